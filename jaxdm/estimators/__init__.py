@@ -1,0 +1,1 @@
+"""Model-independent estimators: points of f1, moments and the two-target mass."""

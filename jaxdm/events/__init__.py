@@ -1,0 +1,1 @@
+"""The padded event list, and drawing one."""

@@ -1,0 +1,1 @@
+"""Priors, likelihoods and what is done with a posterior."""

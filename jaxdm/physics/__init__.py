@@ -1,0 +1,1 @@
+"""Nuclei, halos, detectors and the spectra that they give."""
