@@ -1,0 +1,96 @@
+"""Open a data file, whatever its encoding and line ends, and yield its text in blocks."""
+
+import codecs
+import os
+import stat
+from collections.abc import Iterator
+
+from jaxdm.errors import InputError
+
+MAX_BYTES = 2**30
+MAX_LINE = 2**24
+BLOCK = 2**20
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+_SIGNATURES = {
+    b"PK\x03\x04": "a spreadsheet or a zip or .npz archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x89HDF": "an HDF5 file",
+    b"root\x00": "a ROOT file",
+    b"%PDF-": "a PDF file",
+}
+
+
+def shown(path: str) -> str:
+    """The path as it goes into a one-line message."""
+    return path if path.isprintable() and path else repr(path)
+
+
+def first_bytes(path: str) -> bytes:
+    """The start of the file, once it is known to be readable and within the size limit."""
+    try:
+        status = os.stat(path)
+        if stat.S_ISREG(status.st_mode) and status.st_size <= MAX_BYTES:
+            with open(path, "rb") as file:
+                return file.read(2**16)
+    except FileNotFoundError:
+        raise InputError(f"{shown(path)}: no such file") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{shown(path)}: cannot be read: {reason}") from None
+    if stat.S_ISDIR(status.st_mode):
+        raise InputError(f"{shown(path)} is a folder, not a file")
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(f"{shown(path)} is a pipe or a device; save the data to a file")
+    raise InputError(f"{shown(path)} has {status.st_size:,} bytes, over the limit of 1 GiB")
+
+
+def text_encoding(path: str, head: bytes) -> str:
+    """The encoding of a file that starts with `head`. Binary files are refused."""
+    kind = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), None)
+    encoding = _likely_encoding(head)
+    if kind or any(control in head.decode(encoding, "replace") for control in "\0\1\2\3\4\5\6"):
+        raise InputError(
+            f"{shown(path)} is {kind or 'a binary file'}; save the data as CSV, plain text or .npy"
+        )
+    return encoding
+
+
+def _likely_encoding(head: bytes) -> str:
+    for marks, encoding in _MARKS.items():
+        if head.startswith(marks):
+            return encoding
+    # Digits in UTF-16 have a zero in every other byte.
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if head[offset::2].count(0) > 0.4 * len(head):
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        # Numbers and units are ASCII in every Windows code page, so one stands for all.
+        return "cp1252"
+    return "utf-8"
+
+
+def blocks(path: str, encoding: str) -> Iterator[tuple[int, str]]:
+    """Yield runs of whole lines, joined by LF, each with the number of its first line."""
+    number = 1
+    with open(path, encoding=encoding, errors="replace") as file:
+        while block := file.read(BLOCK):
+            rest = file.readline(MAX_LINE)
+            if len(rest) == MAX_LINE:
+                number += block.count("\n")
+                raise InputError(
+                    f"{shown(path)}, line {number}: longer than {MAX_LINE:,} characters; "
+                    "write one row of the table per line"
+                )
+            # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
+            block = (block + rest).replace("\ufeff", "").rstrip("\x1a").removesuffix("\n")
+            yield number, block
+            number += block.count("\n") + 1
