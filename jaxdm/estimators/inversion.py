@@ -1,0 +1,38 @@
+"""f1(v) from a spectrum that is given as a function."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdm.estimators import weights
+from jaxdm.numerics import elementwise
+from jaxdm.physics import nuclear
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.spectrum import energy_nodes
+from jaxdm.physics.targets import mean_mass
+from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
+
+
+def f1_from_spectrum(
+    v: Numbers, spectrum: Callable[[Array], Array], detector: Detector, wimp_mass: Scalar
+) -> Array:
+    """f1 in s/km at speeds `v` in km/s, by differentiating a spectrum (section 2.1.1 of the paper).
+
+    f1(v) = -2 N Q d/dQ [spectrum / (F^2 efficiency)] at Q = (v / alpha)^2. `spectrum` takes one
+    energy in keV and may have any unit; `wimp_mass` is in GeV. N is found from the detector's
+    range, so the result is f1 / Z like that of `reconstruct`, and f1 if the range holds all recoils.
+    """
+    instance(detector, Detector, "the detector")
+    weights.check_detector(detector, detector.q_max, detector.q_max - detector.q_min)
+    alpha = nuclear.alpha(positive(wimp_mass, "the WIMP mass"), mean_mass(detector.target))
+
+    def eta(energy: Array) -> Array:
+        weight = weights.event_weights(energy, jnp.ones(energy.shape, bool), detector)
+        return weight * elementwise(spectrum, energy) / weights.form_factor(energy, detector)
+
+    nodes, widths = energy_nodes(detector.q_min, detector.q_max, panels=128)
+    norm = 2 / (alpha * jnp.sum(widths * eta(nodes) / jnp.sqrt(nodes)))
+    energy = jnp.asarray((non_negative(v, "a speed") / alpha) ** 2)
+    return -2 * norm * jax.jvp(eta, (energy,), (energy,))[1]

@@ -1,0 +1,232 @@
+"""Points of f1(v) with their covariance, from the events in overlapping windows."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.display import Printable, Table
+from jaxdm.errors import InputError
+from jaxdm.estimators import weights
+from jaxdm.estimators.binning import (
+    Binning,
+    bin_edges,
+    check_fits,
+    first_width,
+    suited,
+    window_bins,
+)
+from jaxdm.estimators.mass import MassEstimate
+from jaxdm.estimators.slopes import shift, solve_slope
+from jaxdm.events.events import Events, accumulate, as_events, report_outside, sum_together
+from jaxdm.numerics import safe_ratio, safe_sqrt
+from jaxdm.physics import nuclear
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.maxwellians import PAPER_V_MAX
+from jaxdm.physics.targets import Target, mean_mass
+from jaxdm.status import Status
+from jaxdm.tracing import (
+    Numbers,
+    Scalar,
+    compiled,
+    instance,
+    is_traced,
+    positive,
+    positive_or_infinite,
+)
+
+
+class Points(eqx.Module, Printable):
+    """One point of f1 per window. They estimate f1 / Z, with Z the share of the range in eta.
+
+    Attributes:
+        v, v_low, v_high: each point's speed and its window's edges, in km/s.
+        f1, covariance: in s/km and its square.
+        shifted_energy: the energy in keV that each point stands for.
+        valid: false for a window of fewer than two events. Its f1 is 0, and fits leave it out.
+        speed_range: the two speeds in km/s between which events were used.
+        speed_error: the relative error of all speeds, if the WIMP mass was reconstructed.
+        events: the number of events used.
+        status: a `Status` value.
+    """
+
+    v: Array
+    v_low: Array
+    v_high: Array
+    f1: Array
+    covariance: Array
+    shifted_energy: Array
+    valid: Array
+    speed_range: Array
+    speed_error: Array | None
+    events: Array
+    status: Array
+
+    @property
+    def sigma(self) -> Array:
+        """The standard error of each point, in s/km."""
+        if is_traced(self.covariance):
+            return safe_sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return jax.device_put(np.sqrt(np.diagonal(np.asarray(self.covariance), 0, -2, -1)))
+
+    def _table(self) -> Table:
+        columns = (self.shifted_energy, self.v, self.f1, self.sigma)
+        rows = np.stack(columns, axis=-1)[np.asarray(self.valid)].tolist()
+        header = ("energy [keV]", "v [km/s]", "f1 [s/km]", "sigma [s/km]")
+        return Table(f"Points of f1 from {self.events} events", header, rows)
+
+
+def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:
+    """Where the bins end: at q_max, or at the kinematic endpoint if that is lower."""
+    v_max = jnp.minimum(v_max, 1e5) if is_traced(v_max) else min(float(v_max), 1e5)
+    endpoint = nuclear.endpoint(v_max, wimp_mass, mean_mass(detector.target))
+    if is_traced((endpoint, detector.q_max)):
+        return jnp.minimum(endpoint, detector.q_max)
+    if not is_traced(detector.q_min) and endpoint <= detector.q_min:
+        raise InputError(
+            f"a {float(wimp_mass):.4g} GeV WIMP below {v_max:.4g} km/s gives {detector.target.name} "
+            f"at most {float(endpoint):.3g} keV, which is under q_min = {detector.q_min:g} keV"
+        )
+    return min(float(endpoint), float(detector.q_max))
+
+
+def check_setup(detector: Detector, binning: Binning, top: Scalar) -> None:
+    """Raise unless the windowed method works with this detector and these bins."""
+    check_fits(binning, detector.q_min, top)
+    weights.check_detector(detector, top, first_width(binning, detector.q_min, top))
+
+
+def reconstruct(
+    events: Events | Numbers,
+    detector: Detector,
+    wimp_mass: Scalar | MassEstimate,
+    binning: Binning | None = None,
+    *,
+    v_max: Scalar = PAPER_V_MAX,
+) -> Points:
+    """Shan's model-independent points of f1(v), from measured energies in keV.
+
+    `wimp_mass` is in GeV, or a `MassEstimate`, whose error the points then carry. The bins stop
+    at the energy that a WIMP of `v_max` km/s can give. Their default number follows the length
+    of the event list, padding included, so that it is the same under `jit`. Events are weighted
+    by 1 / efficiency; a background is not subtracted.
+
+    >>> import jaxdm
+    >>> events = jaxdm.read_events(jaxdm.example_path("ge76.csv"))
+    >>> reconstruct(events, Detector("Ge76"), wimp_mass=100).v.round()
+    Array([ 95., 147., 191., 252., 312., 350.], dtype=float32)
+    """
+    events, detector = as_events(events), instance(detector, Detector, "the detector")
+    if isinstance(wimp_mass, MassEstimate):
+        best = wimp_mass.best
+    else:
+        best = wimp_mass = positive(wimp_mass, "the WIMP mass")
+    binning = suited(binning and instance(binning, Binning, "binning"), len(events.energy))
+    top = top_energy(detector, best, positive_or_infinite(v_max, "v_max"))
+    check_setup(detector, binning, top)
+    weights.check_count(report_outside(events, detector.q_min, top), detector)
+    weights.check_threshold(events, detector)
+    return at_mass(energy_points(events, detector, binning, top), detector.target, wimp_mass)
+
+
+@compiled
+def energy_points(events: Events, detector: Detector, binning: Binning, top: Scalar) -> Points:
+    """The points for alpha = 1, that is with sqrt(Q) for the speed. No WIMP mass enters."""
+    edges = bin_edges(binning, detector.q_min, top)
+    centres = (edges[1:] + edges[:-1]) / 2
+    (count, w, wd, ww, wwd, wwdd), norm = _bin_sums(events, detector, edges, top)
+
+    first, stop = window_bins(binning)
+    member = (np.arange(len(centres)) >= first[:, None]) & (np.arange(len(centres)) < stop[:, None])
+
+    def per_window(x: Array) -> Array:
+        return jnp.where(member, x, 0.0).sum(axis=1)
+
+    low, high = edges[first], edges[stop]
+    centre, half = (low + high) / 2, (high - low) / 2
+    valid = per_window(count[None]) >= 2
+    total = jnp.where(valid, per_window(w[None]), 1.0)
+    lever = centres[None] - centre[:, None]
+    mean = jnp.where(valid, per_window(wd[None] + w[None] * lever) / total, 0.0)
+    x, dx_dmean = solve_slope(mean / half)
+    shifted = centre + half * shift(x)
+
+    form, dform = jax.jvp(lambda q: weights.form_factor(q, detector), (shifted,), (shifted**0,))
+    height = jnp.where(valid, safe_ratio(2.0, norm) * shifted * total / (half * form), 0.0)
+    f1 = height * (dform / form - x / half)
+
+    # An event of weight w, at d from its bin's centre, moves a point by w (a + b d).
+    b = jnp.where(member, (-height * dx_dmean / (half**2 * total))[:, None], 0.0)
+    a = jnp.where(member, (f1 / total)[:, None], 0.0) + b * (lever - mean[:, None])
+    left, right = a * ww[None] + b * wwd[None], a * wwd[None] + b * wwdd[None]
+    covariance = jnp.sum(left[:, None] * a[None] + right[:, None] * b[None], axis=-1)
+
+    used = count.sum().astype(jnp.int32)
+    status = jnp.where(used < weights.FEWEST_EVENTS, Status.TOO_FEW_EVENTS, Status.CONVERGED)
+    return Points(
+        v=jnp.sqrt(shifted),
+        v_low=safe_sqrt(low),
+        v_high=jnp.sqrt(high),
+        f1=f1,
+        covariance=covariance,
+        shifted_energy=shifted,
+        valid=valid,
+        speed_range=safe_sqrt(jnp.stack([edges[0], edges[-1]])),
+        speed_error=None,
+        events=used,
+        status=jnp.where(events.overflow, Status.OVERFLOW, status).astype(jnp.int32),
+    )
+
+
+def _bin_sums(
+    events: Events, detector: Detector, edges: Array, top: Scalar
+) -> tuple[list[Array], Array]:
+    """Per bin, the count and the sums of w, w d, w^2, w^2 d, w^2 d^2; and the normalizing sum."""
+    floors = edges[:-1, None]
+    ceilings = jnp.append(edges[1:-1], jnp.inf)[:, None]
+    centres = (edges[1:, None] + floors) / 2
+
+    def sums(energy: Array, used: Array) -> tuple[list[Array], Array]:
+        weight = weights.event_weights(energy, used, detector)
+        inside = (energy[None] >= floors) & (energy[None] < ceilings)
+        w, d = jnp.where(inside, weight[None], 0.0), energy[None] - centres
+        if weights.is_unweighted(detector):
+            count, first, second = sum_together([w, w * d, w * d * d])
+            per_bin = [count, count, first, count, first, second]
+        else:
+            terms = [(w > 0).astype(float), w, w * d, w * w, w * w * d, (w * d) ** 2]
+            per_bin = sum_together(terms)
+        norm = weight * jax.lax.rsqrt(energy) / weights.form_factor(energy, detector)
+        return per_bin, sum_together(norm)
+
+    return accumulate(sums, events, detector.q_min, top)
+
+
+@compiled
+def at_mass(points: Points, target: Target, wimp_mass: Scalar | MassEstimate) -> Points:
+    """Turn `energy_points` into speeds."""
+
+    def alpha(mass: Scalar) -> Array:
+        return nuclear.alpha(mass, mean_mass(target))
+
+    error, status = None, points.status
+    if isinstance(wimp_mass, MassEstimate):
+        error = (alpha(wimp_mass.lo1) - alpha(wimp_mass.hi1)) / (2 * alpha(wimp_mass.best))
+        status, wimp_mass = jnp.maximum(status, wimp_mass.status), wimp_mass.best
+    return dataclasses.replace(rescaled(points, alpha(wimp_mass)), speed_error=error, status=status)
+
+
+def rescaled(points: Points, factor: Scalar) -> Points:
+    """The points with all speeds multiplied by `factor`."""
+    return dataclasses.replace(
+        points,
+        v=points.v * factor,
+        v_low=points.v_low * factor,
+        v_high=points.v_high * factor,
+        speed_range=points.speed_range * factor,
+        f1=points.f1 / factor,
+        covariance=points.covariance / factor**2,
+    )

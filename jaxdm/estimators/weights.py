@@ -1,0 +1,126 @@
+"""Undoing the detector event by event, and refusing detectors for which that cannot be right."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError, warn
+from jaxdm.events.events import Events
+from jaxdm.physics.curves import evaluate
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.nuclear import first_zero, mean_form_factor
+from jaxdm.physics.targets import coherence, isotopes
+from jaxdm.tracing import Scalar, compiled, is_traced
+
+FEWEST_EVENTS = 10
+_INSTEAD = "the event-level likelihood (--method events, or fit a DataSet)"
+
+
+def form_factor(energy: Array, detector: Detector) -> Array:
+    return mean_form_factor(detector.form_factor, energy, detector.target)
+
+
+def efficiency(energy: Array, detector: Detector) -> Array:
+    """The detector's efficiency, averaged over its elements as they contribute to the rate."""
+    target = detector.target
+    symbols = np.array([nucleus.element for nucleus in target.nuclei])
+    shares = coherence(target) / coherence(target).sum()
+    total = jnp.zeros_like(energy)
+    for element in target.elements:
+        measured = evaluate(detector.efficiency, energy, element)
+        true = evaluate(detector.true_efficiency, energy, element)
+        total += float(shares[symbols == element].sum()) * measured * true
+    return total
+
+
+def is_unweighted(detector: Detector) -> bool:
+    return detector.efficiency is None and detector.true_efficiency is None
+
+
+def event_weights(energy: Array, used: Array, detector: Detector) -> Array:
+    """1 / efficiency for the events that are used, and 0 for the rest."""
+    if is_unweighted(detector):
+        return used.astype(float)
+    return jnp.where(used, 1 / jnp.maximum(efficiency(energy, detector), 1e-6), 0.0)
+
+
+@compiled
+def _survey(detector: Detector, high: Scalar) -> tuple[Array, Array, Array]:
+    energy = jnp.linspace(detector.q_min, high, 513)[1:]
+    return energy, efficiency(energy, detector), evaluate(detector.resolution, energy)
+
+
+def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
+    """Raise where the windowed estimators are wrong up to `high` keV; warn where they are poor."""
+    target = detector.target
+    _, mass, share = isotopes(target)
+    if np.sqrt(share @ (np.log(mass) - share @ np.log(mass)) ** 2) > 0.1:
+        raise InputError(
+            f"the nuclei of {target.name} differ so much that an energy does not fix a speed, "
+            f"which the windowed method needs: use {_INSTEAD}"
+        )
+    if is_traced((detector, high, first_bin)):
+        return
+    zero = first_zero(detector.form_factor, target)
+    advice = f"keep q_max below {np.floor(0.6 * zero):g} keV, or use {_INSTEAD}"
+    if float(high) >= 0.9 * zero:
+        raise InputError(
+            f"the form factor of {target.name} vanishes at {zero:.0f} keV, and the windowed "
+            f"method divides by it: {advice}"
+        )
+    if float(high) > 0.6 * zero:
+        warn(f"the form factor of {target.name} is tiny near {float(high):.3g} keV: {advice}")
+    if not is_unweighted(detector) or detector.resolution is not None:
+        _check_curves(detector, high, float(first_bin))
+
+
+def _check_curves(detector: Detector, high: Scalar, first_bin: float) -> None:
+    with jax.ensure_compile_time_eval():
+        energy, accepted, sigma = map(np.asarray, _survey(detector, high))
+    if (blind := accepted <= 0.01 * accepted.max()).any():
+        raise InputError(
+            f"the efficiency is all but zero at {energy[blind][0]:.3g} keV, and the windowed "
+            f"method divides by it: narrow the range, or use {_INSTEAD}"
+        )
+    widest = sigma[energy <= max(float(detector.q_min) + first_bin, energy[0])].max()
+    if detector.resolution is not None and widest > 0.1 * first_bin:
+        message = (
+            f"the resolution ({widest:.3g} keV) is comparable to the first bin ({first_bin:.3g} "
+            f"keV), and the windowed method does not unfold it: widen the bins, or use {_INSTEAD}"
+        )
+        if widest > 0.5 * first_bin:
+            raise InputError(message)
+        warn(message)
+
+
+def check_count(used: int | None, detector: Detector) -> None:
+    if used is not None and used < FEWEST_EVENTS:
+        raise InputError(
+            f"too few events: {used} in range in {detector.target.name}, and the windowed method "
+            f"needs {FEWEST_EVENTS}; {_INSTEAD} works with any number"
+        )
+
+
+def check_threshold(events: Events, detector: Detector) -> None:
+    """Warn if the events start so far above q_min that it cannot be the real threshold."""
+    if is_traced((events, detector)):
+        return
+    energy = events.to_numpy().astype(float)
+    energy = energy[(energy >= float(detector.q_min)) & (energy <= float(detector.q_max))]
+    if len(energy) < FEWEST_EVENTS:
+        return
+    rank = min(max(len(energy) // 4, 5), 30)
+    lowest, later = np.partition(energy, [0, rank])[[0, rank]]
+    span = np.array([float(detector.q_min), lowest, later])
+    if not is_unweighted(detector):
+        with jax.ensure_compile_time_eval():
+            grid, accepted, _ = map(np.asarray, _survey(detector, float(later)))
+        span = np.interp(span, grid, np.cumsum(accepted))
+    # If the rate does not rise with energy, the chance that the first rank + 1 events all avoid
+    # the gap is at most this.
+    if span[2] > span[1] and ((span[2] - span[1]) / (span[2] - span[0])) ** rank < 1e-4:
+        warn(
+            f"the lowest event is at {lowest:.4g} keV, too far above the stated threshold of "
+            f"{float(detector.q_min):g} keV to be chance: check q_min and the efficiency"
+        )

@@ -1,0 +1,115 @@
+"""The padded list of one experiment's events."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError, warn
+from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative
+
+T = TypeVar("T")
+_BLOCK = 4096
+
+
+class Events(eqx.Module):
+    """Measured energies in keV, padded to a fixed length so that experiments can be batched.
+
+    `mask` marks the real entries of `energy` (all of them unless given). `overflow` says that a
+    simulation drew more events than fit, which estimators pass on as a failed status.
+
+    >>> int(Events([8.2, 9.5, 12.3]).count)
+    3
+    """
+
+    energy: Array
+    mask: Array
+    overflow: Array
+
+    def __init__(self, energy: Numbers, mask: Numbers = None, overflow: Any = False):
+        self.energy = as_float(energy, "an event's energy")
+        if np.ndim(self.energy) != 1:
+            raise InputError(f"events are a 1-D list of energies, not of shape {np.shape(energy)}")
+        arrays = jnp if is_traced((mask, overflow)) else np
+        self.mask = arrays.asarray(np.ones(len(self.energy)) if mask is None else mask, bool)
+        self.overflow = arrays.asarray(overflow, bool)
+        if self.mask.shape != self.energy.shape:
+            raise InputError("the mask and the energies differ in length")
+        if not is_traced((self.energy, self.mask)):
+            non_negative(self.energy[self.mask], "an event's energy")
+
+    @property
+    def count(self) -> Array:
+        """The number of events."""
+        return self.mask.sum(axis=-1)
+
+    def to_numpy(self) -> np.ndarray:
+        """The energies in keV without the padding."""
+        return np.asarray(self.energy)[np.asarray(self.mask)]
+
+
+def as_events(events: Any) -> Events:
+    """Events from an `Events` or plain energies; one experiment, and all of it."""
+    if not isinstance(events, Events):
+        return Events(events)
+    if events.energy.ndim != 1:
+        raise InputError("these are the events of several experiments: use jax.vmap")
+    if not is_traced(events.overflow) and events.overflow:
+        raise InputError("the simulation drew more events than its capacity: raise it")
+    return events
+
+
+def within(energy: Numbers, mask: Numbers, low: Scalar, high: Scalar) -> Numbers:
+    """Which events count. One at exactly 0 keV does not: the estimators weight by 1 / sqrt(Q)."""
+    return mask & (energy > 0) & (energy >= low) & (energy <= high)
+
+
+def report_outside(events: Events, low: Scalar, high: Scalar) -> int | None:
+    """Warn of events outside the range, and return how many are inside, unless traced."""
+    if is_traced((events, low, high)):
+        return None
+    energy = events.to_numpy()
+    low, high = (np.asarray(edge, energy.dtype) for edge in (low, high))
+    used = int(within(energy, True, low, high).sum())
+    if used < len(energy):
+        below = int(((energy < low) | (energy == 0)).sum())
+        warn(
+            f"{len(energy) - used} of {len(energy)} events are outside {low:.4g} to {high:.4g} keV "
+            f"and are not used: {below} below, {len(energy) - used - below} above"
+        )
+    return used
+
+
+def accumulate(
+    function: Callable[[Array, Array], T], events: Events, low: Scalar, high: Scalar
+) -> T:
+    """Add up `function(energy, used)` over blocks of events.
+
+    Blocks bound both the memory and the rounding error of a long list. Entries that are not
+    `used` carry an energy inside the range, so that no NaN reaches a gradient.
+    """
+
+    def of_block(energy: Array, mask: Array) -> T:
+        used = within(energy, mask, low, high)
+        return function(jnp.where(used, energy, (low + high) / 2), used)
+
+    if len(events.energy) <= _BLOCK:
+        return of_block(jnp.asarray(events.energy), jnp.asarray(events.mask))
+    padding = -len(events.energy) % _BLOCK
+    blocks = [jnp.pad(x, (0, padding)).reshape(-1, _BLOCK) for x in (events.energy, events.mask)]
+    parts = jax.lax.map(jax.checkpoint(lambda block: of_block(*block)), blocks)
+    return jax.tree.map(lambda part: part.sum(axis=0), parts)
+
+
+def sum_together(terms: T) -> T:
+    """Sum every array of a pytree over its last axis, in one pass over the events."""
+    leaves, structure = jax.tree.flatten(terms)
+    add = functools.partial(jax.tree.map, operator.add)
+    zeros = [np.zeros((), leaf.dtype) for leaf in leaves]
+    return structure.unflatten(jax.lax.reduce(leaves, zeros, add, (leaves[0].ndim - 1,)))

@@ -1,0 +1,88 @@
+"""Drawing events from a spectrum: tables made once, then one random word per event."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.events.events import Events
+from jaxdm.numerics import interpolate_rows, safe_ratio
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.response import Signal
+from jaxdm.physics.spectrum import energy_grid, total_rate
+from jaxdm.tracing import Scalar
+
+_CELLS = 8192  # in which the spectrum is evaluated
+_QUANTILES = 8192  # in each half of the distribution
+
+
+def capacity_for(mean: float) -> int:
+    """A padded length that a Poisson count exceeds with a probability below 2e-9."""
+    return 64 * math.ceil((mean + 6 * math.sqrt(mean) + 5) / 64)
+
+
+class Sampler(eqx.Module):
+    """The inverse distribution functions of an experiment's count and of its energies.
+
+    Signal and background are drawn together: a Poisson total from their summed spectrum is the
+    same process as two Poisson numbers from each.
+
+    `quantiles` holds the lower half of the energies, then the upper half from the top down, at
+    tail probabilities t^4 / 2 for evenly spaced t. That crowds them into both tails and keeps
+    small probabilities exact in float32. No cell holds more than 2 / 8192 of the events, which
+    bounds the error of the distribution function for any spectrum.
+    """
+
+    quantiles: Array
+    fewest: Array
+    count_cdf: Array
+    capacity: int = eqx.field(static=True)
+
+    def __init__(self, detector: Detector, signal: Signal, mean: Scalar, capacity: int):
+        self.quantiles = _quantiles(detector, signal)
+        self.fewest, self.count_cdf = _poisson_table(mean, capacity)
+        self.capacity = capacity
+
+    def draw(self, key: Array) -> Events:
+        words = jax.random.bits(key, (self.capacity + 1,), jnp.uint32)
+        upper = (words & 1).astype(jnp.int32)
+        uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
+        count = self.fewest + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
+        position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
+        energy = interpolate_rows(self.quantiles, position, upper[1:] * (_QUANTILES + 1))
+        return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity)
+
+
+def _quantiles(detector: Detector, signal: Signal) -> Array:
+    edges = energy_grid(detector, signal, _CELLS)
+    events = jnp.diff(edges) * total_rate((edges[1:] + edges[:-1]) / 2, detector, signal)
+    share = safe_ratio(events, events.sum())
+    # Never exactly zero, so that the table starts where the spectrum does.
+    tail = np.linspace(0, 1, _QUANTILES + 1) ** 4 / 2 + 1e-20
+
+    def half(share: Array, edges: Array) -> Array:
+        cumulative = jnp.append(0.0, jnp.cumsum(share))
+        cell = jnp.clip(jnp.searchsorted(cumulative, tail) - 1, 0, len(share) - 1)
+        return interpolate_rows(
+            edges, jnp.clip(safe_ratio(tail - cumulative[cell], share[cell]), 0, 1), cell
+        )
+
+    halves = jax.vmap(half)(jnp.stack([share, share[::-1]]), jnp.stack([edges, edges[::-1]]))
+    return jnp.clip(halves.ravel(), detector.q_min, detector.q_max)
+
+
+def _poisson_table(mean: Scalar, capacity: int) -> tuple[Array, Array]:
+    """The lowest plausible count and the distribution function from there on.
+
+    `jax.random.poisson` is overdispersed above a mean of 1e6; this is not, and compiles faster.
+    """
+    half_width = 7 * math.isqrt(capacity) + 16
+    fewest = jnp.maximum(jnp.floor(mean) - half_width, 0.0)
+    steps = jnp.arange(1.0, 2 * half_width + 1)
+    excess = jnp.maximum((mean - fewest - steps) / (fewest + steps), -1.0)  # P(n) / P(n-1) - 1
+    probability = jax.nn.softmax(jnp.append(0.0, jnp.cumsum(jnp.log1p(excess))))
+    cdf = jnp.cumsum(probability)
+    return fewest.astype(jnp.int32), cdf / cdf[-1]

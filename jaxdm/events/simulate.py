@@ -1,0 +1,124 @@
+"""One simulated experiment."""
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from jaxdm.errors import InputError
+from jaxdm.events.events import Events, as_events
+from jaxdm.events.sampler import Sampler, capacity_for
+from jaxdm.numerics import safe_ratio
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.halo import Halo
+from jaxdm.physics.response import Signal
+from jaxdm.physics.spectrum import (
+    background_count,
+    make_signal,
+    signal_count,
+    with_background,
+)
+from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.tracing import Scalar, compiled, fraction, instance, is_traced, positive, whole
+
+MOST_EVENTS = 2e8
+
+
+class Source(eqx.Module):
+    """A detector as it is simulated, with its mean numbers of events."""
+
+    detector: Detector
+    signal_events: Array
+    background_events: Array
+
+
+def check_numbers(
+    expected: Scalar | None, background_fraction: Scalar | None
+) -> tuple[Scalar | None, Scalar | None]:
+    """The two arguments that rescale a detector, as checked floats."""
+    if expected is not None:
+        expected = positive(expected, "the expected number of events")
+    if background_fraction is not None:
+        background_fraction = fraction(background_fraction, "the background fraction")
+        if not is_traced(background_fraction) and background_fraction == 1:
+            raise InputError("the background fraction must be below 1")
+    return expected, background_fraction
+
+
+@compiled
+def calibrate(
+    detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
+) -> Source:
+    """Scale the background to its `share` of the events, then the exposure to `expected`."""
+    signal_events = signal_count(detector, signal)
+    if share is not None:
+        detector = with_background(detector, signal_events * share / (1 - share))
+    background_events = background_count(detector)
+    scale = 1.0 if expected is None else safe_ratio(expected, signal_events + background_events)
+    detector = eqx.tree_at(lambda d: d.exposure, detector, detector.exposure * scale)
+    return Source(detector, signal_events * scale, background_events * scale)
+
+
+def padded_length(source: Source, signal: Signal, expected: Scalar | None) -> int:
+    """The capacity for a source, after checking that it gives the events asked for."""
+    if not is_traced(source):
+        mean = float(source.signal_events) + float(source.background_events)
+        if expected is not None and not mean > 0:
+            detector = source.detector
+            raise InputError(
+                f"a {float(signal.mass):g} GeV WIMP gives no events in {detector.target.name} "
+                f"between {float(detector.q_min):g} and {float(detector.q_max):g} keV"
+            )
+        expected = mean if expected is None else expected
+    if expected is None or is_traced(expected):
+        raise InputError("the number of events is not known under jit or vmap: give a capacity")
+    if not expected <= MOST_EVENTS:
+        raise InputError(f"{expected:.3g} events are expected; the limit is {MOST_EVENTS:g}")
+    return capacity_for(float(expected))
+
+
+@compiled
+def make_sampler(source: Source, signal: Signal, capacity: int) -> Sampler:
+    mean = source.signal_events + source.background_events
+    return Sampler(source.detector, signal, mean, capacity)
+
+
+def simulate(
+    key: Array,
+    detector: Detector,
+    halo: Halo,
+    wimp_mass: Scalar,
+    cross_section: Scalar = ZEPTOBARN,
+    *,
+    expected: Scalar | None = None,
+    background_fraction: Scalar | None = None,
+    density: Scalar = LOCAL_DENSITY,
+    capacity: int | None = None,
+) -> Events:
+    """Draw one experiment: a Poisson number of measured energies in keV.
+
+    Args:
+        key: from `jax.random.key`.
+        wimp_mass, cross_section, density: in GeV, cm^2 and GeV/cm^3.
+        expected: the mean number of events, background included. It replaces the exposure.
+        background_fraction: the background's share of the events. Its shape is that of the
+            detector's background or, if there is none, the paper's exp(-Q / A^0.6) + 0.05.
+        capacity: the padded length. Needed only when the mean number of events is traced.
+
+    >>> from jaxdm import shifted_v0
+    >>> events = simulate(jax.random.key(0), Detector("Ge76"), shifted_v0(220), 100, expected=500)
+    >>> events.energy.shape
+    (640,)
+    """
+    if not isinstance(key, jax.Array):
+        raise InputError("the first argument is a key, such as jax.random.key(0)")
+    signal = make_signal(halo, wimp_mass, cross_section, density)
+    expected, share = check_numbers(expected, background_fraction)
+    source = calibrate(instance(detector, Detector, "the detector"), signal, expected, share)
+    if capacity is None:
+        capacity = padded_length(source, signal, expected)
+    elif not is_traced(source):
+        padded_length(source, signal, expected)
+    return as_events(_draw(make_sampler(source, signal, whole(capacity, "capacity")), key))
+
+
+_draw = compiled(Sampler.draw)

@@ -1,0 +1,179 @@
+"""The posterior of a halo model, for either method."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError
+from jaxdm.estimators.points import Points
+from jaxdm.inference import event_level, profiles, surfaces
+from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.likelihood import Likelihood, Problem
+from jaxdm.inference.refine import Optimum
+from jaxdm.inference.search import Search, maximize
+from jaxdm.inference.space import Model, Priors, Space, make_space, to_traced
+from jaxdm.inference.surfaces import Surface
+from jaxdm.inference.windowed import WindowLikelihood, WindowOptions
+from jaxdm.tracing import Numbers, compiled, finite, instance, is_traced, one_of, whole
+
+Data = Points | DataSet | Sequence[DataSet]
+
+
+class BestFit(eqx.Module):
+    """The peak of a posterior. It can be returned from `jit` and `vmap`.
+
+    `values` and `sigma` map parameters to numbers in their units; `status` is a `Status` value.
+    """
+
+    _optimum: Optimum
+    _space: Space
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The best value of each free parameter."""
+        return self._space.physical(self._optimum.u)
+
+    @property
+    def sigma(self) -> dict[str, Any]:
+        """Each parameter's standard error, from the curvature at the peak."""
+        slopes, covariance = self._space.in_user_units(self._optimum.u)[1], self._optimum.covariance
+        if not is_traced(covariance):
+            covariance = np.asarray(covariance, float)
+        return {name: slopes[name] * covariance[..., i, i] ** 0.5 for i, name in enumerate(slopes)}
+
+    @property
+    def status(self) -> Array:
+        """How the search ended."""
+        return self._optimum.status
+
+
+class Posterior(eqx.Module):
+    """The posterior of a model's parameters. Speeds are in km/s.
+
+    Args:
+        data: `Points` for the windowed method; one `DataSet` or several for the event-level
+            likelihood, which has further parameters: `mass` (GeV; log-flat from 3 to 3000 unless
+            given), `cross_section` (cm^2; log-flat from 1e-50 to 1e-34), `density` (0.3 GeV/cm^3)
+            and, where the detector has one, `background` (events; as in the detector). With
+            several data sets these are `background_1`, `background_2` and so on.
+        model: a halo class, a function from named parameters to a halo, or a fixed halo.
+        priors: a prior for each free parameter; a number fixes one.
+        normalization: for points. "range" compares them with f1 / Z; "none", as the paper, with f1.
+        full_covariance: for points; use their correlations.
+        mass_error: for points at a reconstructed mass. "fitted" moves all speeds together through
+            the parameter `mass_pull`; "diagonal", as the paper, widens each point's error.
+        bins: for events; use Poisson counts in so many bins per data set.
+    """
+
+    _problem: Problem
+
+    def __init__(
+        self,
+        data: Data,
+        model: Model,
+        priors: Priors | None = None,
+        *,
+        normalization: str = "range",
+        full_covariance: bool = False,
+        mass_error: str = "fitted",
+        bins: int | None = None,
+    ):
+        options = WindowOptions(normalization, full_covariance, mass_error)
+        likelihood, own = _likelihood(data, options, bins)
+        self._problem = Problem(likelihood, make_space(model, priors or {}, own))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters, in the order of vectors and matrices."""
+        return self._problem.space.names
+
+    def log_posterior(self, values: Mapping[str, Numbers]) -> Array:
+        """ln (likelihood x prior) at these values of the free parameters; -inf outside the priors."""
+        if set(values) != set(self.names):
+            raise InputError(f"give values for {', '.join(self.names)}, not {', '.join(values)}")
+        return _at_values(self._problem, {k: finite(to_traced(k, v), k) for k, v in values.items()})
+
+    def log_density(self, z: Array) -> Array:
+        """The log density of an unbounded vector `z` (see `constrain`), for any sampler."""
+        if np.shape(z) != (len(self.names),):
+            raise InputError(f"z must have one entry for each of {', '.join(self.names)}")
+        return unbounded_log_density(self._problem, jnp.asarray(z, float))
+
+    def constrain(self, z: Numbers) -> dict[str, Any]:
+        """The parameter values, in their units, for unbounded vectors `z` along the last axis."""
+        return self._problem.space.physical(jax.nn.sigmoid(jnp.asarray(z, float)))
+
+    def maximize(self, search: Search | None = None) -> BestFit:
+        """The best fit, by a coarse scan and refinement. It works under `jit` and `vmap`."""
+        return BestFit(self._peak(search), self._problem.space)
+
+    def grid(self, points: int = 101) -> Surface:
+        """The log posterior at `points` values per parameter, across each prior's range."""
+        axes = dict.fromkeys(self.names, np.linspace(0, 1, whole(points, "points", least=2)))
+        heights = surfaces.on_grid(self._problem, list(axes.values()))
+        return surfaces.make_surface(self._problem.space, axes, heights, profiled=False)
+
+    def profile(self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers) -> Surface:
+        """The log posterior maximized over the other parameters, in one parameter or two.
+
+        Under flat priors this is the profile likelihood. Pass a name to get `points` values
+        around the peak, or the values in the parameter's unit: `profile("v0", mass=[80, 100])`.
+        """
+        space, search, chosen = self._problem.space, search or Search(), [*names, *values]
+        if not 1 <= len(chosen) == len(set(chosen)) <= 2:
+            raise InputError("a profile takes one parameter or two different ones")
+        indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
+        peak, axes = jax.device_get(self._peak(search)), {}
+        for name in names:
+            low, high = profiles.profile_interval(self._problem, search, peak, indices[name])[2:]
+            ends = np.clip([low - (high - low) / 3, high + (high - low) / 3], 0, 1)
+            axes[name] = np.linspace(ends[0], ends[1], whole(points, "points", least=2))
+        for name, given in values.items():
+            axes[name] = np.atleast_1d(space.coordinate(name, finite(to_traced(name, given), name)))
+            if axes[name].min() < -1e-6 or axes[name].max() > 1 + 1e-6:
+                raise InputError(f"the values for {name} reach outside its prior's range")
+        by_index = {indices[name]: axis for name, axis in axes.items()}
+        heights = profiles.profile_grid(self._problem, search, peak, by_index)
+        return surfaces.make_surface(space, axes, heights, profiled=True)
+
+    def _peak(self, search: Search | None) -> Optimum:
+        return maximize(self._problem, instance(search or Search(), Search, "search"))
+
+
+_window_likelihood = compiled(WindowLikelihood)
+
+
+def _likelihood(data: Data, options: WindowOptions, bins: int | None) -> tuple[Likelihood, Priors]:
+    if isinstance(data, Points):
+        if bins is not None:
+            raise InputError("bins applies to data sets; give reconstruct a Binning for points")
+        if data.v.ndim != 1:
+            raise InputError("these are the points of several experiments: use jax.vmap")
+        return _window_likelihood(data, options), options.own_priors(data.speed_error is not None)
+    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if not sets or not all(isinstance(each, DataSet) for each in sets):
+        raise InputError("the data must be Points, a DataSet(events, detector) or a list of those")
+    if options != WindowOptions():
+        raise InputError("normalization, full_covariance and mass_error apply only to points")
+    likelihood = event_level.event_likelihood(sets, bins if bins is None else whole(bins, "bins"))
+    return likelihood, event_level.own_priors([each.detector for each in sets])
+
+
+@compiled
+def _at_values(problem: Problem, values: dict[str, Array]) -> Array:
+    space = problem.space
+    u = jnp.stack([space.coordinate(name, values[name]) for name in space.names])
+    inside = jnp.all((u > -1e-6) & (u < 1 + 1e-6))
+    value = problem.log_posterior(jnp.where(inside, u, 0.5)) - space.log_volume()
+    return jnp.where(inside, value, -jnp.inf)
+
+
+@compiled
+def unbounded_log_density(problem: Problem, z: Array) -> Array:
+    jacobian = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+    return problem.log_posterior(jax.nn.sigmoid(z)) + jacobian.sum()

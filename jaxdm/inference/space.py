@@ -1,0 +1,221 @@
+"""A model's parameters with their priors, mapped onto the unit cube where all searches run."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError, unknown
+from jaxdm.inference.priors import CustomPrior, Gaussian, LogFlat, Prior
+from jaxdm.numerics import elementwise, gauss_legendre
+from jaxdm.physics.halo import Halo, check_shape
+from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
+from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
+
+Model = Callable[..., Halo] | Halo
+Priors = Mapping[str, Prior | Scalar]
+Values = dict[str, Array]
+"""Parameter values as they are traced: in the user's units, but the cross section in zeptobarn."""
+
+_POSITIVE = ("v0", "v_max", "v_esc", "dispersion", "mass", "density")
+_NOT_NEGATIVE = ("k", "p", "speed", "cross_section", "background")
+
+
+class Axis(NamedTuple):
+    """One free parameter. Flat, log-flat and Gaussian priors differ only in these numbers."""
+
+    start: float
+    span: float
+    is_log: float
+    mean: float  # this and the next in units of the span
+    precision: float
+    log_norm: float
+
+    def value(self, u: Numbers, arrays: Any = jnp) -> Numbers:
+        x = self.start + self.span * u
+        return arrays.where(self.is_log > 0, arrays.exp(self.is_log * x), x)
+
+
+def unit_size(name: str) -> float:
+    """The traced unit of a parameter, in the user's unit."""
+    return ZEPTOBARN if name == "cross_section" else 1.0
+
+
+def to_traced(name: str, value: Numbers) -> Numbers:
+    return to_zeptobarn(value) if name == "cross_section" else as_float(value, name)
+
+
+class Space(eqx.Module):
+    """`axes` has one row per name, with the columns of `Axis`."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    axes: Array
+    custom: tuple[Callable[[Array], Array] | None, ...] = eqx.field(static=True)
+    fixed: Values
+    model: Callable[..., Halo] | None = eqx.field(static=True)
+    halo_names: tuple[str, ...] = eqx.field(static=True)
+    fixed_halo: Halo | None
+
+    def values(self, u: Array) -> Values:
+        free = {name: Axis(*self.axes[i]).value(u[i]) for i, name in enumerate(self.names)}
+        return self.fixed | free
+
+    def coordinate(self, name: str, value: Array) -> Array:
+        """Where a traced value lies on its axis."""
+        axis = Axis(*self.axes[self.names.index(name)])
+        logarithm = jnp.log(jnp.maximum(value, 1e-30))
+        return (jnp.where(axis.is_log > 0, logarithm, value) - axis.start) / axis.span
+
+    def halo(self, values: Mapping[str, Any]) -> Halo:
+        if self.model is None:
+            assert self.fixed_halo is not None
+            return self.fixed_halo
+        return self.model(**{name: values[name] for name in self.halo_names})
+
+    def log_prior(self, u: Array) -> Array:
+        """The normalized prior density on the unit cube."""
+        total = jnp.zeros(())
+        for i, custom in enumerate(self.custom):
+            axis = Axis(*self.axes[i])
+            total -= axis.precision * (u[i] - axis.mean) ** 2 / 2 + axis.log_norm
+            if custom is not None:
+                total += custom(axis.start + axis.span * u[i])
+        return total
+
+    def log_volume(self) -> Array:
+        """What a log density on the cube exceeds that of the parameters, or their logarithms, by."""
+        sizes = np.log([unit_size(name) for name in self.names])
+        return jnp.sum(jnp.log(self.axes[:, 1]) + (1 - self.axes[:, 2]) * sizes)
+
+    def in_user_units(self, u: Numbers) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The values at coordinates `u` (last axis), and their derivatives by those.
+
+        Outside a trace they are float64, which holds a cross section in cm^2.
+        """
+        traced = is_traced((u, self.axes))
+        if traced and "cross_section" in self.names:
+            to_zeptobarn(u)  # raises in float32
+        arrays = jnp if traced else np
+        u, axes = arrays.asarray(u, float), arrays.asarray(self.axes, float)
+        values, slopes = {}, {}
+        for i, name in enumerate(self.names):
+            axis = Axis(*arrays.moveaxis(axes[..., i, :], -1, 0))
+            value = axis.value(u[..., i], arrays)
+            values[name] = value * unit_size(name)
+            slopes[name] = axis.span * arrays.where(axis.is_log > 0, value, 1.0) * unit_size(name)
+        return values, slopes
+
+    def physical(self, u: Numbers) -> dict[str, Any]:
+        return self.in_user_units(u)[0]
+
+
+def model_name(model: Model) -> str:
+    return getattr(getattr(model, "func", model), "__name__", type(model).__name__)
+
+
+def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
+    """The named parameters of a model. A finished halo has none."""
+    if isinstance(model, Halo):
+        return {}
+    if not callable(model):
+        raise InputError(f"a model is a halo class, a function giving a halo, or a halo: {model!r}")
+    parameters = inspect.signature(model).parameters
+    return {k: p for k, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True) -> Space:
+    """Check `priors` against the model's parameters and a likelihood's `own` default priors."""
+    parameters = model_parameters(model)
+    if not isinstance(priors, Mapping):
+        raise InputError("priors are a dictionary from parameter names to priors or numbers")
+    if clash := [name for name in parameters if name in own]:
+        raise InputError(f"the model's parameter {clash[0]!r} has a reserved name: rename it")
+    for name in priors:
+        if name not in parameters and name not in own:
+            raise unknown(f"parameter of the model {model_name(model)}:", name, [*parameters, *own])
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in priors:
+            raise InputError(f"the model {model_name(model)} needs a prior or a value for {name}")
+    given = {name: priors[name] for name in parameters if name in priors}
+    everything = given | {name: priors.get(name, default) for name, default in own.items()}
+    free = {name: prior for name, prior in everything.items() if isinstance(prior, Prior)}
+    if need_free and not free:
+        raise InputError("every parameter is fixed: give at least one a prior with a range")
+    fixed = {k: _check_sign(k, to_traced(k, v)) for k, v in everything.items() if k not in free}
+    is_halo = isinstance(model, Halo)
+    space = Space(
+        names=tuple(free),
+        axes=np.array([_axis(*item) for item in free.items()]).reshape(-1, 6),  # type: ignore[arg-type]
+        custom=tuple(getattr(prior, "log_density", None) for prior in free.values()),
+        fixed=fixed,
+        model=None if is_halo else model,  # type: ignore[arg-type]
+        halo_names=tuple(given),
+        fixed_halo=model if is_halo else None,  # type: ignore[arg-type]
+    )
+    _try_model(space, model_name(model))
+    return space
+
+
+def _check_sign(name: str, value: Numbers) -> Numbers:
+    if name in _POSITIVE and name != "v_max":
+        return positive(value, "the WIMP mass" if name == "mass" else name)
+    return non_negative(value, name) if name.split("_")[0] in ("background", "cross") else value
+
+
+def _bounds(name: str, prior: Prior) -> tuple[float, float]:
+    if not isinstance(prior, Gaussian):
+        return prior.low, prior.high
+    low, high = prior.mean - 5 * prior.sigma, prior.mean + 5 * prior.sigma
+    if name in _POSITIVE or name.rstrip("_0123456789") in _NOT_NEGATIVE:
+        low = max(low, prior.mean / 100 if name in _POSITIVE else 0.0)
+    return low if prior.low is None else prior.low, high if prior.high is None else prior.high
+
+
+def _axis(name: str, prior: Prior) -> Axis:
+    low, high = (_check_sign(name, to_traced(name, end)) for end in _bounds(name, prior))
+    if not low < high:
+        raise InputError(f"the prior for {name} has an empty range: give both of its bounds")
+    if isinstance(prior, LogFlat):
+        return Axis(math.log(low), math.log(high / low), 1.0, 0.0, 0.0, 0.0)
+    span = high - low
+    if isinstance(prior, Gaussian):
+        mean, sigma = (prior.mean / unit_size(name) - low) / span, prior.sigma / unit_size(name) / span
+        near, far = sorted(((0 - mean) / sigma, (1 - mean) / sigma), key=abs)
+        side = math.copysign(1 / math.sqrt(2), far)
+        inside = (math.erfc(side * near) - math.erfc(side * far)) / 2
+        if not inside > 1e-12 or sigma < 1e-6:
+            raise InputError(f"the Gaussian prior for {name} does not suit its range")
+        norm = sigma * math.sqrt(2 * math.pi) * inside
+        return Axis(low, span, 0.0, mean, sigma**-2, math.log(norm))
+    log_norm = _custom_norm(name, prior, low, span) if isinstance(prior, CustomPrior) else 0.0
+    return Axis(low, span, 0.0, 0.0, 0.0, log_norm)
+
+
+def _custom_norm(name: str, prior: CustomPrior, low: float, span: float) -> float:
+    nodes, weights = gauss_legendre(4, 512)
+    with jax.ensure_compile_time_eval():
+        logs = np.asarray(elementwise(prior.log_density, jnp.asarray(low + span * nodes)), float)
+    if not np.isfinite(logs).all():
+        raise InputError(f"the log density of the prior for {name} is not finite in all its range")
+    return float(logs.max() + np.log(weights @ np.exp(logs - logs.max())))
+
+
+def _try_model(space: Space, name: str) -> None:
+    """Build the halo at the priors' ends and centre, so that its own checks run."""
+    if is_traced(space):
+        return
+    for u in (0.0, 1.0, 0.5):
+        free = space.physical(np.full(len(space.names), u))
+        try:
+            halo = space.halo(space.fixed | {key: float(value) for key, value in free.items()})
+        except InputError as error:
+            raise InputError(f"the priors do not suit the model {name}: {error}") from None
+        if not isinstance(halo, Halo):
+            raise InputError(f"the model {name} gives a {type(halo).__name__}, not a jaxdm.Halo")
+    check_shape(halo)

@@ -1,0 +1,116 @@
+"""Small numerical tools whose values and derivatives hold in float32."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.tracing import Numbers, Scalar
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, lowest power first; unrolled, so that XLA fuses it into its neighbours."""
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        value = value * x + coefficient
+    return value
+
+
+def by_precision(x: Array, single: int, double: int) -> int:
+    """How many terms or steps the precision of `x` needs."""
+    return double if x.dtype == jnp.float64 else single
+
+
+def near_zero(
+    x: Array, limit: float, series: Callable[[Array], Array], formula: Callable[[Array], Array]
+) -> Array:
+    """`series` where |x| < limit and `formula` elsewhere, with no NaN in either's gradient."""
+    small = jnp.abs(x) < limit
+    return jnp.where(small, series(jnp.where(small, x, 0.0)), formula(jnp.where(small, limit, x)))
+
+
+def exprel(x: Array) -> Array:
+    """(exp(x) - 1) / x, which is 1 at x = 0."""
+    terms = [1 / math.factorial(n + 1) for n in range(by_precision(x, 6, 11))]
+    return near_zero(x, 0.2, lambda x: polynomial(terms, x), lambda x: (jnp.exp(x) - 1) / x)
+
+
+def safe_sqrt(x: Numbers) -> Array:
+    """The square root, with value and gradient zero at and below zero."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def safe_log(x: Array) -> Array:
+    """The logarithm, levelling off far below any density that matters instead of diverging."""
+    return jnp.log(jnp.maximum(x, 1e-18))
+
+
+def safe_ratio(numerator: Numbers, denominator: Numbers) -> Array:
+    """The ratio, or zero where the denominator is not positive."""
+    usable = denominator > 0
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), 0.0)
+
+
+@functools.cache
+def gauss_legendre(order: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], cut into equal `panels` of `order` nodes each."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    return nodes, np.tile(weights / 2, panels) / panels
+
+
+def integrate(function: Callable[[Array], Array], start: Scalar, width: Scalar, order: int) -> Array:
+    """The integral of an elementwise `function` over [start, start + width], elementwise."""
+    nodes, weights = gauss_legendre(order)
+    x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * _along_last(nodes, start, width)
+    return width * jnp.sum(function(x) * _along_last(weights, start, width), axis=-1)
+
+
+def _along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
+    return values.reshape((1,) * max(map(jnp.ndim, others)) + (-1,))
+
+
+def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
+    """Apply a function of one number to every entry of `x`."""
+    return jax.vmap(lambda one: jnp.asarray(function(one), float))(x.ravel()).reshape(x.shape)
+
+
+def interpolate_rows(table: Array, position: Array, offset: Numbers = 0) -> Array:
+    """Linear interpolation along the first axis of `table`, at row `offset + position`.
+
+    The integer `offset` is apart so that it costs the fractional `position` no precision.
+    """
+    step = position.astype(jnp.int32)
+    index = jnp.clip(offset + step, 0, len(table) - 2)
+    below, above = (table.at[i].get(mode="promise_in_bounds") for i in (index, index + 1))
+    return below + (position - (index - offset)) * (above - below)
+
+
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a small symmetric matrix, and its pivots, by Gauss-Jordan sweeps.
+
+    The matrix is positive definite if all pivots are positive; their product is its determinant.
+    A pivot that is not positive is replaced by one that is, so the result is always positive
+    definite and turns a gradient into a descent direction. Unlike `jnp.linalg`, this fuses with
+    its neighbours under `vmap` and uses no matrix product that a GPU would round.
+    """
+    index = jnp.arange(len(matrix))
+    floor = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + 1e-18
+
+    def sweep(a: Array, k: Array) -> tuple[Array, Array]:
+        here, pivot = index == k, a[k, k]
+        line = jnp.where(here, -1.0, a[k])
+        rest = jnp.where(here[:, None] | here[None, :], 0.0, a)
+        return rest - jnp.outer(line, line) / jnp.maximum(jnp.abs(pivot), floor[k]), pivot
+
+    swept, pivots = jax.lax.scan(sweep, matrix, index)
+    return -swept, pivots
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """A small matrix-vector product at full precision on every device."""
+    return jnp.sum(matrix * vector[None, :], axis=-1)

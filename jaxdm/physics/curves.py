@@ -1,0 +1,107 @@
+"""Functions of energy, of which efficiencies, resolutions and backgrounds are made."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError, unknown
+from jaxdm.numerics import elementwise
+from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative, positive
+
+
+def table_columns(x: Numbers, y: Numbers, name: str) -> tuple[Array, Array]:
+    """Two columns that can be interpolated."""
+    x, y = non_negative(x, f"a table's {name}"), non_negative(y, "a table's values")
+    if np.ndim(x) != 1 or np.shape(x) != np.shape(y) or len(x) < 2:
+        raise InputError(f"a table needs two or more {name}, and as many values")
+    if not is_traced(x) and np.any(np.diff(x) <= 0):
+        raise InputError(f"a table's {name} must increase")
+    return x, y
+
+
+class Curve(eqx.Module):
+    """A table of `values` at increasing `energies` in keV: linear between them, zero outside."""
+
+    energies: Array
+    values: Array
+
+    def __init__(self, energies: Numbers, values: Numbers):
+        self.energies, self.values = table_columns(energies, values, "energies")
+
+    def __call__(self, energy: Numbers) -> Array:
+        return jnp.interp(energy, self.energies, self.values, left=0.0, right=0.0)
+
+
+class Exponential(eqx.Module):
+    """The background rate * exp(-Q / scale): `rate` in events / (kg day keV), `scale` in keV."""
+
+    rate: Scalar
+    scale: Scalar
+
+    def __init__(self, rate: Scalar, scale: Scalar):
+        self.rate = non_negative(rate, "a background rate")
+        self.scale = positive(scale, "a background's energy scale")
+
+    def __call__(self, energy: Numbers) -> Array:
+        return self.rate * jnp.exp(-energy / self.scale)
+
+
+class Combined(eqx.Module):
+    """The sum or the product of curves."""
+
+    parts: tuple[Any, ...]
+    summed: bool = eqx.field(static=True)
+
+
+def as_curve(
+    curve: Any, name: str, check: Callable[[Numbers, str], Numbers], summed: bool = False
+) -> Any:
+    """A number, a function, a list of these or a mapping from elements to them, as a pytree."""
+    if curve is None or isinstance(curve, Combined):
+        return curve
+    if isinstance(curve, Mapping):
+        return {key: as_curve(part, name, check, summed) for key, part in curve.items()}
+    if isinstance(curve, list | tuple):
+        if not curve:
+            raise InputError(f"{name} is an empty list")
+        return Combined(tuple(as_curve(part, name, check, summed) for part in curve), summed)
+    if isinstance(curve, Curve):
+        check(curve.values, name)
+    if callable(curve):
+        is_pytree = isinstance(curve, eqx.Module | jax.tree_util.Partial)
+        return curve if is_pytree else jax.tree_util.Partial(curve)
+    if np.ndim(curve):
+        raise InputError(f"{name} is an array: give a table as jaxdm.Curve(energies, values)")
+    return check(curve, name)
+
+
+def evaluate(curve: Any, energy: Array, element: str | None = None) -> Array:
+    """A curve's values. None, and an element that a mapping leaves out, give 1."""
+    if curve is None:
+        return jnp.ones_like(energy)
+    if isinstance(curve, dict):
+        return evaluate(curve.get(element), energy, element)
+    if isinstance(curve, Combined):
+        values = (evaluate(part, energy, element) for part in curve.parts)
+        return functools.reduce(operator.add if curve.summed else operator.mul, values)
+    return elementwise(curve, energy) if callable(curve) else jnp.full_like(energy, curve)
+
+
+def pieces(curve: Any, elements: tuple[str, ...], name: str) -> list[Any]:
+    """The numbers, tables and functions in a curve, whose mappings may name only `elements`."""
+    if isinstance(curve, dict):
+        if not elements:
+            raise InputError(f"{name} cannot be given per element")
+        if strangers := [key for key in curve if key not in elements]:
+            raise unknown(f"element in {name}", strangers[0], elements)
+        curve = Combined(tuple(curve.values()), False)
+    if isinstance(curve, Combined):
+        return [piece for part in curve.parts for piece in pieces(part, elements, name)]
+    return [] if curve is None else [curve]

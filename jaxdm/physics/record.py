@@ -1,0 +1,33 @@
+"""A spectrum as plain data, to print, draw or save."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdm.display import Table
+from jaxdm.result import Result
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Spectrum(Result):
+    """The `signal` and `background` rates in `unit` at `energy` in keV, in one `target`.
+
+    `events` holds the energies in keV that were recorded or simulated, if any were.
+    """
+
+    target: str
+    energy: np.ndarray
+    signal: np.ndarray
+    background: np.ndarray
+    unit: str
+    events: np.ndarray | None = None
+
+    def _table(self) -> Table:
+        if self.events is not None:
+            expected = [float(np.trapezoid(y, self.energy)) for y in (self.signal, self.background)]
+            header = ("events", "expected signal", "expected background")
+            return Table(f"Events in {self.target}", header, [(len(self.events), *expected)])
+        columns = {"energy [keV]": self.energy, f"signal [{self.unit}]": self.signal}
+        if self.background.any():
+            columns[f"background [{self.unit}]"] = self.background
+        return Table(f"Spectrum in {self.target}", [*columns], np.stack([*columns.values()], 1).tolist())

@@ -1,0 +1,121 @@
+"""What a detector makes of the recoils on one kind of nucleus."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdm.numerics import integrate
+from jaxdm.physics import nuclear, units
+from jaxdm.physics.curves import evaluate
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.halo import Halo
+from jaxdm.physics.targets import isotopes
+from jaxdm.tracing import Scalar
+
+# rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
+_RATE = units.ZEPTOBARN * units.KILOGRAM * units.DAY * 1e5 * units.LIGHT_SPEED**2 * 1e-6 / 2
+_SIGMAS = 6.0  # how far the resolution carries an event
+_SMEARING_NODES = 32
+_SLOWEST = 0.03
+"""km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""
+
+
+class Signal(eqx.Module):
+    """The WIMPs: mass in GeV, cross section in zeptobarn, density in GeV/cm^3."""
+
+    halo: Halo
+    mass: Scalar
+    cross_section: Scalar = 1.0
+    density: Scalar = units.LOCAL_DENSITY
+
+
+class Channel(eqx.Module):
+    """The recoils of a signal on one of a detector's isotopes. Energies are in keV."""
+
+    detector: Detector
+    signal: Signal
+    element: str = eqx.field(static=True)
+    mass_number: Scalar
+    mass: Scalar
+    mass_fraction: Scalar
+
+    @property
+    def endpoint(self) -> Array:
+        return nuclear.endpoint(self.signal.halo._reach, self.signal.mass, self.mass)
+
+    @property
+    def reach(self) -> Array:
+        """The highest energy that can be measured."""
+        if self.detector.resolution is None:
+            return self.endpoint
+        return self.endpoint + _SIGMAS * self._sigma(self.endpoint)
+
+    def recoil_rate(self, energy: Array) -> Array:
+        """dR/dQ in events / (kg day keV) of the whole target, in true energy."""
+        signal = self.signal
+        speed = jnp.sqrt(nuclear.alpha(signal.mass, self.mass) ** 2 * energy + _SLOWEST**2)
+        form = nuclear.form_factor_squared(
+            self.detector.form_factor, energy, self.mass_number, self.mass
+        )
+        nucleon = nuclear.reduced_mass(signal.mass, units.PROTON_MASS)
+        flux = _RATE * signal.density * signal.cross_section / (signal.mass * nucleon**2)
+        return flux * self.mass_fraction * self.mass_number**2 * form * signal.halo.eta(speed)
+
+    def measured_rate(self, energy: Array) -> Array:
+        """Events per keV of measured energy."""
+        sharp = self.detector.resolution is None
+        rate = self._accepted_rate(energy) if sharp else self._smeared_rate(energy)
+        efficiency = evaluate(self.detector.efficiency, energy, self.element)
+        return self.detector.exposure * efficiency * rate
+
+    def _accepted_rate(self, energy: Array) -> Array:
+        efficiency = evaluate(self.detector.true_efficiency, energy, self.element)
+        return efficiency * self.recoil_rate(energy)
+
+    def _sigma(self, energy: Array) -> Array:
+        """The resolution, kept above what the precision of the energy can represent."""
+        energy = jnp.asarray(energy)
+        return jnp.maximum(evaluate(self.detector.resolution, energy), 1e-4 * energy + 1e-9)
+
+    def _smeared_rate(self, energy: Array) -> Array:
+        # The true energies that can be measured here. The width may grow with energy, so the
+        # upper end is approached from above.
+        low = jnp.clip(energy - _SIGMAS * self._sigma(energy), 0.0, self.endpoint)
+        high = jnp.minimum(2 * energy + 0.1 * self.detector.q_max, self.endpoint)
+        for _ in range(4):
+            high = jnp.minimum(energy + _SIGMAS * self._sigma(high), self.endpoint)
+
+        def density(true: Array) -> Array:
+            sigma = self._sigma(true)
+            pull = (energy[..., None] - true) / sigma
+            return self._accepted_rate(true) * jnp.exp(-(pull**2) / 2) / sigma
+
+        width = jnp.maximum(high - low, 0.0)
+        return integrate(density, low, width, _SMEARING_NODES) / math.sqrt(2 * math.pi)
+
+
+def over_channels(
+    function: Callable[[Channel], Array], detector: Detector, signal: Signal
+) -> Array:
+    """`function` of every isotope's channel, stacked along a first axis."""
+
+    def of_element(element: str) -> Array:
+        def of_isotope(*isotope: Scalar) -> Array:
+            return function(Channel(detector, signal, element, *isotope))
+
+        columns = isotopes(detector.target, element)
+        if columns.shape[1] == 1:
+            return of_isotope(*map(float, columns[:, 0]))[None]
+        return jax.vmap(of_isotope)(*columns)
+
+    return jnp.concatenate([of_element(element) for element in detector.target.elements])
+
+
+def evaluation_size(detector: Detector, energies: int) -> int:
+    """How many recoil rates make up the measured rate at so many energies."""
+    nodes = 1 if detector.resolution is None else _SMEARING_NODES
+    return energies * nodes * len(detector.target.nuclei)

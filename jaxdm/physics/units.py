@@ -1,0 +1,32 @@
+"""Constants, and the scale that keeps cross sections within float32."""
+
+import numpy as np
+
+from jaxdm.errors import InputError
+from jaxdm.tracing import Numbers, as_float, is_traced, non_negative
+
+LIGHT_SPEED = 299_792.458  # km/s
+HBAR_C = 0.1973269804  # GeV fm
+PROTON_MASS = 0.93827208816  # GeV
+ATOMIC_MASS = 0.93149410242  # GeV
+KILOGRAM = 5.60958860e26  # GeV
+DAY = 86_400.0  # s
+LOCAL_DENSITY = 0.3  # GeV/cm^3
+
+ZEPTOBARN = 1e-45
+"""In cm^2. Cross sections are traced in this unit, since 1e-45 is zero in float32."""
+
+
+def to_zeptobarn(cross_section: Numbers) -> Numbers:
+    """A cross section in cm^2, scaled before float32 can lose it."""
+    if getattr(cross_section, "dtype", None) == np.float32:
+        raise InputError(
+            "a cross section in cm^2 underflows in float32: pass a Python float from outside "
+            "jit, or enable float64 (rates are proportional to it, so you can also scale them)"
+        )
+    if is_traced(cross_section):
+        return as_float(cross_section) / ZEPTOBARN
+    scaled = non_negative(cross_section, "the cross section") / ZEPTOBARN
+    if np.any(scaled > 1e25):
+        raise InputError(f"cross sections are in cm^2, and {np.max(cross_section):g} is too large")
+    return scaled

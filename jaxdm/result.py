@@ -1,0 +1,61 @@
+"""What all finished results share: they are plain data that says how it was made."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import math
+import platform
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdm.display import Printable
+
+ONE_SIGMA, TWO_SIGMA = math.erf(1 / math.sqrt(2)), math.erf(2 / math.sqrt(2))
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    from jaxdm import __version__
+
+    libraries = ("jax", "jaxlib", "numpy", "equinox", "optax", "periodictable")
+    found = {name: importlib.metadata.version(name) for name in libraries}
+    return {"jaxdm": __version__, "python": platform.python_version(), **found}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Printable):
+    """`setup` describes the input, `seed` is None without one, `versions` names the libraries."""
+
+    setup: dict[str, Any] = dataclasses.field(default_factory=dict)
+    seed: int | None = None
+    versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(_versions()))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def describe(value: Any) -> Any:
+    """A set-up as nested dictionaries, lists, numbers, arrays and text. Functions give their name."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": type(value).__name__, **fields}
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return np.asarray(value) if value.ndim else value.item()
+    if isinstance(value, functools.partial):
+        given = {"args": describe(value.args), "keywords": describe(value.keywords)}
+        return {"function": describe(value.func), **given}
+    if callable(value):
+        return getattr(value, "__qualname__", type(value).__name__)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def precision() -> str:
+    """The floating-point type that JAX is set to."""
+    return jax.dtypes.canonicalize_dtype(float).name

@@ -1,0 +1,204 @@
+"""What a study prepares once, and how it chains the steps of a chunk."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxdm.errors import InputError
+from jaxdm.estimators.binning import Binning, suited
+from jaxdm.estimators.mass import MassEstimate, check_pair
+from jaxdm.estimators.moments import first_bin_for
+from jaxdm.estimators.points import check_setup, top_energy
+from jaxdm.events.simulate import Source, calibrate, check_numbers, make_sampler, padded_length
+from jaxdm.inference import event_level
+from jaxdm.inference.priors import Flat
+from jaxdm.inference.search import Search
+from jaxdm.inference.space import Model, Priors, make_space
+from jaxdm.inference.windowed import WindowOptions
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.response import Signal, evaluation_size
+from jaxdm.physics.spectrum import make_signal, signal_reach
+from jaxdm.studies import steps
+from jaxdm.studies.batching import Layout, on_devices, over_chunk, plan_layout, run_chunks
+from jaxdm.tracing import compiled, instance, whole
+
+draw = compiled(steps.Population.draw)
+_signal_reach = compiled(signal_reach)
+
+
+class World(NamedTuple):
+    signal: Signal
+    sources: tuple[Source, ...]
+    population: steps.Population
+
+
+def make_world(
+    detectors: Sequence[Detector],
+    truth: tuple[Any, ...],
+    expected: float | None,
+    share: float | None,
+    seed: int,
+    method: str,
+) -> World:
+    """Scale each detector to its events, and tabulate its spectrum."""
+    if not whole(seed, "the seed", least=0) < 2**63:
+        raise InputError("the seed must be below 2^63")
+    signal = make_signal(*truth)
+    mean, fraction = check_numbers(expected, share)
+    sources, samplers = [], []
+    for detector in detectors:
+        own = fraction
+        if detector.background is None and not fraction:
+            # A background of no events keeps the compiled code the same, but is nothing to fit.
+            own = 0.0 if method == "windows" else None
+        sources.append(calibrate(detector, signal, mean, own))
+        samplers.append(make_sampler(sources[-1], signal, padded_length(sources[-1], signal, mean)))
+    key_data = np.array(divmod(seed, 2**32), np.uint32)
+    population = steps.Population(key_data, tuple(s.detector for s in sources), tuple(samplers))
+    return World(signal, tuple(sources), population)
+
+
+class Task(eqx.Module):
+    """One model to fit to every experiment, with the mass measured or known."""
+
+    fitter: steps.Fitter
+    mass_measured: bool = eqx.field(static=True)
+
+
+Found = tuple[steps.Outcome, steps.Seen | None]
+
+
+@dataclasses.dataclass
+class Plan(abc.ABC):
+    world: World
+    mass_measured: bool
+
+    @abc.abstractmethod
+    def own_priors(self, mass_measured: bool) -> Priors:
+        """The likelihood's own parameters, as they are unless a prior is given."""
+
+    @abc.abstractmethod
+    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout: ...
+
+    @abc.abstractmethod
+    def shared(self) -> Any:
+        """The pytree that `step` needs."""
+
+    @abc.abstractmethod
+    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Any:
+        """One chunk: the two-target masses or None, and what each task found."""
+
+    def truth(self) -> dict[str, float]:
+        return {}
+
+    def task(
+        self,
+        model: Model,
+        priors: Priors,
+        search: Search | None = None,
+        with_evidence: bool = False,
+        known_mass: bool = False,
+    ) -> Task:
+        measured = self.mass_measured and not known_mass
+        space = make_space(model, priors, self.own_priors(measured))
+        search = instance(search or Search(), Search, "search")
+        return Task(steps.Fitter(space, search, with_evidence), measured)
+
+    def run(
+        self, tasks: Sequence[Task], experiments: int, chunk: int | None, progress: bool
+    ) -> tuple[MassEstimate | None, list[Found]]:
+        if whole(experiments, "the number of experiments") > 10**9:
+            raise InputError("a study can have at most 10^9 experiments")
+        layout = self.layout(tasks, chunk if chunk is None else whole(chunk, "chunk"))
+        shared, tasks = on_devices((self.shared(), tasks), layout)
+        return run_chunks(
+            lambda indices: self.step(shared, tasks, layout, indices), experiments, layout, progress
+        )
+
+
+@dataclasses.dataclass
+class WindowPlan(Plan):
+    """Three compiled stages, so that models share the points and masses, and their compilation."""
+
+    binning: Binning | None
+    cuts: str
+    options: WindowOptions
+
+    def __post_init__(self) -> None:
+        source, (detector, *pair) = self.world.sources[0], self.world.population.detectors
+        mean = float(source.signal_events) + float(source.background_events)
+        self.binning = suited(self.binning, mean)
+        self.top = top_energy(detector, self.world.signal.mass, self.world.signal.halo.v_max)
+        check_setup(detector, self.binning, self.top)
+        if self.mass_measured:
+            check_pair(pair, self.cuts)
+        self.widths = [first_bin_for(each, self.binning.first_bin) for each in pair]
+
+    def own_priors(self, mass_measured: bool) -> Priors:
+        return self.options.own_priors(mass_measured)
+
+    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
+        return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
+
+    def shared(self) -> Any:
+        population = self.world.population
+        for_points = (population.part(0, 1), self.binning, self.top)
+        return for_points, (population.part(1, 3), self.widths, self.cuts), self.world.signal.mass
+
+    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Any:
+        for_points, for_mass, true_mass = shared
+        points = over_chunk(steps.observe_points, for_points, indices, layout)
+        mass = None
+        if self.mass_measured:
+            mass = over_chunk(steps.observe_mass, for_mass, indices, layout)
+        found = []
+        for task in tasks:
+            common = (task.fitter, self.options, for_points[0].detectors[0].target, true_mass)
+            each = (points, mass if task.mass_measured else None)
+            found.append(over_chunk(steps.fit_points, common, each, layout._replace(batch=256)))
+        return mass, found
+
+
+@dataclasses.dataclass
+class EventPlan(Plan):
+    bins: int | None
+
+    def __post_init__(self) -> None:
+        if self.bins is not None:
+            whole(self.bins, "bins")
+
+    def truth(self) -> dict[str, float]:
+        names = event_level.background_names(self.world.population.detectors)
+        pairs = zip(names, self.world.sources, strict=True)
+        return {name: float(source.background_events) for name, source in pairs if name}
+
+    def own_priors(self, mass_measured: bool) -> Priors:
+        signal, detectors = self.world.signal, self.world.population.detectors
+        own = {**event_level.own_priors(detectors), "density": signal.density}
+        names = event_level.background_names(detectors)
+        for name, sampler in zip(names, self.world.population.samplers, strict=True):
+            own |= {name: Flat(0, sampler.capacity)} if name else {}
+        return own if mass_measured else own | {"mass": signal.mass}
+
+    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
+        population = self.world.population
+        pairs = zip(population.detectors, population.samplers, strict=True)
+        values = sum(evaluation_size(detector, sampler.capacity) for detector, sampler in pairs)
+        return plan_layout(values * max(len(t.fitter.space.names) // 2 for t in tasks) or values, chunk)
+
+    def shared(self) -> Any:
+        population, signal = self.world.population, self.world.signal
+        ceilings = tuple(
+            _signal_reach(detector, signal) if detector.background is None else detector.q_max
+            for detector in population.detectors
+        )
+        return population, ceilings, self.bins
+
+    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Any:
+        return None, [
+            over_chunk(steps.fit_events, (task.fitter, *shared), indices, layout) for task in tasks
+        ]

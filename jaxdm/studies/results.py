@@ -1,0 +1,121 @@
+"""What a study gives, as plain data."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdm.display import Table, unit_of
+from jaxdm.estimators.points import Points
+from jaxdm.inference.bands import Band
+from jaxdm.result import Result
+from jaxdm.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Spread:
+    """One quantity over the experiments that did not fail, in its unit.
+
+    Attributes:
+        best: its value in the experiment of highest p_median.
+        median, lo1, hi1, lo2, hi2: the median and the central 68.27% and 95.45% ranges.
+        truth: the value it is held against, or None.
+        coverage1, coverage2: the share of experiments whose own 1- or 2-sigma interval holds it.
+    """
+
+    best: float
+    median: float
+    lo1: float
+    hi1: float
+    lo2: float
+    hi2: float
+    truth: float | None = None
+    coverage1: float | None = None
+    coverage2: float | None = None
+
+    @property
+    def sigma(self) -> float:
+        """Half the 1-sigma range."""
+        return (self.hi1 - self.lo1) / 2
+
+    @property
+    def distance(self) -> float | None:
+        """(median - truth) / sigma. Several sigma is the paper's sign of a wrong model."""
+        if self.truth is None or self.sigma == 0:
+            return None
+        return (self.median - self.truth) / self.sigma
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StudyResult(Result):
+    """A study's summary and its experiments. Speeds are in km/s and masses in GeV.
+
+    Attributes:
+        parameters: a `Spread` for each parameter, and for a reconstructed `mass`.
+        peak: the `Spread` of the speed at which the fitted f1 is highest.
+        status: each experiment's `Status` value.
+        fits: each experiment's best value of each parameter. Failed ones mean nothing.
+        rank: each experiment's place by p_median, from 0 (best) to 1; failed ones have 1.
+        band: the envelopes of the curves with the best 68.27% and 95.45% of the ranks.
+        true_f1: the simulated halo at the band's speeds, in s/km.
+        points, range_weight: each window's medians, and the Z that puts them on the scale of f1.
+    """
+
+    model: str
+    parameters: dict[str, Spread]
+    peak: Spread
+    status: np.ndarray
+    fits: dict[str, np.ndarray]
+    rank: np.ndarray
+    band: Band
+    true_f1: np.ndarray
+    points: Points | None
+    range_weight: float
+
+    @property
+    def experiments(self) -> int:
+        """How many were simulated."""
+        return len(self.status)
+
+    @property
+    def failed(self) -> int:
+        """How many gave no fit, and are left out of the summary."""
+        return int(np.sum(self.status >= Status.NOT_CONVERGED))
+
+    def _table(self) -> Table:
+        rows = [
+            (name, *dataclasses.astuple(spread)[:8], spread.distance, unit_of(name))
+            for name, spread in (self.parameters | {"peak": self.peak}).items()
+        ]
+        ranges = ("68% from", "68% to", "95% from", "95% to")
+        header = ("", "best", "median", *ranges, "truth", "68% coverage", "off by [sigma]", "unit")
+        title = f"Study of {self.experiments} experiments, fitted with {self.model}"
+        return Table(title, ("parameter", *header[1:]), rows, [status_counts(self.status)])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelWins(Result):
+    """For each model: its share of `wins` (no unit), and its `log_evidence` in each experiment.
+
+    `status` is each experiment's worst `Status` over the models; failed ones are not counted.
+    """
+
+    wins: dict[str, float]
+    log_evidence: dict[str, np.ndarray]
+    status: np.ndarray
+
+    def _table(self) -> Table:
+        good = self.status < Status.NOT_CONVERGED
+        highest = np.max([*self.log_evidence.values()], axis=0)
+        rows = [
+            (name, share, float(np.median((self.log_evidence[name] - highest)[good])))
+            for name, share in sorted(self.wins.items(), key=lambda item: -item[1])
+        ]
+        header = ("model", "share of wins", "median ln(Z / highest Z)")
+        title = f"Highest evidence in {len(good)} experiments"
+        return Table(title, header, rows, [status_counts(self.status)])
+
+
+def status_counts(status: np.ndarray) -> str:
+    counts = np.bincount(status, minlength=len(Status))
+    parts = ", ".join(f"{counts[each]} {each.text}" for each in Status if counts[each])
+    return f"{counts[Status.NOT_CONVERGED :].sum()} failed ({parts})"

@@ -1,0 +1,158 @@
+"""A study: what is simulated, how each experiment is analysed, and running many of them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdm.errors import InputError
+from jaxdm.estimators.binning import Binning
+from jaxdm.events.events import Events
+from jaxdm.inference.comparison import check_models
+from jaxdm.inference.search import Search
+from jaxdm.inference.space import Model, Priors, model_name
+from jaxdm.inference.windowed import WindowOptions
+from jaxdm.physics.detector import Detector, as_detectors
+from jaxdm.physics.halo import Halo
+from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.result import describe, precision
+from jaxdm.studies import plans
+from jaxdm.studies.results import ModelWins, StudyResult
+from jaxdm.studies.summary import count_wins, summarize
+from jaxdm.tracing import one_of, whole
+
+METHODS = ("windows", "events")
+_WINDOWS_ONLY = ("binning", "normalization", "full_covariance", "mass_error", "mass_cuts")
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Many simulated experiments, each fitted like a real one.
+
+    Args:
+        detector: where f1 is measured. The event-level method also takes a list.
+        halo, wimp_mass, cross_section, density: the truth, in GeV, cm^2 and GeV/cm^3.
+        model, priors: what is fitted, as in `Posterior`.
+        expected: mean events in each data set, which sets its exposure; None keeps the exposures.
+        background_fraction: as in `simulate`. The event-level method fits each background.
+        mass_detectors: two more detectors. The mass is then measured instead of known: from these
+            two by the windowed method, and from all data sets at once by the event-level one.
+        method: "windows" or "events".
+        binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
+            kinematic endpoint, if that is below q_max.
+        normalization, full_covariance, mass_error, bins: as in `Posterior`.
+        search: a `Search`.
+        truth: the values that the fits are held against; by default the halo's of the same name.
+
+    >>> import jaxdm
+    >>> study = Study(jaxdm.Detector("Ge76"), jaxdm.shifted_v0(220), 100,
+    ...               model=jaxdm.shifted_v0, priors={"v0": jaxdm.Flat(160, 300)})
+    >>> 217 < study.run(experiments=1000).parameters["v0"].median < 224
+    True
+    """
+
+    detector: Detector | Sequence[Detector]
+    halo: Halo
+    wimp_mass: float
+    model: Model | None = None
+    priors: Priors = dataclasses.field(default_factory=dict)
+    _: dataclasses.KW_ONLY
+    cross_section: float = ZEPTOBARN
+    density: float = LOCAL_DENSITY
+    expected: float | None = 500.0
+    background_fraction: float | None = None
+    mass_detectors: Sequence[Detector] | None = None
+    method: str = "windows"
+    binning: Binning | None = None
+    mass_cuts: str = "follow"
+    normalization: str = "range"
+    full_covariance: bool = False
+    mass_error: str = "fitted"
+    bins: int | None = None
+    search: Search | None = None
+    truth: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        one_of(self.method, METHODS, "method")
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        for name in _WINDOWS_ONLY if self.method == "events" else ("bins",):
+            if getattr(self, name) != defaults[name]:
+                raise InputError(f"{name} does not apply to the method {self.method!r}")
+        if self.method == "windows" and len(as_detectors(self.detector)) > 1:
+            raise InputError('the windowed method takes one detector: use method="events"')
+
+    def run(
+        self,
+        experiments: int = 5000,
+        seed: int = 0,
+        *,
+        chunk: int | None = None,
+        progress: bool = True,
+    ) -> StudyResult:
+        """Simulate, fit and summarize. Experiment i depends on `seed` and i alone.
+
+        `chunk` is how many experiments one device takes per call; lower it to save memory.
+        """
+        if self.model is None:
+            raise InputError("this study has no model to fit")
+        plan = self._plan(seed)
+        task = plan.task(self.model, self.priors, self.search)
+        mass, (found,) = plan.run([task], experiments, chunk, progress)
+        about = {"model": model_name(self.model), **self._about(seed)}
+        return summarize(plan, task, found, mass, self._truth(plan), **about)
+
+    def compare(
+        self,
+        models: Mapping[str, tuple[Model, Priors]],
+        experiments: int = 1000,
+        seed: int = 0,
+        *,
+        chunk: int | None = None,
+        progress: bool = True,
+    ) -> ModelWins:
+        """How often each of `models`, a name to (model, priors), has the highest evidence.
+
+        The study's own model is not used; its `priors` are shared by all the models.
+        """
+        plan = self._plan(seed)
+        tasks = [
+            plan.task(model, {**self.priors, **priors}, self.search, with_evidence=True)
+            for model, priors in check_models(models).values()
+        ]
+        _, found = plan.run(tasks, experiments, chunk, progress)
+        outcomes = {name: outcome for name, (outcome, _) in zip(models, found, strict=True)}
+        return count_wins(outcomes, **self._about(seed, models=models))
+
+    def events(self, index: int = 0, seed: int = 0) -> list[Events]:
+        """The events of one experiment: the detector's, then those of the mass detectors."""
+        return plans.draw(self._world(seed).population, np.uint32(whole(index, "index", least=0)))
+
+    def _world(self, seed: int) -> plans.World:
+        extra = () if self.mass_detectors is None else as_detectors(self.mass_detectors)
+        share = self.background_fraction
+        detectors = as_detectors(self.detector) + extra
+        truth = (self.halo, self.wimp_mass, self.cross_section, self.density)
+        return plans.make_world(detectors, truth, self.expected, share, seed, self.method)
+
+    def _plan(self, seed: int) -> plans.Plan:
+        world, measured = self._world(seed), self.mass_detectors is not None
+        if self.method == "events":
+            return plans.EventPlan(world, measured, self.bins)
+        options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
+        return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options)
+
+    def _truth(self, plan: plans.Plan) -> dict[str, float]:
+        fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
+        truth = {k: float(v) for k, v in fields.items() if v is not None and _is_number(v)}
+        if "v0" in truth and "ve" in truth:
+            truth["dv"] = truth["ve"] - truth["v0"]
+        truth |= {"mass": self.wimp_mass, "cross_section": self.cross_section}
+        return truth | {"density": self.density} | plan.truth() | dict(self.truth or {})
+
+    def _about(self, seed: int, **more: Any) -> dict[str, Any]:
+        return {"seed": seed, "setup": describe(self) | describe(more | {"precision": precision()})}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float) or getattr(value, "shape", None) == ()

@@ -1,0 +1,101 @@
+"""The border between Python values and traced ones: compiling, and checking what can be checked."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxdm.errors import InputError, unknown
+
+Scalar: TypeAlias = float | jax.Array
+Numbers: TypeAlias = Any
+"""A number, or an array or sequence of numbers."""
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def as_traceable(tree: T) -> T:
+    """Turn Python floats into arrays, so that a new value compiles nothing new."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`equinox.filter_jit` that traces Python floats too. Integers and strings stay static."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return jitted(*as_traceable(args), **as_traceable(kwargs))
+
+    return call
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any value in `tree` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_float(value: Numbers, name: str = "a value") -> Numbers:
+    """A Python float for a number, a float array for a sequence; traced values pass through."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, float)
+    try:
+        array = np.asarray(value, float) if value is not None else None
+    except (TypeError, ValueError):
+        array = None
+    if array is None:
+        raise InputError(f"{name} must be a number, not {type(value).__name__} {value!r:.40}")
+    return float(array) if array.ndim == 0 else array
+
+
+def _checker(holds: Callable[[np.ndarray], np.ndarray], wanted: str) -> Callable[..., Numbers]:
+    def check(value: Numbers, name: str) -> Numbers:
+        value = as_float(value, name)
+        if not is_traced(value):
+            array = np.atleast_1d(value)
+            if (bad := array[~holds(array)]).size:
+                raise InputError(f"{name} must be {wanted}, not {bad[0]:g}")
+        return value
+
+    return check
+
+
+# Each returns its value as floats, and raises unless it is traced or as the name says.
+finite = _checker(np.isfinite, "finite")
+positive = _checker(lambda x: np.isfinite(x) & (x > 0), "positive and finite")
+positive_or_infinite = _checker(lambda x: x > 0, "positive")
+non_negative = _checker(lambda x: np.isfinite(x) & (x >= 0), "zero or positive, and finite")
+fraction = _checker(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def whole(value: object, name: str, least: int = 1) -> int:
+    """`value` as an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def one_of(value: str, choices: Collection[str], name: str) -> str:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(name, value, choices)
+    return value
+
+
+def instance(value: T, kind: type, name: str) -> T:
+    """`value`, if it is a `kind`."""
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise InputError(f"{name} must be an instance of jaxdm.{kind.__name__}, not {got}")
+    return value
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> np.ndarray:
+    """Apply a compiled `function` to `rows` in blocks of one size, so that it compiles once."""
+    padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % size, axis=0)])
+    blocks = [function(block) for block in padded.reshape(-1, size, *rows.shape[1:])]
+    return np.concatenate([np.asarray(block) for block in blocks])[: len(rows)]
