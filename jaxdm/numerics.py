@@ -63,7 +63,9 @@ def gauss_legendre(order: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]
     return nodes, np.tile(weights / 2, panels) / panels
 
 
-def integrate(function: Callable[[Array], Array], start: Scalar, width: Scalar, order: int) -> Array:
+def integrate(
+    function: Callable[[Array], Array], start: Scalar, width: Scalar, order: int
+) -> Array:
     """The integral of an elementwise `function` over [start, start + width], elementwise."""
     nodes, weights = gauss_legendre(order)
     x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * _along_last(nodes, start, width)

@@ -38,7 +38,7 @@ class Result(Printable):
 
 
 def describe(value: Any) -> Any:
-    """A set-up as nested dictionaries, lists, numbers, arrays and text. Functions give their name."""
+    """A set-up as nested dictionaries, lists, numbers, arrays and text; functions by name."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"type": type(value).__name__, **fields}

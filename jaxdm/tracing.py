@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ Scalar: TypeAlias = float | jax.Array
 Numbers: TypeAlias = Any
 """A number, or an array or sequence of numbers."""
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -23,12 +22,12 @@ def as_traceable(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`equinox.filter_jit` that traces Python floats too. Integers and strings stay static."""
     jitted = eqx.filter_jit(function)
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+    def call(*args: Any, **kwargs: Any) -> T:
         return jitted(*as_traceable(args), **as_traceable(kwargs))
 
     return call

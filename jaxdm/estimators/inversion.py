@@ -22,7 +22,7 @@ def f1_from_spectrum(
 
     f1(v) = -2 N Q d/dQ [spectrum / (F^2 efficiency)] at Q = (v / alpha)^2. `spectrum` takes one
     energy in keV and may have any unit; `wimp_mass` is in GeV. N is found from the detector's
-    range, so the result is f1 / Z like that of `reconstruct`, and f1 if the range holds all recoils.
+    range, so the result is f1 / Z as from `reconstruct`, and f1 if the range holds all recoils.
     """
     instance(detector, Detector, "the detector")
     weights.check_detector(detector, detector.q_max, detector.q_max - detector.q_min)

@@ -48,7 +48,8 @@ class MassEstimate(eqx.Module, Printable):
 
     def _table(self) -> Table:
         row = ("mass", float(self.best), float(self.lo1), float(self.hi1), "GeV")
-        note = f"{Status(int(self.status)).text}; chi^2 = {float(self.chi2):.3g} for 3 degrees of freedom"
+        status = Status(int(self.status)).text
+        note = f"{status}; chi^2 = {float(self.chi2):.3g} for 3 degrees of freedom"
         header = ("parameter", "best", "68% from", "to", "unit")
         return Table("WIMP mass from two targets", header, [row], [note])
 

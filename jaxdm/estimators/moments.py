@@ -58,7 +58,9 @@ def terms(keys: Sequence[Key], energy: Array, used: Array, detector: Detector) -
     """What each event adds to the sums."""
     weight, root = weights.event_weights(energy, used, detector), jnp.sqrt(energy)
     inverse_form = 1 / weights.form_factor(energy, detector)
-    return {(i, j, p): jnp.where(used, weight**i * inverse_form**j * root**p, 0.0) for i, j, p in keys}
+    return {
+        (i, j, p): jnp.where(used, weight**i * inverse_form**j * root**p, 0.0) for i, j, p in keys
+    }
 
 
 def sums_between(
@@ -155,7 +157,9 @@ class Moments(eqx.Module, Printable):
         sigma = np.sqrt(np.diag(self.covariance))
         entries = zip(self.orders, self.values.tolist(), sigma.tolist(), strict=True)
         rows = [(f"<v^{n}>", value, error, f"(km/s)^{n}") for n, value, error in entries]
-        return Table("Moments of the speed distribution", ("moment", "value", "sigma", "unit"), rows)
+        return Table(
+            "Moments of the speed distribution", ("moment", "value", "sigma", "unit"), rows
+        )
 
 
 def moments(

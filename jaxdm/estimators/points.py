@@ -87,8 +87,9 @@ def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:
         return jnp.minimum(endpoint, detector.q_max)
     if not is_traced(detector.q_min) and endpoint <= detector.q_min:
         raise InputError(
-            f"a {float(wimp_mass):.4g} GeV WIMP below {v_max:.4g} km/s gives {detector.target.name} "
-            f"at most {float(endpoint):.3g} keV, which is under q_min = {detector.q_min:g} keV"
+            f"a {float(wimp_mass):.4g} GeV WIMP below {v_max:.4g} km/s gives "
+            f"{detector.target.name} at most {float(endpoint):.3g} keV, which is under q_min = "
+            f"{detector.q_min:g} keV"
         )
     return min(float(endpoint), float(detector.q_max))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.evidence import integrate_posterior
+from jaxdm.inference.evidence import weighted_draws
 from jaxdm.inference.fit import ROUGH_EVIDENCE, solved
 from jaxdm.inference.posterior import Data, Posterior
 from jaxdm.inference.search import Search
@@ -58,7 +58,7 @@ def compare(
     found, best = {}, {}
     for name, (model, priors) in check_models(models).items():
         problem, peak = solved(Posterior(data, model, priors, **options), search)
-        found[name] = integrate_posterior(problem, peak, 4096, 3)
+        found[name] = weighted_draws(problem, peak)
         best[name] = {key: float(value) for key, value in problem.space.physical(peak.u).items()}
         if found[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
             warn(f"the evidence of {name} is rough and may be too low: narrow its priors")

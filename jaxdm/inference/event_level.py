@@ -36,7 +36,9 @@ class DataSet(eqx.Module):
 
     @property
     def _used(self) -> Array:
-        return within(self.events.energy, self.events.mask, self.detector.q_min, self.detector.q_max)
+        return within(
+            self.events.energy, self.events.mask, self.detector.q_min, self.detector.q_max
+        )
 
     @property
     def _highest(self) -> Array:
@@ -142,7 +144,9 @@ class BinnedLikelihood(ExtendedLikelihood):
         self, data: tuple[DataSet, ...], ceilings: tuple[Scalar, ...], bins: int, is_coarse: bool
     ):
         self.data, self.ceilings, self.is_coarse = data, ceilings, is_coarse
-        self.counts = tuple(self._histogram(*pair, bins) for pair in zip(data, ceilings, strict=True))
+        self.counts = tuple(
+            self._histogram(*pair, bins) for pair in zip(data, ceilings, strict=True)
+        )
 
     def _histogram(self, data: DataSet, ceiling: Scalar, bins: int) -> Array:
         low, energy, used = data.detector.q_min, data.events.energy, data._used
@@ -152,16 +156,17 @@ class BinnedLikelihood(ExtendedLikelihood):
         index = jnp.minimum(position.astype(jnp.int32), bins - 1)
         return jnp.zeros(bins, jnp.int32).at[index].add(used.astype(jnp.int32)).astype(float)
 
-    def _per_bin(self, index: int, signal: Signal) -> list[Array]:
+    def _per_bin(self, index: int, signal: Signal) -> tuple[Array, Array]:
         detector, order = self.data[index].detector, 1 if self.is_coarse else 4
         bins = len(self.counts[index])
         nodes, weights = spectrum.energy_nodes(detector.q_min, self.ceilings[index], bins, order)
         parts = components(nodes, detector, signal)
-        return [(weights * part).reshape(bins, order).sum(axis=1) for part in parts]
+        s, b = ((weights * part).reshape(bins, order).sum(axis=1) for part in parts)
+        return s, b
 
     def _log_rates(self, index: int, signal: Signal, values: Values) -> Array:
         data, counts, name = self.data[index], self.counts[index], self.names[index]
-        expected = combine(*self._per_bin(index, signal), values, name)  # type: ignore[call-arg]
+        expected = combine(*self._per_bin(index, signal), values, name)
         # Relative to a perfect fit, so that a large sample keeps its precision.
         total = jnp.sum(counts * (safe_log(expected / jnp.maximum(counts, 1.0)) + 1))
         if self.is_coarse:

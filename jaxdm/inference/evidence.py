@@ -50,7 +50,9 @@ def integrate_posterior(problem: Problem, peak: Optimum, draws: int, rounds: int
 
         def log_weight(u: Array) -> Array:
             distance = jnp.sum((u - mean) * apply(precision, u - mean))
-            peaked = -(_FREEDOM + n) / 2 * jnp.log1p(distance / _FREEDOM) - jnp.log(pivots).sum() / 2
+            peaked = (
+                -(_FREEDOM + n) / 2 * jnp.log1p(distance / _FREEDOM) - jnp.log(pivots).sum() / 2
+            )
             proposal = jnp.logaddexp(log_norm + peaked, math.log(_UNIFORM_SHARE))
             value = problem.log_posterior(jnp.clip(u, 0, 1)) - peak.log_posterior - proposal
             return jnp.where(jnp.all((u >= 0) & (u <= 1)) & ~jnp.isnan(value), value, -jnp.inf)
@@ -76,3 +78,14 @@ def bounded_covariance(peak: Optimum) -> Array:
     eye = jnp.eye(len(peak.u))
     covariance = invert(invert(peak.covariance)[0] + 12 * eye)[0]
     return covariance * (1 + 100 * jnp.finfo(covariance.dtype).eps * eye)
+
+
+def weighted_draws(problem: Problem, peak: Optimum) -> Evidence:
+    """`integrate_posterior` on the host, with the effort that suits a single experiment."""
+    return jax.device_get(integrate_posterior(problem, peak, 4096, 3))
+
+
+def resampled(evidence: Evidence, count: int) -> np.ndarray:
+    """So many equally weighted draws, by systematic resampling."""
+    picks = np.searchsorted(np.cumsum(evidence.weights), (np.arange(count) + 0.5) / count)
+    return np.asarray(evidence.u)[np.minimum(picks, len(evidence.u) - 1)]

@@ -12,7 +12,7 @@ from jaxdm.estimators.points import Points
 from jaxdm.inference import goodness, profiles, surfaces
 from jaxdm.inference.bands import Band, credible_band
 from jaxdm.inference.event_level import ExtendedLikelihood
-from jaxdm.inference.evidence import integrate_posterior
+from jaxdm.inference.evidence import resampled, weighted_draws
 from jaxdm.inference.likelihood import Problem
 from jaxdm.inference.posterior import Data, Posterior
 from jaxdm.inference.refine import Optimum
@@ -85,9 +85,9 @@ class Fit(Result):
 
     def _table(self) -> Table:
         rows = [(k, *dataclasses.astuple(v), unit_of(k)) for k, v in self.parameters.items()]
-        quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom (p = {self.p_value or 0:.2g})"
+        quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom"
         notes = [
-            self.status.text + (quality if self.p_value is not None else ""),
+            self.status.text + (f"{quality} (p = {self.p_value:.2g})" if self.dof else ""),
             f"intervals from {_INTERVALS[self.intervals]}",
         ]
         if self.log_evidence_error > ROUGH_EVIDENCE:
@@ -124,9 +124,8 @@ def fit(
     intervals = intervals or ("marginal" if len(space.names) <= on_grid else "profile")
     quality = _quality(problem, peak)
     bounds, surface = _bounds(problem, search, peak, one_of(intervals, _INTERVALS, "intervals"))
-    evidence = jax.device_get(integrate_posterior(problem, peak, 4096, 3))
-    picks = np.searchsorted(np.cumsum(evidence.weights), (np.arange(_DRAWS) + 0.5) / _DRAWS)
-    draws = evidence.u[np.minimum(picks, len(evidence.u) - 1)]
+    evidence = weighted_draws(problem, peak)
+    draws = resampled(evidence, _DRAWS)
     slopes = np.array([*space.in_user_units(peak.u)[1].values()])
     ends = space.physical(np.vstack([peak.u, bounds]))
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
@@ -154,7 +153,9 @@ def solved(posterior: Posterior, search: Search | None) -> tuple[Problem, Optimu
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
     peak = jax.device_get(peak)
     if peak.status >= Status.TOO_FEW_EVENTS:
-        raise InputError(f"cannot fit {', '.join(posterior.names)}: {Status(int(peak.status)).text}")
+        raise InputError(
+            f"cannot fit {', '.join(posterior.names)}: {Status(int(peak.status)).text}"
+        )
     if not np.isfinite(peak.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
     return posterior._problem, peak
@@ -192,7 +193,10 @@ def _quality(problem: Problem, peak: Any) -> dict[str, Any]:
         found: dict[str, Any] = {"spectra": list(spectra)}
     else:
         part, weight = goodness.of_points(problem, peak.u)
-        parts, found = (part,), {"points": jax.device_get(likelihood.points), "range_weight": weight}
+        parts, found = (
+            (part,),
+            {"points": jax.device_get(likelihood.points), "range_weight": weight},
+        )
     chi2 = sum(part.chi2 for part in parts)
     dof = max(sum(part.terms for part in parts) - len(set(problem.space.names) - {"mass_pull"}), 0)
     p_value = float(jax.scipy.special.gammaincc(dof / 2, chi2 / 2)) if dof else None

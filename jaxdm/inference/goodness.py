@@ -65,7 +65,7 @@ def of_events(
             f"{data.detector.target.name}, where there is one: add a background, widen the "
             "priors or narrow the range"
         )
-    energy = np.asarray(_grid(problem, u, data), float)
+    energy = np.asarray(_grid(problem, u, data), np.float64)
     signal, total = rates(energy).astype(float)
     running = np.append(0, np.cumsum(np.diff(energy) * (total[1:] + total[:-1]) / 2))
     bins = int(np.clip(len(events) // 10, 1, 20))

@@ -21,7 +21,9 @@ class Probe(NamedTuple):
 
 def unknown_at(u: Array) -> Probe:
     """A probe that any evaluated one improves on."""
-    return Probe(u, jnp.full((), jnp.inf, u.dtype), jnp.zeros_like(u), jnp.eye(len(u), dtype=u.dtype))
+    return Probe(
+        u, jnp.full((), jnp.inf, u.dtype), jnp.zeros_like(u), jnp.eye(len(u), dtype=u.dtype)
+    )
 
 
 def keep_better(new: Probe, old: Probe) -> tuple[Probe, Array]:

@@ -93,7 +93,7 @@ class Posterior(eqx.Module):
         return self._problem.space.names
 
     def log_posterior(self, values: Mapping[str, Numbers]) -> Array:
-        """ln (likelihood x prior) at these values of the free parameters; -inf outside the priors."""
+        """ln (likelihood x prior) at values of the free parameters; -inf outside the priors."""
         if set(values) != set(self.names):
             raise InputError(f"give values for {', '.join(self.names)}, not {', '.join(values)}")
         return _at_values(self._problem, {k: finite(to_traced(k, v), k) for k, v in values.items()})
@@ -118,7 +118,9 @@ class Posterior(eqx.Module):
         heights = surfaces.on_grid(self._problem, list(axes.values()))
         return surfaces.make_surface(self._problem.space, axes, heights, profiled=False)
 
-    def profile(self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers) -> Surface:
+    def profile(
+        self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers
+    ) -> Surface:
         """The log posterior maximized over the other parameters, in one parameter or two.
 
         Under flat priors this is the profile likelihood. Pass a name to get `points` values

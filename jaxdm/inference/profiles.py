@@ -33,7 +33,8 @@ def profile_grid(
     """The profile on a grid. Each point starts from a solved neighbour nearer to the peak."""
     indices, grids = list(axes), list(axes.values())
     centre = np.array([np.abs(axes[i] - float(peak.u[i])).argmin() for i in indices])
-    heights, solved, stuck = np.empty([len(grid) for grid in grids]), {}, 0
+    heights, stuck = np.empty([len(grid) for grid in grids]), 0
+    solved: dict[tuple, np.ndarray] = {}
     for cell in sorted(np.ndindex(heights.shape), key=lambda cell: np.abs(cell - centre).max()):
         start = solved.get(tuple(cell - np.sign(cell - centre)), peak.u)
         at = np.array([grid[i] for grid, i in zip(grids, cell, strict=True)])

@@ -11,6 +11,7 @@ from jax import Array
 from jaxdm.inference.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.numerics import apply, invert
 from jaxdm.status import Status
+from jaxdm.tracing import Numbers
 
 # Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
 TOLERANCE = 1e-4
@@ -20,10 +21,10 @@ _ACCEPTABLE = 1e-2
 class Optimum(NamedTuple):
     """A peak of the log posterior, with its covariance from the curvature, in the unit cube."""
 
-    u: Array
-    log_posterior: Array
-    covariance: Array
-    status: Array
+    u: Numbers
+    log_posterior: Numbers
+    covariance: Numbers
+    status: Numbers
 
 
 def probe(loss: Callable[[Array], Array], u: Array) -> Probe:

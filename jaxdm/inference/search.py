@@ -47,7 +47,9 @@ def scan_points(dimensions: int) -> np.ndarray:
     """A regular grid over the unit cube, or a low-discrepancy sequence where that is too large."""
     if dimensions < len(_PER_AXIS):
         side = _PER_AXIS[dimensions]
-        return np.indices((side,) * dimensions).reshape(dimensions, side**dimensions).T / max(side - 1, 1)
+        return np.indices((side,) * dimensions).reshape(dimensions, side**dimensions).T / max(
+            side - 1, 1
+        )
     root = 2.0
     for _ in range(50):  # Roberts' generalized golden ratio
         root = (1 + root) ** (1 / (dimensions + 1))

@@ -89,7 +89,7 @@ class Space(eqx.Module):
         return total
 
     def log_volume(self) -> Array:
-        """What a log density on the cube exceeds that of the parameters, or their logarithms, by."""
+        """The log density on the cube less that of the parameters, or of their logarithms."""
         sizes = np.log([unit_size(name) for name in self.names])
         return jnp.sum(jnp.log(self.axes[:, 1]) + (1 - self.axes[:, 2]) * sizes)
 
@@ -185,7 +185,10 @@ def _axis(name: str, prior: Prior) -> Axis:
         return Axis(math.log(low), math.log(high / low), 1.0, 0.0, 0.0, 0.0)
     span = high - low
     if isinstance(prior, Gaussian):
-        mean, sigma = (prior.mean / unit_size(name) - low) / span, prior.sigma / unit_size(name) / span
+        mean, sigma = (
+            (prior.mean / unit_size(name) - low) / span,
+            prior.sigma / unit_size(name) / span,
+        )
         near, far = sorted(((0 - mean) / sigma, (1 - mean) / sigma), key=abs)
         side = math.copysign(1 / math.sqrt(2), far)
         inside = (math.erfc(side * near) - math.erfc(side * far)) / 2

@@ -53,7 +53,9 @@ def make_surface(
     """A surface from axes in the unit cube and the log posterior there."""
     every = np.ones(len(space.names))
     physical = {name: space.physical(np.outer(axis, every))[name] for name, axis in axes.items()}
-    return Surface(axes=physical, log_posterior=heights - float(space.log_volume()), profiled=profiled)
+    return Surface(
+        axes=physical, log_posterior=heights - float(space.log_volume()), profiled=profiled
+    )
 
 
 @compiled
@@ -85,8 +87,12 @@ def zoomed_grid(problem: Problem, optimum: Optimum) -> tuple[list[np.ndarray], n
         for i, axis in enumerate(axes):
             ends = [u[i] - max(reach, 1) * sigma[i], u[i] + max(reach, 1) * sigma[i]]
             if len(held):
-                ends += [*axis[np.clip([held[:, i].min() - 1, held[:, i].max() + 1], 0, len(axis) - 1)]]
-            axes[i] = np.linspace(max(min(ends), 0), min(max(ends), 1), points // 2 if reach else points)
+                ends += [
+                    *axis[np.clip([held[:, i].min() - 1, held[:, i].max() + 1], 0, len(axis) - 1)]
+                ]
+            axes[i] = np.linspace(
+                max(min(ends), 0), min(max(ends), 1), points // 2 if reach else points
+            )
     return axes, on_grid(problem, axes)
 
 
@@ -101,7 +107,9 @@ def marginal(heights: np.ndarray, keep: Sequence[int]) -> np.ndarray:
 def density_levels(density: np.ndarray) -> np.ndarray:
     """The densities above which 68.27% and 95.45% of the probability lie."""
     ordered = np.sort(density, axis=None)[::-1]
-    return ordered[np.searchsorted(np.cumsum(ordered), np.array([ONE_SIGMA, TWO_SIGMA]) * ordered.sum())]
+    return ordered[
+        np.searchsorted(np.cumsum(ordered), np.array([ONE_SIGMA, TWO_SIGMA]) * ordered.sum())
+    ]
 
 
 def credible_bounds(axes: Sequence[np.ndarray], heights: np.ndarray) -> np.ndarray:
@@ -110,5 +118,7 @@ def credible_bounds(axes: Sequence[np.ndarray], heights: np.ndarray) -> np.ndarr
     for i, axis in enumerate(axes):
         fine = np.linspace(axis[0], axis[-1], 8001)
         density = np.interp(fine, axis, marginal(heights, [i]))
-        columns.append([end for at in density_levels(density) for end in fine[density >= at][[0, -1]]])
+        columns.append(
+            [end for at in density_levels(density) for end in fine[density >= at][[0, -1]]]
+        )
     return np.array(columns).T

@@ -98,7 +98,9 @@ class IsotropicHalo(Halo):
         ve = self._earth
         start = jnp.minimum(jnp.abs(v - ve), self.v_esc)
         width = jnp.minimum(2 * jnp.minimum(v, ve), self.v_esc - start)
-        return v / ve * integrate(lambda u: u * elementwise(self.galactic_shape, u), start, width, 24)
+        return (
+            v / ve * integrate(lambda u: u * elementwise(self.galactic_shape, u), start, width, 24)
+        )
 
 
 class MaoHalo(IsotropicHalo):

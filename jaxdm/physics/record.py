@@ -30,4 +30,6 @@ class Spectrum(Result):
         columns = {"energy [keV]": self.energy, f"signal [{self.unit}]": self.signal}
         if self.background.any():
             columns[f"background [{self.unit}]"] = self.background
-        return Table(f"Spectrum in {self.target}", [*columns], np.stack([*columns.values()], 1).tolist())
+        return Table(
+            f"Spectrum in {self.target}", [*columns], np.stack([*columns.values()], 1).tolist()
+        )

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.experimental
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxdm.result import precision
 from jaxdm.tracing import as_traceable
 
 _AXIS = "experiments"
@@ -26,7 +28,7 @@ _CPU_BATCHES = 16  # per chunk, to spread the cost of a call
 
 
 class Layout(NamedTuple):
-    """Each of the `devices` takes `chunk` experiments per call, and vectorizes `batch` at a time."""
+    """Each of the `devices` takes `chunk` experiments per call, `batch` of them at a time."""
 
     chunk: int
     batch: int
@@ -60,8 +62,9 @@ def _stage(function: Callable, shared: Any, each: Any, batch: int, mesh: Mesh | 
     if mesh is None:
         return on_device(arrays, each)
     split = PartitionSpec(_AXIS)
-    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(arrays, each)
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(arrays, each)
 
 
 def over_chunk(function: Callable, shared: Any, each: Any, layout: Layout) -> Any:
@@ -101,12 +104,12 @@ def run_chunks(step: Callable[[Any], Any], experiments: int, layout: Layout, pro
         from jax.experimental.multihost_utils import process_allgather
 
         joined = [whole[:experiments] for whole in process_allgather(joined, tiled=True)]
-    return structure.unflatten(joined)
+    return jax.tree.unflatten(structure, joined)
 
 
 def _in_order(one_chunk: Callable[[int], Any], starts: range) -> Iterator[Any]:
     """Chunks in flight on one thread per core: XLA alone does not spread small kernels."""
-    is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    is_x64 = precision() == "float64"
 
     def fetch(start: int) -> Any:
         with _precision(is_x64):
@@ -130,9 +133,8 @@ def _in_order(one_chunk: Callable[[int], Any], starts: range) -> Iterator[Any]:
 
 def _precision(is_x64: bool) -> Any:
     """The caller's precision for a worker thread, which a `with` block's setting does not reach."""
-    import jax.experimental
-
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(is_x64)  # type: ignore[attr-defined]
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before jax 0.8
+    return home.enable_x64(is_x64)
 
 
 def _progress_bar(total: int, wanted: bool) -> Any:

@@ -188,7 +188,9 @@ class EventPlan(Plan):
         population = self.world.population
         pairs = zip(population.detectors, population.samplers, strict=True)
         values = sum(evaluation_size(detector, sampler.capacity) for detector, sampler in pairs)
-        return plan_layout(values * max(len(t.fitter.space.names) // 2 for t in tasks) or values, chunk)
+        return plan_layout(
+            values * max(len(t.fitter.space.names) // 2 for t in tasks) or values, chunk
+        )
 
     def shared(self) -> Any:
         population, signal = self.world.population, self.world.signal

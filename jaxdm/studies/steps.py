@@ -19,13 +19,13 @@ from jaxdm.inference.space import Space
 from jaxdm.inference.windowed import WindowLikelihood, WindowOptions, point_variance
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.targets import Target
-from jaxdm.tracing import Scalar
+from jaxdm.tracing import Numbers, Scalar
 
 
 class Population(eqx.Module):
     """The data sets that each experiment draws. `first` numbers the first of them."""
 
-    key_data: Array
+    key_data: Numbers
     detectors: tuple[Detector, ...]
     samplers: tuple[Sampler, ...]
     first: int = eqx.field(default=0, static=True)
@@ -38,7 +38,9 @@ class Population(eqx.Module):
         ]
 
     def part(self, start: int, stop: int) -> "Population":
-        return Population(self.key_data, self.detectors[start:stop], self.samplers[start:stop], start)
+        return Population(
+            self.key_data, self.detectors[start:stop], self.samplers[start:stop], start
+        )
 
 
 class Fitter(eqx.Module):
@@ -50,10 +52,10 @@ class Fitter(eqx.Module):
 class Outcome(NamedTuple):
     """What is kept of one fit, in the unit cube."""
 
-    u: Array
-    covariance: Array
-    status: Array
-    log_evidence: Array | None
+    u: Numbers
+    covariance: Numbers
+    status: Numbers
+    log_evidence: Numbers | None
 
 
 class Seen(NamedTuple):
@@ -93,7 +95,9 @@ def fit_points(
     (fitter, options, target, known_mass), (points, mass) = shared, each
     p = at_mass(points, target, known_mass if mass is None else mass)
     variance = point_variance(p, options)
-    seen = Seen(p.v, p.v_low, p.v_high, p.f1, variance, p.valid, p.shifted_energy, p.speed_range, p.events)
+    seen = Seen(
+        p.v, p.v_low, p.v_high, p.f1, variance, p.valid, p.shifted_energy, p.speed_range, p.events
+    )
     return _solve(WindowLikelihood(p, options), fitter), seen
 
 

@@ -47,7 +47,7 @@ def median_points(seen: Seen, good: np.ndarray) -> Points:
     """Each window's median speed, f1 and error, over the experiments that have the window."""
     rows = [good[column] for column in seen.valid[good].T]
 
-    def median(values: np.ndarray) -> np.ndarray:
+    def median(values: Any) -> np.ndarray:
         return np.array([np.median(values[r if len(r) else good, i]) for i, r in enumerate(rows)])
 
     fields: dict[str, Any] = {
@@ -124,7 +124,9 @@ def _envelopes(space: Space, u: np.ndarray) -> tuple[Band, np.ndarray]:
             if start <= end:
                 low.append(f1[: end - start + 1].min(axis=0))
                 high.append(f1[: end - start + 1].max(axis=0))
-    edges = [e for low, high in zip(lows, highs, strict=True) for e in (np.min(low, 0), np.max(high, 0))]
+    edges = [
+        e for low, high in zip(lows, highs, strict=True) for e in (np.min(low, 0), np.max(high, 0))
+    ]
     return Band(SPEEDS, best, median, *edges), np.concatenate(peaks)
 
 
