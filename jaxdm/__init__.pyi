@@ -9,6 +9,7 @@ from .estimators.moments import Moments as Moments
 from .estimators.moments import moments as moments
 from .estimators.points import Points as Points
 from .estimators.points import reconstruct as reconstruct
+from .estimators.record import MassResult as MassResult
 from .events.events import Events as Events
 from .events.simulate import simulate as simulate
 from .inference.bands import Band as Band

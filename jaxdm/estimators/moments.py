@@ -66,7 +66,10 @@ def terms(keys: Sequence[Key], energy: Array, used: Array, detector: Detector) -
 def sums_between(
     keys: Sequence[Key], events: Events, detector: Detector, low: Scalar, high: Scalar
 ) -> Sums:
-    return accumulate(lambda *block: sum_together(terms(keys, *block, detector)), events, low, high)
+    def of_block(energy: Array, used: Array) -> Sums:
+        return sum_together(terms(keys, energy, used, detector))
+
+    return accumulate(of_block, events, low, high)
 
 
 def edge_term(sums: Sums, detector: Detector, low: Scalar, width: Scalar) -> Edge:

@@ -11,7 +11,7 @@ from jaxdm.inference.likelihood import Problem
 from jaxdm.inference.refine import Optimum, refine
 from jaxdm.inference.search import Search
 from jaxdm.status import Status
-from jaxdm.tracing import compiled
+from jaxdm.tracing import Numbers, compiled
 
 
 @compiled
@@ -20,7 +20,7 @@ def _climb(problem: Problem, search: Search, start: Array, pinned: Array) -> Opt
 
 
 def _pinned_at(
-    problem: Problem, search: Search, start: Array, indices: Sequence[int], at: np.ndarray
+    problem: Problem, search: Search, start: Numbers, indices: Sequence[int], at: np.ndarray
 ) -> Optimum:
     u, pinned = np.array(start, float), np.zeros(len(start), bool)
     u[list(indices)], pinned[list(indices)] = at, True

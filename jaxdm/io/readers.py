@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+from typing import Any
 
 import numpy as np
 
@@ -67,9 +68,8 @@ def read_halo(
 
     Without `kind` the header decides, and the default is f1.
     """
-    speeds, values, kind = columns.read_speed_table(
-        path, kind=kind, column=column, value_column=value_column
-    )
+    table: Any = columns.read_speed_table(path, kind=kind, column=column, value_column=value_column)
+    speeds, values, kind = table
     halo = TabulatedHalo(speeds, values) if kind == "f1" else TabulatedHalo.from_eta(speeds, values)
     # Over all speeds, f1 and eta both integrate to 1.
     total = np.trapezoid(values, speeds) + (speeds[0] * values[0] if kind == "eta" else 0.0)

@@ -60,7 +60,8 @@ class TabulatedHalo(_Table):
         if not is_traced(values) and (rise := np.diff(values) > 0).any():
             raise InputError(f"eta cannot rise with speed, as after {speeds[rise.argmax()]:g} km/s")
         append = jnp.append if is_traced((speeds, values)) else np.append
-        return _EtaTable(append(speeds, 2 * speeds[-1] - speeds[-2]), append(values, 0.0))
+        closed: Numbers = append(speeds, 2 * speeds[-1] - speeds[-2]), append(values, 0.0)
+        return _EtaTable(*closed)
 
     def shape(self, v: Array) -> Array:
         return jnp.interp(v, self.speeds, self.values, left=0.0, right=0.0)

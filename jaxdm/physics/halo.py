@@ -50,7 +50,7 @@ class Halo(eqx.Module):
     else:
         v_max = 1000.0  # a plain attribute, so that a field or a property can replace it
 
-    def __post_init__(self) -> None:
+    def __check_init__(self) -> None:
         # JAX cannot differentiate an integer, and `compiled` would hold it static.
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
