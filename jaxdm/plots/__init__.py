@@ -1,0 +1,24 @@
+"""Figures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
+
+Line styles and markers repeat what the colours say, so the figures also read in greyscale.
+"""
+
+from jaxdm.plots.ensembles import histogram, scatter
+from jaxdm.plots.overview import reproduction
+from jaxdm.plots.posteriors import contours
+from jaxdm.plots.rankings import comparison
+from jaxdm.plots.spectra import spectrum
+from jaxdm.plots.speeds import fit, halos, points, study
+
+__all__ = [
+    "comparison",
+    "contours",
+    "fit",
+    "halos",
+    "histogram",
+    "points",
+    "reproduction",
+    "scatter",
+    "spectrum",
+    "study",
+]

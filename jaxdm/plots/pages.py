@@ -1,0 +1,105 @@
+"""All the figures that suit a result, made without pyplot, for writing to files."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxdm import plots
+from jaxdm.errors import InputError
+from jaxdm.estimators.record import MassResult
+from jaxdm.inference.comparison import Comparison
+from jaxdm.inference.fit import Fit
+from jaxdm.inference.sampling import Samples
+from jaxdm.inference.surfaces import Surface
+from jaxdm.inference.windowed import PULL
+from jaxdm.physics.record import Spectrum
+from jaxdm.plots import rankings, style
+from jaxdm.result import Result
+from jaxdm.status import Status
+from jaxdm.studies.reproduction import Reproduction
+from jaxdm.studies.results import ModelWins, StudyResult
+
+_PANEL = (4.8, 3.7)  # inches
+
+
+def figures(result: Result) -> dict[str, Figure]:
+    """A result's figures, by names that are safe in a file's name."""
+    return {name: page for name, page in _pages(result).items() if page is not None}
+
+
+def _pages(result: Result) -> dict[str, Figure | None]:
+    match result:
+        case Spectrum():
+            return {"spectrum": _page(plots.spectrum, [(result,)])}
+        case Surface():
+            return _posterior(result, [name for name, axis in result.axes.items() if len(axis) > 1])
+        case Fit() | Samples():
+            spectra = result.spectra if isinstance(result, Fit) else []
+            return {
+                "f1": _page(plots.fit, [(result,)]),
+                **_posterior(result, [name for name in result.draws if name != PULL]),
+                "spectra": _page(plots.spectrum, [(each,) for each in spectra]),
+            }
+        case StudyResult():
+            return {
+                "f1": _page(plots.study, [(result,)]),
+                "histograms": _page(plots.histogram, [(result, name) for name in result.fits]),
+                "scatter": _page(plots.scatter, [(result, *xy) for xy in _pairs([*result.fits])]),
+            }
+        case Comparison() | ModelWins():
+            return {"comparison": _page(plots.comparison, [(result,)], rankings.size(result))}
+        case Reproduction():
+            return {"overview": _page(plots.reproduction, [(result,)], style.WIDE_SIZE)}
+        case MassResult():
+            return {"mass": _mass(result)}
+    raise InputError(f"there is no figure for a {type(result).__name__}")
+
+
+def _page(
+    draw: Callable[..., Axes],
+    panels: Sequence[tuple[Any, ...]],
+    size: tuple[float, float] = style.SIZE,
+) -> Figure | None:
+    """One panel for each tuple of arguments to `draw`; `size` is that of a lone panel."""
+    if not panels:
+        return None
+    columns = len(panels) if len(panels) <= 3 else math.ceil(math.sqrt(len(panels)))
+    rows = math.ceil(len(panels) / columns)
+    size = (columns * _PANEL[0], rows * _PANEL[1]) if len(panels) > 1 else size
+    figure = Figure(figsize=size, layout="constrained")
+    for index, arguments in enumerate(panels, 1):
+        draw(*arguments, ax=figure.add_subplot(rows, columns, index))
+    return figure
+
+
+def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
+    """All pairs of a few parameters, but only neighbours among many."""
+    return list(itertools.combinations(names, 2) if len(names) <= 4 else itertools.pairwise(names))
+
+
+def _posterior(result: Fit | Samples | Surface, names: list[str]) -> dict[str, Figure | None]:
+    return {
+        "posterior": _page(plots.contours, [(result, name) for name in names]),
+        "contours": _page(plots.contours, [(result, *pair) for pair in _pairs(names)]),
+    }
+
+
+def _mass(result: MassResult) -> Figure:
+    heights = [0.6, style.SIZE[1]] if result.points else [0.6]
+    figure = Figure(figsize=(style.SIZE[0], sum(heights) + 0.9), layout="constrained")
+    ax, *below = figure.subplots(len(heights), height_ratios=heights, squeeze=False).flat
+    estimate, status = result.estimate, Status(int(result.estimate.status))
+    best, low, high = float(estimate.best), float(estimate.lo1), float(estimate.hi1)
+    ax.plot([low, high], [0, 0], "|-", color=style.BLUE, markersize=10)
+    ax.plot(best, 0, "o", color=style.BLUE)
+    ax.set_xscale("log" if high > style.WIDE_RATIO * low else "linear")
+    ax.set(yticks=[], xlabel=style.with_unit("mass"), xmargin=0.15)
+    note = "" if status == Status.CONVERGED else status.text
+    style.title(ax, f"WIMP mass {best:.4g} GeV, 68.27% from {low:.4g} to {high:.4g}", note)
+    for target, found in result.points.items():
+        plots.points(found, label=target, ax=below[0]).set_ylabel("$f_1(v) / Z$ [s/km]")
+    return figure

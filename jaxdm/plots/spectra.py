@@ -1,0 +1,91 @@
+"""The figure of a recoil spectrum and its events."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxdm.physics.record import Spectrum
+from jaxdm.plots import style
+
+_HANDFUL = 20
+_DEPTH = 1e-5  # how far below the highest rate a logarithmic axis reaches
+
+
+def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
+    """The signal, background and total rates, in the result's `unit`, against energy in keV.
+
+    Events are binned, with errors of sqrt(N); up to 20 are marked singly along the energy axis.
+    """
+    style.expect(result, Spectrum)
+    ax = style.axes(ax)
+    columns = np.array([result.energy, result.signal, result.background], float)
+    energy, signal, background = columns[:, np.argsort(columns[0])]
+    events = np.empty(0) if result.events is None else np.asarray(result.events)
+    total, binned = signal + background, len(events) > _HANDFUL
+    low = float(min(energy[0], events.min(initial=np.inf)))
+    high = float(max(_end(energy, total), events.max(initial=0)))
+    log = _crowds_threshold(energy, total) and low > 0
+    ax.set_xscale("log" if log else "linear")
+
+    curves = [("signal", signal, style.BLUE, "-", "o")]
+    if background.any():
+        curves = [
+            ("signal", signal, style.BLUE, "--", "o"),
+            ("background", background, style.GREEN, ":", "s"),
+            ("total", total, style.RED, "-", "^"),
+        ]
+    sparse = len(energy) <= _HANDFUL
+    for label, rate, colour, dashes, marker in curves:
+        ax.plot(energy, rate, c=colour, ls=dashes, marker=marker if sparse else "", label=label)
+    if not sparse:
+        ax.set_xlim(low, high)
+
+    shown = total[total > 0]
+    floor = 0.5 * max(shown.min(), 0 if sparse else _DEPTH * shown.max()) if len(shown) else 0
+    if binned:
+        heights = _draw_bins(ax, events, low, high, log)
+        floor, shown = max(min(floor, heights.min() / 2), heights.min() / 30), heights
+    elif len(events):
+        look = {"transform": ax.get_xaxis_transform(), "clip_on": False, "label": "events"}
+        ax.plot(events, np.full(len(events), 0.03), "|", c=style.BLACK, ms=14, mew=1.5, **look)
+    # A handful of events says nothing of the tail, so it keeps the axis linear.
+    steep = len(shown) and shown.max() > 50 * shown.min() and (binned or not len(events))
+    ax.set_yscale("log" if steep else "linear")
+    ax.set(xlabel="recoil energy [keV]", ylabel=f"rate [{style.plain(result.unit)}]")
+    count = "" if result.events is None else f": {len(events):,} event" + "s" * (len(events) != 1)
+    style.title(ax, result.target + count)
+    style.legend(ax, bottom=floor if steep else 0, top=None if len(shown) else 1)
+    return ax
+
+
+def _end(energy: np.ndarray, total: np.ndarray) -> float:
+    """The last energy, or a little beyond where the rate ends."""
+    last = energy[total > 0].max(initial=energy[0])
+    return energy[-1] if last == energy[0] else min(energy[-1], last + 0.1 * (last - energy[0]))
+
+
+def _crowds_threshold(energy: np.ndarray, total: np.ndarray) -> bool:
+    """Whether the range spans decades, with most of the rate in its first tenth."""
+    first = energy < energy[-1] / 10
+    is_wide = energy[-1] > 100 * energy[0]
+    return is_wide and 2 * np.trapezoid(total[first], energy[first]) > np.trapezoid(total, energy)
+
+
+def _draw_bins(ax: Axes, events: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
+    """Draw the bins that hold events, and give their events per keV."""
+    high = min(high, low + 1.2 * (float(events.max()) - low))
+    edges = style.spaced(low, high, int(np.clip(len(events) ** 0.5, 5, 50)) + 1, log)
+    counts = np.histogram(events, edges)[0]
+    left, right, counts = (each[counts > 0] for each in (edges[:-1], edges[1:], counts))
+    centre, width = np.sqrt(left * right) if log else (left + right) / 2, right - left
+    ax.errorbar(
+        centre,
+        counts / width,
+        yerr=np.sqrt(counts) / width,
+        xerr=[centre - left, right - centre],
+        fmt="o",
+        color=style.BLACK,
+        markersize=3,
+        elinewidth=0.8,
+        label="events",
+    )
+    return counts / width
