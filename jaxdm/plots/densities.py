@@ -84,7 +84,10 @@ def of_draws(result: Fit | Samples, names: Sequence[str]) -> Density:
     counts = np.zeros([_CELLS] * len(names))
     np.add.at(counts, tuple(cells), 1)
     scott = len(draws[0]) ** (-2 / (len(names) + 4))
-    kernel = scott * np.cov(cells) + np.eye(len(names))
+    # Scott's rule, with the quartiles' width where a long tail inflates the variance.
+    core = np.ptp(np.quantile(cells, [0.25, 0.75], axis=1), axis=0) / 1.349
+    shrink = np.minimum(core / np.maximum(np.std(cells, axis=1), 1), 1)
+    kernel = scott * np.cov(cells) * np.outer(shrink, shrink) + np.eye(len(names))
     # The divisor makes up for the part of the kernel that lies beyond a prior's bound.
     height = _smoothed(counts, kernel) / _smoothed(np.ones_like(counts), kernel)
     height = np.maximum(height / height.max(), _FAINT)

@@ -44,14 +44,14 @@ def histogram(
     for value, look in lines:
         ax.plot([value, value], [0, 1.2 * height], **look)
     ranges = ((spread.lo1, spread.hi1), (spread.lo2, spread.hi2))
-    for level, span, width in zip(style.LEVELS, ranges, (5, 1.5), strict=True):
+    for level, span, width in zip(style.LEVELS, ranges, (7, 3), strict=True):
         ax.hlines(1.1 * height, *span, color=style.GREEN, lw=width, label=f"{level} range")
     if any(beyond):
         ax.stairs(
             [beyond[0], np.nan, beyond[1]],
             [outer[0], *first, outer[1]],
             hatch="/////",
-            color=style.BLACK,
+            ec=style.BLACK,
             lw=0.6,
             fill=True,
             fc="white",
@@ -90,7 +90,7 @@ def scatter(result: StudyResult, x: str, y: str, *, ax: Axes | None = None) -> A
     ax.figure.colorbar(dots, ax=ax, label=r"rank by $p_\mathrm{median}$ [%], 0 is best")
     across, up = result.parameters[x], result.parameters[y]
     if across.truth is not None and up.truth is not None:
-        ax.plot(across.truth, up.truth, "P", ms=10, mfc=style.RED, mec="white", label="truth")
+        ax.plot(across.truth, up.truth, "P", ms=11, mfc=style.BLACK, mec="white", label="truth")
     ax.plot(across.best, up.best, **style.STAR, label="best")
     ax.plot(across.median, up.median, "o", ms=5, mfc=style.SKY, mec=style.BLACK, label="median")
     ax.set(xlabel=style.with_unit(x), ylabel=style.with_unit(y))

@@ -29,7 +29,8 @@ def reproduction(result: Reproduction, *, ax: Axes | None = None) -> Axes:
         places = [place for place, values in enumerate(found) for _ in values]
         ax.plot(places, [*itertools.chain(*found)], linestyle="", ms=3.5, mew=0.8, **look)
 
-    left, ticks = -0.5, {}
+    ticks: dict[str, float] = {}
+    left = -0.5
     for table, group in itertools.groupby(row["table"] for row in rows):
         right = left + len(list(group))
         if len(ticks) % 2:

@@ -8,7 +8,6 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdm import plots
 from jaxdm.errors import InputError
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.comparison import Comparison
@@ -17,7 +16,7 @@ from jaxdm.inference.sampling import Samples
 from jaxdm.inference.surfaces import Surface
 from jaxdm.inference.windowed import PULL
 from jaxdm.physics.record import Spectrum
-from jaxdm.plots import rankings, style
+from jaxdm.plots import ensembles, overview, posteriors, rankings, spectra, speeds, style
 from jaxdm.result import Result
 from jaxdm.status import Status
 from jaxdm.studies.reproduction import Reproduction
@@ -34,26 +33,28 @@ def figures(result: Result) -> dict[str, Figure]:
 def _pages(result: Result) -> dict[str, Figure | None]:
     match result:
         case Spectrum():
-            return {"spectrum": _page(plots.spectrum, [(result,)])}
+            return {"spectrum": _page(spectra.spectrum, [(result,)])}
         case Surface():
             return _posterior(result, [name for name, axis in result.axes.items() if len(axis) > 1])
         case Fit() | Samples():
-            spectra = result.spectra if isinstance(result, Fit) else []
+            measured = result.spectra if isinstance(result, Fit) else []
             return {
-                "f1": _page(plots.fit, [(result,)]),
+                "f1": _page(speeds.fit, [(result,)]),
                 **_posterior(result, [name for name in result.draws if name != PULL]),
-                "spectra": _page(plots.spectrum, [(each,) for each in spectra]),
+                "spectra": _page(spectra.spectrum, [(each,) for each in measured]),
             }
         case StudyResult():
             return {
-                "f1": _page(plots.study, [(result,)]),
-                "histograms": _page(plots.histogram, [(result, name) for name in result.fits]),
-                "scatter": _page(plots.scatter, [(result, *xy) for xy in _pairs([*result.fits])]),
+                "f1": _page(speeds.study, [(result,)]),
+                "histograms": _page(ensembles.histogram, [(result, name) for name in result.fits]),
+                "scatter": _page(
+                    ensembles.scatter, [(result, *xy) for xy in _pairs([*result.fits])]
+                ),
             }
         case Comparison() | ModelWins():
-            return {"comparison": _page(plots.comparison, [(result,)], rankings.size(result))}
+            return {"comparison": _page(rankings.comparison, [(result,)], rankings.size(result))}
         case Reproduction():
-            return {"overview": _page(plots.reproduction, [(result,)], style.WIDE_SIZE)}
+            return {"overview": _page(overview.reproduction, [(result,)], style.WIDE_SIZE)}
         case MassResult():
             return {"mass": _mass(result)}
     raise InputError(f"there is no figure for a {type(result).__name__}")
@@ -83,8 +84,8 @@ def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
 
 def _posterior(result: Fit | Samples | Surface, names: list[str]) -> dict[str, Figure | None]:
     return {
-        "posterior": _page(plots.contours, [(result, name) for name in names]),
-        "contours": _page(plots.contours, [(result, *pair) for pair in _pairs(names)]),
+        "posterior": _page(posteriors.contours, [(result, name) for name in names]),
+        "contours": _page(posteriors.contours, [(result, *pair) for pair in _pairs(names)]),
     }
 
 
@@ -101,5 +102,5 @@ def _mass(result: MassResult) -> Figure:
     note = "" if status == Status.CONVERGED else status.text
     style.title(ax, f"WIMP mass {best:.4g} GeV, 68.27% from {low:.4g} to {high:.4g}", note)
     for target, found in result.points.items():
-        plots.points(found, label=target, ax=below[0]).set_ylabel("$f_1(v) / Z$ [s/km]")
+        speeds.points(found, label=target, ax=below[0]).set_ylabel("$f_1(v) / Z$ [s/km]")
     return figure

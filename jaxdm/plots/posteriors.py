@@ -1,5 +1,7 @@
 """The figure of a posterior in one parameter or two."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -68,7 +70,7 @@ def _view(density: Density, index: int, best: float) -> tuple[float, float]:
 def _draw_curve(ax: Axes, density: Density, best: float) -> None:
     (axis,), height = density.axes, density.height
     for i, (level, label) in enumerate(zip(density.levels, style.LEVELS, strict=True)):
-        look = {"fc": _FILLS[i], "ec": style.SKY, "lw": 0.5, "zorder": 1 - i / 10}
+        look: dict[str, Any] = {"fc": _FILLS[i], "ec": style.SKY, "lw": 0.5, "zorder": 1 - i / 10}
         ax.fill_between(axis, height, where=height >= level, label=label, **look)
     ax.plot(axis, height, color=style.BLACK)
     ax.plot([best, best], [0, 1], **style.BEST)

@@ -39,14 +39,15 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     if not sparse:
         ax.set_xlim(low, high)
 
-    shown = total[total > 0]
+    rates = np.append(total, [signal, background]) if sparse else total
+    shown = rates[rates > 0]
     floor = 0.5 * max(shown.min(), 0 if sparse else _DEPTH * shown.max()) if len(shown) else 0
     if binned:
         heights = _draw_bins(ax, events, low, high, log)
         floor, shown = max(min(floor, heights.min() / 2), heights.min() / 30), heights
     elif len(events):
-        look = {"transform": ax.get_xaxis_transform(), "clip_on": False, "label": "events"}
-        ax.plot(events, np.full(len(events), 0.03), "|", c=style.BLACK, ms=14, mew=1.5, **look)
+        rug, frame = np.full(len(events), 0.03), ax.get_xaxis_transform()
+        ax.plot(events, rug, "k|", ms=14, mew=1.5, transform=frame, clip_on=False, label="events")
     # A handful of events says nothing of the tail, so it keeps the axis linear.
     steep = len(shown) and shown.max() > 50 * shown.min() and (binned or not len(events))
     ax.set_yscale("log" if steep else "linear")

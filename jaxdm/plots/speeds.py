@@ -102,6 +102,8 @@ def _reach(v: np.ndarray, f1: np.ndarray) -> float:
 
 
 def _draw_band(ax: Axes, band: Band) -> float:
+    if np.array_equal(band.lo2, band.hi2):  # a fixed halo
+        return _reach(band.v, band.best)
     inner, outer = (f"{level} band" for level in style.LEVELS)
     ax.fill_between(band.v, band.lo1, band.hi1, fc=style.INNER, label=inner, zorder=1.1)
     ax.fill_between(band.v, band.lo2, band.hi2, fc=style.OUTER, ec=style.SKY, lw=0.5, label=outer)

@@ -95,7 +95,8 @@ def legend(ax: Axes, bottom: float | None = None, top: float | None = None) -> N
             box = ax.legend(
                 loc="upper center",
                 ncols=-(-entries // rows),
-                frameon=False,
+                edgecolor="0.8",
+                framealpha=1,
                 fontsize="small",
                 handlelength=2.6,
                 columnspacing=1.2,
