@@ -12,6 +12,7 @@ from .estimators.points import reconstruct as reconstruct
 from .estimators.record import MassResult as MassResult
 from .events.events import Events as Events
 from .events.simulate import simulate as simulate
+from .inference.analysis import Analysis as Analysis
 from .inference.bands import Band as Band
 from .inference.comparison import Comparison as Comparison
 from .inference.comparison import compare as compare
@@ -31,6 +32,7 @@ from .inference.sampling import Samples as Samples
 from .inference.sampling import sample as sample
 from .inference.search import Search as Search
 from .inference.surfaces import Surface as Surface
+from .io.analysis_file import read_analysis as read_analysis
 from .io.readers import example_path as example_path
 from .io.readers import read_curve as read_curve
 from .io.readers import read_events as read_events

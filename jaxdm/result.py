@@ -17,7 +17,7 @@ ONE_SIGMA, TWO_SIGMA = math.erf(1 / math.sqrt(2)), math.erf(2 / math.sqrt(2))
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def library_versions() -> dict[str, str]:
     from jaxdm import __version__
 
     libraries = ("jax", "jaxlib", "numpy", "equinox", "optax", "periodictable")
@@ -31,7 +31,7 @@ class Result(Printable):
 
     setup: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int | None = None
-    versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(_versions()))
+    versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(library_versions()))
 
     def __repr__(self) -> str:
         return str(self)

@@ -78,6 +78,12 @@ def whole(value: object, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def seed_value(seed: object) -> int:
+    if (value := whole(seed, "the seed", least=0)) >= 2**63:
+        raise InputError("the seed must be below 2^63")
+    return value
+
+
 def one_of(value: str, choices: Collection[str], name: str) -> str:
     """`value`, if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -75,7 +75,7 @@ def report_outside(events: Events, low: Scalar, high: Scalar) -> int | None:
     if is_traced((events, low, high)):
         return None
     energy = events.to_numpy()
-    low, high = (np.asarray(edge, energy.dtype) for edge in (low, high))
+    low, high = np.array([low, high], energy.dtype)
     used = int(within(energy, True, low, high).sum())
     if used < len(energy):
         below = int(((energy < low) | (energy == 0)).sum())

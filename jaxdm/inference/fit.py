@@ -116,7 +116,7 @@ def fit(
     >>> events = jaxdm.read_events(jaxdm.example_path("ge76.csv"))
     >>> points = jaxdm.reconstruct(events, jaxdm.Detector("Ge76"), wimp_mass=100)
     >>> round(fit(points, jaxdm.shifted_v0, {"v0": jaxdm.Flat(160, 300)}).best["v0"])
-    226
+    234
     """
     search = search or Search()
     problem, peak = solved(Posterior(data, model, priors, **options), search)

@@ -1,36 +1,43 @@
 """The conventions and scenarios of Shan, arXiv:1403.5610, as ordinary option values."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 from jaxdm.estimators.binning import Binning
-from jaxdm.inference.space import Model, Priors
+from jaxdm.inference.space import Model, Priors, model_parameters
 from jaxdm.physics.halo import Halo
 from jaxdm.physics.maxwellians import (
+    EARTH_TO_CIRCULAR,
     ModifiedMaxwellian,
     ShiftedMaxwellian,
     SimpleMaxwellian,
     shifted_dv,
     shifted_v0,
 )
+from jaxdm.tracing import positive
 
 FORM_FACTOR = "woods-saxon"
 MASS_CUTS = "paper"
-NORMALIZATION = "none"
-MASS_ERROR = "diagonal"
+OPTIONS: dict[str, Any] = {"normalization": "none", "mass_error": "diagonal"}
 TARGET, MASS_TARGETS = "Ge76", ("Si28", "Ge76")
 
-HALOS: dict[str, Halo] = {
-    "simple": SimpleMaxwellian(220.0),
-    "shifted": ShiftedMaxwellian(220.0, 231.0),
-    "modified": ModifiedMaxwellian(220.0, 2.0),
-}
-MODELS: dict[str, Model] = {
+_TRUTH = {"v0": 220.0, "ve": 231.0, "dv": 11.0, "k": 2.0}
+MODELS: dict[str, Callable[..., Halo]] = {
     "simple": SimpleMaxwellian,
     "shifted_v0": shifted_v0,
     "shifted": ShiftedMaxwellian,
     "shifted_dv": shifted_dv,
     "modified": ModifiedMaxwellian,
 }
+
+
+def halo(name: str, **given: Any) -> Halo:
+    """One of the `MODELS` at the values that the paper simulates, but for those `given`."""
+    model = MODELS[name]
+    if model is ShiftedMaxwellian and "v0" in given:
+        given.setdefault("ve", EARTH_TO_CIRCULAR * positive(given["v0"], "v0"))
+    return model(**{k: v for k, v in _TRUTH.items() if k in model_parameters(model)} | given)
 
 
 def uncut(model: Model, priors: Priors) -> Priors:

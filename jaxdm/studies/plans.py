@@ -24,7 +24,7 @@ from jaxdm.physics.response import Signal, evaluation_size
 from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, on_devices, over_chunk, plan_layout, run_chunks
-from jaxdm.tracing import compiled, instance, whole
+from jaxdm.tracing import compiled, instance, seed_value, whole
 
 draw = compiled(steps.Population.draw)
 _signal_reach = compiled(signal_reach)
@@ -45,8 +45,7 @@ def make_world(
     method: str,
 ) -> World:
     """Scale each detector to its events, and tabulate its spectrum."""
-    if not whole(seed, "the seed", least=0) < 2**63:
-        raise InputError("the seed must be below 2^63")
+    key_data = np.array(divmod(seed_value(seed), 2**32), np.uint32)
     signal = make_signal(*truth)
     mean, fraction = check_numbers(expected, share)
     sources, samplers = [], []
@@ -57,7 +56,6 @@ def make_world(
             own = 0.0 if method == "windows" else None
         sources.append(calibrate(detector, signal, mean, own))
         samplers.append(make_sampler(sources[-1], signal, padded_length(sources[-1], signal, mean)))
-    key_data = np.array(divmod(seed, 2**32), np.uint32)
     population = steps.Population(key_data, tuple(s.detector for s in sources), tuple(samplers))
     return World(signal, tuple(sources), population)
 

@@ -176,14 +176,13 @@ def _population(
     )
     plan = Study(
         detector,
-        paper.HALOS[halo],
+        paper.halo(halo),
         mass,
         background_fraction=background,
         mass_detectors=pair,
         binning=binning,
         mass_cuts=paper.MASS_CUTS,
-        normalization=paper.NORMALIZATION,
-        mass_error=paper.MASS_ERROR,
+        **paper.OPTIONS,
     )._plan(seed)
     fits, tasks = _grouped(rows, _fit_of), []
     for (name, mass_mode, _), group in fits.items():

@@ -79,7 +79,7 @@ class StudyResult(Result):
     @property
     def failed(self) -> int:
         """How many gave no fit, and are left out of the summary."""
-        return int(np.sum(self.status >= Status.NOT_CONVERGED))
+        return count_failed(self.status)
 
     def _table(self) -> Table:
         rows = [
@@ -115,7 +115,11 @@ class ModelWins(Result):
         return Table(title, header, rows, [status_counts(self.status)])
 
 
+def count_failed(status: np.ndarray) -> int:
+    return int(np.sum(status >= Status.NOT_CONVERGED))
+
+
 def status_counts(status: np.ndarray) -> str:
     counts = np.bincount(status, minlength=len(Status))
     parts = ", ".join(f"{counts[each]} {each.text}" for each in Status if counts[each])
-    return f"{counts[Status.NOT_CONVERGED :].sum()} failed ({parts})"
+    return f"{count_failed(status)} failed ({parts})"

@@ -1,0 +1,35 @@
+"""The commands that describe the installation: info and examples."""
+
+import collections
+
+import jax
+
+from jaxdm.cli.report import Report
+from jaxdm.display import Table
+from jaxdm.io.export import _csv
+from jaxdm.result import library_versions, precision
+from jaxdm.shipped import DATA, example_names
+
+
+def info(report: Report) -> None:
+    devices = [f"{each.platform}:{each.id} ({each.device_kind})" for each in jax.devices()]
+    cache = jax.config.values["jax_compilation_cache_dir"]
+    facts = {"backend": jax.default_backend(), "devices": devices, "precision": precision()}
+    report.content = facts | {"cache": cache, "versions": library_versions()}
+    kinds = collections.Counter(each.device_kind for each in jax.devices())
+    rows = [
+        ("backend", jax.default_backend()),
+        ("devices", ", ".join(f"{count} x {kind}" for kind, count in kinds.items())),
+        ("precision", f"{precision()} for simulations; fits of measured events use float64"),
+        ("compilation cache", cache or "none"),
+        *library_versions().items(),
+    ]
+    table = Table("This installation", ("item", "value"), rows)
+    report.text, report.files = table.text(), {"info.csv": _csv(table.header, rows)}
+
+
+def examples(report: Report) -> None:
+    report.files = {name: (DATA / name).read_bytes() for name in example_names()}
+    report.protect()
+    report.text = "\n".join(f"example:{name}" for name in report.files)
+    report.content = {"examples": list(report.files)}

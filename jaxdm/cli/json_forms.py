@@ -1,0 +1,70 @@
+"""The JSON keys of each result. Once released, a key stays."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdm.display import unit_of
+from jaxdm.estimators.points import Points
+from jaxdm.estimators.record import MassResult
+from jaxdm.inference.comparison import Comparison
+from jaxdm.inference.fit import Fit, Interval
+from jaxdm.inference.sampling import Samples
+from jaxdm.physics.record import Spectrum
+from jaxdm.result import Result
+from jaxdm.status import Status
+from jaxdm.studies.reproduction import Reproduction
+from jaxdm.studies.results import ModelWins, Spread, StudyResult, count_failed
+
+
+def json_form(result: Result) -> dict[str, Any]:
+    def fields(*names: str) -> dict[str, Any]:
+        return {name: getattr(result, name) for name in names}
+
+    match result:
+        case StudyResult():
+            return fields("model", "experiments", "failed", "seed") | {
+                "parameters": _parameters(result.parameters),
+                "peak": _parameters({"peak": result.peak})["peak"],
+            }
+        case ModelWins():
+            counts = {"experiments": len(result.status), "failed": count_failed(result.status)}
+            return counts | fields("seed", "wins")
+        case Fit():
+            quality = ("chi2", "dof", "p_value", "log_evidence", "log_evidence_error")
+            found = {"status": result.status.text, "parameters": _parameters(result.parameters)}
+            if result.points is not None:
+                found["points"] = _points(result.points) | fields("range_weight")
+            return fields("model", "intervals", "names", "covariance", *quality) | found
+        case Samples():
+            diagnostics = fields("model", "seed", "r_hat", "ess", "divergences")
+            return diagnostics | {"parameters": _parameters(result.parameters)}
+        case Comparison():
+            each = fields("log_evidence", "error", "probability", "best")
+            rows = [{"model": m} | {k: v[m] for k, v in each.items()} for m in result.log_evidence]
+            return {"models": rows}
+        case MassResult(estimate=mass):
+            interval = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
+            status = {"status": Status(int(mass.status)).text, "chi2": mass.chi2}
+            return status | {"parameters": _parameters({"mass": interval})}
+        case Reproduction():
+            return fields("experiments", "seed", "rows")
+    assert isinstance(result, Spectrum)
+    return fields("target", "energy", "unit", "background") | {"rate": result.signal}
+
+
+def _parameters(parameters: Mapping[str, Interval | Spread]) -> dict[str, Any]:
+    def entry(name: str, found: Interval | Spread) -> dict[str, Any]:
+        values = dataclasses.asdict(found) | {"distance": getattr(found, "distance", None)}
+        return {k: v for k, v in values.items() if v is not None} | {"unit": unit_of(name)}
+
+    return {name: entry(name, found) for name, found in parameters.items()}
+
+
+def _points(points: Points) -> dict[str, Any]:
+    valid = np.asarray(points.valid)
+    names = ("v", "f1", "sigma", "v_low", "v_high", "shifted_energy")
+    columns = {name: np.asarray(getattr(points, name))[valid] for name in names}
+    return columns | {"covariance": np.asarray(points.covariance)[np.ix_(valid, valid)]}

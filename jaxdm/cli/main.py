@@ -1,0 +1,206 @@
+"""The commands. Each imports its work only when it runs, so that help comes at once."""
+
+import pathlib
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import typer
+
+import jaxdm
+from jaxdm.cli import flags as f
+from jaxdm.cli.running import running
+from jaxdm.errors import InputError
+from jaxdm.io.user_code import blame
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+_own = f.option("Options")
+File = Annotated[
+    str, typer.Argument(help="An event list, a TOML analysis or example:NAME.", metavar="FILE")
+]
+
+
+def _command(function: Callable[..., None]) -> None:
+    app.command()(f.flattened(function))
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, _own("Print the version.", "--version")] = False,
+) -> None:
+    """The dark-matter speed distribution and the WIMP mass from nuclear recoil energies."""
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"jaxdm {jaxdm.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@_command
+def study(
+    truth: f.Truth,
+    apparatus: f.Apparatus,
+    fitting: f.Fitting,
+    batch: f.Batch,
+    output: f.Output,
+    chunk: Annotated[
+        int | None, f.option("Experiments")("Experiments per call and device.")
+    ] = None,
+) -> None:
+    """Simulate many experiments, fit each, and say how well that works."""
+    with running("study", output, "float32", batch) as report:
+        from jaxdm.cli import simulations
+
+        simulations.study(report, truth, apparatus, fitting, batch, chunk)
+
+
+@_command
+def fit(
+    file: File,
+    apparatus: f.Apparatus,
+    form: f.FileFormat,
+    fitting: f.Fitting,
+    output: f.Output,
+    mass: f.KnownMass = None,
+    intervals: Annotated[str | None, _own("", metavar="marginal|profile|curvature")] = None,
+    sample: Annotated[bool, _own("Sample the posterior with NUTS.", "--sample")] = False,
+    seed: Annotated[int | None, _own("The seed for --sample; by default 0.")] = None,
+) -> None:
+    """Fit a halo model to measured events."""
+    with running("fit", output, "float64") as report:
+        from jaxdm.cli import measurements
+
+        analysis = measurements.analysis(file, apparatus, form, fitting, mass)
+        measurements.fit(report, analysis, intervals, sample, seed)
+
+
+@_command
+def compare(
+    file: File,
+    apparatus: f.Apparatus,
+    form: f.FileFormat,
+    fitting: f.Fitting,
+    output: f.Output,
+    mass: f.KnownMass = None,
+) -> None:
+    """Rank halo models on measured events by their evidence; by default the paper's five."""
+    with running("compare", output, "float64") as report:
+        from jaxdm.cli import measurements
+
+        measurements.compare(report, file, apparatus, form, fitting, mass)
+
+
+@_command
+def mass(
+    files: Annotated[tuple[str, str], typer.Argument(help="Two event lists.", metavar="FILE FILE")],
+    targets: Annotated[str, _own("The two targets, such as Si28,Ge76.")],
+    exposures: Annotated[str, _own("The two exposures in kg day, such as 6.46,1.")],
+    energies: f.Range,
+    form: f.FileFormat,
+    output: f.Output,
+    first_bin: f.FirstBin = None,
+    mass_cuts: f.MassCuts = None,
+    paper: f.Paper = False,
+) -> None:
+    """The WIMP mass from the events in two targets, with no halo model."""
+    with running("mass", output, "float64") as report:
+        from jaxdm.cli import measurements
+
+        data = measurements.two_data_sets(files, targets, exposures, energies, form, paper)
+        measurements.mass(report, data, first_bin, mass_cuts, paper)
+
+
+@_command
+def simulate(
+    truth: f.Truth,
+    apparatus: f.Apparatus,
+    output: f.Output,
+    seed: f.Seed = 0,
+    index: Annotated[int, f.option("Simulation")("Which experiment of that seed's study.")] = 0,
+    paper: f.Paper = False,
+) -> None:
+    """Simulate one experiment. Print its events, or write them with --out DIR or FILE.csv."""
+    file = None
+    if output.out is not None and output.out.suffix in (".csv", ".txt", ".dat"):
+        output.out, file = output.out.parent, output.out.name
+    with running("simulate", output, "float32") as report:
+        from jaxdm.cli import simulations
+
+        simulations.simulate(report, truth, apparatus, seed, index, paper, file)
+
+
+@_command
+def reproduce(
+    batch: f.Batch,
+    output: f.Output,
+    table: Annotated[list[int] | None, _own("Only this table of the paper. Repeats.")] = None,
+) -> None:
+    """Compute the result tables of arXiv:1403.5610, and print them beside the paper's."""
+    with running("reproduce", output, "float32", batch) as report:
+        report.result(jaxdm.reproduce(table, batch.experiments, batch.seed))
+
+
+@_command
+def spectrum(
+    apparatus: f.Apparatus,
+    output: f.Output,
+    halo: f.HaloName = "shm",
+    halo_parameter: f.HaloValues = None,
+    mass: f.TrueMass = 100.0,
+    cross_section: f.CrossSection = 1e-45,
+    density: f.Density = 0.3,
+    energies: Annotated[str | None, _own("In keV, such as 1,5,10.")] = None,
+    paper: f.Paper = False,
+) -> None:
+    """The spin-independent rate in events / (kg day keV), through a detector if one is given."""
+    with running("spectrum", output, "float64") as report:
+        from jaxdm.cli import simulations
+
+        truth = f.Truth(halo, halo_parameter, mass, cross_section, density)
+        simulations.spectrum(report, truth, apparatus, energies, paper)
+
+
+@_command
+def info(
+    json: Annotated[bool, _own("Print one JSON object.", "--json")] = False,
+    out: Annotated[pathlib.Path | None, _own("Write info.csv here.", metavar="DIR")] = None,
+) -> None:
+    """The devices, the precision, the compilation cache and the library versions."""
+    with running("info", f.Output(json, out), "float32") as report:
+        from jaxdm.cli import about
+
+        about.info(report)
+
+
+@_command
+def examples(
+    json: Annotated[bool, _own("Print one JSON object.", "--json")] = False,
+    out: Annotated[pathlib.Path | None, _own("Copy them here.", metavar="DIR")] = None,
+) -> None:
+    """List the shipped example files. Any FILE may be given as example:NAME."""
+    with running("examples", f.Output(json, out), "float32") as report:
+        from jaxdm.cli import about
+
+        about.examples(report)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit status."""
+    try:
+        return app(list(arguments), prog_name="jaxdm", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except Exception as error:
+        if hasattr(error, "format_message"):  # Typer's own usage errors
+            cause = error.format_message()
+        elif isinstance(error, InputError):
+            cause = str(error)
+        elif isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
+            cause = "out of memory: ask for fewer events or experiments, or a smaller --chunk"
+        elif not (cause := blame(error)):
+            raise
+        print("error:", " ".join(cause.split()), file=sys.stderr)
+        return 2
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))

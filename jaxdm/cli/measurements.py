@@ -1,0 +1,140 @@
+"""The commands that read events: fit, compare and mass."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdm.cli import flags, values
+from jaxdm.cli.report import Report
+from jaxdm.errors import InputError
+from jaxdm.estimators.binning import Binning
+from jaxdm.estimators.mass import MassEstimate
+from jaxdm.estimators.points import Points, reconstruct
+from jaxdm.estimators.record import MassResult
+from jaxdm.inference.analysis import Analysis, Chain
+from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.fit import Fit
+from jaxdm.io.analysis_file import analysis_from_file, make_data_set
+from jaxdm.io.settings import Settings, updated
+from jaxdm.result import describe, precision
+from jaxdm.studies import paper
+from jaxdm.tracing import seed_value
+
+
+def analysis(
+    file: str,
+    apparatus: flags.Apparatus,
+    form: flags.FileFormat,
+    fitting: flags.Fitting,
+    mass: float | None,
+) -> Analysis:
+    path, table = values.path_of(file), values.data_table(apparatus, form)
+    given = values.settings_of(fitting) | {"mass": mass}
+    if path.suffix.lower() == ".toml":
+        if table:
+            raise InputError(
+                f"{next(iter(table))} belongs in a [[data]] section of {path}, not in a flag"
+            )
+        return analysis_from_file(path, given | ({"folder": values.HERE} if given["model"] else {}))
+    settings = updated(Settings(), given)
+    data = make_data_set(
+        {"target": paper.TARGET, "events": str(path)} | table, values.HERE, settings.paper
+    )
+    return settings.analysis([data], [None])
+
+
+def fit(
+    report: Report, analysis: Analysis, intervals: str | None, sample: bool, seed: int | None
+) -> None:
+    if (intervals is not None and sample) or (seed is not None and not sample):
+        raise InputError("--seed goes with --sample, and --intervals without it")
+    if sample:
+        seed = seed_value(seed or 0)
+        result: Any = dataclasses.replace(analysis.sample(jax.random.key(seed)), seed=seed)
+    else:
+        result = analysis.fit(intervals=intervals)
+    data = [*analysis.data, *(analysis._chain.mass_data if analysis._chain else ())]
+    points = result.points if isinstance(result, Fit) else None
+    note, counts = _counted(list({id(each): each for each in data}.values()), points)
+    report.result(result, note, values.priors_note(analysis.models), events=counts)
+    if points is not None:
+        report.text = f"{points}\n\n{result}"
+
+
+def compare(
+    report: Report,
+    file: str,
+    apparatus: flags.Apparatus,
+    form: flags.FileFormat,
+    fitting: flags.Fitting,
+    mass: float | None,
+) -> None:
+    if not fitting.model and not file.lower().endswith(".toml"):
+        fitting = dataclasses.replace(fitting, model=list(paper.MODELS))
+    chosen = analysis(file, apparatus, form, fitting, mass)
+    note, counts = _counted(chosen.data)
+    report.result(chosen.compare(), note, values.priors_note(chosen.models), events=counts)
+
+
+def two_data_sets(
+    files: Sequence[str],
+    targets: str,
+    exposures: str,
+    energies: flags.Range,
+    form: flags.FileFormat,
+    as_paper: bool,
+) -> list[DataSet]:
+    columns = values.two_targets(targets, "--targets"), values.numbers(exposures, "--exposures", 2)
+    return [
+        make_data_set(
+            values.data_table(energies, form)
+            | {"events": str(values.path_of(file)), "target": target, "exposure": exposure},
+            values.HERE,
+            as_paper,
+        )
+        for file, target, exposure in zip(files, *columns, strict=True)
+    ]
+
+
+def mass(
+    report: Report, data: list[DataSet], first_bin: float | None, cuts: str | None, as_paper: bool
+) -> None:
+    settings = Settings(paper=as_paper, mass_cuts=cuts)
+    chain = Chain(None, data, Binning(first_bin=first_bin), mass_cuts=settings.cuts())
+    estimate = jax.device_get(chain.mass())
+    result = MassResult(
+        estimate=estimate,
+        points={} if report.folder is None else _points_to_draw(data, estimate),
+        setup=describe({"chain": chain, "precision": precision()}),
+    )
+    note, counts = _counted(data)
+    report.result(result, note, events=counts)
+
+
+def _points_to_draw(data: list[DataSet], estimate: MassEstimate) -> dict[str, Points]:
+    """A target that gives no points at this mass is only missing from the figure."""
+    points = {}
+    for each in data:
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            found = reconstruct(each.events, each.detector, float(estimate.best))
+            points[each.detector.target.name] = jax.device_get(found)
+    return points
+
+
+def _counted(data: list[DataSet], points: Points | None = None) -> tuple[str, dict[str, Any]]:
+    """How many events were read and used. The first data set's `points` may end below q_max."""
+    read, used = (
+        [int(each.events.count) for each in data],
+        [int(np.sum(each._used)) for each in data],
+    )
+    if points is not None:
+        used[0] = int(points.events)
+    names = [each.detector.target.name for each in data]
+    sets = [{"target": t, "read": r, "used": u} for t, r, u in zip(names, read, used, strict=True)]
+    note = "events used: " + ", ".join("{used} of {read} in {target}".format(**s) for s in sets)
+    return note, {"read": sum(read), "used": sum(used), "data_sets": sets}

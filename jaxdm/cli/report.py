@@ -1,0 +1,87 @@
+"""What a command hands back: text or JSON on standard output, and files in a folder."""
+
+import io
+import json
+import math
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxdm.cli.flags import Output
+from jaxdm.errors import InputError
+from jaxdm.io.atomic import explained, prepare_folder, write_files
+
+if TYPE_CHECKING:
+    from jaxdm.result import Result
+
+
+class Report:
+    """Making one checks the output folder, so that comes before the work."""
+
+    def __init__(self, command: str, output: Output):
+        self.command, self.as_json = command, output.json
+        self.folder = None if output.out is None else prepare_folder(output.out)
+        self.text: str | None = None
+        self.notes: list[str] = []
+        self.content: dict[str, Any] = {}
+        self.files: dict[str, bytes] = {}
+        self._result: Result | None = None
+
+    def result(self, result: "Result", *notes: str, **content: Any) -> None:
+        """The command's result, with further lines for its table and keys for its JSON."""
+        from jaxdm.cli.json_forms import json_form
+
+        self._result, self.notes, self.content = result, list(notes), json_form(result) | content
+
+    def protect(self) -> None:
+        """Refuse to replace a user's own file that has the name of one of `files`."""
+        for name, content in self.files.items() if self.folder else ():
+            path = self.folder / name  # type: ignore[operator]
+            with explained("read", path):
+                if path.is_file() and path.read_bytes() != content:
+                    raise InputError(f"{path} exists and would be replaced: choose another folder")
+
+    def write(self) -> None:
+        if self.folder is None:
+            return
+        if self._result is not None:
+            self.files = self.files | _files_of(self._result, self.command, not self.files)
+        write_files({self.folder / name: content for name, content in self.files.items()})
+        self.notes.append(f"wrote to {self.folder}: {', '.join(self.files)}")
+        self.content["files"] = [str(self.folder / name) for name in self.files]
+
+    def print(self, warnings: Sequence[str]) -> None:
+        for text in warnings:
+            print("warning:", text, file=sys.stderr)
+        if self.as_json:
+            page = json.dumps(_strict(self.content | {"warnings": warnings}), allow_nan=False)
+        else:
+            page = "\n".join([self.text or str(self._result), *self.notes])
+        encoding = sys.stdout.encoding or "utf-8"
+        print(page.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _files_of(result: "Result", command: str, with_tables: bool) -> dict[str, bytes]:
+    from jaxdm.io.export import csv_tables
+    from jaxdm.io.storage import to_bytes
+    from jaxdm.plots.pages import figures
+
+    files = {f"{command}.npz": to_bytes(result)}
+    for key, table in csv_tables(result).items() if with_tables else ():
+        files[f"{command}_{key}.csv" if key else f"{command}.csv"] = table
+    for key, figure in figures(result).items():
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=150)
+        files[f"{command}_{key}.png"] = picture.getvalue()
+    return files
+
+
+def _strict(value: Any) -> Any:
+    """Plain Python values, with None for what JSON cannot hold."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

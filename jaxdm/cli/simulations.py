@@ -1,0 +1,143 @@
+"""The commands that start from a true halo: study, simulate and spectrum."""
+
+import dataclasses
+from typing import Any
+
+from jaxdm.cli import flags, values
+from jaxdm.cli.report import Report
+from jaxdm.errors import InputError
+from jaxdm.io import catalog
+from jaxdm.io.analysis_file import make_detector
+from jaxdm.io.export import events_file
+from jaxdm.io.settings import Settings, updated
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.spectrum import make_signal
+from jaxdm.physics.tabulate import tabulate
+from jaxdm.result import describe, precision
+from jaxdm.studies import paper
+from jaxdm.studies.study import Study
+from jaxdm.tracing import non_negative
+
+_EVENT_FILES = ("events.csv", "events_mass_1.csv", "events_mass_2.csv")
+
+
+def _detector(table: dict[str, Any], as_paper: bool) -> Detector:
+    return make_detector({"target": paper.TARGET} | table, values.HERE, as_paper)
+
+
+def _simulated(truth: flags.Truth, apparatus: flags.Apparatus, settings: Settings) -> Study:
+    """A study with nothing to fit yet."""
+    if truth.events is not None and apparatus.exposure is not None:
+        raise InputError("give --events or --exposure, not both: each sets the other")
+    if truth.mass_targets and not truth.reconstruct_mass:
+        raise InputError("--mass-targets needs --reconstruct-mass")
+    table, pair = values.data_table(apparatus), None
+    if truth.reconstruct_mass:
+        targets = values.two_targets(
+            truth.mass_targets or ",".join(paper.MASS_TARGETS), "--mass-targets"
+        )
+        pair = [_detector(table | {"target": target}, settings.paper) for target in targets]
+    given = values.assignments(truth.halo_parameter)
+    if settings.v_max is not None and truth.halo in paper.MODELS:
+        given = {"v_max": settings.v_max} | given
+    expected = Study.expected if truth.events is None else truth.events
+    return Study(
+        _detector(table, settings.paper),
+        catalog.find_halo(truth.halo, given, values.HERE),
+        truth.mass,
+        cross_section=truth.cross_section,
+        density=truth.density,
+        expected=expected if apparatus.exposure is None else None,
+        background_fraction=truth.background,
+        mass_detectors=pair,
+    )
+
+
+def study(
+    report: Report,
+    truth: flags.Truth,
+    apparatus: flags.Apparatus,
+    fitting: flags.Fitting,
+    batch: flags.Batch,
+    chunk: int | None,
+) -> None:
+    settings = updated(Settings(), values.settings_of(fitting))
+    settings.check(mass_measured=truth.reconstruct_mass)
+    models = settings.models()
+    options: dict[str, Any] = settings.options() | {"method": settings.method}
+    if settings.method == "windows":
+        options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
+    if truth.halo not in paper.MODELS:
+        settings.check_cut(models)
+    simulated = dataclasses.replace(_simulated(truth, apparatus, settings), **options)
+    if len(models) > 1:
+        result: Any = simulated.compare(models, batch.experiments, batch.seed, chunk=chunk)
+    else:
+        ((model, priors),) = models.values()
+        fitted = dataclasses.replace(simulated, model=model, priors=priors)
+        result = fitted.run(batch.experiments, batch.seed, chunk=chunk)
+    report.result(result, values.priors_note(models))
+
+
+def simulate(
+    report: Report,
+    truth: flags.Truth,
+    apparatus: flags.Apparatus,
+    seed: int,
+    index: int,
+    as_paper: bool,
+    file: str | None,
+) -> None:
+    """With a `file` name, write the events there and nothing else."""
+    simulated = _simulated(truth, apparatus, Settings(paper=as_paper))
+    if truth.reconstruct_mass and (file or not (report.folder or report.as_json)):
+        raise InputError("--reconstruct-mass gives three event files: add --out DIR")
+    energies = [each.to_numpy() for each in simulated.events(index, seed)]
+    world = simulated._world(seed)
+    sets: list[dict[str, Any]] = [
+        {"target": detector.target.name, "events": len(each), "exposure": float(detector.exposure)}
+        for detector, each in zip(world.population.detectors, energies, strict=True)
+    ]
+    if report.folder is None:
+        report.text = events_file(energies[0]).decode().rstrip()
+        sets = [each | {"energies": e} for each, e in zip(sets, energies, strict=True)]
+    else:
+        names = [file] if file else _EVENT_FILES[: len(sets)]
+        report.files = {name: events_file(e) for name, e in zip(names, energies, strict=True)}
+        sets = [each | {"file": name} for each, name in zip(sets, names, strict=True)]
+        lines = (
+            "{file}: {events} events in {exposure:.6g} kg day of {target}".format(**s) for s in sets
+        )
+        report.text = "\n".join(lines)
+    if report.folder is not None and not file:
+        if not (report.folder / "simulate.npz").exists():
+            report.protect()
+        about = simulated._about(seed, index=index)
+        report.result(
+            tabulate(world.sources[0].detector, world.signal, 512, events=energies[0], **about)
+        )
+    report.content = {"seed": seed, "events": len(energies[0]), "data_sets": sets}
+
+
+def spectrum(
+    report: Report,
+    truth: flags.Truth,
+    apparatus: flags.Apparatus,
+    energies: str | None,
+    as_paper: bool,
+) -> None:
+    if apparatus.exposure is not None:
+        raise InputError("rates are per kg day, so --exposure does not apply")
+    table, energy = values.data_table(apparatus), None
+    if energies is not None:
+        energy = non_negative(values.numbers(energies, "--energies"), "an energy")
+        table = {"q_max": max(100.0, energy.max())} | table
+    halo = catalog.find_halo(truth.halo, values.assignments(truth.halo_parameter), values.HERE)
+    signal = make_signal(halo, truth.mass, truth.cross_section, truth.density)
+    detector = _detector(table, as_paper)
+    given = {"halo": halo, "wimp_mass": truth.mass, "cross_section": truth.cross_section}
+    setup = describe(
+        {"detector": detector, **given, "density": truth.density, "precision": precision()}
+    )
+    at = 40 if energy is None else energy
+    report.result(tabulate(detector, signal, at, setup=setup, unit="events / (kg day keV)"))

@@ -1,0 +1,102 @@
+"""From the text of flags to the tables and settings that an analysis file would hold."""
+
+import pathlib
+import re
+from typing import Any
+
+from jaxdm.cli import flags
+from jaxdm.errors import InputError
+from jaxdm.inference.comparison import Models
+from jaxdm.inference.priors import Gaussian, LogFlat
+from jaxdm.io.prior_text import parse_priors
+from jaxdm.io.readers import example_path
+
+HERE = pathlib.Path()
+
+
+def path_of(text: str) -> pathlib.Path:
+    name = text.removeprefix("example:")
+    return pathlib.Path(text) if name == text else example_path(name)
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def numbers(text: str, flag: str, count: int | None = None) -> list[float]:
+    values: list[Any] = [number_or_text(part) for part in text.split(",")]
+    if any(isinstance(value, str) for value in values) or count not in (None, len(values)):
+        raise InputError(
+            f"{flag} takes {count or 'a list of'} numbers with commas between, not {text!r}"
+        )
+    return values
+
+
+def two_targets(text: str, flag: str) -> list[str]:
+    if len(targets := text.split(",")) != 2:
+        raise InputError(f"{flag} takes two targets, such as Si28,Ge76, not {text!r}")
+    return targets
+
+
+def assignments(items: list[str] | None) -> dict[str, Any]:
+    found = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not equals or name in found:
+            raise InputError(f"--halo-parameter takes each NAME=VALUE once, not {item!r}")
+        found[name] = number_or_text(value)
+    return found
+
+
+def _curve(text: str) -> Any:
+    if match := re.fullmatch(r"([A-Z][a-z]?)=(.+)", text):
+        return {match[1]: _curve(match[2])}
+    if text.startswith("exp:"):
+        return dict(zip(("rate", "scale"), numbers(text[4:], "exp:", 2), strict=True))
+    return number_or_text(text)
+
+
+def data_table(apparatus: flags.Range, form: flags.FileFormat | None = None) -> dict[str, Any]:
+    """The flags that were given, under the keys of a `[[data]]` section."""
+    renamed = {"qmin": "q_min", "qmax": "q_max", "background_rate": "background"}
+    given = vars(apparatus) | vars(form or flags.FileFormat())
+    table: dict[str, Any] = {}
+    for flag, value in given.items():
+        if isinstance(value, list):
+            value = [_curve(part) for part in value] or None
+        elif value is not None and flag in ("resolution", "quenching"):
+            value = number_or_text(value)
+        elif value is not None and flag == "column" and value.isdecimal():
+            value = int(value)
+        if value is not None:
+            table[renamed.get(flag, flag)] = value
+    return table
+
+
+def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
+    """The analysis flags under the names of `Settings`; those not given are None."""
+    given = {name: None if value is False else value for name, value in vars(fitting).items()}
+    models = [name for text in fitting.model or () for name in text.split(",")]
+    priors = parse_priors(given.pop("prior") or ())
+    v_max = given.pop("vmax")
+    return given | {"v_max": v_max, "priors": priors, "model": models or None}
+
+
+def priors_note(models: Models) -> str:
+    """The priors in force, defaults included, as they would be typed."""
+    each = {
+        name: " ".join(f"{key}={_prior_text(prior)}" for key, prior in priors.items()) or "none"
+        for name, (_, priors) in models.items()
+    }
+    return "\n".join(f"priors of {name}: {text}" for name, text in each.items())
+
+
+def _prior_text(prior: Any) -> str:
+    if isinstance(prior, int | float):
+        return f"{prior:g}"
+    parts = [f"{prior.mean:g}+-{prior.sigma:g}"] if isinstance(prior, Gaussian) else []
+    parts += [] if prior.low is None else [f"{prior.low:g}..{prior.high:g}"]
+    return "log:" * isinstance(prior, LogFlat) + ",".join(parts)

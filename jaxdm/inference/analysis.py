@@ -1,0 +1,105 @@
+"""The whole chain on measured data: the mass from two targets if needed, then the fit."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from jax import Array
+
+from jaxdm.errors import InputError, warn
+from jaxdm.estimators.binning import Binning
+from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
+from jaxdm.estimators.points import reconstruct
+from jaxdm.inference.comparison import Comparison, Models, compare
+from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.fit import Fit, Interval, fit
+from jaxdm.inference.posterior import Data
+from jaxdm.inference.sampling import Samples, sample
+from jaxdm.inference.space import Model, Priors
+from jaxdm.physics.maxwellians import PAPER_V_MAX
+from jaxdm.result import describe
+from jaxdm.status import Status
+
+R = TypeVar("R", Fit, Samples)
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """How the windowed method gets its points: `wimp_mass` in GeV, or two sets that measure it."""
+
+    wimp_mass: float | None
+    mass_data: Sequence[DataSet]
+    binning: Binning
+    v_max: float = PAPER_V_MAX
+    mass_cuts: str = "follow"
+
+    def mass(self) -> float | MassEstimate:
+        if self.wimp_mass is not None:
+            return self.wimp_mass
+        return reconstruct_mass(
+            [each.events for each in self.mass_data],
+            [each.detector for each in self.mass_data],
+            first_bin=self.binning.first_bin,
+            cuts=self.mass_cuts,
+        )
+
+
+class Analysis:
+    """Data sets with their detectors, models and priors, as `read_analysis` gives them.
+
+    `data` holds each `DataSet` that f1 is fitted to, and `models` maps names to (model, priors).
+    Units are as in `Posterior`.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[DataSet],
+        models: Models,
+        chain: Chain | None,
+        options: Mapping[str, Any],
+    ):
+        self.data, self.models = list(data), dict(models)
+        self._chain, self._options = chain, dict(options)
+
+    def fit(self, **options: Any) -> Fit:
+        """Run `jaxdm.fit` with these further options. A measured mass is the parameter `mass`."""
+        model, (data, mass) = self._model(), self._reduced()
+        return self._with_mass(fit(data, *model, **self._options | options), mass)
+
+    def sample(self, key: Array, **options: Any) -> Samples:
+        """Run `jaxdm.sample` with these further options."""
+        model, (data, mass) = self._model(), self._reduced()
+        return self._with_mass(sample(key, data, *model, **self._options | options), mass)
+
+    def compare(self, **options: Any) -> Comparison:
+        """Rank the models with `jaxdm.compare`."""
+        result = compare(self._reduced()[0], self.models, **self._options | options)
+        return dataclasses.replace(result, setup=result.setup | self._setup())
+
+    def _model(self) -> tuple[Model, Priors]:
+        if len(self.models) != 1:
+            raise InputError(
+                f"a fit takes one model, not {len(self.models)}: compare ranks several"
+            )
+        return next(iter(self.models.values()))
+
+    def _reduced(self) -> tuple[Data, Any]:
+        """What the likelihood sees, and the mass at which points were made."""
+        if self._chain is None:
+            return self.data, None
+        (only,), chain = self.data, self._chain
+        mass = chain.mass()
+        return reconstruct(only.events, only.detector, mass, chain.binning, v_max=chain.v_max), mass
+
+    def _setup(self) -> dict[str, Any]:
+        return describe({"data_sets": self.data, "chain": self._chain}) if self._chain else {}
+
+    def _with_mass(self, result: R, mass: Any) -> R:
+        parameters = dict(result.parameters)
+        if isinstance(mass, MassEstimate):
+            parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
+            if int(mass.status) == Status.ON_BOUND:
+                warn(f"the two targets do not fix the mass: it ends at {float(mass.best):g} GeV")
+        return dataclasses.replace(
+            result, parameters=parameters, setup=result.setup | self._setup()
+        )

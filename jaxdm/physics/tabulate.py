@@ -1,0 +1,36 @@
+"""From a detector and a signal to a `Spectrum`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.physics.detector import Detector
+from jaxdm.physics.record import Spectrum
+from jaxdm.physics.response import Signal
+from jaxdm.physics.spectrum import background_rate, energy_grid, signal_rate
+from jaxdm.tracing import compiled
+
+
+def tabulate(
+    detector: Detector, signal: Signal, energy: np.ndarray | int, **fields: Any
+) -> Spectrum:
+    """Events per keV at these energies in keV, or on a grid of so many cells over the range."""
+    grid, *rates = (np.asarray(column, float) for column in _columns(detector, signal, energy))
+    return Spectrum(
+        target=detector.target.name,
+        energy=grid if isinstance(energy, int) else energy,
+        signal=rates[0],
+        background=rates[1],
+        **{"unit": "events / keV", **fields},
+    )
+
+
+@compiled
+def _columns(detector: Detector, signal: Signal, energy: Array | int) -> list[Array]:
+    grid = energy_grid(detector, signal, energy) if isinstance(energy, int) else energy
+    inside = jnp.clip(grid, detector.q_min, detector.q_max)
+    rates = signal_rate(inside, detector, signal), background_rate(inside, detector)
+    is_inside = True if isinstance(energy, int) else inside == grid
+    return [grid, *(jnp.where(is_inside, rate, 0.0) for rate in rates)]
