@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
+from jaxdm.numerics import by_precision, near_zero, polynomial
 from jaxdm.physics.curves import table_columns
-from jaxdm.physics.halo import Halo, Tails
+from jaxdm.physics.halo import Halo, Tails, check_shape
 from jaxdm.tracing import (
     Numbers,
     Scalar,
@@ -67,7 +68,24 @@ class TabulatedHalo(_Table):
         return jnp.interp(v, self.speeds, self.values, left=0.0, right=0.0)
 
     def _tails(self, v: Array) -> Tails:
-        return super()._tails(jnp.maximum(v, self.speeds[0]))
+        # Where f1(0) is not zero, eta diverges like the logarithm of v.
+        v, edges = jnp.maximum(v + 1e-6, self.speeds[0]), jnp.maximum(self.speeds, 1e-6)
+        values, cell = jnp.asarray(self.values), jnp.minimum(self._cell(v) + 1, len(edges) - 1)
+        low, high = edges[cell - 1], edges[cell]
+        here = values[cell] + (values[cell - 1] - values[cell]) * (high - v) / (high - low)
+        partial = _under_line(v, high, here, values[cell])
+        rest = _under_line(edges[:-1], edges[1:], values[:-1], values[1:])
+        beyond = (jnp.append(jnp.cumsum(each[::-1])[::-1], 0.0)[cell] for each in rest)
+        return Tails(*map(jnp.add, partial, beyond))
+
+
+def _under_line(low: Array, high: Array, first: Array, last: Array) -> Tails:
+    """The exact integrals from `low` to `high` of a density that goes from `first` to `last`."""
+    ratio = (high - low) / low
+    terms = [0.0] + [(-1) ** n / (n + 2) for n in range(by_precision(ratio, 7, 15))]
+    share = near_zero(ratio, 0.1, lambda r: polynomial(terms, r), lambda r: 1 - jnp.log1p(r) / r)
+    eta = first * jnp.log1p(ratio) + (last - first) * share
+    return Tails((high - low) * (first + last) / 2, eta)
 
 
 class _EtaTable(_Table):
@@ -96,6 +114,8 @@ class Mixture(Halo):
 
     def __init__(self, halos: Sequence[Halo], weights: Numbers):
         self.halos = tuple(instance(halo, Halo, "each part of a mixture") for halo in halos)
+        for halo in self.halos:
+            check_shape(halo)
         self.weights = non_negative(weights, "a mixture's weights")
         if np.shape(self.weights) != (len(self.halos),):
             raise InputError(f"a mixture of {len(self.halos)} halos needs as many weights")
@@ -132,7 +152,7 @@ class ChebyshevHalo(Halo):
 
     coefficients: Array
     v_max: Scalar = 1000.0
-    cells: ClassVar[int] = 48
+    cells: ClassVar[int] = 64
 
     def __init__(self, coefficients: Numbers, v_max: Scalar = 1000.0):
         self.coefficients = finite(coefficients, "a Chebyshev coefficient")

@@ -28,7 +28,7 @@ _ROOT_PI = math.sqrt(math.pi)
 
 
 def _days_since_j2000(date: Any) -> Scalar | None:
-    if isinstance(date, str | datetime.date):
+    if isinstance(date, str | datetime.date | np.datetime64):
         try:
             moment = datetime.datetime.fromisoformat(str(date))
         except ValueError:

@@ -5,13 +5,14 @@ import dataclasses
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, integrate, safe_ratio
-from jaxdm.tracing import Numbers, Scalar, compiled, is_traced, non_negative, positive
+from jaxdm.tracing import Numbers, Scalar, as_float, compiled, is_traced, non_negative, positive
 
 _NODES_PER_CELL = 4
 
@@ -54,8 +55,10 @@ class Halo(eqx.Module):
         # JAX cannot differentiate an integer, and `compiled` would hold it static.
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if type(value) is int and field.type not in (int, "int"):
-                object.__setattr__(self, field.name, float(value))
+            integer = type(value) is int or isinstance(value, np.integer)
+            text = isinstance(value, str) and field.type in (Scalar, Scalar | None)
+            if text or (integer and field.type not in (int, "int")):
+                object.__setattr__(self, field.name, as_float(value, field.name))
 
     @abc.abstractmethod
     def shape(self, v: Array) -> Array:
@@ -63,15 +66,19 @@ class Halo(eqx.Module):
 
     def f1(self, v: Numbers) -> Array:
         """The normalized speed distribution in s/km, at speeds `v` in km/s."""
-        return _f1(self, non_negative(v, "a speed"))
+        return _f1(self, self._checked(v))
 
     def eta(self, v: Numbers) -> Array:
         """The integral of f1(u) / u above `v` (km/s), in s/km."""
-        return _normalized_tails(self, non_negative(v, "a speed")).eta
+        return _normalized_tails(self, self._checked(v)).eta
 
     def fraction_above(self, v: Numbers) -> Array:
         """The fraction of WIMPs faster than `v` (km/s)."""
-        return _normalized_tails(self, non_negative(v, "a speed")).weight
+        return _normalized_tails(self, self._checked(v)).weight
+
+    def _checked(self, v: Numbers) -> Numbers:
+        check_shape(self)
+        return non_negative(v, "a speed")
 
     @property
     def _reach(self) -> Scalar:
@@ -137,16 +144,27 @@ def range_weight(halo: Halo, speeds: Array) -> Array:
 @compiled
 def _sampled(halo: Halo) -> tuple[Array, Array]:
     speeds = halo._reach * jnp.asarray((np.arange(1024) + 0.5) / 1024)
-    return speeds, elementwise(halo.shape, speeds)
+    values = jax.vmap(halo.shape)(speeds)
+    if getattr(values, "size", None) != speeds.size:
+        raise InputError(f"{type(halo).__name__}.shape must return one number for one speed")
+    return speeds, values.ravel()
 
 
 def check_shape(halo: Halo) -> None:
     """Refuse a halo whose `shape` is no density, before it turns a result into NaN."""
-    if is_traced(halo) or type(halo).__module__.startswith("jaxdm."):
-        return
     name = type(halo).__name__
-    positive(halo.v_max, f"v_max of {name}")
-    sampled = _sampled(halo)
+    for field in dataclasses.fields(halo):
+        if field.type == Scalar and np.ndim(getattr(halo, field.name)):
+            raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
+    if type(halo).__module__.startswith("jaxdm.") or is_traced(halo):
+        return
+    positive(halo._reach, f"v_max of {name}")
+    try:
+        sampled = _sampled(halo)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name}.shape must be written with jax.numpy, and with jnp.where in place of `if`"
+        ) from error
     if is_traced(sampled):
         return
     speeds, values = map(np.asarray, sampled)

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import erfc
 
@@ -146,11 +147,26 @@ class ModifiedMaxwellian(Halo):
         non_negative(self.k, "k")
         positive(self.v_max, "v_max of the modified Maxwellian")
 
+    @property
+    def _reach(self) -> Array:
+        return jnp.minimum(self.v_max, jax.lax.stop_gradient(7 * self.v0))
+
+    def _log_taper(self, v: Scalar) -> Array:
+        gap = (self.v_max - v) * (self.v_max + v) / (jnp.maximum(self.k, 1e-4) * self.v0**2)
+        return self.k * jnp.log(-jnp.expm1(-jnp.clip(gap, 1e-9, 50.0)))
+
     def shape(self, v: Array) -> Array:
         x = v / self.v0
-        gap = (self.v_max - v) * (self.v_max + v) / (jnp.maximum(self.k, 1e-4) * self.v0**2)
-        taper = -jnp.expm1(-jnp.clip(gap, 1e-9, 50.0))
-        return x**2 * jnp.exp(self.k * jnp.log(taper) - x**2)
+        scale = jax.lax.stop_gradient(self._log_taper(0.0))  # or a large k would underflow
+        return x**2 * jnp.exp(self._log_taper(v) - scale - x**2)
+
+    def _edges(self) -> Array:
+        """Crowded towards v_max, where the shape ends like a root if k < 1."""
+        return self._reach * jnp.asarray(1 - np.linspace(1, 0, self.cells + 1) ** 2)
+
+    def _cell(self, v: Array) -> Array:
+        left = jax.lax.stop_gradient(jnp.abs(1 - v / self._reach))
+        return (self.cells * (1 - jnp.sqrt(left))).astype(jnp.int32)
 
 
 def shifted_v0(v0: Scalar, v_max: Scalar = PAPER_V_MAX) -> ShiftedMaxwellian:
