@@ -25,7 +25,8 @@ class Detector(eqx.Module):
         efficiency: a curve in measured energy; a mapping from elements to curves (those left
             out count as 1); or a list of these, which are multiplied.
         true_efficiency: the same, in true recoil energy. Both may be given.
-        resolution: the Gaussian sigma in keV, a curve in true energy.
+        resolution: the Gaussian sigma in keV, a curve in true energy. A `Curve` keeps its end
+            values beyond its ends.
         background: a curve or `Exponential` in events / (kg day keV), or a list to be added.
             It is the background as recorded: no efficiency or resolution is applied to it.
         form_factor: "helm", or the paper's "woods-saxon".
@@ -103,9 +104,10 @@ class Detector(eqx.Module):
         slack = 1e-3 * (self.q_max - self.q_min)
         short_below = first > self.q_min + slack and table.values[0] > 0
         if short_below or (last < self.q_max - slack and table.values[-1] > 0):
+            taken = "constant" if name == "the resolution" else "zero"
             warn(
-                f"{name} is tabulated from {first:g} to {last:g} keV and is taken as zero in the "
-                f"rest of the range, {self.q_min:g} to {self.q_max:g} keV"
+                f"{name} is tabulated from {first:g} to {last:g} keV and is taken as {taken} in "
+                f"the rest of the range, {self.q_min:g} to {self.q_max:g} keV"
             )
 
 

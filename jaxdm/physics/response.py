@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdm.numerics import integrate
 from jaxdm.physics import nuclear, units
-from jaxdm.physics.curves import evaluate
+from jaxdm.physics.curves import Curve, evaluate
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo
 from jaxdm.physics.targets import isotopes
@@ -78,8 +78,11 @@ class Channel(eqx.Module):
 
     def _sigma(self, energy: Array) -> Array:
         """The resolution, kept above what the precision of the energy can represent."""
-        energy = jnp.asarray(energy)
-        return jnp.maximum(evaluate(self.detector.resolution, energy), 1e-4 * energy + 1e-9)
+        energy, curve = jnp.asarray(energy), self.detector.resolution
+        # Recoils beyond the ends of a table are still smeared into the range.
+        is_table = isinstance(curve, Curve)
+        held = jnp.clip(energy, curve.energies[0], curve.energies[-1]) if is_table else energy
+        return jnp.maximum(evaluate(curve, held), 1e-4 * energy + 1e-9)
 
     def _smeared_rate(self, energy: Array) -> Array:
         # The true energies that can be measured here. The width may grow with energy, so the
