@@ -114,8 +114,15 @@ def _compound(text: str) -> dict[Nucleus, float]:
         atoms = periodictable.formula(text).atoms
     except Exception as error:  # the formula parser raises several unrelated types
         raise _unknown(text) from error
-    if len(atoms) < 2:  # Ge99 is a mistyped isotope, not 99 atoms of germanium
+    if len(atoms) < 2 or "+" in text:  # Ge99 is a mistyped isotope, not 99 atoms of germanium
         raise _unknown(text)
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d+)", text):
+        natural = [each.isotope for each in _ELEMENTS.get(symbol, ()) if each.abundance]
+        if int(count) in natural and symbol not in ("H", "C", "O"):
+            raise InputError(
+                f"target {text!r} is ambiguous: write {symbol}[{count}] for the isotope, "
+                f"or shares such as {symbol}:{count}+... for so many atoms"
+            )
     return _mixed([(_nuclei(atom), count) for atom, count in atoms.items()])
 
 
