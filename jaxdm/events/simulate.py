@@ -1,7 +1,10 @@
 """One simulated experiment."""
 
+import math
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.errors import InputError
@@ -62,6 +65,8 @@ def padded_length(source: Source, signal: Signal, expected: Scalar | None) -> in
     """The capacity for a source, after checking that it gives the events asked for."""
     if not is_traced(source):
         mean = float(source.signal_events) + float(source.background_events)
+        if math.isnan(float(source.background_events)):
+            raise InputError("the detector's background is zero or undefined: it cannot be scaled")
         if expected is not None and not mean > 0:
             detector = source.detector
             raise InputError(
@@ -78,7 +83,8 @@ def padded_length(source: Source, signal: Signal, expected: Scalar | None) -> in
 
 @compiled
 def make_sampler(source: Source, signal: Signal, capacity: int) -> Sampler:
-    mean = source.signal_events + source.background_events
+    # A mean that is NaN or beyond int32 must still show as an overflow.
+    mean = jnp.fmin(source.signal_events + source.background_events, 1e9)
     return Sampler(source.detector, signal, mean, capacity)
 
 

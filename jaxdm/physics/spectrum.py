@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.numerics import gauss_legendre
-from jaxdm.physics.curves import Combined, Exponential, evaluate
+from jaxdm.physics.curves import Combined, Exponential, evaluate, pieces
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo, check_shape
 from jaxdm.physics.response import Channel, Signal, over_channels
@@ -18,6 +18,7 @@ from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, compiled, instance, non_negative, positive
 
 _PANELS_FOR_CURVES = 128  # tables have kinks, and users' functions may have anything
+_PANELS_FOR_LINES = 2048  # a background may hold narrow lines, and costs little to evaluate
 
 
 def make_signal(halo: Halo, wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Signal:
@@ -130,11 +131,15 @@ def energy_nodes(low: Scalar, high: Scalar, panels: int, order: int = 4) -> tupl
 
 
 def energy_grid(detector: Detector, signal: Signal, cells: int) -> Array:
-    """Edges of `cells` over the range, three quarters of them below the signal's endpoint."""
+    """Edges of `cells` over the range, three quarters of them below the signal's endpoint.
+
+    Those are crowded at both ends, since the last few cells hold the whole far tail.
+    """
     reach, above = signal_reach(detector, signal), cells // 4
+    t = np.linspace(0, 1, cells - above, endpoint=False)
     return jnp.concatenate(
         [
-            stretch(detector.q_min, reach, np.linspace(0, 1, cells - above, endpoint=False)),
+            stretch(detector.q_min, reach, t * np.sqrt(2 - t**2)),
             stretch(reach, detector.q_max, np.linspace(0, 1, above + 1)),
         ]
     )
@@ -159,7 +164,10 @@ def signal_count(detector: Detector, signal: Signal) -> Array:
 
 
 def background_count(detector: Detector) -> Array:
-    nodes, weights = energy_nodes(detector.q_min, detector.q_max, _PANELS_FOR_CURVES)
+    parts = pieces(detector.background, (), "the background")
+    smooth = all(isinstance(part, Exponential) or not callable(part) for part in parts)
+    panels = _PANELS_FOR_CURVES if smooth else _PANELS_FOR_LINES
+    nodes, weights = energy_nodes(detector.q_min, detector.q_max, panels)
     return jnp.sum(weights * background_rate(nodes, detector))
 
 
@@ -182,4 +190,5 @@ def with_background(detector: Detector, events: Scalar) -> Detector:
 
     own = detector.background
     shape = paper_background(detector.target) if own is None else own
-    return replaced(Combined((shape, events / background_count(replaced(shape))), summed=False))
+    count = background_count(replaced(shape))
+    return replaced(Combined((shape, events / jnp.where(events > 0, count, 1.0)), summed=False))
