@@ -28,15 +28,19 @@ def by_precision(x: Array, single: int, double: int) -> int:
 def near_zero(
     x: Array, limit: float, series: Callable[[Array], Array], formula: Callable[[Array], Array]
 ) -> Array:
-    """`series` where |x| < limit and `formula` elsewhere, with no NaN in either's gradient."""
-    small = jnp.abs(x) < limit
-    return jnp.where(small, series(jnp.where(small, x, 0.0)), formula(jnp.where(small, limit, x)))
+    """`series(x)` where |x| < limit and `formula(|x|)` elsewhere, with no NaN in a gradient."""
+    size = jnp.abs(x)
+    # A third `where` in place of the maximum would become a branch that LLVM cannot vectorize.
+    far = formula(jnp.maximum(size, limit / 2))
+    return jnp.where(size < limit, series(jnp.where(size < limit, x, 0.0)), far)
 
 
 def exprel(x: Array) -> Array:
     """(exp(x) - 1) / x, which is 1 at x = 0."""
     terms = [1 / math.factorial(n + 1) for n in range(by_precision(x, 6, 11))]
-    return near_zero(x, 0.2, lambda x: polynomial(terms, x), lambda x: (jnp.exp(x) - 1) / x)
+    return near_zero(
+        x, 0.2, lambda x: polynomial(terms, x), lambda size: abs(jnp.exp(x) - 1) / size
+    )
 
 
 def safe_sqrt(x: Numbers) -> Array:
@@ -116,3 +120,8 @@ def invert(matrix: Array) -> tuple[Array, Array]:
 def apply(matrix: Array, vector: Array) -> Array:
     """A small matrix-vector product at full precision on every device."""
     return jnp.sum(matrix * vector[None, :], axis=-1)
+
+
+def dot(rows: Array, weights: Array) -> Array:
+    """Weighted sums over a long last axis. On a CPU this is four times as fast as `sum`."""
+    return jnp.dot(rows, weights.astype(rows.dtype), precision="highest")

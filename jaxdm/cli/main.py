@@ -1,5 +1,6 @@
 """The commands. Each imports its work only when it runs, so that help comes at once."""
 
+import gc
 import pathlib
 import sys
 from collections.abc import Callable, Sequence
@@ -203,4 +204,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make millions of objects that stay alive, so collect seldom.
+    gc.set_threshold(500_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

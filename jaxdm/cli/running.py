@@ -1,6 +1,7 @@
 """What surrounds every command: JAX's settings, its cache, warnings and standard output."""
 
 import contextlib
+import importlib.metadata
 import os
 import pathlib
 import sys
@@ -27,6 +28,7 @@ def running(
     # Standard output is for the result alone, whatever a user's model prints.
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", JaxdmWarning)
+        _prefer_quick_compilation()
         import jax
 
         if output.precision or "JAX_ENABLE_X64" not in os.environ:
@@ -42,6 +44,14 @@ def running(
         _empty(cache)  # JAX never replaces a damaged entry
     messages = [text for text in messages if "persistent compilation cache" not in text]
     report.print(messages)
+
+
+def _prefer_quick_compilation() -> None:
+    """XLA's older CPU code generator compiles in two thirds of the time, to code as fast."""
+    release = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
+    if "jax" not in sys.modules and release < (0, 11):  # an unknown flag would be fatal
+        own = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {own}"
 
 
 def _use_cache() -> pathlib.Path | None:

@@ -119,12 +119,10 @@ class _Side(eqx.Module):
     def sensitivity(self) -> Scalar:
         return self.detector.exposure * float(coherence(self.detector.target).sum())
 
-    def sums(self, keys: Sequence[m.Key], high: Scalar) -> m.Sums:
-        return m.sums_between(keys, self.events, self.detector, self.detector.q_min, high)
-
-    def edge(self) -> m.Edge:
-        first = self.sums(m.edge_keys(_ORDERS), self.detector.q_min + self.width)
-        return m.edge_term(first, self.detector, self.detector.q_min, self.width)
+    def prepared(self) -> tuple[Callable[[Scalar], m.Sums], m.Edge]:
+        """The sums below any cut, and the boundary term at the threshold."""
+        below, low = m.summing(_ORDERS, self.events, self.detector), self.detector.q_min
+        return below, m.edge_term(below(low + self.width), self.detector, low, self.width)
 
 
 def _chi2(s: Array, light: Estimates, heavy: Estimates, sensitivity: Scalar) -> Array:
@@ -174,15 +172,14 @@ def _minimize(
 
 
 def _paper_cuts(light: _Side, heavy: _Side, bounds: Sequence[float]) -> tuple[Array, Array, Array]:
-    keys = m.range_keys(_ORDERS)
-    light_edge, heavy_edge = light.edge(), heavy.edge()
-    heavy_sums = heavy.sums(keys, heavy.detector.q_max)
+    (light_sums, light_edge), (heavy_below, heavy_edge) = light.prepared(), heavy.prepared()
+    heavy_sums = heavy_below(heavy.detector.q_max)
     fixed = m.relative_moments(_ORDERS, heavy_sums, heavy_edge)
     sensitivity = light.sensitivity / heavy.sensitivity
 
     def one_round(state: tuple) -> tuple:
         rounds, cut, _, (before, _, _) = state
-        sums = light.sums(keys, cut)
+        sums = light_sums(cut)
         moving = m.relative_moments(_ORDERS, sums, light_edge)
         s, chi2 = _minimize(lambda s: _chi2(s, moving, fixed, sensitivity), bounds, 32, 2)
         cut = jnp.minimum(light.detector.q_max, heavy.detector.q_max / s[0] ** 2)
@@ -201,8 +198,7 @@ def _paper_cuts(light: _Side, heavy: _Side, bounds: Sequence[float]) -> tuple[Ar
 def _following_cuts(
     light: _Side, heavy: _Side, bounds: Sequence[float]
 ) -> tuple[Array, Array, Array]:
-    keys = sorted({*m.range_keys(_ORDERS), *m.edge_keys(_ORDERS)})
-    tallies = [Tally(keys, side.events, side.detector) for side in (light, heavy)]
+    tallies = [Tally(_ORDERS, side.events, side.detector) for side in (light, heavy)]
 
     def estimates(side: _Side, tally: Tally, low: Array, high: Array) -> tuple[Estimates, Array]:
         width = jnp.clip(high - low, 1e-3 * side.width, side.width)

@@ -5,7 +5,7 @@ Q^((n-1)/2) / F^2 and r is the spectrum at the lower cut, found from the slope i
 Then <v^n> = alpha^n M_n / M_0. Errors follow from cov(sum g, sum h) = sum g h.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,13 +17,13 @@ from jaxdm.display import Printable, Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.slopes import shift, solve_slope
-from jaxdm.events.events import Events, accumulate, as_events, report_outside, sum_together
+from jaxdm.events.events import Events, as_events, report_outside, sums_below
 from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.targets import mean_mass
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar, compiled, instance, is_traced, positive, whole
+from jaxdm.tracing import Numbers, Scalar, as_float, compiled, instance, is_traced, positive, whole
 
 Key = tuple[int, int, int]
 """(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency."""
@@ -41,35 +41,44 @@ class Edge(NamedTuple):
     sums: Sums
 
 
-def range_keys(orders: Sequence[int]) -> list[Key]:
-    """The sums needed between the cuts."""
+def needed_keys(orders: Sequence[int]) -> list[Key]:
+    """The sums that these moments need, between the cuts or in the first bin."""
     powers = [n - 1 for n in (0, *orders) if n != -1]
-    products = {(2, 2, p + q) for p in powers for q in powers}
-    return sorted({COUNT, *((1, 1, p) for p in powers), *products})
+    between = {(1, 1, p) for p in powers} | {(2, 2, p + q) for p in powers for q in powers}
+    mixed = {(2, 1, p + extra) for p in powers for extra in (0, 2)}
+    return sorted({COUNT, (1, 0, 0), (1, 0, 2), (2, 0, 0), (2, 0, 2), (2, 0, 4), *between, *mixed})
 
 
-def edge_keys(orders: Sequence[int]) -> list[Key]:
-    """The sums needed in the first bin."""
-    mixed = {(2, 1, n - 1 + extra) for n in (0, *orders) if n != -1 for extra in (0, 2)}
-    return sorted({COUNT, (1, 0, 0), (1, 0, 2), (2, 0, 0), (2, 0, 2), (2, 0, 4), *mixed})
+class Terms(eqx.Module):
+    """What each event adds to the sums. Without an efficiency, many sums are the same."""
+
+    keys: tuple[Key, ...] = eqx.field(static=True)
+    detector: Detector
+
+    def _rows(self) -> dict[Key, Key]:
+        weighted = not weights.is_unweighted(self.detector)
+        return {(i, j, p): (i * weighted, j, p) for i, j, p in self.keys}
+
+    def __call__(self, energy: Array, used: Array) -> Array:
+        weight, root = weights.event_weights(energy, used, self.detector), jnp.sqrt(energy)
+        inverse_root, inverse_form = 1 / root, 1 / weights.form_factor(energy, self.detector)
+        rows = [
+            used * weight**i * inverse_form**j * (root**p if p >= 0 else inverse_root**-p)
+            for i, j, p in sorted(set(self._rows().values()))
+        ]
+        return jnp.concatenate([row[None] for row in rows])  # vmap would transpose a stack
+
+    def named(self, totals: Array) -> Sums:
+        """The sums by key, from the totals of the rows."""
+        rows = dict(zip(sorted(set(self._rows().values())), totals, strict=True))
+        return {key: rows[row] for key, row in self._rows().items()}
 
 
-def terms(keys: Sequence[Key], energy: Array, used: Array, detector: Detector) -> Sums:
-    """What each event adds to the sums."""
-    weight, root = weights.event_weights(energy, used, detector), jnp.sqrt(energy)
-    inverse_form = 1 / weights.form_factor(energy, detector)
-    return {
-        (i, j, p): jnp.where(used, weight**i * inverse_form**j * root**p, 0.0) for i, j, p in keys
-    }
-
-
-def sums_between(
-    keys: Sequence[Key], events: Events, detector: Detector, low: Scalar, high: Scalar
-) -> Sums:
-    def of_block(energy: Array, used: Array) -> Sums:
-        return sum_together(terms(keys, energy, used, detector))
-
-    return accumulate(of_block, events, low, high)
+def summing(orders: Sequence[int], events: Events, detector: Detector) -> Callable[[Scalar], Sums]:
+    """The sums from q_min up to a cut, as a function of it."""
+    terms = Terms(tuple(needed_keys(orders)), detector)
+    below = sums_below(terms, events, detector.q_min, detector.q_max)
+    return lambda cut: terms.named(below(cut))
 
 
 def edge_term(sums: Sums, detector: Detector, low: Scalar, width: Scalar) -> Edge:
@@ -128,7 +137,8 @@ def sums_status(events: Events, sums: Sums, edge: Edge) -> Array:
 
 def first_bin_for(detector: Detector, first_bin: Scalar | None) -> Scalar:
     """The first bin's width, a tenth of the range unless given, once the detector is checked."""
-    span = instance(detector, Detector, "the detector").q_max - detector.q_min
+    low, high = map(as_float, (instance(detector, Detector, "the detector").q_min, detector.q_max))
+    span = high - low
     width = span / 10 if first_bin is None else positive(first_bin, "the first bin")
     if not is_traced((width, span)) and width > span:
         raise InputError(f"a first bin of {width:g} keV does not fit a range of {span:g} keV")
@@ -191,9 +201,8 @@ def _moments(
     events: Events, detector: Detector, wimp_mass: Scalar, orders: tuple[int, ...], width: Scalar
 ) -> Moments:
     low = detector.q_min
-    first = sums_between(edge_keys(orders), events, detector, low, low + width)
-    edge = edge_term(first, detector, low, width)
-    sums = sums_between(range_keys(orders), events, detector, low, detector.q_max)
+    below = summing(orders, events, detector)
+    edge, sums = edge_term(below(low + width), detector, low, width), below(detector.q_max)
     ratios, of_logs = relative_moments(orders, sums, edge)
     alpha = nuclear.alpha(wimp_mass, mean_mass(detector.target))
     values = jnp.stack([alpha**n * ratio for n, ratio in zip(orders, ratios, strict=False)])

@@ -21,8 +21,8 @@ from jaxdm.estimators.binning import (
 )
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.slopes import shift, solve_slope
-from jaxdm.events.events import Events, accumulate, as_events, report_outside, sum_together
-from jaxdm.numerics import safe_ratio, safe_sqrt
+from jaxdm.events.events import Events, accumulate, as_events, report_outside
+from jaxdm.numerics import dot, safe_ratio, safe_sqrt
 from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.maxwellians import PAPER_V_MAX
@@ -37,6 +37,8 @@ from jaxdm.tracing import (
     positive,
     positive_or_infinite,
 )
+
+_BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 
 
 class Points(eqx.Module, Printable):
@@ -189,19 +191,17 @@ def _bin_sums(
     floors = edges[:-1, None]
     ceilings = jnp.append(edges[1:-1], jnp.inf)[:, None]
     centres = (edges[1:, None] + floors) / 2
+    # Without weights, w^2 = w = 1 and half of the sums repeat.
+    wanted = [(i * (not weights.is_unweighted(detector)), n) for i, n in _BIN_SUMS]
+    distinct = sorted(set(wanted))
 
     def sums(energy: Array, used: Array) -> tuple[list[Array], Array]:
         weight = weights.event_weights(energy, used, detector)
         inside = (energy[None] >= floors) & (energy[None] < ceilings)
-        w, d = jnp.where(inside, weight[None], 0.0), energy[None] - centres
-        if weights.is_unweighted(detector):
-            count, first, second = sum_together([w, w * d, w * d * d])
-            per_bin = [count, count, first, count, first, second]
-        else:
-            terms = [(w > 0).astype(float), w, w * d, w * w, w * w * d, (w * d) ** 2]
-            per_bin = sum_together(terms)
-        norm = weight * jax.lax.rsqrt(energy) / weights.form_factor(energy, detector)
-        return per_bin, sum_together(norm)
+        offsets = [jnp.where(inside, (energy[None] - centres) ** n, 0.0) for n in range(3)]
+        found = {(i, n): dot(offsets[n], used * weight**i) for i, n in distinct}
+        norm = jax.lax.rsqrt(energy) / weights.form_factor(energy, detector)
+        return [found[key] for key in wanted], dot(norm, weight)
 
     return accumulate(sums, events, detector.q_min, top)
 

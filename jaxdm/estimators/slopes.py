@@ -21,9 +21,9 @@ def _switch(x: Array) -> float:
 def langevin(x: Array) -> Array:
     """L(x) = coth x - 1/x."""
 
-    def formula(x: Array) -> Array:
-        decay = jnp.exp(-2 * jnp.abs(x))
-        return jnp.sign(x) * (1 + decay) / (1 - decay) - 1 / x
+    def formula(size: Array) -> Array:
+        decay = jnp.exp(-2 * size)
+        return jnp.sign(x) * ((1 + decay) / (1 - decay) - 1 / size)
 
     return near_zero(x, _switch(x), lambda x: x * polynomial(_SERIES, x * x), formula)
 
@@ -45,8 +45,7 @@ def shift(x: Array) -> Array:
     """ln(sinh x / x) / x: where the exponential equals its mean, in half widths from the centre."""
     series = [term / (2 * n + 2) for n, term in enumerate(_SERIES)]
 
-    def formula(x: Array) -> Array:
-        size = jnp.abs(x)
-        return (size + jnp.log((1 - jnp.exp(-2 * size)) / (2 * size))) / x
+    def formula(size: Array) -> Array:
+        return jnp.sign(x) * (1 + jnp.log((1 - jnp.exp(-2 * size)) / (2 * size)) / size)
 
     return near_zero(x, _switch(x), lambda x: x * polynomial(series, x * x), formula)

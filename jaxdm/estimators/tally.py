@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.estimators.moments import Key, Sums, terms
+from jaxdm.estimators.moments import Sums, Terms, needed_keys
 from jaxdm.events.events import Events, accumulate
 from jaxdm.numerics import interpolate_rows, safe_sqrt
 from jaxdm.physics.detector import Detector
 
-CELLS = 128
+CELLS = 512
 
 
 class Tally(eqx.Module):
@@ -20,20 +20,20 @@ class Tally(eqx.Module):
     They are exact at the cells' edges. A cut inside a cell takes the matching share of its events.
     """
 
-    keys: tuple[Key, ...] = eqx.field(static=True)
+    terms: Terms
     start: Array
     step: Array
     running: Array
 
-    def __init__(self, keys: Sequence[Key], events: Events, detector: Detector):
-        self.keys = tuple(keys)
+    def __init__(self, orders: Sequence[int], events: Events, detector: Detector):
+        self.terms = Terms(tuple(needed_keys(orders)), detector)
         self.start = safe_sqrt(detector.q_min)
         self.step = (jnp.sqrt(detector.q_max) - self.start) / CELLS
 
         def per_cell(energy: Array, used: Array) -> Array:
             cell = jnp.minimum(self._position(energy).astype(jnp.int32), CELLS - 1)
-            rows = jnp.stack(list(terms(keys, energy, used, detector).values()), axis=-1)
-            return jnp.zeros((CELLS + 1, len(keys))).at[cell + 1].add(rows)
+            rows = self.terms(energy, used).T
+            return jnp.zeros((CELLS + 1, rows.shape[1])).at[cell + 1].add(rows)
 
         self.running = jnp.cumsum(accumulate(per_cell, events, detector.q_min, detector.q_max), 0)
 
@@ -42,4 +42,4 @@ class Tally(eqx.Module):
 
     def between(self, low: Array, high: Array) -> Sums:
         below, above = (interpolate_rows(self.running, self._position(q)) for q in (low, high))
-        return dict(zip(self.keys, above - below, strict=True))
+        return self.terms.named(above - below)

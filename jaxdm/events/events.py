@@ -1,7 +1,5 @@
 """The padded list of one experiment's events."""
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, warn
+from jaxdm.numerics import dot
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative
 
 T = TypeVar("T")
@@ -95,21 +94,30 @@ def accumulate(
     `used` carry an energy inside the range, so that no NaN reaches a gradient.
     """
 
-    def of_block(energy: Array, mask: Array) -> T:
-        used = within(energy, mask, low, high)
-        return function(jnp.where(used, energy, (low + high) / 2), used)
-
     if len(events.energy) <= _BLOCK:
-        return of_block(jnp.asarray(events.energy), jnp.asarray(events.mask))
+        return function(*_in_range(events.energy, events.mask, low, high))
     padding = -len(events.energy) % _BLOCK
     blocks = [jnp.pad(x, (0, padding)).reshape(-1, _BLOCK) for x in (events.energy, events.mask)]
-    parts = jax.lax.map(jax.checkpoint(lambda block: of_block(*block)), blocks)
-    return jax.tree.map(lambda part: part.sum(axis=0), parts)
+    of_block = jax.checkpoint(lambda block: function(*_in_range(block[0], block[1], low, high)))
+    return jax.tree.map(lambda part: part.sum(axis=0), jax.lax.map(of_block, blocks))
 
 
-def sum_together(terms: T) -> T:
-    """Sum every array of a pytree over its last axis, in one pass over the events."""
-    leaves, structure = jax.tree.flatten(terms)
-    add = functools.partial(jax.tree.map, operator.add)
-    zeros = [np.zeros((), leaf.dtype) for leaf in leaves]
-    return structure.unflatten(jax.lax.reduce(leaves, zeros, add, (leaves[0].ndim - 1,)))
+def _in_range(energy: Numbers, mask: Numbers, low: Scalar, high: Scalar) -> tuple[Array, Array]:
+    used = jnp.asarray(within(energy, mask, low, high))
+    return jnp.where(used, energy, (low + high) / 2), used
+
+
+def sums_below(
+    terms: Callable[[Array, Array], Array], events: Events, low: Scalar, high: Scalar
+) -> Callable[[Scalar], Array]:
+    """A function of a cut, which sums each row of `terms(energy, used)` up to that energy.
+
+    The terms of a short list are computed once, however many cuts follow.
+    """
+    if len(events.energy) > _BLOCK:
+        return lambda cut: accumulate(
+            lambda q, used: dot(terms(q, used), q <= cut), events, low, high
+        )
+    energy, used = _in_range(events.energy, events.mask, low, high)
+    rows = terms(energy, used)
+    return lambda cut: dot(rows, energy <= cut)

@@ -1,6 +1,8 @@
 """Drawing events from a spectrum: tables made once, then one random word per event."""
 
+import functools
 import math
+import operator
 
 import equinox as eqx
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.events.events import Events
+from jaxdm.events.threefry import threefry
 from jaxdm.numerics import interpolate_rows, safe_ratio
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.response import Signal
@@ -47,13 +50,22 @@ class Sampler(eqx.Module):
         self.capacity = capacity
 
     def draw(self, key: Array) -> Events:
-        words = jax.random.bits(key, (self.capacity + 1,), jnp.uint32)
+        return self.experiment(jax.random.bits(key, (2,), jnp.uint32), jnp.uint32(0))
+
+    def experiment(self, key_words: Array, index: Array) -> Events:
+        """Experiment `index` of those that two key words give. Word 0 is the count's."""
+        words = _random_words(key_words, index, self.capacity + 1)
         upper = (words & 1).astype(jnp.int32)
         uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
         count = self.fewest + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
         position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
         energy = interpolate_rows(self.quantiles, position, upper[1:] * (_QUANTILES + 1))
         return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _random_words(key_words: Array, index: Array, count: int) -> Array:
+    return operator.xor(*threefry(key_words, index, jnp.arange(count, dtype=jnp.uint32)))
 
 
 def _quantiles(detector: Detector, signal: Signal) -> Array:

@@ -1,5 +1,6 @@
 """The Gaussian likelihood of the points of f1."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -34,12 +35,12 @@ class WindowOptions(eqx.Module):
         return {PULL: Gaussian(0.0, 1.0)} if fitted else {}
 
 
-def point_variance(points: Points, options: WindowOptions) -> Array:
-    """The variance that the fit gives each point."""
-    variance = jnp.diagonal(points.covariance)
-    if points.speed_error is not None and options.mass_error == "diagonal":
-        variance += (points.f1 * points.speed_error) ** 2
-    return variance
+def as_fitted(points: Points, options: WindowOptions) -> Points:
+    """The points with a mass error that is not fitted moved into their variance."""
+    if points.speed_error is None or options.mass_error == "fitted":
+        return points
+    covariance = points.covariance + jnp.diag((points.f1 * points.speed_error) ** 2)
+    return dataclasses.replace(points, covariance=covariance, speed_error=None)
 
 
 class WindowLikelihood(Likelihood):
@@ -50,8 +51,8 @@ class WindowLikelihood(Likelihood):
     log_norm: Array
 
     def __init__(self, points: Points, options: WindowOptions):
-        self.points, self.options = points, options
-        variance = point_variance(points, options)
+        self.points = points = as_fitted(points, options)
+        self.options, variance = options, jnp.diagonal(points.covariance)
         valid = points.valid & (variance > 0)
         variance = jnp.where(valid, variance, 1.0)
         self.inverse_sigma = jnp.where(valid, variance**-0.5, 0.0)

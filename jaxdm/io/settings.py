@@ -126,7 +126,7 @@ def _roles(
         )
     if not mass_measured:
         if len(data) > 1:
-            warn(f"the mass is given, so only the data set for f1 is used")
+            warn("the mass is given, so only the data set for f1 is used")
         return for_f1[0], []
     if len(for_mass) != 2:
         raise InputError(

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
-from jaxdm.estimators.points import check_setup, top_energy
+from jaxdm.estimators.points import Points, check_setup, top_energy
 from jaxdm.events.simulate import Source, calibrate, check_numbers, make_sampler, padded_length
+from jaxdm.events.threefry import threefry
 from jaxdm.inference import event_level
 from jaxdm.inference.priors import Flat
 from jaxdm.inference.search import Search
@@ -25,6 +27,8 @@ from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, on_devices, over_chunk, plan_layout, run_chunks
 from jaxdm.tracing import compiled, instance, seed_value, whole
+
+_POINTS_BATCH = 256  # experiments, once their events are reduced to points
 
 draw = compiled(steps.Population.draw)
 _signal_reach = compiled(signal_reach)
@@ -45,7 +49,8 @@ def make_world(
     method: str,
 ) -> World:
     """Scale each detector to its events, and tabulate its spectrum."""
-    key_data = np.array(divmod(seed_value(seed), 2**32), np.uint32)
+    root = np.array(divmod(seed_value(seed), 2**32), np.uint32)[:, None]
+    keys = np.transpose(threefry(root, np.uint32(0), np.arange(len(detectors), dtype=np.uint32)))
     signal = make_signal(*truth)
     mean, fraction = check_numbers(expected, share)
     sources, samplers = [], []
@@ -54,9 +59,9 @@ def make_world(
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.
             own = 0.0 if method == "windows" else None
-        sources.append(calibrate(detector, signal, mean, own))
+        sources.append(jax.device_get(calibrate(detector, signal, mean, own)))
         samplers.append(make_sampler(sources[-1], signal, padded_length(sources[-1], signal, mean)))
-    population = steps.Population(key_data, tuple(s.detector for s in sources), tuple(samplers))
+    population = steps.Population(tuple(keys), tuple(s.detector for s in sources), tuple(samplers))
     return World(signal, tuple(sources), population)
 
 
@@ -67,7 +72,12 @@ class Task(eqx.Module):
     mass_measured: bool = eqx.field(static=True)
 
 
-Found = tuple[steps.Outcome, steps.Seen | None]
+class Harvest(NamedTuple):
+    """Per experiment: each task's outcome, the mass, and the points by whether it was measured."""
+
+    outcomes: list[steps.Outcome]
+    mass: MassEstimate | None
+    points: dict[bool, Points]
 
 
 @dataclasses.dataclass
@@ -87,8 +97,8 @@ class Plan(abc.ABC):
         """The pytree that `step` needs."""
 
     @abc.abstractmethod
-    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Any:
-        """One chunk: the two-target masses or None, and what each task found."""
+    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Harvest:
+        """One chunk."""
 
     def truth(self) -> dict[str, float]:
         return {}
@@ -108,7 +118,7 @@ class Plan(abc.ABC):
 
     def run(
         self, tasks: Sequence[Task], experiments: int, chunk: int | None, progress: bool
-    ) -> tuple[MassEstimate | None, list[Found]]:
+    ) -> Harvest:
         if whole(experiments, "the number of experiments") > 10**9:
             raise InputError("a study can have at most 10^9 experiments")
         layout = self.layout(tasks, chunk if chunk is None else whole(chunk, "chunk"))
@@ -120,7 +130,7 @@ class Plan(abc.ABC):
 
 @dataclasses.dataclass
 class WindowPlan(Plan):
-    """Three compiled stages, so that models share the points and masses, and their compilation."""
+    """Separately compiled stages, so that models share the points, the masses and their code."""
 
     binning: Binning | None
     cuts: str
@@ -144,21 +154,26 @@ class WindowPlan(Plan):
 
     def shared(self) -> Any:
         population = self.world.population
-        for_points = (population.part(0, 1), self.binning, self.top)
-        return for_points, (population.part(1, 3), self.widths, self.cuts), self.world.signal.mass
+        for_points = (population.part(slice(1)), self.binning, self.top)
+        for_speeds = (self.options, population.detectors[0].target, self.world.signal.mass)
+        return for_points, (population.part(slice(1, 3)), self.widths, self.cuts), for_speeds
 
-    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Any:
-        for_points, for_mass, true_mass = shared
+    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Harvest:
+        for_points, for_mass, for_speeds = shared
         points = over_chunk(steps.observe_points, for_points, indices, layout)
         mass = None
         if self.mass_measured:
             mass = over_chunk(steps.observe_mass, for_mass, indices, layout)
-        found = []
-        for task in tasks:
-            common = (task.fitter, self.options, for_points[0].detectors[0].target, true_mass)
-            each = (points, mass if task.mass_measured else None)
-            found.append(over_chunk(steps.fit_points, common, each, layout._replace(batch=256)))
-        return mass, found
+        layout = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
+        fitted, kept = {}, {}
+        for measured in {task.mass_measured for task in tasks}:
+            each = (points, mass if measured else None)
+            fitted[measured], kept[measured] = over_chunk(steps.to_speeds, for_speeds, each, layout)
+        outcomes = [
+            over_chunk(steps.fit_points, (t.fitter, self.options), fitted[t.mass_measured], layout)
+            for t in tasks
+        ]
+        return Harvest(outcomes, mass, kept)
 
 
 @dataclasses.dataclass
@@ -198,7 +213,6 @@ class EventPlan(Plan):
         )
         return population, ceilings, self.bins
 
-    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Any:
-        return None, [
-            over_chunk(steps.fit_events, (task.fitter, *shared), indices, layout) for task in tasks
-        ]
+    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Harvest:
+        fits = [over_chunk(steps.fit_events, (t.fitter, *shared), indices, layout) for t in tasks]
+        return Harvest(fits, None, {})

@@ -188,10 +188,10 @@ def _population(
     for (name, mass_mode, _), group in fits.items():
         model, priors = paper.MODELS[name], {row["parameter"]: _prior(row) for row in group}
         tasks.append(plan.task(model, paper.uncut(model, priors), known_mass=mass_mode == "known"))
-    _, found = plan.run(tasks, experiments, None, progress)
-    for group, task, each in zip(fits.values(), tasks, found, strict=True):
-        order = ranked(plan, task, each)[0]
-        spreads = parameter_spreads(task.fitter.space, each[0], order, {})
+    harvest = plan.run(tasks, experiments, None, progress)
+    for group, task, outcome in zip(fits.values(), tasks, harvest.outcomes, strict=True):
+        order = ranked(plan, task, outcome, harvest)[0]
+        spreads = parameter_spreads(task.fitter.space, outcome, order, {})
         for row in group:
             ours = {name: getattr(spreads[row["parameter"]], name) for name in STATISTICS}
             labels = {name: row[name] for name in _LABELS} | {"failed": experiments - len(order)}

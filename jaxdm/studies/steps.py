@@ -1,9 +1,10 @@
 """One experiment of a study, from its index to its fit. Pure JAX; `batching` adds the axis."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.estimators.binning import Binning
@@ -16,31 +17,26 @@ from jaxdm.inference.evidence import integrate_posterior
 from jaxdm.inference.likelihood import Likelihood, Problem
 from jaxdm.inference.search import Search, maximize
 from jaxdm.inference.space import Space
-from jaxdm.inference.windowed import WindowLikelihood, WindowOptions, point_variance
+from jaxdm.inference.windowed import WindowLikelihood, WindowOptions, as_fitted
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.targets import Target
 from jaxdm.tracing import Numbers, Scalar
 
+_WINDOWS = 6
+
 
 class Population(eqx.Module):
-    """The data sets that each experiment draws. `first` numbers the first of them."""
+    """The data sets that each experiment draws, each with two words as its key."""
 
-    key_data: Numbers
+    keys: tuple[Numbers, ...]
     detectors: tuple[Detector, ...]
     samplers: tuple[Sampler, ...]
-    first: int = eqx.field(default=0, static=True)
 
     def draw(self, index: Array) -> list[Events]:
-        key = jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
-        return [
-            sampler.draw(jax.random.fold_in(jax.random.fold_in(key, self.first + i), index))
-            for i, sampler in enumerate(self.samplers)
-        ]
+        return [s.experiment(key, index) for key, s in zip(self.keys, self.samplers, strict=True)]
 
-    def part(self, start: int, stop: int) -> "Population":
-        return Population(
-            self.key_data, self.detectors[start:stop], self.samplers[start:stop], start
-        )
+    def part(self, which: slice) -> "Population":
+        return Population(self.keys[which], self.detectors[which], self.samplers[which])
 
 
 class Fitter(eqx.Module):
@@ -56,20 +52,6 @@ class Outcome(NamedTuple):
     covariance: Numbers
     status: Numbers
     log_evidence: Numbers | None
-
-
-class Seen(NamedTuple):
-    """What is kept of one experiment's points."""
-
-    v: Array
-    v_low: Array
-    v_high: Array
-    f1: Array
-    variance: Array
-    valid: Array
-    shifted_energy: Array
-    speed_range: Array
-    events: Array
 
 
 def _solve(likelihood: Likelihood, fitter: Fitter) -> Outcome:
@@ -89,21 +71,30 @@ def observe_mass(shared: tuple[Population, list[Scalar], str], index: Array) -> 
     return estimate_mass(population.draw(index), population.detectors, widths, cuts)
 
 
-def fit_points(
-    shared: tuple[Fitter, WindowOptions, Target, Scalar], each: tuple[Points, MassEstimate | None]
-) -> tuple[Outcome, Seen]:
-    (fitter, options, target, known_mass), (points, mass) = shared, each
-    p = at_mass(points, target, known_mass if mass is None else mass)
-    variance = point_variance(p, options)
-    seen = Seen(
-        p.v, p.v_low, p.v_high, p.f1, variance, p.valid, p.shifted_energy, p.speed_range, p.events
-    )
-    return _solve(WindowLikelihood(p, options), fitter), seen
+def to_speeds(
+    shared: tuple[WindowOptions, Target, Scalar], each: tuple[Points, MassEstimate | None]
+) -> tuple[Points, Points]:
+    """The points to fit, and those to keep, which have only the diagonal of their covariance."""
+    (options, target, known_mass), (points, mass) = shared, each
+    points = as_fitted(at_mass(points, target, known_mass if mass is None else mass), options)
+    return padded(points), dataclasses.replace(points, covariance=jnp.diagonal(points.covariance))
+
+
+def padded(points: Points, arrays: Any = jnp) -> Points:
+    """The points with empty windows added, so that the usual binnings share one compiled fit."""
+    missing = (0, max(_WINDOWS - len(points.v), 0))
+    per_window = ("v", "v_low", "v_high", "f1", "covariance", "shifted_energy", "valid")
+    longer = {name: arrays.pad(getattr(points, name), missing) for name in per_window}
+    return dataclasses.replace(points, **longer)
+
+
+def fit_points(shared: tuple[Fitter, WindowOptions], points: Points) -> Outcome:
+    return _solve(WindowLikelihood(points, shared[1]), shared[0])
 
 
 def fit_events(
     shared: tuple[Fitter, Population, tuple[Scalar, ...], int | None], index: Array
-) -> tuple[Outcome, None]:
+) -> Outcome:
     fitter, population, ceilings, bins = shared
     data = tuple(map(DataSet, population.draw(index), population.detectors))
-    return _solve(event_likelihood(data, bins, ceilings), fitter), None
+    return _solve(event_likelihood(data, bins, ceilings), fitter)

@@ -98,9 +98,9 @@ class Study:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
         task = plan.task(self.model, self.priors, self.search)
-        mass, (found,) = plan.run([task], experiments, chunk, progress)
+        harvest = plan.run([task], experiments, chunk, progress)
         about = {"model": model_name(self.model), **self._about(seed)}
-        return summarize(plan, task, found, mass, self._truth(plan), **about)
+        return summarize(plan, task, harvest, self._truth(plan), **about)
 
     def compare(
         self,
@@ -120,8 +120,9 @@ class Study:
             plan.task(model, {**self.priors, **priors}, self.search, with_evidence=True)
             for model, priors in check_models(models).values()
         ]
-        _, found = plan.run(tasks, experiments, chunk, progress)
-        outcomes = {name: outcome for name, (outcome, _) in zip(models, found, strict=True)}
+        outcomes = dict(
+            zip(models, plan.run(tasks, experiments, chunk, progress).outcomes, strict=True)
+        )
         return count_wins(outcomes, **self._about(seed, models=models))
 
     def events(self, index: int = 0, seed: int = 0) -> list[Events]:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, warn
-from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
 from jaxdm.inference.bands import BOUND_QUANTILES, SPEEDS, Band, curves
 from jaxdm.inference.fit import curvature_bounds
@@ -17,9 +16,9 @@ from jaxdm.inference.space import Space
 from jaxdm.inference.windowed import PULL, WindowLikelihood, WindowOptions
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 from jaxdm.status import Status
-from jaxdm.studies.plans import Found, Plan, Task, WindowPlan
+from jaxdm.studies.plans import Harvest, Plan, Task, WindowPlan
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts
-from jaxdm.studies.steps import Outcome, Seen
+from jaxdm.studies.steps import Outcome, padded
 from jaxdm.tracing import compiled, in_blocks
 
 _BLOCK = 2560
@@ -43,7 +42,7 @@ def spread(values: np.ndarray, best: int, truth: float | None = None, bounds: An
     return Spread(float(values[best]), *quantiles, truth, *map(float, coverage))  # type: ignore[call-arg]
 
 
-def median_points(seen: Seen, good: np.ndarray) -> Points:
+def median_points(seen: Points, good: np.ndarray) -> Points:
     """Each window's median speed, f1 and error, over the experiments that have the window."""
     rows = [good[column] for column in seen.valid[good].T]
 
@@ -52,7 +51,7 @@ def median_points(seen: Seen, good: np.ndarray) -> Points:
 
     fields: dict[str, Any] = {
         **{k: median(getattr(seen, k)) for k in ("v", "v_low", "v_high", "f1", "shifted_energy")},
-        "covariance": np.diag(median(seen.variance)),
+        "covariance": np.diag(median(seen.covariance)),
         "valid": np.array([2 * len(r) > len(good) for r in rows]),
         "speed_range": np.median(seen.speed_range[good], axis=0),
         "events": np.asarray(np.median(seen.events[good]), np.int32),
@@ -74,13 +73,15 @@ def _p_median(points: Points, options: WindowOptions, space: Space, block: Array
     return jax.lax.map(at, block, batch_size=256)
 
 
-def ranked(plan: Plan, task: Task, found: Found) -> tuple[np.ndarray, Points | None, float]:
+def ranked(
+    plan: Plan, task: Task, outcome: Outcome, harvest: Harvest
+) -> tuple[np.ndarray, Points | None, float]:
     """The good experiments in order of p_median; the median points, and the best fit's Z.
 
     The event-level method has no points. The Gaussian with the fits' median and median curvature
     takes the place of their posterior.
     """
-    (outcome, seen), space = found, task.fitter.space
+    seen, space = harvest.points.get(task.mass_measured), task.fitter.space
     good = succeeded(outcome.status)
     u = outcome.u[good]
     if seen is None:
@@ -89,7 +90,8 @@ def ranked(plan: Plan, task: Task, found: Found) -> tuple[np.ndarray, Points | N
         return good[np.argsort(np.einsum("ni,ij,nj->n", offset, precision, offset))], None, 1.0
     assert isinstance(plan, WindowPlan)
     points = median_points(seen, good)
-    log_p, weight = in_blocks(lambda b: _p_median(points, plan.options, space, b), u, _BLOCK).T
+    fitted = padded(points, np)
+    log_p, weight = in_blocks(lambda b: _p_median(fitted, plan.options, space, b), u, _BLOCK).T
     order = np.argsort(-log_p, kind="stable")
     return good[order], points, float(weight[order[0]])
 
@@ -133,13 +135,12 @@ def _envelopes(space: Space, u: np.ndarray) -> tuple[Band, np.ndarray]:
 def summarize(
     plan: Plan,
     task: Task,
-    found: Found,
-    mass: MassEstimate | None,
+    harvest: Harvest,
     truth: dict[str, float],
     **about: Any,
 ) -> StudyResult:
-    outcome, space = found[0], task.fitter.space
-    order, points, weight = ranked(plan, task, found)
+    (outcome,), mass, space = harvest.outcomes, harvest.mass, task.fitter.space
+    order, points, weight = ranked(plan, task, outcome, harvest)
     parameters = parameter_spreads(space, outcome, order, truth)
     fits = {name: values for name, values in space.physical(outcome.u).items() if name != PULL}
     if mass is not None:
