@@ -1,7 +1,25 @@
+import os
 import pathlib
 
-import jax
 import pytest
+
+from jaxdm.cli.running import prefer_quick_compilation
+
+# Compiling is most of the tests' time. Both settings must come before JAX is imported.
+prefer_quick_compilation()
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+import jax
+
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Keep the command line's compiled code out of the user's cache folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ def running(
     # Standard output is for the result alone, whatever a user's model prints.
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", JaxdmWarning)
-        _prefer_quick_compilation()
+        prefer_quick_compilation()
         import jax
 
         if output.precision or "JAX_ENABLE_X64" not in os.environ:
@@ -46,7 +46,7 @@ def running(
     report.print(messages)
 
 
-def _prefer_quick_compilation() -> None:
+def prefer_quick_compilation() -> None:
     """XLA's older CPU code generator compiles in two thirds of the time, to code as fast."""
     release = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
     if "jax" not in sys.modules and release < (0, 11):  # an unknown flag would be fatal

@@ -1,11 +1,9 @@
 """The spectrum in NumPy and SciPy, sharing nothing with jaxdm but the list of a target's nuclei."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 import pytest
 from scipy import constants, integrate, interpolate, special
@@ -102,17 +100,6 @@ class Experiment:
 
     def events(self, points=601):
         return self.cumulative(points)[1][-1]
-
-
-@pytest.fixture(scope="session")
-def quick_jit():
-    """`jax.jit` for large graphs on small arrays: it compiles in a third of the time."""
-    options = {"xla_backend_optimization_level": 0}
-    with contextlib.suppress(jax.errors.JaxRuntimeError):  # newer versions lack this option
-        more = options | {"xla_cpu_use_fusion_emitters": False}
-        jax.jit(abs, compiler_options=more)(1.0)
-        options = more
-    return functools.cache(functools.partial(jax.jit, compiler_options=options))
 
 
 @pytest.fixture

@@ -115,11 +115,11 @@ def test_each_argument_changes_the_spectrum_as_it_should(name, experiment):
     assert not np.allclose(spectrum, rich_spectrum(RICH), rtol=5e-4, atol=0)
 
 
-def test_simulated_events_follow_the_spectrum_with_every_feature(experiment, quick_jit):
+def test_simulated_events_follow_the_spectrum_with_every_feature(experiment):
     p = RICH | {"exposure": 1e6}
     energy, below = exact_rich(experiment, p).cumulative()
     arguments, options = rich(p), {"density": p["density"], "capacity": int(1.1 * below[-1])}
-    simulate = quick_jit(lambda key: jaxdm.simulate(key, *arguments, **options))
+    simulate = jax.jit(lambda key: jaxdm.simulate(key, *arguments, **options))
     events = simulate(jax.random.key(1)).to_numpy()
     assert abs(len(events) - below[-1]) < 4 * np.sqrt(below[-1]) < 0.01 * below[-1]
     assert stats.kstest(events, lambda q: np.interp(q, energy, below / below[-1])).pvalue > 1e-3
@@ -140,8 +140,8 @@ def plain(p, energy, choice):
 
 
 @pytest.fixture
-def plain_prediction(quick_jit):
-    return quick_jit(plain)
+def plain_prediction():
+    return jax.jit(plain)
 
 
 def exact_plain(experiment, p):

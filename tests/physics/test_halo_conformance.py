@@ -192,17 +192,17 @@ def evaluator(name):
 
         return jax.value_and_grad(chosen, (0, 1), has_aux=True)(parameters, v)
 
-    return jax.vmap(one)
+    return jax.jit(jax.vmap(one))
 
 
 @pytest.fixture
-def computed(quick_jit):
+def computed():
     def compute(name, parameters, speeds):
         """Rows of f1, eta and the fraction above; their gradients, by speed last; and v_max."""
         count = len(BULK + TAIL)
         v, choice = np.tile(np.resize(np.float32(speeds), count), 3), np.arange(3).repeat(count)
         batch = [np.full_like(v, parameter) for parameter in parameters]
-        (values, v_max), (by_parameter, by_speed) = quick_jit(evaluator(name))(batch, v, choice)
+        (values, v_max), (by_parameter, by_speed) = evaluator(name)(batch, v, choice)
         gradients = np.reshape([*by_parameter, by_speed], (-1, 3, count))
         return np.asarray(values).reshape(3, count), gradients, np.asarray(v_max)[0]
 

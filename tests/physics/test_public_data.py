@@ -47,7 +47,7 @@ def test_efficiencies(name, quenching, warning, shared_data):
 
 
 @pytest.mark.parametrize("mass", [0.5, 2.0, 50.0])
-def test_the_cresst_detector(mass, shared_data, experiment, quick_jit):
+def test_the_cresst_detector(mass, shared_data, experiment):
     paths = {e: shared_data / f"cresst3/C3P1_DetA_eff_AR_{e}.dat" for e in ("Ca", "W", "O")}
     cut = shared_data / "cresst3/C3P1_DetA_cuteff.dat"
     setup = {"q_min": 0.0301, "q_max": 16, "exposure": 5.594}
@@ -62,7 +62,7 @@ def test_the_cresst_detector(mass, shared_data, experiment, quick_jit):
         resolution=lambda q: np.full_like(q, 0.0046),
     )
     energy = np.geomspace(0.0302, 15.9, 40)
-    spectrum, events = quick_jit(prediction)(energy, detector, mass)
+    spectrum, events = jax.jit(prediction)(energy, detector, mass)
     expected = exact.spectrum(energy)
     assert_allclose(spectrum, expected, rtol=2e-4, atol=1e-7 * expected.max())
     assert_allclose(events, exact.events(1001), rtol=2e-4)
