@@ -33,6 +33,7 @@ def running(
 
         if output.precision or "JAX_ENABLE_X64" not in os.environ:
             jax.config.update("jax_enable_x64", (output.precision or precision) == "float64")
+        jax.config.update("jax_traceback_in_locations_limit", 0)  # lowers faster
         cache = _use_cache()
         with _cluster(batch) as is_first:
             yield report

@@ -4,24 +4,22 @@ A chunk is one call of compiled code on every local device. Its size does not de
 of experiments, and experiment i takes its key from i alone, so neither changes any result.
 """
 
-import collections
-import concurrent.futures
 import functools
-import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.experimental
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdm.result import precision
+from jaxdm.studies.threads import Submit, cores, in_order, workers
 from jaxdm.tracing import as_traceable
 
 _AXIS = "experiments"
+_SPLIT, _EVERYWHERE = PartitionSpec(_AXIS), PartitionSpec()
 # Values in one vectorized batch: what a core's cache holds, or what keeps an accelerator busy.
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**15, 2**23
 _CPU_BATCHES = 16  # per chunk, to spread the cost of a call
@@ -38,6 +36,9 @@ class Layout(NamedTuple):
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (_AXIS,))
 
+    def sharding(self, spec: PartitionSpec = _EVERYWHERE) -> NamedSharding | None:
+        return NamedSharding(self.mesh, spec) if len(self.devices) > 1 else None
+
 
 def plan_layout(values: int, chunk: int | None = None, platform: str | None = None) -> Layout:
     """The layout for experiments that hold so many `values` each."""
@@ -49,50 +50,98 @@ def plan_layout(values: int, chunk: int | None = None, platform: str | None = No
     return Layout(chunk, min(batch, chunk) if on_cpu else chunk, tuple(jax.local_devices()))
 
 
-@eqx.filter_jit
-def _stage(function: Callable, shared: Any, each: Any, batch: int, mesh: Mesh | None) -> Any:
-    arrays, static = eqx.partition(shared, eqx.is_array)
+@functools.cache
+def _batched(function: Callable, batch: int, mesh: Mesh | None) -> Any:
+    """`function(shared, one)` compiled for a chunk. `shared` comes as arrays and a static rest."""
 
-    def on_device(arrays: Any, each: Any) -> Any:
-        one = functools.partial(function, eqx.combine(arrays, static))
-        if len(jax.tree.leaves(each)[0]) <= batch:
-            return jax.vmap(one)(each)
-        return jax.lax.map(one, each, batch_size=batch)
+    def stage(static: tuple[Any, Any], arrays: Any, each: Any) -> Any:
+        def on_device(arrays: Any, each: Any) -> Any:
+            shared = eqx.combine(arrays, jax.tree.unflatten(*static))
+            one = functools.partial(function, shared)
+            if len(jax.tree.leaves(each)[0]) <= batch:
+                return jax.vmap(one)(each)
+            return jax.lax.map(one, each, batch_size=batch)
 
-    if mesh is None:
-        return on_device(arrays, each)
-    split = PartitionSpec(_AXIS)
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(arrays, each)
+        if mesh is None:
+            return on_device(arrays, each)
+        specs: Any = {"in_specs": (_EVERYWHERE, _SPLIT), "out_specs": _SPLIT}
+        return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(arrays, each)
 
-
-def over_chunk(function: Callable, shared: Any, each: Any, layout: Layout) -> Any:
-    """`function(shared, one)` for every experiment of a chunk. The result stays on the devices."""
-    mesh = layout.mesh if len(layout.devices) > 1 else None
-    return _stage(function, shared, each, layout.batch, mesh)
+    stage.__name__ = function.__name__
+    return jax.jit(stage, static_argnums=0)
 
 
-def on_devices(tree: Any, layout: Layout) -> Any:
-    """Copy what all experiments share to the devices, once."""
-    arrays, static = eqx.partition(as_traceable(tree), eqx.is_array)
-    everywhere = NamedSharding(layout.mesh, PartitionSpec()) if len(layout.devices) > 1 else None
-    return eqx.combine(jax.device_put(arrays, everywhere), static)
+class Stage:
+    """`function(shared, one)` for each experiment of a chunk. Results stay on the devices."""
+
+    def __init__(self, function: Callable, shared: Any, layout: Layout):
+        self.name, several = function.__name__, len(layout.devices) > 1
+        self._jitted = _batched(function, layout.batch, layout.mesh if several else None)
+        self._sharding = layout.sharding(_SPLIT)
+        arrays, static = eqx.partition(as_traceable(shared), eqx.is_array)
+        leaves, structure = jax.tree.flatten(static)
+        self._shared = (structure, tuple(leaves)), jax.device_put(arrays, layout.sharding())
+
+    def __call__(self, each: Any) -> Any:
+        return self._jitted(*self._shared, each)
+
+    def compile(self, each: Any, submit: Submit) -> tuple[Any, Future]:
+        """Start compiling for input like `each`, and return the shapes of the output."""
+
+        def like(x: Any) -> jax.ShapeDtypeStruct:
+            weak = getattr(x, "weak_type", False)
+            return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._sharding, weak_type=weak)
+
+        traced = self._jitted.trace(*self._shared, jax.tree.map(like, each))
+        return traced.out_info, submit(traced.lower().compile)
 
 
-def run_chunks(step: Callable[[Any], Any], experiments: int, layout: Layout, progress: bool) -> Any:
-    """`step(indices)` over all experiments, joined on the host. Processes share the chunks."""
+Apply = Callable[[Stage, Any], Any]
+Step = Callable[[Apply, Any], Any]
+"""Chains stages, from a chunk's indices on, calling each as `apply(stage, input)`."""
+
+
+def _compile(step: Step, indices: Any, meanwhile: Callable[[], Any]) -> None:
+    """Compile all the stages at once, each while the next is traced."""
+    jobs = []
+
+    def apply(stage: Stage, each: Any) -> Any:
+        shapes, job = stage.compile(each, submit)
+        jobs.append(job)
+        return shapes
+
+    with workers(cores() + 1) as submit:
+        step(apply, indices)
+        meanwhile()
+        for job in jobs:
+            job.result()
+
+
+def run_chunks(
+    step: Step, experiments: int, layout: Layout, progress: bool, meanwhile: Callable[[], Any]
+) -> Any:
+    """`step` over all experiments, joined on the host. Processes share the chunks.
+
+    `meanwhile` is called while the stages compile.
+    """
     size = layout.chunk * len(layout.devices)
     share = -(-experiments // jax.process_count())
     first = share * jax.process_index()
     starts = range(0, share, size)
 
-    def one_chunk(start: int) -> Any:
-        return step(np.arange(first + start, first + start + size, dtype=np.uint32))
+    def indices(start: int) -> Any:
+        numbers = np.arange(first + start, first + start + size, dtype=np.uint32)
+        return jax.device_put(numbers, layout.sharding(_SPLIT))
 
+    def one_chunk(start: int) -> Any:
+        return jax.device_get(step(Stage.__call__, indices(start)))
+
+    _compile(step, indices(0), meanwhile)
+    # XLA does not spread small kernels over a CPU's cores, so each core takes its own chunk.
+    threads = cores() if jax.default_backend() == "cpu" else 2
     joined = None
     with _progress_bar(share, progress and jax.process_index() == 0) as bar:
-        for start, part in zip(starts, _in_order(one_chunk, starts), strict=True):
+        for start, part in zip(starts, in_order(one_chunk, starts, threads), strict=True):
             leaves, structure = jax.tree.flatten(part)
             if joined is None:
                 joined = [np.empty((share, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
@@ -105,36 +154,6 @@ def run_chunks(step: Callable[[Any], Any], experiments: int, layout: Layout, pro
 
         joined = [whole[:experiments] for whole in process_allgather(joined, tiled=True)]
     return jax.tree.unflatten(structure, joined)
-
-
-def _in_order(one_chunk: Callable[[int], Any], starts: range) -> Iterator[Any]:
-    """Chunks in flight on one thread per core: XLA alone does not spread small kernels."""
-    is_x64 = precision() == "float64"
-
-    def fetch(start: int) -> Any:
-        with _precision(is_x64):
-            return jax.device_get(one_chunk(start))
-
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, 64) if jax.default_backend() == "cpu" else 2
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
-    pending: collections.deque[concurrent.futures.Future] = collections.deque()
-    try:
-        yield fetch(starts[0])  # alone, so that only one thread compiles
-        for start in starts[1:]:
-            pending.append(pool.submit(fetch, start))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _precision(is_x64: bool) -> Any:
-    """The caller's precision for a worker thread, which a `with` block's setting does not reach."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before jax 0.8
-    return home.enable_x64(is_x64)
 
 
 def _progress_bar(total: int, wanted: bool) -> Any:

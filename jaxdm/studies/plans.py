@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import Points, check_setup, top_energy
+from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, calibrate, check_numbers, make_sampler, padded_length
 from jaxdm.events.threefry import threefry
 from jaxdm.inference import event_level
@@ -25,7 +26,8 @@ from jaxdm.physics.detector import Detector
 from jaxdm.physics.response import Signal, evaluation_size
 from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.studies import steps
-from jaxdm.studies.batching import Layout, on_devices, over_chunk, plan_layout, run_chunks
+from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
+from jaxdm.studies.threads import cores, in_order
 from jaxdm.tracing import compiled, instance, seed_value, whole
 
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
@@ -53,16 +55,18 @@ def make_world(
     keys = np.transpose(threefry(root, np.uint32(0), np.arange(len(detectors), dtype=np.uint32)))
     signal = make_signal(*truth)
     mean, fraction = check_numbers(expected, share)
-    sources, samplers = [], []
-    for detector in detectors:
+
+    def prepare(detector: Detector) -> tuple[Source, Sampler]:
         own = fraction
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.
             own = 0.0 if method == "windows" else None
-        sources.append(jax.device_get(calibrate(detector, signal, mean, own)))
-        samplers.append(make_sampler(sources[-1], signal, padded_length(sources[-1], signal, mean)))
-    population = steps.Population(tuple(keys), tuple(s.detector for s in sources), tuple(samplers))
-    return World(signal, tuple(sources), population)
+        source = jax.device_get(calibrate(detector, signal, mean, own))
+        return source, make_sampler(source, signal, padded_length(source, signal, mean))
+
+    sources, samplers = zip(*in_order(prepare, detectors, cores()), strict=True)
+    population = steps.Population(tuple(keys), tuple(s.detector for s in sources), samplers)
+    return World(signal, sources, population)
 
 
 class Task(eqx.Module):
@@ -93,12 +97,8 @@ class Plan(abc.ABC):
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout: ...
 
     @abc.abstractmethod
-    def shared(self) -> Any:
-        """The pytree that `step` needs."""
-
-    @abc.abstractmethod
-    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Harvest:
-        """One chunk."""
+    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
+        """What makes a `Harvest` of one chunk."""
 
     def truth(self) -> dict[str, float]:
         return {}
@@ -117,15 +117,17 @@ class Plan(abc.ABC):
         return Task(steps.Fitter(space, search, with_evidence), measured)
 
     def run(
-        self, tasks: Sequence[Task], experiments: int, chunk: int | None, progress: bool
+        self,
+        tasks: Sequence[Task],
+        experiments: int,
+        chunk: int | None,
+        progress: bool,
+        meanwhile: Callable[[], Any] = lambda: None,
     ) -> Harvest:
         if whole(experiments, "the number of experiments") > 10**9:
             raise InputError("a study can have at most 10^9 experiments")
         layout = self.layout(tasks, chunk if chunk is None else whole(chunk, "chunk"))
-        shared, tasks = on_devices((self.shared(), tasks), layout)
-        return run_chunks(
-            lambda indices: self.step(shared, tasks, layout, indices), experiments, layout, progress
-        )
+        return run_chunks(self.step(tasks, layout), experiments, layout, progress, meanwhile)
 
 
 @dataclasses.dataclass
@@ -152,28 +154,27 @@ class WindowPlan(Plan):
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
 
-    def shared(self) -> Any:
+    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
         population = self.world.population
-        for_points = (population.part(slice(1)), self.binning, self.top)
-        for_speeds = (self.options, population.detectors[0].target, self.world.signal.mass)
-        return for_points, (population.part(slice(1, 3)), self.widths, self.cuts), for_speeds
+        own, pair = population.part(slice(1)), population.part(slice(1, 3))
+        for_speeds = (self.options, own.detectors[0].target, self.world.signal.mass)
+        observe_points = Stage(steps.observe_points, (own, self.binning, self.top), layout)
+        observe_mass = Stage(steps.observe_mass, (pair, self.widths, self.cuts), layout)
+        wide = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
+        to_speeds = Stage(steps.to_speeds, for_speeds, wide)
+        fits = [Stage(steps.fit_points, (task.fitter, self.options), wide) for task in tasks]
 
-    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Harvest:
-        for_points, for_mass, for_speeds = shared
-        points = over_chunk(steps.observe_points, for_points, indices, layout)
-        mass = None
-        if self.mass_measured:
-            mass = over_chunk(steps.observe_mass, for_mass, indices, layout)
-        layout = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
-        fitted, kept = {}, {}
-        for measured in {task.mass_measured for task in tasks}:
-            each = (points, mass if measured else None)
-            fitted[measured], kept[measured] = over_chunk(steps.to_speeds, for_speeds, each, layout)
-        outcomes = [
-            over_chunk(steps.fit_points, (t.fitter, self.options), fitted[t.mass_measured], layout)
-            for t in tasks
-        ]
-        return Harvest(outcomes, mass, kept)
+        def step(apply: Apply, indices: Any) -> Harvest:
+            mass = apply(observe_mass, indices) if self.mass_measured else None
+            points = apply(observe_points, indices)
+            fitted, kept = {}, {}
+            for measured in {task.mass_measured for task in tasks}:
+                each = (points, mass if measured else None)
+                fitted[measured], kept[measured] = apply(to_speeds, each)
+            pairs = zip(fits, tasks, strict=True)
+            return Harvest([apply(fit, fitted[t.mass_measured]) for fit, t in pairs], mass, kept)
+
+        return step
 
 
 @dataclasses.dataclass
@@ -205,14 +206,12 @@ class EventPlan(Plan):
             values * max(len(t.fitter.space.names) // 2 for t in tasks) or values, chunk
         )
 
-    def shared(self) -> Any:
+    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
         population, signal = self.world.population, self.world.signal
         ceilings = tuple(
             _signal_reach(detector, signal) if detector.background is None else detector.q_max
             for detector in population.detectors
         )
-        return population, ceilings, self.bins
-
-    def step(self, shared: Any, tasks: Sequence[Task], layout: Layout, indices: Any) -> Harvest:
-        fits = [over_chunk(steps.fit_events, (t.fitter, *shared), indices, layout) for t in tasks]
-        return Harvest(fits, None, {})
+        shared = (population, ceilings, self.bins)
+        fits = [Stage(steps.fit_events, (task.fitter, *shared), layout) for task in tasks]
+        return lambda apply, indices: Harvest([apply(fit, indices) for fit in fits], None, {})

@@ -19,7 +19,7 @@ from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import describe, precision
 from jaxdm.studies import plans
 from jaxdm.studies.results import ModelWins, StudyResult
-from jaxdm.studies.summary import count_wins, summarize
+from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.tracing import one_of, whole
 
 METHODS = ("windows", "events")
@@ -98,7 +98,9 @@ class Study:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
         task = plan.task(self.model, self.priors, self.search)
-        harvest = plan.run([task], experiments, chunk, progress)
+        harvest = plan.run(
+            [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
+        )
         about = {"model": model_name(self.model), **self._about(seed)}
         return summarize(plan, task, harvest, self._truth(plan), **about)
 

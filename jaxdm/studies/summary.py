@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, warn
+from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
 from jaxdm.inference.bands import BOUND_QUANTILES, SPEEDS, Band, curves
 from jaxdm.inference.fit import curvature_bounds
 from jaxdm.inference.likelihood import Problem
 from jaxdm.inference.space import Space
 from jaxdm.inference.windowed import PULL, WindowLikelihood, WindowOptions
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA
+from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
 from jaxdm.status import Status
 from jaxdm.studies.plans import Harvest, Plan, Task, WindowPlan
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts
@@ -73,6 +74,11 @@ def _p_median(points: Points, options: WindowOptions, space: Space, block: Array
     return jax.lax.map(at, block, batch_size=256)
 
 
+def _p_medians(points: Points, options: WindowOptions, space: Space, u: np.ndarray) -> np.ndarray:
+    fitted = padded(points, np)
+    return in_blocks(lambda block: _p_median(fitted, options, space, block), u, _BLOCK)
+
+
 def ranked(
     plan: Plan, task: Task, outcome: Outcome, harvest: Harvest
 ) -> tuple[np.ndarray, Points | None, float]:
@@ -86,14 +92,38 @@ def ranked(
     u = outcome.u[good]
     if seen is None:
         offset = u - np.median(u, axis=0)
-        precision = np.linalg.pinv(np.median(outcome.covariance[good].astype(float), axis=0))
-        return good[np.argsort(np.einsum("ni,ij,nj->n", offset, precision, offset))], None, 1.0
+        curvature = np.linalg.pinv(np.median(outcome.covariance[good].astype(float), axis=0))
+        return good[np.argsort(np.einsum("ni,ij,nj->n", offset, curvature, offset))], None, 1.0
     assert isinstance(plan, WindowPlan)
     points = median_points(seen, good)
-    fitted = padded(points, np)
-    log_p, weight = in_blocks(lambda b: _p_median(fitted, plan.options, space, b), u, _BLOCK).T
+    log_p, weight = _p_medians(points, plan.options, space, u).T
     order = np.argsort(-log_p, kind="stable")
     return good[order], points, float(weight[order[0]])
+
+
+def compile_summary(plan: Plan, task: Task) -> None:
+    """Compile what `summarize` needs, by calling it on stand-ins."""
+    space = task.fitter.space
+    centre = np.full((1, len(space.names)), 0.5, precision())
+    curves(space, centre)
+    plan.world.signal.halo.f1(SPEEDS)
+    if isinstance(plan, WindowPlan):
+        ones = np.ones(len(window_bins(plan.binning)[0]), precision())
+        count = np.zeros((), np.int32)
+        like = Points(
+            ones,
+            ones,
+            ones,
+            ones,
+            np.diag(ones),
+            ones,
+            ones > 0,
+            np.ones(2, precision()),
+            None,
+            count,
+            count,
+        )
+        _p_medians(like, plan.options, space, centre)
 
 
 def parameter_spreads(
