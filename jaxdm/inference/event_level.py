@@ -22,6 +22,7 @@ from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, compiled, instance
 
 _COARSE_BINS = 24
+_COUNT_NODES = 256  # roughly, for one isotope's expected count
 
 
 class DataSet(eqx.Module):
@@ -108,7 +109,8 @@ class ExtendedLikelihood(Likelihood):
         return jnp.where(overflow, Status.OVERFLOW, Status.CONVERGED)
 
     def cost(self) -> int:
-        return sum(evaluation_size(d.detector, len(d.events.energy)) for d in self.data)
+        counting = sum(_COUNT_NODES * len(each.detector.target.nuclei) for each in self.data)
+        return counting + sum(evaluation_size(d.detector, len(d.events.energy)) for d in self.data)
 
     def scanned(self, name: str) -> bool:
         return name != "cross_section" and name not in self.names

@@ -18,7 +18,7 @@ from jaxdm.tracing import compiled, in_blocks
 
 _MOST_POINTS = 50_000_000
 _BLOCK = 2048
-_ZOOMED = (401, 121, 51)  # points per axis, for one to three parameters
+_ZOOMED = (401, 89, 51)  # points per axis, for one to three parameters
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

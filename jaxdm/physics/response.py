@@ -1,6 +1,5 @@
 """What a detector makes of the recoils on one kind of nucleus."""
 
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import integrate
-from jaxdm.physics import nuclear, units
-from jaxdm.physics.curves import Curve, evaluate
+from jaxdm.physics import nuclear, smearing, units
+from jaxdm.physics.curves import evaluate
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo
 from jaxdm.physics.targets import isotopes
@@ -18,8 +16,6 @@ from jaxdm.tracing import Scalar
 
 # rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
 _RATE = units.ZEPTOBARN * units.KILOGRAM * units.DAY * 1e5 * units.LIGHT_SPEED**2 * 1e-6 / 2
-_SIGMAS = 6.0  # how far the resolution carries an event
-_SMEARING_NODES = 32
 _SLOWEST = 0.03
 """km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""
 
@@ -52,7 +48,7 @@ class Channel(eqx.Module):
         """The highest energy that can be measured."""
         if self.detector.resolution is None:
             return self.endpoint
-        return self.endpoint + _SIGMAS * self._sigma(self.endpoint)
+        return smearing.highest_measured(self.endpoint, self.detector)
 
     def recoil_rate(self, energy: Array) -> Array:
         """dR/dQ in events / (kg day keV) of the whole target, in true energy."""
@@ -67,38 +63,21 @@ class Channel(eqx.Module):
 
     def measured_rate(self, energy: Array) -> Array:
         """Events per keV of measured energy."""
-        sharp = self.detector.resolution is None
-        rate = self._accepted_rate(energy) if sharp else self._smeared_rate(energy)
+        if self.detector.resolution is None:
+            rate = self._accepted_rate(energy)
+        else:
+            rate = smearing.smeared(self._accepted_rate, self.endpoint, energy, self.detector)
         efficiency = evaluate(self.detector.efficiency, energy, self.element)
         return self.detector.exposure * efficiency * rate
+
+    def counted_rate(self, energy: Array) -> Array:
+        """Events per keV of true energy that a detector with a resolution records in its range."""
+        acceptance = smearing.acceptance(energy, self.detector, self.element)
+        return self.detector.exposure * acceptance * self._accepted_rate(energy)
 
     def _accepted_rate(self, energy: Array) -> Array:
         efficiency = evaluate(self.detector.true_efficiency, energy, self.element)
         return efficiency * self.recoil_rate(energy)
-
-    def _sigma(self, energy: Array) -> Array:
-        """The resolution, kept above what the precision of the energy can represent."""
-        energy, curve = jnp.asarray(energy), self.detector.resolution
-        # Recoils beyond the ends of a table are still smeared into the range.
-        is_table = isinstance(curve, Curve)
-        held = jnp.clip(energy, curve.energies[0], curve.energies[-1]) if is_table else energy
-        return jnp.maximum(evaluate(curve, held), 1e-4 * energy + 1e-9)
-
-    def _smeared_rate(self, energy: Array) -> Array:
-        # The true energies that can be measured here. The width may grow with energy, so the
-        # upper end is approached from above.
-        low = jnp.clip(energy - _SIGMAS * self._sigma(energy), 0.0, self.endpoint)
-        high = jnp.minimum(2 * energy + 0.1 * self.detector.q_max, self.endpoint)
-        for _ in range(4):
-            high = jnp.minimum(energy + _SIGMAS * self._sigma(high), self.endpoint)
-
-        def density(true: Array) -> Array:
-            sigma = self._sigma(true)
-            pull = (energy[..., None] - true) / sigma
-            return self._accepted_rate(true) * jnp.exp(-(pull**2) / 2) / sigma
-
-        width = jnp.maximum(high - low, 0.0)
-        return integrate(density, low, width, _SMEARING_NODES) / math.sqrt(2 * math.pi)
 
 
 def over_channels(
@@ -120,5 +99,5 @@ def over_channels(
 
 def evaluation_size(detector: Detector, energies: int) -> int:
     """How many recoil rates make up the measured rate at so many energies."""
-    nodes = 1 if detector.resolution is None else _SMEARING_NODES
+    nodes = 1 if detector.resolution is None else smearing.NODES
     return energies * nodes * len(detector.target.nuclei)

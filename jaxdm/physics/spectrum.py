@@ -13,6 +13,7 @@ from jaxdm.physics.curves import Combined, Exponential, evaluate, pieces
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo, check_shape
 from jaxdm.physics.response import Channel, Signal, over_channels
+from jaxdm.physics.smearing import acceptance_breaks
 from jaxdm.physics.targets import Target, isotopes
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, compiled, instance, non_negative, positive
@@ -155,12 +156,23 @@ def panels_for(detector: Detector, halo: Halo) -> int:
 def signal_count(detector: Detector, signal: Signal) -> Array:
     """Expected signal events. Each isotope's nodes end at its own endpoint, whatever the mass."""
 
-    def count(channel: Channel) -> Array:
-        high = jnp.clip(channel.reach, detector.q_min, detector.q_max)
-        nodes, weights = energy_nodes(detector.q_min, high, panels_for(detector, signal.halo))
+    panels = panels_for(detector, signal.halo)
+
+    def sharp(channel: Channel) -> Array:
+        high = jnp.clip(channel.endpoint, detector.q_min, detector.q_max)
+        nodes, weights = energy_nodes(detector.q_min, high, panels)
         return jnp.sum(weights * channel.measured_rate(nodes))
 
-    return over_channels(count, detector, signal).sum()
+    def smeared(channel: Channel) -> Array:
+        ends = jnp.minimum(acceptance_breaks(detector), channel.endpoint)
+        parts = [
+            energy_nodes(ends[i], ends[i + 1], max(panels // n, 16))
+            for i, n in enumerate((2, 2, 4))
+        ]
+        nodes, weights = map(jnp.concatenate, zip(*parts, strict=True))
+        return jnp.sum(weights * channel.counted_rate(nodes))
+
+    return over_channels(sharp if detector.resolution is None else smeared, detector, signal).sum()
 
 
 def background_count(detector: Detector) -> Array:
