@@ -13,7 +13,7 @@ def parse_body(
     source: str, blocks: Iterable[tuple[int, str]], layout: Layout, columns: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values in `columns`, one row per data line, and the rows' line numbers."""
-    parts, places = [], []
+    parts, places = [np.empty((0, len(columns)))], [np.empty(0, np.int32)]
     for first, block in blocks:
         numbers, lines = _data_lines(first, block, layout.start)
         if not lines:

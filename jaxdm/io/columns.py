@@ -41,6 +41,8 @@ def read_energies(
     columns = _event_columns(table, column)
     stated = _energy_unit(table, columns[0], unit, quenching)
     rows = table.read(columns)
+    if not len(rows.values):
+        warn(f"{table.source} has a header and no events")
     if len(columns) > 1 and len(rows.values) > 1:
         raise InputError(f"{table.source} has several rows and columns; give column")
     rows.refuse(rows.values < 0, rows.values, "the energy {} is negative")

@@ -14,7 +14,7 @@ from jaxdm.io.fields import (
     is_number,
     split,
 )
-from jaxdm.io.names import names_an_axis
+from jaxdm.io.names import holds, names_an_axis
 
 _SAMPLE_ROWS = 500
 _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+,\d+([eEdD][-+]?\d+)?\s*")
@@ -41,6 +41,8 @@ class Layout:
 def find_layout(source: str, text: str, is_curve: bool) -> Layout:
     """The layout of the file that starts with `text`. A curve cannot be a single column."""
     rows, comments = _sample(text)
+    if not is_curve and (layout := _header_alone(rows)):
+        return layout
     separator = find_separator(list(rows.values()))
     layout = _layout_with(source, rows, comments, separator)
     if is_curve or not (layout.doubtful_comma or (layout.single_row and not any(layout.names))):
@@ -53,6 +55,19 @@ def find_layout(source: str, text: str, is_curve: bool) -> Layout:
     if layout.doubtful_comma and (name or names_an_axis(layout.names)):
         return _layout_with(source, rows, comments, None)
     return replace(layout, names=[name] * len(layout.names))
+
+
+def _header_alone(rows: Lines) -> Layout | None:
+    """An experiment that saw no events leaves the name of the energy column and nothing else."""
+    if len(rows) != 1:
+        return None
+    ((number, line),) = rows.items()
+    separator = next((mark for mark in ";,\t" if mark in line), None)
+    names = split(line, separator) if separator else [line.strip().strip('"')]
+    is_name = (holds(name, "energy") and len(name.split()) <= 3 for name in names)
+    if re.search(r"\d", line) or not any(is_name):
+        return None
+    return Layout(number + 1, separator, False, names, number, {}, False, None)
 
 
 def _sample(text: str) -> tuple[Lines, Lines]:

@@ -40,7 +40,8 @@ def check_result_or_message(path, data):
             assert len(str(error).splitlines()) == 1
             continue
         values = result if reader is read_energies else np.array(result[:2])
-        assert values.size and np.isfinite(values).all() and (values >= 0).all()
+        assert values.size or reader is read_energies
+        assert np.isfinite(values).all() and (values >= 0).all()
         assert reader is read_energies or (np.diff(values[0]) > 0).all()
 
 

@@ -107,7 +107,10 @@ def test_line_numbers_run_across_blocks(file, monkeypatch, bad):
     ("data", "options", "message"),
     [
         ("", {}, "is empty"),
-        ("energy\n", {}, "has no data"),
+        ("# energy\n", {}, "is empty"),
+        ("n/a\n", {}, "has no data"),
+        ("the energy scan has failed\n", {}, "has no data"),
+        ("E [keVee]\n", {}, "give quenching"),
         ("1,5\n2,25\n", {}, "decimal comma or separate two columns"),
         ("1,5\n2\n3\n", {"column": 1}, "decimal comma or separate two columns"),
         ("energy\n950\n1,200\n", {}, "decimals or thousands"),
@@ -140,6 +143,12 @@ def test_line_numbers_run_across_blocks(file, monkeypatch, bad):
 def test_refused_events(file, data, options, message):
     with pytest.raises(InputError, match=message):
         read_energies(file(data), **options)
+
+
+@pytest.mark.parametrize("data", ["energy_keV\n", "# run 7\nE [keV]", "time;energy\r\n\r\n"])
+def test_a_header_alone_is_an_experiment_with_no_events(file, data):
+    with pytest.warns(JaxdmWarning, match="a header and no events"):
+        assert read_energies(file(data)).shape == (0,)
 
 
 def test_missing_folder_and_oversize(file, tmp_path, monkeypatch):
