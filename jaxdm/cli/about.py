@@ -6,7 +6,7 @@ import jax
 
 from jaxdm.cli.report import Report
 from jaxdm.display import Table
-from jaxdm.io.export import _csv
+from jaxdm.io.export import csv_file
 from jaxdm.result import library_versions, precision
 from jaxdm.shipped import DATA, example_names
 
@@ -25,7 +25,7 @@ def info(report: Report) -> None:
         *library_versions().items(),
     ]
     table = Table("This installation", ("item", "value"), rows)
-    report.text, report.files = table.text(), {"info.csv": _csv(table.header, rows)}
+    report.text, report.files = table.text(), {"info.csv": csv_file(table.header, rows)}
 
 
 def examples(report: Report) -> None:

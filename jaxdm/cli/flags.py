@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
@@ -26,7 +26,9 @@ Paper = Annotated[
     _analysis("The paper's Woods-Saxon form factor, Z = 1, uncut models and mass cuts.", "--paper"),
 ]
 FirstBin = Annotated[float | None, _analysis("The first bin's width in keV.")]
-MassCuts = Annotated[str | None, _analysis("The two targets' cuts.", metavar="follow|paper")]
+MassCuts = Annotated[
+    str | None, _analysis("The two targets' upper cuts: follow (the mass; the default) or paper.")
+]
 Seed = Annotated[int, _truth("The random seed.")]
 HaloName = Annotated[
     str, _truth("simple, shifted, modified, shm, mao, stream, a table's path or file.py:Name.")
@@ -37,7 +39,7 @@ HaloValues = Annotated[
 TrueMass = Annotated[float, _truth("The WIMP mass in GeV.")]
 CrossSection = Annotated[float, _truth("The cross section per nucleon in cm^2.")]
 Density = Annotated[float, _truth("The local density in GeV/cm^3.")]
-KnownMass = Annotated[float | None, _analysis("The WIMP mass in GeV, if it is known.")]
+PaperFormFactor = Annotated[bool, _detector("The paper's Woods-Saxon form factor.", "--paper")]
 
 
 @dataclasses.dataclass
@@ -48,7 +50,7 @@ class Output:
     ] = None
     precision: Annotated[
         str | None,
-        _output("By default float32 for simulations, else float64.", metavar="float32|float64"),
+        _output("float32 (the default for simulations) or float64 (for the rest)."),
     ] = None
 
 
@@ -62,13 +64,15 @@ class Range:
     ] = None
     true_efficiency: Annotated[list[str] | None, _detector("The same, in true energy.")] = None
     resolution: Annotated[str | None, _detector(f"{_CURVE}: the Gaussian sigma in keV.")] = None
-    form_factor: Annotated[str | None, _detector("", metavar="helm|woods-saxon")] = None
+    form_factor: Annotated[
+        str | None, _detector("The nuclear form factor: helm (the default) or woods-saxon.")
+    ] = None
 
 
 @dataclasses.dataclass
 class Apparatus(Range):
-    target: Annotated[str | None, _detector("Such as Ge76, Xe or CaWO4.")] = None
-    exposure: Annotated[float | None, _detector("In kg day.")] = None
+    target: Annotated[str | None, _detector("Such as Ge76 (the default), Xe or CaWO4.")] = None
+    exposure: Annotated[float | None, _detector("The exposure in kg day.")] = None
     background_rate: Annotated[
         list[str] | None,
         _detector(f"{_CURVE}, or exp:RATE,SCALE; in events / (kg day keV). Repeats add."),
@@ -94,25 +98,45 @@ class Fitting:
     prior: Annotated[
         list[str] | None,
         _analysis(
-            "v0=160..300, v0=230+-20, v0=230+-20,160..300, v0=220 or mass=log:5..500. Repeats."
+            "v0=160..300, v0=230+-20, v0=230+-20,160..300, v0=220 or mass=log:5..500; "
+            "simple.v0=... is for one of several models. Repeats."
         ),
     ] = None
-    method: Annotated[str | None, _analysis("By default windows.", metavar="windows|events")] = None
+    method: Annotated[
+        str | None, _analysis("windows (the paper's; the default) or events (their likelihood).")
+    ] = None
     paper: Paper = False
-    bins: Annotated[int | None, _analysis("How many; it makes the event likelihood binned.")] = None
+    bins: Annotated[
+        int | None, _analysis("The number of bins; with --method events, for a binned fit.")
+    ] = None
     first_bin: FirstBin = None
     window: Annotated[int | None, _analysis("The most bins in one window.")] = None
     vmax: Annotated[
         float | None, _analysis("Where the paper's halos end, in km/s; by default 700.")
     ] = None
-    normalization: Annotated[str | None, _analysis("Of the points.", metavar="range|none")] = None
+    normalization: Annotated[
+        str | None,
+        _analysis("range (the default) fits f1 over the measured speeds; none takes Z = 1."),
+    ] = None
     full_covariance: Annotated[
         bool, _analysis("Use the correlations of the points.", "--full-covariance")
     ] = False
     mass_cuts: MassCuts = None
     mass_error: Annotated[
-        str | None, _analysis("How a measured mass's error enters.", metavar="fitted|diagonal")
+        str | None,
+        _analysis("How a measured mass's error enters: fitted (the default) or diagonal."),
     ] = None
+
+
+@dataclasses.dataclass
+class Measurement:
+    file: Annotated[
+        str, typer.Argument(help="An event list, a TOML analysis or example:NAME.", metavar="FILE")
+    ]
+    apparatus: Apparatus
+    form: FileFormat
+    fitting: Fitting
+    mass: Annotated[float | None, _analysis("The WIMP mass in GeV, if it is known.")] = None
 
 
 @dataclasses.dataclass
@@ -146,20 +170,26 @@ class Batch:
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's dataclass arguments as flags of its own."""
-    parameters = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        k: p.annotation for k, p in parameters.items() if dataclasses.is_dataclass(p.annotation)
-    }
-    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)
     def call(**flags: Any) -> None:
-        built = {
-            k: group(**{key: flags.pop(key) for key in fields[k]}) for k, group in groups.items()
-        }
-        command(**flags, **built)
+        _called(command, flags)
 
-    flat = [p for name, own in parameters.items() for p in fields.get(name, {name: own}).values()]
-    call.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
-    call.__annotations__ = {p.name: p.annotation for p in flat}
+    flat = [each.replace(kind=each.KEYWORD_ONLY) for each in _flags_of(command)]
+    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    call.__annotations__ = {each.name: each.annotation for each in flat}
     return call
+
+
+def _flags_of(function: Any) -> Iterator[inspect.Parameter]:
+    for each in inspect.signature(function).parameters.values():
+        yield from _flags_of(each.annotation) if _is_group(each) else [each]
+
+
+def _called(function: Any, flags: dict[str, Any]) -> Any:
+    own = inspect.signature(function).parameters.values()
+    return function(*(_called(p.annotation, flags) if _is_group(p) else flags[p.name] for p in own))
+
+
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return dataclasses.is_dataclass(parameter.annotation)

@@ -1,6 +1,7 @@
 """The commands. Each imports its work only when it runs, so that help comes at once."""
 
 import gc
+import os
 import pathlib
 import sys
 from collections.abc import Callable, Sequence
@@ -16,9 +17,6 @@ from jaxdm.io.user_code import blame
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 _own = f.option("Options")
-File = Annotated[
-    str, typer.Argument(help="An event list, a TOML analysis or example:NAME.", metavar="FILE")
-]
 
 
 def _command(function: Callable[..., None]) -> None:
@@ -56,13 +54,12 @@ def study(
 
 @_command
 def fit(
-    file: File,
-    apparatus: f.Apparatus,
-    form: f.FileFormat,
-    fitting: f.Fitting,
+    measurement: f.Measurement,
     output: f.Output,
-    mass: f.KnownMass = None,
-    intervals: Annotated[str | None, _own("", metavar="marginal|profile|curvature")] = None,
+    intervals: Annotated[
+        str | None,
+        _own("marginal (the default for few parameters), profile (for more) or curvature."),
+    ] = None,
     sample: Annotated[bool, _own("Sample the posterior with NUTS.", "--sample")] = False,
     seed: Annotated[int | None, _own("The seed for --sample; by default 0.")] = None,
 ) -> None:
@@ -70,24 +67,16 @@ def fit(
     with running("fit", output, "float64") as report:
         from jaxdm.cli import measurements
 
-        analysis = measurements.analysis(file, apparatus, form, fitting, mass)
-        measurements.fit(report, analysis, intervals, sample, seed)
+        measurements.fit(report, measurement, intervals, sample, seed)
 
 
 @_command
-def compare(
-    file: File,
-    apparatus: f.Apparatus,
-    form: f.FileFormat,
-    fitting: f.Fitting,
-    output: f.Output,
-    mass: f.KnownMass = None,
-) -> None:
+def compare(measurement: f.Measurement, output: f.Output) -> None:
     """Rank halo models on measured events by their evidence; by default the paper's five."""
     with running("compare", output, "float64") as report:
         from jaxdm.cli import measurements
 
-        measurements.compare(report, file, apparatus, form, fitting, mass)
+        measurements.compare(report, measurement)
 
 
 @_command
@@ -117,11 +106,14 @@ def simulate(
     output: f.Output,
     seed: f.Seed = 0,
     index: Annotated[int, f.option("Simulation")("Which experiment of that seed's study.")] = 0,
-    paper: f.Paper = False,
+    paper: f.PaperFormFactor = False,
 ) -> None:
     """Simulate one experiment. Print its events, or write them with --out DIR or FILE.csv."""
     file = None
-    if output.out is not None and output.out.suffix in (".csv", ".txt", ".dat"):
+    suffix = "" if output.out is None or os.path.isdir(output.out) else output.out.suffix.lower()
+    if suffix in (".npy", ".npz", ".json", ".toml"):
+        raise InputError(f"simulate writes text: give --out a folder or FILE.csv, not {output.out}")
+    if output.out is not None and suffix in (".csv", ".tsv", ".txt", ".dat"):
         output.out, file = output.out.parent, output.out.name
     with running("simulate", output, "float32") as report:
         from jaxdm.cli import simulations
@@ -149,8 +141,10 @@ def spectrum(
     mass: f.TrueMass = 100.0,
     cross_section: f.CrossSection = 1e-45,
     density: f.Density = 0.3,
-    energies: Annotated[str | None, _own("In keV, such as 1,5,10.")] = None,
-    paper: f.Paper = False,
+    energies: Annotated[
+        str | None, _own("In keV, such as 1,5,10; by default a grid over the range.")
+    ] = None,
+    paper: f.PaperFormFactor = False,
 ) -> None:
     """The spin-independent rate in events / (kg day keV), through a detector if one is given."""
     with running("spectrum", output, "float64") as report:
@@ -205,7 +199,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     # Importing and tracing make millions of objects that stay alive, so collect seldom.
-    gc.set_threshold(500_000)
+    gc.set_threshold(3_000_000)
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

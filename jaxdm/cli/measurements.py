@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.analysis import Analysis, Chain
-from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.event_level import DataSet, own_priors
 from jaxdm.inference.fit import Fit
 from jaxdm.io.analysis_file import analysis_from_file, make_data_set
 from jaxdm.io.settings import Settings, updated
@@ -26,16 +26,15 @@ from jaxdm.studies import paper
 from jaxdm.tracing import seed_value
 
 
-def analysis(
-    file: str,
-    apparatus: flags.Apparatus,
-    form: flags.FileFormat,
-    fitting: flags.Fitting,
-    mass: float | None,
-) -> Analysis:
-    path, table = values.path_of(file), values.data_table(apparatus, form)
-    given = values.settings_of(fitting) | {"mass": mass}
-    if path.suffix.lower() == ".toml":
+def _is_toml(measurement: flags.Measurement) -> bool:
+    return measurement.file.lower().endswith(".toml")
+
+
+def _analysis(measurement: flags.Measurement) -> Analysis:
+    path = values.path_of(measurement.file)
+    table = values.data_table(measurement.apparatus, measurement.form)
+    given = values.settings_of(measurement.fitting) | {"mass": measurement.mass}
+    if _is_toml(measurement):
         if table:
             raise InputError(
                 f"{next(iter(table))} belongs in a [[data]] section of {path}, not in a flag"
@@ -45,40 +44,56 @@ def analysis(
     data = make_data_set(
         {"target": paper.TARGET, "events": str(path)} | table, values.HERE, settings.paper
     )
-    return settings.analysis([data], [None])
+    analysis = settings.analysis([data], [None])
+    if settings.method == "events" and "exposure" not in table:
+        warn("no --exposure is given, so the cross section is that for 1 kg day")
+    if settings.method == "windows" and "exposure" in table:
+        warn("--exposure has no effect: the windowed method uses only the spectrum's shape")
+    return analysis
 
 
 def fit(
-    report: Report, analysis: Analysis, intervals: str | None, sample: bool, seed: int | None
+    report: Report,
+    measurement: flags.Measurement,
+    intervals: str | None,
+    sample: bool,
+    seed: int | None,
 ) -> None:
     if (intervals is not None and sample) or (seed is not None and not sample):
         raise InputError("--seed goes with --sample, and --intervals without it")
+    analysis = _analysis(measurement)
     if sample:
         seed = seed_value(seed or 0)
         result: Any = dataclasses.replace(analysis.sample(jax.random.key(seed)), seed=seed)
     else:
         result = analysis.fit(intervals=intervals)
-    data = [*analysis.data, *(analysis._chain.mass_data if analysis._chain else ())]
+    result = dataclasses.replace(result, model=next(iter(analysis.models)))
     points = result.points if isinstance(result, Fit) else None
-    note, counts = _counted(list({id(each): each for each in data}.values()), points)
-    report.result(result, note, values.priors_note(analysis.models), events=counts)
+    note, counts = _counted(_all_data(analysis), points)
+    report.result(result, note, _priors(analysis), events=counts)
     if points is not None:
         report.text = f"{points}\n\n{result}"
 
 
-def compare(
-    report: Report,
-    file: str,
-    apparatus: flags.Apparatus,
-    form: flags.FileFormat,
-    fitting: flags.Fitting,
-    mass: float | None,
-) -> None:
-    if not fitting.model and not file.lower().endswith(".toml"):
-        fitting = dataclasses.replace(fitting, model=list(paper.MODELS))
-    chosen = analysis(file, apparatus, form, fitting, mass)
-    note, counts = _counted(chosen.data)
-    report.result(chosen.compare(), note, values.priors_note(chosen.models), events=counts)
+def compare(report: Report, measurement: flags.Measurement) -> None:
+    if not measurement.fitting.model and not _is_toml(measurement):
+        measurement.fitting.model = list(paper.MODELS)
+    analysis = _analysis(measurement)
+    if len(analysis.models) < 2:
+        raise InputError("compare needs two or more models, as in --model simple --model shifted")
+    note, counts = _counted(_all_data(analysis))
+    report.result(analysis.compare(), note, _priors(analysis), events=counts)
+
+
+def _priors(analysis: Analysis) -> str:
+    detectors = [each.detector for each in analysis.data]
+    return values.priors_note(analysis.models, {} if analysis._chain else own_priors(detectors))
+
+
+def _all_data(analysis: Analysis) -> list[DataSet]:
+    """Each data set once: those for f1, then those for the mass."""
+    data = [*analysis.data, *(analysis._chain.mass_data if analysis._chain else ())]
+    return list({id(each): each for each in data}.values())
 
 
 def two_data_sets(

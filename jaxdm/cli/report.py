@@ -1,10 +1,14 @@
 """What a command hands back: text or JSON on standard output, and files in a folder."""
 
+import contextlib
 import io
 import json
 import math
+import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxdm.cli.flags import Output
@@ -14,6 +18,11 @@ from jaxdm.io.atomic import explained, prepare_folder, write_files
 if TYPE_CHECKING:
     from jaxdm.result import Result
 
+# The names of all further tables and figures. A user's own file, such as fit_notes.csv, is not one.
+_TABLES = r"band|draws|experiments|parameters|points|quality|spectrum_\d+"
+_FIGURES = "comparison|contours|f1|histograms|posterior|scatter|spectra"
+_SIMULATED = r"events_mass_[12]\.csv"
+
 
 class Report:
     """Making one checks the output folder, so that comes before the work."""
@@ -21,6 +30,7 @@ class Report:
     def __init__(self, command: str, output: Output):
         self.command, self.as_json = command, output.json
         self.folder = None if output.out is None else prepare_folder(output.out)
+        self.is_rerun = self.folder is not None and os.path.exists(self.folder / f"{command}.npz")
         self.text: str | None = None
         self.notes: list[str] = []
         self.content: dict[str, Any] = {}
@@ -47,6 +57,8 @@ class Report:
         if self._result is not None:
             self.files = self.files | _files_of(self._result, self.command, not self.files)
         write_files({self.folder / name: content for name, content in self.files.items()})
+        if self._result is not None and self.is_rerun:
+            _remove_stale(self.folder, self.command, self.files)
         self.notes.append(f"wrote to {self.folder}: {', '.join(self.files)}")
         self.content["files"] = [str(self.folder / name) for name in self.files]
 
@@ -61,6 +73,16 @@ class Report:
         print(page.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
+def _remove_stale(folder: Path, command: str, written: Collection[str]) -> None:
+    """Remove what an earlier run of this command wrote and this one did not replace."""
+    own = rf"{command}_(({_TABLES})\.csv|({_FIGURES})\.png)"
+    with contextlib.suppress(OSError):
+        for path in folder.iterdir():
+            is_own = re.fullmatch(_SIMULATED if command == "simulate" else own, path.name)
+            if is_own and path.name not in written and path.is_file():
+                path.unlink()
+
+
 def _files_of(result: "Result", command: str, with_tables: bool) -> dict[str, bytes]:
     from jaxdm.io.export import csv_tables
     from jaxdm.io.storage import to_bytes
@@ -72,7 +94,7 @@ def _files_of(result: "Result", command: str, with_tables: bool) -> dict[str, by
     for key, figure in figures(result).items():
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=150)
-        files[f"{command}_{key}.png"] = picture.getvalue()
+        files[f"{command}.png" if key == command else f"{command}_{key}.png"] = picture.getvalue()
     return files
 
 

@@ -3,20 +3,24 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError
+from jaxdm.inference.event_level import own_priors
 from jaxdm.io import catalog
 from jaxdm.io.analysis_file import make_detector
 from jaxdm.io.export import events_file
 from jaxdm.io.settings import Settings, updated
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.spectrum import make_signal
+from jaxdm.physics.detector import Detector, as_detectors
+from jaxdm.physics.response import Signal
+from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.physics.tabulate import tabulate
 from jaxdm.result import describe, precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
-from jaxdm.tracing import non_negative
+from jaxdm.tracing import compiled, non_negative
 
 _EVENT_FILES = ("events.csv", "events_mass_1.csv", "events_mass_2.csv")
 
@@ -73,10 +77,15 @@ def study(
     if len(models) > 1:
         result: Any = simulated.compare(models, batch.experiments, batch.seed, chunk=chunk)
     else:
-        ((model, priors),) = models.values()
+        ((name, (model, priors)),) = models.items()
         fitted = dataclasses.replace(simulated, model=model, priors=priors)
         result = fitted.run(batch.experiments, batch.seed, chunk=chunk)
-    report.result(result, values.priors_note(models))
+        result = dataclasses.replace(result, model=name)
+    defaults = {}
+    if settings.method == "events":
+        own = own_priors(as_detectors(simulated.detector))
+        defaults = {key: own[key] for key in ["mass"] * truth.reconstruct_mass + ["cross_section"]}
+    report.result(result, values.priors_note(models, defaults))
 
 
 def simulate(
@@ -110,7 +119,7 @@ def simulate(
         )
         report.text = "\n".join(lines)
     if report.folder is not None and not file:
-        if not (report.folder / "simulate.npz").exists():
+        if not report.is_rerun:
             report.protect()
         about = simulated._about(seed, index=index)
         report.result(
@@ -139,5 +148,15 @@ def spectrum(
     setup = describe(
         {"detector": detector, **given, "density": truth.density, "precision": precision()}
     )
-    at = 40 if energy is None else energy
-    report.result(tabulate(detector, signal, at, setup=setup, unit="events / (kg day keV)"))
+    if energy is None:
+        energy = _even_energies(detector, signal)
+    report.result(tabulate(detector, signal, energy, setup=setup, unit="events / (kg day keV)"))
+
+
+def _even_energies(detector: Detector, signal: Signal) -> np.ndarray:
+    """Forty steps up to the signal's endpoint, and ten over the rest of the range."""
+    low, high = detector.q_min, detector.q_max
+    reach = float(compiled(signal_reach)(detector, signal))
+    if np.isclose(reach, low) or np.isclose(reach, high):
+        return np.linspace(low, high, 41)
+    return np.append(np.linspace(low, reach, 40, endpoint=False), np.linspace(reach, high, 11))

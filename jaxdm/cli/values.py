@@ -7,7 +7,8 @@ from typing import Any
 from jaxdm.cli import flags
 from jaxdm.errors import InputError
 from jaxdm.inference.comparison import Models
-from jaxdm.inference.priors import Gaussian, LogFlat
+from jaxdm.inference.priors import Gaussian, LogFlat, Prior
+from jaxdm.inference.space import Priors
 from jaxdm.io.prior_text import parse_priors
 from jaxdm.io.readers import example_path
 
@@ -85,18 +86,18 @@ def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
     return given | {"v_max": v_max, "priors": priors, "model": models or None}
 
 
-def priors_note(models: Models) -> str:
-    """The priors in force, defaults included, as they would be typed."""
-    each = {
-        name: " ".join(f"{key}={_prior_text(prior)}" for key, prior in priors.items()) or "none"
-        for name, (_, priors) in models.items()
-    }
-    return "\n".join(f"priors of {name}: {text}" for name, text in each.items())
+def priors_note(models: Models, defaults: Priors) -> str:
+    """The priors in force, with the likelihood's `defaults`, as they would be typed."""
+    lines = []
+    for name, (_, priors) in models.items():
+        typed = [f"{key}={_prior_text(prior)}" for key, prior in {**defaults, **priors}.items()]
+        lines.append(f"priors of {name}: {' '.join(typed) or 'none'}")
+    return "\n".join(lines)
 
 
 def _prior_text(prior: Any) -> str:
-    if isinstance(prior, int | float):
-        return f"{prior:g}"
+    if not isinstance(prior, Prior):
+        return f"{float(prior):g}"
     parts = [f"{prior.mean:g}+-{prior.sigma:g}"] if isinstance(prior, Gaussian) else []
     parts += [] if prior.low is None else [f"{prior.low:g}..{prior.high:g}"]
     return "log:" * isinstance(prior, LogFlat) + ",".join(parts)

@@ -53,7 +53,8 @@ def _cell(value: Any) -> str:
     return "" if value is None else _cell(str(value))
 
 
-def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
+def csv_file(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    """One table as UTF-8 CSV. None and NaN are empty cells."""
     page = io.StringIO()
     writer = csv.writer(page)
     writer.writerow(map(_cell, header))
@@ -63,13 +64,13 @@ def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 def _rows(rows: Sequence[Row]) -> bytes:
     header = list(rows[0]) if rows else []
-    return _csv(header, ([row[key] for key in header] for row in rows))
+    return csv_file(header, ([row[key] for key in header] for row in rows))
 
 
 def _columns(*groups: Mapping[str, Any]) -> bytes:
     """Groups of columns side by side. They stay apart, as a user's names may repeat ours."""
     columns = [np.ravel(column) for group in groups for column in group.values()]
-    return _csv((name for group in groups for name in group), zip(*columns, strict=True))
+    return csv_file((name for group in groups for name in group), zip(*columns, strict=True))
 
 
 def _with_units(columns: Mapping[str, Any]) -> Row:
@@ -154,7 +155,7 @@ def _comparison(result: Comparison) -> Tables:
         for k, v in result.log_evidence.items()
     ]
     best = [(m, k, v, unit_of(k)) for m in result.log_evidence for k, v in result.best[m].items()]
-    return {"": _rows(models), "parameters": _csv(("model", "parameter", "best", "unit"), best)}
+    return {"": _rows(models), "parameters": csv_file(("model", "parameter", "best", "unit"), best)}
 
 
 def _samples(result: Samples) -> Tables:
@@ -179,7 +180,7 @@ def _study(result: StudyResult) -> Tables:
 
 def _wins(result: ModelWins) -> Tables:
     logs = {f"log_evidence_{name}": values for name, values in result.log_evidence.items()}
-    main = _csv(("model", "share_of_wins"), result.wins.items())
+    main = csv_file(("model", "share_of_wins"), result.wins.items())
     return {"": main, "experiments": _experiments(result.status, logs)}
 
 

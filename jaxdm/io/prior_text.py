@@ -29,11 +29,11 @@ def parse_prior(text: str) -> Prior | float:
 
 
 def parse_priors(items: Sequence[str]) -> dict[str, Prior | float]:
-    """The priors in items of the form name=text, in their order."""
+    """The priors in items of the form name=text or model.name=text, in their order."""
     priors: dict[str, Prior | float] = {}
     for item in items:
         name, equals, text = (part.strip() for part in item.partition("="))
-        if not equals or not name.isidentifier():
+        if not equals or not name.rpartition(".")[2].isidentifier() or name.startswith("."):
             raise _error(item, "it must start with a parameter's name and =, as in v0=160..300")
         if name in priors:
             raise InputError(f"{name} has two priors: remove {item!r} or the earlier one")

@@ -90,8 +90,12 @@ class Settings:
                 raise InputError("give the mass or a prior for it, not both")
             models = self.models(**({} if mass is None else {"mass": mass}))
             self.check_cut(models)
+            if any(uses):
+                warn("`use` has no effect: the event-level likelihood fits all data sets at once")
             return Analysis(data, models, None, self.options())
         for_f1, for_mass = _roles(data, uses, mass is None)
+        if any(each.detector.background is not None for each in (for_f1, *for_mass)):
+            warn("the windowed method does not subtract the background: --method events fits it")
         v_max = PAPER_V_MAX if self.v_max is None else self.v_max
         chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts())
         return Analysis([for_f1], self.models(), chain, self.options())

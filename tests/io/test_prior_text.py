@@ -69,7 +69,11 @@ def test_named_priors_keep_their_order():
     assert parse_priors([]) == {}
 
 
-@pytest.mark.parametrize("item", ["160..300", "=220", "v0", "v0=", "v0==1", "v 0=1", "ve =2"])
+def test_a_prior_can_name_its_model():
+    assert parse_priors(["simple.v0=1", "a.py:B.c=2"]) == {"simple.v0": 1, "a.py:B.c": 2}
+
+
+@pytest.mark.parametrize("item", ["160..300", ".v0=1", "v0", "v0=", "v0==1", "v 0=1", "ve =2"])
 def test_bad_or_repeated_items_are_quoted(item):
     with pytest.raises(InputError) as caught:
         parse_priors(["ve=231", item])
