@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import re
 import tomllib
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from jaxdm.io.keys import NUMBER, checked
 from jaxdm.io.prior_text import parse_prior
 from jaxdm.io.readers import read_events
 from jaxdm.io.settings import Settings, form_factor, updated
+from jaxdm.io.text import text_encoding
 from jaxdm.physics.detector import Detector
 from jaxdm.tracing import one_of, whole
 
@@ -89,14 +91,23 @@ def _parsed(path: pathlib.Path) -> dict[str, Any]:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if len(raw) > _MOST_BYTES:
         raise InputError("it is over 16 MiB: keep the events in a file of their own")
+    lines = re.split(r"\r\n?|\n", raw.decode(text_encoding(path.name, raw), errors="replace"))
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        table = tomllib.loads("\n".join(lines))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"it is not valid TOML: {error}") from None
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else ""
+        quoted = f": {line[:60]!r}" if line else ""
+        hint = "; write paths with / or in single quotes" if "\\" in line else ""
+        raise InputError(f"it is not valid TOML: {error}{quoted}{hint}") from None
+    if isinstance(table.get("data"), dict):
+        raise InputError("write [[data]], with two brackets, above each data set")
+    return table
+
+
+def _misplaced(key: str) -> InputError:
+    """TOML gives a key to the section above it, however many blank lines are between."""
+    return InputError(f"{key} belongs at the top of the file, above the first section")
 
 
 def _priors(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -105,6 +116,8 @@ def _priors(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in table.items():
         if isinstance(value, dict):
             priors |= _priors(value, f"{prefix}{key}.")
+        elif not prefix and key in ("model", "method", "paper"):
+            raise _misplaced(key)
         elif type(value) in (*NUMBER, str):
             priors[prefix + key] = parse_prior(str(value))
         else:
@@ -119,6 +132,8 @@ def _uses(given: str | list[str] | None) -> list[str] | None:
 
 def _numbered(number: int, table: Any, folder: pathlib.Path, as_paper: bool) -> DataSet:
     try:
+        if isinstance(table, dict) and (strays := [key for key in table if key in _KEYS]):
+            raise _misplaced(strays[0])
         return make_data_set(checked(table, _DATA_KEYS, "[[data]]"), folder, as_paper)
     except InputError as error:
         raise InputError(f"data set {number}: {error}") from None

@@ -108,6 +108,12 @@ def test_study_has_the_stated_defaults_and_keys(command):
     assert 0.5 < v0["coverage1"] <= 1
 
 
+def test_reproduce_computes_one_table(command):
+    rows = command("reproduce --table 2 --experiments 200 --precision float64 --json").json["rows"]
+    assert [(row["table"], row["parameter"]) for row in rows] == [(2, "v0")] * 4
+    assert all(abs(row["difference"]["median"]) < 0.5 for row in rows)
+
+
 def test_spectrum_is_the_rate_at_the_given_energies(command):
     line = "spectrum --target Xe --mass 50 --halo shm --energies 1,5,10 --json"
     once, twice = (command(f"{line} --cross-section {s}").json for s in ("1e-45", "2e-45"))

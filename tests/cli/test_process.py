@@ -49,5 +49,6 @@ def test_a_damaged_read_only_or_unusable_cache_changes_nothing(tmp_path):
         assert rate(tmp_path) == expected
     finally:
         folder.chmod(0o700)
+    assert rate(tmp_path) == expected
     (tmp_path / "file").touch()
     assert rate(tmp_path / "file") == expected
