@@ -16,7 +16,7 @@ from .inference.analysis import Analysis as Analysis
 from .inference.bands import Band as Band
 from .inference.comparison import Comparison as Comparison
 from .inference.comparison import compare as compare
-from .inference.event_level import DataSet as DataSet
+from .inference.data_sets import DataSet as DataSet
 from .inference.fisher import Forecast as Forecast
 from .inference.fisher import forecast as forecast
 from .inference.fit import Fit as Fit

@@ -76,6 +76,16 @@ def integrate(
     return width * jnp.sum(function(x) * _along_last(weights, start, width), axis=-1)
 
 
+def end_term(end: Scalar, last_node: Array, last_value: Array) -> Array:
+    """Zero, with the second derivative that an integral loses when its `end` is held fixed.
+
+    That is all it loses if the integrand falls to zero there. Nodes that do not move are far
+    cheaper to differentiate.
+    """
+    fixed = jax.lax.stop_gradient
+    return fixed(safe_ratio(last_value, end - last_node)) * (end - fixed(end)) ** 2 / 2
+
+
 def _along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
     return values.reshape((1,) * max(map(jnp.ndim, others)) + (-1,))
 

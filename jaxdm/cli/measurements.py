@@ -17,7 +17,7 @@ from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.analysis import Analysis, Chain
-from jaxdm.inference.event_level import DataSet, own_priors
+from jaxdm.inference.data_sets import DataSet, own_priors
 from jaxdm.inference.fit import Fit
 from jaxdm.io.analysis_file import analysis_from_file, make_data_set
 from jaxdm.io.settings import Settings, updated

@@ -8,7 +8,7 @@ import numpy as np
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError
-from jaxdm.inference.event_level import own_priors
+from jaxdm.inference.data_sets import own_priors
 from jaxdm.io import catalog
 from jaxdm.io.analysis_file import make_detector
 from jaxdm.io.export import events_file

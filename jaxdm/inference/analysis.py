@@ -11,7 +11,7 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
 from jaxdm.estimators.points import reconstruct
 from jaxdm.inference.comparison import Comparison, Models, compare
-from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.data_sets import DataSet
 from jaxdm.inference.fit import Fit, Interval, fit
 from jaxdm.inference.posterior import Data
 from jaxdm.inference.sampling import Samples, sample

@@ -13,7 +13,7 @@ from jax import Array
 from jaxdm.display import Printable, Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import Source, calibrate, check_numbers
-from jaxdm.inference.event_level import background_names, combine, components, unit_signal
+from jaxdm.inference.data_sets import background_names, combine, components, unit_signal
 from jaxdm.inference.space import Model, Space, Values, make_space
 from jaxdm.numerics import invert, safe_ratio
 from jaxdm.physics.detector import Detector, as_detectors

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.inference.event_level import DataSet, combine, components, unit_signal
+from jaxdm.inference.data_sets import DataSet, combine, components, unit_signal
 from jaxdm.inference.likelihood import Problem
 from jaxdm.inference.windowed import WindowLikelihood
 from jaxdm.physics.record import Spectrum

@@ -7,7 +7,29 @@ import equinox as eqx
 from jax import Array
 
 from jaxdm.inference.space import Space, Values
+from jaxdm.numerics import dot
 from jaxdm.physics.halo import Halo
+
+
+class Sketch(eqx.Module):
+    """A rough log likelihood: the sum of `counts` times log rates, less the expected events."""
+
+    @property
+    @abc.abstractmethod
+    def counts(self) -> list[Array]:
+        """An array for each data set."""
+
+    @abc.abstractmethod
+    def terms(self, halo: Halo, values: Values) -> tuple[list[Array], Array]:
+        """The log rates, and the expected events."""
+
+    @abc.abstractmethod
+    def guess(self, halo: Halo, values: Values, free: Collection[str]) -> Values:
+        """Good values for the `free` parameters that are not scanned."""
+
+    def log(self, halo: Halo, values: Values) -> Array:
+        log_rates, expected = self.terms(halo, values)
+        return sum(map(dot, log_rates, self.counts), -expected)
 
 
 class Likelihood(eqx.Module):
@@ -31,12 +53,8 @@ class Likelihood(eqx.Module):
         """How many evaluations to vectorize: a power of two that bounds their memory."""
         return 2 ** min(max(17 - self.cost().bit_length(), 0), 8)
 
-    def guess(self, halo: Halo, values: Values, free: Collection[str]) -> Values:
-        """Starting values for `free` parameters that are not `scanned`; else the prior's centre."""
-        return {}
-
-    def coarse(self) -> "Likelihood | None":
-        """A cheaper likelihood with nearly the same peak, if there is one."""
+    def sketch(self, halo: Halo) -> Sketch | None:
+        """A cheaper likelihood with nearly the same peak for halos like this, if there is one."""
         return None
 
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
-from jaxdm.inference import event_level, profiles, surfaces
-from jaxdm.inference.event_level import DataSet
+from jaxdm.inference import data_sets, event_level, profiles, surfaces
+from jaxdm.inference.data_sets import DataSet
 from jaxdm.inference.likelihood import Likelihood, Problem
 from jaxdm.inference.refine import Optimum
 from jaxdm.inference.search import Search, maximize
@@ -163,7 +163,7 @@ def _likelihood(data: Data, options: WindowOptions, bins: int | None) -> tuple[L
     if options != WindowOptions():
         raise InputError("normalization, full_covariance and mass_error apply only to points")
     likelihood = event_level.event_likelihood(sets, bins if bins is None else whole(bins, "bins"))
-    return likelihood, event_level.own_priors([each.detector for each in sets])
+    return likelihood, data_sets.own_priors([each.detector for each in sets])
 
 
 @compiled

@@ -11,11 +11,11 @@ from jax import Array
 from jaxdm.inference.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.numerics import apply, invert
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers
+from jaxdm.tracing import Numbers, Scalar
 
 # Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
 TOLERANCE = 1e-4
-_ACCEPTABLE = 1e-2
+ACCEPTABLE = 1e-2
 
 
 class Optimum(NamedTuple):
@@ -54,34 +54,49 @@ def refine(
     optimizer: optax.GradientTransformation | None,
     steps: int,
     pinned: Array | bool = False,
-    tolerance: float = TOLERANCE,
+    tolerance: Scalar = TOLERANCE,
 ) -> Optimum:
-    """Climb until the Newton decrement is below `tolerance`, whichever optimizer steps."""
-    stepper = optax.with_extra_args_support(optimizer or damped_newton())
+    """Climb `log_posterior` with its exact derivatives."""
 
     def loss(u: Array) -> Array:
         return -log_posterior(u)
 
+    stepper = optax.with_extra_args_support(optimizer) if optimizer else None
+    return descend(lambda u: probe(loss, u), start, steps, tolerance, pinned, stepper)
+
+
+def descend(
+    look: Callable[[Array], Probe],
+    start: Array,
+    steps: int,
+    tolerance: Scalar,
+    pinned: Array | bool = False,
+    optimizer: optax.GradientTransformationExtraArgs | None = None,
+) -> Optimum:
+    """Step until the Newton decrement is below `tolerance`, whichever optimizer steps."""
+    stepper = optimizer or damped_newton()
+
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, u, state, best, _, _ = carry
-        here = probe(loss, u)
-        free = _on_free_axes(here, pinned)
+        here = look(u)
         best, _ = keep_better(here, best)
-        update, state = stepper.update(
-            free.gradient,
-            state,
-            u,
-            value=here.value,
-            grad=free.gradient,
-            hessian=free.hessian,
-            value_fn=lambda u: loss(jnp.clip(u, 0.0, 1.0)),
-        )
-        u = jnp.where(pinned, u, jnp.clip(optax.apply_updates(u, update), 0.0, 1.0))
         free = _on_free_axes(best, pinned)
         inverse, pivots = invert(free.hessian)
         remaining = apply(inverse, free.gradient)
         decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(remaining * free.gradient), jnp.inf)
-        return count + 1, u, state, best, decrement, jnp.where(pivots.min() > 0, remaining, 0.0)
+        remaining = jnp.where(pivots.min() > 0, remaining, jnp.inf)
+        here = _on_free_axes(here, pinned)
+        update, state = stepper.update(
+            here.gradient,
+            state,
+            u,
+            value=here.value,
+            grad=here.gradient,
+            **({} if optimizer else {"hessian": here.hessian, "newton_step": -remaining}),
+            value_fn=lambda u: look(jnp.clip(u, 0.0, 1.0)).value,
+        )
+        u = jnp.where(pinned, u, jnp.clip(optax.apply_updates(u, update), 0.0, 1.0))
+        return count + 1, u, state, best, decrement, remaining
 
     first = (0, start, stepper.init(start), unknown_at(start), jnp.inf, jnp.zeros_like(start))
     *_, best, decrement, remaining = jax.lax.while_loop(
@@ -91,7 +106,7 @@ def refine(
     finish = (decrement <= tolerance) & (jnp.abs(remaining).max() < 0.01)
     u = jnp.where(finish, jnp.clip(best.u - remaining, 0.0, 1.0), best.u)
     on_bound = jnp.any(~jnp.asarray(pinned) & ((u <= 0) | (u >= 1)))
-    status = jnp.where(decrement <= _ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
+    status = jnp.where(decrement <= ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
     # The extra curvature keeps the variance of an unconstrained parameter finite.
     covariance, _ = invert(best.hessian + 1e-3 * jnp.eye(len(u)))
     value = jnp.where(finish, decrement / 2, 0.0) - best.value

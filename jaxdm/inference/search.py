@@ -1,5 +1,9 @@
 """The search for a posterior's peak: a coarse scan, then refinement of its best points."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,12 +12,16 @@ import optax
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihood import Problem
-from jaxdm.inference.refine import Optimum, refine
+from jaxdm.inference.likelihood import Problem, Sketch
+from jaxdm.inference.newton import Probe
+from jaxdm.inference.refine import ACCEPTABLE, TOLERANCE, Optimum, descend, refine
+from jaxdm.inference.space import Space
+from jaxdm.numerics import dot
 from jaxdm.tracing import compiled, whole
 
 _PER_AXIS = (1, 41, 11, 7)  # by the number of scanned parameters
 _SCATTERED = 512  # points, for more parameters than that
+_ROUGH_STEPS, _ROUGH_TOLERANCE = 4, 1e-3  # on a sketch: steps per parameter, and sigma squared
 
 
 class Search(eqx.Module):
@@ -59,7 +67,7 @@ def scan_points(dimensions: int) -> np.ndarray:
     return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
 
 
-def _scan(problem: Problem, starts: int | None) -> Array:
+def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
     """The best points of the scan, each some way from those before it."""
     space, likelihood = problem.space, problem.likelihood
     scanned = np.array([likelihood.scanned(name) for name in space.names])
@@ -71,10 +79,10 @@ def _scan(problem: Problem, starts: int | None) -> Array:
     def evaluate(u: Array) -> tuple[Array, Array]:
         values = space.values(u)
         halo = space.halo(values)
-        for name, value in likelihood.guess(halo, values, guessed).items():
+        for name, value in sketch.guess(halo, values, guessed).items() if sketch else ():
             u = u.at[space.names.index(name)].set(jnp.clip(space.coordinate(name, value), 0, 1))
             values[name] = space.values(u)[name]
-        value = likelihood.log(halo, values) + space.log_prior(u)
+        value = (sketch or likelihood).log(halo, values) + space.log_prior(u)
         return jnp.where(jnp.isnan(value), -jnp.inf, value), u
 
     heights, points = jax.vmap(evaluate)(jnp.asarray(grid))
@@ -86,23 +94,47 @@ def _scan(problem: Problem, starts: int | None) -> Array:
     return jnp.stack(chosen)
 
 
+def _scoring(sketch: Sketch, space: Space, u: Array) -> Probe:
+    """A probe from first derivatives alone: the events' summed squared scores are its Hessian."""
+
+    def terms(u: Array) -> tuple[Any, Any]:
+        values = space.values(u)
+        log_rates, expected = sketch.terms(space.halo(values), values)
+        return ((log_rates, expected - space.log_prior(u)),) * 2
+
+    (slopes, gradient), (log_rates, value) = jax.jacfwd(terms, has_aux=True)(u)
+    hessian = jnp.diag(space.precisions)
+    for counts, logs, scores in zip(sketch.counts, log_rates, slopes, strict=True):
+        value, gradient = value - dot(logs, counts), gradient - dot(scores.T, counts)
+        hessian += jnp.dot(scores.T * counts[None], scores, precision="highest")
+    return Probe(u, value, gradient, hessian)
+
+
+def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
+    if len(starts) == 1:
+        return climb(starts[0])
+    optima = jax.vmap(climb)(starts)
+    return jax.tree.map(lambda x: x[jnp.argmax(optima.log_posterior)], optima)
+
+
 @compiled
 def maximize(problem: Problem, search: Search) -> Optimum:
     """The highest point of the posterior. Its status includes that of the data."""
-    coarse = problem.likelihood.coarse()
-    first = problem if coarse is None else Problem(coarse, problem.space)
-
-    def climb(stage: Problem, start: Array) -> Optimum:
-        return refine(stage.log_posterior, start, search.optimizer, search._steps)
-
-    starts = _scan(first, search.starts)
-    if len(starts) == 1:
-        optimum = climb(first, starts[0])
-    else:
-        optima = jax.vmap(lambda start: climb(first, start))(starts)
-        optimum = jax.tree.map(lambda x: x[jnp.argmax(optima.log_posterior)], optima)
-    if coarse is not None:
-        optimum = climb(problem, optimum.u)
+    space = problem.space
+    sketch = problem.likelihood.sketch(space.halo(space.values(jnp.zeros(len(space.names)))))
+    starts, tolerance = _scan(problem, sketch, search.starts), jnp.asarray(TOLERANCE)
+    if sketch is not None:
+        rough = functools.partial(_scoring, sketch, space)
+        starts = _highest(
+            lambda u: descend(rough, u, _ROUGH_STEPS * len(u), _ROUGH_TOLERANCE), starts
+        ).u[None]
+        # The more events, the closer to a parabola, and the further the last step can be trusted.
+        events = sum(counts.sum() for counts in sketch.counts)
+        tolerance = jnp.clip(TOLERANCE * events / 10, TOLERANCE, ACCEPTABLE)
+    steps = (search.optimizer, search._steps)
+    optimum = _highest(
+        lambda u: refine(problem.log_posterior, u, *steps, tolerance=tolerance), starts
+    )
     free = len(set(problem.space.names) & set(problem.space.halo_names))
     status = jnp.maximum(optimum.status, problem.likelihood.status(free))
     return optimum._replace(status=status.astype(jnp.int32))

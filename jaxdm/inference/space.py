@@ -88,6 +88,11 @@ class Space(eqx.Module):
                 total += custom(axis.start + axis.span * u[i])
         return total
 
+    @property
+    def precisions(self) -> Array:
+        """The curvature of each Gaussian prior on the unit cube, and zero for other priors."""
+        return jnp.asarray(Axis(*self.axes.T).precision)
+
     def log_volume(self) -> Array:
         """The log density on the cube less that of the parameters, or of their logarithms."""
         sizes = np.log([unit_size(name) for name in self.names])

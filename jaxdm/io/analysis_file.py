@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxdm.errors import InputError
 from jaxdm.inference.analysis import Analysis
-from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.data_sets import DataSet
 from jaxdm.io.columns import CurveKind
 from jaxdm.io.curve_text import FILE_KEYS, file_options, make_curve
 from jaxdm.io.keys import NUMBER, checked

@@ -9,7 +9,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.analysis import Analysis, Chain
 from jaxdm.inference.comparison import Models
-from jaxdm.inference.event_level import DataSet
+from jaxdm.inference.data_sets import DataSet
 from jaxdm.inference.space import Priors
 from jaxdm.io import catalog
 from jaxdm.physics.maxwellians import PAPER_V_MAX

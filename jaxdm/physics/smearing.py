@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import erfc
 
-from jaxdm.numerics import gauss_legendre, integrate, interpolate_rows, safe_sqrt
+from jaxdm.numerics import dot, end_term, gauss_legendre, interpolate_rows, safe_sqrt
 from jaxdm.physics.curves import Curve, evaluate
 from jaxdm.physics.detector import Detector
 from jaxdm.tracing import Numbers, Scalar
@@ -45,13 +45,17 @@ def smeared(
     rate: Callable[[Array], Array], endpoint: Scalar, measured: Array, detector: Detector
 ) -> Array:
     """The rate at `measured` energies, for a `rate` in true energy that stops at `endpoint`."""
-    low, high = (jnp.minimum(end, endpoint) for end in true_range(measured, detector))
-
-    def density(true: Array) -> Array:
-        sigma = _sigma(true, detector)
-        return rate(true) * jnp.exp(-(((measured[..., None] - true) / sigma) ** 2) / 2) / sigma
-
-    return integrate(density, low, high - low, NODES) / math.sqrt(2 * math.pi)
+    unbounded = true_range(measured, detector)
+    low, high = (jnp.minimum(end, jax.lax.stop_gradient(endpoint)) for end in unbounded)
+    nodes, weights = gauss_legendre(NODES)
+    true = low[..., None] + (high - low)[..., None] * np.expand_dims(nodes, tuple(range(low.ndim)))
+    sigma = _sigma(true, detector)
+    gaussian = jnp.exp(-(((measured[..., None] - true) / sigma) ** 2) / 2) / sigma
+    values = rate(true) * gaussian / math.sqrt(2 * math.pi)
+    at_end = end_term(endpoint, true[..., -1], values[..., -1])
+    return (high - low) * dot(values, jnp.asarray(weights)) + jnp.where(
+        high < unbounded[1], at_end, 0.0
+    )
 
 
 def acceptance_breaks(detector: Detector) -> Array:

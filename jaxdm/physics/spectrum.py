@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.numerics import gauss_legendre
+from jaxdm.numerics import dot, end_term, gauss_legendre
 from jaxdm.physics.curves import Combined, Exponential, evaluate, pieces
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo, check_shape
@@ -158,21 +159,23 @@ def signal_count(detector: Detector, signal: Signal) -> Array:
 
     panels = panels_for(detector, signal.halo)
 
-    def sharp(channel: Channel) -> Array:
-        high = jnp.clip(channel.endpoint, detector.q_min, detector.q_max)
-        nodes, weights = energy_nodes(detector.q_min, high, panels)
-        return jnp.sum(weights * channel.measured_rate(nodes))
-
-    def smeared(channel: Channel) -> Array:
-        ends = jnp.minimum(acceptance_breaks(detector), channel.endpoint)
-        parts = [
-            energy_nodes(ends[i], ends[i + 1], max(panels // n, 16))
-            for i, n in enumerate((2, 2, 4))
-        ]
+    def count(channel: Channel) -> Array:
+        endpoint = jax.lax.stop_gradient(channel.endpoint)
+        if detector.resolution is None:
+            ends = jnp.array([detector.q_min, detector.q_max])
+            rate, sizes = channel.measured_rate, [panels]
+        else:
+            ends = acceptance_breaks(detector)
+            rate, sizes = channel.counted_rate, [max(panels // n, 16) for n in (2, 2, 4)]
+        is_inside, ends = endpoint < ends[-1], jnp.minimum(ends, endpoint)
+        parts = [energy_nodes(ends[i], ends[i + 1], size) for i, size in enumerate(sizes)]
         nodes, weights = map(jnp.concatenate, zip(*parts, strict=True))
-        return jnp.sum(weights * channel.counted_rate(nodes))
+        values = rate(nodes)
+        last = jnp.sum(weights > 0) - 1
+        at_end = end_term(channel.endpoint, nodes[last], values[last])
+        return dot(values, weights) + jnp.where(is_inside & (last >= 0), at_end, 0.0)
 
-    return over_channels(sharp if detector.resolution is None else smeared, detector, signal).sum()
+    return over_channels(count, detector, signal).sum()
 
 
 def background_count(detector: Detector) -> Array:

@@ -17,14 +17,14 @@ from jaxdm.estimators.points import Points, check_setup, top_energy
 from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, calibrate, check_numbers, make_sampler, padded_length
 from jaxdm.events.threefry import threefry
-from jaxdm.inference import event_level
+from jaxdm.inference import data_sets
 from jaxdm.inference.priors import Flat
 from jaxdm.inference.search import Search
 from jaxdm.inference.space import Model, Priors, make_space
 from jaxdm.inference.windowed import WindowOptions
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.response import Signal, evaluation_size
-from jaxdm.physics.spectrum import make_signal, signal_reach
+from jaxdm.physics.spectrum import make_signal
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
 from jaxdm.studies.threads import cores, in_order
@@ -33,7 +33,6 @@ from jaxdm.tracing import compiled, instance, seed_value, whole
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
 
 draw = compiled(steps.Population.draw)
-_signal_reach = compiled(signal_reach)
 
 
 class World(NamedTuple):
@@ -186,14 +185,14 @@ class EventPlan(Plan):
             whole(self.bins, "bins")
 
     def truth(self) -> dict[str, float]:
-        names = event_level.background_names(self.world.population.detectors)
+        names = data_sets.background_names(self.world.population.detectors)
         pairs = zip(names, self.world.sources, strict=True)
         return {name: float(source.background_events) for name, source in pairs if name}
 
     def own_priors(self, mass_measured: bool) -> Priors:
         signal, detectors = self.world.signal, self.world.population.detectors
-        own = {**event_level.own_priors(detectors), "density": signal.density}
-        names = event_level.background_names(detectors)
+        own = {**data_sets.own_priors(detectors), "density": signal.density}
+        names = data_sets.background_names(detectors)
         for name, sampler in zip(names, self.world.population.samplers, strict=True):
             own |= {name: Flat(0, sampler.capacity)} if name else {}
         return own if mass_measured else own | {"mass": signal.mass}
@@ -207,11 +206,6 @@ class EventPlan(Plan):
         )
 
     def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
-        population, signal = self.world.population, self.world.signal
-        ceilings = tuple(
-            _signal_reach(detector, signal) if detector.background is None else detector.q_max
-            for detector in population.detectors
-        )
-        shared = (population, ceilings, self.bins)
+        shared = (self.world.population, self.bins)
         fits = [Stage(steps.fit_events, (task.fitter, *shared), layout) for task in tasks]
         return lambda apply, indices: Harvest([apply(fit, indices) for fit in fits], None, {})

@@ -12,7 +12,8 @@ from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
 from jaxdm.events.events import Events
 from jaxdm.events.sampler import Sampler
-from jaxdm.inference.event_level import DataSet, event_likelihood
+from jaxdm.inference.data_sets import DataSet
+from jaxdm.inference.event_level import event_likelihood
 from jaxdm.inference.evidence import integrate_posterior
 from jaxdm.inference.likelihood import Likelihood, Problem
 from jaxdm.inference.search import Search, maximize
@@ -92,9 +93,7 @@ def fit_points(shared: tuple[Fitter, WindowOptions], points: Points) -> Outcome:
     return _solve(WindowLikelihood(points, shared[1]), shared[0])
 
 
-def fit_events(
-    shared: tuple[Fitter, Population, tuple[Scalar, ...], int | None], index: Array
-) -> Outcome:
-    fitter, population, ceilings, bins = shared
+def fit_events(shared: tuple[Fitter, Population, int | None], index: Array) -> Outcome:
+    fitter, population, bins = shared
     data = tuple(map(DataSet, population.draw(index), population.detectors))
-    return _solve(event_likelihood(data, bins, ceilings), fitter)
+    return _solve(event_likelihood(data, bins), fitter)

@@ -58,8 +58,8 @@ def test_the_grid_holds_the_log_posterior(plane):
 
 @pytest.mark.parametrize(
     "search",
-    [None, Search(optax.adam(0.01))],
-    ids=["newton", "adam"],
+    [None, Search(optax.adam(0.01)), Search(optax.lbfgs())],
+    ids=["newton", "adam", "lbfgs"],
 )
 def test_every_optimizer_finds_the_same_peak(points, peak, search):
     best = Posterior(points, shifted_v0, PRIORS).maximize(search)
