@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.tracing import Numbers, Scalar
+from jaxdm.tracing import Numbers, Scalar, T
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -93,6 +93,15 @@ def _along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
 def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
     """Apply a function of one number to every entry of `x`."""
     return jax.vmap(lambda one: jnp.asarray(function(one), float))(x.ravel()).reshape(x.shape)
+
+
+def varying_with(data: Array, tree: T) -> T:
+    """`tree` unchanged, but batched under `vmap` if the scalar `data` is.
+
+    `vmap` traces a loop's body once less if its carry starts out batched.
+    """
+    either = data > 0
+    return jax.tree.map(lambda x: jax.lax.select(either, *[jnp.asarray(x)] * 2), tree)
 
 
 def interpolate_rows(table: Array, position: Array, offset: Numbers = 0) -> Array:

@@ -19,7 +19,14 @@ T = TypeVar("T")
 
 def as_traceable(tree: T) -> T:
     """Turn Python floats into arrays, so that a new value compiles nothing new."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+
+    def traceable(leaf: Any) -> Any:
+        # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
+        is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+        return np.asarray(leaf, dtype) if is_double or isinstance(leaf, float) else leaf
+
+    return jax.tree.map(traceable, tree)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:

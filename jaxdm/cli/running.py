@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import importlib.util
 import os
 import pathlib
 import sys
@@ -48,11 +49,15 @@ def running(
 
 
 def prefer_quick_compilation() -> None:
-    """XLA's older CPU code generator compiles in two thirds of the time, to code as fast."""
+    """Have XLA compile for a CPU in half the time, to code that measures just as fast."""
     release = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
-    if "jax" not in sys.modules and release < (0, 11):  # an unknown flag would be fatal
-        own = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {own}"
+    if "jax" in sys.modules or release >= (0, 13):  # a flag that it does not know would be fatal
+        return
+    flags = ["--xla_cpu_use_fusion_emitters=false"] if release < (0, 11) else []
+    if not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu"))):  # these reach a GPU too
+        flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+        flags += [f"--xla_cpu_parallel_codegen_split_count={os.cpu_count() or 1}"]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 def _use_cache() -> pathlib.Path | None:
@@ -102,6 +107,7 @@ def _cluster(batch: Batch | None) -> Iterator[bool]:
         except (ValueError, RuntimeError) as error:
             raise InputError(f"cannot join the other processes: {error}") from None
         yield jax.process_index() == 0
+        jax.distributed.shutdown()
     finally:
         os.dup2(standard_output, 1)
         os.close(standard_output)

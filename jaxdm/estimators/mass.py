@@ -18,7 +18,7 @@ from jaxdm.errors import InputError
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.tally import Tally
 from jaxdm.events.events import Events
-from jaxdm.numerics import safe_ratio
+from jaxdm.numerics import safe_ratio, varying_with
 from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector, as_detectors
 from jaxdm.physics.targets import coherence, mean_mass
@@ -190,7 +190,7 @@ def _paper_cuts(light: _Side, heavy: _Side, bounds: Sequence[float]) -> tuple[Ar
     s, chi2, status = jax.lax.while_loop(
         lambda state: state[2] & (state[0] < _MOST_ROUNDS),
         one_round,
-        (0, jnp.asarray(light.detector.q_max), True, nothing),
+        varying_with(light_edge.value, (0, light.detector.q_max, True, nothing)),
     )[-1]
     return s, chi2, jnp.maximum(status, m.sums_status(heavy.events, heavy_sums, heavy_edge))
 

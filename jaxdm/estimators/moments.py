@@ -62,10 +62,10 @@ class Terms(eqx.Module):
     def __call__(self, energy: Array, used: Array) -> Array:
         weight, root = weights.event_weights(energy, used, self.detector), jnp.sqrt(energy)
         inverse_root, inverse_form = 1 / root, 1 / weights.form_factor(energy, self.detector)
-        rows = [
-            used * weight**i * inverse_form**j * (root**p if p >= 0 else inverse_root**-p)
-            for i, j, p in sorted(set(self._rows().values()))
-        ]
+        keys = sorted(set(self._rows().values()))
+        factors = {(i, j): used * weight**i * inverse_form**j for i, j in {k[:2] for k in keys}}
+        powers = {p: root**p if p >= 0 else inverse_root**-p for p in {k[2] for k in keys}}
+        rows = [factors[i, j] * powers[p] for i, j, p in keys]
         return jnp.concatenate([row[None] for row in rows])  # vmap would transpose a stack
 
     def named(self, totals: Array) -> Sums:

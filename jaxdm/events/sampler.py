@@ -44,8 +44,8 @@ class Sampler(eqx.Module):
     count_cdf: Array
     capacity: int = eqx.field(static=True)
 
-    def __init__(self, detector: Detector, signal: Signal, mean: Scalar, capacity: int):
-        self.quantiles = _quantiles(detector, signal)
+    def __init__(self, edges: Array, events: Array, mean: Scalar, capacity: int):
+        self.quantiles = _quantiles(edges, events)
         self.fewest, self.count_cdf = _poisson_table(mean, capacity)
         self.capacity = capacity
 
@@ -68,9 +68,13 @@ def _random_words(key_words: Array, index: Array, count: int) -> Array:
     return operator.xor(*threefry(key_words, index, jnp.arange(count, dtype=jnp.uint32)))
 
 
-def _quantiles(detector: Detector, signal: Signal) -> Array:
+def fine_histogram(detector: Detector, signal: Signal) -> tuple[Array, Array]:
+    """The `edges` and expected `events` that a `Sampler` is made from."""
     edges = energy_grid(detector, signal, _CELLS)
-    events = jnp.diff(edges) * total_rate((edges[1:] + edges[:-1]) / 2, detector, signal)
+    return edges, jnp.diff(edges) * total_rate((edges[1:] + edges[:-1]) / 2, detector, signal)
+
+
+def _quantiles(edges: Array, events: Array) -> Array:
     share = safe_ratio(events, events.sum())
     # Never exactly zero, so that the table starts where the spectrum does.
     tail = np.linspace(0, 1, _QUANTILES + 1) ** 4 / 2 + 1e-20
@@ -83,7 +87,7 @@ def _quantiles(detector: Detector, signal: Signal) -> Array:
         )
 
     halves = jax.vmap(half)(jnp.stack([share, share[::-1]]), jnp.stack([edges, edges[::-1]]))
-    return jnp.clip(halves.ravel(), detector.q_min, detector.q_max)
+    return jnp.clip(halves.ravel(), edges[0], edges[-1])
 
 
 def _poisson_table(mean: Scalar, capacity: int) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.events.events import Events, as_events
-from jaxdm.events.sampler import Sampler, capacity_for
+from jaxdm.events.sampler import Sampler, capacity_for, fine_histogram
 from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo
@@ -81,11 +81,19 @@ def padded_length(source: Source, signal: Signal, expected: Scalar | None) -> in
     return capacity_for(float(expected))
 
 
-@compiled
 def make_sampler(source: Source, signal: Signal, capacity: int) -> Sampler:
+    """In two compiled parts, of which all targets share the second and larger."""
+    counts = source.signal_events, source.background_events
+    return _sampler(*_histogram(source.detector, signal), *counts, capacity)
+
+
+_histogram = compiled(fine_histogram)
+
+
+@compiled
+def _sampler(edges: Array, events: Array, signal: Array, background: Array, size: int) -> Sampler:
     # A mean that is NaN or beyond int32 must still show as an overflow.
-    mean = jnp.fmin(source.signal_events + source.background_events, 1e9)
-    return Sampler(source.detector, signal, mean, capacity)
+    return Sampler(edges, events, jnp.fmin(signal + background, 1e9), size)
 
 
 def simulate(

@@ -83,6 +83,11 @@ class Fit(Result):
         """The best value of each parameter."""
         return {name: interval.best for name, interval in self.parameters.items()}
 
+    def _draws_span(self, name: str) -> bool:
+        draws, interval = self.draws[name], self.parameters[name]
+        slack = (interval.hi1 - interval.lo1) / 10
+        return draws.min() <= interval.lo1 + slack and draws.max() >= interval.hi1 - slack
+
     def _table(self) -> Table:
         rows = [(k, *dataclasses.astuple(v), unit_of(k)) for k, v in self.parameters.items()]
         quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom"
@@ -92,6 +97,8 @@ class Fit(Result):
         ]
         if self.log_evidence_error > ROUGH_EVIDENCE:
             notes.append("the band of f1 rests on few draws: jaxdm.sample gives a better one")
+        if short := [name for name in self.names if not self._draws_span(name)]:
+            notes.append(f"few draws reach the tail of {short[0]}: jaxdm.sample explores further")
         method = "event-level likelihood" if self.points is None else "points of f1"
         header = ("parameter", "best", "68% from", "68% to", "95% from", "95% to", "unit")
         return Table(f"Fit of {self.model} to the {method}", header, rows, notes)

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jaxdm.inference.newton import Probe, damped_newton, keep_better, unknown_at
-from jaxdm.numerics import apply, invert
+from jaxdm.numerics import apply, invert, varying_with
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar
 
@@ -100,7 +100,9 @@ def descend(
 
     first = (0, start, stepper.init(start), unknown_at(start), jnp.inf, jnp.zeros_like(start))
     *_, best, decrement, remaining = jax.lax.while_loop(
-        lambda carry: (carry[0] < steps) & (carry[4] > tolerance), advance, first
+        lambda carry: (carry[0] < steps) & (carry[4] > tolerance),
+        advance,
+        varying_with(start[0], first),
     )
     # The last Newton step is known already. It is short, unless the posterior is flat.
     finish = (decrement <= tolerance) & (jnp.abs(remaining).max() < 0.01)

@@ -62,9 +62,13 @@ class Space(eqx.Module):
     halo_names: tuple[str, ...] = eqx.field(static=True)
     fixed_halo: Halo | None
 
+    @property
+    def _axes(self) -> Axis:
+        """All of them at once, with a vector in each field."""
+        return Axis(*self.axes.T)
+
     def values(self, u: Array) -> Values:
-        free = {name: Axis(*self.axes[i]).value(u[i]) for i, name in enumerate(self.names)}
-        return self.fixed | free
+        return self.fixed | dict(zip(self.names, self._axes.value(u), strict=True))
 
     def coordinate(self, name: str, value: Array) -> Array:
         """Where a traced value lies on its axis."""
@@ -80,18 +84,17 @@ class Space(eqx.Module):
 
     def log_prior(self, u: Array) -> Array:
         """The normalized prior density on the unit cube."""
-        total = jnp.zeros(())
+        axes = self._axes
+        total = -jnp.sum(axes.precision * (u - axes.mean) ** 2 / 2 + axes.log_norm)
         for i, custom in enumerate(self.custom):
-            axis = Axis(*self.axes[i])
-            total -= axis.precision * (u[i] - axis.mean) ** 2 / 2 + axis.log_norm
             if custom is not None:
-                total += custom(axis.start + axis.span * u[i])
+                total += custom(axes.value(u)[i])
         return total
 
     @property
     def precisions(self) -> Array:
         """The curvature of each Gaussian prior on the unit cube, and zero for other priors."""
-        return jnp.asarray(Axis(*self.axes.T).precision)
+        return jnp.asarray(self._axes.precision)
 
     def log_volume(self) -> Array:
         """The log density on the cube less that of the parameters, or of their logarithms."""

@@ -45,6 +45,11 @@ def _module(path: pathlib.Path, modified: int) -> ModuleType:
     return module
 
 
+def has_run() -> bool:
+    """Whether any file of a user's has been run."""
+    return any(name.startswith(_PREFIX) for name in sys.modules)
+
+
 def blame(error: BaseException) -> str | None:
     """One line about an error that passed through a user's file, or None if it did not."""
     frames = traceback.walk_tb(error.__traceback__)

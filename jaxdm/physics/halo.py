@@ -117,8 +117,8 @@ class Halo(eqx.Module):
 
 def _inside(halo: Halo, v: Array) -> tuple[Array, Array]:
     """Which speeds are below the cut, and harmless stand-ins for the rest."""
-    inside = v < halo._reach
-    return inside, jnp.where(inside, v, 0.5 * halo._reach)
+    reach = jax.lax.stop_gradient(halo._reach)
+    return v < reach, jnp.where(v < reach, v, 0.5 * reach)
 
 
 @compiled

@@ -32,17 +32,21 @@ def shifted_f1(v: Array, v0: Scalar, ve: Scalar) -> Array:
     return 4 / (_ROOT_PI * v0) * x**2 * _pair(x, ve / v0)
 
 
+def _shifted_weight(v: Array, v0: Scalar, ve: Scalar) -> Array:
+    x, y = v / v0, ve / v0
+    return (erfc(x - y) + erfc(x + y)) / 2 + 2 / _ROOT_PI * x * _pair(x, y)
+
+
 def shifted_tails(v: Array, v0: Scalar, ve: Scalar) -> Tails:
     """Its tails. They use erfc, since differences of erf cancel at high speeds."""
     x, y = v / v0, ve / v0
-    ahead, behind = erfc(x - y), erfc(x + y)
-    weight = (ahead + behind) / 2 + 2 / _ROOT_PI * x * _pair(x, y)
-    # (ahead - behind) / y cancels for a slow Earth: take its Hermite series in y there.
+    # The difference over y cancels for a slow Earth: take its Hermite series in y there.
     slow = y < 1 / by_precision(x, 50, 1000)
     x2, y2 = x * x, y * y
     series = 1 + y2 * ((2 * x2 - 1) / 3 + y2 * ((4 * x2 - 12) * x2 + 3) / 30)
-    exact = (ahead - behind) * (0.5 / jnp.where(slow, 1.0, y))
-    return Tails(weight, jnp.where(slow, 2 / _ROOT_PI * jnp.exp(-x2) * series, exact) / v0)
+    exact = (erfc(x - y) - erfc(x + y)) * (0.5 / jnp.where(slow, 1.0, y))
+    eta = jnp.where(slow, 2 / _ROOT_PI * jnp.exp(-x2) * series, exact) / v0
+    return Tails(_shifted_weight(v, v0, ve), eta)
 
 
 class _Gaussian(Halo):
@@ -67,7 +71,7 @@ class _Gaussian(Halo):
         return Tails(here.weight - cut.weight, here.eta - cut.eta)
 
     def _total(self) -> Array:
-        return 1 - shifted_tails(self._reach, *self._speeds()).weight
+        return 1 - _shifted_weight(self._reach, *self._speeds())
 
 
 class SimpleMaxwellian(_Gaussian):

@@ -103,7 +103,7 @@ Step = Callable[[Apply, Any], Any]
 
 def _compile(step: Step, indices: Any, meanwhile: Callable[[], Any]) -> None:
     """Compile all the stages at once, each while the next is traced."""
-    jobs = []
+    jobs: list[Future] = []
 
     def apply(stage: Stage, each: Any) -> Any:
         shapes, job = stage.compile(each, submit)

@@ -98,6 +98,8 @@ class Study:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
         task = plan.task(self.model, self.priors, self.search)
+        for name in self.truth or {}:
+            one_of(name, dict.fromkeys([*task.fitter.space.names, "mass"]), "parameter in truth:")
         harvest = plan.run(
             [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
         )

@@ -108,21 +108,11 @@ def compile_summary(plan: Plan, task: Task) -> None:
     curves(space, centre)
     plan.world.signal.halo.f1(SPEEDS)
     if isinstance(plan, WindowPlan):
-        ones = np.ones(len(window_bins(plan.binning)[0]), precision())
-        count = np.zeros((), np.int32)
-        like = Points(
-            ones,
-            ones,
-            ones,
-            ones,
-            np.diag(ones),
-            ones,
-            ones > 0,
-            np.ones(2, precision()),
-            None,
-            count,
-            count,
-        )
+        assert plan.binning is not None
+        ones: Any = np.ones(len(window_bins(plan.binning)[0]), precision())
+        zero: Any = np.zeros((), np.int32)
+        square, pair = ones * ones[:, None], ones[[0, 0]]
+        like = Points(ones, ones, ones, ones, square, ones, ones > 0, pair, None, zero, zero)
         _p_medians(like, plan.options, space, centre)
 
 

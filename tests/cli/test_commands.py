@@ -99,7 +99,7 @@ def test_an_experiment_with_no_events_gives_a_limit(command, here):
 
 
 def test_study_has_the_stated_defaults_and_keys(command):
-    found = command("study --experiments 200 --paper --precision float64 --json").json
+    found = command("study --experiments 200 --paper --json").json
     v0 = found["parameters"]["v0"]
     assert (found["experiments"], found["failed"], found["model"]) == (200, 0, "shifted_v0")
     assert v0.keys() >= STATISTICS
@@ -109,7 +109,7 @@ def test_study_has_the_stated_defaults_and_keys(command):
 
 
 def test_reproduce_computes_one_table(command):
-    rows = command("reproduce --table 2 --experiments 200 --precision float64 --json").json["rows"]
+    rows = command("reproduce --table 2 --experiments 200 --json").json["rows"]
     assert [(row["table"], row["parameter"]) for row in rows] == [(2, "v0")] * 4
     assert all(abs(row["difference"]["median"]) < 0.5 for row in rows)
 

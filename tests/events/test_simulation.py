@@ -48,7 +48,9 @@ def test_ten_million_energies_follow_the_spectrum_into_both_tails():
     assert stats.chisquare(counts, expected).pvalue > 1e-3
 
 
-quantiles = jax.jit(sampler._quantiles)
+@jax.jit
+def quantiles(detector, signal):
+    return sampler._quantiles(*sampler.fine_histogram(detector, signal))
 
 
 @pytest.mark.parametrize(("mass", "q_min"), [(0.5, 0), (25, 0), (25, 20), (100, 5), (1000, 0)])

@@ -1,0 +1,69 @@
+"""Other devices and other processes give the same experiments."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxdm import Detector
+
+SCRIPT = """
+import sys
+
+import jax
+import numpy as np
+
+rank, address, out = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+assert (jax.device_count(), jax.local_device_count()) == (4, 2)
+
+from jaxdm import Binning, Detector, Flat, Study, shifted_v0
+
+priors, binning = {"v0": Flat(160, 300)}, Binning(5, 10, 3)
+study = Study(Detector("Ge76"), shifted_v0(220), 100, shifted_v0, priors, binning=binning)
+np.save(out, study.run(203, seed=3, chunk=16).fits["v0"])
+"""
+
+
+def test_two_processes_of_two_devices_each(study, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    direct = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    files = [tmp_path / f"{rank}.npy" for rank in range(2)]
+    lines = [[sys.executable, "-c", SCRIPT, str(i), address, file] for i, file in enumerate(files)]
+    processes = [subprocess.Popen(line, env=direct) for line in lines]
+    try:
+        expected = study.run(203, seed=3).fits["v0"]
+        assert [process.wait(timeout=200) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for file in files:
+        assert_allclose(np.load(file), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["windows", "events"])
+def test_the_whole_step_lowers_for_cuda_and_tpu(study, method):
+    pair = [Detector("Si28"), Detector("Ge76")] if method == "windows" else None
+    study = replace(study, method=method, binning=None, mass_detectors=pair)
+    plan = study._plan(seed=0)
+    tasks = [plan.task(study.model, study.priors)]
+    step = plan.step(tasks, plan.layout(tasks, chunk=8))
+    whole = jax.jit(lambda indices: jax.tree.leaves(step(lambda f, each: f(each), indices)))
+    exported = jax.export.export(whole, platforms=["cuda", "tpu"])(np.arange(8, dtype=np.uint32))
+    code = exported.mlir_module()
+    assert exported.platforms == ("cuda", "tpu")
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", code)
+    products = [line for line in code.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("[HIGHEST, HIGHEST]" in line for line in products)

@@ -1,0 +1,20 @@
+import pytest
+
+import jaxdm
+from jaxdm import Detector, Flat, Study, shifted_v0
+
+DETECTOR, PRIORS = Detector("Ge76"), {"v0": Flat(160, 300)}
+
+
+def test_event_fits_reach_the_fisher_bound_despite_a_background():
+    numbers = {"expected": 500, "background_fraction": 0.2}
+    study = Study(DETECTOR, shifted_v0(220), 100, shifted_v0, PRIORS, method="events", **numbers)
+    result = study.run(600)
+    bound = jaxdm.forecast(DETECTOR, shifted_v0, {"v0": 220}, 100, fixed=["mass"], **numbers)
+    assert result.failed == 0
+    for name, truth in {"v0": 220, "background": 100}.items():
+        spread = result.parameters[name]
+        assert spread.truth == pytest.approx(truth, rel=1e-4)
+        assert abs(spread.distance) < 0.2
+        assert spread.sigma == pytest.approx(float(bound.sigma[name]), rel=0.12)
+        assert 0.62 < spread.coverage1 < 0.75
