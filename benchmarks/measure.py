@@ -64,9 +64,8 @@ def report(parts: Sequence[Callable[[], Iterable[Line]]]) -> int:
             print(line, flush=True)
             missed += not line.holds
     device = jax.devices()[0]
-    print(
-        f"{jax.device_count()} x {device.device_kind}, {os.cpu_count()} cores, jax {jax.__version__}"
-    )
+    print(f"{jax.device_count()} x {device.device_kind}, {os.cpu_count()} cores")
+    print(f"jax {jax.__version__}, {jax.dtypes.canonicalize_dtype(float)}")
     if peak := (device.memory_stats() or {}).get("peak_bytes_in_use"):
         print(f"peak memory on the device: {peak / 1e9:.2f} GB")
     return int(missed > 0)

@@ -35,6 +35,7 @@ def near_zero(
     return jnp.where(size < limit, series(jnp.where(size < limit, x, 0.0)), far)
 
 
+@jax.jit
 def exprel(x: Array) -> Array:
     """(exp(x) - 1) / x, which is 1 at x = 0."""
     terms = [1 / math.factorial(n + 1) for n in range(by_precision(x, 6, 11))]
@@ -43,6 +44,7 @@ def exprel(x: Array) -> Array:
     )
 
 
+@jax.jit
 def safe_sqrt(x: Numbers) -> Array:
     """The square root, with value and gradient zero at and below zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
@@ -53,6 +55,7 @@ def safe_log(x: Array) -> Array:
     return jnp.log(jnp.maximum(x, 1e-18))
 
 
+@jax.jit
 def safe_ratio(numerator: Numbers, denominator: Numbers) -> Array:
     """The ratio, or zero where the denominator is not positive."""
     usable = denominator > 0
@@ -115,6 +118,7 @@ def interpolate_rows(table: Array, position: Array, offset: Numbers = 0) -> Arra
     return below + (position - (index - offset)) * (above - below)
 
 
+@jax.jit
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a small symmetric matrix, and its pivots, by Gauss-Jordan sweeps.
 

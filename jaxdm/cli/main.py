@@ -2,7 +2,6 @@
 
 import gc
 import os
-import os
 import pathlib
 import sys
 from collections.abc import Callable, Sequence

@@ -125,6 +125,7 @@ class _Side(eqx.Module):
         return below, m.edge_term(below(low + self.width), self.detector, low, self.width)
 
 
+@jax.jit
 def _chi2(s: Array, light: Estimates, heavy: Estimates, sensitivity: Scalar) -> Array:
     """d^T (C_light + C_heavy)^-1 d, with each entry in units of the heavy target's value."""
     factors = (1 / s, s, s * s, sensitivity / s)

@@ -5,10 +5,12 @@ Q^((n-1)/2) / F^2 and r is the spectrum at the lower cut, found from the slope i
 Then <v^n> = alpha^n M_n / M_0. Errors follow from cov(sum g, sum h) = sum g h.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -95,6 +97,7 @@ def edge_term(sums: Sums, detector: Detector, low: Scalar, width: Scalar) -> Edg
     return Edge(safe_sqrt(low), value, value / total - b * mean, b, sums)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def relative_moments(
     orders: Sequence[int], sums: Sums, edge: Edge
 ) -> tuple[list[Array], list[list[Array]]]:

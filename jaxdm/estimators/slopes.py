@@ -28,6 +28,7 @@ def langevin(x: Array) -> Array:
     return near_zero(x, _switch(x), lambda x: x * polynomial(_SERIES, x * x), formula)
 
 
+@jax.jit
 def solve_slope(offset: Array) -> tuple[Array, Array]:
     """The x with L(x) = offset, and dx / d offset."""
     offset = jnp.clip(offset, -1 + 1e-5, 1 - 1e-5)
@@ -41,6 +42,7 @@ def solve_slope(offset: Array) -> tuple[Array, Array]:
     return jax.lax.fori_loop(0, by_precision(offset, 4, 5), newton, (guess, guess))
 
 
+@jax.jit
 def shift(x: Array) -> Array:
     """ln(sinh x / x) / x: where the exponential equals its mean, in half widths from the centre."""
     series = [term / (2 * n + 2) for n, term in enumerate(_SERIES)]

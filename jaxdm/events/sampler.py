@@ -1,6 +1,5 @@
 """Drawing events from a spectrum: tables made once, then one random word per event."""
 
-import functools
 import math
 import operator
 
@@ -52,20 +51,17 @@ class Sampler(eqx.Module):
     def draw(self, key: Array) -> Events:
         return self.experiment(jax.random.bits(key, (2,), jnp.uint32), jnp.uint32(0))
 
+    @jax.jit
     def experiment(self, key_words: Array, index: Array) -> Events:
         """Experiment `index` of those that two key words give. Word 0 is the count's."""
-        words = _random_words(key_words, index, self.capacity + 1)
+        counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
+        words = operator.xor(*threefry(key_words, index, counters))
         upper = (words & 1).astype(jnp.int32)
         uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
         count = self.fewest + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
         position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
         energy = interpolate_rows(self.quantiles, position, upper[1:] * (_QUANTILES + 1))
         return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _random_words(key_words: Array, index: Array, count: int) -> Array:
-    return operator.xor(*threefry(key_words, index, jnp.arange(count, dtype=jnp.uint32)))
 
 
 def fine_histogram(detector: Detector, signal: Signal) -> tuple[Array, Array]:

@@ -61,7 +61,7 @@ def calibrate(
     return Source(detector, signal_events * scale, background_events * scale)
 
 
-def padded_length(source: Source, signal: Signal, expected: Scalar | None) -> int:
+def _padded_length(source: Source, signal: Signal, expected: Scalar | None) -> int:
     """The capacity for a source, after checking that it gives the events asked for."""
     if not is_traced(source):
         mean = float(source.signal_events) + float(source.background_events)
@@ -81,19 +81,32 @@ def padded_length(source: Source, signal: Signal, expected: Scalar | None) -> in
     return capacity_for(float(expected))
 
 
-def make_sampler(source: Source, signal: Signal, capacity: int) -> Sampler:
-    """In two compiled parts, of which all targets share the second and larger."""
-    counts = source.signal_events, source.background_events
-    return _sampler(*_histogram(source.detector, signal), *counts, capacity)
-
-
-_histogram = compiled(fine_histogram)
+def make_sampler(
+    detector: Detector,
+    signal: Signal,
+    expected: Scalar | None,
+    share: Scalar | None,
+    capacity: int | None = None,
+) -> tuple[Source, Sampler]:
+    """`calibrate` a detector, and tabulate what it records. All targets share the second step."""
+    source, histogram, mean = _survey(detector, signal, expected, share)
+    if capacity is None or not is_traced(source):
+        needed = _padded_length(source, signal, expected)
+        capacity = capacity or needed
+    return source, _sampler(*histogram, mean, capacity)
 
 
 @compiled
-def _sampler(edges: Array, events: Array, signal: Array, background: Array, size: int) -> Sampler:
+def _survey(
+    detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
+) -> tuple[Source, tuple[Array, Array], Array]:
+    source = calibrate(detector, signal, expected, share)
     # A mean that is NaN or beyond int32 must still show as an overflow.
-    return Sampler(edges, events, jnp.fmin(signal + background, 1e9), size)
+    mean = jnp.fmin(source.signal_events + source.background_events, 1e9)
+    return source, fine_histogram(source.detector, signal), mean
+
+
+_sampler = compiled(Sampler)
 
 
 def simulate(
@@ -126,13 +139,10 @@ def simulate(
     if not isinstance(key, jax.Array):
         raise InputError("the first argument is a key, such as jax.random.key(0)")
     signal = make_signal(halo, wimp_mass, cross_section, density)
-    expected, share = check_numbers(expected, background_fraction)
-    source = calibrate(instance(detector, Detector, "the detector"), signal, expected, share)
-    if capacity is None:
-        capacity = padded_length(source, signal, expected)
-    elif not is_traced(source):
-        padded_length(source, signal, expected)
-    return as_events(_draw(make_sampler(source, signal, whole(capacity, "capacity")), key))
+    numbers = check_numbers(expected, background_fraction)
+    size = None if capacity is None else whole(capacity, "capacity")
+    _, sampler = make_sampler(instance(detector, Detector, "the detector"), signal, *numbers, size)
+    return as_events(_draw(sampler, key))
 
 
 _draw = compiled(Sampler.draw)

@@ -15,7 +15,7 @@ from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import Points, check_setup, top_energy
 from jaxdm.events.sampler import Sampler
-from jaxdm.events.simulate import Source, calibrate, check_numbers, make_sampler, padded_length
+from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
 from jaxdm.inference import data_sets
 from jaxdm.inference.priors import Flat
@@ -60,8 +60,8 @@ def make_world(
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.
             own = 0.0 if method == "windows" else None
-        source = jax.device_get(calibrate(detector, signal, mean, own))
-        return source, make_sampler(source, signal, padded_length(source, signal, mean))
+        source, sampler = make_sampler(detector, signal, mean, own)
+        return jax.device_get(source), sampler
 
     sources, samplers = zip(*in_order(prepare, detectors, cores()), strict=True)
     population = steps.Population(tuple(keys), tuple(s.detector for s in sources), samplers)

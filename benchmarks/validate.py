@@ -1,0 +1,186 @@
+"""Right answers at full size, where tests are small: `python benchmarks/validate.py [PART ...]`."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from measure import Line, report
+from setups import AS_PAPER, paper_study, reference_study
+
+import jaxdm
+from jaxdm import Curve, Detector, Flat, Study
+from jaxdm.studies.threads import cores, in_order
+
+EXPERIMENTS = 5000
+FIVE_MODELS = {
+    "simple": (jaxdm.SimpleMaxwellian, {"v0": Flat(160, 400)}),
+    "shifted_v0": (jaxdm.shifted_v0, {"v0": Flat(160, 300)}),
+    "shifted": (jaxdm.ShiftedMaxwellian, {"v0": Flat(160, 300), "ve": Flat(160, 300)}),
+    "shifted_dv": (jaxdm.shifted_dv, {"v0": Flat(160, 300), "dv": Flat(-50, 80)}),
+    "modified": (jaxdm.ModifiedMaxwellian, {"v0": Flat(160, 300), "k": Flat(0.5, 3.5)}),
+}
+
+
+def run(study: Study, experiments: int = EXPERIMENTS) -> jaxdm.StudyResult:
+    return study.run(experiments, progress=False)
+
+
+def tables(seeds: int = 5) -> Iterator[Line]:
+    """The paper's 120 rows: the largest difference over five seeds."""
+    runs = [jaxdm.reproduce(seed=seed, progress=False) for seed in range(seeds)]
+    yield Line("rows", min(len(each.rows) for each in runs), "", 120, 120)
+    bounds = {("median",): 0.25, ("best",): 0.4, ("lo1", "hi1"): 0.4, ("lo2", "hi2"): 1.1}
+    for names, bound in bounds.items():
+        worst = max(np.abs(each.differences(*names)).max() for each in runs)
+        yield Line(" and ".join(names), worst, "sigma", most=bound)
+    rms = max(np.sqrt(np.mean(each.differences("median") ** 2)) for each in runs)
+    yield Line("rms of the medians", rms, "sigma", most=0.10)
+
+
+def masses() -> Iterator[Line]:
+    """Median two-target masses with the paper's cuts and background, against its own."""
+    for mass, share, printed in ((25, 0.2, 31.5), (100, 0.2, 136), (250, 0.1, 338)):
+        result = run(paper_study(mass, measure_mass=True, background_fraction=share, **AS_PAPER))
+        name = f"{mass} GeV, {share:.0%} background (the paper: {printed})"
+        yield Line(name, result.parameters["mass"].median, "GeV", 0.93 * printed, 1.07 * printed)
+
+
+def coverage() -> Iterator[Line]:
+    """The windowed method with our defaults and the paper's bins; the true v0 is 220 km/s."""
+
+    def of_v0(name: str, study: Study, least: float) -> Iterator[Line]:
+        v0 = run(study).parameters["v0"]
+        yield Line(f"{name}: median v0", v0.median, "km/s", 217, 223)
+        yield Line(f"{name}: 68% coverage", 100 * v0.coverage1, "%", least, 76)
+
+    for mass in (25, 100, 250):
+        for q_min, least in ((0, 63), (5, 62)):
+            study = paper_study(mass, q_min, measure_mass=False, form_factor="helm")
+            if (mass, q_min) == (25, 5):
+                study = dataclasses.replace(study, binning=None)
+            yield from of_v0(f"{mass} GeV from {q_min} keV", study, least)
+        found = run(paper_study(mass, measure_mass=True, form_factor="helm")).parameters["mass"]
+        yield Line(f"{mass} GeV: median mass", found.median, "GeV")
+        yield Line(f"{mass} GeV: 68% coverage of the mass", 100 * found.coverage1, "%", 60, 76)
+    real = Detector("Ge", 5, 100, efficiency=Curve([0, 100], [0.3, 0.9]))
+    study = paper_study(measure_mass=False, detector=real)
+    yield from of_v0("natural Ge, 5 keV, sloping efficiency", study, 62)
+    found = run(paper_study(100, 5, measure_mass=True, form_factor="helm")).parameters
+    yield Line("100 GeV from 5 keV: median mass", found["mass"].median, "GeV", 95, 105)
+    v0 = run(paper_study(100, 5, measure_mass=False, normalization="none")).parameters["v0"]
+    yield Line("100 GeV from 5 keV, the paper's Z = 1: median v0", v0.median, "km/s")
+
+
+def refinement() -> Iterator[Line]:
+    """The share of best fits within 0.001 of a 101-per-axis grid's highest log posterior."""
+    study = paper_study(measure_mass=False)
+    reduce = jax.jit(lambda events: jaxdm.reconstruct(events, study.detector, 100.0, study.binning))
+    points = [reduce(study.events(index)[0]) for index in range(EXPERIMENTS)]
+    points = jax.tree.map(lambda *each: np.stack(each), *points)
+    for normalization in ("range", "none"):
+        for name, (model, priors) in FIVE_MODELS.items():
+            if normalization == "none" and name != "modified":
+                priors = priors | {"v_max": math.inf}
+            share = np.mean(_lead(points, model, priors, normalization) > -1e-3)
+            yield Line(f"{name}, normalization {normalization}", 100 * share, "%", least=99.9)
+
+
+def _lead(points, model, priors, normalization) -> np.ndarray:
+    """How much higher each experiment's best fit is than its best grid point."""
+    axes = {k: np.linspace(p.low, p.high, 101) for k, p in priors.items() if isinstance(p, Flat)}
+    grid = dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values())), strict=True))
+
+    def one(points):
+        posterior = jaxdm.Posterior(points, model, priors, normalization=normalization)
+        best = posterior.log_posterior(posterior.maximize().values)
+        return best - jax.vmap(posterior.log_posterior)(grid).max()
+
+    lead = jax.jit(jax.vmap(one))
+    blocks = [jax.tree.map(lambda x, i=i: x[i : i + 25], points) for i in range(0, EXPERIMENTS, 25)]
+    return np.concatenate([*in_order(lambda block: np.asarray(lead(block)), blocks, cores())])
+
+
+def event_level() -> Iterator[Line]:
+    """Joint fits of the paper's three data sets, with the mass and cross section free."""
+    for mass, share, widest, off in (
+        (25, 0, 13.5, 2.5),
+        (100, 0, 12, 2.5),
+        (250, 0, 13, 2.5),
+        (100, 0.2, None, 4),
+    ):
+        result = run(
+            paper_study(mass, measure_mass=True, method="events", background_fraction=share)
+        )
+        name, found = f"{mass} GeV, {share:.0%} background", result.parameters
+        yield Line(f"{name}: median v0", found["v0"].median, "km/s", 220 - off, 220 + off)
+        yield Line(f"{name}: half its 68% range", found["v0"].sigma, "km/s", most=widest)
+        yield Line(f"{name}: median mass", found["mass"].median, "GeV", 0.94 * mass, 1.06 * mass)
+        for key in ("v0", "mass"):
+            bounds = (63, 73) if mass == 100 else ()
+            yield Line(f"{name}: 68% coverage of {key}", 100 * found[key].coverage1, "%", *bounds)
+        yield Line(f"{name}: failed", 100 * result.failed / EXPERIMENTS, "%", most=0.5)
+
+
+def cdms() -> Iterator[Line]:
+    """The three events of CDMS II silicon; CDMS published 8.6 GeV and 1.9e-41 cm^2."""
+    best = jaxdm.read_analysis(jaxdm.example_path("cdms_si.toml")).fit(intervals="curvature").best
+    yield Line("mass", best["mass"], "GeV", 8.2, 9.0)
+    yield Line("cross section", best["cross_section"], "cm^2", 0.8 * 1.9e-41, 1.2 * 1.9e-41)
+
+
+def free_form() -> Iterator[Line]:
+    """A 50 GeV WIMP in a halo of which 30% is a stream, seen by Xe, Ge and Ar 100 times."""
+    halo = jaxdm.Mixture([jaxdm.StandardHalo(), jaxdm.Stream(400, 20)], [0.7, 0.3])
+    detectors = [
+        Detector("Xe131", 5, 45, exposure=4e5),
+        Detector("Ge73", 10, 100, exposure=4e5),
+        Detector("Ar40", 20, 100, exposure=1.5e6),
+    ]
+    terms = {f"a{n}": Flat(-20, 20) for n in range(1, 9)}
+    models = {
+        "free form": (jaxdm.ChebyshevHalo.model(len(terms)), terms, 88),
+        "standard halo, fixed": (jaxdm.StandardHalo(), {}, None),
+        "standard halo, v0 free": (jaxdm.StandardHalo, {"v0": Flat(100, 400)}, None),
+    }
+    for detector in detectors:
+        count = float(jaxdm.expected_events(detector, halo, 50, 2e-45))
+        yield Line(f"expected in {detector.target.name}", count, "events")
+    for name, (model, priors, least) in models.items():
+        priors = priors | {"mass": jaxdm.LogFlat(10, 1000)}
+        options = {"cross_section": 2e-45, "expected": None, "method": "events"}
+        result = run(Study(detectors, halo, 50, model, priors, **options), 100)
+        mass = result.parameters["mass"]
+        yield Line(f"{name}: median mass", mass.median, "GeV")
+        yield Line(f"{name}: half its 68% range", mass.sigma, "GeV")
+        held = mass.coverage2 * (100 - result.failed)
+        yield Line(f"{name}: 95% intervals that hold the mass", held, "", least)
+        yield Line(f"{name}: failed", result.failed, "")
+
+
+def precision() -> Iterator[Line]:
+    """The share of float32 fits within 0.05 sigma of float64's, and the tables in float64."""
+    studies = {
+        "reference study": reference_study(),
+        "default mass cuts": paper_study(measure_mass=True),
+        "event-level": paper_study(measure_mass=True, method="events"),
+    }
+    for name, study in studies.items():
+        jax.config.update("jax_enable_x64", False)
+        single = run(study)
+        jax.config.update("jax_enable_x64", True)
+        double = run(study)
+        off = [
+            np.abs(single.fits[k] - double.fits[k]) / double.parameters[k].sigma
+            for k in double.fits
+        ]
+        yield Line(name, 100 * np.mean(np.max(off, axis=0) < 0.05), "%", least=99.9)
+    yield from tables(seeds=2)
+    jax.config.update("jax_enable_x64", False)
+
+
+if __name__ == "__main__":
+    parts = [tables, masses, coverage, refinement, event_level, cdms, free_form, precision]
+    sys.exit(report(parts))
