@@ -1,6 +1,5 @@
 """Right answers at full size, where tests are small: `python benchmarks/validate.py [PART ...]`."""
 
-import dataclasses
 import math
 import sys
 from collections.abc import Iterator
@@ -59,8 +58,6 @@ def coverage() -> Iterator[Line]:
     for mass in (25, 100, 250):
         for q_min, least in ((0, 63), (5, 62)):
             study = paper_study(mass, q_min, measure_mass=False, form_factor="helm")
-            if (mass, q_min) == (25, 5):
-                study = dataclasses.replace(study, binning=None)
             yield from of_v0(f"{mass} GeV from {q_min} keV", study, least)
         found = run(paper_study(mass, measure_mass=True, form_factor="helm")).parameters["mass"]
         yield Line(f"{mass} GeV: median mass", found.median, "GeV")
@@ -133,31 +130,40 @@ def cdms() -> Iterator[Line]:
 
 def free_form() -> Iterator[Line]:
     """A 50 GeV WIMP in a halo of which 30% is a stream, seen by Xe, Ge and Ar 100 times."""
-    halo = jaxdm.Mixture([jaxdm.StandardHalo(), jaxdm.Stream(400, 20)], [0.7, 0.3])
+    halo = jaxdm.Mixture([jaxdm.StandardHalo(), jaxdm.Stream(500, 20)], [0.7, 0.3])
     detectors = [
         Detector("Xe131", 5, 45, exposure=4e5),
         Detector("Ge73", 10, 100, exposure=4e5),
         Detector("Ar40", 20, 100, exposure=1.5e6),
     ]
-    terms = {f"a{n}": Flat(-20, 20) for n in range(1, 9)}
+    terms = {f"a{n}": jaxdm.Gaussian(0, 5, -20, 20) for n in range(1, 9)}
     models = {
         "free form": (jaxdm.ChebyshevHalo.model(len(terms)), terms, 88),
         "standard halo, fixed": (jaxdm.StandardHalo(), {}, None),
         "standard halo, v0 free": (jaxdm.StandardHalo, {"v0": Flat(100, 400)}, None),
     }
-    for detector in detectors:
-        count = float(jaxdm.expected_events(detector, halo, 50, 2e-45))
-        yield Line(f"expected in {detector.target.name}", count, "events")
+    world = Study(detectors, halo, 50, cross_section=2e-45, expected=None, method="events")
+    data = [list(map(jaxdm.DataSet, world.events(index), detectors)) for index in range(100)]
+    yield Line("mean events in all", np.mean([sum(s.events.count for s in d) for d in data]), "")
     for name, (model, priors, least) in models.items():
         priors = priors | {"mass": jaxdm.LogFlat(10, 1000)}
-        options = {"cross_section": 2e-45, "expected": None, "method": "events"}
-        result = run(Study(detectors, halo, 50, model, priors, **options), 100)
-        mass = result.parameters["mass"]
-        yield Line(f"{name}: median mass", mass.median, "GeV")
-        yield Line(f"{name}: half its 68% range", mass.sigma, "GeV")
-        held = mass.coverage2 * (100 - result.failed)
-        yield Line(f"{name}: 95% intervals that hold the mass", held, "", least)
-        yield Line(f"{name}: failed", result.failed, "")
+        posteriors = [jaxdm.Posterior(sets, model, priors) for sets in data]
+        mass, fall, curvature, failed = np.transpose([*in_order(_at_truth, posteriors, cores())])
+        yield Line(f"{name}: median mass", np.median(mass), "GeV")
+        yield Line(f"{name}: half its 68% range", np.ptp(np.percentile(mass, [16, 84])) / 2, "GeV")
+        held = (failed == 0) & (fall <= 2)
+        yield Line(f"{name}: 95% profile intervals with 50 GeV", held.sum(), "", least)
+        yield Line(f"{name}: the same from the curvature", np.sum(curvature <= 2), "")
+        yield Line(f"{name}: failed", failed.sum(), "")
+
+
+def _at_truth(posterior: jaxdm.Posterior) -> tuple[float, ...]:
+    """The best mass; how far the profile has fallen at 50 GeV, and that distance in sigma."""
+    best = posterior.maximize()
+    mass, sigma = float(best.values["mass"]), float(best.sigma["mass"])
+    profile = posterior.profile(mass=np.geomspace(mass, 50, 5)).log_posterior
+    failed = int(best.status) >= jaxdm.Status.NOT_CONVERGED
+    return mass, profile.max() - profile[-1], abs(np.log(mass / 50)) * mass / sigma, failed
 
 
 def precision() -> Iterator[Line]:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.display import Printable, Table
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.tally import Tally
 from jaxdm.events.events import Events
@@ -23,13 +23,14 @@ from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector, as_detectors
 from jaxdm.physics.targets import coherence, mean_mass
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar, compiled, one_of
+from jaxdm.tracing import Numbers, Scalar, compiled, is_traced, one_of
 
 MASS_RANGE = (3.0, 3000.0)  # GeV
 CUTS = ("follow", "paper")
 _ORDERS = (-1, 1, 2)
 _MOST_ROUNDS = 25
 _IMPOSSIBLE = 1e9  # a chi^2
+_SUSPECT = 25.0  # another, exceeded by chance once in 65,000
 
 Estimates = tuple[list[Array], list[list[Array]]]
 
@@ -75,6 +76,11 @@ def reconstruct_mass(
     checked = [m.checked_events(*pair) for pair in zip(events, detectors, strict=True)]
     estimate = estimate_mass(checked, detectors, widths, cuts)
     m.require_events(estimate.status)
+    if not is_traced(estimate) and estimate.chi2 > _SUSPECT:
+        warn(
+            f"the two targets agree at no mass (chi^2 = {float(estimate.chi2):.3g} for 3 degrees "
+            "of freedom): check their exposures, thresholds, efficiencies and backgrounds"
+        )
     return estimate
 
 

@@ -16,7 +16,8 @@ from jaxdm.tracing import Numbers, compiled
 
 @compiled
 def _climb(problem: Problem, search: Search, start: Array, pinned: Array) -> Optimum:
-    return refine(problem.log_posterior, start, search.optimizer, search._steps, pinned, 1e-3)
+    steps = search._steps(len(start))
+    return refine(problem.log_posterior, start, search.optimizer, steps, pinned, 1e-3)
 
 
 def _pinned_at(

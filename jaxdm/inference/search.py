@@ -30,7 +30,8 @@ class Search(eqx.Module):
     Args:
         optimizer: any optax optimizer; by default a damped Newton step. It sees each prior's
             range as [0, 1], which sets the scale of a learning rate.
-        steps: the most steps from each start; by default 100, or 2000 for your own optimizer.
+        steps: the most steps from each start; by default 50 per parameter and at least 100,
+            or 2000 for your own optimizer.
         starts: how many of the scan's best points to refine; by default 1, and 4 when there are
             too many parameters for a grid.
     """
@@ -46,9 +47,8 @@ class Search(eqx.Module):
             if getattr(self, name) is not None:
                 whole(getattr(self, name), name)
 
-    @property
-    def _steps(self) -> int:
-        return self.steps or (100 if self.optimizer is None else 2000)
+    def _steps(self, parameters: int) -> int:
+        return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
 
 
 def scan_points(dimensions: int) -> np.ndarray:
@@ -131,7 +131,7 @@ def maximize(problem: Problem, search: Search) -> Optimum:
         # The more events, the closer to a parabola, and the further the last step can be trusted.
         events = sum(counts.sum() for counts in sketch.counts)
         tolerance = jnp.clip(TOLERANCE * events / 10, TOLERANCE, ACCEPTABLE)
-    steps = (search.optimizer, search._steps)
+    steps = (search.optimizer, search._steps(len(space.names)))
     optimum = _highest(
         lambda u: refine(problem.log_posterior, u, *steps, tolerance=tolerance), starts
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.comparison import Models
-from jaxdm.inference.priors import Flat
+from jaxdm.inference.priors import Flat, Gaussian
 from jaxdm.inference.space import Model, Priors, model_parameters
 from jaxdm.io.readers import read_halo
 from jaxdm.io.user_code import is_reference, load_reference
@@ -30,7 +30,7 @@ _PRIORS: dict[str, Priors] = {
     "mao": {"v0": Flat(30, 600), "p": Flat(0, 6)},
     "stream": {"speed": Flat(50, 800), "dispersion": Flat(10, 200)},
 }
-_COEFFICIENT = Flat(-20, 20)
+_COEFFICIENT = Gaussian(0.0, 5.0, -20.0, 20.0)  # a flat one runs to its bounds at unseen speeds
 _MOST_TERMS = 20
 
 

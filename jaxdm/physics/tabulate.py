@@ -18,9 +18,12 @@ def tabulate(
 ) -> Spectrum:
     """Events per keV at these energies in keV, or on a grid of so many cells over the range."""
     grid, *rates = (np.asarray(column, float) for column in _columns(detector, signal, energy))
+    if isinstance(energy, int):  # cells above an endpoint beyond the range have no width
+        energy, distinct = np.unique(grid, return_index=True)
+        rates = [rate[distinct] for rate in rates]
     return Spectrum(
         target=detector.target.name,
-        energy=grid if isinstance(energy, int) else energy,
+        energy=energy,
         signal=rates[0],
         background=rates[1],
         **{"unit": "events / keV", **fields},

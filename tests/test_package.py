@@ -1,0 +1,75 @@
+"""The public names, and which way imports point."""
+
+import ast
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+import jaxdm
+
+PUBLIC = """
+Analysis Band BestFit Binning ChebyshevHalo Comparison Curve CustomPrior DataSet Detector Events
+Exponential Fit Flat Forecast Gaussian Halo InputError Interval IsotropicHalo JaxdmWarning LogFlat
+MaoHalo MassEstimate MassResult Mixture ModelWins ModifiedMaxwellian Moments Nucleus Points
+Posterior Reproduction Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum Spread
+StandardHalo Status Stream Study StudyResult Surface TabulatedHalo Target compare earth_speed
+example_path expected_events expected_spectrum f1_from_spectrum fit forecast load moments plots
+read_analysis read_curve read_events read_halo recoil_rate reconstruct reconstruct_mass reproduce
+sample save shifted_dv shifted_v0 simulate
+"""
+PLOTS = "comparison contours fit halos histogram points reproduction scatter spectrum study"
+LAYERS = ["physics", "events", "estimators", "inference", "studies", "io", "plots", "cli"]
+PACKAGE = pathlib.Path(jaxdm.__file__).parent
+
+
+def test_the_public_names_stay():
+    assert sorted(jaxdm.__all__) == PUBLIC.split()
+    assert sorted(jaxdm.plots.__all__) == PLOTS.split()
+
+
+def test_every_public_name_says_its_units():
+    things = [getattr(jaxdm, name) for name in PUBLIC.split()]
+    things += [getattr(jaxdm.plots, name) for name in PLOTS.split()]
+    unitless = (jaxdm.InputError, jaxdm.JaxdmWarning, jaxdm.plots)
+    units = re.compile(r"keV|GeV|km/s|s/km|cm\^2|[Uu]nit")
+    assert [t for t in things if t not in unitless and not units.search(t.__doc__)] == []
+
+
+def test_the_manual_lists_every_public_name():
+    page = (pathlib.Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    listed = set(re.findall(r"`(?:plots\.)?(\w+)", page))
+    assert {*PUBLIC.split(), *PLOTS.split()} - {"plots"} <= listed
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("depth", range(len(LAYERS) + 1), ids=["shared", *LAYERS])
+def test_imports_point_one_way(depth):
+    folder = PACKAGE / LAYERS[depth - 1] if depth else PACKAGE
+    later = tuple(f"jaxdm.{layer}." for layer in LAYERS[depth:])
+    files = [path for path in folder.glob("*.py") if path.name != "__main__.py"]
+    names = [name for path in files for name in imported(path)]
+    assert names
+    assert [name for name in names if name.startswith((*later, "jax._src"))] == []
+
+
+def test_importing_changes_no_setting_and_touches_no_device():
+    script = """
+import sys, jax
+jax.config.update("jax_platforms", "none_such")  # any use of a device would now raise
+before = dict(jax.config.values)
+import jaxdm
+[getattr(jaxdm, name) for name in jaxdm.__all__ if name != "plots"]
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert "matplotlib" not in sys.modules
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
