@@ -35,7 +35,7 @@ _SUSPECT = 25.0  # another, exceeded by chance once in 65,000
 Estimates = tuple[list[Array], list[list[Array]]]
 
 
-class MassEstimate(eqx.Module, Printable):
+class MassEstimate(Printable, eqx.Module):
     """A WIMP mass in GeV: `best`, and `lo1` to `hi1` where `chi2` rises by less than 1.
 
     `status` is a `Status` value; it is `ON_BOUND` if `best` is at 3 or at 3000 GeV.

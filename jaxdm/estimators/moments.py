@@ -161,7 +161,7 @@ def require_events(status: Array) -> None:
         raise InputError("too few events in the first bin or between the cuts: widen them")
 
 
-class Moments(eqx.Module, Printable):
+class Moments(Printable, eqx.Module):
     """`values` of <v^n> in (km/s)^n for each n in `orders`, their `covariance` and a `status`."""
 
     orders: tuple[int, ...] = eqx.field(static=True)

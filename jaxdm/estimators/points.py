@@ -41,7 +41,7 @@ from jaxdm.tracing import (
 _BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 
 
-class Points(eqx.Module, Printable):
+class Points(Printable, eqx.Module):
     """One point of f1 per window. They estimate f1 / Z, with Z the share of the range in eta.
 
     Attributes:

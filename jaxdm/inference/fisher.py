@@ -24,7 +24,7 @@ from jaxdm.tracing import Scalar, compiled, is_traced, one_of
 _LOG_SIGMA = "log_cross_section"
 
 
-class Forecast(eqx.Module, Printable):
+class Forecast(Printable, eqx.Module):
     """The Cramer-Rao `covariance` of the parameters in `names`, each in its unit.
 
     The cross section appears as `log_cross_section`, whose error is the relative one.
