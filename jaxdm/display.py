@@ -65,11 +65,14 @@ class Printable:
     @abc.abstractmethod
     def _table(self) -> Table: ...
 
-    def __str__(self) -> str:
-        return self._table().text()
+    def _has_table(self) -> bool:
+        return True
 
-    def _repr_html_(self) -> str:
-        return self._table().html()
+    def __str__(self) -> str:
+        return self._table().text() if self._has_table() else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self._has_table() else None
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -8,10 +8,12 @@ import platform
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxdm.display import Printable
+from jaxdm.tracing import is_traced
 
 ONE_SIGMA, TWO_SIGMA = math.erf(1 / math.sqrt(2)), math.erf(2 / math.sqrt(2))
 
@@ -35,6 +37,13 @@ class Result(Printable):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+class Traceable(Printable, eqx.Module):
+    """A result that can leave `jit` and `vmap`. Only that of one experiment prints as a table."""
+
+    def _has_table(self) -> bool:
+        return not is_traced(self) and not np.ndim(getattr(self, "status", 0))
 
 
 def describe(value: Any) -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.display import Printable, Table
+from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.tally import Tally
@@ -22,6 +22,7 @@ from jaxdm.numerics import safe_ratio, varying_with
 from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector, as_detectors
 from jaxdm.physics.targets import coherence, mean_mass
+from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, compiled, is_traced, one_of
 
@@ -35,7 +36,7 @@ _SUSPECT = 25.0  # another, exceeded by chance once in 65,000
 Estimates = tuple[list[Array], list[list[Array]]]
 
 
-class MassEstimate(Printable, eqx.Module):
+class MassEstimate(Traceable):
     """A WIMP mass in GeV: `best`, and `lo1` to `hi1` where `chi2` rises by less than 1.
 
     `status` is a `Status` value; it is `ON_BOUND` if `best` is at 3 or at 3000 GeV.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.display import Printable, Table
+from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.slopes import shift, solve_slope
@@ -24,6 +24,7 @@ from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.targets import mean_mass
+from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, as_float, compiled, instance, is_traced, positive, whole
 
@@ -161,7 +162,7 @@ def require_events(status: Array) -> None:
         raise InputError("too few events in the first bin or between the cuts: widen them")
 
 
-class Moments(Printable, eqx.Module):
+class Moments(Traceable):
     """`values` of <v^n> in (km/s)^n for each n in `orders`, their `covariance` and a `status`."""
 
     orders: tuple[int, ...] = eqx.field(static=True)

@@ -2,13 +2,12 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.display import Printable, Table
+from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.binning import (
@@ -27,6 +26,7 @@ from jaxdm.physics import nuclear
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.maxwellians import PAPER_V_MAX
 from jaxdm.physics.targets import Target, mean_mass
+from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import (
     Numbers,
@@ -41,7 +41,7 @@ from jaxdm.tracing import (
 _BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 
 
-class Points(Printable, eqx.Module):
+class Points(Traceable):
     """One point of f1 per window. They estimate f1 / Z, with Z the share of the range in eta.
 
     Attributes:

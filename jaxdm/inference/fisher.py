@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.display import Printable, Table, unit_of
+from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import Source, calibrate, check_numbers
 from jaxdm.inference.data_sets import background_names, combine, components, unit_signal
@@ -19,12 +19,13 @@ from jaxdm.numerics import invert, safe_ratio
 from jaxdm.physics.detector import Detector, as_detectors
 from jaxdm.physics.spectrum import energy_nodes, make_signal, panels_for, signal_reach
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.result import Traceable
 from jaxdm.tracing import Scalar, compiled, is_traced, one_of
 
 _LOG_SIGMA = "log_cross_section"
 
 
-class Forecast(Printable, eqx.Module):
+class Forecast(Traceable):
     """The Cramer-Rao `covariance` of the parameters in `names`, each in its unit.
 
     The cross section appears as `log_cross_section`, whose error is the relative one.
@@ -38,6 +39,9 @@ class Forecast(Printable, eqx.Module):
     def sigma(self) -> dict[str, Array]:
         """The smallest standard error of each parameter that an unbiased fit can reach."""
         return {name: self.covariance[..., i, i] ** 0.5 for i, name in enumerate(self.names)}
+
+    def _has_table(self) -> bool:
+        return super()._has_table() and self.covariance.ndim == 2
 
     def _table(self) -> Table:
         rows = [(name, float(error), unit_of(name)) for name, error in self.sigma.items()]

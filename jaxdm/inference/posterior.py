@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.inference import data_sets, event_level, profiles, surfaces
@@ -19,12 +20,14 @@ from jaxdm.inference.search import Search, maximize
 from jaxdm.inference.space import Model, Priors, Space, make_space, to_traced
 from jaxdm.inference.surfaces import Surface
 from jaxdm.inference.windowed import WindowLikelihood, WindowOptions
+from jaxdm.result import Traceable
+from jaxdm.status import Status
 from jaxdm.tracing import Numbers, compiled, finite, instance, is_traced, one_of, whole
 
 Data = Points | DataSet | Sequence[DataSet]
 
 
-class BestFit(eqx.Module):
+class BestFit(Traceable):
     """The peak of a posterior. It can be returned from `jit` and `vmap`.
 
     `values` and `sigma` map parameters to numbers in their units; `status` is a `Status` value.
@@ -50,6 +53,11 @@ class BestFit(eqx.Module):
     def status(self) -> Array:
         """How the search ended."""
         return self._optimum.status
+
+    def _table(self) -> Table:
+        rows = [(k, float(v), float(self.sigma[k]), unit_of(k)) for k, v in self.values.items()]
+        header = ("parameter", "best", "sigma", "unit")
+        return Table("Best fit", header, rows, [Status(int(self.status)).text])
 
 
 class Posterior(eqx.Module):

@@ -14,7 +14,7 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihood import Problem, Sketch
 from jaxdm.inference.newton import Probe
-from jaxdm.inference.refine import ACCEPTABLE, TOLERANCE, Optimum, descend, refine
+from jaxdm.inference.refine import Optimum, descend, refine
 from jaxdm.inference.space import Space
 from jaxdm.numerics import dot
 from jaxdm.tracing import compiled, whole
@@ -122,19 +122,14 @@ def maximize(problem: Problem, search: Search) -> Optimum:
     """The highest point of the posterior. Its status includes that of the data."""
     space = problem.space
     sketch = problem.likelihood.sketch(space.halo(space.values(jnp.zeros(len(space.names)))))
-    starts, tolerance = _scan(problem, sketch, search.starts), jnp.asarray(TOLERANCE)
+    starts = _scan(problem, sketch, search.starts)
     if sketch is not None:
         rough = functools.partial(_scoring, sketch, space)
         starts = _highest(
             lambda u: descend(rough, u, _ROUGH_STEPS * len(u), _ROUGH_TOLERANCE), starts
         ).u[None]
-        # The more events, the closer to a parabola, and the further the last step can be trusted.
-        events = sum(counts.sum() for counts in sketch.counts)
-        tolerance = jnp.clip(TOLERANCE * events / 10, TOLERANCE, ACCEPTABLE)
-    steps = (search.optimizer, search._steps(len(space.names)))
-    optimum = _highest(
-        lambda u: refine(problem.log_posterior, u, *steps, tolerance=tolerance), starts
-    )
+    steps = search._steps(len(space.names))
+    optimum = _highest(lambda u: refine(problem.log_posterior, u, search.optimizer, steps), starts)
     free = len(set(problem.space.names) & set(problem.space.halo_names))
     status = jnp.maximum(optimum.status, problem.likelihood.status(free))
     return optimum._replace(status=status.astype(jnp.int32))

@@ -170,3 +170,15 @@ def test_the_tallys_error_in_a_count_is_far_below_its_poisson_error(between, exa
 def test_cuts_beyond_the_range_stop_at_its_ends(between, energy):
     counts = between(np.linspace(0, 2, CELLS), np.linspace(100, 500, CELLS))[0, 0, 0]
     assert_allclose(counts, np.sum(energy > 2), rtol=1e-5)
+
+
+def test_a_wrong_exposure_is_noticed(estimate, energies):
+    with pytest.warns(jaxdm.JaxdmWarning, match="agree at no mass"):
+        estimate(energies, (1, EXPOSURE), "follow")
+
+
+def test_one_estimate_prints_as_a_table_and_a_batch_as_arrays(estimate, energies):
+    found = estimate(energies, (EXPOSURE, 1), "follow")
+    batch = jax.tree.map(lambda x: np.stack([x, x]), found)
+    assert f"{float(found.best):.4g}" in str(found) and "GeV" in found._repr_html_()
+    assert "[2]" in str(batch) and batch._repr_html_() is None

@@ -202,3 +202,17 @@ def gaussian_line(centre, sigma, q):
 def test_a_narrow_background_line_is_counted(centre):
     detector = jaxdm.Detector("Ge76", background=jax.tree_util.Partial(gaussian_line, centre, 0.03))
     assert_allclose(jaxdm.expected_events(detector, HALO, 50, 0), 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("resolution", [None, 0.6])
+def test_second_derivatives_follow_the_endpoint(resolution, float64):
+    """A light WIMP near the threshold, where the moving endpoint is most of the curvature."""
+    detector = jaxdm.Detector("Ge76", 5, 40, exposure=1e6, resolution=resolution)
+
+    def predictions(mass):
+        rate = jaxdm.expected_spectrum(5.5, detector, HALO, mass)
+        return jnp.stack([jaxdm.expected_events(detector, HALO, mass), rate])
+
+    below, here, above = (predictions(7 + step) for step in (-1e-3, 0, 1e-3))
+    exact = jax.jit(jax.jacfwd(jax.jacfwd(predictions)))(7.0)
+    assert_allclose(exact, (below - 2 * here + above) / 1e-6, rtol=0.01)
