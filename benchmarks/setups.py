@@ -23,6 +23,7 @@ def paper_study(mass: float = 100, q_min: float = 0, *, measure_mass: bool, **op
         for target in ("Ge76", "Si28", "Ge76")
     )
     defaults = {"detector": own, "model": shifted_v0, "priors": {"v0": Flat(160, 300)}}
+    defaults |= {"expected": 500}
     defaults |= {} if options.get("method") == "events" else {"binning": binning}
     pair = pair if measure_mass else None
     return Study(halo=HALO, wimp_mass=mass, mass_detectors=pair, **defaults | options)

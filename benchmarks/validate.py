@@ -67,6 +67,8 @@ def coverage() -> Iterator[Line]:
     yield from of_v0("natural Ge, 5 keV, sloping efficiency", study, 62)
     found = run(paper_study(100, 5, measure_mass=True, form_factor="helm")).parameters
     yield Line("100 GeV from 5 keV: median mass", found["mass"].median, "GeV", 95, 105)
+    for name in ("mass", "v0"):
+        yield Line(f"the same: 68% coverage of {name}", 100 * found[name].coverage1, "%")
     v0 = run(paper_study(100, 5, measure_mass=False, normalization="none")).parameters["v0"]
     yield Line("100 GeV from 5 keV, the paper's Z = 1: median v0", v0.median, "km/s")
 
@@ -142,7 +144,7 @@ def free_form() -> Iterator[Line]:
         "standard halo, fixed": (jaxdm.StandardHalo(), {}, None),
         "standard halo, v0 free": (jaxdm.StandardHalo, {"v0": Flat(100, 400)}, None),
     }
-    world = Study(detectors, halo, 50, cross_section=2e-45, expected=None, method="events")
+    world = Study(detectors, halo, 50, cross_section=2e-45, method="events")
     data = [list(map(jaxdm.DataSet, world.events(index), detectors)) for index in range(100)]
     yield Line("mean events in all", np.mean([sum(s.events.count for s in d) for d in data]), "")
     for name, (model, priors, least) in models.items():

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxdm.tracing import Numbers, Scalar, T
+
+TINY = 1e-18
+"""As good as zero, but its inverse square, as in a second derivative, fits float32."""
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -44,6 +48,31 @@ def exprel(x: Array) -> Array:
     )
 
 
+def _scaled_erfc(t: np.ndarray) -> np.ndarray:
+    return np.array([math.erfc(x) * math.exp(x * x) for x in 2 / t - 2]) / t
+
+
+# In powers of t - 0.6, where t = 2 / (2 + x), up to the x at which erfc underflows float32.
+_ERFC: Any = (
+    np.polynomial.Chebyshev.interpolate(_scaled_erfc, 9, domain=[1 / 6, 1])
+    .convert(kind=np.polynomial.Polynomial, domain=[-0.4, 1.6])
+    .coef.tolist()
+)
+
+
+@jax.custom_jvp
+def erfc(x: Array) -> Array:
+    """In float32, one polynomial where XLA has three: half the code and time, as accurate."""
+    if x.dtype == jnp.float64:
+        return jax.lax.erfc(x)
+    t = 2 / (2 + jnp.abs(x))
+    tail = jnp.exp(-x * x) * t * polynomial(_ERFC, t - 0.6)
+    return jnp.where(x < 0, 2 - tail, tail)
+
+
+erfc.defjvps(lambda dx, _, x: -2 / math.sqrt(math.pi) * jnp.exp(-x * x) * dx)
+
+
 @jax.jit
 def safe_sqrt(x: Numbers) -> Array:
     """The square root, with value and gradient zero at and below zero."""
@@ -52,7 +81,12 @@ def safe_sqrt(x: Numbers) -> Array:
 
 def safe_log(x: Array) -> Array:
     """The logarithm, levelling off far below any density that matters instead of diverging."""
-    return jnp.log(jnp.maximum(x, 1e-18))
+    return jnp.log(jnp.maximum(x, TINY))
+
+
+def log_rates(rate: Array, counts: Array) -> Array:
+    """The logarithm: -inf where there are `counts` but no rate, and else always finite."""
+    return safe_log(rate) + jnp.where((counts > 0) & (rate <= TINY), -jnp.inf, 0.0)
 
 
 @jax.jit
@@ -75,8 +109,8 @@ def integrate(
 ) -> Array:
     """The integral of an elementwise `function` over [start, start + width], elementwise."""
     nodes, weights = gauss_legendre(order)
-    x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * _along_last(nodes, start, width)
-    return width * jnp.sum(function(x) * _along_last(weights, start, width), axis=-1)
+    x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * along_last(nodes, start, width)
+    return width * jnp.sum(function(x) * along_last(weights, start, width), axis=-1)
 
 
 def end_term(end: Scalar, last_node: Array, last_value: Array) -> Array:
@@ -89,7 +123,8 @@ def end_term(end: Scalar, last_node: Array, last_value: Array) -> Array:
     return fixed(safe_ratio(last_value, end - last_node)) * (end - fixed(end)) ** 2 / 2
 
 
-def _along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
+def along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
+    """`values` along a new last axis, after those of `others`."""
     return values.reshape((1,) * max(map(jnp.ndim, others)) + (-1,))
 
 
@@ -128,7 +163,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     its neighbours under `vmap` and uses no matrix product that a GPU would round.
     """
     index = jnp.arange(len(matrix))
-    floor = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + 1e-18
+    floor = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + TINY
 
     def sweep(a: Array, k: Array) -> tuple[Array, Array]:
         here, pivot = index == k, a[k, k]

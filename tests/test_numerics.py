@@ -82,3 +82,12 @@ def test_a_matrix_that_is_not_positive_shows_in_the_pivots_but_not_the_inverse(d
 def test_matrix_times_vector():
     matrix, vector = np.arange(6.0).reshape(2, 3), np.array([1.0, -2.0, 4.0])
     assert_array_equal(jax.jit(numerics.apply)(matrix, vector), matrix @ vector)
+
+
+def test_erfc_holds_its_relative_precision_far_into_the_tail():
+    x = np.linspace(-6, 9, 30001, dtype=np.float32)
+    exact = special.erfc(x.astype(float))
+    assert np.all(np.abs(numerics.erfc(x) / exact - 1) < 5e-7 + 1e-7 * x**2)
+    slope = jax.vmap(jax.grad(numerics.erfc))(x)
+    assert_allclose(slope, -2 / np.sqrt(np.pi) * np.exp(-(x.astype(float) ** 2)), rtol=1e-5)
+    assert numerics.erfc(np.float32([np.inf, -np.inf])).tolist() == [0, 2]

@@ -44,7 +44,7 @@ def _simulated(truth: flags.Truth, apparatus: flags.Apparatus, settings: Setting
     given = values.assignments(truth.halo_parameter)
     if settings.v_max is not None and truth.halo in paper.MODELS:
         given = {"v_max": settings.v_max} | given
-    expected = Study.expected if truth.events is None else truth.events
+    expected = paper.EVENTS if truth.events is None else truth.events
     return Study(
         _detector(table, settings.paper),
         catalog.find_halo(truth.halo, given, values.HERE),

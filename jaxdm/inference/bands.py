@@ -11,7 +11,6 @@ from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 from jaxdm.tracing import compiled, in_blocks
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)
-BOUNDS = ("lo1", "hi1", "lo2", "hi2")
 BOUND_QUANTILES = 0.5 + np.array([-ONE_SIGMA, ONE_SIGMA, -TWO_SIGMA, TWO_SIGMA]) / 2
 _BLOCK = 512
 

@@ -10,13 +10,13 @@ from jaxdm.events.events import accumulate
 from jaxdm.inference.data_sets import DataSet, background_names, combine, components, unit_signal
 from jaxdm.inference.likelihood import Sketch
 from jaxdm.inference.space import Values
-from jaxdm.numerics import dot, safe_log, safe_ratio
+from jaxdm.numerics import TINY, dot, log_rates, safe_ratio
 from jaxdm.physics.halo import Halo
 from jaxdm.physics.response import Signal
 from jaxdm.physics.spectrum import energy_nodes, signal_rate, signal_reach
 
 _MOST_GROUPS = 32
-_GUESS_ROUNDS = 4
+_GUESS_ROUNDS = 6
 
 
 class Condensed(Sketch):
@@ -54,30 +54,49 @@ class Condensed(Sketch):
 
     def terms(self, halo: Halo, values: Values) -> tuple[list[Array], Array]:
         (parts, expected), names = self._parts(unit_signal(halo, values)), self._names
-        logs = [safe_log(combine(*p, values, name)) for p, name in zip(parts, names, strict=True)]
-        return logs, values["cross_section"] * expected + sum(values[n] for n in names if n)
+        rates = [combine(*part, values, name) for part, name in zip(parts, names, strict=True)]
+        backgrounds = sum(values[name] for name in names if name)
+        return [*map(log_rates, rates, self.counts)], values[
+            "cross_section"
+        ] * expected + backgrounds
 
     def guess(self, halo: Halo, values: Values, free: Collection[str]) -> Values:
-        """Share the events between the free amplitudes, by expectation-maximization."""
+        """Share the events between the free amplitudes."""
         (parts, expected), names = self._parts(unit_signal(halo, values)), self._names
-        seen, expected = [counts.sum() for counts in self.counts], jnp.maximum(expected, 1e-18)
+        seen, expected = [counts.sum() for counts in self.counts], jnp.maximum(expected, TINY)
         start = {name: (n + 1) / 2 for name, n in zip(names, seen, strict=True) if name}
-        start["cross_section"] = sum(seen) / expected
+        start["cross_section"] = jnp.maximum(sum(seen) + 1 - sum(start.values()), 0.5) / expected
         start = {name: value for name, value in start.items() if name in free}
         if not any(names) or not start:
             return start
 
         def improve(_: Array, amplitudes: Values) -> Values:
-            now, to_signal, new = values | amplitudes, jnp.ones(()), {}
-            for name, counts, (s, b) in zip(names, self.counts, parts, strict=True):
-                ratio = counts / jnp.maximum(combine(s, b, now, name), 1e-18)
-                to_signal += now["cross_section"] * jnp.sum(ratio * s)
-                if name:
-                    new[name] = now[name] * jnp.sum(ratio * b)
-            new["cross_section"] = to_signal / expected
-            return {name: new[name] for name in amplitudes}
+            steps = self._newton_steps(values | amplitudes, parts, expected, amplitudes)
+            length = 1 / jnp.max(jnp.stack([1.0, *(-1.25 * step for step in steps.values())]))
+            return {name: x * (1 + length * steps[name]) for name, x in amplitudes.items()}
 
         return jax.lax.fori_loop(0, _GUESS_ROUNDS, improve, start)
+
+    def _newton_steps(
+        self, now: Values, parts: list[tuple[Array, Array]], expected: Array, free: Collection[str]
+    ) -> Values:
+        """Relative steps of the `free` amplitudes. One more event for each keeps it positive.
+
+        Backgrounds couple only to the signal, so they are eliminated one by one.
+        """
+        slope, curvature, backgrounds = 1 - now["cross_section"] * expected, jnp.ones(()), {}
+        for name, counts, part in zip(self._names, self.counts, parts, strict=True):
+            share = safe_ratio(combine(*part, now, None), combine(*part, now, name))
+            signal, squares = jnp.sum(counts * share), jnp.sum(counts * share**2)
+            slope, curvature = slope + signal, curvature + squares
+            if name is not None and name in free:
+                others, mixed = counts.sum() + 1 - signal, signal - squares
+                alone, coupling = (others - now[name]) / (others - mixed), mixed / (others - mixed)
+                slope, curvature = slope - mixed * alone, curvature - mixed * coupling
+                backgrounds[name] = alone, coupling
+        step = slope / curvature if "cross_section" in free else jnp.zeros(())
+        steps = {name: alone - coupling * step for name, (alone, coupling) in backgrounds.items()}
+        return steps | {"cross_section": step}
 
 
 def _grouped(data: DataSet, groups: int) -> tuple[Array, Array]:

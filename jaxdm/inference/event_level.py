@@ -10,7 +10,7 @@ from jaxdm.inference.condensed import Condensed
 from jaxdm.inference.data_sets import DataSet, background_names, combine, components, unit_signal
 from jaxdm.inference.likelihood import Likelihood
 from jaxdm.inference.space import Values
-from jaxdm.numerics import dot, safe_log
+from jaxdm.numerics import dot, log_rates, safe_log
 from jaxdm.physics import spectrum
 from jaxdm.physics.halo import Halo
 from jaxdm.physics.response import Signal, evaluation_size
@@ -29,14 +29,14 @@ class ExtendedLikelihood(Likelihood):
         return background_names([each.detector for each in self.data])
 
     @abc.abstractmethod
-    def _log_rates(self, index: int, signal: Signal, values: Values) -> Array:
+    def _sum_of_logs(self, index: int, signal: Signal, values: Values) -> Array:
         """The sum of the log rate over one data set's events."""
 
     def log(self, halo: Halo, values: Values) -> Array:
         signal, total = unit_signal(halo, values), jnp.zeros(())
         for index, name in enumerate(self.names):
             count = spectrum.signal_count(self.data[index].detector, signal)
-            total += self._log_rates(index, signal, values) - combine(count, 1.0, values, name)
+            total += self._sum_of_logs(index, signal, values) - combine(count, 1.0, values, name)
         return total
 
     def status(self, free: int) -> Array:
@@ -57,12 +57,12 @@ class ExtendedLikelihood(Likelihood):
 class EventLikelihood(ExtendedLikelihood):
     """ln L = sum of ln rate(Q) - expected events."""
 
-    def _log_rates(self, index: int, signal: Signal, values: Values) -> Array:
+    def _sum_of_logs(self, index: int, signal: Signal, values: Values) -> Array:
         detector = self.data[index].detector
 
         def of_block(energy: Array, used: Array) -> Array:
             rate = combine(*components(energy, detector, signal), values, self.names[index])
-            return dot(safe_log(rate), used)
+            return dot(log_rates(rate, used), used)
 
         return accumulate(of_block, self.data[index].events, detector.q_min, detector.q_max)
 
@@ -78,7 +78,7 @@ class BinnedLikelihood(ExtendedLikelihood):
         pairs = zip(data, self.ceilings, strict=True)
         self.counts = tuple(_histogram(each, ceiling, bins) for each, ceiling in pairs)
 
-    def _log_rates(self, index: int, signal: Signal, values: Values) -> Array:
+    def _sum_of_logs(self, index: int, signal: Signal, values: Values) -> Array:
         detector, counts = self.data[index].detector, self.counts[index]
         nodes, weights = spectrum.energy_nodes(
             detector.q_min, self.ceilings[index], len(counts), _NODES_PER_BIN

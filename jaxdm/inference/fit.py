@@ -163,6 +163,9 @@ def solved(posterior: Posterior, search: Search | None) -> tuple[Problem, Optimu
         raise InputError(
             f"cannot fit {', '.join(posterior.names)}: {Status(int(peak.status)).text}"
         )
+    if isinstance(likelihood := posterior._problem.likelihood, ExtendedLikelihood):
+        for each in zip(likelihood.data, likelihood.names, strict=True):
+            goodness.require_possible(posterior._problem, peak.u, *each)
     if not np.isfinite(peak.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
     return posterior._problem, peak

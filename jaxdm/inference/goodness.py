@@ -10,6 +10,7 @@ from jaxdm.errors import InputError
 from jaxdm.inference.data_sets import DataSet, combine, components, unit_signal
 from jaxdm.inference.likelihood import Problem
 from jaxdm.inference.windowed import WindowLikelihood
+from jaxdm.numerics import TINY
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid
 from jaxdm.tracing import compiled, in_blocks
@@ -50,23 +51,35 @@ def _grid(problem: Problem, u: Array, data: DataSet) -> Array:
     return energy_grid(data.detector, unit_signal(problem.space.halo(values), values), 1024)
 
 
+def _rates_at(
+    problem: Problem, u: np.ndarray, data: DataSet, name: str | None, energy: np.ndarray
+) -> np.ndarray:
+    return in_blocks(lambda block: _rates(problem, u, data, name, block), energy, 2048).T
+
+
+def _energies(data: DataSet) -> np.ndarray:
+    return np.asarray(data.events.energy, float)[np.asarray(data._used)]
+
+
+def require_possible(problem: Problem, u: np.ndarray, data: DataSet, name: str | None) -> None:
+    """Raise if the model at `u` cannot give one of the events."""
+    if not len(events := _energies(data)):
+        return
+    if (impossible := events[_rates_at(problem, u, data, name, events)[1] <= TINY]).size:
+        raise InputError(
+            f"the best model gives no events at {impossible.max():.4g} keV in "
+            f"{data.detector.target.name}, where there is one: add a background, widen the "
+            "priors or narrow the range"
+        )
+
+
 def of_events(
     problem: Problem, u: np.ndarray, data: DataSet, name: str | None
 ) -> tuple[Goodness, Spectrum]:
     """Pearson's chi^2 in bins of equal expectation, about ten events each, and the spectrum."""
-
-    def rates(energy: np.ndarray) -> np.ndarray:
-        return in_blocks(lambda block: _rates(problem, u, data, name, block), energy, 2048).T
-
-    events = np.asarray(data.events.energy, float)[np.asarray(data._used)]
-    if len(events) and (impossible := events[rates(events)[1] <= 0]).size:
-        raise InputError(
-            f"the best model gives no events at {impossible[0]:.4g} keV in "
-            f"{data.detector.target.name}, where there is one: add a background, widen the "
-            "priors or narrow the range"
-        )
+    events = _energies(data)
     energy = np.asarray(_grid(problem, u, data), np.float64)
-    signal, total = rates(energy).astype(float)
+    signal, total = _rates_at(problem, u, data, name, energy).astype(float)
     running = np.append(0, np.cumsum(np.diff(energy) * (total[1:] + total[:-1]) / 2))
     bins = int(np.clip(len(events) // 10, 1, 20))
     seen, _ = np.histogram(np.interp(events, energy, running), bins, (0, running[-1]))

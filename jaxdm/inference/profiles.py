@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdm.errors import warn
 from jaxdm.inference.likelihood import Problem
-from jaxdm.inference.refine import Optimum, refine
+from jaxdm.inference.refine import LOOSE, Optimum, refine
 from jaxdm.inference.search import Search
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, compiled
@@ -17,7 +17,7 @@ from jaxdm.tracing import Numbers, compiled
 @compiled
 def _climb(problem: Problem, search: Search, start: Array, pinned: Array) -> Optimum:
     steps = search._steps(len(start))
-    return refine(problem.log_posterior, start, search.optimizer, steps, pinned, 1e-3)
+    return refine(problem.log_posterior, start, search.optimizer, steps, pinned, LOOSE)
 
 
 def _pinned_at(

@@ -11,11 +11,13 @@ from jax import Array
 from jaxdm.inference.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.numerics import apply, invert, varying_with
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers
+from jaxdm.tracing import Numbers, Scalar
 
 # Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
-_TOLERANCE = 1e-4
-_ACCEPTABLE = 1e-2
+TOLERANCE = 1e-4
+ACCEPTABLE = 1e-2
+LOOSE = 1e-3
+"""Where to stop if the curvature is not wanted."""
 
 
 class Optimum(NamedTuple):
@@ -54,7 +56,7 @@ def refine(
     optimizer: optax.GradientTransformation | None,
     steps: int,
     pinned: Array | bool = False,
-    tolerance: float = _TOLERANCE,
+    tolerance: Scalar = TOLERANCE,
 ) -> Optimum:
     """Climb `log_posterior` with its exact derivatives."""
 
@@ -69,7 +71,7 @@ def descend(
     look: Callable[[Array], Probe],
     start: Array,
     steps: int,
-    tolerance: float,
+    tolerance: Scalar,
     pinned: Array | bool = False,
     optimizer: optax.GradientTransformationExtraArgs | None = None,
 ) -> Optimum:
@@ -83,7 +85,8 @@ def descend(
         free = _on_free_axes(best, pinned)
         inverse, pivots = invert(free.hessian)
         remaining = apply(inverse, free.gradient)
-        decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(remaining * free.gradient), jnp.inf)
+        # NaN ends the loop: from a start that is not finite there is no way on.
+        decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(remaining * free.gradient), jnp.nan)
         remaining = jnp.where(pivots.min() > 0, remaining, jnp.inf)
         here = _on_free_axes(here, pinned)
         update, state = stepper.update(
@@ -108,7 +111,7 @@ def descend(
     finish = (decrement <= tolerance) & (jnp.abs(remaining).max() < 0.01)
     u = jnp.where(finish, jnp.clip(best.u - remaining, 0.0, 1.0), best.u)
     on_bound = jnp.any(~jnp.asarray(pinned) & ((u <= 0) | (u >= 1)))
-    status = jnp.where(decrement <= _ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
+    status = jnp.where(decrement <= ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
     # The extra curvature keeps the variance of an unconstrained parameter finite.
     covariance, _ = invert(best.hessian + 1e-3 * jnp.eye(len(u)))
     value = jnp.where(finish, decrement / 2, 0.0) - best.value

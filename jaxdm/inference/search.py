@@ -1,6 +1,7 @@
 """The search for a posterior's peak: a coarse scan, then refinement of its best points."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,14 +15,16 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihood import Problem, Sketch
 from jaxdm.inference.newton import Probe
-from jaxdm.inference.refine import Optimum, descend, refine
+from jaxdm.inference.refine import ACCEPTABLE, LOOSE, TOLERANCE, Optimum, descend, refine
 from jaxdm.inference.space import Space
 from jaxdm.numerics import dot
+from jaxdm.status import Status
 from jaxdm.tracing import compiled, whole
 
 _PER_AXIS = (1, 41, 11, 7)  # by the number of scanned parameters
+_MASSES, _BESIDE_MASS = 33, (1, 1, 4, 4)  # the mass spans decades, so it takes most points
 _SCATTERED = 512  # points, for more parameters than that
-_ROUGH_STEPS, _ROUGH_TOLERANCE = 4, 1e-3  # on a sketch: steps per parameter, and sigma squared
+_ROUGH_STEPS = 4  # per parameter, on a sketch
 
 
 class Search(eqx.Module):
@@ -51,13 +54,12 @@ class Search(eqx.Module):
         return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
 
 
-def scan_points(dimensions: int) -> np.ndarray:
+def scan_points(names: list[str]) -> np.ndarray:
     """A regular grid over the unit cube, or a low-discrepancy sequence where that is too large."""
-    if dimensions < len(_PER_AXIS):
-        side = _PER_AXIS[dimensions]
-        return np.indices((side,) * dimensions).reshape(dimensions, side**dimensions).T / max(
-            side - 1, 1
-        )
+    if (dimensions := len(names)) < len(_PER_AXIS):
+        side = (_BESIDE_MASS if "mass" in names else _PER_AXIS)[dimensions]
+        axes = [np.linspace(0, 1, _MASSES if name == "mass" else side) for name in names]
+        return np.array(list(itertools.product(*axes)))
     root = 2.0
     for _ in range(50):  # Roberts' generalized golden ratio
         root = (1 + root) ** (1 / (dimensions + 1))
@@ -72,7 +74,7 @@ def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
     space, likelihood = problem.space, problem.likelihood
     scanned = np.array([likelihood.scanned(name) for name in space.names])
     guessed = [name for name in space.names if not likelihood.scanned(name)]
-    design = scan_points(int(scanned.sum()))
+    design = scan_points([name for name in space.names if name not in guessed])
     grid = np.full((len(design), len(scanned)), 0.5)
     grid[:, scanned] = design
 
@@ -118,18 +120,25 @@ def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
 
 
 @compiled
-def maximize(problem: Problem, search: Search) -> Optimum:
-    """The highest point of the posterior. Its status includes that of the data."""
-    space = problem.space
+def maximize(problem: Problem, search: Search, thrifty: bool = False) -> Optimum:
+    """The highest point of the posterior. Its status includes that of the data.
+
+    With hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. `thrifty`
+    trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
+    """
+    space, tolerance = problem.space, jnp.asarray(TOLERANCE)
     sketch = problem.likelihood.sketch(space.halo(space.values(jnp.zeros(len(space.names)))))
-    starts = _scan(problem, sketch, search.starts)
+    starts, possible = _scan(problem, sketch, search.starts), jnp.ones((), bool)
     if sketch is not None:
-        rough = functools.partial(_scoring, sketch, space)
-        starts = _highest(
-            lambda u: descend(rough, u, _ROUGH_STEPS * len(u), _ROUGH_TOLERANCE), starts
-        ).u[None]
-    steps = search._steps(len(space.names))
-    optimum = _highest(lambda u: refine(problem.log_posterior, u, search.optimizer, steps), starts)
+        look, steps = functools.partial(_scoring, sketch, space), _ROUGH_STEPS * len(space.names)
+        rough = _highest(lambda u: descend(look, u, steps, LOOSE), starts)
+        starts, possible = rough.u[None], jnp.isfinite(rough.log_posterior)
+        if thrifty:
+            events = sum(counts.sum() for counts in sketch.counts)
+            tolerance = jnp.clip(TOLERANCE * events / 10, TOLERANCE, ACCEPTABLE)
+    how = (search.optimizer, search._steps(len(space.names)), False, tolerance)
+    optimum = _highest(lambda u: refine(problem.log_posterior, u, *how), starts)
     free = len(set(problem.space.names) & set(problem.space.halo_names))
-    status = jnp.maximum(optimum.status, problem.likelihood.status(free))
+    status = jnp.where(possible, optimum.status, Status.NOT_CONVERGED)
+    status = jnp.maximum(status, problem.likelihood.status(free))
     return optimum._replace(status=status.astype(jnp.int32))

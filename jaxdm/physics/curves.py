@@ -94,6 +94,10 @@ def evaluate(curve: Any, energy: Array, element: str | None = None) -> Array:
     return elementwise(curve, energy) if callable(curve) else jnp.full_like(energy, curve)
 
 
+def is_constant(curve: Any) -> bool:
+    return curve is None or eqx.is_array_like(curve)
+
+
 def pieces(curve: Any, elements: tuple[str, ...], name: str) -> list[Any]:
     """The numbers, tables and functions in a curve, whose mappings may name only `elements`."""
     if isinstance(curve, dict):

@@ -71,6 +71,8 @@ class Detector(eqx.Module):
         sharp = isinstance(resolution, int | float) and resolution == 0
         self.resolution = self._curve(None if sharp else resolution, "the resolution", non_negative)
         self.background = self._curve(background, "the background", non_negative, summed=True)
+        if self.resolution is not None and not is_traced(self):
+            self._check_margins()
 
     def _curve(
         self,
@@ -109,6 +111,20 @@ class Detector(eqx.Module):
                 f"{name} is tabulated from {first:g} to {last:g} keV and is taken as {taken} in "
                 f"the rest of the range, {self.q_min:g} to {self.q_max:g} keV"
             )
+
+    def _check_margins(self) -> None:
+        """Warn of a true efficiency that stops where recoils are still smeared into the range."""
+        parts = pieces(self.true_efficiency, self.target.elements, "the efficiency")
+        for table in (part for part in parts if isinstance(part, Curve)):
+            edges, ends = np.array([self.q_min, self.q_max]), np.array([0, -1])
+            with jax.ensure_compile_time_eval():
+                sigma = np.asarray(evaluate(self.resolution, jax.numpy.asarray(edges)))
+            stops, values = np.asarray(table.energies)[ends], np.asarray(table.values)[ends]
+            for stop in stops[(stops > 0) & (values > 0.01) & (abs(stops - edges) < 2 * sigma)]:
+                warn(
+                    f"the efficiency in true energy is zero beyond {stop:g} keV, though the "
+                    "resolution carries recoils from there into the range: extend its table"
+                )
 
 
 def as_detectors(detectors: Any) -> tuple[Detector, ...]:

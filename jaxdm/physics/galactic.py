@@ -9,10 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import erfc
 
 from jaxdm.errors import InputError
-from jaxdm.numerics import elementwise, integrate
+from jaxdm.numerics import elementwise, erfc, integrate
 from jaxdm.physics.halo import Halo, Tails
 from jaxdm.physics.maxwellians import shifted_f1, shifted_tails
 from jaxdm.tracing import Scalar, finite, non_negative, positive

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import erfc
 
-from jaxdm.numerics import by_precision, exprel
+from jaxdm.numerics import by_precision, erfc, exprel
 from jaxdm.physics.halo import Halo, Tails
 from jaxdm.tracing import Scalar, finite, non_negative, positive, positive_or_infinite
 

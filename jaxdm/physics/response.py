@@ -99,5 +99,4 @@ def over_channels(
 
 def evaluation_size(detector: Detector, energies: int) -> int:
     """How many recoil rates make up the measured rate at so many energies."""
-    nodes = 1 if detector.resolution is None else smearing.NODES
-    return energies * nodes * len(detector.target.nuclei)
+    return energies * smearing.nodes_for(detector) * len(detector.target.nuclei)

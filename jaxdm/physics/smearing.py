@@ -7,16 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import erfc
 
-from jaxdm.numerics import dot, end_term, gauss_legendre, interpolate_rows, safe_sqrt
-from jaxdm.physics.curves import Curve, evaluate
+from jaxdm.numerics import (
+    along_last,
+    dot,
+    end_term,
+    erfc,
+    gauss_legendre,
+    interpolate_rows,
+    safe_sqrt,
+)
+from jaxdm.physics.curves import Curve, evaluate, is_constant
 from jaxdm.physics.detector import Detector
 from jaxdm.tracing import Numbers, Scalar
 
-NODES = 32
+_ORDER, _PANELS_FOR_CURVES = 32, 4
 _SIGMAS = 6.0  # how far the resolution carries an event
-_TABLE_CELLS = 2048
+_TABLE_CELLS = 1024
 
 
 def _sigma(true: Numbers, detector: Detector) -> Array:
@@ -32,13 +39,22 @@ def highest_measured(true: Array, detector: Detector) -> Array:
     return true + _SIGMAS * _sigma(true, detector)
 
 
+def nodes_for(detector: Detector) -> int:
+    """How many true energies make up one measured one. An efficiency may have finer features."""
+    if detector.resolution is None:
+        return 1
+    return _ORDER * (1 if is_constant(detector.true_efficiency) else _PANELS_FOR_CURVES)
+
+
 def true_range(measured: Array, detector: Detector) -> tuple[Array, Array]:
-    """The true energies that can be measured here."""
-    # The width may grow with energy, so the upper end is approached from above.
+    """The true energies that can be measured here, whether the width grows or falls with them."""
+    lower = measured[..., None] * along_last(np.linspace(0, 1, 5), measured)
+    reach = _SIGMAS * _sigma(lower, detector)
+    low = measured - jnp.max(jnp.where(lower + reach >= measured[..., None], reach, 0.0), axis=-1)
     high = 2 * measured + 0.1 * detector.q_max
     for _ in range(4):
         high = measured + _SIGMAS * _sigma(high, detector)
-    return jnp.maximum(measured - _SIGMAS * _sigma(measured, detector), 0.0), high
+    return jnp.maximum(low, 0.0), jnp.maximum(high, measured + reach[..., -1])
 
 
 def smeared(
@@ -46,16 +62,20 @@ def smeared(
 ) -> Array:
     """The rate at `measured` energies, for a `rate` in true energy that stops at `endpoint`."""
     unbounded = true_range(measured, detector)
-    low, high = (jnp.minimum(end, jax.lax.stop_gradient(endpoint)) for end in unbounded)
-    nodes, weights = gauss_legendre(NODES)
-    true = low[..., None] + (high - low)[..., None] * np.expand_dims(nodes, tuple(range(low.ndim)))
+    low, high = (jnp.minimum(end, jax.lax.stop_gradient(endpoint))[..., None] for end in unbounded)
+    # Nodes spread as sinh(x), so that the long tail of a growing width leaves enough in the peak.
+    centre = jnp.minimum(measured[..., None], high)
+    scale = _SIGMAS / 2 * _sigma(centre, detector)
+    first, last = (jnp.arcsinh((end - centre) / scale) for end in (low, high))
+    nodes, weights = gauss_legendre(_ORDER, nodes_for(detector) // _ORDER)
+    x = first + (last - first) * along_last(nodes, measured)
+    true = jnp.maximum(centre + scale * jnp.sinh(x), low)
     sigma = _sigma(true, detector)
     gaussian = jnp.exp(-(((measured[..., None] - true) / sigma) ** 2) / 2) / sigma
     values = rate(true) * gaussian / math.sqrt(2 * math.pi)
     at_end = end_term(endpoint, true[..., -1], values[..., -1])
-    return (high - low) * dot(values, jnp.asarray(weights)) + jnp.where(
-        high < unbounded[1], at_end, 0.0
-    )
+    integral = dot(values * (scale * (last - first) * jnp.cosh(x)), jnp.asarray(weights))
+    return integral + jnp.where(endpoint < unbounded[1], at_end, 0.0)
 
 
 def acceptance_breaks(detector: Detector) -> Array:
@@ -77,9 +97,9 @@ def acceptance(true: Array, detector: Detector, element: str) -> Array:
 
 def _mean_efficiency(true: Array, detector: Detector, element: str) -> Array:
     """The efficiency, averaged over the energies in the range at which a recoil is measured."""
-    if detector.efficiency is None:
-        return jnp.ones_like(true)
-    true, (nodes, weights) = true[:, None], gauss_legendre(NODES)
+    if is_constant(detector.efficiency):
+        return evaluate(detector.efficiency, true)
+    true, (nodes, weights) = true[:, None], gauss_legendre(_ORDER, _PANELS_FOR_CURVES)
     sigma = _sigma(true, detector)
     low, high = (
         jnp.clip(true + reach * sigma, detector.q_min, detector.q_max)

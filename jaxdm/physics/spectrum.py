@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.numerics import dot, end_term, gauss_legendre
-from jaxdm.physics.curves import Combined, Exponential, evaluate, pieces
+from jaxdm.physics.curves import Combined, Exponential, evaluate, is_constant, pieces
 from jaxdm.physics.detector import Detector
 from jaxdm.physics.halo import Halo, check_shape
 from jaxdm.physics.response import Channel, Signal, over_channels
@@ -150,7 +150,7 @@ def energy_grid(detector: Detector, signal: Signal, cells: int) -> Array:
 def panels_for(detector: Detector, halo: Halo) -> int:
     """How many quadrature panels resolve this signal."""
     curves = (detector.efficiency, detector.true_efficiency)
-    plain = all(curve is None or eqx.is_array_like(curve) for curve in curves)
+    plain = all(map(is_constant, curves))
     return max(halo.cells, 0 if plain else _PANELS_FOR_CURVES)
 
 

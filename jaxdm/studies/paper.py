@@ -20,6 +20,7 @@ from jaxdm.tracing import positive
 FORM_FACTOR = "woods-saxon"
 MASS_CUTS = "paper"
 OPTIONS: dict[str, Any] = {"normalization": "none", "mass_error": "diagonal"}
+EVENTS = 500.0
 TARGET, MASS_TARGETS = "Ge76", ("Si28", "Ge76")
 
 _TRUTH = {"v0": 220.0, "ve": 231.0, "dv": 11.0, "k": 2.0}

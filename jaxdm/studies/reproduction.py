@@ -178,6 +178,7 @@ def _population(
         detector,
         paper.halo(halo),
         mass,
+        expected=paper.EVENTS,
         background_fraction=background,
         mass_detectors=pair,
         binning=binning,

@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
 
 def _solve(likelihood: Likelihood, fitter: Fitter) -> Outcome:
     problem = Problem(likelihood, fitter.space)
-    peak = maximize(problem, fitter.search)
+    peak = maximize(problem, fitter.search, thrifty=True)
     evidence = integrate_posterior(problem, peak, 512, 2).log if fitter.with_evidence else None
     return Outcome(peak.u, peak.covariance, peak.status, evidence)
 

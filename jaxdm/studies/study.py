@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
+from jaxdm.estimators.mass import CUTS, MASS_RANGE
 from jaxdm.events.events import Events
 from jaxdm.inference.comparison import check_models
 from jaxdm.inference.search import Search
-from jaxdm.inference.space import Model, Priors, model_name
+from jaxdm.inference.space import Model, Priors, Space, model_name
 from jaxdm.inference.windowed import WindowOptions
 from jaxdm.physics.detector import Detector, as_detectors
 from jaxdm.physics.halo import Halo
@@ -34,7 +35,7 @@ class Study:
         detector: where f1 is measured. The event-level method also takes a list.
         halo, wimp_mass, cross_section, density: the truth, in GeV, cm^2 and GeV/cm^3.
         model, priors: what is fitted, as in `Posterior`.
-        expected: mean events in each data set, which sets its exposure; None keeps the exposures.
+        expected: mean events in each data set. It replaces the detectors' exposures.
         background_fraction: as in `simulate`. The event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
             two by the windowed method, and from all data sets at once by the event-level one.
@@ -46,7 +47,7 @@ class Study:
         truth: the values that the fits are held against; by default the halo's of the same name.
 
     >>> import jaxdm
-    >>> study = Study(jaxdm.Detector("Ge76"), jaxdm.shifted_v0(220), 100,
+    >>> study = Study(jaxdm.Detector("Ge76"), jaxdm.shifted_v0(220), 100, expected=500,
     ...               model=jaxdm.shifted_v0, priors={"v0": jaxdm.Flat(160, 300)})
     >>> 217 < study.run(experiments=1000).parameters["v0"].median < 224
     True
@@ -56,11 +57,11 @@ class Study:
     halo: Halo
     wimp_mass: float
     model: Model | None = None
-    priors: Priors = dataclasses.field(default_factory=dict)
+    priors: Priors | None = None
     _: dataclasses.KW_ONLY
     cross_section: float = ZEPTOBARN
     density: float = LOCAL_DENSITY
-    expected: float | None = 500.0
+    expected: float | None = None
     background_fraction: float | None = None
     mass_detectors: Sequence[Detector] | None = None
     method: str = "windows"
@@ -75,6 +76,7 @@ class Study:
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
+        one_of(self.mass_cuts, CUTS, "mass cuts")
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         for name in _WINDOWS_ONLY if self.method == "events" else ("bins",):
             if getattr(self, name) != defaults[name]:
@@ -97,9 +99,8 @@ class Study:
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
-        task = plan.task(self.model, self.priors, self.search)
-        for name in self.truth or {}:
-            one_of(name, dict.fromkeys([*task.fitter.space.names, "mass"]), "parameter in truth:")
+        task = plan.task(self.model, self.priors or {}, self.search)
+        self._check_truth(plan, task.fitter.space)
         harvest = plan.run(
             [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
         )
@@ -121,7 +122,9 @@ class Study:
         """
         plan = self._plan(seed)
         tasks = [
-            plan.task(model, {**self.priors, **priors}, self.search, with_evidence=True)
+            plan.task(
+                model, {**(self.priors or {}), **(priors or {})}, self.search, with_evidence=True
+            )
             for model, priors in check_models(models).values()
         ]
         outcomes = dict(
@@ -142,6 +145,9 @@ class Study:
 
     def _plan(self, seed: int) -> plans.Plan:
         world, measured = self._world(seed), self.mass_detectors is not None
+        mean = sum(float(s.signal_events + s.background_events) for s in world.sources)
+        if mean < 0.01:
+            raise InputError(f"only {mean:.2g} events are expected: give expected, or an exposure")
         if self.method == "events":
             return plans.EventPlan(world, measured, self.bins)
         options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
@@ -154,6 +160,17 @@ class Study:
             truth["dv"] = truth["ve"] - truth["v0"]
         truth |= {"mass": self.wimp_mass, "cross_section": self.cross_section}
         return truth | {"density": self.density} | plan.truth() | dict(self.truth or {})
+
+    def _check_truth(self, plan: plans.Plan, space: Space) -> None:
+        ranges = space.physical(np.outer([0, 1], np.ones(len(space.names))))
+        for name in self.truth or {}:
+            one_of(name, {"mass": None} | ranges, "parameter in truth:")
+        if plan.mass_measured and self.method == "windows":
+            ranges["mass"] = MASS_RANGE
+        for name, value in self._truth(plan).items():
+            low, high = ranges.get(name, (value, value))
+            if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
+                warn(f"the true {name}, {value:g}, is outside the searched {low:g} to {high:g}")
 
     def _about(self, seed: int, **more: Any) -> dict[str, Any]:
         return {"seed": seed, "setup": describe(self) | describe(more | {"precision": precision()})}

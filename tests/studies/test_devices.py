@@ -8,6 +8,7 @@ import sys
 from dataclasses import replace
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,7 +30,8 @@ assert (jax.device_count(), jax.local_device_count()) == (4, 2)
 from jaxdm import Binning, Detector, Flat, Study, shifted_v0
 
 priors, binning = {"v0": Flat(160, 300)}, Binning(5, 10, 3)
-study = Study(Detector("Ge76"), shifted_v0(220), 100, shifted_v0, priors, binning=binning)
+arguments = Detector("Ge76"), shifted_v0(220), 100, shifted_v0, priors
+study = Study(*arguments, expected=500, binning=binning)
 np.save(out, study.run(203, seed=3, chunk=16).fits["v0"])
 """
 

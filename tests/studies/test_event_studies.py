@@ -18,3 +18,10 @@ def test_event_fits_reach_the_fisher_bound_despite_a_background():
         assert abs(spread.distance) < 0.2
         assert spread.sigma == pytest.approx(float(bound.sigma[name]), rel=0.12)
         assert 0.62 < spread.coverage1 < 0.75
+
+    for index in range(20):  # a study saves the last evaluation of each search
+        (events,) = study.events(index)
+        detector = study._world(0).sources[0].detector
+        priors = PRIORS | {"mass": 100, "background": Flat(0, 640)}
+        alone = jaxdm.Posterior(jaxdm.DataSet(events, detector), shifted_v0, priors).maximize()
+        assert abs(result.fits["v0"][index] - alone.values["v0"]) < 0.01 * alone.sigma["v0"]

@@ -82,6 +82,11 @@ def test_failed_experiments_are_counted_and_left_out(study):
     assert result.parameters["v0"].median == pytest.approx(np.median(result.fits["v0"][good]))
 
 
+def test_a_truth_outside_the_prior_is_noticed(study):
+    with pytest.warns(JaxdmWarning, match="true v0, 220, is outside"):
+        replace(study, priors={"v0": Flat(250, 300)}).run(10)
+
+
 def test_the_true_model_wins_most_comparisons(study):
     models = {"true": (shifted_v0, {"v0": Flat(160, 300)})}
     models["too fast"] = (shifted_v0, {"v0": Flat(280, 400)})
@@ -97,6 +102,8 @@ def test_the_true_model_wins_most_comparisons(study):
         ({}, {"seed": -1}, "seed"),
         ({}, {"chunk": 0}, "chunk"),
         ({"wimp_mass": -5}, {}, "WIMP mass"),
+        ({"expected": None}, {}, "give expected"),
+        ({"mass_cuts": "nonsense"}, {}, "unknown mass cuts"),
         ({"model": None}, {}, "no model"),
         ({"bins": 10}, {}, "bins does not apply"),
         ({"method": "events"}, {}, "binning does not apply"),
