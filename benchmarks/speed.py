@@ -1,5 +1,6 @@
 """Speed and memory, as ratios within one run: `python benchmarks/speed.py [PART ...]`."""
 
+import dataclasses
 import importlib.util
 import sys
 import tempfile
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import numpy_events
 import numpy_study
+import optax
 from measure import Line, process, report, seconds, side_by_side
 from setups import REFERENCE_COMMAND, padded_events, paper_study, reference_study
 
@@ -23,7 +25,7 @@ def run(study: jaxdm.Study, experiments: int = EXPERIMENTS) -> jaxdm.StudyResult
 
 
 def stages() -> Iterator[Line]:
-    """Each stage of the reference study: compiling it, and 5,000 experiments on one thread."""
+    """Each stage of the reference study: compiling it, and 5,000 experiments, chunk by chunk."""
     study, lines = reference_study(), []
     plan = study._plan(seed=0)
     tasks = [plan.task(study.model, study.priors)]
@@ -62,6 +64,17 @@ def windows() -> Iterator[Line]:
     yield Line("NumPy", 1e3 * slow["NumPy"], "ms")
     yield Line("NumPy / jaxdm", slow["NumPy"] / slow["jaxdm"], least=20)
     yield Line("jaxdm / floor", quick["jaxdm"] / quick["floor"], most=4)
+
+
+def optimizers() -> Iterator[Line]:
+    """The reference study with other optimizers than the default."""
+    default = reference_study()
+    run(default)
+    for name, optimizer in {"L-BFGS": optax.lbfgs(), "Adam": optax.adam(0.01)}.items():
+        study = dataclasses.replace(default, search=jaxdm.Search(optimizer))
+        yield Line(f"{name}: first run", seconds(lambda s=study: run(s)), "s")
+        times = side_by_side({name: lambda s=study: run(s), "Newton": lambda: run(default)}, 5)
+        yield Line(f"{name} / damped Newton", times[name] / times["Newton"])
 
 
 def events() -> Iterator[Line]:
@@ -163,4 +176,4 @@ def memory() -> Iterator[Line]:
 
 if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
-    sys.exit(report([processes, memory, stages, windows, events, spectra, scale]))
+    sys.exit(report([processes, memory, stages, windows, optimizers, events, spectra, scale]))
