@@ -1,29 +1,33 @@
 """The studies that are timed and validated."""
 
-import math
-
 import numpy as np
 
-from jaxdm import Binning, Detector, Flat, Gaussian, ShiftedMaxwellian, Study, shifted_v0
+from jaxdm import Detector, Flat, Gaussian, ShiftedMaxwellian, Study, StudyResult, shifted_v0
+from jaxdm.studies import paper
 
-HALO = ShiftedMaxwellian(220, 231)
+EXPERIMENTS = 5000
+HALO = paper.halo("shifted")
 REFERENCE_COMMAND = [
     *("study", "--paper", "--reconstruct-mass", "--model", "shifted"),
     *("--prior", "v0=230+-20,160..300", "--prior", "ve=245+-20,160..300"),
 ]
-AS_PAPER = {"mass_cuts": "paper", "normalization": "none", "mass_error": "diagonal"}
+AS_PAPER = {"mass_cuts": paper.MASS_CUTS, **paper.OPTIONS}
+
+
+def run(study: Study, experiments: int = EXPERIMENTS) -> StudyResult:
+    return study.run(experiments, progress=False)
 
 
 def paper_study(mass: float = 100, q_min: float = 0, *, measure_mass: bool, **options) -> Study:
     """The paper's data sets, ranges and bins for this mass, with a flat prior on v0."""
-    q_max, binning = (50, Binning(4, 5, 2)) if mass <= 25 else (100, Binning(5, 10, 3))
-    form_factor = options.pop("form_factor", "woods-saxon")
+    q_max, binning = paper.energy_range(mass)
+    form_factor = options.pop("form_factor", paper.FORM_FACTOR)
     own, *pair = (
         Detector(target, q_min, q_max, form_factor=form_factor)
-        for target in ("Ge76", "Si28", "Ge76")
+        for target in (paper.TARGET, *paper.MASS_TARGETS)
     )
     defaults = {"detector": own, "model": shifted_v0, "priors": {"v0": Flat(160, 300)}}
-    defaults |= {"expected": 500}
+    defaults |= {"expected": paper.EVENTS}
     defaults |= {} if options.get("method") == "events" else {"binning": binning}
     pair = pair if measure_mass else None
     return Study(halo=HALO, wimp_mass=mass, mass_detectors=pair, **defaults | options)
@@ -32,7 +36,7 @@ def paper_study(mass: float = 100, q_min: float = 0, *, measure_mass: bool, **op
 def reference_study() -> Study:
     """What `REFERENCE_COMMAND` runs."""
     priors = {"v0": Gaussian(230, 20, 160, 300), "ve": Gaussian(245, 20, 160, 300)}
-    priors["v_max"] = math.inf
+    priors = paper.uncut(ShiftedMaxwellian, priors)
     return paper_study(measure_mass=True, model=ShiftedMaxwellian, priors=priors, **AS_PAPER)
 
 

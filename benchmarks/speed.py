@@ -12,16 +12,11 @@ import numpy_events
 import numpy_study
 import optax
 from measure import Line, process, report, seconds, side_by_side
-from setups import REFERENCE_COMMAND, padded_events, paper_study, reference_study
+from setups import EXPERIMENTS, REFERENCE_COMMAND, padded_events, paper_study, reference_study, run
 
 import jaxdm
 
-EXPERIMENTS = 5000
 JAXDM = [sys.executable, "-m", "jaxdm"]
-
-
-def run(study: jaxdm.Study, experiments: int = EXPERIMENTS) -> jaxdm.StudyResult:
-    return study.run(experiments, progress=False)
 
 
 def stages() -> Iterator[Line]:

@@ -1,19 +1,18 @@
 """Right answers at full size, where tests are small: `python benchmarks/validate.py [PART ...]`."""
 
-import math
 import sys
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 from measure import Line, report
-from setups import AS_PAPER, paper_study, reference_study
+from setups import AS_PAPER, EXPERIMENTS, paper_study, reference_study, run
 
 import jaxdm
 from jaxdm import Curve, Detector, Flat, Study
+from jaxdm.studies import paper
 from jaxdm.studies.threads import cores, in_order
 
-EXPERIMENTS = 5000
 FIVE_MODELS = {
     "simple": (jaxdm.SimpleMaxwellian, {"v0": Flat(160, 400)}),
     "shifted_v0": (jaxdm.shifted_v0, {"v0": Flat(160, 300)}),
@@ -21,10 +20,6 @@ FIVE_MODELS = {
     "shifted_dv": (jaxdm.shifted_dv, {"v0": Flat(160, 300), "dv": Flat(-50, 80)}),
     "modified": (jaxdm.ModifiedMaxwellian, {"v0": Flat(160, 300), "k": Flat(0.5, 3.5)}),
 }
-
-
-def run(study: Study, experiments: int = EXPERIMENTS) -> jaxdm.StudyResult:
-    return study.run(experiments, progress=False)
 
 
 def tables(seeds: int = 5) -> Iterator[Line]:
@@ -81,8 +76,8 @@ def refinement() -> Iterator[Line]:
     points = jax.tree.map(lambda *each: np.stack(each), *points)
     for normalization in ("range", "none"):
         for name, (model, priors) in FIVE_MODELS.items():
-            if normalization == "none" and name != "modified":
-                priors = priors | {"v_max": math.inf}
+            if normalization == "none":
+                priors = paper.uncut(model, priors)
             share = np.mean(_lead(points, model, priors, normalization) > -1e-3)
             yield Line(f"{name}, normalization {normalization}", 100 * share, "%", least=99.9)
 

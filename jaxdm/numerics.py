@@ -62,7 +62,7 @@ _ERFC: Any = (
 
 @jax.custom_jvp
 def erfc(x: Array) -> Array:
-    """In float32, one polynomial where XLA has three: half the code and time, as accurate."""
+    """In float32, one polynomial where XLA has three, which is quicker to compile and run."""
     if x.dtype == jnp.float64:
         return jax.lax.erfc(x)
     t = 2 / (2 + jnp.abs(x))

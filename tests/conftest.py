@@ -3,6 +3,7 @@ import pathlib
 
 import pytest
 
+import jaxdm
 from jaxdm.cli.running import prefer_quick_compilation
 
 # Compiling is most of the tests' time. Both settings must come before JAX is imported.
@@ -20,6 +21,22 @@ def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def detector():
+    return jaxdm.Detector("Ge76", form_factor="woods-saxon")
+
+
+@pytest.fixture(scope="session")
+def example():
+    """The energies in a shipped file."""
+    return lambda name: jaxdm.read_events(jaxdm.example_path(name)).to_numpy().astype(float)
+
+
+@pytest.fixture(scope="session")
+def energy(example):
+    return example("ge76.csv")
 
 
 @pytest.fixture

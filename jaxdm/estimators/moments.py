@@ -62,10 +62,13 @@ class Terms(eqx.Module):
         weighted = not weights.is_unweighted(self.detector)
         return {(i, j, p): (i * weighted, j, p) for i, j, p in self.keys}
 
+    def _distinct(self) -> list[Key]:
+        return sorted(set(self._rows().values()))
+
     def __call__(self, energy: Array, used: Array) -> Array:
         weight, root = weights.event_weights(energy, used, self.detector), jnp.sqrt(energy)
         inverse_root, inverse_form = 1 / root, 1 / weights.form_factor(energy, self.detector)
-        keys = sorted(set(self._rows().values()))
+        keys = self._distinct()
         factors = {(i, j): used * weight**i * inverse_form**j for i, j in {k[:2] for k in keys}}
         powers = {p: root**p if p >= 0 else inverse_root**-p for p in {k[2] for k in keys}}
         rows = [factors[i, j] * powers[p] for i, j, p in keys]
@@ -73,7 +76,7 @@ class Terms(eqx.Module):
 
     def named(self, totals: Array) -> Sums:
         """The sums by key, from the totals of the rows."""
-        rows = dict(zip(sorted(set(self._rows().values())), totals, strict=True))
+        rows = dict(zip(self._distinct(), totals, strict=True))
         return {key: rows[row] for key, row in self._rows().items()}
 
 

@@ -33,6 +33,10 @@ class Source(eqx.Module):
     signal_events: Array
     background_events: Array
 
+    @property
+    def events(self) -> Array:
+        return self.signal_events + self.background_events
+
 
 def check_numbers(
     expected: Scalar | None, background_fraction: Scalar | None
@@ -64,7 +68,7 @@ def calibrate(
 def _padded_length(source: Source, signal: Signal, expected: Scalar | None) -> int:
     """The capacity for a source, after checking that it gives the events asked for."""
     if not is_traced(source):
-        mean = float(source.signal_events) + float(source.background_events)
+        mean = float(source.events)
         if math.isnan(float(source.background_events)):
             raise InputError("the detector's background is zero or undefined: it cannot be scaled")
         if expected is not None and not mean > 0:
@@ -102,7 +106,7 @@ def _survey(
 ) -> tuple[Source, tuple[Array, Array], Array]:
     source = calibrate(detector, signal, expected, share)
     # A mean that is NaN or beyond int32 must still show as an overflow.
-    mean = jnp.fmin(source.signal_events + source.background_events, 1e9)
+    mean = jnp.fmin(source.events, 1e9)
     return source, fine_histogram(source.detector, signal), mean
 
 

@@ -55,10 +55,8 @@ class Condensed(Sketch):
     def terms(self, halo: Halo, values: Values) -> tuple[list[Array], Array]:
         (parts, expected), names = self._parts(unit_signal(halo, values)), self._names
         rates = [combine(*part, values, name) for part, name in zip(parts, names, strict=True)]
-        backgrounds = sum(values[name] for name in names if name)
-        return [*map(log_rates, rates, self.counts)], values[
-            "cross_section"
-        ] * expected + backgrounds
+        total = values["cross_section"] * expected + sum(values[name] for name in names if name)
+        return [*map(log_rates, rates, self.counts)], total
 
     def guess(self, halo: Halo, values: Values, free: Collection[str]) -> Values:
         """Share the events between the free amplitudes."""

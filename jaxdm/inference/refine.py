@@ -63,8 +63,23 @@ def refine(
     def loss(u: Array) -> Array:
         return -log_posterior(u)
 
-    stepper = optax.with_extra_args_support(optimizer) if optimizer else None
+    stepper = _adapted(optimizer, loss) if optimizer else None
     return descend(lambda u: probe(loss, u), start, steps, tolerance, pinned, stepper)
+
+
+def _adapted(
+    optimizer: optax.GradientTransformation, loss: Callable[[Array], Array]
+) -> optax.GradientTransformationExtraArgs:
+    """A user's optimizer, given what optax's line searches need and nothing that they refuse."""
+    inner = optax.with_extra_args_support(optimizer)
+
+    def inside(u: Array) -> Array:
+        return loss(jnp.clip(u, 0.0, 1.0))
+
+    def update(gradient: Array, state: Any, u: Array, *, value: Array, **_: Any) -> Any:
+        return inner.update(gradient, state, u, value=value, grad=gradient, value_fn=inside)
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
 def descend(
@@ -90,13 +105,7 @@ def descend(
         remaining = jnp.where(pivots.min() > 0, remaining, jnp.inf)
         here = _on_free_axes(here, pinned)
         update, state = stepper.update(
-            here.gradient,
-            state,
-            u,
-            value=here.value,
-            grad=here.gradient,
-            **({} if optimizer else {"hessian": here.hessian, "newton_step": -remaining}),
-            value_fn=lambda u: look(jnp.clip(u, 0.0, 1.0)).value,
+            here.gradient, state, u, value=here.value, hessian=here.hessian, newton_step=-remaining
         )
         u = jnp.where(pinned, u, jnp.clip(optax.apply_updates(u, update), 0.0, 1.0))
         return count + 1, u, state, best, decrement, remaining

@@ -33,16 +33,17 @@ class Layout(NamedTuple):
     devices: tuple[Any, ...]
 
     @property
-    def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (_AXIS,))
+    def mesh(self) -> Mesh | None:
+        """None for one device, which needs no sharding."""
+        return Mesh(np.array(self.devices), (_AXIS,)) if len(self.devices) > 1 else None
 
     def sharding(self, spec: PartitionSpec = _EVERYWHERE) -> NamedSharding | None:
-        return NamedSharding(self.mesh, spec) if len(self.devices) > 1 else None
+        return None if (mesh := self.mesh) is None else NamedSharding(mesh, spec)
 
 
-def plan_layout(values: int, chunk: int | None = None, platform: str | None = None) -> Layout:
+def plan_layout(values: int, chunk: int | None = None) -> Layout:
     """The layout for experiments that hold so many `values` each."""
-    on_cpu = (platform or jax.default_backend()) == "cpu"
+    on_cpu = jax.default_backend() == "cpu"
     fitting = (_CPU_VALUES if on_cpu else _ACCELERATOR_VALUES) // values
     batch = min(2 ** max(fitting.bit_length() - 1, 0), 32 if on_cpu else 8192)
     if chunk is None:
@@ -75,8 +76,8 @@ class Stage:
     """`function(shared, one)` for each experiment of a chunk. Results stay on the devices."""
 
     def __init__(self, function: Callable, shared: Any, layout: Layout):
-        self.name, several = function.__name__, len(layout.devices) > 1
-        self._jitted = _batched(function, layout.batch, layout.mesh if several else None)
+        self.name = function.__name__
+        self._jitted = _batched(function, layout.batch, layout.mesh)
         self._sharding = layout.sharding(_SPLIT)
         arrays, static = eqx.partition(as_traceable(shared), eqx.is_array)
         leaves, structure = jax.tree.flatten(static)

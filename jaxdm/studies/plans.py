@@ -139,8 +139,7 @@ class WindowPlan(Plan):
 
     def __post_init__(self) -> None:
         source, (detector, *pair) = self.world.sources[0], self.world.population.detectors
-        mean = float(source.signal_events) + float(source.background_events)
-        self.binning = suited(self.binning, mean)
+        self.binning = suited(self.binning, float(source.events))
         self.top = top_energy(detector, self.world.signal.mass, self.world.signal.halo.v_max)
         check_setup(detector, self.binning, self.top)
         if self.mass_measured:

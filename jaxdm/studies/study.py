@@ -145,7 +145,7 @@ class Study:
 
     def _plan(self, seed: int) -> plans.Plan:
         world, measured = self._world(seed), self.mass_detectors is not None
-        mean = sum(float(s.signal_events + s.background_events) for s in world.sources)
+        mean = sum(float(source.events) for source in world.sources)
         if mean < 0.01:
             raise InputError(f"only {mean:.2g} events are expected: give expected, or an exposure")
         if self.method == "events":

@@ -5,14 +5,14 @@ import concurrent.futures
 import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.experimental
 
 from jaxdm.result import precision
+from jaxdm.tracing import T
 
-T = TypeVar("T")
 Submit = Callable[..., concurrent.futures.Future]
 
 

@@ -126,22 +126,6 @@ def silicon():
 
 
 @pytest.fixture(scope="session")
-def detector():
-    return jaxdm.Detector("Ge76", form_factor="woods-saxon")
-
-
-@pytest.fixture(scope="session")
-def example():
-    """The energies in a shipped file."""
-    return lambda name: jaxdm.read_events(jaxdm.example_path(name)).to_numpy().astype(float)
-
-
-@pytest.fixture(scope="session")
-def energy(example):
-    return example("ge76.csv")
-
-
-@pytest.fixture(scope="session")
 def padded():
     """Events of the length of ge76.csv, so that tests share their compiled code."""
 

@@ -78,22 +78,6 @@ def integrate():
 
 
 @pytest.fixture(scope="session")
-def detector():
-    return jaxdm.Detector("Ge76", form_factor="woods-saxon")
-
-
-@pytest.fixture(scope="session")
-def example():
-    """The energies in a shipped file."""
-    return lambda name: jaxdm.read_events(jaxdm.example_path(name)).to_numpy().astype(float)
-
-
-@pytest.fixture(scope="session")
-def energy(example):
-    return example("ge76.csv")
-
-
-@pytest.fixture(scope="session")
 def points(energy, detector):
     return jaxdm.reconstruct(energy, detector, 100)
 

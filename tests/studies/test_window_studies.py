@@ -69,6 +69,7 @@ def test_new_values_compile_nothing(study, caplog):
     compilations()
     assert compilations(seed=9, experiments=777, wimp_mass=63, background_fraction=0.1) == 0
     assert compilations(halo=shifted_v0(250, 650), priors={"v0": Gaussian(230, 20)}) == 0
+    assert compilations(detector=Detector("Ge76", 3, 90, exposure=7)) == 0
     assert compilations(binning=Binning(3, 10, 2)) > 0
 
 
