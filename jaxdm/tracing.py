@@ -1,10 +1,8 @@
-"""The border between Python values and traced ones: compiling, and checking what can be checked."""
+"""The border between Python values and traced ones: checking what can be checked."""
 
-import functools
 from collections.abc import Callable, Collection
 from typing import Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,29 +13,6 @@ Numbers: TypeAlias = Any
 """A number, or an array or sequence of numbers."""
 
 T = TypeVar("T")
-
-
-def as_traceable(tree: T) -> T:
-    """Turn Python floats into arrays, so that a new value compiles nothing new."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-
-    def traceable(leaf: Any) -> Any:
-        # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
-        is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
-        return np.asarray(leaf, dtype) if is_double or isinstance(leaf, float) else leaf
-
-    return jax.tree.map(traceable, tree)
-
-
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`equinox.filter_jit` that traces Python floats too. Integers and strings stay static."""
-    jitted = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
-        return jitted(*as_traceable(args), **as_traceable(kwargs))
-
-    return call
 
 
 def is_traced(tree: object) -> bool:

@@ -4,14 +4,12 @@ import pathlib
 import pytest
 
 import jaxdm
-from jaxdm.cli.running import prefer_quick_compilation
 
-# Compiling is most of the tests' time. Both settings must come before JAX is imported.
-prefer_quick_compilation()
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 import jax
 
+# Compiling is most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)
 
 

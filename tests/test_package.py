@@ -56,7 +56,11 @@ def imported(path):
 def test_imports_point_one_way(depth):
     folder = PACKAGE / LAYERS[depth - 1] if depth else PACKAGE
     later = tuple(f"jaxdm.{layer}." for layer in LAYERS[depth:])
-    files = [path for path in folder.glob("*.py") if path.name != "__main__.py"]
+    files = [
+        path
+        for path in (folder.rglob if depth else folder.glob)("*.py")
+        if path.name != "__main__.py"
+    ]
     names = [name for path in files for name in imported(path)]
     assert names
     assert [name for name in names if name.startswith((*later, "jax._src"))] == []

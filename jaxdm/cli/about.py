@@ -6,7 +6,7 @@ import jax
 
 from jaxdm.cli.report import Report
 from jaxdm.display import Table
-from jaxdm.io.export import csv_file
+from jaxdm.io.results.export import csv_file
 from jaxdm.result import library_versions, precision
 from jaxdm.shipped import DATA, example_names
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxdm.display import unit_of
 from jaxdm.estimators.points import Points
 from jaxdm.estimators.record import MassResult
-from jaxdm.inference.comparison import Comparison
-from jaxdm.inference.fit import Fit, Interval
-from jaxdm.inference.sampling import Samples
+from jaxdm.inference.summaries.comparison import Comparison
+from jaxdm.inference.summaries.fit import Fit, Interval
+from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.record import Spectrum
 from jaxdm.result import Result
 from jaxdm.status import Status

@@ -13,7 +13,7 @@ import jaxdm
 from jaxdm.cli import flags as f
 from jaxdm.cli.running import running
 from jaxdm.errors import InputError
-from jaxdm.io.user_code import blame, has_run
+from jaxdm.io.analyses.user_code import blame
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 _own = f.option("Options")
@@ -200,15 +200,4 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Importing and tracing make millions of objects that stay alive, so collect seldom.
     gc.set_threshold(5_000_000)
-    status = run(sys.argv[1:])
-    if status or has_run():
-        sys.exit(status)
-    # All is written, and taking JAX apart object by object would only keep the user waiting.
-    sys.stdout.flush()
-    sys.stderr.flush()
-    os._exit(0)
-
-
-# CPython maps and unmaps a small block of its stack each time that deep recursion crosses one,
-# which is a tenth of JAX's tracing time. One large frame leaves room for all those above it.
-main.__code__ = main.__code__.replace(co_stacksize=140_000)
+    sys.exit(run(sys.argv[1:]))

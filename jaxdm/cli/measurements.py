@@ -17,10 +17,10 @@ from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.analysis import Analysis, Chain
-from jaxdm.inference.data_sets import DataSet, own_priors
-from jaxdm.inference.fit import Fit
-from jaxdm.io.analysis_file import analysis_from_file, make_data_set
-from jaxdm.io.settings import Settings, updated
+from jaxdm.inference.likelihoods.data_sets import DataSet, own_priors
+from jaxdm.inference.summaries.fit import Fit
+from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set
+from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.result import describe, precision
 from jaxdm.studies import paper
 from jaxdm.tracing import seed_value

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxdm.cli.flags import Output
 from jaxdm.errors import InputError
-from jaxdm.io.atomic import explained, prepare_folder, write_files
+from jaxdm.io.results.atomic import explained, prepare_folder, write_files
 
 if TYPE_CHECKING:
     from jaxdm.result import Result
@@ -84,8 +84,8 @@ def _remove_stale(folder: Path, command: str, written: Collection[str]) -> None:
 
 
 def _files_of(result: "Result", command: str, with_tables: bool) -> dict[str, bytes]:
-    from jaxdm.io.export import csv_tables
-    from jaxdm.io.storage import to_bytes
+    from jaxdm.io.results.export import csv_tables
+    from jaxdm.io.results.storage import to_bytes
     from jaxdm.plots.pages import figures
 
     files = {f"{command}.npz": to_bytes(result)}

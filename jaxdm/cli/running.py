@@ -1,8 +1,6 @@
 """What surrounds every command: JAX's settings, its cache, warnings and standard output."""
 
 import contextlib
-import importlib.metadata
-import importlib.util
 import os
 import pathlib
 import sys
@@ -29,7 +27,6 @@ def running(
     # Standard output is for the result alone, whatever a user's model prints.
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", JaxdmWarning)
-        prefer_quick_compilation()
         import jax
 
         if output.precision or "JAX_ENABLE_X64" not in os.environ:
@@ -46,18 +43,6 @@ def running(
         _empty(cache)  # JAX never replaces a damaged entry
     messages = [text for text in messages if "persistent compilation cache" not in text]
     report.print(messages)
-
-
-def prefer_quick_compilation() -> None:
-    """Have XLA compile for a CPU in half the time, to code that measures just as fast."""
-    release = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
-    if "jax" in sys.modules or release >= (0, 13):  # a flag that it does not know would be fatal
-        return
-    flags = ["--xla_cpu_use_fusion_emitters=false"] if release < (0, 11) else []
-    if not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu"))):  # these reach a GPU too
-        flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-        flags += [f"--xla_cpu_parallel_codegen_split_count={os.cpu_count() or 1}"]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 def _use_cache() -> pathlib.Path | None:

@@ -7,20 +7,21 @@ import numpy as np
 
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
+from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.inference.data_sets import own_priors
-from jaxdm.io import catalog
-from jaxdm.io.analysis_file import make_detector
-from jaxdm.io.export import events_file
-from jaxdm.io.settings import Settings, updated
-from jaxdm.physics.detector import Detector, as_detectors
-from jaxdm.physics.response import Signal
+from jaxdm.inference.likelihoods.data_sets import own_priors
+from jaxdm.io.analyses import catalog
+from jaxdm.io.analyses.analysis_file import make_detector
+from jaxdm.io.analyses.settings import Settings, updated
+from jaxdm.io.results.export import events_file
+from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.detectors.response import Signal
 from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.physics.tabulate import tabulate
 from jaxdm.result import describe, precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
-from jaxdm.tracing import compiled, non_negative
+from jaxdm.tracing import non_negative
 
 _EVENT_FILES = ("events.csv", "events_mass_1.csv", "events_mass_2.csv")
 

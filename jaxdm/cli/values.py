@@ -6,11 +6,11 @@ from typing import Any
 
 from jaxdm.cli import flags
 from jaxdm.errors import InputError
-from jaxdm.inference.comparison import Models
 from jaxdm.inference.priors import Gaussian, LogFlat, Prior
 from jaxdm.inference.space import Priors
-from jaxdm.io.prior_text import parse_priors
-from jaxdm.io.readers import example_path
+from jaxdm.inference.summaries.comparison import Models
+from jaxdm.io.analyses.prior_text import parse_priors
+from jaxdm.io.tables.readers import example_path
 
 HERE = pathlib.Path()
 

@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxdm.estimators import weights
 from jaxdm.numerics import elementwise
-from jaxdm.physics import nuclear
-from jaxdm.physics.detector import Detector
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.physics.spectrum import energy_nodes
-from jaxdm.physics.targets import mean_mass
 from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
 
 
@@ -26,7 +26,7 @@ def f1_from_spectrum(
     """
     instance(detector, Detector, "the detector")
     weights.check_detector(detector, detector.q_max, detector.q_max - detector.q_min)
-    alpha = nuclear.alpha(positive(wimp_mass, "the WIMP mass"), mean_mass(detector.target))
+    alpha = kinematics.alpha(positive(wimp_mass, "the WIMP mass"), mean_mass(detector.target))
 
     def eta(energy: Array) -> Array:
         weight = weights.event_weights(energy, jnp.ones(energy.shape, bool), detector)

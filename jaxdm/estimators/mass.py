@@ -13,18 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.tally import Tally
 from jaxdm.events.events import Events
 from jaxdm.numerics import safe_ratio, varying_with
-from jaxdm.physics import nuclear
-from jaxdm.physics.detector import Detector, as_detectors
-from jaxdm.physics.targets import coherence, mean_mass
+from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei.targets import coherence, mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar, compiled, is_traced, one_of
+from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
 
 MASS_RANGE = (3.0, 3000.0)  # GeV
 CUTS = ("follow", "paper")
@@ -103,7 +104,7 @@ def estimate_mass(
 ) -> MassEstimate:
     sides = sorted(map(_Side, events, detectors, widths), key=lambda side: side.mass)
     light, heavy = sides
-    bounds = [nuclear.alpha(w, light.mass) / nuclear.alpha(w, heavy.mass) for w in MASS_RANGE]
+    bounds = [kinematics.alpha(w, light.mass) / kinematics.alpha(w, heavy.mass) for w in MASS_RANGE]
     search = _following_cuts if cuts == "follow" else _paper_cuts
     ratios, chi2, status = search(light, heavy, bounds)
     # Invert s = sqrt(M_heavy / M_light) (m + M_light) / (m + M_heavy).

@@ -15,18 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.events.events import Events, as_events, report_outside, sums_below
 from jaxdm.numerics import safe_ratio, safe_sqrt
-from jaxdm.physics import nuclear
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.targets import mean_mass
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar, as_float, compiled, instance, is_traced, positive, whole
+from jaxdm.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
 
 Key = tuple[int, int, int]
 """(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency."""
@@ -211,7 +212,7 @@ def _moments(
     below = summing(orders, events, detector)
     edge, sums = edge_term(below(low + width), detector, low, width), below(detector.q_max)
     ratios, of_logs = relative_moments(orders, sums, edge)
-    alpha = nuclear.alpha(wimp_mass, mean_mass(detector.target))
+    alpha = kinematics.alpha(wimp_mass, mean_mass(detector.target))
     values = jnp.stack([alpha**n * ratio for n, ratio in zip(orders, ratios, strict=False)])
     covariance = jnp.outer(values, values) * jnp.array(of_logs)[:-1, :-1]
     return Moments(orders, values, covariance, sums_status(events, sums, edge))

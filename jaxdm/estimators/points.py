@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
@@ -22,21 +23,13 @@ from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.events.events import Events, accumulate, as_events, report_outside
 from jaxdm.numerics import dot, safe_ratio, safe_sqrt
-from jaxdm.physics import nuclear
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.maxwellians import PAPER_V_MAX
-from jaxdm.physics.targets import Target, mean_mass
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei.targets import Target, mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
-from jaxdm.tracing import (
-    Numbers,
-    Scalar,
-    compiled,
-    instance,
-    is_traced,
-    positive,
-    positive_or_infinite,
-)
+from jaxdm.tracing import Numbers, Scalar, instance, is_traced, positive, positive_or_infinite
 
 _BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 
@@ -84,7 +77,7 @@ class Points(Traceable):
 def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:
     """Where the bins end: at q_max, or at the kinematic endpoint if that is lower."""
     v_max = jnp.minimum(v_max, 1e5) if is_traced(v_max) else min(float(v_max), 1e5)
-    endpoint = nuclear.endpoint(v_max, wimp_mass, mean_mass(detector.target))
+    endpoint = kinematics.endpoint(v_max, wimp_mass, mean_mass(detector.target))
     if is_traced((endpoint, detector.q_max)):
         return jnp.minimum(endpoint, detector.q_max)
     if not is_traced(detector.q_min) and endpoint <= detector.q_min:
@@ -211,7 +204,7 @@ def at_mass(points: Points, target: Target, wimp_mass: Scalar | MassEstimate) ->
     """Turn `energy_points` into speeds."""
 
     def alpha(mass: Scalar) -> Array:
-        return nuclear.alpha(mass, mean_mass(target))
+        return kinematics.alpha(mass, mean_mass(target))
 
     error, status = None, points.status
     if isinstance(wimp_mass, MassEstimate):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdm.estimators.moments import Sums, Terms, needed_keys
 from jaxdm.events.events import Events, accumulate
 from jaxdm.numerics import interpolate_rows, safe_sqrt
-from jaxdm.physics.detector import Detector
+from jaxdm.physics.detectors.detector import Detector
 
 CELLS = 512
 

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.events.events import Events
-from jaxdm.physics.curves import evaluate
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.nuclear import first_zero, mean_form_factor
-from jaxdm.physics.targets import coherence, isotopes
-from jaxdm.tracing import Scalar, compiled, is_traced
+from jaxdm.physics.detectors.curves import evaluate
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.nuclei.form_factors import first_zero, mean_form_factor
+from jaxdm.physics.nuclei.targets import coherence, isotopes
+from jaxdm.tracing import Scalar, is_traced
 
 FEWEST_EVENTS = 10
 _INSTEAD = "the event-level likelihood (--method events, or fit a DataSet)"

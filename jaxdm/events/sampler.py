@@ -12,8 +12,8 @@ from jax import Array
 from jaxdm.events.events import Events
 from jaxdm.events.threefry import threefry
 from jaxdm.numerics import interpolate_rows, safe_ratio
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.response import Signal
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.response import Signal
 from jaxdm.physics.spectrum import energy_grid, total_rate
 from jaxdm.tracing import Scalar
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.events.events import Events, as_events
 from jaxdm.events.sampler import Sampler, capacity_for, fine_histogram
 from jaxdm.numerics import safe_ratio
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.halo import Halo
-from jaxdm.physics.response import Signal
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.response import Signal
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.spectrum import (
     background_count,
     make_signal,
@@ -21,7 +22,7 @@ from jaxdm.physics.spectrum import (
     with_background,
 )
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.tracing import Scalar, compiled, fraction, instance, is_traced, positive, whole
+from jaxdm.tracing import Scalar, fraction, instance, is_traced, positive, whole
 
 MOST_EVENTS = 2e8
 

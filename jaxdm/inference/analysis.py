@@ -10,13 +10,13 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
 from jaxdm.estimators.points import reconstruct
-from jaxdm.inference.comparison import Comparison, Models, compare
-from jaxdm.inference.data_sets import DataSet
-from jaxdm.inference.fit import Fit, Interval, fit
+from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.posterior import Data
-from jaxdm.inference.sampling import Samples, sample
 from jaxdm.inference.space import Model, Priors
-from jaxdm.physics.maxwellians import PAPER_V_MAX
+from jaxdm.inference.summaries.comparison import Comparison, Models, compare
+from jaxdm.inference.summaries.fit import Fit, Interval, fit
+from jaxdm.inference.summaries.sampling import Samples, sample
+from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.result import describe
 from jaxdm.status import Status
 

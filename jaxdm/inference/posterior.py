@@ -9,20 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
-from jaxdm.inference import data_sets, event_level, profiles, surfaces
-from jaxdm.inference.data_sets import DataSet
-from jaxdm.inference.likelihood import Likelihood, Problem
-from jaxdm.inference.refine import Optimum
-from jaxdm.inference.search import Search, maximize
+from jaxdm.inference.likelihoods import data_sets, event_level
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem
+from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
+from jaxdm.inference.search import profiles
+from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Model, Priors, Space, make_space, to_traced
-from jaxdm.inference.surfaces import Surface
-from jaxdm.inference.windowed import WindowLikelihood, WindowOptions
+from jaxdm.inference.summaries import surfaces
+from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.result import Traceable
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers, compiled, finite, instance, is_traced, one_of, whole
+from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
 
 Data = Points | DataSet | Sequence[DataSet]
 

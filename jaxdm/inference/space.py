@@ -14,7 +14,7 @@ from jax import Array
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.priors import CustomPrior, Gaussian, LogFlat, Prior
 from jaxdm.numerics import elementwise, gauss_legendre
-from jaxdm.physics.halo import Halo, check_shape
+from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
 

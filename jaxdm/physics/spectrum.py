@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.numerics import dot, end_term, gauss_legendre
-from jaxdm.physics.curves import Combined, Exponential, evaluate, is_constant, pieces
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.halo import Halo, check_shape
-from jaxdm.physics.response import Channel, Signal, over_channels
-from jaxdm.physics.smearing import acceptance_breaks
-from jaxdm.physics.targets import Target, isotopes
+from jaxdm.physics.detectors.curves import Combined, Exponential, evaluate, is_constant, pieces
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.response import Channel, Signal, over_channels
+from jaxdm.physics.detectors.smearing import acceptance_breaks
+from jaxdm.physics.halos.halo import Halo, check_shape
+from jaxdm.physics.nuclei.targets import Target, isotopes
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
-from jaxdm.tracing import Numbers, Scalar, compiled, instance, non_negative, positive
+from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
 
 _PANELS_FOR_CURVES = 128  # tables have kinks, and users' functions may have anything
 _PANELS_FOR_LINES = 2048  # a background may hold narrow lines, and costs little to evaluate

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.physics.detector import Detector
+from jaxdm.compiling import compiled
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.response import Signal
 from jaxdm.physics.record import Spectrum
-from jaxdm.physics.response import Signal
 from jaxdm.physics.spectrum import background_rate, energy_grid, signal_rate
-from jaxdm.tracing import compiled
 
 
 def tabulate(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.inference.fit import Fit
-from jaxdm.inference.sampling import Samples
-from jaxdm.inference.surfaces import Surface, density_levels, marginal
+from jaxdm.inference.summaries.fit import Fit
+from jaxdm.inference.summaries.sampling import Samples
+from jaxdm.inference.summaries.surfaces import Surface, density_levels, marginal
 from jaxdm.plots import style
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 

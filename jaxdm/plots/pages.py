@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.record import MassResult
-from jaxdm.inference.comparison import Comparison
-from jaxdm.inference.fit import Fit
-from jaxdm.inference.sampling import Samples
-from jaxdm.inference.surfaces import Surface
-from jaxdm.inference.windowed import PULL
+from jaxdm.inference.likelihoods.windowed import PULL
+from jaxdm.inference.summaries.comparison import Comparison
+from jaxdm.inference.summaries.fit import Fit
+from jaxdm.inference.summaries.sampling import Samples
+from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.record import Spectrum
 from jaxdm.plots import ensembles, overview, posteriors, rankings, spectra, speeds, style
 from jaxdm.result import Result

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
-from jaxdm.inference.fit import Fit
-from jaxdm.inference.sampling import Samples
-from jaxdm.inference.surfaces import Surface
+from jaxdm.inference.summaries.fit import Fit
+from jaxdm.inference.summaries.sampling import Samples
+from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.plots import densities, style
 from jaxdm.plots.densities import Density
 from jaxdm.tracing import one_of

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.inference.comparison import Comparison
+from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.plots import style
 from jaxdm.studies.results import ModelWins
 

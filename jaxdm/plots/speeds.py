@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points, rescaled
-from jaxdm.inference.bands import Band
-from jaxdm.inference.fit import Fit
-from jaxdm.inference.sampling import Samples
-from jaxdm.inference.windowed import PULL
-from jaxdm.physics.halo import Halo, check_shape
+from jaxdm.inference.likelihoods.windowed import PULL
+from jaxdm.inference.summaries.bands import Band
+from jaxdm.inference.summaries.fit import Fit
+from jaxdm.inference.summaries.sampling import Samples
+from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.plots import style
 from jaxdm.status import Status
 from jaxdm.studies.results import StudyResult

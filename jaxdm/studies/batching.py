@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdm.studies.threads import Submit, cores, in_order, workers
-from jaxdm.tracing import as_traceable
+from jaxdm.compiling import as_traceable, compiler_options
+from jaxdm.threads import Submit, cores, in_order, workers
 
 _AXIS = "experiments"
 _SPLIT, _EVERYWHERE = PartitionSpec(_AXIS), PartitionSpec()
@@ -94,7 +94,7 @@ class Stage:
             return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._sharding, weak_type=weak)
 
         traced = self._jitted.trace(*self._shared, jax.tree.map(like, each))
-        return traced.out_info, submit(traced.lower().compile)
+        return traced.out_info, submit(traced.lower().compile, compiler_options())
 
 
 Apply = Callable[[Stage, Any], Any]

@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.space import Model, Priors, model_parameters
-from jaxdm.physics.halo import Halo
-from jaxdm.physics.maxwellians import (
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.halos.maxwellians import (
     EARTH_TO_CIRCULAR,
     ModifiedMaxwellian,
     ShiftedMaxwellian,

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MassEstimate, check_pair
@@ -17,18 +18,18 @@ from jaxdm.estimators.points import Points, check_setup, top_energy
 from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
-from jaxdm.inference import data_sets
+from jaxdm.inference.likelihoods import data_sets
+from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.priors import Flat
-from jaxdm.inference.search import Search
+from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors, make_space
-from jaxdm.inference.windowed import WindowOptions
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.response import Signal, evaluation_size
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.response import Signal, evaluation_size
 from jaxdm.physics.spectrum import make_signal
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
-from jaxdm.studies.threads import cores, in_order
-from jaxdm.tracing import compiled, instance, seed_value, whole
+from jaxdm.threads import cores, in_order
+from jaxdm.tracing import instance, seed_value, whole
 
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdm.display import Table, unit_of
 from jaxdm.estimators.points import Points
-from jaxdm.inference.bands import Band
+from jaxdm.inference.summaries.bands import Band
 from jaxdm.result import Result
 from jaxdm.status import Status
 

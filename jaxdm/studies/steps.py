@@ -12,15 +12,15 @@ from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
 from jaxdm.events.events import Events
 from jaxdm.events.sampler import Sampler
-from jaxdm.inference.data_sets import DataSet
-from jaxdm.inference.event_level import event_likelihood
-from jaxdm.inference.evidence import integrate_posterior
-from jaxdm.inference.likelihood import Likelihood, Problem
-from jaxdm.inference.search import Search, maximize
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.event_level import event_likelihood
+from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem
+from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
+from jaxdm.inference.search.peak import Search, maximize
 from jaxdm.inference.space import Space
-from jaxdm.inference.windowed import WindowLikelihood, WindowOptions, as_fitted
-from jaxdm.physics.detector import Detector
-from jaxdm.physics.targets import Target
+from jaxdm.inference.summaries.evidence import integrate_posterior
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.nuclei.targets import Target
 from jaxdm.tracing import Numbers, Scalar
 
 _WINDOWS = 6

@@ -10,12 +10,12 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS, MASS_RANGE
 from jaxdm.events.events import Events
-from jaxdm.inference.comparison import check_models
-from jaxdm.inference.search import Search
+from jaxdm.inference.likelihoods.windowed import WindowOptions
+from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors, Space, model_name
-from jaxdm.inference.windowed import WindowOptions
-from jaxdm.physics.detector import Detector, as_detectors
-from jaxdm.physics.halo import Halo
+from jaxdm.inference.summaries.comparison import check_models
+from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import describe, precision
 from jaxdm.studies import plans

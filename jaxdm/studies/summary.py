@@ -7,20 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
-from jaxdm.inference.bands import BOUND_QUANTILES, SPEEDS, Band, curves
-from jaxdm.inference.fit import curvature_bounds
-from jaxdm.inference.likelihood import Problem
+from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowOptions
 from jaxdm.inference.space import Space
-from jaxdm.inference.windowed import PULL, WindowLikelihood, WindowOptions
+from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
+from jaxdm.inference.summaries.fit import curvature_bounds
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
 from jaxdm.status import Status
 from jaxdm.studies.plans import Harvest, Plan, Task, WindowPlan
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts
 from jaxdm.studies.steps import Outcome, padded
-from jaxdm.tracing import compiled, in_blocks
+from jaxdm.tracing import in_blocks
 
 _BLOCK = 2560
 

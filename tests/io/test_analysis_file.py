@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.analysis_file import analysis_from_file
+from jaxdm.io.analyses.analysis_file import analysis_from_file
 
 DATA = '[[data]]\nevents = [8.2, 9.5]\ntarget = "Si"\n'
 BY_EVENTS = f'method = "events"\n{DATA}'

@@ -6,7 +6,7 @@ import pytest
 import jaxdm
 from jaxdm.errors import InputError
 from jaxdm.inference.space import model_parameters
-from jaxdm.io.catalog import find_halo, find_models
+from jaxdm.io.analyses.catalog import find_halo, find_models
 
 HERE = pathlib.Path()
 PAPER = ["simple", "shifted_v0", "shifted", "shifted_dv", "modified"]

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxdm import Flat, Gaussian, InputError, LogFlat
-from jaxdm.io.prior_text import parse_prior, parse_priors
+from jaxdm.io.analyses.prior_text import parse_prior, parse_priors
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 numbers = st.floats(-1e300, 1e300)

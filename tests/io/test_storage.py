@@ -13,8 +13,8 @@ import pytest
 
 import jaxdm
 from jaxdm import InputError, Status, load, save
-from jaxdm.io import encoding
-from jaxdm.io.storage import to_bytes
+from jaxdm.io.results import encoding
+from jaxdm.io.results.storage import to_bytes
 from jaxdm.result import Result
 
 # These files stand for those that users hold: add to them, but never write one again.

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io import text
-from jaxdm.io.columns import read_energies, read_energy_curve, read_speed_table
+from jaxdm.io.tables import text
+from jaxdm.io.tables.columns import read_energies, read_energy_curve, read_speed_table
 
 EVENTS = [8.2, 9.5, 12.0]
 CURVE = [[1.5, 10], [0.25, 0.5]]

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxdm
-from jaxdm.physics import nuclear
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei import form_factors
 
 AMU = 0.93149410242
 NUCLEI = [jaxdm.Target(name).nuclei[0] for name in ("H1", "He4", "F19", "Ge76", "Xe131", "W184")]
@@ -89,10 +90,10 @@ def test_bad_targets(material, words):
 
 def test_equal_masses_can_exchange_all_their_energy():
     kinetic = 1e6 * 70 * (700 / 299_792.458) ** 2 / 2
-    assert nuclear.endpoint(700, 70, 70) == pytest.approx(kinetic, rel=1e-12)
+    assert kinematics.endpoint(700, 70, 70) == pytest.approx(kinetic, rel=1e-12)
 
 
-@pytest.mark.parametrize("kind", nuclear.FORM_FACTORS)
+@pytest.mark.parametrize("kind", form_factors.FORM_FACTORS)
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_form_factors_through_their_zeros(kind, precision, request, exact_form_factor):
     """The error is bounded against the envelope, since F^2 itself passes through zero."""
@@ -103,7 +104,7 @@ def test_form_factors_through_their_zeros(kind, precision, request, exact_form_f
 
     def with_slope(a, mass):
         return jax.vmap(
-            jax.value_and_grad(lambda q: nuclear.form_factor_squared(kind, q, a, mass))
+            jax.value_and_grad(lambda q: form_factors.form_factor_squared(kind, q, a, mass))
         )(energy)
 
     values, slopes = jax.jit(jax.vmap(with_slope))(np.array(numbers, float), np.array(masses))
@@ -120,5 +121,5 @@ def test_form_factors_through_their_zeros(kind, precision, request, exact_form_f
 def test_the_first_zero():
     root = optimize.brentq(lambda x: special.spherical_jn(1, x), 3, 6)
     momentum = root * 0.1973269804 / np.sqrt((1.2 * 76 ** (1 / 3)) ** 2 - 5)
-    zero = nuclear.first_zero("woods-saxon", jaxdm.Target("Ge76"))
+    zero = form_factors.first_zero("woods-saxon", jaxdm.Target("Ge76"))
     assert zero == pytest.approx(1e6 * momentum**2 / (2 * 75.9214027 * AMU), rel=1e-7)

@@ -1,0 +1,70 @@
+"""Compiling: every program of jaxdm goes through here."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxdm.tracing import T, is_traced
+
+# On a CPU these halve the time to compile, and the code measures just as fast.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_QUICKER = _QUICK | {"xla_cpu_use_fusion_emitters": False}
+
+_nothing = jax.jit(lambda: 0)
+
+
+def platform() -> str:
+    """The kind of device that programs run on, such as "cpu" or "gpu"."""
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """Options for `jax.jit`, for one program at a time. No setting of the process changes."""
+    return _cpu_options() if platform() == "cpu" else None
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any] | None:
+    """The most that this version of XLA accepts."""
+    for options in (_QUICKER, _QUICK):
+        try:
+            _nothing.lower().compile(options)  # type: ignore[arg-type]
+        except jax.errors.JaxRuntimeError:
+            continue
+        return options
+    return None
+
+
+def as_traceable(tree: T) -> T:
+    """Turn Python floats into arrays, so that a new value compiles nothing new."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+
+    def traceable(leaf: Any) -> Any:
+        # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
+        is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+        return np.asarray(leaf, dtype) if is_double or isinstance(leaf, float) else leaf
+
+    return jax.tree.map(traceable, tree)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`equinox.filter_jit` that traces Python floats too. Integers and strings stay static."""
+    nested = eqx.filter_jit(function)
+
+    @functools.cache
+    def outermost(_platform: str) -> Callable[..., T]:
+        return eqx.filter_jit(function, compiler_options=compiler_options())
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        args, kwargs = as_traceable((args, kwargs))
+        # Only the outermost program takes options. Inside another, even a constant is traced.
+        inside = is_traced((args, kwargs)) or is_traced(_nothing())
+        return (nested if inside else outermost(platform()))(*args, **kwargs)
+
+    return call

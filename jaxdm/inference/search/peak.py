@@ -1,0 +1,145 @@
+"""The search for a posterior's peak: a coarse scan, then refinement of its best points."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError
+from jaxdm.inference.likelihoods.likelihood import Problem, Sketch
+from jaxdm.inference.search.newton import Probe
+from jaxdm.inference.search.refine import ACCEPTABLE, LOOSE, TOLERANCE, Optimum, descend, refine
+from jaxdm.inference.space import Space
+from jaxdm.numerics import dot
+from jaxdm.status import Status
+from jaxdm.tracing import whole
+
+_PER_AXIS = (1, 41, 11, 7)  # by the number of scanned parameters
+_MASSES, _BESIDE_MASS = 33, (1, 1, 4, 4)  # the mass spans decades, so it takes most points
+_SCATTERED = 512  # points, for more parameters than that
+_ROUGH_STEPS = 4  # per parameter, on a sketch
+
+
+class Search(eqx.Module):
+    """How to find the best fit. Its settings have no unit.
+
+    Args:
+        optimizer: any optax optimizer; by default a damped Newton step. It sees each prior's
+            range as [0, 1], which sets the scale of a learning rate.
+        steps: the most steps from each start; by default 50 per parameter and at least 100,
+            or 2000 for your own optimizer.
+        starts: how many of the scan's best points to refine; by default 1, and 4 when there are
+            too many parameters for a grid.
+    """
+
+    optimizer: optax.GradientTransformation | None = eqx.field(default=None, static=True)
+    steps: int | None = eqx.field(default=None, static=True)
+    starts: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise InputError("the optimizer must be an optax optimizer, such as optax.adam(0.01)")
+        for name in ("steps", "starts"):
+            if getattr(self, name) is not None:
+                whole(getattr(self, name), name)
+
+    def _steps(self, parameters: int) -> int:
+        return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
+
+
+def scan_points(names: list[str]) -> np.ndarray:
+    """A regular grid over the unit cube, or a low-discrepancy sequence where that is too large."""
+    if (dimensions := len(names)) < len(_PER_AXIS):
+        side = (_BESIDE_MASS if "mass" in names else _PER_AXIS)[dimensions]
+        axes = [np.linspace(0, 1, _MASSES if name == "mass" else side) for name in names]
+        return np.array(list(itertools.product(*axes)))
+    root = 2.0
+    for _ in range(50):  # Roberts' generalized golden ratio
+        root = (1 + root) ** (1 / (dimensions + 1))
+    n = np.arange(_SCATTERED)[:, None]
+    offsets = (0.5 + n * root ** -np.arange(1.0, dimensions + 1)) % 1 - 0.5
+    # In many dimensions almost every point has some extreme coordinate, so half are drawn in.
+    return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
+
+
+def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
+    """The best points of the scan, each some way from those before it."""
+    space, likelihood = problem.space, problem.likelihood
+    scanned = np.array([likelihood.scanned(name) for name in space.names])
+    guessed = [name for name in space.names if not likelihood.scanned(name)]
+    design = scan_points([name for name in space.names if name not in guessed])
+    grid = np.full((len(design), len(scanned)), 0.5)
+    grid[:, scanned] = design
+
+    def evaluate(u: Array) -> tuple[Array, Array]:
+        values = space.values(u)
+        halo = space.halo(values)
+        for name, value in sketch.guess(halo, values, guessed).items() if sketch else ():
+            u = u.at[space.names.index(name)].set(jnp.clip(space.coordinate(name, value), 0, 1))
+            values[name] = space.values(u)[name]
+        value = (sketch or likelihood).log(halo, values) + space.log_prior(u)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value), u
+
+    heights, points = jax.vmap(evaluate)(jnp.asarray(grid))
+    chosen = []
+    for _ in range(starts or (1 if scanned.sum() < len(_PER_AXIS) else 4)):
+        chosen.append(points[jnp.argmax(heights)])
+        near = jnp.abs(points - chosen[-1][None]).max(axis=1) < 0.15
+        heights = jnp.where(near, -jnp.inf, heights)
+    return jnp.stack(chosen)
+
+
+def _scoring(sketch: Sketch, space: Space, u: Array) -> Probe:
+    """A probe from first derivatives alone: the events' summed squared scores are its Hessian."""
+
+    def terms(u: Array) -> tuple[Any, Any]:
+        values = space.values(u)
+        log_rates, expected = sketch.terms(space.halo(values), values)
+        return ((log_rates, expected - space.log_prior(u)),) * 2
+
+    (slopes, gradient), (log_rates, value) = jax.jacfwd(terms, has_aux=True)(u)
+    hessian = jnp.diag(space.precisions)
+    for counts, logs, scores in zip(sketch.counts, log_rates, slopes, strict=True):
+        value, gradient = value - dot(logs, counts), gradient - dot(scores.T, counts)
+        hessian += jnp.dot(scores.T * counts[None], scores, precision="highest")
+    return Probe(u, value, gradient, hessian)
+
+
+def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
+    if len(starts) == 1:
+        return climb(starts[0])
+    optima = jax.vmap(climb)(starts)
+    return jax.tree.map(lambda x: x[jnp.argmax(optima.log_posterior)], optima)
+
+
+@compiled
+def maximize(problem: Problem, search: Search, thrifty: bool = False) -> Optimum:
+    """The highest point of the posterior. Its status includes that of the data.
+
+    With hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. `thrifty`
+    trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
+    """
+    space, tolerance = problem.space, jnp.asarray(TOLERANCE)
+    sketch = problem.likelihood.sketch(space.halo(space.values(jnp.zeros(len(space.names)))))
+    starts, possible = _scan(problem, sketch, search.starts), jnp.ones((), bool)
+    if sketch is not None:
+        look, steps = functools.partial(_scoring, sketch, space), _ROUGH_STEPS * len(space.names)
+        rough = _highest(lambda u: descend(look, u, steps, LOOSE), starts)
+        starts, possible = rough.u[None], jnp.isfinite(rough.log_posterior)
+        if thrifty:
+            events = sum(counts.sum() for counts in sketch.counts)
+            tolerance = jnp.clip(TOLERANCE * events / 10, TOLERANCE, ACCEPTABLE)
+    how = (search.optimizer, search._steps(len(space.names)), False, tolerance)
+    optimum = _highest(lambda u: refine(problem.log_posterior, u, *how), starts)
+    free = len(set(problem.space.names) & set(problem.space.halo_names))
+    status = jnp.where(possible, optimum.status, Status.NOT_CONVERGED)
+    status = jnp.maximum(status, problem.likelihood.status(free))
+    return optimum._replace(status=status.astype(jnp.int32))

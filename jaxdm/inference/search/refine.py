@@ -1,0 +1,127 @@
+"""Refinement of one starting point in the unit cube, by any optax optimizer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
+from jaxdm.numerics import apply, invert, varying_with
+from jaxdm.status import Status
+from jaxdm.tracing import Numbers, Scalar
+
+# Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
+TOLERANCE = 1e-4
+ACCEPTABLE = 1e-2
+LOOSE = 1e-3
+"""Where to stop if the curvature is not wanted."""
+
+
+class Optimum(NamedTuple):
+    """A peak of the log posterior, with its covariance from the curvature, in the unit cube."""
+
+    u: Numbers
+    log_posterior: Numbers
+    covariance: Numbers
+    status: Numbers
+
+
+def probe(loss: Callable[[Array], Array], u: Array) -> Probe:
+    """Value, gradient and Hessian from one trace of `loss`."""
+
+    def first_order(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        if len(u) > 3:
+            value, gradient = jax.value_and_grad(loss)(u)
+        else:  # forward mode stores nothing per event
+            gradient, value = jax.jacfwd(lambda u: (loss(u),) * 2, has_aux=True)(u)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(first_order, has_aux=True)(u)
+    return Probe(u, value, gradient, hessian)
+
+
+def _on_free_axes(at: Probe, pinned: Array | bool) -> Probe:
+    """Drop the axes that are pinned, or pressed against a face of the cube."""
+    held = pinned | jnp.where(at.gradient > 0, at.u <= 0, (at.u >= 1) & (at.gradient < 0))
+    hessian = jnp.where(held[:, None] | held[None, :], jnp.eye(len(held)), at.hessian)
+    return at._replace(gradient=jnp.where(held, 0.0, at.gradient), hessian=hessian)
+
+
+def refine(
+    log_posterior: Callable[[Array], Array],
+    start: Array,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    pinned: Array | bool = False,
+    tolerance: Scalar = TOLERANCE,
+) -> Optimum:
+    """Climb `log_posterior` with its exact derivatives."""
+
+    def loss(u: Array) -> Array:
+        return -log_posterior(u)
+
+    stepper = _adapted(optimizer, loss) if optimizer else None
+    return descend(lambda u: probe(loss, u), start, steps, tolerance, pinned, stepper)
+
+
+def _adapted(
+    optimizer: optax.GradientTransformation, loss: Callable[[Array], Array]
+) -> optax.GradientTransformationExtraArgs:
+    """A user's optimizer, given what optax's line searches need and nothing that they refuse."""
+    inner = optax.with_extra_args_support(optimizer)
+
+    def inside(u: Array) -> Array:
+        return loss(jnp.clip(u, 0.0, 1.0))
+
+    def update(gradient: Array, state: Any, u: Array, *, value: Array, **_: Any) -> Any:
+        return inner.update(gradient, state, u, value=value, grad=gradient, value_fn=inside)
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)
+
+
+def descend(
+    look: Callable[[Array], Probe],
+    start: Array,
+    steps: int,
+    tolerance: Scalar,
+    pinned: Array | bool = False,
+    optimizer: optax.GradientTransformationExtraArgs | None = None,
+) -> Optimum:
+    """Step until the Newton decrement is below `tolerance`, whichever optimizer steps."""
+    stepper = optimizer or damped_newton()
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, u, state, best, _, _ = carry
+        here = look(u)
+        best, _ = keep_better(here, best)
+        free = _on_free_axes(best, pinned)
+        inverse, pivots = invert(free.hessian)
+        remaining = apply(inverse, free.gradient)
+        # NaN ends the loop: from a start that is not finite there is no way on.
+        decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(remaining * free.gradient), jnp.nan)
+        remaining = jnp.where(pivots.min() > 0, remaining, jnp.inf)
+        here = _on_free_axes(here, pinned)
+        update, state = stepper.update(
+            here.gradient, state, u, value=here.value, hessian=here.hessian, newton_step=-remaining
+        )
+        u = jnp.where(pinned, u, jnp.clip(optax.apply_updates(u, update), 0.0, 1.0))
+        return count + 1, u, state, best, decrement, remaining
+
+    first = (0, start, stepper.init(start), unknown_at(start), jnp.inf, jnp.zeros_like(start))
+    *_, best, decrement, remaining = jax.lax.while_loop(
+        lambda carry: (carry[0] < steps) & (carry[4] > tolerance),
+        advance,
+        varying_with(start[0], first),
+    )
+    # The last Newton step is known already. It is short, unless the posterior is flat.
+    finish = (decrement <= tolerance) & (jnp.abs(remaining).max() < 0.01)
+    u = jnp.where(finish, jnp.clip(best.u - remaining, 0.0, 1.0), best.u)
+    on_bound = jnp.any(~jnp.asarray(pinned) & ((u <= 0) | (u >= 1)))
+    status = jnp.where(decrement <= ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
+    # The extra curvature keeps the variance of an unconstrained parameter finite.
+    covariance, _ = invert(best.hessian + 1e-3 * jnp.eye(len(u)))
+    value = jnp.where(finish, decrement / 2, 0.0) - best.value
+    return Optimum(u, value, covariance, status.astype(jnp.int32))

@@ -1,0 +1,1 @@
+"""What is said about a posterior: intervals, bands, evidence and forecasts."""

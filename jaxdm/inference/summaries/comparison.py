@@ -1,0 +1,71 @@
+"""Ranking halo models on the same data by their evidence."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdm.display import Table
+from jaxdm.errors import InputError, warn
+from jaxdm.inference.posterior import Data, Posterior
+from jaxdm.inference.search.peak import Search
+from jaxdm.inference.space import Model, Priors
+from jaxdm.inference.summaries.evidence import weighted_draws
+from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE, solved
+from jaxdm.result import Result, describe, precision
+from jaxdm.status import Status
+
+Models = Mapping[str, tuple[Model, Priors]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison(Result):
+    """Each model's `log_evidence` (no unit), highest first, with its `error` and `best` fit."""
+
+    log_evidence: dict[str, float]
+    error: dict[str, float]
+    best: dict[str, dict[str, float]]
+
+    @property
+    def probability(self) -> dict[str, float]:
+        """Each model's posterior probability, if all were equally likely before."""
+        logs = np.array([*self.log_evidence.values()])
+        shares = np.exp(logs - np.logaddexp.reduce(logs))
+        return dict(zip(self.log_evidence, shares.tolist(), strict=True))
+
+    def _table(self) -> Table:
+        highest = max(self.log_evidence.values())
+        rows = [
+            (name, value - highest, self.error[name], self.probability[name], len(self.best[name]))
+            for name, value in self.log_evidence.items()
+        ]
+        header = ("model", "ln(Z / highest Z)", "error", "probability", "free parameters")
+        return Table("Models by evidence", header, rows, ["the evidence depends on the priors"])
+
+
+def check_models(models: Models) -> Models:
+    pairs = list(models.values()) if isinstance(models, Mapping) else []
+    if len(pairs) < 2 or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
+        raise InputError("a comparison needs two or more models, as {name: (model, priors)}")
+    return models
+
+
+def compare(
+    data: Data, models: Models, *, search: Search | None = None, **options: Any
+) -> Comparison:
+    """Rank `models`, a name to (model, priors), by their evidence. Units are as in `Posterior`."""
+    found, best = {}, {}
+    for name, (model, priors) in check_models(models).items():
+        problem, peak = solved(Posterior(data, model, priors, **options), search)
+        found[name] = weighted_draws(problem, peak)
+        best[name] = {key: float(value) for key, value in problem.space.physical(peak.u).items()}
+        if found[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
+            warn(f"the evidence of {name} is rough and may be too low: narrow its priors")
+    order = sorted(found, key=lambda name: -float(found[name].log))
+    return Comparison(
+        log_evidence={name: float(found[name].log) for name in order},
+        error={name: float(found[name].error) for name in order},
+        best=best,
+        setup=describe({"data": data, "models": models, "precision": precision(), **options}),
+    )

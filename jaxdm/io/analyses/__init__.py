@@ -1,0 +1,1 @@
+"""Analyses as TOML files and flags describe them."""

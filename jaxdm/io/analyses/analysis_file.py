@@ -1,0 +1,160 @@
+"""The TOML file that describes an analysis."""
+
+import os
+import pathlib
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from jaxdm.errors import InputError
+from jaxdm.inference.analysis import Analysis
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.io.analyses.curve_text import FILE_KEYS, file_options, make_curve
+from jaxdm.io.analyses.keys import NUMBER, checked
+from jaxdm.io.analyses.prior_text import parse_prior
+from jaxdm.io.analyses.settings import Settings, form_factor, updated
+from jaxdm.io.tables.columns import CurveKind
+from jaxdm.io.tables.readers import read_events
+from jaxdm.io.tables.text import text_encoding
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.tracing import one_of, whole
+
+FORMAT_VERSION = 1
+_MOST_BYTES = 2**24
+_KEYS = {
+    "version": (int,),
+    "data": (list,),
+    "priors": (dict,),
+    "model": (str, list),
+    **dict.fromkeys(("method", "normalization", "mass_cuts", "mass_error"), (str,)),
+    **dict.fromkeys(("paper", "full_covariance"), (bool,)),
+    **dict.fromkeys(("mass", "v_max", "first_bin"), NUMBER),
+    **dict.fromkeys(("bins", "window"), (int,)),
+}
+_CURVES: dict[str, CurveKind] = {
+    "efficiency": "efficiency",
+    "true_efficiency": "efficiency",
+    "resolution": "resolution",
+    "background": "background",
+}
+_DATA_KEYS = {
+    "events": (str, list),
+    "use": (str, list),
+    "target": (str, dict),
+    "form_factor": (str,),
+    **dict.fromkeys(("q_min", "q_max", "exposure"), NUMBER),
+    **dict.fromkeys(_CURVES, (*NUMBER, str, list, dict)),
+    **FILE_KEYS,
+}
+
+
+def read_analysis(path: str | os.PathLike[str]) -> Analysis:
+    """The `Analysis` in a TOML file. Energies are in keV, masses in GeV and exposures in kg day.
+
+    >>> import jaxdm
+    >>> read_analysis(jaxdm.example_path("cdms_si.toml")).data[0].detector.exposure
+    140.2
+    """
+    return analysis_from_file(pathlib.Path(path), {})
+
+
+def analysis_from_file(path: pathlib.Path, overrides: Mapping[str, Any]) -> Analysis:
+    """`overrides` take the place of the file's settings."""
+    try:
+        table = checked(_parsed(path), _KEYS, "the analysis")
+        if whole(table.pop("version", FORMAT_VERSION), "version") > FORMAT_VERSION:
+            raise InputError("it was written for a newer jaxdm")
+        described = table.pop("data", None)
+        if not described:
+            raise InputError("it has no [[data]] section")
+        model = table.get("model")
+        table["model"] = [model] if isinstance(model, str) else model
+        if model is not None and not (model and all(isinstance(m, str) for m in table["model"])):
+            raise InputError("model is a name, or a list of names")
+        table["priors"] = _priors(table.get("priors", {}))
+        settings = updated(updated(Settings(folder=path.parent), table), overrides)
+        data = [
+            _numbered(n + 1, each, path.parent, settings.paper) for n, each in enumerate(described)
+        ]
+        uses = [_uses(each.get("use")) for each in described]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return settings.analysis(data, uses)
+
+
+def _parsed(path: pathlib.Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    if len(raw) > _MOST_BYTES:
+        raise InputError("it is over 16 MiB: keep the events in a file of their own")
+    lines = re.split(r"\r\n?|\n", raw.decode(text_encoding(path.name, raw), errors="replace"))
+    try:
+        table = tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else ""
+        quoted = f": {line[:60]!r}" if line else ""
+        hint = "; write paths with / or in single quotes" if "\\" in line else ""
+        raise InputError(f"it is not valid TOML: {error}{quoted}{hint}") from None
+    if isinstance(table.get("data"), dict):
+        raise InputError("write [[data]], with two brackets, above each data set")
+    return table
+
+
+def _misplaced(key: str) -> InputError:
+    """TOML gives a key to the section above it, however many blank lines are between."""
+    return InputError(f"{key} belongs at the top of the file, above the first section")
+
+
+def _priors(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML makes `simple.v0 = ...` a table within the table."""
+    priors: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            priors |= _priors(value, f"{prefix}{key}.")
+        elif not prefix and key in ("model", "method", "paper"):
+            raise _misplaced(key)
+        elif type(value) in (*NUMBER, str):
+            priors[prefix + key] = parse_prior(str(value))
+        else:
+            raise InputError(f'the prior for {key} is a number, or text such as "160..300"')
+    return priors
+
+
+def _uses(given: str | list[str] | None) -> list[str] | None:
+    listed = [given] if isinstance(given, str) else given
+    return None if listed is None else [one_of(use, ("f1", "mass"), "use") for use in listed]
+
+
+def _numbered(number: int, table: Any, folder: pathlib.Path, as_paper: bool) -> DataSet:
+    try:
+        if isinstance(table, dict) and (strays := [key for key in table if key in _KEYS]):
+            raise _misplaced(strays[0])
+        return make_data_set(checked(table, _DATA_KEYS, "[[data]]"), folder, as_paper)
+    except InputError as error:
+        raise InputError(f"data set {number}: {error}") from None
+
+
+def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool) -> Detector:
+    """The detector that a `[[data]]` section, or the flags of the same names, describe."""
+    if "target" not in table:
+        raise InputError("the target is missing: name it, such as Ge76 or Xe")
+    plain = {key: table[key] for key in ("target", "q_min", "q_max", "exposure") if key in table}
+    curves = {key: make_curve(table.get(key), kind, folder) for key, kind in _CURVES.items()}
+    return Detector(**plain, **curves, form_factor=form_factor(table.get("form_factor"), as_paper))
+
+
+def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool) -> DataSet:
+    detector, events = make_detector(table, folder, as_paper), table.get("events")
+    options = {key: table[key] for key in FILE_KEYS if key in table}
+    if isinstance(events, str):
+        return DataSet(read_events(folder / events, **file_options(options, folder)), detector)
+    if events is None or not all(type(energy) in NUMBER for energy in events):
+        raise InputError("events must be a file's path, or a list of energies in keV")
+    if options:
+        raise InputError(f"{next(iter(options))} applies only to events in a file")
+    return DataSet(events, detector)

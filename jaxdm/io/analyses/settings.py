@@ -1,0 +1,142 @@
+"""The settings of an analysis, which come from flags or from a file, and what they select."""
+
+import dataclasses
+import pathlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxdm.errors import InputError, warn
+from jaxdm.estimators.binning import Binning
+from jaxdm.inference.analysis import Analysis, Chain
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.space import Priors
+from jaxdm.inference.summaries.comparison import Models
+from jaxdm.io.analyses import catalog
+from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
+from jaxdm.physics.nuclei.targets import mean_mass
+from jaxdm.studies import paper as conventions
+from jaxdm.studies.study import METHODS
+from jaxdm.tracing import one_of, positive
+
+_WINDOWS_ONLY = (
+    "first_bin",
+    "window",
+    "normalization",
+    "full_covariance",
+    "mass_cuts",
+    "mass_error",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """None means that the default applies, which `paper` changes. Models are found in `folder`."""
+
+    folder: pathlib.Path = pathlib.Path()
+    method: str = "windows"
+    model: Sequence[str] = (catalog.DEFAULT_MODEL,)
+    priors: Priors = dataclasses.field(default_factory=dict)
+    paper: bool = False
+    mass: float | None = None
+    v_max: float | None = None
+    bins: int | None = None
+    first_bin: float | None = None
+    window: int | None = None
+    normalization: str | None = None
+    full_covariance: bool | None = None
+    mass_cuts: str | None = None
+    mass_error: str | None = None
+
+    def check(self, mass_measured: bool) -> None:
+        """Refuse a setting that would have no effect."""
+        by_events = one_of(self.method, METHODS, "method") == "events"
+        idle = dict.fromkeys(
+            () if mass_measured else ("mass_cuts", "mass_error"), "a measured mass"
+        )
+        for name, needs in (
+            idle | dict.fromkeys(_WINDOWS_ONLY * by_events, "the windowed method")
+        ).items():
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} (--{name.replace('_', '-')}) applies only to {needs}")
+
+    def check_cut(self, models: Models) -> None:
+        if self.v_max is not None and not any("v_max" in priors for _, priors in models.values()):
+            raise InputError("v_max (--vmax) has no effect: the model has no such parameter")
+
+    def models(self, **more: Any) -> Models:
+        priors = {**self.priors, **more}
+        return catalog.find_models(self.model, priors, self.folder, self.paper, self.v_max)
+
+    def binning(self) -> Binning:
+        return Binning(self.bins, self.first_bin, self.window)
+
+    def cuts(self) -> str:
+        return self.mass_cuts or (conventions.MASS_CUTS if self.paper else "follow")
+
+    def options(self) -> dict[str, Any]:
+        """The options of `Posterior` and of `Study`."""
+        if self.method == "events":
+            return {"bins": self.bins}
+        given = {k: getattr(self, k) for k in ("normalization", "full_covariance", "mass_error")}
+        defaults = conventions.OPTIONS if self.paper else {}
+        return defaults | {name: value for name, value in given.items() if value is not None}
+
+    def analysis(self, data: Sequence[DataSet], uses: Sequence[Sequence[str] | None]) -> Analysis:
+        """`uses` says what each data set gives the windowed method: "f1", "mass" or both."""
+        mass = None if self.mass is None else positive(self.mass, "the WIMP mass")
+        self.check(mass_measured=mass is None)
+        if self.method == "events":
+            if mass is not None and "mass" in self.priors:
+                raise InputError("give the mass or a prior for it, not both")
+            models = self.models(**({} if mass is None else {"mass": mass}))
+            self.check_cut(models)
+            if any(uses):
+                warn("`use` has no effect: the event-level likelihood fits all data sets at once")
+            return Analysis(data, models, None, self.options())
+        for_f1, for_mass = _roles(data, uses, mass is None)
+        if any(each.detector.background is not None for each in (for_f1, *for_mass)):
+            warn("the windowed method does not subtract the background: --method events fits it")
+        v_max = PAPER_V_MAX if self.v_max is None else self.v_max
+        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts())
+        return Analysis([for_f1], self.models(), chain, self.options())
+
+
+def form_factor(given: str | None, as_paper: bool) -> str:
+    return given or (conventions.FORM_FACTOR if as_paper else "helm")
+
+
+def updated(settings: Settings, given: Mapping[str, Any]) -> Settings:
+    """The settings with what was `given` in their place. Priors are replaced one by one."""
+    changes = {name: value for name, value in given.items() if value is not None}
+    changes["priors"] = {**settings.priors, **changes.get("priors", {})}
+    return dataclasses.replace(settings, **changes)
+
+
+def _roles(
+    data: Sequence[DataSet], uses: Sequence[Sequence[str] | None], mass_measured: bool
+) -> tuple[DataSet, list[DataSet]]:
+    if not any(uses):
+        uses = [["f1"], *[["mass"]] * (len(data) - 1)]
+        if len(data) == 2 and mass_measured:
+            heavy = max(data, key=lambda each: mean_mass(each.detector.target))
+            uses = [["mass", "f1"] if each is heavy else ["mass"] for each in data]
+    if not all(uses):
+        raise InputError("give every data set a `use`, or none")
+    pairs = list(zip(data, uses, strict=True))
+    for_f1, for_mass = ([d for d, use in pairs if role in (use or ())] for role in ("f1", "mass"))
+    if len(for_f1) != 1:
+        raise InputError(
+            f"the windowed method takes f1 from one data set, not {len(for_f1)}: use method events"
+        )
+    if not mass_measured:
+        if len(data) > 1:
+            warn("the mass is given, so only the data set for f1 is used")
+        return for_f1[0], []
+    if len(for_mass) != 2:
+        raise InputError(
+            "the windowed method needs the WIMP mass: give --mass, describe two targets for it in "
+            "an analysis file, or fit it with --method events"
+        )
+    if any(each is for_f1[0] for each in for_mass):
+        warn("one data set gives both the mass and f1, whose errors are treated as independent")
+    return for_f1[0], for_mass

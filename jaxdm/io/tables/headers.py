@@ -1,0 +1,70 @@
+"""Tell a header from a title and from a data line gone wrong, and split it into names."""
+
+import re
+
+from jaxdm.io.tables.fields import CELL_ERROR, filled, is_number, split
+from jaxdm.io.tables.names import BRACKETS
+
+_UNIT = rf"(?:{BRACKETS}|(?i:[kmg]?ev_?(?:ee|nr|r)?|[kc]?m/s|s/[kc]?m|dru|units?)|%)"
+_MISSING = re.compile(rf"(?i:n[./]?a\.?|null|none|missing|error|nil)|{CELL_ERROR}|[^\w%#]+")
+_PROSE = re.compile(
+    r"(?i)\b(curve|table|data|list|of|for|from|vs|versus|the|energies|recoil energy)\b"
+)
+
+
+def is_rule(line: str) -> bool:
+    """Whether the line only underlines a header."""
+    return "".join(line.split()).strip("-=+|_*,;") == "" and len(line.strip()) > 3
+
+
+def is_unit_row(fields: list[str]) -> bool:
+    """Whether the fields are units, as in a row below the names."""
+    units = [re.fullmatch(_UNIT, field) and not is_number(field[1:-1]) for field in fields]
+    return any(units) and not any(map(is_number, fields))
+
+
+def has_free_number(text: str) -> bool:
+    """Whether the text holds a number that is not part of a name (f1) or a unit ([1e-3 s/km])."""
+    return re.search(r"(?<![\w^-])-?\d|\d\.\d", re.sub(BRACKETS, "", text)) is not None
+
+
+def resembles_data(fields: list[str], numeric: tuple[bool, ...]) -> bool:
+    """Whether a line could be a damaged row of a table whose number columns are `numeric`."""
+    if fields and is_number(fields[0]):
+        return True
+    if filled(fields) > len(numeric):
+        return _resembles_value(" ".join(fields))
+    return any(_resembles_value(f) for f, number in zip(fields, numeric, strict=False) if number)
+
+
+def _resembles_value(field: str) -> bool:
+    if is_number(field) or is_number(field.strip("()[]")) or _MISSING.fullmatch(field):
+        return True
+    words = [word for word in re.findall(r"[^\W\d_]+", field) if not re.fullmatch(_UNIT, word)]
+    return has_free_number(field) and len(words) <= 1
+
+
+def column_names(line: str, separator: str | None, least: int, most: int) -> list[str] | None:
+    """The names in a line, or None unless it names between `least` and `most` columns."""
+    if separator and separator in line:
+        names = split(line, separator)
+        if len(names) >= least and filled(names) <= most:
+            return names[: max(least, filled(names))]
+    if least == 1:
+        return [line.strip().strip('"')]
+    # A header in a comment is often not separated the way the numbers are.
+    for names in _other_splits(line.strip()):
+        if len(names) == least:
+            return names
+    return None
+
+
+def _other_splits(line: str) -> list[list[str]]:
+    splits = [[name for name in split(line, mark) if name] for mark in ";\t,|"]
+    splits.append(re.split(r"\s{2,}", line))
+    if '"' in line:
+        splits.append(split(line, None))
+    if not _PROSE.search(line):
+        splits.append(re.findall(rf"(?:{BRACKETS}|\S)+(?:\s+(?:in\s+|/\s*)?{_UNIT}(?!\S))*", line))
+    splits.append(re.split(r"(?<=[\])])\s+(?![\[(])", line))
+    return splits

@@ -1,0 +1,1 @@
+"""What an apparatus makes of recoils: its curves, backgrounds and response table."""

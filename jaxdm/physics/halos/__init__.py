@@ -1,0 +1,1 @@
+"""Distributions of WIMP speeds, and the Earth's motion."""

@@ -1,0 +1,162 @@
+"""Halos that are isotropic in the Galactic frame, seen from the moving Earth."""
+
+import abc
+import datetime
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError
+from jaxdm.numerics import elementwise, erfc, integrate
+from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
+from jaxdm.tracing import Scalar, finite, non_negative, positive
+
+# The recommendations of Baxter et al. (arXiv:2105.00599), in km/s and Galactic coordinates.
+CIRCULAR_SPEED = 238.0
+ESCAPE_SPEED = 544.0
+_SUN_PECULIAR = (11.1, 12.2, 7.3)
+_ORBIT = 29.8 * np.array([[0.9931, 0.1170, -0.01032], [-0.0670, 0.4927, -0.8676]])
+_EQUINOX = 79.5  # days after J2000.0
+_AVERAGE_DAY = 59.37  # when the Earth's speed is at its annual mean, as wimprates takes it
+_ROOT_PI = math.sqrt(math.pi)
+
+
+def _days_since_j2000(date: Any) -> Scalar | None:
+    if isinstance(date, str | datetime.date | np.datetime64):
+        try:
+            moment = datetime.datetime.fromisoformat(str(date))
+        except ValueError:
+            raise InputError(f"the date {date!r} is not of the form 2026-06-02") from None
+        moment = moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
+        epoch = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)
+        return (moment - epoch) / datetime.timedelta(days=1)
+    return None if date is None else finite(date, "the date")
+
+
+def earth_speed(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> Scalar:
+    """The Earth's speed through the Galaxy in km/s, on a `date` or averaged over the year.
+
+    `date` is ISO text, a `datetime.date` or days since J2000.0; `circular_speed` is in km/s.
+
+    >>> print(f"{earth_speed('2020-06-02'):.2f}")
+    266.44
+    """
+    day = _days_since_j2000(date)
+    phase = 2 * math.pi * ((_AVERAGE_DAY if day is None else day) - _EQUINOX) / 365.25
+    maths = math if isinstance(phase, float) else jnp
+    x, y, z = (
+        sun + float(first) * maths.cos(phase) + float(second) * maths.sin(phase)
+        for sun, first, second in zip(_SUN_PECULIAR, *_ORBIT, strict=True)
+    )
+    return (x**2 + (y + circular_speed) ** 2 + z**2) ** 0.5
+
+
+class IsotropicHalo(Halo):
+    """Any isotropic Galactic-frame distribution, cut at `v_esc` and boosted. Speeds in km/s.
+
+    Subclass it with your fields and `galactic_shape`. The Earth's speed is `ve` if given,
+    else that on `date` (see `earth_speed`), else its annual mean.
+    """
+
+    v_esc: Scalar = eqx.field(default=ESCAPE_SPEED, kw_only=True)
+    ve: Scalar | None = eqx.field(default=None, kw_only=True)
+    date: Any = eqx.field(default=None, kw_only=True, converter=_days_since_j2000)
+    cells: ClassVar[int] = 64
+
+    def __check_init__(self) -> None:
+        positive(self.v_esc, "v_esc")
+        if self.ve is not None:
+            non_negative(self.ve, "ve")
+            if self.date is not None:
+                raise InputError("give the Earth's speed ve or a date, not both")
+
+    @abc.abstractmethod
+    def galactic_shape(self, u: Array) -> Array:
+        """The unnormalized density in 3-D velocity space, at one speed `u` < `v_esc` in km/s."""
+
+    @property
+    def _circular_speed(self) -> Scalar:
+        return CIRCULAR_SPEED
+
+    @property
+    def _earth(self) -> Scalar:
+        speed = earth_speed(self.date, self._circular_speed) if self.ve is None else self.ve
+        return speed + 1e-6  # the boost divides by it
+
+    @property
+    def v_max(self) -> Scalar:
+        return self.v_esc + self._earth
+
+    def shape(self, v: Array) -> Array:
+        """(v / ve) times the integral of u g(u) from |v - ve| to min(v + ve, v_esc)."""
+        ve = self._earth
+        start = jnp.minimum(jnp.abs(v - ve), self.v_esc)
+        width = jnp.minimum(2 * jnp.minimum(v, ve), self.v_esc - start)
+        return (
+            v / ve * integrate(lambda u: u * elementwise(self.galactic_shape, u), start, width, 24)
+        )
+
+
+class MaoHalo(IsotropicHalo):
+    """Mao et al.'s fit to simulated halos: g(u) ~ exp(-u / v0) (v_esc^2 - u^2)^p. In km/s."""
+
+    v0: Scalar
+    p: Scalar
+
+    def __check_init__(self) -> None:
+        positive(self.v0, "v0")
+        non_negative(self.p, "p")
+
+    def galactic_shape(self, u: Array) -> Array:
+        taper = jnp.maximum(1 - (u / self.v_esc) ** 2, 1e-12)
+        return jnp.exp(self.p * jnp.log(taper) - u / self.v0)
+
+
+class StandardHalo(IsotropicHalo):
+    """The standard halo model: g(u) ~ exp(-u^2 / v0^2) below `v_esc`. Speeds in km/s.
+
+    The defaults are those of Baxter et al. (arXiv:2105.00599). Unless `ve` is given, the Sun
+    moves with `v0` plus its peculiar velocity, and the Earth as on `date` or on average.
+    """
+
+    v0: Scalar = CIRCULAR_SPEED
+    cells: ClassVar[int] = 32
+
+    def __check_init__(self) -> None:
+        positive(self.v0, "v0")
+
+    @property
+    def _circular_speed(self) -> Scalar:
+        return self.v0
+
+    def galactic_shape(self, u: Array) -> Array:
+        return jnp.exp(-((u / self.v0) ** 2))
+
+    def shape(self, v: Array) -> Array:
+        ve = self._earth
+        excess = self.galactic_shape(v - ve) - self.galactic_shape(jnp.asarray(self.v_esc))
+        cut = v / (_ROOT_PI * self.v0 * ve) * jnp.maximum(excess, 0.0)
+        return jnp.where(v + ve <= self.v_esc, shifted_f1(v, self.v0, ve), cut)
+
+    def _total(self) -> Array:
+        z = jnp.asarray(self.v_esc / self.v0)
+        return 1 - erfc(z) - 2 / _ROOT_PI * z * jnp.exp(-(z**2))
+
+    def _tails(self, v: Array) -> Tails:
+        ve = self._earth
+        y, z = ve / self.v0, jnp.asarray(self.v_esc / self.v0)
+        edge = jnp.exp(-(z**2)) / _ROOT_PI
+        # Below v_esc - ve the cut removes a constant. Above, it shapes the tail.
+        uncut = shifted_tails(v, self.v0, ve)
+        below = Tails(uncut.weight - (1 - self._total()), uncut.eta - 2 * edge / self.v0)
+        gap = jnp.maximum(v / self.v0 - y, -z)
+        inner = (erfc(gap) - erfc(z)) / 2 - edge * (z - gap)
+        second = jnp.exp(-(gap**2)) / _ROOT_PI - edge * (1 + z**2 - gap**2)
+        above = Tails(inner + second / (2 * y), inner / ve)
+        is_below = v + ve <= self.v_esc
+        return Tails(*(jnp.where(is_below, *pair) for pair in zip(below, above, strict=True)))

@@ -1,0 +1,178 @@
+"""The base class of every speed distribution."""
+
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError
+from jaxdm.numerics import elementwise, integrate, safe_ratio
+from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
+
+_NODES_PER_CELL = 4
+
+
+class Tails(NamedTuple):
+    """The integrals of shape(u) and of shape(u) / u over the speeds above v."""
+
+    weight: Array
+    eta: Array
+
+
+class Halo(eqx.Module):
+    """A distribution of WIMP speeds in the Earth's frame, in km/s.
+
+    Subclass it with your parameters as fields and one method, `shape`. Normalization, eta,
+    spectra, simulation and fits follow, all differentiable. The distribution ends at `v_max`,
+    1000 km/s unless you define a field or property of that name. Integrals take four nodes in
+    each of `cells` equal speed intervals; raise it for features narrower than one interval.
+
+    >>> class Debris(Halo):
+    ...     speed: float
+    ...     width: float
+    ...
+    ...     def shape(self, v):
+    ...         return v * jnp.exp(-(((v - self.speed) / self.width) ** 2))
+    >>> print(f"{Debris(speed=340, width=60).f1(340):.5f}")
+    0.00940
+    """
+
+    cells: ClassVar[int] = 128
+
+    if TYPE_CHECKING:
+
+        @property
+        def v_max(self) -> Scalar: ...
+    else:
+        v_max = 1000.0  # a plain attribute, so that a field or a property can replace it
+
+    def __check_init__(self) -> None:
+        # JAX cannot differentiate an integer, and `compiled` would hold it static.
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            integer = type(value) is int or isinstance(value, np.integer)
+            text = isinstance(value, str) and field.type in (Scalar, Scalar | None)
+            if text or (integer and field.type not in (int, "int")):
+                object.__setattr__(self, field.name, as_float(value, field.name))
+
+    @abc.abstractmethod
+    def shape(self, v: Array) -> Array:
+        """The unnormalized density at one speed `v` in km/s, between 0 and `v_max`."""
+
+    def f1(self, v: Numbers) -> Array:
+        """The normalized speed distribution in s/km, at speeds `v` in km/s."""
+        return _f1(self, self._checked(v))
+
+    def eta(self, v: Numbers) -> Array:
+        """The integral of f1(u) / u above `v` (km/s), in s/km."""
+        return _normalized_tails(self, self._checked(v)).eta
+
+    def fraction_above(self, v: Numbers) -> Array:
+        """The fraction of WIMPs faster than `v` (km/s)."""
+        return _normalized_tails(self, self._checked(v)).weight
+
+    def _checked(self, v: Numbers) -> Numbers:
+        check_shape(self)
+        return non_negative(v, "a speed")
+
+    @property
+    def _reach(self) -> Scalar:
+        """A finite speed above which there are no WIMPs to speak of."""
+        return self.v_max
+
+    def _tails(self, v: Array) -> Tails:
+        """Elementwise for 0 <= v <= _reach. Closed forms override this quadrature."""
+        edges = self._edges()
+        cell = jnp.clip(self._cell(v), 0, len(edges) - 2) + 1
+
+        def above(power: int) -> Array:
+            def density(u: Array) -> Array:
+                return elementwise(self.shape, u) * u**power
+
+            whole = integrate(density, edges[:-1], jnp.diff(edges), _NODES_PER_CELL)
+            beyond = jnp.append(jnp.cumsum(whole[::-1])[::-1], 0.0)
+            return beyond[cell] + integrate(density, v, edges[cell] - v, _NODES_PER_CELL)
+
+        return Tails(above(0), above(-1))
+
+    def _total(self) -> Array:
+        """The integral of `shape`."""
+        edges = self._edges()
+        whole = integrate(
+            lambda u: elementwise(self.shape, u), edges[:-1], jnp.diff(edges), _NODES_PER_CELL
+        )
+        return whole.sum()
+
+    def _edges(self) -> Array:
+        return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
+
+    def _cell(self, v: Array) -> Array:
+        return (v * (self.cells / self._reach)).astype(jnp.int32)
+
+
+def _inside(halo: Halo, v: Array) -> tuple[Array, Array]:
+    """Which speeds are below the cut, and harmless stand-ins for the rest."""
+    reach = jax.lax.stop_gradient(halo._reach)
+    return v < reach, jnp.where(v < reach, v, 0.5 * reach)
+
+
+@compiled
+def _f1(halo: Halo, v: Array) -> Array:
+    inside, v = _inside(halo, v)
+    return jnp.where(inside, elementwise(halo.shape, v) * safe_ratio(1.0, halo._total()), 0.0)
+
+
+@compiled
+def _normalized_tails(halo: Halo, v: Array) -> Tails:
+    inside, v = _inside(halo, v)
+    scale = safe_ratio(1.0, halo._total())
+    return Tails(*(jnp.where(inside, jnp.maximum(t * scale, 0.0), 0.0) for t in halo._tails(v)))
+
+
+def range_weight(halo: Halo, speeds: Array) -> Array:
+    """Z, the integral of eta between two `speeds`, by parts. It is 1 over all speeds."""
+    weight, eta = _normalized_tails(halo, speeds)
+    beyond = weight - speeds * eta
+    return beyond[0] - beyond[1]
+
+
+@compiled
+def _sampled(halo: Halo) -> tuple[Array, Array]:
+    speeds = halo._reach * jnp.asarray((np.arange(1024) + 0.5) / 1024)
+    values = jax.vmap(halo.shape)(speeds)
+    if getattr(values, "size", None) != speeds.size:
+        raise InputError(f"{type(halo).__name__}.shape must return one number for one speed")
+    return speeds, values.ravel()
+
+
+def check_shape(halo: Halo) -> None:
+    """Refuse a halo whose `shape` is no density, before it turns a result into NaN."""
+    name = type(halo).__name__
+    for field in dataclasses.fields(halo):
+        if field.type == Scalar and np.ndim(getattr(halo, field.name)):
+            raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
+    if type(halo).__module__.startswith("jaxdm.") or is_traced(halo):
+        return
+    positive(halo._reach, f"v_max of {name}")
+    try:
+        sampled = _sampled(halo)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name}.shape must be written with jax.numpy, and with jnp.where in place of `if`"
+        ) from error
+    if is_traced(sampled):
+        return
+    speeds, values = map(np.asarray, sampled)
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise InputError(
+            f"{name}.shape gives {values[bad][0]:g} at {speeds[bad][0]:.4g} km/s: "
+            "it must be finite and not negative up to v_max"
+        )
+    if not values.any():
+        raise InputError(f"{name}.shape is zero at every speed up to v_max")

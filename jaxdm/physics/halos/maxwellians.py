@@ -1,0 +1,182 @@
+"""The Maxwellian speed distributions of Shan (arXiv:1403.5610), and a stream."""
+
+import abc
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.numerics import by_precision, erfc, exprel
+from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.tracing import Scalar, finite, non_negative, positive, positive_or_infinite
+
+PAPER_V_MAX = 700.0  # km/s
+EARTH_TO_CIRCULAR = 1.05
+"""The paper's ratio of the Earth's mean speed to v0."""
+
+_ROOT_PI = math.sqrt(math.pi)
+
+
+def _pair(x: Array, y: Scalar) -> Array:
+    """[exp(-(x - y)^2) - exp(-(x + y)^2)] / (4 x y), smooth at x = 0 and at y = 0."""
+    return jnp.exp(-((x - y) ** 2)) * exprel(-4 * x * y)
+
+
+def shifted_f1(v: Array, v0: Scalar, ve: Scalar) -> Array:
+    """The uncut shifted Maxwellian, normalized, for ve >= 0."""
+    x = v / v0
+    return 4 / (_ROOT_PI * v0) * x**2 * _pair(x, ve / v0)
+
+
+def _shifted_weight(v: Array, v0: Scalar, ve: Scalar) -> Array:
+    x, y = v / v0, ve / v0
+    return (erfc(x - y) + erfc(x + y)) / 2 + 2 / _ROOT_PI * x * _pair(x, y)
+
+
+def shifted_tails(v: Array, v0: Scalar, ve: Scalar) -> Tails:
+    """Its tails. They use erfc, since differences of erf cancel at high speeds."""
+    x, y = v / v0, ve / v0
+    # The difference over y cancels for a slow Earth: take its Hermite series in y there.
+    slow = y < 1 / by_precision(x, 50, 1000)
+    x2, y2 = x * x, y * y
+    series = 1 + y2 * ((2 * x2 - 1) / 3 + y2 * ((4 * x2 - 12) * x2 + 3) / 30)
+    exact = (erfc(x - y) - erfc(x + y)) * (0.5 / jnp.where(slow, 1.0, y))
+    eta = jnp.where(slow, 2 / _ROOT_PI * jnp.exp(-x2) * series, exact) / v0
+    return Tails(_shifted_weight(v, v0, ve), eta)
+
+
+class _Gaussian(Halo):
+    """An isotropic Gaussian in velocity, moving past the Earth and cut in the Earth's frame."""
+
+    cells: ClassVar[int] = 16
+
+    @abc.abstractmethod
+    def _speeds(self) -> tuple[Scalar, Scalar]:
+        """v0 and |ve|."""
+
+    @property
+    def _reach(self) -> Array:
+        v0, ve = self._speeds()
+        return jnp.minimum(self.v_max, jax.lax.stop_gradient(ve + 7 * v0))
+
+    def shape(self, v: Array) -> Array:
+        return shifted_f1(v, *self._speeds())
+
+    def _tails(self, v: Array) -> Tails:
+        here, cut = shifted_tails(v, *self._speeds()), shifted_tails(self._reach, *self._speeds())
+        return Tails(here.weight - cut.weight, here.eta - cut.eta)
+
+    def _total(self) -> Array:
+        return 1 - _shifted_weight(self._reach, *self._speeds())
+
+
+class SimpleMaxwellian(_Gaussian):
+    """f1 ~ v^2 exp(-v^2 / v0^2) up to `v_max`, which may be infinite. Speeds in km/s."""
+
+    v0: Scalar
+    v_max: Scalar = PAPER_V_MAX
+
+    def __check_init__(self) -> None:
+        positive(self.v0, "v0")
+        positive_or_infinite(self.v_max, "v_max")
+
+    def _speeds(self) -> tuple[Scalar, Scalar]:
+        return self.v0, 0.0
+
+
+class ShiftedMaxwellian(_Gaussian):
+    """f1 ~ v [exp(-(v - ve)^2 / v0^2) - exp(-(v + ve)^2 / v0^2)] up to `v_max`. In km/s.
+
+    It is even in the Earth's speed `ve`, and equals `SimpleMaxwellian` at ve = 0.
+    """
+
+    v0: Scalar
+    ve: Scalar
+    v_max: Scalar = PAPER_V_MAX
+
+    def __check_init__(self) -> None:
+        positive(self.v0, "v0")
+        finite(self.ve, "ve")
+        positive_or_infinite(self.v_max, "v_max")
+
+    @classmethod
+    def on_day(cls, day: Scalar, v0: Scalar, v_max: Scalar = PAPER_V_MAX) -> "ShiftedMaxwellian":
+        """The halo on a `day` of the year (1 January is 1), with the paper's Earth speed.
+
+        That is ve = v0 (1.05 + 0.07 cos(2 pi (day - 153) / 365.25)), highest on 2 June.
+        """
+        phase = 2 * math.pi * (finite(day, "day") - 153) / 365.25
+        return cls(v0, v0 * (EARTH_TO_CIRCULAR + 0.07 * jnp.cos(phase)), v_max)
+
+    def _speeds(self) -> tuple[Scalar, Scalar]:
+        return self.v0, jnp.abs(self.ve)
+
+
+class Stream(_Gaussian):
+    """A stream passing the Earth at `speed`, with `dispersion` along each axis. In km/s."""
+
+    speed: Scalar
+    dispersion: Scalar
+    cells: ClassVar[int] = 128
+
+    def __check_init__(self) -> None:
+        non_negative(self.speed, "speed")
+        positive(self.dispersion, "dispersion")
+
+    @property
+    def v_max(self) -> Scalar:
+        return self.speed + 10 * self.dispersion
+
+    def _speeds(self) -> tuple[Scalar, Scalar]:
+        return math.sqrt(2) * self.dispersion, self.speed
+
+
+class ModifiedMaxwellian(Halo):
+    """f1 ~ v^2 [exp(-v^2 / (k v0^2)) - exp(-v_max^2 / (k v0^2))]^k. Speeds in km/s.
+
+    It falls smoothly to zero at `v_max`, and tends to `SimpleMaxwellian` as k goes to 0.
+    """
+
+    v0: Scalar
+    k: Scalar
+    v_max: Scalar = PAPER_V_MAX
+    cells: ClassVar[int] = 16
+
+    def __check_init__(self) -> None:
+        positive(self.v0, "v0")
+        non_negative(self.k, "k")
+        positive(self.v_max, "v_max of the modified Maxwellian")
+
+    @property
+    def _reach(self) -> Array:
+        return jnp.minimum(self.v_max, jax.lax.stop_gradient(7 * self.v0))
+
+    def _log_taper(self, v: Scalar) -> Array:
+        gap = (self.v_max - v) * (self.v_max + v) / (jnp.maximum(self.k, 1e-4) * self.v0**2)
+        return self.k * jnp.log(-jnp.expm1(-jnp.clip(gap, 1e-9, 50.0)))
+
+    def shape(self, v: Array) -> Array:
+        x = v / self.v0
+        scale = jax.lax.stop_gradient(self._log_taper(0.0))  # or a large k would underflow
+        return x**2 * jnp.exp(self._log_taper(v) - scale - x**2)
+
+    def _edges(self) -> Array:
+        """Crowded towards v_max, where the shape ends like a root if k < 1."""
+        return self._reach * jnp.asarray(1 - np.linspace(1, 0, self.cells + 1) ** 2)
+
+    def _cell(self, v: Array) -> Array:
+        left = jax.lax.stop_gradient(jnp.abs(1 - v / self._reach))
+        return (self.cells * (1 - jnp.sqrt(left))).astype(jnp.int32)
+
+
+def shifted_v0(v0: Scalar, v_max: Scalar = PAPER_V_MAX) -> ShiftedMaxwellian:
+    """The shifted Maxwellian with ve = 1.05 v0, as a model with one parameter. In km/s."""
+    return ShiftedMaxwellian(v0, EARTH_TO_CIRCULAR * v0, v_max)
+
+
+def shifted_dv(v0: Scalar, dv: Scalar, v_max: Scalar = PAPER_V_MAX) -> ShiftedMaxwellian:
+    """The shifted Maxwellian with ve = v0 + dv, as a model. In km/s."""
+    return ShiftedMaxwellian(v0, v0 + dv, v_max)

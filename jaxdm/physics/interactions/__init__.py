@@ -1,0 +1,1 @@
+"""How a WIMP scatters on a nucleus."""
