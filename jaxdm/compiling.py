@@ -1,8 +1,9 @@
 """Compiling: every program of jaxdm goes through here."""
 
 import functools
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -52,19 +53,61 @@ def as_traceable(tree: T) -> T:
     return jax.tree.map(traceable, tree)
 
 
+@functools.lru_cache(maxsize=1024)
+def _outermost(function: Callable[..., T], _platform: str) -> Callable[..., T]:
+    options: Any = {"compiler_options": compiler_options()}
+    return eqx.filter_jit(function, **options)
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`equinox.filter_jit` that traces Python floats too. Integers and strings stay static."""
     nested = eqx.filter_jit(function)
-
-    @functools.cache
-    def outermost(_platform: str) -> Callable[..., T]:
-        return eqx.filter_jit(function, compiler_options=compiler_options())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
         args, kwargs = as_traceable((args, kwargs))
         # Only the outermost program takes options. Inside another, even a constant is traced.
         inside = is_traced((args, kwargs)) or is_traced(_nothing())
-        return (nested if inside else outermost(platform()))(*args, **kwargs)
+        return (nested if inside else _outermost(function, platform()))(*args, **kwargs)
 
     return call
+
+
+class Memory(NamedTuple):
+    """The bytes that one call of a program holds on one device."""
+
+    arguments: int
+    outputs: int
+    temporaries: int
+
+
+class Program:
+    """`function` traced for arguments of the given `shapes`, and compiled once, on any thread."""
+
+    def __init__(self, function: Callable, shapes: tuple[Any, ...]):
+        self.function, self.shapes = function, shapes
+        traced = jax.jit(function).trace(*shapes)
+        self.outputs = traced.out_info
+        self._lowered, self._options = traced.lower(), compiler_options()
+        self._lock = threading.Lock()
+        self._executable: Any = None
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._executable is not None
+
+    def compile(self) -> Any:
+        with self._lock:
+            if self._executable is None:
+                self._executable = self._lowered.compile(self._options)
+        return self._executable
+
+    @functools.cached_property
+    def memory(self) -> Memory:
+        """The compiler's own plan. Zeros if this kind of device gives none."""
+        plan = self.compile().memory_analysis()
+        kinds = ("argument", "output", "temp")
+        return Memory(*(getattr(plan, f"{kind}_size_in_bytes", 0) for kind in kinds))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.compile()(*args)

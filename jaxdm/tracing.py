@@ -79,10 +79,3 @@ def instance(value: T, kind: type, name: str) -> T:
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise InputError(f"{name} must be an instance of jaxdm.{kind.__name__}, not {got}")
     return value
-
-
-def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> np.ndarray:
-    """Apply a compiled `function` to `rows` in blocks of one size, so that it compiles once."""
-    padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % size, axis=0)])
-    blocks = [function(block) for block in padded.reshape(-1, size, *rows.shape[1:])]
-    return np.concatenate([np.asarray(block) for block in blocks])[: len(rows)]

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -127,7 +128,8 @@ class Plan(abc.ABC):
         if whole(experiments, "the number of experiments") > 10**9:
             raise InputError("a study can have at most 10^9 experiments")
         layout = self.layout(tasks, chunk if chunk is None else whole(chunk, "chunk"))
-        return run_chunks(self.step(tasks, layout), experiments, layout, progress, meanwhile)
+        make_step = functools.partial(self.step, tasks)
+        return run_chunks(make_step, experiments, layout, progress, meanwhile)
 
 
 @dataclasses.dataclass

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
+from jaxdm.devices import in_blocks
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
@@ -21,7 +22,6 @@ from jaxdm.status import Status
 from jaxdm.studies.plans import Harvest, Plan, Task, WindowPlan
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts
 from jaxdm.studies.steps import Outcome, padded
-from jaxdm.tracing import in_blocks
 
 _BLOCK = 2560
 

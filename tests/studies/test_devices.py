@@ -54,6 +54,39 @@ def test_two_processes_of_two_devices_each(study, tmp_path):
         assert_allclose(np.load(file), expected, atol=0.01)
 
 
+DEFAULT_DEVICE = """
+import jax
+import numpy as np
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
+
+from jaxdm import Binning, Detector, Flat, Study, compiling, devices, shifted_v0
+
+used, real = set(), compiling.Program.__call__
+
+
+def call(*args):
+    result = real(*args)
+    used.update(device for leaf in jax.tree.leaves(result) for device in leaf.devices())
+    return result
+
+
+compiling.Program.__call__ = call
+arguments = Detector("Ge76"), shifted_v0(220), 100, shifted_v0, {"v0": Flat(160, 300)}
+elsewhere = jax.device_put(2.0, jax.devices()[0])
+with jax.default_device(jax.devices()[1]):
+    Study(*arguments, expected=500, binning=Binning(5, 10, 3)).run(20, chunk=8)
+    doubled = devices.mapped(jax.numpy.multiply, elsewhere, np.ones(600), 8)
+assert (doubled == 2).all()
+assert used == {jax.devices()[1]}, used
+"""
+
+
+def test_the_default_device_is_respected():
+    assert subprocess.run([sys.executable, "-c", DEFAULT_DEVICE], timeout=200).returncode == 0
+
+
 @pytest.mark.parametrize("method", ["windows", "events"])
 def test_the_whole_step_lowers_for_cuda_and_tpu(study, method):
     pair = [Detector("Si28"), Detector("Ge76")] if method == "windows" else None

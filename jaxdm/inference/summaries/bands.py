@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
+from jaxdm.devices import in_blocks
 from jaxdm.inference.space import Space
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
-from jaxdm.tracing import in_blocks
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)
 BOUND_QUANTILES = 0.5 + np.array([-ONE_SIGMA, ONE_SIGMA, -TWO_SIGMA, TWO_SIGMA]) / 2

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
+from jaxdm.devices import in_blocks
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.data_sets import DataSet, combine, components, unit_signal
 from jaxdm.inference.likelihoods.likelihood import Problem
@@ -14,7 +15,6 @@ from jaxdm.inference.likelihoods.windowed import WindowLikelihood
 from jaxdm.numerics import TINY
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid
-from jaxdm.tracing import in_blocks
 
 
 class Goodness(NamedTuple):

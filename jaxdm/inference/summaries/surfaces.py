@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
+from jaxdm.devices import in_blocks
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Space
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
-from jaxdm.tracing import in_blocks
 
 _MOST_POINTS = 50_000_000
 _BLOCK = 2048
