@@ -81,6 +81,12 @@ class Memory(NamedTuple):
     temporaries: int
 
 
+def memory_of(executable: Any) -> Memory:
+    """The compiler's own plan. Zeros if this kind of device gives none."""
+    plan, kinds = executable.memory_analysis(), ("argument", "output", "temp")
+    return Memory(*(getattr(plan, f"{kind}_size_in_bytes", 0) for kind in kinds))
+
+
 class Program:
     """`function` traced for arguments of the given `shapes`, and compiled once, on any thread."""
 
@@ -104,10 +110,7 @@ class Program:
 
     @functools.cached_property
     def memory(self) -> Memory:
-        """The compiler's own plan. Zeros if this kind of device gives none."""
-        plan = self.compile().memory_analysis()
-        kinds = ("argument", "output", "temp")
-        return Memory(*(getattr(plan, f"{kind}_size_in_bytes", 0) for kind in kinds))
+        return memory_of(self.compile())
 
     def __call__(self, *args: Any) -> Any:
         return self.compile()(*args)
