@@ -10,8 +10,9 @@ the CPU while jaxdm takes its accelerator branches. Each outermost program (`com
 Launches are an estimate: kernels x the trips of the loops around them x calls. A kernel is any
 instruction that does work: a fusion, a copy or a library call. A loop's trips are XLA's own
 `known_trip_count`, or else the mean that was counted on the CPU, where a vectorized loop runs until
-its slowest row ends. A conditional counts as its longest branch. Left out are transfers, operations
-outside those programs, and any saving from CUDA graphs.
+its slowest row ends. A study runs only its first chunk, which stands for the others. A conditional
+counts as its longest branch. Left out are transfers, operations outside those programs, and any
+saving from CUDA graphs.
 
 A job's memory is the most that its calls in flight plan together: arguments, outputs and
 temporaries. The CPU really runs those batches, so it needs several GB too.

@@ -27,6 +27,7 @@ class Record:
     memory: compiling.Memory
     rows: int | None = None
     calls: int = 0
+    result: Any = None
     entries: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     trips: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
@@ -131,8 +132,14 @@ class Rehearsal:
 
             return self._counted(run, body_fun) if is_traced((lower, upper)) else run(body_fun)
 
-        def call(program: compiling.Program, *args: Any) -> Any:
-            return self._run(self._of_program(program), lambda: real_call(program, *args))
+        def call(program: compiling.Program, arrays: Any, rows: Any, count: Any) -> Any:
+            with self._lock:
+                record = self._of_program(program)
+                run = functools.partial(real_call, program, arrays, rows, count)
+                # Only `mapped` gives a count. A study's first chunk stands for all its others.
+                repeats = count is None and record.calls > 0
+                record.result = self._run(record, (lambda: record.result) if repeats else run)
+                return record.result
 
         patches = [
             # A CPU reports no limit to its memory, so jaxdm takes it for a 16 GB card.
