@@ -27,6 +27,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import setups
 from jax.experimental import topologies
 from measure import Line, report
 from rehearsal import Rehearsal
@@ -85,10 +86,7 @@ def xenon_fit() -> None:
 
 def xenon_study() -> None:
     """5,000 experiments like that of xenon.toml."""
-    analysis = jaxdm.read_analysis(jaxdm.example_path("xenon.toml"))
-    (data,), ((model, priors),) = analysis.data, analysis.models.values()
-    truth = data.detector, jaxdm.StandardHalo(238, ve=250.6), 50
-    run(jaxdm.Study(*truth, model, priors, cross_section=3e-46, method="events"))
+    run(setups.xenon_study())
 
 
 JOBS = [reference, joint, mao, points_fit, xenon_fit, xenon_study]

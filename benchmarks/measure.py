@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+JAXDM = [sys.executable, "-m", "jaxdm"]
+
 
 class Line(NamedTuple):
     """One figure, with the bound that it is held to."""

@@ -8,7 +8,6 @@ and the example's two data files. Units: keV, GeV, km/s, cm^2, kg day.
 """
 
 import pathlib
-import timeit
 
 import numpy as np
 from numpy.typing import NDArray
@@ -122,21 +121,3 @@ class Experiment:
         v0, log_mass, log_sigma, background = fit.x * SCALE
         values = v0, np.exp(log_mass), np.exp(log_sigma), background
         return dict(zip(TRUTH, map(float, values), strict=True))
-
-
-def main() -> None:
-    detector, rng = XenonDetector(), np.random.default_rng(0)
-    shipped = Experiment(detector, read("xenon_events.csv"))
-    print(", ".join(f"{name} {value:.6g}" for name, value in shipped.best_fit().items()))
-    jobs = {
-        "best fit": shipped.best_fit,
-        "simulation, matrix and fit": lambda: Experiment(
-            detector, detector.simulate(rng)
-        ).best_fit(),
-    }
-    for name, job in jobs.items():
-        print(f"{name}: {1e3 * np.median(timeit.repeat(job, number=1, repeat=50)):.1f} ms")
-
-
-if __name__ == "__main__":
-    main()

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
-import equinox as eqx
 import jax
 from launches import Count, count_launches
 
@@ -79,19 +78,11 @@ class Rehearsal:
         record.rows = len(jax.tree.leaves(program.shapes[1])[0])
         return record
 
-    def _outermost(self, real: Callable, function: Callable, platform: str) -> Callable:
-        def call(*args: Any, **kwargs: Any) -> Any:
-            arrays, static = eqx.partition((args, kwargs), eqx.is_array)
-
-            def of_arrays(arrays: Any) -> Any:
-                args, kwargs = eqx.combine(arrays, static)
-                return eqx.filter(function(*args, **kwargs), eqx.is_array)
-
-            leaves, structure = jax.tree.flatten((args, kwargs))
-            kinds = tuple(jax.typeof(x) if eqx.is_array(x) else x for x in leaves)
-            key = function, structure, kinds
-            record = self._record(key, function.__name__, of_arrays, (arrays,))
-            return self._run(record, lambda: real(function, platform)(*args, **kwargs))
+    def _outermost(self, real: Callable, flat: Callable, platform: str) -> Callable:
+        def call(outline: compiling.Outline, arrays: list[Any]) -> Any:
+            key = flat, outline, tuple(map(jax.typeof, arrays))
+            record = self._record(key, flat.__name__, functools.partial(flat, outline), (arrays,))
+            return self._run(record, lambda: real(flat, platform)(outline, arrays))
 
         return call
 

@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from jaxdm import Detector, Flat, Gaussian, ShiftedMaxwellian, Study, StudyResult, shifted_v0
+from jaxdm import (
+    Detector,
+    Flat,
+    Gaussian,
+    ShiftedMaxwellian,
+    StandardHalo,
+    Study,
+    StudyResult,
+    example_path,
+    read_analysis,
+    shifted_v0,
+)
 from jaxdm.studies import paper
 
 EXPERIMENTS = 5000
@@ -47,3 +58,11 @@ def padded_events(study: Study, experiments: int) -> list:
         np.array([np.where(e.mask, e.energy, np.nan) for e in sets])
         for sets in zip(*drawn, strict=True)
     ]
+
+
+def xenon_study(**options) -> Study:
+    """Experiments like the example xenon.toml, with its priors and the truth of its events."""
+    analysis = read_analysis(example_path("xenon.toml"))
+    (data,), ((model, priors),) = analysis.data, analysis.models.values()
+    truth = data.detector, StandardHalo(238, ve=250.6), 50
+    return Study(*truth, model, priors, cross_section=3e-46, method="events", **options)

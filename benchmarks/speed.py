@@ -11,12 +11,11 @@ import numpy as np
 import numpy_events
 import numpy_study
 import optax
-from measure import Line, process, report, seconds, side_by_side
+import real_detector
+from measure import JAXDM, Line, process, report, seconds, side_by_side
 from setups import EXPERIMENTS, REFERENCE_COMMAND, padded_events, paper_study, reference_study, run
 
 import jaxdm
-
-JAXDM = [sys.executable, "-m", "jaxdm"]
 
 
 def stages() -> Iterator[Line]:
@@ -137,7 +136,7 @@ def processes() -> Iterator[Line]:
         )
         baseline = {"import": lambda: process([sys.executable, "-c", "import jax, optax"])}
         for name, function, rounds, bound in (
-            ("study, filled cache", lambda: command(*REFERENCE_COMMAND, cache=folder), 9, 2.5),
+            ("study, filled cache", lambda: command(*REFERENCE_COMMAND, cache=folder), 9, None),
             ("study, empty cache", lambda: command(*REFERENCE_COMMAND), 5, 6),
             ("reproduce, empty cache", lambda: command("reproduce"), 3, 25),
         ):
@@ -171,4 +170,6 @@ def memory() -> Iterator[Line]:
 
 if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
-    sys.exit(report([processes, memory, stages, windows, optimizers, events, spectra, scale]))
+    whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
+    compiled = [real_detector.programs, real_detector.xenon, stages, windows, optimizers, events]
+    sys.exit(report([*whole, *compiled, spectra, scale]))

@@ -1,26 +1,34 @@
 """Compiling: every program of jaxdm goes through here."""
 
+import dataclasses
 import functools
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxdm.tracing import T, is_traced
 
-# On a CPU these halve the time to compile, and the code measures just as fast.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-_QUICKER = _QUICK | {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {
+    # These halve the time to compile.
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+    # These win back the speed: wide vectors where there are any, and no library for short sums.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _nothing = jax.jit(lambda: 0)
 
 
 def platform() -> str:
     """The kind of device that programs run on, such as "cpu" or "gpu"."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device) or jax.default_backend()
 
 
@@ -30,45 +38,71 @@ def compiler_options() -> dict[str, Any] | None:
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any] | None:
-    """The most that this version of XLA accepts."""
-    for options in (_QUICKER, _QUICK):
+def _cpu_options() -> dict[str, Any]:
+    """Those that this version of XLA accepts."""
+
+    def accepts(options: dict[str, Any]) -> bool:
         try:
-            _nothing.lower().compile(options)  # type: ignore[arg-type]
+            _nothing.lower().compile(options)
         except jax.errors.JaxRuntimeError:
-            continue
-        return options
-    return None
+            return False
+        return True
+
+    if accepts(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if accepts({name: value})}
 
 
-def as_traceable(tree: T) -> T:
-    """Turn Python floats into arrays, so that a new value compiles nothing new."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """A pytree without its arrays. Each gap among the `leaves` is None."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def filled(self, arrays: Iterable[Any]) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
+
+
+def split(tree: Any, floats: bool = True) -> tuple[Outline, list[Any]]:
+    """What is static, and the arrays. Python `floats` become arrays, so that any value will do."""
+    (leaves, structure), arrays = jax.tree.flatten(tree), []
     dtype = jax.dtypes.canonicalize_dtype(float)
-
-    def traceable(leaf: Any) -> Any:
+    for i, leaf in enumerate(leaves):
         # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
         is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
-        return np.asarray(leaf, dtype) if is_double or isinstance(leaf, float) else leaf
-
-    return jax.tree.map(traceable, tree)
+        if floats and (is_double or isinstance(leaf, float)):
+            leaf = np.asarray(leaf, dtype)
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            arrays.append(leaf)
+            leaves[i] = None
+    return Outline(structure, tuple(leaves)), arrays
 
 
 @functools.lru_cache(maxsize=1024)
-def _outermost(function: Callable[..., T], _platform: str) -> Callable[..., T]:
-    options: Any = {"compiler_options": compiler_options()}
-    return eqx.filter_jit(function, **options)
+def _outermost(flat: Callable, _platform: str) -> Callable:
+    return jax.jit(flat, static_argnums=0, compiler_options=compiler_options())
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`equinox.filter_jit` that traces Python floats too. Integers and strings stay static."""
-    nested = eqx.filter_jit(function)
+    """`jax.jit` for any pytrees. Arrays and Python floats are traced, and all else is static."""
 
-    @functools.wraps(function)
+    def flat(outline: Outline, arrays: list[Any]) -> tuple[Outline, list[Any]]:
+        args, kwargs = outline.filled(arrays)
+        return split(function(*args, **kwargs), floats=False)
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    nested = jax.jit(flat, static_argnums=0)
+
+    @functools.wraps(function, updated=())
     def call(*args: Any, **kwargs: Any) -> T:
-        args, kwargs = as_traceable((args, kwargs))
+        outline, arrays = split((args, kwargs))
         # Only the outermost program takes options. Inside another, even a constant is traced.
-        inside = is_traced((args, kwargs)) or is_traced(_nothing())
-        return (nested if inside else _outermost(function, platform()))(*args, **kwargs)
+        inside = is_traced((arrays, _nothing()))
+        outline, arrays = (nested if inside else _outermost(flat, platform()))(outline, arrays)
+        return outline.filled(arrays)
 
     return call
 

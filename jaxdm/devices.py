@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-from jaxdm.compiling import Program, as_traceable, platform
+from jaxdm.compiling import Outline, Program, platform, split
 from jaxdm.threads import cores, in_order
 from jaxdm.tracing import is_traced
 
@@ -60,10 +60,10 @@ class Layout(NamedTuple):
     def rows(self) -> int:
         return self.chunk * len(self.devices)
 
-    def sharding(self, split: bool = False) -> Sharding:
+    def sharding(self, shared_out: bool = False) -> Sharding:
         if len(self.devices) == 1:
             return SingleDeviceSharding(self.devices[0])
-        return NamedSharding(_mesh(self.devices), _SPLIT if split else _EVERYWHERE)
+        return NamedSharding(_mesh(self.devices), _SPLIT if shared_out else _EVERYWHERE)
 
     def shrunk(self, factor: float) -> "Layout":
         chunk, batch = (power_of_two(factor * size) for size in (self.chunk, self.batch))
@@ -101,13 +101,11 @@ def _in_batches(one: Callable, rows: Any, batch: int, count: Any) -> Any:
     return jax.lax.fori_loop(0, ((size if count is None else count) - 1) // batch + 1, fill, empty)
 
 
-def _over_rows(function: Callable, static: tuple[Any, Any], layout: Layout) -> Callable:
-    """`function` for a chunk. The arrays of `shared` fill the gaps among its `static` leaves."""
-    structure, leaves = static
+def _over_rows(function: Callable, outline: Outline, layout: Layout) -> Callable:
+    """`function` for a chunk. The arrays of `shared` fill its `outline`."""
 
     def on_device(arrays: list[Any], rows: Any, count: Any) -> Any:
-        given = iter(arrays)
-        shared = structure.unflatten([next(given) if leaf is None else leaf for leaf in leaves])
+        shared = outline.filled(arrays)
         return _in_batches(functools.partial(function, shared), rows, layout.batch, count)
 
     on_device.__name__ = function.__name__
@@ -119,13 +117,15 @@ def _over_rows(function: Callable, static: tuple[Any, Any], layout: Layout) -> C
 
 @functools.lru_cache(maxsize=1024)
 def _program(function: Callable, static: Any, layout: Layout, kinds: Any, _float: Any) -> Program:
-    def like(kind: tuple[Any, ...], split: bool = False) -> jax.ShapeDtypeStruct:
+    def like(kind: tuple[Any, ...], shared_out: bool = False) -> jax.ShapeDtypeStruct:
         shape, dtype, weak = kind
         dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=layout.sharding(split), weak_type=weak)
+        return jax.ShapeDtypeStruct(
+            shape, dtype, sharding=layout.sharding(shared_out), weak_type=weak
+        )
 
     arrays, structure, rows, count = kinds
-    each = structure.unflatten([like(kind, split=True) for kind in rows])
+    each = structure.unflatten([like(kind, shared_out=True) for kind in rows])
     shapes = [like(kind) for kind in arrays], each, count and like(count)
     return Program(_over_rows(function, static, layout), shapes)
 
@@ -139,8 +139,7 @@ class Stage:
 
     def __init__(self, function: Callable, shared: Any, layout: Layout):
         self.name, self._function, self._layout = function.__name__, function, layout
-        leaves, structure = jax.tree.flatten(shared)
-        leaves, sharding = as_traceable(leaves), layout.sharding()
+        (self._static, arrays), sharding = split(shared), layout.sharding()
 
         def placed(x: Any) -> Any:
             if isinstance(x, jax.Array):
@@ -149,9 +148,7 @@ class Stage:
                 stays = x.nbytes < _SMALL and len(layout.devices) == 1
             return x if stays else jax.device_put(x, sharding)
 
-        array = (jax.Array, np.ndarray, np.generic)
-        self._arrays = [placed(leaf) for leaf in leaves if isinstance(leaf, array)]
-        self._static = structure, tuple(None if isinstance(x, array) else x for x in leaves)
+        self._arrays = [*map(placed, arrays)]
         self._kinds = tuple(map(_kind, self._arrays))
 
     def program(self, rows: Any, count: Any = None) -> Program:
@@ -232,7 +229,7 @@ def mapped(
     A call takes `block` rows. A CPU vectorizes `cpu_batch` at a time, with no `vmap` at all for 1,
     and skips the batches that are only padding. An accelerator vectorizes the whole block.
     """
-    rows = as_traceable(jax.tree.map(np.asarray, rows))
+    rows = Outline.filled(*split(jax.tree.map(np.asarray, rows)))
     total, on_cpu = len(jax.tree.leaves(rows)[0]), platform() == "cpu"
     size = block or (max(_CPU_BLOCK, cpu_batch) if on_cpu else _ACCELERATOR_BLOCK)
     guess = Layout(size, min(cpu_batch, size) if on_cpu else size, local_devices()[:1])
@@ -252,10 +249,3 @@ def mapped(
         return jax.tree.map(lambda x: x[:0], mapped(function, shared, one, cpu_batch, block=block))
     parts = [part for _, part in in_chunks(prepare, total, guess)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
-def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> np.ndarray:
-    """Apply a compiled `function` to `rows` in blocks of one size, so that it compiles once."""
-    padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % size, axis=0)])
-    blocks = [function(block) for block in padded.reshape(-1, size, *rows.shape[1:])]
-    return np.concatenate([np.asarray(block) for block in blocks])[: len(rows)]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxdm.tracing import Numbers, Scalar, T
 
 TINY = 1e-18
 """As good as zero, but its inverse square, as in a second derivative, fits float32."""
+
+_FEW = 4
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -65,8 +68,8 @@ def erfc(x: Array) -> Array:
     """In float32, one polynomial where XLA has three, which is quicker to compile and run."""
     if x.dtype == jnp.float64:
         return jax.lax.erfc(x)
-    t = 2 / (2 + jnp.abs(x))
-    tail = jnp.exp(-x * x) * t * polynomial(_ERFC, t - 0.6)
+    over_t = 1 + jnp.abs(x) / 2
+    tail = jnp.exp(-x * x) * polynomial(_ERFC, 1 / over_t - 0.6) / over_t
     return jnp.where(x < 0, 2 - tail, tail)
 
 
@@ -113,14 +116,15 @@ def integrate(
     return width * jnp.sum(function(x) * along_last(weights, start, width), axis=-1)
 
 
-def end_term(end: Scalar, last_node: Array, last_value: Array) -> Array:
-    """Zero, with the second derivative that an integral loses when its `end` is held fixed.
+def stretch(low: Scalar, high: Scalar, t: Numbers) -> Array:
+    """Map [0, 1] onto energies, densest at `low`, where spectra change fastest."""
+    return low + (high - low) * jnp.asarray(t) ** 2
 
-    That is all it loses if the integrand falls to zero there. Nodes that do not move are far
-    cheaper to differentiate.
-    """
-    fixed = jax.lax.stop_gradient
-    return fixed(safe_ratio(last_value, end - last_node)) * (end - fixed(end)) ** 2 / 2
+
+def energy_nodes(low: Scalar, high: Scalar, panels: int, order: int = 4) -> tuple[Array, Array]:
+    """Quadrature nodes and weights over energy, `order` to each of `panels` equal steps in t."""
+    t, weights = gauss_legendre(order, panels)
+    return stretch(low, high, t), (high - low) * jnp.asarray(2 * t * weights)
 
 
 def along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
@@ -131,6 +135,17 @@ def along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
 def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
     """Apply a function of one number to every entry of `x`."""
     return jax.vmap(lambda one: jnp.asarray(function(one), float))(x.ravel()).reshape(x.shape)
+
+
+def vectorized(function: Callable[[Array], T], rows: Array, most: int) -> T:
+    """`vmap` over at most `most` rows at a time, with one trace of `function`."""
+    if len(rows) <= most:
+        return jax.vmap(function)(rows)
+    blocks = -(-len(rows) // most)
+    padding = [(0, -len(rows) % blocks)] + [(0, 0)] * (rows.ndim - 1)
+    padded = jnp.pad(rows, padding, mode="edge").reshape(blocks, -1, *rows.shape[1:])
+    results = jax.lax.map(jax.vmap(function), padded)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(rows)], results)
 
 
 def varying_with(data: Array, tree: T) -> T:
@@ -177,9 +192,44 @@ def invert(matrix: Array) -> tuple[Array, Array]:
 
 def apply(matrix: Array, vector: Array) -> Array:
     """A small matrix-vector product at full precision on every device."""
+    if len(vector) <= _FEW:  # a CPU is slow to reduce a short axis
+        return functools.reduce(operator.add, (matrix[:, i] * x for i, x in enumerate(vector)))
     return jnp.sum(matrix * vector[None, :], axis=-1)
 
 
-def dot(rows: Array, weights: Array) -> Array:
-    """Weighted sums over a long last axis. On a CPU this is four times as fast as `sum`."""
-    return jnp.dot(rows, weights.astype(rows.dtype), precision="highest")
+def dot(rows: Numbers, weights: Numbers) -> Array:
+    """A product at full precision. As a weighted sum on a CPU, it is four times `sum`'s speed."""
+    return jnp.dot(jnp.asarray(rows, float), jnp.asarray(weights, float), precision="highest")
+
+
+def derivatives(
+    function: Callable[[Array], Array], x: Array, steps: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian from one trace of `function`.
+
+    For a few inputs they come from forward derivatives along each axis and each pair of axes,
+    which compile to less. `steps` are the axes' scales, which keep the pairs precise.
+    """
+    if len(x) > _FEW:
+
+        def first_order(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(function)(x)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(first_order, has_aux=True)(x)
+        return value, gradient, hessian
+    eye, (first, second) = np.eye(len(x)), np.triu_indices(len(x))
+    steps, place = jnp.ones_like(x) if steps is None else steps, np.zeros(eye.shape, int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+
+    def along(line: Numbers) -> tuple[Array, Array, Array]:
+        (value, slope), (_, bend) = jax.jvp(
+            lambda at: jax.jvp(function, (at,), (line,)), (x,), (line,)
+        )
+        return value, slope, bend
+
+    lines = np.maximum(eye[first], eye[second]) * steps[None]
+    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(lines)
+    alone = bends[np.diagonal(place)]
+    mixed = jnp.where(eye, bends[place], (bends[place] - alone[:, None] - alone[None]) / 2)
+    return value, slopes[np.diagonal(place)] / steps, mixed / jnp.outer(steps, steps)

@@ -9,6 +9,8 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 import jax
 
+pytest_plugins = ["reference_spectra"]
+
 # Compiling is most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)
 

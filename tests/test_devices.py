@@ -57,6 +57,8 @@ def calls(monkeypatch):
     seen, real = Calls(), compiling.Program.__call__
 
     def call(program, arrays, rows, count):
+        if program.function.__name__.startswith("_"):  # those of a study's summary
+            return real(program, arrays, rows, count)
         seen.programs.append(program)
         seen.sizes.append(size := len(jax.tree.leaves(rows)[0]))
         if seen.runs_out(size):

@@ -14,8 +14,8 @@ PUBLIC = """
 Analysis Band BestFit Binning ChebyshevHalo Comparison Curve CustomPrior DataSet Detector Events
 Exponential Fit Flat Forecast Gaussian Halo InputError Interval IsotropicHalo JaxdmWarning LogFlat
 MaoHalo MassEstimate MassResult Mixture ModelWins ModifiedMaxwellian Moments Nucleus Points
-Posterior Reproduction Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum Spread
-StandardHalo Status Stream Study StudyResult Surface TabulatedHalo Target compare earth_speed
+Posterior RecoilSpectrum Reproduction Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum
+Spread StandardHalo Status Stream Study StudyResult Surface TabulatedHalo Target compare earth_speed
 example_path expected_events expected_spectrum f1_from_spectrum fit forecast load moments plots
 read_analysis read_curve read_events read_halo recoil_rate reconstruct reconstruct_mass reproduce
 sample save shifted_dv shifted_v0 simulate

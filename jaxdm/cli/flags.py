@@ -75,7 +75,14 @@ class Apparatus(Range):
     exposure: Annotated[float | None, _detector("The exposure in kg day.")] = None
     background_rate: Annotated[
         list[str] | None,
-        _detector(f"{_CURVE}, or exp:RATE,SCALE; in events / (kg day keV). Repeats add."),
+        _detector(
+            f"{_CURVE}, or exp:RATE,SCALE; in events / (kg day keV), as recorded or after recoil: "
+            "as recoils. Repeats add; NAME=... gives one an amplitude of its own."
+        ),
+    ] = None
+    quenching_factor: Annotated[
+        list[str] | None,
+        _detector(f"{_CURVE}: measured keV per recoil keV; Na=0.3 is for one element. Repeats."),
     ] = None
 
 
@@ -99,7 +106,8 @@ class Fitting:
         list[str] | None,
         _analysis(
             "v0=160..300, v0=230+-20, v0=230+-20,160..300, v0=220 or mass=log:5..500; "
-            "simple.v0=... is for one of several models. Repeats."
+            "simple.v0=... is for one of several models. efficiency_scale=1+-0.1 frees that "
+            "factor, as for energy_scale and resolution_scale. Repeats."
         ),
     ] = None
     method: Annotated[
@@ -108,6 +116,9 @@ class Fitting:
     paper: Paper = False
     bins: Annotated[
         int | None, _analysis("The number of bins; with --method events, for a binned fit.")
+    ] = None
+    cells: Annotated[
+        int | None, _analysis("With --method events, the true energies in a detector's table.")
     ] = None
     first_bin: FirstBin = None
     window: Annotated[int | None, _analysis("The most bins in one window.")] = None

@@ -17,7 +17,8 @@ from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.analysis import Analysis, Chain
-from jaxdm.inference.likelihoods.data_sets import DataSet, own_priors
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set
 from jaxdm.io.analyses.settings import Settings, updated
@@ -86,8 +87,7 @@ def compare(report: Report, measurement: flags.Measurement) -> None:
 
 
 def _priors(analysis: Analysis) -> str:
-    detectors = [each.detector for each in analysis.data]
-    return values.priors_note(analysis.models, {} if analysis._chain else own_priors(detectors))
+    return values.priors_note(analysis.models, {} if analysis._chain else WIMP_PRIORS)
 
 
 def _all_data(analysis: Analysis) -> list[DataSet]:

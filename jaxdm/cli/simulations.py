@@ -9,13 +9,13 @@ from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.data_sets import own_priors
+from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import make_detector
 from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.io.results.export import events_file
-from jaxdm.physics.detectors.detector import Detector, as_detectors
-from jaxdm.physics.detectors.response import Signal
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.physics.tabulate import tabulate
 from jaxdm.result import describe, precision
@@ -84,8 +84,9 @@ def study(
         result = dataclasses.replace(result, model=name)
     defaults = {}
     if settings.method == "events":
-        own = own_priors(as_detectors(simulated.detector))
-        defaults = {key: own[key] for key in ["mass"] * truth.reconstruct_mass + ["cross_section"]}
+        defaults = {
+            key: WIMP_PRIORS[key] for key in ["mass"] * truth.reconstruct_mass + ["cross_section"]
+        }
     report.result(result, values.priors_note(models, defaults))
 
 

@@ -55,16 +55,42 @@ def assignments(items: list[str] | None) -> dict[str, Any]:
 def _curve(text: str) -> Any:
     if match := re.fullmatch(r"([A-Z][a-z]?)=(.+)", text):
         return {match[1]: _curve(match[2])}
+    if text.startswith("recoil:"):
+        return {"recoil": _curve(text.removeprefix("recoil:"))}
     if text.startswith("exp:"):
         return dict(zip(("rate", "scale"), numbers(text[4:], "exp:", 2), strict=True))
     return number_or_text(text)
 
 
+def _backgrounds(texts: list[str]) -> dict[str, Any]:
+    """Those of the form name=... go under `backgrounds`, unless that is a file's name."""
+    table: dict[str, Any] = {}
+    for text in texts:
+        match = re.fullmatch(r"([a-z]\w*)=(.+)", text)
+        if match and not pathlib.Path(text.partition(":")[0]).exists():
+            table.setdefault("backgrounds", {}).setdefault(match[1], []).append(_curve(match[2]))
+        else:
+            table.setdefault("background", []).append(_curve(text))
+    return table
+
+
+def _quenching(texts: list[str]) -> dict[str, Any]:
+    """One curve, or one for each element."""
+    parts = [*map(_curve, texts)]
+    if len(parts) < 2:
+        return {"quenching_factor": parts[0]} if parts else {}
+    merged = {key: part[key] for part in parts if isinstance(part, dict) for key in part}
+    if len(merged) != len(parts):
+        raise InputError("--quenching-factor repeats only for different elements, as in Na=0.3")
+    return {"quenching_factor": merged}
+
+
 def data_table(apparatus: flags.Range, form: flags.FileFormat | None = None) -> dict[str, Any]:
     """The flags that were given, under the keys of a `[[data]]` section."""
-    renamed = {"qmin": "q_min", "qmax": "q_max", "background_rate": "background"}
+    renamed = {"qmin": "q_min", "qmax": "q_max"}
     given = vars(apparatus) | vars(form or flags.FileFormat())
-    table: dict[str, Any] = {}
+    table = _backgrounds(given.pop("background_rate", None) or [])
+    table |= _quenching(given.pop("quenching_factor", None) or [])
     for flag, value in given.items():
         if isinstance(value, list):
             value = [_curve(part) for part in value] or None

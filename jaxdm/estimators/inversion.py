@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.estimators import weights
-from jaxdm.numerics import elementwise
+from jaxdm.numerics import elementwise, energy_nodes
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.physics.spectrum import energy_nodes
 from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
 
 

@@ -55,6 +55,11 @@ def _survey(detector: Detector, high: Scalar) -> tuple[Array, Array, Array]:
 def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
     """Raise where the windowed estimators are wrong up to `high` keV; warn where they are poor."""
     target = detector.target
+    if detector.quenching is not None:
+        raise InputError(
+            "the windowed method needs recoil energies, not a detector with quenching: convert "
+            f"the events as they are read, or use {_INSTEAD}"
+        )
     _, mass, share = isotopes(target)
     if np.sqrt(share @ (np.log(mass) - share @ np.log(mass)) ** 2) > 0.1:
         raise InputError(

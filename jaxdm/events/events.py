@@ -95,14 +95,15 @@ def accumulate(
     """
 
     if len(events.energy) <= _BLOCK:
-        return function(*_in_range(events.energy, events.mask, low, high))
+        return function(*in_range(events.energy, events.mask, low, high))
     padding = -len(events.energy) % _BLOCK
     blocks = [jnp.pad(x, (0, padding)).reshape(-1, _BLOCK) for x in (events.energy, events.mask)]
-    of_block = jax.checkpoint(lambda block: function(*_in_range(block[0], block[1], low, high)))
+    of_block = jax.checkpoint(lambda block: function(*in_range(block[0], block[1], low, high)))
     return jax.tree.map(lambda part: part.sum(axis=0), jax.lax.map(of_block, blocks))
 
 
-def _in_range(energy: Numbers, mask: Numbers, low: Scalar, high: Scalar) -> tuple[Array, Array]:
+def in_range(energy: Numbers, mask: Numbers, low: Scalar, high: Scalar) -> tuple[Array, Array]:
+    """The energies, with one inside the range for each that is not used; and which are used."""
     used = jnp.asarray(within(energy, mask, low, high))
     return jnp.where(used, energy, (low + high) / 2), used
 
@@ -118,6 +119,6 @@ def sums_below(
         return lambda cut: accumulate(
             lambda q, used: dot(terms(q, used), q <= cut), events, low, high
         )
-    energy, used = _in_range(events.energy, events.mask, low, high)
+    energy, used = in_range(events.energy, events.mask, low, high)
     rows = terms(energy, used)
     return lambda cut: dot(rows, energy <= cut)

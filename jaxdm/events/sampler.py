@@ -13,8 +13,9 @@ from jaxdm.events.events import Events
 from jaxdm.events.threefry import threefry
 from jaxdm.numerics import interpolate_rows, safe_ratio
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.response import Signal
-from jaxdm.physics.spectrum import energy_grid, total_rate
+from jaxdm.physics.recoils import Signal
+from jaxdm.physics.spectrum import energy_grid, rates
+from jaxdm.physics.table import fine_table
 from jaxdm.tracing import Scalar
 
 _CELLS = 8192  # in which the spectrum is evaluated
@@ -67,7 +68,9 @@ class Sampler(eqx.Module):
 def fine_histogram(detector: Detector, signal: Signal) -> tuple[Array, Array]:
     """The `edges` and expected `events` that a `Sampler` is made from."""
     edges = energy_grid(detector, signal, _CELLS)
-    return edges, jnp.diff(edges) * total_rate((edges[1:] + edges[:-1]) / 2, detector, signal)
+    table, centres = fine_table(detector, signal.halo), (edges[1:] + edges[:-1]) / 2
+    of_signal, of_backgrounds = rates(table, centres, signal)
+    return edges, jnp.diff(edges) * (of_signal + of_backgrounds.sum(axis=0))
 
 
 def _quantiles(edges: Array, events: Array) -> Array:

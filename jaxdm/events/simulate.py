@@ -1,10 +1,9 @@
 """One simulated experiment."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
@@ -12,15 +11,11 @@ from jaxdm.errors import InputError
 from jaxdm.events.events import Events, as_events
 from jaxdm.events.sampler import Sampler, capacity_for, fine_histogram
 from jaxdm.numerics import safe_ratio
+from jaxdm.physics.detectors.backgrounds import paper_background, scaled
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.response import Signal
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.spectrum import (
-    background_count,
-    make_signal,
-    signal_count,
-    with_background,
-)
+from jaxdm.physics.recoils import Signal
+from jaxdm.physics.spectrum import counts, make_signal
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.tracing import Scalar, fraction, instance, is_traced, positive, whole
 
@@ -28,7 +23,7 @@ MOST_EVENTS = 2e8
 
 
 class Source(eqx.Module):
-    """A detector as it is simulated, with its mean numbers of events."""
+    """A detector as it is simulated, with its mean events of signal and of each background."""
 
     detector: Detector
     signal_events: Array
@@ -36,7 +31,7 @@ class Source(eqx.Module):
 
     @property
     def events(self) -> Array:
-        return self.signal_events + self.background_events
+        return self.signal_events + self.background_events.sum()
 
 
 def check_numbers(
@@ -57,20 +52,25 @@ def calibrate(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
 ) -> Source:
     """Scale the background to its `share` of the events, then the exposure to `expected`."""
-    signal_events = signal_count(detector, signal)
+    if share is not None and detector.background is None:
+        detector = detector._replaced(background=paper_background(detector.target))
+    signal_events, background_events = counts(detector, signal)
     if share is not None:
-        detector = with_background(detector, signal_events * share / (1 - share))
-    background_events = background_count(detector)
-    scale = 1.0 if expected is None else safe_ratio(expected, signal_events + background_events)
-    detector = eqx.tree_at(lambda d: d.exposure, detector, detector.exposure * scale)
+        wanted = signal_events * share / (1 - share)
+        factor = wanted / jnp.where(wanted > 0, background_events.sum(), 1.0)
+        detector = detector._replaced(background=scaled(detector.background, factor))
+        background_events *= factor
+    total = signal_events + background_events.sum()
+    scale = 1.0 if expected is None else safe_ratio(expected, total)
+    detector = detector._replaced(exposure=detector.exposure * scale)
     return Source(detector, signal_events * scale, background_events * scale)
 
 
 def _padded_length(source: Source, signal: Signal, expected: Scalar | None) -> int:
     """The capacity for a source, after checking that it gives the events asked for."""
     if not is_traced(source):
-        mean = float(source.events)
-        if math.isnan(float(source.background_events)):
+        mean = float(jax.device_get(source).events)
+        if np.isnan(source.background_events).any():
             raise InputError("the detector's background is zero or undefined: it cannot be scaled")
         if expected is not None and not mean > 0:
             detector = source.detector

@@ -13,9 +13,10 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods import data_sets, event_level
+from jaxdm.events.events import report_outside
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem
+from jaxdm.inference.likelihoods.design import event_likelihood, make_design
+from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.peak import Search, maximize
@@ -70,8 +71,10 @@ class Posterior(eqx.Module):
         data: `Points` for the windowed method; one `DataSet` or several for the event-level
             likelihood, which has further parameters: `mass` (GeV; log-flat from 3 to 3000 unless
             given), `cross_section` (cm^2; log-flat from 1e-50 to 1e-34), `density` (0.3 GeV/cm^3)
-            and, where the detector has one, `background` (events; as in the detector). With
-            several data sets these are `background_1`, `background_2` and so on.
+            and each parameter of a detector that is a function. These exist once they are given:
+            `background`, or `background_NAME` for a named one (recorded events), and the factors
+            `efficiency_scale`, `energy_scale` and `resolution_scale`. With several data sets
+            they end in `_1`, `_2` and so on; a scale with no number multiplies them all.
         model: a halo class, a function from named parameters to a halo, or a fixed halo.
         priors: a prior for each free parameter; a number fixes one.
         normalization: for points. "range" compares them with f1 / Z; "none", as the paper, with f1.
@@ -79,6 +82,8 @@ class Posterior(eqx.Module):
         mass_error: for points at a reconstructed mass. "fitted" moves all speeds together through
             the parameter `mass_pull`; "diagonal", as the paper, widens each point's error.
         bins: for events; use Poisson counts in so many bins per data set.
+        cells: for events; the true energies in each detector's table. The default of 128 to 512
+            suits most signals, and `fit` warns if it does not.
     """
 
     _problem: Problem
@@ -93,10 +98,20 @@ class Posterior(eqx.Module):
         full_covariance: bool = False,
         mass_error: str = "fitted",
         bins: int | None = None,
+        cells: int | None = None,
     ):
-        options = WindowOptions(normalization, full_covariance, mass_error)
-        likelihood, own = _likelihood(data, options, bins)
-        self._problem = Problem(likelihood, make_space(model, priors or {}, own))
+        options, priors = WindowOptions(normalization, full_covariance, mass_error), priors or {}
+        if isinstance(data, Points):
+            if (bins, cells) != (None, None):
+                raise InputError(
+                    f"{'cells' if bins is None else 'bins'} applies to data sets; give reconstruct "
+                    "a Binning for points"
+                )
+            self._problem = _of_points(data, model, priors, options)
+        elif options != WindowOptions():
+            raise InputError("normalization, full_covariance and mass_error apply only to points")
+        else:
+            self._problem = _of_events(data, model, priors, bins, cells)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -143,7 +158,7 @@ class Posterior(eqx.Module):
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
         peak, axes = jax.device_get(self._peak(search)), {}
         for name in names:
-            low, high = profiles.profile_interval(self._problem, search, peak, indices[name])[2:]
+            low, high = profiles.profile_bounds(self._problem, search, peak, [indices[name]])[2:, 0]
             ends = np.clip([low - (high - low) / 3, high + (high - low) / 3], 0, 1)
             axes[name] = np.linspace(ends[0], ends[1], whole(points, "points", least=2))
         for name, given in values.items():
@@ -161,20 +176,24 @@ class Posterior(eqx.Module):
 _window_likelihood = compiled(WindowLikelihood)
 
 
-def _likelihood(data: Data, options: WindowOptions, bins: int | None) -> tuple[Likelihood, Priors]:
-    if isinstance(data, Points):
-        if bins is not None:
-            raise InputError("bins applies to data sets; give reconstruct a Binning for points")
-        if data.v.ndim != 1:
-            raise InputError("these are the points of several experiments: use jax.vmap")
-        return _window_likelihood(data, options), options.own_priors(data.speed_error is not None)
+def _of_points(points: Points, model: Model, priors: Priors, options: WindowOptions) -> Problem:
+    if points.v.ndim != 1:
+        raise InputError("these are the points of several experiments: use jax.vmap")
+    space = make_space(model, priors, options.own_priors(points.speed_error is not None))
+    return Problem(_window_likelihood(points, options), space)
+
+
+def _of_events(
+    data: Any, model: Model, priors: Priors, bins: int | None, cells: int | None
+) -> Problem:
     sets = tuple(data) if isinstance(data, list | tuple) else (data,)
     if not sets or not all(isinstance(each, DataSet) for each in sets):
         raise InputError("the data must be Points, a DataSet(events, detector) or a list of those")
-    if options != WindowOptions():
-        raise InputError("normalization, full_covariance and mass_error apply only to points")
-    likelihood = event_level.event_likelihood(sets, bins if bins is None else whole(bins, "bins"))
-    return likelihood, data_sets.own_priors([each.detector for each in sets])
+    design = make_design([each.detector for each in sets], model, priors, bins=bins, cells=cells)
+    for each, instrument in zip(sets, design.instruments, strict=True):
+        if callable(each.detector):
+            report_outside(each.events, instrument.detector.q_min, instrument.detector.q_max)
+    return Problem(event_likelihood(design, tuple(each.events for each in sets)), design.space)
 
 
 @compiled

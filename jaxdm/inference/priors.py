@@ -47,7 +47,8 @@ class Gaussian:
     """Normal with `mean` and `sigma`, cut at `low` and `high`, in the parameter's unit.
 
     A bound left out is five sigma away. The lower one is then never negative for a parameter named
-    v0, v_max, v_esc, speed, dispersion, k, p, mass, density, cross_section or background.
+    v0, v_max, v_esc, speed, dispersion, k, p, mass, density, cross_section or background, or
+    for a detector's scales.
     """
 
     mean: float

@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.priors import CustomPrior, Gaussian, LogFlat, Prior
-from jaxdm.numerics import elementwise, gauss_legendre
+from jaxdm.numerics import derivatives, elementwise, gauss_legendre
 from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
@@ -23,8 +24,8 @@ Priors = Mapping[str, Prior | Scalar]
 Values = dict[str, Array]
 """Parameter values as they are traced: in the user's units, but the cross section in zeptobarn."""
 
-_POSITIVE = ("v0", "v_max", "v_esc", "dispersion", "mass", "density")
-_NOT_NEGATIVE = ("k", "p", "speed", "cross_section", "background")
+_POSITIVE = re.compile(r"v0|v_max|v_esc|dispersion|mass|density|(energy|resolution)_scale(_\d+)?")
+_NOT_NEGATIVE = re.compile(r"(k|p|speed|cross_section|efficiency_scale)[_\d]*|background(_.*|\d*)")
 
 
 class Axis(NamedTuple):
@@ -67,7 +68,7 @@ class Space(eqx.Module):
         """All of them at once, with a vector in each field."""
         return Axis(*self.axes.T)
 
-    def values(self, u: Array) -> Values:
+    def values(self, u: Numbers) -> Values:
         return self.fixed | dict(zip(self.names, self._axes.value(u), strict=True))
 
     def coordinate(self, name: str, value: Array) -> Array:
@@ -75,6 +76,20 @@ class Space(eqx.Module):
         axis = Axis(*self.axes[self.names.index(name)])
         logarithm = jnp.log(jnp.maximum(value, 1e-30))
         return (jnp.where(axis.is_log > 0, logarithm, value) - axis.start) / axis.span
+
+    def clipped(self, name: str, value: Array) -> Array:
+        axis = Axis(*self.axes[self.names.index(name)])
+        return jnp.clip(value, axis.value(0.0), axis.value(1.0))
+
+    def gaussians(self, names: Sequence[str]) -> tuple[Numbers, Numbers]:
+        """The means of these priors in traced units, and their precisions: 0 unless Gaussian."""
+        axes = Axis(*self.axes[np.array([self.names.index(name) for name in names])].T)
+        return axes.start + axes.span * axes.mean, axes.precision / axes.span**2
+
+    def on_host(self, u: np.ndarray) -> dict[str, Any]:
+        """`values` as Python floats, so that a model's own checks run."""
+        free = Axis(*np.asarray(self.axes, float).T).value(u, np)
+        return self.fixed | dict(zip(self.names, free.tolist(), strict=True))
 
     def halo(self, values: Mapping[str, Any]) -> Halo:
         if self.model is None:
@@ -91,10 +106,12 @@ class Space(eqx.Module):
                 total += custom(axes.value(u)[i])
         return total
 
-    @property
-    def precisions(self) -> Array:
-        """The curvature of each Gaussian prior on the unit cube, and zero for other priors."""
-        return jnp.asarray(self._axes.precision)
+    def prior_derivatives(self, u: Array) -> tuple[Array, Array, Array]:
+        """`log_prior`, its gradient and its Hessian."""
+        if any(self.custom):
+            return derivatives(self.log_prior, u)
+        precision, offset = jnp.asarray(self._axes.precision), u - self._axes.mean
+        return self.log_prior(u), -precision * offset, -jnp.diag(precision)
 
     def log_volume(self) -> Array:
         """The log density on the cube less that of the parameters, or of their logarithms."""
@@ -124,7 +141,9 @@ class Space(eqx.Module):
 
 
 def model_name(model: Model) -> str:
-    return getattr(getattr(model, "func", model), "__name__", type(model).__name__)
+    if hasattr(model, "func"):
+        return model_name(model.func)
+    return getattr(model, "__name__", type(model).__name__)
 
 
 def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
@@ -133,12 +152,19 @@ def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
         return {}
     if not callable(model):
         raise InputError(f"a model is a halo class, a function giving a halo, or a halo: {model!r}")
-    parameters = inspect.signature(model).parameters
+    return named_arguments(model)
+
+
+def named_arguments(function: Callable) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(function).parameters
     return {k: p for k, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True) -> Space:
-    """Check `priors` against the model's parameters and a likelihood's `own` default priors."""
+    """Check `priors` against the model's parameters and a likelihood's `own` default priors.
+
+    One of its own whose default is None exists only if it is given.
+    """
     parameters = model_parameters(model)
     if not isinstance(priors, Mapping):
         raise InputError("priors are a dictionary from parameter names to priors or numbers")
@@ -151,7 +177,8 @@ def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True
         if parameter.default is parameter.empty and name not in priors:
             raise InputError(f"the model {model_name(model)} needs a prior or a value for {name}")
     given = {name: priors[name] for name in parameters if name in priors}
-    everything = given | {name: priors.get(name, default) for name, default in own.items()}
+    kept = [name for name, default in own.items() if default is not None or name in priors]
+    everything = given | {name: priors.get(name, own[name]) for name in kept}
     free = {name: prior for name, prior in everything.items() if isinstance(prior, Prior)}
     if need_free and not free:
         raise InputError("every parameter is fixed: give at least one a prior with a range")
@@ -171,18 +198,26 @@ def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True
 
 
 def _check_sign(name: str, value: Numbers) -> Numbers:
-    if name in _POSITIVE and name != "v_max":
+    if _POSITIVE.fullmatch(name) and name != "v_max":
         return positive(value, "the WIMP mass" if name == "mass" else name)
-    return non_negative(value, name) if name.split("_")[0] in ("background", "cross") else value
+    is_amplitude = name.startswith(("background_", "cross_", "efficiency_scale"))
+    return non_negative(value, name) if is_amplitude or name == "background" else value
 
 
 def _bounds(name: str, prior: Prior) -> tuple[float, float]:
     if not isinstance(prior, Gaussian):
         return prior.low, prior.high
     low, high = prior.mean - 5 * prior.sigma, prior.mean + 5 * prior.sigma
-    if name in _POSITIVE or name.rstrip("_0123456789") in _NOT_NEGATIVE:
-        low = max(low, prior.mean / 100 if name in _POSITIVE else 0.0)
+    if _POSITIVE.fullmatch(name) or _NOT_NEGATIVE.fullmatch(name):
+        low = max(low, prior.mean / 100 if _POSITIVE.fullmatch(name) else 0.0)
     return low if prior.low is None else prior.low, high if prior.high is None else prior.high
+
+
+def central_value(name: str, prior: Prior | Scalar) -> Scalar:
+    """The value in the middle of a prior's range, in traced units."""
+    if not isinstance(prior, Prior):
+        return to_traced(name, prior)
+    return float(_axis(name, prior).value(0.5, np))
 
 
 def _axis(name: str, prior: Prior) -> Axis:
@@ -222,9 +257,8 @@ def _try_model(space: Space, name: str) -> None:
     if is_traced(space):
         return
     for u in (0.0, 1.0, 0.5):
-        free = space.physical(np.full(len(space.names), u))
         try:
-            halo = space.halo(space.fixed | {key: float(value) for key, value in free.items()})
+            halo = space.halo(space.on_host(np.full(len(space.names), u)))
         except InputError as error:
             raise InputError(f"the priors do not suit the model {name}: {error}") from None
         if not isinstance(halo, Halo):

@@ -2,26 +2,24 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.numerics import dot, end_term, gauss_legendre
-from jaxdm.physics.detectors.curves import Combined, Exponential, evaluate, is_constant, pieces
+from jaxdm.numerics import stretch
+from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.response import Channel, Signal, over_channels
-from jaxdm.physics.detectors.smearing import acceptance_breaks
 from jaxdm.physics.halos.halo import Halo, check_shape
-from jaxdm.physics.nuclei.targets import Target, isotopes
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei.targets import isotopes
+from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
+from jaxdm.physics.table import Table, fine_table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
 
-_PANELS_FOR_CURVES = 128  # tables have kinks, and users' functions may have anything
-_PANELS_FOR_LINES = 2048  # a background may hold narrow lines, and costs little to evaluate
+_MOST_ROWS = 2048  # beyond which rates are interpolated between so many
 
 
 def make_signal(halo: Halo, wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Signal:
@@ -85,52 +83,55 @@ def expected_events(
 ) -> Array:
     """The integral of `expected_spectrum`: a number of events, with arguments in its units."""
     signal = make_signal(halo, wimp_mass, cross_section, density)
-    return total_count(instance(detector, Detector, "the detector"), signal)
+    return _expected_events(instance(detector, Detector, "the detector"), signal)
 
 
 @compiled
 def _recoil_rate(energy: Array, detector: Detector, signal: Signal) -> Array:
-    return over_channels(lambda channel: channel.recoil_rate(energy), detector, signal).sum(axis=0)
+    recoils = Recoils(detector.target, detector.form_factor, [None], energy.reshape(1, -1))
+    return recoil_spectra([recoils], signal)[0].reshape(energy.shape)
 
 
 @compiled
 def _expected_spectrum(energy: Array, detector: Detector, signal: Signal) -> Array:
     inside = (energy >= detector.q_min) & (energy <= detector.q_max)
-    energy = jnp.where(inside, energy, detector.q_max)
-    return jnp.where(inside, total_rate(energy, detector, signal), 0.0)
+    safe = jnp.where(inside, energy, detector.q_max).ravel()
+    of_signal, of_backgrounds = rates(fine_table(detector, signal.halo), safe, signal)
+    return jnp.where(inside, (of_signal + of_backgrounds.sum(axis=0)).reshape(energy.shape), 0.0)
 
 
-def signal_rate(energy: Array, detector: Detector, signal: Signal) -> Array:
-    """Signal events per keV of measured energy."""
-    return over_channels(lambda each: each.measured_rate(energy), detector, signal).sum(axis=0)
+@compiled
+def _expected_events(detector: Detector, signal: Signal) -> Array:
+    of_signal, of_backgrounds = counts(detector, signal)
+    return of_signal + of_backgrounds.sum()
 
 
-def background_rate(energy: Array, detector: Detector) -> Array:
-    """Background events per keV of measured energy."""
-    if detector.background is None:
-        return jnp.zeros_like(energy)
-    return detector.exposure * evaluate(detector.background, energy)
+def rates(table: Table, energy: Array, signal: Signal) -> tuple[Array, Array]:
+    """Events per keV at measured energies in the range: the signal's, and each background's."""
+    if len(energy) > _MOST_ROWS:
+        table = table.with_response(table.response.sampled(_MOST_ROWS))
+    readings = table.at(energy)
+    return read_out([(table, [readings])], signal)[0][0], readings.rows.backgrounds
 
 
-def total_rate(energy: Array, detector: Detector, signal: Signal) -> Array:
-    return signal_rate(energy, detector, signal) + background_rate(energy, detector)
+def counts(detector: Detector, signal: Signal) -> tuple[Array, Array]:
+    """The expected events of the signal, and of each background."""
+    table = fine_table(detector, signal.halo)
+    total = table.total()
+    return read_out([(table, [total])], signal)[0][0][0], total.rows.backgrounds[:, 0]
 
 
 def signal_reach(detector: Detector, signal: Signal) -> Array:
-    """The energy, within the range, above which there is no signal."""
-    reach = over_channels(lambda channel: jnp.asarray(channel.reach), detector, signal).max()
+    """The measured energy, within the range, above which there is no signal."""
+
+    def of(element: str) -> Array:
+        masses = isotopes(detector.target, element)[1]
+        endpoint = jnp.max(kinematics.endpoint(signal.halo._reach, signal.mass, masses))
+        mean = readout.detected(endpoint, detector, element)
+        return mean + readout.SIGMAS * readout.width(mean, detector)
+
+    reach = jnp.stack([of(element) for element in detector.target.elements]).max()
     return jnp.clip(reach, detector.q_min, detector.q_max)
-
-
-def stretch(low: Scalar, high: Scalar, t: Numbers) -> Array:
-    """Map [0, 1] onto energies, densest at `low`, where spectra change fastest."""
-    return low + (high - low) * jnp.asarray(t) ** 2
-
-
-def energy_nodes(low: Scalar, high: Scalar, panels: int, order: int = 4) -> tuple[Array, Array]:
-    """Quadrature nodes and weights over energy, `order` to each of `panels` equal steps in t."""
-    t, weights = gauss_legendre(order, panels)
-    return stretch(low, high, t), (high - low) * jnp.asarray(2 * t * weights)
 
 
 def energy_grid(detector: Detector, signal: Signal, cells: int) -> Array:
@@ -146,65 +147,3 @@ def energy_grid(detector: Detector, signal: Signal, cells: int) -> Array:
             stretch(reach, detector.q_max, np.linspace(0, 1, above + 1)),
         ]
     )
-
-
-def panels_for(detector: Detector, halo: Halo) -> int:
-    """How many quadrature panels resolve this signal."""
-    curves = (detector.efficiency, detector.true_efficiency)
-    plain = all(map(is_constant, curves))
-    return max(halo.cells, 0 if plain else _PANELS_FOR_CURVES)
-
-
-def signal_count(detector: Detector, signal: Signal) -> Array:
-    """Expected signal events. Each isotope's nodes end at its own endpoint, whatever the mass."""
-
-    panels = panels_for(detector, signal.halo)
-
-    def count(channel: Channel) -> Array:
-        endpoint = jax.lax.stop_gradient(channel.endpoint)
-        if detector.resolution is None:
-            ends = jnp.array([detector.q_min, detector.q_max])
-            rate, sizes = channel.measured_rate, [panels]
-        else:
-            ends = acceptance_breaks(detector)
-            rate, sizes = channel.counted_rate, [max(panels // n, 16) for n in (2, 2, 4)]
-        is_inside, ends = endpoint < ends[-1], jnp.minimum(ends, endpoint)
-        parts = [energy_nodes(ends[i], ends[i + 1], size) for i, size in enumerate(sizes)]
-        nodes, weights = map(jnp.concatenate, zip(*parts, strict=True))
-        values = rate(nodes)
-        last = jnp.sum(weights > 0) - 1
-        at_end = end_term(channel.endpoint, nodes[last], values[last])
-        return dot(values, weights) + jnp.where(is_inside & (last >= 0), at_end, 0.0)
-
-    return over_channels(count, detector, signal).sum()
-
-
-def background_count(detector: Detector) -> Array:
-    parts = pieces(detector.background, (), "the background")
-    smooth = all(isinstance(part, Exponential) or not callable(part) for part in parts)
-    panels = _PANELS_FOR_CURVES if smooth else _PANELS_FOR_LINES
-    nodes, weights = energy_nodes(detector.q_min, detector.q_max, panels)
-    return jnp.sum(weights * background_rate(nodes, detector))
-
-
-@compiled
-def total_count(detector: Detector, signal: Signal) -> Array:
-    return signal_count(detector, signal) + background_count(detector)
-
-
-def paper_background(target: Target) -> Combined:
-    """The shape of the paper's background: exp(-Q / A^0.6) + 0.05, with Q in keV."""
-    mass_number, _, share = isotopes(target)
-    return Combined((Exponential(1.0, float(mass_number @ share) ** 0.6), 0.05), summed=True)
-
-
-def with_background(detector: Detector, events: Scalar) -> Detector:
-    """The detector with its background, or else the paper's, scaled to so many events."""
-
-    def replaced(curve: Any) -> Detector:
-        return eqx.tree_at(lambda d: d.background, detector, curve, is_leaf=lambda x: x is None)
-
-    own = detector.background
-    shape = paper_background(detector.target) if own is None else own
-    count = background_count(replaced(shape))
-    return replaced(Combined((shape, events / jnp.where(events > 0, count, 1.0)), summed=False))

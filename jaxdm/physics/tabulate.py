@@ -8,24 +8,25 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.response import Signal
+from jaxdm.physics.recoils import Signal
 from jaxdm.physics.record import Spectrum
-from jaxdm.physics.spectrum import background_rate, energy_grid, signal_rate
+from jaxdm.physics.spectrum import energy_grid, rates
+from jaxdm.physics.table import fine_table
 
 
 def tabulate(
     detector: Detector, signal: Signal, energy: np.ndarray | int, **fields: Any
 ) -> Spectrum:
     """Events per keV at these energies in keV, or on a grid of so many cells over the range."""
-    grid, *rates = (np.asarray(column, float) for column in _columns(detector, signal, energy))
+    grid, *columns = (np.asarray(column, float) for column in _columns(detector, signal, energy))
     if isinstance(energy, int):  # cells above an endpoint beyond the range have no width
         energy, distinct = np.unique(grid, return_index=True)
-        rates = [rate[distinct] for rate in rates]
+        columns = [column[distinct] for column in columns]
     return Spectrum(
         target=detector.target.name,
         energy=energy,
-        signal=rates[0],
-        background=rates[1],
+        signal=columns[0],
+        background=columns[1],
         **{"unit": "events / keV", **fields},
     )
 
@@ -34,6 +35,7 @@ def tabulate(
 def _columns(detector: Detector, signal: Signal, energy: Array | int) -> list[Array]:
     grid = energy_grid(detector, signal, energy) if isinstance(energy, int) else energy
     inside = jnp.clip(grid, detector.q_min, detector.q_max)
-    rates = signal_rate(inside, detector, signal), background_rate(inside, detector)
+    of_signal, of_backgrounds = rates(fine_table(detector, signal.halo), inside, signal)
+    columns = of_signal, of_backgrounds.sum(axis=0)
     is_inside = True if isinstance(energy, int) else inside == grid
-    return [grid, *(jnp.where(is_inside, rate, 0.0) for rate in rates)]
+    return [grid, *(jnp.where(is_inside, rate, 0.0) for rate in columns)]

@@ -76,7 +76,7 @@ def run_chunks(
 
         def indices(start: int) -> Any:
             numbers = np.arange(first + start, first + start + layout.rows, dtype=np.uint32)
-            return jax.device_put(numbers, layout.sharding(split=True))
+            return jax.device_put(numbers, layout.sharding(shared_out=True))
 
         programs = _compile(step, indices(0), once)
         return Work(programs, lambda start: step(Stage.__call__, indices(start)))

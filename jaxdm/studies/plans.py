@@ -19,13 +19,16 @@ from jaxdm.estimators.points import Points, check_setup, top_energy
 from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
-from jaxdm.inference.likelihoods import data_sets
+from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make_tables
+from jaxdm.inference.likelihoods.event_level import evaluation_size
+from jaxdm.inference.likelihoods.instruments import SCALES, background_names
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.priors import Flat
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.space import Model, Priors, make_space
+from jaxdm.inference.space import Model, Priors, Space, make_space, named_arguments
+from jaxdm.inference.summaries.goodness import check_tables
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.response import Signal, evaluation_size
+from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
@@ -33,6 +36,7 @@ from jaxdm.threads import cores, in_order
 from jaxdm.tracing import instance, seed_value, whole
 
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
+_AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
 
 draw = compiled(steps.Population.draw)
 
@@ -75,6 +79,7 @@ class Task(eqx.Module):
 
     fitter: steps.Fitter
     mass_measured: bool = eqx.field(static=True)
+    prepared: tuple[Design, list[Tables]] | None = None
 
 
 class Harvest(NamedTuple):
@@ -91,8 +96,8 @@ class Plan(abc.ABC):
     mass_measured: bool
 
     @abc.abstractmethod
-    def own_priors(self, mass_measured: bool) -> Priors:
-        """The likelihood's own parameters, as they are unless a prior is given."""
+    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+        """The parameters of a fit, and what else all its experiments share."""
 
     @abc.abstractmethod
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout: ...
@@ -104,6 +109,9 @@ class Plan(abc.ABC):
     def truth(self) -> dict[str, float]:
         return {}
 
+    def check(self, task: Task) -> None:  # noqa: B027
+        """Warn if the task cannot describe the truth accurately."""
+
     def task(
         self,
         model: Model,
@@ -113,9 +121,9 @@ class Plan(abc.ABC):
         known_mass: bool = False,
     ) -> Task:
         measured = self.mass_measured and not known_mass
-        space = make_space(model, priors, self.own_priors(measured))
+        space, prepared = self.prepare(model, priors, measured)
         search = instance(search or Search(), Search, "search")
-        return Task(steps.Fitter(space, search, with_evidence), measured)
+        return Task(steps.Fitter(space, search, with_evidence), measured, prepared)
 
     def run(
         self,
@@ -129,7 +137,13 @@ class Plan(abc.ABC):
             raise InputError("a study can have at most 10^9 experiments")
         layout = self.layout(tasks, chunk if chunk is None else whole(chunk, "chunk"))
         make_step = functools.partial(self.step, tasks)
-        return run_chunks(make_step, experiments, layout, progress, meanwhile)
+
+        def while_compiling() -> None:
+            for task in tasks:
+                self.check(task)
+            meanwhile()
+
+        return run_chunks(make_step, experiments, layout, progress, while_compiling)
 
 
 @dataclasses.dataclass
@@ -149,8 +163,8 @@ class WindowPlan(Plan):
             check_pair(pair, self.cuts)
         self.widths = [first_bin_for(each, self.binning.first_bin) for each in pair]
 
-    def own_priors(self, mass_measured: bool) -> Priors:
-        return self.options.own_priors(mass_measured)
+    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+        return make_space(model, priors, self.options.own_priors(mass_measured)), None
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
@@ -180,34 +194,61 @@ class WindowPlan(Plan):
 
 @dataclasses.dataclass
 class EventPlan(Plan):
-    bins: int | None
+    """`detectors` are as they are fitted: those of the world, or the functions that gave them."""
 
-    def __post_init__(self) -> None:
-        if self.bins is not None:
-            whole(self.bins, "bins")
+    detectors: Sequence[Any]
+    bins: int | None
+    cells: int | None
+
+    def _backgrounds(self) -> list[list[str]]:
+        return background_names(self.world.population.detectors)
 
     def truth(self) -> dict[str, float]:
-        names = data_sets.background_names(self.world.population.detectors)
-        pairs = zip(names, self.world.sources, strict=True)
-        return {name: float(source.background_events) for name, source in pairs if name}
+        ends = ["", *(f"_{i + 1}" for i in range(len(self.detectors)))]
+        truth = {scale + end: 1.0 for scale in SCALES for end in ends}
+        for names, source in zip(self._backgrounds(), self.world.sources, strict=True):
+            truth |= zip(names, map(float, source.background_events), strict=True)
+        for function in filter(callable, self.detectors):
+            defaults = {k: p.default for k, p in named_arguments(function).items()}
+            truth |= {k: float(v) for k, v in defaults.items() if isinstance(v, int | float)}
+        return truth
 
-    def own_priors(self, mass_measured: bool) -> Priors:
-        signal, detectors = self.world.signal, self.world.population.detectors
-        own = {**data_sets.own_priors(detectors), "density": signal.density}
-        names = data_sets.background_names(detectors)
-        for name, sampler in zip(names, self.world.population.samplers, strict=True):
-            own |= {name: Flat(0, sampler.capacity)} if name else {}
-        return own if mass_measured else own | {"mass": signal.mass}
+    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+        signal, samplers = self.world.signal, self.world.population.samplers
+        own: dict[str, Any] = {"density": signal.density}
+        own |= {} if mass_measured else {"mass": signal.mass}
+        for names, sampler in zip(self._backgrounds(), samplers, strict=True):
+            own |= dict.fromkeys(names, Flat(0, sampler.capacity))
+        design = make_design(self.detectors, model, priors, own, bins=self.bins, cells=self.cells)
+
+        def tables(index: int) -> Tables:
+            return make_tables(design.instruments[index], design.space, design.cells[index], True)
+
+        return design.space, (design, [*in_order(tables, range(len(samplers)), cores())])
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
-        population = self.world.population
-        pairs = zip(population.detectors, population.samplers, strict=True)
-        values = sum(evaluation_size(detector, sampler.capacity) for detector, sampler in pairs)
-        return plan_layout(
-            values * max(len(t.fitter.space.names) // 2 for t in tasks) or values, chunk
-        )
+        def values(task: Task) -> int:
+            assert task.prepared is not None
+            pairs = zip(task.prepared[1], self.world.population.samplers, strict=True)
+            size = sum(evaluation_size(each.exact, sampler.capacity) for each, sampler in pairs)
+            return size * max(len(task.fitter.space.names) // 2, 1) // _AMORTIZED
+
+        return plan_layout(max(map(values, tasks)), chunk)
 
     def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
-        shared = (self.world.population, self.bins)
-        fits = [Stage(steps.fit_events, (task.fitter, *shared), layout) for task in tasks]
-        return lambda apply, indices: Harvest([apply(fit, indices) for fit in fits], None, {})
+        """Three stages, which compile at once, and to less than one program would."""
+        draw_events = Stage(steps.draw_events, self.world.population, layout)
+        shared = [(task.fitter, *(task.prepared or ())) for task in tasks]
+        scans = [Stage(steps.scan_events, each, layout) for each in shared]
+        fits = [Stage(steps.fit_events, each, layout) for each in shared]
+
+        def step(apply: Apply, indices: Any) -> Harvest:
+            events = apply(draw_events, indices)
+            starts = [(events, apply(scan, events)) for scan in scans]
+            return Harvest([*map(apply, fits, starts)], None, {})
+
+        return step
+
+    def check(self, task: Task) -> None:
+        assert task.prepared is not None
+        check_tables([each.exact for each in task.prepared[1]], self.world.signal)

@@ -12,13 +12,12 @@ from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
 from jaxdm.events.events import Events
 from jaxdm.events.sampler import Sampler
-from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.event_level import event_likelihood
-from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem
+from jaxdm.inference.likelihoods.design import Design, Tables, observe
+from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
-from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.search.peak import Ascent, Search, approach, climb
 from jaxdm.inference.space import Space
-from jaxdm.inference.summaries.evidence import integrate_posterior
+from jaxdm.inference.summaries.evidence import log_evidence
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import Target
 from jaxdm.tracing import Numbers, Scalar
@@ -55,10 +54,9 @@ class Outcome(NamedTuple):
     log_evidence: Numbers | None
 
 
-def _solve(likelihood: Likelihood, fitter: Fitter) -> Outcome:
-    problem = Problem(likelihood, fitter.space)
-    peak = maximize(problem, fitter.search, thrifty=True)
-    evidence = integrate_posterior(problem, peak, 512, 2).log if fitter.with_evidence else None
+def _solve(problem: Problem, fitter: Fitter, ascent: Ascent) -> Outcome:
+    peak = climb(problem, fitter.search, ascent)
+    evidence = log_evidence(problem, peak) if fitter.with_evidence else None
     return Outcome(peak.u, peak.covariance, peak.status, evidence)
 
 
@@ -90,10 +88,26 @@ def padded(points: Points, arrays: Any = jnp) -> Points:
 
 
 def fit_points(shared: tuple[Fitter, WindowOptions], points: Points) -> Outcome:
-    return _solve(WindowLikelihood(points, shared[1]), shared[0])
+    fitter, options = shared
+    problem = Problem(WindowLikelihood(points, options), fitter.space)
+    return _solve(problem, fitter, approach(problem, fitter.search, True))
 
 
-def fit_events(shared: tuple[Fitter, Population, int | None], index: Array) -> Outcome:
-    fitter, population, bins = shared
-    data = tuple(map(DataSet, population.draw(index), population.detectors))
-    return _solve(event_likelihood(data, bins), fitter)
+def draw_events(population: Population, index: Array) -> list[Events]:
+    return population.draw(index)
+
+
+Prepared = tuple[Fitter, Design, list[Tables]]
+
+
+def _of_events(shared: Prepared, events: list[Events]) -> Problem:
+    fitter, design, tables = shared
+    return Problem(observe(design, tables, events), fitter.space)
+
+
+def scan_events(shared: Prepared, events: list[Events]) -> Ascent:
+    return approach(_of_events(shared, events), shared[0].search, True)
+
+
+def fit_events(shared: Prepared, each: tuple[list[Events], Ascent]) -> Outcome:
+    return _solve(_of_events(shared, each[0]), shared[0], each[1])

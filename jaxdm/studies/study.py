@@ -10,9 +10,10 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS, MASS_RANGE
 from jaxdm.events.events import Events
+from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.space import Model, Priors, Space, model_name
+from jaxdm.inference.space import Model, Priors, Space, model_name, named_arguments
 from jaxdm.inference.summaries.comparison import check_models
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
@@ -21,7 +22,7 @@ from jaxdm.result import describe, precision
 from jaxdm.studies import plans
 from jaxdm.studies.results import ModelWins, StudyResult
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
-from jaxdm.tracing import one_of, whole
+from jaxdm.tracing import instance, one_of, whole
 
 METHODS = ("windows", "events")
 _WINDOWS_ONLY = ("binning", "normalization", "full_covariance", "mass_error", "mass_cuts")
@@ -32,7 +33,8 @@ class Study:
     """Many simulated experiments, each fitted like a real one.
 
     Args:
-        detector: where f1 is measured. The event-level method also takes a list.
+        detector: where f1 is measured. The event-level method also takes a list, and functions
+            that give a detector, whose default arguments are the truth.
         halo, wimp_mass, cross_section, density: the truth, in GeV, cm^2 and GeV/cm^3.
         model, priors: what is fitted, as in `Posterior`.
         expected: mean events in each data set. It replaces the detectors' exposures.
@@ -42,7 +44,7 @@ class Study:
         method: "windows" or "events".
         binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
             kinematic endpoint, if that is below q_max.
-        normalization, full_covariance, mass_error, bins: as in `Posterior`.
+        normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
         search: a `Search`.
         truth: the values that the fits are held against; by default the halo's of the same name.
 
@@ -73,16 +75,25 @@ class Study:
     bins: int | None = None
     search: Search | None = None
     truth: Mapping[str, float] | None = None
+    cells: int | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
         one_of(self.mass_cuts, CUTS, "mass cuts")
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        for name in _WINDOWS_ONLY if self.method == "events" else ("bins",):
+        for name in _WINDOWS_ONLY if self.method == "events" else ("bins", "cells"):
             if getattr(self, name) != defaults[name]:
                 raise InputError(f"{name} does not apply to the method {self.method!r}")
-        if self.method == "windows" and len(as_detectors(self.detector)) > 1:
+        if self.method == "windows" and len(as_detectors(self.detector, functions=True)) > 1:
             raise InputError('the windowed method takes one detector: use method="events"')
+        if self.method == "windows" and any(map(callable, self._detectors)):
+            raise InputError('a detector that is a function needs method="events"')
+        refuse_rescaling(self._detectors, self.expected, self.background_fraction)
+
+    @property
+    def _detectors(self) -> tuple[Any, ...]:
+        given = [self.detector] + ([] if self.mass_detectors is None else [self.mass_detectors])
+        return tuple(each for some in given for each in as_detectors(some, functions=True))
 
     def run(
         self,
@@ -137,9 +148,7 @@ class Study:
         return plans.draw(self._world(seed).population, np.uint32(whole(index, "index", least=0)))
 
     def _world(self, seed: int) -> plans.World:
-        extra = () if self.mass_detectors is None else as_detectors(self.mass_detectors)
-        share = self.background_fraction
-        detectors = as_detectors(self.detector) + extra
+        share, detectors = self.background_fraction, [*map(_true_detector, self._detectors)]
         truth = (self.halo, self.wimp_mass, self.cross_section, self.density)
         return plans.make_world(detectors, truth, self.expected, share, seed, self.method)
 
@@ -149,7 +158,9 @@ class Study:
         if mean < 0.01:
             raise InputError(f"only {mean:.2g} events are expected: give expected, or an exposure")
         if self.method == "events":
-            return plans.EventPlan(world, measured, self.bins)
+            pairs = zip(self._detectors, world.population.detectors, strict=True)
+            fitted = [given if callable(given) else scaled for given, scaled in pairs]
+            return plans.EventPlan(world, measured, fitted, self.bins, self.cells)
         options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
         return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options)
 
@@ -159,7 +170,7 @@ class Study:
         if "v0" in truth and "ve" in truth:
             truth["dv"] = truth["ve"] - truth["v0"]
         truth |= {"mass": self.wimp_mass, "cross_section": self.cross_section}
-        return truth | {"density": self.density} | plan.truth() | dict(self.truth or {})
+        return plan.truth() | truth | {"density": self.density} | dict(self.truth or {})
 
     def _check_truth(self, plan: plans.Plan, space: Space) -> None:
         ranges = space.physical(np.outer([0, 1], np.ones(len(space.names))))
@@ -174,6 +185,15 @@ class Study:
 
     def _about(self, seed: int, **more: Any) -> dict[str, Any]:
         return {"seed": seed, "setup": describe(self) | describe(more | {"precision": precision()})}
+
+
+def _true_detector(given: Any) -> Detector:
+    if not callable(given):
+        return given
+    for name, argument in named_arguments(given).items():
+        if argument.default is argument.empty:
+            raise InputError(f"give {name} of {model_name(given)} a default, which is its truth")
+    return instance(given(), Detector, f"what {model_name(given)} gives")
 
 
 def _is_number(value: Any) -> bool:

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import in_blocks
+from jaxdm.devices import mapped
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
@@ -62,22 +60,16 @@ def median_points(seen: Points, good: np.ndarray) -> Points:
     return Points(**fields, speed_error=None)
 
 
-@compiled
-def _p_median(points: Points, options: WindowOptions, space: Space, block: Array) -> Array:
-    """Columns of ln p_median and of Z."""
-    likelihood = WindowLikelihood(points, options)
-
-    def at(u: Array) -> Array:
-        values = space.values(u)
-        weight = likelihood.range_weight(space.halo(values), values)
-        return jnp.stack([Problem(likelihood, space).log_posterior(u), jnp.asarray(weight)])
-
-    return jax.lax.map(at, block, batch_size=256)
+def _p_median(shared: tuple[Points, WindowOptions, Space], u: Array) -> Array:
+    """Ln p_median, and Z."""
+    likelihood, space = WindowLikelihood(*shared[:2]), shared[2]
+    values = space.values(u)
+    weight = likelihood.range_weight(space.halo(values), values)
+    return jnp.stack([Problem(likelihood, space).log_posterior(u), jnp.asarray(weight)])
 
 
 def _p_medians(points: Points, options: WindowOptions, space: Space, u: np.ndarray) -> np.ndarray:
-    fitted = padded(points, np)
-    return in_blocks(lambda block: _p_median(fitted, options, space, block), u, _BLOCK)
+    return mapped(_p_median, (padded(points, np), options, space), u, 256, block=_BLOCK)
 
 
 def ranked(

@@ -142,3 +142,10 @@ def test_info_and_examples(command, here):
     (here / "ge76.csv").write_text("1\n")
     assert "would be replaced" in command("examples --out .").cause
     assert (here / "ge76.csv").read_text() == "1\n"
+
+
+def test_quenching_and_backgrounds_from_flags(command):
+    line = "spectrum --target NaI --energies 2 --qmax 10 --cross-section 0 --json"
+    flags = "--quenching-factor Na=0.5 --quenching-factor I=0.25 --background-rate flat=0.1"
+    found = command(f"{line} {flags} --background-rate neutrons=recoil:I=exp:3,8").json
+    assert found["background"] == pytest.approx([0.1 + 3 * np.exp(-1) / 0.25])

@@ -114,3 +114,20 @@ def test_mistakes_name_their_cause_in_one_line(read, text, message):
     with pytest.raises(InputError, match=message) as caught:
         read(text)
     assert "\n" not in str(caught.value)
+
+
+def test_quenching_and_named_backgrounds_stay_in_kevee(tmp_path):
+    (tmp_path / "events.csv").write_text("energy_keVee\n2\n3\n")
+    (tmp_path / "iodine.csv").write_text("energy_keVnr,quenching\n0,0.05\n300,0.1\n")
+    (path := tmp_path / "analysis.toml").write_text(
+        'method = "events"\n[[data]]\nevents = "events.csv"\ntarget = "NaI"\nq_max = 10\n'
+        'quenching_factor = { Na = 0.3, I = "iodine.csv" }\n'
+        "backgrounds = { flat = 0.1, neutrons = { recoil = { rate = 2, scale = 10 } } }\n"
+    )
+    (data,) = analysis_from_file(path, {}).data
+    assert data.events.to_numpy().tolist() == [2, 3]
+    assert data.detector.quenching["I"].values.tolist() == [0.05, 0.1]
+    assert data.detector.background["neutrons"].rate.scale == 10
+    path.write_text(path.read_text() + "quenching = 0.3\n")
+    with pytest.raises(InputError, match="not both"):
+        analysis_from_file(path, {})

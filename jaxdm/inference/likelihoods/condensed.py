@@ -1,110 +1,100 @@
 """A cheap stand-in for the event-level likelihood, which only finds where to start the real one."""
 
-from collections.abc import Collection
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdm.events.events import accumulate
-from jaxdm.inference.likelihoods.data_sets import (
-    DataSet,
-    background_names,
-    combine,
-    components,
-    unit_signal,
-)
-from jaxdm.inference.likelihoods.likelihood import Sketch
-from jaxdm.inference.space import Values
-from jaxdm.numerics import TINY, dot, log_rates, safe_ratio
-from jaxdm.physics.detectors.response import Signal
-from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.spectrum import energy_nodes, signal_rate, signal_reach
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.likelihood import Derivatives, Sketch
+from jaxdm.inference.likelihoods.poisson import Counts
+from jaxdm.inference.space import Space, Values
+from jaxdm.numerics import TINY, apply, dot, invert, safe_ratio
 
-_MOST_GROUPS = 32
-_GUESS_ROUNDS = 6
+_GUESS_ROUNDS, _MERGED = 6, 4
 
 
 class Condensed(Sketch):
-    """Each data set's events in a few groups, each counted at its mean energy.
+    """Each data set's events in a few groups, and each element's isotopes at one speed."""
 
-    The log rate is close to linear in energy, so that loses little. The highest event is a group
-    of its own, since it decides whether a mass is kinematically possible at all.
-    """
-
-    data: tuple[DataSet, ...]
-    groups: tuple[tuple[Array, Array], ...]  # counts and energies
-
-    def __init__(self, data: tuple[DataSet, ...], halo: Halo):
-        self.data = data
-        self.groups = tuple(_grouped(d, min(halo.cells, _MOST_GROUPS)) for d in data)
+    groups: Counts
 
     @property
-    def _names(self) -> list[str | None]:
-        return background_names([each.detector for each in self.data])
+    def events(self) -> Array:
+        return self.groups.counts.sum()
 
-    def _parts(self, signal: Signal) -> tuple[list[tuple[Array, Array]], Array]:
-        """Each data set's `components` at its groups, and all the expected signal events."""
-        parts, expected = [], jnp.zeros(())
-        for data, (_, energy) in zip(self.data, self.groups, strict=True):
-            detector = data.detector
-            reach = jax.lax.stop_gradient(signal_reach(detector, signal))
-            nodes, weights = energy_nodes(detector.q_min, reach, 1, len(energy))
-            parts.append(components(energy, detector, signal))
-            expected += dot(signal_rate(nodes, detector, signal), weights)
-        return parts, expected
+    def derivatives(self, space: Space, u: Array) -> Derivatives:
+        score = self.groups.score(space, u, rough=True)
+        return score.value, score.gradient, -score.information
+
+    def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
+        """Share the events between the free amplitudes, which the rates are linear in."""
+        free = [name for name in ("cross_section", *self._backgrounds) if name in space.names]
+        predictions = self.groups.predictions(space, values, rough=True)
+
+        def linear(amplitudes: Values) -> tuple[Array, Array]:
+            return self.groups.expected(predictions, values | amplitudes)
+
+        best = {}
+        if free:
+            none = dict.fromkeys(free, jnp.zeros(()))
+            (rest, _), slope = jax.linearize(linear, none)
+            shapes, totals = zip(
+                *(slope(none | {name: jnp.ones(())}) for name in free), strict=True
+            )
+            sizes = jnp.maximum(jnp.stack(totals), TINY)
+            mean, precision = space.gaussians(free)
+            events = self._shared(rest, jnp.stack(shapes) / sizes[:, None], mean, precision, sizes)
+            best = {name: space.clipped(name, (events / sizes)[i]) for i, name in enumerate(free)}
+        return best, self.groups.log(*linear(best))
 
     @property
-    def counts(self) -> list[Array]:
-        return [counts for counts, _ in self.groups]
+    def _backgrounds(self) -> list[str]:
+        return [name for each in self.groups.predictors for name in each.instrument.backgrounds]
 
-    def terms(self, halo: Halo, values: Values) -> tuple[list[Array], Array]:
-        (parts, expected), names = self._parts(unit_signal(halo, values)), self._names
-        rates = [combine(*part, values, name) for part, name in zip(parts, names, strict=True)]
-        total = values["cross_section"] * expected + sum(values[name] for name in names if name)
-        return [*map(log_rates, rates, self.counts)], total
+    def _shared(
+        self, rest: Array, shapes: Array, mean: Array, precision: Array, sizes: Array
+    ) -> Array:
+        """The events of each shape beside the `rest`, by Newton's steps in their ratios.
 
-    def guess(self, halo: Halo, values: Values, free: Collection[str]) -> Values:
-        """Share the events between the free amplitudes."""
-        (parts, expected), names = self._parts(unit_signal(halo, values)), self._names
-        seen, expected = [counts.sum() for counts in self.counts], jnp.maximum(expected, TINY)
-        start = {name: (n + 1) / 2 for name, n in zip(names, seen, strict=True) if name}
-        start["cross_section"] = jnp.maximum(sum(seen) + 1 - sum(start.values()), 0.5) / expected
-        start = {name: value for name, value in start.items() if name in free}
-        if not any(names) or not start:
+        One more event for each keeps it positive. The priors are of events over `sizes`.
+        """
+        counts = self.groups.counts
+        start = jnp.full(len(shapes), (counts.sum() + 1) / len(shapes))
+        if not self._backgrounds:
             return start
 
-        def improve(_: Array, amplitudes: Values) -> Values:
-            steps = self._newton_steps(values | amplitudes, parts, expected, amplitudes)
-            length = 1 / jnp.max(jnp.stack([1.0, *(-1.25 * step for step in steps.values())]))
-            return {name: x * (1 + length * steps[name]) for name, x in amplitudes.items()}
+        # A few wide groups tell the amplitudes well enough.
+        size, wide = len(shapes), counts.reshape(-1, _MERGED)
+        counts, shares = wide.sum(axis=1), safe_ratio(wide, wide.sum(axis=1, keepdims=True))
+        others, *merged = (
+            sum(x[i::_MERGED] * shares[:, i] for i in range(_MERGED)) for x in (rest, *shapes)
+        )
+        pairs, symmetric = np.triu_indices(size), np.zeros((size, size), int)
+        symmetric[pairs] = symmetric[pairs[::-1]] = np.arange(len(pairs[0]))
+
+        def improve(_: Array, events: Array) -> Array:
+            parts, amplitudes = [events[i] * merged[i] for i in range(size)], events / sizes
+            inverse = safe_ratio(1.0, sum(parts, others))
+            shares = [part * inverse for part in parts]
+            products = [shares[i] * shares[j] for i, j in zip(*pairs, strict=True)]
+            sums = jnp.stack([dot(each, counts) for each in shares + products])
+            stiffness = precision * amplitudes
+            slope = sums[:size] + 1 - events - stiffness * (amplitudes - mean)
+            inverse, _ = invert(sums[size + symmetric] + jnp.diag(1 + stiffness * amplitudes))
+            step = apply(inverse, slope)
+            return events * (1 + step / jnp.maximum(-1.25 * step.min(), 1.0))
 
         return jax.lax.fori_loop(0, _GUESS_ROUNDS, improve, start)
 
-    def _newton_steps(
-        self, now: Values, parts: list[tuple[Array, Array]], expected: Array, free: Collection[str]
-    ) -> Values:
-        """Relative steps of the `free` amplitudes. One more event for each keeps it positive.
 
-        Backgrounds couple only to the signal, so they are eliminated one by one.
-        """
-        slope, curvature, backgrounds = 1 - now["cross_section"] * expected, jnp.ones(()), {}
-        for name, counts, part in zip(self._names, self.counts, parts, strict=True):
-            share = safe_ratio(combine(*part, now, None), combine(*part, now, name))
-            signal, squares = jnp.sum(counts * share), jnp.sum(counts * share**2)
-            slope, curvature = slope + signal, curvature + squares
-            if name is not None and name in free:
-                others, mixed = counts.sum() + 1 - signal, signal - squares
-                alone, coupling = (others - now[name]) / (others - mixed), mixed / (others - mixed)
-                slope, curvature = slope - mixed * alone, curvature - mixed * coupling
-                backgrounds[name] = alone, coupling
-        step = slope / curvature if "cross_section" in free else jnp.zeros(())
-        steps = {name: alone - coupling * step for name, (alone, coupling) in backgrounds.items()}
-        return steps | {"cross_section": step}
+def grouped(data: DataSet, groups: int) -> tuple[Array, Array]:
+    """The mean energies and the counts of groups that widen linearly up to the highest event.
 
-
-def _grouped(data: DataSet, groups: int) -> tuple[Array, Array]:
-    """The counts and mean energies of groups that widen linearly up to the highest event."""
+    The log rate is close to linear in energy, so counting a group at its mean loses little. The
+    highest event is a group of its own, since it decides whether a mass is possible at all.
+    """
     low, high, highest = data.detector.q_min, data.detector.q_max, data._highest
 
     def sums(energy: Array, used: Array) -> Array:
@@ -114,4 +104,5 @@ def _grouped(data: DataSet, groups: int) -> tuple[Array, Array]:
         return jnp.zeros((groups, 2)).at[index.astype(jnp.int32)].add(rows)
 
     counts, total = accumulate(sums, data.events, low, high).T
-    return counts, jnp.where(counts > 0, safe_ratio(total, counts), (low + high) / 2)
+    mean = jnp.clip(safe_ratio(total, counts), low, highest)
+    return jnp.where(counts > 0, mean, (low + high) / 2), counts

@@ -1,35 +1,32 @@
 """What a search needs of a likelihood, and a likelihood joined to its priors."""
 
 import abc
-from collections.abc import Collection
 
 import equinox as eqx
 from jax import Array
 
 from jaxdm.inference.space import Space, Values
-from jaxdm.numerics import dot
+from jaxdm.numerics import derivatives
 from jaxdm.physics.halos.halo import Halo
+
+Derivatives = tuple[Array, Array, Array]
+"""A value on the unit cube, its gradient and its Hessian."""
 
 
 class Sketch(eqx.Module):
-    """A rough log likelihood: the sum of `counts` times log rates, less the expected events."""
+    """A rough likelihood that finds where to start the real one."""
 
     @property
     @abc.abstractmethod
-    def counts(self) -> list[Array]:
-        """An array for each data set."""
+    def events(self) -> Array: ...
 
     @abc.abstractmethod
-    def terms(self, halo: Halo, values: Values) -> tuple[list[Array], Array]:
-        """The log rates, and the expected events."""
+    def derivatives(self, space: Space, u: Array) -> Derivatives:
+        """The Hessian need only point the way."""
 
     @abc.abstractmethod
-    def guess(self, halo: Halo, values: Values, free: Collection[str]) -> Values:
-        """Good values for the `free` parameters that are not scanned."""
-
-    def log(self, halo: Halo, values: Values) -> Array:
-        log_rates, expected = self.terms(halo, values)
-        return sum(map(dot, log_rates, self.counts), -expected)
+    def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
+        """Good values for the free amplitudes, and the log likelihood with them."""
 
 
 class Likelihood(eqx.Module):
@@ -45,16 +42,23 @@ class Likelihood(eqx.Module):
     def scanned(self, name: str) -> bool:
         """Whether the coarse scan has to try values of this parameter."""
 
+    def in_cube(self, space: Space, u: Array) -> Array:
+        values = space.values(u)
+        return self.log(space.halo(values), values)
+
+    def derivatives(self, space: Space, u: Array) -> Derivatives:
+        return derivatives(lambda at: self.in_cube(space, at), u)
+
     def cost(self) -> int:
         """Roughly how many values one evaluation holds at a time."""
         return 128
 
     def batch_size(self) -> int:
-        """How many evaluations to vectorize: a power of two that bounds their memory."""
+        """How many evaluations a CPU should vectorize: a power of two that fits its cache."""
         return 2 ** min(max(17 - self.cost().bit_length(), 0), 8)
 
-    def sketch(self, halo: Halo) -> Sketch | None:
-        """A cheaper likelihood with nearly the same peak for halos like this, if there is one."""
+    def sketch(self) -> Sketch | None:
+        """A cheaper likelihood with nearly the same peak, if there is one."""
         return None
 
 
@@ -65,5 +69,4 @@ class Problem(eqx.Module):
     space: Space
 
     def log_posterior(self, u: Array) -> Array:
-        values = self.space.values(u)
-        return self.likelihood.log(self.space.halo(values), values) + self.space.log_prior(u)
+        return self.likelihood.in_cube(self.space, u) + self.space.log_prior(u)

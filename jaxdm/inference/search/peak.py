@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,12 +15,17 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem, Sketch
-from jaxdm.inference.search.newton import Probe
-from jaxdm.inference.search.refine import ACCEPTABLE, LOOSE, TOLERANCE, Optimum, descend, refine
-from jaxdm.inference.space import Space
-from jaxdm.numerics import dot
+from jaxdm.inference.search.refine import (
+    ACCEPTABLE,
+    LOOSE,
+    TOLERANCE,
+    Optimum,
+    descend,
+    probe,
+    refine,
+)
 from jaxdm.status import Status
-from jaxdm.tracing import whole
+from jaxdm.tracing import Numbers, whole
 
 _PER_AXIS = (1, 41, 11, 7)  # by the number of scanned parameters
 _MASSES, _BESIDE_MASS = 33, (1, 1, 4, 4)  # the mass spans decades, so it takes most points
@@ -74,18 +79,22 @@ def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
     """The best points of the scan, each some way from those before it."""
     space, likelihood = problem.space, problem.likelihood
     scanned = np.array([likelihood.scanned(name) for name in space.names])
-    guessed = [name for name in space.names if not likelihood.scanned(name)]
-    design = scan_points([name for name in space.names if name not in guessed])
+    design = scan_points([name for name in space.names if likelihood.scanned(name)])
     grid = np.full((len(design), len(scanned)), 0.5)
     grid[:, scanned] = design
+    # Values that do not come from the grid let `vmap` compute what follows from them just once.
+    centre = space.values(jnp.full(len(scanned), 0.5))
+    held = {name: centre[name] for name in space.names if not likelihood.scanned(name)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        values = space.values(u)
-        halo = space.halo(values)
-        for name, value in sketch.guess(halo, values, guessed).items() if sketch else ():
-            u = u.at[space.names.index(name)].set(jnp.clip(space.coordinate(name, value), 0, 1))
-            values[name] = space.values(u)[name]
-        value = (sketch or likelihood).log(halo, values) + space.log_prior(u)
+        values = space.values(u) | held
+        if sketch is None:
+            value = likelihood.log(space.halo(values), values)
+        else:
+            guessed, value = sketch.guess(space, values)
+            at = {name: jnp.clip(space.coordinate(name, x), 0, 1) for name, x in guessed.items()}
+            u = jnp.stack([at.get(name, u[i]) for i, name in enumerate(space.names)])
+        value += space.log_prior(u)
         return jnp.where(jnp.isnan(value), -jnp.inf, value), u
 
     heights, points = jax.vmap(evaluate)(jnp.asarray(grid))
@@ -97,22 +106,6 @@ def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
     return jnp.stack(chosen)
 
 
-def _scoring(sketch: Sketch, space: Space, u: Array) -> Probe:
-    """A probe from first derivatives alone: the events' summed squared scores are its Hessian."""
-
-    def terms(u: Array) -> tuple[Any, Any]:
-        values = space.values(u)
-        log_rates, expected = sketch.terms(space.halo(values), values)
-        return ((log_rates, expected - space.log_prior(u)),) * 2
-
-    (slopes, gradient), (log_rates, value) = jax.jacfwd(terms, has_aux=True)(u)
-    hessian = jnp.diag(space.precisions)
-    for counts, logs, scores in zip(sketch.counts, log_rates, slopes, strict=True):
-        value, gradient = value - dot(logs, counts), gradient - dot(scores.T, counts)
-        hessian += jnp.dot(scores.T * counts[None], scores, precision="highest")
-    return Probe(u, value, gradient, hessian)
-
-
 def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
     if len(starts) == 1:
         return climb(starts[0])
@@ -120,26 +113,44 @@ def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
     return jax.tree.map(lambda x: x[jnp.argmax(optima.log_posterior)], optima)
 
 
+class Ascent(NamedTuple):
+    """Where to `climb` from, along which axes not to, how near to get, and the status so far."""
+
+    starts: Numbers
+    pinned: Numbers
+    tolerance: Numbers
+    status: Numbers
+
+
 @compiled
-def maximize(problem: Problem, search: Search, thrifty: bool = False) -> Optimum:
-    """The highest point of the posterior. Its status includes that of the data.
+def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
+    """The scan's best points or, if there is a sketch, its peak.
 
     With hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. `thrifty`
     trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
     """
-    space, tolerance = problem.space, jnp.asarray(TOLERANCE)
-    sketch = problem.likelihood.sketch(space.halo(space.values(jnp.zeros(len(space.names)))))
-    starts, possible = _scan(problem, sketch, search.starts), jnp.ones((), bool)
+    space, sketch, tolerance = problem.space, problem.likelihood.sketch(), jnp.asarray(TOLERANCE)
+    starts = _scan(problem, sketch, search.starts)
+    status = problem.likelihood.status(len(set(space.names) & set(space.halo_names)))
     if sketch is not None:
-        look, steps = functools.partial(_scoring, sketch, space), _ROUGH_STEPS * len(space.names)
+        look, steps = functools.partial(probe, sketch, space), _ROUGH_STEPS * len(space.names)
         rough = _highest(lambda u: descend(look, u, steps, LOOSE), starts)
-        starts, possible = rough.u[None], jnp.isfinite(rough.log_posterior)
+        starts = rough.u[None]
+        status = jnp.maximum(status, ~jnp.isfinite(rough.log_posterior) * Status.NOT_CONVERGED)
         if thrifty:
-            events = sum(counts.sum() for counts in sketch.counts)
-            tolerance = jnp.clip(TOLERANCE * events / 10, TOLERANCE, ACCEPTABLE)
-    how = (search.optimizer, search._steps(len(space.names)), False, tolerance)
-    optimum = _highest(lambda u: refine(problem.log_posterior, u, *how), starts)
-    free = len(set(problem.space.names) & set(problem.space.halo_names))
-    status = jnp.where(possible, optimum.status, Status.NOT_CONVERGED)
-    status = jnp.maximum(status, problem.likelihood.status(free))
-    return optimum._replace(status=status.astype(jnp.int32))
+            tolerance = jnp.clip(TOLERANCE * sketch.events / 10, TOLERANCE, ACCEPTABLE)
+    pinned = jnp.zeros(len(space.names), bool)
+    return Ascent(starts, pinned, tolerance.astype(starts.dtype), status.astype(jnp.int32))
+
+
+@compiled
+def climb(problem: Problem, search: Search, ascent: Ascent) -> Optimum:
+    """The highest point that is reached. The peak and all profiles share this program."""
+    how = search.optimizer, search._steps(len(ascent.pinned)), ascent.pinned, ascent.tolerance
+    optimum = _highest(lambda u: refine(problem, u, *how), ascent.starts)
+    return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))
+
+
+def maximize(problem: Problem, search: Search) -> Optimum:
+    """The highest point of the posterior. Its status includes that of the data."""
+    return climb(problem, search, approach(problem, search, False))

@@ -1,5 +1,6 @@
 """Refinement of one starting point in the unit cube, by any optax optimizer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem, Sketch
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
+from jaxdm.inference.space import Space
 from jaxdm.numerics import apply, invert, varying_with
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar
@@ -29,18 +32,10 @@ class Optimum(NamedTuple):
     status: Numbers
 
 
-def probe(loss: Callable[[Array], Array], u: Array) -> Probe:
-    """Value, gradient and Hessian from one trace of `loss`."""
-
-    def first_order(u: Array) -> tuple[Array, tuple[Array, Array]]:
-        if len(u) > 3:
-            value, gradient = jax.value_and_grad(loss)(u)
-        else:  # forward mode stores nothing per event
-            gradient, value = jax.jacfwd(lambda u: (loss(u),) * 2, has_aux=True)(u)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(first_order, has_aux=True)(u)
-    return Probe(u, value, gradient, hessian)
+def probe(of: Likelihood | Sketch, space: Space, u: Array) -> Probe:
+    """Minus the log posterior, with a likelihood or with its sketch."""
+    pairs = zip(of.derivatives(space, u), space.prior_derivatives(u), strict=True)
+    return Probe(u, *(-(first + second) for first, second in pairs))
 
 
 def _on_free_axes(at: Probe, pinned: Array | bool) -> Probe:
@@ -51,20 +46,17 @@ def _on_free_axes(at: Probe, pinned: Array | bool) -> Probe:
 
 
 def refine(
-    log_posterior: Callable[[Array], Array],
+    problem: Problem,
     start: Array,
     optimizer: optax.GradientTransformation | None,
     steps: int,
     pinned: Array | bool = False,
     tolerance: Scalar = TOLERANCE,
 ) -> Optimum:
-    """Climb `log_posterior` with its exact derivatives."""
-
-    def loss(u: Array) -> Array:
-        return -log_posterior(u)
-
-    stepper = _adapted(optimizer, loss) if optimizer else None
-    return descend(lambda u: probe(loss, u), start, steps, tolerance, pinned, stepper)
+    """Climb the log posterior with its exact derivatives."""
+    look = functools.partial(probe, problem.likelihood, problem.space)
+    stepper = _adapted(optimizer, lambda u: -problem.log_posterior(u)) if optimizer else None
+    return descend(look, start, steps, tolerance, pinned, stepper)
 
 
 def _adapted(

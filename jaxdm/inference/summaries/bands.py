@@ -2,18 +2,16 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import in_blocks
+from jaxdm.devices import mapped
 from jaxdm.inference.space import Space
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)
 BOUND_QUANTILES = 0.5 + np.array([-ONE_SIGMA, ONE_SIGMA, -TWO_SIGMA, TWO_SIGMA]) / 2
-_BLOCK = 512
+_BLOCK = 2560
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,17 +27,13 @@ class Band:
     hi2: np.ndarray
 
 
-@compiled
-def curve_block(space: Space, points: Array) -> Array:
-    def curve(u: Array) -> Array:
-        return space.halo(space.values(u)).f1(SPEEDS)
-
-    return jax.lax.map(curve, points, batch_size=64)
+def _curve(space: Space, u: Array) -> Array:
+    return space.halo(space.values(u)).f1(SPEEDS)
 
 
 def curves(space: Space, points: np.ndarray) -> np.ndarray:
     """f1 at `SPEEDS` for each point of the unit cube."""
-    return in_blocks(lambda block: curve_block(space, block), points, _BLOCK)
+    return mapped(_curve, space, points, cpu_batch=64, block=_BLOCK)
 
 
 def credible_band(space: Space, best: np.ndarray, draws: np.ndarray) -> Band:

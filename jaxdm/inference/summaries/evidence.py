@@ -1,88 +1,111 @@
-"""The evidence and weighted posterior draws, by adaptive importance sampling."""
+"""The evidence and weighted posterior draws, by adaptive importance sampling.
 
+A round draws from a Student t, which is then refitted, and from the whole cube, which catches a
+second mode or a long ridge. The random numbers are the same in every call, so the result is a
+function of the data alone. A round is written for NumPy and `jax.numpy` alike.
+"""
+
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.numerics import apply, invert
+from jaxdm.inference.summaries.surfaces import height, heights_at
+from jaxdm.numerics import vectorized
+from jaxdm.tracing import Numbers
 
-_FREEDOM = 4  # of the Student t proposal
+_FREEDOM = 4  # of the Student t
 _UNIFORM_SHARE = 1 / 8
+_ROUNDS = (2048, 2048, 4096)  # draws
+_DRAWS_IN_A_STUDY = 512  # in each of two rounds
+
+Shape = tuple[Numbers, Numbers]
+"""The mean and the scale matrix of the Student t."""
 
 
 class Evidence(NamedTuple):
     """ln Z, its standard error, and the draws in the unit cube with weights that sum to 1."""
 
-    log: Array
-    error: Array
-    u: Array
-    weights: Array
+    log: Numbers
+    error: Numbers
+    u: Numbers
+    weights: Numbers
 
 
-@compiled
-def integrate_posterior(problem: Problem, peak: Optimum, draws: int, rounds: int) -> Evidence:
-    """Draw from a Student t at the peak, refitted after each round, and from the whole cube.
-
-    The uniform draws catch a second mode or a long ridge. The draws are the same in every call,
-    so the result is a function of the data alone.
-    """
-    n, uniform_draws = len(peak.u), int(draws * _UNIFORM_SHARE)
-    random = np.random.default_rng(0)
+@functools.cache
+def _standard_draws(draws: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    random, uniform_draws = np.random.default_rng(0), int(draws * _UNIFORM_SHARE)
     normal = random.standard_normal((draws - uniform_draws, n))
     student = normal / np.sqrt(random.chisquare(_FREEDOM, (len(normal), 1)) / _FREEDOM)
-    anywhere = random.random((uniform_draws, n))
+    return student, random.random((uniform_draws, n))
+
+
+def _round(xp: Any, heights: Callable, shape: Shape, draws: int) -> tuple[Shape, Evidence]:
+    """`heights(points, inside)` is the log posterior, and need be right only inside the cube."""
+    (mean, covariance), n = shape, len(shape[0])
+    product = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
+    root, (student, anywhere) = xp.linalg.cholesky(covariance), _standard_draws(draws, n)
+    points = xp.concatenate([mean[None] + product(student, root.T), anywhere])
+    far = product(anywhere - mean[None], xp.linalg.inv(root).T)
+    distance = xp.sum(xp.concatenate([student, far]) ** 2, axis=1)
     log_norm = math.lgamma((_FREEDOM + n) / 2) - math.lgamma(_FREEDOM / 2)
     log_norm += math.log(1 - _UNIFORM_SHARE) - n / 2 * math.log(_FREEDOM * math.pi)
-
-    def one_round(shape: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Evidence]:
-        mean, covariance = shape
-        precision, pivots = invert(covariance)
-        root = jnp.linalg.cholesky(covariance)
-        near = jax.vmap(lambda t: mean + apply(root, t))(jnp.asarray(student))
-        points = jnp.concatenate([near, jnp.asarray(anywhere)])
-
-        def log_weight(u: Array) -> Array:
-            distance = jnp.sum((u - mean) * apply(precision, u - mean))
-            peaked = (
-                -(_FREEDOM + n) / 2 * jnp.log1p(distance / _FREEDOM) - jnp.log(pivots).sum() / 2
-            )
-            proposal = jnp.logaddexp(log_norm + peaked, math.log(_UNIFORM_SHARE))
-            value = problem.log_posterior(jnp.clip(u, 0, 1)) - peak.log_posterior - proposal
-            return jnp.where(jnp.all((u >= 0) & (u <= 1)) & ~jnp.isnan(value), value, -jnp.inf)
-
-        logs = jax.lax.map(log_weight, points, batch_size=problem.likelihood.batch_size())
-        weights = jax.nn.softmax(logs)
-        log_evidence = peak.log_posterior + jax.nn.logsumexp(logs) - math.log(draws)
-        error = jnp.sqrt(jnp.maximum(jnp.sum(weights**2) - 1 / draws, 0.0))
-        # Move towards the draws' moments only as far as their effective number warrants.
-        trust = 1 / (1 + 4 * n * jnp.sum(weights**2))
-        centre = jnp.sum(weights[:, None] * points, axis=0)
-        d = points - centre[None]
-        spread = jnp.sum(weights[:, None, None] * d[:, :, None] * d[:, None, :], axis=0)
-        shape = (mean + trust * (centre - mean), covariance + trust * (spread - covariance))
-        return shape, Evidence(log_evidence, error, jnp.clip(points, 0, 1), weights)
-
-    _, found = jax.lax.scan(one_round, (peak.u, bounded_covariance(peak)), length=rounds)
-    return jax.tree.map(lambda x: x[-1], found)
+    peaked = -(_FREEDOM + n) / 2 * xp.log1p(distance / _FREEDOM) - xp.log(xp.diagonal(root)).sum()
+    inside, points = xp.all((points >= 0) & (points <= 1), axis=1), xp.clip(points, 0, 1)
+    logs = xp.where(inside, heights(points, inside), -xp.inf)
+    logs = logs - xp.logaddexp(log_norm + peaked, math.log(_UNIFORM_SHARE))
+    weights = xp.exp(logs - logs.max())
+    log_evidence = logs.max() + xp.log(weights.mean())
+    weights = weights / weights.sum()
+    error = xp.sqrt(xp.maximum(xp.sum(weights**2) - 1 / draws, 0.0))
+    # Move towards the draws' moments only as far as their effective number warrants.
+    trust, centre = 1 / (1 + 4 * n * xp.sum(weights**2)), product(weights, points)
+    spread = product((points - centre[None]).T * weights[None], points - centre[None])
+    shape = mean + trust * (centre - mean), covariance + trust * (spread - covariance)
+    return shape, Evidence(log_evidence, error, points, weights)
 
 
-def bounded_covariance(peak: Optimum) -> Array:
-    """The covariance at the peak, no wider than the cube, and safe to factorize."""
-    eye = jnp.eye(len(peak.u))
-    covariance = invert(invert(peak.covariance)[0] + 12 * eye)[0]
-    return covariance * (1 + 100 * jnp.finfo(covariance.dtype).eps * eye)
+def _first_shape(xp: Any, u: Numbers, covariance: Numbers) -> Shape:
+    """That of the peak, no wider than the cube, and safe to factorize."""
+    eye = xp.eye(len(u))
+    bounded = xp.linalg.inv(xp.linalg.inv(covariance) + 12 * eye)
+    return u, (bounded + bounded.T) / 2 * (1 + 1e-5 * eye)
 
 
 def weighted_draws(problem: Problem, peak: Optimum) -> Evidence:
-    """`integrate_posterior` on the host, with the effort that suits a single experiment."""
-    return jax.device_get(integrate_posterior(problem, peak, 4096, 3))
+    """On the host, with the effort that suits a single experiment."""
+
+    def heights(points: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(points))
+        found[inside] = heights_at(problem, points[inside])
+        return found
+
+    shape = _first_shape(np, np.asarray(peak.u, float), np.asarray(peak.covariance, float))
+    for draws in _ROUNDS:
+        shape, evidence = _round(np, heights, shape, draws)
+    return evidence
+
+
+def log_evidence(problem: Problem, peak: Optimum) -> Array:
+    """Inside a trace, with the effort that suits one of many experiments."""
+
+    def heights(points: Array, _: Array) -> Array:
+        one = functools.partial(height, problem)
+        return vectorized(one, points, problem.likelihood.batch_size()) - peak.log_posterior
+
+    def one_round(shape: Shape, _: None) -> tuple[Shape, Array]:
+        shape, evidence = _round(jnp, heights, shape, _DRAWS_IN_A_STUDY)
+        return shape, evidence.log
+
+    first = _first_shape(jnp, peak.u, peak.covariance)
+    return peak.log_posterior + jax.lax.scan(one_round, first, length=2)[1][-1]
 
 
 def resampled(evidence: Evidence, count: int) -> np.ndarray:

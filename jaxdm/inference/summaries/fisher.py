@@ -13,16 +13,26 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
-from jaxdm.events.simulate import Source, calibrate, check_numbers
-from jaxdm.inference.likelihoods.data_sets import background_names, combine, components, unit_signal
-from jaxdm.inference.space import Model, Space, Values, make_space
-from jaxdm.numerics import invert, safe_ratio
+from jaxdm.events.simulate import calibrate, check_numbers
+from jaxdm.inference.likelihoods.instruments import (
+    SCALES,
+    Instrument,
+    check_instruments,
+    make_instruments,
+    refuse_rescaling,
+)
+from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
+from jaxdm.inference.priors import Gaussian
+from jaxdm.inference.space import Model, Space, make_space, model_parameters
+from jaxdm.numerics import dot, energy_nodes, invert, safe_ratio
 from jaxdm.physics.detectors.detector import Detector, as_detectors
-from jaxdm.physics.spectrum import energy_nodes, make_signal, panels_for, signal_reach
+from jaxdm.physics.spectrum import make_signal, signal_reach
+from jaxdm.physics.table import fine_table
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import Traceable
 from jaxdm.tracing import Scalar, is_traced, one_of
 
+_PANELS = 128
 _LOG_SIGMA = "log_cross_section"
 
 
@@ -60,6 +70,7 @@ def forecast(
     expected: Scalar | None = None,
     background_fraction: Scalar | None = None,
     density: Scalar = LOCAL_DENSITY,
+    priors: Mapping[str, Gaussian] | None = None,
 ) -> Forecast:
     """The errors of the event-level likelihood at the truth, with no simulation.
 
@@ -67,28 +78,52 @@ def forecast(
     named in `fixed`. Other arguments and units are as in `simulate`. The result is differentiable
     in all of them, and in a detector's threshold and exposure.
 
+    `parameters` also holds those of a detector that is a function. Each `Gaussian` in `priors`
+    adds what is known of one parameter beforehand; one for a detector's scale, such as
+    `efficiency_scale`, frees that around its mean.
+
     >>> from jaxdm import shifted_v0
     >>> pair = [Detector("Si28"), Detector("Ge76")]
     >>> round(float(forecast(pair, shifted_v0, {"v0": 220}, 100, expected=500).sigma["v0"]))
     12
     """
-    space = make_space(model, parameters, {"mass": wimp_mass}, need_free=False)
+    numbers, priors = check_numbers(expected, background_fraction), dict(priors or {})
+    if others := [name for name, prior in priors.items() if not isinstance(prior, Gaussian)]:
+        raise InputError(f"a forecast takes only a Gaussian prior for {others[0]}")
+    refuse_rescaling(detectors := as_detectors(detectors, functions=True), *numbers)
+    instruments = make_instruments(detectors, parameters, model_parameters(model))
+    scales = [name for each in instruments for name in each.scale_names(*SCALES)]
+    arguments = [name for each in instruments for name in each.arguments]
+    own: Any = {name: priors[name].mean if name in priors else None for name in scales}
+    own |= dict.fromkeys(arguments) | {"mass": wimp_mass}
+    space = make_space(model, parameters, own, need_free=False)
     if space.names:
         raise InputError(f"a forecast needs the true value of {space.names[0]}, not a prior")
+    check_instruments(instruments, space)
     signal = make_signal(space.halo(space.fixed), space.fixed["mass"], cross_section, density)
-    numbers = check_numbers(expected, background_fraction)
-    sources = [calibrate(detector, signal, *numbers) for detector in as_detectors(detectors)]
-    backgrounds = [name for name in background_names([s.detector for s in sources]) if name]
+    sources = [calibrate(each.detector, signal, *numbers) for each in instruments]
+    pairs = list(zip(instruments, sources, strict=True))
+    instruments = tuple(dataclasses.replace(each, detector=s.detector) for each, s in pairs)
+    backgrounds = {
+        name: source.background_events[i]
+        for each, source in zip(instruments, sources, strict=True)
+        for i, name in enumerate(each.backgrounds)
+    }
     every = [*space.halo_names, "mass", _LOG_SIGMA, *backgrounds]
+    every += [name for name in own if name in space.fixed and name != "mass"]
     held = [
         one_of(name, every, "parameter") for name in ([fixed] if isinstance(fixed, str) else fixed)
     ]
     names = tuple(name for name in every if name not in held)
     if not names:
         raise InputError("every parameter is fixed: there is nothing to forecast")
+    precisions = np.zeros(len(names))
+    for name, prior in priors.items():
+        precisions[names.index(one_of(name, names, "free parameter in priors:"))] = prior.sigma**-2
     amplitudes: dict[str, Any] = {"cross_section": signal.cross_section, "density": signal.density}
+    amplitudes |= {name: events for name, events in backgrounds.items() if name in names}
     space = dataclasses.replace(space, fixed=space.fixed | amplitudes)
-    result, independence = _forecast(sources, space, names)
+    result, independence = _forecast(instruments, space, names, precisions)
     if not is_traced(result):
         lost = ~(np.asarray(independence) > 100 * np.finfo(independence.dtype).eps)
         if lost.any():
@@ -101,36 +136,37 @@ def forecast(
 
 @compiled
 def _forecast(
-    sources: list[Source], space: Space, names: tuple[str, ...]
+    instruments: tuple[Instrument, ...], space: Space, names: tuple[str, ...], precisions: Array
 ) -> tuple[Forecast, Array]:
     """The forecast, and the share of each parameter's information that the earlier ones leave."""
-    pairs = list(zip(sources, background_names([s.detector for s in sources]), strict=True))
-    truth = space.fixed | {name: source.background_events for source, name in pairs if name}
-    fisher = sum(_information(source.detector, name, space, truth, names) for source, name in pairs)
+    fisher = sum((_information(each, space, names) for each in instruments), jnp.diag(precisions))
     scale = safe_ratio(1.0, jnp.sqrt(jnp.diagonal(fisher)))
     inverse, pivots = invert(fisher * jnp.outer(scale, scale))
     return Forecast(names, jnp.asarray(fisher), inverse * jnp.outer(scale, scale)), pivots
 
 
-def _information(
-    detector: Detector, background: str | None, space: Space, truth: Values, names: tuple[str, ...]
-) -> Array:
+def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -> Array:
     """The integral over energy of d rate / d a times d rate / d b over the rate."""
+    truth, detector = space.fixed, instrument.at(space.fixed)
     signal = unit_signal(space.halo(truth), truth)
-    reach, panels = signal_reach(detector, signal), panels_for(detector, signal.halo)
-    ranges = [(detector.q_min, reach), (reach, detector.q_max)][: 2 if background else 1]
+    reach, panels = signal_reach(detector, signal), max(signal.halo.cells, _PANELS)
+    ranges = [(detector.q_min, reach), (reach, detector.q_max)][
+        : 2 if instrument.backgrounds else 1
+    ]
     energy, weights = jnp.concatenate([jnp.stack(energy_nodes(*r, panels)) for r in ranges], axis=1)
+    table, moves = fine_table(detector, signal.halo), set(instrument.shaping) & set(names)
+    predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
 
     def rate(steps: Array) -> tuple[Array, Array]:
         step = dict(zip(names, steps, strict=True))
-        values = {name: value + step.get(name, 0.0) for name, value in truth.items()}
+        values = {
+            name: value + step[name] if name in step else value for name, value in truth.items()
+        }
         values["cross_section"] *= jnp.exp(step.get(_LOG_SIGMA, 0.0))
-        parts = components(energy, detector, unit_signal(space.halo(values), values))
-        return (combine(*parts, values, background),) * 2
+        (prediction,) = predict([predictor], space.halo(values), values)
+        return (prediction.total(instrument, values)[:-1],) * 2
 
     slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(len(names)))
-    counted = density > 1e-12 * density.max()
+    counted = density > 1e-9 * density.max()
     scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
-    return jnp.sum(
-        (weights * density)[:, None, None] * scores[:, :, None] * scores[:, None], axis=0
-    )
+    return dot(scores.T * (weights * density)[None], scores)

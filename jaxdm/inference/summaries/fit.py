@@ -130,7 +130,7 @@ def fit(
     problem, peak = solved(Posterior(data, model, priors, **options), search)
     space, on_grid = problem.space, 3 if isinstance(data, Points) else 2
     intervals = intervals or ("marginal" if len(space.names) <= on_grid else "profile")
-    quality = _quality(problem, peak)
+    quality = _quality(problem, peak, data)
     bounds, surface = _bounds(problem, search, peak, one_of(intervals, _INTERVALS, "intervals"))
     evidence = weighted_draws(problem, peak)
     draws = resampled(evidence, _DRAWS)
@@ -164,9 +164,8 @@ def solved(posterior: Posterior, search: Search | None) -> tuple[Problem, Optimu
         raise InputError(
             f"cannot fit {', '.join(posterior.names)}: {Status(int(peak.status)).text}"
         )
-    if isinstance(likelihood := posterior._problem.likelihood, ExtendedLikelihood):
-        for each in zip(likelihood.data, likelihood.names, strict=True):
-            goodness.require_possible(posterior._problem, peak.u, *each)
+    if isinstance(posterior._problem.likelihood, ExtendedLikelihood):
+        goodness.check_prediction(posterior._problem, peak)
     if not np.isfinite(peak.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
     return posterior._problem, peak
@@ -184,8 +183,7 @@ def _bounds(
     if kind == "curvature":
         return curvature_bounds(peak.u, np.sqrt(np.diag(peak.covariance))), None
     if kind == "profile":
-        each = [profiles.profile_interval(problem, search, peak, i) for i in range(len(names))]
-        return np.transpose(each), None
+        return profiles.profile_bounds(problem, search, peak, range(len(names))), None
     if len(names) > 3:
         raise InputError("marginal intervals need a grid, so at most three free parameters")
     axes, heights = surfaces.zoomed_grid(problem, peak)
@@ -196,11 +194,10 @@ def _bounds(
     return bounds, surfaces.make_surface(problem.space, named, heights, profiled=False)
 
 
-def _quality(problem: Problem, peak: Any) -> dict[str, Any]:
+def _quality(problem: Problem, peak: Any, data: Any) -> dict[str, Any]:
     likelihood: Any = problem.likelihood
     if isinstance(likelihood, ExtendedLikelihood):
-        sets = zip(likelihood.data, likelihood.names, strict=True)
-        parts, spectra = zip(*(goodness.of_events(problem, peak.u, *s) for s in sets), strict=True)
+        parts, spectra = zip(*goodness.of_events(problem, peak.u, data), strict=True)
         found: dict[str, Any] = {"spectra": list(spectra)}
     else:
         part, weight = goodness.of_points(problem, peak.u)
@@ -210,5 +207,5 @@ def _quality(problem: Problem, peak: Any) -> dict[str, Any]:
         )
     chi2 = sum(part.chi2 for part in parts)
     dof = max(sum(part.terms for part in parts) - len(set(problem.space.names) - {"mass_pull"}), 0)
-    p_value = float(jax.scipy.special.gammaincc(dof / 2, chi2 / 2)) if dof else None
+    p_value = goodness.chi2_tail(chi2, dof) if dof else None
     return found | {"chi2": chi2, "dof": dof, "p_value": p_value}

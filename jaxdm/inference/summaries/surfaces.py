@@ -3,13 +3,11 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import in_blocks
+from jaxdm.devices import mapped
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
@@ -59,15 +57,15 @@ def make_surface(
     )
 
 
-@compiled
-def _heights(problem: Problem, points: Array) -> Array:
-    values = jax.lax.map(problem.log_posterior, points, batch_size=problem.likelihood.batch_size())
-    return jnp.where(jnp.isnan(values), -jnp.inf, values)
+def height(problem: Problem, u: Array) -> Array:
+    value = problem.log_posterior(u)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
 def heights_at(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """The log posterior at any number of points of the unit cube, with one compilation."""
-    return in_blocks(lambda block: _heights(problem, block), points, _BLOCK).astype(float)
+    """The log posterior at points of the unit cube. Grids and the evidence share its program."""
+    batch = problem.likelihood.batch_size()
+    return mapped(height, problem, points, batch, block=_BLOCK).astype(float)
 
 
 def on_grid(problem: Problem, axes: Sequence[np.ndarray]) -> np.ndarray:

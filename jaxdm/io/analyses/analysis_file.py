@@ -30,13 +30,14 @@ _KEYS = {
     **dict.fromkeys(("method", "normalization", "mass_cuts", "mass_error"), (str,)),
     **dict.fromkeys(("paper", "full_covariance"), (bool,)),
     **dict.fromkeys(("mass", "v_max", "first_bin"), NUMBER),
-    **dict.fromkeys(("bins", "window"), (int,)),
+    **dict.fromkeys(("bins", "cells", "window"), (int,)),
 }
 _CURVES: dict[str, CurveKind] = {
     "efficiency": "efficiency",
     "true_efficiency": "efficiency",
     "resolution": "resolution",
     "background": "background",
+    "quenching_factor": "quenching",
 }
 _DATA_KEYS = {
     "events": (str, list),
@@ -45,6 +46,7 @@ _DATA_KEYS = {
     "form_factor": (str,),
     **dict.fromkeys(("q_min", "q_max", "exposure"), NUMBER),
     **dict.fromkeys(_CURVES, (*NUMBER, str, list, dict)),
+    "backgrounds": (dict,),
     **FILE_KEYS,
 }
 
@@ -144,7 +146,22 @@ def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
     if "target" not in table:
         raise InputError("the target is missing: name it, such as Ge76 or Xe")
     plain = {key: table[key] for key in ("target", "q_min", "q_max", "exposure") if key in table}
-    curves = {key: make_curve(table.get(key), kind, folder) for key, kind in _CURVES.items()}
+    is_quenched = "quenching_factor" in table
+    if is_quenched and "quenching" in table:
+        raise InputError(
+            "give quenching, which turns a file's keVee into recoil keV, or quenching_factor, "
+            "which keeps the whole analysis in keVee, not both"
+        )
+
+    def curve(given: Any, key: str) -> Any:
+        in_kevee = is_quenched and key in ("efficiency", "resolution", "background")
+        return make_curve(given, _CURVES[key], folder, in_kevee)
+
+    curves = {key.removesuffix("_factor"): curve(table.get(key), key) for key in _CURVES}
+    if "backgrounds" in table:
+        if "background" in table:
+            raise InputError("name every background of a data set, or none")
+        curves["background"] = {k: curve(v, "background") for k, v in table["backgrounds"].items()}
     return Detector(**plain, **curves, form_factor=form_factor(table.get("form_factor"), as_paper))
 
 
@@ -152,7 +169,8 @@ def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
     detector, events = make_detector(table, folder, as_paper), table.get("events")
     options = {key: table[key] for key in FILE_KEYS if key in table}
     if isinstance(events, str):
-        return DataSet(read_events(folder / events, **file_options(options, folder)), detector)
+        options = file_options(options, folder, in_kevee=detector.quenching is not None)
+        return DataSet(read_events(folder / events, **options), detector)
     if events is None or not all(type(energy) in NUMBER for energy in events):
         raise InputError("events must be a file's path, or a list of energies in keV")
     if options:

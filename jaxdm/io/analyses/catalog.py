@@ -19,6 +19,7 @@ from jaxdm.studies import paper
 
 DEFAULT_MODEL = "shifted_v0"
 _MODELS: dict[str, Model] = {**paper.MODELS, "shm": StandardHalo, "mao": MaoHalo, "stream": Stream}
+NAMES = tuple(_MODELS)
 _SPEED = Flat(160, 300)
 _PRIORS: dict[str, Priors] = {
     "simple": {"v0": Flat(160, 400)},

@@ -12,8 +12,10 @@ from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.io.tables.columns import CurveKind
+from jaxdm.io.tables.quenching import AS_MEASURED
 from jaxdm.io.tables.readers import read_curve
 from jaxdm.numerics import safe_sqrt
+from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
 from jaxdm.physics.detectors.curves import Curve, Exponential
 from jaxdm.tracing import non_negative
 
@@ -22,31 +24,35 @@ _FROM_FILE = {"file": (str,), "value_column": (str, int), **FILE_KEYS}
 _INLINE = {"energies": (list,), "values": (list,)}
 _FORMULAS: dict[str, dict[str, tuple[type, ...]]] = {
     "efficiency": {},
+    "quenching": {},
     "resolution": {"variance": (list,)},
     "background": {"rate": NUMBER, "scale": NUMBER},
 }
 
 
-def make_curve(given: Any, kind: CurveKind, folder: pathlib.Path) -> Any:
-    """What `Detector` takes, from a number, a path, `file.py:name`, a list or a table of keys."""
+def make_curve(given: Any, kind: CurveKind, folder: pathlib.Path, in_kevee: bool = False) -> Any:
+    """What `Detector` takes, from a number, a path, `file.py:name`, a list or a table of keys.
+
+    If `in_kevee`, the curve is in the measured energy of a detector with quenching.
+    """
     if isinstance(given, list):
-        return [make_curve(part, kind, folder) for part in given]
-    if isinstance(given, str):
-        return (
-            load_reference(given, folder)
-            if is_reference(given)
-            else read_curve(folder / given, kind)
-        )
+        return [make_curve(part, kind, folder, in_kevee) for part in given]
+    if isinstance(given, str) and is_reference(given):
+        return load_reference(given, folder)
+    given = {"file": given} if isinstance(given, str) else given
     if not isinstance(given, dict):
         if given is not None and type(given) not in NUMBER:
             raise InputError(f"the {kind} cannot be {given!r}")
         return given
     if given and all(key[:1].isupper() for key in given):
-        return {element: make_curve(part, kind, folder) for element, part in given.items()}
+        return {key: make_curve(part, kind, folder, in_kevee) for key, part in given.items()}
+    if kind == "background" and given.keys() == {"recoil"}:
+        return RecoilSpectrum(make_curve(given["recoil"], kind, folder))
     checked(given, _FROM_FILE | _INLINE | _FORMULAS[kind], f"the {kind}")
     if "file" in given:
         options = checked(given, _FROM_FILE, f"the {kind} from a file")
-        return read_curve(folder / options.pop("file"), kind, **file_options(options, folder))
+        path = folder / options.pop("file")
+        return read_curve(path, kind, **file_options(options, folder, in_kevee))
     if given.keys() == _INLINE.keys():
         return Curve(**given)
     if given and given.keys() == _FORMULAS[kind].keys():
@@ -55,9 +61,15 @@ def make_curve(given: Any, kind: CurveKind, folder: pathlib.Path) -> Any:
     raise InputError(f"the {kind} needs the keys {', or '.join(forms)}")
 
 
-def file_options(options: dict[str, Any], folder: pathlib.Path) -> dict[str, Any]:
+def file_options(options: dict[str, Any], folder: pathlib.Path, in_kevee: bool) -> dict[str, Any]:
     """A reader's options, with a quenching function loaded."""
     quenching = options.get("quenching")
+    if in_kevee:
+        if quenching is not None:
+            raise InputError(
+                "with quenching_factor, measured energies stay in keVee: leave quenching out"
+            )
+        return options | {"quenching": AS_MEASURED}
     loaded = {"quenching": load_reference(quenching, folder)} if isinstance(quenching, str) else {}
     return options | loaded
 

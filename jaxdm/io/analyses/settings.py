@@ -9,6 +9,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.analysis import Analysis, Chain
 from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.space import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
@@ -40,6 +41,7 @@ class Settings:
     mass: float | None = None
     v_max: float | None = None
     bins: int | None = None
+    cells: int | None = None
     first_bin: float | None = None
     window: int | None = None
     normalization: str | None = None
@@ -53,9 +55,12 @@ class Settings:
         idle = dict.fromkeys(
             () if mass_measured else ("mass_cuts", "mass_error"), "a measured mass"
         )
-        for name, needs in (
-            idle | dict.fromkeys(_WINDOWS_ONLY * by_events, "the windowed method")
-        ).items():
+        idle |= dict.fromkeys(_WINDOWS_ONLY * by_events, "the windowed method")
+        idle |= {} if by_events else {"cells": "the event-level likelihood"}
+        scales = [name for name in self.priors if name.rpartition(".")[2].startswith(SCALES)]
+        if scales and not by_events and all(name in catalog.NAMES for name in self.model):
+            raise InputError(f"{scales[0]} applies only to the event-level likelihood")
+        for name, needs in idle.items():
             if getattr(self, name) is not None:
                 raise InputError(f"{name} (--{name.replace('_', '-')}) applies only to {needs}")
 
@@ -76,7 +81,7 @@ class Settings:
     def options(self) -> dict[str, Any]:
         """The options of `Posterior` and of `Study`."""
         if self.method == "events":
-            return {"bins": self.bins}
+            return {"bins": self.bins, "cells": self.cells}
         given = {k: getattr(self, k) for k in ("normalization", "full_covariance", "mass_error")}
         defaults = conventions.OPTIONS if self.paper else {}
         return defaults | {name: value for name, value in given.items() if value is not None}

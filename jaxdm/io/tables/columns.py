@@ -13,10 +13,10 @@ from jaxdm.io.tables.names import Column, axis_column, chosen, curve_columns, ho
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy, recoil_slope
 from jaxdm.io.tables.table import Rows, Table, TextTable, open_table
 
-CurveKind = Literal["efficiency", "background", "resolution"]
+CurveKind = Literal["efficiency", "background", "resolution", "quenching"]
 SpeedKind = Literal["f1", "eta"]
 
-_CURVE_KINDS = ("efficiency", "background", "resolution")
+_CURVE_KINDS = ("efficiency", "background", "resolution", "quenching")
 _SPEED_KINDS = ("f1", "eta")
 _VMIN = re.compile(r"(?i)(?<![a-z])v[\W_]*(?:(?:rm|mathrm|text)\W*)?min(?![a-z])")
 
@@ -76,7 +76,7 @@ def read_energy_curve(
     _require_two_points(table, measured, "energy")
     values = rows.values[:, 1] * units.scale(table.source, name)
     slope = recoil_slope(measured, quenching)
-    if kind != "efficiency":
+    if kind in ("background", "resolution"):
         kev, is_quenched = _value_unit(table.source, name, kind, stated, quenching)
         size = kev * slope if is_quenched else kev
         values = values * size if kind == "resolution" else values / size

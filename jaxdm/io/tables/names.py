@@ -15,6 +15,7 @@ _QUANTITIES = {
     "speed": r"speed|velocit|\b(v|u|vel|vmin)\b",
     "efficiency": r"effi[ck]|effiz|accept|\b(eff|acc|eps|epsilon|ε)\b",
     "background": r"backgr|\b(bkg|bg|rate|counts|dru|dr|dn)\b",
+    "quenching": r"quench|yield|\b(qf?|l_?eff)\b",
     "resolution": r"resol|sigma|width|fwhm|\b(res|std|\u03c3)\b",
     "f1": r"\b(f|f1|pdf|density|distribution|probability)\b",
     # In the Greek code page η has the byte that reads as ç in the Western one.

@@ -11,6 +11,8 @@ from jaxdm.errors import InputError
 from jaxdm.io.tables.units import EnergyUnit
 
 Quenching = float | Callable[[Any], Any] | None
+AS_MEASURED = 1.0
+"""The quenching that leaves energies in keVee, for a detector that has its own."""
 
 
 def check_quenching(source: str, unit: EnergyUnit, quenching: Quenching) -> None:
@@ -20,10 +22,13 @@ def check_quenching(source: str, unit: EnergyUnit, quenching: Quenching) -> None
             raise InputError(
                 f"{source}: the energies are electron-equivalent (keVee), not recoil energies; "
                 "give quenching, the keVee per keV of recoil (in Python, also a function "
-                "from keVee to recoil keV)"
+                "from keVee to recoil keV), or give the detector a quenching_factor"
             )
     elif unit.recoil == "nr":
-        raise InputError(f"{source}: the energies are nuclear recoil already; leave quenching out")
+        fix = "leave quenching out"
+        if quenching == AS_MEASURED:
+            fix += ", also of the detector, which would measure keVee"
+        raise InputError(f"{source}: the energies are nuclear recoil already; {fix}")
     elif not callable(quenching):
         is_number = isinstance(quenching, Real) and not isinstance(quenching, bool)
         if not (is_number and 0 < quenching < math.inf):

@@ -49,7 +49,8 @@ def read_curve(
 ) -> Curve:
     """A table against energy in keV, for a `Detector`. Other arguments are as in `read_events`.
 
-    `kind` is "efficiency" (a fraction), "background" (events / (kg day keV)) or "resolution" (keV).
+    `kind` is "efficiency" (a fraction), "background" (events / (kg day keV)), "resolution" (keV)
+    or "quenching" (a factor). For a detector with quenching, `quenching=1` keeps keVee.
     """
     table = columns.read_energy_curve(
         path, kind=kind, column=column, value_column=value_column, unit=unit, quenching=quenching

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.numerics import elementwise
+from jaxdm.numerics import elementwise, safe_ratio
 from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative, positive
 
 
@@ -36,7 +36,16 @@ class Curve(eqx.Module):
         self.energies, self.values = table_columns(energies, values, "energies")
 
     def __call__(self, energy: Numbers) -> Array:
-        return jnp.interp(energy, self.energies, self.values, left=0.0, right=0.0)
+        energy, knots, values = (
+            jnp.asarray(x, float) for x in (energy, self.energies, self.values)
+        )
+        # Either search is one kernel on a GPU, where the default is a loop.
+        method = "compare_all" if len(knots) <= 32 else "scan_unrolled"
+        cell = jnp.searchsorted(knots[1:-1], energy, side="right", method=method)
+        slopes = safe_ratio(jnp.diff(values), jnp.diff(knots))
+        inside = (energy >= knots[0]) & (energy <= knots[-1])
+        line = values[cell] + slopes[cell] * (energy - knots[cell])
+        return jnp.where(inside, jnp.where(line < 0, 0.0, line), 0.0)
 
 
 class Exponential(eqx.Module):
@@ -82,20 +91,34 @@ def as_curve(
     return check(curve, name)
 
 
-def evaluate(curve: Any, energy: Array, element: str | None = None) -> Array:
-    """A curve's values. None, and an element that a mapping leaves out, give 1."""
+def evaluate(curve: Any, energy: Array, element: str | None = None, hold: bool = False) -> Array:
+    """A curve's values. None, and an element that a mapping leaves out, give 1.
+
+    With `hold`, a table keeps its end values beyond its ends.
+    """
     if curve is None:
         return jnp.ones_like(energy)
     if isinstance(curve, dict):
-        return evaluate(curve.get(element), energy, element)
+        return evaluate(curve.get(element), energy, element, hold)
     if isinstance(curve, Combined):
-        values = (evaluate(part, energy, element) for part in curve.parts)
+        values = (evaluate(part, energy, element, hold) for part in curve.parts)
         return functools.reduce(operator.add if curve.summed else operator.mul, values)
+    if isinstance(curve, Curve):
+        return curve(jnp.clip(energy, curve.energies[0], curve.energies[-1]) if hold else energy)
     return elementwise(curve, energy) if callable(curve) else jnp.full_like(energy, curve)
 
 
 def is_constant(curve: Any) -> bool:
-    return curve is None or eqx.is_array_like(curve)
+    """Whether a curve is the same at all energies."""
+    if isinstance(curve, dict | Combined):
+        return all(map(is_constant, curve.values() if isinstance(curve, dict) else curve.parts))
+    return not callable(curve)
+
+
+def is_per_element(curve: Any) -> bool:
+    if isinstance(curve, Combined):
+        return any(map(is_per_element, curve.parts))
+    return isinstance(curve, dict)
 
 
 def pieces(curve: Any, elements: tuple[str, ...], name: str) -> list[Any]:

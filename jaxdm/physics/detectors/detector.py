@@ -1,17 +1,18 @@
-"""A detector: its target, range, exposure, efficiency, resolution and background."""
+"""A detector: its target, range, exposure, efficiency, quenching, resolution and backgrounds."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxdm.errors import InputError, warn
-from jaxdm.physics.detectors.curves import Curve, as_curve, evaluate, pieces
+from jaxdm.errors import InputError
+from jaxdm.physics.detectors import backgrounds
+from jaxdm.physics.detectors.checks import check_curves
+from jaxdm.physics.detectors.curves import as_curve
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
 from jaxdm.physics.nuclei.targets import Target, as_target
-from jaxdm.tracing import Numbers, Scalar, fraction, is_traced, non_negative, one_of, positive
+from jaxdm.tracing import Scalar, fraction, instance, is_traced, non_negative, one_of, positive
 
 
 class Detector(eqx.Module):
@@ -25,10 +26,13 @@ class Detector(eqx.Module):
         efficiency: a curve in measured energy; a mapping from elements to curves (those left
             out count as 1); or a list of these, which are multiplied.
         true_efficiency: the same, in true recoil energy. Both may be given.
-        resolution: the Gaussian sigma in keV, a curve in true energy. A `Curve` keeps its end
-            values beyond its ends.
-        background: a curve or `Exponential` in events / (kg day keV), or a list to be added.
-            It is the background as recorded: no efficiency or resolution is applied to it.
+        quenching: the measured keV per keV of recoil, a curve in true energy, or a mapping from
+            every element to one. All measured energies are then in keVee.
+        resolution: the Gaussian sigma in keV, a curve in the true energy times the quenching.
+            Here and in `quenching`, a `Curve` keeps its end values beyond its ends.
+        background: a curve or `Exponential` in events / (kg day keV) as recorded, on which no
+            efficiency or resolution acts; a `RecoilSpectrum`; a list to be added; or a mapping
+            from names to these, each with an amplitude of its own in a fit.
         form_factor: "helm", or the paper's "woods-saxon".
 
     >>> detector = Detector("Xe", q_min=5, q_max=40, exposure=365e3, efficiency=0.8)
@@ -43,6 +47,7 @@ class Detector(eqx.Module):
     resolution: Any
     background: Any
     form_factor: str = eqx.field(static=True)
+    quenching: Any
 
     def __init__(
         self,
@@ -56,6 +61,7 @@ class Detector(eqx.Module):
         resolution: Any = None,
         background: Any = None,
         form_factor: str = "helm",
+        quenching: Any = None,
     ):
         self.target = as_target(target)
         self.q_min, self.q_max = non_negative(q_min, "q_min"), positive(q_max, "q_max")
@@ -63,73 +69,40 @@ class Detector(eqx.Module):
             raise InputError(f"q_min ({q_min} keV) must be below q_max ({q_max} keV)")
         self.exposure = positive(exposure, "the exposure")
         self.form_factor = one_of(form_factor, FORM_FACTORS, "form factor")
-        elements = self.target.elements
-        self.efficiency = self._curve(efficiency, "the efficiency", fraction, elements)
-        self.true_efficiency = self._curve(true_efficiency, "the efficiency", fraction, elements)
         if isinstance(resolution, list | tuple):
             raise InputError("the resolution is one number, function or Curve, not a list")
         sharp = isinstance(resolution, int | float) and resolution == 0
-        self.resolution = self._curve(None if sharp else resolution, "the resolution", non_negative)
-        self.background = self._curve(background, "the background", non_negative, summed=True)
-        if self.resolution is not None and not is_traced(self):
-            self._check_margins()
+        self.efficiency = as_curve(efficiency, "the efficiency", fraction)
+        self.true_efficiency = as_curve(true_efficiency, "the efficiency", fraction)
+        self.quenching = as_curve(quenching, "the quenching", non_negative)
+        self.resolution = as_curve(None if sharp else resolution, "the resolution", non_negative)
+        self.background = backgrounds.as_background(background)
+        check_curves(self)
 
-    def _curve(
-        self,
-        given: Any,
-        name: str,
-        check: Callable[[Numbers, str], Numbers],
-        elements: tuple[str, ...] = (),
-        summed: bool = False,
-    ) -> Any:
-        """A curve as a pytree, checked over the range as far as its values are known."""
-        curve = as_curve(given, name, check, summed)
-        for piece in pieces(curve, elements, name):
-            if is_traced((piece, self.q_min, self.q_max)):
-                continue
-            if isinstance(piece, Curve):
-                self._check_coverage(piece, name)
-            elif isinstance(piece, jax.tree_util.Partial):
-                check(self._try(piece, name), f"{name} from {self.q_min:g} to {self.q_max:g} keV")
-        return curve
+    @property
+    def _backgrounds(self) -> dict[str, Any]:
+        return backgrounds.by_name(self.background)
 
-    def _try(self, function: Any, name: str) -> Numbers:
-        try:
-            return evaluate(function, jax.numpy.linspace(self.q_min, self.q_max, 257))
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                f"{name} must be written with jax.numpy, and with jnp.where in place of `if`"
-            ) from error
-
-    def _check_coverage(self, table: Curve, name: str) -> None:
-        first, last = table.energies[0], table.energies[-1]
-        slack = 1e-3 * (self.q_max - self.q_min)
-        short_below = first > self.q_min + slack and table.values[0] > 0
-        if short_below or (last < self.q_max - slack and table.values[-1] > 0):
-            taken = "constant" if name == "the resolution" else "zero"
-            warn(
-                f"{name} is tabulated from {first:g} to {last:g} keV and is taken as {taken} in "
-                f"the rest of the range, {self.q_min:g} to {self.q_max:g} keV"
-            )
-
-    def _check_margins(self) -> None:
-        """Warn of a true efficiency that stops where recoils are still smeared into the range."""
-        parts = pieces(self.true_efficiency, self.target.elements, "the efficiency")
-        for table in (part for part in parts if isinstance(part, Curve)):
-            edges, ends = np.array([self.q_min, self.q_max]), np.array([0, -1])
-            with jax.ensure_compile_time_eval():
-                sigma = np.asarray(evaluate(self.resolution, jax.numpy.asarray(edges)))
-            stops, values = np.asarray(table.energies)[ends], np.asarray(table.values)[ends]
-            for stop in stops[(stops > 0) & (values > 0.01) & (abs(stops - edges) < 2 * sigma)]:
-                warn(
-                    f"the efficiency in true energy is zero beyond {stop:g} keV, though the "
-                    "resolution carries recoils from there into the range: extend its table"
-                )
+    def _replaced(self, **fields: Any) -> "Detector":
+        """A copy with other fields, which are not checked again."""
+        copy = object.__new__(Detector)
+        vars(copy).update(vars(self) | fields)
+        return copy
 
 
-def as_detectors(detectors: Any) -> tuple[Detector, ...]:
-    """One detector or several, as a tuple."""
+def as_detector_model(given: Any) -> Any:
+    """A detector, or a function from named parameters to one as a pytree."""
+    if isinstance(given, type) or not callable(given):
+        return instance(given, Detector, "the detector")
+    is_pytree = isinstance(given, eqx.Module | jax.tree_util.Partial)
+    return given if is_pytree else jax.tree_util.Partial(given)
+
+
+def as_detectors(detectors: Any, functions: bool = False) -> tuple[Any, ...]:
+    """One detector or several, as a tuple. Any `functions` that give one become pytrees."""
     several = tuple(detectors) if isinstance(detectors, list | tuple) else (detectors,)
-    if not several or not all(isinstance(each, Detector) for each in several):
+    if not several or not all(
+        isinstance(d, Detector) or (functions and callable(d)) for d in several
+    ):
         raise InputError("give a jaxdm.Detector, or a list of them")
-    return several
+    return tuple(map(as_detector_model, several))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.numerics import by_precision, near_zero, polynomial
+from jaxdm.numerics import by_precision, near_zero, polynomial, safe_ratio
 from jaxdm.physics.detectors.curves import table_columns
 from jaxdm.physics.halos.halo import Halo, Tails, check_shape
 from jaxdm.tracing import (
@@ -141,6 +141,9 @@ class Mixture(Halo):
 
     def _total(self) -> Array:
         return jnp.sum(self.weights)
+
+    def _corner(self, v: Array, width: Array) -> Array:
+        return self._sum(lambda halo: safe_ratio(halo._corner(v, width), halo._total()))
 
 
 class ChebyshevHalo(Halo):

@@ -67,6 +67,7 @@ class IsotropicHalo(Halo):
     ve: Scalar | None = eqx.field(default=None, kw_only=True)
     date: Any = eqx.field(default=None, kw_only=True, converter=_days_since_j2000)
     cells: ClassVar[int] = 64
+    _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         positive(self.v_esc, "v_esc")
@@ -155,7 +156,8 @@ class StandardHalo(IsotropicHalo):
         uncut = shifted_tails(v, self.v0, ve)
         below = Tails(uncut.weight - (1 - self._total()), uncut.eta - 2 * edge / self.v0)
         gap = jnp.maximum(v / self.v0 - y, -z)
-        inner = (erfc(gap) - erfc(z)) / 2 - edge * (z - gap)
+        tail = jnp.where(gap > -z, erfc(v / self.v0 - y), erfc(-z))  # shared with `uncut`
+        inner = (tail - erfc(z)) / 2 - edge * (z - gap)
         second = jnp.exp(-(gap**2)) / _ROOT_PI - edge * (1 + z**2 - gap**2)
         above = Tails(inner + second / (2 * y), inner / ve)
         is_below = v + ve <= self.v_esc

@@ -44,6 +44,7 @@ class Halo(eqx.Module):
     """
 
     cells: ClassVar[int] = 128
+    _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
 
     if TYPE_CHECKING:
 
@@ -109,6 +110,20 @@ class Halo(eqx.Module):
         )
         return whole.sum()
 
+    def _corner(self, v: Array, width: Array) -> Array:
+        """What rounds off the corner of eta at the cut, for cells of this `width` in speed.
+
+        A sum over fixed cells then has the right value and curvature wherever the cut falls
+        between them. It is the ramp smoothed by a kernel with no second moment, less the ramp.
+        """
+        if not self._is_cut:
+            return jnp.zeros(())
+        reach = jnp.asarray(self._reach)
+        slope, width = jax.lax.stop_gradient((self.shape(reach * (1 - 1e-6)) / reach, width))
+        cells = jnp.abs(v - reach) / width
+        near, far = jnp.maximum(1 - cells, 0.0), jnp.maximum(1 - cells / 2, 0.0)
+        return slope * width * (2 * near**3 - far**3) / 9
+
     def _edges(self) -> Array:
         return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
 
@@ -128,11 +143,26 @@ def _f1(halo: Halo, v: Array) -> Array:
     return jnp.where(inside, elementwise(halo.shape, v) * safe_ratio(1.0, halo._total()), 0.0)
 
 
+def _unnormalized_tails(halo: Halo, v: Array) -> Tails:
+    inside, v = _inside(halo, v)
+    return Tails(*(jnp.where(inside & (tail > 0), tail, 0.0) for tail in halo._tails(v)))
+
+
+def _normalized(halo: Halo, values: Array) -> Array:
+    # XLA copies cheap code into each of its users, but not a division. So this one comes last.
+    total = halo._total()
+    return values / jnp.where(total > 0, total, jnp.inf)
+
+
 @compiled
 def _normalized_tails(halo: Halo, v: Array) -> Tails:
-    inside, v = _inside(halo, v)
-    scale = safe_ratio(1.0, halo._total())
-    return Tails(*(jnp.where(inside, jnp.maximum(t * scale, 0.0), 0.0) for t in halo._tails(v)))
+    return Tails(*(_normalized(halo, tail) for tail in _unnormalized_tails(halo, v)))
+
+
+@compiled
+def eta_in_cells(halo: Halo, v: Array, width: Array) -> Array:
+    """Eta for a sum over cells, with their centres at `v` and a `width` in km/s."""
+    return _normalized(halo, _unnormalized_tails(halo, v).eta + halo._corner(v, width))
 
 
 def range_weight(halo: Halo, speeds: Array) -> Array:

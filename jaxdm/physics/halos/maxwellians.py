@@ -121,6 +121,7 @@ class Stream(_Gaussian):
     speed: Scalar
     dispersion: Scalar
     cells: ClassVar[int] = 128
+    _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         non_negative(self.speed, "speed")
@@ -144,6 +145,7 @@ class ModifiedMaxwellian(Halo):
     k: Scalar
     v_max: Scalar = PAPER_V_MAX
     cells: ClassVar[int] = 16
+    _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

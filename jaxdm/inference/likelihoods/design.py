@@ -1,0 +1,108 @@
+"""From detectors, a model and priors to tables, and from those and events to a likelihood."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.events.events import Events
+from jaxdm.inference.likelihoods.condensed import Condensed, grouped
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood, event_rows, histogram
+from jaxdm.inference.likelihoods.instruments import (
+    Instrument,
+    check_instruments,
+    make_instruments,
+    own_priors,
+)
+from jaxdm.inference.likelihoods.poisson import Counts
+from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, make_predictor
+from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
+from jaxdm.tracing import is_traced, whole
+
+_GROUPS = (16, 32)  # of the sketch, for a smooth halo and for others
+_SAMPLES_PER_CELL = 4
+
+
+class Design(eqx.Module):
+    """All that an event-level fit is before it has events."""
+
+    instruments: tuple[Instrument, ...]
+    space: Space
+    cells: tuple[int, ...] = eqx.field(static=True)
+    groups: int = eqx.field(static=True)
+    bins: int | None = eqx.field(static=True)
+
+
+def make_design(
+    detectors: Sequence[Any],
+    model: Model,
+    priors: Priors,
+    defaults: Priors | None = None,
+    *,
+    bins: int | None = None,
+    cells: int | None = None,
+) -> Design:
+    """`defaults` replace the likelihood's own default priors."""
+    instruments = make_instruments(detectors, priors, model_parameters(model))
+    space = make_space(model, priors, own_priors(instruments) | dict(defaults or {}))
+    check_instruments(instruments, space)
+    instruments = tuple(each.settled(space.names) for each in instruments)
+    centre = np.full(len(space.names), 0.5)
+    halo = space.halo(space.values(centre) if is_traced(space) else space.on_host(centre))
+    given = cells if cells is None else whole(cells, "cells", least=32)
+    return Design(
+        instruments,
+        space,
+        cells=tuple(given or default_cells(each, halo) for each in instruments),
+        groups=_GROUPS[halo.cells > _GROUPS[0]],
+        bins=bins if bins is None else whole(bins, "bins"),
+    )
+
+
+class Tables(NamedTuple):
+    """What is made once for a detector, whatever its events: its table, and the sketch's."""
+
+    exact: Predictor
+    rough: Predictor
+
+
+@compiled
+def make_tables(instrument: Instrument, space: Space, cells: int, sampled: bool) -> Tables:
+    """If `sampled`, rates at any events are interpolated, which suits many experiments."""
+    exact = make_predictor(instrument, space, cells)
+    if instrument.detector.resolution is None:  # the cells give only the count: few will do
+        return Tables(exact, make_predictor(instrument, space, max(cells // 4, 32)))
+    if sampled and not exact.moves:
+        response = exact.table.response.sampled(_SAMPLES_PER_CELL * cells)
+        exact = Predictor(instrument, exact.table.with_response(response), exact.whole)
+    return Tables(exact, exact)
+
+
+def observe(design: Design, tables: list[Tables], events: Sequence[Events]) -> ExtendedLikelihood:
+    """The likelihood of one experiment."""
+    exact, rough = [], []
+    for (table, cheap), each in zip(tables, events, strict=True):
+        data = DataSet(each, table.instrument.detector)
+        places, counts = event_rows(data) if design.bins is None else histogram(data, design.bins)
+        exact.append((table.reading(places, binned=design.bins is not None), counts))
+        places, counts = grouped(data, design.groups)
+        rough.append((cheap.reading(places), counts))
+    overflow = jnp.stack([each.overflow for each in events]).any()
+    return ExtendedLikelihood(_joined(exact), Condensed(_joined(rough)), overflow)
+
+
+def _joined(rows: list[tuple[Predictor, Array]]) -> Counts:
+    predictors, counts = zip(*rows, strict=True)
+    return Counts(predictors, jnp.concatenate(counts))
+
+
+@compiled
+def event_likelihood(design: Design, events: Sequence[Events]) -> ExtendedLikelihood:
+    """Tables and likelihood in one program, for a single experiment."""
+    pairs = zip(design.instruments, design.cells, strict=True)
+    return observe(design, [make_tables(a, design.space, b, False) for a, b in pairs], events)

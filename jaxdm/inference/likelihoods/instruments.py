@@ -1,0 +1,192 @@
+"""A detector in a fit: the parameters that change it, and those that scale its rates."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import Outline, split
+from jaxdm.errors import InputError
+from jaxdm.inference.priors import LogFlat
+from jaxdm.inference.space import Priors, Space, Values, central_value, model_name, named_arguments
+from jaxdm.numerics import safe_ratio
+from jaxdm.physics.detectors.curves import Combined
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.units import LOCAL_DENSITY
+from jaxdm.result import precision
+from jaxdm.tracing import Scalar, is_traced
+
+SCALES = ("efficiency_scale", "energy_scale", "resolution_scale")
+WIMP_PRIORS: Priors = {
+    "mass": LogFlat(3.0, 3000.0),
+    "cross_section": LogFlat(1e-50, 1e-34),
+    "density": LOCAL_DENSITY,
+}
+
+
+class Instrument(eqx.Module):
+    """One data set's detector. It takes those of its parameters that have a value.
+
+    Attributes:
+        detector: as given, or what the `function` gives at the centre of its `arguments`' priors.
+        suffix: the end of the names that are this data set's alone, such as "_2".
+        foreign: names that a halo model has taken for itself.
+    """
+
+    detector: Detector
+    function: Any
+    arguments: tuple[str, ...] = eqx.field(static=True)
+    suffix: str = eqx.field(static=True)
+    foreign: frozenset[str] = eqx.field(static=True)
+
+    @property
+    def backgrounds(self) -> list[str]:
+        """The name of each background's number of events."""
+        return _named(self.detector, self.suffix)
+
+    def scale_names(self, *scales: str) -> list[str]:
+        """With several data sets, the name without a suffix is a further factor for them all."""
+        names = dict.fromkeys(scale + end for scale in scales for end in ("", self.suffix))
+        return [name for name in names if name not in self.foreign and name not in self.arguments]
+
+    @property
+    def shaping(self) -> list[str]:
+        """The parameters that the table depends on."""
+        return [*self.arguments, *self.scale_names(*SCALES[1:])]
+
+    def at(self, values: Values) -> Detector:
+        """The detector at these values. The efficiency's scale is left to `expectation`."""
+        detector = self.detector
+        if self.function is not None:
+            detector = self.function(**{k: values[k] for k in self.arguments if k in values})
+        for field, scale in zip(("quenching", "resolution"), SCALES[1:], strict=True):
+            if factors := self._factors(scale, values):
+                curve = Combined((getattr(detector, field), *factors), summed=False)
+                detector = detector._replaced(**{field: curve})
+        return detector
+
+    def settled(self, free: Collection[str]) -> "Instrument":
+        """Without its function, if none of that one's arguments is `free`."""
+        return self if set(self.arguments) & set(free) else dataclasses.replace(self, function=None)
+
+    def efficiency(self, values: Values) -> Scalar:
+        return math.prod(self._factors(SCALES[0], values))
+
+    def background_factors(self, values: Values, counts: Array) -> list[Scalar]:
+        """What multiplies each background, where the table expects these `counts` of them."""
+        return [
+            values[name] * safe_ratio(1.0, counts[i]) if name in values else 1.0
+            for i, name in enumerate(self.backgrounds)
+        ]
+
+    def _factors(self, scale: str, values: Values) -> list[Any]:
+        return [values[name] for name in self.scale_names(scale) if name in values]
+
+
+def make_instruments(
+    detectors: Sequence[Any], priors: Priors, foreign: Collection[str] = ()
+) -> tuple[Instrument, ...]:
+    """One for each `Detector`, or function that gives one."""
+
+    def instrument(given: Any, suffix: str) -> Instrument:
+        if isinstance(given, Detector):
+            return Instrument(given, None, (), suffix, frozenset(foreign))
+        arguments = named_arguments(given)
+        for name, argument in arguments.items():
+            if name in foreign or name in WIMP_PRIORS:
+                raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
+            if argument.default is inspect.Parameter.empty and name not in priors:
+                needs = f"needs a prior or a value for {name}"
+                raise InputError(f"the detector {model_name(given)} {needs}")
+        central = _called(given, {k: central_value(k, priors[k]) for k in arguments if k in priors})
+        if not isinstance(central, Detector):
+            kind = type(central).__name__
+            raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
+        return Instrument(central, given, tuple(arguments), suffix, frozenset(foreign))
+
+    if not isinstance(priors, Mapping):
+        raise InputError("priors are a dictionary from parameter names to priors or numbers")
+    return tuple(map(instrument, detectors, _suffixes(len(detectors))))
+
+
+def _called(function: Any, values: dict[str, Scalar]) -> Any:
+    """Equal calls give one detector, since a new closure inside it would compile anew."""
+    outline, arrays = split(function, floats=False)
+    if arrays or not all(isinstance(value, float) for value in values.values()):
+        return function(**values)
+    with jax.ensure_compile_time_eval():
+        return _remembered(outline, precision(), **values)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered(outline: Outline, _precision: str, /, **values: float) -> Any:
+    return outline.filled(())(**values)
+
+
+def _suffixes(count: int) -> list[str]:
+    return [f"_{i + 1}" for i in range(count)] if count > 1 else [""]
+
+
+def _named(detector: Detector, suffix: str) -> list[str]:
+    return ["background" + (name and f"_{name}") + suffix for name in detector._backgrounds]
+
+
+def background_names(detectors: Sequence[Detector]) -> list[list[str]]:
+    """The parameters of each detector's backgrounds."""
+    return [*map(_named, detectors, _suffixes(len(detectors)))]
+
+
+def own_priors(instruments: Sequence[Instrument]) -> dict[str, Any]:
+    """The parameters beside the halo's, with what they are unless given. None leaves one out."""
+    backgrounds = [name for each in instruments for name in each.backgrounds]
+    arguments = [name for each in instruments for name in each.arguments]
+    if clash := [name for name in arguments if name in backgrounds]:
+        raise InputError(f"the detector's parameter {clash[0]!r} has a name in use: rename it")
+    scales = [name for each in instruments for name in each.scale_names(*SCALES)]
+    return {**WIMP_PRIORS, **dict.fromkeys([*backgrounds, *scales, *arguments])}
+
+
+def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
+    """Refuse a parameter that would do nothing, or would change which events count."""
+    given = {*space.names, *space.fixed}
+    smeared = [each for each in instruments if each.detector.resolution is not None]
+    allowed = {name for each in smeared for name in each.scale_names(SCALES[2])}
+    for each in instruments:
+        if idle := given & set(each.scale_names(SCALES[2])) - allowed:
+            raise InputError(f"{min(idle)} has no effect: the detector has no resolution")
+        if each.function is not None and not is_traced((each, space)):
+            for end in (0.0, 1.0):
+                _check_end(each, space.on_host(np.full(len(space.names), end)))
+
+
+def _check_end(instrument: Instrument, values: Values) -> None:
+    def outline(detector: Detector) -> tuple[Any, ...]:
+        ends = np.array([detector.q_min, detector.q_max], np.float32).tolist()
+        return detector.target, detector.form_factor, [*detector._backgrounds], ends
+
+    name = model_name(instrument.function)
+    try:
+        detector = instrument.at(values)
+    except InputError as error:
+        raise InputError(f"the priors do not suit the detector {name}: {error}") from None
+    if outline(detector) != outline(instrument.detector):
+        raise InputError(
+            f"the target, the range and the backgrounds' names of the detector {name} cannot "
+            "depend on its parameters: use energy_scale to move the energies"
+        )
+
+
+def refuse_rescaling(detectors: Sequence[Any], *numbers: Scalar | None) -> None:
+    """`numbers` are `expected` and `background_fraction`, which change a detector."""
+    if any(map(callable, detectors)) and any(number is not None for number in numbers):
+        raise InputError(
+            "expected and background_fraction do not apply to a detector that is a function: "
+            "set the exposure and the background in it"
+        )

@@ -1,0 +1,139 @@
+"""What a data set's table predicts for its events, at given values of the parameters."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.inference.likelihoods.instruments import Instrument
+from jaxdm.inference.space import Space, Values
+from jaxdm.physics.detectors.grid import Grid
+from jaxdm.physics.detectors.readout import Span, true_span
+from jaxdm.physics.detectors.response import Response, channels, true_grid
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.nuclei.targets import isotopes
+from jaxdm.physics.recoils import Signal
+from jaxdm.physics.table import Readings, Table, read_out
+from jaxdm.tracing import is_traced
+
+_CELLS = 128
+_USUAL_SPEED = 500.0  # km/s, for where the spectrum of the lightest WIMP ends
+_CORNERS = 64
+
+
+class Prediction(NamedTuple):
+    """The signal at one zeptobarn, and each background, for some rows and then the whole range."""
+
+    signal: Array
+    backgrounds: Array
+
+    def scaled(self, instrument: Instrument, values: Values) -> tuple[Array, Array]:
+        """The signal and the summed backgrounds, at the amplitudes in `values`."""
+        factors = instrument.background_factors(values, self.backgrounds[:, -1])
+        each = (factor * self.backgrounds[i] for i, factor in enumerate(factors))
+        size = values["cross_section"] * instrument.efficiency(values)
+        return size * self.signal, sum(each, jnp.zeros_like(self.signal))
+
+    def total(self, instrument: Instrument, values: Values) -> Array:
+        return jnp.add(*self.scaled(instrument, values))
+
+
+class Predictor(eqx.Module):
+    """An instrument's table, read at energies or in bins.
+
+    The `rows` and the `whole` range are read once, unless free parameters change the detector.
+    """
+
+    instrument: Instrument
+    table: Table
+    whole: Readings | None
+    places: Array | None = None
+    binned: bool = eqx.field(static=True, default=False)
+    rows: Readings | None = None
+
+    @property
+    def moves(self) -> bool:
+        return self.whole is None
+
+    @property
+    def size(self) -> int:
+        """How many rows it reads."""
+        return 0 if self.places is None else len(self.places) - self.binned
+
+    def reading(self, places: Array, binned: bool = False) -> "Predictor":
+        """The same for these energies, or for the bins with these edges."""
+        rows = None if self.moves else (self.table.between if binned else self.table.at)(places)
+        return Predictor(self.instrument, self.table, self.whole, places, binned, rows)
+
+    def held_at(self, values: Values) -> "Predictor":
+        """The same with the detector of these values."""
+        if not self.moves:
+            return self
+        response = Response(self.instrument.at(values), self.table.response.grids)
+        table = self.table.with_response(response)
+        held = Predictor(self.instrument, table, table.total())
+        return held if self.places is None else held.reading(self.places, self.binned)
+
+
+def predict(
+    predictors: Sequence[Predictor], halo: Halo, values: Values, rough: bool = False
+) -> list[Prediction]:
+    held: list[Any] = [each.held_at(values) for each in predictors]
+    tables = [(each.table, (each.rows, each.whole)) for each in held]
+    signals = read_out(tables, unit_signal(halo, values), rough)
+    return [
+        Prediction(jnp.concatenate(parts), jnp.hstack([each.rows.backgrounds for each in readings]))
+        for parts, (_, readings) in zip(signals, tables, strict=True)
+    ]
+
+
+def unit_signal(halo: Halo, values: Values) -> Signal:
+    """The signal at one zeptobarn. The cross section scales it afterwards."""
+    return Signal(halo, values["mass"], 1.0, values["density"])
+
+
+def default_cells(instrument: Instrument, halo: Halo) -> int:
+    """Twice the least for over two decades of smeared energies, and more for a detailed halo."""
+    detector = instrument.detector
+    ends = detector.q_min, detector.q_max
+    is_wide = detector.resolution is not None and (is_traced(ends) or ends[1] > 100 * ends[0])
+    return _CELLS * (2 if is_wide else 1) * max(halo.cells // 64, 1)
+
+
+def make_predictor(instrument: Instrument, space: Space, cells: int) -> Predictor:
+    """With cells that serve everywhere in the priors' ranges."""
+    moving = [space.names.index(name) for name in instrument.shaping if name in space.names]
+    lowest = space.values(jnp.zeros(len(space.names)))
+    # A function's detector may close over traced values, which must not leave this program.
+    detector = instrument.detector if moving else instrument.at(space.fixed)
+
+    def grid(element: str | None) -> Grid:
+        if not moving:
+            span = true_span(detector, element)
+        else:
+            spans = jax.vmap(lambda u: true_span(instrument.at(space.values(u)), element))(
+                _corners(len(space.names), moving)
+            )
+            span = Span(spans.low.min(), spans.high.max(), spans.threshold.min())
+        heaviest = isotopes(detector.target, element)[1].max()
+        return true_grid(span, cells, kinematics.endpoint(_USUAL_SPEED, lowest["mass"], heaviest))
+
+    table = Table(detector, tuple(map(grid, channels(detector))))
+    return Predictor(instrument, table, None if moving else table.total())
+
+
+def _corners(dimensions: int, moving: list[int]) -> Array:
+    """The centre of the unit cube, and its corners along some axes, or a sample of them."""
+    if 2 ** len(moving) <= _CORNERS:
+        ends = np.array(list(itertools.product((0.0, 1.0), repeat=len(moving))))
+    else:
+        ends = np.random.default_rng(0).integers(2, size=(_CORNERS, len(moving)))
+    points = np.full((len(ends) + 1, dimensions), 0.5)
+    points[1:, moving] = ends
+    return jnp.asarray(points)

@@ -1,0 +1,128 @@
+"""Backgrounds: as a detector records them, or as nuclear recoils that it has yet to measure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdm.errors import InputError
+from jaxdm.numerics import energy_nodes
+from jaxdm.physics.detectors.curves import Combined, Exponential, as_curve, evaluate, pieces
+from jaxdm.physics.nuclei.targets import Target, isotopes
+from jaxdm.tracing import Scalar, non_negative
+
+_PANELS, _PANELS_FOR_LINES = 128, 2048  # a function or a table may hold narrow lines
+
+
+class RecoilSpectrum(eqx.Module):
+    """A background of nuclear recoils, such as from neutrons or neutrinos.
+
+    `rate` is in events / (kg day keV) of the whole target, against true recoil energy in keV: a
+    number, a function, a `Curve`, an `Exponential`, a list to be added, or a mapping from
+    elements to these. Without a mapping, the elements share it by mass. A detector quenches it,
+    smears it and applies its efficiencies, as it does to a signal.
+    """
+
+    rate: Any
+
+    def __init__(self, rate: Any):
+        if rate is None:
+            raise InputError("a RecoilSpectrum needs a rate")
+        self.rate = as_curve(rate, "a recoil spectrum", non_negative, summed=True)
+
+
+def as_background(given: Any) -> Any:
+    """One background, or a mapping from names to backgrounds, as a pytree."""
+    if not isinstance(given, Mapping):
+        return _one(given)
+    for name, part in given.items():
+        if not (isinstance(name, str) and name.isidentifier() and name[0].islower()):
+            raise InputError(
+                f"a background's name is a word that starts with a small letter, not {name!r}; "
+                "only a RecoilSpectrum can be given per element"
+            )
+        if part is None:
+            raise InputError(f"the background {name} is None")
+    return {name: _one(given[name]) for name in sorted(given)} or None
+
+
+def _one(given: Any) -> Any:
+    if isinstance(given, list | tuple) and given:
+        return Combined(tuple(map(_one, given)), summed=True)
+    if isinstance(given, RecoilSpectrum):
+        return given
+    return as_curve(given, "the background", non_negative, summed=True)
+
+
+def by_name(background: Any) -> dict[str, Any]:
+    """Each background of a detector. One without a name has the key ""."""
+    if isinstance(background, dict):
+        return dict(sorted(background.items()))
+    return {} if background is None else {"": background}
+
+
+def terms(background: Any) -> list[Any]:
+    """What one background is the sum of."""
+    if isinstance(background, Combined) and background.summed:
+        return [term for part in background.parts for term in terms(part)]
+    return [background]
+
+
+def recorded_terms(background: Any) -> list[Any]:
+    return [term for term in terms(background) if not isinstance(term, RecoilSpectrum)]
+
+
+def recoil_terms(background: Any) -> list[Any]:
+    return [term.rate for term in terms(background) if isinstance(term, RecoilSpectrum)]
+
+
+def recorded_rate(background: Any, energy: Array) -> Array:
+    """The part that is given as recorded, in events / (kg day keV)."""
+    return sum((evaluate(t, energy) for t in recorded_terms(background)), jnp.zeros_like(energy))
+
+
+def recorded_counts(background: Any, edges: Array) -> Array:
+    """Its integral over each bin."""
+    parts = [p for term in recorded_terms(background) for p in pieces(term, (), "the background")]
+    smooth = all(isinstance(part, Exponential) or not callable(part) for part in parts)
+    panels = -(-(_PANELS if smooth else _PANELS_FOR_LINES) // (len(edges) - 1))
+
+    def count(low: Array, high: Array) -> Array:
+        nodes, weights = energy_nodes(low, high, panels)
+        return jnp.sum(weights * recorded_rate(background, nodes))
+
+    return jax.vmap(count)(edges[:-1], edges[1:])
+
+
+def recoil_rate(background: Any, target: Target, element: str | None, true: Array) -> Array:
+    """The recoils of one element, or of all, in events / (kg day keV) of the whole target."""
+
+    def of(rate: Any, symbol: str) -> Any:
+        if isinstance(rate, dict):
+            return evaluate(rate[symbol], true) if symbol in rate else 0.0
+        if isinstance(rate, Combined) and rate.summed:
+            return sum(of(part, symbol) for part in rate.parts)
+        return float(isotopes(target, symbol)[2].sum()) * evaluate(rate, true)
+
+    symbols = [element] if element else target.elements
+    return sum((of(r, s) for r in recoil_terms(background) for s in symbols), jnp.zeros_like(true))
+
+
+def scaled(background: Any, factor: Scalar) -> Any:
+    """All of a detector's backgrounds, multiplied by `factor`."""
+    if isinstance(background, dict):
+        return {key: scaled(part, factor) for key, part in background.items()}
+    if isinstance(background, RecoilSpectrum):
+        return RecoilSpectrum(scaled(background.rate, factor))
+    if isinstance(background, Combined) and background.summed:
+        return Combined(tuple(scaled(part, factor) for part in background.parts), summed=True)
+    return Combined((background, factor), summed=False)
+
+
+def paper_background(target: Target) -> Combined:
+    """The shape of the paper's background: exp(-Q / A^0.6) + 0.05, with Q in keV."""
+    mass_number, _, share = isotopes(target)
+    return Combined((Exponential(1.0, float(mass_number @ share) ** 0.6), 0.05), summed=True)

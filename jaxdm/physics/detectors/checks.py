@@ -1,0 +1,116 @@
+"""What a detector's curves are held to, as far as their values are known outside a trace."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError, warn
+from jaxdm.physics.detectors import backgrounds
+from jaxdm.physics.detectors.curves import Combined, Curve, evaluate, is_constant, pieces
+from jaxdm.tracing import Numbers, fraction, is_traced, non_negative
+
+if TYPE_CHECKING:
+    from jaxdm.physics.detectors.detector import Detector
+
+Range = tuple[Numbers, Numbers]
+_evaluate = compiled(evaluate)
+
+
+def check_curves(detector: "Detector") -> None:
+    """Raise for values that make no sense, and warn of tables that stop short."""
+    elements, measured = detector.target.elements, (detector.q_min, detector.q_max)
+    _check(detector.efficiency, "the efficiency", fraction, elements, measured)
+    _check(detector.resolution, "the resolution", non_negative, (), measured)
+    true = _true_range(detector)
+    _check(detector.true_efficiency, "the efficiency", fraction, elements, true)
+    for background in detector._backgrounds.values():
+        for term in backgrounds.recorded_terms(background):
+            _check(term, "the background", non_negative, (), measured)
+        for term in backgrounds.recoil_terms(background):
+            _check(term, "a recoil spectrum", non_negative, elements, true)
+    if detector.resolution is not None and detector.quenching is None and not is_traced(detector):
+        _check_margins(detector)
+
+
+def _check(
+    curve: Any, name: str, check: Callable, elements: tuple[str, ...], ends: Range | None
+) -> None:
+    for piece in pieces(curve, elements, name):
+        if ends is None or is_traced((piece, ends)):
+            continue
+        if isinstance(piece, Curve):
+            _check_coverage(piece, name, *ends)
+        elif isinstance(piece, jax.tree_util.Partial):
+            values = _tried(piece, name, np.linspace(*ends, 257))
+            check(values, f"{name} from {ends[0]:g} to {ends[1]:g} keV")
+
+
+def _tried(curve: Any, name: str, energy: Numbers, element: str | None = None) -> Numbers:
+    try:
+        return _evaluate(curve, energy, element, True)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} must be written with jax.numpy, and with jnp.where in place of `if`"
+        ) from error
+
+
+def _check_coverage(table: Curve, name: str, low: float, high: float) -> None:
+    first, last, slack = table.energies[0], table.energies[-1], 1e-3 * (high - low)
+    short_below = first > low + slack and table.values[0] > 0
+    if short_below or (last < high - slack and table.values[-1] > 0):
+        taken = "constant" if name == "the resolution" else "zero"
+        warn(
+            f"{name} is tabulated from {first:g} to {last:g} keV and is taken as {taken} in "
+            f"the rest of the range, {low:g} to {high:g} keV"
+        )
+
+
+def _true_range(detector: "Detector") -> Range | None:
+    """The recoil energies that are measured in the range, after checking the quenching."""
+    quenching, elements = detector.quenching, detector.target.elements
+    if quenching is None:
+        return detector.q_min, detector.q_max
+    pieces(quenching, elements, "the quenching")
+    if missing := [element for element in elements if not _covers(quenching, element)]:
+        raise InputError(f"the quenching has no value for {missing[0]}: name every element")
+    if is_traced((quenching, detector.q_min, detector.q_max)):
+        return None
+    true, ends = detector.q_max * np.geomspace(1e-6, 1e3, 1024), []
+    for element in elements:
+        factor = _tried(quenching, "the quenching", true, element)
+        if is_traced(factor):
+            return None
+        mean = true * np.asarray(factor, float)
+        last = int(np.argmax(mean >= detector.q_max))
+        mean = mean[: last + 1]
+        if not (last and (np.diff(mean) >= 0).all() and mean[0] >= 0):
+            verb = "be positive" if is_constant(quenching) else "give energies that rise to q_max"
+            raise InputError(f"the quenching of {element} must {verb}")
+        ends.append(np.interp([detector.q_min, detector.q_max], mean, true[: last + 1]))
+    return float(np.min(ends)), float(np.max(ends))
+
+
+def _covers(curve: Any, element: str) -> bool:
+    if isinstance(curve, Combined):
+        return any(_covers(part, element) for part in curve.parts)
+    return curve.get(element) is not None if isinstance(curve, dict) else True
+
+
+def _check_margins(detector: "Detector") -> None:
+    """Warn of a true efficiency that stops where recoils are still smeared into the range."""
+    parts = pieces(detector.true_efficiency, detector.target.elements, "the efficiency")
+    for table in (part for part in parts if isinstance(part, Curve)):
+        edges, ends = np.array([detector.q_min, detector.q_max]), np.array([0, -1])
+        stops, values = np.asarray(table.energies)[ends], np.asarray(table.values)[ends]
+        if not (abrupt := (stops > 0) & (values > 0.01)).any():
+            continue
+        with jax.ensure_compile_time_eval():
+            sigma = np.asarray(evaluate(detector.resolution, jax.numpy.asarray(edges), hold=True))
+        for stop in stops[abrupt & (abs(stops - edges) < 2 * sigma)]:
+            warn(
+                f"the efficiency in true energy is zero beyond {stop:g} keV, though the "
+                "resolution carries recoils from there into the range: extend its table"
+            )

@@ -1,0 +1,100 @@
+"""Cells of energy that widen geometrically, and interpolation between their centres."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.numerics import dot
+from jaxdm.tracing import Numbers, Scalar
+
+SPLIT = 8
+"""The fine cells in one cell."""
+
+_STENCIL = 5  # centres that one quartic passes through
+_PARTS, _ROUNDS = 8, 4  # for a cell's mean: trapezoids, of which the steepest is cut again
+
+
+def _lagrange(x: np.ndarray) -> np.ndarray:
+    """For each x, the weights of the values at -2, -1, 0, 1 and 2."""
+    nodes = np.arange(_STENCIL) - _STENCIL // 2
+    return np.linalg.solve(np.vander(nodes).T, np.vander(x, _STENCIL).T).T
+
+
+_INSIDE = _lagrange((np.arange(SPLIT) + 0.5) / SPLIT - 0.5)
+_BEFORE, _AFTER = _lagrange(np.array([-4.0, -3.0])), _lagrange(np.array([3.0, 4.0]))
+
+
+class Grid(eqx.Module):
+    """`cells` that are `step` wide in ln(E + offset), from `low` keV on.
+
+    Another WIMP mass mostly stretches a spectrum, so such cells resolve all masses alike.
+    """
+
+    low: Scalar
+    offset: Scalar
+    step: Array
+    cells: int = eqx.field(static=True)
+
+    @staticmethod
+    def between(low: Scalar, high: Scalar, offset: Scalar, cells: int) -> "Grid":
+        return Grid(low, offset, jnp.log1p((high - low) / (low + offset)) / cells, cells)
+
+    def energy(self, position: Numbers) -> Array:
+        """The energy so many cells above `low`."""
+        return self.low + (self.low + self.offset) * jnp.expm1(self.step * position)
+
+    def position(self, energy: Array) -> Array:
+        return jnp.log1p((energy - self.low) / (self.low + self.offset)) / self.step
+
+    @property
+    def edges(self) -> Array:
+        return self.energy(jnp.arange(self.cells + 1.0))
+
+    @property
+    def centres(self) -> Array:
+        return self.energy(jnp.arange(self.cells) + 0.5)
+
+    @property
+    def widths(self) -> Array:
+        return (self.centres + self.offset) * self.step
+
+    @property
+    def fine(self) -> "Grid":
+        return Grid(self.low, self.offset, self.step / SPLIT, self.cells * SPLIT)
+
+    def means(self, function: Callable[[Array], Array]) -> Array:
+        """What stands for `function` in each cell, in a sum with something smooth.
+
+        That is its mean, with its first moment shared out to the neighbours. A step inside a
+        cell is placed to an 8,000th of the cell's width.
+        """
+        parts, centre = jnp.arange(_PARTS + 1.0)[:, None], jnp.arange(self.cells) + 0.5
+
+        def cut(carry: tuple[Array, Array], is_last: Array) -> tuple[tuple[Array, Array], Array]:
+            start, width = carry
+            x = start[None] + width * parts
+            y = function(self.energy(centre[None] + x))
+            steepest = jnp.argmax(jnp.abs(jnp.diff(y, axis=0)), axis=0)
+            areas = jnp.where(is_last | (parts[:-1] != steepest[None]), y[1:] + y[:-1], 0.0)
+            moments = jnp.stack([areas, areas * (x[:-1] + width / 2)]).sum(axis=1) * width / 2
+            return (start + steepest * width, width / _PARTS), moments
+
+        first = jnp.full(self.cells, -0.5), jnp.asarray(1 / _PARTS, float)
+        mean, moment = jax.lax.scan(cut, first, np.arange(_ROUNDS) == _ROUNDS - 1)[1].sum(axis=0)
+        moment = jnp.pad(moment[1:-1], 2)[: self.cells + 2]
+        return mean + (moment[:-2] - moment[2:]) / 2
+
+    def refined(self, values: Array) -> Array:
+        """From values at the centres to values at the fine cells' centres."""
+        before, after = dot(_BEFORE, values[:_STENCIL]), dot(_AFTER, values[-_STENCIL:])
+        padded = jnp.concatenate([before, values, after])
+        windows = jnp.stack([padded[i : i + self.cells] for i in range(_STENCIL)], axis=1)
+        return dot(windows, _INSIDE.T).ravel()
+
+    def coarsened(self, weights: Array) -> Array:
+        """The weights of the centres that give the same sum as `weights` of refined values."""
+        return jax.linear_transpose(self.refined, weights[::SPLIT])(weights)[0]

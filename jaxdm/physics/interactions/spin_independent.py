@@ -1,0 +1,25 @@
+"""Spin-independent scattering, with equal couplings to protons and neutrons.
+
+The rate on one nucleus is `strength` x `nuclear_weight` x eta(v_min).
+"""
+
+from jax import Array
+
+from jaxdm.physics import units
+from jaxdm.physics.interactions.kinematics import reduced_mass
+from jaxdm.physics.nuclei.form_factors import form_factor_squared
+from jaxdm.tracing import Numbers, Scalar
+
+# rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
+_RATE = units.ZEPTOBARN * units.KILOGRAM * units.DAY * 1e5 * units.LIGHT_SPEED**2 * 1e-6 / 2
+
+
+def strength(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scalar:
+    """The factor that all nuclei and energies share, for a cross section in zeptobarn."""
+    nucleon = reduced_mass(wimp_mass, units.PROTON_MASS)
+    return _RATE * density * cross_section / (wimp_mass * nucleon**2)
+
+
+def nuclear_weight(form_factor: str, energy: Array, mass_number: Numbers, mass: Numbers) -> Array:
+    """A^2 F^2 at recoil energies in keV."""
+    return mass_number**2 * form_factor_squared(form_factor, energy, mass_number, mass)
