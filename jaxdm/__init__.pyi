@@ -11,6 +11,7 @@ from .estimators.points import Points as Points
 from .estimators.points import reconstruct as reconstruct
 from .estimators.record import MassResult as MassResult
 from .events.events import Events as Events
+from .events.histogram import Histogram as Histogram
 from .events.simulate import simulate as simulate
 from .inference.analysis import Analysis as Analysis
 from .inference.likelihoods.data_sets import DataSet as DataSet

@@ -12,8 +12,8 @@ import jaxdm
 
 PUBLIC = """
 Analysis Band BestFit Binning ChebyshevHalo Comparison Curve CustomPrior DataSet Detector Events
-Exponential Fit Flat Forecast Gaussian Halo InputError Interval IsotropicHalo JaxdmWarning LogFlat
-MaoHalo MassEstimate MassResult Mixture ModelWins ModifiedMaxwellian Moments Nucleus Points
+Exponential Fit Flat Forecast Gaussian Halo Histogram InputError Interval IsotropicHalo JaxdmWarning
+LogFlat MaoHalo MassEstimate MassResult Mixture ModelWins ModifiedMaxwellian Moments Nucleus Points
 Posterior RecoilSpectrum Reproduction Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum
 Spread StandardHalo Status Stream Study StudyResult Surface TabulatedHalo Target compare earth_speed
 example_path expected_events expected_spectrum f1_from_spectrum fit forecast load moments plots
