@@ -29,7 +29,7 @@ def rate_scale(mass: Array | float, nucleus: Nucleus) -> Array:
 def spectra(energies: Array, masses: Array) -> Array:
     """dR/dQ [masses, energies] of Ge76 at 1e-45 cm^2: Helm form factor, standard halo."""
     energies, masses = np.asarray(energies, np.float64), np.asarray(masses, np.float64)[:, None]
-    v0, escape, earth, skin = 238.0, 544.0, 252.12892056, 0.9
+    v0, escape, earth, skin = 238.0, 544.0, 252.10996308, 0.9
     c = 1.23 * GE76.nucleons ** (1 / 3) - 0.60
     radius = np.sqrt(c**2 + 7 / 3 * (np.pi * 0.52) ** 2 - 5 * skin**2)
     y, z = earth / v0, escape / v0

@@ -44,13 +44,14 @@ from .physics.detectors.backgrounds import RecoilSpectrum as RecoilSpectrum
 from .physics.detectors.curves import Curve as Curve
 from .physics.detectors.curves import Exponential as Exponential
 from .physics.detectors.detector import Detector as Detector
+from .physics.halos.earth import earth_speed as earth_speed
+from .physics.halos.earth import lab_velocity as lab_velocity
 from .physics.halos.flexible import ChebyshevHalo as ChebyshevHalo
 from .physics.halos.flexible import Mixture as Mixture
 from .physics.halos.flexible import TabulatedHalo as TabulatedHalo
 from .physics.halos.galactic import IsotropicHalo as IsotropicHalo
 from .physics.halos.galactic import MaoHalo as MaoHalo
 from .physics.halos.galactic import StandardHalo as StandardHalo
-from .physics.halos.galactic import earth_speed as earth_speed
 from .physics.halos.halo import Halo as Halo
 from .physics.halos.maxwellians import ModifiedMaxwellian as ModifiedMaxwellian
 from .physics.halos.maxwellians import ShiftedMaxwellian as ShiftedMaxwellian

@@ -102,7 +102,7 @@ class Experiment:
         return self.cumulative(points)[1][-1]
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def experiment():
     return Experiment
 

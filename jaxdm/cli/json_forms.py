@@ -25,7 +25,7 @@ def json_form(result: Result) -> dict[str, Any]:
 
     match result:
         case StudyResult():
-            return fields("model", "experiments", "failed", "seed") | {
+            return fields("model", "experiments", "failed", "seed", "intervals") | {
                 "parameters": _parameters(result.parameters),
                 "peak": _parameters({"peak": result.peak})["peak"],
             }
@@ -42,7 +42,7 @@ def json_form(result: Result) -> dict[str, Any]:
             diagnostics = fields("model", "seed", "r_hat", "ess", "divergences")
             return diagnostics | {"parameters": _parameters(result.parameters)}
         case Comparison():
-            each = fields("log_evidence", "error", "probability", "best")
+            each = fields("log_evidence", "error", "probability", "best", "chi2", "dof")
             rows = [{"model": m} | {k: v[m] for k, v in each.items()} for m in result.log_evidence]
             return {"models": rows}
         case MassResult(estimate=mass):

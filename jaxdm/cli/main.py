@@ -44,12 +44,15 @@ def study(
     chunk: Annotated[
         int | None, f.option("Experiments")("Experiments per call and device.")
     ] = None,
+    intervals: Annotated[
+        str, _own("Each fit's own, whose coverage is given: curvature, profile or marginal.")
+    ] = "curvature",
 ) -> None:
     """Simulate many experiments, fit each, and say how well that works."""
     with running("study", output, "float32", batch) as report:
         from jaxdm.cli import simulations
 
-        simulations.study(report, truth, apparatus, fitting, batch, chunk)
+        simulations.study(report, truth, apparatus, fitting, batch, chunk, intervals)
 
 
 @_command

@@ -65,11 +65,15 @@ def study(
     fitting: flags.Fitting,
     batch: flags.Batch,
     chunk: int | None,
+    intervals: str,
 ) -> None:
     settings = updated(Settings(), values.settings_of(fitting))
     settings.check(mass_measured=truth.reconstruct_mass)
     models = settings.models()
-    options: dict[str, Any] = settings.options() | {"method": settings.method}
+    options: dict[str, Any] = settings.options() | {
+        "method": settings.method,
+        "intervals": intervals,
+    }
     if settings.method == "windows":
         options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
     if truth.halo not in paper.MODELS:

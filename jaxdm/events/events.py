@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, warn
+from jaxdm.events.histogram import Histogram
 from jaxdm.numerics import dot
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative
 
@@ -55,6 +56,10 @@ class Events(eqx.Module):
 
 def as_events(events: Any) -> Events:
     """Events from an `Events` or plain energies; one experiment, and all of it."""
+    if isinstance(events, Histogram):
+        raise InputError(
+            "the windowed method needs single events: fit a histogram with --method events"
+        )
     if not isinstance(events, Events):
         return Events(events)
     if events.energy.ndim != 1:

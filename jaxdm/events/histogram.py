@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxdm.errors import InputError
-from jaxdm.tracing import Numbers, is_traced, non_negative
+from jaxdm.errors import InputError, warn
+from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
 
 
 class Histogram(eqx.Module):
@@ -47,3 +47,24 @@ class Histogram(eqx.Module):
     def count(self) -> Array:
         """The number of events."""
         return self.counts.sum(axis=-1)
+
+
+def bins_within(histogram: Histogram, low: Scalar, high: Scalar) -> Numbers:
+    """Which bins count. Their edges may be off by rounding."""
+    return (histogram.edges[:, 0] >= low * (1 - 1e-6)) & (
+        histogram.edges[:, 1] <= high * (1 + 1e-6)
+    )
+
+
+def report_bins(histogram: Histogram, low: Scalar, high: Scalar) -> None:
+    """Warn of bins that are not used, unless traced."""
+    if is_traced((histogram, low, high)):
+        return
+    outside, where = ~np.asarray(bins_within(histogram, low, high)), f"{low:.4g} to {high:.4g} keV"
+    if outside.all():
+        raise InputError(f"no bin of the histogram lies wholly inside {where}")
+    if outside.any():
+        warn(
+            f"{outside.sum()} of {len(outside)} bins, with {np.sum(histogram.counts[outside]):g} "
+            f"events, are not wholly inside {where} and are not used"
+        )

@@ -13,9 +13,8 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
-from jaxdm.events.events import report_outside
-from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.design import event_likelihood, make_design
+from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
+from jaxdm.inference.likelihoods.design import design_for, event_likelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.search import profiles
@@ -100,18 +99,9 @@ class Posterior(eqx.Module):
         bins: int | None = None,
         cells: int | None = None,
     ):
-        options, priors = WindowOptions(normalization, full_covariance, mass_error), priors or {}
-        if isinstance(data, Points):
-            if (bins, cells) != (None, None):
-                raise InputError(
-                    f"{'cells' if bins is None else 'bins'} applies to data sets; give reconstruct "
-                    "a Binning for points"
-                )
-            self._problem = _of_points(data, model, priors, options)
-        elif options != WindowOptions():
-            raise InputError("normalization, full_covariance and mass_error apply only to points")
-        else:
-            self._problem = _of_events(data, model, priors, bins, cells)
+        options: Any = {"normalization": normalization, "full_covariance": full_covariance}
+        options |= {"mass_error": mass_error, "bins": bins, "cells": cells}
+        self._problem = make_problem(data, model, priors, True, **options)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -176,23 +166,31 @@ class Posterior(eqx.Module):
 _window_likelihood = compiled(WindowLikelihood)
 
 
-def _of_points(points: Points, model: Model, priors: Priors, options: WindowOptions) -> Problem:
-    if points.v.ndim != 1:
-        raise InputError("these are the points of several experiments: use jax.vmap")
-    space = make_space(model, priors, options.own_priors(points.speed_error is not None))
-    return Problem(_window_likelihood(points, options), space)
-
-
-def _of_events(
-    data: Any, model: Model, priors: Priors, bins: int | None, cells: int | None
+def make_problem(
+    data: Data,
+    model: Model,
+    priors: Priors | None,
+    need_free: bool,
+    /,
+    *,
+    bins: int | None = None,
+    cells: int | None = None,
+    **for_points: Any,
 ) -> Problem:
-    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
-    if not sets or not all(isinstance(each, DataSet) for each in sets):
-        raise InputError("the data must be Points, a DataSet(events, detector) or a list of those")
-    design = make_design([each.detector for each in sets], model, priors, bins=bins, cells=cells)
-    for each, instrument in zip(sets, design.instruments, strict=True):
-        if callable(each.detector):
-            report_outside(each.events, instrument.detector.q_min, instrument.detector.q_max)
+    """The arguments are those of `Posterior`. Unless `need_free`, all parameters may be fixed."""
+    options, priors = WindowOptions(**for_points), priors or {}
+    if isinstance(data, Points):
+        if (bins, cells) != (None, None):
+            name = "cells" if bins is None else "bins"
+            raise InputError(f"{name} applies to data sets; give reconstruct a Binning for points")
+        if data.v.ndim != 1:
+            raise InputError("these are the points of several experiments: use jax.vmap")
+        own = options.own_priors(data.speed_error is not None)
+        return Problem(_window_likelihood(data, options), make_space(model, priors, own, need_free))
+    sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
+    if options != WindowOptions():
+        raise InputError("normalization, full_covariance and mass_error apply only to points")
+    design = design_for(sets, model, priors, bins=bins, cells=cells, need_free=need_free)
     return Problem(event_likelihood(design, tuple(each.events for each in sets)), design.space)
 
 

@@ -12,7 +12,8 @@ from jaxdm.result import Result
 class Spectrum(Result):
     """The `signal` and `background` rates in `unit` at `energy` in keV, in one `target`.
 
-    `events` holds the energies in keV that were recorded or simulated, if any were.
+    `events` holds the energies in keV that were recorded or simulated, if any were. A histogram is
+    in `bins`, with a pair of edges in keV for each, and `counts`.
     """
 
     target: str
@@ -21,6 +22,8 @@ class Spectrum(Result):
     background: np.ndarray
     unit: str
     events: np.ndarray | None = None
+    bins: np.ndarray | None = None
+    counts: np.ndarray | None = None
 
     def _table(self) -> Table:
         if self.events is not None:

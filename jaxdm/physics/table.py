@@ -52,12 +52,12 @@ class Table(eqx.Module):
         return Readings(rows, None if rows.true is None else self._recoils(rows.true))
 
     def between(self, edges: Array) -> Readings:
-        """Events in bins."""
+        """Events in bins, each with a pair of edges."""
         return Readings(self.response.between(edges))
 
     def total(self) -> Readings:
         """Events in the whole range, as one bin."""
-        return self.between(jnp.array([self.detector.q_min, self.detector.q_max]))
+        return self.between(jnp.array([[self.detector.q_min, self.detector.q_max]]))
 
     def _recoils(self, energies: Array, widths: Array | None = None) -> Recoils:
         detector = self.detector

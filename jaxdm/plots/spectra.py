@@ -1,5 +1,7 @@
 """The figure of a recoil spectrum and its events."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -21,6 +23,7 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     energy, signal, background = columns[:, np.argsort(columns[0])]
     events = np.empty(0) if result.events is None else np.asarray(result.events)
     total, binned = signal + background, len(events) > _HANDFUL
+    seen = len(events) if result.counts is None else round(float(np.sum(result.counts)))
     low = float(min(energy[0], events.min(initial=np.inf)))
     high = float(max(_end(energy, total), events.max(initial=0)))
     log = _crowds_threshold(energy, total) and low > 0
@@ -42,8 +45,9 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     rates = np.append(total, [signal, background]) if sparse else total
     shown = rates[rates > 0]
     floor = 0.5 * max(shown.min(), 0 if sparse else _DEPTH * shown.max()) if len(shown) else 0
-    if binned:
-        heights = _draw_bins(ax, events, low, high, log)
+    if binned := binned or (result.bins is not None and seen > 0):
+        bins = _binned(events, low, high, log) if len(events) else (result.bins, result.counts)
+        heights = _draw_bins(ax, *bins, log)
         floor, shown = max(min(floor, heights.min() / 2), heights.min() / 30), heights
     elif len(events):
         rug, frame = np.full(len(events), 0.03), ax.get_xaxis_transform()
@@ -51,8 +55,9 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     # A handful of events says nothing of the tail, so it keeps the axis linear.
     steep = len(shown) and shown.max() > 50 * shown.min() and (binned or not len(events))
     ax.set_yscale("log" if steep else "linear")
-    ax.set(xlabel="recoil energy [keV]", ylabel=f"rate [{style.plain(result.unit)}]")
-    count = "" if result.events is None else f": {len(events):,} event" + "s" * (len(events) != 1)
+    ax.set(xlabel="energy [keV]", ylabel=f"rate [{style.plain(result.unit)}]")
+    has_data = result.events is not None or result.counts is not None
+    count = f": {seen:,} event" + "s" * (seen != 1) if has_data else ""
     style.title(ax, result.target + count)
     style.legend(ax, bottom=floor if steep else 0, top=None if len(shown) else 1)
     return ax
@@ -71,12 +76,15 @@ def _crowds_threshold(energy: np.ndarray, total: np.ndarray) -> bool:
     return is_wide and 2 * np.trapezoid(total[first], energy[first]) > np.trapezoid(total, energy)
 
 
-def _draw_bins(ax: Axes, events: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
-    """Draw the bins that hold events, and give their events per keV."""
+def _binned(events: np.ndarray, low: float, high: float, log: bool) -> tuple[Any, Any]:
     high = min(high, low + 1.2 * (float(events.max()) - low))
     edges = style.spaced(low, high, int(np.clip(len(events) ** 0.5, 5, 50)) + 1, log)
-    counts = np.histogram(events, edges)[0]
-    left, right, counts = (each[counts > 0] for each in (edges[:-1], edges[1:], counts))
+    return np.stack([edges[:-1], edges[1:]], axis=1), np.histogram(events, edges)[0]
+
+
+def _draw_bins(ax: Axes, bins: Any, counts: Any, log: bool) -> np.ndarray:
+    """Draw the bins that hold events, and give their events per keV."""
+    (left, right), counts = bins[counts > 0].T, counts[counts > 0]
     centre, width = np.sqrt(left * right) if log else (left + right) / 2, right - left
     ax.errorbar(
         centre,

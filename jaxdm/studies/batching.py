@@ -87,7 +87,7 @@ def run_chunks(
             leaves, structure = jax.tree.flatten(part)
             if joined is None:
                 joined = [np.empty((share, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-                bar = stack.enter_context(_progress_bar(share, progress and first == 0))
+                bar = stack.enter_context(progress_bar(share, progress and first == 0))
             for whole, leaf in zip(joined, leaves, strict=True):
                 whole[start : start + count] = leaf
             start += count
@@ -100,7 +100,7 @@ def run_chunks(
     return jax.tree.unflatten(structure, joined)
 
 
-def _progress_bar(total: int, wanted: bool) -> Any:
+def progress_bar(total: int, wanted: bool) -> Any:
     from tqdm import tqdm
 
     return tqdm(

@@ -106,6 +106,10 @@ class Plan(abc.ABC):
     def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
         """What makes a `Harvest` of one chunk."""
 
+    @abc.abstractmethod
+    def experiment(self, task: Task) -> tuple[Callable, Any]:
+        """A function of what experiments share and an index that gives a `Problem`, and that."""
+
     def truth(self) -> dict[str, float]:
         return {}
 
@@ -164,17 +168,27 @@ class WindowPlan(Plan):
         self.widths = [first_bin_for(each, self.binning.first_bin) for each in pair]
 
     def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
-        return make_space(model, priors, self.options.own_priors(mass_measured)), None
+        return make_space(model, priors, self.options.own_priors(mass_measured), False), None
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
 
-    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
+    def _shared(self) -> tuple[Any, Any, Any]:
+        """What the steps to points, to the mass and to speeds each share."""
         population = self.world.population
         own, pair = population.part(slice(1)), population.part(slice(1, 3))
         for_speeds = (self.options, own.detectors[0].target, self.world.signal.mass)
-        observe_points = Stage(steps.observe_points, (own, self.binning, self.top), layout)
-        observe_mass = Stage(steps.observe_mass, (pair, self.widths, self.cuts), layout)
+        return (own, self.binning, self.top), (pair, self.widths, self.cuts), for_speeds
+
+    def experiment(self, task: Task) -> tuple[Callable, Any]:
+        for_points, for_mass, for_speeds = self._shared()
+        for_mass = for_mass if task.mass_measured else None
+        return steps.point_problem, (for_points, for_mass, for_speeds, task.fitter.space)
+
+    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
+        for_points, for_mass, for_speeds = self._shared()
+        observe_points = Stage(steps.observe_points, for_points, layout)
+        observe_mass = Stage(steps.observe_mass, for_mass, layout)
         wide = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
         to_speeds = Stage(steps.to_speeds, for_speeds, wide)
         fits = [Stage(steps.fit_points, (task.fitter, self.options), wide) for task in tasks]
@@ -219,7 +233,9 @@ class EventPlan(Plan):
         own |= {} if mass_measured else {"mass": signal.mass}
         for names, sampler in zip(self._backgrounds(), samplers, strict=True):
             own |= dict.fromkeys(names, Flat(0, sampler.capacity))
-        design = make_design(self.detectors, model, priors, own, bins=self.bins, cells=self.cells)
+        design = make_design(
+            self.detectors, model, priors, own, bins=self.bins, cells=self.cells, need_free=False
+        )
 
         def tables(index: int) -> Tables:
             return make_tables(design.instruments[index], design.space, design.cells[index], True)
@@ -248,6 +264,9 @@ class EventPlan(Plan):
             return Harvest([*map(apply, fits, starts)], None, {})
 
         return step
+
+    def experiment(self, task: Task) -> tuple[Callable, Any]:
+        return steps.event_problem, ((task.fitter, *(task.prepared or ())), self.world.population)
 
     def check(self, task: Task) -> None:
         assert task.prepared is not None

@@ -192,7 +192,7 @@ def _population(
     harvest = plan.run(tasks, experiments, None, progress)
     for group, task, outcome in zip(fits.values(), tasks, harvest.outcomes, strict=True):
         order = ranked(plan, task, outcome, harvest)[0]
-        spreads = parameter_spreads(task.fitter.space, outcome, order, {})
+        spreads = parameter_spreads(task.fitter.space, outcome.u[order], {})
         for row in group:
             ours = {name: getattr(spreads[row["parameter"]], name) for name in STATISTICS}
             labels = {name: row[name] for name in _LABELS} | {"failed": experiments - len(order)}

@@ -7,6 +7,7 @@ import numpy as np
 from jaxdm.display import Table, unit_of
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
+from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.result import Result
 from jaxdm.status import Status
 
@@ -58,6 +59,7 @@ class StudyResult(Result):
         band: the envelopes of the curves with the best 68.27% and 95.45% of the ranks.
         true_f1: the simulated halo at the band's speeds, in s/km.
         points, range_weight: each window's medians, and the Z that puts them on the scale of f1.
+        intervals: the kind of each experiment's own intervals, whose coverage is given.
     """
 
     model: str
@@ -70,6 +72,7 @@ class StudyResult(Result):
     true_f1: np.ndarray
     points: Points | None
     range_weight: float
+    intervals: str = "curvature"
 
     @property
     def experiments(self) -> int:
@@ -89,7 +92,11 @@ class StudyResult(Result):
         ranges = ("68% from", "68% to", "95% from", "95% to")
         header = ("", "best", "median", *ranges, "truth", "68% coverage", "off by [sigma]", "unit")
         title = f"Study of {self.experiments} experiments, fitted with {self.model}"
-        return Table(title, ("parameter", *header[1:]), rows, [status_counts(self.status)])
+        notes = [
+            status_counts(self.status),
+            f"coverage of intervals from {INTERVALS[self.intervals]}",
+        ]
+        return Table(title, ("parameter", *header[1:]), rows, notes)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

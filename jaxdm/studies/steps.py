@@ -16,6 +16,7 @@ from jaxdm.inference.likelihoods.design import Design, Tables, observe
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
 from jaxdm.inference.search.peak import Ascent, Search, approach, climb
+from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.evidence import log_evidence
 from jaxdm.physics.detectors.detector import Detector
@@ -46,18 +47,24 @@ class Fitter(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """What is kept of one fit, in the unit cube."""
+    """What is kept of one fit."""
 
-    u: Numbers
-    covariance: Numbers
-    status: Numbers
+    peak: Optimum
     log_evidence: Numbers | None
+
+    @property
+    def u(self) -> Numbers:
+        return self.peak.u
+
+    @property
+    def status(self) -> Numbers:
+        return self.peak.status
 
 
 def _solve(problem: Problem, fitter: Fitter, ascent: Ascent) -> Outcome:
     peak = climb(problem, fitter.search, ascent)
     evidence = log_evidence(problem, peak) if fitter.with_evidence else None
-    return Outcome(peak.u, peak.covariance, peak.status, evidence)
+    return Outcome(peak, evidence)
 
 
 def observe_points(shared: tuple[Population, Binning, Scalar], index: Array) -> Points:
@@ -93,6 +100,14 @@ def fit_points(shared: tuple[Fitter, WindowOptions], points: Points) -> Outcome:
     return _solve(problem, fitter, approach(problem, fitter.search, True))
 
 
+def point_problem(shared: tuple[Any, Any, Any, Space], index: Array) -> Problem:
+    """The steps up to the likelihood, all in one."""
+    for_points, for_mass, for_speeds, space = shared
+    mass = None if for_mass is None else observe_mass(for_mass, index)
+    points, _ = to_speeds(for_speeds, (observe_points(for_points, index), mass))
+    return Problem(WindowLikelihood(points, for_speeds[0]), space)
+
+
 def draw_events(population: Population, index: Array) -> list[Events]:
     return population.draw(index)
 
@@ -111,3 +126,7 @@ def scan_events(shared: Prepared, events: list[Events]) -> Ascent:
 
 def fit_events(shared: Prepared, each: tuple[list[Events], Ascent]) -> Outcome:
     return _solve(_of_events(shared, each[0]), shared[0], each[1])
+
+
+def event_problem(shared: tuple[Prepared, Population], index: Array) -> Problem:
+    return _of_events(shared[0], shared[1].draw(index))

@@ -15,6 +15,8 @@ from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors, Space, model_name, named_arguments
 from jaxdm.inference.summaries.comparison import check_models
+from jaxdm.inference.summaries.fit import INTERVALS
+from jaxdm.inference.summaries.marginals import check_grid
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
@@ -46,6 +48,8 @@ class Study:
             kinematic endpoint, if that is below q_max.
         normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
         search: a `Search`.
+        intervals: each experiment's own, whose coverage is measured: "curvature", or the slower
+            "profile" or "marginal", as in `fit`.
         truth: the values that the fits are held against; by default the halo's of the same name.
 
     >>> import jaxdm
@@ -76,9 +80,11 @@ class Study:
     search: Search | None = None
     truth: Mapping[str, float] | None = None
     cells: int | None = None
+    intervals: str = "curvature"
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
+        one_of(self.intervals, INTERVALS, "intervals")
         one_of(self.mass_cuts, CUTS, "mass cuts")
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         for name in _WINDOWS_ONLY if self.method == "events" else ("bins", "cells"):
@@ -111,12 +117,16 @@ class Study:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
         task = plan.task(self.model, self.priors or {}, self.search)
+        if not task.fitter.space.names:
+            raise InputError("every parameter is fixed: give at least one a prior with a range")
+        if self.intervals == "marginal":
+            check_grid(len(task.fitter.space.names))
         self._check_truth(plan, task.fitter.space)
         harvest = plan.run(
             [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
         )
         about = {"model": model_name(self.model), **self._about(seed)}
-        return summarize(plan, task, harvest, self._truth(plan), **about)
+        return summarize(plan, task, harvest, self._truth(plan), self.intervals, progress, **about)
 
     def compare(
         self,
@@ -131,6 +141,8 @@ class Study:
 
         The study's own model is not used; its `priors` are shared by all the models.
         """
+        if self.intervals != "curvature":
+            raise InputError("intervals do not apply to a comparison of models")
         plan = self._plan(seed)
         tasks = [
             plan.task(

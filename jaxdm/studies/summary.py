@@ -14,9 +14,9 @@ from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowOptions
 from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
-from jaxdm.inference.summaries.fit import curvature_bounds
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
 from jaxdm.status import Status
+from jaxdm.studies.coverage import own_bounds
 from jaxdm.studies.plans import Harvest, Plan, Task, WindowPlan
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts
 from jaxdm.studies.steps import Outcome, padded
@@ -85,7 +85,7 @@ def ranked(
     u = outcome.u[good]
     if seen is None:
         offset = u - np.median(u, axis=0)
-        curvature = np.linalg.pinv(np.median(outcome.covariance[good].astype(float), axis=0))
+        curvature = np.linalg.pinv(np.median(outcome.peak.covariance[good].astype(float), axis=0))
         return good[np.argsort(np.einsum("ni,ij,nj->n", offset, curvature, offset))], None, 1.0
     assert isinstance(plan, WindowPlan)
     points = median_points(seen, good)
@@ -110,10 +110,11 @@ def compile_summary(plan: Plan, task: Task) -> None:
 
 
 def parameter_spreads(
-    space: Space, outcome: Outcome, order: np.ndarray, truth: dict[str, float]
+    space: Space, u: np.ndarray, truth: dict[str, float], own: np.ndarray | None = None
 ) -> dict[str, Spread]:
-    u, sigma = outcome.u[order], np.sqrt(np.diagonal(outcome.covariance, 0, 1, 2)[order])
-    values, bounds = space.physical(u), space.physical(curvature_bounds(u, sigma))
+    """For fits `u` in order of rank, and each one's `own` bounds in the unit cube."""
+    values = space.physical(u)
+    bounds = space.physical(np.zeros((0, *u.shape)) if own is None else own)
     return {k: spread(values[k], 0, truth.get(k), bounds[k]) for k in space.names if k != PULL}
 
 
@@ -150,11 +151,16 @@ def summarize(
     task: Task,
     harvest: Harvest,
     truth: dict[str, float],
+    intervals: str,
+    progress: bool,
     **about: Any,
 ) -> StudyResult:
     (outcome,), mass, space = harvest.outcomes, harvest.mass, task.fitter.space
     order, points, weight = ranked(plan, task, outcome, harvest)
-    parameters = parameter_spreads(space, outcome, order, truth)
+    axes = [i for i, name in enumerate(space.names) if name in truth]
+    how = intervals, plan.experiment(task), task.fitter.search
+    own = own_bounds(*how, outcome.peak, order, axes, progress)
+    parameters = parameter_spreads(space, outcome.u[order], truth, own)
     fits = {name: values for name, values in space.physical(outcome.u).items() if name != PULL}
     if mass is not None:
         fits["mass"] = np.asarray(mass.best, float)
@@ -174,6 +180,7 @@ def summarize(
         true_f1=true_f1,
         points=points,
         range_weight=weight,
+        intervals=intervals,
         **about,
     )
 

@@ -84,9 +84,9 @@ def standard(v0, v_esc, ve):
     return boosted(lambda u: np.exp(-((u / v0) ** 2)), v_esc, ve)
 
 
-def standard_on(v0, day=59.37):
-    phase = 2 * np.pi * (day - 79.5) / 365.25
-    axes = np.array([[0.9931, 0.1170, -0.01032], [-0.0670, 0.4927, -0.8676]])
+def standard_on(v0, day=6635.26):
+    phase = 2 * np.pi * (day - 6654.5) / 365.25
+    axes = np.array([[0.9941, 0.1088, 0.0042], [-0.0504, 0.4946, -0.8677]])
     velocity = np.array([11.1, 12.2 + v0, 7.3]) + 29.8 * axes.T @ [np.cos(phase), np.sin(phase)]
     return standard(v0, 544, np.linalg.norm(velocity))
 

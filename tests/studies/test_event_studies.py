@@ -25,3 +25,20 @@ def test_event_fits_reach_the_fisher_bound_despite_a_background():
         priors = PRIORS | {"mass": 100, "background": Flat(0, 640)}
         alone = jaxdm.Posterior(jaxdm.DataSet(events, detector), shifted_v0, priors).maximize()
         assert abs(result.fits["v0"][index] - alone.values["v0"]) < 0.01 * alone.sigma["v0"]
+
+
+@pytest.mark.parametrize("intervals", ["profile", "marginal"])
+def test_a_study_covers_with_the_intervals_of_fit(intervals):
+    """Three events on average, where the three kinds of interval differ."""
+    halo, detector = shifted_v0(220), Detector("Ge76", exposure=8e3)
+    priors = {"cross_section": Flat(0, 2e-44)}
+    study = Study(detector, halo, 100, halo, priors, method="events", intervals=intervals)
+    result, held = study.run(40), []
+    for index in range(40):
+        data = jaxdm.DataSet(*study.events(index), detector)
+        fit = jaxdm.fit(data, halo, priors | {"mass": 100}, intervals=intervals)
+        held.append(
+            fit.parameters["cross_section"].lo1 <= 1e-45 <= fit.parameters["cross_section"].hi1
+        )
+    assert result.parameters["cross_section"].coverage1 == sum(held) / 40
+    assert result.intervals == intervals

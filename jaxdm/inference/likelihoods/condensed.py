@@ -66,10 +66,12 @@ class Condensed(Sketch):
             return start
 
         # A few wide groups tell the amplitudes well enough.
-        size, wide = len(shapes), counts.reshape(-1, _MERGED)
+        size, padding = len(shapes), (0, -len(counts) % _MERGED)
+        wide = jnp.pad(counts, padding).reshape(-1, _MERGED)
         counts, shares = wide.sum(axis=1), safe_ratio(wide, wide.sum(axis=1, keepdims=True))
         others, *merged = (
-            sum(x[i::_MERGED] * shares[:, i] for i in range(_MERGED)) for x in (rest, *shapes)
+            sum(jnp.pad(x, padding)[i::_MERGED] * shares[:, i] for i in range(_MERGED))
+            for x in (rest, *shapes)
         )
         pairs, symmetric = np.triu_indices(size), np.zeros((size, size), int)
         symmetric[pairs] = symmetric[pairs[::-1]] = np.arange(len(pairs[0]))

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
+from jaxdm.errors import InputError
 from jaxdm.events.events import Events
+from jaxdm.events.histogram import Histogram
 from jaxdm.inference.likelihoods.condensed import Condensed, grouped
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood, event_rows, histogram
+from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood, bin_rows, event_rows
 from jaxdm.inference.likelihoods.instruments import (
     Instrument,
     check_instruments,
@@ -46,10 +48,11 @@ def make_design(
     *,
     bins: int | None = None,
     cells: int | None = None,
+    need_free: bool = True,
 ) -> Design:
     """`defaults` replace the likelihood's own default priors."""
     instruments = make_instruments(detectors, priors, model_parameters(model))
-    space = make_space(model, priors, own_priors(instruments) | dict(defaults or {}))
+    space = make_space(model, priors, own_priors(instruments) | dict(defaults or {}), need_free)
     check_instruments(instruments, space)
     instruments = tuple(each.settled(space.names) for each in instruments)
     centre = np.full(len(space.names), 0.5)
@@ -62,6 +65,17 @@ def make_design(
         groups=_GROUPS[halo.cells > _GROUPS[0]],
         bins=bins if bins is None else whole(bins, "bins"),
     )
+
+
+def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options: Any) -> Design:
+    """`make_design` for measured data."""
+    design = make_design([each.detector for each in data], model, priors, **options)
+    if design.bins is not None and all(isinstance(each.events, Histogram) for each in data):
+        raise InputError("bins has no effect: a histogram keeps its own")
+    for each, instrument in zip(data, design.instruments, strict=True):
+        if callable(each.detector):
+            DataSet(each.events, instrument.detector)  # reports what lies outside the range
+    return design
 
 
 class Tables(NamedTuple):
@@ -83,16 +97,20 @@ def make_tables(instrument: Instrument, space: Space, cells: int, sampled: bool)
     return Tables(exact, exact)
 
 
-def observe(design: Design, tables: list[Tables], events: Sequence[Events]) -> ExtendedLikelihood:
+def observe(
+    design: Design, tables: list[Tables], events: Sequence[Events | Histogram]
+) -> ExtendedLikelihood:
     """The likelihood of one experiment."""
     exact, rough = [], []
     for (table, cheap), each in zip(tables, events, strict=True):
         data = DataSet(each, table.instrument.detector)
-        places, counts = event_rows(data) if design.bins is None else histogram(data, design.bins)
-        exact.append((table.reading(places, binned=design.bins is not None), counts))
-        places, counts = grouped(data, design.groups)
+        is_histogram = isinstance(each, Histogram)
+        is_binned = is_histogram or design.bins is not None
+        places, counts = bin_rows(data, design.bins) if is_binned else event_rows(data)
+        exact.append((table.reading(places), counts))
+        places, counts = (places, counts) if is_histogram else grouped(data, design.groups)
         rough.append((cheap.reading(places), counts))
-    overflow = jnp.stack([each.overflow for each in events]).any()
+    overflow = jnp.stack([getattr(each, "overflow", False) for each in events]).any()
     return ExtendedLikelihood(_joined(exact), Condensed(_joined(rough)), overflow)
 
 
@@ -102,7 +120,7 @@ def _joined(rows: list[tuple[Predictor, Array]]) -> Counts:
 
 
 @compiled
-def event_likelihood(design: Design, events: Sequence[Events]) -> ExtendedLikelihood:
+def event_likelihood(design: Design, events: Sequence[Events | Histogram]) -> ExtendedLikelihood:
     """Tables and likelihood in one program, for a single experiment."""
     pairs = zip(design.instruments, design.cells, strict=True)
     return observe(design, [make_tables(a, design.space, b, False) for a, b in pairs], events)

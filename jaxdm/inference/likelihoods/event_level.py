@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.events.events import in_range
+from jaxdm.events.histogram import Histogram, bins_within
 from jaxdm.inference.likelihoods.condensed import Condensed, grouped
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import SCALES
@@ -78,11 +79,19 @@ def event_rows(data: DataSet) -> tuple[Array, Array]:
     return energy, used.astype(float)
 
 
-def histogram(data: DataSet, bins: int) -> tuple[Array, Array]:
-    """Edges and counts of bins that widen linearly, up to q_max or twice the highest event."""
-    low, high, highest = data.detector.q_min, data.detector.q_max, data._highest
-    ceiling, used = jnp.where(highest > low, jnp.minimum(2 * highest - low, high), high), data._used
+def bin_rows(data: DataSet, bins: int | None) -> tuple[Array, Array]:
+    """Each bin's two edges, and its events. A bin outside the range gets no width."""
+    low, high = data.detector.q_min, data.detector.q_max
+    if isinstance(data.events, Histogram):
+        inside = bins_within(data.events, low, high)
+        edges = jnp.where(inside[:, None], jnp.clip(data.events.edges, low, high), high)
+        return edges, jnp.where(inside, data.events.counts, 0.0)
+    # Bins widen linearly up to q_max or twice the highest event, and one more holds the rest.
+    assert bins is not None
+    highest, used = data._highest, data._used
+    ceiling = jnp.where(highest > low, jnp.minimum(2 * highest - low, high), high)
     position = jnp.sqrt(jnp.where(used, data.events.energy - low, 0.0) / (ceiling - low)) * bins
     index = jnp.minimum(position.astype(jnp.int32), bins - 1)
-    counts = jnp.zeros(bins, jnp.int32).at[index].add(used.astype(jnp.int32))
-    return stretch(low, ceiling, jnp.linspace(0, 1, bins + 1)), counts.astype(float)
+    counts = jnp.zeros(bins + 1, jnp.int32).at[index].add(used.astype(jnp.int32))
+    edges = jnp.append(stretch(low, ceiling, jnp.linspace(0, 1, bins + 1)), high)
+    return jnp.stack([edges[:-1], edges[1:]], axis=1), counts.astype(float)

@@ -38,8 +38,12 @@ class Counts(eqx.Module):
     def expected(self, predictions: list[Prediction], values: Values) -> tuple[Array, Array]:
         """The rate in each row, and all expected events."""
         pairs = zip(predictions, self.predictors, strict=True)
-        each = [prediction.total(predictor.instrument, values) for prediction, predictor in pairs]
-        return jnp.concatenate([x[:-1] for x in each]), sum((x[-1] for x in each), jnp.zeros(()))
+        rates, total = [], jnp.zeros(())
+        for prediction, predictor in pairs:
+            each = prediction.total(predictor.instrument, values)
+            rates.append(each[:-1])
+            total += each[:-1].sum() if predictor.binned else each[-1]  # bins may leave gaps
+        return jnp.concatenate(rates), total
 
     def log(self, rates: Array, total: Array) -> Array:
         logs = log_rates(rates, self.counts)

@@ -54,7 +54,6 @@ class Predictor(eqx.Module):
     table: Table
     whole: Readings | None
     places: Array | None = None
-    binned: bool = eqx.field(static=True, default=False)
     rows: Readings | None = None
 
     @property
@@ -62,14 +61,19 @@ class Predictor(eqx.Module):
         return self.whole is None
 
     @property
+    def binned(self) -> bool:
+        return self.places is not None and self.places.ndim == 2
+
+    @property
     def size(self) -> int:
         """How many rows it reads."""
-        return 0 if self.places is None else len(self.places) - self.binned
+        return 0 if self.places is None else len(self.places)
 
-    def reading(self, places: Array, binned: bool = False) -> "Predictor":
-        """The same for these energies, or for the bins with these edges."""
-        rows = None if self.moves else (self.table.between if binned else self.table.at)(places)
-        return Predictor(self.instrument, self.table, self.whole, places, binned, rows)
+    def reading(self, places: Array) -> "Predictor":
+        """The same for these energies, or for bins with these pairs of edges."""
+        read = self.table.between if places.ndim == 2 else self.table.at
+        rows = None if self.moves else read(places)
+        return Predictor(self.instrument, self.table, self.whole, places, rows)
 
     def held_at(self, values: Values) -> "Predictor":
         """The same with the detector of these values."""
@@ -78,7 +82,7 @@ class Predictor(eqx.Module):
         response = Response(self.instrument.at(values), self.table.response.grids)
         table = self.table.with_response(response)
         held = Predictor(self.instrument, table, table.total())
-        return held if self.places is None else held.reading(self.places, self.binned)
+        return held if self.places is None else held.reading(self.places)
 
 
 def predict(

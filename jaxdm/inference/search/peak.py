@@ -130,9 +130,9 @@ def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
     trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
     """
     space, sketch, tolerance = problem.space, problem.likelihood.sketch(), jnp.asarray(TOLERANCE)
-    starts = _scan(problem, sketch, search.starts)
     status = problem.likelihood.status(len(set(space.names) & set(space.halo_names)))
-    if sketch is not None:
+    starts = _scan(problem, sketch, search.starts) if space.names else jnp.zeros((1, 0))
+    if sketch is not None and space.names:
         look, steps = functools.partial(probe, sketch, space), _ROUGH_STEPS * len(space.names)
         rough = _highest(lambda u: descend(look, u, steps, LOOSE), starts)
         starts = rough.u[None]
@@ -146,6 +146,9 @@ def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
 @compiled
 def climb(problem: Problem, search: Search, ascent: Ascent) -> Optimum:
     """The highest point that is reached. The peak and all profiles share this program."""
+    if not problem.space.names:
+        (u,) = ascent.starts
+        return Optimum(u, problem.log_posterior(u), jnp.zeros((0, 0)), ascent.status, u)
     how = search.optimizer, search._steps(len(ascent.pinned)), ascent.pinned, ascent.tolerance
     optimum = _highest(lambda u: refine(problem, u, *how), ascent.starts)
     return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -24,12 +25,28 @@ LOOSE = 1e-3
 
 
 class Optimum(NamedTuple):
-    """A peak of the log posterior, with its covariance from the curvature, in the unit cube."""
+    """A peak of the log posterior, with its covariance from the curvature, in the unit cube.
+
+    `pressure` is the slope with which each axis is pressed against a face of the cube.
+    """
 
     u: Numbers
     log_posterior: Numbers
     covariance: Numbers
     status: Numbers
+    pressure: Numbers
+
+
+def reach(peak: Optimum, sigmas: float) -> np.ndarray:
+    """How far along each axis the peak's parabola has fallen by so many sigma, on the host."""
+    sigma = np.sqrt(np.diagonal(np.asarray(peak.covariance, float), axis1=-2, axis2=-1))
+    tilt = np.asarray(peak.pressure, float) * sigma
+    return sigma * sigmas**2 / (np.hypot(sigmas, tilt) + tilt)
+
+
+def curvature_bounds(peak: Optimum) -> np.ndarray:
+    """lo1, hi1, lo2, hi2 in the unit cube, along a new first axis."""
+    return np.clip([peak.u + sign * reach(peak, n) for n in (1, 2) for sign in (-1, 1)], 0, 1)
 
 
 def probe(of: Likelihood | Sketch, space: Space, u: Array) -> Probe:
@@ -116,4 +133,5 @@ def descend(
     # The extra curvature keeps the variance of an unconstrained parameter finite.
     covariance, _ = invert(best.hessian + 1e-3 * jnp.eye(len(u)))
     value = jnp.where(finish, decrement / 2, 0.0) - best.value
-    return Optimum(u, value, covariance, status.astype(jnp.int32))
+    pressure = jnp.abs(best.gradient - _on_free_axes(best, False).gradient)
+    return Optimum(u, value, covariance, status.astype(jnp.int32), pressure)

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.posterior import Data, Posterior
+from jaxdm.inference.posterior import Data, make_problem
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors
 from jaxdm.inference.summaries.evidence import weighted_draws
 from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE, solved
+from jaxdm.inference.summaries.goodness import quality
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
 
@@ -21,11 +22,16 @@ Models = Mapping[str, tuple[Model, Priors]]
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
-    """Each model's `log_evidence` (no unit), highest first, with its `error` and `best` fit."""
+    """Each model's `log_evidence` (no unit), highest first, with its `error` and `best` fit.
+
+    `chi2` and `dof` say how well that fit describes the data, as in a `Fit`.
+    """
 
     log_evidence: dict[str, float]
     error: dict[str, float]
     best: dict[str, dict[str, float]]
+    chi2: dict[str, float] = dataclasses.field(default_factory=dict)
+    dof: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def probability(self) -> dict[str, float]:
@@ -37,10 +43,26 @@ class Comparison(Result):
     def _table(self) -> Table:
         highest = max(self.log_evidence.values())
         rows = [
-            (name, value - highest, self.error[name], self.probability[name], len(self.best[name]))
+            (
+                name,
+                value - highest,
+                self.error[name],
+                self.probability[name],
+                len(self.best[name]),
+                self.chi2.get(name),
+                self.dof.get(name),
+            )
             for name, value in self.log_evidence.items()
         ]
-        header = ("model", "ln(Z / highest Z)", "error", "probability", "free parameters")
+        header = (
+            "model",
+            "ln(Z / highest Z)",
+            "error",
+            "probability",
+            "free parameters",
+            "chi^2",
+            "dof",
+        )
         return Table("Models by evidence", header, rows, ["the evidence depends on the priors"])
 
 
@@ -55,10 +77,11 @@ def compare(
     data: Data, models: Models, *, search: Search | None = None, **options: Any
 ) -> Comparison:
     """Rank `models`, a name to (model, priors), by their evidence. Units are as in `Posterior`."""
-    found, best = {}, {}
+    found, best, fits = {}, {}, {}
     for name, (model, priors) in check_models(models).items():
-        problem, peak = solved(Posterior(data, model, priors, **options), search)
+        problem, peak = solved(make_problem(data, model, priors, False, **options), search)
         found[name] = weighted_draws(problem, peak)
+        fits[name] = quality(problem, peak.u, data)
         best[name] = {key: float(value) for key, value in problem.space.physical(peak.u).items()}
         if found[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
             warn(f"the evidence of {name} is rough and may be too low: narrow its priors")
@@ -67,5 +90,7 @@ def compare(
         log_evidence={name: float(found[name].log) for name in order},
         error={name: float(found[name].error) for name in order},
         best=best,
+        chi2={name: fits[name]["chi2"] for name in order},
+        dof={name: fits[name]["dof"] for name in order},
         setup=describe({"data": data, "models": models, "precision": precision(), **options}),
     )

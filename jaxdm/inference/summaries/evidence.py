@@ -72,11 +72,13 @@ def _round(xp: Any, heights: Callable, shape: Shape, draws: int) -> tuple[Shape,
     return shape, Evidence(log_evidence, error, points, weights)
 
 
-def _first_shape(xp: Any, u: Numbers, covariance: Numbers) -> Shape:
-    """That of the peak, no wider than the cube, and safe to factorize."""
-    eye = xp.eye(len(u))
-    bounded = xp.linalg.inv(xp.linalg.inv(covariance) + 12 * eye)
-    return u, (bounded + bounded.T) / 2 * (1 + 1e-5 * eye)
+def _first_shape(xp: Any, u: Numbers, covariance: Numbers, pressure: Numbers) -> Shape:
+    """That of the peak, no wider than the cube or a slope at its face, and safe to factorize."""
+    scale = xp.sqrt(xp.diagonal(covariance))
+    square, eye = xp.outer(scale, scale), xp.eye(len(u))
+    curvature = xp.linalg.inv(covariance / square + 1e-6 * eye)
+    bounded = xp.linalg.inv(curvature + eye * square * (12 + pressure**2)[None])
+    return u, square * (bounded + bounded.T) / 2 * (1 + 1e-5 * eye)
 
 
 def weighted_draws(problem: Problem, peak: Optimum) -> Evidence:
@@ -87,7 +89,11 @@ def weighted_draws(problem: Problem, peak: Optimum) -> Evidence:
         found[inside] = heights_at(problem, points[inside])
         return found
 
-    shape = _first_shape(np, np.asarray(peak.u, float), np.asarray(peak.covariance, float))
+    if not len(peak.u):
+        return Evidence(peak.log_posterior, 0.0, np.zeros((1, 0)), np.ones(1))
+    shape = _first_shape(
+        np, *(np.asarray(x, float) for x in (peak.u, peak.covariance, peak.pressure))
+    )
     for draws in _ROUNDS:
         shape, evidence = _round(np, heights, shape, draws)
     return evidence
@@ -104,7 +110,9 @@ def log_evidence(problem: Problem, peak: Optimum) -> Array:
         shape, evidence = _round(jnp, heights, shape, _DRAWS_IN_A_STUDY)
         return shape, evidence.log
 
-    first = _first_shape(jnp, peak.u, peak.covariance)
+    if not len(peak.u):
+        return peak.log_posterior
+    first = _first_shape(jnp, peak.u, peak.covariance, peak.pressure)
     return peak.log_posterior + jax.lax.scan(one_round, first, length=2)[1][-1]
 
 

@@ -7,25 +7,26 @@ import jax
 import numpy as np
 
 from jaxdm.display import Table, unit_of
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.posterior import Data, Posterior
+from jaxdm.inference.posterior import Data, make_problem
 from jaxdm.inference.search import profiles
-from jaxdm.inference.search.peak import Search
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.search.refine import Optimum, curvature_bounds
 from jaxdm.inference.space import Model, Priors, model_name
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
+from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.record import Spectrum
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
-from jaxdm.tracing import is_traced, one_of
+from jaxdm.tracing import instance, is_traced, one_of
 
-_INTERVALS = {
+INTERVALS = {
     "marginal": "highest density of the marginal posterior",
     "profile": "the profile of the posterior",
     "curvature": "the curvature at the peak",
@@ -56,7 +57,7 @@ class Fit(Result):
         chi2, dof, p_value: the goodness of fit; `p_value` is None without degrees of freedom.
         log_evidence, log_evidence_error: ln of the likelihood's integral over the priors.
         band: the credible band of f1(v), made from the posterior `draws`.
-        surface: the posterior on a grid, for marginal intervals.
+        surface: the posterior on a grid, for marginal intervals, unless an even grid is too coarse.
         points, range_weight: the points that were fitted, and the Z that puts them on the scale
             of f1; `spectra` takes their place for the event-level likelihood.
     """
@@ -94,7 +95,9 @@ class Fit(Result):
         quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom"
         notes = [
             self.status.text + (f"{quality} (p = {self.p_value:.2g})" if self.dof else ""),
-            f"intervals from {_INTERVALS[self.intervals]}",
+            f"intervals from {INTERVALS[self.intervals]}"
+            if self.names
+            else f"ln evidence = {self.log_evidence:.2f}",
         ]
         if self.log_evidence_error > ROUGH_EVIDENCE:
             notes.append("the band of f1 rests on few draws: jaxdm.sample gives a better one")
@@ -127,11 +130,11 @@ def fit(
     234
     """
     search = search or Search()
-    problem, peak = solved(Posterior(data, model, priors, **options), search)
-    space, on_grid = problem.space, 3 if isinstance(data, Points) else 2
-    intervals = intervals or ("marginal" if len(space.names) <= on_grid else "profile")
-    quality = _quality(problem, peak, data)
-    bounds, surface = _bounds(problem, search, peak, one_of(intervals, _INTERVALS, "intervals"))
+    problem, peak = solved(make_problem(data, model, priors, False, **options), search)
+    space = problem.space
+    intervals = intervals or usual_intervals(len(space.names), isinstance(data, Points))
+    quality = goodness.quality(problem, peak.u, data)
+    bounds, surface = _bounds(problem, search, peak, one_of(intervals, INTERVALS, "intervals"))
     evidence = weighted_draws(problem, peak)
     draws = resampled(evidence, _DRAWS)
     slopes = np.array([*space.in_user_units(peak.u)[1].values()])
@@ -154,58 +157,40 @@ def fit(
     )
 
 
-def solved(posterior: Posterior, search: Search | None) -> tuple[Problem, Optimum]:
+def usual_intervals(parameters: int, of_points: bool) -> str:
+    return "marginal" if parameters <= (3 if of_points else 2) else "profile"
+
+
+def solved(problem: Problem, search: Search | None) -> tuple[Problem, Optimum]:
     """A posterior's peak on the host, or an error if the data allow none."""
-    peak = posterior._peak(search)
+    peak = maximize(problem, instance(search or Search(), Search, "search"))
     if is_traced(peak):
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
     peak = jax.device_get(peak)
     if peak.status >= Status.TOO_FEW_EVENTS:
-        raise InputError(
-            f"cannot fit {', '.join(posterior.names)}: {Status(int(peak.status)).text}"
-        )
-    if isinstance(posterior._problem.likelihood, ExtendedLikelihood):
-        goodness.check_prediction(posterior._problem, peak)
+        names = ", ".join(problem.space.names) or "the model"
+        raise InputError(f"cannot fit {names}: {Status(int(peak.status)).text}")
+    if isinstance(problem.likelihood, ExtendedLikelihood):
+        goodness.check_prediction(problem, peak)
     if not np.isfinite(peak.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
-    return posterior._problem, peak
-
-
-def curvature_bounds(u: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """lo1, hi1, lo2, hi2 in the unit cube, along a new first axis."""
-    return np.clip([u + reach * sigma for reach in (-1, 1, -2, 2)], 0, 1)
+    return problem, peak
 
 
 def _bounds(
     problem: Problem, search: Search, peak: Any, kind: str
 ) -> tuple[np.ndarray, Surface | None]:
     names = problem.space.names
-    if kind == "curvature":
-        return curvature_bounds(peak.u, np.sqrt(np.diag(peak.covariance))), None
+    if kind == "curvature" or not names:
+        return curvature_bounds(peak), None
     if kind == "profile":
         return profiles.profile_bounds(problem, search, peak, range(len(names))), None
-    if len(names) > 3:
-        raise InputError("marginal intervals need a grid, so at most three free parameters")
-    axes, heights = surfaces.zoomed_grid(problem, peak)
-    bounds = surfaces.credible_bounds(axes, heights)
-    # The joint peak can lie outside a skewed marginal's interval, which then grows to hold it.
-    bounds[::2], bounds[1::2] = np.minimum(bounds[::2], peak.u), np.maximum(bounds[1::2], peak.u)
-    named = dict(zip(names, axes, strict=True))
-    return bounds, surfaces.make_surface(problem.space, named, heights, profiled=False)
-
-
-def _quality(problem: Problem, peak: Any, data: Any) -> dict[str, Any]:
-    likelihood: Any = problem.likelihood
-    if isinstance(likelihood, ExtendedLikelihood):
-        parts, spectra = zip(*goodness.of_events(problem, peak.u, data), strict=True)
-        found: dict[str, Any] = {"spectra": list(spectra)}
-    else:
-        part, weight = goodness.of_points(problem, peak.u)
-        parts, found = (
-            (part,),
-            {"points": jax.device_get(likelihood.points), "range_weight": weight},
+    found = marginals(problem, peak)
+    if not found.is_resolved:
+        warn(
+            "the grid does not resolve the posterior, so the marginal intervals are rough: narrow "
+            "the priors, or take profile intervals"
         )
-    chi2 = sum(part.chi2 for part in parts)
-    dof = max(sum(part.terms for part in parts) - len(set(problem.space.names) - {"mass_pull"}), 0)
-    p_value = goodness.chi2_tail(chi2, dof) if dof else None
-    return found | {"chi2": chi2, "dof": dof, "p_value": p_value}
+    named = dict(zip(names, found.axes, strict=True))
+    surface = surfaces.make_surface(problem.space, named, found.heights, profiled=False)
+    return found.bounds, surface if found.is_even else None

@@ -1,7 +1,6 @@
 """How well a best fit describes its data."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +11,12 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.events.events import within
+from jaxdm.events.histogram import Histogram, bins_within
+from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
-from jaxdm.inference.likelihoods.windowed import WindowLikelihood
+from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.numerics import TINY, safe_ratio
 from jaxdm.physics.recoils import Signal, recoil_spectra
@@ -25,11 +26,6 @@ from jaxdm.physics.table import Table
 
 _UNRESOLVED = 0.02  # the share of a signal that is rough from cell to cell
 _ROUNDING = 0.1  # of the log posterior
-
-
-class Goodness(NamedTuple):
-    chi2: float
-    terms: int  # that chi2 sums
 
 
 def chi2_tail(chi2: float, dof: int) -> float:
@@ -47,13 +43,6 @@ def _window_terms(problem: Problem, u: Array) -> tuple[Array, ...]:
     halo = problem.space.halo(values)
     terms = (likelihood.chi2, likelihood.range_weight)
     return tuple(jax.numpy.asarray(term(halo, values)) for term in terms)
-
-
-def of_points(problem: Problem, u: np.ndarray) -> tuple[Goodness, float]:
-    """The chi^2 that the fit minimized, and the best model's Z."""
-    assert isinstance(problem.likelihood, WindowLikelihood)
-    chi2, weight = map(float, _window_terms(problem, u))
-    return Goodness(chi2, int(np.sum(problem.likelihood.points.valid))), weight
 
 
 class _Review(NamedTuple):
@@ -98,7 +87,7 @@ def check_prediction(problem: Problem, peak: Optimum) -> None:
         impossible = (counts > 0) & (review.rows <= TINY)
         if impossible.any():
             raise InputError(
-                f"the best model gives no events at {places[: len(counts)][impossible].max():.4g} "
+                f"the best model gives no events at {places[impossible].max():.4g} "
                 f"keV in {name}, where there is one: add a background, widen the priors or narrow "
                 "the range"
             )
@@ -136,27 +125,56 @@ def _report_roughness(table: Table, roughness: Array) -> None:
         )
 
 
-def of_events(problem: Problem, u: np.ndarray, data: Any) -> Iterator[tuple[Goodness, Spectrum]]:
-    """Pearson's chi^2 in bins of equal expectation, about ten events each, and the spectrum."""
-    assert isinstance(problem.likelihood, ExtendedLikelihood)
-    sets = data if isinstance(data, list | tuple) else [data]
-    reviews = jax.device_get(_reviews(problem, u))
-    for each, predictor, review in zip(sets, problem.likelihood.predictors, reviews, strict=True):
-        detector, events = predictor.instrument.detector, each.events.to_numpy().astype(float)
-        ends: Any = np.asarray(detector.q_min), np.asarray(detector.q_max)
-        events = events[within(events.astype(ends[0].dtype), True, *ends)]
-        energy, signal, background = (column.astype(float) for column in review[2:])
-        total = signal + background
-        running = np.append(0, np.cumsum(np.diff(energy) * (total[1:] + total[:-1]) / 2))
-        bins = int(np.clip(len(events) // 10, 1, 20))
-        seen, _ = np.histogram(np.interp(events, energy, running), bins, (0, running[-1]))
-        expected = max(running[-1] / bins, 1e-30)
-        spectrum = Spectrum(
-            target=detector.target.name,
-            energy=energy,
-            signal=signal,
-            background=background,
-            events=events,
-            unit="events / keV",
+def quality(problem: Problem, u: np.ndarray, data: Any) -> dict[str, Any]:
+    """The fields of a `Fit` that say how well it describes the data."""
+    if isinstance(likelihood := problem.likelihood, WindowLikelihood):
+        chi2, weight = map(float, _window_terms(problem, u))
+        terms = int(np.sum(likelihood.points.valid))
+        found: dict[str, Any] = {
+            "points": jax.device_get(likelihood.points),
+            "range_weight": weight,
+        }
+    else:
+        assert isinstance(likelihood, ExtendedLikelihood)
+        reviews = jax.device_get(_reviews(problem, u))
+        each = [*map(_of_data_set, as_data_sets(data), likelihood.predictors, reviews)]
+        chi2 = sum(
+            float(np.sum((seen - mean) ** 2 / np.maximum(mean, 1e-30))) for seen, mean, _ in each
         )
-        yield Goodness(float(np.sum((seen - expected) ** 2) / expected), bins), spectrum
+        terms, found = sum(len(seen) for seen, *_ in each), {"spectra": [one[2] for one in each]}
+    dof = max(terms - len(set(problem.space.names) - {PULL}), 0)
+    return found | {"chi2": chi2, "dof": dof, "p_value": chi2_tail(chi2, dof) if dof else None}
+
+
+def _of_data_set(
+    data: DataSet, predictor: Predictor, review: _Review
+) -> tuple[np.ndarray, np.ndarray, Spectrum]:
+    """The events seen and expected in the bins of Pearson's chi^2, and the spectrum."""
+    detector = predictor.instrument.detector
+    ends: Any = np.asarray(detector.q_min), np.asarray(detector.q_max)
+    energy, signal, background = (column.astype(float) for column in review[2:])
+    curves: Any = {"energy": energy, "signal": signal, "background": background}
+    curves |= {"target": detector.target.name, "unit": "events / keV"}
+    if isinstance(data.events, Histogram):
+        inside = np.asarray(bins_within(data.events, *ends))
+        bins, counts = (
+            np.asarray(x, float)[inside] for x in (data.events.edges, data.events.counts)
+        )
+        return *_merged(counts, review.rows[inside]), Spectrum(**curves, bins=bins, counts=counts)
+    events = data.events.to_numpy().astype(float)
+    events, total = events[within(events.astype(ends[0].dtype), True, *ends)], signal + background
+    # Bins of equal expectation, with about ten events each.
+    running = np.append(0, np.cumsum(np.diff(energy) * (total[1:] + total[:-1]) / 2))
+    count = int(np.clip(len(events) // 10, 1, 20))
+    seen, _ = np.histogram(np.interp(events, energy, running), count, (0, running[-1]))
+    return seen, np.full(count, running[-1] / count), Spectrum(**curves, events=events)
+
+
+def _merged(seen: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring bins, joined until each expects five events."""
+    starts, held = [0], 0.0
+    for index, mean in enumerate(expected):
+        if held >= 5 and expected[index:].sum() >= 5:
+            starts, held = [*starts, index], 0.0
+        held += mean
+    return np.add.reduceat(seen, starts), np.add.reduceat(expected.astype(float), starts)

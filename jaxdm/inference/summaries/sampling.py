@@ -13,7 +13,7 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.posterior import Data, Posterior, unbounded_log_density
+from jaxdm.inference.posterior import Data, make_problem, unbounded_log_density
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors, model_name
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, Band, credible_band
@@ -103,9 +103,9 @@ def sample(
         raise InputError("the first argument is a key, such as jax.random.key(0)")
     counts = whole(draws, "draws", least=20), whole(warmup, "warmup", least=20)
     keys = jax.random.split(key, whole(chains, "chains"))
-    problem, peak = solved(Posterior(data, model, priors, **options), search)
+    problem, peak = solved(make_problem(data, model, priors, True, **options), search)
     # Importance draws give the chains starts, and coordinates in which the posterior is round.
-    rough = np.clip(resampled(weighted_draws(problem, peak), 500).astype(float), 1e-4, 1 - 1e-4)
+    rough = np.clip(resampled(weighted_draws(problem, peak), 500).astype(float), 1e-30, 1 - 1e-6)
     z = np.log(rough / (1 - rough))
     root = np.linalg.cholesky(np.atleast_2d(np.cov(z.T)) + 1e-6 * np.eye(z.shape[1]))
     starts = np.linalg.solve(

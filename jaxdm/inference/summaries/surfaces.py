@@ -1,4 +1,4 @@
-"""The posterior on a grid, and the credible intervals that follow from it."""
+"""The posterior on a grid."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,13 +11,11 @@ from jaxdm.devices import mapped
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Space
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
 
 _MOST_POINTS = 50_000_000
 _BLOCK = 2048
-_ZOOMED = (401, 89, 51)  # points per axis, for one to three parameters
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -76,25 +74,6 @@ def on_grid(problem: Problem, axes: Sequence[np.ndarray]) -> np.ndarray:
     return heights_at(problem, points.reshape(-1, len(axes))).reshape(shape)
 
 
-def zoomed_grid(problem: Problem, optimum: Optimum) -> tuple[list[np.ndarray], np.ndarray]:
-    """A grid over the part of the priors' range that holds the posterior."""
-    u, sigma = np.asarray(optimum.u, float), np.sqrt(np.diag(optimum.covariance))
-    points = _ZOOMED[len(u) - 1]
-    axes = [np.linspace(0, 1, points // 2)] * len(u)
-    for reach in (6, 0):  # the first pass may miss a narrow peak, so its neighbourhood is added
-        held = np.argwhere(on_grid(problem, axes) > float(optimum.log_posterior) - 12)
-        for i, axis in enumerate(axes):
-            ends = [u[i] - max(reach, 1) * sigma[i], u[i] + max(reach, 1) * sigma[i]]
-            if len(held):
-                ends += [
-                    *axis[np.clip([held[:, i].min() - 1, held[:, i].max() + 1], 0, len(axis) - 1)]
-                ]
-            axes[i] = np.linspace(
-                max(min(ends), 0), min(max(ends), 1), points // 2 if reach else points
-            )
-    return axes, on_grid(problem, axes)
-
-
 def marginal(heights: np.ndarray, keep: Sequence[int]) -> np.ndarray:
     """The posterior density on the kept axes of an even grid, up to a factor."""
     density = np.exp(heights - heights.max())
@@ -109,15 +88,3 @@ def density_levels(density: np.ndarray) -> np.ndarray:
     return ordered[
         np.searchsorted(np.cumsum(ordered), np.array([ONE_SIGMA, TWO_SIGMA]) * ordered.sum())
     ]
-
-
-def credible_bounds(axes: Sequence[np.ndarray], heights: np.ndarray) -> np.ndarray:
-    """Rows lo1, hi1, lo2, hi2 of each parameter's highest-density marginal interval."""
-    columns = []
-    for i, axis in enumerate(axes):
-        fine = np.linspace(axis[0], axis[-1], 8001)
-        density = np.interp(fine, axis, marginal(heights, [i]))
-        columns.append(
-            [end for at in density_levels(density) for end in fine[density >= at][[0, -1]]]
-        )
-    return np.array(columns).T

@@ -152,6 +152,7 @@ def _comparison(result: Comparison) -> Tables:
     shares = result.probability
     models = [
         {"model": k, "log_evidence": v, "error": result.error[k], "probability": shares[k]}
+        | ({"chi2": result.chi2[k], "dof": result.dof[k]} if result.chi2 else {})
         for k, v in result.log_evidence.items()
     ]
     best = [(m, k, v, unit_of(k)) for m in result.log_evidence for k, v in result.best[m].items()]

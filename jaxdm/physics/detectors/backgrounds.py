@@ -84,17 +84,17 @@ def recorded_rate(background: Any, energy: Array) -> Array:
     return sum((evaluate(t, energy) for t in recorded_terms(background)), jnp.zeros_like(energy))
 
 
-def recorded_counts(background: Any, edges: Array) -> Array:
-    """Its integral over each bin."""
+def recorded_counts(background: Any, bins: Array) -> Array:
+    """Its integral between each pair of energies."""
     parts = [p for term in recorded_terms(background) for p in pieces(term, (), "the background")]
     smooth = all(isinstance(part, Exponential) or not callable(part) for part in parts)
-    panels = -(-(_PANELS if smooth else _PANELS_FOR_LINES) // (len(edges) - 1))
+    panels = -(-(_PANELS if smooth else _PANELS_FOR_LINES) // len(bins))
 
     def count(low: Array, high: Array) -> Array:
         nodes, weights = energy_nodes(low, high, panels)
         return jnp.sum(weights * recorded_rate(background, nodes))
 
-    return jax.vmap(count)(edges[:-1], edges[1:])
+    return jax.vmap(count)(*bins.T)
 
 
 def recoil_rate(background: Any, target: Target, element: str | None, true: Array) -> Array:

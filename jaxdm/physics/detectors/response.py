@@ -150,9 +150,9 @@ class Response(eqx.Module):
         factor, recorded = detector.exposure * jnp.stack(factors), detector.exposure * recorded
         return Rows(None, jnp.stack(trues), None, factor, recorded)
 
-    def between(self, edges: Array) -> Rows:
-        """Events in the bins between measured energies inside the range."""
-        detector, bins = self.detector, jnp.stack([edges[:-1], edges[1:]], axis=1)
+    def between(self, bins: Array) -> Rows:
+        """Events between pairs of measured energies inside the range."""
+        detector = self.detector
         # Each bin is cut into parts that have one efficiency.
         steps = min(4 * self.grids[0].cells, 1024)
         parts = 1 if is_constant(detector.efficiency) else max(steps // len(bins), 4)
@@ -162,7 +162,7 @@ class Response(eqx.Module):
             above = self._share_above(grid.edges if parts > 1 else ends, blur)
             return dot(_in_cells(detector.efficiency, grid, element), above[:-1] - above[1:])
 
-        recorded = self._each_background(backgrounds.recorded_counts, edges, size=len(bins))
+        recorded = self._each_background(backgrounds.recorded_counts, bins, size=len(bins))
         factor = jnp.ones((len(self.grids), 1))
         return self._rows(self._integrated(accepted, bins, parts + 1), None, factor, recorded)
 

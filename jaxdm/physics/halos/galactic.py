@@ -1,7 +1,6 @@
 """Halos that are isotropic in the Galactic frame, seen from the moving Earth."""
 
 import abc
-import datetime
 import math
 from typing import Any, ClassVar
 
@@ -12,48 +11,13 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, erfc, integrate
+from jaxdm.physics.dates import as_days
+from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
-from jaxdm.tracing import Scalar, finite, non_negative, positive
+from jaxdm.tracing import Scalar, non_negative, positive
 
-# The recommendations of Baxter et al. (arXiv:2105.00599), in km/s and Galactic coordinates.
-CIRCULAR_SPEED = 238.0
-ESCAPE_SPEED = 544.0
-_SUN_PECULIAR = (11.1, 12.2, 7.3)
-_ORBIT = 29.8 * np.array([[0.9931, 0.1170, -0.01032], [-0.0670, 0.4927, -0.8676]])
-_EQUINOX = 79.5  # days after J2000.0
-_AVERAGE_DAY = 59.37  # when the Earth's speed is at its annual mean, as wimprates takes it
 _ROOT_PI = math.sqrt(math.pi)
-
-
-def _days_since_j2000(date: Any) -> Scalar | None:
-    if isinstance(date, str | datetime.date | np.datetime64):
-        try:
-            moment = datetime.datetime.fromisoformat(str(date))
-        except ValueError:
-            raise InputError(f"the date {date!r} is not of the form 2026-06-02") from None
-        moment = moment.replace(tzinfo=moment.tzinfo or datetime.UTC)
-        epoch = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)
-        return (moment - epoch) / datetime.timedelta(days=1)
-    return None if date is None else finite(date, "the date")
-
-
-def earth_speed(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> Scalar:
-    """The Earth's speed through the Galaxy in km/s, on a `date` or averaged over the year.
-
-    `date` is ISO text, a `datetime.date` or days since J2000.0; `circular_speed` is in km/s.
-
-    >>> print(f"{earth_speed('2020-06-02'):.2f}")
-    266.44
-    """
-    day = _days_since_j2000(date)
-    phase = 2 * math.pi * ((_AVERAGE_DAY if day is None else day) - _EQUINOX) / 365.25
-    maths = math if isinstance(phase, float) else jnp
-    x, y, z = (
-        sun + float(first) * maths.cos(phase) + float(second) * maths.sin(phase)
-        for sun, first, second in zip(_SUN_PECULIAR, *_ORBIT, strict=True)
-    )
-    return (x**2 + (y + circular_speed) ** 2 + z**2) ** 0.5
 
 
 class IsotropicHalo(Halo):
@@ -65,12 +29,14 @@ class IsotropicHalo(Halo):
 
     v_esc: Scalar = eqx.field(default=ESCAPE_SPEED, kw_only=True)
     ve: Scalar | None = eqx.field(default=None, kw_only=True)
-    date: Any = eqx.field(default=None, kw_only=True, converter=_days_since_j2000)
+    date: Any = eqx.field(default=None, kw_only=True, converter=as_days)
     cells: ClassVar[int] = 64
     _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         positive(self.v_esc, "v_esc")
+        if np.ndim(self.date):
+            raise InputError("a halo has one date: use jax.vmap for several")
         if self.ve is not None:
             non_negative(self.ve, "ve")
             if self.date is not None:

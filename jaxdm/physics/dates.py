@@ -1,0 +1,57 @@
+"""Dates as days since J2000.0, which is noon UTC on 1 January 2000."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from jaxdm.errors import InputError
+from jaxdm.tracing import Numbers, finite, is_traced
+
+YEAR = 365.25  # days
+_EPOCH = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)
+_DAY = datetime.timedelta(days=1)
+
+
+def as_days(date: Any) -> Numbers:
+    """ISO text, dates or times of Python, NumPy or pandas, or days; one or an array of them.
+
+    A time with no zone is UTC. None stays None.
+    """
+    if date is None or is_traced(date):
+        return date if date is None else finite(date, "the date")
+    if np.ma.is_masked(date):
+        raise InputError("some dates are masked: leave them out")
+    array = np.asarray(date)
+    if array.dtype.kind == "M":
+        if np.isnat(array).any():
+            raise InputError("a date is missing (NaT)")
+        since = array.astype("datetime64[us]") - np.datetime64(_EPOCH.replace(tzinfo=None))
+        days = since / np.timedelta64(1, "D")
+    elif array.dtype.kind in "OSU":
+        days = np.reshape([_one(each) for each in array.ravel().tolist()], array.shape)
+    elif array.dtype.kind in "fiu":
+        days = _plausible(finite(array, "the date"))
+    else:
+        raise InputError(f"a date cannot be of the type {array.dtype}")
+    return float(days) if np.ndim(days) == 0 else days
+
+
+def _one(date: Any) -> float:
+    if isinstance(date, int | float | np.number | np.datetime64):
+        return as_days(date)
+    text = date.decode() if isinstance(date, bytes) else str(date)
+    try:
+        moment = datetime.datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise InputError(f"the date {text!r} is not of the form 2026-06-02") from None
+    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / _DAY
+
+
+def _plausible(days: Numbers) -> Numbers:
+    if np.any(far := np.abs(days) > 100 * YEAR):
+        raise InputError(
+            f"a date that is a number counts days from J2000.0, and {np.extract(far, days)[0]:g} "
+            "is over a century away: subtract 51544.5 from a Modified Julian Date, or give ISO text"
+        )
+    return days

@@ -1,0 +1,82 @@
+"""Each experiment's own intervals, as `fit` finds them, for a study's coverage."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.devices import mapped
+from jaxdm.errors import warn
+from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.search.peak import Ascent, Search, climb
+from jaxdm.inference.search.profiles import walked_bounds
+from jaxdm.inference.search.refine import Optimum, curvature_bounds
+from jaxdm.inference.summaries.marginals import marginals
+from jaxdm.studies.batching import progress_bar
+from jaxdm.threads import cores, in_order
+
+Experiment = Callable[[Any, Array], Problem]
+"""From what all experiments share and an index, to that one's posterior."""
+
+_BLOCK = 512  # experiments whose profiles keep in step
+
+
+def own_bounds(
+    kind: str,
+    experiment: tuple[Experiment, Any],
+    search: Search,
+    peaks: Optimum,
+    indices: np.ndarray,
+    axes: Sequence[int],
+    progress: bool,
+) -> np.ndarray:
+    """lo1, hi1, lo2, hi2 in the unit cube, for the experiments at `indices` and every parameter.
+
+    Profiles are followed along these `axes` only.
+    """
+    peaks = jax.tree.map(lambda x: x[indices], peaks)
+    bounds = curvature_bounds(peaks)
+    if kind == "curvature":
+        return bounds
+    each = [Optimum(*fields) for fields in zip(*peaks, strict=True)]
+    with progress_bar(len(each), progress) as bar:
+        if kind == "profile":
+            for start in range(0, len(each) * bool(axes), _BLOCK):
+                block = slice(start, start + _BLOCK)
+                climber = _climber(experiment, search, indices[block])
+                bounds[:, block, axes] = walked_bounds(climber, each[block], axes)
+                bar.update(len(each[block]))
+            return bounds
+
+        def on_grid(row: int) -> tuple[np.ndarray, bool]:
+            found = marginals(_problem(*experiment, np.uint32(indices[row])), each[row])
+            return found.bounds, found.is_resolved
+
+        unresolved = 0
+        for row, (found, is_resolved) in enumerate(in_order(on_grid, range(len(each)), cores())):
+            bounds[:, row], unresolved = found, unresolved + (not is_resolved)
+            bar.update()
+    if unresolved:
+        warn(f"the grid does not resolve the posterior of {unresolved} experiments")
+    return bounds
+
+
+@compiled
+def _problem(experiment: Experiment, shared: Any, index: Array) -> Problem:
+    return experiment(shared, index)
+
+
+def _climb(shared: tuple[Experiment, Any, Search], row: tuple[Array, Ascent]) -> Optimum:
+    experiment, own, search = shared
+    return climb(experiment(own, row[0]), search, row[1])
+
+
+def _climber(experiment: tuple[Experiment, Any], search: Search, indices: np.ndarray) -> Callable:
+    def climber(owners: np.ndarray, ascents: Ascent) -> Optimum:
+        rows = indices[owners].astype(np.uint32), ascents
+        return mapped(_climb, (*experiment, search), rows, cpu_batch=16)
+
+    return climber
