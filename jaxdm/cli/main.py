@@ -47,12 +47,16 @@ def study(
     intervals: Annotated[
         str, _own("Each fit's own, whose coverage is given: curvature, profile or marginal.")
     ] = "curvature",
+    redraw_priors: Annotated[
+        bool, _own("Move each Gaussian prior's mean at random by its sigma.", "--redraw-priors")
+    ] = False,
 ) -> None:
     """Simulate many experiments, fit each, and say how well that works."""
     with running("study", output, "float32", batch) as report:
         from jaxdm.cli import simulations
 
-        simulations.study(report, truth, apparatus, fitting, batch, chunk, intervals)
+        own = {"intervals": intervals, "redraw_priors": redraw_priors}
+        simulations.study(report, truth, apparatus, fitting, batch, chunk, own)
 
 
 @_command

@@ -65,7 +65,7 @@ def study(
     fitting: flags.Fitting,
     batch: flags.Batch,
     chunk: int | None,
-    intervals: str,
+    own: dict[str, Any],
 ) -> None:
     settings = updated(Settings(), values.settings_of(fitting))
     settings.check(mass_measured=truth.reconstruct_mass)

@@ -1,5 +1,6 @@
 """A model's parameters with their priors, mapped onto the unit cube where all searches run."""
 
+import dataclasses
 import inspect
 import math
 import re
@@ -85,6 +86,27 @@ class Space(eqx.Module):
         """The means of these priors in traced units, and their precisions: 0 unless Gaussian."""
         axes = Axis(*self.axes[np.array([self.names.index(name) for name in names])].T)
         return axes.start + axes.span * axes.mean, axes.precision / axes.span**2
+
+    @property
+    def centres(self) -> Numbers:
+        """The means of the Gaussian priors on the unit cube."""
+        return self._axes.mean
+
+    def centred(self, centres: Array) -> "Space":
+        """With other `centres`. The priors keep their heights."""
+        axes = jnp.stack(self._axes._replace(mean=centres), axis=1)  # type: ignore[arg-type]
+        return dataclasses.replace(self, axes=axes)
+
+    @property
+    def widths(self) -> Numbers:
+        """Their sigmas, and zero for other priors."""
+        precision = self._axes.precision
+        return (precision > 0) * (precision + (precision == 0)) ** -0.5
+
+    @property
+    def highest_log_prior(self) -> Array:
+        """That of the flat and the Gaussian priors at their centres."""
+        return -jnp.sum(self._axes.log_norm)
 
     def on_host(self, u: np.ndarray) -> dict[str, Any]:
         """`values` as Python floats, so that a model's own checks run."""

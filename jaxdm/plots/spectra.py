@@ -46,8 +46,10 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     shown = rates[rates > 0]
     floor = 0.5 * max(shown.min(), 0 if sparse else _DEPTH * shown.max()) if len(shown) else 0
     if binned := binned or (result.bins is not None and seen > 0):
-        bins = _binned(events, low, high, log) if len(events) else (result.bins, result.counts)
-        heights = _draw_bins(ax, *bins, log)
+        bins, counts = (
+            _binned(events, low, high, log) if len(events) else (result.bins, result.counts)
+        )
+        heights = _draw_bins(ax, bins, counts, log)
         floor, shown = max(min(floor, heights.min() / 2), heights.min() / 30), heights
     elif len(events):
         rug, frame = np.full(len(events), 0.03), ax.get_xaxis_transform()

@@ -213,6 +213,10 @@ class EventPlan(Plan):
     detectors: Sequence[Any]
     bins: int | None
     cells: int | None
+    redraws: bool
+
+    def _drawing(self, tasks: Sequence[Task]) -> tuple[steps.Population, int]:
+        return self.world.population, self.redraws * max(len(t.fitter.space.names) for t in tasks)
 
     def _backgrounds(self) -> list[list[str]]:
         return background_names(self.world.population.detectors)
@@ -253,7 +257,7 @@ class EventPlan(Plan):
 
     def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
         """Three stages, which compile at once, and to less than one program would."""
-        draw_events = Stage(steps.draw_events, self.world.population, layout)
+        draw_events = Stage(steps.draw_events, self._drawing(tasks), layout)
         shared = [(task.fitter, *(task.prepared or ())) for task in tasks]
         scans = [Stage(steps.scan_events, each, layout) for each in shared]
         fits = [Stage(steps.fit_events, each, layout) for each in shared]
@@ -266,7 +270,7 @@ class EventPlan(Plan):
         return step
 
     def experiment(self, task: Task) -> tuple[Callable, Any]:
-        return steps.event_problem, ((task.fitter, *(task.prepared or ())), self.world.population)
+        return steps.event_problem, ((task.fitter, *(task.prepared or ())), self._drawing([task]))
 
     def check(self, task: Task) -> None:
         assert task.prepared is not None

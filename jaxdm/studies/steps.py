@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -108,25 +109,41 @@ def point_problem(shared: tuple[Any, Any, Any, Space], index: Array) -> Problem:
     return Problem(WindowLikelihood(points, for_speeds[0]), space)
 
 
-def draw_events(population: Population, index: Array) -> list[Events]:
-    return population.draw(index)
+class Drawn(NamedTuple):
+    """One experiment's events and, if they are drawn too, a normal number for each parameter."""
+
+    events: list[Events]
+    pulls: Array | None
+
+
+def draw_events(shared: tuple[Population, int], index: Array) -> Drawn:
+    population, pulls = shared
+    if not pulls:
+        return Drawn(population.draw(index), None)
+    key = jax.random.wrap_key_data(~population.keys[0], impl="threefry2x32")
+    return Drawn(
+        population.draw(index), jax.random.normal(jax.random.fold_in(key, index), (pulls,))
+    )
 
 
 Prepared = tuple[Fitter, Design, list[Tables]]
 
 
-def _of_events(shared: Prepared, events: list[Events]) -> Problem:
+def _of_events(shared: Prepared, drawn: Drawn) -> Problem:
     fitter, design, tables = shared
-    return Problem(observe(design, tables, events), fitter.space)
+    space = fitter.space
+    if drawn.pulls is not None:
+        space = space.centred(space.centres + space.widths * drawn.pulls[: len(space.names)])
+    return Problem(observe(design, tables, drawn.events), space)
 
 
-def scan_events(shared: Prepared, events: list[Events]) -> Ascent:
-    return approach(_of_events(shared, events), shared[0].search, True)
+def scan_events(shared: Prepared, drawn: Drawn) -> Ascent:
+    return approach(_of_events(shared, drawn), shared[0].search, True)
 
 
-def fit_events(shared: Prepared, each: tuple[list[Events], Ascent]) -> Outcome:
+def fit_events(shared: Prepared, each: tuple[Drawn, Ascent]) -> Outcome:
     return _solve(_of_events(shared, each[0]), shared[0], each[1])
 
 
-def event_problem(shared: tuple[Prepared, Population], index: Array) -> Problem:
-    return _of_events(shared[0], shared[1].draw(index))
+def event_problem(shared: tuple[Prepared, tuple[Population, int]], index: Array) -> Problem:
+    return _of_events(shared[0], draw_events(shared[1], index))

@@ -48,6 +48,8 @@ class Study:
             kinematic endpoint, if that is below q_max.
         normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
         search: a `Search`.
+        redraw_priors: for events; move each Gaussian prior's mean at random by its sigma, as
+            another measurement would. A prior that stays on the truth makes intervals overcover.
         intervals: each experiment's own, whose coverage is measured: "curvature", or the slower
             "profile" or "marginal", as in `fit`.
         truth: the values that the fits are held against; by default the halo's of the same name.
@@ -81,13 +83,16 @@ class Study:
     truth: Mapping[str, float] | None = None
     cells: int | None = None
     intervals: str = "curvature"
+    redraw_priors: bool = False
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
         one_of(self.intervals, INTERVALS, "intervals")
         one_of(self.mass_cuts, CUTS, "mass cuts")
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        for name in _WINDOWS_ONLY if self.method == "events" else ("bins", "cells"):
+        for name in (
+            _WINDOWS_ONLY if self.method == "events" else ("bins", "cells", "redraw_priors")
+        ):
             if getattr(self, name) != defaults[name]:
                 raise InputError(f"{name} does not apply to the method {self.method!r}")
         if self.method == "windows" and len(as_detectors(self.detector, functions=True)) > 1:
@@ -172,7 +177,9 @@ class Study:
         if self.method == "events":
             pairs = zip(self._detectors, world.population.detectors, strict=True)
             fitted = [given if callable(given) else scaled for given, scaled in pairs]
-            return plans.EventPlan(world, measured, fitted, self.bins, self.cells)
+            return plans.EventPlan(
+                world, measured, fitted, self.bins, self.cells, self.redraw_priors
+            )
         options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
         return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options)
 

@@ -66,10 +66,11 @@ class Comparison(Result):
         return Table("Models by evidence", header, rows, ["the evidence depends on the priors"])
 
 
-def check_models(models: Models) -> Models:
+def check_models(models: Models, least: int = 2) -> Models:
     pairs = list(models.values()) if isinstance(models, Mapping) else []
-    if len(pairs) < 2 or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
-        raise InputError("a comparison needs two or more models, as {name: (model, priors)}")
+    if len(pairs) < least or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
+        needs = "a comparison needs two or more models" if least > 1 else "give models"
+        raise InputError(f"{needs}, as {{name: (model, priors)}}")
     return models
 
 

@@ -39,7 +39,7 @@ def marginals(problem: Problem, peak: Optimum) -> Marginals:
     u, scale = np.asarray(peak.u, float), reach(peak, 1)
     check_grid(len(u))
     box = _zoomed(problem, peak)
-    axes = [np.linspace(*ends, _EVEN[len(u) - 1]) for ends in box]
+    axes = [np.linspace(low, high, _EVEN[len(u) - 1]) for low, high in box]
     heights = on_grid(problem, axes)
     if not (is_even := _resolves(axes, heights)):
         axes = [_graded(*each, _GRADED[len(u) - 1]) for each in zip(box, u, scale, strict=True)]
@@ -55,7 +55,7 @@ def _zoomed(problem: Problem, peak: Any) -> np.ndarray:
     u, scale = np.asarray(peak.u, float), np.minimum(reach(peak, 1), 1)
     box, points = np.tile([0.0, 1.0], (len(u), 1)), _EVEN[len(u) - 1] // 2
     for zoom in range(_MOST_ZOOMS):
-        axes, widths = [np.linspace(*ends, points) for ends in box], np.ptp(box, axis=1)
+        axes, widths = [np.linspace(a, b, points) for a, b in box], np.ptp(box, axis=1)
         # A plateau counts by its volume, even if it lies far below a narrow peak.
         depth = _DEPTH + max(np.log(widths / (20 * scale)).sum(), 0.0)
         held = np.argwhere(on_grid(problem, axes) > float(peak.log_posterior) - depth)
@@ -75,7 +75,8 @@ def _zoomed(problem: Problem, peak: Any) -> np.ndarray:
 
 def _graded(ends: np.ndarray, centre: float, scale: float, points: int) -> np.ndarray:
     """Steps that are even within `scale` of the centre, and grow geometrically beyond."""
-    steps = np.linspace(*np.arcsinh((ends - centre) / scale), points)
+    first, last = np.arcsinh((ends - centre) / scale)
+    steps = np.linspace(first, last, points)
     return np.clip(centre + scale * np.sinh(steps), *ends)
 
 
