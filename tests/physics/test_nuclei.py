@@ -21,7 +21,7 @@ def shares(material, key):
     return totals
 
 
-@pytest.mark.parametrize("name", ["Ge76", "76Ge", "ge-76", "76-GE", " Ge76 "])
+@pytest.mark.parametrize("name", ["Ge76", "76Ge", "ge-76", "76-GE", " Ge76 ", "Ge[76]", "[76]Ge"])
 def test_spellings_of_an_isotope(name):
     target = jaxdm.Target(name)
     assert target.nuclei == (("Ge", 76, pytest.approx(75.9214027 * AMU, rel=1e-8)),)
@@ -36,6 +36,8 @@ def test_spellings_of_an_isotope(name):
         ("Ge", 5, 72.630),
         ("Si", 3, 28.085),
         ("I", 1, 126.904),
+        ("U", 3, 238.029),
+        ("Th", 2, 232.038),
     ],
 )
 def test_natural_elements_have_their_standard_atomic_weights(name, count, weight):
@@ -54,6 +56,11 @@ def test_natural_elements_have_their_standard_atomic_weights(name, count, weight
         ("CS2", {"C": 12.011, "S": 2 * 32.065}),
         ("C3F8", {"C": 3 * 12.011, "F": 8 * 18.998}),
         ("C12H26", {"C": 12 * 12.011, "H": 26 * 1.008}),
+        ("UO2", {"U": 238.029, "O": 2 * 15.999}),
+        ("U[235]O2", {"U": 235.044, "O": 2 * 15.999}),
+        ("CaMo[100]O4", {"Ca": 40.078, "Mo": 99.907, "O": 4 * 15.999}),
+        ("D2O", {"H": 2 * 2.0141, "O": 15.999}),
+        ("Ca(OH)2", {"Ca": 40.078, "O": 2 * 15.999, "H": 2 * 1.008}),
         ("Li[6]F", {"Li": 6.0151, "F": 18.998}),
         ({"CF4": 3, "He4": 2}, {"C": 3 * 12.011, "F": 12 * 18.998, "He": 2 * 4.0026}),
     ],
@@ -76,6 +83,9 @@ def test_shares_count_atoms(material):
     [
         *[(name, "unknown target") for name in ("Zz", "Ge999", "", "cawo4", "Ge76+Si28", 76, {})],
         *[(name, "ambiguous") for name in ("CO", "Li6F", "Ge76O2", "Ge76 Si28")],
+        *[(name, r"write Li\[6\]") for name in ("6LiF", "6LiI(Eu)")],
+        *[(name, "ambiguous") for name in ("76GeO2", "13CH4", "Li2100MoO4", "U235O2", "Cs137I")],
+        ("Rn", r"as in Rn\[222\]"),
         ("Tc", "no natural isotopes"),
         ("Ge76:-1+Ge74:2", "share of Ge76"),
         ("Ge76:1+Ge74", "share of Ge74"),

@@ -1,0 +1,100 @@
+"""Names of detectors and doped crystals, which must not be read as chemical formulas.
+
+HPGe spells hydrogen, phosphorus and germanium, and NaI(Tl) one thallium atom to each of sodium.
+"""
+
+import re
+
+import periodictable
+
+from jaxdm.errors import InputError
+
+_SYMBOLS = {element.symbol for element in periodictable.elements if element.number}
+_NOT_DOPANTS = {"H", "C", "N", "O", "F", "S", "Cl", "Br", "I"}
+_DOPANT = r"(?:[\d.]+ ?(?:%|ppm) ?)?(T[I1]|[A-Za-z][a-z]?)(?:\d?\+)?(?: ?[\d.]+ ?(?:%|ppm))?"
+_DOPANTS = rf"{_DOPANT}(?: ?[,:/] ?{_DOPANT})*"
+_DOPED = re.compile(rf"(?P<host>[^:+]+?) ?(?:[(\[](?P<in>{_DOPANTS})[)\]]|: ?(?P<on>{_DOPANTS}))")
+_ACTIVATORS = {"Tl", "Eu", "Ce", "Pr", "Nd", "Tb", "Er", "Yb", "Ti", "Cr", "Ag"}
+
+# A state, a purity or an origin before an element: LXe, HPGe, UAr, natXe, LXe136.
+_PREFIXED = re.compile(
+    r"(?:(?i:l|g|s|hp|hpg|sf)[- ]?(He|Ne|Ar|Kr|Xe)|(?i:u|a)[- ]?(Ar)"
+    r"|(?i:hp|be|ppc|p|n|ule|le)[- ]?(Ge)|(?i:nat|natural)[- ]?([A-Z][a-z]?))(-?\d+)?"
+)
+_CRYSTALS = {
+    "BGO": "Bi4Ge3O12",
+    "BSO": "Bi4Si3O12",
+    "CLYC": "Cs2LiYCl6",
+    "GSO": "Gd2SiO5",
+    "LSO": "Lu2SiO5",
+    "PWO": "PbWO4",
+    "YAG": "Y3Al5O12",
+    "YAP": "YAlO3",
+    "YSO": "Y2SiO5",
+}
+_NOT_ONE_MATERIAL = {
+    "Ge, or its isotopes' shares if it is enriched": "PPC ICPC CoGeNT",
+    "Si": "CCD SiPM SDD CMOS",
+    "D2O or H2O": "SNO SNO+",
+    "its proportions, such as Lu1.8Y0.2SiO5": "LYSO",
+    "its proportions, such as Cd0.9Zn0.1Te": "CZT CdZnTe",
+}
+
+# A formula with no numbers looks like an acronym, so only those of a known shape are taken.
+_WITHOUT_NUMBERS = re.compile(
+    r"K[FHI]|[HD]I|B[NP]|[WU]C|[UY]N|C[HDF]|HCN|COS|OCS|HCOOH"
+    r"|(?:[A-Z][a-z]|K)(?:O[HD]|CN|SCN|O(?:F|Cl|Br|I)|ClO|F(?:Cl|Br|I)|BrI|ClBr)"
+    r"|[A-Z][a-z][A-Z][a-z]?|[A-Z][A-Z][a-z]"
+)
+_WITH_A_MODEL_NUMBER = re.compile(r"[A-Z]{3,}\d{2,}|[A-Za-z]+\d{3,}")  # PICO60, BC408
+_NOBLE_GAS = re.compile(r"He|Ne|Ar|Kr|Xe")
+_NOBLE_COMPOUND = re.compile(r"(?:Xe|Kr)(?:[OF]\d?)+")
+
+
+def host(text: str) -> tuple[str, str] | None:
+    """The material that a trade name stands for and a remark on it, or None for other text."""
+    if doped := _DOPED.fullmatch(text):
+        found = re.findall(_DOPANT, doped["in"] or doped["on"])
+        dopants = {"Tl" if name in ("TI", "T1") else name.capitalize() for name in found}
+        if doped["host"] in _ACTIVATORS:
+            raise InputError(f"target {text!r} names a dopant first: give the host material alone")
+        if dopants <= _SYMBOLS - _NOT_DOPANTS:
+            return doped["host"], f"without the dopant {', '.join(sorted(dopants))}"
+    if prefixed := _PREFIXED.fullmatch(text):
+        *elements, number = prefixed.groups("")
+        return "".join(elements) + number, "one isotope" if number else "with natural abundances"
+    if text in _CRYSTALS:
+        return _CRYSTALS[text], "with natural abundances"
+    return None
+
+
+def refuse_trade_name(text: str) -> None:
+    """Raise an `InputError` if this is a detector's or a product's name."""
+    for material, names in _NOT_ONE_MATERIAL.items():
+        if text in names.split():
+            raise InputError(f"target {text!r} is a trade name, not a formula: give {material}")
+    if re.match(r"(?i:enr|dep)(?:iched|leted)?[-_ ]?[A-Z\d]", text):
+        raise InputError(
+            f"target {text!r} does not say how much of each isotope it has: "
+            "give shares, such as Ge76:0.86+Ge74:0.14"
+        )
+
+
+def refuse_lookalike(text: str) -> None:
+    """Raise an `InputError` if text that parses as a formula is unlikely to be meant as one."""
+    if "//" in text:  # periodictable's mixtures by weight or volume
+        return
+    bare = re.sub(r"\[\d+\]|\s|@.*", "", text)
+    if re.search(r"^\([A-Z][a-z]?\)|\([A-Z][a-z]?\)$|(?:Na|Cs|K|Li)I(?:Tl|Na|Eu)$", bare):
+        raise InputError(f"target {text!r} seems to name a dopant: give the host material alone")
+    if _NOBLE_GAS.search(bare) and not _NOBLE_COMPOUND.fullmatch(bare):
+        raise InputError(
+            f"target {text!r} is not a compound: give the noble gas alone (Xe), "
+            "or a mixture's shares (He:0.6+CF4:0.4)"
+        )
+    is_acronym = bare.isalpha() and not _WITHOUT_NUMBERS.fullmatch(bare)
+    if is_acronym or _WITH_A_MODEL_NUMBER.fullmatch(bare):
+        raise InputError(
+            f"target {text!r} looks like a trade name: give its material (Ge, CaWO4), "
+            "or, if it is a formula, give shares such as Li:1+Zn:1+As:1"
+        )
