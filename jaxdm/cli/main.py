@@ -12,6 +12,7 @@ import typer
 import jaxdm
 from jaxdm.cli import flags as f
 from jaxdm.cli.running import running
+from jaxdm.cli.streams import with_guarded_streams
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.user_code import blame
 
@@ -200,4 +201,4 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Importing and tracing make millions of objects that stay alive, so collect seldom.
     gc.set_threshold(5_000_000)
-    sys.exit(run(sys.argv[1:]))
+    sys.exit(with_guarded_streams(lambda: run(sys.argv[1:])))
