@@ -42,11 +42,14 @@ _NOT_ONE_MATERIAL = {
 
 # A formula with no numbers looks like an acronym, so only those of a known shape are taken.
 _WITHOUT_NUMBERS = re.compile(
-    r"K[FHI]|[HD]I|B[NP]|[WU]C|[UY]N|C[HDF]|HCN|COS|OCS|HCOOH"
+    r"K[FHI]|[HD]I|B[NP]|[WU]C|[UY]N|C[HDF]|HDO?|HCN|COS|OCS|HCOOH"
     r"|(?:[A-Z][a-z]|K)(?:O[HD]|CN|SCN|O(?:F|Cl|Br|I)|ClO|F(?:Cl|Br|I)|BrI|ClBr)"
     r"|[A-Z][a-z][A-Z][a-z]?|[A-Z][A-Z][a-z]"
 )
 _WITH_A_MODEL_NUMBER = re.compile(r"[A-Z]{3,}\d{2,}|[A-Za-z]+\d{3,}")  # PICO60, BC408
+_STRAY_DOPANT = re.compile(  # (Tl)NaI, PbWO4(F), CaF2Eu
+    r"^\([A-Z][a-z]?\)|\([A-Z][a-z]?\)$|(?:F|Cl|Br|I|O)\d*(?:Tl|Eu|Ce|Pr|Tb)$|INa$"
+)
 _NOBLE_GAS = re.compile(r"He|Ne|Ar|Kr|Xe")
 _NOBLE_COMPOUND = re.compile(r"(?:Xe|Kr)(?:[OF]\d?)+")
 
@@ -85,7 +88,7 @@ def refuse_lookalike(text: str) -> None:
     if "//" in text:  # periodictable's mixtures by weight or volume
         return
     bare = re.sub(r"\[\d+\]|\s|@.*", "", text)
-    if re.search(r"^\([A-Z][a-z]?\)|\([A-Z][a-z]?\)$|(?:Na|Cs|K|Li)I(?:Tl|Na|Eu)$", bare):
+    if _STRAY_DOPANT.search(bare):
         raise InputError(f"target {text!r} seems to name a dopant: give the host material alone")
     if _NOBLE_GAS.search(bare) and not _NOBLE_COMPOUND.fullmatch(bare):
         raise InputError(
