@@ -1,4 +1,4 @@
-"""The coverage of the event-level intervals that `fit` reports. These are parts of `validate.py`."""
+"""The coverage of the event-level intervals that `fit` reports. This is a part of `validate.py`."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,9 @@ def profiles(experiments: int = 2000) -> Iterator[Line]:
         f"{mass} GeV": paper_study(mass, measure_mass=True, method="events", intervals="profile")
         for mass in (25, 100, 250)
     }
-    for name, study in (studies | {"xenon": xenon_study(intervals="profile")}).items():
+    for name, study in (
+        studies | {"xenon": xenon_study(intervals="profile", redraw_priors=True)}
+    ).items():
         for key, spread in run(study, experiments).parameters.items():
             yield Line(f"{name}: 68% coverage of {key}", 100 * spread.coverage1, "%", 62, 75)
             yield Line(f"{name}: 95% coverage of {key}", 100 * spread.coverage2, "%")

@@ -14,6 +14,10 @@ from .events.events import Events as Events
 from .events.histogram import Histogram as Histogram
 from .events.simulate import simulate as simulate
 from .inference.analysis import Analysis as Analysis
+from .inference.halo_independent.fit import halo_independent as halo_independent
+from .inference.halo_independent.results import EtaBand as EtaBand
+from .inference.halo_independent.results import HaloIndependentFit as HaloIndependentFit
+from .inference.halo_independent.results import HaloTest as HaloTest
 from .inference.likelihoods.data_sets import DataSet as DataSet
 from .inference.posterior import BestFit as BestFit
 from .inference.posterior import Posterior as Posterior
@@ -66,6 +70,7 @@ from .physics.spectrum import expected_events as expected_events
 from .physics.spectrum import expected_spectrum as expected_spectrum
 from .physics.spectrum import recoil_rate as recoil_rate
 from .status import Status as Status
+from .studies.halo_independent import HaloIndependentStudy as HaloIndependentStudy
 from .studies.reproduction import Reproduction as Reproduction
 from .studies.reproduction import reproduce as reproduce
 from .studies.results import ModelWins as ModelWins

@@ -70,10 +70,7 @@ def study(
     settings = updated(Settings(), values.settings_of(fitting))
     settings.check(mass_measured=truth.reconstruct_mass)
     models = settings.models()
-    options: dict[str, Any] = settings.options() | {
-        "method": settings.method,
-        "intervals": intervals,
-    }
+    options: dict[str, Any] = settings.options() | {"method": settings.method} | own
     if settings.method == "windows":
         options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
     if truth.halo not in paper.MODELS:

@@ -231,12 +231,17 @@ class EventPlan(Plan):
             truth |= {k: float(v) for k, v in defaults.items() if isinstance(v, int | float)}
         return truth
 
-    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+    def default_priors(self, mass_measured: bool) -> Priors:
+        """Backgrounds are free, and the rest is at the truth."""
         signal, samplers = self.world.signal, self.world.population.samplers
         own: dict[str, Any] = {"density": signal.density}
         own |= {} if mass_measured else {"mass": signal.mass}
         for names, sampler in zip(self._backgrounds(), samplers, strict=True):
             own |= dict.fromkeys(names, Flat(0, sampler.capacity))
+        return own
+
+    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+        own = self.default_priors(mass_measured)
         design = make_design(
             self.detectors, model, priors, own, bins=self.bins, cells=self.cells, need_free=False
         )
@@ -244,7 +249,7 @@ class EventPlan(Plan):
         def tables(index: int) -> Tables:
             return make_tables(design.instruments[index], design.space, design.cells[index], True)
 
-        return design.space, (design, [*in_order(tables, range(len(samplers)), cores())])
+        return design.space, (design, [*in_order(tables, range(len(self.detectors)), cores())])
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         def values(task: Task) -> int:

@@ -22,12 +22,18 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import describe, precision
 from jaxdm.studies import plans
-from jaxdm.studies.results import ModelWins, StudyResult
+from jaxdm.studies.halo_independent import run_study
+from jaxdm.studies.results import ModelWins
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.tracing import instance, one_of, whole
 
-METHODS = ("windows", "events")
+METHODS = ("windows", "events", "halo-independent")
 _WINDOWS_ONLY = ("binning", "normalization", "full_covariance", "mass_error", "mass_cuts")
+_NOT_FOR = {
+    "windows": ("bins", "cells", "redraw_priors", "speeds"),
+    "events": (*_WINDOWS_ONLY, "speeds"),
+    "halo-independent": (*_WINDOWS_ONLY, "model", "search", "truth", "intervals", "redraw_priors"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Study:
         background_fraction: as in `simulate`. The event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
             two by the windowed method, and from all data sets at once by the event-level one.
-        method: "windows" or "events".
+        method: "windows", "events" or "halo-independent". The last takes no model, priors for the
+            mass and backgrounds alone, and the `speeds` in km/s at which eta~ is compared.
         binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
             kinematic endpoint, if that is below q_max.
         normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
@@ -84,16 +91,16 @@ class Study:
     cells: int | None = None
     intervals: str = "curvature"
     redraw_priors: bool = False
+    speeds: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
         one_of(self.intervals, INTERVALS, "intervals")
         one_of(self.mass_cuts, CUTS, "mass cuts")
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        for name in (
-            _WINDOWS_ONLY if self.method == "events" else ("bins", "cells", "redraw_priors")
-        ):
-            if getattr(self, name) != defaults[name]:
+        for name in _NOT_FOR[self.method]:
+            value = getattr(self, name)
+            if value is not None if defaults[name] is None else value != defaults[name]:
                 raise InputError(f"{name} does not apply to the method {self.method!r}")
         if self.method == "windows" and len(as_detectors(self.detector, functions=True)) > 1:
             raise InputError('the windowed method takes one detector: use method="events"')
@@ -113,11 +120,15 @@ class Study:
         *,
         chunk: int | None = None,
         progress: bool = True,
-    ) -> StudyResult:
+    ) -> Any:
         """Simulate, fit and summarize. Experiment i depends on `seed` and i alone.
 
+        It gives a `StudyResult`, or for that method a `HaloIndependentStudy`.
         `chunk` is how many experiments one device takes per call; lower it to save memory.
         """
+        if self.method == "halo-independent":
+            given: Any = self._plan(seed), self.priors, self.speeds, experiments, chunk, progress
+            return run_study(*given, **self._about(seed))
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
@@ -146,6 +157,8 @@ class Study:
 
         The study's own model is not used; its `priors` are shared by all the models.
         """
+        if self.method == "halo-independent":
+            raise InputError("the halo-independent method has no models to compare")
         if self.intervals != "curvature":
             raise InputError("intervals do not apply to a comparison of models")
         plan = self._plan(seed)
@@ -174,7 +187,7 @@ class Study:
         mean = sum(float(source.events) for source in world.sources)
         if mean < 0.01:
             raise InputError(f"only {mean:.2g} events are expected: give expected, or an exposure")
-        if self.method == "events":
+        if self.method != "windows":
             pairs = zip(self._detectors, world.population.detectors, strict=True)
             fitted = [given if callable(given) else scaled for given, scaled in pairs]
             return plans.EventPlan(

@@ -25,6 +25,7 @@ def test_the_xenon_example(xenon):
         found = fit.parameters[name]
         assert abs(found.best - value) < 0.02 * sigma
         assert (found.hi1 - found.lo1) / 2 == pytest.approx(sigma, rel=0.06)
+    assert "the data do not narrow v0" in str(fit)
     laplace = np.linalg.slogdet(2 * np.pi * fit.covariance)[1] / 2
     laplace -= np.log(fit.best["mass"] * fit.best["cross_section"])
     at_peak = Posterior(xenon.data, *xenon.models["shm"]).log_posterior(fit.best)

@@ -90,6 +90,12 @@ class Fit(Result):
         slack = (interval.hi1 - interval.lo1) / 10
         return draws.min() <= interval.lo1 + slack and draws.max() >= interval.hi1 - slack
 
+    def _is_its_prior(self, name: str) -> bool:
+        prior: Any = (self.setup.get("priors") or {}).get(name)
+        is_gaussian = isinstance(prior, dict) and prior.get("type") == "Gaussian"
+        width = self.parameters[name].hi1 - self.parameters[name].lo1
+        return is_gaussian and width > 1.9 * prior["sigma"]
+
     def _table(self) -> Table:
         rows = [(k, *dataclasses.astuple(v), unit_of(k)) for k, v in self.parameters.items()]
         quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom"
@@ -99,6 +105,8 @@ class Fit(Result):
             if self.names
             else f"ln evidence = {self.log_evidence:.2f}",
         ]
+        if idle := [name for name in self.names if self._is_its_prior(name)]:
+            notes.append(f"the data do not narrow {', '.join(idle)}: the interval is the prior's")
         if self.log_evidence_error > ROUGH_EVIDENCE:
             notes.append("the band of f1 rests on few draws: jaxdm.sample gives a better one")
         if short := [name for name in self.names if not self._draws_span(name)]:

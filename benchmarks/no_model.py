@@ -1,0 +1,165 @@
+"""The halo-independent method at full size. These are parts of `validate.py` and `speed.py`."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.optimize
+from measure import Line, side_by_side
+from setups import run, xenon_study
+
+import jaxdm
+from jaxdm import Detector, LogFlat, StandardHalo, Study
+from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.studies.halo_independent import simulated_counts
+
+SPEEDS, STREAMS = [180, 250, 350], (None, 300, 400, 500)
+MASS = {"mass": LogFlat(10, 1000)}
+FREE = {"method": "halo-independent", "model": None}
+
+
+def xenon(share: float | None) -> Study:
+    """The example's detector with 440 events of a known WIMP, and no background or a free one."""
+    study = xenon_study()
+    detector = study.detector if share else study.detector._replaced(background=None)
+    numbers = {"expected": 440, "background_fraction": share}
+    return dataclasses.replace(
+        study, detector=detector, priors={}, speeds=SPEEDS, **numbers, **FREE
+    )
+
+
+def three_targets(stream: float | None, **options) -> Study:
+    """Xe, Ge and Ar with the example's resolution; 30% of the halo is a stream at this speed."""
+    resolution = xenon_study().detector.resolution
+    detectors = [
+        Detector(target, low, high, exposure=exposure, resolution=resolution)
+        for target, low, high, exposure in (
+            ("Xe", 3, 60, 1e6),
+            ("Ge", 3, 100, 1e6),
+            ("Ar", 10, 150, 4e6),
+        )
+    ]
+    shares = [0.7, 0.3] if stream else [1, 0]
+    halo = jaxdm.Mixture([StandardHalo(), jaxdm.Stream(stream or 400, 20)], shares)
+    options = FREE | {"priors": MASS} | options
+    return Study(detectors, halo, 50, cross_section=5e-46, **options)
+
+
+def data_sets(study: Study, index: int) -> list[jaxdm.DataSet]:
+    detectors = study._world(0).population.detectors
+    return [*map(jaxdm.DataSet, study.events(index), detectors)]
+
+
+def bands() -> Iterator[Line]:
+    """Eta~ of 1,000 xenon experiments, with no background and with 20%."""
+    for share in (None, 0.2):
+        result = run(xenon(share), 1000)
+        eta = result.eta
+        for i, bound in enumerate((5, 5, 8)):
+            name, off = (
+                f"{share or 0:.0%}, {SPEEDS[i]} km/s",
+                eta["median"][i] / eta["truth"][i] - 1,
+            )
+            yield Line(f"{name}: median less truth", 100 * off, "%", -bound, bound)
+            yield Line(f"{name}: 68% coverage", 100 * eta["coverage1"][i], "%", 63, 76)
+            yield Line(f"{name}: 95% coverage", 100 * eta["coverage2"][i], "%", 92)
+        yield Line("failed", result.failed / 10, "%", most=0.5)
+
+
+def own_bands(experiments: int = 300) -> Iterator[Line]:
+    """The same with 20% background, each experiment by `halo_independent` and its own 100 toys."""
+    study = xenon(0.2)
+    truth, priors, held = run(study, 1).eta["truth"], {"background": jaxdm.Flat(0, 600)}, []
+    for index in range(experiments):
+        options = {"speeds": SPEEDS, "ranges": [], "toys": 100, "seed": index}
+        eta = jaxdm.halo_independent(data_sets(study, index), 50, priors, **options).eta
+        held.append(
+            [(eta.lo1 <= truth) & (truth <= eta.hi1), (eta.lo2 <= truth) & (truth <= eta.hi2)]
+        )
+    for level, shares in zip((68, 95), np.mean(held, axis=0), strict=True):
+        yield from (
+            Line(f"{v} km/s: {level}% coverage", 100 * x, "%")
+            for v, x in zip(SPEEDS, shares, strict=True)
+        )
+
+
+def streams() -> Iterator[Line]:
+    """The mass from three targets: with no model in 500 experiments, and with models in 100."""
+    terms = {f"a{n}": jaxdm.Gaussian(0, 5, -20, 20) for n in range(1, 9)}
+    by_events = {"method": "events", "intervals": "profile"}
+    methods = {
+        "no model": {"speeds": []},
+        "standard halo": by_events | {"model": StandardHalo()},
+        "Chebyshev": by_events | {"model": jaxdm.ChebyshevHalo.model(8), "priors": terms | MASS},
+    }
+    for name, options in methods.items():
+        for stream in STREAMS:
+            is_free = name == "no model"
+            with warnings.catch_warnings(action="ignore"):
+                result = run(three_targets(stream, **options), 500 if is_free else 100)
+            mass, case = result.parameters["mass"], f"{name}, stream {stream}"
+            yield Line(f"{case}: median mass", mass.median, "GeV", *[48, 52][: 2 * is_free])
+            yield Line(f"{case}: half its 68% range", mass.sigma, "GeV")
+            yield Line(f"{case}: 68% coverage", 100 * mass.coverage1, "%")
+            yield Line(f"{case}: 95% coverage", 100 * mass.coverage2, "%", 90 if is_free else None)
+            yield Line(f"{case}: failed", result.failed, "")
+
+
+def model_tests() -> Iterator[Line]:
+    """How often the standard halo with v0 free is rejected at 5%, with 39 toys and a known mass."""
+    models = {"shm": (StandardHalo, {"v0": jaxdm.Flat(100, 400)})}
+    options = {"speeds": [], "ranges": [], "toys": 39, "models": models}
+    for stream in STREAMS:
+        study, count = three_targets(stream), 100 if stream else 500
+        fits = (
+            jaxdm.halo_independent(data_sets(study, i), 50, seed=i, **options) for i in range(count)
+        )
+        rejected = np.mean([fit.tests["shm"].p_value <= 0.05 for fit in fits])
+        yield Line(f"stream {stream}: rejected", 100 * rejected, "%", *(() if stream else (3, 8)))
+
+
+def by_least_squares(matrix: np.ndarray, counts: np.ndarray, x: np.ndarray) -> tuple:
+    """Newton's steps as non-negative least squares, to jaxdm's tolerance. Columns sum to 1."""
+    seen, total = counts > 0, counts.sum()
+    matrix, counts = matrix[seen], counts[seen]
+    for _ in range(100):
+        ratios = matrix / (matrix @ x)[:, None]
+        if (counts @ ratios).max() - 1 < 0.002 / total:
+            break
+        # The sum of the weights is known, and a heavy row holds it.
+        rows = np.vstack([np.sqrt(counts)[:, None] * ratios, np.full(len(x), 1e3 / np.sqrt(total))])
+        step = scipy.optimize.nnls(rows, np.append(2 * np.sqrt(counts), 1e3 * np.sqrt(total)))[0]
+        step, before = step * total / step.sum() - x, counts @ np.log(matrix @ x)
+        while counts @ np.log(matrix @ (x + step) + 1e-300) < before - 1e-9:
+            step /= 2
+        x = x + step
+    return counts @ np.log(matrix @ x / counts), x
+
+
+def mass_speed() -> Iterator[Line]:
+    """A study of the mass against SciPy, which gets the same bins, columns and masses for free."""
+    study, few, many = three_targets(400, speeds=[]), 20, 2000
+    design = make_design(study.detector, setup.STAND_IN, setup.own_priors(MASS, None))
+    edges = [
+        setup.narrow_edges(d, n, None) for d, n in zip(study.detector, design.cells, strict=True)
+    ]
+    fitter, masses = setup.make_fitter(design, [np.c_[e[:-1], e[1:]] for e in edges], setup.STEPS)
+    counts = simulated_counts(study._world(0).population, edges, few, None)[0].astype(float)
+    logs = profiles.find_peaks(fitter, fitter.measured(counts), masses).logs
+
+    def loop() -> np.ndarray:
+        found = np.full(logs.shape, np.nan)
+        for i, j in zip(*np.nonzero(~np.isnan(logs)), strict=True):
+            start = np.full(setup.STEPS, counts[i].sum() / setup.STEPS)
+            found[i, j] = by_least_squares(fitter.terms.matrix[j], counts[i], start)[0]
+        return found
+
+    yield Line("largest difference in ln L", np.nanmax(np.abs(loop() - logs)), "", most=0.01)
+    run(study, few)
+    times = side_by_side({"SciPy": loop, "jaxdm": lambda: run(study, many)}, 1)
+    yield Line("jaxdm, per experiment", 1e3 * times["jaxdm"] / many, "ms")
+    yield Line(
+        "SciPy / jaxdm, per experiment", times["SciPy"] / few * many / times["jaxdm"], least=5
+    )

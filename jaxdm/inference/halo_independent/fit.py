@@ -1,0 +1,178 @@
+"""One experiment's eta~, mass and tests of halo models."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdm.errors import InputError, warn
+from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent.calibration import calibrate
+from jaxdm.inference.halo_independent.fitter import Fitter
+from jaxdm.inference.halo_independent.models import against_model
+from jaxdm.inference.halo_independent.profiles import Peaks
+from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
+from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
+from jaxdm.inference.likelihoods.design import design_for
+from jaxdm.inference.space import Priors
+from jaxdm.inference.summaries.comparison import Models, check_models
+from jaxdm.inference.summaries.fit import Interval
+from jaxdm.result import describe, precision
+from jaxdm.status import Status
+from jaxdm.tracing import Numbers, is_traced, seed_value, whole
+
+TOYS = 400
+
+
+def halo_independent(
+    data: DataSet | Sequence[DataSet],
+    wimp_mass: float | None = None,
+    priors: Priors | None = None,
+    *,
+    speeds: Numbers = None,
+    ranges: Numbers = None,
+    models: Models | None = None,
+    toys: int = TOYS,
+    seed: int = 0,
+    steps: int = setup.STEPS,
+    bins: int | None = None,
+    cells: int | None = None,
+) -> HaloIndependentFit:
+    """The best eta~ for any detectors, with no halo model. Speeds are in km/s.
+
+    Args:
+        wimp_mass: in GeV. Without it, two or more different targets measure it.
+        priors: for backgrounds, as in `Posterior`: a range frees one, and a `Gaussian` constrains
+            it. One for `mass` gives the range to search, by default 3 to 3000 GeV.
+        speeds: where eta~ gets intervals; by default twelve over the events' speeds.
+        ranges: the edges of the ranges in which f1 is weighed; by default three. [] is none.
+        models: halo models to test, each a name to (model, priors). They share `priors`.
+        toys, seed: the simulated experiments that calibrate the intervals and the tests.
+        steps: of eta. `bins` is the number of narrow ones for each list of events, and `cells`
+            as in `Posterior`.
+
+    >>> import jaxdm
+    >>> data = jaxdm.read_analysis(jaxdm.example_path("xenon.toml")).data
+    >>> found = halo_independent(data, 50, {"background": jaxdm.Flat(0, 150)}, speeds=[250])
+    >>> print(f"{found.eta.best[0]:.0e}")
+    3e-30
+    """
+    sets, own = as_data_sets(data), setup.own_priors(priors, wimp_mass)
+    if is_traced((sets, own)):
+        raise InputError("the halo-independent fit gives plain data: call it outside jit and vmap")
+    toys, random = whole(toys, "toys", least=20), np.random.default_rng(seed_value(seed))
+    design = design_for(sets, setup.STAND_IN, own, bins=bins, cells=cells, need_free=False)
+    binned = [
+        setup.as_histogram(each.events, instrument.detector, size, bins)
+        for each, instrument, size in zip(sets, design.instruments, design.cells, strict=True)
+    ]
+    fitter, masses = setup.make_fitter(design, [each.edges for each in binned], steps)
+    sample = fitter.measured(np.concatenate([each.counts for each in binned])[None])
+    _require_possible(fitter, sample.counts[0], np.concatenate([each.edges for each in binned]))
+    peak = profiles.find_peaks(fitter, sample, masses, thorough=True)
+    if peak.failed[0]:
+        raise InputError("the halo-independent fit did not converge: use float64, or fewer steps")
+    (index,), (x,) = peak.index, peak.x
+    speeds, ranges = chosen_speeds(fitter, peak, speeds, ranges, 12)
+    quantities = profiles.make_quantities(fitter, speeds, ranges)
+    levels = calibrate(fitter, peak, quantities, toys, random)
+    ends = profiles.bounds(fitter, sample, peak, quantities, levels.quantities)
+    found, reach = np.vstack([quantities.values(index, x), ends]), fitter.columns.reach[index]
+    eta, weights = np.split(found, [len(speeds)], axis=1)
+    eta[2::2, speeds < reach[0]], eta[1::2, speeds > reach[1]] = np.inf, 0.0
+
+    tests, shared = {}, {name: prior for name, prior in own.items() if name != "cross_section"}
+    histograms = [DataSet(one, each.detector) for one, each in zip(binned, sets, strict=True)]
+    for name, (model, given) in (check_models(models, least=1) if models else {}).items():
+        if clash := [k for k in given or {} if k in shared and given[k] != shared[k]]:
+            raise InputError(f"{clash[0]} must be the same for the model {name} as with no model")
+        try:
+            tested = model, {**(given or {}), **shared}
+            tests[name] = against_model(
+                histograms, fitter, masses, tested, toys, random, cells=cells
+            )
+        except InputError as error:
+            raise InputError(f"cannot test the model {name}: {error}") from None
+    report_failures(fitter)
+    knots, best = fitter.columns.knots[index], fitter.solve(sample, 0, index)
+    arguments = {"data": sets, "wimp_mass": wimp_mass, "priors": priors, "models": models}
+    arguments |= {"steps": steps, "bins": bins, "cells": cells, "precision": precision()}
+    mass = _mass(fitter, peak, levels.mass)
+    return HaloIndependentFit(
+        eta=EtaBand(speeds, *eta),
+        knots=knots[1:-1],
+        curve=profiles.make_quantities(fitter, knots[1:-1], ranges[:0]).values(index, x),
+        wimp_mass=mass["mass"].best if mass else float(fitter.columns.masses[0]),
+        parameters=mass,
+        masses=fitter.columns.masses,
+        mass_profile=np.maximum(2 * (peak.top[0] - peak.logs[0]), 0),
+        backgrounds={name: float(events) for name, events in fitter.backgrounds(x).items()},
+        reach=(float(reach[0]), float(reach[1])),
+        ranges=ranges,
+        weights=[Interval(*column) for column in weights.T.tolist()],
+        levels=dict(
+            zip(("eta", "weights"), np.split(levels.quantities, [len(speeds)], axis=1), strict=True)
+        )
+        | dict.fromkeys(mass, levels.mass),
+        toys=toys,
+        log_likelihood=float(best.log),
+        gap=float(best.gap),
+        status=Status.ON_BOUND if mass and index in (0, masses - 1) else Status.CONVERGED,
+        tests=tests,
+        seed=seed,
+        setup=describe(arguments),
+    )
+
+
+def _require_possible(fitter: Fitter, counts: np.ndarray, edges: np.ndarray) -> None:
+    blind = (counts > 0) & (fitter.terms.matrix.sum(axis=(0, 2)) + fitter.terms.rest <= 0)
+    if blind.any():
+        raise InputError(
+            f"no WIMP gives events near {edges[blind].mean(axis=1)[0]:.3g} keV, where there is "
+            "one: add a background, or check the efficiency"
+        )
+
+
+def chosen_speeds(
+    fitter: Fitter, peaks: Peaks, speeds: Numbers, ranges: Numbers, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those that were given, or else from the threshold to a little beyond the fastest events."""
+    index, steps = int(np.median(peaks.index)), peaks.x[:, : fitter.steps].mean(axis=0)
+    (low, high), knots = fitter.columns.reach[index], fitter.columns.knots[index]
+    needed = knots[1:][np.cumsum(steps[::-1])[::-1] > min(2, 0.2 * steps.sum())]
+    high = float(np.clip(1.15 * needed.max(initial=0), min(2 * low, high), high))
+    low = min(1.25 * low + 0.02 * high, (low + high) / 2)
+    return (
+        setup.usual_speeds(low, high, count)
+        if speeds is None
+        else setup.speed_list(speeds, "speeds"),
+        setup.usual_speeds(low + (high - low) / 10, high, 4)
+        if ranges is None
+        else setup.speed_list(ranges, "ranges", least=2),
+    )
+
+
+def mass_at(fitter: Fitter, place: Any) -> Any:
+    """The mass at a place between the indices of those that are searched."""
+    masses = fitter.columns.masses[: profiles.MASSES]
+    return np.exp(np.interp(place, np.arange(len(masses)), np.log(masses)))
+
+
+def _mass(fitter: Fitter, peak: Peaks, levels: np.ndarray) -> dict[str, Interval]:
+    if (last := peak.logs.shape[1] - 1) == 0:
+        return {}
+    places = np.array(profiles.mass_bounds(peak.logs[0], peak.place[0], peak.top[0], levels))
+    is_open = places == [0, last] * 2
+    if is_open.any():
+        side = "below" if is_open[::2].any() else "above"
+        warn(f"the data do not bound the mass from {side} within the range searched")
+    ends = np.where(is_open, [0, np.inf] * 2, mass_at(fitter, places))
+    return {"mass": Interval(float(mass_at(fitter, peak.place[0])), *ends.tolist())}
+
+
+def report_failures(fitter: Fitter) -> None:
+    if fitter.failed > 0.02 * fitter.solved:
+        warn(
+            f"{fitter.failed} of the {fitter.solved} fits behind the intervals did not converge, "
+            "so those may be too narrow: use float64"
+        )

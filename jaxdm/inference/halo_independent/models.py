@@ -1,0 +1,89 @@
+"""A halo model against the fit with none, with a p-value from simulation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.devices import mapped
+from jaxdm.errors import InputError
+from jaxdm.inference.halo_independent.columns import eta_unit
+from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.profiles import find_peaks
+from jaxdm.inference.halo_independent.results import HaloTest
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.posterior import make_problem
+from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.space import Model, Priors
+from jaxdm.inference.summaries.bands import SPEEDS
+from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.status import Status
+
+
+def _refit(problem: Problem, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """With other counts and centres of the priors: the peak, its penalized ln L and its status."""
+    counts, centres = row
+    space = problem.space.centred(centres)
+    places: Any = lambda each: (each.rows.counts, each.condensed.groups.counts)  # noqa: E731
+    likelihood = eqx.tree_at(places, problem.likelihood, (counts, counts))
+    peak = maximize(Problem(likelihood, space), Search())
+    return peak.u, peak.log_posterior - space.highest_log_prior, peak.status
+
+
+@compiled
+def _best_model(problem: Problem, u: Array) -> tuple[Array, Array, dict[str, Array]]:
+    """The events in each bin, eta at `SPEEDS`, and all values."""
+    values, rows = problem.space.values(u), problem.likelihood.rows  # type: ignore[attr-defined]
+    expected, _ = rows.expected(rows.predictions(problem.space, values, False), values)
+    return expected, problem.space.halo(values).eta(jnp.asarray(SPEEDS)), values
+
+
+def against_model(
+    data: Sequence[DataSet],
+    fitter: Fitter,
+    masses: int,
+    model: tuple[Model, Priors],
+    toys: int,
+    random: np.random.Generator,
+    **options: Any,
+) -> HaloTest:
+    """`data` holds the histograms that the `fitter` was made for."""
+    problem = make_problem(data, *model, False, **options)
+    space, counts = problem.space, np.concatenate([each.events.counts for each in data])
+
+    def statistics(counts: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+        u, logs, status = mapped(_refit, problem, (counts, centres), cpu_batch=16, block=64)
+        given, own = space.physical(centres), np.tile(fitter.centres, (len(counts), 1))
+        for i, name in enumerate(fitter.names):
+            own[:, fitter.steps + i] = (given[name] - fitter.least[i]) * fitter.shares[i]
+        peaks = find_peaks(fitter, Samples(counts, own), masses)
+        return 2 * (peaks.top - logs), u, peaks.failed | (status >= Status.NOT_CONVERGED)
+
+    (observed,), (u,), (has_failed,) = statistics(counts[None], np.asarray(space.centres)[None])
+    if has_failed:
+        raise InputError(
+            "its fit to the data does not converge: widen its priors or add a background"
+        )
+    expected, eta, values = jax.device_get(_best_model(problem, u))
+    drawn = random.poisson(expected, (toys, len(expected))).astype(float)
+    simulated, _, failed = statistics(
+        drawn, u + space.widths * random.standard_normal((toys, len(u)))
+    )
+    unit = eta_unit(
+        float(values["mass"]), ZEPTOBARN * float(values["cross_section"]), float(values["density"])
+    )
+    # A simulation that failed counts for the model.
+    p_value = (1 + np.sum(failed | (simulated >= observed))) / (1 + toys)
+    return HaloTest(
+        statistic=max(float(observed), 0.0),
+        p_value=float(p_value),
+        best={name: float(value) for name, value in space.physical(u).items()},
+        v=SPEEDS,
+        eta=unit * eta.astype(float),
+    )

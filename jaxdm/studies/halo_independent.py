@@ -1,0 +1,183 @@
+"""A study of the halo-independent method."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.devices import Layout, Stage
+from jaxdm.display import Table, unit_of
+from jaxdm.events.events import within
+from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent.calibration import calibrate
+from jaxdm.inference.halo_independent.columns import eta_unit
+from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, mass_at, report_failures
+from jaxdm.inference.halo_independent.fitter import Samples
+from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.space import Priors
+from jaxdm.inference.summaries.bands import BOUND_QUANTILES
+from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.result import Result
+from jaxdm.status import Status
+from jaxdm.studies.batching import Step, plan_layout, progress_bar, run_chunks
+from jaxdm.studies.plans import EventPlan
+from jaxdm.studies.results import Spread, count_failed, status_counts
+from jaxdm.studies.steps import Population
+from jaxdm.studies.summary import spread, succeeded
+from jaxdm.tracing import Numbers, whole
+
+_BLOCK = 1024  # experiments that are fitted in step
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class HaloIndependentStudy(Result):
+    """How well experiments measure eta~, in 1/day at speeds in km/s, and the mass in GeV.
+
+    Attributes:
+        eta: arrays over the speeds: `v`, `truth`, the best fits' `median`, `lo1`, `hi1`, `lo2` and
+            `hi2`, and `coverage1` and `coverage2`, the shares of experiments whose band holds the
+            truth. The bands' levels come from toys of all the experiments together.
+        parameters: a `Spread` for a measured `mass` and for each free background, whose `best` is
+            that of the first experiment.
+        status, fits: each experiment's `Status` value, and its best `eta` and parameters.
+    """
+
+    eta: dict[str, np.ndarray]
+    parameters: dict[str, Spread]
+    status: np.ndarray
+    fits: dict[str, np.ndarray]
+
+    @property
+    def experiments(self) -> int:
+        """How many were simulated."""
+        return len(self.status)
+
+    @property
+    def failed(self) -> int:
+        """How many gave no fit, and are left out of the summary."""
+        return count_failed(self.status)
+
+    def _table(self) -> Table:
+        keys = ("truth", "median", "lo1", "hi1", "coverage1", "coverage2")
+        rows = [
+            (k, *(getattr(v, key) for key in keys), unit_of(k)) for k, v in self.parameters.items()
+        ]
+        rows += [
+            (f"eta~({v:g} km/s)", *(float(self.eta[key][i]) for key in keys), "1/day")
+            for i, v in enumerate(self.eta["v"])
+        ]
+        header = (
+            "quantity",
+            "truth",
+            "median",
+            "68% from",
+            "68% to",
+            "68% coverage",
+            "95% coverage",
+            "unit",
+        )
+        title = f"Study of {self.experiments} experiments, fitted with no halo model"
+        return Table(title, header, rows, [status_counts(self.status)])
+
+
+def _binned(shared: tuple[Population, list[Array]], index: Array) -> tuple[Array, Array]:
+    """One experiment's counts in all bins, and whether it overflowed."""
+    population, edges = shared
+    drawn, counts = population.draw(index), []
+    for events, ends in zip(drawn, edges, strict=True):
+        used = within(events.energy, events.mask, ends[0], ends[-1])
+        bins = jnp.searchsorted(ends[1:-1], events.energy, side="right", method="scan_unrolled")
+        counts.append(jnp.zeros(len(ends) - 1, jnp.int32).at[bins].add(used.astype(jnp.int32)))
+    return jnp.concatenate(counts), jnp.stack([events.overflow for events in drawn]).any()
+
+
+def simulated_counts(
+    population: Population, edges: Sequence[np.ndarray], experiments: int, chunk: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    def make_step(layout: Layout) -> Step:
+        stage = Stage(_binned, (population, list(edges)), layout)
+        return lambda apply, indices: apply(stage, indices)
+
+    layout = plan_layout(sum(each.capacity for each in population.samplers), chunk)
+    return run_chunks(make_step, experiments, layout, False, lambda: None)
+
+
+def run_study(
+    plan: EventPlan,
+    priors: Priors | None,
+    speeds: Numbers,
+    experiments: int,
+    chunk: int | None,
+    progress: bool,
+    **about: Any,
+) -> HaloIndependentStudy:
+    signal, own = plan.world.signal, setup.own_priors(priors, None)
+    defaults = plan.default_priors(plan.mass_measured)
+    options: Any = {"bins": plan.bins, "cells": plan.cells, "need_free": False}
+    design = make_design(plan.detectors, setup.STAND_IN, own, defaults, **options)
+    pairs = zip(design.instruments, design.cells, strict=True)
+    edges = [setup.narrow_edges(each.detector, cells, plan.bins) for each, cells in pairs]
+    bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
+    fitter, masses = setup.make_fitter(design, bins, setup.STEPS, float(signal.mass))
+    total = whole(experiments, "the number of experiments")
+    counts, overflow = simulated_counts(plan.world.population, edges, total, chunk)
+    blocks, parts = range(0, total, _BLOCK), []
+    with progress_bar(total, progress) as bar:
+        for start in blocks:
+            samples = fitter.measured(counts[start : start + _BLOCK].astype(float))
+            peaks = profiles.find_peaks(fitter, samples, masses)
+            if not start:
+                speeds, _ = chosen_speeds(fitter, peaks, speeds, None, 5)
+                quantities = profiles.make_quantities(fitter, speeds, np.empty(0))
+                unit = eta_unit(signal.mass, ZEPTOBARN * signal.cross_section, signal.density)
+                truth = unit * np.asarray(signal.halo.eta(speeds), float)
+                succeeded(np.where(peaks.failed, Status.NOT_CONVERGED, 0))
+                levels = calibrate(
+                    fitter, peaks, quantities, TOYS, np.random.default_rng(about["seed"])
+                )
+            parts.append(_of_block(fitter, samples, peaks, quantities, truth))
+            bar.update(len(samples.counts))
+    report_failures(fitter)
+    found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    status = np.where(overflow, Status.OVERFLOW, found.pop("status")).astype(np.int32)
+    good, of_eta, of_mass = succeeded(status), found.pop("falls"), found.pop("mass_fall")
+    # Where the truth lies beyond the reach, the band is open on that side.
+    is_above, (low, high) = truth > found["eta"], found.pop("reach").T[:, :, None]
+    is_open = np.where(is_above, speeds < low, speeds > high)
+    held = [
+        is_open | (of_eta <= np.where(is_above, *levels.quantities[[n + 1, n]])) for n in (0, 2)
+    ]
+    quantiles = np.quantile(found["eta"][good], [0.5, *BOUND_QUANTILES], axis=0)
+    eta = {"v": speeds, "truth": truth}
+    eta |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
+    eta |= {f"coverage{n}": each[good].mean(axis=0) for n, each in enumerate(held, 1)}
+    truths = plan.truth() | {"mass": float(signal.mass)}
+    parameters = {k: spread(v[good], 0, truths[k]) for k, v in found.items() if k != "eta"}
+    if "mass" in parameters:
+        shares: Any = {
+            f"coverage{n}": float(np.mean(of_mass[good] <= level))
+            for n, level in enumerate(levels.mass, 1)
+        }
+        parameters["mass"] = dataclasses.replace(parameters["mass"], **shares)
+    return HaloIndependentStudy(eta=eta, parameters=parameters, status=status, fits=found, **about)
+
+
+def _of_block(
+    fitter: Any, samples: Samples, peaks: profiles.Peaks, quantities: Any, truth: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The best values, and how far 2 ln L falls at the truth."""
+    count, masses = peaks.logs.shape
+    at_truth = fitter.solve(samples, np.arange(count), masses).log if masses > 1 else peaks.top
+    is_on_bound = (masses > 1) & np.isin(peaks.index, [0, masses - 1])
+    return {
+        **({"mass": mass_at(fitter, peaks.place)} if masses > 1 else {}),
+        **fitter.backgrounds(peaks.x),
+        "eta": quantities.values(peaks.index, peaks.x),
+        "status": np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
+        "falls": profiles.falls(fitter, samples, peaks, quantities, np.tile(truth, (count, 1))),
+        "mass_fall": 2 * (peaks.top - at_truth),
+        "reach": fitter.columns.reach[peaks.index],
+    }
