@@ -40,6 +40,7 @@ from .io.tables.readers import example_path as example_path
 from .io.tables.readers import read_curve as read_curve
 from .io.tables.readers import read_events as read_events
 from .io.tables.readers import read_halo as read_halo
+from .io.tables.readers import read_histogram as read_histogram
 from .physics.detectors.backgrounds import RecoilSpectrum as RecoilSpectrum
 from .physics.detectors.curves import Curve as Curve
 from .physics.detectors.curves import Exponential as Exponential

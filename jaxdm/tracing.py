@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxdm.arrays import has_masked, is_pandas, unnamed
 from jaxdm.errors import InputError, unknown
 
 Scalar: TypeAlias = float | jax.Array
@@ -24,6 +25,10 @@ def as_float(value: Numbers, name: str = "a value") -> Numbers:
     """A Python float for a number, a float array for a sequence; traced values pass through."""
     if is_traced(value):
         return jax.numpy.asarray(value, float)
+    if has_masked(value):
+        raise InputError(f"{name} cannot be masked: leave those entries out, or fill them")
+    if is_pandas(value):
+        value = unnamed(value, name)
     try:
         array = np.asarray(value, float) if value is not None else None
     except (TypeError, ValueError):

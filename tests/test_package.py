@@ -17,7 +17,8 @@ LogFlat MaoHalo MassEstimate MassResult Mixture ModelWins ModifiedMaxwellian Mom
 Posterior RecoilSpectrum Reproduction Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum
 Spread StandardHalo Status Stream Study StudyResult Surface TabulatedHalo Target compare earth_speed
 example_path expected_events expected_spectrum f1_from_spectrum fit forecast load moments plots
-read_analysis read_curve read_events read_halo recoil_rate reconstruct reconstruct_mass reproduce
+read_analysis read_curve read_events read_halo read_histogram
+recoil_rate reconstruct reconstruct_mass reproduce
 sample save shifted_dv shifted_v0 simulate
 """
 PLOTS = "comparison contours fit halos histogram points reproduction scatter spectrum study"

@@ -91,6 +91,14 @@ class FileFormat:
     column: Annotated[str | None, _file("The energy column's name, or its number from 1.")] = None
     unit: Annotated[str | None, _file("eV, keV, MeV or keVee, if the header gives none.")] = None
     quenching: Annotated[str | None, _file("keVee per keV, or file.py:function to keV.")] = None
+    table: Annotated[
+        str | None,
+        _file("The block, sheet, array or tree. Any path takes these as FILE?table=2&column=E."),
+    ] = None
+    kind: Annotated[str | None, _file("events or histogram, if the header does not show it.")] = (
+        None
+    )
+    value_column: Annotated[str | None, _file("A histogram's column of counts.")] = None
 
 
 @dataclasses.dataclass
@@ -142,7 +150,10 @@ class Fitting:
 @dataclasses.dataclass
 class Measurement:
     file: Annotated[
-        str, typer.Argument(help="An event list, a TOML analysis or example:NAME.", metavar="FILE")
+        str,
+        typer.Argument(
+            help="Events, a histogram, a TOML analysis, example:NAME or -.", metavar="FILE"
+        ),
     ]
     apparatus: Apparatus
     form: FileFormat

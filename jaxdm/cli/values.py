@@ -1,5 +1,6 @@
 """From the text of flags to the tables and settings that an analysis file would hold."""
 
+import os
 import pathlib
 import re
 from typing import Any
@@ -17,7 +18,10 @@ HERE = pathlib.Path()
 
 def path_of(text: str) -> pathlib.Path:
     name = text.removeprefix("example:")
-    return pathlib.Path(text) if name == text else example_path(name)
+    if name == text:
+        return pathlib.Path(text)
+    name, mark, options = name.partition("?")
+    return pathlib.Path(f"{example_path(name)}{mark}{options}")
 
 
 def number_or_text(text: str) -> float | str:
@@ -103,10 +107,26 @@ def data_table(apparatus: flags.Range, form: flags.FileFormat | None = None) -> 
     return table
 
 
+def _model_names(text: str) -> list[str]:
+    """The names between commas. A comma in the path of an existing file separates nothing."""
+    parts, names = text.split(","), []
+    while parts:
+        joined = (",".join(parts[:count]) for count in range(len(parts), 1, -1))
+        name = next(filter(_is_file_with_comma, joined), parts[0])
+        names.append(name)
+        parts = parts[name.count(",") + 1 :]
+    return names
+
+
+def _is_file_with_comma(text: str) -> bool:
+    file = re.sub(r"(?<=\.py):\w+$|\?\w+=[^,]*$", "", text)
+    return any(os.path.exists(os.path.expanduser(path)) for path in (text, file))
+
+
 def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
     """The analysis flags under the names of `Settings`; those not given are None."""
     given = {name: None if value is False else value for name, value in vars(fitting).items()}
-    models = [name for text in fitting.model or () for name in text.split(",")]
+    models = [name for text in fitting.model or () for name in _model_names(text)]
     priors = parse_priors(given.pop("prior") or ())
     v_max = given.pop("vmax")
     return given | {"v_max": v_max, "priors": priors, "model": models or None}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.arrays import has_masked, is_pandas, named_energies
 from jaxdm.errors import InputError, warn
 from jaxdm.numerics import dot
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative
@@ -22,6 +23,7 @@ class Events(eqx.Module):
 
     `mask` marks the real entries of `energy` (all of them unless given). `overflow` says that a
     simulation drew more events than fit, which estimators pass on as a failed status.
+    A masked array's hidden entries are left out, and a pandas column's name may give its unit.
 
     >>> int(Events([8.2, 9.5, 12.3]).count)
     3
@@ -32,6 +34,13 @@ class Events(eqx.Module):
     overflow: Array
 
     def __init__(self, energy: Numbers, mask: Numbers = None, overflow: Any = False):
+        hidden = None
+        if is_pandas(energy):
+            energy = named_energies(energy)
+        elif has_masked(energy) and isinstance(energy, np.ndarray):
+            energy, hidden = np.ma.filled(energy, 0), np.ma.getmaskarray(energy)
+        if has_masked(mask):
+            mask = np.ma.filled(mask, False)
         self.energy = as_float(energy, "an event's energy")
         if np.ndim(self.energy) != 1:
             raise InputError(f"events are a 1-D list of energies, not of shape {np.shape(energy)}")
@@ -40,6 +49,8 @@ class Events(eqx.Module):
         self.overflow = arrays.asarray(overflow, bool)
         if self.mask.shape != self.energy.shape:
             raise InputError("the mask and the energies differ in length")
+        if hidden is not None:
+            self.mask = self.mask & ~hidden
         if not is_traced((self.energy, self.mask)):
             non_negative(self.energy[self.mask], "an event's energy")
 

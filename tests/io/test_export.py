@@ -9,7 +9,7 @@ import pytest
 import jaxdm
 from jaxdm.io.results.encoding import SAVABLE
 from jaxdm.io.results.export import csv_tables, events_file
-from jaxdm.io.tables.columns import read_energies
+from jaxdm.io.tables.measured import read_energies
 from jaxdm.result import Result
 
 KEYS = {

@@ -1,6 +1,5 @@
 """The forms of file that the readers accept, and the messages for those they refuse."""
 
-import io
 import math
 
 import numpy as np
@@ -8,24 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables import text
-from jaxdm.io.tables.columns import read_energies, read_energy_curve, read_speed_table
+from jaxdm.io.tables import sources, text
+from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
+from jaxdm.io.tables.measured import read_energies
 
 EVENTS = [8.2, 9.5, 12.0]
 CURVE = [[1.5, 10], [0.25, 0.5]]
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(data):
-        if isinstance(data, np.ndarray):
-            np.save(buffer := io.BytesIO(), data)
-            data = buffer.getvalue()
-        path = tmp_path / "data.txt"
-        path.write_bytes(data.encode() if isinstance(data, str) else data)
-        return path
-
-    return write
 
 
 @pytest.mark.parametrize(
@@ -125,7 +112,7 @@ def test_line_numbers_run_across_blocks(file, monkeypatch, bad):
         ("a,b\n1.5,2\n", {"column": "c"}, "columns 1 'a', 2 'b'"),
         ("1\n", {"column": 0}, "counted from 1"),
         ("E [eV]\n1\n", {"unit": "keV"}, "disagrees"),
-        ("1\n", {"unit": "joule"}, "unknown unit"),
+        ("1\n", {"unit": "furlong"}, "unknown unit"),
         ("E [ADC]\n1\n", {}, "not in eV"),
         ("E_ee [keV]\n1\n", {}, "give quenching"),
         ("E [keVee]\n1\n", {"unit": "keV"}, "give quenching"),
@@ -152,7 +139,7 @@ def test_a_header_alone_is_an_experiment_with_no_events(file, data):
 
 
 def test_missing_folder_and_oversize(file, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "MAX_BYTES", 3)
+    monkeypatch.setattr(sources, "MAX_BYTES", 3)
     cases = {tmp_path / "none": "no such file", tmp_path: "folder", file("1\n2\n"): "limit"}
     for path, message in cases.items():
         with pytest.raises(InputError, match=message):
@@ -206,8 +193,8 @@ def test_mending_warns_once_and_keeps_a_step(file):
         ("efficiency", "1 0.5", "at least two"),
         ("efficiency", "1\n2", "one column"),
         ("efficiency", "E,a,b\n1,0,0\n2,0,0", "give value column"),
-        ("resolution", "E,FWHM\n1,1\n2,1", "standard deviation"),
-        ("background", "E,counts/(100 eV)\n1,1\n2,1", "factor"),
+        ("resolution", "E,variance\n1,1\n2,1", "standard deviation"),
+        ("background", "E,counts/(100 eV)\n1,1\n2,1", "exposure"),
         ("efficency", "1 0\n2 1", "did you mean 'efficiency'"),
     ],
 )
@@ -248,7 +235,7 @@ def test_eta_in_the_greek_code_page(file):
         ("v,f x 1000", None, "factor"),
         ("v,f 1e 3 s km", None, "factor"),
         ("# f in units of 1e-3\nv [km/s],f", None, "which column"),
-        ("v [km/h],f", None, "km/s"),
+        ("v [km],f", None, "km/s"),
         ("# all speeds here are in m/s", None, "which column"),
         ("# a table of eta", None, "give kind"),
     ],

@@ -8,14 +8,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdm.errors import InputError
+from jaxdm.events.histogram import Histogram
 from jaxdm.inference.analysis import Analysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.io.analyses.curve_text import FILE_KEYS, file_options, make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.prior_text import parse_prior
 from jaxdm.io.analyses.settings import Settings, form_factor, updated
+from jaxdm.io.tables.choices import located
 from jaxdm.io.tables.columns import CurveKind
-from jaxdm.io.tables.readers import read_events
+from jaxdm.io.tables.readers import read_data
 from jaxdm.io.tables.text import text_encoding
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.tracing import one_of, whole
@@ -41,6 +43,8 @@ _CURVES: dict[str, CurveKind] = {
 }
 _DATA_KEYS = {
     "events": (str, list),
+    "kind": (str,),
+    **dict.fromkeys(("edges", "counts"), (list,)),
     "use": (str, list),
     "target": (str, dict),
     "form_factor": (str,),
@@ -93,7 +97,9 @@ def _parsed(path: pathlib.Path) -> dict[str, Any]:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if len(raw) > _MOST_BYTES:
         raise InputError("it is over 16 MiB: keep the events in a file of their own")
-    lines = re.split(r"\r\n?|\n", raw.decode(text_encoding(path.name, raw), errors="replace"))
+    encoding = text_encoding(path.name, raw)
+    lines = re.split(r"\r\n?|\n", raw.decode(encoding, errors="replace"))
+    _check_encoding(lines, encoding)
     try:
         table = tomllib.loads("\n".join(lines))
     except (ValueError, RecursionError) as error:
@@ -105,6 +111,18 @@ def _parsed(path: pathlib.Path) -> dict[str, Any]:
     if isinstance(table.get("data"), dict):
         raise InputError("write [[data]], with two brackets, above each data set")
     return table
+
+
+def _check_encoding(lines: list[str], encoding: str) -> None:
+    """Refuse a character between two numbers that can only be a ± in another encoding."""
+    for number, line in enumerate(lines, 1):
+        sign = re.search(r"""=\s*["'][-+\d.eE]+ *([^ -~]{1,4}|\?) *[\d.]""", line.partition("#")[0])
+        if sign and sign[1].strip() not in ("±", "\N{MINUS SIGN}", "\N{EN DASH}", "…", ""):
+            raise InputError(
+                f"line {number}: {sign[1]!r} may be a ± in another encoding than "
+                f"{encoding.removesuffix('-sig').upper()}, as which the file was read; "
+                "save it as UTF-8, or write +-"
+            )
 
 
 def _misplaced(key: str) -> InputError:
@@ -168,11 +186,25 @@ def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
 def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool) -> DataSet:
     detector, events = make_detector(table, folder, as_paper), table.get("events")
     options = {key: table[key] for key in FILE_KEYS if key in table}
+    kind = one_of(table["kind"], ("events", "histogram"), "kind") if "kind" in table else None
+    is_binned = "edges" in table or "counts" in table
+    if is_binned and (events is not None or not ("edges" in table and "counts" in table)):
+        raise InputError("a histogram in the file has both edges and counts, and no events")
+    data: Any = events
     if isinstance(events, str):
         options = file_options(options, folder, in_kevee=detector.quenching is not None)
-        return DataSet(read_events(folder / events, **options), detector)
-    if events is None or not all(type(energy) in NUMBER for energy in events):
+        return DataSet(read_data(located(events, folder), kind=kind, **options), detector)
+    if is_binned:
+        edges = [x for edge in table["edges"] for x in (edge if type(edge) is list else [edge])]
+        if not all(type(number) in NUMBER for number in (*edges, *table["counts"])):
+            raise InputError("edges and counts are lists of numbers")
+        data = Histogram(table["edges"], table["counts"])
+    elif events is None or not all(type(energy) in NUMBER for energy in events):
         raise InputError("events must be a file's path, or a list of energies in keV")
+    if kind not in (None, "histogram" if is_binned else "events"):
+        raise InputError(
+            f"kind is {kind!r}, but a histogram has edges and counts, and a list events"
+        )
     if options:
         raise InputError(f"{next(iter(options))} applies only to events in a file")
-    return DataSet(events, detector)
+    return DataSet(data, detector)

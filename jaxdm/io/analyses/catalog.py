@@ -10,6 +10,7 @@ from jaxdm.inference.priors import Flat, Gaussian
 from jaxdm.inference.space import Model, Priors, model_parameters
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses.user_code import is_reference, load_reference
+from jaxdm.io.tables.choices import located
 from jaxdm.io.tables.readers import read_halo
 from jaxdm.physics.halos.flexible import ChebyshevHalo
 from jaxdm.physics.halos.galactic import MaoHalo, StandardHalo
@@ -46,8 +47,8 @@ def _find(text: str, folder: pathlib.Path, kind: str) -> tuple[Model, Priors]:
         return ChebyshevHalo.model(len(priors)), priors
     if is_reference(text):
         return load_reference(text, folder), {}
-    if re.search(r"[./\\]", text) or (text and (folder / text).is_file()):
-        return read_halo(folder / text), {}
+    if re.search(r"[./\\?]|^-$", text) or (text and (folder / text).is_file()):
+        return read_halo(located(text, folder)), {}
     raise unknown(kind, text, [*_MODELS, "chebyshev5", "table.csv", "file.py:Name"])
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.user_code import is_reference, load_reference
+from jaxdm.io.tables.choices import located
 from jaxdm.io.tables.columns import CurveKind
 from jaxdm.io.tables.quenching import AS_MEASURED
 from jaxdm.io.tables.readers import read_curve
@@ -19,8 +20,12 @@ from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
 from jaxdm.physics.detectors.curves import Curve, Exponential
 from jaxdm.tracing import non_negative
 
-FILE_KEYS = {"column": (str, int), "unit": (str,), "quenching": (*NUMBER, str)}
-_FROM_FILE = {"file": (str,), "value_column": (str, int), **FILE_KEYS}
+FILE_KEYS = {
+    **dict.fromkeys(("table", "column", "value_column"), (str, int)),
+    "unit": (str,),
+    "quenching": (*NUMBER, str),
+}
+_FROM_FILE = {"file": (str,), **FILE_KEYS}
 _INLINE = {"energies": (list,), "values": (list,)}
 _FORMULAS: dict[str, dict[str, tuple[type, ...]]] = {
     "efficiency": {},
@@ -51,7 +56,7 @@ def make_curve(given: Any, kind: CurveKind, folder: pathlib.Path, in_kevee: bool
     checked(given, _FROM_FILE | _INLINE | _FORMULAS[kind], f"the {kind}")
     if "file" in given:
         options = checked(given, _FROM_FILE, f"the {kind} from a file")
-        path = folder / options.pop("file")
+        path = located(options.pop("file"), folder)
         return read_curve(path, kind, **file_options(options, folder, in_kevee))
     if given.keys() == _INLINE.keys():
         return Curve(**given)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxdm.errors import InputError
 from jaxdm.io.tables.fields import COMMENT_MARKS, content, filled, is_number, respell, split
 from jaxdm.io.tables.layout import Layout
+from jaxdm.io.tables.rows import SUMMARY, mentions_summary, refuse_summaries
 
 
 def parse_body(
@@ -14,6 +15,7 @@ def parse_body(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values in `columns`, one row per data line, and the rows' line numbers."""
     parts, places = [np.empty((0, len(columns)))], [np.empty(0, np.int32)]
+    summaries: dict[int, str] = {}
     for first, block in blocks:
         numbers, lines = _data_lines(first, block, layout.start)
         if not lines:
@@ -24,7 +26,32 @@ def parse_body(
             values = np.array([_parse_line(source, *row, layout, columns) for row in rows])
         parts.append(values)
         places.append(numbers)
+        if len(layout.names) > 1 and mentions_summary(block):
+            for number, line in zip(numbers.tolist(), lines, strict=True):
+                for label in filter(SUMMARY.fullmatch, split(line, layout.separator)):
+                    summaries[number] = label
+    refuse_summaries(f"{source}, line", summaries, sum(map(len, places)))
     return np.concatenate(parts), np.concatenate(places)
+
+
+def parse_cells(
+    source: str, blocks: Iterable[tuple[int, str]], layout: Layout, column: int
+) -> tuple[list[str], list[int]]:
+    """One column as it is written, and the rows' line numbers. Only the last row may be short."""
+    rows = [
+        (int(number), line)
+        for first, block in blocks
+        for number, line in zip(*_data_lines(first, block, layout.start), strict=True)
+    ]
+    cells = [_fields(source, *row, layout, may_be_short=row is rows[-1])[column] for row in rows]
+    return cells, [number for number, _ in rows]
+
+
+def parse_cell(source: str, number: int, cell: str, column: int, layout: Layout) -> float:
+    """The number in one cell."""
+    if not _is_readable(cell, layout):
+        raise _bad_line(source, number, _fault(cell, column, layout), layout)
+    return float(_respelled(cell, layout))
 
 
 def _data_lines(first: int, block: str, start: int) -> tuple[np.ndarray, list[str]]:
@@ -59,17 +86,24 @@ def _parse_quickly(lines: list[str], layout: Layout, columns: list[int]) -> np.n
     return np.column_stack([rows[str(i)] for i in columns])
 
 
-def _parse_line(
-    source: str, number: int, line: str, layout: Layout, columns: list[int]
-) -> list[float]:
+def _fields(
+    source: str, number: int, line: str, layout: Layout, may_be_short: bool = False
+) -> list[str]:
     width = len(layout.names)
     spaced = layout.separator is None or (layout.separator == "\t" and "\t" not in line)
     fields = split(line, None if spaced else layout.separator)
     # Without a separator to mark the gap, a short row does not show which value it lacks.
-    if filled(fields) > width or (layout.separator is None and len(fields) < width):
+    is_short = layout.separator is None and len(fields) < width and not may_be_short
+    if filled(fields) > width or is_short:
         problem = f"{line.strip()[:60]!r} has {filled(fields)} field(s), but the table has {width}"
         raise _bad_line(source, number, problem, layout)
-    fields += [""] * (width - len(fields))
+    return fields + [""] * (width - len(fields))
+
+
+def _parse_line(
+    source: str, number: int, line: str, layout: Layout, columns: list[int]
+) -> list[float]:
+    fields = _fields(source, number, line, layout)
     try:
         return [float(_respelled(fields[i], layout)) for i in columns]
     except ValueError:

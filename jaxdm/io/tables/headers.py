@@ -4,8 +4,9 @@ import re
 
 from jaxdm.io.tables.fields import CELL_ERROR, filled, is_number, split
 from jaxdm.io.tables.names import BRACKETS
+from jaxdm.io.tables.units import is_unit
 
-_UNIT = rf"(?:{BRACKETS}|(?i:[kmg]?ev_?(?:ee|nr|r)?|[kc]?m/s|s/[kc]?m|dru|units?)|%)"
+_UNIT = rf"(?:{BRACKETS}|(?i:[kmg]?ev_?(?:ee|er|nr|r)?|[kc]?m/s|s/[kc]?m|m?dru|units?)|%)"
 _MISSING = re.compile(rf"(?i:n[./]?a\.?|null|none|missing|error|nil)|{CELL_ERROR}|[^\w%#]+")
 _PROSE = re.compile(
     r"(?i)\b(curve|table|data|list|of|for|from|vs|versus|the|energies|recoil energy)\b"
@@ -20,7 +21,10 @@ def is_rule(line: str) -> bool:
 def is_unit_row(fields: list[str]) -> bool:
     """Whether the fields are units, as in a row below the names."""
     units = [re.fullmatch(_UNIT, field) and not is_number(field[1:-1]) for field in fields]
-    return any(units) and not any(map(is_number, fields))
+    said = [field for field in fields if field.strip("-\u2013\u2014")]
+    # A lone dash is a missing value.
+    only_units = all(map(is_unit, said)) and (bool(said) or filled(fields) > 1)
+    return (any(units) or only_units) and not any(map(is_number, fields))
 
 
 def has_free_number(text: str) -> bool:
@@ -32,6 +36,9 @@ def resembles_data(fields: list[str], numeric: tuple[bool, ...]) -> bool:
     """Whether a line could be a damaged row of a table whose number columns are `numeric`."""
     if fields and is_number(fields[0]):
         return True
+    if filled(fields) > 1 and not any(map(is_number, fields)):
+        # Among names, "error" is one more, and not a spreadsheet's word for a bad value.
+        fields = ["name" if field.lower() == "error" else field for field in fields]
     if filled(fields) > len(numeric):
         return _resembles_value(" ".join(fields))
     return any(_resembles_value(f) for f, number in zip(fields, numeric, strict=False) if number)
@@ -40,6 +47,8 @@ def resembles_data(fields: list[str], numeric: tuple[bool, ...]) -> bool:
 def _resembles_value(field: str) -> bool:
     if is_number(field) or is_number(field.strip("()[]")) or _MISSING.fullmatch(field):
         return True
+    if re.match(r"[^\W\d_]{3,}\s*(/|per\b)", field):
+        return False  # Such as "Events / 2 keV".
     words = [word for word in re.findall(r"[^\W\d_]+", field) if not re.fullmatch(_UNIT, word)]
     return has_free_number(field) and len(words) <= 1
 

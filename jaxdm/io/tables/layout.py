@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 from jaxdm.errors import InputError
+from jaxdm.headings import heading
 from jaxdm.io.tables import headers
 from jaxdm.io.tables.fields import (
     comment_text,
@@ -167,8 +168,10 @@ def _with_units(names: list[str], line: str, separator: str | None) -> list[str]
 
 def _doubtful_comma(body: Lines, names: list[str]) -> int | None:
     # "Energy, keV" is one name and its unit.
-    if len(names) == 2 and names[1] and not headers.is_unit_row(names[1:]):
-        return None
+    if len(names) == 2 and names[1]:
+        is_value = any(unit.counts for unit in heading(f"[{names[1]}]").units)
+        if is_value or holds(names[1], "background") or not headers.is_unit_row(names[1:]):
+            return None
     commas = [number for number, line in body.items() if "," in line]
     if not commas or not all(_COMMA_NUMBER.fullmatch(body[number]) for number in commas):
         return None

@@ -3,27 +3,31 @@
 import numpy as np
 
 from jaxdm.errors import warn
-from jaxdm.io.tables.table import Rows
+from jaxdm.io.tables.rows import Rows
 
 TOLERANCE = 0.02
 _STEP_WIDTH = 1e-6
 
 
 def mend(
-    source: str, rows: Rows, x: np.ndarray, y: np.ndarray, axis: str, *, is_efficiency: bool = False
+    source: str, rows: Rows, x: np.ndarray, y: np.ndarray, axis: str, kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The curve with `x` strictly increasing and `y` in range. `rows` holds it as written."""
     written = rows.values[:, 1]
     rows.refuse(~np.isfinite(x + y), written, "the row with {} overflows when converted")
-    floor = -TOLERANCE * max(written.max(), 0)
-    rows.refuse(written < floor, written, "the value {} is negative")
-    ceiling = 1.0 if is_efficiency else np.inf
+    rows.refuse(y < -TOLERANCE * max(y.max(), 0), written, "the value {} is negative")
+    below, x = (x < 0).sum(), np.maximum(x, 0)
+    ceiling = 1.0 if kind == "efficiency" else np.inf
     rows.refuse(
         y > ceiling + TOLERANCE,
         written,
         "the efficiency {} is too large; write fractions, or percentages with % in the header",
     )
+    rise = _rise(x, y) if kind == "eta" else np.zeros_like(y)
+    rows.refuse(rise > TOLERANCE * y.max(), written, "eta cannot rise with speed, as it does to {}")
     counts = {
+        f"moved {{}} point{{}} from a slightly negative {axis} to 0": below,
+        "lowered {} value{} where eta rises slightly": (rise > 0).sum(),
         "set {} slightly negative value{} to 0": (y < 0).sum(),
         "set {} value{} slightly over 1 to 1": (y > ceiling).sum(),
         f"resolved {{}} row{{}} with a repeated {axis}": len(x) - len(np.unique(x)),
@@ -33,7 +37,33 @@ def mend(
         mended.insert(0, f"sorted the rows by {axis}")
     if mended:
         warn(f"{source}: {'; '.join(mended)}")
-    return _strictly_increasing(x, np.clip(y, 0, ceiling))
+    x, y = _strictly_increasing(x, np.clip(y, 0, ceiling))
+    return x, np.minimum.accumulate(y) if kind == "eta" else y
+
+
+def mend_steps(
+    source: str, rows: Rows, low: np.ndarray, high: np.ndarray, y: np.ndarray, kind: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The curve that is `y` from each `low` energy to its `high`."""
+    apart = np.append(False, ~np.isclose(low[1:], high[:-1], rtol=_STEP_WIDTH / 2, atol=0))
+    rows.refuse(apart | ~(high > low), low, "the bin from {} keV does not continue the last one")
+    ends = np.append(high[:-1] - _STEP_WIDTH * (high - low)[:-1], high[-1])
+    ends[:-1] = np.minimum(ends[:-1], np.nextafter(low[1:], 0))
+    twice = Rows(rows.values.repeat(2, axis=0), rows.numbers.repeat(2), rows.prefix)
+    return mend(source, twice, np.column_stack([low, ends]).ravel(), y.repeat(2), "energy", kind)
+
+
+def only_falls(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the curve falls, and nowhere rises by more than can be mended."""
+    return bool(np.ptp(y) > TOLERANCE * y.max() >= _rise(x, y).max())
+
+
+def _rise(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """How far each value is above the lowest before it."""
+    order = np.lexsort((-y, x))
+    ordered, rise = np.maximum(y[order], 0), np.empty_like(y)
+    rise[order] = ordered - np.minimum.accumulate(ordered)
+    return rise
 
 
 def _strictly_increasing(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 from jaxdm.errors import InputError
+from jaxdm.headings import heading
 from jaxdm.io.tables.units import energy_units
 
 Column = str | int | None
@@ -16,13 +17,37 @@ _QUANTITIES = {
     "efficiency": r"effi[ck]|effiz|accept|\b(eff|acc|eps|epsilon|ε)\b",
     "background": r"backgr|\b(bkg|bg|rate|counts|dru|dr|dn)\b",
     "quenching": r"quench|yield|\b(qf?|l_?eff)\b",
-    "resolution": r"resol|sigma|width|fwhm|\b(res|std|\u03c3)\b",
+    "resolution": r"resol|sigma|width|[fh]whm|\b(res|std|\u03c3)\b",
     "f1": r"\b(f|f1|pdf|density|distribution|probability)\b",
     # In the Greek code page η has the byte that reads as ç in the Western one.
     "eta": r"inverse (speed|velocity)|halo integral|\b(eta|η|ç|g)\b",
 }
 _AXES = ("energy", "speed")
-_UNCERTAINTY = r"uncert|\b(err|errors?|unc|delta)\b"
+_UNCERTAINTY = r"uncert|\b(err|errors?|unc|delta|stat|syst?)\b"
+_EDGES = {
+    "low": r"lo|low|lower|left|min|from|start|[ex](lo|low|min)",
+    "high": r"hi|high|upper|up|right|max|to|end|stop|[ex](hi|high|up|max)",
+    "width": r"width|halfwidth",
+    "centre": r"cent(er|re)s?|mid|middle|midpoints?",
+    "edge": r"edges?|bins|boundar(y|ies)",
+}
+
+
+def edge_role(name: str) -> str | None:
+    """Which part of a bin the column gives, if its name says nothing else."""
+    words = [word for word in heading(name).label.split() if word.isalpha()]
+    words += re.findall(r"\((low|high|min|max)\)", name.lower())
+    rest = r"bin|energy|energies|recoil|e|er|q|x|nr|ee|r|half|of|in|bound|limit"
+    if all(re.fullmatch("|".join([rest, *_EDGES.values()]), word) for word in words):
+        for role, pattern in _EDGES.items():
+            if any(re.fullmatch(pattern, word) for word in words):
+                return role
+    return None
+
+
+def is_uncertainty(name: str) -> bool:
+    """Whether the column holds errors. HEPData ends their names with a sign."""
+    return bool(re.search(_UNCERTAINTY, _words(name)) or re.search(r"\w [-+]$", name))
 
 
 def _words(name: str) -> str:
@@ -33,11 +58,11 @@ def _words(name: str) -> str:
 def holds(name: str, quantity: str) -> bool:
     """Whether a column of this name holds the quantity, rather than one that depends on it."""
     words = _words(name)
-    if re.search(_UNCERTAINTY, words):
+    if is_uncertainty(name):
         return False
     if quantity in _AXES and any(holds(name, other) for other in _QUANTITIES.keys() - _AXES):
         return False
-    if quantity == "energy" and re.fullmatch(r"([kmg]?ev ?(ee|nr|r)?)?", words):
+    if quantity == "energy" and re.fullmatch(r"([kmg]?ev ?(ee|er|nr|r)?)?", words):
         return bool(energy_units(name))
     return re.search(_QUANTITIES[quantity], words) is not None
 
@@ -63,7 +88,12 @@ def chosen(source: str, names: list[str], column: str | int, option: str) -> int
 
 
 def _spellings(name: str) -> set[str]:
-    return {name.lower(), _words(name), re.sub(BRACKETS, "", name).strip().lower()}
+    return {
+        name.lower(),
+        _words(name),
+        re.sub(BRACKETS, "", name).strip().lower(),
+        heading(name).label,
+    }
 
 
 def axis_column(source: str, names: list[str], axis: str, candidates: list[int]) -> int:
@@ -71,7 +101,9 @@ def axis_column(source: str, names: list[str], axis: str, candidates: list[int])
     found = [i for i in candidates if holds(names[i], axis)]
     if not found and axis == "energy":
         found = [i for i in candidates if energy_units(names[i]) and not _is_value(names[i])]
-    return _only(source, names, found or candidates, axis, "column")
+    # HEPData gives a bin's edges beside its centre.
+    found = [i for i in found if edge_role(names[i]) in (None, "centre")] or found
+    return only(source, names, found or candidates, axis, "column")
 
 
 def curve_columns(
@@ -89,24 +121,28 @@ def curve_columns(
         x = axis_column(source, names, axis, [i for i in range(len(names)) if i != y])
     if y is None:
         others = [i for i in range(len(names)) if i != x]
+        if len(others) > 1:
+            is_edge = [edge_role(name) in ("low", "high") and holds(name, axis) for name in names]
+            others = [i for i in others if not (is_uncertainty(names[i]) or is_edge[i])]
         found = [i for i in others if any(holds(names[i], kind) for kind in kinds)]
-        y = _only(source, names, found or others, " or ".join(kinds), "value column")
+        y = only(source, names, found or others, " or ".join(kinds), "value column")
     if x == y:
         raise InputError(f"{source}: column and value column are both column {x + 1}")
     return x, y
 
 
 def _is_value(name: str) -> bool:
-    return bool(re.search(_UNCERTAINTY, _words(name))) or any(
+    return is_uncertainty(name) or any(
         holds(name, quantity) for quantity in _QUANTITIES.keys() - _AXES
     )
 
 
-def _only(source: str, names: list[str], found: list[int], quantity: str, option: str) -> int:
+def only(source: str, names: list[str], found: list[int], quantity: str, option: str) -> int:
+    """The one column `found`."""
     if len(found) != 1:
         raise InputError(
             f"{source}: cannot tell which column is the {quantity}; it has {_listed(names)}; "
-            f"give {option} as a name or a number"
+            f"give {option} as a name or a number, as in FILE?{option.replace(' ', '_')}=2"
         )
     return found[0]
 

@@ -21,8 +21,8 @@ def check_quenching(source: str, unit: EnergyUnit, quenching: Quenching) -> None
         if unit.recoil == "ee":
             raise InputError(
                 f"{source}: the energies are electron-equivalent (keVee), not recoil energies; "
-                "give quenching, the keVee per keV of recoil (in Python, also a function "
-                "from keVee to recoil keV), or give the detector a quenching_factor"
+                "give quenching, the keVee per keV of recoil, as in FILE?quenching=0.25, "
+                "or give the detector a quenching_factor"
             )
     elif unit.recoil == "nr":
         fix = "leave quenching out"

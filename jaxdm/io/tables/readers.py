@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxdm.errors import unknown, warn
 from jaxdm.events.events import Events
-from jaxdm.io.tables import columns
+from jaxdm.events.histogram import Histogram
+from jaxdm.io.tables import columns, measured
+from jaxdm.io.tables.choices import Choice
 from jaxdm.io.tables.names import Column
 from jaxdm.io.tables.quenching import Quenching
+from jaxdm.io.tables.table import Readable
 from jaxdm.physics.detectors.curves import Curve
 from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
@@ -18,15 +21,18 @@ from jaxdm.shipped import DATA, example_names
 
 
 def read_events(
-    path: str | os.PathLike[str],
+    path: Readable,
     *,
+    table: Choice = None,
     column: Column = None,
     unit: str | None = None,
     quenching: Quenching = None,
 ) -> Events:
-    """The recoil energies in a text or .npy file, in keV.
+    """The recoil energies in a file, a pandas object or an array, in keV.
 
     Args:
+        path: "-" is standard input. Options may follow a path, as in "run.h5?table=2&column=E".
+        table: the block, sheet, array or tree, by name or by number from 1, if there are several.
         column: the energy column's name, or its number from 1; by default found from the header.
         unit: "eV", "keV", "MeV" or "keVee", where the header gives none; by default keV.
         quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
@@ -35,13 +41,40 @@ def read_events(
     >>> int(read_events(example_path("ge76.csv")).count)
     508
     """
-    return Events(columns.read_energies(path, column=column, unit=unit, quenching=quenching))
+    return Events(
+        measured.read_energies(path, table=table, column=column, unit=unit, quenching=quenching)
+    )
+
+
+def read_histogram(
+    path: Readable,
+    *,
+    table: Choice = None,
+    column: Column = None,
+    value_column: Column = None,
+    unit: str | None = None,
+    quenching: Quenching = None,
+) -> Histogram:
+    """Counts in bins of energy in keV. Other arguments are as in `read_events`.
+
+    The bins are given by low and high edges, by one more edge than there are counts, or by evenly
+    spaced centres. `value_column` holds the counts, which are events and not rates.
+    """
+    options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
+    return Histogram(*measured.read_measured(path, "histogram", quenching=quenching, **options))
+
+
+def read_data(path: Readable, **options: Any) -> Events | Histogram:
+    """Events or a histogram, as the option `kind` or else the header says."""
+    found = measured.read_measured(path, None, **options)
+    return Histogram(*found) if isinstance(found, tuple) else Events(found)
 
 
 def read_curve(
-    path: str | os.PathLike[str],
+    path: Readable,
     kind: columns.CurveKind = "efficiency",
     *,
+    table: Choice = None,
     column: Column = None,
     value_column: Column = None,
     unit: str | None = None,
@@ -52,30 +85,34 @@ def read_curve(
     `kind` is "efficiency" (a fraction), "background" (events / (kg day keV)), "resolution" (keV)
     or "quenching" (a factor). For a detector with quenching, `quenching=1` keeps keVee.
     """
-    table = columns.read_energy_curve(
-        path, kind=kind, column=column, value_column=value_column, unit=unit, quenching=quenching
-    )
-    return Curve(*table)
+    options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
+    return Curve(*columns.read_energy_curve(path, kind=kind, quenching=quenching, **options))
 
 
 def read_halo(
-    path: str | os.PathLike[str],
+    path: Readable,
     kind: columns.SpeedKind | None = None,
     *,
+    table: Choice = None,
     column: Column = None,
     value_column: Column = None,
+    unit: str | None = None,
 ) -> Halo:
     """The halo in a table of "f1" or of "eta", in s/km against km/s, normalized to 1.
 
-    Without `kind` the header decides, and the default is f1.
+    Without `kind` the header decides, and the default is f1 unless the values only fall.
+    `unit` is the speed's, where the header gives none.
     """
-    table: Any = columns.read_speed_table(path, kind=kind, column=column, value_column=value_column)
-    speeds, values, kind = table
+    options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
+    speeds: Any
+    values: Any
+    speeds, values, kind = columns.read_speed_table(path, kind=kind, **options)
     halo = TabulatedHalo(speeds, values) if kind == "f1" else TabulatedHalo.from_eta(speeds, values)
     # Over all speeds, f1 and eta both integrate to 1.
     total = np.trapezoid(values, speeds) + (speeds[0] * values[0] if kind == "eta" else 0.0)
     if abs(total - 1) > 0.02:
-        warn(f"{os.fspath(path)}: its {kind} integrates to {total:.3g} and is normalized to 1")
+        name = os.fspath(path) if isinstance(path, str | os.PathLike) else "the table"
+        warn(f"{name}: its {kind} integrates to {total:.3g} and is normalized to 1")
     return halo
 
 

@@ -1,13 +1,12 @@
-"""Open a data file, whatever its encoding and line ends, and yield its text in blocks."""
+"""Yield a file's text in blocks, whatever its encoding and line ends."""
 
 import codecs
-import os
-import stat
+import io
 from collections.abc import Iterator
 
 from jaxdm.errors import InputError
+from jaxdm.io.tables.sources import Source, shown
 
-MAX_BYTES = 2**30
 MAX_LINE = 2**24
 BLOCK = 2**20
 
@@ -19,36 +18,13 @@ _MARKS = {
 }
 _SIGNATURES = {
     b"PK\x03\x04": "a spreadsheet or a zip or .npz archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "an old .xls spreadsheet",
+    b"PAR1": "a Parquet file",
     b"\x1f\x8b": "compressed with gzip",
     b"\x89HDF": "an HDF5 file",
     b"root\x00": "a ROOT file",
     b"%PDF-": "a PDF file",
 }
-
-
-def shown(path: str) -> str:
-    """The path as it goes into a one-line message."""
-    return path if path.isprintable() and path else repr(path)
-
-
-def first_bytes(path: str) -> bytes:
-    """The start of the file, once it is known to be readable and within the size limit."""
-    try:
-        status = os.stat(path)
-        if stat.S_ISREG(status.st_mode) and status.st_size <= MAX_BYTES:
-            with open(path, "rb") as file:
-                return file.read(2**16)
-    except FileNotFoundError:
-        raise InputError(f"{shown(path)}: no such file") from None
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{shown(path)}: cannot be read: {reason}") from None
-    if stat.S_ISDIR(status.st_mode):
-        raise InputError(f"{shown(path)} is a folder, not a file")
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{shown(path)} is a pipe or a device; save the data to a file")
-    raise InputError(f"{shown(path)} has {status.st_size:,} bytes, over the limit of 1 GiB")
 
 
 def text_encoding(path: str, head: bytes) -> str:
@@ -78,16 +54,16 @@ def _likely_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def blocks(path: str, encoding: str) -> Iterator[tuple[int, str]]:
+def blocks(source: Source, encoding: str) -> Iterator[tuple[int, str]]:
     """Yield runs of whole lines, joined by LF, each with the number of its first line."""
     number = 1
-    with open(path, encoding=encoding, errors="replace") as file:
+    with io.TextIOWrapper(source.open(), encoding=encoding, errors="replace") as file:
         while block := file.read(BLOCK):
             rest = file.readline(MAX_LINE)
             if len(rest) == MAX_LINE:
                 number += block.count("\n")
                 raise InputError(
-                    f"{shown(path)}, line {number}: longer than {MAX_LINE:,} characters; "
+                    f"{source.name}, line {number}: longer than {MAX_LINE:,} characters; "
                     "write one row of the table per line"
                 )
             # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.

@@ -1,34 +1,21 @@
-"""The units and scale factors that column names and the `unit` argument state."""
+"""Convert a column to jaxdm's units as its name says, or refuse it by name."""
 
+import math
 import re
-import unicodedata
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from jaxdm import units
+from jaxdm.arrays import is_electronic, is_signal, kev_size
 from jaxdm.errors import InputError, unknown
+from jaxdm.headings import Heading, heading, understood
+from jaxdm.spelling import flat, items, plain
+from jaxdm.units import DRU, KEV, SPEED, Unit
 
-_KEV_PER = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
-_KM_PER = {"km": 1.0, "m": 1e-3, "cm": 1e-5}
-_RECOILS = {"": None, "ee": "ee", "nr": "nr", "r": "nr"}
-
-_ENERGY = re.compile(
-    r"(?:(?<![A-Za-z])|(?=[kKMG]eV))(?i:([kmg]?)ev(?:[\s_{(\\$-]*(ee|nr|r))?)(?![A-Za-z])"
-)
-_ELECTRON = re.compile(r"(?i)(?<![a-z])(e?ee|e\.e\.?|electron[\s_-]*equiv\w*)(?![a-z])")
-_NUCLEAR = re.compile(r"(?i)(?<![a-z])(e?nr|nuclear[\s_-]*recoils?)(?![a-z])")
-_NOT_ENERGY = re.compile(r"(?i)[\[(_]\s*(adc|adu|pe|phd|phe|j|erg|tev|channels?)\s*([\])]|$)")
-_PER = r"[\s/_.*·]*(?:per[\s_]*|p)?"
-_LENGTH = re.compile(
-    rf"(?i)(?<![a-z])(?:(km|cm|m){_PER}s(?:ec)?|s{_PER}(km|cm|m)|(km|cm|m)\^?\W?-1)(?![a-z])"
-)
-_NOT_SPEED = re.compile(r"(?i)km\s*/\s*h|mph|[\[(]\s*(1/)?c\s*[\])]|/\s*c\b")
-_POWER = r"10\s*(?:\^|\*\*|(?=-\d\b))\s*[{(]?([-+]?\d{1,2})[})]?"
-_SCALE = re.compile(
-    rf"(?:(?<![\w.^-])|(?<=[x_]))(?:{_POWER}|(\d+(?:\.\d+)?[eE][-+]?\d{{1,2}}|0\.0*1|10+))(?![\d.-])"
-)
-_FACTOR = re.compile(
-    rf"(?<![\d-]){_POWER}|\b1[eE][-+ ]?\d|(\bx|[*\u00d7])\s*10+\b|\b10+\s*[x*\u00d7]"
-    r"|(/|\bper)[\s(]*[\d.]+\s*[kM]?eV|\[\s*[\d.]+\s+[a-zA-Z]"
-)
+Notes = Mapping[int, str]
+_FWHM = math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True)
@@ -39,103 +26,180 @@ class EnergyUnit:
     recoil: str | None = None
 
 
-KEV = EnergyUnit(1.0)
+def size_in(source: str, name: str, target: Unit, wanted: str) -> float:
+    """The factor from a column's unit to `target`, which it is in if it states none."""
+    said = understood(source, name)
+    if size := said.size(target) or said.scale:
+        return size
+    raise InputError(f"{source}: {name[:60]!r} is not in {wanted}; convert the column")
+
+
+def is_unit(text: str) -> bool:
+    """Whether the text is a unit and nothing else."""
+    words = [item for item in items(plain(text)) if item not in ("ee", "nr")]
+    return units.parse(words) is not None and any(map(units.symbol, flat(words)))
 
 
 def energy_units(text: str) -> set[EnergyUnit]:
     """The energy units in a name or comment, leaving out those of figures such as "500 eV"."""
-    units = set()
-    for match in _ENERGY.finditer(text):
-        before = text[max(match.start() - 40, 0) : match.start()]
-        is_figure = re.search(r"(?<![\w.])[\d.]+\s*$", before) and not _in_brackets(before)
-        is_event = match[0].lower() == "ev" and match[0] != "eV" and not before
-        if not (is_figure or is_event):
-            kev = 1e-6 if match[0].startswith("meV") else _KEV_PER[match[1].lower()]
-            units.add(EnergyUnit(kev, _RECOILS[(match[2] or "").lower()]))
-    return units
+    if "ev" not in text.lower():
+        return set()
+    words = ["", *flat(items(plain(text))), ""]
+    found = set()
+    for before, word, after in zip(words, words[1:], words[2:], strict=False):
+        size = (units.symbol(word) or units.ONE).to(KEV)
+        if size and (not units.is_number(before) or heading(text).size(KEV)):
+            found.add(EnergyUnit(size, after if after in ("ee", "nr") else None))
+    return found
 
 
-def _in_brackets(before: str) -> bool:
-    """Whether what follows `before` has nothing ahead of it in its brackets but a factor."""
-    return re.search(r"(?:[\[(]|\bunits of)[\sx*$\u00d7]*[\d.eE^*{}+-]*\s*$", before) is not None
-
-
-def column_energy_unit(source: str, name: str) -> EnergyUnit | None:
-    """The energy unit in a column's name, if any."""
-    units = energy_units(name)
-    if len(units) > 1:
-        raise InputError(f"{source}: {name[:60]!r} states several units; keep one")
-    return units.pop() if units else None
-
-
-def stated_energy_unit(
-    source: str, name: str, notes: dict[int, str], unit: str | None
-) -> EnergyUnit:
+def stated_energy_unit(source: str, name: str, notes: Notes, unit: str | None) -> EnergyUnit:
     """The unit of the energy column, from its name and the argument; keV if neither says."""
     given = None if unit is None else _argument_unit(unit)
-    named = column_energy_unit(source, name)
-    if not named and not given:
-        _refuse_doubtful_unit(source, name, notes)
-    recoils = {stated.recoil for stated in (given, named) if stated}
-    recoils.add("ee" if _ELECTRON.search(name) else None)
-    if not (named and named.recoil):
-        recoils.add("nr" if _NUCLEAR.search(name) else None)
-    recoils.discard(None)
-    if len(recoils) > 1 or (given and named and given.kev != named.kev):
+    said = understood(source, name, needs_unit=not given)
+    named = kev_size(source, name, said, has_unit=bool(given))
+    tagged = _tag(name)
+    if not given and not (named and said.units):
+        _refuse_doubtful_unit(source, said, notes)
+    recoils = {given and given.recoil, tagged, "ee" if is_electronic(said) else None}
+    recoils.add("nr" if not tagged and said.says("e?nr") else None)
+    stated = [recoil for recoil in recoils if isinstance(recoil, str)]
+    sizes = {each.kev for each in energy_units(name)} | {named}
+    if len(stated) > 1 or (given and named and given.kev not in sizes):
         other = f"unit {unit!r}" if given else "itself"
         raise InputError(f"{source}: the header {name[:60]!r} disagrees with {other}")
-    kev = (named or given or KEV).kev * scale(source, name)
-    return EnergyUnit(kev, recoils.pop() if recoils else None)
+    kev = named or (given.kev if given else 1.0) * (said.scale or 1.0)
+    return EnergyUnit(kev, stated[0] if stated else None)
+
+
+def _tag(name: str) -> str | None:
+    return next((each.recoil for each in energy_units(name) if each.recoil), None)
 
 
 def _argument_unit(unit: str) -> EnergyUnit:
-    if not isinstance(unit, str) or not _ENERGY.fullmatch(unit.strip()):
-        raise unknown("unit", unit, ["eV", "keV", "MeV", "eVee", "keVee", "keVnr"])
-    return energy_units(f"[{unit.strip()}]").pop()
+    if isinstance(unit, str) and is_unit(unit) and (kev := heading(f"[{unit}]").size(KEV)):
+        return EnergyUnit(kev, _tag(f"[{unit}]"))
+    raise unknown("unit", unit, ["eV", "keV", "MeV", "GeV", "eVee", "keVee", "keVnr"])
 
 
-def _refuse_doubtful_unit(source: str, name: str, notes: dict[int, str]) -> None:
-    if _NOT_ENERGY.search(name):
-        raise InputError(f"{source}: {name[:60]!r} is not in eV, keV or MeV; convert the column")
+def _refuse_note(source: str, notes: Notes, doubt: Callable[[str], object], problem: str) -> None:
     for number, note in notes.items():
-        other = any(unit.kev != 1 or unit.recoil == "ee" for unit in energy_units(note))
-        if other or re.search(r"(?i)ev_?ee\b|electron[\s-]equiv", note):
-            raise InputError(
-                f"{source}, line {number}: {note[:60]!r} suggests that the energies are not "
-                "recoil keV; give unit, and quenching if they are electron-equivalent"
-            )
+        if doubt(note):
+            place = f", line {number}" if number > 0 else ""
+            raise InputError(f"{source}{place}: {note[:60]!r} {problem}")
 
 
-def length_unit(source: str, name: str) -> float | None:
-    """The length, in km, in the unit of a speed or inverse speed: 0.001 for m/s and for s/m."""
-    if _NOT_SPEED.search(name):
-        raise InputError(f"{source}: the unit of {name[:60]!r} is not based on km/s, m/s or cm/s")
-    match = _LENGTH.search(_plain(name))
-    return _KM_PER["".join(match.groups("")).lower()] if match else None
+def _refuse_doubtful_unit(source: str, column: Heading, notes: Notes) -> None:
+    def doubt(note: str) -> bool:
+        said = heading(note)
+        if any(unit.kev != 1 or unit.recoil == "ee" for unit in energy_units(note)):
+            return True
+        is_name = not column.label and len(said.label.split()) <= 3 and not energy_units(note)
+        is_raw = said.says("log10|ln") or (is_name and is_signal(said))
+        is_raw |= any(unit.power("signal") for unit in said.units)
+        return is_raw or re.search(r"(?i)ev_?ee\b|electron[\s-]equiv", note) is not None
+
+    fix = "give unit, and quenching if they are electron-equivalent"
+    _refuse_note(source, notes, doubt, f"suggests that the energies are not recoil keV; {fix}")
 
 
-def scale(source: str, name: str) -> float:
-    """The factor in front of a column's unit: 0.001 for "f [1e-3 s/km]"."""
-    text = _plain(name)
-    match = _SCALE.search(text)
-    if match:
-        before, after = text[: match.start()], text[match.end() :].lstrip(" _$*")
-        # In "counts/(100 eV)" the number divides the unit.
-        if (_in_brackets(before) or _LENGTH.match(after)) and "/" not in before.rpartition("[")[2]:
-            return 10.0 ** int(match[1]) if match[1] else float(match[2])
-    if has_scale(text):
-        raise InputError(
-            f"{source}: cannot tell how the factor in {name[:60]!r} applies; "
-            "write it first in the unit's brackets, as in [1e-3 s/km]"
+def share_size(source: str, name: str, notes: Notes) -> float:
+    """The factor that makes a fraction of an efficiency or a quenching factor."""
+    said = understood(source, name, needs_unit=False)
+    if not said.units:
+        _refuse_note(
+            source,
+            notes,
+            lambda note: heading(note).says(r"in +%|log10|ln") and not said.log,
+            "may give the values' unit; write it in the header, as in 'E [keV], efficiency [%]'",
         )
-    return 1.0
+    tags = re.findall(r"\b(?:ee|nr)\b", said.text)
+    is_ratio = tags[:1] == ["ee"] and said.size(units.ONE)  # keVee / keVnr
+    if size := said.size(units.SHARE) or is_ratio or said.scale:
+        return size
+    raise InputError(f"{source}: {name[:60]!r} is not a fraction or a percentage; convert it")
 
 
-def has_scale(text: str) -> bool:
-    """Whether the text holds a number written as a factor."""
-    return _FACTOR.search(_plain(text)) is not None
+def background_size(source: str, name: str, notes: Notes, axis: EnergyUnit) -> EnergyUnit:
+    """The factor to events / (kg day keV), and the kind of keV that it is per."""
+    said = understood(source, name)
+    if size := said.size(DRU):
+        return EnergyUnit(size, _tag(name))
+    is_count = said.says("counts?|events|entries|dn") and not said.says("rate")
+    if said.scale and not is_count:
+        _refuse_note(
+            source,
+            notes,
+            lambda note: _is_other_rate(heading(note), axis),
+            "may give the background's unit; write it in the header, as in "
+            "'E [keV], rate [1/(t yr keV)]'",
+        )
+        return EnergyUnit(said.scale / axis.kev, axis.recoil)
+    unit = said.units[0] if said.units else units.ONE
+    lacking = {"kg": "mass", "s": "time", "keV": "energy"}
+    missing = " or ".join(word for base, word in lacking.items() if unit.power(base) != -1)
+    raise InputError(
+        f"{source}: the background {name[:60]!r} is not per {missing or 'kg day keV alone'}; "
+        "divide it by the exposure and the bin's width, or write those in its unit, as in "
+        "[events/(140 kg day 0.5 keV)]"
+    )
 
 
-def _plain(text: str) -> str:
-    marked = re.sub(r"(?<=10)(?=[⁰¹²³⁴-⁹])", "^", text)
-    return unicodedata.normalize("NFKC", marked).replace("\u2212", "-")
+def _is_other_rate(said: Heading, axis: EnergyUnit) -> bool:
+    if size := said.size(DRU):
+        return size != 1 / axis.kev
+    per = any(unit.power(base) < 0 for unit in said.units for base in ("kg", "s", "keV", "bin"))
+    return per or said.says(r"[mkuμ]dru|log10|\w*/\W*(t|tonne|ton|g|y|yr|year|bin)")
+
+
+def resolution_size(
+    source: str, name: str, notes: Notes, axis: EnergyUnit, kev: np.ndarray
+) -> tuple[np.ndarray | float, str | None]:
+    """The factor to a standard deviation in keV at each energy, and the kind of keV."""
+    said = understood(source, name)
+    if said.says(r"var|variance|[2-9] *(sigma|\u03c3)|fwtm") or "^" in said.label:
+        raise InputError(f"{source}: {name[:60]!r} must be one standard deviation or the FWHM")
+    is_relative = said.says(r"rel|relative|fractional|\w*/ *(e|q|energy|mean|mu)|over +e")
+    doubts = [] if said.says(r"fwhm|hwhm|sigma|\u03c3|std|rms") else ["fwhm|hwhm"]
+    doubts += [] if said.units or is_relative else [r"relative|in +%|sigma */ *e"]
+    _refuse_note(
+        source,
+        notes,
+        lambda note: any(map(heading(note).says, doubts)),
+        "may describe the resolution; say so in the header, as in 'E [keV], FWHM [keV]'",
+    )
+    width = _FWHM if said.says("fwhm") else _FWHM / 2 if said.says("hwhm") else 1.0
+    if share := said.size(units.SHARE) or (is_relative and said.scale):
+        return share * kev / width, axis.recoil
+    if not is_relative and (size := said.size(KEV)):
+        return size / width, _tag(name)
+    if said.scale:
+        return said.scale * axis.kev / width, axis.recoil
+    raise InputError(f"{source}: {name[:60]!r} must be in eV, keV or MeV, or relative as in [%]")
+
+
+def speed_sizes(source: str, speed: str, value: str, notes: Notes) -> tuple[float, float]:
+    """The factors to km/s and to s/km. Values with no unit are per the speed's."""
+    km = size_in(source, speed, SPEED, "km/s or another unit of speed")
+    said = understood(source, value, needs_unit=False)
+    if size := said.size(SPEED**-1):
+        return km, size
+
+    def doubt(note: str) -> bool:
+        told = heading(note)
+        inverse = told.size(SPEED**-1)
+        length = told.size(SPEED) or (inverse and 1 / inverse)
+        is_about_units = told.units or "unit" in note.lower()
+        is_other = told.says(r"c?m */ *s|s */ *c?m") and km == 1
+        return is_other or length not in (None, km) or bool(is_about_units and _has_factor(told))
+
+    fix = "write a header such as 'speed [m/s], f [1e-3 s/km]'"
+    _refuse_note(source, notes, doubt, f"does not say which column its units belong to; {fix}")
+    # The table is normalized, so any constant multiple of f1 or eta will do.
+    if scale := said.scale or any(map(said.size, (units.ONE, units.ARBITRARY))):
+        return km, scale / km
+    raise InputError(f"{source}: {value[:60]!r} is not in s/km or another inverse speed")
+
+
+def _has_factor(said: Heading) -> bool:
+    return "factor" in said.fault or said.scale not in (None, 1)

@@ -1,0 +1,39 @@
+"""A pandas object as a table."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdm.io.tables.names import edge_role, names_an_axis
+from jaxdm.io.tables.rows import ColumnTable
+
+
+def frame_table(data: Any, is_curve: bool) -> ColumnTable:
+    """The columns of a Series or DataFrame, after its index if that holds the energy or speed."""
+    source = f"the {type(data).__name__}"
+    if not hasattr(data, "index"):
+        return ColumnTable(source, [_name(data.name)], [data.to_numpy()])
+    pairs = list(data.items()) if data.ndim == 2 else [(data.name, data)]
+    names, arrays = [_name(name) for name, _ in pairs], [each.to_numpy() for _, each in pairs]
+    index, name = data.index, _name(data.index.name)
+    if hasattr(index, "categories") and hasattr(index.categories, "left"):
+        index = index.astype(index.categories.dtype)
+    if hasattr(index, "left"):
+        names = [f"{name} low", f"{name} high", *names]
+        arrays = [np.asarray(index.left), np.asarray(index.right), *arrays]
+    elif names_an_axis([name]) or edge_role(name) or _is_axis(index, len(names), is_curve):
+        names, arrays = [name, *names], [index.to_numpy(), *arrays]
+    labels = list(index) if index.dtype.kind == "O" else []
+    return ColumnTable(source, names, arrays, labels=labels)
+
+
+def _is_axis(index: Any, columns: int, is_curve: bool) -> bool:
+    """Whether an index that is not named as an axis must be one. Row numbers are not."""
+    return is_curve and columns == 1 and (index.dtype.kind == "f" or bool(index.name))
+
+
+def _name(name: Any) -> str:
+    if isinstance(name, tuple):  # Two header rows: the name, then the unit.
+        first, *rest = ("" if part.startswith("Unnamed:") else part for part in map(str, name))
+        return first + "".join(f" [{part.strip('[]')}]" for part in rest if part)
+    return name if isinstance(name, str) else ""

@@ -1,0 +1,82 @@
+"""Flags and analysis files choose any table, column and kind that Python can."""
+
+import pathlib
+
+import pytest
+
+from jaxdm import Events, Histogram
+from jaxdm.cli import flags, values
+from jaxdm.errors import InputError
+from jaxdm.io.analyses import analysis_file, catalog
+
+SAMPLES = pathlib.Path(__file__).parents[1] / "io" / "samples"
+BINNED = str(SAMPLES / "binned-as-events.binned.csv")
+
+
+@pytest.fixture
+def data(monkeypatch):
+    """The events or histogram that a `[[data]]` section describes."""
+    monkeypatch.setattr(analysis_file, "DataSet", lambda events, detector: events)
+    return lambda **keys: analysis_file.make_data_set({"target": "Xe"} | keys, values.HERE, False)
+
+
+def test_the_kind_of_data(data, here):
+    assert isinstance(data(events=BINNED), Histogram)
+    assert isinstance(data(events=BINNED, kind="events"), Events)
+    assert data(edges=[2, 4, 8], counts=[31, 17]).count == 48
+    assert data(edges=[[2, 4], [6, 8]], counts=[31, 17], kind="histogram").count == 48
+    (here / "a.txt").write_text("1000 5 7\n3000 6 8")
+    form = flags.FileFormat(column="1", unit="eV", kind="histogram", value_column="3", table="1")
+    histogram = data(events="a.txt", **values.data_table(flags.Range(), form))
+    assert (histogram.edges.tolist(), histogram.count) == ([[0, 2], [2, 4]], 15)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"edges": [1, 2]}, "both edges and counts"),
+        ({"edges": [1, 2], "counts": [1], "events": [1]}, "and no events"),
+        ({"edges": [1, 2], "counts": [True]}, "lists of numbers"),
+        ({"events": [1], "kind": "histogram"}, "has edges and counts"),
+        ({"events": BINNED, "kind": "binned"}, "unknown kind"),
+    ],
+)
+def test_refused_data(data, keys, message):
+    with pytest.raises(InputError, match=message):
+        data(**keys)
+
+
+def test_options_follow_a_curves_path():
+    path = f"{SAMPLES}/unclear-messages.stacked.csv?table=2&column=E&value_column=total"
+    table = values.data_table(flags.Apparatus(target="Xe", efficiency=[path], qmin=1))
+    efficiency = analysis_file.make_detector(table, values.HERE, False).efficiency
+    assert getattr(efficiency, "parts", [efficiency])[0].values.tolist() == [0.1, 0.8]
+
+
+def test_options_follow_an_example(data):
+    assert data(events=str(values.path_of("example:ge76.csv?column=1"))).count == 508
+
+
+@pytest.mark.filterwarnings("ignore:.*integrates to")
+def test_the_fix_for_an_ambiguous_halo_works(command):
+    path = f"{SAMPLES}/unclear-messages.months.txt"
+    cause = command("spectrum --target Xe --mass 50 --energies 10 --halo", path).cause
+    assert "FILE?value_column=2" in cause
+    halo = catalog.find_halo(f"{path}?value_column=jul", {}, values.HERE)
+    assert halo.values[:2].tolist() == [3.8e-3, 1.3e-3]
+
+
+def test_a_comma_in_a_models_path(here):
+    for name in ("a,b.csv", "c,d.py"):
+        (here / name).touch()
+    names = ["simple", "a,b.csv", "a,b.csv?kind=eta", "c,d.py:Halo", "shm"]
+    assert values.settings_of(flags.Fitting(model=[",".join(names)]))["model"] == names
+
+
+@pytest.mark.parametrize(
+    "sign", ["±".encode("cp850"), "±".encode("gbk"), "Â±".encode(), "\ufffd".encode(), b"?"]
+)
+def test_a_sign_in_another_encoding(command, here, sign):
+    (here / "a.toml").write_bytes(b'[priors]\nv0 = "230' + sign + b'20"')
+    cause = command("fit a.toml").cause
+    assert "line 2" in cause and "encoding" in cause and "UTF-8" in cause
