@@ -91,7 +91,7 @@ def kev_size(source: str, name: str, said: Heading, *, has_unit: bool = False) -
         size = said.figure.to(units.KEV)
     is_other = said.says(_OTHER_QUANTITIES) and not said.says(r"energ\w*|e|er|q")
     is_doubtful = (is_other and (size is None or said.says("mass"))) or (
-        size is None and is_signal(said)
+        size is None and (is_signal(said) or said.is_ratio)
     )
     if (size is None and said.scale is None) or (is_doubtful and not has_unit):
         raise InputError(

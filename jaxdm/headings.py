@@ -17,11 +17,12 @@ _REMARKS = re.compile(
     r"(?i)in|units?|of|ee|nr|er|recoil|energy|true|reco|reconstructed|measured|observed|calibrated"
     r"|corrected|total|all|data|mc|simulated|best|fit|mean|median|nominal|low|high|min|max"
     r"|cent(er|re)|edge|sigma|\u03c3|fwhm|hwhm|rms|std|relative|absolute|normali[sz]ed|lab|earth"
-    r"|frame|unitless|dimensionless|none|e|v|vmin|[-\u2013\u2014]"
+    r"|(ge|si|xe|ar|he|nai|csi|cawo|sr|run)\d*|signal|neutrons?|gammas?|live|equiv"
+    r"|frame|unitless|dimensionless|none|[-\u2013\u2014]"
 )
 # Outside brackets the other symbols may be plain words, as in "E_c", "bin low" and "day 1".
 _SURE = re.compile(
-    r"(?i)[kmgt]?ev|\w*electronvolts?|(?-i:J)|joules?|ergs?|kg\w*|tonnes?|\w?dru|cpd|m?hz|km\w*"
+    r"(?i)[uμkmgtp]?ev|\w*electronvolts?|(?-i:J)|joules?|ergs?|kg\w*|tyr|tonnes?|\w?dru|cpd|m?hz|km\w*"
     r"|mp[sh]|ms|cm|[fz]b|%|percent\w*|pct|ppm|arb"
 )
 _LOGS = {"log10": 10.0, "lg": 10.0, "ln": math.e, "log2": 2.0, "log": math.nan}
@@ -57,6 +58,11 @@ class Heading:
         if not self.units:
             return 1.0
         return None if self.units[0].counts else self.units[0].to(units.ONE)
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is divided by something other than a unit, as in v/v0."""
+        return not self.units and re.search(r"/ (?!event|recoil)", self.label) is not None
 
     def says(self, words: str) -> bool:
         """Whether the name has one of the words in this pattern, in brackets or not."""
@@ -189,7 +195,8 @@ def _sort_group(group: Group, found: list[list[Item]], other: dict) -> None:
         elif is_range or (numbers and group.opening == "(" and "/" not in words):
             other["figure"] = symbol(words[-1])
         else:
-            is_unit = group.opening == "[" or any(map(_SURE.fullmatch, words))
+            is_prose = len(words) > 1 and all(w[0].isalpha() and not symbol(w) for w in words)
+            is_unit = (group.opening == "[" and not is_prose) or any(map(_SURE.fullmatch, words))
             other["unknown" if is_unit else "remark"] = " ".join(flat(whole))
 
 

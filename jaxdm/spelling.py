@@ -9,6 +9,7 @@ LONGEST = 400
 
 # Applied in order. Each rewrites a spelling and decides nothing about its meaning.
 _SPELLINGS = [
+    (r"\w+://\S+", "link"),
     (r"\\(?:mathrm|textrm|text|rm|mathit|it|left|right)(?![a-z])|\$", ""),
     (r"\\times|\\cdot|[\u00d7·⋅]|(?<![A-Za-z])x(?=[\s_]*\d)", " * "),
     (r"(?<=[\w)] )x(?= [\w(])", "*"),
@@ -17,7 +18,9 @@ _SPELLINGS = [
     (r"\\[,;! ]|[\\{}~_\"']", " "),
     (r"(?i)\blog\s*10", " log10 "),
     (r"\b(log|ln|lg)(?=[A-Z]|e\b)", r"\1 "),
-    (r"(?<=\w)\((?:[abd-rt-zA-IK-Z]|v\s*min|E\s*(?:R|r|nr|ee)|v[\w ]*,\s*t)\s*\)", " "),  # f(v)
+    # The argument in f(v).
+    (r"(?<=\w) ?\(([vuxqEQ]|v\s*min|E\s+(?:R|r|nr|ee)|v[\w ]*,\s*t)\s*\)|(?<=\w)\(t\)", " "),
+    (r"\b([kKMG]?)[eE] V\b", r"\1eV"),
     (r"(?<=[A-Za-z])(?=[kKMG]eV)|(?<=[Ee]nergy)(?=(?i:[kmg]?ev))", " "),
     (r"(?i)\be\.e\b\.?|electron(?:ic)?[\s-]*(?:equiv\w*\.?|recoils?)", " ee "),
     (r"(?i)\bn\.r\b\.?|nuclear[\s-]*recoils?", " nr "),
@@ -27,6 +30,10 @@ _SPELLINGS = [
     (r"(?i)\ba\.\s?u\b\.?|\barb(?:itrary|\.)?(?:\s*u(?:nits?|\.))?(?!\w)", " arb "),
     (r"(?i)\be-?\s*[-/]\s*h\+?(?:[\s-]*pairs?)?(?!\w)|electron[\s-]hole(?:\s*pairs?)?", " pairs "),
     (r"(?i)\bp\.e\b\.?|photo[\s-]electrons?", " pe "),
+    (r"(?<=[a-z])(?=Mdru|m?DRU|PE\b)|(?<=\b[Ss][12])(?=[A-Za-z]{2})", " "),
+    (r"(?i)\bd\.r\.u\b\.?", "dru"),
+    (r"(?i)\bper[\s-]mille?\b", " permille "),
+    (r"(?<=[\[(])0\s*(?:-|to)\s*100\s*%?(?=[\])])", "%"),
     (r"(?i)\bper\s?cent\b", " % "),
     (r"(?i)(?<![a-z])per(?![a-z])", " / "),
     (r"\bev(?=\s*/)|#(?=\s*/)|^\s*ev\s*$", "events"),

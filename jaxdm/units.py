@@ -53,10 +53,12 @@ Item = str | Group
 _DEFINITIONS = {
     "kev kiloelectronvolt kiloelectronvolts": "keV",
     "ev electronvolt electronvolts": "1e-3 keV",
+    "uev μev": "1e-9 keV",
     "meV": "1e-6 keV",
     "mev": "1e3 keV",
     "gev": "1e6 keV",
     "tev": "1e9 keV",
+    "pev": "1e12 keV",
     "J joule joules": "keV / 1.602176634e-16",
     "erg ergs": "1e-7 J",
     "kilogram kilograms": "kg",
@@ -160,6 +162,7 @@ def unit(text: str) -> Unit:
 
 for _names, _definition in _DEFINITIONS.items():
     _SYMBOLS |= dict.fromkeys(_names.split(), unit(_definition))
+del _SYMBOLS["signal"]  # In a name it is the opposite of background.
 
 ONE, KEV, GEV, DRU, SHARE = Unit(), unit("keV"), unit("GeV"), unit("dru"), unit("share")
 SPEED, DAY, CM2, ARBITRARY = unit("km / s"), unit("day"), unit("cm ^2"), unit("arbitrary")

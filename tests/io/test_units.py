@@ -17,14 +17,20 @@ ENERGIES = {
     1: """energy_keV|E/keV|Energy in keV|E [KEV]|EnergyKeV|$E_{R}$ [keV$_{\\mathrm{nr}}$]|ER [keV]
     |Er|E_R|Energy (reconstructed)|Energy (keV, true)|Event energy|Energy (keV nuclear recoil)
     |energy_keV [keV]|E (keVr)|Energy per event [keV]|Recoil energy (NR)|E_c_keV|Q [keV]|keV
-    |Recoil energy ER [keV]|E(keV)|energy [-]|true_energy_kev|S1 energy [keV]|E1 [keV]|E0""",
-    1e-3: "E_eV|energy (10-50 eV)|energy_ev|E [1e-3 keV]|E/eV|Energy (in eV)|EnergyEV|E [10^-3 keV]",
+    |Recoil energy ER [keV]|E(keV)|energy [-]|true_energy_kev|S1 energy [keV]|E1 [keV]|E0
+    |Energy (Ge76)""",
+    1e-3: """E_eV|energy (10-50 eV)|energy_ev|E [1e-3 keV]|E/eV|Energy (in eV)|EnergyEV
+    |E [10^-3 keV]|Energy [E V]""",
     1e3: "E [MeV]|energy_mev|E [MEV]|E [x10^3 keV]|Energy (units of MeV)|E_MeV",
     1e6: "E [GeV]",
     1e9: "E [TeV]",
     1e-6: "E [meV]",
     1 / 1.602176634e-16: "E [J]|energy_J",
 }
+NOT_ENERGIES = """S1|cS2|s1_pe|S2 [phd]|energy (PE)|energy_adc|E (a.u.)|E [arb. units]|channel
+    |energy [counts]|energy (electrons)|E [furlongs]|Energy (furlongs)|time [s]|time|mass [GeV]
+    |E [keV^2]|log(E)|logE|sqrt(E)|E [mV]|n_electrons|E_eV [keV]|E x 1000|amplitude|pulse height
+    |E [keV/c]|1/E|E [V]|E/E0|totalPE|energy [e-]"""
 BACKGROUNDS = {
     1: """rate|rate [dru]|rate (DRU)|rate_dru|counts/kg/day/keV|rate [keV^-1 kg^-1 day^-1]|bkg
     |rate [cpd/kg/keV]|dR/dE [events/(kg·d·keV)]|rate_per_kg_per_day_per_keV|rate [ev/keV/kg/day]
@@ -90,14 +96,7 @@ def test_logarithms_in_a_curve(file):
     assert_allclose(curve, [[0.1, 10], [1e-5, 1e-3]])
 
 
-@pytest.mark.parametrize(
-    "name",
-    """S1|cS2|s1_pe|S2 [phd]|energy (PE)|energy_adc|E (a.u.)|E [arb. units]|energy [counts]|channel
-    |energy (electrons)|E [furlongs]|Energy (furlongs)|time [s]|time|mass [GeV]|E [keV^2]|log(E)|logE
-    |sqrt(E)|E [mV]|n_electrons|E_eV [keV]|E x 1000|amplitude|pulse height|E [keV/c]|1/E""".split(
-        "|"
-    ),
-)
+@pytest.mark.parametrize("name", NOT_ENERGIES.split("|"))
 def test_what_is_not_an_energy_is_refused_by_name(file, name):
     with pytest.raises(InputError) as error:
         read_energies(file(f"id;{name.strip()}\n1;2\n2;5\n"), column=2)
@@ -105,7 +104,16 @@ def test_what_is_not_an_energy_is_refused_by_name(file, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["E [keV_er]", "E [keVer]", "ER energy [keV]", "Electron recoil energy", "E_er", "Eee"]
+    "name",
+    [
+        "E [keV_er]",
+        "E [keVer]",
+        "ER energy [keV]",
+        "Electron recoil energy",
+        "E_er",
+        "Eee",
+        "Energy (ER)",
+    ],
 )
 def test_electron_recoils_need_quenching(file, name):
     with pytest.raises(InputError, match="give quenching"):
@@ -121,6 +129,7 @@ def test_electron_recoils_need_quenching(file, name):
         ("background", "E,rate [events/(kg day bin)]", "not per energy"),
         ("background", "E,counts per bin", "bin's width"),
         ("background", "E,counts", "exposure"),
+        ("background", "E,rate_t_y", "cannot tell the unit"),
         ("background", "E,rate [Hz]", "not per mass or energy"),
         ("background", "E,rate [a.u.]", "not per"),
         ("background", "E,rate (iru)", "'iru' in"),

@@ -29,7 +29,7 @@ class EnergyUnit:
 def size_in(source: str, name: str, target: Unit, wanted: str) -> float:
     """The factor from a column's unit to `target`, which it is in if it states none."""
     said = understood(source, name)
-    if size := said.size(target) or said.scale:
+    if size := said.size(target) or (not said.is_ratio and said.scale):
         return size
     raise InputError(f"{source}: {name[:60]!r} is not in {wanted}; convert the column")
 
@@ -126,6 +126,11 @@ def background_size(source: str, name: str, notes: Notes, axis: EnergyUnit) -> E
     if size := said.size(DRU):
         return EnergyUnit(size, _tag(name))
     is_count = said.says("counts?|events|entries|dn") and not said.says("rate")
+    words = (units.symbol(word.removesuffix("ly")) for word in said.label.split())
+    if not said.units and any(w and (w.power("kg") or w.power("s")) for w in words):
+        raise InputError(
+            f"{source}: cannot tell the unit of {name[:60]!r}; write it as in 'rate [1/(t yr keV)]'"
+        )
     if said.scale and not is_count:
         _refuse_note(
             source,
@@ -196,7 +201,7 @@ def speed_sizes(source: str, speed: str, value: str, notes: Notes) -> tuple[floa
     fix = "write a header such as 'speed [m/s], f [1e-3 s/km]'"
     _refuse_note(source, notes, doubt, f"does not say which column its units belong to; {fix}")
     # The table is normalized, so any constant multiple of f1 or eta will do.
-    if scale := said.scale or any(map(said.size, (units.ONE, units.ARBITRARY))):
+    if scale := said.scale or any(map(said.size, (units.ONE, units.ARBITRARY, SPEED))):
         return km, scale / km
     raise InputError(f"{source}: {value[:60]!r} is not in s/km or another inverse speed")
 
