@@ -1,5 +1,6 @@
 """Arrays that carry more than numbers: a mask, or a name with a unit."""
 
+import re
 import sys
 from typing import Any
 
@@ -90,6 +91,7 @@ def kev_size(source: str, name: str, said: Heading, *, has_unit: bool = False) -
     if size is None and not said.units and said.figure:
         size = said.figure.to(units.KEV)
     is_other = said.says(_OTHER_QUANTITIES) and not said.says(r"energ\w*|e|er|q")
+    is_other |= re.fullmatch(r"i?bin( (number|num|no|#))?", said.label) is not None
     is_doubtful = (is_other and (size is None or said.says("mass"))) or (
         size is None and (is_signal(said) or said.is_ratio)
     )

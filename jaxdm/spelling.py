@@ -30,7 +30,7 @@ _SPELLINGS = [
     (r"(?i)\ba\.\s?u\b\.?|\barb(?:itrary|\.)?(?:\s*u(?:nits?|\.))?(?!\w)", " arb "),
     (r"(?i)\be-?\s*[-/]\s*h\+?(?:[\s-]*pairs?)?(?!\w)|electron[\s-]hole(?:\s*pairs?)?", " pairs "),
     (r"(?i)\bp\.e\b\.?|photo[\s-]electrons?", " pe "),
-    (r"(?<=[a-z])(?=Mdru|m?DRU|PE\b)|(?<=\b[Ss][12])(?=[A-Za-z]{2})", " "),
+    (r"(?<=[a-z])(?=Mdru|mDRU|PE\b)|(?<=[a-jln-tv-z])(?=DRU)|(?<=\b[Ss][12])(?=[A-Za-z]{2})", " "),
     (r"(?i)\bd\.r\.u\b\.?", "dru"),
     (r"(?i)\bper[\s-]mille?\b", " permille "),
     (r"(?<=[\[(])0\s*(?:-|to)\s*100\s*%?(?=[\])])", "%"),

@@ -82,6 +82,7 @@ def test_gaps_logarithms_and_quenching(file):
         ("E,dN/dE\n1,5\n2,5", "is not a count"),
         ("1 0.25\n2 0.5", "line 1: 0.25 is not a whole number"),
         ("E,counts\n1,5\n2,5\nTotal,10", "line 4"),
+        ("bin,counts\n1,5\n2,7", "'bin' is not in eV"),
         ("1 5 2\n2 7 3", "name the columns"),
     ],
 )

@@ -177,7 +177,7 @@ def _edges(source: str, written: dict[str, np.ndarray], bins: int) -> np.ndarray
         if not is_even(np.sort(x)):
             raise InputError(
                 f"{source}: the bins' edges cannot be inferred, as the energies are not two or "
-                f"more in even steps; {fix}"
+                f"more in even steps; {fix}, or FILE?kind=events if each row is one event"
             )
         width = np.ptp(x) / (bins - 1)
         x = x.min() + width * np.argsort(np.argsort(x))

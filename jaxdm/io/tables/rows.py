@@ -1,6 +1,7 @@
 """Numbers that remember their place in a file, and tables whose columns are arrays."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,14 +44,13 @@ def mentions_summary(text: str) -> bool:
 
 def refuse_summaries(prefix: str, labels: Mapping[int, str], rows: int) -> None:
     """Refuse a row such as "Total,30". A label that many rows share is a category instead."""
+    uses = Counter(labels.values())
     for number, label in labels.items():
-        if rows > 1 and list(labels.values()).count(label) <= max(1, rows // 3):
+        if rows > 1 and uses[label] <= max(1, rows // 3):
             raise InputError(
                 f"{prefix} {number}: the row {label!r} summarizes the others and is not data; "
                 "remove it, or in a text file start it with #"
             )
-        if len(labels) > rows // 2 and rows > 100:
-            break
 
 
 @dataclass
