@@ -131,7 +131,7 @@ def by_least_squares(matrix: np.ndarray, counts: np.ndarray, x: np.ndarray) -> t
         # The sum of the weights is known, and a heavy row holds it.
         rows = np.vstack([np.sqrt(counts)[:, None] * ratios, np.full(len(x), 1e3 / np.sqrt(total))])
         step = scipy.optimize.nnls(rows, np.append(2 * np.sqrt(counts), 1e3 * np.sqrt(total)))[0]
-        step, before = step * total / step.sum() - x, counts @ np.log(matrix @ x)
+        step, before = 0.99 * (step * total / step.sum() - x), counts @ np.log(matrix @ x)
         while counts @ np.log(matrix @ (x + step) + 1e-300) < before - 1e-9:
             step /= 2
         x = x + step

@@ -21,7 +21,9 @@ expected_spectrum f1_from_spectrum fit forecast halo_independent lab_velocity lo
 read_analysis read_curve read_events read_halo read_histogram recoil_rate reconstruct
 reconstruct_mass reproduce sample save shifted_dv shifted_v0 simulate
 """
-PLOTS = "comparison contours fit halos histogram points reproduction scatter spectrum study"
+PLOTS = """
+comparison contours eta fit halos histogram mass_profile points reproduction scatter spectrum study
+"""
 LAYERS = ["physics", "events", "estimators", "inference", "studies", "io", "plots", "cli"]
 PACKAGE = pathlib.Path(jaxdm.__file__).parent
 

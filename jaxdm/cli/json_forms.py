@@ -9,12 +9,14 @@ import numpy as np
 from jaxdm.display import unit_of
 from jaxdm.estimators.points import Points
 from jaxdm.estimators.record import MassResult
+from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit, Interval
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.record import Spectrum
 from jaxdm.result import Result
 from jaxdm.status import Status
+from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import Reproduction
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, count_failed
 
@@ -38,6 +40,24 @@ def json_form(result: Result) -> dict[str, Any]:
             if result.points is not None:
                 found["points"] = _points(result.points) | fields("range_weight")
             return fields("model", "intervals", "names", "covariance", *quality) | found
+        case HaloIndependentFit():
+            own = fields(
+                "wimp_mass", "backgrounds", "reach", "toys", "seed", "log_likelihood", "gap"
+            )
+            tests = {
+                k: {"statistic": t.statistic, "p_value": t.p_value, "best": t.best}
+                for k, t in result.tests.items()
+            }
+            return own | {
+                "status": result.status.text,
+                "eta": vars(result.eta),
+                "parameters": _parameters(result.parameters),
+                "weights": {"edges": result.ranges, "shares": [*map(vars, result.weights)]},
+                "tests": tests,
+            }
+        case HaloIndependentStudy():
+            counts = fields("experiments", "failed", "seed", "eta")
+            return counts | {"parameters": _parameters(result.parameters)}
         case Samples():
             diagnostics = fields("model", "seed", "r_hat", "ess", "divergences")
             return diagnostics | {"parameters": _parameters(result.parameters)}

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from jaxdm.result import Result
 
 # The names of all further tables and figures. A user's own file, such as fit_notes.csv, is not one.
-_TABLES = r"band|draws|experiments|parameters|points|quality|spectrum_\d+"
-_FIGURES = "comparison|contours|f1|histograms|posterior|scatter|spectra"
+_TABLES = r"band|draws|experiments|parameters|points|profile|quality|tests|weights|spectrum_\d+"
+_FIGURES = "comparison|contours|eta|f1|histograms|mass|posterior|scatter|spectra"
 _SIMULATED = r"events_mass_[12]\.csv"
 
 

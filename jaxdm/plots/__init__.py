@@ -4,6 +4,7 @@ Line styles and markers repeat what the colours say, so the figures also read in
 """
 
 from jaxdm.plots.ensembles import histogram, scatter
+from jaxdm.plots.halo_independent import eta, mass_profile
 from jaxdm.plots.overview import reproduction
 from jaxdm.plots.posteriors import contours
 from jaxdm.plots.rankings import comparison
@@ -13,9 +14,11 @@ from jaxdm.plots.speeds import fit, halos, points, study
 __all__ = [
     "comparison",
     "contours",
+    "eta",
     "fit",
     "halos",
     "histogram",
+    "mass_profile",
     "points",
     "reproduction",
     "scatter",

@@ -10,15 +10,26 @@ from matplotlib.figure import Figure
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.record import MassResult
+from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.inference.likelihoods.windowed import PULL
 from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.record import Spectrum
-from jaxdm.plots import ensembles, overview, posteriors, rankings, spectra, speeds, style
+from jaxdm.plots import (
+    ensembles,
+    halo_independent,
+    overview,
+    posteriors,
+    rankings,
+    spectra,
+    speeds,
+    style,
+)
 from jaxdm.result import Result
 from jaxdm.status import Status
+from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import Reproduction
 from jaxdm.studies.results import ModelWins, StudyResult
 
@@ -51,6 +62,13 @@ def _pages(result: Result) -> dict[str, Figure | None]:
                     ensembles.scatter, [(result, *xy) for xy in _pairs([*result.fits])]
                 ),
             }
+        case HaloIndependentFit():
+            return {
+                "eta": _page(halo_independent.eta, [(result,)] * bool(len(result.eta.v))),
+                "mass": _page(halo_independent.mass_profile, [(result,)] * len(result.parameters)),
+            }
+        case HaloIndependentStudy():
+            return {"eta": _page(halo_independent.eta, [(result,)] * bool(len(result.eta["v"])))}
         case Comparison() | ModelWins():
             return {"comparison": _page(rankings.comparison, [(result,)], rankings.size(result))}
         case Reproduction():

@@ -14,7 +14,7 @@ from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.columns import eta_unit
-from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, mass_at, report_failures
+from jaxdm.inference.halo_independent.fit import chosen_speeds, mass_at, report_failures
 from jaxdm.inference.halo_independent.fitter import Samples
 from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.inference.space import Priors
@@ -29,6 +29,7 @@ from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
 from jaxdm.tracing import Numbers, whole
 
+_TOYS = (2000, 600)  # with a known mass, and with one that takes many fits to find
 _BLOCK = 1024  # experiments that are fitted in step
 
 
@@ -136,7 +137,11 @@ def run_study(
                 truth = unit * np.asarray(signal.halo.eta(speeds), float)
                 succeeded(np.where(peaks.failed, Status.NOT_CONVERGED, 0))
                 levels = calibrate(
-                    fitter, peaks, quantities, TOYS, np.random.default_rng(about["seed"])
+                    fitter,
+                    peaks,
+                    quantities,
+                    _TOYS[masses > 1],
+                    np.random.default_rng(about["seed"]),
                 )
             parts.append(_of_block(fitter, samples, peaks, quantities, truth))
             bar.update(len(samples.counts))

@@ -62,18 +62,18 @@ def find_peaks(fitter: Fitter, samples: Samples, masses: int, thorough: bool = F
     )
 
 
+@np.errstate(all="ignore")
 def _vertex(places: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along the last axis: the top of the parabola through the highest point and its neighbours."""
     best = np.nan_to_num(logs, nan=-np.inf).argmax(axis=-1)[..., None]
     around = np.clip(best + np.arange(-1, 2), 0, logs.shape[-1] - 1)
     x, y = (np.take_along_axis(np.broadcast_to(a, logs.shape), around, -1) for a in (places, logs))
     (left, right), (below, above) = (np.moveaxis(a[..., ::2] - a[..., 1:2], -1, 0) for a in (x, y))
-    with np.errstate(all="ignore"):
-        bend = (above / right - below / left) / (right - left)
-        shift = (bend * right - above / right) / (2 * bend)
-        is_peak = np.isfinite(shift) & (bend < 0)
-        # A cliff on one side must not lift the top.
-        rise = np.minimum(-bend * shift**2, -np.maximum(below, above) + 0.25)
+    bend = (above / right - below / left) / (right - left)
+    shift = (bend * right - above / right) / (2 * bend)
+    is_peak = np.isfinite(shift) & (bend < 0)
+    # A cliff on one side must not lift the top.
+    rise = np.minimum(-bend * shift**2, -np.maximum(below, above) + 0.25)
     return x[..., 1] + np.where(is_peak, shift, 0.0), y[..., 1] + np.where(is_peak, rise, 0.0)
 
 
@@ -119,13 +119,21 @@ def make_quantities(fitter: Fitter, speeds: np.ndarray, edges: np.ndarray) -> Qu
     return Quantities(above, below, np.arange(above.shape[1]) < len(speeds))
 
 
+def _one_event(quantities: Quantities, index: Any) -> np.ndarray:
+    """The least eta~ that gives one event, or a small share."""
+    smallest = np.min(quantities.above, axis=-1, where=quantities.above > 0, initial=1.0)
+    return np.where(quantities.alone, smallest[index], 0.1)
+
+
 def falls(
     fitter: Fitter, samples: Samples, peaks: Peaks, quantities: Quantities, values: np.ndarray
 ) -> np.ndarray:
     """How far 2 ln L falls if a quantity is held; `values` runs over experiments, any axes, them."""
     owners = np.arange(len(values)).reshape(-1, *[1] * values.ndim)
     index, which = peaks.stencil[owners[..., 0]], np.arange(values.shape[-1])[:, None]
-    held = np.maximum(values, 1e-60)[..., None]
+    # At the very end of its range a quantity would leave the solver no interior.
+    least = _NEAREST * _one_event(quantities, peaks.index[owners[..., 0, 0]])
+    held = np.clip(values, least, np.where(quantities.alone, np.inf, 1 - least))[..., None]
     line = quantities.above[index, which] - held[..., None] * quantities.below[index, which]
     found = fitter.solve(samples, owners, index, line, held * quantities.alone[:, None])
     # Where no weights give the value, the search fails and the likelihood is zero.
@@ -139,8 +147,7 @@ def bounds(
     """Rows lo1, hi1, lo2, hi2 of one experiment's quantities, at those rows of `levels`."""
     best, wanted = quantities.values(peak.index[0], peak.x[0]), np.sqrt(levels)
     sign, is_eta = np.array([-1, 1, -1, 1])[:, None], quantities.alone
-    each = quantities.above[peak.index[0]]
-    one_event = np.where(is_eta, np.min(each, axis=1, where=each > 0, initial=1.0), 0.1)
+    one_event = _one_event(quantities, peak.index[0])
     room = np.where(sign < 0, best, np.where(is_eta, np.inf, 1 - best))
     limit = room * (1 - _NEAREST)
     near, far = np.zeros((2, *levels.shape)), np.full((2, *levels.shape), np.inf)  # distance, depth

@@ -24,6 +24,8 @@ from jaxdm.inference.summaries.fit import Fit, Interval
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.record import Spectrum
+from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
+from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.status import Status
 from jaxdm.studies.reproduction import Reproduction
 from jaxdm.studies.results import ModelWins, Spread, StudyResult
@@ -32,6 +34,8 @@ SAVABLE: dict[str, type] = {
     "Comparison": Comparison,
     "Fit": Fit,
     "Forecast": Forecast,
+    "HaloIndependentFit": HaloIndependentFit,
+    "HaloIndependentStudy": HaloIndependentStudy,
     "MassEstimate": MassEstimate,
     "MassResult": MassResult,
     "ModelWins": ModelWins,
@@ -43,7 +47,7 @@ SAVABLE: dict[str, type] = {
     "StudyResult": StudyResult,
     "Surface": Surface,
 }
-CLASSES: dict[str, type] = SAVABLE | {"Band": Band, "Interval": Interval, "Spread": Spread}
+CLASSES: dict[str, type] = SAVABLE | {"Band": Band, "EtaBand": EtaBand, "HaloTest": HaloTest, "Interval": Interval, "Spread": Spread}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 _TAGS = ("Status", "array", "scalar", "float", "tuple", "dict")
 _ARRAY_KINDS = "biufcSU"

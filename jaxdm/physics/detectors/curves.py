@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdm.errors import InputError, unknown
 from jaxdm.numerics import elementwise, safe_ratio
-from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative, positive
+from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
 
 
 def table_columns(x: Numbers, y: Numbers, name: str) -> tuple[Array, Array]:
@@ -36,6 +36,7 @@ class Curve(eqx.Module):
         self.energies, self.values = table_columns(energies, values, "energies")
 
     def __call__(self, energy: Numbers) -> Array:
+        energy = as_float(energy, "an energy")
         energy, knots, values = (
             jnp.asarray(x, float) for x in (energy, self.energies, self.values)
         )
