@@ -18,7 +18,7 @@ def unit_of(name: str) -> str:
 
 
 def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+    if value is None or (isinstance(value, float) and not value > -math.inf):
         return "-"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 

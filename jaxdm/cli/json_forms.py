@@ -58,6 +58,9 @@ def json_form(result: Result) -> dict[str, Any]:
 def _parameters(parameters: Mapping[str, Interval | Spread]) -> dict[str, Any]:
     def entry(name: str, found: Interval | Spread) -> dict[str, Any]:
         values = dataclasses.asdict(found) | {"distance": getattr(found, "distance", None)}
+        if name == "mass" and isinstance(found, Interval):
+            ends = {"below": found.lo1 == 0, "above": found.hi1 == np.inf}
+            values["open"] = [side for side, is_open in ends.items() if is_open] or None
         return {k: v for k, v in values.items() if v is not None} | {"unit": unit_of(name)}
 
     return {name: entry(name, found) for name, found in parameters.items()}

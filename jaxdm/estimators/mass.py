@@ -1,46 +1,38 @@
 """The WIMP mass at which two targets agree on the speed distribution.
 
 The idea is Drees and Shan's (arXiv:0803.4477). Each target gives <v^-1>, <v>, <v^2> and the rate
-per exposure; the mass minimizes the chi^2 of their differences. That depends on the mass only
-through s = alpha_light / alpha_heavy, so the search runs over s.
+per exposure; `matching` finds where they agree.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
-from jaxdm.estimators.tally import Tally
+from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
 from jaxdm.events.events import Events
-from jaxdm.numerics import safe_ratio, varying_with
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
-from jaxdm.physics.nuclei.targets import coherence, mean_mass
+from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
 
 MASS_RANGE = (3.0, 3000.0)  # GeV
 CUTS = ("follow", "paper")
-_ORDERS = (-1, 1, 2)
-_MOST_ROUNDS = 25
-_IMPOSSIBLE = 1e9  # a chi^2
-_SUSPECT = 25.0  # another, exceeded by chance once in 65,000
-
-Estimates = tuple[list[Array], list[list[Array]]]
+_SUSPECT = 25.0  # a chi^2 that is exceeded by chance once in 65,000
 
 
 class MassEstimate(Traceable):
-    """A WIMP mass in GeV: `best`, and `lo1` to `hi1` where `chi2` rises by less than 1.
+    """A WIMP mass in GeV: `best`, its 68% interval from `lo1` to `hi1`, and the least `chi2`.
 
-    `status` is a `Status` value; it is `ON_BOUND` if `best` is at 3 or at 3000 GeV.
+    Where the data give no bound, `lo1` is 0 or `hi1` is infinite; with the paper's cuts they stop
+    at 3 and 3000 GeV. `status` is a `Status` value. It is `ON_BOUND` if `best` is at one of these
+    two masses, or at the last one for which the targets share enough events.
     """
 
     best: Array
@@ -49,12 +41,34 @@ class MassEstimate(Traceable):
     chi2: Array
     status: Array
 
+    def _openness(self) -> str:
+        """In words, on which sides the interval has no end; or nothing."""
+        ends = zip(("lower", "upper"), _at_ends(float(self.lo1), float(self.hi1)), strict=True)
+        missing = " or ".join(name for name, is_open in ends if is_open)
+        return missing and f"the interval is open: the data give the mass no {missing} bound"
+
     def _table(self) -> Table:
         row = ("mass", float(self.best), float(self.lo1), float(self.hi1), "GeV")
         status = Status(int(self.status)).text
         note = f"{status}; chi^2 = {float(self.chi2):.3g} for 3 degrees of freedom"
         header = ("parameter", "best", "68% from", "to", "unit")
-        return Table("WIMP mass from two targets", header, [row], [note])
+        notes = [*filter(None, (note, self._openness()))]
+        return Table("WIMP mass from two targets", header, [row], notes)
+
+    def _speed_error(self, nucleus: float) -> Array:
+        """The relative error of speeds in a nucleus of this mass in GeV.
+
+        It is half their spread over the interval, or the longer side of an interval that is open.
+        """
+        masses = (jnp.maximum(self.lo1, MASS_RANGE[0]), jnp.minimum(self.hi1, MASS_RANGE[1]))
+        fast, slow, best = (kinematics.alpha(mass, nucleus) for mass in (*masses, self.best))
+        is_open = (self.lo1 == 0) | jnp.isinf(self.hi1)
+        spread = jnp.where(is_open, 2 * jnp.maximum(fast - best, best - slow), fast - slow)
+        return spread / (2 * best)
+
+
+def _at_ends(low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+    return low < 1.001 * MASS_RANGE[0], high > 0.999 * MASS_RANGE[1]
 
 
 def reconstruct_mass(
@@ -78,11 +92,18 @@ def reconstruct_mass(
     checked = [m.checked_events(*pair) for pair in zip(events, detectors, strict=True)]
     estimate = estimate_mass(checked, detectors, widths, cuts)
     m.require_events(estimate.status)
-    if not is_traced(estimate) and estimate.chi2 > _SUSPECT:
+    if is_traced(estimate):
+        return estimate
+    if estimate.chi2 > _SUSPECT:
         warn(
             f"the two targets agree at no mass (chi^2 = {float(estimate.chi2):.3g} for 3 degrees "
             "of freedom): check their exposures, thresholds, efficiencies and backgrounds"
         )
+    if int(estimate.status) == Status.ON_BOUND:
+        ending = f"the two targets do not fix the mass: it ends at {float(estimate.best):.4g} GeV"
+        warn(", and ".join(filter(None, (ending, estimate._openness()))))
+    elif estimate._openness():
+        warn(f"{estimate._openness()}; more events, or the event-level method, may give one")
     return estimate
 
 
@@ -102,129 +123,15 @@ def check_pair(detectors: Sequence[Detector], cuts: str) -> tuple[Detector, ...]
 def estimate_mass(
     events: Sequence[Events], detectors: Sequence[Detector], widths: Sequence[Scalar], cuts: str
 ) -> MassEstimate:
-    sides = sorted(map(_Side, events, detectors, widths), key=lambda side: side.mass)
+    sides = sorted(map(Side, events, detectors, widths), key=lambda side: side.mass)
     light, heavy = sides
     bounds = [kinematics.alpha(w, light.mass) / kinematics.alpha(w, heavy.mass) for w in MASS_RANGE]
-    search = _following_cuts if cuts == "follow" else _paper_cuts
-    ratios, chi2, status = search(light, heavy, bounds)
+    search = following_cuts if cuts == "follow" else paper_cuts
+    ratios, chi2, status, is_open = search(light, heavy, bounds)
     # Invert s = sqrt(M_heavy / M_light) (m + M_light) / (m + M_heavy).
     t = ratios * (light.mass / heavy.mass) ** 0.5
     best, lo1, hi1 = jnp.clip((t * heavy.mass - light.mass) / (1 - t), *MASS_RANGE)
-    on_bound = (best < 1.001 * MASS_RANGE[0]) | (best > 0.999 * MASS_RANGE[1])
+    if is_open is not None:
+        lo1, hi1 = jnp.where(is_open[0], 0.0, lo1), jnp.where(is_open[1], jnp.inf, hi1)
+    on_bound = jnp.logical_or(*_at_ends(best, best))
     return MassEstimate(best, lo1, hi1, chi2, jnp.maximum(status, on_bound.astype(jnp.int32)))
-
-
-class _Side(eqx.Module):
-    events: Events
-    detector: Detector
-    width: Scalar
-
-    @property
-    def mass(self) -> float:
-        return mean_mass(self.detector.target)
-
-    @property
-    def sensitivity(self) -> Scalar:
-        return self.detector.exposure * float(coherence(self.detector.target).sum())
-
-    def prepared(self) -> tuple[Callable[[Scalar], m.Sums], m.Edge]:
-        """The sums below any cut, and the boundary term at the threshold."""
-        below, low = m.summing(_ORDERS, self.events, self.detector), self.detector.q_min
-        return below, m.edge_term(below(low + self.width), self.detector, low, self.width)
-
-
-@jax.jit
-def _chi2(s: Array, light: Estimates, heavy: Estimates, sensitivity: Scalar) -> Array:
-    """d^T (C_light + C_heavy)^-1 d, with each entry in units of the heavy target's value."""
-    factors = (1 / s, s, s * s, sensitivity / s)
-    t = [f * safe_ratio(a, b) for f, a, b in zip(factors, light[0], heavy[0], strict=True)]
-    d = [ratio - 1 for ratio in t]
-    c = [[light[1][i][j] * t[i] * t[j] + heavy[1][i][j] for j in range(i + 1)] for i in range(4)]
-    chi2 = jnp.zeros_like(s)
-    for k in range(4):  # Gaussian elimination
-        inverse = 1 / jnp.maximum(c[k][k], 1e-12)
-        chi2 += d[k] * d[k] * inverse
-        for i in range(k + 1, 4):
-            d[i] -= c[i][k] * inverse * d[k]
-            for j in range(k + 1, i + 1):
-                c[i][j] -= c[i][k] * inverse * c[j][k]
-    return jnp.where(chi2 < _IMPOSSIBLE, chi2, _IMPOSSIBLE)
-
-
-def _minimize(
-    chi2: Callable[[Array], Array], bounds: Sequence[float], points: int, zooms: int
-) -> tuple[Array, Array]:
-    """The minimum's place and the outermost places where chi^2 is 1 higher; and its value."""
-    index = np.arange(points, dtype=np.int32)
-
-    def zoom(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (start, stop), _, _ = state
-        step = (stop - start) / (points - 1)
-        values = chi2(start + step * index.astype(float))
-        least = values.min()
-        best = jnp.where(values <= least, index, 0).max()
-        first = jnp.where(values <= least + 1, index, points).min()
-        last = jnp.where(values <= least + 1, index, 0).max()
-        middle = jnp.clip(best, 1, points - 2)
-        near = jnp.stack([middle - 1, middle, middle + 1, first - 1, first, last, last + 1])
-        a, b, c, before, at_first, at_last, after = values[jnp.clip(near, 0, points - 1)]
-        curvature = a - 2 * b + c
-        vertex = jnp.where(curvature > 0, middle + safe_ratio(a - c, 2 * curvature), best)
-        low = first - safe_ratio(least + 1 - at_first, before - at_first)
-        high = last + safe_ratio(least + 1 - at_last, after - at_last)
-        found = jnp.stack([jnp.clip(vertex, low, high), low, high])
-        bracket = jnp.clip(jnp.stack([first - 1, last + 1]), 0, points - 1).astype(float)
-        return start + step * bracket, start + step * found, least
-
-    start = (jnp.array(bounds), jnp.zeros(3), jnp.zeros(()))
-    return jax.lax.fori_loop(0, zooms, zoom, start)[1:]
-
-
-def _paper_cuts(light: _Side, heavy: _Side, bounds: Sequence[float]) -> tuple[Array, Array, Array]:
-    (light_sums, light_edge), (heavy_below, heavy_edge) = light.prepared(), heavy.prepared()
-    heavy_sums = heavy_below(heavy.detector.q_max)
-    fixed = m.relative_moments(_ORDERS, heavy_sums, heavy_edge)
-    sensitivity = light.sensitivity / heavy.sensitivity
-
-    def one_round(state: tuple) -> tuple:
-        rounds, cut, _, (before, _, _) = state
-        sums = light_sums(cut)
-        moving = m.relative_moments(_ORDERS, sums, light_edge)
-        s, chi2 = _minimize(lambda s: _chi2(s, moving, fixed, sensitivity), bounds, 32, 2)
-        cut = jnp.minimum(light.detector.q_max, heavy.detector.q_max / s[0] ** 2)
-        status = m.sums_status(light.events, sums, light_edge)
-        return rounds + 1, cut, s[0] != before[0], (s, chi2, status)
-
-    nothing = (jnp.zeros(3), jnp.zeros(()), jnp.int32(0))
-    s, chi2, status = jax.lax.while_loop(
-        lambda state: state[2] & (state[0] < _MOST_ROUNDS),
-        one_round,
-        varying_with(light_edge.value, (0, light.detector.q_max, True, nothing)),
-    )[-1]
-    return s, chi2, jnp.maximum(status, m.sums_status(heavy.events, heavy_sums, heavy_edge))
-
-
-def _following_cuts(
-    light: _Side, heavy: _Side, bounds: Sequence[float]
-) -> tuple[Array, Array, Array]:
-    tallies = [Tally(_ORDERS, side.events, side.detector) for side in (light, heavy)]
-
-    def estimates(side: _Side, tally: Tally, low: Array, high: Array) -> tuple[Estimates, Array]:
-        width = jnp.clip(high - low, 1e-3 * side.width, side.width)
-        edge = m.edge_term(tally.between(low, low + width), side.detector, low, width)
-        sums = tally.between(low, high)
-        return m.relative_moments(_ORDERS, sums, edge), m.sums_status(side.events, sums, edge)
-
-    def chi2(s: Array) -> Array:
-        # The speeds that both targets cover, as energies in the heavy one.
-        low = jnp.maximum(heavy.detector.q_min, light.detector.q_min * s**2)
-        high = jnp.minimum(heavy.detector.q_max, light.detector.q_max * s**2)
-        of_light, light_status = estimates(light, tallies[0], low / s**2, high / s**2)
-        of_heavy, heavy_status = estimates(heavy, tallies[1], low, high)
-        value = _chi2(s, of_light, of_heavy, light.sensitivity / heavy.sensitivity)
-        return jnp.where(light_status + heavy_status == 0, value, _IMPOSSIBLE)
-
-    s, least = _minimize(jax.vmap(chi2), bounds, 48, 3)
-    status = jnp.where(least < _IMPOSSIBLE, Status.CONVERGED, Status.TOO_FEW_EVENTS)
-    overflow = light.events.overflow | heavy.events.overflow
-    return s, least, jnp.where(overflow, Status.OVERFLOW, status).astype(jnp.int32)

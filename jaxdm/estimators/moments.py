@@ -6,7 +6,7 @@ Then <v^n> = alpha^n M_n / M_0. Errors follow from cov(sum g, sum h) = sum g h.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,7 +20,8 @@ from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.slopes import shift, solve_slope
-from jaxdm.events.events import Events, as_events, report_outside, sums_below
+from jaxdm.estimators.sums import COUNT, Sums, summing
+from jaxdm.events.events import Events, as_events, report_outside
 from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
@@ -28,11 +29,6 @@ from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
-
-Key = tuple[int, int, int]
-"""(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency."""
-Sums = dict[Key, Array]
-COUNT = (0, 0, 0)
 
 
 class Edge(NamedTuple):
@@ -43,63 +39,65 @@ class Edge(NamedTuple):
     a: Array
     b: Array
     sums: Sums
+    slope: Array  # of the spectrum's logarithm, in 1 / keV
+    filled: Array
 
 
-def needed_keys(orders: Sequence[int]) -> list[Key]:
-    """The sums that these moments need, between the cuts or in the first bin."""
-    powers = [n - 1 for n in (0, *orders) if n != -1]
-    between = {(1, 1, p) for p in powers} | {(2, 2, p + q) for p in powers for q in powers}
-    mixed = {(2, 1, p + extra) for p in powers for extra in (0, 2)}
-    return sorted({COUNT, (1, 0, 0), (1, 0, 2), (2, 0, 0), (2, 0, 2), (2, 0, 4), *between, *mixed})
+def _exponential(sums: Sums, low: Scalar, width: Scalar) -> tuple[Array, Array, Array]:
+    """Whether a bin's sums fix an exponential; and its events and mean energy, or stand-ins."""
+    total, energy = sums[1, 0, 0], sums[1, 0, 2]
+    filled = (sums[COUNT] > 1.5) & (energy > low * total) & (energy < (low + width) * total)
+    total = jnp.where(filled, total, 1.0)
+    return filled, total, jnp.where(filled, energy / total, low + width / 2)
 
 
-class Terms(eqx.Module):
-    """What each event adds to the sums. Without an efficiency, many sums are the same."""
-
-    keys: tuple[Key, ...] = eqx.field(static=True)
-    detector: Detector
-
-    def _rows(self) -> dict[Key, Key]:
-        weighted = not weights.is_unweighted(self.detector)
-        return {(i, j, p): (i * weighted, j, p) for i, j, p in self.keys}
-
-    def _distinct(self) -> list[Key]:
-        return sorted(set(self._rows().values()))
-
-    def __call__(self, energy: Array, used: Array) -> Array:
-        weight, root = weights.event_weights(energy, used, self.detector), jnp.sqrt(energy)
-        inverse_root, inverse_form = 1 / root, 1 / weights.form_factor(energy, self.detector)
-        keys = self._distinct()
-        factors = {(i, j): used * weight**i * inverse_form**j for i, j in {k[:2] for k in keys}}
-        powers = {p: root**p if p >= 0 else inverse_root**-p for p in {k[2] for k in keys}}
-        rows = [factors[i, j] * powers[p] for i, j, p in keys]
-        return jnp.concatenate([row[None] for row in rows])  # vmap would transpose a stack
-
-    def named(self, totals: Array) -> Sums:
-        """The sums by key, from the totals of the rows."""
-        rows = dict(zip(self._distinct(), totals, strict=True))
-        return {key: rows[row] for key, row in self._rows().items()}
-
-
-def summing(orders: Sequence[int], events: Events, detector: Detector) -> Callable[[Scalar], Sums]:
-    """The sums from q_min up to a cut, as a function of it."""
-    terms = Terms(tuple(needed_keys(orders)), detector)
-    below = sums_below(terms, events, detector.q_min, detector.q_max)
-    return lambda cut: terms.named(below(cut))
+def _end_rate(total: Array, width: Scalar, x: Array) -> Array:
+    """An exponential at its bin's lower end, N k / expm1(k width). -x gives the upper end."""
+    return total / width * jnp.exp(-x * (1 + shift(x)))
 
 
 def edge_term(sums: Sums, detector: Detector, low: Scalar, width: Scalar) -> Edge:
     """The boundary term, from the sums in the first bin, [low, low + width]."""
-    filled, half = sums[COUNT] > 1.5, width / 2
-    total = jnp.where(filled, sums[1, 0, 0], 1.0)
-    mean = jnp.where(filled, sums[1, 0, 2] / total, low + half)
+    (filled, total, mean), half = _exponential(sums, low, width), width / 2
     offset = (mean - low) / half - 1
     x, dx_doffset = solve_slope(offset)
-    # r = N k / expm1(k width), whose logarithm changes with x at the rate -(1 + offset).
-    rate = total / width * jnp.exp(-x * (1 + shift(x)))
-    value = 2 * rate / weights.form_factor(jnp.asarray(low), detector)
+    value = 2 * _end_rate(total, width, x) / weights.form_factor(jnp.asarray(low), detector)
+    # The rate's logarithm changes with x by -(1 + offset).
     b = -value * (1 + offset) * dx_doffset / (half * total)
-    return Edge(safe_sqrt(low), value, value / total - b * mean, b, sums)
+    return Edge(safe_sqrt(low), value, value / total - b * mean, b, sums, x / half, filled)
+
+
+def _moment(n: int, sums: Sums, edge: Edge) -> Array:
+    return edge.root ** (n + 1) * edge.value + (n + 1) * sums.get((1, 1, n - 1), 0.0)
+
+
+def stretch_slopes(
+    orders: Sequence[int],
+    sums: Sums,
+    edge: Edge,
+    upper: Sums,
+    detector: Detector,
+    low: Array,
+    high: Array,
+) -> list[Array]:
+    """How the logarithms of `relative_moments` change with that of a factor on both cuts.
+
+    This is the trend without the noise of single events. With e = spectrum / F^2, M_n changes by
+    2 Q^((n+3)/2) de/dQ at the lower cut and (n + 1) Q^((n+1)/2) e at the upper one. That e is
+    from an exponential through the sums in the `upper` half of the range.
+    """
+    middle, width = (low + high) / 2, (high - low) / 2
+    filled, total, mean = _exponential(upper, middle, width)
+    rate = _end_rate(total, width, -solve_slope(2 * (mean - middle) / width - 1)[0])
+    at_high = jnp.where(filled, rate, 0.0) / weights.form_factor(high, detector)
+    form, dform = jax.jvp(lambda q: weights.form_factor(q, detector), (low,), (low,))
+    at_low = edge.value * (edge.slope * low - dform / form)
+
+    def of(n: int) -> Array:
+        change = edge.root ** (n + 1) * at_low + (n + 1) * jnp.sqrt(high) ** (n + 1) * at_high
+        return safe_ratio(change, _moment(n, sums, edge))
+
+    return [*(of(n) - of(0) for n in orders), -of(0)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -112,7 +110,7 @@ def relative_moments(
     """
     every, first = (0, *orders), edge.sums
     lift = {n: edge.root ** (n + 1) for n in every}
-    moment = {n: lift[n] * edge.value + (n + 1) * sums.get((1, 1, n - 1), 0.0) for n in every}
+    moment = {n: _moment(n, sums, edge) for n in every}
     inverse = {n: safe_ratio(1.0, moment[n]) for n in every}
     a, b = edge.a, edge.b
     own = a * a * first[2, 0, 0] + 2 * a * b * first[2, 0, 2] + b * b * first[2, 0, 4]
@@ -138,7 +136,7 @@ def relative_moments(
 
 
 def sums_status(events: Events, sums: Sums, edge: Edge) -> Array:
-    enough = (sums[COUNT] > weights.FEWEST_EVENTS - 0.5) & (edge.sums[COUNT] > 1.5)
+    enough = (sums[COUNT] > weights.FEWEST_EVENTS - 0.5) & edge.filled
     status = jnp.where(enough, Status.CONVERGED, Status.TOO_FEW_EVENTS)
     return jnp.where(events.overflow, Status.OVERFLOW, status).astype(jnp.int32)
 

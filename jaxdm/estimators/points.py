@@ -202,15 +202,12 @@ def _bin_sums(
 @compiled
 def at_mass(points: Points, target: Target, wimp_mass: Scalar | MassEstimate) -> Points:
     """Turn `energy_points` into speeds."""
-
-    def alpha(mass: Scalar) -> Array:
-        return kinematics.alpha(mass, mean_mass(target))
-
     error, status = None, points.status
     if isinstance(wimp_mass, MassEstimate):
-        error = (alpha(wimp_mass.lo1) - alpha(wimp_mass.hi1)) / (2 * alpha(wimp_mass.best))
+        error = wimp_mass._speed_error(mean_mass(target))
         status, wimp_mass = jnp.maximum(status, wimp_mass.status), wimp_mass.best
-    return dataclasses.replace(rescaled(points, alpha(wimp_mass)), speed_error=error, status=status)
+    alpha = kinematics.alpha(wimp_mass, mean_mass(target))
+    return dataclasses.replace(rescaled(points, alpha), speed_error=error, status=status)
 
 
 def rescaled(points: Points, factor: Scalar) -> Points:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.estimators.moments import Sums, Terms, needed_keys
+from jaxdm.estimators.sums import Sums, Terms, needed_keys
 from jaxdm.events.events import Events, accumulate
 from jaxdm.numerics import interpolate_rows, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from jax import Array
 
-from jaxdm.errors import InputError, warn
+from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
 from jaxdm.estimators.points import reconstruct
@@ -18,7 +18,6 @@ from jaxdm.inference.summaries.fit import Fit, Interval, fit
 from jaxdm.inference.summaries.sampling import Samples, sample
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.result import describe
-from jaxdm.status import Status
 
 R = TypeVar("R", Fit, Samples)
 
@@ -98,8 +97,6 @@ class Analysis:
         parameters = dict(result.parameters)
         if isinstance(mass, MassEstimate):
             parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
-            if int(mass.status) == Status.ON_BOUND:
-                warn(f"the two targets do not fix the mass: it ends at {float(mass.best):g} GeV")
         return dataclasses.replace(
             result, parameters=parameters, setup=result.setup | self._setup()
         )

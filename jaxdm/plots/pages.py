@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdm.errors import InputError
+from jaxdm.estimators.mass import MASS_RANGE
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.likelihoods.windowed import PULL
 from jaxdm.inference.summaries.comparison import Comparison
@@ -95,7 +96,12 @@ def _mass(result: MassResult) -> Figure:
     ax, *below = figure.subplots(len(heights), height_ratios=heights, squeeze=False).flat
     estimate, status = result.estimate, Status(int(result.estimate.status))
     best, low, high = float(estimate.best), float(estimate.lo1), float(estimate.hi1)
-    ax.plot([low, high], [0, 0], "|-", color=style.BLUE, markersize=10)
+    ends = max(low, MASS_RANGE[0]), min(high, MASS_RANGE[1])
+    closed = [ends[0] == low, ends[1] == high]
+    ax.plot(ends, [0, 0], "|-", color=style.BLUE, markersize=10, markevery=closed)
+    for end, arrow, is_closed in zip(ends, "<>", closed, strict=True):
+        if not is_closed:
+            ax.plot(end, 0, arrow, color=style.BLUE, markersize=10)
     ax.plot(best, 0, "o", color=style.BLUE)
     ax.set_xscale("log" if high > style.WIDE_RATIO * low else "linear")
     ax.set(yticks=[], xlabel=style.with_unit("mass"), xmargin=0.15)
