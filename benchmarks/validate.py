@@ -1,5 +1,6 @@
 """Right answers at full size, where tests are small: `python benchmarks/validate.py [PART ...]`."""
 
+import dataclasses
 import sys
 from collections.abc import Iterator
 
@@ -54,18 +55,46 @@ def coverage() -> Iterator[Line]:
         for q_min, least in ((0, 63), (5, 62)):
             study = paper_study(mass, q_min, measure_mass=False, form_factor="helm")
             yield from of_v0(f"{mass} GeV from {q_min} keV", study, least)
-        found = run(paper_study(mass, measure_mass=True, form_factor="helm")).parameters["mass"]
-        yield Line(f"{mass} GeV: median mass", found.median, "GeV")
-        yield Line(f"{mass} GeV: 68% coverage of the mass", 100 * found.coverage1, "%", 60, 76)
     real = Detector("Ge", 5, 100, efficiency=Curve([0, 100], [0.3, 0.9]))
     study = paper_study(measure_mass=False, detector=real)
     yield from of_v0("natural Ge, 5 keV, sloping efficiency", study, 62)
-    found = run(paper_study(100, 5, measure_mass=True, form_factor="helm")).parameters
-    yield Line("100 GeV from 5 keV: median mass", found["mass"].median, "GeV", 95, 105)
-    for name in ("mass", "v0"):
-        yield Line(f"the same: 68% coverage of {name}", 100 * found[name].coverage1, "%")
     v0 = run(paper_study(100, 5, measure_mass=False, normalization="none")).parameters["v0"]
     yield Line("100 GeV from 5 keV, the paper's Z = 1: median v0", v0.median, "km/s")
+
+
+def _honest(name: str, study: Study, seed: int = 0) -> Iterator[Line]:
+    found, mass = study.run(EXPERIMENTS, seed, progress=False).parameters, study.wimp_mass
+    yield Line(f"{name}: median mass", found["mass"].median, "GeV", 0.95 * mass, 1.05 * mass)
+    yield Line(f"{name}: median v0", found["v0"].median, "km/s", 217, 223)
+    for key in ("mass", "v0"):
+        yield Line(f"{name}: 68% coverage of {key}", 100 * found[key].coverage1, "%", 63, 75)
+
+
+def two_targets() -> Iterator[Line]:
+    """The two-target mass with our defaults, and v0 at that mass."""
+    for mass in (25, 100, 250):
+        for q_min in (0, 2, 5):
+            study = paper_study(mass, q_min, measure_mass=True, form_factor="helm")
+            yield from _honest(f"{mass} GeV from {q_min} keV", study)
+    pair = [Detector("Ar40", 8, 120), Detector("Xe", 3, 50)]
+    study = paper_study(60, 5, measure_mass=True, form_factor="helm", expected=2000)
+    study = dataclasses.replace(study, mass_detectors=pair)
+    yield from _honest("60 GeV, 2,000 events in Ar40 and Xe", study, seed=1)
+
+
+def subtraction() -> Iterator[Line]:
+    """The paper's background as 20% of the events, with our defaults and the mass unknown."""
+    for mass, q_min in ((100, 0), (100, 5), (25, 0), (250, 0)):
+        for subtract in (False, True):
+            options = {"background_fraction": 0.2, "subtract_background": subtract}
+            study = paper_study(mass, q_min, measure_mass=True, form_factor="helm", **options)
+            name = f"{mass} GeV from {q_min} keV, {'subtracted' if subtract else 'ignored'}"
+            found = run(study).parameters
+            for key, unit, off in (("mass", "GeV", 0.08 * mass), ("v0", "km/s", 5)):
+                truth = found[key].truth
+                bounds = (truth - off, truth + off) if subtract else ()
+                yield Line(f"{name}: median {key}", found[key].median, unit, *bounds)
+                yield Line(f"{name}: 68% coverage of {key}", 100 * found[key].coverage1, "%")
 
 
 def refinement() -> Iterator[Line]:
@@ -185,5 +214,6 @@ def precision() -> Iterator[Line]:
 
 
 if __name__ == "__main__":
-    parts = [tables, masses, coverage, refinement, event_level, cdms, free_form, precision]
+    parts = [tables, masses, coverage, two_targets, subtraction]
+    parts += [refinement, event_level, cdms, free_form, precision]
     sys.exit(report(parts))

@@ -29,6 +29,10 @@ FirstBin = Annotated[float | None, _analysis("The first bin's width in keV.")]
 MassCuts = Annotated[
     str | None, _analysis("The two targets' upper cuts: follow (the mass; the default) or paper.")
 ]
+SubtractBackground = Annotated[
+    bool,
+    _analysis("Take the expected background from the windowed sums.", "--subtract-background"),
+]
 Seed = Annotated[int, _truth("The random seed.")]
 HaloName = Annotated[
     str, _truth("simple, shifted, modified, shm, mao, stream, a table's path or file.py:Name.")
@@ -137,6 +141,7 @@ class Fitting:
         str | None,
         _analysis("How a measured mass's error enters: fitted (the default) or diagonal."),
     ] = None
+    subtract_background: SubtractBackground = False
 
 
 @dataclasses.dataclass

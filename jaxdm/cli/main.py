@@ -89,14 +89,21 @@ def mass(
     output: f.Output,
     first_bin: f.FirstBin = None,
     mass_cuts: f.MassCuts = None,
+    background_rate: Annotated[
+        list[str] | None,
+        f.option("Detector")("As for fit, in both targets; Si28=... is for that one. Repeats add."),
+    ] = None,
+    subtract_background: f.SubtractBackground = False,
     paper: f.Paper = False,
 ) -> None:
     """The WIMP mass from the events in two targets, with no halo model."""
     with running("mass", output, "float64") as report:
         from jaxdm.cli import measurements
 
-        data = measurements.two_data_sets(files, targets, exposures, energies, form, paper)
-        measurements.mass(report, data, first_bin, mass_cuts, paper)
+        data = measurements.two_data_sets(
+            files, targets, exposures, energies, form, paper, background_rate or []
+        )
+        measurements.mass(report, data, first_bin, mass_cuts, paper, subtract_background)
 
 
 @_command

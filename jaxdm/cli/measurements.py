@@ -48,7 +48,9 @@ def _analysis(measurement: flags.Measurement) -> Analysis:
     analysis = settings.analysis([data], [None])
     if settings.method == "events" and "exposure" not in table:
         warn("no --exposure is given, so the cross section is that for 1 kg day")
-    if settings.method == "windows" and "exposure" in table:
+    if settings.subtract_background and "exposure" not in table:
+        warn("no --exposure is given, so the background that is subtracted is that of 1 kg day")
+    if settings.method == "windows" and "exposure" in table and not settings.subtract_background:
         warn("--exposure has no effect: the windowed method uses only the spectrum's shape")
     return analysis
 
@@ -103,11 +105,13 @@ def two_data_sets(
     energies: flags.Range,
     form: flags.FileFormat,
     as_paper: bool,
+    backgrounds: list[str],
 ) -> list[DataSet]:
     columns = values.two_targets(targets, "--targets"), values.numbers(exposures, "--exposures", 2)
     return [
         make_data_set(
             values.data_table(energies, form)
+            | values.target_backgrounds(backgrounds, target, columns[0])
             | {"events": str(values.path_of(file)), "target": target, "exposure": exposure},
             values.HERE,
             as_paper,
@@ -117,26 +121,41 @@ def two_data_sets(
 
 
 def mass(
-    report: Report, data: list[DataSet], first_bin: float | None, cuts: str | None, as_paper: bool
+    report: Report,
+    data: list[DataSet],
+    first_bin: float | None,
+    cuts: str | None,
+    as_paper: bool,
+    subtract: bool,
 ) -> None:
-    settings = Settings(paper=as_paper, mass_cuts=cuts)
-    chain = Chain(None, data, Binning(first_bin=first_bin), mass_cuts=settings.cuts())
+    settings = Settings(paper=as_paper, mass_cuts=cuts, subtract_background=subtract or None)
+    chain = Chain(
+        None,
+        data,
+        Binning(first_bin=first_bin),
+        mass_cuts=settings.cuts(),
+        subtract_background=settings.subtraction(),
+    )
     estimate = jax.device_get(chain.mass())
     result = MassResult(
         estimate=estimate,
-        points={} if report.folder is None else _points_to_draw(data, estimate),
+        points={} if report.folder is None else _points_to_draw(data, estimate, subtract),
         setup=describe({"chain": chain, "precision": precision()}),
     )
     note, counts = _counted(data)
     report.result(result, note, events=counts)
 
 
-def _points_to_draw(data: list[DataSet], estimate: MassEstimate) -> dict[str, Points]:
+def _points_to_draw(
+    data: list[DataSet], estimate: MassEstimate, subtract: bool
+) -> dict[str, Points]:
     """A target that gives no points at this mass is only missing from the figure."""
     points = {}
     for each in data:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-            found = reconstruct(each.events, each.detector, float(estimate.best))
+            found = reconstruct(
+                each.events, each.detector, float(estimate.best), subtract_background=subtract
+            )
             points[each.detector.target.name] = jax.device_get(found)
     return points
 

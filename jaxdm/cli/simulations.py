@@ -72,6 +72,7 @@ def study(
     options: dict[str, Any] = settings.options() | {"method": settings.method}
     if settings.method == "windows":
         options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
+        options["subtract_background"] = settings.subtraction()
     if truth.halo not in paper.MODELS:
         settings.check_cut(models)
     simulated = dataclasses.replace(_simulated(truth, apparatus, settings), **options)

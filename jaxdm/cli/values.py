@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from jaxdm.cli import flags
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, unknown
 from jaxdm.inference.priors import Gaussian, LogFlat, Prior
 from jaxdm.inference.space import Priors
 from jaxdm.inference.summaries.comparison import Models
@@ -72,6 +72,20 @@ def _backgrounds(texts: list[str]) -> dict[str, Any]:
         else:
             table.setdefault("background", []).append(_curve(text))
     return table
+
+
+def target_backgrounds(texts: list[str], target: str, targets: list[str]) -> dict[str, Any]:
+    """The backgrounds of one of several `targets`: those for all, and those after `target=`."""
+    own = []
+    for text in texts:
+        name, _, rest = text.partition("=")
+        if name in targets:
+            own += [rest] * (name == target)
+        elif rest and re.fullmatch(r"[A-Z]\w*", name):
+            raise unknown("target in --background-rate:", name, targets)
+        else:
+            own.append(text)
+    return _backgrounds(own)
 
 
 def _quenching(texts: list[str]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
+from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
@@ -77,6 +78,7 @@ def reconstruct_mass(
     *,
     first_bin: Scalar | None = None,
     cuts: str = "follow",
+    subtract_background: bool | None = None,
 ) -> MassEstimate:
     """The WIMP mass in GeV from the energies in keV of two detectors, with no halo model.
 
@@ -84,13 +86,19 @@ def reconstruct_mass(
     threshold is measured: a tenth of the range by default. Both targets must cover the same
     speeds. With `cuts="follow"` their cuts move with each trial mass. With `cuts="paper"` only the
     light target's upper cut moves, between minimizations; its interval is too narrow.
+    `subtract_background` is as in `reconstruct`, for both detectors.
     """
     detectors = check_pair(detectors, cuts)
     if not isinstance(events, list | tuple) or len(events) != 2:
         raise InputError("the mass needs the events of two detectors, as a list of two")
     widths = [m.first_bin_for(detector, first_bin) for detector in detectors]
     checked = [m.checked_events(*pair) for pair in zip(events, detectors, strict=True)]
-    estimate = estimate_mass(checked, detectors, widths, cuts)
+    subtract = subtracting(subtract_background, detectors)
+    backgrounds = [
+        checked_background(each, detector, detector.q_max) if subtract else None
+        for each, detector in zip(checked, detectors, strict=True)
+    ]
+    estimate = estimate_mass(checked, detectors, widths, cuts, backgrounds)
     m.require_events(estimate.status)
     if is_traced(estimate):
         return estimate
@@ -121,9 +129,13 @@ def check_pair(detectors: Sequence[Detector], cuts: str) -> tuple[Detector, ...]
 
 @compiled
 def estimate_mass(
-    events: Sequence[Events], detectors: Sequence[Detector], widths: Sequence[Scalar], cuts: str
+    events: Sequence[Events],
+    detectors: Sequence[Detector],
+    widths: Sequence[Scalar],
+    cuts: str,
+    backgrounds: Sequence[Background | None] = (None, None),
 ) -> MassEstimate:
-    sides = sorted(map(Side, events, detectors, widths), key=lambda side: side.mass)
+    sides = sorted(map(Side, events, detectors, widths, backgrounds), key=lambda side: side.mass)
     light, heavy = sides
     bounds = [kinematics.alpha(w, light.mass) / kinematics.alpha(w, heavy.mass) for w in MASS_RANGE]
     search = following_cuts if cuts == "follow" else paper_cuts

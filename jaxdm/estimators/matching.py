@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.crossings import IMPOSSIBLE, find_root, minimize
+from jaxdm.estimators.subtraction import Background
 from jaxdm.estimators.sums import Sums, summing
 from jaxdm.estimators.tally import Tally
 from jaxdm.events.events import Events
@@ -43,6 +44,7 @@ class Side(eqx.Module):
     events: Events
     detector: Detector
     width: Scalar
+    background: Background | None
 
     @property
     def mass(self) -> float:
@@ -54,7 +56,8 @@ class Side(eqx.Module):
 
     def prepared(self) -> tuple[Callable[[Scalar], Sums], m.Edge]:
         """The sums below any cut, and the boundary term at the threshold."""
-        below, low = summing(_ORDERS, self.events, self.detector), self.detector.q_min
+        low = self.detector.q_min
+        below = summing(_ORDERS, self.events, self.detector, self.background)
         return below, m.edge_term(below(low + self.width), self.detector, low, self.width)
 
 
@@ -125,7 +128,7 @@ def following_cuts(light: Side, heavy: Side, bounds: Sequence[float]) -> Match:
     g^T C^-1 d / sqrt(g^T C^-1 g) takes the trend g = dd / d ln s from the smooth spectrum instead,
     and is a standard normal variable at the true s, however rough d is.
     """
-    tallies = [Tally(_ORDERS, side.events, side.detector) for side in (light, heavy)]
+    tallies = [Tally(_ORDERS, x.events, x.detector, x.background) for x in (light, heavy)]
 
     def cut(side: Side, tally: Tally, low: Array, high: Array) -> tuple[Sums, m.Edge]:
         width = jnp.clip(high - low, 1e-3 * side.width, side.width)

@@ -20,6 +20,7 @@ from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.slopes import shift, solve_slope
+from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.estimators.sums import COUNT, Sums, summing
 from jaxdm.events.events import Events, as_events, report_outside
 from jaxdm.numerics import safe_ratio, safe_sqrt
@@ -137,6 +138,8 @@ def relative_moments(
 
 def sums_status(events: Events, sums: Sums, edge: Edge) -> Array:
     enough = (sums[COUNT] > weights.FEWEST_EVENTS - 0.5) & edge.filled
+    for key in sums:  # a subtracted background can leave nothing
+        enough &= sums[key] > 0 if key[:2] == (1, 1) else True
     status = jnp.where(enough, Status.CONVERGED, Status.TOO_FEW_EVENTS)
     return jnp.where(events.overflow, Status.OVERFLOW, status).astype(jnp.int32)
 
@@ -161,7 +164,9 @@ def checked_events(events: Events | Numbers, detector: Detector) -> Events:
 
 def require_events(status: Array) -> None:
     if not is_traced(status) and int(status) == Status.TOO_FEW_EVENTS:
-        raise InputError("too few events in the first bin or between the cuts: widen them")
+        raise InputError(
+            "too few events in the first bin or between the cuts, less any background: widen them"
+        )
 
 
 class Moments(Traceable):
@@ -188,26 +193,38 @@ def moments(
     orders: Sequence[int] = (-1, 1, 2),
     *,
     first_bin: Scalar | None = None,
+    subtract_background: bool | None = None,
 ) -> Moments:
     """The moments <v^n> in (km/s)^n, for whole n >= -1, from measured energies in keV.
 
     They are those of the WIMPs fast enough to reach q_min, and count WIMPs that can pass q_max
     only in part. `wimp_mass` is in GeV; `first_bin` in keV, a tenth of the range by default.
+    `subtract_background` is as in `reconstruct`.
     """
     orders = tuple(whole(n, "a moment's order", least=-1) for n in orders)
     width = first_bin_for(detector, first_bin)
     mass = positive(wimp_mass, "the WIMP mass")
-    result = _moments(checked_events(events, detector), detector, mass, orders, width)
+    subtract, events = (
+        subtracting(subtract_background, [detector]),
+        checked_events(events, detector),
+    )
+    background = checked_background(events, detector, detector.q_max) if subtract else None
+    result = _moments(events, detector, mass, orders, width, background)
     require_events(result.status)
     return result
 
 
 @compiled
 def _moments(
-    events: Events, detector: Detector, wimp_mass: Scalar, orders: tuple[int, ...], width: Scalar
+    events: Events,
+    detector: Detector,
+    wimp_mass: Scalar,
+    orders: tuple[int, ...],
+    width: Scalar,
+    background: Background | None,
 ) -> Moments:
     low = detector.q_min
-    below = summing(orders, events, detector)
+    below = summing(orders, events, detector, background)
     edge, sums = edge_term(below(low + width), detector, low, width), below(detector.q_max)
     ratios, of_logs = relative_moments(orders, sums, edge)
     alpha = kinematics.alpha(wimp_mass, mean_mass(detector.target))

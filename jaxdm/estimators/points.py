@@ -11,6 +11,7 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
+from jaxdm.estimators.bin_sums import background_sums, bin_sums
 from jaxdm.estimators.binning import (
     Binning,
     bin_edges,
@@ -21,8 +22,9 @@ from jaxdm.estimators.binning import (
 )
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.slopes import shift, solve_slope
-from jaxdm.events.events import Events, accumulate, as_events, report_outside
-from jaxdm.numerics import dot, safe_ratio, safe_sqrt
+from jaxdm.estimators.subtraction import Background, checked_background, subtracting
+from jaxdm.events.events import Events, as_events, report_outside
+from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions import kinematics
@@ -30,8 +32,6 @@ from jaxdm.physics.nuclei.targets import Target, mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, instance, is_traced, positive, positive_or_infinite
-
-_BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 
 
 class Points(Traceable):
@@ -41,7 +41,8 @@ class Points(Traceable):
         v, v_low, v_high: each point's speed and its window's edges, in km/s.
         f1, covariance: in s/km and its square.
         shifted_energy: the energy in keV that each point stands for.
-        valid: false for a window of fewer than two events. Its f1 is 0, and fits leave it out.
+        valid: false for a window of fewer than two events, or with no spectrum left once a
+            background is subtracted. Its f1 is 0, and fits leave it out.
         speed_range: the two speeds in km/s between which events were used.
         speed_error: the relative error of all speeds, if the WIMP mass was reconstructed.
         events: the number of events used.
@@ -102,13 +103,17 @@ def reconstruct(
     binning: Binning | None = None,
     *,
     v_max: Scalar = PAPER_V_MAX,
+    subtract_background: bool | None = None,
 ) -> Points:
     """Shan's model-independent points of f1(v), from measured energies in keV.
 
     `wimp_mass` is in GeV, or a `MassEstimate`, whose error the points then carry. The bins stop
     at the energy that a WIMP of `v_max` km/s can give. Their default number follows the length
     of the event list, padding included, so that it is the same under `jit`. Events are weighted
-    by 1 / efficiency; a background is not subtracted.
+    by 1 / efficiency.
+
+    `subtract_background=True` takes away the background that the detector expects in its exposure,
+    and False ignores it. By default it is ignored with a warning.
 
     >>> import jaxdm
     >>> events = jaxdm.read_events(jaxdm.example_path("ge76.csv"))
@@ -125,15 +130,30 @@ def reconstruct(
     check_setup(detector, binning, top)
     weights.check_count(report_outside(events, detector.q_min, top), detector)
     weights.check_threshold(events, detector)
-    return at_mass(energy_points(events, detector, binning, top), detector.target, wimp_mass)
+    subtract = subtracting(subtract_background, [detector])
+    background = checked_background(events, detector, top) if subtract else None
+    points = energy_points(events, detector, binning, top, background)
+    return at_mass(points, detector.target, wimp_mass)
 
 
 @compiled
-def energy_points(events: Events, detector: Detector, binning: Binning, top: Scalar) -> Points:
+def energy_points(
+    events: Events,
+    detector: Detector,
+    binning: Binning,
+    top: Scalar,
+    background: Background | None = None,
+) -> Points:
     """The points for alpha = 1, that is with sqrt(Q) for the speed. No WIMP mass enters."""
     edges = bin_edges(binning, detector.q_min, top)
     centres = (edges[1:] + edges[:-1]) / 2
-    (count, w, wd, ww, wwd, wwdd), norm = _bin_sums(events, detector, edges, top)
+    (count, w, wd, ww, wwd, wwdd), norm = bin_sums(events, detector, edges, top)
+    used = count.sum().astype(jnp.int32)
+    enough = used >= weights.FEWEST_EVENTS
+    if background is not None:
+        expected_w, expected_wd, expected_norm = background_sums(background, detector, edges)
+        w, wd, norm = w - expected_w, wd - expected_wd, norm - expected_norm
+        enough = (used - background.counts.sum() >= weights.FEWEST_EVENTS - 0.5) & (norm > 0)
 
     first, stop = window_bins(binning)
     member = (np.arange(len(centres)) >= first[:, None]) & (np.arange(len(centres)) < stop[:, None])
@@ -143,10 +163,13 @@ def energy_points(events: Events, detector: Detector, binning: Binning, top: Sca
 
     low, high = edges[first], edges[stop]
     centre, half = (low + high) / 2, (high - low) / 2
-    valid = per_window(count[None]) >= 2
-    total = jnp.where(valid, per_window(w[None]), 1.0)
     lever = centres[None] - centre[:, None]
-    mean = jnp.where(valid, per_window(wd[None] + w[None] * lever) / total, 0.0)
+    total, moment = per_window(w[None]), per_window(wd[None] + w[None] * lever)
+    valid = per_window(count[None]) >= 2
+    if background is not None:  # what is left must be positive, and have its mean in the window
+        valid &= jnp.abs(moment) < half * total
+    total = jnp.where(valid, total, 1.0)
+    mean = jnp.where(valid, moment / total, 0.0)
     x, dx_dmean = solve_slope(mean / half)
     shifted = centre + half * shift(x)
 
@@ -160,8 +183,7 @@ def energy_points(events: Events, detector: Detector, binning: Binning, top: Sca
     left, right = a * ww[None] + b * wwd[None], a * wwd[None] + b * wwdd[None]
     covariance = jnp.sum(left[:, None] * a[None] + right[:, None] * b[None], axis=-1)
 
-    used = count.sum().astype(jnp.int32)
-    status = jnp.where(used < weights.FEWEST_EVENTS, Status.TOO_FEW_EVENTS, Status.CONVERGED)
+    status = jnp.where(enough, Status.CONVERGED, Status.TOO_FEW_EVENTS)
     return Points(
         v=jnp.sqrt(shifted),
         v_low=safe_sqrt(low),
@@ -175,28 +197,6 @@ def energy_points(events: Events, detector: Detector, binning: Binning, top: Sca
         events=used,
         status=jnp.where(events.overflow, Status.OVERFLOW, status).astype(jnp.int32),
     )
-
-
-def _bin_sums(
-    events: Events, detector: Detector, edges: Array, top: Scalar
-) -> tuple[list[Array], Array]:
-    """Per bin, the count and the sums of w, w d, w^2, w^2 d, w^2 d^2; and the normalizing sum."""
-    floors = edges[:-1, None]
-    ceilings = jnp.append(edges[1:-1], jnp.inf)[:, None]
-    centres = (edges[1:, None] + floors) / 2
-    # Without weights, w^2 = w = 1 and half of the sums repeat.
-    wanted = [(i * (not weights.is_unweighted(detector)), n) for i, n in _BIN_SUMS]
-    distinct = sorted(set(wanted))
-
-    def sums(energy: Array, used: Array) -> tuple[list[Array], Array]:
-        weight = weights.event_weights(energy, used, detector)
-        inside = (energy[None] >= floors) & (energy[None] < ceilings)
-        offsets = [jnp.where(inside, (energy[None] - centres) ** n, 0.0) for n in range(3)]
-        found = {(i, n): dot(offsets[n], used * weight**i) for i, n in distinct}
-        norm = jax.lax.rsqrt(energy) / weights.form_factor(energy, detector)
-        return [found[key] for key in wanted], dot(norm, weight)
-
-    return accumulate(sums, events, detector.q_min, top)
 
 
 @compiled

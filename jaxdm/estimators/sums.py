@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.estimators import weights
+from jaxdm.estimators.subtraction import Background
 from jaxdm.events.events import Events, sums_below
+from jaxdm.numerics import dot
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.tracing import Scalar
 
 Key = tuple[int, int, int]
-"""(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency."""
+"""(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency.
+
+Estimates are made of those with i = 1, from which a background is taken. Their variances are made
+of those with i = 2, which keep it.
+"""
 Sums = dict[Key, Array]
 COUNT = (0, 0, 0)
 
@@ -30,10 +36,12 @@ class Terms(eqx.Module):
 
     keys: tuple[Key, ...] = eqx.field(static=True)
     detector: Detector
+    background: Background | None = None
 
     def _rows(self) -> dict[Key, Key]:
         weighted = not weights.is_unweighted(self.detector)
-        return {(i, j, p): (i * weighted, j, p) for i, j, p in self.keys}
+        apart = self.background is not None
+        return {(i, j, p): (i * (weighted or (apart and i == 1)), j, p) for i, j, p in self.keys}
 
     def _distinct(self) -> list[Key]:
         return sorted(set(self._rows().values()))
@@ -47,14 +55,25 @@ class Terms(eqx.Module):
         rows = [factors[i, j] * powers[p] for i, j, p in keys]
         return jnp.concatenate([row[None] for row in rows])  # vmap would transpose a stack
 
+    def of_background(self) -> Array:
+        """What to take from each row for one event in each of the background's cells."""
+        assert self.background is not None
+        energy, linear = self.background.energy, [[key[0] == 1] for key in self._distinct()]
+        return jnp.where(jnp.array(linear), self(energy, jnp.ones(len(energy), bool)), 0.0)
+
     def named(self, totals: Array) -> Sums:
         """The sums by key, from the totals of the rows."""
         rows = dict(zip(self._distinct(), totals, strict=True))
         return {key: rows[row] for key, row in self._rows().items()}
 
 
-def summing(orders: Sequence[int], events: Events, detector: Detector) -> Callable[[Scalar], Sums]:
+def summing(
+    orders: Sequence[int], events: Events, detector: Detector, background: Background | None
+) -> Callable[[Scalar], Sums]:
     """The sums from q_min up to a cut, as a function of it."""
-    terms = Terms(tuple(needed_keys(orders)), detector)
+    terms = Terms(tuple(needed_keys(orders)), detector, background)
     below = sums_below(terms, events, detector.q_min, detector.q_max)
-    return lambda cut: terms.named(below(cut))
+    if background is None:
+        return lambda cut: terms.named(below(cut))
+    rows = terms.of_background()
+    return lambda cut: terms.named(below(cut) - dot(rows, background.below(cut)))

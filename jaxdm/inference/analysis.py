@@ -9,7 +9,7 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
-from jaxdm.estimators.points import reconstruct
+from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.posterior import Data
 from jaxdm.inference.space import Model, Priors
@@ -31,6 +31,7 @@ class Chain:
     binning: Binning
     v_max: float = PAPER_V_MAX
     mass_cuts: str = "follow"
+    subtract_background: bool | None = None
 
     def mass(self) -> float | MassEstimate:
         if self.wimp_mass is not None:
@@ -40,6 +41,17 @@ class Chain:
             [each.detector for each in self.mass_data],
             first_bin=self.binning.first_bin,
             cuts=self.mass_cuts,
+            subtract_background=self.subtract_background,
+        )
+
+    def points(self, data: DataSet, mass: float | MassEstimate) -> Points:
+        return reconstruct(
+            data.events,
+            data.detector,
+            mass,
+            self.binning,
+            v_max=self.v_max,
+            subtract_background=self.subtract_background,
         )
 
 
@@ -88,7 +100,7 @@ class Analysis:
             return self.data, None
         (only,), chain = self.data, self._chain
         mass = chain.mass()
-        return reconstruct(only.events, only.detector, mass, chain.binning, v_max=chain.v_max), mass
+        return chain.points(only, mass), mass
 
     def _setup(self) -> dict[str, Any]:
         return describe({"data_sets": self.data, "chain": self._chain}) if self._chain else {}

@@ -16,6 +16,7 @@ from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import Points, check_setup, top_energy
+from jaxdm.estimators.subtraction import expected_background
 from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
@@ -153,6 +154,7 @@ class WindowPlan(Plan):
     binning: Binning | None
     cuts: str
     options: WindowOptions
+    subtract: bool = False
 
     def __post_init__(self) -> None:
         source, (detector, *pair) = self.world.sources[0], self.world.population.detectors
@@ -162,6 +164,8 @@ class WindowPlan(Plan):
         if self.mass_measured:
             check_pair(pair, self.cuts)
         self.widths = [first_bin_for(each, self.binning.first_bin) for each in pair]
+        ranges = [(detector, self.top), *((each, each.q_max) for each in pair)]
+        self.backgrounds = [expected_background(*r) if self.subtract else None for r in ranges]
 
     def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
         return make_space(model, priors, self.options.own_priors(mass_measured)), None
@@ -173,8 +177,9 @@ class WindowPlan(Plan):
         population = self.world.population
         own, pair = population.part(slice(1)), population.part(slice(1, 3))
         for_speeds = (self.options, own.detectors[0].target, self.world.signal.mass)
-        observe_points = Stage(steps.observe_points, (own, self.binning, self.top), layout)
-        observe_mass = Stage(steps.observe_mass, (pair, self.widths, self.cuts), layout)
+        of_own, *of_pair = self.backgrounds
+        observe_points = Stage(steps.observe_points, (own, self.binning, self.top, of_own), layout)
+        observe_mass = Stage(steps.observe_mass, (pair, self.widths, self.cuts, of_pair), layout)
         wide = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
         to_speeds = Stage(steps.to_speeds, for_speeds, wide)
         fits = [Stage(steps.fit_points, (task.fitter, self.options), wide) for task in tasks]

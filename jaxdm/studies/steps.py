@@ -10,6 +10,7 @@ from jax import Array
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
+from jaxdm.estimators.subtraction import Background
 from jaxdm.events.events import Events
 from jaxdm.events.sampler import Sampler
 from jaxdm.inference.likelihoods.design import Design, Tables, observe
@@ -60,14 +61,20 @@ def _solve(problem: Problem, fitter: Fitter, ascent: Ascent) -> Outcome:
     return Outcome(peak.u, peak.covariance, peak.status, evidence)
 
 
-def observe_points(shared: tuple[Population, Binning, Scalar], index: Array) -> Points:
-    population, binning, top = shared
-    return energy_points(population.draw(index)[0], population.detectors[0], binning, top)
+def observe_points(
+    shared: tuple[Population, Binning, Scalar, Background | None], index: Array
+) -> Points:
+    population, binning, top, background = shared
+    return energy_points(
+        population.draw(index)[0], population.detectors[0], binning, top, background
+    )
 
 
-def observe_mass(shared: tuple[Population, list[Scalar], str], index: Array) -> MassEstimate:
-    population, widths, cuts = shared
-    return estimate_mass(population.draw(index), population.detectors, widths, cuts)
+def observe_mass(
+    shared: tuple[Population, list[Scalar], str, list[Background | None]], index: Array
+) -> MassEstimate:
+    population, widths, cuts, backgrounds = shared
+    return estimate_mass(population.draw(index), population.detectors, widths, cuts, backgrounds)
 
 
 def to_speeds(

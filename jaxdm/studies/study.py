@@ -9,6 +9,7 @@ import numpy as np
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS, MASS_RANGE
+from jaxdm.estimators.subtraction import subtracting
 from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
@@ -25,7 +26,14 @@ from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.tracing import instance, one_of, whole
 
 METHODS = ("windows", "events")
-_WINDOWS_ONLY = ("binning", "normalization", "full_covariance", "mass_error", "mass_cuts")
+_WINDOWS_ONLY = (
+    "binning",
+    "normalization",
+    "full_covariance",
+    "mass_error",
+    "mass_cuts",
+    "subtract_background",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +52,7 @@ class Study:
         method: "windows" or "events".
         binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
             kinematic endpoint, if that is below q_max.
+        subtract_background: as in `reconstruct`. A `background_fraction` gives no warning.
         normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
         search: a `Search`.
         truth: the values that the fits are held against; by default the halo's of the same name.
@@ -76,6 +85,7 @@ class Study:
     search: Search | None = None
     truth: Mapping[str, float] | None = None
     cells: int | None = None
+    subtract_background: bool | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -162,7 +172,10 @@ class Study:
             fitted = [given if callable(given) else scaled for given, scaled in pairs]
             return plans.EventPlan(world, measured, fitted, self.bins, self.cells)
         options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
-        return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options)
+        choice, share = self.subtract_background, self.background_fraction
+        choice = False if choice is None and share is not None else choice
+        subtract = subtracting(choice, world.population.detectors if share else self._detectors)
+        return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options, subtract)
 
     def _truth(self, plan: plans.Plan) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}

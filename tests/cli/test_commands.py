@@ -149,3 +149,14 @@ def test_quenching_and_backgrounds_from_flags(command):
     flags = "--quenching-factor Na=0.5 --quenching-factor I=0.25 --background-rate flat=0.1"
     found = command(f"{line} {flags} --background-rate neutrons=recoil:I=exp:3,8").json
     assert found["background"] == pytest.approx([0.1 + 3 * np.exp(-1) / 0.25])
+
+
+def test_mass_takes_each_targets_background_and_says_when_its_interval_is_open(command):
+    line = f"{MASS} --json --background-rate Si28=0 --background-rate"
+    assert "background of Ge76 unless" in command(f"{line} Ge76=1").json["warnings"][0]
+    assert "Ge76 has none" in command(f"{line} Si28=1 --subtract-background").cause
+    assert "did you mean 'Ge76'" in command(f"{line} Ge=1").cause
+    found = command(f"{MASS.replace('6.46,1', '11,1')} --json").json
+    assert found["parameters"]["mass"]["hi1"] is None
+    assert found["parameters"]["mass"]["open"] == ["above"]
+    assert "no upper bound" in found["warnings"][-1]

@@ -33,18 +33,25 @@ def energies(example):
 
 
 @pytest.fixture(scope="module")
-def chi2(silicon, germanium):
+def sides(silicon, germanium):
     def at(wimp_mass, energies, ranges, width):
-        sides = []
+        """Each target's four estimates, and their covariance."""
         for target, energy, cuts, exposure in zip(
             (silicon, germanium), energies, ranges, (EXPOSURE, 1), strict=True
         ):
             values, covariance = target.moments(energy, wimp_mass, *cuts, width)
             rate = exposure * target.mass_number**2 * target.mass**0.5 / (wimp_mass + target.mass)
             scale = np.array([300, 1 / 300, 1 / 300**2, rate])
-            sides.append((values * scale, covariance * np.outer(scale, scale)))
-        d = sides[0][0] - sides[1][0]
-        return d @ np.linalg.solve(sides[0][1] + sides[1][1], d)
+            yield values * scale, covariance * np.outer(scale, scale)
+
+    return at
+
+
+@pytest.fixture(scope="module")
+def chi2(sides):
+    def at(*arguments):
+        (light, c_light), (heavy, c_heavy) = sides(*arguments)
+        return (light - heavy) @ np.linalg.solve(c_light + c_heavy, light - heavy)
 
     return at
 
@@ -69,20 +76,36 @@ def test_papers_cuts_minimize_chi2_at_the_cut_of_the_best_mass(
 
 
 @pytest.mark.parametrize("q_min", [0, 3])
-def test_following_cuts_minimize_chi2_over_the_speeds_both_targets_cover(
-    estimate, energies, chi2, silicon, germanium, q_min
+def test_following_cuts_invert_the_score_over_the_speeds_both_targets_cover(
+    estimate, energies, sides, silicon, germanium, q_min
 ):
     energies = [energy[energy > q_min] for energy in energies]
 
-    def following(m):
+    def ranges(m):
         alphas = np.array([silicon.alpha(m), germanium.alpha(m)])
-        ranges = np.c_[q_min * (alphas.max() / alphas) ** 2, 100 * (alphas.min() / alphas) ** 2]
-        return chi2(m, energies, ranges, (100 - q_min) / 10)
+        return np.c_[q_min * (alphas.max() / alphas) ** 2, 100 * (alphas.min() / alphas) ** 2]
+
+    def difference(m, energies):
+        pair = [*sides(m, energies, ranges(m), (100 - q_min) / 10)]
+        return np.log(pair[0][0] / pair[1][0]), sum(c / np.outer(x, x) for x, c in pair)
+
+    # The trend is that of the true spectra, which jaxdm does not know.
+    ideal = [t.ideal_events(50_000, q_min)[0] for t in (silicon, germanium)]
+    trend = difference(110, ideal)[0] - difference(90, ideal)[0]
+
+    def following(m):
+        d, covariance = difference(m, energies)
+        weights = np.linalg.solve(covariance, trend)
+        return d @ np.linalg.solve(covariance, d), weights @ d / np.sqrt(weights @ trend)
 
     masses = np.geomspace(50, 300, 200)
+    chi2, score = np.transpose([*map(following, masses)])
     found = estimate(energies, (EXPOSURE, 1), "follow", q_min)
+    assert found.status == Status.CONVERGED
+    expected = np.interp([-1, 0, 1], np.sort(score), masses)
+    assert_allclose([found.lo1, found.best, found.hi1], expected, rtol=0.03)
     # With sharp cuts, chi^2 jumps by a few tenths whenever an event crosses one.
-    assert_is_minimum_and_interval(found, masses, np.array([*map(following, masses)]), 0.03, 0.5)
+    assert found.chi2 == pytest.approx(chi2.min(), abs=0.5)
 
 
 @pytest.mark.parametrize(
@@ -120,9 +143,40 @@ def test_a_mass_beyond_the_search_range_is_flagged(estimate, silicon, germanium)
     energies, rates = zip(
         *(t.ideal_events(640, 0, 100, -500) for t in (silicon, germanium)), strict=True
     )
-    found = estimate(energies, 1 / np.array(rates), "follow")
+    with pytest.warns(jaxdm.JaxdmWarning, match="do not fix the mass.*no upper bound"):
+        found = estimate(energies, 1 / np.array(rates), "follow")
     assert found.status == Status.ON_BOUND
     assert found.best == pytest.approx(3000, rel=1e-3)
+    assert found.lo1 < 2000 and found.hi1 == np.inf
+
+
+@pytest.mark.parametrize(("cuts", "end"), [("follow", np.inf), ("paper", 3000)])
+def test_an_interval_that_the_data_do_not_close_is_open_and_says_so(
+    estimate, silicon, germanium, cuts, end
+):
+    energies, rates = zip(
+        *(t.ideal_events(200, 0, 100, 700) for t in (silicon, germanium)), strict=True
+    )
+    with pytest.warns(jaxdm.JaxdmWarning, match="open.*no upper bound"):
+        found = estimate(energies, 1 / np.array(rates), cuts)
+    assert found.status == Status.CONVERGED
+    assert 3 < found.lo1 < found.best < 2900 and found.hi1 == pytest.approx(end, rel=1e-3)
+    assert "no upper bound" in str(found) and f"{end:g}" in str(found)
+
+
+@pytest.mark.parametrize(("low", "high"), [(200, np.inf), (0, 600)])
+def test_speeds_take_the_longer_side_of_an_open_interval(energy, detector, germanium, low, high):
+    mass = jaxdm.MassEstimate(*np.array([500, low, high, 0], np.float32), np.int32(0))
+    expected = germanium.alpha(max(low, 3)) / germanium.alpha(500) - 1
+    assert jaxdm.reconstruct(energy, detector, mass).speed_error == pytest.approx(expected, 1e-4)
+
+
+def test_running_out_of_events_bounds_no_mass(estimate, silicon, germanium):
+    energies, rates = zip(
+        *(t.ideal_events(11, 0, 100, 100) for t in (silicon, germanium)), strict=True
+    )
+    with pytest.warns(jaxdm.JaxdmWarning, match="open"):
+        assert estimate(energies, 1 / np.array(rates), "follow").hi1 == np.inf
 
 
 @pytest.fixture(scope="module")

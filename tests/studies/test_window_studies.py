@@ -29,6 +29,29 @@ def test_the_default_mass_interval_is_honest(study):
     assert 0.63 <= result.parameters["v0"].coverage1 <= 0.78
 
 
+@pytest.mark.parametrize("wimp_mass", [100, 250])
+def test_intervals_at_a_measured_mass_are_honest_above_a_threshold(study, wimp_mass):
+    own, *pair = (Detector(name, 5) for name in ("Ge76", "Si28", "Ge76"))
+    found = replace(study, detector=own, mass_detectors=pair, wimp_mass=wimp_mass).run(2000)
+    assert found.parameters["mass"].median == pytest.approx(wimp_mass, rel=0.05)
+    assert all(0.63 <= found.parameters[name].coverage1 <= 0.75 for name in ("mass", "v0"))
+
+
+def test_subtracting_a_background_removes_its_bias(study):
+    changes = {"mass_detectors": PAIR, "background_fraction": 0.2}
+    assert replace(study, **changes).run(500).parameters["mass"].median > 115
+    found = replace(study, **changes, subtract_background=True).run(1500).parameters
+    assert found["mass"].median == pytest.approx(100, rel=0.08)
+    assert found["v0"].median == pytest.approx(220, abs=5)
+    assert all(0.63 <= found[name].coverage1 <= 0.75 for name in ("mass", "v0"))
+
+
+def test_a_detectors_own_background_warns_once(study):
+    with pytest.warns(JaxdmWarning, match="subtract_background") as caught:
+        replace(study, detector=Detector("Ge76", background=1e-6))._plan(0)
+    assert len(caught) == 1
+
+
 def test_the_summary_describes_the_fits(study):
     result = study.run(1000)
     fits, v0, band = result.fits["v0"], result.parameters["v0"], result.band
@@ -108,6 +131,12 @@ def test_the_true_model_wins_most_comparisons(study):
         ({"model": None}, {}, "no model"),
         ({"bins": 10}, {}, "bins does not apply"),
         ({"method": "events"}, {}, "binning does not apply"),
+        ({"subtract_background": True}, {}, "subtract_background.*Ge76 has none"),
+        (
+            {"method": "events", "binning": None, "subtract_background": True},
+            {},
+            "subtract_background does not",
+        ),
         ({"detector": PAIR}, {}, "one detector"),
         ({"truth": {"vo": 220}}, {}, "did you mean 'v0'"),
         ({"wimp_mass": 2, "detector": Detector("Ge76", 20)}, {}, "gives no events"),

@@ -28,7 +28,7 @@ _KEYS = {
     "priors": (dict,),
     "model": (str, list),
     **dict.fromkeys(("method", "normalization", "mass_cuts", "mass_error"), (str,)),
-    **dict.fromkeys(("paper", "full_covariance"), (bool,)),
+    **dict.fromkeys(("paper", "full_covariance", "subtract_background"), (bool,)),
     **dict.fromkeys(("mass", "v_max", "first_bin"), NUMBER),
     **dict.fromkeys(("bins", "cells", "window"), (int,)),
 }

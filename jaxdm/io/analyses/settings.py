@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
+from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.analysis import Analysis, Chain
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import SCALES
@@ -26,6 +27,7 @@ _WINDOWS_ONLY = (
     "full_covariance",
     "mass_cuts",
     "mass_error",
+    "subtract_background",
 )
 
 
@@ -48,6 +50,7 @@ class Settings:
     full_covariance: bool | None = None
     mass_cuts: str | None = None
     mass_error: str | None = None
+    subtract_background: bool | None = None
 
     def check(self, mass_measured: bool) -> None:
         """Refuse a setting that would have no effect."""
@@ -78,6 +81,11 @@ class Settings:
     def cuts(self) -> str:
         return self.mass_cuts or (conventions.MASS_CUTS if self.paper else "follow")
 
+    def subtraction(self) -> bool | None:
+        """The paper ignores a background on purpose."""
+        given = self.subtract_background
+        return False if self.paper and given is None else given
+
     def options(self) -> dict[str, Any]:
         """The options of `Posterior` and of `Study`."""
         if self.method == "events":
@@ -99,10 +107,9 @@ class Settings:
                 warn("`use` has no effect: the event-level likelihood fits all data sets at once")
             return Analysis(data, models, None, self.options())
         for_f1, for_mass = _roles(data, uses, mass is None)
-        if any(each.detector.background is not None for each in (for_f1, *for_mass)):
-            warn("the windowed method does not subtract the background: --method events fits it")
+        subtract = subtracting(self.subtraction(), [each.detector for each in (for_f1, *for_mass)])
         v_max = PAPER_V_MAX if self.v_max is None else self.v_max
-        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts())
+        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts(), subtract)
         return Analysis([for_f1], self.models(), chain, self.options())
 
 
