@@ -80,6 +80,9 @@ def two_targets() -> Iterator[Line]:
     study = paper_study(60, 5, measure_mass=True, form_factor="helm", expected=2000)
     study = dataclasses.replace(study, mass_detectors=pair)
     yield from _honest("60 GeV, 2,000 events in Ar40 and Xe", study, seed=1)
+    found = run(paper_study(1000, 5, measure_mass=True, form_factor="helm")).parameters
+    for key in ("mass", "v0"):
+        yield Line(f"1000 GeV from 5 keV: 68% coverage of {key}", 100 * found[key].coverage1, "%")
 
 
 def subtraction() -> Iterator[Line]:

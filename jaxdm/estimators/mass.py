@@ -100,19 +100,23 @@ def reconstruct_mass(
     ]
     estimate = estimate_mass(checked, detectors, widths, cuts, backgrounds)
     m.require_events(estimate.status)
-    if is_traced(estimate):
-        return estimate
+    if not is_traced(estimate) and (doubts := _doubts(estimate)):
+        warn("; ".join(doubts))
+    return estimate
+
+
+def _doubts(estimate: MassEstimate) -> list[str]:
+    doubts = []
     if estimate.chi2 > _SUSPECT:
-        warn(
+        doubts.append(
             f"the two targets agree at no mass (chi^2 = {float(estimate.chi2):.3g} for 3 degrees "
             "of freedom): check their exposures, thresholds, efficiencies and backgrounds"
         )
     if int(estimate.status) == Status.ON_BOUND:
-        ending = f"the two targets do not fix the mass: it ends at {float(estimate.best):.4g} GeV"
-        warn(", and ".join(filter(None, (ending, estimate._openness()))))
-    elif estimate._openness():
-        warn(f"{estimate._openness()}; more events, or the event-level method, may give one")
-    return estimate
+        doubts.append(
+            f"the two targets do not fix the mass: it ends at {float(estimate.best):.4g} GeV"
+        )
+    return [*doubts, *filter(None, [estimate._openness()])]
 
 
 def check_pair(detectors: Sequence[Detector], cuts: str) -> tuple[Detector, ...]:

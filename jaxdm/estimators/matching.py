@@ -157,7 +157,7 @@ def following_cuts(light: Side, heavy: Side, bounds: Sequence[float]) -> Match:
         usable = (status == 0) & (chi2 < IMPOSSIBLE) & jnp.isfinite(score)
         return jnp.where(usable, chi2, IMPOSSIBLE), jnp.where(usable, score, 0.0)
 
-    root = find_root(jax.vmap(compared), bounds, 48, 3)
+    root = find_root(jax.vmap(compared), bounds, 32, 3)
     status = jnp.where(root.unreached[0], Status.ON_BOUND, Status.CONVERGED)
     status = jnp.where(root.chi2 < IMPOSSIBLE, status, Status.TOO_FEW_EVENTS)
     status = jnp.where(light.events.overflow | heavy.events.overflow, Status.OVERFLOW, status)

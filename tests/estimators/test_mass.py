@@ -155,7 +155,7 @@ def test_an_interval_that_the_data_do_not_close_is_open_and_says_so(
     estimate, silicon, germanium, cuts, end
 ):
     energies, rates = zip(
-        *(t.ideal_events(200, 0, 100, 700) for t in (silicon, germanium)), strict=True
+        *(t.ideal_events(200, 0, 100, 1500) for t in (silicon, germanium)), strict=True
     )
     with pytest.warns(jaxdm.JaxdmWarning, match="open.*no upper bound"):
         found = estimate(energies, 1 / np.array(rates), cuts)

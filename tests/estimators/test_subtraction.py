@@ -80,7 +80,7 @@ def test_the_mass_is_that_of_the_signal_alone_with_a_wider_interval(
     events = [np.append(signal, flat(200)) for signal in signals]
     detectors = [noisy(name, 2 * rate, exposure=1 / rate) for name, rate in pairs]
     found = jaxdm.reconstruct_mass(events, detectors, cuts=cuts, subtract_background=True)
-    assert found.best == pytest.approx(alone.best, rel=0.03)
+    assert found.best == pytest.approx(float(alone.best), rel=0.03)
     assert found.hi1 - found.lo1 > 1.1 * (alone.hi1 - alone.lo1)
 
 
