@@ -55,11 +55,13 @@ def first_runs() -> Iterator[Line]:
         free_form = write("b.toml", "chebyshev5", "")
         joint = ["study", "--method", "events", "--reconstruct-mass", "--paper"]
         uncertain = [f"--prior={name}_scale=1+-0.05" for name in ("energy", "resolution")]
+        model_free = ["--method", "halo-independent", "--mass", "50"]
         jobs = {
             "the reference study": ([*JAXDM, *REFERENCE_COMMAND], None),
             "the xenon fit": ([*JAXDM, "fit", str(XENON)], 2),
             "the same from Python": ([sys.executable, "-c", IN_PYTHON], 2),
             "the same with two uncertain scales": ([*JAXDM, "fit", str(XENON), *uncertain], None),
+            "the same with no halo model": ([*JAXDM, "fit", str(XENON), *model_free], 3),
             "three detectors, ten parameters": ([*JAXDM, "fit", standard], 5),
             "the same with a Chebyshev halo": ([*JAXDM, "fit", free_form], 5),
             "a joint event-level study": ([*JAXDM, *joint], 2),

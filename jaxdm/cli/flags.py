@@ -19,6 +19,7 @@ def option(panel: str) -> Callable[..., Any]:
 
 _output, _detector, _truth = option("Output"), option("Detector"), option("Simulation")
 _analysis, _file, _batch = option("Analysis"), option("Event file"), option("Experiments")
+_free = option("Halo-independent method")
 _CURVE = "A number, a table's path or file.py:function"
 
 Paper = Annotated[
@@ -28,6 +29,10 @@ Paper = Annotated[
 FirstBin = Annotated[float | None, _analysis("The first bin's width in keV.")]
 MassCuts = Annotated[
     str | None, _analysis("The two targets' upper cuts: follow (the mass; the default) or paper.")
+]
+SubtractBackground = Annotated[
+    bool,
+    _analysis("Take the expected background from the windowed sums.", "--subtract-background"),
 ]
 Seed = Annotated[int, _truth("The random seed.")]
 HaloName = Annotated[
@@ -119,7 +124,10 @@ class Fitting:
         ),
     ] = None
     method: Annotated[
-        str | None, _analysis("windows (the paper's; the default) or events (their likelihood).")
+        str | None,
+        _analysis(
+            "windows (the paper's; the default), events (their likelihood) or halo-independent."
+        ),
     ] = None
     paper: Paper = False
     bins: Annotated[
@@ -145,6 +153,17 @@ class Fitting:
         str | None,
         _analysis("How a measured mass's error enters: fitted (the default) or diagonal."),
     ] = None
+    subtract_background: SubtractBackground = False
+    speeds: Annotated[str | None, _free("Where eta~ gets intervals, in km/s, such as 200,300.")] = (
+        None
+    )
+    ranges: Annotated[str | None, _free("The edges in km/s of ranges in which f1 is weighed.")] = (
+        None
+    )
+    toys: Annotated[int | None, _free("The simulations that calibrate a fit; by default 400.")] = (
+        None
+    )
+    steps: Annotated[int | None, _free("The steps of a fit's eta; by default 48.")] = None
 
 
 @dataclasses.dataclass

@@ -69,7 +69,7 @@ def fit(
         _own("marginal (the default for few parameters), profile (for more) or curvature."),
     ] = None,
     sample: Annotated[bool, _own("Sample the posterior with NUTS.", "--sample")] = False,
-    seed: Annotated[int | None, _own("The seed for --sample; by default 0.")] = None,
+    seed: Annotated[int | None, _own("The seed of --sample, or of the toys; by default 0.")] = None,
 ) -> None:
     """Fit a halo model to measured events."""
     with running("fit", output, "float64") as report:
@@ -97,14 +97,21 @@ def mass(
     output: f.Output,
     first_bin: f.FirstBin = None,
     mass_cuts: f.MassCuts = None,
+    background_rate: Annotated[
+        list[str] | None,
+        f.option("Detector")("As for fit, in both targets; Si28=... is for that one. Repeats add."),
+    ] = None,
+    subtract_background: f.SubtractBackground = False,
     paper: f.Paper = False,
 ) -> None:
     """The WIMP mass from the events in two targets, with no halo model."""
     with running("mass", output, "float64") as report:
         from jaxdm.cli import measurements
 
-        data = measurements.two_data_sets(files, targets, exposures, energies, form, paper)
-        measurements.mass(report, data, first_bin, mass_cuts, paper)
+        data = measurements.two_data_sets(
+            files, targets, exposures, energies, form, paper, background_rate or []
+        )
+        measurements.mass(report, data, first_bin, mass_cuts, paper, subtract_background)
 
 
 @_command

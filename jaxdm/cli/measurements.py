@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
@@ -16,7 +15,7 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.estimators.record import MassResult
-from jaxdm.inference.analysis import Analysis, Chain
+from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
 from jaxdm.inference.summaries.fit import Fit
@@ -46,9 +45,11 @@ def _analysis(measurement: flags.Measurement) -> Analysis:
         {"target": paper.TARGET, "events": str(path)} | table, values.HERE, settings.paper
     )
     analysis = settings.analysis([data], [None])
-    if settings.method == "events" and "exposure" not in table:
+    if settings.method != "windows" and "exposure" not in table:
         warn("no --exposure is given, so the cross section is that for 1 kg day")
-    if settings.method == "windows" and "exposure" in table:
+    if settings.subtract_background and "exposure" not in table:
+        warn("no --exposure is given, so the background that is subtracted is that of 1 kg day")
+    if settings.method == "windows" and "exposure" in table and not settings.subtract_background:
         warn("--exposure has no effect: the windowed method uses only the spectrum's shape")
     return analysis
 
@@ -60,9 +61,15 @@ def fit(
     sample: bool,
     seed: int | None,
 ) -> None:
+    analysis = _analysis(measurement)
+    if isinstance(analysis, ModelFreeAnalysis) and not sample:
+        if intervals is not None:
+            raise InputError("--intervals does not apply: this method calibrates its own")
+        note, counts = _counted(analysis.data)
+        report.result(analysis.fit(seed=seed or 0), note, events=counts)
+        return
     if (intervals is not None and sample) or (seed is not None and not sample):
         raise InputError("--seed goes with --sample, and --intervals without it")
-    analysis = _analysis(measurement)
     if sample:
         seed = seed_value(seed or 0)
         result: Any = dataclasses.replace(analysis.sample(jax.random.key(seed)), seed=seed)
@@ -103,11 +110,13 @@ def two_data_sets(
     energies: flags.Range,
     form: flags.FileFormat,
     as_paper: bool,
+    backgrounds: list[str],
 ) -> list[DataSet]:
     columns = values.two_targets(targets, "--targets"), values.numbers(exposures, "--exposures", 2)
     return [
         make_data_set(
             values.data_table(energies, form)
+            | values.target_backgrounds(backgrounds, target, columns[0])
             | {"events": str(values.path_of(file)), "target": target, "exposure": exposure},
             values.HERE,
             as_paper,
@@ -117,26 +126,41 @@ def two_data_sets(
 
 
 def mass(
-    report: Report, data: list[DataSet], first_bin: float | None, cuts: str | None, as_paper: bool
+    report: Report,
+    data: list[DataSet],
+    first_bin: float | None,
+    cuts: str | None,
+    as_paper: bool,
+    subtract: bool,
 ) -> None:
-    settings = Settings(paper=as_paper, mass_cuts=cuts)
-    chain = Chain(None, data, Binning(first_bin=first_bin), mass_cuts=settings.cuts())
+    settings = Settings(paper=as_paper, mass_cuts=cuts, subtract_background=subtract or None)
+    chain = Chain(
+        None,
+        data,
+        Binning(first_bin=first_bin),
+        mass_cuts=settings.cuts(),
+        subtract_background=settings.subtraction(),
+    )
     estimate = jax.device_get(chain.mass())
     result = MassResult(
         estimate=estimate,
-        points={} if report.folder is None else _points_to_draw(data, estimate),
+        points={} if report.folder is None else _points_to_draw(data, estimate, subtract),
         setup=describe({"chain": chain, "precision": precision()}),
     )
     note, counts = _counted(data)
     report.result(result, note, events=counts)
 
 
-def _points_to_draw(data: list[DataSet], estimate: MassEstimate) -> dict[str, Points]:
+def _points_to_draw(
+    data: list[DataSet], estimate: MassEstimate, subtract: bool
+) -> dict[str, Points]:
     """A target that gives no points at this mass is only missing from the figure."""
     points = {}
     for each in data:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-            found = reconstruct(each.events, each.detector, float(estimate.best))
+            found = reconstruct(
+                each.events, each.detector, float(estimate.best), subtract_background=subtract
+            )
             points[each.detector.target.name] = jax.device_get(found)
     return points
 
@@ -144,8 +168,8 @@ def _points_to_draw(data: list[DataSet], estimate: MassEstimate) -> dict[str, Po
 def _counted(data: list[DataSet], points: Points | None = None) -> tuple[str, dict[str, Any]]:
     """How many events were read and used. The first data set's `points` may end below q_max."""
     read, used = (
-        [int(each.events.count) for each in data],
-        [int(np.sum(each._used)) for each in data],
+        [round(float(each.events.count)) for each in data],
+        [each._used_count for each in data],
     )
     if points is not None:
         used[0] = int(points.events)

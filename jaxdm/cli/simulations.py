@@ -73,9 +73,20 @@ def study(
     options: dict[str, Any] = settings.options() | {"method": settings.method} | own
     if settings.method == "windows":
         options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
+        options["subtract_background"] = settings.subtraction()
     if truth.halo not in paper.MODELS:
         settings.check_cut(models)
+    if idle := [
+        k
+        for k in ("model", "ranges", "toys", "steps")
+        if settings.is_model_free and getattr(settings, k) is not None
+    ]:
+        raise InputError(f"--{idle[0]} does not apply to a halo-independent study")
     simulated = dataclasses.replace(_simulated(truth, apparatus, settings), **options)
+    if settings.is_model_free:
+        simulated = dataclasses.replace(simulated, priors=settings.priors)
+        report.result(simulated.run(batch.experiments, batch.seed, chunk=chunk))
+        return
     if len(models) > 1:
         result: Any = simulated.compare(models, batch.experiments, batch.seed, chunk=chunk)
     else:

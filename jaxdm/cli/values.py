@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from jaxdm.cli import flags
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, unknown
 from jaxdm.inference.priors import Gaussian, LogFlat, Prior
 from jaxdm.inference.space import Priors
 from jaxdm.inference.summaries.comparison import Models
@@ -78,6 +78,20 @@ def _backgrounds(texts: list[str]) -> dict[str, Any]:
     return table
 
 
+def target_backgrounds(texts: list[str], target: str, targets: list[str]) -> dict[str, Any]:
+    """The backgrounds of one of several `targets`: those for all, and those after `target=`."""
+    own = []
+    for text in texts:
+        name, _, rest = text.partition("=")
+        if name in targets:
+            own += [rest] * (name == target)
+        elif rest and re.fullmatch(r"[A-Z]\w*", name):
+            raise unknown("target in --background-rate:", name, targets)
+        else:
+            own.append(text)
+    return _backgrounds(own)
+
+
 def _quenching(texts: list[str]) -> dict[str, Any]:
     """One curve, or one for each element."""
     parts = [*map(_curve, texts)]
@@ -129,6 +143,9 @@ def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
     models = [name for text in fitting.model or () for name in _model_names(text)]
     priors = parse_priors(given.pop("prior") or ())
     v_max = given.pop("vmax")
+    for name in ("speeds", "ranges"):
+        if text := given[name]:
+            given[name] = [] if text == "none" else numbers(text, f"--{name}")
     return given | {"v_max": v_max, "priors": priors, "model": models or None}
 
 

@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 from jax import Array
 
-from jaxdm.errors import InputError, warn
+from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
-from jaxdm.estimators.points import reconstruct
+from jaxdm.estimators.points import Points, reconstruct
+from jaxdm.inference.halo_independent.fit import halo_independent
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.posterior import Data
 from jaxdm.inference.space import Model, Priors
@@ -18,7 +19,6 @@ from jaxdm.inference.summaries.fit import Fit, Interval, fit
 from jaxdm.inference.summaries.sampling import Samples, sample
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.result import describe
-from jaxdm.status import Status
 
 R = TypeVar("R", Fit, Samples)
 
@@ -32,6 +32,7 @@ class Chain:
     binning: Binning
     v_max: float = PAPER_V_MAX
     mass_cuts: str = "follow"
+    subtract_background: bool | None = None
 
     def mass(self) -> float | MassEstimate:
         if self.wimp_mass is not None:
@@ -41,6 +42,17 @@ class Chain:
             [each.detector for each in self.mass_data],
             first_bin=self.binning.first_bin,
             cuts=self.mass_cuts,
+            subtract_background=self.subtract_background,
+        )
+
+    def points(self, data: DataSet, mass: float | MassEstimate) -> Points:
+        return reconstruct(
+            data.events,
+            data.detector,
+            mass,
+            self.binning,
+            v_max=self.v_max,
+            subtract_background=self.subtract_background,
         )
 
 
@@ -89,7 +101,7 @@ class Analysis:
             return self.data, None
         (only,), chain = self.data, self._chain
         mass = chain.mass()
-        return reconstruct(only.events, only.detector, mass, chain.binning, v_max=chain.v_max), mass
+        return chain.points(only, mass), mass
 
     def _setup(self) -> dict[str, Any]:
         return describe({"data_sets": self.data, "chain": self._chain}) if self._chain else {}
@@ -98,8 +110,20 @@ class Analysis:
         parameters = dict(result.parameters)
         if isinstance(mass, MassEstimate):
             parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
-            if int(mass.status) == Status.ON_BOUND:
-                warn(f"the two targets do not fix the mass: it ends at {float(mass.best):g} GeV")
         return dataclasses.replace(
             result, parameters=parameters, setup=result.setup | self._setup()
         )
+
+
+class ModelFreeAnalysis(Analysis):
+    """An analysis by the halo-independent method, which tests its models."""
+
+    def fit(self, **options: Any) -> Any:
+        """Run `jaxdm.halo_independent` with these further options."""
+        return halo_independent(self.data, models=self.models, **self._options | options)
+
+    def _reduced(self) -> tuple[Data, Any]:
+        raise InputError("the halo-independent method has no posterior to sample or compare: fit")
+
+    def _model(self) -> Any:
+        return self._reduced()

@@ -16,6 +16,7 @@ from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import Points, check_setup, top_energy
+from jaxdm.estimators.subtraction import expected_background
 from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
@@ -157,6 +158,7 @@ class WindowPlan(Plan):
     binning: Binning | None
     cuts: str
     options: WindowOptions
+    subtract: bool = False
 
     def __post_init__(self) -> None:
         source, (detector, *pair) = self.world.sources[0], self.world.population.detectors
@@ -166,6 +168,8 @@ class WindowPlan(Plan):
         if self.mass_measured:
             check_pair(pair, self.cuts)
         self.widths = [first_bin_for(each, self.binning.first_bin) for each in pair]
+        ranges = [(detector, self.top), *((each, each.q_max) for each in pair)]
+        self.backgrounds = [expected_background(*r) if self.subtract else None for r in ranges]
 
     def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
         return make_space(model, priors, self.options.own_priors(mass_measured), False), None
@@ -178,7 +182,9 @@ class WindowPlan(Plan):
         population = self.world.population
         own, pair = population.part(slice(1)), population.part(slice(1, 3))
         for_speeds = (self.options, own.detectors[0].target, self.world.signal.mass)
-        return (own, self.binning, self.top), (pair, self.widths, self.cuts), for_speeds
+        of_own, *of_pair = self.backgrounds
+        for_points = (own, self.binning, self.top, of_own)
+        return for_points, (pair, self.widths, self.cuts, of_pair), for_speeds
 
     def experiment(self, task: Task) -> tuple[Callable, Any]:
         for_points, for_mass, for_speeds = self._shared()

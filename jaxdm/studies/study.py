@@ -9,6 +9,7 @@ import numpy as np
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS, MASS_RANGE
+from jaxdm.estimators.subtraction import subtracting
 from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
@@ -28,7 +29,14 @@ from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.tracing import instance, one_of, whole
 
 METHODS = ("windows", "events", "halo-independent")
-_WINDOWS_ONLY = ("binning", "normalization", "full_covariance", "mass_error", "mass_cuts")
+_WINDOWS_ONLY = (
+    "binning",
+    "normalization",
+    "full_covariance",
+    "mass_error",
+    "mass_cuts",
+    "subtract_background",
+)
 _NOT_FOR = {
     "windows": ("bins", "cells", "redraw_priors", "speeds"),
     "events": (*_WINDOWS_ONLY, "speeds"),
@@ -53,6 +61,7 @@ class Study:
             mass and backgrounds alone, and the `speeds` in km/s at which eta~ is compared.
         binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
             kinematic endpoint, if that is below q_max.
+        subtract_background: as in `reconstruct`. A `background_fraction` gives no warning.
         normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
         search: a `Search`.
         redraw_priors: for events; move each Gaussian prior's mean at random by its sigma, as
@@ -92,6 +101,7 @@ class Study:
     intervals: str = "curvature"
     redraw_priors: bool = False
     speeds: Sequence[float] | None = None
+    subtract_background: bool | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -194,7 +204,10 @@ class Study:
                 world, measured, fitted, self.bins, self.cells, self.redraw_priors
             )
         options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
-        return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options)
+        choice, share = self.subtract_background, self.background_fraction
+        choice = False if choice is None and share is not None else choice
+        subtract = subtracting(choice, world.population.detectors if share else self._detectors)
+        return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options, subtract)
 
     def _truth(self, plan: plans.Plan) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}

@@ -92,7 +92,7 @@ def halo_independent(
                 histograms, fitter, masses, tested, toys, random, cells=cells
             )
         except InputError as error:
-            raise InputError(f"cannot test the model {name}: {error}") from None
+            warn(f"the model {name} is not tested: {error}")
     report_failures(fitter)
     knots, best = fitter.columns.knots[index], fitter.solve(sample, 0, index)
     arguments = {"data": sets, "wimp_mass": wimp_mass, "priors": priors, "models": models}

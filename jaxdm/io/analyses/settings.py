@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
-from jaxdm.inference.analysis import Analysis, Chain
+from jaxdm.estimators.subtraction import subtracting
+from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.space import Priors
@@ -26,7 +27,9 @@ _WINDOWS_ONLY = (
     "full_covariance",
     "mass_cuts",
     "mass_error",
+    "subtract_background",
 )
+_MODEL_FREE_ONLY = ("speeds", "ranges", "toys", "steps")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Settings:
 
     folder: pathlib.Path = pathlib.Path()
     method: str = "windows"
-    model: Sequence[str] = (catalog.DEFAULT_MODEL,)
+    model: Sequence[str] | None = None
     priors: Priors = dataclasses.field(default_factory=dict)
     paper: bool = False
     mass: float | None = None
@@ -48,17 +51,33 @@ class Settings:
     full_covariance: bool | None = None
     mass_cuts: str | None = None
     mass_error: str | None = None
+    subtract_background: bool | None = None
+    speeds: Sequence[float] | None = None
+    ranges: Sequence[float] | None = None
+    toys: int | None = None
+    steps: int | None = None
+
+    @property
+    def is_model_free(self) -> bool:
+        return self.method == "halo-independent"
+
+    @property
+    def model_names(self) -> Sequence[str]:
+        return self.model or [catalog.DEFAULT_MODEL] * (not self.is_model_free)
 
     def check(self, mass_measured: bool) -> None:
         """Refuse a setting that would have no effect."""
-        by_events = one_of(self.method, METHODS, "method") == "events"
+        by_events = one_of(self.method, METHODS, "method") != "windows"
         idle = dict.fromkeys(
             () if mass_measured else ("mass_cuts", "mass_error"), "a measured mass"
         )
         idle |= dict.fromkeys(_WINDOWS_ONLY * by_events, "the windowed method")
         idle |= {} if by_events else {"cells": "the event-level likelihood"}
+        idle |= dict.fromkeys(
+            _MODEL_FREE_ONLY * (not self.is_model_free), "--method halo-independent"
+        )
         scales = [name for name in self.priors if name.rpartition(".")[2].startswith(SCALES)]
-        if scales and not by_events and all(name in catalog.NAMES for name in self.model):
+        if scales and not by_events and all(name in catalog.NAMES for name in self.model_names):
             raise InputError(f"{scales[0]} applies only to the event-level likelihood")
         for name, needs in idle.items():
             if getattr(self, name) is not None:
@@ -70,7 +89,7 @@ class Settings:
 
     def models(self, **more: Any) -> Models:
         priors = {**self.priors, **more}
-        return catalog.find_models(self.model, priors, self.folder, self.paper, self.v_max)
+        return catalog.find_models(self.model_names, priors, self.folder, self.paper, self.v_max)
 
     def binning(self) -> Binning:
         return Binning(self.bins, self.first_bin, self.window)
@@ -78,10 +97,17 @@ class Settings:
     def cuts(self) -> str:
         return self.mass_cuts or (conventions.MASS_CUTS if self.paper else "follow")
 
+    def subtraction(self) -> bool | None:
+        """The paper ignores a background on purpose."""
+        given = self.subtract_background
+        return False if self.paper and given is None else given
+
     def options(self) -> dict[str, Any]:
         """The options of `Posterior` and of `Study`."""
-        if self.method == "events":
-            return {"bins": self.bins, "cells": self.cells}
+        if self.method != "windows":
+            own = {name: getattr(self, name) for name in _MODEL_FREE_ONLY}
+            own = {name: value for name, value in own.items() if value is not None}
+            return {"bins": self.bins, "cells": self.cells, **own}
         given = {k: getattr(self, k) for k in ("normalization", "full_covariance", "mass_error")}
         defaults = conventions.OPTIONS if self.paper else {}
         return defaults | {name: value for name, value in given.items() if value is not None}
@@ -90,19 +116,29 @@ class Settings:
         """`uses` says what each data set gives the windowed method: "f1", "mass" or both."""
         mass = None if self.mass is None else positive(self.mass, "the WIMP mass")
         self.check(mass_measured=mass is None)
-        if self.method == "events":
+        if self.method != "windows":
             if mass is not None and "mass" in self.priors:
                 raise InputError("give the mass or a prior for it, not both")
             models = self.models(**({} if mass is None else {"mass": mass}))
             self.check_cut(models)
             if any(uses):
                 warn("`use` has no effect: the event-level likelihood fits all data sets at once")
-            return Analysis(data, models, None, self.options())
+            if not self.is_model_free:
+                return Analysis(data, models, None, self.options())
+            # The priors of a model's own parameters are for the test of that model.
+            shared = ("mass", "background", *SCALES)
+            priors = {
+                k: v
+                for k, v in self.priors.items()
+                if not models or (k.startswith(shared) and "." not in k)
+            }
+            return ModelFreeAnalysis(
+                data, models, None, self.options() | {"wimp_mass": mass, "priors": priors}
+            )
         for_f1, for_mass = _roles(data, uses, mass is None)
-        if any(each.detector.background is not None for each in (for_f1, *for_mass)):
-            warn("the windowed method does not subtract the background: --method events fits it")
+        subtract = subtracting(self.subtraction(), [each.detector for each in (for_f1, *for_mass)])
         v_max = PAPER_V_MAX if self.v_max is None else self.v_max
-        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts())
+        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts(), subtract)
         return Analysis([for_f1], self.models(), chain, self.options())
 
 
@@ -113,7 +149,8 @@ def form_factor(given: str | None, as_paper: bool) -> str:
 def updated(settings: Settings, given: Mapping[str, Any]) -> Settings:
     """The settings with what was `given` in their place. Priors are replaced one by one."""
     changes = {name: value for name, value in given.items() if value is not None}
-    changes["priors"] = {**settings.priors, **changes.get("priors", {})}
+    earlier = {k: v for k, v in settings.priors.items() if k != "mass" or "mass" not in changes}
+    changes["priors"] = earlier | dict(changes.get("priors", {}))
     return dataclasses.replace(settings, **changes)
 
 
