@@ -1,7 +1,6 @@
 """The halo-independent method at full size. These are parts of `validate.py` and `speed.py`."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxdm import Detector, LogFlat, StandardHalo, Study
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.studies.halo_independent import simulated_counts
+from jaxdm.threads import cores, in_order
 
 SPEEDS, STREAMS = [180, 250, 350], (None, 300, 400, 500)
 MASS = {"mass": LogFlat(10, 1000)}
@@ -86,25 +86,40 @@ def own_bands(experiments: int = 300) -> Iterator[Line]:
 
 
 def streams() -> Iterator[Line]:
-    """The mass from three targets: with no model in 500 experiments, and with models in 100."""
+    """The mass from three targets with no halo model, in 500 experiments."""
+    for stream in STREAMS:
+        result = run(three_targets(stream, speeds=[]), 500)
+        mass = result.parameters["mass"]
+        yield Line(f"stream {stream}: median mass", mass.median, "GeV", 48, 52)
+        yield Line(f"stream {stream}: half its 68% range", mass.sigma, "GeV")
+        yield Line(f"stream {stream}: 68% coverage", 100 * mass.coverage1, "%")
+        yield Line(f"stream {stream}: 95% coverage", 100 * mass.coverage2, "%", 90)
+        yield Line(f"stream {stream}: failed", result.failed / 5, "%", most=0.5)
+
+
+def stream_models() -> Iterator[Line]:
+    """The first 100 of those experiments, fitted with a halo model."""
     terms = {f"a{n}": jaxdm.Gaussian(0, 5, -20, 20) for n in range(1, 9)}
-    by_events = {"method": "events", "intervals": "profile"}
-    methods = {
-        "no model": {"speeds": []},
-        "standard halo": by_events | {"model": StandardHalo()},
-        "Chebyshev": by_events | {"model": jaxdm.ChebyshevHalo.model(8), "priors": terms | MASS},
-    }
-    for name, options in methods.items():
+    models = {"standard": (StandardHalo(), {}), "Chebyshev": (jaxdm.ChebyshevHalo.model(8), terms)}
+    for name, (model, priors) in models.items():
         for stream in STREAMS:
-            is_free = name == "no model"
-            with warnings.catch_warnings(action="ignore"):
-                result = run(three_targets(stream, **options), 500 if is_free else 100)
-            mass, case = result.parameters["mass"], f"{name}, stream {stream}"
-            yield Line(f"{case}: median mass", mass.median, "GeV", *[48, 52][: 2 * is_free])
-            yield Line(f"{case}: half its 68% range", mass.sigma, "GeV")
-            yield Line(f"{case}: 68% coverage", 100 * mass.coverage1, "%")
-            yield Line(f"{case}: 95% coverage", 100 * mass.coverage2, "%", 90 if is_free else None)
-            yield Line(f"{case}: failed", result.failed, "")
+            study, case = three_targets(stream), f"{name}, stream {stream}"
+            fits = [jaxdm.Posterior(data_sets(study, i), model, priors | MASS) for i in range(100)]
+            mass, fall, failed = np.transpose([*in_order(_at_truth, fits, cores())])
+            yield Line(f"{case}: median mass", np.median(mass), "GeV")
+            yield Line(
+                f"{case}: half its 68% range", np.ptp(np.percentile(mass, [16, 84])) / 2, "GeV"
+            )
+            yield Line(f"{case}: 95% coverage", np.sum((failed == 0) & (fall <= 2)), "%")
+            yield Line(f"{case}: failed", failed.sum(), "%")
+
+
+def _at_truth(posterior: jaxdm.Posterior) -> tuple[float, ...]:
+    """The best mass, how far the profile has fallen at 50 GeV, and whether the fit failed."""
+    best = posterior.maximize()
+    mass = float(best.values["mass"])
+    profile = posterior.profile(mass=np.geomspace(mass, 50, 5)).log_posterior
+    return mass, profile.max() - profile[-1], int(best.status) >= jaxdm.Status.NOT_CONVERGED
 
 
 def model_tests() -> Iterator[Line]:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 
 import jax
+import no_model
 import numpy as np
 import numpy_events
 import numpy_study
@@ -172,4 +173,4 @@ if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
     compiled = [real_detector.programs, real_detector.xenon, stages, windows, optimizers, events]
-    sys.exit(report([*whole, *compiled, spectra, scale]))
+    sys.exit(report([*whole, *compiled, spectra, no_model.mass_speed, scale]))

@@ -4,7 +4,9 @@ import dataclasses
 import sys
 from collections.abc import Iterator
 
+import intervals
 import jax
+import no_model
 import numpy as np
 from measure import Line, report
 from setups import AS_PAPER, EXPERIMENTS, paper_study, reference_study, run
@@ -157,44 +159,6 @@ def cdms() -> Iterator[Line]:
     yield Line("cross section", best["cross_section"], "cm^2", 0.8 * 1.9e-41, 1.2 * 1.9e-41)
 
 
-def free_form() -> Iterator[Line]:
-    """A 50 GeV WIMP in a halo of which 30% is a stream, seen by Xe, Ge and Ar 100 times."""
-    halo = jaxdm.Mixture([jaxdm.StandardHalo(), jaxdm.Stream(500, 20)], [0.7, 0.3])
-    detectors = [
-        Detector("Xe131", 5, 45, exposure=4e5),
-        Detector("Ge73", 10, 100, exposure=4e5),
-        Detector("Ar40", 20, 100, exposure=1.5e6),
-    ]
-    terms = {f"a{n}": jaxdm.Gaussian(0, 5, -20, 20) for n in range(1, 9)}
-    models = {
-        "free form": (jaxdm.ChebyshevHalo.model(len(terms)), terms, 88),
-        "standard halo, fixed": (jaxdm.StandardHalo(), {}, None),
-        "standard halo, v0 free": (jaxdm.StandardHalo, {"v0": Flat(100, 400)}, None),
-    }
-    world = Study(detectors, halo, 50, cross_section=2e-45, method="events")
-    data = [list(map(jaxdm.DataSet, world.events(index), detectors)) for index in range(100)]
-    yield Line("mean events in all", np.mean([sum(s.events.count for s in d) for d in data]), "")
-    for name, (model, priors, least) in models.items():
-        priors = priors | {"mass": jaxdm.LogFlat(10, 1000)}
-        posteriors = [jaxdm.Posterior(sets, model, priors) for sets in data]
-        mass, fall, curvature, failed = np.transpose([*in_order(_at_truth, posteriors, cores())])
-        yield Line(f"{name}: median mass", np.median(mass), "GeV")
-        yield Line(f"{name}: half its 68% range", np.ptp(np.percentile(mass, [16, 84])) / 2, "GeV")
-        held = (failed == 0) & (fall <= 2)
-        yield Line(f"{name}: 95% profile intervals with 50 GeV", held.sum(), "", least)
-        yield Line(f"{name}: the same from the curvature", np.sum(curvature <= 2), "")
-        yield Line(f"{name}: failed", failed.sum(), "")
-
-
-def _at_truth(posterior: jaxdm.Posterior) -> tuple[float, ...]:
-    """The best mass; how far the profile has fallen at 50 GeV, and that distance in sigma."""
-    best = posterior.maximize()
-    mass, sigma = float(best.values["mass"]), float(best.sigma["mass"])
-    profile = posterior.profile(mass=np.geomspace(mass, 50, 5)).log_posterior
-    failed = int(best.status) >= jaxdm.Status.NOT_CONVERGED
-    return mass, profile.max() - profile[-1], abs(np.log(mass / 50)) * mass / sigma, failed
-
-
 def precision() -> Iterator[Line]:
     """The share of float32 fits within 0.05 sigma of float64's, and the tables in float64."""
     studies = {
@@ -218,5 +182,7 @@ def precision() -> Iterator[Line]:
 
 if __name__ == "__main__":
     parts = [tables, masses, coverage, two_targets, subtraction]
-    parts += [refinement, event_level, cdms, free_form, precision]
+    parts += [refinement, event_level, intervals.profiles, cdms]
+    parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
+    parts += [no_model.model_tests, precision]
     sys.exit(report(parts))

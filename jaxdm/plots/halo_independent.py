@@ -43,7 +43,8 @@ def eta(
         look: Any = {"fc": colour, "ec": style.SKY, "lw": 0.5, "zorder": 1 - int(n) / 10}
         ax.fill_between(v, low, high, label=f"{level} band", **look)
     if isinstance(result, HaloIndependentFit):
-        ax.plot(result.knots, result.curve, **style.BEST | {"linestyle": "-"})
+        look = style.BEST | {"linestyle": "-"}
+        ax.plot(result.knots, result.curve, **look)
         _draw_halos(ax, result, halos or {}, density)
         for unseen in (
             (0, result.reach[0]),

@@ -14,7 +14,7 @@ from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.columns import eta_unit
-from jaxdm.inference.halo_independent.fit import chosen_speeds, mass_at, report_failures
+from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, mass_at, report_failures
 from jaxdm.inference.halo_independent.fitter import Samples
 from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.inference.space import Priors
@@ -29,7 +29,7 @@ from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
 from jaxdm.tracing import Numbers, whole
 
-_TOYS = (2000, 600)  # with a known mass, and with one that takes many fits to find
+_TOYS = (4000, 600)  # at most: with a known mass, and with one that takes many fits to find
 _BLOCK = 1024  # experiments that are fitted in step
 
 
@@ -140,7 +140,7 @@ def run_study(
                     fitter,
                     peaks,
                     quantities,
-                    _TOYS[masses > 1],
+                    min(_TOYS[masses > 1], max(4 * total, TOYS)),
                     np.random.default_rng(about["seed"]),
                 )
             parts.append(_of_block(fitter, samples, peaks, quantities, truth))
@@ -176,13 +176,13 @@ def _of_block(
     """The best values, and how far 2 ln L falls at the truth."""
     count, masses = peaks.logs.shape
     at_truth = fitter.solve(samples, np.arange(count), masses).log if masses > 1 else peaks.top
-    is_on_bound = (masses > 1) & np.isin(peaks.index, [0, masses - 1])
+    is_on_bound = (masses > 1) & np.isin(peaks.best, [0, masses - 1])
     return {
         **({"mass": mass_at(fitter, peaks.place)} if masses > 1 else {}),
         **fitter.backgrounds(peaks.x),
-        "eta": quantities.values(peaks.index, peaks.x),
+        "eta": quantities.values(peaks.best, peaks.x),
         "status": np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
         "falls": profiles.falls(fitter, samples, peaks, quantities, np.tile(truth, (count, 1))),
         "mass_fall": 2 * (peaks.top - at_truth),
-        "reach": fitter.columns.reach[peaks.index],
+        "reach": fitter.columns.reach[peaks.best],
     }

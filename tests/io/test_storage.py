@@ -38,6 +38,27 @@ VALUES = {
         lambda r: [r.best["cross_section"], len(r.spectra[0].events)],
         [1.2833e-39, 508],
     ),
+    "comparison_fixed": ("Comparison", lambda r: [r.chi2["fixed"], r.dof["free"]], [3.09498, 5]),
+    "fit_histogram": (
+        "Fit",
+        lambda r: [r.spectra[0].counts[1], r.best["cross_section"]],
+        [70, 4.29525e-45],
+    ),
+    "halo_independent_fit": (
+        "HaloIndependentFit",
+        lambda r: [r.wimp_mass, r.eta.hi1[1], r.tests["shm"].p_value, r.weights[0].best],
+        [59.4079, 4.74971e-30, 1 / 41, 0.13184],
+    ),
+    "halo_independent_study": (
+        "HaloIndependentStudy",
+        lambda r: [r.eta["median"][1], r.parameters["background"].median],
+        [2.9034e-30, 91.2551],
+    ),
+    "study_profile": (
+        "StudyResult",
+        lambda r: [r.parameters["v0"].coverage1, r.intervals == "profile"],
+        [0.55, True],
+    ),
     "forecast": ("Forecast", lambda r: [r.sigma["v0"], r.names.index("mass")], [12.0693, 1]),
     "mass_estimate": ("MassEstimate", lambda r: [r.best, r.hi1, r.status], [128.824, 144.882, 0]),
     "mass_result": (

@@ -1,1 +1,1 @@
-"""Eta and the WIMP mass with no halo model: any eta is a sum of steps, which rates are linear in."""
+"""Eta and the WIMP mass with no halo model: eta is a sum of steps, and rates are linear in it."""

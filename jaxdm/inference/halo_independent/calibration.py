@@ -13,7 +13,7 @@ from jaxdm.inference.halo_independent.profiles import Peaks, Quantities, falls, 
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 
 _SHARES = np.array([ONE_SIGMA, TWO_SIGMA])
-_SMOOTHING, _AT_EVENTS = 0.15, 400  # in ln v; it narrows as the fifth root of the events
+_SMOOTHING, _AT_EVENTS = 0.08, 400  # in ln v; it narrows as the fifth root of the events
 _VANISHING = 0.05  # the share of simulations without eta at a speed, from which it is next to zero
 _FEWEST = 20  # events, for shares of f1 not to be
 
@@ -42,9 +42,9 @@ def calibrate(
 ) -> Levels:
     """From so many `toys`, which take turns among the fits in `peaks`."""
     good = np.flatnonzero(~peaks.failed)[:toys]
-    truths = np.array([smoothed(fitter, peaks.index[i], peaks.x[i]) for i in good])
+    truths = np.array([smoothed(fitter, peaks.best[i], peaks.x[i]) for i in good])
     turns = np.arange(toys) % len(good)
-    index, x, masses = peaks.index[good][turns], truths[turns], peaks.logs.shape[1]
+    index, x, masses = peaks.best[good][turns], truths[turns], peaks.logs.shape[1]
     samples = fitter.simulated(random, index, x)
     found, of_mass = find_peaks(fitter, samples, masses), np.zeros(toys)
     if masses > 1:
@@ -53,7 +53,7 @@ def calibrate(
     of_quantities = falls(fitter, samples, found, quantities, true)
     levels = np.repeat(np.quantile(of_quantities, _SHARES, axis=0), 2, axis=0)
     # Next to zero, levels depend on the truth. Take those of a Poisson count that is zero there.
-    vanishes = np.mean(quantities.values(found.index, found.x) <= 0.05 * true, axis=0) > _VANISHING
+    vanishes = np.mean(quantities.values(found.best, found.x) <= 0.05 * true, axis=0) > _VANISHING
     is_sparse = np.where(quantities.alone, vanishes, x[:, : fitter.steps].sum() < _FEWEST * toys)
     sparse = np.transpose([[1, 4], -2 * np.log(1 - _SHARES)]).reshape(4, 1)
     levels = np.where(is_sparse, sparse, levels)

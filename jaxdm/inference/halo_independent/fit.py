@@ -66,13 +66,13 @@ def halo_independent(
         setup.as_histogram(each.events, instrument.detector, size, bins)
         for each, instrument, size in zip(sets, design.instruments, design.cells, strict=True)
     ]
-    fitter, masses = setup.make_fitter(design, [each.edges for each in binned], steps)
+    fitter, masses = setup.make_fitter(design, [np.asarray(h.edges) for h in binned], steps)
     sample = fitter.measured(np.concatenate([each.counts for each in binned])[None])
     _require_possible(fitter, sample.counts[0], np.concatenate([each.edges for each in binned]))
     peak = profiles.find_peaks(fitter, sample, masses, thorough=True)
     if peak.failed[0]:
         raise InputError("the halo-independent fit did not converge: use float64, or fewer steps")
-    (index,), (x,) = peak.index, peak.x
+    (index,), (x,) = peak.best, peak.x
     speeds, ranges = chosen_speeds(fitter, peak, speeds, ranges, 12)
     quantities = profiles.make_quantities(fitter, speeds, ranges)
     levels = calibrate(fitter, peak, quantities, toys, random)
@@ -95,8 +95,8 @@ def halo_independent(
             warn(f"the model {name} is not tested: {error}")
     report_failures(fitter)
     knots, best = fitter.columns.knots[index], fitter.solve(sample, 0, index)
-    arguments = {"data": sets, "wimp_mass": wimp_mass, "priors": priors, "models": models}
-    arguments |= {"steps": steps, "bins": bins, "cells": cells, "precision": precision()}
+    arguments: dict[str, Any] = {"data": sets, "wimp_mass": wimp_mass, "priors": priors}
+    arguments |= {"models": models, "steps": steps, "bins": bins, "cells": cells}
     mass = _mass(fitter, peak, levels.mass)
     return HaloIndependentFit(
         eta=EtaBand(speeds, *eta),
@@ -120,7 +120,7 @@ def halo_independent(
         status=Status.ON_BOUND if mass and index in (0, masses - 1) else Status.CONVERGED,
         tests=tests,
         seed=seed,
-        setup=describe(arguments),
+        setup=describe(arguments | {"precision": precision()}),
     )
 
 
@@ -137,7 +137,7 @@ def chosen_speeds(
     fitter: Fitter, peaks: Peaks, speeds: Numbers, ranges: Numbers, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those that were given, or else from the threshold to a little beyond the fastest events."""
-    index, steps = int(np.median(peaks.index)), peaks.x[:, : fitter.steps].mean(axis=0)
+    index, steps = int(np.median(peaks.best)), peaks.x[:, : fitter.steps].mean(axis=0)
     (low, high), knots = fitter.columns.reach[index], fitter.columns.knots[index]
     needed = knots[1:][np.cumsum(steps[::-1])[::-1] > min(2, 0.2 * steps.sum())]
     high = float(np.clip(1.15 * needed.max(initial=0), min(2 * low, high), high))

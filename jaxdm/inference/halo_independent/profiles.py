@@ -21,12 +21,13 @@ _NEAREST = 1e-4  # to the end of a quantity's range, as a share of the way there
 class Peaks(NamedTuple):
     """Each experiment's best fit. `logs` has ln L at each mass that was tried, and NaN at others.
 
-    `place` is the best mass between those at whole indices, and `top` is ln L there. The
+    `best` is the index of the best, `place` its refinement between whole indices,
+    and `top` is ln L there. The
     `stencil` holds the masses over which further profiles are maximized.
     """
 
     logs: np.ndarray
-    index: np.ndarray
+    best: np.ndarray
     place: np.ndarray
     top: np.ndarray
     x: np.ndarray
@@ -128,11 +129,11 @@ def _one_event(quantities: Quantities, index: Any) -> np.ndarray:
 def falls(
     fitter: Fitter, samples: Samples, peaks: Peaks, quantities: Quantities, values: np.ndarray
 ) -> np.ndarray:
-    """How far 2 ln L falls if a quantity is held; `values` runs over experiments, any axes, them."""
+    """How far 2 ln L falls if a quantity is held. `values` has experiments first and them last."""
     owners = np.arange(len(values)).reshape(-1, *[1] * values.ndim)
     index, which = peaks.stencil[owners[..., 0]], np.arange(values.shape[-1])[:, None]
     # At the very end of its range a quantity would leave the solver no interior.
-    least = _NEAREST * _one_event(quantities, peaks.index[owners[..., 0, 0]])
+    least = _NEAREST * _one_event(quantities, peaks.best[owners[..., 0, 0]])
     held = np.clip(values, least, np.where(quantities.alone, np.inf, 1 - least))[..., None]
     line = quantities.above[index, which] - held[..., None] * quantities.below[index, which]
     found = fitter.solve(samples, owners, index, line, held * quantities.alone[:, None])
@@ -145,9 +146,9 @@ def bounds(
     fitter: Fitter, sample: Samples, peak: Peaks, quantities: Quantities, levels: np.ndarray
 ) -> np.ndarray:
     """Rows lo1, hi1, lo2, hi2 of one experiment's quantities, at those rows of `levels`."""
-    best, wanted = quantities.values(peak.index[0], peak.x[0]), np.sqrt(levels)
+    best, wanted = quantities.values(peak.best[0], peak.x[0]), np.sqrt(levels)
     sign, is_eta = np.array([-1, 1, -1, 1])[:, None], quantities.alone
-    one_event = _one_event(quantities, peak.index[0])
+    one_event = _one_event(quantities, peak.best[0])
     room = np.where(sign < 0, best, np.where(is_eta, np.inf, 1 - best))
     limit = room * (1 - _NEAREST)
     near, far = np.zeros((2, *levels.shape)), np.full((2, *levels.shape), np.inf)  # distance, depth

@@ -97,7 +97,8 @@ class HaloIndependentFit(Result):
             "a lower bound, and of faster ones only the sum",
         ]
         notes += [
-            f"{name} against no model: 2 ln L is lower by {test.statistic:.3g}, p = {test.p_value:.2g}"
+            f"{name} against no model: 2 ln L is lower by {test.statistic:.3g}, "
+            f"p = {test.p_value:.2g}"
             for name, test in self.tests.items()
         ]
         header = ("quantity", "best", "68% from", "68% to", "95% from", "95% to", "unit")

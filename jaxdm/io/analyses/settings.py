@@ -126,12 +126,7 @@ class Settings:
             if not self.is_model_free:
                 return Analysis(data, models, None, self.options())
             # The priors of a model's own parameters are for the test of that model.
-            shared = ("mass", "background", *SCALES)
-            priors = {
-                k: v
-                for k, v in self.priors.items()
-                if not models or (k.startswith(shared) and "." not in k)
-            }
+            priors = _apart_from_halo(self.priors) if models else self.priors
             return ModelFreeAnalysis(
                 data, models, None, self.options() | {"wimp_mass": mass, "priors": priors}
             )
@@ -150,8 +145,17 @@ def updated(settings: Settings, given: Mapping[str, Any]) -> Settings:
     """The settings with what was `given` in their place. Priors are replaced one by one."""
     changes = {name: value for name, value in given.items() if value is not None}
     earlier = {k: v for k, v in settings.priors.items() if k != "mass" or "mass" not in changes}
+    drops_model = changes.get("method") == "halo-independent" and "model" not in changes
+    if drops_model and settings.model and not settings.is_model_free:
+        warn(f"the file's model is set aside; --model {settings.model[0]} would test it")
+        earlier, changes["model"] = _apart_from_halo(earlier), None
     changes["priors"] = earlier | dict(changes.get("priors", {}))
     return dataclasses.replace(settings, **changes)
+
+
+def _apart_from_halo(priors: Priors) -> dict[str, Any]:
+    shared = ("mass", "background", *SCALES)
+    return {k: v for k, v in priors.items() if k.startswith(shared) and "." not in k}
 
 
 def _roles(
