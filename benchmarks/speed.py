@@ -13,6 +13,7 @@ import numpy_events
 import numpy_study
 import optax
 import real_detector
+import seasons
 from measure import JAXDM, Line, process, report, seconds, side_by_side
 from setups import EXPERIMENTS, REFERENCE_COMMAND, padded_events, paper_study, reference_study, run
 
@@ -172,5 +173,7 @@ def memory() -> Iterator[Line]:
 if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
+    whole += [seasons.velocity_first_runs]
     compiled = [real_detector.programs, real_detector.xenon, stages, windows, optimizers, events]
-    sys.exit(report([*whole, *compiled, spectra, no_model.mass_speed, scale]))
+    compiled += [spectra, no_model.mass_speed, seasons.velocity_halos]
+    sys.exit(report([*whole, *compiled, scale]))

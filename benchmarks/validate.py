@@ -8,6 +8,7 @@ import intervals
 import jax
 import no_model
 import numpy as np
+import seasons
 from measure import Line, report
 from setups import AS_PAPER, EXPERIMENTS, paper_study, reference_study, run
 
@@ -184,5 +185,5 @@ if __name__ == "__main__":
     parts = [tables, masses, coverage, two_targets, subtraction]
     parts += [refinement, event_level, intervals.profiles, cdms]
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
-    parts += [no_model.model_tests, precision]
+    parts += [no_model.model_tests, seasons.stream_velocity, precision]
     sys.exit(report(parts))

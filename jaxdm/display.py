@@ -8,7 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-SPEED_NAMES = ("v0", "ve", "dv", "v_max", "v_esc", "speed", "dispersion", "peak")
+SPEED_NAMES: tuple[str, ...] = ("v0", "ve", "dv", "v_max", "v_esc", "speed", "dispersion", "peak")
+SPEED_NAMES += (
+    "circular_speed",
+    *(f"{kind}_{axis}" for kind in ("mean", "sigma") for axis in "uvw"),
+)
 _UNITS = dict.fromkeys(SPEED_NAMES, "km/s") | {"mass": "GeV", "cross_section": "cm^2"}
 
 

@@ -11,18 +11,21 @@ import pytest
 import jaxdm
 
 PUBLIC = """
-Analysis Band BestFit Binning ChebyshevHalo Comparison Curve CustomPrior DataSet Detector EtaBand
-Events Exponential Fit Flat Forecast Gaussian Halo HaloIndependentFit HaloIndependentStudy HaloTest
-Histogram InputError Interval IsotropicHalo JaxdmWarning LogFlat MaoHalo MassEstimate MassResult
-Mixture ModelWins ModifiedMaxwellian Moments Nucleus Points Posterior RecoilSpectrum Reproduction
-Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum Spread StandardHalo Status Stream Study
-StudyResult Surface TabulatedHalo Target compare earth_speed example_path expected_events
-expected_spectrum f1_from_spectrum fit forecast halo_independent lab_velocity load moments plots
-read_analysis read_curve read_events read_halo read_histogram recoil_rate reconstruct
-reconstruct_mass reproduce sample save shifted_dv shifted_v0 simulate
+Amplitudes Analysis Band BestFit Binning ChebyshevHalo Comparison Curve CustomPrior DataSet Detector
+EtaBand Events Exponential Fit Flat Forecast GalacticStream Gaussian Halo HaloIndependentFit
+HaloIndependentStudy HaloTest Histogram InputError Interval IsotropicHalo JaxdmWarning LogFlat
+MaoHalo MassEstimate MassResult Mixture ModelWins ModifiedMaxwellian Modulation Moments Nucleus
+ParticleHalo Points Posterior RecoilSpectrum Reproduction S1Stream SHMPlusPlus Samples Search
+ShiftedMaxwellian SimpleMaxwellian Spectrum Spread StandardHalo Status Stream Study StudyResult
+Surface TabulatedHalo Target TriaxialHalo VelocityHalo compare earth_speed example_path
+expected_events expected_spectrum f1_from_spectrum fit forecast halo_independent lab_velocity load
+modulation moments plots read_amplitudes read_analysis read_curve read_events read_halo
+read_histogram read_particles recoil_rate reconstruct reconstruct_mass reproduce sample save
+shifted_dv shifted_v0 simulate
 """
 PLOTS = """
-comparison contours eta fit halos histogram mass_profile points reproduction scatter spectrum study
+comparison contours eta fit halos histogram mass_profile modulation points reproduction scatter
+spectrum study
 """
 LAYERS = ["physics", "events", "estimators", "inference", "studies", "io", "plots", "cli"]
 PACKAGE = pathlib.Path(jaxdm.__file__).parent

@@ -36,7 +36,11 @@ SubtractBackground = Annotated[
 ]
 Seed = Annotated[int, _truth("The random seed.")]
 HaloName = Annotated[
-    str, _truth("simple, shifted, modified, shm, mao, stream, a table's path or file.py:Name.")
+    str,
+    _truth(
+        "simple, shifted, modified, shm, mao, stream, shm++, s1, triaxial, galactic_stream, "
+        "particles:FILE, a table's path or file.py:Name."
+    ),
 ]
 HaloValues = Annotated[
     list[str] | None, _truth("Such as v0=200 or date=2026-06-02. Repeats.", metavar="NAME=VALUE")
@@ -89,6 +93,12 @@ class Apparatus(Range):
         list[str] | None,
         _detector(f"{_CURVE}: measured keV per recoil keV; Na=0.3 is for one element. Repeats."),
     ] = None
+    live: Annotated[
+        list[str] | None,
+        _detector(
+            "A live period such as 2024-01-01..2025-01-01, which repeats; or a table's path."
+        ),
+    ] = None
 
 
 @dataclasses.dataclass
@@ -100,10 +110,14 @@ class FileFormat:
         str | None,
         _file("The block, sheet, array or tree. Any path takes these as FILE?table=2&column=E."),
     ] = None
-    kind: Annotated[str | None, _file("events or histogram, if the header does not show it.")] = (
+    kind: Annotated[
+        str | None, _file("events, histogram or amplitudes, if the header does not say.")
+    ] = None
+    value_column: Annotated[str | None, _file("A histogram's column of counts.")] = None
+    dates: Annotated[str | None, _file("With --live: the column of dates, or none.")] = None
+    date_format: Annotated[str | None, _file("iso, unix or mjd, if the header does not say.")] = (
         None
     )
-    value_column: Annotated[str | None, _file("A histogram's column of counts.")] = None
 
 
 @dataclasses.dataclass
@@ -112,7 +126,8 @@ class Fitting:
         list[str] | None,
         _analysis(
             "simple, shifted_v0 (the default), shifted, shifted_dv, modified, shm, mao, stream, "
-            "chebyshevN, a table's path or file.py:Name. Repeat it to compare models."
+            "shm++, s1, triaxial, galactic_stream, chebyshevN, particles:FILE, a table's path or "
+            "file.py:Name. Repeat it to compare models."
         ),
     ] = None
     prior: Annotated[

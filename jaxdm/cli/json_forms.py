@@ -35,7 +35,14 @@ def json_form(result: Result) -> dict[str, Any]:
             counts = {"experiments": len(result.status), "failed": count_failed(result.status)}
             return counts | fields("seed", "wins")
         case Fit():
-            quality = ("chi2", "dof", "p_value", "log_evidence", "log_evidence_error")
+            quality = (
+                "chi2",
+                "dof",
+                "p_value",
+                "log_evidence",
+                "log_evidence_error",
+                "other_peaks",
+            )
             found = {"status": result.status.text, "parameters": _parameters(result.parameters)}
             if result.points is not None:
                 found["points"] = _points(result.points) | fields("range_weight")
@@ -63,7 +70,9 @@ def json_form(result: Result) -> dict[str, Any]:
             return diagnostics | {"parameters": _parameters(result.parameters)}
         case Comparison():
             each = fields("log_evidence", "error", "probability", "best", "chi2", "dof")
-            rows = [{"model": m} | {k: v[m] for k, v in each.items()} for m in result.log_evidence]
+            rows = [
+                {"model": m} | {k: v.get(m) for k, v in each.items()} for m in result.log_evidence
+            ]
             return {"models": rows}
         case MassResult(estimate=mass):
             interval = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
@@ -72,7 +81,8 @@ def json_form(result: Result) -> dict[str, Any]:
         case Reproduction():
             return fields("experiments", "seed", "rows")
     assert isinstance(result, Spectrum)
-    return fields("target", "energy", "unit", "background") | {"rate": result.signal}
+    yearly = {} if result.amplitude is None else fields("amplitude", "peak_day")
+    return fields("target", "energy", "unit", "background") | {"rate": result.signal} | yearly
 
 
 def _parameters(parameters: Mapping[str, Interval | Spread]) -> dict[str, Any]:

@@ -160,13 +160,16 @@ def spectrum(
         str | None, _own("In keV, such as 1,5,10; by default a grid over the range.")
     ] = None,
     paper: f.PaperFormFactor = False,
+    modulation: Annotated[
+        bool, _own("Give the yearly mean, the amplitude and the peak's day.", "--modulation")
+    ] = False,
 ) -> None:
     """The spin-independent rate in events / (kg day keV), through a detector if one is given."""
     with running("spectrum", output, "float64") as report:
         from jaxdm.cli import simulations
 
         truth = f.Truth(halo, halo_parameter, mass, cross_section, density)
-        simulations.spectrum(report, truth, apparatus, energies, paper)
+        simulations.spectrum(report, truth, apparatus, energies, paper, modulation)
 
 
 @_command

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # The names of all further tables and figures. A user's own file, such as fit_notes.csv, is not one.
 _TABLES = r"band|draws|experiments|parameters|points|profile|quality|tests|weights|spectrum_\d+"
-_FIGURES = "comparison|contours|eta|f1|histograms|mass|posterior|scatter|spectra"
+_FIGURES = "comparison|contours|eta|f1|histograms|mass|modulation|posterior|scatter|spectra"
 _SIMULATED = r"events_mass_[12]\.csv"
 
 

@@ -14,10 +14,12 @@ from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import make_detector
 from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.io.results.export import events_file
+from jaxdm.physics.dates import iso_text
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal, signal_reach
-from jaxdm.physics.tabulate import tabulate
+from jaxdm.physics.tabulate import tabulate, with_modulation
 from jaxdm.result import describe, precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
@@ -115,18 +117,22 @@ def simulate(
     simulated = _simulated(truth, apparatus, Settings(paper=as_paper))
     if truth.reconstruct_mass and (file or not (report.folder or report.as_json)):
         raise InputError("--reconstruct-mass gives three event files: add --out DIR")
-    energies = [each.to_numpy() for each in simulated.events(index, seed)]
+    drawn = simulated.events(index, seed)
+    energies = [each.to_numpy() for each in drawn]
+    dates = [None if e.date is None else iso_text(e.date[np.asarray(e.mask)]) for e in drawn]
+    pages = [*map(events_file, energies, dates)] if report.folder or not report.as_json else [b""]
     world = simulated._world(seed)
     sets: list[dict[str, Any]] = [
         {"target": detector.target.name, "events": len(each), "exposure": float(detector.exposure)}
         for detector, each in zip(world.population.detectors, energies, strict=True)
     ]
     if report.folder is None:
-        report.text = events_file(energies[0]).decode().rstrip()
-        sets = [each | {"energies": e} for each, e in zip(sets, energies, strict=True)]
+        report.text = pages[0].decode().rstrip()
+        for each, energy, date in zip(sets, energies, dates, strict=True):
+            each |= {"energies": energy} | ({} if date is None else {"dates": date})
     else:
         names = [file] if file else _EVENT_FILES[: len(sets)]
-        report.files = {name: events_file(e) for name, e in zip(names, energies, strict=True)}
+        report.files = dict(zip(names, pages, strict=True))
         sets = [each | {"file": name} for each, name in zip(sets, names, strict=True)]
         lines = (
             "{file}: {events} events in {exposure:.6g} kg day of {target}".format(**s) for s in sets
@@ -148,6 +154,7 @@ def spectrum(
     apparatus: flags.Apparatus,
     energies: str | None,
     as_paper: bool,
+    modulation: bool,
 ) -> None:
     if apparatus.exposure is not None:
         raise InputError("rates are per kg day, so --exposure does not apply")
@@ -164,7 +171,8 @@ def spectrum(
     )
     if energy is None:
         energy = _even_energies(detector, signal)
-    report.result(tabulate(detector, signal, energy, setup=setup, unit="events / (kg day keV)"))
+    found = tabulate(detector, signal, energy, setup=setup, unit=RATE_UNIT)
+    report.result(with_modulation(found, detector, signal) if modulation else found)
 
 
 def _even_energies(detector: Detector, signal: Signal) -> np.ndarray:

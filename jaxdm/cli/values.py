@@ -52,7 +52,7 @@ def assignments(items: list[str] | None) -> dict[str, Any]:
         name, equals, value = (part.strip() for part in item.partition("="))
         if not equals or name in found:
             raise InputError(f"--halo-parameter takes each NAME=VALUE once, not {item!r}")
-        found[name] = number_or_text(value)
+        found[name] = numbers(value, name, 3) if name == "v_lab" else number_or_text(value)
     return found
 
 
@@ -103,12 +103,22 @@ def _quenching(texts: list[str]) -> dict[str, Any]:
     return {"quenching_factor": merged}
 
 
+def _live(texts: list[str]) -> dict[str, Any]:
+    periods = [text.split("..") for text in texts if re.match(r"\d.*\d\.\.\d", text)]
+    if len(periods) == len(texts):
+        return {"live": periods} if periods else {}
+    if len(texts) > 1:
+        raise InputError("--live takes one table, or periods such as 2024-01-01..2025-01-01")
+    return {"live": texts[0]}
+
+
 def data_table(apparatus: flags.Range, form: flags.FileFormat | None = None) -> dict[str, Any]:
     """The flags that were given, under the keys of a `[[data]]` section."""
     renamed = {"qmin": "q_min", "qmax": "q_max"}
     given = vars(apparatus) | vars(form or flags.FileFormat())
     table = _backgrounds(given.pop("background_rate", None) or [])
     table |= _quenching(given.pop("quenching_factor", None) or [])
+    table |= _live(given.pop("live", None) or [])
     for flag, value in given.items():
         if isinstance(value, list):
             value = [_curve(part) for part in value] or None

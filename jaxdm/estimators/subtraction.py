@@ -60,7 +60,8 @@ def expected_background(detector: Detector, high: Scalar) -> Background:
     """The background as it is recorded, from q_min up to `high` keV."""
     cells = Cells(detector.q_min, high)
     edges = jnp.clip(cells.energy(jnp.arange(CELLS + 1.0)), detector.q_min, high)
-    counts = fine_table(detector, _ANY_HALO).between(edges).rows.backgrounds
+    bins = jnp.stack([edges[:-1], edges[1:]], axis=1)
+    counts = fine_table(detector, _ANY_HALO).between(bins).rows.backgrounds
     return Background(cells, counts.sum(axis=0))
 
 

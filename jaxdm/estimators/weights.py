@@ -60,6 +60,8 @@ def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
             "the windowed method needs recoil energies, not a detector with quenching: convert "
             f"the events as they are read, or use {_INSTEAD}"
         )
+    if detector.live is not None:
+        warn(f"the windowed method uses no dates or live periods: for those, use {_INSTEAD}")
     _, mass, share = isotopes(target)
     if np.sqrt(share @ (np.log(mass) - share @ np.log(mass)) ** 2) > 0.1:
         raise InputError(

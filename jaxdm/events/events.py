@@ -11,8 +11,10 @@ from jax import Array
 
 from jaxdm.arrays import has_masked, is_pandas, named_energies
 from jaxdm.errors import InputError, warn
+from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.histogram import Histogram
 from jaxdm.numerics import dot
+from jaxdm.physics.dates import as_days
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative
 
 T = TypeVar("T")
@@ -25,6 +27,7 @@ class Events(eqx.Module):
     `mask` marks the real entries of `energy` (all of them unless given). `overflow` says that a
     simulation drew more events than fit, which estimators pass on as a failed status.
     A masked array's hidden entries are left out, and a pandas column's name may give its unit.
+    `date` takes each event's date, as `earth_speed` does, and holds it in days since J2000.0.
 
     >>> int(Events([8.2, 9.5, 12.3]).count)
     3
@@ -33,8 +36,11 @@ class Events(eqx.Module):
     energy: Array
     mask: Array
     overflow: Array
+    date: Array | None
 
-    def __init__(self, energy: Numbers, mask: Numbers = None, overflow: Any = False):
+    def __init__(
+        self, energy: Numbers, mask: Numbers = None, overflow: Any = False, *, date: Any = None
+    ):
         hidden = None
         if is_pandas(energy):
             energy = named_energies(energy)
@@ -50,6 +56,9 @@ class Events(eqx.Module):
         self.overflow = arrays.asarray(overflow, bool)
         if self.mask.shape != self.energy.shape:
             raise InputError("the mask and the energies differ in length")
+        self.date = as_days(date)
+        if date is not None and np.shape(self.date) != self.energy.shape:
+            raise InputError("the dates and the energies differ in length")
         if hidden is not None:
             self.mask = self.mask & ~hidden
         if not is_traced((self.energy, self.mask)):
@@ -67,6 +76,8 @@ class Events(eqx.Module):
 
 def as_events(events: Any) -> Events:
     """Events from an `Events` or plain energies; one experiment, and all of it."""
+    if isinstance(events, Amplitudes):
+        raise InputError("the windowed method needs events: fit amplitudes with --method events")
     if isinstance(events, Histogram):
         raise InputError(
             "the windowed method needs single events: fit a histogram with --method events"

@@ -1,5 +1,7 @@
 """Counts in bins of measured energy, as most experiments publish them."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jax import Array
@@ -49,14 +51,14 @@ class Histogram(eqx.Module):
         return self.counts.sum(axis=-1)
 
 
-def bins_within(histogram: Histogram, low: Scalar, high: Scalar) -> Numbers:
+def bins_within(histogram: Any, low: Scalar, high: Scalar) -> Numbers:
     """Which bins count. Their edges may be off by rounding."""
     return (histogram.edges[:, 0] >= low * (1 - 1e-6)) & (
         histogram.edges[:, 1] <= high * (1 + 1e-6)
     )
 
 
-def report_bins(histogram: Histogram, low: Scalar, high: Scalar) -> None:
+def report_bins(histogram: Any, low: Scalar, high: Scalar) -> None:
     """Warn of bins that are not used, unless traced."""
     if is_traced((histogram, low, high)):
         return
@@ -64,7 +66,9 @@ def report_bins(histogram: Histogram, low: Scalar, high: Scalar) -> None:
     if outside.all():
         raise InputError(f"no bin of the histogram lies wholly inside {where}")
     if outside.any():
+        is_counted = isinstance(histogram, Histogram)
+        held = f", with {np.sum(histogram.counts[outside]):g} events," if is_counted else ""
         warn(
-            f"{outside.sum()} of {len(outside)} bins, with {np.sum(histogram.counts[outside]):g} "
-            f"events, are not wholly inside {where} and are not used"
+            f"{outside.sum()} of {len(outside)} bins{held} are not wholly inside {where} and are "
+            "not used"
         )

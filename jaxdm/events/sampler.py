@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.events.dating import Calendar
 from jaxdm.events.events import Events
 from jaxdm.events.threefry import threefry
 from jaxdm.numerics import interpolate_rows, safe_ratio
@@ -43,8 +44,17 @@ class Sampler(eqx.Module):
     fewest: Array
     count_cdf: Array
     capacity: int = eqx.field(static=True)
+    calendar: Calendar | None
 
-    def __init__(self, edges: Array, events: Array, mean: Scalar, capacity: int):
+    def __init__(
+        self,
+        edges: Array,
+        events: Array,
+        mean: Scalar,
+        capacity: int,
+        calendar: Calendar | None = None,
+    ):
+        self.calendar = calendar
         self.quantiles = _quantiles(edges, events)
         self.fewest, self.count_cdf = _poisson_table(mean, capacity)
         self.capacity = capacity
@@ -56,13 +66,21 @@ class Sampler(eqx.Module):
     def experiment(self, key_words: Array, index: Array) -> Events:
         """Experiment `index` of those that two key words give. Word 0 is the count's."""
         counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
-        words = operator.xor(*threefry(key_words, index, counters))
-        upper = (words & 1).astype(jnp.int32)
-        uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
+        upper, uniform = _uniform(key_words, index, counters)
         count = self.fewest + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
         position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
         energy = interpolate_rows(self.quantiles, position, upper[1:] * (_QUANTILES + 1))
-        return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity)
+        date = None
+        if self.calendar is not None:
+            date = self.calendar.date(energy, _uniform(key_words, index, ~counters[1:])[1])
+        return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity, date=date)
+
+
+def _uniform(key_words: Array, index: Array, counters: Array) -> tuple[Array, Array]:
+    """For each counter, a random bit and a number between 0 and 1."""
+    words = operator.xor(*threefry(key_words, index, counters))
+    uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
+    return (words & 1).astype(jnp.int32), uniform
 
 
 def fine_histogram(detector: Detector, signal: Signal) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
+from jaxdm.events.dating import Calendar
 from jaxdm.events.events import Events, as_events
 from jaxdm.events.sampler import Sampler, capacity_for, fine_histogram
 from jaxdm.numerics import safe_ratio
@@ -98,7 +99,8 @@ def make_sampler(
     if capacity is None or not is_traced(source):
         needed = _padded_length(source, signal, expected)
         capacity = capacity or needed
-    return source, _sampler(*histogram, mean, capacity)
+    calendar = None if detector.live is None else _calendar(source.detector, signal)
+    return source, _sampler(*histogram, mean, capacity, calendar)
 
 
 @compiled
@@ -111,7 +113,7 @@ def _survey(
     return source, fine_histogram(source.detector, signal), mean
 
 
-_sampler = compiled(Sampler)
+_sampler, _calendar = compiled(Sampler), compiled(Calendar)
 
 
 def simulate(
@@ -127,6 +129,8 @@ def simulate(
     capacity: int | None = None,
 ) -> Events:
     """Draw one experiment: a Poisson number of measured energies in keV.
+
+    The events have dates if the detector has live periods.
 
     Args:
         key: from `jax.random.key`.

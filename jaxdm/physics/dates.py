@@ -37,6 +37,12 @@ def as_days(date: Any) -> Numbers:
     return float(days) if np.ndim(days) == 0 else days
 
 
+def iso_text(days: Numbers) -> np.ndarray:
+    """Days as ISO text in UTC, to the second."""
+    seconds = np.round(np.asarray(days, float) * 86_400).astype("timedelta64[s]")
+    return np.datetime_as_string(np.datetime64(_EPOCH.replace(tzinfo=None), "s") + seconds)
+
+
 def _one(date: Any) -> float:
     if isinstance(date, int | float | np.number | np.datetime64):
         return as_days(date)

@@ -1,5 +1,6 @@
 """Recoil spectra in true energy: the halo times the interaction."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -24,6 +25,10 @@ class Signal(eqx.Module):
     mass: Scalar
     cross_section: Scalar = 1.0
     density: Scalar = units.LOCAL_DENSITY
+
+    def on(self, day: Array) -> "Signal":
+        """The same so many days after J2000.0."""
+        return dataclasses.replace(self, halo=self.halo._on(day))
 
 
 class Recoils(eqx.Module):

@@ -14,6 +14,9 @@ class Spectrum(Result):
 
     `events` holds the energies in keV that were recorded or simulated, if any were. A histogram is
     in `bins`, with a pair of edges in keV for each, and `counts`.
+
+    `amplitude` and `peak_day` are those of a `Modulation`; `signal` is then the yearly mean.
+    Amplitudes that were `measured` in the `bins` have a row of a value and its error for each.
     """
 
     target: str
@@ -24,6 +27,9 @@ class Spectrum(Result):
     events: np.ndarray | None = None
     bins: np.ndarray | None = None
     counts: np.ndarray | None = None
+    amplitude: np.ndarray | None = None
+    peak_day: np.ndarray | None = None
+    measured: np.ndarray | None = None
 
     def _table(self) -> Table:
         if self.events is not None:
@@ -31,6 +37,8 @@ class Spectrum(Result):
             header = ("events", "expected signal", "expected background")
             return Table(f"Events in {self.target}", header, [(len(self.events), *expected)])
         columns = {"energy [keV]": self.energy, f"signal [{self.unit}]": self.signal}
+        own = {"amplitude": self.amplitude, "day of the peak": self.peak_day}
+        columns |= {name: column for name, column in own.items() if column is not None}
         if self.background.any():
             columns[f"background [{self.unit}]"] = self.background
         return Table(

@@ -11,6 +11,7 @@ from jaxdm.errors import InputError
 from jaxdm.numerics import stretch
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.halos.earth import ORBIT_SPEED
 from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.nuclei.targets import isotopes
@@ -123,10 +124,11 @@ def counts(detector: Detector, signal: Signal) -> tuple[Array, Array]:
 
 def signal_reach(detector: Detector, signal: Signal) -> Array:
     """The measured energy, within the range, above which there is no signal."""
+    fastest = signal.halo._reach + (0.0 if detector.live is None else 2 * ORBIT_SPEED)
 
     def of(element: str) -> Array:
         masses = isotopes(detector.target, element)[1]
-        endpoint = jnp.max(kinematics.endpoint(signal.halo._reach, signal.mass, masses))
+        endpoint = jnp.max(kinematics.endpoint(fastest, signal.mass, masses))
         mean = readout.detected(endpoint, detector, element)
         return mean + readout.SIGMAS * readout.width(mean, detector)
 

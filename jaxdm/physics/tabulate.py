@@ -1,5 +1,6 @@
 """From a detector and a signal to a `Spectrum`."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.modulation import modulation_of
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid, rates
@@ -29,6 +31,13 @@ def tabulate(
         background=columns[1],
         **{"unit": "events / keV", **fields},
     )
+
+
+def with_modulation(spectrum: Spectrum, detector: Detector, signal: Signal) -> Spectrum:
+    """The spectrum of 1 kg day, with the signal's yearly mean, amplitude and peak."""
+    found = modulation_of(spectrum.energy, detector, signal)
+    mean, amplitude, day = np.array([found.mean, found.amplitude, found.peak_day], float)
+    return dataclasses.replace(spectrum, signal=mean, amplitude=amplitude, peak_day=day)
 
 
 @compiled

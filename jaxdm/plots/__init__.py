@@ -10,6 +10,7 @@ from jaxdm.plots.posteriors import contours
 from jaxdm.plots.rankings import comparison
 from jaxdm.plots.spectra import spectrum
 from jaxdm.plots.speeds import fit, halos, points, study
+from jaxdm.plots.yearly import modulation
 
 __all__ = [
     "comparison",
@@ -19,6 +20,7 @@ __all__ = [
     "halos",
     "histogram",
     "mass_profile",
+    "modulation",
     "points",
     "reproduction",
     "scatter",

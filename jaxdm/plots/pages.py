@@ -28,6 +28,7 @@ from jaxdm.plots import (
     speeds,
     style,
 )
+from jaxdm.plots.yearly import modulation
 from jaxdm.result import Result
 from jaxdm.status import Status
 from jaxdm.studies.halo_independent import HaloIndependentStudy
@@ -45,7 +46,11 @@ def figures(result: Result) -> dict[str, Figure]:
 def _pages(result: Result) -> dict[str, Figure | None]:
     match result:
         case Spectrum():
-            return {"spectrum": _page(spectra.spectrum, [(result,)])}
+            yearly = [(result,)] * (result.amplitude is not None)
+            return {
+                "spectrum": _page(spectra.spectrum, [(result,)]),
+                "modulation": _page(modulation, yearly),
+            }
         case Surface():
             return _posterior(result, [name for name, axis in result.axes.items() if len(axis) > 1])
         case Fit() | Samples():
@@ -53,7 +58,8 @@ def _pages(result: Result) -> dict[str, Figure | None]:
             return {
                 "f1": _page(speeds.fit, [(result,)]),
                 **_posterior(result, [name for name in result.draws if name != PULL]),
-                "spectra": _page(spectra.spectrum, [(each,) for each in measured]),
+                "spectra": _page(spectra.spectrum, [(s,) for s in measured if s.measured is None]),
+                "modulation": _page(modulation, [(s,) for s in measured if s.measured is not None]),
             }
         case StudyResult():
             return {

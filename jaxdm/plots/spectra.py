@@ -45,7 +45,7 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     rates = np.append(total, [signal, background]) if sparse else total
     shown = rates[rates > 0]
     floor = 0.5 * max(shown.min(), 0 if sparse else _DEPTH * shown.max()) if len(shown) else 0
-    if binned := binned or (result.bins is not None and seen > 0):
+    if binned := binned or (result.counts is not None and seen > 0):
         bins, counts = (
             _binned(events, low, high, log) if len(events) else (result.bins, result.counts)
         )

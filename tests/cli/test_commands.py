@@ -165,7 +165,23 @@ def test_mass_takes_each_targets_background_and_says_when_its_interval_is_open(c
 def test_a_histogram_fitted_with_no_halo_model(command, tmp_path):
     (path := tmp_path / "bins.csv").write_text("low [keV],high [keV],counts\n5,10,100\n10,20,0\n")
     line = f"fit {path} --target Ge76 --qmin 5 --qmax 20 --exposure 1e5 --method halo-independent"
-    found = command(f"{line} --mass 50 --speeds 170,400 --ranges none --toys 20 --json").json
-    assert (found["events"]["used"], found["eta"]["v"]) == (100, [170, 400])
+    found = command(f"{line} --mass 50 --speeds 130,400 --ranges none --toys 20 --json").json
+    assert (found["events"]["used"], found["eta"]["v"]) == (100, [130, 400])
     assert found["eta"]["lo2"][0] > 10 * found["eta"]["hi2"][1] > 0
     assert "cannot be measured with one target" in command(line).cause
+
+
+def test_dates_go_from_simulate_to_fit(command, here):
+    detector = "--qmin 5 --exposure 1e6 --live 2020-01-01..2020-07-01"
+    assert command(f"simulate --halo shm {detector} --out dated.csv").status == 0
+    line = f"fit dated.csv {detector} --method events --mass 100 --intervals curvature"
+    assert "with their dates" in command(f"{line} --model shm").out
+    assert "has no direction" in command(line).cause
+
+
+def test_the_modulation_of_a_spectrum(command, tmp_path):
+    found = command(
+        "spectrum --halo shm++ --modulation --energies 1,60 --json --out", tmp_path
+    ).json
+    assert found["amplitude"][0] < 0 < found["amplitude"][1] < 0.1 * found["rate"][1]
+    assert (tmp_path / "spectrum_modulation.png").exists()

@@ -5,11 +5,11 @@ import pathlib
 
 import numpy as np
 import pytest
+from reading import read_energies
 
 import jaxdm
 from jaxdm.io.results.encoding import SAVABLE
 from jaxdm.io.results.export import csv_tables, events_file
-from jaxdm.io.tables.measured import read_energies
 from jaxdm.result import Result
 
 KEYS = {

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from jaxdm import Curve, Events, Histogram, read_curve, read_events, read_histogram
 from jaxdm.errors import InputError, JaxdmWarning
 from jaxdm.io.tables import sources
-from jaxdm.io.tables.readers import read_data
+from jaxdm.io.tables.measured import read_measured
 from jaxdm.io.tables.table import open_table
 
 EVENTS = np.array([8.25, 9.5, 12.0])
@@ -54,7 +54,7 @@ def test_hepdata_blocks(sample, file):
 def test_hepdata_yaml(sample, file):
     assert read_curve(sample("unclear-messages.table.yaml")).values.tolist() == [0.1, 0.5]
     path = file(BINNED)
-    for histogram in (read_data(path), read_histogram(path, table="first")):
+    for histogram in (read_measured(path), read_histogram(path, table="first")):
         assert (histogram.edges.tolist(), histogram.count) == ([[2, 4], [4, 8]], 48)
     steps = read_curve(path)
     assert_allclose(np.interp([2, 3.99, 4, 8], steps.energies, steps.values), [0.5, 0.5, 0.8, 0.8])
@@ -101,7 +101,7 @@ def test_npz(tmp_path, monkeypatch):
     np.savez(path, energy=EVENTS, unit="MeV")
     refused("unit: MeV", path)
     np.savez(path, counts=[31, 17], bin_edges=[2, 4, 8])
-    assert read_data(path).edges.tolist() == [[2, 4], [4, 8]]
+    assert read_measured(path).edges.tolist() == [[2, 4], [4, 8]]
     np.savez_compressed(path, energy=np.ones(1000))
     monkeypatch.setattr(sources, "MAX_BYTES", 1000)
     refused("after unpacking", path)
@@ -132,7 +132,7 @@ def test_root(tmp_path):
     refused("1 'events', 2 'spectrum'", path)
     check(path, table="events")
     refused("use read_histogram", path, table=2)
-    histogram = read_data(f"{path}?table=spectrum")
+    histogram = read_measured(f"{path}?table=spectrum")
     assert (histogram.edges.tolist(), histogram.count) == ([[2, 4], [4, 8]], 48)
     path.write_bytes(path.read_bytes()[:200])
     refused("cannot be read as ROOT", path)

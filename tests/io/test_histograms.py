@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from jaxdm import Histogram, read_events, read_histogram
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables.readers import read_data
+from jaxdm.io.tables.measured import read_measured
 
 EDGES, COUNTS = [[2, 4], [4, 6], [6, 8]], [31, 17, 0]
 NAMED = [
@@ -39,7 +39,7 @@ def check(histogram):
 @pytest.mark.parametrize("data", NAMED)
 def test_a_header_shows_a_histogram(file, data):
     check(read_histogram(path := file(data)))
-    check(read_data(path))
+    check(read_measured(path))
     with pytest.raises(InputError, match="use read_histogram"):
         read_events(path)
 
@@ -47,7 +47,7 @@ def test_a_header_shows_a_histogram(file, data):
 @pytest.mark.parametrize("data", ["3,31\n5,17\n7,0", "2 4 31\n4 6 17\n6 8 0"])
 def test_no_header(file, data):
     check(read_histogram(file(data)))
-    check(read_data(f"{file(data)}?kind=histogram"))
+    check(read_measured(f"{file(data)}?kind=histogram"))
 
 
 def test_169_events_are_not_4(sample):
@@ -96,7 +96,7 @@ def test_refused_histograms(file, data, message):
 )
 def test_lists_that_are_not_histograms(file, header):
     rows = "8.5,1\n9.5,1" if header.startswith("energy") else "1,8.5\n2,9.5"
-    assert read_data(file(f"{header}\n{rows}")).to_numpy().tolist() == [8.5, 9.5]
+    assert read_measured(file(f"{header}\n{rows}")).to_numpy().tolist() == [8.5, 9.5]
 
 
 def test_weights_are_refused(file):

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reading import read_energies
 
 from jaxdm.errors import InputError, JaxdmWarning
 from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
-from jaxdm.io.tables.measured import read_energies
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 

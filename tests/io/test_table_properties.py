@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import read_energies
 
 from jaxdm.errors import InputError
 from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
-from jaxdm.io.tables.measured import read_energies
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 mending_allowed = pytest.mark.filterwarnings("ignore::jaxdm.errors.JaxdmWarning")

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reading import read_energies
 
 from jaxdm.errors import InputError, JaxdmWarning
 from jaxdm.io.tables import sources, text
 from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
-from jaxdm.io.tables.measured import read_energies
 
 EVENTS = [8.2, 9.5, 12.0]
 CURVE = [[1.5, 10], [0.25, 0.5]]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reading import read_energies
 
 from jaxdm import units
 from jaxdm.errors import InputError, JaxdmWarning
 from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
-from jaxdm.io.tables.measured import read_energies
 from jaxdm.io.tables.units import size_in
 
 TONNE_YEAR = 1 / 365_250

@@ -35,6 +35,18 @@ class Cored(jaxdm.IsotropicHalo):
         return (1 + (u / self.core) ** 2) ** -3
 
 
+class Round(jaxdm.VelocityHalo):
+    v0: float
+    angles = (16, 4)
+
+    def galactic_density(self, u):
+        return jnp.exp(-jnp.sum(u**2) / self.v0**2)
+
+
+class Broad(jaxdm.TriaxialHalo):
+    cells, angles = 72, (16, 20)  # these suffice, and each speed has a halo of its own here
+
+
 def integral(function, low, high, kinks=()):
     points = [kink for kink in kinks if low < kink < high] or None
     return quad(function, low, high, points=points, epsabs=0, epsrel=1e-9, limit=200)[0]
@@ -99,6 +111,44 @@ def cored(core, ve):
     return boosted(lambda u: (1 + (u / core) ** 2) ** -3, 544, ve)
 
 
+def gaussian(sigma, mean, v_esc, lab):
+    """A triaxial Gaussian, summed over a fine grid of directions inside the cut."""
+    ve = np.linalg.norm(lab)
+    pole, first, second = np.linalg.svd([lab])[2]
+    pole *= -np.sign(pole @ lab)
+    (cosines, weights), phi = np.polynomial.legendre.leggauss(48), np.arange(64) * np.pi / 32
+    around = np.outer(np.cos(phi), first) + np.outer(np.sin(phi), second)
+
+    @functools.cache
+    def f1(v):
+        span = np.clip((v_esc**2 - (v - ve) ** 2) / (2 * v * ve + 1e-30), 0, 2)
+        up = (1 - span * (cosines + 1) / 2)[:, None, None]
+        u = lab + v * (up * pole + np.sqrt(1 - up**2) * around)
+        return v**2 * span * weights @ np.exp(-(((u - mean) / sigma) ** 2).sum(-1) / 2).sum(-1)
+
+    return f1, v_esc + ve, (v_esc - ve,)
+
+
+def triaxial(sigma_u, mean_v, v_esc, lab_v):
+    return gaussian([sigma_u, 90, 110], [-30, mean_v, 20], v_esc, [20, lab_v, -17])
+
+
+def make_triaxial(sigma_u, mean_v, v_esc, lab_v):
+    return Broad(sigma_u, 90, 110, -30, mean_v, 20, v_esc=v_esc, v_lab=[20, lab_v, -17])
+
+
+def shm_plus(v0, fraction, beta, v_esc):
+    lab, radial = [20, 260, -17], v0 * math.sqrt(1.5 / (3 - 2 * beta))
+    sausage = gaussian(radial * np.sqrt([1, 1 - beta, 1 - beta]), 0, v_esc, lab)
+    parts = [(1 - fraction, standard(v0, v_esc, np.linalg.norm(lab))), (fraction, sausage)]
+    parts = [(w / integral(f, 0, end, kinks), f) for w, (f, end, kinks) in parts]
+    return lambda v: sum(w * f(v) for w, f in parts), *sausage[1:]
+
+
+def make_shm_plus(v0, fraction, beta, v_esc):
+    return jaxdm.SHMPlusPlus(v0, fraction, beta, v_esc=v_esc, v_lab=[20, 260, -17])
+
+
 def debris(speed, width):
     return lambda v: v * math.exp(-(((v - speed) / width) ** 2)), 1000, (speed,)
 
@@ -160,6 +210,18 @@ FAMILIES = {
         [(150, 2.5, 544, 232), (300, 0, 544, 232), (150, 1, 544, 0)],
     ),
     "isotropic": Family(lambda core, ve: Cored(core, ve=ve), cored, [(250, 232)]),
+    "round": Family(
+        lambda v0, v_esc, ve: Round(v0, v_esc=v_esc, v_lab=[0.6 * ve, 0.8 * ve, 0]),
+        standard,
+        [(220, 544, 232), (220, 544, 0), (220, 300, 400)],
+    ),
+    "triaxial": Family(make_triaxial, triaxial, [(140, -150, 544, 260)]),
+    "shm++": Family(make_shm_plus, shm_plus, [(233, 0.2, 0.9, 528), (233, 1, 0.5, 528)]),
+    "galactic-stream": Family(
+        lambda u, dispersion: jaxdm.GalacticStream(u, -60, 0, dispersion, v_lab=[0, 240, 0]),
+        lambda u, dispersion: stream(math.hypot(u, 300), dispersion),
+        [(200, 20)],
+    ),
     "table": Family(lambda *y: jaxdm.TabulatedHalo(NODES, y), table, [(1, 5, 7, 2, 0.1)]),
     "eta-table": Family(
         lambda *y: jaxdm.TabulatedHalo.from_eta(NODES, y), eta_table, [(9, 8, 5, 1, 0.1)]

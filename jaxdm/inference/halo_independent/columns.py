@@ -39,6 +39,9 @@ class Ramp(Halo):
     def _tails(self, v: Array) -> Tails:
         return Tails(*ramp_tails(jnp, v, self.low, self.high))
 
+    def _on(self, day: Array) -> Halo:
+        return self  # a step of the eta that is averaged over the live time
+
     def _total(self) -> Array:
         return jnp.ones(())
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError, warn
+from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.fitter import Fitter
@@ -60,6 +61,10 @@ def halo_independent(
     sets, own = as_data_sets(data), setup.own_priors(priors, wimp_mass)
     if is_traced((sets, own)):
         raise InputError("the halo-independent fit gives plain data: call it outside jit and vmap")
+    if any(isinstance(each.events, Amplitudes) for each in sets):
+        raise InputError("the halo-independent method takes events or a histogram, not amplitudes")
+    if any(each._is_dated for each in sets):
+        warn("the halo-independent method uses no dates: its eta~ is the mean over the live time")
     toys, random = whole(toys, "toys", least=20), np.random.default_rng(seed_value(seed))
     design = design_for(sets, setup.STAND_IN, own, bins=bins, cells=cells, need_free=False)
     binned = [

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.events.events import accumulate
+from jaxdm.events.events import accumulate, in_range
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Derivatives, Sketch
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.space import Space, Values
 from jaxdm.numerics import TINY, apply, dot, invert, safe_ratio
+from jaxdm.physics import seasons
+from jaxdm.physics.dates import YEAR
 
 _GUESS_ROUNDS, _MERGED = 6, 4
+_SEASONS = 4
 
 
 class Condensed(Sketch):
@@ -37,7 +40,12 @@ class Condensed(Sketch):
             return self.groups.expected(predictions, values | amplitudes)
 
         best = {}
-        if free:
+        if free and all(each.instrument.modulated for each in self.groups.predictors):
+            shape, data = linear({"cross_section": jnp.ones(())})[0], self.groups
+            weighted = shape * data.precision
+            least_squares = safe_ratio(dot(weighted, data.measured), dot(weighted, shape))
+            best = {"cross_section": space.clipped("cross_section", least_squares)}
+        elif free:
             none = dict.fromkeys(free, jnp.zeros(()))
             (rest, _), slope = jax.linearize(linear, none)
             shapes, totals = zip(
@@ -91,20 +99,41 @@ class Condensed(Sketch):
         return jax.lax.fori_loop(0, _GUESS_ROUNDS, improve, start)
 
 
-def grouped(data: DataSet, groups: int) -> tuple[Array, Array]:
+def grouped(data: DataSet, groups: int) -> tuple[Array, Array, None]:
     """The mean energies and the counts of groups that widen linearly up to the highest event.
 
     The log rate is close to linear in energy, so counting a group at its mean loses little. The
     highest event is a group of its own, since it decides whether a mass is possible at all.
     """
-    low, high, highest = data.detector.q_min, data.detector.q_max, data._highest
+    highest = data._highest
 
     def sums(energy: Array, used: Array) -> Array:
-        position = jnp.sqrt(safe_ratio(energy - low, highest - low)) * (groups - 1)
-        index = jnp.where(energy < highest, jnp.minimum(position, groups - 2), groups - 1)
         rows = jnp.stack([used, used * energy], axis=1)
-        return jnp.zeros((groups, 2)).at[index.astype(jnp.int32)].add(rows)
+        return jnp.zeros((groups, 2)).at[_group(data, energy, highest, groups)].add(rows)
 
-    counts, total = accumulate(sums, data.events, low, high).T
-    mean = jnp.clip(safe_ratio(total, counts), low, highest)
-    return jnp.where(counts > 0, mean, (low + high) / 2), counts
+    counts, total = accumulate(sums, data.events, data.detector.q_min, data.detector.q_max).T
+    return _mean_energy(data, total, counts), counts, None
+
+
+def grouped_in_time(data: DataSet, groups: int) -> tuple[Array, Array, Array]:
+    """The same for each quarter of the year, with the groups' mean harmonics."""
+    events, detector = data.events, data.detector
+    energy, used = in_range(events.energy, events.mask, detector.q_min, detector.q_max)
+    quarter = (events.date / YEAR % 1 * _SEASONS).astype(jnp.int32) % _SEASONS
+    index = _group(data, energy, data._highest, groups) + groups * quarter
+    rows = jnp.where(used[None], jnp.vstack([energy, seasons.basis(events.date)]), 0.0).T
+    sums = jnp.zeros((groups * _SEASONS, rows.shape[1])).at[index].add(rows).T
+    return _mean_energy(data, sums[0], sums[1]), sums[1], safe_ratio(sums[1:], sums[1:2])
+
+
+def _group(data: DataSet, energy: Array, highest: Array, groups: int) -> Array:
+    low = data.detector.q_min
+    position = jnp.sqrt(safe_ratio(energy - low, highest - low)) * (groups - 1)
+    index = jnp.where(energy < highest, jnp.minimum(position, groups - 2), groups - 1)
+    return index.astype(jnp.int32)
+
+
+def _mean_energy(data: DataSet, total: Array, counts: Array) -> Array:
+    low, high = data.detector.q_min, data.detector.q_max
+    mean = jnp.clip(safe_ratio(total, counts), low, data._highest)
+    return jnp.where(counts > 0, mean, (low + high) / 2)

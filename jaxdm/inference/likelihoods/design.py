@@ -1,5 +1,6 @@
 """From detectors, a model and priors to tables, and from those and events to a likelihood."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +11,18 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
+from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.inference.likelihoods.condensed import Condensed, grouped
-from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood, bin_rows, event_rows
+from jaxdm.inference.likelihoods.condensed import Condensed, grouped, grouped_in_time
+from jaxdm.inference.likelihoods.data_sets import DataSet, is_dated
+from jaxdm.inference.likelihoods.event_level import (
+    MOST_EVENTS,
+    ExtendedLikelihood,
+    amplitude_rows,
+    bin_rows,
+    event_rows,
+)
 from jaxdm.inference.likelihoods.instruments import (
     Instrument,
     check_instruments,
@@ -28,6 +36,7 @@ from jaxdm.tracing import is_traced, whole
 
 _GROUPS = (16, 32)  # of the sketch, for a smooth halo and for others
 _SAMPLES_PER_CELL = 4
+Recorded = Events | Histogram | Amplitudes
 
 
 class Design(eqx.Module):
@@ -70,12 +79,15 @@ def make_design(
 def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options: Any) -> Design:
     """`make_design` for measured data."""
     design = make_design([each.detector for each in data], model, priors, **options)
-    if design.bins is not None and all(isinstance(each.events, Histogram) for each in data):
+    if design.bins is not None and not any(isinstance(each.events, Events) for each in data):
         raise InputError("bins has no effect: a histogram keeps its own")
+    instruments = []
     for each, instrument in zip(data, design.instruments, strict=True):
         if callable(each.detector):
             DataSet(each.events, instrument.detector)  # reports what lies outside the range
-    return design
+        modulated = isinstance(each.events, Amplitudes)
+        instruments.append(dataclasses.replace(instrument, modulated=modulated))
+    return dataclasses.replace(design, instruments=tuple(instruments))
 
 
 class Tables(NamedTuple):
@@ -97,30 +109,30 @@ def make_tables(instrument: Instrument, space: Space, cells: int, sampled: bool)
     return Tables(exact, exact)
 
 
-def observe(
-    design: Design, tables: list[Tables], events: Sequence[Events | Histogram]
-) -> ExtendedLikelihood:
+def observe(design: Design, tables: list[Tables], events: Sequence[Recorded]) -> ExtendedLikelihood:
     """The likelihood of one experiment."""
     exact, rough = [], []
     for (table, cheap), each in zip(tables, events, strict=True):
-        data = DataSet(each, table.instrument.detector)
-        is_histogram = isinstance(each, Histogram)
-        is_binned = is_histogram or design.bins is not None
-        places, counts = bin_rows(data, design.bins) if is_binned else event_rows(data)
-        exact.append((table.reading(places), counts))
-        places, counts = (places, counts) if is_histogram else grouped(data, design.groups)
-        rough.append((cheap.reading(places), counts))
+        data, is_list = DataSet(each, table.instrument.detector), isinstance(each, Events)
+        rows = event_rows(data) if is_list and design.bins is None else bin_rows(data, design.bins)
+        exact.append((data, table, *rows))
+        group = grouped_in_time if data._is_dated else grouped
+        rough.append((data, cheap, *(group(data, design.groups) if is_list else rows)))
     overflow = jnp.stack([getattr(each, "overflow", False) for each in events]).any()
     return ExtendedLikelihood(_joined(exact), Condensed(_joined(rough)), overflow)
 
 
-def _joined(rows: list[tuple[Predictor, Array]]) -> Counts:
-    predictors, counts = zip(*rows, strict=True)
-    return Counts(predictors, jnp.concatenate(counts))
+def _joined(rows: list[tuple[DataSet, Predictor, Array, Array, Array | None]]) -> Counts:
+    predictors = tuple(table.reading(places, times) for _, table, places, _, times in rows)
+    counts = jnp.concatenate([each[3] for each in rows])
+    if not any(each.instrument.modulated for each in predictors):
+        return Counts(predictors, counts)
+    return Counts(predictors, counts, *jnp.hstack([amplitude_rows(r[0], len(r[2])) for r in rows]))
 
 
 @compiled
-def event_likelihood(design: Design, events: Sequence[Events | Histogram]) -> ExtendedLikelihood:
+def event_likelihood(design: Design, events: Sequence[Recorded]) -> ExtendedLikelihood:
     """Tables and likelihood in one program, for a single experiment."""
-    pairs = zip(design.instruments, design.cells, strict=True)
-    return observe(design, [make_tables(a, design.space, b, False) for a, b in pairs], events)
+    many = [is_dated(each) and len(each.mask) > MOST_EVENTS for each in events]  # type: ignore[union-attr]
+    each = zip(design.instruments, design.cells, many, strict=True)
+    return observe(design, [make_tables(a, design.space, b, c) for a, b, c in each], events)

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.errors import InputError
+from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import in_range
 from jaxdm.events.histogram import Histogram, bins_within
 from jaxdm.inference.likelihoods.condensed import Condensed, grouped
@@ -14,10 +16,11 @@ from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.space import Space, Values
 from jaxdm.numerics import derivatives, dot, stretch
+from jaxdm.physics import seasons
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.status import Status
 
-_MOST_EVENTS = 4096  # a longer list is counted in so many narrow groups
+MOST_EVENTS = 4096  # a longer list is counted in so many narrow groups
 
 
 class ExtendedLikelihood(Likelihood):
@@ -64,28 +67,37 @@ class ExtendedLikelihood(Likelihood):
 def evaluation_size(predictor: Predictor, events: int) -> int:
     """Roughly how many values one prediction holds."""
     nuclei, cells = len(predictor.table.detector.target.nuclei), predictor.table.cells
-    rows = min(events, _MOST_EVENTS)
+    is_timed = predictor.table.times is not None
+    rows, nuclei = (events, 4 * nuclei) if is_timed else (min(events, MOST_EVENTS), nuclei)
     if predictor.table.detector.resolution is None:
         return nuclei * (cells + rows) + predictor.moves * 8 * cells
     return nuclei * cells + rows * (8 * cells if predictor.moves else 1)
 
 
-def event_rows(data: DataSet) -> tuple[Array, Array]:
-    """The energies at which rates are needed, and the events at each."""
+def event_rows(data: DataSet) -> tuple[Array, Array, Array | None]:
+    """The energies at which rates are needed, the events at each, and any dates' harmonics."""
     events, detector = data.events, data.detector
-    if len(events.energy) > _MOST_EVENTS:
-        return grouped(data, _MOST_EVENTS)
+    if len(events.energy) > MOST_EVENTS and not data._is_dated:
+        return grouped(data, MOST_EVENTS)
     energy, used = in_range(events.energy, events.mask, detector.q_min, detector.q_max)
-    return energy, used.astype(float)
+    return energy, used.astype(float), seasons.basis(events.date) if data._is_dated else None
 
 
-def bin_rows(data: DataSet, bins: int | None) -> tuple[Array, Array]:
-    """Each bin's two edges, and its events. A bin outside the range gets no width."""
+def own_bins(data: DataSet) -> tuple[Array, Array]:
+    """The data's own pairs of edges, and which bins count. The others get no width."""
     low, high = data.detector.q_min, data.detector.q_max
-    if isinstance(data.events, Histogram):
-        inside = bins_within(data.events, low, high)
-        edges = jnp.where(inside[:, None], jnp.clip(data.events.edges, low, high), high)
-        return edges, jnp.where(inside, data.events.counts, 0.0)
+    inside = bins_within(data.events, low, high)
+    return jnp.where(inside[:, None], jnp.clip(data.events.edges, low, high), high), inside
+
+
+def bin_rows(data: DataSet, bins: int | None) -> tuple[Array, Array, None]:
+    """Each bin's two edges, and its events."""
+    low, high = data.detector.q_min, data.detector.q_max
+    if isinstance(data.events, Histogram | Amplitudes):
+        edges, inside = own_bins(data)
+        return edges, jnp.where(inside, getattr(data.events, "counts", 0.0), 0.0), None
+    if data._is_dated:
+        raise InputError("bins would lose the events' dates: leave out one or the other")
     # Bins widen linearly up to q_max or twice the highest event, and one more holds the rest.
     assert bins is not None
     highest, used = data._highest, data._used
@@ -94,4 +106,13 @@ def bin_rows(data: DataSet, bins: int | None) -> tuple[Array, Array]:
     index = jnp.minimum(position.astype(jnp.int32), bins - 1)
     counts = jnp.zeros(bins + 1, jnp.int32).at[index].add(used.astype(jnp.int32))
     edges = jnp.append(stretch(low, ceiling, jnp.linspace(0, 1, bins + 1)), high)
-    return jnp.stack([edges[:-1], edges[1:]], axis=1), counts.astype(float)
+    return jnp.stack([edges[:-1], edges[1:]], axis=1), counts.astype(float), None
+
+
+def amplitude_rows(data: DataSet, rows: int) -> Array:
+    """Each row's measured amplitude in events, and its precision; zeros for other data."""
+    if not isinstance(data.events, Amplitudes):
+        return jnp.zeros((2, rows))
+    size = data.detector.exposure * jnp.diff(data.events.edges)[:, 0]
+    precision = jnp.where(own_bins(data)[1], (size * data.events.errors) ** -2, 0.0)
+    return jnp.stack([size * data.events.values, precision])

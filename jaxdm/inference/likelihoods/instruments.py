@@ -38,6 +38,7 @@ class Instrument(eqx.Module):
         detector: as given, or what the `function` gives at the centre of its `arguments`' priors.
         suffix: the end of the names that are this data set's alone, such as "_2".
         foreign: names that a halo model has taken for itself.
+        modulated: whether it measured the modulation's amplitudes.
     """
 
     detector: Detector
@@ -45,6 +46,7 @@ class Instrument(eqx.Module):
     arguments: tuple[str, ...] = eqx.field(static=True)
     suffix: str = eqx.field(static=True)
     foreign: frozenset[str] = eqx.field(static=True)
+    modulated: bool = eqx.field(static=True, default=False)
 
     @property
     def backgrounds(self) -> list[str]:
@@ -169,7 +171,8 @@ def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
 def _check_end(instrument: Instrument, values: Values) -> None:
     def outline(detector: Detector) -> tuple[Any, ...]:
         ends = np.array([detector.q_min, detector.q_max], np.float32).tolist()
-        return detector.target, detector.form_factor, [*detector._backgrounds], ends
+        live = np.asarray(0 if detector.live is None else detector.live).tolist()
+        return detector.target, detector.form_factor, [*detector._backgrounds], ends, live
 
     name = model_name(instrument.function)
     try:
@@ -178,8 +181,8 @@ def _check_end(instrument: Instrument, values: Values) -> None:
         raise InputError(f"the priors do not suit the detector {name}: {error}") from None
     if outline(detector) != outline(instrument.detector):
         raise InputError(
-            f"the target, the range and the backgrounds' names of the detector {name} cannot "
-            "depend on its parameters: use energy_scale to move the energies"
+            f"the target, the range, the live periods and the backgrounds' names of the detector "
+            f"{name} cannot depend on its parameters: use energy_scale to move the energies"
         )
 
 

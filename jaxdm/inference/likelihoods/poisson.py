@@ -1,6 +1,6 @@
 """Poisson counts in rows, and the derivatives of their log likelihood."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,10 +27,13 @@ class Counts(eqx.Module):
     """ln L = sum over rows of `counts` x ln rate, less the expected events.
 
     A row is an event, a group of events or a bin. All data sets' rows follow each other.
+    A modulation amplitude's row has no counts. It is `measured` with a Gaussian `precision`.
     """
 
     predictors: tuple[Predictor, ...]
     counts: Array
+    measured: Any = None
+    precision: Any = None
 
     def predictions(self, space: Space, values: Values, rough: bool) -> list[Prediction]:
         return predict(self.predictors, space.halo(values), values, rough)
@@ -42,7 +45,8 @@ class Counts(eqx.Module):
         for prediction, predictor in pairs:
             each = prediction.total(predictor.instrument, values)
             rates.append(each[:-1])
-            total += each[:-1].sum() if predictor.binned else each[-1]  # bins may leave gaps
+            if not predictor.instrument.modulated:  # bins may leave gaps
+                total += each[:-1].sum() if predictor.binned else each[-1]
         return jnp.concatenate(rates), total
 
     def log(self, rates: Array, total: Array) -> Array:
@@ -50,6 +54,8 @@ class Counts(eqx.Module):
         if (binned := self._binned).any():
             # Relative to a perfect fit, so that a large sample keeps its precision.
             logs = jnp.where(binned, safe_log(rates / jnp.maximum(self.counts, 1.0)) + 1, logs)
+        if self.precision is not None:
+            total += dot(self.precision, (rates - self.measured) ** 2) / 2
         return dot(logs, self.counts) - total
 
     @property
@@ -88,9 +94,18 @@ class Counts(eqx.Module):
         (rates, total), (of_rates, of_total) = chain(jax.tree.map(padded, slopes), axes)
         inverse = jnp.where(rates > TINY, 1 / jnp.maximum(rates, TINY), 0.0)
         scores = of_rates * inverse[None]
-        return Score(
+        score = Score(
             value=self.log(rates, total),
             gradient=dot(scores, self.counts) - of_total,
             information=dot(scores * self.counts[None], scores.T),
             residuals=self.counts * inverse,
+        )
+        if self.precision is None:
+            return score
+        pulls = self.precision * (self.measured - rates)
+        return Score(
+            score.value,
+            score.gradient + dot(of_rates, pulls),
+            score.information + dot(of_rates * self.precision[None], of_rates.T),
+            score.residuals + pulls,
         )

@@ -55,6 +55,7 @@ class Predictor(eqx.Module):
     whole: Readings | None
     places: Array | None = None
     rows: Readings | None = None
+    times: Array | None = None
 
     @property
     def moves(self) -> bool:
@@ -69,11 +70,12 @@ class Predictor(eqx.Module):
         """How many rows it reads."""
         return 0 if self.places is None else len(self.places)
 
-    def reading(self, places: Array) -> "Predictor":
-        """The same for these energies, or for bins with these pairs of edges."""
-        read = self.table.between if places.ndim == 2 else self.table.at
-        rows = None if self.moves else read(places)
-        return Predictor(self.instrument, self.table, self.whole, places, rows)
+    def reading(self, places: Array, times: Array | None = None) -> "Predictor":
+        """The same for these energies at any `times`, or for bins with these pairs of edges."""
+        rows = None
+        if not self.moves:
+            rows = self.table.between(places) if places.ndim == 2 else self.table.at(places, times)
+        return Predictor(self.instrument, self.table, self.whole, places, rows, times)
 
     def held_at(self, values: Values) -> "Predictor":
         """The same with the detector of these values."""
@@ -82,7 +84,7 @@ class Predictor(eqx.Module):
         response = Response(self.instrument.at(values), self.table.response.grids)
         table = self.table.with_response(response)
         held = Predictor(self.instrument, table, table.total())
-        return held if self.places is None else held.reading(self.places)
+        return held if self.places is None else held.reading(self.places, self.times)
 
 
 def predict(
@@ -128,7 +130,7 @@ def make_predictor(instrument: Instrument, space: Space, cells: int) -> Predicto
         heaviest = isotopes(detector.target, element)[1].max()
         return true_grid(span, cells, kinematics.endpoint(_USUAL_SPEED, lowest["mass"], heaviest))
 
-    table = Table(detector, tuple(map(grid, channels(detector))))
+    table = Table(detector, tuple(map(grid, channels(detector))), instrument.modulated)
     return Predictor(instrument, table, None if moving else table.total())
 
 

@@ -24,6 +24,7 @@ from jaxdm.inference.search.refine import (
     probe,
     refine,
 )
+from jaxdm.inference.space import Values
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, whole
 
@@ -75,6 +76,21 @@ def scan_points(names: list[str]) -> np.ndarray:
     return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
 
 
+def completed(
+    problem: Problem, sketch: Sketch | None, u: Array, values: Values
+) -> tuple[Array, Array]:
+    """The log posterior at a point with these `values`, and the point with good amplitudes."""
+    space = problem.space
+    if sketch is None:
+        value = problem.likelihood.log(space.halo(values), values)
+    else:
+        guessed, value = sketch.guess(space, values)
+        at = {name: jnp.clip(space.coordinate(name, x), 0, 1) for name, x in guessed.items()}
+        u = jnp.stack([at.get(name, u[i]) for i, name in enumerate(space.names)])
+    value += space.log_prior(u)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value), u
+
+
 def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
     """The best points of the scan, each some way from those before it."""
     space, likelihood = problem.space, problem.likelihood
@@ -87,17 +103,23 @@ def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
     held = {name: centre[name] for name in space.names if not likelihood.scanned(name)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        values = space.values(u) | held
-        if sketch is None:
-            value = likelihood.log(space.halo(values), values)
-        else:
-            guessed, value = sketch.guess(space, values)
-            at = {name: jnp.clip(space.coordinate(name, x), 0, 1) for name, x in guessed.items()}
-            u = jnp.stack([at.get(name, u[i]) for i, name in enumerate(space.names)])
-        value += space.log_prior(u)
-        return jnp.where(jnp.isnan(value), -jnp.inf, value), u
+        return completed(problem, sketch, u, space.values(u) | held)
 
-    heights, points = jax.vmap(evaluate)(jnp.asarray(grid))
+    def along_mass(rows: Array) -> tuple[Array, Array]:
+        """These points differ in the mass alone, and so share their halo."""
+        shared = space.values(rows[0]) | held
+
+        def at(u: Array) -> tuple[Array, Array]:
+            return completed(problem, sketch, u, shared | {"mass": space.values(u)["mass"]})
+
+        return jax.vmap(at)(rows)
+
+    if "mass" in space.names and scanned.sum() < len(_PER_AXIS):
+        lines = grid[np.argsort(grid[:, space.names.index("mass")], kind="stable")]
+        found = jax.vmap(along_mass, 1)(jnp.asarray(lines.reshape(_MASSES, -1, len(scanned))))
+        heights, points = found[0].ravel(), found[1].reshape(grid.shape)
+    else:
+        heights, points = jax.vmap(evaluate)(jnp.asarray(grid))
     chosen = []
     for _ in range(starts or (1 if scanned.sum() < len(_PER_AXIS) else 4)):
         chosen.append(points[jnp.argmax(heights)])

@@ -80,7 +80,8 @@ def compare(
     """Rank `models`, a name to (model, priors), by their evidence. Units are as in `Posterior`."""
     found, best, fits = {}, {}, {}
     for name, (model, priors) in check_models(models).items():
-        problem, peak = solved(make_problem(data, model, priors, False, **options), search)
+        problem = make_problem(data, model, priors, False, **options)
+        peak = solved(problem, search)[0]
         found[name] = weighted_draws(problem, peak)
         fits[name] = quality(problem, peak.u, data)
         best[name] = {key: float(value) for key, value in problem.space.physical(peak.u).items()}

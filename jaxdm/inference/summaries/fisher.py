@@ -25,6 +25,8 @@ from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_sig
 from jaxdm.inference.priors import Gaussian
 from jaxdm.inference.space import Model, Space, make_space, model_parameters
 from jaxdm.numerics import dot, energy_nodes, invert, safe_ratio
+from jaxdm.physics import seasons
+from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.physics.table import fine_table
@@ -32,7 +34,7 @@ from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import Traceable
 from jaxdm.tracing import Scalar, is_traced, one_of
 
-_PANELS = 128
+_PANELS, _DAYS = 128, 36
 _LOG_SIGMA = "log_cross_section"
 
 
@@ -76,7 +78,8 @@ def forecast(
 
     The model's `parameters`, `mass`, `log_cross_section` and each background are free, unless
     named in `fixed`. Other arguments and units are as in `simulate`. The result is differentiable
-    in all of them, and in a detector's threshold and exposure.
+    in all of them, and in a detector's threshold and exposure. A detector with live periods is
+    taken to record dates.
 
     `parameters` also holds those of a detector that is a function. Each `Gaussian` in `priors`
     adds what is known of one parameter beforehand; one for a detector's scale, such as
@@ -146,7 +149,7 @@ def _forecast(
 
 
 def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -> Array:
-    """The integral over energy of d rate / d a times d rate / d b over the rate."""
+    """The integral over energy and live time of d rate / d a times d rate / d b over the rate."""
     truth, detector = space.fixed, instrument.at(space.fixed)
     signal = unit_signal(space.halo(truth), truth)
     reach, panels = signal_reach(detector, signal), max(signal.halo.cells, _PANELS)
@@ -154,19 +157,27 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
         : 2 if instrument.backgrounds else 1
     ]
     energy, weights = jnp.concatenate([jnp.stack(energy_nodes(*r, panels)) for r in ranges], axis=1)
-    table, moves = fine_table(detector, signal.halo), set(instrument.shaping) & set(names)
+    table = fine_table(detector._replaced(live=None), signal.halo)
+    moves = set(instrument.shaping) & set(names)
     predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
 
-    def rate(steps: Array) -> tuple[Array, Array]:
+    def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
         step = dict(zip(names, steps, strict=True))
         values = {
             name: value + step[name] if name in step else value for name, value in truth.items()
         }
         values["cross_section"] *= jnp.exp(step.get(_LOG_SIGMA, 0.0))
-        (prediction,) = predict([predictor], space.halo(values), values)
+        halo = space.halo(values)
+        (prediction,) = predict([predictor], halo if day is None else halo._on(day), values)
         return (prediction.total(instrument, values)[:-1],) * 2
 
-    slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(len(names)))
-    counted = density > 1e-9 * density.max()
-    scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
-    return dot(scores.T * (weights * density)[None], scores)
+    def on(day: Array | None) -> Array:
+        slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(len(names)), day)
+        counted = density > 1e-9 * density.max()
+        scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
+        return dot(scores.T * (weights * density)[None], scores)
+
+    if detector.live is None:
+        return on(None)
+    each = jax.vmap(on, out_axes=-1)(jnp.linspace(0, YEAR, _DAYS, endpoint=False))
+    return dot(each, seasons.live_shares(detector.live, _DAYS))

@@ -15,6 +15,7 @@ from jaxdm.inference.posterior import Data, make_problem
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.peak import Search, maximize
 from jaxdm.inference.search.refine import Optimum, curvature_bounds
+from jaxdm.inference.search.rivals import peaks_in_mass
 from jaxdm.inference.space import Model, Priors, model_name
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
@@ -60,6 +61,8 @@ class Fit(Result):
         surface: the posterior on a grid, for marginal intervals, unless an even grid is too coarse.
         points, range_weight: the points that were fitted, and the Z that puts them on the scale
             of f1; `spectra` takes their place for the event-level likelihood.
+        other_peaks: the values and the `chi2` at each lower peak in the mass, which is sought for
+            modulation amplitudes.
     """
 
     model: str
@@ -79,6 +82,7 @@ class Fit(Result):
     points: Points | None = None
     range_weight: float = 1.0
     spectra: list[Spectrum] = dataclasses.field(default_factory=list)
+    other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
 
     @property
     def best(self) -> dict[str, float]:
@@ -105,6 +109,11 @@ class Fit(Result):
             if self.names
             else f"ln evidence = {self.log_evidence:.2f}",
         ]
+        if self.p_value is not None and self.p_value < 0.05:
+            notes.append("the fit is poor: a true model has so high a chi^2 under 5% of the time")
+        for peak in self.other_peaks:
+            values = (f"{k} = {v:.4g} {unit_of(k)}".strip() for k, v in peak.items())
+            notes.append(f"another minimum of chi^2: {', '.join(values)}")
         if idle := [name for name in self.names if self._is_its_prior(name)]:
             notes.append(f"the data do not narrow {', '.join(idle)}: the interval is the prior's")
         if self.log_evidence_error > ROUGH_EVIDENCE:
@@ -138,7 +147,8 @@ def fit(
     234
     """
     search = search or Search()
-    problem, peak = solved(make_problem(data, model, priors, False, **options), search)
+    problem = make_problem(data, model, priors, False, **options)
+    peak, *others = solved(problem, search)
     space = problem.space
     intervals = intervals or usual_intervals(len(space.names), isinstance(data, Points))
     quality = goodness.quality(problem, peak.u, data)
@@ -160,6 +170,11 @@ def fit(
         band=credible_band(space, peak.u, draws),
         draws=space.physical(draws),
         surface=surface,
+        other_peaks=[
+            {name: float(value) for name, value in space.physical(each.u).items()}
+            | {"chi2": goodness.quality(problem, each.u, data)["chi2"]}
+            for each in others
+        ],
         setup=describe(setup | {"precision": precision()}),
         **quality,
     )
@@ -169,9 +184,10 @@ def usual_intervals(parameters: int, of_points: bool) -> str:
     return "marginal" if parameters <= (3 if of_points else 2) else "profile"
 
 
-def solved(problem: Problem, search: Search | None) -> tuple[Problem, Optimum]:
-    """A posterior's peak on the host, or an error if the data allow none."""
-    peak = maximize(problem, instance(search or Search(), Search, "search"))
+def solved(problem: Problem, search: Search | None) -> list[Optimum]:
+    """A posterior's peak on the host and any lower ones, or an error if the data allow none."""
+    search, others = instance(search or Search(), Search, "search"), []
+    peak = maximize(problem, search)
     if is_traced(peak):
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
     peak = jax.device_get(peak)
@@ -179,10 +195,12 @@ def solved(problem: Problem, search: Search | None) -> tuple[Problem, Optimum]:
         names = ", ".join(problem.space.names) or "the model"
         raise InputError(f"cannot fit {names}: {Status(int(peak.status)).text}")
     if isinstance(problem.likelihood, ExtendedLikelihood):
+        if problem.likelihood.rows.precision is not None and "mass" in problem.space.names:
+            peak, *others = peaks_in_mass(problem, search, peak)
         goodness.check_prediction(problem, peak)
     if not np.isfinite(peak.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
-    return problem, peak
+    return [peak, *others]
 
 
 def _bounds(

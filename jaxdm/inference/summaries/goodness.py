@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
+from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import within
 from jaxdm.events.histogram import Histogram, bins_within
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
@@ -18,7 +19,10 @@ from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.numerics import TINY, safe_ratio
+from jaxdm.inference.space import Values
+from jaxdm.numerics import TINY, dot, safe_ratio
+from jaxdm.physics import seasons
+from jaxdm.physics.modulation import RATE_UNIT, harmonics_of
 from jaxdm.physics.recoils import Signal, recoil_spectra
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid
@@ -50,6 +54,7 @@ class _Review(NamedTuple):
 
     rows: Any
     roughness: Any
+    mean: Any
     energy: Any
     signal: Any
     background: Any
@@ -68,11 +73,17 @@ def _reviews(problem: Problem, u: Array) -> list[_Review]:
         _Review(
             found[i].total(each.instrument, values)[:-1],
             roughness[i],
+            _yearly_mean(each, grids[i], signal, values) if each.instrument.modulated else None,
             grids[i],
             *(rate[:-1] for rate in found[len(held) + i].scaled(each.instrument, values)),
         )
         for i, each in enumerate(held)
     ]
+
+
+def _yearly_mean(predictor: Predictor, energy: Array, signal: Signal, values: Values) -> Array:
+    mean = harmonics_of(energy, predictor.table.detector, signal, signal.halo.harmonics)[0]
+    return mean * values["cross_section"] * predictor.instrument.efficiency(values)
 
 
 def check_prediction(problem: Problem, peak: Optimum) -> None:
@@ -106,18 +117,29 @@ def check_tables(predictors: list[Predictor], signal: Signal) -> None:
 
 @compiled
 def _roughness(predictors: list[Predictor], signal: Signal) -> list[Array]:
-    """The recoil spectra's fourth differences, as a share of the signal that is recorded."""
+    """The recoil spectra's fourth differences and last harmonic, as shares of what is recorded."""
 
-    def share(predictor: Predictor, spectra: Array) -> Array:
-        matrix: Any = (predictor.whole or predictor.table.total()).rows.matrix
-        rough = jnp.abs(jnp.diff(spectra, 4) * matrix[:, 2:-2, 0])
-        return safe_ratio(rough.sum(), jnp.sum(spectra * matrix[..., 0]))
+    def shares(predictor: Predictor, spectra: Array) -> Array:
+        table = predictor.table
+        matrix: Any = (predictor.whole or table.total()).rows.matrix
+        rough, last = jnp.abs(jnp.diff(spectra, 4) * matrix[:, 2:-2, 0]).sum(), 0.0
+        if table.times is not None and signal.halo.harmonics > seasons.SMOOTH:
+            days = jnp.asarray(seasons.sample_days(signal.halo.harmonics))
+            each = jax.vmap(lambda day: recoil_spectra([table.recoils], signal.on(day))[0])(days)
+            ripple = dot(seasons.to_harmonics(len(days))[-2:], each.reshape(len(days), -1))
+            last = dot(jnp.hypot(*ripple), jnp.abs(matrix).ravel())  # type: ignore[assignment]
+        return safe_ratio(jnp.array([rough, last]), jnp.sum(spectra * matrix[..., 0]))
 
-    return [*map(share, predictors, recoil_spectra([p.table.recoils for p in predictors], signal))]
+    return [*map(shares, predictors, recoil_spectra([p.table.recoils for p in predictors], signal))]
 
 
 def _report_roughness(table: Table, roughness: Array) -> None:
-    if float(roughness) > _UNRESOLVED:
+    if float(roughness[1]) > _UNRESOLVED / 4:
+        warn(
+            "the signal changes too fast through the year for the halo's harmonics: set "
+            f"harmonics = {seasons.MOST_HARMONICS} in a subclass, or widen the stream"
+        )
+    if float(roughness[0]) > _UNRESOLVED:
         cells, name = table.cells, table.detector.target.name
         warn(
             f"the signal in {name} changes too fast for the table's {cells} cells, and its count "
@@ -138,36 +160,52 @@ def quality(problem: Problem, u: np.ndarray, data: Any) -> dict[str, Any]:
         assert isinstance(likelihood, ExtendedLikelihood)
         reviews = jax.device_get(_reviews(problem, u))
         each = [*map(_of_data_set, as_data_sets(data), likelihood.predictors, reviews)]
-        chi2 = sum(
-            float(np.sum((seen - mean) ** 2 / np.maximum(mean, 1e-30))) for seen, mean, _ in each
-        )
-        terms, found = sum(len(seen) for seen, *_ in each), {"spectra": [one[2] for one in each]}
+        pulls = np.concatenate([one[0] for one in each])
+        chi2, terms, found = float(pulls @ pulls), len(pulls), {"spectra": [s for _, s in each]}
     dof = max(terms - len(set(problem.space.names) - {PULL}), 0)
     return found | {"chi2": chi2, "dof": dof, "p_value": chi2_tail(chi2, dof) if dof else None}
 
 
 def _of_data_set(
     data: DataSet, predictor: Predictor, review: _Review
-) -> tuple[np.ndarray, np.ndarray, Spectrum]:
-    """The events seen and expected in the bins of Pearson's chi^2, and the spectrum."""
+) -> tuple[np.ndarray, Spectrum]:
+    """The terms whose squares make up chi^2, and the spectrum."""
     detector = predictor.instrument.detector
     ends: Any = np.asarray(detector.q_min), np.asarray(detector.q_max)
-    energy, signal, background = (column.astype(float) for column in review[2:])
+    energy, signal, background = (column.astype(float) for column in review[3:])
     curves: Any = {"energy": energy, "signal": signal, "background": background}
     curves |= {"target": detector.target.name, "unit": "events / keV"}
+    if isinstance(data.events, Amplitudes):
+        inside, exposure = np.asarray(bins_within(data.events, *ends)), float(detector.exposure)
+        bins = np.asarray(data.events.edges, float)[inside]
+        measured = np.array([data.events.values, data.events.errors], float).T[inside]
+        pulls = (measured[:, 0] - review.rows[inside] / np.diff(bins)[:, 0] / exposure) / measured[
+            :, 1
+        ]
+        curves |= {
+            "signal": review.mean / exposure,
+            "amplitude": signal / exposure,
+            "unit": RATE_UNIT,
+        }
+        return pulls, Spectrum(**curves, bins=bins, measured=measured)
     if isinstance(data.events, Histogram):
         inside = np.asarray(bins_within(data.events, *ends))
         bins, counts = (
             np.asarray(x, float)[inside] for x in (data.events.edges, data.events.counts)
         )
-        return *_merged(counts, review.rows[inside]), Spectrum(**curves, bins=bins, counts=counts)
+        pulls = _pearson(*_merged(counts, review.rows[inside]))
+        return pulls, Spectrum(**curves, bins=bins, counts=counts)
     events = data.events.to_numpy().astype(float)
     events, total = events[within(events.astype(ends[0].dtype), True, *ends)], signal + background
     # Bins of equal expectation, with about ten events each.
     running = np.append(0, np.cumsum(np.diff(energy) * (total[1:] + total[:-1]) / 2))
     count = int(np.clip(len(events) // 10, 1, 20))
     seen, _ = np.histogram(np.interp(events, energy, running), count, (0, running[-1]))
-    return seen, np.full(count, running[-1] / count), Spectrum(**curves, events=events)
+    return _pearson(seen, running[-1] / count), Spectrum(**curves, events=events)
+
+
+def _pearson(seen: np.ndarray, expected: Any) -> np.ndarray:
+    return (seen - expected) / np.sqrt(np.maximum(expected, 1e-30))
 
 
 def _merged(seen: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

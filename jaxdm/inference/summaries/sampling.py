@@ -103,7 +103,8 @@ def sample(
         raise InputError("the first argument is a key, such as jax.random.key(0)")
     counts = whole(draws, "draws", least=20), whole(warmup, "warmup", least=20)
     keys = jax.random.split(key, whole(chains, "chains"))
-    problem, peak = solved(make_problem(data, model, priors, True, **options), search)
+    problem = make_problem(data, model, priors, True, **options)
+    peak = solved(problem, search)[0]
     # Importance draws give the chains starts, and coordinates in which the posterior is round.
     rough = np.clip(resampled(weighted_draws(problem, peak), 500).astype(float), 1e-30, 1 - 1e-6)
     z = np.log(rough / (1 - rough))

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdm.errors import InputError
+from jaxdm.events.amplitudes import Amplitudes
+from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.inference.analysis import Analysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
@@ -17,8 +19,9 @@ from jaxdm.io.analyses.prior_text import parse_prior
 from jaxdm.io.analyses.settings import Settings, form_factor, updated
 from jaxdm.io.tables.choices import located
 from jaxdm.io.tables.columns import CurveKind
-from jaxdm.io.tables.readers import read_data
+from jaxdm.io.tables.measured import DATA_KINDS, read_measured
 from jaxdm.io.tables.text import text_encoding
+from jaxdm.io.tables.timed import read_periods
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.tracing import one_of, whole
 
@@ -42,10 +45,14 @@ _CURVES: dict[str, CurveKind] = {
     "background": "background",
     "quenching_factor": "quenching",
 }
+_IN_BINS = {"histogram": {"edges", "counts"}, "amplitudes": {"edges", "amplitudes", "errors"}}
 _DATA_KEYS = {
     "events": (str, list),
     "kind": (str,),
-    **dict.fromkeys(("edges", "counts"), (list,)),
+    **dict.fromkeys(("edges", "counts", "amplitudes", "errors"), (list,)),
+    "live": (str, list),
+    "dates": (str, int, list),
+    "date_format": (str,),
     "use": (str, list),
     "target": (str, dict),
     "form_factor": (str,),
@@ -181,31 +188,44 @@ def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
         if "background" in table:
             raise InputError("name every background of a data set, or none")
         curves["background"] = {k: curve(v, "background") for k, v in table["backgrounds"].items()}
+    live = table.get("live")
+    plain["live"] = read_periods(located(live, folder)) if isinstance(live, str) else live
     return Detector(**plain, **curves, form_factor=form_factor(table.get("form_factor"), as_paper))
 
 
 def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool) -> DataSet:
     detector, events = make_detector(table, folder, as_paper), table.get("events")
     options = {key: table[key] for key in FILE_KEYS if key in table}
-    kind = one_of(table["kind"], ("events", "histogram"), "kind") if "kind" in table else None
-    is_binned = "edges" in table or "counts" in table
-    if is_binned and (events is not None or not ("edges" in table and "counts" in table)):
-        raise InputError("a histogram in the file has both edges and counts, and no events")
-    data: Any = events
+    kind = one_of(table["kind"], DATA_KINDS, "kind") if "kind" in table else None
+    dating = {key: table[key] for key in ("dates", "date_format") if key in table}
+    given = {key for key in ("edges", "counts", "amplitudes", "errors") if key in table}
+    if given and (events is not None or given not in _IN_BINS.values()):
+        raise InputError(
+            "a histogram in the file has both edges and counts, and no events; "
+            "amplitudes have edges and errors"
+        )
     if isinstance(events, str):
-        options = file_options(options, folder, in_kevee=detector.quenching is not None)
-        return DataSet(read_data(located(events, folder), kind=kind, **options), detector)
-    if is_binned:
-        edges = [x for edge in table["edges"] for x in (edge if type(edge) is list else [edge])]
-        if not all(type(number) in NUMBER for number in (*edges, *table["counts"])):
-            raise InputError("edges and counts are lists of numbers")
-        data = Histogram(table["edges"], table["counts"])
-    elif events is None or not all(type(energy) in NUMBER for energy in events):
-        raise InputError("events must be a file's path, or a list of energies in keV")
-    if kind not in (None, "histogram" if is_binned else "events"):
+        options = file_options(options, folder, in_kevee=detector.quenching is not None) | dating
+        path, is_live = located(events, folder), detector.live is not None
+        return DataSet(read_measured(path, None, is_live, kind=kind, **options), detector)
+    found = next((name for name, keys in _IN_BINS.items() if keys == given), "events")
+    if kind not in (None, found):
         raise InputError(
             f"kind is {kind!r}, but a histogram has edges and counts, and a list events"
         )
-    if options:
-        raise InputError(f"{next(iter(options))} applies only to events in a file")
-    return DataSet(data, detector)
+    dates = dating.pop("dates") if isinstance(dating.get("dates"), list) and not given else None
+    if options or dating:
+        raise InputError(f"{next(iter(options | dating))} applies only to events in a file")
+    if given:
+        return DataSet(_in_bins(table), detector)
+    if events is None or not all(type(energy) in NUMBER for energy in events):
+        raise InputError("events must be a file's path, or a list of energies in keV")
+    return DataSet(Events(events, date=dates), detector)
+
+
+def _in_bins(table: Mapping[str, Any]) -> Histogram | Amplitudes:
+    edges = [x for edge in table["edges"] for x in (edge if type(edge) is list else [edge])]
+    columns = [table[key] for key in ("counts", "amplitudes", "errors") if key in table]
+    if not all(type(number) in NUMBER for each in (edges, *columns) for number in each):
+        raise InputError("edges and counts are lists of numbers, as are amplitudes and errors")
+    return (Histogram if "counts" in table else Amplitudes)(table["edges"], *columns)

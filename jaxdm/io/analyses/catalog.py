@@ -11,15 +11,19 @@ from jaxdm.inference.space import Model, Priors, model_parameters
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.io.tables.choices import located
-from jaxdm.io.tables.readers import read_halo
+from jaxdm.io.tables.readers import read_halo, read_particles
+from jaxdm.physics.halos.anisotropic import GalacticStream, S1Stream, SHMPlusPlus, TriaxialHalo
 from jaxdm.physics.halos.flexible import ChebyshevHalo
 from jaxdm.physics.halos.galactic import MaoHalo, StandardHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import Stream
 from jaxdm.studies import paper
+from jaxdm.tracing import one_of
 
 DEFAULT_MODEL = "shifted_v0"
 _MODELS: dict[str, Model] = {**paper.MODELS, "shm": StandardHalo, "mao": MaoHalo, "stream": Stream}
+_MODELS |= {"shm++": SHMPlusPlus, "s1": S1Stream, "triaxial": TriaxialHalo}
+_MODELS |= {"galactic_stream": GalacticStream}
 NAMES = tuple(_MODELS)
 _SPEED = Flat(160, 300)
 _PRIORS: dict[str, Priors] = {
@@ -31,9 +35,15 @@ _PRIORS: dict[str, Priors] = {
     "shm": {"v0": Flat(100, 400)},
     "mao": {"v0": Flat(30, 600), "p": Flat(0, 6)},
     "stream": {"speed": Flat(50, 800), "dispersion": Flat(10, 200)},
+    "shm++": {"fraction": Flat(0, 1), "beta": Flat(0, 0.95)},
+    "s1": {},
+    "triaxial": {f"sigma_{axis}": Flat(50, 300) for axis in "uvw"},
+    "galactic_stream": {f"mean_{axis}": Flat(-500, 500) for axis in "uvw"}
+    | {"dispersion": Flat(20, 200)},
 }
 _COEFFICIENT = Gaussian(0.0, 5.0, -20.0, 20.0)  # a flat one runs to its bounds at unseen speeds
 _MOST_TERMS = 20
+_PARTICLES = "particles:"
 
 
 def _find(text: str, folder: pathlib.Path, kind: str) -> tuple[Model, Priors]:
@@ -45,6 +55,8 @@ def _find(text: str, folder: pathlib.Path, kind: str) -> tuple[Model, Priors]:
             raise InputError(f"{text} has too many terms: the limit is {_MOST_TERMS}")
         priors = {f"a{n + 1}": _COEFFICIENT for n in range(int(match[1]))}
         return ChebyshevHalo.model(len(priors)), priors
+    if text.startswith(_PARTICLES):
+        return read_particles(located(text.removeprefix(_PARTICLES), folder)), {}
     if is_reference(text):
         return load_reference(text, folder), {}
     if re.search(r"[./\\?]|^-$", text) or (text and (folder / text).is_file()):
@@ -54,6 +66,10 @@ def _find(text: str, folder: pathlib.Path, kind: str) -> tuple[Model, Priors]:
 
 def find_halo(text: str, given: Mapping[str, Any], folder: pathlib.Path) -> Halo:
     """A true halo: the model with `given` values, and the paper's for the rest of its own."""
+    if text.startswith(_PARTICLES):
+        for name in given:
+            one_of(name, ("v_esc", "date", "v_lab", "circular_speed"), "parameter of particles:")
+        return read_particles(located(text.removeprefix(_PARTICLES), folder), **given)
     model, _ = _find(text, folder, "halo")
     parameters = model_parameters(model)
     for name in given:

@@ -23,6 +23,7 @@ from jaxdm.inference.summaries.fisher import Forecast
 from jaxdm.inference.summaries.fit import Fit, Interval
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.physics.modulation import Modulation
 from jaxdm.physics.record import Spectrum
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
 from jaxdm.studies.halo_independent import HaloIndependentStudy
@@ -39,6 +40,7 @@ SAVABLE: dict[str, type] = {
     "MassEstimate": MassEstimate,
     "MassResult": MassResult,
     "ModelWins": ModelWins,
+    "Modulation": Modulation,
     "Moments": Moments,
     "Points": Points,
     "Reproduction": Reproduction,

@@ -36,12 +36,15 @@ def csv_tables(result: Any) -> Tables:
     return _EXPORTS[type(result)](result)
 
 
-def events_file(energies: np.ndarray) -> bytes:
+def events_file(energies: np.ndarray, dates: np.ndarray | None = None) -> bytes:
     """Energies in keV, one a line, with the digits that give back the same numbers."""
     energies = np.asarray(energies)
     if energies.ndim != 1:
         raise InputError(f"an event list has one dimension, not the shape {energies.shape}")
     line = b"%.9g\n" if energies.dtype == np.float32 else b"%r\n"
+    if dates is not None:
+        rows = zip(energies.tolist(), dates.astype(bytes).tolist(), strict=True)
+        return b"energy_keV,date\n" + b"".join((line[:-1] + b",%sZ\n") % row for row in rows)
     blocks = (energies[i : i + _BLOCK].tolist() for i in range(0, len(energies), _BLOCK))
     return b"".join([b"energy_keV\n", *(line * len(block) % tuple(block) for block in blocks)])
 
@@ -120,7 +123,8 @@ def _experiments(status: np.ndarray, *groups: Mapping[str, np.ndarray]) -> bytes
 
 def _rates(spectrum: Spectrum) -> Row:
     rates = {f"{k} [{spectrum.unit}]": getattr(spectrum, k) for k in ("signal", "background")}
-    return {"energy [keV]": spectrum.energy, **rates}
+    rates |= {f"amplitude [{spectrum.unit}]": spectrum.amplitude, "peak_day": spectrum.peak_day}
+    return {"energy [keV]": spectrum.energy} | {k: v for k, v in rates.items() if v is not None}
 
 
 def _spectrum(result: Spectrum) -> Tables:

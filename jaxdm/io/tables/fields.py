@@ -68,13 +68,18 @@ def commonest(items: list[T]) -> T:
     return Counter(reversed(items)).most_common(1)[0][0]
 
 
+def is_value(field: str) -> bool:
+    """Whether it is a number, or an ISO date."""
+    return is_number(field) or bool(re.fullmatch(r"\d{4}-\d\d-\d\d([T ][-+:.\dZ]+)?", field))
+
+
 def find_separator(lines: list[str]) -> str | None:
     """The separator that most of the lines with numbers in them use."""
     votes = []
     for line in lines:
         words = re.split(r'[\s,;"]+', line)
         bare = re.sub(r'"[^"]*"', "0", line).strip(" ")
-        if any(map(is_number, words)) and re.search(r"[\s,;]", bare):
+        if any(map(is_value, words)) and re.search(r"[\s,;]", bare):
             votes.append(_separator_of(bare))
     return commonest(votes) if votes else None
 
@@ -83,7 +88,7 @@ def _separator_of(line: str) -> str | None:
     words = line.split()
     if ";" in line:
         return ";"
-    if len(words) > 1 and all(map(is_number, words)) and not re.search(r",\s|\s,", line):
+    if len(words) > 1 and all(map(is_value, words)) and not re.search(r",\s|\s,", line):
         # Tabs mixed with spaces, or doubled, only line the columns up.
         return "\t" if split(line.rstrip(), "\t") == words else None
     if "\t" in line.strip() and ",\t" not in line:

@@ -13,6 +13,7 @@ from jaxdm.io.tables.fields import (
     filled,
     find_separator,
     is_number,
+    is_value,
     split,
 )
 from jaxdm.io.tables.names import holds, names_an_axis
@@ -121,7 +122,7 @@ def _layout_with(source: str, rows: Lines, comments: Lines, separator: str | Non
 
 def _typical_row(source: str, cells: dict[int, list[str]]) -> tuple[tuple[bool, ...], int]:
     """Which fields of a typical row are numbers, and the first line of that pattern."""
-    patterns = {number: tuple(map(is_number, row)) for number, row in cells.items()}
+    patterns = {number: tuple(map(is_value, row)) for number, row in cells.items()}
     with_numbers = [pattern for pattern in patterns.values() if any(pattern)]
     if not cells:
         raise InputError(f"{source} is empty: it has no data lines")

@@ -1,4 +1,4 @@
-"""Read what an experiment measured: a list of events, or a histogram."""
+"""Read what an experiment measured: a list of events, a histogram, or modulation amplitudes."""
 
 from typing import Any, Literal
 
@@ -6,33 +6,45 @@ import numpy as np
 
 from jaxdm.arrays import is_signal
 from jaxdm.errors import InputError, unknown, warn
+from jaxdm.events.amplitudes import Amplitudes
+from jaxdm.events.events import Events
+from jaxdm.events.histogram import Histogram
 from jaxdm.headings import heading
 from jaxdm.io.tables import bins, units
+from jaxdm.io.tables.amplitudes import amplitudes_in, has_amplitudes
 from jaxdm.io.tables.choices import with_suffix
 from jaxdm.io.tables.names import Column, axis_column, chosen, holds
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.rows import Rows
 from jaxdm.io.tables.table import Readable, Table, TextTable, open_table
+from jaxdm.io.tables.timed import event_dates
 
-DataKind = Literal["events", "histogram"]
-_DATA_KINDS = ("events", "histogram")
+DataKind = Literal["events", "histogram", "amplitudes"]
+DATA_KINDS = ("events", "histogram", "amplitudes")
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # Reported with the line instead.
 def read_measured(
-    path: Readable, reader: DataKind | None, **options: Any
-) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-    """Recoil energies in keV, or a histogram's pairs of edges and its counts.
+    path: Readable, reader: DataKind | None = None, is_live: bool = False, /, **options: Any
+) -> Any:
+    """`Events`, a `Histogram` or `Amplitudes`. If `is_live`, events get any dates that they have.
 
     `reader` is what the caller needs. If None, the option `kind` or else the header decides.
     """
-    keys = ("table", "column", "value_column", "unit", "quenching", "kind")
+    keys = ("table", "column", "value_column", "unit", "quenching", "kind", "dates", "date_format")
     path, given = with_suffix(path, **dict.fromkeys(keys) | options)
     kind, value_column = given["kind"], given["value_column"]
-    if kind is not None and kind not in (kinds := [reader] if reader else _DATA_KINDS):
+    if kind is not None and kind not in (kinds := [reader] if reader else DATA_KINDS):
         raise unknown("kind of data", kind, kinds)
     is_binned = "histogram" in (kind, reader) or (value_column is not None and not (kind or reader))
     table = open_table(path, is_curve=is_binned, table=given["table"])
+    dates = given["dates"]
+    dates = {"true": True, "none": False}.get(dates, dates) if isinstance(dates, str) else dates
+    wants_dates = bool(dates or given["date_format"])
+    if "amplitudes" in (kind, reader) or (not (kind or reader) and has_amplitudes(table)):
+        if wants_dates or (given["column"], value_column) != (None, None):
+            raise InputError("amplitudes are found by their columns' names, and have no dates")
+        return Amplitudes(*amplitudes_in(table, given["unit"], given["quenching"]))
     sign = None if kind or is_binned else bins.binned_by(table)
     if sign is not None and reader:
         raise InputError(
@@ -40,19 +52,20 @@ def read_measured(
             "use read_histogram, or FILE?kind=events if each row is one event"
         )
     if is_binned or sign is not None:
-        return bins.histogram_in(
-            table, given["column"], value_column, given["unit"], given["quenching"]
-        )
+        if wants_dates:
+            raise InputError("a histogram has no dates")
+        how = given["column"], value_column, given["unit"], given["quenching"]
+        return Histogram(*bins.histogram_in(table, *how))
     if value_column is not None:
         raise InputError("value_column is for a histogram's counts, not for a list of events")
     if not kind:
         bins.refuse_weights(table)
-    return _energies(table, given["column"], given["unit"], given["quenching"], bool(kind))
-
-
-def read_energies(path: Readable, **options: Any) -> np.ndarray:
-    """The recoil energies in an event list, in keV and in file order."""
-    return np.asarray(read_measured(path, "events", **options))
+    energies = _energies(table, given["column"], given["unit"], given["quenching"], bool(kind))
+    if dates is False or not (wants_dates or is_live):
+        return Events(energies)
+    return Events(
+        energies, date=event_dates(table, dates or True, given["date_format"], wants_dates)
+    )
 
 
 def _energies(

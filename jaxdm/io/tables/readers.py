@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import unknown, warn
+from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.io.tables import columns, measured
 from jaxdm.io.tables.choices import Choice
 from jaxdm.io.tables.names import Column
+from jaxdm.io.tables.particles import read_velocities
 from jaxdm.io.tables.quenching import Quenching
 from jaxdm.io.tables.table import Readable
 from jaxdm.physics.detectors.curves import Curve
 from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.halos.particles import ParticleHalo
 from jaxdm.shipped import DATA, example_names
 
 
@@ -27,6 +30,8 @@ def read_events(
     column: Column = None,
     unit: str | None = None,
     quenching: Quenching = None,
+    dates: Column | bool = None,
+    date_format: str | None = None,
 ) -> Events:
     """The recoil energies in a file, a pandas object or an array, in keV.
 
@@ -37,13 +42,14 @@ def read_events(
         unit: "eV", "keV", "MeV" or "keVee", where the header gives none; by default keV.
         quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
             from keVee to recoil keV.
+        dates: the column of dates, or True to find it from the header; by default none is read.
+        date_format: "iso", "unix" or "mjd", where the header does not say; by default "iso".
 
     >>> int(read_events(example_path("ge76.csv")).count)
     508
     """
-    return Events(
-        measured.read_energies(path, table=table, column=column, unit=unit, quenching=quenching)
-    )
+    options = {"table": table, "column": column, "unit": unit, "quenching": quenching}
+    return measured.read_measured(path, "events", dates=dates, date_format=date_format, **options)
 
 
 def read_histogram(
@@ -61,13 +67,27 @@ def read_histogram(
     spaced centres. `value_column` holds the counts, which are events and not rates.
     """
     options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
-    return Histogram(*measured.read_measured(path, "histogram", quenching=quenching, **options))
+    return measured.read_measured(path, "histogram", quenching=quenching, **options)
 
 
-def read_data(path: Readable, **options: Any) -> Events | Histogram:
-    """Events or a histogram, as the option `kind` or else the header says."""
-    found = measured.read_measured(path, None, **options)
-    return Histogram(*found) if isinstance(found, tuple) else Events(found)
+def read_amplitudes(
+    path: Readable, *, table: Choice = None, unit: str | None = None, quenching: Quenching = None
+) -> Amplitudes:
+    """Modulation amplitudes in events / (kg day keV). Other arguments are as in `read_events`.
+
+    The columns are each bin's low and high edge, its amplitude and the error. For a detector with
+    quenching, `quenching=1` keeps keVee.
+    """
+    return measured.read_measured(path, "amplitudes", table=table, unit=unit, quenching=quenching)
+
+
+def read_particles(path: Readable, *, table: Choice = None, **options: Any) -> ParticleHalo:
+    """The `ParticleHalo` of a table of Galactic velocities in km/s, with its further `options`.
+
+    The columns are named U, V, W; vx, vy, vz; or v_r, v_phi, v_z; and may include weight or mass.
+    Without a header they are U, V, W and any weight.
+    """
+    return ParticleHalo(*read_velocities(path, table), **options)
 
 
 def read_curve(

@@ -12,6 +12,7 @@ from jaxdm.physics.detectors.checks import check_curves
 from jaxdm.physics.detectors.curves import as_curve
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
 from jaxdm.physics.nuclei.targets import Target, as_target
+from jaxdm.physics.seasons import as_periods
 from jaxdm.tracing import Scalar, fraction, instance, is_traced, non_negative, one_of, positive
 
 
@@ -34,6 +35,8 @@ class Detector(eqx.Module):
             efficiency or resolution acts; a `RecoilSpectrum`; a list to be added; or a mapping
             from names to these, each with an amplitude of its own in a fit.
         form_factor: "helm", or the paper's "woods-saxon".
+        live: the periods over which the exposure is spread evenly, as pairs of dates (see
+            `earth_speed`). Rates are then averaged over them, and events may have dates.
 
     >>> detector = Detector("Xe", q_min=5, q_max=40, exposure=365e3, efficiency=0.8)
     """
@@ -48,6 +51,7 @@ class Detector(eqx.Module):
     background: Any
     form_factor: str = eqx.field(static=True)
     quenching: Any
+    live: Any
 
     def __init__(
         self,
@@ -62,6 +66,7 @@ class Detector(eqx.Module):
         background: Any = None,
         form_factor: str = "helm",
         quenching: Any = None,
+        live: Any = None,
     ):
         self.target = as_target(target)
         self.q_min, self.q_max = non_negative(q_min, "q_min"), positive(q_max, "q_max")
@@ -77,6 +82,7 @@ class Detector(eqx.Module):
         self.quenching = as_curve(quenching, "the quenching", non_negative)
         self.resolution = as_curve(None if sharp else resolution, "the resolution", non_negative)
         self.background = backgrounds.as_background(background)
+        self.live = as_periods(live)
         check_curves(self)
 
     @property

@@ -1,9 +1,10 @@
 """Halos with no fixed form: tables, mixtures and a Chebyshev series."""
 
+import abc
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.numerics import by_precision, near_zero, polynomial, safe_ratio
 from jaxdm.physics.detectors.curves import table_columns
-from jaxdm.physics.halos.halo import Halo, Tails, check_shape
+from jaxdm.physics.halos.halo import Halo, Tails, check_shape, normalized_f1, normalized_tails
 from jaxdm.tracing import (
     Numbers,
     Scalar,
@@ -99,7 +100,35 @@ class _EtaTable(_Table):
         return Tails(weight, jnp.interp(v, self.speeds, self.values))
 
 
-class Mixture(Halo):
+class Blend(Halo):
+    """A weighted sum of normalized halos."""
+
+    @property
+    @abc.abstractmethod
+    def _parts(self) -> list[tuple[Scalar, Halo]]: ...
+
+    @property
+    def v_max(self) -> Scalar:
+        return jnp.max(jnp.array([halo._reach for _, halo in self._parts]))
+
+    def _sum(self, quantity: Callable[[Halo], Numbers]) -> Array:
+        return sum((weight * quantity(halo) for weight, halo in self._parts), jnp.zeros(()))
+
+    def shape(self, v: Array) -> Array:
+        return self._sum(lambda halo: normalized_f1(halo, v))
+
+    def _tails(self, v: Array) -> Tails:
+        each: list[Any] = [(weight, normalized_tails(halo, v)) for weight, halo in self._parts]
+        return Tails(*(sum(weight * tails[i] for weight, tails in each) for i in range(2)))
+
+    def _total(self) -> Array:
+        return self._sum(lambda _: 1.0)
+
+    def _corner(self, v: Array, width: Array) -> Array:
+        return self._sum(lambda halo: safe_ratio(halo._corner(v, width), halo._total()))
+
+
+class Mixture(Blend):
     """A sum of `halos`, each holding its share of the WIMPs. `weights` (no unit) are normalized.
 
     To fit a weight, make it the argument of a model:
@@ -127,23 +156,15 @@ class Mixture(Halo):
         return max(halo.cells for halo in self.halos)
 
     @property
-    def v_max(self) -> Scalar:
-        return jnp.max(jnp.array([halo._reach for halo in self.halos]))
+    def harmonics(self) -> int:  # type: ignore[override]
+        return max(halo.harmonics for halo in self.halos)
 
-    def _sum(self, quantity: Callable[[Halo], Array]) -> Array:
-        return sum((self.weights[i] * quantity(h) for i, h in enumerate(self.halos)), jnp.zeros(()))
+    @property
+    def _parts(self) -> list[tuple[Scalar, Halo]]:
+        return [(self.weights[i], halo) for i, halo in enumerate(self.halos)]
 
-    def shape(self, v: Array) -> Array:
-        return self._sum(lambda halo: halo.f1(v))
-
-    def _tails(self, v: Array) -> Tails:
-        return Tails(self._sum(lambda h: h.fraction_above(v)), self._sum(lambda h: h.eta(v)))
-
-    def _total(self) -> Array:
-        return jnp.sum(self.weights)
-
-    def _corner(self, v: Array, width: Array) -> Array:
-        return self._sum(lambda halo: safe_ratio(halo._corner(v, width), halo._total()))
+    def _on(self, day: Array) -> Halo:
+        return self._with(halos=tuple(halo._on(day) for halo in self.halos))
 
 
 class ChebyshevHalo(Halo):

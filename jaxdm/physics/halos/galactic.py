@@ -31,6 +31,7 @@ class IsotropicHalo(Halo):
     ve: Scalar | None = eqx.field(default=None, kw_only=True)
     date: Any = eqx.field(default=None, kw_only=True, converter=as_days)
     cells: ClassVar[int] = 64
+    harmonics: ClassVar[int] = 2
     _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
@@ -49,6 +50,9 @@ class IsotropicHalo(Halo):
     @property
     def _circular_speed(self) -> Scalar:
         return CIRCULAR_SPEED
+
+    def _on(self, day: Array) -> Halo:
+        return self._dated(day, "ve")
 
     @property
     def _earth(self) -> Scalar:

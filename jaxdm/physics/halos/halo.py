@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -44,6 +44,7 @@ class Halo(eqx.Module):
     """
 
     cells: ClassVar[int] = 128
+    harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
 
     if TYPE_CHECKING:
@@ -68,15 +69,15 @@ class Halo(eqx.Module):
 
     def f1(self, v: Numbers) -> Array:
         """The normalized speed distribution in s/km, at speeds `v` in km/s."""
-        return _f1(self, self._checked(v))
+        return normalized_f1(self, self._checked(v))
 
     def eta(self, v: Numbers) -> Array:
         """The integral of f1(u) / u above `v` (km/s), in s/km."""
-        return _normalized_tails(self, self._checked(v)).eta
+        return normalized_tails(self, self._checked(v)).eta
 
     def fraction_above(self, v: Numbers) -> Array:
         """The fraction of WIMPs faster than `v` (km/s)."""
-        return _normalized_tails(self, self._checked(v)).weight
+        return normalized_tails(self, self._checked(v)).weight
 
     def _checked(self, v: Numbers) -> Numbers:
         check_shape(self)
@@ -124,6 +125,34 @@ class Halo(eqx.Module):
         near, far = jnp.maximum(1 - cells, 0.0), jnp.maximum(1 - cells / 2, 0.0)
         return slope * width * (2 * near**3 - far**3) / 9
 
+    def _on(self, day: Array) -> "Halo":
+        """The halo so many days after J2000.0."""
+        raise InputError(
+            f"{type(self).__name__} has no direction, so it does not change with the date: use a "
+            "halo in Galactic velocities, such as StandardHalo (shm), or leave time out"
+        )
+
+    def _dated(self, day: Array, motion: str) -> Self:
+        """`_on` for a halo with a `date`, and a field that can fix the laboratory's `motion`."""
+        for name in ("date", motion):
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"this {type(self).__name__} has a fixed {name}, so it cannot follow the "
+                    f"year: leave {name} out"
+                )
+        return self._with(date=day)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other fields, which are not checked again."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self) | fields)
+        return copy
+
+    def _inspect(self) -> None:
+        """Refuse a user's formula that is no density. The halo is not traced."""
+        if not type(self).__module__.startswith("jaxdm."):
+            _check_samples(self)
+
     def _edges(self) -> Array:
         return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
 
@@ -138,7 +167,7 @@ def _inside(halo: Halo, v: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _f1(halo: Halo, v: Array) -> Array:
+def normalized_f1(halo: Halo, v: Array) -> Array:
     inside, v = _inside(halo, v)
     return jnp.where(inside, elementwise(halo.shape, v) * safe_ratio(1.0, halo._total()), 0.0)
 
@@ -155,7 +184,7 @@ def _normalized(halo: Halo, values: Array) -> Array:
 
 
 @compiled
-def _normalized_tails(halo: Halo, v: Array) -> Tails:
+def normalized_tails(halo: Halo, v: Array) -> Tails:
     return Tails(*(_normalized(halo, tail) for tail in _unnormalized_tails(halo, v)))
 
 
@@ -167,7 +196,7 @@ def eta_in_cells(halo: Halo, v: Array, width: Array) -> Array:
 
 def range_weight(halo: Halo, speeds: Array) -> Array:
     """Z, the integral of eta between two `speeds`, by parts. It is 1 over all speeds."""
-    weight, eta = _normalized_tails(halo, speeds)
+    weight, eta = normalized_tails(halo, speeds)
     beyond = weight - speeds * eta
     return beyond[0] - beyond[1]
 
@@ -187,8 +216,12 @@ def check_shape(halo: Halo) -> None:
     for field in dataclasses.fields(halo):
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
-    if type(halo).__module__.startswith("jaxdm.") or is_traced(halo):
-        return
+    if not is_traced(halo):
+        halo._inspect()
+
+
+def _check_samples(halo: Halo) -> None:
+    name = type(halo).__name__
     positive(halo._reach, f"v_max of {name}")
     try:
         sampled = _sampled(halo)

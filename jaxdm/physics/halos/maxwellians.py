@@ -48,7 +48,7 @@ def shifted_tails(v: Array, v0: Scalar, ve: Scalar) -> Tails:
     return Tails(_shifted_weight(v, v0, ve), eta)
 
 
-class _Gaussian(Halo):
+class Drifting(Halo):
     """An isotropic Gaussian in velocity, moving past the Earth and cut in the Earth's frame."""
 
     cells: ClassVar[int] = 16
@@ -73,7 +73,7 @@ class _Gaussian(Halo):
         return 1 - _shifted_weight(self._reach, *self._speeds())
 
 
-class SimpleMaxwellian(_Gaussian):
+class SimpleMaxwellian(Drifting):
     """f1 ~ v^2 exp(-v^2 / v0^2) up to `v_max`, which may be infinite. Speeds in km/s."""
 
     v0: Scalar
@@ -87,7 +87,7 @@ class SimpleMaxwellian(_Gaussian):
         return self.v0, 0.0
 
 
-class ShiftedMaxwellian(_Gaussian):
+class ShiftedMaxwellian(Drifting):
     """f1 ~ v [exp(-(v - ve)^2 / v0^2) - exp(-(v + ve)^2 / v0^2)] up to `v_max`. In km/s.
 
     It is even in the Earth's speed `ve`, and equals `SimpleMaxwellian` at ve = 0.
@@ -115,7 +115,7 @@ class ShiftedMaxwellian(_Gaussian):
         return self.v0, jnp.abs(self.ve)
 
 
-class Stream(_Gaussian):
+class Stream(Drifting):
     """A stream passing the Earth at `speed`, with `dispersion` along each axis. In km/s."""
 
     speed: Scalar
