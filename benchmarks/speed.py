@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
+import interactions
 import jax
 import no_model
 import numpy as np
@@ -173,7 +174,8 @@ def memory() -> Iterator[Line]:
 if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
-    whole += [seasons.velocity_first_runs]
+    whole += [seasons.velocity_first_runs, interactions.interaction_first_runs]
     compiled = [real_detector.programs, real_detector.xenon, stages, windows, optimizers, events]
     compiled += [spectra, no_model.mass_speed, seasons.velocity_halos]
+    compiled += [interactions.operator_spectra, interactions.interaction_fits]
     sys.exit(report([*whole, *compiled, scale]))

@@ -4,6 +4,7 @@ import dataclasses
 import sys
 from collections.abc import Iterator
 
+import interactions
 import intervals
 import jax
 import no_model
@@ -185,5 +186,5 @@ if __name__ == "__main__":
     parts = [tables, masses, coverage, two_targets, subtraction]
     parts += [refinement, event_level, intervals.profiles, cdms]
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
-    parts += [no_model.model_tests, seasons.stream_velocity, precision]
+    parts += [no_model.model_tests, seasons.stream_velocity, interactions.anapole, precision]
     sys.exit(report(parts))

@@ -73,6 +73,14 @@ from .physics.halos.maxwellians import shifted_dv as shifted_dv
 from .physics.halos.maxwellians import shifted_v0 as shifted_v0
 from .physics.halos.particles import ParticleHalo as ParticleHalo
 from .physics.halos.velocities import VelocityHalo as VelocityHalo
+from .physics.interactions.interaction import Interaction as Interaction
+from .physics.interactions.operators import Operators as Operators
+from .physics.interactions.photon import Anapole as Anapole
+from .physics.interactions.photon import ElectricDipole as ElectricDipole
+from .physics.interactions.photon import MagneticDipole as MagneticDipole
+from .physics.interactions.photon import Millicharge as Millicharge
+from .physics.interactions.spin_dependent import SpinDependent as SpinDependent
+from .physics.interactions.spin_independent import SpinIndependent as SpinIndependent
 from .physics.modulation import Modulation as Modulation
 from .physics.modulation import modulation as modulation
 from .physics.nuclei.targets import Nucleus as Nucleus
@@ -81,6 +89,7 @@ from .physics.record import Spectrum as Spectrum
 from .physics.spectrum import expected_events as expected_events
 from .physics.spectrum import expected_spectrum as expected_spectrum
 from .physics.spectrum import recoil_rate as recoil_rate
+from .physics.units import Zeptobarn as Zeptobarn
 from .status import Status as Status
 from .studies.halo_independent import HaloIndependentStudy as HaloIndependentStudy
 from .studies.reproduction import Reproduction as Reproduction

@@ -14,6 +14,8 @@ SPEED_NAMES += (
     *(f"{kind}_{axis}" for kind in ("mean", "sigma") for axis in "uvw"),
 )
 _UNITS = dict.fromkeys(SPEED_NAMES, "km/s") | {"mass": "GeV", "cross_section": "cm^2"}
+_UNITS |= {"mediator_mass": "GeV", "splitting": "keV"}
+_UNITS |= {f"c{nucleon}{number}": "GeV^-2" for nucleon in "pn" for number in range(1, 16)}
 
 
 def unit_of(name: str) -> str:

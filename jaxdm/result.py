@@ -35,6 +35,14 @@ class Result(Printable):
     seed: int | None = None
     versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(library_versions()))
 
+    @property
+    def interaction(self) -> str:
+        """The name of the interaction, whose values are in `setup`."""
+        given = self.setup.get("fit_interaction") or self.setup.get("interaction")
+        if isinstance(given, dict):
+            return given.get("type") or given["function"]
+        return given or "SpinIndependent"
+
     def __repr__(self) -> str:
         return str(self)
 
@@ -49,7 +57,8 @@ class Traceable(Printable, eqx.Module):
 def describe(value: Any) -> Any:
     """A set-up as nested dictionaries, lists, numbers, arrays and text; functions by name."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+        fields = {name: describe(getattr(value, name)) for name in names}
         return {"type": type(value).__name__, **fields}
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}

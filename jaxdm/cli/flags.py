@@ -19,7 +19,7 @@ def option(panel: str) -> Callable[..., Any]:
 
 _output, _detector, _truth = option("Output"), option("Detector"), option("Simulation")
 _analysis, _file, _batch = option("Analysis"), option("Event file"), option("Experiments")
-_free = option("Halo-independent method")
+_free, _physics = option("Halo-independent method"), option("Interaction")
 _CURVE = "A number, a table's path or file.py:function"
 
 Paper = Annotated[
@@ -60,6 +60,25 @@ class Output:
     precision: Annotated[
         str | None,
         _output("float32 (the default for simulations) or float64 (for the rest)."),
+    ] = None
+
+
+@dataclasses.dataclass
+class Scattering:
+    interaction: Annotated[
+        list[str] | None,
+        _physics(
+            "si (the default), sd_proton, sd_neutron, operators, millicharge, anapole, "
+            "magnetic_dipole, electric_dipole or file.py:Name. Repeat it to compare them."
+        ),
+    ] = None
+    interaction_parameter: Annotated[
+        list[str] | None,
+        _physics(
+            "neutron_ratio; cp1, cn1 to cn15 in GeV^-2 and spin; strength; mediator_mass in GeV; "
+            "splitting in keV. Repeats. --prior frees one.",
+            metavar="NAME=VALUE",
+        ),
     ] = None
 
 
@@ -192,11 +211,13 @@ class Measurement:
     apparatus: Apparatus
     form: FileFormat
     fitting: Fitting
+    scattering: Scattering
     mass: Annotated[float | None, _analysis("The WIMP mass in GeV, if it is known.")] = None
 
 
 @dataclasses.dataclass
 class Truth:
+    scattering: Scattering
     halo: HaloName = "shifted"
     halo_parameter: HaloValues = None
     mass: TrueMass = 100.0

@@ -51,13 +51,17 @@ def study(
     redraw_priors: Annotated[
         bool, _own("Move each Gaussian prior's mean at random by its sigma.", "--redraw-priors")
     ] = False,
+    fit_interaction: Annotated[
+        list[str] | None,
+        f.option("Interaction")("What is fitted, if not the true one. Repeat it to compare them."),
+    ] = None,
 ) -> None:
     """Simulate many experiments, fit each, and say how well that works."""
     with running("study", output, "float32", batch) as report:
         from jaxdm.cli import simulations
 
         own = {"intervals": intervals, "redraw_priors": redraw_priors}
-        simulations.study(report, truth, apparatus, fitting, batch, chunk, own)
+        simulations.study(report, truth, apparatus, fitting, batch, chunk, own, fit_interaction)
 
 
 @_command
@@ -94,6 +98,7 @@ def mass(
     exposures: Annotated[str, _own("The two exposures in kg day, such as 6.46,1.")],
     energies: f.Range,
     form: f.FileFormat,
+    scattering: f.Scattering,
     output: f.Output,
     first_bin: f.FirstBin = None,
     mass_cuts: f.MassCuts = None,
@@ -111,7 +116,9 @@ def mass(
         data = measurements.two_data_sets(
             files, targets, exposures, energies, form, paper, background_rate or []
         )
-        measurements.mass(report, data, first_bin, mass_cuts, paper, subtract_background)
+        measurements.mass(
+            report, data, first_bin, mass_cuts, paper, subtract_background, scattering
+        )
 
 
 @_command
@@ -149,6 +156,7 @@ def reproduce(
 
 @_command
 def spectrum(
+    scattering: f.Scattering,
     apparatus: f.Apparatus,
     output: f.Output,
     halo: f.HaloName = "shm",
@@ -164,11 +172,11 @@ def spectrum(
         bool, _own("Give the yearly mean, the amplitude and the peak's day.", "--modulation")
     ] = False,
 ) -> None:
-    """The spin-independent rate in events / (kg day keV), through a detector if one is given."""
+    """The rate in events / (kg day keV), through a detector if one is given."""
     with running("spectrum", output, "float64") as report:
         from jaxdm.cli import simulations
 
-        truth = f.Truth(halo, halo_parameter, mass, cross_section, density)
+        truth = f.Truth(scattering, halo, halo_parameter, mass, cross_section, density)
         simulations.spectrum(report, truth, apparatus, energies, paper, modulation)
 
 

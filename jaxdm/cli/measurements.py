@@ -35,6 +35,7 @@ def _analysis(measurement: flags.Measurement) -> Analysis:
     path = values.path_of(measurement.file)
     table = values.data_table(measurement.apparatus, measurement.form)
     given = values.settings_of(measurement.fitting) | {"mass": measurement.mass}
+    given |= values.scattering_settings(measurement.scattering)
     if _is_toml(measurement):
         if table:
             raise InputError(
@@ -88,7 +89,8 @@ def fit(
 
 
 def compare(report: Report, measurement: flags.Measurement) -> None:
-    if not measurement.fitting.model and not _is_toml(measurement):
+    interactions = values.scattering_settings(measurement.scattering)["interaction"] or ()
+    if not (measurement.fitting.model or _is_toml(measurement) or len(interactions) > 1):
         measurement.fitting.model = list(paper.MODELS)
     analysis = _analysis(measurement)
     if len(analysis.models) < 2:
@@ -98,7 +100,11 @@ def compare(report: Report, measurement: flags.Measurement) -> None:
 
 
 def _priors(analysis: Analysis) -> str:
-    return values.priors_note(analysis.models, {} if analysis._chain else WIMP_PRIORS)
+    return values.priors_note(
+        analysis.models,
+        {} if analysis._chain else WIMP_PRIORS,
+        analysis._options.get("interaction"),
+    )
 
 
 def _all_data(analysis: Analysis) -> list[DataSet]:
@@ -136,6 +142,7 @@ def mass(
     cuts: str | None,
     as_paper: bool,
     subtract: bool,
+    scattering: flags.Scattering,
 ) -> None:
     settings = Settings(paper=as_paper, mass_cuts=cuts, subtract_background=subtract or None)
     chain = Chain(
@@ -144,26 +151,35 @@ def mass(
         Binning(first_bin=first_bin),
         mass_cuts=settings.cuts(),
         subtract_background=settings.subtraction(),
+        interaction=values.one_interaction(scattering, needs_size=False),
     )
     estimate = jax.device_get(chain.mass())
     result = MassResult(
         estimate=estimate,
-        points={} if report.folder is None else _points_to_draw(data, estimate, subtract),
-        setup=describe({"chain": chain, "precision": precision()}),
+        points={}
+        if report.folder is None
+        else _points_to_draw(data, estimate, subtract, chain.interaction),
+        setup=describe(
+            {"chain": chain, "interaction": chain.interaction, "precision": precision()}
+        ),
     )
     note, counts = _counted(data)
     report.result(result, note, events=counts)
 
 
 def _points_to_draw(
-    data: list[DataSet], estimate: MassEstimate, subtract: bool
+    data: list[DataSet], estimate: MassEstimate, subtract: bool, interaction: Any
 ) -> dict[str, Points]:
     """A target that gives no points at this mass is only missing from the figure."""
     points = {}
     for each in data:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             found = reconstruct(
-                each.events, each.detector, float(estimate.best), subtract_background=subtract
+                each.events,
+                each.detector,
+                float(estimate.best),
+                subtract_background=subtract,
+                interaction=interaction,
             )
             points[each.detector.target.name] = jax.device_get(found)
     return points

@@ -16,6 +16,7 @@ from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.io.results.export import events_file
 from jaxdm.physics.dates import iso_text
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal, signal_reach
@@ -57,6 +58,7 @@ def _simulated(truth: flags.Truth, apparatus: flags.Apparatus, settings: Setting
         expected=expected if apparatus.exposure is None else None,
         background_fraction=truth.background,
         mass_detectors=pair,
+        interaction=values.one_interaction(truth.scattering),
     )
 
 
@@ -68,11 +70,13 @@ def study(
     batch: flags.Batch,
     chunk: int | None,
     own: dict[str, Any],
+    assumed: list[str] | None,
 ) -> None:
-    settings = updated(Settings(), values.settings_of(fitting))
+    settings = updated(Settings(), values.settings_of(fitting) | {"interaction": assumed})
     settings.check(mass_measured=truth.reconstruct_mass)
     models = settings.models()
     options: dict[str, Any] = settings.options() | {"method": settings.method} | own
+    options["fit_interaction"] = settings.assumed() or (SpinIndependent() if assumed else None)
     if settings.method == "windows":
         options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
         options["subtract_background"] = settings.subtraction()
@@ -101,7 +105,7 @@ def study(
         defaults = {
             key: WIMP_PRIORS[key] for key in ["mass"] * truth.reconstruct_mass + ["cross_section"]
         }
-    report.result(result, values.priors_note(models, defaults))
+    report.result(result, values.priors_note(models, defaults, simulated._assumed))
 
 
 def simulate(
@@ -163,9 +167,11 @@ def spectrum(
         energy = non_negative(values.numbers(energies, "--energies"), "an energy")
         table = {"q_max": max(100.0, energy.max())} | table
     halo = catalog.find_halo(truth.halo, values.assignments(truth.halo_parameter), values.HERE)
-    signal = make_signal(halo, truth.mass, truth.cross_section, truth.density)
-    detector = _detector(table, as_paper)
+    detector, interaction = _detector(table, as_paper), values.one_interaction(truth.scattering)
+    wimp = truth.mass, truth.cross_section, truth.density, interaction
+    signal = make_signal(halo, *wimp, [detector], counts=energy is None)
     given = {"halo": halo, "wimp_mass": truth.mass, "cross_section": truth.cross_section}
+    given["interaction"] = interaction
     setup = describe(
         {"detector": detector, **given, "density": truth.density, "precision": precision()}
     )

@@ -7,11 +7,14 @@ from typing import Any
 
 from jaxdm.cli import flags
 from jaxdm.errors import InputError, unknown
+from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.priors import Gaussian, LogFlat, Prior
 from jaxdm.inference.space import Priors
-from jaxdm.inference.summaries.comparison import Models
+from jaxdm.inference.summaries.comparison import Models, unpacked
+from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.tables.readers import example_path
+from jaxdm.physics.interactions.interaction import Interaction
 
 HERE = pathlib.Path()
 
@@ -46,14 +49,28 @@ def two_targets(text: str, flag: str) -> list[str]:
     return targets
 
 
-def assignments(items: list[str] | None) -> dict[str, Any]:
+def assignments(items: list[str] | None, flag: str = "--halo-parameter") -> dict[str, Any]:
     found = {}
     for item in items or ():
         name, equals, value = (part.strip() for part in item.partition("="))
         if not equals or name in found:
-            raise InputError(f"--halo-parameter takes each NAME=VALUE once, not {item!r}")
+            raise InputError(f"{flag} takes each NAME=VALUE once, not {item!r}")
         found[name] = numbers(value, name, 3) if name == "v_lab" else number_or_text(value)
     return found
+
+
+def scattering_settings(scattering: flags.Scattering) -> dict[str, Any]:
+    """The interaction's flags under the names of `Settings`."""
+    given = assignments(scattering.interaction_parameter, "--interaction-parameter")
+    names = [name for text in scattering.interaction or () for name in _model_names(text)]
+    return {"interaction": names or None, "interaction_parameters": given or None}
+
+
+def one_interaction(scattering: flags.Scattering, needs_size: bool = True) -> Interaction | None:
+    names, given = scattering_settings(scattering).values()
+    if len(names or ()) > 1:
+        raise InputError("give one --interaction here; --fit-interaction of a study repeats")
+    return find_interaction(names and names[0], given or {}, HERE, needs_size)
 
 
 def _curve(text: str) -> Any:
@@ -159,11 +176,18 @@ def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
     return given | {"v_max": v_max, "priors": priors, "model": models or None}
 
 
-def priors_note(models: Models, defaults: Priors) -> str:
+def priors_note(models: Models, defaults: Priors, interaction: Any = None) -> str:
     """The priors in force, with the likelihood's `defaults`, as they would be typed."""
     lines = []
-    for name, (_, priors) in models.items():
-        typed = [f"{key}={_prior_text(prior)}" for key, prior in {**defaults, **priors}.items()]
+    for name, entry in models.items():
+        _, priors, kind = unpacked(entry, interaction)
+        scattering = make_scattering(kind, priors)
+        own = {k: v for k, v in scattering.own_priors(priors).items() if v is not None and defaults}
+        every = {**defaults, **own, **priors}
+        every = {
+            k: v for k, v in every.items() if k != "cross_section" or not scattering.has_strength
+        }
+        typed = [f"{key}={_prior_text(prior)}" for key, prior in every.items()]
         lines.append(f"priors of {name}: {' '.join(typed) or 'none'}")
     return "\n".join(lines)
 

@@ -10,12 +10,18 @@ from jaxdm.estimators import weights
 from jaxdm.numerics import elementwise, energy_nodes
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
+from jaxdm.tracing import Numbers, Scalar, non_negative, positive
 
 
 def f1_from_spectrum(
-    v: Numbers, spectrum: Callable[[Array], Array], detector: Detector, wimp_mass: Scalar
+    v: Numbers,
+    spectrum: Callable[[Array], Array],
+    detector: Detector,
+    wimp_mass: Scalar,
+    *,
+    interaction: Interaction | None = None,
 ) -> Array:
     """f1 in s/km at speeds `v` in km/s, by differentiating a spectrum (section 2.1.1 of the paper).
 
@@ -23,7 +29,7 @@ def f1_from_spectrum(
     energy in keV and may have any unit; `wimp_mass` is in GeV. N is found from the detector's
     range, so the result is f1 / Z as from `reconstruct`, and f1 if the range holds all recoils.
     """
-    instance(detector, Detector, "the detector")
+    detector = weights.seen_through(detector, interaction)
     weights.check_detector(detector, detector.q_max, detector.q_max - detector.q_min)
     alpha = kinematics.alpha(positive(wimp_mass, "the WIMP mass"), mean_mass(detector.target))
 

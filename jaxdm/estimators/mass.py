@@ -15,9 +15,11 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
+from jaxdm.estimators.weights import seen_through
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
@@ -79,6 +81,7 @@ def reconstruct_mass(
     first_bin: Scalar | None = None,
     cuts: str = "follow",
     subtract_background: bool | None = None,
+    interaction: Interaction | None = None,
 ) -> MassEstimate:
     """The WIMP mass in GeV from the energies in keV of two detectors, with no halo model.
 
@@ -86,9 +89,9 @@ def reconstruct_mass(
     threshold is measured: a tenth of the range by default. Both targets must cover the same
     speeds. With `cuts="follow"` their cuts move with each trial mass. With `cuts="paper"` only the
     light target's upper cut moves, between minimizations; its interval is too narrow.
-    `subtract_background` is as in `reconstruct`, for both detectors.
+    `subtract_background` and `interaction` are as in `reconstruct`, for both detectors.
     """
-    detectors = check_pair(detectors, cuts)
+    detectors = [seen_through(each, interaction) for each in check_pair(detectors, cuts)]
     if not isinstance(events, list | tuple) or len(events) != 2:
         raise InputError("the mass needs the events of two detectors, as a list of two")
     widths = [m.first_bin_for(detector, first_bin) for detector in detectors]

@@ -26,6 +26,7 @@ from jaxdm.events.events import Events, as_events, report_outside
 from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
@@ -194,14 +195,16 @@ def moments(
     *,
     first_bin: Scalar | None = None,
     subtract_background: bool | None = None,
+    interaction: Interaction | None = None,
 ) -> Moments:
     """The moments <v^n> in (km/s)^n, for whole n >= -1, from measured energies in keV.
 
     They are those of the WIMPs fast enough to reach q_min, and count WIMPs that can pass q_max
     only in part. `wimp_mass` is in GeV; `first_bin` in keV, a tenth of the range by default.
-    `subtract_background` is as in `reconstruct`.
+    `subtract_background` and `interaction` are as in `reconstruct`.
     """
     orders = tuple(whole(n, "a moment's order", least=-1) for n in orders)
+    detector = weights.seen_through(detector, interaction)
     width = first_bin_for(detector, first_bin)
     mass = positive(wimp_mass, "the WIMP mass")
     subtract, events = (

@@ -28,6 +28,7 @@ from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import Target, mean_mass
 from jaxdm.result import Traceable
 from jaxdm.status import Status
@@ -104,6 +105,7 @@ def reconstruct(
     *,
     v_max: Scalar = PAPER_V_MAX,
     subtract_background: bool | None = None,
+    interaction: Interaction | None = None,
 ) -> Points:
     """Shan's model-independent points of f1(v), from measured energies in keV.
 
@@ -113,14 +115,15 @@ def reconstruct(
     by 1 / efficiency.
 
     `subtract_background=True` takes away the background that the detector expects in its exposure,
-    and False ignores it. By default it is ignored with a warning.
+    and False ignores it. By default it is ignored with a warning. An `interaction` must be a form
+    factor times eta.
 
     >>> import jaxdm
     >>> events = jaxdm.read_events(jaxdm.example_path("ge76.csv"))
     >>> reconstruct(events, Detector("Ge76"), wimp_mass=100).v.round()
     Array([ 95., 147., 191., 252., 312., 350.], dtype=float32)
     """
-    events, detector = as_events(events), instance(detector, Detector, "the detector")
+    events, detector = as_events(events), weights.seen_through(detector, interaction)
     if isinstance(wimp_mass, MassEstimate):
         best = wimp_mass.best
     else:

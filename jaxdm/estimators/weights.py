@@ -10,16 +10,48 @@ from jaxdm.errors import InputError, warn
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.interactions.interaction import Interaction
+from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.nuclei.form_factors import first_zero, mean_form_factor
 from jaxdm.physics.nuclei.targets import coherence, isotopes
-from jaxdm.tracing import Scalar, is_traced
+from jaxdm.physics.scattering import check_interaction, sampled_weights
+from jaxdm.tracing import Scalar, instance, is_traced
 
 FEWEST_EVENTS = 10
+_ANY_MASS, _FAINTEST = 100.0, 1e-5  # GeV, and a share of the highest form factor
 _INSTEAD = "the event-level likelihood (--method events, or fit a DataSet)"
 
 
 def form_factor(energy: Array, detector: Detector) -> Array:
-    return mean_form_factor(detector.form_factor, energy, detector.target)
+    """The target's mean F^2, or what takes its place under the detector's interaction."""
+    if detector._interaction is None:
+        return mean_form_factor(detector.form_factor, energy, detector.target)
+    weights = sampled_weights(detector._interaction, detector, jnp.asarray(energy), _ANY_MASS)
+    return weights.eta / float(coherence(detector.target).sum())
+
+
+def seen_through(detector: Detector, interaction: Interaction | None) -> Detector:
+    """The detector for estimators, if the interaction is a form factor times eta."""
+    instance(detector, Detector, "the detector")
+    if interaction is None:
+        return detector
+    check_interaction(interaction, [detector])
+    energy = detector.q_min + (detector.q_max - detector.q_min) * np.linspace(0, 1, 65)
+    light, heavy = (sampled_weights(interaction, detector, energy, m) for m in (10.0, _ANY_MASS))
+    name, flaw = type(interaction).__name__, ""
+    if interaction.splitting is not None or heavy.h is not None:
+        flaw = "is inelastic" if heavy.h is None else "depends on the WIMP's speed"
+    elif not is_traced(heavy):
+        top, ratio = float(heavy.eta.max()), np.asarray(light.eta / heavy.eta)
+        if not (heavy.eta > _FAINTEST * top).all():
+            flaw = f"all but vanishes at {energy[np.argmin(heavy.eta)]:.3g} keV"
+        elif np.ptp(ratio) > 1e-3 * ratio.max():
+            flaw = "changes its shape with the WIMP mass"
+    if flaw:
+        raise InputError(
+            f"the windowed method needs a form factor times eta, and {name} {flaw}: use {_INSTEAD}"
+        )
+    return detector._replaced(_interaction=interaction)
 
 
 def efficiency(energy: Array, detector: Detector) -> Array:
@@ -70,7 +102,10 @@ def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
         )
     if is_traced((detector, high, first_bin)):
         return
-    zero = first_zero(detector.form_factor, target)
+    is_coherent = detector._interaction is None or isinstance(
+        detector._interaction, SpinIndependent
+    )
+    zero = first_zero(detector.form_factor, target) if is_coherent else np.inf
     advice = f"keep q_max below {np.floor(0.6 * zero):g} keV, or use {_INSTEAD}"
     if float(high) >= 0.9 * zero:
         raise InputError(

@@ -15,10 +15,11 @@ from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detectors.backgrounds import paper_background, scaled
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import counts, make_signal
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.tracing import Scalar, fraction, instance, is_traced, positive, whole
+from jaxdm.tracing import Scalar, fraction, is_traced, positive, whole
 
 MOST_EVENTS = 2e8
 
@@ -126,6 +127,7 @@ def simulate(
     expected: Scalar | None = None,
     background_fraction: Scalar | None = None,
     density: Scalar = LOCAL_DENSITY,
+    interaction: Interaction | None = None,
     capacity: int | None = None,
 ) -> Events:
     """Draw one experiment: a Poisson number of measured energies in keV.
@@ -138,6 +140,7 @@ def simulate(
         expected: the mean number of events, background included. It replaces the exposure.
         background_fraction: the background's share of the events. Its shape is that of the
             detector's background or, if there is none, the paper's exp(-Q / A^0.6) + 0.05.
+        interaction: as in `recoil_rate`.
         capacity: the padded length. Needed only when the mean number of events is traced.
 
     >>> from jaxdm import shifted_v0
@@ -147,10 +150,10 @@ def simulate(
     """
     if not isinstance(key, jax.Array):
         raise InputError("the first argument is a key, such as jax.random.key(0)")
-    signal = make_signal(halo, wimp_mass, cross_section, density)
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector])
     numbers = check_numbers(expected, background_fraction)
     size = None if capacity is None else whole(capacity, "capacity")
-    _, sampler = make_sampler(instance(detector, Detector, "the detector"), signal, *numbers, size)
+    _, sampler = make_sampler(detector, signal, *numbers, size)
     return as_events(_draw(sampler, key))
 
 

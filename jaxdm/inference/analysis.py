@@ -18,6 +18,7 @@ from jaxdm.inference.summaries.comparison import Comparison, Models, compare
 from jaxdm.inference.summaries.fit import Fit, Interval, fit
 from jaxdm.inference.summaries.sampling import Samples, sample
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.result import describe
 
 R = TypeVar("R", Fit, Samples)
@@ -33,6 +34,7 @@ class Chain:
     v_max: float = PAPER_V_MAX
     mass_cuts: str = "follow"
     subtract_background: bool | None = None
+    interaction: Interaction | None = None
 
     def mass(self) -> float | MassEstimate:
         if self.wimp_mass is not None:
@@ -43,6 +45,7 @@ class Chain:
             first_bin=self.binning.first_bin,
             cuts=self.mass_cuts,
             subtract_background=self.subtract_background,
+            interaction=self.interaction,
         )
 
     def points(self, data: DataSet, mass: float | MassEstimate) -> Points:
@@ -53,6 +56,7 @@ class Chain:
             self.binning,
             v_max=self.v_max,
             subtract_background=self.subtract_background,
+            interaction=self.interaction,
         )
 
 
@@ -104,7 +108,12 @@ class Analysis:
         return chain.points(only, mass), mass
 
     def _setup(self) -> dict[str, Any]:
-        return describe({"data_sets": self.data, "chain": self._chain}) if self._chain else {}
+        chain = self._chain
+        return (
+            describe({"data_sets": self.data, "chain": chain, "interaction": chain.interaction})
+            if chain
+            else {}
+        )
 
     def _with_mass(self, result: R, mass: Any) -> R:
         parameters = dict(result.parameters)

@@ -47,7 +47,21 @@ class BestFit(Traceable):
     @property
     def sigma(self) -> dict[str, Any]:
         """Each parameter's standard error, from the curvature at the peak."""
-        slopes, covariance = self._space.in_user_units(self._optimum.u)[1], self._optimum.covariance
+        return self._errors(scaled=False)
+
+    @property
+    def scaled_values(self) -> dict[str, Any]:
+        """`values` with the cross section in zeptobarn, which float32 can hold inside a trace."""
+        return self._space.in_user_units(self._optimum.u, scaled=True)[0]
+
+    @property
+    def scaled_sigma(self) -> dict[str, Any]:
+        """The same for `sigma`."""
+        return self._errors(scaled=True)
+
+    def _errors(self, scaled: bool) -> dict[str, Any]:
+        _, slopes = self._space.in_user_units(self._optimum.u, scaled)
+        covariance = self._optimum.covariance
         if not is_traced(covariance):
             covariance = np.asarray(covariance, float)
         return {name: slopes[name] * covariance[..., i, i] ** 0.5 for i, name in enumerate(slopes)}
@@ -83,6 +97,9 @@ class Posterior(eqx.Module):
         bins: for events; use Poisson counts in so many bins per data set.
         cells: for events; the true energies in each detector's table. The default of 128 to 512
             suits most signals, and `fit` warns if it does not.
+        interaction: for events; an `Interaction`, or a class or function that gives one. A prior
+            frees any of its parameters. One that has a `strength` has no cross section, and that
+            strength is free over four decades each way, unless it or a coupling has a prior.
     """
 
     _problem: Problem
@@ -98,9 +115,11 @@ class Posterior(eqx.Module):
         mass_error: str = "fitted",
         bins: int | None = None,
         cells: int | None = None,
+        interaction: Any = None,
     ):
         options: Any = {"normalization": normalization, "full_covariance": full_covariance}
         options |= {"mass_error": mass_error, "bins": bins, "cells": cells}
+        options["interaction"] = interaction
         self._problem = make_problem(data, model, priors, True, **options)
 
     @property
@@ -175,6 +194,7 @@ def make_problem(
     *,
     bins: int | None = None,
     cells: int | None = None,
+    interaction: Any = None,
     **for_points: Any,
 ) -> Problem:
     """The arguments are those of `Posterior`. Unless `need_free`, all parameters may be fixed."""
@@ -183,6 +203,8 @@ def make_problem(
         if (bins, cells) != (None, None):
             name = "cells" if bins is None else "bins"
             raise InputError(f"{name} applies to data sets; give reconstruct a Binning for points")
+        if interaction is not None:
+            raise InputError("points have their interaction already: give it to reconstruct")
         if data.v.ndim != 1:
             raise InputError("these are the points of several experiments: use jax.vmap")
         own = options.own_priors(data.speed_error is not None)
@@ -190,7 +212,9 @@ def make_problem(
     sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
     if options != WindowOptions():
         raise InputError("normalization, full_covariance and mass_error apply only to points")
-    design = design_for(sets, model, priors, bins=bins, cells=cells, need_free=need_free)
+    design = design_for(
+        sets, model, priors, bins=bins, cells=cells, need_free=need_free, interaction=interaction
+    )
     return Problem(event_likelihood(design, tuple(each.events for each in sets)), design.space)
 
 

@@ -25,7 +25,9 @@ Priors = Mapping[str, Prior | Scalar]
 Values = dict[str, Array]
 """Parameter values as they are traced: in the user's units, but the cross section in zeptobarn."""
 
-_POSITIVE = re.compile(r"v0|v_max|v_esc|dispersion|mass|density|(energy|resolution)_scale(_\d+)?")
+_POSITIVE = re.compile(
+    r"v0|v_max|v_esc|dispersion|(mediator_)?mass|density|(energy|resolution)_scale(_\d+)?"
+)
 _NOT_NEGATIVE = re.compile(r"(k|p|speed|cross_section|efficiency_scale)[_\d]*|background(_.*|\d*)")
 
 
@@ -78,13 +80,16 @@ class Space(eqx.Module):
         logarithm = jnp.log(jnp.maximum(value, 1e-30))
         return (jnp.where(axis.is_log > 0, logarithm, value) - axis.start) / axis.span
 
+    def value_at(self, name: str, u: float) -> Array:
+        return Axis(*self.axes[self.names.index(name)]).value(u)
+
     def clipped(self, name: str, value: Array) -> Array:
         axis = Axis(*self.axes[self.names.index(name)])
         return jnp.clip(value, axis.value(0.0), axis.value(1.0))
 
     def gaussians(self, names: Sequence[str]) -> tuple[Numbers, Numbers]:
         """The means of these priors in traced units, and their precisions: 0 unless Gaussian."""
-        axes = Axis(*self.axes[np.array([self.names.index(name) for name in names])].T)
+        axes = Axis(*self.axes[np.array([self.names.index(name) for name in names], int)].T)
         return axes.start + axes.span * axes.mean, axes.precision / axes.span**2
 
     @property
@@ -140,13 +145,16 @@ class Space(eqx.Module):
         sizes = np.log([unit_size(name) for name in self.names])
         return jnp.sum(jnp.log(self.axes[:, 1]) + (1 - self.axes[:, 2]) * sizes)
 
-    def in_user_units(self, u: Numbers) -> tuple[dict[str, Any], dict[str, Any]]:
+    def in_user_units(
+        self, u: Numbers, scaled: bool = False
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The values at coordinates `u` (last axis), and their derivatives by those.
 
-        Outside a trace they are float64, which holds a cross section in cm^2.
+        Outside a trace they are float64, which holds a cross section in cm^2. If `scaled`, that
+        stays in zeptobarn.
         """
         traced = is_traced((u, self.axes))
-        if traced and "cross_section" in self.names:
+        if traced and "cross_section" in self.names and not scaled:
             to_zeptobarn(u)  # raises in float32
         arrays = jnp if traced else np
         u, axes = arrays.asarray(u, float), arrays.asarray(self.axes, float)
@@ -154,8 +162,9 @@ class Space(eqx.Module):
         for i, name in enumerate(self.names):
             axis = Axis(*arrays.moveaxis(axes[..., i, :], -1, 0))
             value = axis.value(u[..., i], arrays)
-            values[name] = value * unit_size(name)
-            slopes[name] = axis.span * arrays.where(axis.is_log > 0, value, 1.0) * unit_size(name)
+            size = 1.0 if scaled else unit_size(name)
+            values[name] = value * size
+            slopes[name] = axis.span * arrays.where(axis.is_log > 0, value, 1.0) * size
         return values, slopes
 
     def physical(self, u: Numbers) -> dict[str, Any]:

@@ -16,12 +16,13 @@ from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.earth import FASTEST_DAY
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal, rates
 from jaxdm.physics.table import fine_table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import Traceable
-from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative
+from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
 
 RATE_UNIT = "events / (kg day keV)"
 
@@ -56,6 +57,7 @@ def modulation(
     cross_section: Scalar = ZEPTOBARN,
     *,
     density: Scalar = LOCAL_DENSITY,
+    interaction: Interaction | None = None,
 ) -> Modulation:
     """The signal's yearly mean, amplitude and peak, for each kg day of a `detector`.
 
@@ -66,13 +68,13 @@ def modulation(
     >>> print(f"{modulation([30.0], Detector('Xe'), StandardHalo(), 30).peak_day[0]:.0f}")
     154
     """
-    signal = make_signal(halo, wimp_mass, cross_section, density)
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector])
     energy = non_negative(energy, "an energy")
     if np.ndim(energy) > 1 and np.shape(energy)[1:] != (2,):
         raise InputError("give a list of energies, or a pair of edges for each bin")
     if np.ndim(energy) > 1 and not is_traced(energy) and (energy[:, 1] <= energy[:, 0]).any():
         raise InputError("each bin must end above its start")
-    return modulation_of(energy, instance(detector, Detector, "the detector"), signal)
+    return modulation_of(energy, detector, signal)
 
 
 def harmonics_of(energy: Array, detector: Detector, signal: Signal, count: int) -> Array:

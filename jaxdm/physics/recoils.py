@@ -4,27 +4,39 @@ import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdm.physics import units
-from jaxdm.physics.halos.halo import Halo, eta_in_cells
+from jaxdm.physics.halos.halo import Halo, eta_in_cells, normalized_h
 from jaxdm.physics.interactions import kinematics, spin_independent
+from jaxdm.physics.interactions.interaction import Interaction, Weights
 from jaxdm.physics.nuclei.targets import Target, isotopes
 from jaxdm.tracing import Scalar
 
 _SLOWEST = 0.03
 """km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""
 
+_LEAST_ENERGY = 1e-8  # keV, which keeps an inelastic v_min finite
+
 
 class Signal(eqx.Module):
-    """The WIMPs: mass in GeV, cross section in zeptobarn, density in GeV/cm^3."""
+    """The WIMPs: mass in GeV, cross section in zeptobarn, density in GeV/cm^3.
+
+    With no `interaction` it is spin-independent, which a table has the weights of already.
+    """
 
     halo: Halo
     mass: Scalar
     cross_section: Scalar = 1.0
     density: Scalar = units.LOCAL_DENSITY
+    interaction: Interaction | None = None
+
+    @property
+    def splitting(self) -> Scalar | None:
+        return None if self.interaction is None else self.interaction.splitting
 
     def on(self, day: Array) -> "Signal":
         """The same so many days after J2000.0."""
@@ -37,7 +49,7 @@ class Recoils(eqx.Module):
     Attributes:
         energy: a row for each channel.
         spread: for the centres of cells, each one's width in speed over its speed.
-        weights: for each element, its isotopes' mass fractions times the interaction's weights.
+        weights: for each element, its isotopes' mass fractions times A^2 F^2.
         merged: their sums.
         owners: each element's symbol and channel.
     """
@@ -72,24 +84,43 @@ class Recoils(eqx.Module):
         self.weights = tuple(weights(*owner) for owner in self.owners)
         self.merged = tuple(each.sum(axis=0, keepdims=True) for each in self.weights)
 
-    def _speeds(self, wimp_mass: Scalar, rough: bool) -> tuple[Array, Array | None]:
+    def speeds(self, signal: Signal, rough: bool) -> tuple[Array, Array | None]:
         """v_min and the cells' widths in km/s, with a row for each nucleus."""
-        masses = np.concatenate(
-            [_masses(self.target, element, rough) for element, _ in self.owners]
-        )
+        masses = np.concatenate([_masses(self.target, e, rough) for e, _ in self.owners])[:, None]
         rows = self._channels(rough) if len(self.energy) > 1 else slice(None)
-        alpha = kinematics.alpha(wimp_mass, masses[:, None])
-        speed = jnp.sqrt(alpha**2 * self.energy[rows] + _SLOWEST**2)
-        return speed, None if self.spread is None else speed * self.spread[rows]
+        alpha, energy = kinematics.alpha(signal.mass, masses), self.energy[rows]
+        if signal.splitting is None:
+            speed = jnp.sqrt(alpha**2 * energy + _SLOWEST**2)
+            return speed, None if self.spread is None else speed * self.spread[rows]
+        root = jnp.sqrt(energy + _LEAST_ENERGY)
+        elastic, offset = alpha * root, kinematics.offset(signal.splitting, masses) / root
+        speed = jnp.sqrt((elastic + offset) ** 2 + _SLOWEST**2)
+        if self.spread is None:
+            return speed, None
+        return speed, jnp.hypot(elastic - offset, elastic * self.spread[rows]) * self.spread[rows]
+
+    def weights_of(self, interaction: Interaction | None, mass: Scalar, rough: bool) -> Weights:
+        """Times the mass fractions, with a row for each nucleus or, if `rough`, each element."""
+        if interaction is None:
+            return Weights(jnp.concatenate(self.merged if rough else self.weights))
+        nuclei = [n for e, _ in self.owners for n in self.target.nuclei if n.element == e]
+        mass_number, _, share = np.hstack([isotopes(self.target, e) for e, _ in self.owners])[
+            ..., None
+        ]
+        form = jnp.concatenate(self.weights) / (share * mass_number**2)
+        found = interaction._mediated(nuclei, self.energy[self._channels(False)], form, mass)
+        elements = np.repeat(np.arange(len(self.owners)), [*map(len, self.weights)])
+        return jax.tree.map(lambda x: _runs(share * x, elements) if rough else share * x, found)
 
     def _channels(self, rough: bool) -> np.ndarray:
         sizes = [len(each) for each in (self.merged if rough else self.weights)]
         return np.repeat([channel for _, channel in self.owners], sizes)
 
-    def _summed(self, eta: Array, rough: bool) -> Array:
-        each = jnp.concatenate(self.merged if rough else self.weights) * eta
-        parts = jnp.split(each, np.flatnonzero(np.diff(self._channels(rough))) + 1)
-        return jnp.stack([part.sum(axis=0) for part in parts])
+
+def _runs(rows: Array, labels: np.ndarray) -> Array:
+    """The sum of each run of rows that have one label."""
+    parts = jnp.split(rows, np.flatnonzero(np.diff(labels)) + 1)
+    return jnp.stack([part.sum(axis=0) for part in parts])
 
 
 def recoil_spectra(recoils: Sequence[Recoils], signal: Signal, rough: bool = False) -> list[Array]:
@@ -100,21 +131,29 @@ def recoil_spectra(recoils: Sequence[Recoils], signal: Signal, rough: bool = Fal
     """
     if not recoils:
         return []
-    speeds, widths = zip(*(each._speeds(signal.mass, rough) for each in recoils), strict=True)
+    speeds, widths = zip(*(each.speeds(signal, rough) for each in recoils), strict=True)
 
     def joined(parts: Sequence[Array]) -> Array:
         return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
 
+    def apart(values: Array) -> list[Array]:
+        parts = jnp.split(values, np.cumsum([speed.size for speed in speeds[:-1]], dtype=int))
+        return [part.reshape(speed.shape) for part, speed in zip(parts, speeds, strict=True)]
+
+    weights = [each.weights_of(signal.interaction, signal.mass, rough) for each in recoils]
     if widths[0] is None:
         eta = signal.halo.eta(joined(speeds))
     else:
         eta = eta_in_cells(signal.halo, joined(speeds), joined(widths))
-    etas = jnp.split(eta, np.cumsum([speed.size for speed in speeds[:-1]], dtype=int))
+    rates = [weight.eta * part for weight, part in zip(weights, apart(eta), strict=True)]
+    if any(weight.h is not None for weight in weights):
+        for i, h in enumerate(apart(normalized_h(signal.halo, joined(speeds)))):
+            rates[i] += (
+                0.0 if (weight := weights[i].h) is None else weight * h / units.LIGHT_SPEED**2
+            )
     strength = spin_independent.strength(signal.mass, signal.cross_section, signal.density)
-    return [
-        strength * each._summed(part.reshape(speed.shape), rough)
-        for each, part, speed in zip(recoils, etas, speeds, strict=True)
-    ]
+    pairs = zip(recoils, rates, strict=True)
+    return [strength * _runs(rate, each._channels(rough)) for each, rate in pairs]
 
 
 def _masses(target: Target, element: str, rough: bool) -> np.ndarray:

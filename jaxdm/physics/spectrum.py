@@ -1,5 +1,6 @@
 """Recoil spectra and expected numbers of events."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,22 +15,38 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.earth import ORBIT_SPEED
 from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
 from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
+from jaxdm.physics.scattering import check_interaction
 from jaxdm.physics.table import Table, fine_table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
-from jaxdm.tracing import Numbers, Scalar, instance, non_negative, positive
+from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 
 _MOST_ROWS = 2048  # beyond which rates are interpolated between so many
 
 
-def make_signal(halo: Halo, wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Signal:
-    """A checked `Signal` from a user's arguments."""
+def make_signal(
+    halo: Halo,
+    wimp_mass: Scalar,
+    cross_section: Any,
+    density: Scalar,
+    interaction: Interaction | None = None,
+    detectors: Sequence[Detector] = (),
+    counts: bool = True,
+) -> Signal:
+    """A checked `Signal` from a user's arguments, for rates or for `counts` in some `detectors`."""
     check_shape(instance(halo, Halo, "the halo"))
     mass, density = positive(wimp_mass, "the WIMP mass"), positive(density, "the density")
-    if np.ndim(mass) or np.ndim(cross_section) or np.ndim(density):
+    if np.ndim(mass) or np.ndim(scaled := to_zeptobarn(cross_section)) or np.ndim(density):
         raise InputError("the mass, cross section and density are single numbers: use jax.vmap")
-    return Signal(halo, mass, to_zeptobarn(cross_section), density)
+    check_interaction(
+        interaction, [instance(d, Detector, "the detector") for d in detectors], counts
+    )
+    if interaction and interaction._has_strength and (is_traced(scaled) or scaled not in (0, 1)):
+        name = type(interaction).__name__
+        raise InputError(f"a cross section does not apply to {name}: its strength sets the rate")
+    return Signal(halo, mass, scaled, density, interaction)
 
 
 def recoil_rate(
@@ -40,19 +57,22 @@ def recoil_rate(
     cross_section: Scalar = ZEPTOBARN,
     *,
     density: Scalar = LOCAL_DENSITY,
+    interaction: Interaction | None = None,
     form_factor: str = "helm",
 ) -> Array:
-    """The spin-independent rate dR/dQ in events / (kg day keV), at true energies in keV.
+    """The rate dR/dQ in events / (kg day keV), at true energies in keV.
 
-    `wimp_mass` is in GeV, `cross_section` (per nucleon) in cm^2 and `density` in GeV/cm^3.
+    `wimp_mass` is in GeV, `cross_section` (per nucleon) in cm^2 and `density` in GeV/cm^3. The
+    `interaction` is spin-independent unless given; one with a `strength` takes no cross section.
 
     >>> from jaxdm import StandardHalo
     >>> print(f"{recoil_rate(10.0, 'Xe', StandardHalo(), wimp_mass=100):.2e}")
     2.37e-05
     """
-    signal = make_signal(halo, wimp_mass, cross_section, density)
-    detector = Detector(target, form_factor=form_factor)
-    return _recoil_rate(non_negative(energy, "an energy"), detector, signal)
+    energy, detector = non_negative(energy, "an energy"), Detector(target, form_factor=form_factor)
+    asked = detector._replaced(q_max=0.0 if is_traced(energy) else np.max(energy, initial=0))
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [asked], False)
+    return _recoil_rate(energy, detector, signal)
 
 
 def expected_spectrum(
@@ -63,14 +83,14 @@ def expected_spectrum(
     cross_section: Scalar = ZEPTOBARN,
     *,
     density: Scalar = LOCAL_DENSITY,
+    interaction: Interaction | None = None,
 ) -> Array:
     """The events per keV that `detector` records at measured energies in keV.
 
     It includes the background and is zero outside the range. Units are as in `recoil_rate`.
     A cross section of 0 gives the background alone.
     """
-    signal = make_signal(halo, wimp_mass, cross_section, density)
-    instance(detector, Detector, "the detector")
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector], False)
     return _expected_spectrum(non_negative(energy, "an energy"), detector, signal)
 
 
@@ -81,10 +101,11 @@ def expected_events(
     cross_section: Scalar = ZEPTOBARN,
     *,
     density: Scalar = LOCAL_DENSITY,
+    interaction: Interaction | None = None,
 ) -> Array:
     """The integral of `expected_spectrum`: a number of events, with arguments in its units."""
-    signal = make_signal(halo, wimp_mass, cross_section, density)
-    return _expected_events(instance(detector, Detector, "the detector"), signal)
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector])
+    return _expected_events(detector, signal)
 
 
 @compiled
@@ -128,7 +149,7 @@ def signal_reach(detector: Detector, signal: Signal) -> Array:
 
     def of(element: str) -> Array:
         masses = isotopes(detector.target, element)[1]
-        endpoint = jnp.max(kinematics.endpoint(fastest, signal.mass, masses))
+        endpoint = jnp.max(kinematics.endpoint(fastest, signal.mass, masses, signal.splitting))
         mean = readout.detected(endpoint, detector, element)
         return mean + readout.SIGMAS * readout.width(mean, detector)
 

@@ -1,5 +1,6 @@
 """Constants, and the scale that keeps cross sections within float32."""
 
+import equinox as eqx
 import numpy as np
 
 from jaxdm.errors import InputError
@@ -17,12 +18,23 @@ ZEPTOBARN = 1e-45
 """In cm^2. Cross sections are traced in this unit, since 1e-45 is zero in float32."""
 
 
+class Zeptobarn(eqx.Module):
+    """A cross section of `value` times 1e-45 cm^2, wherever one in cm^2 is taken.
+
+    Unlike a number in cm^2, it passes through your own `jit`, `vmap` and `grad` in float32.
+    """
+
+    value: Numbers
+
+
 def to_zeptobarn(cross_section: Numbers) -> Numbers:
     """A cross section in cm^2, scaled before float32 can lose it."""
+    if isinstance(cross_section, Zeptobarn):
+        return non_negative(cross_section.value, "the cross section")
     if getattr(cross_section, "dtype", None) == np.float32:
         raise InputError(
             "a cross section in cm^2 underflows in float32: pass a Python float from outside "
-            "jit, or enable float64 (rates are proportional to it, so you can also scale them)"
+            "jit, or use jaxdm.Zeptobarn and a best fit's scaled_values, or enable float64"
         )
     if is_traced(cross_section):
         return as_float(cross_section) / ZEPTOBARN

@@ -113,11 +113,14 @@ def run_study(
     experiments: int,
     chunk: int | None,
     progress: bool,
+    *,
+    assumed: Any,
     **about: Any,
 ) -> HaloIndependentStudy:
-    signal, own = plan.world.signal, setup.own_priors(priors, None)
+    signal, own = plan.world.signal, setup.own_priors(priors, None, assumed)
     defaults = plan.default_priors(plan.mass_measured)
     options: Any = {"bins": plan.bins, "cells": plan.cells, "need_free": False}
+    options["interaction"] = assumed
     design = make_design(plan.detectors, setup.STAND_IN, own, defaults, **options)
     pairs = zip(design.instruments, design.cells, strict=True)
     edges = [setup.narrow_edges(each.detector, cells, plan.bins) for each, cells in pairs]

@@ -17,6 +17,7 @@ from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import Points, check_setup, top_energy
 from jaxdm.estimators.subtraction import expected_background
+from jaxdm.estimators.weights import seen_through
 from jaxdm.events.sampler import Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
@@ -59,7 +60,7 @@ def make_world(
     """Scale each detector to its events, and tabulate its spectrum."""
     root = np.array(divmod(seed_value(seed), 2**32), np.uint32)[:, None]
     keys = np.transpose(threefry(root, np.uint32(0), np.arange(len(detectors), dtype=np.uint32)))
-    signal = make_signal(*truth)
+    signal = make_signal(*truth, detectors=detectors)  # type: ignore[misc]
     mean, fraction = check_numbers(expected, share)
 
     def prepare(detector: Detector) -> tuple[Source, Sampler]:
@@ -97,7 +98,9 @@ class Plan(abc.ABC):
     mass_measured: bool
 
     @abc.abstractmethod
-    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+    def prepare(
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
+    ) -> tuple[Space, Any]:
         """The parameters of a fit, and what else all its experiments share."""
 
     @abc.abstractmethod
@@ -124,9 +127,10 @@ class Plan(abc.ABC):
         search: Search | None = None,
         with_evidence: bool = False,
         known_mass: bool = False,
+        interaction: Any = None,
     ) -> Task:
         measured = self.mass_measured and not known_mass
-        space, prepared = self.prepare(model, priors, measured)
+        space, prepared = self.prepare(model, priors, measured, interaction)
         search = instance(search or Search(), Search, "search")
         return Task(steps.Fitter(space, search, with_evidence), measured, prepared)
 
@@ -159,8 +163,12 @@ class WindowPlan(Plan):
     cuts: str
     options: WindowOptions
     subtract: bool = False
+    assumed: Any = None  # the interaction
 
     def __post_init__(self) -> None:
+        population = self.world.population
+        seen = tuple(seen_through(each, self.assumed) for each in population.detectors)
+        self.world = self.world._replace(population=dataclasses.replace(population, detectors=seen))
         source, (detector, *pair) = self.world.sources[0], self.world.population.detectors
         self.binning = suited(self.binning, float(source.events))
         self.top = top_energy(detector, self.world.signal.mass, self.world.signal.halo.v_max)
@@ -171,7 +179,11 @@ class WindowPlan(Plan):
         ranges = [(detector, self.top), *((each, each.q_max) for each in pair)]
         self.backgrounds = [expected_background(*r) if self.subtract else None for r in ranges]
 
-    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+    def prepare(
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
+    ) -> tuple[Space, Any]:
+        if interaction is not self.assumed:
+            raise InputError('models with interactions of their own need method="events"')
         return make_space(model, priors, self.options.own_priors(mass_measured), False), None
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
@@ -246,10 +258,19 @@ class EventPlan(Plan):
             own |= dict.fromkeys(names, Flat(0, sampler.capacity))
         return own
 
-    def prepare(self, model: Model, priors: Priors, mass_measured: bool) -> tuple[Space, Any]:
+    def prepare(
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
+    ) -> tuple[Space, Any]:
         own = self.default_priors(mass_measured)
         design = make_design(
-            self.detectors, model, priors, own, bins=self.bins, cells=self.cells, need_free=False
+            self.detectors,
+            model,
+            priors,
+            own,
+            bins=self.bins,
+            cells=self.cells,
+            need_free=False,
+            interaction=interaction,
         )
 
         def tables(index: int) -> Tables:

@@ -15,12 +15,14 @@ from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors, Space, model_name, named_arguments
-from jaxdm.inference.summaries.comparison import check_models
+from jaxdm.inference.summaries.comparison import Models, check_models, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.interactions.interaction import Interaction
+from jaxdm.physics.interactions.spin_independent import SpinIndependent
+from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
 from jaxdm.result import describe, precision
 from jaxdm.studies import plans
 from jaxdm.studies.halo_independent import run_study
@@ -53,6 +55,7 @@ class Study:
             that give a detector, whose default arguments are the truth.
         halo, wimp_mass, cross_section, density: the truth, in GeV, cm^2 and GeV/cm^3.
         model, priors: what is fitted, as in `Posterior`.
+        interaction, fit_interaction: the true one, and the one that is fitted if that differs.
         expected: mean events in each data set. It replaces the detectors' exposures.
         background_fraction: as in `simulate`. The event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
@@ -102,6 +105,8 @@ class Study:
     redraw_priors: bool = False
     speeds: Sequence[float] | None = None
     subtract_background: bool | None = None
+    interaction: Interaction | None = None
+    fit_interaction: Any = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -117,6 +122,10 @@ class Study:
         if self.method == "windows" and any(map(callable, self._detectors)):
             raise InputError('a detector that is a function needs method="events"')
         refuse_rescaling(self._detectors, self.expected, self.background_fraction)
+
+    @property
+    def _assumed(self) -> Any:
+        return self.interaction if self.fit_interaction is None else self.fit_interaction
 
     @property
     def _detectors(self) -> tuple[Any, ...]:
@@ -138,11 +147,11 @@ class Study:
         """
         if self.method == "halo-independent":
             given: Any = self._plan(seed), self.priors, self.speeds, experiments, chunk, progress
-            return run_study(*given, **self._about(seed))
+            return run_study(*given, assumed=self._assumed, **self._about(seed))
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
-        task = plan.task(self.model, self.priors or {}, self.search)
+        task = plan.task(self.model, self.priors or {}, self.search, interaction=self._assumed)
         if not task.fitter.space.names:
             raise InputError("every parameter is fixed: give at least one a prior with a range")
         if self.intervals == "marginal":
@@ -156,7 +165,7 @@ class Study:
 
     def compare(
         self,
-        models: Mapping[str, tuple[Model, Priors]],
+        models: Models,
         experiments: int = 1000,
         seed: int = 0,
         *,
@@ -165,18 +174,18 @@ class Study:
     ) -> ModelWins:
         """How often each of `models`, a name to (model, priors), has the highest evidence.
 
-        The study's own model is not used; its `priors` are shared by all the models.
+        The study's own model is not used; its `priors` are shared by all the models. As in
+        `jaxdm.compare`, a model may have an interaction of its own.
         """
         if self.method == "halo-independent":
             raise InputError("the halo-independent method has no models to compare")
         if self.intervals != "curvature":
             raise InputError("intervals do not apply to a comparison of models")
         plan = self._plan(seed)
+        entries = [unpacked(entry, self._assumed) for entry in check_models(models).values()]
         tasks = [
-            plan.task(
-                model, {**(self.priors or {}), **(priors or {})}, self.search, with_evidence=True
-            )
-            for model, priors in check_models(models).values()
+            plan.task(model, {**(self.priors or {}), **own}, self.search, True, interaction=kind)
+            for model, own, kind in entries
         ]
         outcomes = dict(
             zip(models, plan.run(tasks, experiments, chunk, progress).outcomes, strict=True)
@@ -189,7 +198,7 @@ class Study:
 
     def _world(self, seed: int) -> plans.World:
         share, detectors = self.background_fraction, [*map(_true_detector, self._detectors)]
-        truth = (self.halo, self.wimp_mass, self.cross_section, self.density)
+        truth = (self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction)
         return plans.make_world(detectors, truth, self.expected, share, seed, self.method)
 
     def _plan(self, seed: int) -> plans.Plan:
@@ -207,14 +216,23 @@ class Study:
         choice, share = self.subtract_background, self.background_fraction
         choice = False if choice is None and share is not None else choice
         subtract = subtracting(choice, world.population.detectors if share else self._detectors)
-        return plans.WindowPlan(world, measured, self.binning, self.mass_cuts, options, subtract)
+        return plans.WindowPlan(
+            world, measured, self.binning, self.mass_cuts, options, subtract, self._assumed
+        )
 
     def _truth(self, plan: plans.Plan) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
         truth = {k: float(v) for k, v in fields.items() if v is not None and _is_number(v)}
         if "v0" in truth and "ve" in truth:
             truth["dv"] = truth["ve"] - truth["v0"]
-        truth |= {"mass": self.wimp_mass, "cross_section": self.cross_section}
+        given = self.cross_section
+        truth["mass"] = self.wimp_mass
+        true, assumed = self.interaction or SpinIndependent(), self._assumed or SpinIndependent()
+        if type(true) in (assumed, type(assumed)):  # the size of another has no true value
+            truth["cross_section"] = (
+                ZEPTOBARN * given.value if isinstance(given, Zeptobarn) else given
+            )
+            truth |= {k: float(v) for k, v in true._parameters().items() if v is not None}
         return plan.truth() | truth | {"density": self.density} | dict(self.truth or {})
 
     def _check_truth(self, plan: plans.Plan, space: Space) -> None:

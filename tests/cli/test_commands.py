@@ -185,3 +185,11 @@ def test_the_modulation_of_a_spectrum(command, tmp_path):
     ).json
     assert found["amplitude"][0] < 0 < found["amplitude"][1] < 0.1 * found["rate"][1]
     assert (tmp_path / "spectrum_modulation.png").exists()
+
+
+def test_an_interaction_from_flags(command):
+    line = "spectrum --target Xe131 --mass 30 --energies 10 --halo-parameter v0=220 --json"
+    line += " --halo-parameter ve=232 --interaction operators --interaction-parameter"
+    assert command(line, "cp1=1e-6").json["rate"] == pytest.approx([0.66274], rel=0.003)  # DDCalc
+    assert "did you mean" in command(line, "cp2=1").cause
+    assert "strength=" in command("simulate --interaction anapole").cause

@@ -15,8 +15,8 @@ from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.space import Values
 from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.interactions import kinematics
-from jaxdm.physics.nuclei.targets import isotopes
 from jaxdm.tracing import Numbers, Scalar
 
 _SEEN = 0.01  # of the highest acceptance
@@ -38,6 +38,10 @@ class Ramp(Halo):
 
     def _tails(self, v: Array) -> Tails:
         return Tails(*ramp_tails(jnp, v, self.low, self.high))
+
+    def _panels(self) -> Panels:
+        low, high = jnp.asarray(self.low), jnp.asarray(self.high)
+        return Panels(low, (low + high) / 2, high, 1, 1)
 
     def _on(self, day: Array) -> Halo:
         return self  # a step of the eta that is averaged over the live time
@@ -78,7 +82,7 @@ def make_columns(
 ) -> Columns:
     """`bins` holds each data set's pairs of edges."""
     predictors = _in_bins(design, list(bins))
-    reach = _reach(predictors, masses)
+    reach = _reach(predictors, masses, design.instruments[0].scattering.at(design.space.fixed))
     # The knots are even in ln(v + offset); a first and a last step take all beyond.
     low, high = reach.T
     offset = np.maximum(high / 20 - low, 0.0)[:, None]
@@ -112,16 +116,20 @@ def _of_mass(shared: tuple[list[Predictor], Values], row: tuple[Array, Array]) -
     return jax.vmap(of_step)(knots[:-1], knots[1:]).T
 
 
-def _reach(predictors: Sequence[Any], masses: np.ndarray) -> np.ndarray:
-    """The speeds that give the lowest and the highest recoil that some detector accepts."""
-    speeds = []
+def _reach(predictors: Sequence[Any], masses: np.ndarray, interaction: Any) -> np.ndarray:
+    """The least and the greatest v_min of the recoils that some detector accepts."""
+    speeds, splitting = [], float(getattr(interaction, "splitting", None) or 0)
     for each in jax.device_get(list(predictors)):
         recoils = each.table.recoils
         acceptance = each.rows.rows.matrix.sum(axis=-1) / (recoils.spread * recoils.energy)
         for element, channel in recoils.owners:
             seen = recoils.energy[channel][acceptance[channel] > _SEEN * acceptance.max()]
-            nuclei = isotopes(recoils.target, element)[1]
-            alpha = kinematics.alpha(masses[:, None], nuclei)[:, :, None]
-            speeds.append((alpha * np.sqrt(seen.astype(float))).reshape(len(masses), -1))
+            nuclei = [n for n in recoils.target.nuclei if n.element == element]
+            kept = np.array([n.mass for n in nuclei if not interaction or interaction._sees(n)])[
+                :, None
+            ]
+            alpha, root = kinematics.alpha(masses[:, None, None], kept), np.sqrt(seen.astype(float))
+            speed = np.abs(alpha * root + kinematics.offset(splitting, kept) / root)
+            speeds.append(speed.reshape(len(masses), -1))
     joined = np.hstack(speeds)
     return np.stack([joined.min(axis=1), joined.max(axis=1)], axis=1)

@@ -38,6 +38,7 @@ def halo_independent(
     steps: int = setup.STEPS,
     bins: int | None = None,
     cells: int | None = None,
+    interaction: Any = None,
 ) -> HaloIndependentFit:
     """The best eta~ for any detectors, with no halo model. Speeds are in km/s.
 
@@ -51,6 +52,8 @@ def halo_independent(
         toys, seed: the simulated experiments that calibrate the intervals and the tests.
         steps: of eta. `bins` is the number of narrow ones for each list of events, and `cells`
             as in `Posterior`.
+        interaction: with all its parameters fixed. If it has a `strength`, eta~ counts its
+            couplings as a cross section of 1e-45 cm^2.
 
     >>> import jaxdm
     >>> data = jaxdm.read_analysis(jaxdm.example_path("xenon.toml")).data
@@ -58,7 +61,7 @@ def halo_independent(
     >>> print(f"{found.eta.best[0]:.0e}")
     3e-30
     """
-    sets, own = as_data_sets(data), setup.own_priors(priors, wimp_mass)
+    sets, own = as_data_sets(data), setup.own_priors(priors, wimp_mass, interaction)
     if is_traced((sets, own)):
         raise InputError("the halo-independent fit gives plain data: call it outside jit and vmap")
     if any(isinstance(each.events, Amplitudes) for each in sets):
@@ -66,7 +69,9 @@ def halo_independent(
     if any(each._is_dated for each in sets):
         warn("the halo-independent method uses no dates: its eta~ is the mean over the live time")
     toys, random = whole(toys, "toys", least=20), np.random.default_rng(seed_value(seed))
-    design = design_for(sets, setup.STAND_IN, own, bins=bins, cells=cells, need_free=False)
+    design = design_for(
+        sets, setup.STAND_IN, own, bins=bins, cells=cells, need_free=False, interaction=interaction
+    )
     binned = [
         setup.as_histogram(each.events, instrument.detector, size, bins)
         for each, instrument, size in zip(sets, design.instruments, design.cells, strict=True)
@@ -86,15 +91,28 @@ def halo_independent(
     eta, weights = np.split(found, [len(speeds)], axis=1)
     eta[2::2, speeds < reach[0]], eta[1::2, speeds > reach[1]] = np.inf, 0.0
 
-    tests, shared = {}, {name: prior for name, prior in own.items() if name != "cross_section"}
+    tests, shared = (
+        {},
+        {name: prior for name, prior in own.items() if name not in ("cross_section", "strength")},
+    )
     histograms = [DataSet(one, each.detector) for one, each in zip(binned, sets, strict=True)]
-    for name, (model, given) in (check_models(models, least=1) if models else {}).items():
+    for name, (model, given, *others) in (check_models(models, least=1) if models else {}).items():
+        if others:
+            raise InputError(f"the model {name} must share the interaction of the fit with none")
         if clash := [k for k in given or {} if k in shared and given[k] != shared[k]]:
             raise InputError(f"{clash[0]} must be the same for the model {name} as with no model")
         try:
             tested = model, {**(given or {}), **shared}
             tests[name] = against_model(
-                histograms, fitter, masses, tested, toys, random, cells=cells
+                histograms,
+                fitter,
+                masses,
+                tested,
+                toys,
+                random,
+                own.get("strength"),
+                cells=cells,
+                interaction=interaction,
             )
         except InputError as error:
             warn(f"the model {name} is not tested: {error}")
@@ -125,7 +143,7 @@ def halo_independent(
         status=Status.ON_BOUND if mass and index in (0, masses - 1) else Status.CONVERGED,
         tests=tests,
         seed=seed,
-        setup=describe(arguments | {"precision": precision()}),
+        setup=describe(arguments | {"interaction": interaction, "precision": precision()}),
     )
 
 

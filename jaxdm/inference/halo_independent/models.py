@@ -51,9 +51,10 @@ def against_model(
     model: tuple[Model, Priors],
     toys: int,
     random: np.random.Generator,
+    strength: float | None,
     **options: Any,
 ) -> HaloTest:
-    """`data` holds the histograms that the `fitter` was made for."""
+    """`data` holds the histograms that the `fitter` was made for, with any `strength`."""
     problem = make_problem(data, *model, False, **options)
     space, counts = problem.space, np.concatenate([each.events.counts for each in data])
 
@@ -77,6 +78,9 @@ def against_model(
     )
     unit = eta_unit(
         float(values["mass"]), ZEPTOBARN * float(values["cross_section"]), float(values["density"])
+    )
+    unit *= (
+        (float(values["strength"]) / strength) ** 2 if "strength" in values and strength else 1.0
     )
     # A simulation that failed counts for the model.
     p_value = (1 + np.sum(failed | (simulated >= observed))) / (1 + toys)

@@ -12,6 +12,7 @@ from jaxdm.inference.halo_independent.columns import make_columns
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.halo_independent.profiles import MASSES
 from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.priors import Gaussian, Prior
 from jaxdm.inference.space import Priors
 from jaxdm.physics.detectors.detector import Detector
@@ -27,7 +28,9 @@ STEPS = 48
 _BINS_PER_CELL = 0.75
 
 
-def own_priors(priors: Priors | None, wimp_mass: float | None) -> dict[str, Any]:
+def own_priors(
+    priors: Priors | None, wimp_mass: float | None, interaction: Any = None
+) -> dict[str, Any]:
     """The priors of a design, after refusing those that this method has no use for."""
     given = dict(priors or {})
     for name in ("cross_section", "density"):
@@ -42,6 +45,9 @@ def own_priors(priors: Priors | None, wimp_mass: float | None) -> dict[str, Any]
             raise InputError(
                 f"the halo-independent method takes no {type(prior).__name__} for {name}"
             )
+    scattering = make_scattering(interaction, given)
+    if scattering.has_strength:  # eta~ then counts these couplings as one zeptobarn
+        return dict.fromkeys({"strength"} & {*scattering.names}, scattering.strength) | given
     return given | {"cross_section": ZEPTOBARN}
 
 

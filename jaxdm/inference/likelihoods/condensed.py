@@ -1,5 +1,7 @@
 """A cheap stand-in for the event-level likelihood, which only finds where to start the real one."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,29 +35,38 @@ class Condensed(Sketch):
 
     def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
         """Share the events between the free amplitudes, which the rates are linear in."""
-        free = [name for name in ("cross_section", *self._backgrounds) if name in space.names]
+        sizes = self.groups.predictors[0].instrument.scattering.sizes
+        if len(sizes) == 1:  # the middle of its range may be zero
+            values = values | {sizes[0]: space.value_at(sizes[0], 0.6)}
+        signal = ["cross_section"] * ("cross_section" in space.names or bool(sizes))
+        free = signal + [name for name in self._backgrounds if name in space.names]
         predictions = self.groups.predictions(space, values, rough=True)
 
         def linear(amplitudes: Values) -> tuple[Array, Array]:
             return self.groups.expected(predictions, values | amplitudes)
 
-        best = {}
-        if free and all(each.instrument.modulated for each in self.groups.predictors):
-            shape, data = linear({"cross_section": jnp.ones(())})[0], self.groups
-            weighted = shape * data.precision
-            least_squares = safe_ratio(dot(weighted, data.measured), dot(weighted, shape))
-            best = {"cross_section": space.clipped("cross_section", least_squares)}
-        elif free:
-            none = dict.fromkeys(free, jnp.zeros(()))
-            (rest, _), slope = jax.linearize(linear, none)
-            shapes, totals = zip(
-                *(slope(none | {name: jnp.ones(())}) for name in free), strict=True
-            )
-            sizes = jnp.maximum(jnp.stack(totals), TINY)
-            mean, precision = space.gaussians(free)
-            events = self._shared(rest, jnp.stack(shapes) / sizes[:, None], mean, precision, sizes)
-            best = {name: space.clipped(name, (events / sizes)[i]) for i, name in enumerate(free)}
-        return best, self.groups.log(*linear(best))
+        best = self._amplitudes(space, free, linear) if free else {}
+        best = {k: space.clipped(k, v) if k in space.names else v for k, v in best.items()}
+        if sizes:  # what would be the cross section goes into the couplings
+            factor = jnp.sqrt(jnp.maximum(best["cross_section"], TINY))
+            scaled = {name: space.clipped(name, factor * values[name]) for name in sizes}
+            new, old = (jnp.abs(jnp.stack([x[k] for k in sizes])).max() for x in (scaled, values))
+            best |= scaled | {"cross_section": safe_ratio(new, old) ** 2}
+        value = self.groups.log(*linear(best))
+        return {name: best[name] for name in best if name in space.names}, value
+
+    def _amplitudes(self, space: Space, free: list[str], linear: Callable) -> Values:
+        none, data = dict.fromkeys(free, jnp.zeros(())), self.groups
+        (rest, _), slope = jax.linearize(linear, none)
+        shapes, totals = zip(*(slope(none | {name: jnp.ones(())}) for name in free), strict=True)
+        if all(each.instrument.modulated for each in data.predictors):  # least squares
+            weighted = shapes[0] * data.precision
+            return {free[0]: safe_ratio(dot(weighted, data.measured), dot(weighted, shapes[0]))}
+        sizes = jnp.maximum(jnp.stack(totals), TINY)
+        priors = space.gaussians([name for name in free if name in space.names])
+        mean, precision = (jnp.pad(x, (len(free) - len(x), 0)) for x in priors)
+        events = self._shared(rest, jnp.stack(shapes) / sizes[:, None], mean, precision, sizes)
+        return dict(zip(free, events / sizes, strict=True))
 
     @property
     def _backgrounds(self) -> list[str]:

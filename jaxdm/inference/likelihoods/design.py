@@ -32,6 +32,7 @@ from jaxdm.inference.likelihoods.instruments import (
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, make_predictor
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
+from jaxdm.physics.scattering import check_interaction
 from jaxdm.tracing import is_traced, whole
 
 _GROUPS = (16, 32)  # of the sketch, for a smooth halo and for others
@@ -58,10 +59,14 @@ def make_design(
     bins: int | None = None,
     cells: int | None = None,
     need_free: bool = True,
+    interaction: Any = None,
 ) -> Design:
     """`defaults` replace the likelihood's own default priors."""
-    instruments = make_instruments(detectors, priors, model_parameters(model))
-    space = make_space(model, priors, own_priors(instruments) | dict(defaults or {}), need_free)
+    instruments = make_instruments(detectors, priors, model_parameters(model), interaction)
+    scattering = instruments[0].scattering
+    own = own_priors(instruments) | dict(defaults or {}) | scattering.own_priors(priors)
+    space = make_space(model, priors, own, need_free)
+    check_interaction(scattering.central, [each.detector for each in instruments])
     check_instruments(instruments, space)
     instruments = tuple(each.settled(space.names) for each in instruments)
     centre = np.full(len(space.names), 0.5)

@@ -52,7 +52,8 @@ class ExtendedLikelihood(Likelihood):
 
     def scanned(self, name: str) -> bool:
         scales = [each.instrument.scale_names(*SCALES) for each in self.predictors]
-        return not self.rows.is_amplitude(name) and not any(name in names for names in scales)
+        is_size = self.predictors[0].instrument.scattering.sizes == (name,)
+        return not (is_size or self.rows.is_amplitude(name) or any(name in s for s in scales))
 
     def status(self, free: int) -> Array:
         return jnp.where(self.overflow, Status.OVERFLOW, Status.CONVERGED)

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxdm.compiling import Outline, split
 from jaxdm.errors import InputError
+from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
 from jaxdm.inference.priors import LogFlat
 from jaxdm.inference.space import Priors, Space, Values, central_value, model_name, named_arguments
 from jaxdm.numerics import safe_ratio
@@ -38,6 +39,7 @@ class Instrument(eqx.Module):
         detector: as given, or what the `function` gives at the centre of its `arguments`' priors.
         suffix: the end of the names that are this data set's alone, such as "_2".
         foreign: names that a halo model has taken for itself.
+        scattering: the interaction, which all data sets share.
         modulated: whether it measured the modulation's amplitudes.
     """
 
@@ -46,6 +48,7 @@ class Instrument(eqx.Module):
     arguments: tuple[str, ...] = eqx.field(static=True)
     suffix: str = eqx.field(static=True)
     foreign: frozenset[str] = eqx.field(static=True)
+    scattering: Scattering = Scattering()
     modulated: bool = eqx.field(static=True, default=False)
 
     @property
@@ -93,7 +96,7 @@ class Instrument(eqx.Module):
 
 
 def make_instruments(
-    detectors: Sequence[Any], priors: Priors, foreign: Collection[str] = ()
+    detectors: Sequence[Any], priors: Priors, foreign: Collection[str] = (), interaction: Any = None
 ) -> tuple[Instrument, ...]:
     """One for each `Detector`, or function that gives one."""
 
@@ -115,7 +118,12 @@ def make_instruments(
 
     if not isinstance(priors, Mapping):
         raise InputError("priors are a dictionary from parameter names to priors or numbers")
-    return tuple(map(instrument, detectors, _suffixes(len(detectors))))
+    made = [*map(instrument, detectors, _suffixes(len(detectors)))]
+    taken = [*foreign, *(name for each in made for name in each.arguments)]
+    scattering = make_scattering(interaction, priors, taken)
+    if clash := [name for name in scattering.names if name in (*taken, *WIMP_PRIORS)]:
+        raise InputError(f"the interaction's parameter {clash[0]!r} has a name in use: rename it")
+    return tuple(dataclasses.replace(each, scattering=scattering) for each in made)
 
 
 def _called(function: Any, values: dict[str, Scalar]) -> Any:
@@ -160,6 +168,9 @@ def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
     given = {*space.names, *space.fixed}
     smeared = [each for each in instruments if each.detector.resolution is not None]
     allowed = {name for each in smeared for name in each.scale_names(SCALES[2])}
+    scattering = instruments[0].scattering
+    for end in () if scattering.central is None or is_traced((scattering, space)) else (0.0, 1.0):
+        scattering.checked_at(space.on_host(np.full(len(space.names), end)))
     for each in instruments:
         if idle := given & set(each.scale_names(SCALES[2])) - allowed:
             raise InputError(f"{min(idle)} has no effect: the detector has no resolution")

@@ -92,16 +92,16 @@ def predict(
 ) -> list[Prediction]:
     held: list[Any] = [each.held_at(values) for each in predictors]
     tables = [(each.table, (each.rows, each.whole)) for each in held]
-    signals = read_out(tables, unit_signal(halo, values), rough)
+    signals = read_out(tables, unit_signal(predictors[0].instrument, halo, values), rough)
     return [
         Prediction(jnp.concatenate(parts), jnp.hstack([each.rows.backgrounds for each in readings]))
         for parts, (_, readings) in zip(signals, tables, strict=True)
     ]
 
 
-def unit_signal(halo: Halo, values: Values) -> Signal:
+def unit_signal(instrument: Instrument, halo: Halo, values: Values) -> Signal:
     """The signal at one zeptobarn. The cross section scales it afterwards."""
-    return Signal(halo, values["mass"], 1.0, values["density"])
+    return Signal(halo, values["mass"], 1.0, values["density"], instrument.scattering.at(values))
 
 
 def default_cells(instrument: Instrument, halo: Halo) -> int:

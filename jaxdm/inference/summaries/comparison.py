@@ -17,7 +17,8 @@ from jaxdm.inference.summaries.goodness import quality
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
 
-Models = Mapping[str, tuple[Model, Priors]]
+Models = Mapping[str, tuple[Any, ...]]
+"""Names to a model, its priors and, if it has one of its own, an interaction."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -68,19 +69,31 @@ class Comparison(Result):
 
 def check_models(models: Models, least: int = 2) -> Models:
     pairs = list(models.values()) if isinstance(models, Mapping) else []
-    if len(pairs) < least or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
+    if len(pairs) < least or not all(
+        isinstance(p, tuple | list) and len(p) in (2, 3) for p in pairs
+    ):
         needs = "a comparison needs two or more models" if least > 1 else "give models"
         raise InputError(f"{needs}, as {{name: (model, priors)}}")
     return models
 
 
+def unpacked(entry: tuple[Any, ...], interaction: Any = None) -> tuple[Model, Priors, Any]:
+    """One of `Models`, with the `interaction` of those that have none."""
+    model, priors, *own = entry
+    return model, priors or {}, own[0] if own else interaction
+
+
 def compare(
     data: Data, models: Models, *, search: Search | None = None, **options: Any
 ) -> Comparison:
-    """Rank `models`, a name to (model, priors), by their evidence. Units are as in `Posterior`."""
+    """Rank `models`, a name to (model, priors), by their evidence. Units are as in `Posterior`.
+
+    To rank interactions, give each as the third of (model, priors, interaction).
+    """
     found, best, fits = {}, {}, {}
-    for name, (model, priors) in check_models(models).items():
-        problem = make_problem(data, model, priors, False, **options)
+    for name, entry in check_models(models).items():
+        model, priors, interaction = unpacked(entry, options.get("interaction"))
+        problem = make_problem(data, model, priors, False, **options | {"interaction": interaction})
         peak = solved(problem, search)[0]
         found[name] = weighted_draws(problem, peak)
         fits[name] = quality(problem, peak.u, data)

@@ -28,6 +28,7 @@ from jaxdm.numerics import dot, energy_nodes, invert, safe_ratio
 from jaxdm.physics import seasons
 from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.interactions.operators import is_coupling
 from jaxdm.physics.spectrum import make_signal, signal_reach
 from jaxdm.physics.table import fine_table
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
@@ -73,6 +74,7 @@ def forecast(
     background_fraction: Scalar | None = None,
     density: Scalar = LOCAL_DENSITY,
     priors: Mapping[str, Gaussian] | None = None,
+    interaction: Any = None,
 ) -> Forecast:
     """The errors of the event-level likelihood at the truth, with no simulation.
 
@@ -81,9 +83,10 @@ def forecast(
     in all of them, and in a detector's threshold and exposure. A detector with live periods is
     taken to record dates.
 
-    `parameters` also holds those of a detector that is a function. Each `Gaussian` in `priors`
-    adds what is known of one parameter beforehand; one for a detector's scale, such as
-    `efficiency_scale`, frees that around its mean.
+    `parameters` also holds the free ones of the `interaction`, and those of a detector that is a
+    function. A `strength` takes the cross section's place, unless a coupling is free. Each
+    `Gaussian` in `priors` adds what is known of one parameter beforehand; one for a detector's
+    scale, such as `efficiency_scale`, frees that around its mean.
 
     >>> from jaxdm import shifted_v0
     >>> pair = [Detector("Si28"), Detector("Ge76")]
@@ -94,16 +97,22 @@ def forecast(
     if others := [name for name, prior in priors.items() if not isinstance(prior, Gaussian)]:
         raise InputError(f"a forecast takes only a Gaussian prior for {others[0]}")
     refuse_rescaling(detectors := as_detectors(detectors, functions=True), *numbers)
-    instruments = make_instruments(detectors, parameters, model_parameters(model))
+    instruments = make_instruments(detectors, parameters, model_parameters(model), interaction)
+    scattering = instruments[0].scattering
     scales = [name for each in instruments for name in each.scale_names(*SCALES)]
     arguments = [name for each in instruments for name in each.arguments]
     own: Any = {name: priors[name].mean if name in priors else None for name in scales}
-    own |= dict.fromkeys(arguments) | {"mass": wimp_mass}
+    own |= dict.fromkeys([*arguments, *scattering.names]) | {"mass": wimp_mass}
+    if scattering.sizes and not any(map(is_coupling, parameters)):
+        own["strength"] = scattering.strength
     space = make_space(model, parameters, own, need_free=False)
     if space.names:
         raise InputError(f"a forecast needs the true value of {space.names[0]}, not a prior")
     check_instruments(instruments, space)
-    signal = make_signal(space.halo(space.fixed), space.fixed["mass"], cross_section, density)
+    truth = space.halo(space.fixed), space.fixed["mass"], cross_section, density
+    signal = make_signal(
+        *truth, scattering.at(space.fixed), [each.detector for each in instruments]
+    )
     sources = [calibrate(each.detector, signal, *numbers) for each in instruments]
     pairs = list(zip(instruments, sources, strict=True))
     instruments = tuple(dataclasses.replace(each, detector=s.detector) for each, s in pairs)
@@ -112,7 +121,7 @@ def forecast(
         for each, source in zip(instruments, sources, strict=True)
         for i, name in enumerate(each.backgrounds)
     }
-    every = [*space.halo_names, "mass", _LOG_SIGMA, *backgrounds]
+    every = [*space.halo_names, "mass", *[_LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
     every += [name for name in own if name in space.fixed and name != "mass"]
     held = [
         one_of(name, every, "parameter") for name in ([fixed] if isinstance(fixed, str) else fixed)
@@ -151,7 +160,7 @@ def _forecast(
 def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -> Array:
     """The integral over energy and live time of d rate / d a times d rate / d b over the rate."""
     truth, detector = space.fixed, instrument.at(space.fixed)
-    signal = unit_signal(space.halo(truth), truth)
+    signal = unit_signal(instrument, space.halo(truth), truth)
     reach, panels = signal_reach(detector, signal), max(signal.halo.cells, _PANELS)
     ranges = [(detector.q_min, reach), (reach, detector.q_max)][
         : 2 if instrument.backgrounds else 1

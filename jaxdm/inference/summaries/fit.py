@@ -120,6 +120,8 @@ class Fit(Result):
             notes.append("the band of f1 rests on few draws: jaxdm.sample gives a better one")
         if short := [name for name in self.names if not self._draws_span(name)]:
             notes.append(f"few draws reach the tail of {short[0]}: jaxdm.sample explores further")
+        if self.setup.get("interaction"):
+            notes.append(f"interaction: {self.interaction}")
         method = "event-level likelihood" if self.points is None else "points of f1"
         header = ("parameter", "best", "68% from", "68% to", "95% from", "95% to", "unit")
         return Table(f"Fit of {self.model} to the {method}", header, rows, notes)

@@ -65,7 +65,10 @@ def _reviews(problem: Problem, u: Array) -> list[_Review]:
     assert isinstance(problem.likelihood, ExtendedLikelihood)
     values = problem.space.values(u)
     halo, predictors = problem.space.halo(values), problem.likelihood.predictors
-    signal, held = unit_signal(halo, values), [each.held_at(values) for each in predictors]
+    signal, held = (
+        unit_signal(predictors[0].instrument, halo, values),
+        [each.held_at(values) for each in predictors],
+    )
     grids = [energy_grid(each.table.detector, signal, 512) for each in held]
     roughness = _roughness(held, signal)
     found = predict([*held, *map(Predictor.reading, held, grids)], halo, values)

@@ -31,7 +31,8 @@ _KEYS = {
     "version": (int,),
     "data": (list,),
     "priors": (dict,),
-    "model": (str, list),
+    **dict.fromkeys(("model", "interaction"), (str, list)),
+    "interaction_parameters": (dict,),
     **dict.fromkeys(("method", "normalization", "mass_cuts", "mass_error"), (str,)),
     **dict.fromkeys(("paper", "full_covariance", "subtract_background"), (bool,)),
     **dict.fromkeys(("mass", "v_max", "first_bin"), NUMBER),
@@ -82,10 +83,10 @@ def analysis_from_file(path: pathlib.Path, overrides: Mapping[str, Any]) -> Anal
         described = table.pop("data", None)
         if not described:
             raise InputError("it has no [[data]] section")
-        model = table.get("model")
-        table["model"] = [model] if isinstance(model, str) else model
-        if model is not None and not (model and all(isinstance(m, str) for m in table["model"])):
-            raise InputError("model is a name, or a list of names")
+        for key in {"model", "interaction"} & set(table):
+            table[key] = [table[key]] if isinstance(table[key], str) else table[key]
+            if not (table[key] and all(isinstance(name, str) for name in table[key])):
+                raise InputError(f"{key} is a name, or a list of names")
         table["priors"] = _priors(table.get("priors", {}))
         settings = updated(updated(Settings(folder=path.parent), table), overrides)
         data = [
@@ -144,7 +145,7 @@ def _priors(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in table.items():
         if isinstance(value, dict):
             priors |= _priors(value, f"{prefix}{key}.")
-        elif not prefix and key in ("model", "method", "paper"):
+        elif not prefix and key in ("model", "method", "paper", "interaction"):
             raise _misplaced(key)
         elif type(value) in (*NUMBER, str):
             priors[prefix + key] = parse_prior(str(value))

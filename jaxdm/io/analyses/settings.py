@@ -14,6 +14,7 @@ from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.space import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
+from jaxdm.io.analyses.interactions import find_interaction, find_kind, parameters_of
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.studies import paper as conventions
@@ -56,6 +57,8 @@ class Settings:
     ranges: Sequence[float] | None = None
     toys: int | None = None
     steps: int | None = None
+    interaction: Sequence[str] | None = None
+    interaction_parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def is_model_free(self) -> bool:
@@ -84,12 +87,46 @@ class Settings:
                 raise InputError(f"{name} (--{name.replace('_', '-')}) applies only to {needs}")
 
     def check_cut(self, models: Models) -> None:
-        if self.v_max is not None and not any("v_max" in priors for _, priors in models.values()):
+        if self.v_max is not None and not any("v_max" in each[1] for each in models.values()):
             raise InputError("v_max (--vmax) has no effect: the model has no such parameter")
 
     def models(self, **more: Any) -> Models:
+        """With several interactions, each halo model comes with each of them."""
         priors = {**self.priors, **more}
-        return catalog.find_models(self.model_names, priors, self.folder, self.paper, self.v_max)
+        if self.method != "events":
+            return catalog.find_models(
+                self.model_names, priors, self.folder, self.paper, self.v_max
+            )
+        priors = {**self.interaction_parameters, **priors}
+        halos = catalog.find_models(self.model_names, priors, self.folder, self.paper, self.v_max)
+        if len(self.interaction or ()) < 2:
+            return halos
+        kinds = {name: find_kind(name, self.folder) for name in self.interaction or ()}
+        own = {name: set(parameters_of(kind, priors)) for name, kind in kinds.items()}
+        own = {k: v if "strength" in v else {*v, "cross_section"} for k, v in own.items()}
+        return {
+            name if len(halos) == 1 else f"{halo}/{name}": (
+                model,
+                {
+                    k: v
+                    for k, v in given.items()
+                    if k in own[name] or not any(k in o for o in own.values())
+                },
+                kind,
+            )
+            for halo, (model, given) in halos.items()
+            for name, kind in kinds.items()
+        }
+
+    def assumed(self) -> Any:
+        """The interaction, unless there are several. Only the event-level method can fit one."""
+        name, *others = self.interaction or ["si"]
+        if self.method == "events":
+            return None if others or name == "si" else find_kind(name, self.folder)
+        if others:
+            raise InputError("several interactions are compared only with --method events")
+        needs_size = self.is_model_free
+        return find_interaction(name, self.interaction_parameters, self.folder, needs_size)
 
     def binning(self) -> Binning:
         return Binning(self.bins, self.first_bin, self.window)
@@ -123,17 +160,18 @@ class Settings:
             self.check_cut(models)
             if any(uses):
                 warn("`use` has no effect: the event-level likelihood fits all data sets at once")
+            options = self.options() | ({"interaction": kind} if (kind := self.assumed()) else {})
             if not self.is_model_free:
-                return Analysis(data, models, None, self.options())
+                return Analysis(data, models, None, options)
             # The priors of a model's own parameters are for the test of that model.
             priors = _apart_from_halo(self.priors) if models else self.priors
             return ModelFreeAnalysis(
-                data, models, None, self.options() | {"wimp_mass": mass, "priors": priors}
+                data, models, None, options | {"wimp_mass": mass, "priors": priors}
             )
         for_f1, for_mass = _roles(data, uses, mass is None)
         subtract = subtracting(self.subtraction(), [each.detector for each in (for_f1, *for_mass)])
         v_max = PAPER_V_MAX if self.v_max is None else self.v_max
-        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts(), subtract)
+        chain = Chain(mass, for_mass, self.binning(), v_max, self.cuts(), subtract, self.assumed())
         return Analysis([for_f1], self.models(), chain, self.options())
 
 
@@ -150,6 +188,8 @@ def updated(settings: Settings, given: Mapping[str, Any]) -> Settings:
         warn(f"the file's model is set aside; --model {settings.model[0]} would test it")
         earlier, changes["model"] = _apart_from_halo(earlier), None
     changes["priors"] = earlier | dict(changes.get("priors", {}))
+    kept = {} if "interaction" in changes else settings.interaction_parameters
+    changes["interaction_parameters"] = {**kept, **changes.get("interaction_parameters", {})}
     return dataclasses.replace(settings, **changes)
 
 

@@ -24,7 +24,7 @@ def check_curves(detector: "Detector") -> None:
     elements, measured = detector.target.elements, (detector.q_min, detector.q_max)
     _check(detector.efficiency, "the efficiency", fraction, elements, measured)
     _check(detector.resolution, "the resolution", non_negative, (), measured)
-    true = _true_range(detector)
+    true = true_range(detector)
     _check(detector.true_efficiency, "the efficiency", fraction, elements, true)
     for background in detector._backgrounds.values():
         for term in backgrounds.recorded_terms(background):
@@ -68,7 +68,7 @@ def _check_coverage(table: Curve, name: str, low: float, high: float) -> None:
         )
 
 
-def _true_range(detector: "Detector") -> Range | None:
+def true_range(detector: "Detector") -> Range | None:
     """The recoil energies that are measured in the range, after checking the quenching."""
     quenching, elements = detector.quenching, detector.target.elements
     if quenching is None:

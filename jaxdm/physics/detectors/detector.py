@@ -52,6 +52,7 @@ class Detector(eqx.Module):
     form_factor: str = eqx.field(static=True)
     quenching: Any
     live: Any
+    _interaction: Any = None  # that which the windowed estimators divide by
 
     def __init__(
         self,
@@ -82,7 +83,7 @@ class Detector(eqx.Module):
         self.quenching = as_curve(quenching, "the quenching", non_negative)
         self.resolution = as_curve(None if sharp else resolution, "the resolution", non_negative)
         self.background = backgrounds.as_background(background)
-        self.live = as_periods(live)
+        self.live, self._interaction = as_periods(live), None
         check_curves(self)
 
     @property

@@ -13,7 +13,15 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.numerics import by_precision, near_zero, polynomial, safe_ratio
 from jaxdm.physics.detectors.curves import table_columns
-from jaxdm.physics.halos.halo import Halo, Tails, check_shape, normalized_f1, normalized_tails
+from jaxdm.physics.halos.halo import (
+    Halo,
+    Tails,
+    check_shape,
+    normalized_f1,
+    normalized_h,
+    normalized_tails,
+)
+from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import (
     Numbers,
     Scalar,
@@ -38,6 +46,10 @@ class _Table(Halo):
     @property
     def v_max(self) -> Scalar:
         return self.speeds[-1]
+
+    def _panels(self) -> Panels:
+        low, high = jnp.asarray(self.speeds)[np.array([0, -1])]
+        return Panels(low, (low + high) / 2, high, 64, 64)
 
     def _edges(self) -> Array:
         return jnp.asarray(self.speeds)
@@ -119,7 +131,11 @@ class Blend(Halo):
 
     def _tails(self, v: Array) -> Tails:
         each: list[Any] = [(weight, normalized_tails(halo, v)) for weight, halo in self._parts]
-        return Tails(*(sum(weight * tails[i] for weight, tails in each) for i in range(2)))
+        sums: Any = (sum(weight * tails[i] for weight, tails in each) for i in range(2))
+        return Tails(*sums)
+
+    def _h(self, v: Array) -> Array:
+        return self._sum(lambda halo: normalized_h(halo, v))
 
     def _total(self) -> Array:
         return self._sum(lambda _: 1.0)

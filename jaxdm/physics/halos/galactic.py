@@ -12,9 +12,11 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, erfc, integrate
 from jaxdm.physics.dates import as_days
+from jaxdm.physics.halos.boost import Support, speed_panels
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
+from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Scalar, non_negative, positive
 
 _ROOT_PI = math.sqrt(math.pi)
@@ -50,6 +52,9 @@ class IsotropicHalo(Halo):
     @property
     def _circular_speed(self) -> Scalar:
         return CIRCULAR_SPEED
+
+    def _panels(self) -> Panels:
+        return speed_panels(jnp.array([0.0, self._earth, 0.0]), self.v_esc, Support(), 72)
 
     def _on(self, day: Array) -> Halo:
         return self._dated(day, "ve")

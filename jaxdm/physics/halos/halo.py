@@ -13,6 +13,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, integrate, safe_ratio
+from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
 
 _NODES_PER_CELL = 4
@@ -79,6 +80,10 @@ class Halo(eqx.Module):
         """The fraction of WIMPs faster than `v` (km/s)."""
         return normalized_tails(self, self._checked(v)).weight
 
+    def h_integral(self, v: Numbers) -> Array:
+        """h, the integral of f1(u) (u^2 - v^2) / u above `v` (km/s), in km/s."""
+        return normalized_h(self, self._checked(v))
+
     def _checked(self, v: Numbers) -> Numbers:
         check_shape(self)
         return non_negative(v, "a speed")
@@ -102,6 +107,18 @@ class Halo(eqx.Module):
             return beyond[cell] + integrate(density, v, edges[cell] - v, _NODES_PER_CELL)
 
         return Tails(above(0), above(-1))
+
+    def _panels(self) -> Panels:
+        """Those in which eta is smooth. It must be constant below the first."""
+        reach, count = jnp.asarray(self._reach), max(self.cells // 8, 8)
+        return Panels(jnp.zeros(()), reach / 2, reach, count, count)
+
+    def _h(self, v: Array) -> Array:
+        """Twice the integral of u eta(u), unnormalized like the `_tails`."""
+        panels = self._panels()
+        eta = self._tails(jnp.append(panels.nodes, panels.low)).eta
+        below = eta[-1] * jnp.maximum(panels.low**2 - v**2, 0.0)
+        return below + 2 * panels.above(panels.nodes * eta[:-1].reshape(panels.nodes.shape), v)
 
     def _total(self) -> Array:
         """The integral of `shape`."""
@@ -186,6 +203,12 @@ def _normalized(halo: Halo, values: Array) -> Array:
 @compiled
 def normalized_tails(halo: Halo, v: Array) -> Tails:
     return Tails(*(_normalized(halo, tail) for tail in _unnormalized_tails(halo, v)))
+
+
+@compiled
+def normalized_h(halo: Halo, v: Array) -> Array:
+    inside, v = _inside(halo, v)
+    return _normalized(halo, jnp.where(inside, jnp.maximum(halo._h(v), 0.0), 0.0))
 
 
 @compiled

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdm.numerics import by_precision, erfc, exprel
 from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Scalar, finite, non_negative, positive, positive_or_infinite
 
 PAPER_V_MAX = 700.0  # km/s
@@ -68,6 +69,11 @@ class Drifting(Halo):
     def _tails(self, v: Array) -> Tails:
         here, cut = shifted_tails(v, *self._speeds()), shifted_tails(self._reach, *self._speeds())
         return Tails(here.weight - cut.weight, here.eta - cut.eta)
+
+    def _panels(self) -> Panels:
+        v0, ve = self._speeds()
+        low = jnp.clip(jax.lax.stop_gradient(ve - 5 * v0), 0.0, 0.9 * self._reach)
+        return Panels(low, (low + self._reach) / 2, self._reach, 8, 12)
 
     def _total(self) -> Array:
         return 1 - _shifted_weight(self._reach, *self._speeds())

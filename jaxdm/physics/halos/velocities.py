@@ -102,12 +102,14 @@ class VelocityHalo(Moving):
 
     @property
     def _reach(self) -> Scalar:
-        return speed_panels(self._lab, self.v_esc, self._support, self.cells).high
+        return self._panels().high
+
+    def _panels(self, detail: int = 1) -> Panels:
+        return speed_panels(self._lab, self.v_esc, self._support, detail * self.cells)
 
     def _table(self, detail: int = 1) -> tuple[Panels, Array]:
         """Panels, and shape / v at their nodes."""
-        where = self._lab, self.v_esc, self._support
-        panels = speed_panels(*where, detail * self.cells)
+        panels = self._panels(detail)
         angles = detail * self.angles[0], detail * self.angles[1]
         return panels, _at_nodes(self, panels.nodes, angles)
 

@@ -1,14 +1,20 @@
-"""Spin-independent scattering, with equal couplings to protons and neutrons.
+"""Spin-independent scattering.
 
-The rate on one nucleus is `strength` x `nuclear_weight` x eta(v_min).
+With equal couplings to protons and neutrons, the rate on one nucleus is
+`strength` x `nuclear_weight` x eta(v_min).
 """
 
+from collections.abc import Sequence
+
+import numpy as np
 from jax import Array
 
 from jaxdm.physics import units
+from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei.form_factors import form_factor_squared
-from jaxdm.tracing import Numbers, Scalar
+from jaxdm.physics.nuclei.targets import Nucleus
+from jaxdm.tracing import Numbers, Scalar, finite
 
 # rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
 _RATE = units.ZEPTOBARN * units.KILOGRAM * units.DAY * 1e5 * units.LIGHT_SPEED**2 * 1e-6 / 2
@@ -23,3 +29,21 @@ def strength(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scala
 def nuclear_weight(form_factor: str, energy: Array, mass_number: Numbers, mass: Numbers) -> Array:
     """A^2 F^2 at recoil energies in keV."""
     return mass_number**2 * form_factor_squared(form_factor, energy, mass_number, mass)
+
+
+class SpinIndependent(BuiltIn):
+    """(Z + (A - Z) `neutron_ratio`)^2 F^2, with the proton's cross section in cm^2.
+
+    The ratio is f_n / f_p. `mediator_mass` and `splitting` are as in `Interaction`.
+    """
+
+    neutron_ratio: Scalar = 1.0
+
+    def __check_init__(self) -> None:
+        finite(self.neutron_ratio, "neutron_ratio")
+
+    def _weights(
+        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+    ) -> Weights:
+        protons, nucleons = np.array([(n.charge, n.mass_number) for n in nuclei]).T[..., None]
+        return Weights((protons + (nucleons - protons) * self.neutron_ratio) ** 2 * form)

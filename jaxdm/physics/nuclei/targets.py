@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import periodictable
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.nuclei import trade_names
 from jaxdm.physics.units import ATOMIC_MASS
-from jaxdm.tracing import positive
+from jaxdm.tracing import one_of, positive
 
 _ELEMENTS = {element.symbol: element for element in periodictable.elements if element.number}
 _ISOTOPE = re.compile(r"([a-z]{1,2})-?(\d{1,3})|(\d{1,3})-?([a-z]{1,2})", re.IGNORECASE)
@@ -25,6 +25,11 @@ class Nucleus(NamedTuple):
     element: str
     mass_number: float
     mass: float
+
+    @property
+    def charge(self) -> int:
+        """Its number of protons, Z."""
+        return _ELEMENTS[one_of(self.element, _ELEMENTS, "element")].number
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -76,6 +81,12 @@ def coherence(target: Target) -> np.ndarray:
 def mean_mass(target: Target) -> float:
     """The mass in GeV of the one nucleus that stands for the target in the windowed method."""
     return float(np.average(isotopes(target)[1], weights=coherence(target)))
+
+
+def named_share(target: Target, nuclei: Sequence[Nucleus]) -> str:
+    """Some of a target's nuclei in words, with their share of its mass."""
+    share = sum(target.mass_fractions[target.nuclei.index(each)] for each in nuclei)
+    return f"{', '.join(map(_name, nuclei))} ({100 * share:.3g}% of {target.name} by mass)"
 
 
 def _name(material: Any) -> str:

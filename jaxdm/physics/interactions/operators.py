@@ -1,0 +1,187 @@
+"""The non-relativistic operators of Anand, Fitzpatrick and Haxton (arXiv:1308.6288)."""
+
+import abc
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError, warn
+from jaxdm.physics import units
+from jaxdm.physics.interactions.interaction import BuiltIn, Weights, momentum_squared
+from jaxdm.physics.interactions.kinematics import reduced_mass
+from jaxdm.physics.nuclei import structure
+from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
+from jaxdm.tracing import Numbers, Scalar, finite, is_traced, non_negative
+
+NUMBERS = (1, *range(3, 16))
+Couplings = Mapping[int, Mapping[int, Numbers]]
+"""From operators to nucleons (0 the proton, 1 the neutron) to couplings in GeV^-2."""
+
+# The coupling in GeV^-2, times a nucleon's reduced mass, that makes one zeptobarn.
+_ZEPTOBARN_COUPLING = math.sqrt(math.pi * units.ZEPTOBARN) / (1e-13 * units.HBAR_C)
+_D = 0  # stands for c12 - x c15
+
+
+class _Term(NamedTuple):
+    """`factor` S^`spin` x^`power` c_first c'_second W, times w if it `moves`.
+
+    S = j (j + 1), x = q^2 / m_p^2, and w = v^2 - v_min^2.
+    """
+
+    response: str
+    first: int
+    second: int
+    factor: float
+    spin: int
+    power: int
+    moves: bool = False
+
+
+_TERMS = (
+    _Term("M", 1, 1, 1, 0, 0),
+    _Term("M", 5, 5, 1 / 3, 1, 1, True),
+    _Term("M", 8, 8, 1 / 3, 1, 0, True),
+    _Term("M", 11, 11, 1 / 3, 1, 1),
+    _Term("SigmaPP", 10, 10, 1 / 4, 0, 1),
+    _Term("SigmaPP", 4, 4, 1 / 12, 1, 0),
+    _Term("SigmaPP", 4, 6, 1 / 12, 1, 1),
+    _Term("SigmaPP", 6, 4, 1 / 12, 1, 1),
+    _Term("SigmaPP", 6, 6, 1 / 12, 1, 2),
+    _Term("SigmaPP", 12, 12, 1 / 12, 1, 0, True),
+    _Term("SigmaPP", 13, 13, 1 / 12, 1, 1, True),
+    _Term("SigmaP", 3, 3, 1 / 8, 0, 1, True),
+    _Term("SigmaP", 7, 7, 1 / 8, 0, 0, True),
+    _Term("SigmaP", 4, 4, 1 / 12, 1, 0),
+    _Term("SigmaP", 9, 9, 1 / 12, 1, 1),
+    _Term("SigmaP", _D, _D, 1 / 24, 1, 0, True),
+    _Term("SigmaP", 14, 14, 1 / 24, 1, 1, True),
+    _Term("PhiPP", 3, 3, 1 / 4, 0, 2),
+    _Term("PhiPP", _D, _D, 1 / 12, 1, 1),
+    _Term("PhiPP_M", 3, 1, 1, 0, 1),
+    _Term("PhiPP_M", _D, 11, 1 / 3, 1, 1),
+    _Term("PhiTP", 12, 12, 1 / 12, 1, 1),
+    _Term("PhiTP", 13, 13, 1 / 12, 1, 2),
+    _Term("Delta", 5, 5, 1 / 3, 1, 2),
+    _Term("Delta", 8, 8, 1 / 3, 1, 1),
+    _Term("Delta_SigmaP", 5, 4, 1 / 3, 1, 1),
+    _Term("Delta_SigmaP", 8, 9, -1 / 3, 1, 1),
+)
+
+
+def _with_d(given: Couplings, x: Numbers) -> Couplings:
+    first, second = given.get(12, {}), given.get(15, {})
+    return {**given, _D: {n: first.get(n, 0.0) - x * second.get(n, 0.0) for n in {*first, *second}}}
+
+
+def _present(couplings: Couplings) -> Iterator[tuple[_Term, tuple[str, int, int]]]:
+    """Each term that these couplings have, with its response and pair of nucleons."""
+    for term in _TERMS:
+        for a in couplings.get(term.first, ()):
+            yield from ((term, (term.response, a, b)) for b in couplings.get(term.second, ()))
+
+
+class Effective(BuiltIn):
+    """A sum of operators, whose couplings are proportional to a field `strength`."""
+
+    strength: eqx.AbstractVar[Scalar]
+    spin: eqx.AbstractVar[Scalar]
+    _has_strength: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
+        """For a strength of 1, at q^2 in GeV^2."""
+
+    def _weights(
+        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+    ) -> Weights:
+        q2 = momentum_squared(nuclei, energy)
+        x, spin = q2 / units.PROTON_MASS**2, self.spin * (self.spin + 1)
+        c = _with_d(self._couplings(q2, wimp_mass), x)
+        # Scaled before they are squared, which float32 needs.
+        size = self.strength / _ZEPTOBARN_COUPLING * reduced_mass(wimp_mass, units.PROTON_MASS)
+        present = [*_present(c)]
+        wanted = [*dict.fromkeys(key for _, key in present)]
+        found = dict(zip(wanted, structure.responses(nuclei, wanted, energy, form), strict=True))
+        sums = [jnp.zeros_like(form)] * 2
+        for term, key in present:
+            pair = (size * c[term.first][key[1]]) * (size * c[term.second][key[2]])
+            sums[term.moves] += term.factor * spin**term.spin * pair * (x**term.power * found[key])
+        of_eta, of_h = (jnp.where(each < 0, 0.0, each) for each in sums)  # by the tables' rounding
+        return Weights(of_eta, of_h if any(term.moves for term, _ in present) else None)
+
+    def _keys(self) -> set[tuple[str, int, int]]:
+        spinless = not is_traced(self.spin) and self.spin == 0
+        present = _present(_with_d(self._couplings(1.0, 1.0), 1.0))
+        return {key for term, key in present if not (spinless and term.spin)}
+
+    def _sees(self, nucleus: Nucleus) -> bool:
+        if not (keys := self._keys()):
+            raise InputError("the operators give no rate: set a coupling, or a spin above 0")
+        return any(structure.response_coefficients(nucleus, k[0])[k[1:]].any() for k in keys)
+
+    def _report(self, target: Target, highest: float | None) -> None:
+        of_any = any(key[0] in ("M", "PhiPP") for key in self._keys())
+        involved = [n for n in target.nuclei if of_any or structure.has_spin(n)]
+        if missing := [n for n in involved if not structure.rows_of("responses", n)]:
+            warn(
+                f"there are no nuclear responses for {named_share(target, missing)}: its charges "
+                "and any known spins times the spin-independent form factor stand in"
+            )
+
+
+class Operators(Effective):
+    """Couplings in GeV^-2 to the `proton` and the `neutron`, by the number of their operator.
+
+    The numbers are 1 and 3 to 15, and a fit calls the couplings `cp1`, `cn4` and so on. `spin` is
+    the WIMP's, and `strength` multiplies all couplings. No cross section applies.
+    `mediator_mass` and `splitting` are as in `Interaction`.
+
+    >>> interaction = Operators(proton={1: 1e-8}, neutron={1: 1e-8, 4: 1e-5})
+    """
+
+    proton: Mapping[int, Scalar] = eqx.field(default=None, converter=lambda c: _checked(c))
+    neutron: Mapping[int, Scalar] = eqx.field(default=None, converter=lambda c: _checked(c))
+    spin: Scalar = 0.5
+    strength: Scalar = 1.0
+
+    def __check_init__(self) -> None:
+        non_negative(self.spin, "the WIMP's spin")
+        finite(self.strength, "the strength")
+
+    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
+        both = list(enumerate((self.proton, self.neutron)))
+        return {i: {n: given[i] for n, given in both if i in given} for i in NUMBERS}
+
+    def _parameters(self) -> dict[str, Any]:
+        both = {"cp": self.proton, "cn": self.neutron}
+        return super()._parameters() | {
+            f"{k}{i}": c.get(i) for i in NUMBERS for k, c in both.items()
+        }
+
+    def _with(self, values: Mapping[str, Any]) -> Self:
+        plain = {name: value for name, value in values.items() if not is_coupling(name)}
+        for field, start in (("proton", "cp"), ("neutron", "cn")):
+            given = {int(k[2:]): v for k, v in values.items() if k.startswith(start)}
+            plain[field] = {**getattr(self, field), **given}
+        return super()._with(plain)
+
+
+def is_coupling(name: str) -> bool:
+    return re.fullmatch(r"c[pn]\d+", name) is not None
+
+
+def _checked(given: Any) -> dict[int, Scalar]:
+    if not isinstance(given, Mapping | None):
+        raise InputError("couplings map an operator's number to its value, as in {4: 1e-3}")
+    for number, value in (given or {}).items():
+        if number not in NUMBERS or np.ndim(value):
+            raise InputError(
+                f"operators are numbered 1 and 3 to 15, with one value each: {number!r}"
+            )
+    return {int(k): finite(v, f"the coupling {k}") for k, v in (given or {}).items()}

@@ -1,0 +1,77 @@
+"""Whether an interaction suits some detectors."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError, warn
+from jaxdm.physics.detectors.checks import true_range
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.readout import true_span
+from jaxdm.physics.detectors.response import channels
+from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
+from jaxdm.physics.recoils import Recoils
+from jaxdm.tracing import Scalar, instance, is_traced
+
+_true_span = compiled(true_span)
+
+
+def check_interaction(
+    interaction: Interaction | None, detectors: Sequence[Detector], counts: bool = True
+) -> None:
+    """Refuse one that gives no rate, or an infinite count, and warn of what is approximated."""
+    if interaction is None:
+        return
+    name = type(instance(interaction, Interaction, "the interaction")).__name__
+    blind = [d.target.name for d in detectors if not any(map(interaction._sees, d.target.nuclei))]
+    if blind:
+        message = f"{blind[0]} has no nucleus with a known spin, which {name} needs to scatter"
+        if len(blind) == len(detectors):
+            raise InputError(message)
+        warn(f"{message}: its data set has no signal")
+    for detector in detectors:
+        ends = true_range(detector)
+        highest = None if ends is None or is_traced(ends) else float(np.max(ends))
+        interaction._report(detector.target, highest)
+        if counts and interaction._diverges and _reaches_zero(detector):
+            raise InputError(
+                f"the rate of {name} is infinite at zero energy: give a q_min above zero, and "
+                "above six times the resolution there"
+            )
+        if highest and not isinstance(interaction, BuiltIn) and not is_traced(interaction):
+            _check_formula(interaction, detector, highest)
+
+
+def _reaches_zero(detector: Detector) -> bool:
+    if detector.resolution is None:
+        return not is_traced(detector.q_min) and bool(detector.q_min == 0)
+    lows = [_true_span(detector, element).low for element in channels(detector)]
+    return not is_traced(lows) and bool(min(lows) == 0)
+
+
+@compiled
+def sampled_weights(
+    interaction: Interaction, detector: Detector, energy: jax.Array, wimp_mass: Scalar
+) -> Weights:
+    """The weights at recoil energies in keV, summed over the target by mass."""
+    recoils = Recoils(detector.target, detector.form_factor, [None], energy.reshape(1, -1))
+    found = recoils.weights_of(interaction, wimp_mass, rough=False)
+    return jax.tree.map(lambda each: each.sum(axis=0).reshape(energy.shape), found)
+
+
+def _check_formula(interaction: Interaction, detector: Detector, highest: float) -> None:
+    name, energy = type(interaction).__name__, np.linspace(0, highest, 129)[1:]
+    try:
+        found = sampled_weights(interaction, detector, energy, 100.0)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name}.weight must be written with jax.numpy, and with jnp.where in place of `if`"
+        ) from error
+    for values in () if is_traced(found) else map(np.asarray, jax.tree.leaves(found)):
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            raise InputError(
+                f"{name}.weight gives {values[bad][0]:g} at {energy[bad][0]:.4g} keV: it must be "
+                "finite and not negative"
+            )
