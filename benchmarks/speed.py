@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import interactions
 import jax
+import limits
 import no_model
 import numpy as np
 import numpy_events
@@ -175,7 +176,8 @@ if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
     whole += [seasons.velocity_first_runs, interactions.interaction_first_runs]
+    whole += [limits.limit_first_runs]
     compiled = [real_detector.programs, real_detector.xenon, stages, windows, optimizers, events]
     compiled += [spectra, no_model.mass_speed, seasons.velocity_halos]
-    compiled += [interactions.operator_spectra, interactions.interaction_fits]
+    compiled += [interactions.operator_spectra, interactions.interaction_fits, limits.toy_speed]
     sys.exit(report([*whole, *compiled, scale]))

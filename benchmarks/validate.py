@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import interactions
 import intervals
 import jax
+import limits
 import no_model
 import numpy as np
 import seasons
@@ -186,5 +187,6 @@ if __name__ == "__main__":
     parts = [tables, masses, coverage, two_targets, subtraction]
     parts += [refinement, event_level, intervals.profiles, cdms]
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
-    parts += [no_model.model_tests, seasons.stream_velocity, interactions.anapole, precision]
+    parts += [no_model.model_tests, seasons.stream_velocity, interactions.anapole]
+    parts += [limits.simple_coverage, limits.profile_coverage, limits.against_pyhf, precision]
     sys.exit(report(parts))

@@ -48,6 +48,9 @@ from .io.tables.readers import read_events as read_events
 from .io.tables.readers import read_halo as read_halo
 from .io.tables.readers import read_histogram as read_histogram
 from .io.tables.readers import read_particles as read_particles
+from .limits.limit import limit as limit
+from .limits.results import Limit as Limit
+from .limits.sensitivity import expected_limit as expected_limit
 from .physics.detectors.backgrounds import RecoilSpectrum as RecoilSpectrum
 from .physics.detectors.curves import Curve as Curve
 from .physics.detectors.curves import Exponential as Exponential

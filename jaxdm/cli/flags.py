@@ -20,6 +20,7 @@ def option(panel: str) -> Callable[..., Any]:
 _output, _detector, _truth = option("Output"), option("Detector"), option("Simulation")
 _analysis, _file, _batch = option("Analysis"), option("Event file"), option("Experiments")
 _free, _physics = option("Halo-independent method"), option("Interaction")
+_limit = option("Limit")
 _CURVE = "A number, a table's path or file.py:function"
 
 Paper = Annotated[
@@ -59,7 +60,7 @@ class Output:
     ] = None
     precision: Annotated[
         str | None,
-        _output("float32 (the default for simulations) or float64 (for the rest)."),
+        _output("float32 (the default for simulations and limits) or float64 (for the rest)."),
     ] = None
 
 
@@ -231,6 +232,38 @@ class Truth:
         bool, _truth("Measure the mass, with two more data sets.", "--reconstruct-mass")
     ] = False
     mass_targets: Annotated[str | None, _truth("Their targets; by default Si28,Ge76.")] = None
+
+
+@dataclasses.dataclass
+class Exclusion:
+    masses: Annotated[str | None, _limit("In GeV, such as 5,10,20; by default log:5..1000:24.")] = (
+        None
+    )
+    statistic: Annotated[
+        str | None,
+        _limit(
+            "poisson, feldman-cousins, max-gap, optimum-interval (the default with no background) "
+            "or profile (the default with one)."
+        ),
+    ] = None
+    cl: Annotated[float | None, _limit("The confidence level; by default 0.9.")] = None
+    toys: Annotated[
+        int | None, _limit("For each tested signal; by default 2000, and 0 is asymptotic.")
+    ] = None
+    seed: Annotated[int | None, _limit("The seed of the toys; by default 0.")] = None
+    prior: Annotated[
+        list[str] | None, _limit("An uncertainty, such as background=30+-5. Repeats.")
+    ] = None
+    bins: Annotated[int | None, _limit("The profile likelihood's; by default 32.")] = None
+    cells: Annotated[int | None, _limit("The true energies in a detector's table.")] = None
+    halo: Annotated[
+        list[str] | None, _limit("As for spectrum; by default shm. Repeat it for an envelope.")
+    ] = None
+    halo_parameter: HaloValues = None
+    density: Annotated[float | None, _limit("The local one in GeV/cm^3; by default 0.3.")] = None
+    curve: Annotated[
+        list[str] | None, _limit("A table of another limit, for the figure. Repeats.")
+    ] = None
 
 
 @dataclasses.dataclass

@@ -13,6 +13,7 @@ from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit, Interval
 from jaxdm.inference.summaries.sampling import Samples
+from jaxdm.limits.results import Limit
 from jaxdm.physics.record import Spectrum
 from jaxdm.result import Result
 from jaxdm.status import Status
@@ -65,6 +66,13 @@ def json_form(result: Result) -> dict[str, Any]:
         case HaloIndependentStudy():
             counts = fields("experiments", "failed", "seed", "eta")
             return counts | {"parameters": _parameters(result.parameters)}
+        case Limit():
+            found = fields("statistic", "cl", "parameter", "unit", "mass", "upper", "upper_events")
+            more = fields("lower", "unconstrained", "p_value", "error", "seed")
+            found |= {name: value for name, value in more.items() if value is not None}
+            found |= fields("expected", "toys") if result.expected else {}
+            envelope = dict(zip(("strongest", "weakest"), result.envelope, strict=True))
+            return found | (fields("halos") | {"envelope": envelope} if result.halos else {})
         case Samples():
             diagnostics = fields("model", "seed", "r_hat", "ess", "divergences")
             return diagnostics | {"parameters": _parameters(result.parameters)}

@@ -92,6 +92,24 @@ def compare(measurement: f.Measurement, output: f.Output) -> None:
 
 
 @_command
+def limit(
+    own: f.Exclusion,
+    apparatus: f.Apparatus,
+    form: f.FileFormat,
+    scattering: f.Scattering,
+    output: f.Output,
+    file: Annotated[
+        str | None, typer.Argument(help="As for fit. Without one, the sensitivity.", metavar="FILE")
+    ] = None,
+) -> None:
+    """The upper limit on the cross section at each mass, or a detector's sensitivity."""
+    with running("limit", output, "float32") as report:
+        from jaxdm.cli import exclusion, values
+
+        exclusion.limits(report, file, values.data_table(apparatus, form), scattering, own)
+
+
+@_command
 def mass(
     files: Annotated[tuple[str, str], typer.Argument(help="Two event lists.", metavar="FILE FILE")],
     targets: Annotated[str, _own("The two targets, such as Si28,Ge76.")],

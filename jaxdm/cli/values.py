@@ -62,7 +62,7 @@ def assignments(items: list[str] | None, flag: str = "--halo-parameter") -> dict
 def scattering_settings(scattering: flags.Scattering) -> dict[str, Any]:
     """The interaction's flags under the names of `Settings`."""
     given = assignments(scattering.interaction_parameter, "--interaction-parameter")
-    names = [name for text in scattering.interaction or () for name in _model_names(text)]
+    names = [name for text in scattering.interaction or () for name in model_names(text)]
     return {"interaction": names or None, "interaction_parameters": given or None}
 
 
@@ -148,7 +148,7 @@ def data_table(apparatus: flags.Range, form: flags.FileFormat | None = None) -> 
     return table
 
 
-def _model_names(text: str) -> list[str]:
+def model_names(text: str) -> list[str]:
     """The names between commas. A comma in the path of an existing file separates nothing."""
     parts, names = text.split(","), []
     while parts:
@@ -167,7 +167,7 @@ def _is_file_with_comma(text: str) -> bool:
 def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
     """The analysis flags under the names of `Settings`; those not given are None."""
     given = {name: None if value is False else value for name, value in vars(fitting).items()}
-    models = [name for text in fitting.model or () for name in _model_names(text)]
+    models = [name for text in fitting.model or () for name in model_names(text)]
     priors = parse_priors(given.pop("prior") or ())
     v_max = given.pop("vmax")
     for name in ("speeds", "ranges"):

@@ -66,17 +66,17 @@ class Sampler(eqx.Module):
     def experiment(self, key_words: Array, index: Array) -> Events:
         """Experiment `index` of those that two key words give. Word 0 is the count's."""
         counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
-        upper, uniform = _uniform(key_words, index, counters)
+        upper, uniform = uniform_numbers(key_words, index, counters)
         count = self.fewest + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
         position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
         energy = interpolate_rows(self.quantiles, position, upper[1:] * (_QUANTILES + 1))
         date = None
         if self.calendar is not None:
-            date = self.calendar.date(energy, _uniform(key_words, index, ~counters[1:])[1])
+            date = self.calendar.date(energy, uniform_numbers(key_words, index, ~counters[1:])[1])
         return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity, date=date)
 
 
-def _uniform(key_words: Array, index: Array, counters: Array) -> tuple[Array, Array]:
+def uniform_numbers(key_words: Array, index: Array, counters: Array) -> tuple[Array, Array]:
     """For each counter, a random bit and a number between 0 and 1."""
     words = operator.xor(*threefry(key_words, index, counters))
     uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31

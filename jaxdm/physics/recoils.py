@@ -1,6 +1,8 @@
 """Recoil spectra in true energy: the halo times the interaction."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -118,13 +120,19 @@ class Recoils(eqx.Module):
 
 
 def _runs(rows: Array, labels: np.ndarray) -> Array:
-    """The sum of each run of rows that have one label."""
+    """The sum of each run of rows that have one label. Unlike `sum`, this is vectorized on a CPU."""
     parts = jnp.split(rows, np.flatnonzero(np.diff(labels)) + 1)
-    return jnp.stack([part.sum(axis=0) for part in parts])
+    return jnp.stack([functools.reduce(operator.add, part) for part in parts])
 
 
 def recoil_spectra(recoils: Sequence[Recoils], signal: Signal, rough: bool = False) -> list[Array]:
-    """For each of `recoils`, its channels' events / (kg day keV) of the whole target.
+    """For each of `recoils`, its channels' events / (kg day keV) of the whole target."""
+    pairs = zip(recoils, nuclear_rates(recoils, signal, rough), strict=True)
+    return [_runs(rates, each._channels(rough)) for each, rates in pairs]
+
+
+def nuclear_rates(recoils: Sequence[Recoils], signal: Signal, rough: bool = False) -> list[Array]:
+    """The same with a row for each nucleus.
 
     They share one call of the halo, which keeps a program small, and are either all in cells or
     all at points. If `rough`, the isotopes of an element share one speed, which saves most work.
@@ -152,8 +160,7 @@ def recoil_spectra(recoils: Sequence[Recoils], signal: Signal, rough: bool = Fal
                 0.0 if (weight := weights[i].h) is None else weight * h / units.LIGHT_SPEED**2
             )
     strength = spin_independent.strength(signal.mass, signal.cross_section, signal.density)
-    pairs = zip(recoils, rates, strict=True)
-    return [strength * _runs(rate, each._channels(rough)) for each, rate in pairs]
+    return [strength * rate for rate in rates]
 
 
 def _masses(target: Target, element: str, rough: bool) -> np.ndarray:

@@ -35,7 +35,7 @@ def check_interaction(
         ends = true_range(detector)
         highest = None if ends is None or is_traced(ends) else float(np.max(ends))
         interaction._report(detector.target, highest)
-        if counts and interaction._diverges and _reaches_zero(detector):
+        if counts and interaction._poles and _reaches_zero(detector):
             raise InputError(
                 f"the rate of {name} is infinite at zero energy: give a q_min above zero, and "
                 "above six times the resolution there"

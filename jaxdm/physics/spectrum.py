@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.compiling import compiled, platform
 from jaxdm.errors import InputError
 from jaxdm.numerics import stretch
 from jaxdm.physics.detectors import readout
@@ -17,12 +18,13 @@ from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
-from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
+from jaxdm.physics.recoils import Recoils, Signal, nuclear_rates
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.physics.table import Table, fine_table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 
+_BLOCKS = 32
 _MOST_ROWS = 2048  # beyond which rates are interpolated between so many
 
 
@@ -110,8 +112,17 @@ def expected_events(
 
 @compiled
 def _recoil_rate(energy: Array, detector: Detector, signal: Signal) -> Array:
-    recoils = Recoils(detector.target, detector.form_factor, [None], energy.reshape(1, -1))
-    return recoil_spectra([recoils], signal)[0].reshape(energy.shape)
+    def of_block(energy: Array) -> Array:
+        recoils = Recoils(detector.target, detector.form_factor, [None], energy[None])
+        return nuclear_rates([recoils], signal)[0].sum(axis=0)
+
+    # Under `vmap`, all the isotopes at all the energies would not fit a CPU's cache.
+    if platform() != "cpu" or len(detector.target.nuclei) < 3 or energy.size < _BLOCKS * 16:
+        return of_block(energy.ravel()).reshape(energy.shape)
+    blocks = jnp.pad(energy.ravel(), (0, -energy.size % (_BLOCKS * 16)), "edge").reshape(
+        _BLOCKS, -1
+    )
+    return jax.lax.map(of_block, blocks).ravel()[: energy.size].reshape(energy.shape)
 
 
 @compiled

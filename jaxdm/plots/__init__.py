@@ -4,6 +4,7 @@ Line styles and markers repeat what the colours say, so the figures also read in
 """
 
 from jaxdm.plots.ensembles import histogram, scatter
+from jaxdm.plots.exclusion import limit
 from jaxdm.plots.halo_independent import eta, mass_profile
 from jaxdm.plots.overview import reproduction
 from jaxdm.plots.posteriors import contours
@@ -19,6 +20,7 @@ __all__ = [
     "fit",
     "halos",
     "histogram",
+    "limit",
     "mass_profile",
     "modulation",
     "points",

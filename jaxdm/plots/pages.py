@@ -17,6 +17,7 @@ from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.limits.results import Limit
 from jaxdm.physics.record import Spectrum
 from jaxdm.plots import (
     ensembles,
@@ -28,6 +29,7 @@ from jaxdm.plots import (
     speeds,
     style,
 )
+from jaxdm.plots.exclusion import limit
 from jaxdm.plots.yearly import modulation
 from jaxdm.result import Result
 from jaxdm.status import Status
@@ -78,6 +80,8 @@ def _pages(result: Result) -> dict[str, Figure | None]:
             return {"eta": _page(halo_independent.eta, [(result,)] * bool(len(result.eta["v"])))}
         case Comparison() | ModelWins():
             return {"comparison": _page(rankings.comparison, [(result,)], rankings.size(result))}
+        case Limit():
+            return {"limit": _page(limit, [(result,)])}
         case Reproduction():
             return {"overview": _page(overview.reproduction, [(result,)], style.WIDE_SIZE)}
         case MassResult():

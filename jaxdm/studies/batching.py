@@ -37,6 +37,14 @@ def plan_layout(values: int, chunk: int | None = None) -> Layout:
     return Layout(chunk, min(batch, chunk) if on_cpu else chunk, local_devices())
 
 
+def toy_layout(bins: int) -> Layout:
+    """The same for toys, which are far smaller than experiments and far more."""
+    if platform() != "cpu":
+        size = power_of_two(_ACCELERATOR_VALUES / bins)
+        return Layout(size, size, local_devices())
+    return Layout(4096, min(power_of_two(_CPU_VALUES / 4 / bins), 4096), local_devices())
+
+
 def _compile(step: Step, indices: Any, meanwhile: Callable[[], Any]) -> tuple[Program, ...]:
     """Compile all the stages at once, each while the next is traced."""
     programs: list[Program] = []
@@ -100,9 +108,9 @@ def run_chunks(
     return jax.tree.unflatten(structure, joined)
 
 
-def progress_bar(total: int, wanted: bool) -> Any:
+def progress_bar(total: int, wanted: bool, unit: str = "experiments") -> Any:
     from tqdm import tqdm
 
     return tqdm(
-        total=total, unit=" experiments", delay=3, leave=False, disable=not wanted, file=sys.stderr
+        total=total, unit=f" {unit}", delay=3, leave=False, disable=not wanted, file=sys.stderr
     )

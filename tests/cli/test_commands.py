@@ -193,3 +193,10 @@ def test_an_interaction_from_flags(command):
     assert command(line, "cp1=1e-6").json["rate"] == pytest.approx([0.66274], rel=0.003)  # DDCalc
     assert "did you mean" in command(line, "cp2=1").cause
     assert "strength=" in command("simulate --interaction anapole").cause
+
+
+def test_a_limit(command, tmp_path):
+    line = "limit example:cdms_si.toml --masses 1,60 --statistic feldman-cousins --json --out"
+    found = command(line, tmp_path).json
+    assert found["upper"][0] is None and found["upper_events"][1] == pytest.approx(6.72, abs=0.02)
+    assert {"limit.csv", "limit.png", "limit.npz"} == {path.name for path in tmp_path.iterdir()}

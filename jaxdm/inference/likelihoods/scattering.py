@@ -98,8 +98,8 @@ def _sizes(central: Interaction, priors: Priors, free: list[str]) -> tuple[str, 
 def _central(make: Any, priors: Priors) -> Any:
     arguments = named_arguments(make)
     values = {name: central_value(name, priors[name]) for name in arguments if name in priors}
-    if hasattr(make, "_usual"):
-        values.setdefault("strength", make._usual)
+    if hasattr(make, "_scale"):
+        values.setdefault("strength", make._scale)
     for name, argument in arguments.items():
         if argument.default is inspect.Parameter.empty and name not in values:
             raise InputError(

@@ -32,12 +32,18 @@ _KEYS = {
     "data": (list,),
     "priors": (dict,),
     **dict.fromkeys(("model", "interaction"), (str, list)),
-    "interaction_parameters": (dict,),
+    **dict.fromkeys(("interaction_parameters", "limit"), (dict,)),
     **dict.fromkeys(("method", "normalization", "mass_cuts", "mass_error"), (str,)),
     **dict.fromkeys(("paper", "full_covariance", "subtract_background"), (bool,)),
     **dict.fromkeys(("mass", "v_max", "first_bin"), NUMBER),
     **dict.fromkeys(("bins", "cells", "window", "toys", "steps"), (int,)),
     **dict.fromkeys(("speeds", "ranges"), (list,)),
+}
+_LIMIT_KEYS = {
+    "masses": (str, list),
+    "statistic": (str,),
+    **dict.fromkeys(("cl", "density"), NUMBER),
+    **dict.fromkeys(("toys", "seed", "bins", "cells"), (int,)),
 }
 _CURVES: dict[str, CurveKind] = {
     "efficiency": "efficiency",
@@ -76,6 +82,14 @@ def read_analysis(path: str | os.PathLike[str]) -> Analysis:
 
 def analysis_from_file(path: pathlib.Path, overrides: Mapping[str, Any]) -> Analysis:
     """`overrides` take the place of the file's settings."""
+    settings, data, uses = file_contents(path, overrides)
+    return settings.analysis(data, uses)
+
+
+def file_contents(
+    path: pathlib.Path, overrides: Mapping[str, Any]
+) -> tuple[Settings, list[DataSet], list[list[str] | None]]:
+    """The settings, the data sets and what each is used for."""
     try:
         table = checked(_parsed(path), _KEYS, "the analysis")
         if whole(table.pop("version", FORMAT_VERSION), "version") > FORMAT_VERSION:
@@ -87,6 +101,7 @@ def analysis_from_file(path: pathlib.Path, overrides: Mapping[str, Any]) -> Anal
             table[key] = [table[key]] if isinstance(table[key], str) else table[key]
             if not (table[key] and all(isinstance(name, str) for name in table[key])):
                 raise InputError(f"{key} is a name, or a list of names")
+        table["limit"] = checked(table.get("limit", {}), _LIMIT_KEYS, "[limit]")
         table["priors"] = _priors(table.get("priors", {}))
         settings = updated(updated(Settings(folder=path.parent), table), overrides)
         data = [
@@ -95,7 +110,7 @@ def analysis_from_file(path: pathlib.Path, overrides: Mapping[str, Any]) -> Anal
         uses = [_uses(each.get("use")) for each in described]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return settings.analysis(data, uses)
+    return settings, data, uses
 
 
 def _parsed(path: pathlib.Path) -> dict[str, Any]:

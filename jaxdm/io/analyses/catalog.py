@@ -64,6 +64,10 @@ def _find(text: str, folder: pathlib.Path, kind: str) -> tuple[Model, Priors]:
     raise unknown(kind, text, [*_MODELS, "chebyshev5", "table.csv", "file.py:Name"])
 
 
+def find_model(text: str, folder: pathlib.Path) -> Model:
+    return _find(text, folder, "halo")[0]
+
+
 def find_halo(text: str, given: Mapping[str, Any], folder: pathlib.Path) -> Halo:
     """A true halo: the model with `given` values, and the paper's for the rest of its own."""
     if text.startswith(_PARTICLES):

@@ -46,7 +46,7 @@ def find_interaction(
     if text in (None, "si") and not given:
         return None
     kind = find_kind(text := text or "si", folder)
-    if needs_size and hasattr(kind, "_usual") and "strength" not in given:
+    if needs_size and kind in photon.Electromagnetic.__subclasses__() and "strength" not in given:
         raise InputError(f"{text} needs its size: add --interaction-parameter strength=...")
     if ranges := [name for name, value in given.items() if isinstance(value, Prior)]:
         raise InputError(f"{ranges[0]} needs one value here, not a range")

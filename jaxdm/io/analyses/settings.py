@@ -57,6 +57,7 @@ class Settings:
     ranges: Sequence[float] | None = None
     toys: int | None = None
     steps: int | None = None
+    limit: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     interaction: Sequence[str] | None = None
     interaction_parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 

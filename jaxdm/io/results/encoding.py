@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdm.limits.results import Limit
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.moments import Moments
@@ -37,6 +38,7 @@ SAVABLE: dict[str, type] = {
     "Forecast": Forecast,
     "HaloIndependentFit": HaloIndependentFit,
     "HaloIndependentStudy": HaloIndependentStudy,
+    "Limit": Limit,
     "MassEstimate": MassEstimate,
     "MassResult": MassResult,
     "ModelWins": ModelWins,

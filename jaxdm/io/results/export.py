@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.limits.results import Limit
 from jaxdm.display import unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
@@ -210,6 +211,18 @@ def _halo_independent_study(result: HaloIndependentStudy) -> Tables:
     return tables | ({"parameters": spreads} if result.parameters else {})
 
 
+def _limit(result: Limit) -> Tables:
+    unit = f" [{result.unit}]" * bool(result.unit)
+    sizes = {name: getattr(result, name) for name in ("upper", "lower", "unconstrained", "error")}
+    sizes |= {f"expected_{name}": values for name, values in result.expected.items()}
+    if result.halos:
+        sizes |= dict(zip(("strongest", "weakest"), result.envelope, strict=True))
+    plain = {"upper_events": result.upper_events, "p_value": result.p_value}
+    columns = {"mass [GeV]": result.mass} | {k + unit: v for k, v in sizes.items()} | plain
+    halos = {f"upper, {name}{unit}": values for name, values in result.halos.items()}
+    return {"": _columns({k: v for k, v in columns.items() if v is not None}, halos)}
+
+
 def _wins(result: ModelWins) -> Tables:
     logs = {f"log_evidence_{name}": values for name, values in result.log_evidence.items()}
     main = csv_file(("model", "share_of_wins"), result.wins.items())
@@ -233,6 +246,7 @@ _EXPORTS: dict[type, Callable[[Any], Tables]] = {
     Fit: _fit,
     HaloIndependentFit: _halo_independent,
     HaloIndependentStudy: _halo_independent_study,
+    Limit: _limit,
     MassResult: _mass,
     ModelWins: _wins,
     Reproduction: _reproduction,

@@ -14,7 +14,7 @@ from jaxdm.numerics import elementwise, erfc, integrate
 from jaxdm.physics.dates import as_days
 from jaxdm.physics.halos.boost import Support, speed_panels
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
-from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.physics.halos.halo import Halo, Tails, normalized_tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Scalar, non_negative, positive
@@ -137,3 +137,17 @@ class StandardHalo(IsotropicHalo):
         above = Tails(inner + second / (2 * y), inner / ve)
         is_below = v + ve <= self.v_esc
         return Tails(*(jnp.where(is_below, *pair) for pair in zip(below, above, strict=True)))
+
+    def _h(self, v: Array) -> Array:
+        """By parts, over the Gaussians at v - ve and at v + ve. Each ends where the cut is."""
+        y, z = self._earth / self.v0, jnp.asarray(self.v_esc / self.v0)
+        x, edge = jnp.minimum(v * (1 / self.v0), y + z), jnp.exp(-(z**2))
+        least = jnp.maximum(y, 0.005)  # the result is even in y, and divides by it
+
+        def side(s: Array, shift: Array) -> Array:
+            return (s + 2 * shift) * (jnp.exp(-(s**2)) - edge) / 2 + edge * s**2 * (s / 3 + shift)
+
+        sides = side(jnp.maximum(x - least, -z), least) - side(jnp.minimum(x + least, z), -least)
+        ends = (sides - 2 * edge * z**2 * least) * (self.v0 / (_ROOT_PI * least))
+        eta = normalized_tails(self, v).eta * self._total()  # XLA then computes it only once
+        return ends + (self.v0**2 * (0.5 + y**2) - v**2) * eta

@@ -114,8 +114,8 @@ class Halo(eqx.Module):
         return Panels(jnp.zeros(()), reach / 2, reach, count, count)
 
     def _h(self, v: Array) -> Array:
-        """Twice the integral of u eta(u), unnormalized like the `_tails`."""
-        panels = self._panels()
+        """Twice the integral of u eta(u), unnormalized like the `_tails`, and finite at any `v`."""
+        panels, v = self._panels(), _inside(self, v)[1]
         eta = self._tails(jnp.append(panels.nodes, panels.low)).eta
         below = eta[-1] * jnp.maximum(panels.low**2 - v**2, 0.0)
         return below + 2 * panels.above(panels.nodes * eta[:-1].reshape(panels.nodes.shape), v)
@@ -207,8 +207,8 @@ def normalized_tails(halo: Halo, v: Array) -> Tails:
 
 @compiled
 def normalized_h(halo: Halo, v: Array) -> Array:
-    inside, v = _inside(halo, v)
-    return _normalized(halo, jnp.where(inside, jnp.maximum(halo._h(v), 0.0), 0.0))
+    reach = jax.lax.stop_gradient(halo._reach)
+    return _normalized(halo, jnp.maximum(halo._h(v), 0.0) * (v < reach))
 
 
 @compiled

@@ -48,7 +48,7 @@ class Interaction(eqx.Module):
     splitting: Scalar | None = eqx.field(default=None, kw_only=True)
 
     _has_strength: ClassVar[bool] = False  # which then sets the rate, in place of a cross section
-    _diverges: ClassVar[bool] = False  # at zero energy
+    _poles: ClassVar[tuple[int, ...]] = ()  # the operators whose couplings are over q^2 / m_p^2
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -1,9 +1,10 @@
 """The non-relativistic operators of Anand, Fitzpatrick and Haxton (arXiv:1308.6288)."""
 
 import abc
+import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, warn
+from jaxdm.numerics import dot
 from jaxdm.physics import units
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights, momentum_squared
 from jaxdm.physics.interactions.kinematics import reduced_mass
@@ -74,16 +76,17 @@ _TERMS = (
 )
 
 
-def _with_d(given: Couplings, x: Numbers) -> Couplings:
-    first, second = given.get(12, {}), given.get(15, {})
-    return {**given, _D: {n: first.get(n, 0.0) - x * second.get(n, 0.0) for n in {*first, *second}}}
-
-
-def _present(couplings: Couplings) -> Iterator[tuple[_Term, tuple[str, int, int]]]:
-    """Each term that these couplings have, with its response and pair of nucleons."""
+def _present(couplings: Couplings, poles: Collection[int]) -> Iterator[tuple[_Term, int, int]]:
+    """Each term that these couplings have, with its two nucleons. `poles` are over x."""
     for term in _TERMS:
-        for a in couplings.get(term.first, ()):
-            yield from ((term, (term.response, a, b)) for b in couplings.get(term.second, ()))
+        sides = ((12, 15) if number == _D else (number,) for number in term[1:3])
+        for pair in itertools.product(*sides):
+            of_15 = pair.count(15)
+            power = term.power + of_15 - sum(number in poles for number in pair)
+            factor = (-1) ** of_15 * term.factor
+            whole = term._replace(first=pair[0], second=pair[1], factor=factor, power=power)
+            for a, b in itertools.product(*(couplings.get(number, ()) for number in pair)):
+                yield whole, a, b
 
 
 class Effective(BuiltIn):
@@ -93,32 +96,49 @@ class Effective(BuiltIn):
     spin: eqx.AbstractVar[Scalar]
     _has_strength: ClassVar[bool] = True
 
+    _unit: ClassVar[str] = ""  # of the strength
+    _scale: ClassVar[float] = 1.0  # of the strength, which keeps both factors within float32
+
     @abc.abstractmethod
-    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
-        """For a strength of 1, at q^2 in GeV^2."""
+    def _couplings(self, wimp_mass: Scalar) -> Couplings:
+        """For a strength of 1."""
 
     def _weights(
         self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
     ) -> Weights:
-        q2 = momentum_squared(nuclei, energy)
-        x, spin = q2 / units.PROTON_MASS**2, self.spin * (self.spin + 1)
-        c = _with_d(self._couplings(q2, wimp_mass), x)
-        # Scaled before they are squared, which float32 needs.
-        size = self.strength / _ZEPTOBARN_COUPLING * reduced_mass(wimp_mass, units.PROTON_MASS)
-        present = [*_present(c)]
-        wanted = [*dict.fromkeys(key for _, key in present)]
-        found = dict(zip(wanted, structure.responses(nuclei, wanted, energy, form), strict=True))
-        sums = [jnp.zeros_like(form)] * 2
-        for term, key in present:
-            pair = (size * c[term.first][key[1]]) * (size * c[term.second][key[2]])
-            sums[term.moves] += term.factor * spin**term.spin * pair * (x**term.power * found[key])
-        of_eta, of_h = (jnp.where(each < 0, 0.0, each) for each in sums)  # by the tables' rounding
-        return Weights(of_eta, of_h if any(term.moves for term, _ in present) else None)
+        """Terms with one power of x and of w add up to one polynomial for each nucleus."""
+        couplings = self._couplings(wimp_mass)
+        keys = [(number, n) for number, each in couplings.items() for n in each]
+        c = jnp.array([couplings[i][n] for i, n in keys]) * (self._scale / _ZEPTOBARN_COUPLING)
+        present = [*_present(couplings, self._poles)]
+        groups = sorted({(term.moves, term.power) for term, _, _ in present})
+        first, second, has_spin = np.transpose(
+            [(keys.index((t.first, a)), keys.index((t.second, b)), t.spin) for t, a, b in present]
+        )
+        sizes = c[first] * c[second] * jnp.where(has_spin, self.spin * (self.spin + 1), 1.0)
+        member = [[t.factor * ((t.moves, t.power) == g) for t, _, _ in present] for g in groups]
+        table = np.array(
+            [
+                [structure.response_coefficients(n, t.response)[a, b] for n in nuclei]
+                for t, a, b in present
+            ]
+        )
+        sums = dot(np.array(member) * sizes[None], table.reshape(len(table), -1))
+        found = structure.responses(sums.reshape(-1, *table.shape[1:]), nuclei, energy, form)
+        x = momentum_squared(nuclei, energy) / units.PROTON_MASS**2
+        size = (self.strength / self._scale * reduced_mass(wimp_mass, units.PROTON_MASS)) ** 2
+
+        def weight(moves: bool) -> Array:
+            parts = (found[i] * x ** g[1] for i, g in enumerate(groups) if g[0] == moves)
+            total = sum(parts, jnp.zeros_like(form))
+            return size * jnp.where(total < 0, 0.0, total)  # as the tables' rounding can make it
+
+        return Weights(weight(False), weight(True) if groups[-1][0] else None)
 
     def _keys(self) -> set[tuple[str, int, int]]:
         spinless = not is_traced(self.spin) and self.spin == 0
-        present = _present(_with_d(self._couplings(1.0, 1.0), 1.0))
-        return {key for term, key in present if not (spinless and term.spin)}
+        present = _present(self._couplings(1.0), self._poles)
+        return {(term.response, a, b) for term, a, b in present if not (spinless and term.spin)}
 
     def _sees(self, nucleus: Nucleus) -> bool:
         if not (keys := self._keys()):
@@ -154,7 +174,7 @@ class Operators(Effective):
         non_negative(self.spin, "the WIMP's spin")
         finite(self.strength, "the strength")
 
-    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
+    def _couplings(self, wimp_mass: Scalar) -> Couplings:
         both = list(enumerate((self.proton, self.neutron)))
         return {i: {n: given[i] for n, given in both if i in given} for i in NUMBERS}
 

@@ -17,10 +17,10 @@ def _magnetic(size: Numbers) -> dict[int, Numbers]:
 
 
 class Electromagnetic(Effective):
+    """Its `_scale` is the strength that gives about the rate of 1e-42 cm^2."""
+
     strength: Scalar
     spin: ClassVar[float] = 0.5  # type: ignore[misc]
-    _diverges: ClassVar[bool] = True
-    _usual: ClassVar[float]  # the strength that gives about the rate of 1e-42 cm^2
 
     def __check_init__(self) -> None:
         finite(self.strength, "the strength")
@@ -33,40 +33,46 @@ class Electromagnetic(Effective):
 class Millicharge(Electromagnetic):
     """A charge of `strength`, in units of the proton's."""
 
-    _usual: ClassVar[float] = 1e-8
+    _poles: ClassVar[tuple[int, ...]] = (1,)
+    _scale: ClassVar[float] = 1e-8
+    _unit: ClassVar[str] = "e"
 
-    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
-        return {1: {0: _CHARGE**2 / q2}}
+    def _couplings(self, wimp_mass: Scalar) -> Couplings:
+        return {1: {0: (_CHARGE / PROTON_MASS) ** 2}}
 
 
 class Anapole(Electromagnetic):
     """An anapole moment of `strength` in GeV^-2."""
 
-    _diverges: ClassVar[bool] = False
-    _usual: ClassVar[float] = 1e-3
+    _scale: ClassVar[float] = 1e-3
+    _unit: ClassVar[str] = "GeV^-2"
 
-    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
+    def _couplings(self, wimp_mass: Scalar) -> Couplings:
         return {8: {0: 2 * _CHARGE}, 9: _magnetic(1.0)}
 
 
 class MagneticDipole(Electromagnetic):
     """A magnetic dipole moment of `strength` in GeV^-1."""
 
-    _usual: ClassVar[float] = 1e-5
+    _poles: ClassVar[tuple[int, ...]] = (5, 6)
+    _scale: ClassVar[float] = 1e-5
+    _unit: ClassVar[str] = "GeV^-1"
 
-    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
+    def _couplings(self, wimp_mass: Scalar) -> Couplings:
         return {
             1: {0: _CHARGE / (2 * wimp_mass)},
             4: _magnetic(1 / PROTON_MASS),
-            5: {0: -2 * _CHARGE * PROTON_MASS / q2},
-            6: _magnetic(-PROTON_MASS / q2),
+            5: {0: -2 * _CHARGE / PROTON_MASS},
+            6: _magnetic(-1 / PROTON_MASS),
         }
 
 
 class ElectricDipole(Electromagnetic):
     """An electric dipole moment of `strength` in GeV^-1."""
 
-    _usual: ClassVar[float] = 1e-8
+    _poles: ClassVar[tuple[int, ...]] = (11,)
+    _scale: ClassVar[float] = 1e-8
+    _unit: ClassVar[str] = "GeV^-1"
 
-    def _couplings(self, q2: Numbers, wimp_mass: Scalar) -> Couplings:
-        return {11: {0: 2 * _CHARGE * PROTON_MASS / q2}}
+    def _couplings(self, wimp_mass: Scalar) -> Couplings:
+        return {11: {0: 2 * _CHARGE / PROTON_MASS}}

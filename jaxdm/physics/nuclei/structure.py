@@ -71,7 +71,9 @@ def _y_per_kev(nucleus: Nucleus) -> float:
     return 2e-6 * nucleus.mass * length2 / (2 * HBAR_C) ** 2
 
 
-def _series(coefficients: np.ndarray, x: Array, damping: Array, form_factor: Array) -> Array:
+def _series(
+    coefficients: np.ndarray | Array, x: Array, damping: Array, form_factor: Array
+) -> Array:
     """Coefficients run over functions, nuclei and powers; the rest over nuclei and energies."""
     terms = [damping]
     for _ in range(coefficients.shape[-1] - 2):
@@ -82,13 +84,10 @@ def _series(coefficients: np.ndarray, x: Array, damping: Array, form_factor: Arr
     )
 
 
-def responses(
-    nuclei: Sequence[Nucleus], wanted: Sequence[tuple[str, int, int]], energy: Array, form: Array
-) -> Array:
-    """4 pi W / (2 J + 1) for each `wanted` response and pair of nucleons, nucleus and energy."""
-    coefficients = [[response_coefficients(n, name)[a, b] for n in nuclei] for name, a, b in wanted]
+def responses(coefficients: Array, nuclei: Sequence[Nucleus], energy: Array, form: Array) -> Array:
+    """The functions that have these sums of `response_coefficients`, for each nucleus."""
     y = jnp.minimum(np.array([*map(_y_per_kev, nuclei)])[:, None] * energy, 100.0)
-    return _series(np.array(coefficients), y, jnp.exp(-2 * y), form)
+    return _series(coefficients, y, jnp.exp(-2 * y), form)
 
 
 class SpinFit(NamedTuple):

@@ -1,0 +1,111 @@
+"""The command that sets limits."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxdm.cli import flags, values
+from jaxdm.cli.report import Report
+from jaxdm.errors import InputError, warn
+from jaxdm.inference.priors import Prior
+from jaxdm.inference.space import model_parameters
+from jaxdm.io.analyses import catalog
+from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
+from jaxdm.io.analyses.interactions import find_interaction
+from jaxdm.io.analyses.prior_text import parse_priors
+from jaxdm.io.analyses.settings import Settings, updated
+from jaxdm.io.tables.limits import read_limit_curve
+from jaxdm.limits.limit import limit
+from jaxdm.studies import paper
+
+_MASSES = "log:5..1000:24"
+
+
+def _masses(given: str | list[float]) -> Any:
+    if not isinstance(given, str):
+        return given
+    if not (match := re.fullmatch(r"log:([\d.e]+?)\.\.([\d.e]+):(\d{1,4})", given)):
+        return values.numbers(given, "--masses")
+    ends = values.numbers(f"{match[1]},{match[2]}", "--masses", 2)
+    if min(ends) <= 0:
+        raise InputError("--masses must be above zero")
+    return np.geomspace(ends[0], ends[1], int(match[3]))
+
+
+def _contents(
+    file: str | None, table: dict[str, Any], given: dict[str, Any]
+) -> tuple[Settings, Any]:
+    """The settings, and the data sets or the detector."""
+    if file is not None and file.lower().endswith(".toml"):
+        if table:
+            raise InputError(f"{next(iter(table))} belongs in a [[data]] section, not in a flag")
+        return file_contents(values.path_of(file), given)[:2]
+    if "exposure" not in table:
+        warn("no --exposure is given, so the limit is that for 1 kg day")
+    table, settings = {"target": paper.TARGET} | table, updated(Settings(), given)
+    if file is None:
+        return settings, make_detector(table, values.HERE, False)
+    return settings, make_data_set(
+        table | {"events": str(values.path_of(file))}, values.HERE, False
+    )
+
+
+def _halos(own: flags.Exclusion, settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The halos by name, and the priors that are left for the likelihood."""
+    priors = {
+        k: v for k, v in settings.priors.items() if k not in ("mass", "cross_section", "strength")
+    }
+    folder = values.HERE if own.halo else settings.folder
+    names = [name for text in own.halo or () for name in values.model_names(text)]
+    models = {name: catalog.find_model(name, folder) for name in names or settings.model or ["shm"]}
+    known = {key for model in models.values() for key in model_parameters(model)}
+    for name in settings.model or () if names else ():  # the file's own halo is set aside
+        others = set(model_parameters(catalog.find_model(name, settings.folder))) - known
+        priors = {k: v for k, v in priors.items() if k not in others}
+    given = values.assignments(own.halo_parameter)
+    priors = {k: v for k, v in priors.items() if k not in given}
+    if any(isinstance(priors.get(name), Prior) for name in known):
+        if len(models) > 1:
+            raise InputError("with several halos, give their parameters values and not ranges")
+        return models, priors | given
+    given |= {name: priors.pop(name) for name in known & set(priors)}
+    halos = {}
+    for name, model in models.items():
+        taken = {k: v for k, v in given.items() if k in model_parameters(model) or k not in known}
+        halos[name] = catalog.find_halo(name, taken, folder)
+    return halos, priors
+
+
+def limits(
+    report: Report,
+    file: str | None,
+    table: dict[str, Any],
+    scattering: flags.Scattering,
+    own: flags.Exclusion,
+) -> None:
+    given = values.scattering_settings(scattering) | {"priors": parse_priors(own.prior or ())}
+    settings, data = _contents(file, table, given)
+    if scanned := {"mass", "cross_section", "strength"} & set(given["priors"]):
+        raise InputError(f"a limit scans the mass and bounds the rate: leave out {min(scanned)}")
+    name, *others = settings.interaction or [None]  # type: ignore[list-item]
+    if others:
+        raise InputError("a limit takes one interaction")
+    interaction = find_interaction(name, settings.interaction_parameters, settings.folder, False)
+    halos, priors = _halos(own, settings)
+    keys = ("masses", "statistic", "cl", "toys", "seed", "bins", "cells", "density")
+    options = {"masses": _MASSES, **settings.limit}
+    options |= {key: getattr(own, key) for key in keys if getattr(own, key) is not None}
+    curves = {path: read_limit_curve(values.path_of(path)) for path in own.curve or ()}
+    halo = halos if len(halos) > 1 else next(iter(halos.values()))
+    found = limit(
+        data,
+        _masses(options.pop("masses")),
+        halo=halo,
+        priors=priors,
+        interaction=interaction,
+        **options,
+    )
+    note = values.priors_note({", ".join(halos): (None, priors)}, {})
+    report.result(dataclasses.replace(found, curves=curves), note)

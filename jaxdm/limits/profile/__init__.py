@@ -1,0 +1,1 @@
+"""The two-sided profile likelihood ratio, from toys or from asymptotic formulas."""

@@ -1,0 +1,87 @@
+"""A limit as plain data."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdm.display import Table
+from jaxdm.result import Result
+
+STATISTICS = {
+    "poisson": "the Poisson count",
+    "feldman-cousins": "Feldman and Cousins's interval",
+    "max-gap": "the maximum gap",
+    "optimum-interval": "the optimum interval",
+    "profile": "the profile likelihood ratio",
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Limit(Result):
+    """The `upper` limit on a `parameter` in its `unit`, at each `mass` in GeV.
+
+    That is the cross section in cm^2, or an interaction's strength. It is infinite where there is
+    no limit. With no events it is the sensitivity, the median of the `expected` limits.
+
+    Attributes:
+        upper_events: the same in signal events.
+        lower: the lower end of a two-sided interval, which is 0 unless there is a signal.
+        unconstrained: the profile likelihood's limit, before it is raised to `expected["lo1"]`.
+        expected: the `median`, `lo1`, `hi1`, `lo2` and `hi2` of its limits from background alone.
+        p_value: its local chance of so strong a signal from background alone.
+        toys, error: the toys at each tested signal, and the Monte Carlo error of `unconstrained`.
+        halos: the upper limit for each of several halos. The other fields are the first one's.
+        curves: others to draw with it, each as a row of masses and a row of limits.
+    """
+
+    statistic: str
+    cl: float
+    parameter: str
+    unit: str
+    mass: np.ndarray
+    upper: np.ndarray
+    upper_events: np.ndarray
+    lower: np.ndarray | None = None
+    unconstrained: np.ndarray | None = None
+    expected: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    p_value: np.ndarray | None = None
+    toys: int = 0
+    error: np.ndarray | None = None
+    is_sensitivity: bool = False
+    halos: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def envelope(self) -> np.ndarray:
+        """A row of the strongest and a row of the weakest limit, over the halos."""
+        every = [self.upper, *self.halos.values()]
+        return np.stack([np.min(every, axis=0), np.max(every, axis=0)])
+
+    @property
+    def _title(self) -> str:
+        return f"{100 * self.cl:g}% {'sensitivity' if self.is_sensitivity else 'upper limit'}"
+
+    def _table(self) -> Table:
+        columns = {"mass [GeV]": self.mass, "upper": self.upper, "in events": self.upper_events}
+        has_lower = self.lower is not None and self.lower.any()
+        more = {"lower": self.lower if has_lower else None, "Monte Carlo error": self.error}
+        more |= {"p of no signal": self.p_value, "expected": self.expected.get("median")}
+        more |= {"68% from": self.expected.get("lo1"), "68% to": self.expected.get("hi1")}
+        columns |= {name: column for name, column in more.items() if column is not None}
+        rows = np.stack([*columns.values(), *self.halos.values()], axis=1).tolist()
+        notes = []
+        if self.statistic == "profile":
+            notes.append(f"{self.toys} toys at each tested signal" if self.toys else "asymptotic")
+        if self.unconstrained is not None and (raised := self.upper > self.unconstrained).any():
+            notes.append(
+                f"raised to the expected band's lower edge at {raised.sum()} of the masses"
+            )
+        if self.setup.get("interaction"):
+            notes.append(f"interaction: {self.interaction}")
+        name = self.parameter.replace("_", " ") + f" in {self.unit}" * bool(self.unit)
+        return Table(
+            f"{self._title} on the {name}, from {STATISTICS[self.statistic]}",
+            [*columns, *self.halos],
+            [["no limit" if cell == np.inf else cell for cell in row] for row in rows],
+            notes,
+        )

@@ -1,0 +1,128 @@
+"""What each mass gives in narrow bins, and how the uncertain parameters change that."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError
+from jaxdm.inference.likelihoods.design import Design, make_design
+from jaxdm.inference.likelihoods.instruments import SCALES
+from jaxdm.inference.likelihoods.predictions import make_predictor, predict, unit_signal
+from jaxdm.inference.likelihoods.scattering import make_scattering
+from jaxdm.inference.priors import CustomPrior, LogFlat, Prior
+from jaxdm.inference.space import Model, Priors, Space
+from jaxdm.numerics import vectorized
+from jaxdm.physics.detectors.grid import Grid
+from jaxdm.physics.spectrum import signal_reach
+from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.tracing import Numbers, Scalar
+
+_CELLS, _BINS = 512, 512
+
+
+def limit_design(
+    detectors: Sequence[Any],
+    halo: Model,
+    lightest: Scalar,
+    priors: Priors | None,
+    density: Scalar,
+    interaction: Any,
+    cells: int | None,
+) -> Design:
+    """The signal is at one zeptobarn, or at the interaction's own strength."""
+    given = dict(priors or {})
+    for name, prior in given.items():
+        if name in ("mass", "cross_section", "strength") and (
+            name != "strength" or isinstance(prior, Prior)
+        ):
+            raise InputError(
+                f"a limit scans the mass and bounds the rate: leave out the prior for {name}"
+            )
+        if isinstance(prior, LogFlat | CustomPrior):
+            raise InputError(f"a limit takes a flat or a Gaussian prior for {name}")
+    scattering, own = make_scattering(interaction, given), {"mass": lightest, "density": density}
+    if not scattering.has_strength:
+        own["cross_section"] = ZEPTOBARN
+    elif "strength" in scattering.names:
+        own["strength"] = scattering.strength
+    options: Any = {"cells": cells or _CELLS, "need_free": False, "interaction": interaction}
+    return make_design(detectors, halo, own | given, **options)
+
+
+def shaping_names(design: Design) -> list[str]:
+    """The free parameters that do more than multiply the signal or one background."""
+    plain = [n for i in design.instruments for n in (*i.backgrounds, *i.scale_names(SCALES[0]))]
+    return [name for name in design.space.names if name not in plain]
+
+
+def nominal(space: Space) -> tuple[Array, Array]:
+    """On the unit cube: a prior's centre, and its sigma or a quarter of its range."""
+    is_gaussian = space.widths > 0
+    centre = jnp.where(is_gaussian, jnp.clip(space.centres, 0, 1), 0.5)
+    return centre, jnp.where(is_gaussian, jnp.minimum(space.widths, 0.5), 0.25)
+
+
+class Signals(NamedTuple):
+    """For each data set, with its `bins` as pairs of edges: the expected events in them.
+
+    `signal` runs over variants, masses and bins, and `backgrounds` over variants, backgrounds and
+    bins; `totals` are the backgrounds' nominal events in the whole range. The first variant is the
+    nominal one. Each of the `shaping_names` adds one a step up, and then each one a step down.
+    """
+
+    bins: list[Numbers]
+    signal: list[Numbers]
+    backgrounds: list[Numbers]
+    totals: list[Numbers]
+
+
+@compiled
+def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) -> Signals:
+    """A data set with no `bins` of its own gets narrow ones."""
+    space, predictors = design.space, []
+    for instrument, cells, own in zip(design.instruments, design.cells, bins, strict=True):
+        low, high = instrument.detector.q_min, instrument.detector.q_max
+        edges = Grid.between(low, high, 1e-4 * high, _BINS).edges.at[-1].set(high)
+        places = jnp.stack([edges[:-1], edges[1:]], axis=1) if own is None else own
+        predictors.append(make_predictor(instrument, space, cells).reading(places))
+
+    def variant(u: Array) -> tuple[list[Array], list[Array]]:
+        values = space.values(u)
+        held, halo = [each.held_at(values) for each in predictors], space.halo(values)
+
+        def of_mass(mass: Array) -> list[Array]:
+            at, rows = values | {"mass": mass}, []
+            for each, found in zip(held, predict(held, halo, at), strict=True):
+                detector = each.table.detector
+                reach = signal_reach(detector, unit_signal(each.instrument, halo, at))
+                size = each.instrument.efficiency(space.fixed) * (reach > detector.q_min)
+                rows.append(size * found.signal[:-1])
+            return rows
+
+        readings: Any = [(each.rows, each.whole) for each in held]
+        backgrounds = [jnp.hstack([part.rows.backgrounds for part in each]) for each in readings]
+        return vectorized(of_mass, masses, 16), backgrounds
+
+    centre, step = nominal(space)
+    moves = np.eye(len(space.names))[[space.names.index(n) for n in shaping_names(design)]]
+    moves = np.vstack([np.zeros(len(space.names)), moves, -moves])
+    signal, backgrounds = jax.lax.map(variant, centre[None] + moves * step[None])
+    pairs = zip(design.instruments, backgrounds, strict=True)
+    # A background's number of events may be given, and is then the same in every variant.
+    for i, (instrument, rows) in enumerate(pairs):
+        for j, name in enumerate(instrument.backgrounds):
+            if name in space.fixed or name in space.names:
+                total = space.fixed.get(name, rows[0, j, -1])
+                rows = rows.at[:, j].multiply(total / jnp.maximum(rows[:, j, -1:], 1e-30))
+        backgrounds[i] = rows
+    return Signals(
+        [each.places for each in predictors],
+        signal,
+        [rows[..., :-1] for rows in backgrounds],
+        [rows[0, :, -1] for rows in backgrounds],
+    )

@@ -1,0 +1,69 @@
+"""The figure of a limit."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxdm.errors import InputError
+from jaxdm.io.tables.limits import read_limit_curve
+from jaxdm.limits.results import STATISTICS, Limit
+from jaxdm.plots import style
+
+_BANDS = ("#7CCB7A", "#F7E77E")  # green and yellow, as the field has them
+
+
+def limit(
+    result: Limit, curves: Mapping[str, Any] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The limit against the mass in GeV, with its expected bands and the envelope of its halos.
+
+    `curves` maps labels to other limits: each a `Limit`, a pair of masses and cross sections in
+    cm^2, or the path of a table with those two columns.
+    """
+    style.expect(result, Limit)
+    ax, order = style.axes(ax), np.argsort(result.mass)
+    mass = result.mass[order]
+
+    def shown(values: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(values) & (values > 0), values, np.nan)[order]
+
+    for n, colour, level in zip("12", _BANDS, style.LEVELS, strict=True) if result.expected else ():
+        low, high = (shown(result.expected[side + n]) for side in ("lo", "hi"))
+        ax.fill_between(
+            mass, low, high, fc=colour, zorder=1 - int(n) / 10, label=f"{level} expected"
+        )
+    if result.expected and not result.is_sensitivity:
+        ax.plot(mass, shown(result.expected["median"]), "k--", lw=1, label="median expected")
+    if len(result.halos) > 1:
+        look: Any = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0, "label": "all halos"}
+        strongest, weakest = map(shown, result.envelope)
+        ax.fill_between(mass, strongest, weakest, **look)
+    label = style.plain(
+        next(iter(result.halos), "sensitivity" if result.is_sensitivity else "limit")
+    )
+    ax.plot(mass, shown(result.upper), color=style.BLACK, marker="o" * (len(mass) < 4), label=label)
+    if result.lower is not None and result.lower.any():
+        ax.plot(mass, shown(result.lower), color=style.BLACK, linestyle=":", label="lower end")
+    others = [(name, (mass, shown(upper))) for name, upper in result.halos.items()][1:]
+    others += [(k, _curve(v, result)) for k, v in {**result.curves, **(curves or {})}.items()]
+    colours = itertools.cycle((style.BLUE, style.RED, style.PURPLE, style.ORANGE))
+    for (name, curve), colour, dashes in zip(others, colours, itertools.cycle(("-.", "--", ":"))):
+        ax.plot(*curve, color=colour, linestyle=dashes, label=style.plain(name))
+    unit = result.unit.replace("^2", "\N{SUPERSCRIPT TWO}")
+    ax.set(xscale="log", yscale="log", xlabel="WIMP mass [GeV]", xmargin=0.02)
+    ax.set_ylabel(result.parameter.replace("_", " ") + f" [{unit}]" * bool(unit))
+    style.title(ax, f"{result._title} from {STATISTICS[result.statistic]}")
+    if np.isfinite(result.envelope[0]).any():
+        style.legend(ax)
+    return ax
+
+
+def _curve(given: Any, result: Limit) -> Any:
+    if (given.unit if isinstance(given, Limit) else "cm^2") != result.unit:
+        raise InputError("the other curve is not in the unit of this limit")
+    if isinstance(given, Limit):
+        return given.mass, given.upper
+    return given if isinstance(given, tuple | list | np.ndarray) else read_limit_curve(given)
