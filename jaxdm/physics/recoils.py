@@ -120,7 +120,7 @@ class Recoils(eqx.Module):
 
 
 def _runs(rows: Array, labels: np.ndarray) -> Array:
-    """The sum of each run of rows that have one label. Unlike `sum`, this is vectorized on a CPU."""
+    """The sum of each run of rows with one label. Unlike `sum`, this is vectorized on a CPU."""
     parts = jnp.split(rows, np.flatnonzero(np.diff(labels)) + 1)
     return jnp.stack([functools.reduce(operator.add, part) for part in parts])
 

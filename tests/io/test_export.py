@@ -21,6 +21,8 @@ KEYS = {
     "halo_independent_fit": ["parameters", "weights", "tests", "profile"],
     "halo_independent_study": ["experiments", "parameters"],
     "study_profile": ["band", "points", "experiments"],
+    "fit_amplitudes": ["quality", "band", "spectrum_1"],
+    "limit": [],
     "mass_result": ["points"],
     "model_wins": ["experiments"],
     "reproduction": [],

@@ -59,6 +59,17 @@ VALUES = {
         lambda r: [r.parameters["v0"].coverage1, r.intervals == "profile"],
         [0.55, True],
     ),
+    "fit_amplitudes": (
+        "Fit",
+        lambda r: [r.other_peaks[0]["mass"], r.spectra[0].measured[1, 0]],
+        [8.39113, 0.018],
+    ),
+    "limit": (
+        "Limit",
+        lambda r: [r.upper[1], r.expected["lo1"][0], r.halos["b"][0], r.curves["c"][0, 1]],
+        [1.04211e-44, 4.67693e-44, 3.21154e-43, 50],
+    ),
+    "modulation": ("Modulation", lambda r: [r.amplitude[1], r.peak_day[1]], [3.20196e-7, 154.407]),
     "forecast": ("Forecast", lambda r: [r.sigma["v0"], r.names.index("mass")], [12.0693, 1]),
     "mass_estimate": ("MassEstimate", lambda r: [r.best, r.hi1, r.status], [128.824, 144.882, 0]),
     "mass_result": (
@@ -144,6 +155,7 @@ def test_stored_files_load_print_and_save_again(file, path):
     assert str(result)
     if isinstance(result, Result):
         assert result.versions["jaxdm"] == "0.1.0"
+        assert result.interaction == "SpinIndependent"
     save(result, path)
     assert_same(load(path), result)
 

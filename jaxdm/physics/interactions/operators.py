@@ -123,8 +123,16 @@ class Effective(BuiltIn):
                 for t, a, b in present
             ]
         )
-        sums = dot(np.array(member) * sizes[None], table.reshape(len(table), -1))
-        found = structure.responses(sums.reshape(-1, *table.shape[1:]), nuclei, energy, form)
+        mixing = np.array(member) * sizes[None]
+        if len(present) <= 2 * len(groups):  # then `vmap` over couplings shares the polynomials
+            each = structure.responses(table, nuclei, energy, form)
+            found = [
+                sum(mixing[g, t] * each[t] for t in np.flatnonzero(row))
+                for g, row in enumerate(member)
+            ]
+        else:
+            sums = dot(mixing, table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
+            found = [*structure.responses(sums, nuclei, energy, form)]
         x = momentum_squared(nuclei, energy) / units.PROTON_MASS**2
         size = (self.strength / self._scale * reduced_mass(wimp_mass, units.PROTON_MASS)) ** 2
 

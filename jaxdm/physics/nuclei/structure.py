@@ -84,7 +84,9 @@ def _series(
     )
 
 
-def responses(coefficients: Array, nuclei: Sequence[Nucleus], energy: Array, form: Array) -> Array:
+def responses(
+    coefficients: np.ndarray | Array, nuclei: Sequence[Nucleus], energy: Array, form: Array
+) -> Array:
     """The functions that have these sums of `response_coefficients`, for each nucleus."""
     y = jnp.minimum(np.array([*map(_y_per_kev, nuclei)])[:, None] * energy, 100.0)
     return _series(coefficients, y, jnp.exp(-2 * y), form)
