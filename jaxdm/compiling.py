@@ -74,7 +74,7 @@ def split(tree: Any, floats: bool = True) -> tuple[Outline, list[Any]]:
         # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
         is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
         if floats and (is_double or isinstance(leaf, float)):
-            leaf = np.asarray(leaf, dtype)
+            leaf = np.array(leaf, dtype)
         if isinstance(leaf, np.ndarray | np.generic | jax.Array):
             arrays.append(leaf)
             leaves[i] = None

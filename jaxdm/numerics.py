@@ -199,7 +199,9 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 def dot(rows: Numbers, weights: Numbers) -> Array:
     """A product at full precision. As a weighted sum on a CPU, it is four times `sum`'s speed."""
-    return jnp.dot(jnp.asarray(rows, float), jnp.asarray(weights, float), precision="highest")
+    # A copy, since JAX remembers how it once rounded a NumPy array.
+    left, right = (np.array(x) if isinstance(x, np.ndarray) else x for x in (rows, weights))
+    return jnp.dot(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")
 
 
 def derivatives(

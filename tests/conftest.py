@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -13,6 +14,8 @@ pytest_plugins = ["reference_spectra"]
 
 # Compiling is most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(1_000_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

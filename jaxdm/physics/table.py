@@ -54,7 +54,7 @@ class Table(eqx.Module):
         self.recoils = self._recoils(*cells)
         self.times = None if detector.live is None else seasons.live_basis(detector.live)
         if modulated:
-            self.times = jnp.asarray(_AMPLITUDE)
+            self.times = jnp.asarray(_AMPLITUDE.copy())
 
     @property
     def detector(self) -> Detector:

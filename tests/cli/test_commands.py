@@ -171,11 +171,11 @@ def test_a_histogram_fitted_with_no_halo_model(command, tmp_path):
     assert "cannot be measured with one target" in command(line).cause
 
 
-def test_dates_go_from_simulate_to_fit(command, here):
+def test_simulated_dates_are_read_back(command, here):
     detector = "--qmin 5 --exposure 1e6 --live 2020-01-01..2020-07-01"
     assert command(f"simulate --halo shm {detector} --out dated.csv").status == 0
-    line = f"fit dated.csv {detector} --method events --mass 100 --intervals curvature"
-    assert "with their dates" in command(f"{line} --model shm").out
+    line = f"fit dated.csv {detector} --method events"
+    assert "outside the live periods" in command(line.replace("07-01", "06-01")).cause
     assert "has no direction" in command(line).cause
 
 

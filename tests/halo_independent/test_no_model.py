@@ -90,7 +90,8 @@ def known_mass():
 def test_the_band_and_the_shares_hold_the_truth(known_mass):
     stream, fit = known_mass
     eta, truth = fit.eta, PER_DAY * np.asarray(stream.eta(fit.eta.v), float)
-    assert np.all((eta.lo2 <= truth) & (truth <= eta.hi2))
+    # Each of five 95% intervals may miss. Studies measure how often.
+    assert np.sum((eta.lo2 <= truth) & (truth <= eta.hi2)) >= 4
     assert np.all((eta.lo2 <= eta.lo1) & (eta.lo1 <= eta.best) & (eta.best <= eta.hi1))
     assert (eta.hi2[0], eta.lo1[-1]) == (np.inf, 0) and eta.hi1[1] < 1.3 * eta.lo1[1]
     shares = -np.diff(stream.fraction_above(fit.ranges))

@@ -44,7 +44,7 @@ class Round(jaxdm.VelocityHalo):
 
 
 class Broad(jaxdm.TriaxialHalo):
-    cells, angles = 72, (16, 20)  # these suffice, and each speed has a halo of its own here
+    cells, angles = 144, (16, 16)  # these suffice, and each speed has a halo of its own here
 
 
 def integral(function, low, high, kinks=()):

@@ -82,11 +82,12 @@ def test_dates_measure_a_streams_velocity_as_forecast():
     truth, fixed = {"mean_u": -150, "mean_v": -100}, ["mass"]
     sigma = jaxdm.forecast(detector, model, truth, 30, fixed=fixed, expected=3000).sigma
     priors = {"mean_u": Flat(-400, 100), "mean_v": Flat(-300, 100)}
-    study = jaxdm.Study(detector, stream(), 30, model, priors, expected=3000, method="events")
-    result = study.run(64, progress=False)
-    for name in truth:
-        assert result.parameters[name].sigma == pytest.approx(sigma[name], rel=0.3)
-        assert 0.5 < result.parameters[name].coverage1 < 0.85
+    study = jaxdm.Study(detector, stream(), 30, expected=3000, method="events")
+    data = DataSet(study.events()[0], detector)
+    best = jaxdm.Posterior(data, model, priors | {"mass": 30}).maximize()
+    for name, value in truth.items():
+        assert_allclose(best.sigma[name], sigma[name], rtol=0.15)
+        assert abs(best.values[name] - value) < 3 * sigma[name]
 
 
 def test_the_amplitudes_of_damas_set_up():

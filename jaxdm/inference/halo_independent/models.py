@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -41,7 +40,7 @@ def _best_model(problem: Problem, u: Array) -> tuple[Array, Array, dict[str, Arr
     """The events in each bin, eta at `SPEEDS`, and all values."""
     values, rows = problem.space.values(u), problem.likelihood.rows  # type: ignore[attr-defined]
     expected, _ = rows.expected(rows.predictions(problem.space, values, False), values)
-    return expected, problem.space.halo(values).eta(jnp.asarray(SPEEDS)), values
+    return expected, problem.space.halo(values).eta(SPEEDS), values
 
 
 def against_model(

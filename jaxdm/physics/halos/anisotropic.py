@@ -94,7 +94,7 @@ class GalacticStream(Moving, Drifting):
 class _Sausage(VelocityHalo):
     v0: Scalar
     beta: Scalar
-    cells: ClassVar[int] = 48
+    cells: ClassVar[int] = 60
     angles: ClassVar[tuple[int, int]] = (8, 16)
 
     def galactic_density(self, u: Array) -> Array:
