@@ -9,8 +9,8 @@ import numpy as np
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.priors import Prior
-from jaxdm.inference.space import model_parameters
+from jaxdm.inference.priors import Gaussian, Prior
+from jaxdm.inference.space import Priors, central_value, model_parameters
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
 from jaxdm.io.analyses.interactions import find_interaction
@@ -20,6 +20,7 @@ from jaxdm.io.tables.limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.studies import paper
 
+_SCANNED = {"mass", "cross_section", "strength"}
 _MASSES = "log:5..1000:24"
 
 
@@ -54,9 +55,7 @@ def _contents(
 
 def _halos(own: flags.Exclusion, settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
     """The halos by name, and the priors that are left for the likelihood."""
-    priors = {
-        k: v for k, v in settings.priors.items() if k not in ("mass", "cross_section", "strength")
-    }
+    priors = {k: v for k, v in settings.priors.items() if k not in _SCANNED}
     folder = values.HERE if own.halo else settings.folder
     names = [name for text in own.halo or () for name in values.model_names(text)]
     models = {name: catalog.find_model(name, folder) for name in names or settings.model or ["shm"]}
@@ -78,6 +77,23 @@ def _halos(own: flags.Exclusion, settings: Settings) -> tuple[dict[str, Any], di
     return halos, priors
 
 
+def _certain(priors: Priors) -> dict[str, Any]:
+    """A file's priors for a statistic that takes no uncertainty: their centres."""
+    kept = {k: v for k, v in priors.items() if k not in _SCANNED}
+    ranges = [name for name, prior in kept.items() if isinstance(prior, Prior)]
+    if ranges:
+        warn(
+            f"only the statistic profile takes uncertainties, so these are fixed: {', '.join(ranges)}"
+        )
+    for name in ranges:
+        prior = kept.pop(name)
+        if isinstance(prior, Gaussian):
+            kept[name] = prior.mean
+        elif not name.startswith("background"):  # which is then as the detector has it
+            kept[name] = central_value(name, prior)
+    return kept
+
+
 def limits(
     report: Report,
     file: str | None,
@@ -87,12 +103,24 @@ def limits(
 ) -> None:
     given = values.scattering_settings(scattering) | {"priors": parse_priors(own.prior or ())}
     settings, data = _contents(file, table, given)
-    if scanned := {"mass", "cross_section", "strength"} & set(given["priors"]):
+    if scanned := _SCANNED & set(given["priors"]):
         raise InputError(f"a limit scans the mass and bounds the rate: leave out {min(scanned)}")
     name, *others = settings.interaction or [None]  # type: ignore[list-item]
     if others:
         raise InputError("a limit takes one interaction")
-    interaction = find_interaction(name, settings.interaction_parameters, settings.folder, False)
+    interaction = find_interaction(
+        name, settings.interaction_parameters, settings.interaction_folder, False
+    )
+    sets: list[Any] = data if isinstance(data, list) else [data]
+    has_background = any(getattr(each, "detector", each)._backgrounds for each in sets)
+    if (
+        own.statistic or settings.limit.get("statistic") or "profile" * has_background
+    ) != "profile":
+        settings = dataclasses.replace(
+            settings,
+            priors=_certain({k: v for k, v in settings.priors.items() if k not in given["priors"]})
+            | given["priors"],
+        )
     halos, priors = _halos(own, settings)
     keys = ("masses", "statistic", "cl", "toys", "seed", "bins", "cells", "density")
     options = {"masses": _MASSES, **settings.limit}

@@ -19,7 +19,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import make_signal, signal_reach
+from jaxdm.physics.spectrum import at_energies, make_signal, signal_reach
 from jaxdm.physics.tabulate import tabulate, with_modulation
 from jaxdm.result import describe, precision
 from jaxdm.studies import paper
@@ -169,7 +169,9 @@ def spectrum(
     halo = catalog.find_halo(truth.halo, values.assignments(truth.halo_parameter), values.HERE)
     detector, interaction = _detector(table, as_paper), values.one_interaction(truth.scattering)
     wimp = truth.mass, truth.cross_section, truth.density, interaction
-    signal = make_signal(halo, *wimp, [detector], counts=energy is None)
+    signal = make_signal(
+        halo, *wimp, [detector if energy is None else at_energies(detector, energy)]
+    )
     given = {"halo": halo, "wimp_mass": truth.mass, "cross_section": truth.cross_section}
     given["interaction"] = interaction
     setup = describe(

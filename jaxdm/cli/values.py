@@ -63,11 +63,12 @@ def scattering_settings(scattering: flags.Scattering) -> dict[str, Any]:
     """The interaction's flags under the names of `Settings`."""
     given = assignments(scattering.interaction_parameter, "--interaction-parameter")
     names = [name for text in scattering.interaction or () for name in model_names(text)]
-    return {"interaction": names or None, "interaction_parameters": given or None}
+    found = {"interaction": names or None, "interaction_parameters": given or None}
+    return found | {"interaction_folder": HERE if names else None}
 
 
 def one_interaction(scattering: flags.Scattering, needs_size: bool = True) -> Interaction | None:
-    names, given = scattering_settings(scattering).values()
+    names, given, _ = scattering_settings(scattering).values()
     if len(names or ()) > 1:
         raise InputError("give one --interaction here; --fit-interaction of a study repeats")
     return find_interaction(names and names[0], given or {}, HERE, needs_size)

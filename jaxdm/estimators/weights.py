@@ -15,19 +15,36 @@ from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.nuclei.form_factors import first_zero, mean_form_factor
 from jaxdm.physics.nuclei.targets import coherence, isotopes
 from jaxdm.physics.scattering import check_interaction, sampled_weights
-from jaxdm.tracing import Scalar, instance, is_traced
+from jaxdm.tracing import Numbers, Scalar, instance, is_traced
 
 FEWEST_EVENTS = 10
 _ANY_MASS, _FAINTEST = 100.0, 1e-5  # GeV, and a share of the highest form factor
 _INSTEAD = "the event-level likelihood (--method events, or fit a DataSet)"
 
 
-def form_factor(energy: Array, detector: Detector) -> Array:
-    """The target's mean F^2, or what takes its place under the detector's interaction."""
-    if detector._interaction is None:
-        return mean_form_factor(detector.form_factor, energy, detector.target)
+def _is_coherent(detector: Detector) -> bool:
+    return detector._interaction is None or isinstance(detector._interaction, SpinIndependent)
+
+
+def _of_interaction(energy: Numbers, detector: Detector) -> Array:
+    """What takes the place of the target's mean F^2."""
     weights = sampled_weights(detector._interaction, detector, jnp.asarray(energy), _ANY_MASS)
     return weights.eta / float(coherence(detector.target).sum())
+
+
+def form_factor(energy: Array, detector: Detector) -> Array:
+    """What the estimators divide a window's exponential by.
+
+    An interaction can make a spectrum far from exponential, so all of it but its size and a
+    coherent F^2 goes into the events' weights.
+    """
+    if detector._interaction is None:
+        return mean_form_factor(detector.form_factor, energy, detector.target)
+    low = detector.q_min + 0.1 * (detector.q_max - detector.q_min)
+    size = _of_interaction(low, detector)
+    if _is_coherent(detector):
+        return size * mean_form_factor(detector.form_factor, energy, detector.target)
+    return size * jnp.ones_like(energy)
 
 
 def seen_through(detector: Detector, interaction: Interaction | None) -> Detector:
@@ -68,14 +85,21 @@ def efficiency(energy: Array, detector: Detector) -> Array:
 
 
 def is_unweighted(detector: Detector) -> bool:
-    return detector.efficiency is None and detector.true_efficiency is None
+    return (
+        detector.efficiency is None
+        and detector.true_efficiency is None
+        and detector._interaction is None
+    )
 
 
 def event_weights(energy: Array, used: Array, detector: Detector) -> Array:
     """1 / efficiency for the events that are used, and 0 for the rest."""
     if is_unweighted(detector):
         return used.astype(float)
-    return jnp.where(used, 1 / jnp.maximum(efficiency(energy, detector), 1e-6), 0.0)
+    weights = 1 / jnp.maximum(efficiency(energy, detector), 1e-6)
+    if detector._interaction is not None:
+        weights *= form_factor(energy, detector) / _of_interaction(energy, detector)
+    return jnp.where(used, weights, 0.0)
 
 
 @compiled
@@ -102,10 +126,7 @@ def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
         )
     if is_traced((detector, high, first_bin)):
         return
-    is_coherent = detector._interaction is None or isinstance(
-        detector._interaction, SpinIndependent
-    )
-    zero = first_zero(detector.form_factor, target) if is_coherent else np.inf
+    zero = first_zero(detector.form_factor, target) if _is_coherent(detector) else np.inf
     advice = f"keep q_max below {np.floor(0.6 * zero):g} keV, or use {_INSTEAD}"
     if float(high) >= 0.9 * zero:
         raise InputError(
@@ -147,7 +168,7 @@ def check_count(used: int | None, detector: Detector) -> None:
 
 def check_threshold(events: Events, detector: Detector) -> None:
     """Warn if the events start so far above q_min that it cannot be the real threshold."""
-    if is_traced((events, detector)):
+    if is_traced((events, detector)) or not _is_coherent(detector):
         return
     energy = events.to_numpy().astype(float)
     energy = energy[(energy >= float(detector.q_min)) & (energy <= float(detector.q_max))]

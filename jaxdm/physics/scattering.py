@@ -18,10 +18,8 @@ from jaxdm.tracing import Scalar, instance, is_traced
 _true_span = compiled(true_span)
 
 
-def check_interaction(
-    interaction: Interaction | None, detectors: Sequence[Detector], counts: bool = True
-) -> None:
-    """Refuse one that gives no rate, or an infinite count, and warn of what is approximated."""
+def check_interaction(interaction: Interaction | None, detectors: Sequence[Detector]) -> None:
+    """Refuse one that gives no rate, or an infinite one, and warn of what is approximated."""
     if interaction is None:
         return
     name = type(instance(interaction, Interaction, "the interaction")).__name__
@@ -35,10 +33,10 @@ def check_interaction(
         ends = true_range(detector)
         highest = None if ends is None or is_traced(ends) else float(np.max(ends))
         interaction._report(detector.target, highest)
-        if counts and interaction._poles and _reaches_zero(detector):
+        if interaction._poles and _reaches_zero(detector):
             raise InputError(
-                f"the rate of {name} is infinite at zero energy: give a q_min above zero, and "
-                "above six times the resolution there"
+                f"the rate of {name} is infinite at zero energy: keep q_min and all energies "
+                "above zero, and above six times the resolution there"
             )
         if highest and not isinstance(interaction, BuiltIn) and not is_traced(interaction):
             _check_formula(interaction, detector, highest)

@@ -1,5 +1,6 @@
 """Recoil spectra and expected numbers of events."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,20 +36,27 @@ def make_signal(
     density: Scalar,
     interaction: Interaction | None = None,
     detectors: Sequence[Detector] = (),
-    counts: bool = True,
 ) -> Signal:
-    """A checked `Signal` from a user's arguments, for rates or for `counts` in some `detectors`."""
+    """A checked `Signal` from a user's arguments, for some `detectors`."""
     check_shape(instance(halo, Halo, "the halo"))
     mass, density = positive(wimp_mass, "the WIMP mass"), positive(density, "the density")
     if np.ndim(mass) or np.ndim(scaled := to_zeptobarn(cross_section)) or np.ndim(density):
         raise InputError("the mass, cross section and density are single numbers: use jax.vmap")
-    check_interaction(
-        interaction, [instance(d, Detector, "the detector") for d in detectors], counts
-    )
+    check_interaction(interaction, [instance(d, Detector, "the detector") for d in detectors])
     if interaction and interaction._has_strength and (is_traced(scaled) or scaled not in (0, 1)):
         name = type(interaction).__name__
         raise InputError(f"a cross section does not apply to {name}: its strength sets the rate")
     return Signal(halo, mass, scaled, density, interaction)
+
+
+def at_energies(detector: Detector, energy: Numbers) -> Detector:
+    """For checks alone: the detector with no more of its range than these energies in keV span."""
+    if is_traced(detector) or not np.size(energy):
+        return detector
+    if is_traced(energy):
+        return detector._replaced(q_min=energy.min(), q_max=energy.max())
+    low, high = np.clip([np.min(energy), np.max(energy)], detector.q_min, detector.q_max).tolist()
+    return detector._replaced(q_min=low, q_max=high)
 
 
 def recoil_rate(
@@ -72,8 +80,8 @@ def recoil_rate(
     2.37e-05
     """
     energy, detector = non_negative(energy, "an energy"), Detector(target, form_factor=form_factor)
-    asked = detector._replaced(q_max=0.0 if is_traced(energy) else np.max(energy, initial=0))
-    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [asked], False)
+    asked = [at_energies(detector._replaced(q_max=math.inf), energy)]
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, asked)
     return _recoil_rate(energy, detector, signal)
 
 
@@ -92,8 +100,10 @@ def expected_spectrum(
     It includes the background and is zero outside the range. Units are as in `recoil_rate`.
     A cross section of 0 gives the background alone.
     """
-    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector], False)
-    return _expected_spectrum(non_negative(energy, "an energy"), detector, signal)
+    energy = non_negative(energy, "an energy")
+    asked = [at_energies(instance(detector, Detector, "the detector"), energy)]
+    signal = make_signal(halo, wimp_mass, cross_section, density, interaction, asked)
+    return _expected_spectrum(energy, detector, signal)
 
 
 def expected_events(

@@ -58,6 +58,9 @@ def limit(
     style.title(ax, f"{result._title} from {STATISTICS[result.statistic]}")
     if np.isfinite(result.envelope[0]).any():
         style.legend(ax)
+    else:
+        ax.set(xlim=(mass[0] / 2, mass[-1] * 2), ylim=(0.1, 10), yticks=[])
+        ax.text(0.5, 0.5, "no limit at any of these masses", ha="center", transform=ax.transAxes)
     return ax
 
 

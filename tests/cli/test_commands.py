@@ -200,3 +200,10 @@ def test_a_limit(command, tmp_path):
     found = command(line, tmp_path).json
     assert found["upper"][0] is None and found["upper_events"][1] == pytest.approx(6.72, abs=0.02)
     assert {"limit.csv", "limit.png", "limit.npz"} == {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_limit_with_no_mass_in_reach_and_a_files_uncertainties(command, tmp_path):
+    found = command(
+        "limit example:xenon.toml --masses 0.3 --statistic max-gap --json --out", tmp_path
+    )
+    assert found.json["upper"] == [None] and "fixed: v0, background" in found.err

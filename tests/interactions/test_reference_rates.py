@@ -134,6 +134,7 @@ def test_beyond_a_fitted_structure_function():
         (lambda: rate("Ar40", Operators({4: 1e-3})), "no nucleus with a known spin"),
         (lambda: rate("Ar40", Operators({8: 1e-3}, spin=0)), "no rate"),
         (lambda: rate("F", jaxdm.Anapole(1e-4), cross_section=1e-40), "does not apply"),
+        (lambda: rate("F", jaxdm.Millicharge(1e-9)), "infinite"),
         (lambda: Operators({2: 1e-3}), "1 and 3 to 15"),
         (lambda: jaxdm.Anapole(1, mediator_mass=1), "photon"),
         (lambda: rate("F", jaxdm.Anapole), "instance"),

@@ -20,6 +20,7 @@ from jaxdm.physics.interactions import kinematics
 from jaxdm.tracing import Numbers, Scalar
 
 _SEEN = 0.01  # of the highest acceptance
+_BEYOND = (1.06, 1.15, 1.3, 1.6, 2.2, 4.0)  # times the highest speed that is seen
 
 
 class Ramp(Halo):
@@ -86,8 +87,13 @@ def make_columns(
     # The knots are even in ln(v + offset); a first and a last step take all beyond.
     low, high = reach.T
     offset = np.maximum(high / 20 - low, 0.0)[:, None]
-    inner = np.geomspace(low + offset[:, 0], high + offset[:, 0], steps - 1, axis=1) - offset
-    knots = np.hstack([0 * offset, inner, 2 * inner[:, -1:]])
+    # Through h, a rate depends on how much faster those are.
+    is_plain = design.instruments[0].scattering.central is None or steps < 4 * len(_BEYOND)
+    beyond = np.array([2.0] if is_plain else _BEYOND)
+    inner = (
+        np.geomspace(low + offset[:, 0], high + offset[:, 0], steps - len(beyond), axis=1) - offset
+    )
+    knots = np.hstack([0 * offset, inner, beyond * inner[:, -1:]])
     values = design.space.fixed | {"cross_section": 1.0, "density": units.LOCAL_DENSITY}
     signal = mapped(_of_mass, (predictors, values), (masses, knots), 1, block=min(len(masses), 65))
     rows = [np.asarray(each.rows.rows.backgrounds, float) for each in predictors]

@@ -103,7 +103,7 @@ def file_contents(
                 raise InputError(f"{key} is a name, or a list of names")
         table["limit"] = checked(table.get("limit", {}), _LIMIT_KEYS, "[limit]")
         table["priors"] = _priors(table.get("priors", {}))
-        settings = updated(updated(Settings(folder=path.parent), table), overrides)
+        settings = updated(updated(Settings(path.parent, path.parent), table), overrides)
         data = [
             _numbered(n + 1, each, path.parent, settings.paper) for n, each in enumerate(described)
         ]

@@ -38,6 +38,7 @@ class Settings:
     """None means that the default applies, which `paper` changes. Models are found in `folder`."""
 
     folder: pathlib.Path = pathlib.Path()
+    interaction_folder: pathlib.Path = pathlib.Path()
     method: str = "windows"
     model: Sequence[str] | None = None
     priors: Priors = dataclasses.field(default_factory=dict)
@@ -102,7 +103,7 @@ class Settings:
         halos = catalog.find_models(self.model_names, priors, self.folder, self.paper, self.v_max)
         if len(self.interaction or ()) < 2:
             return halos
-        kinds = {name: find_kind(name, self.folder) for name in self.interaction or ()}
+        kinds = {name: find_kind(name, self.interaction_folder) for name in self.interaction or ()}
         own = {name: set(parameters_of(kind, priors)) for name, kind in kinds.items()}
         own = {k: v if "strength" in v else {*v, "cross_section"} for k, v in own.items()}
         return {
@@ -123,11 +124,13 @@ class Settings:
         """The interaction, unless there are several. Only the event-level method can fit one."""
         name, *others = self.interaction or ["si"]
         if self.method == "events":
-            return None if others or name == "si" else find_kind(name, self.folder)
+            return None if others or name == "si" else find_kind(name, self.interaction_folder)
         if others:
             raise InputError("several interactions are compared only with --method events")
         needs_size = self.is_model_free
-        return find_interaction(name, self.interaction_parameters, self.folder, needs_size)
+        return find_interaction(
+            name, self.interaction_parameters, self.interaction_folder, needs_size
+        )
 
     def binning(self) -> Binning:
         return Binning(self.bins, self.first_bin, self.window)

@@ -60,7 +60,7 @@ class Span(NamedTuple):
 
 def true_span(detector: Detector, element: str | None) -> Span:
     """It has a margin of a few percent, and no derivative."""
-    true = jax.lax.stop_gradient(detector.q_max) * jnp.asarray(_CANDIDATES)
+    true = jax.lax.stop_gradient(detector.q_max) * jnp.asarray(_CANDIDATES.copy())
     mean = detected(true, detector, element)
     reach, margin = SIGMAS * width(mean, detector), (_CANDIDATES[1] / _CANDIDATES[0]) ** 3
 
