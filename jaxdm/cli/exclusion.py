@@ -82,9 +82,7 @@ def _certain(priors: Priors) -> dict[str, Any]:
     kept = {k: v for k, v in priors.items() if k not in _SCANNED}
     ranges = [name for name, prior in kept.items() if isinstance(prior, Prior)]
     if ranges:
-        warn(
-            f"only the statistic profile takes uncertainties, so these are fixed: {', '.join(ranges)}"
-        )
+        warn(f"only profile takes uncertainties, so these are fixed: {', '.join(ranges)}")
     for name in ranges:
         prior = kept.pop(name)
         if isinstance(prior, Gaussian):

@@ -47,6 +47,11 @@ def form_factor(energy: Array, detector: Detector) -> Array:
     return size * jnp.ones_like(energy)
 
 
+def _is_steep(energy: Numbers, detector: Detector) -> bool:
+    weights = form_factor(energy, detector) / _of_interaction(energy, detector)
+    return not is_traced(weights) and bool(weights.max() > 200 * weights.min())
+
+
 def seen_through(detector: Detector, interaction: Interaction | None) -> Detector:
     """The detector for estimators, if the interaction is a form factor times eta."""
     instance(detector, Detector, "the detector")
@@ -64,6 +69,8 @@ def seen_through(detector: Detector, interaction: Interaction | None) -> Detecto
             flaw = f"all but vanishes at {energy[np.argmin(heavy.eta)]:.3g} keV"
         elif np.ptp(ratio) > 1e-3 * ratio.max():
             flaw = "changes its shape with the WIMP mass"
+        elif _is_steep(energy, detector._replaced(_interaction=interaction)):
+            warn(f"{name} is so steep here that the windowed method is rough: use {_INSTEAD}")
     if flaw:
         raise InputError(
             f"the windowed method needs a form factor times eta, and {name} {flaw}: use {_INSTEAD}"

@@ -45,7 +45,7 @@ def test_eta_with_no_halo_model(data, tmp_path):
 
 
 def test_the_windowed_method_takes_a_form_factor_times_eta():
-    interaction, halo = SpinDependent("neutron", mediator_mass=0.03), jaxdm.shifted_v0(220)
+    interaction, halo = SpinDependent("neutron", mediator_mass=0.1), jaxdm.shifted_v0(220)
     model = jaxdm.shifted_v0, {"v0": Flat(160, 300)}
     study = jaxdm.Study(Detector("Ge73"), halo, 100, *model, expected=500, interaction=interaction)
     assert_allclose(study.run(300, progress=False).parameters["v0"].median, 220, atol=5)

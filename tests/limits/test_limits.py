@@ -52,7 +52,7 @@ def test_a_count_over_several_halos_and_an_unseen_mass(tmp_path):
         assert events == pytest.approx(3.890, rel=1e-3)
     assert found.upper[0] == np.inf and "no limit" in str(found)
     assert found.envelope[:, 1].tolist() == [found.halos["=fast"][1], found.upper[1]]
-    (path := tmp_path / "other.csv").write_text("mass [MeV];limit [pb]\n5000;2e-6\n9000;1e-6\n")
+    (path := tmp_path / "other.csv").write_text("limit [pb];mass [MeV]\n2e-6;5000\n1e-6;9000\n")
     drawn = jaxdm.plots.limit(found, {"other": path}).lines[-1]
     assert_allclose(drawn.get_xydata(), [[5, 2e-42], [9, 1e-42]])
 

@@ -28,8 +28,9 @@ def read_limit_curve(path: Readable) -> np.ndarray:
     path, given = with_suffix(path, table=None, column=None, value_column=None)
     table = open_table(path, is_curve=True, table=given["table"])
     source, names = table.source, table.names
-    x = chosen(source, names, given["column"] or 1, "column")
-    y = chosen(source, names, given["value_column"] or 2, "value column")
+    is_turned = bool(heading(names[0]).size(CM2))
+    x = chosen(source, names, given["column"] or 1 + is_turned, "column")
+    y = chosen(source, names, given["value_column"] or 2 - is_turned, "value column")
     (mass, _), (size, has_unit) = _column(table, x, GEV, "GeV"), _column(table, y, CM2, "cm^2")
     if not ((mass > 0).all() and (size > 0).all()) or (size.max() > 1e-20 and not has_unit):
         raise InputError(

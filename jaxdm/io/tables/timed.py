@@ -72,6 +72,7 @@ def _days(table: Table, column: int, form: str | None) -> np.ndarray:
 
 
 def _from_text(where: str, cells: list[str]) -> np.ndarray:
+    cells = [re.sub(r"^(\d{4})/(\d\d)/(?=\d\d)", r"\1-\2-", cell) for cell in cells]
     for row, cell in enumerate(cells, 1):
         if _ISO.fullmatch(cell):
             continue
@@ -92,7 +93,12 @@ def _from_text(where: str, cells: list[str]) -> np.ndarray:
 def read_periods(path: Readable) -> np.ndarray:
     """Rows of a start and an end in days since J2000.0, from a table of two columns of dates."""
     path, given = with_suffix(path, table=None, date_format=None)
-    table = open_table(path, is_curve=True, table=given["table"])
+    try:
+        table = open_table(path, is_curve=True, table=given["table"])
+    except InputError as error:
+        raise InputError(
+            f"{error}; live periods need two columns of dates such as 2026-06-02"
+        ) from None
     names, ends = table.names, []
     for end, words in enumerate(("start|begin|from|on", "end|stop|to|until|off")):
         found = [i for i, name in enumerate(names) if _says(name, words)]
