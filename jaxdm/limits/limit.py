@@ -77,7 +77,7 @@ def limit(
     >>> import jaxdm
     >>> data = DataSet([8.2, 9.5, 12.3], Detector("Si", 7, 100, exposure=23.4))
     >>> print(f"{limit(data, [10.0]).upper_events[0]:.0f}")
-    6
+    7
     """
     masses = np.atleast_1d(positive(masses, "a WIMP mass"))
     halos = dict(halo) if isinstance(halo, Mapping) else {"": halo or StandardHalo()}

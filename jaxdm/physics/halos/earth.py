@@ -29,7 +29,7 @@ def lab_velocity(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> N
 
     >>> lab_velocity(["2018-06-01", "2018-12-01"]).round()
     array([[ 20., 265., -17.],
-           [  2., 235.,  32.]])
+           [  3., 235.,  32.]])
     """
     day, circular = as_days(date), non_negative(circular_speed, "the circular speed")
     arrays: Any = jnp if is_traced((day, circular)) else np

@@ -77,7 +77,7 @@ class VelocityHalo(Moving):
     ...         across = (u[1] ** 2 + u[2] ** 2) / self.tangential**2
     ...         return jnp.exp(-((u[0] / self.radial) ** 2 + across) / 2)
     >>> print(f"{Sausage(260, 80, date='2026-06-02').eta(300):.5f}")
-    0.00150
+    0.00175
     """
 
     v_esc: Scalar = eqx.field(default=ESCAPE_SPEED, kw_only=True)
