@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import pathlib
@@ -10,12 +11,26 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 import jax
 
+from jaxdm import compiling
+
 pytest_plugins = ["reference_spectra"]
 
 # Compiling is most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(1_000_000)
+compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1  # each core has its own tests
+
+
+@functools.cache
+def _unoptimized(flat, _platform):
+    """Single calls are short here. Batches, and tests in a process of their own, stay optimized."""
+    options = compiling.compiler_options()
+    options = options and options | {"xla_backend_optimization_level": 0}
+    return jax.jit(flat, static_argnums=0, compiler_options=options)
+
+
+compiling._outermost = _unoptimized
 
 
 @pytest.fixture(scope="session", autouse=True)

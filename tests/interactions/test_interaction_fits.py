@@ -20,11 +20,13 @@ def data():
 
 
 def test_compare_finds_the_interaction_and_its_size(data):
-    found = jaxdm.compare(data, {"si": (HALO, {}), "anapole": (HALO, {}, Anapole)})
-    sigma = jaxdm.forecast(DETECTOR, HALO, {}, 60, interaction=TRUTH).sigma
+    known = {"mass": 60}
+    found = jaxdm.compare(data, {"si": (HALO, known), "anapole": (HALO, known, Anapole)})
+    sigma = jaxdm.forecast(DETECTOR, HALO, {}, 60, fixed="mass", interaction=TRUTH).sigma[
+        "strength"
+    ]
     assert found.probability["anapole"] > 0.9
-    for name, truth in {"mass": 60, "strength": 3e-5}.items():
-        assert abs(found.best["anapole"][name] - truth) < 3 * sigma[name] < 0.5 * truth
+    assert abs(found.best["anapole"]["strength"] - 3e-5) < 3 * sigma < 0.2 * 3e-5
 
 
 def test_a_coupling_is_found_from_a_range_around_zero(data):

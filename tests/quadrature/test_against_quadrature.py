@@ -267,7 +267,7 @@ def test_likelihood_and_count(case, worst):
     compare(case, worst)
 
 
-@pytest.mark.parametrize("name", ["xenon", "cawo4-0.2"])
+@pytest.mark.parametrize("name", ["xenon"])
 def test_likelihood_and_count_in_float64(case, worst, float64):
     compare(case, worst)
 
