@@ -1,6 +1,7 @@
 """The public names, and which way imports point."""
 
 import ast
+import dataclasses
 import pathlib
 import re
 import subprocess
@@ -84,3 +85,16 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert "matplotlib" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
+
+
+def test_a_users_own_fields_and_copies_keep_working():
+    class Series(jaxdm.Halo):
+        h: float
+        harmonics: int
+        date: float
+
+        def shape(self, v):
+            return v
+
+    assert Series(1.0, 2, 3.0).harmonics == 2
+    assert dataclasses.replace(jaxdm.Detector("Xe"), exposure=2).exposure == 2

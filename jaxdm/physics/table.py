@@ -109,10 +109,10 @@ def _on_one_day(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
 
 
 def _through_year(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
-    days = seasons.sample_days(signal.halo.harmonics)
+    days = seasons.sample_days(signal.halo._harmonics)
     # In a smooth halo, what sets an element's isotopes apart hardly changes through the year.
     has_isotopes = any(len(each) > 1 for table, _ in tables for each in table.recoils.weights)
-    once = has_isotopes and not rough and 0 < signal.halo.harmonics <= seasons.SMOOTH
+    once = has_isotopes and not rough and 0 < signal.halo._harmonics <= seasons.SMOOTH
 
     def on(day: Any, rough: bool) -> list[list[Array]]:
         return _on_one_day(tables, signal.on(day), rough)

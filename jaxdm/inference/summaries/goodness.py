@@ -85,7 +85,7 @@ def _reviews(problem: Problem, u: Array) -> list[_Review]:
 
 
 def _yearly_mean(predictor: Predictor, energy: Array, signal: Signal, values: Values) -> Array:
-    mean = harmonics_of(energy, predictor.table.detector, signal, signal.halo.harmonics)[0]
+    mean = harmonics_of(energy, predictor.table.detector, signal, signal.halo._harmonics)[0]
     return mean * values["cross_section"] * predictor.instrument.efficiency(values)
 
 
@@ -126,8 +126,8 @@ def _roughness(predictors: list[Predictor], signal: Signal) -> list[Array]:
         table = predictor.table
         matrix: Any = (predictor.whole or table.total()).rows.matrix
         rough, last = jnp.abs(jnp.diff(spectra, 4) * matrix[:, 2:-2, 0]).sum(), 0.0
-        if table.times is not None and signal.halo.harmonics > seasons.SMOOTH:
-            days = jnp.asarray(seasons.sample_days(signal.halo.harmonics))
+        if table.times is not None and signal.halo._harmonics > seasons.SMOOTH:
+            days = jnp.asarray(seasons.sample_days(signal.halo._harmonics))
             each = jax.vmap(lambda day: recoil_spectra([table.recoils], signal.on(day))[0])(days)
             ripple = dot(seasons.to_harmonics(len(days))[-2:], each.reshape(len(days), -1))
             last = dot(jnp.hypot(*ripple), jnp.abs(matrix).ravel())  # type: ignore[assignment]

@@ -52,7 +52,7 @@ class Detector(eqx.Module):
     form_factor: str = eqx.field(static=True)
     quenching: Any
     live: Any
-    _interaction: Any = None  # that which the windowed estimators divide by
+    _interaction: Any = eqx.field(default=None, init=False)  # for the windowed estimators
 
     def __init__(
         self,

@@ -119,7 +119,7 @@ class SHMPlusPlus(Moving, Blend):
     beta: Scalar = 0.9
     v_esc: Scalar = eqx.field(default=_V_ESC, kw_only=True)
     cells: ClassVar[int] = _Sausage.cells
-    harmonics: ClassVar[int] = StandardHalo.harmonics
+    harmonics: ClassVar[int] = StandardHalo._harmonics
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

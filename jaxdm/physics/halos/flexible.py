@@ -172,8 +172,8 @@ class Mixture(Blend):
         return max(halo.cells for halo in self.halos)
 
     @property
-    def harmonics(self) -> int:  # type: ignore[override]
-        return max(halo.harmonics for halo in self.halos)
+    def _harmonics(self) -> int:  # type: ignore[override]
+        return max(halo._harmonics for halo in self.halos)
 
     @property
     def _parts(self) -> list[tuple[Scalar, Halo]]:

@@ -33,7 +33,7 @@ class IsotropicHalo(Halo):
     ve: Scalar | None = eqx.field(default=None, kw_only=True)
     date: Any = eqx.field(default=None, kw_only=True, converter=as_days)
     cells: ClassVar[int] = 64
-    harmonics: ClassVar[int] = 2
+    _harmonics: ClassVar[int] = 2
     _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:

@@ -45,7 +45,7 @@ class Halo(eqx.Module):
     """
 
     cells: ClassVar[int] = 128
-    harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
+    _harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
 
     if TYPE_CHECKING:

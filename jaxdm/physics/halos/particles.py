@@ -65,6 +65,10 @@ class ParticleHalo(TabulatedHalo):
         self.speeds, tables = _counted(velocities.T, weights, lab, lab_velocity(days, circular))
         self.values, self.year = tables[0], tables[1:] if follows else None
 
+    @property
+    def _harmonics(self) -> int:  # type: ignore[override]
+        return self.harmonics
+
     def _on(self, day: Array) -> Halo:
         if self.year is None:
             raise InputError("this ParticleHalo has a date or v_lab, so it cannot follow the year")

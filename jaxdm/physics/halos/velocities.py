@@ -45,6 +45,10 @@ class Moving(Halo):
             raise InputError("give v_lab, or a date and a circular speed, not both")
 
     @property
+    def _harmonics(self) -> int:  # type: ignore[override]
+        return self.harmonics
+
+    @property
     def _usual_circular_speed(self) -> Scalar:
         return CIRCULAR_SPEED
 
