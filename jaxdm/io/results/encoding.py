@@ -12,23 +12,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdm.limits.results import Limit
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.moments import Moments
 from jaxdm.estimators.points import Points
 from jaxdm.estimators.record import MassResult
+from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fisher import Forecast
 from jaxdm.inference.summaries.fit import Fit, Interval
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.limits.results import Limit
 from jaxdm.physics.modulation import Modulation
 from jaxdm.physics.record import Spectrum
-from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
-from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.status import Status
+from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import Reproduction
 from jaxdm.studies.results import ModelWins, Spread, StudyResult
 
@@ -51,7 +51,13 @@ SAVABLE: dict[str, type] = {
     "StudyResult": StudyResult,
     "Surface": Surface,
 }
-CLASSES: dict[str, type] = SAVABLE | {"Band": Band, "EtaBand": EtaBand, "HaloTest": HaloTest, "Interval": Interval, "Spread": Spread}
+CLASSES: dict[str, type] = SAVABLE | {
+    "Band": Band,
+    "EtaBand": EtaBand,
+    "HaloTest": HaloTest,
+    "Interval": Interval,
+    "Spread": Spread,
+}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 _TAGS = ("Status", "array", "scalar", "float", "tuple", "dict")
 _ARRAY_KINDS = "biufcSU"

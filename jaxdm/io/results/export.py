@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.limits.results import Limit
 from jaxdm.display import unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.estimators.record import MassResult
+from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.limits.results import Limit
 from jaxdm.physics.record import Spectrum
-from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
-from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.status import Status
+from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import STATISTICS, Reproduction
 from jaxdm.studies.results import ModelWins, StudyResult
 
@@ -195,18 +195,31 @@ def _halo_independent(result: HaloIndependentFit) -> Tables:
     ranges = zip(result.ranges, result.ranges[1:], result.weights, strict=False)
     profile = {"mass [GeV]": result.masses, "fall of 2 ln L": result.mass_profile}
     further = {
-        "parameters": [{"parameter": k, **vars(v), "unit": unit_of(k)} for k, v in result.parameters.items()],
+        "parameters": [
+            {"parameter": k, **vars(v), "unit": unit_of(k)} for k, v in result.parameters.items()
+        ],
         "weights": [{"from [km/s]": a, "to [km/s]": b, **vars(share)} for a, b, share in ranges],
-        "tests": [{"model": k, "statistic": t.statistic, "p_value": t.p_value} for k, t in result.tests.items()],
+        "tests": [
+            {"model": k, "statistic": t.statistic, "p_value": t.p_value}
+            for k, t in result.tests.items()
+        ],
     }
-    tables = {"": _eta(vars(result.eta))} | {key: _rows(rows) for key, rows in further.items() if rows}
+    tables = {"": _eta(vars(result.eta))} | {
+        key: _rows(rows) for key, rows in further.items() if rows
+    }
     return tables | ({"profile": _columns(profile)} if result.parameters else {})
 
 
 def _halo_independent_study(result: HaloIndependentStudy) -> Tables:
     fits = {name: values for name, values in result.fits.items() if name != "eta"}
-    eta = {f"eta~({v:g} km/s) [1/day]": x for v, x in zip(result.eta["v"], result.fits["eta"].T, strict=True)}
-    tables = {"": _eta(result.eta), "experiments": _experiments(result.status, _with_units(fits), eta)}
+    eta = {
+        f"eta~({v:g} km/s) [1/day]": x
+        for v, x in zip(result.eta["v"], result.fits["eta"].T, strict=True)
+    }
+    tables = {
+        "": _eta(result.eta),
+        "experiments": _experiments(result.status, _with_units(fits), eta),
+    }
     spreads = _parameters(result.parameters.items(), lambda *_: {})
     return tables | ({"parameters": spreads} if result.parameters else {})
 

@@ -13,8 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.results import atomic
-from jaxdm.io.results import encoding
+from jaxdm.io.results import atomic, encoding
 
 FORMAT, VERSION, INDEX = "jaxdm-result", 1, "result.json"
 
