@@ -1,6 +1,6 @@
 """The border between Python values and traced ones: checking what can be checked."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -84,3 +84,10 @@ def instance(value: T, kind: type, name: str) -> T:
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise InputError(f"{name} must be an instance of jaxdm.{kind.__name__}, not {got}")
     return value
+
+
+def unchecked_copy(module: T, fields: Mapping[str, Any]) -> T:
+    """A copy of a frozen `module` with other fields. Its checks do not run again."""
+    copy = object.__new__(type(module))
+    vars(copy).update({**vars(module), **fields})
+    return copy

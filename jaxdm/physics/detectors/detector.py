@@ -13,7 +13,16 @@ from jaxdm.physics.detectors.curves import as_curve
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
 from jaxdm.physics.nuclei.targets import Target, as_target
 from jaxdm.physics.seasons import as_periods
-from jaxdm.tracing import Scalar, fraction, instance, is_traced, non_negative, one_of, positive
+from jaxdm.tracing import (
+    Scalar,
+    fraction,
+    instance,
+    is_traced,
+    non_negative,
+    one_of,
+    positive,
+    unchecked_copy,
+)
 
 
 class Detector(eqx.Module):
@@ -92,9 +101,7 @@ class Detector(eqx.Module):
 
     def _replaced(self, **fields: Any) -> "Detector":
         """A copy with other fields, which are not checked again."""
-        copy = object.__new__(Detector)
-        vars(copy).update(vars(self) | fields)
-        return copy
+        return unchecked_copy(self, fields)
 
 
 def as_detector_model(given: Any) -> Any:

@@ -14,7 +14,15 @@ from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, integrate, safe_ratio
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
+from jaxdm.tracing import (
+    Numbers,
+    Scalar,
+    as_float,
+    is_traced,
+    non_negative,
+    positive,
+    unchecked_copy,
+)
 
 _NODES_PER_CELL = 4
 
@@ -161,9 +169,7 @@ class Halo(eqx.Module):
 
     def _with(self, **fields: Any) -> Self:
         """A copy with other fields, which are not checked again."""
-        copy = object.__new__(type(self))
-        vars(copy).update(vars(self) | fields)
-        return copy
+        return unchecked_copy(self, fields)
 
     def _inspect(self) -> None:
         """Refuse a user's formula that is no density. The halo is not traced."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.physics.nuclei.targets import Nucleus, Target
-from jaxdm.tracing import Scalar, as_float, finite, positive
+from jaxdm.tracing import Scalar, as_float, finite, positive, unchecked_copy
 
 _LEAST_ENERGY = 1e-6  # keV, below which a propagator stops growing
 
@@ -107,9 +107,7 @@ class Interaction(eqx.Module):
 
     def _with(self, values: Mapping[str, Any]) -> Self:
         """A copy with other `_parameters`, which are not checked again."""
-        copy = object.__new__(type(self))
-        vars(copy).update({**vars(self), **values})
-        return copy
+        return unchecked_copy(self, values)
 
     def _sees(self, nucleus: Nucleus) -> bool:
         """Whether the nucleus has the structure that the interaction needs."""
