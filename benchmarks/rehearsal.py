@@ -78,13 +78,9 @@ class Rehearsal:
         record.rows = len(jax.tree.leaves(program.shapes[1])[0])
         return record
 
-    def _outermost(self, real: Callable, flat: Callable, platform: str) -> Callable:
-        def call(outline: compiling.Outline, arrays: list[Any]) -> Any:
-            key = flat, outline, tuple(map(jax.typeof, arrays))
-            record = self._record(key, flat.__name__, functools.partial(flat, outline), (arrays,))
-            return self._run(record, lambda: real(flat, platform)(outline, arrays))
-
-        return call
+    def _call_outermost(self, real: Callable, program: Any, arrays: list[Any]) -> Any:
+        record = self._record(program, program.function.__name__, program.function, (arrays,))
+        return self._run(record, lambda: real(program, arrays))
 
     def _tick(self, counter: str, loop: str) -> None:
         """Count on the CPU. The GPU's program gets no code for it."""
@@ -112,6 +108,7 @@ class Rehearsal:
     def staged(self) -> Iterator[None]:
         """Enter this before jaxdm traces anything, or its loops are not counted."""
         real_while, real_fori = jax.lax.while_loop, jax.lax.fori_loop
+        single = compiling._Outermost.__call__
         real_call, options = compiling.Program.__call__, compiling.compiler_options()
 
         def while_loop(cond_fun: Callable, body_fun: Callable, init_val: Any) -> Any:
@@ -138,7 +135,7 @@ class Rehearsal:
             (jax.lax, "while_loop", while_loop),
             (jax.lax, "fori_loop", fori_loop),
             (compiling, "compiler_options", lambda: options),
-            (compiling, "_outermost", functools.partial(self._outermost, compiling._outermost)),
+            (compiling._Outermost, "__call__", lambda *args: self._call_outermost(single, *args)),
             (compiling.Program, "__call__", call),
             (compiling.Program, "memory", property(lambda p: self._of_program(p).memory)),
             # A batch that turns out too large need never be compiled for the CPU.

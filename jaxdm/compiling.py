@@ -1,16 +1,20 @@
 """Compiling: every program of jaxdm goes through here."""
 
-import dataclasses
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
+from jaxdm import lapack
+from jaxdm.outlines import Outline, kind_of, outline_of
 from jaxdm.tracing import T, is_traced
+from jaxdm.user_code.formulas import as_formulas, is_user_code
+
+MOST_PROGRAMS = 192
+"""How many single programs are kept, and how many batched ones. The least recently used goes."""
 
 _CPU_OPTIONS = {
     # These halve the time to compile.
@@ -53,55 +57,77 @@ def _cpu_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if accepts({name: value})}
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Outline:
-    """A pytree without its arrays. Each gap among the `leaves` is None."""
-
-    structure: Any
-    leaves: tuple[Any, ...]
-
-    def filled(self, arrays: Iterable[Any]) -> Any:
-        given = iter(arrays)
-        return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit` or a loop of JAX, where even a constant is traced."""
+    return is_traced(_nothing())
 
 
 def split(tree: Any, floats: bool = True) -> tuple[Outline, list[Any]]:
-    """What is static, and the arrays. Python `floats` become arrays, so that any value will do."""
-    (leaves, structure), arrays = jax.tree.flatten(tree), []
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    for i, leaf in enumerate(leaves):
-        # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
-        is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
-        if floats and (is_double or isinstance(leaf, float)):
-            leaf = np.array(leaf, dtype)
-        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-            arrays.append(leaf)
-            leaves[i] = None
-    return Outline(structure, tuple(leaves)), arrays
+    """What is static, and the arrays. Python `floats` become arrays, so that any value will do.
+
+    Users' code is traced here, so that a program is never looked up by a function's identity.
+    """
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_user_code)
+    if any(map(is_user_code, leaves)):
+        leaves, structure = jax.tree.flatten(as_formulas(tree))
+    return outline_of(leaves, structure, floats)
 
 
-@functools.lru_cache(maxsize=1024)
-def _outermost(flat: Callable, _platform: str) -> Callable:
-    return jax.jit(flat, static_argnums=0, compiler_options=compiler_options())
+def _of_arrays(function: Callable, outline: Outline) -> Callable:
+    """A new function each time, so that JAX frees its traces and its code once we drop it."""
+
+    def flat(arrays: list[Any]) -> tuple[Outline, list[Any]]:
+        args, kwargs = outline.filled(arrays)
+        return split(function(*args, **kwargs), floats=False)
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    return flat
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _nested(function: Callable, outline: Outline) -> Callable:
+    """Inside another program, which takes the compiler's options."""
+    return jax.jit(_of_arrays(function, outline))
+
+
+def _jitted(function: Callable, shapes: tuple[Any, ...], **options: Any) -> Any:
+    """`jax.jit` for an outermost program that takes arguments of these `shapes`."""
+    jitted = jax.jit(function, **options)
+    if platform() == "cpu" and lapack.has_batches(jitted.trace(*shapes).jaxpr):
+        return jax.jit(lapack.one_matrix_at_a_time(function), **options)
+    return jitted
+
+
+class _Outermost:
+    """One program that is called from outside any trace."""
+
+    def __init__(self, function: Callable, outline: Outline):
+        self.function = _of_arrays(function, outline)
+        self.options = compiler_options()
+        self._jitted: Callable | None = None
+
+    def __call__(self, arrays: list[Any]) -> tuple[Outline, list[Any]]:
+        if self._jitted is None:
+            self._jitted = _jitted(self.function, (arrays,), compiler_options=self.options)
+        return self._jitted(arrays)
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _outermost(function: Callable, outline: Outline, *_what_else_it_depends_on: Any) -> _Outermost:
+    return _Outermost(function, outline)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` for any pytrees. Arrays and Python floats are traced, and all else is static."""
 
-    def flat(outline: Outline, arrays: list[Any]) -> tuple[Outline, list[Any]]:
-        args, kwargs = outline.filled(arrays)
-        return split(function(*args, **kwargs), floats=False)
-
-    flat.__name__ = flat.__qualname__ = function.__name__
-    nested = jax.jit(flat, static_argnums=0)
-
     @functools.wraps(function, updated=())
     def call(*args: Any, **kwargs: Any) -> T:
         outline, arrays = split((args, kwargs))
-        # Only the outermost program takes options. Inside another, even a constant is traced.
-        inside = is_traced((arrays, _nothing()))
-        outline, arrays = (nested if inside else _outermost(flat, platform()))(outline, arrays)
+        if is_traced(arrays) or is_tracing():
+            program = _nested(function, outline)
+        else:
+            program = _outermost(function, outline, platform(), *map(kind_of, arrays))
+        outline, arrays = program(arrays)
         return outline.filled(arrays)
 
     return call
@@ -126,7 +152,7 @@ class Program:
 
     def __init__(self, function: Callable, shapes: tuple[Any, ...]):
         self.function, self.shapes = function, shapes
-        traced = jax.jit(function).trace(*shapes)
+        traced = _jitted(function, shapes).trace(*shapes)
         self.outputs = traced.out_info
         self._lowered, self._options = traced.lower(), compiler_options()
         self._lock = threading.Lock()

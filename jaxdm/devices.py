@@ -6,6 +6,7 @@ the budget. If memory runs out all the same, the batch is halved and the work go
 
 import contextlib
 import functools
+import weakref
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-from jaxdm.compiling import Outline, Program, platform, split
+from jaxdm.compiling import MOST_PROGRAMS, Program, platform, split
+from jaxdm.outlines import Outline, kind_of
 from jaxdm.threads import cores, in_order
 from jaxdm.tracing import is_traced
 
@@ -22,7 +24,8 @@ _BYTES_PER_CORE, _BYTES_OF_UNKNOWN_CARD, _SHARE_OF_CARD = 400e6, 16e9, 0.45
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 1024
 _SMALL = 2**16  # bytes that cost less to send with every call than to place on the device
 
-_exhausted: set[tuple[Program, ...]] = set()  # ran out of memory, and are not tried again
+# Programs that ran out of memory together, and are not tried again.
+_exhausted: weakref.WeakSet[Program] = weakref.WeakSet()
 
 
 def local_devices() -> tuple[Any, ...]:
@@ -115,7 +118,7 @@ def _over_rows(function: Callable, outline: Outline, layout: Layout) -> Callable
     return jax.shard_map(on_device, mesh=_mesh(layout.devices), check_vma=False, **specs)
 
 
-@functools.lru_cache(maxsize=1024)
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _program(function: Callable, static: Any, layout: Layout, kinds: Any, _float: Any) -> Program:
     def like(kind: tuple[Any, ...], shared_out: bool = False) -> jax.ShapeDtypeStruct:
         shape, dtype, weak = kind
@@ -128,10 +131,6 @@ def _program(function: Callable, static: Any, layout: Layout, kinds: Any, _float
     each = structure.unflatten([like(kind, shared_out=True) for kind in rows])
     shapes = [like(kind) for kind in arrays], each, count and like(count)
     return Program(_over_rows(function, static, layout), shapes)
-
-
-def _kind(array: Any) -> tuple[Any, ...]:
-    return array.shape, array.dtype, getattr(array, "weak_type", False)
 
 
 class Stage:
@@ -149,13 +148,13 @@ class Stage:
             return x if stays else jax.device_put(x, sharding)
 
         self._arrays = [*map(placed, arrays)]
-        self._kinds = tuple(map(_kind, self._arrays))
+        self._kinds = tuple(map(kind_of, self._arrays))
 
     def program(self, rows: Any, count: Any = None) -> Program:
         """The one program for arguments of these shapes, which may not be compiled yet."""
         leaves, structure = jax.tree.flatten(rows)
-        counted = None if count is None else _kind(count)
-        kinds = self._kinds, structure, tuple(map(_kind, leaves)), counted
+        counted = None if count is None else kind_of(count)
+        kinds = self._kinds, structure, tuple(map(kind_of, leaves)), counted
         precision = jax.dtypes.canonicalize_dtype(float)
         return _program(self._function, self._static, self._layout, kinds, precision)
 
@@ -197,7 +196,7 @@ def in_chunks(
             planned = planned_bytes(work.programs, in_flight())
             if planned > budget and layout.batch > 1:
                 layout = layout.shrunk(budget / planned)
-            elif work.programs in _exhausted:
+            elif all(program in _exhausted for program in work.programs):
                 layout = layout.shrunk(0.5)
             else:
                 with contextlib.closing(_fetched(work, starts, threads)) as parts:
@@ -209,7 +208,7 @@ def in_chunks(
             if "RESOURCE_EXHAUSTED" not in str(error) or layout.chunk == 1:
                 raise
             if work is not None:
-                _exhausted.add(work.programs)
+                _exhausted.update(work.programs)
             layout = layout.shrunk(0.5)
 
 

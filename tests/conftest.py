@@ -1,4 +1,3 @@
-import functools
 import gc
 import os
 import pathlib
@@ -22,15 +21,13 @@ gc.set_threshold(1_000_000)
 compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1  # each core has its own tests
 
 
-@functools.cache
-def _unoptimized(flat, _platform):
+def _unoptimized(self, function, outline, build=compiling._Outermost.__init__):
     """Single calls are short here. Batches, and tests in a process of their own, stay optimized."""
-    options = compiling.compiler_options()
-    options = options and options | {"xla_backend_optimization_level": 0}
-    return jax.jit(flat, static_argnums=0, compiler_options=options)
+    build(self, function, outline)
+    self.options = self.options and self.options | {"xla_backend_optimization_level": 0}
 
 
-compiling._outermost = _unoptimized
+compiling._Outermost.__init__ = _unoptimized
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -55,6 +52,19 @@ def example():
 @pytest.fixture(scope="session")
 def energy(example):
     return example("ge76.csv")
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **about):
+        if event.endswith("backend_compile_duration"):
+            seen.append(about)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return seen
 
 
 @pytest.fixture

@@ -28,19 +28,6 @@ def check(count, cpu_batch=8, scale=2.0, **options):
     return result["middle"]
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one whenever XLA compiles."""
-    seen = []
-
-    def listen(event, seconds, **about):
-        if event.endswith("backend_compile_duration"):
-            seen.append(about)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return seen
-
-
 class Calls:
     """The batched programs called, and their rows. `runs_out(rows)` says if memory runs out."""
 

@@ -26,6 +26,7 @@ from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
+from jaxdm.user_code.formulas import as_formulas
 
 Data = Points | DataSet | Sequence[DataSet]
 
@@ -208,7 +209,8 @@ def make_problem(
         if data.v.ndim != 1:
             raise InputError("these are the points of several experiments: use jax.vmap")
         own = options.own_priors(data.speed_error is not None)
-        return Problem(_window_likelihood(data, options), make_space(model, priors, own, need_free))
+        space = as_formulas(make_space(model, priors, own, need_free))
+        return Problem(_window_likelihood(data, options), space)
     sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
     if options != WindowOptions():
         raise InputError("normalization, full_covariance and mass_error apply only to points")

@@ -19,6 +19,7 @@ from jaxdm.numerics import derivatives, elementwise, gauss_legendre
 from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
+from jaxdm.user_code.formulas import NamedFunction, named_function
 
 Model = Callable[..., Halo] | Halo
 Priors = Mapping[str, Prior | Scalar]
@@ -60,9 +61,9 @@ class Space(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     axes: Array
-    custom: tuple[Callable[[Array], Array] | None, ...] = eqx.field(static=True)
+    custom: tuple[Callable[[Array], Array] | None, ...]
     fixed: Values
-    model: Callable[..., Halo] | None = eqx.field(static=True)
+    model: NamedFunction | None
     halo_names: tuple[str, ...] = eqx.field(static=True)
     fixed_halo: Halo | None
 
@@ -214,18 +215,23 @@ def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True
     if need_free and not free:
         raise InputError("every parameter is fixed: give at least one a prior with a range")
     fixed = {k: _check_sign(k, to_traced(k, v)) for k, v in everything.items() if k not in free}
-    is_halo = isinstance(model, Halo)
     space = Space(
         names=tuple(free),
         axes=np.array([_axis(*item) for item in free.items()]).reshape(-1, 6),  # type: ignore[arg-type]
-        custom=tuple(getattr(prior, "log_density", None) for prior in free.values()),
+        custom=tuple(map(_custom_density, free.values())),
         fixed=fixed,
-        model=None if is_halo else model,  # type: ignore[arg-type]
+        model=None if isinstance(model, Halo) else named_function(model, given),
         halo_names=tuple(given),
-        fixed_halo=model if is_halo else None,  # type: ignore[arg-type]
+        fixed_halo=model if isinstance(model, Halo) else None,
     )
     _try_model(space, model_name(model))
     return space
+
+
+def _custom_density(prior: Prior) -> Callable[[Array], Array] | None:
+    if not isinstance(prior, CustomPrior):
+        return None
+    return jax.tree_util.Partial(prior.log_density)
 
 
 def _check_sign(name: str, value: Numbers) -> Numbers:

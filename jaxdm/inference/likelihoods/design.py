@@ -34,6 +34,7 @@ from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, ma
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.tracing import is_traced, whole
+from jaxdm.user_code.formulas import as_formulas
 
 _GROUPS = (16, 32)  # of the sketch, for a smooth halo and for others
 _SAMPLES_PER_CELL = 4
@@ -92,7 +93,7 @@ def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options:
             DataSet(each.events, instrument.detector)  # reports what lies outside the range
         modulated = isinstance(each.events, Amplitudes)
         instruments.append(dataclasses.replace(instrument, modulated=modulated))
-    return dataclasses.replace(design, instruments=tuple(instruments))
+    return as_formulas(dataclasses.replace(design, instruments=tuple(instruments)))
 
 
 class Tables(NamedTuple):

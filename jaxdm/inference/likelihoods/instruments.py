@@ -1,18 +1,15 @@
 """A detector in a fit: the parameters that change it, and those that scale its rates."""
 
 import dataclasses
-import functools
 import inspect
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import Outline, split
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
 from jaxdm.inference.priors import LogFlat
@@ -21,8 +18,8 @@ from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.units import LOCAL_DENSITY
-from jaxdm.result import precision
 from jaxdm.tracing import Scalar, is_traced
+from jaxdm.user_code.formulas import NamedFunction, named_function
 
 SCALES = ("efficiency_scale", "energy_scale", "resolution_scale")
 WIMP_PRIORS: Priors = {
@@ -44,7 +41,7 @@ class Instrument(eqx.Module):
     """
 
     detector: Detector
-    function: Any
+    function: NamedFunction | None
     arguments: tuple[str, ...] = eqx.field(static=True)
     suffix: str = eqx.field(static=True)
     foreign: frozenset[str] = eqx.field(static=True)
@@ -110,11 +107,13 @@ def make_instruments(
             if argument.default is inspect.Parameter.empty and name not in priors:
                 needs = f"needs a prior or a value for {name}"
                 raise InputError(f"the detector {model_name(given)} {needs}")
-        central = _called(given, {k: central_value(k, priors[k]) for k in arguments if k in priors})
+        values = {name: central_value(name, priors[name]) for name in arguments if name in priors}
+        central = given(**values)
         if not isinstance(central, Detector):
             kind = type(central).__name__
             raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
-        return Instrument(central, given, tuple(arguments), suffix, frozenset(foreign))
+        function = named_function(given, values)
+        return Instrument(central, function, tuple(arguments), suffix, frozenset(foreign))
 
     if not isinstance(priors, Mapping):
         raise InputError("priors are a dictionary from parameter names to priors or numbers")
@@ -124,20 +123,6 @@ def make_instruments(
     if clash := [name for name in scattering.names if name in (*taken, *WIMP_PRIORS)]:
         raise InputError(f"the interaction's parameter {clash[0]!r} has a name in use: rename it")
     return tuple(dataclasses.replace(each, scattering=scattering) for each in made)
-
-
-def _called(function: Any, values: dict[str, Scalar]) -> Any:
-    """Equal calls give one detector, since a new closure inside it would compile anew."""
-    outline, arrays = split(function, floats=False)
-    if arrays or not all(isinstance(value, float) for value in values.values()):
-        return function(**values)
-    with jax.ensure_compile_time_eval():
-        return _remembered(outline, precision(), **values)
-
-
-@functools.lru_cache(maxsize=64)
-def _remembered(outline: Outline, _precision: str, /, **values: float) -> Any:
-    return outline.filled(())(**values)
 
 
 def _suffixes(count: int) -> list[str]:
@@ -185,7 +170,8 @@ def _check_end(instrument: Instrument, values: Values) -> None:
         live = np.asarray(0 if detector.live is None else detector.live).tolist()
         return detector.target, detector.form_factor, [*detector._backgrounds], ends, live
 
-    name = model_name(instrument.function)
+    assert instrument.function is not None
+    name = model_name(instrument.function.function)
     try:
         detector = instrument.at(values)
     except InputError as error:

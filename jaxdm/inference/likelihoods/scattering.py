@@ -14,6 +14,7 @@ from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.tracing import instance
+from jaxdm.user_code.formulas import NamedFunction, named_function
 
 _DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior
 
@@ -26,7 +27,7 @@ class Scattering(eqx.Module):
     """
 
     central: Interaction | None = None
-    function: Any = eqx.field(static=True, default=None)
+    function: NamedFunction | None = None
     names: tuple[str, ...] = eqx.field(static=True, default=())
     sizes: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -78,9 +79,9 @@ def make_scattering(given: Any, priors: Priors, taken: Collection[str] = ()) -> 
         )
     free = [name for name in names if isinstance(priors.get(name), Prior)]
     if is_function:
-        return Scattering(
-            central, given, names, ("strength",) * ("strength" in free and central._has_strength)
-        )
+        function = named_function(given, {name: priors[name] for name in names if name in priors})
+        sizes = ("strength",) if "strength" in free and central._has_strength else ()
+        return Scattering(central, function, names, sizes)
     central = central._with({k: central_value(k, priors[k]) for k in names if k in priors})
     return Scattering(central, None, names, _sizes(central, priors, free))
 

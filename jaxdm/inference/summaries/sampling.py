@@ -117,7 +117,7 @@ def sample(
     space, flat = problem.space, u.reshape(-1, u.shape[-1])
     halves = u[:, : draws // 2 * 2].reshape(2 * chains, draws // 2, -1)
     r_hat, ess = (
-        dict(zip(space.names, np.atleast_1d(jax.jit(statistic)(halves)).tolist(), strict=True))
+        dict(zip(space.names, np.atleast_1d(compiled(statistic)(halves)).tolist(), strict=True))
         for statistic in (diagnostics.potential_scale_reduction, diagnostics.effective_sample_size)
     )
     if diverging.any() or not np.max([*r_hat.values()]) < _MOST_R_HAT:

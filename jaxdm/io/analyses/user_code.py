@@ -32,7 +32,7 @@ def load_reference(text: str, folder: pathlib.Path) -> Any:
     return getattr(module, name)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)
 def _module(path: pathlib.Path, modified: int) -> ModuleType:
     name = _PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:12]
     spec = importlib.util.spec_from_file_location(name, path)

@@ -115,6 +115,8 @@ class _EtaTable(_Table):
 class Blend(Halo):
     """A weighted sum of normalized halos."""
 
+    _detail: ClassVar[int] = 1  # of the parts' integrals
+
     @property
     @abc.abstractmethod
     def _parts(self) -> list[tuple[Scalar, Halo]]: ...
@@ -123,16 +125,19 @@ class Blend(Halo):
     def v_max(self) -> Scalar:
         return jnp.max(jnp.array([halo._reach for _, halo in self._parts]))
 
+    def _finer_settings(self, detail: int) -> dict[str, Any]:
+        return {"_detail": detail * self._detail}
+
     def _sum(self, quantity: Callable[[Halo], Numbers]) -> Array:
-        return sum((weight * quantity(halo) for weight, halo in self._parts), jnp.zeros(()))
+        terms = (weight * quantity(halo._refined(self._detail)) for weight, halo in self._parts)
+        return sum(terms, jnp.zeros(()))
 
     def shape(self, v: Array) -> Array:
         return self._sum(lambda halo: normalized_f1(halo, v))
 
     def _tails(self, v: Array) -> Tails:
-        each: list[Any] = [(weight, normalized_tails(halo, v)) for weight, halo in self._parts]
-        sums: Any = (sum(weight * tails[i] for weight, tails in each) for i in range(2))
-        return Tails(*sums)
+        weight = self._sum(lambda halo: normalized_tails(halo, v).weight)
+        return Tails(weight, self._sum(lambda halo: normalized_tails(halo, v).eta))
 
     def _h(self, v: Array) -> Array:
         return self._sum(lambda halo: normalized_h(halo, v))

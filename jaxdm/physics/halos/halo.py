@@ -1,7 +1,9 @@
 """The base class of every speed distribution."""
 
 import abc
+import contextlib
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.errors import InputError
+from jaxdm.compiling import compiled, is_tracing
+from jaxdm.errors import InputError, warn
 from jaxdm.numerics import elementwise, integrate, safe_ratio
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import (
@@ -23,8 +25,20 @@ from jaxdm.tracing import (
     positive,
     unchecked_copy,
 )
+from jaxdm.user_code.formulas import as_formulas, is_ours
+from jaxdm.user_code.subclasses import Call, overrides, stand_in
 
 _NODES_PER_CELL = 4
+_UNRESOLVED = 0.003  # the share of eta's peak by which other nodes may change it
+
+# What a user's subclass may define, and jaxdm uses.
+_SETTINGS = ("cells", "angles", "harmonics")
+_CALLS = (
+    Call("shape", (0.0,)),
+    Call("galactic_shape", (0.0,)),
+    Call("galactic_density", (np.zeros(3),)),
+    Call("v_max", None),
+)
 
 
 class Tails(NamedTuple):
@@ -150,7 +164,7 @@ class Halo(eqx.Module):
         near, far = jnp.maximum(1 - cells, 0.0), jnp.maximum(1 - cells / 2, 0.0)
         return slope * width * (2 * near**3 - far**3) / 9
 
-    def _on(self, day: Array) -> "Halo":
+    def _on(self, day: Numbers) -> "Halo":
         """The halo so many days after J2000.0."""
         raise InputError(
             f"{type(self).__name__} has no direction, so it does not change with the date: use a "
@@ -173,14 +187,44 @@ class Halo(eqx.Module):
 
     def _inspect(self) -> None:
         """Refuse a user's formula that is no density. The halo is not traced."""
-        if not type(self).__module__.startswith("jaxdm."):
+        if not is_ours(type(self)):
             _check_samples(self)
+
+    def _as_formulas(self, surroundings: object) -> "Halo":
+        """What stands in for a user's subclass in compiled programs."""
+        variants = [self]
+        if self._harmonics:
+            with contextlib.suppress(InputError):  # one with a fixed date has no other
+                variants.append(self._on(np.zeros(())))
+        settings = {name: getattr(self, name) for name in _SETTINGS if overrides(self, name)}
+        if "angles" in settings:
+            settings["angles"] = tuple(settings["angles"])
+        return stand_in(variants, _CALLS, settings)
+
+    def _finer_settings(self, detail: int) -> dict[str, Any]:
+        """The class attributes that give its integrals more nodes."""
+        return {"cells": self.cells * detail**2}
+
+    def _refined(self, detail: int) -> Self:
+        """The same halo with finer integrals, unless the `detail` is 1."""
+        if detail == 1:
+            return self
+        halo = as_formulas(self)
+        settings = tuple(halo._finer_settings(detail).items())
+        finer: Self = object.__new__(_subclass(type(halo), settings))
+        vars(finer).update(vars(halo))
+        return finer
 
     def _edges(self) -> Array:
         return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
 
     def _cell(self, v: Array) -> Array:
         return (v * (self.cells / self._reach)).astype(jnp.int32)
+
+
+@functools.lru_cache(maxsize=256)
+def _subclass(kind: Any, settings: tuple[tuple[str, Any], ...]) -> type:
+    return type(kind)(kind.__name__, (kind,), {"__module__": __name__, **dict(settings)})
 
 
 def _inside(halo: Halo, v: Array) -> tuple[Array, Array]:
@@ -230,13 +274,22 @@ def range_weight(halo: Halo, speeds: Array) -> Array:
     return beyond[0] - beyond[1]
 
 
+class _Samples(NamedTuple):
+    """A user's `shape` at some `speeds`, and how much its eta changes with 16 times the nodes."""
+
+    speeds: Array
+    values: Array
+    roughness: Array
+
+
 @compiled
-def _sampled(halo: Halo) -> tuple[Array, Array]:
-    speeds = halo._reach * jnp.asarray((np.arange(1024) + 0.5) / 1024)
+def _sampled(halo: Halo) -> _Samples:
+    speeds = halo._reach * jnp.asarray((np.arange(8192) + 0.5) / 8192)
     values = jax.vmap(halo.shape)(speeds)
     if getattr(values, "size", None) != speeds.size:
         raise InputError(f"{type(halo).__name__}.shape must return one number for one speed")
-    return speeds, values.ravel()
+    eta, finer = (version._tails(speeds[::16]).eta for version in (halo, halo._refined(4)))
+    return _Samples(speeds, values.ravel(), safe_ratio(jnp.abs(eta - finer).max(), finer[0]))
 
 
 def check_shape(halo: Halo) -> None:
@@ -247,6 +300,10 @@ def check_shape(halo: Halo) -> None:
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
     if not is_traced(halo):
         halo._inspect()
+    elif not is_ours(type(halo)) and not is_tracing():  # under `grad` alone, the values are known
+        values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, halo)
+        if not is_traced(values):
+            values._inspect()
 
 
 def _check_samples(halo: Halo) -> None:
@@ -260,7 +317,7 @@ def _check_samples(halo: Halo) -> None:
         ) from error
     if is_traced(sampled):
         return
-    speeds, values = map(np.asarray, sampled)
+    speeds, values, roughness = map(np.asarray, sampled)
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
         raise InputError(
             f"{name}.shape gives {values[bad][0]:g} at {speeds[bad][0]:.4g} km/s: "
@@ -268,3 +325,8 @@ def _check_samples(halo: Halo) -> None:
         )
     if not values.any():
         raise InputError(f"{name}.shape is zero at every speed up to v_max")
+    if roughness > _UNRESOLVED:
+        warn(
+            f"{name} has a feature that is too narrow for its {halo.cells} cells of speed, so its "
+            f"eta and gradients are off: set cells = {8 * halo.cells} in the class"
+        )

@@ -108,14 +108,17 @@ class VelocityHalo(Moving):
     def _reach(self) -> Scalar:
         return self._panels().high
 
-    def _panels(self, detail: int = 1) -> Panels:
-        return speed_panels(self._lab, self.v_esc, self._support, detail * self.cells)
+    def _panels(self) -> Panels:
+        return speed_panels(self._lab, self.v_esc, self._support, self.cells)
 
-    def _table(self, detail: int = 1) -> tuple[Panels, Array]:
+    def _finer_settings(self, detail: int) -> dict[str, Any]:
+        polar, azimuthal = self.angles
+        return {"cells": detail * self.cells, "angles": (detail * polar, detail * azimuthal)}
+
+    def _table(self) -> tuple[Panels, Array]:
         """Panels, and shape / v at their nodes."""
-        panels = self._panels(detail)
-        angles = detail * self.angles[0], detail * self.angles[1]
-        return panels, _at_nodes(self, panels.nodes, angles)
+        panels = self._panels()
+        return panels, _at_nodes(self, panels.nodes)
 
     def shape(self, v: Array) -> Array:
         panels, values = self._table()
@@ -151,15 +154,15 @@ class VelocityHalo(Moving):
 
 
 @compiled
-def _at_nodes(halo: VelocityHalo, v: Array, angles: tuple[int, int]) -> Array:
+def _at_nodes(halo: VelocityHalo, v: Array) -> Array:
     where = halo._lab, halo.v_esc, halo._support
-    return v * over_directions(halo.galactic_density, v, *where, angles)
+    return v * over_directions(halo.galactic_density, v, *where, halo.angles)
 
 
 @compiled
 def _tried(halo: VelocityHalo) -> tuple[Array, Array, Array]:
     """The least density, the total, and how much eta changes with twice the nodes."""
-    (panels, values), (finer, better) = halo._table(), halo._table(2)
+    (panels, values), (finer, better) = halo._table(), halo._refined(2)._table()
     v = finer.nodes.ravel()
     eta = finer.above(better, v)
     u = np.random.default_rng(0).uniform(-1, 1, (4096, 3))

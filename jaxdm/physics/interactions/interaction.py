@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
+from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import Nucleus, Target
 from jaxdm.tracing import Scalar, as_float, finite, positive, unchecked_copy
+from jaxdm.user_code.subclasses import Call, overrides, stand_in
 
 _LEAST_ENERGY = 1e-6  # keV, below which a propagator stops growing
 
@@ -108,6 +110,17 @@ class Interaction(eqx.Module):
     def _with(self, values: Mapping[str, Any]) -> Self:
         """A copy with other `_parameters`, which are not checked again."""
         return unchecked_copy(self, values)
+
+    def _as_formulas(self, surroundings: object) -> "Interaction":
+        """What stands in for a user's subclass, with the nuclei of the detectors around it."""
+        nodes = jax.tree.leaves(surroundings, is_leaf=lambda node: isinstance(node, Detector))
+        targets = [node.target for node in nodes if isinstance(node, Detector)]
+        nuclei = {nucleus for target in targets for nucleus in target.nuclei}
+        calls = [Call("weight", (0.0, 0.0, 0.0), (nucleus,)) for nucleus in nuclei]
+        # A built-in interaction would not ask for a `weight` that its subclass has replaced.
+        settings = {"_weights": Interaction._weights} if overrides(self, "weight") else {}
+        fields = [field.name for field in dataclasses.fields(self)]
+        return stand_in([self], calls, settings, [k for k in fields if k in self._parameters()])
 
     def _sees(self, nucleus: Nucleus) -> bool:
         """Whether the nucleus has the structure that the interaction needs."""

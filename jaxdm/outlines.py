@@ -1,0 +1,47 @@
+"""A pytree as its static part, by which a compiled program is looked up, and its arrays."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """A pytree without its arrays. Each gap among the `leaves` is None."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def filled(self, arrays: Iterable[Any]) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
+
+
+def outline_of(leaves: Sequence[Any], structure: Any, floats: bool) -> tuple[Outline, list[Any]]:
+    """The outline and the arrays of a flattened pytree.
+
+    With `floats`, Python floats become arrays, so that one program serves any value of them.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    static: list[Any] = []
+    arrays = []
+    for leaf in leaves:
+        # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
+        is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+        if floats and (is_double or isinstance(leaf, float)):
+            leaf = np.array(leaf, dtype)
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            arrays.append(leaf)
+            static.append(None)
+        else:
+            static.append(leaf)
+    return Outline(structure, tuple(static)), arrays
+
+
+def kind_of(array: Any) -> tuple[Any, ...]:
+    """What a compiled program knows of an array: its shape, its type, and whether that is weak."""
+    return array.shape, array.dtype, getattr(array, "weak_type", False)

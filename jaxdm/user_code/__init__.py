@@ -1,0 +1,1 @@
+"""Users' functions and classes, known by what they compute and not by their identity."""

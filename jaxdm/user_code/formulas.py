@@ -1,0 +1,167 @@
+"""A user's function as a `Formula`: the steps that it takes now, and the numbers that it reads now.
+
+JAX knows a function by its identity. A compiled program would thus keep the first value of any
+variable that the function reads, and each new lambda would compile again. So no function of a user
+reaches a compiled program. It is traced afresh at each public call; its steps become part of the
+program's key, and its constants become arguments.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from jaxdm.outlines import Outline, outline_of
+from jaxdm.tracing import T
+from jaxdm.user_code.jaxprs import fingerprint, has_custom_derivative, without_constants
+
+
+class Recipe:
+    """The steps of a formula, and the outline of its result. Equal recipes share their programs."""
+
+    def __init__(self, jaxpr: Jaxpr, result: Outline):
+        self.jaxpr, self.result = jaxpr, result
+        self._key = fingerprint(jaxpr), self._derivative_fingerprint(), result
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Recipe) and self._key == other._key)
+
+    def run(self, *arrays: Any) -> list[jax.Array]:
+        kinds = (variable.aval for variable in self.jaxpr.invars)
+        cast = [jnp.asarray(x, kind.dtype) for x, kind in zip(arrays, kinds, strict=True)]  # type: ignore[attr-defined]
+        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*cast)
+
+    def _derivative_fingerprint(self) -> Hashable:
+        """Two functions with the same values may still differ in their custom derivatives."""
+        if not has_custom_derivative(self.jaxpr):
+            return None
+
+        def total(*arrays: Any) -> Any:
+            return sum(jnp.sum(jnp.asarray(x, float)) for x in self.run(*arrays))
+
+        kinds = [variable.aval for variable in self.jaxpr.invars]
+        gradient = jax.grad(total, range(len(kinds)), allow_int=True)
+
+        try:
+            closed = jax.make_jaxpr(gradient)(*kinds)
+        except (TypeError, ValueError, NotImplementedError):  # it has no derivative
+            return object()
+        return fingerprint(closed.jaxpr), *(np.asarray(x).tobytes() for x in closed.consts)
+
+
+class Formula(eqx.Module):
+    """A traced function. It is a pytree whose leaves are the numbers that the function read."""
+
+    recipe: Recipe = eqx.field(static=True)
+    constants: list[Any]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        _, arrays = _split((args, kwargs))
+        return self.recipe.result.filled(self.recipe.run(*self.constants, *arrays))
+
+
+def _split(tree: Any) -> tuple[Outline, list[Any]]:
+    return outline_of(*jax.tree.flatten(tree), floats=True)
+
+
+def trace(function: Callable, *args: Any, **kwargs: Any) -> Formula:
+    """What `function` computes now, for arguments with the shapes of these."""
+    outline, examples = _split((args, kwargs))
+    results: list[Outline] = []
+
+    # JAX has never seen this function, so it cannot answer from its cache of traces.
+    def flat(*arrays: Any) -> list[Any]:
+        given, named = outline.filled(arrays)
+        result, values = _split(function(*given, **named))
+        results.append(result)
+        return values
+
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples)
+    jaxpr, constants = without_constants(jax.make_jaxpr(flat)(*shapes))
+    return Formula(Recipe(jaxpr, results[0]), constants)
+
+
+def is_ours(definition: object) -> bool:
+    """Whether this is one of jaxdm's own classes or plain functions, which read no variables."""
+    is_plain = isinstance(definition, type) or inspect.isfunction(definition)
+    if not is_plain or "__wrapped__" in vars(definition):
+        return False
+    name = definition.__qualname__  # type: ignore[attr-defined]
+    return definition.__module__.startswith("jaxdm.") and "<locals>" not in name
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class OurFunction:
+    """One of jaxdm's own functions or classes as a pytree. Its identity says what it computes."""
+
+    function: Callable
+
+    def __call__(self, **values: Any) -> Any:
+        return self.function(**values)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class UserFunction:
+    """A user's function of named parameters, with the shape of each, before it is traced."""
+
+    function: Callable
+    shapes: Mapping[str, tuple[int, ...]]
+
+    def __call__(self, **values: Any) -> Any:
+        return self.function(**values)
+
+    def _as_formulas(self, surroundings: Any) -> Formula:
+        def with_formulas(**values: Any) -> Any:
+            return as_formulas(self.function(**values), surroundings)
+
+        examples = {name: np.zeros(shape) for name, shape in self.shapes.items()}
+        return trace(with_formulas, **examples)
+
+
+NamedFunction = OurFunction | UserFunction
+"""What gives a halo, a detector or an interaction. Inside a program it may be a `Formula`."""
+
+
+def named_function(function: Callable, values: Mapping[str, Any]) -> NamedFunction:
+    """`function` ready to be called with parameters like these `values`, and with no others."""
+    if is_ours(function):
+        return OurFunction(function)
+    return UserFunction(function, {name: np.shape(value) for name, value in values.items()})
+
+
+def is_user_code(node: object) -> bool:
+    """Whether this node of a pytree has to be traced before it may reach a program."""
+    if isinstance(node, jax.tree_util.Partial | UserFunction):
+        return True
+    if eqx.Module not in type(node).__mro__ or type(node).__module__.startswith("jaxdm."):
+        return False
+    return callable(node) or hasattr(node, "_as_formulas")
+
+
+def as_formulas(tree: T, surroundings: Any = None) -> T:
+    """The `tree` with all its users' code traced. It no longer follows their variables.
+
+    Halos and interactions have a method `_as_formulas`, which may look for the detectors in the
+    `surroundings`, by default the tree itself. Any other function is one of a single number.
+    """
+    surroundings = tree if surroundings is None else surroundings
+
+    def traced(node: Any) -> Any:
+        if not is_user_code(node):
+            return node
+        if hasattr(node, "_as_formulas"):
+            return node._as_formulas(surroundings)
+        return trace(node, 0.0)
+
+    return jax.tree.map(traced, tree, is_leaf=is_user_code)

@@ -1,0 +1,214 @@
+"""Users' functions and classes are known by what they compute."""
+
+import gc
+import types
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdm
+from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo, compiling
+from jaxdm.user_code.formulas import trace
+
+HALO, XENON = StandardHalo(), Detector("Xe", 5, 40, exposure=1e6)
+notebook = types.SimpleNamespace(x=1.0)
+
+
+def count(detector=XENON, halo=HALO, **more):
+    return float(jaxdm.expected_events(detector, halo, 50, **more))
+
+
+def with_efficiency(read):
+    return count(Detector("Xe", 5, 40, exposure=1e6, efficiency=lambda q: read() / 4 + 0 * q))
+
+
+def with_module(read):
+    class Level(eqx.Module):
+        size: float
+
+        def __call__(self, q):
+            return self.size * read()
+
+    return count(Detector("Xe", 5, 40, exposure=1e6, true_efficiency={"Xe": Level(0.25)}))
+
+
+def with_recoil_background(read):
+    background = jaxdm.RecoilSpectrum(lambda q: read() * 1e-6 * jnp.exp(-q / 20))
+    return count(Detector("Xe", 5, 40, exposure=1e6, background=background), cross_section=0)
+
+
+def with_interaction(read):
+    class Scaled(jaxdm.Interaction):
+        def weight(self, nucleus, energy, form_factor, wimp_mass):
+            return read() * nucleus.mass_number**2 * form_factor / 4
+
+    return count(interaction=Scaled())
+
+
+def with_built_in_interaction(read):
+    class Scaled(jaxdm.SpinIndependent):
+        def weight(self, *args):
+            return read() * super().weight(*args) / 4
+
+    return count(interaction=Scaled())
+
+
+def with_shape(read):
+    class Maxwellian(jaxdm.Halo):
+        @property
+        def v_max(self):
+            return 500.0 + 50 * read()
+
+        def shape(self, v):
+            return v**2 * jnp.exp(-((v / (100.0 + 80 * read())) ** 2))
+
+    return count(halo=jaxdm.Mixture([Maxwellian()], [1.0]))
+
+
+def with_galactic_shape(read):
+    class Round(jaxdm.IsotropicHalo):
+        def galactic_shape(self, u):
+            return jnp.exp(-((u / (119 * read())) ** 2))
+
+    return float(Round().eta(400.0))
+
+
+def with_galactic_density(read):
+    class Round(jaxdm.VelocityHalo):
+        def galactic_density(self, u):
+            return jnp.exp(-jnp.sum(u**2) / (119 * read()) ** 2)
+
+    return float(Round().eta(400.0))
+
+
+def round_eta(x):
+    return float(StandardHalo(119 * x, ve=jaxdm.earth_speed()).eta(400.0))
+
+
+CASES = {
+    with_efficiency: lambda x: x / 4 * count(),
+    with_module: lambda x: x / 4 * count(),
+    with_recoil_background: lambda x: x * 20 * (np.exp(-5 / 20) - np.exp(-2)),
+    with_interaction: lambda x: x / 4 * count(),
+    with_built_in_interaction: lambda x: x / 4 * count(),
+    with_shape: lambda x: count(halo=jaxdm.SimpleMaxwellian(100 + 80 * x, 500 + 50 * x)),
+    with_galactic_shape: round_eta,
+    with_galactic_density: round_eta,
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_new_code_with_another_value_is_right_and_compiles_nothing(case, compilations):
+    expected = [CASES[case](x) for x in (1.5, 2.0)]
+    first = case(lambda: 1.5)
+    compilations.clear()
+    assert_allclose([first, case(lambda: 2.0)], expected, rtol=1e-3)
+    assert compilations == []
+
+
+def test_a_detector_that_is_kept_follows_a_variable_and_an_array_changed_in_place():
+    values = np.array([0.2, 0.2])
+
+    def efficiency(q):
+        return notebook.x * jnp.interp(q, np.array([0.0, 50.0]), values)
+
+    detector, whole = Detector("Xe", 5, 40, exposure=1e6, efficiency=efficiency), count()
+    for notebook.x, values[:] in [(1.0, 0.2), (2.0, 0.2), (2.0, 0.4), (1, 0.4)]:
+        assert_allclose(count(detector), notebook.x * values[0] * whole, rtol=1e-4)
+
+
+def test_a_variable_that_chooses_a_branch_or_sits_in_a_loop_is_followed():
+    def efficiency(q):
+        if notebook.x > 2:
+            return 0.1 + 0 * q
+        return jax.lax.fori_loop(0, 2, lambda _, value: value * notebook.x / 2, 1 + 0 * q)
+
+    detector, whole = Detector("Xe", 5, 40, exposure=1e6, efficiency=efficiency), count()
+    for notebook.x, share in [(1.0, 0.25), (1.5, 0.5625), (3.0, 0.1)]:
+        assert_allclose(count(detector), share * whole, rtol=1e-4)
+
+
+def test_models_priors_detectors_and_interactions_in_a_posterior(compilations):
+    energy = np.linspace(6, 30, 20)
+
+    def height(model, prior, detector, interaction):
+        priors = {"v0": prior, "mass": 50, "cross_section": 1e-46, "width": 0.5, "ratio": 1.0}
+        posterior = Posterior(DataSet(energy, detector), model, priors, interaction=interaction)
+        return float(posterior.log_posterior({"v0": 230.0}))
+
+    def reading(x):
+        return height(
+            lambda v0: StandardHalo(v0, v_esc=500 + 20 * x),
+            jaxdm.CustomPrior(lambda v0: -(((v0 - 220) / (10 * x)) ** 2) / 2, 120, 320),
+            lambda width: Detector("Ge76", 5, 40, exposure=1e6, resolution=lambda q: x * width),
+            lambda ratio: jaxdm.SpinIndependent(ratio / x),
+        )
+
+    def by_hand(x):
+        detector = Detector("Ge76", 5, 40, exposure=1e6, resolution=x / 2)
+        signal = detector, StandardHalo(230, v_esc=500 + 20 * x), 50, 1e-46
+        interaction = jaxdm.SpinIndependent(1 / x)
+        rates = jaxdm.expected_spectrum(energy, *signal, interaction=interaction)
+        total = jaxdm.expected_events(*signal, interaction=interaction)
+        return np.log(rates).sum() - total - 0.5 / x**2 - np.log(np.sqrt(2 * np.pi) * 10 * x)
+
+    expected, first = [by_hand(1.0), by_hand(2.0)], reading(1.0)
+    compilations.clear()
+    assert_allclose([first, reading(2.0)], expected, atol=0.01)
+    assert compilations == []
+
+
+def test_a_study_reads_its_model_at_each_run():
+    def model(v0):
+        return jaxdm.shifted_v0(v0 * notebook.x)
+
+    truth = Detector("Ge76"), jaxdm.shifted_v0(220), 100
+    study = jaxdm.Study(*truth, model, {"v0": Flat(80, 300)}, expected=500)
+    medians = [study.run(20).parameters["v0"].median for notebook.x in (1.0, 2.0)]
+    assert_allclose(medians[0], 2 * medians[1], rtol=1e-3)
+
+
+def test_a_method_may_read_the_date():
+    class Breathing(jaxdm.IsotropicHalo):
+        def galactic_shape(self, u):
+            season = 0.0 if self.date is None else jnp.cos(2 * jnp.pi * self.date / 365.25)
+            return jnp.exp(-((u / (200 + 60 * season)) ** 2))
+
+    one_day = Detector("Ge76", 20, 40, exposure=1e6, live=(-0.5, 0.5))
+    expected = count(Detector("Ge76", 20, 40, exposure=1e6), Breathing(date=0.0))
+    assert_allclose(count(one_day, Breathing()), expected, rtol=1e-3)
+
+
+def test_gradients_reach_what_a_function_closes_over():
+    def events(level):
+        detector = Detector("Xe", 5, 40, exposure=1e6, efficiency=lambda q: level + 0 * q)
+        return jaxdm.expected_events(detector, HALO, 50)
+
+    assert_allclose(jax.jit(jax.grad(events))(0.5), count(), rtol=1e-4)
+
+
+def test_a_custom_derivative_counts_by_its_rule():
+    def identity(slope):
+        function = jax.custom_jvp(lambda x: x + 0.0)
+        function.defjvps(lambda dx, _, x: slope * dx)
+        return trace(function, 0.0)
+
+    assert identity(2.0).recipe == identity(2.0).recipe != identity(3.0).recipe
+    assert jax.grad(identity(3.0))(1.0) == 3
+
+
+def test_a_program_that_has_not_been_used_for_long_is_freed():
+    def nothing(x, _):
+        return x
+
+    first = weakref.ref(compiling._outermost(nothing, compiling.split(((0.0, 0), {}))[0]).function)
+    assert first() is not None
+    for number in range(1, compiling.MOST_PROGRAMS + 1):
+        compiling._outermost(nothing, compiling.split(((0.0, number), {}))[0])
+    gc.collect()
+    assert first() is None
