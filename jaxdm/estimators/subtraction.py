@@ -14,12 +14,10 @@ from jaxdm.events.events import Events, within
 from jaxdm.numerics import safe_sqrt
 from jaxdm.physics.detectors.backgrounds import terms
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.halos.maxwellians import shifted_v0
-from jaxdm.physics.table import fine_table
+from jaxdm.physics.zoom import background_response
 from jaxdm.tracing import Scalar, is_traced
 
 CELLS = 512
-_ANY_HALO = shifted_v0(220.0)  # a table takes only its number of cells from the halo
 
 
 class Cells(eqx.Module):
@@ -61,7 +59,7 @@ def expected_background(detector: Detector, high: Scalar) -> Background:
     cells = Cells(detector.q_min, high)
     edges = jnp.clip(cells.energy(jnp.arange(CELLS + 1.0)), detector.q_min, high)
     bins = jnp.stack([edges[:-1], edges[1:]], axis=1)
-    counts = fine_table(detector, _ANY_HALO).between(bins).rows.backgrounds
+    counts = background_response(detector).between(bins).backgrounds
     return Background(cells, counts.sum(axis=0))
 
 

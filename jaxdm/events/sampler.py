@@ -16,7 +16,6 @@ from jaxdm.numerics import interpolate_rows, safe_ratio
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import energy_grid, rates
-from jaxdm.physics.table import fine_table
 from jaxdm.tracing import Scalar
 
 _CELLS = 8192  # in which the spectrum is evaluated
@@ -86,8 +85,7 @@ def uniform_numbers(key_words: Array, index: Array, counters: Array) -> tuple[Ar
 def fine_histogram(detector: Detector, signal: Signal) -> tuple[Array, Array]:
     """The `edges` and expected `events` that a `Sampler` is made from."""
     edges = energy_grid(detector, signal, _CELLS)
-    table, centres = fine_table(detector, signal.halo), (edges[1:] + edges[:-1]) / 2
-    of_signal, of_backgrounds = rates(table, centres, signal)
+    of_signal, of_backgrounds = rates(detector, (edges[1:] + edges[:-1]) / 2, signal)
     return edges, jnp.diff(edges) * (of_signal + of_backgrounds.sum(axis=0))
 
 

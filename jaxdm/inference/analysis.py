@@ -12,7 +12,7 @@ from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.inference.halo_independent.fit import halo_independent
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.posterior import Data
+from jaxdm.inference.solving import Data
 from jaxdm.inference.space import Model, Priors
 from jaxdm.inference.summaries.comparison import Comparison, Models, compare
 from jaxdm.inference.summaries.fit import Fit, Interval, fit

@@ -1,6 +1,6 @@
 """The posterior of a halo model, for either method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,23 +12,19 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
-from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
-from jaxdm.inference.likelihoods.design import design_for, event_likelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.search import profiles
-from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.search.peak import Search, find_peaks
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.space import Model, Priors, Space, make_space, to_traced
+from jaxdm.inference.solving import Data, EventSetup, can_be_checked, prepare, refined
+from jaxdm.inference.space import Model, Priors, Space, to_traced
 from jaxdm.inference.summaries import surfaces
+from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
-from jaxdm.user_code.formulas import as_formulas
-
-Data = Points | DataSet | Sequence[DataSet]
+from jaxdm.user_code.formulas import has_forward_derivatives
 
 
 class BestFit(Traceable):
@@ -39,6 +35,7 @@ class BestFit(Traceable):
 
     _optimum: Optimum
     _space: Space
+    _others: tuple[Optimum, ...] = ()
 
     @property
     def values(self) -> dict[str, Any]:
@@ -49,6 +46,11 @@ class BestFit(Traceable):
     def sigma(self) -> dict[str, Any]:
         """Each parameter's standard error, from the curvature at the peak."""
         return self._errors(scaled=False)
+
+    @property
+    def other_peaks(self) -> list[dict[str, float]]:
+        """The values at each rival peak, highest first. Under `jit` and `vmap` there are none."""
+        return [values_at(self._space, peak) for peak in self._others]
 
     @property
     def scaled_values(self) -> dict[str, Any]:
@@ -75,11 +77,16 @@ class BestFit(Traceable):
     def _table(self) -> Table:
         rows = [(k, float(v), float(self.sigma[k]), unit_of(k)) for k, v in self.values.items()]
         header = ("parameter", "best", "sigma", "unit")
-        return Table("Best fit", header, rows, [Status(int(self.status)).text])
+        depths = [float(self._optimum.log_posterior - p.log_posterior) for p in self._others]
+        notes = [Status(int(self.status)).text, *map(describe_peak, self.other_peaks, depths)]
+        return Table("Best fit", header, rows, notes)
 
 
 class Posterior(eqx.Module):
     """The posterior of a model's parameters. Speeds are in km/s.
+
+    It reads your functions, and the variables that they use, when it is made. For events it then
+    also finds its peak, and makes its tables finer if the signal there needs that.
 
     Args:
         data: `Points` for the windowed method; one `DataSet` or several for the event-level
@@ -96,8 +103,8 @@ class Posterior(eqx.Module):
         mass_error: for points at a reconstructed mass. "fitted" moves all speeds together through
             the parameter `mass_pull`; "diagonal", as the paper, widens each point's error.
         bins: for events; use Poisson counts in so many bins per data set.
-        cells: for events; the true energies in each detector's table. The default of 128 to 512
-            suits most signals, and `fit` warns if it does not.
+        cells: for events; the true energies in each detector's table. By default there are 128
+            to 512, and more if the signal at the peak needs them.
         interaction: for events; an `Interaction`, or a class or function that gives one. A prior
             frees any of its parameters. One that has a `strength` has no cross section, and that
             strength is free over four decades each way, unless it or a coupling has a prior.
@@ -121,7 +128,10 @@ class Posterior(eqx.Module):
         options: Any = {"normalization": normalization, "full_covariance": full_covariance}
         options |= {"mass_error": mass_error, "bins": bins, "cells": cells}
         options["interaction"] = interaction
-        self._problem = make_problem(data, model, priors, True, **options)
+        prepared = prepare(data, model, priors, True, **options)
+        if isinstance(prepared, EventSetup):
+            prepared = _with_checked_tables(prepared)
+        self._problem = prepared
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -135,7 +145,10 @@ class Posterior(eqx.Module):
         return _at_values(self._problem, {k: finite(to_traced(k, v), k) for k, v in values.items()})
 
     def log_density(self, z: Array) -> Array:
-        """The log density of an unbounded vector `z` (see `constrain`), for any sampler."""
+        """The log density of an unbounded vector `z` (see `constrain`), for any sampler.
+
+        For a list of over 4,096 events it leaves out a constant, which float32 could not carry.
+        """
         if np.shape(z) != (len(self.names),):
             raise InputError(f"z must have one entry for each of {', '.join(self.names)}")
         return unbounded_log_density(self._problem, jnp.asarray(z, float))
@@ -146,13 +159,14 @@ class Posterior(eqx.Module):
 
     def maximize(self, search: Search | None = None) -> BestFit:
         """The best fit, by a coarse scan and refinement. It works under `jit` and `vmap`."""
-        return BestFit(self._peak(search), self._problem.space)
+        peaks = self._peaks(search)
+        return BestFit(peaks[0], self._problem.space, tuple(rivals_among(peaks)))
 
     def grid(self, points: int = 101) -> Surface:
         """The log posterior at `points` values per parameter, across each prior's range."""
         axes = dict.fromkeys(self.names, np.linspace(0, 1, whole(points, "points", least=2)))
         heights = surfaces.on_grid(self._problem, list(axes.values()))
-        return surfaces.make_surface(self._problem.space, axes, heights, profiled=False)
+        return surfaces.make_surface(self._problem, axes, heights, profiled=False)
 
     def profile(
         self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers
@@ -166,9 +180,12 @@ class Posterior(eqx.Module):
         if not 1 <= len(chosen) == len(set(chosen)) <= 2:
             raise InputError("a profile takes one parameter or two different ones")
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
-        peak, axes = jax.device_get(self._peak(search)), {}
+        peaks, axes = jax.device_get(self._peaks(search)), {}
+        peaks = [peaks[0], *rivals_among(peaks)]
         for name in names:
-            low, high = profiles.profile_bounds(self._problem, search, peak, [indices[name]])[2:, 0]
+            low, high = profiles.profile_bounds(self._problem, search, peaks, [indices[name]])[
+                2:, 0
+            ]
             ends = np.clip([low - (high - low) / 3, high + (high - low) / 3], 0, 1)
             axes[name] = np.linspace(ends[0], ends[1], whole(points, "points", least=2))
         for name, given in values.items():
@@ -176,48 +193,18 @@ class Posterior(eqx.Module):
             if axes[name].min() < -1e-6 or axes[name].max() > 1 + 1e-6:
                 raise InputError(f"the values for {name} reach outside its prior's range")
         by_index = {indices[name]: axis for name, axis in axes.items()}
-        heights = profiles.profile_grid(self._problem, search, peak, by_index)
-        return surfaces.make_surface(space, axes, heights, profiled=True)
+        heights = profiles.profile_grid(self._problem, search, peaks, by_index)
+        return surfaces.make_surface(self._problem, axes, heights, profiled=True)
 
-    def _peak(self, search: Search | None) -> Optimum:
-        return maximize(self._problem, instance(search or Search(), Search, "search"))
-
-
-_window_likelihood = compiled(WindowLikelihood)
+    def _peaks(self, search: Search | None) -> list[Optimum]:
+        return find_peaks(self._problem, instance(search or Search(), Search, "search"))
 
 
-def make_problem(
-    data: Data,
-    model: Model,
-    priors: Priors | None,
-    need_free: bool,
-    /,
-    *,
-    bins: int | None = None,
-    cells: int | None = None,
-    interaction: Any = None,
-    **for_points: Any,
-) -> Problem:
-    """The arguments are those of `Posterior`. Unless `need_free`, all parameters may be fixed."""
-    options, priors = WindowOptions(**for_points), priors or {}
-    if isinstance(data, Points):
-        if (bins, cells) != (None, None):
-            name = "cells" if bins is None else "bins"
-            raise InputError(f"{name} applies to data sets; give reconstruct a Binning for points")
-        if interaction is not None:
-            raise InputError("points have their interaction already: give it to reconstruct")
-        if data.v.ndim != 1:
-            raise InputError("these are the points of several experiments: use jax.vmap")
-        own = options.own_priors(data.speed_error is not None)
-        space = as_formulas(make_space(model, priors, own, need_free))
-        return Problem(_window_likelihood(data, options), space)
-    sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
-    if options != WindowOptions():
-        raise InputError("normalization, full_covariance and mass_error apply only to points")
-    design = design_for(
-        sets, model, priors, bins=bins, cells=cells, need_free=need_free, interaction=interaction
-    )
-    return Problem(event_likelihood(design, tuple(each.events for each in sets)), design.space)
+def _with_checked_tables(setup: EventSetup) -> Problem:
+    """Tables that suit the posterior's peak, or safe ones if that cannot be looked for."""
+    if can_be_checked(setup) and has_forward_derivatives(setup):
+        return refined(setup, Search()).problem
+    return setup._replace(design=setup.design.for_unchecked_use()).problem()
 
 
 @compiled
@@ -226,7 +213,7 @@ def _at_values(problem: Problem, values: dict[str, Array]) -> Array:
     u = jnp.stack([space.coordinate(name, values[name]) for name in space.names])
     inside = jnp.all((u > -1e-6) & (u < 1 + 1e-6))
     value = problem.log_posterior(jnp.where(inside, u, 0.5)) - space.log_volume()
-    return jnp.where(inside, value, -jnp.inf)
+    return jnp.where(inside, value + problem.likelihood.offset(), -jnp.inf)
 
 
 @compiled

@@ -57,7 +57,10 @@ def to_traced(name: str, value: Numbers) -> Numbers:
 
 
 class Space(eqx.Module):
-    """`axes` has one row per name, with the columns of `Axis`."""
+    """`axes` has one row per name, with the columns of `Axis`.
+
+    Unless the posterior is known to have one peak, `has_one_peak` is False and searches try harder.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     axes: Array
@@ -66,6 +69,7 @@ class Space(eqx.Module):
     model: NamedFunction | None
     halo_names: tuple[str, ...] = eqx.field(static=True)
     fixed_halo: Halo | None
+    has_one_peak: bool = eqx.field(static=True, default=False)
 
     @property
     def _axes(self) -> Axis:
@@ -225,7 +229,7 @@ def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True
         fixed_halo=model if isinstance(model, Halo) else None,
     )
     _try_model(space, model_name(model))
-    return space
+    return dataclasses.replace(space, has_one_peak=_is_simple(space))
 
 
 def _custom_density(prior: Prior) -> Callable[[Array], Array] | None:
@@ -287,6 +291,27 @@ def _custom_norm(name: str, prior: CustomPrior, low: float, span: float) -> floa
     if not np.isfinite(logs).all():
         raise InputError(f"the log density of the prior for {name} is not finite in all its range")
     return float(logs.max() + np.log(weights @ np.exp(logs - logs.max())))
+
+
+def _is_simple(space: Space) -> bool:
+    """Whether the halo is one broad hump, whose own numbers rise or fall steadily with the model's.
+
+    A free date does not count as that, since the laboratory has each speed twice a year.
+    """
+    if is_traced(space):
+        return space.halo(space.values(np.full(len(space.names), 0.5)))._is_broad
+    diagonal = np.outer(np.linspace(0, 1, 7), np.ones(len(space.names)))
+    halos = [space.halo(space.on_host(u)) for u in diagonal]
+    if not all(halo._is_broad for halo in halos):
+        return False
+    if is_traced(halos):
+        return True
+    dates = [getattr(halo, "date", None) for halo in halos]
+    for versions in zip(*map(jax.tree.leaves, halos), strict=True):
+        earlier, later = np.array(versions[:-1]), np.array(versions[1:])
+        if np.any((later > earlier).any(axis=0) & (later < earlier).any(axis=0)):
+            return False
+    return bool(dates[0] == dates[-1])
 
 
 def _try_model(space: Space, name: str) -> None:

@@ -1,5 +1,6 @@
 """What each mass gives in narrow bins, and how the uncertain parameters change that."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,18 +12,23 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.design import Design, make_design
-from jaxdm.inference.likelihoods.instruments import SCALES
+from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
 from jaxdm.inference.likelihoods.predictions import make_predictor, predict, unit_signal
 from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.priors import CustomPrior, LogFlat, Prior
 from jaxdm.inference.space import Model, Priors, Space
 from jaxdm.numerics import vectorized
 from jaxdm.physics.detectors.grid import Grid
+from jaxdm.physics.detectors.readout import Span
+from jaxdm.physics.detectors.response import true_grid
 from jaxdm.physics.spectrum import signal_reach
 from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.zoom import Window, narrowed, shared, signal_window
 from jaxdm.tracing import Numbers, Scalar
+from jaxdm.user_code.formulas import as_formulas
 
 _CELLS, _BINS = 512, 512
+_LEAST_SHARE = 1 / 8  # of a table's cells, for a mass's spectrum to count as resolved
 
 
 def limit_design(
@@ -51,7 +57,7 @@ def limit_design(
     elif "strength" in scattering.names:
         own["strength"] = scattering.strength
     options: Any = {"cells": cells or _CELLS, "need_free": False, "interaction": interaction}
-    return make_design(detectors, halo, own | given, **options)
+    return as_formulas(make_design(detectors, halo, own | given, **options).for_unchecked_use())
 
 
 def shaping_names(design: Design) -> list[str]:
@@ -73,27 +79,68 @@ class Signals(NamedTuple):
     `signal` runs over variants, masses and bins, and `backgrounds` over variants, backgrounds and
     bins; `totals` are the backgrounds' nominal events in the whole range. The first variant is the
     nominal one. Each of the `shaping_names` adds one a step up, and then each one a step down.
+    `cell_shares` says how much of the tables each mass's recoils span, at least.
     """
 
     bins: list[Numbers]
     signal: list[Numbers]
     backgrounds: list[Numbers]
     totals: list[Numbers]
+    cell_shares: Numbers
+
+
+def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray) -> Signals:
+    """`make_signals` on the host. Masses whose recoils span few cells get tables of their own."""
+    signals = jax.tree.map(np.array, make_signals(design, bins, masses))
+    waiting = [np.flatnonzero(signals.cell_shares < _LEAST_SHARE)]
+    while waiting:
+        if not len(group := waiting.pop()):
+            continue
+        # The list keeps its length, so that nothing is compiled again.
+        finer = jax.device_get(make_signals(design, bins, np.resize(masses[group], len(masses))))
+        for signal, better in zip(signals.signal, finer.signal, strict=True):
+            signal[:, group] = better[:, : len(group)]
+        narrow = group[finer.cell_shares[: len(group)] < _LEAST_SHARE]
+        if len(group) > 1:
+            waiting += np.array_split(narrow[np.argsort(masses[narrow])], 2)
+    return signals
 
 
 @compiled
 def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) -> Signals:
-    """A data set with no `bins` of its own gets narrow ones."""
-    space, predictors = design.space, []
-    for instrument, cells, own in zip(design.instruments, design.cells, bins, strict=True):
+    """A data set with no `bins` of its own gets narrow ones. The cells span all the recoils."""
+    space, (centre, step) = design.space, nominal(design.space)
+    moves = np.eye(len(space.names))[[space.names.index(n) for n in shaping_names(design)]]
+    variants = centre[None] + np.vstack([np.zeros(len(space.names)), moves, -moves]) * step[None]
+    cell_shares = [jnp.ones(len(masses))]
+
+    def window(instrument: Instrument, element: str | None, span: Span) -> Window:
+        def of_mass(u: Array, mass: Array) -> Window:
+            values = space.values(u) | {"mass": mass}
+            signal = unit_signal(instrument, space.halo(values), values)
+            return signal_window(instrument.detector, element, span, signal)
+
+        each = jax.vmap(jax.vmap(of_mass, (None, 0)), (0, None))(variants, masses)
+        whole = shared(Window(each.low.min(), each.high.max()))
+        grid = true_grid(narrowed(span, whole), _CELLS)
+        low, high = jnp.minimum(each.low[0], each.high[0]), each.high[0]
+        cell_shares.append(
+            jnp.where(low < high, (grid.position(high) - grid.position(low)) / _CELLS, 1.0)
+        )
+        return whole
+
+    predictors = []
+    for instrument, accuracy, own in zip(design.instruments, design.accuracies, bins, strict=True):
         low, high = instrument.detector.q_min, instrument.detector.q_max
         edges = Grid.between(low, high, 1e-4 * high, _BINS).edges.at[-1].set(high)
         places = jnp.stack([edges[:-1], edges[1:]], axis=1) if own is None else own
-        predictors.append(make_predictor(instrument, space, cells).reading(places))
+        zoomed = make_predictor(instrument, space, accuracy, functools.partial(window, instrument))
+        predictors.append(zoomed.reading(places))
 
     def variant(u: Array) -> tuple[list[Array], list[Array]]:
         values = space.values(u)
-        held, halo = [each.held_at(values) for each in predictors], space.halo(values)
+        held = [each.held_at(values) for each in predictors]
+        halo = space.halo(values)._for_unchecked_use()
 
         def of_mass(mass: Array) -> list[Array]:
             at, rows = values | {"mass": mass}, []
@@ -108,10 +155,7 @@ def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) ->
         backgrounds = [jnp.hstack([part.rows.backgrounds for part in each]) for each in readings]
         return vectorized(of_mass, masses, 16), backgrounds
 
-    centre, step = nominal(space)
-    moves = np.eye(len(space.names))[[space.names.index(n) for n in shaping_names(design)]]
-    moves = np.vstack([np.zeros(len(space.names)), moves, -moves])
-    signal, backgrounds = jax.lax.map(variant, centre[None] + moves * step[None])
+    signal, backgrounds = jax.lax.map(variant, variants)
     pairs = zip(design.instruments, backgrounds, strict=True)
     # A background's number of events may be given, and is then the same in every variant.
     for i, (instrument, rows) in enumerate(pairs):
@@ -125,4 +169,5 @@ def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) ->
         signal,
         [rows[..., :-1] for rows in backgrounds],
         [rows[0, :, -1] for rows in backgrounds],
+        jnp.stack(cell_shares).min(axis=0),
     )

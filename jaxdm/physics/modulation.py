@@ -11,15 +11,14 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.numerics import dot
-from jaxdm.physics import seasons
 from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.earth import FASTEST_DAY
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import make_signal, rates
-from jaxdm.physics.table import fine_table, read_out
+from jaxdm.physics.spectrum import make_signal, single_prediction
+from jaxdm.physics.table import on_sample_days
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.result import Traceable
 from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
@@ -77,19 +76,6 @@ def modulation(
     return modulation_of(energy, detector, signal)
 
 
-def harmonics_of(energy: Array, detector: Detector, signal: Signal, count: int) -> Array:
-    """The coefficients of the `basis`, in events per keV, at energies or in bins in the range."""
-    table = fine_table(detector._replaced(live=None), signal.halo)
-
-    def on(day: Array) -> Array:
-        if energy.ndim == 1:
-            return rates(table, energy, signal.on(day))[0]
-        return read_out([(table, [table.between(energy)])], signal.on(day))[0][0]
-
-    days = seasons.sample_days(count)
-    return dot(seasons.to_harmonics(len(days)), jax.vmap(on)(jnp.asarray(days)))
-
-
 @compiled
 def modulation_of(energy: Array, detector: Detector, signal: Signal) -> Modulation:
     if detector.live is not None:
@@ -97,8 +83,14 @@ def modulation_of(energy: Array, detector: Detector, signal: Signal) -> Modulati
     energy = jnp.atleast_1d(energy)
     inside = jnp.clip(energy, detector.q_min, detector.q_max)
     share = (inside == energy) if energy.ndim == 1 else 1 / (energy[:, 1] - energy[:, 0])
-    found = harmonics_of(inside, detector, signal, seasons.MOST_HARMONICS)
-    mean, cos, sin = found[:3] * (share / detector.exposure)[None]
+    table, signal = single_prediction(detector, signal, modulated=True)
+    assert table.sample_days is not None
+    readings = table.at(inside) if energy.ndim == 1 else table.between(inside)
+    daily = on_sample_days(table, readings, signal) * (share / detector.exposure)[None]
+    mean = daily.mean(axis=0)
+    cos, sin = (
+        dot(table.sample_days.harmonic_weights(day), daily - mean[None]) for day in (0, YEAR / 4)
+    )
     size = jax.lax.stop_gradient(jnp.hypot(cos, sin))
     changes = size > 10 * jnp.finfo(size.dtype).eps * mean
     size = jnp.where(changes, size, 1.0)

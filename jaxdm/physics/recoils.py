@@ -44,6 +44,10 @@ class Signal(eqx.Module):
         """The same so many days after J2000.0."""
         return dataclasses.replace(self, halo=self.halo._on(day))
 
+    def refined(self, detail: int) -> "Signal":
+        """The same with finer integrals in the halo, unless the `detail` is 1."""
+        return dataclasses.replace(self, halo=self.halo._refined(detail))
+
 
 class Recoils(eqx.Module):
     """All of the rate that no fit changes, at fixed true energies.

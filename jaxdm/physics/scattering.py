@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
+from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.checks import true_range
+from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.readout import true_span
 from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
 from jaxdm.physics.recoils import Recoils
 from jaxdm.tracing import Scalar, instance, is_traced
 
-_true_span = compiled(true_span)
+_SOFTEST = 1e-4  # of q_max: the energies that are too near a pole for a table to resolve
 
 
 def check_interaction(interaction: Interaction | None, detectors: Sequence[Detector]) -> None:
@@ -36,17 +38,33 @@ def check_interaction(interaction: Interaction | None, detectors: Sequence[Detec
         if interaction._poles and _reaches_zero(detector):
             raise InputError(
                 f"the rate of {name} is infinite at zero energy: keep q_min and all energies "
-                "above zero, and above six times the resolution there"
+                "above zero, and above six times the resolution there, or give a true_efficiency "
+                "that is zero at the lowest energies"
             )
         if highest and not isinstance(interaction, BuiltIn) and not is_traced(interaction):
             _check_formula(interaction, detector, highest)
 
 
 def _reaches_zero(detector: Detector) -> bool:
-    if detector.resolution is None:
-        return not is_traced(detector.q_min) and bool(detector.q_min == 0)
-    lows = [_true_span(detector, element).low for element in channels(detector)]
-    return not is_traced(lows) and bool(min(lows) == 0)
+    """Whether recoils of next to no energy are recorded, as far as that is known."""
+    if detector.resolution is None and not is_traced(detector.q_min) and detector.q_min > 0:
+        return False
+    recorded = _records_softest(detector)
+    return not is_traced(recorded) and bool(recorded)
+
+
+@compiled
+def _records_softest(detector: Detector) -> jax.Array:
+    true = detector.q_max * jnp.asarray(np.geomspace(1e-9, _SOFTEST, 64))
+    recorded = []
+    for element in channels(detector):
+        mean = readout.detected(true, detector, element)
+        reach = mean + readout.SIGMAS * readout.width(mean, detector)
+        measured = jnp.linspace(detector.q_min, reach.max(), 64)
+        passes = evaluate(detector.true_efficiency, true, element).any()
+        passes &= evaluate(detector.efficiency, measured, element).any()
+        recorded.append(passes & (reach[0] >= detector.q_min))
+    return jnp.stack(recorded).any()
 
 
 @compiled

@@ -1,13 +1,13 @@
-"""What repeats every year: a few harmonics, fixed by samples on evenly spaced days.
+"""What repeats every year: it is computed on a few sample days, and interpolated between them.
 
 Days count from J2000.0. Live periods are rows of a start and an end, with the exposure spread
 evenly over them.
 """
 
-import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,44 +17,69 @@ from jaxdm.numerics import dot
 from jaxdm.physics.dates import YEAR, as_days, iso_text
 from jaxdm.tracing import Numbers, is_traced
 
-SMOOTH, MOST_HARMONICS = 2, 8  # a halo with no stream needs the first number of harmonics
+FEWEST_DAYS = 5
+"""The sample days that one interpolation passes through."""
+
 SLACK = 0.002  # days, by which float32 rounds a date
-_ORDERS = (np.arange(2 * MOST_HARMONICS + 1) + 1) // 2
+_SHORTEST = 0.1  # days that the samples span
 _NODES = 4096
 
 
-def sample_days(harmonics: int) -> np.ndarray:
-    if not 0 <= harmonics <= MOST_HARMONICS:
-        raise InputError(f"a halo has from 0 to {MOST_HARMONICS} harmonics, not {harmonics}")
-    return np.linspace(0, YEAR, 2 * harmonics + 1, endpoint=False)
+class SampleDays(eqx.Module):
+    """`count` days of the year, `step` days apart from the `first` on.
 
+    Between them a rate is the sum of two harmonics of the year through the nearest five. That is
+    exact for a smooth modulation with five days in all. It is also local, so that with more days a
+    winter's tiny rate does not inherit the errors of a summer's large one.
+    """
 
-def basis(days: Numbers, arrays: Any = jnp) -> Array:
-    """Rows 1, cos wt, sin wt, cos 2wt and so on, with a column for each day."""
-    phase = math.tau * (days / YEAR % 1)
-    cos, sin = arrays.cos(phase), arrays.sin(phase)
-    rows = [arrays.ones_like(cos), cos, sin]
-    for _ in range(MOST_HARMONICS - 1):
-        rows += [rows[-2] * cos - rows[-1] * sin, rows[-1] * cos + rows[-2] * sin]
-    return arrays.stack(rows)
+    first: Array
+    step: Array
+    count: int = eqx.field(static=True)
 
+    @staticmethod
+    def of_year(count: int) -> "SampleDays":
+        return SampleDays(jnp.zeros(()), jnp.asarray(YEAR / count), count)
 
-@functools.cache
-def to_harmonics(samples: int) -> np.ndarray:
-    """The matrix from values on the `sample_days` to the coefficients of the `basis`."""
-    return np.linalg.inv(basis(sample_days(samples // 2), np)[:samples].T)
+    @staticmethod
+    def over(live: Array, count: int) -> "SampleDays":
+        """Across the shortest part of the year that holds all the `live` periods."""
+        starts, lengths = live[:, 0] % YEAR, live[:, 1] - live[:, 0]
+        spans = jnp.max((starts[None] - starts[:, None]) % YEAR + lengths[None], axis=1)
+        step = jnp.minimum(jnp.maximum(spans.min(), _SHORTEST) / (count - 1), YEAR / count)
+        return SampleDays(starts[spans.argmin()], step, count)
 
+    @property
+    def days(self) -> Array:
+        return self.first + self.step * jnp.arange(self.count)
 
-def sample_weights(times: Array, samples: int) -> Array:
-    """What each sample counts for in each column of a `basis`."""
-    return dot(to_harmonics(samples).T, times[:samples])
+    def weights(self, dates: Array) -> Array:
+        """What each sample day counts for on each of these `dates`, with a column for each date."""
+        middle, half = (self.count - 1) / 2, FEWEST_DAYS // 2
+        from_middle = (dates % YEAR - self.first - middle * self.step + YEAR / 2) % YEAR - YEAR / 2
+        position = middle + from_middle / self.step
+        is_circle = self.step * (self.count + 0.01) > YEAR
+        nearest = jnp.round(position)
+        nearest = jnp.where(is_circle, nearest, jnp.clip(nearest, half, self.count - 1 - half))
 
+        def chord(steps: Numbers) -> Array:
+            return jnp.sin(math.pi * self.step / YEAR * steps)
 
-def live_basis(live: Array) -> Array:
-    """The `basis` averaged over live periods, as one column."""
-    lengths = live[:, 1] - live[:, 0]
-    damping = jnp.sinc(_ORDERS[:, None] * lengths[None] / YEAR)
-    return dot(basis(live.mean(axis=1)) * damping, lengths / lengths.sum())[:, None]
+        stencil, samples = range(-half, half + 1), jnp.arange(self.count)[:, None]
+        chords = {other: chord(position - nearest - other) for other in stencil}
+        weights = jnp.zeros((self.count, len(dates)))
+        for own in stencil:  # Lagrange's formula for trigonometric polynomials
+            weight = math.prod(chords[m] / chord(own - m) for m in stencil if m != own)
+            weights += jnp.where(samples == (nearest + own) % self.count, weight, 0.0)
+        return weights
+
+    def mean_weights(self, live: Array) -> Array:
+        """What each sample day counts for in a mean over the `live` periods."""
+        return dot(self.weights(live_nodes(live)), np.full(_NODES, 1 / _NODES))
+
+    def harmonic_weights(self, peak_day: float) -> Array:
+        """The same for the amplitude of the cosine that peaks on a day, for a whole year's days."""
+        return 2 / self.count * jnp.cos(math.tau * (self.days - peak_day % YEAR) / YEAR)
 
 
 def live_day(live: Array, share: Numbers) -> Array:
@@ -67,12 +92,6 @@ def live_day(live: Array, share: Numbers) -> Array:
 def live_nodes(live: Array) -> Array:
     """The middles of many equal parts of the live time."""
     return live_day(live, (np.arange(_NODES) + 0.5) / _NODES)
-
-
-def live_shares(live: Array, count: int) -> Array:
-    """The live time's share at each of so many even days of the year. None is negative."""
-    distance = (live_nodes(live)[None] / YEAR - np.arange(count)[:, None] / count + 0.5) % 1 - 0.5
-    return jnp.maximum(1 - count * jnp.abs(distance), 0.0).mean(axis=1)
 
 
 def as_periods(live: Any) -> Numbers:

@@ -1,5 +1,6 @@
 """Recoil spectra and expected numbers of events."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,15 +15,15 @@ from jaxdm.errors import InputError
 from jaxdm.numerics import stretch
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.halos.earth import ORBIT_SPEED
 from jaxdm.physics.halos.halo import Halo, check_shape
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
 from jaxdm.physics.recoils import Recoils, Signal, nuclear_rates
 from jaxdm.physics.scattering import check_interaction
-from jaxdm.physics.table import Table, fine_table, read_out
+from jaxdm.physics.table import Table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
+from jaxdm.physics.zoom import fine_table, highest_speed
 from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 
 _BLOCKS = 32
@@ -139,7 +140,7 @@ def _recoil_rate(energy: Array, detector: Detector, signal: Signal) -> Array:
 def _expected_spectrum(energy: Array, detector: Detector, signal: Signal) -> Array:
     inside = (energy >= detector.q_min) & (energy <= detector.q_max)
     safe = jnp.where(inside, energy, detector.q_max).ravel()
-    of_signal, of_backgrounds = rates(fine_table(detector, signal.halo), safe, signal)
+    of_signal, of_backgrounds = rates(detector, safe, signal)
     return jnp.where(inside, (of_signal + of_backgrounds.sum(axis=0)).reshape(energy.shape), 0.0)
 
 
@@ -149,8 +150,17 @@ def _expected_events(detector: Detector, signal: Signal) -> Array:
     return of_signal + of_backgrounds.sum()
 
 
-def rates(table: Table, energy: Array, signal: Signal) -> tuple[Array, Array]:
+def single_prediction(
+    detector: Detector, signal: Signal, modulated: bool = False
+) -> tuple[Table, Signal]:
+    """A table and the signal, both so fine that what they give needs no check."""
+    table = fine_table(detector, signal, modulated)
+    return table, dataclasses.replace(signal, halo=signal.halo._for_unchecked_use())
+
+
+def rates(detector: Detector, energy: Array, signal: Signal) -> tuple[Array, Array]:
     """Events per keV at measured energies in the range: the signal's, and each background's."""
+    table, signal = single_prediction(detector, signal)
     if len(energy) > _MOST_ROWS:
         table = table.with_response(table.response.sampled(_MOST_ROWS))
     readings = table.at(energy)
@@ -159,14 +169,14 @@ def rates(table: Table, energy: Array, signal: Signal) -> tuple[Array, Array]:
 
 def counts(detector: Detector, signal: Signal) -> tuple[Array, Array]:
     """The expected events of the signal, and of each background."""
-    table = fine_table(detector, signal.halo)
+    table, signal = single_prediction(detector, signal)
     total = table.total()
     return read_out([(table, [total])], signal)[0][0][0], total.rows.backgrounds[:, 0]
 
 
 def signal_reach(detector: Detector, signal: Signal) -> Array:
     """The measured energy, within the range, above which there is no signal."""
-    fastest = signal.halo._reach + (0.0 if detector.live is None else 2 * ORBIT_SPEED)
+    fastest = highest_speed(detector, signal)
 
     def of(element: str) -> Array:
         masses = isotopes(detector.target, element)[1]

@@ -1,60 +1,50 @@
 """The product of halo, interaction and detector: rates at events, and expected counts."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxdm.physics import seasons
-from jaxdm.physics.dates import YEAR
+from jaxdm.numerics import dot, vectorized
+from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.detectors.grid import Grid
-from jaxdm.physics.detectors.readout import true_span
-from jaxdm.physics.detectors.response import Response, Rows, channels, true_grid
+from jaxdm.physics.detectors.response import Response, Rows, channels
 from jaxdm.physics.halos.earth import FASTEST_DAY
-from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
+from jaxdm.physics.seasons import FEWEST_DAYS, SampleDays
 
-_FINEST = 1024
-_AMPLITUDE = np.array(seasons.basis(np.array([FASTEST_DAY]), np))
-_AMPLITUDE[0] = _AMPLITUDE[3:] = 0
-_FLOOR = 1e-3  # of the yearly mean. Harmonics ring where a rate vanishes for part of the year.
+_DAYS_AT_ONCE = 32
+_FLOOR = 1e-3  # of the nearest days' rates. Interpolation overshoots zero where a rate vanishes.
 
 
 class Readings(eqx.Module):
     """`Rows`, with the recoils at their own true energies if they have no matrix.
 
-    `times` holds the harmonics of each row's date, if the rows have dates.
+    If the rows have `dates`, `day_weights` has a row for each sample day and a column for each.
     """
 
     rows: Rows
     direct: Recoils | None = None
-    times: Array | None = None
+    dates: Array | None = None
+    day_weights: Array | None = None
 
 
 class Table(eqx.Module):
-    """A detector made ready for any signal, which then costs one eta per cell and nucleus.
+    """A detector made ready for any signal, which then costs one eta per cell, nucleus and day.
 
-    `times` holds the harmonics of a reading that has no date: their mean over the live periods
-    or, if the table is `modulated`, those that pick out the amplitude.
+    `day_weights` says what each of the `sample_days` counts for in a reading that has no date. That
+    gives the mean over the live periods or, if the table is `modulated`, the amplitude.
     """
 
     response: Response
     recoils: Recoils
-    times: Array | None
+    sample_days: SampleDays | None
+    day_weights: Array | None
+    accuracy: Accuracy
     modulated: bool = eqx.field(static=True)
-
-    def __init__(self, detector: Detector, grids: tuple[Grid, ...], modulated: bool = False):
-        self.response, self.modulated = Response(detector, grids), modulated
-        cells = jnp.stack([g.centres for g in grids]), jnp.stack([g.widths for g in grids])
-        self.recoils = self._recoils(*cells)
-        self.times = None if detector.live is None else seasons.live_basis(detector.live)
-        if modulated:
-            self.times = jnp.asarray(_AMPLITUDE.copy())
 
     @property
     def detector(self) -> Detector:
@@ -62,16 +52,24 @@ class Table(eqx.Module):
 
     @property
     def cells(self) -> int:
-        return self.response.grids[0].cells
+        return self.accuracy.cells
 
     def with_response(self, response: Response) -> "Table":
         """The same cells and nuclei, measured in another way."""
-        return eqx.tree_at(lambda table: table.response, self, response)
+        return dataclasses.replace(self, response=response)
 
-    def at(self, energy: Array, times: Array | None = None) -> Readings:
-        """Events per keV at measured energies inside the range."""
+    def timeless(self) -> "Table":
+        """The same for a halo as it is given, whatever the live periods."""
+        return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
+
+    def at(self, energy: Array, dates: Array | None = None) -> Readings:
+        """Events per keV at measured energies inside the range, on any `dates`."""
         rows = self.response.at(energy)
-        return Readings(rows, None if rows.true is None else self._recoils(rows.true), times)
+        direct = None if rows.true is None else _recoils(self.detector, rows.true)
+        if dates is None:
+            return Readings(rows, direct)
+        assert self.sample_days is not None
+        return Readings(rows, direct, dates, self.sample_days.weights(dates))
 
     def between(self, edges: Array) -> Readings:
         """Events in bins, each with a pair of edges."""
@@ -81,10 +79,31 @@ class Table(eqx.Module):
         """Events in the whole range, as one bin."""
         return self.between(jnp.array([[self.detector.q_min, self.detector.q_max]]))
 
-    def _recoils(self, energies: Array, widths: Array | None = None) -> Recoils:
-        detector = self.detector
-        nuclei = detector.target, detector.form_factor, channels(detector)
-        return Recoils(*nuclei, energies, widths)
+
+def sample_days(detector: Detector, count: int, modulated: bool) -> SampleDays | None:
+    """None if the detector's rates do not depend on the date."""
+    if modulated:
+        return SampleDays.of_year(count)
+    return None if detector.live is None else SampleDays.over(detector.live, count)
+
+
+def make_table(response: Response, accuracy: Accuracy, modulated: bool = False) -> Table:
+    """The `response` has the `accuracy`'s cells."""
+    detector, grids = response.detector, response.grids
+    centres = jnp.stack([grid.centres for grid in grids])
+    widths = jnp.stack([grid.widths for grid in grids])
+    days = sample_days(detector, accuracy.days, modulated)
+    if days is None:
+        weights = None
+    elif modulated:
+        weights = days.harmonic_weights(FASTEST_DAY)
+    else:
+        weights = days.mean_weights(detector.live)
+    return Table(response, _recoils(detector, centres, widths), days, weights, accuracy, modulated)
+
+
+def _recoils(detector: Detector, energies: Array, widths: Array | None = None) -> Recoils:
+    return Recoils(detector.target, detector.form_factor, channels(detector), energies, widths)
 
 
 Read = Sequence[tuple[Table, Sequence[Readings]]]
@@ -92,10 +111,23 @@ Read = Sequence[tuple[Table, Sequence[Readings]]]
 
 def read_out(tables: Read, signal: Signal, rough: bool = False) -> list[list[Array]]:
     """The signal in each of the readings of each table."""
-    timed = [each for each in tables if each[0].times is not None]
-    plain = iter(_on_one_day([each for each in tables if each[0].times is None], signal, rough))
-    in_time = iter(_through_year(timed, signal, rough) if timed else ())
-    return [next(plain if table.times is None else in_time) for table, _ in tables]
+    signal = signal.refined(max(table.accuracy.halo for table, _ in tables))
+    timeless = [(table, readings) for table, readings in tables if table.sample_days is None]
+    on_one_day = iter(_on_one_day(timeless, signal, rough))
+    results = []
+    for table, readings in tables:
+        if table.sample_days is None:
+            results.append(next(on_one_day))
+        else:
+            results.append(_through_year(table, readings, signal, rough))
+    return results
+
+
+def on_sample_days(table: Table, readings: Readings, signal: Signal) -> Array:
+    """The signal in each row, with a first axis for the table's sample days."""
+    recoils = table.recoils if readings.direct is None else readings.direct
+    (spectra,) = _daily_spectra(table, [recoils], signal.refined(table.accuracy.halo), False)
+    return jax.vmap(readings.rows)(spectra)
 
 
 def _on_one_day(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
@@ -108,35 +140,59 @@ def _on_one_day(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
     ]
 
 
-def _through_year(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
-    days = seasons.sample_days(signal.halo._harmonics)
-    # In a smooth halo, what sets an element's isotopes apart hardly changes through the year.
-    has_isotopes = any(len(each) > 1 for table, _ in tables for each in table.recoils.weights)
-    once = has_isotopes and not rough and 0 < signal.halo._harmonics <= seasons.SMOOTH
+def _through_year(
+    table: Table, all_readings: Sequence[Readings], signal: Signal, rough: bool
+) -> list[Array]:
+    def is_exact(readings: Readings) -> bool:
+        """Whether each row can have the halo of its own date, for no more than one eta."""
+        return readings.direct is not None and readings.dates is not None and signal.halo._is_closed
 
-    def on(day: Any, rough: bool) -> list[list[Array]]:
-        return _on_one_day(tables, signal.on(day), rough)
-
-    samples = jax.vmap(lambda day: on(day, rough or once))(jnp.asarray(days))
-    if once:
-        summer = np.abs(days - FASTEST_DAY % YEAR).argmin()
-        exact = on(jnp.asarray(days[summer]), False)
-        samples = jax.tree.map(lambda x, y: x + (y - x[summer])[None], samples, exact)
-
-    def combined(table: Table, readings: Readings, rates: Array) -> Array:
-        times: Any = table.times if readings.times is None else readings.times
-        weights = seasons.sample_weights(times, len(days))
-        rate: Any = sum(weight * each for weight, each in zip(weights, rates, strict=True))
-        return rate if table.modulated else jnp.maximum(rate, _FLOOR / len(days) * abs(sum(rates)))
-
-    return [
-        [combined(table, *pair) for pair in zip(readings, rates, strict=True)]
-        for (table, readings), rates in zip(tables, samples, strict=True)
-    ]
+    direct = [r.direct for r in all_readings if r.direct is not None and not is_exact(r)]
+    in_cells, *at_points = _daily_spectra(table, [table.recoils, *direct], signal, rough)
+    results = []
+    for readings in all_readings:
+        if is_exact(readings):
+            results.append(_on_own_dates(readings, signal, rough))
+        else:
+            spectra = in_cells if readings.direct is None else at_points.pop(0)
+            results.append(_interpolated(table, readings, spectra))
+    return results
 
 
-def fine_table(detector: Detector, halo: Halo) -> Table:
-    """The table for single predictions, with several times the cells that a fit takes."""
-    cells = _FINEST * max(halo.cells // Halo.cells, 1)
-    spans = (true_span(detector, element) for element in channels(detector))
-    return Table(detector, tuple(true_grid(span, cells) for span in spans))
+def _daily_spectra(
+    table: Table, all_recoils: Sequence[Recoils], signal: Signal, rough: bool
+) -> list[Array]:
+    """For each of the recoils, its spectra with a first axis for the sample days."""
+    assert table.sample_days is not None
+    days = table.sample_days.days
+
+    def on(day: Array, rough: bool) -> list[Array]:
+        return [recoil_spectra([recoils], signal.on(day), rough)[0] for recoils in all_recoils]
+
+    target = table.detector.target
+    if rough or len(days) > FEWEST_DAYS or len(target.nuclei) == len(target.elements):
+        return vectorized(lambda day: on(day, rough), days, _DAYS_AT_ONCE)
+    # Where so few days will do, what sets an element's isotopes apart hardly changes between them.
+    middle = len(days) // 2
+    pairs = zip(jax.vmap(lambda day: on(day, True))(days), on(days[middle], False), strict=True)
+    return [merged + (exact - merged[middle])[None] for merged, exact in pairs]
+
+
+def _interpolated(table: Table, readings: Readings, spectra: Array) -> Array:
+    """The rows' mean over the live time, their amplitude, or their rates on their own dates."""
+    if readings.day_weights is None and not table.modulated:
+        return readings.rows(dot(jnp.moveaxis(spectra, 0, -1), table.day_weights))
+    daily = jax.vmap(readings.rows)(spectra)
+    if readings.day_weights is None:
+        return dot(table.day_weights, daily)
+    terms = readings.day_weights * daily
+    return jnp.maximum(terms.sum(axis=0), _FLOOR * jnp.abs(terms).sum(axis=0))
+
+
+def _on_own_dates(readings: Readings, signal: Signal, rough: bool) -> Array:
+    def spectra(recoils: Recoils, date: Array) -> Array:
+        as_column = jax.tree.map(lambda values: values[:, None], recoils)
+        return recoil_spectra([as_column], signal.on(date), rough)[0][:, 0]
+
+    assert readings.direct is not None and readings.dates is not None
+    return readings.rows(jax.vmap(spectra, -1, -1)(readings.direct, readings.dates))

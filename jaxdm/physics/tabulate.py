@@ -13,7 +13,6 @@ from jaxdm.physics.modulation import modulation_of
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid, rates
-from jaxdm.physics.table import fine_table
 
 
 def tabulate(
@@ -44,7 +43,7 @@ def with_modulation(spectrum: Spectrum, detector: Detector, signal: Signal) -> S
 def _columns(detector: Detector, signal: Signal, energy: Array | int) -> list[Array]:
     grid = energy_grid(detector, signal, energy) if isinstance(energy, int) else energy
     inside = jnp.clip(grid, detector.q_min, detector.q_max)
-    of_signal, of_backgrounds = rates(fine_table(detector, signal.halo), inside, signal)
+    of_signal, of_backgrounds = rates(detector, inside, signal)
     columns = of_signal, of_backgrounds.sum(axis=0)
     is_inside = True if isinstance(energy, int) else inside == grid
     return [grid, *(jnp.where(is_inside, rate, 0.0) for rate in columns)]

@@ -52,7 +52,7 @@ def own_bounds(
             return bounds
 
         def on_grid(row: int) -> tuple[np.ndarray, bool]:
-            found = marginals(_problem(*experiment, np.uint32(indices[row])), each[row])
+            found = marginals(problem_of(*experiment, np.uint32(indices[row])), [each[row]])
             return found.bounds, found.is_resolved
 
         unresolved = 0
@@ -65,7 +65,7 @@ def own_bounds(
 
 
 @compiled
-def _problem(experiment: Experiment, shared: Any, index: Array) -> Problem:
+def problem_of(experiment: Experiment, shared: Any, index: Array) -> Problem:
     return experiment(shared, index)
 
 

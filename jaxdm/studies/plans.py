@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,18 +27,22 @@ from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.priors import Flat
+from jaxdm.inference.refinement import Check, finer_design
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.space import Model, Priors, Space, make_space, named_arguments
-from jaxdm.inference.summaries.goodness import check_tables
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal
+from jaxdm.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
+from jaxdm.studies.coverage import problem_of
 from jaxdm.threads import cores, in_order
 from jaxdm.tracing import instance, seed_value, whole
+from jaxdm.user_code.formulas import as_formulas
 
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
+_CHECKED = 2  # experiments at whose answers the tables are checked
 _AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
 
 draw = compiled(steps.Population.draw)
@@ -117,8 +122,9 @@ class Plan(abc.ABC):
     def truth(self) -> dict[str, float]:
         return {}
 
-    def check(self, task: Task) -> None:  # noqa: B027
-        """Warn if the task cannot describe the truth accurately."""
+    def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
+        """The task with finer tables, if these fits show that it needs them."""
+        return None
 
     def task(
         self,
@@ -146,13 +152,28 @@ class Plan(abc.ABC):
             raise InputError("a study can have at most 10^9 experiments")
         layout = self.layout(tasks, chunk if chunk is None else whole(chunk, "chunk"))
         make_step = functools.partial(self.step, tasks)
+        return run_chunks(make_step, experiments, layout, progress, meanwhile)
 
-        def while_compiling() -> None:
-            for task in tasks:
-                self.check(task)
-            meanwhile()
-
-        return run_chunks(make_step, experiments, layout, progress, while_compiling)
+    def run_checked(
+        self,
+        tasks: Sequence[Task],
+        experiments: int,
+        chunk: int | None,
+        progress: bool,
+        meanwhile: Callable[[], Any] = lambda: None,
+    ) -> tuple[list[Task], Harvest]:
+        """`run`, and run again while some task's tables prove too coarse. Also the last tasks."""
+        tasks, unchecked = list(tasks), set(range(len(tasks)))
+        while True:
+            harvest = self.run(tasks, experiments, chunk, progress, meanwhile)
+            for index in sorted(unchecked):
+                finer = self.finer(tasks[index], harvest.outcomes[index])
+                if finer is None:
+                    unchecked.remove(index)
+                else:
+                    tasks[index] = finer
+            if not unchecked:
+                return tasks, harvest
 
 
 @dataclasses.dataclass
@@ -184,7 +205,8 @@ class WindowPlan(Plan):
     ) -> tuple[Space, Any]:
         if interaction is not self.assumed:
             raise InputError('models with interactions of their own need method="events"')
-        return make_space(model, priors, self.options.own_priors(mass_measured), False), None
+        space = make_space(model, priors, self.options.own_priors(mass_measured), False)
+        return as_formulas(space), None
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
@@ -272,11 +294,8 @@ class EventPlan(Plan):
             need_free=False,
             interaction=interaction,
         )
-
-        def tables(index: int) -> Tables:
-            return make_tables(design.instruments[index], design.space, design.cells[index], True)
-
-        return design.space, (design, [*in_order(tables, range(len(self.detectors)), cores())])
+        design = as_formulas(design)
+        return design.space, (design, _study_tables(design))
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         def values(task: Task) -> int:
@@ -304,6 +323,22 @@ class EventPlan(Plan):
     def experiment(self, task: Task) -> tuple[Callable, Any]:
         return steps.event_problem, ((task.fitter, *(task.prepared or ())), self._drawing([task]))
 
-    def check(self, task: Task) -> None:
+    def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
         assert task.prepared is not None
-        check_tables([each.exact for each in task.prepared[1]], self.world.signal)
+        checks = []
+        for index in np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]:
+            problem = problem_of(*self.experiment(task), np.uint32(index))
+            events = draw(self.world.population, np.uint32(index))
+            peak = jax.tree.map(operator.itemgetter(index), outcome.peak)
+            checks.append(Check(problem, events, [peak]))
+        design = finer_design(task.prepared[0], checks) if checks else None
+        if design is None:
+            return None
+        return dataclasses.replace(task, prepared=(design, _study_tables(design)))
+
+
+def _study_tables(design: Design) -> list[Tables]:
+    def tables(index: int) -> Tables:
+        return make_tables(design.instruments[index], design.space, design.accuracies[index], True)
+
+    return [*in_order(tables, range(len(design.instruments)), cores())]

@@ -49,10 +49,11 @@ class Fitter(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """What is kept of one fit."""
+    """What is kept of one fit. The evidence lacks the likelihood's `offset`."""
 
     peak: Optimum
     log_evidence: Numbers | None
+    offset: Numbers
 
     @property
     def u(self) -> Numbers:
@@ -66,7 +67,7 @@ class Outcome(NamedTuple):
 def _solve(problem: Problem, fitter: Fitter, ascent: Ascent) -> Outcome:
     peak = climb(problem, fitter.search, ascent)
     evidence = log_evidence(problem, peak) if fitter.with_evidence else None
-    return Outcome(peak, evidence)
+    return Outcome(peak, evidence, jnp.asarray(problem.likelihood.offset()))
 
 
 def observe_points(

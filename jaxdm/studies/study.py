@@ -157,7 +157,7 @@ class Study:
         if self.intervals == "marginal":
             check_grid(len(task.fitter.space.names))
         self._check_truth(plan, task.fitter.space)
-        harvest = plan.run(
+        (task,), harvest = plan.run_checked(
             [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
         )
         about = {"model": model_name(self.model), **self._about(seed)}
@@ -187,9 +187,8 @@ class Study:
             plan.task(model, {**(self.priors or {}), **own}, self.search, True, interaction=kind)
             for model, own, kind in entries
         ]
-        outcomes = dict(
-            zip(models, plan.run(tasks, experiments, chunk, progress).outcomes, strict=True)
-        )
+        _, harvest = plan.run_checked(tasks, experiments, chunk, progress)
+        outcomes = dict(zip(models, harvest.outcomes, strict=True))
         return count_wins(outcomes, **self._about(seed, models=models))
 
     def events(self, index: int = 0, seed: int = 0) -> list[Events]:

@@ -187,7 +187,7 @@ def summarize(
 
 def count_wins(outcomes: dict[str, Outcome], **about: Any) -> ModelWins:
     status = np.max([outcome.status for outcome in outcomes.values()], axis=0)
-    evidence = {name: np.asarray(o.log_evidence, float) for name, o in outcomes.items()}
+    evidence = {name: np.asarray(o.log_evidence, float) + o.offset for name, o in outcomes.items()}
     winner = np.argmax([*evidence.values()], axis=0)[succeeded(status)]
     wins = {name: float(np.mean(winner == i)) for i, name in enumerate(outcomes)}
     return ModelWins(wins=wins, log_evidence=evidence, status=status, **about)

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxdm.outlines import Outline, outline_of
 from jaxdm.tracing import T
-from jaxdm.user_code.jaxprs import fingerprint, has_custom_derivative, without_constants
+from jaxdm.user_code.jaxprs import all_steps, fingerprint, has_custom_derivative, without_constants
 
 
 class Recipe:
@@ -165,3 +165,11 @@ def as_formulas(tree: T, surroundings: Any = None) -> T:
         return trace(node, 0.0)
 
     return jax.tree.map(traced, tree, is_leaf=is_user_code)
+
+
+def has_forward_derivatives(tree: Any) -> bool:
+    """Whether every formula in the `tree` has them. A callback or a `custom_vjp` has none."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Formula))
+    jaxprs = [node.recipe.jaxpr for node in nodes if isinstance(node, Formula)]
+    names = {step.primitive.name for jaxpr in jaxprs for step in all_steps(jaxpr)}
+    return not names & {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}

@@ -20,7 +20,7 @@ def without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
         if not isinstance(atom, Literal):
             return atom
         variables.append(Var(atom.aval))
-        constants.append(np.array(atom.val, atom.aval.dtype))
+        constants.append(np.array(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
     steps = [step.replace(invars=[*map(as_argument, step.invars)]) for step in jaxpr.eqns]

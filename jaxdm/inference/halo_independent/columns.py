@@ -107,8 +107,8 @@ def make_columns(
 
 @compiled
 def _in_bins(design: Design, bins: list[Array]) -> list[Any]:
-    each = zip(design.instruments, design.cells, bins, strict=True)
-    return [make_tables(i, design.space, cells, False).exact.reading(b) for i, cells, b in each]
+    each = zip(design.instruments, design.accuracies, bins, strict=True)
+    return [make_tables(i, design.space, a, False).exact.reading(b) for i, a, b in each]
 
 
 def _of_mass(shared: tuple[list[Predictor], Values], row: tuple[Array, Array]) -> Array:

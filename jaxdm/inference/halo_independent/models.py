@@ -17,8 +17,8 @@ from jaxdm.inference.halo_independent.profiles import find_peaks
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.posterior import make_problem
 from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.solving import EventSetup, prepare, refined
 from jaxdm.inference.space import Model, Priors
 from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.physics.units import ZEPTOBARN
@@ -54,7 +54,9 @@ def against_model(
     **options: Any,
 ) -> HaloTest:
     """`data` holds the histograms that the `fitter` was made for, with any `strength`."""
-    problem = make_problem(data, *model, False, **options)
+    setup = prepare(data, *model, False, **options)
+    assert isinstance(setup, EventSetup)
+    problem = refined(setup, Search()).problem
     space, counts = problem.space, np.concatenate([each.events.counts for each in data])
 
     def statistics(counts: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, Any, Any]:

@@ -2,35 +2,35 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.events.events import accumulate, in_range
+from jaxdm.events.events import accumulate
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Derivatives, Sketch
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.space import Space, Values
 from jaxdm.numerics import TINY, apply, dot, invert, safe_ratio
-from jaxdm.physics import seasons
-from jaxdm.physics.dates import YEAR
 
 _GUESS_ROUNDS, _MERGED = 6, 4
-_SEASONS = 4
+_SMOOTH_GROUPS = 64
 
 
 class Condensed(Sketch):
-    """Each data set's events in a few groups, and each element's isotopes at one speed."""
+    """Each data set's events in a few groups, and if `rough` an element's isotopes at one speed."""
 
     groups: Counts
+    rough: bool = eqx.field(static=True)
 
     @property
     def events(self) -> Array:
         return self.groups.counts.sum()
 
     def derivatives(self, space: Space, u: Array) -> Derivatives:
-        score = self.groups.score(space, u, rough=True)
+        score = self.groups.score(space, u, self.rough)
         return score.value, score.gradient, -score.information
 
     def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
@@ -40,7 +40,7 @@ class Condensed(Sketch):
             values = values | {sizes[0]: space.value_at(sizes[0], 0.6)}
         signal = ["cross_section"] * ("cross_section" in space.names or bool(sizes))
         free = signal + [name for name in self._backgrounds if name in space.names]
-        predictions = self.groups.predictions(space, values, rough=True)
+        predictions = self.groups.predictions(space, values, self.rough)
 
         def linear(amplitudes: Values) -> tuple[Array, Array]:
             return self.groups.expected(predictions, values | amplitudes)
@@ -62,7 +62,7 @@ class Condensed(Sketch):
         if all(each.instrument.modulated for each in data.predictors):  # least squares
             weighted = shapes[0] * data.precision
             return {free[0]: safe_ratio(dot(weighted, data.measured), dot(weighted, shapes[0]))}
-        sizes = jnp.maximum(jnp.stack(totals), TINY)
+        sizes = jnp.maximum(jnp.stack(totals) + dot(jnp.stack(shapes), data.is_bin), TINY)
         priors = space.gaussians([name for name in free if name in space.names])
         mean, precision = (jnp.pad(x, (len(free) - len(x), 0)) for x in priors)
         events = self._shared(rest, jnp.stack(shapes) / sizes[:, None], mean, precision, sizes)
@@ -126,15 +126,13 @@ def grouped(data: DataSet, groups: int) -> tuple[Array, Array, None]:
     return _mean_energy(data, total, counts), counts, None
 
 
-def grouped_in_time(data: DataSet, groups: int) -> tuple[Array, Array, Array]:
-    """The same for each quarter of the year, with the groups' mean harmonics."""
-    events, detector = data.events, data.detector
-    energy, used = in_range(events.energy, events.mask, detector.q_min, detector.q_max)
-    quarter = (events.date / YEAR % 1 * _SEASONS).astype(jnp.int32) % _SEASONS
-    index = _group(data, energy, data._highest, groups) + groups * quarter
-    rows = jnp.where(used[None], jnp.vstack([energy, seasons.basis(events.date)]), 0.0).T
-    sums = jnp.zeros((groups * _SEASONS, rows.shape[1])).at[index].add(rows).T
-    return _mean_energy(data, sums[0], sums[1]), sums[1], safe_ratio(sums[1:], sums[1:2])
+def smooth_rate(data: DataSet, energy: Array) -> Array:
+    """The events per keV near each energy, roughly. It is never zero."""
+    low, highest = data.detector.q_min, data._highest
+    counts = grouped(data, _SMOOTH_GROUPS)[1]
+    widths = (highest - low) * (2 * np.arange(_SMOOTH_GROUPS) + 1) / (_SMOOTH_GROUPS - 1) ** 2
+    rates = (counts + 1) / jnp.where(widths > 0, widths, 1.0)
+    return rates[_group(data, energy, highest, _SMOOTH_GROUPS)]
 
 
 def _group(data: DataSet, energy: Array, highest: Array, groups: int) -> Array:

@@ -14,10 +14,9 @@ from jaxdm.errors import InputError
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.inference.likelihoods.condensed import Condensed, grouped, grouped_in_time
+from jaxdm.inference.likelihoods.condensed import Condensed, grouped, smooth_rate
 from jaxdm.inference.likelihoods.data_sets import DataSet, is_dated
 from jaxdm.inference.likelihoods.event_level import (
-    MOST_EVENTS,
     ExtendedLikelihood,
     amplitude_rows,
     bin_rows,
@@ -32,23 +31,49 @@ from jaxdm.inference.likelihoods.instruments import (
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, make_predictor
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
+from jaxdm.physics.accuracy import MANY_DAYS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.tracing import is_traced, whole
 from jaxdm.user_code.formulas import as_formulas
 
-_GROUPS = (16, 32)  # of the sketch, for a smooth halo and for others
+_LONG_LIST = 4096  # events, beyond which float32 needs a reference, and a matrix is sampled
 _SAMPLES_PER_CELL = 4
+_FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
 Recorded = Events | Histogram | Amplitudes
 
 
 class Design(eqx.Module):
-    """All that an event-level fit is before it has events."""
+    """All that an event-level fit is before it has events.
+
+    Each instrument has one of the `accuracies`. If the user `chose_cells`, those are not raised.
+    """
 
     instruments: tuple[Instrument, ...]
     space: Space
-    cells: tuple[int, ...] = eqx.field(static=True)
+    accuracies: tuple[Accuracy, ...]
+    chose_cells: bool = eqx.field(static=True)
+    has_closed_halo: bool = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     bins: int | None = eqx.field(static=True)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(accuracy.cells for accuracy in self.accuracies)
+
+    def finer(self, *settings: str) -> "Design":
+        """With a step up in these settings of each `Accuracy`."""
+        accuracies = tuple(accuracy.finer(*settings) for accuracy in self.accuracies)
+        return dataclasses.replace(self, accuracies=accuracies)
+
+    def for_unchecked_use(self) -> "Design":
+        """With so many sample days that no signal needs more."""
+        accuracies = tuple(dataclasses.replace(each, days=MANY_DAYS) for each in self.accuracies)
+        return dataclasses.replace(self, accuracies=accuracies)
+
+    def with_several_peaks(self) -> "Design":
+        """For a search that does not trust the posterior to have one peak."""
+        space = dataclasses.replace(self.space, has_one_peak=False)
+        return dataclasses.replace(self, space=space, groups=_MANY_GROUPS)
 
 
 def make_design(
@@ -73,13 +98,18 @@ def make_design(
     centre = np.full(len(space.names), 0.5)
     halo = space.halo(space.values(centre) if is_traced(space) else space.on_host(centre))
     given = cells if cells is None else whole(cells, "cells", least=32)
-    return Design(
+    design = Design(
         instruments,
         space,
-        cells=tuple(given or default_cells(each, halo) for each in instruments),
-        groups=_GROUPS[halo.cells > _GROUPS[0]],
+        tuple(Accuracy(given or default_cells(i, halo), usual_days(halo)) for i in instruments),
+        chose_cells=given is not None,
+        has_closed_halo=halo._is_closed,
+        groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,
         bins=bins if bins is None else whole(bins, "bins"),
     )
+    if space.has_one_peak and all(each.gives_one_peak(space.names) for each in instruments):
+        return design
+    return design.with_several_peaks()
 
 
 def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options: Any) -> Design:
@@ -93,7 +123,10 @@ def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options:
             DataSet(each.events, instrument.detector)  # reports what lies outside the range
         modulated = isinstance(each.events, Amplitudes)
         instruments.append(dataclasses.replace(instrument, modulated=modulated))
-    return as_formulas(dataclasses.replace(design, instruments=tuple(instruments)))
+    design = dataclasses.replace(design, instruments=tuple(instruments))
+    if any(each.modulated for each in instruments):
+        design = design.with_several_peaks()
+    return as_formulas(design)
 
 
 class Tables(NamedTuple):
@@ -104,41 +137,85 @@ class Tables(NamedTuple):
 
 
 @compiled
-def make_tables(instrument: Instrument, space: Space, cells: int, sampled: bool) -> Tables:
+def make_tables(instrument: Instrument, space: Space, accuracy: Accuracy, sampled: bool) -> Tables:
     """If `sampled`, rates at any events are interpolated, which suits many experiments."""
-    exact = make_predictor(instrument, space, cells)
+    exact = make_predictor(instrument, space, accuracy)
     if instrument.detector.resolution is None:  # the cells give only the count: few will do
-        return Tables(exact, make_predictor(instrument, space, max(cells // 4, 32)))
+        fewer = dataclasses.replace(accuracy, cells=max(accuracy.cells // 4, 32))
+        return Tables(
+            exact, make_predictor(instrument, space, fewer) if space.has_one_peak else exact
+        )
     if sampled and not exact.moves:
-        response = exact.table.response.sampled(_SAMPLES_PER_CELL * cells)
+        response = exact.table.response.sampled(_SAMPLES_PER_CELL * accuracy.cells)
         exact = Predictor(instrument, exact.table.with_response(response), exact.whole)
     return Tables(exact, exact)
 
 
+class _Rows(NamedTuple):
+    """One data set as a likelihood sees it: `counts` at energies or in bins, on any `dates`."""
+
+    data: DataSet
+    predictor: Predictor
+    places: Array
+    counts: Array
+    dates: Array | None
+
+    @property
+    def is_long_list(self) -> bool:
+        return self.places.ndim == 1 and len(self.data.events.energy) > _LONG_LIST
+
+
 def observe(design: Design, tables: list[Tables], events: Sequence[Recorded]) -> ExtendedLikelihood:
     """The likelihood of one experiment."""
+    is_inelastic = design.instruments[0].scattering.is_inelastic
     exact, rough = [], []
-    for (table, cheap), each in zip(tables, events, strict=True):
-        data, is_list = DataSet(each, table.instrument.detector), isinstance(each, Events)
-        rows = event_rows(data) if is_list and design.bins is None else bin_rows(data, design.bins)
-        exact.append((data, table, *rows))
-        group = grouped_in_time if data._is_dated else grouped
-        rough.append((data, cheap, *(group(data, design.groups) if is_list else rows)))
+    for (table, cheap), recorded in zip(tables, events, strict=True):
+        data, is_list = DataSet(recorded, table.instrument.detector), isinstance(recorded, Events)
+        if is_list and design.bins is None:
+            rows = event_rows(data, table.table.accuracy.groups)
+        else:
+            rows = bin_rows(data, design.bins)
+        exact.append(_Rows(data, table, *rows))
+        if is_list and not _needs_every_event(data, design):
+            rows = grouped(data, design.groups)
+        rough.append(_Rows(data, cheap, *rows))
     overflow = jnp.stack([getattr(each, "overflow", False) for each in events]).any()
-    return ExtendedLikelihood(_joined(exact), Condensed(_joined(rough)), overflow)
+    sketch = Condensed(_joined(rough), rough=not is_inelastic)
+    return ExtendedLikelihood(_joined(exact), sketch, overflow)
 
 
-def _joined(rows: list[tuple[DataSet, Predictor, Array, Array, Array | None]]) -> Counts:
-    predictors = tuple(table.reading(places, times) for _, table, places, _, times in rows)
-    counts = jnp.concatenate([each[3] for each in rows])
-    if not any(each.instrument.modulated for each in predictors):
-        return Counts(predictors, counts)
-    return Counts(predictors, counts, *jnp.hstack([amplitude_rows(r[0], len(r[2])) for r in rows]))
+def _needs_every_event(data: DataSet, design: Design) -> bool:
+    """Whether groups could lead a search to where an event is impossible, or to a lower peak."""
+    is_bare = not data.detector._backgrounds
+    if design.instruments[0].scattering.is_inelastic:
+        return is_bare or data._is_dated
+    return data._is_dated and (is_bare or not design.space.has_one_peak)
+
+
+def _joined(sets: list[_Rows]) -> Counts:
+    predictors = tuple(rows.predictor.reading(rows.places, rows.dates) for rows in sets)
+    counts = Counts(predictors, jnp.concatenate([rows.counts for rows in sets]))
+    if any(each.instrument.modulated for each in predictors):
+        measured, precision = jnp.hstack([amplitude_rows(r.data, len(r.places)) for r in sets])
+        counts = dataclasses.replace(counts, measured=measured, precision=precision)
+    if any(rows.is_long_list for rows in sets):
+        reference = jnp.concatenate([*map(_reference_rates, sets)])
+        listed = sum(rows.counts.sum() for rows in sets if rows.is_long_list)
+        counts = dataclasses.replace(counts, reference=reference, listed=jnp.asarray(listed))
+    return counts
+
+
+def _reference_rates(rows: _Rows) -> Array:
+    return smooth_rate(rows.data, rows.places) if rows.is_long_list else jnp.ones(len(rows.places))
 
 
 @compiled
 def event_likelihood(design: Design, events: Sequence[Recorded]) -> ExtendedLikelihood:
     """Tables and likelihood in one program, for a single experiment."""
-    many = [is_dated(each) and len(each.mask) > MOST_EVENTS for each in events]  # type: ignore[union-attr]
-    each = zip(design.instruments, design.cells, many, strict=True)
-    return observe(design, [make_tables(a, design.space, b, c) for a, b, c in each], events)
+    tables = []
+    for instrument, accuracy, recorded in zip(
+        design.instruments, design.accuracies, events, strict=True
+    ):
+        is_ungrouped = is_dated(recorded) and len(recorded.mask) > _LONG_LIST  # type: ignore[union-attr]
+        tables.append(make_tables(instrument, design.space, accuracy, is_ungrouped))
+    return observe(design, tables, events)

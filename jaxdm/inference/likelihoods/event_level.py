@@ -16,11 +16,9 @@ from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.space import Space, Values
 from jaxdm.numerics import derivatives, dot, stretch
-from jaxdm.physics import seasons
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.status import Status
-
-MOST_EVENTS = 4096  # a longer list is counted in so many narrow groups
+from jaxdm.tracing import Scalar
 
 
 class ExtendedLikelihood(Likelihood):
@@ -34,6 +32,9 @@ class ExtendedLikelihood(Likelihood):
 
     def log(self, halo: Halo, values: Values) -> Array:
         return self.rows.log(*self.rows.expected(predict(self.predictors, halo, values), values))
+
+    def offset(self) -> Scalar:
+        return self.rows.offset
 
     def derivatives(self, space: Space, u: Array) -> Derivatives:
         """The rates' second derivatives only multiply residuals, so that rough ones serve."""
@@ -68,20 +69,28 @@ class ExtendedLikelihood(Likelihood):
 def evaluation_size(predictor: Predictor, events: int) -> int:
     """Roughly how many values one prediction holds."""
     nuclei, cells = len(predictor.table.detector.target.nuclei), predictor.table.cells
-    is_timed = predictor.table.times is not None
-    rows, nuclei = (events, 4 * nuclei) if is_timed else (min(events, MOST_EVENTS), nuclei)
+    accuracy = predictor.table.accuracy
+    if predictor.table.sample_days is None:
+        rows = min(events, accuracy.groups)
+    else:
+        rows, nuclei = events, accuracy.days * nuclei
     if predictor.table.detector.resolution is None:
         return nuclei * (cells + rows) + predictor.moves * 8 * cells
     return nuclei * cells + rows * (8 * cells if predictor.moves else 1)
 
 
-def event_rows(data: DataSet) -> tuple[Array, Array, Array | None]:
-    """The energies at which rates are needed, the events at each, and any dates' harmonics."""
+def event_rows(data: DataSet, groups: int) -> tuple[Array, Array, Array | None]:
+    """The energies at which rates are needed, the events at each, and any dates.
+
+    A list with no dates that is longer than `groups` is counted in so many narrow groups.
+    """
     events, detector = data.events, data.detector
-    if len(events.energy) > MOST_EVENTS and not data._is_dated:
-        return grouped(data, MOST_EVENTS)
+    if len(events.energy) > groups and not data._is_dated:
+        return grouped(data, groups)
     energy, used = in_range(events.energy, events.mask, detector.q_min, detector.q_max)
-    return energy, used.astype(float), seasons.basis(events.date) if data._is_dated else None
+    if not data._is_dated:
+        return energy, used.astype(float), None
+    return energy, used.astype(float), jnp.where(used, events.date, detector.live[0, 0])
 
 
 def own_bins(data: DataSet) -> tuple[Array, Array]:

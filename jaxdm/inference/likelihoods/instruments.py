@@ -74,6 +74,19 @@ class Instrument(eqx.Module):
                 detector = detector._replaced(**{field: curve})
         return detector
 
+    def gives_one_peak(self, free: Collection[str]) -> bool:
+        """Whether these `free` parameters leave a broad halo's posterior with one peak.
+
+        Each element of a compound can explain the events at another mass, and so can either
+        branch of an inelastic v_min. Couplings can cancel, and a user's function can do anything.
+        """
+        scattering = self.scattering
+        shaping = {*self.arguments, *scattering.names} - {"strength"}
+        if shaping & set(free):
+            return False
+        has_branches = len(self.detector.target.elements) > 1 or scattering.is_inelastic
+        return not (has_branches and "mass" in free)
+
     def settled(self, free: Collection[str]) -> "Instrument":
         """Without its function, if none of that one's arguments is `free`."""
         return self if set(self.arguments) & set(free) else dataclasses.replace(self, function=None)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxdm.inference.space import Space, Values
 from jaxdm.numerics import derivatives
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.tracing import Scalar
 
 Derivatives = tuple[Array, Array, Array]
 """A value on the unit cube, its gradient and its Hessian."""
@@ -32,7 +33,11 @@ class Sketch(eqx.Module):
 class Likelihood(eqx.Module):
     @abc.abstractmethod
     def log(self, halo: Halo, values: Values) -> Array:
-        """The log likelihood."""
+        """The log likelihood, less the `offset`."""
+
+    def offset(self) -> Scalar:
+        """A constant that `log` leaves out, since float32 could not resolve their sum."""
+        return 0.0
 
     @abc.abstractmethod
     def status(self, free: int) -> Array:
@@ -63,7 +68,10 @@ class Likelihood(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """An unnormalized posterior on the unit cube. Its integral is the evidence."""
+    """An unnormalized posterior on the unit cube. Its integral is the evidence.
+
+    Both lack the likelihood's `offset`, which is added wherever a user sees them.
+    """
 
     likelihood: Likelihood
     space: Space

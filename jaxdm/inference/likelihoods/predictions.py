@@ -1,7 +1,8 @@
 """What a data set's table predicts for its events, at given values of the parameters."""
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,14 +13,15 @@ from jax import Array
 
 from jaxdm.inference.likelihoods.instruments import Instrument
 from jaxdm.inference.space import Space, Values
-from jaxdm.physics.detectors.grid import Grid
+from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.readout import Span, true_span
 from jaxdm.physics.detectors.response import Response, channels, true_grid
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.nuclei.targets import isotopes
 from jaxdm.physics.recoils import Signal
-from jaxdm.physics.table import Readings, Table, read_out
+from jaxdm.physics.table import Readings, Table, make_table, read_out
+from jaxdm.physics.zoom import Window, with_own_cells, zoomed_response
 from jaxdm.tracing import is_traced
 
 _CELLS = 128
@@ -55,7 +57,7 @@ class Predictor(eqx.Module):
     whole: Readings | None
     places: Array | None = None
     rows: Readings | None = None
-    times: Array | None = None
+    dates: Array | None = None
 
     @property
     def moves(self) -> bool:
@@ -70,21 +72,24 @@ class Predictor(eqx.Module):
         """How many rows it reads."""
         return 0 if self.places is None else len(self.places)
 
-    def reading(self, places: Array, times: Array | None = None) -> "Predictor":
-        """The same for these energies at any `times`, or for bins with these pairs of edges."""
+    def reading(self, places: Array, dates: Array | None = None) -> "Predictor":
+        """The same for these energies on any `dates`, or for bins with these pairs of edges."""
         rows = None
         if not self.moves:
-            rows = self.table.between(places) if places.ndim == 2 else self.table.at(places, times)
-        return Predictor(self.instrument, self.table, self.whole, places, rows, times)
+            rows = self.table.between(places) if places.ndim == 2 else self.table.at(places, dates)
+        return Predictor(self.instrument, self.table, self.whole, places, rows, dates)
 
     def held_at(self, values: Values) -> "Predictor":
         """The same with the detector of these values."""
         if not self.moves:
             return self
-        response = Response(self.instrument.at(values), self.table.response.grids)
+        detector = self.instrument.at(values)
+        if len(self.table.response.grids) > len(channels(detector)):
+            detector = with_own_cells(detector)
+        response = dataclasses.replace(self.table.response, detector=detector)
         table = self.table.with_response(response)
         held = Predictor(self.instrument, table, table.total())
-        return held if self.places is None else held.reading(self.places, self.times)
+        return held if self.places is None else held.reading(self.places, self.dates)
 
 
 def predict(
@@ -112,25 +117,38 @@ def default_cells(instrument: Instrument, halo: Halo) -> int:
     return _CELLS * (2 if is_wide else 1) * max(halo.cells // 64, 1)
 
 
-def make_predictor(instrument: Instrument, space: Space, cells: int) -> Predictor:
-    """With cells that serve everywhere in the priors' ranges."""
+def make_predictor(
+    instrument: Instrument,
+    space: Space,
+    accuracy: Accuracy,
+    window: Callable[[str | None, Span], Window] | None = None,
+) -> Predictor:
+    """With cells that serve everywhere in the priors' ranges, or in each channel's `window`."""
     moving = [space.names.index(name) for name in instrument.shaping if name in space.names]
     lowest = space.values(jnp.zeros(len(space.names)))
-    # A function's detector may close over traced values, which must not leave this program.
     detector = instrument.detector if moving else instrument.at(space.fixed)
+    if window is not None and instrument.scattering.is_inelastic:
+        detector = with_own_cells(detector)
 
-    def grid(element: str | None) -> Grid:
+    def span_of(element: str | None) -> Span:
         if not moving:
-            span = true_span(detector, element)
-        else:
-            spans = jax.vmap(lambda u: true_span(instrument.at(space.values(u)), element))(
-                _corners(len(space.names), moving)
-            )
-            span = Span(spans.low.min(), spans.high.max(), spans.threshold.min())
-        heaviest = isotopes(detector.target, element)[1].max()
-        return true_grid(span, cells, kinematics.endpoint(_USUAL_SPEED, lowest["mass"], heaviest))
+            return true_span(detector, element)
+        corners = _corners(len(space.names), moving)
+        spans = jax.vmap(lambda u: true_span(instrument.at(space.values(u)), element))(corners)
+        return Span(spans.low.min(), spans.high.max(), spans.threshold.min())
 
-    table = Table(detector, tuple(map(grid, channels(detector))), instrument.modulated)
+    def softest_endpoint(element: str | None) -> Array:
+        heaviest = isotopes(detector.target, element)[1].max()
+        return kinematics.endpoint(_USUAL_SPEED, lowest["mass"], heaviest)
+
+    spans = {element: span_of(element) for element in channels(detector)}
+    if window is None:
+        grids = (true_grid(spans[e], accuracy.cells, softest_endpoint(e)) for e in spans)
+        response = Response(detector, tuple(grids))
+    else:
+        windows = [window(element, span) for element, span in spans.items()]
+        response = zoomed_response(detector, [*spans.values()], windows, accuracy.cells)
+    table = make_table(response, accuracy, instrument.modulated)
     return Predictor(instrument, table, None if moving else table.total())
 
 

@@ -42,6 +42,10 @@ class Scattering(eqx.Module):
         return self.central is not None and self.central._has_strength
 
     @property
+    def is_inelastic(self) -> bool:
+        return self.central is not None and self.central.splitting is not None
+
+    @property
     def strength(self) -> Any:
         return getattr(self.central, "strength", None)
 

@@ -1,8 +1,6 @@
 """The search for a posterior's peak: a coarse scan, then refinement of its best points."""
 
 import functools
-import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.compiling import compiled, platform
+from jaxdm.devices import mapped
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.likelihood import Problem, Sketch
+from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import (
     ACCEPTABLE,
     LOOSE,
@@ -24,13 +22,12 @@ from jaxdm.inference.search.refine import (
     probe,
     refine,
 )
-from jaxdm.inference.space import Values
+from jaxdm.inference.search.rivals import highest_peaks, separate_peaks
+from jaxdm.inference.search.scan import MOST_ON_GRID, scan
 from jaxdm.status import Status
-from jaxdm.tracing import Numbers, whole
+from jaxdm.tracing import Numbers, is_traced, whole
 
-_PER_AXIS = (1, 41, 11, 7)  # by the number of scanned parameters
-_MASSES, _BESIDE_MASS = 33, (1, 1, 4, 4)  # the mass spans decades, so it takes most points
-_SCATTERED = 512  # points, for more parameters than that
+_STARTS, _FINALISTS = 8, 4  # in each round of a search for several peaks, and at its end
 _ROUGH_STEPS = 4  # per parameter, on a sketch
 
 
@@ -42,8 +39,9 @@ class Search(eqx.Module):
             range as [0, 1], which sets the scale of a learning rate.
         steps: the most steps from each start; by default 50 per parameter and at least 100,
             or 2000 for your own optimizer.
-        starts: how many of the scan's best points to refine; by default 1, and 4 when there are
-            too many parameters for a grid.
+        starts: how many points to climb from at once. The default is 1 for a broad halo with up
+            to three parameters in a simple detector, and 8 wherever there may be several peaks.
+            With more than 1, the search also looks along each axis for further peaks.
     """
 
     optimizer: optax.GradientTransformation | None = eqx.field(default=None, static=True)
@@ -60,79 +58,12 @@ class Search(eqx.Module):
     def _steps(self, parameters: int) -> int:
         return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
 
-
-def scan_points(names: list[str]) -> np.ndarray:
-    """A regular grid over the unit cube, or a low-discrepancy sequence where that is too large."""
-    if (dimensions := len(names)) < len(_PER_AXIS):
-        side = (_BESIDE_MASS if "mass" in names else _PER_AXIS)[dimensions]
-        axes = [np.linspace(0, 1, _MASSES if name == "mass" else side) for name in names]
-        return np.array(list(itertools.product(*axes)))
-    root = 2.0
-    for _ in range(50):  # Roberts' generalized golden ratio
-        root = (1 + root) ** (1 / (dimensions + 1))
-    n = np.arange(_SCATTERED)[:, None]
-    offsets = (0.5 + n * root ** -np.arange(1.0, dimensions + 1)) % 1 - 0.5
-    # In many dimensions almost every point has some extreme coordinate, so half are drawn in.
-    return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
-
-
-def completed(
-    problem: Problem, sketch: Sketch | None, u: Array, values: Values
-) -> tuple[Array, Array]:
-    """The log posterior at a point with these `values`, and the point with good amplitudes."""
-    space = problem.space
-    if sketch is None:
-        value = problem.likelihood.log(space.halo(values), values)
-    else:
-        guessed, value = sketch.guess(space, values)
-        at = {name: jnp.clip(space.coordinate(name, x), 0, 1) for name, x in guessed.items()}
-        u = jnp.stack([at.get(name, u[i]) for i, name in enumerate(space.names)])
-    value += space.log_prior(u)
-    return jnp.where(jnp.isnan(value), -jnp.inf, value), u
-
-
-def _scan(problem: Problem, sketch: Sketch | None, starts: int | None) -> Array:
-    """The best points of the scan, each some way from those before it."""
-    space, likelihood = problem.space, problem.likelihood
-    scanned = np.array([likelihood.scanned(name) for name in space.names])
-    design = scan_points([name for name in space.names if likelihood.scanned(name)])
-    grid = np.full((len(design), len(scanned)), 0.5)
-    grid[:, scanned] = design
-    # Values that do not come from the grid let `vmap` compute what follows from them just once.
-    centre = space.values(jnp.full(len(scanned), 0.5))
-    held = {name: centre[name] for name in space.names if not likelihood.scanned(name)}
-
-    def evaluate(u: Array) -> tuple[Array, Array]:
-        return completed(problem, sketch, u, space.values(u) | held)
-
-    def along_mass(rows: Array) -> tuple[Array, Array]:
-        """These points differ in the mass alone, and so share their halo."""
-        shared = space.values(rows[0]) | held
-
-        def at(u: Array) -> tuple[Array, Array]:
-            return completed(problem, sketch, u, shared | {"mass": space.values(u)["mass"]})
-
-        return jax.vmap(at)(rows)
-
-    if "mass" in space.names and scanned.sum() < len(_PER_AXIS):
-        lines = grid[np.argsort(grid[:, space.names.index("mass")], kind="stable")]
-        found = jax.vmap(along_mass, 1)(jnp.asarray(lines.reshape(_MASSES, -1, len(scanned))))
-        heights, points = found[0].ravel(), found[1].reshape(grid.shape)
-    else:
-        heights, points = jax.vmap(evaluate)(jnp.asarray(grid))
-    chosen = []
-    for _ in range(starts or (1 if scanned.sum() < len(_PER_AXIS) else 4)):
-        chosen.append(points[jnp.argmax(heights)])
-        near = jnp.abs(points - chosen[-1][None]).max(axis=1) < 0.15
-        heights = jnp.where(near, -jnp.inf, heights)
-    return jnp.stack(chosen)
-
-
-def _highest(climb: Callable[[Array], Optimum], starts: Array) -> Optimum:
-    if len(starts) == 1:
-        return climb(starts[0])
-    optima = jax.vmap(climb)(starts)
-    return jax.tree.map(lambda x: x[jnp.argmax(optima.log_posterior)], optima)
+    def _starts(self, problem: Problem) -> int:
+        scanned = sum(map(problem.likelihood.scanned, problem.space.names))
+        if not scanned:  # the likelihood is concave in the amplitudes
+            return 1
+        is_simple = problem.space.has_one_peak and scanned <= MOST_ON_GRID
+        return self.starts or (1 if is_simple else _STARTS)
 
 
 class Ascent(NamedTuple):
@@ -146,19 +77,28 @@ class Ascent(NamedTuple):
 
 @compiled
 def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
-    """The scan's best points or, if there is a sketch, its peak.
+    """The scan's best point or the sketch's peak; or the highest few, if there may be several.
 
     With hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. `thrifty`
     trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
     """
     space, sketch, tolerance = problem.space, problem.likelihood.sketch(), jnp.asarray(TOLERANCE)
     status = problem.likelihood.status(len(set(space.names) & set(space.halo_names)))
-    starts = _scan(problem, sketch, search.starts) if space.names else jnp.zeros((1, 0))
-    if sketch is not None and space.names:
+    count, rough = search._starts(problem), None
+    if not space.names:
+        starts = jnp.zeros((1, 0))
+    elif count > 1:
+        rough = highest_peaks(problem, count, max(_FINALISTS, count // 2))
+        starts = rough.u
+    elif sketch is None:
+        starts = scan(problem, None, 1)
+    else:
         look, steps = functools.partial(probe, sketch, space), _ROUGH_STEPS * len(space.names)
-        rough = _highest(lambda u: descend(look, u, steps, LOOSE), starts)
+        rough = descend(look, scan(problem, sketch, 1)[0], steps, LOOSE)
         starts = rough.u[None]
-        status = jnp.maximum(status, ~jnp.isfinite(rough.log_posterior) * Status.NOT_CONVERGED)
+    if sketch is not None and rough is not None:
+        is_lost = ~jnp.isfinite(rough.log_posterior.max())
+        status = jnp.maximum(status, is_lost * Status.NOT_CONVERGED)
         if thrifty:
             tolerance = jnp.clip(TOLERANCE * sketch.events / 10, TOLERANCE, ACCEPTABLE)
     pinned = jnp.zeros(len(space.names), bool)
@@ -172,10 +112,42 @@ def climb(problem: Problem, search: Search, ascent: Ascent) -> Optimum:
         (u,) = ascent.starts
         return Optimum(u, problem.log_posterior(u), jnp.zeros((0, 0)), ascent.status, u)
     how = search.optimizer, search._steps(len(ascent.pinned)), ascent.pinned, ascent.tolerance
-    optimum = _highest(lambda u: refine(problem, u, *how), ascent.starts)
+    if len(ascent.starts) == 1:
+        optimum = refine(problem, ascent.starts[0], *how)
+    else:
+        optima = jax.vmap(lambda u: refine(problem, u, *how))(ascent.starts)
+        optimum = jax.tree.map(lambda field: field[jnp.argmax(optima.log_posterior)], optima)
     return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))
+
+
+def _climb(shared: tuple[Problem, Search], ascent: Ascent) -> Optimum:
+    return climb(*shared, ascent)
+
+
+def climb_each(problem: Problem, search: Search, rows: Ascent) -> Optimum:
+    """`climb` for each row, from the host.
+
+    An accelerator takes all rows at once. A CPU gains nothing, and reuses the peak's program.
+    """
+    if platform() != "cpu":
+        block = max(2 * rows.pinned.shape[1], _FINALISTS)
+        return mapped(_climb, (problem, search), rows, cpu_batch=1, block=block)
+    ascents = (Ascent(*(field[i, ...] for field in rows)) for i in range(len(rows.pinned)))
+    optima = jax.device_get([climb(problem, search, ascent) for ascent in ascents])
+    return Optimum(*map(np.stack, zip(*optima, strict=True)))
 
 
 def maximize(problem: Problem, search: Search) -> Optimum:
     """The highest point of the posterior. Its status includes that of the data."""
     return climb(problem, search, approach(problem, search, False))
+
+
+def find_peaks(problem: Problem, search: Search) -> list[Optimum]:
+    """The highest point, and on the host after it any other peaks that the search met."""
+    ascent = approach(problem, search, False)
+    if len(ascent.starts) == 1 or is_traced(ascent):
+        return [climb(problem, search, ascent)]
+    starts, *shared = jax.device_get(ascent)
+    starts = starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
+    rows = Ascent(starts[:, None], *(np.stack([field] * len(starts)) for field in shared))
+    return separate_peaks(climb_each(problem, search, rows))

@@ -3,22 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxdm.compiling import platform
-from jaxdm.devices import mapped
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.search.peak import Ascent, Search, climb
+from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.inference.search.refine import LOOSE, Optimum, reach
 from jaxdm.status import Status
 
 _MOST_STEPS = 100  # of one walk
-
-
-def _climb(shared: tuple[Problem, Search], ascent: Ascent) -> Optimum:
-    return climb(*shared, ascent)
 
 
 def _ascents(starts: np.ndarray, pinned: np.ndarray) -> Ascent:
@@ -26,50 +19,57 @@ def _ascents(starts: np.ndarray, pinned: np.ndarray) -> Ascent:
     return Ascent(starts[:, None], pinned, np.full(count, LOOSE), np.zeros(count, np.int32))
 
 
-def _climbs(problem: Problem, search: Search, rows: Ascent) -> Optimum:
-    """An accelerator takes all rows at once. A CPU gains nothing, and reuses the peak's program."""
-    if platform() != "cpu":
-        return mapped(_climb, (problem, search), rows, cpu_batch=1, block=2 * rows.pinned.shape[1])
-    each = (Ascent(*(x[i, ...] for x in rows)) for i in range(len(rows.pinned)))
-    found = jax.device_get([climb(problem, search, ascent) for ascent in each])
-    return Optimum(*map(np.stack, zip(*found, strict=True)))
-
-
 def profile_grid(
-    problem: Problem, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
+    problem: Problem, search: Search, peaks: Sequence[Optimum], axes: dict[int, np.ndarray]
 ) -> np.ndarray:
-    """The profile on a grid, in rings around the peak. Each point starts from the ring before."""
+    """The profile on a grid: the highest that is reached from any of the `peaks`."""
+    heights, are_stuck = np.swapaxes([_from_peak(problem, search, p, axes) for p in peaks], 0, 1)
+    profile = heights.max(axis=0)
+    stuck = np.take_along_axis(are_stuck, heights.argmax(axis=0)[None], axis=0)[0] > 0
+    if count := np.sum(stuck & (profile > peaks[0].log_posterior - 10)):
+        warn(f"{count} of the profile's {profile.size} points did not converge and may be too low")
+    return profile
+
+
+def _from_peak(
+    problem: Problem, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The heights, and which did not converge. Each ring around the peak starts from the last."""
     indices, shape = list(axes), [len(axis) for axis in axes.values()]
     centre = np.array([np.abs(axes[i] - float(peak.u[i])).argmin() for i in indices])
     cells = np.array(list(np.ndindex(*shape)))
     rings = np.abs(cells - centre).max(axis=1)
     heights, solved = np.empty(shape), np.tile(np.asarray(peak.u, float), (*shape, 1))
-    pinned, stuck = np.isin(np.arange(len(peak.u)), indices), 0
+    pinned, stuck = np.isin(np.arange(len(peak.u)), indices), np.zeros(shape, bool)
     for ring in (cells[rings == distance] for distance in range(rings.max() + 1)):
         starts = solved[tuple((ring - np.sign(ring - centre)).T)]
         starts[:, indices] = np.transpose([axes[i][at] for i, at in zip(axes, ring.T, strict=True)])
-        found = _climbs(problem, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
+        found = climb_each(problem, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
         heights[tuple(ring.T)], solved[tuple(ring.T)] = found.log_posterior, found.u
-        matters = found.log_posterior > peak.log_posterior - 10
-        stuck += np.sum(matters & (found.status == Status.NOT_CONVERGED))
-    if stuck:
-        warn(f"{stuck} of the profile's {heights.size} points did not converge and may be too low")
-    return heights
+        stuck[tuple(ring.T)] = found.status == Status.NOT_CONVERGED
+    return heights, stuck
 
 
 class _Walk:
-    """Along one parameter's profile on one side, in steps of about half a sigma."""
+    """Along one parameter's profile on one side, in steps of about half a sigma.
 
-    def __init__(self, peak: Any, owner: int, index: int, sign: int):
+    Depths count from the `top` of the posterior, which a lower peak lies under.
+    """
+
+    def __init__(self, peak: Any, top: float, owner: int, index: int, sign: int):
         self.owner = owner
-        self.index, self.sign, self.top = index, sign, float(peak.log_posterior)
+        self.index, self.sign, self.top = index, sign, top
         self.u, covariance = np.array(peak.u, float), np.asarray(peak.covariance, float)
-        self.places, self.depths = [self.u[index]], [0.0]
+        self.places, self.depths = [self.u[index]], [self._depth(peak.log_posterior)]
         self.step = min(float(reach(peak, 0.5)[index]), 0.05)
         self.least = max(1e-4 * self.step, 4 * np.finfo(peak.u.dtype).eps * self.u[index])
         # How the others follow. From a bound, the curvature does not say.
         is_inside = peak.status == Status.CONVERGED
         self.drift = is_inside * covariance[index] / covariance[index, index]
+
+    def _depth(self, height: float) -> float:
+        """In sigma."""
+        return float(np.sqrt(2 * max(self.top - float(height), 0.0)))
 
     @property
     def goes_on(self) -> bool:
@@ -83,7 +83,7 @@ class _Walk:
         return start
 
     def arrive(self, u: np.ndarray, height: float) -> None:
-        depth = np.sqrt(2 * max(self.top - height, 0.0))  # in sigma
+        depth = self._depth(height)
         rise = depth - self.depths[-1]
         if rise < 1 or self.step < self.least:
             moved = u[self.index] - self.places[-1]
@@ -101,13 +101,22 @@ class _Walk:
 
 
 def walked_bounds(
-    climber: Callable[[np.ndarray, Ascent], Optimum], peaks: Sequence[Optimum], axes: Sequence[int]
+    climber: Callable[[np.ndarray, Ascent], Optimum],
+    peaks: Sequence[Optimum],
+    axes: Sequence[int],
+    top: float | None = None,
 ) -> np.ndarray:
     """lo1, hi1, lo2, hi2 in the unit cube, for each peak and axis. All walks keep in step.
 
-    `climber(owners, ascents)` climbs each row on the posterior of the peak with that number.
+    `climber(owners, ascents)` climbs each row on the posterior of the peak with that number. If all
+    the peaks are those of one posterior, `top` is its height.
     """
-    walks = [_Walk(p, i, a, sign) for sign in (-1, 1) for i, p in enumerate(peaks) for a in axes]
+    walks = [
+        _Walk(peak, float(peak.log_posterior) if top is None else top, owner, axis, sign)
+        for sign in (-1, 1)
+        for owner, peak in enumerate(peaks)
+        for axis in axes
+    ]
     while active := [walk for walk in walks if walk.goes_on]:
         pinned = np.eye(len(peaks[0].u), dtype=bool)[[walk.index for walk in active]]
         ascents = _ascents(np.stack([walk.start() for walk in active]), pinned)
@@ -118,7 +127,15 @@ def walked_bounds(
 
 
 def profile_bounds(
-    problem: Problem, search: Search, peak: Optimum, axes: Sequence[int]
+    problem: Problem, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
 ) -> np.ndarray:
-    """Rows lo1, hi1, lo2, hi2 of these parameters, in the unit cube."""
-    return walked_bounds(lambda _, rows: _climbs(problem, search, rows), [peak], axes)[:, 0]
+    """Rows lo1, hi1, lo2, hi2 of these parameters, in the unit cube.
+
+    The highest of the `peaks` comes first. An interval spans every peak that is above its level.
+    """
+    top = float(peaks[0].log_posterior)
+    peaks = [peak for peak in peaks if top - peak.log_posterior < 2] or peaks[:1]
+    bounds = walked_bounds(lambda _, rows: climb_each(problem, search, rows), peaks, axes, top)
+    counts_at_one = np.array([not top - peak.log_posterior >= 0.5 for peak in peaks])
+    lo1, hi1, lo2, hi2 = bounds
+    return np.stack([lo1[counts_at_one].min(0), hi1[counts_at_one].max(0), lo2.min(0), hi2.max(0)])

@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.posterior import Data, make_problem
 from jaxdm.inference.search.peak import Search
+from jaxdm.inference.solving import Data, prepare, solve
 from jaxdm.inference.space import Model, Priors
 from jaxdm.inference.summaries.evidence import weighted_draws
-from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE, solved
+from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
 from jaxdm.inference.summaries.goodness import quality
+from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
 
@@ -93,11 +94,11 @@ def compare(
     found, best, fits = {}, {}, {}
     for name, entry in check_models(models).items():
         model, priors, interaction = unpacked(entry, options.get("interaction"))
-        problem = make_problem(data, model, priors, False, **options | {"interaction": interaction})
-        peak = solved(problem, search)[0]
-        found[name] = weighted_draws(problem, peak)
+        prepared = prepare(data, model, priors, False, **options | {"interaction": interaction})
+        problem, peaks = solve(prepared, search)
+        peak, found[name] = peaks[0], weighted_draws(problem, peaks)
         fits[name] = quality(problem, peak.u, data)
-        best[name] = {key: float(value) for key, value in problem.space.physical(peak.u).items()}
+        best[name] = values_at(problem.space, peak)
         if found[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
             warn(f"the evidence of {name} is rough and may be too low: narrow its priors")
     order = sorted(found, key=lambda name: -float(found[name].log))

@@ -7,7 +7,7 @@ function of the data alone. A round is written for NumPy and `jax.numpy` alike.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.numerics import vectorized
 from jaxdm.tracing import Numbers
@@ -24,6 +25,7 @@ from jaxdm.tracing import Numbers
 _FREEDOM = 4  # of the Student t
 _UNIFORM_SHARE = 1 / 8
 _ROUNDS = (2048, 2048, 4096)  # draws
+_NEGLIGIBLE = 12.0  # how far below the highest peak another has no draws of its own
 _DRAWS_IN_A_STUDY = 512  # in each of two rounds
 
 Shape = tuple[Numbers, Numbers]
@@ -61,6 +63,7 @@ def _round(xp: Any, heights: Callable, shape: Shape, draws: int) -> tuple[Shape,
     inside, points = xp.all((points >= 0) & (points <= 1), axis=1), xp.clip(points, 0, 1)
     logs = xp.where(inside, heights(points, inside), -xp.inf)
     logs = logs - xp.logaddexp(log_norm + peaked, math.log(_UNIFORM_SHARE))
+    logs = xp.maximum(logs, -1e30)  # so that a round with no possible draw gives no NaN
     weights = xp.exp(logs - logs.max())
     log_evidence = logs.max() + xp.log(weights.mean())
     weights = weights / weights.sum()
@@ -81,26 +84,60 @@ def _first_shape(xp: Any, u: Numbers, covariance: Numbers, pressure: Numbers) ->
     return u, square * (bounded + bounded.T) / 2 * (1 + 1e-5 * eye)
 
 
-def weighted_draws(problem: Problem, peak: Optimum) -> Evidence:
-    """On the host, with the effort that suits a single experiment."""
+def draws_by_peak(
+    problem: Problem, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
+) -> list[Evidence]:
+    """On the host, for each peak that matters: the part of the cube that is nearest to it.
 
-    def heights(points: np.ndarray, inside: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(points))
-        found[inside] = heights_at(problem, points[inside])
-        return found
+    The highest of the `peaks` comes first. There are so many draws in each of the `rounds`.
+    """
+    offset, top = float(problem.likelihood.offset()), float(peaks[0].log_posterior)
+    if not len(peaks[0].u):
+        return [Evidence(top + offset, 0.0, np.zeros((1, 0)), np.ones(1))]
+    peaks = [peak for peak in peaks if not peak.log_posterior < top - _NEGLIGIBLE]
 
-    if not len(peak.u):
-        return Evidence(peak.log_posterior, 0.0, np.zeros((1, 0)), np.ones(1))
-    shape = _first_shape(
-        np, *(np.asarray(x, float) for x in (peak.u, peak.covariance, peak.pressure))
+    def heights(index: int, points: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        if len(peaks) > 1:
+            distances = [squared_distance(peak, points) for peak in peaks]
+            inside = inside & (np.argmin(distances, axis=0) == index)
+        values = np.full(len(points), -np.inf)
+        values[inside] = heights_at(problem, points[inside]) + offset
+        return values
+
+    parts = []
+    for index, peak in enumerate(peaks):
+        fields = (np.asarray(x, float) for x in (peak.u, peak.covariance, peak.pressure))
+        shape = _first_shape(np, *fields)
+        for draws in rounds:
+            shape, evidence = _round(np, functools.partial(heights, index), shape, draws)
+        parts.append(evidence)
+    return parts
+
+
+def shares_of(parts: Sequence[Evidence]) -> np.ndarray:
+    """Each part's share of the posterior."""
+    logs = np.array([part.log for part in parts])
+    return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def weighted_draws(
+    problem: Problem, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
+) -> Evidence:
+    """The whole cube's, by default with the effort that suits a single experiment."""
+    parts = draws_by_peak(problem, peaks, rounds)
+    if len(parts) == 1:
+        return parts[0]
+    pairs = list(zip(shares_of(parts), parts, strict=True))
+    return Evidence(
+        log=np.logaddexp.reduce([part.log for part in parts]),
+        error=math.hypot(*(share * part.error for share, part in pairs)),
+        u=np.concatenate([part.u for part in parts]),
+        weights=np.concatenate([share * part.weights for share, part in pairs]),
     )
-    for draws in _ROUNDS:
-        shape, evidence = _round(np, heights, shape, draws)
-    return evidence
 
 
 def log_evidence(problem: Problem, peak: Optimum) -> Array:
-    """Inside a trace, with the effort that suits one of many experiments."""
+    """Inside a trace, with the effort that suits one of many experiments. It lacks the offset."""
 
     def heights(points: Array, _: Array) -> Array:
         one = functools.partial(height, problem)

@@ -25,13 +25,12 @@ from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_sig
 from jaxdm.inference.priors import Gaussian
 from jaxdm.inference.space import Model, Space, make_space, model_parameters
 from jaxdm.numerics import dot, energy_nodes, invert, safe_ratio
-from jaxdm.physics import seasons
-from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions.operators import is_coupling
+from jaxdm.physics.seasons import SampleDays
 from jaxdm.physics.spectrum import make_signal, signal_reach
-from jaxdm.physics.table import fine_table
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.zoom import fine_table
 from jaxdm.result import Traceable
 from jaxdm.tracing import Scalar, is_traced, one_of
 
@@ -166,8 +165,8 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
         : 2 if instrument.backgrounds else 1
     ]
     energy, weights = jnp.concatenate([jnp.stack(energy_nodes(*r, panels)) for r in ranges], axis=1)
-    table = fine_table(detector._replaced(live=None), signal.halo)
     moves = set(instrument.shaping) & set(names)
+    table = fine_table(detector, signal).timeless()
     predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
 
     def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
@@ -176,7 +175,7 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
             name: value + step[name] if name in step else value for name, value in truth.items()
         }
         values["cross_section"] *= jnp.exp(step.get(_LOG_SIGMA, 0.0))
-        halo = space.halo(values)
+        halo = space.halo(values)._for_unchecked_use()
         (prediction,) = predict([predictor], halo if day is None else halo._on(day), values)
         return (prediction.total(instrument, values)[:-1],) * 2
 
@@ -188,5 +187,5 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
 
     if detector.live is None:
         return on(None)
-    each = jax.vmap(on, out_axes=-1)(jnp.linspace(0, YEAR, _DAYS, endpoint=False))
-    return dot(each, seasons.live_shares(detector.live, _DAYS))
+    days = SampleDays.over(detector.live, _DAYS)
+    return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))

@@ -1,31 +1,32 @@
 """One experiment's fit, finished into plain data."""
 
 import dataclasses
+import itertools
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdm.display import Table, unit_of
-from jaxdm.errors import InputError, warn
+from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.events.amplitudes import Amplitudes
+from jaxdm.inference.likelihoods.data_sets import as_data_sets
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.posterior import Data, make_problem
 from jaxdm.inference.search import profiles
-from jaxdm.inference.search.peak import Search, maximize
+from jaxdm.inference.search.peak import Search
 from jaxdm.inference.search.refine import Optimum, curvature_bounds
-from jaxdm.inference.search.rivals import peaks_in_mass
+from jaxdm.inference.solving import Data, prepare, solve
 from jaxdm.inference.space import Model, Priors, model_name
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.marginals import marginals
+from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.record import Spectrum
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
-from jaxdm.tracing import instance, is_traced, one_of
+from jaxdm.tracing import one_of
 
 INTERVALS = {
     "marginal": "highest density of the marginal posterior",
@@ -61,8 +62,8 @@ class Fit(Result):
         surface: the posterior on a grid, for marginal intervals, unless an even grid is too coarse.
         points, range_weight: the points that were fitted, and the Z that puts them on the scale
             of f1; `spectra` takes their place for the event-level likelihood.
-        other_peaks: the values and the `chi2` at each lower peak in the mass, which is sought for
-            modulation amplitudes.
+        other_peaks, other_peak_depths: the values and the `chi2` at each rival peak, and how far
+            its log posterior lies below the highest. Marginal and profile intervals span them all.
     """
 
     model: str
@@ -83,6 +84,7 @@ class Fit(Result):
     range_weight: float = 1.0
     spectra: list[Spectrum] = dataclasses.field(default_factory=list)
     other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    other_peak_depths: list[float] = dataclasses.field(default_factory=list)
 
     @property
     def best(self) -> dict[str, float]:
@@ -111,9 +113,8 @@ class Fit(Result):
         ]
         if self.p_value is not None and self.p_value < 0.05:
             notes.append("the fit is poor: a true model has so high a chi^2 under 5% of the time")
-        for peak in self.other_peaks:
-            values = (f"{k} = {v:.4g} {unit_of(k)}".strip() for k, v in peak.items())
-            notes.append(f"another minimum of chi^2: {', '.join(values)}")
+        for values, depth in itertools.zip_longest(self.other_peaks, self.other_peak_depths):
+            notes.append(describe_peak(values, depth))
         if idle := [name for name in self.names if self._is_its_prior(name)]:
             notes.append(f"the data do not narrow {', '.join(idle)}: the interval is the prior's")
         if self.log_evidence_error > ROUGH_EVIDENCE:
@@ -139,8 +140,8 @@ def fit(
     """Fit a halo model to one experiment. Arguments, `options` and units are `Posterior`'s.
 
     `intervals` is "marginal" (on a grid; the default for up to three parameters with points and
-    two with events), "profile" (the default beyond) or "curvature". This function returns plain
-    data; under `jit` or `vmap`, use `Posterior(...).maximize()`.
+    two with events), "profile" (the default beyond, and with several peaks) or "curvature". This
+    function returns plain data; under `jit` or `vmap`, use `Posterior(...).maximize()`.
 
     >>> import jaxdm
     >>> events = jaxdm.read_events(jaxdm.example_path("ge76.csv"))
@@ -149,13 +150,16 @@ def fit(
     234
     """
     search = search or Search()
-    problem = make_problem(data, model, priors, False, **options)
-    peak, *others = solved(problem, search)
-    space = problem.space
+    problem, peaks = solve(prepare(data, model, priors, False, **options), search)
+    space, peak = problem.space, peaks[0]
+    # Each element's minimum of chi^2 is quoted for amplitudes, however poor it is.
+    others = peaks[1:] if _has_amplitudes(data) else rivals_among(peaks)
+    if intervals is None and rivals_among(peaks):  # no grid resolves several peaks with ease
+        intervals = "profile"
     intervals = intervals or usual_intervals(len(space.names), isinstance(data, Points))
     quality = goodness.quality(problem, peak.u, data)
-    bounds, surface = _bounds(problem, search, peak, one_of(intervals, INTERVALS, "intervals"))
-    evidence = weighted_draws(problem, peak)
+    bounds, surface = _bounds(problem, search, peaks, one_of(intervals, INTERVALS, "intervals"))
+    evidence = weighted_draws(problem, peaks)
     draws = resampled(evidence, _DRAWS)
     slopes = np.array([*space.in_user_units(peak.u)[1].values()])
     ends = space.physical(np.vstack([peak.u, bounds]))
@@ -173,52 +177,39 @@ def fit(
         draws=space.physical(draws),
         surface=surface,
         other_peaks=[
-            {name: float(value) for name, value in space.physical(each.u).items()}
-            | {"chi2": goodness.quality(problem, each.u, data)["chi2"]}
-            for each in others
+            values_at(space, other) | {"chi2": goodness.quality(problem, other.u, data)["chi2"]}
+            for other in others
         ],
+        other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
         setup=describe(setup | {"precision": precision()}),
         **quality,
     )
+
+
+def _has_amplitudes(data: Data) -> bool:
+    if isinstance(data, Points):
+        return False
+    return any(isinstance(each.events, Amplitudes) for each in as_data_sets(data))
 
 
 def usual_intervals(parameters: int, of_points: bool) -> str:
     return "marginal" if parameters <= (3 if of_points else 2) else "profile"
 
 
-def solved(problem: Problem, search: Search | None) -> list[Optimum]:
-    """A posterior's peak on the host and any lower ones, or an error if the data allow none."""
-    search, others = instance(search or Search(), Search, "search"), []
-    peak = maximize(problem, search)
-    if is_traced(peak):
-        raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
-    peak = jax.device_get(peak)
-    if peak.status >= Status.TOO_FEW_EVENTS:
-        names = ", ".join(problem.space.names) or "the model"
-        raise InputError(f"cannot fit {names}: {Status(int(peak.status)).text}")
-    if isinstance(problem.likelihood, ExtendedLikelihood):
-        if problem.likelihood.rows.precision is not None and "mass" in problem.space.names:
-            peak, *others = peaks_in_mass(problem, search, peak)
-        goodness.check_prediction(problem, peak)
-    if not np.isfinite(peak.log_posterior):
-        raise InputError("the posterior or its gradient is not finite: check the model's shape")
-    return [peak, *others]
-
-
 def _bounds(
-    problem: Problem, search: Search, peak: Any, kind: str
+    problem: Problem, search: Search, peaks: list[Optimum], kind: str
 ) -> tuple[np.ndarray, Surface | None]:
     names = problem.space.names
     if kind == "curvature" or not names:
-        return curvature_bounds(peak), None
+        return curvature_bounds(peaks[0]), None
     if kind == "profile":
-        return profiles.profile_bounds(problem, search, peak, range(len(names))), None
-    found = marginals(problem, peak)
+        return profiles.profile_bounds(problem, search, peaks, range(len(names))), None
+    found = marginals(problem, peaks)
     if not found.is_resolved:
         warn(
             "the grid does not resolve the posterior, so the marginal intervals are rough: narrow "
             "the priors, or take profile intervals"
         )
     named = dict(zip(names, found.axes, strict=True))
-    surface = surfaces.make_surface(problem.space, named, found.heights, profiled=False)
+    surface = surfaces.make_surface(problem, named, found.heights, profiled=False)
     return found.bounds, surface if found.is_even else None

@@ -4,12 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
-from jaxdm.errors import InputError, warn
+from jaxdm.errors import InputError
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import within
 from jaxdm.events.histogram import Histogram, bins_within
@@ -20,16 +19,12 @@ from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_sig
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Values
-from jaxdm.numerics import TINY, dot, safe_ratio
-from jaxdm.physics import seasons
-from jaxdm.physics.modulation import RATE_UNIT, harmonics_of
-from jaxdm.physics.recoils import Signal, recoil_spectra
+from jaxdm.numerics import TINY
+from jaxdm.physics.modulation import RATE_UNIT
+from jaxdm.physics.recoils import Signal
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid
-from jaxdm.physics.table import Table
-
-_UNRESOLVED = 0.02  # the share of a signal that is rough from cell to cell
-_ROUNDING = 0.1  # of the log posterior
+from jaxdm.physics.table import on_sample_days
 
 
 def chi2_tail(chi2: float, dof: int) -> float:
@@ -53,7 +48,6 @@ class _Review(NamedTuple):
     """One data set at the best fit. `rows` are the expected events of the likelihood's rows."""
 
     rows: Any
-    roughness: Any
     mean: Any
     energy: Any
     signal: Any
@@ -70,12 +64,10 @@ def _reviews(problem: Problem, u: Array) -> list[_Review]:
         [each.held_at(values) for each in predictors],
     )
     grids = [energy_grid(each.table.detector, signal, 512) for each in held]
-    roughness = _roughness(held, signal)
     found = predict([*held, *map(Predictor.reading, held, grids)], halo, values)
     return [
         _Review(
             found[i].total(each.instrument, values)[:-1],
-            roughness[i],
             _yearly_mean(each, grids[i], signal, values) if each.instrument.modulated else None,
             grids[i],
             *(rate[:-1] for rate in found[len(held) + i].scaled(each.instrument, values)),
@@ -85,12 +77,12 @@ def _reviews(problem: Problem, u: Array) -> list[_Review]:
 
 
 def _yearly_mean(predictor: Predictor, energy: Array, signal: Signal, values: Values) -> Array:
-    mean = harmonics_of(energy, predictor.table.detector, signal, signal.halo._harmonics)[0]
+    mean = on_sample_days(predictor.table, predictor.table.at(energy), signal).mean(axis=0)
     return mean * values["cross_section"] * predictor.instrument.efficiency(values)
 
 
 def check_prediction(problem: Problem, peak: Optimum) -> None:
-    """Raise if the best model cannot give one of the events; warn if the table is too coarse."""
+    """Raise if the best model cannot give one of the events."""
     likelihood = problem.likelihood
     assert isinstance(likelihood, ExtendedLikelihood)
     reviews = jax.device_get(_reviews(problem, peak.u))
@@ -105,49 +97,6 @@ def check_prediction(problem: Problem, peak: Optimum) -> None:
                 f"keV in {name}, where there is one: add a background, widen the priors or narrow "
                 "the range"
             )
-        if np.trapezoid(review.signal, review.energy) > 1:
-            _report_roughness(each.table, review.roughness)
-    rounding = np.finfo(peak.u.dtype).eps * abs(peak.log_posterior)
-    if _ROUNDING < rounding < np.inf:
-        warn("float32 cannot resolve the likelihood of so many events: use float64, or bins")
-
-
-def check_tables(predictors: list[Predictor], signal: Signal) -> None:
-    """Warn if a table is too coarse for this signal."""
-    for each, roughness in zip(predictors, _roughness(predictors, signal), strict=True):
-        _report_roughness(each.table, roughness)
-
-
-@compiled
-def _roughness(predictors: list[Predictor], signal: Signal) -> list[Array]:
-    """The recoil spectra's fourth differences and last harmonic, as shares of what is recorded."""
-
-    def shares(predictor: Predictor, spectra: Array) -> Array:
-        table = predictor.table
-        matrix: Any = (predictor.whole or table.total()).rows.matrix
-        rough, last = jnp.abs(jnp.diff(spectra, 4) * matrix[:, 2:-2, 0]).sum(), 0.0
-        if table.times is not None and signal.halo._harmonics > seasons.SMOOTH:
-            days = jnp.asarray(seasons.sample_days(signal.halo._harmonics))
-            each = jax.vmap(lambda day: recoil_spectra([table.recoils], signal.on(day))[0])(days)
-            ripple = dot(seasons.to_harmonics(len(days))[-2:], each.reshape(len(days), -1))
-            last = dot(jnp.hypot(*ripple), jnp.abs(matrix).ravel())  # type: ignore[assignment]
-        return safe_ratio(jnp.array([rough, last]), jnp.sum(spectra * matrix[..., 0]))
-
-    return [*map(shares, predictors, recoil_spectra([p.table.recoils for p in predictors], signal))]
-
-
-def _report_roughness(table: Table, roughness: Array) -> None:
-    if float(roughness[1]) > _UNRESOLVED / 4:
-        warn(
-            "the signal changes too fast through the year for the halo's harmonics: set "
-            f"harmonics = {seasons.MOST_HARMONICS} in a subclass, or widen the stream"
-        )
-    if float(roughness[0]) > _UNRESOLVED:
-        cells, name = table.cells, table.detector.target.name
-        warn(
-            f"the signal in {name} changes too fast for the table's {cells} cells, and its count "
-            f"may be off: ask for cells={4 * cells} (--cells)"
-        )
 
 
 def quality(problem: Problem, u: np.ndarray, data: Any) -> dict[str, Any]:
@@ -175,7 +124,7 @@ def _of_data_set(
     """The terms whose squares make up chi^2, and the spectrum."""
     detector = predictor.instrument.detector
     ends: Any = np.asarray(detector.q_min), np.asarray(detector.q_max)
-    energy, signal, background = (column.astype(float) for column in review[3:])
+    energy, signal, background = (column.astype(float) for column in review[2:])
     curves: Any = {"energy": energy, "signal": signal, "background": background}
     curves |= {"target": detector.target.name, "unit": "events / keV"}
     if isinstance(data.events, Amplitudes):

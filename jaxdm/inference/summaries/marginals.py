@@ -34,15 +34,23 @@ def check_grid(parameters: int) -> None:
         raise InputError("marginal intervals need a grid, so at most three free parameters")
 
 
-def marginals(problem: Problem, peak: Optimum) -> Marginals:
-    """An even grid over the posterior or, if that is too coarse, one that crowds to the peak."""
-    u, scale = np.asarray(peak.u, float), reach(peak, 1)
+def marginals(problem: Problem, peaks: Sequence[Optimum]) -> Marginals:
+    """An even grid over the posterior or, if that is too coarse, one that crowds to the peaks.
+
+    The highest of the `peaks` comes first.
+    """
+    u = np.asarray(peaks[0].u, float)
     check_grid(len(u))
-    box = _zoomed(problem, peak)
+    peaks = [peak for peak in peaks if not peak.log_posterior < peaks[0].log_posterior - _DEPTH]
+    boxes = np.array([_zoomed(problem, peak) for peak in peaks])
+    box = np.stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)], axis=1)
     axes = [np.linspace(low, high, _EVEN[len(u) - 1]) for low, high in box]
     heights = on_grid(problem, axes)
-    if not (is_even := _resolves(axes, heights)):
-        axes = [_graded(*each, _GRADED[len(u) - 1]) for each in zip(box, u, scale, strict=True)]
+    # An even grid can pass by a narrow peak, and never know.
+    steps = np.ptp(box, axis=1) / len(axes[0])
+    meets_all = len(peaks) == 1 or all((steps < reach(peak, 1)).all() for peak in peaks)
+    if not (is_even := meets_all and _resolves(axes, heights)):
+        axes = [_crowded(box[axis], peaks, axis) for axis in range(len(u))]
         heights = on_grid(problem, axes)
     bounds = np.transpose([_highest(a, _density(axes, heights, i)) for i, a in enumerate(axes)])
     # The joint peak can lie outside a skewed marginal's interval, which then grows to hold it.
@@ -71,6 +79,13 @@ def _zoomed(problem: Problem, peak: Any) -> np.ndarray:
         if (np.ptp(box, axis=1) > widths / 2).all() and (zoom or len(held) >= 2 ** len(u)):
             break
     return box
+
+
+def _crowded(ends: np.ndarray, peaks: Sequence[Optimum], axis: int) -> np.ndarray:
+    """An odd number of points along one axis, of which each peak has its share."""
+    points = _GRADED[len(peaks[0].u) - 1]
+    graded = [_graded(ends, float(p.u[axis]), reach(p, 1)[axis], points) for p in peaks]
+    return np.quantile(np.concatenate(graded), np.linspace(0, 1, points))
 
 
 def _graded(ends: np.ndarray, centre: float, scale: float, points: int) -> np.ndarray:

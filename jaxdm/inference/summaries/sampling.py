@@ -2,10 +2,9 @@
 
 import dataclasses
 import importlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,18 +12,28 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.posterior import Data, make_problem, unbounded_log_density
+from jaxdm.inference.posterior import unbounded_log_density
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.space import Model, Priors, model_name
+from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.rivals import squared_distance
+from jaxdm.inference.solving import Data, prepare, solve
+from jaxdm.inference.space import Model, Priors, Space, model_name
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, Band, credible_band
-from jaxdm.inference.summaries.evidence import resampled, weighted_draws
-from jaxdm.inference.summaries.fit import Interval, solved
+from jaxdm.inference.summaries.evidence import Evidence, draws_by_peak, resampled, shares_of
+from jaxdm.inference.summaries.fit import Interval
+from jaxdm.inference.summaries.other_peaks import (
+    describe_peak,
+    list_values,
+    rivals_among,
+    values_at,
+)
 from jaxdm.numerics import apply
 from jaxdm.result import Result, describe, precision
-from jaxdm.tracing import whole
+from jaxdm.tracing import Numbers, whole
 
 _MOST_R_HAT = 1.05
 _FOR_BAND = 2000  # draws
+_LEAST_SHARE = 0.01  # of the posterior, for a peak to get a chain
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,6 +46,8 @@ class Samples(Result):
         r_hat, ess: each one's split R-hat and effective sample size.
         diverging: which draws ended a divergent trajectory.
         band: the credible band of f1(v).
+        other_peaks, other_peak_depths: the values at each rival peak, and how far its log
+            posterior lies below the highest.
     """
 
     model: str
@@ -46,6 +57,8 @@ class Samples(Result):
     ess: dict[str, float]
     diverging: np.ndarray
     band: Band
+    other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    other_peak_depths: list[float] = dataclasses.field(default_factory=list)
 
     @property
     def divergences(self) -> int:
@@ -79,7 +92,8 @@ class Samples(Result):
             "unit",
         )
         note = "{} chains of {} draws, {} divergent".format(*self.diverging.shape, self.divergences)
-        return Table(f"NUTS samples of {self.model}", header, rows, [note])
+        others = map(describe_peak, self.other_peaks, self.other_peak_depths)
+        return Table(f"NUTS samples of {self.model}", header, rows, [note, *others])
 
 
 def sample(
@@ -96,23 +110,21 @@ def sample(
 ) -> Samples:
     """Run vmapped NUTS `chains`. The other arguments, `options` and units are `Posterior`'s.
 
-    It needs the extra `sample`, and warns of divergences and of chains that disagree.
+    It needs the extra `sample`, and warns of divergences and of chains that disagree. If the
+    posterior has several peaks, they share the chains.
     """
     diagnostics = _extra("blackjax").diagnostics
     if not isinstance(key, jax.Array):
         raise InputError("the first argument is a key, such as jax.random.key(0)")
     counts = whole(draws, "draws", least=20), whole(warmup, "warmup", least=20)
     keys = jax.random.split(key, whole(chains, "chains"))
-    problem = make_problem(data, model, priors, True, **options)
-    peak = solved(problem, search)[0]
-    # Importance draws give the chains starts, and coordinates in which the posterior is round.
-    rough = np.clip(resampled(weighted_draws(problem, peak), 500).astype(float), 1e-30, 1 - 1e-6)
-    z = np.log(rough / (1 - rough))
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(z.T)) + 1e-6 * np.eye(z.shape[1]))
-    starts = np.linalg.solve(
-        root, (z[np.linspace(0, len(z) - 1, chains).astype(int)] - z.mean(0)).T
-    ).T
-    u, diverging = jax.device_get(_chains(problem, keys, starts, z.mean(0), root, *counts))
+    problem, peaks = solve(prepare(data, model, priors, True, **options), search)
+    peak, parts = peaks[0], draws_by_peak(problem, peaks)
+    owners = _owners(shares_of(parts), chains)
+    frames = [_frames(parts[i], count) for i, count in enumerate(np.bincount(owners)) if count]
+    joined = _Frame(*map(np.concatenate, zip(*frames, strict=True)))
+    u, diverging = jax.device_get(_chains(problem, keys, joined, *counts))
+    _report_shares(problem.space, peaks[: len(parts)], shares_of(parts), u)
 
     space, flat = problem.space, u.reshape(-1, u.shape[-1])
     halves = u[:, : draws // 2 * 2].reshape(2 * chains, draws // 2, -1)
@@ -127,6 +139,7 @@ def sample(
         )
     ends = space.physical(np.vstack([peak.u, np.quantile(flat, BOUND_QUANTILES, axis=0)]))
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
+    others = rivals_among(peaks)
     return Samples(
         model=model_name(model),
         draws=space.physical(u),
@@ -135,9 +148,57 @@ def sample(
         ess=ess,
         diverging=diverging,
         band=credible_band(space, peak.u, flat[:: -(-len(flat) // _FOR_BAND)]),
+        other_peaks=[values_at(space, other) for other in others],
+        other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
         setup=describe(
             setup | {"warmup": warmup, "key": jax.random.key_data(key), "precision": precision()}
         ),
+    )
+
+
+def _owners(shares: np.ndarray, chains: int) -> np.ndarray:
+    """The peak at which each chain starts: one for each that matters, then by their shares."""
+    owners = [index for index in np.argsort(-shares) if shares[index] > _LEAST_SHARE][:chains]
+    while len(owners) < chains:
+        owners.append(np.argmax(shares * chains - np.bincount(owners, minlength=len(shares))))
+    return np.sort(owners)
+
+
+class _Frame(NamedTuple):
+    """A chain's `start` in coordinates y in which its peak is round: z = `centre` + `root` y."""
+
+    centre: Numbers
+    root: Numbers
+    start: Numbers
+
+
+def _frames(part: Evidence, chains: int) -> tuple[np.ndarray, ...]:
+    """The fields of a `_Frame` for so many chains, from the importance draws of one peak."""
+    rough = np.clip(resampled(part, 500).astype(float), 1e-30, 1 - 1e-6)
+    z = np.log(rough / (1 - rough))
+    centre = z.mean(axis=0)
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(z.T)) + 1e-6 * np.eye(len(centre)))
+    picks = z[np.linspace(0, len(z) - 1, chains).astype(int)]
+    starts = np.linalg.solve(root, (picks - centre).T).T
+    return np.tile(centre, (chains, 1)), np.tile(root, (chains, 1, 1)), starts
+
+
+def _report_shares(space: Space, peaks: list[Optimum], shares: np.ndarray, u: np.ndarray) -> None:
+    """Warn if the draws `u` are not shared among the peaks as the posterior is."""
+    nearest = np.argmin([squared_distance(peak, u) for peak in peaks], axis=0)
+    drawn = np.bincount(nearest.ravel(), minlength=len(peaks)) / nearest.size
+    is_missed = (drawn == 0) & (shares > _LEAST_SHARE)
+    if not is_missed.any() and np.abs(drawn - shares).max() < 0.05:
+        return
+    listed = "; ".join(
+        f"{share:.0%} of the posterior and {seen:.0%} of the draws at "
+        + list_values(values_at(space, peak))
+        for peak, share, seen in zip(peaks, shares, drawn, strict=True)
+        if max(share, seen) > _LEAST_SHARE
+    )
+    warn(
+        f"the chains seldom cross between the posterior's peaks, which have {listed}: sample each "
+        "with priors of its own, or take the weighted draws of fit"
     )
 
 
@@ -154,19 +215,19 @@ def _extra(name: str) -> Any:
 def _chains(
     problem: Problem,
     keys: Array,
-    starts: Array,
-    centre: Array,
-    root: Array,
+    frames: _Frame,
     draws: int,
     warmup: int,
 ) -> tuple[Array, Array]:
     """Each chain's draws in the unit cube, and which of them diverged."""
     blackjax = _extra("blackjax")
 
-    def log_density(y: Array) -> Array:
-        return unbounded_log_density(problem, centre + apply(root, y))
+    def chain(key: Array, frame: _Frame) -> tuple[Array, Array]:
+        centre, root, start = frame
 
-    def chain(key: Array, start: Array) -> tuple[Array, Array]:
+        def log_density(y: Array) -> Array:
+            return unbounded_log_density(problem, centre + apply(root, y))
+
         for_warmup, for_draws = jax.random.split(key)
         adaptation = blackjax.window_adaptation(
             blackjax.nuts, log_density, target_acceptance_rate=0.9
@@ -179,4 +240,4 @@ def _chains(
 
         return jax.lax.scan(step, state, jax.random.split(for_draws, draws))[1]
 
-    return jax.vmap(chain)(keys, jnp.asarray(starts))
+    return jax.vmap(chain)(keys, frames)

@@ -11,7 +11,6 @@ from jaxdm.devices import mapped
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.space import Space
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
 
 _MOST_POINTS = 50_000_000
@@ -45,14 +44,14 @@ class Surface(Result):
 
 
 def make_surface(
-    space: Space, axes: dict[str, np.ndarray], heights: np.ndarray, profiled: bool
+    problem: Problem, axes: dict[str, np.ndarray], heights: np.ndarray, profiled: bool
 ) -> Surface:
     """A surface from axes in the unit cube and the log posterior there."""
+    space = problem.space
     every = np.ones(len(space.names))
     physical = {name: space.physical(np.outer(axis, every))[name] for name, axis in axes.items()}
-    return Surface(
-        axes=physical, log_posterior=heights - float(space.log_volume()), profiled=profiled
-    )
+    constant = float(problem.likelihood.offset()) - float(space.log_volume())
+    return Surface(axes=physical, log_posterior=heights + constant, profiled=profiled)
 
 
 def height(problem: Problem, u: Array) -> Array:

@@ -5,6 +5,7 @@ have steps or be narrower than a cell, is integrated once against that interpola
 cells. Nothing here depends on the halo, the WIMP or how it scatters.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -59,6 +60,12 @@ class _Blur(NamedTuple):
     mean: Array
     inverse_sigma: Array
     excess: Array
+
+    @property
+    def reach(self) -> tuple[Array, Array]:
+        """The lowest and the highest energy at which any of these recoils is measured."""
+        mean, width = jax.lax.stop_gradient((self.mean, readout.SIGMAS / self.inverse_sigma))
+        return jnp.min(mean - width), jnp.max(mean + width)
 
     def density(self, energy: Array) -> Array:
         z = (energy - self.mean) * self.inverse_sigma
@@ -116,11 +123,13 @@ def _read(values: Array, position: Array | None) -> Array:
 class Response(eqx.Module):
     """A detector with a grid of true energies for each of its `channels`.
 
+    Backgrounds of recoils take the `wide_grids`, if the others hold only a part of the span.
     `samples` holds rates on a grid of measured energies, from which others are interpolated.
     """
 
     detector: Detector
     grids: tuple[Grid, ...]
+    wide_grids: tuple[Grid, ...] | None = None
     samples: Array | None = None
 
     def sampled(self, count: int) -> "Response":
@@ -128,7 +137,7 @@ class Response(eqx.Module):
         if self.detector.resolution is None:
             return self
         energy = self._measured(self.detector.q_min, self.detector.q_max, count - 1).edges
-        return Response(self.detector, self.grids, self._smeared(energy))
+        return dataclasses.replace(self, samples=self._smeared(energy))
 
     def at(self, energy: Array) -> Rows:
         """Rates at measured energies inside the range."""
@@ -158,6 +167,8 @@ class Response(eqx.Module):
         parts = 1 if is_constant(detector.efficiency) else max(steps // len(bins), 4)
 
         def accepted(ends: Array, element: str | None, blur: _Blur) -> Array:
+            if parts > 1:
+                ends = jnp.clip(ends, *blur.reach)
             grid = self._measured(ends[0], ends[1], parts)
             above = self._share_above(grid.edges if parts > 1 else ends, blur)
             return dot(_in_cells(detector.efficiency, grid, element), above[:-1] - above[1:])
@@ -183,6 +194,15 @@ class Response(eqx.Module):
 
         `kernel(row, element, blur)` is the row's result for one recoil in each fine cell.
         """
+        table = self._on_grids(self.grids, kernel, rows, cost)
+        if self.wide_grids is None or not self._has_recoils:
+            return table
+        cells, wide = self.grids[0].cells, self._on_grids(self.wide_grids, kernel, rows, cost)
+        return jnp.concatenate([table[:, :cells], wide[:, cells:]], axis=1)
+
+    def _on_grids(
+        self, grids: tuple[Grid, ...], kernel: Callable[..., Array], rows: Array, cost: int
+    ) -> Array:
         detector = self.detector
 
         def of_channel(element: str | None, grid: Grid) -> Array:
@@ -202,7 +222,7 @@ class Response(eqx.Module):
 
             return vectorized(of_row, rows, max(_AT_ONCE // (cost * fine.cells), 1)).T
 
-        return jnp.stack([*map(of_channel, channels(detector), self.grids)])
+        return jnp.stack([*map(of_channel, channels(detector), grids)])
 
     def _passed(self, fine: Grid, element: str | None) -> Array:
         """The fine cells' widths, times the efficiency in true energy."""

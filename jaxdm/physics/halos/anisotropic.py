@@ -12,7 +12,7 @@ from jaxdm.physics.halos.boost import Support, length
 from jaxdm.physics.halos.flexible import Blend
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.halos.maxwellians import Drifting
+from jaxdm.physics.halos.maxwellians import Cold
 from jaxdm.physics.halos.velocities import Moving, VelocityHalo
 from jaxdm.tracing import Scalar, finite, fraction, is_traced, positive
 
@@ -65,7 +65,7 @@ class S1Stream(TriaxialHalo):
         return _V0
 
 
-class GalacticStream(Moving, Drifting):
+class GalacticStream(Moving, Cold):
     """A round stream with a mean Galactic velocity and a `dispersion`, in km/s.
 
     It is not cut at an escape speed, and has a closed form that is fast however cold it is.
@@ -76,7 +76,6 @@ class GalacticStream(Moving, Drifting):
     mean_v: Scalar
     mean_w: Scalar
     dispersion: Scalar
-    cells: ClassVar[int] = 128
 
     def __check_init__(self) -> None:
         positive(self.dispersion, "dispersion")
@@ -120,6 +119,7 @@ class SHMPlusPlus(Moving, Blend):
     v_esc: Scalar = eqx.field(default=_V_ESC, kw_only=True)
     cells: ClassVar[int] = _Sausage.cells
     harmonics: ClassVar[int] = StandardHalo._harmonics
+    _is_broad: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

@@ -13,8 +13,7 @@ from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
 CIRCULAR_SPEED = 238.0
 ESCAPE_SPEED = 544.0
 _SUN_PECULIAR = np.array([11.1, 12.2, 7.3])
-ORBIT_SPEED = 29.8
-_ORBIT = ORBIT_SPEED * np.array([[0.9941, 0.1088, 0.0042], [-0.0504, 0.4946, -0.8677]])
+_ORBIT = 29.8 * np.array([[0.9941, 0.1088, 0.0042], [-0.0504, 0.4946, -0.8677]])
 _EQUINOX = 6654.5  # 22 March 2018
 _AVERAGE_DAY = _EQUINOX - 19.24  # when the speed is at its yearly mean
 _SUN = _SUN_PECULIAR + np.array([0.0, CIRCULAR_SPEED, 0.0])

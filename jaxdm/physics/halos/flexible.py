@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.numerics import by_precision, near_zero, polynomial, safe_ratio
+from jaxdm.numerics import by_precision, near_zero, polynomial
 from jaxdm.physics.detectors.curves import table_columns
 from jaxdm.physics.halos.halo import (
     Halo,
     Tails,
     check_shape,
+    eta_in_cells,
     normalized_f1,
     normalized_h,
     normalized_tails,
@@ -145,8 +146,8 @@ class Blend(Halo):
     def _total(self) -> Array:
         return self._sum(lambda _: 1.0)
 
-    def _corner(self, v: Array, width: Array) -> Array:
-        return self._sum(lambda halo: safe_ratio(halo._corner(v, width), halo._total()))
+    def _eta_in_cells(self, v: Array, width: Array) -> Array:
+        return self._sum(lambda halo: eta_in_cells(halo, v, width))
 
 
 class Mixture(Blend):
@@ -179,6 +180,13 @@ class Mixture(Blend):
     @property
     def _harmonics(self) -> int:  # type: ignore[override]
         return max(halo._harmonics for halo in self.halos)
+
+    @property
+    def _is_closed(self) -> bool:  # type: ignore[override]
+        return all(halo._is_closed for halo in self.halos)
+
+    def _for_unchecked_use(self) -> Halo:
+        return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))
 
     @property
     def _parts(self) -> list[tuple[Scalar, Halo]]:

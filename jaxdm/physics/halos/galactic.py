@@ -35,6 +35,7 @@ class IsotropicHalo(Halo):
     cells: ClassVar[int] = 64
     _harmonics: ClassVar[int] = 2
     _is_cut: ClassVar[bool] = False
+    _unchecked_detail: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
         positive(self.v_esc, "v_esc")
@@ -83,6 +84,7 @@ class MaoHalo(IsotropicHalo):
 
     v0: Scalar
     p: Scalar
+    _is_broad: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")
@@ -102,6 +104,8 @@ class StandardHalo(IsotropicHalo):
 
     v0: Scalar = CIRCULAR_SPEED
     cells: ClassVar[int] = 32
+    _is_closed: ClassVar[bool] = True
+    _is_broad: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

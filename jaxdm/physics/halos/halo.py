@@ -69,6 +69,9 @@ class Halo(eqx.Module):
     cells: ClassVar[int] = 128
     _harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
+    _is_closed: ClassVar[bool] = False  # whether eta on a date costs no integral
+    _is_broad: ClassVar[bool] = False  # whether f1 is one wide hump, whatever the parameters
+    _unchecked_detail: ClassVar[int] = 4  # of its integrals, in a prediction that is not checked
 
     if TYPE_CHECKING:
 
@@ -164,6 +167,10 @@ class Halo(eqx.Module):
         near, far = jnp.maximum(1 - cells, 0.0), jnp.maximum(1 - cells / 2, 0.0)
         return slope * width * (2 * near**3 - far**3) / 9
 
+    def _eta_in_cells(self, v: Array, width: Array) -> Array:
+        """Eta for a sum over cells of this `width` in speed, unnormalized and finite at any `v`."""
+        return _unnormalized_tails(self, v).eta + self._corner(v, width)
+
     def _on(self, day: Numbers) -> "Halo":
         """The halo so many days after J2000.0."""
         raise InputError(
@@ -199,6 +206,8 @@ class Halo(eqx.Module):
         settings = {name: getattr(self, name) for name in _SETTINGS if overrides(self, name)}
         if "angles" in settings:
             settings["angles"] = tuple(settings["angles"])
+        if any(overrides(self, call.method) for call in _CALLS):
+            settings["_is_broad"] = False
         return stand_in(variants, _CALLS, settings)
 
     def _finer_settings(self, detail: int) -> dict[str, Any]:
@@ -214,6 +223,10 @@ class Halo(eqx.Module):
         finer: Self = object.__new__(_subclass(type(halo), settings))
         vars(finer).update(vars(halo))
         return finer
+
+    def _for_unchecked_use(self) -> "Halo":
+        """With integrals so fine that a single prediction, traced or not, can rely on them."""
+        return self._refined(self._unchecked_detail)
 
     def _edges(self) -> Array:
         return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
@@ -264,7 +277,7 @@ def normalized_h(halo: Halo, v: Array) -> Array:
 @compiled
 def eta_in_cells(halo: Halo, v: Array, width: Array) -> Array:
     """Eta for a sum over cells, with their centres at `v` and a `width` in km/s."""
-    return _normalized(halo, _unnormalized_tails(halo, v).eta + halo._corner(v, width))
+    return _normalized(halo, halo._eta_in_cells(v, width))
 
 
 def range_weight(halo: Halo, speeds: Array) -> Array:

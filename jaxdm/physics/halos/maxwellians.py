@@ -19,6 +19,7 @@ EARTH_TO_CIRCULAR = 1.05
 """The paper's ratio of the Earth's mean speed to v0."""
 
 _ROOT_PI = math.sqrt(math.pi)
+_NARROWEST = 0.85  # the least v0 that a sum over cells resolves to 0.2% of a cell, in their widths
 
 
 def _pair(x: Array, y: Scalar) -> Array:
@@ -53,6 +54,9 @@ class Drifting(Halo):
     """An isotropic Gaussian in velocity, moving past the Earth and cut in the Earth's frame."""
 
     cells: ClassVar[int] = 16
+    _is_closed: ClassVar[bool] = True
+    _is_broad: ClassVar[bool] = True
+    _unchecked_detail: ClassVar[int] = 1
 
     @abc.abstractmethod
     def _speeds(self) -> tuple[Scalar, Scalar]:
@@ -121,13 +125,26 @@ class ShiftedMaxwellian(Drifting):
         return self.v0, jnp.abs(self.ve)
 
 
-class Stream(Drifting):
+class Cold(Drifting):
+    """A `Drifting` halo that is not cut, and may be narrower than a cell of a detector's table."""
+
+    cells: ClassVar[int] = 128
+    _is_cut: ClassVar[bool] = False
+    _is_broad: ClassVar[bool] = False
+
+    def _eta_in_cells(self, v: Array, width: Array) -> Array:
+        """It is warmed to the cells' width, or a sum over them would jump as it moves."""
+        v0, ve = self._speeds()
+        v0 = jnp.maximum(v0, _NARROWEST * jax.lax.stop_gradient(width))
+        is_reached = v < ve + 7 * v0
+        return jnp.where(is_reached, shifted_tails(jnp.where(is_reached, v, ve), v0, ve).eta, 0.0)
+
+
+class Stream(Cold):
     """A stream passing the Earth at `speed`, with `dispersion` along each axis. In km/s."""
 
     speed: Scalar
     dispersion: Scalar
-    cells: ClassVar[int] = 128
-    _is_cut: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         non_negative(self.speed, "speed")
@@ -152,6 +169,7 @@ class ModifiedMaxwellian(Halo):
     v_max: Scalar = PAPER_V_MAX
     cells: ClassVar[int] = 16
     _is_cut: ClassVar[bool] = False
+    _is_broad: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

@@ -35,6 +35,7 @@ class Moving(Halo):
     circular_speed: Scalar | None = eqx.field(default=None, kw_only=True)
     harmonics: ClassVar[int] = 5
     _is_cut: ClassVar[bool] = False
+    _unchecked_detail: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
         if np.ndim(self.date):

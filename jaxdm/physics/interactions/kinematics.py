@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxdm.numerics import safe_sqrt
+from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.units import LIGHT_SPEED
 from jaxdm.tracing import Numbers
 
@@ -30,3 +30,16 @@ def endpoint(
         return (speed / slope) ** 2
     room = speed**2 - 4 * slope * offset(splitting, mass)
     return jnp.where(room > 0, ((speed + safe_sqrt(room)) / (2 * slope)) ** 2, 0.0)
+
+
+def lowest_energy(
+    speed: Numbers, wimp_mass: Numbers, mass: Numbers, splitting: Numbers = None
+) -> Numbers:
+    """The lowest recoil energy in keV at this speed, or zero if the WIMP cannot scatter.
+
+    The product of the two ends is (offset / alpha)^2, whatever the speed.
+    """
+    highest = endpoint(speed, wimp_mass, mass, splitting)
+    if splitting is None:
+        return jnp.zeros_like(highest)
+    return safe_ratio((offset(splitting, mass) / alpha(wimp_mass, mass)) ** 2, highest)

@@ -1,0 +1,153 @@
+"""Checking an event-level likelihood where its answer lies, and refining its tables if need be.
+
+The likelihood is computed again with a step up in every setting of its `Accuracy`, at the peaks and
+across their 95% region. That takes values alone, so no second search is compiled.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import warn
+from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
+from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.search.refine import Optimum, reach
+from jaxdm.inference.space import Space
+from jaxdm.inference.summaries.evidence import resampled, weighted_draws
+from jaxdm.inference.summaries.surfaces import height, heights_at
+from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.result import precision
+
+TOLERANCE = 0.04
+"""The most that finer tables may change a difference of ln L within the 95% region."""
+
+_POINTS, _FEWEST_DRAWS = 32, 16
+_QUICK_ROUNDS = (256, 256)  # of importance draws
+_MOST_ROUNDING = 0.025  # the scatter of ln L between neighbouring points
+
+# Where refining ends, since a fit would take minutes. A resolution needs a matrix over the cells.
+_MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 2048, 2**18, 2
+
+
+class Check:
+    """One experiment's likelihood at points around its peaks, to hold finer ones against."""
+
+    def __init__(self, problem: Problem, events: Sequence[Recorded], peaks: Sequence[Optimum]):
+        self.space, self.events = problem.space, tuple(events)
+        if not self.space.names:  # with no differences to take, ln L itself is compared
+            self.points, self.rounding = np.zeros((1, 0)), 0.0
+            self.heights = np.array([float(peaks[0].log_posterior)])
+            return
+        self.points = _points_around(problem, peaks)
+        heights = heights_at(problem, np.vstack([self.points, _neighbours(peaks[0])]))
+        self.heights, nearby = np.split(heights, [len(self.points)])
+        # Second differences of independent errors have six times their variance.
+        with np.errstate(invalid="ignore"):
+            self.rounding = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
+
+    def error(self, finer: Design) -> float:
+        """The most that this design changes a difference of ln L from the peak, less rounding."""
+        heights = np.asarray(_heights(finer, self.space, self.events, self.points), float)
+        if not np.isfinite(heights[0]):
+            return math.inf
+        if not self.space.names:
+            return abs(heights[0] - self.heights[0])
+        falls = np.array([self.heights[0] - self.heights, heights[0] - heights])
+        parameters = self.points.shape[1]
+        level = (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2  # just beyond chi^2's 95%
+        first, second = falls[:, falls.min(axis=0) <= level]
+        return float(np.abs(first - second).max()) - 3 * self.rounding
+
+
+@compiled
+def _heights(design: Design, space: Space, events: Sequence[Recorded], points: Array) -> Array:
+    problem = Problem(event_likelihood(design, events), space)
+    return jax.lax.map(lambda u: height(problem, u), points)
+
+
+def _points_around(problem: Problem, peaks: Sequence[Optimum]) -> np.ndarray:
+    """The peaks, the ends of the highest one's 2-sigma intervals, and posterior draws."""
+    best = peaks[0]
+    covariance = np.asarray(best.covariance, float)
+    ridges = covariance * (reach(best, 2) / np.diagonal(covariance))[:, None]
+    ends = np.stack([best.u + ridges, best.u - ridges], axis=1).reshape(-1, len(best.u))
+    chosen = np.vstack([[peak.u for peak in peaks], ends])[: _POINTS - _FEWEST_DRAWS]
+    draws = resampled(weighted_draws(problem, peaks, _QUICK_ROUNDS), _POINTS - len(chosen))
+    return np.clip(np.vstack([chosen, draws]), 0, 1)
+
+
+def _neighbours(peak: Optimum) -> np.ndarray:
+    """Points on a line from the peak, so close that only rounding keeps ln L from being linear."""
+    curvature = np.linalg.pinv(np.asarray(peak.covariance, float), rcond=1e-15, hermitian=True)
+    sigma = np.minimum(reach(peak, 1), np.maximum(np.diagonal(curvature), 1.0) ** -0.5)
+    step = np.where(peak.u < 0.5, 0.01, -0.01) * sigma / math.sqrt(len(sigma))
+    # Steps that the coordinates cannot take show as rounding too.
+    step = np.copysign(np.maximum(np.abs(step), np.spacing(peak.u) / 3), step)
+    return peak.u + np.arange(48)[:, None] * step
+
+
+def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
+    """The design to try next, or None if this one is the last. It warns if that is too coarse."""
+
+    def error(*settings: str) -> float:
+        return max(check.error(design.finer(*settings)) for check in checks)
+
+    settings = _settings_in_use(design)
+    if (size := error(*settings)) <= TOLERANCE:
+        _report_rounding(checks)
+        return None
+    if len(settings) > 1:
+        settings = [name for name in settings if error(name) > TOLERANCE / 3] or settings
+    for possible in (settings, *([name] for name in settings)):
+        if _is_affordable(design, possible):
+            return design.finer(*possible)
+    warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, settings)}")
+    return None
+
+
+def _settings_in_use(design: Design) -> list[str]:
+    settings = ["cells"]
+    if any(each.modulated or each.detector.live is not None for each in design.instruments):
+        settings.append("days")
+    if not design.has_closed_halo:
+        settings.append("halo")
+    return settings
+
+
+def _is_affordable(design: Design, settings: Sequence[str]) -> bool:
+    def is_allowed(detector: Detector, accuracy: Accuracy) -> bool:
+        most_cells = _MOST_CELLS if detector.resolution is None else _MOST_SMEARED_CELLS
+        if "cells" in settings and (design.chose_cells or accuracy.cells > most_cells):
+            return False
+        if "days" in _settings_in_use(design) and accuracy.cells * accuracy.days > _MOST_CELL_DAYS:
+            return False
+        return accuracy.halo <= _MOST_HALO_DETAIL
+
+    detectors = (instrument.detector for instrument in design.instruments)
+    return all(map(is_allowed, detectors, design.finer(*settings).accuracies))
+
+
+def _cause(design: Design, settings: Sequence[str]) -> str:
+    cells = max(design.cells)
+    causes = {
+        "cells": f"the signal changes too fast for the table's {cells} cells: ask for "
+        f"cells={4 * cells} (--cells), or narrow the range of energies",
+        "days": "the signal changes too fast through the year: split the live periods among "
+        "several data sets",
+        "halo": "the halo has a feature that is too narrow for its integrals: raise cells in its "
+        "class",
+    }
+    return "; and ".join(causes[name] for name in settings)
+
+
+def _report_rounding(checks: Sequence[Check]) -> None:
+    rounding = max(check.rounding for check in checks)
+    if rounding <= _MOST_ROUNDING or precision() == "float64":
+        return
+    cure = 'use float64 (--precision float64, or jax.config.update("jax_enable_x64", True))'
+    warn(f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: {cure}")

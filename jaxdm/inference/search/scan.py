@@ -1,0 +1,95 @@
+"""The coarse scan of a posterior, which finds where a search should start."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.inference.likelihoods.likelihood import Problem, Sketch
+from jaxdm.inference.space import Values
+from jaxdm.numerics import vectorized
+
+# The points on each axis of a grid, by the number of scanned parameters: usual, and dense.
+_PER_AXIS = {False: (1, 41, 11, 7), True: (1, 129, 23, 9)}
+_BESIDE_MASS = {False: (1, 1, 4, 4), True: (1, 1, 33, 8)}
+_MASSES = 33  # the mass spans decades, so it takes most points
+_SCATTERED = 512  # points, for more parameters than a grid can have
+_APART = 0.15  # of a prior's range, between starts
+MOST_ON_GRID = 3
+AT_ONCE = 256
+
+
+def scan_points(names: list[str], dense: bool) -> np.ndarray:
+    """A regular grid over the unit cube, or a low-discrepancy sequence where that is too large."""
+    if (dimensions := len(names)) <= MOST_ON_GRID:
+        side = (_BESIDE_MASS if "mass" in names else _PER_AXIS)[dense][dimensions]
+        # At the end of one parameter's range, such as a share of zero, another may do nothing.
+        others = (np.arange(side) + 0.5) / side if dense else np.linspace(0, 1, side)
+        axes = [np.linspace(0, 1, _MASSES) if name == "mass" else others for name in names]
+        return np.array(list(itertools.product(*axes)))
+    root = 2.0
+    for _ in range(50):  # Roberts' generalized golden ratio
+        root = (1 + root) ** (1 / (dimensions + 1))
+    n = np.arange(_SCATTERED)[:, None]
+    offsets = (0.5 + n * root ** -np.arange(1.0, dimensions + 1)) % 1 - 0.5
+    # In many dimensions almost every point has some extreme coordinate, so half are drawn in.
+    return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
+
+
+def completed(
+    problem: Problem, sketch: Sketch | None, u: Array, values: Values
+) -> tuple[Array, Array]:
+    """The log posterior at a point with these `values`, and the point with good amplitudes."""
+    space = problem.space
+    if sketch is None:
+        value = problem.likelihood.log(space.halo(values), values)
+    else:
+        guessed, value = sketch.guess(space, values)
+        at = {name: jnp.clip(space.coordinate(name, x), 0, 1) for name, x in guessed.items()}
+        u = jnp.stack([at.get(name, u[i]) for i, name in enumerate(space.names)])
+    value += space.log_prior(u)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value), u
+
+
+def scan(problem: Problem, sketch: Sketch | None, starts: int) -> Array:
+    """The best points of the scan, each some way from those before it. For several it is dense."""
+    space, likelihood = problem.space, problem.likelihood
+    scanned = np.array([likelihood.scanned(name) for name in space.names])
+    design = scan_points([name for name in space.names if likelihood.scanned(name)], starts > 1)
+    grid = np.full((len(design), len(scanned)), 0.5)
+    grid[:, scanned] = design
+    # Values that do not come from the grid let `vmap` compute what follows from them just once.
+    centre = space.values(jnp.full(len(scanned), 0.5))
+    held = {name: centre[name] for name in space.names if not likelihood.scanned(name)}
+
+    def evaluate(u: Array) -> tuple[Array, Array]:
+        return completed(problem, sketch, u, space.values(u) | held)
+
+    def along_mass(rows: Array) -> tuple[Array, Array]:
+        """These points differ in the mass alone, and so share their halo."""
+        shared = space.values(rows[0]) | held
+
+        def at(u: Array) -> tuple[Array, Array]:
+            return completed(problem, sketch, u, shared | {"mass": space.values(u)["mass"]})
+
+        return jax.vmap(at)(rows)
+
+    if "mass" in space.names and scanned.sum() <= MOST_ON_GRID:
+        lines = grid[np.argsort(grid[:, space.names.index("mass")], kind="stable")]
+        by_line = jnp.asarray(lines.reshape(_MASSES, -1, len(scanned)).swapaxes(0, 1))
+        found = vectorized(along_mass, by_line, 2 * AT_ONCE // _MASSES + 1)
+        heights, points = found[0].ravel(), found[1].reshape(grid.shape)
+    else:
+        heights, points = vectorized(evaluate, jnp.asarray(grid), 2 * AT_ONCE)
+
+    def pick(heights: Array, _: None) -> tuple[Array, Array]:
+        best = points[jnp.argmax(heights)]
+        is_near = jnp.abs(points - best[None]).max(axis=1, where=scanned, initial=0.0) < _APART
+        # Once every point is near a start, the best of them have their turn.
+        return jnp.where(is_near, heights - 1e6, heights), best
+
+    if starts == 1:
+        return points[jnp.argmax(heights)][None]
+    return jax.lax.scan(pick, heights, length=starts)[1]

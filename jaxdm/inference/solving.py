@@ -1,0 +1,124 @@
+"""From a user's data, model and priors to a posterior on the unit cube, and to its peaks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdm.compiling import compiled, is_tracing
+from jaxdm.errors import InputError
+from jaxdm.estimators.points import Points
+from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
+from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, event_likelihood
+from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
+from jaxdm.inference.refinement import Check, finer_design
+from jaxdm.inference.search.peak import Search, find_peaks
+from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.space import Model, Priors, make_space
+from jaxdm.inference.summaries.goodness import check_prediction
+from jaxdm.status import Status
+from jaxdm.tracing import instance, is_traced
+from jaxdm.user_code.formulas import as_formulas
+
+Data = Points | DataSet | Sequence[DataSet]
+
+_window_likelihood = compiled(WindowLikelihood)
+
+
+class EventSetup(NamedTuple):
+    """What an event-level posterior is made from. Its tables can be made again, more finely."""
+
+    design: Design
+    events: tuple[Recorded, ...]
+
+    def problem(self) -> Problem:
+        return Problem(event_likelihood(self.design, self.events), self.design.space)
+
+
+class Solution(NamedTuple):
+    """A posterior whose tables suit its `peaks`. Those are on the host, with the highest first."""
+
+    problem: Problem
+    peaks: list[Optimum]
+
+
+def prepare(
+    data: Data,
+    model: Model,
+    priors: Priors | None,
+    need_free: bool,
+    /,
+    *,
+    bins: int | None = None,
+    cells: int | None = None,
+    interaction: Any = None,
+    **for_points: Any,
+) -> Problem | EventSetup:
+    """The arguments are those of `Posterior`. Unless `need_free`, all parameters may be fixed.
+
+    Points need no tables, and give their posterior at once. Users' code is read only here.
+    """
+    options, priors = WindowOptions(**for_points), priors or {}
+    if isinstance(data, Points):
+        if (bins, cells) != (None, None):
+            name = "cells" if bins is None else "bins"
+            raise InputError(f"{name} applies to data sets; give reconstruct a Binning for points")
+        if interaction is not None:
+            raise InputError("points have their interaction already: give it to reconstruct")
+        if data.v.ndim != 1:
+            raise InputError("these are the points of several experiments: use jax.vmap")
+        own = options.own_priors(data.speed_error is not None)
+        space = as_formulas(make_space(model, priors, own, need_free))
+        return Problem(_window_likelihood(data, options), space)
+    sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
+    if options != WindowOptions():
+        raise InputError("normalization, full_covariance and mass_error apply only to points")
+    design = design_for(
+        sets, model, priors, bins=bins, cells=cells, need_free=need_free, interaction=interaction
+    )
+    return EventSetup(design, tuple(each.events for each in sets))
+
+
+def can_be_checked(prepared: Problem | EventSetup) -> bool:
+    """Whether its values are known, as they are not under `jit`, `vmap` or `grad`."""
+    return not (is_traced(prepared) or is_tracing())
+
+
+def refined(setup: EventSetup, search: Search) -> Solution:
+    """Search, check the tables where the peaks lie, and do both again while that asks for more."""
+    while True:
+        problem = setup.problem()
+        peaks = jax.device_get(find_peaks(problem, search))
+        best, design = peaks[0], setup.design
+        if best.status == Status.NOT_CONVERGED and design.space.has_one_peak and not search.starts:
+            finer: Design | None = design.with_several_peaks()
+        elif best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
+            finer = None
+        else:
+            finer = finer_design(design, [Check(problem, setup.events, peaks)])
+        if finer is None:
+            return Solution(problem, peaks)
+        setup = setup._replace(design=finer)
+
+
+def solve(prepared: Problem | EventSetup, search: Search | None) -> Solution:
+    """The posterior and its peaks, or an error if the data allow none."""
+    search = instance(search or Search(), Search, "search")
+    if not can_be_checked(prepared):
+        raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
+    if isinstance(prepared, EventSetup):
+        problem, peaks = refined(prepared, search)
+    else:
+        problem, peaks = prepared, jax.device_get(find_peaks(prepared, search))
+    best = peaks[0]
+    if best.status >= Status.TOO_FEW_EVENTS:
+        names = ", ".join(problem.space.names) or "the model"
+        raise InputError(f"cannot fit {names}: {Status(int(best.status)).text}")
+    if isinstance(problem.likelihood, ExtendedLikelihood):
+        check_prediction(problem, best)
+    if not np.isfinite(best.log_posterior):
+        raise InputError("the posterior or its gradient is not finite: check the model's shape")
+    return Solution(problem, peaks)

@@ -1,0 +1,118 @@
+"""Tables for signals that are known beforehand, whose cells lie where those signals do.
+
+A spectrum can be a sliver above the threshold, or a narrow line. Cells that span only the energies
+which the kinematics allow resolve it all the same, so these tables need no check.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.physics.accuracy import MANY_DAYS, Accuracy
+from jaxdm.physics.detectors.curves import Combined
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.readout import Span, true_span
+from jaxdm.physics.detectors.response import Response, channels, true_grid
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions import kinematics
+from jaxdm.physics.recoils import Signal
+from jaxdm.physics.table import Table, make_table, sample_days
+
+_CELLS = 1024
+_MARGIN = 1.015  # on the highest speed, since a sum over cells rounds off a halo's end
+_NARROWEST = 1.05  # the ratio of a window's ends that float32 can still cut into fine cells
+
+
+class Window(NamedTuple):
+    """The lowest and the highest recoil energy in keV that a signal can have in a span.
+
+    If it has none there, they are infinity and zero.
+    """
+
+    low: Array
+    high: Array
+
+
+def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -> Array:
+    """In km/s, on any day that counts."""
+    days = sample_days(detector, MANY_DAYS, modulated)
+    if days is None:
+        return jnp.asarray(signal.halo._reach)
+    return jax.vmap(lambda day: jnp.asarray(signal.on(day).halo._reach))(days.days).max()
+
+
+def signal_window(
+    detector: Detector, element: str | None, span: Span, signal: Signal, modulated: bool = False
+) -> Window:
+    """That of one `element`, or of all for None. It has no derivative."""
+    nuclei = [nucleus for nucleus in detector.target.nuclei if element in (None, nucleus.element)]
+    if signal.interaction is not None:
+        nuclei = [*filter(signal.interaction._sees, nuclei)]
+    masses = np.array([nucleus.mass for nucleus in nuclei])
+    speed = _MARGIN * highest_speed(detector, signal, modulated)
+    low = kinematics.lowest_energy(speed, signal.mass, masses, signal.splitting)
+    high = kinematics.endpoint(speed, signal.mass, masses, signal.splitting)
+    low, high = jax.lax.stop_gradient((jnp.maximum(low, span.low), jnp.minimum(high, span.high)))
+    is_seen = low < high
+    return Window(low.min(where=is_seen, initial=jnp.inf), high.max(where=is_seen, initial=0.0))
+
+
+def narrowed(span: Span, window: Window) -> Span:
+    """The part of the span in the window, or all of it if the window is empty."""
+    is_empty = window.high <= window.low
+    high = jnp.maximum(window.high, _NARROWEST * window.low)
+    return span._replace(
+        low=jnp.where(is_empty, span.low, window.low), high=jnp.where(is_empty, span.high, high)
+    )
+
+
+@jax.custom_batching.custom_vmap
+def shared(window: Window) -> Window:
+    """The window itself. Under `vmap` it holds those of all the signals, which share one table."""
+    return window
+
+
+@shared.def_vmap
+def _union(_size: int, batched: Any, window: Window) -> tuple[Window, Window]:
+    return shared(Window(window.low.min(), window.high.max())), Window(False, False)  # type: ignore[arg-type]
+
+
+def zoomed_response(
+    detector: Detector, spans: list[Span], windows: list[Window], cells: int
+) -> Response:
+    """With a span and a window for each channel. Backgrounds of recoils keep the whole span."""
+    grids = tuple(true_grid(narrowed(*pair), cells) for pair in zip(spans, windows, strict=True))
+    return Response(detector, grids, tuple(true_grid(span, cells) for span in spans))
+
+
+def with_own_cells(detector: Detector) -> Detector:
+    """With a channel for each element, whose inelastic recoils can lie far apart."""
+    if len(detector.target.elements) == 1:
+        return detector
+    per_element = Combined((detector.true_efficiency, {}), summed=False)
+    return detector._replaced(true_efficiency=per_element)
+
+
+def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> Table:
+    """The table for single predictions of this signal."""
+    accuracy = Accuracy(_CELLS * max(signal.halo.cells // Halo.cells, 1))
+    if signal.splitting is not None:
+        detector = with_own_cells(detector)
+    elements = channels(detector)
+    spans = [true_span(detector, element) for element in elements]
+    windows = [
+        shared(signal_window(detector, element, span, signal, modulated))
+        for element, span in zip(elements, spans, strict=True)
+    ]
+    return make_table(
+        zoomed_response(detector, spans, windows, accuracy.cells), accuracy, modulated
+    )
+
+
+def background_response(detector: Detector) -> Response:
+    """The response for single predictions of the backgrounds alone."""
+    spans = (true_span(detector, element) for element in channels(detector))
+    return Response(detector, tuple(true_grid(span, _CELLS) for span in spans))
