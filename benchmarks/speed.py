@@ -10,11 +10,13 @@ import interactions
 import jax
 import limits
 import no_model
+import notebook
 import numpy as np
 import numpy_events
 import numpy_study
 import optax
 import real_detector
+import release
 import seasons
 from measure import JAXDM, Line, process, report, seconds, side_by_side
 from setups import EXPERIMENTS, REFERENCE_COMMAND, padded_events, paper_study, reference_study, run
@@ -176,8 +178,8 @@ if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
     whole += [seasons.velocity_first_runs, interactions.interaction_first_runs]
-    whole += [limits.limit_first_runs]
-    compiled = [real_detector.programs, real_detector.xenon, stages, windows, optimizers, events]
-    compiled += [spectra, no_model.mass_speed, seasons.velocity_halos]
+    whole += [limits.limit_first_runs, release.against_release]
+    compiled = [notebook.new_lambdas, real_detector.programs, real_detector.xenon, stages]
+    compiled += [windows, optimizers, events, spectra, no_model.mass_speed, seasons.velocity_halos]
     compiled += [interactions.operator_spectra, interactions.interaction_fits, limits.toy_speed]
     sys.exit(report([*whole, *compiled, scale]))

@@ -43,6 +43,7 @@ def json_form(result: Result) -> dict[str, Any]:
                 "log_evidence",
                 "log_evidence_error",
                 "other_peaks",
+                "other_peak_depths",
             )
             found = {"status": result.status.text, "parameters": _parameters(result.parameters)}
             if result.points is not None:
@@ -75,7 +76,8 @@ def json_form(result: Result) -> dict[str, Any]:
             return found | (fields("halos") | {"envelope": envelope} if result.halos else {})
         case Samples():
             diagnostics = fields("model", "seed", "r_hat", "ess", "divergences")
-            return diagnostics | {"parameters": _parameters(result.parameters)}
+            peaks = fields("other_peaks", "other_peak_depths")
+            return diagnostics | peaks | {"parameters": _parameters(result.parameters)}
         case Comparison():
             each = fields("log_evidence", "error", "probability", "best", "chi2", "dof")
             rows = [

@@ -1,0 +1,121 @@
+"""Posteriors with several peaks: the highest is found, and the others are named and weighed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import logsumexp
+
+import jaxdm
+from jaxdm import DataSet, Detector, Flat, JaxdmWarning, Posterior, SpinIndependent, StandardHalo
+
+HALO = StandardHalo()
+
+
+def with_stream(share, speed):
+    return jaxdm.Mixture([HALO, jaxdm.Stream(speed, 10.0)], [1 - share, share])
+
+
+def simulated(seed, detector, halo, mass, cross_section, **more):
+    key = jax.random.key(seed)
+    return DataSet(jaxdm.simulate(key, detector, halo, mass, cross_section, **more), detector)
+
+
+def best_height(data, model, priors):
+    """Ln L at the best fit under flat priors, whose density is taken out."""
+    posterior = Posterior(data, model, priors)
+    widths = [prior.high - prior.low for prior in priors.values() if isinstance(prior, Flat)]
+    return posterior.log_posterior(posterior.maximize().values) + np.log(widths).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [200.0, 300.0, 520.0])
+def test_a_stream_is_found_as_if_its_speed_were_known(speed):
+    detector = Detector("Ge76", 2, 100, exposure=1e6, resolution=0.3)
+    data = simulated(1, detector, with_stream(0.15, speed), 50, 6e-45, capacity=4000)
+    anywhere = {"share": Flat(0, 1), "speed": Flat(100, 800)}
+    nearby = {"share": Flat(0.05, 0.4), "speed": Flat(speed - 30, speed + 30)}
+    assert best_height(data, with_stream, anywhere) > best_height(data, with_stream, nearby) - 0.02
+
+
+@pytest.mark.slow
+def test_both_signs_of_a_splitting_are_named_and_the_interval_spans_them():
+    detector = Detector("Xe", 5, 270, exposure=1e6, resolution=2.0, background=1e-7)
+    data = simulated(1, detector, HALO, 60, 8e-42, interaction=SpinIndependent(splitting=130.0))
+    fit = jaxdm.fit(data, HALO, {"splitting": Flat(-400, 400)})
+    endothermic, exothermic = (
+        best_height(data, HALO, {"splitting": prior}) for prior in (Flat(0, 400), Flat(-400, 0))
+    )
+    assert fit.best["splitting"] == pytest.approx(130, abs=4)
+    assert fit.other_peaks[0]["splitting"] < -200 and "another peak" in str(fit)
+    assert_allclose(fit.other_peak_depths[0], endothermic - exothermic, atol=0.02)
+    assert 0.5 < fit.other_peak_depths[0] < 2
+    assert fit.parameters["splitting"].lo2 < -200 and fit.parameters["splitting"].lo1 > 100
+
+
+@pytest.mark.slow
+def test_a_narrow_second_solution_of_the_neutron_ratio_is_named():
+    detectors = [Detector("Xe132", 5, 50, exposure=2e6), Detector("Ge76", 5, 100, exposure=2e6)]
+    data = [simulated(seed, each, HALO, 50, 1e-45) for seed, each in enumerate(detectors)]
+    priors = {"mass": 50, "neutron_ratio": Flat(-8, 8)}
+    best = Posterior(data, HALO, priors).maximize()
+    ratios = sorted(peak["neutron_ratio"] for peak in [best.values, *best.other_peaks])
+
+    def amplitudes(ratio):
+        return (54 + 78 * ratio) / (32 + 44 * ratio)
+
+    # The two solutions give the targets' amplitudes one ratio, but for its sign.
+    narrow = next(ratio for ratio in ratios if amplitudes(ratio) < 0)
+    assert_allclose(-amplitudes(narrow), amplitudes(ratios[-1]), rtol=0.01)
+
+
+def mirrored(x):
+    """Its peak at a negative x is half as wide as that at a positive one."""
+    return jaxdm.shifted_v0(150 + jnp.where(x > 0, x, -2 * x) / 2)
+
+
+PRIORS = {"x": Flat(-150, 300)}
+
+
+@pytest.fixture(scope="module")
+def points(energy, detector):
+    return jaxdm.reconstruct(energy, detector, 100)
+
+
+@pytest.mark.parametrize("intervals", ["marginal", "profile"])
+def test_the_evidence_the_draws_and_the_intervals_take_in_both_peaks(points, intervals):
+    fit = jaxdm.fit(points, mirrored, PRIORS, intervals=intervals)
+    grid = Posterior(points, mirrored, PRIORS).grid(4501)
+    assert_allclose(fit.log_evidence, logsumexp(grid.log_posterior) + np.log(0.1), atol=0.03)
+    assert_allclose(np.mean(fit.draws["x"] < 0), 1 / 3, atol=0.03)
+    low, high = sorted([fit.best["x"], fit.other_peaks[0]["x"]])
+    assert_allclose(high, -2 * low, rtol=1e-3)
+    assert fit.parameters["x"].lo1 < low and fit.parameters["x"].hi1 > high
+
+
+def test_a_profile_follows_both_peaks_and_one_start_names_no_rival(points):
+    posterior = Posterior(points, mirrored, PRIORS)
+    x = posterior.profile("x").axes["x"]
+    assert x.min() < 0 < x.max()
+    assert posterior.maximize(jaxdm.Search(starts=1)).other_peaks == []
+
+
+@pytest.mark.slow
+def test_chains_start_at_each_peak_or_a_miss_is_named(points):
+    def sample(chains):
+        key = jax.random.key(0)
+        return jaxdm.sample(key, points, mirrored, PRIORS, chains=chains, draws=200, warmup=100)
+
+    with pytest.warns(JaxdmWarning, match="R-hat"):
+        samples = sample(3)
+    assert sorted(np.sign(samples.draws["x"].mean(axis=1))) == [-1, 1, 1]
+    assert len(samples.other_peaks) == 1
+    with pytest.warns(JaxdmWarning, match="3.% of the posterior and 0% of the draws at x = -"):
+        sample(1)
+
+
+def test_the_papers_models_take_one_start(points):
+    priors = {"v0": Flat(160, 300), "dv": Flat(-50, 80)}
+    problem = Posterior(points, jaxdm.shifted_dv, priors)._problem
+    assert jaxdm.Search()._starts(problem) == 1

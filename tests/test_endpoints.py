@@ -1,0 +1,222 @@
+"""Signals at their kinematic ends: slivers above a threshold, narrow lines and short seasons.
+
+The right values come from `recoil_rate`, which uses no table, summed over many energies and days.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+
+import jaxdm
+from jaxdm import DataSet, Detector, Flat, JaxdmWarning, SpinIndependent, StandardHalo
+
+HALO = StandardHalo()
+WINTERS = [("2023-11-01", "2024-02-01"), ("2024-11-01", "2025-02-01")]
+SPRING_AND_AUTUMN = [("2024-01-10", "2024-04-10"), ("2024-08-20", "2024-09-20")]
+YEAR = [("2024-01-01", "2025-01-01")]
+
+
+def middles(low, high, count):
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def live_days(detector):
+    return np.concatenate([middles(a, b, round(b - a)) for a, b in detector.live])
+
+
+def summed(detector, mass, interaction=None, span=None, halo=StandardHalo, cross_section=1e-45):
+    """The count, for a constant resolution. `span` holds all the recoils that are recorded."""
+    low, high = span or (detector.q_min, detector.q_max)
+    energy = middles(low, high, 4000)
+
+    def rate(day):
+        signal = halo(date=day), mass, cross_section
+        return jaxdm.recoil_rate(energy, detector.target, *signal, interaction=interaction)
+
+    rates = rate(None)[None] if detector.live is None else jax.lax.map(rate, live_days(detector))
+    sigma = detector.resolution or 1e-9
+    accepted = ndtr((detector.q_max - energy) / sigma) - ndtr((detector.q_min - energy) / sigma)
+    return detector.exposure * (high - low) * np.mean(np.asarray(rates, float) * accepted)
+
+
+def counted_by_limit(detector, masses, **more):
+    found = jaxdm.limit(DataSet([], detector), masses, statistic="poisson", **more)
+    return 1e-45 * found.upper_events / found.upper
+
+
+@pytest.mark.parametrize(
+    ("live", "splitting"), [(WINTERS, 370), (WINTERS, 379), (SPRING_AND_AUTUMN, 385), (YEAR, 392)]
+)
+def test_the_live_mean_of_an_inelastic_signal(live, splitting):
+    detector = Detector("Xe", 5, 400, exposure=1e12, live=live)
+    interaction = SpinIndependent(splitting=splitting)
+    right = summed(detector, 1000, interaction)
+    assert right > 0
+    found = jaxdm.expected_events(detector, HALO, 1000, interaction=interaction)
+    assert_allclose(found, right, rtol=0.01)
+    assert_allclose(counted_by_limit(detector, [1000], interaction=interaction), right, rtol=0.01)
+
+
+def test_a_signal_that_only_the_summer_has_is_absent_in_winter():
+    detector, interaction = Detector("Xe", 5, 400, live=WINTERS), SpinIndependent(splitting=392)
+    assert jaxdm.expected_events(detector, HALO, 1000, interaction=interaction) == 0
+
+
+@pytest.mark.parametrize(("live", "threshold", "mass"), [(None, 5, 6.8), (WINTERS, 2.7, 5.0)])
+def test_a_sliver_above_the_threshold(live, threshold, mass):
+    detector = Detector("Xe", threshold, 100, exposure=1e12, live=live)
+    right = summed(detector, mass, span=(threshold, 1.1 * threshold))
+    assert_allclose(jaxdm.expected_events(detector, HALO, mass), right, rtol=0.01)
+    assert_allclose(counted_by_limit(detector, [mass, 1000.0])[0], right, rtol=0.01)
+
+
+@pytest.mark.parametrize("target", ["Ge76", pytest.param("CaWO4", marks=pytest.mark.slow)])
+def test_narrow_exothermic_lines(target):
+    detector = Detector(target, 0.1, 100, exposure=1e3, resolution=0.05)
+    interaction, masses = SpinIndependent(splitting=-4000), np.array([0.03, 0.07, 0.15])
+
+    def right(mass):
+        lines = np.array([4000 * mass / (n.mass + mass) for n in detector.target.nuclei])
+        edges = np.geomspace(0.95 * lines.min(), 1.05 * lines.max(), 9)
+        return sum(summed(detector, mass, interaction, edges[i : i + 2].tolist()) for i in range(8))
+
+    def count(mass):
+        return jaxdm.expected_events(detector, HALO, mass, interaction=interaction)
+
+    expected = [*map(right, masses)]
+    assert_allclose([*map(jax.jit(count), masses)], expected, rtol=0.003)
+    assert_allclose(
+        counted_by_limit(detector, masses, interaction=interaction), expected, rtol=0.01
+    )
+
+
+def test_a_background_of_recoils_keeps_its_range_beside_a_sliver():
+    background = jaxdm.RecoilSpectrum(1e-6)
+    detector = Detector("Ge76", 5, 100, exposure=1e6, resolution=0.3, background=background)
+    assert_allclose(jaxdm.expected_events(detector, HALO, 5.5, 0.0), 95, rtol=1e-3)
+    assert_allclose(jaxdm.expected_spectrum(80.0, detector, HALO, 5.5), 1, rtol=1e-3)
+
+
+def test_signals_under_vmap_share_a_table_that_holds_them_all():
+    detector, masses = Detector("Ge76", 1, 100, resolution=0.3), np.array([4.0, 10.0, 300.0])
+
+    def count(mass):
+        return jaxdm.expected_events(detector, HALO, mass)
+
+    assert_allclose(jax.vmap(count)(masses), [*map(count, masses)], rtol=1e-4)
+    slopes = jax.vmap(jax.grad(count))(masses)
+    assert_allclose(slopes, [*map(jax.grad(count), masses)], rtol=1e-3)
+
+
+def test_simulated_dates_avoid_the_days_without_a_signal():
+    detector, interaction = Detector("Xe136", 5, 400, live=YEAR), SpinIndependent(splitting=388)
+    key = jax.random.key(0)
+    events = jaxdm.simulate(key, detector, HALO, 1000, expected=20_000, interaction=interaction)
+    days, energy = live_days(detector), middles(5, 400, 800)
+
+    def rate(day):
+        halo = StandardHalo(date=day)
+        return jaxdm.recoil_rate(energy, "Xe136", halo, 1000, 1e-36, interaction=interaction).sum()
+
+    daily, dates = np.asarray(jax.lax.map(rate, days), float), events.date[events.mask]
+    seen = np.histogram(dates, np.append(days - 0.5, days[-1] + 0.5))[0]
+    assert (daily == 0).sum() > 150
+    assert np.abs(np.cumsum(seen) / seen.sum() - np.cumsum(daily) / daily.sum()).max() < 0.012
+    assert seen[daily == 0].sum() == 0
+
+
+@pytest.mark.slow
+def test_a_dated_fit_of_the_splitting():
+    detector = Detector("Xe", 5, 270, exposure=1e6, live=YEAR)
+    signal = {"expected": 500, "interaction": SpinIndependent(splitting=365.0)}
+    events = jaxdm.simulate(jax.random.key(0), detector, HALO, 1000, **signal)
+    energy, dates = events.to_numpy(), np.asarray(events.date[events.mask])
+    priors = {
+        "mass": 1000,
+        "splitting": Flat(300, 385),
+        "cross_section": jaxdm.LogFlat(1e-40, 1e-33),
+    }
+    posterior = jaxdm.Posterior(DataSet(events, detector), HALO, priors)
+    best = posterior.maximize()
+
+    def exact(splitting, cross_section):
+        interaction = SpinIndependent(splitting=splitting)
+
+        def rate(energy, day):
+            signal = StandardHalo(date=day), 1000, cross_section
+            return jaxdm.recoil_rate(energy, "Xe", *signal, interaction=interaction)
+
+        logs = np.log(np.asarray(jax.vmap(rate)(energy, dates), float)).sum()
+        return logs - summed(detector, 1000, interaction, cross_section=cross_section)
+
+    centre = np.array([best.values["splitting"], best.values["cross_section"]])
+    ridge = np.array([best.sigma["splitting"], 0.8 * best.sigma["cross_section"]])
+    trials = [(centre + step * ridge).tolist() for step in (-1.5, 0, 1.5)]
+    found = [posterior.log_posterior({"splitting": a, "cross_section": b}) for a, b in trials]
+    assert_allclose(np.diff(found), np.diff([exact(*trial) for trial in trials]), atol=0.05)
+    assert abs(centre[0] - 365) < 3 * ridge[0]
+
+
+@pytest.mark.slow
+def test_a_dated_study_of_the_splitting_covers():
+    detector = Detector("Xe136", 5, 270, live=YEAR)
+    priors = {"mass": 1000, "splitting": Flat(250, 380)}
+    signal = {"cross_section": 1e-38, "interaction": SpinIndependent(splitting=350.0)}
+    study = jaxdm.Study(detector, HALO, 1000, HALO, priors, expected=300, method="events", **signal)
+    spread = study.run(150, progress=False).parameters["splitting"]
+    assert 0.56 < spread.coverage1 < 0.8 and spread.coverage2 > 0.88
+
+
+@pytest.mark.slow
+def test_a_fit_to_a_sliver_refines_its_cells_or_names_those_that_were_asked_for():
+    detector = Detector("Ge76", 5, 100, exposure=1e9)
+    cross_section = 1e-45 * 300 / summed(detector, 5.5, span=(5, 6))
+    data = DataSet(jaxdm.simulate(jax.random.key(0), detector, HALO, 5.5, cross_section), detector)
+    best = jaxdm.Posterior(data, HALO, {"mass": Flat(5, 7)}).maximize().values
+    count = summed(detector, best["mass"], span=(5, 6), cross_section=best["cross_section"])
+    assert_allclose(count, data.events.count, rtol=0.003)
+    with pytest.warns(JaxdmWarning, match="table's 64 cells: ask for cells=256"):
+        jaxdm.Posterior(data, HALO, {"mass": Flat(5, 7)}, cells=64)
+
+
+class Spike(jaxdm.Halo):
+    speed: float
+    width: float
+
+    def shape(self, v):
+        return v * jnp.exp(-(((v - self.speed) / self.width) ** 2) / 2)
+
+
+def speed_slope(halo):
+    detector = Detector("Ge76", 5, 100, exposure=1e6)
+    return jax.grad(lambda speed: jaxdm.expected_events(detector, halo(speed), 50))
+
+
+@pytest.mark.parametrize("width", [1.0, 0.3])
+def test_a_halo_narrower_than_its_cells_is_named(width):
+    for speed in (300.0, 303.0):
+        with pytest.warns(JaxdmWarning, match="too narrow for its 128 cells"):
+            speed_slope(lambda speed: Spike(speed, width))(speed)
+
+
+def test_the_gradient_of_a_narrow_halo_is_right_under_jit():
+    right = speed_slope(lambda speed: jaxdm.Stream(speed, 5.0))(300.0)
+    for halo in (lambda speed: Spike(speed, 1.0), lambda speed: jaxdm.Stream(speed, 0.01)):
+        assert_allclose(jax.jit(speed_slope(halo))(300.0), right, rtol=0.01)
+
+
+@pytest.mark.parametrize("resolution", [0.3, None])
+def test_a_dipole_is_allowed_if_no_soft_recoil_is_recorded(resolution):
+    dipole, low = jaxdm.MagneticDipole(1e-6), 1.0 if resolution else 0.0
+    plain = Detector("Ge73", low, 100, exposure=1e3, resolution=resolution)
+    cut = {
+        "true_efficiency" if resolution else "efficiency": lambda e: jnp.where(e > 0.5, 1.0, 0.0)
+    }
+    detector = Detector("Ge73", low, 100, exposure=1e3, resolution=resolution, **cut)
+    right = summed(plain, 50, dipole, (0.5, 5)) + summed(plain, 50, dipole, (5, 103))
+    assert_allclose(jaxdm.expected_events(detector, HALO, 50, interaction=dipole), right, rtol=2e-3)
+    with pytest.raises(jaxdm.InputError, match="infinite at zero energy"):
+        jaxdm.expected_events(plain, HALO, 50, interaction=dipole)
