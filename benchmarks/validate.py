@@ -11,6 +11,7 @@ import limits
 import no_model
 import numpy as np
 import seasons
+from combinations.summary import short_sweep, sweep
 from measure import Line, report
 from setups import AS_PAPER, EXPERIMENTS, paper_study, reference_study, run
 
@@ -189,4 +190,5 @@ if __name__ == "__main__":
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
     parts += [no_model.model_tests, seasons.stream_velocity, interactions.anapole]
     parts += [limits.simple_coverage, limits.profile_coverage, limits.against_pyhf, precision]
+    parts += [sweep, short_sweep]
     sys.exit(report(parts))
