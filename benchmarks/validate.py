@@ -10,6 +10,7 @@ import jax
 import limits
 import no_model
 import numpy as np
+import peaks
 import seasons
 from combinations.summary import short_sweep, sweep
 from measure import Line, report
@@ -190,5 +191,5 @@ if __name__ == "__main__":
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
     parts += [no_model.model_tests, seasons.stream_velocity, interactions.anapole]
     parts += [limits.simple_coverage, limits.profile_coverage, limits.against_pyhf, precision]
-    parts += [sweep, short_sweep]
+    parts += [peaks.searches, sweep, short_sweep]
     sys.exit(report(parts))

@@ -118,7 +118,7 @@ def integrate(
 
 def stretch(low: Scalar, high: Scalar, t: Numbers) -> Array:
     """Map [0, 1] onto energies, densest at `low`, where spectra change fastest."""
-    return low + (high - low) * jnp.asarray(t) ** 2
+    return low + (high - low) * jnp.asarray(t**2)
 
 
 def energy_nodes(low: Scalar, high: Scalar, panels: int, order: int = 4) -> tuple[Array, Array]:

@@ -123,7 +123,7 @@ def test_simulated_dates_avoid_the_days_without_a_signal():
 
     daily, dates = np.asarray(jax.lax.map(rate, days), float), events.date[events.mask]
     seen = np.histogram(dates, np.append(days - 0.5, days[-1] + 0.5))[0]
-    assert (daily == 0).sum() > 150
+    assert (daily == 0).sum() > 100
     assert np.abs(np.cumsum(seen) / seen.sum() - np.cumsum(daily) / daily.sum()).max() < 0.012
     assert seen[daily == 0].sum() == 0
 

@@ -88,7 +88,8 @@ def _neighbours(peak: Optimum) -> np.ndarray:
     step = np.where(peak.u < 0.5, 0.01, -0.01) * sigma / math.sqrt(len(sigma))
     # Steps that the coordinates cannot take show as rounding too.
     step = np.copysign(np.maximum(np.abs(step), np.spacing(peak.u) / 3), step)
-    return peak.u + np.arange(48)[:, None] * step
+    is_inside = (peak.u > 0) & (peak.u < 1)  # against a bound, ln L may be as steep as it likes
+    return peak.u + np.arange(48)[:, None] * step * is_inside
 
 
 def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:

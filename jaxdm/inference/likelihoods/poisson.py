@@ -137,4 +137,5 @@ def _from_perfect(expected: Array, counts: Array) -> Array:
     excess = (expected - seen) / seen
     is_near = excess > -0.5
     logs = jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess, 0.0)), safe_log(expected / seen))
-    return counts * logs - (expected - counts)
+    # Both terms come from one `excess`, so that its rounding cancels between them.
+    return counts * logs - seen * excess + (counts - seen)

@@ -27,7 +27,8 @@ from jaxdm.inference.search.scan import MOST_ON_GRID, scan
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, is_traced, whole
 
-_STARTS, _FINALISTS = 8, 4  # in each round of a search for several peaks, and at its end
+_STARTS_PER_AXIS, _MOST_STARTS = 4, 8  # in each round of a search for several peaks
+_FINALISTS = 4  # the peaks that it refines, or half as many where rivals are not reported
 _ROUGH_STEPS = 4  # per parameter, on a sketch
 
 
@@ -40,7 +41,7 @@ class Search(eqx.Module):
         steps: the most steps from each start; by default 50 per parameter and at least 100,
             or 2000 for your own optimizer.
         starts: how many points to climb from at once. The default is 1 for a broad halo with up
-            to three parameters in a simple detector, and 8 wherever there may be several peaks.
+            to three parameters in a simple detector, and 4 or 8 where there may be several peaks.
             With more than 1, the search also looks along each axis for further peaks.
     """
 
@@ -63,7 +64,7 @@ class Search(eqx.Module):
         if not scanned:  # the likelihood is concave in the amplitudes
             return 1
         is_simple = problem.space.has_one_peak and scanned <= MOST_ON_GRID
-        return self.starts or (1 if is_simple else _STARTS)
+        return self.starts or (1 if is_simple else min(_STARTS_PER_AXIS * scanned, _MOST_STARTS))
 
 
 class Ascent(NamedTuple):
@@ -88,7 +89,8 @@ def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
     if not space.names:
         starts = jnp.zeros((1, 0))
     elif count > 1:
-        rough = highest_peaks(problem, count, max(_FINALISTS, count // 2))
+        finalists = max(_FINALISTS, count // 2)
+        rough = highest_peaks(problem, count, finalists // 2 if thrifty else finalists)
         starts = rough.u
     elif sketch is None:
         starts = scan(problem, None, 1)

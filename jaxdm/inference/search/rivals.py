@@ -18,10 +18,11 @@ from jaxdm.numerics import apply, invert, vectorized
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers
 
-_ROUNDS = 3
+_ROUNDS = 2
 _STEPS = 8  # per parameter, in each climb
 _LINES_THROUGH = 2  # of the highest peaks
-_ON_A_LINE, _ON_ALL_LINES = 129, 1032  # points through one peak, at most
+_ON_A_LINE, _ON_ALL_LINES = 81, 648  # points through one peak, at most
+_VALLEY = 0.1  # the least depth of one, in the log posterior
 _SAME_PEAK = 4.0  # the squared distance in sigma within which two are one
 
 
@@ -31,19 +32,26 @@ def highest_peaks(problem: Problem, starts: int, kept: int) -> Optimum:
     If fewer are found, the highest fills the other places.
     """
     space, sketch = problem.space, problem.likelihood.sketch()
+    size = len(space.names)
     look = functools.partial(probe, sketch or problem.likelihood, space)
-    climb = jax.vmap(lambda u: descend(look, u, _STEPS * len(space.names), LOOSE))
+    climb = jax.vmap(lambda u: descend(look, u, _STEPS * size, LOOSE))
+
+    def best_of(peaks: Optimum) -> Optimum:
+        indices = _distinct(peaks, kept)
+        return jax.tree.map(lambda field: field[indices], peaks)
+
+    if sum(map(problem.likelihood.scanned, space.names)) == 1:  # one line is the whole scan
+        centre, none = jnp.full((1, size), 0.5), jnp.zeros((0, size))
+        return best_of(climb(_maxima_on_lines(problem, centre, none, starts)))
 
     def one_round(number: Array, carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
         points, known = carry
-        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), known, climb(points))
-        known = jax.tree.map(lambda field: field[_distinct(joined, kept)], joined)
-        is_last = number == _ROUNDS - 1
-        further = functools.partial(_further_starts, problem, known.u[:_LINES_THROUGH], starts)
-        return jax.lax.cond(is_last, lambda: points, further), known
+        known = best_of(jax.tree.map(lambda *parts: jnp.concatenate(parts), known, climb(points)))
+        through = known.u[:_LINES_THROUGH]
+        further = functools.partial(_maxima_on_lines, problem, through, known.u, starts)
+        return jax.lax.cond(number == _ROUNDS - 1, lambda: points, further), known
 
     first = scan(problem, sketch, starts)
-    size = len(space.names)
     none_yet = Optimum(
         u=jnp.tile(first[0], (kept, 1)),
         log_posterior=jnp.full(kept, -jnp.inf, first.dtype),
@@ -68,27 +76,56 @@ def _distinct(peaks: Optimum, count: int) -> Array:
     return jax.lax.scan(pick, peaks.log_posterior, length=count)[1]
 
 
-def _further_starts(problem: Problem, peaks: Array, count: int) -> Array:
-    """The highest other maxima on the lines through these points, along each scanned axis."""
+def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int) -> Array:
+    """The highest maxima on the lines `through` some points, along each scanned axis.
+
+    Each line is sampled twice: as a whole, and where it bends most, since a narrow peak may lie
+    there between two steep valleys. Maxima at `known` peaks come last. If there are too few, the
+    first fills the other places.
+    """
     space, likelihood = problem.space, problem.likelihood
     is_scanned = np.array([likelihood.scanned(name) for name in space.names])
     axes = np.eye(len(is_scanned), dtype=bool)[is_scanned]
-    places = np.linspace(0, 1, min(_ON_A_LINE, max(_ON_ALL_LINES // len(axes), 9)))
-    # The points run over peaks, axes and places.
-    points = jnp.where(axes[None, :, None], places[:, None], peaks[:, None, None])
+    even = np.linspace(0, 1, min(_ON_A_LINE, max(_ON_ALL_LINES // len(axes), 9)))
+    step = even[1]
 
     def evaluate(u: Array) -> tuple[Array, Array]:
         return completed(problem, likelihood.sketch(), u, space.values(u))
 
-    heights, starts = vectorized(evaluate, points.reshape(-1, len(is_scanned)), AT_ONCE)
-    heights = heights.reshape(points.shape[:-1])
-    padded = jnp.pad(heights, [(0, 0), (0, 0), (1, 1)], constant_values=-jnp.inf)
-    is_maximum = (heights > padded[..., :-2]) & (heights >= padded[..., 2:])
-    is_known = (jnp.abs(points[..., None, :] - peaks) < places[1]).all(axis=-1).any(axis=-1)
-    # If there are too few maxima, the peaks are climbed further.
-    merit = jnp.where(is_known, heights - 1e6, heights)
-    _, best = jax.lax.top_k(jnp.where(is_maximum, merit, -jnp.inf).ravel(), min(count, merit.size))
-    return starts[jnp.resize(best, (count,))]
+    def sample(places: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        """`places` runs over the lines' origins, their axes, and the points on each."""
+        points = jnp.where(axes[None, :, None], places[..., None], through[:, None, None])
+        heights, starts = vectorized(evaluate, points.reshape(-1, len(is_scanned)), AT_ONCE)
+        heights = heights.reshape(places.shape)
+        bends = jnp.nan_to_num(jnp.abs(jnp.diff(heights, 2)), posinf=0.0)
+        sharpest = (jnp.argmax(bends, axis=-1, keepdims=True) + 1) * step
+        closer = jnp.clip(sharpest - 2 * step, 0, 1 - 4 * step) + 4 * step * even[None, None]
+        return closer, (heights, starts)
+
+    whole = jnp.broadcast_to(even, (len(through), len(axes), len(even)))
+    heights, starts = jax.lax.scan(sample, whole, length=2)[1]
+    starts = starts.reshape(-1, len(is_scanned))
+    # The end of a whole line can be a maximum, but not that of a part.
+    is_maximum = jnp.vectorize(_stands_out, signature="(n)->(n)")(heights)
+    is_maximum = is_maximum.at[1, ..., 0].set(False).at[1, ..., -1].set(False)
+    merit = jnp.where(is_maximum, heights, -jnp.inf).ravel()
+    distances = jnp.abs(starts[:, None] - known[None])[..., is_scanned].max(axis=-1)
+    merit = jnp.where((distances < step / 2).any(axis=-1), merit - 1e6, merit)
+    merits, best = jax.lax.top_k(jnp.pad(merit, (0, count), constant_values=-jnp.inf), count)
+    return starts[jnp.where(merits > -jnp.inf, best, best[0])]
+
+
+def _stands_out(heights: Array) -> Array:
+    """Which points of a line have a valley between them and every higher one.
+
+    Rounding alone gives a plateau many maxima, which would use up all the starts.
+    """
+    here, there = np.indices((len(heights), len(heights)))
+    onwards = jax.lax.cummin(jnp.where(there >= here, heights[None], jnp.inf), axis=1)
+    lowest_between = jnp.minimum(onwards, onwards.T)
+    own, other = heights[:, None], heights[None]
+    is_higher = (other > own) | ((other == own) & (there < here))
+    return ~jnp.any(is_higher & (lowest_between > own - _VALLEY), axis=1)
 
 
 def separate_peaks(peaks: Optimum) -> list[Optimum]:

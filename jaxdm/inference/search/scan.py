@@ -12,7 +12,7 @@ from jaxdm.inference.space import Values
 from jaxdm.numerics import vectorized
 
 # The points on each axis of a grid, by the number of scanned parameters: usual, and dense.
-_PER_AXIS = {False: (1, 41, 11, 7), True: (1, 129, 23, 9)}
+_PER_AXIS = {False: (1, 41, 11, 7), True: (1, 41, 23, 9)}
 _BESIDE_MASS = {False: (1, 1, 4, 4), True: (1, 1, 33, 8)}
 _MASSES = 33  # the mass spans decades, so it takes most points
 _SCATTERED = 512  # points, for more parameters than a grid can have

@@ -152,8 +152,9 @@ def fit(
     search = search or Search()
     problem, peaks = solve(prepare(data, model, priors, False, **options), search)
     space, peak = problem.space, peaks[0]
-    # Each element's minimum of chi^2 is quoted for amplitudes, however poor it is.
-    others = peaks[1:] if _has_amplitudes(data) else rivals_among(peaks)
+    others = rivals_among(peaks)
+    if _has_amplitudes(data):  # each element's minimum of chi^2 is quoted, however poor it is
+        others += [p for p in peaks[1 + len(others) :] if p.status == Status.CONVERGED]
     if intervals is None and rivals_among(peaks):  # no grid resolves several peaks with ease
         intervals = "profile"
     intervals = intervals or usual_intervals(len(space.names), isinstance(data, Points))
