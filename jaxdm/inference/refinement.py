@@ -14,6 +14,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
+from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import Optimum, reach
 from jaxdm.inference.space import Space
@@ -48,7 +49,11 @@ class Check:
         self.heights, nearby = np.split(heights, [len(self.points)])
         # Second differences of independent errors have six times their variance.
         with np.errstate(invalid="ignore"):
-            self.rounding = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
+            scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
+        # A long list's expected count is rounded as a whole, in steps too wide for that to show.
+        assert isinstance(problem.likelihood, ExtendedLikelihood)
+        listed = float(problem.likelihood.rows.listed)
+        self.rounding = max(scatter, listed * float(np.finfo(precision()).eps) / 2)
 
     def error(self, finer: Design) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""
@@ -150,5 +155,7 @@ def _report_rounding(checks: Sequence[Check]) -> None:
     rounding = max(check.rounding for check in checks)
     if rounding <= _MOST_ROUNDING or precision() == "float64":
         return
-    cure = 'use float64 (--precision float64, or jax.config.update("jax_enable_x64", True))'
-    warn(f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: {cure}")
+    warn(
+        f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: use float64 "
+        "(jax_enable_x64, or --precision float64), or bins for a long list with no dates"
+    )
