@@ -1,6 +1,7 @@
 """The halo-independent method at full size. These are parts of `validate.py` and `speed.py`."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ import jaxdm
 from jaxdm import Detector, LogFlat, StandardHalo, Study
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.likelihoods.design import make_design
-from jaxdm.studies.halo_independent import simulated_counts
+from jaxdm.studies.halo_independent import run_pilot, simulated_counts
 from jaxdm.threads import cores, in_order
 
 SPEEDS, STREAMS = [180, 250, 350], (None, 300, 400, 500)
@@ -97,6 +98,42 @@ def streams() -> Iterator[Line]:
         yield Line(f"stream {stream}: failed", result.failed / 5, "%", most=0.5)
 
 
+def blind_target(experiments: int = 200) -> Iterator[Line]:
+    """A 5 GeV WIMP that gives silicon about 6,000 events and xenon none.
+
+    The study's coverage is set beside that of the intervals which `halo_independent` prints for
+    the same experiments. Over all masses most ends of eta~ are open, so the narrow range of
+    masses is the harder test of the band.
+    """
+    detectors = [Detector("Si", 5, 100, exposure=2e7), Detector("Xe", 5, 60, exposure=2e6)]
+    speeds = [250, 650, 700]
+    for low, high in ((3, 3000), (4.6, 5.5)):
+        priors, case = {"mass": LogFlat(low, high)}, f"{low} to {high} GeV"
+        options = FREE | {"priors": priors, "speeds": speeds}
+        study = Study(detectors, StandardHalo(), 5, cross_section=2e-43, **options)
+        result = run(study, experiments)
+        counted = [result.parameters["mass"].coverage2, *result.eta["coverage2"]]
+        printed = np.mean(
+            [_holds_truth(study, index, result.eta["truth"]) for index in range(experiments)], 0
+        )
+        names = ["mass", *(f"{speed} km/s" for speed in speeds)]
+        for name, of_study, of_fits in zip(names, counted, printed, strict=True):
+            yield Line(f"{case}, {name}: 95% coverage, study", 100 * of_study, "%", 90)
+            yield Line(f"{case}, {name}: 95% coverage, fits", 100 * of_fits, "%", 90)
+        yield Line(f"{case}: failed", 100 * result.failed / experiments, "%", most=0.5)
+
+
+def _holds_truth(study: Study, index: int, true_eta: np.ndarray) -> np.ndarray:
+    """Whether one experiment's own 95% intervals hold the true mass, and eta~ at each speed."""
+    options = {"speeds": study.speeds, "ranges": [], "toys": 100, "seed": index}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the data do not bound the mass")
+        fit = jaxdm.halo_independent(data_sets(study, index), priors=study.priors, **options)
+    mass, eta = fit.parameters["mass"], fit.eta
+    holds_eta = (eta.lo2 <= true_eta) & (true_eta <= eta.hi2)
+    return np.append(mass.lo2 <= study.wimp_mass <= mass.hi2, holds_eta)
+
+
 def stream_models() -> Iterator[Line]:
     """The first 100 of those experiments, fitted with a halo model."""
     terms = {f"a{n}": jaxdm.Gaussian(0, 5, -20, 20) for n in range(1, 9)}
@@ -157,17 +194,14 @@ def mass_speed() -> Iterator[Line]:
     """A study of the mass against SciPy, which gets the same bins, columns and masses for free."""
     study, few, many = three_targets(400, speeds=[]), 20, 2000
     design = make_design(study.detector, setup.STAND_IN, setup.own_priors(MASS, None))
-    edges = [
-        setup.narrow_edges(d, n, None) for d, n in zip(study.detector, design.cells, strict=True)
-    ]
-    fitter, masses = setup.make_fitter(design, [np.c_[e[:-1], e[1:]] for e in edges], setup.STEPS)
+    edges, fitter, _ = run_pilot(study._plan(0), design, None)
     counts = simulated_counts(study._world(0).population, edges, few, None)[0].astype(float)
-    logs = profiles.find_peaks(fitter, fitter.measured(counts), masses).logs
+    logs = profiles.find_peaks(fitter, fitter.measured(counts)).logs
 
     def loop() -> np.ndarray:
         found = np.full(logs.shape, np.nan)
         for i, j in zip(*np.nonzero(~np.isnan(logs)), strict=True):
-            start = np.full(setup.STEPS, counts[i].sum() / setup.STEPS)
+            start = np.full(fitter.steps, counts[i].sum() / fitter.steps)
             found[i, j] = by_least_squares(fitter.terms.matrix[j], counts[i], start)[0]
         return found
 

@@ -1,29 +1,35 @@
 """A study of the halo-independent method."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import compiled
 from jaxdm.devices import Layout, Stage
 from jaxdm.display import Table, unit_of
 from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.columns import eta_unit
-from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, mass_at, report_failures
-from jaxdm.inference.halo_independent.fitter import Samples
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
+from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.refinement import refined_fit
+from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.space import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
+from jaxdm.numerics import vectorized
+from jaxdm.physics import seasons
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.result import Result
 from jaxdm.status import Status
 from jaxdm.studies.batching import Step, plan_layout, progress_bar, run_chunks
-from jaxdm.studies.plans import EventPlan
+from jaxdm.studies.plans import EventPlan, World
 from jaxdm.studies.results import Spread, count_failed, status_counts
 from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
@@ -40,7 +46,8 @@ class HaloIndependentStudy(Result):
     Attributes:
         eta: arrays over the speeds: `v`, `truth`, the best fits' `median`, `lo1`, `hi1`, `lo2` and
             `hi2`, and `coverage1` and `coverage2`, the shares of experiments whose band holds the
-            truth. The bands' levels come from toys of all the experiments together.
+            truth. The bands' levels come from toys of all the experiments together. With live
+            periods, the truth is the mean over the live time.
         parameters: a `Spread` for a measured `mass` and for each free background, whose `best` is
             that of the first experiment.
         status, fits: each experiment's `Status` value, and its best `eta` and parameters.
@@ -106,6 +113,58 @@ def simulated_counts(
     return run_chunks(make_step, experiments, layout, False, lambda: None)
 
 
+class Pilot(NamedTuple):
+    """What the first few experiments settle for all: the bins' `edges` and the `fitter`."""
+
+    edges: list[np.ndarray]
+    fitter: Fitter
+    samples: Samples
+
+
+def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
+    """Choose the bins, steps, cells and masses as a fit would, for the mean of some experiments.
+
+    Their number is fixed, so that no experiment's fit depends on how many the study has.
+    """
+    population = plan.world.population
+
+    def edges_of(index: int) -> np.ndarray:
+        detector, cells = design.instruments[index].detector, design.cells[index]
+        return setup.narrow_edges(detector, cells, plan.bins, functools.partial(mean_counts, index))
+
+    def mean_counts(index: int, edges: np.ndarray) -> np.ndarray:
+        alone = population.part(slice(index, index + 1))
+        return simulated_counts(alone, [edges], profiles.PROBES, chunk)[0].mean(axis=0)
+
+    edges = [edges_of(index) for index in range(len(design.instruments))]
+    bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
+    counts = simulated_counts(population, edges, profiles.PROBES, chunk)[0].astype(float)
+    true_mass = [float(plan.world.signal.mass)] if "mass" in design.space.names else []
+    fitter = refined_fit(design, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)[0]
+    return Pilot(edges, fitter, fitter.measured(counts))
+
+
+@compiled
+def _eta_while_live(halo: Halo, live: Array, speeds: Array) -> Array:
+    days = seasons.live_nodes(live)
+    return vectorized(lambda day: halo._on(day).eta(speeds), days, 64).mean(axis=0)
+
+
+def true_eta(world: World, speeds: np.ndarray) -> np.ndarray:
+    """Eta~ as the detectors saw it: the mean over each one's live time, weighted by its events."""
+    signal, etas = world.signal, []
+    if not len(speeds):
+        return np.empty(0)
+    for detector in world.population.detectors:
+        if detector.live is None:
+            etas.append(signal.halo.eta(speeds))
+        else:
+            etas.append(_eta_while_live(signal.halo, detector.live, speeds))
+    events = [float(source.events) for source in world.sources]
+    unit = eta_unit(signal.mass, ZEPTOBARN * signal.cross_section, signal.density)
+    return unit * np.average(np.array(etas, float), axis=0, weights=events)
+
+
 def run_study(
     plan: EventPlan,
     priors: Priors | None,
@@ -122,28 +181,28 @@ def run_study(
     options: Any = {"bins": plan.bins, "cells": plan.cells, "need_free": False}
     options["interaction"] = assumed
     design = make_design(plan.detectors, setup.STAND_IN, own, defaults, **options)
-    pairs = zip(design.instruments, design.cells, strict=True)
-    edges = [setup.narrow_edges(each.detector, cells, plan.bins) for each, cells in pairs]
-    bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
-    fitter, masses = setup.make_fitter(design, bins, setup.STEPS, float(signal.mass))
     total = whole(experiments, "the number of experiments")
-    counts, overflow = simulated_counts(plan.world.population, edges, total, chunk)
+    setup.check_seasons(plan.world.population.detectors)
+    pilot = run_pilot(plan, design, chunk)
+    fitter = pilot.fitter
+    speeds, _ = chosen_speeds(fitter, profiles.find_peaks(fitter, pilot.samples), speeds, None, 5)
+    quantities = profiles.make_quantities(fitter, speeds, np.empty(0))
+    truth = true_eta(plan.world, speeds)
+    at_probes = np.tile(truth, (profiles.PROBES, 1))
+    thorough = profiles.needs_all_masses(fitter, pilot.samples, quantities, at_probes)
+    counts, overflow = simulated_counts(plan.world.population, pilot.edges, total, chunk)
     blocks, parts = range(0, total, _BLOCK), []
     with progress_bar(total, progress) as bar:
         for start in blocks:
             samples = fitter.measured(counts[start : start + _BLOCK].astype(float))
-            peaks = profiles.find_peaks(fitter, samples, masses)
+            peaks = profiles.find_peaks(fitter, samples, thorough)
             if not start:
-                speeds, _ = chosen_speeds(fitter, peaks, speeds, None, 5)
-                quantities = profiles.make_quantities(fitter, speeds, np.empty(0))
-                unit = eta_unit(signal.mass, ZEPTOBARN * signal.cross_section, signal.density)
-                truth = unit * np.asarray(signal.halo.eta(speeds), float)
                 succeeded(np.where(peaks.failed, Status.NOT_CONVERGED, 0))
                 levels = calibrate(
                     fitter,
                     peaks,
                     quantities,
-                    min(_TOYS[masses > 1], max(4 * total, TOYS)),
+                    min(_TOYS[fitter.searched > 1], max(4 * total, TOYS)),
                     np.random.default_rng(about["seed"]),
                 )
             parts.append(_of_block(fitter, samples, peaks, quantities, truth))
@@ -152,12 +211,8 @@ def run_study(
     found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     status = np.where(overflow, Status.OVERFLOW, found.pop("status")).astype(np.int32)
     good, of_eta, of_mass = succeeded(status), found.pop("falls"), found.pop("mass_fall")
-    # Where the truth lies beyond the reach, the band is open on that side.
-    is_above, (low, high) = truth > found["eta"], found.pop("reach").T[:, :, None]
-    is_open = np.where(is_above, speeds < low, speeds > high)
-    held = [
-        is_open | (of_eta <= np.where(is_above, *levels.quantities[[n + 1, n]])) for n in (0, 2)
-    ]
+    is_above = truth > found["eta"]
+    held = [of_eta <= np.where(is_above, *levels.quantities[[n + 1, n]]) for n in (0, 2)]
     quantiles = np.quantile(found["eta"][good], [0.5, *BOUND_QUANTILES], axis=0)
     eta = {"v": speeds, "truth": truth}
     eta |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
@@ -174,18 +229,22 @@ def run_study(
 
 
 def _of_block(
-    fitter: Any, samples: Samples, peaks: profiles.Peaks, quantities: Any, truth: np.ndarray
+    fitter: Fitter,
+    samples: Samples,
+    peaks: profiles.Peaks,
+    quantities: profiles.Quantities,
+    truth: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The best values, and how far 2 ln L falls at the truth."""
     count, masses = peaks.logs.shape
+    truths = np.tile(truth, (count, 1, 1))
     at_truth = fitter.solve(samples, np.arange(count), masses).log if masses > 1 else peaks.top
     is_on_bound = (masses > 1) & np.isin(peaks.best, [0, masses - 1])
     return {
-        **({"mass": mass_at(fitter, peaks.place)} if masses > 1 else {}),
+        **({"mass": np.exp(peaks.place)} if masses > 1 else {}),
         **fitter.backgrounds(peaks.x),
         "eta": quantities.values(peaks.best, peaks.x),
         "status": np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
-        "falls": profiles.falls(fitter, samples, peaks, quantities, np.tile(truth, (count, 1))),
+        "falls": profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
         "mass_fall": 2 * (peaks.top - at_truth),
-        "reach": fitter.columns.reach[peaks.best],
     }

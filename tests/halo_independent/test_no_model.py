@@ -25,8 +25,10 @@ def drawn(detector, seed=0, halo=HALO, **options):
 
 def make_fitter():
     design = make_design([GERMANIUM], HALO, setup.own_priors(BACKGROUND, 50))
-    edges = setup.narrow_edges(GERMANIUM, 128, None)
-    return setup.make_fitter(design, [np.c_[edges[:-1], edges[1:]]], setup.STEPS)[0], edges
+    binned = setup.as_histogram(drawn(GERMANIUM).events, GERMANIUM, 128, None)
+    bins, counts = np.asarray(binned.edges, float), np.asarray(binned.counts, float)
+    fitter = setup.make_fitter(design, [bins], counts, setup.STEPS, np.array([50.0]))
+    return fitter, np.append(bins[:, 0], bins[-1, 1])
 
 
 def test_the_columns_add_up_to_a_halos_spectrum(experiment):

@@ -10,17 +10,16 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.devices import mapped
+from jaxdm.inference.halo_independent import knots as placing
 from jaxdm.inference.likelihoods.design import Design, make_tables
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.space import Values
 from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.physics.interactions import kinematics
 from jaxdm.tracing import Numbers, Scalar
 
-_SEEN = 0.01  # of the highest acceptance
-_BEYOND = (1.06, 1.15, 1.3, 1.6, 2.2, 4.0)  # times the highest speed that is seen
+_STEPS_AT_ONCE = 16  # a fixed number, so that one program serves any steps and masses
 
 
 class Ramp(Halo):
@@ -67,7 +66,8 @@ class Columns(NamedTuple):
     """For each mass: the `knots` in km/s between which eta falls, and each step's `signal`.
 
     `reach` holds the lowest and the highest speed that the detectors see. Each background has a
-    row in `backgrounds`, and its events in its detector's whole range in `totals`.
+    row in `backgrounds`, and its events in its detector's whole range in `totals`. `owners` has
+    the data set of each bin, and `cell_widths` the width of each data set's cells, in steps.
     """
 
     masses: np.ndarray
@@ -76,66 +76,74 @@ class Columns(NamedTuple):
     signal: np.ndarray
     backgrounds: np.ndarray
     totals: np.ndarray
+    owners: np.ndarray
+    cell_widths: np.ndarray
 
 
 def make_columns(
-    design: Design, bins: Sequence[np.ndarray], masses: np.ndarray, steps: int
+    design: Design, bins: Sequence[np.ndarray], counts: np.ndarray, masses: np.ndarray, steps: int
 ) -> Columns:
-    """`bins` holds each data set's pairs of edges."""
-    predictors = _in_bins(design, list(bins))
-    reach = _reach(predictors, masses, design.instruments[0].scattering.at(design.space.fixed))
-    # The knots are even in ln(v + offset); a first and a last step take all beyond.
-    low, high = reach.T
-    offset = np.maximum(high / 20 - low, 0.0)[:, None]
-    # Through h, a rate depends on how much faster those are.
-    is_plain = design.instruments[0].scattering.central is None or steps < 4 * len(_BEYOND)
-    beyond = np.array([2.0] if is_plain else _BEYOND)
-    inner = (
-        np.geomspace(low + offset[:, 0], high + offset[:, 0], steps - len(beyond), axis=1) - offset
-    )
-    knots = np.hstack([0 * offset, inner, beyond * inner[:, -1:]])
-    values = design.space.fixed | {"cross_section": 1.0, "density": units.LOCAL_DENSITY}
-    signal = mapped(_of_mass, (predictors, values), (masses, knots), 1, block=min(len(masses), 65))
-    rows = [np.asarray(each.rows.rows.backgrounds, float) for each in predictors]
-    ends = np.cumsum([0, *map(len, bins)])
+    """Place the steps where the events lie, and compute their signals.
+
+    `bins` holds each data set's pairs of edges, and `counts` the events in all the bins.
+    """
+    predictors, ends = _in_bins(design, list(bins)), np.cumsum([0, *map(len, bins)])
+    interaction = design.instruments[0].scattering.at(design.space.fixed)
+    footprints = placing.make_footprints(predictors, np.split(counts, ends[1:-1]), interaction)
+    knots = np.array([placing.knots_at(footprints, m, steps, interaction is None) for m in masses])
+    cell_widths = [
+        placing.cell_widths(footprints, mass, edges, len(bins))
+        for mass, edges in zip(masses, knots, strict=True)
+    ]
+    rows = [np.asarray(predictor.rows.rows.backgrounds, float) for predictor in predictors]
     padded = [
         np.pad(row, [(0, 0), (ends[i], ends[-1] - ends[i + 1])]) for i, row in enumerate(rows)
     ]
     totals = np.concatenate([np.asarray(p.whole.rows.backgrounds, float)[:, 0] for p in predictors])
-    return Columns(masses, knots, reach, signal.astype(float), np.vstack(padded), totals)
+    return Columns(
+        masses=masses,
+        knots=knots,
+        reach=np.array([placing.reach_at(footprints, mass) for mass in masses]),
+        signal=_signals(design, predictors, masses, knots),
+        backgrounds=np.vstack(padded),
+        totals=totals,
+        owners=np.repeat(np.arange(len(bins)), np.diff(ends)),
+        cell_widths=np.max(cell_widths, axis=0),
+    )
 
 
 @compiled
 def _in_bins(design: Design, bins: list[Array]) -> list[Any]:
-    each = zip(design.instruments, design.accuracies, bins, strict=True)
-    return [make_tables(i, design.space, a, False).exact.reading(b) for i, a, b in each]
+    return [
+        make_tables(instrument, design.space, accuracy, False).exact.reading(edges)
+        for instrument, accuracy, edges in zip(
+            design.instruments, design.accuracies, bins, strict=True
+        )
+    ]
 
 
-def _of_mass(shared: tuple[list[Predictor], Values], row: tuple[Array, Array]) -> Array:
-    (predictors, values), (mass, knots) = shared, row
+def _signals(
+    design: Design, predictors: list[Predictor], masses: np.ndarray, knots: np.ndarray
+) -> np.ndarray:
+    """The events for each mass, bin and step."""
+    steps = knots.shape[1] - 1
+    padding = [(0, 0), (0, -steps % _STEPS_AT_ONCE)]
+    low, high = (
+        np.pad(ends, padding, mode="edge").reshape(-1, _STEPS_AT_ONCE)
+        for ends in (knots[:, :-1], knots[:, 1:])
+    )
+    rows = np.repeat(masses, len(low) // len(masses)), low, high
+    values = design.space.fixed | {"cross_section": 1.0, "density": units.LOCAL_DENSITY}
+    signal = mapped(_of_steps, (predictors, values), rows, 1, block=64)
+    return signal.reshape(len(masses), -1, signal.shape[-1])[:, :steps].swapaxes(1, 2).astype(float)
+
+
+def _of_steps(shared: tuple[list[Predictor], Values], row: tuple[Array, Array, Array]) -> Array:
+    (predictors, values), (mass, lows, highs) = shared, row
     values = values | {"mass": mass}
 
     def of_step(low: Array, high: Array) -> Array:
         pairs = zip(predictors, predict(predictors, Ramp(low, high), values), strict=True)
         return jnp.concatenate([p.instrument.efficiency(values) * x.signal[:-1] for p, x in pairs])
 
-    return jax.vmap(of_step)(knots[:-1], knots[1:]).T
-
-
-def _reach(predictors: Sequence[Any], masses: np.ndarray, interaction: Any) -> np.ndarray:
-    """The least and the greatest v_min of the recoils that some detector accepts."""
-    speeds, splitting = [], float(getattr(interaction, "splitting", None) or 0)
-    for each in jax.device_get(list(predictors)):
-        recoils = each.table.recoils
-        acceptance = each.rows.rows.matrix.sum(axis=-1) / (recoils.spread * recoils.energy)
-        for element, channel in recoils.owners:
-            seen = recoils.energy[channel][acceptance[channel] > _SEEN * acceptance.max()]
-            nuclei = [n for n in recoils.target.nuclei if n.element == element]
-            kept = np.array([n.mass for n in nuclei if not interaction or interaction._sees(n)])[
-                :, None
-            ]
-            alpha, root = kinematics.alpha(masses[:, None, None], kept), np.sqrt(seen.astype(float))
-            speed = np.abs(alpha * root + kinematics.offset(splitting, kept) / root)
-            speeds.append(speed.reshape(len(masses), -1))
-    joined = np.hstack(speeds)
-    return np.stack([joined.min(axis=1), joined.max(axis=1)], axis=1)
+    return jax.vmap(of_step)(lows, highs)

@@ -12,6 +12,7 @@ from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.halo_independent.models import against_model
 from jaxdm.inference.halo_independent.profiles import Peaks
+from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.design import design_for
@@ -23,6 +24,7 @@ from jaxdm.status import Status
 from jaxdm.tracing import Numbers, is_traced, seed_value, whole
 
 TOYS = 400
+_LOCATING = 20  # signal events, which show at what speeds a band is wanted
 
 
 def halo_independent(
@@ -50,8 +52,9 @@ def halo_independent(
         ranges: the edges of the ranges in which f1 is weighed; by default three. [] is none.
         models: halo models to test, each a name to (model, priors). They share `priors`.
         toys, seed: the simulated experiments that calibrate the intervals and the tests.
-        steps: of eta. `bins` is the number of narrow ones for each list of events, and `cells`
-            as in `Posterior`.
+        steps, cells: the least numbers of steps of eta, and of cells in a detector's table.
+            Both are doubled where the data need more.
+        bins: the number of narrow ones for each list of events.
         interaction: with all its parameters fixed. If it has a `strength`, eta~ counts its
             couplings as a cross section of 1e-45 cm^2.
 
@@ -76,10 +79,11 @@ def halo_independent(
         setup.as_histogram(each.events, instrument.detector, size, bins)
         for each, instrument, size in zip(sets, design.instruments, design.cells, strict=True)
     ]
-    fitter, masses = setup.make_fitter(design, [np.asarray(h.edges) for h in binned], steps)
-    sample = fitter.measured(np.concatenate([each.counts for each in binned])[None])
-    _require_possible(fitter, sample.counts[0], np.concatenate([each.edges for each in binned]))
-    peak = profiles.find_peaks(fitter, sample, masses, thorough=True)
+    setup.check_seasons([instrument.detector for instrument in design.instruments])
+    edges = [np.asarray(histogram.edges) for histogram in binned]
+    counts = np.concatenate([histogram.counts for histogram in binned]).astype(float)
+    fitter, sample, peak = refined_fit(design, edges, counts, whole(steps, "steps", 4), cells)
+    _require_possible(fitter, counts, np.concatenate(edges))
     if peak.failed[0]:
         raise InputError("the halo-independent fit did not converge: use float64, or fewer steps")
     (index,), (x,) = peak.best, peak.x
@@ -89,7 +93,6 @@ def halo_independent(
     ends = profiles.bounds(fitter, sample, peak, quantities, levels.quantities)
     found, reach = np.vstack([quantities.values(index, x), ends]), fitter.columns.reach[index]
     eta, weights = np.split(found, [len(speeds)], axis=1)
-    eta[2::2, speeds < reach[0]], eta[1::2, speeds > reach[1]] = np.inf, 0.0
 
     tests, shared = (
         {},
@@ -106,7 +109,6 @@ def halo_independent(
             tests[name] = against_model(
                 histograms,
                 fitter,
-                masses,
                 tested,
                 toys,
                 random,
@@ -128,7 +130,7 @@ def halo_independent(
         wimp_mass=mass["mass"].best if mass else float(fitter.columns.masses[0]),
         parameters=mass,
         masses=fitter.columns.masses,
-        mass_profile=np.maximum(2 * (peak.top[0] - peak.logs[0]), 0),
+        mass_profile=peak.mass_falls[0],
         backgrounds={name: float(events) for name, events in fitter.backgrounds(x).items()},
         reach=(float(reach[0]), float(reach[1])),
         ranges=ranges,
@@ -140,7 +142,7 @@ def halo_independent(
         toys=toys,
         log_likelihood=float(best.log),
         gap=float(best.gap),
-        status=Status.ON_BOUND if mass and index in (0, masses - 1) else Status.CONVERGED,
+        status=Status.ON_BOUND if mass and index in (0, fitter.searched - 1) else Status.CONVERGED,
         tests=tests,
         seed=seed,
         setup=describe(arguments | {"interaction": interaction, "precision": precision()}),
@@ -161,10 +163,14 @@ def chosen_speeds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those that were given, or else from the threshold to a little beyond the fastest events."""
     index, steps = int(np.median(peaks.best)), peaks.x[:, : fitter.steps].mean(axis=0)
-    (low, high), knots = fitter.columns.reach[index], fitter.columns.knots[index]
-    needed = knots[1:][np.cumsum(steps[::-1])[::-1] > min(2, 0.2 * steps.sum())]
-    high = float(np.clip(1.15 * needed.max(initial=0), min(2 * low, high), high))
-    low = min(1.25 * low + 0.02 * high, (low + high) / 2)
+    (slowest, fastest), knots = fitter.columns.reach[index], fitter.columns.knots[index]
+    needed = knots[1:][np.cumsum(steps[::-1])[::-1] > min(2, 0.2 * steps.sum())].max(initial=0)
+    if steps.sum() >= _LOCATING and needed > slowest:
+        high = min(1.15 * needed, needed + (needed - slowest) / 3, fastest)
+        low = min(1.25 * slowest + 0.02 * high, slowest + (high - slowest) / 5)
+    else:
+        high = np.clip(1.15 * needed, min(2 * slowest, fastest), fastest)
+        low = min(1.25 * slowest + 0.02 * high, (slowest + high) / 2)
     return (
         setup.usual_speeds(low, high, count)
         if speeds is None
@@ -175,22 +181,17 @@ def chosen_speeds(
     )
 
 
-def mass_at(fitter: Fitter, place: Any) -> Any:
-    """The mass at a place between the indices of those that are searched."""
-    masses = fitter.columns.masses[: profiles.MASSES]
-    return np.exp(np.interp(place, np.arange(len(masses)), np.log(masses)))
-
-
 def _mass(fitter: Fitter, peak: Peaks, levels: np.ndarray) -> dict[str, Interval]:
-    if (last := peak.logs.shape[1] - 1) == 0:
+    if fitter.searched == 1:
         return {}
-    places = np.array(profiles.mass_bounds(peak.logs[0], peak.place[0], peak.top[0], levels))
-    is_open = places == [0, last] * 2
+    log_masses = fitter.log_masses
+    places = profiles.mass_bounds(log_masses, peak.logs[0], peak.place[0], peak.top[0], levels)
+    is_open = places == np.tile(log_masses[[0, -1]], 2)
     if is_open.any():
         side = "below" if is_open[::2].any() else "above"
         warn(f"the data do not bound the mass from {side} within the range searched")
-    ends = np.where(is_open, [0, np.inf] * 2, mass_at(fitter, places))
-    return {"mass": Interval(float(mass_at(fitter, peak.place[0])), *ends.tolist())}
+    ends = np.where(is_open, [0, np.inf] * 2, np.exp(places))
+    return {"mass": Interval(float(np.exp(peak.place[0])), *ends.tolist())}
 
 
 def report_failures(fitter: Fitter) -> None:

@@ -21,6 +21,9 @@ class Samples(NamedTuple):
     counts: np.ndarray
     centres: np.ndarray
 
+    def first(self, experiments: int) -> "Samples":
+        return Samples(self.counts[:experiments], self.centres[:experiments])
+
 
 def _solve(shared: Terms, row: tuple[Any, ...]) -> Solution:
     index, counts, centre, line, target = row
@@ -33,13 +36,15 @@ class Fitter:
     """Weights are events: those of each step, then those of each free background above its least.
 
     Attributes:
+        searched: how many of the columns' masses a fit chooses from. Any others come last.
         sizes: for each mass, the events of each step at 1 s/km and one zeptobarn.
         names, least, shares: the free backgrounds, their lowest events, and the part in the bins.
         solved, failed: how many problems there were, and how many were not certified.
     """
 
-    def __init__(self, columns: Columns, design: Design):
-        self.columns, space = columns, design.space
+    def __init__(self, columns: Columns, design: Design, searched: int):
+        self.columns, self.design, self.searched = columns, design, searched
+        space = design.space
         self.solved = self.failed = 0
         every = [name for each in design.instruments for name in each.backgrounds]
         self.names = [name for name in every if name in space.names]
@@ -76,6 +81,11 @@ class Fitter:
     def steps(self) -> int:
         return self.sizes.shape[1]
 
+    @property
+    def log_masses(self) -> np.ndarray:
+        """The logarithms of the masses that are searched."""
+        return np.log(self.columns.masses[: self.searched])
+
     def measured(self, counts: np.ndarray) -> Samples:
         """With the constraints as they were given."""
         return Samples(counts, np.tile(self.centres, (len(counts), 1)))
@@ -107,7 +117,8 @@ class Fitter:
         for start in range(0, max(owners.size, 1), _AT_ONCE):
             own, at, *held = (each[start : start + _AT_ONCE] for each in flat)
             rows = at.astype(np.int32), samples.counts[own], samples.centres[own], *held
-            parts.append(mapped(_solve, self._shared, rows, cpu_batch=4, block=_BLOCK))
+            # One problem at a time: batched LAPACK calls can deadlock a CPU's thread pool.
+            parts.append(mapped(_solve, self._shared, rows, cpu_batch=1, block=_BLOCK))
         joined = (np.concatenate(each).astype(float) for each in zip(*parts, strict=True))
         found = Solution(*(each.reshape(shape + each.shape[1:]) for each in joined))
         self.solved, self.failed = self.solved + owners.size, self.failed + np.sum(failed(found))

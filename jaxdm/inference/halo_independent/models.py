@@ -13,7 +13,7 @@ from jaxdm.devices import mapped
 from jaxdm.errors import InputError
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
-from jaxdm.inference.halo_independent.profiles import find_peaks
+from jaxdm.inference.halo_independent.profiles import find_peaks, needs_all_masses
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Problem
@@ -46,7 +46,6 @@ def _best_model(problem: Problem, u: Array) -> tuple[Array, Array, dict[str, Arr
 def against_model(
     data: Sequence[DataSet],
     fitter: Fitter,
-    masses: int,
     model: tuple[Model, Priors],
     toys: int,
     random: np.random.Generator,
@@ -64,7 +63,8 @@ def against_model(
         given, own = space.physical(centres), np.tile(fitter.centres, (len(counts), 1))
         for i, name in enumerate(fitter.names):
             own[:, fitter.steps + i] = (given[name] - fitter.least[i]) * fitter.shares[i]
-        peaks = find_peaks(fitter, Samples(counts, own), masses)
+        samples = Samples(counts, own)
+        peaks = find_peaks(fitter, samples, len(counts) == 1 or needs_all_masses(fitter, samples))
         return 2 * (peaks.top - logs), u, peaks.failed | (status >= Status.NOT_CONVERGED)
 
     (observed,), (u,), (has_failed,) = statistics(counts[None], np.asarray(space.centres)[None])

@@ -3,30 +3,38 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdm.inference.halo_independent.columns import eta_unit, ramp_tails
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples, failed
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 
-MASSES = 129
-"""How many a measured mass is tried at: a power of two, and one."""
+PROBES = 16
+"""The experiments on which the quick search over masses is compared with the full one."""
 
 _FIRST_STRIDE = 16
-_STENCIL_SIGMAS = 2.4
+_STENCIL_SIGMAS, _OUTWARD = 2.4, 4  # how far the stencil reaches, and a step beyond it in masses
+_DEEPEST_SIGMAS = 3.0  # beyond which a fall of 2 ln L need not be accurate
+_AGREEMENT = 0.1  # between the quick and the full search, in sigma
+_TIE = 0.005  # in ln L, which the solver cannot tell from zero
 _TRACE = 0.003  # events, which only the solver's barrier keeps above zero
 _ROUNDS = 8  # to find where a profile crosses a level
 _NEAREST = 1e-4  # to the end of a quantity's range, as a share of the way there
 
 
 class Peaks(NamedTuple):
-    """Each experiment's best fit. `logs` has ln L at each mass that was tried, and NaN at others.
+    """Each experiment's best fit.
 
-    `best` is the index of the best, `place` its refinement between whole indices,
-    and `top` is ln L there. The
-    `stencil` holds the masses over which further profiles are maximized.
+    Attributes:
+        logs, weights: ln L and the best weights at each mass that was tried, and NaN at others.
+        best: the index of the best mass, or of the middle one where the profile is flat.
+        place, top: its logarithm, refined between the masses, and ln L there.
+        x: the weights at `best`.
+        stencil: the masses at which further profiles are tried first.
     """
 
     logs: np.ndarray
+    weights: np.ndarray
     best: np.ndarray
     place: np.ndarray
     top: np.ndarray
@@ -34,41 +42,88 @@ class Peaks(NamedTuple):
     stencil: np.ndarray
     failed: np.ndarray
 
+    @property
+    def mass_falls(self) -> np.ndarray:
+        """How far 2 ln L lies below the top at each mass."""
+        return np.maximum(2 * (self.top[:, None] - self.logs), 0)
 
-def find_peaks(fitter: Fitter, samples: Samples, masses: int, thorough: bool = False) -> Peaks:
-    """Among the first so many `masses`: all if `thorough`, else by halving a stride."""
-    owners = np.arange(len(samples.counts))[:, None]
-    logs, bad = np.full((len(owners), masses), np.nan), np.zeros(len(owners), bool)
-    x, stride = np.zeros(samples.centres.shape), 1 if thorough or masses == 1 else _FIRST_STRIDE
-    tried = np.tile(np.arange(0, masses, stride), (len(owners), 1))
+
+def find_peaks(fitter: Fitter, samples: Samples, thorough: bool = False) -> Peaks:
+    """Fit at all the masses if `thorough`, and otherwise find the best by halving a stride."""
+    experiments, masses = len(samples.counts), fitter.searched
+    rows = np.arange(experiments)
+    logs, bad = np.full((experiments, masses), np.nan), np.zeros(experiments, bool)
+    weights = np.full((*logs.shape, len(fitter.centres)), np.nan, np.float32)
+    stride = 1 if thorough or masses == 1 else _FIRST_STRIDE
+    tried = np.tile(np.arange(0, masses, stride), (experiments, 1))
     while stride:
-        found = fitter.solve(samples, owners, tried)
-        logs[owners, tried] = np.nan_to_num(found.log, nan=-np.inf)
-        index, stride = np.nanargmax(logs, axis=1), stride // 2
-        rows, columns = np.nonzero(tried == index[:, None])
-        x[rows], bad = found.x[rows, columns], bad | failed(found).any(axis=1)
-        tried = np.clip(index[:, None] + [-stride, stride], 0, masses - 1)
-    x = np.where(x < _TRACE, 0.0, x)
-    if masses == 1:
-        return Peaks(logs, index, 1.0 * index, logs[:, 0], x, index[:, None], bad)
-    around = np.clip(index[:, None] + [-1, 0, 1], 0, masses - 1)
-    place, top = _vertex(around, logs[owners, around])
-    ends = np.array(
-        [mass_bounds(*each, [_STENCIL_SIGMAS**2]) for each in zip(logs, place, top, strict=True)]
-    )
-    low, high = np.minimum(ends[:, 0], index - 2), np.maximum(ends[:, 1], index + 2)
-    stencil = np.stack([low, (low + index) / 2, index, (index + high) / 2, high], axis=1)
-    return Peaks(
-        logs, index, place, top, x, np.clip(stencil.round(), 0, masses - 1).astype(int), bad
-    )
+        solution = fitter.solve(samples, rows[:, None], tried)
+        logs[rows[:, None], tried] = np.nan_to_num(solution.log, nan=-np.inf)
+        weights[rows[:, None], tried] = np.where(solution.x < _TRACE, 0.0, solution.x)
+        bad, stride = bad | failed(solution).any(axis=1), stride // 2
+        tried = np.clip(np.nanargmax(logs, axis=1)[:, None] + [-stride, stride], 0, masses - 1)
+    best, is_flat = _best_mass(logs)
+    x = weights[rows, best].astype(float)
+    place, top = _vertex(fitter.log_masses, logs)
+    place = np.where(is_flat, fitter.log_masses[best], place)
+    top = np.where(is_flat, np.nanmax(logs, axis=1), top)
+    stencil = best[:, None]
+    if masses > 1:
+        stencil = np.array(
+            [_stencil(fitter.log_masses, logs[i], best[i], place[i], top[i]) for i in rows]
+        )
+    return Peaks(logs, weights, best, place, top, x, stencil, bad)
+
+
+def _best_mass(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's highest index, or the middle one if many are as high; and whether many are."""
+    is_tied = logs >= np.nanmax(logs, axis=1, keepdims=True) - _TIE
+    indices = np.where(is_tied, np.arange(logs.shape[1]), np.nan)
+    first, last = np.nanmin(indices, axis=1), np.nanmax(indices, axis=1)
+    middle = np.nanargmin(np.abs(indices - (first + last)[:, None] / 2), axis=1)
+    is_flat = is_tied.sum(axis=1) > 2
+    return np.where(is_flat, middle, np.nanargmax(logs, axis=1)), is_flat
+
+
+def _stencil(
+    log_masses: np.ndarray, logs: np.ndarray, best: int, place: float, top: float
+) -> np.ndarray:
+    """The indices of five masses that span the peak."""
+    ends = mass_bounds(log_masses, logs, place, top, [_STENCIL_SIGMAS**2])
+    low, high = np.interp(ends, log_masses, np.arange(len(logs)))
+    low, high = min(low, best - 2), max(high, best + 2)
+    stencil = np.round([low, (low + best) / 2, best, (best + high) / 2, high])
+    return np.clip(stencil, 0, len(logs) - 1).astype(int)
+
+
+def _around_highest(logs: np.ndarray) -> np.ndarray:
+    """Along the last axis: the indices of the highest point, between those of its neighbours.
+
+    Points that are NaN were not tried, and are passed over. One with no neighbour is its own.
+    """
+    indices, is_tried = np.arange(logs.shape[-1]), ~np.isnan(logs)
+    best = np.where(is_tried, np.maximum(logs, -1e300), -np.inf).argmax(axis=-1)[..., None]
+    before = np.where(is_tried & (indices < best), indices, -1).max(axis=-1, keepdims=True)
+    after = np.where(is_tried & (indices > best), indices, len(indices)).min(axis=-1, keepdims=True)
+    around = np.concatenate([before, best, after], axis=-1)
+    return np.where((around < 0) | (around == len(indices)), best, around)
+
+
+def _next_to_try(logs: np.ndarray) -> np.ndarray:
+    """Marks the points halfway from the highest to its neighbours, or a way out if it has none."""
+    before, best, after = np.split(_around_highest(logs), 3, axis=-1)
+    below = np.where(before < best, (before + best) // 2, best - _OUTWARD)
+    above = np.where(after > best, (after + best + 1) // 2, best + _OUTWARD)
+    indices = np.arange(logs.shape[-1])
+    is_next = (indices == np.maximum(below, 0)) | (indices == np.minimum(above, indices[-1]))
+    return is_next & np.isnan(logs)
 
 
 @np.errstate(all="ignore")
 def _vertex(places: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along the last axis: the top of the parabola through the highest point and its neighbours."""
-    best = np.nan_to_num(logs, nan=-np.inf).argmax(axis=-1)[..., None]
-    around = np.clip(best + np.arange(-1, 2), 0, logs.shape[-1] - 1)
-    x, y = (np.take_along_axis(np.broadcast_to(a, logs.shape), around, -1) for a in (places, logs))
+    around = _around_highest(logs)
+    x, y = places[around], np.take_along_axis(logs, around, -1)
     (left, right), (below, above) = (np.moveaxis(a[..., ::2] - a[..., 1:2], -1, 0) for a in (x, y))
     bend = (above / right - below / left) / (right - left)
     shift = (bend * right - above / right) / (2 * bend)
@@ -78,25 +133,30 @@ def _vertex(places: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return x[..., 1] + np.where(is_peak, shift, 0.0), y[..., 1] + np.where(is_peak, rise, 0.0)
 
 
-def mass_bounds(logs: np.ndarray, place: float, top: float, levels: Any) -> list[float]:
-    """The lower and upper place at which 2 ln L has fallen by each level for the last time."""
-    tried = np.flatnonzero(~np.isnan(logs))
-    depths, sides = np.sqrt(np.clip(2 * (top - logs[tried]), 0, 1e6)), []
-    for side in (np.flatnonzero(tried < place)[::-1], np.flatnonzero(tried > place)):
+def mass_bounds(
+    log_masses: np.ndarray, logs: np.ndarray, place: float, top: float, levels: ArrayLike
+) -> np.ndarray:
+    """The lower and upper ln m at which 2 ln L has fallen by each level for the last time."""
+    places, logs = log_masses[~np.isnan(logs)], logs[~np.isnan(logs)]
+    depths, sides = np.sqrt(np.clip(2 * (top - logs), 0, 1e6)), []
+    for side in (np.flatnonzero(places < place)[::-1], np.flatnonzero(places > place)):
         outward = np.minimum.accumulate(np.append(0, depths[side])[::-1])[::-1]
-        sides.append(np.interp(np.sqrt(levels), outward, np.append(place, tried[side])))
-    return np.transpose(sides).ravel().tolist()
+        sides.append(np.interp(np.sqrt(levels), outward, np.append(place, places[side])))
+    return np.transpose(sides).ravel()
 
 
 class Quantities(NamedTuple):
     """Eta~ at some speeds, then f1's share in some ranges, as `above` x / (`below` x + `alone`).
 
-    `above` and `below` run over masses, quantities and weights.
+    `above` and `below` run over masses, quantities and weights. `open_side` runs over masses and
+    quantities: it is 1 at a speed below the reach, where any higher eta~ fits as well, -1 at one
+    above the reach, where any lower one does, and otherwise 0.
     """
 
     above: np.ndarray
     below: np.ndarray
     alone: np.ndarray
+    open_side: np.ndarray
 
     def values(self, index: Any, x: np.ndarray) -> np.ndarray:
         above, below = (np.einsum("...qc,...c->...q", part[index], x) for part in self[:2])
@@ -106,8 +166,12 @@ class Quantities(NamedTuple):
 def make_quantities(fitter: Fitter, speeds: np.ndarray, edges: np.ndarray) -> Quantities:
     """A speed beyond a mass's reach is taken at the end of it."""
     columns = fitter.columns
-    low, high = columns.knots[:, None, :-1], columns.knots[:, None, 1:]
-    per_event = (1 / np.where(fitter.sizes > 0, fitter.sizes, np.inf))[:, None]
+    # A step that no detector sees stands in for the fastest, as it does in the fitter.
+    low, high, sizes = (
+        np.where(fitter.sizes > 0, values, values[:, -1:])[:, None]
+        for values in (columns.knots[:, :-1], columns.knots[:, 1:], fitter.sizes)
+    )
+    per_event = 1 / np.where(sizes > 0, sizes, np.inf)
     unit = eta_unit(columns.masses, ZEPTOBARN, LOCAL_DENSITY)[:, None, None]
     within = np.clip(speeds, columns.reach[:, :1], columns.reach[:, 1:])
     eta = unit * ramp_tails(np, within[..., None], low, high)[1]
@@ -117,7 +181,8 @@ def make_quantities(fitter: Fitter, speeds: np.ndarray, edges: np.ndarray) -> Qu
     above, below = (
         np.pad(np.hstack(p) * per_event, padding) for p in ([eta, weights], [0 * eta, sums])
     )
-    return Quantities(above, below, np.arange(above.shape[1]) < len(speeds))
+    open_side = np.pad(np.sign(within - speeds), [(0, 0), (0, weights.shape[1])])
+    return Quantities(above, below, np.arange(above.shape[1]) < len(speeds), open_side)
 
 
 def _one_event(quantities: Quantities, index: Any) -> np.ndarray:
@@ -126,20 +191,96 @@ def _one_event(quantities: Quantities, index: Any) -> np.ndarray:
     return np.where(quantities.alone, smallest[index], 0.1)
 
 
+def _unheld(peaks: Peaks, quantities: Quantities) -> np.ndarray:
+    """For each experiment, quantity and mass: the best value there, or NaN if it was not tried."""
+    return quantities.values(slice(peaks.logs.shape[1]), peaks.weights).swapaxes(1, 2)
+
+
 def falls(
-    fitter: Fitter, samples: Samples, peaks: Peaks, quantities: Quantities, values: np.ndarray
+    fitter: Fitter,
+    samples: Samples,
+    peaks: Peaks,
+    quantities: Quantities,
+    values: np.ndarray,
+    deepest: ArrayLike = _DEEPEST_SIGMAS**2,
 ) -> np.ndarray:
-    """How far 2 ln L falls if a quantity is held. `values` has experiments first and them last."""
-    owners = np.arange(len(values)).reshape(-1, *[1] * values.ndim)
-    index, which = peaks.stencil[owners[..., 0]], np.arange(values.shape[-1])[:, None]
+    """How far 2 ln L falls if a quantity must reach a value, from its best one, at any mass.
+
+    `values` runs over experiments, trials and quantities. At a mass whose own best fit passes the
+    value, or which leaves that side open, ln L is known already. The stencil's masses are fitted
+    with the value held. If the `peaks` are thorough, so is every other mass that could do better,
+    unless its fall exceeds the `deepest` that matters. Halving then closes in on the best mass.
+    """
+    side = np.sign(values - quantities.values(peaks.best, peaks.x)[:, None])[..., None]
+    unheld, top = peaks.logs[:, None, None], peaks.top[:, None, None]
+    excess = side * (_unheld(peaks, quantities)[:, None] - values[..., None])
+    is_open = side * quantities.open_side[: fitter.searched].T > 0
+    logs = np.where((excess >= 0) | is_open, unheld, np.nan)
     # At the very end of its range a quantity would leave the solver no interior.
-    least = _NEAREST * _one_event(quantities, peaks.best[owners[..., 0, 0]])
-    held = np.clip(values, least, np.where(quantities.alone, np.inf, 1 - least))[..., None]
-    line = quantities.above[index, which] - held[..., None] * quantities.below[index, which]
-    found = fitter.solve(samples, owners, index, line, held * quantities.alone[:, None])
-    # Where no weights give the value, the search fails and the likelihood is zero.
-    logs = np.where(np.isfinite(found.gap), found.log, -np.inf)
-    return np.clip(2 * (peaks.top[owners[..., 0]] - _vertex(index, logs)[1]), 0, 1e6)
+    least = _NEAREST * _one_event(quantities, peaks.best)[:, None]
+    held = np.clip(values, least, np.where(quantities.alone, np.inf, 1 - least))
+
+    def fit_where(is_wanted: np.ndarray) -> None:
+        owner, trial, quantity, mass = np.nonzero(is_wanted & np.isnan(logs))
+        if not len(owner):
+            return
+        value = held[owner, trial, quantity]
+        line = quantities.above[mass, quantity] - value[:, None] * quantities.below[mass, quantity]
+        solution = fitter.solve(samples, owner, mass, line, value * quantities.alone[quantity])
+        # Where no weights give the value, the search fails and the likelihood is zero.
+        is_possible = np.isfinite(solution.gap) & ~np.isnan(solution.log)
+        logs[owner, trial, quantity, mass] = np.where(is_possible, solution.log, -np.inf)
+
+    masses = np.arange(fitter.searched)
+    fit_where((masses == peaks.stencil[..., None]).any(axis=1)[:, None, None])
+    lowest = top - np.asarray(deepest) / 2
+    if not np.isnan(peaks.logs).any():
+        # No fit with a value held is better than the one without, which rules out most masses.
+        fit_where(unheld > np.maximum(np.nanmax(logs, axis=-1) + _TIE, lowest)[..., None])
+    while True:
+        is_settled = np.nanmax(logs, axis=-1) >= top - _TIE
+        is_next = _next_to_try(logs) & ~is_settled[..., None] & ~(unheld < lowest[..., None] - 2)
+        if not is_next.any():
+            break
+        fit_where(is_next)
+    at_masses = 2 * (top - _vertex(fitter.log_masses, logs)[1])
+    return np.clip(np.minimum(at_masses, _between_masses(peaks, excess)), 0, 1e6)
+
+
+@np.errstate(all="ignore")
+def _between_masses(peaks: Peaks, excess: np.ndarray) -> np.ndarray:
+    """The least fall where a best value passes the held one between two neighbouring masses."""
+    depths = np.sqrt(np.minimum(peaks.mass_falls, 1e6))[:, None, None]
+    share = excess[..., :-1] / (excess[..., :-1] - excess[..., 1:])
+    depth = depths[..., :-1] + share * np.diff(depths, axis=-1)
+    return np.min(depth**2, axis=-1, where=(share >= 0) & (share <= 1), initial=np.inf)
+
+
+def needs_all_masses(
+    fitter: Fitter,
+    samples: Samples,
+    quantities: Quantities | None = None,
+    values: np.ndarray | None = None,
+) -> bool:
+    """Whether the stride and the stencil miss what a fit at every mass finds, in a few `samples`.
+
+    The peaks are compared, and the falls at each sample's `values` of any `quantities`.
+    """
+    if fitter.searched == 1:
+        return False
+    probes = samples.first(PROBES)
+    quick, full = find_peaks(fitter, probes), find_peaks(fitter, probes, thorough=True)
+    is_good = ~(quick.failed | full.failed)
+    if not is_good.any() or np.mean(2 * np.abs(full.top - quick.top)[is_good]) > _AGREEMENT:
+        return True
+    if quantities is None or values is None:
+        return False
+    sigmas = [
+        np.sqrt(falls(fitter, probes, peaks, quantities, values[:PROBES, None]))
+        for peaks in (quick, full)
+    ]
+    differences = np.diff(np.minimum(sigmas, _DEEPEST_SIGMAS), axis=0)[0, is_good]
+    return bool((np.abs(differences).mean(axis=0) > _AGREEMENT).any())
 
 
 def bounds(
@@ -152,10 +293,15 @@ def bounds(
     room = np.where(sign < 0, best, np.where(is_eta, np.inf, 1 - best))
     limit = room * (1 - _NEAREST)
     near, far = np.zeros((2, *levels.shape)), np.full((2, *levels.shape), np.inf)  # distance, depth
-    distance = np.minimum(wanted * np.maximum(best / 6, one_event), limit)
+    # An interval holds at least the best values at all the masses that its level allows.
+    is_allowed = peak.mass_falls[0] < levels[..., None]
+    outward = sign[..., None] * (_unheld(peak, quantities)[0] - best[:, None])
+    farthest = np.max(outward, axis=-1, where=is_allowed, initial=0.0)
+    distance = np.minimum(np.maximum(wanted * np.maximum(best / 6, one_event), farthest), limit)
     for _ in range(_ROUNDS):
         values = (best + sign * distance)[None]
-        here = np.stack([distance, np.sqrt(falls(fitter, sample, peak, quantities, values)[0])])
+        fall = falls(fitter, sample, peak, quantities, values, deepest=levels + 1)[0]
+        here = np.stack([distance, np.sqrt(fall)])
         near, far = np.where(here[1] < wanted, here, near), np.where(here[1] < wanted, far, here)
         with np.errstate(all="ignore"):
             share = (wanted - near[1]) / (far[1] - near[1])

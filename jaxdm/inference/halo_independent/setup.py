@@ -1,31 +1,37 @@
 """From detectors and priors to a `Fitter`, and from events to its counts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.events.events import within
 from jaxdm.events.histogram import Histogram, bins_within
 from jaxdm.inference.halo_independent.columns import make_columns
 from jaxdm.inference.halo_independent.fitter import Fitter
-from jaxdm.inference.halo_independent.profiles import MASSES
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.priors import Gaussian, Prior
 from jaxdm.inference.space import Priors
+from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.tracing import Numbers, non_negative, whole
+from jaxdm.tracing import Numbers, non_negative
 
 STAND_IN = StandardHalo()
 """The halo with which a `Design` is made. Only its tables and its priors are used."""
 
 STEPS = 48
+MASSES = 129
+"""How many a measured mass is tried at: a power of two, and one."""
+
 _BINS_PER_CELL = 0.75
+_CROWDED, _FULL = 4, 20  # a bin with so many times the mean, and so many events, is too wide
+_RESPACINGS = 3
+_SAME_SEASON = 0.05  # of the yearly swing, which is under 1 km/s of the laboratory's speed
 
 
 def own_priors(
@@ -51,36 +57,87 @@ def own_priors(
     return given | {"cross_section": ZEPTOBARN}
 
 
-def make_fitter(
-    design: Design, bins: Sequence[np.ndarray], steps: int, extra_mass: float | None = None
-) -> tuple[Fitter, int]:
-    """Also the number of masses to search, after which comes any `extra_mass`."""
+def searched_masses(design: Design) -> np.ndarray:
+    """The known mass, or masses that are even in ln m over the prior's range."""
     space = design.space
-    backgrounds = [name for each in design.instruments for name in each.backgrounds]
+    backgrounds = [name for instrument in design.instruments for name in instrument.backgrounds]
     if others := [name for name in space.names if name not in ("mass", *backgrounds)]:
         raise InputError(
             f"the halo-independent method frees only the mass and backgrounds: fix {others[0]}"
         )
     if "mass" not in space.names:
-        masses = np.array([float(space.fixed["mass"])])
-        return Fitter(make_columns(design, bins, masses, whole(steps, "steps", 4)), design), 1
-    weights = [mean_mass(each.detector.target) for each in design.instruments]
+        return np.array([float(space.fixed["mass"])])
+    weights = [mean_mass(instrument.detector.target) for instrument in design.instruments]
     if max(weights) < 1.1 * min(weights):
         raise InputError(
             "the WIMP mass cannot be measured with one target and no halo model: give the mass, "
             "or add a data set with another target"
         )
     ends = space.physical(np.outer([0, 1], np.ones(len(space.names))))["mass"]
-    masses = np.append(np.geomspace(ends[0], ends[1], MASSES), extra_mass or [])
-    return Fitter(make_columns(design, bins, masses, whole(steps, "steps", 4)), design), MASSES
+    return np.geomspace(float(ends[0]), float(ends[1]), MASSES)
 
 
-def narrow_edges(detector: Detector, cells: int, bins: int | None) -> np.ndarray:
-    """Bins for events. They widen geometrically, and are several to one step of eta."""
+def make_fitter(
+    design: Design,
+    bins: Sequence[np.ndarray],
+    counts: np.ndarray,
+    steps: int,
+    masses: np.ndarray,
+    extra_masses: Sequence[float] = (),
+) -> Fitter:
+    """A fitter whose steps suit these `counts`. It searches `masses`, and not `extra_masses`."""
+    columns = make_columns(design, bins, counts, np.append(masses, extra_masses), steps)
+    return Fitter(columns, design, len(masses))
+
+
+def check_seasons(detectors: Sequence[Detector]) -> None:
+    """Warn if the detectors were live in different seasons, and so saw different halos."""
+    harmonics = np.array([_season(detector) for detector in detectors])
+    apart = np.abs(harmonics[:, None] - harmonics[None]).max(axis=-1)
+    if apart.max() > _SAME_SEASON:
+        first, second = np.unravel_index(apart.argmax(), apart.shape)
+        warn(
+            f"the live periods of data sets {first + 1} and {second + 1} cover different seasons, "
+            "so they saw different eta~, and the halo-independent method fits one to all: use "
+            'the seasons that they share, fit them apart, or use method="events"'
+        )
+
+
+def _season(detector: Detector) -> np.ndarray:
+    """The means of exp(i w t) and exp(2 i w t) over the live time, with w that of the year."""
+    if detector.live is None:
+        return np.zeros(2, complex)
+    live, orders = np.asarray(detector.live, float) / YEAR, np.array([[1], [2]])
+    lengths = live[:, 1] - live[:, 0]
+    means = np.exp(2j * np.pi * orders * live.mean(axis=1)) * np.sinc(orders * lengths)
+    return means @ lengths / lengths.sum()
+
+
+def narrow_edges(
+    detector: Detector, cells: int, bins: int | None, count: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Bins for events, where `count(edges)` gives the events in each.
+
+    They widen geometrically. If the events crowd into a few, most bins move there.
+    """
     low, high = float(detector.q_min), float(detector.q_max)
-    offset = max(high / 400 - low, 0.0) if low == 0 else 0.0
-    count = bins or round(_BINS_PER_CELL * cells)
-    return np.clip(np.geomspace(low + offset, high + offset, count + 1) - offset, low, high)
+    offset = high / 400 if low == 0 else 0.0
+    size = bins or round(_BINS_PER_CELL * cells)
+    logs = np.linspace(np.log(low + offset), np.log(high + offset), size + 1)
+
+    def edges() -> np.ndarray:
+        return np.concatenate([[low], np.exp(logs[1:-1]) - offset, [high]])
+
+    for _ in range(_RESPACINGS):
+        counts, widths = count(edges()), np.diff(logs)
+        if counts.max() <= max(_CROWDED * counts.mean(), _FULL):
+            break
+        # Neighbours share their events, so that the edges do not follow single ones.
+        blurred = np.convolve(np.pad(counts, 1, mode="edge"), [1, 2, 1], mode="valid")
+        at_events = np.sqrt(blurred * widths)
+        wanted = 0.7 * at_events / at_events.sum() + 0.3 * widths / widths.sum()
+        logs = np.interp(np.linspace(0, 1, size + 1), np.append(0, np.cumsum(wanted)), logs)
+    return edges()
 
 
 def as_histogram(events: Any, detector: Detector, cells: int, bins: int | None) -> Histogram:
@@ -90,10 +147,15 @@ def as_histogram(events: Any, detector: Detector, cells: int, bins: int | None) 
         inside = np.asarray(bins_within(events, low, high))
         edges = np.clip(np.asarray(events.edges)[inside], low, high)
         return Histogram(edges, np.asarray(events.counts)[inside])
-    energy, edges = events.to_numpy(), narrow_edges(detector, cells, bins)
+    energy = events.to_numpy()
     ends: Any = np.array([low, high], energy.dtype)
-    used = np.clip(energy[within(energy, True, *ends)], edges[0], edges[-1])
-    return Histogram(edges, np.histogram(used, edges)[0])
+    used = np.clip(energy[within(energy, True, *ends)].astype(float), low, high)
+
+    def count(edges: np.ndarray) -> np.ndarray:
+        return np.histogram(used, edges)[0]
+
+    edges = narrow_edges(detector, cells, bins, count)
+    return Histogram(edges, count(edges))
 
 
 def speed_list(speeds: Numbers, name: str, least: int = 0) -> np.ndarray:
