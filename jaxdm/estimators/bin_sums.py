@@ -17,7 +17,7 @@ from jaxdm.tracing import Scalar
 _BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 
 
-def _norm_term(energy: Array, detector: Detector) -> Array:
+def norm_term(energy: Array, detector: Detector) -> Array:
     return jax.lax.rsqrt(energy) / weights.form_factor(energy, detector)
 
 
@@ -37,7 +37,7 @@ def bin_sums(
         inside = (energy[None] >= floors) & (energy[None] < ceilings)
         offsets = [jnp.where(inside, (energy[None] - centres) ** n, 0.0) for n in range(3)]
         found = {(i, n): dot(offsets[n], used * weight**i) for i, n in distinct}
-        return [found[key] for key in wanted], dot(_norm_term(energy, detector), weight)
+        return [found[key] for key in wanted], dot(norm_term(energy, detector), weight)
 
     return accumulate(sums, events, detector.q_min, top)
 
@@ -49,5 +49,5 @@ def background_sums(
     energy, centres = background.energy, (edges[1:] + edges[:-1]) / 2
     weight = weights.event_weights(energy, jnp.ones(len(energy), bool), detector)
     counts = jnp.diff(jax.vmap(background.below)(edges), axis=0)
-    norm = dot(_norm_term(energy, detector), background.counts * weight)
+    norm = dot(norm_term(energy, detector), background.counts * weight)
     return dot(counts, weight), dot(counts * (energy[None] - centres[:, None]), weight), norm

@@ -1,5 +1,7 @@
 """Bins that grow linearly, and the overlapping windows made of them."""
 
+from types import ModuleType
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -58,13 +60,13 @@ def first_width(binning: Binning, low: Scalar, high: Scalar) -> Scalar:
     return (high - low) / (2 * binning.bins) if binning.first_bin is None else binning.first_bin
 
 
-def bin_edges(binning: Binning, low: Scalar, high: Scalar) -> Array:
+def bin_edges(binning: Binning, low: Scalar, high: Scalar, arrays: ModuleType = jnp) -> Array:
     """Edges in keV of bins whose widths are b1, b1 + d, b1 + 2 d, ... and fill the range."""
     assert binning.bins is not None
     bins, n = binning.bins, np.arange(binning.bins + 1.0)
     first = first_width(binning, low, high)
     growth = (high - low - bins * first) / (bins * (bins - 1))
-    return low + jnp.asarray(n) * first + jnp.asarray(n * (n - 1)) * growth
+    return low + arrays.asarray(n) * first + arrays.asarray(n * (n - 1)) * growth
 
 
 def window_bins(binning: Binning) -> tuple[np.ndarray, np.ndarray]:

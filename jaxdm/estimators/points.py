@@ -21,6 +21,7 @@ from jaxdm.estimators.binning import (
     window_bins,
 )
 from jaxdm.estimators.mass import MassEstimate
+from jaxdm.estimators.reliability import Spectrum, check_coverage
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.events.events import Events, as_events, report_outside
@@ -116,7 +117,7 @@ def reconstruct(
 
     `subtract_background=True` takes away the background that the detector expects in its exposure,
     and False ignores it. By default it is ignored with a warning. An `interaction` must be a form
-    factor times eta.
+    factor times eta. It warns where a fit of the points would give intervals that are too narrow.
 
     >>> import jaxdm
     >>> events = jaxdm.read_events(jaxdm.example_path("ge76.csv"))
@@ -136,6 +137,8 @@ def reconstruct(
     subtract = subtracting(subtract_background, [detector])
     background = checked_background(events, detector, top) if subtract else None
     points = energy_points(events, detector, binning, top, background)
+    if not is_traced(points):
+        check_coverage(points, Spectrum(events.to_numpy()), detector, binning, float(top))
     return at_mass(points, detector.target, wimp_mass)
 
 

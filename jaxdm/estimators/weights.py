@@ -19,7 +19,7 @@ from jaxdm.tracing import Numbers, Scalar, instance, is_traced
 
 FEWEST_EVENTS = 10
 _ANY_MASS, _FAINTEST = 100.0, 1e-5  # GeV, and a share of the highest form factor
-_INSTEAD = "the event-level likelihood (--method events, or fit a DataSet)"
+INSTEAD = "the event-level likelihood (--method events, or fit a DataSet)"
 
 
 def _is_coherent(detector: Detector) -> bool:
@@ -70,10 +70,10 @@ def seen_through(detector: Detector, interaction: Interaction | None) -> Detecto
         elif np.ptp(ratio) > 1e-3 * ratio.max():
             flaw = "changes its shape with the WIMP mass"
         elif _is_steep(energy, detector._replaced(_interaction=interaction)):
-            warn(f"{name} is so steep here that the windowed method is rough: use {_INSTEAD}")
+            warn(f"{name} is so steep here that the windowed method is rough: use {INSTEAD}")
     if flaw:
         raise InputError(
-            f"the windowed method needs a form factor times eta, and {name} {flaw}: use {_INSTEAD}"
+            f"the windowed method needs a form factor times eta, and {name} {flaw}: use {INSTEAD}"
         )
     return detector._replaced(_interaction=interaction)
 
@@ -121,20 +121,20 @@ def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
     if detector.quenching is not None:
         raise InputError(
             "the windowed method needs recoil energies, not a detector with quenching: convert "
-            f"the events as they are read, or use {_INSTEAD}"
+            f"the events as they are read, or use {INSTEAD}"
         )
     if detector.live is not None:
-        warn(f"the windowed method uses no dates or live periods: for those, use {_INSTEAD}")
+        warn(f"the windowed method uses no dates or live periods: for those, use {INSTEAD}")
     _, mass, share = isotopes(target)
     if np.sqrt(share @ (np.log(mass) - share @ np.log(mass)) ** 2) > 0.1:
         raise InputError(
             f"the nuclei of {target.name} differ so much that an energy does not fix a speed, "
-            f"which the windowed method needs: use {_INSTEAD}"
+            f"which the windowed method needs: use {INSTEAD}"
         )
     if is_traced((detector, high, first_bin)):
         return
     zero = first_zero(detector.form_factor, target) if _is_coherent(detector) else np.inf
-    advice = f"keep q_max below {np.floor(0.6 * zero):g} keV, or use {_INSTEAD}"
+    advice = f"keep q_max below {np.floor(0.6 * zero):g} keV, or use {INSTEAD}"
     if float(high) >= 0.9 * zero:
         raise InputError(
             f"the form factor of {target.name} vanishes at {zero:.0f} keV, and the windowed "
@@ -152,13 +152,13 @@ def _check_curves(detector: Detector, high: Scalar, first_bin: float) -> None:
     if (blind := accepted <= 0.01 * accepted.max()).any():
         raise InputError(
             f"the efficiency is all but zero at {energy[blind][0]:.3g} keV, and the windowed "
-            f"method divides by it: narrow the range, or use {_INSTEAD}"
+            f"method divides by it: narrow the range, or use {INSTEAD}"
         )
     widest = sigma[energy <= max(float(detector.q_min) + first_bin, energy[0])].max()
     if detector.resolution is not None and widest > 0.1 * first_bin:
         message = (
             f"the resolution ({widest:.3g} keV) is comparable to the first bin ({first_bin:.3g} "
-            f"keV), and the windowed method does not unfold it: widen the bins, or use {_INSTEAD}"
+            f"keV), and the windowed method does not unfold it: widen the bins, or use {INSTEAD}"
         )
         if widest > 0.5 * first_bin:
             raise InputError(message)
@@ -169,7 +169,7 @@ def check_count(used: int | None, detector: Detector) -> None:
     if used is not None and used < FEWEST_EVENTS:
         raise InputError(
             f"too few events: {used} in range in {detector.target.name}, and the windowed method "
-            f"needs {FEWEST_EVENTS}; {_INSTEAD} works with any number"
+            f"needs {FEWEST_EVENTS}; {INSTEAD} works with any number"
         )
 
 

@@ -17,6 +17,7 @@ from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MassEstimate, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import Points, check_setup, top_energy
+from jaxdm.estimators.reliability import Spectrum, check_coverage
 from jaxdm.estimators.subtraction import expected_background
 from jaxdm.estimators.weights import seen_through
 from jaxdm.events.sampler import Sampler
@@ -43,6 +44,7 @@ from jaxdm.user_code.formulas import as_formulas
 
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
 _CHECKED = 2  # experiments at whose answers the tables are checked
+_JUDGED = 64  # experiments whose points show whether intervals can be trusted
 _AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
 
 draw = compiled(steps.Population.draw)
@@ -210,6 +212,31 @@ class WindowPlan(Plan):
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
+
+    def run(
+        self,
+        tasks: Sequence[Task],
+        experiments: int,
+        chunk: int | None,
+        progress: bool,
+        meanwhile: Callable[[], Any] = lambda: None,
+    ) -> Harvest:
+        harvest = super().run(tasks, experiments, chunk, progress, meanwhile)
+        if self.options.normalization == "range":  # the paper's own promises no coverage
+            self._check_coverage(self.layout(tasks, chunk))
+        return harvest
+
+    def _check_coverage(self, layout: Layout) -> None:
+        """Judge the points of the first experiments, from the stage that is compiled already."""
+
+        def make_step(layout: Layout) -> Step:
+            stage = Stage(steps.observe_points, self._shared()[0], layout)
+            return lambda apply, indices: apply(stage, indices)
+
+        points = run_chunks(make_step, _JUDGED, layout, False, lambda: None)
+        own, binning, top, _ = self._shared()[0]
+        spectrum = Spectrum.expected(own.samplers[0], float(self.world.sources[0].events))
+        check_coverage(points, spectrum, own.detectors[0], binning, top)
 
     def _shared(self) -> tuple[Any, Any, Any]:
         """What the steps to points, to the mass and to speeds each share."""

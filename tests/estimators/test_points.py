@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxdm
 from jaxdm import Binning, Detector, Events, JaxdmWarning, Status, reconstruct
 
+ANY_COVERAGE = pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 WINDOWS = np.array([(0, 10), (0, 25), (0, 45), (10, 70), (25, 100), (45, 100)])
 
 
@@ -51,6 +52,7 @@ def test_chosen_bins_above_a_threshold(energy, padded, germanium, assert_matches
 
 
 @pytest.mark.parametrize("kind", ["efficiency", "true_efficiency"])
+@ANY_COVERAGE
 def test_events_are_weighted_by_the_inverse_efficiency(energy, germanium, assert_matches, kind):
     points = reconstruct(energy, woods_saxon(**{kind: efficiency}), 100)
     assert_matches(points, germanium.points(energy, WINDOWS, 100, 1 / efficiency(energy)))
@@ -67,6 +69,7 @@ def test_a_long_list_recovers_f1_over_z_through_an_efficiency(germanium, assert_
     assert np.all(np.abs(points.f1 - truth) < 0.2 * points.sigma)
 
 
+@ANY_COVERAGE
 def test_bins_end_at_the_kinematic_endpoint(padded, detector, germanium, assert_matches):
     endpoint = (700 / germanium.alpha(25)) ** 2
     energy, _ = germanium.ideal_events(500, 0, endpoint, wimp_mass=25)
@@ -78,6 +81,7 @@ def test_bins_end_at_the_kinematic_endpoint(padded, detector, germanium, assert_
 
 @pytest.mark.parametrize("wimp_mass", [15, 30, 100, 1000])
 @pytest.mark.parametrize("v_max", [450, 700, np.inf])
+@ANY_COVERAGE
 def test_no_window_passes_the_endpoint_or_the_range(padded, detector, germanium, wimp_mass, v_max):
     highest = min(v_max, germanium.alpha(wimp_mass) * 10)
     energy = np.linspace(0.001, 0.999, 500) * (highest / germanium.alpha(wimp_mass)) ** 2
@@ -87,6 +91,7 @@ def test_no_window_passes_the_endpoint_or_the_range(padded, detector, germanium,
 
 
 @pytest.mark.parametrize("in_last_window", [0, 1, 2])
+@ANY_COVERAGE
 def test_a_window_needs_two_events(
     energy, padded, detector, germanium, assert_matches, in_last_window
 ):

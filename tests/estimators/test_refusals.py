@@ -27,6 +27,7 @@ def test_too_few_events(estimator, energy, detector, count):
         estimator(energy[:count], detector)
 
 
+@pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 def test_ten_events_are_enough(energy, padded, detector):
     assert reconstruct(padded(energy[:10]), detector, 100).status == jaxdm.Status.CONVERGED
 
@@ -41,6 +42,7 @@ def test_a_range_that_reaches_the_zero_of_xenons_form_factor(estimator, energy):
         estimator(energy, Detector("Xe", q_max=100))
 
 
+@pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 def test_a_range_near_that_zero_warns_and_the_advised_one_does_not(energy, padded):
     with pytest.warns(JaxdmWarning, match="form factor of Xe is tiny") as caught:
         reconstruct(padded(energy[energy < 70]), Detector("Xe", q_max=70), 100)
@@ -75,6 +77,7 @@ def test_events_that_start_far_above_the_stated_threshold(energy, padded, detect
         ESTIMATORS[name](padded(energy[energy > 3]), detector)
 
 
+@pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 def test_a_true_threshold_raises_no_false_alarm(germanium, padded, detector):
     for energy, mask in zip(*germanium.random_events(6, 100, 60, 120), strict=True):
         reconstruct(padded(energy[mask]), detector, 100)

@@ -39,6 +39,7 @@ def long_list(germanium):
 
 
 # The reference's covariance has the squares of the negative weights too, which are negligible.
+@pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 def test_points_lose_the_background_and_keep_its_variance(
     long_list, germanium, assert_same_covariance
 ):

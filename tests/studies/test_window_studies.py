@@ -81,6 +81,7 @@ def test_an_experiment_depends_on_the_seed_and_its_index_alone(study):
     assert abs(np.corrcoef(many, study.run(1301, seed=4).fits["v0"])[0, 1]) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 def test_new_values_compile_nothing(study, caplog):
     def compilations(**changes):
         caplog.clear()
@@ -96,6 +97,7 @@ def test_new_values_compile_nothing(study, caplog):
     assert compilations(binning=Binning(3, 10, 2)) > 0
 
 
+@pytest.mark.filterwarnings("ignore:the windowed method's intervals may be")
 def test_failed_experiments_are_counted_and_left_out(study):
     with pytest.warns(JaxdmWarning, match="leaves out many experiments"):
         result = replace(study, expected=12).run(300)
@@ -104,6 +106,48 @@ def test_failed_experiments_are_counted_and_left_out(study):
     good = result.status < Status.NOT_CONVERGED
     assert result.failed == (~good).sum() > 30
     assert result.parameters["v0"].median == pytest.approx(np.median(result.fits["v0"][good]))
+
+
+def low_below(energy, share):
+    return jaxdm.Curve([0, energy, energy + 2, 100], [share, share, 0.9, 0.9])
+
+
+def low_above(energy, share):
+    return jaxdm.Curve([0, energy, energy + 5, 100], [0.9, 0.9, share, share])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"wimp_mass": 5}, "correlated"),
+        ({"binning": Binning(8, window=5)}, "correlated"),
+        ({"expected": 30}, "30 events are too few"),
+        ({"binning": Binning(8, window=1)}, "no point lies over"),
+        ({"wimp_mass": 5, "binning": Binning(12)}, "holds only"),
+        ({"detector": Detector("Ge76", efficiency=low_below(10, 0.03))}, "normalization"),
+        ({"detector": Detector("Ge76", efficiency=low_above(30, 0.1))}, "normalization"),
+    ],
+)
+def test_intervals_that_cover_too_little_are_reported(study, changes, cause):
+    wide = {"priors": {"v0": Flat(100, 400)}, "binning": None}
+    with pytest.warns(JaxdmWarning, match=f"too narrow.*{cause}"):
+        result = replace(study, **wide | changes).run(2000)
+    assert result.parameters["v0"].coverage2 < 0.93
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"wimp_mass": 5, "binning": Binning(window=2)},
+        {"expected": 120},
+        {"detector": Detector("Ge76", 12, efficiency=low_below(10, 0.03))},
+        {"detector": Detector("Ge76", efficiency=low_below(10, 0.3))},
+    ],
+)
+def test_the_cures_cover_and_give_no_warning(study, changes):
+    wide = {"priors": {"v0": Flat(100, 400)}, "binning": None}
+    assert replace(study, **wide | changes).run(2000).parameters["v0"].coverage2 > 0.94
 
 
 def test_a_truth_outside_the_prior_is_noticed(study):
