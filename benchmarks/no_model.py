@@ -103,18 +103,19 @@ def blind_target(experiments: int = 200) -> Iterator[Line]:
 
     The study's coverage is set beside that of the intervals which `halo_independent` prints for
     the same experiments. Over all masses most ends of eta~ are open, so the narrow range of
-    masses is the harder test of the band.
+    masses is the harder test of the band. All its masses are allowed, which makes a fit slow, so
+    only its first 20 experiments are fitted by themselves.
     """
     detectors = [Detector("Si", 5, 100, exposure=2e7), Detector("Xe", 5, 60, exposure=2e6)]
     speeds = [250, 650, 700]
-    for low, high in ((3, 3000), (4.6, 5.5)):
+    for low, high, fits in ((3, 3000, experiments), (4.6, 5.5, 20)):
         priors, case = {"mass": LogFlat(low, high)}, f"{low} to {high} GeV"
         options = FREE | {"priors": priors, "speeds": speeds}
         study = Study(detectors, StandardHalo(), 5, cross_section=2e-43, **options)
         result = run(study, experiments)
         counted = [result.parameters["mass"].coverage2, *result.eta["coverage2"]]
         printed = np.mean(
-            [_holds_truth(study, index, result.eta["truth"]) for index in range(experiments)], 0
+            [_holds_truth(study, index, result.eta["truth"]) for index in range(fits)], 0
         )
         names = ["mass", *(f"{speed} km/s" for speed in speeds)]
         for name, of_study, of_fits in zip(names, counted, printed, strict=True):

@@ -1,10 +1,12 @@
 """A study of the halo-independent method."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +16,7 @@ from jaxdm.devices import Layout, Stage
 from jaxdm.display import Table, unit_of
 from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
-from jaxdm.inference.halo_independent.calibration import calibrate
+from jaxdm.inference.halo_independent.calibration import Levels, calibrate
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
@@ -140,8 +142,8 @@ def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
     bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
     counts = simulated_counts(population, edges, profiles.PROBES, chunk)[0].astype(float)
     true_mass = [float(plan.world.signal.mass)] if "mass" in design.space.names else []
-    fitter = refined_fit(design, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)[0]
-    return Pilot(edges, fitter, fitter.measured(counts))
+    fit = refined_fit(design, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)
+    return Pilot(edges, fit.fitter, fit.fitter.measured(counts))
 
 
 @compiled
@@ -176,11 +178,11 @@ def run_study(
     assumed: Any,
     **about: Any,
 ) -> HaloIndependentStudy:
-    signal, own = plan.world.signal, setup.own_priors(priors, None, assumed)
+    given = setup.own_priors(priors, None, assumed)
     defaults = plan.default_priors(plan.mass_measured)
     options: Any = {"bins": plan.bins, "cells": plan.cells, "need_free": False}
     options["interaction"] = assumed
-    design = make_design(plan.detectors, setup.STAND_IN, own, defaults, **options)
+    design = make_design(plan.detectors, setup.STAND_IN, given, defaults, **options)
     total = whole(experiments, "the number of experiments")
     setup.check_seasons(plan.world.population.detectors)
     pilot = run_pilot(plan, design, chunk)
@@ -205,46 +207,75 @@ def run_study(
                     min(_TOYS[fitter.searched > 1], max(4 * total, TOYS)),
                     np.random.default_rng(about["seed"]),
                 )
-            parts.append(_of_block(fitter, samples, peaks, quantities, truth))
+            parts.append(_outcomes(fitter, samples, peaks, quantities, truth))
             bar.update(len(samples.counts))
     report_failures(fitter)
-    found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    status = np.where(overflow, Status.OVERFLOW, found.pop("status")).astype(np.int32)
-    good, of_eta, of_mass = succeeded(status), found.pop("falls"), found.pop("mass_fall")
-    is_above = truth > found["eta"]
-    held = [of_eta <= np.where(is_above, *levels.quantities[[n + 1, n]]) for n in (0, 2)]
-    quantiles = np.quantile(found["eta"][good], [0.5, *BOUND_QUANTILES], axis=0)
-    eta = {"v": speeds, "truth": truth}
-    eta |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
-    eta |= {f"coverage{n}": each[good].mean(axis=0) for n, each in enumerate(held, 1)}
-    truths = plan.truth() | {"mass": float(signal.mass)}
-    parameters = {k: spread(v[good], 0, truths[k]) for k, v in found.items() if k != "eta"}
-    if "mass" in parameters:
-        shares: Any = {
-            f"coverage{n}": float(np.mean(of_mass[good] <= level))
-            for n, level in enumerate(levels.mass, 1)
-        }
-        parameters["mass"] = dataclasses.replace(parameters["mass"], **shares)
-    return HaloIndependentStudy(eta=eta, parameters=parameters, status=status, fits=found, **about)
+    outcomes = jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
+    status = np.where(overflow, Status.OVERFLOW, outcomes.status).astype(np.int32)
+    good = succeeded(status)
+    outcomes_kept = jax.tree.map(lambda values: values[good], outcomes)
+    return HaloIndependentStudy(
+        eta=_eta_summary(outcomes_kept, levels, speeds, truth),
+        parameters=_parameter_summary(outcomes_kept, levels, plan),
+        status=status,
+        fits={**outcomes.parameters, "eta": outcomes.eta},
+        **about,
+    )
 
 
-def _of_block(
+class Outcomes(NamedTuple):
+    """For each experiment: its best values, and how far 2 ln L falls at the true eta~ and mass."""
+
+    parameters: dict[str, np.ndarray]
+    eta: np.ndarray
+    status: np.ndarray
+    eta_falls: np.ndarray
+    mass_fall: np.ndarray
+
+
+def _outcomes(
     fitter: Fitter,
     samples: Samples,
     peaks: profiles.Peaks,
     quantities: profiles.Quantities,
     truth: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """The best values, and how far 2 ln L falls at the truth."""
+) -> Outcomes:
     count, masses = peaks.logs.shape
-    truths = np.tile(truth, (count, 1, 1))
-    at_truth = fitter.solve(samples, np.arange(count), masses).log if masses > 1 else peaks.top
+    parameters = collections.OrderedDict[str, np.ndarray]()  # JAX would sort a plain one
+    at_true_mass = peaks.top
+    if masses > 1:
+        parameters["mass"] = np.exp(peaks.place)
+        at_true_mass = fitter.solve(samples, np.arange(count), masses).log
+    parameters.update(fitter.backgrounds(peaks.x))
     is_on_bound = (masses > 1) & np.isin(peaks.best, [0, masses - 1])
-    return {
-        **({"mass": np.exp(peaks.place)} if masses > 1 else {}),
-        **fitter.backgrounds(peaks.x),
-        "eta": quantities.values(peaks.best, peaks.x),
-        "status": np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
-        "falls": profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
-        "mass_fall": 2 * (peaks.top - at_truth),
-    }
+    truths = np.tile(truth, (count, 1, 1))
+    return Outcomes(
+        parameters=parameters,
+        eta=quantities.values(peaks.best, peaks.x),
+        status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
+        eta_falls=profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
+        mass_fall=2 * (peaks.top - at_true_mass),
+    )
+
+
+def _eta_summary(
+    outcomes: Outcomes, levels: Levels, speeds: np.ndarray, truth: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The spread of the best eta~, and how often each band holds the truth."""
+    quantiles = np.quantile(outcomes.eta, [0.5, *BOUND_QUANTILES], axis=0)
+    summary = {"v": speeds, "truth": truth}
+    summary |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
+    for sigmas, (lower, upper) in enumerate(np.split(levels.quantities, 2), 1):
+        level = np.where(truth > outcomes.eta, upper, lower)
+        summary[f"coverage{sigmas}"] = np.mean(outcomes.eta_falls <= level, axis=0)
+    return summary
+
+
+def _parameter_summary(outcomes: Outcomes, levels: Levels, plan: EventPlan) -> dict[str, Spread]:
+    """The spread of each parameter, and how often the mass's intervals hold the truth."""
+    truths = plan.truth() | {"mass": float(plan.world.signal.mass)}
+    spreads = {name: spread(best, 0, truths[name]) for name, best in outcomes.parameters.items()}
+    if "mass" in spreads:
+        one, two = (float(np.mean(outcomes.mass_fall <= level)) for level in levels.mass)
+        spreads["mass"] = dataclasses.replace(spreads["mass"], coverage1=one, coverage2=two)
+    return spreads

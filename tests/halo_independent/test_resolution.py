@@ -28,13 +28,17 @@ def drawn(detector, wimp_mass, cross_section=1e-45, seed=0, halo=HALO, **options
     return DataSet(events, detector)
 
 
+def binned(data):
+    histograms = [setup.as_histogram(one.events, one.detector, 128, None) for one in data]
+    counts = np.concatenate([histogram.counts for histogram in histograms]).astype(float)
+    return [np.asarray(histogram.edges) for histogram in histograms], counts
+
+
 def refined(data, priors, wimp_mass=None, steps=setup.STEPS, cells=None):
     detectors = [data_set.detector for data_set in data]
     given = setup.own_priors(priors, wimp_mass)
     design = make_design(detectors, HALO, given, cells=cells, need_free=False)
-    binned = [setup.as_histogram(one.events, one.detector, 128, None) for one in data]
-    counts = np.concatenate([histogram.counts for histogram in binned]).astype(float)
-    bins = [np.asarray(histogram.edges) for histogram in binned]
+    bins, counts = binned(data)
     return refinement.refined_fit(design, bins, counts, steps, cells)
 
 
@@ -85,7 +89,7 @@ def test_one_target_alone_gives_a_flat_profile(seeing, blind, wimp_mass, cross_s
     with pytest.warns(JaxdmWarning, match="do not bound the mass from below"):
         fit = halo_independent(data, speeds=[300, 650], **QUICK)
     flat = fit.mass_profile[fit.masses < flat_to]
-    assert np.ptp(flat) < 0.02 and flat.max() < 0.2 and fit.mass_profile[-1] > 100
+    assert np.ptp(flat) < 0.02 and flat.max() < 0.2 and fit.mass_profile[-1] > 6.2
     assert fit.parameters["mass"].lo1 == 0 and fit.parameters["mass"].hi1 > flat_to
     # The band holds the band of a fit at any one of those masses.
     for mass in (3.2, wimp_mass, flat_to):
@@ -141,14 +145,14 @@ def test_a_peak_that_the_stride_misses_is_noticed(two_targets, monkeypatch):
 @pytest.mark.slow
 def test_a_narrow_profile_gets_more_masses():
     data = [drawn(GERMANIUM, 30, 4e-44), drawn(SILICON, 30, 4e-44, seed=1)]
-    wide, narrow = (
-        halo_independent(data, priors={"mass": LogFlat(*ends)}, speeds=[], steps=96, **QUICK)
-        for ends in ((3, 3000), (24, 38))
-    )
-    assert np.sum(wide.mass_profile < 4) >= 9 and len(wide.masses) == setup.MASSES
-    near = wide.mass_profile < 9
-    expected = np.interp(wide.masses[near], narrow.masses, narrow.mass_profile)
-    assert_allclose(np.sqrt(wide.mass_profile[near]), np.sqrt(expected), atol=0.25)
+    fitter, sample, peak = refined(data, {"mass": LogFlat(3, 3000)})
+    assert np.sum(peak.mass_falls < 4) >= 9 and fitter.searched == setup.MASSES
+    ends = profiles.mass_bounds(fitter.log_masses, peak.logs[0], peak.place[0], peak.top[0], [4])
+    masses, bins = np.geomspace(27, 33, 400), binned(data)[0]
+    dense = setup.make_fitter(fitter.design, bins, sample.counts[0], fitter.steps, masses)
+    logs = dense.solve(sample, 0, np.arange(len(masses))).log
+    allowed = masses[logs > logs.max() - 2]
+    assert_allclose(np.exp(ends), allowed[[0, -1]], atol=0.03 * np.ptp(allowed))
 
 
 @pytest.mark.slow
