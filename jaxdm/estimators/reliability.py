@@ -54,7 +54,7 @@ def check_coverage(
     the energies of one, and the bins end at `top` keV.
     """
     points = jax.device_get(points)
-    edges = bin_edges(binning, float(detector.q_min), float(top), np)
+    edges = np.asarray(bin_edges(binning, float(detector.q_min), float(top), np))
     energy = spectrum.energy[(spectrum.energy > edges[0]) & (spectrum.energy <= edges[-1])]
     spectrum = spectrum._replace(energy=energy)
     cause = (

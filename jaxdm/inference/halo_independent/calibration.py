@@ -36,7 +36,7 @@ def smoothed(fitter: Fitter, index: int, x: np.ndarray) -> np.ndarray:
     steps, knots = x[: fitter.steps], fitter.columns.knots[index]
     logs, events = np.log(knots[:-1] + knots[1:]), max(steps.sum(), _FEWEST)
     spread = np.sqrt(np.cov(logs, aweights=steps + 1e-9, ddof=0))
-    narrowing = min(spread / _USUAL_SPREAD + _FEWEST / events, 1.0)
+    narrowing = np.minimum(spread / _USUAL_SPREAD + _FEWEST / events, 1.0)
     width = _SMOOTHING * narrowing * (events / _AT_EVENTS) ** -0.2
     # A step takes events as its width in ln v, and fewer where the detectors hardly see it. The
     # two outermost steps count as wide as their neighbours.

@@ -29,7 +29,7 @@ class Footprint(NamedTuple):
     Attributes:
         detector: the index of the data set.
         energy: the cells' true energies in keV, and `log_width` their widths in ln E.
-        events: the share of the detector's `count` of events that comes from each cell.
+        events: the share of the detector's `recorded` events that comes from each cell.
         nuclei: a column of the isotopes' masses in GeV, and `shares` one of their abundances.
         claim: how many knots it asks for, relative to other footprints.
     """
@@ -38,7 +38,7 @@ class Footprint(NamedTuple):
     energy: np.ndarray
     log_width: np.ndarray
     events: np.ndarray
-    count: float
+    recorded: float
     nuclei: np.ndarray
     shares: np.ndarray
     splitting: float
@@ -74,10 +74,12 @@ class Footprint(NamedTuple):
         shifted = speeds + 0.1 * np.average(speeds, weights=events)  # v_min may reach zero
         logs, widths = np.log(shifted), self.speed_widths(wimp_mass) / shifted
         distance = np.abs(logs - np.average(logs, weights=events))
-        spread = np.sqrt(np.average(distance**2, weights=events)) + np.ptp(logs) / (self.count + 1)
+        spread = np.sqrt(np.average(distance**2, weights=events)) + np.ptp(logs) / (
+            self.recorded + 1
+        )
         at_events = self.shares * np.sqrt(self.events * widths)
         in_reach = self.shares * widths / (distance + 2 * spread + _NARROWEST)
-        share = _MOST_AT_EVENTS * self.count / (self.count + _HALF_AT)
+        share = _MOST_AT_EVENTS * self.recorded / (self.recorded + _HALF_AT)
         mixed = share * at_events / at_events.sum() + (1 - share) * in_reach / in_reach.sum()
         return self.claim * mixed
 
@@ -107,7 +109,7 @@ def make_footprints(
                 energy=energy[channel, kept],
                 log_width=log_width[channel, kept],
                 events=_smoothed_shares(events[channel, kept], count),
-                count=count,
+                recorded=count,
                 nuclei=masses,
                 shares=shares,
                 splitting=splitting,
@@ -185,6 +187,6 @@ def cell_widths(
         step = np.searchsorted(knots[1:-1], footprint.speeds(wimp_mass))
         in_steps = footprint.speed_widths(wimp_mass) / np.diff(knots)[step]
         mean = np.average(in_steps, weights=footprint.shares * footprint.events)
-        if footprint.count > 0:
+        if footprint.recorded > 0:
             widest[footprint.detector] = max(widest[footprint.detector], mean)
     return widest

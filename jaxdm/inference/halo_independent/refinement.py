@@ -113,7 +113,7 @@ def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
     freedom = np.maximum(active[0] - active[1], 0) + 2
     is_sharper = gain > freedom + 3 * np.sqrt(2 * freedom)
 
-    smooth = np.array([smoothed(fine, row, finer.x[row]) for row in rows])
+    smooth = np.array([smoothed(fine, row, x) for row, x in enumerate(finer.x)])
     centres = np.hstack([np.zeros((len(rows), coarse.steps)), smooth[:, fine.steps :]])
     misfit = -2 * coarse.solve(Samples(fine.expected(rows, smooth), centres), rows, index).log
     return not np.any(~failed(finer) & (is_sharper | (misfit > _MOST_MISFIT)))
