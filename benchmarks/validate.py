@@ -189,7 +189,8 @@ if __name__ == "__main__":
     parts = [tables, masses, coverage, two_targets, subtraction]
     parts += [refinement, event_level, intervals.profiles, cdms]
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
-    parts += [no_model.model_tests, seasons.stream_velocity, interactions.anapole]
+    parts += [no_model.blind_target, no_model.model_tests]
+    parts += [seasons.stream_velocity, interactions.anapole]
     parts += [limits.simple_coverage, limits.profile_coverage, limits.against_pyhf, precision]
     parts += [peaks.searches, sweep, short_sweep]
     sys.exit(report(parts))

@@ -170,7 +170,8 @@ def _daily_spectra(
         return [recoil_spectra([recoils], signal.on(day), rough)[0] for recoils in all_recoils]
 
     target = table.detector.target
-    if rough or len(days) > FEWEST_DAYS or len(target.nuclei) == len(target.elements):
+    has_isotopes = len(target.nuclei) > len(target.elements)
+    if rough or len(days) > FEWEST_DAYS or not (has_isotopes and signal.halo._harmonics):
         return vectorized(lambda day: on(day, rough), days, _DAYS_AT_ONCE)
     # Where so few days will do, what sets an element's isotopes apart hardly changes between them.
     middle = len(days) // 2

@@ -117,8 +117,7 @@ class Fitter:
         for start in range(0, max(owners.size, 1), _AT_ONCE):
             own, at, *held = (each[start : start + _AT_ONCE] for each in flat)
             rows = at.astype(np.int32), samples.counts[own], samples.centres[own], *held
-            # One problem at a time: batched LAPACK calls can deadlock a CPU's thread pool.
-            parts.append(mapped(_solve, self._shared, rows, cpu_batch=1, block=_BLOCK))
+            parts.append(mapped(_solve, self._shared, rows, cpu_batch=4, block=_BLOCK))
         joined = (np.concatenate(each).astype(float) for each in zip(*parts, strict=True))
         found = Solution(*(each.reshape(shape + each.shape[1:]) for each in joined))
         self.solved, self.failed = self.solved + owners.size, self.failed + np.sum(failed(found))

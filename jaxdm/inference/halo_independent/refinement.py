@@ -3,7 +3,6 @@
 Each is checked at the answer, and made finer until it passes. What cannot be is reported.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -46,12 +45,12 @@ def refined_fit(
     sharper than a halo. `extra_masses` get columns too, but are not searched.
     """
     if cells is None:
-        design = dataclasses.replace(design, cells=tuple(2 * size for size in design.cells))
+        design = design.with_cells([2 * size for size in design.cells])
     masses, zooms = setup.searched_masses(design), 0
     while True:
         fitter = setup.make_fitter(design, bins, counts, steps, masses, extra_masses)
         if (finer_cells := _cells_needed(fitter)) != design.cells:
-            design = dataclasses.replace(design, cells=finer_cells)
+            design = design.with_cells(finer_cells)
             continue
         sample = fitter.measured(counts[None])
         fit = RefinedFit(fitter, sample, find_peaks(fitter, sample, thorough=True))

@@ -65,6 +65,11 @@ class Design(eqx.Module):
         accuracies = tuple(accuracy.finer(*settings) for accuracy in self.accuracies)
         return dataclasses.replace(self, accuracies=accuracies)
 
+    def with_cells(self, cells: Sequence[int]) -> "Design":
+        pairs = zip(self.accuracies, cells, strict=True)
+        accuracies = tuple(dataclasses.replace(accuracy, cells=size) for accuracy, size in pairs)
+        return dataclasses.replace(self, accuracies=accuracies)
+
     def for_unchecked_use(self) -> "Design":
         """With so many sample days that no signal needs more."""
         accuracies = tuple(dataclasses.replace(each, days=MANY_DAYS) for each in self.accuracies)
