@@ -108,10 +108,10 @@ def gauss_legendre(order: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]
 
 
 def integrate(
-    function: Callable[[Array], Array], start: Scalar, width: Scalar, order: int
+    function: Callable[[Array], Array], start: Scalar, width: Scalar, order: int, panels: int = 1
 ) -> Array:
     """The integral of an elementwise `function` over [start, start + width], elementwise."""
-    nodes, weights = gauss_legendre(order)
+    nodes, weights = gauss_legendre(order, panels)
     x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * along_last(nodes, start, width)
     return width * jnp.sum(function(x) * along_last(weights, start, width), axis=-1)
 

@@ -202,6 +202,19 @@ def test_a_halo_narrower_than_its_cells_is_named(width):
             speed_slope(lambda speed: Spike(speed, width))(speed)
 
 
+def test_a_thin_galactic_shell_is_named_and_its_cure_works():
+    class Shell(jaxdm.IsotropicHalo):
+        def galactic_shape(self, u):
+            return jnp.exp(-(((u - 300) / 8) ** 2) / 2)
+
+    class Finer(Shell):
+        cells = 512
+
+    with pytest.warns(JaxdmWarning, match="set cells = 512"):
+        Shell(ve=250).f1(300.0)
+    assert_allclose(Finer(ve=250).f1(300.0), 1 / (2 * 250), rtol=3e-3)  # v / (2 u ve)
+
+
 def test_the_gradient_of_a_narrow_halo_is_right_under_jit():
     right = speed_slope(lambda speed: jaxdm.Stream(speed, 5.0))(300.0)
     for halo in (lambda speed: Spike(speed, 1.0), lambda speed: jaxdm.Stream(speed, 0.01)):

@@ -1,6 +1,7 @@
 """Users' functions and classes are known by what they compute."""
 
 import gc
+import pickle
 import types
 import weakref
 
@@ -133,6 +134,71 @@ def test_a_variable_that_chooses_a_branch_or_sits_in_a_loop_is_followed():
         assert_allclose(count(detector), share * whole, rtol=1e-4)
 
 
+def level(energy, *_):
+    return notebook.x / 4 + 0 * energy
+
+
+JITTED_LEVEL = jax.jit(level)
+REMEMBERED = {
+    "jit": JITTED_LEVEL,
+    "checkpoint": jax.checkpoint(level),
+    "cond": lambda q: jax.lax.cond(q > 0, level, level, q),
+    "piecewise": lambda q: jnp.piecewise(q, [q > 0], [level, level]),
+    "map": lambda q: jax.lax.map(JITTED_LEVEL, q[None])[0],
+}
+
+
+@pytest.mark.parametrize("name", REMEMBERED)
+def test_a_helper_that_jax_would_remember_is_followed(name, compilations):
+    detector, whole = Detector("Xe", 5, 40, exposure=1e6, efficiency=REMEMBERED[name]), count()
+    for notebook.x in (1.0, 2.0):
+        assert_allclose(count(detector), notebook.x / 4 * whole, rtol=1e-4)
+    compilations.clear()
+    count(detector)
+    assert compilations == []
+
+
+class Wide(jaxdm.Halo):
+    v0: float
+
+    def shape(self, v):
+        return v**2 * jnp.exp(-((v / self.v0) ** 2))
+
+
+def test_a_posterior_and_its_best_fit_can_be_pickled(energy, detector):
+    points = jaxdm.reconstruct(energy, detector, 100)
+    posterior = Posterior(points, Wide, {"v0": Flat(160, 400)})
+    best = posterior.maximize()
+    assert pickle.loads(pickle.dumps(best)).values == best.values
+    copy = pickle.loads(pickle.dumps(posterior))
+    assert copy.log_posterior(best.values) == posterior.log_posterior(best.values)
+    fixed = compiling.Outline.filled(*compiling.split(Wide(300.0)))
+    assert_allclose(pickle.loads(pickle.dumps(fixed)).eta(200.0), Wide(300.0).eta(200.0))
+
+
+def test_a_subclass_of_a_table_keeps_its_end_values():
+    class Table(jaxdm.Curve):
+        pass
+
+    own, plain = (
+        count(Detector("Ge76", 2, 40, resolution=kind([2, 40], [1.0, 1.0])))
+        for kind in (Table, jaxdm.Curve)
+    )
+    assert own == plain
+
+
+def test_an_eta_that_is_not_that_of_the_shape_is_refused():
+    class Doubled(Wide):
+        def eta(self, v):
+            return notebook.x * super().eta(v)
+
+    notebook.x = 1.0
+    assert_allclose(count(halo=Doubled(300.0)), count(halo=Wide(300.0)))
+    notebook.x = 2.0
+    with pytest.raises(jaxdm.InputError, match="eta is not that of its shape"):
+        count(halo=Doubled(300.0))
+
+
 def test_models_priors_detectors_and_interactions_in_a_posterior(compilations):
     energy = np.linspace(6, 30, 20)
 
@@ -163,6 +229,7 @@ def test_models_priors_detectors_and_interactions_in_a_posterior(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_a_study_reads_its_model_at_each_run():
     def model(v0):
         return jaxdm.shifted_v0(v0 * notebook.x)

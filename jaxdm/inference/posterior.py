@@ -147,7 +147,7 @@ class Posterior(eqx.Module):
     def log_density(self, z: Array) -> Array:
         """The log density of an unbounded vector `z` (see `constrain`), for any sampler.
 
-        For a list of over 4,096 events it leaves out a constant, which float32 could not carry.
+        For a list of over 4,096 events, padding included, it leaves out a large constant.
         """
         if np.shape(z) != (len(self.names),):
             raise InputError(f"z must have one entry for each of {', '.join(self.names)}")

@@ -5,7 +5,7 @@ across their 95% region. That takes values alone, so no second search is compile
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import precision
+from jaxdm.tracing import Scalar
 
 TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""
@@ -32,17 +33,19 @@ _QUICK_ROUNDS = (256, 256)  # of importance draws
 _MOST_ROUNDING = 0.025  # the scatter of ln L between neighbouring points
 
 # Where refining ends, since a fit would take minutes. A resolution needs a matrix over the cells.
-_MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 2048, 2**18, 2
+_MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 2048, 2**19, 2
 
 
 class Check:
     """One experiment's likelihood at points around its peaks, to hold finer ones against."""
 
     def __init__(self, problem: Problem, events: Sequence[Recorded], peaks: Sequence[Optimum]):
-        self.space, self.events = problem.space, tuple(events)
+        self.space, self.events, likelihood = problem.space, tuple(events), problem.likelihood
+        assert isinstance(likelihood, ExtendedLikelihood)
         if not self.space.names:  # with no differences to take, ln L itself is compared
-            self.points, self.rounding = np.zeros((1, 0)), 0.0
-            self.heights = np.array([float(peaks[0].log_posterior)])
+            self.points = np.zeros((1, 0))
+            self.heights = np.array([float(peaks[0].log_posterior) + float(likelihood.offset())])
+            self.rounding = _rounding(abs(self.heights[0]))
             return
         self.points = _points_around(problem, peaks)
         heights = heights_at(problem, np.vstack([self.points, _neighbours(peaks[0])]))
@@ -51,28 +54,37 @@ class Check:
         with np.errstate(invalid="ignore"):
             scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
         # A long list's expected count is rounded as a whole, in steps too wide for that to show.
-        assert isinstance(problem.likelihood, ExtendedLikelihood)
-        listed = float(problem.likelihood.rows.listed)
-        self.rounding = max(scatter, listed * float(np.finfo(precision()).eps) / 2)
+        self.rounding = _rounding(float(likelihood.rows.listed), scatter)
 
     def error(self, finer: Design) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""
-        heights = np.asarray(_heights(finer, self.space, self.events, self.points), float)
+        heights, offset = jax.device_get(_heights(finer, self.space, self.events, self.points))
+        heights = heights.astype(float)
         if not np.isfinite(heights[0]):
             return math.inf
         if not self.space.names:
-            return abs(heights[0] - self.heights[0])
+            return abs(heights[0] + float(offset) - self.heights[0]) - 8 * self.rounding
         falls = np.array([self.heights[0] - self.heights, heights[0] - heights])
         parameters = self.points.shape[1]
         level = (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2  # just beyond chi^2's 95%
         first, second = falls[:, falls.min(axis=0) <= level]
-        return float(np.abs(first - second).max()) - 3 * self.rounding
+        return float(np.abs(first - second).max()) - 2 * self.rounding
 
 
 @compiled
-def _heights(design: Design, space: Space, events: Sequence[Recorded], points: Array) -> Array:
+def _heights(
+    design: Design, space: Space, events: Sequence[Recorded], points: Array
+) -> tuple[Array, Scalar]:
+    """The log posterior at the `points`, and the offset that it lacks."""
     problem = Problem(event_likelihood(design, events), space)
-    return jax.lax.map(lambda u: height(problem, u), points)
+    return jax.lax.map(lambda u: height(problem, u), points), problem.likelihood.offset()
+
+
+def _rounding(size: float, scatter: float = 0.0) -> float:
+    """That of a number of this `size`, or a larger `scatter`. In float64, any scatter is real."""
+    if precision() == "float64":
+        return 0.0
+    return max(scatter, size * float(np.finfo(np.float32).eps) / 2)
 
 
 def _points_around(problem: Problem, peaks: Sequence[Optimum]) -> np.ndarray:
@@ -107,13 +119,23 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
     if (size := error(*settings)) <= TOLERANCE:
         _report_rounding(checks)
         return None
-    if len(settings) > 1:
-        settings = [name for name in settings if error(name) > TOLERANCE / 3] or settings
+    settings = _culprits(settings, error)
     for possible in (settings, *([name] for name in settings)):
         if _is_affordable(design, possible):
             return design.finer(*possible)
     warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, settings)}")
     return None
+
+
+def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:
+    """Those that matter by themselves. Each trial compiles, so none is made that can be spared."""
+    *others, last = settings
+    guilty = [name for name in others if error(name) > TOLERANCE / 3]
+    if not guilty:
+        return [last]
+    if last != "halo" and error(last) > TOLERANCE / 3:  # the next check finds a rough halo
+        guilty.append(last)
+    return guilty
 
 
 def _settings_in_use(design: Design) -> list[str]:
@@ -152,8 +174,8 @@ def _cause(design: Design, settings: Sequence[str]) -> str:
 
 
 def _report_rounding(checks: Sequence[Check]) -> None:
-    rounding = max(check.rounding for check in checks)
-    if rounding <= _MOST_ROUNDING or precision() == "float64":
+    rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
+    if rounding <= _MOST_ROUNDING:
         return
     warn(
         f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: use float64 "

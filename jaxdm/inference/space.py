@@ -16,7 +16,7 @@ from jax import Array
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.priors import CustomPrior, Gaussian, LogFlat, Prior
 from jaxdm.numerics import derivatives, elementwise, gauss_legendre
-from jaxdm.physics.halos.halo import Halo, check_shape
+from jaxdm.physics.halos.halo import Halo, check_replaced, check_shape
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
 from jaxdm.user_code.formulas import NamedFunction, named_function
@@ -296,8 +296,11 @@ def _custom_norm(name: str, prior: CustomPrior, low: float, span: float) -> floa
 def _is_simple(space: Space) -> bool:
     """Whether the halo is one broad hump, whose own numbers rise or fall steadily with the model's.
 
-    A free date does not count as that, since the laboratory has each speed twice a year.
+    A free date does not count as that, since the laboratory has each speed twice a year. Nor
+    is anything known of a prior that the user wrote.
     """
+    if any(space.custom):
+        return False
     if is_traced(space):
         return space.halo(space.values(np.full(len(space.names), 0.5)))._is_broad
     diagonal = np.outer(np.linspace(0, 1, 7), np.ones(len(space.names)))
@@ -326,3 +329,4 @@ def _try_model(space: Space, name: str) -> None:
         if not isinstance(halo, Halo):
             raise InputError(f"the model {name} gives a {type(halo).__name__}, not a jaxdm.Halo")
     check_shape(halo)
+    check_replaced(halo)

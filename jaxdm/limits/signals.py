@@ -13,17 +13,17 @@ from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
-from jaxdm.inference.likelihoods.predictions import make_predictor, predict, unit_signal
+from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict, unit_signal
 from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.priors import CustomPrior, LogFlat, Prior
 from jaxdm.inference.space import Model, Priors, Space
 from jaxdm.numerics import vectorized
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span
-from jaxdm.physics.detectors.response import true_grid
+from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.spectrum import signal_reach
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.physics.zoom import Window, narrowed, shared, signal_window
+from jaxdm.physics.zoom import Window, shared, signal_window
 from jaxdm.tracing import Numbers, Scalar
 from jaxdm.user_code.formulas import as_formulas
 
@@ -106,35 +106,56 @@ def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray
     return signals
 
 
+def _windows(
+    instrument: Instrument, space: Space, u: Array, masses: Array, element: str | None, span: Span
+) -> Window:
+    """Each mass's window at the point `u` of the priors."""
+
+    def of_mass(mass: Array) -> Window:
+        values = space.values(u) | {"mass": mass}
+        signal = unit_signal(instrument, space.halo(values), values)
+        return signal_window(instrument.detector, element, span, signal)
+
+    return jax.vmap(of_mass)(masses)
+
+
+def _common_window(
+    instrument: Instrument,
+    space: Space,
+    variants: Array,
+    masses: Array,
+    element: str | None,
+    span: Span,
+) -> Window:
+    windows = jax.vmap(lambda u: _windows(instrument, space, u, masses, element, span))(variants)
+    return shared(Window(windows.low.min(), windows.high.max()))
+
+
+def _cell_shares(predictor: Predictor, space: Space, u: Array, masses: Array) -> Array:
+    """The least share of a channel's cells that each mass's recoils span, if it has any there."""
+    shares = []
+    response = predictor.table.response
+    for element, grid in zip(channels(response.detector), response.grids, strict=True):
+        span = Span(grid.edges[0], grid.edges[-1], grid.edges[0])
+        low, high = _windows(predictor.instrument, space, u, masses, element, span)
+        cells = grid.position(high) - grid.position(jnp.minimum(low, high))
+        shares.append(jnp.where(low < high, cells / grid.cells, 1.0))
+    return jnp.stack(shares).min(axis=0)
+
+
 @compiled
 def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) -> Signals:
     """A data set with no `bins` of its own gets narrow ones. The cells span all the recoils."""
     space, (centre, step) = design.space, nominal(design.space)
     moves = np.eye(len(space.names))[[space.names.index(n) for n in shaping_names(design)]]
     variants = centre[None] + np.vstack([np.zeros(len(space.names)), moves, -moves]) * step[None]
-    cell_shares = [jnp.ones(len(masses))]
-
-    def window(instrument: Instrument, element: str | None, span: Span) -> Window:
-        def of_mass(u: Array, mass: Array) -> Window:
-            values = space.values(u) | {"mass": mass}
-            signal = unit_signal(instrument, space.halo(values), values)
-            return signal_window(instrument.detector, element, span, signal)
-
-        each = jax.vmap(jax.vmap(of_mass, (None, 0)), (0, None))(variants, masses)
-        whole = shared(Window(each.low.min(), each.high.max()))
-        grid = true_grid(narrowed(span, whole), _CELLS)
-        low, high = jnp.minimum(each.low[0], each.high[0]), each.high[0]
-        cell_shares.append(
-            jnp.where(low < high, (grid.position(high) - grid.position(low)) / _CELLS, 1.0)
-        )
-        return whole
-
     predictors = []
     for instrument, accuracy, own in zip(design.instruments, design.accuracies, bins, strict=True):
         low, high = instrument.detector.q_min, instrument.detector.q_max
         edges = Grid.between(low, high, 1e-4 * high, _BINS).edges.at[-1].set(high)
         places = jnp.stack([edges[:-1], edges[1:]], axis=1) if own is None else own
-        zoomed = make_predictor(instrument, space, accuracy, functools.partial(window, instrument))
+        window = functools.partial(_common_window, instrument, space, variants, masses)
+        zoomed = make_predictor(instrument, space, accuracy, window)
         predictors.append(zoomed.reading(places))
 
     def variant(u: Array) -> tuple[list[Array], list[Array]]:
@@ -169,5 +190,5 @@ def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) ->
         signal,
         [rows[..., :-1] for rows in backgrounds],
         [rows[0, :, -1] for rows in backgrounds],
-        jnp.stack(cell_shares).min(axis=0),
+        jnp.stack([_cell_shares(each, space, centre, masses) for each in predictors]).min(axis=0),
     )

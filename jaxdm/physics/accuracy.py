@@ -7,6 +7,7 @@ import jax
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.seasons import FEWEST_DAYS
 
+USUAL_GROUPS, MOST_GROUPS = 4096, 16384
 MANY_DAYS = 128
 """Sample days that need no check: in the three days between two, no speed changes by 1.5 km/s."""
 
@@ -26,13 +27,13 @@ class Accuracy:
     cells: int
     days: int = MANY_DAYS
     halo: int = 1
-    groups: int = 4096
+    groups: int = USUAL_GROUPS
 
     def finer(self, *settings: str) -> "Accuracy":
         """With a step up in these `settings`, which are "cells", "days" and "halo"."""
         finer = self
         if "cells" in settings:
-            finer = dataclasses.replace(finer, cells=4 * self.cells, groups=4 * self.groups)
+            finer = dataclasses.replace(finer, cells=4 * self.cells, groups=MOST_GROUPS)
         if "days" in settings:
             finer = dataclasses.replace(finer, days=4 * self.days)
         if "halo" in settings:

@@ -13,10 +13,11 @@ from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import Response, Rows, channels
 from jaxdm.physics.halos.earth import FASTEST_DAY
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
 from jaxdm.physics.seasons import FEWEST_DAYS, SampleDays
 
-_DAYS_AT_ONCE = 32
+_DAYS_AT_ONCE, _BOOSTS_AT_ONCE = 32, 8
 _FLOOR = 1e-3  # of the nearest days' rates. Interpolation overshoots zero where a rate vanishes.
 
 
@@ -36,7 +37,8 @@ class Table(eqx.Module):
     """A detector made ready for any signal, which then costs one eta per cell, nucleus and day.
 
     `day_weights` says what each of the `sample_days` counts for in a reading that has no date. That
-    gives the mean over the live periods or, if the table is `modulated`, the amplitude.
+    gives the mean over the live periods or, if the table is `modulated`, the amplitude. A halo that
+    no fit changes may be kept in `daily_halos`, with a first axis for those days.
     """
 
     response: Response
@@ -45,6 +47,7 @@ class Table(eqx.Module):
     day_weights: Array | None
     accuracy: Accuracy
     modulated: bool = eqx.field(static=True)
+    daily_halos: Halo | None = None
 
     @property
     def detector(self) -> Detector:
@@ -57,6 +60,15 @@ class Table(eqx.Module):
     def with_response(self, response: Response) -> "Table":
         """The same cells and nuclei, measured in another way."""
         return dataclasses.replace(self, response=response)
+
+    def keeping(self, halo: Halo) -> "Table":
+        """For this halo alone. Its integrals over directions are then done only once."""
+        if self.sample_days is None or not halo._has_boost:
+            return self
+        halo = halo._refined(self.accuracy.halo)
+        days = self.sample_days.days
+        halos = vectorized(lambda day: halo._on(day)._boosted(), days, _BOOSTS_AT_ONCE)
+        return dataclasses.replace(self, daily_halos=halos)
 
     def timeless(self) -> "Table":
         """The same for a halo as it is given, whatever the live periods."""
@@ -164,10 +176,15 @@ def _daily_spectra(
 ) -> list[Array]:
     """For each of the recoils, its spectra with a first axis for the sample days."""
     assert table.sample_days is not None
-    days = table.sample_days.days
+    dates, days = table.sample_days.days, jnp.arange(table.sample_days.count)
 
     def on(day: Array, rough: bool) -> list[Array]:
-        return [recoil_spectra([recoils], signal.on(day), rough)[0] for recoils in all_recoils]
+        if table.daily_halos is None:
+            then = signal.on(dates[day])
+        else:
+            halo = jax.tree.map(lambda field: field[day], table.daily_halos)
+            then = dataclasses.replace(signal, halo=halo)
+        return [recoil_spectra([recoils], then, rough)[0] for recoils in all_recoils]
 
     target = table.detector.target
     has_isotopes = len(target.nuclei) > len(target.elements)

@@ -7,8 +7,10 @@ program's key, and its constants become arguments.
 """
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+import itertools
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,16 +19,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
+from jaxdm.errors import InputError
 from jaxdm.outlines import Outline, outline_of
-from jaxdm.tracing import T
-from jaxdm.user_code.jaxprs import all_steps, fingerprint, has_custom_derivative, without_constants
+from jaxdm.tracing import T, is_traced
+from jaxdm.user_code.jaxprs import (
+    all_steps,
+    fingerprint,
+    has_custom_derivative,
+    may_hold_old_traces,
+    without_constants,
+)
+
+# While this has a value that it never had before, JAX finds nothing in its caches.
+_trace_number, _trace_numbers = jax.make_user_context(), itertools.count()
 
 
 class Recipe:
-    """The steps of a formula, and the outline of its result. Equal recipes share their programs."""
+    """The steps of a formula, and the outline of its result. Equal recipes share their programs.
 
-    def __init__(self, jaxpr: Jaxpr, result: Outline):
-        self.jaxpr, self.result = jaxpr, result
+    A jaxpr cannot be pickled, so a pickle holds the `source`, which traces the function again.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, result: Outline, source: Callable[[], "Formula"] | None):
+        self.jaxpr, self.result, self._source = jaxpr, result, source
         self._key = fingerprint(jaxpr), self._derivative_fingerprint(), result
         self._hash = hash(self._key)
 
@@ -35,6 +50,9 @@ class Recipe:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Recipe) and self._key == other._key)
+
+    def __reduce__(self) -> tuple[Callable, tuple[Any, ...]]:
+        return _traced_again, (self._source, _step_names(self.jaxpr))
 
     def run(self, *arrays: Any) -> list[jax.Array]:
         kinds = (variable.aval for variable in self.jaxpr.invars)
@@ -59,6 +77,17 @@ class Recipe:
         return fingerprint(closed.jaxpr), *(np.asarray(x).tobytes() for x in closed.consts)
 
 
+def _step_names(jaxpr: Jaxpr) -> list[str]:
+    return [step.primitive.name for step in jaxpr.eqns]
+
+
+def _traced_again(source: Callable[[], "Formula"] | None, steps: list[str]) -> Recipe:
+    recipe = None if source is None else source().recipe
+    if recipe is None or _step_names(recipe.jaxpr) != steps:
+        raise InputError("a function in this pickle no longer takes the same steps: make it anew")
+    return recipe
+
+
 class Formula(eqx.Module):
     """A traced function. It is a pytree whose leaves are the numbers that the function read."""
 
@@ -74,8 +103,20 @@ def _split(tree: Any) -> tuple[Outline, list[Any]]:
     return outline_of(*jax.tree.flatten(tree), floats=True)
 
 
-def trace(function: Callable, *args: Any, **kwargs: Any) -> Formula:
+def trace(function: Callable, /, *args: Any, **kwargs: Any) -> Formula:
     """What `function` computes now, for arguments with the shapes of these."""
+    closed, result = _jaxpr_of(function, args, kwargs)
+    if may_hold_old_traces(closed):  # this is several times slower, so it comes second
+        with _trace_number(next(_trace_numbers)):
+            closed, result = _jaxpr_of(function, args, kwargs)
+    jaxpr, constants = without_constants(closed)
+    source = None
+    if not is_traced((args, kwargs, constants)):
+        source = functools.partial(trace, function, *args, **kwargs)
+    return Formula(Recipe(jaxpr, result, source), constants)
+
+
+def _jaxpr_of(function: Callable, args: Any, kwargs: Any) -> tuple[ClosedJaxpr, Outline]:
     outline, examples = _split((args, kwargs))
     results: list[Outline] = []
 
@@ -86,9 +127,8 @@ def trace(function: Callable, *args: Any, **kwargs: Any) -> Formula:
         results.append(result)
         return values
 
-    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples)
-    jaxpr, constants = without_constants(jax.make_jaxpr(flat)(*shapes))
-    return Formula(Recipe(jaxpr, results[0]), constants)
+    closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples))
+    return closed, results[0]
 
 
 def is_ours(definition: object) -> bool:
@@ -121,12 +161,12 @@ class UserFunction:
     def __call__(self, **values: Any) -> Any:
         return self.function(**values)
 
-    def _as_formulas(self, surroundings: Any) -> Formula:
-        def with_formulas(**values: Any) -> Any:
-            return as_formulas(self.function(**values), surroundings)
-
+    def _as_formulas(self, nuclei: Collection[Hashable]) -> Formula:
         examples = {name: np.zeros(shape) for name, shape in self.shapes.items()}
-        return trace(with_formulas, **examples)
+        return trace(functools.partial(self._with_formulas, nuclei), **examples)
+
+    def _with_formulas(self, nuclei: Collection[Hashable], /, **values: Any) -> Any:
+        return as_formulas(self.function(**values), nuclei)
 
 
 NamedFunction = OurFunction | UserFunction
@@ -146,22 +186,26 @@ def is_user_code(node: object) -> bool:
         return True
     if eqx.Module not in type(node).__mro__ or type(node).__module__.startswith("jaxdm."):
         return False
-    return callable(node) or hasattr(node, "_as_formulas")
+    if hasattr(node, "_as_formulas"):
+        return True
+    return callable(node) and not is_ours(type(node).__call__)  # a subclass of Curve stays a table
 
 
-def as_formulas(tree: T, surroundings: Any = None) -> T:
+def as_formulas(tree: T, nuclei: Collection[Hashable] | None = None) -> T:
     """The `tree` with all its users' code traced. It no longer follows their variables.
 
-    Halos and interactions have a method `_as_formulas`, which may look for the detectors in the
-    `surroundings`, by default the tree itself. Any other function is one of a single number.
+    Halos and interactions have a method `_as_formulas`. An interaction is traced for each of the
+    `nuclei`, by default those of the tree's detectors. Any other function is one of one number.
     """
-    surroundings = tree if surroundings is None else surroundings
+    if nuclei is None:
+        nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_nuclei"))
+        nuclei = {nucleus for node in nodes for nucleus in getattr(node, "_nuclei", ())}
 
     def traced(node: Any) -> Any:
         if not is_user_code(node):
             return node
         if hasattr(node, "_as_formulas"):
-            return node._as_formulas(surroundings)
+            return node._as_formulas(nuclei)
         return trace(node, 0.0)
 
     return jax.tree.map(traced, tree, is_leaf=is_user_code)

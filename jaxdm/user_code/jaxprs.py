@@ -1,5 +1,6 @@
 """Reading a jaxpr: its constants, a fingerprint of its steps, and the primitives that it uses."""
 
+import pathlib
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_LIBRARIES = (pathlib.Path(jax.__file__).parent, pathlib.Path(__file__).parents[1])
 
 
 def without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
@@ -90,6 +92,27 @@ def all_steps(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
             for step in item.eqns:
                 yield step
                 waiting.extend(step.params.values())
+
+
+def may_hold_old_traces(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether some step calls a user's function that JAX may have remembered by its identity.
+
+    JAX does that for the bodies of loops and branches, for `checkpoint` and for `jit`.
+    """
+    for step in all_steps(jaxpr):
+        if step.primitive.name == "jit":
+            file = step.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+            if not any(map(pathlib.Path(file).is_relative_to, _LIBRARIES)):
+                return True
+        elif step.primitive.name not in _CUSTOM_RULES and any(map(_is_code, step.params.values())):
+            return True
+    return False
+
+
+def _is_code(setting: Any) -> bool:
+    if isinstance(setting, tuple):
+        return any(map(_is_code, setting))
+    return isinstance(setting, Jaxpr | ClosedJaxpr)
 
 
 def has_custom_derivative(jaxpr: Jaxpr) -> bool:

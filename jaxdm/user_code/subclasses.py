@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 
 from jaxdm.tracing import T, unchecked_copy
-from jaxdm.user_code.formulas import Formula, as_formulas, is_ours, trace
+from jaxdm.user_code.formulas import as_formulas, is_ours, trace
 
 
 class Call(NamedTuple):
@@ -62,28 +62,30 @@ def stand_in(
     for variant in variants:
         fields = as_formulas({name: getattr(variant, name) for name in (*inherited, *added)})
         for call in calls:
-            formulas[_label(call.method, call.static, fields)] = _traced(variant, fields, call)
+            formula = trace(functools.partial(_result, variant, call), fields, *call.examples or ())
+            formulas[_label(call.method, call.static, fields)] = formula
     methods = frozenset((call.method, call.examples is None, len(call.static)) for call in calls)
     layout = base, type(instance).__name__, added, methods, frozenset(settings.items())
-    replacement: Any = object.__new__(_stand_in_class(*layout))
     kept = as_formulas({name: getattr(instance, name) for name in (*inherited, *added)})
-    vars(replacement).update(kept, _formulas=formulas)
+    return _instance(layout, kept | {"_formulas": formulas})
+
+
+def _instance(layout: tuple[Any, ...], fields: Mapping[str, Any]) -> Any:
+    replacement: Any = object.__new__(_stand_in_class(*layout))
+    vars(replacement).update(fields)
     return replacement
 
 
 def _label(method: str, static: Sequence[Hashable], fields: Mapping[str, Any]) -> str:
-    """Which formula serves a call. The variants differ in how many numbers their fields hold."""
-    return f"{method}{tuple(static)} of {len(jax.tree.leaves(fields))}"
+    """Which formula serves a call. A date, here or in a mixture's part, is one more number."""
+    return f"{method}{tuple(static)} of {len(jax.tree.leaves(fields))} numbers"
 
 
-def _traced(instance: object, fields: Mapping[str, Any], call: Call) -> Formula:
-    def result(fields: Mapping[str, Any], *arguments: Any) -> Any:
-        attribute = getattr(unchecked_copy(instance, fields), call.method)
-        if call.examples is None:
-            return attribute
-        return attribute(*call.static, *arguments)
-
-    return trace(result, fields, *(call.examples or ()))
+def _result(instance: object, call: Call, fields: Mapping[str, Any], *arguments: Any) -> Any:
+    attribute = getattr(unchecked_copy(instance, fields), call.method)
+    if call.examples is None:
+        return attribute
+    return attribute(*call.static, *arguments)
 
 
 @functools.lru_cache(maxsize=256)
@@ -97,6 +99,8 @@ def _stand_in_class(
     fields = (*added, "_formulas")
     namespace: dict[str, Any] = {field: eqx.field(default=None, kw_only=True) for field in fields}
     namespace |= {"__annotations__": dict.fromkeys(fields, Any), "__module__": __name__}
+    layout = base, name, added, methods, settings
+    namespace["__reduce__"] = lambda self: (_instance, (layout, vars(self)))
     for method, is_property, static in methods:
         function = _method(method, static)
         namespace[method] = property(function) if is_property else function

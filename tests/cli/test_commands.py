@@ -24,6 +24,7 @@ def fitted(command, tmp_path_factory):
     return command(f"{FIT} --prior v0=160..300 --json --out", folder).json, folder
 
 
+@pytest.mark.slow
 def test_fit_agrees_with_an_independent_numpy_implementation(fitted):
     found, _ = fitted
     points, v0 = found["points"], found["parameters"]["v0"]
@@ -72,6 +73,7 @@ def test_mass_agrees_with_an_independent_numpy_implementation(command):
     assert_allclose(found, [113.7, 99.0, 131.1], 0.05)
 
 
+@pytest.mark.slow
 def test_an_analysis_file_runs_the_whole_chain(command):
     found = command("fit example:two_targets.toml --json").json
     assert [each["used"] for each in found["events"]["data_sets"]] == [508, 463, 514]
@@ -108,6 +110,7 @@ def test_study_has_the_stated_defaults_and_keys(command):
     assert 0.5 < v0["coverage1"] <= 1
 
 
+@pytest.mark.slow
 def test_reproduce_computes_one_table(command):
     rows = command("reproduce --table 2 --experiments 200 --json").json["rows"]
     assert [(row["table"], row["parameter"]) for row in rows] == [(2, "v0")] * 4

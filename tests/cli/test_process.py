@@ -38,6 +38,7 @@ def test_a_mistake_ends_the_process_with_status_2():
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set by XDG_CACHE_HOME")
 def test_a_damaged_read_only_or_unusable_cache_changes_nothing(tmp_path):
     expected = rate(tmp_path, JAX_COMPILATION_CACHE_MAX_SIZE="100000000")

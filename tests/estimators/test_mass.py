@@ -75,6 +75,7 @@ def test_papers_cuts_minimize_chi2_at_the_cut_of_the_best_mass(
     assert_is_minimum_and_interval(found, masses, values, 0.01, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q_min", [0, 3])
 def test_following_cuts_invert_the_score_over_the_speeds_both_targets_cover(
     estimate, energies, sides, silicon, germanium, q_min

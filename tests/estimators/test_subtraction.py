@@ -70,6 +70,7 @@ def test_a_recoil_background_is_smeared():
     assert expected_background(detector, 50.0).below(7.0).sum() == pytest.approx(expected, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", ["follow", "paper"])
 def test_the_mass_is_that_of_the_signal_alone_with_a_wider_interval(
     silicon, germanium, padded, cuts

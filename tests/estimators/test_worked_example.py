@@ -53,6 +53,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GE76["map"])
 def test_best_fits(points, name):
     model, priors, normalization = FITS[name]

@@ -89,6 +89,7 @@ def known_mass():
     )
 
 
+@pytest.mark.slow
 def test_the_band_and_the_shares_hold_the_truth(known_mass):
     stream, fit = known_mass
     eta, truth = fit.eta, PER_DAY * np.asarray(stream.eta(fit.eta.v), float)

@@ -51,6 +51,7 @@ def at(posterior, place):
     return float(posterior.log_posterior(dict(zip(NAMES, place, strict=True))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES)
 def test_exact_likelihood_of_two_targets_with_a_background(data, log_likelihood, place):
     posterior = Posterior(data, shifted_v0, PRIORS)
@@ -58,6 +59,7 @@ def test_exact_likelihood_of_two_targets_with_a_background(data, log_likelihood,
     assert at(posterior, place) == pytest.approx(log_likelihood(*place) + LOG_PRIOR, abs=0.02)
 
 
+@pytest.mark.slow
 def test_binned_likelihood_is_poisson_up_to_a_constant(data, log_likelihood):
     posterior = Posterior(data, shifted_v0, PRIORS, bins=20)
     gaps = [at(posterior, place) - log_likelihood(*place, bins=20) for place in PLACES]
@@ -69,6 +71,7 @@ def test_a_mass_too_light_for_an_event_is_ruled_out(data):
     assert at(posterior, (220, 8, 1e-45, 60)) < at(posterior, PLACES[0]) - 1000
 
 
+@pytest.mark.slow
 def test_gradient_matches_finite_differences(data, log_likelihood):
     priors = {"v0": Flat(160, 300), "cross_section": 1e-45, "background": Flat(0, 300)}
     place = {"v0": 200.0, "mass": 80.0, "background": 40.0}

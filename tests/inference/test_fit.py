@@ -156,6 +156,7 @@ def samples(plane):
     return jaxdm.sample(jax.random.key(0), plane.points, plane.model, plane.priors, warmup=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_nuts_has_the_quantiles_of_the_grid(samples, plane, name):
     below = integrate.cumulative_trapezoid(plane.marginal(name), plane.axes[name], initial=0)

@@ -15,6 +15,7 @@ def woods_saxon(target, *args, **kwargs):
     return Detector(target, *args, form_factor="woods-saxon", **kwargs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mass", "q_max", "background", "bound"),
     [(25, 50, None, 11.8), (100, 100, None, 10.5), (250, 100, None, 11.1), (100, 100, 0.2, 18.0)],
@@ -61,6 +62,7 @@ def differentiated():
     return jax.jit(jax.jacfwd(sigma, argnums=(0, 1), has_aux=True))(3.0, 2.0)
 
 
+@pytest.mark.slow
 def test_the_matrix_and_its_inverse_match_numpy(differentiated, fisher):
     _, found = differentiated
     assert_allclose(found.fisher, fisher(3, 2), rtol=1e-3)

@@ -19,6 +19,7 @@ def lead(posterior, halo, signal_events, **truth):
     return posterior.log_posterior(posterior.maximize().values) - at_truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mass", "share"), [(300, 0.8), (30, 0.9), (100, 0.001)])
 def test_a_signal_is_found_under_a_background_that_looks_like_it(mass, share):
     for key in jax.random.split(jax.random.key(0), 10):
@@ -27,6 +28,7 @@ def test_a_signal_is_found_under_a_background_that_looks_like_it(mass, share):
         assert lead(posterior, HALO, 1000 * (1 - share), mass=mass, background=1000 * share) > 0
 
 
+@pytest.mark.slow
 def test_an_impossible_event_has_no_likelihood():
     data = DataSet([3, 4, 60], CLEAN)
     posterior = Posterior(data, HALO, {"mass": LogFlat(3, 10)})
@@ -36,6 +38,7 @@ def test_an_impossible_event_has_no_likelihood():
         jaxdm.compare(data, dict.fromkeys("ab", (HALO, {"mass": LogFlat(3, 10)})))
 
 
+@pytest.mark.slow
 def test_the_scan_tells_a_stream_from_a_lighter_wimp():
     def mixed(share):
         return jaxdm.Mixture([HALO, jaxdm.Stream(400, 20)], [1 - share, share])

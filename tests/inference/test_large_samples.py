@@ -76,3 +76,11 @@ def test_a_list_that_is_too_long_warns_and_bins_cure_it():
     with warnings.catch_warnings(action="error"):
         fits = in_both_precisions(lambda: jaxdm.fit(data, HALO, bins=100, intervals="profile"))
     assert_same_intervals(*fits)
+
+
+@pytest.mark.slow
+def test_a_fixed_model_on_a_long_list_needs_no_more_cells(float64):
+    data, fixed = many_events(30_000), {"mass": 50, "cross_section": 1e-45}
+    rates = jaxdm.expected_spectrum(data.events.energy, data.detector, HALO, 50)
+    fit = jaxdm.fit(data, HALO, fixed, cells=128)
+    assert_allclose(fit.log_evidence, np.log(rates).sum() - 30_000, atol=0.05, rtol=0)

@@ -17,6 +17,7 @@ def xenon():
     return jaxdm.read_analysis(jaxdm.example_path("xenon.toml"))
 
 
+@pytest.mark.slow
 def test_the_xenon_example(xenon):
     """The peak is that of an independent response matrix of 400 cells, in NumPy."""
     fit = xenon.fit()
@@ -56,6 +57,7 @@ def turning_on(middle=5.0):
     return Detector("Ge76", 2, 60, exposure=1e6, efficiency=efficiency, background=backgrounds)
 
 
+@pytest.mark.slow
 def test_a_detector_that_is_a_function_has_the_likelihood_of_its_values(experiment):
     energy = np.geomspace(2.5, 55, 40)
     priors = {"mass": 60, "cross_section": 1e-46, "middle": Flat(3, 7)}
@@ -74,6 +76,7 @@ def test_a_detector_that_is_a_function_has_the_likelihood_of_its_values(experime
         assert found == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_study_of_such_a_detector_reaches_its_forecast():
     priors = {"middle": Flat(2, 8)}
     result = jaxdm.Study(turning_on, HALO, 60, HALO, priors, cross_section=3e-45, method="events")
@@ -85,6 +88,7 @@ def test_a_study_of_such_a_detector_reaches_its_forecast():
         assert spreads[name].sigma == pytest.approx(float(bound[name]), rel=0.2)
 
 
+@pytest.mark.slow
 def test_scales_are_per_data_set_or_shared():
     data = [DataSet([5.0, 9.0], Detector(target, exposure=1e4)) for target in ("Ge76", "Ge76")]
     fixed = {"mass": 50, "cross_section": 1e-45}
@@ -99,6 +103,7 @@ def test_scales_are_per_data_set_or_shared():
     assert at(0.5, 1.5) - at(1, 1) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_list_keeps_its_likelihood(float64, experiment):
     exact = experiment("Ge76", 50, 2, 60, exposure=1e8)
     grid, below = exact.cumulative(4001)
@@ -112,6 +117,7 @@ def test_a_long_list_keeps_its_likelihood(float64, experiment):
     assert_allclose(found, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_table_that_is_too_coarse_says_so():
     cold, detector = jaxdm.Stream(400, 0.5), Detector("Ge76", 11, 100, exposure=1e7)
     data = DataSet(jaxdm.simulate(jax.random.key(0), detector, cold, 20, expected=20), detector)

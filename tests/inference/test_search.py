@@ -56,6 +56,7 @@ def test_the_grid_holds_the_log_posterior(plane):
     assert not grid.profiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "search",
     [None, Search(optax.adam(0.01)), Search(optax.lbfgs())],

@@ -120,3 +120,12 @@ def test_the_papers_models_take_one_start(points):
     priors = {"v0": Flat(160, 300), "dv": Flat(-50, 80)}
     problem = Posterior(points, jaxdm.shifted_dv, priors)._problem
     assert jaxdm.Search()._starts(problem) == 1
+
+
+def test_a_prior_with_two_peaks_gives_a_rival(points):
+    def two_humps(v0):
+        return jnp.logaddexp(-((v0 - 215) ** 2) / 8, -((v0 - 255) ** 2) / 8)
+
+    priors = {"v0": jaxdm.CustomPrior(two_humps, 160, 300)}
+    best = Posterior(points, jaxdm.shifted_v0, priors).maximize()
+    assert_allclose(sorted([best.values["v0"], best.other_peaks[0]["v0"]]), [215, 255], atol=1)

@@ -69,6 +69,7 @@ def test_a_histogram_has_the_poisson_likelihood_of_its_bins(experiment):
     assert np.ptp(gaps) < 0.005
 
 
+@pytest.mark.slow
 def test_5000_events_and_their_100_bins_give_one_fit():
     analysis = jaxdm.read_analysis(jaxdm.example_path("xenon.toml"))
     detector, (model, priors) = analysis.data[0].detector, analysis.models["shm"]

@@ -35,6 +35,7 @@ MAKERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 def test_gradients_precisions_and_simulation(make):
     def spectrum(x):

@@ -19,6 +19,7 @@ def data():
     )
 
 
+@pytest.mark.slow
 def test_compare_finds_the_interaction_and_its_size(data):
     known = {"mass": 60}
     found = jaxdm.compare(data, {"si": (HALO, known), "anapole": (HALO, known, Anapole)})
@@ -29,6 +30,7 @@ def test_compare_finds_the_interaction_and_its_size(data):
     assert abs(found.best["anapole"]["strength"] - 3e-5) < 3 * sigma < 0.2 * 3e-5
 
 
+@pytest.mark.slow
 def test_a_coupling_is_found_from_a_range_around_zero(data):
     priors = {"cp8": Flat(-1e-2, 1e-2), "mass": 60}
     best = jaxdm.Posterior(data, HALO, priors, interaction=Operators).maximize()

@@ -80,6 +80,7 @@ def test_bad_or_repeated_items_are_quoted(item):
     assert repr(item) in str(caught.value)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.text() | st.lists(st.sampled_from(PIECES), max_size=7).map("".join))
 def test_any_text_gives_a_prior_or_a_one_line_error(text):

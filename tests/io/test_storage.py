@@ -64,6 +64,16 @@ VALUES = {
         lambda r: [r.other_peaks[0]["mass"], r.spectra[0].measured[1, 0]],
         [8.39113, 0.018],
     ),
+    "fit_peaks": (
+        "Fit",
+        lambda r: [r.best["x"], r.other_peaks[0]["x"], len(r.other_peak_depths)],
+        [168.901, -84.4507, 1],
+    ),
+    "samples_peaks": (
+        "Samples",
+        lambda r: [r.draws["x"][1, 5], r.other_peaks[0]["x"], len(r.other_peak_depths)],
+        [-81.1053, -84.4507, 1],
+    ),
     "limit": (
         "Limit",
         lambda r: [r.upper[1], r.expected["lo1"][0], r.halos["b"][0], r.curves["c"][0, 1]],

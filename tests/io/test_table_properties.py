@@ -46,6 +46,7 @@ def check_result_or_message(path, data):
         assert reader is read_energies or (np.diff(values[0]) > 0).all()
 
 
+@pytest.mark.slow
 @mending_allowed
 @quick
 @given(st.binary() | st.text().map(str.encode))

@@ -81,6 +81,7 @@ def histogram():
     return DataSet(jaxdm.Histogram(edges, [130, 118, 109, 115, 101, 112, 120, 99, 108]), NOISY)
 
 
+@pytest.mark.slow
 def test_asymptotics_against_scipy_and_toys(histogram):
     energy = np.linspace(5.005, 49.995, 4500)
     signal = (
@@ -118,6 +119,7 @@ def test_a_deficit_is_raised_to_the_band(histogram):
     assert found.unconstrained < found.upper == found.expected["lo1"]
 
 
+@pytest.mark.slow
 def test_the_expected_limit_and_its_gradient(float64):
     def expected(x):
         detector = Detector(

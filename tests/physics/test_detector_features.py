@@ -107,6 +107,7 @@ def rich_spectrum(p):
     return np.asarray(jaxdm.expected_spectrum(ENERGIES, *rich(p), density=p["density"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RICH)
 def test_each_argument_changes_the_spectrum_as_it_should(name, experiment):
     changed = RICH | {name: 0.8 * RICH[name]}
@@ -115,6 +116,7 @@ def test_each_argument_changes_the_spectrum_as_it_should(name, experiment):
     assert not np.allclose(spectrum, rich_spectrum(RICH), rtol=5e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_simulated_events_follow_the_spectrum_with_every_feature(experiment):
     p = RICH | {"exposure": 1e6}
     energy, below = exact_rich(experiment, p).cumulative()
@@ -150,6 +152,7 @@ def exact_plain(experiment, p):
     return experiment("Ge76", **p | curves, form_factor="woods-saxon")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLAIN)
 def test_gradients_match_finite_differences(name, experiment, plain_prediction):
     def exact(factor):
@@ -204,6 +207,7 @@ def test_a_narrow_background_line_is_counted(centre):
     assert_allclose(jaxdm.expected_events(detector, HALO, 50, 0), 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resolution", [None, 0.6])
 def test_second_derivatives_follow_the_endpoint(resolution, float64):
     """A light WIMP near the threshold, where the moving endpoint is most of the curvature."""

@@ -287,6 +287,7 @@ def speeds_of(name, parameters):
     return FAMILIES[name].formula(*parameters)[1] * np.array(BULK + TAIL)
 
 
+@pytest.mark.slow
 @every_halo
 def test_values_match_quadrature(name, parameters, computed):
     speeds = speeds_of(name, parameters)
@@ -299,6 +300,7 @@ def test_values_match_quadrature(name, parameters, computed):
     assert_allclose(values[:, bulk:], expected[:, bulk:], rtol=2e-3, atol=1e-15)
 
 
+@pytest.mark.slow
 @every_halo
 def test_zero_beyond_v_max_with_finite_gradients_at_both_ends(name, parameters, computed):
     v_max = computed(name, parameters, [0])[2]
@@ -310,6 +312,7 @@ def test_zero_beyond_v_max_with_finite_gradients_at_both_ends(name, parameters, 
     assert values[2, 1] < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_gradients_match_finite_differences(name, computed):
     parameters = np.array(FAMILIES[name].cases[0], float)

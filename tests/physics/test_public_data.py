@@ -46,6 +46,7 @@ def test_efficiencies(name, quenching, warning, shared_data):
     assert_allclose(curve(probes), expected, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [0.5, 2.0, 50.0])
 def test_the_cresst_detector(mass, shared_data, experiment):
     paths = {e: shared_data / f"cresst3/C3P1_DetA_eff_AR_{e}.dat" for e in ("Ca", "W", "O")}

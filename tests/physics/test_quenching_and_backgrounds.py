@@ -32,6 +32,7 @@ def smeared_exponential(energy, rate, scale, quenching, sigma):
     return rate * scale * stats.exponnorm.pdf(energy, mean / sigma, scale=sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.4, None])
 def test_recoil_backgrounds_pass_through_the_detector(sigma):
     backgrounds = {

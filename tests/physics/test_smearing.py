@@ -17,6 +17,7 @@ def table(*values):
     return Curve([0, 3, 5, 400], values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mass", "resolution", "efficiency", "true_efficiency"),
     [

@@ -228,6 +228,7 @@ def worst(record_property):
     return record
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_reference_has_converged_and_spans_the_region(case, quadrature, worst):
     coarse, places = case.likelihood, case.places
@@ -262,16 +263,19 @@ def compare(case, worst):
     assert found["expected_events"] < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_and_count(case, worst):
     compare(case, worst)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["xenon"])
 def test_likelihood_and_count_in_float64(case, worst, float64):
     compare(case, worst)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["xenon"])
 @pytest.mark.parametrize("scales", [(1.0, 1.0, 1.0), (0.93, 1.04, 1.2), (1.1, 0.95, 0.8)], ids=str)
 def test_gradient_matches_finite_differences(case, scales, quadrature, worst):

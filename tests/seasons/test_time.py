@@ -47,6 +47,7 @@ def through_live_time():
     return days, np.asarray(rates, float) * 0.25 / len(days)
 
 
+@pytest.mark.slow
 def test_live_periods_average_the_rate(through_live_time):
     found = jaxdm.expected_events(DETECTOR, stream(), 30)
     assert_allclose(found, through_live_time[1].sum(), rtol=3e-4)
@@ -62,6 +63,7 @@ def test_simulated_dates_follow_the_rate(through_live_time):
     DataSet(events, DETECTOR)  # refuses a date outside the periods
 
 
+@pytest.mark.slow
 def test_the_likelihood_in_energy_and_time(through_live_time):
     events = jaxdm.simulate(jax.random.key(1), DETECTOR, stream(), 30, expected=200_000)
     energy, days = np.asarray(events.energy[:338]), np.asarray(events.date[:338])
@@ -73,6 +75,7 @@ def test_the_likelihood_in_energy_and_time(through_live_time):
     assert posterior.log_posterior({"mean_u": -150.0}) == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
 def test_dates_measure_a_streams_velocity_as_forecast():
     detector = Detector("Ge76", 10, 40, live=("2020-01-01", "2021-01-01"))
 
@@ -113,6 +116,7 @@ def amplitude_fit():
     return lambda data: jaxdm.fit(DataSet(data, detector), DAMA_HALO, intervals="curvature")
 
 
+@pytest.mark.slow
 def test_a_fit_to_amplitudes_finds_their_wimp(amplitude_fit):
     fit = amplitude_fit(jaxdm.Amplitudes(TABLE[:, :2], TABLE[:, 4] / 10, np.full(15, 0.002)))
     assert fit.best == pytest.approx({"mass": 54, "cross_section": 1e-41}, rel=0.01, abs=0)

@@ -36,6 +36,7 @@ np.save(out, study.run(203, seed=3, chunk=16).fits["v0"])
 """
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_each(study, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -83,10 +84,12 @@ assert used == {jax.devices()[1]}, used
 """
 
 
+@pytest.mark.slow
 def test_the_default_device_is_respected():
     assert subprocess.run([sys.executable, "-c", DEFAULT_DEVICE], timeout=200).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["windows", "events"])
 def test_the_whole_step_lowers_for_cuda_and_tpu(study, method):
     pair = [Detector("Si28"), Detector("Ge76")] if method == "windows" else None

@@ -6,6 +6,7 @@ from jaxdm import Detector, Flat, Study, shifted_v0
 DETECTOR, PRIORS = Detector("Ge76"), {"v0": Flat(160, 300)}
 
 
+@pytest.mark.slow
 def test_event_fits_reach_the_fisher_bound_despite_a_background():
     numbers = {"expected": 500, "background_fraction": 0.2}
     study = Study(DETECTOR, shifted_v0(220), 100, shifted_v0, PRIORS, method="events", **numbers)
@@ -27,6 +28,7 @@ def test_event_fits_reach_the_fisher_bound_despite_a_background():
         assert abs(result.fits["v0"][index] - alone.values["v0"]) < 0.01 * alone.sigma["v0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intervals", ["profile", "marginal"])
 def test_a_study_covers_with_the_intervals_of_fit(intervals):
     """Three events on average, where the three kinds of interval differ."""

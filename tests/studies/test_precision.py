@@ -1,7 +1,9 @@
 import jax
 import numpy as np
+import pytest
 
 
+@pytest.mark.slow
 def test_float32_and_float64_fits_agree(study, float64):
     double = study.run(2000)
     jax.config.update("jax_enable_x64", False)

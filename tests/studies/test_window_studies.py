@@ -12,6 +12,7 @@ from jaxdm import Binning, Detector, Flat, Gaussian, InputError, JaxdmWarning, S
 PAIR = [Detector("Si28"), Detector("Ge76")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mass", "q_min"), [(100, 0), (250, 0), (100, 5), (250, 5)])
 def test_v0_is_unbiased_and_its_interval_honest(study, mass, q_min):
     result = replace(study, detector=Detector("Ge76", q_min), wimp_mass=mass).run(3000)
@@ -21,6 +22,7 @@ def test_v0_is_unbiased_and_its_interval_honest(study, mass, q_min):
     assert 0.63 <= v0.coverage1 <= 0.76
 
 
+@pytest.mark.slow
 def test_the_default_mass_interval_is_honest(study):
     result = replace(study, mass_detectors=PAIR).run(2000)
     mass = result.parameters["mass"]
@@ -37,6 +39,7 @@ def test_intervals_at_a_measured_mass_are_honest_above_a_threshold(study, wimp_m
     assert all(0.63 <= found.parameters[name].coverage1 <= 0.75 for name in ("mass", "v0"))
 
 
+@pytest.mark.slow
 def test_subtracting_a_background_removes_its_bias(study):
     changes = {"mass_detectors": PAIR, "background_fraction": 0.2}
     assert replace(study, **changes).run(500).parameters["mass"].median > 115
@@ -155,6 +158,7 @@ def test_a_truth_outside_the_prior_is_noticed(study):
         replace(study, priors={"v0": Flat(250, 300)}).run(10)
 
 
+@pytest.mark.slow
 def test_the_true_model_wins_most_comparisons(study):
     models = {"true": (shifted_v0, {"v0": Flat(160, 300)})}
     models["too fast"] = (shifted_v0, {"v0": Flat(280, 400)})

@@ -31,7 +31,7 @@ from jaxdm.inference.likelihoods.instruments import (
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, make_predictor
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
-from jaxdm.physics.accuracy import MANY_DAYS, Accuracy, usual_days
+from jaxdm.physics.accuracy import MANY_DAYS, MOST_GROUPS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.tracing import is_traced, whole
 from jaxdm.user_code.formulas import as_formulas
@@ -103,10 +103,15 @@ def make_design(
     centre = np.full(len(space.names), 0.5)
     halo = space.halo(space.values(centre) if is_traced(space) else space.on_host(centre))
     given = cells if cells is None else whole(cells, "cells", least=32)
+    groups = USUAL_GROUPS if given is None else min(max(32 * given, USUAL_GROUPS), MOST_GROUPS)
+    accuracies = (
+        Accuracy(given or default_cells(instrument, halo), usual_days(halo), groups=groups)
+        for instrument in instruments
+    )
     design = Design(
         instruments,
         space,
-        tuple(Accuracy(given or default_cells(i, halo), usual_days(halo)) for i in instruments),
+        tuple(accuracies),
         chose_cells=given is not None,
         has_closed_halo=halo._is_closed,
         groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,

@@ -149,6 +149,8 @@ def make_predictor(
         windows = [window(element, span) for element, span in spans.items()]
         response = zoomed_response(detector, [*spans.values()], windows, accuracy.cells)
     table = make_table(response, accuracy, instrument.modulated)
+    if window is None and not set(space.halo_names) & set(space.names):
+        table = table.keeping(space.halo(space.fixed))
     return Predictor(instrument, table, None if moving else table.total())
 
 

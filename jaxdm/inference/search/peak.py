@@ -61,7 +61,7 @@ class Search(eqx.Module):
 
     def _starts(self, problem: Problem) -> int:
         scanned = sum(map(problem.likelihood.scanned, problem.space.names))
-        if not scanned:  # the likelihood is concave in the amplitudes
+        if not scanned:  # amplitudes are solved for, and scales start in the middle
             return 1
         is_simple = problem.space.has_one_peak and scanned <= MOST_ON_GRID
         return self.starts or (1 if is_simple else min(_STARTS_PER_AXIS * scanned, _MOST_STARTS))

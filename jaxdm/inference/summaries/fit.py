@@ -63,7 +63,8 @@ class Fit(Result):
         points, range_weight: the points that were fitted, and the Z that puts them on the scale
             of f1; `spectra` takes their place for the event-level likelihood.
         other_peaks, other_peak_depths: the values and the `chi2` at each rival peak, and how far
-            its log posterior lies below the highest. Marginal and profile intervals span them all.
+            its log posterior lies below the highest. Marginal and profile intervals span those that
+            are above their level.
     """
 
     model: str
@@ -140,7 +141,7 @@ def fit(
     """Fit a halo model to one experiment. Arguments, `options` and units are `Posterior`'s.
 
     `intervals` is "marginal" (on a grid; the default for up to three parameters with points and
-    two with events), "profile" (the default beyond, and with several peaks) or "curvature". This
+    two with events), "profile" (the default beyond, and if two peaks compete) or "curvature". This
     function returns plain data; under `jit` or `vmap`, use `Posterior(...).maximize()`.
 
     >>> import jaxdm
@@ -155,11 +156,14 @@ def fit(
     others = rivals_among(peaks)
     if _has_amplitudes(data):  # each element's minimum of chi^2 is quoted, however poor it is
         others += [p for p in peaks[1 + len(others) :] if p.status == Status.CONVERGED]
-    if intervals is None and rivals_among(peaks):  # no grid resolves several peaks with ease
+    contenders = [peak, *rivals_among(peaks, sigmas=3)]
+    if intervals is None and len(contenders) > 1:  # no grid resolves several peaks with ease
         intervals = "profile"
     intervals = intervals or usual_intervals(len(space.names), isinstance(data, Points))
     quality = goodness.quality(problem, peak.u, data)
-    bounds, surface = _bounds(problem, search, peaks, one_of(intervals, INTERVALS, "intervals"))
+    bounds, surface = _bounds(
+        problem, search, contenders, one_of(intervals, INTERVALS, "intervals")
+    )
     evidence = weighted_draws(problem, peaks)
     draws = resampled(evidence, _DRAWS)
     slopes = np.array([*space.in_user_units(peak.u)[1].values()])

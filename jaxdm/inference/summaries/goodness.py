@@ -124,7 +124,7 @@ def _of_data_set(
     """The terms whose squares make up chi^2, and the spectrum."""
     detector = predictor.instrument.detector
     ends: Any = np.asarray(detector.q_min), np.asarray(detector.q_max)
-    energy, signal, background = (column.astype(float) for column in review[2:])
+    energy, signal, background = np.array([review.energy, review.signal, review.background], float)
     curves: Any = {"energy": energy, "signal": signal, "background": background}
     curves |= {"target": detector.target.name, "unit": "events / keV"}
     if isinstance(data.events, Amplitudes):

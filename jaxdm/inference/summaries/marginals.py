@@ -41,7 +41,6 @@ def marginals(problem: Problem, peaks: Sequence[Optimum]) -> Marginals:
     """
     u = np.asarray(peaks[0].u, float)
     check_grid(len(u))
-    peaks = [peak for peak in peaks if not peak.log_posterior < peaks[0].log_posterior - _DEPTH]
     boxes = np.array([_zoomed(problem, peak) for peak in peaks])
     box = np.stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)], axis=1)
     axes = [np.linspace(low, high, _EVEN[len(u) - 1]) for low, high in box]

@@ -6,12 +6,11 @@ from jaxdm.display import unit_of
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Space
 
-_DEEPEST = 12.5  # the fall of the log posterior at 5 sigma
 
-
-def rivals_among(peaks: Sequence[Optimum]) -> list[Optimum]:
-    """Those after the first, which is the highest, that lie within 5 sigma of its height."""
-    return [peak for peak in peaks[1:] if peaks[0].log_posterior - peak.log_posterior < _DEEPEST]
+def rivals_among(peaks: Sequence[Optimum], sigmas: float = 5.0) -> list[Optimum]:
+    """Those after the first, which is the highest, that lie within so many sigma of its height."""
+    lowest = peaks[0].log_posterior - sigmas**2 / 2
+    return [peak for peak in peaks[1:] if peak.log_posterior > lowest]
 
 
 def values_at(space: Space, peak: Optimum) -> dict[str, float]:

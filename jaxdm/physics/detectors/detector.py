@@ -11,7 +11,7 @@ from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.checks import check_curves
 from jaxdm.physics.detectors.curves import as_curve
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
-from jaxdm.physics.nuclei.targets import Target, as_target
+from jaxdm.physics.nuclei.targets import Nucleus, Target, as_target
 from jaxdm.physics.seasons import as_periods
 from jaxdm.tracing import (
     Scalar,
@@ -98,6 +98,10 @@ class Detector(eqx.Module):
     @property
     def _backgrounds(self) -> dict[str, Any]:
         return backgrounds.by_name(self.background)
+
+    @property
+    def _nuclei(self) -> tuple[Nucleus, ...]:
+        return self.target.nuclei
 
     def _replaced(self, **fields: Any) -> "Detector":
         """A copy with other fields, which are not checked again."""

@@ -120,6 +120,7 @@ class SHMPlusPlus(Moving, Blend):
     cells: ClassVar[int] = _Sausage.cells
     harmonics: ClassVar[int] = StandardHalo._harmonics
     _is_broad: ClassVar[bool] = True
+    _has_boost: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

@@ -129,6 +129,10 @@ class Blend(Halo):
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         return {"_detail": detail * self._detail}
 
+    def _boosted(self) -> Halo:
+        halos = [halo._refined(self._detail)._boosted() for _, halo in self._parts]
+        return Mixture(halos, jnp.array([weight for weight, _ in self._parts]))
+
     def _sum(self, quantity: Callable[[Halo], Numbers]) -> Array:
         terms = (weight * quantity(halo._refined(self._detail)) for weight, halo in self._parts)
         return sum(terms, jnp.zeros(()))
@@ -185,6 +189,10 @@ class Mixture(Blend):
     def _is_closed(self) -> bool:  # type: ignore[override]
         return all(halo._is_closed for halo in self.halos)
 
+    @property
+    def _has_boost(self) -> bool:  # type: ignore[override]
+        return any(halo._has_boost for halo in self.halos)
+
     def _for_unchecked_use(self) -> Halo:
         return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))
 
@@ -231,7 +239,7 @@ class ChebyshevHalo(Halo):
         return x**2 * jnp.exp(self._series(2 * x - 1) - peak)
 
 
-@functools.cache  # one function per size, so one compilation
+@functools.cache  # one function per size, which compiled programs know by its identity
 def _chebyshev_model(terms: int) -> Callable[..., ChebyshevHalo]:
     names = [f"a{n}" for n in range(1, terms + 1)]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD

@@ -20,6 +20,8 @@ from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Scalar, non_negative, positive
 
 _ROOT_PI = math.sqrt(math.pi)
+# The boost's integral grows with a halo's cells, so that one number refines both.
+_BOOST_NODES, _CELLS_PER_PANEL, _MOST_PANELS = 24, 128, 16
 
 
 class IsotropicHalo(Halo):
@@ -74,9 +76,12 @@ class IsotropicHalo(Halo):
         ve = self._earth
         start = jnp.minimum(jnp.abs(v - ve), self.v_esc)
         width = jnp.minimum(2 * jnp.minimum(v, ve), self.v_esc - start)
-        return (
-            v / ve * integrate(lambda u: u * elementwise(self.galactic_shape, u), start, width, 24)
-        )
+        panels = min(-(-self.cells // _CELLS_PER_PANEL), _MOST_PANELS)
+
+        def integrand(u: Array) -> Array:
+            return u * elementwise(self.galactic_shape, u)
+
+        return v / ve * integrate(integrand, start, width, _BOOST_NODES, panels)
 
 
 class MaoHalo(IsotropicHalo):

@@ -70,6 +70,7 @@ class Halo(eqx.Module):
     _harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
     _is_closed: ClassVar[bool] = False  # whether eta on a date costs no integral
+    _has_boost: ClassVar[bool] = False  # whether it costs one over directions
     _is_broad: ClassVar[bool] = False  # whether f1 is one wide hump, whatever the parameters
     _unchecked_detail: ClassVar[int] = 4  # of its integrals, in a prediction that is not checked
 
@@ -197,7 +198,7 @@ class Halo(eqx.Module):
         if not is_ours(type(self)):
             _check_samples(self)
 
-    def _as_formulas(self, surroundings: object) -> "Halo":
+    def _as_formulas(self, _nuclei: object) -> "Halo":
         """What stands in for a user's subclass in compiled programs."""
         variants = [self]
         if self._harmonics:
@@ -223,6 +224,10 @@ class Halo(eqx.Module):
         finer: Self = object.__new__(_subclass(type(halo), settings))
         vars(finer).update(vars(halo))
         return finer
+
+    def _boosted(self) -> "Halo":
+        """The same with any integrals over directions done, so that it can be kept and reused."""
+        return self
 
     def _for_unchecked_use(self) -> "Halo":
         """With integrals so fine that a single prediction, traced or not, can rely on them."""
@@ -317,6 +322,21 @@ def check_shape(halo: Halo) -> None:
         values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, halo)
         if not is_traced(values):
             values._inspect()
+
+
+def check_replaced(halo: Halo) -> None:
+    """Rates take eta and f1 from a halo's shape, so a user's own forms of those must agree."""
+    replaced = [name for name in ("eta", "f1") if overrides(halo, name)]
+    if not replaced or is_traced(halo) or is_tracing():
+        return
+    speeds = float(halo._reach) * (np.arange(64) + 0.5) / 64
+    for name in replaced:
+        right = getattr(Halo, name)(halo, speeds)
+        if np.abs(getattr(halo, name)(speeds) - right).max() > 0.01 * right.max():
+            raise InputError(
+                f"{type(halo).__name__}.{name} is not that of its shape, from which jaxdm takes "
+                "every rate: change the shape, or use TabulatedHalo.from_eta"
+            )
 
 
 def _check_samples(halo: Halo) -> None:

@@ -67,6 +67,33 @@ class Moving(Halo):
         return self._dated(day, "v_lab")
 
 
+class _Boosted(Halo):
+    """A halo in velocities as it is seen on one day: f1 / v at the nodes of its panels."""
+
+    ends: tuple[Array, Array, Array]
+    counts: tuple[int, int] = eqx.field(static=True)
+    values: Array
+    _is_cut: ClassVar[bool] = False
+
+    @property
+    def v_max(self) -> Scalar:
+        return self._panels().high
+
+    def _panels(self) -> Panels:
+        return Panels(*self.ends, *self.counts)
+
+    def shape(self, v: Array) -> Array:
+        return v * jnp.maximum(self._panels().at(self.values, v), 0.0)
+
+    def _tails(self, v: Array) -> Tails:
+        panels = self._panels()
+        return Tails(panels.above(self.values * panels.nodes, v), panels.above(self.values, v))
+
+    def _total(self) -> Array:
+        panels = self._panels()
+        return panels.integrals(self.values * panels.nodes).sum()
+
+
 class VelocityHalo(Moving):
     """Any density of Galactic velocities, cut at `v_esc` and boosted. Speeds are in km/s.
 
@@ -89,6 +116,7 @@ class VelocityHalo(Moving):
     cells: ClassVar[int] = 96
     angles: ClassVar[tuple[int, int]] = (24, 48)
     harmonics: ClassVar[int] = 3
+    _has_boost: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive(self.v_esc, "v_esc")
@@ -116,22 +144,19 @@ class VelocityHalo(Moving):
         polar, azimuthal = self.angles
         return {"cells": detail * self.cells, "angles": (detail * polar, detail * azimuthal)}
 
-    def _table(self) -> tuple[Panels, Array]:
-        """Panels, and shape / v at their nodes."""
+    def _boosted(self) -> _Boosted:
         panels = self._panels()
-        return panels, _at_nodes(self, panels.nodes)
+        ends, counts = (panels.low, panels.kink, panels.high), (panels.first, panels.second)
+        return _Boosted(ends, counts, _at_nodes(self, panels.nodes))
 
     def shape(self, v: Array) -> Array:
-        panels, values = self._table()
-        return v * jnp.maximum(panels.at(values, v), 0.0)
+        return self._boosted().shape(v)
 
     def _tails(self, v: Array) -> Tails:
-        panels, values = self._table()
-        return Tails(panels.above(values * panels.nodes, v), panels.above(values, v))
+        return self._boosted()._tails(v)
 
     def _total(self) -> Array:
-        panels, values = self._table()
-        return panels.integrals(values * panels.nodes).sum()
+        return self._boosted()._total()
 
     def _inspect(self) -> None:
         name = type(self).__name__
@@ -163,9 +188,9 @@ def _at_nodes(halo: VelocityHalo, v: Array) -> Array:
 @compiled
 def _tried(halo: VelocityHalo) -> tuple[Array, Array, Array]:
     """The least density, the total, and how much eta changes with twice the nodes."""
-    (panels, values), (finer, better) = halo._table(), halo._refined(2)._table()
-    v = finer.nodes.ravel()
-    eta = finer.above(better, v)
+    usual, finer = halo._boosted(), halo._refined(2)._boosted()
+    v = finer._panels().nodes.ravel()
+    eta = finer._tails(v).eta
     u = np.random.default_rng(0).uniform(-1, 1, (4096, 3))
     densities = jax.vmap(halo.galactic_density)(halo.v_esc * u[np.hypot.reduce(u, axis=1) < 1])
-    return densities.min(), eta[0], jnp.abs(panels.above(values, v) - eta).max() / eta[0]
+    return densities.min(), eta[0], jnp.abs(usual._tails(v).eta - eta).max() / eta[0]

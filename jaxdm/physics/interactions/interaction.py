@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import Nucleus, Target
 from jaxdm.tracing import Scalar, as_float, finite, positive, unchecked_copy
 from jaxdm.user_code.subclasses import Call, overrides, stand_in
@@ -111,11 +110,8 @@ class Interaction(eqx.Module):
         """A copy with other `_parameters`, which are not checked again."""
         return unchecked_copy(self, values)
 
-    def _as_formulas(self, surroundings: object) -> "Interaction":
-        """What stands in for a user's subclass, with the nuclei of the detectors around it."""
-        nodes = jax.tree.leaves(surroundings, is_leaf=lambda node: isinstance(node, Detector))
-        targets = [node.target for node in nodes if isinstance(node, Detector)]
-        nuclei = {nucleus for target in targets for nucleus in target.nuclei}
+    def _as_formulas(self, nuclei: Collection[Nucleus]) -> "Interaction":
+        """What stands in for a user's subclass in compiled programs, for these `nuclei`."""
         calls = [Call("weight", (0.0, 0.0, 0.0), (nucleus,)) for nucleus in nuclei]
         # A built-in interaction would not ask for a `weight` that its subclass has replaced.
         settings = {"_weights": Interaction._weights} if overrides(self, "weight") else {}
