@@ -208,9 +208,9 @@ def test_a_thin_galactic_shell_is_named_and_its_cure_works():
             return jnp.exp(-(((u - 300) / 8) ** 2) / 2)
 
     class Finer(Shell):
-        cells = 512
+        cells = 1024
 
-    with pytest.warns(JaxdmWarning, match="set cells = 512"):
+    with pytest.warns(JaxdmWarning, match="set cells = 1024"):
         Shell(ve=250).f1(300.0)
     assert_allclose(Finer(ve=250).f1(300.0), 1 / (2 * 250), rtol=3e-3)  # v / (2 u ve)
 

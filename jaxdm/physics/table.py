@@ -38,7 +38,7 @@ class Table(eqx.Module):
 
     `day_weights` says what each of the `sample_days` counts for in a reading that has no date. That
     gives the mean over the live periods or, if the table is `modulated`, the amplitude. A halo that
-    no fit changes may be kept in `daily_halos`, with a first axis for those days.
+    no fit changes may be the `kept_halo`, with a first axis for any such days.
     """
 
     response: Response
@@ -47,7 +47,7 @@ class Table(eqx.Module):
     day_weights: Array | None
     accuracy: Accuracy
     modulated: bool = eqx.field(static=True)
-    daily_halos: Halo | None = None
+    kept_halo: Halo | None = None
 
     @property
     def detector(self) -> Detector:
@@ -63,12 +63,14 @@ class Table(eqx.Module):
 
     def keeping(self, halo: Halo) -> "Table":
         """For this halo alone. Its integrals over directions are then done only once."""
-        if self.sample_days is None or not halo._has_boost:
+        if not halo._has_boost:
             return self
         halo = halo._refined(self.accuracy.halo)
+        if self.sample_days is None:
+            return dataclasses.replace(self, kept_halo=halo._boosted())
         days = self.sample_days.days
         halos = vectorized(lambda day: halo._on(day)._boosted(), days, _BOOSTS_AT_ONCE)
-        return dataclasses.replace(self, daily_halos=halos)
+        return dataclasses.replace(self, kept_halo=halos)
 
     def timeless(self) -> "Table":
         """The same for a halo as it is given, whatever the live periods."""
@@ -143,6 +145,8 @@ def on_sample_days(table: Table, readings: Readings, signal: Signal) -> Array:
 
 
 def _on_one_day(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
+    if tables and tables[0][0].kept_halo is not None:  # all the tables then keep the same one
+        signal = dataclasses.replace(signal, halo=tables[0][0].kept_halo)
     in_cells = recoil_spectra([table.recoils for table, _ in tables], signal, rough)
     direct = [each.direct for _, readings in tables for each in readings if each.direct is not None]
     at_points = iter(recoil_spectra(direct, signal, rough))
@@ -179,10 +183,10 @@ def _daily_spectra(
     dates, days = table.sample_days.days, jnp.arange(table.sample_days.count)
 
     def on(day: Array, rough: bool) -> list[Array]:
-        if table.daily_halos is None:
+        if table.kept_halo is None:
             then = signal.on(dates[day])
         else:
-            halo = jax.tree.map(lambda field: field[day], table.daily_halos)
+            halo = jax.tree.map(lambda field: field[day], table.kept_halo)
             then = dataclasses.replace(signal, halo=halo)
         return [recoil_spectra([recoils], then, rough)[0] for recoils in all_recoils]
 

@@ -361,5 +361,5 @@ def _check_samples(halo: Halo) -> None:
     if roughness > _UNRESOLVED:
         warn(
             f"{name} has a feature that is too narrow for its {halo.cells} cells of speed, so its "
-            f"eta and gradients are off: set cells = {8 * halo.cells} in the class"
+            f"eta and gradients are off: set cells = {16 * halo.cells} in the class"
         )
