@@ -93,6 +93,27 @@ def test_narrow_exothermic_lines(target):
     )
 
 
+@pytest.mark.parametrize("kind", ["efficiency", "true_efficiency"])
+def test_a_threshold_that_the_efficiency_sets(kind):
+    step = {kind: lambda energy: jnp.where(energy > 5, 1.0, 0.0)}
+    detector = Detector("Xe", 0, 100, exposure=1e12, **step)
+    right = summed(Detector("Xe", 5, 100, exposure=1e12), 6.8, span=(5, 5.5))
+    assert_allclose(jaxdm.expected_events(detector, HALO, 6.8), right, rtol=0.01)
+    assert_allclose(counted_by_limit(detector, [6.8, 1000.0])[0], right, rtol=0.01)
+
+
+def test_a_short_period_has_its_own_share():
+    def count(live):
+        days = sum(end - start for start, end in live)
+        detector = Detector("Xe136", 5, 400, exposure=1e6 * days, live=live)
+        return jaxdm.expected_events(
+            detector, HALO, 1000, interaction=SpinIndependent(splitting=385)
+        )
+
+    winters, june = [(8705.0, 8795.0), (9070.0, 9160.0)], [(8918.0, 8918.0625)]
+    assert_allclose(count(winters + june), count(winters) + count(june), rtol=0.005)
+
+
 def test_a_background_of_recoils_keeps_its_range_beside_a_sliver():
     background = jaxdm.RecoilSpectrum(1e-6)
     detector = Detector("Ge76", 5, 100, exposure=1e6, resolution=0.3, background=background)

@@ -187,6 +187,27 @@ def test_a_subclass_of_a_table_keeps_its_end_values():
     assert own == plain
 
 
+def test_a_shape_that_replaces_a_built_in_one_is_used():
+    class Steep(StandardHalo):
+        def galactic_shape(self, u):
+            return jnp.exp(-((u / 200) ** 2))
+
+    class Warmer(jaxdm.SimpleMaxwellian):
+        def shape(self, v):
+            return super().shape(v / 1.2)
+
+    assert_allclose(count(halo=Steep(ve=250)), count(halo=StandardHalo(200, ve=250)), rtol=1e-3)
+    assert_allclose(count(halo=Warmer(200)), count(halo=jaxdm.SimpleMaxwellian(240)), rtol=1e-3)
+
+
+def test_a_default_with_no_annotation_is_named():
+    class Slow(StandardHalo):
+        v_esc = 480.0
+
+    with pytest.warns(jaxdm.JaxdmWarning, match="Slow.v_esc has no effect"):
+        count(halo=Slow())
+
+
 def test_an_eta_that_is_not_that_of_the_shape_is_refused():
     class Doubled(Wide):
         def eta(self, v):

@@ -9,28 +9,30 @@ from measure import Line
 from combinations.comparison import Outcome, compare
 from jaxdm.threads import cores
 
+QUICK = (0, 1, 2, 3, 5, 11, 12, 13, 14, 15)  # those between take up to minutes each
+
 
 def sweep() -> Iterator[Line]:
     """300 random combinations of features, against quadrature in float64."""
-    outcomes = _run(300)
+    outcomes = _run(range(300))
     yield from _errors(outcomes)
     noticed = sum(bool(outcome.notices) for outcome in outcomes)
     yield Line("set-ups that warned or refused", 100 * noticed / len(outcomes), "%", most=4.9)
 
 
 def short_sweep() -> Iterator[Line]:
-    """The first 12 of the sweep's combinations."""
-    outcomes = _run(12)
+    """Ten of the sweep's first combinations."""
+    outcomes = _run(QUICK)
     yield from _errors(outcomes)
     noticed = sum(bool(outcome.notices) for outcome in outcomes)
     yield Line("set-ups that warned or refused", noticed, "", most=1)
 
 
-def _run(count: int) -> list[Outcome]:
-    """Compare the first set-ups, in a process for each core, and print those that need a look."""
+def _run(indices: Sequence[int]) -> list[Outcome]:
+    """Compare these set-ups, in a process for each core, and print those that need a look."""
     outcomes, context = [], multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(min(cores(), count), context) as pool:
-        for outcome in pool.map(compare, range(count)):
+    with concurrent.futures.ProcessPoolExecutor(min(cores(), len(indices)), context) as pool:
+        for outcome in pool.map(compare, indices):
             if outcome.has_failed or outcome.notices:
                 print(f"  {outcome}", flush=True)
             outcomes.append(outcome)

@@ -75,7 +75,10 @@ class SampleDays(eqx.Module):
 
     def mean_weights(self, live: Array) -> Array:
         """What each sample day counts for in a mean over the `live` periods."""
-        return dot(self.weights(live_nodes(live)), np.full(_NODES, 1 / _NODES))
+        # Equal parts of the live time are cut where a period ends, which gives each its share.
+        ends = jnp.cumsum(live[:, 1] - live[:, 0])
+        edges = jnp.sort(jnp.append(np.linspace(0, 1, _NODES + 1), ends / ends[-1]))
+        return dot(self.weights(live_day(live, (edges[1:] + edges[:-1]) / 2)), jnp.diff(edges))
 
     def harmonic_weights(self, peak_day: float) -> Array:
         """The same for the amplitude of the cosine that peaks on a day, for a whole year's days."""

@@ -70,6 +70,18 @@ def test_a_narrow_second_solution_of_the_neutron_ratio_is_named():
     assert_allclose(-amplitudes(narrow), amplitudes(ratios[-1]), rtol=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ends", [(-3, 3), (-5, 5), (-8, 8), (-5, 1), (-10, 1), (-30, 30)])
+def test_two_solutions_within_one_step_of_the_scan_are_both_named(ends):
+    detectors = [Detector("Xe131", 5, 40, exposure=1e7), Detector("Si28", 5, 50, exposure=1e8)]
+    signal = {"interaction": SpinIndependent(-0.65)}
+    data = [simulated(seed, each, HALO, 50, 1e-44, **signal) for seed, each in enumerate(detectors)]
+    best = Posterior(data, HALO, {"mass": 50, "neutron_ratio": Flat(*ends)}).maximize()
+    ratios = np.array([best.values["neutron_ratio"], best.other_peaks[0]["neutron_ratio"]])
+    first, second = (54 + 77 * ratios) / (1 + ratios)
+    assert_allclose(first, -second, rtol=0.01)
+
+
 def mirrored(x):
     """Its peak at a negative x is half as wide as that at a positive one."""
     return jaxdm.shifted_v0(150 + jnp.where(x > 0, x, -2 * x) / 2)

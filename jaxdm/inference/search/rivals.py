@@ -5,6 +5,7 @@ then show where else the posterior rises, however narrowly, and those places are
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,8 @@ from jaxdm.tracing import Numbers
 _ROUNDS = 2
 _STEPS = 8  # per parameter, in each climb
 _LINES_THROUGH = 2  # of the highest peaks
-_ON_A_LINE, _ON_ALL_LINES = 81, 648  # points through one peak, at most
+_ON_A_LINE, _ON_ALL_LINES = 65, 390  # points through one peak in each pass, at most
+_ZOOMS = (4.0, 4.0, 0.8, 0.0)  # after each pass, the next one's width in steps of the first
 _VALLEY = 0.1  # the least depth of one, in the log posterior
 _SAME_PEAK = 4.0  # the squared distance in sigma within which two are one
 
@@ -79,9 +81,9 @@ def _distinct(peaks: Optimum, count: int) -> Array:
 def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int) -> Array:
     """The highest maxima on the lines `through` some points, along each scanned axis.
 
-    Each line is sampled twice: as a whole, and where it bends most, since a narrow peak may lie
-    there between two steep valleys. Maxima at `known` peaks come last. If there are too few, the
-    first fills the other places.
+    Each line is sampled as a whole, where it bends most, and ever closer to its highest point: a
+    narrow peak may lie between two steep valleys, or right beside another. Maxima at `known` peaks
+    come last. If there are too few, the first fills the other places.
     """
     space, likelihood = problem.space, problem.likelihood
     is_scanned = np.array([likelihood.scanned(name) for name in space.names])
@@ -92,22 +94,30 @@ def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int)
     def evaluate(u: Array) -> tuple[Array, Array]:
         return completed(problem, likelihood.sketch(), u, space.values(u))
 
-    def sample(places: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        """`places` runs over the lines' origins, their axes, and the points on each."""
+    def sample(carry: tuple[Array, ...], zoom: tuple[Array, Array]) -> tuple[Any, Any]:
+        """The `places` run over the lines' origins, their axes, and the points on each."""
+        (places, top, top_height), (width, to_bend) = carry, zoom
         points = jnp.where(axes[None, :, None], places[..., None], through[:, None, None])
         heights, starts = vectorized(evaluate, points.reshape(-1, len(is_scanned)), AT_ONCE)
         heights = heights.reshape(places.shape)
+        highest = jnp.take_along_axis(places, heights.argmax(axis=-1, keepdims=True), -1)
+        top = jnp.where(heights.max(axis=-1, keepdims=True) > top_height, highest, top)
+        top_height = jnp.maximum(top_height, heights.max(axis=-1, keepdims=True))
         bends = jnp.nan_to_num(jnp.abs(jnp.diff(heights, 2)), posinf=0.0)
-        sharpest = (jnp.argmax(bends, axis=-1, keepdims=True) + 1) * step
-        closer = jnp.clip(sharpest - 2 * step, 0, 1 - 4 * step) + 4 * step * even[None, None]
-        return closer, (heights, starts)
+        centre = jnp.where(to_bend, (bends.argmax(axis=-1, keepdims=True) + 1) * step, top)
+        closer = jnp.clip(centre - width / 2, 0, 1 - width) + width * even[None, None]
+        return (closer, top, top_height), (places, heights, starts.reshape(points.shape))
 
     whole = jnp.broadcast_to(even, (len(through), len(axes), len(even)))
-    heights, starts = jax.lax.scan(sample, whole, length=2)[1]
-    starts = starts.reshape(-1, len(is_scanned))
-    # The end of a whole line can be a maximum, but not that of a part.
+    first = whole, whole[..., :1], jnp.full_like(whole[..., :1], -jnp.inf)
+    zooms = step * jnp.array(_ZOOMS), np.arange(len(_ZOOMS)) == 0
+    places, heights, starts = (
+        jnp.concatenate(list(passes), axis=2) for passes in jax.lax.scan(sample, first, zooms)[1]
+    )
+    order = jnp.argsort(places, axis=-1)
+    heights = jnp.take_along_axis(heights, order, axis=-1)
+    starts = jnp.take_along_axis(starts, order[..., None], axis=2).reshape(-1, len(is_scanned))
     is_maximum = jnp.vectorize(_stands_out, signature="(n)->(n)")(heights)
-    is_maximum = is_maximum.at[1, ..., 0].set(False).at[1, ..., -1].set(False)
     merit = jnp.where(is_maximum, heights, -jnp.inf).ravel()
     distances = jnp.abs(starts[:, None] - known[None])[..., is_scanned].max(axis=-1)
     merit = jnp.where((distances < step / 2).any(axis=-1), merit - 1e6, merit)

@@ -1,6 +1,6 @@
 """From a recoil's true energy to the energy that is measured: quenching and resolution, in keV."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,13 @@ from jax import Array
 
 from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.tracing import Scalar
 
 SIGMAS = 6.0
 """How far the resolution carries an event."""
 
 _CANDIDATES = np.geomspace(1e-9, 1e3, 1024)  # true energies over q_max
+_TRIALS = 4096  # energies at which an efficiency is tried
 _FARTHEST = 20.0  # times the range's end, where a resolution grows as fast as the energy
 
 
@@ -70,9 +72,22 @@ def true_span(detector: Detector, element: str | None) -> Span:
     def highest(chosen: Array) -> Array:
         return jnp.max(true, where=chosen, initial=true[0])
 
-    low = lowest(mean + reach >= detector.q_min)
+    measured = _first_accepted(detector.efficiency, element, detector.q_min, detector.q_max)
+    low = lowest(mean + reach >= measured)
     high = jnp.minimum(
         highest(mean - reach <= detector.q_max), _FARTHEST * highest(mean <= detector.q_max)
     )
     low = jnp.where(low > true[0], low / margin, 0.0)
-    return Span(low, high * margin, lowest(mean >= detector.q_min))
+    recoil = _first_accepted(detector.true_efficiency, element, low, high)
+    low = jnp.maximum(low, jax.lax.stop_gradient(recoil) / margin)
+    return Span(low, high * margin, jnp.maximum(lowest(mean >= measured), low))
+
+
+def _first_accepted(efficiency: Any, element: str | None, low: Scalar, high: Scalar) -> Scalar:
+    """Just below where an efficiency stops being zero, which is then the real threshold."""
+    if is_constant(efficiency):
+        return low
+    low, high = jax.lax.stop_gradient((low, high))
+    energy = jnp.geomspace(jnp.maximum(low, 1e-6 * high), high, _TRIALS)
+    first = jnp.argmax(jax.lax.stop_gradient(evaluate(efficiency, energy, element)) > 0)
+    return jnp.where(first > 1, energy[first - 1], low)

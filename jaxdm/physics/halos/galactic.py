@@ -18,6 +18,7 @@ from jaxdm.physics.halos.halo import Halo, Tails, normalized_tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Scalar, non_negative, positive
+from jaxdm.user_code.subclasses import overrides
 
 _ROOT_PI = math.sqrt(math.pi)
 # The boost's integral grows with a halo's cells, so that one number refines both.
@@ -58,6 +59,10 @@ class IsotropicHalo(Halo):
 
     def _panels(self) -> Panels:
         return speed_panels(jnp.array([0.0, self._earth, 0.0]), self.v_esc, Support(), 72)
+
+    def _without_closed_forms(self) -> dict[str, Any]:
+        boosted = {} if overrides(self, "shape") else {"shape": IsotropicHalo.shape}
+        return super()._without_closed_forms() | boosted
 
     def _on(self, day: Array) -> Halo:
         return self._dated(day, "ve")

@@ -4,6 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import functools
+import inspect
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -209,7 +210,15 @@ class Halo(eqx.Module):
             settings["angles"] = tuple(settings["angles"])
         if any(overrides(self, call.method) for call in _CALLS):
             settings["_is_broad"] = False
+        if overrides(self, "shape") or overrides(self, "galactic_shape"):
+            settings = self._without_closed_forms() | settings
         return stand_in(variants, _CALLS, settings)
+
+    def _without_closed_forms(self) -> dict[str, Any]:
+        """Class attributes that take every integral from a shape which a user has replaced."""
+        methods = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
+        generic = {name: getattr(Halo, name) for name in methods}
+        return generic | {"_is_closed": False, "_has_boost": False, "cells": max(self.cells, 64)}
 
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         """The class attributes that give its integrals more nodes."""
@@ -314,6 +323,8 @@ def check_shape(halo: Halo) -> None:
     """Refuse a halo whose `shape` is no density, before it turns a result into NaN."""
     name = type(halo).__name__
     for field in dataclasses.fields(halo):
+        if field.name in vars(type(halo)).keys() - inspect.get_annotations(type(halo)).keys():
+            warn(f"{name}.{field.name} has no effect: write '{field.name}: float = ...' instead")
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
     if not is_traced(halo):
