@@ -180,4 +180,4 @@ def test_a_study_goes_on_when_memory_runs_out(fits, calls, monkeypatch):
     calls.clear()
     calls.runs_out = lambda size: len(calls.sizes) > 4 and size > 8
     assert_allclose(fits(), expected, atol=0.01)
-    assert calls.sizes == 5 * [16] + 9 * [8]
+    assert calls.sizes == 5 * [16] + 9 * [8] + 8 * [8]  # the last judge 64 experiments' points

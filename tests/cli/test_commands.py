@@ -174,6 +174,7 @@ def test_a_histogram_fitted_with_no_halo_model(command, tmp_path):
     assert "cannot be measured with one target" in command(line).cause
 
 
+@pytest.mark.slow
 def test_simulated_dates_are_read_back(command, here):
     detector = "--qmin 5 --exposure 1e6 --live 2020-01-01..2020-07-01"
     assert command(f"simulate --halo shm {detector} --out dated.csv").status == 0

@@ -103,6 +103,7 @@ def test_the_band_and_the_shares_hold_the_truth(known_mass):
     assert "only a lower bound" in str(fit) and "open" in str(fit)
 
 
+@pytest.mark.slow
 def test_a_wrong_model_is_rejected_and_the_true_one_is_not(known_mass):
     tests = known_mass[1].tests
     assert tests["standard"].p_value == 1 / 60 and tests["true"].p_value > 0.05
@@ -119,6 +120,7 @@ def test_no_events_give_the_limit_of_a_poisson_count():
     assert fit.eta.hi2 == pytest.approx(3.09 * PER_DAY / float(per_eta), rel=0.03)
 
 
+@pytest.mark.slow
 def test_two_targets_measure_the_mass(tmp_path):
     data = [drawn(GERMANIUM._replaced(background=None), 4), drawn(SILICON, 5)]
     fit = halo_independent(

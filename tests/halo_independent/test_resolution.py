@@ -164,6 +164,7 @@ def test_too_few_steps_and_cells_are_raised():
     assert_allclose(eta, per_day(50, 2e-44) * np.asarray(HALO.eta(speeds), float), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "value", "options", "cause"),
     [

@@ -66,6 +66,7 @@ def test_binned_likelihood_is_poisson_up_to_a_constant(data, log_likelihood):
     assert np.ptp(gaps) < 0.02
 
 
+@pytest.mark.slow
 def test_a_mass_too_light_for_an_event_is_ruled_out(data):
     posterior = Posterior(data, shifted_v0, PRIORS)
     assert at(posterior, (220, 8, 1e-45, 60)) < at(posterior, PLACES[0]) - 1000

@@ -166,6 +166,7 @@ def test_nuts_has_the_quantiles_of_the_grid(samples, plane, name):
     assert samples.ess[name] > 500
 
 
+@pytest.mark.slow
 def test_nuts_has_the_mean_and_covariance_of_the_grid(samples, plane):
     draws, (mean, covariance) = np.reshape([*samples.draws.values()], (2, -1)), plane.moments()
     assert np.all(np.abs(draws.mean(axis=1) - mean) < 0.1 * np.sqrt(np.diag(covariance)))

@@ -34,6 +34,7 @@ def test_the_xenon_example(xenon):
     assert np.trapezoid(fit.band.best, fit.band.v) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_uncertain_efficiency_widens_the_cross_section_in_quadrature(xenon):
     def relative_error(**more):
         best = Posterior(xenon.data, HALO, {"mass": 41, **more}).maximize()

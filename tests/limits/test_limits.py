@@ -31,6 +31,7 @@ def test_cdms_silicon(shared_data):
     assert_allclose(found.upper, rows.published, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_cresst(shared_data):
     path, rows = f"{shared_data}/cresst3/C3P1_DetA_", CURVES.query("data == 'cresst3'")
     accepted = {e: jaxdm.read_curve(f"{path}eff_AR_{e}.dat") for e in ("Ca", "W", "O")}

@@ -53,6 +53,7 @@ def test_live_periods_average_the_rate(through_live_time):
     assert_allclose(found, through_live_time[1].sum(), rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_simulated_dates_follow_the_rate(through_live_time):
     days, expected = through_live_time
     events = jaxdm.simulate(jax.random.key(0), DETECTOR, stream(), 30, expected=200_000)
@@ -124,12 +125,13 @@ def test_a_fit_to_amplitudes_finds_their_wimp(amplitude_fit):
     assert jaxdm.plots.modulation(fit.spectra[0]).containers
 
 
+@pytest.mark.slow
 def test_dama_has_two_minima(amplitude_fit, shared_data):
     fit = amplitude_fit(jaxdm.read_amplitudes(shared_data / "dama" / "amplitudes.csv", quenching=1))
     (other,) = fit.other_peaks
     assert_allclose([fit.best["mass"], other["mass"]], [59.4, 8.77], rtol=0.03)
     assert_allclose([fit.chi2, other["chi2"]], [22.9, 55.0], atol=1.5)
-    assert "the fit is poor" in str(fit) and "another minimum" in str(fit)
+    assert "the fit is poor" in str(fit) and "another peak" in str(fit)
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ def test_the_default_mass_interval_is_honest(study):
     assert 0.63 <= result.parameters["v0"].coverage1 <= 0.78
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wimp_mass", [100, 250])
 def test_intervals_at_a_measured_mass_are_honest_above_a_threshold(study, wimp_mass):
     own, *pair = (Detector(name, 5) for name in ("Ge76", "Si28", "Ge76"))
