@@ -63,7 +63,7 @@ class Check:
         if not np.isfinite(heights[0]):
             return math.inf
         if not self.space.names:
-            return abs(heights[0] + float(offset) - self.heights[0]) - 8 * self.rounding
+            return abs(heights[0] + float(offset) - self.heights[0]) - 4 * self.rounding
         falls = np.array([self.heights[0] - self.heights, heights[0] - heights])
         parameters = self.points.shape[1]
         level = (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2  # just beyond chi^2's 95%
@@ -84,7 +84,7 @@ def _rounding(size: float, scatter: float = 0.0) -> float:
     """That of a number of this `size`, or a larger `scatter`. In float64, any scatter is real."""
     if precision() == "float64":
         return 0.0
-    return max(scatter, size * float(np.finfo(np.float32).eps) / 2)
+    return max(scatter, size * float(np.finfo(np.float32).eps))
 
 
 def _points_around(problem: Problem, peaks: Sequence[Optimum]) -> np.ndarray:
@@ -116,8 +116,12 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
         return max(check.error(design.finer(*settings)) for check in checks)
 
     settings = _settings_in_use(design)
-    if (size := error(*settings)) <= TOLERANCE:
-        _report_rounding(checks)
+    rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
+    is_blurred = rounding > _MOST_ROUNDING
+    # No finer table cures rounding, so only an error far beyond it then asks for one.
+    if (size := error(*settings)) <= (10 * rounding if is_blurred else TOLERANCE):
+        if is_blurred:
+            _report_rounding(rounding)
         return None
     settings = _culprits(settings, error)
     for possible in (settings, *([name] for name in settings)):
@@ -173,10 +177,7 @@ def _cause(design: Design, settings: Sequence[str]) -> str:
     return "; and ".join(causes[name] for name in settings)
 
 
-def _report_rounding(checks: Sequence[Check]) -> None:
-    rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
-    if rounding <= _MOST_ROUNDING:
-        return
+def _report_rounding(rounding: float) -> None:
     warn(
         f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: use float64 "
         "(jax_enable_x64, or --precision float64), or bins for a long list with no dates"

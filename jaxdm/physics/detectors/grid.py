@@ -15,7 +15,7 @@ SPLIT = 8
 """The fine cells in one cell."""
 
 _STENCIL = 5  # centres that one quartic passes through
-_PARTS, _ROUNDS = 8, 4  # for a cell's mean: trapezoids, of which the steepest is cut again
+_PARTS, _ROUNDS = 8, 6  # for a cell's mean: trapezoids, of which the steepest two are cut again
 
 
 def _lagrange(x: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Grid(eqx.Module):
         """What stands for `function` in each cell, in a sum with something smooth.
 
         That is its mean, with its first moment shared out to the neighbours. A step inside a
-        cell is placed to an 8,000th of the cell's width.
+        cell is placed to a 16,000th of the cell's width.
         """
         parts, centre = jnp.arange(_PARTS + 1.0)[:, None], jnp.arange(self.cells) + 0.5
 
@@ -78,10 +78,12 @@ class Grid(eqx.Module):
             start, width = carry
             x = start[None] + width * parts
             y = function(self.energy(centre[None] + x))
-            steepest = jnp.argmax(jnp.abs(jnp.diff(y, axis=0)), axis=0)
-            areas = jnp.where(is_last | (parts[:-1] != steepest[None]), y[1:] + y[:-1], 0.0)
+            rises = jnp.abs(jnp.diff(y, axis=0))
+            steepest = jnp.argmax(rises[:-1] + rises[1:], axis=0)  # a ramp may straddle two parts
+            is_cut_again = (parts[:-1] == steepest[None]) | (parts[:-1] == steepest[None] + 1)
+            areas = jnp.where(is_cut_again & ~is_last, 0.0, y[1:] + y[:-1])
             moments = jnp.stack([areas, areas * (x[:-1] + width / 2)]).sum(axis=1) * width / 2
-            return (start + steepest * width, width / _PARTS), moments
+            return (start + steepest * width, 2 * width / _PARTS), moments
 
         first = jnp.full(self.cells, -0.5), jnp.asarray(1 / _PARTS, float)
         mean, moment = jax.lax.scan(cut, first, np.arange(_ROUNDS) == _ROUNDS - 1)[1].sum(axis=0)
