@@ -16,10 +16,11 @@ from jax import Array
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.priors import CustomPrior, Gaussian, LogFlat, Prior
 from jaxdm.numerics import derivatives, elementwise, gauss_legendre
-from jaxdm.physics.halos.halo import Halo, check_replaced, check_shape
+from jaxdm.physics.halos.checks import check_for_rates
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
 from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
-from jaxdm.user_code.formulas import NamedFunction, named_function
+from jaxdm.user_code.formulas import NamedFunction, as_formulas, named_function
 
 Model = Callable[..., Halo] | Halo
 Priors = Mapping[str, Prior | Scalar]
@@ -128,6 +129,13 @@ class Space(eqx.Module):
             assert self.fixed_halo is not None
             return self.fixed_halo
         return self.model(**{name: values[name] for name in self.halo_names})
+
+    def central_halo(self) -> Halo:
+        """The halo in the middle of the priors' ranges, in the form that programs get."""
+        centre = np.full(len(self.names), 0.5)
+        return as_formulas(
+            self.halo(self.values(centre) if is_traced(self) else self.on_host(centre))
+        )
 
     def log_prior(self, u: Array) -> Array:
         """The normalized prior density on the unit cube."""
@@ -301,8 +309,10 @@ def _is_simple(space: Space) -> bool:
     """
     if any(space.custom):
         return False
+    if not space.central_halo()._is_broad:
+        return False
     if is_traced(space):
-        return space.halo(space.values(np.full(len(space.names), 0.5)))._is_broad
+        return True
     diagonal = np.outer(np.linspace(0, 1, 7), np.ones(len(space.names)))
     halos = [space.halo(space.on_host(u)) for u in diagonal]
     if not all(halo._is_broad for halo in halos):
@@ -328,5 +338,4 @@ def _try_model(space: Space, name: str) -> None:
             raise InputError(f"the priors do not suit the model {name}: {error}") from None
         if not isinstance(halo, Halo):
             raise InputError(f"the model {name} gives a {type(halo).__name__}, not a jaxdm.Halo")
-    check_shape(halo)
-    check_replaced(halo)
+    check_for_rates(halo)

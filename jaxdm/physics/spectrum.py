@@ -15,7 +15,8 @@ from jaxdm.errors import InputError
 from jaxdm.numerics import stretch
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.halos.halo import Halo, check_replaced, check_shape
+from jaxdm.physics.halos.checks import check_for_rates
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
@@ -39,8 +40,7 @@ def make_signal(
     detectors: Sequence[Detector] = (),
 ) -> Signal:
     """A checked `Signal` from a user's arguments, for some `detectors`."""
-    check_shape(instance(halo, Halo, "the halo"))
-    check_replaced(halo)
+    check_for_rates(instance(halo, Halo, "the halo"))
     mass, density = positive(wimp_mass, "the WIMP mass"), positive(density, "the density")
     if np.ndim(mass) or np.ndim(scaled := to_zeptobarn(cross_section)) or np.ndim(density):
         raise InputError("the mass, cross section and density are single numbers: use jax.vmap")

@@ -161,7 +161,8 @@ def _through_year(
 ) -> list[Array]:
     def is_exact(readings: Readings) -> bool:
         """Whether each row can have the halo of its own date, for no more than one eta."""
-        return readings.direct is not None and readings.dates is not None and signal.halo._is_closed
+        has_own_energies = readings.direct is not None and readings.dates is not None
+        return has_own_energies and signal.halo._is_quick_to_date
 
     direct = [r.direct for r in all_readings if r.direct is not None and not is_exact(r)]
     in_cells, *at_points = _daily_spectra(table, [table.recoils, *direct], signal, rough)

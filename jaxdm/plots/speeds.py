@@ -13,7 +13,8 @@ from jaxdm.inference.likelihoods.windowed import PULL
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
-from jaxdm.physics.halos.halo import Halo, check_shape
+from jaxdm.physics.halos.checks import check_shape
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.plots import style
 from jaxdm.status import Status
 from jaxdm.studies.results import StudyResult

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
@@ -33,7 +32,7 @@ from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, ma
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
 from jaxdm.physics.accuracy import MANY_DAYS, MOST_GROUPS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
-from jaxdm.tracing import is_traced, whole
+from jaxdm.tracing import whole
 from jaxdm.user_code.formulas import as_formulas
 
 _LONG_LIST = 4096  # events, beyond which float32 needs a reference, and a matrix is sampled
@@ -100,8 +99,7 @@ def make_design(
     check_interaction(scattering.central, [each.detector for each in instruments])
     check_instruments(instruments, space)
     instruments = tuple(each.settled(space.names) for each in instruments)
-    centre = np.full(len(space.names), 0.5)
-    halo = space.halo(space.values(centre) if is_traced(space) else space.on_host(centre))
+    halo = space.central_halo()
     given = cells if cells is None else whole(cells, "cells", least=32)
     groups = USUAL_GROUPS if given is None else min(max(32 * given, USUAL_GROUPS), MOST_GROUPS)
     accuracies = (

@@ -13,10 +13,10 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.numerics import by_precision, near_zero, polynomial
 from jaxdm.physics.detectors.curves import table_columns
+from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import (
     Halo,
     Tails,
-    check_shape,
     eta_in_cells,
     normalized_f1,
     normalized_h,
@@ -188,6 +188,10 @@ class Mixture(Blend):
     @property
     def _is_closed(self) -> bool:  # type: ignore[override]
         return all(halo._is_closed for halo in self.halos)
+
+    @property
+    def _is_quick_to_date(self) -> bool:  # type: ignore[override]
+        return all(halo._is_quick_to_date for halo in self.halos)
 
     @property
     def _has_boost(self) -> bool:  # type: ignore[override]

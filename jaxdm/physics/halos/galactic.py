@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.numerics import elementwise, erfc, integrate
+from jaxdm.numerics import erfc
 from jaxdm.physics.dates import as_days
 from jaxdm.physics.halos.boost import Support, speed_panels
+from jaxdm.physics.halos.checks import check_formula
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
 from jaxdm.physics.halos.halo import Halo, Tails, normalized_tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.physics.halos.shells import Shells
 from jaxdm.tracing import Scalar, non_negative, positive
 from jaxdm.user_code.subclasses import overrides
 
 _ROOT_PI = math.sqrt(math.pi)
-# The boost's integral grows with a halo's cells, so that one number refines both.
-_BOOST_NODES, _CELLS_PER_PANEL, _MOST_PANELS = 24, 128, 16
+_SHELLS_PER_CELL = 2  # so that the widest shell is narrower than a cell
 
 
 class IsotropicHalo(Halo):
@@ -38,6 +39,7 @@ class IsotropicHalo(Halo):
     cells: ClassVar[int] = 64
     _harmonics: ClassVar[int] = 2
     _is_cut: ClassVar[bool] = False
+    _is_quick_to_date: ClassVar[bool] = True
     _unchecked_detail: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
@@ -61,8 +63,17 @@ class IsotropicHalo(Halo):
         return speed_panels(jnp.array([0.0, self._earth, 0.0]), self.v_esc, Support(), 72)
 
     def _without_closed_forms(self) -> dict[str, Any]:
-        boosted = {} if overrides(self, "shape") else {"shape": IsotropicHalo.shape}
-        return super()._without_closed_forms() | boosted
+        generic = super()._without_closed_forms()
+        if overrides(self, "shape"):
+            return generic
+        from_shells = ("shape", "_tails", "_total", "_is_quick_to_date")
+        return generic | {name: getattr(IsotropicHalo, name) for name in from_shells}
+
+    def _inspect(self) -> None:
+        if overrides(self, "galactic_shape") and not overrides(self, "shape"):
+            check_formula(self, "galactic_shape", "v_esc")
+        else:
+            super()._inspect()
 
     def _on(self, day: Array) -> Halo:
         return self._dated(day, "ve")
@@ -76,17 +87,39 @@ class IsotropicHalo(Halo):
     def v_max(self) -> Scalar:
         return self.v_esc + self._earth
 
+    @property
+    def _shells(self) -> Shells:
+        return Shells(self.galactic_shape, self.v_esc, _SHELLS_PER_CELL * self.cells)
+
+    @property
+    def _resolved_earth(self) -> Array:
+        """The Earth's speed, but enough for a difference across it: 0.5 km/s in float32."""
+        return jnp.maximum(
+            self._earth, 100 * float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
+        )
+
     def shape(self, v: Array) -> Array:
         """(v / ve) times the integral of u g(u) from |v - ve| to min(v + ve, v_esc)."""
-        ve = self._earth
-        start = jnp.minimum(jnp.abs(v - ve), self.v_esc)
-        width = jnp.minimum(2 * jnp.minimum(v, ve), self.v_esc - start)
-        panels = min(-(-self.cells // _CELLS_PER_PANEL), _MOST_PANELS)
+        ve = self._resolved_earth
+        slowest, fastest = self._shells.above(jnp.stack([jnp.abs(v - ve), v + ve])).zeroth
+        return v / ve * jnp.maximum(slowest - fastest, 0.0)
 
-        def integrand(u: Array) -> Array:
-            return u * elementwise(self.galactic_shape, u)
+    def _total(self) -> Array:
+        return 2 * self._shells.total()
 
-        return v / ve * integrate(integrand, start, width, _BOOST_NODES, panels)
+    def _tails(self, v: Array) -> Tails:
+        """With G(s) the integral of u g(u) above |s|, shape(v) = v [G(v - ve) - G(v + ve)] / ve.
+
+        The tails therefore need the integrals of G(t) and of t G(t) above v - ve and v + ve.
+        """
+        ve = self._resolved_earth
+        s = jnp.stack([v - ve, v + ve])
+        size = jnp.where(s < 0, -s, s)
+        moments = self._shells.above(size)
+        of_g = jnp.where(s < 0, 2 * self._shells.total() - moments.first, moments.first)
+        of_tg = moments.second / 2 + size * moments.first
+        weight = (of_tg[0] - of_tg[1]) / ve + of_g[0] + of_g[1]
+        return Tails(weight, (of_g[0] - of_g[1]) / ve)
 
 
 class MaoHalo(IsotropicHalo):

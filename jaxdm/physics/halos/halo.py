@@ -4,7 +4,6 @@ import abc
 import contextlib
 import dataclasses
 import functools
-import inspect
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -13,24 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled, is_tracing
-from jaxdm.errors import InputError, warn
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, integrate, safe_ratio
+from jaxdm.physics.halos.checks import check_formula, check_shape
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.tracing import (
-    Numbers,
-    Scalar,
-    as_float,
-    is_traced,
-    non_negative,
-    positive,
-    unchecked_copy,
-)
+from jaxdm.tracing import Numbers, Scalar, as_float, non_negative, unchecked_copy
 from jaxdm.user_code.formulas import as_formulas, is_ours
 from jaxdm.user_code.subclasses import Call, overrides, stand_in
 
 _NODES_PER_CELL = 4
-_UNRESOLVED = 0.003  # the share of eta's peak by which other nodes may change it
 
 # What a user's subclass may define, and jaxdm uses.
 _SETTINGS = ("cells", "angles", "harmonics")
@@ -70,8 +61,9 @@ class Halo(eqx.Module):
     cells: ClassVar[int] = 128
     _harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
-    _is_closed: ClassVar[bool] = False  # whether eta on a date costs no integral
-    _has_boost: ClassVar[bool] = False  # whether it costs one over directions
+    _is_closed: ClassVar[bool] = False  # whether eta needs no integral, and so no check of one
+    _has_boost: ClassVar[bool] = False  # whether it needs one over directions
+    _is_quick_to_date: ClassVar[bool] = False  # whether another date costs no more than one eta
     _is_broad: ClassVar[bool] = False  # whether f1 is one wide hump, whatever the parameters
     _unchecked_detail: ClassVar[int] = 4  # of its integrals, in a prediction that is not checked
 
@@ -197,10 +189,13 @@ class Halo(eqx.Module):
     def _inspect(self) -> None:
         """Refuse a user's formula that is no density. The halo is not traced."""
         if not is_ours(type(self)):
-            _check_samples(self)
+            check_formula(self, "shape", "v_max")
 
     def _as_formulas(self, _nuclei: object) -> "Halo":
-        """What stands in for a user's subclass in compiled programs."""
+        """What stands in for a user's subclass in compiled programs.
+
+        Only the stand-in knows which shortcuts of its base class still hold.
+        """
         variants = [self]
         if self._harmonics:
             with contextlib.suppress(InputError):  # one with a fixed date has no other
@@ -218,7 +213,8 @@ class Halo(eqx.Module):
         """Class attributes that take every integral from a shape which a user has replaced."""
         methods = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
         generic = {name: getattr(Halo, name) for name in methods}
-        return generic | {"_is_closed": False, "_has_boost": False, "cells": max(self.cells, 64)}
+        shortcuts = dict.fromkeys(("_is_closed", "_has_boost", "_is_quick_to_date"), False)
+        return generic | shortcuts | {"cells": max(self.cells, 64)}
 
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         """The class attributes that give its integrals more nodes."""
@@ -299,78 +295,3 @@ def range_weight(halo: Halo, speeds: Array) -> Array:
     weight, eta = normalized_tails(halo, speeds)
     beyond = weight - speeds * eta
     return beyond[0] - beyond[1]
-
-
-class _Samples(NamedTuple):
-    """A user's `shape` at some `speeds`, and how much its eta changes with 16 times the nodes."""
-
-    speeds: Array
-    values: Array
-    roughness: Array
-
-
-@compiled
-def _sampled(halo: Halo) -> _Samples:
-    speeds = halo._reach * jnp.asarray((np.arange(8192) + 0.5) / 8192)
-    values = jax.vmap(halo.shape)(speeds)
-    if getattr(values, "size", None) != speeds.size:
-        raise InputError(f"{type(halo).__name__}.shape must return one number for one speed")
-    eta, finer = (version._tails(speeds[::16]).eta for version in (halo, halo._refined(4)))
-    return _Samples(speeds, values.ravel(), safe_ratio(jnp.abs(eta - finer).max(), finer[0]))
-
-
-def check_shape(halo: Halo) -> None:
-    """Refuse a halo whose `shape` is no density, before it turns a result into NaN."""
-    name = type(halo).__name__
-    for field in dataclasses.fields(halo):
-        if field.name in vars(type(halo)).keys() - inspect.get_annotations(type(halo)).keys():
-            warn(f"{name}.{field.name} has no effect: write '{field.name}: float = ...' instead")
-        if field.type == Scalar and np.ndim(getattr(halo, field.name)):
-            raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
-    if not is_traced(halo):
-        halo._inspect()
-    elif not is_ours(type(halo)) and not is_tracing():  # under `grad` alone, the values are known
-        values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, halo)
-        if not is_traced(values):
-            values._inspect()
-
-
-def check_replaced(halo: Halo) -> None:
-    """Rates take eta and f1 from a halo's shape, so a user's own forms of those must agree."""
-    replaced = [name for name in ("eta", "f1") if overrides(halo, name)]
-    if not replaced or is_traced(halo) or is_tracing():
-        return
-    speeds = float(halo._reach) * (np.arange(64) + 0.5) / 64
-    for name in replaced:
-        right = getattr(Halo, name)(halo, speeds)
-        if np.abs(getattr(halo, name)(speeds) - right).max() > 0.01 * right.max():
-            raise InputError(
-                f"{type(halo).__name__}.{name} is not that of its shape, from which jaxdm takes "
-                "every rate: change the shape, or use TabulatedHalo.from_eta"
-            )
-
-
-def _check_samples(halo: Halo) -> None:
-    name = type(halo).__name__
-    positive(halo._reach, f"v_max of {name}")
-    try:
-        sampled = _sampled(halo)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name}.shape must be written with jax.numpy, and with jnp.where in place of `if`"
-        ) from error
-    if is_traced(sampled):
-        return
-    speeds, values, roughness = map(np.asarray, sampled)
-    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
-        raise InputError(
-            f"{name}.shape gives {values[bad][0]:g} at {speeds[bad][0]:.4g} km/s: "
-            "it must be finite and not negative up to v_max"
-        )
-    if not values.any():
-        raise InputError(f"{name}.shape is zero at every speed up to v_max")
-    if roughness > _UNRESOLVED:
-        warn(
-            f"{name} has a feature that is too narrow for its {halo.cells} cells of speed, so its "
-            f"eta and gradients are off: set cells = {16 * halo.cells} in the class"
-        )

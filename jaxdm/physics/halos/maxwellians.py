@@ -55,6 +55,7 @@ class Drifting(Halo):
 
     cells: ClassVar[int] = 16
     _is_closed: ClassVar[bool] = True
+    _is_quick_to_date: ClassVar[bool] = True
     _is_broad: ClassVar[bool] = True
     _unchecked_detail: ClassVar[int] = 1
 
