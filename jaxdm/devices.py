@@ -216,7 +216,7 @@ def _fetched(work: Work, starts: range, threads: int) -> Generator[Any, None, No
     def fetch(start: int) -> Any:
         return jax.device_get(work.chunk(start))
 
-    yield from in_order(fetch, starts, threads) if threads > 1 else map(fetch, starts)
+    yield from in_order(fetch, starts, threads)
 
 
 def mapped(

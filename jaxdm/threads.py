@@ -43,6 +43,9 @@ def workers(threads: int) -> Iterator[Submit]:
 
 def in_order(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map` on threads, with a bounded number of results waiting."""
+    if threads == 1:
+        yield from map(function, items)
+        return
     pending: collections.deque[concurrent.futures.Future] = collections.deque()
     with workers(threads) as submit:
         for item in items:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 from scipy.special import ndtr
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, SpinIndependent, StandardHalo
+from jaxdm.physics.detectors.grid import Grid
 
 HALO = StandardHalo()
 WINTERS = [("2023-11-01", "2024-02-01"), ("2024-11-01", "2025-02-01")]
@@ -203,6 +205,32 @@ def test_a_fit_to_a_sliver_refines_its_cells_or_names_those_that_were_asked_for(
         jaxdm.Posterior(data, HALO, {"mass": Flat(5, 7)}, cells=64)
 
 
+@pytest.mark.parametrize(("low", "high"), [(5.0, 5.05), (30.0, 31.0), (99.0, 100.0), (5.0, 100.0)])
+def test_focused_cells_span_the_range_and_crowd_in_their_window(low, high):
+    plain = Grid.between(5.0, 100.0, 0.6, 512)
+    grid = plain.focused(jnp.array(low), jnp.array(high))
+    assert_allclose(grid.edges[np.array([0, -1])], [5, 100], rtol=1e-5)
+    assert_allclose(grid.position(grid.centres), np.arange(512) + 0.5, atol=0.01)
+    assert_allclose(np.sum(grid.fine.widths / grid.fine.centres), np.log(20), rtol=1e-4)
+    assert ((grid.centres > low) & (grid.centres < high)).sum() > 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("target", "mass"), [("Si", 3.615), ("Xe", 6.8)])
+def test_a_sliver_that_only_the_lightest_isotopes_see_is_found_above_a_background(target, mass):
+    bare = Detector(target, 5, 50, exposure=1e9)
+    cross_section = 1e-45 * 80 / summed(bare, mass, span=(5, 5.5))
+    detector = Detector(target, 5, 50, exposure=1e9, background=8 / 45e9)
+    events = jaxdm.simulate(jax.random.key(0), detector, HALO, mass, cross_section)
+    priors = {"mass": jaxdm.LogFlat(2, 20), "cross_section": Flat(0, 15 * cross_section)}
+    posterior = jaxdm.Posterior(DataSet(events, detector), HALO, priors)
+    best = posterior.maximize().values
+    truth = {"mass": mass, "cross_section": cross_section}
+    assert 0 <= posterior.log_posterior(best) - posterior.log_posterior(truth) < 5
+    count = summed(bare, best["mass"], span=(5, 5.5), cross_section=best["cross_section"])
+    assert_allclose(count, (events.to_numpy() < 5.5).sum(), atol=1)
+
+
 class Spike(jaxdm.Halo):
     speed: float
     width: float
@@ -225,15 +253,40 @@ def test_a_halo_narrower_than_its_cells_is_named(width):
 
 def test_a_thin_galactic_shell_is_named_and_its_cure_works():
     class Shell(jaxdm.IsotropicHalo):
+        width: float
+
         def galactic_shape(self, u):
-            return jnp.exp(-(((u - 300) / 8) ** 2) / 2)
+            return jnp.exp(-(((u - 300) / self.width) ** 2) / 2)
 
     class Finer(Shell):
         cells = 1024
 
     with pytest.warns(JaxdmWarning, match="set cells = 1024"):
-        Shell(ve=250).f1(300.0)
-    assert_allclose(Finer(ve=250).f1(300.0), 1 / (2 * 250), rtol=3e-3)  # v / (2 u ve)
+        Shell(0.5, ve=250).f1(300.0)
+    for halo in (Shell(8, ve=250), Finer(0.5, ve=250)):
+        assert_allclose(halo.f1(300.0), 1 / (2 * 250), rtol=3e-3)  # v / (2 u ve)
+
+
+@pytest.mark.parametrize("power", [0.5, 2.7])
+def test_the_last_speeds_of_an_isotropic_halo(power):
+    def shell(u):
+        return u * np.exp(-u / 150) * (544**2 - u**2) ** power
+
+    def eta(gap):
+        tail = quad(lambda u: (u - 544 + gap) * shell(u), 544 - gap, 544, epsabs=0)[0]
+        return tail / (2 * 250 * quad(lambda u: u * shell(u), 0, 544)[0])
+
+    gaps = np.array([1.0, 3.0, 30.0])
+    assert_allclose(jaxdm.MaoHalo(150, power, ve=250).eta(794 - gaps), [*map(eta, gaps)], rtol=1e-3)
+
+
+def test_a_galactic_shape_that_is_negative_in_places_is_refused():
+    class Dented(jaxdm.IsotropicHalo):
+        def galactic_shape(self, u):
+            return jnp.exp(-((u / 220) ** 2)) - 0.3 * jnp.exp(-(((u - 300) / 10) ** 2))
+
+    with pytest.raises(jaxdm.InputError, match=r"Dented\.galactic_shape gives -.* at 29"):
+        Dented().eta(100.0)
 
 
 def test_the_gradient_of_a_narrow_halo_is_right_under_jit():

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo, compiling
+from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.user_code.formulas import trace
 
 HALO, XENON = StandardHalo(), Detector("Xe", 5, 40, exposure=1e6)
@@ -198,6 +199,35 @@ def test_a_shape_that_replaces_a_built_in_one_is_used():
 
     assert_allclose(count(halo=Steep(ve=250)), count(halo=StandardHalo(200, ve=250)), rtol=1e-3)
     assert_allclose(count(halo=Warmer(200)), count(halo=jaxdm.SimpleMaxwellian(240)), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("base", "arguments"),
+    [
+        (StandardHalo, ()),
+        (jaxdm.SHMPlusPlus, ()),
+        (jaxdm.TriaxialHalo, (200, 150, 150)),
+        (jaxdm.Mixture, ([StandardHalo(), jaxdm.Stream(400, 20)], [0.9, 0.1])),
+    ],
+)
+def test_the_shape_of_any_base_may_be_replaced(base, arguments):
+    class Replaced(base):
+        def shape(self, v):
+            return v**2 * jnp.exp(-((v / 180) ** 2))
+
+    right = count(halo=jaxdm.SimpleMaxwellian(180))
+    assert_allclose(count(halo=Replaced(*arguments)), right, rtol=1e-3)
+
+
+@pytest.mark.parametrize("base", [jaxdm.SimpleMaxwellian, StandardHalo])
+def test_a_replaced_shape_loses_the_shortcuts_of_its_base(base):
+    class Bumpy(base):
+        def shape(self, v):
+            return v**2 * jnp.exp(-((v / 220) ** 2)) + 1e5 * jnp.exp(-(((v - self.v0) / 20) ** 2))
+
+    for model, is_plain in ((base, True), (Bumpy, False)):
+        design = make_design([Detector("Ge76")], model, {"v0": Flat(150, 600)})
+        assert design.space.has_one_peak == design.has_closed_halo == is_plain
 
 
 def test_a_default_with_no_annotation_is_named():

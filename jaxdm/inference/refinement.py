@@ -23,6 +23,7 @@ from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import precision
+from jaxdm.threads import cores, in_order
 from jaxdm.tracing import Scalar
 
 TOLERANCE = 0.04
@@ -30,6 +31,8 @@ TOLERANCE = 0.04
 
 _POINTS, _FEWEST_DRAWS = 32, 16
 _QUICK_ROUNDS = (256, 256)  # of importance draws
+# Of ln L from the sketch's peak to the true one. Rates that are 15% off cost 0.01 for each event.
+_USUAL_RISE, _RISE_PER_EVENT = 3.0, 0.01
 _MOST_ROUNDING = 0.025  # the scatter of ln L between neighbouring points
 
 # Where refining ends, since a fit would take minutes. A resolution needs a matrix over the cells.
@@ -37,19 +40,31 @@ _MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 204
 
 
 class Check:
-    """One experiment's likelihood at points around its peaks, to hold finer ones against."""
+    """One experiment's likelihood at points around its peaks, to hold finer ones against.
 
-    def __init__(self, problem: Problem, events: Sequence[Recorded], peaks: Sequence[Optimum]):
+    `start` is the best point of the search's sketch. If the likelihood there is far below the
+    peak, the search `was_misled`, and may have climbed to the wrong one.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        events: Sequence[Recorded],
+        peaks: Sequence[Optimum],
+        start: np.ndarray,
+    ):
         self.space, self.events, likelihood = problem.space, tuple(events), problem.likelihood
         assert isinstance(likelihood, ExtendedLikelihood)
         if not self.space.names:  # with no differences to take, ln L itself is compared
             self.points = np.zeros((1, 0))
             self.heights = np.array([float(peaks[0].log_posterior) + float(likelihood.offset())])
-            self.rounding = _rounding(abs(self.heights[0]))
+            self.rounding, self.was_misled = _rounding(abs(self.heights[0])), False
             return
         self.points = _points_around(problem, peaks)
-        heights = heights_at(problem, np.vstack([self.points, _neighbours(peaks[0])]))
-        self.heights, nearby = np.split(heights, [len(self.points)])
+        heights = heights_at(problem, np.vstack([start, self.points, _neighbours(peaks[0])]))
+        (at_start,), self.heights, nearby = np.split(heights, [1, 1 + len(self.points)])
+        usual_rise = _USUAL_RISE + _RISE_PER_EVENT * np.asarray(likelihood.rows.counts, float).sum()
+        self.was_misled = bool(self.heights[0] - at_start > usual_rise)
         # Second differences of independent errors have six times their variance.
         with np.errstate(invalid="ignore"):
             scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
@@ -65,10 +80,20 @@ class Check:
         if not self.space.names:
             return abs(heights[0] + float(offset) - self.heights[0]) - 4 * self.rounding
         falls = np.array([self.heights[0] - self.heights, heights[0] - heights])
+        first, second = falls[:, falls.min(axis=0) <= self._level]
+        return float(np.abs(first - second).max(initial=0.0)) - 2 * self.rounding
+
+    @property
+    def region(self) -> np.ndarray:
+        """The points within the 95% region. The peak takes the place of each of the others."""
+        is_within = self.heights[0] - self.heights <= self._level
+        return np.where(is_within[:, None], self.points, self.points[0])
+
+    @property
+    def _level(self) -> float:
+        """A fall of ln L that is just beyond that of chi^2's 95%."""
         parameters = self.points.shape[1]
-        level = (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2  # just beyond chi^2's 95%
-        first, second = falls[:, falls.min(axis=0) <= level]
-        return float(np.abs(first - second).max()) - 2 * self.rounding
+        return (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2
 
 
 @compiled
@@ -113,8 +138,11 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
     """The design to try next, or None if this one is the last. It warns if that is too coarse."""
 
     def error(*settings: str) -> float:
-        return max(check.error(design.finer(*settings)) for check in checks)
+        finer = design.finer(*settings)
+        return max(in_order(lambda check: check.error(finer), checks, min(len(checks), cores())))
 
+    if design.merges_isotopes and any(check.was_misled for check in checks):
+        return design.with_isotopes_apart()
     settings = _settings_in_use(design)
     rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
     is_blurred = rounding > _MOST_ROUNDING
@@ -125,10 +153,18 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
         return None
     settings = _culprits(settings, error)
     for possible in (settings, *([name] for name in settings)):
-        if _is_affordable(design, possible):
-            return design.finer(*possible)
+        if not _is_affordable(design, possible):
+            continue
+        if "cells" in possible:
+            design = design.focused(np.vstack([check.region for check in checks]))
+        return design.finer(*possible)
     warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, settings)}")
     return None
+
+
+def compile_check(design: Design, check: Check) -> None:
+    """Compile what `finer_design` needs first."""
+    check.error(design.finer(*_settings_in_use(design)))
 
 
 def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:
@@ -174,6 +210,11 @@ def _cause(design: Design, settings: Sequence[str]) -> str:
         "halo": "the halo has a feature that is too narrow for its integrals: raise cells in its "
         "class",
     }
+    if precision() == "float32":  # near an endpoint, other nodes also round differently
+        causes["halo"] = (
+            "the halo's integrals are too rough for these events: use float64 or, if the halo has "
+            "a narrow feature, raise cells in its class"
+        )
     return "; and ".join(causes[name] for name in settings)
 
 

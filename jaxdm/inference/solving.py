@@ -15,7 +15,7 @@ from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.refinement import Check, finer_design
-from jaxdm.inference.search.peak import Search, find_peaks
+from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Model, Priors, make_space
 from jaxdm.inference.summaries.goodness import check_prediction
@@ -91,14 +91,16 @@ def refined(setup: EventSetup, search: Search) -> Solution:
     """Search, check the tables where the peaks lie, and do both again while that asks for more."""
     while True:
         problem = setup.problem()
-        peaks = jax.device_get(find_peaks(problem, search))
+        ascent = approach(problem, search, False)
+        peaks = jax.device_get(peaks_from(problem, search, ascent))
         best, design = peaks[0], setup.design
         if best.status == Status.NOT_CONVERGED and design.space.has_one_peak and not search.starts:
-            finer: Design | None = design.with_several_peaks()
+            finer: Design | None = design.with_several_peaks().with_isotopes_apart()
         elif best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
             finer = None
         else:
-            finer = finer_design(design, [Check(problem, setup.events, peaks)])
+            start = np.asarray(ascent.starts)[0]
+            finer = finer_design(design, [Check(problem, setup.events, peaks, start)])
         if finer is None:
             return Solution(problem, peaks)
         setup = setup._replace(design=finer)

@@ -191,8 +191,7 @@ def _daily_spectra(
             then = dataclasses.replace(signal, halo=halo)
         return [recoil_spectra([recoils], then, rough)[0] for recoils in all_recoils]
 
-    target = table.detector.target
-    has_isotopes = len(target.nuclei) > len(target.elements)
+    has_isotopes = table.detector.target._has_isotopes
     if rough or len(days) > FEWEST_DAYS or not (has_isotopes and signal.halo._harmonics):
         return vectorized(lambda day: on(day, rough), days, _DAYS_AT_ONCE)
     # Where so few days will do, what sets an element's isotopes apart hardly changes between them.

@@ -58,7 +58,8 @@ def _compile(step: Step, indices: Any, meanwhile: Callable[[], Any]) -> tuple[Pr
 
     with workers(cores() + 1) as submit:
         step(apply, indices)
-        meanwhile()
+        if jobs:
+            meanwhile()
         for job in jobs:
             job.result()
     return tuple(programs)
@@ -69,11 +70,11 @@ def run_chunks(
     experiments: int,
     guess: Layout,
     progress: bool,
-    meanwhile: Callable[[], Any],
+    meanwhile: Callable[[], Any] = lambda: None,
 ) -> Any:
     """A step over all experiments, joined on the host. Processes share the chunks.
 
-    `meanwhile` is called once, while the stages compile.
+    `meanwhile` is called once while the stages compile, and not at all if they are compiled.
     """
     share = -(-experiments // jax.process_count())
     first = share * jax.process_index()

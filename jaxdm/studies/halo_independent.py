@@ -31,10 +31,11 @@ from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.result import Result
 from jaxdm.status import Status
 from jaxdm.studies.batching import Step, plan_layout, progress_bar, run_chunks
-from jaxdm.studies.plans import EventPlan, World
+from jaxdm.studies.event_plan import EventPlan
 from jaxdm.studies.results import Spread, count_failed, status_counts
 from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
+from jaxdm.studies.world import World
 from jaxdm.tracing import Numbers, whole
 
 _TOYS = (4000, 600)  # at most: with a known mass, and with one that takes many fits to find
@@ -112,7 +113,7 @@ def simulated_counts(
         return lambda apply, indices: apply(stage, indices)
 
     layout = plan_layout(sum(each.capacity for each in population.samplers), chunk)
-    return run_chunks(make_step, experiments, layout, False, lambda: None)
+    return run_chunks(make_step, experiments, layout, False)
 
 
 class Pilot(NamedTuple):

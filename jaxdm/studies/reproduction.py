@@ -189,7 +189,7 @@ def _population(
     for (name, mass_mode, _), group in fits.items():
         model, priors = paper.MODELS[name], {row["parameter"]: _prior(row) for row in group}
         tasks.append(plan.task(model, paper.uncut(model, priors), known_mass=mass_mode == "known"))
-    harvest = plan.run(tasks, experiments, None, progress)
+    tasks, harvest = plan.run(tasks, experiments, None, progress)
     for group, task, outcome in zip(fits.values(), tasks, harvest.outcomes, strict=True):
         order = ranked(plan, task, outcome, harvest)[0]
         spreads = parameter_spreads(task.fitter.space, outcome.u[order], {})

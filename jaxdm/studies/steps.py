@@ -49,8 +49,12 @@ class Fitter(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """What is kept of one fit. The evidence lacks the likelihood's `offset`."""
+    """What is kept of one fit. The evidence lacks the likelihood's `offset`.
 
+    The climb on the exact likelihood went from `start` to the `peak`.
+    """
+
+    start: Numbers
     peak: Optimum
     log_evidence: Numbers | None
     offset: Numbers
@@ -67,7 +71,7 @@ class Outcome(NamedTuple):
 def _solve(problem: Problem, fitter: Fitter, ascent: Ascent) -> Outcome:
     peak = climb(problem, fitter.search, ascent)
     evidence = log_evidence(problem, peak) if fitter.with_evidence else None
-    return Outcome(peak, evidence, jnp.asarray(problem.likelihood.offset()))
+    return Outcome(ascent.starts[0], peak, evidence, jnp.asarray(problem.likelihood.offset()))
 
 
 def observe_points(

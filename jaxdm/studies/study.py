@@ -24,10 +24,13 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
 from jaxdm.result import describe, precision
-from jaxdm.studies import plans
+from jaxdm.studies.event_plan import EventPlan
 from jaxdm.studies.halo_independent import run_study
+from jaxdm.studies.plans import Plan
 from jaxdm.studies.results import ModelWins
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
+from jaxdm.studies.window_plan import WindowPlan
+from jaxdm.studies.world import World, draw, make_world
 from jaxdm.tracing import instance, one_of, whole
 
 METHODS = ("windows", "events", "halo-independent")
@@ -157,7 +160,7 @@ class Study:
         if self.intervals == "marginal":
             check_grid(len(task.fitter.space.names))
         self._check_truth(plan, task.fitter.space)
-        (task,), harvest = plan.run_checked(
+        (task,), harvest = plan.run(
             [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
         )
         about = {"model": model_name(self.model), **self._about(seed)}
@@ -187,20 +190,20 @@ class Study:
             plan.task(model, {**(self.priors or {}), **own}, self.search, True, interaction=kind)
             for model, own, kind in entries
         ]
-        _, harvest = plan.run_checked(tasks, experiments, chunk, progress)
+        _, harvest = plan.run(tasks, experiments, chunk, progress)
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
         return count_wins(outcomes, **self._about(seed, models=models))
 
     def events(self, index: int = 0, seed: int = 0) -> list[Events]:
         """The events of one experiment: the detector's, then those of the mass detectors."""
-        return plans.draw(self._world(seed).population, np.uint32(whole(index, "index", least=0)))
+        return draw(self._world(seed).population, np.uint32(whole(index, "index", least=0)))
 
-    def _world(self, seed: int) -> plans.World:
+    def _world(self, seed: int) -> World:
         share, detectors = self.background_fraction, [*map(_true_detector, self._detectors)]
         truth = (self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction)
-        return plans.make_world(detectors, truth, self.expected, share, seed, self.method)
+        return make_world(detectors, truth, self.expected, share, seed, self.method)
 
-    def _plan(self, seed: int) -> plans.Plan:
+    def _plan(self, seed: int) -> Plan:
         world, measured = self._world(seed), self.mass_detectors is not None
         mean = sum(float(source.events) for source in world.sources)
         if mean < 0.01:
@@ -208,18 +211,16 @@ class Study:
         if self.method != "windows":
             pairs = zip(self._detectors, world.population.detectors, strict=True)
             fitted = [given if callable(given) else scaled for given, scaled in pairs]
-            return plans.EventPlan(
-                world, measured, fitted, self.bins, self.cells, self.redraw_priors
-            )
+            return EventPlan(world, measured, fitted, self.bins, self.cells, self.redraw_priors)
         options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
         choice, share = self.subtract_background, self.background_fraction
         choice = False if choice is None and share is not None else choice
         subtract = subtracting(choice, world.population.detectors if share else self._detectors)
-        return plans.WindowPlan(
+        return WindowPlan(
             world, measured, self.binning, self.mass_cuts, options, subtract, self._assumed
         )
 
-    def _truth(self, plan: plans.Plan) -> dict[str, float]:
+    def _truth(self, plan: Plan) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
         truth = {k: float(v) for k, v in fields.items() if v is not None and _is_number(v)}
         if "v0" in truth and "ve" in truth:
@@ -234,7 +235,7 @@ class Study:
             truth |= {k: float(v) for k, v in true._parameters().items() if v is not None}
         return plan.truth() | truth | {"density": self.density} | dict(self.truth or {})
 
-    def _check_truth(self, plan: plans.Plan, space: Space) -> None:
+    def _check_truth(self, plan: Plan, space: Space) -> None:
         ranges = space.physical(np.outer([0, 1], np.ones(len(space.names))))
         for name in self.truth or {}:
             one_of(name, {"mass": None} | ranges, "parameter in truth:")

@@ -17,9 +17,10 @@ from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curve
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
 from jaxdm.status import Status
 from jaxdm.studies.coverage import own_bounds
-from jaxdm.studies.plans import Harvest, Plan, Task, WindowPlan
+from jaxdm.studies.plans import Harvest, Plan, Task
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts
 from jaxdm.studies.steps import Outcome, padded
+from jaxdm.studies.window_plan import WindowPlan
 
 _BLOCK = 2560
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
@@ -28,7 +29,12 @@ from jaxdm.inference.likelihoods.instruments import (
     own_priors,
 )
 from jaxdm.inference.likelihoods.poisson import Counts
-from jaxdm.inference.likelihoods.predictions import Predictor, default_cells, make_predictor
+from jaxdm.inference.likelihoods.predictions import (
+    Predictor,
+    default_cells,
+    make_predictor,
+    signal_windows,
+)
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
 from jaxdm.physics.accuracy import MANY_DAYS, MOST_GROUPS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
@@ -40,11 +46,14 @@ _SAMPLES_PER_CELL = 4
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
 Recorded = Events | Histogram | Amplitudes
 
+_signal_windows = compiled(signal_windows)
+
 
 class Design(eqx.Module):
     """All that an event-level fit is before it has events.
 
     Each instrument has one of the `accuracies`. If the user `chose_cells`, those are not raised.
+    If it `merges_isotopes`, a search's sketch and second derivatives give an element one speed.
     """
 
     instruments: tuple[Instrument, ...]
@@ -52,6 +61,7 @@ class Design(eqx.Module):
     accuracies: tuple[Accuracy, ...]
     chose_cells: bool = eqx.field(static=True)
     has_closed_halo: bool = eqx.field(static=True)
+    merges_isotopes: bool = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     bins: int | None = eqx.field(static=True)
 
@@ -64,6 +74,15 @@ class Design(eqx.Module):
         accuracies = tuple(accuracy.finer(*settings) for accuracy in self.accuracies)
         return dataclasses.replace(self, accuracies=accuracies)
 
+    def focused(self, points: np.ndarray) -> "Design":
+        """With cells that crowd where the signal lies at these `points` of the unit cube."""
+
+        def with_focus(instrument: Instrument) -> Instrument:
+            plain = dataclasses.replace(instrument, focus=None)
+            return dataclasses.replace(plain, focus=_signal_windows(plain, self.space, points))
+
+        return dataclasses.replace(self, instruments=tuple(map(with_focus, self.instruments)))
+
     def with_cells(self, cells: Sequence[int]) -> "Design":
         pairs = zip(self.accuracies, cells, strict=True)
         accuracies = tuple(dataclasses.replace(accuracy, cells=size) for accuracy, size in pairs)
@@ -73,6 +92,10 @@ class Design(eqx.Module):
         """With so many sample days that no signal needs more."""
         accuracies = tuple(dataclasses.replace(each, days=MANY_DAYS) for each in self.accuracies)
         return dataclasses.replace(self, accuracies=accuracies)
+
+    def with_isotopes_apart(self) -> "Design":
+        """For a signal so near its endpoint that only some of an element's isotopes see it."""
+        return dataclasses.replace(self, merges_isotopes=False)
 
     def with_several_peaks(self) -> "Design":
         """For a search that does not trust the posterior to have one peak."""
@@ -112,6 +135,7 @@ def make_design(
         tuple(accuracies),
         chose_cells=given is not None,
         has_closed_halo=halo._is_closed,
+        merges_isotopes=any(each.detector.target._has_isotopes for each in instruments),
         groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,
         bins=bins if bins is None else whole(bins, "bins"),
     )
@@ -188,8 +212,8 @@ def observe(design: Design, tables: list[Tables], events: Sequence[Recorded]) ->
             rows = grouped(data, design.groups)
         rough.append(_Rows(data, cheap, *rows))
     overflow = jnp.stack([getattr(each, "overflow", False) for each in events]).any()
-    sketch = Condensed(_joined(rough), rough=not is_inelastic)
-    return ExtendedLikelihood(_joined(exact), sketch, overflow)
+    sketch = Condensed(_joined(rough), rough=design.merges_isotopes and not is_inelastic)
+    return ExtendedLikelihood(_joined(exact), sketch, overflow, design.merges_isotopes)
 
 
 def _needs_every_event(data: DataSet, design: Design) -> bool:

@@ -1,5 +1,6 @@
 """The extended likelihood of the events themselves, exact or binned."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +26,7 @@ class ExtendedLikelihood(Likelihood):
     rows: Counts
     condensed: Condensed
     overflow: Array
+    merges_isotopes: bool = eqx.field(static=True)
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
@@ -38,8 +40,7 @@ class ExtendedLikelihood(Likelihood):
 
     def derivatives(self, space: Space, u: Array) -> Derivatives:
         """The rates' second derivatives only multiply residuals, so that rough ones serve."""
-        targets = [each.instrument.detector.target for each in self.predictors]
-        if all(len(target.nuclei) == len(target.elements) for target in targets):
+        if not self.merges_isotopes:
             return super().derivatives(space, u)
         score = self.rows.score(space, u, rough=False)
 

@@ -18,6 +18,7 @@ from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.units import LOCAL_DENSITY
+from jaxdm.physics.zoom import Window
 from jaxdm.tracing import Scalar, is_traced
 from jaxdm.user_code.formulas import NamedFunction, named_function
 
@@ -38,6 +39,7 @@ class Instrument(eqx.Module):
         foreign: names that a halo model has taken for itself.
         scattering: the interaction, which all data sets share.
         modulated: whether it measured the modulation's amplitudes.
+        focus: for each channel, the recoil energies at which the table's cells should crowd.
     """
 
     detector: Detector
@@ -47,6 +49,7 @@ class Instrument(eqx.Module):
     foreign: frozenset[str] = eqx.field(static=True)
     scattering: Scattering = Scattering()
     modulated: bool = eqx.field(static=True, default=False)
+    focus: tuple[Window, ...] | None = None
 
     @property
     def backgrounds(self) -> list[str]:

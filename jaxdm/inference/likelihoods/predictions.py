@@ -1,6 +1,7 @@
 """What a data set's table predicts for its events, at given values of the parameters."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.nuclei.targets import isotopes
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.table import Readings, Table, make_table, read_out
-from jaxdm.physics.zoom import Window, with_own_cells, zoomed_response
+from jaxdm.physics.zoom import Window, narrowed, signal_window, with_own_cells, zoomed_response
 from jaxdm.tracing import is_traced
 
 _CELLS = 128
@@ -143,7 +144,12 @@ def make_predictor(
 
     spans = {element: span_of(element) for element in channels(detector)}
     if window is None:
-        grids = (true_grid(spans[e], accuracy.cells, softest_endpoint(e)) for e in spans)
+        grids = [true_grid(spans[e], accuracy.cells, softest_endpoint(e)) for e in spans]
+        if instrument.focus is not None:
+            parts = map(narrowed, spans.values(), instrument.focus)
+            grids = [
+                grid.focused(part.low, part.high) for grid, part in zip(grids, parts, strict=True)
+            ]
         response = Response(detector, tuple(grids))
     else:
         windows = [window(element, span) for element, span in spans.items()]
@@ -152,6 +158,23 @@ def make_predictor(
     if window is None and not set(space.halo_names) & set(space.names):
         table = table.keeping(space.halo(space.fixed))
     return Predictor(instrument, table, None if moving else table.total())
+
+
+def signal_windows(instrument: Instrument, space: Space, points: Array) -> tuple[Window, ...]:
+    """For each channel, the recoil energies that are possible at any of these `points`."""
+
+    def window_at(element: str | None, u: Array) -> Window:
+        values = space.values(u)
+        detector = instrument.at(values)
+        signal = unit_signal(instrument, space.halo(values), values)
+        span = true_span(detector, element)
+        return signal_window(detector, element, span, signal, instrument.modulated)
+
+    def union(element: str | None) -> Window:
+        windows = jax.vmap(functools.partial(window_at, element))(points)
+        return Window(windows.low.min(), windows.high.max())
+
+    return tuple(map(union, channels(instrument.detector)))
 
 
 def _corners(dimensions: int, moving: list[int]) -> Array:

@@ -146,7 +146,11 @@ def maximize(problem: Problem, search: Search) -> Optimum:
 
 def find_peaks(problem: Problem, search: Search) -> list[Optimum]:
     """The highest point, and on the host after it any other peaks that the search met."""
-    ascent = approach(problem, search, False)
+    return peaks_from(problem, search, approach(problem, search, False))
+
+
+def peaks_from(problem: Problem, search: Search, ascent: Ascent) -> list[Optimum]:
+    """The second half of `find_peaks`, from the starts that `approach` gave."""
     if len(ascent.starts) == 1 or is_traced(ascent):
         return [climb(problem, search, ascent)]
     starts, *shared = jax.device_get(ascent)

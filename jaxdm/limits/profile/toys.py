@@ -87,7 +87,7 @@ def histograms(model: Model, cases: Cases, toys: int, seed: int) -> tuple[np.nda
                 return lambda apply, indices: apply(test, apply(draw, indices))
 
             layout = toy_layout(len(model.counts))
-            roots, lost = run_chunks(make_step, len(rows) * count, layout, False, lambda: None)
+            roots, lost = run_chunks(make_step, len(rows) * count, layout, False)
             failed += int(lost.sum())
             for row, own in zip(rows, roots.reshape(-1, count), strict=True):
                 found[row] += [np.bincount(place(x), minlength=STEPS) for x in (own, own[own > 0])]

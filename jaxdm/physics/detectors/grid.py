@@ -1,5 +1,6 @@
 """Cells of energy that widen geometrically, and interpolation between their centres."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxdm.tracing import Numbers, Scalar
 SPLIT = 8
 """The fine cells in one cell."""
 
+_LEAST_REACH = 0.01  # of a focus, in ln E. Float32 could not cut a narrower one into fine cells.
 _STENCIL = 5  # centres that one quartic passes through
 _PARTS, _ROUNDS = 8, 6  # for a cell's mean: trapezoids, of which the steepest two are cut again
 
@@ -64,7 +66,17 @@ class Grid(eqx.Module):
 
     @property
     def fine(self) -> "Grid":
-        return Grid(self.low, self.offset, self.step / SPLIT, self.cells * SPLIT)
+        return dataclasses.replace(self, step=self.step / SPLIT, cells=self.cells * SPLIT)
+
+    def focused(self, low: Array, high: Array) -> "FocusedGrid":
+        """As many cells over the same span, crowded between two energies inside it."""
+        centre = jnp.sqrt((low + self.offset) * (high + self.offset)) - self.offset
+        reach = jnp.maximum(jnp.log((high + self.offset) / (centre + self.offset)), _LEAST_REACH)
+        to_centre = self.step * self.position(centre)
+        first = -jnp.arcsinh(to_centre / reach)
+        last = jnp.arcsinh((self.step * self.cells - to_centre) / reach)
+        step = (last - first) / self.cells
+        return FocusedGrid(self.low, self.offset, step, self.cells, centre, reach, first)
 
     def means(self, function: Callable[[Array], Array]) -> Array:
         """What stands for `function` in each cell, in a sum with something smooth.
@@ -100,3 +112,30 @@ class Grid(eqx.Module):
     def coarsened(self, weights: Array) -> Array:
         """The weights of the centres that give the same sum as `weights` of refined values."""
         return jax.linear_transpose(self.refined, weights[::SPLIT])(weights)[0]
+
+
+class FocusedGrid(Grid):
+    """Cells that are `step` wide in t, from `first` on, and crowd around a `centre` in keV.
+
+    ln(E + offset) = ln(centre + offset) + reach sinh(t), so the cells are even within the `reach`,
+    and beyond it widen with their distance from the centre.
+    """
+
+    centre: Array
+    reach: Array
+    first: Array
+
+    def energy(self, position: Numbers) -> Array:
+        logarithm = self.reach * jnp.sinh(self.first + self.step * position)
+        return jnp.maximum(
+            self.centre + (self.centre + self.offset) * jnp.expm1(logarithm), self.low
+        )
+
+    def position(self, energy: Array) -> Array:
+        logarithm = jnp.log((energy + self.offset) / (self.centre + self.offset))
+        return (jnp.arcsinh(logarithm / self.reach) - self.first) / self.step
+
+    @property
+    def widths(self) -> Array:
+        t = self.first + self.step * (jnp.arange(self.cells) + 0.5)
+        return (self.centres + self.offset) * self.reach * jnp.cosh(t) * self.step

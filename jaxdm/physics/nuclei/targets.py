@@ -57,6 +57,11 @@ class Target:
         object.__setattr__(self, "mass_fractions", tuple(m / total for m in masses.values()))
 
     @property
+    def _has_isotopes(self) -> bool:
+        """Whether some element has more than one."""
+        return len(self.nuclei) > len(self.elements)
+
+    @property
     def elements(self) -> tuple[str, ...]:
         """The symbols of its elements."""
         return tuple(dict.fromkeys(nucleus.element for nucleus in self.nuclei))

@@ -1,0 +1,140 @@
+"""A study of the event-level likelihood: its tables, its fits, and the check of both."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make_tables
+from jaxdm.inference.likelihoods.event_level import evaluation_size
+from jaxdm.inference.likelihoods.instruments import SCALES, background_names
+from jaxdm.inference.priors import Flat
+from jaxdm.inference.refinement import Check, compile_check, finer_design
+from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.space import Model, Priors, Space, named_arguments
+from jaxdm.result import precision
+from jaxdm.status import Status
+from jaxdm.studies import steps
+from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
+from jaxdm.studies.coverage import problem_of
+from jaxdm.studies.plans import Harvest, Plan, Task
+from jaxdm.studies.world import draw
+from jaxdm.threads import cores, in_order
+from jaxdm.user_code.formulas import as_formulas
+
+_CHECKED = 2  # experiments at whose answers the tables are checked
+_AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
+
+
+@dataclasses.dataclass
+class EventPlan(Plan):
+    """`detectors` are as they are fitted: those of the world, or the functions that gave them."""
+
+    detectors: Sequence[Any]
+    bins: int | None
+    cells: int | None
+    redraws: bool
+
+    def _drawing(self, tasks: Sequence[Task]) -> tuple[steps.Population, int]:
+        return self.world.population, self.redraws * max(len(t.fitter.space.names) for t in tasks)
+
+    def _backgrounds(self) -> list[list[str]]:
+        return background_names(self.world.population.detectors)
+
+    def truth(self) -> dict[str, float]:
+        ends = ["", *(f"_{i + 1}" for i in range(len(self.detectors)))]
+        truth = {scale + end: 1.0 for scale in SCALES for end in ends}
+        for names, source in zip(self._backgrounds(), self.world.sources, strict=True):
+            truth |= zip(names, map(float, source.background_events), strict=True)
+        for function in filter(callable, self.detectors):
+            defaults = {k: p.default for k, p in named_arguments(function).items()}
+            truth |= {k: float(v) for k, v in defaults.items() if isinstance(v, int | float)}
+        return truth
+
+    def default_priors(self, mass_measured: bool) -> Priors:
+        """Backgrounds are free, and the rest is at the truth."""
+        signal, samplers = self.world.signal, self.world.population.samplers
+        own: dict[str, Any] = {"density": signal.density}
+        own |= {} if mass_measured else {"mass": signal.mass}
+        for names, sampler in zip(self._backgrounds(), samplers, strict=True):
+            own |= dict.fromkeys(names, Flat(0, sampler.capacity))
+        return own
+
+    def prepare(
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
+    ) -> tuple[Space, Any]:
+        own = self.default_priors(mass_measured)
+        design = make_design(
+            self.detectors,
+            model,
+            priors,
+            own,
+            bins=self.bins,
+            cells=self.cells,
+            need_free=False,
+            interaction=interaction,
+        )
+        design = as_formulas(design)
+        return design.space, (design, _study_tables(design))
+
+    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
+        def values(task: Task) -> int:
+            assert task.prepared is not None
+            pairs = zip(task.prepared[1], self.world.population.samplers, strict=True)
+            size = sum(evaluation_size(each.exact, sampler.capacity) for each, sampler in pairs)
+            return size * max(len(task.fitter.space.names) // 2, 1) // _AMORTIZED
+
+        return plan_layout(max(map(values, tasks)), chunk)
+
+    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
+        """Three stages, which compile at once, and to less than one program would."""
+        draw_events = Stage(steps.draw_events, self._drawing(tasks), layout)
+        shared = [(task.fitter, *(task.prepared or ())) for task in tasks]
+        scans = [Stage(steps.scan_events, each, layout) for each in shared]
+        fits = [Stage(steps.fit_events, each, layout) for each in shared]
+
+        def step(apply: Apply, indices: Any) -> Harvest:
+            events = apply(draw_events, indices)
+            starts = [(events, apply(scan, events)) for scan in scans]
+            return Harvest([*map(apply, fits, starts)], None, {})
+
+        return step
+
+    def experiment(self, task: Task) -> tuple[Callable, Any]:
+        return steps.event_problem, ((task.fitter, *(task.prepared or ())), self._drawing([task]))
+
+    def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
+        assert task.prepared is not None
+
+        def check(index: int) -> Check:
+            peak = jax.tree.map(operator.itemgetter(index), outcome.peak)
+            return self._check(task, index, peak, outcome.start[index])
+
+        indices = np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]
+        checks = [*in_order(check, indices, cores())]
+        design = finer_design(task.prepared[0], checks) if checks else None
+        if design is None:
+            return None
+        return dataclasses.replace(task, prepared=(design, _study_tables(design)))
+
+    def compile_check(self, task: Task) -> None:
+        """By a check around the centre of the priors, whose verdict means nothing."""
+        assert task.prepared is not None
+        zeros = np.zeros(len(task.fitter.space.names), precision())
+        centre = Optimum(zeros + 0.5, 0.0, 1e-4 * np.eye(len(zeros)), Status.CONVERGED, zeros)
+        with np.errstate(invalid="ignore"):
+            compile_check(task.prepared[0], self._check(task, 0, centre, centre.u))
+
+    def _check(self, task: Task, index: int, peak: Optimum, start: np.ndarray) -> Check:
+        problem = problem_of(*self.experiment(task), np.uint32(index))
+        return Check(problem, draw(self.world.population, np.uint32(index)), [peak], start)
+
+
+def _study_tables(design: Design) -> list[Tables]:
+    def tables(index: int) -> Tables:
+        return make_tables(design.instruments[index], design.space, design.accuracies[index], True)
+
+    return [*in_order(tables, range(len(design.instruments)), cores())]
