@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.devices import Layout, Stage, local_devices
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
@@ -73,7 +73,8 @@ class Check:
 
     def error(self, finer: Design) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""
-        heights, offset = jax.device_get(_heights(finer, self.space, self.events, self.points))
+        stage = _heights_stage(finer, self.space, self.events)
+        (heights,), (offset,) = jax.device_get(stage(self.points[None]))
         heights = heights.astype(float)
         if not np.isfinite(heights[0]):
             return math.inf
@@ -96,13 +97,28 @@ class Check:
         return (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2
 
 
-@compiled
 def _heights(
-    design: Design, space: Space, events: Sequence[Recorded], points: Array
+    shared: tuple[Design, Space, Sequence[Recorded]], points: Array
 ) -> tuple[Array, Scalar]:
     """The log posterior at the `points`, and the offset that it lacks."""
+    design, space, events = shared
     problem = Problem(event_likelihood(design, events), space)
     return jax.lax.map(lambda u: height(problem, u), points), problem.likelihood.offset()
+
+
+def _heights_stage(design: Design, space: Space, events: Sequence[Recorded]) -> Stage:
+    """`_heights` in a form that can be compiled before its points are known."""
+    return Stage(_heights, (design, space, tuple(events)), Layout(1, 1, local_devices()[:1]))
+
+
+def compile_check(design: Design, problem: Problem, events: Sequence[Recorded]) -> None:
+    """Compile what a `Check` of this `problem` needs, and what `finer_design` tries first."""
+    parameters = len(design.space.names)
+    if parameters:
+        heights_at(problem, np.full((1, parameters), 0.5))
+    points = np.zeros((1, _POINTS if parameters else 1, parameters))
+    finer = design.finer(*_settings_in_use(design))
+    _heights_stage(finer, design.space, events).program(points).compile()
 
 
 def _rounding(size: float, scatter: float = 0.0) -> float:
@@ -160,11 +176,6 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
         return design.finer(*possible)
     warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, settings)}")
     return None
-
-
-def compile_check(design: Design, check: Check) -> None:
-    """Compile what `finer_design` needs first."""
-    check.error(design.finer(*_settings_in_use(design)))
 
 
 def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:

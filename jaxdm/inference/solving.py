@@ -14,12 +14,13 @@ from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, eve
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
-from jaxdm.inference.refinement import Check, finer_design
+from jaxdm.inference.refinement import Check, compile_check, finer_design
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Model, Priors, make_space
 from jaxdm.inference.summaries.goodness import check_prediction
 from jaxdm.status import Status
+from jaxdm.threads import workers
 from jaxdm.tracing import instance, is_traced
 from jaxdm.user_code.formulas import as_formulas
 
@@ -91,8 +92,10 @@ def refined(setup: EventSetup, search: Search) -> Solution:
     """Search, check the tables where the peaks lie, and do both again while that asks for more."""
     while True:
         problem = setup.problem()
-        ascent = approach(problem, search, False)
-        peaks = jax.device_get(peaks_from(problem, search, ascent))
+        with workers(1) as submit:
+            submit(compile_check, setup.design, problem, setup.events)  # beside the search
+            ascent = approach(problem, search, False)
+            peaks = jax.device_get(peaks_from(problem, search, ascent))
         best, design = peaks[0], setup.design
         if best.status == Status.NOT_CONVERGED and design.space.has_one_peak and not search.starts:
             finer: Design | None = design.with_several_peaks().with_isotopes_apart()

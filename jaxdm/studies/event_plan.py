@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make_tables
 from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
+from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.priors import Flat
 from jaxdm.inference.refinement import Check, compile_check, finer_design
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Model, Priors, Space, named_arguments
-from jaxdm.result import precision
 from jaxdm.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
@@ -111,7 +111,7 @@ class EventPlan(Plan):
 
         def check(index: int) -> Check:
             peak = jax.tree.map(operator.itemgetter(index), outcome.peak)
-            return self._check(task, index, peak, outcome.start[index])
+            return Check(*self._drawn(task, index), [peak], outcome.start[index])
 
         indices = np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]
         checks = [*in_order(check, indices, cores())]
@@ -121,16 +121,13 @@ class EventPlan(Plan):
         return dataclasses.replace(task, prepared=(design, _study_tables(design)))
 
     def compile_check(self, task: Task) -> None:
-        """By a check around the centre of the priors, whose verdict means nothing."""
         assert task.prepared is not None
-        zeros = np.zeros(len(task.fitter.space.names), precision())
-        centre = Optimum(zeros + 0.5, 0.0, 1e-4 * np.eye(len(zeros)), Status.CONVERGED, zeros)
-        with np.errstate(invalid="ignore"):
-            compile_check(task.prepared[0], self._check(task, 0, centre, centre.u))
+        compile_check(task.prepared[0], *self._drawn(task, 0))
 
-    def _check(self, task: Task, index: int, peak: Optimum, start: np.ndarray) -> Check:
+    def _drawn(self, task: Task, index: int) -> tuple[Problem, list[Events]]:
+        """One experiment's posterior, and its events."""
         problem = problem_of(*self.experiment(task), np.uint32(index))
-        return Check(problem, draw(self.world.population, np.uint32(index)), [peak], start)
+        return problem, draw(self.world.population, np.uint32(index))
 
 
 def _study_tables(design: Design) -> list[Tables]:

@@ -33,20 +33,20 @@ class Moments(NamedTuple):
 
 
 class Shells(NamedTuple):
-    """The `density` g in `count` shells of speed.
+    """The `density` g in a `number` of shells of speed.
 
     The shells narrow towards `v_esc`, so that the last few km/s are as precise as the bulk.
     """
 
     density: Callable[[Array], Array]
     v_esc: Scalar
-    count: int
+    number: int
 
     def above(self, speed: Array) -> Moments:
         """Elementwise for any `speed` that is not negative."""
         speed = jnp.minimum(speed, self.v_esc)
         depth = jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(1 - speed / self.v_esc, 0.0)))
-        shell = jnp.clip(((1 - depth) * self.count).astype(jnp.int32), 0, self.count - 1)
+        shell = jnp.clip(((1 - depth) * self.number).astype(jnp.int32), 0, self.number - 1)
         to_edge = self._edges()[shell + 1] - speed
         beyond = Moments(*(values[shell] for values in self._beyond_each_shell()))
         return jax.tree.map(jnp.add, self._within(speed, to_edge), beyond.about_lower(to_edge))
@@ -58,7 +58,7 @@ class Shells(NamedTuple):
         return own.about_lower(edges[:-1]).first.sum()
 
     def _edges(self) -> Array:
-        return self.v_esc * jnp.asarray(1 - np.linspace(1, 0, self.count + 1) ** 2)
+        return self.v_esc * jnp.asarray(1 - np.linspace(1, 0, self.number + 1) ** 2)
 
     def _within(self, start: Array, width: Array) -> Moments:
         """The moments about `start` of the speeds up to `start + width`."""
