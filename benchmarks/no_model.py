@@ -11,7 +11,8 @@ from setups import run, xenon_study
 
 import jaxdm
 from jaxdm import Detector, LogFlat, StandardHalo, Study
-from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent import setup
+from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.studies.halo_independent import run_pilot, simulated_counts
 from jaxdm.threads import cores, in_order
@@ -197,7 +198,7 @@ def mass_speed() -> Iterator[Line]:
     design = make_design(study.detector, setup.STAND_IN, setup.own_priors(MASS, None))
     edges, fitter, _ = run_pilot(study._plan(0), design, None)
     counts = simulated_counts(study._world(0).population, edges, few, None)[0].astype(float)
-    logs = profiles.find_peaks(fitter, fitter.measured(counts)).logs
+    logs = find_peaks(fitter, fitter.measured(counts)).logs
 
     def loop() -> np.ndarray:
         found = np.full(logs.shape, np.nan)

@@ -21,7 +21,7 @@ from jaxdm.estimators.binning import (
     window_bins,
 )
 from jaxdm.estimators.mass import MassEstimate
-from jaxdm.estimators.reliability import Spectrum, check_coverage
+from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.events.events import Events, as_events, report_outside
@@ -138,7 +138,7 @@ def reconstruct(
     background = checked_background(events, detector, top) if subtract else None
     points = energy_points(events, detector, binning, top, background)
     if not is_traced(points):
-        check_coverage(points, Spectrum(events.to_numpy()), detector, binning, float(top))
+        check_coverage(points, EnergySample(events.to_numpy()), detector, binning, float(top))
     return at_mass(points, detector.target, wimp_mass)
 
 

@@ -29,24 +29,24 @@ _MOST_WEIGHT = 2.0  # of the events that carry the normalization, over the mean 
 _NODES = 1024
 
 
-class Spectrum(NamedTuple):
+class EnergySample(NamedTuple):
     """Measured energies in keV, and the `events` that each of them stands for."""
 
     energy: np.ndarray
     events: float = 1.0
 
     @staticmethod
-    def expected(sampler: Sampler, events: float) -> "Spectrum":
+    def expected(sampler: Sampler, events: float) -> "EnergySample":
         """Even quantiles of the spectrum from which so many `events` are drawn."""
         halves = np.asarray(sampler.quantiles, float).reshape(2, -1)
         tails = np.linspace(0, 1, halves.shape[1]) ** 4
         wanted = (np.arange(_NODES) + 0.5) / _NODES
         energy = np.concatenate([np.interp(wanted, tails, half) for half in halves])
-        return Spectrum(energy, events / len(energy))
+        return EnergySample(energy, events / len(energy))
 
 
 def check_coverage(
-    points: "Points", spectrum: Spectrum, detector: Detector, binning: Binning, top: float
+    points: "Points", spectrum: EnergySample, detector: Detector, binning: Binning, top: float
 ) -> None:
     """Warn of the first reason why intervals from these points would be too narrow.
 
@@ -89,7 +89,7 @@ def _weak_points(points: "Points") -> str | None:
     return None
 
 
-def _sparse_windows(spectrum: Spectrum, binning: Binning, edges: np.ndarray) -> str | None:
+def _sparse_windows(spectrum: EnergySample, binning: Binning, edges: np.ndarray) -> str | None:
     """A window's error comes from its own events, so one that fluctuates low pulls the fit."""
     below = np.append(0, np.cumsum(np.histogram(spectrum.energy, edges)[0])) * spectrum.events
     first, stop = window_bins(binning)
@@ -132,7 +132,7 @@ def _weights_and_terms(energy: Array, detector: Detector) -> tuple[Array, Array]
     return weights.event_weights(energy, energy > 0, detector), norm_term(energy, detector)
 
 
-def _uneven_weights(spectrum: Spectrum, detector: Detector) -> str | None:
+def _uneven_weights(spectrum: EnergySample, detector: Detector) -> str | None:
     """The normalization's error is in no point's, and is large if a few events carry it."""
     if weights.is_unweighted(detector) or not len(spectrum.energy):
         return None

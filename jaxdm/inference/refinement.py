@@ -16,7 +16,7 @@ from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.search.refine import Optimum, reach
+from jaxdm.inference.search.refine import Optimum, curvature_at, reach
 from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.surfaces import height, heights_at
@@ -141,8 +141,7 @@ def _points_around(problem: Problem, peaks: Sequence[Optimum]) -> np.ndarray:
 
 def _neighbours(peak: Optimum) -> np.ndarray:
     """Points on a line from the peak, so close that only rounding keeps ln L from being linear."""
-    curvature = np.linalg.pinv(np.asarray(peak.covariance, float), rcond=1e-15, hermitian=True)
-    sigma = np.minimum(reach(peak, 1), np.maximum(np.diagonal(curvature), 1.0) ** -0.5)
+    sigma = np.minimum(reach(peak, 1), np.maximum(np.diagonal(curvature_at(peak)), 1.0) ** -0.5)
     step = np.where(peak.u < 0.5, 0.01, -0.01) * sigma / math.sqrt(len(sigma))
     # Steps that the coordinates cannot take show as rounding too.
     step = np.copysign(np.maximum(np.abs(step), np.spacing(peak.u) / 3), step)

@@ -16,6 +16,7 @@ from jaxdm.devices import Layout, Stage
 from jaxdm.display import Table, unit_of
 from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels, calibrate
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
@@ -24,9 +25,10 @@ from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.space import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
-from jaxdm.numerics import vectorized
-from jaxdm.physics import seasons
+from jaxdm.numerics import dot, vectorized
+from jaxdm.physics.accuracy import MANY_DAYS
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.seasons import SampleDays
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.result import Result
 from jaxdm.status import Status
@@ -149,8 +151,9 @@ def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
 
 @compiled
 def _eta_while_live(halo: Halo, live: Array, speeds: Array) -> Array:
-    days = seasons.live_nodes(live)
-    return vectorized(lambda day: halo._on(day).eta(speeds), days, 64).mean(axis=0)
+    days = SampleDays.over(live, MANY_DAYS)
+    daily = vectorized(lambda day: halo._on(day).eta(speeds), days.days, 64)
+    return dot(days.mean_weights(live), daily)
 
 
 def true_eta(world: World, speeds: np.ndarray) -> np.ndarray:
@@ -188,7 +191,7 @@ def run_study(
     setup.check_seasons(plan.world.population.detectors)
     pilot = run_pilot(plan, design, chunk)
     fitter = pilot.fitter
-    speeds, _ = chosen_speeds(fitter, profiles.find_peaks(fitter, pilot.samples), speeds, None, 5)
+    speeds, _ = chosen_speeds(fitter, find_peaks(fitter, pilot.samples), speeds, None, 5)
     quantities = profiles.make_quantities(fitter, speeds, np.empty(0))
     truth = true_eta(plan.world, speeds)
     at_probes = np.tile(truth, (profiles.PROBES, 1))
@@ -198,7 +201,7 @@ def run_study(
     with progress_bar(total, progress) as bar:
         for start in blocks:
             samples = fitter.measured(counts[start : start + _BLOCK].astype(float))
-            peaks = profiles.find_peaks(fitter, samples, thorough)
+            peaks = find_peaks(fitter, samples, thorough)
             if not start:
                 succeeded(np.where(peaks.failed, Status.NOT_CONVERGED, 0))
                 levels = calibrate(
@@ -237,7 +240,7 @@ class Outcomes(NamedTuple):
 def _outcomes(
     fitter: Fitter,
     samples: Samples,
-    peaks: profiles.Peaks,
+    peaks: Peaks,
     quantities: profiles.Quantities,
     truth: np.ndarray,
 ) -> Outcomes:

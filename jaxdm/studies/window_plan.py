@@ -9,7 +9,7 @@ from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import check_setup, top_energy
-from jaxdm.estimators.reliability import Spectrum, check_coverage
+from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.subtraction import expected_background
 from jaxdm.estimators.weights import seen_through
 from jaxdm.inference.likelihoods.windowed import WindowOptions
@@ -69,7 +69,7 @@ class WindowPlan(Plan):
 
         points = run_chunks(make_step, _JUDGED, layout, False)
         own, binning, top, _ = self._shared()[0]
-        spectrum = Spectrum.expected(own.samplers[0], float(self.world.sources[0].events))
+        spectrum = EnergySample.expected(own.samplers[0], float(self.world.sources[0].events))
         check_coverage(points, spectrum, own.detectors[0], binning, top)
 
     def _shared(self) -> tuple[Any, Any, Any]:

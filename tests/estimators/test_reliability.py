@@ -6,7 +6,7 @@ import pytest
 
 import jaxdm
 from jaxdm import Binning, Detector, JaxdmWarning, reconstruct
-from jaxdm.estimators.reliability import Spectrum
+from jaxdm.estimators.reliability import EnergySample
 
 HALO = jaxdm.shifted_v0(220)
 PLAIN = Detector("Ge76")
@@ -47,7 +47,7 @@ def test_traced_events_are_not_judged():
 
 def test_the_expected_spectrum_is_that_of_the_events():
     study = jaxdm.Study(PLAIN, HALO, 100, expected=500)
-    spectrum = Spectrum.expected(study._world(0).population.samplers[0], 500)
+    spectrum = EnergySample.expected(study._world(0).population.samplers[0], 500)
     above = jaxdm.expected_events(Detector("Ge76", 30), HALO, 100)
     share = float(above / jaxdm.expected_events(PLAIN, HALO, 100))
     assert spectrum.events * np.sum(spectrum.energy > 30) == pytest.approx(500 * share, rel=0.01)

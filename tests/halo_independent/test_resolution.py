@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jaxdm
 from jaxdm import DataSet, Detector, JaxdmWarning, LogFlat, SpinIndependent, halo_independent
 from jaxdm.inference.halo_independent import profiles, refinement, setup
+from jaxdm.inference.halo_independent.best_mass import find_peaks, mass_bounds
 from jaxdm.inference.likelihoods.design import make_design
 
 HALO = jaxdm.StandardHalo()
@@ -123,7 +124,7 @@ def test_a_held_value_is_fitted_at_its_best_mass(two_targets, thorough):
     )
     logs = np.where(np.isfinite(every_mass.gap), every_mass.log, -np.inf)
     expected = np.sqrt(2 * (peak.top - logs.max(axis=0)))
-    searched = profiles.find_peaks(fitter, sample, thorough)
+    searched = find_peaks(fitter, sample, thorough)
     sigmas = np.sqrt(profiles.falls(fitter, sample, searched, quantities, values)[0])
     assert_allclose(np.minimum(sigmas, 3), np.minimum(expected, 3), atol=0.15)
 
@@ -147,7 +148,7 @@ def test_a_narrow_profile_gets_more_masses():
     data = [drawn(GERMANIUM, 30, 4e-44), drawn(SILICON, 30, 4e-44, seed=1)]
     fitter, sample, peak = refined(data, {"mass": LogFlat(3, 3000)})
     assert np.sum(peak.mass_falls < 4) >= 9 and fitter.searched == setup.MASSES
-    ends = profiles.mass_bounds(fitter.log_masses, peak.logs[0], peak.place[0], peak.top[0], [4])
+    ends = mass_bounds(fitter.log_masses, peak.logs[0], peak.place[0], peak.top[0], [4])
     masses, bins = np.geomspace(27, 33, 400), binned(data)[0]
     dense = setup.make_fitter(fitter.design, bins, sample.counts[0], fitter.steps, masses)
     logs = dense.solve(sample, 0, np.arange(len(masses))).log

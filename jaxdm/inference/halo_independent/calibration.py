@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdm.inference.halo_independent import profiles
+from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.fitter import Fitter
-from jaxdm.inference.halo_independent.profiles import Peaks, Quantities
-from jaxdm.physics.nuclei.targets import mean_mass
+from jaxdm.inference.halo_independent.profiles import Quantities
+from jaxdm.inference.halo_independent.setup import is_one_target
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 
 _SHARES = np.array([ONE_SIGMA, TWO_SIGMA])
@@ -60,7 +61,7 @@ def calibrate(
     is_flat = fitter.searched > 1 and _has_one_target(fitter, index, x)
     # The levels of a flat profile are raised below, so its toys need not be exact.
     thorough = not is_flat and profiles.needs_all_masses(fitter, samples, quantities, true)
-    fits, of_mass = profiles.find_peaks(fitter, samples, thorough), np.zeros(toys)
+    fits, of_mass = find_peaks(fitter, samples, thorough), np.zeros(toys)
     if fitter.searched > 1:
         of_mass = np.maximum(2 * (fits.top - fitter.solve(samples, np.arange(toys), index).log), 0)
         is_flat = is_flat or bool(np.median(of_mass) < _FLAT)
@@ -85,6 +86,4 @@ def _has_one_target(fitter: Fitter, index: np.ndarray, x: np.ndarray) -> bool:
     in_sets = columns.owners == np.arange(len(instruments))[:, None]
     shares = in_sets @ fitter.terms.matrix[..., : fitter.steps]
     signals = np.median(np.einsum("tdc,tc->td", shares[index], x[:, : fitter.steps]), axis=0)
-    nuclei = np.array([mean_mass(instrument.detector.target) for instrument in instruments])
-    seeing = nuclei[signals >= _BLIND]
-    return len(seeing) < 2 or seeing.max() < 1.1 * seeing.min()
+    return is_one_target([instruments[i].detector for i in np.flatnonzero(signals >= _BLIND)])

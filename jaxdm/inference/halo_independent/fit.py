@@ -8,10 +8,10 @@ import numpy as np
 from jaxdm.errors import InputError, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent.best_mass import Peaks, mass_bounds
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.halo_independent.models import against_model
-from jaxdm.inference.halo_independent.profiles import Peaks
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
@@ -185,7 +185,7 @@ def _mass(fitter: Fitter, peak: Peaks, levels: np.ndarray) -> dict[str, Interval
     if fitter.searched == 1:
         return {}
     log_masses = fitter.log_masses
-    places = profiles.mass_bounds(log_masses, peak.logs[0], peak.place[0], peak.top[0], levels)
+    places = mass_bounds(log_masses, peak.logs[0], peak.place[0], peak.top[0], levels)
     is_open = places == np.tile(log_masses[[0, -1]], 2)
     if is_open.any():
         side = "below" if is_open[::2].any() else "above"

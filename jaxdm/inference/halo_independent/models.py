@@ -11,9 +11,10 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.devices import mapped
 from jaxdm.errors import InputError
+from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
-from jaxdm.inference.halo_independent.profiles import find_peaks, needs_all_masses
+from jaxdm.inference.halo_independent.profiles import needs_all_masses
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Problem

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxdm.errors import warn
 from jaxdm.inference.halo_independent import setup
+from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import smoothed
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples, failed
-from jaxdm.inference.halo_independent.profiles import Peaks, find_peaks
 from jaxdm.inference.likelihoods.design import Design
 
 _MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # for one mass, and for many
@@ -89,7 +89,7 @@ def _zoomed(masses: np.ndarray, falls: np.ndarray) -> np.ndarray:
     for share, fall in ((0.25, np.inf), (0.35, 36), (0.4, 9)):
         widths = np.diff(logs) * (nearest <= fall)
         wanted += share * widths / widths.sum()
-    return np.exp(np.interp(np.linspace(0, 1, len(logs)), np.append(0, np.cumsum(wanted)), logs))
+    return np.exp(setup.respaced(logs, wanted))
 
 
 def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:

@@ -31,6 +31,7 @@ MASSES = 129
 _BINS_PER_CELL = 0.75
 _CROWDED, _FULL = 4, 20  # a bin with so many times the mean, and so many events, is too wide
 _RESPACINGS = 3
+_OTHER_TARGET = 1.1  # the least ratio of two targets' masses
 _SAME_SEASON = 0.05  # of the yearly swing, which is under 1 km/s of the laboratory's speed
 
 
@@ -57,6 +58,17 @@ def own_priors(
     return given | {"cross_section": ZEPTOBARN}
 
 
+def is_one_target(detectors: Sequence[Detector]) -> bool:
+    """Whether their nuclei, if there are any, are too alike in mass to tell the WIMP's."""
+    masses = [mean_mass(detector.target) for detector in detectors]
+    return not masses or max(masses) < _OTHER_TARGET * min(masses)
+
+
+def respaced(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """As many points between the same ends. Each old interval gets its share of the new ones."""
+    return np.interp(np.linspace(0, 1, len(points)), np.append(0, np.cumsum(shares)), points)
+
+
 def searched_masses(design: Design) -> np.ndarray:
     """The known mass, or masses that are even in ln m over the prior's range."""
     space = design.space
@@ -67,8 +79,7 @@ def searched_masses(design: Design) -> np.ndarray:
         )
     if "mass" not in space.names:
         return np.array([float(space.fixed["mass"])])
-    weights = [mean_mass(instrument.detector.target) for instrument in design.instruments]
-    if max(weights) < 1.1 * min(weights):
+    if is_one_target([instrument.detector for instrument in design.instruments]):
         raise InputError(
             "the WIMP mass cannot be measured with one target and no halo model: give the mass, "
             "or add a data set with another target"
@@ -136,7 +147,7 @@ def narrow_edges(
         blurred = np.convolve(np.pad(counts, 1, mode="edge"), [1, 2, 1], mode="valid")
         at_events = np.sqrt(blurred * widths)
         wanted = 0.7 * at_events / at_events.sum() + 0.3 * widths / widths.sum()
-        logs = np.interp(np.linspace(0, 1, size + 1), np.append(0, np.cumsum(wanted)), logs)
+        logs = respaced(logs, wanted)
     return edges()
 
 

@@ -44,6 +44,11 @@ def reach(peak: Optimum, sigmas: float) -> np.ndarray:
     return sigma * sigmas**2 / (np.hypot(sigmas, tilt) + tilt)
 
 
+def curvature_at(peak: Optimum) -> np.ndarray:
+    """The inverse of the peak's covariance, on the host."""
+    return np.linalg.pinv(np.asarray(peak.covariance, float), rcond=1e-15, hermitian=True)
+
+
 def curvature_bounds(peak: Optimum) -> np.ndarray:
     """lo1, hi1, lo2, hi2 in the unit cube, along a new first axis."""
     return np.clip([peak.u + sign * reach(peak, n) for n in (1, 2) for sign in (-1, 1)], 0, 1)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.search.refine import LOOSE, Optimum, descend, probe
+from jaxdm.inference.search.refine import LOOSE, Optimum, curvature_at, descend, probe
 from jaxdm.inference.search.scan import AT_ONCE, completed, scan
 from jaxdm.numerics import apply, invert, vectorized
 from jaxdm.status import Status
@@ -155,5 +155,4 @@ def separate_peaks(peaks: Optimum) -> list[Optimum]:
 def squared_distance(peak: Optimum, points: Numbers) -> Numbers:
     """How many sigma squared these points lie from the peak, by its curvature. On the host."""
     offsets = np.asarray(points, float) - peak.u
-    curvature = np.linalg.pinv(np.asarray(peak.covariance, float), rcond=1e-15, hermitian=True)
-    return np.abs(np.einsum("...i,ij,...j->...", offsets, curvature, offsets))
+    return np.abs(np.einsum("...i,ij,...j->...", offsets, curvature_at(peak), offsets))

@@ -18,6 +18,7 @@ from jax import Array
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.search.rivals import squared_distance
+from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.numerics import vectorized
 from jaxdm.tracing import Numbers
@@ -25,7 +26,6 @@ from jaxdm.tracing import Numbers
 _FREEDOM = 4  # of the Student t
 _UNIFORM_SHARE = 1 / 8
 _ROUNDS = (2048, 2048, 4096)  # draws
-_NEGLIGIBLE = 12.0  # how far below the highest peak another has no draws of its own
 _DRAWS_IN_A_STUDY = 512  # in each of two rounds
 
 Shape = tuple[Numbers, Numbers]
@@ -94,7 +94,7 @@ def draws_by_peak(
     offset, top = float(problem.likelihood.offset()), float(peaks[0].log_posterior)
     if not len(peaks[0].u):
         return [Evidence(top + offset, 0.0, np.zeros((1, 0)), np.ones(1))]
-    peaks = [peak for peak in peaks if not peak.log_posterior < top - _NEGLIGIBLE]
+    peaks = [peaks[0], *rivals_among(peaks)]
 
     def heights(index: int, points: np.ndarray, inside: np.ndarray) -> np.ndarray:
         if len(peaks) > 1:
