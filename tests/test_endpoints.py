@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, SpinIndependent, StandardHalo
-from jaxdm.physics.detectors.grid import Grid
+from jaxdm.physics.detectors.grid import FocusedGrid, Grid
 
 HALO = StandardHalo()
 WINTERS = [("2023-11-01", "2024-02-01"), ("2024-11-01", "2025-02-01")]
@@ -208,11 +208,16 @@ def test_a_fit_to_a_sliver_refines_its_cells_or_names_those_that_were_asked_for(
 @pytest.mark.parametrize(("low", "high"), [(5.0, 5.05), (30.0, 31.0), (99.0, 100.0), (5.0, 100.0)])
 def test_focused_cells_span_the_range_and_crowd_in_their_window(low, high):
     plain = Grid.between(5.0, 100.0, 0.6, 512)
-    grid = plain.focused(jnp.array(low), jnp.array(high))
+    grid = FocusedGrid.of(plain, jnp.array(low), jnp.array(high))
     assert_allclose(grid.edges[np.array([0, -1])], [5, 100], rtol=1e-5)
     assert_allclose(grid.position(grid.centres), np.arange(512) + 0.5, atol=0.01)
     assert_allclose(np.sum(grid.fine.widths / grid.fine.centres), np.log(20), rtol=1e-4)
     assert ((grid.centres > low) & (grid.centres < high)).sum() > 30
+
+
+def test_focused_cells_stay_apart_next_to_zero():
+    grid = FocusedGrid.of(Grid.between(0.0, 100.0, 1e-4, 8192), jnp.array(40.0), jnp.array(60.0))
+    assert np.diff(np.append(0, grid.fine.centres)).min() > 0
 
 
 @pytest.mark.slow
@@ -278,6 +283,19 @@ def test_the_last_speeds_of_an_isotropic_halo(power):
 
     gaps = np.array([1.0, 3.0, 30.0])
     assert_allclose(jaxdm.MaoHalo(150, power, ve=250).eta(794 - gaps), [*map(eta, gaps)], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "halo",
+    [HALO, jaxdm.MaoHalo(150, 2.7), jaxdm.ModifiedMaxwellian(220, 2), jaxdm.SHMPlusPlus()],
+    ids=lambda halo: type(halo).__name__,
+)
+def test_the_second_integral_holds_up_to_the_highest_speed(halo):
+    gaps, (nodes, weights) = np.array([1.0, 5, 20, 30]), np.polynomial.legendre.leggauss(20)
+    v = float(halo.v_max) - gaps
+    u = v[:, None] + gaps[:, None] * (nodes + 1) / 2
+    right = gaps / 2 * ((halo.f1(u) * (u**2 - v[:, None] ** 2) / u) @ weights)
+    assert_allclose(halo.h_integral(v), right, rtol=0.005)
 
 
 def test_a_galactic_shape_that_is_negative_in_places_is_refused():

@@ -204,6 +204,7 @@ def test_a_shape_that_replaces_a_built_in_one_is_used():
 @pytest.mark.parametrize(
     ("base", "arguments"),
     [
+        (jaxdm.SimpleMaxwellian, (70,)),
         (StandardHalo, ()),
         (jaxdm.SHMPlusPlus, ()),
         (jaxdm.TriaxialHalo, (200, 150, 150)),
@@ -211,12 +212,20 @@ def test_a_shape_that_replaces_a_built_in_one_is_used():
     ],
 )
 def test_the_shape_of_any_base_may_be_replaced(base, arguments):
-    class Replaced(base):
+    class Plain(jaxdm.Halo):
         def shape(self, v):
-            return v**2 * jnp.exp(-((v / 180) ** 2))
+            return v * jnp.exp(-((v / 100) ** 2)) + 50 * jnp.exp(-(((v - 600) / 25) ** 2))
 
-    right = count(halo=jaxdm.SimpleMaxwellian(180))
-    assert_allclose(count(halo=Replaced(*arguments)), right, rtol=1e-3)
+    class Replaced(base):
+        shape = Plain.shape
+
+    class Narrow(base):
+        def shape(self, v):
+            return Plain.shape(self, v) + 5000 * jnp.exp(-(((v - 432) / 0.5) ** 2))
+
+    assert_allclose(count(halo=Replaced(*arguments)), count(halo=Plain()), rtol=1e-3)
+    with pytest.warns(jaxdm.JaxdmWarning, match="too narrow"):
+        Narrow(*arguments).eta(400.0)
 
 
 @pytest.mark.parametrize("base", [jaxdm.SimpleMaxwellian, StandardHalo])

@@ -33,6 +33,7 @@ _POINTS, _FEWEST_DRAWS = 32, 16
 _QUICK_ROUNDS = (256, 256)  # of importance draws
 # Of ln L from the sketch's peak to the true one. Rates that are 15% off cost 0.01 for each event.
 _USUAL_RISE, _RISE_PER_EVENT = 3.0, 0.01
+_HIGHER = 0.1  # in ln L, for a point to belong to another peak
 _MOST_ROUNDING = 0.025  # the scatter of ln L between neighbouring points
 
 # Where refining ends, since a fit would take minutes. A resolution needs a matrix over the cells.
@@ -43,7 +44,8 @@ class Check:
     """One experiment's likelihood at points around its peaks, to hold finer ones against.
 
     `start` is the best point of the search's sketch. If the likelihood there is far below the
-    peak, the search `was_misled`, and may have climbed to the wrong one.
+    peak, the search `was_misled` by merged isotopes. If it is higher at one of the points, the
+    search `missed_a_peak`.
     """
 
     def __init__(
@@ -58,18 +60,20 @@ class Check:
         if not self.space.names:  # with no differences to take, ln L itself is compared
             self.points = np.zeros((1, 0))
             self.heights = np.array([float(peaks[0].log_posterior) + float(likelihood.offset())])
-            self.rounding, self.was_misled = _rounding(abs(self.heights[0])), False
+            self.rounding = _rounding(abs(self.heights[0]))
+            self.was_misled = self.missed_a_peak = False
             return
         self.points = _points_around(problem, peaks)
         heights = heights_at(problem, np.vstack([start, self.points, _neighbours(peaks[0])]))
         (at_start,), self.heights, nearby = np.split(heights, [1, 1 + len(self.points)])
         usual_rise = _USUAL_RISE + _RISE_PER_EVENT * np.asarray(likelihood.rows.counts, float).sum()
-        self.was_misled = bool(self.heights[0] - at_start > usual_rise)
+        self.was_misled = likelihood.condensed.rough and self.heights[0] - at_start > usual_rise
         # Second differences of independent errors have six times their variance.
         with np.errstate(invalid="ignore"):
             scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
         # A long list's expected count is rounded as a whole, in steps too wide for that to show.
         self.rounding = _rounding(float(likelihood.rows.listed), scatter)
+        self.missed_a_peak = self.heights.max() - self.heights[0] > _HIGHER + 4 * self.rounding
 
     def error(self, finer: Design) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""
@@ -156,8 +160,10 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
         finer = design.finer(*settings)
         return max(in_order(lambda check: check.error(finer), checks, min(len(checks), cores())))
 
-    if design.merges_isotopes and any(check.was_misled for check in checks):
+    if any(check.was_misled for check in checks):
         return design.with_isotopes_apart()
+    if design.space.has_one_peak and any(check.missed_a_peak for check in checks):
+        return design.with_several_peaks().with_isotopes_apart()
     settings = _settings_in_use(design)
     rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
     is_blurred = rounding > _MOST_ROUNDING

@@ -94,7 +94,7 @@ class Design(eqx.Module):
         return dataclasses.replace(self, accuracies=accuracies)
 
     def with_isotopes_apart(self) -> "Design":
-        """For a signal so near its endpoint that only some of an element's isotopes see it."""
+        """For a search that went astray, as when only the lightest isotopes see a signal."""
         return dataclasses.replace(self, merges_isotopes=False)
 
     def with_several_peaks(self) -> "Design":

@@ -15,6 +15,7 @@ from jax import Array
 from jaxdm.inference.likelihoods.instruments import Instrument
 from jaxdm.inference.space import Space, Values
 from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics.detectors.grid import FocusedGrid
 from jaxdm.physics.detectors.readout import Span, true_span
 from jaxdm.physics.detectors.response import Response, channels, true_grid
 from jaxdm.physics.halos.halo import Halo
@@ -148,7 +149,8 @@ def make_predictor(
         if instrument.focus is not None:
             parts = map(narrowed, spans.values(), instrument.focus)
             grids = [
-                grid.focused(part.low, part.high) for grid, part in zip(grids, parts, strict=True)
+                FocusedGrid.of(grid, part.low, part.high)
+                for grid, part in zip(grids, parts, strict=True)
             ]
         response = Response(detector, tuple(grids))
     else:

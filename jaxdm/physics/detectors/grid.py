@@ -68,16 +68,6 @@ class Grid(eqx.Module):
     def fine(self) -> "Grid":
         return dataclasses.replace(self, step=self.step / SPLIT, cells=self.cells * SPLIT)
 
-    def focused(self, low: Array, high: Array) -> "FocusedGrid":
-        """As many cells over the same span, crowded between two energies inside it."""
-        centre = jnp.sqrt((low + self.offset) * (high + self.offset)) - self.offset
-        reach = jnp.maximum(jnp.log((high + self.offset) / (centre + self.offset)), _LEAST_REACH)
-        to_centre = self.step * self.position(centre)
-        first = -jnp.arcsinh(to_centre / reach)
-        last = jnp.arcsinh((self.step * self.cells - to_centre) / reach)
-        step = (last - first) / self.cells
-        return FocusedGrid(self.low, self.offset, step, self.cells, centre, reach, first)
-
     def means(self, function: Callable[[Array], Array]) -> Array:
         """What stands for `function` in each cell, in a sum with something smooth.
 
@@ -125,10 +115,27 @@ class FocusedGrid(Grid):
     reach: Array
     first: Array
 
+    @staticmethod
+    def of(plain: Grid, low: Array, high: Array) -> "FocusedGrid":
+        """The span and the cells of a `plain` grid, crowded between two energies inside it."""
+        offset = plain.offset
+        centre = jnp.sqrt((low + offset) * (high + offset)) - offset
+        reach = jnp.maximum(jnp.log((high + offset) / (centre + offset)), _LEAST_REACH)
+        to_centre = plain.step * plain.position(centre)
+        first = -jnp.arcsinh(to_centre / reach)
+        last = jnp.arcsinh((plain.step * plain.cells - to_centre) / reach)
+        step = (last - first) / plain.cells
+        return FocusedGrid(plain.low, offset, step, plain.cells, centre, reach, first)
+
     def energy(self, position: Numbers) -> Array:
-        logarithm = self.reach * jnp.sinh(self.first + self.step * position)
-        return jnp.maximum(
-            self.centre + (self.centre + self.offset) * jnp.expm1(logarithm), self.low
+        """From the centre, or far below it from `low`, so that float32 keeps the cells apart."""
+        half = self.step * position / 2
+        above_centre = self.reach * jnp.sinh(self.first + 2 * half)
+        above_low = 2 * self.reach * jnp.cosh(self.first + half) * jnp.sinh(half)
+        is_low = above_low < -above_centre
+        origin = jnp.where(is_low, self.low, self.centre)
+        return origin + (origin + self.offset) * jnp.expm1(
+            jnp.where(is_low, above_low, above_centre)
         )
 
     def position(self, energy: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxdm.compiling import compiled, is_tracing
 from jaxdm.errors import InputError, warn
 from jaxdm.numerics import safe_ratio
 from jaxdm.tracing import Scalar, is_traced, positive
-from jaxdm.user_code.formulas import is_ours
+from jaxdm.user_code.formulas import as_formulas, is_ours
 from jaxdm.user_code.subclasses import our_base, overrides
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def check_for_rates(halo: "Halo") -> None:
     replaced = [name for name in ("eta", "f1") if overrides(halo, name)]
     if not replaced or is_traced(halo) or is_tracing():
         return
-    speeds = float(halo._reach) * (np.arange(64) + 0.5) / 64
+    speeds = float(as_formulas(halo)._reach) * (np.arange(64) + 0.5) / 64
     for name in replaced:
         right = getattr(our_base(halo), name)(halo, speeds)
         if np.abs(getattr(halo, name)(speeds) - right).max() > 0.01 * right.max():
@@ -77,7 +77,7 @@ def _sampled(halo: "Halo", method: str, end: str) -> _Samples:
 def check_formula(halo: "Halo", method: str, end: str) -> None:
     """Try a user's `method` of one speed, up to the speed that the attribute `end` holds."""
     name = type(halo).__name__
-    positive(halo._reach, f"v_max of {name}")
+    positive(halo.v_max if overrides(halo, "shape") else halo._reach, f"v_max of {name}")
     try:
         sampled = _sampled(halo, method, end)
     except jax.errors.JAXTypeError as error:

@@ -15,7 +15,7 @@ from jaxdm.physics.dates import as_days
 from jaxdm.physics.halos.boost import Support, speed_panels
 from jaxdm.physics.halos.checks import check_formula
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
-from jaxdm.physics.halos.halo import Halo, Tails, normalized_tails
+from jaxdm.physics.halos.halo import Halo, Tails, integrals_of, normalized_tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.shells import Shells
@@ -23,6 +23,7 @@ from jaxdm.tracing import Scalar, non_negative, positive
 from jaxdm.user_code.subclasses import overrides
 
 _ROOT_PI = math.sqrt(math.pi)
+_SERIES_END = 0.25  # of gap times z, up to which four terms of `_h_near_end` are right to 1e-4
 _SHELLS_PER_CELL = 2  # so that the widest shell is narrower than a cell
 
 
@@ -63,11 +64,9 @@ class IsotropicHalo(Halo):
         return speed_panels(jnp.array([0.0, self._earth, 0.0]), self.v_esc, Support(), 72)
 
     def _without_closed_forms(self) -> dict[str, Any]:
-        generic = super()._without_closed_forms()
         if overrides(self, "shape"):
-            return generic
-        from_shells = ("shape", "_tails", "_total", "_is_quick_to_date")
-        return generic | {name: getattr(IsotropicHalo, name) for name in from_shells}
+            return super()._without_closed_forms()
+        return integrals_of(IsotropicHalo) | {"shape": IsotropicHalo.shape}
 
     def _inspect(self) -> None:
         if overrides(self, "galactic_shape") and not overrides(self, "shape"):
@@ -101,25 +100,44 @@ class IsotropicHalo(Halo):
     def shape(self, v: Array) -> Array:
         """(v / ve) times the integral of u g(u) from |v - ve| to min(v + ve, v_esc)."""
         ve = self._resolved_earth
-        slowest, fastest = self._shells.above(jnp.stack([jnp.abs(v - ve), v + ve])).zeroth
+        slowest, fastest = self._shells.above(jnp.stack([jnp.abs(v - ve), v + ve]), 0)[0]
         return v / ve * jnp.maximum(slowest - fastest, 0.0)
 
     def _total(self) -> Array:
-        return 2 * self._shells.total()
+        return 2 * self._shells.whole(1)
 
     def _tails(self, v: Array) -> Tails:
-        """With G(s) the integral of u g(u) above |s|, shape(v) = v [G(v - ve) - G(v + ve)] / ve.
-
-        The tails therefore need the integrals of G(t) and of t G(t) above v - ve and v + ve.
-        """
         ve = self._resolved_earth
         s = jnp.stack([v - ve, v + ve])
-        size = jnp.where(s < 0, -s, s)
-        moments = self._shells.above(size)
-        of_g = jnp.where(s < 0, 2 * self._shells.total() - moments.first, moments.first)
-        of_tg = moments.second / 2 + size * moments.first
-        weight = (of_tg[0] - of_tg[1]) / ve + of_g[0] + of_g[1]
-        return Tails(weight, (of_g[0] - of_g[1]) / ve)
+        zeroth, first = self._integrals_above(s, 1)
+        weight = first + v[None] * zeroth
+        return Tails((weight[0] - weight[1]) / ve, (zeroth[0] - zeroth[1]) / ve)
+
+    def _h(self, v: Array) -> Array:
+        ve = self._resolved_earth
+        v = jnp.minimum(v, self.v_esc + ve)
+        _, first, second = self._integrals_above(jnp.stack([v - ve, v + ve]), 2)
+        h = second + 2 * v[None] * first
+        return (h[0] - h[1]) / ve
+
+    def _integrals_above(self, s: Array, highest: int) -> list[Array]:
+        """Those of (t - s)^n G(t) over t above s, for n up to the `highest`, which is at most 2.
+
+        G(t) is the integral of u g(u) above |t|, so shape(v) = v [G(v - ve) - G(v + ve)] / ve, and
+        each integral of the shape is a difference of these between s = v - ve and s = v + ve.
+        """
+        shells, is_negative = self._shells, s < 0
+        moments = shells.above(jnp.where(is_negative, -s, s), highest + 1)
+        # G is even, so for a negative s: the integral over all t, less the mirror image of a tail.
+        area = 2 * shells.whole(1)
+        over_all = [area, -s * area]
+        if highest == 2:
+            over_all.append(s**2 * area + 2 * shells.whole(3) / 3)
+        integrals = []
+        for n in range(highest + 1):
+            tail = moments[n + 1] / (n + 1)
+            integrals.append(jnp.where(is_negative, over_all[n] - (-1) ** n * tail, tail))
+        return integrals
 
 
 class MaoHalo(IsotropicHalo):
@@ -197,4 +215,22 @@ class StandardHalo(IsotropicHalo):
         sides = side(jnp.maximum(x - least, -z), least) - side(jnp.minimum(x + least, z), -least)
         ends = (sides - 2 * edge * z**2 * least) * (self.v0 / (_ROOT_PI * least))
         eta = normalized_tails(self, v).eta * self._total()  # XLA then computes it only once
-        return ends + (self.v0**2 * (0.5 + y**2) - v**2) * eta
+        by_parts = ends + (self.v0**2 * (0.5 + y**2) - v**2) * eta
+        gap = y + z - x
+        is_near_end = (gap * jnp.maximum(z, 2.0) < _SERIES_END) & (x + y > z)
+        series = _h_near_end(x, jnp.where(is_near_end, gap, 0.0), z)
+        return jnp.where(is_near_end, self.v0 / (_ROOT_PI * least) * edge * series, by_parts)
+
+
+def _h_near_end(x: Array, gap: Array, z: Array) -> Array:
+    """The standard halo's h at a small `gap` below its highest speed, where the terms cancel.
+
+    In units of v0, x is the speed and z the escape speed. This is the integral of
+    [(gap - t)^2 + 2 x (gap - t)] [exp(2 z t - t^2) - 1] up to the gap. The last factor is the sum
+    of Hermite's H_n(z) t^n / n! from n = 1.
+    """
+    hermite = (2 * z, 4 * z**2 - 2, 8 * z**3 - 12 * z, 16 * z**4 - 48 * z**2 + 12)
+    total = jnp.zeros_like(x)
+    for n, polynomial in enumerate(hermite, start=1):
+        total += polynomial * gap ** (n + 2) * (x + gap / (n + 3)) * (2 / math.factorial(n + 2))
+    return total

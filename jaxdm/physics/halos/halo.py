@@ -63,7 +63,7 @@ class Halo(eqx.Module):
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step
     _is_closed: ClassVar[bool] = False  # whether eta needs no integral, and so no check of one
     _has_boost: ClassVar[bool] = False  # whether it needs one over directions
-    _is_quick_to_date: ClassVar[bool] = False  # whether another date costs no more than one eta
+    _is_quick_to_date: ClassVar[bool] = False  # whether another date needs no new table
     _is_broad: ClassVar[bool] = False  # whether f1 is one wide hump, whatever the parameters
     _unchecked_detail: ClassVar[int] = 4  # of its integrals, in a prediction that is not checked
 
@@ -128,9 +128,12 @@ class Halo(eqx.Module):
         return Tails(above(0), above(-1))
 
     def _panels(self) -> Panels:
-        """Those in which eta is smooth. It must be constant below the first."""
-        reach, count = jnp.asarray(self._reach), max(self.cells // 8, 8)
-        return Panels(jnp.zeros(()), reach / 2, reach, count, count)
+        """Those in which eta is smooth. It must be constant below the first.
+
+        The last few percent of the speeds get narrow ones, since h may vanish steeply there.
+        """
+        reach, count = jnp.asarray(self._reach), max(self.cells // 8, 16)
+        return Panels(jnp.zeros(()), 0.95 * reach, reach, 2 * count, count)
 
     def _h(self, v: Array) -> Array:
         """Twice the integral of u eta(u), unnormalized like the `_tails`, and finite at any `v`."""
@@ -206,15 +209,12 @@ class Halo(eqx.Module):
         if any(overrides(self, call.method) for call in _CALLS):
             settings["_is_broad"] = False
         if overrides(self, "shape") or overrides(self, "galactic_shape"):
-            settings = self._without_closed_forms() | settings
+            settings = self._without_closed_forms() | {"cells": max(self.cells, 64)} | settings
         return stand_in(variants, _CALLS, settings)
 
     def _without_closed_forms(self) -> dict[str, Any]:
         """Class attributes that take every integral from a shape which a user has replaced."""
-        methods = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
-        generic = {name: getattr(Halo, name) for name in methods}
-        shortcuts = dict.fromkeys(("_is_closed", "_has_boost", "_is_quick_to_date"), False)
-        return generic | shortcuts | {"cells": max(self.cells, 64)}
+        return integrals_of(Halo)
 
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         """The class attributes that give its integrals more nodes."""
@@ -243,6 +243,14 @@ class Halo(eqx.Module):
 
     def _cell(self, v: Array) -> Array:
         return (v * (self.cells / self._reach)).astype(jnp.int32)
+
+
+def integrals_of(kind: type[Halo]) -> dict[str, Any]:
+    """All the attributes by which a class integrates its shape, or takes a shortcut."""
+    integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
+    nodes = ("_reach", "_panels", "_finer_settings", "_for_unchecked_use", "_unchecked_detail")
+    flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
+    return {name: getattr(kind, name) for name in (*integrals, *nodes, *flags)}
 
 
 @functools.lru_cache(maxsize=256)

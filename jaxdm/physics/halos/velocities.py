@@ -17,6 +17,7 @@ from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, lab_velocity
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Numbers, Scalar, finite, is_traced, non_negative, positive
+from jaxdm.user_code.subclasses import overrides
 
 _ROUGH = 0.003  # of eta's peak
 
@@ -159,6 +160,9 @@ class VelocityHalo(Moving):
         return self._boosted()._total()
 
     def _inspect(self) -> None:
+        if overrides(self, "shape"):
+            super()._inspect()
+            return
         name = type(self).__name__
         try:
             found = _tried(self)
