@@ -20,7 +20,6 @@ from jaxdm.inference.search.refine import Optimum, curvature_at, reach
 from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.surfaces import height, heights_at
-from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import precision
 from jaxdm.threads import cores, in_order
@@ -174,11 +173,12 @@ def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
         return None
     settings = _culprits(settings, error)
     for possible in (settings, *([name] for name in settings)):
-        if not _is_affordable(design, possible):
+        finer = _step_up(design, possible)
+        if finer is None:
             continue
         if "cells" in possible:
-            design = design.focused(np.vstack([check.region for check in checks]))
-        return design.finer(*possible)
+            return finer.focused(np.vstack([check.region for check in checks]))
+        return finer
     warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, settings)}")
     return None
 
@@ -203,17 +203,26 @@ def _settings_in_use(design: Design) -> list[str]:
     return settings
 
 
-def _is_affordable(design: Design, settings: Sequence[str]) -> bool:
-    def is_allowed(detector: Detector, accuracy: Accuracy) -> bool:
-        most_cells = _MOST_CELLS if detector.resolution is None else _MOST_SMEARED_CELLS
-        if "cells" in settings and (design.chose_cells or accuracy.cells > most_cells):
-            return False
-        if "days" in _settings_in_use(design) and accuracy.cells * accuracy.days > _MOST_CELL_DAYS:
-            return False
-        return accuracy.halo <= _MOST_HALO_DETAIL
+def _step_up(design: Design, settings: Sequence[str]) -> Design | None:
+    """With these `settings` finer, or None if that costs too much. Cells may take a short step."""
+    finer = design.finer(*settings)
+    if "cells" in settings:
+        pairs = zip(design.instruments, design.cells, finer.cells, strict=True)
+        cells = [max(old, min(new, _most_cells(each.detector))) for each, old, new in pairs]
+        if design.chose_cells or tuple(cells) == design.cells:
+            return None
+        finer = finer.with_cells(cells)
+    has_days = "days" in _settings_in_use(design)
+    for accuracy in finer.accuracies:
+        if has_days and accuracy.cells * accuracy.days > _MOST_CELL_DAYS:
+            return None
+        if accuracy.halo > _MOST_HALO_DETAIL:
+            return None
+    return finer
 
-    detectors = (instrument.detector for instrument in design.instruments)
-    return all(map(is_allowed, detectors, design.finer(*settings).accuracies))
+
+def _most_cells(detector: Detector) -> int:
+    return _MOST_CELLS if detector.resolution is None else _MOST_SMEARED_CELLS
 
 
 def _cause(design: Design, settings: Sequence[str]) -> str:

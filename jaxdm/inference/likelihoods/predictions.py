@@ -15,6 +15,7 @@ from jax import Array
 from jaxdm.inference.likelihoods.instruments import Instrument
 from jaxdm.inference.space import Space, Values
 from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import FocusedGrid
 from jaxdm.physics.detectors.readout import Span, true_span
 from jaxdm.physics.detectors.response import Response, channels, true_grid
@@ -129,8 +130,8 @@ def make_predictor(
     moving = [space.names.index(name) for name in instrument.shaping if name in space.names]
     lowest = space.values(jnp.zeros(len(space.names)))
     detector = instrument.detector if moving else instrument.at(space.fixed)
-    if window is not None and instrument.scattering.is_inelastic:
-        detector = with_own_cells(detector)
+    if window is not None or instrument.focus is not None:
+        detector = _to_follow_signal(instrument, detector)
 
     def span_of(element: str | None) -> Span:
         if not moving:
@@ -176,7 +177,12 @@ def signal_windows(instrument: Instrument, space: Space, points: Array) -> tuple
         windows = jax.vmap(functools.partial(window_at, element))(points)
         return Window(windows.low.min(), windows.high.max())
 
-    return tuple(map(union, channels(instrument.detector)))
+    return tuple(map(union, channels(_to_follow_signal(instrument, instrument.detector))))
+
+
+def _to_follow_signal(instrument: Instrument, detector: Detector) -> Detector:
+    """The detector with the channels that it needs if their cells are to lie on the signal."""
+    return with_own_cells(detector) if instrument.scattering.is_inelastic else detector
 
 
 def _corners(dimensions: int, moving: list[int]) -> Array:
