@@ -17,7 +17,7 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
 from jaxdm.physics.seasons import FEWEST_DAYS, SampleDays
 
-_DAYS_AT_ONCE, _BOOSTS_AT_ONCE = 32, 8
+_DAYS_AT_ONCE, _VELOCITIES_AT_ONCE = 32, 2**20
 _FLOOR = 1e-3  # of the nearest days' rates. Interpolation overshoots zero where a rate vanishes.
 
 
@@ -69,8 +69,17 @@ class Table(eqx.Module):
         if self.sample_days is None:
             return dataclasses.replace(self, kept_halo=halo._boosted())
         days = self.sample_days.days
-        halos = vectorized(lambda day: halo._on(day)._boosted(), days, _BOOSTS_AT_ONCE)
+        halos = vectorized(lambda day: halo._on(day)._boosted(), days, _days_at_once(halo))
         return dataclasses.replace(self, kept_halo=halos)
+
+    def boost_size(self, halo: Halo) -> int:
+        """How many velocities one reading holds at a time, for the halo's integrals."""
+        if self.kept_halo is not None or not halo._has_boost:
+            return 0
+        halo = halo._refined(self.accuracy.halo)
+        if self.sample_days is None:
+            return halo._boost_size
+        return halo._boost_size * min(self.sample_days.count, _days_at_once(halo))
 
     def timeless(self) -> "Table":
         """The same for a halo as it is given, whatever the live periods."""
@@ -92,6 +101,12 @@ class Table(eqx.Module):
     def total(self) -> Readings:
         """Events in the whole range, as one bin."""
         return self.between(jnp.array([[self.detector.q_min, self.detector.q_max]]))
+
+
+def _days_at_once(halo: Halo) -> int:
+    if not halo._has_boost:
+        return _DAYS_AT_ONCE
+    return min(max(_VELOCITIES_AT_ONCE // halo._boost_size, 1), _DAYS_AT_ONCE)
 
 
 def sample_days(detector: Detector, count: int, modulated: bool) -> SampleDays | None:
@@ -193,7 +208,8 @@ def _daily_spectra(
 
     has_isotopes = table.detector.target._has_isotopes
     if rough or len(days) > FEWEST_DAYS or not (has_isotopes and signal.halo._harmonics):
-        return vectorized(lambda day: on(day, rough), days, _DAYS_AT_ONCE)
+        at_once = _days_at_once(signal.halo) if table.kept_halo is None else _DAYS_AT_ONCE
+        return vectorized(lambda day: on(day, rough), days, at_once)
     # Where so few days will do, what sets an element's isotopes apart hardly changes between them.
     middle = len(days) // 2
     pairs = zip(jax.vmap(lambda day: on(day, True))(days), on(days[middle], False), strict=True)

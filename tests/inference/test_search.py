@@ -12,6 +12,8 @@ from scipy import optimize
 
 import jaxdm
 from jaxdm import Flat, Gaussian, InputError, Posterior, Search, Status, shifted_v0
+from jaxdm.inference.search.peak import approach
+from jaxdm.inference.solving import prepare
 
 PRIORS = {"v0": Flat(160, 300)}
 
@@ -142,3 +144,13 @@ def test_a_chebyshev_fit_recovers_the_coefficients_of_exact_points(points, integ
 def test_impossible_searches(arguments, message):
     with pytest.raises(InputError, match=message):
         Search(**arguments)
+
+
+@pytest.mark.slow
+def test_the_search_for_a_large_halo_through_the_year_plans_little_memory():
+    detector = jaxdm.Detector("Ge76", 1, 30, live=("2024-01-01", "2025-01-01"))
+    priors = {"sigma_u": 200, "sigma_v": jaxdm.Flat(100, 200), "sigma_w": 150, "mass": 30}
+    data = jaxdm.DataSet([2.0, 3.0, 7.0], detector)
+    problem = prepare(data, jaxdm.TriaxialHalo, priors, True).problem()
+    program = jax.jit(lambda: approach(problem, jaxdm.Search(), False)).lower().compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2e9

@@ -63,6 +63,9 @@ class ExtendedLikelihood(Likelihood):
     def cost(self) -> int:
         return sum(evaluation_size(each, each.size) for each in self.predictors)
 
+    def boost_size(self, halo: Halo) -> int:
+        return max(each.table.boost_size(halo) for each in self.predictors)
+
     def sketch(self) -> Condensed:
         return self.condensed
 

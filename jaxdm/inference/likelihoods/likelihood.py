@@ -58,6 +58,10 @@ class Likelihood(eqx.Module):
         """Roughly how many values one evaluation holds at a time."""
         return 128
 
+    def boost_size(self, halo: Halo) -> int:
+        """How many more it holds for this halo's integrals over directions."""
+        return halo._boost_size
+
     def batch_size(self) -> int:
         """How many evaluations a CPU should vectorize: a power of two that fits its cache."""
         return 2 ** min(max(17 - self.cost().bit_length(), 0), 8)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.refine import LOOSE, Optimum, curvature_at, descend, probe
-from jaxdm.inference.search.scan import AT_ONCE, completed, scan
+from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
 from jaxdm.numerics import apply, invert, vectorized
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers
@@ -89,7 +89,7 @@ def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int)
     is_scanned = np.array([likelihood.scanned(name) for name in space.names])
     axes = np.eye(len(is_scanned), dtype=bool)[is_scanned]
     even = np.linspace(0, 1, min(_ON_A_LINE, max(_ON_ALL_LINES // len(axes), 9)))
-    step = even[1]
+    step, at_once = even[1], halos_at_once(problem, AT_ONCE)
 
     def evaluate(u: Array) -> tuple[Array, Array]:
         return completed(problem, likelihood.sketch(), u, space.values(u))
@@ -98,7 +98,7 @@ def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int)
         """The `places` run over the lines' origins, their axes, and the points on each."""
         (places, top, top_height), (width, to_bend) = carry, zoom
         points = jnp.where(axes[None, :, None], places[..., None], through[:, None, None])
-        heights, starts = vectorized(evaluate, points.reshape(-1, len(is_scanned)), AT_ONCE)
+        heights, starts = vectorized(evaluate, points.reshape(-1, len(is_scanned)), at_once)
         heights = heights.reshape(places.shape)
         highest = jnp.take_along_axis(places, heights.argmax(axis=-1, keepdims=True), -1)
         top = jnp.where(heights.max(axis=-1, keepdims=True) > top_height, highest, top)

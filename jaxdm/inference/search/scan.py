@@ -19,6 +19,7 @@ _SCATTERED = 512  # points, for more parameters than a grid can have
 _APART = 0.15  # of a prior's range, between starts
 MOST_ON_GRID = 3
 AT_ONCE = 256
+_VELOCITIES_AT_ONCE = 2**23  # which take about 1 GB
 
 
 def scan_points(names: list[str], dense: bool) -> np.ndarray:
@@ -36,6 +37,14 @@ def scan_points(names: list[str], dense: bool) -> np.ndarray:
     offsets = (0.5 + n * root ** -np.arange(1.0, dimensions + 1)) % 1 - 0.5
     # In many dimensions almost every point has some extreme coordinate, so half are drawn in.
     return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
+
+
+def halos_at_once(problem: Problem, most: int) -> int:
+    """How many points with halos of their own to vectorize, which is `most` for small halos."""
+    space = problem.space
+    halo = space.halo(space.values(jnp.full(len(space.names), 0.5)))
+    size = problem.likelihood.boost_size(halo)
+    return min(max(_VELOCITIES_AT_ONCE // max(size, 1), 1), most)
 
 
 def completed(
@@ -79,10 +88,12 @@ def scan(problem: Problem, sketch: Sketch | None, starts: int) -> Array:
     if "mass" in space.names and scanned.sum() <= MOST_ON_GRID:
         lines = grid[np.argsort(grid[:, space.names.index("mass")], kind="stable")]
         by_line = jnp.asarray(lines.reshape(_MASSES, -1, len(scanned)).swapaxes(0, 1))
-        found = vectorized(along_mass, by_line, 2 * AT_ONCE // _MASSES + 1)
+        found = vectorized(along_mass, by_line, halos_at_once(problem, 2 * AT_ONCE // _MASSES + 1))
         heights, points = found[0].ravel(), found[1].reshape(grid.shape)
     else:
-        heights, points = vectorized(evaluate, jnp.asarray(grid), 2 * AT_ONCE)
+        heights, points = vectorized(
+            evaluate, jnp.asarray(grid), halos_at_once(problem, 2 * AT_ONCE)
+        )
 
     def pick(heights: Array, _: None) -> tuple[Array, Array]:
         best = points[jnp.argmax(heights)]

@@ -129,6 +129,10 @@ class Blend(Halo):
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         return {"_detail": detail * self._detail}
 
+    @property
+    def _boost_size(self) -> int:
+        return sum(halo._refined(self._detail)._boost_size for _, halo in self._parts)
+
     def _boosted(self) -> Halo:
         halos = [halo._refined(self._detail)._boosted() for _, halo in self._parts]
         return Mixture(halos, jnp.array([weight for weight, _ in self._parts]))

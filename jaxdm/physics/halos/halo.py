@@ -230,6 +230,11 @@ class Halo(eqx.Module):
         vars(finer).update(vars(halo))
         return finer
 
+    @property
+    def _boost_size(self) -> int:
+        """How many velocities its integrals over directions hold at a time."""
+        return 0
+
     def _boosted(self) -> "Halo":
         """The same with any integrals over directions done, so that it can be kept and reused."""
         return self

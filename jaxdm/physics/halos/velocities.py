@@ -1,6 +1,7 @@
 """Halos that are given in Galactic velocity space."""
 
 import abc
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -144,6 +145,10 @@ class VelocityHalo(Moving):
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         polar, azimuthal = self.angles
         return {"cells": detail * self.cells, "angles": (detail * polar, detail * azimuthal)}
+
+    @property
+    def _boost_size(self) -> int:
+        return self.cells * math.prod(self.angles)
 
     def _boosted(self) -> _Boosted:
         panels = self._panels()
