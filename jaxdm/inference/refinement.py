@@ -16,9 +16,9 @@ from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.region import POINTS, region_level, region_points
 from jaxdm.inference.search.refine import Optimum, curvature_at, reach
 from jaxdm.inference.space import Space
-from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import precision
@@ -28,8 +28,6 @@ from jaxdm.tracing import Scalar
 TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""
 
-_POINTS, _FEWEST_DRAWS = 32, 16
-_QUICK_ROUNDS = (256, 256)  # of importance draws
 # Of ln L from the sketch's peak to the true one. Rates that are 15% off cost 0.01 for each event.
 _USUAL_RISE, _RISE_PER_EVENT = 3.0, 0.01
 _HIGHER = 0.1  # in ln L, for a point to belong to another peak
@@ -40,7 +38,7 @@ _MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 204
 
 
 class Check:
-    """One experiment's likelihood at points around its peaks, to hold finer ones against.
+    """One experiment's likelihood around its peaks and on any `ridge`, to hold finer ones against.
 
     `start` is the best point of the search's sketch. If the likelihood there is far below the
     peak, the search `was_misled` by merged isotopes. If it is higher at one of the points, the
@@ -53,6 +51,7 @@ class Check:
         events: Sequence[Recorded],
         peaks: Sequence[Optimum],
         start: np.ndarray,
+        ridge: Sequence[Optimum] = (),
     ):
         self.space, self.events, likelihood = problem.space, tuple(events), problem.likelihood
         assert isinstance(likelihood, ExtendedLikelihood)
@@ -62,7 +61,7 @@ class Check:
             self.rounding = _rounding(abs(self.heights[0]))
             self.was_misled = self.missed_a_peak = False
             return
-        self.points = _points_around(problem, peaks)
+        self.points = region_points(problem, peaks, ridge)
         heights = heights_at(problem, np.vstack([start, self.points, _neighbours(peaks[0])]))
         (at_start,), self.heights, nearby = np.split(heights, [1, 1 + len(self.points)])
         usual_rise = _USUAL_RISE + _RISE_PER_EVENT * np.asarray(likelihood.rows.counts, float).sum()
@@ -84,20 +83,14 @@ class Check:
         if not self.space.names:
             return abs(heights[0] + float(offset) - self.heights[0]) - 4 * self.rounding
         falls = np.array([self.heights[0] - self.heights, heights[0] - heights])
-        first, second = falls[:, falls.min(axis=0) <= self._level]
+        first, second = falls[:, falls.min(axis=0) <= region_level(len(self.space.names))]
         return float(np.abs(first - second).max(initial=0.0)) - 2 * self.rounding
 
     @property
     def region(self) -> np.ndarray:
         """The points within the 95% region. The peak takes the place of each of the others."""
-        is_within = self.heights[0] - self.heights <= self._level
+        is_within = self.heights[0] - self.heights <= region_level(len(self.space.names))
         return np.where(is_within[:, None], self.points, self.points[0])
-
-    @property
-    def _level(self) -> float:
-        """A fall of ln L that is just beyond that of chi^2's 95%."""
-        parameters = self.points.shape[1]
-        return (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2
 
 
 def _heights(
@@ -119,7 +112,7 @@ def compile_check(design: Design, problem: Problem, events: Sequence[Recorded]) 
     parameters = len(design.space.names)
     if parameters:
         heights_at(problem, np.full((1, parameters), 0.5))
-    points = np.zeros((1, _POINTS if parameters else 1, parameters))
+    points = np.zeros((1, POINTS if parameters else 1, parameters))
     finer = design.finer(*_settings_in_use(design))
     _heights_stage(finer, design.space, events).program(points).compile()
 
@@ -129,17 +122,6 @@ def _rounding(size: float, scatter: float = 0.0) -> float:
     if precision() == "float64":
         return 0.0
     return max(scatter, size * float(np.finfo(np.float32).eps))
-
-
-def _points_around(problem: Problem, peaks: Sequence[Optimum]) -> np.ndarray:
-    """The peaks, the ends of the highest one's 2-sigma intervals, and posterior draws."""
-    best = peaks[0]
-    covariance = np.asarray(best.covariance, float)
-    ridges = covariance * (reach(best, 2) / np.diagonal(covariance))[:, None]
-    ends = np.stack([best.u + ridges, best.u - ridges], axis=1).reshape(-1, len(best.u))
-    chosen = np.vstack([[peak.u for peak in peaks], ends])[: _POINTS - _FEWEST_DRAWS]
-    draws = resampled(weighted_draws(problem, peaks, _QUICK_ROUNDS), _POINTS - len(chosen))
-    return np.clip(np.vstack([chosen, draws]), 0, 1)
 
 
 def _neighbours(peak: Optimum) -> np.ndarray:

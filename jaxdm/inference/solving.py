@@ -15,6 +15,7 @@ from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.refinement import Check, compile_check, finer_design
+from jaxdm.inference.region import far_ridge
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.space import Model, Priors, make_space
@@ -102,8 +103,8 @@ def refined(setup: EventSetup, search: Search) -> Solution:
         elif best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
             finer = None
         else:
-            start = np.asarray(ascent.starts)[0]
-            finer = finer_design(design, [Check(problem, setup.events, peaks, start)])
+            start, ridge = np.asarray(ascent.starts)[0], far_ridge(problem, search, best)
+            finer = finer_design(design, [Check(problem, setup.events, peaks, start, ridge)])
         if finer is None:
             return Solution(problem, peaks)
         setup = setup._replace(design=finer)
