@@ -9,7 +9,7 @@ from measure import Line
 from combinations.comparison import Outcome, compare
 from jaxdm.threads import cores
 
-QUICK = (0, 1, 2, 3, 5, 11, 12, 13, 14, 15)  # those between take up to minutes each
+QUICK = (0, 1, 2, 3, 5, 11, 12, 13, 14, 15, 204)  # most others take longer; 204 has a long ridge
 
 
 def sweep() -> Iterator[Line]:
@@ -21,7 +21,7 @@ def sweep() -> Iterator[Line]:
 
 
 def short_sweep() -> Iterator[Line]:
-    """Ten of the sweep's first combinations."""
+    """Eleven of the sweep's quicker combinations."""
     outcomes = _run(QUICK)
     yield from _errors(outcomes)
     noticed = sum(bool(outcome.notices) for outcome in outcomes)

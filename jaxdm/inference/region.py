@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
-from jaxdm.inference.search.refine import TOLERANCE, Optimum, curvature_at, reach
+from jaxdm.inference.search.refine import TOLERANCE, Optimum, reach
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
+from jaxdm.inference.summaries.surfaces import heights_at
 
 POINTS = 32
 
 _MOST_NEAR, _MOST_ON_RIDGES = 16, 4
 _QUICK_ROUNDS = (256, 256)  # of importance draws
+_LOWERED = np.append(0.5 ** np.arange(1, 20), 0.0)  # shares of an amplitude's coordinate
 _GROWTH, _MOST_STEPS = 1.4, 20  # of the distance from the peak, along a ridge
 
 
@@ -32,20 +34,25 @@ def region_points(
     to_ends = covariance * (reach(best, 2) / np.diagonal(covariance))[:, None]
     ends = np.stack([best.u + to_ends, best.u - to_ends], axis=1).reshape(-1, len(best.u))
     chosen = [*(peak.u for peak in peaks), *ends][:_MOST_NEAR]
+    floor = float(best.log_posterior) - region_level(len(best.u))
     for top in ridge[-_MOST_ON_RIDGES:]:
-        chosen += [top.u, _beside(problem, top)]
+        chosen += [top.u, _beside(problem, top, floor)]
     draws = resampled(weighted_draws(problem, peaks, _QUICK_ROUNDS), POINTS - len(chosen))
     return np.clip(np.vstack([*chosen, draws]), 0, 1)
 
 
-def _beside(problem: Problem, top: Optimum) -> np.ndarray:
-    """Two sigma lower in an amplitude. An error of the rate's size hardly shows on the ridge."""
-    point = np.array(top.u, float)
-    for axis, name in enumerate(problem.space.names):
-        if not problem.likelihood.scanned(name):
-            point[axis] -= 2 / math.sqrt(max(curvature_at(top)[axis, axis], 1.0))
-            break
-    return point
+def _beside(problem: Problem, top: Optimum, floor: float) -> np.ndarray:
+    """The point with an amplitude lowered as far as the log posterior stays above the `floor`.
+
+    An error in the size of a rate hardly shows on a ridge, where ln L is level in that size.
+    """
+    names = problem.space.names
+    amplitudes = [axis for axis, name in enumerate(names) if not problem.likelihood.scanned(name)]
+    if not amplitudes:
+        return top.u
+    ladder = np.tile(np.asarray(top.u, float), (len(_LOWERED), 1))
+    ladder[:, amplitudes[0]] *= 1 - _LOWERED
+    return ladder[np.argmax((heights_at(problem, ladder) > floor) | (_LOWERED == 0))]
 
 
 def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:

@@ -250,7 +250,7 @@ class Halo(eqx.Module):
         return (v * (self.cells / self._reach)).astype(jnp.int32)
 
 
-def integrals_of(kind: type[Halo]) -> dict[str, Any]:
+def integrals_of(kind: type) -> dict[str, Any]:
     """All the attributes by which a class integrates its shape, or takes a shortcut."""
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
     nodes = ("_reach", "_panels", "_finer_settings", "_for_unchecked_use", "_unchecked_detail")
