@@ -14,10 +14,10 @@ from jaxdm.inference.summaries.surfaces import heights_at
 
 POINTS = 32
 
-_MOST_NEAR, _MOST_ON_RIDGES = 16, 4
+_MOST_NEAR, _MOST_ON_RIDGES = 16, 8
 _QUICK_ROUNDS = (256, 256)  # of importance draws
 _LOWERED = np.append(0.5 ** np.arange(1, 20), 0.0)  # shares of an amplitude's coordinate
-_GROWTH, _MOST_STEPS = 1.4, 20  # of the distance from the peak, along a ridge
+_GROWTH, _MOST_STEPS = 1.2, 30  # of the distance from the peak, along a ridge
 
 
 def region_level(parameters: int) -> float:
@@ -28,15 +28,14 @@ def region_level(parameters: int) -> float:
 def region_points(
     problem: Problem, peaks: Sequence[Optimum], ridge: Sequence[Optimum]
 ) -> np.ndarray:
-    """The peaks, the ends of the highest one's 2-sigma intervals, its `ridge`, and draws."""
+    """The peaks, the ends of the highest one's 2-sigma intervals, its `ridge`'s edge, and draws."""
     best = peaks[0]
     covariance = np.asarray(best.covariance, float)
     to_ends = covariance * (reach(best, 2) / np.diagonal(covariance))[:, None]
     ends = np.stack([best.u + to_ends, best.u - to_ends], axis=1).reshape(-1, len(best.u))
     chosen = [*(peak.u for peak in peaks), *ends][:_MOST_NEAR]
     floor = float(best.log_posterior) - region_level(len(best.u))
-    for top in ridge[-_MOST_ON_RIDGES:]:
-        chosen += [top.u, _beside(problem, top, floor)]
+    chosen += [_beside(problem, top, floor) for top in ridge[-_MOST_ON_RIDGES:]]
     draws = resampled(weighted_draws(problem, peaks, _QUICK_ROUNDS), POINTS - len(chosen))
     return np.clip(np.vstack([*chosen, draws]), 0, 1)
 
