@@ -110,6 +110,10 @@ class Halo(eqx.Module):
     @property
     def _reach(self) -> Scalar:
         """A finite speed above which there are no WIMPs to speak of."""
+        return self._find_reach()
+
+    def _find_reach(self) -> Scalar:
+        """Subclasses override this and not the property, which a stand-in could not pickle."""
         return self.v_max
 
     def _tails(self, v: Array) -> Tails:
@@ -253,7 +257,7 @@ class Halo(eqx.Module):
 def integrals_of(kind: type) -> dict[str, Any]:
     """All the attributes by which a class integrates its shape, or takes a shortcut."""
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
-    nodes = ("_reach", "_panels", "_finer_settings", "_for_unchecked_use", "_unchecked_detail")
+    nodes = ("_find_reach", "_panels", "_finer_settings", "_for_unchecked_use", "_unchecked_detail")
     flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
     return {name: getattr(kind, name) for name in (*integrals, *nodes, *flags)}
 

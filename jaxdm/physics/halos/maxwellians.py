@@ -63,8 +63,7 @@ class Drifting(Halo):
     def _speeds(self) -> tuple[Scalar, Scalar]:
         """v0 and |ve|."""
 
-    @property
-    def _reach(self) -> Array:
+    def _find_reach(self) -> Array:
         v0, ve = self._speeds()
         return jnp.minimum(self.v_max, jax.lax.stop_gradient(ve + 7 * v0))
 
@@ -177,8 +176,7 @@ class ModifiedMaxwellian(Halo):
         non_negative(self.k, "k")
         positive(self.v_max, "v_max of the modified Maxwellian")
 
-    @property
-    def _reach(self) -> Array:
+    def _find_reach(self) -> Array:
         return jnp.minimum(self.v_max, jax.lax.stop_gradient(7 * self.v0))
 
     def _log_taper(self, v: Scalar) -> Array:

@@ -135,8 +135,7 @@ class VelocityHalo(Moving):
     def _support(self) -> Support:
         return Support()
 
-    @property
-    def _reach(self) -> Scalar:
+    def _find_reach(self) -> Scalar:
         return self._panels().high
 
     def _panels(self) -> Panels:
