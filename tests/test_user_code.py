@@ -201,6 +201,7 @@ def test_a_shape_that_replaces_a_built_in_one_is_used():
     assert_allclose(count(halo=Warmer(200)), count(halo=jaxdm.SimpleMaxwellian(240)), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "arguments"),
     [

@@ -71,16 +71,20 @@ class Drifting(Halo):
         return shifted_f1(v, *self._speeds())
 
     def _tails(self, v: Array) -> Tails:
-        here, cut = shifted_tails(v, *self._speeds()), shifted_tails(self._reach, *self._speeds())
+        here, cut = (
+            shifted_tails(v, *self._speeds()),
+            shifted_tails(self._find_reach(), *self._speeds()),
+        )
         return Tails(here.weight - cut.weight, here.eta - cut.eta)
 
     def _panels(self) -> Panels:
         v0, ve = self._speeds()
-        low = jnp.clip(jax.lax.stop_gradient(ve - 5 * v0), 0.0, 0.9 * self._reach)
-        return Panels(low, (low + self._reach) / 2, self._reach, 8, 12)
+        reach = self._find_reach()
+        low = jnp.clip(jax.lax.stop_gradient(ve - 5 * v0), 0.0, 0.9 * reach)
+        return Panels(low, (low + reach) / 2, reach, 8, 12)
 
     def _total(self) -> Array:
-        return 1 - _shifted_weight(self._reach, *self._speeds())
+        return 1 - _shifted_weight(self._find_reach(), *self._speeds())
 
 
 class SimpleMaxwellian(Drifting):
