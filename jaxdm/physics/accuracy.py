@@ -7,7 +7,7 @@ import jax
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.seasons import FEWEST_DAYS
 
-USUAL_GROUPS, MOST_GROUPS = 4096, 16384
+USUAL_GROUPS = 4096
 MANY_DAYS = 128
 """Sample days that need no check: in the three days between two, no speed changes by 1.5 km/s."""
 
@@ -33,7 +33,7 @@ class Accuracy:
         """With a step up in these `settings`, which are "cells", "days" and "halo"."""
         finer = self
         if "cells" in settings:
-            finer = dataclasses.replace(finer, cells=4 * self.cells, groups=MOST_GROUPS)
+            finer = dataclasses.replace(finer, cells=4 * self.cells, groups=4 * self.groups)
         if "days" in settings:
             finer = dataclasses.replace(finer, days=4 * self.days)
         if "halo" in settings:

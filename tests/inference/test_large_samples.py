@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, StandardHalo
+from jaxdm.inference.likelihoods.event_level import event_rows
+from jaxdm.physics.accuracy import Accuracy
 
 HALO = StandardHalo()
 DETECTOR = Detector("Ge76", 5, 60, exposure=1e6, background=1e-6)
@@ -84,3 +86,15 @@ def test_a_fixed_model_on_a_long_list_needs_no_more_cells(float64):
     rates = jaxdm.expected_spectrum(data.events.energy, data.detector, HALO, 50)
     fit = jaxdm.fit(data, HALO, fixed, cells=128)
     assert_allclose(fit.log_evidence, np.log(rates).sum() - 30_000, atol=0.05, rtol=0)
+
+
+def test_each_step_of_the_cells_refines_the_groups_until_every_event_has_its_own():
+    data = DataSet(np.linspace(5, 60, 100_000), DETECTOR)
+    accuracy, rows = Accuracy(128), []
+    for _ in range(4):
+        energies, counts, _ = event_rows(data, accuracy.groups)
+        assert counts.sum() == 100_000
+        rows.append(len(energies))
+        accuracy = accuracy.finer("cells")
+    assert rows[:3] == [4096, 16384, 65536]
+    assert rows[3] >= 100_000

@@ -36,7 +36,7 @@ from jaxdm.inference.likelihoods.predictions import (
     signal_windows,
 )
 from jaxdm.inference.space import Model, Priors, Space, make_space, model_parameters
-from jaxdm.physics.accuracy import MANY_DAYS, MOST_GROUPS, USUAL_GROUPS, Accuracy, usual_days
+from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.tracing import whole
 from jaxdm.user_code.formulas import as_formulas
@@ -124,7 +124,7 @@ def make_design(
     instruments = tuple(each.settled(space.names) for each in instruments)
     halo = space.central_halo()
     given = cells if cells is None else whole(cells, "cells", least=32)
-    groups = USUAL_GROUPS if given is None else min(max(32 * given, USUAL_GROUPS), MOST_GROUPS)
+    groups = USUAL_GROUPS if given is None else max(32 * given, USUAL_GROUPS)
     accuracies = (
         Accuracy(given or default_cells(instrument, halo), usual_days(halo), groups=groups)
         for instrument in instruments

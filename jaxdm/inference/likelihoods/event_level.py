@@ -21,6 +21,9 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.status import Status
 from jaxdm.tracing import Scalar
 
+# A resolution needs a matrix over the groups, and is far wider than these: 1 / 8,000 of the range.
+_MOST_SMEARED_GROUPS = 16384
+
 
 class ExtendedLikelihood(Likelihood):
     rows: Counts
@@ -89,6 +92,8 @@ def event_rows(data: DataSet, groups: int) -> tuple[Array, Array, Array | None]:
     A list with no dates that is longer than `groups` is counted in so many narrow groups.
     """
     events, detector = data.events, data.detector
+    if detector.resolution is not None:
+        groups = min(groups, _MOST_SMEARED_GROUPS)
     if len(events.energy) > groups and not data._is_dated:
         return grouped(data, groups)
     energy, used = in_range(events.energy, events.mask, detector.q_min, detector.q_max)

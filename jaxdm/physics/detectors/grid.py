@@ -89,8 +89,9 @@ class Grid(eqx.Module):
 
         first = jnp.full(self.cells, -0.5), jnp.asarray(1 / _PARTS, float)
         mean, moment = jax.lax.scan(cut, first, np.arange(_ROUNDS) == _ROUNDS - 1)[1].sum(axis=0)
-        moment = jnp.pad(moment[1:-1], 2)[: self.cells + 2]
-        return mean + (moment[:-2] - moment[2:]) / 2
+        # A moment multiplies the smooth factor's slope, which is a difference of its values.
+        (shared,) = jax.linear_transpose(jnp.gradient, moment)(moment)
+        return mean + shared
 
     def refined(self, values: Array) -> Array:
         """From values at the centres to values at the fine cells' centres."""

@@ -25,6 +25,7 @@ from jaxdm.tracing import Scalar
 
 _NARROWEST = 0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
 _AT_ONCE = 2**22  # values of the kernel
+_MOST_IN_A_BIN = 2**25  # of those values, beyond which a bin's parts take turns
 
 
 def channels(detector: Detector) -> tuple[str | None, ...]:
@@ -49,6 +50,15 @@ def _in_cells(curve: Any, grid: Grid, element: str | None, ends: Any = None) -> 
     if is_constant(curve):
         return evaluate(curve, grid.centres, element)
     return grid.means(lambda e: evaluate(curve, e if ends is None else jnp.clip(e, *ends), element))
+
+
+def _parts(bins: int, cells: int) -> int:
+    """Into how many parts of one efficiency each bin is cut.
+
+    They double with four times the cells, so that a check of the cells is one of the parts too.
+    """
+    for_usual_cells = max(512 // bins, 4)
+    return math.ceil(for_usual_cells * math.sqrt(cells / 128))
 
 
 class _Blur(NamedTuple):
@@ -162,20 +172,33 @@ class Response(eqx.Module):
     def between(self, bins: Array) -> Rows:
         """Events between pairs of measured energies inside the range."""
         detector = self.detector
-        # Each bin is cut into parts that have one efficiency.
-        steps = min(4 * self.grids[0].cells, 1024)
-        parts = 1 if is_constant(detector.efficiency) else max(steps // len(bins), 4)
+        parts = 1 if is_constant(detector.efficiency) else _parts(len(bins), self.grids[0].cells)
 
         def accepted(ends: Array, element: str | None, blur: _Blur) -> Array:
             if parts > 1:
                 ends = jnp.clip(ends, *blur.reach)
             grid = self._measured(ends[0], ends[1], parts)
-            above = self._share_above(grid.edges if parts > 1 else ends, blur)
-            return dot(_in_cells(detector.efficiency, grid, element), above[:-1] - above[1:])
+            edges = grid.edges if parts > 1 else ends
+            return self._share_passed(edges, _in_cells(detector.efficiency, grid, element), blur)
 
         recorded = self._each_background(backgrounds.recorded_counts, bins, size=len(bins))
         factor = jnp.ones((len(self.grids), 1))
         return self._rows(self._integrated(accepted, bins, parts + 1), None, factor, recorded)
+
+    def _share_passed(self, edges: Array, efficiencies: Array, blur: _Blur) -> Array:
+        """For each fine cell, the chance that a recoil is measured in these parts and kept."""
+
+        def of_parts(edges: Array, efficiencies: Array) -> Array:
+            above = self._share_above(edges, blur)
+            return dot(efficiencies, above[:-1] - above[1:])
+
+        parts = len(efficiencies)
+        at_once = max(_MOST_IN_A_BIN // len(blur.mean), 1)
+        if parts <= at_once:
+            return of_parts(edges, efficiencies)
+        # The last turn is filled with parts of no width.
+        turns = jnp.minimum(jnp.arange(0, parts, at_once)[:, None] + jnp.arange(at_once + 1), parts)
+        return jax.lax.map(lambda i: of_parts(edges[i], efficiencies[i[:-1]]), turns).sum(axis=0)
 
     def _share_above(self, edges: Array, blur: _Blur) -> Array:
         """For each edge and fine cell, the chance that a recoil is measured above the edge."""
