@@ -1,12 +1,14 @@
-"""Counts in a bin where efficiency and spectrum both change quickly, against SciPy's quadrature."""
+"""Counts in bins where a spectrum or an efficiency changes quickly, against known integrals."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from jaxdm import Detector
+import jaxdm
+from jaxdm import Detector, JaxdmWarning, StandardHalo
 from jaxdm.physics.detectors import response
 from jaxdm.physics.detectors.readout import true_span
 
@@ -43,3 +45,17 @@ def test_parts_that_take_turns_give_the_same_count(monkeypatch):
     at_once = first_count(128)
     monkeypatch.setattr(response, "_MOST_IN_A_BIN", 3 * 1024)  # three of the eight parts
     assert_allclose(first_count(128), at_once, rtol=1e-6)
+
+
+def with_line(low, high):
+    def background(energy):  # one event in a line at 700 keV, whose sigma is 0.03 keV
+        return jax.scipy.stats.norm.pdf(energy, 700.0, 0.03)
+
+    return Detector("Ge76", low, high, exposure=1.0, background=background)
+
+
+def test_a_background_line_between_the_nodes_is_named_and_a_narrower_range_cures_it():
+    with pytest.warns(JaxdmWarning, match="background has a feature that is too narrow"):
+        with_line(1, 1000)
+    count = jaxdm.expected_events(with_line(650, 750), StandardHalo(), 50, cross_section=0.0)
+    assert_allclose(count, 1.0, rtol=1e-3)

@@ -84,11 +84,16 @@ def recorded_rate(background: Any, energy: Array) -> Array:
     return sum((evaluate(t, energy) for t in recorded_terms(background)), jnp.zeros_like(energy))
 
 
-def recorded_counts(background: Any, bins: Array) -> Array:
-    """Its integral between each pair of energies."""
+def may_hold_lines(background: Any) -> bool:
+    """Whether a part that is given as recorded is a function or a table."""
     parts = [p for term in recorded_terms(background) for p in pieces(term, (), "the background")]
-    smooth = all(isinstance(part, Exponential) or not callable(part) for part in parts)
-    panels = -(-(_PANELS if smooth else _PANELS_FOR_LINES) // len(bins))
+    return any(callable(part) and not isinstance(part, Exponential) for part in parts)
+
+
+def recorded_counts(background: Any, bins: Array, detail: int = 1) -> Array:
+    """Its integral between each pair of energies, with `detail` times the usual nodes."""
+    in_all = _PANELS_FOR_LINES if may_hold_lines(background) else _PANELS
+    panels = detail * -(-in_all // len(bins))
 
     def count(low: Array, high: Array) -> Array:
         nodes, weights = energy_nodes(low, high, panels)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jaxdm.physics.detectors.detector import Detector
 
 Range = tuple[Numbers, Numbers]
+_UNRESOLVED = 0.003  # the share of a background's count by which more nodes may change it
 _evaluate = compiled(evaluate)
 
 
@@ -31,6 +33,8 @@ def check_curves(detector: "Detector") -> None:
             _check(term, "the background", non_negative, (), measured)
         for term in backgrounds.recoil_terms(background):
             _check(term, "a recoil spectrum", non_negative, elements, true)
+        if backgrounds.may_hold_lines(background) and not is_traced((background, measured)):
+            _check_lines(background, measured)
     if detector.resolution is not None and detector.quenching is None and not is_traced(detector):
         _check_margins(detector)
 
@@ -65,6 +69,26 @@ def _check_coverage(table: Curve, name: str, low: float, high: float) -> None:
         warn(
             f"{name} is tabulated from {first:g} to {last:g} keV and is taken as {taken} in "
             f"the rest of the range, {low:g} to {high:g} keV"
+        )
+
+
+@compiled
+def _usual_and_finer_count(background: Any, bins: Array) -> list[Array]:
+    return [backgrounds.recorded_counts(background, bins, detail)[0] for detail in (1, 8)]
+
+
+def _check_lines(background: Any, ends: Range) -> None:
+    """Warn of a line in a recorded background that falls between the nodes of its integral."""
+    counts = _usual_and_finer_count(background, np.array([ends], float))
+    if is_traced(counts):
+        return
+    usual, finer = map(float, counts)
+    if abs(usual - finer) > _UNRESOLVED * finer:
+        error = abs(usual - finer) / max(usual, finer)
+        warn(
+            f"the background has a feature that is too narrow for the range {ends[0]:g} to "
+            f"{ends[1]:g} keV, so its count is off by {error:.1%}: narrow the range, or split it "
+            "among several data sets"
         )
 
 
