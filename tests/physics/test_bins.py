@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import jaxdm
-from jaxdm import Detector, JaxdmWarning, StandardHalo
+from jaxdm import Curve, Detector, JaxdmWarning, StandardHalo
 from jaxdm.physics.detectors import response
 from jaxdm.physics.detectors.readout import true_span
 
@@ -48,8 +48,8 @@ def test_parts_that_take_turns_give_the_same_count(monkeypatch):
 
 
 def with_line(low, high):
-    def background(energy):  # one event in a line at 700 keV, whose sigma is 0.03 keV
-        return jax.scipy.stats.norm.pdf(energy, 700.0, 0.03)
+    def background(energy):  # one event in a line at 700 keV, whose sigma is 0.005 keV
+        return jax.scipy.stats.norm.pdf(energy, 700.0, 0.005)
 
     return Detector("Ge76", low, high, exposure=1.0, background=background)
 
@@ -57,5 +57,18 @@ def with_line(low, high):
 def test_a_background_line_between_the_nodes_is_named_and_a_narrower_range_cures_it():
     with pytest.warns(JaxdmWarning, match="background has a feature that is too narrow"):
         with_line(1, 1000)
-    count = jaxdm.expected_events(with_line(650, 750), StandardHalo(), 50, cross_section=0.0)
+    count = jaxdm.expected_events(with_line(690, 710), StandardHalo(), 50, cross_section=0.0)
     assert_allclose(count, 1.0, rtol=1e-3)
+
+
+def test_more_cells_also_resolve_a_background_line_in_its_bin():
+    line = Curve([1, 698.9, 699, 699.1, 1001], [1, 1, 21, 1, 1])
+    detector = Detector("Ge76", 1, 1001, exposure=1.0, background=line)
+    edges = np.linspace(1, 1001, 101)
+
+    @jax.jit
+    def counts(bins):
+        grid = response.true_grid(true_span(detector, None), 2048)
+        return response.Response(detector, (grid,)).between(bins).backgrounds[0]
+
+    assert_allclose(counts(np.c_[edges[:-1], edges[1:]])[69], 10 + 2, rtol=2e-3)

@@ -90,7 +90,7 @@ def may_hold_lines(background: Any) -> bool:
     return any(callable(part) and not isinstance(part, Exponential) for part in parts)
 
 
-def recorded_counts(background: Any, bins: Array, detail: int = 1) -> Array:
+def recorded_counts(background: Any, bins: Array, detail: int) -> Array:
     """Its integral between each pair of energies, with `detail` times the usual nodes."""
     in_all = _PANELS_FOR_LINES if may_hold_lines(background) else _PANELS
     panels = detail * -(-in_all // len(bins))

@@ -1,6 +1,7 @@
 """What a detector's curves are held to, as far as their values are known outside a trace."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -28,13 +29,13 @@ def check_curves(detector: "Detector") -> None:
     _check(detector.resolution, "the resolution", non_negative, (), measured)
     true = true_range(detector)
     _check(detector.true_efficiency, "the efficiency", fraction, elements, true)
-    for background in detector._backgrounds.values():
+    for name, background in detector._backgrounds.items():
         for term in backgrounds.recorded_terms(background):
             _check(term, "the background", non_negative, (), measured)
         for term in backgrounds.recoil_terms(background):
             _check(term, "a recoil spectrum", non_negative, elements, true)
         if backgrounds.may_hold_lines(background) and not is_traced((background, measured)):
-            _check_lines(background, measured)
+            _check_lines(background, f"the background {name}".strip(), measured)
     if detector.resolution is not None and detector.quenching is None and not is_traced(detector):
         _check_margins(detector)
 
@@ -52,13 +53,19 @@ def _check(
             check(values, f"{name} from {ends[0]:g} to {ends[1]:g} keV")
 
 
-def _tried(curve: Any, name: str, energy: Numbers, element: str | None = None) -> Numbers:
+@contextlib.contextmanager
+def _written_in_jax(name: str) -> Iterator[None]:
     try:
-        return _evaluate(curve, energy, element, True)
+        yield
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"{name} must be written with jax.numpy, and with jnp.where in place of `if`"
         ) from error
+
+
+def _tried(curve: Any, name: str, energy: Numbers, element: str | None = None) -> Numbers:
+    with _written_in_jax(name):
+        return _evaluate(curve, energy, element, True)
 
 
 def _check_coverage(table: Curve, name: str, low: float, high: float) -> None:
@@ -74,21 +81,22 @@ def _check_coverage(table: Curve, name: str, low: float, high: float) -> None:
 
 @compiled
 def _usual_and_finer_count(background: Any, bins: Array) -> list[Array]:
-    return [backgrounds.recorded_counts(background, bins, detail)[0] for detail in (1, 8)]
+    """With the nodes of a limit or of a fit's first check, and with eight times as many."""
+    return [backgrounds.recorded_counts(background, bins, detail)[0] for detail in (4, 32)]
 
 
-def _check_lines(background: Any, ends: Range) -> None:
+def _check_lines(background: Any, name: str, ends: Range) -> None:
     """Warn of a line in a recorded background that falls between the nodes of its integral."""
-    counts = _usual_and_finer_count(background, np.array([ends], float))
+    with _written_in_jax(name):
+        counts = _usual_and_finer_count(background, np.array([ends], float))
     if is_traced(counts):
         return
     usual, finer = map(float, counts)
     if abs(usual - finer) > _UNRESOLVED * finer:
-        error = abs(usual - finer) / max(usual, finer)
         warn(
-            f"the background has a feature that is too narrow for the range {ends[0]:g} to "
-            f"{ends[1]:g} keV, so its count is off by {error:.1%}: narrow the range, or split it "
-            "among several data sets"
+            f"{name} has a feature that is too narrow for the range {ends[0]:g} to {ends[1]:g} "
+            f"keV: its integral is {usual:.4g} per kg day, but {finer:.4g} with more nodes. Narrow "
+            "the range, or split it among several data sets"
         )
 
 

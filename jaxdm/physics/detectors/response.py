@@ -24,6 +24,7 @@ from jaxdm.physics.detectors.grid import Grid
 from jaxdm.tracing import Scalar
 
 _NARROWEST = 0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
+_USUAL_CELLS = 128  # beyond which a bin's own integrals are refined too
 _AT_ONCE = 2**22  # values of the kernel
 _MOST_IN_A_BIN = 2**25  # of those values, beyond which a bin's parts take turns
 
@@ -58,7 +59,7 @@ def _parts(bins: int, cells: int) -> int:
     They double with four times the cells, so that a check of the cells is one of the parts too.
     """
     for_usual_cells = max(512 // bins, 4)
-    return math.ceil(for_usual_cells * math.sqrt(cells / 128))
+    return math.ceil(for_usual_cells * math.sqrt(cells / _USUAL_CELLS))
 
 
 class _Blur(NamedTuple):
@@ -171,8 +172,8 @@ class Response(eqx.Module):
 
     def between(self, bins: Array) -> Rows:
         """Events between pairs of measured energies inside the range."""
-        detector = self.detector
-        parts = 1 if is_constant(detector.efficiency) else _parts(len(bins), self.grids[0].cells)
+        detector, cells = self.detector, self.grids[0].cells
+        parts = 1 if is_constant(detector.efficiency) else _parts(len(bins), cells)
 
         def accepted(ends: Array, element: str | None, blur: _Blur) -> Array:
             if parts > 1:
@@ -181,7 +182,8 @@ class Response(eqx.Module):
             edges = grid.edges if parts > 1 else ends
             return self._share_passed(edges, _in_cells(detector.efficiency, grid, element), blur)
 
-        recorded = self._each_background(backgrounds.recorded_counts, bins, size=len(bins))
+        detail = max(cells // _USUAL_CELLS, 1)  # so that a check of the cells covers backgrounds
+        recorded = self._each_background(backgrounds.recorded_counts, bins, detail, size=len(bins))
         factor = jnp.ones((len(self.grids), 1))
         return self._rows(self._integrated(accepted, bins, parts + 1), None, factor, recorded)
 
