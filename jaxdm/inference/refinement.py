@@ -41,8 +41,8 @@ class Check:
     """One experiment's likelihood around its peaks and on any `ridge`, to hold finer ones against.
 
     `start` is the best point of the search's sketch. If the likelihood there is far below the
-    peak, the search `was_misled` by merged isotopes. If it is higher at one of the points, the
-    search `missed_a_peak`.
+    peak, the search `was_misled` by merged isotopes. If it is higher at one of the points or on
+    the ridge, the search `missed_a_peak`.
     """
 
     def __init__(
@@ -71,7 +71,8 @@ class Check:
             scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
         # A long list's expected count is rounded as a whole, in steps too wide for that to show.
         self.rounding = _rounding(float(likelihood.rows.listed), scatter)
-        self.missed_a_peak = self.heights.max() - self.heights[0] > _HIGHER + 4 * self.rounding
+        highest = max([self.heights.max(), *(float(top.log_posterior) for top in ridge)])
+        self.missed_a_peak = highest - self.heights[0] > _HIGHER + 4 * self.rounding
 
     def error(self, finer: Design) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""

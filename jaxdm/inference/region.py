@@ -16,7 +16,7 @@ POINTS = 32
 
 _MOST_NEAR, _MOST_ON_RIDGES = 16, 8
 _QUICK_ROUNDS = (256, 256)  # of importance draws
-_LOWERED = np.append(0.5 ** np.arange(1, 20), 0.0)  # shares of an amplitude's coordinate
+_LOWERED = np.append(0.5 ** np.arange(1, 20), 0.0)  # shares of a coordinate
 _GROWTH, _MOST_STEPS = 1.2, 30  # of the distance from the peak, along a ridge
 
 
@@ -35,37 +35,38 @@ def region_points(
     ends = np.stack([best.u + to_ends, best.u - to_ends], axis=1).reshape(-1, len(best.u))
     chosen = [*(peak.u for peak in peaks), *ends][:_MOST_NEAR]
     floor = float(best.log_posterior) - region_level(len(best.u))
-    chosen += [_beside(problem, top, floor) for top in ridge[-_MOST_ON_RIDGES:]]
+    chosen += [_beside(problem, top, floor) for top in ridge[:_MOST_ON_RIDGES]]
     draws = resampled(weighted_draws(problem, peaks, _QUICK_ROUNDS), POINTS - len(chosen))
     return np.clip(np.vstack([*chosen, draws]), 0, 1)
 
 
 def _beside(problem: Problem, top: Optimum, floor: float) -> np.ndarray:
-    """The point with an amplitude lowered as far as the log posterior stays above the `floor`.
+    """The point with one coordinate lowered as far as the log posterior stays above the `floor`.
 
-    An error in the size of a rate hardly shows on a ridge, where ln L is level in that size.
+    An error in the size of a rate hardly shows on a ridge, where ln L is level in that size. The
+    coordinate is the first that a search does not scan, which is usually the cross section.
     """
     names = problem.space.names
-    amplitudes = [axis for axis, name in enumerate(names) if not problem.likelihood.scanned(name)]
-    if not amplitudes:
+    sizes = [axis for axis, name in enumerate(names) if not problem.likelihood.scanned(name)]
+    if not sizes:
         return top.u
     ladder = np.tile(np.asarray(top.u, float), (len(_LOWERED), 1))
-    ladder[:, amplitudes[0]] *= 1 - _LOWERED
+    ladder[:, sizes[0]] *= 1 - _LOWERED
     return ladder[np.argmax((heights_at(problem, ladder) > floor) | (_LOWERED == 0))]
 
 
 def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:
     """Points of the profiles that are in the region, but beyond where the peak's parabola ends it.
 
-    Draws around a peak do not follow a long, curved ridge. The farthest points come last, and a
-    posterior that is close to a Gaussian has none.
+    Draws around a peak do not follow a long, curved ridge. The profiles take turns in the list,
+    each from its far end. A posterior that is close to a Gaussian has no such points.
     """
     names = problem.space.names
     level = region_level(len(names))
     axes = [axis for axis, name in enumerate(names) if problem.likelihood.scanned(name)]
     distances = reach(peak, 1.15 * math.sqrt(2 * level)) if axes else np.empty(0)
     walkers = [(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
-    ridge = []
+    paths: dict[tuple[int, int], list[Optimum]] = {(axis, sign): [] for axis, sign, _ in walkers}
     for _ in range(_MOST_STEPS):
         walkers = [(axis, sign, u) for axis, sign, u in walkers if 0 < u[axis] + 1e-6 * sign < 1]
         if not walkers:
@@ -79,7 +80,9 @@ def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:
         statuses = np.zeros(len(starts), np.int32)
         tops = climb_each(problem, search, Ascent(starts[:, None], pinned, tolerances, statuses))
         within = np.flatnonzero(tops.log_posterior > peak.log_posterior - level)
-        ridge += [Optimum(*(field[row] for field in tops)) for row in within]
+        for row in within:
+            paths[walkers[row][:2]].append(Optimum(*(field[row] for field in tops)))
         walkers = [(*walkers[row][:2], tops.u[row]) for row in within]
         distances = _GROWTH * distances
-    return ridge
+    turns = itertools.zip_longest(*(reversed(path) for path in paths.values()))
+    return [top for turn in turns for top in turn if top is not None]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxdm.compiling import compiled, is_tracing
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, event_likelihood
@@ -104,7 +104,13 @@ def refined(setup: EventSetup, search: Search) -> Solution:
             finer = None
         else:
             start, ridge = np.asarray(ascent.starts)[0], far_ridge(problem, search, best)
-            finer = finer_design(design, [Check(problem, setup.events, peaks, start, ridge)])
+            check = Check(problem, setup.events, peaks, start, ridge)
+            finer = finer_design(design, [check])
+            if finer is None and check.missed_a_peak:
+                warn(
+                    "the posterior has a point that is higher than the peak that the search found: "
+                    "ask for more starts, as with Search(starts=16), or narrow the priors"
+                )
         if finer is None:
             return Solution(problem, peaks)
         setup = setup._replace(design=finer)

@@ -21,7 +21,7 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.status import Status
 from jaxdm.tracing import Scalar
 
-# A resolution needs a matrix over the groups, and is far wider than these: 1 / 8,000 of the range.
+# A resolution needs a matrix over the groups. The widest of these is 1 / 8,000 of the range.
 _MOST_SMEARED_GROUPS = 16384
 
 
