@@ -79,7 +79,7 @@ def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:
         tolerances = np.full(len(starts), TOLERANCE, starts.dtype)
         statuses = np.zeros(len(starts), np.int32)
         tops = climb_each(problem, search, Ascent(starts[:, None], pinned, tolerances, statuses))
-        within = np.flatnonzero(tops.log_posterior > peak.log_posterior - level)
+        within = np.flatnonzero(tops.log_posterior > peak.log_posterior - level).tolist()
         for row in within:
             paths[walkers[row][:2]].append(Optimum(*(field[row] for field in tops)))
         walkers = [(*walkers[row][:2], tops.u[row]) for row in within]
