@@ -298,6 +298,20 @@ def test_the_second_integral_holds_up_to_the_highest_speed(halo):
     assert_allclose(halo.h_integral(v), right, rtol=0.005)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ve", [0.0, 0.9, 1.1])
+def test_an_isotropic_halo_is_right_for_a_laboratory_that_is_nearly_at_rest(ve):
+    class Gaussian(jaxdm.IsotropicHalo):
+        def galactic_shape(self, u):
+            return jnp.exp(-((u / 220) ** 2))
+
+    halo, v = Gaussian(ve=ve, v_esc=1500), np.array([0.3, 5, 100, 300, 500])
+    at_rest = np.exp(-((v / 220) ** 2)) / (np.sqrt(np.pi) * 220)  # to order (ve / 220)^2
+    assert_allclose(halo.eta(v), 2 * at_rest, rtol=3e-4)
+    assert_allclose(halo.h_integral(v), 2 * 220**2 * at_rest, rtol=3e-4)
+    assert_allclose(halo.f1(v[1:]), 4 * (v[1:] / 220) ** 2 * at_rest[1:], rtol=3e-4)
+
+
 def test_a_galactic_shape_that_is_negative_in_places_is_refused():
     class Dented(jaxdm.IsotropicHalo):
         def galactic_shape(self, u):

@@ -91,37 +91,44 @@ class IsotropicHalo(Halo):
         return Shells(self.galactic_shape, self.v_esc, _SHELLS_PER_CELL * self.cells)
 
     @property
-    def _resolved_earth(self) -> Array:
-        """The Earth's speed, but enough for a difference across it: 0.5 km/s in float32."""
-        return jnp.maximum(
-            self._earth, 100 * float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
-        )
+    def _is_slow(self) -> Array:
+        """Whether rounding would spoil a difference across the Earth's speed: 1 km/s in float32."""
+        return jnp.less(self._earth, 200 * float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3))
+
+    def _either_side(self, v: Array) -> Array:
+        """v - ve and v + ve or, if the Earth `_is_slow`, Gauss's two nodes between them."""
+        step = jnp.where(self._is_slow, self._earth / math.sqrt(3), self._earth)
+        return jnp.stack([v - step, v + step])
+
+    def _across(self, integrand: Array, above: Array) -> Array:
+        """An integral from v - ve to v + ve, over ve.
+
+        Both the `integrand` and its integral `above` a speed are given at `_either_side`.
+        """
+        difference = (above[0] - above[1]) / jnp.where(self._is_slow, 1.0, self._earth)
+        return jnp.where(self._is_slow, integrand[0] + integrand[1], difference)
 
     def shape(self, v: Array) -> Array:
         """(v / ve) times the integral of u g(u) from |v - ve| to min(v + ve, v_esc)."""
-        ve = self._resolved_earth
-        slowest, fastest = self._shells.above(jnp.stack([jnp.abs(v - ve), v + ve]), 0)[0]
-        return v / ve * jnp.maximum(slowest - fastest, 0.0)
+        s, shells = self._either_side(v), self._shells
+        integrand = s * shells.at(jnp.abs(s))
+        return v * jnp.maximum(self._across(integrand, shells.above(jnp.abs(s), 0)[0]), 0.0)
 
     def _total(self) -> Array:
         return 2 * self._shells.whole(1)
 
     def _tails(self, v: Array) -> Tails:
-        ve = self._resolved_earth
-        s = jnp.stack([v - ve, v + ve])
-        zeroth, first = self._integrals_above(s, 1)
-        weight = first + v[None] * zeroth
-        return Tails((weight[0] - weight[1]) / ve, (zeroth[0] - zeroth[1]) / ve)
+        integrand, zeroth, first = self._integrals_above(self._either_side(v), 1)
+        weight = self._across(zeroth + v[None] * integrand, first + v[None] * zeroth)
+        return Tails(weight, self._across(integrand, zeroth))
 
     def _h(self, v: Array) -> Array:
-        ve = self._resolved_earth
-        v = jnp.minimum(v, self.v_esc + ve)
-        _, first, second = self._integrals_above(jnp.stack([v - ve, v + ve]), 2)
-        h = second + 2 * v[None] * first
-        return (h[0] - h[1]) / ve
+        v = jnp.minimum(v, self.v_esc + self._earth)
+        _, zeroth, first, second = self._integrals_above(self._either_side(v), 2)
+        return self._across(2 * (first + v[None] * zeroth), second + 2 * v[None] * first)
 
     def _integrals_above(self, s: Array, highest: int) -> list[Array]:
-        """Those of (t - s)^n G(t) over t above s, for n up to the `highest`, which is at most 2.
+        """G(s), then those of (t - s)^n G(t) above s, for n up to the `highest`, which is 1 or 2.
 
         G(t) is the integral of u g(u) above |t|, so shape(v) = v [G(v - ve) - G(v + ve)] / ve, and
         each integral of the shape is a difference of these between s = v - ve and s = v + ve.
@@ -133,7 +140,7 @@ class IsotropicHalo(Halo):
         over_all = [area, -s * area]
         if highest == 2:
             over_all.append(s**2 * area + 2 * shells.whole(3) / 3)
-        integrals = []
+        integrals = [moments[0]]
         for n in range(highest + 1):
             tail = moments[n + 1] / (n + 1)
             integrals.append(jnp.where(is_negative, over_all[n] - (-1) ** n * tail, tail))

@@ -42,8 +42,13 @@ class Shells(NamedTuple):
     v_esc: Scalar
     number: int
 
+    def at(self, speed: Array) -> Array:
+        """g itself, which is zero beyond the escape speed."""
+        inside = elementwise(self.density, jnp.minimum(speed, _JUST_BELOW * self.v_esc))
+        return jnp.where(speed < self.v_esc, inside, 0.0)
+
     def above(self, speed: Array, highest: int) -> Moments:
-        """Those up to the `highest` n, elementwise for any `speed` that is not negative."""
+        """The moments up to the `highest` n, elementwise for any `speed` that is not negative."""
         speed = jnp.minimum(speed, self.v_esc)
         depth = jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(1 - speed / self.v_esc, 0.0)))
         shell = jnp.clip(((1 - depth) * self.number).astype(jnp.int32), 0, self.number - 1)
