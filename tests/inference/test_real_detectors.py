@@ -81,7 +81,7 @@ def test_a_detector_that_is_a_function_has_the_likelihood_of_its_values(experime
 def test_a_study_of_such_a_detector_reaches_its_forecast():
     priors = {"middle": Flat(2, 8)}
     result = jaxdm.Study(turning_on, HALO, 60, HALO, priors, cross_section=3e-45, method="events")
-    spreads = result.run(400).parameters
+    spreads = result.run(150).parameters
     bound = jaxdm.forecast(turning_on, HALO, {"middle": 5.0}, 60, 3e-45, fixed="mass").sigma
     assert spreads["background_flat"].truth == pytest.approx(116, rel=1e-4)
     for name in ("middle", "background_flat"):

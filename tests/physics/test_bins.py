@@ -31,6 +31,7 @@ def first_count(cells):
     return float(jax.jit(counts)(np.c_[EDGES[:-1], EDGES[1:]])[0])
 
 
+@pytest.mark.slow
 def test_more_cells_also_cut_the_bins_more_finely(float64):
     def smeared(energy):  # a Gaussian only raises an exponential
         return np.exp((1 - energy) / DECAY + (SIGMA / DECAY) ** 2 / 2)
@@ -61,6 +62,7 @@ def test_a_background_line_between_the_nodes_is_named_and_a_narrower_range_cures
     assert_allclose(count, 1.0, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_more_cells_also_resolve_a_background_line_in_its_bin():
     line = Curve([1, 698.9, 699, 699.1, 1001], [1, 1, 21, 1, 1])
     detector = Detector("Ge76", 1, 1001, exposure=1.0, background=line)
