@@ -63,9 +63,14 @@ _ERFC: Any = (
 )
 
 
-@jax.custom_jvp
+@jax.jit
 def erfc(x: Array) -> Array:
     """In float32, one polynomial where XLA has three, which is quicker to compile and run."""
+    return _erfc(x)
+
+
+@jax.custom_jvp
+def _erfc(x: Array) -> Array:
     if x.dtype == jnp.float64:
         return jax.lax.erfc(x)
     over_t = 1 + jnp.abs(x) / 2
@@ -73,7 +78,7 @@ def erfc(x: Array) -> Array:
     return jnp.where(x < 0, 2 - tail, tail)
 
 
-erfc.defjvps(lambda dx, _, x: -2 / math.sqrt(math.pi) * jnp.exp(-x * x) * dx)
+_erfc.defjvps(lambda dx, _, x: -2 / math.sqrt(math.pi) * jnp.exp(-x * x) * dx)
 
 
 @jax.jit

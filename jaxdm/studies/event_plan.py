@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdm.compiling import compiled
 from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make_tables
 from jaxdm.inference.likelihoods.event_level import evaluation_size
@@ -19,14 +20,14 @@ from jaxdm.inference.space import Model, Priors, Space, named_arguments
 from jaxdm.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
-from jaxdm.studies.coverage import problem_of
 from jaxdm.studies.plans import Harvest, Plan, Task
-from jaxdm.studies.world import draw
 from jaxdm.threads import cores, in_order
 from jaxdm.user_code.formulas import as_formulas
 
 _CHECKED = 2  # experiments at whose answers the tables are checked
 _AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
+
+_problem_and_events = compiled(steps.event_problem_and_events)
 
 
 @dataclasses.dataclass
@@ -126,8 +127,8 @@ class EventPlan(Plan):
 
     def _drawn(self, task: Task, index: int) -> tuple[Problem, list[Events]]:
         """One experiment's posterior, and its events."""
-        problem = problem_of(*self.experiment(task), np.uint32(index))
-        return problem, draw(self.world.population, np.uint32(index))
+        _, shared = self.experiment(task)
+        return _problem_and_events(shared, np.uint32(index))
 
 
 def _study_tables(design: Design) -> list[Tables]:

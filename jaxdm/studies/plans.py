@@ -17,6 +17,7 @@ from jaxdm.inference.space import Model, Priors, Space
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, Step, run_chunks
 from jaxdm.studies.world import World
+from jaxdm.threads import workers
 from jaxdm.tracing import instance, whole
 
 
@@ -104,14 +105,12 @@ class Plan(abc.ABC):
         chunk = chunk if chunk is None else whole(chunk, "chunk")
         tasks, unchecked = list(tasks), set(range(len(tasks)))
 
-        def compile_the_rest() -> None:
-            meanwhile()
-            for index in sorted(unchecked):
-                self.compile_check(tasks[index])
-
         while True:
             layout, make_step = self.layout(tasks, chunk), functools.partial(self.step, tasks)
-            harvest = run_chunks(make_step, experiments, layout, progress, compile_the_rest)
+            with workers(1) as submit:
+                for index in sorted(unchecked):  # another core is free while the stages are traced
+                    submit(self.compile_check, tasks[index])
+                harvest = run_chunks(make_step, experiments, layout, progress, meanwhile)
             for index in sorted(unchecked):
                 finer = self.finer(tasks[index], harvest.outcomes[index])
                 if finer is None:

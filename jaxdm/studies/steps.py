@@ -158,4 +158,12 @@ def fit_events(shared: Prepared, each: tuple[Drawn, Ascent]) -> Outcome:
 
 
 def event_problem(shared: tuple[Prepared, tuple[Population, int]], index: Array) -> Problem:
-    return _of_events(shared[0], draw_events(shared[1], index))
+    return event_problem_and_events(shared, index)[0]
+
+
+def event_problem_and_events(
+    shared: tuple[Prepared, tuple[Population, int]], index: Array
+) -> tuple[Problem, list[Events]]:
+    """`event_problem` with the events that it was made from, from which finer tables start."""
+    drawn = draw_events(shared[1], index)
+    return _of_events(shared[0], drawn), drawn.events

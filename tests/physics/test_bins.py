@@ -44,7 +44,7 @@ def test_more_cells_also_cut_the_bins_more_finely(float64):
 
 def test_parts_that_take_turns_give_the_same_count(monkeypatch):
     at_once = first_count(128)
-    monkeypatch.setattr(response, "_MOST_IN_A_BIN", 3 * 1024)  # three of the eight parts
+    monkeypatch.setattr(response, "_AT_ONCE", 3 * 1024)  # three of the eight parts
     assert_allclose(first_count(128), at_once, rtol=1e-6)
 
 

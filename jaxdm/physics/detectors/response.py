@@ -25,8 +25,7 @@ from jaxdm.tracing import Scalar
 
 _NARROWEST = 0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
 _USUAL_CELLS = 128  # beyond which a bin's own integrals are refined too
-_AT_ONCE = 2**22  # values of the kernel
-_MOST_IN_A_BIN = 2**25  # of those values, beyond which a bin's parts take turns
+_AT_ONCE = 2**20  # values of the kernel, which fit a cache. Further rows and parts take turns.
 
 
 def channels(detector: Detector) -> tuple[str | None, ...]:
@@ -195,7 +194,7 @@ class Response(eqx.Module):
             return dot(efficiencies, above[:-1] - above[1:])
 
         parts = len(efficiencies)
-        at_once = max(_MOST_IN_A_BIN // len(blur.mean), 1)
+        at_once = max(_AT_ONCE // len(blur.mean), 1)
         if parts <= at_once:
             return of_parts(edges, efficiencies)
         # The last turn is filled with parts of no width.
