@@ -1,6 +1,7 @@
 """The border between Python values and traced ones: checking what can be checked."""
 
-from collections.abc import Callable, Collection, Mapping
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -84,6 +85,17 @@ def instance(value: T, kind: type, name: str) -> T:
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise InputError(f"{name} must be an instance of jaxdm.{kind.__name__}, not {got}")
     return value
+
+
+@contextlib.contextmanager
+def written_in_jax(name: str) -> Iterator[None]:
+    """Name the user's function if JAX cannot trace it."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} must be written with jax.numpy, and with jnp.where in place of `if`"
+        ) from error
 
 
 def unchecked_copy(module: T, fields: Mapping[str, Any]) -> T:

@@ -134,6 +134,32 @@ def test_signals_under_vmap_share_a_table_that_holds_them_all():
     assert_allclose(slopes, [*map(jax.grad(count), masses)], rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("halo", [HALO, jaxdm.shifted_v0(220, 794)], ids=["standard", "cut"])
+def test_slivers_are_resolved_in_a_scan_under_vmap(halo):
+    detector, masses = Detector("Xe", 5, 270, exposure=1e12), np.array([6.8, 6.85, 6.9, 7.0])
+    scan = jax.vmap(lambda mass: jaxdm.expected_events(detector, halo, mass))
+    right = [summed(detector, mass, span=(5, 5.5), halo=lambda date: halo) for mass in masses]
+    assert_allclose(jax.jit(scan)(np.append(masses, 1000))[:-1], right, rtol=0.003)
+
+
+@pytest.mark.slow
+def test_exothermic_lines_keep_their_counts_in_a_scan_under_vmap():
+    detector, interaction = Detector("Ge76", 0.1, 100), SpinIndependent(splitting=-4000)
+    masses = np.array([0.005, 0.01, 0.03, 1.0])
+
+    def count(mass):
+        return jaxdm.expected_events(detector, HALO, mass, interaction=interaction)
+
+    def right(mass):
+        line = 4000 * mass / (detector.target.nuclei[0].mass + mass)
+        return summed(detector, mass, interaction, (0.9 * line, 1.1 * line))
+
+    assert_allclose(jax.vmap(count)(masses), [*map(right, masses)], rtol=0.003)
+    slopes = [(right(1.01 * mass) - right(0.99 * mass)) / (0.02 * mass) for mass in masses]
+    assert_allclose(jax.vmap(jax.grad(count))(masses), slopes, rtol=0.02)
+
+
 def test_simulated_dates_avoid_the_days_without_a_signal():
     detector, interaction = Detector("Xe136", 5, 400, live=YEAR), SpinIndependent(splitting=388)
     key = jax.random.key(0)
@@ -234,6 +260,20 @@ def test_a_sliver_that_only_the_lightest_isotopes_see_is_found_above_a_backgroun
     assert 0 <= posterior.log_posterior(best) - posterior.log_posterior(truth) < 5
     count = summed(bare, best["mass"], span=(5, 5.5), cross_section=best["cross_section"])
     assert_allclose(count, (events.to_numpy() < 5.5).sum(), atol=1)
+
+
+@pytest.mark.slow
+def test_a_search_that_merged_isotopes_mislead_is_repeated_with_several_starts_and_in_a_study():
+    detector = Detector("Xe", 5, 50, exposure=1e9)
+    cross_section = 1e-45 * 80 / summed(detector, 6.8, span=(5, 5.5))
+    priors = {"mass": Flat(6.6, 6.85), "cross_section": Flat(0, 15 * cross_section)}
+    events = jaxdm.simulate(jax.random.key(0), detector, HALO, 6.8, cross_section)
+    found = jaxdm.fit(DataSet(events, detector), HALO, priors, search=jaxdm.Search(starts=4))
+    assert abs(found.best["mass"] - 6.8) < 0.01
+    study = jaxdm.Study(
+        detector, HALO, 6.8, HALO, priors, cross_section=cross_section, method="events"
+    )
+    assert_allclose(study.run(6, progress=False).fits["mass"], 6.8, atol=0.02)
 
 
 class Spike(jaxdm.Halo):

@@ -210,6 +210,7 @@ def test_a_shape_that_replaces_a_built_in_one_is_used():
         (jaxdm.SHMPlusPlus, ()),
         (jaxdm.TriaxialHalo, (200, 150, 150)),
         (jaxdm.Mixture, ([StandardHalo(), jaxdm.Stream(400, 20)], [0.9, 0.1])),
+        (jaxdm.TabulatedHalo, (np.linspace(0, 1000, 6), np.ones(6))),
     ],
 )
 def test_the_shape_of_any_base_may_be_replaced(base, arguments):
@@ -227,6 +228,35 @@ def test_the_shape_of_any_base_may_be_replaced(base, arguments):
     assert_allclose(count(halo=Replaced(*arguments)), count(halo=Plain()), rtol=1e-3)
     with pytest.warns(jaxdm.JaxdmWarning, match="too narrow"):
         Narrow(*arguments).eta(400.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("base", "arguments"),
+    [
+        (StandardHalo, ()),
+        (jaxdm.MaoHalo, (150, 2)),
+        (jaxdm.Stream, (480, 40)),
+        (jaxdm.SHMPlusPlus, ()),
+        (jaxdm.TriaxialHalo, (200, 150, 150)),
+        (jaxdm.S1Stream, ()),
+        (jaxdm.Mixture, ([StandardHalo(), jaxdm.Stream(480, 20)], [0.9, 0.1])),
+        (jaxdm.TabulatedHalo, ([0, 300, 1000], [0, 1, 0])),
+    ],
+)
+def test_any_base_may_be_cut_at_another_speed(base, arguments):
+    class Cut(base):
+        @property
+        def v_max(self):
+            return 500.0
+
+    v = (np.arange(5000) + 0.5) / 10
+    uncut = np.asarray(base(*arguments).f1(v), float)
+    f1, halo = uncut / (uncut.sum() / 10), Cut(*arguments)
+    assert_allclose(halo.f1(v[4500]), f1[4500], rtol=2e-3)
+    assert_allclose(halo.eta([490.0, 510.0]), [(f1 / v)[v > 490].sum() / 10, 0], rtol=2e-3)
+    table = jaxdm.TabulatedHalo(np.append(v, 500), np.append(f1, f1[-1]))
+    assert_allclose(count(halo=halo), count(halo=table), rtol=2e-3)
 
 
 @pytest.mark.parametrize("base", [jaxdm.SimpleMaxwellian, StandardHalo])

@@ -22,6 +22,7 @@ from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import precision
+from jaxdm.status import Status
 from jaxdm.threads import cores, in_order
 from jaxdm.tracing import Scalar
 
@@ -72,7 +73,9 @@ class Check:
         # A long list's expected count is rounded as a whole, in steps too wide for that to show.
         self.rounding = _rounding(float(likelihood.rows.listed), scatter)
         highest = max([self.heights.max(), *(float(top.log_posterior) for top in ridge)])
-        self.missed_a_peak = highest - self.heights[0] > _HIGHER + 4 * self.rounding
+        is_lower = highest - self.heights[0] > _HIGHER + 4 * self.rounding
+        # A search that did not converge says so itself.
+        self.missed_a_peak = is_lower and peaks[0].status < Status.NOT_CONVERGED
 
     def error(self, finer: Design) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""
@@ -109,7 +112,7 @@ def _heights_stage(design: Design, space: Space, events: Sequence[Recorded]) -> 
 
 
 def compile_check(design: Design, problem: Problem, events: Sequence[Recorded]) -> None:
-    """Compile what a `Check` of this `problem` needs, and what `finer_design` tries first."""
+    """Compile what a `Check` of this `problem` needs, and what `next_design` tries first."""
     parameters = len(design.space.names)
     if parameters:
         heights_at(problem, np.full((1, parameters), 0.5))
@@ -135,17 +138,29 @@ def _neighbours(peak: Optimum) -> np.ndarray:
     return peak.u + np.arange(48)[:, None] * step * is_inside
 
 
-def finer_design(design: Design, checks: Sequence[Check]) -> Design | None:
-    """The design to try next, or None if this one is the last. It warns if that is too coarse."""
+def next_design(design: Design, checks: Sequence[Check]) -> Design | None:
+    """The design to try next, or None if this one is the last. It warns of faults that remain."""
+    if any(check.was_misled for check in checks):
+        return design.with_isotopes_apart()
+    missed_a_peak = any(check.missed_a_peak for check in checks)
+    if missed_a_peak and design.has_search_shortcuts:
+        return design.without_search_shortcuts()
+    finer = _with_finer_tables(design, checks)
+    if missed_a_peak and finer is None:
+        warn(
+            "the posterior has a point that is higher than the peak that the search found: "
+            "ask for more starts, as with Search(starts=16), or narrow the priors"
+        )
+    return finer
+
+
+def _with_finer_tables(design: Design, checks: Sequence[Check]) -> Design | None:
+    """None if the tables are fine enough, or if they cannot be made finer, which warns."""
 
     def error(*settings: str) -> float:
         finer = design.finer(*settings)
         return max(in_order(lambda check: check.error(finer), checks, min(len(checks), cores())))
 
-    if any(check.was_misled for check in checks):
-        return design.with_isotopes_apart()
-    if design.space.has_one_peak and any(check.missed_a_peak for check in checks):
-        return design.with_several_peaks().with_isotopes_apart()
     settings = _settings_in_use(design)
     rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
     is_blurred = rounding > _MOST_ROUNDING

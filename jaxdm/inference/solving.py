@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jaxdm.compiling import compiled, is_tracing
-from jaxdm.errors import InputError, warn
+from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, event_likelihood
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
-from jaxdm.inference.refinement import Check, compile_check, finer_design
+from jaxdm.inference.refinement import Check, compile_check, next_design
 from jaxdm.inference.region import far_ridge
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
@@ -98,19 +98,13 @@ def refined(setup: EventSetup, search: Search) -> Solution:
             ascent = approach(problem, search, False)
             peaks = jax.device_get(peaks_from(problem, search, ascent))
         best, design = peaks[0], setup.design
-        if best.status == Status.NOT_CONVERGED and design.space.has_one_peak and not search.starts:
-            finer: Design | None = design.with_several_peaks().with_isotopes_apart()
+        if best.status == Status.NOT_CONVERGED and design.has_search_shortcuts:
+            finer: Design | None = design.without_search_shortcuts()
         elif best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
             finer = None
         else:
             start, ridge = np.asarray(ascent.starts)[0], far_ridge(problem, search, best)
-            check = Check(problem, setup.events, peaks, start, ridge)
-            finer = finer_design(design, [check])
-            if finer is None and check.missed_a_peak:
-                warn(
-                    "the posterior has a point that is higher than the peak that the search found: "
-                    "ask for more starts, as with Search(starts=16), or narrow the priors"
-                )
+            finer = next_design(design, [Check(problem, setup.events, peaks, start, ridge)])
         if finer is None:
             return Solution(problem, peaks)
         setup = setup._replace(design=finer)

@@ -128,7 +128,7 @@ def _common_window(
     span: Span,
 ) -> Window:
     windows = jax.vmap(lambda u: _windows(instrument, space, u, masses, element, span))(variants)
-    return shared(Window(windows.low.min(), windows.high.max()))
+    return shared(windows.union())
 
 
 def _cell_shares(predictor: Predictor, space: Space, u: Array, masses: Array) -> Array:
@@ -137,7 +137,7 @@ def _cell_shares(predictor: Predictor, space: Space, u: Array, masses: Array) ->
     response = predictor.table.response
     for element, grid in zip(channels(response.detector), response.grids, strict=True):
         span = Span(grid.edges[0], grid.edges[-1], grid.edges[0])
-        low, high = _windows(predictor.instrument, space, u, masses, element, span)
+        low, high, _ = _windows(predictor.instrument, space, u, masses, element, span)
         cells = grid.position(high) - grid.position(jnp.minimum(low, high))
         shares.append(jnp.where(low < high, cells / grid.cells, 1.0))
     return jnp.stack(shares).min(axis=0)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.numerics import safe_sqrt
 from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, eta_in_cells, normalized_h
 from jaxdm.physics.interactions import kinematics, spin_independent
@@ -22,6 +24,7 @@ _SLOWEST = 0.03
 """km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""
 
 _LEAST_ENERGY = 1e-8  # keV, which keeps an inelastic v_min finite
+_WIDEST_STEP = 120.0  # km/s from cell to cell, at which a sum over an exothermic line still holds
 
 
 class Signal(eqx.Module):
@@ -47,6 +50,18 @@ class Signal(eqx.Module):
     def refined(self, detail: int) -> "Signal":
         """The same with finer integrals in the halo, unless the `detail` is 1."""
         return dataclasses.replace(self, halo=self.halo._refined(detail))
+
+
+class Speeds(NamedTuple):
+    """v_min in km/s, with a row for each nucleus, and the `width` in it of any cells.
+
+    An exothermic line that would fall between the cells is made wider by the factor `widening`.
+    Its rate must be divided by the same factor, which keeps its count.
+    """
+
+    v_min: Array
+    width: Array | None = None
+    widening: Array | None = None
 
 
 class Recoils(eqx.Module):
@@ -90,20 +105,24 @@ class Recoils(eqx.Module):
         self.weights = tuple(weights(*owner) for owner in self.owners)
         self.merged = tuple(each.sum(axis=0, keepdims=True) for each in self.weights)
 
-    def speeds(self, signal: Signal, rough: bool) -> tuple[Array, Array | None]:
-        """v_min and the cells' widths in km/s, with a row for each nucleus."""
+    def speeds(self, signal: Signal, rough: bool) -> Speeds:
         masses = np.concatenate([_masses(self.target, e, rough) for e, _ in self.owners])[:, None]
         rows = self._channels(rough) if len(self.energy) > 1 else slice(None)
         alpha, energy = kinematics.alpha(signal.mass, masses), self.energy[rows]
         if signal.splitting is None:
             speed = jnp.sqrt(alpha**2 * energy + _SLOWEST**2)
-            return speed, None if self.spread is None else speed * self.spread[rows]
-        root = jnp.sqrt(energy + _LEAST_ENERGY)
-        elastic, offset = alpha * root, kinematics.offset(signal.splitting, masses) / root
-        speed = jnp.sqrt((elastic + offset) ** 2 + _SLOWEST**2)
+            return Speeds(speed, None if self.spread is None else speed * self.spread[rows])
+        root, offset = jnp.sqrt(energy + _LEAST_ENERGY), kinematics.offset(signal.splitting, masses)
+        elastic, inelastic = alpha * root, offset / root
         if self.spread is None:
-            return speed, None
-        return speed, jnp.hypot(elastic - offset, elastic * self.spread[rows]) * self.spread[rows]
+            return Speeds(jnp.sqrt((elastic + inelastic) ** 2 + _SLOWEST**2))
+        spread = self.spread[rows]
+        # At a line's centre the two terms cancel, and each has the size sqrt(-alpha offset).
+        step = 2 * safe_sqrt(-alpha * offset) * spread
+        widening = jax.lax.stop_gradient(jnp.maximum(step / _WIDEST_STEP, 1.0))
+        speed = jnp.sqrt(((elastic + inelastic) / widening) ** 2 + _SLOWEST**2)
+        width = jnp.hypot(elastic - inelastic, elastic * spread) * spread / widening
+        return Speeds(speed, width, widening)
 
     def weights_of(self, interaction: Interaction | None, mass: Scalar, rough: bool) -> Weights:
         """Times the mass fractions, with a row for each nucleus or, if `rough`, each element."""
@@ -143,7 +162,8 @@ def nuclear_rates(recoils: Sequence[Recoils], signal: Signal, rough: bool = Fals
     """
     if not recoils:
         return []
-    speeds, widths = zip(*(each.speeds(signal, rough) for each in recoils), strict=True)
+    all_speeds = [each.speeds(signal, rough) for each in recoils]
+    speeds, widths, widenings = zip(*all_speeds, strict=True)
 
     def joined(parts: Sequence[Array]) -> Array:
         return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
@@ -163,6 +183,8 @@ def nuclear_rates(recoils: Sequence[Recoils], signal: Signal, rough: bool = Fals
             rates[i] += (
                 0.0 if (weight := weights[i].h) is None else weight * h / units.LIGHT_SPEED**2
             )
+    if widenings[0] is not None:
+        rates = [rate / widening for rate, widening in zip(rates, widenings, strict=True)]
     strength = spin_independent.strength(signal.mass, signal.cross_section, signal.density)
     return [strength * rate for rate in rates]
 

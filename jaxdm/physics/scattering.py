@@ -15,7 +15,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
 from jaxdm.physics.recoils import Recoils
-from jaxdm.tracing import Scalar, instance, is_traced
+from jaxdm.tracing import Scalar, instance, is_traced, written_in_jax
 
 _SOFTEST = 1e-4  # of q_max: the energies that are too near a pole for a table to resolve
 
@@ -79,12 +79,8 @@ def sampled_weights(
 
 def _check_formula(interaction: Interaction, detector: Detector, highest: float) -> None:
     name, energy = type(interaction).__name__, np.linspace(0, highest, 129)[1:]
-    try:
+    with written_in_jax(f"{name}.weight"):
         found = sampled_weights(interaction, detector, energy, 100.0)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name}.weight must be written with jax.numpy, and with jnp.where in place of `if`"
-        ) from error
     for values in () if is_traced(found) else map(np.asarray, jax.tree.leaves(found)):
         if (bad := ~(np.isfinite(values) & (values >= 0))).any():
             raise InputError(

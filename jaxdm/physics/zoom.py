@@ -14,6 +14,7 @@ from jax import Array
 from jaxdm.physics.accuracy import MANY_DAYS, Accuracy
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span, true_span
 from jaxdm.physics.detectors.response import Response, channels, true_grid
 from jaxdm.physics.halos.halo import Halo
@@ -24,16 +25,24 @@ from jaxdm.physics.table import Table, make_table, sample_days
 _CELLS = 1024
 _MARGIN = 1.015  # on the highest speed, since a sum over cells rounds off a halo's end
 _NARROWEST = 1.05  # the ratio of a window's ends that float32 can still cut into fine cells
+_SPARE_CELLS = 8  # beyond each end of a window, for a line that is widened to several cells
 
 
 class Window(NamedTuple):
     """The lowest and the highest recoil energy in keV that a signal can have in a span.
 
-    If it has none there, they are infinity and zero.
+    If it has none there, they are infinity and zero. A window may hold several signals. Of those
+    that start at the threshold, as elastic ones do, the shortest ends at `first_end`. That is
+    infinite if none starts there.
     """
 
     low: Array
     high: Array
+    first_end: Array
+
+    def union(self) -> "Window":
+        """One window for an array of them."""
+        return Window(self.low.min(), self.high.max(), self.first_end.min())
 
 
 def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -> Array:
@@ -57,7 +66,8 @@ def signal_window(
     high = kinematics.endpoint(speed, signal.mass, masses, signal.splitting)
     low, high = jax.lax.stop_gradient((jnp.maximum(low, span.low), jnp.minimum(high, span.high)))
     is_seen = low < high
-    return Window(low.min(where=is_seen, initial=jnp.inf), high.max(where=is_seen, initial=0.0))
+    low, high = low.min(where=is_seen, initial=jnp.inf), high.max(where=is_seen, initial=0.0)
+    return Window(low, high, jnp.where(low <= span.low, high, jnp.inf))
 
 
 def narrowed(span: Span, window: Window) -> Span:
@@ -77,15 +87,27 @@ def shared(window: Window) -> Window:
 
 @shared.def_vmap
 def _union(_size: int, batched: Any, window: Window) -> tuple[Window, Window]:
-    return shared(Window(window.low.min(), window.high.max())), Window(False, False)  # type: ignore[arg-type]
+    return shared(window.union()), jax.tree.map(lambda _: False, batched[0])
 
 
 def zoomed_response(
     detector: Detector, spans: list[Span], windows: list[Window], cells: int
 ) -> Response:
     """With a span and a window for each channel. Backgrounds of recoils keep the whole span."""
-    grids = tuple(true_grid(narrowed(*pair), cells) for pair in zip(spans, windows, strict=True))
+    grids = tuple(_zoomed_grid(*pair, cells) for pair in zip(spans, windows, strict=True))
     return Response(detector, grids, tuple(true_grid(span, cells) for span in spans))
+
+
+def _zoomed_grid(span: Span, window: Window, cells: int) -> Grid:
+    """Cells over the window, which crowd at the threshold if one of its spectra ends early."""
+    part = narrowed(span, window)
+    ratio = part.high / jnp.maximum(part.low, 1e-4 * part.high)
+    spare = ratio ** (_SPARE_CELLS / cells)
+    low = jnp.maximum(part.low / spare, span.low)
+    high = jnp.clip(span.high, part.high, part.high * spare)
+    shortest = jnp.maximum(window.first_end, _NARROWEST * low) - low
+    even_within = jnp.where(window.first_end < window.high, shortest / 4, jnp.inf)
+    return true_grid(part._replace(low=low, high=high), cells, even_within=even_within)
 
 
 def with_own_cells(detector: Detector) -> Detector:

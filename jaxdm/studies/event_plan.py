@@ -15,7 +15,7 @@ from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.priors import Flat
-from jaxdm.inference.refinement import Check, compile_check, finer_design
+from jaxdm.inference.refinement import Check, compile_check, next_design
 from jaxdm.inference.space import Model, Priors, Space, named_arguments
 from jaxdm.status import Status
 from jaxdm.studies import steps
@@ -25,6 +25,7 @@ from jaxdm.threads import cores, in_order
 from jaxdm.user_code.formulas import as_formulas
 
 _CHECKED = 2  # experiments at whose answers the tables are checked
+_MOST_LOST = 0.02  # the share of searches that may fail before a study drops their shortcuts
 _AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
 
 _problem_and_events = compiled(steps.event_problem_and_events)
@@ -114,12 +115,14 @@ class EventPlan(Plan):
             peak = jax.tree.map(operator.itemgetter(index), outcome.peak)
             return Check(*self._drawn(task, index), [peak], outcome.start[index])
 
+        design = task.prepared[0]
+        is_often_lost = np.mean(outcome.status == Status.NOT_CONVERGED) > _MOST_LOST
+        if is_often_lost and design.has_search_shortcuts:
+            return _with_design(task, design.without_search_shortcuts())
         indices = np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]
         checks = [*in_order(check, indices, cores())]
-        design = finer_design(task.prepared[0], checks) if checks else None
-        if design is None:
-            return None
-        return dataclasses.replace(task, prepared=(design, _study_tables(design)))
+        finer = next_design(design, checks) if checks else None
+        return None if finer is None else _with_design(task, finer)
 
     def compile_check(self, task: Task) -> None:
         assert task.prepared is not None
@@ -129,6 +132,11 @@ class EventPlan(Plan):
         """One experiment's posterior, and its events."""
         _, shared = self.experiment(task)
         return _problem_and_events(shared, np.uint32(index))
+
+
+def _with_design(task: Task, design: Design) -> Task:
+    fitter = dataclasses.replace(task.fitter, space=design.space)
+    return dataclasses.replace(task, fitter=fitter, prepared=(design, _study_tables(design)))
 
 
 def _study_tables(design: Design) -> list[Tables]:

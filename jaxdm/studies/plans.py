@@ -63,7 +63,7 @@ class Plan(abc.ABC):
         return {}
 
     def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
-        """The task with finer tables, if these fits show that it needs them."""
+        """The task with finer tables or a wider search, if these fits show that it needs that."""
         return None
 
     def compile_check(self, task: Task) -> None:

@@ -102,6 +102,14 @@ class Design(eqx.Module):
         space = dataclasses.replace(self.space, has_one_peak=False)
         return dataclasses.replace(self, space=space, groups=_MANY_GROUPS)
 
+    @property
+    def has_search_shortcuts(self) -> bool:
+        return self.merges_isotopes or self.space.has_one_peak
+
+    def without_search_shortcuts(self) -> "Design":
+        """For a search that failed, or ended below another point."""
+        return self.with_several_peaks().with_isotopes_apart()
+
 
 def make_design(
     detectors: Sequence[Any],

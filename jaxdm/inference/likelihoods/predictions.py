@@ -174,8 +174,7 @@ def signal_windows(instrument: Instrument, space: Space, points: Array) -> tuple
         return signal_window(detector, element, span, signal, instrument.modulated)
 
     def union(element: str | None) -> Window:
-        windows = jax.vmap(functools.partial(window_at, element))(points)
-        return Window(windows.low.min(), windows.high.max())
+        return jax.vmap(functools.partial(window_at, element))(points).union()
 
     return tuple(map(union, channels(_to_follow_signal(instrument, instrument.detector))))
 

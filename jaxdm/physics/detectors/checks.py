@@ -1,7 +1,6 @@
 """What a detector's curves are held to, as far as their values are known outside a trace."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.curves import Combined, Curve, evaluate, is_constant, pieces
-from jaxdm.tracing import Numbers, fraction, is_traced, non_negative
+from jaxdm.tracing import Numbers, fraction, is_traced, non_negative, written_in_jax
 
 if TYPE_CHECKING:
     from jaxdm.physics.detectors.detector import Detector
@@ -53,18 +52,8 @@ def _check(
             check(values, f"{name} from {ends[0]:g} to {ends[1]:g} keV")
 
 
-@contextlib.contextmanager
-def _written_in_jax(name: str) -> Iterator[None]:
-    try:
-        yield
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name} must be written with jax.numpy, and with jnp.where in place of `if`"
-        ) from error
-
-
 def _tried(curve: Any, name: str, energy: Numbers, element: str | None = None) -> Numbers:
-    with _written_in_jax(name):
+    with written_in_jax(name):
         return _evaluate(curve, energy, element, True)
 
 
@@ -87,7 +76,7 @@ def _usual_and_finer_count(background: Any, bins: Array) -> list[Array]:
 
 def _check_lines(background: Any, name: str, ends: Range) -> None:
     """Warn of a line in a recorded background that falls between the nodes of its integral."""
-    with _written_in_jax(name):
+    with written_in_jax(name):
         counts = _usual_and_finer_count(background, np.array([ends], float))
     if is_traced(counts):
         return

@@ -34,11 +34,17 @@ def channels(detector: Detector) -> tuple[str | None, ...]:
     return detector.target.elements if any(map(is_per_element, curves)) else (None,)
 
 
-def true_grid(span: readout.Span, cells: int, softest: Scalar | None = None) -> Grid:
-    """Cells over a span. They stop narrowing below the threshold, and the `softest` endpoint."""
+def true_grid(
+    span: readout.Span, cells: int, softest: Scalar | None = None, even_within: Scalar = math.inf
+) -> Grid:
+    """Cells over a span. They stop narrowing below the threshold, and the `softest` endpoint.
+
+    They go on narrowing towards the span's start until they are `even_within` so many keV of it.
+    """
     if softest is None:
         softest = span.high * 8 * (2.56 / cells) ** 2
     offset = jnp.maximum(span.threshold, jnp.clip(softest, 1e-6 * span.high, span.high / 8)) / 8
+    offset = jnp.minimum(offset, even_within - span.low)
     grid = Grid.between(span.low, span.high, jax.lax.stop_gradient(offset), cells)
     # A step of few bits has exact multiples, which keeps the fine cells even in float32.
     step = jax.lax.reduce_precision(grid.step * (1 + 2**-9), exponent_bits=8, mantissa_bits=9)

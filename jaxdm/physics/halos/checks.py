@@ -12,7 +12,7 @@ from jax import Array
 from jaxdm.compiling import compiled, is_tracing
 from jaxdm.errors import InputError, warn
 from jaxdm.numerics import safe_ratio
-from jaxdm.tracing import Scalar, is_traced, positive
+from jaxdm.tracing import Scalar, is_traced, positive, written_in_jax
 from jaxdm.user_code.formulas import as_formulas, is_ours
 from jaxdm.user_code.subclasses import our_base, overrides
 
@@ -78,12 +78,8 @@ def check_formula(halo: "Halo", method: str, end: str) -> None:
     """Try a user's `method` of one speed, up to the speed that the attribute `end` holds."""
     name = type(halo).__name__
     positive(halo.v_max if overrides(halo, "shape") else halo._reach, f"v_max of {name}")
-    try:
+    with written_in_jax(f"{name}.{method}"):
         sampled = _sampled(halo, method, end)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name}.{method} must be written with jax.numpy, and with jnp.where in place of `if`"
-        ) from error
     if is_traced(sampled):
         return
     speeds, values, roughness = map(np.asarray, sampled)

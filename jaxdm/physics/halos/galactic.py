@@ -66,7 +66,9 @@ class IsotropicHalo(Halo):
     def _without_closed_forms(self) -> dict[str, Any]:
         if overrides(self, "shape"):
             return super()._without_closed_forms()
-        return integrals_of(IsotropicHalo) | {"shape": IsotropicHalo.shape}
+        # Integrals over Galactic shells know no cut in the Earth's frame.
+        integrals = integrals_of(Halo if overrides(self, "v_max") else IsotropicHalo)
+        return integrals | {"shape": IsotropicHalo.shape}
 
     def _inspect(self) -> None:
         if overrides(self, "galactic_shape") and not overrides(self, "shape"):

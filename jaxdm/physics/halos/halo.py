@@ -212,12 +212,12 @@ class Halo(eqx.Module):
             settings["angles"] = tuple(settings["angles"])
         if any(overrides(self, call.method) for call in _CALLS):
             settings["_is_broad"] = False
-        if overrides(self, "shape") or overrides(self, "galactic_shape"):
+        if any(overrides(self, name) for name in ("shape", "galactic_shape", "v_max")):
             settings = self._without_closed_forms() | {"cells": max(self.cells, 64)} | settings
         return stand_in(variants, _CALLS, settings)
 
     def _without_closed_forms(self) -> dict[str, Any]:
-        """Class attributes that take every integral from a shape which a user has replaced."""
+        """Class attributes that take every integral from the shape, up to a user's `v_max`."""
         return integrals_of(Halo)
 
     def _finer_settings(self, detail: int) -> dict[str, Any]:
@@ -257,9 +257,10 @@ class Halo(eqx.Module):
 def integrals_of(kind: type) -> dict[str, Any]:
     """All the attributes by which a class integrates its shape, or takes a shortcut."""
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
-    nodes = ("_find_reach", "_panels", "_finer_settings", "_for_unchecked_use", "_unchecked_detail")
+    nodes = ("_find_reach", "_edges", "_cell", "_panels")
+    details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail")
     flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
-    return {name: getattr(kind, name) for name in (*integrals, *nodes, *flags)}
+    return {name: getattr(kind, name) for name in (*integrals, *nodes, *details, *flags)}
 
 
 @functools.lru_cache(maxsize=256)

@@ -141,6 +141,18 @@ class VelocityHalo(Moving):
     def _panels(self) -> Panels:
         return speed_panels(self._lab, self.v_esc, self._support, self.cells)
 
+    def _panels_below_cut(self) -> Panels:
+        panels = VelocityHalo._panels(self)
+        high = jnp.minimum(panels.high, self.v_max)
+        low = jnp.minimum(panels.low, high)
+        kink = jnp.where(panels.kink < high, panels.kink, (low + high) / 2)
+        return Panels(low, kink, high, panels.first, panels.second)
+
+    def _without_closed_forms(self) -> dict[str, Any]:
+        if overrides(self, "shape"):
+            return super()._without_closed_forms()
+        return {"_panels": VelocityHalo._panels_below_cut}
+
     def _finer_settings(self, detail: int) -> dict[str, Any]:
         polar, azimuthal = self.angles
         return {"cells": detail * self.cells, "angles": (detail * polar, detail * azimuthal)}
