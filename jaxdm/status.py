@@ -11,9 +11,19 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 2
     TOO_FEW_EVENTS = 3
     OVERFLOW = 4
+    TOO_COARSE = 5
 
     @property
     def text(self) -> str:
         """The status in words."""
-        words = ("converged", "on a bound", "not converged", "too few events", "padding overflow")
-        return words[self]
+        return _WORDS[self]
+
+
+_WORDS = {
+    Status.CONVERGED: "converged",
+    Status.ON_BOUND: "on a bound",
+    Status.NOT_CONVERGED: "not converged",
+    Status.TOO_FEW_EVENTS: "too few events",
+    Status.OVERFLOW: "padding overflow",
+    Status.TOO_COARSE: "tables too coarse: raise cells",
+}

@@ -231,6 +231,27 @@ def test_a_fit_to_a_sliver_refines_its_cells_or_names_those_that_were_asked_for(
         jaxdm.Posterior(data, HALO, {"mass": Flat(5, 7)}, cells=64)
 
 
+@pytest.mark.slow
+def test_a_fit_under_vmap_says_which_signals_need_more_cells_and_that_cure_works():
+    detector, priors = Detector("Ge76", 5, 100, exposure=1e9), {"mass": jaxdm.LogFlat(5, 100)}
+    key = jax.random.key(0)
+    events = [jaxdm.simulate(key, detector, HALO, mass, expected=300) for mass in (5.5, 30)]
+    batch = jax.tree.map(lambda *each: jnp.stack(each), *events)
+
+    def fitted(cells):
+        def best(events):
+            return jaxdm.Posterior(DataSet(events, detector), HALO, priors, cells=cells).maximize()
+
+        return jax.vmap(best)(batch)
+
+    assert fitted(None).status.tolist() == [jaxdm.Status.TOO_COARSE, jaxdm.Status.CONVERGED]
+    fine = fitted(4096)
+    assert fine.status.tolist() == [jaxdm.Status.CONVERGED] * 2
+    mass, cross_section = (float(fine.values[name][0]) for name in ("mass", "cross_section"))
+    count = summed(detector, mass, span=(5, 6), cross_section=cross_section)
+    assert_allclose(count, events[0].count, rtol=0.003)
+
+
 @pytest.mark.parametrize(("low", "high"), [(5.0, 5.05), (30.0, 31.0), (99.0, 100.0), (5.0, 100.0)])
 def test_focused_cells_span_the_range_and_crowd_in_their_window(low, high):
     plain = Grid.between(5.0, 100.0, 0.6, 512)
@@ -263,7 +284,8 @@ def test_a_sliver_that_only_the_lightest_isotopes_see_is_found_above_a_backgroun
 
 
 @pytest.mark.slow
-def test_a_search_that_merged_isotopes_mislead_is_repeated_with_several_starts_and_in_a_study():
+def test_a_search_that_merged_isotopes_mislead_is_repeated(float64):
+    """With several starts, and in a study."""
     detector = Detector("Xe", 5, 50, exposure=1e9)
     cross_section = 1e-45 * 80 / summed(detector, 6.8, span=(5, 5.5))
     priors = {"mass": Flat(6.6, 6.85), "cross_section": Flat(0, 15 * cross_section)}

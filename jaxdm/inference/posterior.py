@@ -21,6 +21,7 @@ from jaxdm.inference.space import Model, Priors, Space, to_traced
 from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.inference.traced_check import with_checked_status
 from jaxdm.result import Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
@@ -111,6 +112,7 @@ class Posterior(eqx.Module):
     """
 
     _problem: Problem
+    _unchecked: EventSetup | None
 
     def __init__(
         self,
@@ -129,9 +131,13 @@ class Posterior(eqx.Module):
         options |= {"mass_error": mass_error, "bins": bins, "cells": cells}
         options["interaction"] = interaction
         prepared = prepare(data, model, priors, True, **options)
-        if isinstance(prepared, EventSetup):
-            prepared = _with_checked_tables(prepared)
-        self._problem = prepared
+        if not isinstance(prepared, EventSetup):
+            self._problem, self._unchecked = prepared, None
+        elif can_be_checked(prepared) and has_forward_derivatives(prepared):
+            self._problem, self._unchecked = refined(prepared, Search()).problem, None
+        else:
+            self._unchecked = prepared._replace(design=prepared.design.for_unchecked_use())
+            self._problem = self._unchecked.problem()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,9 +164,16 @@ class Posterior(eqx.Module):
         return self._problem.space.physical(jax.nn.sigmoid(jnp.asarray(z, float)))
 
     def maximize(self, search: Search | None = None) -> BestFit:
-        """The best fit, by a coarse scan and refinement. It works under `jit` and `vmap`."""
+        """The best fit, by a coarse scan and refinement. It works under `jit` and `vmap`.
+
+        A posterior that was made there cannot refine its tables. If the signal needs more `cells`,
+        the status is `TOO_COARSE`.
+        """
         peaks = self._peaks(search)
-        return BestFit(peaks[0], self._problem.space, tuple(rivals_among(peaks)))
+        best = peaks[0]
+        if self._unchecked is not None:
+            best = with_checked_status(*self._unchecked, best)
+        return BestFit(best, self._problem.space, tuple(rivals_among(peaks)))
 
     def grid(self, points: int = 101) -> Surface:
         """The log posterior at `points` values per parameter, across each prior's range."""
@@ -198,13 +211,6 @@ class Posterior(eqx.Module):
 
     def _peaks(self, search: Search | None) -> list[Optimum]:
         return find_peaks(self._problem, instance(search or Search(), Search, "search"))
-
-
-def _with_checked_tables(setup: EventSetup) -> Problem:
-    """Tables that suit the posterior's peak, or safe ones if that cannot be looked for."""
-    if can_be_checked(setup) and has_forward_derivatives(setup):
-        return refined(setup, Search()).problem
-    return setup._replace(design=setup.design.for_unchecked_use()).problem()
 
 
 @compiled

@@ -1,0 +1,58 @@
+"""Checking a likelihood's tables inside a trace, where they can be reported but not refined."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
+from jaxdm.inference.region import region_level
+from jaxdm.inference.search.refine import Optimum
+from jaxdm.status import Status
+
+_TOLERANCE = 0.1  # in a difference of ln L
+_SIGMAS = np.array([-2.0, -1.0, 1.0, 2.0])
+_WIDEST_SIGMA = 0.25  # of a prior's range
+
+
+@compiled
+def with_checked_status(design: Design, events: Sequence[Recorded], peak: Optimum) -> Optimum:
+    """The peak, with the status `TOO_COARSE` if finer tables change ln L in its 95% region.
+
+    The days need no check, since a design inside a trace has many.
+    """
+    points = _points_around(peak)
+    finer = design.finer("cells") if design.has_closed_halo else design.finer("cells", "halo")
+    usual_falls, finer_falls = (_falls(each, events, points) for each in (design, finer))
+    is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
+    change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)
+    is_coarse = (change > _TOLERANCE) & (peak.status < Status.NOT_CONVERGED)
+    return peak._replace(status=jnp.where(is_coarse, Status.TOO_COARSE.value, peak.status))
+
+
+def _points_around(peak: Optimum) -> Array:
+    """The peak, then the ends of each parameter's 1- and 2-sigma interval."""
+    variances = jnp.diagonal(peak.covariance)
+    sigmas = jnp.minimum(jnp.sqrt(variances), _WIDEST_SIGMA)
+    steps = peak.covariance * (sigmas / variances)[:, None]
+    offsets = (_SIGMAS[:, None, None] * steps[None]).reshape(-1, len(peak.u))
+    return jnp.vstack([peak.u, jnp.clip(peak.u[None] + offsets, 0, 1)])
+
+
+def _falls(design: Design, events: Sequence[Recorded], points: Array) -> Array:
+    """How far the log posterior lies below the first of the `points`, at each of them.
+
+    It is that of the events in a search's groups, so that it takes little memory under `vmap`.
+    """
+    groups = event_likelihood(design.with_several_peaks(), events).condensed.groups
+
+    def height(u: Array) -> Array:
+        values = design.space.values(u)
+        predictions = groups.predictions(design.space, values, rough=False)
+        return groups.log(*groups.expected(predictions, values)) + design.space.log_prior(u)
+
+    heights = jax.lax.map(height, points)
+    return heights[0] - heights
