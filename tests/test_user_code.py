@@ -277,6 +277,15 @@ def test_a_default_with_no_annotation_is_named():
     with pytest.warns(jaxdm.JaxdmWarning, match="Slow.v_esc has no effect"):
         count(halo=Slow())
 
+    class Inelastic(jaxdm.SpinIndependent):
+        splitting = 100.0
+
+    class Derived(Inelastic):
+        pass
+
+    with pytest.warns(jaxdm.JaxdmWarning, match="Inelastic.splitting has no effect"):
+        Derived()
+
 
 def test_an_eta_that_is_not_that_of_the_shape_is_refused():
     class Doubled(Wide):

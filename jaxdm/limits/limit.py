@@ -21,7 +21,7 @@ from jaxdm.limits.profile.curve import Columns, one_of_them, profile_limits
 from jaxdm.limits.profile.model import BINS, make_models
 from jaxdm.limits.results import STATISTICS, Limit
 from jaxdm.limits.sensitivity import confidence
-from jaxdm.limits.signals import Signals, limit_design, resolved_signals
+from jaxdm.limits.signals import Signals, limit_design, report_narrow_signals, resolved_signals
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
@@ -174,6 +174,9 @@ def _columns(design: Design, data: Any, masses: np.ndarray, how: _Choices) -> Co
     """The fields of a `Limit` for one halo."""
     own = [*map(_own_bins, data)] if data else [(None, np.empty(0))] * len(design.instruments)
     signals = resolved_signals(design, [bins for bins, _ in own], masses)
+    if how.statistic == "profile" and any(each.backgrounds for each in design.instruments):
+        pairs = zip(signals.signal, own, strict=True)
+        report_narrow_signals([signal for signal, (bins, _) in pairs if bins is None], masses)
     sizes = sum(each[0].sum(axis=1, dtype=float) for each in signals.signal)
     if not (seen := np.flatnonzero(sizes > _FAINTEST)).size:
         events = {"upper": np.empty(0)}

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
 from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict, unit_signal
@@ -24,11 +24,12 @@ from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.spectrum import signal_reach
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.physics.zoom import Window, shared, signal_window
-from jaxdm.tracing import Numbers, Scalar
+from jaxdm.tracing import Numbers, Scalar, is_traced
 from jaxdm.user_code.formulas import as_formulas
 
 _CELLS, _BINS = 512, 512
 _LEAST_SHARE = 1 / 8  # of a table's cells, for a mass's spectrum to count as resolved
+_MOST_IN_A_BIN = 0.4  # of a signal, for that bin to cost a limit no more than a few percent
 
 
 def limit_design(
@@ -104,6 +105,23 @@ def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray
         if len(group) > 1:
             waiting += np.array_split(narrow[np.argsort(masses[narrow])], 2)
     return signals
+
+
+def report_narrow_signals(signal: Sequence[Numbers], masses: Numbers) -> None:
+    """Warn if the narrow bins are too wide to tell a mass's signal from a background.
+
+    `signal` holds that of `Signals`, for the data sets that have no bins of their own.
+    """
+    if not signal or is_traced((signal, masses)):
+        return
+    events = np.hstack([np.asarray(each[0], float) for each in signal])
+    is_narrow = events.max(axis=1) > _MOST_IN_A_BIN * events.sum(axis=1)
+    if is_narrow.any():
+        listed = ", ".join(f"{mass:.3g}" for mass in np.ravel(masses)[is_narrow])
+        warn(
+            f"the limit at {listed} GeV may be too weak, since that signal lies in a few of the "
+            f"{_BINS} bins that span the range: narrow the range of energies"
+        )
 
 
 def _windows(

@@ -15,6 +15,7 @@ from jaxdm.errors import InputError
 from jaxdm.numerics import stretch
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.features import with_background_lines
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
@@ -124,6 +125,8 @@ def expected_events(
 
 @compiled
 def _recoil_rate(energy: Array, detector: Detector, signal: Signal) -> Array:
+    signal = dataclasses.replace(signal, halo=signal.halo._for_unchecked_use())
+
     def of_block(energy: Array) -> Array:
         recoils = Recoils(detector.target, detector.form_factor, [None], energy[None])
         return nuclear_rates([recoils], signal)[0].sum(axis=0)
@@ -192,13 +195,11 @@ def signal_reach(detector: Detector, signal: Signal) -> Array:
 def energy_grid(detector: Detector, signal: Signal, cells: int) -> Array:
     """Edges of `cells` over the range, three quarters of them below the signal's endpoint.
 
-    Those are crowded at both ends, since the last few cells hold the whole far tail.
+    Those are crowded at both ends, since the last few cells hold the whole far tail. A background
+    that may hold lines adds half as many cells again.
     """
     reach, above = signal_reach(detector, signal), cells // 4
     t = np.linspace(0, 1, cells - above, endpoint=False)
-    return jnp.concatenate(
-        [
-            stretch(detector.q_min, reach, t * np.sqrt(2 - t**2)),
-            stretch(reach, detector.q_max, np.linspace(0, 1, above + 1)),
-        ]
-    )
+    with_signal = stretch(detector.q_min, reach, t * np.sqrt(2 - t**2))
+    beyond = stretch(reach, detector.q_max, np.linspace(0, 1, above + 1))
+    return with_background_lines(jnp.append(with_signal, beyond), detector, cells // 2)

@@ -6,12 +6,14 @@ each layout. A class that is defined again in a notebook therefore finds its com
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 
+from jaxdm.errors import warn
 from jaxdm.tracing import T, unchecked_copy
 from jaxdm.user_code.formulas import as_formulas, is_ours, trace
 
@@ -38,6 +40,16 @@ def overrides(instance: object, name: str) -> bool:
         return False
     users = [kind for kind in type(instance).__mro__ if kind not in base.__mro__]
     return name in vars(instance) or any(name in vars(kind) for kind in users)
+
+
+def report_idle_defaults(instance: Any) -> None:
+    """Warn of a default with no annotation, which a dataclass passes over for its base's."""
+    for field in dataclasses.fields(instance):
+        owner = next((kind for kind in type(instance).__mro__ if field.name in vars(kind)), None)
+        if owner is None or is_ours(owner) or field.name in inspect.get_annotations(owner):
+            continue
+        cure = f"write '{field.name}: float = ...' instead"
+        warn(f"{owner.__name__}.{field.name} has no effect: {cure}")
 
 
 def stand_in(

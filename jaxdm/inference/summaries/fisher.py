@@ -24,17 +24,22 @@ from jaxdm.inference.likelihoods.instruments import (
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
 from jaxdm.inference.priors import Gaussian
 from jaxdm.inference.space import Model, Space, make_space, model_parameters
-from jaxdm.numerics import dot, energy_nodes, invert, safe_ratio
+from jaxdm.numerics import dot, gauss_legendre, invert, safe_ratio
 from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.features import at_features
 from jaxdm.physics.interactions.operators import is_coupling
+from jaxdm.physics.recoils import Signal
 from jaxdm.physics.seasons import SampleDays
-from jaxdm.physics.spectrum import make_signal, signal_reach
+from jaxdm.physics.spectrum import energy_grid, make_signal
+from jaxdm.physics.table import Table as RateTable
+from jaxdm.physics.table import read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.zoom import fine_table
 from jaxdm.result import Traceable
 from jaxdm.tracing import Scalar, is_traced, one_of
 
-_PANELS, _DAYS = 128, 36
+_PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36
+_SURVEYED = 1024  # cells of energy in which features are looked for
 _LOG_SIGMA = "log_cross_section"
 
 
@@ -160,13 +165,9 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
     """The integral over energy and live time of d rate / d a times d rate / d b over the rate."""
     truth, detector = space.fixed, instrument.at(space.fixed)
     signal = unit_signal(instrument, space.halo(truth), truth)
-    reach, panels = signal_reach(detector, signal), max(signal.halo.cells, _PANELS)
-    ranges = [(detector.q_min, reach), (reach, detector.q_max)][
-        : 2 if instrument.backgrounds else 1
-    ]
-    energy, weights = jnp.concatenate([jnp.stack(energy_nodes(*r, panels)) for r in ranges], axis=1)
     moves = set(instrument.shaping) & set(names)
     table = fine_table(detector, signal).timeless()
+    energy, weights = _energy_nodes(table, detector, signal)
     predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
 
     def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
@@ -189,3 +190,16 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
         return on(None)
     days = SampleDays.over(detector.live, _DAYS)
     return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))
+
+
+def _energy_nodes(table: RateTable, detector: Detector, signal: Signal) -> tuple[Array, Array]:
+    """Nodes and weights over the measured range, in panels that follow the spectrum's features."""
+    fine = energy_grid(detector, signal, _SURVEYED)
+    readings = table.at((fine[1:] + fine[:-1]) / 2)
+    ((of_signal,),) = read_out([(table, [readings])], signal)
+    on_features = at_features(fine, jnp.vstack([of_signal, readings.rows.backgrounds]), _PANELS)
+    everywhere = energy_grid(detector, signal, max(signal.halo.cells, _PANELS))
+    edges = jnp.sort(jnp.append(everywhere, on_features))
+    starts, widths = edges[:-1, None], jnp.diff(edges)[:, None]
+    places, weights = gauss_legendre(_NODES_PER_PANEL)
+    return (starts + widths * places[None]).ravel(), (widths * weights[None]).ravel()

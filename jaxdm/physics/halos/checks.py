@@ -1,7 +1,6 @@
 """Checks of a halo that a user wrote, before it turns a result into NaN or a wrong number."""
 
 import dataclasses
-import inspect
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.numerics import safe_ratio
 from jaxdm.tracing import Scalar, is_traced, positive, written_in_jax
 from jaxdm.user_code.formulas import as_formulas, is_ours
-from jaxdm.user_code.subclasses import our_base, overrides
+from jaxdm.user_code.subclasses import our_base, overrides, report_idle_defaults
 
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo
@@ -26,9 +25,8 @@ _SHARES = (np.arange(8192) + 0.5) / 8192  # of the highest speed
 def check_shape(halo: "Halo") -> None:
     """Refuse a halo whose formula is no density."""
     name = type(halo).__name__
+    report_idle_defaults(halo)
     for field in dataclasses.fields(halo):
-        if field.name in vars(type(halo)).keys() - inspect.get_annotations(type(halo)).keys():
-            warn(f"{name}.{field.name} has no effect: write '{field.name}: float = ...' instead")
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
     if not is_traced(halo):

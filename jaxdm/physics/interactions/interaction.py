@@ -14,7 +14,7 @@ from jax import Array
 from jaxdm.errors import InputError
 from jaxdm.physics.nuclei.targets import Nucleus, Target
 from jaxdm.tracing import Scalar, as_float, finite, positive, unchecked_copy
-from jaxdm.user_code.subclasses import Call, overrides, stand_in
+from jaxdm.user_code.subclasses import Call, overrides, report_idle_defaults, stand_in
 
 _LEAST_ENERGY = 1e-6  # keV, below which a propagator stops growing
 
@@ -52,6 +52,7 @@ class Interaction(eqx.Module):
     _poles: ClassVar[tuple[int, ...]] = ()  # the operators whose couplings are over q^2 / m_p^2
 
     def __check_init__(self) -> None:
+        report_idle_defaults(self)
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             text = isinstance(value, str) and field.type in (Scalar, Scalar | None)
