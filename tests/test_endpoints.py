@@ -74,6 +74,14 @@ def test_a_sliver_above_the_threshold(live, threshold, mass):
     assert_allclose(counted_by_limit(detector, [mass, 1000.0])[0], right, rtol=0.01)
 
 
+@pytest.mark.slow
+def test_the_limit_on_a_sliver_does_not_depend_on_the_other_masses():
+    detector = Detector("Ge76", 5, 270, exposure=1e15)
+    right = summed(detector, 5.391, span=(5, 5.01))
+    for other in (5.391, 1000.0):
+        assert_allclose(counted_by_limit(detector, [5.391, other])[0], right, rtol=0.01)
+
+
 @pytest.mark.parametrize("target", ["Ge76", pytest.param("CaWO4", marks=pytest.mark.slow)])
 def test_narrow_exothermic_lines(target):
     detector = Detector(target, 0.1, 100, exposure=1e3, resolution=0.05)

@@ -259,6 +259,15 @@ def test_any_base_may_be_cut_at_another_speed(base, arguments):
     assert_allclose(count(halo=halo), count(halo=table), rtol=2e-3)
 
 
+@pytest.mark.slow
+def test_a_cold_stream_with_a_cut_keeps_its_closed_form():
+    class Cut(jaxdm.Stream):
+        v_max: float = 1000.0
+
+    assert_allclose(Cut(300, 0.05).eta([299, 300]), [1 / 300, 1 / 600], rtol=1e-3)
+    assert_allclose(count(halo=Cut(300, 0.05)), count(halo=jaxdm.Stream(300, 0.05)), rtol=1e-4)
+
+
 @pytest.mark.parametrize("base", [jaxdm.SimpleMaxwellian, StandardHalo])
 def test_a_replaced_shape_loses_the_shortcuts_of_its_base(base):
     class Bumpy(base):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
+from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
 from jaxdm.inference.region import region_level
 from jaxdm.inference.search.refine import Optimum
@@ -29,7 +30,10 @@ def with_checked_status(design: Design, events: Sequence[Recorded], peak: Optimu
     usual_falls, finer_falls = (_falls(each, events, points) for each in (design, finer))
     is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
     change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)
-    is_coarse = (change > _TOLERANCE) & (peak.status < Status.NOT_CONVERGED)
+    listed = sum(len(each.energy) for each in events if isinstance(each, Events))
+    rounding = 4 * listed * jnp.finfo(change.dtype).eps
+    has_moved = (change > _TOLERANCE + rounding) | ~jnp.isfinite(finer_falls[0])
+    is_coarse = has_moved & (peak.status < Status.NOT_CONVERGED)
     return peak._replace(status=jnp.where(is_coarse, Status.TOO_COARSE.value, peak.status))
 
 
@@ -45,7 +49,7 @@ def _points_around(peak: Optimum) -> Array:
 def _falls(design: Design, events: Sequence[Recorded], points: Array) -> Array:
     """How far the log posterior lies below the first of the `points`, at each of them.
 
-    It is that of the events in a search's groups, so that it takes little memory under `vmap`.
+    Events with no dates are counted in a search's groups, which saves memory under `vmap`.
     """
     groups = event_likelihood(design.with_several_peaks(), events).condensed.groups
 

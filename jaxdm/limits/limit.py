@@ -174,9 +174,8 @@ def _columns(design: Design, data: Any, masses: np.ndarray, how: _Choices) -> Co
     """The fields of a `Limit` for one halo."""
     own = [*map(_own_bins, data)] if data else [(None, np.empty(0))] * len(design.instruments)
     signals = resolved_signals(design, [bins for bins, _ in own], masses)
-    if how.statistic == "profile" and any(each.backgrounds for each in design.instruments):
-        pairs = zip(signals.signal, own, strict=True)
-        report_narrow_signals([signal for signal, (bins, _) in pairs if bins is None], masses)
+    if how.statistic == "profile":
+        report_narrow_signals(signals, [bins is not None for bins, _ in own], masses)
     sizes = sum(each[0].sum(axis=1, dtype=float) for each in signals.signal)
     if not (seen := np.flatnonzero(sizes > _FAINTEST)).size:
         events = {"upper": np.empty(0)}

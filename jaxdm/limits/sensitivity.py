@@ -15,7 +15,7 @@ from jaxdm.inference.space import Model, Priors
 from jaxdm.limits.profile.asymptotic import needed_reach, signal_at_reach
 from jaxdm.limits.profile.model import Model as Likelihood
 from jaxdm.limits.profile.model import make_models
-from jaxdm.limits.signals import limit_design, make_signals, report_narrow_signals
+from jaxdm.limits.signals import Signals, limit_design, make_signals, report_narrow_signals
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.tracing import Numbers, Scalar, finite, is_traced, positive
@@ -53,15 +53,14 @@ def expected_limit(
     lightest = jnp.min(masses) if is_traced(masses) else np.min(masses)
     several = as_detectors(detectors, functions=True)
     design = limit_design(several, halo, lightest, priors, density, interaction, cells)
-    upper, signal = _expected(design, masses, needed_reach(0, confidence(cl)))
-    if any(each.backgrounds for each in design.instruments):
-        report_narrow_signals(signal, masses)
+    upper, signals = _expected(design, masses, needed_reach(0, confidence(cl)))
+    report_narrow_signals(signals, [False] * len(several), masses)
     return upper
 
 
 @compiled
-def _expected(design: Design, masses: Array, reach: Array) -> tuple[Array, list[Array]]:
-    """The limits, and the `signal` of their `Signals`."""
+def _expected(design: Design, masses: Array, reach: Array) -> tuple[Array, Signals]:
+    """The limits, and the signals that they are for."""
     signals = make_signals(design, [None] * len(design.instruments), masses.ravel())
     counts = [jnp.zeros(len(bins)) for bins in signals.bins]
 
@@ -74,4 +73,4 @@ def _expected(design: Design, masses: Array, reach: Array) -> tuple[Array, list[
 
     # The bins are not merged: merged ones would follow the signal, but not in a gradient.
     models = make_models(design, signals, counts, [None] * len(counts))
-    return jax.vmap(of_mass)(models).reshape(masses.shape), jax.lax.stop_gradient(signals.signal)
+    return jax.vmap(of_mass)(models).reshape(masses.shape), jax.lax.stop_gradient(signals)

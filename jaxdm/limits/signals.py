@@ -20,7 +20,7 @@ from jaxdm.inference.space import Model, Priors, Space
 from jaxdm.numerics import vectorized
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span
-from jaxdm.physics.detectors.response import channels
+from jaxdm.physics.detectors.response import channels, true_grid
 from jaxdm.physics.spectrum import signal_reach
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.physics.zoom import Window, shared, signal_window
@@ -30,6 +30,7 @@ from jaxdm.user_code.formulas import as_formulas
 _CELLS, _BINS = 512, 512
 _LEAST_SHARE = 1 / 8  # of a table's cells, for a mass's spectrum to count as resolved
 _MOST_IN_A_BIN = 0.4  # of a signal, for that bin to cost a limit no more than a few percent
+_FAINTEST_BACKGROUND = 0.1  # events in that bin, below which its width does not matter
 
 
 def limit_design(
@@ -107,15 +108,15 @@ def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray
     return signals
 
 
-def report_narrow_signals(signal: Sequence[Numbers], masses: Numbers) -> None:
-    """Warn if the narrow bins are too wide to tell a mass's signal from a background.
-
-    `signal` holds that of `Signals`, for the data sets that have no bins of their own.
-    """
-    if not signal or is_traced((signal, masses)):
+def report_narrow_signals(signals: Signals, has_own_bins: Sequence[bool], masses: Numbers) -> None:
+    """Warn if the narrow bins are too wide to tell a mass's signal from a background."""
+    if is_traced((signals, masses)):
         return
-    events = np.hstack([np.asarray(each[0], float) for each in signal])
-    is_narrow = events.max(axis=1) > _MOST_IN_A_BIN * events.sum(axis=1)
+    signal = np.hstack([np.asarray(variants[0], float) for variants in signals.signal])
+    background = np.hstack([np.sum(variants[0], axis=0) for variants in signals.backgrounds])
+    is_ours = ~np.repeat(has_own_bins, [len(bins) for bins in signals.bins])
+    is_crowded = signal > _MOST_IN_A_BIN * signal.sum(axis=1, keepdims=True)
+    is_narrow = (is_crowded & is_ours & (background > _FAINTEST_BACKGROUND)).any(axis=1)
     if is_narrow.any():
         listed = ", ".join(f"{mass:.3g}" for mass in np.ravel(masses)[is_narrow])
         warn(
@@ -156,7 +157,8 @@ def _cell_shares(predictor: Predictor, space: Space, u: Array, masses: Array) ->
     for element, grid in zip(channels(response.detector), response.grids, strict=True):
         span = Span(grid.edges[0], grid.edges[-1], grid.edges[0])
         low, high, _ = _windows(predictor.instrument, space, u, masses, element, span)
-        cells = grid.position(high) - grid.position(jnp.minimum(low, high))
+        even = true_grid(span, grid.cells)  # cells that crowd below the threshold resolve nothing
+        cells = even.position(high) - even.position(jnp.minimum(low, high))
         shares.append(jnp.where(low < high, cells / grid.cells, 1.0))
     return jnp.stack(shares).min(axis=0)
 

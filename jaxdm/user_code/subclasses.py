@@ -45,11 +45,13 @@ def overrides(instance: object, name: str) -> bool:
 def report_idle_defaults(instance: Any) -> None:
     """Warn of a default with no annotation, which a dataclass passes over for its base's."""
     for field in dataclasses.fields(instance):
-        owner = next((kind for kind in type(instance).__mro__ if field.name in vars(kind)), None)
-        if owner is None or is_ours(owner) or field.name in inspect.get_annotations(owner):
-            continue
-        cure = f"write '{field.name}: float = ...' instead"
-        warn(f"{owner.__name__}.{field.name} has no effect: {cure}")
+        for kind in type(instance).__mro__:
+            if is_ours(kind) or field.name in inspect.get_annotations(kind):
+                break
+            if field.name in vars(kind):
+                cure = f"give it a type, as in '{field.name}: float = ...'"
+                warn(f"{kind.__name__}.{field.name} has no effect: {cure}")
+                break
 
 
 def stand_in(

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxdm.numerics import by_precision, erfc, exprel
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.tracing import Scalar, finite, non_negative, positive, positive_or_infinite
+from jaxdm.user_code.subclasses import overrides
 
 PAPER_V_MAX = 700.0  # km/s
 EARTH_TO_CIRCULAR = 1.05
@@ -142,6 +143,15 @@ class Cold(Drifting):
         v0 = jnp.maximum(v0, _NARROWEST * jax.lax.stop_gradient(width))
         is_reached = v < ve + 7 * v0
         return jnp.where(is_reached, shifted_tails(jnp.where(is_reached, v, ve), v0, ve).eta, 0.0)
+
+    def _cut_eta_in_cells(self, v: Array, width: Array) -> Array:
+        beyond_cut = shifted_tails(self._find_reach(), *self._speeds()).eta
+        return jnp.maximum(Cold._eta_in_cells(self, v, width) - beyond_cut, 0.0)
+
+    def _without_closed_forms(self) -> dict[str, Any]:
+        if overrides(self, "shape"):
+            return super()._without_closed_forms()
+        return {"_eta_in_cells": Cold._cut_eta_in_cells}  # the others follow any `v_max`
 
 
 class Stream(Cold):
