@@ -103,6 +103,7 @@ def test_narrow_exothermic_lines(target):
 
 
 @pytest.mark.parametrize("kind", ["efficiency", "true_efficiency"])
+@pytest.mark.slow
 def test_a_threshold_that_the_efficiency_sets(kind):
     step = {kind: lambda energy: jnp.where(energy > 5, 1.0, 0.0)}
     detector = Detector("Xe", 0, 100, exposure=1e12, **step)
@@ -130,6 +131,7 @@ def test_a_background_of_recoils_keeps_its_range_beside_a_sliver():
     assert_allclose(jaxdm.expected_spectrum(80.0, detector, HALO, 5.5), 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_signals_under_vmap_share_a_table_that_holds_them_all():
     detector, masses = Detector("Ge76", 1, 100, resolution=0.3), np.array([4.0, 10.0, 300.0])
 

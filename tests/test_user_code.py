@@ -150,6 +150,7 @@ REMEMBERED = {
 
 
 @pytest.mark.parametrize("name", REMEMBERED)
+@pytest.mark.slow
 def test_a_helper_that_jax_would_remember_is_followed(name, compilations):
     detector, whole = Detector("Xe", 5, 40, exposure=1e6, efficiency=REMEMBERED[name]), count()
     for notebook.x in (1.0, 2.0):

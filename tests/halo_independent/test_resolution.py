@@ -191,6 +191,7 @@ def test_many_steps_return_and_agree(steps):
 
 
 @pytest.mark.parametrize("live", [[WINTER], [("2024-01-01", "2024-01-21"), SUMMER]])
+@pytest.mark.slow
 def test_a_studys_truth_is_the_mean_over_the_live_time(live):
     detector, speeds = Detector("Ge76", 5, 60, exposure=1e7, live=live), np.array([250.0, 500, 600])
     result = jaxdm.Study(detector, HALO, 30, speeds=speeds, **FREE).run(20)

@@ -174,6 +174,7 @@ def test_nuts_has_the_mean_and_covariance_of_the_grid(samples, plane):
     assert "4 chains of 1000 draws, 0 divergent" in str(samples)
 
 
+@pytest.mark.slow
 def test_samples_convert_to_arviz(samples):
     arviz = pytest.importorskip("arviz")
     data = samples.to_arviz()

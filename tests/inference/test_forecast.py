@@ -70,6 +70,7 @@ def test_the_matrix_and_its_inverse_match_numpy(differentiated, fisher):
     assert "Fisher forecast" in str(found)
 
 
+@pytest.mark.slow
 def test_derivatives_by_threshold_and_exposure_match_finite_differences(differentiated, fisher):
     def sigma(design):
         return np.sqrt(np.linalg.inv(fisher(*design))[0, 0])

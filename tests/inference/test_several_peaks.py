@@ -96,6 +96,7 @@ def points(energy, detector):
 
 
 @pytest.mark.parametrize("intervals", ["marginal", "profile"])
+@pytest.mark.slow
 def test_the_evidence_the_draws_and_the_intervals_take_in_both_peaks(points, intervals):
     fit = jaxdm.fit(points, mirrored, PRIORS, intervals=intervals)
     grid = Posterior(points, mirrored, PRIORS).grid(4501)

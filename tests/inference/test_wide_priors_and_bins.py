@@ -49,6 +49,7 @@ def test_a_few_events_under_a_wide_prior(top, one_event):
     assert_allclose(np.diff(stats.gamma(6).cdf(ends)).ravel(), SHARES, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_two_wide_priors_with_no_events(one_event):
     detector = Detector("Xe131", 5, 40, exposure=1e5, background=1e-6)
     priors = {"mass": 50, "cross_section": Flat(0, 1e7 * one_event), "background": Flat(0, 1e4)}

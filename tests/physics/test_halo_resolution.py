@@ -98,12 +98,14 @@ def test_a_galactic_shape_that_is_negative_in_places_is_refused():
         Dented().eta(100.0)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_narrow_halo_is_right_under_jit():
     right = speed_slope(lambda speed: jaxdm.Stream(speed, 5.0))(300.0)
     for halo in (lambda speed: Spike(speed, 1.0), lambda speed: jaxdm.Stream(speed, 0.01)):
         assert_allclose(jax.jit(speed_slope(halo))(300.0), right, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_rate_of_a_narrow_halo_has_the_right_gradient_under_jit():
     def slope(halo):
         return jax.jit(jax.grad(lambda speed: jaxdm.recoil_rate(5.0, "Ge76", halo(speed), 50)))

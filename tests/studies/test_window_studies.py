@@ -149,6 +149,7 @@ def test_intervals_that_cover_too_little_are_reported(study, changes, cause):
         {"detector": Detector("Ge76", efficiency=low_below(10, 0.3))},
     ],
 )
+@pytest.mark.slow
 def test_the_cures_cover_and_give_no_warning(study, changes):
     wide = {"priors": {"v0": Flat(100, 400)}, "binning": None}
     assert replace(study, **wide | changes).run(2000).parameters["v0"].coverage2 > 0.94
