@@ -77,3 +77,15 @@ def test_a_signal_that_is_narrower_than_the_bins_of_a_limit_is_named_and_the_cur
     right = gaussian_limit(np.linspace(1.5, 1.9, 4000), HALO, 0.03, 1e3, 1e3, interaction)
     found = jaxdm.expected_limit(narrow, HALO, 0.03, interaction=interaction)
     assert_allclose(found, right, rtol=0.01)
+
+
+def test_each_exothermic_line_of_an_expected_limit_keeps_its_shape():
+    interaction, masses = SpinIndependent(splitting=-4000.0), np.array([0.2, 1.0])
+    detector = Detector("Ge76", 8, 60, exposure=1e3, background=1e3)
+    energy = np.linspace(8, 60, 20_000)
+    right = [gaussian_limit(energy, HALO, mass, 1e3, 1e3, interaction) for mass in masses]
+    found = jaxdm.expected_limit(detector, HALO, masses, interaction=interaction)
+    assert_allclose(found, right, rtol=0.01)
+    with pytest.warns(JaxdmWarning, match="at 0.005 GeV may be too weak"):
+        wide = Detector("Ge76", 0.1, 60, exposure=1e3, background=1e3)
+        jaxdm.expected_limit(wide, HALO, [0.005, 1.0], interaction=interaction)

@@ -58,10 +58,21 @@ def expected_limit(
     return upper
 
 
+def _signals(design: Design, masses: Array) -> Signals:
+    """Elastic signals share a table. Inelastic ones may be lines far apart, and each get one."""
+    no_bins = [None] * len(design.instruments)
+    if not design.instruments[0].scattering.is_inelastic:
+        return make_signals(design, no_bins, masses)
+    by_mass = jax.lax.map(lambda mass: make_signals(design, no_bins, mass[None]), masses)
+    of_first_mass = jax.tree.map(lambda values: values[0], by_mass)
+    signal = [jnp.swapaxes(values[:, :, 0], 0, 1) for values in by_mass.signal]
+    return of_first_mass._replace(signal=signal, cell_shares=by_mass.cell_shares[:, 0])
+
+
 @compiled
 def _expected(design: Design, masses: Array, reach: Array) -> tuple[Array, Signals]:
     """The limits, and the signals that they are for."""
-    signals = make_signals(design, [None] * len(design.instruments), masses.ravel())
+    signals = _signals(design, masses.ravel())
     counts = [jnp.zeros(len(bins)) for bins in signals.bins]
 
     def of_mass(model: Likelihood) -> Array:
