@@ -15,10 +15,11 @@ from jaxdm.physics.dates import as_days
 from jaxdm.physics.halos.boost import Support, speed_panels
 from jaxdm.physics.halos.checks import check_formula
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
-from jaxdm.physics.halos.halo import Halo, Tails, integrals_of, normalized_tails
+from jaxdm.physics.halos.halo import Halo, Tails, normalized_tails
 from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.shells import Shells
+from jaxdm.physics.halos.stand_ins import integrals_of
 from jaxdm.tracing import Scalar, non_negative, positive
 from jaxdm.user_code.subclasses import overrides
 

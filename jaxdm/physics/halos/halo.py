@@ -1,9 +1,7 @@
 """The base class of every speed distribution."""
 
 import abc
-import contextlib
 import dataclasses
-import functools
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -17,20 +15,11 @@ from jaxdm.errors import InputError
 from jaxdm.numerics import elementwise, integrate, safe_ratio
 from jaxdm.physics.halos.checks import check_formula, check_shape
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.physics.halos.stand_ins import halo_stand_in, integrals_of, with_class_attributes
 from jaxdm.tracing import Numbers, Scalar, as_float, non_negative, unchecked_copy
 from jaxdm.user_code.formulas import as_formulas, is_ours
-from jaxdm.user_code.subclasses import Call, overrides, stand_in
 
 _NODES_PER_CELL = 4
-
-# What a user's subclass may define, and jaxdm uses.
-_SETTINGS = ("cells", "angles", "harmonics")
-_CALLS = (
-    Call("shape", (0.0,)),
-    Call("galactic_shape", (0.0,)),
-    Call("galactic_density", (np.zeros(3),)),
-    Call("v_max", None),
-)
 
 
 class Tails(NamedTuple):
@@ -203,18 +192,7 @@ class Halo(eqx.Module):
 
         Only the stand-in knows which shortcuts of its base class still hold.
         """
-        variants = [self]
-        if self._harmonics:
-            with contextlib.suppress(InputError):  # one with a fixed date has no other
-                variants.append(self._on(np.zeros(())))
-        settings = {name: getattr(self, name) for name in _SETTINGS if overrides(self, name)}
-        if "angles" in settings:
-            settings["angles"] = tuple(settings["angles"])
-        if any(overrides(self, call.method) for call in _CALLS):
-            settings["_is_broad"] = False
-        if any(overrides(self, name) for name in ("shape", "galactic_shape", "v_max")):
-            settings = self._without_closed_forms() | {"cells": max(self.cells, 64)} | settings
-        return stand_in(variants, _CALLS, settings)
+        return halo_stand_in(self)
 
     def _without_closed_forms(self) -> dict[str, Any]:
         """Class attributes that take every integral from the shape, up to a user's `v_max`."""
@@ -229,10 +207,7 @@ class Halo(eqx.Module):
         if detail == 1:
             return self
         halo = as_formulas(self)
-        settings = tuple(halo._finer_settings(detail).items())
-        finer: Self = object.__new__(_subclass(type(halo), settings))
-        vars(finer).update(vars(halo))
-        return finer
+        return with_class_attributes(halo, halo._finer_settings(detail))
 
     @property
     def _boost_size(self) -> int:
@@ -252,20 +227,6 @@ class Halo(eqx.Module):
 
     def _cell(self, v: Array) -> Array:
         return (v * (self.cells / self._reach)).astype(jnp.int32)
-
-
-def integrals_of(kind: type) -> dict[str, Any]:
-    """All the attributes by which a class integrates its shape, or takes a shortcut."""
-    integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
-    nodes = ("_find_reach", "_edges", "_cell", "_panels")
-    details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail")
-    flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
-    return {name: getattr(kind, name) for name in (*integrals, *nodes, *details, *flags)}
-
-
-@functools.lru_cache(maxsize=256)
-def _subclass(kind: Any, settings: tuple[tuple[str, Any], ...]) -> type:
-    return type(kind)(kind.__name__, (kind,), {"__module__": __name__, **dict(settings)})
 
 
 def _inside(halo: Halo, v: Array) -> tuple[Array, Array]:

@@ -1,0 +1,60 @@
+"""The halos that compiled programs use in place of a given one: a user's, or with more nodes."""
+
+import contextlib
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdm.errors import InputError
+from jaxdm.tracing import T
+from jaxdm.user_code.subclasses import Call, overrides, stand_in
+
+if TYPE_CHECKING:
+    from jaxdm.physics.halos.halo import Halo
+
+# What a user's subclass may define, and jaxdm uses.
+_SETTINGS = ("cells", "angles", "harmonics")
+_CALLS = (
+    Call("shape", (0.0,)),
+    Call("galactic_shape", (0.0,)),
+    Call("galactic_density", (np.zeros(3),)),
+    Call("v_max", None),
+)
+
+
+def halo_stand_in(halo: "Halo") -> "Halo":
+    """What stands in for a user's subclass, with only those shortcuts of its base that hold."""
+    variants = [halo]
+    if halo._harmonics:
+        with contextlib.suppress(InputError):  # one with a fixed date has no other
+            variants.append(halo._on(np.zeros(())))
+    settings = {name: getattr(halo, name) for name in _SETTINGS if overrides(halo, name)}
+    if "angles" in settings:
+        settings["angles"] = tuple(settings["angles"])
+    if any(overrides(halo, call.method) for call in _CALLS):
+        settings["_is_broad"] = False
+    if any(overrides(halo, name) for name in ("shape", "galactic_shape", "v_max")):
+        settings = halo._without_closed_forms() | {"cells": max(halo.cells, 64)} | settings
+    return stand_in(variants, _CALLS, settings)
+
+
+def integrals_of(kind: type) -> dict[str, Any]:
+    """All the attributes by which a class integrates its shape, or takes a shortcut."""
+    integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
+    nodes = ("_find_reach", "_edges", "_cell", "_panels")
+    details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail")
+    flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
+    return {name: getattr(kind, name) for name in (*integrals, *nodes, *details, *flags)}
+
+
+def with_class_attributes(halo: T, attributes: dict[str, Any]) -> T:
+    """A copy whose class has these `attributes`. Equal requests share a class, and its programs."""
+    copy: T = object.__new__(_subclass(type(halo), tuple(attributes.items())))
+    vars(copy).update(vars(halo))
+    return copy
+
+
+@functools.lru_cache(maxsize=256)
+def _subclass(kind: Any, attributes: tuple[tuple[str, Any], ...]) -> type:
+    return type(kind)(kind.__name__, (kind,), {"__module__": __name__, **dict(attributes)})
