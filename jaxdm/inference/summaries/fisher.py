@@ -167,7 +167,7 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
     signal = unit_signal(instrument, space.halo(truth), truth)
     moves = set(instrument.shaping) & set(names)
     table = fine_table(detector, signal).timeless()
-    energy, weights = _energy_nodes(table, detector, signal)
+    energy, weights = _measured_nodes(table, detector, signal)
     predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
 
     def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
@@ -192,7 +192,7 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
     return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))
 
 
-def _energy_nodes(table: RateTable, detector: Detector, signal: Signal) -> tuple[Array, Array]:
+def _measured_nodes(table: RateTable, detector: Detector, signal: Signal) -> tuple[Array, Array]:
     """Nodes and weights over the measured range, in panels that follow the spectrum's features."""
     fine = energy_grid(detector, signal, _SURVEYED)
     readings = table.at((fine[1:] + fine[:-1]) / 2)
