@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdm.compiling import Program
 from jaxdm.devices import Layout, Stage, local_devices
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
@@ -116,9 +117,15 @@ def compile_check(design: Design, problem: Problem, events: Sequence[Recorded]) 
     parameters = len(design.space.names)
     if parameters:
         heights_at(problem, np.full((1, parameters), 0.5))
+    trace_finer_heights(design, events).compile()
+
+
+def trace_finer_heights(design: Design, events: Sequence[Recorded]) -> Program:
+    """The program that `next_design` tries first. Only the shapes of the `events` matter."""
+    parameters = len(design.space.names)
     points = np.zeros((1, POINTS if parameters else 1, parameters))
-    finer = design.finer(*_settings_in_use(design))
-    _heights_stage(finer, design.space, events).program(points).compile()
+    finer = design.finer(*design.settings_in_use)
+    return _heights_stage(finer, design.space, events).program(points)
 
 
 def _rounding(size: float, scatter: float = 0.0) -> float:
@@ -161,7 +168,7 @@ def _with_finer_tables(design: Design, checks: Sequence[Check]) -> Design | None
         finer = design.finer(*settings)
         return max(in_order(lambda check: check.error(finer), checks, min(len(checks), cores())))
 
-    settings = _settings_in_use(design)
+    settings = design.settings_in_use
     rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
     is_blurred = rounding > _MOST_ROUNDING
     # No finer table cures rounding, so only an error far beyond it then asks for one.
@@ -192,15 +199,6 @@ def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:
     return guilty
 
 
-def _settings_in_use(design: Design) -> list[str]:
-    settings = ["cells"]
-    if any(each.modulated or each.detector.live is not None for each in design.instruments):
-        settings.append("days")
-    if not design.has_closed_halo:
-        settings.append("halo")
-    return settings
-
-
 def _step_up(design: Design, settings: Sequence[str]) -> Design | None:
     """With these `settings` finer, or None if that costs too much. Cells may take a short step."""
     finer = design.finer(*settings)
@@ -210,7 +208,7 @@ def _step_up(design: Design, settings: Sequence[str]) -> Design | None:
         if design.chose_cells or tuple(cells) == design.cells:
             return None
         finer = finer.with_cells(cells)
-    has_days = "days" in _settings_in_use(design)
+    has_days = "days" in design.settings_in_use
     for accuracy in finer.accuracies:
         if has_days and accuracy.cells * accuracy.days > _MOST_CELL_DAYS:
             return None

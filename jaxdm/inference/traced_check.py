@@ -26,7 +26,7 @@ def with_checked_status(design: Design, events: Sequence[Recorded], peak: Optimu
     The days need no check, since a design inside a trace has many.
     """
     points = _points_around(peak)
-    finer = design.finer("cells") if design.has_closed_halo else design.finer("cells", "halo")
+    finer = design.finer(*(name for name in design.settings_in_use if name != "days"))
     usual_falls, finer_falls = (_falls(each, events, points) for each in (design, finer))
     is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
     change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)

@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdm.compiling import compiled
+from jaxdm.compiling import Program, compiled
 from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make_tables
 from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.priors import Flat
-from jaxdm.inference.refinement import Check, compile_check, next_design
+from jaxdm.inference.refinement import Check, compile_check, next_design, trace_finer_heights
 from jaxdm.inference.space import Model, Priors, Space, named_arguments
 from jaxdm.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
 from jaxdm.studies.plans import Harvest, Plan, Task
-from jaxdm.threads import cores, in_order
+from jaxdm.threads import cores, in_order, workers
 from jaxdm.user_code.formulas import as_formulas
 
 _CHECKED = 2  # experiments at whose answers the tables are checked
@@ -80,7 +80,28 @@ class EventPlan(Plan):
             interaction=interaction,
         )
         design = as_formulas(design)
-        return design.space, (design, _study_tables(design))
+        return design.space, (design, self._tables(design))
+
+    def _tables(self, design: Design) -> list[Tables]:
+        """Each detector's tables. While they compile, the check's largest program is traced."""
+
+        def tables(index: int) -> Tables:
+            instrument, accuracy = design.instruments[index], design.accuracies[index]
+            return make_tables(instrument, design.space, accuracy, True)
+
+        with workers(cores()) as submit:
+            jobs = [submit(tables, index) for index in range(len(design.instruments))]
+            self._finer_heights(design)
+            return [job.result() for job in jobs]
+
+    def _finer_heights(self, design: Design) -> Program:
+        shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
+        no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return trace_finer_heights(design, no_events)
+
+    def _with_design(self, task: Task, design: Design) -> Task:
+        fitter = dataclasses.replace(task.fitter, space=design.space)
+        return dataclasses.replace(task, fitter=fitter, prepared=(design, self._tables(design)))
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         def values(task: Task) -> int:
@@ -118,11 +139,15 @@ class EventPlan(Plan):
         design = task.prepared[0]
         is_often_lost = np.mean(outcome.status == Status.NOT_CONVERGED) > _MOST_LOST
         if is_often_lost and design.has_search_shortcuts:
-            return _with_design(task, design.without_search_shortcuts())
+            return self._with_design(task, design.without_search_shortcuts())
         indices = np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]
         checks = [*in_order(check, indices, cores())]
         finer = next_design(design, checks) if checks else None
-        return None if finer is None else _with_design(task, finer)
+        return None if finer is None else self._with_design(task, finer)
+
+    def compile_traced(self, task: Task) -> None:
+        assert task.prepared is not None
+        self._finer_heights(task.prepared[0]).compile()
 
     def compile_check(self, task: Task) -> None:
         assert task.prepared is not None
@@ -132,15 +157,3 @@ class EventPlan(Plan):
         """One experiment's posterior, and its events."""
         _, shared = self.experiment(task)
         return _problem_and_events(shared, np.uint32(index))
-
-
-def _with_design(task: Task, design: Design) -> Task:
-    fitter = dataclasses.replace(task.fitter, space=design.space)
-    return dataclasses.replace(task, fitter=fitter, prepared=(design, _study_tables(design)))
-
-
-def _study_tables(design: Design) -> list[Tables]:
-    def tables(index: int) -> Tables:
-        return make_tables(design.instruments[index], design.space, design.accuracies[index], True)
-
-    return [*in_order(tables, range(len(design.instruments)), cores())]

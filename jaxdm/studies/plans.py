@@ -66,8 +66,12 @@ class Plan(abc.ABC):
         """The task with finer tables or a wider search, if these fits show that it needs that."""
         return None
 
+    def compile_traced(self, task: Task) -> None:
+        """Compile any part of what `finer` needs that was traced when the task was made."""
+        return
+
     def compile_check(self, task: Task) -> None:
-        """Compile what `finer` needs, if that is anything."""
+        """Trace and compile the rest of what `finer` needs, if that is anything."""
         return
 
     def judge(self, layout: Layout) -> None:
@@ -105,12 +109,18 @@ class Plan(abc.ABC):
         chunk = chunk if chunk is None else whole(chunk, "chunk")
         tasks, unchecked = list(tasks), set(range(len(tasks)))
 
+        def while_stages_compile() -> None:
+            for index in sorted(unchecked):
+                self.compile_check(tasks[index])
+            meanwhile()
+
         while True:
             layout, make_step = self.layout(tasks, chunk), functools.partial(self.step, tasks)
             with workers(1) as submit:
-                for index in sorted(unchecked):  # another core is free while the stages are traced
-                    submit(self.compile_check, tasks[index])
-                harvest = run_chunks(make_step, experiments, layout, progress, meanwhile)
+                # Tracing the stages holds the interpreter, so a second core can only compile.
+                for index in sorted(unchecked):
+                    submit(self.compile_traced, tasks[index])
+                harvest = run_chunks(make_step, experiments, layout, progress, while_stages_compile)
             for index in sorted(unchecked):
                 finer = self.finer(tasks[index], harvest.outcomes[index])
                 if finer is None:

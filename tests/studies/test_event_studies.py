@@ -29,6 +29,17 @@ def test_event_fits_reach_the_fisher_bound_despite_a_background():
 
 
 @pytest.mark.slow
+def test_the_check_of_a_study_uses_the_program_that_was_traced_before_its_events(compilations):
+    detector = Detector("Ge76", live=("2024-01-01", "2025-01-01"))
+    priors = {"v0": 220, "cross_section": Flat(0, 1e-43)}
+    halo = jaxdm.StandardHalo()
+    study = Study(detector, halo, 100, jaxdm.StandardHalo, priors, expected=77, method="events")
+    study.run(4, progress=False)
+    names = [about.get("fun_name") for about in compilations]
+    assert names.count("jit(_heights)") == 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("intervals", ["profile", "marginal"])
 def test_a_study_covers_with_the_intervals_of_fit(intervals):
     """Three events on average, where the three kinds of interval differ."""

@@ -69,6 +69,16 @@ class Design(eqx.Module):
     def cells(self) -> tuple[int, ...]:
         return tuple(accuracy.cells for accuracy in self.accuracies)
 
+    @property
+    def settings_in_use(self) -> list[str]:
+        """The settings of an `Accuracy` on which this likelihood depends."""
+        settings = ["cells"]
+        if any(each.modulated or each.detector.live is not None for each in self.instruments):
+            settings.append("days")
+        if not self.has_closed_halo:
+            settings.append("halo")
+        return settings
+
     def finer(self, *settings: str) -> "Design":
         """With a step up in these settings of each `Accuracy`."""
         accuracies = tuple(accuracy.finer(*settings) for accuracy in self.accuracies)
