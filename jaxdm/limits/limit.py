@@ -175,7 +175,7 @@ def _columns(design: Design, data: Any, masses: np.ndarray, how: _Choices) -> Co
     own = [*map(_own_bins, data)] if data else [(None, np.empty(0))] * len(design.instruments)
     signals = resolved_signals(design, [bins for bins, _ in own], masses)
     if how.statistic == "profile":
-        report_narrow_signals(signals, [bins is not None for bins, _ in own], masses)
+        report_narrow_signals(design, signals, [bins is not None for bins, _ in own], masses)
     sizes = sum(each[0].sum(axis=1, dtype=float) for each in signals.signal)
     if not (seen := np.flatnonzero(sizes > _FAINTEST)).size:
         events = {"upper": np.empty(0)}

@@ -54,7 +54,7 @@ def expected_limit(
     several = as_detectors(detectors, functions=True)
     design = limit_design(several, halo, lightest, priors, density, interaction, cells)
     upper, signals = _expected(design, masses, needed_reach(0, confidence(cl)))
-    report_narrow_signals(signals, [False] * len(several), masses)
+    report_narrow_signals(design, signals, [False] * len(several), masses)
     return upper
 
 
@@ -64,7 +64,9 @@ def _signals(design: Design, masses: Array) -> Signals:
     if not design.instruments[0].scattering.is_inelastic:
         return make_signals(design, no_bins, masses)
     by_mass = jax.lax.map(lambda mass: make_signals(design, no_bins, mass[None]), masses)
+    # The bins and the backgrounds are the same for every mass.
     of_first_mass = jax.tree.map(lambda values: values[0], by_mass)
+    # From (masses, variants, 1, bins) to (variants, masses, bins).
     signal = [jnp.swapaxes(values[:, :, 0], 0, 1) for values in by_mass.signal]
     return of_first_mass._replace(signal=signal, cell_shares=by_mass.cell_shares[:, 0])
 

@@ -30,7 +30,7 @@ from jaxdm.user_code.formulas import as_formulas
 _CELLS, _BINS = 512, 512
 _LEAST_SHARE = 1 / 8  # of a table's cells, for a mass's spectrum to count as resolved
 _MOST_IN_A_BIN = 0.4  # of a signal, for that bin to cost a limit no more than a few percent
-_FAINTEST_BACKGROUND = 0.1  # events in that bin, below which its width does not matter
+_FAINTEST_BACKGROUND = 0.01  # events in that bin, which weaken a 90% limit by 4%
 
 
 def limit_design(
@@ -108,15 +108,23 @@ def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray
     return signals
 
 
-def report_narrow_signals(signals: Signals, has_own_bins: Sequence[bool], masses: Numbers) -> None:
-    """Warn if the narrow bins are too wide to tell a mass's signal from a background."""
+def report_narrow_signals(
+    design: Design, signals: Signals, has_own_bins: Sequence[bool], masses: Numbers
+) -> None:
+    """Warn if the narrow bins are too wide to tell a mass's signal from a background.
+
+    A faint background does no harm, unless a prior lets it be larger than the detector says.
+    """
     if is_traced((signals, masses)):
         return
     signal = np.hstack([np.asarray(variants[0], float) for variants in signals.signal])
     background = np.hstack([np.sum(variants[0], axis=0) for variants in signals.backgrounds])
     is_ours = ~np.repeat(has_own_bins, [len(bins) for bins in signals.bins])
     is_crowded = signal > _MOST_IN_A_BIN * signal.sum(axis=1, keepdims=True)
-    is_narrow = (is_crowded & is_ours & (background > _FAINTEST_BACKGROUND)).any(axis=1)
+    names = [name for instrument in design.instruments for name in instrument.backgrounds]
+    may_grow = any(name in design.space.names for name in names)
+    has_background = background > (0.0 if may_grow else _FAINTEST_BACKGROUND)
+    is_narrow = (is_crowded & is_ours & has_background).any(axis=1)
     if is_narrow.any():
         listed = ", ".join(f"{mass:.3g}" for mass in np.ravel(masses)[is_narrow])
         warn(
