@@ -91,10 +91,11 @@ class EventPlan(Plan):
 
         with workers(cores()) as submit:
             jobs = [submit(tables, index) for index in range(len(design.instruments))]
-            self._finer_heights(design)
+            self._trace_check(design)
             return [job.result() for job in jobs]
 
-    def _finer_heights(self, design: Design) -> Program:
+    def _trace_check(self, design: Design) -> Program:
+        """The check's largest program. It is kept, so a later call or check finds the same one."""
         shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
         no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return trace_finer_heights(design, no_events)
@@ -147,7 +148,7 @@ class EventPlan(Plan):
 
     def compile_traced(self, task: Task) -> None:
         assert task.prepared is not None
-        self._finer_heights(task.prepared[0]).compile()
+        self._trace_check(task.prepared[0]).compile()
 
     def compile_check(self, task: Task) -> None:
         assert task.prepared is not None

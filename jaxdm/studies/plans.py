@@ -1,9 +1,10 @@
 """What a study prepares once, and how it chains the steps of a chunk."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -71,7 +72,7 @@ class Plan(abc.ABC):
         return
 
     def compile_check(self, task: Task) -> None:
-        """Trace and compile the rest of what `finer` needs, if that is anything."""
+        """Trace and compile all that `finer` still needs, if that is anything."""
         return
 
     def judge(self, layout: Layout) -> None:
@@ -109,17 +110,10 @@ class Plan(abc.ABC):
         chunk = chunk if chunk is None else whole(chunk, "chunk")
         tasks, unchecked = list(tasks), set(range(len(tasks)))
 
-        def while_stages_compile() -> None:
-            for index in sorted(unchecked):
-                self.compile_check(tasks[index])
-            meanwhile()
-
         while True:
-            layout, make_step = self.layout(tasks, chunk), functools.partial(self.step, tasks)
-            with workers(1) as submit:
-                # Tracing the stages holds the interpreter, so a second core can only compile.
-                for index in sorted(unchecked):
-                    submit(self.compile_traced, tasks[index])
+            layout, to_check = self.layout(tasks, chunk), [tasks[i] for i in sorted(unchecked)]
+            with self._compiling_checks(to_check, meanwhile) as while_stages_compile:
+                make_step = functools.partial(self.step, tasks)
                 harvest = run_chunks(make_step, experiments, layout, progress, while_stages_compile)
             for index in sorted(unchecked):
                 finer = self.finer(tasks[index], harvest.outcomes[index])
@@ -130,3 +124,23 @@ class Plan(abc.ABC):
             if not unchecked:
                 self.judge(layout)
                 return tasks, harvest
+
+    @contextlib.contextmanager
+    def _compiling_checks(
+        self, tasks: Sequence[Task], meanwhile: Callable[[], Any]
+    ) -> Iterator[Callable[[], None]]:
+        """Compile the tasks' checks on another thread. Gives what to call once stages are traced.
+
+        Tracing holds the interpreter, so until then that thread takes only what needs no tracing.
+        Nothing waits for its results: a check that is run compiles what is missing, and raises.
+        """
+        with workers(1) as submit:
+            for task in tasks:
+                submit(self.compile_traced, task)
+
+            def while_stages_compile() -> None:
+                for task in tasks:
+                    submit(self.compile_check, task)
+                meanwhile()
+
+            yield while_stages_compile
