@@ -269,6 +269,27 @@ def test_a_cold_stream_with_a_cut_keeps_its_closed_form():
     assert_allclose(count(halo=Cut(300, 0.05)), count(halo=jaxdm.Stream(300, 0.05)), rtol=1e-4)
 
 
+class CutStream(jaxdm.Stream):
+    v_max: float = 500.0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [500, 540, 570])
+def test_a_stream_that_is_cut_at_or_below_its_speed_is_right(speed):
+    v = (np.arange(50_000) + 0.5) / 100
+    shape = v * np.exp(-((v - speed) ** 2) / (2 * 20**2))
+    eta = (shape / v)[v > 490].sum() / shape.sum()
+    assert_allclose(CutStream(speed, 20).eta(490.0), eta, rtol=3e-3)
+
+
+@pytest.mark.parametrize(
+    "halo", [CutStream(600, 20), jaxdm.ShiftedMaxwellian(30, 850), jaxdm.SimpleMaxwellian(1e5)]
+)
+def test_a_cut_that_leaves_almost_nothing_is_named(halo):
+    with pytest.warns(jaxdm.JaxdmWarning, match="cuts off nearly all"):
+        halo.eta(400.0)
+
+
 @pytest.mark.parametrize("base", [jaxdm.SimpleMaxwellian, StandardHalo])
 def test_a_replaced_shape_loses_the_shortcuts_of_its_base(base):
     class Bumpy(base):

@@ -31,6 +31,7 @@ def with_checked_status(design: Design, events: Sequence[Recorded], peak: Optimu
     is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
     change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)
     listed = sum(len(each.energy) for each in events if isinstance(each, Events))
+    # A change is made of four values of ln L, which are each about as large as the list is long.
     rounding = 4 * listed * jnp.finfo(change.dtype).eps
     has_moved = (change > _TOLERANCE + rounding) | ~jnp.isfinite(finer_falls[0])
     is_coarse = has_moved & (peak.status < Status.NOT_CONVERGED)

@@ -47,6 +47,7 @@ class Halo(eqx.Module):
     0.00940
     """
 
+    # A new way to integrate the shape must also be listed in `stand_ins.integrals_of`.
     cells: ClassVar[int] = 128
     _harmonics: ClassVar[int] = 0  # of the year, that describe a halo with a direction
     _is_cut: ClassVar[bool] = True  # whether f1 may drop to zero at v_max in a step

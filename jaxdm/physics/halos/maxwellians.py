@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.errors import warn
 from jaxdm.numerics import by_precision, erfc, exprel
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.tracing import Scalar, finite, non_negative, positive, positive_or_infinite
+from jaxdm.tracing import Scalar, finite, is_traced, non_negative, positive, positive_or_infinite
 from jaxdm.user_code.subclasses import overrides
 
 PAPER_V_MAX = 700.0  # km/s
@@ -21,6 +22,7 @@ EARTH_TO_CIRCULAR = 1.05
 
 _ROOT_PI = math.sqrt(math.pi)
 _NARROWEST = 0.85  # the least v0 that a sum over cells resolves to 0.2% of a cell, in their widths
+_FEWEST_ROUNDINGS = 1000  # in the share of WIMPs below a cut, for rates to be right to 0.3%
 
 
 def _pair(x: Array, y: Scalar) -> Array:
@@ -87,6 +89,24 @@ class Drifting(Halo):
     def _total(self) -> Array:
         return 1 - _shifted_weight(self._find_reach(), *self._speeds())
 
+    def _inspect(self) -> None:
+        """Also warn of a cut that leaves so few WIMPs that the closed forms cancel."""
+        super()._inspect()
+        has_cut = self._is_cut or overrides(self, "v_max")
+        if not has_cut or not self._is_closed or overrides(self, "shape"):
+            return
+        v0, ve = self._speeds()
+        # A higher cut keeps over 8%, and this test needs no compiling.
+        if is_traced((v0, ve, self.v_max)) or self.v_max > ve + v0 / 2:
+            return
+        kept = self._total()
+        if not is_traced(kept) and kept < _FEWEST_ROUNDINGS * jnp.finfo(kept.dtype).eps:
+            warn(
+                f"v_max = {float(self.v_max):g} km/s cuts off nearly all of this "
+                f"{type(self).__name__}, so rounding spoils its f1 and its rates: raise v_max, or "
+                "give the part that is left as a TabulatedHalo"
+            )
+
 
 class SimpleMaxwellian(Drifting):
     """f1 ~ v^2 exp(-v^2 / v0^2) up to `v_max`, which may be infinite. Speeds in km/s."""
@@ -127,7 +147,7 @@ class ShiftedMaxwellian(Drifting):
         return cls(v0, v0 * (EARTH_TO_CIRCULAR + 0.07 * jnp.cos(phase)), v_max)
 
     def _speeds(self) -> tuple[Scalar, Scalar]:
-        return self.v0, jnp.abs(self.ve)
+        return self.v0, abs(self.ve)
 
 
 class Cold(Drifting):
@@ -145,6 +165,7 @@ class Cold(Drifting):
         return jnp.where(is_reached, shifted_tails(jnp.where(is_reached, v, ve), v0, ve).eta, 0.0)
 
     def _cut_eta_in_cells(self, v: Array, width: Array) -> Array:
+        """The same for a user's `v_max`. No corner is rounded off, as f1 may be a spike there."""
         beyond_cut = shifted_tails(self._find_reach(), *self._speeds()).eta
         return jnp.maximum(Cold._eta_in_cells(self, v, width) - beyond_cut, 0.0)
 
