@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxdm import Binning, Detector, Flat, Study, compiling, devices, shifted_v0
-from jaxdm.devices import mapped
+from jaxdm.devices import Layout, Stage, local_devices, mapped
+from jaxdm.studies.batching import run_chunks
 
 GRID = np.linspace(0, 1, 500)
 
@@ -83,6 +84,23 @@ def test_a_batch_of_one_is_not_vectorized():
 
     assert_array_equal(mapped(function, None, np.ones(3), 1), 0)
     assert_array_equal(mapped(function, None, np.ones(3), 2), 1)
+
+
+def test_a_few_experiments_do_not_pay_for_a_whole_chunk():
+    computed = []
+
+    def doubled(_shared, index):
+        jax.debug.callback(computed.append, index)
+        return 2 * index
+
+    def make_step(layout):
+        stage = Stage(doubled, None, layout)
+        return lambda apply, indices: apply(stage, indices)
+
+    results = run_chunks(make_step, 70, Layout(64, 4, local_devices()[:1]), progress=False)
+    jax.effects_barrier()
+    assert_array_equal(results, 2 * np.arange(70))
+    assert len(computed) == 72
 
 
 def test_precision_follows_the_setting(float64):

@@ -45,13 +45,15 @@ def toy_layout(bins: int) -> Layout:
     return Layout(4096, min(power_of_two(_CPU_VALUES / 4 / bins), 4096), local_devices())
 
 
-def _compile(step: Step, indices: Any, meanwhile: Callable[[], Any]) -> tuple[Program, ...]:
+def _compile(
+    step: Step, indices: Any, count: np.int32, meanwhile: Callable[[], Any]
+) -> tuple[Program, ...]:
     """Compile all the stages at once, each while the next is traced."""
     programs: list[Program] = []
     jobs: list[Future] = []
 
     def apply(stage: Stage, each: Any) -> Any:
-        programs.append(program := stage.program(each))
+        programs.append(program := stage.program(each, count))
         if not program.is_compiled:
             jobs.append(submit(program.compile))
         return program.outputs
@@ -87,8 +89,14 @@ def run_chunks(
             numbers = np.arange(first + start, first + start + layout.rows, dtype=np.uint32)
             return jax.device_put(numbers, layout.sharding(shared_out=True))
 
-        programs = _compile(step, indices(0), once)
-        return Work(programs, lambda start: step(Stage.__call__, indices(start)))
+        def wanted(start: int) -> np.int32:
+            """The most rows that a device must compute. A CPU skips the batches after them."""
+            return np.int32(min(layout.chunk, share - start))
+
+        def chunk(start: int) -> Any:
+            return step(lambda stage, each: stage(each, wanted(start)), indices(start))
+
+        return Work(_compile(step, indices(0), wanted(0), once), chunk)
 
     joined, start = None, 0
     with contextlib.ExitStack() as stack:
