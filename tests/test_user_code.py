@@ -290,6 +290,22 @@ def test_a_cut_that_leaves_almost_nothing_is_named(halo):
         halo.eta(400.0)
 
 
+@pytest.mark.parametrize(
+    ("model", "numbers"),
+    [
+        (jaxdm.SimpleMaxwellian, [220.0]),
+        (jaxdm.SimpleMaxwellian, [220.0, 100.0]),
+        (jaxdm.ShiftedMaxwellian, [220.0, 230.0, 650.0]),
+        (jaxdm.Stream, [300.0, 20.0]),
+        (StandardHalo, [220.0]),
+        (jaxdm.MaoHalo, [220.0, 1.5]),
+    ],
+)
+def test_a_halo_made_of_jax_arrays_can_be_read_inside_a_trace(model, numbers):
+    halo = model(*map(jnp.asarray, numbers))
+    assert_allclose(jax.jit(lambda v: halo.eta(v))(80.0), model(*numbers).eta(80.0), rtol=1e-5)
+
+
 @pytest.mark.parametrize("base", [jaxdm.SimpleMaxwellian, StandardHalo])
 def test_a_replaced_shape_loses_the_shortcuts_of_its_base(base):
     class Bumpy(base):

@@ -22,7 +22,7 @@ EARTH_TO_CIRCULAR = 1.05
 
 _ROOT_PI = math.sqrt(math.pi)
 _NARROWEST = 0.85  # the least v0 that a sum over cells resolves to 0.2% of a cell, in their widths
-_FEWEST_ROUNDINGS = 1000  # in the share of WIMPs below a cut, for rates to be right to 0.3%
+_LEAST_KEPT = 1000  # the share of WIMPs below a cut, in units of eps, that keeps rates to 0.3%
 
 
 def _pair(x: Array, y: Scalar) -> Array:
@@ -96,11 +96,13 @@ class Drifting(Halo):
         if not has_cut or not self._is_closed or overrides(self, "shape"):
             return
         v0, ve = self._speeds()
-        # A higher cut keeps over 8%, and this test needs no compiling.
-        if is_traced((v0, ve, self.v_max)) or self.v_max > ve + v0 / 2:
+        if is_traced((v0, ve, self.v_max)):
+            return
+        # Such a cut keeps over 8%. Floats, unlike JAX's arrays, can be compared inside a trace.
+        if float(self.v_max) > float(ve) + float(v0) / 2:
             return
         kept = self._total()
-        if not is_traced(kept) and kept < _FEWEST_ROUNDINGS * jnp.finfo(kept.dtype).eps:
+        if not is_traced(kept) and kept < _LEAST_KEPT * jnp.finfo(kept.dtype).eps:
             warn(
                 f"v_max = {float(self.v_max):g} km/s cuts off nearly all of this "
                 f"{type(self).__name__}, so rounding spoils its f1 and its rates: raise v_max, or "
