@@ -74,6 +74,8 @@ def test_a_signal_that_is_narrower_than_the_bins_of_a_limit_is_named_and_the_cur
         jaxdm.limit(wide, [0.03], interaction=interaction, toys=0)
     clean = Detector("Ge76", 0.1, 100, exposure=1e3, background=1e-9)
     jaxdm.expected_limit(clean, HALO, 0.03, interaction=interaction)  # a warning would be an error
+    faint = {"background": jaxdm.Gaussian(1e-4, 1e-5)}
+    jaxdm.expected_limit(clean, HALO, 0.03, interaction=interaction, priors=faint)
     larger = {"background": jaxdm.Gaussian(1e4, 100)}
     with pytest.warns(JaxdmWarning, match="may be too weak"):
         jaxdm.expected_limit(clean, HALO, 0.03, interaction=interaction, priors=larger)

@@ -108,22 +108,30 @@ def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray
     return signals
 
 
+def _largest_background(design: Design, signals: Signals) -> np.ndarray:
+    """The background events in all the bins, with each free one at the top of its prior."""
+    space, by_data_set = design.space, []
+    for instrument, variants, totals in zip(
+        design.instruments, signals.backgrounds, signals.totals, strict=True
+    ):
+        rows = np.array(variants[0], float)
+        for i, name in enumerate(instrument.backgrounds):
+            if name in space.names and totals[i] > 0:
+                rows[i] *= float(space.value_at(name, 1.0)) / float(totals[i])
+        by_data_set.append(rows.sum(axis=0))
+    return np.hstack(by_data_set)
+
+
 def report_narrow_signals(
     design: Design, signals: Signals, has_own_bins: Sequence[bool], masses: Numbers
 ) -> None:
-    """Warn if the narrow bins are too wide to tell a mass's signal from a background.
-
-    A faint background does no harm, unless a prior lets it be larger than the detector says.
-    """
+    """Warn if the narrow bins are too wide to tell a mass's signal from a background."""
     if is_traced((signals, masses)):
         return
     signal = np.hstack([np.asarray(variants[0], float) for variants in signals.signal])
-    background = np.hstack([np.sum(variants[0], axis=0) for variants in signals.backgrounds])
     is_ours = ~np.repeat(has_own_bins, [len(bins) for bins in signals.bins])
     is_crowded = signal > _MOST_IN_A_BIN * signal.sum(axis=1, keepdims=True)
-    names = [name for instrument in design.instruments for name in instrument.backgrounds]
-    may_grow = any(name in design.space.names for name in names)
-    has_background = background > (0.0 if may_grow else _FAINTEST_BACKGROUND)
+    has_background = _largest_background(design, signals) > _FAINTEST_BACKGROUND
     is_narrow = (is_crowded & is_ours & has_background).any(axis=1)
     if is_narrow.any():
         listed = ", ".join(f"{mass:.3g}" for mass in np.ravel(masses)[is_narrow])
