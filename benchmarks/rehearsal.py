@@ -13,7 +13,8 @@ from unittest import mock
 import jax
 from launches import Count, count_launches
 
-from jaxdm import compiling
+from jaxdm import compiling, devices
+from jaxdm.studies import batching
 from jaxdm.tracing import is_traced
 
 
@@ -42,6 +43,7 @@ class Rehearsal:
         self._sharding = jax.sharding.SingleDeviceSharding(gpu)
         self._records: dict[Any, Record] = {}
         self._running: Record | None = None
+        self._study_programs: set[compiling.Program] = set()
         self._lock = threading.RLock()
 
     def take(self) -> list[Record]:
@@ -81,6 +83,16 @@ class Rehearsal:
     def _call_outermost(self, real: Callable, program: Any, arrays: list[Any]) -> Any:
         record = self._record(program, program.function.__name__, program.function, (arrays,))
         return self._run(record, lambda: real(program, arrays))
+
+    def _study_in_chunks(self, prepare: Callable, total: int, guess: devices.Layout) -> Iterator:
+        """`in_chunks`, which also notes that these programs are a study's."""
+
+        def noting(layout: devices.Layout) -> devices.Work:
+            work = prepare(layout)
+            self._study_programs.update(work.programs)
+            return work
+
+        return devices.in_chunks(noting, total, guess)
 
     def _tick(self, counter: str, loop: str) -> None:
         """Count on the CPU. The GPU's program gets no code for it."""
@@ -124,8 +136,8 @@ class Rehearsal:
             with self._lock:
                 record = self._of_program(program)
                 run = functools.partial(real_call, program, arrays, rows, count)
-                # Only `mapped` gives a count. A study's first chunk stands for all its others.
-                repeats = count is None and record.calls > 0
+                # A study's first chunk stands for all its others.
+                repeats = program in self._study_programs and record.calls > 0
                 record.result = self._run(record, (lambda: record.result) if repeats else run)
                 return record.result
 
@@ -137,6 +149,7 @@ class Rehearsal:
             (compiling, "compiler_options", lambda: options),
             (compiling._Outermost, "__call__", lambda *args: self._call_outermost(single, *args)),
             (compiling.Program, "__call__", call),
+            (batching, "in_chunks", self._study_in_chunks),
             (compiling.Program, "memory", property(lambda p: self._of_program(p).memory)),
             # A batch that turns out too large need never be compiled for the CPU.
             (compiling.Program, "is_compiled", True),
