@@ -24,7 +24,10 @@ _CPU_BATCHES = 16  # per chunk, to spread the cost of a call
 
 Apply = Callable[[Stage, Any], Any]
 Step = Callable[[Apply, Any], Any]
-"""Chains stages, from a chunk's indices on, calling each as `apply(stage, input)`."""
+"""Chains stages, from a chunk's indices on, calling each as `apply(stage, input)`.
+
+A stage must bear rows of zeros, which an earlier one leaves where it skipped a batch.
+"""
 
 
 def plan_layout(values: int, chunk: int | None = None) -> Layout:
@@ -90,7 +93,7 @@ def run_chunks(
             return jax.device_put(numbers, layout.sharding(shared_out=True))
 
         def wanted(start: int) -> np.int32:
-            """The most rows that a device must compute. A CPU skips the batches after them."""
+            """The most rows that a device must compute. It skips the batches after them."""
             return np.int32(min(layout.chunk, share - start))
 
         def chunk(start: int) -> Any:

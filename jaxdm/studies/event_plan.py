@@ -95,7 +95,7 @@ class EventPlan(Plan):
             return [job.result() for job in jobs]
 
     def _trace_check(self, design: Design) -> Program:
-        """The check's largest program. It is kept, so a later call or check finds the same one."""
+        """The check's largest program. A later call finds it in the cache of `Stage`."""
         shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
         no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return trace_finer_heights(design, no_events)

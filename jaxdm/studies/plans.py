@@ -132,7 +132,8 @@ class Plan(abc.ABC):
         """Compile the tasks' checks on another thread. Gives what to call once stages are traced.
 
         Tracing holds the interpreter, so until then that thread takes only what needs no tracing.
-        Nothing waits for its results: a check that is run compiles what is missing, and raises.
+        Leaving waits for the running job and drops the others. Their errors are not raised here:
+        a check compiles whatever is missing when it runs, and meets the same error then.
         """
         with workers(1) as submit:
             for task in tasks:
