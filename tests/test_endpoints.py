@@ -12,6 +12,8 @@ from scipy.special import ndtr
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, SpinIndependent, StandardHalo
+from jaxdm.inference import refinement
+from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.physics.detectors.grid import FocusedGrid, Grid
 
 HALO = StandardHalo()
@@ -238,6 +240,21 @@ def test_a_fit_to_a_sliver_refines_its_cells_or_names_those_that_were_asked_for(
     assert_allclose(count, data.events.count, rtol=0.003)
     with pytest.warns(JaxdmWarning, match="table's 64 cells: ask for cells=256"):
         jaxdm.Posterior(data, HALO, {"mass": Flat(5, 7)}, cells=64)
+
+
+def test_refining_ends_before_a_free_halo_in_velocity_space_takes_hours():
+    detector = Detector("Ge76", 1, 30, live=WINTERS)
+
+    def with_more_days(sigma_v):
+        priors = {"mass": 3.0, "sigma_u": 150.0, "sigma_v": sigma_v, "sigma_w": 150.0}
+        return refinement._step_up(make_design([detector], jaxdm.TriaxialHalo, priors), ["days"])
+
+    free, fixed = with_more_days(Flat(90, 260)), with_more_days(150.0)
+    assert free.boosted_velocities() == 60 * 144 * 40 * 48
+    assert refinement._step_up(free, ["days"]) is None
+    assert refinement._step_up(free, ["halo"]) is None
+    assert refinement._step_up(free, ["cells"]).cells > free.cells
+    assert refinement._step_up(fixed, ["days", "halo"]) is not None
 
 
 @pytest.mark.slow

@@ -37,6 +37,7 @@ _MOST_ROUNDING = 0.025  # the scatter of ln L between neighbouring points
 
 # Where refining ends, since a fit would take minutes. A resolution needs a matrix over the cells.
 _MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 2048, 2**19, 2
+_MOST_VELOCITIES = 2**24  # in each evaluation, of a halo in velocity space that the fit changes
 
 
 class Check:
@@ -214,6 +215,8 @@ def _step_up(design: Design, settings: Sequence[str]) -> Design | None:
             return None
         if accuracy.halo > _MOST_HALO_DETAIL:
             return None
+    if finer.boosted_velocities() > max(_MOST_VELOCITIES, design.boosted_velocities()):
+        return None
     return finer
 
 

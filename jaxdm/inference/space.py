@@ -130,6 +130,10 @@ class Space(eqx.Module):
             return self.fixed_halo
         return self.model(**{name: values[name] for name in self.halo_names})
 
+    @property
+    def has_free_halo(self) -> bool:
+        return bool(set(self.halo_names) & set(self.names))
+
     def central_halo(self) -> Halo:
         """The halo in the middle of the priors' ranges, in the form that programs get."""
         centre = np.full(len(self.names), 0.5)

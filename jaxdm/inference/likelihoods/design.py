@@ -79,6 +79,16 @@ class Design(eqx.Module):
             settings.append("halo")
         return settings
 
+    def boosted_velocities(self) -> int:
+        """The most velocities at which one evaluation needs the halo, for one data set."""
+        if not self.space.has_free_halo:  # the tables then keep its integrals over directions
+            return 0
+        halo, has_days = self.space.central_halo(), "days" in self.settings_in_use
+        return max(
+            halo._refined(accuracy.halo)._boost_size * (accuracy.days if has_days else 1)
+            for accuracy in self.accuracies
+        )
+
     def finer(self, *settings: str) -> "Design":
         """With a step up in these settings of each `Accuracy`."""
         accuracies = tuple(accuracy.finer(*settings) for accuracy in self.accuracies)

@@ -158,7 +158,7 @@ def make_predictor(
         windows = [window(element, span) for element, span in spans.items()]
         response = zoomed_response(detector, [*spans.values()], windows, accuracy.cells)
     table = make_table(response, accuracy, instrument.modulated)
-    if window is None and not set(space.halo_names) & set(space.names):
+    if window is None and not space.has_free_halo:
         table = table.keeping(space.halo(space.fixed))
     return Predictor(instrument, table, None if moving else table.total())
 
