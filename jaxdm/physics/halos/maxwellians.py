@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -149,7 +149,8 @@ class ShiftedMaxwellian(Drifting):
         return cls(v0, v0 * (EARTH_TO_CIRCULAR + 0.07 * jnp.cos(phase)), v_max)
 
     def _speeds(self) -> tuple[Scalar, Scalar]:
-        return self.v0, abs(self.ve)
+        # A float stays a float inside a trace, where the check of a cut compares it.
+        return self.v0, cast(Scalar, abs(self.ve))
 
 
 class Cold(Drifting):

@@ -50,7 +50,8 @@ def integrals_of(kind: type) -> dict[str, Any]:
 
 def with_class_attributes(halo: T, attributes: dict[str, Any]) -> T:
     """A copy whose class has these `attributes`. Equal requests share a class, and its programs."""
-    copy: T = object.__new__(_subclass(type(halo), tuple(attributes.items())))
+    kind: type = type(halo)
+    copy: T = object.__new__(_subclass(kind, tuple(attributes.items())))
     vars(copy).update(vars(halo))
     return copy
 
