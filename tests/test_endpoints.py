@@ -3,6 +3,8 @@
 The right values come from `recoil_rate`, which uses no table, summed over many energies and days.
 """
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -255,6 +257,20 @@ def test_refining_ends_before_a_free_halo_in_velocity_space_takes_hours():
     assert refinement._step_up(free, ["halo"]) is None
     assert refinement._step_up(free, ["cells"]).cells > free.cells
     assert refinement._step_up(fixed, ["days", "halo"]) is not None
+
+
+def test_the_warning_at_the_end_of_refining_names_every_cause():
+    priors = {"mass": 3.0, "sigma_u": 150.0, "sigma_v": Flat(90, 260), "sigma_w": 150.0}
+    detector = Detector("Ge76", 1, 30, live=WINTERS)
+    last = make_design([detector], jaxdm.TriaxialHalo, priors).finer("days")
+
+    def error(finer):
+        (old,), (new,) = last.accuracies, finer.accuracies
+        return 0.02 * (new.days > old.days) + 0.5 * (new.halo > old.halo)
+
+    check = types.SimpleNamespace(error=error, rounding=0.0, space=last.space)
+    with pytest.warns(JaxdmWarning, match="off by 0.52.*raise harmonics.*raise cells and angles"):
+        assert refinement._with_finer_tables(last, [check]) is None
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ from jaxdm.tracing import Scalar
 
 TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""
+_CULPRIT_ERROR = TOLERANCE / 3  # one of the three settings must cause this much of any excess
 
 # Of ln L from the sketch's peak to the true one. Rates that are 15% off cost 0.01 for each event.
 _USUAL_RISE, _RISE_PER_EVENT = 3.0, 0.01
@@ -177,25 +178,30 @@ def _with_finer_tables(design: Design, checks: Sequence[Check]) -> Design | None
         if is_blurred:
             _report_rounding(rounding)
         return None
-    settings = _culprits(settings, error)
-    for possible in (settings, *([name] for name in settings)):
+    culprits = _culprits(settings, error)
+    for possible in (culprits, *([name] for name in culprits)):
         finer = _step_up(design, possible)
         if finer is None:
             continue
         if "cells" in possible:
             return finer.focused(np.vstack([check.region for check in checks]))
         return finer
-    warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, settings)}")
+    # No next check will come to find a rough halo, so it is tried now.
+    if "halo" in settings and "halo" not in culprits and error("halo") > _CULPRIT_ERROR:
+        if (finer := _step_up(design, ["halo"])) is not None:
+            return finer
+        culprits.append("halo")
+    warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, culprits)}")
     return None
 
 
 def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:
     """Those that matter by themselves. Each trial compiles, so none is made that can be spared."""
     *others, last = settings
-    guilty = [name for name in others if error(name) > TOLERANCE / 3]
+    guilty = [name for name in others if error(name) > _CULPRIT_ERROR]
     if not guilty:
         return [last]
-    if last != "halo" and error(last) > TOLERANCE / 3:  # the next check finds a rough halo
+    if last != "halo" and error(last) > _CULPRIT_ERROR:  # the next check finds a rough halo
         guilty.append(last)
     return guilty
 
@@ -215,6 +221,7 @@ def _step_up(design: Design, settings: Sequence[str]) -> Design | None:
             return None
         if accuracy.halo > _MOST_HALO_DETAIL:
             return None
+    # A halo that starts above the bound may still take steps that add no velocities.
     if finer.boosted_velocities() > max(_MOST_VELOCITIES, design.boosted_velocities()):
         return None
     return finer
@@ -226,18 +233,21 @@ def _most_cells(detector: Detector) -> int:
 
 def _cause(design: Design, settings: Sequence[str]) -> str:
     cells = max(design.cells)
+    more_days, more_nodes = "split the live periods by season among several data sets", "cells"
+    if design.space.central_halo()._has_boost:
+        more_days = f"raise harmonics in the halo's class, or {more_days}"
+        more_nodes = "cells and angles"
     causes = {
         "cells": f"the signal changes too fast for the table's {cells} cells: ask for "
         f"cells={4 * cells} (--cells), or narrow the range of energies",
-        "days": "the signal changes too fast through the year: split the live periods among "
-        "several data sets",
-        "halo": "the halo has a feature that is too narrow for its integrals: raise cells in its "
-        "class",
+        "days": f"the signal changes too fast through the year: {more_days}",
+        "halo": "the halo has a feature that is too narrow for its integrals: "
+        f"raise {more_nodes} in its class",
     }
     if precision() == "float32":  # near an endpoint, other nodes also round differently
         causes["halo"] = (
             "the halo's integrals are too rough for these events: use float64 or, if the halo has "
-            "a narrow feature, raise cells in its class"
+            f"a narrow feature, raise {more_nodes} in its class"
         )
     return "; and ".join(causes[name] for name in settings)
 

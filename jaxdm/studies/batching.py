@@ -26,7 +26,7 @@ Apply = Callable[[Stage, Any], Any]
 Step = Callable[[Apply, Any], Any]
 """Chains stages, from a chunk's indices on, calling each as `apply(stage, input)`.
 
-A stage must bear rows of zeros, which an earlier one leaves where it skipped a batch.
+A stage must accept rows of zeros, which an earlier one leaves where it skipped a batch.
 """
 
 

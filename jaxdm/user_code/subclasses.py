@@ -36,7 +36,8 @@ def our_base(instance: object) -> type:
 def overrides(instance: object, name: str) -> bool:
     """Whether the user's classes define this name, which is no field of jaxdm's class."""
     base: Any = our_base(instance)
-    if name in base.__dataclass_fields__ or not hasattr(base, name):
+    is_field = any(field.name == name for field in dataclasses.fields(base))
+    if is_field or not hasattr(base, name):
         return False
     users = [kind for kind in type(instance).__mro__ if kind not in base.__mro__]
     return name in vars(instance) or any(name in vars(kind) for kind in users)

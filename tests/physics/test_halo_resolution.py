@@ -1,5 +1,7 @@
 """Halos with narrow features, and the last speeds of any halo."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ from scipy.integrate import quad
 
 import jaxdm
 from jaxdm import Detector, JaxdmWarning, StandardHalo
+from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.user_code.formulas import as_formulas
 
 HALO = StandardHalo()
 
@@ -47,6 +51,31 @@ def test_a_thin_galactic_shell_is_named_and_its_cure_works():
         Shell(0.5, ve=250).f1(300.0)
     for halo in (Shell(8, ve=250), Finer(0.5, ve=250)):
         assert_allclose(halo.f1(300.0), 1 / (2 * 250), rtol=3e-3)  # v / (2 u ve)
+
+
+def test_a_narrow_clump_of_velocities_is_named_and_its_cure_works():
+    class Clump(jaxdm.VelocityHalo):
+        def galactic_density(self, u):
+            return jnp.exp(-jnp.sum((u - np.array([150, -100, 200])) ** 2) / (2 * 20**2))
+
+    class Finer(Clump):
+        cells, angles = 192, (48, 96)
+
+    with pytest.warns(JaxdmWarning, match=r"set cells = 192 and angles = \(48, 96\)"):
+        Clump().eta(300.0)
+    v = np.array([100.0, 400, 420, 440])
+    assert_allclose(Finer().eta(v), jaxdm.GalacticStream(150, -100, 200, 20).eta(v), rtol=0.003)
+
+
+@pytest.mark.parametrize("annotated", [False, True])
+def test_a_fit_takes_the_nodes_and_days_that_a_subclass_asks_for(annotated):
+    settings = {"cells": 288, "angles": (8, 12), "harmonics": 20}
+    annotations = dict.fromkeys(settings, ClassVar) if annotated else {}
+    kind = type("Mine", (jaxdm.TriaxialHalo,), settings | {"__annotations__": annotations})
+    detector = Detector("Ge76", 1, 30, live=[("2024-01-01", "2024-03-01")])
+    priors = {"mass": 3.0, "sigma_u": 150.0, "sigma_v": jaxdm.Flat(90, 260), "sigma_w": 150.0}
+    design = as_formulas(make_design([detector], kind, priors))
+    assert design.boosted_velocities() == 288 * 8 * 12 * (3 * 20)
 
 
 @pytest.mark.parametrize("power", [0.5, 2.7])

@@ -98,7 +98,8 @@ class Drifting(Halo):
         v0, ve = self._speeds()
         if is_traced((v0, ve, self.v_max)):
             return
-        # Such a cut keeps over 8%. Floats, unlike JAX's arrays, can be compared inside a trace.
+        # A cut above this speed keeps over 8% of the WIMPs.
+        # Floats, unlike JAX's arrays, can be compared inside a trace.
         if float(self.v_max) > float(ve) + float(v0) / 2:
             return
         kept = self._total()
