@@ -317,6 +317,19 @@ def test_a_replaced_shape_loses_the_shortcuts_of_its_base(base):
         assert design.space.has_one_peak == design.has_closed_halo == is_plain
 
 
+def test_a_subclass_may_give_a_photon_interaction_another_spin():
+    class Constant(jaxdm.ElectricDipole):
+        spin = 1.0
+
+    class Field(jaxdm.ElectricDipole):
+        spin: float = 1.0
+
+    detector = Detector("Xe131", 5, 40, exposure=1e6)
+    usual = count(detector, interaction=jaxdm.ElectricDipole(1e-8))
+    for kind in (Constant, Field):  # the rate is proportional to j (j + 1)
+        assert_allclose(count(detector, interaction=kind(1e-8)), usual * 2 / 0.75, rtol=1e-5)
+
+
 def test_a_default_with_no_annotation_is_named():
     class Slow(StandardHalo):
         v_esc = 480.0

@@ -117,7 +117,11 @@ class Interaction(eqx.Module):
         # A built-in interaction would not ask for a `weight` that its subclass has replaced.
         settings = {"_weights": Interaction._weights} if overrides(self, "weight") else {}
         fields = [field.name for field in dataclasses.fields(self)]
-        return stand_in([self], calls, settings, [k for k in fields if k in self._parameters()])
+        parameters = [name for name in fields if name in self._parameters()]
+        # An interaction through a photon has its spin as a class attribute, and not as a field.
+        if overrides(self, "spin") and "spin" not in parameters:
+            settings["spin"] = self.spin  # type: ignore[attr-defined]
+        return stand_in([self], calls, settings, parameters)
 
     def _sees(self, nucleus: Nucleus) -> bool:
         """Whether the nucleus has the structure that the interaction needs."""
