@@ -328,6 +328,8 @@ def test_a_subclass_may_give_a_photon_interaction_another_spin():
     usual = count(detector, interaction=jaxdm.ElectricDipole(1e-8))
     for kind in (Constant, Field):  # the rate is proportional to j (j + 1)
         assert_allclose(count(detector, interaction=kind(1e-8)), usual * 2 / 0.75, rtol=1e-5)
+    with pytest.raises(jaxdm.InputError, match="the WIMP's spin"):
+        Field(1e-8, spin=-2.0)
 
 
 def test_a_default_with_no_annotation_is_named():

@@ -78,6 +78,45 @@ def test_a_fit_takes_the_nodes_and_days_that_a_subclass_asks_for(annotated):
     assert design.boosted_velocities() == 288 * 8 * 12 * (3 * 20)
 
 
+def test_the_sausage_takes_the_nodes_that_a_subclass_asks_for():
+    class Finer(jaxdm.SHMPlusPlus):
+        cells, angles = 120, (24, 48)
+
+    v, radial = np.array([200.0, 500]), 233 * np.sqrt(3 / (2 * (3 - 2 * 0.95)))
+    across = radial * np.sqrt(1 - 0.95)
+    right = jaxdm.TriaxialHalo(radial, across, across, v_esc=528, v_lab=[0, 240, 0])
+    halo = Finer(fraction=1.0, beta=0.95, v_lab=[0, 240, 0])
+    assert as_formulas(halo)._boost_size == 120 * 24 * 48
+    assert_allclose(halo.eta(v), right.eta(v), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ({"cells": 0}, "Mine.cells must be a whole number"),
+        ({"cells": 4}, "cells of a halo in velocity space"),
+        ({"angles": 24}, "Mine.angles must be two numbers"),
+        ({"angles": (24, 48.5)}, "each of Mine.angles must be a whole number"),
+        ({"harmonics": 2.5}, "Mine.harmonics must be a whole number"),
+    ],
+)
+def test_a_bad_number_of_nodes_is_named(setting, message):
+    with pytest.raises(jaxdm.InputError, match=message):
+        type("Mine", (jaxdm.TriaxialHalo,), setting)(150, 150, 150).eta(300.0)
+
+
+def test_cells_with_a_type_are_named_since_they_take_the_first_argument():
+    class Mine(jaxdm.Halo):
+        v0: float = 220.0
+        cells: int = 256
+
+        def shape(self, v):
+            return v**2 * jnp.exp(-((v / self.v0) ** 2))
+
+    with pytest.warns(JaxdmWarning, match="in the order cells, v0"):
+        Mine(150).eta(300.0)
+
+
 @pytest.mark.parametrize("power", [0.5, 2.7])
 def test_the_last_speeds_of_an_isotropic_halo(power):
     def shell(u):

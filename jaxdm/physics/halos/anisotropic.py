@@ -13,6 +13,7 @@ from jaxdm.physics.halos.flexible import Blend
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import Cold
+from jaxdm.physics.halos.stand_ins import with_class_attributes
 from jaxdm.physics.halos.velocities import Moving, VelocityHalo
 from jaxdm.tracing import Scalar, finite, fraction, is_traced, positive
 
@@ -118,6 +119,7 @@ class SHMPlusPlus(Moving, Blend):
     beta: Scalar = 0.9
     v_esc: Scalar = eqx.field(default=_V_ESC, kw_only=True)
     cells: ClassVar[int] = _Sausage.cells
+    angles: ClassVar[tuple[int, int]] = _Sausage.angles
     harmonics: ClassVar[int] = StandardHalo._harmonics
     _is_broad: ClassVar[bool] = True
     _has_boost: ClassVar[bool] = True
@@ -141,4 +143,5 @@ class SHMPlusPlus(Moving, Blend):
     def _parts(self) -> list[tuple[Scalar, Halo]]:
         round_part = StandardHalo(self.v0, v_esc=self.v_esc, ve=length(self._lab))
         sausage = _Sausage(self.v0, self.beta, v_esc=self.v_esc, v_lab=self._lab)
+        sausage = with_class_attributes(sausage, {"cells": self.cells, "angles": (*self.angles,)})
         return [(1 - self.fraction, round_part), (self.fraction, sausage)]

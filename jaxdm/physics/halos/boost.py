@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.errors import InputError
 from jaxdm.numerics import dot, gauss_legendre, safe_sqrt
 from jaxdm.physics.halos.panels import ORDER, Panels
 from jaxdm.tracing import Numbers, Scalar
@@ -36,6 +37,8 @@ def length(vector: Array) -> Array:
 
 def speed_panels(lab: Array, v_esc: Scalar, support: Support, nodes: int) -> Panels:
     """f1 has a kink where the cut sets in, which goes on an edge unless it is near an end."""
+    if nodes < 2 * ORDER:
+        raise InputError(f"the cells of a halo in velocity space must be at least {2 * ORDER}")
     ve = length(lab)
     distance, radius = jax.lax.stop_gradient(
         (length(jnp.asarray(support.centre) - lab), support.radius)

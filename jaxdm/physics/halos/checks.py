@@ -11,6 +11,7 @@ from jax import Array
 from jaxdm.compiling import compiled, is_tracing
 from jaxdm.errors import InputError, warn
 from jaxdm.numerics import safe_ratio
+from jaxdm.physics.halos.stand_ins import report_displaced_fields
 from jaxdm.tracing import Scalar, is_traced, positive, written_in_jax
 from jaxdm.user_code.formulas import as_formulas, is_ours
 from jaxdm.user_code.subclasses import our_base, overrides, report_idle_defaults
@@ -26,6 +27,7 @@ def check_shape(halo: "Halo") -> None:
     """Refuse a halo whose formula is no density."""
     name = type(halo).__name__
     report_idle_defaults(halo)
+    report_displaced_fields(halo)
     for field in dataclasses.fields(halo):
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")

@@ -1,13 +1,14 @@
 """The halos that compiled programs use in place of a given one: a user's, or with more nodes."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdm.errors import InputError
-from jaxdm.tracing import T
+from jaxdm.errors import InputError, warn
+from jaxdm.tracing import T, whole
 from jaxdm.user_code.subclasses import Call, overrides, stand_in
 
 if TYPE_CHECKING:
@@ -29,14 +30,38 @@ def halo_stand_in(halo: "Halo") -> "Halo":
     if halo._harmonics:
         with contextlib.suppress(InputError):  # one with a fixed date has no other
             variants.append(halo._on(np.zeros(())))
-    settings = {name: getattr(halo, name) for name in _SETTINGS if overrides(halo, name)}
-    if "angles" in settings:
-        settings["angles"] = tuple(settings["angles"])
+    settings = {name: _setting(halo, name) for name in _SETTINGS if overrides(halo, name)}
     if any(overrides(halo, call.method) for call in _CALLS):
         settings["_is_broad"] = False
     if any(overrides(halo, name) for name in ("shape", "galactic_shape", "v_max")):
         settings = halo._without_closed_forms() | {"cells": max(halo.cells, 64)} | settings
     return stand_in(variants, _CALLS, settings)
+
+
+def _setting(halo: "Halo", name: str) -> Any:
+    """One of the `_SETTINGS` that a user has chosen, in whole numbers."""
+    value, label = getattr(halo, name), f"{type(halo).__name__}.{name}"
+    if name != "angles":
+        return _count(value, label)
+    if np.shape(value) != (2,):
+        raise InputError(f"{label} must be two numbers, polar and azimuthal, not {value!r}")
+    return tuple(_count(each, f"each of {label}") for each in value)
+
+
+def _count(value: Any, label: str) -> int:
+    is_round = isinstance(value, float) and value.is_integer()
+    return whole(int(value) if is_round else value, label)
+
+
+def report_displaced_fields(halo: "Halo") -> None:
+    """Warn of a setting with a type: a dataclass makes it an argument, ahead of the user's own."""
+    arguments = [each.name for each in dataclasses.fields(halo) if each.init and not each.kw_only]
+    for name in arguments[:-1]:
+        if name in _SETTINGS and overrides(halo, name):
+            warn(
+                f"{type(halo).__name__} takes its arguments in the order {', '.join(arguments)}, "
+                f"since {name} has a type: write '{name} = ...' without one"
+            )
 
 
 def integrals_of(kind: type) -> dict[str, Any]:

@@ -114,13 +114,15 @@ class Interaction(eqx.Module):
     def _as_formulas(self, nuclei: Collection[Nucleus]) -> "Interaction":
         """What stands in for a user's subclass in compiled programs, for these `nuclei`."""
         calls = [Call("weight", (0.0, 0.0, 0.0), (nucleus,)) for nucleus in nuclei]
+        settings: dict[str, Any] = {}
         # A built-in interaction would not ask for a `weight` that its subclass has replaced.
-        settings = {"_weights": Interaction._weights} if overrides(self, "weight") else {}
+        if overrides(self, "weight"):
+            settings["_weights"] = Interaction._weights
         fields = [field.name for field in dataclasses.fields(self)]
         parameters = [name for name in fields if name in self._parameters()]
         # An interaction through a photon has its spin as a class attribute, and not as a field.
         if overrides(self, "spin") and "spin" not in parameters:
-            settings["spin"] = self.spin  # type: ignore[attr-defined]
+            settings["spin"] = float(self.spin)  # type: ignore[attr-defined]
         return stand_in([self], calls, settings, parameters)
 
     def _sees(self, nucleus: Nucleus) -> bool:

@@ -6,7 +6,7 @@ from typing import ClassVar
 from jaxdm.errors import InputError
 from jaxdm.physics.interactions.operators import Couplings, Effective
 from jaxdm.physics.units import PROTON_MASS
-from jaxdm.tracing import Numbers, Scalar, finite
+from jaxdm.tracing import Numbers, Scalar, finite, non_negative
 
 _CHARGE = math.sqrt(4 * math.pi / 137.036)
 _G_FACTORS = (5.5857, -3.8261)  # of the proton and the neutron
@@ -24,6 +24,7 @@ class Electromagnetic(Effective):
 
     def __check_init__(self) -> None:
         finite(self.strength, "the strength")
+        non_negative(self.spin, "the WIMP's spin")
         if self.mediator_mass is not None:
             raise InputError(
                 f"{type(self).__name__} exchanges a photon, so it has no mediator_mass"
