@@ -1,10 +1,8 @@
 """The flags that several commands share. This module must not import JAX."""
 
 import dataclasses
-import functools
-import inspect
 import pathlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -276,30 +274,3 @@ class Batch:
     ] = None
     processes: Annotated[int | None, _batch("How many processes share the work.")] = None
     process_id: Annotated[int | None, _batch("This one's number, from 0.")] = None
-
-
-def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of a command's dataclass arguments as flags of its own."""
-
-    @functools.wraps(command)
-    def call(**flags: Any) -> None:
-        _called(command, flags)
-
-    flat = [each.replace(kind=each.KEYWORD_ONLY) for each in _flags_of(command)]
-    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    call.__annotations__ = {each.name: each.annotation for each in flat}
-    return call
-
-
-def _flags_of(function: Any) -> Iterator[inspect.Parameter]:
-    for each in inspect.signature(function).parameters.values():
-        yield from _flags_of(each.annotation) if _is_group(each) else [each]
-
-
-def _called(function: Any, flags: dict[str, Any]) -> Any:
-    own = inspect.signature(function).parameters.values()
-    return function(*(_called(p.annotation, flags) if _is_group(p) else flags[p.name] for p in own))
-
-
-def _is_group(parameter: inspect.Parameter) -> bool:
-    return dataclasses.is_dataclass(parameter.annotation)

@@ -11,6 +11,7 @@ import typer
 
 import jaxdm
 from jaxdm.cli import flags as f
+from jaxdm.cli.flag_groups import flattened
 from jaxdm.cli.running import running
 from jaxdm.cli.streams import with_guarded_streams
 from jaxdm.errors import InputError
@@ -21,7 +22,7 @@ _own = f.option("Options")
 
 
 def _command(function: Callable[..., None]) -> None:
-    app.command()(f.flattened(function))
+    app.command()(flattened(function))
 
 
 @app.callback(invoke_without_command=True)

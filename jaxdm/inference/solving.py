@@ -18,7 +18,8 @@ from jaxdm.inference.refinement import Check, compile_check, next_design
 from jaxdm.inference.region import far_ridge
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.space import Model, Priors, make_space
+from jaxdm.inference.space import Model, Priors
+from jaxdm.inference.space_setup import make_space
 from jaxdm.inference.summaries.goodness import check_prediction
 from jaxdm.status import Status
 from jaxdm.threads import workers

@@ -23,7 +23,8 @@ from jaxdm.inference.likelihoods.instruments import (
 )
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
 from jaxdm.inference.priors import Gaussian
-from jaxdm.inference.space import Model, Space, make_space, model_parameters
+from jaxdm.inference.space import Model, Space, model_parameters
+from jaxdm.inference.space_setup import make_space
 from jaxdm.numerics import dot, gauss_legendre, invert, safe_ratio
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.features import at_features
