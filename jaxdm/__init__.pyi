@@ -20,12 +20,12 @@ from .inference.halo_independent.results import EtaBand as EtaBand
 from .inference.halo_independent.results import HaloIndependentFit as HaloIndependentFit
 from .inference.halo_independent.results import HaloTest as HaloTest
 from .inference.likelihoods.data_sets import DataSet as DataSet
+from .inference.parameters.priors import CustomPrior as CustomPrior
+from .inference.parameters.priors import Flat as Flat
+from .inference.parameters.priors import Gaussian as Gaussian
+from .inference.parameters.priors import LogFlat as LogFlat
 from .inference.posterior import BestFit as BestFit
 from .inference.posterior import Posterior as Posterior
-from .inference.priors import CustomPrior as CustomPrior
-from .inference.priors import Flat as Flat
-from .inference.priors import Gaussian as Gaussian
-from .inference.priors import LogFlat as LogFlat
 from .inference.search.peak import Search as Search
 from .inference.summaries.bands import Band as Band
 from .inference.summaries.comparison import Comparison as Comparison

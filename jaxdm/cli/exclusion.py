@@ -9,9 +9,9 @@ import numpy as np
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.priors import Gaussian, Prior
-from jaxdm.inference.space import Priors, model_parameters
-from jaxdm.inference.space_setup import central_value
+from jaxdm.inference.parameters.priors import Gaussian, Prior
+from jaxdm.inference.parameters.setup import central_value
+from jaxdm.inference.parameters.space import Priors, model_parameters
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
 from jaxdm.io.analyses.interactions import find_interaction

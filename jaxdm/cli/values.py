@@ -8,8 +8,8 @@ from typing import Any
 from jaxdm.cli import flags
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.priors import Gaussian, LogFlat, Prior
-from jaxdm.inference.space import Priors
+from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior
+from jaxdm.inference.parameters.space import Priors
 from jaxdm.inference.summaries.comparison import Models, unpacked
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors

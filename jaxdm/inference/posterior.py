@@ -13,11 +13,11 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.parameters.space import Model, Priors, Space, to_traced
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.peak import Search, find_peaks
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.solving import Data, EventSetup, can_be_checked, prepare, refined
-from jaxdm.inference.space import Model, Priors, Space, to_traced
 from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface

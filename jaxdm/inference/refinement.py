@@ -17,9 +17,9 @@ from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.region import POINTS, region_level, region_points
 from jaxdm.inference.search.refine import Optimum, curvature_at, reach
-from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import precision

@@ -14,12 +14,12 @@ from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, eve
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
+from jaxdm.inference.parameters.setup import make_space
+from jaxdm.inference.parameters.space import Model, Priors
 from jaxdm.inference.refinement import Check, compile_check, next_design
 from jaxdm.inference.region import far_ridge
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.space import Model, Priors
-from jaxdm.inference.space_setup import make_space
 from jaxdm.inference.summaries.goodness import check_prediction
 from jaxdm.status import Status
 from jaxdm.threads import workers

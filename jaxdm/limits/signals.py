@@ -15,8 +15,8 @@ from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
 from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict, unit_signal
 from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.priors import CustomPrior, LogFlat, Prior
-from jaxdm.inference.space import Model, Priors, Space
+from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior
+from jaxdm.inference.parameters.space import Model, Priors, Space
 from jaxdm.numerics import vectorized
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span

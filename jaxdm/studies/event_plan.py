@@ -14,9 +14,9 @@ from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make
 from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.priors import Flat
+from jaxdm.inference.parameters.priors import Flat
+from jaxdm.inference.parameters.space import Model, Priors, Space, named_arguments
 from jaxdm.inference.refinement import Check, compile_check, next_design, trace_finer_heights
-from jaxdm.inference.space import Model, Priors, Space, named_arguments
 from jaxdm.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout

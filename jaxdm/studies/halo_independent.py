@@ -23,7 +23,7 @@ from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_fai
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.likelihoods.design import Design, make_design
-from jaxdm.inference.space import Priors
+from jaxdm.inference.parameters.space import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
 from jaxdm.numerics import dot, vectorized
 from jaxdm.physics.accuracy import MANY_DAYS

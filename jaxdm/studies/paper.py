@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxdm.estimators.binning import Binning
-from jaxdm.inference.space import Model, Priors, model_parameters
+from jaxdm.inference.parameters.space import Model, Priors, model_parameters
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import (
     EARTH_TO_CIRCULAR,

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import unknown
-from jaxdm.inference.priors import Flat, Gaussian, Prior
+from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import Result, precision
 from jaxdm.shipped import PAPER_TABLES

@@ -17,9 +17,9 @@ from jaxdm.events.sampler import Sampler
 from jaxdm.inference.likelihoods.design import Design, Tables, observe
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Ascent, Search, approach, climb
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.space import Space
 from jaxdm.inference.summaries.evidence import log_evidence
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import Target

@@ -13,8 +13,8 @@ from jaxdm.estimators.subtraction import subtracting
 from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
+from jaxdm.inference.parameters.space import Model, Priors, Space, model_name, named_arguments
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.space import Model, Priors, Space, model_name, named_arguments
 from jaxdm.inference.summaries.comparison import Models, check_models, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid

@@ -12,7 +12,7 @@ from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowOptions
-from jaxdm.inference.space import Space
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
 from jaxdm.status import Status

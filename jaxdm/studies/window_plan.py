@@ -13,8 +13,8 @@ from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.subtraction import expected_background
 from jaxdm.estimators.weights import seen_through
 from jaxdm.inference.likelihoods.windowed import WindowOptions
-from jaxdm.inference.space import Model, Priors, Space
-from jaxdm.inference.space_setup import make_space
+from jaxdm.inference.parameters.setup import make_space
+from jaxdm.inference.parameters.space import Model, Priors, Space
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
 from jaxdm.studies.plans import Harvest, Plan, Task

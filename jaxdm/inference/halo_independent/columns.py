@@ -13,7 +13,7 @@ from jaxdm.devices import mapped
 from jaxdm.inference.halo_independent import knots as placing
 from jaxdm.inference.likelihoods.design import Design, make_tables
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
-from jaxdm.inference.space import Values
+from jaxdm.inference.parameters.space import Values
 from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels

@@ -10,7 +10,7 @@ from jaxdm.devices import mapped
 from jaxdm.inference.halo_independent.columns import Columns
 from jaxdm.inference.halo_independent.concave import ACCEPTABLE, Solution, Terms, solve
 from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.space import Axis
+from jaxdm.inference.parameters.space import Axis
 
 _BLOCK, _AT_ONCE = 128, 2**15  # problems in a call, and on the host
 

@@ -18,9 +18,9 @@ from jaxdm.inference.halo_independent.profiles import needs_all_masses
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.parameters.space import Model, Priors
 from jaxdm.inference.search.peak import Search, maximize
 from jaxdm.inference.solving import EventSetup, prepare, refined
-from jaxdm.inference.space import Model, Priors
 from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.status import Status

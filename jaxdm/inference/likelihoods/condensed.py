@@ -12,7 +12,7 @@ from jaxdm.events.events import accumulate
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Derivatives, Sketch
 from jaxdm.inference.likelihoods.poisson import Counts
-from jaxdm.inference.space import Space, Values
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import TINY, apply, dot, invert, safe_ratio
 
 _GUESS_ROUNDS, _MERGED = 6, 4

@@ -35,8 +35,8 @@ from jaxdm.inference.likelihoods.predictions import (
     make_predictor,
     signal_windows,
 )
-from jaxdm.inference.space import Model, Priors, Space, model_parameters
-from jaxdm.inference.space_setup import make_space
+from jaxdm.inference.parameters.setup import make_space
+from jaxdm.inference.parameters.space import Model, Priors, Space, model_parameters
 from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.tracing import whole

@@ -15,7 +15,7 @@ from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.likelihoods.likelihood import Derivatives, Likelihood
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
-from jaxdm.inference.space import Space, Values
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import derivatives, dot, stretch
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.status import Status

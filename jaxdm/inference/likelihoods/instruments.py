@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
-from jaxdm.inference.priors import LogFlat
-from jaxdm.inference.space import Priors, Space, Values, model_name, named_arguments
-from jaxdm.inference.space_setup import central_value
+from jaxdm.inference.parameters.priors import LogFlat
+from jaxdm.inference.parameters.setup import central_value
+from jaxdm.inference.parameters.space import Priors, Space, Values, model_name, named_arguments
 from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector

@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 from jax import Array
 
-from jaxdm.inference.space import Space, Values
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import derivatives
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.tracing import Scalar

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.likelihoods.predictions import Prediction, Predictor, predict
-from jaxdm.inference.space import Space, Values
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import TINY, dot, log_rates, safe_log
 from jaxdm.tracing import Scalar
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.inference.likelihoods.instruments import Instrument
-from jaxdm.inference.space import Space, Values
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import FocusedGrid

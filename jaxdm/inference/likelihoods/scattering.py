@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 
 from jaxdm.errors import InputError
-from jaxdm.inference.priors import LogFlat, Prior
-from jaxdm.inference.space import Priors, model_name, named_arguments
-from jaxdm.inference.space_setup import central_value
+from jaxdm.inference.parameters.priors import LogFlat, Prior
+from jaxdm.inference.parameters.setup import central_value
+from jaxdm.inference.parameters.space import Priors, model_name, named_arguments
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent

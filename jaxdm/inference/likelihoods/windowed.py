@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.likelihood import Likelihood
-from jaxdm.inference.priors import Gaussian
-from jaxdm.inference.space import Priors, Values
+from jaxdm.inference.parameters.priors import Gaussian
+from jaxdm.inference.parameters.space import Priors, Values
 from jaxdm.numerics import apply, invert
 from jaxdm.physics.halos.halo import Halo, range_weight
 from jaxdm.status import Status

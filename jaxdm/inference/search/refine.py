@@ -11,8 +11,8 @@ import optax
 from jax import Array
 
 from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem, Sketch
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
-from jaxdm.inference.space import Space
 from jaxdm.numerics import apply, invert, varying_with
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.inference.likelihoods.likelihood import Problem, Sketch
-from jaxdm.inference.space import Values
+from jaxdm.inference.parameters.space import Values
 from jaxdm.numerics import vectorized
 
 # The points on each axis of a grid, by the number of scanned parameters: usual, and dense.

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.devices import mapped
-from jaxdm.inference.space import Space
+from jaxdm.inference.parameters.space import Space
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)

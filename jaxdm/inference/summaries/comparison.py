@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
+from jaxdm.inference.parameters.space import Model, Priors
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.solving import Data, prepare, solve
-from jaxdm.inference.space import Model, Priors
 from jaxdm.inference.summaries.evidence import weighted_draws
 from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
 from jaxdm.inference.summaries.goodness import quality

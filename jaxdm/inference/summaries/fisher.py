@@ -22,9 +22,9 @@ from jaxdm.inference.likelihoods.instruments import (
     refuse_rescaling,
 )
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
-from jaxdm.inference.priors import Gaussian
-from jaxdm.inference.space import Model, Space, model_parameters
-from jaxdm.inference.space_setup import make_space
+from jaxdm.inference.parameters.priors import Gaussian
+from jaxdm.inference.parameters.setup import make_space
+from jaxdm.inference.parameters.space import Model, Space, model_parameters
 from jaxdm.numerics import dot, gauss_legendre, invert, safe_ratio
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.features import at_features

@@ -12,11 +12,11 @@ from jaxdm.estimators.points import Points
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.inference.likelihoods.data_sets import as_data_sets
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.parameters.space import Model, Priors, model_name
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.search.refine import Optimum, curvature_bounds
 from jaxdm.inference.solving import Data, prepare, solve
-from jaxdm.inference.space import Model, Priors, model_name
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws

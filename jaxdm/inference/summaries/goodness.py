@@ -17,8 +17,8 @@ from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
+from jaxdm.inference.parameters.space import Values
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.space import Values
 from jaxdm.numerics import TINY
 from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.recoils import Signal

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from jaxdm.display import unit_of
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.space import Space
 
 
 def rivals_among(peaks: Sequence[Optimum], sigmas: float = 5.0) -> list[Optimum]:

@@ -12,12 +12,12 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.parameters.space import Model, Priors, Space, model_name
 from jaxdm.inference.posterior import unbounded_log_density
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.solving import Data, prepare, solve
-from jaxdm.inference.space import Model, Priors, Space, model_name
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, Band, credible_band
 from jaxdm.inference.summaries.evidence import Evidence, draws_by_peak, resampled, shares_of
 from jaxdm.inference.summaries.fit import Interval

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.priors import Prior
+from jaxdm.inference.parameters.priors import Prior
 from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.physics.interactions import photon
 from jaxdm.physics.interactions.interaction import Interaction

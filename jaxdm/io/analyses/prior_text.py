@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from jaxdm.errors import InputError
-from jaxdm.inference.priors import Flat, Gaussian, LogFlat, Prior
+from jaxdm.inference.parameters.priors import Flat, Gaussian, LogFlat, Prior
 
 _FORMS = (
     "160..300 (flat), 230+-20 (Gaussian), 230+-20,160..300 (both), "

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
-from jaxdm.inference.priors import Prior
+from jaxdm.inference.parameters.priors import Prior
 from jaxdm.numerics import derivatives
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn

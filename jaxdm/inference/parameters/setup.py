@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.priors import CustomPrior, Gaussian, LogFlat, Prior
-from jaxdm.inference.space import (
+from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior
+from jaxdm.inference.parameters.space import (
     Axis,
     Model,
     Priors,

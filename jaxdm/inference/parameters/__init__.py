@@ -1,0 +1,1 @@
+"""What a fit varies: parameters, their priors, and the unit cube of its searches."""
