@@ -15,6 +15,7 @@ from .events.events import Events as Events
 from .events.histogram import Histogram as Histogram
 from .events.simulate import simulate as simulate
 from .inference.analysis import Analysis as Analysis
+from .inference.best_fit import BestFit as BestFit
 from .inference.halo_independent.fit import halo_independent as halo_independent
 from .inference.halo_independent.results import EtaBand as EtaBand
 from .inference.halo_independent.results import HaloIndependentFit as HaloIndependentFit
@@ -24,7 +25,6 @@ from .inference.parameters.priors import CustomPrior as CustomPrior
 from .inference.parameters.priors import Flat as Flat
 from .inference.parameters.priors import Gaussian as Gaussian
 from .inference.parameters.priors import LogFlat as LogFlat
-from .inference.posterior import BestFit as BestFit
 from .inference.posterior import Posterior as Posterior
 from .inference.search.peak import Search as Search
 from .inference.summaries.bands import Band as Band
@@ -52,6 +52,7 @@ from .limits.limit import limit as limit
 from .limits.results import Limit as Limit
 from .limits.sensitivity import expected_limit as expected_limit
 from .physics.detectors.backgrounds import RecoilSpectrum as RecoilSpectrum
+from .physics.detectors.backgrounds import UncertainBackground as UncertainBackground
 from .physics.detectors.curves import Curve as Curve
 from .physics.detectors.curves import Exponential as Exponential
 from .physics.detectors.detector import Detector as Detector

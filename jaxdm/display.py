@@ -8,20 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-SPEED_NAMES: tuple[str, ...] = ("v0", "ve", "dv", "v_max", "v_esc", "speed", "dispersion", "peak")
-SPEED_NAMES += (
-    "circular_speed",
-    *(f"{kind}_{axis}" for kind in ("mean", "sigma") for axis in "uvw"),
-)
-_UNITS = dict.fromkeys(SPEED_NAMES, "km/s") | {"mass": "GeV", "cross_section": "cm^2"}
-_UNITS |= {"mediator_mass": "GeV", "splitting": "keV"}
-_UNITS |= {f"c{nucleon}{number}": "GeV^-2" for nucleon in "pn" for number in range(1, 16)}
-
-
-def unit_of(name: str) -> str:
-    """The unit of a parameter, or nothing if it has none or is a user's own."""
-    return "events" if name.split("_")[0] == "background" else _UNITS.get(name, "")
-
 
 def cell_text(value: Any) -> str:
     if value is None or (isinstance(value, float) and not value > -math.inf):

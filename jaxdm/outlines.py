@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -24,22 +26,34 @@ class Outline:
 def outline_of(leaves: Sequence[Any], structure: Any, floats: bool) -> tuple[Outline, list[Any]]:
     """The outline and the arrays of a flattened pytree.
 
-    With `floats`, Python floats become arrays, so that one program serves any value of them.
+    With `floats`, Python floats become arrays, so that one program serves any value of them, and
+    all floats take JAX's present precision.
     """
     dtype = jax.dtypes.canonicalize_dtype(float)
     static: list[Any] = []
     arrays = []
     for leaf in leaves:
-        # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
-        is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
-        if floats and (is_double or isinstance(leaf, float)):
-            leaf = np.array(leaf, dtype)
+        if floats:
+            leaf = _in_precision(leaf, dtype)
         if isinstance(leaf, np.ndarray | np.generic | jax.Array):
             arrays.append(leaf)
             static.append(None)
         else:
             static.append(leaf)
     return Outline(structure, tuple(static)), arrays
+
+
+def _in_precision(leaf: Any, dtype: np.dtype) -> Any:
+    """A float or an array of floats in JAX's present precision, which may have changed since."""
+    if isinstance(leaf, float):
+        return np.array(leaf, dtype)
+    if not isinstance(leaf, np.ndarray | jax.Array) or leaf.dtype not in _FLOATS:
+        return leaf
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+    # JAX remembers how it once rounded a NumPy array, even after the precision has changed.
+    is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+    return np.array(leaf, dtype) if is_double or leaf.dtype != dtype else leaf
 
 
 def kind_of(array: Any) -> tuple[Any, ...]:

@@ -6,13 +6,15 @@ import importlib.metadata
 import math
 import platform
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxdm.display import Printable
+from jaxdm.labels import ByLabel
+from jaxdm.parameter import usual_unit
 from jaxdm.tracing import is_traced
 
 ONE_SIGMA, TWO_SIGMA = math.erf(1 / math.sqrt(2)), math.erf(2 / math.sqrt(2))
@@ -29,11 +31,25 @@ def library_versions() -> dict[str, str]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Printable):
-    """`setup` describes the input, `seed` is None without one, `versions` names the libraries."""
+    """`setup` describes the input, `seed` is None without one, `versions` names the libraries.
+
+    `units` holds the unit of each parameter, which is "" for a pure number or for one of yours.
+    """
 
     setup: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int | None = None
     versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(library_versions()))
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    _BY_LABEL: ClassVar[tuple[str, ...]] = ()  # the fields that have an entry for each parameter
+
+    def __post_init__(self) -> None:
+        for name in self._BY_LABEL:
+            object.__setattr__(self, name, ByLabel(getattr(self, name)))
+
+    def unit_of(self, label: str) -> str:
+        """The unit of one parameter."""
+        return self.units.get(label, usual_unit(label))
 
     @property
     def interaction(self) -> str:

@@ -22,6 +22,12 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_float(value: object) -> bool:
+    """Whether it is a floating-point number, or an array of them."""
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
+    return isinstance(value, float) or (is_array and value.dtype.kind == "f")  # type: ignore[attr-defined]
+
+
 def as_float(value: Numbers, name: str = "a value") -> Numbers:
     """A Python float for a number, a float array for a sequence; traced values pass through."""
     if is_traced(value):

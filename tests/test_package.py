@@ -19,7 +19,8 @@ IsotropicHalo JaxdmWarning Limit LogFlat MagneticDipole MaoHalo MassEstimate Mas
 Mixture ModelWins ModifiedMaxwellian Modulation Moments Nucleus Operators ParticleHalo Points
 Posterior RecoilSpectrum Reproduction S1Stream SHMPlusPlus Samples Search ShiftedMaxwellian
 SimpleMaxwellian Spectrum SpinDependent SpinIndependent Spread StandardHalo Status Stream Study
-StudyResult Surface TabulatedHalo Target TriaxialHalo VelocityHalo Zeptobarn compare earth_speed
+StudyResult Surface TabulatedHalo Target TriaxialHalo UncertainBackground VelocityHalo Zeptobarn
+compare earth_speed
 example_path expected_events expected_limit expected_spectrum f1_from_spectrum fit forecast
 halo_independent lab_velocity limit load modulation moments plots read_amplitudes read_analysis
 read_curve read_events read_halo read_histogram read_particles recoil_rate reconstruct

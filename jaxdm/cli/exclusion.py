@@ -9,9 +9,10 @@ import numpy as np
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.parameters.priors import Gaussian, Prior
-from jaxdm.inference.parameters.setup import central_value
-from jaxdm.inference.parameters.space import Priors, model_parameters
+from jaxdm.inference.likelihoods.instruments import background_names
+from jaxdm.inference.parameters.axes import central_value
+from jaxdm.inference.parameters.models import model_parameters
+from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
 from jaxdm.io.analyses.interactions import find_interaction
@@ -19,6 +20,7 @@ from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.io.tables.limits import read_limit_curve
 from jaxdm.limits.limit import limit
+from jaxdm.parameter import argument_named
 from jaxdm.studies import paper
 
 _SCANNED = {"mass", "cross_section", "strength"}
@@ -78,7 +80,7 @@ def _halos(own: flags.Exclusion, settings: Settings) -> tuple[dict[str, Any], di
     return halos, priors
 
 
-def _certain(priors: Priors) -> dict[str, Any]:
+def _certain(priors: Priors, backgrounds: list[str]) -> dict[str, Any]:
     """A file's priors for a statistic that takes no uncertainty: their centres."""
     kept = {k: v for k, v in priors.items() if k not in _SCANNED}
     ranges = [name for name, prior in kept.items() if isinstance(prior, Prior)]
@@ -88,8 +90,8 @@ def _certain(priors: Priors) -> dict[str, Any]:
         prior = kept.pop(name)
         if isinstance(prior, Gaussian):
             kept[name] = prior.mean
-        elif not name.startswith("background"):  # which is then as the detector has it
-            kept[name] = central_value(name, prior)
+        elif name not in backgrounds:  # a background is then as the detector has it
+            kept[name] = central_value(argument_named(name), prior)
     return kept
 
 
@@ -111,13 +113,16 @@ def limits(
         name, settings.interaction_parameters, settings.interaction_folder, False
     )
     sets: list[Any] = data if isinstance(data, list) else [data]
-    has_background = any(getattr(each, "detector", each)._backgrounds for each in sets)
+    detectors = [getattr(each, "detector", each) for each in sets]
+    backgrounds = [name for names in background_names(detectors) for name in names]
     if (
-        own.statistic or settings.limit.get("statistic") or "profile" * has_background
+        own.statistic or settings.limit.get("statistic") or "profile" * bool(backgrounds)
     ) != "profile":
         settings = dataclasses.replace(
             settings,
-            priors=_certain({k: v for k, v in settings.priors.items() if k not in given["priors"]})
+            priors=_certain(
+                {k: v for k, v in settings.priors.items() if k not in given["priors"]}, backgrounds
+            )
             | given["priors"],
         )
     halos, priors = _halos(own, settings)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import unit_of
 from jaxdm.estimators.points import Points
 from jaxdm.estimators.record import MassResult
 from jaxdm.inference.halo_independent.results import HaloIndependentFit
@@ -29,8 +28,8 @@ def json_form(result: Result) -> dict[str, Any]:
     match result:
         case StudyResult():
             return fields("model", "experiments", "failed", "seed", "intervals") | {
-                "parameters": _parameters(result.parameters),
-                "peak": _parameters({"peak": result.peak})["peak"],
+                "parameters": _parameters(result, result.parameters),
+                "peak": _parameters(result, {"peak": result.peak})["peak"] | {"unit": "km/s"},
             }
         case ModelWins():
             counts = {"experiments": len(result.status), "failed": count_failed(result.status)}
@@ -45,7 +44,10 @@ def json_form(result: Result) -> dict[str, Any]:
                 "other_peaks",
                 "other_peak_depths",
             )
-            found = {"status": result.status.text, "parameters": _parameters(result.parameters)}
+            found = {
+                "status": result.status.text,
+                "parameters": _parameters(result, result.parameters),
+            }
             if result.points is not None:
                 found["points"] = _points(result.points) | fields("range_weight")
             return fields("model", "intervals", "names", "covariance", *quality) | found
@@ -60,13 +62,13 @@ def json_form(result: Result) -> dict[str, Any]:
             return own | {
                 "status": result.status.text,
                 "eta": vars(result.eta),
-                "parameters": _parameters(result.parameters),
+                "parameters": _parameters(result, result.parameters),
                 "weights": {"edges": result.ranges, "shares": [*map(vars, result.weights)]},
                 "tests": tests,
             }
         case HaloIndependentStudy():
             counts = fields("experiments", "failed", "seed", "eta")
-            return counts | {"parameters": _parameters(result.parameters)}
+            return counts | {"parameters": _parameters(result, result.parameters)}
         case Limit():
             found = fields("statistic", "cl", "parameter", "unit", "mass", "upper", "upper_events")
             more = fields("lower", "unconstrained", "p_value", "error", "seed")
@@ -77,7 +79,7 @@ def json_form(result: Result) -> dict[str, Any]:
         case Samples():
             diagnostics = fields("model", "seed", "r_hat", "ess", "divergences")
             peaks = fields("other_peaks", "other_peak_depths")
-            return diagnostics | peaks | {"parameters": _parameters(result.parameters)}
+            return diagnostics | peaks | {"parameters": _parameters(result, result.parameters)}
         case Comparison():
             each = fields("log_evidence", "error", "probability", "best", "chi2", "dof")
             rows = [
@@ -87,7 +89,7 @@ def json_form(result: Result) -> dict[str, Any]:
         case MassResult(estimate=mass):
             interval = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
             status = {"status": Status(int(mass.status)).text, "chi2": mass.chi2}
-            return status | {"parameters": _parameters({"mass": interval})}
+            return status | {"parameters": _parameters(result, {"mass": interval})}
         case Reproduction():
             return fields("experiments", "seed", "rows")
     assert isinstance(result, Spectrum)
@@ -95,13 +97,13 @@ def json_form(result: Result) -> dict[str, Any]:
     return fields("target", "energy", "unit", "background") | {"rate": result.signal} | yearly
 
 
-def _parameters(parameters: Mapping[str, Interval | Spread]) -> dict[str, Any]:
+def _parameters(result: Result, parameters: Mapping[str, Interval | Spread]) -> dict[str, Any]:
     def entry(name: str, found: Interval | Spread) -> dict[str, Any]:
         values = dataclasses.asdict(found) | {"distance": getattr(found, "distance", None)}
         if name == "mass" and isinstance(found, Interval):
             ends = {"below": found.lo1 == 0, "above": found.hi1 == np.inf}
             values["open"] = [side for side, is_open in ends.items() if is_open] or None
-        return {k: v for k, v in values.items() if v is not None} | {"unit": unit_of(name)}
+        return {k: v for k, v in values.items() if v is not None} | {"unit": result.unit_of(name)}
 
     return {name: entry(name, found) for name, found in parameters.items()}
 

@@ -1,5 +1,6 @@
 """From the text of flags to the tables and settings that an analysis file would hold."""
 
+import math
 import os
 import pathlib
 import re
@@ -8,8 +9,8 @@ from typing import Any
 from jaxdm.cli import flags
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior
-from jaxdm.inference.parameters.space import Priors
+from jaxdm.inference.parameters.models import with_default_priors
+from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
 from jaxdm.inference.summaries.comparison import Models, unpacked
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
@@ -181,9 +182,10 @@ def priors_note(models: Models, defaults: Priors, interaction: Any = None) -> st
     """The priors in force, with the likelihood's `defaults`, as they would be typed."""
     lines = []
     for name, entry in models.items():
-        _, priors, kind = unpacked(entry, interaction)
+        model, priors, kind = unpacked(entry, interaction)
+        priors = with_default_priors(model, priors)
         scattering = make_scattering(kind, priors)
-        own = {k: v for k, v in scattering.own_priors(priors).items() if v is not None and defaults}
+        own = scattering.default_priors(priors) if defaults else {}
         every = {**defaults, **own, **priors}
         every = {
             k: v for k, v in every.items() if k != "cross_section" or not scattering.has_strength
@@ -194,6 +196,9 @@ def priors_note(models: Models, defaults: Priors, interaction: Any = None) -> st
 
 
 def _prior_text(prior: Any) -> str:
+    if shape := shape_of(prior):
+        kind = type(prior).__name__ if isinstance(prior, Prior) else "fixed"
+        return f"<{kind}, {math.prod(shape)} numbers>"
     if not isinstance(prior, Prior):
         return f"{float(prior):g}"
     parts = [f"{prior.mean:g}+-{prior.sigma:g}"] if isinstance(prior, Gaussian) else []

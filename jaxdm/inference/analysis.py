@@ -12,7 +12,8 @@ from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.inference.halo_independent.fit import halo_independent
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.parameters.space import Model, Priors
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.solving import Data
 from jaxdm.inference.summaries.comparison import Comparison, Models, compare
 from jaxdm.inference.summaries.fit import Fit, Interval, fit

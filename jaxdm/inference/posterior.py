@@ -10,77 +10,27 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
-from jaxdm.display import Table, unit_of
 from jaxdm.errors import InputError
+from jaxdm.inference.best_fit import BestFit
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.parameters.space import Model, Priors, Space, to_traced
+from jaxdm.inference.parameters.axes import to_traced
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search import profiles
+from jaxdm.inference.search.correlated import frame_for
+from jaxdm.inference.search.implicit import with_derivatives, without_derivatives
 from jaxdm.inference.search.peak import Search, find_peaks
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.solving import Data, EventSetup, can_be_checked, prepare, refined
 from jaxdm.inference.summaries import surfaces
-from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
+from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.inference.traced_check import with_checked_status
-from jaxdm.result import Traceable
-from jaxdm.status import Status
+from jaxdm.labels import unpacked
+from jaxdm.parameter import CROSS_SECTION
+from jaxdm.physics.units import lost_in_float32
 from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
 from jaxdm.user_code.formulas import has_forward_derivatives
-
-
-class BestFit(Traceable):
-    """The peak of a posterior. It can be returned from `jit` and `vmap`.
-
-    `values` and `sigma` map parameters to numbers in their units; `status` is a `Status` value.
-    """
-
-    _optimum: Optimum
-    _space: Space
-    _others: tuple[Optimum, ...] = ()
-
-    @property
-    def values(self) -> dict[str, Any]:
-        """The best value of each free parameter."""
-        return self._space.physical(self._optimum.u)
-
-    @property
-    def sigma(self) -> dict[str, Any]:
-        """Each parameter's standard error, from the curvature at the peak."""
-        return self._errors(scaled=False)
-
-    @property
-    def other_peaks(self) -> list[dict[str, float]]:
-        """The values at each rival peak, highest first. Under `jit` and `vmap` there are none."""
-        return [values_at(self._space, peak) for peak in self._others]
-
-    @property
-    def scaled_values(self) -> dict[str, Any]:
-        """`values` with the cross section in zeptobarn, which float32 can hold inside a trace."""
-        return self._space.in_user_units(self._optimum.u, scaled=True)[0]
-
-    @property
-    def scaled_sigma(self) -> dict[str, Any]:
-        """The same for `sigma`."""
-        return self._errors(scaled=True)
-
-    def _errors(self, scaled: bool) -> dict[str, Any]:
-        _, slopes = self._space.in_user_units(self._optimum.u, scaled)
-        covariance = self._optimum.covariance
-        if not is_traced(covariance):
-            covariance = np.asarray(covariance, float)
-        return {name: slopes[name] * covariance[..., i, i] ** 0.5 for i, name in enumerate(slopes)}
-
-    @property
-    def status(self) -> Array:
-        """How the search ended."""
-        return self._optimum.status
-
-    def _table(self) -> Table:
-        rows = [(k, float(v), float(self.sigma[k]), unit_of(k)) for k, v in self.values.items()]
-        header = ("parameter", "best", "sigma", "unit")
-        depths = [float(self._optimum.log_posterior - p.log_posterior) for p in self._others]
-        notes = [Status(int(self.status)).text, *map(describe_peak, self.other_peaks, depths)]
-        return Table("Best fit", header, rows, notes)
 
 
 class Posterior(eqx.Module):
@@ -98,7 +48,8 @@ class Posterior(eqx.Module):
             `efficiency_scale`, `energy_scale` and `resolution_scale`. With several data sets
             they end in `_1`, `_2` and so on; a scale with no number multiplies them all.
         model: a halo class, a function from named parameters to a halo, or a fixed halo.
-        priors: a prior for each free parameter; a number fixes one.
+        priors: a prior for each free parameter; a value fixes one. Arrays in a prior make the
+            parameter an array. They replace any in the model's attribute `default_priors`.
         normalization: for points. "range" compares them with f1 / Z; "none", as the paper, with f1.
         full_covariance: for points; use their correlations.
         mass_error: for points at a reconstructed mass. "fitted" moves all speeds together through
@@ -131,24 +82,30 @@ class Posterior(eqx.Module):
         options |= {"mass_error": mass_error, "bins": bins, "cells": cells}
         options["interaction"] = interaction
         prepared = prepare(data, model, priors, True, **options)
+        self._unchecked = None
         if not isinstance(prepared, EventSetup):
-            self._problem, self._unchecked = prepared, None
+            self._problem = prepared
         elif can_be_checked(prepared) and has_forward_derivatives(prepared):
-            self._problem, self._unchecked = refined(prepared, Search()).problem, None
+            self._problem = refined(prepared, Search()).problem
         else:
             self._unchecked = prepared._replace(design=prepared.design.for_unchecked_use())
             self._problem = self._unchecked.problem()
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The free parameters, in the order of vectors and matrices."""
+        """The free numbers, such as mass and heights[0], in the order of vectors and matrices."""
         return self._problem.space.names
 
     def log_posterior(self, values: Mapping[str, Numbers]) -> Array:
         """ln (likelihood x prior) at values of the free parameters; -inf outside the priors."""
-        if set(values) != set(self.names):
-            raise InputError(f"give values for {', '.join(self.names)}, not {', '.join(values)}")
-        return _at_values(self._problem, {k: finite(to_traced(k, v), k) for k, v in values.items()})
+        shapes = self._problem.space.shapes
+        if set(values) != set(shapes):
+            raise InputError(f"give values for {', '.join(shapes)}, not {', '.join(values)}")
+        traced = {name: finite(to_traced(name, value), name) for name, value in values.items()}
+        for name, value in traced.items():
+            if np.shape(value) != shapes[name]:
+                raise InputError(f"{name} has the shape {shapes[name]}, not {np.shape(value)}")
+        return _at_values(self._problem, traced)
 
     def log_density(self, z: Array) -> Array:
         """The log density of an unbounded vector `z` (see `constrain`), for any sampler.
@@ -161,18 +118,26 @@ class Posterior(eqx.Module):
 
     def constrain(self, z: Numbers) -> dict[str, Any]:
         """The parameter values, in their units, for unbounded vectors `z` along the last axis."""
-        return self._problem.space.physical(jax.nn.sigmoid(jnp.asarray(z, float)))
+        space = self._problem.space
+        u = jax.nn.sigmoid(jnp.asarray(z, float))
+        if is_traced(u) and u.dtype == np.float32 and CROSS_SECTION.name in space.shapes:
+            raise lost_in_float32()
+        return unpacked(space.numbers(u), space.shapes)
 
     def maximize(self, search: Search | None = None) -> BestFit:
-        """The best fit, by a coarse scan and refinement. It works under `jit` and `vmap`.
+        """The best fit, by a coarse scan and refinement. It works under `jit`, `vmap` and `grad`.
 
-        A posterior that was made there cannot refine its tables. If the signal needs more `cells`,
-        the status is `TOO_COARSE`.
+        Its values and errors have derivatives with respect to anything that the posterior was made
+        from, such as a fixed halo, a detector or the events' energies. A value on a bound has none.
+
+        A posterior that was made inside a trace cannot refine its tables. If the signal needs more
+        `cells`, the status is `TOO_COARSE`.
         """
         peaks = self._peaks(search)
         best = peaks[0]
         if self._unchecked is not None:
-            best = with_checked_status(*self._unchecked, best)
+            best = with_checked_status(*without_derivatives(self._unchecked), best)
+        best = with_derivatives(self._problem, best)
         return BestFit(best, self._problem.space, tuple(rivals_among(peaks)))
 
     def grid(self, points: int = 101) -> Surface:
@@ -188,11 +153,13 @@ class Posterior(eqx.Module):
 
         Under flat priors this is the profile likelihood. Pass a name to get `points` values
         around the peak, or the values in the parameter's unit: `profile("v0", mass=[80, 100])`.
+        One number of an array has a name like "heights[3]".
         """
         space, search, chosen = self._problem.space, search or Search(), [*names, *values]
         if not 1 <= len(chosen) == len(set(chosen)) <= 2:
             raise InputError("a profile takes one parameter or two different ones")
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
+        frame = frame_for(space, list(indices.values()))
         peaks, axes = jax.device_get(self._peaks(search)), {}
         peaks = [peaks[0], *rivals_among(peaks)]
         for name in names:
@@ -202,21 +169,26 @@ class Posterior(eqx.Module):
             ends = np.clip([low - (high - low) / 3, high + (high - low) / 3], 0, 1)
             axes[name] = np.linspace(ends[0], ends[1], whole(points, "points", least=2))
         for name, given in values.items():
-            axes[name] = np.atleast_1d(space.coordinate(name, finite(to_traced(name, given), name)))
+            axes[name] = np.atleast_1d(
+                space.axis(name).coordinate(finite(to_traced(name, given), name))
+            )
             if axes[name].min() < -1e-6 or axes[name].max() > 1 + 1e-6:
                 raise InputError(f"the values for {name} reach outside its prior's range")
         by_index = {indices[name]: axis for name, axis in axes.items()}
-        heights = profiles.profile_grid(self._problem, search, peaks, by_index)
+        heights = profiles.profile_grid(
+            frame.problem(self._problem), search, [*map(frame.peak, peaks)], by_index
+        )
         return surfaces.make_surface(self._problem, axes, heights, profiled=True)
 
     def _peaks(self, search: Search | None) -> list[Optimum]:
-        return find_peaks(self._problem, instance(search or Search(), Search, "search"))
+        search = instance(search or Search(), Search, "search")
+        return find_peaks(without_derivatives(self._problem), search)
 
 
 @compiled
 def _at_values(problem: Problem, values: dict[str, Array]) -> Array:
     space = problem.space
-    u = jnp.stack([space.coordinate(name, values[name]) for name in space.names])
+    u = space.point(values)
     inside = jnp.all((u > -1e-6) & (u < 1 + 1e-6))
     value = problem.log_posterior(jnp.where(inside, u, 0.5)) - space.log_volume()
     return jnp.where(inside, value + problem.likelihood.offset(), -jnp.inf)

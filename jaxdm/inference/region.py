@@ -46,9 +46,8 @@ def _beside(problem: Problem, top: Optimum, floor: float) -> np.ndarray:
     An error in the size of a rate hardly shows on a ridge, where ln L is level in that size. The
     coordinate is the first that a search does not scan, which is usually the cross section.
     """
-    names = problem.space.names
-    sizes = [axis for axis, name in enumerate(names) if not problem.likelihood.scanned(name)]
-    if not sizes:
+    sizes = np.flatnonzero(~problem.space.scanned)
+    if not len(sizes):
         return top.u
     ladder = np.tile(np.asarray(top.u, float), (len(_LOWERED), 1))
     ladder[:, sizes[0]] *= 1 - _LOWERED
@@ -61,9 +60,8 @@ def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:
     Draws around a peak do not follow a long, curved ridge. The profiles take turns in the list,
     each from its far end. A posterior that is close to a Gaussian has no such points.
     """
-    names = problem.space.names
-    level = region_level(len(names))
-    axes = [axis for axis, name in enumerate(names) if problem.likelihood.scanned(name)]
+    level = region_level(problem.space.size)
+    axes = np.flatnonzero(problem.space.scanned).tolist()
     distances = reach(peak, 1.15 * math.sqrt(2 * level)) if axes else np.empty(0)
     walkers = [(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
     paths: dict[tuple[int, int], list[Optimum]] = {(axis, sign): [] for axis, sign, _ in walkers}

@@ -14,8 +14,8 @@ from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, eve
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
-from jaxdm.inference.parameters.setup import make_space
-from jaxdm.inference.parameters.space import Model, Priors
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.refinement import Check, compile_check, next_design
 from jaxdm.inference.region import far_ridge
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
@@ -73,8 +73,7 @@ def prepare(
             raise InputError("points have their interaction already: give it to reconstruct")
         if data.v.ndim != 1:
             raise InputError("these are the points of several experiments: use jax.vmap")
-        own = options.own_priors(data.speed_error is not None)
-        space = as_formulas(make_space(model, priors, own, need_free))
+        space = as_formulas(options.space(model, priors, data.speed_error is not None, need_free))
         return Problem(_window_likelihood(data, options), space)
     sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
     if options != WindowOptions():
@@ -122,7 +121,7 @@ def solve(prepared: Problem | EventSetup, search: Search | None) -> Solution:
         problem, peaks = prepared, jax.device_get(find_peaks(prepared, search))
     best = peaks[0]
     if best.status >= Status.TOO_FEW_EVENTS:
-        names = ", ".join(problem.space.names) or "the model"
+        names = ", ".join(problem.space.shapes) or "the model"
         raise InputError(f"cannot fit {names}: {Status(int(best.status)).text}")
     if isinstance(problem.likelihood, ExtendedLikelihood):
         check_prediction(problem, best)

@@ -12,7 +12,8 @@ from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.histogram import Histogram, bins_within
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.parameters.space import Model, Priors
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.limits import counting
 from jaxdm.limits.max_gap import max_gap
 from jaxdm.limits.optimum_interval import optimum_interval

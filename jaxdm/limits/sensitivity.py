@@ -11,7 +11,8 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.parameters.space import Model, Priors
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.limits.profile.asymptotic import needed_reach, signal_at_reach
 from jaxdm.limits.profile.model import Model as Likelihood
 from jaxdm.limits.profile.model import make_models

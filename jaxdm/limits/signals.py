@@ -15,8 +15,9 @@ from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
 from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict, unit_signal
 from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior
-from jaxdm.inference.parameters.space import Model, Priors, Space
+from jaxdm.inference.parameters.models import Model, with_default_priors
+from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.numerics import vectorized
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span
@@ -43,7 +44,7 @@ def limit_design(
     cells: int | None,
 ) -> Design:
     """The signal is at one zeptobarn, or at the interaction's own strength."""
-    given = dict(priors or {})
+    given = with_default_priors(halo, priors)
     for name, prior in given.items():
         if name in ("mass", "cross_section", "strength") and (
             name != "strength" or isinstance(prior, Prior)
@@ -117,7 +118,7 @@ def _largest_background(design: Design, signals: Signals) -> np.ndarray:
         rows = np.array(variants[0], float)
         for i, name in enumerate(instrument.backgrounds):
             if name in space.names and totals[i] > 0:
-                rows[i] *= float(space.value_at(name, 1.0)) / float(totals[i])
+                rows[i] *= float(space.axis(name).value(1.0)) / float(totals[i])
         by_data_set.append(rows.sum(axis=0))
     return np.hstack(by_data_set)
 

@@ -25,7 +25,7 @@ from jaxdm.physics.recoils import Recoils, Signal, nuclear_rates
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.physics.table import Table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
-from jaxdm.physics.zoom import fine_table, highest_speed
+from jaxdm.physics.zoom import background_response, fine_table, highest_speed
 from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 
 _BLOCKS = 32
@@ -176,6 +176,13 @@ def counts(detector: Detector, signal: Signal) -> tuple[Array, Array]:
     table, signal = single_prediction(detector, signal)
     total = table.total()
     return read_out([(table, [total])], signal)[0][0][0], total.rows.backgrounds[:, 0]
+
+
+@compiled
+def background_counts(detector: Detector) -> Array:
+    """The expected events of each background."""
+    whole_range = jnp.array([[detector.q_min, detector.q_max]])
+    return background_response(detector).between(whole_range).backgrounds[:, 0]
 
 
 def signal_reach(detector: Detector, signal: Signal) -> Array:

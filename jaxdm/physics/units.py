@@ -27,15 +27,19 @@ class Zeptobarn(eqx.Module):
     value: Numbers
 
 
+def lost_in_float32() -> InputError:
+    return InputError(
+        "a cross section in cm^2 underflows in float32: pass a Python float from outside "
+        "jit, or use jaxdm.Zeptobarn and a best fit's scaled_values, or enable float64"
+    )
+
+
 def to_zeptobarn(cross_section: Numbers) -> Numbers:
     """A cross section in cm^2, scaled before float32 can lose it."""
     if isinstance(cross_section, Zeptobarn):
         return non_negative(cross_section.value, "the cross section")
     if getattr(cross_section, "dtype", None) == np.float32:
-        raise InputError(
-            "a cross section in cm^2 underflows in float32: pass a Python float from outside "
-            "jit, or use jaxdm.Zeptobarn and a best fit's scaled_values, or enable float64"
-        )
+        raise lost_in_float32()
     if is_traced(cross_section):
         return as_float(cross_section) / ZEPTOBARN
     scaled = non_negative(cross_section, "the cross section") / ZEPTOBARN

@@ -57,7 +57,7 @@ def histogram(
             fc="white",
             label="overflow",
         )
-    ax.set(xlim=outer, xlabel=style.with_unit(name), ylabel="experiments per bin")
+    ax.set(xlim=outer, xlabel=style.with_unit(result, name), ylabel="experiments per bin")
     ax.locator_params(axis="y", integer=True)
     style.title(ax, style.tally(result.status))
     style.legend(ax, bottom=0)
@@ -93,12 +93,12 @@ def scatter(result: StudyResult, x: str, y: str, *, ax: Axes | None = None) -> A
         ax.plot(across.truth, up.truth, "P", ms=11, mfc=style.BLACK, mec="white", label="truth")
     ax.plot(across.best, up.best, **style.STAR, label="best")
     ax.plot(across.median, up.median, "o", ms=5, mfc=style.SKY, mec=style.BLACK, label="median")
-    ax.set(xlabel=style.with_unit(x), ylabel=style.with_unit(y))
+    ax.set(xlabel=style.with_unit(result, x), ylabel=style.with_unit(result, y))
     style.title(ax, style.tally(result.status))
     style.legend(ax)
     return ax
 
 
 def _fitted(result: StudyResult, name: str) -> np.ndarray:
-    values = result.fits[one_of(name, result.fits, "parameter")]
+    values = result.fits[one_of(name, list(result.fits), "parameter")]
     return np.asarray(values, float)[style.succeeded(result.status)]

@@ -94,7 +94,7 @@ def mass_profile(result: HaloIndependentFit, *, ax: Axes | None = None) -> Axes:
     shown = np.flatnonzero(result.mass_profile < top)
     low, high = result.masses[np.clip([shown[0] - 2, shown[-1] + 2], 0, len(result.masses) - 1)]
     ax.set(xscale="log" if high > style.WIDE_RATIO * low else "linear", xlim=(low, high))
-    ax.set(xlabel=style.with_unit("mass"), ylabel=r"$-2\,\Delta \ln L$")
+    ax.set(xlabel=style.with_unit(result, "mass"), ylabel=r"$-2\,\Delta \ln L$")
     style.title(ax, f"WIMP mass with no halo model: {result.wimp_mass:.3g} GeV")
     style.legend(ax, bottom=0, top=top)
     return ax

@@ -17,6 +17,7 @@ from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.labels import name_of
 from jaxdm.limits.results import Limit
 from jaxdm.physics.record import Spectrum
 from jaxdm.plots import (
@@ -107,7 +108,9 @@ def _page(
 
 
 def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
-    """All pairs of a few parameters, but only neighbours among many."""
+    """All pairs of a few parameters, but only neighbours among many, and none of an array's."""
+    if len(names) > 4:
+        names = [name for name in names if name == name_of(name)]
     return list(itertools.combinations(names, 2) if len(names) <= 4 else itertools.pairwise(names))
 
 
@@ -132,7 +135,7 @@ def _mass(result: MassResult) -> Figure:
             ax.plot(end, 0, arrow, color=style.BLUE, markersize=10)
     ax.plot(best, 0, "o", color=style.BLUE)
     ax.set_xscale("log" if high > style.WIDE_RATIO * low else "linear")
-    ax.set(yticks=[], xlabel=style.with_unit("mass"), xmargin=0.15)
+    ax.set(yticks=[], xlabel=style.with_unit(result, "mass"), xmargin=0.15)
     note = "" if status == Status.CONVERGED else status.text
     style.title(ax, f"WIMP mass {best:.4g} GeV, 68.27% from {low:.4g} to {high:.4g}", note)
     for target, found in result.points.items():

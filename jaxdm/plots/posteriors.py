@@ -28,7 +28,7 @@ def contours(
     """
     style.expect(result, Fit, Samples, Surface)
     known = result.axes if isinstance(result, Surface) else result.draws
-    names = [one_of(name, known, "free parameter") for name in ([x] if y is None else [x, y])]
+    names = [one_of(name, list(known), "free parameter") for name in ([x] if y is None else [x, y])]
     if x == y:
         raise InputError(f"contours need two different parameters, not {x!r} twice")
     source = result.surface if isinstance(result, Fit) and result.surface is not None else result
@@ -46,7 +46,7 @@ def contours(
         "log" if log and high > style.WIDE_RATIO * low else "linear"
         for log, (low, high) in zip(density.log, views, strict=True)
     ]
-    ax.set(xscale=scales[0], xlim=views[0], xlabel=style.with_unit(x))
+    ax.set(xscale=scales[0], xlim=views[0], xlabel=style.with_unit(result, x))
     style.title(ax, "Profile of the posterior" if profiled else "Marginal posterior")
     if y is None:
         _draw_curve(ax, density, best[0])
@@ -54,7 +54,7 @@ def contours(
         ax.set_ylabel(f"posterior{per_log} / its peak")
         style.legend(ax, bottom=0)
     else:
-        ax.set(yscale=scales[1], ylabel=style.with_unit(y))
+        ax.set(yscale=scales[1], ylabel=style.with_unit(result, y))
         _draw_regions(ax, density, best)
         style.legend(ax, *views[1])
     return ax

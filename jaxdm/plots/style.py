@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.display import unit_of
 from jaxdm.errors import InputError
 from jaxdm.result import Result
 from jaxdm.status import Status
@@ -50,8 +49,8 @@ def plain(text: object, width: int = 40) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def with_unit(name: str) -> str:
-    unit = unit_of(name).replace("^2", "\N{SUPERSCRIPT TWO}")
+def with_unit(result: Result, name: str) -> str:
+    unit = result.unit_of(name).replace("^2", "\N{SUPERSCRIPT TWO}")
     return plain(name) + (f" [{unit}]" if unit else "")
 
 

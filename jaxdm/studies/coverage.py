@@ -11,9 +11,11 @@ from jaxdm.compiling import compiled
 from jaxdm.devices import mapped
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.search.correlated import frames_for, mirrored, own_curvature_bounds
 from jaxdm.inference.search.peak import Ascent, Search, climb
 from jaxdm.inference.search.profiles import walked_bounds
-from jaxdm.inference.search.refine import Optimum, curvature_bounds
+from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.studies.batching import progress_bar
 from jaxdm.threads import cores, in_order
@@ -28,26 +30,29 @@ def own_bounds(
     kind: str,
     experiment: tuple[Experiment, Any],
     search: Search,
+    space: Space,
     peaks: Optimum,
     indices: np.ndarray,
     axes: Sequence[int],
     progress: bool,
 ) -> np.ndarray:
-    """lo1, hi1, lo2, hi2 in the unit cube, for the experiments at `indices` and every parameter.
+    """lo1, hi1, lo2, hi2 in the `unmixed` space, for the experiments at `indices`.
 
     Profiles are followed along these `axes` only.
     """
     peaks = jax.tree.map(lambda x: x[indices], peaks)
-    bounds = curvature_bounds(peaks)
+    bounds = own_curvature_bounds(space, peaks)
     if kind == "curvature":
         return bounds
-    each = [Optimum(*fields) for fields in zip(*peaks, strict=True)]
+    each = _one_by_one(peaks)
     with progress_bar(len(each), progress) as bar:
         if kind == "profile":
             for start in range(0, len(each) * bool(axes), _BLOCK):
                 block = slice(start, start + _BLOCK)
-                climber = _climber(experiment, search, indices[block])
-                bounds[:, block, axes] = walked_bounds(climber, each[block], axes)
+                for frame in frames_for(space, axes):
+                    climber = _climber(experiment, search, frame.mirror, indices[block])
+                    in_frame = _one_by_one(frame.peak(Optimum(*(x[block] for x in peaks))))
+                    bounds[:, block, frame.axes] = walked_bounds(climber, in_frame, frame.axes)
                 bar.update(len(each[block]))
             return bounds
 
@@ -64,19 +69,30 @@ def own_bounds(
     return bounds
 
 
+def _one_by_one(peaks: Optimum) -> list[Optimum]:
+    return [Optimum(*fields) for fields in zip(*peaks, strict=True)]
+
+
 @compiled
 def problem_of(experiment: Experiment, shared: Any, index: Array) -> Problem:
     return experiment(shared, index)
 
 
-def _climb(shared: tuple[Experiment, Any, Search], row: tuple[Array, Ascent]) -> Optimum:
-    experiment, own, search = shared
-    return climb(experiment(own, row[0]), search, row[1])
+def _climb(
+    shared: tuple[Experiment, Any, Search, np.ndarray | None], row: tuple[Array, Ascent]
+) -> Optimum:
+    (experiment, common, search, mirror), (index, ascent) = shared, row
+    return climb(mirrored(experiment(common, index), mirror), search, ascent)
 
 
-def _climber(experiment: tuple[Experiment, Any], search: Search, indices: np.ndarray) -> Callable:
+def _climber(
+    experiment: tuple[Experiment, Any],
+    search: Search,
+    mirror: np.ndarray | None,
+    indices: np.ndarray,
+) -> Callable:
     def climber(owners: np.ndarray, ascents: Ascent) -> Optimum:
         rows = indices[owners].astype(np.uint32), ascents
-        return mapped(_climb, (*experiment, search), rows, cpu_batch=16)
+        return mapped(_climb, (*experiment, search, mirror), rows, cpu_batch=16)
 
     return climber

@@ -14,14 +14,17 @@ from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make
 from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.parameters.priors import Flat
-from jaxdm.inference.parameters.space import Model, Priors, Space, named_arguments
+from jaxdm.inference.parameters.models import Model, named_arguments
+from jaxdm.inference.parameters.priors import Flat, Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.refinement import Check, compile_check, next_design, trace_finer_heights
+from jaxdm.labels import labelled
 from jaxdm.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
 from jaxdm.studies.plans import Harvest, Plan, Task
 from jaxdm.threads import cores, in_order, workers
+from jaxdm.tracing import is_float
 from jaxdm.user_code.formulas import as_formulas
 
 _CHECKED = 2  # experiments at whose answers the tables are checked
@@ -53,7 +56,9 @@ class EventPlan(Plan):
             truth |= zip(names, map(float, source.background_events), strict=True)
         for function in filter(callable, self.detectors):
             defaults = {k: p.default for k, p in named_arguments(function).items()}
-            truth |= {k: float(v) for k, v in defaults.items() if isinstance(v, int | float)}
+            truth |= labelled(
+                {k: v for k, v in defaults.items() if isinstance(v, int) or is_float(v)}
+            )
         return truth
 
     def default_priors(self, mass_measured: bool) -> Priors:

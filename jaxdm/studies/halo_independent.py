@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.devices import Layout, Stage
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
@@ -23,7 +23,7 @@ from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_fai
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.likelihoods.design import Design, make_design
-from jaxdm.inference.parameters.space import Priors
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
 from jaxdm.numerics import dot, vectorized
 from jaxdm.physics.accuracy import MANY_DAYS
@@ -76,7 +76,8 @@ class HaloIndependentStudy(Result):
     def _table(self) -> Table:
         keys = ("truth", "median", "lo1", "hi1", "coverage1", "coverage2")
         rows = [
-            (k, *(getattr(v, key) for key in keys), unit_of(k)) for k, v in self.parameters.items()
+            (k, *(getattr(v, key) for key in keys), self.unit_of(k))
+            for k, v in self.parameters.items()
         ]
         rows += [
             (f"eta~({v:g} km/s)", *(float(self.eta[key][i]) for key in keys), "1/day")

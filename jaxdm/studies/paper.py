@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxdm.estimators.binning import Binning
-from jaxdm.inference.parameters.space import Model, Priors, model_parameters
+from jaxdm.inference.parameters.models import Model, model_parameters
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import (
     EARTH_TO_CIRCULAR,

@@ -13,7 +13,9 @@ from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.design import Design, Tables
-from jaxdm.inference.parameters.space import Model, Priors, Space
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Search
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, Step, run_chunks

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.errors import unknown
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
 from jaxdm.physics.detectors.detector import Detector
@@ -68,7 +68,7 @@ class Reproduction(Result):
                 *names,
                 *pairs,
                 f"{row['difference']['median']:+.2f}",
-                unit_of(row["parameter"]),
+                self.unit_of(row["parameter"]),
             ]
 
         def largest(*statistics: str) -> str:

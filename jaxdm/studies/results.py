@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
@@ -41,7 +41,7 @@ class Spread:
     @property
     def distance(self) -> float | None:
         """(median - truth) / sigma. Several sigma is the paper's sign of a wrong model."""
-        if self.truth is None or self.sigma == 0:
+        if self.truth is None or np.any(self.sigma == 0):
             return None
         return (self.median - self.truth) / self.sigma
 
@@ -51,7 +51,8 @@ class StudyResult(Result):
     """A study's summary and its experiments. Speeds are in km/s and masses in GeV.
 
     Attributes:
-        parameters: a `Spread` for each parameter, and for a reconstructed `mass`.
+        parameters: a `Spread` for each parameter, and for a reconstructed `mass`. As in a `Fit`,
+            an array's numbers are listed one by one, and its own name gives them all.
         peak: the `Spread` of the speed at which the fitted f1 is highest.
         status: each experiment's `Status` value.
         fits: each experiment's best value of each parameter. Failed ones mean nothing.
@@ -74,6 +75,14 @@ class StudyResult(Result):
     range_weight: float
     intervals: str = "curvature"
 
+    _BY_LABEL = ("parameters", "fits")
+
+    @property
+    def _spreads(self) -> list[tuple[str, Spread, str]]:
+        """The name, the `Spread` and the unit of each parameter, and last those of the peak."""
+        rows = [(name, spread, self.unit_of(name)) for name, spread in self.parameters.items()]
+        return [*rows, ("peak", self.peak, "km/s")]
+
     @property
     def experiments(self) -> int:
         """How many were simulated."""
@@ -86,8 +95,8 @@ class StudyResult(Result):
 
     def _table(self) -> Table:
         rows = [
-            (name, *dataclasses.astuple(spread)[:8], spread.distance, unit_of(name))
-            for name, spread in (self.parameters | {"peak": self.peak}).items()
+            (name, *dataclasses.astuple(spread)[:8], spread.distance, unit)
+            for name, spread, unit in self._spreads
         ]
         ranges = ("68% from", "68% to", "95% from", "95% to")
         header = ("", "best", "median", *ranges, "truth", "68% coverage", "off by [sigma]", "unit")

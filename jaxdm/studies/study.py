@@ -13,11 +13,14 @@ from jaxdm.estimators.subtraction import subtracting
 from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
-from jaxdm.inference.parameters.space import Model, Priors, Space, model_name, named_arguments
+from jaxdm.inference.parameters.models import Model, model_name, named_arguments
+from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.summaries.comparison import Models, check_models, unpacked
+from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
+from jaxdm.labels import labelled
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
@@ -31,7 +34,7 @@ from jaxdm.studies.results import ModelWins
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.studies.window_plan import WindowPlan
 from jaxdm.studies.world import World, draw, make_world
-from jaxdm.tracing import instance, one_of, whole
+from jaxdm.tracing import Numbers, instance, is_float, one_of, whole
 
 METHODS = ("windows", "events", "halo-independent")
 _WINDOWS_ONLY = (
@@ -102,7 +105,7 @@ class Study:
     mass_error: str = "fitted"
     bins: int | None = None
     search: Search | None = None
-    truth: Mapping[str, float] | None = None
+    truth: Mapping[str, Numbers] | None = None
     cells: int | None = None
     intervals: str = "curvature"
     redraw_priors: bool = False
@@ -190,6 +193,8 @@ class Study:
             plan.task(model, {**(self.priors or {}), **own}, self.search, True, interaction=kind)
             for model, own, kind in entries
         ]
+        for name, task in zip(models, tasks, strict=True):
+            report_joint_priors(task.fitter.space, name)
         _, harvest = plan.run(tasks, experiments, chunk, progress)
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
         return count_wins(outcomes, **self._about(seed, models=models))
@@ -222,7 +227,7 @@ class Study:
 
     def _truth(self, plan: Plan) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
-        truth = {k: float(v) for k, v in fields.items() if v is not None and _is_number(v)}
+        truth = labelled({k: v for k, v in fields.items() if is_float(v)})
         if "v0" in truth and "ve" in truth:
             truth["dv"] = truth["ve"] - truth["v0"]
         given = self.cross_section
@@ -232,12 +237,14 @@ class Study:
             truth["cross_section"] = (
                 ZEPTOBARN * given.value if isinstance(given, Zeptobarn) else given
             )
-            truth |= {k: float(v) for k, v in true._parameters().items() if v is not None}
-        return plan.truth() | truth | {"density": self.density} | dict(self.truth or {})
+            truth |= labelled(
+                {k: v for k, v in (vars(true) | true._parameters()).items() if is_float(v)}
+            )
+        return plan.truth() | truth | {"density": self.density} | labelled(self.truth or {})
 
     def _check_truth(self, plan: Plan, space: Space) -> None:
-        ranges = space.physical(np.outer([0, 1], np.ones(len(space.names))))
-        for name in self.truth or {}:
+        ranges = dict(space.unmixed.physical(np.outer([0, 1], np.ones(space.size))))
+        for name in labelled(self.truth or {}):
             one_of(name, {"mass": None} | ranges, "parameter in truth:")
         if plan.mass_measured and self.method == "windows":
             ranges["mass"] = MASS_RANGE
@@ -257,7 +264,3 @@ def _true_detector(given: Any) -> Detector:
         if argument.default is argument.empty:
             raise InputError(f"give {name} of {model_name(given)} a default, which is its truth")
     return instance(given(), Detector, f"what {model_name(given)} gives")
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, float) or getattr(value, "shape", None) == ()

@@ -113,9 +113,9 @@ def compile_summary(plan: Plan, task: Task) -> None:
 def parameter_spreads(
     space: Space, u: np.ndarray, truth: dict[str, float], own: np.ndarray | None = None
 ) -> dict[str, Spread]:
-    """For fits `u` in order of rank, and each one's `own` bounds in the unit cube."""
+    """For fits `u` in order of rank, and each one's `own` bounds in the `unmixed` space."""
     values = space.physical(u)
-    bounds = space.physical(np.zeros((0, *u.shape)) if own is None else own)
+    bounds = space.unmixed.physical(np.zeros((0, *u.shape)) if own is None else own)
     return {k: spread(values[k], 0, truth.get(k), bounds[k]) for k in space.names if k != PULL}
 
 
@@ -160,7 +160,7 @@ def summarize(
     order, points, weight = ranked(plan, task, outcome, harvest)
     axes = [i for i, name in enumerate(space.names) if name in truth]
     how = intervals, plan.experiment(task), task.fitter.search
-    own = own_bounds(*how, outcome.peak, order, axes, progress)
+    own = own_bounds(*how, space, outcome.peak, order, axes, progress)
     parameters = parameter_spreads(space, outcome.u[order], truth, own)
     fits = {name: values for name, values in space.physical(outcome.u).items() if name != PULL}
     if mass is not None:
@@ -182,6 +182,7 @@ def summarize(
         points=points,
         range_weight=weight,
         intervals=intervals,
+        units=space.units,
         **about,
     )
 

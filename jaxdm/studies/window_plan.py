@@ -13,8 +13,9 @@ from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.subtraction import expected_background
 from jaxdm.estimators.weights import seen_through
 from jaxdm.inference.likelihoods.windowed import WindowOptions
-from jaxdm.inference.parameters.setup import make_space
-from jaxdm.inference.parameters.space import Model, Priors, Space
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
 from jaxdm.studies.plans import Harvest, Plan, Task
@@ -53,7 +54,7 @@ class WindowPlan(Plan):
     ) -> tuple[Space, Any]:
         if interaction is not self.assumed:
             raise InputError('models with interactions of their own need method="events"')
-        space = make_space(model, priors, self.options.own_priors(mass_measured), False)
+        space = self.options.space(model, priors, mass_measured, need_free=False)
         return as_formulas(space), None
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:

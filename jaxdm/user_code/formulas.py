@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxdm.errors import InputError
 from jaxdm.outlines import Outline, outline_of
-from jaxdm.tracing import T, is_traced
+from jaxdm.tracing import T, is_float, is_traced
 from jaxdm.user_code.jaxprs import (
     all_steps,
     fingerprint,
@@ -55,9 +55,13 @@ class Recipe:
         return _traced_again, (self._source, _step_names(self.jaxpr))
 
     def run(self, *arrays: Any) -> list[jax.Array]:
-        kinds = (variable.aval for variable in self.jaxpr.invars)
-        cast = [jnp.asarray(x, kind.dtype) for x, kind in zip(arrays, kinds, strict=True)]  # type: ignore[attr-defined]
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*cast)
+        """The results, in JAX's present precision. The steps keep that of their trace."""
+        dtypes = [variable.aval.dtype for variable in self.jaxpr.invars]  # type: ignore[attr-defined]
+        if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
+            raise InputError("this was made in float64, which JAX no longer uses: make it anew")
+        cast = [jnp.asarray(x, dtype) for x, dtype in zip(arrays, dtypes, strict=True)]
+        results = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*cast)
+        return [jnp.asarray(x, float) if is_float(x) else x for x in results]
 
     def _derivative_fingerprint(self) -> Hashable:
         """Two functions with the same values may still differ in their custom derivatives."""

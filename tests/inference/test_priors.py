@@ -101,7 +101,7 @@ def test_impossible_priors(kind, arguments, message):
         ({}, "needs a prior or a value for v0"),
         ({"v0": 220}, "every parameter is fixed"),
         ({"v0": Flat(-10, 300)}, "v0 must be positive"),
-        ({"v0": Flat(160, 300), "v_max": -1}, "do not suit the model.*v_max"),
+        ({"v0": Flat(160, 300), "v_max": -1}, "v_max must be positive"),
         ({"v0": Gaussian(220, 5, low=300)}, "empty range"),
         ({"v0": Gaussian(220, 5, 300, 400)}, "does not suit its range"),
         ({"v0": CustomPrior(lambda v0: jnp.log(v0 - 200), 160, 300)}, "not finite"),

@@ -5,7 +5,7 @@ import pytest
 
 import jaxdm
 from jaxdm.errors import InputError
-from jaxdm.inference.parameters.space import model_parameters
+from jaxdm.inference.parameters.models import model_parameters
 from jaxdm.io.analyses.catalog import find_halo, find_models
 
 HERE = pathlib.Path()

@@ -16,7 +16,7 @@ from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.design import design_for
-from jaxdm.inference.parameters.space import Priors
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models, check_models
 from jaxdm.inference.summaries.fit import Interval
 from jaxdm.result import describe, precision

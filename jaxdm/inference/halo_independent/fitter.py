@@ -10,7 +10,6 @@ from jaxdm.devices import mapped
 from jaxdm.inference.halo_independent.columns import Columns
 from jaxdm.inference.halo_independent.concave import ACCEPTABLE, Solution, Terms, solve
 from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.parameters.space import Axis
 
 _BLOCK, _AT_ONCE = 128, 2**15  # problems in a call, and on the host
 
@@ -49,9 +48,7 @@ class Fitter:
         every = [name for each in design.instruments for name in each.backgrounds]
         self.names = [name for name in every if name in space.names]
         shapes = dict(zip(every, _normalized(columns.backgrounds.T, columns.totals).T, strict=True))
-        axes = Axis(
-            *np.array([space.axes[space.names.index(n)] for n in self.names]).reshape(-1, 6).T
-        )
+        axes = space.axis(self.names)
         low, high = axes.value(0.0, np), axes.value(1.0, np)
         self.least = np.asarray(low)
         given = dict(zip(every, columns.totals, strict=True)) | space.fixed

@@ -18,10 +18,12 @@ from jaxdm.inference.halo_independent.profiles import needs_all_masses
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.parameters.space import Model, Priors
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.peak import Search, maximize
 from jaxdm.inference.solving import EventSetup, prepare, refined
 from jaxdm.inference.summaries.bands import SPEEDS
+from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.status import Status
 
@@ -89,7 +91,7 @@ def against_model(
     return HaloTest(
         statistic=max(float(observed), 0.0),
         p_value=float(p_value),
-        best={name: float(value) for name, value in space.physical(u).items()},
+        best=values_at(space, u),
         v=SPEEDS,
         eta=unit * eta.astype(float),
     )

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.inference.summaries.fit import Interval
 from jaxdm.result import Result
 from jaxdm.status import Status
@@ -83,7 +83,7 @@ class HaloIndependentFit(Result):
 
     def _table(self) -> Table:
         speeds, *columns = dataclasses.astuple(self.eta)
-        rows = [(k, *dataclasses.astuple(v), unit_of(k)) for k, v in self.parameters.items()]
+        rows = [(k, *dataclasses.astuple(v), self.unit_of(k)) for k, v in self.parameters.items()]
         rows += [(f"eta~({v:g} km/s)", *x, "1/day") for v, *x in zip(speeds, *columns, strict=True)]
         for low, high, share in zip(self.ranges, self.ranges[1:], self.weights, strict=False):
             rows.append((f"f1, {low:g} to {high:g} km/s", *dataclasses.astuple(share), "share"))

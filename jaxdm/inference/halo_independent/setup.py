@@ -12,8 +12,7 @@ from jaxdm.inference.halo_independent.columns import make_columns
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.parameters.priors import Gaussian, Prior
-from jaxdm.inference.parameters.space import Priors
+from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo

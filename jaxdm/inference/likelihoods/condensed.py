@@ -37,7 +37,7 @@ class Condensed(Sketch):
         """Share the events between the free amplitudes, which the rates are linear in."""
         sizes = self.groups.predictors[0].instrument.scattering.sizes
         if len(sizes) == 1:  # the middle of its range may be zero
-            values = values | {sizes[0]: space.value_at(sizes[0], 0.6)}
+            values = values | {sizes[0]: space.axis(sizes[0]).value(0.6)}
         signal = ["cross_section"] * ("cross_section" in space.names or bool(sizes))
         free = signal + [name for name in self._backgrounds if name in space.names]
         predictions = self.groups.predictions(space, values, self.rough)

@@ -23,10 +23,11 @@ from jaxdm.inference.likelihoods.event_level import (
     event_rows,
 )
 from jaxdm.inference.likelihoods.instruments import (
+    WIMP_PRIORS,
     Instrument,
     check_instruments,
     make_instruments,
-    own_priors,
+    parameters_beside_halo,
 )
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import (
@@ -35,11 +36,14 @@ from jaxdm.inference.likelihoods.predictions import (
     make_predictor,
     signal_windows,
 )
+from jaxdm.inference.parameters.models import Model, model_parameters, with_default_priors
+from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
-from jaxdm.inference.parameters.space import Model, Priors, Space, model_parameters
+from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
-from jaxdm.tracing import whole
+from jaxdm.physics.spectrum import background_counts
+from jaxdm.tracing import positive, whole
 from jaxdm.user_code.formulas import as_formulas
 
 _LONG_LIST = 4096  # events, beyond which float32 needs a reference, and a matrix is sampled
@@ -144,13 +148,14 @@ def make_design(
     interaction: Any = None,
 ) -> Design:
     """`defaults` replace the likelihood's own default priors."""
+    priors = with_default_priors(model, priors)
     instruments = make_instruments(detectors, priors, model_parameters(model), interaction)
     scattering = instruments[0].scattering
-    own = own_priors(instruments) | dict(defaults or {}) | scattering.own_priors(priors)
-    space = make_space(model, priors, own, need_free)
+    defaults = {**WIMP_PRIORS, **(defaults or {}), **scattering.default_priors(priors)}
+    space = _space_of(instruments, model, priors, defaults, need_free)
     check_interaction(scattering.central, [each.detector for each in instruments])
     check_instruments(instruments, space)
-    instruments = tuple(each.settled(space.names) for each in instruments)
+    instruments = tuple(each.settled(space.shapes) for each in instruments)
     halo = space.central_halo()
     given = cells if cells is None else whole(cells, "cells", least=32)
     groups = USUAL_GROUPS if given is None else max(32 * given, USUAL_GROUPS)
@@ -168,9 +173,39 @@ def make_design(
         groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,
         bins=bins if bins is None else whole(bins, "bins"),
     )
-    if space.has_one_peak and all(each.gives_one_peak(space.names) for each in instruments):
+    if space.has_one_peak and all(each.gives_one_peak(space.shapes) for each in instruments):
         return design
     return design.with_several_peaks()
+
+
+def _space_of(
+    instruments: Sequence[Instrument],
+    model: Model,
+    priors: Priors,
+    defaults: Priors,
+    need_free: bool,
+) -> Space:
+    """A background that states its uncertainty gets a Gaussian prior, unless it has another.
+
+    Its expected events may be traced, so that prior is made around 1 and then stretched.
+    """
+    relative = {
+        name: Gaussian(1.0, uncertainty)
+        for instrument in instruments
+        for name, uncertainty in instrument.uncertainties.items()
+        if name not in priors
+    }
+    others = parameters_beside_halo(instruments)
+    space = make_space(model, priors, others, {**defaults, **relative}, need_free)
+    for instrument in instruments:
+        if relative.keys().isdisjoint(instrument.backgrounds):
+            continue
+        counts = background_counts(instrument.detector)
+        for name, events in zip(instrument.backgrounds, counts, strict=True):
+            if name in relative:
+                size = positive(events, f"the expected events of the uncertain {name}")
+                space = space.stretched(name, size)
+    return space
 
 
 def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options: Any) -> Design:

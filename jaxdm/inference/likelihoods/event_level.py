@@ -11,7 +11,6 @@ from jaxdm.events.events import in_range
 from jaxdm.events.histogram import Histogram, bins_within
 from jaxdm.inference.likelihoods.condensed import Condensed, grouped
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.likelihoods.likelihood import Derivatives, Likelihood
 from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
@@ -54,11 +53,6 @@ class ExtendedLikelihood(Likelihood):
 
         steps = jax.lax.rsqrt(1 + jnp.diagonal(score.information))
         return score.value, score.gradient, derivatives(weighted, u, steps)[2] - score.information
-
-    def scanned(self, name: str) -> bool:
-        scales = [each.instrument.scale_names(*SCALES) for each in self.predictors]
-        is_size = self.predictors[0].instrument.scattering.sizes == (name,)
-        return not (is_size or self.rows.is_amplitude(name) or any(name in s for s in scales))
 
     def status(self, free: int) -> Array:
         return jnp.where(self.overflow, Status.OVERFLOW, Status.CONVERGED)

@@ -1,9 +1,9 @@
 """A detector in a fit: the parameters that change it, and those that scale its rates."""
 
 import dataclasses
-import inspect
+import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +12,18 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
-from jaxdm.inference.parameters.priors import LogFlat
-from jaxdm.inference.parameters.setup import central_value
-from jaxdm.inference.parameters.space import Priors, Space, Values, model_name, named_arguments
+from jaxdm.inference.parameters.models import (
+    central_values,
+    declare,
+    model_name,
+    named_arguments,
+    require_values,
+)
+from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import safe_ratio
+from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
+from jaxdm.physics.detectors.backgrounds import uncertainties
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.units import LOCAL_DENSITY
@@ -24,6 +32,11 @@ from jaxdm.tracing import Scalar, is_traced
 from jaxdm.user_code.formulas import NamedFunction, named_function
 
 SCALES = ("efficiency_scale", "energy_scale", "resolution_scale")
+_SCALES = (
+    Parameter(SCALES[0], domain=Domain.NOT_NEGATIVE, role=Role.AMPLITUDE),
+    Parameter(SCALES[1], domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
+    Parameter(SCALES[2], domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
+)
 WIMP_PRIORS: Priors = {
     "mass": LogFlat(3.0, 3000.0),
     "cross_section": LogFlat(1e-50, 1e-34),
@@ -35,7 +48,8 @@ class Instrument(eqx.Module):
     """One data set's detector. It takes those of its parameters that have a value.
 
     Attributes:
-        detector: as given, or what the `function` gives at the centre of its `arguments`' priors.
+        detector: as given, or what the `function` gives at the centre of its priors.
+        of_function: the function's parameters.
         suffix: the end of the names that are this data set's alone, such as "_2".
         foreign: names that a halo model has taken for itself.
         scattering: the interaction, which all data sets share.
@@ -45,7 +59,7 @@ class Instrument(eqx.Module):
 
     detector: Detector
     function: NamedFunction | None
-    arguments: tuple[str, ...] = eqx.field(static=True)
+    of_function: tuple[Parameter, ...] = eqx.field(static=True)
     suffix: str = eqx.field(static=True)
     foreign: frozenset[str] = eqx.field(static=True)
     scattering: Scattering = Scattering()
@@ -53,9 +67,20 @@ class Instrument(eqx.Module):
     focus: tuple[Window, ...] | None = None
 
     @property
+    def arguments(self) -> list[str]:
+        """The names of its function's parameters."""
+        return [parameter.name for parameter in self.of_function]
+
+    @property
     def backgrounds(self) -> list[str]:
         """The name of each background's number of events."""
         return _named(self.detector, self.suffix)
+
+    @property
+    def uncertainties(self) -> dict[str, float]:
+        """The relative uncertainty of each background that states one."""
+        pairs = zip(self.backgrounds, uncertainties(self.detector.background), strict=True)
+        return {name: uncertainty for name, uncertainty in pairs if uncertainty is not None}
 
     def scale_names(self, *scales: str) -> list[str]:
         """With several data sets, the name without a suffix is a further factor for them all."""
@@ -117,23 +142,20 @@ def make_instruments(
     def instrument(given: Any, suffix: str) -> Instrument:
         if isinstance(given, Detector):
             return Instrument(given, None, (), suffix, frozenset(foreign))
-        arguments = named_arguments(given)
-        for name, argument in arguments.items():
+        for name in named_arguments(given):
             if name in foreign or name in WIMP_PRIORS:
                 raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
-            if argument.default is inspect.Parameter.empty and name not in priors:
-                needs = f"needs a prior or a value for {name}"
-                raise InputError(f"the detector {model_name(given)} {needs}")
-        values = {name: central_value(name, priors[name]) for name in arguments if name in priors}
+        require_values(given, priors, "detector")
+        parameters = declare(named_arguments(given), priors, given)
+        values = central_values(parameters, priors)
         central = given(**values)
         if not isinstance(central, Detector):
             kind = type(central).__name__
             raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
         function = named_function(given, values)
-        return Instrument(central, function, tuple(arguments), suffix, frozenset(foreign))
+        return Instrument(central, function, parameters, suffix, frozenset(foreign))
 
-    if not isinstance(priors, Mapping):
-        raise InputError("priors are a dictionary from parameter names to priors or numbers")
+    check_mapping(priors)
     made = [*map(instrument, detectors, _suffixes(len(detectors)))]
     taken = [*foreign, *(name for each in made for name in each.arguments)]
     scattering = make_scattering(interaction, priors, taken)
@@ -155,30 +177,43 @@ def background_names(detectors: Sequence[Detector]) -> list[list[str]]:
     return [*map(_named, detectors, _suffixes(len(detectors)))]
 
 
-def own_priors(instruments: Sequence[Instrument]) -> dict[str, Any]:
-    """The parameters beside the halo's, with what they are unless given. None leaves one out."""
-    backgrounds = [name for each in instruments for name in each.backgrounds]
-    arguments = [name for each in instruments for name in each.arguments]
-    if clash := [name for name in arguments if name in backgrounds]:
+def parameters_beside_halo(instruments: Sequence[Instrument]) -> list[Parameter]:
+    """Those of the WIMP, the backgrounds, the detectors and the interaction, each once."""
+    backgrounds = [name for instrument in instruments for name in instrument.backgrounds]
+    arguments = [parameter for instrument in instruments for parameter in instrument.of_function]
+    if clash := [parameter.name for parameter in arguments if parameter.name in backgrounds]:
         raise InputError(f"the detector's parameter {clash[0]!r} has a name in use: rename it")
-    scales = [name for each in instruments for name in each.scale_names(*SCALES)]
-    return {**WIMP_PRIORS, **dict.fromkeys([*backgrounds, *scales, *arguments])}
+    parameters = [MASS, CROSS_SECTION, DENSITY]
+    for name in backgrounds:
+        parameters.append(Parameter(name, "events", Domain.NOT_NEGATIVE, Role.AMPLITUDE))
+    for instrument, scale in itertools.product(instruments, _SCALES):
+        for name in instrument.scale_names(scale.name):
+            parameters.append(dataclasses.replace(scale, name=name))
+    parameters += [*arguments, *instruments[0].scattering.parameters]
+
+    # Data sets share a name, which then keeps to the narrowest of their domains.
+    by_name: dict[str, Parameter] = {}
+    for parameter in parameters:
+        known = by_name.setdefault(parameter.name, parameter)
+        if parameter.domain.value > known.domain.value:
+            by_name[parameter.name] = parameter
+    return list(by_name.values())
 
 
 def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
     """Refuse a parameter that would do nothing, or would change which events count."""
-    given = {*space.names, *space.fixed}
+    given = {*space.shapes, *space.fixed}
     smeared = [each for each in instruments if each.detector.resolution is not None]
     allowed = {name for each in smeared for name in each.scale_names(SCALES[2])}
     scattering = instruments[0].scattering
     for end in () if scattering.central is None or is_traced((scattering, space)) else (0.0, 1.0):
-        scattering.checked_at(space.on_host(np.full(len(space.names), end)))
+        scattering.checked_at(space.on_diagonal(end))
     for each in instruments:
         if idle := given & set(each.scale_names(SCALES[2])) - allowed:
             raise InputError(f"{min(idle)} has no effect: the detector has no resolution")
         if each.function is not None and not is_traced((each, space)):
             for end in (0.0, 1.0):
-                _check_end(each, space.on_host(np.full(len(space.names), end)))
+                _check_end(each, space.on_diagonal(end))
 
 
 def _check_end(instrument: Instrument, values: Values) -> None:

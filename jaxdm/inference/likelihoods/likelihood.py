@@ -43,10 +43,6 @@ class Likelihood(eqx.Module):
     def status(self, free: int) -> Array:
         """What the data say of a fit with so many free halo parameters, before it starts."""
 
-    @abc.abstractmethod
-    def scanned(self, name: str) -> bool:
-        """Whether the coarse scan has to try values of this parameter."""
-
     def in_cube(self, space: Space, u: Array) -> Array:
         values = space.values(u)
         return self.log(space.halo(values), values)

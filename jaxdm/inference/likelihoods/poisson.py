@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.inference.likelihoods.instruments import SCALES
 from jaxdm.inference.likelihoods.predictions import Prediction, Predictor, predict
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import TINY, dot, log_rates, safe_log
+from jaxdm.parameter import Role
 from jaxdm.tracing import Scalar
 
 
@@ -81,16 +81,9 @@ class Counts(eqx.Module):
         are_bins = [p.binned and not p.instrument.modulated for p in self.predictors]
         return np.repeat(are_bins, [p.size for p in self.predictors])
 
-    def is_amplitude(self, name: str) -> bool:
-        """Whether a parameter only multiplies the predictions."""
-        return name == "cross_section" or any(
-            name in (*each.instrument.backgrounds, *each.instrument.scale_names(SCALES[0]))
-            for each in self.predictors
-        )
-
     def score(self, space: Space, u: Array, rough: bool) -> Score:
         """From first derivatives alone. The amplitudes' tangents never pass through the halo."""
-        shaping = np.array([not self.is_amplitude(name) for name in space.names])
+        shaping = ~space.axes_with(Role.AMPLITUDE)
         axes = jnp.eye(len(u), dtype=u.dtype)
 
         def predictions(at: Array) -> list[Prediction]:
@@ -105,8 +98,9 @@ class Counts(eqx.Module):
             )
 
         def padded(slopes: Array) -> Array:
-            rows = iter(slopes)
-            return jnp.stack([next(rows) if on else jnp.zeros(slopes.shape[1:]) for on in shaping])
+            """With a row of zeros for each amplitude."""
+            zeros = jnp.zeros((1, *slopes.shape[1:]))
+            return jnp.concatenate([zeros, slopes])[np.cumsum(shaping) * shaping]
 
         here, slopes = jax.vmap(along, out_axes=(None, 0))(axes[shaping])
         chain = jax.vmap(chained, out_axes=(None, 0))

@@ -127,8 +127,9 @@ def make_predictor(
     window: Callable[[str | None, Span], Window] | None = None,
 ) -> Predictor:
     """With cells that serve everywhere in the priors' ranges, or in each channel's `window`."""
-    moving = [space.names.index(name) for name in instrument.shaping if name in space.names]
-    lowest = space.values(jnp.zeros(len(space.names)))
+    space = space.unmixed
+    moving = np.flatnonzero(space.axes_of(instrument.shaping)).tolist()
+    lowest = space.values(jnp.zeros(space.size))
     detector = instrument.detector if moving else instrument.at(space.fixed)
     if window is not None or instrument.focus is not None:
         detector = _to_follow_signal(instrument, detector)
@@ -136,7 +137,7 @@ def make_predictor(
     def span_of(element: str | None) -> Span:
         if not moving:
             return true_span(detector, element)
-        corners = _corners(len(space.names), moving)
+        corners = _corners(space.size, moving)
         spans = jax.vmap(lambda u: true_span(instrument.at(space.values(u)), element))(corners)
         return Span(spans.low.min(), spans.high.max(), spans.threshold.min())
 

@@ -1,15 +1,21 @@
 """An interaction in a fit: the parameters that it has, and those that set its size."""
 
-import inspect
-from collections.abc import Collection, Mapping
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 
 from jaxdm.errors import InputError
-from jaxdm.inference.parameters.priors import LogFlat, Prior
-from jaxdm.inference.parameters.setup import central_value
-from jaxdm.inference.parameters.space import Priors, model_name, named_arguments
+from jaxdm.inference.parameters.models import (
+    central_values,
+    declare,
+    named_arguments,
+    require_values,
+)
+from jaxdm.inference.parameters.priors import LogFlat, Prior, Priors, shape_of
+from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
@@ -21,7 +27,7 @@ _DECADES = 4  # on each side of a strength, as wide in the rate as the cross sec
 
 
 class Scattering(eqx.Module):
-    """The `central` interaction, and what makes it anew from the values of some `names`.
+    """The `central` interaction, and what makes it anew from the values of its `parameters`.
 
     `sizes` are the free parameters whose common factor squared multiplies the rate, if no cross
     section does.
@@ -29,8 +35,12 @@ class Scattering(eqx.Module):
 
     central: Interaction | None = None
     function: NamedFunction | None = None
-    names: tuple[str, ...] = eqx.field(static=True, default=())
+    parameters: tuple[Parameter, ...] = eqx.field(static=True, default=())
     sizes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
 
     def at(self, values: Mapping[str, Any]) -> Interaction | None:
         given = {name: values[name] for name in self.names if name in values}
@@ -50,20 +60,25 @@ class Scattering(eqx.Module):
     def strength(self) -> Any:
         return getattr(self.central, "strength", None)
 
-    def own_priors(self, given: Priors) -> dict[str, Any]:
-        """Its parameters, with what they are unless `given`. None leaves one out."""
-        own: dict[str, Any] = dict.fromkeys(self.names)
+    def default_priors(self, given: Priors) -> Priors:
+        """What sets the size of its rate, beside the `given` priors."""
+        defaults: dict[str, Prior | float] = {}
         if self.sizes == ("strength",) and "strength" not in given:
             size = abs(self.strength)
-            own["strength"] = LogFlat(size / 10**_DECADES, size * 10**_DECADES)
-        return own | ({"cross_section": ZEPTOBARN} if self.has_strength else {})
+            defaults["strength"] = LogFlat(size / 10**_DECADES, size * 10**_DECADES)
+        if self.has_strength:
+            defaults["cross_section"] = ZEPTOBARN
+        return defaults
 
     def checked_at(self, values: Mapping[str, Any]) -> Interaction | None:
         """`at`, with the interaction's own checks."""
-        found = self.at(values)
-        for kind in type(found).__mro__:
-            vars(kind).get("__check_init__", id)(found)
-        return found
+        return _checked(self.at(values))
+
+
+def _checked(interaction: Interaction | None) -> Interaction | None:
+    for kind in type(interaction).__mro__:
+        vars(kind).get("__check_init__", id)(interaction)
+    return interaction
 
 
 def make_scattering(given: Any, priors: Priors, taken: Collection[str] = ()) -> Scattering:
@@ -72,23 +87,54 @@ def make_scattering(given: Any, priors: Priors, taken: Collection[str] = ()) -> 
         if not (set(priors) - set(taken)) & set(SpinIndependent()._parameters()):
             return Scattering()
         given = SpinIndependent()
-    is_function = callable(given) and not isinstance(given, type | Interaction)
-    central = (
-        _central(given, priors) if callable(given) and not isinstance(given, Interaction) else given
-    )
+    central = given
+    arguments: tuple[Parameter, ...] = ()
+    is_maker = callable(given) and not isinstance(given, Interaction)
+    if is_maker:
+        central, arguments = _central(given, priors)
     instance(central, Interaction, "the interaction")
-    names = tuple(named_arguments(given) if is_function else central._parameters())
     if central._has_strength and "cross_section" in priors:
         raise InputError(
             f"cross_section does not apply to {type(central).__name__}: its strength sets the rate"
         )
-    free = [name for name in names if isinstance(priors.get(name), Prior)]
-    if is_function:
-        function = named_function(given, {name: priors[name] for name in names if name in priors})
-        sizes = ("strength",) if "strength" in free and central._has_strength else ()
-        return Scattering(central, function, names, sizes)
-    central = central._with({k: central_value(k, priors[k]) for k in names if k in priors})
-    return Scattering(central, None, names, _sizes(central, priors, free))
+    # A copy of an interaction can take other single numbers, but arrays need a new one.
+    has_arrays = any(parameter.shape for parameter in arguments)
+    if is_maker and (has_arrays or not isinstance(given, type)):
+        return _made_anew(given, central, arguments, priors)
+    return _copied(central, arguments, priors)
+
+
+def _made_anew(
+    make: Callable, central: Interaction, parameters: tuple[Parameter, ...], priors: Priors
+) -> Scattering:
+    """For a function, which is called with each set of values."""
+    values = central_values(parameters, priors)
+    has_free_strength = "strength" in values and isinstance(priors["strength"], Prior)
+    sizes = ("strength",) if has_free_strength and central._has_strength else ()
+    return Scattering(central, named_function(make, values), _with_roles(parameters, sizes), sizes)
+
+
+def _copied(central: Interaction, arguments: tuple[Parameter, ...], priors: Priors) -> Scattering:
+    """For an interaction whose fields are replaced. Its class may have `arguments` declared."""
+    names = list(central._parameters())
+    if arrays := [name for name in names if shape_of(priors.get(name, 0.0))]:
+        raise InputError(f"{arrays[0]} is a single number, not an array: use jax.vmap")
+    fields = declare(names, priors, lambda **values: _checked(central._with(values)))
+    declared = {parameter.name: parameter for parameter in arguments}
+    parameters = [declared.get(field.name, field) for field in fields]
+    central = central._with(central_values(parameters, priors))
+    sizes = _sizes(central, priors, [k for k in names if isinstance(priors.get(k), Prior)])
+    return Scattering(central, None, _with_roles(parameters, sizes), sizes)
+
+
+def _with_roles(parameters: Sequence[Parameter], sizes: tuple[str, ...]) -> tuple[Parameter, ...]:
+    """A lone size is not scanned, since a search sets it from the number of events."""
+    return tuple(
+        dataclasses.replace(parameter, role=Role.ADJUSTMENT)
+        if sizes == (parameter.name,)
+        else parameter
+        for parameter in parameters
+    )
 
 
 def _sizes(central: Interaction, priors: Priors, free: list[str]) -> tuple[str, ...]:
@@ -101,14 +147,10 @@ def _sizes(central: Interaction, priors: Priors, free: list[str]) -> tuple[str, 
     return couplings if all(v is None or (isinstance(v, float) and not v) for v in fixed) else ()
 
 
-def _central(make: Any, priors: Priors) -> Any:
-    arguments = named_arguments(make)
-    values = {name: central_value(name, priors[name]) for name in arguments if name in priors}
-    if hasattr(make, "_scale"):
-        values.setdefault("strength", make._scale)
-    for name, argument in arguments.items():
-        if argument.default is inspect.Parameter.empty and name not in values:
-            raise InputError(
-                f"the interaction {model_name(make)} needs a prior or a value for {name}"
-            )
-    return make(**values)
+def _central(make: Callable, priors: Priors) -> tuple[Interaction, tuple[Parameter, ...]]:
+    """What a class or a function gives in the middle of the priors, and its parameters."""
+    usual = {"strength": make._scale} if hasattr(make, "_scale") else {}
+    require_values(make, {**usual, **priors}, "interaction")
+    build = functools.partial(make, **usual)
+    parameters = declare(named_arguments(make), priors, build)
+    return build(**central_values(parameters, priors)), parameters

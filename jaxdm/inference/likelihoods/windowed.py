@@ -9,9 +9,12 @@ from jax import Array
 
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.likelihood import Likelihood
-from jaxdm.inference.parameters.priors import Gaussian
-from jaxdm.inference.parameters.space import Priors, Values
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Gaussian, Priors
+from jaxdm.inference.parameters.setup import make_space
+from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import apply, invert
+from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.halos.halo import Halo, range_weight
 from jaxdm.status import Status
 from jaxdm.tracing import one_of
@@ -30,9 +33,12 @@ class WindowOptions(eqx.Module):
         one_of(self.normalization, ("range", "none"), "normalization")
         one_of(self.mass_error, ("fitted", "diagonal"), "treatment of the mass error")
 
-    def own_priors(self, mass_reconstructed: bool) -> Priors:
-        fitted = mass_reconstructed and self.mass_error == "fitted"
-        return {PULL: Gaussian(0.0, 1.0)} if fitted else {}
+    def space(self, model: Model, priors: Priors, has_mass_error: bool, need_free: bool) -> Space:
+        """The model's parameters, and the pull of a reconstructed mass if that is fitted."""
+        if not (has_mass_error and self.mass_error == "fitted"):
+            return make_space(model, priors, [], {}, need_free)
+        pull = Parameter(PULL, role=Role.ADJUSTMENT)
+        return make_space(model, priors, [pull], {PULL: Gaussian(0.0, 1.0)}, need_free)
 
 
 def as_fitted(points: Points, options: WindowOptions) -> Points:
@@ -91,6 +97,3 @@ class WindowLikelihood(Likelihood):
     def status(self, free: int) -> Array:
         enough = self.points.valid.sum() >= min(max(free, 1), len(self.points.valid))
         return jnp.maximum(self.points.status, jnp.where(enough, 0, Status.TOO_FEW_EVENTS))
-
-    def scanned(self, name: str) -> bool:
-        return name != PULL

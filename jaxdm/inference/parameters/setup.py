@@ -1,134 +1,110 @@
 """Checking a user's priors against a model, and making their `Space`."""
 
 import dataclasses
-import math
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxdm.errors import InputError, unknown
-from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior
-from jaxdm.inference.parameters.space import (
+from jaxdm.errors import InputError
+from jaxdm.inference.parameters.axes import (
     Axis,
+    axes_of,
+    correlation_root,
+    custom_density,
+    to_traced,
+)
+from jaxdm.inference.parameters.models import (
     Model,
-    Priors,
-    Space,
+    declare,
     model_name,
     model_parameters,
-    to_traced,
-    unit_size,
+    refuse_unknown,
+    require_values,
+    with_default_priors,
 )
-from jaxdm.numerics import elementwise, gauss_legendre
+from jaxdm.inference.parameters.priors import Prior, Priors, shape_of
+from jaxdm.inference.parameters.space import Space
+from jaxdm.labels import name_of
+from jaxdm.parameter import Parameter
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative, positive
+from jaxdm.tracing import is_traced
 from jaxdm.user_code.formulas import named_function
 
-_POSITIVE = re.compile(
-    r"v0|v_max|v_esc|dispersion|(mediator_)?mass|density|(energy|resolution)_scale(_\d+)?"
-)
-_NOT_NEGATIVE = re.compile(r"(k|p|speed|cross_section|efficiency_scale)[_\d]*|background(_.*|\d*)")
 
+def make_space(
+    model: Model,
+    priors: Priors,
+    others: Sequence[Parameter],
+    defaults: Priors,
+    need_free: bool = True,
+) -> Space:
+    """Check `priors` against the model's parameters and a likelihood's `others`.
 
-def make_space(model: Model, priors: Priors, own: Priors, need_free: bool = True) -> Space:
-    """Check `priors` against the model's parameters and a likelihood's `own` default priors.
-
-    One of its own whose default is None exists only if it is given.
+    The `defaults` hold for those that neither the user nor the model gives. A parameter with no
+    prior or value from any of them is left out.
     """
-    parameters = model_parameters(model)
-    if not isinstance(priors, Mapping):
-        raise InputError("priors are a dictionary from parameter names to priors or numbers")
-    if clash := [name for name in parameters if name in own]:
-        raise InputError(f"the model's parameter {clash[0]!r} has a reserved name: rename it")
-    for name in priors:
-        if name not in parameters and name not in own:
-            raise unknown(f"parameter of the model {model_name(model)}:", name, [*parameters, *own])
-    for name, parameter in parameters.items():
-        if parameter.default is parameter.empty and name not in priors:
-            raise InputError(f"the model {model_name(model)} needs a prior or a value for {name}")
-    given = {name: priors[name] for name in parameters if name in priors}
-    kept = [name for name, default in own.items() if default is not None or name in priors]
-    everything = given | {name: priors.get(name, own[name]) for name in kept}
-    free = {name: prior for name, prior in everything.items() if isinstance(prior, Prior)}
+    arguments, priors = list(model_parameters(model)), with_default_priors(model, priors)
+    _check_names(model, priors, [parameter.name for parameter in others])
+    of_halo = {name: priors[name] for name in arguments if name in priors}
+    priors = {**defaults, **priors}
+    parameters = [] if isinstance(model, Halo) else [*declare(of_halo, priors, model)]
+    parameters += [parameter for parameter in others if parameter.name in priors]
+
+    free, fixed = {}, {}
+    for parameter in parameters:
+        given = priors[parameter.name]
+        if shape_of(given) != parameter.shape:
+            raise InputError(f"{parameter.name} is a single number, not an array: use jax.vmap")
+        if isinstance(given, Prior):
+            free[parameter] = given
+        else:
+            fixed[parameter.name] = parameter.checked(to_traced(parameter.name, given))
     if need_free and not free:
         raise InputError("every parameter is fixed: give at least one a prior with a range")
-    fixed = {k: _check_sign(k, to_traced(k, v)) for k, v in everything.items() if k not in free}
+
+    rows = [axes_of(parameter, prior) for parameter, prior in free.items()]
+    correlated = [p.name for p in free if getattr(free[p], "covariance", None) is not None]
     space = Space(
-        names=tuple(free),
-        axes=np.array([_axis(*item) for item in free.items()]).reshape(-1, 6),  # type: ignore[arg-type]
-        custom=tuple(map(_custom_density, free.values())),
+        parameters=tuple(free),
+        axes=np.vstack([np.zeros((0, len(Axis._fields))), *rows]),  # type: ignore[arg-type]
+        custom=tuple(map(custom_density, free.values())),
         fixed=fixed,
-        model=None if isinstance(model, Halo) else named_function(model, given),
-        halo_names=tuple(given),
+        model=None if isinstance(model, Halo) else named_function(model, _examples(of_halo)),
+        halo_names=tuple(of_halo),
         fixed_halo=model if isinstance(model, Halo) else None,
+        mixing=_mixing(list(free.values())) if correlated else None,  # type: ignore[arg-type]
+        correlated=tuple(correlated),
     )
     _try_model(space, model_name(model))
     return dataclasses.replace(space, has_one_peak=_is_simple(space))
 
 
-def _custom_density(prior: Prior) -> Callable[[Array], Array] | None:
-    if not isinstance(prior, CustomPrior):
-        return None
-    return jax.tree_util.Partial(prior.log_density)
+def _check_names(model: Model, priors: Priors, others: list[str]) -> None:
+    arguments = model_parameters(model)
+    if clash := [name for name in arguments if name in others]:
+        raise InputError(f"the model's parameter {clash[0]!r} has a reserved name: rename it")
+    for name in priors:
+        if isinstance(name, str) and name_of(name) != name:
+            raise InputError(f"a prior is for all of {name_of(name)}, not for {name}: give arrays")
+    refuse_unknown(priors, [*arguments, *others], model)
+    if not isinstance(model, Halo):
+        require_values(model, priors, "model")
 
 
-def _check_sign(name: str, value: Numbers) -> Numbers:
-    if _POSITIVE.fullmatch(name) and name != "v_max":
-        return positive(value, "the WIMP mass" if name == "mass" else name)
-    is_amplitude = name.startswith(("background_", "cross_", "efficiency_scale"))
-    return non_negative(value, name) if is_amplitude or name == "background" else value
+def _examples(priors: Priors) -> dict[str, np.ndarray]:
+    return {name: np.zeros(shape_of(given)) for name, given in priors.items()}
 
 
-def _bounds(name: str, prior: Prior) -> tuple[float, float]:
-    if not isinstance(prior, Gaussian):
-        return prior.low, prior.high
-    low, high = prior.mean - 5 * prior.sigma, prior.mean + 5 * prior.sigma
-    if _POSITIVE.fullmatch(name) or _NOT_NEGATIVE.fullmatch(name):
-        low = max(low, prior.mean / 100 if _POSITIVE.fullmatch(name) else 0.0)
-    return low if prior.low is None else prior.low, high if prior.high is None else prior.high
-
-
-def central_value(name: str, prior: Prior | Scalar) -> Scalar:
-    """The value in the middle of a prior's range, in traced units."""
-    if not isinstance(prior, Prior):
-        return to_traced(name, prior)
-    return float(_axis(name, prior).value(0.5, np))
-
-
-def _axis(name: str, prior: Prior) -> Axis:
-    low, high = (_check_sign(name, to_traced(name, end)) for end in _bounds(name, prior))
-    if not low < high:
-        raise InputError(f"the prior for {name} has an empty range: give both of its bounds")
-    if isinstance(prior, LogFlat):
-        return Axis(math.log(low), math.log(high / low), 1.0, 0.0, 0.0, 0.0)
-    span = high - low
-    if isinstance(prior, Gaussian):
-        mean, sigma = (
-            (prior.mean / unit_size(name) - low) / span,
-            prior.sigma / unit_size(name) / span,
-        )
-        near, far = sorted(((0 - mean) / sigma, (1 - mean) / sigma), key=abs)
-        side = math.copysign(1 / math.sqrt(2), far)
-        inside = (math.erfc(side * near) - math.erfc(side * far)) / 2
-        if not inside > 1e-12 or sigma < 1e-6:
-            raise InputError(f"the Gaussian prior for {name} does not suit its range")
-        norm = sigma * math.sqrt(2 * math.pi) * inside
-        return Axis(low, span, 0.0, mean, sigma**-2, math.log(norm))
-    log_norm = _custom_norm(name, prior, low, span) if isinstance(prior, CustomPrior) else 0.0
-    return Axis(low, span, 0.0, 0.0, 0.0, log_norm)
-
-
-def _custom_norm(name: str, prior: CustomPrior, low: float, span: float) -> float:
-    nodes, weights = gauss_legendre(4, 512)
-    with jax.ensure_compile_time_eval():
-        logs = np.asarray(elementwise(prior.log_density, jnp.asarray(low + span * nodes)), float)
-    if not np.isfinite(logs).all():
-        raise InputError(f"the log density of the prior for {name} is not finite in all its range")
-    return float(logs.max() + np.log(weights @ np.exp(logs - logs.max())))
+def _mixing(priors: list[Prior]) -> np.ndarray:
+    """A matrix with each prior's `correlation_root` on its diagonal."""
+    roots = [correlation_root(prior) for prior in priors]
+    ends = np.cumsum([0, *map(len, roots)])
+    mixing = np.zeros((ends[-1], ends[-1]))
+    for root, start, end in zip(roots, ends, ends[1:], strict=False):
+        mixing[start:end, start:end] = root
+    return mixing
 
 
 def _is_simple(space: Space) -> bool:
@@ -143,8 +119,7 @@ def _is_simple(space: Space) -> bool:
         return False
     if is_traced(space):
         return True
-    diagonal = np.outer(np.linspace(0, 1, 7), np.ones(len(space.names)))
-    halos = [space.halo(space.on_host(u)) for u in diagonal]
+    halos = [space.halo(space.on_diagonal(share)) for share in np.linspace(0, 1, 7)]
     if not all(halo._is_broad for halo in halos):
         return False
     if is_traced(halos):
@@ -161,11 +136,20 @@ def _try_model(space: Space, name: str) -> None:
     """Build the halo at the priors' ends and centre, so that its own checks run."""
     if is_traced(space):
         return
-    for u in (0.0, 1.0, 0.5):
+    for share in (0.0, 1.0, 0.5):
         try:
-            halo = space.halo(space.on_host(np.full(len(space.names), u)))
+            halo = space.halo(space.on_diagonal(share))
         except InputError as error:
             raise InputError(f"the priors do not suit the model {name}: {error}") from None
         if not isinstance(halo, Halo):
             raise InputError(f"the model {name} gives a {type(halo).__name__}, not a jaxdm.Halo")
-    check_for_rates(halo)
+    try:
+        check_for_rates(halo)
+    except (TypeError, IndexError, ValueError) as error:
+        single = [key for key in space.halo_names if space.shapes.get(key) == ()]
+        if isinstance(error, InputError) or not single:
+            raise
+        raise InputError(
+            f"the model {name} fails with a single number for each of {', '.join(single)}. An "
+            f"array needs a prior of arrays, as in Gaussian(np.zeros(20), 1). It said: {error}"
+        ) from error

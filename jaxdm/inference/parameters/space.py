@@ -1,92 +1,140 @@
-"""A model's parameters with their priors, mapped onto the unit cube where all searches run."""
+"""A model's parameters with their priors, mapped onto the unit cube where searches run."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from types import ModuleType
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.errors import InputError
-from jaxdm.inference.parameters.priors import Prior
-from jaxdm.numerics import derivatives
+from jaxdm.inference.parameters.axes import Axis, unit_size
+from jaxdm.labels import ByLabel, unpacked
+from jaxdm.numerics import derivatives, dot
+from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
-from jaxdm.tracing import Numbers, Scalar, as_float, is_traced
+from jaxdm.tracing import Numbers, Scalar, is_traced
 from jaxdm.user_code.formulas import NamedFunction, as_formulas
 
-Model = Callable[..., Halo] | Halo
-Priors = Mapping[str, Prior | Scalar]
 Values = dict[str, Array]
 """Parameter values as they are traced: in the user's units, but the cross section in zeptobarn."""
 
 
-class Axis(NamedTuple):
-    """One free parameter. Flat, log-flat and Gaussian priors differ only in these numbers."""
-
-    start: float
-    span: float
-    is_log: float
-    mean: float  # this and the next in units of the span
-    precision: float
-    log_norm: float
-
-    def value(self, u: Numbers, arrays: Any = jnp) -> Numbers:
-        x = self.start + self.span * u
-        return arrays.where(self.is_log > 0, arrays.exp(self.is_log * x), x)
-
-
-def unit_size(name: str) -> float:
-    """The traced unit of a parameter, in the user's unit."""
-    return ZEPTOBARN if name == "cross_section" else 1.0
-
-
-def to_traced(name: str, value: Numbers) -> Numbers:
-    return to_zeptobarn(value) if name == "cross_section" else as_float(value, name)
-
-
 class Space(eqx.Module):
-    """`axes` has one row per name, with the columns of `Axis`.
+    """The free `parameters` as a unit cube, with one axis for each of their numbers.
 
-    Unless the posterior is known to have one peak, `has_one_peak` is False and searches try harder.
+    The priors along the axes are independent. Correlated numbers are combinations of them: a
+    point u first goes to 0.5 + `mixing` (u - 0.5), and each number then follows from its own
+    axis. A search thus sees a round prior, however strong the correlations are.
+
+    Attributes:
+        axes: a row for each axis, with the columns of `Axis`.
+        custom: for each parameter, the log density of a prior that the user wrote.
+        correlated: the parameters that the `mixing` changes.
+        fixed: the values of the other parameters.
+        model: what gives the halo from the values of its `halo_names`, unless it is a `fixed_halo`.
+        has_one_peak: whether that is known of the posterior. If not, searches try harder.
     """
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    parameters: tuple[Parameter, ...] = eqx.field(static=True)
     axes: Array
-    custom: tuple[Callable[[Array], Array] | None, ...]
+    custom: tuple[Callable[..., Array] | None, ...]
     fixed: Values
     model: NamedFunction | None
     halo_names: tuple[str, ...] = eqx.field(static=True)
     fixed_halo: Halo | None
+    mixing: Array | None = None
+    correlated: tuple[str, ...] = eqx.field(static=True, default=())
     has_one_peak: bool = eqx.field(static=True, default=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The label of each axis."""
+        return tuple(label for parameter in self.parameters for label in parameter.labels)
+
+    @property
+    def size(self) -> int:
+        """The number of axes."""
+        return sum(parameter.size for parameter in self.parameters)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each free parameter."""
+        return {parameter.name: parameter.shape for parameter in self.parameters}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each label."""
+        return {label: each.unit for each in self.parameters for label in each.labels}
+
+    def _on_axes(self, of_parameters: Sequence[bool | float], dtype: type) -> np.ndarray:
+        sizes = np.array([parameter.size for parameter in self.parameters], int)
+        return np.repeat(np.array(of_parameters, dtype), sizes)
+
+    def axes_of(self, names: Collection[str]) -> np.ndarray:
+        """Which axes belong to these parameters."""
+        return self._on_axes([parameter.name in names for parameter in self.parameters], bool)
+
+    def axes_with(self, role: Role) -> np.ndarray:
+        """Which axes belong to parameters with this role."""
+        return self._on_axes([parameter.role is role for parameter in self.parameters], bool)
+
+    @property
+    def scanned(self) -> np.ndarray:
+        """The axes along which a search has to try values."""
+        return self.axes_with(Role.SHAPE)
 
     @property
     def _axes(self) -> Axis:
         """All of them at once, with a vector in each field."""
         return Axis(*self.axes.T)
 
+    def axis(self, labels: str | Sequence[str]) -> Axis:
+        """The axis of one label, or those of several."""
+        if isinstance(labels, str):
+            return Axis(*self.axes[self.names.index(labels)])
+        return Axis(*self.axes[np.array([self.names.index(label) for label in labels], int)].T)
+
     def values(self, u: Numbers) -> Values:
-        return self.fixed | dict(zip(self.names, self._axes.value(u), strict=True))
+        """All parameters, free or fixed, at a point of the cube."""
+        if self.mixing is not None:
+            u = 0.5 + dot(self.mixing, u - 0.5)
+        return self.fixed | unpacked(self._axes.value(u), self.shapes)
 
-    def coordinate(self, name: str, value: Array) -> Array:
-        """Where a traced value lies on its axis."""
-        axis = Axis(*self.axes[self.names.index(name)])
-        logarithm = jnp.log(jnp.maximum(value, 1e-30))
-        return (jnp.where(axis.is_log > 0, logarithm, value) - axis.start) / axis.span
+    def point(self, values: Mapping[str, Numbers]) -> Array:
+        """The point of the cube at which the free parameters have these traced values."""
+        vector = jnp.concatenate([jnp.ravel(values[name]) for name in self.shapes])
+        return self.from_unmixed(self._axes.coordinate(vector))
 
-    def value_at(self, name: str, u: float) -> Array:
-        return Axis(*self.axes[self.names.index(name)]).value(u)
+    def from_unmixed(self, points: Numbers) -> Numbers:
+        """From points of the `unmixed` cube, along the last axis, to those with the same values."""
+        if self.mixing is None:
+            return points
+        arrays = self._arrays(points)
+        mixing = arrays.asarray(self.mixing, float)
+        return 0.5 + arrays.linalg.solve(mixing, (points - 0.5).T).T
+
+    @property
+    def unmixed(self) -> "Space":
+        """Without the correlations, so that each axis spans the range of its own number."""
+        return dataclasses.replace(self, mixing=None, correlated=())
+
+    def turned(self, reflection: Numbers) -> "Space":
+        """The same prior in coordinates that are mirrored by this matrix about the cube's centre.
+
+        It may only mix the axes of one correlated parameter, in which the prior is round.
+        """
+        centres = 0.5 + dot(reflection, self.centres - 0.5)
+        return dataclasses.replace(self.centred(centres), mixing=dot(self.mixing, reflection))
 
     def clipped(self, name: str, value: Array) -> Array:
-        axis = Axis(*self.axes[self.names.index(name)])
+        axis = self.axis(name)
         return jnp.clip(value, axis.value(0.0), axis.value(1.0))
 
-    def gaussians(self, names: Sequence[str]) -> tuple[Numbers, Numbers]:
+    def gaussians(self, labels: Sequence[str]) -> tuple[Numbers, Numbers]:
         """The means of these priors in traced units, and their precisions: 0 unless Gaussian."""
-        axes = Axis(*self.axes[np.array([self.names.index(name) for name in names], int)].T)
+        axes = self.axis(labels)
         return axes.start + axes.span * axes.mean, axes.precision / axes.span**2
 
     @property
@@ -96,12 +144,17 @@ class Space(eqx.Module):
 
     def centred(self, centres: Array) -> "Space":
         """With other `centres`. The priors keep their heights."""
-        axes = jnp.stack(self._axes._replace(mean=centres), axis=1)  # type: ignore[arg-type]
-        return dataclasses.replace(self, axes=axes)
+        return dataclasses.replace(self, axes=jnp.stack(self._axes._replace(mean=centres), axis=1))
+
+    def stretched(self, name: str, factor: Scalar) -> "Space":
+        """With this parameter's range and prior multiplied by a `factor`. It is not log-flat."""
+        is_stretched = np.outer(self.axes_of([name]), np.isin(Axis._fields, ("start", "span")))
+        arrays = jnp if is_traced((self.axes, factor)) else np
+        return dataclasses.replace(self, axes=self.axes * arrays.where(is_stretched, factor, 1.0))
 
     @property
     def widths(self) -> Numbers:
-        """Their sigmas, and zero for other priors."""
+        """The sigmas of the Gaussian priors on the unit cube, and zero for other priors."""
         precision = self._axes.precision
         return (precision > 0) * (precision + (precision == 0)) ** -0.5
 
@@ -110,12 +163,16 @@ class Space(eqx.Module):
         """That of the flat and the Gaussian priors at their centres."""
         return -jnp.sum(self._axes.log_norm)
 
-    def on_host(self, u: np.ndarray) -> dict[str, Any]:
-        """`values` as Python floats, so that a model's own checks run."""
-        free = Axis(*np.asarray(self.axes, float).T).value(u, np)
-        return self.fixed | dict(zip(self.names, free.tolist(), strict=True))
+    def on_diagonal(self, share: float) -> dict[str, Numbers]:
+        """All parameters, with each free number at this `share` of its range.
 
-    def halo(self, values: Mapping[str, Any]) -> Halo:
+        They are Python floats and NumPy arrays, so that a model's own checks run.
+        """
+        vector = Axis(*np.asarray(self.axes, float).T).value(share, np)
+        free = unpacked(vector, self.shapes)
+        return self.fixed | {name: x if x.ndim else float(x) for name, x in free.items()}
+
+    def halo(self, values: Mapping[str, Numbers]) -> Halo:
         if self.model is None:
             assert self.fixed_halo is not None
             return self.fixed_halo
@@ -123,22 +180,20 @@ class Space(eqx.Module):
 
     @property
     def has_free_halo(self) -> bool:
-        return bool(set(self.halo_names) & set(self.names))
+        return any(name in self.shapes for name in self.halo_names)
 
     def central_halo(self) -> Halo:
         """The halo in the middle of the priors' ranges, in the form that programs get."""
-        centre = np.full(len(self.names), 0.5)
-        return as_formulas(
-            self.halo(self.values(centre) if is_traced(self) else self.on_host(centre))
-        )
+        values = self.values(np.full(self.size, 0.5)) if is_traced(self) else self.on_diagonal(0.5)
+        return as_formulas(self.halo(values))
 
     def log_prior(self, u: Array) -> Array:
         """The normalized prior density on the unit cube."""
         axes = self._axes
         total = -jnp.sum(axes.precision * (u - axes.mean) ** 2 / 2 + axes.log_norm)
-        for i, custom in enumerate(self.custom):
+        for parameter, custom in zip(self.parameters, self.custom, strict=True):
             if custom is not None:
-                total += custom(axes.value(u)[i])
+                total += jnp.sum(custom(value=self.values(u)[parameter.name]))
         return total
 
     def prior_derivatives(self, u: Array) -> tuple[Array, Array, Array]:
@@ -148,52 +203,59 @@ class Space(eqx.Module):
         precision, offset = jnp.asarray(self._axes.precision), u - self._axes.mean
         return self.log_prior(u), -precision * offset, -jnp.diag(precision)
 
+    @property
+    def _unit_sizes(self) -> np.ndarray:
+        return self._on_axes([unit_size(parameter.name) for parameter in self.parameters], float)
+
     def log_volume(self) -> Array:
         """The log density on the cube less that of the parameters, or of their logarithms."""
-        sizes = np.log([unit_size(name) for name in self.names])
-        return jnp.sum(jnp.log(self.axes[:, 1]) + (1 - self.axes[:, 2]) * sizes)
+        axes = self._axes
+        volume = jnp.sum(jnp.log(axes.span) + (1 - axes.is_log) * np.log(self._unit_sizes))
+        if self.mixing is None:
+            return volume
+        return volume + jnp.linalg.slogdet(self.mixing)[1]
 
-    def in_user_units(
-        self, u: Numbers, scaled: bool = False
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The values at coordinates `u` (last axis), and their derivatives by those.
+    def numbers(self, u: Numbers, scaled: bool = False) -> Numbers:
+        """The free numbers in the user's units, for points `u` along the last axis.
 
         Outside a trace they are float64, which holds a cross section in cm^2. If `scaled`, that
-        stays in zeptobarn.
+        stays in zeptobarn. After `vmap`, the space may have the leading axes of `u` itself.
         """
-        traced = is_traced((u, self.axes))
-        if traced and "cross_section" in self.names and not scaled:
-            to_zeptobarn(u)  # raises in float32
-        arrays = jnp if traced else np
-        u, axes = arrays.asarray(u, float), arrays.asarray(self.axes, float)
-        values, slopes = {}, {}
-        for i, name in enumerate(self.names):
-            axis = Axis(*arrays.moveaxis(axes[..., i, :], -1, 0))
-            value = axis.value(u[..., i], arrays)
-            size = 1.0 if scaled else unit_size(name)
-            values[name] = value * size
-            slopes[name] = axis.span * arrays.where(axis.is_log > 0, value, 1.0) * size
-        return values, slopes
+        arrays = self._arrays(u)
+        u = arrays.asarray(u, float)
+        if self.mixing is not None:
+            mixing = arrays.broadcast_to(arrays.asarray(self.mixing, float), (*u.shape, self.size))
+            u = 0.5 + (mixing * (u - 0.5)[..., None, :]).sum(axis=-1)
+        values = self._axes_like(u, arrays).value(u, arrays)
+        return values if scaled else values * np.broadcast_to(self._unit_sizes, u.shape)
 
-    def physical(self, u: Numbers) -> dict[str, Any]:
-        return self.in_user_units(u)[0]
+    def slopes(self, u: Numbers, scaled: bool = False) -> Numbers:
+        """The derivative of each of the `numbers` along its own axis, with no `mixing`."""
+        arrays = self._arrays(u)
+        u = arrays.asarray(u, float)
+        axes = self._axes_like(u, arrays)
+        slopes = axes.span * arrays.where(axes.is_log > 0, axes.value(u, arrays), 1.0)
+        return slopes if scaled else slopes * np.broadcast_to(self._unit_sizes, u.shape)
 
+    def mixed_covariance(self, covariance: Numbers) -> Numbers:
+        """A covariance on the cube after the `mixing`. With the `slopes` it is the parameters'."""
+        arrays = self._arrays(covariance)
+        covariance = arrays.asarray(covariance, float)
+        if self.mixing is None:
+            return covariance
+        mixing = arrays.broadcast_to(arrays.asarray(self.mixing, float), covariance.shape)
+        options = {"precision": "highest"} if arrays is jnp else {}
+        half = arrays.matmul(mixing, covariance, **options)
+        return arrays.matmul(half, arrays.swapaxes(mixing, -1, -2), **options)
 
-def model_name(model: Model) -> str:
-    if hasattr(model, "func"):
-        return model_name(model.func)
-    return getattr(model, "__name__", type(model).__name__)
+    def _arrays(self, other: Numbers) -> ModuleType:
+        return jnp if is_traced((other, self.axes)) else np
 
+    def _axes_like(self, u: Numbers, arrays: ModuleType) -> Axis:
+        columns = arrays.moveaxis(arrays.asarray(self.axes, float), -1, 0)
+        return Axis(*(arrays.broadcast_to(column, u.shape) for column in columns))
 
-def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
-    """The named parameters of a model. A finished halo has none."""
-    if isinstance(model, Halo):
-        return {}
-    if not callable(model):
-        raise InputError(f"a model is a halo class, a function giving a halo, or a halo: {model!r}")
-    return named_arguments(model)
-
-
-def named_arguments(function: Callable) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(function).parameters
-    return {k: p for k, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    def physical(self, u: Numbers) -> ByLabel:
+        """The `numbers` by their labels, on the host."""
+        columns = np.moveaxis(self.numbers(u), -1, 0)
+        return ByLabel(zip(self.names, columns, strict=True))

@@ -60,7 +60,7 @@ class Search(eqx.Module):
         return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
 
     def _starts(self, problem: Problem) -> int:
-        scanned = sum(map(problem.likelihood.scanned, problem.space.names))
+        scanned = int(problem.space.scanned.sum())
         if not scanned:  # amplitudes are solved for, and scales start in the middle
             return 1
         is_simple = problem.space.has_one_peak and scanned <= MOST_ON_GRID
@@ -84,7 +84,7 @@ def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
     trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
     """
     space, sketch, tolerance = problem.space, problem.likelihood.sketch(), jnp.asarray(TOLERANCE)
-    status = problem.likelihood.status(len(set(space.names) & set(space.halo_names)))
+    status = problem.likelihood.status(int(space.axes_of(space.halo_names).sum()))
     count, rough = search._starts(problem), None
     if not space.names:
         starts = jnp.zeros((1, 0))

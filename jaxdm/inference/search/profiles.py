@@ -1,5 +1,6 @@
 """Profiles: the posterior maximized over all parameters but one or two."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.search.correlated import frames_for
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.inference.search.refine import LOOSE, Optimum, reach
 from jaxdm.status import Status
@@ -126,16 +128,24 @@ def walked_bounds(
     return np.transpose([walk.bounds for walk in walks]).reshape(4, len(peaks), len(axes))
 
 
+def _climb_rows(problem: Problem, search: Search, _owners: np.ndarray, rows: Ascent) -> Optimum:
+    return climb_each(problem, search, rows)
+
+
 def profile_bounds(
     problem: Problem, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
 ) -> np.ndarray:
-    """Rows lo1, hi1, lo2, hi2 of these parameters, in the unit cube.
+    """Rows lo1, hi1, lo2, hi2 of these numbers, in the coordinates of the `unmixed` space.
 
     The highest of the `peaks` comes first. An interval spans every peak that is above its level.
     """
     top = float(peaks[0].log_posterior)
     peaks = [peak for peak in peaks if top - peak.log_posterior < 2] or peaks[:1]
-    bounds = walked_bounds(lambda _, rows: climb_each(problem, search, rows), peaks, axes, top)
+    bounds = np.empty((4, len(peaks), problem.space.size))
+    for frame in frames_for(problem.space, axes):
+        climber = functools.partial(_climb_rows, frame.problem(problem), search)
+        in_frame = [frame.peak(peak) for peak in peaks]
+        bounds[..., frame.axes] = walked_bounds(climber, in_frame, frame.axes, top)
     counts_at_one = np.array([not top - peak.log_posterior >= 0.5 for peak in peaks])
-    lo1, hi1, lo2, hi2 = bounds
+    lo1, hi1, lo2, hi2 = bounds[..., list(axes)]
     return np.stack([lo1[counts_at_one].min(0), hi1[counts_at_one].max(0), lo2.min(0), hi2.max(0)])

@@ -49,9 +49,10 @@ def curvature_at(peak: Optimum) -> np.ndarray:
     return np.linalg.pinv(np.asarray(peak.covariance, float), rcond=1e-15, hermitian=True)
 
 
-def curvature_bounds(peak: Optimum) -> np.ndarray:
-    """lo1, hi1, lo2, hi2 in the unit cube, along a new first axis."""
-    return np.clip([peak.u + sign * reach(peak, n) for n in (1, 2) for sign in (-1, 1)], 0, 1)
+def curvature_bounds(peak: Optimum, is_bounded: np.ndarray) -> np.ndarray:
+    """lo1, hi1, lo2, hi2 along a new first axis. Those of bounded axes stay in the unit cube."""
+    bounds = np.array([peak.u + sign * reach(peak, n) for n in (1, 2) for sign in (-1, 1)])
+    return np.where(is_bounded, np.clip(bounds, 0, 1), bounds)
 
 
 def probe(of: Likelihood | Sketch, space: Space, u: Array) -> Probe:

@@ -42,7 +42,7 @@ def highest_peaks(problem: Problem, starts: int, kept: int) -> Optimum:
         indices = _distinct(peaks, kept)
         return jax.tree.map(lambda field: field[indices], peaks)
 
-    if sum(map(problem.likelihood.scanned, space.names)) == 1:  # one line is the whole scan
+    if space.scanned.sum() == 1:  # one line is the whole scan
         centre, none = jnp.full((1, size), 0.5), jnp.zeros((0, size))
         return best_of(climb(_maxima_on_lines(problem, centre, none, starts)))
 
@@ -86,7 +86,7 @@ def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int)
     come last. If there are too few, the first fills the other places.
     """
     space, likelihood = problem.space, problem.likelihood
-    is_scanned = np.array([likelihood.scanned(name) for name in space.names])
+    is_scanned = space.scanned
     axes = np.eye(len(is_scanned), dtype=bool)[is_scanned]
     even = np.linspace(0, 1, min(_ON_A_LINE, max(_ON_ALL_LINES // len(axes), 9)))
     step, at_once = even[1], halos_at_once(problem, AT_ONCE)

@@ -56,22 +56,29 @@ def completed(
         value = problem.likelihood.log(space.halo(values), values)
     else:
         guessed, value = sketch.guess(space, values)
-        at = {name: jnp.clip(space.coordinate(name, x), 0, 1) for name, x in guessed.items()}
-        u = jnp.stack([at.get(name, u[i]) for i, name in enumerate(space.names)])
+        if guessed:
+            found = space.axis(list(guessed)).coordinate(jnp.stack(list(guessed.values())))
+            u = _with_entries(u, [*map(space.names.index, guessed)], jnp.clip(found, 0, 1))
     value += space.log_prior(u)
     return jnp.where(jnp.isnan(value), -jnp.inf, value), u
 
 
+def _with_entries(u: Array, places: list[int], entries: Array) -> Array:
+    """A copy of `u` with other `entries` at these places. A gather is quicker than a scatter."""
+    order = np.arange(len(u))
+    order[places] = len(u) + np.arange(len(places))
+    return jnp.concatenate([u, entries])[order]
+
+
 def scan(problem: Problem, sketch: Sketch | None, starts: int) -> Array:
     """The best points of the scan, each some way from those before it. For several it is dense."""
-    space, likelihood = problem.space, problem.likelihood
-    scanned = np.array([likelihood.scanned(name) for name in space.names])
-    design = scan_points([name for name in space.names if likelihood.scanned(name)], starts > 1)
+    space, scanned = problem.space, problem.space.scanned
+    design = scan_points(list(itertools.compress(space.names, scanned)), starts > 1)
     grid = np.full((len(design), len(scanned)), 0.5)
     grid[:, scanned] = design
     # Values that do not come from the grid let `vmap` compute what follows from them just once.
     centre = space.values(jnp.full(len(scanned), 0.5))
-    held = {name: centre[name] for name in space.names if not likelihood.scanned(name)}
+    held = {name: centre[name] for name in itertools.compress(space.names, ~scanned)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
         return completed(problem, sketch, u, space.values(u) | held)

@@ -4,17 +4,21 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.parameters.space import Model, Priors
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.solving import Data, prepare, solve
 from jaxdm.inference.summaries.evidence import weighted_draws
 from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
 from jaxdm.inference.summaries.goodness import quality
 from jaxdm.inference.summaries.other_peaks import values_at
+from jaxdm.labels import ByLabel
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
 
@@ -34,6 +38,9 @@ class Comparison(Result):
     best: dict[str, dict[str, float]]
     chi2: dict[str, float] = dataclasses.field(default_factory=dict)
     dof: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "best", {name: ByLabel(best) for name, best in self.best.items()})
 
     @property
     def probability(self) -> dict[str, float]:
@@ -84,6 +91,18 @@ def unpacked(entry: tuple[Any, ...], interaction: Any = None) -> tuple[Model, Pr
     return model, priors or {}, own[0] if own else interaction
 
 
+def report_joint_priors(space: Space, model: str) -> None:
+    """Warn of a `CustomPrior` that gives one density for a whole array."""
+    for parameter, custom in zip(space.parameters, space.custom, strict=True):
+        if custom is None or parameter.size == 1:
+            continue
+        if jax.eval_shape(lambda x, f=custom: f(value=x), np.zeros(parameter.shape)).size == 1:
+            warn(
+                f"the evidence of {model} holds only if you have normalized the density of its "
+                f"prior for {parameter.name}, since jaxdm cannot do that for a whole array"
+            )
+
+
 def compare(
     data: Data, models: Models, *, search: Search | None = None, **options: Any
 ) -> Comparison:
@@ -91,14 +110,18 @@ def compare(
 
     To rank interactions, give each as the third of (model, priors, interaction).
     """
-    found, best, fits = {}, {}, {}
+    found, fits = {}, {}
+    best: dict[str, dict[str, float]] = {}
+    units: dict[str, str] = {}
     for name, entry in check_models(models).items():
         model, priors, interaction = unpacked(entry, options.get("interaction"))
         prepared = prepare(data, model, priors, False, **options | {"interaction": interaction})
         problem, peaks = solve(prepared, search)
         peak, found[name] = peaks[0], weighted_draws(problem, peaks)
         fits[name] = quality(problem, peak.u, data)
-        best[name] = values_at(problem.space, peak)
+        best[name] = values_at(problem.space, peak.u)
+        units |= problem.space.units
+        report_joint_priors(problem.space, name)
         if found[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
             warn(f"the evidence of {name} is rough and may be too low: narrow its priors")
     order = sorted(found, key=lambda name: -float(found[name].log))
@@ -106,6 +129,7 @@ def compare(
         log_evidence={name: float(found[name].log) for name in order},
         error={name: float(found[name].error) for name in order},
         best=best,
+        units=units,
         chi2={name: fits[name]["chi2"] for name in order},
         dof={name: fits[name]["dof"] for name in order},
         setup=describe({"data": data, "models": models, "precision": precision(), **options}),

@@ -1,17 +1,20 @@
 """The best errors that a set of detectors allows, from the Fisher matrix."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from jaxdm.compiling import compiled
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import calibrate, check_numbers
 from jaxdm.inference.likelihoods.instruments import (
@@ -19,13 +22,18 @@ from jaxdm.inference.likelihoods.instruments import (
     Instrument,
     check_instruments,
     make_instruments,
+    parameters_beside_halo,
     refuse_rescaling,
 )
 from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
-from jaxdm.inference.parameters.priors import Gaussian
+from jaxdm.inference.parameters.axes import correlation_root
+from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
+from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.setup import make_space
-from jaxdm.inference.parameters.space import Model, Space, model_parameters
+from jaxdm.inference.parameters.space import Space
+from jaxdm.labels import labelled, name_of, shapes_of, unpacked
 from jaxdm.numerics import dot, gauss_legendre, invert, safe_ratio
+from jaxdm.parameter import Parameter, argument_named, usual_unit
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.features import at_features
 from jaxdm.physics.interactions.operators import is_coupling
@@ -37,7 +45,7 @@ from jaxdm.physics.table import read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.zoom import fine_table
 from jaxdm.result import Traceable
-from jaxdm.tracing import Scalar, is_traced, one_of
+from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
 
 _PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36
 _SURVEYED = 1024  # cells of energy in which features are looked for
@@ -47,30 +55,34 @@ _LOG_SIGMA = "log_cross_section"
 class Forecast(Traceable):
     """The Cramer-Rao `covariance` of the parameters in `names`, each in its unit.
 
-    The cross section appears as `log_cross_section`, whose error is the relative one.
+    The cross section appears as `log_cross_section`, whose error is the relative one. The numbers
+    of an array have names like heights[0].
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     fisher: Array
     covariance: Array
+    units: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def sigma(self) -> dict[str, Array]:
         """The smallest standard error of each parameter that an unbiased fit can reach."""
-        return {name: self.covariance[..., i, i] ** 0.5 for i, name in enumerate(self.names)}
+        variances = self.covariance.diagonal(axis1=-2, axis2=-1)
+        return unpacked(variances**0.5, shapes_of(self.names))
 
     def _has_table(self) -> bool:
         return super()._has_table() and self.covariance.ndim == 2
 
     def _table(self) -> Table:
-        rows = [(name, float(error), unit_of(name)) for name, error in self.sigma.items()]
+        units = self.units or [usual_unit(name) for name in self.names]
+        rows = list(zip(self.names, labelled(self.sigma).values(), units, strict=True))
         return Table("Fisher forecast", ("parameter", "sigma", "unit"), rows)
 
 
 def forecast(
     detectors: Detector | Sequence[Detector],
     model: Model,
-    parameters: Mapping[str, Scalar],
+    parameters: Mapping[str, Numbers],
     wimp_mass: Scalar,
     cross_section: Scalar = ZEPTOBARN,
     *,
@@ -91,29 +103,27 @@ def forecast(
     `parameters` also holds the free ones of the `interaction`, and those of a detector that is a
     function. A `strength` takes the cross section's place, unless a coupling is free. Each
     `Gaussian` in `priors` adds what is known of one parameter beforehand; one for a detector's
-    scale, such as `efficiency_scale`, frees that around its mean.
+    scale, such as `efficiency_scale`, frees that around its mean, and one for `density` frees that.
+    The Gaussians in the model's `default_priors` count too, and their means are the truth unless
+    `parameters` has another.
 
     >>> from jaxdm import shifted_v0
     >>> pair = [Detector("Si28"), Detector("Ge76")]
     >>> round(float(forecast(pair, shifted_v0, {"v0": 220}, 100, expected=500).sigma["v0"]))
     12
     """
-    numbers, priors = check_numbers(expected, background_fraction), dict(priors or {})
+    numbers = check_numbers(expected, background_fraction)
+    check_mapping(parameters)
+    priors = dict(priors or {})
     if others := [name for name, prior in priors.items() if not isinstance(prior, Gaussian)]:
         raise InputError(f"a forecast takes only a Gaussian prior for {others[0]}")
+    of_model = {k: v for k, v in default_priors(model).items() if isinstance(v, Gaussian)}
+    parameters = {k: np.full(v.shape, v.mean, float) for k, v in of_model.items()} | {**parameters}
     refuse_rescaling(detectors := as_detectors(detectors, functions=True), *numbers)
     instruments = make_instruments(detectors, parameters, model_parameters(model), interaction)
+    space, records = _truth(instruments, model, parameters, wimp_mass, priors)
+
     scattering = instruments[0].scattering
-    scales = [name for each in instruments for name in each.scale_names(*SCALES)]
-    arguments = [name for each in instruments for name in each.arguments]
-    own: Any = {name: priors[name].mean if name in priors else None for name in scales}
-    own |= dict.fromkeys([*arguments, *scattering.names]) | {"mass": wimp_mass}
-    if scattering.sizes and not any(map(is_coupling, parameters)):
-        own["strength"] = scattering.strength
-    space = make_space(model, parameters, own, need_free=False)
-    if space.names:
-        raise InputError(f"a forecast needs the true value of {space.names[0]}, not a prior")
-    check_instruments(instruments, space)
     truth = space.halo(space.fixed), space.fixed["mass"], cross_section, density
     signal = make_signal(
         *truth, scattering.at(space.fixed), [each.detector for each in instruments]
@@ -126,53 +136,146 @@ def forecast(
         for each, source in zip(instruments, sources, strict=True)
         for i, name in enumerate(each.backgrounds)
     }
-    every = [*space.halo_names, "mass", *[_LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
-    every += [name for name in own if name in space.fixed and name != "mass"]
-    held = [
-        one_of(name, every, "parameter") for name in ([fixed] if isinstance(fixed, str) else fixed)
-    ]
-    names = tuple(name for name in every if name not in held)
-    if not names:
+
+    names = [name for name in space.halo_names if name in parameters]
+    names += ["mass", *[_LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
+    names += [k for k in records if k in space.fixed and k not in (*space.halo_names, "mass")]
+    names += ["density"] * ("density" in priors)
+    asked = [fixed] if isinstance(fixed, str) else fixed
+    held = [one_of(name, names, "parameter") for name in asked]
+    free = tuple(records[name] for name in names if name not in held)
+    if not free:
         raise InputError("every parameter is fixed: there is nothing to forecast")
-    precisions = np.zeros(len(names))
-    for name, prior in priors.items():
-        precisions[names.index(one_of(name, names, "free parameter in priors:"))] = prior.sigma**-2
-    amplitudes: dict[str, Any] = {"cross_section": signal.cross_section, "density": signal.density}
-    amplitudes |= {name: events for name, events in backgrounds.items() if name in names}
+    for name in priors:
+        one_of(name, [parameter.name for parameter in free], "free parameter in priors:")
+
+    amplitudes: dict[str, Numbers] = {
+        "cross_section": signal.cross_section,
+        "density": signal.density,
+    }
+    amplitudes |= {name: events for name, events in backgrounds.items() if records[name] in free}
     space = dataclasses.replace(space, fixed=space.fixed | amplitudes)
-    result, independence = _forecast(instruments, space, names, precisions)
+    stated = {k: v * backgrounds[k] for each in instruments for k, v in each.uncertainties.items()}
+    known = [_prior_of(parameter, of_model | priors, stated) for parameter in free]
+    result, independence = _forecast(instruments, space, free, known)
     if not is_traced(result):
         lost = ~(np.asarray(independence) > 100 * np.finfo(independence.dtype).eps)
         if lost.any():
             raise InputError(
-                f"these detectors cannot measure {names[lost.argmax()]} apart from the other "
-                "parameters: name one in `fixed`, add a target, or enable float64"
+                f"these detectors cannot measure {result.names[lost.argmax()]} apart from the "
+                "other parameters: name one in `fixed`, add a prior or a target, or enable float64"
             )
     return result
 
 
+def _truth(
+    instruments: Sequence[Instrument],
+    model: Model,
+    parameters: Mapping[str, Numbers],
+    wimp_mass: Scalar,
+    priors: Mapping[str, Gaussian],
+) -> tuple[Space, dict[str, Parameter]]:
+    """A space with all true values but the amplitudes', and every parameter's record."""
+    scattering = instruments[0].scattering
+    scales = [name for each in instruments for name in each.scale_names(*SCALES)]
+    defaults = {"mass": wimp_mass} | {name: priors[name].mean for name in scales if name in priors}
+    has_free_coupling = any(is_coupling(k) and k in scattering.names for k in parameters)
+    if scattering.sizes and not has_free_coupling:
+        defaults["strength"] = scattering.strength
+    others = parameters_beside_halo(instruments)
+    backgrounds = [name for each in instruments for name in each.backgrounds]
+    from_arguments = ("cross_section", "density", *backgrounds)
+    given_here = [parameter for parameter in others if parameter.name not in from_arguments]
+    space = make_space(model, parameters, given_here, defaults, need_free=False)
+    if space.names:
+        raise InputError(
+            f"a forecast needs the true value of {name_of(space.names[0])}, not a prior"
+        )
+    check_instruments(instruments, space)
+    of_halo = [
+        dataclasses.replace(argument_named(name), shape=np.shape(space.fixed[name]))
+        for name in space.halo_names
+    ]
+    records = [*others, Parameter(_LOG_SIGMA), *of_halo]
+    return space, {parameter.name: parameter for parameter in records}
+
+
+class _Known(NamedTuple):
+    """What a prior says of one parameter, as independent combinations of its numbers.
+
+    The numbers change by `root` times the combinations, each of which has a `precision`.
+    `information` is the inverse of the numbers' covariance.
+    """
+
+    root: Numbers
+    precision: Numbers
+    information: Numbers
+
+
+def _prior_of(
+    parameter: Parameter, priors: Mapping[str, Gaussian], sigmas: Mapping[str, Scalar]
+) -> _Known:
+    """From its Gaussian prior, or else from the sigma that a background states."""
+    if (prior := priors.get(parameter.name)) is None:
+        if parameter.name in sigmas:
+            return _independent(jnp.reshape(sigmas[parameter.name], 1) ** -2)
+        return _independent(np.zeros(parameter.size))
+    if prior.shape not in ((), parameter.shape):
+        shapes = f"{parameter.shape}, but its prior has {prior.shape}"
+        raise InputError(f"{parameter.name} has the shape {shapes}")
+    sigma = np.full(parameter.shape, prior.sigma, float).ravel()
+    if prior.covariance is None:
+        return _independent(sigma**-2)
+    root = sigma[:, None] * correlation_root(prior)
+    inverse = np.linalg.inv(root)
+    return _Known(root, np.ones(parameter.size), inverse.T @ inverse)
+
+
+def _independent(precision: Numbers) -> _Known:
+    identity = np.eye(len(precision))
+    return _Known(identity, precision, identity * precision[None])
+
+
 @compiled
 def _forecast(
-    instruments: tuple[Instrument, ...], space: Space, names: tuple[str, ...], precisions: Array
+    instruments: tuple[Instrument, ...],
+    space: Space,
+    free: tuple[Parameter, ...],
+    known: list[_Known],
 ) -> tuple[Forecast, Array]:
-    """The forecast, and the share of each parameter's information that the earlier ones leave."""
-    fisher = sum((_information(each, space, names) for each in instruments), jnp.diag(precisions))
-    scale = safe_ratio(1.0, jnp.sqrt(jnp.diagonal(fisher)))
-    inverse, pivots = invert(fisher * jnp.outer(scale, scale))
-    return Forecast(names, jnp.asarray(fisher), inverse * jnp.outer(scale, scale)), pivots
+    """The forecast, and the share of each parameter's information that the earlier ones leave.
+
+    The matrix is inverted for the priors' independent combinations, where it is well conditioned.
+    """
+    shapes = {parameter.name: parameter.shape for parameter in free}
+    from_data = functools.reduce(jnp.add, (_information(i, space, shapes) for i in instruments))
+    root = block_diag(*(part.root for part in known))
+    from_priors = jnp.diag(jnp.concatenate([part.precision for part in known]))
+    combined = dot(root.T, dot(from_data, root)) + from_priors
+    scale = safe_ratio(1.0, jnp.sqrt(jnp.diagonal(combined)))
+    inverse, pivots = invert(combined * jnp.outer(scale, scale))
+    covariance = dot(root, dot(inverse * jnp.outer(scale, scale), root.T))
+    fisher = from_data + block_diag(*(part.information for part in known))
+    names = tuple(label for parameter in free for label in parameter.labels)
+    units = tuple(parameter.unit for parameter in free for _ in parameter.labels)
+    return Forecast(names, fisher, covariance, units), pivots
 
 
-def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -> Array:
+def _information(
+    instrument: Instrument, space: Space, shapes: Mapping[str, tuple[int, ...]]
+) -> Array:
     """The integral over energy and live time of d rate / d a times d rate / d b over the rate."""
     truth, detector = space.fixed, instrument.at(space.fixed)
     signal = unit_signal(instrument, space.halo(truth), truth)
-    moves = set(instrument.shaping) & set(names)
+    moves = set(instrument.shaping) & set(shapes)
     table = fine_table(detector, signal).timeless()
     energy, weights = _measured_nodes(table, detector, signal)
     predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
 
+    size = sum(map(math.prod, shapes.values()))
+
     def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
-        step = dict(zip(names, steps, strict=True))
+        step = unpacked(steps, shapes)
         values = {
             name: value + step[name] if name in step else value for name, value in truth.items()
         }
@@ -182,7 +285,7 @@ def _information(instrument: Instrument, space: Space, names: tuple[str, ...]) -
         return (prediction.total(instrument, values)[:-1],) * 2
 
     def on(day: Array | None) -> Array:
-        slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(len(names)), day)
+        slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(size), day)
         counted = density > 1e-9 * density.max()
         scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
         return dot(scores.T * (weights * density)[None], scores)

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.inference.likelihoods.data_sets import as_data_sets
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.parameters.space import Model, Priors, model_name
+from jaxdm.inference.parameters.models import Model, model_name, with_default_priors
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search import profiles
+from jaxdm.inference.search.correlated import on_own_axes, own_curvature_bounds
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.search.refine import Optimum, curvature_bounds
+from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.solving import Data, prepare, solve
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
@@ -23,10 +25,11 @@ from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
+from jaxdm.labels import ByLabel
 from jaxdm.physics.record import Spectrum
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
-from jaxdm.tracing import one_of
+from jaxdm.tracing import Numbers, one_of
 
 INTERVALS = {
     "marginal": "highest density of the marginal posterior",
@@ -51,6 +54,9 @@ class Interval:
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
     """One experiment's fit. Values are in each parameter's unit.
+
+    The numbers of an array are listed one by one, as heights[0], heights[1] and so on. In
+    `parameters` and `draws`, its own name gives them all, along a last axis.
 
     Attributes:
         parameters: an `Interval` for each, found as `intervals` says.
@@ -87,10 +93,12 @@ class Fit(Result):
     other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
     other_peak_depths: list[float] = dataclasses.field(default_factory=list)
 
+    _BY_LABEL = ("parameters", "draws")
+
     @property
-    def best(self) -> dict[str, float]:
-        """The best value of each parameter."""
-        return {name: interval.best for name, interval in self.parameters.items()}
+    def best(self) -> dict[str, Numbers]:
+        """The best value of each parameter: a number, or an array."""
+        return ByLabel({k: interval.best for k, interval in self.parameters.items()}).gathered()
 
     def _draws_span(self, name: str) -> bool:
         draws, interval = self.draws[name], self.parameters[name]
@@ -104,7 +112,7 @@ class Fit(Result):
         return is_gaussian and width > 1.9 * prior["sigma"]
 
     def _table(self) -> Table:
-        rows = [(k, *dataclasses.astuple(v), unit_of(k)) for k, v in self.parameters.items()]
+        rows = [(k, *dataclasses.astuple(v), self.unit_of(k)) for k, v in self.parameters.items()]
         quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom"
         notes = [
             self.status.text + (f"{quality} (p = {self.p_value:.2g})" if self.dof else ""),
@@ -115,7 +123,7 @@ class Fit(Result):
         if self.p_value is not None and self.p_value < 0.05:
             notes.append("the fit is poor: a true model has so high a chi^2 under 5% of the time")
         for values, depth in itertools.zip_longest(self.other_peaks, self.other_peak_depths):
-            notes.append(describe_peak(values, depth))
+            notes.append(describe_peak(values, depth, self.unit_of))
         if idle := [name for name in self.names if self._is_its_prior(name)]:
             notes.append(f"the data do not narrow {', '.join(idle)}: the interval is the prior's")
         if self.log_evidence_error > ROUGH_EVIDENCE:
@@ -166,15 +174,16 @@ def fit(
     )
     evidence = weighted_draws(problem, peaks)
     draws = resampled(evidence, _DRAWS)
-    slopes = np.array([*space.in_user_units(peak.u)[1].values()])
-    ends = space.physical(np.vstack([peak.u, bounds]))
+    slopes = space.slopes(peak.u)
+    ends = space.unmixed.physical(np.vstack([on_own_axes(space, peak).u, bounds]))
+    priors = with_default_priors(model, priors) or priors
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
     return Fit(
         model=model_name(model),
         parameters={name: Interval(*values.tolist()) for name, values in ends.items()},
         intervals=intervals,
         names=list(space.names),
-        covariance=peak.covariance * np.outer(slopes, slopes),
+        covariance=space.mixed_covariance(peak.covariance) * np.outer(slopes, slopes),
         status=Status(int(peak.status)),
         log_evidence=float(evidence.log),
         log_evidence_error=float(evidence.error),
@@ -182,11 +191,14 @@ def fit(
         draws=space.physical(draws),
         surface=surface,
         other_peaks=[
-            values_at(space, other) | {"chi2": goodness.quality(problem, other.u, data)["chi2"]}
+            ByLabel(
+                values_at(space, other.u), chi2=goodness.quality(problem, other.u, data)["chi2"]
+            )
             for other in others
         ],
         other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
         setup=describe(setup | {"precision": precision()}),
+        units=space.units,
         **quality,
     )
 
@@ -206,7 +218,7 @@ def _bounds(
 ) -> tuple[np.ndarray, Surface | None]:
     names = problem.space.names
     if kind == "curvature" or not names:
-        return curvature_bounds(peaks[0]), None
+        return own_curvature_bounds(problem.space, peaks[0]), None
     if kind == "profile":
         return profiles.profile_bounds(problem, search, peaks, range(len(names))), None
     found = marginals(problem, peaks)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.search.correlated import on_own_axes
 from jaxdm.inference.search.refine import Optimum, reach
 from jaxdm.inference.summaries.surfaces import on_grid
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA
@@ -37,8 +38,9 @@ def check_grid(parameters: int) -> None:
 def marginals(problem: Problem, peaks: Sequence[Optimum]) -> Marginals:
     """An even grid over the posterior or, if that is too coarse, one that crowds to the peaks.
 
-    The highest of the `peaks` comes first.
+    The highest of the `peaks` comes first. The grid is in the coordinates of the `unmixed` space.
     """
+    peaks = [on_own_axes(problem.space, peak) for peak in peaks]
     u = np.asarray(peaks[0].u, float)
     check_grid(len(u))
     boxes = np.array([_zoomed(problem, peak) for peak in peaks])

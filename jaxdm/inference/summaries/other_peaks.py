@@ -1,10 +1,11 @@
 """Naming the peaks of a posterior that rival its highest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from jaxdm.display import unit_of
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum
+from jaxdm.labels import ByLabel
+from jaxdm.tracing import Numbers
 
 
 def rivals_among(peaks: Sequence[Optimum], sigmas: float = 5.0) -> list[Optimum]:
@@ -13,17 +14,20 @@ def rivals_among(peaks: Sequence[Optimum], sigmas: float = 5.0) -> list[Optimum]
     return [peak for peak in peaks[1:] if peak.log_posterior > lowest]
 
 
-def values_at(space: Space, peak: Optimum) -> dict[str, float]:
-    return {name: float(value) for name, value in space.physical(peak.u).items()}
+def values_at(space: Space, u: Numbers) -> ByLabel:
+    """The free numbers at one point of the cube, as Python floats."""
+    return ByLabel(zip(space.names, space.numbers(u).tolist(), strict=True))
 
 
-def list_values(values: Mapping[str, float]) -> str:
+def list_values(values: Mapping[str, float], unit_of: Callable[[str], str]) -> str:
     return ", ".join(f"{name} = {x:.4g} {unit_of(name)}".strip() for name, x in values.items())
 
 
-def describe_peak(values: Mapping[str, float], depth: float | None = None) -> str:
+def describe_peak(
+    values: Mapping[str, float], depth: float | None, unit_of: Callable[[str], str]
+) -> str:
     """A note on a peak whose log posterior is lower by `depth`, if that is known."""
-    listed = list_values(values)
+    listed = list_values(values, unit_of)
     if depth is None:
         return f"another minimum of chi^2: {listed}"
     return f"another peak, lower by {depth:.2g} in ln(posterior): {listed}"

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.parameters.space import Model, Priors, Space, model_name
+from jaxdm.inference.parameters.models import Model, model_name, with_default_priors
+from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.posterior import unbounded_log_density
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.search.refine import Optimum
@@ -27,6 +29,7 @@ from jaxdm.inference.summaries.other_peaks import (
     rivals_among,
     values_at,
 )
+from jaxdm.labels import ByLabel
 from jaxdm.numerics import apply
 from jaxdm.result import Result, describe, precision
 from jaxdm.tracing import Numbers, whole
@@ -41,7 +44,8 @@ class Samples(Result):
     """Draws from a posterior, in each parameter's unit.
 
     Attributes:
-        draws: for each parameter, an array over chains and draws.
+        draws: for each parameter, an array over chains and draws. As in a `Fit`, an array's
+            numbers are listed one by one, and its own name gives them all.
         parameters: each one's `Interval`: the posterior's peak, and central intervals.
         r_hat, ess: each one's split R-hat and effective sample size.
         diverging: which draws ended a divergent trajectory.
@@ -60,6 +64,8 @@ class Samples(Result):
     other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
     other_peak_depths: list[float] = dataclasses.field(default_factory=list)
 
+    _BY_LABEL = ("draws", "parameters", "r_hat", "ess")
+
     @property
     def divergences(self) -> int:
         """How many trajectories diverged."""
@@ -68,7 +74,10 @@ class Samples(Result):
     def to_arviz(self) -> Any:
         """The draws and divergences in ArviZ's own container."""
         arviz = _extra("arviz")
-        groups = {"posterior": self.draws, "sample_stats": {"diverging": self.diverging}}
+        groups = {
+            "posterior": ByLabel(self.draws).gathered(),
+            "sample_stats": {"diverging": self.diverging},
+        }
         return (
             arviz.from_dict(**groups)
             if arviz.__version__.startswith("0.")
@@ -77,7 +86,13 @@ class Samples(Result):
 
     def _table(self) -> Table:
         rows = [
-            (name, *dataclasses.astuple(interval), self.r_hat[name], self.ess[name], unit_of(name))
+            (
+                name,
+                *dataclasses.astuple(interval),
+                self.r_hat[name],
+                self.ess[name],
+                self.unit_of(name),
+            )
             for name, interval in self.parameters.items()
         ]
         header = (
@@ -92,7 +107,8 @@ class Samples(Result):
             "unit",
         )
         note = "{} chains of {} draws, {} divergent".format(*self.diverging.shape, self.divergences)
-        others = map(describe_peak, self.other_peaks, self.other_peak_depths)
+        rivals = zip(self.other_peaks, self.other_peak_depths, strict=True)
+        others = [describe_peak(values, depth, self.unit_of) for values, depth in rivals]
         return Table(f"NUTS samples of {self.model}", header, rows, [note, *others])
 
 
@@ -137,18 +153,24 @@ def sample(
             f"{diverging.sum()} divergences and an R-hat of {np.max([*r_hat.values()]):.3g}: "
             "the samples may miss part of the posterior; raise warmup or narrow the priors"
         )
-    ends = space.physical(np.vstack([peak.u, np.quantile(flat, BOUND_QUANTILES, axis=0)]))
+    ends = np.vstack(
+        [space.numbers(peak.u), np.quantile(space.numbers(flat), BOUND_QUANTILES, axis=0)]
+    )
+    priors = with_default_priors(model, priors) or priors
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
     others = rivals_among(peaks)
     return Samples(
         model=model_name(model),
         draws=space.physical(u),
-        parameters={name: Interval(*values.tolist()) for name, values in ends.items()},
+        parameters={
+            name: Interval(*row) for name, row in zip(space.names, ends.T.tolist(), strict=True)
+        },
         r_hat=r_hat,
         ess=ess,
         diverging=diverging,
+        units=space.units,
         band=credible_band(space, peak.u, flat[:: -(-len(flat) // _FOR_BAND)]),
-        other_peaks=[values_at(space, other) for other in others],
+        other_peaks=[values_at(space, other.u) for other in others],
         other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
         setup=describe(
             setup | {"warmup": warmup, "key": jax.random.key_data(key), "precision": precision()}
@@ -192,7 +214,7 @@ def _report_shares(space: Space, peaks: list[Optimum], shares: np.ndarray, u: np
         return
     listed = "; ".join(
         f"{share:.0%} of the posterior and {seen:.0%} of the draws at "
-        + list_values(values_at(space, peak))
+        + list_values(values_at(space, peak.u), space.units.__getitem__)
         for peak, share, seen in zip(peaks, shares, drawn, strict=True)
         if max(share, seen) > _LEAST_SHARE
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.devices import mapped
-from jaxdm.display import Table, unit_of
+from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.likelihood import Problem
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
@@ -36,7 +36,7 @@ class Surface(Result):
 
     def _table(self) -> Table:
         rows = [
-            (name, self.best[name], float(axis[0]), float(axis[-1]), len(axis), unit_of(name))
+            (name, self.best[name], float(axis[0]), float(axis[-1]), len(axis), self.unit_of(name))
             for name, axis in self.axes.items()
         ]
         title = "Profile of the posterior" if self.profiled else "Posterior on a grid"
@@ -46,12 +46,19 @@ class Surface(Result):
 def make_surface(
     problem: Problem, axes: dict[str, np.ndarray], heights: np.ndarray, profiled: bool
 ) -> Surface:
-    """A surface from axes in the unit cube and the log posterior there."""
+    """A surface from axes of the `unmixed` space and the log posterior there."""
     space = problem.space
     every = np.ones(len(space.names))
-    physical = {name: space.physical(np.outer(axis, every))[name] for name, axis in axes.items()}
+    physical = {
+        name: space.unmixed.physical(np.outer(axis, every))[name] for name, axis in axes.items()
+    }
     constant = float(problem.likelihood.offset()) - float(space.log_volume())
-    return Surface(axes=physical, log_posterior=heights + constant, profiled=profiled)
+    return Surface(
+        axes=physical,
+        log_posterior=heights + constant,
+        profiled=profiled,
+        units={name: space.units[name] for name in axes},
+    )
 
 
 def height(problem: Problem, u: Array) -> Array:
@@ -66,11 +73,14 @@ def heights_at(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 
 def on_grid(problem: Problem, axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The log posterior on a grid, whose `axes` are those of the `unmixed` space."""
     shape = [len(axis) for axis in axes]
     if (size := np.prod(shape, dtype=float)) > _MOST_POINTS:
         raise InputError(f"a grid of {size:.3g} points is too large: take fewer, or use sample()")
     points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
-    return heights_at(problem, points.reshape(-1, len(axes))).reshape(shape)
+    return heights_at(problem, problem.space.from_unmixed(points.reshape(-1, len(axes)))).reshape(
+        shape
+    )
 
 
 def marginal(heights: np.ndarray, keep: Sequence[int]) -> np.ndarray:

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.parameters.priors import Flat, Gaussian
-from jaxdm.inference.parameters.space import Model, Priors, model_parameters
+from jaxdm.inference.parameters.models import Model, model_parameters
+from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.io.tables.choices import located

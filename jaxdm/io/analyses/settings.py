@@ -11,7 +11,7 @@ from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import SCALES
-from jaxdm.inference.parameters.space import Priors
+from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.interactions import find_interaction, find_kind, parameters_of

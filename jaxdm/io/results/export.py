@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import unit_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.estimators.record import MassResult
@@ -20,6 +19,7 @@ from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.limits.results import Limit
 from jaxdm.physics.record import Spectrum
+from jaxdm.result import Result
 from jaxdm.status import Status
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import STATISTICS, Reproduction
@@ -79,14 +79,17 @@ def _columns(*groups: Mapping[str, Any]) -> bytes:
     return csv_file((name for group in groups for name in group), zip(*columns, strict=True))
 
 
-def _with_units(columns: Mapping[str, Any]) -> Row:
-    return {f"{k} [{unit_of(k)}]" if unit_of(k) else k: v for k, v in columns.items()}
+def _with_units(result: Result, columns: Mapping[str, Any]) -> Row:
+    units = {name: result.unit_of(name) for name in columns}
+    return {f"{k} [{units[k]}]" if units[k] else k: v for k, v in columns.items()}
 
 
-def _parameters(found: Iterable[tuple[str, Any]], more: Callable[[str, Any], Row]) -> bytes:
+def _parameters(
+    result: Result, found: Iterable[tuple[str, Any]], more: Callable[[str, Any], Row]
+) -> bytes:
     return _rows(
         [
-            {"parameter": k, **dataclasses.asdict(v), **more(k, v), "unit": unit_of(k)}
+            {"parameter": k, **dataclasses.asdict(v), **more(k, v), "unit": result.unit_of(k)}
             for k, v in found
         ]
     )
@@ -143,13 +146,13 @@ def _mass(result: MassResult) -> Tables:
 
 def _surface(result: Surface) -> Tables:
     grids = dict(zip(result.axes, np.meshgrid(*result.axes.values(), indexing="ij"), strict=True))
-    return {"": _columns(_with_units(grids), {"log_posterior": result.log_posterior})}
+    return {"": _columns(_with_units(result, grids), {"log_posterior": result.log_posterior})}
 
 
 def _fit(result: Fit) -> Tables:
     names = ("model", "intervals", "chi2", "dof", "p_value", "log_evidence", "log_evidence_error")
     quality = {name: getattr(result, name) for name in names} | {"status": result.status.text}
-    main = _parameters(result.parameters.items(), lambda *_: {})
+    main = _parameters(result, result.parameters.items(), lambda *_: {})
     tables = {"": main, "quality": _rows([quality]), "band": _band(result.band)}
     spectra = {f"spectrum_{i}": _columns(_rates(each)) for i, each in enumerate(result.spectra, 1)}
     return tables | _fitted_points(result) | spectra
@@ -162,27 +165,33 @@ def _comparison(result: Comparison) -> Tables:
         | ({"chi2": result.chi2[k], "dof": result.dof[k]} if result.chi2 else {})
         for k, v in result.log_evidence.items()
     ]
-    best = [(m, k, v, unit_of(k)) for m in result.log_evidence for k, v in result.best[m].items()]
+    best = [
+        (m, k, v, result.unit_of(k)) for m in result.log_evidence for k, v in result.best[m].items()
+    ]
     return {"": _rows(models), "parameters": csv_file(("model", "parameter", "best", "unit"), best)}
 
 
 def _samples(result: Samples) -> Tables:
     main = _parameters(
-        result.parameters.items(), lambda k, _: {"r_hat": result.r_hat[k], "ess": result.ess[k]}
+        result,
+        result.parameters.items(),
+        lambda k, _: {"r_hat": result.r_hat[k], "ess": result.ess[k]},
     )
     chain, draw = np.indices(result.diverging.shape)
     labels = {"chain": chain, "draw": draw, "diverging": result.diverging.astype(int)}
-    draws = _columns(labels, _with_units(result.draws))
+    draws = _columns(labels, _with_units(result, result.draws))
     return {"": main, "band": _band(result.band), "draws": draws}
 
 
 def _study(result: StudyResult) -> Tables:
     spreads = [*result.parameters.items(), ("peak", result.peak)]
     return {
-        "": _parameters(spreads, lambda _, spread: {"distance": spread.distance}),
+        "": _parameters(result, spreads, lambda _, spread: {"distance": spread.distance}),
         "band": _band(result.band, truth=result.true_f1),
         **_fitted_points(result),
-        "experiments": _experiments(result.status, {"rank": result.rank}, _with_units(result.fits)),
+        "experiments": _experiments(
+            result.status, {"rank": result.rank}, _with_units(result, result.fits)
+        ),
     }
 
 
@@ -196,7 +205,8 @@ def _halo_independent(result: HaloIndependentFit) -> Tables:
     profile = {"mass [GeV]": result.masses, "fall of 2 ln L": result.mass_profile}
     further = {
         "parameters": [
-            {"parameter": k, **vars(v), "unit": unit_of(k)} for k, v in result.parameters.items()
+            {"parameter": k, **vars(v), "unit": result.unit_of(k)}
+            for k, v in result.parameters.items()
         ],
         "weights": [{"from [km/s]": a, "to [km/s]": b, **vars(share)} for a, b, share in ranges],
         "tests": [
@@ -218,9 +228,9 @@ def _halo_independent_study(result: HaloIndependentStudy) -> Tables:
     }
     tables = {
         "": _eta(result.eta),
-        "experiments": _experiments(result.status, _with_units(fits), eta),
+        "experiments": _experiments(result.status, _with_units(result, fits), eta),
     }
-    spreads = _parameters(result.parameters.items(), lambda *_: {})
+    spreads = _parameters(result, result.parameters.items(), lambda *_: {})
     return tables | ({"parameters": spreads} if result.parameters else {})
 
 
@@ -249,7 +259,7 @@ def _reproduction(result: Reproduction) -> Tables:
         for k in STATISTICS:
             cells |= {k: row[k], f"{k}_paper": row["paper"][k]}
             cells[f"{k}_difference [sigma]"] = row["difference"][k]
-        return cells | {"unit": unit_of(row["parameter"])}
+        return cells | {"unit": result.unit_of(row["parameter"])}
 
     return {"": _rows([flat(row) for row in result.rows])}
 

@@ -6,13 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.numerics import energy_nodes
 from jaxdm.physics.detectors.curves import Combined, Exponential, as_curve, evaluate, pieces
 from jaxdm.physics.nuclei.targets import Target, isotopes
-from jaxdm.tracing import Scalar, non_negative
+from jaxdm.tracing import Scalar, is_traced, non_negative, positive, unchecked_copy
 
 _PANELS, _PANELS_FOR_LINES = 128, 2048  # a function or a table may hold narrow lines
 
@@ -34,10 +35,30 @@ class RecoilSpectrum(eqx.Module):
         self.rate = as_curve(rate, "a recoil spectrum", non_negative, summed=True)
 
 
+class UncertainBackground(eqx.Module):
+    """A background whose size is known to within a relative `uncertainty`, such as 0.2.
+
+    `rate` is any background that a `Detector` takes, in its unit. Fits, forecasts, studies and
+    limits then free its number of events, with a Gaussian prior around what the rate gives. A prior
+    or a value of your own for that number takes its place.
+    """
+
+    rate: Any
+    uncertainty: float = eqx.field(static=True)
+
+    def __init__(self, rate: Any, uncertainty: float):
+        if rate is None or isinstance(rate, Mapping):
+            raise InputError("an UncertainBackground holds one background: name each by itself")
+        if is_traced(uncertainty) or np.ndim(uncertainty):
+            raise InputError("a background's uncertainty is one plain number, such as 0.2")
+        self.rate = _one(rate)
+        self.uncertainty = positive(uncertainty, "a background's uncertainty")
+
+
 def as_background(given: Any) -> Any:
     """One background, or a mapping from names to backgrounds, as a pytree."""
     if not isinstance(given, Mapping):
-        return _one(given)
+        return _named_one(given)
     for name, part in given.items():
         if not (isinstance(name, str) and name.isidentifier() and name[0].islower()):
             raise InputError(
@@ -46,10 +67,16 @@ def as_background(given: Any) -> Any:
             )
         if part is None:
             raise InputError(f"the background {name} is None")
-    return {name: _one(given[name]) for name in sorted(given)} or None
+    return {name: _named_one(given[name]) for name in sorted(given)} or None
+
+
+def _named_one(given: Any) -> Any:
+    return given if isinstance(given, UncertainBackground) else _one(given)
 
 
 def _one(given: Any) -> Any:
+    if isinstance(given, UncertainBackground):
+        raise InputError("an UncertainBackground cannot be part of a sum: give it a name")
     if isinstance(given, list | tuple) and given:
         return Combined(tuple(map(_one, given)), summed=True)
     if isinstance(given, RecoilSpectrum):
@@ -57,11 +84,26 @@ def _one(given: Any) -> Any:
     return as_curve(given, "the background", non_negative, summed=True)
 
 
-def by_name(background: Any) -> dict[str, Any]:
-    """Each background of a detector. One without a name has the key ""."""
+def _as_given(background: Any) -> dict[str, Any]:
     if isinstance(background, dict):
         return dict(sorted(background.items()))
     return {} if background is None else {"": background}
+
+
+def by_name(background: Any) -> dict[str, Any]:
+    """The rate of each background of a detector. One without a name has the key ""."""
+    return {
+        name: part.rate if isinstance(part, UncertainBackground) else part
+        for name, part in _as_given(background).items()
+    }
+
+
+def uncertainties(background: Any) -> list[float | None]:
+    """The relative uncertainty that each of them states, in the same order."""
+    return [
+        part.uncertainty if isinstance(part, UncertainBackground) else None
+        for part in _as_given(background).values()
+    ]
 
 
 def terms(background: Any) -> list[Any]:
@@ -120,6 +162,8 @@ def scaled(background: Any, factor: Scalar) -> Any:
     """All of a detector's backgrounds, multiplied by `factor`."""
     if isinstance(background, dict):
         return {key: scaled(part, factor) for key, part in background.items()}
+    if isinstance(background, UncertainBackground):
+        return unchecked_copy(background, {"rate": scaled(background.rate, factor)})
     if isinstance(background, RecoilSpectrum):
         return RecoilSpectrum(scaled(background.rate, factor))
     if isinstance(background, Combined) and background.summed:

@@ -42,7 +42,8 @@ class Detector(eqx.Module):
             Here and in `quenching`, a `Curve` keeps its end values beyond its ends.
         background: a curve or `Exponential` in events / (kg day keV) as recorded, on which no
             efficiency or resolution acts; a `RecoilSpectrum`; a list to be added; or a mapping
-            from names to these, each with an amplitude of its own in a fit.
+            from names to these, each with an amplitude of its own in a fit. An
+            `UncertainBackground` also says how well that is known.
         form_factor: "helm", or the paper's "woods-saxon".
         live: the periods over which the exposure is spread evenly, as pairs of dates (see
             `earth_speed`). Rates are then averaged over them, and events may have dates.
