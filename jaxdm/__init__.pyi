@@ -11,6 +11,7 @@ from .estimators.points import Points as Points
 from .estimators.points import reconstruct as reconstruct
 from .estimators.record import MassResult as MassResult
 from .events.amplitudes import Amplitudes as Amplitudes
+from .events.counts import Counts as Counts
 from .events.events import Events as Events
 from .events.histogram import Histogram as Histogram
 from .events.simulate import simulate as simulate
@@ -20,6 +21,7 @@ from .inference.halo_independent.fit import halo_independent as halo_independent
 from .inference.halo_independent.results import EtaBand as EtaBand
 from .inference.halo_independent.results import HaloIndependentFit as HaloIndependentFit
 from .inference.halo_independent.results import HaloTest as HaloTest
+from .inference.likelihood import Likelihood as Likelihood
 from .inference.likelihoods.data_sets import DataSet as DataSet
 from .inference.parameters.priors import CustomPrior as CustomPrior
 from .inference.parameters.priors import Flat as Flat
@@ -48,11 +50,15 @@ from .io.tables.readers import read_events as read_events
 from .io.tables.readers import read_halo as read_halo
 from .io.tables.readers import read_histogram as read_histogram
 from .io.tables.readers import read_particles as read_particles
+from .io.tables.responses import read_counts as read_counts
+from .io.tables.responses import read_response as read_response
 from .limits.limit import limit as limit
 from .limits.results import Limit as Limit
 from .limits.sensitivity import expected_limit as expected_limit
 from .physics.detectors.backgrounds import RecoilSpectrum as RecoilSpectrum
 from .physics.detectors.backgrounds import UncertainBackground as UncertainBackground
+from .physics.detectors.binned import BinnedDetector as BinnedDetector
+from .physics.detectors.binned import ResponseMatrix as ResponseMatrix
 from .physics.detectors.curves import Curve as Curve
 from .physics.detectors.curves import Exponential as Exponential
 from .physics.detectors.detector import Detector as Detector

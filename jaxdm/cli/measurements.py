@@ -15,7 +15,6 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.estimators.record import MassResult
-from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
@@ -46,10 +45,7 @@ def _analysis(measurement: flags.Measurement) -> Analysis:
     data = make_data_set(
         {"target": paper.TARGET, "events": str(path)} | table, values.HERE, settings.paper
     )
-    analysis, is_counted = (
-        settings.analysis([data], [None]),
-        not isinstance(data.events, Amplitudes),
-    )
+    analysis, is_counted = settings.analysis([data], [None]), not data.events._is_modulation
     if settings.method != "windows" and "exposure" not in table and is_counted:
         warn("no --exposure is given, so the cross section is that for 1 kg day")
     if settings.subtract_background and "exposure" not in table:
@@ -187,15 +183,16 @@ def _points_to_draw(
 
 def _counted(data: list[DataSet], points: Points | None = None) -> tuple[str, dict[str, Any]]:
     """How many events were read and used. The first data set's `points` may end below q_max."""
-    data = [each for each in data if not isinstance(each.events, Amplitudes)]
-    read = [round(float(each.events.count)) for each in data]
-    used = [each._used_count for each in data]
+    tallies = [(each, each.events._tally(each.detector)) for each in data]
+    data = [each for each, tally in tallies if tally]
+    read = [tally[0] for _, tally in tallies if tally]
+    used = [tally[1] for _, tally in tallies if tally]
     if points is not None:
         used[0] = int(points.events)
     names = [each.detector.target.name for each in data]
     sets = [{"target": t, "read": r, "used": u} for t, r, u in zip(names, read, used, strict=True)]
     note = "events used: " + ", ".join("{used} of {read} in {target}".format(**s) for s in sets)
-    dated = "; with their dates" * any(each._is_dated for each in data)
+    dated = "; with their dates" * any(each.events._is_dated for each in data)
     return note + dated if data else "modulation amplitudes, and no events", {
         "read": sum(read),
         "used": sum(used),

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxdm.estimators import weights
 from jaxdm.estimators.subtraction import Background
-from jaxdm.events.events import Events, accumulate
+from jaxdm.events.events import Events
+from jaxdm.events.lists import accumulate
 from jaxdm.numerics import dot
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.tracing import Scalar

@@ -160,7 +160,7 @@ def checked_events(events: Events | Numbers, detector: Detector) -> Events:
     events = as_events(events)
     weights.check_count(report_outside(events, detector.q_min, detector.q_max), detector)
     weights.check_threshold(events, detector)
-    return events
+    return events._padded()
 
 
 def require_events(status: Array) -> None:

@@ -130,6 +130,7 @@ def reconstruct(
     else:
         best = wimp_mass = positive(wimp_mass, "the WIMP mass")
     binning = suited(binning and instance(binning, Binning, "binning"), len(events.energy))
+    events = events._padded()
     top = top_energy(detector, best, positive_or_infinite(v_max, "v_max"))
     check_setup(detector, binning, top)
     weights.check_count(report_outside(events, detector.q_min, top), detector)

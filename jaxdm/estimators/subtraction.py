@@ -10,7 +10,8 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.weights import FEWEST_EVENTS
-from jaxdm.events.events import Events, within
+from jaxdm.events.events import Events
+from jaxdm.events.lists import within
 from jaxdm.numerics import safe_sqrt
 from jaxdm.physics.detectors.backgrounds import terms
 from jaxdm.physics.detectors.detector import Detector

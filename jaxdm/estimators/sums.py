@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxdm.estimators import weights
 from jaxdm.estimators.subtraction import Background
-from jaxdm.events.events import Events, sums_below
+from jaxdm.events.events import Events
+from jaxdm.events.lists import sums_below
 from jaxdm.numerics import dot
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.tracing import Scalar

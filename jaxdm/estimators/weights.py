@@ -54,7 +54,7 @@ def _is_steep(energy: Numbers, detector: Detector) -> bool:
 
 def seen_through(detector: Detector, interaction: Interaction | None) -> Detector:
     """The detector for estimators, if the interaction is a form factor times eta."""
-    instance(detector, Detector, "the detector")
+    instance(detector, Detector, "the detector")._require_energies("the windowed method")
     if interaction is None:
         return detector
     check_interaction(interaction, [detector])

@@ -1,16 +1,23 @@
-"""Counts in bins of measured energy, as most experiments publish them."""
+"""Counts in bins of measured energy."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.errors import InputError, warn
-from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
+from jaxdm.errors import InputError
+from jaxdm.events import bins
+from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
+from jaxdm.events.terms import PoissonBins
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.places import InBins
+from jaxdm.physics.record import Spectrum
+from jaxdm.tracing import Numbers, non_negative, unchecked_copy
 
 
-class Histogram(eqx.Module):
+class Histogram(Observation):
     """The `counts` of events between neighbouring `edges` in keV, for a `DataSet`.
 
     `edges` may also hold a pair for each bin, if there are gaps between bins. Counts need not be
@@ -22,53 +29,53 @@ class Histogram(eqx.Module):
 
     edges: Array
     counts: Array
+    _kind: ClassVar[str] = "a histogram"
 
     def __init__(self, edges: Numbers, counts: Numbers):
         if np.ma.is_masked(edges) or np.ma.is_masked(counts):
             raise InputError(
                 "a histogram cannot be masked: give pairs of edges for the bins to keep"
             )
-        edges = non_negative(edges, "a bin's edge")
         self.counts = non_negative(counts, "a bin's count")
         if np.ndim(self.counts) != 1 or not len(self.counts):
             raise InputError("a histogram's counts are a list of one or more numbers")
-        bins = len(self.counts)
-        if np.shape(edges) == (bins + 1,):
-            edges = edges[np.arange(bins)[:, None] + np.arange(2)[None]]
-        if np.shape(edges) != (bins, 2):
-            raise InputError(
-                f"{bins} counts need {bins + 1} edges or {bins} pairs, not {np.shape(edges)}"
-            )
-        self.edges = edges
-        if not is_traced(edges):
-            low, high = edges.T
-            if (bad := (high <= low) | np.append(False, low[1:] < high[:-1] * (1 - 1e-9))).any():
-                raise InputError(f"the bins must rise and not overlap, as at {low[bad][0]:g} keV")
+        self.edges = bins.pairs_of_edges(edges, len(self.counts))
 
     @property
     def count(self) -> Array:
         """The number of events."""
         return self.counts.sum(axis=-1)
 
+    def _checked(self, detector: Detector) -> Self:
+        detector._require_energies("a histogram in keV")
+        bins.report_bins(self.edges, self.counts, detector)
+        return self
 
-def bins_within(histogram: Any, low: Scalar, high: Scalar) -> Numbers:
-    """Which bins count. Their edges may be off by rounding."""
-    return (histogram.edges[:, 0] >= low * (1 - 1e-6)) & (
-        histogram.edges[:, 1] <= high * (1 + 1e-6)
-    )
+    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+        counts = jnp.where(bins.bins_within(self.edges, detector), self.counts, 0.0)
+        return Observed(InBins(bins.usable_edges(self.edges, detector)), PoissonBins(counts))
 
+    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+        inside = np.asarray(bins.bins_within(self.edges, detector))
+        edges, counts = (np.asarray(field, float)[inside] for field in (self.edges, self.counts))
+        spectrum = review.spectrum(detector, bins=edges, counts=counts)
+        return bins.merged_residuals(counts, review.rows[inside]), spectrum
 
-def report_bins(histogram: Any, low: Scalar, high: Scalar) -> None:
-    """Warn of bins that are not used, unless traced."""
-    if is_traced((histogram, low, high)):
-        return
-    outside, where = ~np.asarray(bins_within(histogram, low, high)), f"{low:.4g} to {high:.4g} keV"
-    if outside.all():
-        raise InputError(f"no bin of the histogram lies wholly inside {where}")
-    if outside.any():
-        is_counted = isinstance(histogram, Histogram)
-        held = f", with {np.sum(histogram.counts[outside]):g} events," if is_counted else ""
-        warn(
-            f"{outside.sum()} of {len(outside)} bins{held} are not wholly inside {where} and are "
-            "not used"
-        )
+    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
+        return rates
+
+    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Any]) -> Self:
+        return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
+
+    def _counted(self, detector: Detector, method: str) -> Counted:
+        inside = np.asarray(bins.bins_within(self.edges, detector))
+        low, high = float(detector.q_min), float(detector.q_max)
+        edges = np.clip(np.asarray(self.edges)[inside], low, high)
+        return Counted(edges, np.asarray(self.counts)[inside])
+
+    def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
+        return Histogram(edges, counts)
+
+    def _tally(self, detector: Detector) -> tuple[int, int]:
+        used = np.sum(self.counts, where=bins.bins_within(self.edges, detector))
+        return round(float(self.count)), round(float(used))

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.events.bins import poisson_counts
+from jaxdm.events.counts import Counts
 from jaxdm.events.dating import Calendar
 from jaxdm.events.events import Events
+from jaxdm.events.lists import within
 from jaxdm.events.threefry import threefry
 from jaxdm.numerics import interpolate_rows, safe_ratio
 from jaxdm.physics.detectors.detector import Detector
@@ -61,6 +64,17 @@ class Sampler(eqx.Module):
     def draw(self, key: Array) -> Events:
         return self.experiment(jax.random.bits(key, (2,), jnp.uint32), jnp.uint32(0))
 
+    @property
+    def rows(self) -> int:
+        """How many numbers one experiment has."""
+        return self.capacity
+
+    def counts_between(self, events: Events, edges: Array) -> Array:
+        """What it drew, in bins between neighbouring `edges`."""
+        used = within(events.energy, events.mask, edges[0], edges[-1])
+        bins = jnp.searchsorted(edges[1:-1], events.energy, side="right", method="scan_unrolled")
+        return jnp.zeros(len(edges) - 1, jnp.int32).at[bins].add(used.astype(jnp.int32))
+
     @jax.jit
     def experiment(self, key_words: Array, index: Array) -> Events:
         """Experiment `index` of those that two key words give. Word 0 is the count's."""
@@ -73,6 +87,31 @@ class Sampler(eqx.Module):
         if self.calendar is not None:
             date = self.calendar.date(energy, uniform_numbers(key_words, index, ~counters[1:])[1])
         return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity, date=date)
+
+
+class BinSampler(eqx.Module):
+    """What `Sampler` is for a `BinnedDetector`: a Poisson count for each of the `means`.
+
+    No experiment has more events than the `capacity`, for all practical purposes.
+    """
+
+    means: Array
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)
+
+    @property
+    def rows(self) -> int:
+        return len(self.means)
+
+    def counts_between(self, counts: Counts, edges: Array) -> Array:
+        return counts.counts.astype(jnp.int32)
+
+    def draw(self, key: Array) -> Counts:
+        return Counts(poisson_counts(key, self.means), self.names)
+
+    def experiment(self, key_words: Array, index: Array) -> Counts:
+        key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
+        return self.draw(jax.random.fold_in(key, index))
 
 
 def uniform_numbers(key_words: Array, index: Array, counters: Array) -> tuple[Array, Array]:

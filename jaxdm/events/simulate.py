@@ -1,5 +1,8 @@
 """One simulated experiment."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,15 +12,17 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.events.dating import Calendar
-from jaxdm.events.events import Events, as_events
-from jaxdm.events.sampler import Sampler, capacity_for, fine_histogram
+from jaxdm.events.lists import LONG_LIST, padded_length
+from jaxdm.events.observation import Observation, drawn_whole
+from jaxdm.events.sampler import BinSampler, Sampler, capacity_for, fine_histogram
 from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detectors.backgrounds import paper_background, scaled
+from jaxdm.physics.detectors.binned import BinnedDetector
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import counts, make_signal
+from jaxdm.physics.spectrum import counts, counts_in_bins, make_signal
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.tracing import Scalar, fraction, is_traced, positive, whole
 
@@ -55,6 +60,7 @@ def calibrate(
 ) -> Source:
     """Scale the background to its `share` of the events, then the exposure to `expected`."""
     if share is not None and detector.background is None:
+        detector._require_energies("background_fraction with no background")
         detector = detector._replaced(background=paper_background(detector.target))
     signal_events, background_events = counts(detector, signal)
     if share is not None:
@@ -64,11 +70,10 @@ def calibrate(
         background_events *= factor
     total = signal_events + background_events.sum()
     scale = 1.0 if expected is None else safe_ratio(expected, total)
-    detector = detector._replaced(exposure=detector.exposure * scale)
-    return Source(detector, signal_events * scale, background_events * scale)
+    return Source(detector._exposed(scale), signal_events * scale, background_events * scale)
 
 
-def _padded_length(source: Source, signal: Signal, expected: Scalar | None) -> int:
+def _needed_capacity(source: Source, signal: Signal, expected: Scalar | None) -> int:
     """The capacity for a source, after checking that it gives the events asked for."""
     if not is_traced(source):
         mean = float(jax.device_get(source).events)
@@ -89,29 +94,75 @@ def _padded_length(source: Source, signal: Signal, expected: Scalar | None) -> i
 
 
 def make_sampler(
+    detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
+) -> tuple[Source, Sampler | BinSampler]:
+    """`calibrate` a detector, and tabulate what it records, for many experiments."""
+    if isinstance(detector, BinnedDetector):
+        return _bin_sampler(detector, signal, expected, share)
+    source, histogram = _survey(detector, signal, expected, share)
+    capacity = _needed_capacity(source, signal, expected)
+    return source, _list_sampler(source, histogram, signal, capacity)
+
+
+def draw_experiment(
+    key: Array,
     detector: Detector,
     signal: Signal,
     expected: Scalar | None,
     share: Scalar | None,
-    capacity: int | None = None,
-) -> tuple[Source, Sampler]:
-    """`calibrate` a detector, and tabulate what it records. All targets share the second step."""
-    source, histogram, mean = _survey(detector, signal, expected, share)
+    capacity: int | None,
+) -> Observation:
+    """`simulate` for a checked signal.
+
+    Outside a trace, a list is drawn with one of a few lengths, each of which compiles once, and is
+    then cut to its `capacity`. No event depends on that length.
+    """
+    if isinstance(detector, BinnedDetector):
+        _, in_bins = _bin_sampler(detector, signal, expected, share)
+        return _draw(dataclasses.replace(in_bins, capacity=0), key)  # which then compiles once
+    source, histogram = _survey(detector, signal, expected, share)
     if capacity is None or not is_traced(source):
-        needed = _padded_length(source, signal, expected)
-        capacity = capacity or needed
-    calendar = None if detector.live is None else _calendar(source.detector, signal)
-    return source, _sampler(*histogram, mean, capacity, calendar)
+        needed = _needed_capacity(source, signal, expected)
+    size = needed if capacity is None else whole(capacity, "capacity")
+    if is_traced((source, key)):
+        return _draw(_list_sampler(source, histogram, signal, size), key)
+    sampler = _list_sampler(source, histogram, signal, padded_length(max(size, LONG_LIST)))
+    return drawn_whole(jax.device_put(_draw(sampler, key)._with_length(size)))
+
+
+def _list_sampler(
+    source: Source, histogram: tuple[Array, Array, Array], signal: Signal, capacity: int
+) -> Sampler:
+    """All targets share this step's program."""
+    calendar = None if source.detector.live is None else _calendar(source.detector, signal)
+    return _sampler(*histogram, capacity, calendar)
+
+
+def _bin_sampler(
+    detector: BinnedDetector, signal: Signal, expected: Scalar | None, share: Scalar | None
+) -> tuple[Source, BinSampler]:
+    source, means = _survey_bins(detector, signal, expected, share)
+    capacity = 0 if is_traced(source) else _needed_capacity(source, signal, expected)
+    return source, BinSampler(means, detector.response.names, capacity)
+
+
+@compiled
+def _survey_bins(
+    detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
+) -> tuple[Source, Array]:
+    source = calibrate(detector, signal, expected, share)
+    return source, counts_in_bins(source.detector, signal)
 
 
 @compiled
 def _survey(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
-) -> tuple[Source, tuple[Array, Array], Array]:
+) -> tuple[Source, tuple[Array, Array, Array]]:
+    """The source, and the edges, the events and the mean from which a `Sampler` is made."""
     source = calibrate(detector, signal, expected, share)
     # A mean that is NaN or beyond int32 must still show as an overflow.
     mean = jnp.fmin(source.events, 1e9)
-    return source, fine_histogram(source.detector, signal), mean
+    return source, (*fine_histogram(source.detector, signal), mean)
 
 
 _sampler, _calendar = compiled(Sampler), compiled(Calendar)
@@ -129,10 +180,11 @@ def simulate(
     density: Scalar = LOCAL_DENSITY,
     interaction: Interaction | None = None,
     capacity: int | None = None,
-) -> Events:
+) -> Any:
     """Draw one experiment: a Poisson number of measured energies in keV.
 
-    The events have dates if the detector has live periods.
+    It gives `Events`, which have dates if the detector has live periods. A `BinnedDetector` gives
+    `Counts`.
 
     Args:
         key: from `jax.random.key`.
@@ -152,9 +204,11 @@ def simulate(
         raise InputError("the first argument is a key, such as jax.random.key(0)")
     signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector])
     numbers = check_numbers(expected, background_fraction)
-    size = None if capacity is None else whole(capacity, "capacity")
-    _, sampler = make_sampler(detector, signal, *numbers, size)
-    return as_events(_draw(sampler, key))
+    if capacity is not None:
+        detector._require_energies("capacity")
+    return draw_experiment(key, detector, signal, *numbers, capacity)
 
 
-_draw = compiled(Sampler.draw)
+@compiled
+def _draw(sampler: Sampler | BinSampler, key: Array) -> Any:
+    return sampler.draw(key)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.inference.best_fit import BestFit
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.axes import to_traced
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors

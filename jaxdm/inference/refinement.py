@@ -14,9 +14,11 @@ from jax import Array
 from jaxdm.compiling import Program
 from jaxdm.devices import Layout, Stage, local_devices
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.observing import event_likelihood
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.region import POINTS, region_level, region_points
 from jaxdm.inference.search.refine import Optimum, curvature_at, reach
@@ -52,7 +54,7 @@ class Check:
     def __init__(
         self,
         problem: Problem,
-        events: Sequence[Recorded],
+        events: Sequence[Observation],
         peaks: Sequence[Optimum],
         start: np.ndarray,
         ridge: Sequence[Optimum] = (),
@@ -68,13 +70,15 @@ class Check:
         self.points = region_points(problem, peaks, ridge)
         heights = heights_at(problem, np.vstack([start, self.points, _neighbours(peaks[0])]))
         (at_start,), self.heights, nearby = np.split(heights, [1, 1 + len(self.points)])
-        usual_rise = _USUAL_RISE + _RISE_PER_EVENT * np.asarray(likelihood.rows.counts, float).sum()
+        usual_rise = (
+            _USUAL_RISE + _RISE_PER_EVENT * np.asarray(likelihood.joint.counts, float).sum()
+        )
         self.was_misled = likelihood.condensed.rough and self.heights[0] - at_start > usual_rise
         # Second differences of independent errors have six times their variance.
         with np.errstate(invalid="ignore"):
             scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
         # A long list's expected count is rounded as a whole, in steps too wide for that to show.
-        self.rounding = _rounding(float(likelihood.rows.listed), scatter)
+        self.rounding = _rounding(float(likelihood.joint.listed), scatter)
         highest = max([self.heights.max(), *(float(top.log_posterior) for top in ridge)])
         is_lower = highest - self.heights[0] > _HIGHER + 4 * self.rounding
         # A search that did not converge says so itself.
@@ -101,7 +105,7 @@ class Check:
 
 
 def _heights(
-    shared: tuple[Design, Space, Sequence[Recorded]], points: Array
+    shared: tuple[Design, Space, Sequence[Observation]], points: Array
 ) -> tuple[Array, Scalar]:
     """The log posterior at the `points`, and the offset that it lacks."""
     design, space, events = shared
@@ -109,12 +113,12 @@ def _heights(
     return jax.lax.map(lambda u: height(problem, u), points), problem.likelihood.offset()
 
 
-def _heights_stage(design: Design, space: Space, events: Sequence[Recorded]) -> Stage:
+def _heights_stage(design: Design, space: Space, events: Sequence[Observation]) -> Stage:
     """`_heights` in a form that can be compiled before its points are known."""
     return Stage(_heights, (design, space, tuple(events)), Layout(1, 1, local_devices()[:1]))
 
 
-def compile_check(design: Design, problem: Problem, events: Sequence[Recorded]) -> None:
+def compile_check(design: Design, problem: Problem, events: Sequence[Observation]) -> None:
     """Compile what a `Check` of this `problem` needs, and what `next_design` tries first."""
     parameters = len(design.space.names)
     if parameters:
@@ -122,7 +126,7 @@ def compile_check(design: Design, problem: Problem, events: Sequence[Recorded]) 
     trace_finer_heights(design, events).compile()
 
 
-def trace_finer_heights(design: Design, events: Sequence[Recorded]) -> Program:
+def trace_finer_heights(design: Design, events: Sequence[Observation]) -> Program:
     """The program that `next_design` tries first. Only the shapes of the `events` matter."""
     parameters = len(design.space.names)
     points = np.zeros((1, POINTS if parameters else 1, parameters))

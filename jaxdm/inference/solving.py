@@ -9,10 +9,13 @@ import numpy as np
 from jaxdm.compiling import compiled, is_tracing
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihood import Likelihood
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
-from jaxdm.inference.likelihoods.design import Design, Recorded, design_for, event_likelihood
+from jaxdm.inference.likelihoods.design import Design, design_for
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.observing import event_likelihood
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
@@ -26,7 +29,7 @@ from jaxdm.threads import workers
 from jaxdm.tracing import instance, is_traced
 from jaxdm.user_code.formulas import as_formulas
 
-Data = Points | DataSet | Sequence[DataSet]
+Data = Points | DataSet | Sequence[DataSet] | Likelihood
 
 _window_likelihood = compiled(WindowLikelihood)
 
@@ -35,7 +38,7 @@ class EventSetup(NamedTuple):
     """What an event-level posterior is made from. Its tables can be made again, more finely."""
 
     design: Design
-    events: tuple[Recorded, ...]
+    events: tuple[Observation, ...]
 
     def problem(self) -> Problem:
         return Problem(event_likelihood(self.design, self.events), self.design.space)
@@ -46,6 +49,11 @@ class Solution(NamedTuple):
 
     problem: Problem
     peaks: list[Optimum]
+
+
+def observations_of(prepared: Problem | EventSetup) -> tuple[Observation, ...]:
+    """Those of the data sets. Points have none."""
+    return prepared.events if isinstance(prepared, EventSetup) else ()
 
 
 def prepare(
@@ -75,13 +83,20 @@ def prepare(
             raise InputError("these are the points of several experiments: use jax.vmap")
         space = as_formulas(options.space(model, priors, data.speed_error is not None, need_free))
         return Problem(_window_likelihood(data, options), space)
+    if isinstance(data, Likelihood):
+        interaction = data.interaction if interaction is None else interaction
+        bins, cells = (
+            (data.bins if bins is None else bins),
+            (data.cells if cells is None else cells),
+        )
+        data = data.data
     sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
     if options != WindowOptions():
         raise InputError("normalization, full_covariance and mass_error apply only to points")
-    design = design_for(
+    design, observations = design_for(
         sets, model, priors, bins=bins, cells=cells, need_free=need_free, interaction=interaction
     )
-    return EventSetup(design, tuple(each.events for each in sets))
+    return EventSetup(design, tuple(observation._padded() for observation in observations))
 
 
 def can_be_checked(prepared: Problem | EventSetup) -> bool:

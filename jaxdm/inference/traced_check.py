@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
-from jaxdm.events.events import Events
-from jaxdm.inference.likelihoods.design import Design, Recorded, event_likelihood
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.region import region_level
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.status import Status
@@ -20,7 +21,7 @@ _WIDEST_SIGMA = 0.25  # of a prior's range
 
 
 @compiled
-def with_checked_status(design: Design, events: Sequence[Recorded], peak: Optimum) -> Optimum:
+def with_checked_status(design: Design, events: Sequence[Observation], peak: Optimum) -> Optimum:
     """The peak, with the status `TOO_COARSE` if finer tables change ln L in its 95% region.
 
     The days need no check, since a design inside a trace has many.
@@ -30,7 +31,7 @@ def with_checked_status(design: Design, events: Sequence[Recorded], peak: Optimu
     usual_falls, finer_falls = (_falls(each, events, points) for each in (design, finer))
     is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
     change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)
-    listed = sum(len(each.energy) for each in events if isinstance(each, Events))
+    listed = sum(observation._list_length for observation in events)
     # A change is made of four values of ln L, which are each about as large as the list is long.
     rounding = 4 * listed * jnp.finfo(change.dtype).eps
     has_moved = (change > _TOLERANCE + rounding) | ~jnp.isfinite(finer_falls[0])
@@ -47,7 +48,7 @@ def _points_around(peak: Optimum) -> Array:
     return jnp.vstack([peak.u, jnp.clip(peak.u[None] + offsets, 0, 1)])
 
 
-def _falls(design: Design, events: Sequence[Recorded], points: Array) -> Array:
+def _falls(design: Design, events: Sequence[Observation], points: Array) -> Array:
     """How far the log posterior lies below the first of the `points`, at each of them.
 
     Events with no dates are counted in a search's groups, which saves memory under `vmap`.
@@ -57,7 +58,7 @@ def _falls(design: Design, events: Sequence[Recorded], points: Array) -> Array:
     def height(u: Array) -> Array:
         values = design.space.values(u)
         predictions = groups.predictions(design.space, values, rough=False)
-        return groups.log(*groups.expected(predictions, values)) + design.space.log_prior(u)
+        return groups.log(groups.expected(predictions, values)) + design.space.log_prior(u)
 
     heights = jax.lax.map(height, points)
     return heights[0] - heights

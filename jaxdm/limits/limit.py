@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxdm.errors import InputError, warn
-from jaxdm.events.amplitudes import Amplitudes
-from jaxdm.events.histogram import Histogram, bins_within
+from jaxdm.events.observation import Counted
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model
@@ -99,7 +98,7 @@ def limit(
     design = next(iter(designs.values()))
     if recorded:
         pairs = zip(recorded, design.instruments, strict=True)
-        recorded = [DataSet(s.events, i.detector) if callable(s.detector) else s for s, i in pairs]
+        recorded = [_counted(data_set, instrument.detector) for data_set, instrument in pairs]
     statistic = _checked(statistic, recorded, design, {"toys": toys, "bins": bins})
     toys = whole(TOYS if toys is None else toys, "toys", least=0) * (statistic == "profile")
     if 0 < toys < 10 / (1 - confidence(cl)) - 1e-6:
@@ -142,11 +141,7 @@ def limit(
 def _checked(statistic: str | None, data: Any, design: Design, own: dict[str, Any]) -> str:
     """The statistic, if it suits the data. `own` are the options of the profile likelihood."""
     has_background = any(each.backgrounds for each in design.instruments)
-    is_one_list = data and len(data) == 1 and not isinstance(data[0].events, Histogram)
-    if any(isinstance(each.events, Amplitudes) for each in data or ()):
-        raise InputError("a limit takes events or a histogram, not modulation amplitudes")
-    if any(each._is_dated for each in data or ()):
-        warn("a limit uses no dates: the rate is averaged over the live time")
+    is_one_list = data and len(data) == 1 and data[0].edges is None
     usual = "optimum-interval" if is_one_list else "poisson"
     statistic = one_of(
         statistic or ("profile" if has_background or not data else usual), STATISTICS, "statistic"
@@ -161,19 +156,15 @@ def _checked(statistic: str | None, data: Any, design: Design, own: dict[str, An
     return statistic
 
 
-def _own_bins(data: DataSet) -> tuple[np.ndarray | None, np.ndarray]:
-    """A histogram's bins and counts in the range, or else the sorted energies there."""
-    low, high = float(data.detector.q_min), float(data.detector.q_max)
-    if not isinstance(data.events, Histogram):
-        used = np.asarray(data.events.energy, float)[np.asarray(data._used)]
-        return None, np.sort(np.clip(used, low, high))
-    inside = np.asarray(bins_within(data.events, low, high))
-    return np.clip(data.events.edges[inside], low, high), np.asarray(data.events.counts)[inside]
+def _counted(data: DataSet, detector: Detector) -> Counted:
+    """`detector` is the nominal one, if the data set's is a function."""
+    observation = data.events._checked(detector) if callable(data.detector) else data.events
+    return observation._counted(detector, "a limit")
 
 
 def _columns(design: Design, data: Any, masses: np.ndarray, how: _Choices) -> Columns:
     """The fields of a `Limit` for one halo."""
-    own = [*map(_own_bins, data)] if data else [(None, np.empty(0))] * len(design.instruments)
+    own = data or [Counted(i.detector._own_bins, np.empty(0)) for i in design.instruments]
     signals = resolved_signals(design, [bins for bins, _ in own], masses)
     if how.statistic == "profile":
         report_narrow_signals(design, signals, [bins is not None for bins, _ in own], masses)
@@ -221,7 +212,7 @@ def _in_events(
         return {"upper": np.array([_YELLIN[how.statistic](each, how.cl) for each in places])}
     counts = [
         values
-        if bins is not None
+        if bins is not None and has_data
         else 1.0 * np.bincount(np.searchsorted(made[1:, 0], values, "right"), minlength=len(made))
         for (bins, values), made in zip(own, signals.bins, strict=True)
     ]

@@ -13,15 +13,17 @@ from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
-from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict, unit_signal
+from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict
 from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.numerics import vectorized
+from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span
 from jaxdm.physics.detectors.response import channels, true_grid
+from jaxdm.physics.places import InBins
 from jaxdm.physics.spectrum import signal_reach
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.physics.zoom import Window, shared, signal_window
@@ -130,7 +132,11 @@ def report_narrow_signals(
     if is_traced((signals, masses)):
         return
     signal = np.hstack([np.asarray(variants[0], float) for variants in signals.signal])
-    is_ours = ~np.repeat(has_own_bins, [len(bins) for bins in signals.bins])
+    is_given = [
+        has_bins or instrument.detector._own_bins is not None
+        for has_bins, instrument in zip(has_own_bins, design.instruments, strict=True)
+    ]
+    is_ours = ~np.repeat(is_given, [len(bins) for bins in signals.bins])
     is_crowded = signal > _MOST_IN_A_BIN * signal.sum(axis=1, keepdims=True)
     has_background = _largest_background(design, signals) > _FAINTEST_BACKGROUND
     is_narrow = (is_crowded & is_ours & has_background).any(axis=1)
@@ -149,7 +155,7 @@ def _windows(
 
     def of_mass(mass: Array) -> Window:
         values = space.values(u) | {"mass": mass}
-        signal = unit_signal(instrument, space.halo(values), values)
+        signal = instrument.scattering.signal(space.halo(values), values)
         return signal_window(instrument.detector, element, span, signal)
 
     return jax.vmap(of_mass)(masses)
@@ -180,20 +186,28 @@ def _cell_shares(predictor: Predictor, space: Space, u: Array, masses: Array) ->
     return jnp.stack(shares).min(axis=0)
 
 
+def _narrow_bins(detector: Detector) -> Numbers:
+    """Pairs of edges over the whole range."""
+    if detector._own_bins is not None:
+        return detector._own_bins
+    low, high = detector.q_min, detector.q_max
+    edges = Grid.between(low, high, 1e-4 * high, _BINS).edges.at[-1].set(high)
+    return jnp.stack([edges[:-1], edges[1:]], axis=1)
+
+
 @compiled
 def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) -> Signals:
     """A data set with no `bins` of its own gets narrow ones. The cells span all the recoils."""
     space, (centre, step) = design.space, nominal(design.space)
     moves = np.eye(len(space.names))[[space.names.index(n) for n in shaping_names(design)]]
     variants = centre[None] + np.vstack([np.zeros(len(space.names)), moves, -moves]) * step[None]
-    predictors = []
+    predictors, all_places = [], []
     for instrument, accuracy, own in zip(design.instruments, design.accuracies, bins, strict=True):
-        low, high = instrument.detector.q_min, instrument.detector.q_max
-        edges = Grid.between(low, high, 1e-4 * high, _BINS).edges.at[-1].set(high)
-        places = jnp.stack([edges[:-1], edges[1:]], axis=1) if own is None else own
+        places = _narrow_bins(instrument.detector) if own is None else own
         window = functools.partial(_common_window, instrument, space, variants, masses)
         zoomed = make_predictor(instrument, space, accuracy, window)
-        predictors.append(zoomed.reading(places))
+        predictors.append(zoomed.reading(InBins(places)))
+        all_places.append(places)
 
     def variant(u: Array) -> tuple[list[Array], list[Array]]:
         values = space.values(u)
@@ -202,10 +216,11 @@ def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) ->
 
         def of_mass(mass: Array) -> list[Array]:
             at, rows = values | {"mass": mass}, []
-            for each, found in zip(held, predict(held, halo, at), strict=True):
+            signal = held[0].instrument.scattering.signal(halo, at)
+            for each, found in zip(held, predict(held, signal, at), strict=True):
                 detector = each.table.detector
-                reach = signal_reach(detector, unit_signal(each.instrument, halo, at))
-                size = each.instrument.efficiency(space.fixed) * (reach > detector.q_min)
+                reach = signal_reach(detector, signal)
+                size = each.instrument.scaling.efficiency(space.fixed) * (reach > detector.q_min)
                 rows.append(size * found.signal[:-1])
             return rows
 
@@ -223,7 +238,7 @@ def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) ->
                 rows = rows.at[:, j].multiply(total / jnp.maximum(rows[:, j, -1:], 1e-30))
         backgrounds[i] = rows
     return Signals(
-        [each.places for each in predictors],
+        all_places,
         signal,
         [rows[..., :-1] for rows in backgrounds],
         [rows[0, :, -1] for rows in backgrounds],

@@ -68,6 +68,7 @@ def modulation(
     154
     """
     signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector])
+    detector._require_energies("the modulation")
     energy = non_negative(energy, "an energy")
     if np.ndim(energy) > 1 and np.shape(energy)[1:] != (2,):
         raise InputError("give a list of energies, or a pair of edges for each bin")

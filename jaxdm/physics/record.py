@@ -17,6 +17,9 @@ class Spectrum(Result):
 
     `amplitude` and `peak_day` are those of a `Modulation`; `signal` is then the yearly mean.
     Amplitudes that were `measured` in the `bins` have a row of a value and its error for each.
+
+    For a `BinnedDetector`, `signal` and `background` are the events in the bins with these
+    `bin_names`, and `energy` only numbers the bins.
     """
 
     target: str
@@ -30,8 +33,18 @@ class Spectrum(Result):
     amplitude: np.ndarray | None = None
     peak_day: np.ndarray | None = None
     measured: np.ndarray | None = None
+    bin_names: list[str] | None = None
+
+    def _columns_of_bins(self) -> dict[str, list]:
+        assert self.bin_names is not None and self.counts is not None
+        events = {"signal": self.signal, "background": self.background, "observed": self.counts}
+        return {"bin": self.bin_names} | {name: column.tolist() for name, column in events.items()}
 
     def _table(self) -> Table:
+        if self.bin_names is not None:
+            in_bins = self._columns_of_bins()
+            rows = list(zip(*in_bins.values(), strict=True))
+            return Table(f"Events in the bins of {self.target}", list(in_bins), rows)
         if self.events is not None:
             expected = [float(np.trapezoid(y, self.energy)) for y in (self.signal, self.background)]
             header = ("events", "expected signal", "expected background")

@@ -104,7 +104,8 @@ def expected_spectrum(
     A cross section of 0 gives the background alone.
     """
     energy = non_negative(energy, "an energy")
-    asked = [at_energies(instance(detector, Detector, "the detector"), energy)]
+    instance(detector, Detector, "the detector")._require_energies("a spectrum in keV")
+    asked = [at_energies(detector, energy)]
     signal = make_signal(halo, wimp_mass, cross_section, density, interaction, asked)
     return _expected_spectrum(energy, detector, signal)
 
@@ -178,10 +179,17 @@ def counts(detector: Detector, signal: Signal) -> tuple[Array, Array]:
     return read_out([(table, [total])], signal)[0][0][0], total.rows.backgrounds[:, 0]
 
 
+def counts_in_bins(detector: Detector, signal: Signal) -> Array:
+    """The expected events in each of the detector's own bins, backgrounds included."""
+    table, signal = single_prediction(detector, signal)
+    readings = table.between(jnp.asarray(detector._own_bins))
+    return read_out([(table, [readings])], signal)[0][0] + readings.rows.backgrounds.sum(axis=0)
+
+
 @compiled
 def background_counts(detector: Detector) -> Array:
     """The expected events of each background."""
-    whole_range = jnp.array([[detector.q_min, detector.q_max]])
+    whole_range = jnp.array([detector._measured_range])
     return background_response(detector).between(whole_range).backgrounds[:, 0]
 
 

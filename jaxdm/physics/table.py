@@ -100,7 +100,7 @@ class Table(eqx.Module):
 
     def total(self) -> Readings:
         """Events in the whole range, as one bin."""
-        return self.between(jnp.array([[self.detector.q_min, self.detector.q_max]]))
+        return self.between(jnp.array([self.detector._measured_range]))
 
 
 def _days_at_once(halo: Halo) -> int:

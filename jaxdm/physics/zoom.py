@@ -17,6 +17,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span, true_span
 from jaxdm.physics.detectors.response import Response, channels, true_grid
+from jaxdm.physics.detectors.responses import make_response
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.recoils import Signal
@@ -95,7 +96,7 @@ def zoomed_response(
 ) -> Response:
     """With a span and a window for each channel. Backgrounds of recoils keep the whole span."""
     grids = tuple(_zoomed_grid(*pair, cells) for pair in zip(spans, windows, strict=True))
-    return Response(detector, grids, tuple(true_grid(span, cells) for span in spans))
+    return make_response(detector, grids, tuple(true_grid(span, cells) for span in spans))
 
 
 def _zoomed_grid(span: Span, window: Window, cells: int) -> Grid:
@@ -137,4 +138,4 @@ def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> T
 def background_response(detector: Detector) -> Response:
     """The response for single predictions of the backgrounds alone."""
     spans = (true_span(detector, element) for element in channels(detector))
-    return Response(detector, tuple(true_grid(span, _CELLS) for span in spans))
+    return make_response(detector, tuple(true_grid(span, _CELLS) for span in spans))

@@ -9,6 +9,7 @@ from jaxdm.physics.record import Spectrum
 from jaxdm.plots import style
 
 _HANDFUL = 20
+_MOST_TICKS = 12
 _DEPTH = 1e-5  # how far below the highest rate a logarithmic axis reaches
 
 
@@ -19,6 +20,8 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     """
     style.expect(result, Spectrum)
     ax = style.axes(ax)
+    if result.bin_names is not None:
+        return _counts_in_bins(result, ax)
     columns = np.array([result.energy, result.signal, result.background], float)
     energy, signal, background = columns[:, np.argsort(columns[0])]
     events = np.empty(0) if result.events is None else np.asarray(result.events)
@@ -62,6 +65,30 @@ def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
     count = f": {seen:,} event" + "s" * (seen != 1) if has_data else ""
     style.title(ax, result.target + count)
     style.legend(ax, bottom=floor if steep else 0, top=None if len(shown) else 1)
+    return ax
+
+
+def _counts_in_bins(result: Spectrum, ax: Axes) -> Axes:
+    """For a `BinnedDetector`, whose bins follow each other in their own order."""
+    assert result.bin_names is not None and result.counts is not None
+    names, counts, total = result.bin_names, result.counts, result.signal + result.background
+    centres, edges = np.arange(len(names)), np.arange(len(names) + 1) - 0.5
+    curves = [("signal", result.signal, style.BLUE, "--")]
+    if result.background.any():
+        curves += [("background", result.background, style.GREEN, ":")]
+        curves += [("total", total, style.RED, "-")]
+    for label, events, colour, dashes in curves:
+        ax.stairs(events, edges, baseline=None, color=colour, ls=dashes, lw=1.2, label=label)
+    seen = counts > 0
+    look: dict[str, Any] = {"fmt": "o", "color": style.BLACK, "markersize": 3, "elinewidth": 0.8}
+    ax.errorbar(centres[seen], counts[seen], np.sqrt(counts[seen]), label="events", **look)
+    ticks = centres[:: -(-len(names) // _MOST_TICKS)]
+    ax.set_xticks(ticks, [style.plain(names[i]) for i in ticks], rotation=45, ha="right")
+    is_steep = total.max() > 50 * np.quantile(total, 0.1) > 0
+    ax.set(xlim=edges[[0, -1]], xlabel="bin", ylabel="events per bin")
+    ax.set_yscale("log" if is_steep else "linear")
+    style.title(ax, f"{result.target}: {round(float(counts.sum())):,} events")
+    style.legend(ax, bottom=max(total.min(), _DEPTH * total.max()) / 2 if is_steep else 0)
     return ax
 
 

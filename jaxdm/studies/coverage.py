@@ -10,7 +10,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.devices import mapped
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.correlated import frames_for, mirrored, own_curvature_bounds
 from jaxdm.inference.search.peak import Ascent, Search, climb

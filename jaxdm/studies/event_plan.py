@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from jaxdm.compiling import Program, compiled
-from jaxdm.events.events import Events
-from jaxdm.inference.likelihoods.design import Design, Tables, make_design, make_tables
+from jaxdm.errors import InputError
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.instruments import SCALES, background_names
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.observing import Tables, shared_tables
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import Model, named_arguments
 from jaxdm.inference.parameters.priors import Flat, Priors
 from jaxdm.inference.parameters.space import Space
@@ -42,6 +44,11 @@ class EventPlan(Plan):
     bins: int | None
     cells: int | None
     redraws: bool
+
+    def __post_init__(self) -> None:
+        measures_energies = [each._own_bins is None for each in self.world.population.detectors]
+        if self.bins is not None and not any(measures_energies):
+            raise InputError("bins has no effect: a BinnedDetector keeps its own")
 
     def _drawing(self, tasks: Sequence[Task]) -> tuple[steps.Population, int]:
         return self.world.population, self.redraws * max(len(t.fitter.space.names) for t in tasks)
@@ -90,12 +97,10 @@ class EventPlan(Plan):
     def _tables(self, design: Design) -> list[Tables]:
         """Each detector's tables. While they compile, the check's largest program is traced."""
 
-        def tables(index: int) -> Tables:
-            instrument, accuracy = design.instruments[index], design.accuracies[index]
-            return make_tables(instrument, design.space, accuracy, True)
-
         with workers(cores()) as submit:
-            jobs = [submit(tables, index) for index in range(len(design.instruments))]
+            jobs = [
+                submit(shared_tables, design, index) for index in range(len(design.instruments))
+            ]
             self._trace_check(design)
             return [job.result() for job in jobs]
 
@@ -113,7 +118,7 @@ class EventPlan(Plan):
         def values(task: Task) -> int:
             assert task.prepared is not None
             pairs = zip(task.prepared[1], self.world.population.samplers, strict=True)
-            size = sum(evaluation_size(each.exact, sampler.capacity) for each, sampler in pairs)
+            size = sum(evaluation_size(each.exact, sampler.rows) for each, sampler in pairs)
             return size * max(len(task.fitter.space.names) // 2, 1) // _AMORTIZED
 
         return plan_layout(max(map(values, tasks)), chunk)
@@ -159,7 +164,7 @@ class EventPlan(Plan):
         assert task.prepared is not None
         compile_check(task.prepared[0], *self._drawn(task, 0))
 
-    def _drawn(self, task: Task, index: int) -> tuple[Problem, list[Events]]:
+    def _drawn(self, task: Task, index: int) -> tuple[Problem, list[Observation]]:
         """One experiment's posterior, and its events."""
         _, shared = self.experiment(task)
         return _problem_and_events(shared, np.uint32(index))

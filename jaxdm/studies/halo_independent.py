@@ -14,7 +14,6 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.devices import Layout, Stage
 from jaxdm.display import Table
-from jaxdm.events.events import within
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels, calibrate
@@ -100,12 +99,11 @@ class HaloIndependentStudy(Result):
 def _binned(shared: tuple[Population, list[Array]], index: Array) -> tuple[Array, Array]:
     """One experiment's counts in all bins, and whether it overflowed."""
     population, edges = shared
-    drawn, counts = population.draw(index), []
-    for events, ends in zip(drawn, edges, strict=True):
-        used = within(events.energy, events.mask, ends[0], ends[-1])
-        bins = jnp.searchsorted(ends[1:-1], events.energy, side="right", method="scan_unrolled")
-        counts.append(jnp.zeros(len(ends) - 1, jnp.int32).at[bins].add(used.astype(jnp.int32)))
-    return jnp.concatenate(counts), jnp.stack([events.overflow for events in drawn]).any()
+    drawn = population.draw(index)
+    triples = zip(population.samplers, drawn, edges, strict=True)
+    counts = [sampler.counts_between(observation, ends) for sampler, observation, ends in triples]
+    overflow = jnp.stack([observation._has_overflowed for observation in drawn]).any()
+    return jnp.concatenate(counts), overflow
 
 
 def simulated_counts(
@@ -115,7 +113,7 @@ def simulated_counts(
         stage = Stage(_binned, (population, list(edges)), layout)
         return lambda apply, indices: apply(stage, indices)
 
-    layout = plan_layout(sum(each.capacity for each in population.samplers), chunk)
+    layout = plan_layout(sum(each.rows for each in population.samplers), chunk)
     return run_chunks(make_step, experiments, layout, False)
 
 
@@ -136,6 +134,8 @@ def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
 
     def edges_of(index: int) -> np.ndarray:
         detector, cells = design.instruments[index].detector, design.cells[index]
+        if detector._own_bins is not None:
+            return np.unique(detector._own_bins)
         return setup.narrow_edges(detector, cells, plan.bins, functools.partial(mean_counts, index))
 
     def mean_counts(index: int, edges: np.ndarray) -> np.ndarray:

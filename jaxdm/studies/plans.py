@@ -12,7 +12,8 @@ import equinox as eqx
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.design import Design, Tables
+from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.observing import Tables
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space

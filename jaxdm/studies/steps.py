@@ -12,10 +12,11 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
 from jaxdm.estimators.subtraction import Background
-from jaxdm.events.events import Events
-from jaxdm.events.sampler import Sampler
-from jaxdm.inference.likelihoods.design import Design, Tables, observe
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.events.observation import Observation
+from jaxdm.events.sampler import BinSampler, Sampler
+from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.observing import Tables, observe
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Ascent, Search, approach, climb
@@ -33,9 +34,10 @@ class Population(eqx.Module):
 
     keys: tuple[Numbers, ...]
     detectors: tuple[Detector, ...]
-    samplers: tuple[Sampler, ...]
+    samplers: tuple[Sampler | BinSampler, ...]
 
-    def draw(self, index: Array) -> list[Events]:
+    def draw(self, index: Array) -> list[Any]:
+        """Each data set's `Events`, or its `Counts`."""
         return [s.experiment(key, index) for key, s in zip(self.keys, self.samplers, strict=True)]
 
     def part(self, which: slice) -> "Population":
@@ -124,7 +126,7 @@ def point_problem(shared: tuple[Any, Any, Any, Space], index: Array) -> Problem:
 class Drawn(NamedTuple):
     """One experiment's events and, if they are drawn too, a normal number for each parameter."""
 
-    events: list[Events]
+    events: list[Observation]
     pulls: Array | None
 
 
@@ -146,7 +148,7 @@ def _of_events(shared: Prepared, drawn: Drawn) -> Problem:
     space = fitter.space
     if drawn.pulls is not None:
         space = space.centred(space.centres + space.widths * drawn.pulls[: len(space.names)])
-    return Problem(observe(design, tables, drawn.events), space)
+    return Problem(observe(design, drawn.events, tables), space)
 
 
 def scan_events(shared: Prepared, drawn: Drawn) -> Ascent:
@@ -163,7 +165,7 @@ def event_problem(shared: tuple[Prepared, tuple[Population, int]], index: Array)
 
 def event_problem_and_events(
     shared: tuple[Prepared, tuple[Population, int]], index: Array
-) -> tuple[Problem, list[Events]]:
+) -> tuple[Problem, list[Observation]]:
     """`event_problem` with the events that it was made from, from which finer tables start."""
     drawn = draw_events(shared[1], index)
     return _of_events(shared[0], drawn), drawn.events

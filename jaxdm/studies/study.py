@@ -10,7 +10,6 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS, MASS_RANGE
 from jaxdm.estimators.subtraction import subtracting
-from jaxdm.events.events import Events
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
@@ -199,8 +198,8 @@ class Study:
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
         return count_wins(outcomes, **self._about(seed, models=models))
 
-    def events(self, index: int = 0, seed: int = 0) -> list[Events]:
-        """The events of one experiment: the detector's, then those of the mass detectors."""
+    def events(self, index: int = 0, seed: int = 0) -> list[Any]:
+        """One experiment's `Events` or `Counts`: the detector's, then the mass detectors'."""
         return draw(self._world(seed).population, np.uint32(whole(index, "index", least=0)))
 
     def _world(self, seed: int) -> World:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxdm.compiling import compiled
-from jaxdm.events.sampler import Sampler
+from jaxdm.events.sampler import BinSampler, Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
 from jaxdm.physics.detectors.detector import Detector
@@ -40,7 +40,9 @@ def make_world(
     signal = make_signal(*truth, detectors=detectors)  # type: ignore[misc]
     mean, fraction = check_numbers(expected, share)
 
-    def prepare(detector: Detector) -> tuple[Source, Sampler]:
+    def prepare(detector: Detector) -> tuple[Source, Sampler | BinSampler]:
+        if method == "windows":
+            detector._require_energies("the windowed method")
         own = fraction
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.

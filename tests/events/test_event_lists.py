@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdm
-from jaxdm.events.events import accumulate, as_events, report_outside
+from jaxdm.events.events import as_events, report_outside
+from jaxdm.events.lists import accumulate
 
 
 def test_padding_may_hold_anything():

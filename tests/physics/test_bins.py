@@ -9,7 +9,8 @@ from scipy.integrate import quad
 
 import jaxdm
 from jaxdm import Curve, Detector, JaxdmWarning, StandardHalo
-from jaxdm.physics.detectors import response
+from jaxdm.physics.detectors import gaussian, response
+from jaxdm.physics.detectors.gaussian import GaussianResponse
 from jaxdm.physics.detectors.readout import true_span
 
 EDGES = np.linspace(1.0, 9.0, 65)
@@ -25,7 +26,7 @@ def first_count(cells):
 
     def counts(bins):
         grid = response.true_grid(true_span(detector, None), cells)
-        rows = response.Response(detector, (grid,)).between(bins)
+        rows = GaussianResponse(detector, (grid,)).between(bins)
         return rows(jnp.exp((1 - grid.centres) / DECAY)[None])
 
     return float(jax.jit(counts)(np.c_[EDGES[:-1], EDGES[1:]])[0])
@@ -44,7 +45,7 @@ def test_more_cells_also_cut_the_bins_more_finely(float64):
 
 def test_parts_that_take_turns_give_the_same_count(monkeypatch):
     at_once = first_count(128)
-    monkeypatch.setattr(response, "_AT_ONCE", 3 * 1024)  # three of the eight parts
+    monkeypatch.setattr(gaussian, "AT_ONCE", 3 * 1024)  # three of the eight parts
     assert_allclose(first_count(128), at_once, rtol=1e-6)
 
 
@@ -71,6 +72,6 @@ def test_more_cells_also_resolve_a_background_line_in_its_bin():
     @jax.jit
     def counts(bins):
         grid = response.true_grid(true_span(detector, None), 2048)
-        return response.Response(detector, (grid,)).between(bins).backgrounds[0]
+        return GaussianResponse(detector, (grid,)).between(bins).backgrounds[0]
 
     assert_allclose(counts(np.c_[edges[:-1], edges[1:]])[69], 10 + 2, rtol=2e-3)

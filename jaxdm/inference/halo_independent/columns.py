@@ -11,12 +11,14 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.devices import mapped
 from jaxdm.inference.halo_independent import knots as placing
-from jaxdm.inference.likelihoods.design import Design, make_tables
+from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.observing import make_tables
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.parameters.space import Values
 from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.physics.places import InBins
 from jaxdm.tracing import Numbers, Scalar
 
 _STEPS_AT_ONCE = 16  # a fixed number, so that one program serves any steps and masses
@@ -115,7 +117,7 @@ def make_columns(
 @compiled
 def _in_bins(design: Design, bins: list[Array]) -> list[Any]:
     return [
-        make_tables(instrument, design.space, accuracy, False).exact.reading(edges)
+        make_tables(instrument, design.space, accuracy, False).exact.reading(InBins(edges))
         for instrument, accuracy, edges in zip(
             design.instruments, design.accuracies, bins, strict=True
         )
@@ -143,7 +145,10 @@ def _of_steps(shared: tuple[list[Predictor], Values], row: tuple[Array, Array, A
     values = values | {"mass": mass}
 
     def of_step(low: Array, high: Array) -> Array:
-        pairs = zip(predictors, predict(predictors, Ramp(low, high), values), strict=True)
-        return jnp.concatenate([p.instrument.efficiency(values) * x.signal[:-1] for p, x in pairs])
+        signal = predictors[0].instrument.scattering.signal(Ramp(low, high), values)
+        pairs = zip(predictors, predict(predictors, signal, values), strict=True)
+        return jnp.concatenate(
+            [p.instrument.scaling.efficiency(values) * found.signal[:-1] for p, found in pairs]
+        )
 
     return jax.vmap(of_step)(lows, highs)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, mass_bounds
 from jaxdm.inference.halo_independent.calibration import calibrate
@@ -19,6 +18,7 @@ from jaxdm.inference.likelihoods.design import design_for
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models, check_models
 from jaxdm.inference.summaries.fit import Interval
+from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import describe, precision
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, is_traced, seed_value, whole
@@ -67,23 +67,20 @@ def halo_independent(
     sets, own = as_data_sets(data), setup.own_priors(priors, wimp_mass, interaction)
     if is_traced((sets, own)):
         raise InputError("the halo-independent fit gives plain data: call it outside jit and vmap")
-    if any(isinstance(each.events, Amplitudes) for each in sets):
-        raise InputError("the halo-independent method takes events or a histogram, not amplitudes")
-    if any(each._is_dated for each in sets):
-        warn("the halo-independent method uses no dates: its eta~ is the mean over the live time")
     toys, random = whole(toys, "toys", least=20), np.random.default_rng(seed_value(seed))
-    design = design_for(
+    design, observations = design_for(
         sets, setup.STAND_IN, own, bins=bins, cells=cells, need_free=False, interaction=interaction
     )
+    detectors = [instrument.detector for instrument in design.instruments]
     binned = [
-        setup.as_histogram(each.events, instrument.detector, size, bins)
-        for each, instrument, size in zip(sets, design.instruments, design.cells, strict=True)
+        setup.in_bins(observation, detector, size, bins)
+        for observation, detector, size in zip(observations, detectors, design.cells, strict=True)
     ]
-    setup.check_seasons([instrument.detector for instrument in design.instruments])
-    edges = [np.asarray(histogram.edges) for histogram in binned]
-    counts = np.concatenate([histogram.counts for histogram in binned]).astype(float)
+    setup.check_seasons(detectors)
+    edges = [pairs for pairs, _ in binned]
+    counts = np.concatenate([values for _, values in binned]).astype(float)
     fitter, sample, peak = refined_fit(design, edges, counts, whole(steps, "steps", 4), cells)
-    _require_possible(fitter, counts, np.concatenate(edges))
+    _require_possible(fitter, counts, np.concatenate(edges), detectors)
     if peak.failed[0]:
         raise InputError("the halo-independent fit did not converge: use float64, or fewer steps")
     (index,), (x,) = peak.best, peak.x
@@ -98,7 +95,10 @@ def halo_independent(
         {},
         {name: prior for name, prior in own.items() if name not in ("cross_section", "strength")},
     )
-    histograms = [DataSet(one, each.detector) for one, each in zip(binned, sets, strict=True)]
+    histograms = [
+        DataSet(observation._in_bins(*own), data_set.detector)
+        for observation, own, data_set in zip(observations, binned, sets, strict=True)
+    ]
     for name, (model, given, *others) in (check_models(models, least=1) if models else {}).items():
         if others:
             raise InputError(f"the model {name} must share the interaction of the fit with none")
@@ -149,12 +149,16 @@ def halo_independent(
     )
 
 
-def _require_possible(fitter: Fitter, counts: np.ndarray, edges: np.ndarray) -> None:
+def _require_possible(
+    fitter: Fitter, counts: np.ndarray, edges: np.ndarray, detectors: list[Detector]
+) -> None:
     blind = (counts > 0) & (fitter.terms.matrix.sum(axis=(0, 2)) + fitter.terms.rest <= 0)
     if blind.any():
+        first = blind.argmax()
+        place = detectors[fitter.columns.owners[first]]._place_name(edges[first].mean())
         raise InputError(
-            f"no WIMP gives events near {edges[blind].mean(axis=1)[0]:.3g} keV, where there is "
-            "one: add a background, or check the efficiency"
+            f"no WIMP gives events near {place}, where there is one: add a background, or check "
+            "the efficiency"
         )
 
 

@@ -1,10 +1,11 @@
 """A halo model against the fit with none, with a p-value from simulation."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +18,8 @@ from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.profiles import needs_all_masses
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.peak import Search, maximize
@@ -32,8 +34,14 @@ def _refit(problem: Problem, row: tuple[Array, Array]) -> tuple[Array, Array, Ar
     """With other counts and centres of the priors: the peak, its penalized ln L and its status."""
     counts, centres = row
     space = problem.space.centred(centres)
-    places: Any = lambda each: (each.rows.counts, each.condensed.groups.counts)  # noqa: E731
-    likelihood = eqx.tree_at(places, problem.likelihood, (counts, counts))
+    likelihood = problem.likelihood
+    assert isinstance(likelihood, ExtendedLikelihood)
+    sketch = likelihood.condensed
+    likelihood = dataclasses.replace(
+        likelihood,
+        joint=likelihood.joint.with_counts(counts),
+        condensed=dataclasses.replace(sketch, groups=sketch.groups.with_counts(counts)),
+    )
     peak = maximize(Problem(likelihood, space), Search())
     return peak.u, peak.log_posterior - space.highest_log_prior, peak.status
 
@@ -41,9 +49,11 @@ def _refit(problem: Problem, row: tuple[Array, Array]) -> tuple[Array, Array, Ar
 @compiled
 def _best_model(problem: Problem, u: Array) -> tuple[Array, Array, dict[str, Array]]:
     """The events in each bin, eta at `SPEEDS`, and all values."""
-    values, rows = problem.space.values(u), problem.likelihood.rows  # type: ignore[attr-defined]
-    expected, _ = rows.expected(rows.predictions(problem.space, values, False), values)
-    return expected, problem.space.halo(values).eta(SPEEDS), values
+    assert isinstance(problem.likelihood, ExtendedLikelihood)
+    values, joint = problem.space.values(u), problem.likelihood.joint
+    expected = joint.expected(joint.predictions(problem.space, values, False), values)
+    rates = jnp.concatenate([part.rates for part in joint.by_data_set(expected)])
+    return rates, problem.space.halo(values).eta(SPEEDS), values
 
 
 def against_model(

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.events.events import within
-from jaxdm.events.histogram import Histogram, bins_within
+from jaxdm.events.observation import Observation
 from jaxdm.inference.halo_independent.columns import make_columns
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.likelihoods.design import Design
@@ -150,22 +149,19 @@ def narrow_edges(
     return edges()
 
 
-def as_histogram(events: Any, detector: Detector, cells: int, bins: int | None) -> Histogram:
-    """The bins of a histogram that are in the range, or events in narrow bins."""
-    low, high = float(detector.q_min), float(detector.q_max)
-    if isinstance(events, Histogram):
-        inside = np.asarray(bins_within(events, low, high))
-        edges = np.clip(np.asarray(events.edges)[inside], low, high)
-        return Histogram(edges, np.asarray(events.counts)[inside])
-    energy = events.to_numpy()
-    ends: Any = np.array([low, high], energy.dtype)
-    used = np.clip(energy[within(energy, True, *ends)].astype(float), low, high)
+def in_bins(
+    observation: Observation, detector: Detector, cells: int, bins: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of edges and their counts: the data's own in the range, or events in narrow bins."""
+    edges, values = observation._counted(detector, "the halo-independent method")
+    if edges is not None:
+        return edges, values
 
     def count(edges: np.ndarray) -> np.ndarray:
-        return np.histogram(used, edges)[0]
+        return np.histogram(values, edges)[0]
 
-    edges = narrow_edges(detector, cells, bins, count)
-    return Histogram(edges, count(edges))
+    narrow = narrow_edges(detector, cells, bins, count)
+    return np.stack([narrow[:-1], narrow[1:]], axis=1), count(narrow)
 
 
 def speed_list(speeds: Numbers, name: str, least: int = 0) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A cheap stand-in for the event-level likelihood, which only finds where to start the real one."""
 
+import functools
+import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,21 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.events.events import accumulate
-from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.likelihood import Derivatives, Sketch
-from jaxdm.inference.likelihoods.poisson import Counts
+from jaxdm.inference.likelihoods.joint import Expected, Joint, joined
+from jaxdm.inference.likelihoods.problem import Derivatives, Sketch
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.numerics import TINY, apply, dot, invert, safe_ratio
 
 _GUESS_ROUNDS, _MERGED = 6, 4
-_SMOOTH_GROUPS = 64
+_FEW_SHAPES = 4
 
 
 class Condensed(Sketch):
     """Each data set's events in a few groups, and if `rough` an element's isotopes at one speed."""
 
-    groups: Counts
+    groups: Joint
     rough: bool = eqx.field(static=True)
 
     @property
@@ -35,14 +35,14 @@ class Condensed(Sketch):
 
     def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
         """Share the events between the free amplitudes, which the rates are linear in."""
-        sizes = self.groups.predictors[0].instrument.scattering.sizes
+        sizes = self.groups.scattering.sizes
         if len(sizes) == 1:  # the middle of its range may be zero
             values = values | {sizes[0]: space.axis(sizes[0]).value(0.6)}
         signal = ["cross_section"] * ("cross_section" in space.names or bool(sizes))
         free = signal + [name for name in self._backgrounds if name in space.names]
         predictions = self.groups.predictions(space, values, self.rough)
 
-        def linear(amplitudes: Values) -> tuple[Array, Array]:
+        def linear(amplitudes: Values) -> list[Expected]:
             return self.groups.expected(predictions, values | amplitudes)
 
         best = self._amplitudes(space, free, linear) if free else {}
@@ -52,25 +52,40 @@ class Condensed(Sketch):
             scaled = {name: space.clipped(name, factor * values[name]) for name in sizes}
             new, old = (jnp.abs(jnp.stack([x[k] for k in sizes])).max() for x in (scaled, values))
             best |= scaled | {"cross_section": safe_ratio(new, old) ** 2}
-        value = self.groups.log(*linear(best))
+        value = self.groups.log(linear(best))
         return {name: best[name] for name in best if name in space.names}, value
 
     def _amplitudes(self, space: Space, free: list[str], linear: Callable) -> Values:
         none, data = dict.fromkeys(free, jnp.zeros(())), self.groups
-        (rest, _), slope = jax.linearize(linear, none)
-        shapes, totals = zip(*(slope(none | {name: jnp.ones(())}) for name in free), strict=True)
-        if all(each.instrument.modulated for each in data.predictors):  # least squares
-            weighted = shapes[0] * data.precision
-            return {free[0]: safe_ratio(dot(weighted, data.measured), dot(weighted, shapes[0]))}
-        sizes = jnp.maximum(jnp.stack(totals) + dot(jnp.stack(shapes), data.is_bin), TINY)
+        rest, slope = jax.linearize(linear, none)
+
+        def of_one(amplitudes: Values) -> tuple[Array, Array]:
+            expected = slope(amplitudes)
+            return joined([part.rates for part in expected]), data.events(expected)
+
+        shapes, totals = jax.vmap(of_one)(dict(zip(free, jnp.eye(len(free)), strict=True)))
+        if not any(block.term.has_counts for block in data.blocks):
+            return {free[0]: self._least_squares(rest, shapes[0])}
+        sizes = jnp.maximum(totals, TINY)
         priors = space.gaussians([name for name in free if name in space.names])
         mean, precision = (jnp.pad(x, (len(free) - len(x), 0)) for x in priors)
-        events = self._shared(rest, jnp.stack(shapes) / sizes[:, None], mean, precision, sizes)
+        events = self._shared(
+            joined([part.rates for part in rest]), shapes / sizes[:, None], mean, precision, sizes
+        )
         return dict(zip(free, events / sizes, strict=True))
+
+    def _least_squares(self, rest: list[Expected], shape: Array) -> Array:
+        """The size of one `shape` in Gaussian rows, which one step of Newton's finds."""
+        pairs = zip(self.groups.blocks, rest, strict=True)
+        slopes = [block.term.slopes(expected.rates) for block, expected in pairs]
+        weighted = shape * joined([part.root_curvature for part in slopes])
+        pull = dot(shape, joined([part.of_rates for part in slopes]))
+        return safe_ratio(pull, dot(weighted, weighted))
 
     @property
     def _backgrounds(self) -> list[str]:
-        return [name for each in self.groups.predictors for name in each.instrument.backgrounds]
+        scalings = [scaling for block in self.groups.blocks for scaling in block.scalings]
+        return [name for scaling in scalings for name in scaling.backgrounds]
 
     def _shared(
         self, rest: Array, shapes: Array, mean: Array, precision: Array, sizes: Array
@@ -85,64 +100,43 @@ class Condensed(Sketch):
             return start
 
         # A few wide groups tell the amplitudes well enough.
-        size, padding = len(shapes), (0, -len(counts) % _MERGED)
+        padding = (0, -len(counts) % _MERGED)
         wide = jnp.pad(counts, padding).reshape(-1, _MERGED)
         counts, shares = wide.sum(axis=1), safe_ratio(wide, wide.sum(axis=1, keepdims=True))
-        others, *merged = (
-            sum(jnp.pad(x, padding)[i::_MERGED] * shares[:, i] for i in range(_MERGED))
-            for x in (rest, *shapes)
-        )
-        pairs, symmetric = np.triu_indices(size), np.zeros((size, size), int)
-        symmetric[pairs] = symmetric[pairs[::-1]] = np.arange(len(pairs[0]))
+
+        def merged(rates: Array) -> Array:
+            terms = (jnp.pad(rates, padding)[i::_MERGED] * shares[:, i] for i in range(_MERGED))
+            return functools.reduce(operator.add, terms)
+
+        others, parts = merged(rest), jax.vmap(merged)(shapes)
 
         def improve(_: Array, events: Array) -> Array:
-            parts, amplitudes = [events[i] * merged[i] for i in range(size)], events / sizes
-            inverse = safe_ratio(1.0, sum(parts, others))
-            shares = [part * inverse for part in parts]
-            products = [shares[i] * shares[j] for i, j in zip(*pairs, strict=True)]
-            sums = jnp.stack([dot(each, counts) for each in shares + products])
+            first, second = _sums_of_shares(events, parts, others, counts)
+            amplitudes = events / sizes
             stiffness = precision * amplitudes
-            slope = sums[:size] + 1 - events - stiffness * (amplitudes - mean)
-            inverse, _ = invert(sums[size + symmetric] + jnp.diag(1 + stiffness * amplitudes))
+            slope = first + 1 - events - stiffness * (amplitudes - mean)
+            inverse, _ = invert(second + jnp.diag(1 + stiffness * amplitudes))
             step = apply(inverse, slope)
             return events * (1 + step / jnp.maximum(-1.25 * step.min(), 1.0))
 
         return jax.lax.fori_loop(0, _GUESS_ROUNDS, improve, start)
 
 
-def grouped(data: DataSet, groups: int) -> tuple[Array, Array, None]:
-    """The mean energies and the counts of groups that widen linearly up to the highest event.
-
-    The log rate is close to linear in energy, so counting a group at its mean loses little. The
-    highest event is a group of its own, since it decides whether a mass is possible at all.
-    """
-    highest = data._highest
-
-    def sums(energy: Array, used: Array) -> Array:
-        rows = jnp.stack([used, used * energy], axis=1)
-        return jnp.zeros((groups, 2)).at[_group(data, energy, highest, groups)].add(rows)
-
-    counts, total = accumulate(sums, data.events, data.detector.q_min, data.detector.q_max).T
-    return _mean_energy(data, total, counts), counts, None
-
-
-def smooth_rate(data: DataSet, energy: Array) -> Array:
-    """The events per keV near each energy, roughly. It is never zero."""
-    low, highest = data.detector.q_min, data._highest
-    counts = grouped(data, _SMOOTH_GROUPS)[1]
-    widths = (highest - low) * (2 * np.arange(_SMOOTH_GROUPS) + 1) / (_SMOOTH_GROUPS - 1) ** 2
-    rates = (counts + 1) / jnp.where(widths > 0, widths, 1.0)
-    return rates[_group(data, energy, highest, _SMOOTH_GROUPS)]
-
-
-def _group(data: DataSet, energy: Array, highest: Array, groups: int) -> Array:
-    low = data.detector.q_min
-    position = jnp.sqrt(safe_ratio(energy - low, highest - low)) * (groups - 1)
-    index = jnp.where(energy < highest, jnp.minimum(position, groups - 2), groups - 1)
-    return index.astype(jnp.int32)
-
-
-def _mean_energy(data: DataSet, total: Array, counts: Array) -> Array:
-    low, high = data.detector.q_min, data.detector.q_max
-    mean = jnp.clip(safe_ratio(total, counts), low, data._highest)
-    return jnp.where(counts > 0, mean, (low + high) / 2)
+def _sums_of_shares(
+    events: Array, shapes: Array, others: Array, counts: Array
+) -> tuple[Array, Array]:
+    """Over all events: each shape's share of the rate, and the product of each two shares."""
+    size = len(shapes)
+    if size > _FEW_SHAPES:
+        parts = events[:, None] * shapes
+        shares = parts * safe_ratio(1.0, parts.sum(axis=0) + others)[None]
+        return dot(shares, counts), dot(shares * counts[None], shares.T)
+    # Written out, a few run faster on a CPU than their small matrices do.
+    rows = [events[i] * shapes[i] for i in range(size)]
+    inverse = safe_ratio(1.0, sum(rows, others))
+    rows = [row * inverse for row in rows]
+    pairs, symmetric = np.triu_indices(size), np.zeros((size, size), int)
+    symmetric[pairs] = symmetric[pairs[::-1]] = np.arange(len(pairs[0]))
+    products = [rows[i] * rows[j] for i, j in zip(*pairs, strict=True)]
+    sums = jnp.stack([dot(row, counts) for row in rows + products])
+    return sums[:size], sums[size + symmetric]

@@ -1,27 +1,16 @@
-"""From detectors, a model and priors to tables, and from those and events to a likelihood."""
+"""From detectors, a model and priors to all that an event-level fit is before it has events."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.events.amplitudes import Amplitudes
-from jaxdm.events.events import Events
-from jaxdm.events.histogram import Histogram
-from jaxdm.inference.likelihoods.condensed import Condensed, grouped, smooth_rate
-from jaxdm.inference.likelihoods.data_sets import DataSet, is_dated
-from jaxdm.inference.likelihoods.event_level import (
-    ExtendedLikelihood,
-    amplitude_rows,
-    bin_rows,
-    event_rows,
-)
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import (
     WIMP_PRIORS,
     Instrument,
@@ -29,11 +18,8 @@ from jaxdm.inference.likelihoods.instruments import (
     make_instruments,
     parameters_beside_halo,
 )
-from jaxdm.inference.likelihoods.poisson import Counts
 from jaxdm.inference.likelihoods.predictions import (
-    Predictor,
     default_cells,
-    make_predictor,
     signal_windows,
 )
 from jaxdm.inference.parameters.models import Model, model_parameters, with_default_priors
@@ -46,10 +32,7 @@ from jaxdm.physics.spectrum import background_counts
 from jaxdm.tracing import positive, whole
 from jaxdm.user_code.formulas import as_formulas
 
-_LONG_LIST = 4096  # events, beyond which float32 needs a reference, and a matrix is sampled
-_SAMPLES_PER_CELL = 4
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
-Recorded = Events | Histogram | Amplitudes
 
 _signal_windows = compiled(signal_windows)
 
@@ -112,6 +95,10 @@ class Design(eqx.Module):
         pairs = zip(self.accuracies, cells, strict=True)
         accuracies = tuple(dataclasses.replace(accuracy, cells=size) for accuracy, size in pairs)
         return dataclasses.replace(self, accuracies=accuracies)
+
+    def freeing(self, names: Collection[str]) -> "Design":
+        """Without the free parameters that are not among these `names`. None is correlated."""
+        return dataclasses.replace(self, space=self.space.with_only(names))
 
     def for_unchecked_use(self) -> "Design":
         """With so many sample days that no signal needs more."""
@@ -208,110 +195,21 @@ def _space_of(
     return space
 
 
-def design_for(data: Sequence[DataSet], model: Model, priors: Priors, **options: Any) -> Design:
-    """`make_design` for measured data."""
+def design_for(
+    data: Sequence[DataSet], model: Model, priors: Priors, **options: Any
+) -> tuple[Design, tuple[Observation, ...]]:
+    """`make_design` for measured data, and the observations as their detectors have them."""
     design = make_design([each.detector for each in data], model, priors, **options)
-    if design.bins is not None and not any(isinstance(each.events, Events) for each in data):
+    if design.bins is not None and not any(each.events._can_be_binned for each in data):
         raise InputError("bins has no effect: a histogram keeps its own")
-    instruments = []
-    for each, instrument in zip(data, design.instruments, strict=True):
-        if callable(each.detector):
-            DataSet(each.events, instrument.detector)  # reports what lies outside the range
-        modulated = isinstance(each.events, Amplitudes)
-        instruments.append(dataclasses.replace(instrument, modulated=modulated))
+    instruments, observations = [], []
+    for data_set, instrument in zip(data, design.instruments, strict=True):
+        observation = data_set.events
+        if callable(data_set.detector):  # only now is there a detector to check it against
+            observation = observation._checked(instrument.detector)
+        observations.append(observation)
+        instruments.append(dataclasses.replace(instrument, modulated=observation._is_modulation))
     design = dataclasses.replace(design, instruments=tuple(instruments))
     if any(each.modulated for each in instruments):
         design = design.with_several_peaks()
-    return as_formulas(design)
-
-
-class Tables(NamedTuple):
-    """What is made once for a detector, whatever its events: its table, and the sketch's."""
-
-    exact: Predictor
-    rough: Predictor
-
-
-@compiled
-def make_tables(instrument: Instrument, space: Space, accuracy: Accuracy, sampled: bool) -> Tables:
-    """If `sampled`, rates at any events are interpolated, which suits many experiments."""
-    exact = make_predictor(instrument, space, accuracy)
-    if instrument.detector.resolution is None:  # the cells give only the count: few will do
-        fewer = dataclasses.replace(accuracy, cells=max(accuracy.cells // 4, 32))
-        return Tables(
-            exact, make_predictor(instrument, space, fewer) if space.has_one_peak else exact
-        )
-    if sampled and not exact.moves:
-        response = exact.table.response.sampled(_SAMPLES_PER_CELL * accuracy.cells)
-        exact = Predictor(instrument, exact.table.with_response(response), exact.whole)
-    return Tables(exact, exact)
-
-
-class _Rows(NamedTuple):
-    """One data set as a likelihood sees it: `counts` at energies or in bins, on any `dates`."""
-
-    data: DataSet
-    predictor: Predictor
-    places: Array
-    counts: Array
-    dates: Array | None
-
-    @property
-    def is_long_list(self) -> bool:
-        return self.places.ndim == 1 and len(self.data.events.energy) > _LONG_LIST
-
-
-def observe(design: Design, tables: list[Tables], events: Sequence[Recorded]) -> ExtendedLikelihood:
-    """The likelihood of one experiment."""
-    is_inelastic = design.instruments[0].scattering.is_inelastic
-    exact, rough = [], []
-    for (table, cheap), recorded in zip(tables, events, strict=True):
-        data, is_list = DataSet(recorded, table.instrument.detector), isinstance(recorded, Events)
-        if is_list and design.bins is None:
-            rows = event_rows(data, table.table.accuracy.groups)
-        else:
-            rows = bin_rows(data, design.bins)
-        exact.append(_Rows(data, table, *rows))
-        if is_list and not _needs_every_event(data, design):
-            rows = grouped(data, design.groups)
-        rough.append(_Rows(data, cheap, *rows))
-    overflow = jnp.stack([getattr(each, "overflow", False) for each in events]).any()
-    sketch = Condensed(_joined(rough), rough=design.merges_isotopes and not is_inelastic)
-    return ExtendedLikelihood(_joined(exact), sketch, overflow, design.merges_isotopes)
-
-
-def _needs_every_event(data: DataSet, design: Design) -> bool:
-    """Whether groups could lead a search to where an event is impossible, or to a lower peak."""
-    is_bare = not data.detector._backgrounds
-    if design.instruments[0].scattering.is_inelastic:
-        return is_bare or data._is_dated
-    return data._is_dated and (is_bare or not design.space.has_one_peak)
-
-
-def _joined(sets: list[_Rows]) -> Counts:
-    predictors = tuple(rows.predictor.reading(rows.places, rows.dates) for rows in sets)
-    counts = Counts(predictors, jnp.concatenate([rows.counts for rows in sets]))
-    if any(each.instrument.modulated for each in predictors):
-        measured, precision = jnp.hstack([amplitude_rows(r.data, len(r.places)) for r in sets])
-        counts = dataclasses.replace(counts, measured=measured, precision=precision)
-    if any(rows.is_long_list for rows in sets):
-        reference = jnp.concatenate([*map(_reference_rates, sets)])
-        listed = sum(rows.counts.sum() for rows in sets if rows.is_long_list)
-        counts = dataclasses.replace(counts, reference=reference, listed=jnp.asarray(listed))
-    return counts
-
-
-def _reference_rates(rows: _Rows) -> Array:
-    return smooth_rate(rows.data, rows.places) if rows.is_long_list else jnp.ones(len(rows.places))
-
-
-@compiled
-def event_likelihood(design: Design, events: Sequence[Recorded]) -> ExtendedLikelihood:
-    """Tables and likelihood in one program, for a single experiment."""
-    tables = []
-    for instrument, accuracy, recorded in zip(
-        design.instruments, design.accuracies, events, strict=True
-    ):
-        is_ungrouped = is_dated(recorded) and len(recorded.mask) > _LONG_LIST  # type: ignore[union-attr]
-        tables.append(make_tables(instrument, design.space, accuracy, is_ungrouped))
-    return observe(design, tables, events)
+    return as_formulas(design), tuple(observations)

@@ -2,15 +2,14 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxdm.errors import InputError
+from jaxdm.inference.likelihoods.scaling import Scaling
 from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
 from jaxdm.inference.parameters.models import (
     central_values,
@@ -21,7 +20,6 @@ from jaxdm.inference.parameters.models import (
 )
 from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.numerics import safe_ratio
 from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 from jaxdm.physics.detectors.backgrounds import uncertainties
 from jaxdm.physics.detectors.curves import Combined
@@ -93,7 +91,7 @@ class Instrument(eqx.Module):
         return [*self.arguments, *self.scale_names(*SCALES[1:])]
 
     def at(self, values: Values) -> Detector:
-        """The detector at these values. The efficiency's scale is left to `expectation`."""
+        """The detector at these values. The efficiency's scale is left to its `scaling`."""
         detector = self.detector
         if self.function is not None:
             detector = self.function(**{k: values[k] for k in self.arguments if k in values})
@@ -120,15 +118,18 @@ class Instrument(eqx.Module):
         """Without its function, if none of that one's arguments is `free`."""
         return self if set(self.arguments) & set(free) else dataclasses.replace(self, function=None)
 
-    def efficiency(self, values: Values) -> Scalar:
-        return math.prod(self._factors(SCALES[0], values))
+    def unnumbered(self, space: Space) -> "Instrument":
+        """Without its `suffix`, unless its table depends on a name that has that.
 
-    def background_factors(self, values: Values, counts: Array) -> list[Scalar]:
-        """What multiplies each background, where the table expects these `counts` of them."""
-        return [
-            values[name] * safe_ratio(1.0, counts[i]) if name in values else 1.0
-            for i, name in enumerate(self.backgrounds)
-        ]
+        Like data sets then have equal instruments. Their amplitudes keep the names of `scaling`.
+        """
+        plain = dataclasses.replace(self, suffix="")
+        own = set(self.shaping) - set(plain.shaping)
+        return self if own & {*space.shapes, *space.fixed} else plain
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(tuple(self.backgrounds), tuple(self.scale_names(SCALES[0])))
 
     def _factors(self, scale: str, values: Values) -> list[Any]:
         return [values[name] for name in self.scale_names(scale) if name in values]
@@ -156,7 +157,7 @@ def make_instruments(
         return Instrument(central, function, parameters, suffix, frozenset(foreign))
 
     check_mapping(priors)
-    made = [*map(instrument, detectors, _suffixes(len(detectors)))]
+    made = [*map(instrument, detectors, suffixes(len(detectors)))]
     taken = [*foreign, *(name for each in made for name in each.arguments)]
     scattering = make_scattering(interaction, priors, taken)
     if clash := [name for name in scattering.names if name in (*taken, *WIMP_PRIORS)]:
@@ -164,7 +165,8 @@ def make_instruments(
     return tuple(dataclasses.replace(each, scattering=scattering) for each in made)
 
 
-def _suffixes(count: int) -> list[str]:
+def suffixes(count: int) -> list[str]:
+    """The end of the names that belong to each of so many data sets alone."""
     return [f"_{i + 1}" for i in range(count)] if count > 1 else [""]
 
 
@@ -174,7 +176,7 @@ def _named(detector: Detector, suffix: str) -> list[str]:
 
 def background_names(detectors: Sequence[Detector]) -> list[list[str]]:
     """The parameters of each detector's backgrounds."""
-    return [*map(_named, detectors, _suffixes(len(detectors)))]
+    return [*map(_named, detectors, suffixes(len(detectors)))]
 
 
 def parameters_beside_halo(instruments: Sequence[Instrument]) -> list[Parameter]:
@@ -220,7 +222,14 @@ def _check_end(instrument: Instrument, values: Values) -> None:
     def outline(detector: Detector) -> tuple[Any, ...]:
         ends = np.array([detector.q_min, detector.q_max], np.float32).tolist()
         live = np.asarray(0 if detector.live is None else detector.live).tolist()
-        return detector.target, detector.form_factor, [*detector._backgrounds], ends, live
+        kind = type(detector), detector.target, detector.form_factor
+        return (
+            kind,
+            [*detector._backgrounds],
+            ends,
+            detector._own_bins is None or len(detector._own_bins),
+            live,
+        )
 
     assert instrument.function is not None
     name = model_name(instrument.function.function)

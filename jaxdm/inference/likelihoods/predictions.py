@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,15 +13,18 @@ import numpy as np
 from jax import Array
 
 from jaxdm.inference.likelihoods.instruments import Instrument
+from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import FocusedGrid
 from jaxdm.physics.detectors.readout import Span, true_span
-from jaxdm.physics.detectors.response import Response, channels, true_grid
+from jaxdm.physics.detectors.response import channels, true_grid
+from jaxdm.physics.detectors.responses import make_response
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.nuclei.targets import isotopes
+from jaxdm.physics.places import Places
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.table import Readings, Table, make_table, read_out
 from jaxdm.physics.zoom import Window, narrowed, signal_window, with_own_cells, zoomed_response
@@ -30,23 +33,6 @@ from jaxdm.tracing import is_traced
 _CELLS = 128
 _USUAL_SPEED = 500.0  # km/s, for where the spectrum of the lightest WIMP ends
 _CORNERS = 64
-
-
-class Prediction(NamedTuple):
-    """The signal at one zeptobarn, and each background, for some rows and then the whole range."""
-
-    signal: Array
-    backgrounds: Array
-
-    def scaled(self, instrument: Instrument, values: Values) -> tuple[Array, Array]:
-        """The signal and the summed backgrounds, at the amplitudes in `values`."""
-        factors = instrument.background_factors(values, self.backgrounds[:, -1])
-        each = (factor * self.backgrounds[i] for i, factor in enumerate(factors))
-        size = values["cross_section"] * instrument.efficiency(values)
-        return size * self.signal, sum(each, jnp.zeros_like(self.signal))
-
-    def total(self, instrument: Instrument, values: Values) -> Array:
-        return jnp.add(*self.scaled(instrument, values))
 
 
 class Predictor(eqx.Module):
@@ -58,29 +44,22 @@ class Predictor(eqx.Module):
     instrument: Instrument
     table: Table
     whole: Readings | None
-    places: Array | None = None
+    places: Places | None = None
     rows: Readings | None = None
-    dates: Array | None = None
 
     @property
     def moves(self) -> bool:
         return self.whole is None
 
     @property
-    def binned(self) -> bool:
-        return self.places is not None and self.places.ndim == 2
-
-    @property
     def size(self) -> int:
         """How many rows it reads."""
-        return 0 if self.places is None else len(self.places)
+        return 0 if self.places is None else self.places.size
 
-    def reading(self, places: Array, dates: Array | None = None) -> "Predictor":
-        """The same for these energies on any `dates`, or for bins with these pairs of edges."""
-        rows = None
-        if not self.moves:
-            rows = self.table.between(places) if places.ndim == 2 else self.table.at(places, dates)
-        return Predictor(self.instrument, self.table, self.whole, places, rows, dates)
+    def reading(self, places: Places) -> "Predictor":
+        """The same for these rows."""
+        rows = None if self.moves else places.read(self.table)
+        return Predictor(self.instrument, self.table, self.whole, places, rows)
 
     def held_at(self, values: Values) -> "Predictor":
         """The same with the detector of these values."""
@@ -92,31 +71,27 @@ class Predictor(eqx.Module):
         response = dataclasses.replace(self.table.response, detector=detector)
         table = self.table.with_response(response)
         held = Predictor(self.instrument, table, table.total())
-        return held if self.places is None else held.reading(self.places, self.dates)
+        return held if self.places is None else held.reading(self.places)
 
 
 def predict(
-    predictors: Sequence[Predictor], halo: Halo, values: Values, rough: bool = False
+    predictors: Sequence[Predictor], signal: Signal, values: Values, rough: bool = False
 ) -> list[Prediction]:
     held: list[Any] = [each.held_at(values) for each in predictors]
     tables = [(each.table, (each.rows, each.whole)) for each in held]
-    signals = read_out(tables, unit_signal(predictors[0].instrument, halo, values), rough)
+    signals = read_out(tables, signal, rough)
     return [
         Prediction(jnp.concatenate(parts), jnp.hstack([each.rows.backgrounds for each in readings]))
         for parts, (_, readings) in zip(signals, tables, strict=True)
     ]
 
 
-def unit_signal(instrument: Instrument, halo: Halo, values: Values) -> Signal:
-    """The signal at one zeptobarn. The cross section scales it afterwards."""
-    return Signal(halo, values["mass"], 1.0, values["density"], instrument.scattering.at(values))
-
-
 def default_cells(instrument: Instrument, halo: Halo) -> int:
     """Twice the least for over two decades of smeared energies, and more for a detailed halo."""
     detector = instrument.detector
     ends = detector.q_min, detector.q_max
-    is_wide = detector.resolution is not None and (is_traced(ends) or ends[1] > 100 * ends[0])
+    is_smeared = detector.resolution is not None or detector._own_bins is not None
+    is_wide = is_smeared and (is_traced(ends) or ends[1] > 100 * ends[0])
     return _CELLS * (2 if is_wide else 1) * max(halo.cells // 64, 1)
 
 
@@ -154,7 +129,7 @@ def make_predictor(
                 FocusedGrid.of(grid, part.low, part.high)
                 for grid, part in zip(grids, parts, strict=True)
             ]
-        response = Response(detector, tuple(grids))
+        response = make_response(detector, tuple(grids))
     else:
         windows = [window(element, span) for element, span in spans.items()]
         response = zoomed_response(detector, [*spans.values()], windows, accuracy.cells)
@@ -170,7 +145,7 @@ def signal_windows(instrument: Instrument, space: Space, points: Array) -> tuple
     def window_at(element: str | None, u: Array) -> Window:
         values = space.values(u)
         detector = instrument.at(values)
-        signal = unit_signal(instrument, space.halo(values), values)
+        signal = instrument.scattering.signal(space.halo(values), values)
         span = true_span(detector, element)
         return signal_window(detector, element, span, signal, instrument.modulated)
 

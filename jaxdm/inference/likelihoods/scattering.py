@@ -16,11 +16,13 @@ from jaxdm.inference.parameters.models import (
 )
 from jaxdm.inference.parameters.priors import LogFlat, Prior, Priors, shape_of
 from jaxdm.parameter import Parameter, Role
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
+from jaxdm.physics.recoils import Signal
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.tracing import instance
+from jaxdm.tracing import T, instance
 from jaxdm.user_code.formulas import NamedFunction, named_function
 
 _DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior
@@ -48,6 +50,10 @@ class Scattering(eqx.Module):
             return self.function(**given)
         return self.central and self.central._with(given)
 
+    def signal(self, halo: Halo, values: Mapping[str, Any]) -> Signal:
+        """The signal at one zeptobarn. The cross section scales it afterwards."""
+        return Signal(halo, values["mass"], 1.0, values["density"], self.at(values))
+
     @property
     def has_strength(self) -> bool:
         return self.central is not None and self.central._has_strength
@@ -72,10 +78,11 @@ class Scattering(eqx.Module):
 
     def checked_at(self, values: Mapping[str, Any]) -> Interaction | None:
         """`at`, with the interaction's own checks."""
-        return _checked(self.at(values))
+        return checked_interaction(self.at(values))
 
 
-def _checked(interaction: Interaction | None) -> Interaction | None:
+def checked_interaction(interaction: T) -> T:
+    """The same, after the checks that a copy with other values has skipped."""
     for kind in type(interaction).__mro__:
         vars(kind).get("__check_init__", id)(interaction)
     return interaction
@@ -119,7 +126,7 @@ def _copied(central: Interaction, arguments: tuple[Parameter, ...], priors: Prio
     names = list(central._parameters())
     if arrays := [name for name in names if shape_of(priors.get(name, 0.0))]:
         raise InputError(f"{arrays[0]} is a single number, not an array: use jax.vmap")
-    fields = declare(names, priors, lambda **values: _checked(central._with(values)))
+    fields = declare(names, priors, lambda **values: checked_interaction(central._with(values)))
     declared = {parameter.name: parameter for parameter in arguments}
     parameters = [declared.get(field.name, field) for field in fields]
     central = central._with(central_values(parameters, priors))

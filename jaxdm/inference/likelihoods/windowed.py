@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.likelihood import Likelihood
+from jaxdm.inference.likelihoods.problem import Objective
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
@@ -49,7 +49,7 @@ def as_fitted(points: Points, options: WindowOptions) -> Points:
     return dataclasses.replace(points, covariance=covariance, speed_error=None)
 
 
-class WindowLikelihood(Likelihood):
+class WindowLikelihood(Objective):
     points: Points
     options: WindowOptions
     inverse_sigma: Array

@@ -1,6 +1,7 @@
 """A model's parameters with their priors, mapped onto the unit cube where searches run."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from types import ModuleType
 
@@ -119,6 +120,16 @@ class Space(eqx.Module):
     def unmixed(self) -> "Space":
         """Without the correlations, so that each axis spans the range of its own number."""
         return dataclasses.replace(self, mixing=None, correlated=())
+
+    def with_only(self, names: Collection[str]) -> "Space":
+        """Without the free parameters that are not among these `names`. It has no `mixing`."""
+        is_kept = [parameter.name in names for parameter in self.parameters]
+        return dataclasses.replace(
+            self,
+            parameters=tuple(itertools.compress(self.parameters, is_kept)),
+            axes=self.axes[self.axes_of(names)],
+            custom=tuple(itertools.compress(self.custom, is_kept)),
+        )
 
     def turned(self, reflection: Numbers) -> "Space":
         """The same prior in coordinates that are mirrored by this matrix about the cube's centre.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum, curvature_bounds
 from jaxdm.labels import name_of

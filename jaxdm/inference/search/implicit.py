@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdm.compiling import compiled, split
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.numerics import apply, dot, invert
 from jaxdm.outlines import Outline

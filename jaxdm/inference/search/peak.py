@@ -12,7 +12,7 @@ import optax
 from jaxdm.compiling import compiled, platform
 from jaxdm.devices import mapped
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import (
     ACCEPTABLE,
     LOOSE,

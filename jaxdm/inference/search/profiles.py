@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.correlated import frames_for
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.inference.search.refine import LOOSE, Optimum, reach

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxdm.inference.likelihoods.likelihood import Likelihood, Problem, Sketch
+from jaxdm.inference.likelihoods.problem import Objective, Problem, Sketch
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.numerics import apply, invert, varying_with
@@ -55,7 +55,7 @@ def curvature_bounds(peak: Optimum, is_bounded: np.ndarray) -> np.ndarray:
     return np.where(is_bounded, np.clip(bounds, 0, 1), bounds)
 
 
-def probe(of: Likelihood | Sketch, space: Space, u: Array) -> Probe:
+def probe(of: Objective | Sketch, space: Space, u: Array) -> Probe:
     """Minus the log posterior, with a likelihood or with its sketch."""
     pairs = zip(of.derivatives(space, u), space.prior_derivatives(u), strict=True)
     return Probe(u, *(-(first + second) for first, second in pairs))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import LOOSE, Optimum, curvature_at, descend, probe
 from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
 from jaxdm.numerics import apply, invert, vectorized

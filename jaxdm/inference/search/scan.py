@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.inference.likelihoods.likelihood import Problem, Sketch
+from jaxdm.inference.likelihoods.problem import Problem, Sketch
 from jaxdm.inference.parameters.space import Values
 from jaxdm.numerics import vectorized
 

@@ -13,7 +13,7 @@ from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.solving import Data, prepare, solve
+from jaxdm.inference.solving import Data, observations_of, prepare, solve
 from jaxdm.inference.summaries.evidence import weighted_draws
 from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
 from jaxdm.inference.summaries.goodness import quality
@@ -118,7 +118,7 @@ def compare(
         prepared = prepare(data, model, priors, False, **options | {"interaction": interaction})
         problem, peaks = solve(prepared, search)
         peak, found[name] = peaks[0], weighted_draws(problem, peaks)
-        fits[name] = quality(problem, peak.u, data)
+        fits[name] = quality(problem, peak.u, observations_of(prepared))
         best[name] = values_at(problem.space, peak.u)
         units |= problem.space.units
         report_joint_priors(problem.space, name)

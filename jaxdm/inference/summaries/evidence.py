@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.other_peaks import rivals_among

@@ -25,7 +25,7 @@ from jaxdm.inference.likelihoods.instruments import (
     parameters_beside_halo,
     refuse_rescaling,
 )
-from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
+from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.parameters.axes import correlation_root
 from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
@@ -37,6 +37,7 @@ from jaxdm.parameter import Parameter, argument_named, usual_unit
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.features import at_features
 from jaxdm.physics.interactions.operators import is_coupling
+from jaxdm.physics.places import AtEnergies, InBins, Places
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.seasons import SampleDays
 from jaxdm.physics.spectrum import energy_grid, make_signal
@@ -264,13 +265,18 @@ def _forecast(
 def _information(
     instrument: Instrument, space: Space, shapes: Mapping[str, tuple[int, ...]]
 ) -> Array:
-    """The integral over energy and live time of d rate / d a times d rate / d b over the rate."""
+    """The sum over energy, or bins, and live time of (d rate / d a) (d rate / d b) / rate."""
     truth, detector = space.fixed, instrument.at(space.fixed)
-    signal = unit_signal(instrument, space.halo(truth), truth)
+    signal = instrument.scattering.signal(space.halo(truth), truth)
     moves = set(instrument.shaping) & set(shapes)
-    table = fine_table(detector, signal).timeless()
-    energy, weights = _measured_nodes(table, detector, signal)
-    predictor = Predictor(instrument, table, None if moves else table.total()).reading(energy)
+    table = fine_table(detector, signal)
+    if detector._own_bins is None:
+        table = table.timeless()
+        energy, weights = _measured_nodes(table, detector, signal)
+        places: Places = AtEnergies(energy)
+    else:
+        places, weights = InBins(detector._own_bins), jnp.ones(len(detector._own_bins))
+    predictor = Predictor(instrument, table, None if moves else table.total()).reading(places)
 
     size = sum(map(math.prod, shapes.values()))
 
@@ -281,8 +287,9 @@ def _information(
         }
         values["cross_section"] *= jnp.exp(step.get(_LOG_SIGMA, 0.0))
         halo = space.halo(values)._for_unchecked_use()
-        (prediction,) = predict([predictor], halo if day is None else halo._on(day), values)
-        return (prediction.total(instrument, values)[:-1],) * 2
+        then = instrument.scattering.signal(halo if day is None else halo._on(day), values)
+        (prediction,) = predict([predictor], then, values)
+        return (prediction.total([instrument.scaling], values)[:-1],) * 2
 
     def on(day: Array | None) -> Array:
         slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(size), day)
@@ -290,7 +297,7 @@ def _information(
         scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
         return dot(scores.T * (weights * density)[None], scores)
 
-    if detector.live is None:
+    if detector.live is None or detector._own_bins is not None:  # no dates are recorded
         return on(None)
     days = SampleDays.over(detector.live, _DAYS)
     return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))

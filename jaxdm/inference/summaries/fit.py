@@ -9,16 +9,14 @@ import numpy as np
 from jaxdm.display import Table
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
-from jaxdm.events.amplitudes import Amplitudes
-from jaxdm.inference.likelihoods.data_sets import as_data_sets
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import Model, model_name, with_default_priors
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.correlated import on_own_axes, own_curvature_bounds
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.inference.solving import Data, prepare, solve
+from jaxdm.inference.solving import Data, observations_of, prepare, solve
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
@@ -159,16 +157,18 @@ def fit(
     234
     """
     search = search or Search()
-    problem, peaks = solve(prepare(data, model, priors, False, **options), search)
+    prepared = prepare(data, model, priors, False, **options)
+    (problem, peaks), observations = solve(prepared, search), observations_of(prepared)
     space, peak = problem.space, peaks[0]
     others = rivals_among(peaks)
-    if _has_amplitudes(data):  # each element's minimum of chi^2 is quoted, however poor it is
+    # For amplitudes, each element's minimum of chi^2 is quoted, however poor it is.
+    if any(observation._is_modulation for observation in observations):
         others += [p for p in peaks[1 + len(others) :] if p.status == Status.CONVERGED]
     contenders = [peak, *rivals_among(peaks, sigmas=3)]
     if intervals is None and len(contenders) > 1:  # no grid resolves several peaks with ease
         intervals = "profile"
     intervals = intervals or usual_intervals(len(space.names), isinstance(data, Points))
-    quality = goodness.quality(problem, peak.u, data)
+    quality = goodness.quality(problem, peak.u, observations)
     bounds, surface = _bounds(
         problem, search, contenders, one_of(intervals, INTERVALS, "intervals")
     )
@@ -192,7 +192,8 @@ def fit(
         surface=surface,
         other_peaks=[
             ByLabel(
-                values_at(space, other.u), chi2=goodness.quality(problem, other.u, data)["chi2"]
+                values_at(space, other.u),
+                chi2=goodness.quality(problem, other.u, observations)["chi2"],
             )
             for other in others
         ],
@@ -201,12 +202,6 @@ def fit(
         units=space.units,
         **quality,
     )
-
-
-def _has_amplitudes(data: Data) -> bool:
-    if isinstance(data, Points):
-        return False
-    return any(isinstance(each.events, Amplitudes) for each in as_data_sets(data))
 
 
 def usual_intervals(parameters: int, of_points: bool) -> str:

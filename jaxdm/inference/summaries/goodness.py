@@ -1,7 +1,9 @@
 """How well a best fit describes its data."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,22 +11,24 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.events.amplitudes import Amplitudes
-from jaxdm.events.events import within
-from jaxdm.events.histogram import Histogram, bins_within
-from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
+from jaxdm.events.observation import Observation, Review
+from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.likelihood import Problem
-from jaxdm.inference.likelihoods.predictions import Predictor, predict, unit_signal
+from jaxdm.inference.likelihoods.joint import Block, Joint
+from jaxdm.inference.likelihoods.predictions import Predictor
+from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.parameters.space import Values
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.numerics import TINY
-from jaxdm.physics.modulation import RATE_UNIT
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.places import AtEnergies, InBins, Places
 from jaxdm.physics.recoils import Signal
-from jaxdm.physics.record import Spectrum
 from jaxdm.physics.spectrum import energy_grid
 from jaxdm.physics.table import on_sample_days
+
+_CELLS_TO_DRAW = 512
 
 
 def chi2_tail(chi2: float, dof: int) -> float:
@@ -44,63 +48,89 @@ def _window_terms(problem: Problem, u: Array) -> tuple[Array, ...]:
     return tuple(jax.numpy.asarray(term(halo, values)) for term in terms)
 
 
-class _Review(NamedTuple):
-    """One data set at the best fit. `rows` are the expected events of the likelihood's rows."""
-
-    rows: Any
-    mean: Any
-    energy: Any
-    signal: Any
-    background: Any
-
-
 @compiled
-def _reviews(problem: Problem, u: Array) -> list[_Review]:
+def _reviews(problem: Problem, u: Array) -> list[Review]:
+    """One for each block of data sets, at the point `u`."""
     assert isinstance(problem.likelihood, ExtendedLikelihood)
-    values = problem.space.values(u)
-    halo, predictors = problem.space.halo(values), problem.likelihood.predictors
-    signal, held = (
-        unit_signal(predictors[0].instrument, halo, values),
-        [each.held_at(values) for each in predictors],
-    )
-    grids = [energy_grid(each.table.detector, signal, 512) for each in held]
-    found = predict([*held, *map(Predictor.reading, held, grids)], halo, values)
-    return [
-        _Review(
-            found[i].total(each.instrument, values)[:-1],
-            _yearly_mean(each, grids[i], signal, values) if each.instrument.modulated else None,
-            grids[i],
-            *(rate[:-1] for rate in found[len(held) + i].scaled(each.instrument, values)),
-        )
-        for i, each in enumerate(held)
+    joint, values = problem.likelihood.joint, problem.space.values(u)
+    signal = joint.scattering.signal(problem.space.halo(values), values)
+
+    def held(predictor: Predictor) -> tuple[Predictor, Predictor]:
+        """At the likelihood's own rows, and at those of a figure."""
+        predictor = predictor.held_at(values)
+        return predictor, predictor.reading(_places_to_draw(predictor.table.detector, signal))
+
+    pairs = [block.map(held) for block in joint.blocks]
+    both = [
+        dataclasses.replace(block, predictor=predictor)
+        for block, pair in zip(joint.blocks, pairs, strict=True)
+        for predictor in pair
     ]
+    predictions = Joint(tuple(both), joint.scattering).predict(signal, values)
+    reviews = []
+    for block, in_rows, in_figure in zip(
+        both[1::2], predictions[::2], predictions[1::2], strict=True
+    ):
+        assert block.predictor.places is not None
+        of_signal, of_background = in_figure.scaled(block.scalings, values)
+        rows = in_rows.total(block.scalings, values)[..., :-1]
+        mean = _yearly_mean(block, signal, values) if block.predictor.table.modulated else None
+        reviews.append(
+            Review(
+                rows,
+                block.predictor.places.positions,
+                of_signal[..., :-1],
+                of_background[..., :-1],
+                mean,
+            )
+        )
+    return reviews
 
 
-def _yearly_mean(predictor: Predictor, energy: Array, signal: Signal, values: Values) -> Array:
-    mean = on_sample_days(predictor.table, predictor.table.at(energy), signal).mean(axis=0)
-    return mean * values["cross_section"] * predictor.instrument.efficiency(values)
+def _places_to_draw(detector: Detector, signal: Signal) -> Places:
+    if detector._own_bins is not None:
+        return InBins(jax.numpy.asarray(detector._own_bins))
+    return AtEnergies(energy_grid(detector, signal, _CELLS_TO_DRAW))
+
+
+def _yearly_mean(block: Block, signal: Signal, values: Values) -> Array:
+    def of_one(predictor: Predictor) -> Array:
+        assert predictor.rows is not None
+        return on_sample_days(predictor.table, predictor.rows, signal).mean(axis=0)
+
+    mean = block.map(of_one)
+    no_backgrounds = jax.numpy.zeros((*mean.shape[:-1], 0, mean.shape[-1]))
+    return Prediction(mean, no_backgrounds).total(block.scalings, values)
+
+
+def _by_data_set(problem: Problem, u: np.ndarray) -> list[tuple[Detector, Places, Term, Review]]:
+    """On the host: each data set's nominal detector, its rows, and what is predicted there."""
+    assert isinstance(problem.likelihood, ExtendedLikelihood)
+    joint = problem.likelihood.joint
+    of_blocks = [
+        (block.predictor.instrument.detector, block.predictor.places, block.term, review)
+        for block, review in zip(joint.blocks, _reviews(problem, u), strict=True)
+    ]
+    return joint.by_data_set(jax.device_get(of_blocks))
 
 
 def check_prediction(problem: Problem, peak: Optimum) -> None:
     """Raise if the best model cannot give one of the events."""
-    likelihood = problem.likelihood
-    assert isinstance(likelihood, ExtendedLikelihood)
-    reviews = jax.device_get(_reviews(problem, peak.u))
-    sizes = np.cumsum([each.size for each in likelihood.predictors])
-    seen = np.split(np.asarray(likelihood.rows.counts), sizes[:-1])
-    for each, counts, review in zip(likelihood.predictors, seen, reviews, strict=True):
-        name, places = each.instrument.detector.target.name, np.asarray(each.places)
-        impossible = (counts > 0) & (review.rows <= TINY)
+    for detector, places, term, review in _by_data_set(problem, peak.u):
+        impossible = (term.counts > 0) & (review.rows <= TINY)
         if impossible.any():
+            place = detector._place_name(places.positions[impossible].max())
             raise InputError(
-                f"the best model gives no events at {places[impossible].max():.4g} "
-                f"keV in {name}, where there is one: add a background, widen the priors or narrow "
-                "the range"
+                f"the best model gives no events at {place} in {detector.target.name}, where "
+                "there is one: add a background, widen the priors or narrow the range"
             )
 
 
-def quality(problem: Problem, u: np.ndarray, data: Any) -> dict[str, Any]:
-    """The fields of a `Fit` that say how well it describes the data."""
+def quality(problem: Problem, u: np.ndarray, observations: Sequence[Observation]) -> dict[str, Any]:
+    """The fields of a `Fit` that say how well it describes the data.
+
+    Points have no `observations`.
+    """
     if isinstance(likelihood := problem.likelihood, WindowLikelihood):
         chi2, weight = map(float, _window_terms(problem, u))
         terms = int(np.sum(likelihood.points.valid))
@@ -109,62 +139,14 @@ def quality(problem: Problem, u: np.ndarray, data: Any) -> dict[str, Any]:
             "range_weight": weight,
         }
     else:
-        assert isinstance(likelihood, ExtendedLikelihood)
-        reviews = jax.device_get(_reviews(problem, u))
-        each = [*map(_of_data_set, as_data_sets(data), likelihood.predictors, reviews)]
-        pulls = np.concatenate([one[0] for one in each])
-        chi2, terms, found = float(pulls @ pulls), len(pulls), {"spectra": [s for _, s in each]}
+        all_pulls, spectra = [], []
+        for observation, (detector, *_, review) in zip(
+            observations, _by_data_set(problem, u), strict=True
+        ):
+            pulls, spectrum = observation._residuals(detector, review)
+            all_pulls.append(pulls)
+            spectra.append(spectrum)
+        pulls = np.concatenate(all_pulls)
+        chi2, terms, found = float(pulls @ pulls), len(pulls), {"spectra": spectra}
     dof = max(terms - len(set(problem.space.names) - {PULL}), 0)
     return found | {"chi2": chi2, "dof": dof, "p_value": chi2_tail(chi2, dof) if dof else None}
-
-
-def _of_data_set(
-    data: DataSet, predictor: Predictor, review: _Review
-) -> tuple[np.ndarray, Spectrum]:
-    """The terms whose squares make up chi^2, and the spectrum."""
-    detector = predictor.instrument.detector
-    ends: Any = np.asarray(detector.q_min), np.asarray(detector.q_max)
-    energy, signal, background = np.array([review.energy, review.signal, review.background], float)
-    curves: Any = {"energy": energy, "signal": signal, "background": background}
-    curves |= {"target": detector.target.name, "unit": "events / keV"}
-    if isinstance(data.events, Amplitudes):
-        inside, exposure = np.asarray(bins_within(data.events, *ends)), float(detector.exposure)
-        bins = np.asarray(data.events.edges, float)[inside]
-        measured = np.array([data.events.values, data.events.errors], float).T[inside]
-        pulls = (measured[:, 0] - review.rows[inside] / np.diff(bins)[:, 0] / exposure) / measured[
-            :, 1
-        ]
-        curves |= {
-            "signal": review.mean / exposure,
-            "amplitude": signal / exposure,
-            "unit": RATE_UNIT,
-        }
-        return pulls, Spectrum(**curves, bins=bins, measured=measured)
-    if isinstance(data.events, Histogram):
-        inside = np.asarray(bins_within(data.events, *ends))
-        bins, counts = (
-            np.asarray(x, float)[inside] for x in (data.events.edges, data.events.counts)
-        )
-        pulls = _pearson(*_merged(counts, review.rows[inside]))
-        return pulls, Spectrum(**curves, bins=bins, counts=counts)
-    events = data.events.to_numpy().astype(float)
-    events, total = events[within(events.astype(ends[0].dtype), True, *ends)], signal + background
-    # Bins of equal expectation, with about ten events each.
-    running = np.append(0, np.cumsum(np.diff(energy) * (total[1:] + total[:-1]) / 2))
-    count = int(np.clip(len(events) // 10, 1, 20))
-    seen, _ = np.histogram(np.interp(events, energy, running), count, (0, running[-1]))
-    return _pearson(seen, running[-1] / count), Spectrum(**curves, events=events)
-
-
-def _pearson(seen: np.ndarray, expected: Any) -> np.ndarray:
-    return (seen - expected) / np.sqrt(np.maximum(expected, 1e-30))
-
-
-def _merged(seen: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Neighbouring bins, joined until each expects five events."""
-    starts, held = [0], 0.0
-    for index, mean in enumerate(expected):
-        if held >= 5 and expected[index:].sum() >= 5:
-            starts, held = [*starts, index], 0.0
-        held += mean
-    return np.add.reduceat(seen, starts), np.add.reduceat(expected.astype(float), starts)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.correlated import on_own_axes
 from jaxdm.inference.search.refine import Optimum, reach
 from jaxdm.inference.summaries.surfaces import on_grid

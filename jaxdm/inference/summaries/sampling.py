@@ -11,7 +11,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import Model, model_name, with_default_priors
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdm.devices import mapped
 from jaxdm.display import Table
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.likelihood import Problem
+from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
 
 _MOST_POINTS = 50_000_000

@@ -13,6 +13,7 @@ from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.inference.analysis import Analysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.io.analyses.binned import binned_data_set
 from jaxdm.io.analyses.curve_text import FILE_KEYS, file_options, make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.prior_text import parse_prior
@@ -56,7 +57,9 @@ _IN_BINS = {"histogram": {"edges", "counts"}, "amplitudes": {"edges", "amplitude
 _DATA_KEYS = {
     "events": (str, list),
     "kind": (str,),
-    **dict.fromkeys(("edges", "counts", "amplitudes", "errors"), (list,)),
+    **dict.fromkeys(("edges", "amplitudes", "errors"), (list,)),
+    "counts": (list, str),
+    "response": (str, dict),
     "live": (str, list),
     "dates": (str, int, list),
     "date_format": (str,),
@@ -185,9 +188,8 @@ def _numbered(number: int, table: Any, folder: pathlib.Path, as_paper: bool) -> 
 
 def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool) -> Detector:
     """The detector that a `[[data]]` section, or the flags of the same names, describe."""
-    if "target" not in table:
-        raise InputError("the target is missing: name it, such as Ge76 or Xe")
-    plain = {key: table[key] for key in ("target", "q_min", "q_max", "exposure") if key in table}
+    ends = {key: table[key] for key in ("q_min", "q_max") if key in table}
+    common = _common_arguments(table, folder, as_paper)
     is_quenched = "quenching_factor" in table
     if is_quenched and "quenching" in table:
         raise InputError(
@@ -201,15 +203,30 @@ def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
 
     curves = {key.removesuffix("_factor"): curve(table.get(key), key) for key in _CURVES}
     if "backgrounds" in table:
-        if "background" in table:
-            raise InputError("name every background of a data set, or none")
         curves["background"] = {k: curve(v, "background") for k, v in table["backgrounds"].items()}
+    return Detector(**common, **ends, **curves)
+
+
+def _common_arguments(
+    table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
+) -> dict[str, Any]:
+    """Those that every kind of detector takes."""
+    if "target" not in table:
+        raise InputError("the target is missing: name it, such as Ge76 or Xe")
+    if "background" in table and "backgrounds" in table:
+        raise InputError("name every background of a data set, or none")
+    arguments = {key: table[key] for key in ("target", "exposure") if key in table}
     live = table.get("live")
-    plain["live"] = read_periods(located(live, folder)) if isinstance(live, str) else live
-    return Detector(**plain, **curves, form_factor=form_factor(table.get("form_factor"), as_paper))
+    arguments["live"] = read_periods(located(live, folder)) if isinstance(live, str) else live
+    arguments["form_factor"] = form_factor(table.get("form_factor"), as_paper)
+    return arguments
 
 
 def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool) -> DataSet:
+    if "response" in table:
+        return binned_data_set(table, folder, _common_arguments(table, folder, as_paper))
+    if isinstance(table.get("counts"), str):
+        raise InputError("counts in a file need a response; for a histogram in keV, use events")
     detector, events = make_detector(table, folder, as_paper), table.get("events")
     options = {key: table[key] for key in FILE_KEYS if key in table}
     kind = one_of(table["kind"], DATA_KINDS, "kind") if "kind" in table else None

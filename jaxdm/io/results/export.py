@@ -126,6 +126,8 @@ def _experiments(status: np.ndarray, *groups: Mapping[str, np.ndarray]) -> bytes
 
 
 def _rates(spectrum: Spectrum) -> Row:
+    if spectrum.bin_names is not None:
+        return spectrum._columns_of_bins()
     rates = {f"{k} [{spectrum.unit}]": getattr(spectrum, k) for k in ("signal", "background")}
     rates |= {f"amplitude [{spectrum.unit}]": spectrum.amplitude, "peak_day": spectrum.peak_day}
     return {"energy [keV]": spectrum.energy} | {k: v for k, v in rates.items() if v is not None}

@@ -35,10 +35,16 @@ class RecoilSpectrum(eqx.Module):
         self.rate = as_curve(rate, "a recoil spectrum", non_negative, summed=True)
 
 
+class EventsInBins(eqx.Module):
+    """A background of a `BinnedDetector`: the expected `events` in each bin."""
+
+    events: Any
+
+
 class UncertainBackground(eqx.Module):
     """A background whose size is known to within a relative `uncertainty`, such as 0.2.
 
-    `rate` is any background that a `Detector` takes, in its unit. Fits, forecasts, studies and
+    `rate` is any background that its detector takes, in its unit. Fits, forecasts, studies and
     limits then free its number of events, with a Gaussian prior around what the rate gives. A prior
     or a value of your own for that number takes its place.
     """
@@ -51,8 +57,30 @@ class UncertainBackground(eqx.Module):
             raise InputError("an UncertainBackground holds one background: name each by itself")
         if is_traced(uncertainty) or np.ndim(uncertainty):
             raise InputError("a background's uncertainty is one plain number, such as 0.2")
-        self.rate = _one(rate)
+        self.rate = EventsInBins(rate) if _is_in_bins(rate) else _one(rate)
         self.uncertainty = positive(uncertainty, "a background's uncertainty")
+
+
+def _is_in_bins(rate: Any) -> bool:
+    """Whether it is an array, a list of plain numbers or `Counts`."""
+    if isinstance(rate, list | tuple):
+        return len(rate) > 1 and all(isinstance(part, int | float) for part in rate)
+    return hasattr(rate, "counts") or len(getattr(rate, "shape", ())) > 0
+
+
+def refuse_events_in_bins(background: Any) -> None:
+    if any(isinstance(rate, EventsInBins) for rate in by_name(background).values()):
+        raise InputError(
+            "a background of events in bins needs a BinnedDetector: give a table in energy as "
+            "jaxdm.Curve(energies, values)"
+        )
+
+
+def events_in_bins(background: Any, bins: int) -> Array:
+    """Those of one background, which are none for a spectrum of recoils."""
+    return (
+        jnp.asarray(background.events) if isinstance(background, EventsInBins) else jnp.zeros(bins)
+    )
 
 
 def as_background(given: Any) -> Any:
@@ -79,7 +107,7 @@ def _one(given: Any) -> Any:
         raise InputError("an UncertainBackground cannot be part of a sum: give it a name")
     if isinstance(given, list | tuple) and given:
         return Combined(tuple(map(_one, given)), summed=True)
-    if isinstance(given, RecoilSpectrum):
+    if isinstance(given, RecoilSpectrum | EventsInBins):
         return given
     return as_curve(given, "the background", non_negative, summed=True)
 
@@ -114,7 +142,9 @@ def terms(background: Any) -> list[Any]:
 
 
 def recorded_terms(background: Any) -> list[Any]:
-    return [term for term in terms(background) if not isinstance(term, RecoilSpectrum)]
+    return [
+        term for term in terms(background) if not isinstance(term, RecoilSpectrum | EventsInBins)
+    ]
 
 
 def recoil_terms(background: Any) -> list[Any]:
@@ -158,12 +188,16 @@ def recoil_rate(background: Any, target: Target, element: str | None, true: Arra
     return sum((of(r, s) for r in recoil_terms(background) for s in symbols), jnp.zeros_like(true))
 
 
-def scaled(background: Any, factor: Scalar) -> Any:
-    """All of a detector's backgrounds, multiplied by `factor`."""
+def scaled(background: Any, factor: Scalar, only_events: bool = False) -> Any:
+    """All of a detector's backgrounds times a `factor`, or only those that are given in events."""
     if isinstance(background, dict):
-        return {key: scaled(part, factor) for key, part in background.items()}
+        return {key: scaled(part, factor, only_events) for key, part in background.items()}
     if isinstance(background, UncertainBackground):
-        return unchecked_copy(background, {"rate": scaled(background.rate, factor)})
+        return unchecked_copy(background, {"rate": scaled(background.rate, factor, only_events)})
+    if isinstance(background, EventsInBins):
+        return EventsInBins(background.events * factor)
+    if only_events:
+        return background
     if isinstance(background, RecoilSpectrum):
         return RecoilSpectrum(scaled(background.rate, factor))
     if isinstance(background, Combined) and background.summed:

@@ -93,6 +93,8 @@ class Detector(eqx.Module):
         self.quenching = as_curve(quenching, "the quenching", non_negative)
         self.resolution = as_curve(None if sharp else resolution, "the resolution", non_negative)
         self.background = backgrounds.as_background(background)
+        if self._own_bins is None:
+            backgrounds.refuse_events_in_bins(self.background)
         self.live, self._interaction = as_periods(live), None
         check_curves(self)
 
@@ -103,6 +105,31 @@ class Detector(eqx.Module):
     @property
     def _nuclei(self) -> tuple[Nucleus, ...]:
         return self.target.nuclei
+
+    @property
+    def _measured_range(self) -> tuple[Scalar, Scalar]:
+        """The ends of the axis on which it records."""
+        return self.q_min, self.q_max
+
+    @property
+    def _own_bins(self) -> np.ndarray | None:
+        """A pair of edges for each bin, if it can only count events in given ones."""
+        return None
+
+    def _place_name(self, place: float) -> str:
+        """What a message calls a point on its measured axis."""
+        return f"{place:.4g} keV"
+
+    def _require_energies(self, subject: str) -> None:
+        if self._own_bins is not None:
+            raise InputError(
+                f"{subject} needs a detector that measures energies, but a BinnedDetector only "
+                "counts events in its bins"
+            )
+
+    def _exposed(self, factor: Scalar) -> "Detector":
+        """With this `factor` times the exposure, and so times all events."""
+        return self._replaced(exposure=self.exposure * factor)
 
     def _replaced(self, **fields: Any) -> "Detector":
         """A copy with other fields, which are not checked again."""

@@ -219,9 +219,9 @@ class Halo(eqx.Module):
         """The same with any integrals over directions done, so that it can be kept and reused."""
         return self
 
-    def _for_unchecked_use(self) -> "Halo":
+    def _for_unchecked_use(self, most_detail: int = 4) -> "Halo":
         """With integrals so fine that a single prediction, traced or not, can rely on them."""
-        return self._refined(self._unchecked_detail)
+        return self._refined(min(self._unchecked_detail, most_detail))
 
     def _edges(self) -> Array:
         return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))

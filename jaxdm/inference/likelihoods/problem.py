@@ -30,7 +30,9 @@ class Sketch(eqx.Module):
         """Good values for the free amplitudes, and the log likelihood with them."""
 
 
-class Likelihood(eqx.Module):
+class Objective(eqx.Module):
+    """A likelihood as a search sees it. Each method of analysis has its own."""
+
     @abc.abstractmethod
     def log(self, halo: Halo, values: Values) -> Array:
         """The log likelihood, less the `offset`."""
@@ -73,7 +75,7 @@ class Problem(eqx.Module):
     Both lack the likelihood's `offset`, which is added wherever a user sees them.
     """
 
-    likelihood: Likelihood
+    likelihood: Objective
     space: Space
 
     def log_posterior(self, u: Array) -> Array:

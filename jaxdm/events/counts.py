@@ -1,0 +1,81 @@
+"""Counts in the bins of a response matrix."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.errors import InputError
+from jaxdm.events import bins
+from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
+from jaxdm.events.terms import PoissonBins
+from jaxdm.physics.detectors.binned import BinnedDetector, bin_names, in_order_of, names_in
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.places import InBins
+from jaxdm.physics.record import Spectrum
+from jaxdm.tracing import Numbers, non_negative, unchecked_copy
+
+
+class Counts(Observation):
+    """The events in each bin of a `BinnedDetector`, for a `DataSet` or as a background.
+
+    They have no unit and need not be whole. If both they and the detector's response have `names`
+    for the bins, those are matched, and otherwise the order is.
+
+    >>> float(Counts([3, 0, 1]).count)
+    4.0
+    """
+
+    counts: Array
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    _kind: ClassVar[str] = "counts in bins"
+
+    def __init__(self, counts: Numbers, names: Sequence[str] | None = None):
+        self.counts = non_negative(counts, "a bin's count")
+        if np.ndim(self.counts) != 1 or not len(self.counts):
+            raise InputError("counts are a list of one or more numbers")
+        self.names = bin_names(names_in(counts) if names is None else names, len(self.counts))
+
+    @property
+    def count(self) -> Array:
+        """The number of events."""
+        return self.counts.sum(axis=-1)
+
+    def _checked(self, detector: Detector) -> Self:
+        if not isinstance(detector, BinnedDetector):
+            raise InputError("Counts need a BinnedDetector: for bins in keV, use a Histogram")
+        counts = in_order_of(detector.response, self, "the counts")
+        return unchecked_copy(self, {"counts": counts, "names": detector.response.names})
+
+    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+        return Observed(InBins(jnp.asarray(detector._own_bins)), PoissonBins(self.counts))
+
+    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+        assert isinstance(detector, BinnedDetector)
+        counts = np.asarray(self.counts, float)
+        spectrum = review.spectrum(
+            detector,
+            unit="events",
+            bins=detector._own_bins,
+            counts=counts,
+            bin_names=detector._bin_names,
+        )
+        return bins.merged_residuals(counts, review.rows), spectrum
+
+    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
+        return rates
+
+    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Any]) -> Self:
+        return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
+
+    def _counted(self, detector: Detector, method: str) -> Counted:
+        return Counted(detector._own_bins, np.asarray(self.counts))
+
+    def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
+        return Counts(counts, self.names)
+
+    def _tally(self, detector: Detector) -> tuple[int, int]:
+        return round(float(self.count)), round(float(self.count))

@@ -1,0 +1,285 @@
+"""Tables that are made before the halo and the WIMP are known, and so serve any within ranges."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import compiled
+from jaxdm.errors import InputError, unknown
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.design import Design, design_for, make_design
+from jaxdm.inference.likelihoods.instruments import SCALES, parameters_beside_halo, suffixes
+from jaxdm.inference.likelihoods.joint import Expected, Joint
+from jaxdm.inference.likelihoods.observing import joint_likelihood
+from jaxdm.inference.likelihoods.scattering import checked_interaction
+from jaxdm.inference.parameters.models import named_arguments
+from jaxdm.inference.parameters.priors import Flat, LogFlat
+from jaxdm.inference.parameters.space import Values
+from jaxdm.numerics import safe_ratio
+from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Parameter, Role
+from jaxdm.physics.detectors import backgrounds
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.halos.galactic import StandardHalo
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions.interaction import Interaction
+from jaxdm.physics.interactions.spin_independent import SpinIndependent
+from jaxdm.physics.recoils import Signal
+from jaxdm.physics.scattering import check_interaction
+from jaxdm.physics.spectrum import background_counts, make_signal
+from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.tracing import Numbers, Scalar, finite, instance, is_traced
+from jaxdm.user_code.formulas import as_formulas
+
+CELLS = 512
+_MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)
+_ROUNDING = 1e-6  # of a range's end, which a value may pass
+_HALO_DETAIL = 2  # the most, since it is paid for in every call
+
+
+class Call(NamedTuple):
+    """One call's checked arguments: the `signal`, and the `values` of all else that is given."""
+
+    signal: Signal
+    values: Values
+
+
+class OpenTables(eqx.Module):
+    """Data sets with their detectors' tables.
+
+    Attributes:
+        design: its free parameters are those that change a table, over the ranges that it serves.
+        nominal: the likelihood with the nominal detectors. Other ones are made anew in each call.
+        defaults: the nominal value of each of the detectors' arguments that has a range.
+        parameters: all those of the backgrounds and the detectors.
+        constraints: the mean and the sigma of each background that states its uncertainty.
+    """
+
+    design: Design
+    observations: tuple[Observation, ...]
+    nominal: Joint
+    defaults: dict[str, Numbers]
+    ranges: dict[str, tuple[Numbers, Numbers]]
+    constraints: dict[str, tuple[Scalar, Scalar]]
+    parameters: tuple[Parameter, ...] = eqx.field(static=True)
+
+    @property
+    def detectors(self) -> list[Detector]:
+        return [instrument.detector for instrument in self.design.instruments]
+
+    def checked_call(
+        self,
+        halo: Halo,
+        wimp_mass: Scalar,
+        cross_section: Any,
+        density: Scalar,
+        interaction: Interaction | None,
+        given: Mapping[str, Numbers],
+    ) -> Call:
+        """From a user's arguments, in their units."""
+        own = {parameter.name: parameter for parameter in self.parameters}
+        values = {name: self._checked(own[name], given[name]) for name in given if name in own}
+        if others := {name: given[name] for name in given if name not in own}:
+            interaction = _with_values(interaction, others, list(own))
+        signal = make_signal(halo, wimp_mass, cross_section, density, interaction, self.detectors)
+        self._check_range("wimp_mass", signal.mass)
+        return Call(signal, values)
+
+    def _checked(self, parameter: Parameter, given: Numbers) -> Numbers:
+        name, value = parameter.name, parameter.checked(finite(given, parameter.name))
+        if parameter.role is not Role.AMPLITUDE and name not in self.ranges:
+            if name.startswith(SCALES[2]) and parameter.role is Role.ADJUSTMENT:
+                raise InputError(f"{name} has no effect: the detector has no resolution")
+            raise InputError(
+                f"the tables serve one value of {name}: make the likelihood with "
+                f"ranges={{{name!r}: (low, high)}}"
+            )
+        if np.shape(value) != parameter.shape:
+            raise InputError(f"{name} has the shape {parameter.shape}, not {np.shape(value)}")
+        if name in self.ranges:
+            self._check_range(name, value)
+        return value
+
+    def _check_range(self, name: str, value: Numbers) -> None:
+        if is_traced((value, self.ranges[name])) or _is_within(value, self.ranges[name], np):
+            return
+        low, high = self.ranges[name]
+        raise InputError(
+            f"{name} is outside the {np.min(low):g} to {np.max(high):g} that the tables serve: "
+            f"make the likelihood with wider ranges"
+        )
+
+    def unless_outside(self, call: Call) -> Array:
+        """1, or NaN if a value is outside its range. As a factor, it spoils gradients too."""
+        values = call.values | {"wimp_mass": call.signal.mass}
+        checks = [
+            _is_within(values[k], ends, jnp) for k, ends in self.ranges.items() if k in values
+        ]
+        return jnp.where(jnp.stack(checks).all(), 1.0, jnp.nan)
+
+    def _all_values(self, call: Call) -> dict[str, Numbers]:
+        signal = call.signal
+        wimp = {
+            "mass": signal.mass,
+            "cross_section": signal.cross_section,
+            "density": signal.density,
+        }
+        return self.defaults | call.values | wimp
+
+    def expected(self, call: Call) -> tuple[Joint, list[Expected]]:
+        """The likelihood with this call's detectors, and what it expects."""
+        joint, values = self.nominal, self._all_values(call)
+        if not self.ranges.keys().isdisjoint(call.values):
+            joint = joint_likelihood(self.design.freeing(values), self.observations)
+        halo = call.signal.halo._for_unchecked_use(most_detail=_HALO_DETAIL)
+        signal = dataclasses.replace(call.signal, halo=halo, cross_section=1.0)
+        return joint, joint.expected(joint.predict(signal, values), values)
+
+    def log_constraints(self, call: Call) -> Scalar:
+        """-1/2 sum of ((events - mean) / sigma)^2. A background that is left out is at its mean."""
+        total: Scalar = 0.0
+        for name, (mean, sigma) in self.constraints.items():
+            if name in call.values:
+                total -= safe_ratio(call.values[name] - mean, sigma) ** 2 / 2
+        return total
+
+    def source(self, index: int, call: Call) -> tuple[Detector, Signal]:
+        """One data set's detector and signal with all of the call's values in them."""
+        return _source(self, index, call)
+
+
+@compiled
+def _source(tables: OpenTables, index: int, call: Call) -> tuple[Detector, Signal]:
+    instrument, values = tables.design.instruments[index], tables._all_values(call)
+    detector = instrument.at(values)
+    if any(name in values for name in instrument.backgrounds):
+        rates, counts = detector._backgrounds, background_counts(detector)
+        for key, name, events in zip(list(rates), instrument.backgrounds, counts, strict=True):
+            if name in values:
+                rates[key] = backgrounds.scaled(rates[key], safe_ratio(values[name], events))
+        detector = detector._replaced(background=rates)
+    size = instrument.scaling.efficiency(values) * tables.unless_outside(call)
+    cross_section = size * call.signal.cross_section
+    return detector, dataclasses.replace(call.signal, cross_section=cross_section)
+
+
+def _is_within(value: Numbers, ends: tuple[Numbers, Numbers], arrays: Any) -> Any:
+    low, high = ends
+    return arrays.all(
+        (value >= low - _ROUNDING * abs(low)) & (value <= high + _ROUNDING * abs(high))
+    )
+
+
+def _with_values(
+    interaction: Interaction | None, values: Mapping[str, Numbers], other_names: list[str]
+) -> Interaction:
+    """The interaction with other `values` for some of its parameters."""
+    interaction = instance(interaction or SpinIndependent(), Interaction, "the interaction")
+    for name, value in values.items():
+        if name not in interaction._parameters():
+            known = ["wimp_mass", *other_names, *interaction._parameters()]
+            raise unknown("parameter of the likelihood:", name, known)
+        if np.ndim(value):
+            raise InputError(f"{name} is a single number: use jax.vmap")
+    return checked_interaction(interaction._with({k: finite(v, k) for k, v in values.items()}))
+
+
+_joint_likelihood = compiled(joint_likelihood)
+
+
+def make_open_tables(
+    data: Sequence[DataSet],
+    interaction: Interaction | None,
+    ranges: Mapping[str, tuple[float, float]] | None,
+    bins: int | None,
+    cells: int | None,
+) -> OpenTables:
+    """The arguments are those of `Likelihood`."""
+    functions = [each.detector for each in data if callable(each.detector)]
+    arguments = {k: v for function in functions for k, v in named_arguments(function).items()}
+    all_ranges = _checked_ranges(ranges, arguments, len(data))
+    priors: dict[str, Any] = {k: Flat(*ends) for k, ends in all_ranges.items() if k != "wimp_mass"}
+    defaults = {k: _nominal(arguments[k], priors[k]) for k in arguments if k in priors}
+    wimp = {"mass": LogFlat(*all_ranges["wimp_mass"]), "cross_section": ZEPTOBARN}
+    options: dict[str, Any] = {"bins": bins, "cells": CELLS if cells is None else cells}
+
+    # No table depends on the halo. The standard one only stands in for it.
+    nominal, observations = design_for(data, StandardHalo(), defaults | wimp, **options)
+    nominal = nominal.for_unchecked_use()
+    detectors = [instrument.detector for instrument in nominal.instruments]
+    check_interaction(interaction, detectors)
+    for name in _scales_without_effect(nominal):
+        if name in (ranges or {}):
+            raise InputError(f"{name} has no effect: the detector has no resolution")
+        del priors[name], all_ranges[name]
+    design = make_design([each.detector for each in data], StandardHalo(), priors | wimp, **options)
+    instruments = tuple(
+        dataclasses.replace(moving, detector=still.detector, modulated=still.modulated)
+        for moving, still in zip(design.instruments, nominal.instruments, strict=True)
+    )
+    design = dataclasses.replace(
+        as_formulas(dataclasses.replace(design, instruments=instruments)),
+        accuracies=nominal.accuracies,
+    )
+
+    padded = tuple(observation._padded() for observation in observations)
+    parameters = [
+        p for p in parameters_beside_halo(instruments) if p not in (MASS, CROSS_SECTION, DENSITY)
+    ]
+    constraints = {}
+    for name in (name for instrument in instruments for name in instrument.uncertainties):
+        (mean,), (precision,) = nominal.space.gaussians([name])
+        constraints[name] = mean, precision**-0.5
+    return OpenTables(
+        design=design,
+        observations=padded,
+        nominal=_joint_likelihood(nominal, padded),
+        defaults=defaults,
+        ranges=all_ranges,
+        constraints=constraints,
+        parameters=tuple(parameters),
+    )
+
+
+def _checked_ranges(
+    given: Mapping[str, tuple[float, float]] | None, arguments: Mapping[str, Any], data_sets: int
+) -> dict[str, tuple[Numbers, Numbers]]:
+    """Those that are `given`, and the usual ones for the mass and the scales."""
+    scales = [scale + end for scale in SCALES[1:] for end in ("", *suffixes(data_sets))]
+    ranges: dict[str, tuple[Numbers, Numbers]] = {"wimp_mass": _MASSES}
+    ranges |= {name: _SCALE_RANGE for name in scales if name not in arguments}
+    if not isinstance(given, Mapping | None):
+        raise InputError("ranges are a dictionary from parameter names to pairs (low, high)")
+    for name, ends in (given or {}).items():
+        if name not in ranges and name not in arguments:
+            raise unknown("parameter with a range:", name, [*ranges, *arguments])
+        if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
+            raise InputError(f"the range of {name} is a pair (low, high)")
+        low, high = (finite(end, f"an end of the range of {name}") for end in ends)
+        if not np.all(low < high):
+            raise InputError(f"the range of {name} must increase")
+        ranges[name] = low, high
+    return ranges
+
+
+def _nominal(argument: inspect.Parameter, prior: Flat) -> Numbers:
+    """A detector's argument where a call leaves it out: its default, or the middle of its range."""
+    if argument.default is argument.empty:
+        return np.full(prior.shape, (prior.low + prior.high) / 2)[()]
+    return finite(argument.default, argument.name) + np.zeros(prior.shape)[()]
+
+
+def _scales_without_effect(design: Design) -> set[str]:
+    """The names of the resolution's scale that belong to no detector with a resolution."""
+    idle: set[str] = set()
+    in_use: set[str] = set()
+    for instrument in design.instruments:
+        names = instrument.scale_names(SCALES[2])
+        (idle if instrument.detector.resolution is None else in_use).update(names)
+    return idle - in_use

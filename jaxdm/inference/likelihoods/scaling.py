@@ -1,0 +1,59 @@
+"""The parameters that only multiply one data set's rates, and what they do to a prediction."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.inference.parameters.space import Values
+from jaxdm.numerics import safe_ratio
+from jaxdm.tracing import Scalar
+
+
+class Scaling(NamedTuple):
+    """The names of one data set's amplitudes. Those that have no value leave its rates as they are.
+
+    Each of the `backgrounds` is a number of events. The `efficiencies` multiply the signal.
+    """
+
+    backgrounds: tuple[str, ...]
+    efficiencies: tuple[str, ...]
+
+    def efficiency(self, values: Values) -> Scalar:
+        return math.prod(values[name] for name in self.efficiencies if name in values)
+
+
+class Prediction(NamedTuple):
+    """The signal at one zeptobarn, and each background, for some rows and then the whole range.
+
+    Those of like data sets may be stacked along a first axis.
+    """
+
+    signal: Array
+    backgrounds: Array
+
+    def scaled(self, scalings: Sequence[Scaling], values: Values) -> tuple[Array, Array]:
+        """The signal and the summed backgrounds, with one of the `scalings` for each data set."""
+        stack = self.signal.shape[:-1]
+
+        def for_data_sets(numbers: Sequence[Scalar]) -> Array:
+            return jnp.reshape(jnp.array(numbers, float), (*stack, 1))
+
+        efficiency = for_data_sets([scaling.efficiency(values) for scaling in scalings])
+        signal = values["cross_section"] * efficiency * self.signal
+        summed = jnp.zeros_like(signal)
+        for index, names in enumerate(zip(*(s.backgrounds for s in scalings), strict=True)):
+            rates = self.backgrounds[..., index, :]
+            is_given = np.reshape([name in values for name in names], (*stack, 1))
+            if is_given.any():
+                events = for_data_sets([values.get(name, 0.0) for name in names])
+                factor = events * safe_ratio(1.0, rates[..., -1:])
+                rates = rates * (factor if is_given.all() else jnp.where(is_given, factor, 1.0))
+            summed += rates
+        return signal, summed
+
+    def total(self, scalings: Sequence[Scaling], values: Values) -> Array:
+        return jnp.add(*self.scaled(scalings, values))

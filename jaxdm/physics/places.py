@@ -1,0 +1,53 @@
+"""Where a table is read: at measured energies, or in bins."""
+
+import abc
+
+import equinox as eqx
+from jax import Array
+
+from jaxdm.physics.table import Readings, Table
+from jaxdm.tracing import Numbers
+
+
+class Places(eqx.Module):
+    """The rows of one reading. Those of like data sets may be stacked along a first axis."""
+
+    @property
+    @abc.abstractmethod
+    def positions(self) -> Numbers:
+        """Each row's place on the detector's measured axis."""
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.positions.shape[-1]
+
+    @abc.abstractmethod
+    def read(self, table: Table) -> Readings: ...
+
+
+class AtEnergies(Places):
+    """Events per keV at measured energies in keV, on any `dates`."""
+
+    energy: Array
+    dates: Array | None = None
+
+    @property
+    def positions(self) -> Numbers:
+        return self.energy
+
+    def read(self, table: Table) -> Readings:
+        return table.at(self.energy, self.dates)
+
+
+class InBins(Places):
+    """Events in bins, each with a pair of `edges`."""
+
+    edges: Numbers
+
+    @property
+    def positions(self) -> Numbers:
+        return self.edges.mean(axis=-1)
+
+    def read(self, table: Table) -> Readings:
+        return table.between(self.edges)
