@@ -4,6 +4,7 @@ import dataclasses
 import sys
 from collections.abc import Iterator
 
+import flexible
 import interactions
 import intervals
 import jax
@@ -192,5 +193,5 @@ if __name__ == "__main__":
     parts += [no_model.blind_target, no_model.model_tests]
     parts += [seasons.stream_velocity, interactions.anapole]
     parts += [limits.simple_coverage, limits.profile_coverage, limits.against_pyhf, precision]
-    parts += [peaks.searches, sweep, short_sweep]
+    parts += [flexible.knots, peaks.searches, sweep, short_sweep]
     sys.exit(report(parts))

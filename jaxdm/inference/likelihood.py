@@ -34,7 +34,8 @@ class Likelihood(eqx.Module):
             from 0.5 to 2. An argument of a detector that is a function needs one, if calls are to
             change it. A value outside its range is refused, or gives NaN inside a trace.
         bins: use Poisson counts in so many bins for each list of events.
-        cells: the true energies in each detector's table; by default 512.
+        cells: the true energies in each detector's table; by default 256, or 512 if its range
+            spans over two decades.
 
     >>> import jaxdm
     >>> likelihood = Likelihood(jaxdm.read_analysis(jaxdm.example_path("xenon.toml")).data)

@@ -58,10 +58,12 @@ def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:
     """Points of the profiles that are in the region, but beyond where the peak's parabola ends it.
 
     Draws around a peak do not follow a long, curved ridge. The profiles take turns in the list,
-    each from its far end. A posterior that is close to a Gaussian has no such points.
+    each from its far end. A posterior that is close to a Gaussian has no such points. The
+    numbers of an array are too many to follow, and are left to the draws.
     """
     level = region_level(problem.space.size)
-    axes = np.flatnonzero(problem.space.scanned).tolist()
+    single = [name for name, shape in problem.space.shapes.items() if not shape]
+    axes = np.flatnonzero(problem.space.scanned & problem.space.axes_of(single)).tolist()
     distances = reach(peak, 1.15 * math.sqrt(2 * level)) if axes else np.empty(0)
     walkers = [(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
     paths: dict[tuple[int, int], list[Optimum]] = {(axis, sign): [] for axis, sign, _ in walkers}

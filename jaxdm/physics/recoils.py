@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxdm.numerics import safe_sqrt
 from jaxdm.physics import units
+from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.halos.halo import Halo, eta_in_cells, normalized_h
 from jaxdm.physics.interactions import kinematics, spin_independent
 from jaxdm.physics.interactions.interaction import Interaction, Weights
@@ -47,9 +48,12 @@ class Signal(eqx.Module):
         """The same so many days after J2000.0."""
         return dataclasses.replace(self, halo=self.halo._on(day))
 
-    def refined(self, detail: int) -> "Signal":
-        """The same with finer integrals in the halo, unless the `detail` is 1."""
-        return dataclasses.replace(self, halo=self.halo._refined(detail))
+    def refined(self, accuracy: Accuracy) -> "Signal":
+        """The same with the halo's integrals as the `accuracy` has them."""
+        halo = self.halo._refined(accuracy.halo)
+        return dataclasses.replace(
+            self, halo=halo._interpolating() if accuracy.interpolates else halo
+        )
 
 
 class Speeds(NamedTuple):

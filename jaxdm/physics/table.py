@@ -140,7 +140,7 @@ Read = Sequence[tuple[Table, Sequence[Readings]]]
 
 def read_out(tables: Read, signal: Signal, rough: bool = False) -> list[list[Array]]:
     """The signal in each of the readings of each table."""
-    signal = signal.refined(max(table.accuracy.halo for table, _ in tables))
+    signal = signal.refined(max((table.accuracy for table, _ in tables), key=lambda a: a.halo))
     timeless = [(table, readings) for table, readings in tables if table.sample_days is None]
     on_one_day = iter(_on_one_day(timeless, signal, rough))
     results = []
@@ -155,7 +155,7 @@ def read_out(tables: Read, signal: Signal, rough: bool = False) -> list[list[Arr
 def on_sample_days(table: Table, readings: Readings, signal: Signal) -> Array:
     """The signal in each row, with a first axis for the table's sample days."""
     recoils = table.recoils if readings.direct is None else readings.direct
-    (spectra,) = _daily_spectra(table, [recoils], signal.refined(table.accuracy.halo), False)
+    (spectra,) = _daily_spectra(table, [recoils], signal.refined(table.accuracy), False)
     return jax.vmap(readings.rows)(spectra)
 
 

@@ -105,6 +105,11 @@ class Design(eqx.Module):
         accuracies = tuple(dataclasses.replace(each, days=MANY_DAYS) for each in self.accuracies)
         return dataclasses.replace(self, accuracies=accuracies)
 
+    def interpolating(self) -> "Design":
+        """For a halo with many parameters, whose shape is then evaluated only at fixed nodes."""
+        accuracies = tuple(dataclasses.replace(each, interpolates=True) for each in self.accuracies)
+        return dataclasses.replace(self, accuracies=accuracies)
+
     def with_isotopes_apart(self) -> "Design":
         """For a search that went astray, as when only the lightest isotopes see a signal."""
         return dataclasses.replace(self, merges_isotopes=False)
@@ -160,6 +165,8 @@ def make_design(
         groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,
         bins=bins if bins is None else whole(bins, "bins"),
     )
+    if space.halo_arrays:
+        design = design.interpolating()
     if space.has_one_peak and all(each.gives_one_peak(space.shapes) for each in instruments):
         return design
     return design.with_several_peaks()

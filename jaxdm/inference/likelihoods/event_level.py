@@ -1,5 +1,7 @@
 """The likelihood of the data sets themselves, in the form that a search takes."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -31,18 +33,21 @@ class ExtendedLikelihood(Objective):
 
     def derivatives(self, space: Space, u: Array) -> Derivatives:
         """The rates' second derivatives only multiply residuals, so that rough ones serve."""
-        if not self.merges_isotopes:
+        if not (self.merges_isotopes or space.halo_arrays):
             return super().derivatives(space, u)
         score = self.joint.score(space, u, rough=False)
         residuals = joined(jax.tree.leaves(score.residuals))
 
-        def weighted(at: Array) -> Array:
-            values = space.values(at)
-            expected = self.joint.expected(self.joint.predictions(space, values, True), values)
-            return dot(joined(jax.tree.leaves(expected)), residuals)
+        def weighted(values: Values) -> Array:
+            predictions = self.joint.predictions(space, values, self.merges_isotopes)
+            return dot(joined(jax.tree.leaves(self.joint.expected(predictions, values))), residuals)
 
-        steps = jax.lax.rsqrt(1 + jnp.diagonal(score.information))
-        return score.value, score.gradient, derivatives(weighted, u, steps)[2] - score.information
+        if space.halo_arrays:
+            bends = _hessian_in_parts(weighted, space, u)
+        else:
+            steps = jax.lax.rsqrt(1 + jnp.diagonal(score.information))
+            bends = derivatives(lambda at: weighted(space.values(at)), u, steps)[2]
+        return score.value, score.gradient, bends - score.information
 
     def status(self, free: int) -> Array:
         return jnp.where(self.overflow, Status.OVERFLOW, Status.CONVERGED)
@@ -58,6 +63,31 @@ class ExtendedLikelihood(Objective):
 
     def sketch(self) -> Condensed:
         return self.condensed
+
+
+def _hessian_in_parts(function: Callable[[Values], Array], space: Space, u: Array) -> Array:
+    """That of a weighted sum of rates, for a halo with arrays.
+
+    With all else held, the sum is linear in the halo's table. Its many second derivatives in the
+    arrays then pass through the halo's nodes alone, and not through every cell and event.
+    """
+    is_array, axes = space.axes_of(space.halo_arrays), jnp.eye(len(u), dtype=u.dtype)
+
+    def of_all(at: Array) -> Array:
+        return function(space.values(at))
+
+    def of_arrays(at: Array) -> Array:
+        moved = space.values(at)
+        return function(space.values(u) | {name: moved[name] for name in space.halo_arrays})
+
+    def rows(of: Callable[[Array], Array], directions: Array) -> Array:
+        return jax.vmap(lambda axis: jax.jvp(jax.grad(of), (u,), (axis,))[1])(directions)
+
+    of_others = jnp.zeros_like(axes)
+    if not is_array.all():
+        of_others = dot(axes[:, ~is_array], rows(of_all, axes[~is_array]))
+    among_arrays = dot(axes[:, is_array], rows(of_arrays, axes[is_array]))
+    return among_arrays + jnp.where(is_array[:, None], of_others.T, of_others)
 
 
 def evaluation_size(predictor: Predictor, events: int) -> int:

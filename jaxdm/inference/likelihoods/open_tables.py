@@ -37,10 +37,8 @@ from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.tracing import Numbers, Scalar, finite, instance, is_traced
 from jaxdm.user_code.formulas import as_formulas
 
-CELLS = 512
 _MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)
 _ROUNDING = 1e-6  # of a range's end, which a value may pass
-_HALO_DETAIL = 2  # the most, since it is paid for in every call
 
 
 class Call(NamedTuple):
@@ -137,8 +135,7 @@ class OpenTables(eqx.Module):
         joint, values = self.nominal, self._all_values(call)
         if not self.ranges.keys().isdisjoint(call.values):
             joint = joint_likelihood(self.design.freeing(values), self.observations)
-        halo = call.signal.halo._for_unchecked_use(most_detail=_HALO_DETAIL)
-        signal = dataclasses.replace(call.signal, halo=halo, cross_section=1.0)
+        signal = dataclasses.replace(call.signal, cross_section=1.0)
         return joint, joint.expected(joint.predict(signal, values), values)
 
     def log_constraints(self, call: Call) -> Scalar:
@@ -207,11 +204,13 @@ def make_open_tables(
     priors: dict[str, Any] = {k: Flat(*ends) for k, ends in all_ranges.items() if k != "wimp_mass"}
     defaults = {k: _nominal(arguments[k], priors[k]) for k in arguments if k in priors}
     wimp = {"mass": LogFlat(*all_ranges["wimp_mass"]), "cross_section": ZEPTOBARN}
-    options: dict[str, Any] = {"bins": bins, "cells": CELLS if cells is None else cells}
+    options: dict[str, Any] = {"bins": bins, "cells": cells}
 
     # No table depends on the halo. The standard one only stands in for it.
     nominal, observations = design_for(data, StandardHalo(), defaults | wimp, **options)
-    nominal = nominal.for_unchecked_use()
+    nominal = nominal.for_unchecked_use().interpolating()
+    if cells is None:  # as many as the narrowest of jaxdm's own halos takes
+        nominal = nominal.with_cells([2 * usual for usual in nominal.cells])
     detectors = [instrument.detector for instrument in nominal.instruments]
     check_interaction(interaction, detectors)
     for name in _scales_without_effect(nominal):

@@ -193,6 +193,11 @@ class Space(eqx.Module):
     def has_free_halo(self) -> bool:
         return any(name in self.shapes for name in self.halo_names)
 
+    @property
+    def halo_arrays(self) -> list[str]:
+        """The halo's free parameters that are arrays."""
+        return [name for name in self.halo_names if self.shapes.get(name)]
+
     def central_halo(self) -> Halo:
         """The halo in the middle of the priors' ranges, in the form that programs get."""
         values = self.values(np.full(self.size, 0.5)) if is_traced(self) else self.on_diagonal(0.5)

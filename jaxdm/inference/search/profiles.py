@@ -14,6 +14,8 @@ from jaxdm.inference.search.refine import LOOSE, Optimum, reach
 from jaxdm.status import Status
 
 _MOST_STEPS = 100  # of one walk
+_BEYOND_INTERVALS = 4.0  # a fall of the log posterior
+_MOST_STUCK = 0.05  # the share of a profile's points that may fail to converge
 
 
 def _ascents(starts: np.ndarray, pinned: np.ndarray) -> Ascent:
@@ -128,10 +130,6 @@ def walked_bounds(
     return np.transpose([walk.bounds for walk in walks]).reshape(4, len(peaks), len(axes))
 
 
-def _climb_rows(problem: Problem, search: Search, _owners: np.ndarray, rows: Ascent) -> Optimum:
-    return climb_each(problem, search, rows)
-
-
 def profile_bounds(
     problem: Problem, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
 ) -> np.ndarray:
@@ -142,10 +140,23 @@ def profile_bounds(
     top = float(peaks[0].log_posterior)
     peaks = [peak for peak in peaks if top - peak.log_posterior < 2] or peaks[:1]
     bounds = np.empty((4, len(peaks), problem.space.size))
+    statuses = []
+
+    def climb_rows(in_frame: Problem, _owners: np.ndarray, rows: Ascent) -> Optimum:
+        found = climb_each(in_frame, search, rows)
+        statuses.extend(found.status[found.log_posterior > top - _BEYOND_INTERVALS])
+        return found
+
     for frame in frames_for(problem.space, axes):
-        climber = functools.partial(_climb_rows, frame.problem(problem), search)
+        climber = functools.partial(climb_rows, frame.problem(problem))
         in_frame = [frame.peak(peak) for peak in peaks]
         bounds[..., frame.axes] = walked_bounds(climber, in_frame, frame.axes, top)
+    stuck = statuses.count(Status.NOT_CONVERGED)
+    if stuck > _MOST_STUCK * len(statuses):
+        warn(
+            f"{stuck} of the profiles' {len(statuses)} points did not converge, so the intervals "
+            "may be too narrow: use float64, or priors that hold what the data do not measure"
+        )
     counts_at_one = np.array([not top - peak.log_posterior >= 0.5 for peak in peaks])
     lo1, hi1, lo2, hi2 = bounds[..., list(axes)]
     return np.stack([lo1[counts_at_one].min(0), hi1[counts_at_one].max(0), lo2.min(0), hi2.max(0)])

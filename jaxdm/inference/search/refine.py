@@ -23,6 +23,9 @@ ACCEPTABLE = 1e-2
 LOOSE = 1e-3
 """Where to stop if the curvature is not wanted."""
 
+# Newton's steps end once so many in a row have together gained so little in the log posterior.
+_PATIENCE, _LEAST_GAIN = 30, 1e-3
+
 
 class Optimum(NamedTuple):
     """A peak of the log posterior, with its covariance from the curvature, in the unit cube.
@@ -97,6 +100,19 @@ def _adapted(
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
+class _Progress(NamedTuple):
+    """The loss when it last fell by much, and the steps since. Rounding can stall a flat valley."""
+
+    loss: Numbers
+    idle_steps: Numbers
+
+    def after(self, loss: Array) -> "_Progress":
+        has_gained = loss < self.loss - _LEAST_GAIN
+        return _Progress(
+            jnp.where(has_gained, loss, self.loss), jnp.where(has_gained, 0, self.idle_steps + 1)
+        )
+
+
 def descend(
     look: Callable[[Array], Probe],
     start: Array,
@@ -109,7 +125,7 @@ def descend(
     stepper = optimizer or damped_newton()
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, u, state, best, _, _ = carry
+        steps_left, u, state, best, _, _, progress = carry
         here = look(u)
         best, _ = keep_better(here, best)
         free = _on_free_axes(best, pinned)
@@ -123,13 +139,25 @@ def descend(
             here.gradient, state, u, value=here.value, hessian=here.hessian, newton_step=-remaining
         )
         u = jnp.where(pinned, u, jnp.clip(optax.apply_updates(u, update), 0.0, 1.0))
-        return count + 1, u, state, best, decrement, remaining
+        return steps_left - 1, u, state, best, decrement, remaining, progress.after(best.value)
 
-    first = (0, start, stepper.init(start), unknown_at(start), jnp.inf, jnp.zeros_like(start))
-    *_, best, decrement, remaining = jax.lax.while_loop(
-        lambda carry: (carry[0] < steps) & (carry[4] > tolerance),
-        advance,
-        varying_with(start[0], first),
+    def goes_on(carry: tuple[Any, ...]) -> Array:
+        steps_left, *_, decrement, _, progress = carry
+        is_stalled = (optimizer is None) & (progress.idle_steps >= _PATIENCE)
+        return (steps_left > 0) & (decrement > tolerance) & ~is_stalled
+
+    unknown = unknown_at(start)
+    first = (
+        steps,
+        start,
+        stepper.init(start),
+        unknown,
+        jnp.inf,
+        jnp.zeros_like(start),
+        _Progress(unknown.value, 0),
+    )
+    *_, best, decrement, remaining, _ = jax.lax.while_loop(
+        goes_on, advance, varying_with(start[0], first)
     )
     # The last Newton step is known already. It is short, unless the posterior is flat.
     finish = (decrement <= tolerance) & (jnp.abs(remaining).max() < 0.01)

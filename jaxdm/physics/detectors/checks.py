@@ -129,8 +129,10 @@ def _check_margins(detector: "Detector") -> None:
         if not (abrupt := (stops > 0) & (values > 0.01)).any():
             continue
         with jax.ensure_compile_time_eval():
-            sigma = np.asarray(evaluate(detector.resolution, jax.numpy.asarray(edges), hold=True))
-        for stop in stops[abrupt & (abs(stops - edges) < 2 * sigma)]:
+            sigma = evaluate(detector.resolution, jax.numpy.asarray(edges), hold=True)
+        if is_traced(sigma):  # the function reads a traced variable
+            return
+        for stop in stops[abrupt & (abs(stops - edges) < 2 * np.asarray(sigma))]:
             warn(
                 f"the efficiency in true energy is zero beyond {stop:g} keV, though the "
                 "resolution carries recoils from there into the range: extend its table"

@@ -201,8 +201,11 @@ class Mixture(Blend):
     def _has_boost(self) -> bool:  # type: ignore[override]
         return any(halo._has_boost for halo in self.halos)
 
-    def _for_unchecked_use(self, most_detail: int = 4) -> Halo:
-        return self._with(halos=tuple(halo._for_unchecked_use(most_detail) for halo in self.halos))
+    def _interpolating(self) -> Halo:
+        return self._with(halos=tuple(halo._interpolating() for halo in self.halos))
+
+    def _for_unchecked_use(self) -> Halo:
+        return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))
 
     @property
     def _parts(self) -> list[tuple[Scalar, Halo]]:

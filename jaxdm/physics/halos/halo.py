@@ -12,14 +12,15 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.numerics import elementwise, integrate, safe_ratio
+from jaxdm.numerics import dot, elementwise, gauss_legendre, integrate, polynomial, safe_ratio
 from jaxdm.physics.halos.checks import check_formula, check_shape
-from jaxdm.physics.halos.panels import Panels
+from jaxdm.physics.halos.panels import Panels, to_mean
 from jaxdm.physics.halos.stand_ins import halo_stand_in, integrals_of, with_class_attributes
 from jaxdm.tracing import Numbers, Scalar, as_float, non_negative, unchecked_copy
 from jaxdm.user_code.formulas import as_formulas, is_ours
 
 _NODES_PER_CELL = 4
+_FEWEST_INTERPOLATED = 256  # cells, which resolve a stream of 1.5 km/s
 
 
 class Tails(NamedTuple):
@@ -210,6 +211,14 @@ class Halo(eqx.Module):
         halo = as_formulas(self)
         return with_class_attributes(halo, halo._finer_settings(detail))
 
+    def _interpolating(self) -> "Halo":
+        """The same with its shape evaluated once, at fixed nodes, if it has no quicker way."""
+        halo = as_formulas(self)
+        if type(halo)._tails is not Halo._tails:
+            return halo
+        cells = max(2 * halo.cells, _FEWEST_INTERPOLATED)
+        return _Interpolated(with_class_attributes(halo, {"cells": cells}))
+
     @property
     def _boost_size(self) -> int:
         """How many velocities its integrals over directions hold at a time."""
@@ -219,15 +228,78 @@ class Halo(eqx.Module):
         """The same with any integrals over directions done, so that it can be kept and reused."""
         return self
 
-    def _for_unchecked_use(self, most_detail: int = 4) -> "Halo":
+    def _for_unchecked_use(self) -> "Halo":
         """With integrals so fine that a single prediction, traced or not, can rely on them."""
-        return self._refined(min(self._unchecked_detail, most_detail))
+        return self._refined(self._unchecked_detail)
 
     def _edges(self) -> Array:
         return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
 
     def _cell(self, v: Array) -> Array:
         return (v * (self.cells / self._reach)).astype(jnp.int32)
+
+
+class _Interpolated(Halo):
+    """A normalized halo whose integrals follow a polynomial through the nodes of each cell.
+
+    However many speeds are asked for, the shape is evaluated only at those nodes, and rates are
+    linear in the `tables`. That suits a shape with many parameters. A sharp edge is placed only to
+    within a cell.
+
+    Each table has a row for each cell: the integral beyond it, and the polynomial of the mean from
+    a speed up to its top.
+    """
+
+    halo: Halo
+    scale: Array
+    tables: Tails
+
+    def __init__(self, halo: Halo):
+        edges, (nodes, weights) = halo._edges(), gauss_legendre(_NODES_PER_CELL)
+        widths = jnp.diff(edges)
+        speeds = edges[:-1, None] + widths[:, None] * nodes[None]
+        values = elementwise(halo.shape, speeds)
+        self.halo, self.scale = halo, safe_ratio(1.0, dot(widths, dot(values, weights)))
+
+        def table(density: Array) -> Array:
+            whole = widths * dot(density, weights)
+            beyond = jnp.append(jnp.cumsum(whole[:0:-1])[::-1], 0.0)
+            means = dot(density, to_mean(_NODES_PER_CELL))
+            return jnp.column_stack([beyond, means])
+
+        self.tables = Tails(table(self.scale * values), table(self.scale * values / speeds))
+
+    @property
+    def _is_cut(self) -> bool:  # type: ignore[override]
+        return self.halo._is_cut
+
+    def _find_reach(self) -> Scalar:
+        return self.halo._reach
+
+    def _panels(self) -> Panels:
+        return self.halo._panels()
+
+    def _on(self, day: Numbers) -> Halo:
+        return self.halo._on(day)._interpolating()
+
+    def shape(self, v: Array) -> Array:
+        return self.scale * self.halo.shape(v)
+
+    def _total(self) -> Array:
+        return jnp.ones(())
+
+    def _tails(self, v: Array) -> Tails:
+        edges = self.halo._edges()
+        cell = jnp.clip(self.halo._cell(v), 0, len(edges) - 2)
+        to_top = edges[cell + 1] - v
+        x = 1 - 2 * to_top / jnp.diff(edges)[cell]
+
+        def above(table: Array) -> Array:
+            # One row for each speed makes one gather, and so one scatter in a gradient.
+            beyond, *mean = jnp.moveaxis(table.at[cell].get(mode="promise_in_bounds"), -1, 0)
+            return beyond + to_top * polynomial(mean, x)
+
+        return Tails(*map(above, self.tables))
 
 
 def _inside(halo: Halo, v: Array) -> tuple[Array, Array]:

@@ -11,10 +11,19 @@ from jaxdm.numerics import dot, gauss_legendre
 
 ORDER = 6
 _NODES, _WEIGHTS = gauss_legendre(ORDER)
-# From the values at the nodes to powers of x, which runs from -1 to 1 across a panel.
-_TO_VALUE = np.linalg.inv(np.vander(2 * _NODES - 1, increasing=True)).T
-# The same for the mean from x to 1, since that of x^n is (1 + x + ... + x^n) / (n + 1).
-_TO_MEAN = _TO_VALUE @ (np.tri(ORDER) / np.arange(1, ORDER + 1)[:, None])
+
+
+def _to_value(order: int) -> np.ndarray:
+    """From the values at the nodes to powers of x, which runs from -1 to 1 across a panel."""
+    return np.linalg.inv(np.vander(2 * gauss_legendre(order)[0] - 1, increasing=True)).T
+
+
+def to_mean(order: int) -> np.ndarray:
+    """The same for the mean from x to 1, since that of x^n is (1 + x + ... + x^n) / (n + 1)."""
+    return _to_value(order) @ (np.tri(order) / np.arange(1, order + 1)[:, None])
+
+
+_TO_VALUE, _TO_MEAN = _to_value(ORDER), to_mean(ORDER)
 
 
 class Panels(NamedTuple):

@@ -68,7 +68,7 @@ def integrals_of(kind: type) -> dict[str, Any]:
     """All the attributes by which a class integrates its shape, or takes a shortcut."""
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
     nodes = ("_find_reach", "_edges", "_cell", "_panels")
-    details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail")
+    details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail", "_interpolating")
     flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
     return {name: getattr(kind, name) for name in (*integrals, *nodes, *details, *flags)}
 
