@@ -36,6 +36,8 @@ def shapes_of(labels: Sequence[str]) -> dict[str, tuple[int, ...]]:
 
 def unpacked(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     """The parameters whose numbers follow each other along the last axis of a `vector`."""
+    if vector.ndim == 1 and not any(shapes.values()):  # JAX traces this far sooner than slices
+        return dict(zip(shapes, vector, strict=True))
     values, start = {}, 0
     for name, shape in shapes.items():
         size = int(np.prod(shape, dtype=int))

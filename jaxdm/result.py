@@ -31,15 +31,11 @@ def library_versions() -> dict[str, str]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Printable):
-    """`setup` describes the input, `seed` is None without one, `versions` names the libraries.
-
-    `units` holds the unit of each parameter, which is "" for a pure number or for one of yours.
-    """
+    """`setup` describes the input, `seed` is None without one, `versions` names the libraries."""
 
     setup: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int | None = None
     versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(library_versions()))
-    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     _BY_LABEL: ClassVar[tuple[str, ...]] = ()  # the fields that have an entry for each parameter
 
@@ -48,8 +44,8 @@ class Result(Printable):
             object.__setattr__(self, name, ByLabel(getattr(self, name)))
 
     def unit_of(self, label: str) -> str:
-        """The unit of one parameter."""
-        return self.units.get(label, usual_unit(label))
+        """The unit of one parameter, which is "" for a pure number or for one of your own."""
+        return getattr(self, "units", {}).get(label, usual_unit(label))
 
     @property
     def interaction(self) -> str:

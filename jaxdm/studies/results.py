@@ -74,6 +74,7 @@ class StudyResult(Result):
     points: Points | None
     range_weight: float
     intervals: str = "curvature"
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     _BY_LABEL = ("parameters", "fits")
 

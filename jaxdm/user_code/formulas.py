@@ -141,7 +141,7 @@ def is_ours(definition: object) -> bool:
     if not is_plain or "__wrapped__" in vars(definition):
         return False
     name = definition.__qualname__  # type: ignore[attr-defined]
-    return definition.__module__.startswith("jaxdm.") and "<locals>" not in name
+    return str(definition.__module__).startswith("jaxdm.") and "<locals>" not in name
 
 
 @jax.tree_util.register_static

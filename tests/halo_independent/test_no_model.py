@@ -25,8 +25,8 @@ def drawn(detector, seed=0, halo=HALO, **options):
 
 def make_fitter():
     design = make_design([GERMANIUM], HALO, setup.own_priors(BACKGROUND, 50))
-    binned = setup.as_histogram(drawn(GERMANIUM).events, GERMANIUM, 128, None)
-    bins, counts = np.asarray(binned.edges, float), np.asarray(binned.counts, float)
+    bins, counts = setup.in_bins(drawn(GERMANIUM).events, GERMANIUM, 128, None)
+    counts = counts.astype(float)
     fitter = setup.make_fitter(design, [bins], counts, setup.STEPS, np.array([50.0]))
     return fitter, np.append(bins[:, 0], bins[-1, 1])
 

@@ -30,9 +30,9 @@ def drawn(detector, wimp_mass, cross_section=1e-45, seed=0, halo=HALO, **options
 
 
 def binned(data):
-    histograms = [setup.as_histogram(one.events, one.detector, 128, None) for one in data]
-    counts = np.concatenate([histogram.counts for histogram in histograms]).astype(float)
-    return [np.asarray(histogram.edges) for histogram in histograms], counts
+    pairs = [setup.in_bins(one.events, one.detector, 128, None) for one in data]
+    edges, counts = zip(*pairs, strict=True)
+    return list(edges), np.concatenate(counts).astype(float)
 
 
 def refined(data, priors, wimp_mass=None, steps=setup.STEPS, cells=None):
@@ -72,9 +72,9 @@ def test_the_steps_lie_where_the_events_are(detector, wimp_mass, splitting, spee
 def test_bins_move_to_events_that_crowd():
     energy = np.random.default_rng(0).uniform(5, 5.3, 2000)
     wide = Detector("Ge76", 5, 200)
-    histogram = setup.as_histogram(DataSet(energy, wide).events, wide, 128, None)
-    assert np.sum(histogram.counts) == 2000 and np.count_nonzero(histogram.counts) > 30
-    assert_allclose(np.asarray(histogram.edges)[[0, -1], [0, 1]], [5, 200])
+    edges, counts = setup.in_bins(DataSet(energy, wide).events, wide, 128, None)
+    assert np.sum(counts) == 2000 and np.count_nonzero(counts) > 30
+    assert_allclose(edges[[0, -1], [0, 1]], [5, 200])
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, StandardHalo
-from jaxdm.inference.likelihoods.event_level import event_rows
+from jaxdm.events.observation import Grouping
 from jaxdm.physics.accuracy import Accuracy
 
 HALO = StandardHalo()
@@ -92,9 +92,10 @@ def test_each_step_of_the_cells_refines_the_groups_until_every_event_has_its_own
     data = DataSet(np.linspace(5, 60, 100_000), DETECTOR)
     accuracy, rows = Accuracy(128), []
     for _ in range(4):
-        energies, counts, _ = event_rows(data, accuracy.groups)
-        assert counts.sum() == 100_000
-        rows.append(len(energies))
+        grouping = Grouping(None, accuracy.groups, 16, is_inelastic=False, has_one_peak=True)
+        places, term = data.events._observed(DETECTOR, grouping)
+        assert term.counts.sum() == 100_000
+        rows.append(places.size)
         accuracy = accuracy.finer("cells")
     assert rows[:3] == [4096, 16384, 65536]
     assert rows[3] >= 100_000

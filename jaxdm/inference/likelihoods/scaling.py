@@ -37,17 +37,16 @@ class Prediction(NamedTuple):
 
     def scaled(self, scalings: Sequence[Scaling], values: Values) -> tuple[Array, Array]:
         """The signal and the summed backgrounds, with one of the `scalings` for each data set."""
-        stack = self.signal.shape[:-1]
 
-        def for_data_sets(numbers: Sequence[Scalar]) -> Array:
-            return jnp.reshape(jnp.array(numbers, float), (*stack, 1))
+        def for_data_sets(numbers: Sequence[Scalar]) -> Scalar:
+            return numbers[0] if len(numbers) == 1 else jnp.array(numbers, float)[:, None]
 
         efficiency = for_data_sets([scaling.efficiency(values) for scaling in scalings])
         signal = values["cross_section"] * efficiency * self.signal
         summed = jnp.zeros_like(signal)
         for index, names in enumerate(zip(*(s.backgrounds for s in scalings), strict=True)):
             rates = self.backgrounds[..., index, :]
-            is_given = np.reshape([name in values for name in names], (*stack, 1))
+            is_given = np.array([[name in values] for name in names])
             if is_given.any():
                 events = for_data_sets([values.get(name, 0.0) for name in names])
                 factor = events * safe_ratio(1.0, rates[..., -1:])

@@ -38,6 +38,7 @@ class Comparison(Result):
     best: dict[str, dict[str, float]]
     chi2: dict[str, float] = dataclasses.field(default_factory=dict)
     dof: dict[str, int] = dataclasses.field(default_factory=dict)
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "best", {name: ByLabel(best) for name, best in self.best.items()})

@@ -90,6 +90,7 @@ class Fit(Result):
     spectra: list[Spectrum] = dataclasses.field(default_factory=list)
     other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
     other_peak_depths: list[float] = dataclasses.field(default_factory=list)
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     _BY_LABEL = ("parameters", "draws")
 

@@ -63,6 +63,7 @@ class Samples(Result):
     band: Band
     other_peaks: list[dict[str, float]] = dataclasses.field(default_factory=list)
     other_peak_depths: list[float] = dataclasses.field(default_factory=list)
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     _BY_LABEL = ("draws", "parameters", "r_hat", "ess")
 

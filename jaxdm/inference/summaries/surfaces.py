@@ -27,6 +27,7 @@ class Surface(Result):
     axes: dict[str, np.ndarray]
     log_posterior: np.ndarray
     profiled: bool
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def best(self) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """A detector that counts events in bins of any quantity, as large experiments publish them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -54,6 +54,11 @@ class ResponseMatrix(eqx.Module):
                 f"{self.energies[totals.argmax()]:g} keV, but a recoil is counted at most once: "
                 "give fractions, with no exposure or bin width in them"
             )
+
+    @property
+    def _efficiency(self) -> Curve:
+        """The chance of any bin, which tells a table which energies it has to span."""
+        return Curve(self.energies, self.probabilities.sum(axis=-1))
 
     @property
     def bins(self) -> int:
@@ -119,9 +124,11 @@ class BinnedDetector(Detector):
     >>> detector = BinnedDetector("Xe", matrix, exposure=1e5, background=[1.5, 0.2])
     """
 
-    q_min: Scalar = eqx.field(init=False)
-    q_max: Scalar = eqx.field(init=False)
-    efficiency: Any = eqx.field(init=False)
+    # These follow from the response. As class variables they are no fields.
+    q_min: ClassVar[Scalar] = property(lambda self: self.response.energies[..., 0][()])  # type: ignore
+    q_max: ClassVar[Scalar] = property(lambda self: self.response.energies[..., -1][()])  # type: ignore
+    efficiency: ClassVar[Curve] = property(lambda self: self.response._efficiency)  # type: ignore
+
     resolution: Any = eqx.field(init=False)
     quenching: Any = eqx.field(init=False)
     response: ResponseMatrix = eqx.field(kw_only=True)
@@ -138,19 +145,9 @@ class BinnedDetector(Detector):
         live: Any = None,
     ):
         self.response = instance(response, ResponseMatrix, "the response")
-        energies = response.energies
-        super().__init__(
-            target,
-            energies[0],
-            energies[-1],
-            exposure=exposure,
-            true_efficiency=true_efficiency,
-            background=_in_bins(background, response),
-            form_factor=form_factor,
-            live=live,
-        )
-        # The chance of any bin, which tells a table which energies it has to span.
-        self.efficiency = Curve(energies, response.probabilities.sum(axis=1))
+        self.resolution = self.quenching = None
+        in_bins = _in_bins(background, response)
+        self._finish(target, exposure, true_efficiency, in_bins, form_factor, live)
 
     @property
     def _measured_range(self) -> tuple[Scalar, Scalar]:

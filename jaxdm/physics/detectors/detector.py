@@ -79,22 +79,33 @@ class Detector(eqx.Module):
         quenching: Any = None,
         live: Any = None,
     ):
-        self.target = as_target(target)
         self.q_min, self.q_max = non_negative(q_min, "q_min"), positive(q_max, "q_max")
         if not is_traced((q_min, q_max)) and np.any(self.q_min >= self.q_max):
             raise InputError(f"q_min ({q_min} keV) must be below q_max ({q_max} keV)")
-        self.exposure = positive(exposure, "the exposure")
-        self.form_factor = one_of(form_factor, FORM_FACTORS, "form factor")
         if isinstance(resolution, list | tuple):
             raise InputError("the resolution is one number, function or Curve, not a list")
         sharp = isinstance(resolution, int | float) and resolution == 0
         self.efficiency = as_curve(efficiency, "the efficiency", fraction)
-        self.true_efficiency = as_curve(true_efficiency, "the efficiency", fraction)
         self.quenching = as_curve(quenching, "the quenching", non_negative)
         self.resolution = as_curve(None if sharp else resolution, "the resolution", non_negative)
+        self._finish(target, exposure, true_efficiency, background, form_factor, live)
+        backgrounds.refuse_events_in_bins(self.background)
+
+    def _finish(
+        self,
+        target: Any,
+        exposure: Scalar,
+        true_efficiency: Any,
+        background: Any,
+        form_factor: str,
+        live: Any,
+    ) -> None:
+        """Set the fields that every kind of detector has, and check all the curves."""
+        self.target = as_target(target)
+        self.exposure = positive(exposure, "the exposure")
+        self.form_factor = one_of(form_factor, FORM_FACTORS, "form factor")
+        self.true_efficiency = as_curve(true_efficiency, "the efficiency", fraction)
         self.background = backgrounds.as_background(background)
-        if self._own_bins is None:
-            backgrounds.refuse_events_in_bins(self.background)
         self.live, self._interaction = as_periods(live), None
         check_curves(self)
 
