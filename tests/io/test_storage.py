@@ -23,6 +23,12 @@ FILES = sorted(STORED.glob("*.npz"))
 SURFACE = STORED / "surface.npz"
 
 VALUES = {
+    "comparison_array": ("Comparison", lambda r: r.best["array"]["coefficients"][1], -2.79882),
+    "fit_counts": ("Fit", lambda r: [r.best["mass"], r.spectra[0].counts[1]], [45.7606, 90]),
+    "forecast_array": ("Forecast", lambda r: r.sigma["coefficients"][1], 0.817596),
+    "samples_array": ("Samples", lambda r: r.parameters["coefficients"].best[1], -2.79882),
+    "study_array": ("StudyResult", lambda r: r.fits["coefficients"][0, 1], -0.934236),
+    "surface_array": ("Surface", lambda r: r.axes["coefficients[1]"][0], -11),
     "comparison": (
         "Comparison",
         lambda r: [r.log_evidence["simple"], r.best["shifted"]["v0"]],

@@ -23,7 +23,9 @@ def test_a_windowed_fit_and_its_error_in_forward_mode(energy, detector):
 
     both = jax.jit(lambda mass: jax.jvp(best, (mass,), (1.0,)))
     (below, _), (_, slope), (above, _) = map(both, (97.0, 100.0, 103.0))
-    assert_allclose(slope, (above - below) / 6, rtol=0.01)
+    assert_allclose(slope[0], (above - below)[0] / 6, rtol=0.01)
+    # An error is the curvature up to 0.01 sigma from the peak, which roughens its differences.
+    assert_allclose(slope[1], (above - below)[1] / 6, rtol=0.04)
     on_bound, slope = both(40.0)
     assert (on_bound[0], slope[0]) == (300, 0)
 

@@ -28,12 +28,12 @@ NOMINAL = RATE * EXPOSURE * 55
 RECOILS = Recoils("Ge", TRUE)
 
 
-def exact(heights, mass, zeptobarn, background=NOMINAL, energy_scale=1.0, events=EVENTS):
+def exact(heights, mass, zeptobarn, background=NOMINAL, energy_scale=1.0):
     """Ln L with the background's constraint, and the expected events."""
     recoils = EXPOSURE * RECOILS(heights, mass, 1e-45 * zeptobarn) * (TRUE[1] - TRUE[0])
     measured = energy_scale * TRUE
     count = recoils @ np.diff(stats.norm.cdf([[5], [60]], measured, SIGMA), axis=0)[0] + background
-    rates = np.exp(-(((events[:, None] - measured) / SIGMA) ** 2) / 2) @ recoils
+    rates = np.exp(-(((EVENTS[:, None] - measured) / SIGMA) ** 2) / 2) @ recoils
     rates = rates / (SIGMA * np.sqrt(2 * np.pi)) + background / 55
     return np.log(rates).sum() - count - ((background / NOMINAL - 1) / 0.2) ** 2 / 2, count
 
@@ -174,13 +174,8 @@ def test_drawn_data_have_the_expected_means():
 
 @pytest.mark.slow
 def test_the_best_fit_of_24_knots_is_scipys(likelihood):
-    events = EVENTS
-
     def cost(x):
-        return (
-            np.sum((x[3:] / 0.5) ** 2) / 2
-            - exact(x[3:], *np.exp(x[:2]), 5 * x[2], events=events)[0]
-        )
+        return np.sum((x[3:] / 0.5) ** 2) / 2 - exact(x[3:], *np.exp(x[:2]), 5 * x[2])[0]
 
     best = jaxdm.Posterior(likelihood, Knots, {"heights": Gaussian(np.zeros(24), 0.5)}).maximize()
     values, sigma = best.scaled_values, best.scaled_sigma

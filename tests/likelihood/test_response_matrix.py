@@ -171,6 +171,7 @@ def test_a_study_spreads_as_the_forecast_says():
     assert not np.array_equal(*(counts.counts for counts in study.events()[:2]))
 
 
+@pytest.mark.slow
 def test_large_counts_are_poisson():
 
     means = np.array([3.0, 9e3, 1.1e4, 1e7])

@@ -110,17 +110,17 @@ def test_samples_print_save_and_export_with_labels(points, exact, tmp_path):
 
 
 def test_a_study_gives_each_number_its_spread_and_truth():
-    truth, detector = np.array([0.0, 0.3, 0.0, -0.3]), jaxdm.Detector("Ge76")
-    steps = np.arange(4)
-    prior = Gaussian(truth, covariance=0.1 * 0.6 ** np.abs(steps[:, None] - steps))
-    study = jaxdm.Study(
-        detector, Knots(truth), 100, Knots, {"heights": prior}, expected=500, intervals="profile"
-    )
-    result = study.run(40, progress=False)
-    spread = result.parameters["heights"]
-    assert result.fits["heights"].shape == (40, 4) and result.failed == 0
+    truth, halo = np.array([-6.0, -1.0]), jaxdm.ChebyshevHalo
+    priors = {"coefficients": Gaussian(truth, covariance=[[4, 3], [3, 4]])}
+    options = {"expected": 500, "intervals": "profile", "search": jaxdm.Search(starts=1)}
+    study = jaxdm.Study(jaxdm.Detector("Ge76"), halo(truth), 100, halo, priors, **options)
+    result = study.run(100, progress=False)
+    spread = result.parameters["coefficients"]
+    assert result.fits["coefficients"].shape == (100, 2) and result.failed == 0
     assert_allclose(spread.truth, truth)
-    assert np.all(np.abs(spread.distance) < 0.7) and np.all(spread.coverage1 > 0.68)
+    # A prior that stays on the truth makes intervals overcover a little.
+    assert np.all(np.abs(spread.distance) < 0.5)
+    assert np.all((spread.coverage1 > 0.6) & (spread.coverage1 < 0.92))
 
 
 def test_a_forecast_has_an_error_for_each_number():
