@@ -34,7 +34,7 @@ def shapes_of(labels: Sequence[str]) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def unpacked(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
+def unflattened(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     """The parameters whose numbers follow each other along the last axis of a `vector`."""
     if vector.ndim == 1 and not any(shapes.values()):  # JAX traces this far sooner than slices
         return dict(zip(shapes, vector, strict=True))

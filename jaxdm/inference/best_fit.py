@@ -11,7 +11,7 @@ from jaxdm.display import Table
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.other_peaks import describe_peak, values_at
-from jaxdm.labels import labelled, unpacked
+from jaxdm.labels import labelled, unflattened
 from jaxdm.parameter import CROSS_SECTION
 from jaxdm.physics.units import lost_in_float32
 from jaxdm.result import Traceable
@@ -48,12 +48,12 @@ class BestFit(Traceable):
     @property
     def scaled_values(self) -> dict[str, Numbers]:
         """`values` with the cross section in zeptobarn, which float32 can hold inside a trace."""
-        return unpacked(self._space.numbers(self._optimum.u, scaled=True), self._space.shapes)
+        return unflattened(self._space.numbers(self._optimum.u, scaled=True), self._space.shapes)
 
     @property
     def scaled_sigma(self) -> dict[str, Numbers]:
         """The same for `sigma`."""
-        return unpacked(self._errors(scaled=True), self._space.shapes)
+        return unflattened(self._errors(scaled=True), self._space.shapes)
 
     @property
     def status(self) -> Array:
@@ -66,7 +66,7 @@ class BestFit(Traceable):
         return self._space.slopes(self._optimum.u, scaled) * variances**0.5
 
     def _by_parameter(self, numbers: Numbers) -> Mapping[str, Numbers]:
-        values = unpacked(numbers, self._space.shapes)
+        values = unflattened(numbers, self._space.shapes)
         if CROSS_SECTION.name in values and is_traced(numbers) and numbers.dtype == np.float32:
             return _WithoutCrossSection(values)
         return values

@@ -32,7 +32,8 @@ class Likelihood(eqx.Module):
         ranges: the (low, high) that the tables must serve, by the parameter's name. By default,
             `wimp_mass` goes from 0.01 to 1e6 GeV, and each `energy_scale` and `resolution_scale`
             from 0.5 to 2. An argument of a detector that is a function needs one, if calls are to
-            change it. A value outside its range is refused, or gives NaN inside a trace.
+            change it. A value outside its range is refused, or gives NaN inside a trace, as
+            does a simulated list that overflowed there.
         bins: use Poisson counts in so many bins for each list of events.
         cells: the true energies in each detector's table; by default 256, or 512 if its range
             spans over two decades.
@@ -151,14 +152,14 @@ class Likelihood(eqx.Module):
 def _log_likelihood(tables: OpenTables, call: Call) -> Array:
     joint, expected = tables.expected(call)
     value = joint.log(expected) + tables.log_constraints(call)
-    return value * tables.unless_outside(call)
+    return value * tables.validity(call)
 
 
 @compiled
 def _expected_counts(tables: OpenTables, call: Call) -> list[Array]:
     joint, expected = tables.expected(call)
     triples = zip(tables.observations, tables.detectors, joint.by_data_set(expected), strict=True)
-    factor = tables.unless_outside(call)
+    factor = tables.validity(call)
     return [
         factor * observation._expected(detector, *mean) for observation, detector, mean in triples
     ]

@@ -26,7 +26,7 @@ from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.inference.traced_check import with_checked_status
-from jaxdm.labels import unpacked
+from jaxdm.labels import unflattened
 from jaxdm.parameter import CROSS_SECTION
 from jaxdm.physics.units import lost_in_float32
 from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
@@ -122,7 +122,7 @@ class Posterior(eqx.Module):
         u = jax.nn.sigmoid(jnp.asarray(z, float))
         if is_traced(u) and u.dtype == np.float32 and CROSS_SECTION.name in space.shapes:
             raise lost_in_float32()
-        return unpacked(space.numbers(u), space.shapes)
+        return unflattened(space.numbers(u), space.shapes)
 
     def maximize(self, search: Search | None = None) -> BestFit:
         """The best fit, by a coarse scan and refinement. It works under `jit`, `vmap` and `grad`.

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.design import Design, make_design
-from jaxdm.inference.likelihoods.instruments import SCALES, Instrument
+from jaxdm.inference.likelihoods.instruments import EFFICIENCY_SCALE, Instrument
 from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict
 from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.parameters.models import Model, with_default_priors
@@ -67,7 +67,9 @@ def limit_design(
 
 def shaping_names(design: Design) -> list[str]:
     """The free parameters that do more than multiply the signal or one background."""
-    plain = [n for i in design.instruments for n in (*i.backgrounds, *i.scale_names(SCALES[0]))]
+    plain = [
+        n for i in design.instruments for n in (*i.backgrounds, *i.scale_names(EFFICIENCY_SCALE))
+    ]
     return [name for name in design.space.names if name not in plain]
 
 

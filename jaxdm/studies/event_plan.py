@@ -13,7 +13,7 @@ from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.event_level import evaluation_size
-from jaxdm.inference.likelihoods.instruments import SCALES, background_names
+from jaxdm.inference.likelihoods.instruments import SCALES, background_names, suffixes
 from jaxdm.inference.likelihoods.observing import Tables, shared_tables
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import Model, named_arguments
@@ -57,7 +57,7 @@ class EventPlan(Plan):
         return background_names(self.world.population.detectors)
 
     def truth(self) -> dict[str, float]:
-        ends = ["", *(f"_{i + 1}" for i in range(len(self.detectors)))]
+        ends = ["", *suffixes(len(self.detectors))]
         truth = {scale + end: 1.0 for scale in SCALES for end in ends}
         for names, source in zip(self._backgrounds(), self.world.sources, strict=True):
             truth |= zip(names, map(float, source.background_events), strict=True)

@@ -81,6 +81,34 @@ def test_a_bad_call_is_refused(likelihood, given, message):
         likelihood(jaxdm.StandardHalo(), **{"wimp_mass": 50} | given)
 
 
+def with_cut(cut=0.8):
+    return Detector("Ge76", 5, 60, exposure=EXPOSURE, efficiency=cut)
+
+
+@pytest.mark.parametrize(
+    ("other", "ranges", "message"),
+    [
+        (with_cut, {"cut": (0.1, 0.5)}, "must hold its default"),
+        (lambda cut=0.3: with_cut(cut), {"cut": (0.1, 1)}, "differ in its default"),
+        (lambda key=0.3: with_cut(key), {"key": (0.1, 1)}, "name in use"),
+        (with_cut, {"mass": (1, 9)}, "did you mean 'wimp_mass'"),
+        (with_cut, {"cut": (1, 0.1)}, "must increase"),
+    ],
+)
+def test_bad_ranges_are_refused(other, ranges, message):
+    with pytest.raises(InputError, match=message):
+        Likelihood([DataSet(EVENTS, with_cut), DataSet(EVENTS, other)], ranges=ranges)
+
+
+@pytest.mark.slow
+def test_a_list_that_overflowed_in_a_trace_gives_nan():
+    def log(overflow):
+        events = jaxdm.Events(EVENTS, overflow=overflow)
+        return Likelihood(DataSet(events, with_cut()))(jaxdm.StandardHalo(), 50)
+
+    assert np.isnan(jax.vmap(log)(np.array([False, True]))).tolist() == [False, True]
+
+
 @pytest.mark.slow
 def test_scales_counts_and_ranges_under_vmap(likelihood):
     def both(mass, scale):
@@ -123,17 +151,14 @@ def test_a_network_is_a_halo_with_a_hessian(likelihood):
 
 @pytest.mark.slow
 def test_an_interaction_and_a_detectors_argument_are_given_at_a_call():
-    def detector(cut=0.8):
-        return Detector("Ge76", 5, 60, exposure=EXPOSURE, efficiency=cut)
-
     halo, light = jaxdm.StandardHalo(), jaxdm.SpinIndependent(mediator_mass=0.05)
-    data = DataSet(EVENTS, detector)
+    data = DataSet(EVENTS, with_cut)
     likelihood = Likelihood(data, interaction=light, ranges={"cut": (0.1, 1)})
-    usual = jaxdm.expected_events(detector(), halo, 50, interaction=light)
+    usual = jaxdm.expected_events(with_cut(), halo, 50, interaction=light)
     assert_allclose(likelihood.expected_counts(halo, 50), usual, rtol=1e-3)
     assert_allclose(likelihood.expected_counts(halo, 50, cut=0.4), usual / 2, rtol=1e-3)
     heavy = jaxdm.expected_events(
-        detector(), halo, 50, interaction=jaxdm.SpinIndependent(mediator_mass=1e3)
+        with_cut(), halo, 50, interaction=jaxdm.SpinIndependent(mediator_mass=1e3)
     )
     assert_allclose(likelihood.expected_counts(halo, 50, mediator_mass=1e3), heavy, rtol=1e-3)
     with pytest.raises(InputError, match="ranges="):

@@ -54,6 +54,8 @@ def test_bins_are_matched_by_name():
     assert_allclose(detector.background.events, [1, 2])
     assert_allclose(DataSet(Counts([7, 3], ["high", "low"]), detector).events.counts, [3, 7])
     assert_allclose(DataSet([7, 3], detector).events.counts, [7, 3])
+    uncertain = BinnedDetector("Xe", SMALL, background=jaxdm.UncertainBackground([1, 2], 0.1))
+    assert_allclose(uncertain.background.rate.events, [1, 2])
     assert_allclose(dataclasses.replace(detector, exposure=5).background.events, [1, 2])
 
 
@@ -113,7 +115,7 @@ def test_an_analysis_file_says_what_it_lacks(tmp_path):
         (lambda: jaxdm.reconstruct([6.0, 7.0], AS_MATRIX, 50), "the windowed method needs"),
         (lambda: jaxdm.moments([6.0, 7.0], AS_MATRIX, 50), "the windowed method needs"),
         (lambda: jaxdm.Study(AS_MATRIX, HALO, 50).events(), "the windowed method needs"),
-        (lambda: Detector("Xe", background=jaxdm.UncertainBackground([1, 2], 0.1)), "Binned"),
+        (lambda: Detector("Xe", background=jaxdm.UncertainBackground(EDGES, 0.1)), "Binned"),
     ],
 )
 def test_what_does_not_go_together_is_named(make, message):

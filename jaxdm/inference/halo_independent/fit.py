@@ -96,8 +96,8 @@ def halo_independent(
         {name: prior for name, prior in own.items() if name not in ("cross_section", "strength")},
     )
     histograms = [
-        DataSet(observation._in_bins(*own), data_set.detector)
-        for observation, own, data_set in zip(observations, binned, sets, strict=True)
+        DataSet(observation._in_bins(*edges_and_counts), data_set.detector)
+        for observation, edges_and_counts, data_set in zip(observations, binned, sets, strict=True)
     ]
     for name, (model, given, *others) in (check_models(models, least=1) if models else {}).items():
         if others:

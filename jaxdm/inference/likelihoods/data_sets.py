@@ -16,7 +16,8 @@ from jaxdm.tracing import Numbers
 class DataSet(eqx.Module):
     """`Events`, a `Histogram`, `Amplitudes` or `Counts`, with their detector.
 
-    Plain numbers are energies in keV or, for a `BinnedDetector`, the counts in its bins.
+    Plain numbers are energies in keV or, for a `BinnedDetector` that is no function, the counts in
+    its bins.
 
     For a fit, `detector` may be a function from named parameters to a `Detector`. Each is then
     given a prior or a value like a halo's, and data sets share the parameters of one name.

@@ -29,11 +29,13 @@ from jaxdm.physics.zoom import Window
 from jaxdm.tracing import Scalar, is_traced
 from jaxdm.user_code.formulas import NamedFunction, named_function
 
-SCALES = ("efficiency_scale", "energy_scale", "resolution_scale")
+EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"
+RESOLUTION_SCALE = "resolution_scale"
+SCALES = (EFFICIENCY_SCALE, ENERGY_SCALE, RESOLUTION_SCALE)
 _SCALES = (
-    Parameter(SCALES[0], domain=Domain.NOT_NEGATIVE, role=Role.AMPLITUDE),
-    Parameter(SCALES[1], domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
-    Parameter(SCALES[2], domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
+    Parameter(EFFICIENCY_SCALE, domain=Domain.NOT_NEGATIVE, role=Role.AMPLITUDE),
+    Parameter(ENERGY_SCALE, domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
+    Parameter(RESOLUTION_SCALE, domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
 )
 WIMP_PRIORS: Priors = {
     "mass": LogFlat(3.0, 3000.0),
@@ -88,14 +90,14 @@ class Instrument(eqx.Module):
     @property
     def shaping(self) -> list[str]:
         """The parameters that the table depends on."""
-        return [*self.arguments, *self.scale_names(*SCALES[1:])]
+        return [*self.arguments, *self.scale_names(ENERGY_SCALE, RESOLUTION_SCALE)]
 
     def at(self, values: Values) -> Detector:
         """The detector at these values. The efficiency's scale is left to its `scaling`."""
         detector = self.detector
         if self.function is not None:
             detector = self.function(**{k: values[k] for k in self.arguments if k in values})
-        for field, scale in zip(("quenching", "resolution"), SCALES[1:], strict=True):
+        for field, scale in (("quenching", ENERGY_SCALE), ("resolution", RESOLUTION_SCALE)):
             if factors := self._factors(scale, values):
                 curve = Combined((getattr(detector, field), *factors), summed=False)
                 detector = detector._replaced(**{field: curve})
@@ -108,7 +110,7 @@ class Instrument(eqx.Module):
         branch of an inelastic v_min. Couplings can cancel, and a user's function can do anything.
         """
         scattering = self.scattering
-        shaping = {*self.arguments, *scattering.names} - {"strength"}
+        shaping = {*self.arguments, *(name for name in scattering.names if name != "strength")}
         if shaping & set(free):
             return False
         has_branches = len(self.detector.target.elements) > 1 or scattering.is_inelastic
@@ -129,7 +131,7 @@ class Instrument(eqx.Module):
 
     @property
     def scaling(self) -> Scaling:
-        return Scaling(tuple(self.backgrounds), tuple(self.scale_names(SCALES[0])))
+        return Scaling(tuple(self.backgrounds), tuple(self.scale_names(EFFICIENCY_SCALE)))
 
     def _factors(self, scale: str, values: Values) -> list[Any]:
         return [values[name] for name in self.scale_names(scale) if name in values]
@@ -206,12 +208,12 @@ def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
     """Refuse a parameter that would do nothing, or would change which events count."""
     given = {*space.shapes, *space.fixed}
     smeared = [each for each in instruments if each.detector.resolution is not None]
-    allowed = {name for each in smeared for name in each.scale_names(SCALES[2])}
+    allowed = {name for each in smeared for name in each.scale_names(RESOLUTION_SCALE)}
     scattering = instruments[0].scattering
     for end in () if scattering.central is None or is_traced((scattering, space)) else (0.0, 1.0):
         scattering.checked_at(space.on_diagonal(end))
     for each in instruments:
-        if idle := given & set(each.scale_names(SCALES[2])) - allowed:
+        if idle := given & set(each.scale_names(RESOLUTION_SCALE)) - allowed:
             raise InputError(f"{min(idle)} has no effect: the detector has no resolution")
         if each.function is not None and not is_traced((each, space)):
             for end in (0.0, 1.0):
@@ -222,14 +224,9 @@ def _check_end(instrument: Instrument, values: Values) -> None:
     def outline(detector: Detector) -> tuple[Any, ...]:
         ends = np.array([detector.q_min, detector.q_max], np.float32).tolist()
         live = np.asarray(0 if detector.live is None else detector.live).tolist()
-        kind = type(detector), detector.target, detector.form_factor
-        return (
-            kind,
-            [*detector._backgrounds],
-            ends,
-            detector._own_bins is None or len(detector._own_bins),
-            live,
-        )
+        nuclei = detector.target, detector.form_factor
+        bins = None if detector._own_bins is None else len(detector._own_bins)
+        return nuclei, [*detector._backgrounds], ends, bins, live
 
     assert instrument.function is not None
     name = model_name(instrument.function.function)

@@ -1,8 +1,7 @@
 """Tables that are made before the halo and the WIMP are known, and so serve any within ranges."""
 
 import dataclasses
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,12 @@ from jaxdm.errors import InputError, unknown
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design, design_for, make_design
-from jaxdm.inference.likelihoods.instruments import SCALES, parameters_beside_halo, suffixes
+from jaxdm.inference.likelihoods.instruments import (
+    ENERGY_SCALE,
+    RESOLUTION_SCALE,
+    parameters_beside_halo,
+    suffixes,
+)
 from jaxdm.inference.likelihoods.joint import Expected, Joint
 from jaxdm.inference.likelihoods.observing import joint_likelihood
 from jaxdm.inference.likelihoods.scattering import checked_interaction
@@ -38,6 +42,7 @@ from jaxdm.tracing import Numbers, Scalar, finite, instance, is_traced
 from jaxdm.user_code.formulas import as_formulas
 
 _MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)
+_KEYWORDS = ("key", "halo", "wimp_mass", "interaction", "capacity")  # of a likelihood's methods
 _ROUNDING = 1e-6  # of a range's end, which a value may pass
 
 
@@ -92,7 +97,7 @@ class OpenTables(eqx.Module):
     def _checked(self, parameter: Parameter, given: Numbers) -> Numbers:
         name, value = parameter.name, parameter.checked(finite(given, parameter.name))
         if parameter.role is not Role.AMPLITUDE and name not in self.ranges:
-            if name.startswith(SCALES[2]) and parameter.role is Role.ADJUSTMENT:
+            if name.startswith(RESOLUTION_SCALE) and parameter.role is Role.ADJUSTMENT:
                 raise InputError(f"{name} has no effect: the detector has no resolution")
             raise InputError(
                 f"the tables serve one value of {name}: make the likelihood with "
@@ -113,12 +118,16 @@ class OpenTables(eqx.Module):
             f"make the likelihood with wider ranges"
         )
 
-    def unless_outside(self, call: Call) -> Array:
-        """1, or NaN if a value is outside its range. As a factor, it spoils gradients too."""
+    def validity(self, call: Call) -> Array:
+        """1, or NaN if a value is outside its range or a simulated list lost events.
+
+        As a factor, it spoils gradients too.
+        """
         values = call.values | {"wimp_mass": call.signal.mass}
         checks = [
             _is_within(values[k], ends, jnp) for k, ends in self.ranges.items() if k in values
         ]
+        checks += [jnp.logical_not(each._has_overflowed) for each in self.observations]
         return jnp.where(jnp.stack(checks).all(), 1.0, jnp.nan)
 
     def _all_values(self, call: Call) -> dict[str, Numbers]:
@@ -161,7 +170,7 @@ def _source(tables: OpenTables, index: int, call: Call) -> tuple[Detector, Signa
             if name in values:
                 rates[key] = backgrounds.scaled(rates[key], safe_ratio(values[name], events))
         detector = detector._replaced(background=rates)
-    size = instrument.scaling.efficiency(values) * tables.unless_outside(call)
+    size = instrument.scaling.efficiency(values) * tables.validity(call)
     cross_section = size * call.signal.cross_section
     return detector, dataclasses.replace(call.signal, cross_section=cross_section)
 
@@ -202,7 +211,7 @@ def make_open_tables(
     arguments = {k: v for function in functions for k, v in named_arguments(function).items()}
     all_ranges = _checked_ranges(ranges, arguments, len(data))
     priors: dict[str, Any] = {k: Flat(*ends) for k, ends in all_ranges.items() if k != "wimp_mass"}
-    defaults = {k: _nominal(arguments[k], priors[k]) for k in arguments if k in priors}
+    defaults = {k: _nominal(k, functions, priors[k]) for k in arguments if k in priors}
     wimp = {"mass": LogFlat(*all_ranges["wimp_mass"]), "cross_section": ZEPTOBARN}
     options: dict[str, Any] = {"bins": bins, "cells": cells}
 
@@ -250,7 +259,11 @@ def _checked_ranges(
     given: Mapping[str, tuple[float, float]] | None, arguments: Mapping[str, Any], data_sets: int
 ) -> dict[str, tuple[Numbers, Numbers]]:
     """Those that are `given`, and the usual ones for the mass and the scales."""
-    scales = [scale + end for scale in SCALES[1:] for end in ("", *suffixes(data_sets))]
+    scales = [
+        scale + end
+        for scale in (ENERGY_SCALE, RESOLUTION_SCALE)
+        for end in ("", *suffixes(data_sets))
+    ]
     ranges: dict[str, tuple[Numbers, Numbers]] = {"wimp_mass": _MASSES}
     ranges |= {name: _SCALE_RANGE for name in scales if name not in arguments}
     if not isinstance(given, Mapping | None):
@@ -267,11 +280,20 @@ def _checked_ranges(
     return ranges
 
 
-def _nominal(argument: inspect.Parameter, prior: Flat) -> Numbers:
+def _nominal(name: str, functions: Sequence[Callable], prior: Flat) -> Numbers:
     """A detector's argument where a call leaves it out: its default, or the middle of its range."""
-    if argument.default is argument.empty:
+    if name in _KEYWORDS:
+        raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
+    arguments = [named_arguments(function).get(name) for function in functions]
+    given = [each.default for each in arguments if each and each.default is not each.empty]
+    if not given:
         return np.full(prior.shape, (prior.low + prior.high) / 2)[()]
-    return finite(argument.default, argument.name) + np.zeros(prior.shape)[()]
+    default, *others = (finite(value, f"the default of {name}") for value in given)
+    if any(np.any(other != default) for other in others):
+        raise InputError(f"the detectors share {name}, but differ in its default: rename one")
+    if not is_traced(default) and not _is_within(default, (prior.low, prior.high), np):
+        raise InputError(f"the range of {name} must hold its default, which is its nominal value")
+    return default + np.zeros(prior.shape)[()]
 
 
 def _scales_without_effect(design: Design) -> set[str]:
@@ -279,6 +301,6 @@ def _scales_without_effect(design: Design) -> set[str]:
     idle: set[str] = set()
     in_use: set[str] = set()
     for instrument in design.instruments:
-        names = instrument.scale_names(SCALES[2])
+        names = instrument.scale_names(RESOLUTION_SCALE)
         (idle if instrument.detector.resolution is None else in_use).update(names)
     return idle - in_use

@@ -84,7 +84,8 @@ class Scattering(eqx.Module):
 def checked_interaction(interaction: T) -> T:
     """The same, after the checks that a copy with other values has skipped."""
     for kind in type(interaction).__mro__:
-        vars(kind).get("__check_init__", id)(interaction)
+        if "__check_init__" in vars(kind):
+            vars(kind)["__check_init__"](interaction)
     return interaction
 
 

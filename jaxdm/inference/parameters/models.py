@@ -50,6 +50,11 @@ def default_priors(model: Model) -> dict[str, Prior | Numbers]:
     priors = getattr(model, "default_priors", {})
     if not isinstance(priors, dict):
         raise InputError(f"default_priors of {model_name(model)} must be a dictionary")
+    if others := [name for name in priors if name not in model_parameters(model)]:
+        raise InputError(
+            f"default_priors of {model_name(model)} are for its own arguments, and {others[0]} is "
+            "none: give that prior with the others"
+        )
     return dict(priors)
 
 
@@ -69,6 +74,11 @@ def with_default_priors(model: Model, given: Priors | None) -> dict[str, Prior |
         else:
             priors[name] = as_float(prior, name) + np.zeros(shape)
     return priors
+
+
+def priors_in_force(model: Model, given: Priors | None) -> Priors | None:
+    """For a result's set-up: the `given` ones as they are, unless the model brings further ones."""
+    return with_default_priors(model, given) if default_priors(model) else given
 
 
 def require_values(function: Callable, priors: Priors, kind: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.inference.parameters.axes import Axis, unit_size
-from jaxdm.labels import ByLabel, unpacked
+from jaxdm.labels import ByLabel, unflattened
 from jaxdm.numerics import derivatives, dot
 from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.halos.halo import Halo
@@ -101,7 +101,7 @@ class Space(eqx.Module):
         """All parameters, free or fixed, at a point of the cube."""
         if self.mixing is not None:
             u = 0.5 + dot(self.mixing, u - 0.5)
-        return self.fixed | unpacked(self._axes.value(u), self.shapes)
+        return self.fixed | unflattened(self._axes.value(u), self.shapes)
 
     def point(self, values: Mapping[str, Numbers]) -> Array:
         """The point of the cube at which the free parameters have these traced values."""
@@ -180,7 +180,7 @@ class Space(eqx.Module):
         They are Python floats and NumPy arrays, so that a model's own checks run.
         """
         vector = Axis(*np.asarray(self.axes, float).T).value(share, np)
-        free = unpacked(vector, self.shapes)
+        free = unflattened(vector, self.shapes)
         return self.fixed | {name: x if x.ndim else float(x) for name, x in free.items()}
 
     def halo(self, values: Mapping[str, Numbers]) -> Halo:

@@ -31,7 +31,7 @@ from jaxdm.inference.parameters.models import Model, default_priors, model_param
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
-from jaxdm.labels import labelled, name_of, shapes_of, unpacked
+from jaxdm.labels import labelled, name_of, shapes_of, unflattened
 from jaxdm.numerics import dot, gauss_legendre, invert, safe_ratio
 from jaxdm.parameter import Parameter, argument_named, usual_unit
 from jaxdm.physics.detectors.detector import Detector, as_detectors
@@ -69,7 +69,7 @@ class Forecast(Traceable):
     def sigma(self) -> dict[str, Array]:
         """The smallest standard error of each parameter that an unbiased fit can reach."""
         variances = self.covariance.diagonal(axis1=-2, axis2=-1)
-        return unpacked(variances**0.5, shapes_of(self.names))
+        return unflattened(variances**0.5, shapes_of(self.names))
 
     def _has_table(self) -> bool:
         return super()._has_table() and self.covariance.ndim == 2
@@ -281,7 +281,7 @@ def _information(
     size = sum(map(math.prod, shapes.values()))
 
     def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
-        step = unpacked(steps, shapes)
+        step = unflattened(steps, shapes)
         values = {
             name: value + step[name] if name in step else value for name, value in truth.items()
         }

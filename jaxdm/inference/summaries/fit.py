@@ -10,7 +10,11 @@ from jaxdm.display import Table
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.parameters.models import Model, model_name, with_default_priors
+from jaxdm.inference.parameters.models import (
+    Model,
+    model_name,
+    priors_in_force,
+)
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.correlated import on_own_axes, own_curvature_bounds
@@ -177,7 +181,7 @@ def fit(
     draws = resampled(evidence, _DRAWS)
     slopes = space.slopes(peak.u)
     ends = space.unmixed.physical(np.vstack([on_own_axes(space, peak).u, bounds]))
-    priors = with_default_priors(model, priors) or priors
+    priors = priors_in_force(model, priors)
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
     return Fit(
         model=model_name(model),

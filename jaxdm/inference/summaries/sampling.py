@@ -12,7 +12,11 @@ from jaxdm.compiling import compiled
 from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.parameters.models import Model, model_name, with_default_priors
+from jaxdm.inference.parameters.models import (
+    Model,
+    model_name,
+    priors_in_force,
+)
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.posterior import unbounded_log_density
@@ -157,7 +161,7 @@ def sample(
     ends = np.vstack(
         [space.numbers(peak.u), np.quantile(space.numbers(flat), BOUND_QUANTILES, axis=0)]
     )
-    priors = with_default_priors(model, priors) or priors
+    priors = priors_in_force(model, priors)
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
     others = rivals_among(peaks)
     return Samples(

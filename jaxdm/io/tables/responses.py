@@ -113,4 +113,4 @@ def _bin_names(table: Table, columns: list[int]) -> list[str] | None:
     if len(columns) != 1:
         return None
     cells = table.cells(columns[0])
-    return None if all(cell.isdigit() for cell in cells) else cells
+    return None if all(cell.isdigit() or not cell for cell in cells) else cells

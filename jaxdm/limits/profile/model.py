@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.likelihoods.instruments import SCALES
+from jaxdm.inference.likelihoods.instruments import EFFICIENCY_SCALE
 from jaxdm.limits.signals import Signals, nominal, shaping_names
 from jaxdm.numerics import dot, safe_ratio
 
@@ -108,7 +108,7 @@ def _of_mass(
     scaled: list[Any] = [(0, (True,))]
     table: list[Any] = [(0.0, 0.0, jnp.inf, 0.0, 0.0)]
     for name in (name for name in space.names if name not in shaping):
-        sets = [name in each.scale_names(SCALES[0]) for each in instruments]
+        sets = [name in each.scale_names(EFFICIENCY_SCALE) for each in instruments]
         where = tuple(np.repeat(sets, [len(each) for each in seen]).tolist())
         scaled.append((names.index(name), (True,)) if name in names else (0, where))
         (mean,), (precision,) = space.gaussians([name])

@@ -62,9 +62,7 @@ class UncertainBackground(eqx.Module):
 
 
 def _is_in_bins(rate: Any) -> bool:
-    """Whether it is an array, a list of plain numbers or `Counts`."""
-    if isinstance(rate, list | tuple):
-        return len(rate) > 1 and all(isinstance(part, int | float) for part in rate)
+    """Whether it is an array or `Counts`. A list is a sum, until a `BinnedDetector` takes it."""
     return hasattr(rate, "counts") or len(getattr(rate, "shape", ())) > 0
 
 

@@ -181,7 +181,7 @@ def _in_bins(given: Any, response: ResponseMatrix) -> Any:
         return unchecked_copy(given, {"rate": _in_bins(given.rate, response)})
     if isinstance(given, EventsInBins):
         given = given.events
-    if isinstance(given, Combined) and not any(map(callable, given.parts)):  # a list of one number
+    if isinstance(given, Combined) and not any(map(callable, given.parts)):  # a list of numbers
         given = list(given.parts)
     if callable(given) or isinstance(given, Combined):
         raise InputError(

@@ -135,7 +135,7 @@ class Detector(eqx.Module):
         if self._own_bins is not None:
             raise InputError(
                 f"{subject} needs a detector that measures energies, but a BinnedDetector only "
-                "counts events in its bins"
+                "counts events in its bins, as jaxdm.Counts"
             )
 
     def _exposed(self, factor: Scalar) -> "Detector":
