@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Counted
+from jaxdm.inference.likelihood import Likelihood
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model
@@ -86,6 +87,8 @@ def limit(
         raise InputError("give a list of masses, at least one halo, and a density for each halo")
     if is_traced((data, halos, masses)):
         raise InputError("a limit is plain data: under jit, vmap or grad use expected_limit")
+    if isinstance(data, Likelihood):
+        raise InputError("a limit takes data sets, such as a likelihood's data, or detectors")
     sets = tuple(data) if isinstance(data, list | tuple) else (data,)
     recorded: Any = sets if sets and all(isinstance(each, DataSet) for each in sets) else None
     detectors = [s.detector for s in recorded] if recorded else as_detectors(sets, functions=True)
@@ -148,7 +151,13 @@ def _checked(statistic: str | None, data: Any, design: Design, own: dict[str, An
     )
     if statistic in _YELLIN and not is_one_list:
         raise InputError(f"{STATISTICS[statistic]} needs one list of events")
-    idle = [*(name for name, value in own.items() if value is not None), *design.space.names]
+    uncertain = [name for instrument in design.instruments for name in instrument.uncertainties]
+    free = [name for name in design.space.names if name not in uncertain]
+    if statistic == "feldman-cousins" and (names := set(design.space.names) - set(free)):
+        raise InputError(
+            f"{STATISTICS[statistic]} takes no uncertain {min(names)}: fix it, or use profile"
+        )
+    idle = [*(name for name, value in own.items() if value is not None), *free]
     if statistic != "profile" and idle:
         raise InputError(f"{idle[0]} applies only to the statistic profile, not to {statistic}")
     if has_background and statistic not in ("profile", "feldman-cousins"):

@@ -14,6 +14,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.likelihoods.instruments import EFFICIENCY_SCALE, Instrument
 from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict
+from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
@@ -232,17 +233,24 @@ def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) ->
 
     signal, backgrounds = jax.lax.map(variant, variants)
     pairs = zip(design.instruments, backgrounds, strict=True)
-    # A background's number of events may be given, and is then the same in every variant.
+    totals = []
     for i, (instrument, rows) in enumerate(pairs):
+        in_range = rows[0, :, -1]
         for j, name in enumerate(instrument.backgrounds):
-            if name in space.fixed or name in space.names:
-                total = space.fixed.get(name, rows[0, j, -1])
-                rows = rows.at[:, j].multiply(total / jnp.maximum(rows[:, j, -1:], 1e-30))
+            if name not in space.fixed and name not in space.names:
+                continue
+            # Its parameter counts the nominal events or, in every variant, the recorded ones.
+            stated = space.fixed.get(nominal_key(name))
+            counted = rows[:, j, -1:] if stated is None else stated
+            total = space.fixed.get(name, in_range[j] if stated is None else stated)
+            rows = rows.at[:, j].multiply(total / jnp.maximum(counted, 1e-30))
+            in_range = in_range.at[j].set(total)
         backgrounds[i] = rows
+        totals.append(in_range)
     return Signals(
         all_places,
         signal,
         [rows[..., :-1] for rows in backgrounds],
-        [rows[0, :, -1] for rows in backgrounds],
+        totals,
         jnp.stack([_cell_shares(each, space, centre, masses) for each in predictors]).min(axis=0),
     )

@@ -11,6 +11,7 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS, MASS_RANGE
 from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
+from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
@@ -166,7 +167,15 @@ class Study:
             [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
         )
         about = {"model": model_name(self.model), **self._about(seed)}
-        return summarize(plan, task, harvest, self._truth(plan), self.intervals, progress, **about)
+        return summarize(
+            plan,
+            task,
+            harvest,
+            self._truth(plan, task.fitter.space),
+            self.intervals,
+            progress,
+            **about,
+        )
 
     def compare(
         self,
@@ -224,7 +233,7 @@ class Study:
             world, measured, self.binning, self.mass_cuts, options, subtract, self._assumed
         )
 
-    def _truth(self, plan: Plan) -> dict[str, float]:
+    def _truth(self, plan: Plan, space: Space) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
         truth = labelled({k: v for k, v in fields.items() if is_float(v)})
         if "v0" in truth and "ve" in truth:
@@ -239,6 +248,9 @@ class Study:
             truth |= labelled(
                 {k: v for k, v in (vars(true) | true._parameters()).items() if is_float(v)}
             )
+        for name in space.shapes:
+            if nominal_key(name) in space.fixed:
+                truth[name] = float(space.fixed[nominal_key(name)])
         return plan.truth() | truth | {"density": self.density} | labelled(self.truth or {})
 
     def _check_truth(self, plan: Plan, space: Space) -> None:
@@ -247,7 +259,7 @@ class Study:
             one_of(name, {"mass": None} | ranges, "parameter in truth:")
         if plan.mass_measured and self.method == "windows":
             ranges["mass"] = MASS_RANGE
-        for name, value in self._truth(plan).items():
+        for name, value in self._truth(plan, space).items():
             low, high = ranges.get(name, (value, value))
             if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
                 warn(f"the true {name}, {value:g}, is outside the searched {low:g} to {high:g}")

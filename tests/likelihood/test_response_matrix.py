@@ -174,6 +174,23 @@ def test_a_study_spreads_as_the_forecast_says():
 
 
 @pytest.mark.slow
+def test_an_uncertain_background_follows_its_detector():
+    """Twice the nominal exposure explains these counts with no pull on the background."""
+
+    def detector(size=1.0):
+        background = jaxdm.UncertainBackground(size * np.array([30.0, 10.0]), 0.1)
+        return BinnedDetector("Ge76", SMALL, exposure=1e5 * size, background=background)
+
+    (doubled,) = jaxdm.Likelihood(DataSet([0, 0], detector(2.0))).expected_counts(HALO, 50)
+    data = DataSet(Counts(doubled), detector)
+    likelihood = jaxdm.Likelihood(data, ranges={"size": (0.5, 3)})
+    assert likelihood(HALO, 50, size=2, background=40) == pytest.approx(0, abs=1e-3)
+    priors = {"mass": 50, "cross_section": 1e-45, "size": Flat(0.5, 2.5)}
+    best = jaxdm.Posterior(data, HALO, priors).maximize().values
+    assert_allclose([best["size"], best["background"]], [2, 1.5 * 40], rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_large_counts_are_poisson():
 
     means = np.array([3.0, 9e3, 1.1e4, 1e7])

@@ -111,10 +111,6 @@ class WithMass(Knots):
     default_priors = {"mass": 50}  # noqa: RUF012
 
 
-def with_rate(rate):
-    return Detector("Ge76", 10, 60, background=UncertainBackground(rate, 0.1))
-
-
 def test_a_model_brings_priors_that_a_user_can_replace():
     assert_allclose(space_of(Bringing, {}).on_diagonal(1)["heights"], [2.5] * 3)
     assert_allclose(space_of(Bringing, {"heights": Flat(0, 1)}).on_diagonal(1)["heights"], [1] * 3)
@@ -164,7 +160,7 @@ def test_priors_with_arrays_compare_and_hash():
         (lambda: space_of(jaxdm.StandardHalo, {"v0": Flat([1, 1], 9)}), "single number"),
         (lambda: make_design([Detector("Xe")], HALO, {"mass": Flat([5, 5], 9)}), "single number"),
         (lambda: space_of(WithMass, {}), "its own arguments"),
-        (lambda: make_design([with_rate], HALO, {"rate": Flat(1, 2)}), "change with the detector"),
+        (lambda: UncertainBackground(1.0, 20), "a fraction"),
         (lambda: UncertainBackground(1.0, -0.1), "positive"),
         (lambda: Detector("Xe", background=[UncertainBackground(1.0, 0.1), 1.0]), "a name"),
     ],

@@ -14,6 +14,7 @@ from jaxdm.inference.halo_independent import knots as placing
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.likelihoods.observing import make_tables
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
+from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.space import Values
 from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, Tails
@@ -68,7 +69,7 @@ class Columns(NamedTuple):
     """For each mass: the `knots` in km/s between which eta falls, and each step's `signal`.
 
     `reach` holds the lowest and the highest speed that the detectors see. Each background has a
-    row in `backgrounds`, and its events in its detector's whole range in `totals`. `owners` has
+    row in `backgrounds`, and the events that its parameter counts in `totals`. `owners` has
     the data set of each bin, and `cell_widths` the width of each data set's cells, in steps.
     """
 
@@ -102,6 +103,9 @@ def make_columns(
         np.pad(row, [(0, 0), (ends[i], ends[-1] - ends[i + 1])]) for i, row in enumerate(rows)
     ]
     totals = np.concatenate([np.asarray(p.whole.rows.backgrounds, float)[:, 0] for p in predictors])
+    names = [name for instrument in design.instruments for name in instrument.backgrounds]
+    for index, name in enumerate(names):
+        totals[index] = design.space.fixed.get(nominal_key(name), totals[index])
     return Columns(
         masses=masses,
         knots=knots,

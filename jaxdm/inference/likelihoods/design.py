@@ -1,13 +1,11 @@
 """From detectors, a model and priors to all that an event-level fit is before it has events."""
 
 import dataclasses
-import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
@@ -24,6 +22,7 @@ from jaxdm.inference.likelihoods.predictions import (
     default_cells,
     signal_windows,
 )
+from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.models import Model, model_parameters, with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
@@ -31,7 +30,7 @@ from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.physics.spectrum import background_counts
-from jaxdm.tracing import is_traced, positive, whole
+from jaxdm.tracing import positive, whole
 from jaxdm.user_code.formulas import as_formulas
 
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
@@ -194,34 +193,17 @@ def _space_of(
     others = parameters_beside_halo(instruments)
     space = make_space(model, priors, others, {**defaults, **relative}, need_free)
     for instrument in instruments:
-        if relative.keys().isdisjoint(instrument.backgrounds):
+        if not instrument.uncertainties:
             continue
         counts = background_counts(instrument.detector)
-        _require_steady(instrument, space, relative, counts)
         for name, events in zip(instrument.backgrounds, counts, strict=True):
+            if name not in instrument.uncertainties:
+                continue
+            nominal = positive(events, f"the expected events of the uncertain {name}")
+            space = dataclasses.replace(space, fixed=space.fixed | {nominal_key(name): nominal})
             if name in relative:
-                size = positive(events, f"the expected events of the uncertain {name}")
-                space = space.stretched(name, size)
+                space = space.stretched(name, nominal)
     return space
-
-
-def _require_steady(
-    instrument: Instrument, space: Space, uncertain: Collection[str], counts: Array
-) -> None:
-    """Refuse an `uncertain` background whose `counts` change with the detector's free arguments."""
-    if instrument.function is None or is_traced((instrument, space, counts)):
-        return
-    for end in (0.0, 1.0):
-        values = space.on_diagonal(end)
-        arguments = {name: values[name] for name in instrument.arguments if name in values}
-        at_end = background_counts(instrument.function(**arguments))
-        moves = ~np.isclose(at_end, counts, rtol=1e-3, atol=0)
-        for name in itertools.compress(instrument.backgrounds, moves):
-            if name in uncertain:
-                raise InputError(
-                    f"the events of the uncertain {name} change with the detector's parameters, so "
-                    f"its prior has no mean: give {name} a prior in events, or no uncertainty"
-                )
 
 
 def design_for(

@@ -16,6 +16,7 @@ from jaxdm.inference.parameters.models import (
     declare,
     model_name,
     named_arguments,
+    refuse_default_priors,
     require_values,
 )
 from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
@@ -148,6 +149,7 @@ def make_instruments(
         for name in named_arguments(given):
             if name in foreign or name in WIMP_PRIORS:
                 raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
+        refuse_default_priors(given, "detector")
         require_values(given, priors, "detector")
         parameters = declare(named_arguments(given), priors, given)
         values = central_values(parameters, priors)

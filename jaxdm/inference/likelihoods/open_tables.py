@@ -22,6 +22,7 @@ from jaxdm.inference.likelihoods.instruments import (
 )
 from jaxdm.inference.likelihoods.joint import Expected, Joint
 from jaxdm.inference.likelihoods.observing import joint_likelihood
+from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.likelihoods.scattering import checked_interaction
 from jaxdm.inference.parameters.models import named_arguments
 from jaxdm.inference.parameters.priors import Flat, LogFlat
@@ -137,7 +138,8 @@ class OpenTables(eqx.Module):
             "cross_section": signal.cross_section,
             "density": signal.density,
         }
-        return self.defaults | call.values | wimp
+        nominal = {nominal_key(name): mean for name, (mean, _) in self.constraints.items()}
+        return self.defaults | nominal | call.values | wimp
 
     def expected(self, call: Call) -> tuple[Joint, list[Expected]]:
         """The likelihood with this call's detectors, and what it expects."""
@@ -168,7 +170,8 @@ def _source(tables: OpenTables, index: int, call: Call) -> tuple[Detector, Signa
         rates, counts = detector._backgrounds, background_counts(detector)
         for key, name, events in zip(list(rates), instrument.backgrounds, counts, strict=True):
             if name in values:
-                rates[key] = backgrounds.scaled(rates[key], safe_ratio(values[name], events))
+                factor = safe_ratio(values[name], values.get(nominal_key(name), events))
+                rates[key] = backgrounds.scaled(rates[key], factor)
         detector = detector._replaced(background=rates)
     size = instrument.scaling.efficiency(values) * tables.validity(call)
     cross_section = size * call.signal.cross_section
@@ -189,7 +192,7 @@ def _with_values(
     interaction = instance(interaction or SpinIndependent(), Interaction, "the interaction")
     for name, value in values.items():
         if name not in interaction._parameters():
-            known = ["wimp_mass", *other_names, *interaction._parameters()]
+            known = [*other_names, *interaction._parameters()]
             raise unknown("parameter of the likelihood:", name, known)
         if np.ndim(value):
             raise InputError(f"{name} is a single number: use jax.vmap")

@@ -13,6 +13,15 @@ from jaxdm.numerics import safe_ratio
 from jaxdm.tracing import Scalar
 
 
+def nominal_key(background: str) -> str:
+    """Under which the values hold an uncertain background's events in the nominal detector.
+
+    Its parameter counts those, and so sets a factor on its rate. That stays the measured factor
+    when another parameter changes the detector. Any other background's counts recorded events.
+    """
+    return f"nominal {background}"
+
+
 class Scaling(NamedTuple):
     """The names of one data set's amplitudes. Those that have no value leave its rates as they are.
 
@@ -49,7 +58,11 @@ class Prediction(NamedTuple):
             is_given = np.array([[name in values] for name in names])
             if is_given.any():
                 events = for_data_sets([values.get(name, 0.0) for name in names])
-                factor = events * safe_ratio(1.0, rates[..., -1:])
+                whole, keys = rates[..., -1:], [nominal_key(name) for name in names]
+                if (is_uncertain := np.array([[key in values] for key in keys])).any():
+                    nominal = for_data_sets([values.get(key, 0.0) for key in keys])
+                    whole = jnp.where(is_uncertain.reshape(whole.shape), nominal, whole)
+                factor = events * safe_ratio(1.0, whole)
                 rates = rates * (factor if is_given.all() else jnp.where(is_given, factor, 1.0))
             summed += rates
         return signal, summed

@@ -12,6 +12,7 @@ from jaxdm.inference.parameters.models import (
     central_values,
     declare,
     named_arguments,
+    refuse_default_priors,
     require_values,
 )
 from jaxdm.inference.parameters.priors import LogFlat, Prior, Priors, shape_of
@@ -158,6 +159,7 @@ def _sizes(central: Interaction, priors: Priors, free: list[str]) -> tuple[str, 
 def _central(make: Callable, priors: Priors) -> tuple[Interaction, tuple[Parameter, ...]]:
     """What a class or a function gives in the middle of the priors, and its parameters."""
     usual = {"strength": make._scale} if hasattr(make, "_scale") else {}
+    refuse_default_priors(make, "interaction")
     require_values(make, {**usual, **priors}, "interaction")
     build = functools.partial(make, **usual)
     parameters = declare(named_arguments(make), priors, build)

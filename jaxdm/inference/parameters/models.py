@@ -90,6 +90,14 @@ def require_values(function: Callable, priors: Priors, kind: str) -> None:
             )
 
 
+def refuse_default_priors(function: Callable, kind: str) -> None:
+    if hasattr(function, "default_priors"):
+        raise InputError(
+            f"only a halo model can have default_priors, not the {kind} {model_name(function)}: "
+            "give them with the other priors"
+        )
+
+
 def refuse_unknown(names: Iterable[str], known: list[str], model: Model) -> None:
     for name in names:
         if name not in known:

@@ -26,6 +26,7 @@ from jaxdm.inference.likelihoods.instruments import (
     refuse_rescaling,
 )
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
+from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.axes import correlation_root
 from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
@@ -155,6 +156,9 @@ def forecast(
         "density": signal.density,
     }
     amplitudes |= {name: events for name, events in backgrounds.items() if records[name] in free}
+    amplitudes |= {
+        nominal_key(k): backgrounds[k] for each in instruments for k in each.uncertainties
+    }
     space = dataclasses.replace(space, fixed=space.fixed | amplitudes)
     stated = {k: v * backgrounds[k] for each in instruments for k, v in each.uncertainties.items()}
     known = [_prior_of(parameter, of_model | priors, stated) for parameter in free]

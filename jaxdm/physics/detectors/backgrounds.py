@@ -46,7 +46,8 @@ class UncertainBackground(eqx.Module):
 
     `rate` is any background that its detector takes, in its unit. Fits, forecasts, studies and
     limits then free its number of events, with a Gaussian prior around what the rate gives. A prior
-    or a value of your own for that number takes its place.
+    or a value of your own for that number takes its place. The number counts the events in the
+    nominal detector, so the background still follows a change of the detector.
     """
 
     rate: Any
@@ -59,6 +60,10 @@ class UncertainBackground(eqx.Module):
             raise InputError("a background's uncertainty is one plain number, such as 0.2")
         self.rate = EventsInBins(rate) if _is_in_bins(rate) else _one(rate)
         self.uncertainty = positive(uncertainty, "a background's uncertainty")
+        if self.uncertainty > 1:
+            raise InputError(
+                f"a background's uncertainty is a fraction up to 1, not {uncertainty:g}"
+            )
 
 
 def _is_in_bins(rate: Any) -> bool:

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxdm.arrays import is_pandas
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.backgrounds import EventsInBins, RecoilSpectrum, UncertainBackground
@@ -40,6 +41,8 @@ class ResponseMatrix(eqx.Module):
                 f"a response has a row for each of its {rows} energies and a column for each bin, "
                 f"not the shape {shape}"
             )
+        if names is None and is_pandas(probabilities):
+            names = _if_text(probabilities.columns)
         self.names = bin_names(names, shape[1])
         if not is_traced((self.energies, self.probabilities)):
             self._check_totals()
@@ -99,10 +102,14 @@ def names_in(given: Any) -> tuple[str, ...] | None:
     """Those of `Counts`, or the index of a pandas column if that is text."""
     if hasattr(given, "counts"):
         return given.names
-    index = getattr(given, "index", None)
-    if index is None or callable(index) or not all(isinstance(name, str) for name in index):
-        return None
-    return bin_names(list(index), len(index))
+    names = _if_text(given.index) if is_pandas(given) else None
+    return bin_names(names, len(names or ()))
+
+
+def _if_text(labels: Sequence[object]) -> list[str] | None:
+    """A pandas index, if it names its entries and does not just count them."""
+    names = [label for label in labels if isinstance(label, str)]
+    return names if len(names) == len(labels) else None
 
 
 class BinnedDetector(Detector):
@@ -183,6 +190,10 @@ def _in_bins(given: Any, response: ResponseMatrix) -> Any:
         given = given.events
     if isinstance(given, Combined) and not any(map(callable, given.parts)):  # a list of numbers
         given = list(given.parts)
+    if isinstance(given, list | tuple) and any(
+        np.ndim(p) or isinstance(p, eqx.Module) for p in given
+    ):
+        raise InputError("a BinnedDetector takes several backgrounds as a mapping from names")
     if callable(given) or isinstance(given, Combined):
         raise InputError(
             "a BinnedDetector measures no energies, so its background is each bin's expected "
