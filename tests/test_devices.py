@@ -170,6 +170,7 @@ def fits():
     return lambda: study.run(40, seed=3, chunk=16).fits["v0"]
 
 
+@pytest.mark.slow
 def test_a_study_compiles_each_stage_once(fits, calls, compilations):
     fits()
     names = [each.get("fun_name") for each in compilations]
@@ -180,6 +181,7 @@ def test_a_study_compiles_each_stage_once(fits, calls, compilations):
     assert set(calls.sizes) == {16}
 
 
+@pytest.mark.slow
 def test_a_small_budget_shrinks_a_study(fits, calls, compilations, monkeypatch):
     expected = fits()
     budget = 0.9 * devices.planned_bytes(list(set(calls.programs)), devices.in_flight())

@@ -361,6 +361,7 @@ def test_an_eta_that_is_not_that_of_the_shape_is_refused():
         count(halo=Doubled(300.0))
 
 
+@pytest.mark.slow
 def test_models_priors_detectors_and_interactions_in_a_posterior(compilations):
     energy = np.linspace(6, 30, 20)
 

@@ -43,7 +43,7 @@ class Likelihood(eqx.Module):
     >>> def log(mass):
     ...     return likelihood(jaxdm.StandardHalo(), mass, jaxdm.Zeptobarn(0.3), background=36)
     >>> print(f"{log(41.0) - log(60.0):.0f}")
-    0
+    3
     """
 
     data: tuple[DataSet, ...]

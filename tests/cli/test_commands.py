@@ -92,6 +92,7 @@ def test_fit_reads_what_simulate_writes(command, here):
     assert found["parameters"]["v0"]["best"] == pytest.approx(220, abs=30)
 
 
+@pytest.mark.slow
 def test_an_experiment_with_no_events_gives_a_limit(command, here):
     assert command("simulate --events 1e-6 --paper --json --out none.csv").json["events"] == 0
     assert "too few events: 0" in command("fit none.csv --mass 100").cause

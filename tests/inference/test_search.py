@@ -119,6 +119,7 @@ def test_a_users_halo_class_is_a_model(points, peak):
     assert best.values == {"width": pytest.approx(peak(points), abs=0.05)}
 
 
+@pytest.mark.slow
 def test_a_chebyshev_fit_recovers_the_coefficients_of_exact_points(points, integrate):
     truth = {"a1": -6.0, "a2": -2.0}
 

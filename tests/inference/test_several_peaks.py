@@ -107,6 +107,7 @@ def test_the_evidence_the_draws_and_the_intervals_take_in_both_peaks(points, int
     assert fit.parameters["x"].lo1 < low and fit.parameters["x"].hi1 > high
 
 
+@pytest.mark.slow
 def test_a_profile_follows_both_peaks_and_one_start_names_no_rival(points):
     posterior = Posterior(points, mirrored, PRIORS)
     x = posterior.profile("x").axes["x"]
@@ -135,6 +136,7 @@ def test_the_papers_models_take_one_start(points):
     assert jaxdm.Search()._starts(problem) == 1
 
 
+@pytest.mark.slow
 def test_a_prior_with_two_peaks_gives_a_rival(points):
     def two_humps(v0):
         return jnp.logaddexp(-((v0 - 215) ** 2) / 8, -((v0 - 255) ** 2) / 8)

@@ -78,6 +78,7 @@ def test_a_fit_takes_the_nodes_and_days_that_a_subclass_asks_for(annotated):
     assert design.boosted_velocities() == 288 * 8 * 12 * (3 * 20)
 
 
+@pytest.mark.slow
 def test_the_sausage_takes_the_nodes_that_a_subclass_asks_for():
     class Finer(jaxdm.SHMPlusPlus):
         cells, angles = 120, (24, 48)

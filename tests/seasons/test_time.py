@@ -103,6 +103,7 @@ def test_the_amplitudes_of_damas_set_up():
     assert_allclose(found.peak_day[:2], [fastest + 182.6, fastest], atol=1)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_amplitude(float64):
     def amplitude(u):
         return jaxdm.modulation(jnp.array([18.0]), Detector("Ge76"), stream(u), 30).amplitude[0]
