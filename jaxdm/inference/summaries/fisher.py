@@ -139,6 +139,10 @@ def forecast(
         for i, name in enumerate(each.backgrounds)
     }
 
+    # A `background_fraction` may have given a detector its first background.
+    records = {
+        parameter.name: parameter for parameter in parameters_beside_halo(instruments)
+    } | records
     names = [name for name in space.halo_names if name in parameters]
     names += ["mass", *[_LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
     names += [k for k in records if k in space.fixed and k not in (*space.halo_names, "mass")]
