@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, Posterior
+from jaxdm.compiling import compiled
 
 pytestmark = pytest.mark.slow
 
@@ -15,19 +16,19 @@ EVENTS = 5 + np.random.default_rng(0).exponential(12, 200) % 55
 
 
 def test_a_windowed_fit_and_its_error_in_forward_mode(energy, detector):
-    @jax.jit
     def best(mass):
         points = jaxdm.reconstruct(energy, detector, mass)
-        found = Posterior(points, jaxdm.shifted_v0, {"v0": Flat(100, 300)}).maximize()
+        priors = {"v0": Flat(100, 400)}
+        found = Posterior(points, jaxdm.SimpleMaxwellian, priors, normalization="none").maximize()
         return jnp.stack([found.values["v0"], found.sigma["v0"]])
 
-    both = jax.jit(lambda mass: jax.jvp(best, (mass,), (1.0,)))
+    both = compiled(lambda mass: jax.jvp(best, (mass,), (1.0,)))
     (below, _), (_, slope), (above, _) = map(both, (97.0, 100.0, 103.0))
     assert_allclose(slope[0], (above - below)[0] / 6, rtol=0.01)
     # An error is the curvature up to 0.01 sigma from the peak, which roughens its differences.
     assert_allclose(slope[1], (above - below)[1] / 6, rtol=0.04)
     on_bound, slope = both(40.0)
-    assert (on_bound[0], slope[0]) == (300, 0)
+    assert (on_bound[0], slope[0]) == (400, 0)
 
 
 def test_the_best_mass_follows_the_halo_and_the_detector_in_reverse_mode():
