@@ -3,6 +3,7 @@
 Run as a script, with a job's name and its size, it times that job's first run.
 """
 
+import functools
 import subprocess
 import sys
 import time
@@ -116,7 +117,7 @@ def knots() -> Iterator[Line]:
 def knots_speed() -> Iterator[Line]:
     """Ln L and its gradient in 24 knots, against NumPy's value alone with 400 cells."""
     energies, heights = events(), np.zeros(KNOTS)
-    likelihood, plain = jaxdm.Likelihood(data_sets(energies)), experiments(energies, 400)
+    likelihood = jaxdm.Likelihood(data_sets(energies))
     wimp = MASS, jaxdm.Zeptobarn(CROSS_SECTION)
     both = jax.value_and_grad(lambda heights: likelihood(Knots(heights), *wimp))
     single, batched, calls = jax.jit(both), jax.jit(jax.vmap(both)), 256
@@ -126,27 +127,38 @@ def knots_speed() -> Iterator[Line]:
         value, gradient = both(heights)
         return value, heights + 1e-4 * gradient
 
+    def in_numpy(tables):
+        for _ in range(calls):
+            numpy_knots.log_likelihood(tables, heights, MASS, CROSS_SECTION)
+
     def training():
         state = None, on_device
         for _ in range(calls):
             state = step(state[1])
         return state
 
+    @jax.jit
+    def compiled_loop(heights):
+        return jax.lax.scan(lambda heights, _: step(heights)[::-1], heights, length=calls)
+
     on_device, many = jnp.asarray(heights), jnp.linspace(heights, np.arange(KNOTS) / KNOTS, 32)
     functions = {
         "each call waited for": lambda: [float(single(on_device)[0]) for _ in range(calls)],
         "in a training loop": training,
+        "inside a compiled loop": lambda: compiled_loop(on_device),
         "32 halos at once": lambda: [batched(many) for _ in range(calls // len(many))],
-        "NumPy": lambda: [
-            numpy_knots.log_likelihood(plain, heights, MASS, CROSS_SECTION) for _ in range(calls)
-        ],
+        "NumPy": functools.partial(in_numpy, experiments(energies, 400)),
+        "finer NumPy": functools.partial(in_numpy, experiments(energies, 3000)),
     }
     side_by_side(functions, 1)
     times = side_by_side(functions, 15)
-    theirs = times.pop("NumPy")
+    theirs, finer = times.pop("NumPy"), times.pop("finer NumPy")
     yield Line("NumPy's value", 1e3 * theirs / calls, "ms")
     for name, ours in times.items():
         yield Line(f"value and gradient / that, {name}", ours / theirs, most=1)
+    yield Line(
+        "each call waited for / NumPy with 3,000 cells", times["each call waited for"] / finer
+    )
 
 
 def first_best_fit(parameters: int) -> float:

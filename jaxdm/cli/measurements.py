@@ -45,7 +45,8 @@ def _analysis(measurement: flags.Measurement) -> Analysis:
     data = make_data_set(
         {"target": paper.TARGET, "events": str(path)} | table, values.HERE, settings.paper
     )
-    analysis, is_counted = settings.analysis([data], [None]), not data.events._is_modulation
+    analysis = settings.analysis([data], [None])
+    is_counted = data.events._tally(data.detector) is not None
     if settings.method != "windows" and "exposure" not in table and is_counted:
         warn("no --exposure is given, so the cross section is that for 1 kg day")
     if settings.subtract_background and "exposure" not in table:

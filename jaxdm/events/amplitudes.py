@@ -31,6 +31,7 @@ class Amplitudes(Observation):
     errors: Array
     _kind: ClassVar[str] = "amplitudes"
     _is_modulation: ClassVar[bool] = True
+    _lists_all_peaks: ClassVar[bool] = True  # it is usual to quote each element's minimum of chi^2
 
     def __init__(self, edges: Numbers, values: Numbers, errors: Numbers):
         self.values = finite(values, "an amplitude")

@@ -84,6 +84,7 @@ class Observation(eqx.Module):
     _kind: ClassVar[str]  # what a message calls it
     _can_be_binned: ClassVar[bool] = False  # whether a fit's `bins` apply to it
     _is_modulation: ClassVar[bool] = False  # whether its rows are amplitudes of the yearly cycle
+    _lists_all_peaks: ClassVar[bool] = False  # whether a fit quotes other peaks, however poor
 
     @abc.abstractmethod
     def _checked(self, detector: Detector) -> "Observation":

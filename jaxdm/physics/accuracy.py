@@ -22,14 +22,14 @@ class Accuracy:
         days: the days of the year on which they are computed, if they depend on the date.
         halo: 1 for the halo's own integrals over speed, and a larger number for finer ones.
         groups: the narrow groups in which a longer list of events is counted.
-        interpolates: whether the halo's eta is interpolated within its cells of speed.
+        interpolation: if the halo's eta is interpolated, the parts of each of its cells of speed.
     """
 
     cells: int
     days: int = MANY_DAYS
     halo: int = 1
     groups: int = USUAL_GROUPS
-    interpolates: bool = False
+    interpolation: int | None = None
 
     def finer(self, *settings: str) -> "Accuracy":
         """With a step up in these `settings`, which are "cells", "days" and "halo"."""

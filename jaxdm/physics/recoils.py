@@ -51,9 +51,9 @@ class Signal(eqx.Module):
     def refined(self, accuracy: Accuracy) -> "Signal":
         """The same with the halo's integrals as the `accuracy` has them."""
         halo = self.halo._refined(accuracy.halo)
-        return dataclasses.replace(
-            self, halo=halo._interpolating() if accuracy.interpolates else halo
-        )
+        if accuracy.interpolation is not None:
+            halo = halo._interpolating(accuracy.interpolation)
+        return dataclasses.replace(self, halo=halo)
 
 
 class Speeds(NamedTuple):

@@ -106,10 +106,10 @@ class Design(eqx.Module):
         accuracies = tuple(dataclasses.replace(each, days=MANY_DAYS) for each in self.accuracies)
         return dataclasses.replace(self, accuracies=accuracies)
 
-    def interpolating(self) -> "Design":
+    def interpolating(self, parts: int) -> "Design":
         """For a halo with many parameters, whose shape is then evaluated only at fixed nodes."""
-        accuracies = tuple(dataclasses.replace(each, interpolates=True) for each in self.accuracies)
-        return dataclasses.replace(self, accuracies=accuracies)
+        accuracies = [dataclasses.replace(each, interpolation=parts) for each in self.accuracies]
+        return dataclasses.replace(self, accuracies=tuple(accuracies))
 
     def with_isotopes_apart(self) -> "Design":
         """For a search that went astray, as when only the lightest isotopes see a signal."""
@@ -167,7 +167,7 @@ def make_design(
         bins=bins if bins is None else whole(bins, "bins"),
     )
     if space.halo_arrays:
-        design = design.interpolating()
+        design = design.interpolating(parts=2)
     if space.has_one_peak and all(each.gives_one_peak(space.shapes) for each in instruments):
         return design
     return design.with_several_peaks()

@@ -220,7 +220,8 @@ def make_open_tables(
 
     # No table depends on the halo. The standard one only stands in for it.
     nominal, observations = design_for(data, StandardHalo(), defaults | wimp, **options)
-    nominal = nominal.for_unchecked_use().interpolating()
+    # Twice a fit's nodes, since nothing checks them. A gradient needs them if the shape has kinks.
+    nominal = nominal.for_unchecked_use().interpolating(parts=4)
     if cells is None:  # as many as the narrowest of jaxdm's own halos takes
         nominal = nominal.with_cells([2 * usual for usual in nominal.cells])
     detectors = [instrument.detector for instrument in nominal.instruments]

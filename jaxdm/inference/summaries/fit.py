@@ -166,8 +166,7 @@ def fit(
     (problem, peaks), observations = solve(prepared, search), observations_of(prepared)
     space, peak = problem.space, peaks[0]
     others = rivals_among(peaks)
-    # For amplitudes, each element's minimum of chi^2 is quoted, however poor it is.
-    if any(observation._is_modulation for observation in observations):
+    if any(observation._lists_all_peaks for observation in observations):
         others += [p for p in peaks[1 + len(others) :] if p.status == Status.CONVERGED]
     contenders = [peak, *rivals_among(peaks, sigmas=3)]
     if intervals is None and len(contenders) > 1:  # no grid resolves several peaks with ease

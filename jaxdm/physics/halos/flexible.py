@@ -201,8 +201,8 @@ class Mixture(Blend):
     def _has_boost(self) -> bool:  # type: ignore[override]
         return any(halo._has_boost for halo in self.halos)
 
-    def _interpolating(self) -> Halo:
-        return self._with(halos=tuple(halo._interpolating() for halo in self.halos))
+    def _interpolating(self, parts: int) -> Halo:
+        return self._with(halos=tuple(halo._interpolating(parts) for halo in self.halos))
 
     def _for_unchecked_use(self) -> Halo:
         return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))

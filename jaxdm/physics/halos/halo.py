@@ -20,7 +20,6 @@ from jaxdm.tracing import Numbers, Scalar, as_float, non_negative, unchecked_cop
 from jaxdm.user_code.formulas import as_formulas, is_ours
 
 _NODES_PER_CELL = 4
-_FEWEST_INTERPOLATED = 256  # cells, which resolve a stream of 1.5 km/s
 
 
 class Tails(NamedTuple):
@@ -211,12 +210,15 @@ class Halo(eqx.Module):
         halo = as_formulas(self)
         return with_class_attributes(halo, halo._finer_settings(detail))
 
-    def _interpolating(self) -> "Halo":
-        """The same with its shape evaluated once, at fixed nodes, if it has no quicker way."""
+    def _interpolating(self, parts: int) -> "Halo":
+        """The same with its shape evaluated once, at fixed nodes, if it has no quicker way.
+
+        Each of its cells is cut into so many `parts`. Two resolve a stream of 1.5 km/s.
+        """
         halo = as_formulas(self)
         if type(halo)._tails is not Halo._tails:
             return halo
-        cells = max(2 * halo.cells, _FEWEST_INTERPOLATED)
+        cells = parts * max(halo.cells, Halo.cells)
         return _Interpolated(with_class_attributes(halo, {"cells": cells}))
 
     @property
@@ -280,7 +282,7 @@ class _Interpolated(Halo):
         return self.halo._panels()
 
     def _on(self, day: Numbers) -> Halo:
-        return self.halo._on(day)._interpolating()
+        return self.halo._on(day)._interpolating(parts=1)  # its cells are cut already
 
     def shape(self, v: Array) -> Array:
         return self.scale * self.halo.shape(v)
