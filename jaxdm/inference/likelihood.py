@@ -35,8 +35,8 @@ class Likelihood(eqx.Module):
             change it. A value outside its range is refused, or gives NaN inside a trace, as
             does a simulated list that overflowed there.
         bins: use Poisson counts in so many bins for each list of events.
-        cells: the true energies in each detector's table; by default 256, or 512 if its range
-            spans over two decades.
+        cells: the true energies in each detector's table; by default 256, or 512 for a
+            smeared range of over two decades.
 
     >>> import jaxdm
     >>> likelihood = Likelihood(jaxdm.read_analysis(jaxdm.example_path("xenon.toml")).data)

@@ -44,7 +44,7 @@ class Posterior(eqx.Module):
             likelihood, which has further parameters: `mass` (GeV; log-flat from 3 to 3000 unless
             given), `cross_section` (cm^2; log-flat from 1e-50 to 1e-34), `density` (0.3 GeV/cm^3)
             and each parameter of a detector that is a function. These exist once they are given:
-            `background`, or `background_NAME` for a named one (recorded events), and the factors
+            `background`, or `background_NAME` for a named one (a number of events), and the factors
             `efficiency_scale`, `energy_scale` and `resolution_scale`. With several data sets
             they end in `_1`, `_2` and so on; a scale with no number multiplies them all.
         model: a halo class, a function from named parameters to a halo, or a fixed halo.
@@ -133,12 +133,14 @@ class Posterior(eqx.Module):
         A posterior that was made inside a trace cannot refine its tables. If the signal needs more
         `cells`, the status is `TOO_COARSE`.
         """
-        peaks = self._peaks(search)
+        problem, may_have_derivatives = self._problem, is_traced(self._problem)
+        peaks = _peaks(without_derivatives(problem) if may_have_derivatives else problem, search)
         best = peaks[0]
         if self._unchecked is not None:
             best = with_checked_status(*without_derivatives(self._unchecked), best)
-        best = with_derivatives(self._problem, best)
-        return BestFit(best, self._problem.space, tuple(rivals_among(peaks)))
+        if may_have_derivatives:
+            best = with_derivatives(problem, best)
+        return BestFit(best, problem.space, tuple(rivals_among(peaks)))
 
     def grid(self, points: int = 101) -> Surface:
         """The log posterior at `points` values per parameter, across each prior's range."""
@@ -160,7 +162,7 @@ class Posterior(eqx.Module):
             raise InputError("a profile takes one parameter or two different ones")
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
         frame = frame_for(space, list(indices.values()))
-        peaks, axes = jax.device_get(self._peaks(search)), {}
+        peaks, axes = jax.device_get(_peaks(self._problem, search)), {}
         peaks = [peaks[0], *rivals_among(peaks)]
         for name in names:
             low, high = profiles.profile_bounds(self._problem, search, peaks, [indices[name]])[
@@ -180,9 +182,9 @@ class Posterior(eqx.Module):
         )
         return surfaces.make_surface(self._problem, axes, heights, profiled=True)
 
-    def _peaks(self, search: Search | None) -> list[Optimum]:
-        search = instance(search or Search(), Search, "search")
-        return find_peaks(without_derivatives(self._problem), search)
+
+def _peaks(problem: Problem, search: Search | None) -> list[Optimum]:
+    return find_peaks(problem, instance(search or Search(), Search, "search"))
 
 
 @compiled

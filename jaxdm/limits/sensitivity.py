@@ -14,7 +14,7 @@ from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.limits.profile.asymptotic import needed_reach, signal_at_reach
-from jaxdm.limits.profile.model import Model as Likelihood
+from jaxdm.limits.profile.model import Model as CountingModel
 from jaxdm.limits.profile.model import make_models
 from jaxdm.limits.signals import Signals, limit_design, make_signals, report_narrow_signals
 from jaxdm.physics.detectors.detector import Detector, as_detectors
@@ -78,7 +78,7 @@ def _expected(design: Design, masses: Array, reach: Array) -> tuple[Array, Signa
     signals = _signals(design, masses.ravel())
     counts = [jnp.zeros(len(bins)) for bins in signals.bins]
 
-    def of_mass(model: Likelihood) -> Array:
+    def of_mass(model: CountingModel) -> Array:
         events = signal_at_reach(model, [*model.start], reach)
         is_seen = (model.size > 0) & jnp.isfinite(events)
         return jnp.where(

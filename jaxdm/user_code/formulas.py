@@ -186,9 +186,10 @@ def named_function(function: Callable, values: Mapping[str, Any]) -> NamedFuncti
 
 def is_user_code(node: object) -> bool:
     """Whether this node of a pytree has to be traced before it may reach a program."""
-    if isinstance(node, jax.tree_util.Partial | UserFunction):
+    bases = type(node).__mro__  # `isinstance` is slow for a module, and every call comes here
+    if jax.tree_util.Partial in bases or UserFunction in bases:
         return True
-    if eqx.Module not in type(node).__mro__ or type(node).__module__.startswith("jaxdm."):
+    if eqx.Module not in bases or type(node).__module__.startswith("jaxdm."):
         return False
     if hasattr(node, "_as_formulas"):
         return True

@@ -14,6 +14,7 @@ from scipy import stats
 import jaxdm
 from jaxdm import BinnedDetector, Counts, DataSet, Detector, Flat, InputError, ResponseMatrix
 from jaxdm.events.bins import poisson_counts
+from jaxdm.inference.likelihoods.instruments import make_instruments
 from jaxdm.io.results.export import csv_tables
 from jaxdm.plots.pages import figures
 
@@ -187,7 +188,45 @@ def test_an_uncertain_background_follows_its_detector():
     assert likelihood(HALO, 50, size=2, background=40) == pytest.approx(0, abs=1e-3)
     priors = {"mass": 50, "cross_section": 1e-45, "size": Flat(0.5, 2.5)}
     best = jaxdm.Posterior(data, HALO, priors).maximize().values
-    assert_allclose([best["size"], best["background"]], [2, 1.5 * 40], rtol=1e-3)
+    assert_allclose([best["size"], best["background"]], [2, 40], rtol=1e-3)
+    truth = {"size": 2.0}
+    errors = jaxdm.forecast(detector, HALO, truth, 50, fixed=["mass", "size"]).sigma
+    assert 3.5 < errors["background"] <= 4  # its constraint, and a little from the counts
+
+
+def test_an_argument_with_no_default_is_nominal_at_the_mean_of_its_gaussian():
+    def detector(size):
+        background = jaxdm.UncertainBackground(size * np.array([30.0, 10.0]), 0.1)
+        return BinnedDetector("Ge76", SMALL, background=background)
+
+    (instrument,) = make_instruments([detector], {"size": jaxdm.Gaussian(1, 0.3)})
+    assert instrument.nominal_events()["background"] == pytest.approx(40)
+
+
+def test_one_range_serves_an_array_of_a_detector():
+    nominal = np.array([30.0, 10.0])
+
+    def detector(events=nominal):
+        return BinnedDetector("Ge76", SMALL, background=events)
+
+    likelihood = jaxdm.Likelihood(DataSet(Counts([3, 1]), detector), ranges={"events": (0, 50)})
+    (expected,) = likelihood.expected_counts(HALO, 50, 0.0, events=np.array([7.0, 45.0]))
+    assert_allclose(expected, [7, 45], rtol=1e-5)
+
+
+def test_numbered_bins_are_matched_or_must_increase(tmp_path):
+    def counts(names, given):
+        response = jaxdm.ResponseMatrix([5, 50], [[0.5, 0.1], [0.1, 0.5]], names=names)
+        return DataSet(given, BinnedDetector("Ge76", response)).events.counts.tolist()
+
+    (path := tmp_path / "counts.csv").write_text("bin,observed\n2,7\n1,3\n")
+    for backwards in (jaxdm.read_counts(path), pd.Series([7, 3], index=[2, 1])):
+        assert counts(["1", "2"], backwards) == [3, 7]
+        for names in (None, ["low", "high"]):
+            with pytest.raises(InputError, match="out of order"):
+                counts(names, backwards)
+    assert counts(["low", "high"], Counts([7, 3], ["1", "2"])) == [7, 3]
+    assert counts(["1", "0"], pd.Series([7, 3])) == [7, 3]
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def function_of(name, make):
     return eval(f"lambda {name}: make({name})", {"make": make})
 
 
-@pytest.mark.parametrize("name", ["c1", "p1", "p", "k", "k2", "speed", "background_slope"])
+@pytest.mark.parametrize("name", ["c1", "p1", "k2", "background_slope"])
 def test_a_gaussian_stops_at_zero_only_where_the_model_does(name):
     def lowest(make):
         return space_of(function_of(name, make), {name: Gaussian(1, 1)}).on_diagonal(0)[name]
@@ -43,6 +44,22 @@ def test_a_gaussian_stops_at_zero_only_where_the_model_does(name):
     assert lowest(Tilted) == -4
     assert lowest(lambda x: jaxdm.MaoHalo(220, x)) == 0
     assert lowest(lambda x: jaxdm.StandardHalo(220 * x)) == 0.01
+
+
+@pytest.mark.parametrize("name", ["k", "p", "speed"])
+def test_a_gaussian_on_a_built_in_name_stops_at_zero_as_released(name):
+    model = function_of(name, Tilted)
+    for prior, lowest in [(Gaussian(1, 1), 0), (Gaussian(-1, 1), 0), (Flat(-1, 1), -1)]:
+        assert space_of(model, {name: prior}).on_diagonal(0)[name] == lowest
+
+
+def test_a_model_may_refuse_negative_values_with_any_exception():
+    def model(tilt):
+        if not isinstance(tilt, jax.core.Tracer) and tilt < 0:
+            raise RuntimeError("negative")
+        return Tilted(tilt)
+
+    assert space_of(model, {"tilt": Gaussian(1, 1)}).on_diagonal(0)["tilt"] == 0
 
 
 def test_a_model_that_refuses_only_part_of_the_negative_values_is_not_cut_at_zero():

@@ -29,7 +29,6 @@ from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
-from jaxdm.physics.spectrum import background_counts
 from jaxdm.tracing import positive, whole
 from jaxdm.user_code.formulas import as_formulas
 
@@ -193,12 +192,7 @@ def _space_of(
     others = parameters_beside_halo(instruments)
     space = make_space(model, priors, others, {**defaults, **relative}, need_free)
     for instrument in instruments:
-        if not instrument.uncertainties:
-            continue
-        counts = background_counts(instrument.detector)
-        for name, events in zip(instrument.backgrounds, counts, strict=True):
-            if name not in instrument.uncertainties:
-                continue
+        for name, events in instrument.nominal_events().items():
             nominal = positive(events, f"the expected events of the uncertain {name}")
             space = dataclasses.replace(space, fixed=space.fixed | {nominal_key(name): nominal})
             if name in relative:

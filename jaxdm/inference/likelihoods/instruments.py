@@ -2,11 +2,12 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.scaling import Scaling
@@ -19,12 +20,13 @@ from jaxdm.inference.parameters.models import (
     refuse_default_priors,
     require_values,
 )
-from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
+from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Priors, check_mapping
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 from jaxdm.physics.detectors.backgrounds import uncertainties
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.spectrum import background_counts
 from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.physics.zoom import Window
 from jaxdm.tracing import Scalar, is_traced
@@ -33,7 +35,7 @@ from jaxdm.user_code.formulas import NamedFunction, named_function
 EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"
 RESOLUTION_SCALE = "resolution_scale"
 SCALES = (EFFICIENCY_SCALE, ENERGY_SCALE, RESOLUTION_SCALE)
-_SCALES = (
+_SCALE_PARAMETERS = (
     Parameter(EFFICIENCY_SCALE, domain=Domain.NOT_NEGATIVE, role=Role.AMPLITUDE),
     Parameter(ENERGY_SCALE, domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
     Parameter(RESOLUTION_SCALE, domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
@@ -56,6 +58,8 @@ class Instrument(eqx.Module):
         scattering: the interaction, which all data sets share.
         modulated: whether it measured the modulation's amplitudes.
         focus: for each channel, the recoil energies at which the table's cells should crowd.
+        at_defaults: each background's events at the function's nominal arguments, if one of them
+            states an uncertainty.
     """
 
     detector: Detector
@@ -66,6 +70,7 @@ class Instrument(eqx.Module):
     scattering: Scattering = Scattering()
     modulated: bool = eqx.field(static=True, default=False)
     focus: tuple[Window, ...] | None = None
+    at_defaults: Array | None = None
 
     @property
     def arguments(self) -> list[str]:
@@ -82,6 +87,14 @@ class Instrument(eqx.Module):
         """The relative uncertainty of each background that states one."""
         pairs = zip(self.backgrounds, uncertainties(self.detector.background), strict=True)
         return {name: uncertainty for name, uncertainty in pairs if uncertainty is not None}
+
+    def nominal_events(self) -> dict[str, Array]:
+        """The events of each uncertain background in the nominal detector."""
+        if not self.uncertainties:
+            return {}
+        counts = background_counts(self.detector) if self.at_defaults is None else self.at_defaults
+        by_name = dict(zip(self.backgrounds, counts, strict=True))
+        return {name: by_name[name] for name in self.uncertainties}
 
     def scale_names(self, *scales: str) -> list[str]:
         """With several data sets, the name without a suffix is a further factor for them all."""
@@ -158,7 +171,13 @@ def make_instruments(
             kind = type(central).__name__
             raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
         function = named_function(given, values)
-        return Instrument(central, function, parameters, suffix, frozenset(foreign))
+        made = Instrument(central, function, parameters, suffix, frozenset(foreign))
+        if not made.uncertainties:
+            return made
+        nominal = given(**_nominal_arguments(given, values, priors))
+        if _named(nominal, suffix) != made.backgrounds:
+            raise InputError(f"{model_name(given)} has other backgrounds at its defaults")
+        return dataclasses.replace(made, at_defaults=background_counts(nominal))
 
     check_mapping(priors)
     made = [*map(instrument, detectors, suffixes(len(detectors)))]
@@ -167,6 +186,23 @@ def make_instruments(
     if clash := [name for name in scattering.names if name in (*taken, *WIMP_PRIORS)]:
         raise InputError(f"the interaction's parameter {clash[0]!r} has a name in use: rename it")
     return tuple(dataclasses.replace(each, scattering=scattering) for each in made)
+
+
+def _nominal_arguments(function: Callable, central: Values, priors: Priors) -> Values:
+    """Each argument's default, or else the mean of its Gaussian, or else its `central` value.
+
+    A background's number of events thus means the same whatever the ranges of the priors.
+    """
+    declared, nominal = named_arguments(function), {}
+    for name, value in central.items():
+        default, prior = declared[name].default, priors[name]
+        if default is not declared[name].empty and default is not None:
+            nominal[name] = default
+        elif isinstance(prior, Gaussian):
+            nominal[name] = prior.mean
+        else:
+            nominal[name] = value
+    return nominal
 
 
 def suffixes(count: int) -> list[str]:
@@ -192,7 +228,7 @@ def parameters_beside_halo(instruments: Sequence[Instrument]) -> list[Parameter]
     parameters = [MASS, CROSS_SECTION, DENSITY]
     for name in backgrounds:
         parameters.append(Parameter(name, "events", Domain.NOT_NEGATIVE, Role.AMPLITUDE))
-    for instrument, scale in itertools.product(instruments, _SCALES):
+    for instrument, scale in itertools.product(instruments, _SCALE_PARAMETERS):
         for name in instrument.scale_names(scale.name):
             parameters.append(dataclasses.replace(scale, name=name))
     parameters += [*arguments, *instruments[0].scattering.parameters]

@@ -213,12 +213,15 @@ def make_open_tables(
     functions = [each.detector for each in data if callable(each.detector)]
     arguments = {k: v for function in functions for k, v in named_arguments(function).items()}
     all_ranges = _checked_ranges(ranges, arguments, len(data))
+    defaults = {k: _nominal(k, functions, all_ranges[k]) for k in arguments if k in all_ranges}
+    for name, default in defaults.items():  # one range may serve all the numbers of an array
+        low, high = all_ranges[name]
+        all_ranges[name] = low + np.zeros(np.shape(default)), high + np.zeros(np.shape(default))
     priors: dict[str, Any] = {k: Flat(*ends) for k, ends in all_ranges.items() if k != "wimp_mass"}
-    defaults = {k: _nominal(k, functions, priors[k]) for k in arguments if k in priors}
     wimp = {"mass": LogFlat(*all_ranges["wimp_mass"]), "cross_section": ZEPTOBARN}
     options: dict[str, Any] = {"bins": bins, "cells": cells}
 
-    # No table depends on the halo. The standard one only stands in for it.
+    # The standard halo only stands in for the caller's: it needs no boost, so no table keeps it.
     nominal, observations = design_for(data, StandardHalo(), defaults | wimp, **options)
     # Twice a fit's nodes, since nothing checks them. A gradient needs them if the shape has kinks.
     nominal = nominal.for_unchecked_use().interpolating(parts=4)
@@ -230,6 +233,7 @@ def make_open_tables(
         if name in (ranges or {}):
             raise InputError(f"{name} has no effect: the detector has no resolution")
         del priors[name], all_ranges[name]
+    # A second design frees all that has a range, for the calls that change a detector.
     design = make_design([each.detector for each in data], StandardHalo(), priors | wimp, **options)
     instruments = tuple(
         dataclasses.replace(moving, detector=still.detector, modulated=still.modulated)
@@ -284,20 +288,21 @@ def _checked_ranges(
     return ranges
 
 
-def _nominal(name: str, functions: Sequence[Callable], prior: Flat) -> Numbers:
+def _nominal(name: str, functions: Sequence[Callable], ends: tuple[Numbers, Numbers]) -> Numbers:
     """A detector's argument where a call leaves it out: its default, or the middle of its range."""
     if name in _KEYWORDS:
         raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
     arguments = [named_arguments(function).get(name) for function in functions]
     given = [each.default for each in arguments if each and each.default is not each.empty]
+    middle = np.add(*ends) / 2
     if not given:
-        return np.full(prior.shape, (prior.low + prior.high) / 2)[()]
+        return middle
     default, *others = (finite(value, f"the default of {name}") for value in given)
     if any(np.any(other != default) for other in others):
         raise InputError(f"the detectors share {name}, but differ in its default: rename one")
-    if not is_traced(default) and not _is_within(default, (prior.low, prior.high), np):
+    if not is_traced(default) and not _is_within(default, ends, np):
         raise InputError(f"the range of {name} must hold its default, which is its nominal value")
-    return default + np.zeros(prior.shape)[()]
+    return default + np.zeros_like(middle)[()]
 
 
 def _scales_without_effect(design: Design) -> set[str]:

@@ -14,10 +14,11 @@ from jaxdm.tracing import Scalar
 
 
 def nominal_key(background: str) -> str:
-    """Under which the values hold an uncertain background's events in the nominal detector.
+    """The key of a fixed value: an uncertain background's events in the nominal detector.
 
-    Its parameter counts those, and so sets a factor on its rate. That stays the measured factor
-    when another parameter changes the detector. Any other background's counts recorded events.
+    The background's parameter over this value is the factor on its rate. An auxiliary measurement
+    constrains that factor, even if another parameter changes the detector. For a background with
+    no such value, the parameter is the number of events that the changed detector records.
     """
     return f"nominal {background}"
 

@@ -16,6 +16,7 @@ from jaxdm.tracing import Numbers, as_float
 
 Model = Callable[..., Halo] | Halo
 
+_GAUSSIAN_STOPS_AT_ZERO = ("k", "p", "speed")  # built-in halos' names; other priors may go below
 _JUST_BELOW_ZERO = -1e-9  # of the top of a prior's range
 
 
@@ -115,8 +116,12 @@ def declare(names: Iterable[str], priors: Priors, build: Callable) -> tuple[Para
         for name in names
     ]
     trial = {}
-    for parameter in parameters:
-        if _reaches_below_zero(parameter, priors):
+    for index, parameter in enumerate(parameters):
+        if not _reaches_below_zero(parameter, priors):
+            continue
+        if parameter.name in _GAUSSIAN_STOPS_AT_ZERO and parameter.shape == ():
+            parameters[index] = dataclasses.replace(parameter, domain=Domain.NOT_NEGATIVE)
+        else:
             trial[parameter.name] = as_float(bounds_of(parameter, priors[parameter.name])[1] / 2)
     if not trial:
         return tuple(parameters)
@@ -164,6 +169,6 @@ def _accepts(build: Callable, values: dict[str, Numbers]) -> bool:
     try:
         with np.errstate(all="ignore"):
             build(**values)
-    except (ValueError, ArithmeticError, AssertionError):
+    except Exception:  # a user's check may raise any kind
         return False
     return True

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdm.compiling import compiled, split
 from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.refine import LEAST_CURVATURE, Optimum
 from jaxdm.numerics import apply, dot, invert
 from jaxdm.outlines import Outline
 from jaxdm.tracing import T, is_traced
@@ -33,8 +33,6 @@ def with_derivatives(problem: Problem, peak: Optimum) -> Optimum:
 
     An axis on which the peak lies against a bound stays there.
     """
-    if not is_traced(problem):
-        return peak
     outline, arrays = split(problem)
     u, height, covariance = _following(
         outline, arrays, (peak.u, peak.log_posterior, peak.covariance)
@@ -77,6 +75,7 @@ def _change_of_peak(
     curvature, change_of_hessian = jax.linearize(hessian, inputs, u)
     is_free = (u > 0) & (u < 1)
     stiffness = jnp.where(is_free[:, None] & is_free[None, :], -curvature, jnp.eye(len(u)))
+    stiffness += LEAST_CURVATURE * jnp.eye(len(u))
     of_u = apply(invert(stiffness)[0], jnp.where(is_free, of_gradient, 0.0))
     of_covariance = dot(dot(covariance, change_of_hessian(changes, of_u)), covariance)
     return of_u, of_height, of_covariance

@@ -19,6 +19,7 @@ from jaxdm.tracing import Numbers, Scalar
 
 # Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
 TOLERANCE = 1e-4
+LEAST_CURVATURE = 1e-3  # in the cube, which keeps an unconstrained parameter's variance finite
 ACCEPTABLE = 1e-2
 LOOSE = 1e-3
 """Where to stop if the curvature is not wanted."""
@@ -164,8 +165,7 @@ def descend(
     u = jnp.where(finish, jnp.clip(best.u - remaining, 0.0, 1.0), best.u)
     on_bound = jnp.any(~jnp.asarray(pinned) & ((u <= 0) | (u >= 1)))
     status = jnp.where(decrement <= ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
-    # The extra curvature keeps the variance of an unconstrained parameter finite.
-    covariance, _ = invert(best.hessian + 1e-3 * jnp.eye(len(u)))
+    covariance, _ = invert(best.hessian + LEAST_CURVATURE * jnp.eye(len(u)))
     value = jnp.where(finish, decrement / 2, 0.0) - best.value
     pressure = jnp.abs(best.gradient - _on_free_axes(best, False).gradient)
     return Optimum(u, value, covariance, status.astype(jnp.int32), pressure)

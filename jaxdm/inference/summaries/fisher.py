@@ -138,6 +138,8 @@ def forecast(
         for each, source in zip(instruments, sources, strict=True)
         for i, name in enumerate(each.backgrounds)
     }
+    for each in instruments:
+        backgrounds |= each.nominal_events()
 
     # A `background_fraction` may have given a detector its first background.
     records = {

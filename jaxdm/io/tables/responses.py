@@ -109,8 +109,8 @@ def _is_in_events(said: Heading) -> bool:
 
 
 def _bin_names(table: Table, columns: list[int]) -> list[str] | None:
-    """Those in the only column that has any. Plain numbers just count the bins."""
+    """Those in the only column that has any."""
     if len(columns) != 1:
         return None
     cells = table.cells(columns[0])
-    return None if all(cell.isdigit() or not cell for cell in cells) else cells
+    return cells if any(cells) else None

@@ -83,7 +83,8 @@ def bin_names(names: Sequence[str] | None, bins: int) -> tuple[str, ...] | None:
 def in_order_of(response: ResponseMatrix, given: Any, what: str) -> Array:
     """One number for each of the response's bins, from an array or from `Counts`.
 
-    If both name their bins, they are matched by name, and otherwise by their order.
+    If both name their bins, they are matched by name, and otherwise by their order. Numbers that
+    are not the response's names just count the bins.
     """
     values, names = non_negative(getattr(given, "counts", given), what), names_in(given)
     if np.shape(values) != (response.bins,):
@@ -91,7 +92,13 @@ def in_order_of(response: ResponseMatrix, given: Any, what: str) -> Array:
         raise InputError(
             f"{what} must be one number for each of the {response.bins} bins, not {found}"
         )
-    if names is None or response.names is None:
+    if names is None:
+        return values
+    if all(map(str.isdecimal, names)) and set(names) != set(response.names or ()):
+        if np.any(np.diff([*map(int, names)]) < 0):
+            raise InputError(f"the bins of {what} are numbered out of order: sort them")
+        return values
+    if response.names is None:
         return values
     if strangers := [name for name in names if name not in response.names]:
         raise InputError(f"the bin {strangers[0]!r} of {what} is not among the response's")
@@ -99,10 +106,13 @@ def in_order_of(response: ResponseMatrix, given: Any, what: str) -> Array:
 
 
 def names_in(given: Any) -> tuple[str, ...] | None:
-    """Those of `Counts`, or the index of a pandas column if that is text."""
+    """Those of `Counts`, or the index of a pandas column if that is text or whole numbers."""
     if hasattr(given, "counts"):
         return given.names
-    names = _if_text(given.index) if is_pandas(given) else None
+    if not is_pandas(given):
+        return None
+    is_numbered = given.index.dtype.kind in "iu" and list(given.index) != [*range(len(given))]
+    names = list(given.index) if is_numbered else _if_text(given.index)
     return bin_names(names, len(names or ()))
 
 
