@@ -14,7 +14,7 @@ from scipy import stats
 import jaxdm
 from jaxdm import BinnedDetector, Counts, DataSet, Detector, Flat, InputError, ResponseMatrix
 from jaxdm.events.bins import poisson_counts
-from jaxdm.inference.likelihoods.instruments import make_instruments
+from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.io.results.export import csv_tables
 from jaxdm.plots.pages import figures
 
@@ -194,13 +194,17 @@ def test_an_uncertain_background_follows_its_detector():
     assert 3.5 < errors["background"] <= 4  # its constraint, and a little from the counts
 
 
-def test_an_argument_with_no_default_is_nominal_at_the_mean_of_its_gaussian():
+def test_an_uncertain_background_needs_defaults_at_which_it_has_events():
     def detector(size):
         background = jaxdm.UncertainBackground(size * np.array([30.0, 10.0]), 0.1)
         return BinnedDetector("Ge76", SMALL, background=background)
 
-    (instrument,) = make_instruments([detector], {"size": jaxdm.Gaussian(1, 0.3)})
-    assert instrument.nominal_events()["background"] == pytest.approx(40)
+    with pytest.raises(InputError, match="give size a default"):
+        jaxdm.Posterior(DataSet(Counts([3, 1]), detector), HALO, {"size": 2})
+    with pytest.raises(InputError, match="at its detector's defaults must be positive"):
+        jaxdm.forecast(lambda size=0.0: detector(size), HALO, {"size": 2}, 50)
+    space = make_design([lambda size=1.0: detector(size)], HALO, {"size": 2}).space
+    assert space.units["background"] == "nominal events"
 
 
 def test_one_range_serves_an_array_of_a_detector():

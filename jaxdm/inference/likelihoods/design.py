@@ -29,7 +29,7 @@ from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
-from jaxdm.tracing import positive, whole
+from jaxdm.tracing import whole
 from jaxdm.user_code.formulas import as_formulas
 
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
@@ -192,8 +192,7 @@ def _space_of(
     others = parameters_beside_halo(instruments)
     space = make_space(model, priors, others, {**defaults, **relative}, need_free)
     for instrument in instruments:
-        for name, events in instrument.nominal_events().items():
-            nominal = positive(events, f"the expected events of the uncertain {name}")
+        for name, nominal in instrument.nominal_events().items():
             space = dataclasses.replace(space, fixed=space.fixed | {nominal_key(name): nominal})
             if name in relative:
                 space = space.stretched(name, nominal)

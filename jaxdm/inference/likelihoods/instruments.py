@@ -20,7 +20,7 @@ from jaxdm.inference.parameters.models import (
     refuse_default_priors,
     require_values,
 )
-from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Priors, check_mapping
+from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 from jaxdm.physics.detectors.backgrounds import uncertainties
@@ -29,7 +29,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.spectrum import background_counts
 from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.physics.zoom import Window
-from jaxdm.tracing import Scalar, is_traced
+from jaxdm.tracing import Numbers, Scalar, is_traced, positive
 from jaxdm.user_code.formulas import NamedFunction, named_function
 
 EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"
@@ -58,7 +58,7 @@ class Instrument(eqx.Module):
         scattering: the interaction, which all data sets share.
         modulated: whether it measured the modulation's amplitudes.
         focus: for each channel, the recoil energies at which the table's cells should crowd.
-        at_defaults: each background's events at the function's nominal arguments, if one of them
+        at_defaults: each background's events at the function's defaults, if one of them
             states an uncertainty.
     """
 
@@ -88,13 +88,19 @@ class Instrument(eqx.Module):
         pairs = zip(self.backgrounds, uncertainties(self.detector.background), strict=True)
         return {name: uncertainty for name, uncertainty in pairs if uncertainty is not None}
 
-    def nominal_events(self) -> dict[str, Array]:
+    def nominal_events(self) -> dict[str, Numbers]:
         """The events of each uncertain background in the nominal detector."""
         if not self.uncertainties:
             return {}
-        counts = background_counts(self.detector) if self.at_defaults is None else self.at_defaults
+        if self.at_defaults is None:
+            counts, where = background_counts(self.detector), ""
+        else:
+            counts, where = self.at_defaults, " at its detector's defaults"
         by_name = dict(zip(self.backgrounds, counts, strict=True))
-        return {name: by_name[name] for name in self.uncertainties}
+        return {
+            name: positive(by_name[name], f"the expected events of the uncertain {name}{where}")
+            for name in self.uncertainties
+        }
 
     def scale_names(self, *scales: str) -> list[str]:
         """With several data sets, the name without a suffix is a further factor for them all."""
@@ -174,10 +180,7 @@ def make_instruments(
         made = Instrument(central, function, parameters, suffix, frozenset(foreign))
         if not made.uncertainties:
             return made
-        nominal = given(**_nominal_arguments(given, values, priors))
-        if _named(nominal, suffix) != made.backgrounds:
-            raise InputError(f"{model_name(given)} has other backgrounds at its defaults")
-        return dataclasses.replace(made, at_defaults=background_counts(nominal))
+        return dataclasses.replace(made, at_defaults=_events_at_defaults(given, made))
 
     check_mapping(priors)
     made = [*map(instrument, detectors, suffixes(len(detectors)))]
@@ -188,21 +191,19 @@ def make_instruments(
     return tuple(dataclasses.replace(each, scattering=scattering) for each in made)
 
 
-def _nominal_arguments(function: Callable, central: Values, priors: Priors) -> Values:
-    """Each argument's default, or else the mean of its Gaussian, or else its `central` value.
-
-    A background's number of events thus means the same whatever the ranges of the priors.
-    """
-    declared, nominal = named_arguments(function), {}
-    for name, value in central.items():
-        default, prior = declared[name].default, priors[name]
-        if default is not declared[name].empty and default is not None:
-            nominal[name] = default
-        elif isinstance(prior, Gaussian):
-            nominal[name] = prior.mean
-        else:
-            nominal[name] = value
-    return nominal
+def _events_at_defaults(function: Callable, instrument: Instrument) -> Array:
+    """Those of each background. The defaults fix what its number means, whatever the priors."""
+    name = model_name(function)
+    for argument, declared in named_arguments(function).items():
+        if declared.default is declared.empty:
+            raise InputError(
+                f"the detector {name} has an UncertainBackground, which counts the events at its "
+                f"defaults: give {argument} a default"
+            )
+    nominal = function()
+    if _named(nominal, instrument.suffix) != instrument.backgrounds:
+        raise InputError(f"the detector {name} has other backgrounds at its defaults")
+    return background_counts(nominal)
 
 
 def suffixes(count: int) -> list[str]:
@@ -226,8 +227,11 @@ def parameters_beside_halo(instruments: Sequence[Instrument]) -> list[Parameter]
     if clash := [parameter.name for parameter in arguments if parameter.name in backgrounds]:
         raise InputError(f"the detector's parameter {clash[0]!r} has a name in use: rename it")
     parameters = [MASS, CROSS_SECTION, DENSITY]
-    for name in backgrounds:
-        parameters.append(Parameter(name, "events", Domain.NOT_NEGATIVE, Role.AMPLITUDE))
+    for instrument in instruments:
+        for name in instrument.backgrounds:
+            is_nominal = instrument.at_defaults is not None and name in instrument.uncertainties
+            unit = "nominal events" if is_nominal else "events"
+            parameters.append(Parameter(name, unit, Domain.NOT_NEGATIVE, Role.AMPLITUDE))
     for instrument, scale in itertools.product(instruments, _SCALE_PARAMETERS):
         for name in instrument.scale_names(scale.name):
             parameters.append(dataclasses.replace(scale, name=name))
