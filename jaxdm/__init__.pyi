@@ -52,9 +52,14 @@ from .io.tables.readers import read_histogram as read_histogram
 from .io.tables.readers import read_particles as read_particles
 from .io.tables.responses import read_counts as read_counts
 from .io.tables.responses import read_response as read_response
+from .limits.analysis import EventLimits as EventLimits
+from .limits.analysis import LimitAnalysis as LimitAnalysis
 from .limits.limit import limit as limit
 from .limits.results import Limit as Limit
 from .limits.sensitivity import expected_limit as expected_limit
+from .limits.statistics.cls import CLs as CLs
+from .limits.statistics.profile import ProfileLikelihood as ProfileLikelihood
+from .limits.statistics.statistic import Statistic as Statistic
 from .physics.detectors.backgrounds import RecoilSpectrum as RecoilSpectrum
 from .physics.detectors.backgrounds import UncertainBackground as UncertainBackground
 from .physics.detectors.binned import BinnedDetector as BinnedDetector

@@ -37,7 +37,7 @@ class Table:
             table.add_row(*map(cell_text, row))
         page = io.StringIO()
         plain: Any = {"markup": False, "emoji": False, "color_system": None, "force_jupyter": False}
-        rich.console.Console(file=page, width=400, **plain).print(table)
+        rich.console.Console(file=page, width=10**6, **plain).print(table)
         body = [line.rstrip().replace("\u2500", "-") for line in page.getvalue().splitlines()]
         return "\n".join([self.title, *body, *self.notes])
 

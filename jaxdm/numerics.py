@@ -150,7 +150,7 @@ def vectorized(function: Callable[[Array], T], rows: Array, most: int) -> T:
     padding = [(0, -len(rows) % blocks)] + [(0, 0)] * (rows.ndim - 1)
     padded = jnp.pad(rows, padding, mode="edge").reshape(blocks, -1, *rows.shape[1:])
     results = jax.lax.map(jax.vmap(function), padded)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(rows)], results)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: len(rows)], results)
 
 
 def varying_with(data: Array, tree: T) -> T:

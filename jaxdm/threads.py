@@ -21,6 +21,12 @@ def cores() -> int:
     return min(count or 1, 64)
 
 
+def in_float64(is_wanted: bool = True) -> contextlib.AbstractContextManager:
+    """A `with` block in which this thread computes in float64, or else in float32."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before jax 0.8
+    return home.enable_x64(is_wanted)
+
+
 @contextlib.contextmanager
 def workers(threads: int) -> Iterator[Submit]:
     """Gives `submit(function, *args)`. Work that has not started by the end is dropped.
@@ -28,10 +34,9 @@ def workers(threads: int) -> Iterator[Submit]:
     The workers get the caller's precision and device, which a `with` block sets for one thread.
     """
     is_x64, device = precision() == "float64", jax.config.jax_default_device  # type: ignore[attr-defined]
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before jax 0.8
 
     def call(function: Callable[..., T], *args: Any) -> T:
-        with home.enable_x64(is_x64), jax.default_device(device):
+        with in_float64(is_x64), jax.default_device(device):
             return function(*args)
 
     pool = concurrent.futures.ThreadPoolExecutor(threads)

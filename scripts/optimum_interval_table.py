@@ -5,8 +5,8 @@ import pathlib
 
 import numpy as np
 
-from jaxdm.limits import intervals
-from jaxdm.limits.intervals import CONFIDENCES, TABLE_END
+from jaxdm.limits.statistics import intervals
+from jaxdm.limits.statistics.intervals import CONFIDENCES, TABLE_END
 
 TABLE = pathlib.Path(intervals.__file__).with_name("optimum_interval.npz")
 FEW = 12

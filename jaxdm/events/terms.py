@@ -5,7 +5,8 @@ range. The terms of like data sets may be stacked along a first axis, and then g
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,6 +29,21 @@ class Term(eqx.Module):
 
     counts: Array
     has_counts: ClassVar[bool] = True
+    uses_total: ClassVar[bool] = False
+
+    @property
+    def recorded(self) -> Array:
+        """What was measured in each row."""
+        return self.counts
+
+    def recording(self, values: Array) -> Self:
+        """The same term for other `recorded` values."""
+        return dataclasses.replace(self, counts=values)
+
+    @property
+    def inverse_errors(self) -> Array:
+        """One over each row's Gaussian error, or zero if it has none."""
+        return 0 * self.counts
 
     @abc.abstractmethod
     def log(self, rates: Array, total: Array) -> Array:
@@ -63,6 +79,7 @@ class EventList(Term):
     """
 
     reference: Array | None = None
+    uses_total: ClassVar[bool] = True
 
     def log(self, rates: Array, total: Array) -> Array:
         excess = total
@@ -98,7 +115,8 @@ class PoissonBins(Term):
         near = jnp.log1p(jnp.where(is_near, excess, 0.0))
         logs = jnp.where(is_near, near, safe_log(rates / seen))
         # Both terms come from one `excess`, so that its rounding cancels between them.
-        return jnp.sum(self.counts * logs - seen * excess + (self.counts - seen))
+        of_bins = self.counts * logs - seen * excess + (self.counts - seen)
+        return dot(jnp.ones(of_bins.size), of_bins.ravel())
 
     def slopes(self, rates: Array) -> Slopes:
         inverse = _inverse(rates)
@@ -114,6 +132,17 @@ class GaussianRows(Term):
     measured: Array
     inverse_error: Array
     has_counts: ClassVar[bool] = False
+
+    @property
+    def recorded(self) -> Array:
+        return self.measured
+
+    def recording(self, values: Array) -> Self:
+        return dataclasses.replace(self, measured=values)
+
+    @property
+    def inverse_errors(self) -> Array:
+        return self.inverse_error
 
     def log(self, rates: Array, total: Array) -> Array:
         return -jnp.sum(((rates - self.measured) * self.inverse_error) ** 2) / 2

@@ -1,54 +1,44 @@
 """From data and masses to a `Limit`, by any statistic."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy import special
 
 from jaxdm.errors import InputError, warn
-from jaxdm.events.observation import Counted
+from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihood import Likelihood
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.limits import counting
-from jaxdm.limits.max_gap import max_gap
-from jaxdm.limits.optimum_interval import optimum_interval
-from jaxdm.limits.profile.asymptotic import BAND
-from jaxdm.limits.profile.curve import Columns, one_of_them, profile_limits
-from jaxdm.limits.profile.model import BINS, make_models
-from jaxdm.limits.results import STATISTICS, Limit
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.couplings import Coupling, coupling_limits
+from jaxdm.limits.design import Hypothesis, limit_design, no_events
+from jaxdm.limits.results import Limit
 from jaxdm.limits.sensitivity import confidence
-from jaxdm.limits.signals import Signals, limit_design, report_narrow_signals, resolved_signals
+from jaxdm.limits.signals import Place, listed_masses, resolved_signals
+from jaxdm.limits.statistics.named import as_statistic, only_for_likelihoods, usual_statistic
+from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.result import describe, precision
-from jaxdm.tracing import Numbers, is_traced, one_of, positive, seed_value, whole
+from jaxdm.threads import in_float64
+from jaxdm.tracing import Numbers, is_traced, positive, seed_value
 
-TOYS = 2000
-_YELLIN = {"max-gap": max_gap, "optimum-interval": optimum_interval}
-_FAINTEST = 1e-25  # events at one zeptobarn
-
-
-class _Choices(NamedTuple):
-    statistic: str
-    cl: float
-    bins: int
-    toys: int
-    seed: int
-    progress: bool
+# Events at one zeptobarn, or at the interaction's own strength.
+_FAINTEST = {"float32": 1e-25, "float64": 1e-200}  # that count as a signal
+_SAFE_IN_FLOAT32 = (1e-10, 1e25)  # for the brightest mass
 
 
 def limit(
-    data: DataSet | Detector | Sequence[DataSet] | Sequence[Detector],
+    data: DataSet | Detector | Likelihood | Sequence[DataSet] | Sequence[Detector],
     masses: Numbers,
     *,
     halo: Model | Mapping[str, Model] | None = None,
-    statistic: str | None = None,
+    statistic: str | Statistic | None = None,
     cl: float = 0.9,
     priors: Priors | None = None,
     density: float | Mapping[str, float] = LOCAL_DENSITY,
@@ -57,23 +47,26 @@ def limit(
     seed: int = 0,
     bins: int | None = None,
     cells: int | None = None,
+    power_constraint: str | None = None,
     progress: bool = True,
 ) -> Limit:
     """The upper limit on the cross section in cm^2, at `masses` in GeV.
 
     Args:
-        data: one `DataSet` or several; or detectors alone, for their sensitivity.
+        data: one `DataSet` or several, or a `Likelihood` with its interaction, bins and cells; or
+            detectors alone, for their sensitivity.
         halo: by default the standard one. A mapping from names gives a limit for each, and
             `density` in GeV/cm^3 may then have the same keys.
-        statistic: "poisson", "feldman-cousins", "max-gap", "optimum-interval" or "profile". The
-            default is the last if there is a background, and else the optimum interval.
+        statistic: "poisson", "feldman-cousins", "max-gap", "optimum-interval", "profile", "cls",
+            or a `Statistic`. The default is "profile" if there is a background, and else the
+            optimum interval.
         cl: the confidence level.
-        priors: as in `Posterior`. The profile likelihood takes a `Flat` or a `Gaussian` one for
-            each uncertain parameter of a background, a detector, the halo or the interaction.
+        priors: as in `Posterior`. "profile" and "cls" take a `Flat` or a `Gaussian` one for each
+            uncertain parameter of a background, a detector, the halo or the interaction.
         interaction: if it has a `strength`, the limit is on that.
-        toys, seed: for the profile likelihood: 2000 at each tested signal, or 0 for asymptotics.
-        bins: how many that one makes of each list of events, by default 32.
-        cells: as in `Posterior`; by default 512.
+        toys, bins, power_constraint: they replace the statistic's own, as in `ProfileLikelihood`.
+        seed: that of the toys.
+        cells: as in `Posterior`; by default 512, or 256 for a detector that has uncertain shapes.
 
     >>> import jaxdm
     >>> data = DataSet([8.2, 9.5, 12.3], Detector("Si", 7, 100, exposure=23.4))
@@ -87,159 +80,141 @@ def limit(
         raise InputError("give a list of masses, at least one halo, and a density for each halo")
     if is_traced((data, halos, masses)):
         raise InputError("a limit is plain data: under jit, vmap or grad use expected_limit")
+    data_bins = None
     if isinstance(data, Likelihood):
-        raise InputError("a limit takes data sets, such as a likelihood's data, or detectors")
-    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
-    recorded: Any = sets if sets and all(isinstance(each, DataSet) for each in sets) else None
-    detectors = [s.detector for s in recorded] if recorded else as_detectors(sets, functions=True)
-    designs = {
-        name: limit_design(
-            detectors, each, masses.min(), priors, densities[name], interaction, cells
-        )
-        for name, each in halos.items()
-    }
-    design = next(iter(designs.values()))
-    if recorded:
-        pairs = zip(recorded, design.instruments, strict=True)
-        recorded = [_counted(data_set, instrument.detector) for data_set, instrument in pairs]
-    statistic = _checked(statistic, recorded, design, {"toys": toys, "bins": bins})
-    toys = whole(TOYS if toys is None else toys, "toys", least=0) * (statistic == "profile")
-    if 0 < toys < 10 / (1 - confidence(cl)) - 1e-6:
-        raise InputError(f"cl = {cl} needs at least {10 / (1 - cl):.0f} toys, or 0 for asymptotics")
-    how = _Choices(
-        statistic, confidence(cl), whole(bins or BINS, "bins"), toys, seed_value(seed), progress
+        interaction = data.interaction if interaction is None else interaction
+        data, data_bins, cells = data.data, data.bins, data.cells if cells is None else cells
+    request = _Request(
+        _as_sets(data), masses, cells, data_bins, confidence(cl), seed_value(seed), progress
     )
-    found = {name: _columns(each, recorded, masses, how) for name, each in designs.items()}
-    for name, columns in found.items():
-        if (blind := np.isinf(columns["upper"])).any():
-            listed = ", ".join(f"{mass:.3g}" for mass in masses[blind])
+    hypotheses = {k: Hypothesis(v, densities[k], interaction, priors) for k, v in halos.items()}
+    designs = {name: request.design(hypothesis) for name, hypothesis in hypotheses.items()}
+
+    design, observations = next(iter(designs.values()))
+    chosen = as_statistic(
+        statistic or usual_statistic(design, observations if request.has_data else ()),
+        {"toys": toys, "bins": bins, "power_constraint": power_constraint},
+    )
+    if power_constraint is not None and not request.has_data:
+        raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
+    _check_suits(chosen, design)
+    by_halo = {name: _for_halo(request, chosen, hypotheses[name], *designs[name]) for name in halos}
+    if any(each.backgrounds for each in design.instruments) and not chosen.uses_background:
+        warn(f"{chosen.title} uses no background: any event may be signal")
+    for name, of_halo in by_halo.items():
+        if (is_open := np.isinf(of_halo.upper)).any():
             warn(
-                f"there is no limit at {listed} GeV{name and ' for ' + name}: the detector sees no "
-                "such WIMP, or the priors let its signal vanish"
+                f"there is no limit at {listed_masses(masses[is_open])}{name and ' for ' + name}: the "
+                "detector sees no such WIMP, or the priors let its signal vanish"
             )
-    first, scattering = next(iter(found.values())), design.instruments[0].scattering
-    setup: dict[str, Any] = {
-        "data": data,
-        "halo": halo or halos[""],
-        "priors": priors,
-        "density": density,
-    }
-    setup |= {"interaction": interaction, "bins": bins, "cells": cells, "precision": precision()}
-    return Limit(
-        statistic=statistic,
-        cl=how.cl,
-        parameter="strength" if scattering.has_strength else "cross_section",
-        unit=getattr(scattering.central, "_unit", "cm^2"),
-        mass=masses,
-        expected={name: first.pop(name) for name in BAND if name in first},
+
+    setup: dict[str, Any] = {"data": data, "halo": halo or halos[""], "priors": priors}
+    setup |= {"density": density, "interaction": interaction, "bins": bins, "cells": cells}
+    if dataclasses.is_dataclass(chosen):
+        setup["statistic"] = chosen
+    toys = getattr(chosen, "toys", 0)
+    return dataclasses.replace(
+        next(iter(by_halo.values())),
         toys=toys,
-        is_sensitivity=not recorded,
-        halos={name: columns["upper"] for name, columns in found.items() if name},
+        power_constraint=getattr(chosen, "power_constraint", None) if request.has_data else None,
+        halos={name: of_halo.upper for name, of_halo in by_halo.items() if name},
         seed=seed if toys else None,
-        setup=describe(setup),
-        **first,  # type: ignore[arg-type]
+        setup=describe(setup | {"precision": precision()}),
     )
 
 
-def _checked(statistic: str | None, data: Any, design: Design, own: dict[str, Any]) -> str:
-    """The statistic, if it suits the data. `own` are the options of the profile likelihood."""
-    has_background = any(each.backgrounds for each in design.instruments)
-    is_one_list = data and len(data) == 1 and data[0].edges is None
-    usual = "optimum-interval" if is_one_list else "poisson"
-    statistic = one_of(
-        statistic or ("profile" if has_background or not data else usual), STATISTICS, "statistic"
-    )
-    if statistic in _YELLIN and not is_one_list:
-        raise InputError(f"{STATISTICS[statistic]} needs one list of events")
-    uncertain = [name for instrument in design.instruments for name in instrument.uncertainties]
-    free = [name for name in design.space.names if name not in uncertain]
-    if statistic == "feldman-cousins" and (names := set(design.space.names) - set(free)):
-        raise InputError(
-            f"{STATISTICS[statistic]} takes no uncertain {min(names)}: fix it, or use profile"
-        )
-    idle = [*(name for name, value in own.items() if value is not None), *free]
-    if statistic != "profile" and idle:
-        raise InputError(f"{idle[0]} applies only to the statistic profile, not to {statistic}")
-    if has_background and statistic not in ("profile", "feldman-cousins"):
-        warn(f"{STATISTICS[statistic]} uses no background: any event may be signal")
-    return statistic
+def _as_sets(data: Any) -> tuple[Any, ...]:
+    """Data sets, or else detectors."""
+    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if sets and all(isinstance(each, DataSet) for each in sets):
+        return sets
+    return as_detectors(sets, functions=True)
 
 
-def _counted(data: DataSet, detector: Detector) -> Counted:
-    """`detector` is the nominal one, if the data set's is a function."""
-    observation = data.events._checked(detector) if callable(data.detector) else data.events
-    return observation._counted(detector, "a limit")
+class _Request(NamedTuple):
+    """What the limits of all halos share. Any `data_bins` are those of a `Likelihood`."""
+
+    sets: tuple[Any, ...]
+    masses: np.ndarray
+    cells: int | None
+    data_bins: int | None
+    cl: float
+    seed: int
+    progress: bool
+
+    @property
+    def has_data(self) -> bool:
+        return isinstance(self.sets[0], DataSet)
+
+    def design(self, hypothesis: Hypothesis) -> tuple[Design, tuple[Observation, ...]]:
+        return limit_design(self.sets, hypothesis, self.masses.min(), self.cells, self.data_bins)
 
 
-def _columns(design: Design, data: Any, masses: np.ndarray, how: _Choices) -> Columns:
-    """The fields of a `Limit` for one halo."""
-    own = data or [Counted(i.detector._own_bins, np.empty(0)) for i in design.instruments]
-    signals = resolved_signals(design, [bins for bins, _ in own], masses)
-    if how.statistic == "profile":
-        report_narrow_signals(design, signals, [bins is not None for bins, _ in own], masses)
-    sizes = sum(each[0].sum(axis=1, dtype=float) for each in signals.signal)
-    if not (seen := np.flatnonzero(sizes > _FAINTEST)).size:
-        events = {"upper": np.empty(0)}
-    else:
-        events = _in_events(design, signals, own, seen, bool(data), how)
-    scattering, columns = design.instruments[0].scattering, {}
-    for name, values in events.items():
-        found = np.full(len(masses), {"lower": 0.0, "error": 0.0, "p_value": 1.0}.get(name, np.inf))
-        found[seen] = values
-        factor = found / np.maximum(sizes, _FAINTEST)
-        columns[name] = (
-            abs(scattering.strength) * np.sqrt(factor)
-            if scattering.has_strength
-            else factor * ZEPTOBARN
-        )
-        columns |= (
-            {"upper_events": found}
-            if name == "upper"
-            else {name: found}
-            if name == "p_value"
-            else {}
-        )
-    if "error" in columns and scattering.has_strength:  # half the relative error of the events
-        columns["error"][seen] = events["error"] / events["upper"] * columns["upper"][seen] / 2
-    return columns
+def _check_suits(statistic: Statistic, design: Design) -> None:
+    """Refuse an uncertainty that the statistic would ignore."""
+    if statistic._fits_likelihood:
+        return
+    stated = [name for instrument in design.instruments for name in instrument.uncertainties]
+    if free := [name for name in design.space.shapes if name not in stated]:
+        raise only_for_likelihoods(free[0], statistic)
+    if statistic.uses_background and design.space.shapes:
+        name = min(design.space.shapes)
+        raise InputError(f"{statistic.title} takes no uncertain {name}: fix it, or use profile")
 
 
-def _in_events(
+def _for_halo(
+    request: _Request,
+    statistic: Statistic,
+    hypothesis: Hypothesis,
     design: Design,
-    signals: Signals,
-    own: list[Any],
-    seen: np.ndarray,
-    has_data: bool,
-    how: _Choices,
-) -> Columns:
-    if how.statistic in _YELLIN:
-        ((_, energy),), edges = own, np.append(signals.bins[0][0, 0], signals.bins[0][:, 1])
-        running = np.pad(
-            np.cumsum(signals.signal[0][0, seen], axis=1, dtype=float), [(0, 0), (1, 0)]
+    observations: Sequence[Observation],
+) -> Limit:
+    """Find the limits in signal events, and turn them into limits on the coupling."""
+    counted = []
+    if request.has_data and not statistic._fits_likelihood:
+        pairs = [*zip(observations, (each.detector for each in design.instruments), strict=True)]
+        counted = [each._counted(detector, statistic.title) for each, detector in pairs]
+        observations = [
+            no_events(detector) if each._can_be_binned else each for each, detector in pairs
+        ]
+    observations = [observation._padded() for observation in observations]
+    with_lists = request.has_data and statistic._fits_likelihood
+    places = resolved_signals(design, observations, request.masses, with_lists)
+    sizes = np.array([signals.sizes[position] for signals, position in places], float)
+    if _needs_float64(places, sizes):
+        with in_float64():
+            return _for_halo(request, statistic, hypothesis, *request.design(hypothesis))
+
+    is_seen = sizes > _FAINTEST[precision()]
+    in_events = EventLimits(np.inf)
+    if is_seen.any():
+        analysis = LimitAnalysis(
+            masses=request.masses[is_seen],
+            cl=request.cl,
+            has_data=request.has_data,
+            seed=request.seed,
+            progress=request.progress,
+            _design=design,
+            _observations=observations,
+            _places=[places[index] for index in np.flatnonzero(is_seen)],
+            _counted=counted,
         )
-        places = (np.interp(energy, edges, row / row[-1]) for row in running)
-        return {"upper": np.array([_YELLIN[how.statistic](each, how.cl) for each in places])}
-    counts = [
-        values
-        if bins is not None and has_data
-        else 1.0 * np.bincount(np.searchsorted(made[1:, 0], values, "right"), minlength=len(made))
-        for (bins, values), made in zip(own, signals.bins, strict=True)
-    ]
-    if how.statistic == "profile":
-        merged = [how.bins if bins is None else None for bins, _ in own]
-        models = one_of_them(jax.device_get(make_models(design, signals, counts, merged)), seen)
-        if has_data and (stray := (models.counts > 0) & (models.shapes.sum(axis=1) == 0)).any():
-            warn(f"{models.counts[stray].max():g} events fit neither signal nor background")
-        found = profile_limits(models, how.cl, has_data, how.toys, how.seed, how.progress)
-        if has_data:
-            return found | {"upper": np.maximum(found["unconstrained"], found["lo1"])}
-        return {k: v for k, v in found.items() if k in (*BAND, "error")} | {
-            "upper": found["median"]
-        }
-    background = float(sum(each[0].sum() for each in signals.backgrounds))
-    median = np.ceil(special.pdtrik(0.5, background)) if background else 0.0
-    events = round(float(sum(each.sum() for each in counts) if has_data else median))
-    if how.statistic == "poisson":
-        return {"upper": np.array(counting.poisson(events, how.cl))}
-    ends = counting.feldman_cousins(events, background, how.cl)
-    return dict(zip(("lower", "upper"), map(np.array, ends), strict=True))
+        in_events = statistic.limits(analysis)
+    coupling = Coupling.of(design.instruments[0].scattering, sizes, is_seen)
+    return Limit(
+        statistic=statistic.name,
+        statistic_title=statistic.title,
+        cl=request.cl,
+        mass=request.masses,
+        is_sensitivity=not request.has_data,
+        **coupling_limits(coupling, in_events, statistic.name),
+    )
+
+
+def _needs_float64(places: Sequence[Place], sizes: np.ndarray) -> bool:
+    """Whether the interaction is so weak or so strong that float32 may have lost its signal."""
+    is_possible = np.array([signals.is_possible[position] for signals, position in places])
+    if precision() == "float64" or not is_possible.any():
+        return False
+    low, high = _SAFE_IN_FLOAT32
+    return not low < sizes.max() < high

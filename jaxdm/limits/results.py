@@ -5,15 +5,11 @@ import dataclasses
 import numpy as np
 
 from jaxdm.display import Table
+from jaxdm.limits.statistics.named import STATISTICS
 from jaxdm.result import Result
 
-STATISTICS = {
-    "poisson": "the Poisson count",
-    "feldman-cousins": "Feldman and Cousins's interval",
-    "max-gap": "the maximum gap",
-    "optimum-interval": "the optimum interval",
-    "profile": "the profile likelihood ratio",
-}
+MOST_HALOS_SHOWN = 5
+"""Beyond so many, tables and figures give only the halos' envelope."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -24,9 +20,10 @@ class Limit(Result):
     no limit. With no events it is the sensitivity, the median of the `expected` limits.
 
     Attributes:
-        upper_events: the same in signal events.
+        statistic, statistic_title: the statistic's name, and what a title calls it.
+        upper_events: the same in signal events, with every uncertain parameter at its nominal value.
         lower: the lower end of a two-sided interval, which is 0 unless there is a signal.
-        unconstrained: the profile likelihood's limit, before it is raised to `expected["lo1"]`.
+        unconstrained: the profile likelihood's limit, before any `power_constraint` raises it.
         expected: the `median`, `lo1`, `hi1`, `lo2` and `hi2` of its limits from background alone.
         p_value: its local chance of so strong a signal from background alone.
         toys, error: the toys at each tested signal, and the Monte Carlo error of `unconstrained`.
@@ -50,6 +47,8 @@ class Limit(Result):
     is_sensitivity: bool = False
     halos: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    power_constraint: str | None = None
+    statistic_title: str | None = None
 
     @property
     def envelope(self) -> np.ndarray:
@@ -61,6 +60,11 @@ class Limit(Result):
     def _title(self) -> str:
         return f"{100 * self.cl:g}% {'sensitivity' if self.is_sensitivity else 'upper limit'}"
 
+    @property
+    def _method(self) -> str:
+        """The statistic's title, which older files do not hold."""
+        return self.statistic_title or STATISTICS[self.statistic].title
+
     def _table(self) -> Table:
         columns = {"mass [GeV]": self.mass, "upper": self.upper, "in events": self.upper_events}
         has_lower = self.lower is not None and self.lower.any()
@@ -68,20 +72,32 @@ class Limit(Result):
         more |= {"p of no signal": self.p_value, "expected": self.expected.get("median")}
         more |= {"68% from": self.expected.get("lo1"), "68% to": self.expected.get("hi1")}
         columns |= {name: column for name, column in more.items() if column is not None}
-        rows = np.stack([*columns.values(), *self.halos.values()], axis=1).tolist()
+        halos = self.halos
+        if len(halos) > MOST_HALOS_SHOWN:
+            halos = dict(zip(("strongest", "weakest"), self.envelope, strict=True))
+        rows = np.stack([*columns.values(), *halos.values()], axis=1).tolist()
+        name = self.parameter.replace("_", " ") + f" in {self.unit}" * bool(self.unit)
+        return Table(
+            f"{self._title} on the {name}, from {self._method}",
+            [*columns, *halos],
+            [["no limit" if cell == np.inf else cell for cell in row] for row in rows],
+            self._notes(),
+        )
+
+    def _notes(self) -> list[str]:
         notes = []
-        if self.statistic == "profile":
-            notes.append(f"{self.toys} toys at each tested signal" if self.toys else "asymptotic")
+        if self.toys:
+            notes.append(f"{self.toys} toys at each tested signal")
+        elif self.expected:
+            notes.append("asymptotic")
         if self.unconstrained is not None and (raised := self.upper > self.unconstrained).any():
+            floor = "lower edge" if self.power_constraint != "median" else "median"
+            notes.append(f"raised to the expected band's {floor} at {raised.sum()} of the masses")
+        if len(self.halos) > MOST_HALOS_SHOWN:
             notes.append(
-                f"raised to the expected band's lower edge at {raised.sum()} of the masses"
+                f"the strongest and the weakest are among {len(self.halos)} halos, and the other "
+                f"columns are for {next(iter(self.halos))}"
             )
         if self.setup.get("interaction"):
             notes.append(f"interaction: {self.interaction}")
-        name = self.parameter.replace("_", " ") + f" in {self.unit}" * bool(self.unit)
-        return Table(
-            f"{self._title} on the {name}, from {STATISTICS[self.statistic]}",
-            [*columns, *self.halos],
-            [["no limit" if cell == np.inf else cell for cell in row] for row in rows],
-            notes,
-        )
+        return notes

@@ -1,5 +1,6 @@
 """The expected limit as a differentiable function."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +11,20 @@ from jax import Array
 
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
+from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.limits.profile.asymptotic import needed_reach, signal_at_reach
-from jaxdm.limits.profile.model import Model as CountingModel
-from jaxdm.limits.profile.model import make_models
-from jaxdm.limits.signals import Signals, limit_design, make_signals, report_narrow_signals
+from jaxdm.limits.design import Hypothesis, limit_design, spanning_points
+from jaxdm.limits.profile.asymptotic import median_reach
+from jaxdm.limits.profile.exact import ExactRates
+from jaxdm.limits.profile.reach import signal_at_reach
+from jaxdm.limits.signals import Place, Signals, make_signals, report_narrow_signals
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.tracing import Numbers, Scalar, finite, is_traced, positive
+
+_FAINTEST = 1e-30  # events at one zeptobarn
 
 
 def confidence(cl: float) -> float:
@@ -53,38 +58,43 @@ def expected_limit(
     masses = positive(masses, "a WIMP mass")
     lightest = jnp.min(masses) if is_traced(masses) else np.min(masses)
     several = as_detectors(detectors, functions=True)
-    design = limit_design(several, halo, lightest, priors, density, interaction, cells)
-    upper, signals = _expected(design, masses, needed_reach(0, confidence(cl)))
-    report_narrow_signals(design, signals, [False] * len(several), masses)
+    hypothesis = Hypothesis(halo, density, interaction, priors)
+    design, observations = limit_design(several, hypothesis, lightest, cells)
+    points, reach = spanning_points(design.space), median_reach(confidence(cl))
+    upper, tables = _expected(design, observations, masses, points, reach)
+    if not is_traced(tables):
+        report_narrow_signals(observations, _places(jax.device_get(tables)), np.ravel(masses))
     return upper
 
 
-def _signals(design: Design, masses: Array) -> Signals:
-    """Elastic signals share a table. Inelastic ones may be lines far apart, and each get one."""
-    no_bins = [None] * len(design.instruments)
-    if not design.instruments[0].scattering.is_inelastic:
-        return make_signals(design, no_bins, masses)
-    by_mass = jax.lax.map(lambda mass: make_signals(design, no_bins, mass[None]), masses)
-    # The bins and the backgrounds are the same for every mass.
-    of_first_mass = jax.tree.map(lambda values: values[0], by_mass)
-    # From (masses, variants, 1, bins) to (variants, masses, bins).
-    signal = [jnp.swapaxes(values[:, :, 0], 0, 1) for values in by_mass.signal]
-    return of_first_mass._replace(signal=signal, cell_shares=by_mass.cell_shares[:, 0])
-
-
 @compiled
-def _expected(design: Design, masses: Array, reach: Array) -> tuple[Array, Signals]:
-    """The limits, and the signals that they are for."""
-    signals = _signals(design, masses.ravel())
-    counts = [jnp.zeros(len(bins)) for bins in signals.bins]
+def _expected(
+    design: Design, observations: Sequence[Observation], masses: Array, points: Array, reach: Array
+) -> tuple[Array, Signals]:
+    """The limits, and the signals that they are for, along a first axis for their tables.
 
-    def of_mass(model: CountingModel) -> Array:
-        events = signal_at_reach(model, [*model.start], reach)
-        is_seen = (model.size > 0) & jnp.isfinite(events)
-        return jnp.where(
-            is_seen, jnp.where(is_seen, events, 1.0) / jnp.where(is_seen, model.size, 1.0), jnp.inf
+    Elastic signals share a table. Inelastic ones may be lines far apart, and each get one.
+    """
+
+    def on_one_table(own_masses: Array) -> tuple[Array, Signals]:
+        signals = make_signals(design, observations, own_masses, points, False)
+        is_seen = signals.sizes > _FAINTEST
+        sizes = jnp.where(is_seen, signals.sizes, 1.0)
+        rates = ExactRates(signals.binned, design.space, own_masses, sizes)
+        events = jax.lax.map(
+            lambda position: signal_at_reach(rates, position, signals.nominal, reach),
+            jnp.arange(len(own_masses)),
         )
+        has_limit = is_seen & jnp.isfinite(events)
+        upper = jnp.where(has_limit, jnp.where(has_limit, events, 1.0) / sizes, jnp.inf)
+        return upper, jax.lax.stop_gradient(signals)
 
-    # The bins are not merged: merged ones would follow the signal, but not in a gradient.
-    models = make_models(design, signals, counts, [None] * len(counts))
-    return jax.vmap(of_mass)(models).reshape(masses.shape), jax.lax.stop_gradient(signals)
+    is_inelastic = design.instruments[0].scattering.is_inelastic
+    upper, tables = jax.lax.map(on_one_table, masses.reshape((-1, 1) if is_inelastic else (1, -1)))
+    return upper.reshape(masses.shape), tables
+
+
+def _places(tables: Signals) -> list[Place]:
+    count, masses_of_each = tables.masses.shape
+    apart = [jax.tree.map(operator.itemgetter(index), tables) for index in range(count)]
+    return [Place(signals, position) for signals in apart for position in range(masses_of_each)]

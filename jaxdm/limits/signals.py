@@ -1,256 +1,277 @@
-"""What each mass gives in narrow bins, and how the uncertain parameters change that."""
+"""A limit's likelihood, on tables that follow the signals, and what each mass gives in it."""
 
-import functools
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdm.compiling import compiled
-from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.design import Design, make_design
-from jaxdm.inference.likelihoods.instruments import EFFICIENCY_SCALE, Instrument
-from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, predict
-from jaxdm.inference.likelihoods.scaling import nominal_key
-from jaxdm.inference.likelihoods.scattering import make_scattering
-from jaxdm.inference.parameters.models import Model, with_default_priors
-from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.errors import warn
+from jaxdm.events.lists import LONG_LIST
+from jaxdm.events.observation import Grouping, Observation, Observed
+from jaxdm.events.terms import PoissonBins
+from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.instruments import Instrument
+from jaxdm.inference.likelihoods.joint import Joint
+from jaxdm.inference.likelihoods.observing import Reading, reading_of, stacked_joints
+from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, signal_windows
+from jaxdm.inference.likelihoods.scaling import Prediction, nominal_key
+from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.limits.design import at_mass, background_axes, moves, spanning_points
+from jaxdm.limits.rows import rates_of, rows_by_data_set
 from jaxdm.numerics import vectorized
-from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span
 from jaxdm.physics.detectors.response import channels, true_grid
-from jaxdm.physics.places import InBins
+from jaxdm.physics.places import InBins, InSeasons
 from jaxdm.physics.spectrum import signal_reach
-from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.physics.zoom import Window, shared, signal_window
-from jaxdm.tracing import Numbers, Scalar, is_traced
-from jaxdm.user_code.formulas import as_formulas
+from jaxdm.physics.zoom import Window, shared
+from jaxdm.tracing import Numbers
 
-_CELLS, _BINS = 512, 512
-_LEAST_SHARE = 1 / 8  # of a table's cells, for a mass's spectrum to count as resolved
+SEASONS = 8
+"""The parts of the year in which a dated list's narrow bins are read."""
+
+_BINS_OF_LONG_LIST = 2048  # in which float32 resolves its ln L, as it would not event by event
+_LEAST_SHARE = 1 / 4  # of a table's cells, for a mass's spectrum to count as resolved
 _MOST_IN_A_BIN = 0.4  # of a signal, for that bin to cost a limit no more than a few percent
 _FAINTEST_BACKGROUND = 0.01  # events in that bin, which weaken a 90% limit by 4%
 
 
-def limit_design(
-    detectors: Sequence[Any],
-    halo: Model,
-    lightest: Scalar,
-    priors: Priors | None,
-    density: Scalar,
-    interaction: Any,
-    cells: int | None,
-) -> Design:
-    """The signal is at one zeptobarn, or at the interaction's own strength."""
-    given = with_default_priors(halo, priors)
-    for name, prior in given.items():
-        if name in ("mass", "cross_section", "strength") and (
-            name != "strength" or isinstance(prior, Prior)
-        ):
-            raise InputError(
-                f"a limit scans the mass and bounds the rate: leave out the prior for {name}"
-            )
-        if isinstance(prior, LogFlat | CustomPrior):
-            raise InputError(f"a limit takes a flat or a Gaussian prior for {name}")
-    scattering, own = make_scattering(interaction, given), {"mass": lightest, "density": density}
-    if not scattering.has_strength:
-        own["cross_section"] = ZEPTOBARN
-    elif "strength" in scattering.names:
-        own["strength"] = scattering.strength
-    options: Any = {"cells": cells or _CELLS, "need_free": False, "interaction": interaction}
-    return as_formulas(make_design(detectors, halo, own | given, **options).for_unchecked_use())
+class Predicted(eqx.Module):
+    """A likelihood, with its nominal `predictions` along a first axis for the masses."""
+
+    joint: Joint
+    predictions: list[Prediction]
 
 
-def shaping_names(design: Design) -> list[str]:
-    """The free parameters that do more than multiply the signal or one background."""
-    plain = [
-        n for i in design.instruments for n in (*i.backgrounds, *i.scale_names(EFFICIENCY_SCALE))
-    ]
-    return [name for name in design.space.names if name not in plain]
+class Signals(eqx.Module):
+    """Some `masses` on one set of tables.
 
-
-def nominal(space: Space) -> tuple[Array, Array]:
-    """On the unit cube: a prior's centre, and its sigma or a quarter of its range."""
-    is_gaussian = space.widths > 0
-    centre = jnp.where(is_gaussian, jnp.clip(space.centres, 0, 1), 0.5)
-    return centre, jnp.where(is_gaussian, jnp.minimum(space.widths, 0.5), 0.25)
-
-
-class Signals(NamedTuple):
-    """For each data set, with its `bins` as pairs of edges: the expected events in them.
-
-    `signal` runs over variants, masses and bins, and `backgrounds` over variants, backgrounds and
-    bins; `totals` are the backgrounds' nominal events in the whole range. The first variant is the
-    nominal one. Each of the `shaping_names` adds one a step up, and then each one a step down.
-    `cell_shares` says how much of the tables each mass's recoils span, at least.
+    Attributes:
+        binned: the likelihood with narrow, empty bins in the place of each list of events.
+        listed: that of the lists themselves, if there are any and it was asked for.
+        nominal: the uncertain numbers' nominal point on their unit cube.
+        signal: each mass's nominal events in the rows of `binned`.
+        background, largest_background: its nominal events there, and the most that priors allow.
+        sizes: each mass's nominal events in all.
+        is_possible: whether the kinematics let a mass give a recoil that could be measured.
+        cell_shares: how much of the tables each mass's recoils span, at least.
     """
 
-    bins: list[Numbers]
-    signal: list[Numbers]
-    backgrounds: list[Numbers]
-    totals: list[Numbers]
-    cell_shares: Numbers
+    masses: Array
+    binned: Predicted
+    listed: Predicted | None
+    nominal: Array
+    signal: Array
+    background: Array
+    largest_background: Array
+    sizes: Array
+    is_possible: Array
+    cell_shares: Array
 
 
-def resolved_signals(design: Design, bins: Sequence[Numbers], masses: np.ndarray) -> Signals:
-    """`make_signals` on the host. Masses whose recoils span few cells get tables of their own."""
-    signals = jax.tree.map(np.array, make_signals(design, bins, masses))
-    waiting = [np.flatnonzero(signals.cell_shares < _LEAST_SHARE)]
+def predictions_at(joint: Joint, space: Space, values: Values) -> list[Prediction]:
+    """The likelihood's predictions, with halo integrals so fine that they need no check."""
+    halo = space.halo(values)._for_unchecked_use()
+    return joint.predict(joint.scattering.signal(halo, values), values)
+
+
+@compiled
+def make_signals(
+    design: Design,
+    observations: Sequence[Observation],
+    masses: Array,
+    points: Array,
+    with_lists: bool,
+) -> Signals:
+    """The tables span these masses' recoils at all the `points`, whose first is the nominal one."""
+    space = design.space
+    has_lists = with_lists and any(each._can_be_binned for each in observations)
+
+    def read(instrument: Instrument, accuracy: Accuracy, observation: Observation) -> list[Reading]:
+        predictor = _zoomed(instrument, space, accuracy, masses, points)
+        grouping = _grouping(design, accuracy, observation)
+        if not observation._can_be_binned:
+            own = reading_of(predictor, observation._observed(instrument.detector, grouping))
+            return [own, own] if has_lists else [own]
+        in_bins = _narrow_bins(predictor, observation._is_dated, moves(instrument, space))
+        readings = [reading_of(predictor, in_bins)]
+        if has_lists:
+            observed = observation._observed(instrument.detector, grouping)
+            readings.append(reading_of(predictor, observed))
+        return readings
+
+    def predicted(joint: Joint) -> Predicted:
+        def of_mass(mass: Array) -> list[Prediction]:
+            return predictions_at(joint, space, at_mass(space, mass).values(points[0]))
+
+        return Predicted(joint, vectorized(of_mass, masses, 16))
+
+    binned, *listed = map(predicted, stacked_joints(design, read, observations))
+    of_first_mass = jax.tree.map(lambda values: values[0], binned.predictions)
+    nominal = _with_own_backgrounds(design, binned.joint.by_data_set(of_first_mass), points[0])
+    values, largest = space.values(nominal), jnp.where(background_axes(space), 1.0, nominal)
+    signal = jax.vmap(lambda each: rates_of(binned.joint, each, values).signal)(binned.predictions)
+    is_possible, cell_shares = _coverage(binned.joint, space, masses, nominal)
+    return Signals(
+        masses=masses,
+        binned=binned,
+        listed=listed[0] if listed else None,
+        nominal=nominal,
+        signal=signal,
+        background=rates_of(binned.joint, of_first_mass, values).background,
+        largest_background=rates_of(binned.joint, of_first_mass, space.values(largest)).background,
+        sizes=jnp.where(is_possible, jnp.abs(signal).sum(axis=1), 0.0),
+        is_possible=is_possible,
+        cell_shares=cell_shares,
+    )
+
+
+def _zoomed(
+    instrument: Instrument, space: Space, accuracy: Accuracy, masses: Array, points: Array
+) -> Predictor:
+    """With cells over the recoils of these masses at these points."""
+
+    def of_mass(mass: Array) -> tuple[Window, ...]:
+        return signal_windows(instrument, at_mass(space, mass), points)
+
+    windows = [shared(by_mass.union()) for by_mass in jax.vmap(of_mass)(masses)]
+    predictor = make_predictor(instrument, space, accuracy, windows)
+    if space.has_free_halo:
+        return predictor
+    halo = space.halo(space.fixed)._for_unchecked_use()
+    return dataclasses.replace(predictor, table=predictor.table.keeping(halo))
+
+
+def _grouping(design: Design, accuracy: Accuracy, observation: Observation) -> Grouping:
+    is_long = observation._list_length > LONG_LIST and not observation._is_dated
+    return Grouping(
+        bins=design.bins or (_BINS_OF_LONG_LIST if is_long else None),
+        most_rows=accuracy.groups,
+        sketch_groups=design.groups,
+        is_inelastic=design.instruments[0].scattering.is_inelastic,
+        has_one_peak=design.space.has_one_peak,
+    )
+
+
+def _narrow_bins(predictor: Predictor, is_dated: bool, is_moving: bool) -> Observed:
+    """Empty bins over the whole range. Half of their edges lie where the table's recoils do.
+
+    There is one for each of the table's cells, or half as many if they are made again and again.
+    """
+    table = predictor.table
+    detector, half = table.detector, table.cells // (4 if is_moving else 2)
+    ends = jnp.stack(
+        [
+            readout.detected(grid.energy(np.array([0.0, grid.cells])), detector, element)
+            for element, grid in zip(channels(detector), table.response.grids, strict=True)
+        ]
+    )
+    ends = jnp.stack([ends.min(), ends.max()])
+    ends += np.array([-2.0, 2.0]) * readout.width(ends, detector)
+    first, last = jax.lax.stop_gradient(jnp.clip(ends, detector.q_min, detector.q_max))
+    offset = jax.lax.stop_gradient(1e-4 * detector.q_max)
+    of_range = Grid.between(detector.q_min, detector.q_max, offset, half).edges
+    of_signal = Grid.between(first, last, offset, half).centres
+    edges = jnp.sort(jnp.append(of_range.at[-1].set(detector.q_max), of_signal))
+    pairs = jnp.stack([edges[:-1], edges[1:]], axis=1)
+    places = InBins(pairs)
+    if is_dated:
+        assert table.sample_days is not None
+        places = InSeasons(pairs, table.sample_days.season_weights(detector.live, SEASONS))
+    return Observed(places, PoissonBins(jnp.zeros(places.size)))
+
+
+def _with_own_backgrounds(design: Design, predictions: list[Prediction], u: Array) -> Array:
+    """The point `u`, with each background that has a flat prior as its detector has it."""
+    space = design.space
+    if not background_axes(space).any():
+        return u
+    events = {}
+    for instrument, prediction in zip(design.instruments, predictions, strict=True):
+        for name, recorded in zip(instrument.backgrounds, prediction.backgrounds, strict=True):
+            events[name] = space.fixed.get(nominal_key(name), recorded[-1])
+    own = jnp.clip(space.unmixed.point(space.values(u) | events), 0, 1)
+    return jnp.where(background_axes(space) & (space.widths == 0), own, u)
+
+
+def _coverage(joint: Joint, space: Space, masses: Array, u: Array) -> tuple[Array, Array]:
+    """For each mass: whether a data set can see it, and the least share of cells that it spans."""
+
+    def of_mass(predictor: Predictor, mass: Array) -> tuple[Array, Array]:
+        instrument, own = predictor.instrument, at_mass(space, mass)
+        windows, shares, is_seen = signal_windows(instrument, own, u[None]), [], []
+        for (low, high, _), grid in zip(windows, predictor.table.response.grids, strict=True):
+            # Cells that crowd below the threshold resolve nothing, so even ones are counted.
+            even = true_grid(Span(grid.edges[0], grid.edges[-1], grid.edges[0]), grid.cells)
+            cells = even.position(high) - even.position(jnp.minimum(low, high))
+            shares.append(jnp.where(low < high, cells / grid.cells, 1.0))
+            is_seen.append(low < high)
+        values = own.values(u)
+        detector = instrument.at(values)
+        reach = signal_reach(detector, instrument.scattering.signal(own.halo(values), values))
+        return jnp.stack(is_seen).any() & (reach > detector.q_min), jnp.stack(shares).min()
+
+    def of_data_set(predictor: Predictor) -> tuple[Array, Array]:
+        return jax.vmap(lambda mass: of_mass(predictor, mass))(masses)
+
+    is_seen, shares = zip(*(block.map(of_data_set) for block in joint.blocks), strict=True)
+    return jnp.vstack(is_seen).any(axis=0), jnp.vstack(shares).min(axis=0)
+
+
+class Place(NamedTuple):
+    """Where one mass is found: in which `Signals`, and at which `position` among their masses."""
+
+    signals: Signals
+    position: int
+
+
+def resolved_signals(
+    design: Design, observations: Sequence[Observation], masses: np.ndarray, with_lists: bool
+) -> list[Place]:
+    """Each mass's place. Masses whose recoils span few cells get tables of their own."""
+    points, places, waiting = spanning_points(design.space), {}, [np.arange(len(masses))]
     while waiting:
         if not len(group := waiting.pop()):
             continue
         # The list keeps its length, so that nothing is compiled again.
-        finer = jax.device_get(make_signals(design, bins, np.resize(masses[group], len(masses))))
-        for signal, better in zip(signals.signal, finer.signal, strict=True):
-            signal[:, group] = better[:, : len(group)]
-        narrow = group[finer.cell_shares[: len(group)] < _LEAST_SHARE]
-        if len(group) > 1:
-            waiting += np.array_split(narrow[np.argsort(masses[narrow])], 2)
-    return signals
-
-
-def _largest_background(design: Design, signals: Signals) -> np.ndarray:
-    """The background events in all the bins, with each free one at the top of its prior."""
-    space, by_data_set = design.space, []
-    for instrument, variants, totals in zip(
-        design.instruments, signals.backgrounds, signals.totals, strict=True
-    ):
-        rows = np.array(variants[0], float)
-        for i, name in enumerate(instrument.backgrounds):
-            if name in space.names and totals[i] > 0:
-                rows[i] *= float(space.axis(name).value(1.0)) / float(totals[i])
-        by_data_set.append(rows.sum(axis=0))
-    return np.hstack(by_data_set)
+        padded = np.resize(masses[group], len(masses))
+        signals = jax.device_get(make_signals(design, observations, padded, points, with_lists))
+        places |= {index: Place(signals, position) for position, index in enumerate(group)}
+        narrow = group[signals.cell_shares[: len(group)] < _LEAST_SHARE]
+        if len(narrow) < len(group):
+            waiting.append(narrow)
+        elif len(group) > 1:
+            waiting += np.array_split(group[np.argsort(masses[group])], 2)
+    return [places[index] for index in range(len(masses))]
 
 
 def report_narrow_signals(
-    design: Design, signals: Signals, has_own_bins: Sequence[bool], masses: Numbers
+    observations: Sequence[Observation], places: Sequence[Place], masses: Numbers
 ) -> None:
     """Warn if the narrow bins are too wide to tell a mass's signal from a background."""
-    if is_traced((signals, masses)):
-        return
-    signal = np.hstack([np.asarray(variants[0], float) for variants in signals.signal])
-    is_given = [
-        has_bins or instrument.detector._own_bins is not None
-        for has_bins, instrument in zip(has_own_bins, design.instruments, strict=True)
-    ]
-    is_ours = ~np.repeat(is_given, [len(bins) for bins in signals.bins])
-    is_crowded = signal > _MOST_IN_A_BIN * signal.sum(axis=1, keepdims=True)
-    has_background = _largest_background(design, signals) > _FAINTEST_BACKGROUND
-    is_narrow = (is_crowded & is_ours & has_background).any(axis=1)
-    if is_narrow.any():
-        listed = ", ".join(f"{mass:.3g}" for mass in np.ravel(masses)[is_narrow])
+    too_narrow = []
+    for mass, (signals, position) in zip(masses, places, strict=True):
+        pairs = zip(observations, rows_by_data_set(signals.binned.joint), strict=True)
+        for rows in (rows for observation, rows in pairs if observation._can_be_binned):
+            is_crowded = signals.signal[position, rows] > _MOST_IN_A_BIN * signals.sizes[position]
+            has_background = signals.largest_background[rows] > _FAINTEST_BACKGROUND
+            if signals.sizes[position] > 0 and np.any(is_crowded & has_background):
+                too_narrow.append(mass)
+    if too_narrow:
         warn(
-            f"the limit at {listed} GeV may be too weak, since that signal lies in a few of the "
-            f"{_BINS} bins that span the range: narrow the range of energies"
+            f"the limit at {listed_masses(too_narrow)} may be too weak, since that signal lies in a "
+            "few of the narrow bins that span the range: narrow the range of energies"
         )
 
 
-def _windows(
-    instrument: Instrument, space: Space, u: Array, masses: Array, element: str | None, span: Span
-) -> Window:
-    """Each mass's window at the point `u` of the priors."""
-
-    def of_mass(mass: Array) -> Window:
-        values = space.values(u) | {"mass": mass}
-        signal = instrument.scattering.signal(space.halo(values), values)
-        return signal_window(instrument.detector, element, span, signal)
-
-    return jax.vmap(of_mass)(masses)
-
-
-def _common_window(
-    instrument: Instrument,
-    space: Space,
-    variants: Array,
-    masses: Array,
-    element: str | None,
-    span: Span,
-) -> Window:
-    windows = jax.vmap(lambda u: _windows(instrument, space, u, masses, element, span))(variants)
-    return shared(windows.union())
-
-
-def _cell_shares(predictor: Predictor, space: Space, u: Array, masses: Array) -> Array:
-    """The least share of a channel's cells that each mass's recoils span, if it has any there."""
-    shares = []
-    response = predictor.table.response
-    for element, grid in zip(channels(response.detector), response.grids, strict=True):
-        span = Span(grid.edges[0], grid.edges[-1], grid.edges[0])
-        low, high, _ = _windows(predictor.instrument, space, u, masses, element, span)
-        even = true_grid(span, grid.cells)  # cells that crowd below the threshold resolve nothing
-        cells = even.position(high) - even.position(jnp.minimum(low, high))
-        shares.append(jnp.where(low < high, cells / grid.cells, 1.0))
-    return jnp.stack(shares).min(axis=0)
-
-
-def _narrow_bins(detector: Detector) -> Numbers:
-    """Pairs of edges over the whole range."""
-    if detector._own_bins is not None:
-        return detector._own_bins
-    low, high = detector.q_min, detector.q_max
-    edges = Grid.between(low, high, 1e-4 * high, _BINS).edges.at[-1].set(high)
-    return jnp.stack([edges[:-1], edges[1:]], axis=1)
-
-
-@compiled
-def make_signals(design: Design, bins: Sequence[Array | None], masses: Array) -> Signals:
-    """A data set with no `bins` of its own gets narrow ones. The cells span all the recoils."""
-    space, (centre, step) = design.space, nominal(design.space)
-    moves = np.eye(len(space.names))[[space.names.index(n) for n in shaping_names(design)]]
-    variants = centre[None] + np.vstack([np.zeros(len(space.names)), moves, -moves]) * step[None]
-    predictors, all_places = [], []
-    for instrument, accuracy, own in zip(design.instruments, design.accuracies, bins, strict=True):
-        places = _narrow_bins(instrument.detector) if own is None else own
-        window = functools.partial(_common_window, instrument, space, variants, masses)
-        zoomed = make_predictor(instrument, space, accuracy, window)
-        predictors.append(zoomed.reading(InBins(places)))
-        all_places.append(places)
-
-    def variant(u: Array) -> tuple[list[Array], list[Array]]:
-        values = space.values(u)
-        held = [each.held_at(values) for each in predictors]
-        halo = space.halo(values)._for_unchecked_use()
-
-        def of_mass(mass: Array) -> list[Array]:
-            at, rows = values | {"mass": mass}, []
-            signal = held[0].instrument.scattering.signal(halo, at)
-            for each, found in zip(held, predict(held, signal, at), strict=True):
-                detector = each.table.detector
-                reach = signal_reach(detector, signal)
-                size = each.instrument.scaling.efficiency(space.fixed) * (reach > detector.q_min)
-                rows.append(size * found.signal[:-1])
-            return rows
-
-        readings: Any = [(each.rows, each.whole) for each in held]
-        backgrounds = [jnp.hstack([part.rows.backgrounds for part in each]) for each in readings]
-        return vectorized(of_mass, masses, 16), backgrounds
-
-    signal, backgrounds = jax.lax.map(variant, variants)
-    pairs = zip(design.instruments, backgrounds, strict=True)
-    totals = []
-    for i, (instrument, rows) in enumerate(pairs):
-        in_range = rows[0, :, -1]
-        for j, name in enumerate(instrument.backgrounds):
-            if name not in space.fixed and name not in space.names:
-                continue
-            # Its parameter counts the nominal events or, in every variant, the recorded ones.
-            stated = space.fixed.get(nominal_key(name))
-            counted = rows[:, j, -1:] if stated is None else stated
-            total = space.fixed.get(name, in_range[j] if stated is None else stated)
-            rows = rows.at[:, j].multiply(total / jnp.maximum(counted, 1e-30))
-            in_range = in_range.at[j].set(total)
-        backgrounds[i] = rows
-        totals.append(in_range)
-    return Signals(
-        all_places,
-        signal,
-        [rows[..., :-1] for rows in backgrounds],
-        totals,
-        jnp.stack([_cell_shares(each, space, centre, masses) for each in predictors]).min(axis=0),
-    )
+def listed_masses(masses: Numbers) -> str:
+    """Some masses in a message."""
+    return ", ".join(f"{mass:.3g}" for mass in np.unique(masses)) + " GeV"

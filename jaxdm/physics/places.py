@@ -51,3 +51,16 @@ class InBins(Places):
 
     def read(self, table: Table) -> Readings:
         return table.between(self.edges)
+
+
+class InSeasons(InBins):
+    """Events in the same bins, season after season, with `SampleDays.season_weights`."""
+
+    season_weights: Array
+
+    @property
+    def size(self) -> int:
+        return super().size * self.season_weights.shape[-2]
+
+    def read(self, table: Table) -> Readings:
+        return table.in_seasons(self.edges, self.season_weights)

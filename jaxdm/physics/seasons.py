@@ -80,6 +80,15 @@ class SampleDays(eqx.Module):
         edges = jnp.sort(jnp.append(np.linspace(0, 1, _NODES + 1), ends / ends[-1]))
         return dot(self.weights(live_day(live, (edges[1:] + edges[:-1]) / 2)), jnp.diff(edges))
 
+    def season_weights(self, live: Array, seasons: int) -> Array:
+        """A row of `mean_weights` for each of so many parts of the year, which add up to those.
+
+        The parts have equal shares of the live time.
+        """
+        dates = live_nodes(live)
+        through_year = dates[jnp.argsort((dates - self.first) % YEAR)]
+        return self.weights(through_year).reshape(self.count, seasons, -1).sum(axis=2).T / _NODES
+
     def harmonic_weights(self, peak_day: float) -> Array:
         """The same for the amplitude of the cosine that peaks on a day, for a whole year's days."""
         return 2 / self.count * jnp.cos(math.tau * (self.days - peak_day % YEAR) / YEAR)

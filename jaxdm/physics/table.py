@@ -25,12 +25,14 @@ class Readings(eqx.Module):
     """`Rows`, with the recoils at their own true energies if they have no matrix.
 
     If the rows have `dates`, `day_weights` has a row for each sample day and a column for each.
+    With `season_weights`, which has a row for each season, the rows are read once in every season.
     """
 
     rows: Rows
     direct: Recoils | None = None
     dates: Array | None = None
     day_weights: Array | None = None
+    season_weights: Array | None = None
 
 
 class Table(eqx.Module):
@@ -97,6 +99,13 @@ class Table(eqx.Module):
     def between(self, edges: Array) -> Readings:
         """Events in bins, each with a pair of edges."""
         return Readings(self.response.between(edges))
+
+    def in_seasons(self, edges: Array, season_weights: Array) -> Readings:
+        """Events in the same bins in each season, which have equal shares of the live time."""
+        rows, seasons = self.response.between(edges), len(season_weights)
+        backgrounds = jnp.tile(rows.backgrounds, (1, seasons)) / seasons
+        rows = dataclasses.replace(rows, backgrounds=backgrounds)
+        return Readings(rows, season_weights=season_weights)
 
     def total(self) -> Readings:
         """Events in the whole range, as one bin."""
@@ -218,6 +227,9 @@ def _daily_spectra(
 
 def _interpolated(table: Table, readings: Readings, spectra: Array) -> Array:
     """The rows' mean over the live time, their amplitude, or their rates on their own dates."""
+    if readings.season_weights is not None:
+        in_seasons = dot(jnp.moveaxis(spectra, 0, -1), readings.season_weights.T)
+        return jax.vmap(readings.rows, -1)(in_seasons).ravel()
     if readings.day_weights is None and not table.modulated:
         return readings.rows(dot(jnp.moveaxis(spectra, 0, -1), table.day_weights))
     daily = jax.vmap(readings.rows)(spectra)

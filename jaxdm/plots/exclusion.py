@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
 from jaxdm.io.tables.limits import read_limit_curve
-from jaxdm.limits.results import STATISTICS, Limit
+from jaxdm.limits.results import MOST_HALOS_SHOWN, Limit
 from jaxdm.plots import style
 
 _BANDS = ("#7CCB7A", "#F7E77E")  # green and yellow, as the field has them
@@ -25,7 +25,7 @@ def limit(
     """
     style.expect(result, Limit)
     ax, order = style.axes(ax), np.argsort(result.mass)
-    mass = result.mass[order]
+    mass, has_many_halos = result.mass[order], len(result.halos) > MOST_HALOS_SHOWN
 
     def shown(values: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(values) & (values > 0), values, np.nan)[order]
@@ -38,7 +38,8 @@ def limit(
     if result.expected and not result.is_sensitivity:
         ax.plot(mass, shown(result.expected["median"]), "k--", lw=1, label="median expected")
     if len(result.halos) > 1:
-        look: Any = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0, "label": "all halos"}
+        look: Any = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0}
+        look["label"] = f"all {len(result.halos)} halos" if has_many_halos else "all halos"
         strongest, weakest = map(shown, result.envelope)
         ax.fill_between(mass, strongest, weakest, **look)
     label = style.plain(
@@ -48,6 +49,10 @@ def limit(
     if result.lower is not None and result.lower.any():
         ax.plot(mass, shown(result.lower), color=style.BLACK, linestyle=":", label="lower end")
     others = [(name, (mass, shown(upper))) for name, upper in result.halos.items()][1:]
+    if has_many_halos:
+        for _, curve in others:
+            ax.plot(*curve, color=style.BLUE, linewidth=0.4, alpha=0.4, zorder=1.5)
+        others = []
     others += [(k, _curve(v, result)) for k, v in {**result.curves, **(curves or {})}.items()]
     colours = itertools.cycle((style.BLUE, style.RED, style.PURPLE, style.ORANGE))
     for (name, curve), colour, dashes in zip(others, colours, itertools.cycle(("-.", "--", ":"))):
@@ -55,7 +60,7 @@ def limit(
     unit = result.unit.replace("^2", "\N{SUPERSCRIPT TWO}")
     ax.set(xscale="log", yscale="log", xlabel="WIMP mass [GeV]", xmargin=0.02)
     ax.set_ylabel(result.parameter.replace("_", " ") + f" [{unit}]" * bool(unit))
-    style.title(ax, f"{result._title} from {STATISTICS[result.statistic]}")
+    style.title(ax, f"{result._title} from {result._method}")
     if np.isfinite(result.envelope[0]).any():
         style.legend(ax)
     else:

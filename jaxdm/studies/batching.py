@@ -21,6 +21,7 @@ from jaxdm.threads import cores, workers
 # Values in one vectorized batch: what a core's cache holds, or what keeps an accelerator busy.
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**15, 2**23
 _CPU_BATCHES = 16  # per chunk, to spread the cost of a call
+_CPU_BLOCKS = 64  # of toys, per chunk
 
 Apply = Callable[[Stage, Any], Any]
 Step = Callable[[Apply, Any], Any]
@@ -40,12 +41,12 @@ def plan_layout(values: int, chunk: int | None = None) -> Layout:
     return Layout(chunk, min(batch, chunk) if on_cpu else chunk, local_devices())
 
 
-def toy_layout(bins: int) -> Layout:
-    """The same for toys, which are far smaller than experiments and far more."""
+def toy_layout(values: int) -> Layout:
+    """The same for blocks of toys, each of which is vectorized already."""
     if platform() != "cpu":
-        size = power_of_two(_ACCELERATOR_VALUES / bins)
+        size = power_of_two(_ACCELERATOR_VALUES / values)
         return Layout(size, size, local_devices())
-    return Layout(4096, min(power_of_two(_CPU_VALUES / 4 / bins), 4096), local_devices())
+    return Layout(_CPU_BLOCKS, 1, local_devices())
 
 
 def _compile(
@@ -120,7 +121,7 @@ def run_chunks(
     return jax.tree.unflatten(structure, joined)
 
 
-def progress_bar(total: int, wanted: bool, unit: str = "experiments") -> Any:
+def progress_bar(total: int | None, wanted: bool, unit: str = "experiments") -> Any:
     from tqdm import tqdm
 
     return tqdm(

@@ -133,7 +133,8 @@ class Joint(eqx.Module):
 
     def score(self, space: Space, u: Array, rough: bool) -> Score:
         """From first derivatives alone."""
-        expected, changes = self._with_first_derivatives(space, u, rough)
+        predict = functools.partial(self.predictions, space, rough=rough)
+        expected, changes = with_first_derivatives(predict, self.expected, space, u)
         gradient, scores, residuals = [], [], []
         for block, mean, change in zip(self.blocks, expected, changes, strict=True):
             slopes = block.term.slopes(mean.rates)
@@ -145,34 +146,33 @@ class Joint(eqx.Module):
         all_scores = jnp.concatenate(scores, axis=1)
         return Score(self.log(expected), _sum(gradient), dot(all_scores, all_scores.T), residuals)
 
-    def _with_first_derivatives(
-        self, space: Space, u: Array, rough: bool
-    ) -> tuple[list[Expected], list[Expected]]:
-        """What is expected, and its derivatives along a new first axis.
 
-        The amplitudes' tangents never pass through the halo.
-        """
-        shaping = ~space.axes_with(Role.AMPLITUDE)
-        axes = jnp.eye(len(u), dtype=u.dtype)
+def with_first_derivatives(
+    predict: Callable[[Values], list[Prediction]],
+    scale: Callable[[list[Prediction], Values], T],
+    space: Space,
+    u: Array,
+) -> tuple[T, T]:
+    """`scale(predict(values), values)` at a point of the cube, and its derivatives there.
 
-        def predictions(at: Array) -> list[Prediction]:
-            return self.predictions(space, space.values(at), rough)
+    These lie along a new first axis. The amplitudes' tangents never pass through `predict`.
+    """
+    shaping = ~space.axes_with(Role.AMPLITUDE)
+    axes = jnp.eye(len(u), dtype=u.dtype)
 
-        def along(axis: Array) -> tuple[list[Prediction], list[Prediction]]:
-            return jax.jvp(predictions, (u,), (axis,))
+    def along(axis: Array) -> tuple[list[Prediction], list[Prediction]]:
+        return jax.jvp(lambda at: predict(space.values(at)), (u,), (axis,))
 
-        def chained(slope: list[Prediction], axis: Array) -> tuple[list[Expected], list[Expected]]:
-            return jax.jvp(
-                lambda each, at: self.expected(each, space.values(at)), (here, u), (slope, axis)
-            )
+    def chained(slope: list[Prediction], axis: Array) -> tuple[T, T]:
+        return jax.jvp(lambda each, at: scale(each, space.values(at)), (here, u), (slope, axis))
 
-        def padded(slopes: Array) -> Array:
-            """With a row of zeros for each amplitude."""
-            zeros = jnp.zeros((1, *slopes.shape[1:]))
-            return jnp.concatenate([zeros, slopes])[np.cumsum(shaping) * shaping]
+    def padded(slopes: Array) -> Array:
+        """With a row of zeros for each amplitude."""
+        zeros = jnp.zeros((1, *slopes.shape[1:]))
+        return jnp.concatenate([zeros, slopes])[np.cumsum(shaping) * shaping]
 
-        here, slopes = jax.vmap(along, out_axes=(None, 0))(axes[shaping])
-        return jax.vmap(chained, out_axes=(None, 0))(jax.tree.map(padded, slopes), axes)
+    here, slopes = jax.vmap(along, out_axes=(None, 0))(axes[shaping])
+    return jax.vmap(chained, out_axes=(None, 0))(jax.tree.map(padded, slopes), axes)
 
 
 def joined(parts: Sequence[Array]) -> Array:

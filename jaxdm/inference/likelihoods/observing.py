@@ -1,8 +1,8 @@
 """From a design to its tables, and from those and the observations to a likelihood."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -51,7 +51,26 @@ def shared_tables(design: Design, index: int) -> Tables:
     return make_tables(instrument, design.space, design.accuracies[index], True)
 
 
-_Reading = tuple[Predictor, Term]
+Reading = tuple[Predictor, Term]
+
+
+def stacked_joints(
+    design: Design, read: Callable[..., list[Reading]], *of_data_sets: Sequence[Any]
+) -> list[Joint]:
+    """One likelihood for each of the readings that `read` gives of every data set.
+
+    Its arguments are a data set's instrument, its accuracy, and its entries of `of_data_sets`.
+    Like data sets share one trace of it.
+    """
+    instruments = [instrument.unnumbered(design.space) for instrument in design.instruments]
+    arguments = list(zip(instruments, design.accuracies, *of_data_sets, strict=True))
+    blocks = []
+    for indices in sets_alike(arguments):
+        scalings = tuple(design.instruments[index].scaling for index in indices)
+        readings = for_each(read, [arguments[index] for index in indices])
+        blocks.append([Block(*reading, indices, scalings) for reading in readings])
+    scattering = design.instruments[0].scattering
+    return [Joint(versions, scattering) for versions in zip(*blocks, strict=True)]
 
 
 def _blocks(
@@ -65,7 +84,7 @@ def _blocks(
 
     def read(
         instrument: Instrument, accuracy: Accuracy, observation: Observation, made: Tables | None
-    ) -> list[_Reading]:
+    ) -> list[Reading]:
         if made is None:
             is_ungrouped = observation._is_dated and observation._list_length > LONG_LIST
             made = make_tables(instrument, design.space, accuracy, is_ungrouped)
@@ -76,24 +95,17 @@ def _blocks(
             is_inelastic=scattering.is_inelastic,
             has_one_peak=design.space.has_one_peak,
         )
-        readings = [_reading(made.exact, observation._observed(instrument.detector, grouping))]
+        readings = [reading_of(made.exact, observation._observed(instrument.detector, grouping))]
         if with_sketch:
             sketched = observation._sketched(instrument.detector, grouping)
-            readings.append(_reading(made.rough, sketched))
+            readings.append(reading_of(made.rough, sketched))
         return readings
 
-    instruments = [instrument.unnumbered(design.space) for instrument in design.instruments]
-    made: Sequence[Tables | None] = tables or [None] * len(instruments)
-    arguments = list(zip(instruments, design.accuracies, observations, made, strict=True))
-    blocks = []
-    for indices in sets_alike(arguments):
-        scalings = tuple(design.instruments[index].scaling for index in indices)
-        readings = for_each(read, [arguments[index] for index in indices])
-        blocks.append([Block(*reading, indices, scalings) for reading in readings])
-    return [Joint(versions, scattering) for versions in zip(*blocks, strict=True)]
+    return stacked_joints(design, read, observations, tables or [None] * len(observations))
 
 
-def _reading(predictor: Predictor, observed: Observed) -> _Reading:
+def reading_of(predictor: Predictor, observed: Observed) -> Reading:
+    """The table read in an observation's rows, and that one's term."""
     return predictor.reading(observed.places), observed.term
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -99,20 +99,20 @@ def make_predictor(
     instrument: Instrument,
     space: Space,
     accuracy: Accuracy,
-    window: Callable[[str | None, Span], Window] | None = None,
+    windows: Sequence[Window] | None = None,
 ) -> Predictor:
-    """With cells that serve everywhere in the priors' ranges, or in each channel's `window`."""
+    """With cells that serve everywhere in the priors' ranges, or in the channels' `windows`."""
     space = space.unmixed
     moving = np.flatnonzero(space.axes_of(instrument.shaping)).tolist()
     lowest = space.values(jnp.zeros(space.size))
     detector = instrument.detector if moving else instrument.at(space.fixed)
-    if window is not None or instrument.focus is not None:
+    if windows is not None or instrument.focus is not None:
         detector = _to_follow_signal(instrument, detector)
 
     def span_of(element: str | None) -> Span:
         if not moving:
             return true_span(detector, element)
-        corners = _corners(space.size, moving)
+        corners = corners_of(space.size, moving)
         spans = jax.vmap(lambda u: true_span(instrument.at(space.values(u)), element))(corners)
         return Span(spans.low.min(), spans.high.max(), spans.threshold.min())
 
@@ -121,7 +121,7 @@ def make_predictor(
         return kinematics.endpoint(_USUAL_SPEED, lowest["mass"], heaviest)
 
     spans = {element: span_of(element) for element in channels(detector)}
-    if window is None:
+    if windows is None:
         grids = [true_grid(spans[e], accuracy.cells, softest_endpoint(e)) for e in spans]
         if instrument.focus is not None:
             parts = map(narrowed, spans.values(), instrument.focus)
@@ -131,10 +131,9 @@ def make_predictor(
             ]
         response = make_response(detector, tuple(grids))
     else:
-        windows = [window(element, span) for element, span in spans.items()]
-        response = zoomed_response(detector, [*spans.values()], windows, accuracy.cells)
+        response = zoomed_response(detector, [*spans.values()], [*windows], accuracy.cells)
     table = make_table(response, accuracy, instrument.modulated)
-    if window is None and not space.has_free_halo:
+    if windows is None and not space.has_free_halo:
         table = table.keeping(space.halo(space.fixed))
     return Predictor(instrument, table, None if moving else table.total())
 
@@ -160,7 +159,7 @@ def _to_follow_signal(instrument: Instrument, detector: Detector) -> Detector:
     return with_own_cells(detector) if instrument.scattering.is_inelastic else detector
 
 
-def _corners(dimensions: int, moving: list[int]) -> Array:
+def corners_of(dimensions: int, moving: list[int]) -> np.ndarray:
     """The centre of the unit cube, and its corners along some axes, or a sample of them."""
     if 2 ** len(moving) <= _CORNERS:
         ends = np.array(list(itertools.product((0.0, 1.0), repeat=len(moving))))
@@ -168,4 +167,4 @@ def _corners(dimensions: int, moving: list[int]) -> Array:
         ends = np.random.default_rng(0).integers(2, size=(_CORNERS, len(moving)))
     points = np.full((len(ends) + 1, dimensions), 0.5)
     points[1:, moving] = ends
-    return jnp.asarray(points)
+    return points

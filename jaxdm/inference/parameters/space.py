@@ -164,6 +164,11 @@ class Space(eqx.Module):
         return dataclasses.replace(self, axes=self.axes * arrays.where(is_stretched, factor, 1.0))
 
     @property
+    def precisions(self) -> Numbers:
+        """The inverse variances of the Gaussian priors on the unit cube, and zero for others."""
+        return self._axes.precision
+
+    @property
     def widths(self) -> Numbers:
         """The sigmas of the Gaussian priors on the unit cube, and zero for other priors."""
         precision = self._axes.precision

@@ -1,1 +1,1 @@
-"""The two-sided profile likelihood ratio, from toys or from asymptotic formulas."""
+"""The profile likelihood ratio: its exact fits, its toys, and the scan that inverts a test."""

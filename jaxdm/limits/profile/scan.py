@@ -1,120 +1,189 @@
-"""Inverting the test with toys: one mass's scan of signals, refined where it crosses a level."""
+"""Inverting a test at all masses at once, and doing so with the asymptotic formulas."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import special
 
-from jaxdm.limits.profile.asymptotic import BAND
-from jaxdm.limits.profile.model import Model
-from jaxdm.limits.profile.ratio import Ratio
-from jaxdm.limits.profile.toys import Cases, histograms, place
+from jaxdm.errors import warn
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.design import centres, spanning_points
+from jaxdm.limits.profile.asymptotic import BAND, expected_roots
+from jaxdm.limits.profile.crossing import WIDEST_SEARCH, Crossing, Effort, LowerCrossing
+from jaxdm.limits.profile.fitting import Measurement
+from jaxdm.limits.profile.ratios import Profile, rates_at
+from jaxdm.limits.rows import host_rows
+from jaxdm.limits.signals import listed_masses, make_signals
 
-_ROUNDS = 3
-_FINEST = 0.01  # of a signal
+UPPER, LOWER = "unconstrained", "lower"
+COLUMNS = {UPPER: 0, LOWER: 0} | {name: 1 + index for index, name in enumerate(BAND)}
+"""Where each crossing finds its p-value: first comes the data's, and then those of the `BAND`."""
 
+_EFFORT = Effort(widest=WIDEST_SEARCH, width=0.1)
+_FIRST_SIGNALS = np.exp(0.38 * np.arange(-2, 4))  # over a first guess of the median limit
+_MOST_SCANS = 3
+_FAINT, _MOST_ERROR = 0.1, 0.02  # of a signal whose count is checked, and of that count
 
-class _Curve:
-    """A chance that is known at some signals, and falls as they grow in the direction `sign`."""
-
-    def __init__(self, sign: int, toys: int):
-        self.sign, self.least, self.points = sign, 0.5 / toys, dict[float, float]()
-
-    def _around(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """The last signal that is above the level and the next, with their chances in sigma."""
-        signals = sorted(self.points, reverse=self.sign < 0)
-        chances = np.array([self.points[each] for each in signals])
-        last = np.flatnonzero(chances > level).max(initial=-1)
-        pair = np.clip([last, last + 1], 0, len(signals) - 1)
-        return np.array(signals)[pair], special.ndtri(
-            np.clip(chances[pair], self.least, 1 - self.least)
-        )
-
-    def crossing(self, level: float) -> float:
-        signals, sigmas = self._around(level)
-        return float(np.interp(special.ndtri(level), sigmas[::-1], signals[::-1]))
-
-    def wanted(self, level: float, jump: float) -> list[float]:
-        """Further signals, if the level is not passed yet, or only in a `jump` of more sigma."""
-        (inner, outer), sigmas = self._around(level)
-        if inner == outer:
-            is_short = self.points[inner] > level
-            return [
-                inner * (1.6 if is_short == (self.sign > 0) else 0.4) ** n for n in (1, 2)
-            ] * bool(inner)
-        is_fine = abs(outer - inner) < _FINEST * max(inner, outer) or sigmas[0] - sigmas[1] < jump
-        return [] if is_fine else np.linspace(inner, outer, 5)[1:-1].tolist()
+Crossings = dict[str, Crossing]
+Test = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From pairs of a mass's index and a signal to rows of p-values, in the order of the `COLUMNS`."""
 
 
-class Scan:
-    """The toys of one mass. `observed` gives the data's ratios at any signals."""
+class Rule(Protocol):
+    """How a statistic turns signed roots into p-values. See `LikelihoodRatio`."""
 
-    def __init__(
-        self, model: Model, observed: Callable[[np.ndarray], Ratio], cl: float, toys: int, seed: int
-    ):
-        self.model, self.observed, self.level, self.toys, self.seed = (
-            model,
-            observed,
-            1 - cl,
-            toys,
-            seed,
-        )
-        self.upper, self.lower, self.blind = (_Curve(sign, toys) for sign in (1, -1, 1))
-        self.tried = self.failed = 0
-        self.none = observed(np.zeros(1))
+    is_two_sided: ClassVar[bool]
 
-    def _add(self, for_data: list[float], for_band: list[float]) -> None:
-        """Toys of all these signals, and toys of no signal that test those `for_band`."""
-        signals, band = np.unique(for_data + for_band), np.unique(for_band)
-        ratios, rows = self.observed(signals), np.searchsorted(signals, band)
-        true = np.vstack([ratios.conditional, np.repeat(self.none.conditional, len(band), axis=0)])
-        tested = np.vstack([ratios.conditional, ratios.conditional[rows]])
-        found, failed = histograms(self.model, Cases(true, tested), self.toys, self.seed)
-        self.tried, self.failed = self.tried + len(true) * self.toys, self.failed + failed
-        # A toy in the bin below counts as a tie, which rounding could have split.
-        tails = np.cumsum(found[: len(signals), 0, ::-1], axis=1)[:, ::-1] / self.toys
-        tails = np.hstack([tails[:, :1], tails[:, :-1]])
-        for signal, root, tail in zip(signals, ratios.root, tails, strict=True):
-            (self.upper if signal > self.none.best[0] else self.lower).points[signal] = tail[
-                place(root)
-            ]
-        for signal, row, below in zip(band, rows, found[len(signals) :, 1], strict=True):
-            self.blind.points[signal] = 1 - below[tails[row] <= self.level].sum() / self.toys
+    def asymptotic_p_values(self, roots: np.ndarray, reach: np.ndarray) -> np.ndarray: ...
 
-    def run(
-        self, guess: dict[str, float], has_data: bool, has_band: bool = True
-    ) -> dict[str, float]:
-        """The limits in events, starting from the asymptotic `guess` of them."""
-        best, median = float(self.none.best[0]), guess["median"]
-        for_band = np.geomspace(median / 6, 2.5 * median + 4, 11).tolist() * has_band
-        reach = guess["unconstrained"] - best
-        for_data = [0.0, *(best + np.geomspace(0.7 * reach, 1.25 * reach + 2, 4))] * has_data
-        for_data += [
-            guess["lower"] * share for share in (0.9, 1.1) if 0 < guess["lower"] * share < best
+    def toy_p_values(
+        self, roots: np.ndarray, with_signal: np.ndarray, without: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+def invert(
+    crossings: Sequence[Crossings],
+    first: Sequence[Sequence[float]],
+    test: Test,
+    level: float,
+) -> None:
+    """Test each mass's `first` signals, and then all that its crossings ask for, in rounds."""
+    wanted = first
+    while any(map(len, wanted)):
+        by_mass = [np.unique(signals) for signals in wanted]
+        masses = np.repeat(np.arange(len(by_mass)), [len(signals) for signals in by_mass])
+        signals = np.concatenate(by_mass)
+        for mass, signal, p_values in zip(masses, signals, test(masses, signals), strict=True):
+            for name, crossing in crossings[mass].items():
+                crossing.add(signal, p_values[COLUMNS[name]])
+        wanted = [
+            [signal for crossing in own.values() for signal in crossing.wanted(level)]
+            for own in crossings
         ]
-        levels = {name: special.ndtr(-sigmas) for name, sigmas in BAND.items() if has_band}
-        self.upper.points[best] = self.lower.points[best] = 1.0
-        for _ in range(1 + _ROUNDS):
-            if for_data or for_band:
-                self._add(for_data, for_band)
-            for_data = (
-                self.upper.wanted(self.level, 0.25) + self.lower.wanted(self.level, 0.25)
-            ) * has_data
-            for_band = [
-                x
-                for k, v in levels.items()
-                for x in self.blind.wanted(v, 0.5 if k == "lo1" else 1.2)
-            ]
-        found = {name: self.blind.crossing(level) for name, level in levels.items()}
-        noise = np.sqrt(self.level * (1 - self.level) / self.toys)
-        if not has_data:
-            ends = [self.blind.crossing(0.5 + sign * 0.5 / self.toys**0.5) for sign in (-1, 1)]
-            return found | {"error": (ends[0] - ends[1]) / 2}
-        ends = [self.upper.crossing(self.level + sign * noise) for sign in (-1, 0, 1)]
-        is_open = self.upper.points[max(self.upper.points)] > self.level
-        return found | {
-            "unconstrained": np.inf if is_open else ends[1],
-            "lower": self.lower.crossing(self.level),
-            "p_value": (self.lower.points[0.0] * self.toys + 1) / (self.toys + 1),
-            "error": (ends[0] - ends[2]) / 2,
-        }
+
+
+def limits_of(crossings: Sequence[Crossings], level: float, has_lower: bool) -> EventLimits:
+    """The ends and the band. With no data, the `upper` limit is the median expected one."""
+
+    def column(name: str, otherwise: float) -> np.ndarray:
+        return np.array([own[name].at(level) if name in own else otherwise for own in crossings])
+
+    upper = column(UPPER, np.inf)
+    lower = column(LOWER, 0.0) if has_lower else None
+    expected = {name: column(name, np.inf) for name in BAND}
+    return EventLimits(upper, lower=lower, unconstrained=upper, expected=expected)
+
+
+class Profiles:
+    """The profile of the `observed` data, and that of the `asimov` data, at all the masses.
+
+    The Asimov data are the background as it fits the observed ones with no signal. If there are no
+    observed data, it is the nominal background, and the two profiles are one.
+    """
+
+    def __init__(self, analysis: LimitAnalysis):
+        self.analysis, places, space = analysis, analysis._places, analysis._design.space
+        self.masses = np.arange(len(places))
+        self.rows = host_rows(places[0].signals.binned.joint)
+        none = np.array([signals.nominal for signals, _ in places], float)
+        if analysis.has_data:
+            has_lists = places[0].signals.listed is not None
+            recorded = None if has_lists else np.tile(self.rows.recorded, (len(places), 1))
+            data = Measurement(recorded, np.tile(space.centres, (len(places), 1)))
+            self.observed = Profile(places, space, data, none)
+            none = self.observed.none.u
+        background = rates_at(places, space, self.masses, none).rates.background
+        self.asimov = Profile(places, space, Measurement(background, none), none)
+        self.guesses = np.array([*map(self._guess, self.masses, background)])
+        if analysis.has_data:
+            self.observed.find_best(self.guesses / 2)
+        else:
+            self.observed = self.asimov
+
+    def _guess(self, mass: int, background: np.ndarray) -> float:
+        """Roughly the median limit, if nothing were uncertain."""
+        signals, position = self.analysis._places[mass]
+        shape = signals.signal[position] / float(signals.sizes[position])
+        information = shape**2 / (self.rows.variance(background + 2 * shape) + 1e-30)
+        return 1.6 / np.sqrt(information.sum())
+
+    def data_crossings(self, mass: int, has_lower: bool) -> Crossings:
+        """Those of the observed interval's ends."""
+        best, events = self.observed.best.signal[mass], self.observed.best.events[mass]
+        guess = np.hypot(self.guesses[mass], 1.6 * best / np.sqrt(events + 1))
+        crossings = {UPPER: Crossing(float(best), guess, _EFFORT)}
+        if has_lower:
+            crossings[LOWER] = LowerCrossing(float(best), guess, _EFFORT)
+        return crossings
+
+    def report(self, upper: np.ndarray) -> None:
+        """Warn of whatever casts doubt on the fits, with these limits."""
+        masses = self.analysis.masses
+        if failed := sorted(self.observed.failed | self.asimov.failed):
+            warn(f"a fit at {listed_masses(masses[failed])} did not converge: narrow the priors")
+        unexplained = self.observed.best.unexplained * self.analysis.has_data
+        if unexplained.any():
+            warn(
+                f"up to {unexplained.max():g} events fit neither signal nor background at "
+                f"{listed_masses(masses[unexplained > 0])}, and are no evidence of either: add a "
+                "background, or use the statistic optimum-interval"
+            )
+        bounded = np.flatnonzero(np.isfinite(upper))
+        if len(bounded) and (rough := self._unresolved(bounded, upper[bounded])):
+            warn(
+                f"the limit at {listed_masses(masses[rough])} is rough, since it rests on the last "
+                "sliver of a spectrum that the priors all but remove: raise cells"
+            )
+
+    def _unresolved(self, masses: np.ndarray, signals: np.ndarray) -> list[int]:
+        """Count each faint signal again, on a table that is made for the best fit at its limit."""
+        design, rough = self.analysis._design, []
+        if not len(centres(design.space)):
+            return []
+        _, all_u, all_events = self.observed.at(masses, signals)
+        for mass, u, share in zip(masses, all_u, all_events / signals, strict=True):
+            if share > _FAINT:
+                continue
+            usual, position = self.analysis._places[mass]
+            alone = np.full(len(usual.masses), float(usual.masses[position]))
+            points = np.tile(u, (len(spanning_points(design.space)), 1)).astype(float)
+            finer = make_signals(
+                design, self.analysis._observations, alone, points, self.analysis.has_data
+            )
+            counted = np.asarray(finer.sizes)[0] / usual.sizes[position]
+            if abs(counted - share) > _MOST_ERROR * share:
+                rough.append(mass)
+        return rough
+
+
+def asymptotic_limits(profiles: Profiles, rule: Rule) -> EventLimits:
+    """The scan is repeated if it came upon a better fit than the best."""
+    for _ in range(_MOST_SCANS):
+        limits = _scan(profiles, rule)
+        if not (profiles.analysis.has_data and profiles.observed.improve_best()):
+            break
+    return limits
+
+
+def _scan(profiles: Profiles, rule: Rule) -> EventLimits:
+    analysis, level = profiles.analysis, 1 - profiles.analysis.cl
+
+    def test(masses: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        reach = profiles.asimov.at(masses, signals).root
+        observed = profiles.observed.at(masses, signals).root if analysis.has_data else reach
+        roots = np.column_stack([observed, np.maximum(expected_roots(reach), 0)])
+        return rule.asymptotic_p_values(roots, reach[:, None])
+
+    # With no signal, half of all experiments have a root of zero and the rest a normal one.
+    p_none = special.ndtr(-profiles.observed.significance)
+    crossings: list[Crossings] = []
+    for mass, guess in enumerate(profiles.guesses):
+        crossings.append({name: Crossing(0.0, guess, _EFFORT) for name in BAND})
+        if analysis.has_data:
+            has_lower = rule.is_two_sided and p_none[mass] < level
+            crossings[-1] |= profiles.data_crossings(mass, has_lower)
+    invert(crossings, np.outer(profiles.guesses, _FIRST_SIGNALS), test, level)
+    limits = limits_of(crossings, level, rule.is_two_sided)
+    return dataclasses.replace(limits, p_value=p_none)

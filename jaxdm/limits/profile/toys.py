@@ -1,6 +1,6 @@
 """The ratio's distribution from simulated experiments, with their constraints drawn too."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,16 @@ from jax import Array
 
 from jaxdm.devices import Layout, Stage
 from jaxdm.events.sampler import uniform_numbers
-from jaxdm.limits.profile.model import Model
-from jaxdm.limits.profile.ratio import Data, profile_ratio
+from jaxdm.limits.profile.fitting import Measurement
+from jaxdm.limits.profile.templates import Templates
 from jaxdm.numerics import polynomial, safe_ratio
-from jaxdm.studies.batching import Step, run_chunks, toy_layout
+from jaxdm.studies.batching import Apply, Step, run_chunks, toy_layout
+from jaxdm.tracing import Numbers
 
-STEP, STEPS = 0.002, 4096  # of the histogram of a root's size
-_CASES, _BLOCK = 32, 2**15  # at once, and the toys of each
+MOST_CASES = 256
+"""How many cases one call of `toy_roots` takes."""
+
+_BLOCK = 72  # toys that are fitted together. A power of two would make a CPU's cache collide.
 _FEW, _TERMS = 8.0, 28
 
 
@@ -38,57 +41,119 @@ def poisson_quantile(uniform: Array, mean: Array) -> Array:
 
 
 class Cases(NamedTuple):
-    """Rows of the parameters that toys are drawn from, and of those at which their test starts."""
+    """Sets of toys, along a first axis. A point is a signal followed by the uncertain numbers.
 
-    true: Any
-    tested: Any
-
-
-def _draw(shared: tuple[Model, Cases, Array, Array], index: Array) -> tuple[Data, list[Array]]:
-    """Toy i has the same random numbers in every case, which keeps a curve smooth."""
-    model, cases, key, (first, toys) = shared
-    case, size = jnp.minimum(index // toys, _CASES - 1), len(model.counts)
-    counters = jnp.arange(size + len(model.start), dtype=jnp.uint32)
-    uniform = jnp.minimum(uniform_numbers(key, first + index % toys, counters)[1], 1 - 2**-24)
-    true = cases.true[case]
-    pulls = jax.scipy.special.ndtri(uniform[size:]) * jnp.sqrt(safe_ratio(1.0, model.precision))
-    counts = poisson_quantile(uniform[:size], model.expected([*true]))
-    return Data(counts, [*(true + pulls)]), [*cases.tested[case]]
-
-
-def _test(model: Model, toy: tuple[Data, list[Array]]) -> tuple[Array, Array]:
-    found = profile_ratio(model, *toy)
-    return found.root, found.failed
-
-
-def place(root: Any) -> Any:
-    """The bin of a root's size."""
-    return np.minimum(np.nan_to_num(np.abs(root)) / STEP, STEPS - 1).astype(int)
-
-
-def histograms(model: Model, cases: Cases, toys: int, seed: int) -> tuple[np.ndarray, int]:
-    """For each case, the toys by `place`: all, and those whose best signal is below the tested one.
-
-    Also how many fits failed. Only a block of toys is held at a time.
+    Attributes:
+        mass: an index into the templates.
+        true: the point from which the toys are drawn.
+        tested: the signal that they test, and where their fits start.
+        is_certain: whether the uncertain numbers stay there.
     """
-    key = np.array(divmod(seed, 2**32), np.uint32)
-    found, failed = np.zeros((len(cases.true), 2, STEPS)), 0
-    for start in range(0, len(found), _CASES):
-        rows = np.arange(start, min(start + _CASES, len(found)))
-        padded = Cases(
-            *(each.take(start + np.arange(_CASES), axis=0, mode="clip") for each in cases)
-        )
-        for first in range(0, toys, _BLOCK):
-            count = min(_BLOCK, toys - first)
-            shared = model, padded, key, np.array([first, count], np.uint32)
 
-            def make_step(layout: Layout, shared: Any = shared) -> Step:
-                draw, test = Stage(_draw, shared, layout), Stage(_test, model, layout)
-                return lambda apply, indices: apply(test, apply(draw, indices))
+    mass: Numbers
+    true: Numbers
+    tested: Numbers
+    is_certain: Numbers
 
-            layout = toy_layout(len(model.counts))
-            roots, lost = run_chunks(make_step, len(rows) * count, layout, False)
-            failed += int(lost.sum())
-            for row, own in zip(rows, roots.reshape(-1, count), strict=True):
-                found[row] += [np.bincount(place(x), minlength=STEPS) for x in (own, own[own > 0])]
-    return found, failed
+
+class Roots(NamedTuple):
+    """Each toy's signed root, and whether both of its fits converged."""
+
+    root: Numbers
+    converged: Numbers
+
+
+def _draw(templates: Templates, true: Array, key: Array, toys: Array) -> Measurement:
+    """A toy has the same random numbers in every case, which keeps a p-value's curve smooth."""
+    (signal, background), _ = templates.at(true[1:, None])
+    mean, precision = true[0] * signal + background, templates.uncertainties.precision[:, None]
+    counters = jnp.arange(len(mean) + len(precision), dtype=jnp.uint32)
+    uniform = jnp.minimum(uniform_numbers(key, toys[None], counters[:, None])[1], 1 - 2**-24)
+    of_rows, of_constraints = uniform[: len(mean)], uniform[len(mean) :]
+    recorded = poisson_quantile(of_rows, mean)
+    if not all(term.has_counts for term in templates.rows.terms):
+        noise = safe_ratio(jax.scipy.special.ndtri(of_rows), templates.rows.inverse_errors[:, None])
+        recorded = jnp.where(templates.rows.has_counts[:, None], recorded, mean + noise)
+    pulls = jax.scipy.special.ndtri(of_constraints) * jnp.sqrt(safe_ratio(1.0, precision))
+    return Measurement(recorded, true[1:, None] + pulls)
+
+
+def _test(templates: Templates, case: Cases, data: Measurement) -> Roots:
+    """Fit each toy with the signal held, and from there with the signal free."""
+    uncertainties = templates.uncertainties.held(case.is_certain, case.tested[1:])
+    fitter = templates._replace(uncertainties=uncertainties).fitter
+
+    def fit(start: Array, is_free: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        point, score, converged = fitter.fit(data, start, is_free)
+        # From no events at all, a search would only double its way up.
+        following = point.at[0].set(point[0] * score.details + 0.5)
+        return following, (score.value, safe_ratio(point[0], score.details), converged)
+
+    start = case.tested[:, None] + jnp.zeros(data.recorded.shape[-1])
+    _, (values, signals, converged) = jax.lax.scan(fit, start, np.array([False, True]))
+    root = jnp.sqrt(jnp.maximum(2 * (values[1] - values[0]), 0.0))
+    return Roots(root * jnp.sign(case.tested[0] - signals[1]), converged.all(axis=0))
+
+
+class _Run(NamedTuple):
+    """What all blocks of toys share. Each case has so many `blocks`."""
+
+    templates: Templates
+    cases: Cases
+    key: Numbers
+    blocks: Numbers
+
+    def case(self, index: Array) -> tuple[Templates, Cases]:
+        case = jax.tree.map(lambda field: field[index // self.blocks], self.cases)
+        return jax.tree.map(lambda field: field[case.mass], self.templates), case
+
+
+def _draw_block(run: _Run, index: Array) -> tuple[Array, Measurement]:
+    templates, case = run.case(index)
+    toys = (index % run.blocks) * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.uint32)
+    return index, _draw(templates, case.true, run.key, toys)
+
+
+def _test_block(run: _Run, drawn: tuple[Array, Measurement]) -> Roots:
+    index, data = drawn
+    return _test(*run.case(index), data)
+
+
+def _run(templates: Templates, cases: Cases, seed: int, blocks: int) -> _Run:
+    """With cases of one length, so that nothing compiles again."""
+    padded = jax.tree.map(lambda field: field.take(range(MOST_CASES), 0, mode="clip"), cases)
+    return _Run(templates, padded, np.array(divmod(seed, 2**32), np.uint32), np.uint32(blocks))
+
+
+def _layout(templates: Templates) -> Layout:
+    return toy_layout(templates.signal.values.shape[1] * _BLOCK)
+
+
+def toy_roots(templates: Templates, cases: Cases, toys: int, seed: int) -> Roots:
+    """A row of so many `toys` for each case. The `templates` have a first axis for the masses."""
+    count, blocks = len(cases.mass), -(-toys // _BLOCK)
+    run = _run(templates, cases, seed, blocks)
+
+    def make_step(layout: Layout) -> Step:
+        draw, test = Stage(_draw_block, run, layout), Stage(_test_block, run, layout)
+        return lambda apply, indices: apply(test, apply(draw, indices))
+
+    in_blocks = run_chunks(make_step, count * blocks, _layout(templates), False)
+    return jax.tree.map(lambda field: field.reshape(count, -1)[:, :toys], in_blocks)
+
+
+def given_roots(templates: Templates, cases: Cases, data: Measurement) -> np.ndarray:
+    """The same for a few toys that are drawn already, along the last axis of each case's `data`."""
+    run, toys = _run(templates, cases, 0, 1), data.recorded.shape[-1]
+    filled = jax.tree.map(lambda field: field.take(range(_BLOCK), -1, mode="wrap"), data)
+
+    def make_step(layout: Layout) -> Step:
+        test = Stage(_test_block, run, layout)
+
+        def step(apply: Apply, indices: Array) -> Roots:
+            own = jax.tree.map(lambda field: field.take(indices, 0, mode="clip"), filled)
+            return apply(test, (indices, jax.device_put(own, layout.sharding(shared_out=True))))
+
+        return step
+
+    return run_chunks(make_step, len(cases.mass), _layout(templates), False).root[:, :toys]

@@ -11,7 +11,15 @@ import numpy as np
 from scipy import optimize, special
 
 from jaxdm.errors import InputError
-from jaxdm.limits.intervals import CONFIDENCES, TABLE_END, least_chance, some_counts, widest
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.statistics.intervals import (
+    CONFIDENCES,
+    TABLE_END,
+    least_chance,
+    some_counts,
+    widest,
+)
+from jaxdm.limits.statistics.statistic import Statistic
 
 
 @functools.cache
@@ -59,3 +67,11 @@ def _beyond(places: np.ndarray, level: int) -> float:
     if excess(logs[0]) <= 0:
         return float(TABLE_END)
     return float(np.exp(optimize.brentq(excess, logs[0], np.log(2 * len(places) + 200), xtol=1e-6)))
+
+
+class OptimumInterval(Statistic):
+    name, title = "optimum-interval", "the optimum interval"
+
+    def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        by_mass = analysis.places(self.title)
+        return EventLimits(np.array([optimum_interval(places, analysis.cl) for places in by_mass]))

@@ -1,14 +1,12 @@
-"""Limits from a count alone: Poisson's, and that of Feldman and Cousins (arXiv:physics/9711021)."""
+"""The interval of Feldman and Cousins (arXiv:physics/9711021), from a count and its background."""
 
 import numpy as np
 from scipy import special
 
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.statistics.statistic import Statistic
+
 _SAWTOOTH = 100  # background events, up to which the limit is kept from rising with them
-
-
-def poisson(events: float, cl: float) -> float:
-    """The limit in signal events, if every event may be signal."""
-    return float(special.gammaincinv(events + 1, cl))
 
 
 def _accepted(signals: np.ndarray, events: int, background: float, cl: float) -> np.ndarray:
@@ -47,3 +45,12 @@ def feldman_cousins(events: int, background: float, cl: float) -> tuple[float, f
         more = background + np.linspace(0, 1.5, 101)
         upper = max(_ends(events, each, cl)[1] for each in more)
     return lower, upper
+
+
+class FeldmanCousins(Statistic):
+    name, title = "feldman-cousins", "Feldman and Cousins's interval"
+    uses_background = True
+
+    def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        lower, upper = feldman_cousins(analysis.events, analysis.background, analysis.cl)
+        return EventLimits(upper, lower=lower)

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import optimize, special
 
-from jaxdm.limits.intervals import widest
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.statistics.intervals import widest
+from jaxdm.limits.statistics.statistic import Statistic
 
 _TERMS = 120
 
@@ -22,3 +24,11 @@ def max_gap(places: np.ndarray, cl: float) -> float:
     """The limit in signal events."""
     (gap,) = widest(places, np.array([0]))
     return optimize.brentq(lambda x: smaller_gap(x, x / gap) - cl, 1e-3, 100.0) / gap
+
+
+class MaxGap(Statistic):
+    name, title = "max-gap", "the maximum gap"
+
+    def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        by_mass = analysis.places(self.title)
+        return EventLimits(np.array([max_gap(places, analysis.cl) for places in by_mass]))

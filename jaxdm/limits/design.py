@@ -1,0 +1,153 @@
+"""The design of a limit: a fit's, with the mass and the rate fixed and all else an uncertainty."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdm.errors import InputError
+from jaxdm.events.counts import Counts
+from jaxdm.events.events import Events
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.design import Design, design_for, make_design
+from jaxdm.inference.likelihoods.instruments import EFFICIENCY_SCALE, Instrument
+from jaxdm.inference.likelihoods.predictions import corners_of
+from jaxdm.inference.likelihoods.scattering import make_scattering
+from jaxdm.inference.parameters.models import Model, with_default_priors
+from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
+from jaxdm.inference.parameters.space import Space
+from jaxdm.parameter import Role
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.tracing import Numbers, Scalar, is_traced
+from jaxdm.user_code.formulas import as_formulas
+
+_CELLS, _CELLS_IF_MOVING = 512, 256
+_TRIAL_STEPS = (-2.0, -1.0, 1.0, 2.0)
+
+
+class Hypothesis(NamedTuple):
+    """What a limit assumes, as its caller gave it. The density is in GeV/cm^3."""
+
+    halo: Model
+    density: Scalar
+    interaction: Any
+    priors: Priors | None
+
+
+def limit_design(
+    sets: Sequence[DataSet] | Sequence[Detector | Callable[..., Detector]],
+    hypothesis: Hypothesis,
+    lightest: Scalar,
+    cells: int | None,
+    bins: int | None = None,
+) -> tuple[Design, tuple[Observation, ...]]:
+    """The design and what each data set recorded. A detector alone has recorded nothing.
+
+    The signal is that at one zeptobarn, or at the interaction's own strength.
+    """
+    priors = _with_wimp(hypothesis, lightest)
+    options = {"cells": cells, "bins": bins, "need_free": False}
+    options["interaction"] = hypothesis.interaction
+    data = [each for each in sets if isinstance(each, DataSet)]
+    if data:
+        design, observations = design_for(data, hypothesis.halo, priors, **options)
+    else:
+        design = as_formulas(make_design(sets, hypothesis.halo, priors, **options))  # type: ignore[arg-type]
+        observations = tuple(no_events(each.detector) for each in design.instruments)
+    if cells is None:
+        is_moving = [moves(instrument, design.space) for instrument in design.instruments]
+        design = design.with_cells([_CELLS_IF_MOVING if each else _CELLS for each in is_moving])
+    if design.space.halo_arrays:  # twice a fit's nodes, since nothing checks them
+        design = design.interpolating(parts=4)
+    return design.for_unchecked_use(), observations
+
+
+def _with_wimp(hypothesis: Hypothesis, lightest: Scalar) -> Priors:
+    """The checked priors, with values for the mass, the density and the rate."""
+    given = with_default_priors(hypothesis.halo, hypothesis.priors)
+    for name, prior in given.items():
+        if name in ("mass", "cross_section") or (name == "strength" and isinstance(prior, Prior)):
+            raise InputError(
+                f"a limit scans the mass and bounds the rate: leave out the prior for {name}"
+            )
+        if isinstance(prior, LogFlat | CustomPrior):
+            raise InputError(f"a limit takes a flat or a Gaussian prior for {name}")
+    scattering = make_scattering(hypothesis.interaction, given)
+    wimp = {"mass": lightest, "density": hypothesis.density}
+    if not scattering.has_strength:
+        wimp["cross_section"] = ZEPTOBARN
+    elif not is_traced(scattering.strength) and scattering.strength == 0:
+        raise InputError("a limit scales the interaction's strength, so that cannot be zero")
+    elif "strength" in scattering.names:
+        wimp["strength"] = scattering.strength
+    return wimp | given
+
+
+def no_events(detector: Detector) -> Observation:
+    """An empty observation of the kind that this detector makes."""
+    if detector._own_bins is None:
+        return Events(np.empty(0))
+    return Counts(np.zeros(len(detector._own_bins)))
+
+
+def moves(instrument: Instrument, space: Space) -> bool:
+    """Whether an uncertainty changes its response, which is then made anew in each evaluation."""
+    return bool(space.axes_of(instrument.shaping).any())
+
+
+def at_mass(space: Space, mass: Scalar) -> Space:
+    """The same uncertainties for another WIMP mass in GeV."""
+    return dataclasses.replace(space, fixed=space.fixed | {"mass": mass})
+
+
+def shape_axes(space: Space) -> np.ndarray:
+    """Which uncertain numbers do more than multiply the signal or a background."""
+    return ~space.axes_with(Role.AMPLITUDE)
+
+
+def efficiency_axes(space: Space) -> np.ndarray:
+    """Which uncertain numbers multiply the signal."""
+    named = [name for name in space.shapes if name.startswith(EFFICIENCY_SCALE)]
+    return space.axes_of(named) & ~shape_axes(space)
+
+
+def background_axes(space: Space) -> np.ndarray:
+    """Which uncertain numbers are a background's events."""
+    return ~shape_axes(space) & ~efficiency_axes(space)
+
+
+def centres(space: Space) -> Numbers:
+    """On the unit cube: each Gaussian's mean, or the middle of a flat range."""
+    arrays = jnp if is_traced(space.axes) else np
+    return arrays.where(space.widths > 0, arrays.clip(space.centres, 0, 1), 0.5)
+
+
+def typical_steps(space: Space) -> Numbers:
+    """On the unit cube: each Gaussian's sigma, or a quarter of a flat range."""
+    arrays = jnp if is_traced(space.axes) else np
+    return arrays.where(space.widths > 0, arrays.minimum(space.widths, 0.5), 0.25)
+
+
+def trial_shifts(space: Space) -> Numbers:
+    """Rows of moves from which a search starts: none, and then a few along each single shape.
+
+    The numbers of an array are left out, since each of them does little.
+    """
+    singles = space.axes_of([name for name, shape in space.shapes.items() if not shape])
+    axes = np.eye(space.size)[singles & shape_axes(space)]
+    in_steps = np.vstack([np.zeros((1, space.size)), *(size * axes for size in _TRIAL_STEPS)])
+    return in_steps * typical_steps(space)[None]
+
+
+def spanning_points(space: Space) -> Numbers:
+    """The `centres`, and then points whose recoil energies span all that the priors allow."""
+    arrays = jnp if is_traced(space.axes) else np
+    points = arrays.clip(centres(space)[None] + trial_shifts(space), 0, 1)
+    if not shape_axes(space).any():
+        return points
+    corners = corners_of(space.size, np.flatnonzero(shape_axes(space)).tolist())
+    return arrays.vstack([points, corners])

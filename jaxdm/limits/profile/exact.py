@@ -1,0 +1,151 @@
+"""Fits of the likelihood itself, with a signal that is held or free."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.compiling import platform
+from jaxdm.devices import mapped
+from jaxdm.inference.likelihoods.joint import with_first_derivatives
+from jaxdm.inference.likelihoods.scaling import Prediction
+from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.limits.design import at_mass, shape_axes
+from jaxdm.limits.profile.fitting import Fitter, Linearized, Measurement, uncertainties_of
+from jaxdm.limits.profile.newton import maximize
+from jaxdm.limits.rows import Rates, Rows, rates_of
+from jaxdm.limits.signals import Place, Predicted, Signals, predictions_at
+from jaxdm.tracing import Numbers
+
+_UNEXPLAINED = 1e-6  # expected events, or events per keV, in a row that has some
+_CPU_BLOCK = 16  # fits in one call. Several calls keep every core busy.
+
+
+class ExactRates(eqx.Module):
+    """A likelihood's rates at each of some `masses`, for a signal of one nominal event."""
+
+    likelihood: Predicted
+    space: Space
+    masses: Array
+    sizes: Array
+
+    @staticmethod
+    def of(signals: Signals, space: Space, of_lists: bool = False) -> "ExactRates":
+        """Those in bins or, if wanted and there are any, those of the lists of events."""
+        likelihood = signals.listed if of_lists and signals.listed is not None else signals.binned
+        return ExactRates(likelihood, space, signals.masses, signals.sizes)
+
+    def at(self, position: Numbers, u: Array) -> Linearized:
+        """For the mass at this `position`, and one point of the cube."""
+        joint, space = self.likelihood.joint, at_mass(self.space, self.masses[position])
+        one_event = {"cross_section": 1 / self.sizes[position]}
+
+        def predict(values: Values) -> list[Prediction]:
+            if shape_axes(space).any():
+                return predictions_at(joint, space, values)
+            return jax.tree.map(lambda by_mass: by_mass[position], self.likelihood.predictions)
+
+        def scale(predictions: list[Prediction], values: Values) -> Rates:
+            return rates_of(joint, predictions, values | one_event)
+
+        return Linearized(*with_first_derivatives(predict, scale, space, u))
+
+    def fitter(self, position: Numbers) -> Fitter:
+        """What fits the mass at this `position`, one fit at a time."""
+
+        def rates(u: Array) -> Linearized:
+            return jax.tree.map(lambda values: values[..., None], self.at(position, u[:, 0]))
+
+        uncertainties = jax.tree.map(jnp.asarray, uncertainties_of(self.space))
+        return Fitter(rates, Rows.of(self.likelihood.joint), uncertainties)
+
+
+class Task(NamedTuple):
+    """One fit, or several along a first axis.
+
+    Attributes:
+        mass: an index into the masses.
+        start: the signal's size and the uncertain numbers.
+        is_free: whether the signal is fitted.
+        is_certain: whether the uncertain numbers stay where they start.
+        data: what is fitted. If it has `recorded` nothing, that is the likelihood's own.
+    """
+
+    mass: Numbers
+    start: Numbers
+    is_free: Numbers
+    is_certain: Numbers
+    data: Measurement
+
+
+class Fits(NamedTuple):
+    """What came of some tasks.
+
+    Attributes:
+        signal, u: the peak's mu, and its uncertain numbers.
+        events: the signal's events there.
+        value: its ln L.
+        unexplained: the events in rows where next to nothing is expected there.
+        linearized: the rates there, unless they are those of a list of events.
+    """
+
+    signal: Numbers
+    u: Numbers
+    events: Numbers
+    value: Numbers
+    converged: Numbers
+    unexplained: Numbers
+    linearized: Linearized | None
+
+    def take(self, index: Numbers) -> "Fits":
+        return jax.tree.map(lambda field: field[index], self)
+
+
+def fit_one(rates: ExactRates, task: Task) -> Fits:
+    """The task's mass is a position among those of the `rates`."""
+    fitter = rates.fitter(task.mass)
+    fitter = fitter._replace(
+        uncertainties=fitter.uncertainties.held(task.is_certain, task.start[1:])
+    )
+    recorded = fitter.rows.recorded if task.data.recorded is None else task.data.recorded
+    data = Measurement(recorded[:, None], task.data.centres[:, None])
+    peak = maximize(
+        lambda point: fitter.score(data, point, task.is_free),
+        task.start[:, None],
+        fitter.box(task.start[:1], task.is_free),
+    )
+    total = fitter.total(peak.score.details.rates.signal)[0]
+    point, score, converged = jax.tree.map(lambda values: values[..., 0], peak)
+    per_size = jnp.where(task.is_free & (total > 0), 1 / total, 1.0)
+    signal = jnp.where(task.is_free & (total == 0), 0.0, point[0] * per_size)
+    mean = signal * score.details.rates.signal + score.details.rates.background
+    return Fits(
+        signal=signal,
+        u=point[1:],
+        events=signal * total,
+        value=score.value,
+        converged=converged,
+        unexplained=jnp.sum(recorded, where=fitter.rows.has_counts & (mean < _UNEXPLAINED)),
+        linearized=None if task.data.recorded is None else score.details,
+    )
+
+
+def fit_all(places: Sequence[Place], space: Space, tasks: Task) -> Fits:
+    """On the host. Tasks with no data of their own fit the lists of events."""
+    of_lists = tasks.data.recorded is None
+    groups: dict[int, list[int]] = {}
+    for row, mass in enumerate(tasks.mass):
+        groups.setdefault(id(places[mass].signals), []).append(row)
+    parts = []
+    for rows in groups.values():
+        own = jax.tree.map(lambda field, rows=rows: field[rows], tasks)
+        rates = ExactRates.of(places[own.mass[0]].signals, space, of_lists)
+        positions = np.array([places[mass].position for mass in own.mass], np.int32)
+        block = _CPU_BLOCK if platform() == "cpu" else None
+        parts.append(mapped(fit_one, rates, own._replace(mass=positions), 1, block=block))
+    in_groups = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+    return in_groups.take(np.argsort(np.concatenate(list(groups.values()))))

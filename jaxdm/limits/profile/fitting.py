@@ -1,0 +1,161 @@
+"""The two fits of a profile likelihood ratio, for any source of rates.
+
+A point is the signal's size, followed by the uncertain numbers u. With the signal held, its size is
+mu, the events that it would give at the nominal u. With the signal free, its size is the events
+that it does give, since those hardly depend on u. Arrays have the fits along their last axis.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdm.inference.parameters.space import Space
+from jaxdm.limits.design import efficiency_axes, shape_axes, typical_steps
+from jaxdm.limits.profile.newton import Box, Peak, Score, column_sums, maximize
+from jaxdm.limits.rows import Rates, Rows
+from jaxdm.numerics import safe_ratio
+from jaxdm.tracing import Numbers
+
+FLOOR = 1e-9
+"""Events added to every row, so that an event which nothing explains favours no signal."""
+
+_LONGEST_STEP = 1.5  # of a number that changes a shape, in its `steps`
+_LEAST_EFFICIENCY = 1e-4  # of its range
+
+
+class Uncertainties(NamedTuple):
+    """What is known of each uncertain number.
+
+    Attributes:
+        low, high: its bounds.
+        low_if_free: its lower bound if the signal is free. An efficiency then stays above zero.
+        precision: that of its Gaussian constraint, or zero if it has none.
+        steps: the constraint's sigma, or a quarter of the range.
+        is_shape: whether it does more than multiply the signal or a background.
+    """
+
+    low: Numbers
+    high: Numbers
+    low_if_free: Numbers
+    precision: Numbers
+    steps: Numbers
+    is_shape: Numbers
+
+    def held(self, is_held: Numbers, u: Numbers) -> "Uncertainties":
+        """With bounds that keep all the numbers at `u`, if they are to be held."""
+        ends = (jnp.where(is_held, u, end) for end in (self.low, self.high, self.low_if_free))
+        return Uncertainties(*ends, self.precision, self.steps, self.is_shape)
+
+
+def uncertainties_of(space: Space) -> Uncertainties:
+    """Those of a limit's free parameters, on their unit cube."""
+    zeros = np.zeros(space.size)
+    return Uncertainties(
+        low=zeros,
+        high=zeros + 1,
+        low_if_free=_LEAST_EFFICIENCY * efficiency_axes(space),
+        precision=space.precisions,
+        steps=typical_steps(space),
+        is_shape=1.0 * shape_axes(space),
+    )
+
+
+class Measurement(NamedTuple):
+    """What each row `recorded`, and the `centres` that the constraints' own measurements gave."""
+
+    recorded: Numbers
+    centres: Numbers
+
+
+class Linearized(NamedTuple):
+    """The `rates` for mu = 1, and their `slopes`, with a first axis for the uncertain numbers."""
+
+    rates: Rates
+    slopes: Rates
+
+
+class Fitter(NamedTuple):
+    """`rates` gives what is `Linearized` at values of the uncertain numbers."""
+
+    rates: Callable[[Array], Linearized]
+    rows: Rows
+    uncertainties: Uncertainties
+
+    def total(self, signal: Array) -> Array:
+        """The signal's events. Those of modulation amplitudes count whatever their sign."""
+        return column_sums(self.rows.in_total[:, None] * jnp.abs(signal))
+
+    def score(self, data: Measurement, point: Array, is_free: Numbers) -> Score:
+        """Its `details` are the `Linearized` rates."""
+        size, u = point[0], point[1:]
+        linearized = (signal, background), slopes = self.rates(u)
+        total = self.total(signal)
+        signs = self.rows.in_total[:, None] * jnp.sign(signal)
+        growth = safe_ratio(column_sums(signs * slopes.signal), total)  # d ln total / du
+
+        factor = jnp.where(is_free, safe_ratio(1.0, total), 1.0)
+        shape = factor * signal
+        of_shape = factor * slopes.signal - jnp.where(is_free, growth, 0.0)[:, None] * shape
+        mean = size * shape + background + FLOOR
+        of_size = jnp.broadcast_to(shape, (1, *mean.shape))
+        jacobian = jnp.concatenate([of_size, size * of_shape + slopes.background])
+        of_rows = jax.vmap(self.rows.score, in_axes=-1, out_axes=-1)(data.recorded, mean)
+        gradient = column_sums(jacobian * of_rows.slopes)
+        information = _weighted_products(jacobian, of_rows.curvatures)
+
+        # A signal that is too large curves ln L by itself, as if it were exponential in the shapes.
+        excess = jnp.where(is_free, 0.0, jnp.maximum(-size * gradient[0], 0.0))
+        growth = _after_size(self.uncertainties.is_shape[:, None] * growth)
+        information += excess * growth[:, None] * growth[None]
+
+        precision, pulls = self.uncertainties.precision[:, None], u - data.centres
+        # A slight curvature keeps the step finite for a number that has no effect.
+        least = _after_size(
+            precision + (4 * self.uncertainties.steps[:, None]) ** -2 * (precision == 0)
+        )
+        return Score(
+            value=of_rows.value - column_sums(precision * pulls**2) / 2,
+            gradient=gradient - _after_size(precision * pulls),
+            information=information + jnp.eye(len(point))[..., None] * least[None],
+            details=linearized,
+        )
+
+    def box(self, size: Array, is_free: Numbers) -> Box:
+        """The bounds, which hold the signal at this `size` unless it is free."""
+        known = jax.tree.map(
+            lambda field: field[:, None] + jnp.zeros_like(size), self.uncertainties
+        )
+        low = jnp.where(is_free, known.low_if_free, known.low)
+        longest = jnp.where(known.is_shape > 0, _LONGEST_STEP * known.steps, jnp.inf)
+        return Box(
+            low=jnp.vstack([jnp.where(is_free, 0.0, size), low]),
+            high=jnp.vstack([jnp.where(is_free, jnp.inf, size), known.high]),
+            longest=jnp.vstack([jnp.full_like(size, jnp.inf), longest]),
+        )
+
+    def fit(self, data: Measurement, start: Array, is_free: Numbers) -> Peak:
+        """The peak's `details` are the signal's events for mu = 1."""
+
+        def score(point: Array) -> Score:
+            full = self.score(data, point, is_free)
+            total = self.total(full.details.rates.signal)
+            return full._replace(details=jnp.broadcast_to(total, full.value.shape))
+
+        return maximize(score, start, self.box(start[0], is_free))
+
+
+def _after_size(of_uncertain: Array) -> Array:
+    """With a zero in the place of the signal's size."""
+    return jnp.pad(of_uncertain, [(1, 0), (0, 0)])
+
+
+def _weighted_products(jacobian: Array, weights: Array) -> Array:
+    """For each fit, the sum over rows of J_i J_j times the row's weight."""
+    scaled = jacobian * weights
+    if weights.shape[-1] == 1:  # a lone fit may have many parameters
+        return jnp.einsum("irf,jrf->ijf", scaled, jacobian, precision="highest")
+    return column_sums(scaled[:, None] * jacobian[None])

@@ -1,0 +1,218 @@
+"""Inverting a test with toys, from the asymptotic limits on."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxdm.errors import warn
+from jaxdm.limits.analysis import EventLimits
+from jaxdm.limits.profile.asymptotic import BAND
+from jaxdm.limits.profile.crossing import Crossing, Effort, LowerCrossing
+from jaxdm.limits.profile.ratios import fit_ratio, make_tasks
+from jaxdm.limits.profile.scan import (
+    COLUMNS,
+    LOWER,
+    UPPER,
+    Crossings,
+    Profiles,
+    Rule,
+    invert,
+    limits_of,
+)
+from jaxdm.limits.profile.toy_model import Anchor, ToyModel
+from jaxdm.limits.profile.toys import MOST_CASES, Cases, toy_roots
+from jaxdm.limits.signals import listed_masses
+from jaxdm.studies.batching import progress_bar
+
+# With few events a p-value falls in steps, which only a close search finds.
+_ROUGH = Effort(widest=1e4, width=0.05, smooth_width=0.5, smooth_sigmas=0.6)
+_CLOSE = Effort(widest=1e4, width=0.02, smooth_width=0.3, smooth_sigmas=0.15)
+_TIE = 0.002  # roots that differ by less are equal, but for rounding
+_MOST_HELD = 2**22  # toys
+_MOST_FAILED = 0.001
+_FEW_EVENTS, _CLEARLY = 10.0, 1.05  # a limit that is compared with a certain one, and the margin
+
+
+def share_from(values: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """For each of the `least`, the share of the toys' `values` that are no smaller."""
+    return 1 - np.searchsorted(np.sort(values), least - _TIE) / len(values)
+
+
+class ToyScan:
+    """So many `toys` at each tested signal, for the masses that have an asymptotic limit.
+
+    Its methods take indices among those masses.
+    """
+
+    def __init__(
+        self, profiles: Profiles, rule: Rule, guess: EventLimits, toys: int, bins: int | None
+    ):
+        self.profiles, self.rule, self.guess, self.toys = profiles, rule, guess, toys
+        self.analysis, self.level = profiles.analysis, 1 - profiles.analysis.cl
+        centre = np.where(np.isfinite(guess.upper), guess.upper, guess.expected["median"])
+        self.masses = np.flatnonzero(np.isfinite(centre))
+        self.tried = self.failed = 0
+        if len(self.masses):
+            self.model = ToyModel(self.analysis, self._anchors(centre[self.masses]), bins)
+
+    def _anchors(self, signals: np.ndarray) -> list[Anchor]:
+        profile, anchors = self.profiles.observed, []
+        for mass, signal, u in zip(
+            self.masses, signals, profile.at(self.masses, signals).u, strict=True
+        ):
+            visited = np.array([*profile.visited[mass].values()], float)
+            anchors.append(Anchor(mass, signal, u.astype(float), visited))
+        return anchors
+
+    def limits(self) -> EventLimits:
+        """A limit that the asymptotic formulas do not find is not sought with toys either."""
+        everywhere: list[Crossings] = [{} for _ in self.analysis.masses]
+        p_none, error = np.array(self.guess.p_value), np.zeros(len(everywhere))
+        if len(self.masses):
+            with progress_bar(None, self.analysis.progress, "toys") as bar:
+                self._count: Callable[[int], object] = bar.update
+                if self.analysis.has_data:
+                    p_none[self.masses] = self._p_of_no_signal()
+                crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses]
+                self._effective = np.full(len(self.masses), float(self.toys))
+                invert(crossings, self._first_signals(crossings), self._test, self.level)
+            for index, (mass, own) in enumerate(zip(self.masses, crossings, strict=True)):
+                everywhere[mass], error[mass] = own, self._error(own, self._effective[index])
+            self.model.check()
+            self._report()
+        limits = limits_of(everywhere, self.level, self.rule.is_two_sided)
+        return dataclasses.replace(limits, p_value=p_none, error=error)
+
+    def _crossings(self, mass: int, p_none: float) -> Crossings:
+        has_steps = self.profiles.guesses[mass] < _FEW_EVENTS / 2
+        close = ("median", "lo1") if has_steps else ()
+        crossings = {
+            name: Crossing(0.0, limits[mass], _CLOSE if name in close else _ROUGH)
+            for name, limits in self.guess.expected.items()
+            if np.isfinite(limits[mass])
+        }
+        if not self.analysis.has_data:
+            return crossings
+        best, upper = (
+            float(self.profiles.observed.best.signal[mass]),
+            np.asarray(self.guess.upper)[mass],
+        )
+        if np.isfinite(upper):
+            crossings[UPPER] = Crossing(best, upper - best, _CLOSE)
+        if self.rule.is_two_sided and p_none <= self.level and best > 0:
+            lower = np.asarray(self.guess.lower)[mass]
+            crossings[LOWER] = LowerCrossing(best, best - lower, _CLOSE)
+        return crossings
+
+    def _first_signals(self, crossings: list[Crossings]) -> list[list[float]]:
+        return [[crossing.guess for crossing in own.values()] for own in crossings]
+
+    def _roots(self, cases: Cases) -> Iterator[np.ndarray]:
+        """Each case's toys. Only so many are held at a time."""
+        at_once = int(np.clip(_MOST_HELD // self.toys, 1, MOST_CASES))
+        for start in range(0, len(cases.mass), at_once):
+            own = jax.tree.map(lambda field, start=start: field[start : start + at_once], cases)
+            roots, converged = toy_roots(self.model.templates, own, self.toys, self.analysis.seed)
+            self.tried, self.failed = self.tried + roots.size, self.failed + int(np.sum(~converged))
+            self._count(roots.size)
+            yield from np.nan_to_num(roots)
+
+    def _p_of_no_signal(self) -> np.ndarray:
+        indices, profile = np.arange(len(self.masses)), self.profiles.observed
+        none = self.model.points(indices, np.zeros(len(indices)), profile.none.u[self.masses])
+        all_roots = self._roots(Cases(indices, none, none, np.zeros(len(indices), bool)))
+        shares = np.array(
+            [*map(share_from, map(np.abs, all_roots), profile.significance[self.masses])]
+        )
+        return (shares * self.toys + 1) / (self.toys + 1)
+
+    def _test(self, indices: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """Toys of each signal are drawn from its best fit, and those of none from that one's."""
+        masses, profile = self.masses[indices], self.profiles.observed
+        observed, u, _ = profile.at(masses, signals)
+        p_values, effective = self._p_values(indices, signals, observed, u, profile.none.u[masses])
+        np.minimum.at(self._effective, indices, effective[:, 0 if self.analysis.has_data else 1])
+        return p_values
+
+    def _p_values(
+        self,
+        indices: np.ndarray,
+        signals: np.ndarray,
+        observed: np.ndarray,
+        u: np.ndarray,
+        u_of_none: np.ndarray,
+        is_certain: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of p-values, and of the numbers of toys that they are as good as."""
+        tested = self.model.points(indices, signals, u)
+        none = self.model.points(indices, np.zeros(len(indices)), u_of_none)
+        true = np.stack([tested, none], axis=1).reshape(2 * len(indices), -1)
+        cases = Cases(
+            indices.repeat(2), true, tested.repeat(2, axis=0), np.full(len(true), is_certain)
+        )
+        all_roots, rows = self._roots(cases), []
+        for root in observed:
+            with_signal, without = next(all_roots), next(all_roots)
+            expected = np.quantile(
+                without, special.ndtr(-np.array([*BAND.values()])), method="nearest"
+            )
+            roots = np.append(root, np.maximum(expected, 0))
+            rows.append(self.rule.toy_p_values(roots, with_signal, without))
+        p_values, effective = np.swapaxes(rows, 0, 1)
+        return p_values, effective
+
+    def _error(self, crossings: Crossings, effective: float) -> float:
+        """The Monte Carlo error of the observed limit or, with no data, of the median one."""
+        name = UPPER if self.analysis.has_data else "median"
+        if name not in crossings:
+            return 0.0
+        error = crossings[name].error(
+            self.level, np.sqrt(self.level * (1 - self.level) / effective)
+        )
+        if self.analysis.has_data:
+            return error
+        spread = crossings[name].at(self.level) - crossings["lo1"].at(self.level)
+        return float(np.hypot(error, spread * np.sqrt(np.pi / 2 / self.toys)))
+
+    def _report(self) -> None:
+        if self.failed > _MOST_FAILED * self.tried:
+            warn(
+                f"the fits of {self.failed} of {self.tried} toys did not converge: narrow the priors"
+            )
+        is_noisy = self._effective * self.level < 5 - 1e-6
+        if is_noisy.any():
+            warn(
+                f"the data at {listed_masses(self.analysis.masses[self.masses[is_noisy]])} are so "
+                "low that few toys are like them, which makes the limit noisy: raise toys"
+            )
+
+    def report_strengthened(self, upper: np.ndarray) -> None:
+        """Warn where a limit on few events would be weaker if nothing were uncertain.
+
+        With no uncertainty, many toys tie with the data and count in the signal's favour. A
+        constraint's own measurement breaks those ties.
+        """
+        places, space = self.analysis._places, self.analysis._design.space
+        indices = np.flatnonzero(upper[self.masses] < _FEW_EVENTS)
+        if not (space.size and len(indices)):
+            return
+        masses, profile = self.masses[indices], self.profiles.observed
+        nominal = np.where(
+            self.model.known.precision > 0, profile.data.centres[masses], profile.none.u[masses]
+        )
+        nominal, signals = np.clip(nominal, 0, 1), _CLEARLY * upper[masses]
+        tasks = make_tasks(masses, signals, nominal, profile.of(masses), is_certain=True)
+        observed = fit_ratio(places, space, tasks)
+        p_values, effective = self._p_values(
+            indices, signals, observed, nominal, nominal, is_certain=True
+        )
+        column = COLUMNS[UPPER if self.analysis.has_data else "median"]
+        noise = np.sqrt(self.level * (1 - self.level) / effective[:, column])
+        if (is_stronger := p_values[:, column] > self.level + 2 * noise).any():
+            warn(
+                f"the uncertainties make the limit at {listed_masses(self.analysis.masses[masses[is_stronger]])} "
+                "stronger, as they can with few events: compare it with the limit without them"
+            )
