@@ -9,21 +9,23 @@ from scipy import special
 WIDEST_SEARCH = 1e12
 """The factor on its first guess up to which a limit is sought."""
 
-_FIRST_STRIDE, _LONGEST_STRIDE = 0.38, 3.0  # in the logarithm of the distance
+_LONGEST_STRIDE = 3.0  # in the logarithm of the distance
 _NEAREST_SEARCH = 1e-4
 _MOST_PIECES = 4  # into which one round cuts a bracket
 
 
 class Effort(NamedTuple):
-    """How far a crossing is sought, and how closely.
+    """How far a crossing is sought, and how closely. Lengths are in the logarithm of the distance.
 
-    If the p-value has not fallen by `widest` times the guessed distance, there is no limit. The two
-    signals around the crossing are near enough if the logarithms of their distances differ by at
-    most `width`. So they are if those differ by at most `smooth_width`, and their p-values by at
-    most `smooth_sigmas`.
+    Attributes:
+        widest: the factor on the guessed distance beyond which there is no limit.
+        stride: the first step of a search for two signals around the crossing.
+        width: how far apart those two may be in the end.
+        smooth_width, smooth_sigmas: a larger width that will do, if their p-values are this close.
     """
 
     widest: float
+    stride: float
     width: float
     smooth_width: float = 0.0
     smooth_sigmas: float = 0.0
@@ -57,8 +59,8 @@ class Crossing:
         return math.inf
 
     def add(self, signal: float, p_value: float) -> None:
-        """Take note of a test, if its signal lies on this side of the origin."""
-        if self._holds(signal):
+        """Take note of a test, if it gave a p-value and its signal lies on this side."""
+        if self._holds(signal) and not math.isnan(p_value):
             self._p_values[signal] = p_value
 
     def _bracket(self, level: float) -> tuple[float | None, float | None]:
@@ -81,7 +83,7 @@ class Crossing:
         gone = direction * (position - self._position(self.guess))
         if gone >= (math.log(self.effort.widest) if direction > 0 else -math.log(_NEAREST_SEARCH)):
             return []
-        stride = direction * min(max(gone / 2, _FIRST_STRIDE), _LONGEST_STRIDE)
+        stride = direction * min(max(gone / 2, self.effort.stride), _LONGEST_STRIDE)
         return [self._signal(position + stride), self._signal(position + 2 * stride)]
 
     def _between(self, inner: float, outer: float) -> list[float]:

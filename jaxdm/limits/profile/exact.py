@@ -119,7 +119,7 @@ def fit_one(rates: ExactRates, task: Task) -> Fits:
         fitter.box(task.start[:1], task.is_free),
     )
     total = fitter.total(peak.score.details.rates.signal)[0]
-    point, score, converged = jax.tree.map(lambda values: values[..., 0], peak)
+    point, score, height, converged = jax.tree.map(lambda values: values[..., 0], peak)
     per_size = jnp.where(task.is_free & (total > 0), 1 / total, 1.0)
     signal = jnp.where(task.is_free & (total == 0), 0.0, point[0] * per_size)
     mean = signal * score.details.rates.signal + score.details.rates.background
@@ -127,7 +127,7 @@ def fit_one(rates: ExactRates, task: Task) -> Fits:
         signal=signal,
         u=point[1:],
         events=signal * total,
-        value=score.value,
+        value=height,
         converged=converged,
         unexplained=jnp.sum(recorded, where=fitter.rows.has_counts & (mean < _UNEXPLAINED)),
         linearized=None if task.data.recorded is None else score.details,

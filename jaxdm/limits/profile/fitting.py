@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdm.inference.parameters.space import Space
 from jaxdm.limits.design import efficiency_axes, shape_axes, typical_steps
-from jaxdm.limits.profile.newton import Box, Peak, Score, column_sums, maximize
+from jaxdm.limits.profile.newton import TOLERANCE, Box, Peak, Score, column_sums, maximize
 from jaxdm.limits.rows import Rates, Rows
 from jaxdm.numerics import safe_ratio
 from jaxdm.tracing import Numbers
@@ -101,8 +101,10 @@ class Fitter(NamedTuple):
         shape = factor * signal
         of_shape = factor * slopes.signal - jnp.where(is_free, growth, 0.0)[:, None] * shape
         mean = size * shape + background + FLOOR
-        of_size = jnp.broadcast_to(shape, (1, *mean.shape))
-        jacobian = jnp.concatenate([of_size, size * of_shape + slopes.background])
+        # A CPU would not vectorize a concatenation.
+        jacobian = jnp.broadcast_to(shape, (len(point), *mean.shape))
+        of_uncertain = size * of_shape + slopes.background
+        jacobian = jax.lax.dynamic_update_slice_in_dim(jacobian, of_uncertain, 1, axis=0)
         of_rows = jax.vmap(self.rows.score, in_axes=-1, out_axes=-1)(data.recorded, mean)
         gradient = column_sums(jacobian * of_rows.slopes)
         information = _weighted_products(jacobian, of_rows.curvatures)
@@ -137,7 +139,9 @@ class Fitter(NamedTuple):
             longest=jnp.vstack([jnp.full_like(size, jnp.inf), longest]),
         )
 
-    def fit(self, data: Measurement, start: Array, is_free: Numbers) -> Peak:
+    def fit(
+        self, data: Measurement, start: Array, is_free: Numbers, tolerance: float = TOLERANCE
+    ) -> Peak:
         """The peak's `details` are the signal's events for mu = 1."""
 
         def score(point: Array) -> Score:
@@ -145,7 +149,7 @@ class Fitter(NamedTuple):
             total = self.total(full.details.rates.signal)
             return full._replace(details=jnp.broadcast_to(total, full.value.shape))
 
-        return maximize(score, start, self.box(start[0], is_free))
+        return maximize(score, start, self.box(start[0], is_free), tolerance)
 
 
 def _after_size(of_uncertain: Array) -> Array:

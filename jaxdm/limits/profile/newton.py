@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import TINY, dot
+from jaxdm.numerics import TINY
 
 MOST_STEPS = 100
-_TOLERANCE = 1e-4  # of ln L
+TOLERANCE = 1e-4
+"""The gain in ln L below which a search usually stops."""
+
 _POOR, _TIMID = 0.25, 1.3  # a step's gain over the predicted one
 _MOST_STIFFENING = 8.0  # by which one step's failure may shorten the next
-_SHORT = 8
+_WHOLE = 0.9  # a share of the step above which it is Newton's own
+_SHORT = 8  # terms of a sum
 
 
 class Score(NamedTuple):
@@ -39,8 +42,11 @@ class Box(NamedTuple):
 
 
 class Peak(NamedTuple):
+    """The last `point` and its `score`. The `height` also has the gain that one more step promises."""
+
     point: Array
     score: Score
+    height: Array
     converged: Array
 
 
@@ -60,7 +66,9 @@ class _Search(NamedTuple):
     count: Array
 
 
-def maximize(score: Callable[[Array], Score], start: Array, box: Box) -> Peak:
+def maximize(
+    score: Callable[[Array], Score], start: Array, box: Box, tolerance: float = TOLERANCE
+) -> Peak:
     """Climb from each column of `start`."""
     score = jax.jit(score)  # so that it is traced only once
     start = jnp.clip(start, box.low, box.high)
@@ -79,10 +87,11 @@ def maximize(score: Callable[[Array], Score], start: Array, box: Box) -> Peak:
 
     def advance(search: _Search) -> _Search:
         trial = jnp.clip(search.point + search.step, box.low, box.high)
-        return _with_next_step(_after_trial(search, trial, score(trial), box), box)
+        return _with_next_step(_after_trial(search, trial, score(trial), box), box, tolerance)
 
     last = jax.lax.while_loop(lambda s: (s.count < MOST_STEPS) & ~s.is_done.all(), advance, first)
-    return Peak(last.point, last.score, last.is_done & jnp.isfinite(last.score.value))
+    height = last.score.value + jnp.where(last.share > _WHOLE, last.gain, 0.0)
+    return Peak(last.point, last.score, height, last.is_done & jnp.isfinite(height))
 
 
 def _after_trial(search: _Search, trial: Array, tried: Score, box: Box) -> _Search:
@@ -91,14 +100,15 @@ def _after_trial(search: _Search, trial: Array, tried: Score, box: Box) -> _Sear
     gained = tried.value - old.value
     rounding = 4 * jnp.finfo(trial.dtype).eps * jnp.abs(old.value)
     is_kept = is_first | ((gained >= -rounding) & ~search.is_done)
-    is_poor = ~is_first & ~(gained >= _POOR * search.gain - rounding)
+    is_poor = ~is_first & ~search.is_done & ~(gained >= _POOR * search.gain - rounding)
 
     # The step's product with the change of the gradient that its curvature did not foresee.
     foreseen = _times(old.information, step) + search.stiffness * step
     unforeseen = step * (old.gradient - tried.gradient - foreseen)
     is_blamed = is_poor & jnp.isfinite(box.longest) & (unforeseen > _POOR * search.gain)
     missing = jnp.minimum(unforeseen, _MOST_STIFFENING * search.gain) / (step**2 + TINY)
-    stiffness = jnp.where(gained > _TIMID * search.gain, search.stiffness / 4, search.stiffness)
+    is_timid = is_kept & (gained > _TIMID * search.gain)
+    stiffness = jnp.where(is_timid, search.stiffness / 4, search.stiffness)
 
     point, score = jax.tree.map(
         lambda new, kept: jnp.where(is_kept, new, kept), (trial, tried), (search.point, old)
@@ -107,12 +117,14 @@ def _after_trial(search: _Search, trial: Array, tried: Score, box: Box) -> _Sear
         point=point,
         score=score,
         stiffness=stiffness + jnp.where(is_blamed, missing, 0.0),
-        share=jnp.where(is_poor, search.share / 3, jnp.minimum(3 * search.share, 1.0)),
+        share=jnp.minimum(
+            search.share * jnp.where(is_poor, 1 / 3, jnp.where(is_kept, 3.0, 1.0)), 1.0
+        ),
         count=search.count + 1,
     )
 
 
-def _with_next_step(search: _Search, box: Box) -> _Search:
+def _with_next_step(search: _Search, box: Box, tolerance: float) -> _Search:
     """Newton's step for the parameters that no bound holds, as far as the first bound."""
     point, gradient = search.point, search.score.gradient
     matrix = search.score.information + jnp.eye(len(point))[..., None] * search.stiffness[None]
@@ -129,11 +141,12 @@ def _with_next_step(search: _Search, box: Box) -> _Search:
     room = 1.001 * jnp.where(step > 0, box.high - point, point - box.low)
     allowed = jnp.minimum(jnp.where(room > 0, room, jnp.inf), box.longest)
     share = search.share / jnp.maximum(jnp.max(jnp.abs(step) / allowed, axis=0), 1.0)
+    # A share that shrinks to nothing means a peak at a kink, as where a signal vanishes.
+    least_gain = jnp.where(search.share > _WHOLE, tolerance, TOLERANCE)
     return search._replace(
         step=share * step,
         gain=column_sums(step * gradient) * share * (1 - share / 2),
-        # A share that has shrunk to nothing means a peak at a kink, as where a signal vanishes.
-        is_done=search.is_done | (search.share * distance < 2 * _TOLERANCE),
+        is_done=search.is_done | (search.share * distance < 2 * least_gain),
     )
 
 
@@ -141,8 +154,8 @@ def column_sums(values: Array) -> Array:
     """Sums over the last axis but one. A CPU vectorizes a long one only as a matrix product."""
     if values.shape[-2] <= _SHORT:
         return values.sum(axis=-2)
-    rows = jnp.moveaxis(values, -2, 0)
-    return dot(jnp.ones(len(rows)), rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
+    ones = jnp.ones((*values.shape[:-2], 1, values.shape[-2]))
+    return jnp.matmul(ones, values, precision="highest")[..., 0, :]
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -158,10 +171,11 @@ def _solved(matrix: Array, vector: Array, is_held: Array) -> Array:
     scaled = jnp.where(eye > 0, 1.0, scale[:, None] * matrix * scale[None])
     least_pivot = 10 * jnp.finfo(vector.dtype).eps
 
-    def eliminate(index: Array, rows: Array) -> Array:
-        pivot_row = rows[index] / jnp.maximum(rows[index, index], least_pivot)
-        is_pivot_row = (jnp.arange(size) == index)[:, None, None]
-        return jnp.where(is_pivot_row, pivot_row, rows - rows[:, index, None] * pivot_row[None])
+    def eliminate(index: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, right = system
+        is_pivot_row = (jnp.arange(size) == index)[:, None]
+        multiples = (rows[:, index] - is_pivot_row) / jnp.maximum(rows[index, index], least_pivot)
+        return rows - multiples[:, None] * rows[index][None], right - multiples * right[index]
 
-    augmented = jnp.concatenate([scaled, (scale * vector)[:, None]], axis=1)
-    return scale * jax.lax.fori_loop(0, size, eliminate, augmented, unroll=size <= 3)[:, -1]
+    _, solution = jax.lax.fori_loop(0, size, eliminate, (scaled, scale * vector), unroll=size <= 3)
+    return scale * solution

@@ -46,7 +46,7 @@ def signal_at_reach(rates: ExactRates, position: Array, nominal: Array, reach: A
         return moves & is_seen & (search.low < farthest) & (search.rounds < _MOST_ROUNDS)
 
     def advance(search: _Search) -> _Search:
-        point, score, _ = fitter.fit(data, search.point.at[0].set(jnp.exp(search.next)), False)
+        point, score, *_ = fitter.fit(data, search.point.at[0].set(jnp.exp(search.next)), False)
         ratio = jnp.maximum(2 * (highest - score.value[0]), FLOOR)
         is_excluded = ratio > reach**2
         low = jnp.where(is_excluded, search.low, search.next)

@@ -21,20 +21,24 @@ UPPER, LOWER = "unconstrained", "lower"
 COLUMNS = {UPPER: 0, LOWER: 0} | {name: 1 + index for index, name in enumerate(BAND)}
 """Where each crossing finds its p-value: first comes the data's, and then those of the `BAND`."""
 
-_EFFORT = Effort(widest=WIDEST_SEARCH, width=0.1)
-_FIRST_SIGNALS = np.exp(0.38 * np.arange(-2, 4))  # over a first guess of the median limit
+_EFFORT = Effort(widest=WIDEST_SEARCH, stride=0.38, width=0.1)
+_FIRST_SIGNALS = np.exp(_EFFORT.stride * np.arange(-2, 4))  # over a first guess of the median limit
 _MOST_SCANS = 3
 _FAINT, _MOST_ERROR = 0.1, 0.02  # of a signal whose count is checked, and of that count
 
 Crossings = dict[str, Crossing]
-Test = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From pairs of a mass's index and a signal to rows of p-values, in the order of the `COLUMNS`."""
+Test = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From masses' indices and signals to rows of p-values, in the order of the `COLUMNS`.
+
+Its third argument says which rows the band has asked for. The others may have NaN for the band.
+"""
 
 
 class Rule(Protocol):
     """How a statistic turns signed roots into p-values. See `LikelihoodRatio`."""
 
     is_two_sided: ClassVar[bool]
+    uses_toys_without_signal: ClassVar[bool]
 
     def asymptotic_p_values(self, roots: np.ndarray, reach: np.ndarray) -> np.ndarray: ...
 
@@ -43,25 +47,29 @@ class Rule(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
 
-def invert(
-    crossings: Sequence[Crossings],
-    first: Sequence[Sequence[float]],
-    test: Test,
-    level: float,
+def invert(crossings: Sequence[Crossings], test: Test, level: float) -> None:
+    """Test all the signals that each mass's crossings ask for, in rounds, until they are found."""
+    while True:
+        is_for_band: dict[tuple[int, float], bool] = {}
+        for mass, own in enumerate(crossings):
+            for name, crossing in own.items():
+                for signal in crossing.wanted(level):
+                    is_for_band[mass, signal] = name in BAND or is_for_band.get(
+                        (mass, signal), False
+                    )
+        if not is_for_band:
+            return
+        masses, signals = map(np.array, zip(*is_for_band, strict=True))
+        record(crossings, masses, signals, test(masses, signals, np.array([*is_for_band.values()])))
+
+
+def record(
+    crossings: Sequence[Crossings], masses: np.ndarray, signals: np.ndarray, p_values: np.ndarray
 ) -> None:
-    """Test each mass's `first` signals, and then all that its crossings ask for, in rounds."""
-    wanted = first
-    while any(map(len, wanted)):
-        by_mass = [np.unique(signals) for signals in wanted]
-        masses = np.repeat(np.arange(len(by_mass)), [len(signals) for signals in by_mass])
-        signals = np.concatenate(by_mass)
-        for mass, signal, p_values in zip(masses, signals, test(masses, signals), strict=True):
-            for name, crossing in crossings[mass].items():
-                crossing.add(signal, p_values[COLUMNS[name]])
-        wanted = [
-            [signal for crossing in own.values() for signal in crossing.wanted(level)]
-            for own in crossings
-        ]
+    """Tell each mass's crossings of these tests."""
+    for mass, signal, row in zip(masses, signals, p_values, strict=True):
+        for name, crossing in crossings[mass].items():
+            crossing.add(float(signal), row[COLUMNS[name]])
 
 
 def limits_of(crossings: Sequence[Crossings], level: float, has_lower: bool) -> EventLimits:
@@ -170,7 +178,7 @@ def asymptotic_limits(profiles: Profiles, rule: Rule) -> EventLimits:
 def _scan(profiles: Profiles, rule: Rule) -> EventLimits:
     analysis, level = profiles.analysis, 1 - profiles.analysis.cl
 
-    def test(masses: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    def test(masses: np.ndarray, signals: np.ndarray, _for_band: object = None) -> np.ndarray:
         reach = profiles.asimov.at(masses, signals).root
         observed = profiles.observed.at(masses, signals).root if analysis.has_data else reach
         roots = np.column_stack([observed, np.maximum(expected_roots(reach), 0)])
@@ -184,6 +192,11 @@ def _scan(profiles: Profiles, rule: Rule) -> EventLimits:
         if analysis.has_data:
             has_lower = rule.is_two_sided and p_none[mass] < level
             crossings[-1] |= profiles.data_crossings(mass, has_lower)
-    invert(crossings, np.outer(profiles.guesses, _FIRST_SIGNALS), test, level)
+    first = (
+        profiles.masses.repeat(len(_FIRST_SIGNALS)),
+        np.outer(profiles.guesses, _FIRST_SIGNALS).ravel(),
+    )
+    record(crossings, *first, test(*first))
+    invert(crossings, test, level)
     limits = limits_of(crossings, level, rule.is_two_sided)
     return dataclasses.replace(limits, p_value=p_none)

@@ -25,11 +25,13 @@ from jaxdm.limits.profile.scan import (
 from jaxdm.limits.profile.toy_model import Anchor, ToyModel
 from jaxdm.limits.profile.toys import MOST_CASES, Cases, toy_roots
 from jaxdm.limits.signals import listed_masses
-from jaxdm.studies.batching import progress_bar
 
+_FOR_BAND = Effort(widest=1e4, stride=0.2, width=0.05, smooth_width=0.8, smooth_sigmas=1.1)
+_FOR_DATA = Effort(widest=1e4, stride=0.1, width=0.02, smooth_width=0.3, smooth_sigmas=0.3)
 # With few events a p-value falls in steps, which only a close search finds.
-_ROUGH = Effort(widest=1e4, width=0.05, smooth_width=0.5, smooth_sigmas=0.6)
-_CLOSE = Effort(widest=1e4, width=0.02, smooth_width=0.3, smooth_sigmas=0.15)
+_FOR_STEPS = Effort(widest=1e4, stride=0.25, width=0.02, smooth_width=0.3, smooth_sigmas=0.15)
+_STEPS_BELOW = 5.0  # events in a rough median limit
+_BAND_QUANTILES = special.ndtr(-np.array([*BAND.values()]))  # a high background has a low root
 _TIE = 0.002  # roots that differ by less are equal, but for rounding
 _MOST_HELD = 2**22  # toys
 _MOST_FAILED = 0.001
@@ -44,17 +46,25 @@ def share_from(values: np.ndarray, least: np.ndarray) -> np.ndarray:
 class ToyScan:
     """So many `toys` at each tested signal, for the masses that have an asymptotic limit.
 
-    Its methods take indices among those masses.
+    Its methods take indices among those masses. It calls `count_toys` as they are done.
     """
 
     def __init__(
-        self, profiles: Profiles, rule: Rule, guess: EventLimits, toys: int, bins: int | None
+        self,
+        profiles: Profiles,
+        rule: Rule,
+        guess: EventLimits,
+        toys: int,
+        bins: int | None,
+        count_toys: Callable[[int], object],
     ):
         self.profiles, self.rule, self.guess, self.toys = profiles, rule, guess, toys
         self.analysis, self.level = profiles.analysis, 1 - profiles.analysis.cl
         centre = np.where(np.isfinite(guess.upper), guess.upper, guess.expected["median"])
         self.masses = np.flatnonzero(np.isfinite(centre))
         self.tried = self.failed = 0
+        self._count_toys = count_toys
+        self._effective = np.full(len(self.masses), float(toys))  # the fewest behind a p-value
         if len(self.masses):
             self.model = ToyModel(self.analysis, self._anchors(centre[self.masses]), bins)
 
@@ -72,43 +82,40 @@ class ToyScan:
         everywhere: list[Crossings] = [{} for _ in self.analysis.masses]
         p_none, error = np.array(self.guess.p_value), np.zeros(len(everywhere))
         if len(self.masses):
-            with progress_bar(None, self.analysis.progress, "toys") as bar:
-                self._count: Callable[[int], object] = bar.update
-                if self.analysis.has_data:
-                    p_none[self.masses] = self._p_of_no_signal()
-                crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses]
-                self._effective = np.full(len(self.masses), float(self.toys))
-                invert(crossings, self._first_signals(crossings), self._test, self.level)
-            for index, (mass, own) in enumerate(zip(self.masses, crossings, strict=True)):
-                everywhere[mass], error[mass] = own, self._error(own, self._effective[index])
+            if self.analysis.has_data:
+                p_none[self.masses] = self._p_of_no_signal()
+            crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses]
+            invert(crossings, self._test, self.level)
+            for mass, own, effective in zip(self.masses, crossings, self._effective, strict=True):
+                everywhere[mass], error[mass] = own, self._error(own, effective)
             self.model.check()
             self._report()
         limits = limits_of(everywhere, self.level, self.rule.is_two_sided)
         return dataclasses.replace(limits, p_value=p_none, error=error)
 
     def _crossings(self, mass: int, p_none: float) -> Crossings:
-        has_steps = self.profiles.guesses[mass] < _FEW_EVENTS / 2
-        close = ("median", "lo1") if has_steps else ()
-        crossings = {
-            name: Crossing(0.0, limits[mass], _CLOSE if name in close else _ROUGH)
-            for name, limits in self.guess.expected.items()
-            if np.isfinite(limits[mass])
-        }
+        """Each starts at the asymptotic limit."""
+        best, has_steps = (
+            self.profiles.observed.best.take(mass),
+            self.profiles.guesses[mass] < _STEPS_BELOW,
+        )
+        crossings = {}
+        for name, limits in self.guess.expected.items():
+            can_constrain = name in ("median", "lo1")
+            if np.isfinite(limits[mass]):
+                crossings[name] = Crossing(
+                    0.0, limits[mass], _FOR_STEPS if has_steps and can_constrain else _FOR_BAND
+                )
         if not self.analysis.has_data:
             return crossings
-        best, upper = (
-            float(self.profiles.observed.best.signal[mass]),
-            np.asarray(self.guess.upper)[mass],
-        )
+        origin, upper = float(best.signal), np.asarray(self.guess.upper)[mass]
+        effort = _FOR_STEPS if has_steps and best.events < _STEPS_BELOW**2 else _FOR_DATA
         if np.isfinite(upper):
-            crossings[UPPER] = Crossing(best, upper - best, _CLOSE)
-        if self.rule.is_two_sided and p_none <= self.level and best > 0:
+            crossings[UPPER] = Crossing(origin, upper - origin, effort)
+        if self.rule.is_two_sided and p_none <= self.level and origin > 0:
             lower = np.asarray(self.guess.lower)[mass]
-            crossings[LOWER] = LowerCrossing(best, best - lower, _CLOSE)
+            crossings[LOWER] = LowerCrossing(origin, origin - lower, effort)
         return crossings
-
-    def _first_signals(self, crossings: list[Crossings]) -> list[list[float]]:
-        return [[crossing.guess for crossing in own.values()] for own in crossings]
 
     def _roots(self, cases: Cases) -> Iterator[np.ndarray]:
         """Each case's toys. Only so many are held at a time."""
@@ -117,7 +124,7 @@ class ToyScan:
             own = jax.tree.map(lambda field, start=start: field[start : start + at_once], cases)
             roots, converged = toy_roots(self.model.templates, own, self.toys, self.analysis.seed)
             self.tried, self.failed = self.tried + roots.size, self.failed + int(np.sum(~converged))
-            self._count(roots.size)
+            self._count_toys(roots.size)
             yield from np.nan_to_num(roots)
 
     def _p_of_no_signal(self) -> np.ndarray:
@@ -129,44 +136,48 @@ class ToyScan:
         )
         return (shares * self.toys + 1) / (self.toys + 1)
 
-    def _test(self, indices: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    def _test(self, indices: np.ndarray, signals: np.ndarray, for_band: np.ndarray) -> np.ndarray:
         """Toys of each signal are drawn from its best fit, and those of none from that one's."""
         masses, profile = self.masses[indices], self.profiles.observed
         observed, u, _ = profile.at(masses, signals)
-        p_values, effective = self._p_values(indices, signals, observed, u, profile.none.u[masses])
-        np.minimum.at(self._effective, indices, effective[:, 0 if self.analysis.has_data else 1])
+        tested = self.model.points(indices, signals, u)
+        none = self.model.points(indices, 0 * signals, profile.none.u[masses])
+        cases = Cases(indices, tested, tested, np.zeros(len(indices), bool))
+        p_values, effective = self._p_values(cases, none, observed, for_band)
+        np.fmin.at(self._effective, indices, effective[:, COLUMNS[self._main]])
         return p_values
 
     def _p_values(
-        self,
-        indices: np.ndarray,
-        signals: np.ndarray,
-        observed: np.ndarray,
-        u: np.ndarray,
-        u_of_none: np.ndarray,
-        is_certain: bool = False,
+        self, cases: Cases, none: np.ndarray, observed: np.ndarray, for_band: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of p-values, and of the numbers of toys that they are as good as."""
-        tested = self.model.points(indices, signals, u)
-        none = self.model.points(indices, np.zeros(len(indices)), u_of_none)
-        true = np.stack([tested, none], axis=1).reshape(2 * len(indices), -1)
-        cases = Cases(
-            indices.repeat(2), true, tested.repeat(2, axis=0), np.full(len(true), is_certain)
-        )
-        all_roots, rows = self._roots(cases), []
-        for root in observed:
-            with_signal, without = next(all_roots), next(all_roots)
-            expected = np.quantile(
-                without, special.ndtr(-np.array([*BAND.values()])), method="nearest"
-            )
-            roots = np.append(root, np.maximum(expected, 0))
-            rows.append(self.rule.toy_p_values(roots, with_signal, without))
-        p_values, effective = np.swapaxes(rows, 0, 1)
+        """Rows of p-values, and of the numbers of toys that they are as good as.
+
+        Where they are needed, toys with no signal are drawn from the points `none`.
+        """
+        has_both = for_band | self.rule.uses_toys_without_signal
+        rows = np.repeat(np.arange(len(observed)), 1 + has_both)
+        in_pairs = jax.tree.map(lambda field: field[rows], cases)
+        in_pairs.true[np.diff(rows, prepend=-1) == 0] = none[has_both]
+        all_roots = self._roots(in_pairs)
+        p_values, effective = np.full((2, len(observed), 1 + len(BAND)), np.nan)
+        for row, root in enumerate(observed):
+            with_signal, without, roots = next(all_roots), np.empty(0), np.array([root])
+            if has_both[row]:
+                without = next(all_roots)
+                expected = np.quantile(without, _BAND_QUANTILES, method="nearest")
+                roots = np.append(root, np.maximum(expected, 0))
+            known = row, slice(len(roots))
+            p_values[known], effective[known] = self.rule.toy_p_values(roots, with_signal, without)
         return p_values, effective
+
+    @property
+    def _main(self) -> str:
+        """The crossing that gives the limit."""
+        return UPPER if self.analysis.has_data else "median"
 
     def _error(self, crossings: Crossings, effective: float) -> float:
         """The Monte Carlo error of the observed limit or, with no data, of the median one."""
-        name = UPPER if self.analysis.has_data else "median"
+        name = self._main
         if name not in crossings:
             return 0.0
         error = crossings[name].error(
@@ -185,8 +196,8 @@ class ToyScan:
         is_noisy = self._effective * self.level < 5 - 1e-6
         if is_noisy.any():
             warn(
-                f"the data at {listed_masses(self.analysis.masses[self.masses[is_noisy]])} are so "
-                "low that few toys are like them, which makes the limit noisy: raise toys"
+                f"few toys are as low as the data at {self._listed(is_noisy)}, which makes the "
+                "limit noisy: raise toys"
             )
 
     def report_strengthened(self, upper: np.ndarray) -> None:
@@ -206,13 +217,18 @@ class ToyScan:
         nominal, signals = np.clip(nominal, 0, 1), _CLEARLY * upper[masses]
         tasks = make_tasks(masses, signals, nominal, profile.of(masses), is_certain=True)
         observed = fit_ratio(places, space, tasks)
-        p_values, effective = self._p_values(
-            indices, signals, observed, nominal, nominal, is_certain=True
+        tested, none = (self.model.points(indices, mu, nominal) for mu in (signals, 0 * signals))
+        cases = Cases(indices, tested, tested, np.ones(len(indices), bool))
+        for_band = np.full(len(indices), not self.analysis.has_data)
+        p_values, effective = (
+            x[:, COLUMNS[self._main]] for x in self._p_values(cases, none, observed, for_band)
         )
-        column = COLUMNS[UPPER if self.analysis.has_data else "median"]
-        noise = np.sqrt(self.level * (1 - self.level) / effective[:, column])
-        if (is_stronger := p_values[:, column] > self.level + 2 * noise).any():
+        is_stronger = p_values > self.level + 2 * np.sqrt(self.level * (1 - self.level) / effective)
+        if is_stronger.any():
             warn(
-                f"the uncertainties make the limit at {listed_masses(self.analysis.masses[masses[is_stronger]])} "
-                "stronger, as they can with few events: compare it with the limit without them"
+                f"the uncertainties make the limit at {self._listed(indices[is_stronger])} stronger, as "
+                "they can with few events: compare it with the limit without them"
             )
+
+    def _listed(self, indices: np.ndarray) -> str:
+        return listed_masses(self.analysis.masses[self.masses[indices]])

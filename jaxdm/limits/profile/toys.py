@@ -20,6 +20,7 @@ MOST_CASES = 256
 
 _BLOCK = 72  # toys that are fitted together. A power of two would make a CPU's cache collide.
 _FEW, _TERMS = 8.0, 28
+_TOLERANCE = 0.005  # of ln L. The gain that is then still promised is added, and is nearly right.
 
 
 def poisson_quantile(uniform: Array, mean: Array) -> Array:
@@ -84,10 +85,10 @@ def _test(templates: Templates, case: Cases, data: Measurement) -> Roots:
     fitter = templates._replace(uncertainties=uncertainties).fitter
 
     def fit(start: Array, is_free: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        point, score, converged = fitter.fit(data, start, is_free)
+        point, score, height, converged = fitter.fit(data, start, is_free, _TOLERANCE)
         # From no events at all, a search would only double its way up.
         following = point.at[0].set(point[0] * score.details + 0.5)
-        return following, (score.value, safe_ratio(point[0], score.details), converged)
+        return following, (height, safe_ratio(point[0], score.details), converged)
 
     start = case.tested[:, None] + jnp.zeros(data.recorded.shape[-1])
     _, (values, signals, converged) = jax.lax.scan(fit, start, np.array([False, True]))

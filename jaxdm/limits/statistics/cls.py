@@ -22,6 +22,7 @@ class CLs(LikelihoodRatio):
     name: ClassVar[str] = "cls"
     title: ClassVar[str] = "CLs"
     is_two_sided: ClassVar[bool] = False
+    uses_toys_without_signal: ClassVar[bool] = True
 
     def asymptotic_p_values(self, roots: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """CLs = Phi(-d) / Phi(reach - d), for a deficit of d sigma."""

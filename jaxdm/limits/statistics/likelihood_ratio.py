@@ -12,6 +12,7 @@ from jaxdm.limits.profile.scan import Profiles, asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
 from jaxdm.limits.signals import report_narrow_signals
 from jaxdm.limits.statistics.statistic import Statistic
+from jaxdm.studies.batching import progress_bar
 from jaxdm.tracing import one_of, whole
 
 POWER_CONSTRAINTS = {"1sigma": "lo1", "median": "median", "none": None}
@@ -33,6 +34,7 @@ class LikelihoodRatio(Statistic):
 
     uses_background: ClassVar[bool] = True
     is_two_sided: ClassVar[bool]
+    uses_toys_without_signal: ClassVar[bool]  # for the p-value of the data
     _fits_likelihood: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -63,9 +65,10 @@ class LikelihoodRatio(Statistic):
         profiles = Profiles(analysis)
         limits = asymptotic_limits(profiles, self)
         if self.toys:
-            scan = ToyScan(profiles, self, limits, self.toys, self.bins)
-            limits = self._constrained(scan.limits(), analysis.has_data)
-            scan.report_strengthened(np.asarray(limits.upper))
+            with progress_bar(None, analysis.progress, "toys") as bar:
+                scan = ToyScan(profiles, self, limits, self.toys, self.bins, bar.update)
+                limits = self._constrained(scan.limits(), analysis.has_data)
+                scan.report_strengthened(np.asarray(limits.upper))
         else:
             limits = self._constrained(limits, analysis.has_data)
             if (limits.expected["median"] < _FEWEST).any():

@@ -27,6 +27,7 @@ class ProfileLikelihood(LikelihoodRatio):
     name: ClassVar[str] = "profile"
     title: ClassVar[str] = "the profile likelihood ratio"
     is_two_sided: ClassVar[bool] = True
+    uses_toys_without_signal: ClassVar[bool] = False
 
     def asymptotic_p_values(self, roots: np.ndarray, reach: np.ndarray) -> np.ndarray:
         return two_sided_p_value(roots, reach)
