@@ -9,6 +9,7 @@ import numpy as np
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
+from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import background_names
 from jaxdm.inference.parameters.axes import central_value
 from jaxdm.inference.parameters.models import model_parameters
@@ -18,12 +19,25 @@ from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_d
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.analyses.settings import Settings, updated
+from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.io.tables.limits import read_limit_curve
 from jaxdm.limits.limit import limit
+from jaxdm.limits.statistics.named import as_statistic, usual_statistic
 from jaxdm.parameter import argument_named
 from jaxdm.studies import paper
 
 _SCANNED = {"mass", "cross_section", "strength"}
+_OPTIONS = (
+    "masses",
+    "statistic",
+    "cl",
+    "toys",
+    "seed",
+    "bins",
+    "cells",
+    "density",
+    "power_constraint",
+)
 _MASSES = "log:5..1000:24"
 
 
@@ -85,7 +99,7 @@ def _certain(priors: Priors, backgrounds: list[str]) -> dict[str, Any]:
     kept = {k: v for k, v in priors.items() if k not in _SCANNED}
     ranges = [name for name, prior in kept.items() if isinstance(prior, Prior)]
     if ranges:
-        warn(f"only profile takes uncertainties, so these are fixed: {', '.join(ranges)}")
+        warn(f"only profile and cls take uncertainties, so these are fixed: {', '.join(ranges)}")
     for name in ranges:
         prior = kept.pop(name)
         if isinstance(prior, Gaussian):
@@ -93,6 +107,12 @@ def _certain(priors: Priors, backgrounds: list[str]) -> dict[str, Any]:
         elif name not in backgrounds:  # a background is then as the detector has it
             kept[name] = central_value(argument_named(name), prior)
     return kept
+
+
+def _takes_uncertainties(statistic: Any, sets: list[Any], has_background: bool) -> bool:
+    observations = [each.events for each in sets if isinstance(each, DataSet)]
+    chosen = statistic or usual_statistic(observations, has_background)
+    return as_statistic(chosen, {})._fits_likelihood
 
 
 def limits(
@@ -112,23 +132,19 @@ def limits(
     interaction = find_interaction(
         name, settings.interaction_parameters, settings.interaction_folder, False
     )
+    options = {"masses": _MASSES, **settings.limit}
+    options |= {key: getattr(own, key) for key in _OPTIONS if getattr(own, key) is not None}
+    if is_reference(options.get("statistic", "")):
+        folder = values.HERE if own.statistic else settings.folder
+        options["statistic"] = load_reference(options["statistic"], folder)
     sets: list[Any] = data if isinstance(data, list) else [data]
     detectors = [getattr(each, "detector", each) for each in sets]
     backgrounds = [name for names in background_names(detectors) for name in names]
-    if (
-        own.statistic or settings.limit.get("statistic") or "profile" * bool(backgrounds)
-    ) != "profile":
-        settings = dataclasses.replace(
-            settings,
-            priors=_certain(
-                {k: v for k, v in settings.priors.items() if k not in given["priors"]}, backgrounds
-            )
-            | given["priors"],
-        )
+    if not _takes_uncertainties(options.get("statistic"), sets, bool(backgrounds)):
+        of_file = {k: v for k, v in settings.priors.items() if k not in given["priors"]}
+        priors = _certain(of_file, backgrounds) | given["priors"]
+        settings = dataclasses.replace(settings, priors=priors)
     halos, priors = _halos(own, settings)
-    keys = ("masses", "statistic", "cl", "toys", "seed", "bins", "cells", "density")
-    options = {"masses": _MASSES, **settings.limit}
-    options |= {key: getattr(own, key) for key in keys if getattr(own, key) is not None}
     curves = {path: read_limit_curve(values.path_of(path)) for path in own.curve or ()}
     halo = halos if len(halos) > 1 else next(iter(halos.values()))
     found = limit(

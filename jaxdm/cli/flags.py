@@ -240,8 +240,8 @@ class Exclusion:
     statistic: Annotated[
         str | None,
         _limit(
-            "poisson, feldman-cousins, max-gap, optimum-interval (the default with no background) "
-            "or profile (the default with one)."
+            "poisson, feldman-cousins, max-gap, optimum-interval (the default with no background), "
+            "profile (the default with one), cls, or file.py:Name."
         ),
     ] = None
     cl: Annotated[float | None, _limit("The confidence level; by default 0.9.")] = None
@@ -252,7 +252,15 @@ class Exclusion:
     prior: Annotated[
         list[str] | None, _limit("An uncertainty, such as background=30+-5. Repeats.")
     ] = None
-    bins: Annotated[int | None, _limit("The profile likelihood's; by default 32.")] = None
+    bins: Annotated[
+        int | None, _limit("Those of the toys, for a list of events; by default 32 or more.")
+    ] = None
+    power_constraint: Annotated[
+        str | None,
+        _limit(
+            "The expected limit to which a stronger one is raised: 1sigma (the default for profile), median or none."
+        ),
+    ] = None
     cells: Annotated[int | None, _limit("The true energies in a detector's table.")] = None
     halo: Annotated[
         list[str] | None, _limit("As for spectrum; by default shm. Repeat it for an envelope.")

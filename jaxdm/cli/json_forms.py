@@ -71,7 +71,7 @@ def json_form(result: Result) -> dict[str, Any]:
             return counts | {"parameters": _parameters(result, result.parameters)}
         case Limit():
             found = fields("statistic", "cl", "parameter", "unit", "mass", "upper", "upper_events")
-            more = fields("lower", "unconstrained", "p_value", "error", "seed")
+            more = fields("lower", "unconstrained", "p_value", "error", "seed", "power_constraint")
             found |= {name: value for name, value in more.items() if value is not None}
             found |= fields("expected", "toys") if result.expected else {}
             envelope = dict(zip(("strongest", "weakest"), result.envelope, strict=True))

@@ -91,15 +91,16 @@ def limit(
     designs = {name: request.design(hypothesis) for name, hypothesis in hypotheses.items()}
 
     design, observations = next(iter(designs.values()))
+    has_background = any(instrument.backgrounds for instrument in design.instruments)
     chosen = as_statistic(
-        statistic or usual_statistic(design, observations if request.has_data else ()),
+        statistic or usual_statistic(observations if request.has_data else (), has_background),
         {"toys": toys, "bins": bins, "power_constraint": power_constraint},
     )
     if power_constraint is not None and not request.has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
     _check_suits(chosen, design)
     by_halo = {name: _for_halo(request, chosen, hypotheses[name], *designs[name]) for name in halos}
-    if any(each.backgrounds for each in design.instruments) and not chosen.uses_background:
+    if has_background and not chosen.uses_background:
         warn(f"{chosen.title} uses no background: any event may be signal")
     for name, of_halo in by_halo.items():
         if (is_open := np.isinf(of_halo.upper)).any():

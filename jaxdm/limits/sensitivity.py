@@ -15,7 +15,7 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.limits.design import Hypothesis, limit_design, spanning_points
+from jaxdm.limits.design import Hypothesis, limit_design, shape_axes, spanning_points
 from jaxdm.limits.profile.asymptotic import median_reach
 from jaxdm.limits.profile.exact import ExactRates
 from jaxdm.limits.profile.reach import signal_at_reach
@@ -73,7 +73,7 @@ def _expected(
 ) -> tuple[Array, Signals]:
     """The limits, and the signals that they are for, along a first axis for their tables.
 
-    Elastic signals share a table. Inelastic ones may be lines far apart, and each get one.
+    Masses share a table, unless they may give lines far apart or have uncertain shapes.
     """
 
     def on_one_table(own_masses: Array) -> tuple[Array, Signals]:
@@ -89,8 +89,8 @@ def _expected(
         upper = jnp.where(has_limit, jnp.where(has_limit, events, 1.0) / sizes, jnp.inf)
         return upper, jax.lax.stop_gradient(signals)
 
-    is_inelastic = design.instruments[0].scattering.is_inelastic
-    upper, tables = jax.lax.map(on_one_table, masses.reshape((-1, 1) if is_inelastic else (1, -1)))
+    are_apart = design.instruments[0].scattering.is_inelastic or shape_axes(design.space).any()
+    upper, tables = jax.lax.map(on_one_table, masses.reshape((-1, 1) if are_apart else (1, -1)))
     return upper.reshape(masses.shape), tables
 
 

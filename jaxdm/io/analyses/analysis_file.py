@@ -42,7 +42,7 @@ _KEYS = {
 }
 _LIMIT_KEYS = {
     "masses": (str, list),
-    "statistic": (str,),
+    **dict.fromkeys(("statistic", "power_constraint"), (str,)),
     **dict.fromkeys(("cl", "density"), NUMBER),
     **dict.fromkeys(("toys", "seed", "bins", "cells"), (int,)),
 }

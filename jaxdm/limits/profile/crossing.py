@@ -106,10 +106,8 @@ class Crossing:
         return float(np.interp(_sigmas(level), sigmas, [inner or self.origin, outer]))
 
     def error(self, level: float, noise: float) -> float:
-        """That of the crossing, if the p-value has this `noise`."""
+        """That of a finite crossing, if the p-value has this `noise`."""
         crossing = self.at(level)
-        if math.isinf(crossing):
-            return 0.0
         shifts = [abs(self.at(level + sign * noise) - crossing) for sign in (-1, 1)]
         return float(np.mean([shift for shift in shifts if math.isfinite(shift)]))
 

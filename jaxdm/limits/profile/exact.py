@@ -14,14 +14,18 @@ from jaxdm.devices import mapped
 from jaxdm.inference.likelihoods.joint import with_first_derivatives
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.limits.design import at_mass, shape_axes
+from jaxdm.limits.design import at_mass, centres, shape_axes
 from jaxdm.limits.profile.fitting import Fitter, Linearized, Measurement, uncertainties_of
-from jaxdm.limits.profile.newton import maximize
+from jaxdm.limits.profile.newton import Peak, maximize
 from jaxdm.limits.rows import Rates, Rows, rates_of
 from jaxdm.limits.signals import Place, Predicted, Signals, predictions_at
+from jaxdm.numerics import safe_ratio
 from jaxdm.tracing import Numbers
 
 _UNEXPLAINED = 1e-6  # expected events, or events per keV, in a row that has some
+_FAINT = 1e-3  # of the nominal signal
+_FURTHER = 0.25  # steps of the uncertain numbers
+_AGREEING = 0.01  # the difference in ln L within which two searches confirm each other
 _CPU_BLOCK = 16  # fits in one call. Several calls keep every core busy.
 
 
@@ -62,6 +66,41 @@ class ExactRates(eqx.Module):
 
         uncertainties = jax.tree.map(jnp.asarray, uncertainties_of(self.space))
         return Fitter(rates, Rows.of(self.likelihood.joint), uncertainties)
+
+
+def exact_peak(
+    fitter: Fitter, data: Measurement, start: Array, is_free: Numbers, nominal: Numbers
+) -> Peak:
+    """One fit, whose `details` are the rates there.
+
+    A large signal that is held drives the fit to where the rate all but vanishes. Rounding and
+    the table's cells make that uneven, so that a search can stall. It is then repeated from a
+    little further away from the `nominal` numbers.
+    """
+    box, steps = fitter.box(start[0], is_free), fitter.uncertainties.steps[:, None]
+
+    @jax.jit
+    def climb(point: Array) -> Peak:
+        return maximize(lambda at: fitter.score(data, at, is_free), point, box)
+
+    def is_wanted(carry: tuple[Array, Array, Peak]) -> Array:
+        searches, _, peak = carry
+        total = fitter.total(peak.score.details.rates.signal)[0]
+        is_faint = ~jnp.asarray(is_free) & (total > 0) & (total < _FAINT)
+        return (searches == 0) | ((searches == 1) & (is_faint | ~peak.converged[0]))
+
+    def search(carry: tuple[Array, Array, Peak]) -> tuple[Array, Array, Peak]:
+        searches, point, before = carry
+        peak = climb(point)
+        gain = jnp.where(searches == 0, jnp.inf, peak.height - before.height)[0]
+        best = jax.tree.map(lambda new, old: jnp.where(gain < 0, old, new), peak, before)
+        best = best._replace(converged=best.converged | (jnp.abs(gain) < _AGREEING))
+        away = fitter.uncertainties.is_shape[:, None] * (peak.point[1:] - nominal[:, None]) / steps
+        away = safe_ratio(away, jnp.abs(away).max(initial=0.0))
+        return searches + 1, peak.point.at[1:].add(_FURTHER * steps * away), best
+
+    no_peak = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(climb, start))
+    return jax.lax.while_loop(is_wanted, search, (jnp.zeros((), int), start, no_peak))[2]
 
 
 class Task(NamedTuple):
@@ -113,11 +152,7 @@ def fit_one(rates: ExactRates, task: Task) -> Fits:
     )
     recorded = fitter.rows.recorded if task.data.recorded is None else task.data.recorded
     data = Measurement(recorded[:, None], task.data.centres[:, None])
-    peak = maximize(
-        lambda point: fitter.score(data, point, task.is_free),
-        task.start[:, None],
-        fitter.box(task.start[:1], task.is_free),
-    )
+    peak = exact_peak(fitter, data, task.start[:, None], task.is_free, centres(rates.space))
     total = fitter.total(peak.score.details.rates.signal)[0]
     point, score, height, converged = jax.tree.map(lambda values: values[..., 0], peak)
     per_size = jnp.where(task.is_free & (total > 0), 1 / total, 1.0)

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdm.inference.parameters.space import Space
 from jaxdm.limits.design import efficiency_axes, shape_axes, typical_steps
-from jaxdm.limits.profile.newton import TOLERANCE, Box, Peak, Score, column_sums, maximize
+from jaxdm.limits.profile.newton import Box, Score, column_sums
 from jaxdm.limits.rows import Rates, Rows
 from jaxdm.numerics import safe_ratio
 from jaxdm.tracing import Numbers
@@ -89,13 +89,17 @@ class Fitter(NamedTuple):
         """The signal's events. Those of modulation amplitudes count whatever their sign."""
         return column_sums(self.rows.in_total[:, None] * jnp.abs(signal))
 
+    def growth(self, linearized: Linearized) -> Array:
+        """The derivatives of the logarithm of the signal's `total`."""
+        signal = linearized.rates.signal
+        signs = self.rows.in_total[:, None] * jnp.sign(signal)
+        return safe_ratio(column_sums(signs * linearized.slopes.signal), self.total(signal))
+
     def score(self, data: Measurement, point: Array, is_free: Numbers) -> Score:
         """Its `details` are the `Linearized` rates."""
         size, u = point[0], point[1:]
         linearized = (signal, background), slopes = self.rates(u)
-        total = self.total(signal)
-        signs = self.rows.in_total[:, None] * jnp.sign(signal)
-        growth = safe_ratio(column_sums(signs * slopes.signal), total)  # d ln total / du
+        total, growth = self.total(signal), self.growth(linearized)
 
         factor = jnp.where(is_free, safe_ratio(1.0, total), 1.0)
         shape = factor * signal
@@ -138,18 +142,6 @@ class Fitter(NamedTuple):
             high=jnp.vstack([jnp.where(is_free, jnp.inf, size), known.high]),
             longest=jnp.vstack([jnp.full_like(size, jnp.inf), longest]),
         )
-
-    def fit(
-        self, data: Measurement, start: Array, is_free: Numbers, tolerance: float = TOLERANCE
-    ) -> Peak:
-        """The peak's `details` are the signal's events for mu = 1."""
-
-        def score(point: Array) -> Score:
-            full = self.score(data, point, is_free)
-            total = self.total(full.details.rates.signal)
-            return full._replace(details=jnp.broadcast_to(total, full.value.shape))
-
-        return maximize(score, start, self.box(start[0], is_free), tolerance)
 
 
 def _after_size(of_uncertain: Array) -> Array:

@@ -44,6 +44,7 @@ class Profile:
         self.none = self.best = self._fit(self.masses, np.zeros(len(places)), start, is_free=False)
         self.visited = [{0.0: u} for u in self.none.u]
         self._rivals: dict[int, tuple[float, np.ndarray]] = {}
+        self._is_wide = False
 
     def find_best(self, events: np.ndarray) -> None:
         """Free the signal from so many `events`. Another shape may fit best, so several are tried."""
@@ -67,9 +68,8 @@ class Profile:
 
     def at(self, masses: np.ndarray, signals: np.ndarray) -> Ratios:
         """For pairs of a mass's index and a signal."""
-        start = np.array([*map(self._nearest_below, masses, signals)]).reshape(len(masses), -1)
-        is_wide = not self.space.has_one_peak
-        fits = self._fit(masses, signals, start, is_free=False, is_wide=is_wide)
+        start = self._starts(masses, signals)
+        fits = self._fit(masses, signals, start, is_free=False, is_wide=self._is_wide)
         self._remember(masses, fits)
         gains = fits.value - self.best.value[masses]
         for row in np.argsort(gains):
@@ -77,9 +77,22 @@ class Profile:
                 self._rivals[masses[row]] = fits.events[row], fits.u[row]
         return Ratios(signed_root(self.best.take(masses), fits), fits.u, fits.events)
 
-    def _nearest_below(self, mass: int, signal: float) -> np.ndarray:
-        """From a larger signal a search could start where the signal has vanished, and stay."""
-        return self.visited[mass][max(known for known in self.visited[mass] if known <= signal)]
+    def widen(self, signals: np.ndarray) -> bool:
+        """Seek other peaks at each mass's signal. If there are any, say so and always seek them."""
+        masses = self.masses[np.isfinite(signals) & (signals > 0)]
+        if self._is_wide or self.space.has_one_peak or not len(masses):
+            return False
+        held = masses, signals[masses], self._starts(masses, signals[masses])
+        usual, wide = (self._fit(*held, is_free=False, is_wide=each) for each in (False, True))
+        self._is_wide = bool(np.any(wide.value > usual.value + _BETTER))
+        return self._is_wide
+
+    def _starts(self, masses: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """The fits at the next smaller signals. At a larger one the rate may have vanished."""
+        starts = np.zeros((len(masses), self.space.size))
+        for row, (mass, signal) in enumerate(zip(masses, signals, strict=True)):
+            starts[row] = self.visited[mass][max(s for s in self.visited[mass] if s <= signal)]
+        return starts
 
     def _remember(self, masses: np.ndarray, fits: Fits) -> None:
         for mass, signal, u in zip(masses, fits.signal, fits.u, strict=True):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.limits.profile.crossing import WIDEST_SEARCH
-from jaxdm.limits.profile.exact import ExactRates
+from jaxdm.limits.profile.exact import ExactRates, exact_peak
 from jaxdm.limits.profile.fitting import FLOOR, Measurement
 from jaxdm.limits.profile.newton import Score
 
@@ -46,7 +46,8 @@ def signal_at_reach(rates: ExactRates, position: Array, nominal: Array, reach: A
         return moves & is_seen & (search.low < farthest) & (search.rounds < _MOST_ROUNDS)
 
     def advance(search: _Search) -> _Search:
-        point, score, *_ = fitter.fit(data, search.point.at[0].set(jnp.exp(search.next)), False)
+        held = search.point.at[0].set(jnp.exp(search.next))
+        point, score, *_ = exact_peak(fitter, data, held, False, centres)
         ratio = jnp.maximum(2 * (highest - score.value[0]), FLOOR)
         is_excluded = ratio > reach**2
         low = jnp.where(is_excluded, search.low, search.next)

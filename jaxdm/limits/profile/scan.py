@@ -15,7 +15,7 @@ from jaxdm.limits.profile.crossing import WIDEST_SEARCH, Crossing, Effort, Lower
 from jaxdm.limits.profile.fitting import Measurement
 from jaxdm.limits.profile.ratios import Profile, rates_at
 from jaxdm.limits.rows import host_rows
-from jaxdm.limits.signals import listed_masses, make_signals
+from jaxdm.limits.signals import listed_masses, make_signals, report_narrow_signals
 
 UPPER, LOWER = "unconstrained", "lower"
 COLUMNS = {UPPER: 0, LOWER: 0} | {name: 1 + index for index, name in enumerate(BAND)}
@@ -139,10 +139,12 @@ class Profiles:
                 "background, or use the statistic optimum-interval"
             )
         bounded = np.flatnonzero(np.isfinite(upper))
+        places = [self.analysis._places[mass] for mass in bounded]
+        report_narrow_signals(self.analysis._observations, places, masses[bounded])
         if len(bounded) and (rough := self._unresolved(bounded, upper[bounded])):
             warn(
-                f"the limit at {listed_masses(masses[rough])} is rough, since it rests on the last "
-                "sliver of a spectrum that the priors all but remove: raise cells"
+                f"the limit at {listed_masses(masses[rough])} is rough, since it rests on the far "
+                "end of a spectrum that the priors all but remove"
             )
 
     def _unresolved(self, masses: np.ndarray, signals: np.ndarray) -> list[int]:
@@ -167,10 +169,15 @@ class Profiles:
 
 
 def asymptotic_limits(profiles: Profiles, rule: Rule) -> EventLimits:
-    """The scan is repeated if it came upon a better fit than the best."""
+    """The scan is repeated if it came upon a better fit than the best, or missed a peak."""
     for _ in range(_MOST_SCANS):
         limits = _scan(profiles, rule)
-        if not (profiles.analysis.has_data and profiles.observed.improve_best()):
+        changes = [profiles.asimov.widen(limits.expected["median"])]
+        if profiles.analysis.has_data:
+            ends = (end for end in (limits.upper, limits.lower) if end is not None)
+            changes += [profiles.observed.widen(np.asarray(end)) for end in ends]
+            changes.append(profiles.observed.improve_best())
+        if not any(changes):
             break
     return limits
 

@@ -187,8 +187,8 @@ class ToyModel:
         differences = np.vstack(on_templates) - exact.reshape(len(indices), -1)
         if (is_rough := np.median(np.abs(differences), axis=1) > _MOST_DIFFERENCE).any():
             warn(
-                f"the toys at {self._masses(is_rough)} follow the likelihood only roughly, so "
-                "the limit there may be off: compare it with toys=0, or raise bins"
+                f"the toys at {self._masses(is_rough)} do not follow the likelihood, so the "
+                "limit there cannot be trusted: use toys=0, fewer uncertain shapes, or more bins"
             )
 
     def _narrow_toys(self, index: int, random: np.random.Generator) -> Measurement:

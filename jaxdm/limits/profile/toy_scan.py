@@ -178,7 +178,7 @@ class ToyScan:
     def _error(self, crossings: Crossings, effective: float) -> float:
         """The Monte Carlo error of the observed limit or, with no data, of the median one."""
         name = self._main
-        if name not in crossings:
+        if name not in crossings or np.isinf(crossings[name].at(self.level)):
             return 0.0
         error = crossings[name].error(
             self.level, np.sqrt(self.level * (1 - self.level) / effective)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxdm.devices import Layout, Stage
 from jaxdm.events.sampler import uniform_numbers
 from jaxdm.limits.profile.fitting import Measurement
+from jaxdm.limits.profile.newton import Score, maximize
 from jaxdm.limits.profile.templates import Templates
 from jaxdm.numerics import polynomial, safe_ratio
 from jaxdm.studies.batching import Apply, Step, run_chunks, toy_layout
@@ -85,7 +86,14 @@ def _test(templates: Templates, case: Cases, data: Measurement) -> Roots:
     fitter = templates._replace(uncertainties=uncertainties).fitter
 
     def fit(start: Array, is_free: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        point, score, height, converged = fitter.fit(data, start, is_free, _TOLERANCE)
+        def with_total(point: Array) -> Score:
+            """Of the rates, a search keeps only the signal's events for mu = 1."""
+            score = fitter.score(data, point, is_free)
+            total = fitter.total(score.details.rates.signal)
+            return score._replace(details=jnp.broadcast_to(total, score.value.shape))
+
+        box = fitter.box(start[0], is_free)
+        point, score, height, converged = maximize(with_total, start, box, _TOLERANCE)
         # From no events at all, a search would only double its way up.
         following = point.at[0].set(point[0] * score.details + 0.5)
         return following, (height, safe_ratio(point[0], score.details), converged)

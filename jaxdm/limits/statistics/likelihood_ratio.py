@@ -10,7 +10,6 @@ from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 from jaxdm.limits.profile.scan import Profiles, asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
-from jaxdm.limits.signals import report_narrow_signals
 from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.studies.batching import progress_bar
 from jaxdm.tracing import one_of, whole
@@ -61,7 +60,6 @@ class LikelihoodRatio(Statistic):
             raise InputError(
                 f"cl = {analysis.cl} needs at least {fewest:.0f} toys, or 0 for asymptotics"
             )
-        report_narrow_signals(analysis._observations, analysis._places, analysis.masses)
         profiles = Profiles(analysis)
         limits = asymptotic_limits(profiles, self)
         if self.toys:

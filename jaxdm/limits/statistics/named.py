@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihoods.design import Design
 from jaxdm.limits.statistics.cls import CLs
 from jaxdm.limits.statistics.feldman_cousins import FeldmanCousins
 from jaxdm.limits.statistics.max_gap import MaxGap
@@ -26,9 +25,8 @@ _BUILT_IN: tuple[type[Statistic], ...] = (
 STATISTICS = {kind.name: kind for kind in _BUILT_IN}
 
 
-def usual_statistic(design: Design, data: Sequence[Observation]) -> str:
+def usual_statistic(data: Sequence[Observation], has_background: bool) -> str:
     """The likelihood if it has something to fit, and else the strongest that needs no background."""
-    has_background = any(instrument.backgrounds for instrument in design.instruments)
     if has_background or not data or any(each._is_modulation for each in data):
         return ProfileLikelihood.name
     return OptimumInterval.name if len(data) == 1 and data[0]._can_be_binned else Poisson.name
