@@ -51,7 +51,9 @@ def _rule(low, high):
     return low[:, None] + half * (NODES + 1), half * WEIGHTS
 
 
-def signal_in_bins(edges, mass, sigma=0.0, energy_scale=1.0, resolution_scale=1.0, v_esc=V_ESC, neutron_ratio=1.0):
+def signal_in_bins(
+    edges, mass, sigma=0.0, energy_scale=1.0, resolution_scale=1.0, v_esc=V_ESC, neutron_ratio=1.0
+):
     """Events between measured `edges` at 1e-45 cm^2, for a resolution `sigma` in keV."""
     counts, sigma = 0, sigma * resolution_scale
     for endpoint, rate in isotopes(mass, v_esc, neutron_ratio):
@@ -132,7 +134,9 @@ def toy_band(signal, background, uncertainty, toys=4000, seed=0):
         held = (loss + pulls).min(axis=1)
         if not uncertainty:
             held = np.array([np.interp(size, events, row) for row in loss])
-        return (held - free) * np.sign(size * measured - events[loss.argmin(axis=1)] + 1e-9 * (measured <= 0))
+        return (held - free) * np.sign(
+            size * measured - events[loss.argmin(axis=1)] + 1e-9 * (measured <= 0)
+        )
 
     def draw(size, efficiency):
         counts = random.poisson(size * efficiency * shape + background, (toys, len(shape)))
@@ -148,3 +152,36 @@ def toy_band(signal, background, uncertainty, toys=4000, seed=0):
         margins.append(ratios(*without, size) - critical)
     limits = [np.interp(0, np.maximum.accumulate(row), tested) for row in np.transpose(margins)]
     return np.quantile(limits, special.ndtr([-1, 0, 1]))
+
+
+def unbinned_toy_limit(energy, mass, low, high, background, toys=100_000, seed=0):
+    """The 90% limit in events, from toys that are lists of events. The `background` is flat."""
+    random, edges = np.random.default_rng(seed), np.linspace(low, high, 20001)
+    signal = signal_in_bins(edges, mass)
+    shares = signal / signal.sum()
+    ratios = shares * len(shares) / background  # of one signal event's rate to the background's
+
+    def statistic(of_events, size):
+        least, most = np.zeros(len(of_events)), np.full(len(of_events), 40.0)
+        for _ in range(25):
+            best = (least + most) / 2
+            rises = np.sum(of_events / (1 + best[:, None] * of_events), axis=1) > 1
+            least, most = np.where(rises, best, least), np.where(rises, most, best)
+        logs = np.log1p(least[:, None] * of_events) - np.log1p(size * of_events)
+        return 2 * (size - least + logs.sum(axis=1))
+
+    # Events beyond the signal's end change nothing. The others arrive as a signal grows.
+    reached = np.count_nonzero(shares)
+    is_there = np.cumsum(random.exponential(size=(toys, 8)), axis=1) < background * reached / len(
+        shares
+    )
+    of_background = is_there * ratios[random.integers(reached, size=is_there.shape)]
+    arrivals = np.cumsum(random.exponential(size=(toys, 16)), axis=1)
+    of_signal = random.choice(ratios, arrivals.shape, p=shares)
+    observed = ratios[np.searchsorted(edges, energy) - 1][None]
+
+    def excess(size):
+        of_toys = np.hstack([of_background, (arrivals < size) * of_signal])
+        return np.mean(statistic(of_toys, size) >= statistic(observed, size) - 1e-6) - 0.1
+
+    return optimize.brentq(excess, 1, 8, xtol=0.005)

@@ -64,24 +64,22 @@ def test_the_expected_limit_has_the_right_slope_in_the_speed_of_a_stream():
     assert_allclose(slope(230.0), (faster - slower) / 2, rtol=0.02)
 
 
-def test_a_signal_that_is_narrower_than_the_bins_of_a_limit_is_named_and_the_cure_works():
+def test_the_bins_of_a_limit_follow_a_narrow_line():
     interaction = SpinIndependent(splitting=-4000.0)
     wide = Detector("Ge76", 0.1, 100, exposure=1e3, background=1e3)
-    narrow = Detector("Ge76", 1.5, 1.9, exposure=1e3, background=1e3)
-    with pytest.warns(JaxdmWarning, match="at 0.03 GeV may be too weak"):
-        jaxdm.expected_limit(wide, HALO, 0.03, interaction=interaction)
-    with pytest.warns(JaxdmWarning, match="narrow the range"):
-        jaxdm.limit(wide, [0.03], interaction=interaction, toys=0)
-    clean = Detector("Ge76", 0.1, 100, exposure=1e3, background=1e-9)
-    jaxdm.expected_limit(clean, HALO, 0.03, interaction=interaction)  # a warning would be an error
-    faint = {"background": jaxdm.Gaussian(1e-4, 1e-5)}
-    jaxdm.expected_limit(clean, HALO, 0.03, interaction=interaction, priors=faint)
-    larger = {"background": jaxdm.Gaussian(1e4, 100)}
-    with pytest.warns(JaxdmWarning, match="may be too weak"):
-        jaxdm.expected_limit(clean, HALO, 0.03, interaction=interaction, priors=larger)
     right = gaussian_limit(np.linspace(1.5, 1.9, 4000), HALO, 0.03, 1e3, 1e3, interaction)
-    found = jaxdm.expected_limit(narrow, HALO, 0.03, interaction=interaction)
+    found = jaxdm.expected_limit(wide, HALO, 0.03, interaction=interaction)
     assert_allclose(found, right, rtol=0.01)
+    found = jaxdm.limit(wide, [0.03], halo=HALO, interaction=interaction, toys=0)
+    assert_allclose(found.upper / 1e-45, right, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_lines_too_far_apart_for_the_bins_of_a_limit_are_named():
+    interaction = SpinIndependent(splitting=-4000.0)
+    wide = Detector("CaWO4", 0.01, 100, exposure=1e3, background=1e3)
+    with pytest.warns(JaxdmWarning, match="at 0.002 GeV may be too weak"):
+        jaxdm.expected_limit(wide, HALO, 0.002, interaction=interaction)
 
 
 def test_each_exothermic_line_of_an_expected_limit_keeps_its_shape():
@@ -91,6 +89,3 @@ def test_each_exothermic_line_of_an_expected_limit_keeps_its_shape():
     right = [gaussian_limit(energy, HALO, mass, 1e3, 1e3, interaction) for mass in masses]
     found = jaxdm.expected_limit(detector, HALO, masses, interaction=interaction)
     assert_allclose(found, right, rtol=0.01)
-    with pytest.warns(JaxdmWarning, match="at 0.005 GeV may be too weak"):
-        wide = Detector("Ge76", 0.1, 60, exposure=1e3, background=1e3)
-        jaxdm.expected_limit(wide, HALO, [0.005, 1.0], interaction=interaction)

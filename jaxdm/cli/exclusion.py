@@ -63,11 +63,11 @@ def _contents(
     if "exposure" not in table:
         warn("no --exposure is given, so the limit is that for 1 kg day")
     table, settings = {"target": paper.TARGET} | table, updated(Settings(), given)
-    if file is None:
-        return settings, make_detector(table, values.HERE, False)
-    return settings, make_data_set(
-        table | {"events": str(values.path_of(file))}, values.HERE, False
-    )
+    if file is not None:
+        table["events"] = str(values.path_of(file))
+    if "events" in table or "count" in table:
+        return settings, make_data_set(table, values.HERE, False)
+    return settings, make_detector(table, values.HERE, False)
 
 
 def _halos(own: flags.Exclusion, settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -123,6 +123,8 @@ def limits(
     own: flags.Exclusion,
 ) -> None:
     given = values.scattering_settings(scattering) | {"priors": parse_priors(own.prior or ())}
+    counts = {"count": own.count, "background_events": own.background_events}
+    table = table | {key: number for key, number in counts.items() if number is not None}
     settings, data = _contents(file, table, given)
     if scanned := _SCANNED & set(given["priors"]):
         raise InputError(f"a limit scans the mass and bounds the rate: leave out {min(scanned)}")

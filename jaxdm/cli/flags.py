@@ -67,7 +67,8 @@ class Scattering:
     interaction: Annotated[
         list[str] | None,
         _physics(
-            "si (the default), sd_proton, sd_neutron, operators, millicharge, anapole, "
+            "si (the default), sd_proton, sd_neutron, either of those with _one_body, "
+            "operators, millicharge, anapole, "
             "magnetic_dipole, electric_dipole or file.py:Name. Repeat it to compare them."
         ),
     ] = None
@@ -244,6 +245,12 @@ class Exclusion:
             "profile (the default with one), cls, or file.py:Name."
         ),
     ] = None
+    count: Annotated[int | None, _limit("The events in the whole range, in place of a file.")] = (
+        None
+    )
+    background_events: Annotated[
+        float | None, _limit("The expected background in the whole range, in place of a rate.")
+    ] = None
     cl: Annotated[float | None, _limit("The confidence level; by default 0.9.")] = None
     toys: Annotated[
         int | None, _limit("For each tested signal; by default 2000, and 0 is asymptotic.")
@@ -258,7 +265,8 @@ class Exclusion:
     power_constraint: Annotated[
         str | None,
         _limit(
-            "The expected limit to which a stronger one is raised: 1sigma (the default for profile), median or none."
+            "The expected limit to which a stronger one is raised: 1sigma (the default for "
+            "profile), median or none."
         ),
     ] = None
     cells: Annotated[int | None, _limit("The true energies in a detector's table.")] = None

@@ -100,7 +100,8 @@ def limit(
     scattering: f.Scattering,
     output: f.Output,
     file: Annotated[
-        str | None, typer.Argument(help="As for fit. Without one, the sensitivity.", metavar="FILE")
+        str | None,
+        typer.Argument(help="As for fit. Without one or --count, the sensitivity.", metavar="FILE"),
     ] = None,
 ) -> None:
     """The upper limit on the cross section at each mass, or a detector's sensitivity."""

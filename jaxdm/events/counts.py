@@ -10,20 +10,22 @@ from jax import Array
 
 from jaxdm.errors import InputError
 from jaxdm.events import bins
+from jaxdm.events.histogram import Histogram
 from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
 from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.binned import BinnedDetector, bin_names, in_order_of, names_in
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.places import InBins
 from jaxdm.physics.record import Spectrum
-from jaxdm.tracing import Numbers, non_negative, unchecked_copy
+from jaxdm.tracing import Numbers, is_traced, non_negative, unchecked_copy
 
 
 class Counts(Observation):
     """The events in each bin of a `BinnedDetector`, for a `DataSet` or as a background.
 
     They have no unit and need not be whole. If both they and the detector's response have `names`
-    for the bins, those are matched, and otherwise the order is.
+    for the bins, those are matched, and otherwise the order is. With a `Detector`, a single number
+    is the count in its whole range of keV.
 
     >>> float(Counts([3, 0, 1]).count)
     4.0
@@ -35,6 +37,8 @@ class Counts(Observation):
 
     def __init__(self, counts: Numbers, names: Sequence[str] | None = None):
         self.counts = non_negative(counts, "a bin's count")
+        if not np.ndim(self.counts):
+            self.counts = (jnp if is_traced(self.counts) else np).reshape(self.counts, 1)
         if np.ndim(self.counts) != 1 or not len(self.counts):
             raise InputError("counts are a list of one or more numbers")
         self.names = bin_names(names_in(counts) if names is None else names, len(self.counts))
@@ -44,9 +48,11 @@ class Counts(Observation):
         """The number of events."""
         return self.counts.sum(axis=-1)
 
-    def _checked(self, detector: Detector) -> Self:
+    def _checked(self, detector: Detector) -> Observation:
         if not isinstance(detector, BinnedDetector):
-            raise InputError("Counts need a BinnedDetector: for bins in keV, use a Histogram")
+            if np.shape(self.counts) != (1,):
+                raise InputError("Counts need a BinnedDetector: for bins in keV, use a Histogram")
+            return Histogram([detector.q_min, detector.q_max], self.counts)
         counts = in_order_of(detector.response, self, "the counts")
         return unchecked_copy(self, {"counts": counts, "names": detector.response.names})
 

@@ -99,7 +99,7 @@ def moves(instrument: Instrument, space: Space) -> bool:
     return bool(space.axes_of(instrument.shaping).any())
 
 
-def at_mass(space: Space, mass: Scalar) -> Space:
+def at_mass(space: Space, mass: Numbers) -> Space:
     """The same uncertainties for another WIMP mass in GeV."""
     return dataclasses.replace(space, fixed=space.fixed | {"mass": mass})
 

@@ -83,7 +83,8 @@ def limit(
     data_bins = None
     if isinstance(data, Likelihood):
         interaction = data.interaction if interaction is None else interaction
-        data, data_bins, cells = data.data, data.bins, data.cells if cells is None else cells
+        cells = data.cells if cells is None else cells
+        data_bins, data = data.bins, data.data
     request = _Request(
         _as_sets(data), masses, cells, data_bins, confidence(cl), seed_value(seed), progress
     )
@@ -105,8 +106,8 @@ def limit(
     for name, of_halo in by_halo.items():
         if (is_open := np.isinf(of_halo.upper)).any():
             warn(
-                f"there is no limit at {listed_masses(masses[is_open])}{name and ' for ' + name}: the "
-                "detector sees no such WIMP, or the priors let its signal vanish"
+                f"there is no limit at {listed_masses(masses[is_open])}{name and ' for ' + name}: "
+                "the detector sees no such WIMP, or the priors let its signal vanish"
             )
 
     setup: dict[str, Any] = {"data": data, "halo": halo or halos[""], "priors": priors}

@@ -21,7 +21,7 @@ class Limit(Result):
 
     Attributes:
         statistic, statistic_title: the statistic's name, and what a title calls it.
-        upper_events: the same in signal events, with every uncertain parameter at its nominal value.
+        upper_events: the same in signal events, with each uncertain parameter at its nominal value.
         lower: the lower end of a two-sided interval, which is 0 unless there is a signal.
         unconstrained: the profile likelihood's limit, before any `power_constraint` raises it.
         expected: the `median`, `lo1`, `hi1`, `lo2` and `hi2` of its limits from background alone.

@@ -237,14 +237,15 @@ def resolved_signals(
     design: Design, observations: Sequence[Observation], masses: np.ndarray, with_lists: bool
 ) -> list[Place]:
     """Each mass's place. Masses whose recoils span few cells get tables of their own."""
-    points, places, waiting = spanning_points(design.space), {}, [np.arange(len(masses))]
+    places: dict[int, Place] = {}
+    points, waiting = spanning_points(design.space), [np.arange(len(masses))]
     while waiting:
         if not len(group := waiting.pop()):
             continue
         # The list keeps its length, so that nothing is compiled again.
         padded = np.resize(masses[group], len(masses))
         signals = jax.device_get(make_signals(design, observations, padded, points, with_lists))
-        places |= {index: Place(signals, position) for position, index in enumerate(group)}
+        places |= {index: Place(signals, position) for position, index in enumerate(group.tolist())}
         narrow = group[signals.cell_shares[: len(group)] < _LEAST_SHARE]
         if len(narrow) < len(group):
             waiting.append(narrow)
@@ -267,8 +268,8 @@ def report_narrow_signals(
                 too_narrow.append(mass)
     if too_narrow:
         warn(
-            f"the limit at {listed_masses(too_narrow)} may be too weak, since that signal lies in a "
-            "few of the narrow bins that span the range: narrow the range of energies"
+            f"the limit at {listed_masses(too_narrow)} may be too weak, since that signal lies in "
+            "a few of the narrow bins that span the range: narrow the range of energies"
         )
 
 

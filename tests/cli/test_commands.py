@@ -212,3 +212,17 @@ def test_a_limit_with_no_mass_in_reach_and_a_files_uncertainties(command, tmp_pa
         "limit example:xenon.toml --masses 0.3 --statistic max-gap --json --out", tmp_path
     )
     assert found.json["upper"] == [None] and "fixed: v0, background" in found.err
+
+
+def test_a_limit_on_a_bare_count(command, tmp_path):
+    line = "limit --exposure 100 --masses 50 --json --count 3 --background-events 1"
+    found = command(f"{line} --statistic feldman-cousins").json
+    assert found["upper_events"] == [pytest.approx(6.42, abs=0.02)]
+    section = "[[data]]\ntarget = 'Ge76'\nexposure = 100\ncount = 3\nbackground_events = 1\n"
+    (path := tmp_path / "count.toml").write_text(
+        f"[limit]\nstatistic = 'feldman-cousins'\n{section}"
+    )
+    assert command("limit --masses 50 --json", path).json["upper"] == found["upper"]
+    assert "not both" in command(f"{line} --background-rate 1").cause
+    assert "count is all the data" in command(f"{line} example:ge76.csv").cause
+    assert "applies only" in command(f"{line} --statistic poisson --power-constraint none").cause

@@ -49,6 +49,22 @@ def test_operators(isotope):
     assert np.all(abs(found - rows.rate) <= bound)
 
 
+def test_one_body_currents():
+    def rate(target, interaction, energy):
+        return np.asarray(jaxdm.recoil_rate(energy, target, HALO, 50, interaction=interaction))
+
+    one_body, energy = SpinDependent("proton", currents="one-body"), np.array([0.0, 5.0, 20.0])
+    fluorine = rate("F19", one_body, energy)
+    assert_allclose(fluorine / rate("F19", SpinDependent("proton"), energy), 1.3, atol=0.05)
+    # At no momentum, 4 (J + 1) <S_p>^2 / (3 J) takes the place of A^2.
+    assert_allclose(fluorine[0] / rate("F19", None, energy)[0], 4 * 0.478**2 / 19**2, rtol=1e-4)
+    # Operator 4 has another shell model, and sigma = 3 mu^2 c^2 / (16 pi).
+    coupling = np.sqrt(16 * np.pi / 3 * 1e-45 / 3.8938e-28) * (1 / 50 + 1 / 0.93827)
+    assert_allclose(fluorine, rate("F19", Operators({4: coupling}), energy), rtol=0.03)
+    with pytest.raises(InputError, match="unknown currents"):
+        SpinDependent("proton", currents="1b")
+
+
 def test_spin_dependent_rates():
     for (_, coupling), rows in table("spin").groupby(["isotope", "coupling"]):
         nucleon = {"p": "proton", "n": "neutron"}[coupling]

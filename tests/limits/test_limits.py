@@ -58,6 +58,14 @@ def test_a_count_over_several_halos_and_an_unseen_mass(tmp_path):
     assert_allclose(drawn.get_xydata(), [[5, 2e-42], [9, 1e-42]])
 
 
+def test_many_halos_are_shown_by_their_envelope():
+    halos = {f"halo{i}": jaxdm.StandardHalo(200.0 + i, ve=232.0, v_esc=544.0) for i in range(60)}
+    found = limit(DataSet([7.0], CLEAN), [10, 20], halo=halos, statistic="poisson")
+    assert "among 60 halos" in str(found) and "\N{HORIZONTAL ELLIPSIS}" not in str(found)
+    assert f"{found.halos['halo59'][0]:.4g}" in str(found)
+    assert len(jaxdm.plots.limit(found).get_legend().get_texts()) == 2
+
+
 def test_a_limit_on_a_strength():
     data = DataSet([], CLEAN)
     found = limit(data, [2e3, 50], halo=HALO, interaction=jaxdm.Anapole)
@@ -151,6 +159,10 @@ def test_few_events_need_toys():
         ({"statistic": "feldman-cousins", "priors": PRIORS}, "only to the statistic profile"),
         ({"priors": {"mass": 5}}, "scans the mass"),
         ({"toys": 20}, "at least 100 toys"),
+        ({"statistic": "poisson", "power_constraint": "median"}, "power_constraint applies only"),
+        ({"power_constraint": "2sigma"}, "unknown power constraint"),
+        ({"statistic": "CLS"}, "unknown statistic"),
+        ({"statistic": len}, "a name or a jaxdm.Statistic"),
         ({"cl": 90}, "such as 0.9"),
     ],
 )

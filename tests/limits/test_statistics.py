@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxdm.limits.counting import feldman_cousins, poisson
-from jaxdm.limits.max_gap import max_gap, smaller_gap
-from jaxdm.limits.optimum_interval import optimum_interval, table
 from jaxdm.limits.profile.toys import poisson_quantile
+from jaxdm.limits.statistics.feldman_cousins import feldman_cousins
+from jaxdm.limits.statistics.max_gap import max_gap, smaller_gap
+from jaxdm.limits.statistics.optimum_interval import optimum_interval, table
+from jaxdm.limits.statistics.poisson import poisson
 
 
 def test_poisson():

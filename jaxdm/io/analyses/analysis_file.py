@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxdm.errors import InputError
 from jaxdm.events.amplitudes import Amplitudes
+from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.inference.analysis import Analysis
@@ -66,7 +67,7 @@ _DATA_KEYS = {
     "use": (str, list),
     "target": (str, dict),
     "form_factor": (str,),
-    **dict.fromkeys(("q_min", "q_max", "exposure"), NUMBER),
+    **dict.fromkeys(("q_min", "q_max", "exposure", "count", "background_events"), NUMBER),
     **dict.fromkeys(_CURVES, (*NUMBER, str, list, dict)),
     "backgrounds": (dict,),
     **FILE_KEYS,
@@ -204,6 +205,10 @@ def make_detector(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
     curves = {key.removesuffix("_factor"): curve(table.get(key), key) for key in _CURVES}
     if "backgrounds" in table:
         curves["background"] = {k: curve(v, "background") for k, v in table["backgrounds"].items()}
+    if "background_events" in table:
+        if curves["background"] is not None:
+            raise InputError("give the background as a rate or as background_events, not both")
+        curves["background"] = Counts(table["background_events"])
     return Detector(**common, **ends, **curves)
 
 
@@ -228,6 +233,8 @@ def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
     if isinstance(table.get("counts"), str):
         raise InputError("counts in a file need a response; for a histogram in keV, use events")
     detector, events = make_detector(table, folder, as_paper), table.get("events")
+    if "count" in table:
+        return _bare_count(table, detector)
     options = {key: table[key] for key in FILE_KEYS if key in table}
     kind = one_of(table["kind"], DATA_KINDS, "kind") if "kind" in table else None
     dating = {key: table[key] for key in ("dates", "date_format") if key in table}
@@ -254,6 +261,13 @@ def make_data_set(table: Mapping[str, Any], folder: pathlib.Path, as_paper: bool
     if events is None or not all(type(energy) in NUMBER for energy in events):
         raise InputError("events must be a file's path, or a list of energies in keV")
     return DataSet(Events(events, date=dates), detector)
+
+
+def _bare_count(table: Mapping[str, Any], detector: Detector) -> DataSet:
+    of_other_data = {"events", "kind", "dates", "date_format", *FILE_KEYS}.union(*_IN_BINS.values())
+    if strays := [key for key in table if key in of_other_data]:
+        raise InputError(f"count is all the data, so {strays[0]} does not apply beside it")
+    return DataSet(Counts(table["count"]), detector)
 
 
 def _in_bins(table: Mapping[str, Any]) -> Histogram | Amplitudes:

@@ -18,6 +18,8 @@ _INTERACTIONS: dict[str, Any] = {
     "si": SpinIndependent(),
     "sd_proton": SpinDependent("proton"),
     "sd_neutron": SpinDependent("neutron"),
+    "sd_proton_one_body": SpinDependent("proton", currents="one-body"),
+    "sd_neutron_one_body": SpinDependent("neutron", currents="one-body"),
     "operators": Operators(),
     "millicharge": photon.Millicharge,
     "anapole": photon.Anapole,

@@ -113,7 +113,7 @@ class Crossing:
 
 
 class LowerCrossing(Crossing):
-    """The same below the `origin`. It is sought in the logarithm of the distance over the signal."""
+    """The same below the `origin`, sought in the logarithm of the distance over the signal."""
 
     def _guessed(self, distance: float) -> float:
         return max(self.origin - distance, self.origin / 20)

@@ -1,4 +1,4 @@
-"""Where templates are taken among the uncertain numbers, and which combinations of them toys fit."""
+"""Where among the uncertain numbers templates are taken, and which combinations toys fit."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -24,7 +24,7 @@ FLOOR = 1e-9
 """Events added to every row, so that an event which nothing explains favours no signal."""
 
 _LONGEST_STEP = 1.5  # of a number that changes a shape, in its `steps`
-_LEAST_EFFICIENCY = 1e-4  # of its range
+_LEAST_EFFICIENCY = 0.002  # of its range. Below that, rounding spoils the slope of the shape.
 
 
 class Uncertainties(NamedTuple):
@@ -47,8 +47,8 @@ class Uncertainties(NamedTuple):
 
     def held(self, is_held: Numbers, u: Numbers) -> "Uncertainties":
         """With bounds that keep all the numbers at `u`, if they are to be held."""
-        ends = (jnp.where(is_held, u, end) for end in (self.low, self.high, self.low_if_free))
-        return Uncertainties(*ends, self.precision, self.steps, self.is_shape)
+        bounds = {"low": self.low, "high": self.high, "low_if_free": self.low_if_free}
+        return self._replace(**{name: jnp.where(is_held, u, end) for name, end in bounds.items()})
 
 
 def uncertainties_of(space: Space) -> Uncertainties:

@@ -42,7 +42,7 @@ class Box(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """The last `point` and its `score`. The `height` also has the gain that one more step promises."""
+    """The last `point` and its `score`. The `height` includes the gain of one more step."""
 
     point: Array
     score: Score
@@ -63,7 +63,7 @@ class _Search(NamedTuple):
     stiffness: Array
     share: Array
     is_done: Array
-    count: Array
+    trials: Array
 
 
 def maximize(
@@ -82,21 +82,21 @@ def maximize(
         stiffness=jnp.zeros_like(start),
         share=jnp.ones(fits),
         is_done=jnp.zeros(fits, bool),
-        count=jnp.zeros((), int),
+        trials=jnp.zeros((), int),
     )
 
     def advance(search: _Search) -> _Search:
         trial = jnp.clip(search.point + search.step, box.low, box.high)
         return _with_next_step(_after_trial(search, trial, score(trial), box), box, tolerance)
 
-    last = jax.lax.while_loop(lambda s: (s.count < MOST_STEPS) & ~s.is_done.all(), advance, first)
+    last = jax.lax.while_loop(lambda s: (s.trials < MOST_STEPS) & ~s.is_done.all(), advance, first)
     height = last.score.value + jnp.where(last.share > _WHOLE, last.gain, 0.0)
     return Peak(last.point, last.score, height, last.is_done & jnp.isfinite(height))
 
 
 def _after_trial(search: _Search, trial: Array, tried: Score, box: Box) -> _Search:
     """Keep the trial if it is better, and learn from how far it fell short of its promise."""
-    old, step, is_first = search.score, search.step, search.count == 0
+    old, step, is_first = search.score, search.step, search.trials == 0
     gained = tried.value - old.value
     rounding = 4 * jnp.finfo(trial.dtype).eps * jnp.abs(old.value)
     is_kept = is_first | ((gained >= -rounding) & ~search.is_done)
@@ -120,7 +120,7 @@ def _after_trial(search: _Search, trial: Array, tried: Score, box: Box) -> _Sear
         share=jnp.minimum(
             search.share * jnp.where(is_poor, 1 / 3, jnp.where(is_kept, 3.0, 1.0)), 1.0
         ),
-        count=search.count + 1,
+        trials=search.trials + 1,
     )
 
 

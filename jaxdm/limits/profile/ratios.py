@@ -20,7 +20,7 @@ _BETTER = 0.005  # in ln L, by which a held signal's fit must beat the best one 
 
 
 class Ratios(NamedTuple):
-    """For some tested signals: the signed roots, the best uncertain numbers, and the events then."""
+    """For some tested signals: the signed roots, and the best uncertain numbers and events."""
 
     root: np.ndarray
     u: np.ndarray
@@ -47,7 +47,7 @@ class Profile:
         self._is_wide = False
 
     def find_best(self, events: np.ndarray) -> None:
-        """Free the signal from so many `events`. Another shape may fit best, so several are tried."""
+        """Free the signal from so many `events`. The search starts at several shapes."""
         self.best = self._fit(self.masses, events, self.none.u, is_free=True, is_wide=True)
         self._remember(self.masses, self.best)
 
@@ -135,9 +135,14 @@ def make_tasks(
     is_certain: bool = False,
 ) -> Task:
     """Fits that start at these `sizes` and uncertain numbers. All are held or free alike."""
-    flags = (np.full(len(masses), flag) for flag in (is_free, is_certain))
     data = jax.tree.map(lambda field: np.asarray(field, float), data)
-    return Task(masses, np.column_stack([sizes, u]).astype(float), *flags, data)
+    return Task(
+        mass=masses,
+        start=np.column_stack([sizes, u]).astype(float),
+        is_free=np.full(len(masses), is_free),
+        is_certain=np.full(len(masses), is_certain),
+        data=data,
+    )
 
 
 def signed_root(best: Fits, held: Fits) -> np.ndarray:
@@ -147,7 +152,7 @@ def signed_root(best: Fits, held: Fits) -> np.ndarray:
 
 
 def fit_ratio(places: Sequence[Place], space: Space, held: Task) -> np.ndarray:
-    """The signed roots of other measurements, each from one search that starts at its `held` fit."""
+    """The signed roots of other measurements. Each best fit starts from the `held` one."""
     first = fit_all(places, space, held)
     start = np.column_stack([first.events + 0.5, first.u]).astype(float)
     best = fit_all(places, space, held._replace(start=start, is_free=~held.is_free))

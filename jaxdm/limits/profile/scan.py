@@ -104,7 +104,7 @@ class Profiles:
             none = self.observed.none.u
         background = rates_at(places, space, self.masses, none).rates.background
         self.asimov = Profile(places, space, Measurement(background, none), none)
-        self.guesses = np.array([*map(self._guess, self.masses, background)])
+        self.guesses = np.array([self._guess(mass, own) for mass, own in enumerate(background)])
         if analysis.has_data:
             self.observed.find_best(self.guesses / 2)
         else:
@@ -139,7 +139,7 @@ class Profiles:
                 "background, or use the statistic optimum-interval"
             )
         bounded = np.flatnonzero(np.isfinite(upper))
-        places = [self.analysis._places[mass] for mass in bounded]
+        places = [self.analysis._places[mass] for mass in bounded.tolist()]
         report_narrow_signals(self.analysis._observations, places, masses[bounded])
         if len(bounded) and (rough := self._unresolved(bounded, upper[bounded])):
             warn(

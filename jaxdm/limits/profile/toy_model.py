@@ -19,6 +19,7 @@ from jaxdm.limits.profile.templates import Curve, Templates
 from jaxdm.limits.profile.toys import MOST_CASES, Cases, given_roots
 from jaxdm.limits.rows import Rows, host_rows, rows_by_data_set
 from jaxdm.limits.signals import SEASONS, listed_masses
+from jaxdm.tracing import Numbers
 
 USUAL_BINS, _MOST_BINS = 32, 256
 _MOST_LOSS = 0.01  # by which merging may raise the signal's error
@@ -103,7 +104,7 @@ class ToyModel:
             )
 
     def _labels(self, expectation: Expectation, bins: int) -> tuple[np.ndarray, int]:
-        """A data set that has bins of its own keeps them. Each season has half as many as a list."""
+        """A data set with bins of its own keeps them. A season has half as many as a list."""
         joint = self.analysis._places[0].signals.binned.joint
         data_sets = zip(rows_by_data_set(joint), self.analysis._observations, strict=True)
         labels, count = [], 0
@@ -160,7 +161,8 @@ class ToyModel:
         inverse_errors = merged(self.rows.inverse_errors, labels, self.count)
         terms: list[Term] = []
         for are_amplitudes, run in itertools.groupby(range(self.count), is_amplitude.__getitem__):
-            zeros = 0 * (own := inverse_errors[list(run)])
+            own: Numbers = inverse_errors[list(run)]
+            zeros = 0 * own
             terms.append(GaussianRows(zeros, zeros, own) if are_amplitudes else PoissonBins(zeros))
         return Rows(tuple(terms))
 
@@ -168,13 +170,18 @@ class ToyModel:
         """Fit a few toys at each limit on the templates and on the likelihood, and compare."""
         random = np.random.default_rng(self.analysis.seed)
         drawn = [self._narrow_toys(index, random) for index in range(len(self.anchors))]
-        masses, signals, u, _ = zip(*self.anchors, strict=True)
-        repeated = (np.repeat(field, _CHECKED_TOYS, axis=0) for field in (masses, signals, u))
-        tasks = make_tasks(*repeated, Measurement(*map(np.vstack, zip(*drawn, strict=True))))
+        masses = np.array([anchor.mass for anchor in self.anchors])
+        signals = np.array([anchor.signal for anchor in self.anchors])
+        u = np.array([anchor.u for anchor in self.anchors])
+        indices = np.arange(len(self.anchors))
+        of_toys, all_toys = (
+            indices.repeat(_CHECKED_TOYS),
+            jax.tree.map(lambda *rows: np.vstack(rows), *drawn),
+        )
+        tasks = make_tasks(masses[of_toys], signals[of_toys], u[of_toys], all_toys)
         exact = fit_ratio(self.analysis._places, self.analysis._design.space, tasks)
 
-        indices = np.arange(len(self.anchors))
-        points = self.points(indices, np.array(signals), np.array(u))
+        points = self.points(indices, signals, u)
         cases = Cases(indices, points, points, np.zeros(len(indices), bool))
         data = Measurement(
             np.array([merged(drawn[i].recorded, self.labels[i], self.count).T for i in indices]),

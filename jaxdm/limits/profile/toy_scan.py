@@ -74,7 +74,7 @@ class ToyScan:
             self.masses, signals, profile.at(self.masses, signals).u, strict=True
         ):
             visited = np.array([*profile.visited[mass].values()], float)
-            anchors.append(Anchor(mass, signal, u.astype(float), visited))
+            anchors.append(Anchor(int(mass), signal, u.astype(float), visited))
         return anchors
 
     def limits(self) -> EventLimits:
@@ -84,7 +84,7 @@ class ToyScan:
         if len(self.masses):
             if self.analysis.has_data:
                 p_none[self.masses] = self._p_of_no_signal()
-            crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses]
+            crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses.tolist()]
             invert(crossings, self._test, self.level)
             for mass, own, effective in zip(self.masses, crossings, self._effective, strict=True):
                 everywhere[mass], error[mass] = own, self._error(own, effective)
@@ -191,7 +191,8 @@ class ToyScan:
     def _report(self) -> None:
         if self.failed > _MOST_FAILED * self.tried:
             warn(
-                f"the fits of {self.failed} of {self.tried} toys did not converge: narrow the priors"
+                f"the fits of {self.failed} of {self.tried} toys did not converge: narrow the "
+                "priors"
             )
         is_noisy = self._effective * self.level < 5 - 1e-6
         if is_noisy.any():
@@ -226,8 +227,8 @@ class ToyScan:
         is_stronger = p_values > self.level + 2 * np.sqrt(self.level * (1 - self.level) / effective)
         if is_stronger.any():
             warn(
-                f"the uncertainties make the limit at {self._listed(indices[is_stronger])} stronger, as "
-                "they can with few events: compare it with the limit without them"
+                f"the uncertainties make the limit at {self._listed(indices[is_stronger])} "
+                "stronger, as they can with few events: compare it with the limit without them"
             )
 
     def _listed(self, indices: np.ndarray) -> str:

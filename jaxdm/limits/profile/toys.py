@@ -80,12 +80,20 @@ def _draw(templates: Templates, true: Array, key: Array, toys: Array) -> Measure
     return Measurement(recorded, true[1:, None] + pulls)
 
 
+class _Fit(NamedTuple):
+    """Ln L at a peak, and its mu if the signal was free."""
+
+    height: Array
+    signal: Array
+    converged: Array
+
+
 def _test(templates: Templates, case: Cases, data: Measurement) -> Roots:
     """Fit each toy with the signal held, and from there with the signal free."""
     uncertainties = templates.uncertainties.held(case.is_certain, case.tested[1:])
     fitter = templates._replace(uncertainties=uncertainties).fitter
 
-    def fit(start: Array, is_free: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def fit(start: Array, is_free: Array) -> tuple[Array, _Fit]:
         def with_total(point: Array) -> Score:
             """Of the rates, a search keeps only the signal's events for mu = 1."""
             score = fitter.score(data, point, is_free)
@@ -96,12 +104,12 @@ def _test(templates: Templates, case: Cases, data: Measurement) -> Roots:
         point, score, height, converged = maximize(with_total, start, box, _TOLERANCE)
         # From no events at all, a search would only double its way up.
         following = point.at[0].set(point[0] * score.details + 0.5)
-        return following, (height, safe_ratio(point[0], score.details), converged)
+        return following, _Fit(height, safe_ratio(point[0], score.details), converged)
 
     start = case.tested[:, None] + jnp.zeros(data.recorded.shape[-1])
-    _, (values, signals, converged) = jax.lax.scan(fit, start, np.array([False, True]))
-    root = jnp.sqrt(jnp.maximum(2 * (values[1] - values[0]), 0.0))
-    return Roots(root * jnp.sign(case.tested[0] - signals[1]), converged.all(axis=0))
+    both: _Fit = jax.lax.scan(fit, start, jnp.array([False, True]))[1]
+    root = jnp.sqrt(jnp.maximum(2 * (both.height[1] - both.height[0]), 0.0))
+    return Roots(root * jnp.sign(case.tested[0] - both.signal[1]), both.converged.all(axis=0))
 
 
 class _Run(NamedTuple):

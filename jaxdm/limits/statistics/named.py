@@ -26,7 +26,7 @@ STATISTICS = {kind.name: kind for kind in _BUILT_IN}
 
 
 def usual_statistic(data: Sequence[Observation], has_background: bool) -> str:
-    """The likelihood if it has something to fit, and else the strongest that needs no background."""
+    """The likelihood if there is a background, and else the strongest that needs none."""
     if has_background or not data or any(each._is_modulation for each in data):
         return ProfileLikelihood.name
     return OptimumInterval.name if len(data) == 1 and data[0]._can_be_binned else Poisson.name
@@ -49,8 +49,8 @@ def as_statistic(
     chosen = {name: value for name, value in options.items() if value is not None}
     if not chosen:
         return statistic
-    own = dataclasses.fields(statistic) if dataclasses.is_dataclass(statistic) else ()
-    if idle := [name for name in chosen if name not in {field.name for field in own}]:
+    own = getattr(statistic, "__dataclass_fields__", {})
+    if idle := [name for name in chosen if name not in own]:
         raise only_for_likelihoods(idle[0], statistic)
     return dataclasses.replace(statistic, **chosen)  # type: ignore[type-var]
 

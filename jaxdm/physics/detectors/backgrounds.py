@@ -71,6 +71,18 @@ def _is_in_bins(rate: Any) -> bool:
     return hasattr(rate, "counts") or len(getattr(rate, "shape", ())) > 0
 
 
+def spread_evenly(given: Any, acceptance: Scalar) -> Any:
+    """With a flat rate in the place of each single count. `acceptance` is in kg day keV."""
+    if isinstance(given, Mapping):
+        return {name: spread_evenly(part, acceptance) for name, part in given.items()}
+    if isinstance(given, UncertainBackground) and isinstance(given.rate, EventsInBins):
+        rate = spread_evenly(given.rate.events, acceptance)
+        return given if rate is given.rate.events else UncertainBackground(rate, given.uncertainty)
+    if np.shape(getattr(given, "counts", ())) == (1,) and not hasattr(given, "edges"):
+        return given.counts[0] / acceptance
+    return given
+
+
 def refuse_events_in_bins(background: Any) -> None:
     if any(isinstance(rate, EventsInBins) for rate in by_name(background).values()):
         raise InputError(

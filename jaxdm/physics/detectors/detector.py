@@ -41,9 +41,10 @@ class Detector(eqx.Module):
         resolution: the Gaussian sigma in keV, a curve in the true energy times the quenching.
             Here and in `quenching`, a `Curve` keeps its end values beyond its ends.
         background: a curve or `Exponential` in events / (kg day keV) as recorded, on which no
-            efficiency or resolution acts; a `RecoilSpectrum`; a list to be added; or a mapping
-            from names to these, each with an amplitude of its own in a fit. An
-            `UncertainBackground` also says how well that is known.
+            efficiency or resolution acts; a `RecoilSpectrum`; a list to be added; `Counts` with one
+            number of events, which are spread evenly; or a mapping from names to these, each with
+            an amplitude of its own in a fit. An `UncertainBackground` also says how well that is
+            known.
         form_factor: "helm", or the paper's "woods-saxon".
         live: the periods over which the exposure is spread evenly, as pairs of dates (see
             `earth_speed`). Rates are then averaged over them, and events may have dates.
@@ -88,6 +89,8 @@ class Detector(eqx.Module):
         self.efficiency = as_curve(efficiency, "the efficiency", fraction)
         self.quenching = as_curve(quenching, "the quenching", non_negative)
         self.resolution = as_curve(None if sharp else resolution, "the resolution", non_negative)
+        acceptance = positive(exposure, "the exposure") * (self.q_max - self.q_min)
+        background = backgrounds.spread_evenly(background, acceptance)
         self._finish(target, exposure, true_efficiency, background, form_factor, live)
         backgrounds.refuse_events_in_bins(self.background)
 

@@ -12,28 +12,33 @@ from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
 from jaxdm.tracing import Scalar, one_of
 
 NUCLEONS = ("proton", "neutron")
+CURRENTS = ("two-body", "one-body")
 
 
 class SpinDependent(BuiltIn):
     """Scattering on the spin of one `nucleon`, "proton" or "neutron".
 
-    The cross section in cm^2 is that nucleon's.
-    The structure functions are those of Klos et al. (arXiv:1304.7684), with two-body currents.
-    `mediator_mass` and `splitting` are as in `Interaction`.
+    The cross section in cm^2 is that nucleon's. The structure functions are those of Klos et al.
+    (arXiv:1304.7684). Their `currents` are "two-body", or "one-body" as many published limits
+    assume. `mediator_mass` and `splitting` are as in `Interaction`.
     """
 
     nucleon: str = eqx.field(static=True)
+    currents: str = eqx.field(static=True, default="two-body", kw_only=True)
 
     def __check_init__(self) -> None:
         one_of(self.nucleon, NUCLEONS, "nucleon")
+        one_of(self.currents, CURRENTS, "currents")
 
     def _weights(
         self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
     ) -> Weights:
-        return Weights(structure.spin_structure(nuclei, NUCLEONS.index(self.nucleon), energy, form))
+        return Weights(structure.spin_structure([*map(self._fit, nuclei)], energy, form))
 
     def _fit(self, nucleus: Nucleus) -> structure.SpinFit:
-        return structure.spin_fit(nucleus, NUCLEONS.index(self.nucleon))
+        return structure.spin_fit(
+            nucleus, NUCLEONS.index(self.nucleon), self.currents == "one-body"
+        )
 
     def _sees(self, nucleus: Nucleus) -> bool:
         return bool(self._fit(nucleus).coefficients.any())

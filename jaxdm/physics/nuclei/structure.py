@@ -100,15 +100,35 @@ class SpinFit(NamedTuple):
     last: float
 
 
-@functools.cache
-def spin_fit(nucleus: Nucleus, nucleon: int) -> SpinFit:
-    """For protons (0) or neutrons (1): from the best table that has the nucleus."""
-    found, rows = np.zeros(_SPIN_POWERS + 1), rows_of("spin_structure", nucleus)
+def _with_two_body_currents(rows: list[dict[str, str]], nucleon: int) -> np.ndarray:
+    """The coefficients for S_N = S00 + S11 +- S01."""
+    coefficients = np.zeros(_SPIN_POWERS + 1)
     for row in rows:
         sign = -1 if nucleon and row["function"] == "S01_mean" else 1
         size = 4 * math.pi / (3 * (2 * float(row["J"]) + 1))
-        found[int(row["power"])] += sign * size * float(row["coefficient"])
+        coefficients[int(row["power"])] += sign * size * float(row["coefficient"])
+    return coefficients
+
+
+def _with_one_body_currents(nucleus: Nucleus, nucleon: int) -> np.ndarray:
+    """Those for S_N = S_N(0) S00(u) / S00(0), since two-body currents do not change S00."""
+    isoscalar = [row for row in rows_of("spin_structure", nucleus) if row["function"] == "S00"]
+    shape = _with_two_body_currents(isoscalar, nucleon)
+    return _spin_strengths(nucleus)[nucleon, nucleon] * shape / shape[0]
+
+
+@functools.cache
+def spin_fit(nucleus: Nucleus, nucleon: int, is_one_body: bool = False) -> SpinFit:
+    """For protons (0) or neutrons (1): from the best table that has the nucleus.
+
+    Only the first of the tables has two-body currents.
+    """
+    found, rows = np.zeros(_SPIN_POWERS + 1), rows_of("spin_structure", nucleus)
     if rows:
+        if is_one_body:
+            found = _with_one_body_currents(nucleus, nucleon)
+        else:
+            found = _with_two_body_currents(rows, nucleon)
         u = np.linspace(0, _LAST_U, 1001)
         last = u[np.polynomial.polynomial.polyval(u, found) < 0].min(initial=_LAST_U)
         return SpinFit(found, 1e-6 * nucleus.mass * (float(rows[0]["b_fm"]) / HBAR_C) ** 2, last)
@@ -118,11 +138,9 @@ def spin_fit(nucleus: Nucleus, nucleon: int) -> SpinFit:
     return SpinFit(found, 2 * _y_per_kev(nucleus), math.inf)
 
 
-def spin_structure(nuclei: Sequence[Nucleus], nucleon: int, energy: Array, form: Array) -> Array:
-    """4 pi S_N / (3 (2 J + 1)). It is zero beyond the end of its fit."""
-    coefficients, per_kev, last = map(
-        np.array, zip(*(spin_fit(n, nucleon) for n in nuclei), strict=True)
-    )
+def spin_structure(fits: Sequence[SpinFit], energy: Array, form: Array) -> Array:
+    """4 pi S_N / (3 (2 J + 1)) for each nucleus. It is zero beyond the end of its fit."""
+    coefficients, per_kev, last = map(np.array, zip(*fits, strict=True))
     u = jnp.minimum(per_kev[:, None] * energy, 50.0)
     found = _series(coefficients[None], u, jnp.exp(-u), form)[0]
     return jnp.where(u < last[:, None], jnp.maximum(found, 0.0), 0.0)
