@@ -179,7 +179,8 @@ if __name__ == "__main__":
     # Other processes come first: a GPU's memory is still free then, and they inherit no peak.
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
     whole += [seasons.velocity_first_runs, interactions.interaction_first_runs]
-    whole += [limits.limit_first_runs, flexible.flexible_first_runs, release.against_release]
+    whole += [limits.limit_first_runs, limits.many_backgrounds]
+    whole += [flexible.flexible_first_runs, release.against_release]
     compiled = [notebook.new_lambdas, real_detector.programs, real_detector.xenon, stages]
     compiled += [windows, optimizers, events, spectra, no_model.mass_speed, seasons.velocity_halos]
     compiled += [interactions.operator_spectra, interactions.interaction_fits, limits.toy_speed]

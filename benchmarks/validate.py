@@ -13,7 +13,7 @@ import no_model
 import numpy as np
 import peaks
 import seasons
-from combinations.summary import short_sweep, sweep
+from combinations.summary import limit_sweep, short_sweep, sweep
 from measure import Line, report
 from setups import AS_PAPER, EXPERIMENTS, paper_study, reference_study, run
 
@@ -192,6 +192,7 @@ if __name__ == "__main__":
     parts += [no_model.bands, no_model.own_bands, no_model.streams, no_model.stream_models]
     parts += [no_model.blind_target, no_model.model_tests]
     parts += [seasons.stream_velocity, interactions.anapole]
-    parts += [limits.simple_coverage, limits.profile_coverage, limits.against_pyhf, precision]
-    parts += [flexible.knots, peaks.searches, sweep, short_sweep]
+    parts += [limits.simple_coverage, limits.profile_coverage, limits.threshold_coverage]
+    parts += [limits.toy_bands, limits.against_pyhf, precision]
+    parts += [flexible.knots, peaks.searches, sweep, short_sweep, limit_sweep]
     sys.exit(report(parts))

@@ -10,12 +10,15 @@ import jax
 import numpy as np
 
 import jaxdm
-from combinations.reference.likelihood import Likelihood, Point
+from combinations.axes.uncertainties import UncertaintyChoice, draw_uncertainty
+from combinations.reference.likelihood import Expectation, Likelihood, Point
+from combinations.reference.limit import upper_end
 from combinations.region import region_points
 from combinations.setup import SEED, SetUp, draw_setup
 
 COUNT_TOLERANCE = 0.01
 LOG_LIKELIHOOD_TOLERANCE = 0.1
+PROFILE_TOLERANCE = 0.03
 LIMIT_EVERY = 3  # set-ups
 CLEAR_CACHES_EVERY = 10
 
@@ -27,6 +30,7 @@ class Outcome:
     Attributes:
         count_error: the larger relative error of `expected_events`, for signal and background.
         limit_error: the relative error of the signal count that a Poisson limit implies.
+        profile_error: that of the profile likelihood's limit, with one uncertain parameter.
         log_likelihood_error: the largest error of ln L less that at jaxdm's best fit.
         shortfall: how far the reference's ln L at that fit is below the truth's, or 0.
         notices: jaxdm's warnings and refusals.
@@ -37,6 +41,7 @@ class Outcome:
     description: str
     count_error: float | None = None
     limit_error: float | None = None
+    profile_error: float | None = None
     log_likelihood_error: float | None = None
     shortfall: float | None = None
     notices: list[str] = dataclasses.field(default_factory=list)
@@ -55,6 +60,11 @@ class Outcome:
         return not self.notices and self.worst_count_error > COUNT_TOLERANCE
 
     @property
+    def has_wrong_profile(self) -> bool:
+        """Whether the profile likelihood's limit is off, with no warning or refusal."""
+        return not self.notices and (self.profile_error or 0.0) > PROFILE_TOLERANCE
+
+    @property
     def has_wrong_likelihood(self) -> bool:
         """Whether a difference of ln L is off, with no warning or refusal."""
         return not self.notices and (self.log_likelihood_error or 0.0) > LOG_LIKELIHOOD_TOLERANCE
@@ -68,7 +78,7 @@ class Outcome:
     def has_failed(self) -> bool:
         """Whether the set-up counts against jaxdm in any way but by a notice."""
         is_wrong = self.has_wrong_count or self.has_wrong_likelihood or self.has_missed_peak
-        return is_wrong or bool(self.crashes)
+        return is_wrong or self.has_wrong_profile or bool(self.crashes)
 
     def __str__(self) -> str:
         verdict = "noticed" if self.notices else "ok"
@@ -77,6 +87,7 @@ class Outcome:
         errors = {
             "count": self.count_error,
             "limit": self.limit_error,
+            "profile": self.profile_error,
             "ln L": self.log_likelihood_error,
             "shortfall": self.shortfall,
         }
@@ -102,6 +113,22 @@ def compare(index: int, seed: int = SEED) -> Outcome:
                 outcome.limit_error = _limit_error(setup)
         with _recording(outcome, "fit"):
             _compare_fit(setup, likelihood, points, outcome)
+    if (index + 1) % CLEAR_CACHES_EVERY == 0:
+        jax.clear_caches()
+    outcome.seconds = time.perf_counter() - start
+    return outcome
+
+
+def compare_profile(index: int, seed: int = SEED) -> Outcome:
+    """Give the same set-up an uncertain parameter, and measure jaxdm's asymptotic limit."""
+    start = time.perf_counter()
+    setup = draw_setup(index, seed)
+    rng = np.random.default_rng([seed, index, 1])
+    is_plain = setup.interaction.for_jaxdm is jaxdm.SpinIndependent
+    uncertain = draw_uncertainty(rng, setup.experiment, setup.values, is_plain)
+    outcome = Outcome(index, f"{setup.description}; uncertain: {uncertain.name}")
+    with _precision(setup.precision), _recording(outcome, "profile"):
+        outcome.profile_error = _profile_error(setup, uncertain)
     if (index + 1) % CLEAR_CACHES_EVERY == 0:
         jax.clear_caches()
     outcome.seconds = time.perf_counter() - start
@@ -180,6 +207,37 @@ def _limit_error(setup: SetUp) -> float:
     )
     signal_events = limit.upper_events[0] / limit.upper[0] * setup.truth.cross_section
     return _largest([signal_events / setup.signal_events - 1])
+
+
+def _profile_error(setup: SetUp, uncertain: UncertaintyChoice) -> float:
+    """The data hold a clear signal, so the interval ends where -2 ln L has risen by 2.7."""
+    data, prior = setup.data.for_reference, uncertain.prior
+
+    def expect(pull: float) -> tuple[Expectation, Expectation]:
+        experiment, values = uncertain.changed(prior.mean + pull * prior.sigma)
+        signal = data.expect_signal(experiment, values)
+        background = data.expect(experiment, experiment.background)
+        return (
+            Expectation(*(setup.exposure * part for part in signal)),
+            Expectation(*(setup.exposure * setup.background_rate * part for part in background)),
+        )
+
+    data_set = jaxdm.DataSet(setup.data.for_jaxdm, _detector(setup))
+    with warnings.catch_warnings():
+        # It is the formulas that are checked here, and not whether they hold.
+        warnings.filterwarnings("ignore", "there is too little background")
+        limit = jaxdm.limit(
+            data_set
+            if setup.data.bins is None
+            else jaxdm.Likelihood(data_set, bins=setup.data.bins),
+            [setup.wimp.mass],
+            halo=setup.halo.model,
+            priors={**setup.halo.values, uncertain.name: prior},
+            statistic=jaxdm.ProfileLikelihood(toys=0),
+            interaction=_interaction(setup),
+        )
+    found, right = limit.unconstrained[0], upper_end(data.counts, expect)
+    return 0.0 if found == right else _largest([found / right - 1])
 
 
 def _compare_fit(

@@ -2,11 +2,11 @@
 
 import concurrent.futures
 import multiprocessing
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from measure import Line
 
-from combinations.comparison import Outcome, compare
+from combinations.comparison import Outcome, compare, compare_profile
 from jaxdm.threads import cores
 
 QUICK = (0, 1, 2, 3, 5, 11, 12, 13, 14, 15, 204)  # most others take longer; 204 has a long ridge
@@ -28,11 +28,30 @@ def short_sweep() -> Iterator[Line]:
     yield Line("set-ups that warned or refused", noticed, "", most=1)
 
 
-def _run(indices: Sequence[int]) -> list[Outcome]:
+def limit_sweep() -> Iterator[Line]:
+    """The first 60 of them with an uncertain parameter: the profile likelihood's limit."""
+    outcomes = _run(range(60), compare_profile)
+    silent = [outcome for outcome in outcomes if not outcome.notices]
+    yield Line(
+        "a limit off by over 3%, with no notice",
+        sum(o.has_wrong_profile for o in silent),
+        "",
+        most=0,
+    )
+    yield Line(
+        "an exception other than InputError", sum(bool(o.crashes) for o in outcomes), "", most=0
+    )
+    yield Line(
+        "largest error with no notice", 100 * max(o.profile_error or 0.0 for o in silent), "%"
+    )
+    yield Line("set-ups that warned or refused", len(outcomes) - len(silent), "")
+
+
+def _run(indices: Sequence[int], comparison: Callable[[int], Outcome] = compare) -> list[Outcome]:
     """Compare these set-ups, in a process for each core, and print those that need a look."""
     outcomes, context = [], multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(min(cores(), len(indices)), context) as pool:
-        for outcome in pool.map(compare, indices):
+        for outcome in pool.map(comparison, indices):
             if outcome.has_failed or outcome.notices:
                 print(f"  {outcome}", flush=True)
             outcomes.append(outcome)

@@ -24,7 +24,7 @@ from jaxdm.inference.likelihoods.scaling import Prediction, nominal_key
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.limits.design import at_mass, background_axes, moves, spanning_points
 from jaxdm.limits.rows import rates_of, rows_by_data_set
-from jaxdm.numerics import vectorized
+from jaxdm.numerics import TINY, vectorized
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.grid import Grid
@@ -40,8 +40,8 @@ SEASONS = 8
 
 _BINS_OF_LONG_LIST = 2048  # in which float32 resolves its ln L, as it would not event by event
 _LEAST_SHARE = 1 / 4  # of a table's cells, for a mass's spectrum to count as resolved
-_MOST_IN_A_BIN = 0.4  # of a signal, for that bin to cost a limit no more than a few percent
-_FAINTEST_BACKGROUND = 0.01  # events in that bin, which weaken a 90% limit by 4%
+_LEAST_EXCLUDED = 2.4  # signal events, as with no background
+_MOST_LOSS = 0.08  # of a limit, in bins of twice the width. The narrow ones lose a quarter of that.
 
 
 class Predicted(eqx.Module):
@@ -260,17 +260,28 @@ def report_narrow_signals(
     """Warn if the narrow bins are too wide to tell a mass's signal from a background."""
     too_narrow = []
     for mass, (signals, position) in zip(masses, places, strict=True):
-        pairs = zip(observations, rows_by_data_set(signals.binned.joint), strict=True)
-        for rows in (rows for observation, rows in pairs if observation._can_be_binned):
-            is_crowded = signals.signal[position, rows] > _MOST_IN_A_BIN * signals.sizes[position]
-            has_background = signals.largest_background[rows] > _FAINTEST_BACKGROUND
-            if signals.sizes[position] > 0 and np.any(is_crowded & has_background):
-                too_narrow.append(mass)
+        if not signals.sizes[position] > 0:
+            continue
+        shape = signals.signal[position] / float(signals.sizes[position])
+        both = np.array([shape, signals.largest_background], float)
+        data_sets = zip(observations, rows_by_data_set(signals.binned.joint), strict=True)
+        narrow = [both[:, rows] for observation, rows in data_sets if observation._can_be_binned]
+        in_pairs = [bins[:, ::2] + bins[:, 1::2] for bins in narrow]
+        if sum(map(_information, narrow)) > (1 + _MOST_LOSS) ** 2 * sum(
+            map(_information, in_pairs)
+        ):
+            too_narrow.append(mass)
     if too_narrow:
         warn(
             f"the limit at {listed_masses(too_narrow)} may be too weak, since that signal lies in "
             "a few of the narrow bins that span the range: narrow the range of energies"
         )
+
+
+def _information(bins: np.ndarray) -> float:
+    """That on the signal's events, from a row of its shares and one of the background's events."""
+    shape, background = bins
+    return float(np.sum(shape**2 / (background + _LEAST_EXCLUDED * shape + TINY)))
 
 
 def listed_masses(masses: Numbers) -> str:

@@ -69,7 +69,7 @@ class LikelihoodRatio(Statistic):
                 scan.report_strengthened(np.asarray(limits.upper))
         else:
             limits = self._constrained(limits, analysis.has_data)
-            if (limits.expected["median"] < _FEWEST).any():
+            if profiles.rows.has_counts.any() and (limits.expected["median"] < _FEWEST).any():
                 warn(
                     "there is too little background for the asymptotic formulas, whose limits can "
                     "be tens of percent too strong here: use toys"
