@@ -1,4 +1,5 @@
 from . import plots as plots
+from .display import Table as Table
 from .errors import InputError as InputError
 from .errors import JaxdmWarning as JaxdmWarning
 from .estimators.binning import Binning as Binning
@@ -35,12 +36,12 @@ from .inference.summaries.comparison import compare as compare
 from .inference.summaries.fisher import Forecast as Forecast
 from .inference.summaries.fisher import forecast as forecast
 from .inference.summaries.fit import Fit as Fit
-from .inference.summaries.fit import Interval as Interval
 from .inference.summaries.fit import fit as fit
 from .inference.summaries.sampling import Samples as Samples
 from .inference.summaries.sampling import sample as sample
 from .inference.summaries.surfaces import Surface as Surface
 from .io.analyses.analysis_file import read_analysis as read_analysis
+from .io.results.export import export as export
 from .io.results.storage import load as load
 from .io.results.storage import save as save
 from .io.tables.readers import example_path as example_path
@@ -105,6 +106,8 @@ from .physics.spectrum import expected_events as expected_events
 from .physics.spectrum import expected_spectrum as expected_spectrum
 from .physics.spectrum import recoil_rate as recoil_rate
 from .physics.units import Zeptobarn as Zeptobarn
+from .result import Interval as Interval
+from .result import Result as Result
 from .status import Status as Status
 from .studies.halo_independent import HaloIndependentStudy as HaloIndependentStudy
 from .studies.reproduction import Reproduction as Reproduction
@@ -115,3 +118,6 @@ from .studies.results import StudyResult as StudyResult
 from .studies.study import Study as Study
 
 __version__: str
+from .studies.methods.event_level import EventMethod as EventMethod
+from .studies.methods.model_free import HaloIndependentMethod as HaloIndependentMethod
+from .studies.methods.windowed import WindowedMethod as WindowedMethod

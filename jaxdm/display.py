@@ -17,7 +17,10 @@ def cell_text(value: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Cells are numbers, None or plain text, which is never read as markup."""
+    """How a `Result` prints or is exported. A unit belongs in the `header`, as in "mass [GeV]".
+
+    Cells are numbers, None or plain text, which is never read as markup.
+    """
 
     title: str
     header: Sequence[str]
@@ -52,19 +55,20 @@ class Table:
 
 
 class Printable:
-    """Prints as its `_table`."""
+    """Prints as its `table`."""
 
     @abc.abstractmethod
-    def _table(self) -> Table: ...
+    def table(self) -> Table:
+        """What it prints as."""
 
     def _has_table(self) -> bool:
         return True
 
     def __str__(self) -> str:
-        return self._table().text() if self._has_table() else repr(self)
+        return self.table().text() if self._has_table() else repr(self)
 
     def _repr_html_(self) -> str | None:
-        return self._table().html() if self._has_table() else None
+        return self.table().html() if self._has_table() else None
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -13,23 +13,23 @@ import jaxdm
 
 PUBLIC = """
 Amplitudes Analysis Anapole Band BestFit BinnedDetector Binning CLs ChebyshevHalo Comparison Counts
-Curve CustomPrior DataSet Detector ElectricDipole EtaBand EventLimits Events Exponential Fit Flat
-Forecast GalacticStream Gaussian Halo HaloIndependentFit HaloIndependentStudy HaloTest Histogram
-InputError Interaction Interval IsotropicHalo JaxdmWarning Likelihood Limit LimitAnalysis LogFlat
-MagneticDipole MaoHalo MassEstimate MassResult Millicharge Mixture ModelWins ModifiedMaxwellian
-Modulation Moments Nucleus Operators ParticleHalo Points Posterior ProfileLikelihood RecoilSpectrum
-Reproduction ResponseMatrix S1Stream SHMPlusPlus Samples Search ShiftedMaxwellian SimpleMaxwellian
-Spectrum SpinDependent SpinIndependent Spread StandardHalo Statistic Status Stream Study StudyResult
-Surface TabulatedHalo Target TriaxialHalo UncertainBackground VelocityHalo Zeptobarn compare
-earth_speed example_path expected_events expected_limit expected_spectrum f1_from_spectrum fit
-forecast halo_independent lab_velocity limit load modulation moments plots read_amplitudes
-read_analysis read_counts read_curve read_events read_halo read_histogram read_particles
-read_response recoil_rate reconstruct reconstruct_mass reproduce sample save shifted_dv shifted_v0
-simulate
+Curve CustomPrior DataSet Detector ElectricDipole EtaBand EventLimits EventMethod Events Exponential
+Fit Flat Forecast GalacticStream Gaussian Halo HaloIndependentFit HaloIndependentMethod
+HaloIndependentStudy HaloTest Histogram InputError Interaction Interval IsotropicHalo JaxdmWarning
+Likelihood Limit LimitAnalysis LogFlat MagneticDipole MaoHalo MassEstimate MassResult Millicharge
+Mixture ModelWins ModifiedMaxwellian Modulation Moments Nucleus Operators ParticleHalo Points
+Posterior ProfileLikelihood RecoilSpectrum Reproduction ResponseMatrix Result S1Stream SHMPlusPlus
+Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum SpinDependent SpinIndependent Spread
+StandardHalo Statistic Status Stream Study StudyResult Surface Table TabulatedHalo Target
+TriaxialHalo UncertainBackground VelocityHalo WindowedMethod Zeptobarn compare earth_speed
+example_path expected_events expected_limit expected_spectrum export f1_from_spectrum fit forecast
+halo_independent lab_velocity limit load modulation moments plots read_amplitudes read_analysis
+read_counts read_curve read_events read_halo read_histogram read_particles read_response recoil_rate
+reconstruct reconstruct_mass reproduce sample save shifted_dv shifted_v0 simulate
 """
 PLOTS = """
-comparison contours eta fit halos histogram limit mass_profile modulation points reproduction
-scatter spectrum study
+comparison contours eta figures fit halos histogram limit mass_profile modulation points
+reproduction scatter spectrum study
 """
 LAYERS = ["physics", "events", "estimators", "inference", "studies", "limits", "io", "plots", "cli"]
 PACKAGE = pathlib.Path(jaxdm.__file__).parent

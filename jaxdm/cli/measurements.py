@@ -47,11 +47,13 @@ def _analysis(measurement: flags.Measurement) -> Analysis:
     )
     analysis = settings.analysis([data], [None])
     is_counted = data.events._tally(data.detector) is not None
-    if settings.method != "windows" and "exposure" not in table and is_counted:
+    if settings.of_method.uses_exposure and "exposure" not in table and is_counted:
         warn("no --exposure is given, so the cross section is that for 1 kg day")
     if settings.subtract_background and "exposure" not in table:
         warn("no --exposure is given, so the background that is subtracted is that of 1 kg day")
-    if settings.method == "windows" and "exposure" in table and not settings.subtract_background:
+    if "exposure" in table and not (
+        settings.of_method.uses_exposure or settings.subtract_background
+    ):
         warn("--exposure has no effect: the windowed method uses only the spectrum's shape")
     return analysis
 

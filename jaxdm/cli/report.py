@@ -2,8 +2,6 @@
 
 import contextlib
 import io
-import json
-import math
 import os
 import re
 import sys
@@ -39,9 +37,7 @@ class Report:
 
     def result(self, result: "Result", *notes: str, **content: Any) -> None:
         """The command's result, with further lines for its table and keys for its JSON."""
-        from jaxdm.cli.json_forms import json_form
-
-        self._result, self.notes, self.content = result, list(notes), json_form(result) | content
+        self._result, self.notes, self.content = result, list(notes), result.json_fields() | content
 
     def protect(self) -> None:
         """Refuse to replace a user's own file that has the name of one of `files`."""
@@ -66,7 +62,9 @@ class Report:
         for text in warnings:
             print("warning:", text, file=sys.stderr)
         if self.as_json:
-            page = json.dumps(_strict(self.content | {"warnings": warnings}), allow_nan=False)
+            from jaxdm.io.results.export import json_text
+
+            page = json_text(self.content | {"warnings": warnings})
         else:
             page = "\n".join([self.text or str(self._result), *self.notes])
         encoding = sys.stdout.encoding or "utf-8"
@@ -84,26 +82,15 @@ def _remove_stale(folder: Path, command: str, written: Collection[str]) -> None:
 
 
 def _files_of(result: "Result", command: str, with_tables: bool) -> dict[str, bytes]:
-    from jaxdm.io.results.export import csv_tables
+    from jaxdm.io.results.export import csv_files
     from jaxdm.io.results.storage import to_bytes
     from jaxdm.plots.pages import figures
 
     files = {f"{command}.npz": to_bytes(result)}
-    for key, table in csv_tables(result).items() if with_tables else ():
-        files[f"{command}_{key}.csv" if key else f"{command}.csv"] = table
+    if with_tables:
+        files |= csv_files(result, command)
     for key, figure in figures(result).items():
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=150)
         files[f"{command}.png" if key == command else f"{command}_{key}.png"] = picture.getvalue()
     return files
-
-
-def _strict(value: Any) -> Any:
-    """Plain Python values, with None for what JSON cannot hold."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

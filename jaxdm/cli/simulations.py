@@ -9,7 +9,6 @@ from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import make_detector
 from jaxdm.io.analyses.settings import Settings, updated
@@ -74,23 +73,15 @@ def study(
 ) -> None:
     settings = updated(Settings(), values.settings_of(fitting) | {"interaction": assumed})
     settings.check(mass_measured=truth.reconstruct_mass)
-    models = settings.models()
-    options: dict[str, Any] = settings.options() | {"method": settings.method} | own
-    options["fit_interaction"] = settings.assumed() or (SpinIndependent() if assumed else None)
-    if settings.method == "windows":
-        options |= {"binning": settings.binning(), "mass_cuts": settings.cuts()}
-        options["subtract_background"] = settings.subtraction()
+    method = settings.of_method
+    models = method.models(settings.priors)
+    options: dict[str, Any] = {"method": settings.method} | own
+    options["fit_interaction"] = method.interaction() or (SpinIndependent() if assumed else None)
     if truth.halo not in paper.MODELS:
         settings.check_cut(models)
-    if idle := [
-        k
-        for k in ("model", "ranges", "toys", "steps")
-        if settings.is_model_free and getattr(settings, k) is not None
-    ]:
-        raise InputError(f"--{idle[0]} does not apply to a halo-independent study")
+    options = method.study_options() | options
     simulated = dataclasses.replace(_simulated(truth, apparatus, settings), **options)
-    if settings.is_model_free:
-        simulated = dataclasses.replace(simulated, priors=settings.priors)
+    if not method.needs_model:
         report.result(simulated.run(batch.experiments, batch.seed, chunk=chunk))
         return
     if len(models) > 1:
@@ -100,11 +91,7 @@ def study(
         fitted = dataclasses.replace(simulated, model=model, priors=priors)
         result = fitted.run(batch.experiments, batch.seed, chunk=chunk)
         result = dataclasses.replace(result, model=name)
-    defaults = {}
-    if settings.method == "events":
-        defaults = {
-            key: WIMP_PRIORS[key] for key in ["mass"] * truth.reconstruct_mass + ["cross_section"]
-        }
+    defaults = method.wimp_priors(truth.reconstruct_mass)
     report.result(result, values.priors_note(models, defaults, simulated._assumed))
 
 

@@ -21,7 +21,7 @@ from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.result import Traceable
+from jaxdm.result import Storable, Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
 
@@ -30,7 +30,7 @@ CUTS = ("follow", "paper")
 _SUSPECT = 25.0  # a chi^2 that is exceeded by chance once in 65,000
 
 
-class MassEstimate(Traceable):
+class MassEstimate(Traceable, Storable):
     """A WIMP mass in GeV: `best`, its 68% interval from `lo1` to `hi1`, and the least `chi2`.
 
     Where the data give no bound, `lo1` is 0 or `hi1` is infinite; with the paper's cuts they stop
@@ -50,7 +50,7 @@ class MassEstimate(Traceable):
         missing = " or ".join(name for name, is_open in ends if is_open)
         return missing and f"the interval is open: the data give the mass no {missing} bound"
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         row = ("mass", float(self.best), float(self.lo1), float(self.hi1), "GeV")
         status = Status(int(self.status)).text
         note = f"{status}; chi^2 = {float(self.chi2):.3g} for 3 degrees of freedom"

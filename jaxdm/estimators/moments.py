@@ -28,7 +28,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.result import Traceable
+from jaxdm.result import Storable, Traceable
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
 
@@ -170,7 +170,7 @@ def require_events(status: Array) -> None:
         )
 
 
-class Moments(Traceable):
+class Moments(Traceable, Storable):
     """`values` of <v^n> in (km/s)^n for each n in `orders`, their `covariance` and a `status`."""
 
     orders: tuple[int, ...] = eqx.field(static=True)
@@ -178,7 +178,7 @@ class Moments(Traceable):
     covariance: Array
     status: Array
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         sigma = np.sqrt(np.diag(self.covariance))
         entries = zip(self.orders, self.values.tolist(), sigma.tolist(), strict=True)
         rows = [(f"<v^{n}>", value, error, f"(km/s)^{n}") for n, value, error in entries]

@@ -1,6 +1,7 @@
 """Points of f1(v) with their covariance, from the events in overlapping windows."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +32,13 @@ from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import Target, mean_mass
-from jaxdm.result import Traceable
+from jaxdm.result import Storable, Traceable
 from jaxdm.status import Status
+from jaxdm.tabular import Row
 from jaxdm.tracing import Numbers, Scalar, instance, is_traced, positive, positive_or_infinite
 
 
-class Points(Traceable):
+class Points(Traceable, Storable):
     """One point of f1 per window. They estimate f1 / Z, with Z the share of the range in eta.
 
     Attributes:
@@ -70,11 +72,29 @@ class Points(Traceable):
             return safe_sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
         return jax.device_put(np.sqrt(np.diagonal(np.asarray(self.covariance), 0, -2, -1)))
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         columns = (self.shifted_energy, self.v, self.f1, self.sigma)
         rows = np.stack(columns, axis=-1)[np.asarray(self.valid)].tolist()
         header = ("energy [keV]", "v [km/s]", "f1 [s/km]", "sigma [s/km]")
         return Table(f"Points of f1 from {self.events} events", header, rows)
+
+    def _csv_rows(self, **more: float) -> list[Row]:
+        """One for each window, with `more` cells that are the same in all."""
+        columns = {
+            "energy [keV]": self.shifted_energy,
+            **{f"{name} [km/s]": getattr(self, name) for name in ("v", "v_low", "v_high")},
+            "f1 [s/km]": np.where(self.valid, self.f1, np.nan),
+            "sigma [s/km]": np.where(self.valid, np.sqrt(np.diag(self.covariance)), np.nan),
+        }
+        rows = zip(*map(np.asarray, columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) | more for row in rows]
+
+    def _json_fields(self) -> dict[str, Any]:
+        """Those of the valid points."""
+        valid = np.asarray(self.valid)
+        names = ("v", "f1", "sigma", "v_low", "v_high", "shifted_energy")
+        columns = {name: np.asarray(getattr(self, name))[valid] for name in names}
+        return columns | {"covariance": np.asarray(self.covariance)[np.ix_(valid, valid)]}
 
 
 def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:

@@ -1,11 +1,16 @@
 """A two-target mass as plain data, to print, draw or save."""
 
 import dataclasses
+from typing import Any
+
+import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.result import Result
+from jaxdm.result import Interval, Result
+from jaxdm.status import Status
+from jaxdm.tabular import of_columns, of_rows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -15,5 +20,25 @@ class MassResult(Result):
     estimate: MassEstimate
     points: dict[str, Points]
 
-    def _table(self) -> Table:
-        return self.estimate._table()
+    def table(self) -> Table:
+        return self.estimate.table()
+
+    def csv_tables(self) -> dict[str, Table]:
+        values = {k: np.asarray(getattr(self.estimate, k)) for k in ("best", "lo1", "hi1", "chi2")}
+        labels = {"status": Status(int(self.estimate.status)).text, "unit": "GeV"}
+        tables = {"": of_columns({"parameter": "mass"}, values, labels)}
+        rows = [
+            {"target": k} | row for k, points in self.points.items() for row in points._csv_rows()
+        ]
+        if rows:
+            tables["points"] = of_rows(rows)
+        return tables
+
+    def json_fields(self) -> dict[str, Any]:
+        estimate = self.estimate
+        interval = Interval(float(estimate.best), float(estimate.lo1), float(estimate.hi1))
+        return {
+            "status": Status(int(estimate.status)).text,
+            "chi2": estimate.chi2,
+            "parameters": self._parameter_json({"mass": interval}),
+        }

@@ -16,11 +16,11 @@ from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.solving import Data
 from jaxdm.inference.summaries.comparison import Comparison, Models, compare
-from jaxdm.inference.summaries.fit import Fit, Interval, fit
+from jaxdm.inference.summaries.fit import Fit, fit
 from jaxdm.inference.summaries.sampling import Samples, sample
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.result import describe
+from jaxdm.result import Interval, describe
 
 R = TypeVar("R", Fit, Samples)
 

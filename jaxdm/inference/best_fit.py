@@ -71,7 +71,7 @@ class BestFit(Traceable):
             return _WithoutCrossSection(values)
         return values
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         units, errors = self._space.units, labelled(self.sigma)
         rows = [(k, value, errors[k], units[k]) for k, value in labelled(self.values).items()]
         notes = [Status(int(self.status)).text]

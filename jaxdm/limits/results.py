@@ -1,12 +1,14 @@
 """A limit as plain data."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.limits.statistics.named import STATISTICS
 from jaxdm.result import Result
+from jaxdm.tabular import of_columns
 
 MOST_HALOS_SHOWN = 5
 """Beyond so many, tables and figures give only the halos' envelope."""
@@ -65,7 +67,7 @@ class Limit(Result):
         """The statistic's title, which older files do not hold."""
         return self.statistic_title or STATISTICS[self.statistic].title
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         columns = {"mass [GeV]": self.mass, "upper": self.upper, "in events": self.upper_events}
         has_lower = self.lower is not None and self.lower.any()
         more = {"lower": self.lower if has_lower else None, "Monte Carlo error": self.error}
@@ -74,7 +76,7 @@ class Limit(Result):
         columns |= {name: column for name, column in more.items() if column is not None}
         halos = self.halos
         if len(halos) > MOST_HALOS_SHOWN:
-            halos = dict(zip(("strongest", "weakest"), self.envelope, strict=True))
+            halos = self._envelope_columns
         rows = np.stack([*columns.values(), *halos.values()], axis=1).tolist()
         name = self.parameter.replace("_", " ") + f" in {self.unit}" * bool(self.unit)
         return Table(
@@ -101,3 +103,32 @@ class Limit(Result):
         if self.setup.get("interaction"):
             notes.append(f"interaction: {self.interaction}")
         return notes
+
+    def csv_tables(self) -> dict[str, Table]:
+        unit = f" [{self.unit}]" if self.unit else ""
+        sizes = self._fields("upper", "lower", "unconstrained", "error")
+        sizes |= {f"expected_{name}": values for name, values in self.expected.items()}
+        if self.halos:
+            sizes |= self._envelope_columns
+        columns = {"mass [GeV]": self.mass} | {name + unit: x for name, x in sizes.items()}
+        columns |= self._fields("upper_events", "p_value")
+        halos = {f"upper, {name}{unit}": values for name, values in self.halos.items()}
+        return {"": of_columns({k: v for k, v in columns.items() if v is not None}, halos)}
+
+    def json_fields(self) -> dict[str, Any]:
+        fields = self._fields(
+            "statistic", "cl", "parameter", "unit", "mass", "upper", "upper_events"
+        )
+        optional = self._fields(
+            "lower", "unconstrained", "p_value", "error", "seed", "power_constraint"
+        )
+        fields |= {name: value for name, value in optional.items() if value is not None}
+        if self.expected:
+            fields |= self._fields("expected", "toys")
+        if self.halos:
+            fields |= {"halos": self.halos, "envelope": self._envelope_columns}
+        return fields
+
+    @property
+    def _envelope_columns(self) -> dict[str, np.ndarray]:
+        return dict(zip(("strongest", "weakest"), self.envelope, strict=True))

@@ -20,13 +20,13 @@ from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal, single_prediction
 from jaxdm.physics.table import on_sample_days
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.result import Traceable
+from jaxdm.result import Storable, Traceable
 from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
 
 RATE_UNIT = "events / (kg day keV)"
 
 
-class Modulation(Traceable):
+class Modulation(Traceable, Storable):
     """The signal through the year at each `energy` in keV, in events / (kg day keV).
 
     `amplitude` is the first cosine harmonic about the day of the Earth's highest speed, so it is
@@ -42,7 +42,7 @@ class Modulation(Traceable):
     def _has_table(self) -> bool:
         return not is_traced(self) and np.ndim(self.mean) == 1
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         header = ("energy [keV]", f"mean [{RATE_UNIT}]", "amplitude", "day of the peak")
         columns = self.energy, self.mean, self.amplitude, self.peak_day
         return Table("Yearly modulation", header, np.stack(columns, axis=1).tolist())

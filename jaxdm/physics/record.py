@@ -1,11 +1,13 @@
 """A spectrum as plain data, to print, draw or save."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from jaxdm.display import Table
 from jaxdm.result import Result
+from jaxdm.tabular import of_columns
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -40,7 +42,7 @@ class Spectrum(Result):
         events = {"signal": self.signal, "background": self.background, "observed": self.counts}
         return {"bin": self.bin_names} | {name: column.tolist() for name, column in events.items()}
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         if self.bin_names is not None:
             in_bins = self._columns_of_bins()
             rows = list(zip(*in_bins.values(), strict=True))
@@ -57,3 +59,24 @@ class Spectrum(Result):
         return Table(
             f"Spectrum in {self.target}", [*columns], np.stack([*columns.values()], 1).tolist()
         )
+
+    def csv_tables(self) -> dict[str, Table]:
+        tables = {"": of_columns(self._rate_columns())}
+        if self.events is not None:
+            tables["events"] = of_columns({"energy_keV": self.events})
+        return tables
+
+    def _rate_columns(self) -> dict[str, Any]:
+        if self.bin_names is not None:
+            return self._columns_of_bins()
+        rates = {
+            f"{k} [{self.unit}]": getattr(self, k) for k in ("signal", "background", "amplitude")
+        }
+        columns = {"energy [keV]": self.energy, **rates, "peak_day": self.peak_day}
+        return {name: column for name, column in columns.items() if column is not None}
+
+    def json_fields(self) -> dict[str, Any]:
+        fields = self._fields("target", "energy", "unit", "background") | {"rate": self.signal}
+        if self.amplitude is not None:
+            fields |= self._fields("amplitude", "peak_day")
+        return fields

@@ -7,6 +7,7 @@ from jaxdm.plots.ensembles import histogram, scatter
 from jaxdm.plots.exclusion import limit
 from jaxdm.plots.halo_independent import eta, mass_profile
 from jaxdm.plots.overview import reproduction
+from jaxdm.plots.pages import figures
 from jaxdm.plots.posteriors import contours
 from jaxdm.plots.rankings import comparison
 from jaxdm.plots.spectra import spectrum
@@ -17,6 +18,7 @@ __all__ = [
     "comparison",
     "contours",
     "eta",
+    "figures",
     "fit",
     "halos",
     "histogram",

@@ -1,5 +1,6 @@
 """All the figures that suit a result, made without pyplot, for writing to files."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -41,53 +42,83 @@ from jaxdm.studies.results import ModelWins, StudyResult
 _PANEL = (4.8, 3.7)  # inches
 
 
-def figures(result: Result) -> dict[str, Figure]:
-    """A result's figures, by names that are safe in a file's name."""
-    return {name: page for name, page in _pages(result).items() if page is not None}
+Figures = dict[str, Figure]
 
 
-def _pages(result: Result) -> dict[str, Figure | None]:
-    match result:
-        case Spectrum():
-            yearly = [(result,)] * (result.amplitude is not None)
-            return {
-                "spectrum": _page(spectra.spectrum, [(result,)]),
-                "modulation": _page(modulation, yearly),
-            }
-        case Surface():
-            return _posterior(result, [name for name, axis in result.axes.items() if len(axis) > 1])
-        case Fit() | Samples():
-            measured = result.spectra if isinstance(result, Fit) else []
-            return {
-                "f1": _page(speeds.fit, [(result,)]),
-                **_posterior(result, [name for name in result.draws if name != PULL]),
-                "spectra": _page(spectra.spectrum, [(s,) for s in measured if s.measured is None]),
-                "modulation": _page(modulation, [(s,) for s in measured if s.measured is not None]),
-            }
-        case StudyResult():
-            return {
-                "f1": _page(speeds.study, [(result,)]),
-                "histograms": _page(ensembles.histogram, [(result, name) for name in result.fits]),
-                "scatter": _page(
-                    ensembles.scatter, [(result, *xy) for xy in _pairs([*result.fits])]
-                ),
-            }
-        case HaloIndependentFit():
-            return {
-                "eta": _page(halo_independent.eta, [(result,)] * bool(len(result.eta.v))),
-                "mass": _page(halo_independent.mass_profile, [(result,)] * len(result.parameters)),
-            }
-        case HaloIndependentStudy():
-            return {"eta": _page(halo_independent.eta, [(result,)] * bool(len(result.eta["v"])))}
-        case Comparison() | ModelWins():
-            return {"comparison": _page(rankings.comparison, [(result,)], rankings.size(result))}
-        case Limit():
-            return {"limit": _page(limit, [(result,)])}
-        case Reproduction():
-            return {"overview": _page(overview.reproduction, [(result,)], style.WIDE_SIZE)}
-        case MassResult():
-            return {"mass": _mass(result)}
-    raise InputError(f"there is no figure for a {type(result).__name__}")
+@functools.singledispatch
+def figures(result: Result) -> Figures:
+    """A result's figures in its own units, by names that are safe in a file's name.
+
+    A result of your own has none, until you give `figures.register` a function for its type.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"there is no figure for a {type(result).__name__}")
+    return {}
+
+
+def _drawn(**pages: Figure | None) -> Figures:
+    return {name: page for name, page in pages.items() if page is not None}
+
+
+@figures.register
+def _of_spectrum(result: Spectrum) -> Figures:
+    yearly = [] if result.amplitude is None else [(result,)]
+    return _drawn(
+        spectrum=_page(spectra.spectrum, [(result,)]), modulation=_page(modulation, yearly)
+    )
+
+
+@figures.register
+def _of_surface(result: Surface) -> Figures:
+    return _posterior(result, [name for name, axis in result.axes.items() if len(axis) > 1])
+
+
+@figures.register
+def _of_draws(result: Fit | Samples) -> Figures:
+    measured = result.spectra if isinstance(result, Fit) else []
+    return _drawn(
+        f1=_page(speeds.fit, [(result,)]),
+        **_posterior(result, [name for name in result.draws if name != PULL]),
+        spectra=_page(spectra.spectrum, [(s,) for s in measured if s.measured is None]),
+        modulation=_page(modulation, [(s,) for s in measured if s.measured is not None]),
+    )
+
+
+@figures.register
+def _of_study(result: StudyResult) -> Figures:
+    return _drawn(
+        f1=_page(speeds.study, [(result,)]),
+        histograms=_page(ensembles.histogram, [(result, name) for name in result.fits]),
+        scatter=_page(ensembles.scatter, [(result, *pair) for pair in _pairs([*result.fits])]),
+    )
+
+
+@figures.register
+def _of_model_free_fit(result: HaloIndependentFit) -> Figures:
+    return _drawn(
+        eta=_page(halo_independent.eta, [(result,)] if len(result.eta.v) else []),
+        mass=_page(halo_independent.mass_profile, [(result,)] if result.parameters else []),
+    )
+
+
+@figures.register
+def _of_model_free_study(result: HaloIndependentStudy) -> Figures:
+    return _drawn(eta=_page(halo_independent.eta, [(result,)] if len(result.eta["v"]) else []))
+
+
+@figures.register
+def _of_ranking(result: Comparison | ModelWins) -> Figures:
+    return _drawn(comparison=_page(rankings.comparison, [(result,)], rankings.size(result)))
+
+
+@figures.register
+def _of_limit(result: Limit) -> Figures:
+    return _drawn(limit=_page(limit, [(result,)]))
+
+
+@figures.register
+def _of_reproduction(result: Reproduction) -> Figures:
+    return _drawn(overview=_page(overview.reproduction, [(result,)], style.WIDE_SIZE))
 
 
 def _page(
@@ -114,14 +145,15 @@ def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
     return list(itertools.combinations(names, 2) if len(names) <= 4 else itertools.pairwise(names))
 
 
-def _posterior(result: Fit | Samples | Surface, names: list[str]) -> dict[str, Figure | None]:
-    return {
-        "posterior": _page(posteriors.contours, [(result, name) for name in names]),
-        "contours": _page(posteriors.contours, [(result, *pair) for pair in _pairs(names)]),
-    }
+def _posterior(result: Fit | Samples | Surface, names: list[str]) -> Figures:
+    return _drawn(
+        posterior=_page(posteriors.contours, [(result, name) for name in names]),
+        contours=_page(posteriors.contours, [(result, *pair) for pair in _pairs(names)]),
+    )
 
 
-def _mass(result: MassResult) -> Figure:
+@figures.register
+def _of_mass(result: MassResult) -> Figures:
     heights = [0.6, style.SIZE[1]] if result.points else [0.6]
     figure = Figure(figsize=(style.SIZE[0], sum(heights) + 0.9), layout="constrained")
     ax, *below = figure.subplots(len(heights), height_ratios=heights, squeeze=False).flat
@@ -140,4 +172,4 @@ def _mass(result: MassResult) -> Figure:
     style.title(ax, f"WIMP mass {best:.4g} GeV, 68.27% from {low:.4g} to {high:.4g}", note)
     for target, found in result.points.items():
         speeds.points(found, label=target, ax=below[0]).set_ylabel("$f_1(v) / Z$ [s/km]")
-    return figure
+    return {"mass": figure}

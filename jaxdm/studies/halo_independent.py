@@ -21,6 +21,7 @@ from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.refinement import refined_fit
+from jaxdm.inference.halo_independent.results import eta_table
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
@@ -33,7 +34,7 @@ from jaxdm.result import Result
 from jaxdm.status import Status
 from jaxdm.studies.batching import Step, plan_layout, progress_bar, run_chunks
 from jaxdm.studies.event_plan import EventPlan
-from jaxdm.studies.results import Spread, count_failed, status_counts
+from jaxdm.studies.results import Spread, count_failed, experiments_table, status_counts
 from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
 from jaxdm.studies.world import World
@@ -72,7 +73,7 @@ class HaloIndependentStudy(Result):
         """How many gave no fit, and are left out of the summary."""
         return count_failed(self.status)
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         keys = ("truth", "median", "lo1", "hi1", "coverage1", "coverage2")
         rows = [
             (k, *(getattr(v, key) for key in keys), self.unit_of(k))
@@ -94,6 +95,19 @@ class HaloIndependentStudy(Result):
         )
         title = f"Study of {self.experiments} experiments, fitted with no halo model"
         return Table(title, header, rows, [status_counts(self.status)])
+
+    def csv_tables(self) -> dict[str, Table]:
+        fits = self._with_units({name: x for name, x in self.fits.items() if name != "eta"})
+        by_speed = zip(self.eta["v"], self.fits["eta"].T, strict=True)
+        eta = {f"eta~({speed:g} km/s) [1/day]": values for speed, values in by_speed}
+        tables = {"": eta_table(self.eta), "experiments": experiments_table(self.status, fits, eta)}
+        if self.parameters:
+            tables["parameters"] = self._parameter_table(self.parameters.items())
+        return tables
+
+    def json_fields(self) -> dict[str, Any]:
+        fields = self._fields("experiments", "failed", "seed", "eta")
+        return fields | {"parameters": self._parameter_json(self.parameters)}
 
 
 def _binned(shared: tuple[Population, list[Array]], index: Array) -> tuple[Array, Array]:

@@ -66,6 +66,10 @@ class Plan(abc.ABC):
     def truth(self) -> dict[str, float]:
         return {}
 
+    def searched_ranges(self) -> dict[str, tuple[float, float]]:
+        """Those of any quantity that is measured apart from a task's fit."""
+        return {}
+
     def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
         """The task with finer tables or a wider search, if these fits show that it needs that."""
         return None

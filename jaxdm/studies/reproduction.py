@@ -17,6 +17,7 @@ from jaxdm.shipped import PAPER_TABLES
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
 from jaxdm.studies.summary import parameter_spreads, ranked
+from jaxdm.tabular import Row, of_rows
 
 STATISTICS = ("best", "median", "lo1", "hi1", "lo2", "hi2")
 _LABELS = (
@@ -31,8 +32,6 @@ _LABELS = (
 )
 # Table 16 repeats the next row's 2-sigma range here, against its own median and errors.
 _MISPRINT = {"table": 16, "fit_model": "shifted", "mass_mode": "known", "parameter": "v0"}
-
-Row = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -60,7 +59,7 @@ class Reproduction(Result):
             ]
         )
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         def cells(row: Row) -> list[Any]:
             names = [row[key] for key in ("table", "fit_model", "mass_mode", "parameter", "prior")]
             pairs = [_pair(row[key], row["paper"][key]) for key in STATISTICS]
@@ -88,6 +87,20 @@ class Reproduction(Result):
             [cells(row) for row in self.rows],
             [note],
         )
+
+    def csv_tables(self) -> dict[str, Table]:
+        def flat(row: Row) -> Row:
+            labels = {k: v for k, v in row.items() if k not in (*STATISTICS, "paper", "difference")}
+            cells = {f"{k} [GeV]" if k == "wimp_mass" else k: v for k, v in labels.items()}
+            for name in STATISTICS:
+                cells |= {name: row[name], f"{name}_paper": row["paper"][name]}
+                cells[f"{name}_difference [sigma]"] = row["difference"][name]
+            return cells | {"unit": self.unit_of(row["parameter"])}
+
+        return {"": of_rows([flat(row) for row in self.rows])}
+
+    def json_fields(self) -> dict[str, Any]:
+        return self._fields("experiments", "seed", "rows")
 
 
 def _pair(ours: float, printed: float | None) -> str:

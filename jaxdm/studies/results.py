@@ -1,6 +1,8 @@
 """What a study gives, as plain data."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +10,13 @@ from jaxdm.display import Table
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
-from jaxdm.result import Result
+from jaxdm.result import Result, Storable
 from jaxdm.status import Status
+from jaxdm.tabular import of_columns, of_rows
 
 
 @dataclasses.dataclass(frozen=True)
-class Spread:
+class Spread(Storable):
     """One quantity over the experiments that did not fail, in its unit.
 
     Attributes:
@@ -44,6 +47,9 @@ class Spread:
         if self.truth is None or np.any(self.sigma == 0):
             return None
         return (self.median - self.truth) / self.sigma
+
+    def _json_fields(self, _parameter: str) -> dict[str, Any]:
+        return vars(self) | {"distance": self.distance}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -94,7 +100,7 @@ class StudyResult(Result):
         """How many gave no fit, and are left out of the summary."""
         return count_failed(self.status)
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         rows = [
             (name, *dataclasses.astuple(spread)[:8], spread.distance, unit)
             for name, spread, unit in self._spreads
@@ -108,6 +114,23 @@ class StudyResult(Result):
         ]
         return Table(title, ("parameter", *header[1:]), rows, notes)
 
+    def csv_tables(self) -> dict[str, Table]:
+        spreads = [*self.parameters.items(), ("peak", self.peak)]
+        tables = {
+            "": self._parameter_table(spreads, lambda _, spread: {"distance": spread.distance}),
+            "band": self.band._csv_table(truth=self.true_f1),
+        }
+        if self.points is not None:
+            tables["points"] = of_rows(self.points._csv_rows(range_weight=self.range_weight))
+        fits = {"rank": self.rank}, self._with_units(self.fits)
+        return tables | {"experiments": experiments_table(self.status, *fits)}
+
+    def json_fields(self) -> dict[str, Any]:
+        return self._fields("model", "experiments", "failed", "seed", "intervals") | {
+            "parameters": self._parameter_json(self.parameters),
+            "peak": self._parameter_json({"peak": self.peak})["peak"] | {"unit": "km/s"},
+        }
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelWins(Result):
@@ -120,7 +143,7 @@ class ModelWins(Result):
     log_evidence: dict[str, np.ndarray]
     status: np.ndarray
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         good = self.status < Status.NOT_CONVERGED
         highest = np.max([*self.log_evidence.values()], axis=0)
         rows = [
@@ -130,6 +153,23 @@ class ModelWins(Result):
         header = ("model", "share of wins", "median ln(Z / highest Z)")
         title = f"Highest evidence in {len(good)} experiments"
         return Table(title, header, rows, [status_counts(self.status)])
+
+    def csv_tables(self) -> dict[str, Table]:
+        logs = {f"log_evidence_{name}": values for name, values in self.log_evidence.items()}
+        wins = Table("", ("model", "share_of_wins"), list(self.wins.items()))
+        return {"": wins, "experiments": experiments_table(self.status, logs)}
+
+    def json_fields(self) -> dict[str, Any]:
+        counts = {"experiments": len(self.status), "failed": count_failed(self.status)}
+        return counts | self._fields("seed", "wins")
+
+
+def experiments_table(status: np.ndarray, *groups: Mapping[str, np.ndarray]) -> Table:
+    """A row for each experiment. The cells of a failed one are empty."""
+    labels = {"experiment": np.arange(len(status)), "status": [Status(s).text for s in status]}
+    is_good = status < Status.NOT_CONVERGED
+    kept = ({k: np.where(is_good, v, np.nan) for k, v in group.items()} for group in groups)
+    return of_columns(labels, *kept)
 
 
 def count_failed(status: np.ndarray) -> int:

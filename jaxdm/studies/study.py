@@ -8,11 +8,8 @@ import numpy as np
 
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
-from jaxdm.estimators.mass import CUTS, MASS_RANGE
-from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
 from jaxdm.inference.likelihoods.scaling import nominal_key
-from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
@@ -27,29 +24,19 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
 from jaxdm.result import describe, precision
-from jaxdm.studies.event_plan import EventPlan
-from jaxdm.studies.halo_independent import run_study
+from jaxdm.studies.methods.event_level import EventMethod
+from jaxdm.studies.methods.method import Method
+from jaxdm.studies.methods.model_free import HaloIndependentMethod
+from jaxdm.studies.methods.windowed import WindowedMethod
 from jaxdm.studies.plans import Plan
-from jaxdm.studies.results import ModelWins
+from jaxdm.studies.results import ModelWins, StudyResult
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
-from jaxdm.studies.window_plan import WindowPlan
 from jaxdm.studies.world import World, draw, make_world
 from jaxdm.tracing import Numbers, instance, is_float, one_of, whole
 
-METHODS = ("windows", "events", "halo-independent")
-_WINDOWS_ONLY = (
-    "binning",
-    "normalization",
-    "full_covariance",
-    "mass_error",
-    "mass_cuts",
-    "subtract_background",
-)
-_NOT_FOR = {
-    "windows": ("bins", "cells", "redraw_priors", "speeds"),
-    "events": (*_WINDOWS_ONLY, "speeds"),
-    "halo-independent": (*_WINDOWS_ONLY, "model", "search", "truth", "intervals", "redraw_priors"),
-}
+_METHODS: tuple[type[Method], ...] = (WindowedMethod, EventMethod, HaloIndependentMethod)
+METHODS = {method.name: method for method in _METHODS}
+_OPTIONS = [field.name for method in _METHODS for field in dataclasses.fields(method)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,15 +53,10 @@ class Study:
         background_fraction: as in `simulate`. The event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
             two by the windowed method, and from all data sets at once by the event-level one.
-        method: "windows", "events" or "halo-independent". The last takes no model, priors for the
-            mass and backgrounds alone, and the `speeds` in km/s at which eta~ is compared.
-        binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
-            kinematic endpoint, if that is below q_max.
-        subtract_background: as in `reconstruct`. A `background_fraction` gives no warning.
-        normalization, full_covariance, mass_error, bins, cells: as in `Posterior`.
+        method: a `WindowedMethod`, an `EventMethod` or a `HaloIndependentMethod`, or one of their
+            names "windows", "events" and "halo-independent". Each option of a method is also an
+            argument here, and replaces the method's own unless it has its default value.
         search: a `Search`.
-        redraw_priors: for events; move each Gaussian prior's mean at random by its sigma, as
-            another measurement would. A prior that stays on the truth makes intervals overcover.
         intervals: each experiment's own, whose coverage is measured: "curvature", or the slower
             "profile" or "marginal", as in `fit`.
         truth: the values that the fits are held against; by default the halo's of the same name.
@@ -97,7 +79,7 @@ class Study:
     expected: float | None = None
     background_fraction: float | None = None
     mass_detectors: Sequence[Detector] | None = None
-    method: str = "windows"
+    method: str | Method = "windows"
     binning: Binning | None = None
     mass_cuts: str = "follow"
     normalization: str = "range"
@@ -115,19 +97,27 @@ class Study:
     fit_interaction: Any = None
 
     def __post_init__(self) -> None:
-        one_of(self.method, METHODS, "method")
         one_of(self.intervals, INTERVALS, "intervals")
-        one_of(self.mass_cuts, CUTS, "mass cuts")
-        defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        for name in _NOT_FOR[self.method]:
-            value = getattr(self, name)
-            if value is not None if defaults[name] is None else value != defaults[name]:
-                raise InputError(f"{name} does not apply to the method {self.method!r}")
-        if self.method == "windows" and len(as_detectors(self.detector, functions=True)) > 1:
-            raise InputError('the windowed method takes one detector: use method="events"')
-        if self.method == "windows" and any(map(callable, self._detectors)):
-            raise InputError('a detector that is a function needs method="events"')
+        self._method._check_study(self)
         refuse_rescaling(self._detectors, self.expected, self.background_fraction)
+
+    @property
+    def _method(self) -> Method:
+        """The method with the options that were given here. Those of other methods are refused."""
+        method = self.method
+        if not isinstance(method, Method):
+            method = METHODS[one_of(method, METHODS, "method")]()
+        own, options = {field.name for field in dataclasses.fields(method)}, {}
+        for field in dataclasses.fields(self):
+            if field.name not in (*_OPTIONS, *method._refuses):
+                continue
+            value = getattr(self, field.name)
+            if value is field.default or (field.default is not None and value == field.default):
+                continue
+            if field.name not in own:
+                raise InputError(f"{field.name} does not apply to the method {method.name!r}")
+            options[field.name] = value
+        return dataclasses.replace(method, **options)
 
     @property
     def _assumed(self) -> Any:
@@ -151,9 +141,13 @@ class Study:
         It gives a `StudyResult`, or for that method a `HaloIndependentStudy`.
         `chunk` is how many experiments one device takes per call; lower it to save memory.
         """
-        if self.method == "halo-independent":
-            given: Any = self._plan(seed), self.priors, self.speeds, experiments, chunk, progress
-            return run_study(*given, assumed=self._assumed, **self._about(seed))
+        return self._method._run(
+            self, seed, experiments=experiments, chunk=chunk, progress=progress
+        )
+
+    def _fit_model(
+        self, seed: int, experiments: int, chunk: int | None, progress: bool
+    ) -> StudyResult:
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
@@ -191,8 +185,8 @@ class Study:
         The study's own model is not used; its `priors` are shared by all the models. As in
         `jaxdm.compare`, a model may have an interaction of its own.
         """
-        if self.method == "halo-independent":
-            raise InputError("the halo-independent method has no models to compare")
+        if not self._method._fits_models:
+            raise InputError(f"the {self._method.name} method has no models to compare")
         if self.intervals != "curvature":
             raise InputError("intervals do not apply to a comparison of models")
         plan = self._plan(seed)
@@ -214,24 +208,20 @@ class Study:
     def _world(self, seed: int) -> World:
         share, detectors = self.background_fraction, [*map(_true_detector, self._detectors)]
         truth = (self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction)
-        return make_world(detectors, truth, self.expected, share, seed, self.method)
+        self._method._check_detectors(detectors)
+        return make_world(
+            detectors, truth, self.expected, share, seed, self._method._fits_backgrounds
+        )
 
-    def _plan(self, seed: int) -> Plan:
-        world, measured = self._world(seed), self.mass_detectors is not None
+    def _world_with_events(self, seed: int) -> World:
+        world = self._world(seed)
         mean = sum(float(source.events) for source in world.sources)
         if mean < 0.01:
             raise InputError(f"only {mean:.2g} events are expected: give expected, or an exposure")
-        if self.method != "windows":
-            pairs = zip(self._detectors, world.population.detectors, strict=True)
-            fitted = [given if callable(given) else scaled for given, scaled in pairs]
-            return EventPlan(world, measured, fitted, self.bins, self.cells, self.redraw_priors)
-        options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
-        choice, share = self.subtract_background, self.background_fraction
-        choice = False if choice is None and share is not None else choice
-        subtract = subtracting(choice, world.population.detectors if share else self._detectors)
-        return WindowPlan(
-            world, measured, self.binning, self.mass_cuts, options, subtract, self._assumed
-        )
+        return world
+
+    def _plan(self, seed: int) -> Plan:
+        return self._method._plan(self, self._world_with_events(seed))
 
     def _truth(self, plan: Plan, space: Space) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
@@ -257,8 +247,7 @@ class Study:
         ranges = dict(space.unmixed.physical(np.outer([0, 1], np.ones(space.size))))
         for name in labelled(self.truth or {}):
             one_of(name, {"mass": None} | ranges, "parameter in truth:")
-        if plan.mass_measured and self.method == "windows":
-            ranges["mass"] = MASS_RANGE
+        ranges |= plan.searched_ranges()
         for name, value in self._truth(plan, space).items():
             low, high = ranges.get(name, (value, value))
             if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):

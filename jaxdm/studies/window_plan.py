@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning, suited
-from jaxdm.estimators.mass import check_pair
+from jaxdm.estimators.mass import MASS_RANGE, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import check_setup, top_energy
 from jaxdm.estimators.reliability import EnergySample, check_coverage
@@ -56,6 +56,9 @@ class WindowPlan(Plan):
             raise InputError('models with interactions of their own need method="events"')
         space = self.options.space(model, priors, mass_measured, need_free=False)
         return as_formulas(space), None
+
+    def searched_ranges(self) -> dict[str, tuple[float, float]]:
+        return {"mass": MASS_RANGE} if self.mass_measured else {}
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)

@@ -32,7 +32,7 @@ def make_world(
     expected: float | None,
     share: float | None,
     seed: int,
-    method: str,
+    fits_backgrounds: bool,
 ) -> World:
     """Scale each detector to its events, and tabulate its spectrum."""
     root = np.array(divmod(seed_value(seed), 2**32), np.uint32)[:, None]
@@ -41,12 +41,10 @@ def make_world(
     mean, fraction = check_numbers(expected, share)
 
     def prepare(detector: Detector) -> tuple[Source, Sampler | BinSampler]:
-        if method == "windows":
-            detector._require_energies("the windowed method")
         own = fraction
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.
-            own = 0.0 if method == "windows" else None
+            own = None if fits_backgrounds else 0.0
         source, sampler = make_sampler(detector, signal, mean, own)
         return jax.device_get(source), sampler
 

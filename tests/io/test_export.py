@@ -8,7 +8,6 @@ import pytest
 from reading import read_energies
 
 import jaxdm
-from jaxdm.io.results.encoding import SAVABLE
 from jaxdm.io.results.export import csv_tables, events_file
 from jaxdm.result import Result
 
@@ -63,7 +62,8 @@ def test_tables_are_rectangular(name):
 
 
 def test_results_and_nothing_else_have_tables():
-    results = {cls for cls in SAVABLE.values() if issubclass(cls, Result)}
+    public = [getattr(jaxdm, name) for name in jaxdm.__all__ if name[0].isupper()]
+    results = {cls for cls in public if issubclass(cls, Result)} - {Result}
     assert {type(stored(name)) for name in KEYS} == results
     with pytest.raises(jaxdm.InputError, match="no CSV tables"):
         csv_tables({})

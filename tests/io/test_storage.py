@@ -13,9 +13,9 @@ import pytest
 
 import jaxdm
 from jaxdm import InputError, Status, load, save
-from jaxdm.io.results import encoding
+from jaxdm.display import Printable
 from jaxdm.io.results.storage import to_bytes
-from jaxdm.result import Result
+from jaxdm.result import STORABLE, Result
 
 # These files stand for those that users hold: add to them, but never write one again.
 STORED = pathlib.Path(__file__).parent / "stored"
@@ -84,6 +84,11 @@ VALUES = {
         "Limit",
         lambda r: [r.upper[1], r.expected["lo1"][0], r.halos["b"][0], r.curves["c"][0, 1]],
         [1.04211e-44, 4.67693e-44, 3.21154e-43, 50],
+    ),
+    "limit_cls": (
+        "Limit",
+        lambda r: [r.upper_events[0], r.power_constraint == "median", r.statistic_title == "CLs"],
+        [52.9225, True, True],
     ),
     "modulation": ("Modulation", lambda r: [r.amplitude[1], r.peak_day[1]], [3.20196e-7, 154.407]),
     "forecast": ("Forecast", lambda r: [r.sigma["v0"], r.names.index("mass")], [12.0693, 1]),
@@ -176,6 +181,12 @@ def test_stored_files_load_print_and_save_again(file, path):
     assert_same(load(path), result)
 
 
+def own_classes():
+    """Those that can be stored, by name."""
+    public = {name: getattr(jaxdm, name) for name in jaxdm.__all__}
+    return {k: v for k, v in public.items() if v is STORABLE.get(k) and v is not Result}
+
+
 def test_every_result_class_has_a_stored_file():
     def family(cls):
         return {cls}.union(*map(family, cls.__subclasses__()))
@@ -183,7 +194,8 @@ def test_every_result_class_has_a_stored_file():
     public = [getattr(jaxdm, name) for name in jaxdm.__all__ if name[0].isupper()]
     results = {cls for cls in family(Result) - {Result} if cls.__module__.startswith("jaxdm.")}
     assert results <= set(public)
-    assert {type(load(file)) for file in FILES} == results | set(encoding.SAVABLE.values())
+    savable = {cls for cls in own_classes().values() if issubclass(cls, Printable)}
+    assert {type(load(file)) for file in FILES} == savable >= results
 
 
 def test_the_stored_files_hold_every_field():
@@ -198,7 +210,7 @@ def test_the_stored_files_hold_every_field():
     for file in FILES:
         with np.load(file) as archive:
             json.loads(archive["result.json"], object_hook=note)
-    classes = encoding.CLASSES.items()
+    classes = own_classes().items()
     assert held == {name: {f.name for f in dataclasses.fields(cls)} for name, cls in classes}
 
 
@@ -229,8 +241,7 @@ def test_a_field_added_later_gets_its_default(monkeypatch):
     later = dataclasses.make_dataclass(
         "Later", [("note", str, "none")], bases=(jaxdm.Surface,), frozen=True, kw_only=True
     )
-    monkeypatch.setitem(encoding.CLASSES, "Surface", later)
-    monkeypatch.setitem(encoding.SAVABLE, "Surface", later)
+    monkeypatch.setitem(STORABLE, "Surface", later)
     assert load(SURFACE).note == "none"
 
 

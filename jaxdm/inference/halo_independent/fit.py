@@ -17,9 +17,8 @@ from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.design import design_for
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models, check_models
-from jaxdm.inference.summaries.fit import Interval
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.result import describe, precision
+from jaxdm.result import Interval, describe, precision
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, is_traced, seed_value, whole
 

@@ -1,17 +1,19 @@
 """What the halo-independent method gives, as plain data."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxdm.display import Table
-from jaxdm.inference.summaries.fit import Interval
-from jaxdm.result import Result
+from jaxdm.result import Interval, Result, Storable
 from jaxdm.status import Status
+from jaxdm.tabular import of_columns, of_rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class EtaBand:
+class EtaBand(Storable):
     """eta~ = rho sigma eta c^2 / m in 1/day at speeds `v` in km/s, with pointwise intervals.
 
     `lo1` to `hi1` is the 68.27% interval and `lo2` to `hi2` the 95.45% one. An upper end is
@@ -27,7 +29,7 @@ class EtaBand:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class HaloTest:
+class HaloTest(Storable):
     """A halo model against the fit with none.
 
     Attributes:
@@ -81,7 +83,7 @@ class HaloIndependentFit(Result):
     status: Status
     tests: dict[str, HaloTest]
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         speeds, *columns = dataclasses.astuple(self.eta)
         rows = [(k, *dataclasses.astuple(v), self.unit_of(k)) for k, v in self.parameters.items()]
         rows += [(f"eta~({v:g} km/s)", *x, "1/day") for v, *x in zip(speeds, *columns, strict=True)]
@@ -103,3 +105,41 @@ class HaloIndependentFit(Result):
         ]
         header = ("quantity", "best", "68% from", "68% to", "95% from", "95% to", "unit")
         return Table("Halo-independent fit", header, rows, notes)
+
+    def csv_tables(self) -> dict[str, Table]:
+        tables = {"": eta_table(vars(self.eta))}
+        if self.parameters:
+            tables["parameters"] = self._parameter_table(self.parameters.items())
+        if self.weights:
+            ranges = zip(self.ranges, self.ranges[1:], self.weights, strict=False)
+            tables["weights"] = of_rows(
+                [{"from [km/s]": a, "to [km/s]": b, **vars(share)} for a, b, share in ranges]
+            )
+        if self.tests:
+            rows = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
+            tables["tests"] = Table("", ("model", "statistic", "p_value"), rows)
+        if self.parameters:
+            profile = {"mass [GeV]": self.masses, "fall of 2 ln L": self.mass_profile}
+            tables["profile"] = of_columns(profile)
+        return tables
+
+    def json_fields(self) -> dict[str, Any]:
+        fields = self._fields(
+            "wimp_mass", "backgrounds", "reach", "toys", "seed", "log_likelihood", "gap"
+        )
+        return fields | {
+            "status": self.status.text,
+            "eta": vars(self.eta),
+            "parameters": self._parameter_json(self.parameters),
+            "weights": {"edges": self.ranges, "shares": [*map(vars, self.weights)]},
+            "tests": {
+                name: {"statistic": test.statistic, "p_value": test.p_value, "best": test.best}
+                for name, test in self.tests.items()
+            },
+        }
+
+
+def eta_table(columns: Mapping[str, np.ndarray]) -> Table:
+    """Curves of eta~ over the speeds `v`, with their units."""
+    units = {"v": " [km/s]", "coverage1": "", "coverage2": ""}
+    return of_columns({name + units.get(name, " [1/day]"): x for name, x in columns.items()})

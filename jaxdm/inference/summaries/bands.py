@@ -6,8 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxdm.devices import mapped
+from jaxdm.display import Table
 from jaxdm.inference.parameters.space import Space
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA
+from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Storable
+from jaxdm.tabular import of_columns
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)
 BOUND_QUANTILES = 0.5 + np.array([-ONE_SIGMA, ONE_SIGMA, -TWO_SIGMA, TWO_SIGMA]) / 2
@@ -15,7 +17,7 @@ _BLOCK = 2560
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Band:
+class Band(Storable):
     """f1 in s/km at speeds `v` in km/s: the `best` and `median` curves, 1- and 2-sigma bounds."""
 
     v: np.ndarray
@@ -25,6 +27,10 @@ class Band:
     hi1: np.ndarray
     lo2: np.ndarray
     hi2: np.ndarray
+
+    def _csv_table(self, **more: np.ndarray) -> Table:
+        curves = {name: f1 for name, f1 in vars(self).items() if name != "v"} | more
+        return of_columns({"v [km/s]": self.v}, {f"{k} [s/km]": f1 for k, f1 in curves.items()})
 
 
 def _curve(space: Space, u: Array) -> Array:

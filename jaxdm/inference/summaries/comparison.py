@@ -21,6 +21,7 @@ from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.labels import ByLabel
 from jaxdm.result import Result, describe, precision
 from jaxdm.status import Status
+from jaxdm.tabular import Row, of_rows
 
 Models = Mapping[str, tuple[Any, ...]]
 """Names to a model, its priors and, if it has one of its own, an interaction."""
@@ -50,7 +51,7 @@ class Comparison(Result):
         shares = np.exp(logs - np.logaddexp.reduce(logs))
         return dict(zip(self.log_evidence, shares.tolist(), strict=True))
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         highest = max(self.log_evidence.values())
         rows = [
             (
@@ -74,6 +75,30 @@ class Comparison(Result):
             "dof",
         )
         return Table("Models by evidence", header, rows, ["the evidence depends on the priors"])
+
+    def csv_tables(self) -> dict[str, Table]:
+        columns = ["log_evidence", "error", "probability"]
+        if self.chi2:  # which older files do not have
+            columns += ["chi2", "dof"]
+        best = [
+            (model, name, value, self.unit_of(name))
+            for model in self.log_evidence
+            for name, value in self.best[model].items()
+        ]
+        parameters = Table("", ("model", "parameter", "best", "unit"), best)
+        return {"": of_rows(self._by_model(*columns)), "parameters": parameters}
+
+    def json_fields(self) -> dict[str, Any]:
+        return {
+            "models": self._by_model("log_evidence", "error", "probability", "best", "chi2", "dof")
+        }
+
+    def _by_model(self, *names: str) -> list[Row]:
+        columns = self._fields(*names)
+        return [
+            {"model": model} | {name: values.get(model) for name, values in columns.items()}
+            for model in self.log_evidence
+        ]
 
 
 def check_models(models: Models, least: int = 2) -> Models:

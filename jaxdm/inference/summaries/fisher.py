@@ -46,7 +46,7 @@ from jaxdm.physics.table import Table as RateTable
 from jaxdm.physics.table import read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.zoom import fine_table
-from jaxdm.result import Traceable
+from jaxdm.result import Storable, Traceable
 from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
 
 _PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36
@@ -54,7 +54,7 @@ _SURVEYED = 1024  # cells of energy in which features are looked for
 _LOG_SIGMA = "log_cross_section"
 
 
-class Forecast(Traceable):
+class Forecast(Traceable, Storable):
     """The Cramer-Rao `covariance` of the parameters in `names`, each in its unit.
 
     The cross section appears as `log_cross_section`, whose error is the relative one. The numbers
@@ -75,7 +75,7 @@ class Forecast(Traceable):
     def _has_table(self) -> bool:
         return super()._has_table() and self.covariance.ndim == 2
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         units = self.units or [usual_unit(name) for name in self.names]
         rows = list(zip(self.names, labelled(self.sigma).values(), units, strict=True))
         return Table("Fisher forecast", ("parameter", "sigma", "unit"), rows)

@@ -29,8 +29,9 @@ from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, v
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.labels import ByLabel
 from jaxdm.physics.record import Spectrum
-from jaxdm.result import Result, describe, precision
+from jaxdm.result import Interval, Result, describe, precision
 from jaxdm.status import Status
+from jaxdm.tabular import of_rows
 from jaxdm.tracing import Numbers, one_of
 
 INTERVALS = {
@@ -39,18 +40,8 @@ INTERVALS = {
     "curvature": "the curvature at the peak",
 }
 _DRAWS = 2000
+_QUALITY = ("chi2", "dof", "p_value", "log_evidence", "log_evidence_error")
 ROUGH_EVIDENCE = 0.1  # an error of ln Z that means fewer than 100 effective draws
-
-
-@dataclasses.dataclass(frozen=True)
-class Interval:
-    """A parameter's `best` value and its 68.27% and 95.45% intervals, in its unit."""
-
-    best: float
-    lo1: float
-    hi1: float
-    lo2: float | None = None
-    hi2: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -114,7 +105,7 @@ class Fit(Result):
         width = self.parameters[name].hi1 - self.parameters[name].lo1
         return is_gaussian and width > 1.9 * prior["sigma"]
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         rows = [(k, *dataclasses.astuple(v), self.unit_of(k)) for k, v in self.parameters.items()]
         quality = f"; chi^2 = {self.chi2:.3g} for {self.dof} degrees of freedom"
         notes = [
@@ -138,6 +129,27 @@ class Fit(Result):
         method = "event-level likelihood" if self.points is None else "points of f1"
         header = ("parameter", "best", "68% from", "68% to", "95% from", "95% to", "unit")
         return Table(f"Fit of {self.model} to the {method}", header, rows, notes)
+
+    def csv_tables(self) -> dict[str, Table]:
+        quality = self._fields("model", "intervals", *_QUALITY) | {"status": self.status.text}
+        tables = {
+            "": self._parameter_table(self.parameters.items()),
+            "quality": of_rows([quality]),
+            "band": self.band._csv_table(),
+        }
+        if self.points is not None:
+            tables["points"] = of_rows(self.points._csv_rows(range_weight=self.range_weight))
+        for number, spectrum in enumerate(self.spectra, 1):
+            tables[f"spectrum_{number}"] = spectrum.csv_tables()[""]
+        return tables
+
+    def json_fields(self) -> dict[str, Any]:
+        fields = self._fields("model", "intervals", "names", "covariance", *_QUALITY)
+        fields |= self._fields("other_peaks", "other_peak_depths")
+        fields |= {"status": self.status.text, "parameters": self._parameter_json(self.parameters)}
+        if self.points is not None:
+            fields["points"] = self.points._json_fields() | self._fields("range_weight")
+        return fields
 
 
 def fit(

@@ -26,7 +26,6 @@ from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.solving import Data, prepare, solve
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, Band, credible_band
 from jaxdm.inference.summaries.evidence import Evidence, draws_by_peak, resampled, shares_of
-from jaxdm.inference.summaries.fit import Interval
 from jaxdm.inference.summaries.other_peaks import (
     describe_peak,
     list_values,
@@ -35,7 +34,8 @@ from jaxdm.inference.summaries.other_peaks import (
 )
 from jaxdm.labels import ByLabel
 from jaxdm.numerics import apply
-from jaxdm.result import Result, describe, precision
+from jaxdm.result import Interval, Result, describe, precision
+from jaxdm.tabular import Row, of_columns
 from jaxdm.tracing import Numbers, whole
 
 _MOST_R_HAT = 1.05
@@ -89,7 +89,7 @@ class Samples(Result):
             else arviz.from_dict(groups)
         )
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         rows = [
             (
                 name,
@@ -115,6 +115,23 @@ class Samples(Result):
         rivals = zip(self.other_peaks, self.other_peak_depths, strict=True)
         others = [describe_peak(values, depth, self.unit_of) for values, depth in rivals]
         return Table(f"NUTS samples of {self.model}", header, rows, [note, *others])
+
+    def csv_tables(self) -> dict[str, Table]:
+        def diagnostics(name: str, _interval: Interval) -> Row:
+            return {"r_hat": self.r_hat[name], "ess": self.ess[name]}
+
+        chain, draw = np.indices(self.diverging.shape)
+        labels = {"chain": chain, "draw": draw, "diverging": self.diverging.astype(int)}
+        return {
+            "": self._parameter_table(self.parameters.items(), diagnostics),
+            "band": self.band._csv_table(),
+            "draws": of_columns(labels, self._with_units(self.draws)),
+        }
+
+    def json_fields(self) -> dict[str, Any]:
+        fields = self._fields("model", "seed", "r_hat", "ess", "divergences")
+        fields |= self._fields("other_peaks", "other_peak_depths")
+        return fields | {"parameters": self._parameter_json(self.parameters)}
 
 
 def sample(

@@ -12,6 +12,7 @@ from jaxdm.display import Table
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
+from jaxdm.tabular import of_columns
 
 _MOST_POINTS = 50_000_000
 _BLOCK = 2048
@@ -35,13 +36,17 @@ class Surface(Result):
         index = np.unravel_index(self.log_posterior.argmax(), self.log_posterior.shape)
         return {name: float(self.axes[name][i]) for name, i in zip(self.axes, index, strict=True)}
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         rows = [
             (name, self.best[name], float(axis[0]), float(axis[-1]), len(axis), self.unit_of(name))
             for name, axis in self.axes.items()
         ]
         title = "Profile of the posterior" if self.profiled else "Posterior on a grid"
         return Table(title, ("parameter", "best", "from", "to", "points", "unit"), rows)
+
+    def csv_tables(self) -> dict[str, Table]:
+        grids = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
+        return {"": of_columns(self._with_units(grids), {"log_posterior": self.log_posterior})}
 
 
 def make_surface(

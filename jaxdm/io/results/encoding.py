@@ -12,59 +12,37 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxdm
+from jaxdm.display import Printable
 from jaxdm.errors import InputError
-from jaxdm.estimators.mass import MassEstimate
-from jaxdm.estimators.moments import Moments
-from jaxdm.estimators.points import Points
-from jaxdm.estimators.record import MassResult
-from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
-from jaxdm.inference.summaries.bands import Band
-from jaxdm.inference.summaries.comparison import Comparison
-from jaxdm.inference.summaries.fisher import Forecast
-from jaxdm.inference.summaries.fit import Fit, Interval
-from jaxdm.inference.summaries.sampling import Samples
-from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.limits.results import Limit
-from jaxdm.physics.modulation import Modulation
-from jaxdm.physics.record import Spectrum
+from jaxdm.result import OF_USER, STORABLE, Storable
 from jaxdm.status import Status
-from jaxdm.studies.halo_independent import HaloIndependentStudy
-from jaxdm.studies.reproduction import Reproduction
-from jaxdm.studies.results import ModelWins, Spread, StudyResult
 
-SAVABLE: dict[str, type] = {
-    "Comparison": Comparison,
-    "Fit": Fit,
-    "Forecast": Forecast,
-    "HaloIndependentFit": HaloIndependentFit,
-    "HaloIndependentStudy": HaloIndependentStudy,
-    "Limit": Limit,
-    "MassEstimate": MassEstimate,
-    "MassResult": MassResult,
-    "ModelWins": ModelWins,
-    "Modulation": Modulation,
-    "Moments": Moments,
-    "Points": Points,
-    "Reproduction": Reproduction,
-    "Samples": Samples,
-    "Spectrum": Spectrum,
-    "StudyResult": StudyResult,
-    "Surface": Surface,
-}
-CLASSES: dict[str, type] = SAVABLE | {
-    "Band": Band,
-    "EtaBand": EtaBand,
-    "HaloTest": HaloTest,
-    "Interval": Interval,
-    "Spread": Spread,
-}
-_NAMES = {cls: name for name, cls in CLASSES.items()}
 _TAGS = ("Status", "array", "scalar", "float", "tuple", "dict")
 _ARRAY_KINDS = "biufcSU"
 
 
 class Unknown(Exception):
     """The tree holds something that this version of jaxdm does not know."""
+
+
+def is_savable(value: Any) -> bool:
+    """Whether it is a whole result, and not just a part of one."""
+    return isinstance(value, Storable) and isinstance(value, Printable)
+
+
+def _class_named(name: str) -> type:
+    """One of jaxdm's own is imported now. A user's must have been."""
+    if name.isidentifier():
+        getattr(jaxdm, name, None)
+    if name in STORABLE:
+        return STORABLE[name]
+    if name.startswith(OF_USER):
+        own = name.removeprefix(OF_USER)
+        raise InputError(
+            f"it holds a {own!r}, which is not one of jaxdm's: import that class first"
+        )
+    raise Unknown(f"the type {name!r}")
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -85,9 +63,9 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"type": "tuple", "items": encode(list(value), arrays)}
     if isinstance(value, dict):
         return {"type": "dict", "items": encode([list(pair) for pair in value.items()], arrays)}
-    if type(value) in _NAMES:
+    if isinstance(value, Storable) and dataclasses.is_dataclass(value):
         fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
-        return {"type": _NAMES[type(value)], "fields": fields}
+        return {"type": value._stored_name, "fields": fields}
     raise InputError(f"cannot save a result that holds a value of type {type(value).__name__}")
 
 
@@ -118,10 +96,11 @@ def decode(node: Any, read_array: Callable[[str], np.ndarray]) -> Any:
             found = float(text)
         case {"type": "tuple" | "dict" as tag, "items": list(items), **rest}:
             found = (tuple if tag == "tuple" else dict)(decode(items, read_array))
-        case {"type": str(name), "fields": dict(fields), **rest} if name in CLASSES:
+        case {"type": str(name), "fields": dict(fields), **rest} if name not in _TAGS:
             found = _construct(name, fields, read_array)
-        case {"type": str(name)} if name not in (*CLASSES, *_TAGS):
-            raise Unknown(f"the type {name!r}")
+        case {"type": str(name)} if name not in _TAGS:
+            _class_named(name)
+            raise ValueError(f"{name} has no fields")
         case _:
             raise ValueError("a value is malformed")
     if rest:
@@ -130,11 +109,14 @@ def decode(node: Any, read_array: Callable[[str], np.ndarray]) -> Any:
 
 
 def _construct(name: str, stored: dict[str, Any], read_array: Callable[[str], np.ndarray]) -> Any:
-    fields = {field.name: field for field in dataclasses.fields(CLASSES[name])}
+    kind = _class_named(name)
+    fields = {field.name: field for field in dataclasses.fields(kind)}
     for key in stored:
+        if key not in fields and name.startswith(OF_USER):
+            raise InputError(f"your class {kind.__name__} no longer has the field {key!r}")
         if key not in fields:
             raise Unknown(f"the field {key!r} of {name}")
     for key, field in fields.items():
         if key not in stored and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"{name} lacks its field {key!r}")
-    return CLASSES[name](**{key: decode(node, read_array) for key, node in stored.items()})
+    return kind(**{key: decode(node, read_array) for key, node in stored.items()})

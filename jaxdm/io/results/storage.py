@@ -42,9 +42,11 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
 def to_bytes(result: Any) -> bytes:
     """The content of the file that `save` writes. Equal results give equal bytes."""
-    if type(result) not in encoding.SAVABLE.values():
-        kinds = ", ".join(encoding.SAVABLE)
-        raise InputError(f"cannot save a value of type {type(result).__name__}, only: {kinds}")
+    if not encoding.is_savable(result):
+        raise InputError(
+            f"cannot save a value of type {type(result).__name__}, only a Result, such as a Fit or "
+            "a Limit, and Points, MassEstimate, Moments, Modulation and Forecast"
+        )
     arrays: dict[str, np.ndarray] = {}
     index = {"format": FORMAT, "version": VERSION, "result": encoding.encode(result, arrays)}
     content = io.BytesIO()
@@ -134,7 +136,7 @@ def _read(file: BinaryIO) -> Any:
         if not isinstance(index, dict) or index.get("format") != FORMAT:
             raise foreign
         result = encoding.decode(_tree(index), lambda name: _array(archive, name))
-    if type(result) not in encoding.SAVABLE.values():
+    if not encoding.is_savable(result):
         raise ValueError("it holds no result")
     return result
 

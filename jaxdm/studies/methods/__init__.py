@@ -1,0 +1,1 @@
+"""The ways in which a study analyses each experiment. Each owns its options."""

@@ -1,0 +1,43 @@
+"""The halo-independent method, for a study."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from jaxdm.studies.event_plan import EventPlan
+from jaxdm.studies.halo_independent import HaloIndependentStudy, run_study
+from jaxdm.studies.methods.event_level import EventMethod
+from jaxdm.studies.methods.method import Method
+from jaxdm.studies.world import World
+
+if TYPE_CHECKING:
+    from jaxdm.studies.study import Study
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HaloIndependentMethod(Method):
+    """A study's method "halo-independent". It takes no model, and no priors but for the mass and
+    the backgrounds.
+
+    Args:
+        speeds: those in km/s at which eta~ is compared with the truth.
+        bins, cells: as in `halo_independent`.
+    """
+
+    speeds: Sequence[float] | None = None
+    bins: int | None = None
+    cells: int | None = None
+
+    name: ClassVar[str] = "halo-independent"
+    _refuses: ClassVar[tuple[str, ...]] = ("model", "search", "truth", "intervals")
+    _fits_models: ClassVar[bool] = False
+
+    def _plan(self, study: "Study", world: World) -> EventPlan:
+        return EventMethod(bins=self.bins, cells=self.cells)._plan(study, world)
+
+    def _run(self, study: "Study", seed: int, **batches: Any) -> HaloIndependentStudy:
+        plan = self._plan(study, study._world_with_events(seed))
+        about = study._about(seed)
+        return run_study(
+            plan, study.priors, self.speeds, **batches, assumed=study._assumed, **about
+        )
