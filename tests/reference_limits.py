@@ -107,7 +107,8 @@ def asymptotic_limit(observed, asimov, cl=0.9):
 
     def excess(log_size):
         root, reach = observed.root(np.exp(log_size)), asimov.root(np.exp(log_size))
-        other = root if root <= reach else (root**2 + reach**2) / (2 * max(reach, 1e-12))
+        is_inside = root <= reach or observed.best > 1e-9
+        other = root if is_inside else (root**2 + reach**2) / (2 * max(reach, 1e-12))
         return special.ndtr(-root) + special.ndtr(-other) - (1 - cl)
 
     return np.inf if excess(60) > 0 else 1e-45 * np.exp(optimize.brentq(excess, -12, 60))

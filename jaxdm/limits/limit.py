@@ -104,11 +104,7 @@ def limit(
     if has_background and not chosen.uses_background:
         warn(f"{chosen.title} uses no background: any event may be signal")
     for name, of_halo in by_halo.items():
-        if (is_open := np.isinf(of_halo.upper)).any():
-            warn(
-                f"there is no limit at {listed_masses(masses[is_open])}{name and ' for ' + name}: "
-                "the detector sees no such WIMP, or the priors let its signal vanish"
-            )
+        _report_no_limit(of_halo, f" for {name}" if name else "")
 
     setup: dict[str, Any] = {"data": data, "halo": halo or halos[""], "priors": priors}
     setup |= {"density": density, "interaction": interaction, "bins": bins, "cells": cells}
@@ -162,6 +158,20 @@ def _check_suits(statistic: Statistic, design: Design) -> None:
     if statistic.uses_background and design.space.shapes:
         name = min(design.space.shapes)
         raise InputError(f"{statistic.title} takes no uncertain {name}: fix it, or use profile")
+
+
+def _report_no_limit(found: Limit, for_halo: str) -> None:
+    is_open = np.isinf(found.upper if found.unconstrained is None else found.unconstrained)
+    if is_open.any():
+        warn(
+            f"there is no limit at {listed_masses(found.mass[is_open])}{for_halo}: the detector "
+            "sees no such WIMP, or the priors let its signal vanish"
+        )
+    if (is_raised := np.isinf(found.upper) & ~is_open).any():
+        warn(
+            f"the power constraint leaves no limit at {listed_masses(found.mass[is_raised])}"
+            f"{for_halo}, since background alone would give none: see the unconstrained one"
+        )
 
 
 def _for_halo(

@@ -234,3 +234,23 @@ def test_modulation_amplitudes():
             [found.upper[0], found.expected["median"][0]], [4.645e-45, 1.645e-45], rtol=tolerance
         )
         assert found.p_value == pytest.approx(stats.norm.sf(3), abs=0.0015)
+
+
+@pytest.mark.slow
+def test_an_excess_that_bends_the_fit_without_a_signal_until_the_signal_is_gone():
+    """A lower energy scale crowds more of a flat background of recoils into the range."""
+    mass, prior = 1.05 * LIGHTEST, Gaussian(1, 0.05)
+    counts = BACKGROUND + 200 * (np.arange(20) == 0)
+    data = DataSet(Histogram(EDGES, counts), xenon(jaxdm.RecoilSpectrum(1e-5)))
+    with messages():
+        found = limit(data, [mass], halo=halo(), priors={"energy_scale": prior}, toys=0)
+    scales = np.linspace(0.93, 1.15, 221)
+    signal = np.array([reference.signal_in_bins(EDGES, mass, energy_scale=x) for x in scales])
+
+    def loss(size):
+        mean = size * signal + BACKGROUND / scales[:, None]
+        return np.min(2 * np.sum(mean - counts * np.log(mean), axis=1) + ((scales - 1) / 0.05) ** 2)
+
+    least = min(map(loss, np.geomspace(found.lower[0], found.unconstrained[0], 300) / 1e-45))
+    rises = [loss(end[0] / 1e-45) - least for end in (found.lower, found.unconstrained)]
+    assert_allclose(rises, 2.7, atol=0.1)

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from jaxdm.inference.parameters.space import Space
-from jaxdm.limits.design import trial_shifts
+from jaxdm.limits.design import shape_axes, trial_shifts, typical_steps
 from jaxdm.limits.profile.exact import Fits, Task, fit_all
 from jaxdm.limits.profile.fitting import Linearized, Measurement
 from jaxdm.limits.signals import Place
 
 _BETTER = 0.005  # in ln L, by which a held signal's fit must beat the best one to replace it
+_BENT = 0.25  # steps of an uncertain number
 
 
 class Ratios(NamedTuple):
@@ -41,14 +42,21 @@ class Profile:
         self.places, self.space, self.data = places, space, data
         self.failed: set[int] = set()
         self.masses = np.arange(len(places))
-        self.none = self.best = self._fit(self.masses, np.zeros(len(places)), start, is_free=False)
+        self.none = self.best = self._fit(self.masses, np.zeros(len(places)), [*start[:, None]])
+        # With no signal to explain an excess, the fit may bend the shapes far from where they were.
+        self._unbent = np.where(shape_axes(space), start, self.none.u)
         self.visited = [{0.0: u} for u in self.none.u]
         self._rivals: dict[int, tuple[float, np.ndarray]] = {}
         self._is_wide = False
 
     def find_best(self, events: np.ndarray) -> None:
         """Free the signal from so many `events`. The search starts at several shapes."""
-        self.best = self._fit(self.masses, events, self.none.u, is_free=True, is_wide=True)
+        starts = [self._spread(u) for u in self._unbent]
+        starts = [
+            np.vstack([own, self.none.u[mass]]) if self._is_bent(mass) else own
+            for mass, own in enumerate(starts)
+        ]
+        self.best = self._fit(self.masses, events, starts, is_free=True)
         self._remember(self.masses, self.best)
 
     def improve_best(self) -> bool:
@@ -58,7 +66,7 @@ class Profile:
         events, u = np.array(self.best.events), np.array(self.best.u)
         for mass, (rival_events, rival_u) in self._rivals.items():
             events[mass], u[mass] = rival_events, rival_u
-        self.best, self._rivals = self._fit(self.masses, events, u, is_free=True), {}
+        self.best, self._rivals = self._fit(self.masses, events, [*u[:, None]], is_free=True), {}
         return True
 
     @property
@@ -68,8 +76,7 @@ class Profile:
 
     def at(self, masses: np.ndarray, signals: np.ndarray) -> Ratios:
         """For pairs of a mass's index and a signal."""
-        start = self._starts(masses, signals)
-        fits = self._fit(masses, signals, start, is_free=False, is_wide=self._is_wide)
+        fits = self._held(masses, signals, self._is_wide)
         self._remember(masses, fits)
         gains = fits.value - self.best.value[masses]
         for row in np.argsort(gains):
@@ -82,17 +89,35 @@ class Profile:
         masses = self.masses[np.isfinite(signals) & (signals > 0)]
         if self._is_wide or self.space.has_one_peak or not len(masses):
             return False
-        held = masses, signals[masses], self._starts(masses, signals[masses])
-        usual, wide = (self._fit(*held, is_free=False, is_wide=each) for each in (False, True))
+        usual, wide = (self._held(masses, signals[masses], is_wide) for is_wide in (False, True))
         self._is_wide = bool(np.any(wide.value > usual.value + _BETTER))
         return self._is_wide
 
-    def _starts(self, masses: np.ndarray, signals: np.ndarray) -> np.ndarray:
-        """The fits at the next smaller signals. At a larger one the rate may have vanished."""
-        starts = np.zeros((len(masses), self.space.size))
-        for row, (mass, signal) in enumerate(zip(masses, signals, strict=True)):
-            starts[row] = self.visited[mass][max(s for s in self.visited[mass] if s <= signal)]
-        return starts
+    def _held(self, masses: np.ndarray, signals: np.ndarray, is_wide: bool) -> Fits:
+        """Each starts at the next smaller signal's fit. At a larger one the rate may be gone."""
+        all_starts = []
+        for mass, signal in zip(masses, signals, strict=True):
+            below = self.visited[mass][
+                max(known for known in self.visited[mass] if known <= signal)
+            ]
+            starts = self._spread(below) if is_wide else below[None]
+            if self._is_bent(mass):
+                other = self.best.u[mass] if self.best.signal[mass] > 0 else self._unbent[mass]
+                starts = np.vstack([starts, other])
+            all_starts.append(starts)
+        return self._fit(masses, signals, all_starts)
+
+    def _is_bent(self, mass: int) -> bool:
+        """Whether the shapes with no signal are too far off for a search to start there alone."""
+        return bool(
+            np.any(
+                np.abs(self.none.u[mass] - self._unbent[mass]) > _BENT * typical_steps(self.space)
+            )
+        )
+
+    def _spread(self, u: np.ndarray) -> np.ndarray:
+        """Rows of starts: `u` itself, and other shapes around it."""
+        return np.clip(u + trial_shifts(self.space), 0, 1)
 
     def _remember(self, masses: np.ndarray, fits: Fits) -> None:
         for mass, signal, u in zip(masses, fits.signal, fits.u, strict=True):
@@ -102,22 +127,19 @@ class Profile:
         self,
         masses: np.ndarray,
         sizes: np.ndarray,
-        start: np.ndarray,
-        is_free: bool,
-        is_wide: bool = False,
+        starts: Sequence[np.ndarray],
+        is_free: bool = False,
     ) -> Fits:
-        """A search that `is_wide` also starts at other shapes, and keeps the highest peak."""
-        shifts = trial_shifts(self.space)[: None if is_wide else 1]
-        starts = np.clip(start[:, None] + shifts[None], 0, 1)
-        rows = np.repeat(np.arange(len(masses)), len(shifts))
+        """For each of the masses and sizes, the highest peak from its rows of `starts`."""
+        counts = np.array([len(own) for own in starts])
+        rows, firsts = np.repeat(np.arange(len(masses)), counts), np.cumsum(counts) - counts
         tasks = make_tasks(
-            masses[rows], sizes[rows], starts.reshape(len(rows), -1), self.of(masses[rows]), is_free
+            masses[rows], sizes[rows], np.vstack(starts), self.of(masses[rows]), is_free
         )
         fits = fit_all(self.places, self.space, tasks)
-        # A later start must be clearly better, so that rounding cannot choose among equals.
-        values = np.nan_to_num(fits.value, nan=-np.inf).reshape(len(masses), -1)
-        chosen = np.argmax(values + 1e-3 * (np.arange(len(shifts)) == 0), axis=1)
-        fits = fits.take(np.arange(len(masses)) * len(shifts) + chosen)
+        values = np.nan_to_num(np.array(fits.value, float), nan=-np.inf)
+        values[firsts] += _BETTER / 5  # so that rounding cannot choose among equals
+        fits = fits.take(firsts + [np.argmax(own) for own in np.split(values, firsts[1:])])
         self.failed |= set(masses[~fits.converged].tolist())
         return fits
 

@@ -189,7 +189,15 @@ def _scan(profiles: Profiles, rule: Rule) -> EventLimits:
         reach = profiles.asimov.at(masses, signals).root
         observed = profiles.observed.at(masses, signals).root if analysis.has_data else reach
         roots = np.column_stack([observed, np.maximum(expected_roots(reach), 0)])
-        return rule.asymptotic_p_values(roots, reach[:, None])
+        reaches = np.tile(reach[:, None], roots.shape[1])
+        if rule.is_two_sided and analysis.has_data:
+            # Data with a signal show by themselves how far the tested one is from none. The Asimov
+            # data can understate that, if their shapes were bent to explain the excess.
+            significance = profiles.observed.significance[masses]
+            reaches[:, 0] = np.where(
+                significance > 0, np.maximum(reach, significance + observed), reach
+            )
+        return rule.asymptotic_p_values(roots, reaches)
 
     # With no signal, half of all experiments have a root of zero and the rest a normal one.
     p_none = special.ndtr(-profiles.observed.significance)
