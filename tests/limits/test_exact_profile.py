@@ -244,7 +244,7 @@ def test_an_excess_that_bends_the_fit_without_a_signal_until_the_signal_is_gone(
     data = DataSet(Histogram(EDGES, counts), xenon(jaxdm.RecoilSpectrum(1e-5)))
     with messages():
         found = limit(data, [mass], halo=halo(), priors={"energy_scale": prior}, toys=0)
-    scales = np.linspace(0.93, 1.15, 221)
+    scales = np.append(np.linspace(0.9, 0.96, 601), np.linspace(0.96, 1.15, 191))
     signal = np.array([reference.signal_in_bins(EDGES, mass, energy_scale=x) for x in scales])
 
     def loss(size):
