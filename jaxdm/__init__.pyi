@@ -110,6 +110,9 @@ from .result import Interval as Interval
 from .result import Result as Result
 from .status import Status as Status
 from .studies.halo_independent import HaloIndependentStudy as HaloIndependentStudy
+from .studies.methods.event_level import EventMethod as EventMethod
+from .studies.methods.model_free import HaloIndependentMethod as HaloIndependentMethod
+from .studies.methods.windowed import WindowedMethod as WindowedMethod
 from .studies.reproduction import Reproduction as Reproduction
 from .studies.reproduction import reproduce as reproduce
 from .studies.results import ModelWins as ModelWins
@@ -118,6 +121,3 @@ from .studies.results import StudyResult as StudyResult
 from .studies.study import Study as Study
 
 __version__: str
-from .studies.methods.event_level import EventMethod as EventMethod
-from .studies.methods.model_free import HaloIndependentMethod as HaloIndependentMethod
-from .studies.methods.windowed import WindowedMethod as WindowedMethod

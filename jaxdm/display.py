@@ -60,6 +60,7 @@ class Printable:
     @abc.abstractmethod
     def table(self) -> Table:
         """What it prints as."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method table")
 
     def _has_table(self) -> bool:
         return True

@@ -37,7 +37,7 @@ def library_versions() -> dict[str, str]:
 class Storable:
     """A dataclass that can be part of a saved file, under its `_stored_name`.
 
-    That is the name of one of jaxdm's own public classes, or "user." and the name of any other.
+    That is a public class's own name. A user's class has "user." and its module before that.
     """
 
     _stored_name: ClassVar[str]
@@ -45,7 +45,7 @@ class Storable:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         is_own = cls.__module__.startswith("jaxdm.")
-        cls._stored_name = cls.__name__ if is_own else OF_USER + cls.__name__
+        cls._stored_name = cls.__name__ if is_own else f"{OF_USER}{cls.__module__}.{cls.__name__}"
         STORABLE[cls._stored_name] = cls
 
 
@@ -58,7 +58,7 @@ class Result(Printable, Storable):
     For a result of your own, make a frozen dataclass of a subclass and give it a `table`. It then
     prints, and `save`, `load` and `export` take it. `csv_tables` and `json_fields` are optional.
 
-    >>> @dataclasses.dataclass(frozen=True)
+    >>> @dataclasses.dataclass(frozen=True, eq=False, repr=False)
     ... class Tally(Result):
     ...     events: int
     ...

@@ -95,7 +95,7 @@ def test_loading_needs_the_results_class_but_not_the_statistics(scan, tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert "from a flat prior" in run.stdout
-    assert "it holds a 'Scan', which is not one of jaxdm's: import that class first" in run.stderr
+    assert "test_extending.Scan, which is not one of jaxdm's: import that class first" in run.stderr
 
 
 def test_a_method_owns_the_options_that_a_study_also_takes():

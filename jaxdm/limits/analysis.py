@@ -57,10 +57,8 @@ class LimitAnalysis:
             raise InputError(f"{method} needs one list of events")
         rows = []
         for signals, position in self._places:
-            bins = signals.binned.joint.blocks[0].predictor.places.edges  # type: ignore[union-attr]
             below = np.append(0, np.cumsum(signals.signal[position], dtype=float))
-            edges = np.append(bins[0, 0], bins[:, 1])
-            rows.append(np.interp(self._counted[0].values, edges, below / below[-1]))
+            rows.append(np.interp(self._counted[0].values, signals.first_edges, below / below[-1]))
         return np.array(rows)
 
 

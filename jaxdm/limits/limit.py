@@ -95,7 +95,7 @@ def limit(
     has_background = any(instrument.backgrounds for instrument in design.instruments)
     chosen = as_statistic(
         statistic or usual_statistic(observations if request.has_data else (), has_background),
-        {"toys": toys, "bins": bins, "power_constraint": power_constraint},
+        {"toys": toys, "bins": bins or None, "power_constraint": power_constraint},
     )
     if power_constraint is not None and not request.has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
@@ -110,14 +110,16 @@ def limit(
     setup |= {"density": density, "interaction": interaction, "bins": bins, "cells": cells}
     if dataclasses.is_dataclass(chosen):
         setup["statistic"] = chosen
-    toys = getattr(chosen, "toys", 0)
+    if data_bins is not None:
+        setup["likelihood_bins"] = data_bins
+    first, toys = next(iter(by_halo.values())), getattr(chosen, "toys", 0)
     return dataclasses.replace(
-        next(iter(by_halo.values())),
+        first,
         toys=toys,
         power_constraint=getattr(chosen, "power_constraint", None) if request.has_data else None,
         halos={name: of_halo.upper for name, of_halo in by_halo.items() if name},
         seed=seed if toys else None,
-        setup=describe(setup | {"precision": precision()}),
+        setup=describe(setup) | first.setup,
     )
 
 
@@ -149,9 +151,11 @@ class _Request(NamedTuple):
 
 
 def _check_suits(statistic: Statistic, design: Design) -> None:
-    """Refuse an uncertainty that the statistic would ignore."""
+    """Refuse the bins or an uncertainty that the statistic would ignore."""
     if statistic._fits_likelihood:
         return
+    if design.bins is not None:
+        raise only_for_likelihoods("a likelihood with bins", statistic)
     stated = [name for instrument in design.instruments for name in instrument.uncertainties]
     if free := [name for name in design.space.shapes if name not in stated]:
         raise only_for_likelihoods(free[0], statistic)
@@ -219,6 +223,7 @@ def _for_halo(
         cl=request.cl,
         mass=request.masses,
         is_sensitivity=not request.has_data,
+        setup={"precision": precision()},
         **coupling_limits(coupling, in_events, statistic.name),
     )
 

@@ -90,7 +90,7 @@ class Limit(Result):
         notes = []
         if self.toys:
             notes.append(f"{self.toys} toys at each tested signal")
-        elif self.expected:
+        elif self.expected and self.statistic in STATISTICS:
             notes.append("asymptotic")
         if self.unconstrained is not None and (raised := self.upper > self.unconstrained).any():
             floor = "lower edge" if self.power_constraint != "median" else "median"

@@ -76,6 +76,13 @@ class Signals(eqx.Module):
     is_possible: Array
     cell_shares: Array
 
+    @property
+    def first_edges(self) -> np.ndarray:
+        """Those of the narrow bins in keV, if the only data set is a list of events."""
+        places = self.binned.joint.blocks[0].predictor.places
+        assert isinstance(places, InBins)
+        return np.append(places.edges[0, 0], places.edges[:, 1])
+
 
 def predictions_at(joint: Joint, space: Space, values: Values) -> list[Prediction]:
     """The likelihood's predictions, with halo integrals so fine that they need no check."""

@@ -30,12 +30,14 @@ def limit(
     def shown(values: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(values) & (values > 0), values, np.nan)[order]
 
-    for n, colour, level in zip("12", _BANDS, style.LEVELS, strict=True) if result.expected else ():
+    for n, colour, level in zip("12", _BANDS, style.LEVELS, strict=True):
+        if not {"lo" + n, "hi" + n} <= result.expected.keys():
+            continue
         low, high = (shown(result.expected[side + n]) for side in ("lo", "hi"))
         ax.fill_between(
             mass, low, high, fc=colour, zorder=1 - int(n) / 10, label=f"{level} expected"
         )
-    if result.expected and not result.is_sensitivity:
+    if "median" in result.expected and not result.is_sensitivity:
         ax.plot(mass, shown(result.expected["median"]), "k--", lw=1, label="median expected")
     if len(result.halos) > 1:
         look: Any = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0}

@@ -254,7 +254,9 @@ class Study:
                 warn(f"the true {name}, {value:g}, is outside the searched {low:g} to {high:g}")
 
     def _about(self, seed: int, **more: Any) -> dict[str, Any]:
-        return {"seed": seed, "setup": describe(self) | describe(more | {"precision": precision()})}
+        of_method = {"method": self._method.name, **vars(self._method)}
+        setup = describe(self) | describe(of_method | more | {"precision": precision()})
+        return {"seed": seed, "setup": setup}
 
 
 def _true_detector(given: Any) -> Detector:

@@ -92,6 +92,20 @@ def test_cls_from_toys_is_the_ratio_of_poisson_tails(events, background):
     assert found.lower is None and found.power_constraint == "none"
 
 
+@pytest.mark.slow
+def test_cls_draws_more_toys_after_a_deficit():
+    for seed in range(3):
+        found = count_limit(0, 6.0, statistic="cls", seed=seed)
+        assert found.upper_events == pytest.approx(np.log(10), rel=0.15)
+    with pytest.raises(jaxdm.InputError, match="too few for CLs"):
+        count_limit(0, 30.0, statistic="cls", toys=200)
+
+
+def test_bins_that_would_have_no_effect_are_named():
+    with pytest.warns(JaxdmWarning, match="bins are those of the toys"):
+        count_limit(1000, 1000, toys=0, bins=4)
+
+
 @pytest.mark.parametrize("deficit", [-1.0, 0.0, 2.0])
 def test_asymptotic_cls_of_a_gaussian_count(deficit):
     def limit_for(sigmas):

@@ -189,8 +189,8 @@ class ModelFreeSettings(_LikelihoodSettings):
     needs_model = False
 
     def study_options(self) -> dict[str, Any]:
-        for name in self._given("model", "ranges", "toys", "steps"):
-            raise InputError(f"--{name} does not apply to a halo-independent study")
+        if idle := list(self._given("model", "ranges", "toys", "steps")):
+            raise InputError(f"--{idle[0]} does not apply to a halo-independent study")
         return super().study_options() | {"priors": self.settings.priors}
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:

@@ -37,12 +37,22 @@ def _class_named(name: str) -> type:
         getattr(jaxdm, name, None)
     if name in STORABLE:
         return STORABLE[name]
-    if name.startswith(OF_USER):
-        own = name.removeprefix(OF_USER)
-        raise InputError(
-            f"it holds a {own!r}, which is not one of jaxdm's: import that class first"
-        )
-    raise Unknown(f"the type {name!r}")
+    if not name.startswith(OF_USER):
+        raise Unknown(f"the type {name!r}")
+    # A class may have moved, as from a script into a module.
+    own = name.rpartition(".")[2]
+    moved = [kind for key, kind in STORABLE.items() if key.endswith(f".{own}")]
+    if len(moved) == 1:
+        return moved[0]
+    raise InputError(
+        f"it holds a {name.removeprefix(OF_USER)}, which is not one of jaxdm's: import that "
+        "class first"
+    )
+
+
+def _stored_fields(kind: type) -> dict[str, dataclasses.Field]:
+    """Those that make an instance. Any others follow from them."""
+    return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -64,7 +74,9 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, dict):
         return {"type": "dict", "items": encode([list(pair) for pair in value.items()], arrays)}
     if isinstance(value, Storable) and dataclasses.is_dataclass(value):
-        fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        fields = {
+            name: encode(getattr(value, name), arrays) for name in _stored_fields(type(value))
+        }
         return {"type": value._stored_name, "fields": fields}
     raise InputError(f"cannot save a result that holds a value of type {type(value).__name__}")
 
@@ -110,7 +122,7 @@ def decode(node: Any, read_array: Callable[[str], np.ndarray]) -> Any:
 
 def _construct(name: str, stored: dict[str, Any], read_array: Callable[[str], np.ndarray]) -> Any:
     kind = _class_named(name)
-    fields = {field.name: field for field in dataclasses.fields(kind)}
+    fields = _stored_fields(kind)
     for key in stored:
         if key not in fields and name.startswith(OF_USER):
             raise InputError(f"your class {kind.__name__} no longer has the field {key!r}")

@@ -70,6 +70,11 @@ class Profile:
         return True
 
     @property
+    def beaten(self) -> list[int]:
+        """The masses at which a held signal has fitted better than the best fit."""
+        return sorted(self._rivals)
+
+    @property
     def significance(self) -> np.ndarray:
         """The size of the root at no signal."""
         return np.abs(signed_root(self.best, self.none))

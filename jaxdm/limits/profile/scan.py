@@ -131,12 +131,17 @@ class Profiles:
         masses = self.analysis.masses
         if failed := sorted(self.observed.failed | self.asimov.failed):
             warn(f"a fit at {listed_masses(masses[failed])} did not converge: narrow the priors")
+        if self.analysis.has_data and (beaten := self.observed.beaten):
+            warn(
+                f"the best fit at {listed_masses(masses[beaten])} is not the highest peak: "
+                "narrow the priors"
+            )
         unexplained = self.observed.best.unexplained * self.analysis.has_data
         if unexplained.any():
             warn(
                 f"up to {unexplained.max():g} events fit neither signal nor background at "
-                f"{listed_masses(masses[unexplained > 0])}, and are no evidence of either: add a "
-                "background, or use the statistic optimum-interval"
+                f"{listed_masses(masses[unexplained > 0])}, so the result there cannot be trusted: "
+                "add a background, or use the statistic optimum-interval"
             )
         bounded = np.flatnonzero(np.isfinite(upper))
         places = [self.analysis._places[mass] for mass in bounded.tolist()]
@@ -178,7 +183,10 @@ def asymptotic_limits(profiles: Profiles, rule: Rule) -> EventLimits:
             changes += [profiles.observed.widen(np.asarray(end)) for end in ends]
             changes.append(profiles.observed.improve_best())
         if not any(changes):
-            break
+            return limits
+    warn(
+        "the likelihood has several peaks, and the limit may rest on a lower one: narrow the priors"
+    )
     return limits
 
 

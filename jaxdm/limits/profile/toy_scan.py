@@ -1,13 +1,14 @@
 """Inverting a test with toys, from the asymptotic limits on."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 from scipy import special
 
-from jaxdm.errors import warn
+from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits
 from jaxdm.limits.profile.asymptotic import BAND
 from jaxdm.limits.profile.crossing import Crossing, Effort, LowerCrossing
@@ -35,6 +36,8 @@ _BAND_QUANTILES = special.ndtr(-np.array([*BAND.values()]))  # a high background
 _TIE = 0.002  # roots that differ by less are equal, but for rounding
 _MOST_HELD = 2**22  # toys
 _MOST_FAILED = 0.001
+_LEAST_SHARE_AS_LOW, _MOST_TOYS_FACTOR = 0.25, 256  # both of the toys that were asked for
+_FEWEST_BEYOND = 2.5  # toys of the signal that are as low as the data, at the limit
 _FEW_EVENTS, _CLEARLY = 10.0, 1.05  # a limit that is compared with a certain one, and the margin
 
 
@@ -85,13 +88,47 @@ class ToyScan:
             if self.analysis.has_data:
                 p_none[self.masses] = self._p_of_no_signal()
             crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses.tolist()]
-            invert(crossings, self._test, self.level)
+            self._invert(crossings)
             for mass, own, effective in zip(self.masses, crossings, self._effective, strict=True):
                 everywhere[mass], error[mass] = own, self._error(own, effective)
             self.model.check()
             self._report()
         limits = limits_of(everywhere, self.level, self.rule.is_two_sided)
         return dataclasses.replace(limits, p_value=p_none, error=error)
+
+    def _invert(self, crossings: list[Crossings]) -> None:
+        """An observed limit that needs more toys than the others is found after them."""
+        needed = [self._toys_needed(index, own) for index, own in enumerate(crossings)]
+        apart = {i: crossings[i].pop(UPPER) for i, toys in enumerate(needed) if toys > self.toys}
+        invert(crossings, functools.partial(self._test, self.toys), self.level)
+        for index, crossing in apart.items():
+            alone: list[Crossings] = [
+                {UPPER: crossing} if i == index else {} for i in range(len(needed))
+            ]
+            self._effective[index] = needed[index]
+            invert(alone, functools.partial(self._test, needed[index]), self.level)
+            crossings[index][UPPER] = crossing
+
+    def _toys_needed(self, index: int, crossings: Crossings) -> int:
+        """CLs rests on the toys that are as low as the data, which after a deficit are few."""
+        toys = self.toys
+        if not (self.rule.uses_toys_without_signal and UPPER in crossings):
+            return toys
+        at_guess = np.array([index]), np.array([crossings[UPPER].guess]), np.array([False])
+        while True:
+            self._effective[index] = toys
+            self._test(toys, *at_guess)
+            as_low = self._effective[index]
+            if as_low >= _LEAST_SHARE_AS_LOW * self.toys or toys >= _MOST_TOYS_FACTOR * self.toys:
+                break
+            toys *= 4
+        if as_low * self.level < _FEWEST_BEYOND and toys > self.toys:
+            raise InputError(
+                f"the data at {self._listed(at_guess[0])} are so far below their background that "
+                f"under {_FEWEST_BEYOND / self.level:.0f} of {toys} toys are as low, which is too "
+                "few for CLs: check the background, raise toys, or use toys=0"
+            )
+        return toys
 
     def _crossings(self, mass: int, p_none: float) -> Crossings:
         """Each starts at the asymptotic limit."""
@@ -117,12 +154,12 @@ class ToyScan:
             crossings[LOWER] = LowerCrossing(origin, origin - lower, effort)
         return crossings
 
-    def _roots(self, cases: Cases) -> Iterator[np.ndarray]:
+    def _roots(self, cases: Cases, toys: int) -> Iterator[np.ndarray]:
         """Each case's toys. Only so many are held at a time."""
-        at_once = int(np.clip(_MOST_HELD // self.toys, 1, MOST_CASES))
+        at_once = int(np.clip(_MOST_HELD // toys, 1, MOST_CASES))
         for start in range(0, len(cases.mass), at_once):
             own = jax.tree.map(lambda field, start=start: field[start : start + at_once], cases)
-            roots, converged = toy_roots(self.model.templates, own, self.toys, self.analysis.seed)
+            roots, converged = toy_roots(self.model.templates, own, toys, self.analysis.seed)
             self.tried, self.failed = self.tried + roots.size, self.failed + int(np.sum(~converged))
             self._count_toys(roots.size)
             yield from np.nan_to_num(roots)
@@ -130,25 +167,27 @@ class ToyScan:
     def _p_of_no_signal(self) -> np.ndarray:
         indices, profile = np.arange(len(self.masses)), self.profiles.observed
         none = self.model.points(indices, np.zeros(len(indices)), profile.none.u[self.masses])
-        all_roots = self._roots(Cases(indices, none, none, np.zeros(len(indices), bool)))
+        all_roots = self._roots(Cases(indices, none, none, np.zeros(len(indices), bool)), self.toys)
         shares = np.array(
             [*map(share_from, map(np.abs, all_roots), profile.significance[self.masses])]
         )
         return (shares * self.toys + 1) / (self.toys + 1)
 
-    def _test(self, indices: np.ndarray, signals: np.ndarray, for_band: np.ndarray) -> np.ndarray:
+    def _test(
+        self, toys: int, indices: np.ndarray, signals: np.ndarray, for_band: np.ndarray
+    ) -> np.ndarray:
         """Toys of each signal are drawn from its best fit, and those of none from that one's."""
         masses, profile = self.masses[indices], self.profiles.observed
         observed, u, _ = profile.at(masses, signals)
         tested = self.model.points(indices, signals, u)
         none = self.model.points(indices, 0 * signals, profile.none.u[masses])
         cases = Cases(indices, tested, tested, np.zeros(len(indices), bool))
-        p_values, effective = self._p_values(cases, none, observed, for_band)
+        p_values, effective = self._p_values(cases, none, observed, for_band, toys)
         np.fmin.at(self._effective, indices, effective[:, COLUMNS[self._main]])
         return p_values
 
     def _p_values(
-        self, cases: Cases, none: np.ndarray, observed: np.ndarray, for_band: np.ndarray
+        self, cases: Cases, none: np.ndarray, observed: np.ndarray, for_band: np.ndarray, toys: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Rows of p-values, and of the numbers of toys that they are as good as.
 
@@ -157,8 +196,9 @@ class ToyScan:
         has_both = for_band | self.rule.uses_toys_without_signal
         rows = np.repeat(np.arange(len(observed)), 1 + has_both)
         in_pairs = jax.tree.map(lambda field: field[rows], cases)
-        in_pairs.true[np.diff(rows, prepend=-1) == 0] = none[has_both]
-        all_roots = self._roots(in_pairs)
+        is_second_of_pair = np.diff(rows, prepend=-1) == 0
+        in_pairs.true[is_second_of_pair] = none[has_both]
+        all_roots = self._roots(in_pairs, toys)
         p_values, effective = np.full((2, len(observed), 1 + len(BAND)), np.nan)
         for row, root in enumerate(observed):
             with_signal, without, roots = next(all_roots), np.empty(0), np.array([root])
@@ -194,12 +234,6 @@ class ToyScan:
                 f"the fits of {self.failed} of {self.tried} toys did not converge: narrow the "
                 "priors"
             )
-        is_noisy = self._effective * self.level < 5 - 1e-6
-        if is_noisy.any():
-            warn(
-                f"few toys are as low as the data at {self._listed(is_noisy)}, which makes the "
-                "limit noisy: raise toys"
-            )
 
     def report_strengthened(self, upper: np.ndarray) -> None:
         """Warn where a limit on few events would be weaker if nothing were uncertain.
@@ -222,7 +256,8 @@ class ToyScan:
         cases = Cases(indices, tested, tested, np.ones(len(indices), bool))
         for_band = np.full(len(indices), not self.analysis.has_data)
         p_values, effective = (
-            x[:, COLUMNS[self._main]] for x in self._p_values(cases, none, observed, for_band)
+            x[:, COLUMNS[self._main]]
+            for x in self._p_values(cases, none, observed, for_band, self.toys)
         )
         is_stronger = p_values > self.level + 2 * np.sqrt(self.level * (1 - self.level) / effective)
         if is_stronger.any():

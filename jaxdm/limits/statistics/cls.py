@@ -13,7 +13,7 @@ from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CLs(LikelihoodRatio):
-    """The statistic "cls": an upper limit in a limit's unit, which no deficit can make too strong.
+    """The statistic "cls": an upper limit, in a limit's unit, on only what a detector can see.
 
     CLs is the chance of data this low with the signal, over the same chance without it. The
     arguments are those of `ProfileLikelihood`, but the `power_constraint` is "none" by default.

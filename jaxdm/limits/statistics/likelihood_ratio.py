@@ -69,6 +69,11 @@ class LikelihoodRatio(Statistic):
                 scan.report_strengthened(np.asarray(limits.upper))
         else:
             limits = self._constrained(limits, analysis.has_data)
+            if self.bins is not None:
+                warn(
+                    "bins are those of the toys, and have no effect without them: use toys, or "
+                    "count the events in bins with Likelihood(data, bins=...)"
+                )
             if profiles.rows.has_counts.any() and (limits.expected["median"] < _FEWEST).any():
                 warn(
                     "there is too little background for the asymptotic formulas, whose limits can "

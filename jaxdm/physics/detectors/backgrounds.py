@@ -75,6 +75,8 @@ def spread_evenly(given: Any, acceptance: Scalar) -> Any:
     """With a flat rate in the place of each single count. `acceptance` is in kg day keV."""
     if isinstance(given, Mapping):
         return {name: spread_evenly(part, acceptance) for name, part in given.items()}
+    if isinstance(given, list | tuple):
+        return [spread_evenly(part, acceptance) for part in given]
     if isinstance(given, UncertainBackground) and isinstance(given.rate, EventsInBins):
         rate = spread_evenly(given.rate.events, acceptance)
         return given if rate is given.rate.events else UncertainBackground(rate, given.uncertainty)
