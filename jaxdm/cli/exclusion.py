@@ -38,6 +38,7 @@ _OPTIONS = (
     "density",
     "power_constraint",
 )
+_OF_LIKELIHOODS = ("toys", "bins", "power_constraint")
 _MASSES = "log:5..1000:24"
 
 
@@ -146,6 +147,12 @@ def limits(
         of_file = {k: v for k, v in settings.priors.items() if k not in given["priors"]}
         priors = _certain(of_file, backgrounds) | given["priors"]
         settings = dataclasses.replace(settings, priors=priors)
+        idle = [
+            key for key in _OF_LIKELIHOODS if key in settings.limit and getattr(own, key) is None
+        ]
+        if own.statistic and idle:
+            warn(f"the file's {', '.join(idle)} do not apply to {own.statistic}, and are set aside")
+            options = {key: value for key, value in options.items() if key not in idle}
     halos, priors = _halos(own, settings)
     curves = {path: read_limit_curve(values.path_of(path)) for path in own.curve or ()}
     halo = halos if len(halos) > 1 else next(iter(halos.values()))

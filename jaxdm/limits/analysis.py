@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Counted, Observation
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.limits.signals import Place
+
+_UNLIKELY = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,3 +79,12 @@ class EventLimits:
     expected: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     p_value: np.ndarray | None = None
     error: np.ndarray | None = None
+
+
+def report_deficit(events: float, background: float) -> None:
+    """Warn if the background is far too large for the data, as when a count was given as a rate."""
+    if special.pdtr(events, background) < _UNLIKELY:
+        warn(
+            f"there are {events:g} events where the background gives {background:.3g}: check its "
+            "size and its unit"
+        )

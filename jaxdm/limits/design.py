@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
@@ -21,7 +21,7 @@ from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Prior
 from jaxdm.inference.parameters.space import Space
 from jaxdm.parameter import Role
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.tracing import Numbers, Scalar, is_traced
 from jaxdm.user_code.formulas import as_formulas
 
@@ -76,6 +76,12 @@ def _with_wimp(hypothesis: Hypothesis, lightest: Scalar) -> Priors:
             )
         if isinstance(prior, LogFlat | CustomPrior):
             raise InputError(f"a limit takes a flat or a Gaussian prior for {name}")
+    if (
+        "density" in given
+        and not is_traced(hypothesis.density)
+        and hypothesis.density != LOCAL_DENSITY
+    ):
+        warn("the density among the priors takes the place of the one that is given beside them")
     scattering = make_scattering(hypothesis.interaction, given)
     wimp = {"mass": lightest, "density": hypothesis.density}
     if not scattering.has_strength:

@@ -11,9 +11,9 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihood import Likelihood
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
 from jaxdm.limits.couplings import Coupling, coupling_limits
 from jaxdm.limits.design import Hypothesis, limit_design, no_events
 from jaxdm.limits.results import Limit
@@ -55,8 +55,9 @@ def limit(
     Args:
         data: one `DataSet` or several, or a `Likelihood` with its interaction, bins and cells; or
             detectors alone, for their sensitivity.
-        halo: by default the standard one. A mapping from names gives a limit for each, and
-            `density` in GeV/cm^3 may then have the same keys.
+        halo: a halo, or a model whose parameters the `priors` give; by default the standard one. A
+            mapping from names gives a limit for each, and `density` in GeV/cm^3 may then have the
+            same keys.
         statistic: "poisson", "feldman-cousins", "max-gap", "optimum-interval", "profile", "cls",
             or a `Statistic`. The default is "profile" if there is a background, and else the
             optimum interval.
@@ -74,7 +75,7 @@ def limit(
     7
     """
     masses = np.atleast_1d(positive(masses, "a WIMP mass"))
-    halos = dict(halo) if isinstance(halo, Mapping) else {"": halo or StandardHalo()}
+    halos = dict(halo) if isinstance(halo, Mapping) else {"": halo or _standard_halo(priors)}
     densities = density if isinstance(density, Mapping) else dict.fromkeys(halos, density)
     if masses.ndim != 1 or not len(masses) or not halos or set(densities) != set(halos):
         raise InputError("give a list of masses, at least one halo, and a density for each halo")
@@ -121,6 +122,12 @@ def limit(
         seed=seed if toys else None,
         setup=describe(setup) | first.setup,
     )
+
+
+def _standard_halo(priors: Priors | None) -> Model:
+    """The model if the priors name any of its parameters, and else the halo itself."""
+    is_named = isinstance(priors, Mapping) and set(priors) & set(model_parameters(StandardHalo))
+    return StandardHalo if is_named else StandardHalo()
 
 
 def _as_sets(data: Any) -> tuple[Any, ...]:
@@ -215,6 +222,8 @@ def _for_halo(
             _places=[places[index] for index in np.flatnonzero(is_seen)],
             _counted=counted,
         )
+        if counted and statistic.uses_background:
+            report_deficit(analysis.events, analysis.background)
         in_events = statistic.limits(analysis)
     coupling = Coupling.of(design.instruments[0].scattering, sizes, is_seen)
     return Limit(

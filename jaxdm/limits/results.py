@@ -70,7 +70,10 @@ class Limit(Result):
     def table(self) -> Table:
         columns = {"mass [GeV]": self.mass, "upper": self.upper, "in events": self.upper_events}
         has_lower = self.lower is not None and self.lower.any()
-        more = {"lower": self.lower if has_lower else None, "Monte Carlo error": self.error}
+        more = {"lower": self.lower if has_lower else None}
+        if self.unconstrained is not None and (self.upper > self.unconstrained).any():
+            more["unconstrained"] = self.unconstrained
+        more["Monte Carlo error"] = self.error
         more |= {"p of no signal": self.p_value, "expected": self.expected.get("median")}
         more |= {"68% from": self.expected.get("lo1"), "68% to": self.expected.get("hi1")}
         columns |= {name: column for name, column in more.items() if column is not None}

@@ -62,7 +62,7 @@ def expected_limit(
     design, observations = limit_design(several, hypothesis, lightest, cells)
     points, reach = spanning_points(design.space), median_reach(confidence(cl))
     upper, tables = _expected(design, observations, masses, points, reach)
-    if not is_traced(tables):
+    if not is_traced((tables, masses)):
         report_narrow_signals(observations, _places(jax.device_get(tables)), np.ravel(masses))
     return upper
 

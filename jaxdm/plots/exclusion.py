@@ -13,6 +13,7 @@ from jaxdm.limits.results import MOST_HALOS_SHOWN, Limit
 from jaxdm.plots import style
 
 _BANDS = ("#7CCB7A", "#F7E77E")  # green and yellow, as the field has them
+_Range = tuple[np.ndarray, dict[str, Any]]  # rows of its lower and upper ends, and how it is drawn
 
 
 def limit(
@@ -30,20 +31,8 @@ def limit(
     def shown(values: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(values) & (values > 0), values, np.nan)[order]
 
-    for n, colour, level in zip("12", _BANDS, style.LEVELS, strict=True):
-        if not {"lo" + n, "hi" + n} <= result.expected.keys():
-            continue
-        low, high = (shown(result.expected[side + n]) for side in ("lo", "hi"))
-        ax.fill_between(
-            mass, low, high, fc=colour, zorder=1 - int(n) / 10, label=f"{level} expected"
-        )
     if "median" in result.expected and not result.is_sensitivity:
         ax.plot(mass, shown(result.expected["median"]), "k--", lw=1, label="median expected")
-    if len(result.halos) > 1:
-        look: Any = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0}
-        look["label"] = f"all {len(result.halos)} halos" if has_many_halos else "all halos"
-        strongest, weakest = map(shown, result.envelope)
-        ax.fill_between(mass, strongest, weakest, **look)
     label = style.plain(
         next(iter(result.halos), "sensitivity" if result.is_sensitivity else "limit")
     )
@@ -64,11 +53,38 @@ def limit(
     ax.set_ylabel(result.parameter.replace("_", " ") + f" [{unit}]" * bool(unit))
     style.title(ax, f"{result._title} from {result._method}")
     if np.isfinite(result.envelope[0]).any():
+        _fill(ax, mass, [(ends[:, order], look) for ends, look in _ranges(result)])
         style.legend(ax)
     else:
         ax.set(xlim=(mass[0] / 2, mass[-1] * 2), ylim=(0.1, 10), yticks=[])
         ax.text(0.5, 0.5, "no limit at any of these masses", ha="center", transform=ax.transAxes)
     return ax
+
+
+def _ranges(result: Limit) -> list[_Range]:
+    """The expected bands, and the envelope of any halos."""
+    ranges = []
+    for n, colour, level in zip("12", _BANDS, style.LEVELS, strict=True):
+        if {"lo" + n, "hi" + n} <= result.expected.keys():
+            ends = np.array([result.expected["lo" + n], result.expected["hi" + n]])
+            ranges.append(
+                (ends, {"fc": colour, "zorder": 1 - int(n) / 10, "label": f"{level} expected"})
+            )
+    if (halos := len(result.halos)) > 1:
+        label = f"all {halos} halos" if halos > MOST_HALOS_SHOWN else "all halos"
+        look = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0, "label": label}
+        ranges.append((result.envelope, look))
+    return ranges
+
+
+def _fill(ax: Axes, mass: np.ndarray, ranges: list[_Range]) -> None:
+    """A range whose upper end is no limit reaches as high as anything in the figure."""
+    finite = [ends[np.isfinite(ends)].max(initial=0.0) for ends, _ in ranges]
+    top = max([ax.dataLim.y1, *finite])
+    for (low, high), look in ranges:
+        ax.fill_between(
+            mass, np.where(np.isfinite(low), low, np.nan), np.minimum(high, top), **look
+        )
 
 
 def _curve(given: Any, result: Limit) -> Any:

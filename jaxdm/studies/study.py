@@ -105,6 +105,8 @@ class Study:
     def _method(self) -> Method:
         """The method with the options that were given here. Those of other methods are refused."""
         method = self.method
+        if isinstance(method, type) and issubclass(method, Method):
+            method = method()
         if not isinstance(method, Method):
             method = METHODS[one_of(method, METHODS, "method")]()
         own, options = {field.name for field in dataclasses.fields(method)}, {}

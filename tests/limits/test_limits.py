@@ -146,9 +146,17 @@ def test_the_expected_limit_and_its_gradient(float64):
     assert gradient[1] / value == pytest.approx(-0.5, abs=0.05)
 
 
+@pytest.mark.slow
+def test_the_expected_limit_has_a_slope_in_the_mass():
+    def expected(mass):
+        return jaxdm.expected_limit(NOISY, HALO, mass, cells=64)
+
+    assert_allclose(jax.grad(expected)(20.0), expected(20.5) - expected(19.5), rtol=0.02)
+
+
 def test_few_events_need_toys():
     with pytest.warns(JaxdmWarning, match="use toys"):
-        assert limit(CLEAN, [50, 50], halo=HALO, toys=0, bins=2).is_sensitivity
+        assert limit(CLEAN, [50, 50], halo=HALO, toys=0).is_sensitivity
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,13 @@ def test_cls_draws_more_toys_after_a_deficit():
         found = count_limit(0, 6.0, statistic="cls", seed=seed)
         assert found.upper_events == pytest.approx(np.log(10), rel=0.15)
     with pytest.raises(jaxdm.InputError, match="too few for CLs"):
-        count_limit(0, 30.0, statistic="cls", toys=200)
+        count_limit(0, 13.0, statistic="cls", toys=200)
+
+
+@pytest.mark.parametrize("statistic", ["feldman-cousins", jaxdm.CLs(toys=0)])
+def test_a_background_that_is_far_too_large_is_named(statistic):
+    with pytest.warns(JaxdmWarning, match="500 events where the background gives 1e.03"):
+        count_limit(500, 1000, statistic=statistic)
 
 
 def test_bins_that_would_have_no_effect_are_named():

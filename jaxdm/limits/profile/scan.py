@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxdm.errors import warn
-from jaxdm.limits.analysis import EventLimits, LimitAnalysis
+from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
 from jaxdm.limits.design import centres, spanning_points
 from jaxdm.limits.profile.asymptotic import BAND, expected_roots
 from jaxdm.limits.profile.crossing import WIDEST_SEARCH, Crossing, Effort, LowerCrossing
@@ -103,6 +103,12 @@ class Profiles:
             self.observed = Profile(places, space, data, none)
             none = self.observed.none.u
         background = rates_at(places, space, self.masses, none).rates.background
+        if analysis.has_data:
+            pairs = zip(analysis._observations, analysis._design.instruments, strict=True)
+            tallies = [observation._tally(instrument.detector) for observation, instrument in pairs]
+            report_deficit(
+                sum(tally[1] for tally in tallies if tally), background.sum(axis=1).min()
+            )
         self.asimov = Profile(places, space, Measurement(background, none), none)
         self.guesses = np.array([self._guess(mass, own) for mass, own in enumerate(background)])
         if analysis.has_data:

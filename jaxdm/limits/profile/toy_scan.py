@@ -128,6 +128,11 @@ class ToyScan:
                 f"under {_FEWEST_BEYOND / self.level:.0f} of {toys} toys are as low, which is too "
                 "few for CLs: check the background, raise toys, or use toys=0"
             )
+        if as_low < _LEAST_SHARE_AS_LOW * self.toys:
+            warn(
+                f"only {as_low:.0f} of {toys} toys are as low as the data at "
+                f"{self._listed(at_guess[0])}, so CLs can be tens of percent off there: raise toys"
+            )
         return toys
 
     def _crossings(self, mass: int, p_none: float) -> Crossings:

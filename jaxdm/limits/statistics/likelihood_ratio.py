@@ -10,6 +10,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 from jaxdm.limits.profile.scan import Profiles, asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
+from jaxdm.limits.signals import listed_masses
 from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.studies.batching import progress_bar
 from jaxdm.tracing import one_of, whole
@@ -74,10 +75,12 @@ class LikelihoodRatio(Statistic):
                     "bins are those of the toys, and have no effect without them: use toys, or "
                     "count the events in bins with Likelihood(data, bins=...)"
                 )
-            if profiles.rows.has_counts.any() and (limits.expected["median"] < _FEWEST).any():
+            has_few = limits.expected["median"] < _FEWEST
+            if profiles.rows.has_counts.any() and has_few.any():
                 warn(
-                    "there is too little background for the asymptotic formulas, whose limits can "
-                    "be tens of percent too strong here: use toys"
+                    f"there is too little background at {listed_masses(analysis.masses[has_few])} "
+                    "for the asymptotic formulas, whose limits can be tens of percent too strong: "
+                    "use toys"
                 )
         profiles.report(np.asarray(limits.upper))
         return limits
