@@ -53,8 +53,7 @@ def limit(
     ax.set_ylabel(result.parameter.replace("_", " ") + f" [{unit}]" * bool(unit))
     style.title(ax, f"{result._title} from {result._method}")
     if np.isfinite(result.envelope[0]).any():
-        _fill(ax, mass, [(ends[:, order], look) for ends, look in _ranges(result)])
-        style.legend(ax)
+        _ranges_and_legend(ax, mass, [(ends[:, order], look) for ends, look in _ranges(result)])
     else:
         ax.set(xlim=(mass[0] / 2, mass[-1] * 2), ylim=(0.1, 10), yticks=[])
         ax.text(0.5, 0.5, "no limit at any of these masses", ha="center", transform=ax.transAxes)
@@ -77,14 +76,16 @@ def _ranges(result: Limit) -> list[_Range]:
     return ranges
 
 
-def _fill(ax: Axes, mass: np.ndarray, ranges: list[_Range]) -> None:
-    """A range whose upper end is no limit reaches as high as anything in the figure."""
-    finite = [ends[np.isfinite(ends)].max(initial=0.0) for ends, _ in ranges]
-    top = max([ax.dataLim.y1, *finite])
+def _ranges_and_legend(ax: Axes, mass: np.ndarray, ranges: list[_Range]) -> None:
+    """A range whose upper end is no limit goes on to the top, once the legend has its room."""
+    for ends, look in ranges:
+        ax.fill_between(mass, *np.where(np.isfinite(ends), ends, ends[:1]), **look)
+    style.legend(ax)
+    bottom, top = ax.get_ylim()
     for (low, high), look in ranges:
-        ax.fill_between(
-            mass, np.where(np.isfinite(low), low, np.nan), np.minimum(high, top), **look
-        )
+        if np.any(np.isinf(high) & np.isfinite(low)):
+            ax.fill_between(mass, low, np.minimum(high, top), **look).set_label(None)
+            ax.set_ylim(bottom, top)
 
 
 def _curve(given: Any, result: Limit) -> Any:
