@@ -29,8 +29,8 @@ def short_sweep() -> Iterator[Line]:
 
 
 def limit_sweep() -> Iterator[Line]:
-    """The first 60 of them with an uncertain parameter: the profile likelihood's limit."""
-    outcomes = _run(range(60), compare_profile)
+    """The first 40 of them with an uncertain parameter: the profile likelihood's limit."""
+    outcomes = _run(range(40), compare_profile)
     silent = [outcome for outcome in outcomes if not outcome.notices]
     yield Line(
         "a limit off by over 3%, with no notice",

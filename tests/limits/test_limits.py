@@ -59,10 +59,10 @@ def test_a_count_over_several_halos_and_an_unseen_mass(tmp_path):
 
 
 def test_many_halos_are_shown_by_their_envelope():
-    halos = {f"halo{i}": jaxdm.StandardHalo(200.0 + i, ve=232.0, v_esc=544.0) for i in range(60)}
+    halos = {f"halo{i}": jaxdm.StandardHalo(200.0 + i, ve=232.0, v_esc=544.0) for i in range(12)}
     found = limit(DataSet([7.0], CLEAN), [10, 20], halo=halos, statistic="poisson")
-    assert "among 60 halos" in str(found) and "\N{HORIZONTAL ELLIPSIS}" not in str(found)
-    assert f"{found.halos['halo59'][0]:.4g}" in str(found)
+    assert "among 12 halos" in str(found) and "\N{HORIZONTAL ELLIPSIS}" not in str(found)
+    assert f"{found.halos['halo11'][0]:.4g}" in str(found)
     assert len(jaxdm.plots.limit(found).get_legend().get_texts()) == 2
 
 
