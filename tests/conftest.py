@@ -19,15 +19,22 @@ jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(1_000_000)
 compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1  # each core has its own tests
+_as_shipped = compiling._Outermost.__init__
 
 
-def _unoptimized(self, function, outline, build=compiling._Outermost.__init__):
+def _unoptimized(self, function, outline):
     """Single calls are short here. Batches, and tests in a process of their own, stay optimized."""
-    build(self, function, outline)
+    _as_shipped(self, function, outline)
     self.options = self.options and self.options | {"xla_backend_optimization_level": 0}
 
 
 compiling._Outermost.__init__ = _unoptimized
+
+
+@pytest.fixture
+def optimized(monkeypatch):
+    """The compiler's options that users get, for tests that run longer than they compile."""
+    monkeypatch.setattr(compiling._Outermost, "__init__", _as_shipped)
 
 
 @pytest.fixture(scope="session", autouse=True)

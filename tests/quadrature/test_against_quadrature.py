@@ -16,6 +16,8 @@ from scipy import stats
 import jaxdm
 from jaxdm import Curve, DataSet, Detector, Events, Flat, Gaussian, LogFlat, Posterior, StandardHalo
 
+pytestmark = pytest.mark.usefixtures("optimized")
+
 HALO = {"v0": 238.0, "ve": 250.6}
 CROSS_SECTIONS = LogFlat(1e-50, 1e-34)
 EVENTS = 300  # in every simulated case, so that one detector's cases share compiled code
