@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,33 +23,22 @@ from jaxdm.inference.likelihoods.instruments import (
     parameters_beside_halo,
     refuse_rescaling,
 )
-from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.axes import correlation_root
 from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.summaries.information import LOG_SIGMA, information
 from jaxdm.labels import labelled, name_of, shapes_of, unflattened
-from jaxdm.numerics import dot, gauss_legendre, invert, safe_ratio
+from jaxdm.numerics import dot, invert, safe_ratio
 from jaxdm.parameter import Parameter, argument_named, usual_unit
 from jaxdm.physics.detectors.detector import Detector, as_detectors
-from jaxdm.physics.features import at_features
 from jaxdm.physics.interactions.operators import is_coupling
-from jaxdm.physics.places import AtEnergies, InBins, Places
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.seasons import SampleDays
-from jaxdm.physics.spectrum import energy_grid, make_signal
-from jaxdm.physics.table import Table as RateTable
-from jaxdm.physics.table import read_out
+from jaxdm.physics.spectrum import make_signal
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.physics.zoom import fine_table
 from jaxdm.result import Storable, Traceable
 from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
-
-_PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36
-_SURVEYED = 1024  # cells of energy in which features are looked for
-_LOG_SIGMA = "log_cross_section"
 
 
 class Forecast(Traceable, Storable):
@@ -146,7 +133,7 @@ def forecast(
         parameter.name: parameter for parameter in parameters_beside_halo(instruments)
     } | records
     names = [name for name in space.halo_names if name in parameters]
-    names += ["mass", *[_LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
+    names += ["mass", *[LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
     names += [k for k in records if k in space.fixed and k not in (*space.halo_names, "mass")]
     names += ["density"] * ("density" in priors)
     asked = [fixed] if isinstance(fixed, str) else fixed
@@ -207,7 +194,7 @@ def _truth(
         dataclasses.replace(argument_named(name), shape=np.shape(space.fixed[name]))
         for name in space.halo_names
     ]
-    records = [*others, Parameter(_LOG_SIGMA), *of_halo]
+    records = [*others, Parameter(LOG_SIGMA), *of_halo]
     return space, {parameter.name: parameter for parameter in records}
 
 
@@ -259,7 +246,7 @@ def _forecast(
     The matrix is inverted for the priors' independent combinations, where it is well conditioned.
     """
     shapes = {parameter.name: parameter.shape for parameter in free}
-    from_data = functools.reduce(jnp.add, (_information(i, space, shapes) for i in instruments))
+    from_data = functools.reduce(jnp.add, (information(i, space, shapes) for i in instruments))
     root = block_diag(*(part.root for part in known))
     from_priors = jnp.diag(jnp.concatenate([part.precision for part in known]))
     combined = dot(root.T, dot(from_data, root)) + from_priors
@@ -270,57 +257,3 @@ def _forecast(
     names = tuple(label for parameter in free for label in parameter.labels)
     units = tuple(parameter.unit for parameter in free for _ in parameter.labels)
     return Forecast(names, fisher, covariance, units), pivots
-
-
-def _information(
-    instrument: Instrument, space: Space, shapes: Mapping[str, tuple[int, ...]]
-) -> Array:
-    """The sum over energy, or bins, and live time of (d rate / d a) (d rate / d b) / rate."""
-    truth, detector = space.fixed, instrument.at(space.fixed)
-    signal = instrument.scattering.signal(space.halo(truth), truth)
-    moves = set(instrument.shaping) & set(shapes)
-    table = fine_table(detector, signal)
-    if detector._own_bins is None:
-        table = table.timeless()
-        energy, weights = _measured_nodes(table, detector, signal)
-        places: Places = AtEnergies(energy)
-    else:
-        places, weights = InBins(detector._own_bins), jnp.ones(len(detector._own_bins))
-    predictor = Predictor(instrument, table, None if moves else table.total()).reading(places)
-
-    size = sum(map(math.prod, shapes.values()))
-
-    def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
-        step = unflattened(steps, shapes)
-        values = {
-            name: value + step[name] if name in step else value for name, value in truth.items()
-        }
-        values["cross_section"] *= jnp.exp(step.get(_LOG_SIGMA, 0.0))
-        halo = space.halo(values)._for_unchecked_use()
-        then = instrument.scattering.signal(halo if day is None else halo._on(day), values)
-        (prediction,) = predict([predictor], then, values)
-        return (prediction.total([instrument.scaling], values)[:-1],) * 2
-
-    def on(day: Array | None) -> Array:
-        slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(size), day)
-        counted = density > 1e-9 * density.max()
-        scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
-        return dot(scores.T * (weights * density)[None], scores)
-
-    if detector.live is None or detector._own_bins is not None:  # no dates are recorded
-        return on(None)
-    days = SampleDays.over(detector.live, _DAYS)
-    return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))
-
-
-def _measured_nodes(table: RateTable, detector: Detector, signal: Signal) -> tuple[Array, Array]:
-    """Nodes and weights over the measured range, in panels that follow the spectrum's features."""
-    fine = energy_grid(detector, signal, _SURVEYED)
-    readings = table.at((fine[1:] + fine[:-1]) / 2)
-    ((of_signal,),) = read_out([(table, [readings])], signal)
-    on_features = at_features(fine, jnp.vstack([of_signal, readings.rows.backgrounds]), _PANELS)
-    everywhere = energy_grid(detector, signal, max(signal.halo.cells, _PANELS))
-    edges = jnp.sort(jnp.append(everywhere, on_features))
-    starts, widths = edges[:-1, None], jnp.diff(edges)[:, None]
-    places, weights = gauss_legendre(_NODES_PER_PANEL)
-    return (starts + widths * places[None]).ravel(), (widths * weights[None]).ravel()
