@@ -1,7 +1,7 @@
 """Tables that are made before the halo and the WIMP are known, and so serve any within ranges."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,13 +15,12 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design, design_for, make_design
 from jaxdm.inference.likelihoods.instruments import (
-    ENERGY_SCALE,
     RESOLUTION_SCALE,
     parameters_beside_halo,
-    suffixes,
 )
 from jaxdm.inference.likelihoods.joint import Expected, Joint
 from jaxdm.inference.likelihoods.observing import joint_likelihood
+from jaxdm.inference.likelihoods.ranges import checked_ranges, is_within, nominal_value
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.likelihoods.scattering import checked_interaction
 from jaxdm.inference.parameters.models import named_arguments
@@ -41,10 +40,6 @@ from jaxdm.physics.spectrum import background_counts, make_signal
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.tracing import Numbers, Scalar, finite, instance, is_traced
 from jaxdm.user_code.formulas import as_formulas
-
-_MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)
-_KEYWORDS = ("key", "halo", "wimp_mass", "interaction", "capacity")  # of a likelihood's methods
-_ROUNDING = 1e-6  # of a range's end, which a value may pass
 
 
 class Call(NamedTuple):
@@ -111,7 +106,7 @@ class OpenTables(eqx.Module):
         return value
 
     def _check_range(self, name: str, value: Numbers) -> None:
-        if is_traced((value, self.ranges[name])) or _is_within(value, self.ranges[name], np):
+        if is_traced((value, self.ranges[name])) or is_within(value, self.ranges[name], np):
             return
         low, high = self.ranges[name]
         raise InputError(
@@ -125,9 +120,7 @@ class OpenTables(eqx.Module):
         As a factor, it spoils gradients too.
         """
         values = call.values | {"wimp_mass": call.signal.mass}
-        checks = [
-            _is_within(values[k], ends, jnp) for k, ends in self.ranges.items() if k in values
-        ]
+        checks = [is_within(values[k], ends, jnp) for k, ends in self.ranges.items() if k in values]
         checks += [jnp.logical_not(each._has_overflowed) for each in self.observations]
         return jnp.where(jnp.stack(checks).all(), 1.0, jnp.nan)
 
@@ -178,13 +171,6 @@ def _source(tables: OpenTables, index: int, call: Call) -> tuple[Detector, Signa
     return detector, dataclasses.replace(call.signal, cross_section=cross_section)
 
 
-def _is_within(value: Numbers, ends: tuple[Numbers, Numbers], arrays: Any) -> Any:
-    low, high = ends
-    return arrays.all(
-        (value >= low - _ROUNDING * abs(low)) & (value <= high + _ROUNDING * abs(high))
-    )
-
-
 def _with_values(
     interaction: Interaction | None, values: Mapping[str, Numbers], other_names: list[str]
 ) -> Interaction:
@@ -212,8 +198,8 @@ def make_open_tables(
     """The arguments are those of `Likelihood`."""
     functions = [each.detector for each in data if callable(each.detector)]
     arguments = {k: v for function in functions for k, v in named_arguments(function).items()}
-    all_ranges = _checked_ranges(ranges, arguments, len(data))
-    defaults = {k: _nominal(k, functions, all_ranges[k]) for k in arguments if k in all_ranges}
+    all_ranges = checked_ranges(ranges, arguments, len(data))
+    defaults = {k: nominal_value(k, functions, all_ranges[k]) for k in arguments if k in all_ranges}
     for name, default in defaults.items():  # one range may serve all the numbers of an array
         low, high = all_ranges[name]
         all_ranges[name] = low + np.zeros(np.shape(default)), high + np.zeros(np.shape(default))
@@ -261,48 +247,6 @@ def make_open_tables(
         constraints=constraints,
         parameters=tuple(parameters),
     )
-
-
-def _checked_ranges(
-    given: Mapping[str, tuple[float, float]] | None, arguments: Mapping[str, Any], data_sets: int
-) -> dict[str, tuple[Numbers, Numbers]]:
-    """Those that are `given`, and the usual ones for the mass and the scales."""
-    scales = [
-        scale + end
-        for scale in (ENERGY_SCALE, RESOLUTION_SCALE)
-        for end in ("", *suffixes(data_sets))
-    ]
-    ranges: dict[str, tuple[Numbers, Numbers]] = {"wimp_mass": _MASSES}
-    ranges |= {name: _SCALE_RANGE for name in scales if name not in arguments}
-    if not isinstance(given, Mapping | None):
-        raise InputError("ranges are a dictionary from parameter names to pairs (low, high)")
-    for name, ends in (given or {}).items():
-        if name not in ranges and name not in arguments:
-            raise unknown("parameter with a range:", name, [*ranges, *arguments])
-        if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
-            raise InputError(f"the range of {name} is a pair (low, high)")
-        low, high = (finite(end, f"an end of the range of {name}") for end in ends)
-        if not np.all(low < high):
-            raise InputError(f"the range of {name} must increase")
-        ranges[name] = low, high
-    return ranges
-
-
-def _nominal(name: str, functions: Sequence[Callable], ends: tuple[Numbers, Numbers]) -> Numbers:
-    """A detector's argument where a call leaves it out: its default, or the middle of its range."""
-    if name in _KEYWORDS:
-        raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
-    arguments = [named_arguments(function).get(name) for function in functions]
-    given = [each.default for each in arguments if each and each.default is not each.empty]
-    middle = np.add(*ends) / 2
-    if not given:
-        return middle
-    default, *others = (finite(value, f"the default of {name}") for value in given)
-    if any(np.any(other != default) for other in others):
-        raise InputError(f"the detectors share {name}, but differ in its default: rename one")
-    if not is_traced(default) and not _is_within(default, ends, np):
-        raise InputError(f"the range of {name} must hold its default, which is its nominal value")
-    return default + np.zeros_like(middle)[()]
 
 
 def _scales_without_effect(design: Design) -> set[str]:
