@@ -33,7 +33,7 @@ compiling._Outermost.__init__ = _unoptimized
 
 @pytest.fixture
 def optimized(monkeypatch):
-    """The compiler's options that users get, for tests that run longer than they compile."""
+    """Undoes `_unoptimized`, for tests that run longer than they compile."""
     monkeypatch.setattr(compiling._Outermost, "__init__", _as_shipped)
 
 
