@@ -9,9 +9,9 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxdm.atomic import explained, prepare_folder, write_files
 from jaxdm.cli.flags import Output
 from jaxdm.errors import InputError
-from jaxdm.io.results.atomic import explained, prepare_folder, write_files
 
 if TYPE_CHECKING:
     from jaxdm.result import Result

@@ -8,7 +8,7 @@ import tempfile
 import pytest
 
 from jaxdm import InputError
-from jaxdm.io.results.atomic import prepare_folder, write_files
+from jaxdm.atomic import prepare_folder, write_files
 
 EARLIER = {"a": b"old a", "c": b"old c"}
 LATER = {"a": b"new a", "b": b"new b", "c": b"new c"}
@@ -132,5 +132,5 @@ def test_a_read_only_folder_is_refused(tmp_path, monkeypatch):
 
 
 def test_jax_is_not_imported():
-    code = "import sys, jaxdm.io.results.atomic; sys.exit('jax' in sys.modules)"
+    code = "import sys, jaxdm.atomic; sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm import atomic
 from jaxdm.errors import InputError
-from jaxdm.io.results import atomic
 from jaxdm.result import Result
 
 _BLOCK = 65536

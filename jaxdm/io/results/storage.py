@@ -12,8 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxdm import atomic
 from jaxdm.errors import InputError
-from jaxdm.io.results import atomic, encoding
+from jaxdm.io.results import encoding
 
 FORMAT, VERSION, INDEX = "jaxdm-result", 1, "result.json"
 
