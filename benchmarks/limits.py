@@ -40,8 +40,8 @@ def watching_toys() -> Iterator[list[tuple]]:
     """A list that gets the templates, the cases and the roots of each run of toys."""
     runs = []
 
-    def watched(templates, cases, count, seed):
-        runs.append((templates, cases, roots := toys.toy_roots(templates, cases, count, seed)))
+    def watched(templates, cases, *rest):
+        runs.append((templates, cases, roots := toys.toy_roots(templates, cases, *rest)))
         return roots
 
     with unittest.mock.patch.object(toy_scan, "toy_roots", watched):

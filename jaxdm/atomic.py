@@ -6,7 +6,7 @@ import os
 import secrets
 import stat
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +34,12 @@ def prepare_folder(path: str | os.PathLike[str]) -> Path:
         with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
             probe.write(b"\0")
     return folder
+
+
+def try_paths(paths: Iterable[Path]) -> None:
+    """Refuse now any path that `write_files` would refuse later, such as that of a folder."""
+    for path in paths:
+        _plan(path)
 
 
 def write_files(files: Mapping[Path, bytes]) -> None:

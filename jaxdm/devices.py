@@ -7,7 +7,7 @@ the budget. If memory runs out all the same, the batch is halved and the work go
 import contextlib
 import functools
 import weakref
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -181,7 +181,7 @@ def planned_bytes(programs: Sequence[Program], calls: int) -> int:
 
 def in_chunks(
     prepare: Callable[[Layout], Work], total: int, layout: Layout
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any], None, None]:
     """Each chunk's number of rows and its results on the host, in order, up to `total` rows.
 
     `layout` is the first guess, and is only ever shrunk.

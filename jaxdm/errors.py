@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A mistake in an argument or a file. The message is one line and names the cause."""
 
 
+class OtherProcessFailed(RuntimeError):
+    """One of the processes that share a job has stopped. The message says which, and why."""
+
+
 class JaxdmWarning(UserWarning):
     """Input was mended or left out, or a result needs care. The message says which."""
 

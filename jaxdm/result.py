@@ -17,6 +17,7 @@ from jaxdm.labels import ByLabel
 from jaxdm.parameter import usual_unit
 from jaxdm.tabular import Row, of_rows
 from jaxdm.tracing import is_traced
+from jaxdm.version import version
 
 ONE_SIGMA, TWO_SIGMA = math.erf(1 / math.sqrt(2)), math.erf(2 / math.sqrt(2))
 
@@ -27,11 +28,10 @@ STORABLE: dict[str, type["Storable"]] = {}
 
 @functools.cache
 def library_versions() -> dict[str, str]:
-    from jaxdm import __version__
-
-    libraries = ("jax", "jaxlib", "numpy", "equinox", "optax", "periodictable")
+    """Those of jaxdm, of Python, and of the libraries that take part in every result."""
+    libraries = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "periodictable")
     found = {name: importlib.metadata.version(name) for name in libraries}
-    return {"jaxdm": __version__, "python": platform.python_version(), **found}
+    return {"jaxdm": version(), "python": platform.python_version(), **found}
 
 
 class Storable:
@@ -54,6 +54,8 @@ class Result(Printable, Storable):
     """A finished result, as plain data in the units that its class states.
 
     `setup` describes the input, `seed` is None without one, and `versions` names the libraries.
+    `provenance` has, where there are any, the `command`, the SHA-256 of the input `files`, and
+    `tables` of the user's own curves and halos.
 
     For a result of your own, make a frozen dataclass of a subclass and give it a `table`. It then
     prints, and `save`, `load` and `export` take it. `csv_tables` and `json_fields` are optional.
@@ -71,6 +73,7 @@ class Result(Printable, Storable):
     setup: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int | None = None
     versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(library_versions()))
+    provenance: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     _BY_LABEL: ClassVar[tuple[str, ...]] = ()  # the fields that have an entry for each parameter
 

@@ -97,7 +97,7 @@ def test_a_few_experiments_do_not_pay_for_a_whole_chunk():
         stage = Stage(doubled, None, layout)
         return lambda apply, indices: apply(stage, indices)
 
-    results = run_chunks(make_step, 70, Layout(64, 4, local_devices()[:1]), progress=False)
+    results = run_chunks(make_step, 70, Layout(64, 4, local_devices()[:1]))
     jax.effects_barrier()
     assert_array_equal(results, 2 * np.arange(70))
     assert len(computed) == 72

@@ -45,7 +45,7 @@ _MASSES = "log:5..1000:24"
 def _masses(given: str | list[float]) -> Any:
     if not isinstance(given, str):
         return given
-    if not (match := re.fullmatch(r"log:([\d.e]+?)\.\.([\d.e]+):(\d{1,4})", given)):
+    if not (match := re.fullmatch(r"\s*log:(.+?)\.\.(?!\.)(.+):\s*(\d{1,4})\s*", given)):
         return values.numbers(given, "--masses")
     ends = values.numbers(f"{match[1]},{match[2]}", "--masses", 2)
     if min(ends) <= 0:
@@ -162,6 +162,7 @@ def limits(
         halo=halo,
         priors=priors,
         interaction=interaction,
+        checkpoint=report.start_checkpoint(),
         **options,
     )
     note = values.priors_note({", ".join(halos): (None, priors)}, {})

@@ -54,7 +54,8 @@ PaperFormFactor = Annotated[bool, _detector("The paper's Woods-Saxon form factor
 class Output:
     json: Annotated[bool, _output("Print one JSON object instead of a table.", "--json")] = False
     out: Annotated[
-        pathlib.Path | None, _output("Write figures, tables and a result file here.", metavar="DIR")
+        pathlib.Path | None,
+        _output("Write figures, tables, a result file and checkpoints here.", metavar="DIR"),
     ] = None
     precision: Annotated[
         str | None,
@@ -286,7 +287,7 @@ class Batch:
     seed: Seed = 0
     coordinator: Annotated[
         str | None,
-        _batch("Process 0's HOST:PORT, or 'auto' under Slurm or MPI, to share the work."),
+        _batch("Process 0's HOST:PORT, or 'auto' under srun or Open MPI 4, to share the work."),
     ] = None
     processes: Annotated[int | None, _batch("How many processes share the work.")] = None
     process_id: Annotated[int | None, _batch("This one's number, from 0.")] = None

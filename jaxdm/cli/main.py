@@ -10,12 +10,13 @@ from typing import Annotated
 import typer
 
 import jaxdm
+from jaxdm.cli import endings
 from jaxdm.cli import flags as f
 from jaxdm.cli.flag_groups import flattened
+from jaxdm.cli.report import typed_as
 from jaxdm.cli.running import running
 from jaxdm.cli.streams import with_guarded_streams
 from jaxdm.errors import InputError
-from jaxdm.io.analyses.user_code import blame
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 _own = f.option("Options")
@@ -171,7 +172,8 @@ def reproduce(
 ) -> None:
     """Compute the result tables of arXiv:1403.5610, and print them beside the paper's."""
     with running("reproduce", output, "float32", batch) as report:
-        report.result(jaxdm.reproduce(table, batch.experiments, batch.seed))
+        checkpoint = report.start_checkpoint()
+        report.result(jaxdm.reproduce(table, batch.experiments, batch.seed, checkpoint=checkpoint))
 
 
 @_command
@@ -227,23 +229,21 @@ def examples(
 def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
     try:
-        return app(list(arguments), prog_name="jaxdm", standalone_mode=False) or 0
+        with typed_as(arguments):
+            return app(list(arguments), prog_name="jaxdm", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
-        return 130
+        return endings.INTERRUPTED
+    except endings.Terminated:
+        return endings.TERMINATED
     except Exception as error:
-        if hasattr(error, "format_message"):  # Typer's own usage errors
-            cause = error.format_message()
-        elif isinstance(error, InputError):
-            cause = str(error)
-        elif isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
-            cause = "out of memory: ask for fewer events or experiments, or a smaller --chunk"
-        elif not (cause := blame(error)):
+        if not (cause := endings.cause_of(error)):
             raise
-        print("error:", " ".join(cause.split()), file=sys.stderr)
-        return 2
+        print("error:", cause, file=sys.stderr)
+        return endings.FAILED
 
 
 def main() -> None:
     # Importing and tracing make millions of objects that stay alive, so collect seldom.
     gc.set_threshold(5_000_000)
+    endings.obey_sigterm()
     sys.exit(with_guarded_streams(lambda: run(sys.argv[1:])))

@@ -18,10 +18,11 @@ from jaxdm.estimators.record import MassResult
 from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
+from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set
 from jaxdm.io.analyses.settings import Settings, updated
-from jaxdm.result import describe, precision
+from jaxdm.result import precision
 from jaxdm.studies import paper
 from jaxdm.tracing import seed_value
 
@@ -158,9 +159,7 @@ def mass(
         points={}
         if report.folder is None
         else _points_to_draw(data, estimate, subtract, chain.interaction),
-        setup=describe(
-            {"chain": chain, "interaction": chain.interaction, "precision": precision()}
-        ),
+        **recorded({"chain": chain, "interaction": chain.interaction, "precision": precision()}),
     )
     note, counts = _counted(data)
     report.result(result, note, events=counts)

@@ -9,6 +9,7 @@ from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
+from jaxdm.inference.provenance import recorded
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import make_detector
 from jaxdm.io.analyses.settings import Settings, updated
@@ -20,7 +21,7 @@ from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import at_energies, make_signal, signal_reach
 from jaxdm.physics.tabulate import tabulate, with_modulation
-from jaxdm.result import describe, precision
+from jaxdm.result import precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
 from jaxdm.tracing import non_negative
@@ -81,15 +82,16 @@ def study(
         settings.check_cut(models)
     options = method.study_options() | options
     simulated = dataclasses.replace(_simulated(truth, apparatus, settings), **options)
+    running: dict[str, Any] = {"chunk": chunk, "checkpoint": report.start_checkpoint()}
     if not method.needs_model:
-        report.result(simulated.run(batch.experiments, batch.seed, chunk=chunk))
+        report.result(simulated.run(batch.experiments, batch.seed, **running))
         return
     if len(models) > 1:
-        result: Any = simulated.compare(models, batch.experiments, batch.seed, chunk=chunk)
+        result: Any = simulated.compare(models, batch.experiments, batch.seed, **running)
     else:
         ((name, (model, priors)),) = models.items()
         fitted = dataclasses.replace(simulated, model=model, priors=priors)
-        result = fitted.run(batch.experiments, batch.seed, chunk=chunk)
+        result = fitted.run(batch.experiments, batch.seed, **running)
         result = dataclasses.replace(result, model=name)
     defaults = method.wimp_priors(truth.reconstruct_mass)
     report.result(result, values.priors_note(models, defaults, simulated._assumed))
@@ -161,12 +163,10 @@ def spectrum(
     )
     given = {"halo": halo, "wimp_mass": truth.mass, "cross_section": truth.cross_section}
     given["interaction"] = interaction
-    setup = describe(
-        {"detector": detector, **given, "density": truth.density, "precision": precision()}
-    )
+    setup = {"detector": detector, **given, "density": truth.density, "precision": precision()}
     if energy is None:
         energy = _even_energies(detector, signal)
-    found = tabulate(detector, signal, energy, setup=setup, unit=RATE_UNIT)
+    found = tabulate(detector, signal, energy, unit=RATE_UNIT, **recorded(setup))
     report.result(with_modulation(found, detector, signal) if modulation else found)
 
 

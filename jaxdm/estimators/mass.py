@@ -17,6 +17,7 @@ from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.estimators.weights import seen_through
 from jaxdm.events.events import Events
+from jaxdm.inputs import derived
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
@@ -91,6 +92,7 @@ def reconstruct_mass(
     light target's upper cut moves, between minimizations; its interval is too narrow.
     `subtract_background` and `interaction` are as in `reconstruct`, for both detectors.
     """
+    sources = events, detectors
     detectors = [seen_through(each, interaction) for each in check_pair(detectors, cuts)]
     if not isinstance(events, list | tuple) or len(events) != 2:
         raise InputError("the mass needs the events of two detectors, as a list of two")
@@ -105,7 +107,7 @@ def reconstruct_mass(
     m.require_events(estimate.status)
     if not is_traced(estimate) and (doubts := _doubts(estimate)):
         warn("; ".join(doubts))
-    return estimate
+    return derived(estimate, *sources)
 
 
 def _doubts(estimate: MassEstimate) -> list[str]:

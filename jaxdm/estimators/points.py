@@ -26,6 +26,7 @@ from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.events.events import Events, as_events, report_outside
+from jaxdm.inputs import derived
 from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
@@ -144,6 +145,7 @@ def reconstruct(
     >>> reconstruct(events, Detector("Ge76"), wimp_mass=100).v.round()
     Array([ 95., 147., 191., 252., 312., 350.], dtype=float32)
     """
+    sources = events, wimp_mass, detector
     events, detector = as_events(events), weights.seen_through(detector, interaction)
     if isinstance(wimp_mass, MassEstimate):
         best = wimp_mass.best
@@ -160,7 +162,7 @@ def reconstruct(
     points = energy_points(events, detector, binning, top, background)
     if not is_traced(points):
         check_coverage(points, EnergySample(events.to_numpy()), detector, binning, float(top))
-    return at_mass(points, detector.target, wimp_mass)
+    return derived(at_mass(points, detector.target, wimp_mass), *sources)
 
 
 @compiled

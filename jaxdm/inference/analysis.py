@@ -14,15 +14,18 @@ from jaxdm.inference.halo_independent.fit import halo_independent
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.provenance import with_more_setup
 from jaxdm.inference.solving import Data
 from jaxdm.inference.summaries.comparison import Comparison, Models, compare
 from jaxdm.inference.summaries.fit import Fit, fit
 from jaxdm.inference.summaries.sampling import Samples, sample
+from jaxdm.inputs import inputs_of
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.result import Interval, describe
+from jaxdm.result import Interval, Result
 
 R = TypeVar("R", Fit, Samples)
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Analysis:
     def compare(self, **options: Any) -> Comparison:
         """Rank the models with `jaxdm.compare`."""
         result = compare(self._reduced()[0], self.models, **self._options | options)
-        return dataclasses.replace(result, setup=result.setup | self._setup())
+        return self._completed(result)
 
     def _model(self) -> tuple[Model, Priors]:
         if len(self.models) != 1:
@@ -108,21 +111,18 @@ class Analysis:
         mass = chain.mass()
         return chain.points(only, mass), mass
 
-    def _setup(self) -> dict[str, Any]:
-        chain = self._chain
-        return (
-            describe({"data_sets": self.data, "chain": chain, "interaction": chain.interaction})
-            if chain
-            else {}
-        )
+    def _completed(self, result: AnyResult) -> AnyResult:
+        """With the files that the analysis was read from, and with how its points were made."""
+        chain, setup = self._chain, {}
+        if chain is not None:
+            setup = {"data_sets": self.data, "chain": chain, "interaction": chain.interaction}
+        return with_more_setup(result, setup, inputs_of(self))
 
     def _with_mass(self, result: R, mass: Any) -> R:
         parameters = dict(result.parameters)
         if isinstance(mass, MassEstimate):
             parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
-        return dataclasses.replace(
-            result, parameters=parameters, setup=result.setup | self._setup()
-        )
+        return self._completed(dataclasses.replace(result, parameters=parameters))
 
 
 class ModelFreeAnalysis(Analysis):
@@ -130,7 +130,8 @@ class ModelFreeAnalysis(Analysis):
 
     def fit(self, **options: Any) -> Any:
         """Run `jaxdm.halo_independent` with these further options."""
-        return halo_independent(self.data, models=self.models, **self._options | options)
+        result = halo_independent(self.data, models=self.models, **self._options | options)
+        return self._completed(result)
 
     def _reduced(self) -> tuple[Data, Any]:
         raise InputError("the halo-independent method has no posterior to sample or compare: fit")

@@ -9,6 +9,7 @@ from scipy import special
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Counted, Observation
 from jaxdm.inference.likelihoods.design import Design
+from jaxdm.jobs.job import Job
 from jaxdm.limits.signals import Place
 
 _UNLIKELY = 1e-6
@@ -35,6 +36,7 @@ class LimitAnalysis:
     _observations: Sequence[Observation]
     _places: Sequence[Place]
     _counted: Sequence[Counted] = ()
+    _job: Job = dataclasses.field(default_factory=Job.small)
 
     @property
     def background(self) -> float:

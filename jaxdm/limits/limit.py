@@ -13,6 +13,8 @@ from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.provenance import recorded
+from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
 from jaxdm.limits.couplings import Coupling, coupling_limits
 from jaxdm.limits.design import Hypothesis, limit_design, no_events
@@ -24,7 +26,7 @@ from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.units import LOCAL_DENSITY
-from jaxdm.result import describe, precision
+from jaxdm.result import precision
 from jaxdm.threads import in_float64
 from jaxdm.tracing import Numbers, is_traced, positive, seed_value
 
@@ -49,6 +51,7 @@ def limit(
     cells: int | None = None,
     power_constraint: str | None = None,
     progress: bool = True,
+    checkpoint: CheckpointFolder = None,
 ) -> Limit:
     """The upper limit on the cross section in cm^2, at `masses` in GeV.
 
@@ -68,6 +71,7 @@ def limit(
         toys, bins, power_constraint: they replace the statistic's own, as in `ProfileLikelihood`.
         seed: that of the toys.
         cells: as in `Posterior`; by default 512, or 256 for a detector that has uncertain shapes.
+        checkpoint: a folder that keeps the finished toys, as in `Study.run`.
 
     >>> import jaxdm
     >>> data = DataSet([8.2, 9.5, 12.3], Detector("Si", 7, 100, exposure=23.4))
@@ -86,8 +90,9 @@ def limit(
         interaction = data.interaction if interaction is None else interaction
         cells = data.cells if cells is None else cells
         data_bins, data = data.bins, data.data
+    job = Job("limit", checkpoint, progress)
     request = _Request(
-        _as_sets(data), masses, cells, data_bins, confidence(cl), seed_value(seed), progress
+        _as_sets(data), masses, cells, data_bins, confidence(cl), seed_value(seed), job
     )
     hypotheses = {k: Hypothesis(v, densities[k], interaction, priors) for k, v in halos.items()}
     designs = {name: request.design(hypothesis) for name, hypothesis in hypotheses.items()}
@@ -101,7 +106,13 @@ def limit(
     if power_constraint is not None and not request.has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
     _check_suits(chosen, design)
-    by_halo = {name: _for_halo(request, chosen, hypotheses[name], *designs[name]) for name in halos}
+    with job:
+        if getattr(chosen, "toys", 0):
+            arguments = request.sets, masses, cells, data_bins, cl, seed, hypotheses, chosen
+            job.identify(arguments, [design for design, _ in designs.values()])
+        by_halo = {
+            name: _for_halo(request, chosen, hypotheses[name], *designs[name]) for name in halos
+        }
     if has_background and not chosen.uses_background:
         warn(f"{chosen.title} uses no background: any event may be signal")
     for name, of_halo in by_halo.items():
@@ -114,14 +125,15 @@ def limit(
     if data_bins is not None:
         setup["likelihood_bins"] = data_bins
     first, toys = next(iter(by_halo.values())), getattr(chosen, "toys", 0)
-    return dataclasses.replace(
+    found = dataclasses.replace(
         first,
         toys=toys,
         power_constraint=getattr(chosen, "power_constraint", None) if request.has_data else None,
         halos={name: of_halo.upper for name, of_halo in by_halo.items() if name},
         seed=seed if toys else None,
-        setup=describe(setup) | first.setup,
+        **recorded(setup | first.setup),
     )
+    return job.finished(found)
 
 
 def _standard_halo(priors: Priors | None) -> Model:
@@ -147,7 +159,7 @@ class _Request(NamedTuple):
     data_bins: int | None
     cl: float
     seed: int
-    progress: bool
+    job: Job
 
     @property
     def has_data(self) -> bool:
@@ -216,11 +228,12 @@ def _for_halo(
             cl=request.cl,
             has_data=request.has_data,
             seed=request.seed,
-            progress=request.progress,
+            progress=request.job.progress,
             _design=design,
             _observations=observations,
             _places=[places[index] for index in np.flatnonzero(is_seen)],
             _counted=counted,
+            _job=request.job,
         )
         if counted and statistic.uses_background:
             report_deficit(analysis.events, analysis.background)

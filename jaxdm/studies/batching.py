@@ -1,4 +1,4 @@
-"""The experiment axis: chunks, cores, devices and processes.
+"""The experiment axis: chunks, cores and devices.
 
 A chunk is one call of compiled code on every local device. Its size does not depend on the number
 of experiments, and experiment i takes its key from i alone, so neither changes any result.
@@ -6,8 +6,7 @@ of experiments, and experiment i takes its key from i alone, so neither changes 
 
 import contextlib
 import functools
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import Future
 from typing import Any
 
@@ -16,6 +15,8 @@ import numpy as np
 
 from jaxdm.compiling import Program, platform
 from jaxdm.devices import Layout, Stage, Work, in_chunks, local_devices, power_of_two
+from jaxdm.jobs.job import Job
+from jaxdm.jobs.packing import Arrays
 from jaxdm.threads import cores, workers
 
 # Values in one vectorized batch: what a core's cache holds, or what keeps an accelerator busy.
@@ -71,59 +72,65 @@ def _compile(
     return tuple(programs)
 
 
-def run_chunks(
+def _chunked(
     make_step: Callable[[Layout], Step],
-    experiments: int,
+    experiments: range,
     guess: Layout,
-    progress: bool,
-    meanwhile: Callable[[], Any] = lambda: None,
-) -> Any:
-    """A step over all experiments, joined on the host. Processes share the chunks.
-
-    `meanwhile` is called once while the stages compile, and not at all if they are compiled.
-    """
-    share = -(-experiments // jax.process_count())
-    first = share * jax.process_index()
-    once = functools.cache(meanwhile)
+    meanwhile: Callable[[], Any],
+) -> Generator[Any, None, None]:
+    """A step's results for these experiments on the host, one chunk after another."""
 
     def prepare(layout: Layout) -> Work:
         step = make_step(layout)
 
-        def indices(start: int) -> Any:
-            numbers = np.arange(first + start, first + start + layout.rows, dtype=np.uint32)
-            return jax.device_put(numbers, layout.sharding(shared_out=True))
-
         def wanted(start: int) -> np.int32:
             """The most rows that a device must compute. It skips the batches after them."""
-            return np.int32(min(layout.chunk, share - start))
+            return np.int32(min(layout.chunk, len(experiments) - start))
 
         def chunk(start: int) -> Any:
-            return step(lambda stage, each: stage(each, wanted(start)), indices(start))
+            indices = _indices(experiments.start + start, layout)
+            return step(lambda stage, each: stage(each, wanted(start)), indices)
 
-        return Work(_compile(step, indices(0), wanted(0), once), chunk)
+        return Work(_compile(step, _indices(0, layout), wanted(0), meanwhile), chunk)
 
-    joined, start = None, 0
-    with contextlib.ExitStack() as stack:
-        for count, part in in_chunks(prepare, share, guess):
-            leaves, structure = jax.tree.flatten(part)
-            if joined is None:
-                joined = [np.empty((share, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-                bar = stack.enter_context(progress_bar(share, progress and first == 0))
-            for whole, leaf in zip(joined, leaves, strict=True):
-                whole[start : start + count] = leaf
-            start += count
-            bar.update(count)
-    assert joined is not None
-    if jax.process_count() > 1:
-        from jax.experimental.multihost_utils import process_allgather
-
-        joined = [whole[:experiments] for whole in process_allgather(joined, tiled=True)]
-    return jax.tree.unflatten(structure, joined)
+    with contextlib.closing(in_chunks(prepare, len(experiments), guess)) as chunks:
+        for _, results in chunks:
+            yield results
 
 
-def progress_bar(total: int | None, wanted: bool, unit: str = "experiments") -> Any:
-    from tqdm import tqdm
+def _indices(first: int, layout: Layout) -> jax.Array:
+    numbers = np.arange(first, first + layout.rows, dtype=np.uint32)
+    return jax.device_put(numbers, layout.sharding(shared_out=True))
 
-    return tqdm(
-        total=total, unit=f" {unit}", delay=3, leave=False, disable=not wanted, file=sys.stderr
-    )
+
+def run_chunks(
+    make_step: Callable[[Layout], Step],
+    experiments: int,
+    guess: Layout,
+    job: Job | None = None,
+    name: object = None,
+    meanwhile: Callable[[], Any] = lambda: None,
+) -> Any:
+    """A step over all experiments, joined on the host.
+
+    A `job` keeps the results under this `name`, and shares the experiments among its processes.
+    `meanwhile` is called once while the stages compile, and not at all if they are compiled.
+    """
+    once, structure = functools.cache(meanwhile), None
+
+    def batches(rows: range) -> Generator[Arrays, None, None]:
+        nonlocal structure
+        with contextlib.closing(_chunked(make_step, rows, guess, once)) as chunks:
+            for results in chunks:
+                leaves, structure = jax.tree.flatten(results)
+                yield leaves
+
+    leaves = (job or Job.small()).rows(name, experiments, batches)
+    if structure is None:  # nothing was left to compute, so the stages are only traced
+        shapes = make_step(guess)(_traced_outputs, _indices(0, guess))
+        structure = jax.tree.structure(shapes)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _traced_outputs(stage: Stage, rows: Any) -> Any:
+    return stage.program(rows, np.int32(0)).outputs

@@ -1,6 +1,6 @@
 """Each experiment's own intervals, as `fit` finds them, for a study's coverage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,8 @@ from jaxdm.inference.search.peak import Ascent, Search, climb
 from jaxdm.inference.search.profiles import walked_bounds
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.marginals import marginals
-from jaxdm.studies.batching import progress_bar
+from jaxdm.jobs.job import Job
+from jaxdm.jobs.packing import Arrays
 from jaxdm.threads import cores, in_order
 
 Experiment = Callable[[Any, Array], Problem]
@@ -34,7 +35,7 @@ def own_bounds(
     peaks: Optimum,
     indices: np.ndarray,
     axes: Sequence[int],
-    progress: bool,
+    job: Job,
 ) -> np.ndarray:
     """lo1, hi1, lo2, hi2 in the `unmixed` space, for the experiments at `indices`.
 
@@ -44,29 +45,38 @@ def own_bounds(
     bounds = own_curvature_bounds(space, peaks)
     if kind == "curvature":
         return bounds
-    each = _one_by_one(peaks)
-    with progress_bar(len(each), progress) as bar:
-        if kind == "profile":
-            for start in range(0, len(each) * bool(axes), _BLOCK):
-                block = slice(start, start + _BLOCK)
-                for frame in frames_for(space, axes):
-                    climber = _climber(experiment, search, frame.mirror, indices[block])
-                    in_frame = _one_by_one(frame.peak(Optimum(*(x[block] for x in peaks))))
-                    bounds[:, block, frame.axes] = walked_bounds(climber, in_frame, frame.axes)
-                bar.update(len(each[block]))
-            return bounds
+    if kind == "marginal":
+        return _marginal_bounds(experiment, peaks, indices, job)
+    if not axes:
+        return bounds
 
-        def on_grid(row: int) -> tuple[np.ndarray, bool]:
-            found = marginals(problem_of(*experiment, np.uint32(indices[row])), [each[row]])
-            return found.bounds, found.is_resolved
+    def profile_bounds(block: slice) -> Arrays:
+        of_block = bounds[:, block].copy()
+        for frame in frames_for(space, axes):
+            climber = _climber(experiment, search, frame.mirror, indices[block])
+            in_frame = _one_by_one(frame.peak(Optimum(*(x[block] for x in peaks))))
+            of_block[:, :, frame.axes] = walked_bounds(climber, in_frame, frame.axes)
+        return [of_block.swapaxes(0, 1)]
 
-        unresolved = 0
-        for row, (found, is_resolved) in enumerate(in_order(on_grid, range(len(each)), cores())):
-            bounds[:, row], unresolved = found, unresolved + (not is_resolved)
-            bar.update()
-    if unresolved:
-        warn(f"the grid does not resolve the posterior of {unresolved} experiments")
-    return bounds
+    (by_experiment,) = job.blocks(("profiles", indices), len(indices), _BLOCK, profile_bounds)
+    return by_experiment.swapaxes(0, 1)
+
+
+def _marginal_bounds(
+    experiment: tuple[Experiment, Any], peaks: Optimum, indices: np.ndarray, job: Job
+) -> np.ndarray:
+    def on_grid(row: int) -> Arrays:
+        peak = Optimum(*(field[row] for field in peaks))
+        found = marginals(problem_of(*experiment, np.uint32(indices[row])), [peak])
+        return [found.bounds[None], np.array([found.is_resolved])]
+
+    def batches(rows: range) -> Generator[Arrays, None, None]:
+        yield from in_order(on_grid, rows, cores())
+
+    bounds, is_resolved = job.rows(("marginals", indices), len(indices), batches)
+    if not is_resolved.all():
+        warn(f"the grid does not resolve the posterior of {np.sum(~is_resolved)} experiments")
+    return bounds.swapaxes(0, 1)
 
 
 def _one_by_one(peaks: Optimum) -> list[Optimum]:

@@ -1,6 +1,5 @@
 """A study of the halo-independent method."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -15,8 +14,8 @@ from jaxdm.compiling import compiled
 from jaxdm.devices import Layout, Stage
 from jaxdm.display import Table
 from jaxdm.inference.halo_independent import profiles, setup
-from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
-from jaxdm.inference.halo_independent.calibration import Levels, calibrate
+from jaxdm.inference.halo_independent.best_mass import find_peaks
+from jaxdm.inference.halo_independent.calibration import Levels
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
@@ -25,6 +24,7 @@ from jaxdm.inference.halo_independent.results import eta_table
 from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
+from jaxdm.jobs.job import Job
 from jaxdm.numerics import dot, vectorized
 from jaxdm.physics.accuracy import MANY_DAYS
 from jaxdm.physics.halos.halo import Halo
@@ -32,8 +32,9 @@ from jaxdm.physics.seasons import SampleDays
 from jaxdm.physics.units import ZEPTOBARN
 from jaxdm.result import Result
 from jaxdm.status import Status
-from jaxdm.studies.batching import Step, plan_layout, progress_bar, run_chunks
+from jaxdm.studies.batching import Step, plan_layout, run_chunks
 from jaxdm.studies.event_plan import EventPlan
+from jaxdm.studies.model_free_fits import Outcomes, StudyFits
 from jaxdm.studies.results import Spread, count_failed, experiments_table, status_counts
 from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
@@ -41,7 +42,6 @@ from jaxdm.studies.world import World
 from jaxdm.tracing import Numbers, whole
 
 _TOYS = (4000, 600)  # at most: with a known mass, and with one that takes many fits to find
-_BLOCK = 1024  # experiments that are fitted in step
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -121,14 +121,18 @@ def _binned(shared: tuple[Population, list[Array]], index: Array) -> tuple[Array
 
 
 def simulated_counts(
-    population: Population, edges: Sequence[np.ndarray], experiments: int, chunk: int | None
+    population: Population,
+    edges: Sequence[np.ndarray],
+    experiments: int,
+    chunk: int | None,
+    job: Job | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     def make_step(layout: Layout) -> Step:
         stage = Stage(_binned, (population, list(edges)), layout)
         return lambda apply, indices: apply(stage, indices)
 
     layout = plan_layout(sum(each.rows for each in population.samplers), chunk)
-    return run_chunks(make_step, experiments, layout, False)
+    return run_chunks(make_step, experiments, layout, job, ("counts", edges))
 
 
 class Pilot(NamedTuple):
@@ -186,22 +190,29 @@ def true_eta(world: World, speeds: np.ndarray) -> np.ndarray:
     return unit * np.average(np.array(etas, float), axis=0, weights=events)
 
 
+def stand_in_design(plan: EventPlan, priors: Priors | None, assumed: Any) -> Design:
+    """The detectors, the mass and the backgrounds of the fits, with a halo that is not used."""
+    return make_design(
+        plan.detectors,
+        setup.STAND_IN,
+        setup.own_priors(priors, None, assumed),
+        plan.default_priors(plan.mass_measured),
+        bins=plan.bins,
+        cells=plan.cells,
+        need_free=False,
+        interaction=assumed,
+    )
+
+
 def run_study(
     plan: EventPlan,
-    priors: Priors | None,
+    design: Design,
     speeds: Numbers,
     experiments: int,
     chunk: int | None,
-    progress: bool,
-    *,
-    assumed: Any,
+    job: Job,
     **about: Any,
 ) -> HaloIndependentStudy:
-    given = setup.own_priors(priors, None, assumed)
-    defaults = plan.default_priors(plan.mass_measured)
-    options: Any = {"bins": plan.bins, "cells": plan.cells, "need_free": False}
-    options["interaction"] = assumed
-    design = make_design(plan.detectors, setup.STAND_IN, given, defaults, **options)
     total = whole(experiments, "the number of experiments")
     setup.check_seasons(plan.world.population.detectors)
     pilot = run_pilot(plan, design, chunk)
@@ -211,25 +222,14 @@ def run_study(
     truth = true_eta(plan.world, speeds)
     at_probes = np.tile(truth, (profiles.PROBES, 1))
     thorough = profiles.needs_all_masses(fitter, pilot.samples, quantities, at_probes)
-    counts, overflow = simulated_counts(plan.world.population, pilot.edges, total, chunk)
-    blocks, parts = range(0, total, _BLOCK), []
-    with progress_bar(total, progress) as bar:
-        for start in blocks:
-            samples = fitter.measured(counts[start : start + _BLOCK].astype(float))
-            peaks = find_peaks(fitter, samples, thorough)
-            if not start:
-                succeeded(np.where(peaks.failed, Status.NOT_CONVERGED, 0))
-                levels = calibrate(
-                    fitter,
-                    peaks,
-                    quantities,
-                    min(_TOYS[fitter.searched > 1], max(4 * total, TOYS)),
-                    np.random.default_rng(about["seed"]),
-                )
-            parts.append(_outcomes(fitter, samples, peaks, quantities, truth))
-            bar.update(len(samples.counts))
-    report_failures(fitter)
-    outcomes = jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
+    counts, overflow = simulated_counts(plan.world.population, pilot.edges, total, chunk, job)
+    fits = StudyFits(fitter, counts, quantities, thorough, job)
+    first_peaks = fits.first_peaks()
+    succeeded(np.where(first_peaks.failed, Status.NOT_CONVERGED, 0))
+    toys = min(_TOYS[fitter.searched > 1], max(4 * total, TOYS))
+    levels = fits.levels(first_peaks, toys, about["seed"])
+    outcomes = fits.outcomes(first_peaks, truth)
+    report_failures(*np.round(fits.tally).astype(int))
     status = np.where(overflow, Status.OVERFLOW, outcomes.status).astype(np.int32)
     good = succeeded(status)
     outcomes_kept = jax.tree.map(lambda values: values[good], outcomes)
@@ -239,41 +239,6 @@ def run_study(
         status=status,
         fits={**outcomes.parameters, "eta": outcomes.eta},
         **about,
-    )
-
-
-class Outcomes(NamedTuple):
-    """For each experiment: its best values, and how far 2 ln L falls at the true eta~ and mass."""
-
-    parameters: dict[str, np.ndarray]
-    eta: np.ndarray
-    status: np.ndarray
-    eta_falls: np.ndarray
-    mass_fall: np.ndarray
-
-
-def _outcomes(
-    fitter: Fitter,
-    samples: Samples,
-    peaks: Peaks,
-    quantities: profiles.Quantities,
-    truth: np.ndarray,
-) -> Outcomes:
-    count, masses = peaks.logs.shape
-    parameters = collections.OrderedDict[str, np.ndarray]()  # JAX would sort a plain one
-    at_true_mass = peaks.top
-    if masses > 1:
-        parameters["mass"] = np.exp(peaks.place)
-        at_true_mass = fitter.solve(samples, np.arange(count), masses).log
-    parameters.update(fitter.backgrounds(peaks.x))
-    is_on_bound = (masses > 1) & np.isin(peaks.best, [0, masses - 1])
-    truths = np.tile(truth, (count, 1, 1))
-    return Outcomes(
-        parameters=parameters,
-        eta=quantities.values(peaks.best, peaks.x),
-        status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
-        eta_falls=profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
-        mass_fall=2 * (peaks.top - at_true_mass),
     )
 
 

@@ -4,10 +4,13 @@ import abc
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import numpy as np
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
@@ -18,6 +21,7 @@ from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.peak import Search
+from jaxdm.jobs.job import Job
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, Step, run_chunks
 from jaxdm.studies.world import World
@@ -105,23 +109,29 @@ class Plan(abc.ABC):
         tasks: Sequence[Task],
         experiments: int,
         chunk: int | None,
-        progress: bool,
+        job: Job,
         meanwhile: Callable[[], Any] = lambda: None,
+        name: object = None,
     ) -> tuple[list[Task], Harvest]:
         """Fit every experiment, and again while some task's tables prove too coarse.
 
-        It gives the last tasks too. `meanwhile` is called while the stages compile.
+        It gives the last tasks too. `meanwhile` is called while the stages compile. A `job` that
+        runs several plans gives each a `name`.
         """
         if whole(experiments, "the number of experiments") > 10**9:
             raise InputError("a study can have at most 10^9 experiments")
         chunk = chunk if chunk is None else whole(chunk, "chunk")
         tasks, unchecked = list(tasks), set(range(len(tasks)))
 
-        while True:
+        for attempt in itertools.count():
             layout, to_check = self.layout(tasks, chunk), [tasks[i] for i in sorted(unchecked)]
             with self._compiling_checks(to_check, meanwhile) as while_stages_compile:
                 make_step = functools.partial(self.step, tasks)
-                harvest = run_chunks(make_step, experiments, layout, progress, while_stages_compile)
+                # On another device, rounding could lead a later attempt to other tables.
+                step = "fits", name, attempt, [*map(np.shape, jax.tree.leaves(tasks))]
+                harvest = run_chunks(
+                    make_step, experiments, layout, job, step, while_stages_compile
+                )
             for index in sorted(unchecked):
                 finer = self.finer(tasks[index], harvest.outcomes[index])
                 if finer is None:
@@ -129,8 +139,9 @@ class Plan(abc.ABC):
                 else:
                     tasks[index] = finer
             if not unchecked:
-                self.judge(layout)
-                return tasks, harvest
+                break
+        self.judge(layout)
+        return tasks, harvest
 
     @contextlib.contextmanager
     def _compiling_checks(

@@ -3,7 +3,8 @@
 import collections
 import csv
 import dataclasses
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from jaxdm.display import Table
 from jaxdm.errors import unknown
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
+from jaxdm.jobs.job import CheckpointFolder, Job
+from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import Result, precision
 from jaxdm.shipped import PAPER_TABLES
@@ -114,10 +117,12 @@ def reproduce(
     seed: int = 0,
     *,
     progress: bool = True,
+    checkpoint: CheckpointFolder = None,
 ) -> Reproduction:
     """Compute the paper's result tables, or those numbered in `tables`. Speeds are in km/s.
 
     Each population of experiments is simulated once, and all its fits share the events.
+    `checkpoint` is as in `Study.run`.
     """
     printed = _printed_rows()
     known = sorted({row["table"] for row in printed})
@@ -125,15 +130,16 @@ def reproduce(
         if number not in known:
             raise unknown("result table", number, map(str, known))
     printed = [row for row in printed if not tables or row["table"] in tables]
-    populations = _grouped(printed, _population_of)
-    computed = {
-        id(source): row
-        for rows in populations.values()
-        for source, row in _population(rows, experiments, seed, progress)
-    }
     setup = {"tables": list(tables or known), "precision": precision()}
+    computed = {}
+    with Job("reproduce", checkpoint, progress) as job:
+        job.identify((setup, experiments, seed))
+        for population, rows in _grouped(printed, _population_of).items():
+            compute = functools.partial(_population, rows, experiments, seed, job)
+            for row, ours, failed in zip(rows, *job.once(population, compute), strict=True):
+                computed[id(row)] = _beside(row, ours, int(failed))
     rows = [computed[id(row)] for row in printed]
-    return Reproduction(experiments=experiments, rows=rows, seed=seed, setup=setup)
+    return job.finished(Reproduction(experiments=experiments, rows=rows, seed=seed, setup=setup))
 
 
 def _printed_rows() -> list[Row]:
@@ -174,14 +180,9 @@ def _prior(row: Row) -> Prior:
     )
 
 
-def _population(
-    rows: list[Row],
-    experiments: int,
-    seed: int,
-    progress: bool,
-) -> Iterator[tuple[Row, Row]]:
-    """Each printed row of one population, with ours."""
-    halo, mass, background = _population_of(rows[0])
+def _population(rows: list[Row], experiments: int, seed: int, job: Job) -> Arrays:
+    """For each printed row of one population: our `STATISTICS`, and the failed experiments."""
+    halo, mass, background = population = _population_of(rows[0])
     q_max, binning = paper.energy_range(mass)
     detector, *pair = (
         Detector(target, 0.0, q_max, form_factor=paper.FORM_FACTOR)
@@ -202,21 +203,25 @@ def _population(
     for (name, mass_mode, _), group in fits.items():
         model, priors = paper.MODELS[name], {row["parameter"]: _prior(row) for row in group}
         tasks.append(plan.task(model, paper.uncut(model, priors), known_mass=mass_mode == "known"))
-    tasks, harvest = plan.run(tasks, experiments, None, progress)
+    tasks, harvest = plan.run(tasks, experiments, None, job, name=population)
+    ours, failed = np.empty((len(rows), len(STATISTICS))), np.empty(len(rows), int)
     for group, task, outcome in zip(fits.values(), tasks, harvest.outcomes, strict=True):
         order = ranked(plan, task, outcome, harvest)[0]
         spreads = parameter_spreads(task.fitter.space, outcome.u[order], {})
         for row in group:
-            ours = {name: getattr(spreads[row["parameter"]], name) for name in STATISTICS}
-            labels = {name: row[name] for name in _LABELS} | {"failed": experiments - len(order)}
-            yield row, labels | ours | _beside(row, ours)
+            ours[rows.index(row)] = [getattr(spreads[row["parameter"]], s) for s in STATISTICS]
+            failed[rows.index(row)] = experiments - len(order)
+    return [ours, failed]
 
 
-def _beside(row: Row, ours: dict[str, float]) -> Row:
+def _beside(row: Row, statistics: np.ndarray, failed: int) -> Row:
+    """A printed row's labels with our `statistics`, the printed ones and their differences."""
+    labels = {name: row[name] for name in _LABELS} | {"failed": failed}
+    ours = dict(zip(STATISTICS, statistics.tolist(), strict=True))
     printed, sigma = {name: row[name] for name in STATISTICS}, (row["hi1"] - row["lo1"]) / 2
     misprinted = ("lo2", "hi2") if _MISPRINT.items() <= row.items() else ()
     difference = {
         name: None if value is None or name in misprinted else (ours[name] - value) / sigma
         for name, value in printed.items()
     }
-    return {"paper": printed, "difference": difference}
+    return labels | ours | {"paper": printed, "difference": difference}

@@ -13,17 +13,19 @@ from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
+from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.labels import labelled
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
-from jaxdm.result import describe, precision
+from jaxdm.result import precision
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.methods.model_free import HaloIndependentMethod
@@ -137,19 +139,20 @@ class Study:
         *,
         chunk: int | None = None,
         progress: bool = True,
+        checkpoint: CheckpointFolder = None,
     ) -> Any:
         """Simulate, fit and summarize. Experiment i depends on `seed` and i alone.
 
         It gives a `StudyResult`, or for that method a `HaloIndependentStudy`.
         `chunk` is how many experiments one device takes per call; lower it to save memory.
-        """
-        return self._method._run(
-            self, seed, experiments=experiments, chunk=chunk, progress=progress
-        )
 
-    def _fit_model(
-        self, seed: int, experiments: int, chunk: int | None, progress: bool
-    ) -> StudyResult:
+        `checkpoint` is a folder that keeps the finished batches as they come. If the run is
+        interrupted, the same call goes on from them. `jaxdm.save` of the result deletes them.
+        """
+        with Job("study", checkpoint, progress) as job:
+            return job.finished(self._method._run(self, experiments, seed, chunk, job))
+
+    def _fit_model(self, experiments: int, seed: int, chunk: int | None, job: Job) -> StudyResult:
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
@@ -159,19 +162,18 @@ class Study:
         if self.intervals == "marginal":
             check_grid(len(task.fitter.space.names))
         self._check_truth(plan, task.fitter.space)
+        self._identify(job, plan, [task], experiments, seed)
         (task,), harvest = plan.run(
-            [task], experiments, chunk, progress, lambda: compile_summary(plan, task)
+            [task], experiments, chunk, job, lambda: compile_summary(plan, task)
         )
+        truth = self._truth(plan, task.fitter.space)
         about = {"model": model_name(self.model), **self._about(seed)}
-        return summarize(
-            plan,
-            task,
-            harvest,
-            self._truth(plan, task.fitter.space),
-            self.intervals,
-            progress,
-            **about,
-        )
+        return summarize(plan, task, harvest, truth, self.intervals, job, **about)
+
+    def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
+        """Tell the `job` what it computes. `fitted` is a pytree with the functions of the fits."""
+        programs = plan.world.signal, plan.world.population.detectors, fitted
+        job.identify((self, arguments), programs)
 
     def compare(
         self,
@@ -181,11 +183,12 @@ class Study:
         *,
         chunk: int | None = None,
         progress: bool = True,
+        checkpoint: CheckpointFolder = None,
     ) -> ModelWins:
         """How often each of `models`, a name to (model, priors), has the highest evidence.
 
         The study's own model is not used; its `priors` are shared by all the models. As in
-        `jaxdm.compare`, a model may have an interaction of its own.
+        `jaxdm.compare`, a model may have an interaction of its own. Other arguments are `run`'s.
         """
         if not self._method._fits_models:
             raise InputError(f"the {self._method.name} method has no models to compare")
@@ -199,9 +202,11 @@ class Study:
         ]
         for name, task in zip(models, tasks, strict=True):
             report_joint_priors(task.fitter.space, name)
-        _, harvest = plan.run(tasks, experiments, chunk, progress)
+        with Job("study", checkpoint, progress) as job:
+            self._identify(job, plan, tasks, experiments, seed, models)
+            _, harvest = plan.run(tasks, experiments, chunk, job)
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
-        return count_wins(outcomes, **self._about(seed, models=models))
+        return job.finished(count_wins(outcomes, **self._about(seed, models=models)))
 
     def events(self, index: int = 0, seed: int = 0) -> list[Any]:
         """One experiment's `Events` or `Counts`: the detector's, then the mass detectors'."""
@@ -257,8 +262,9 @@ class Study:
 
     def _about(self, seed: int, **more: Any) -> dict[str, Any]:
         of_method = {"method": self._method.name, **vars(self._method)}
-        setup = describe(self) | describe(of_method | more | {"precision": precision()})
-        return {"seed": seed, "setup": setup}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        setup = {"type": type(self).__name__} | fields | of_method | more
+        return {"seed": seed, **recorded(setup | {"precision": precision()})}
 
 
 def _true_detector(given: Any) -> Detector:

@@ -14,6 +14,7 @@ from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
+from jaxdm.jobs.job import Job
 from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
 from jaxdm.status import Status
 from jaxdm.studies.coverage import own_bounds
@@ -153,14 +154,14 @@ def summarize(
     harvest: Harvest,
     truth: dict[str, float],
     intervals: str,
-    progress: bool,
+    job: Job,
     **about: Any,
 ) -> StudyResult:
     (outcome,), mass, space = harvest.outcomes, harvest.mass, task.fitter.space
     order, points, weight = ranked(plan, task, outcome, harvest)
     axes = [i for i, name in enumerate(space.names) if name in truth]
     how = intervals, plan.experiment(task), task.fitter.search
-    own = own_bounds(*how, space, outcome.peak, order, axes, progress)
+    own = own_bounds(*how, space, outcome.peak, order, axes, job)
     parameters = parameter_spreads(space, outcome.u[order], truth, own)
     fits = {name: values for name, values in space.physical(outcome.u).items() if name != PULL}
     if mass is not None:

@@ -72,7 +72,7 @@ class WindowPlan(Plan):
             stage = Stage(steps.observe_points, self._shared()[0], layout)
             return lambda apply, indices: apply(stage, indices)
 
-        points = run_chunks(make_step, _JUDGED, layout, False)
+        points = run_chunks(make_step, _JUDGED, layout)
         own, binning, top, _ = self._shared()[0]
         spectrum = EnergySample.expected(own.samplers[0], float(self.world.sources[0].events))
         check_coverage(points, spectrum, own.detectors[0], binning, top)

@@ -42,7 +42,8 @@ class Recipe:
 
     def __init__(self, jaxpr: Jaxpr, result: Outline, source: Callable[[], "Formula"] | None):
         self.jaxpr, self.result, self._source = jaxpr, result, source
-        self._key = fingerprint(jaxpr), self._derivative_fingerprint(), result
+        self.steps = fingerprint(jaxpr), self._derivative_fingerprint()
+        self._key = self.steps, result
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -218,7 +219,15 @@ def as_formulas(tree: T, nuclei: Collection[Hashable] | None = None) -> T:
 
 def has_forward_derivatives(tree: Any) -> bool:
     """Whether every formula in the `tree` has them. A callback or a `custom_vjp` has none."""
+    return not (has_callbacks(tree) or "custom_vjp_call" in _primitives_in(tree))
+
+
+def has_callbacks(tree: Any) -> bool:
+    """Whether some formula in the `tree` calls code that its steps do not show."""
+    return bool(_primitives_in(tree) & {"pure_callback", "io_callback", "ffi_call"})
+
+
+def _primitives_in(tree: Any) -> set[str]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Formula))
     jaxprs = [node.recipe.jaxpr for node in nodes if isinstance(node, Formula)]
-    names = {step.primitive.name for jaxpr in jaxprs for step in all_steps(jaxpr)}
-    return not names & {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
+    return {step.primitive.name for jaxpr in jaxprs for step in all_steps(jaxpr)}

@@ -16,9 +16,10 @@ from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.design import design_for
 from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.comparison import Models, check_models
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.result import Interval, describe, precision
+from jaxdm.result import Interval, precision
 from jaxdm.status import Status
 from jaxdm.tracing import Numbers, is_traced, seed_value, whole
 
@@ -117,7 +118,7 @@ def halo_independent(
             )
         except InputError as error:
             warn(f"the model {name} is not tested: {error}")
-    report_failures(fitter)
+    report_failures(fitter.solved, fitter.failed)
     knots, best = fitter.columns.knots[index], fitter.solve(sample, 0, index)
     arguments: dict[str, Any] = {"data": sets, "wimp_mass": wimp_mass, "priors": priors}
     arguments |= {"models": models, "steps": steps, "bins": bins, "cells": cells}
@@ -144,7 +145,7 @@ def halo_independent(
         status=Status.ON_BOUND if mass and index in (0, fitter.searched - 1) else Status.CONVERGED,
         tests=tests,
         seed=seed,
-        setup=describe(arguments | {"interaction": interaction, "precision": precision()}),
+        **recorded(arguments | {"interaction": interaction, "precision": precision()}),
     )
 
 
@@ -197,9 +198,9 @@ def _mass(fitter: Fitter, peak: Peaks, levels: np.ndarray) -> dict[str, Interval
     return {"mass": Interval(float(np.exp(peak.place[0])), *ends.tolist())}
 
 
-def report_failures(fitter: Fitter) -> None:
-    if fitter.failed > 0.02 * fitter.solved:
+def report_failures(solved: int, failed: int) -> None:
+    if failed > 0.02 * solved:
         warn(
-            f"{fitter.failed} of the {fitter.solved} fits behind the intervals did not converge, "
+            f"{failed} of the {solved} fits behind the intervals did not converge, "
             "so those may be too narrow: use float64"
         )

@@ -9,6 +9,7 @@ from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
+from jaxdm.inputs import derived
 from jaxdm.physics.detectors.detector import Detector, as_detector_model
 from jaxdm.tracing import Numbers
 
@@ -32,7 +33,9 @@ class DataSet(eqx.Module):
         if not isinstance(events, Observation):
             has_own_bins = isinstance(detector, Detector) and detector._own_bins is not None
             events = Counts(events) if has_own_bins else Events(events)
-        self.events = events._checked(detector) if isinstance(detector, Detector) else events
+        if isinstance(detector, Detector):
+            events = derived(events._checked(detector), events)
+        self.events = events
 
 
 def as_data_sets(

@@ -12,6 +12,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.solving import Data, observations_of, prepare, solve
 from jaxdm.inference.summaries.evidence import weighted_draws
@@ -19,7 +20,7 @@ from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
 from jaxdm.inference.summaries.goodness import quality
 from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.labels import ByLabel
-from jaxdm.result import Result, describe, precision
+from jaxdm.result import Result, precision
 from jaxdm.status import Status
 from jaxdm.tabular import Row, of_rows
 
@@ -158,5 +159,5 @@ def compare(
         units=units,
         chi2={name: fits[name]["chi2"] for name in order},
         dof={name: fits[name]["dof"] for name in order},
-        setup=describe({"data": data, "models": models, "precision": precision(), **options}),
+        **recorded({"data": data, "models": models, "precision": precision(), **options}),
     )

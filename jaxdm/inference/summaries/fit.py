@@ -16,6 +16,7 @@ from jaxdm.inference.parameters.models import (
     priors_in_force,
 )
 from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.correlated import on_own_axes, own_curvature_bounds
 from jaxdm.inference.search.peak import Search
@@ -29,7 +30,7 @@ from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, v
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.labels import ByLabel
 from jaxdm.physics.record import Spectrum
-from jaxdm.result import Interval, Result, describe, precision
+from jaxdm.result import Interval, Result, precision
 from jaxdm.status import Status
 from jaxdm.tabular import of_rows
 from jaxdm.tracing import Numbers, one_of
@@ -214,7 +215,7 @@ def fit(
             for other in others
         ],
         other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
-        setup=describe(setup | {"precision": precision()}),
+        **recorded(setup | {"precision": precision()}),
         units=space.units,
         **quality,
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import importlib.metadata
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxdm.inference.parameters.models import (
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.posterior import unbounded_log_density
+from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.search.rivals import squared_distance
@@ -34,7 +36,7 @@ from jaxdm.inference.summaries.other_peaks import (
 )
 from jaxdm.labels import ByLabel
 from jaxdm.numerics import apply
-from jaxdm.result import Interval, Result, describe, precision
+from jaxdm.result import Interval, Result, precision
 from jaxdm.tabular import Row, of_columns
 from jaxdm.tracing import Numbers, whole
 
@@ -180,6 +182,9 @@ def sample(
     )
     priors = priors_in_force(model, priors)
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
+    setup |= {"warmup": warmup, "key": jax.random.key_data(key), "precision": precision()}
+    about = recorded(setup)
+    about["versions"]["blackjax"] = importlib.metadata.version("blackjax")
     others = rivals_among(peaks)
     return Samples(
         model=model_name(model),
@@ -194,9 +199,7 @@ def sample(
         band=credible_band(space, peak.u, flat[:: -(-len(flat) // _FOR_BAND)]),
         other_peaks=[values_at(space, other.u) for other in others],
         other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
-        setup=describe(
-            setup | {"warmup": warmup, "key": jax.random.key_data(key), "precision": precision()}
-        ),
+        **about,
     )
 
 

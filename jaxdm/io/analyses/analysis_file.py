@@ -1,5 +1,6 @@
 """The TOML file that describes an analysis."""
 
+import io
 import os
 import pathlib
 import re
@@ -14,6 +15,7 @@ from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.inference.analysis import Analysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inputs import note_file, remembering
 from jaxdm.io.analyses.binned import binned_data_set
 from jaxdm.io.analyses.curve_text import FILE_KEYS, file_options, make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
@@ -74,6 +76,7 @@ _DATA_KEYS = {
 }
 
 
+@remembering
 def read_analysis(path: str | os.PathLike[str]) -> Analysis:
     """The `Analysis` in a TOML file. Energies are in keV, masses in GeV and exposures in kg day.
 
@@ -125,6 +128,7 @@ def _parsed(path: pathlib.Path) -> dict[str, Any]:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if len(raw) > _MOST_BYTES:
         raise InputError("it is over 16 MiB: keep the events in a file of their own")
+    note_file(str(path), io.BytesIO(raw))
     encoding = text_encoding(path.name, raw)
     lines = re.split(r"\r\n?|\n", raw.decode(encoding, errors="replace"))
     _check_encoding(lines, encoding)

@@ -9,7 +9,9 @@ import traceback
 from types import ModuleType
 from typing import Any
 
+from jaxdm.atomic import explained
 from jaxdm.errors import InputError, unknown
+from jaxdm.inputs import note_file
 
 _PREFIX = "jaxdm_user_"
 
@@ -26,6 +28,8 @@ def load_reference(text: str, folder: pathlib.Path) -> Any:
     path = (folder / file).resolve()
     if not path.is_file():
         raise InputError(f"{folder / file} does not exist")
+    with explained("read", folder / file), path.open("rb") as code:
+        note_file(str(folder / file), code)
     module = _module(path, path.stat().st_mtime_ns)
     if not hasattr(module, name):
         raise unknown(f"name in {file}:", name, [key for key in vars(module) if key[0] != "_"])

@@ -15,6 +15,7 @@ import numpy as np
 from jaxdm import atomic
 from jaxdm.errors import InputError
 from jaxdm.io.results import encoding
+from jaxdm.jobs.checkpoint import remove_checkpoint_of
 
 FORMAT, VERSION, INDEX = "jaxdm-result", 1, "result.json"
 
@@ -29,7 +30,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a result to the file `path`, which by custom ends in .npz. Units stay the result's.
 
     `Points`, `MassEstimate`, `Moments` and `Forecast` can be saved too. An earlier file is
-    replaced only once the new one is complete.
+    replaced only once the new one is complete. Then any checkpoint of the result's run is deleted.
 
     >>> import jaxdm, pathlib, tempfile
     >>> grid = jaxdm.Surface(axes={"v0": np.ones(1)}, log_posterior=np.zeros(1), profiled=False)
@@ -39,6 +40,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     ['grid.npz']
     """
     atomic.write_files({_as_path(path, "save(result, path)"): to_bytes(result)})
+    remove_checkpoint_of(result)
 
 
 def to_bytes(result: Any) -> bytes:

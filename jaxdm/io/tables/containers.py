@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError, warn
+from jaxdm.inputs import note_library
 from jaxdm.io.tables.choices import Choice, pick
 from jaxdm.io.tables.rows import ColumnTable, array_table
 from jaxdm.io.tables.sources import Source, check_size
@@ -27,11 +28,13 @@ class _Entry(NamedTuple):
 
 def _library(module: str, source: Source) -> Any:
     try:
-        return importlib.import_module(module)
+        library = importlib.import_module(module)
     except ImportError:
         raise InputError(
             f"{source.name} needs {module}, from the extra 'files': pip install 'jaxdm[files]'"
         ) from None
+    note_library(module)
+    return library
 
 
 @contextlib.contextmanager

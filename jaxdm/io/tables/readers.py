@@ -10,6 +10,7 @@ from jaxdm.errors import unknown, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
+from jaxdm.inputs import remembering
 from jaxdm.io.tables import columns, measured
 from jaxdm.io.tables.choices import Choice
 from jaxdm.io.tables.names import Column
@@ -23,6 +24,7 @@ from jaxdm.physics.halos.particles import ParticleHalo
 from jaxdm.shipped import DATA, example_names
 
 
+@remembering
 def read_events(
     path: Readable,
     *,
@@ -52,6 +54,7 @@ def read_events(
     return measured.read_measured(path, "events", dates=dates, date_format=date_format, **options)
 
 
+@remembering
 def read_histogram(
     path: Readable,
     *,
@@ -70,6 +73,7 @@ def read_histogram(
     return measured.read_measured(path, "histogram", quenching=quenching, **options)
 
 
+@remembering
 def read_amplitudes(
     path: Readable, *, table: Choice = None, unit: str | None = None, quenching: Quenching = None
 ) -> Amplitudes:
@@ -81,6 +85,7 @@ def read_amplitudes(
     return measured.read_measured(path, "amplitudes", table=table, unit=unit, quenching=quenching)
 
 
+@remembering
 def read_particles(path: Readable, *, table: Choice = None, **options: Any) -> ParticleHalo:
     """The `ParticleHalo` of a table of Galactic velocities in km/s, with its further `options`.
 
@@ -90,6 +95,7 @@ def read_particles(path: Readable, *, table: Choice = None, **options: Any) -> P
     return ParticleHalo(*read_velocities(path, table), **options)
 
 
+@remembering
 def read_curve(
     path: Readable,
     kind: columns.CurveKind = "efficiency",
@@ -109,6 +115,7 @@ def read_curve(
     return Curve(*columns.read_energy_curve(path, kind=kind, quenching=quenching, **options))
 
 
+@remembering
 def read_halo(
     path: Readable,
     kind: columns.SpeedKind | None = None,

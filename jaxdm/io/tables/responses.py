@@ -5,6 +5,7 @@ import numpy as np
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.headings import Heading, heading
+from jaxdm.inputs import remembering
 from jaxdm.io.tables import units
 from jaxdm.io.tables.choices import Choice, with_suffix
 from jaxdm.io.tables.names import Column, chosen, holds, only
@@ -26,6 +27,7 @@ _OBSERVED = {
 _NAMES = {"bin", "bins", "name", "bin name", "label"}
 
 
+@remembering
 def read_response(
     path: Readable, *, table: Choice = None, column: Column = None, unit: str | None = None
 ) -> ResponseMatrix:
@@ -75,6 +77,7 @@ def _share(name: str) -> float:
     return 0.01 if name.endswith("[%]") else 1.0
 
 
+@remembering
 def read_counts(path: Readable, *, table: Choice = None, column: Column = None) -> Counts:
     """The events in each bin of a response matrix, from a table with one row for each bin.
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from jaxdm.errors import InputError
+from jaxdm.inputs import note_file
 
 MAX_BYTES = 2**30
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
@@ -50,6 +51,8 @@ def open_source(path: str) -> Source:
     name = "standard input" if path == "-" else shown(path)
     try:
         source = _standard_input(name) if path == "-" else _at_path(name, path)
+        with source.open() as file:
+            note_file(name, file)
         head = source.head()
         for start, module in _PACKED.items():
             if re.match(start, head):

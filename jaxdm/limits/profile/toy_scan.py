@@ -164,7 +164,9 @@ class ToyScan:
         at_once = int(np.clip(_MOST_HELD // toys, 1, MOST_CASES))
         for start in range(0, len(cases.mass), at_once):
             own = jax.tree.map(lambda field, start=start: field[start : start + at_once], cases)
-            roots, converged = toy_roots(self.model.templates, own, toys, self.analysis.seed)
+            roots, converged = toy_roots(
+                self.model.templates, own, toys, self.analysis.seed, self.analysis._job
+            )
             self.tried, self.failed = self.tried + roots.size, self.failed + int(np.sum(~converged))
             self._count_toys(roots.size)
             yield from np.nan_to_num(roots)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdm.devices import Layout, Stage
 from jaxdm.events.sampler import uniform_numbers
+from jaxdm.jobs.job import Job
 from jaxdm.limits.profile.fitting import Measurement
 from jaxdm.limits.profile.newton import Score, maximize
 from jaxdm.limits.profile.templates import Templates
@@ -146,8 +147,13 @@ def _layout(templates: Templates) -> Layout:
     return toy_layout(templates.signal.values.shape[1] * _BLOCK)
 
 
-def toy_roots(templates: Templates, cases: Cases, toys: int, seed: int) -> Roots:
-    """A row of so many `toys` for each case. The `templates` have a first axis for the masses."""
+def toy_roots(
+    templates: Templates, cases: Cases, toys: int, seed: int, job: Job | None = None
+) -> Roots:
+    """A row of so many `toys` for each case. The `templates` have a first axis for the masses.
+
+    A `job` keeps them under all that they depend on, so they serve only the very same test.
+    """
     count, blocks = len(cases.mass), -(-toys // _BLOCK)
     run = _run(templates, cases, seed, blocks)
 
@@ -155,7 +161,8 @@ def toy_roots(templates: Templates, cases: Cases, toys: int, seed: int) -> Roots
         draw, test = Stage(_draw_block, run, layout), Stage(_test_block, run, layout)
         return lambda apply, indices: apply(test, apply(draw, indices))
 
-    in_blocks = run_chunks(make_step, count * blocks, _layout(templates), False)
+    name = "toys", count, jax.tree.leaves(run)
+    in_blocks = run_chunks(make_step, count * blocks, _layout(templates), job, name)
     return jax.tree.map(lambda field: field.reshape(count, -1)[:, :toys], in_blocks)
 
 
@@ -173,4 +180,4 @@ def given_roots(templates: Templates, cases: Cases, data: Measurement) -> np.nda
 
         return step
 
-    return run_chunks(make_step, len(cases.mass), _layout(templates), False).root[:, :toys]
+    return run_chunks(make_step, len(cases.mass), _layout(templates)).root[:, :toys]

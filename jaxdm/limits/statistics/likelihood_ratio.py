@@ -12,7 +12,6 @@ from jaxdm.limits.profile.scan import Profiles, asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
 from jaxdm.limits.signals import listed_masses
 from jaxdm.limits.statistics.statistic import Statistic
-from jaxdm.studies.batching import progress_bar
 from jaxdm.tracing import one_of, whole
 
 POWER_CONSTRAINTS = {"1sigma": "lo1", "median": "median", "none": None}
@@ -64,7 +63,7 @@ class LikelihoodRatio(Statistic):
         profiles = Profiles(analysis)
         limits = asymptotic_limits(profiles, self)
         if self.toys:
-            with progress_bar(None, analysis.progress, "toys") as bar:
+            with analysis._job.bar(None, "toys") as bar:
                 scan = ToyScan(profiles, self, limits, self.toys, self.bins, bar.update)
                 limits = self._constrained(scan.limits(), analysis.has_data)
                 scan.report_strengthened(np.asarray(limits.upper))

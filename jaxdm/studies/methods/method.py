@@ -3,8 +3,9 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
+from jaxdm.jobs.job import Job
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.result import Result
 from jaxdm.studies.plans import Plan
@@ -35,6 +36,8 @@ class Method(abc.ABC):
     def _plan(self, study: "Study", world: World) -> Plan:
         """What all the study's experiments share."""
 
-    def _run(self, study: "Study", seed: int, **batches: Any) -> Result:
-        """`batches` are the number of `experiments`, the `chunk` and whether to show `progress`."""
-        return study._fit_model(seed, **batches)
+    def _run(
+        self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
+    ) -> Result:
+        """The arguments are those of `Study.run`."""
+        return study._fit_model(experiments, seed, chunk, job)

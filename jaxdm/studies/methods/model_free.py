@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
+from jaxdm.jobs.job import Job
 from jaxdm.studies.event_plan import EventPlan
-from jaxdm.studies.halo_independent import HaloIndependentStudy, run_study
+from jaxdm.studies.halo_independent import HaloIndependentStudy, run_study, stand_in_design
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.world import World
@@ -35,9 +36,10 @@ class HaloIndependentMethod(Method):
     def _plan(self, study: "Study", world: World) -> EventPlan:
         return EventMethod(bins=self.bins, cells=self.cells)._plan(study, world)
 
-    def _run(self, study: "Study", seed: int, **batches: Any) -> HaloIndependentStudy:
+    def _run(
+        self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
+    ) -> HaloIndependentStudy:
         plan = self._plan(study, study._world_with_events(seed))
-        about = study._about(seed)
-        return run_study(
-            plan, study.priors, self.speeds, **batches, assumed=study._assumed, **about
-        )
+        design = stand_in_design(plan, study.priors, study._assumed)
+        study._identify(job, plan, design, experiments, seed)
+        return run_study(plan, design, self.speeds, experiments, chunk, job, **study._about(seed))

@@ -1,0 +1,1 @@
+"""Long computations: their checkpoints, and the processes that share them."""

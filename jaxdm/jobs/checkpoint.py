@@ -1,0 +1,154 @@
+"""Finished batches on the disk, from which an interrupted job goes on.
+
+Each run appends to a new file, KIND-SETUP-RUN.checkpoint, and reads those of earlier runs with the
+same set-up. No file is ever rewritten, so a kill at any moment leaves the earlier records whole,
+and any number of processes may share a folder.
+
+A file is a series of records: a `_HEADER`, then packed arrays. A record that is cut short or fails
+its checksum is passed over, and its work is done again.
+"""
+
+import collections
+import contextlib
+import os
+import pathlib
+import secrets
+import struct
+import weakref
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxdm.atomic import explained, prepare_folder
+from jaxdm.errors import InputError, warn
+from jaxdm.jobs.packing import Arrays, pack, unpack
+
+_HEADER = struct.Struct("<32sQQI")  # the step, its first row, the bytes that follow, the checksum
+_SUFFIX = ".checkpoint"
+
+_of_results: "weakref.WeakKeyDictionary[object, Checkpoint]" = weakref.WeakKeyDictionary()
+
+
+class _Record(NamedTuple):
+    """Where the arrays of a step, from its row `start` on, are in a file."""
+
+    start: int
+    path: pathlib.Path
+    offset: int
+    size: int
+    checksum: int
+
+
+class Checkpoint:
+    """The finished batches of one job, in a `folder`. Making one tries the folder.
+
+    A step is named by 32 bytes, which must depend on the whole set-up.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]):
+        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+            raise InputError(f"checkpoint is the path of a folder, not {folder!r}")
+        self.folder = prepare_folder(os.path.expanduser(folder))
+        self.has_work = False  # whether this run or an earlier one has kept anything
+        self.is_complete = True  # whether it has all the batches that it was given
+        self._folder = self.folder.absolute()  # a notebook may change its working folder
+        self._stem: str | None = None
+        self._run = secrets.token_hex(4)
+        self._records: dict[bytes, list[_Record]] = collections.defaultdict(list)
+
+    def open(self, kind: str, setup: bytes) -> None:
+        """Find what earlier runs of this `kind` of job kept for the fingerprint `setup`."""
+        self._stem = f"{kind}-{setup.hex()[:16]}"
+        own = self._files()
+        for path in own:
+            with explained("read", path):
+                self._index(path)
+        self.has_work = bool(self._records)
+        if others := sorted(set(self._folder.glob(f"{kind}-*{_SUFFIX}")) - set(own)):
+            warn(
+                f"{self.folder / others[0].name} is a checkpoint of another set-up or version, so "
+                "it is not used; delete it unless that run is to go on"
+            )
+
+    def kept(self, step: bytes) -> Iterator[tuple[int, Arrays]]:
+        """The first row and the arrays of each sound record that earlier runs made of a step."""
+        for record in self._records.get(step, ()):
+            try:
+                with record.path.open("rb") as file:
+                    file.seek(record.offset)
+                    packed = file.read(record.size)
+            except OSError:  # as when an identical run has finished, and removed it
+                continue
+            if _checksum(step, record.start, packed) == record.checksum:
+                yield record.start, unpack(packed)
+
+    def keep(self, step: bytes, start: int, arrays: Arrays) -> None:
+        """Add a record. If the disk fails, the job goes on without a checkpoint."""
+        if not self.is_complete:
+            return
+        packed = pack(arrays)
+        header = _HEADER.pack(step, start, len(packed), _checksum(step, start, packed))
+        try:
+            _append(self._folder / f"{self._stem}-{self._run}{_SUFFIX}", header, packed)
+            self.has_work = True
+        except OSError as error:
+            self.is_complete = False
+            warn(
+                f"cannot add to the checkpoint in {self.folder} ({error.strerror}), so it lacks "
+                "the later batches"
+            )
+
+    def remove(self) -> None:
+        """Delete this set-up's files, and the folder if nothing else is in it."""
+        for path in self._files():
+            with contextlib.suppress(OSError):
+                path.unlink()
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
+
+    def keep_until_saved(self, result: object) -> None:
+        """Let `remove_checkpoint_of` find this checkpoint, for as long as the `result` lives."""
+        _of_results[result] = self
+
+    def _files(self) -> list[pathlib.Path]:
+        if self._stem is None:
+            return []
+        return sorted(self._folder.glob(f"{self._stem}-*{_SUFFIX}"))
+
+    def _index(self, path: pathlib.Path) -> None:
+        with path.open("rb") as file:
+            length = os.fstat(file.fileno()).st_size
+            while len(header := file.read(_HEADER.size)) == _HEADER.size:
+                step, start, size, checksum = _HEADER.unpack(header)
+                if file.tell() + size > length:
+                    return
+                self._records[step].append(_Record(start, path, file.tell(), size, checksum))
+                file.seek(size, os.SEEK_CUR)
+
+
+def remove_checkpoint_of(result: object) -> None:
+    """Delete the checkpoint of a result that is now safely written, if it has one."""
+    for known, checkpoint in list(_of_results.items()):
+        if known is result:  # a user's own result need not be hashable
+            checkpoint.remove()
+            del _of_results[known]
+
+
+def _append(path: pathlib.Path, header: bytes, packed: bytes) -> None:
+    """Add a whole record or nothing. Closing the file each time makes a network drive upload it."""
+    length = path.stat().st_size if path.exists() else 0
+    try:
+        with path.open("ab") as file:
+            file.write(header)
+            file.write(packed)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            if length:
+                os.truncate(path, length)
+            else:
+                path.unlink()
+        raise
+
+
+def _checksum(step: bytes, start: int, packed: bytes) -> int:
+    return zlib.crc32(packed, zlib.crc32(step + start.to_bytes(8, "little")))
