@@ -135,7 +135,7 @@ class FileFormat:
     ] = None
     value_column: Annotated[str | None, _file("A histogram's column of counts.")] = None
     dates: Annotated[str | None, _file("With --live: the column of dates, or none.")] = None
-    date_format: Annotated[str | None, _file("iso, unix or mjd, if the header does not say.")] = (
+    date_format: Annotated[str | None, _file("iso, unix, mjd or a pattern such as %d.%m.%Y.")] = (
         None
     )
 

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
+from jaxdm.physics.date_text import parse_moment
 from jaxdm.tracing import Numbers, finite, is_traced
 
 YEAR = 365.25  # days
 _EPOCH = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
+_YEARS = (1950, 2100)  # as days, these are May to October 2005
 
 
 def as_days(date: Any) -> Numbers:
-    """ISO text, dates or times of Python, NumPy or pandas, or days; one or an array of them.
+    """Text, dates or times of Python, NumPy or pandas, or days; one or an array of them.
 
-    A time with no zone is UTC. None stays None.
+    A time with no zone is UTC. None stays None. Numbers that look like years give a warning.
     """
     if date is None or is_traced(date):
         return date if date is None else finite(date, "the date")
@@ -32,6 +34,7 @@ def as_days(date: Any) -> Numbers:
         days = np.reshape([_one(each) for each in array.ravel().tolist()], array.shape)
     elif array.dtype.kind in "fiu":
         days = _plausible(finite(array, "the date"))
+        _question_years(days)
     else:
         raise InputError(f"a date cannot be of the type {array.dtype}")
     return float(days) if np.ndim(days) == 0 else days
@@ -43,15 +46,34 @@ def iso_text(days: Numbers) -> np.ndarray:
     return np.datetime_as_string(np.datetime64(_EPOCH.replace(tzinfo=None), "s") + seconds)
 
 
+def days_of(moment: datetime.datetime) -> float:
+    """Days since J2000.0. A moment with no zone is in UTC."""
+    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / _DAY
+
+
+def as_moments(days: np.ndarray) -> np.ndarray:
+    """Days as NumPy's dates, which no later step can take for years."""
+    since = np.round(days * 86_400e6).astype("timedelta64[us]")
+    return np.datetime64(_EPOCH.replace(tzinfo=None), "us") + since
+
+
 def _one(date: Any) -> float:
     if isinstance(date, int | float | np.number | np.datetime64):
         return as_days(date)
     text = date.decode() if isinstance(date, bytes) else str(date)
     try:
-        moment = datetime.datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(f"the date {text!r} is not of the form 2026-06-02") from None
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / _DAY
+        return days_of(parse_moment(text))
+    except InputError as error:
+        raise InputError(f"the date {error}") from None
+
+
+def _question_years(days: Numbers) -> None:
+    if np.size(days) and _YEARS[0] <= np.min(days) and np.max(days) <= _YEARS[1]:
+        first = np.ravel(days)[0]
+        warn(
+            f"a date that is a number counts days from J2000.0, so {first:g} is "
+            f"{iso_text(first).item()[:10]}: if it is a year, write it as '{first // 1:.0f}-01-01'"
+        )
 
 
 def _plausible(days: Numbers) -> Numbers:

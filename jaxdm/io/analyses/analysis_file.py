@@ -26,6 +26,7 @@ from jaxdm.io.tables.columns import CurveKind
 from jaxdm.io.tables.measured import DATA_KINDS, read_measured
 from jaxdm.io.tables.text import text_encoding
 from jaxdm.io.tables.timed import read_periods
+from jaxdm.physics.dates import as_moments
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.tracing import one_of, whole
 
@@ -226,7 +227,9 @@ def _common_arguments(
         raise InputError("name every background of a data set, or none")
     arguments = {key: table[key] for key in ("target", "exposure") if key in table}
     live = table.get("live")
-    arguments["live"] = read_periods(located(live, folder)) if isinstance(live, str) else live
+    if isinstance(live, str):
+        live = as_moments(read_periods(located(live, folder)))
+    arguments["live"] = live
     arguments["form_factor"] = form_factor(table.get("form_factor"), as_paper)
     return arguments
 

@@ -18,7 +18,7 @@ from jaxdm.io.tables.names import (
 )
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.rows import Rows
-from jaxdm.io.tables.table import Table
+from jaxdm.io.tables.table import Table, without_gaps, without_open_bin
 from jaxdm.units import KEV, ONE, unit
 
 _COUNTS = (
@@ -101,6 +101,12 @@ def histogram_in(
     """Each bin's two edges in recoil keV, and its count, in rising order."""
     source, names = table.source, table.names
     y, axes = _columns(table, column, value_column)
+    if "high" in axes and (closed := without_open_bin(table, axes["high"])) is not None:
+        events = table.cells(y)[-1]
+        warn(f"{source}: the last bin has no upper edge, so its {events} events are not used")
+        table = closed
+    if {"low", "high"} <= axes.keys():
+        table = without_gaps(table, y)
     counts = table.column(y)
     if not len(counts.values):
         raise InputError(f"{source} has a header and no bins")

@@ -47,6 +47,14 @@ def parse_cells(
     return cells, [number for number, _ in rows]
 
 
+def parse_first_cell(blocks: Iterable[tuple[int, str]], layout: Layout, column: int) -> str:
+    """One column's text in the first row, or "" if there is none."""
+    for first, block in blocks:
+        for line in _data_lines(first, block, layout.start)[1]:
+            return "".join(split(line, layout.separator)[column : column + 1])
+    return ""
+
+
 def parse_cell(source: str, number: int, cell: str, column: int, layout: Layout) -> float:
     """The number in one cell."""
     if not _is_readable(cell, layout):

@@ -13,13 +13,14 @@ from jaxdm.io.tables.mending import TOLERANCE, mend, mend_steps, only_falls
 from jaxdm.io.tables.names import Column, curve_columns, edge_role, holds
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy, recoil_slope
 from jaxdm.io.tables.rows import Rows
-from jaxdm.io.tables.table import Readable, Table, open_table
+from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps, without_open_bin
 
 CurveKind = Literal["efficiency", "background", "resolution", "quenching"]
 SpeedKind = Literal["f1", "eta"]
 
 _CURVE_KINDS = ("efficiency", "background", "resolution", "quenching")
 _SPEED_KINDS = ("f1", "eta")
+_OPEN_END = 1e6  # keV, at which a last bin with no upper edge ends
 _VMIN = re.compile(r"(?i)(?<![a-z])v[\W_]*(?:(?:rm|mathrm|text)\W*)?min(?![a-z])")
 
 # A conversion that overflows is reported with its line.
@@ -43,7 +44,8 @@ def read_energy_curve(
     x, y, high = _curve_columns(table, kind, given["column"], value_column)
     stated = units.stated_energy_unit(source, names[x], table.notes, given["unit"])
     check_quenching(source, stated, quenching)
-    rows = table.read([x, y] if high is None else [x, y, high])
+    table = without_gaps(table, y)
+    rows = table.read([x, y])
     measured = _axis(table, rows, x, "energy") * stated.kev
     floored = np.maximum(measured, 0)
     values, name = heading(names[y]).linear(rows.values[:, 1]), names[y]
@@ -59,7 +61,10 @@ def read_energy_curve(
         values = values * units.share_size(source, name, table.notes)
     energy = np.where(measured < 0, measured, recoil_energy(floored, quenching))
     if high is not None:  # Each value holds across its bin.
-        ends = recoil_energy(heading(names[x]).linear(rows.values[:, 2]) * stated.kev, quenching)
+        closed = without_open_bin(table, high)
+        written = (closed or table).read([high]).values[:, 0]
+        ends = recoil_energy(heading(names[x]).linear(written) * stated.kev, quenching)
+        ends = ends if closed is None else np.append(ends, max(_OPEN_END, 2 * energy[-1]))
         return mend_steps(source, rows, energy, ends, values, kind)
     return mend(source, rows, energy, values, "energy", kind)
 
@@ -79,7 +84,7 @@ def read_speed_table(path: Readable, **options: Any) -> tuple[np.ndarray, np.nda
     name = names[x] if given["unit"] is None else f"{names[x]} [{given['unit']}]"
     km, per_km = units.speed_sizes(source, name, names[y], table.notes)
     kind = _speed_kind(table, x, y, kind)
-    rows = table.read([x, y])
+    rows = without_gaps(table, y).read([x, y])
     speed = _axis(table, rows, x, "speed") * km
     values = heading(names[y]).linear(rows.values[:, 1]) * per_km
     # f1 rises from zero, and eta never rises.

@@ -17,6 +17,15 @@ _NUMBER = re.compile(
     r"[-+\u2212]?(?:(?:\d++[.,]?\d*+|[.,]\d++)(?:[ed][-+\u2212]?\d++)?|nan|inf|infinity)",
     re.IGNORECASE,
 )
+CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?i: ?[ap]\.?m\.?)?(?: ?[A-Z]{1,5})?(?: ?[-+][\d:]{1,5})?"
+"""A time of day, with any zone."""
+
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6}\.?"
+_DATE = re.compile(
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
+    rf"|\d\d?[-. ]*{_MONTH}[-, ]*\d{{4}}|{_MONTH} \d\d?,? \d{{4}})"
+    rf"(?:[T ][-+:.\dZ]+|,? {CLOCK})?"
+)
 _SPELLINGS = {"D": "e", "d": "e", "\u2212": "-"}
 _WITH_POINT = str.maketrans(_SPELLINGS)
 # Swapped, so that a point among decimal commas (1.234 for 1234) fails to parse.
@@ -68,9 +77,14 @@ def commonest(items: list[T]) -> T:
     return Counter(reversed(items)).most_common(1)[0][0]
 
 
+def is_date(field: str) -> bool:
+    """Whether it looks like a date with its year in full, and with any time of day."""
+    return _DATE.fullmatch(field) is not None
+
+
 def is_value(field: str) -> bool:
-    """Whether it is a number, or an ISO date."""
-    return is_number(field) or bool(re.fullmatch(r"\d{4}-\d\d-\d\d([T ][-+:.\dZ]+)?", field))
+    """Whether it is a number or a date."""
+    return is_number(field) or is_date(field)
 
 
 def find_separator(lines: list[str]) -> str | None:
@@ -91,6 +105,6 @@ def _separator_of(line: str) -> str | None:
     if len(words) > 1 and all(map(is_value, words)) and not re.search(r",\s|\s,", line):
         # Tabs mixed with spaces, or doubled, only line the columns up.
         return "\t" if split(line.rstrip(), "\t") == words else None
-    if "\t" in line.strip() and ",\t" not in line:
+    if "\t" in line.strip() and not re.search(r", *\t|\t *,", line):
         return "\t"
     return "," if "," in line else None

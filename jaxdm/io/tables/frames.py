@@ -9,7 +9,7 @@ from jaxdm.io.tables.rows import ColumnTable
 
 
 def frame_table(data: Any, is_curve: bool) -> ColumnTable:
-    """The columns of a Series or DataFrame, after its index if that holds the energy or speed."""
+    """The columns of a Series or DataFrame, with its index if that is an axis or holds dates."""
     source = f"the {type(data).__name__}"
     if not hasattr(data, "index"):
         return ColumnTable(source, [_name(data.name)], [data.to_numpy()])
@@ -23,6 +23,9 @@ def frame_table(data: Any, is_curve: bool) -> ColumnTable:
         arrays = [np.asarray(index.left), np.asarray(index.right), *arrays]
     elif names_an_axis([name]) or edge_role(name) or _is_axis(index, len(names), is_curve):
         names, arrays = [name, *names], [index.to_numpy(), *arrays]
+    for level in map(index.get_level_values, range(index.nlevels)):
+        if level.dtype.kind == "M":  # Last, so that the other columns keep their numbers.
+            names, arrays = [*names, _name(level.name) or "date"], [*arrays, level.to_numpy()]
     labels = list(index) if index.dtype.kind == "O" else []
     return ColumnTable(source, names, arrays, labels=labels)
 

@@ -3,7 +3,7 @@
 import re
 
 from jaxdm.io.tables.fields import CELL_ERROR, filled, is_number, split
-from jaxdm.io.tables.names import BRACKETS
+from jaxdm.io.tables.names import BRACKETS, names_a_quantity
 from jaxdm.io.tables.units import is_unit
 
 _UNIT = rf"(?:{BRACKETS}|(?i:[kmg]?ev_?(?:ee|er|nr|r)?|[kc]?m/s|s/[kc]?m|m?dru|units?)|%)"
@@ -32,10 +32,18 @@ def has_free_number(text: str) -> bool:
     return re.search(r"(?<![\w^-])-?\d|\d\.\d", re.sub(BRACKETS, "", text)) is not None
 
 
+def are_names(fields: list[str]) -> bool:
+    """Whether the fields are surely names, although some have figures, as in "mass, -2sigma"."""
+    plain = [field for field in fields if not has_free_number(field)]
+    return filled(fields) > 1 and not any(map(is_number, fields)) and names_a_quantity(plain)
+
+
 def resembles_data(fields: list[str], numeric: tuple[bool, ...]) -> bool:
     """Whether a line could be a damaged row of a table whose number columns are `numeric`."""
     if fields and is_number(fields[0]):
         return True
+    if are_names(fields):
+        return False
     if filled(fields) > 1 and not any(map(is_number, fields)):
         # Among names, "error" is one more, and not a spreadsheet's word for a bad value.
         fields = ["name" if field.lower() == "error" else field for field in fields]

@@ -1,18 +1,25 @@
 """HEPData's CSV, which stacks a block for each quantity, and its YAML."""
 
+import collections
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxdm.errors import InputError
+from jaxdm.headings import heading
+from jaxdm.inputs import note_library
 from jaxdm.io.tables.choices import Choice, pick
 from jaxdm.io.tables.fields import content, split
 from jaxdm.io.tables.names import is_uncertainty
 from jaxdm.io.tables.rows import ColumnTable
 from jaxdm.io.tables.sources import Source
 
-_MOST_YAML = 2**24
+NO_VALUE = ("-",)
+
+_MOST_YAML, _DEEPEST_YAML = 2**24, 100
+_NULL = ("", "null", "Null", "NULL", "~", "None")
 _METADATA = re.compile(r'"?#:')
 _ABOUT_THE_FILE = re.compile(r"(table_doi|description|data_file|keyword)\b")
 
@@ -57,11 +64,12 @@ def yaml_table(name: str, text: str, table: Choice) -> ColumnTable:
     """The independent variables, with the dependent one chosen or else with all of them."""
     import yaml
 
-    if len(text) > _MOST_YAML:
-        raise InputError(f"{name} is over the limit of 16 MiB for YAML; use the CSV")
+    note_library("pyyaml")
+    # These loaders build nothing but text, lists and tables.
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
     try:
-        # This loader builds nothing but text, lists and tables.
-        documents = list(yaml.load_all(text, yaml.BaseLoader))
+        _check_expanded(name, len(text), yaml.parse(text, loader))
+        documents = list(yaml.load_all(text, loader))
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(
             f"{name} is not valid YAML: {' '.join(str(error).split())[:160]}"
@@ -74,7 +82,9 @@ def yaml_table(name: str, text: str, table: Choice) -> ColumnTable:
         else:
             titles = [_variable_title(d, variable) for d, (variable,) in pairs]
             document, variables = pairs[pick(name, titles, table)]
-        columns = [c for v in (*document["independent_variables"], *variables) for c in _columns(v)]
+        columns = [c for v in document["independent_variables"] for c in _columns(v, "")]
+        for variable, qualifier in zip(variables, _telling_qualifiers(variables), strict=True):
+            columns += _columns(variable, qualifier)
     except (KeyError, TypeError, AttributeError):
         columns = []
     if not columns:
@@ -86,22 +96,78 @@ def yaml_table(name: str, text: str, table: Choice) -> ColumnTable:
     return ColumnTable(name, [title for title, _ in columns], arrays)
 
 
+def _check_expanded(name: str, size: int, events: Iterable[Any]) -> None:
+    """Refuse YAML of `size` characters that is too long with each of its aliases written out."""
+    import yaml
+
+    of_anchors: dict[str, int] = {}
+    opened: list[tuple[str | None, int]] = []  # each open list or table: its anchor and its start
+    added = 0  # by the aliases so far
+    for event in events:
+        if isinstance(event, yaml.AliasEvent):
+            added += of_anchors.get(event.anchor, 0)
+        elif isinstance(event, yaml.NodeEvent):
+            opened.append((event.anchor, event.start_mark.index + added))
+        if isinstance(event, yaml.ScalarEvent | yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            if anchor is not None:
+                of_anchors[anchor] = event.end_mark.index + added - start
+        if size + added > _MOST_YAML:
+            counting = ", with its aliases written out" if added else ""
+            raise InputError(f"{name} is over the limit of 16 MiB for YAML{counting}; use the CSV")
+        if len(opened) > _DEEPEST_YAML:
+            raise InputError(f"{name} nests its lists over {_DEEPEST_YAML} deep")
+
+
+def _qualifiers(variable: dict) -> list[str]:
+    return [qualifier["value"] for qualifier in _listed(variable.get("qualifiers"))]
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None or value in _NULL else value
+
+
 def _variable_title(document: dict, variable: dict) -> str:
-    parts = [variable["header"]["name"], document.get("name", "")]
-    return "; ".join(filter(None, parts + [q["value"] for q in variable.get("qualifiers") or ()]))
+    parts = [variable["header"]["name"], document.get("name", "")[:200], *_qualifiers(variable)]
+    return "; ".join(filter(None, parts))
 
 
-def _columns(variable: dict) -> list[tuple[str, list[Any]]]:
+def _telling_qualifiers(variables: list[dict]) -> list[str]:
+    """For variables that share a name, the words that tell them apart, such as "Observed"."""
+    names = collections.Counter(variable["header"]["name"] for variable in variables)
+    uses = collections.Counter(text for variable in variables for text in _qualifiers(variable))
+    told = []
+    for variable in variables:
+        namesakes = names[variable["header"]["name"]]
+        own = [text for text in _qualifiers(variable) if 1 < namesakes != uses[text]]
+        told.append(" ".join(text for text in own if not heading(text).units))
+    return told
+
+
+def _edges(entry: dict) -> tuple[str, str] | None:
+    """Those of a bin. An open one lacks an edge, or has a value such as "> 40"."""
+    if "low" in entry or "high" in entry:
+        low, high = entry.get("low", ""), entry.get("high", "")
+        return "0" if low in (*_NULL, "-inf", "-.inf") else low, "inf" if high in _NULL else high
+    if bound := re.fullmatch(r"\$?\s*([<>≤≥])=?\s*\$?\s*([\d.eE+-]+)\$?", str(entry["value"])[:50]):
+        return (bound[2], "inf") if bound[1] in ">≥" else ("0", bound[2])
+    return None
+
+
+def _columns(variable: dict, qualifier: str) -> list[tuple[str, list[Any]]]:
     header, values = variable["header"], variable["values"]
-    unit = " [" + header["units"] + "]" if header.get("units") else ""
-    name = header["name"] + unit
+    unit = "" if header.get("units", "") in _NULL else " [" + header["units"] + "]"
+    name = (header["name"] + " " + qualifier).strip() + unit
     columns = []
-    is_binned = bool(values) and all("low" in v and "high" in v for v in values)
-    if not is_binned or all("value" in v for v in values):
-        columns.append((name, [v["value"] for v in values]))
+    edges = [pair for pair in map(_edges, values) if pair is not None]
+    is_binned = len(edges) == len(values) and any("low" in v for v in values)
+    is_open = is_binned and edges[-1][1].lstrip("+.").lower() in ("inf", "infinity")
+    if not is_binned or (all("value" in v and "low" in v for v in values) and not is_open):
+        columns.append((name, ["-" if v["value"] in _NULL else v["value"] for v in values]))
     if is_binned:
-        columns += [(f"{name} {end.upper()}", [v[end] for v in values]) for end in ("low", "high")]
-    errors = [v.get("errors") or [] for v in values]
+        lows, highs = map(list, zip(*edges, strict=True))
+        columns += [(f"{name} LOW", lows), (f"{name} HIGH", highs)]
+    errors = [_listed(v.get("errors")) for v in values]
     for i, error in enumerate(errors[0] if errors else ()):
         if all(len(each) > i and "symerror" in each[i] for each in errors):
             title = (error.get("label", "") + " error" + unit).strip()

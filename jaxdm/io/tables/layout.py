@@ -16,7 +16,7 @@ from jaxdm.io.tables.fields import (
     is_value,
     split,
 )
-from jaxdm.io.tables.names import holds, names_an_axis
+from jaxdm.io.tables.names import holds, names_a_quantity, names_an_axis
 
 _SAMPLE_ROWS = 500
 _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+,\d+([eEdD][-+]?\d+)?\s*")
@@ -43,6 +43,24 @@ class Layout:
 def find_layout(source: str, text: str, is_curve: bool) -> Layout:
     """The layout of the file that starts with `text`. A curve cannot be a single column."""
     rows, comments = _sample(text)
+    preamble = _preamble(rows)
+    rows = {number: line for number, line in rows.items() if number not in preamble}
+    layout = _layout_of(source, rows, comments, is_curve)
+    return replace(layout, notes=preamble | layout.notes)
+
+
+def _preamble(rows: Lines) -> Lines:
+    """Lines such as "year: 2017" that come before any others, and describe the table below."""
+    pairs: Lines = {}
+    for number, line in rows.items():
+        pair = re.match(r"([^\W\d][^\d:,;\t]*): +\S", line)
+        if pair is None or names_a_quantity([pair[1]]):
+            return pairs
+        pairs[number] = line
+    return {}
+
+
+def _layout_of(source: str, rows: Lines, comments: Lines, is_curve: bool) -> Layout:
     if not is_curve and (layout := _header_alone(rows)):
         return layout
     separator = find_separator(list(rows.values()))
@@ -98,7 +116,7 @@ def _layout_with(source: str, rows: Lines, comments: Lines, separator: str | Non
     most = max(map(len, lower + [cells[n] for n in damaged]))
     header, names = _find_header(texts, remarks, separator, least, most)
     start = min(damaged, default=first)
-    if header in texts and (names_an_axis(names) or header < start):
+    if header in texts and (names_a_quantity(names) or header < start):
         below = [n for n in above if n > header]
         if below and headers.is_unit_row(cells[below[0]]):
             names = _with_units(names, above[below.pop(0)], separator)
@@ -143,7 +161,8 @@ def _find_header(
     fitting = {}
     for number, line in sorted((texts | remarks).items(), reverse=True)[:_SAMPLE_ROWS]:
         names = headers.column_names(line[:10_000], separator, least, most)
-        if names and not (number in remarks and headers.has_free_number(line)):
+        is_prose = number in remarks and headers.has_free_number(line)
+        if names and (not is_prose or headers.are_names(names)):
             fitting[number] = names
     # A row of units belongs to the names above it.
     for number in [n for n in fitting if n in texts and n - 1 in fitting and n - 1 in texts]:
@@ -152,7 +171,7 @@ def _find_header(
         ):
             del fitting[number]
     plain = [number for number in fitting if number in texts]
-    known = [number for number, names in fitting.items() if names_an_axis(names)]
+    known = [number for number, names in fitting.items() if names_a_quantity(names)]
     choices = [n for n in known if n in texts or n > max(plain, default=0)] or plain
     if not choices and least > 1:
         choices = list(fitting)

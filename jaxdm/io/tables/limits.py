@@ -1,40 +1,156 @@
 """Read a published limit."""
 
+import re
+
 import numpy as np
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.headings import heading
 from jaxdm.io.tables.choices import with_suffix
-from jaxdm.io.tables.names import chosen
-from jaxdm.io.tables.table import Readable, Table, open_table
+from jaxdm.io.tables.names import Column, chosen, is_mass, is_uncertainty, only
+from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps
 from jaxdm.io.tables.units import size_in
 from jaxdm.units import CM2, GEV, Unit
 
-
-def _column(table: Table, index: int, unit: Unit, wanted: str) -> tuple[np.ndarray, bool]:
-    """The values in `unit`, and whether the file states one: in the name, or in one comment."""
-    name = table.names[index]
-    noted = [note for note in table.notes.values() if heading(note).size(unit)]
-    if not heading(name).size(unit) and noted:
-        if len({heading(note).size(unit) for note in noted}) > 1:
-            raise InputError(f"{table.source}: write the unit in the header, as in 'x [{wanted}]'")
-        name = noted[0]
-    values = heading(name).linear(table.read([index]).values[:, 0])
-    return values * size_in(table.source, name, unit, wanted), bool(heading(name).units)
+_CONFIDENCE = re.compile(
+    r"(?i)\d\d(\.\d+)? ?(\\?%|pct|percent) ?(C\.? ?L\b\.?)?|\d\d ?C\.?L(?![a-z])\.?"
+)
+_ROW_NUMBER = r"index|idx|i|n|no|row|id|#|unnamed : \d+|"
+# In order of preference: the column that a paper quotes, and else one that holds cross sections.
+_LIMIT = r"limits?|ul|upper|exclu\w+|obs|observed"
+_CROSS_SECTION = r"cross ?sections?|xs|xsec|sigma\w*|\u03c3\w*"
+_NOT_THE_LIMIT = (
+    r"exp|expected|sensitivity|median|mean|\w*quantile|percentile|band|project\w+|disco\w*|lower"
+    r"|[pm]?\d ?(th )?(sig\w*|\u03c3|std|sd)|(plus|minus)\d\w*|\d?dl|\d ?ul|events|n (obs|observed)"
+    r"|floor|ceiling"
+)
+_UNCONSTRAINED = r"raw|unconstr\w*|(no|non|without) (power|pc)\w*"
+_NO_LIMIT = ("", "-", "nan", "inf", "+inf", "infinity", "no limit")
+# A table with no unit is in cm^2 if no value is above this. Limits in pb are all far above it.
+_MOST_CM2 = 1e-14
+_LEAST_CM2 = 1e-60  # below this, values in cm^2 were taken for a smaller unit
 
 
 def read_limit_curve(path: Readable) -> np.ndarray:
-    """A row of masses in GeV and one of cross sections in cm^2: the first two columns."""
-    path, given = with_suffix(path, table=None, column=None, value_column=None)
+    """A row of masses in GeV and one of cross sections in cm^2."""
+    keys = ("table", "column", "value_column", "unit", "value_unit")
+    path, given = with_suffix(path, **dict.fromkeys(keys))
     table = open_table(path, is_curve=True, table=given["table"])
-    source, names = table.source, table.names
-    is_turned = bool(heading(names[0]).size(CM2))
-    x = chosen(source, names, given["column"] or 1 + is_turned, "column")
-    y = chosen(source, names, given["value_column"] or 2 - is_turned, "value column")
-    (mass, _), (size, has_unit) = _column(table, x, GEV, "GeV"), _column(table, y, CM2, "cm^2")
-    if not ((mass > 0).all() and (size > 0).all()) or (size.max() > 1e-20 and not has_unit):
+    x, y = _columns(table, given["column"], given["value_column"])
+    rows = without_gaps(table, y, _NO_LIMIT).read([x, y])
+    mass_name = _with_unit(table, x, given["unit"], GEV, "unit=GeV")
+    limit_name = _with_unit(table, y, given["value_unit"], CM2, "value_unit=pb")
+    gev = size_in(table.source, mass_name, GEV, "GeV")
+    cm2 = size_in(table.source, limit_name, CM2, "cm^2")
+    mass = heading(mass_name).linear(rows.values[:, 0]) * gev
+    limit = heading(limit_name).linear(rows.values[:, 1]) * cm2
+    has_unit = bool(heading(limit_name).size(CM2))
+    if not len(limit):
+        raise InputError(f"{table.source} has no row with a limit")
+    if not has_unit and ((np.log10(_LEAST_CM2) < limit) & (limit < np.log10(_MOST_CM2))).all():
+        warn(f"{table.source}: took the negative values for log10 of cm^2, and the masses for GeV")
+        limit = 10.0**limit
+    rows.refuse(mass <= 0, mass, "the mass {} is not positive")
+    rows.refuse(limit <= 0, limit, "the limit {} is not positive")
+    rows.refuse(limit < _LEAST_CM2, limit, "a limit of {} cm^2 is too small; check the unit")
+    if not has_unit:
+        problem = "the limit {} is too large for cm^2; give its unit, as in FILE?value_unit=pb"
+        rows.refuse(limit > _MOST_CM2, limit, problem)
+    return np.stack([mass, limit])
+
+
+def _plain(name: str) -> str:
+    """Without the confidence level, whose percent sign is no unit. Here "pb" is not lead."""
+    name = re.sub(r"\(\s*\)|\[\s*\]", "", _CONFIDENCE.sub(" ", name))
+    return re.sub(r"(?:[ _]in)?[ _/]+([pnumaμ]b)\s*$", r" [\1]", name)
+
+
+def _columns(table: Table, column: Column, value_column: Column) -> tuple[int, int]:
+    """The indices of the mass and of the limit."""
+    source, names = table.source, [_plain(name) for name in table.names]
+    if len(names) < 2:
+        raise InputError(f"{source} has one column; a limit needs the mass and the cross section")
+    x = None if column is None else chosen(source, table.names, column, "column")
+    y = None if value_column is None else chosen(source, table.names, value_column, "value column")
+    free = [i for i in range(len(names)) if i not in (x, y)]
+    if not any(names):
+        if len(names) > 2 and y is None:
+            warn(
+                f"{source} has no header, so the first two of its {len(names)} columns are taken "
+                "for the mass and the limit; choose others as in FILE?value_column=3"
+            )
+        x = free.pop(0) if x is None else x
+        return x, free[0] if y is None else y
+    if len(names) > 2:
+        free = [i for i in free if not re.fullmatch(_ROW_NUMBER, heading(names[i]).label)]
+    if x is None:
+        x = only(source, table.names, _masses_among(free, names), "mass", "column")
+    if y is None:
+        others = [i for i in free if i != x]
+        y = only(source, table.names, _limits_among(others, names), "limit", "value column")
+    if x == y:
+        raise InputError(f"{source}: column and value column are both column {x + 1}")
+    return x, y
+
+
+def _masses_among(columns: list[int], names: list[str]) -> list[int]:
+    found = [i for i in columns if is_mass(names[i]) and not heading(names[i]).size(CM2)]
+    found = found or [i for i in columns if heading(names[i]).size(GEV)]
+    # HEPData gives a bin's edges beside its centre.
+    found = [i for i in found if not names[i].endswith((" LOW", " HIGH"))] or found
+    if found or len(columns) > 2:
+        return found
+    return [i for i in columns if not _limits_named([i], names)][:1]
+
+
+def _limits_among(columns: list[int], names: list[str]) -> list[int]:
+    """Those that could be the observed limit. A lone column is the curve, whatever it is called."""
+    if len(columns) == 1:
+        return columns
+    # XENONnT calls the edges of its band "ul" and "dl".
+    has_edges = any(heading(name).label == "dl" for name in names)
+    excluded = f"{_NOT_THE_LIMIT}|ul" if has_edges else _NOT_THE_LIMIT
+    columns = [
+        i for i in columns if not (heading(names[i]).says(excluded) or is_uncertainty(names[i]))
+    ]
+    found = _limits_named(columns, names)
+    found = [i for i in found if not heading(names[i]).says(_UNCONSTRAINED)] or found
+    observed = [i for i in found if heading(names[i]).says("obs|observed")]
+    return observed or found
+
+
+def _limits_named(columns: list[int], names: list[str]) -> list[int]:
+    said = {i: heading(names[i]) for i in columns}
+    limits = [i for i in columns if said[i].says(_LIMIT)]
+    return limits or [i for i in columns if said[i].says(_CROSS_SECTION) or said[i].size(CM2)]
+
+
+def _with_unit(table: Table, index: int, given: str | None, unit: Unit, example: str) -> str:
+    """The column's name with its unit: its own, the `given` one, or the comments' only one."""
+    name = _plain(table.names[index])
+    if given is not None:
+        if not heading(f"[{given}]").size(unit):
+            raise InputError(f"{table.source}: {given!r} is no unit for it, as in FILE?{example}")
+        return f"{name} [{given}]"
+    if heading(name).size(unit):
+        return name
+    texts = table.notes.values()
+    parts = [_plain(part) for text in texts for part in re.split(r"[,;|\t]|  +|\band\b", text)]
+    noted = [part for part in parts if heading(part).size(unit)]
+    if not noted:
+        return name
+    is_about_it = unit is CM2 or all(_is_about_mass(part) for part in noted)
+    sizes = {(heading(part).size(unit), heading(part).log) for part in noted}
+    if sizes == {(1, None)}:
+        return f"{name} [{'cm^2' if unit is CM2 else 'GeV'}]"
+    if len(sizes) > 1 or not is_about_it or heading(name).log or heading(name).units:
         raise InputError(
-            f"{source}: a limit needs positive masses in GeV, and cross sections in cm^2 or with "
-            "their unit in the header, as in 'mass [GeV], limit [pb]'"
+            f"{table.source}: {noted[0].strip()[:60]!r} may give the unit; write that in the "
+            f"header, or as in FILE?{example}"
         )
-    return np.stack([mass, size])
+    return noted[0]
+
+
+def _is_about_mass(text: str) -> bool:
+    said = heading(text)
+    return (said.says("mass(es)?|m|x|units?") and not said.says("mediator")) or not said.label

@@ -13,11 +13,13 @@ from jaxdm.headings import heading
 from jaxdm.io.tables import bins, units
 from jaxdm.io.tables.amplitudes import amplitudes_in, has_amplitudes
 from jaxdm.io.tables.choices import with_suffix
+from jaxdm.io.tables.fields import is_date
 from jaxdm.io.tables.names import Column, axis_column, chosen, holds
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.rows import Rows
 from jaxdm.io.tables.table import Readable, Table, TextTable, open_table
 from jaxdm.io.tables.timed import event_dates
+from jaxdm.physics.dates import as_moments
 
 DataKind = Literal["events", "histogram", "amplitudes"]
 DATA_KINDS = ("events", "histogram", "amplitudes")
@@ -63,9 +65,8 @@ def read_measured(
     energies = _energies(table, given["column"], given["unit"], given["quenching"], bool(kind))
     if dates is False or not (wants_dates or is_live):
         return Events(energies)
-    return Events(
-        energies, date=event_dates(table, dates or True, given["date_format"], wants_dates)
-    )
+    days = event_dates(table, dates or True, given["date_format"], wants_dates)
+    return Events(energies, date=None if days is None else as_moments(days))
 
 
 def _energies(
@@ -126,4 +127,6 @@ def _event_columns(table: Table, column: Column) -> list[int]:
     every = list(range(len(names)))
     if isinstance(table, TextTable) and table.layout.single_row and len(set(names)) == 1:
         return every
+    if not any(holds(name, "energy") for name in names):
+        every = [i for i in every if not is_date(table.first_cell(i))] or every
     return [axis_column(source, names, "energy", every)]

@@ -72,6 +72,19 @@ def names_an_axis(names: list[str]) -> bool:
     return any(holds(name, axis) for name in names for axis in _AXES)
 
 
+def is_mass(name: str) -> bool:
+    """Whether the column holds the WIMP's mass."""
+    particle = r"(dm|chi|χ|wimp|x|w)"
+    return bool(
+        re.search(rf"\bmass(es)?\b|^m ?{particle}?( [kmgt]ev.*)?$|^{particle}mass", _words(name))
+    )
+
+
+def names_a_quantity(names: list[str]) -> bool:
+    """Whether one of the names is that of an energy, a speed or a mass."""
+    return names_an_axis(names) or any(map(is_mass, names))
+
+
 def chosen(source: str, names: list[str], column: str | int, option: str) -> int:
     """The index of the column that the user gave by name or by 1-based number."""
     wanted = str(column).strip()

@@ -45,7 +45,8 @@ def read_events(
         quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
             from keVee to recoil keV.
         dates: the column of dates, or True to find it from the header; by default none is read.
-        date_format: "iso", "unix" or "mjd", where the header does not say; by default "iso".
+        date_format: "unix" or "mjd", where the header does not say, or a pattern such as
+            "%d.%m.%Y". By default, or with "iso", dates are text that can be read in only one way.
 
     >>> int(read_events(example_path("ge76.csv")).count)
     508

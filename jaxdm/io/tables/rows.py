@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -62,10 +62,26 @@ class ColumnTable:
     arrays: Sequence[Any | Callable[[], Any]]
     notes: dict[int, str] = field(default_factory=dict)  # Numbered from 0 down: they have no line.
     labels: Sequence[Any] = ()  # Of the rows, if they have any.
+    no_value: tuple[str, ...] = ()  # What the format writes for a value that it lacks.
+    kept: np.ndarray | None = None  # The indices of the rows, if some are left out.
 
     def _array(self, index: int) -> np.ndarray:
         array = self.arrays[index]
-        return np.asanyarray(array() if callable(array) else array)
+        array = np.asanyarray(array() if callable(array) else array)
+        return array if self.kept is None else array[self.kept[self.kept < len(array)]]
+
+    def first_cell(self, column: int) -> str:
+        """The column's text in the first row, or "" if there is none or it cannot be loaded."""
+        try:
+            first = self._array(column)[:1]
+        except InputError:  # it is reported if the column is used
+            return ""
+        return "".join(map(_text, np.ma.getdata(first)))
+
+    def without(self, is_left_out: Sequence[bool]) -> "ColumnTable":
+        """A copy without these rows."""
+        rows = np.arange(len(is_left_out)) if self.kept is None else self.kept
+        return replace(self, kept=rows[~np.array(is_left_out)])
 
     def cells(self, column: int) -> list[str]:
         """One column as text, with an empty cell for a missing value."""
@@ -99,7 +115,8 @@ class ColumnTable:
             if part.dtype.kind not in "iufOUS" or part.ndim != 1:
                 raise InputError(f"{self.source} holds {part.dtype} values, not plain real numbers")
         kept = ~np.any([np.ma.getmaskarray(part) for part in parts], axis=0)
-        numbers = np.flatnonzero(kept) + 1
+        numbers = np.flatnonzero(kept) if self.kept is None else self.kept[: len(kept)][kept]
+        numbers = numbers + 1
         values = [_floats(prefix, np.ma.getdata(part)[kept], numbers) for part in parts]
         return Rows(np.column_stack(values), numbers, prefix)
 

@@ -46,6 +46,20 @@ def check_size(name: str, size: float) -> None:
         raise InputError(f"{name} is over the limit of 1 GiB, which applies after unpacking")
 
 
+class Budget:
+    """The bytes of the arrays that are read from one file, which share the limit."""
+
+    def __init__(self, name: str):
+        self._name, self._sizes = name, dict[str, int]()
+        self._total = 0
+
+    def spend(self, key: str, size: int) -> None:
+        """Count an array, once however often it is read."""
+        self._total += size - self._sizes.get(key, 0)
+        self._sizes[key] = size
+        check_size(self._name, self._total)
+
+
 def open_source(path: str) -> Source:
     """The data at a path, or on standard input for "-"."""
     name = "standard input" if path == "-" else shown(path)

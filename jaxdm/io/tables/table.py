@@ -1,14 +1,16 @@
 """A table in any format, read one set of columns at a time."""
 
+import copy
 import os
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxdm.arrays import is_pandas
-from jaxdm.errors import InputError
-from jaxdm.io.tables import containers, hepdata, text
-from jaxdm.io.tables.body import parse_body, parse_cell, parse_cells
+from jaxdm.errors import InputError, warn
+from jaxdm.io.tables import containers, hdf5, hepdata, text, workbook
+from jaxdm.io.tables.body import parse_body, parse_cell, parse_cells, parse_first_cell
 from jaxdm.io.tables.choices import Choice, pick
 from jaxdm.io.tables.frames import frame_table
 from jaxdm.io.tables.layout import find_layout
@@ -17,6 +19,8 @@ from jaxdm.io.tables.sources import Source, open_source
 
 Readable: TypeAlias = str | os.PathLike[str] | Any
 """A path, "-" for standard input, a pandas Series or DataFrame, or a NumPy array."""
+
+_INFINITE = ("inf", "+inf", ".inf", "+.inf", "infinity", "∞")
 
 
 class TextTable:
@@ -29,11 +33,13 @@ class TextTable:
         self.layout = find_layout(self.source, start, is_curve)
         self.names = self.layout.names
         self.notes = self.layout.notes
+        self.no_value: tuple[str, ...] = ()  # what the format writes for a value that it lacks
+        self._left_out: frozenset[int] = frozenset()  # the numbers of lines
 
     def read(self, columns: list[int]) -> Rows:
         """The values in the columns with these indices."""
-        blocks = text.blocks(self._data, self._encoding)
-        return Rows(*parse_body(self.source, blocks, self.layout, columns), f"{self.source}, line")
+        values, lines = parse_body(self.source, self._blocks(), self.layout, columns)
+        return Rows(values, lines, f"{self.source}, line")
 
     def cells(self, column: int) -> list[str]:
         """One column as text, with an empty cell for a missing value."""
@@ -49,8 +55,25 @@ class TextTable:
         return Rows(np.array(values).reshape(-1, 1), numbers, f"{self.source}, line")
 
     def _cells(self, column: int) -> tuple[list[str], list[int]]:
-        blocks = text.blocks(self._data, self._encoding)
-        return parse_cells(self.source, blocks, self.layout, column)
+        return parse_cells(self.source, self._blocks(), self.layout, column)
+
+    def first_cell(self, column: int) -> str:
+        """The column's text in the first row, or "" if there is none."""
+        return parse_first_cell(self._blocks(), self.layout, column)
+
+    def without(self, is_left_out: Sequence[bool]) -> "TextTable":
+        """A copy without these rows."""
+        lines = zip(self._cells(0)[1], is_left_out, strict=True)
+        shorter = copy.copy(self)
+        shorter._left_out = self._left_out | {number for number, is_out in lines if is_out}
+        return shorter
+
+    def _blocks(self) -> Iterator[tuple[int, str]]:
+        for first, block in text.blocks(self._data, self._encoding):
+            if self._left_out:
+                lines = enumerate(block.split("\n"), first)
+                block = "\n".join("" if n in self._left_out else line for n, line in lines)
+            yield first, block
 
 
 Table = TextTable | ColumnTable
@@ -79,14 +102,44 @@ def open_table(path: Readable, *, is_curve: bool, table: Choice = None) -> Table
     return found
 
 
+def without_gaps(table: Table, column: int, marks: Collection[str] = ()) -> Table:
+    """Leave out, with a warning, the rows that have one of the `marks` for this column's value."""
+    marks = {*marks, *table.no_value}
+    is_gap = [cell.lower() in marks for cell in table.cells(column)] if marks else []
+    if not any(is_gap):
+        return table
+    name = table.names[column][:40] or column + 1
+    warn(f"{table.source}: left out {sum(is_gap)} of {len(is_gap)} rows, with no value in {name!r}")
+    return table.without(is_gap)
+
+
+def without_open_bin(table: Table, high: int) -> Table | None:
+    """The table without its last row, if that bin has no upper edge in the column `high`."""
+    cells = table.cells(high)
+    if len(cells) < 2 or cells[-1].lower() not in (*_INFINITE, *table.no_value):
+        return None
+    return table.without([False] * (len(cells) - 1) + [True])
+
+
+def _sheet_table(source: Source, is_curve: bool, table: Choice) -> TextTable:
+    with containers.reading(source, "a spreadsheet") as file:
+        sheet = workbook.read_sheet(source, file, table)
+    found = TextTable(sheet.text, "utf-8", is_curve)
+    for index, unit in sheet.units.items():
+        if index < len(found.names) and f"[{unit}]" not in found.names[index]:
+            found.names[index] = f"{found.names[index]} [{unit}]".lstrip()
+    return found
+
+
 def _in_file(source: Source, is_curve: bool, table: Choice) -> Table:
     head = source.head()
     if head.startswith(b"PK\x03\x04"):
-        content = containers.zip_content(source, table)
-        return TextTable(content, "utf-8", is_curve) if isinstance(content, Source) else content
+        if not containers.is_workbook(source):
+            return containers.npz_table(source, table)
+        return _sheet_table(source, is_curve, table)
     # HDF5 may follow a block of the user's, as in MATLAB's files.
     if any(head.startswith(b"\x89HDF\r\n", at) for at in (0, 512, 1024, 2048)):
-        return containers.hdf5_table(source, table)
+        return hdf5.hdf5_table(source, table)
     if head.startswith(b"root\x00"):
         return containers.root_table(source, table)
     if head.startswith(np.lib.format.MAGIC_PREFIX):
@@ -95,9 +148,14 @@ def _in_file(source: Source, is_curve: bool, table: Choice) -> Table:
     encoding = text.text_encoding(source.name, head)
     start = head.decode(encoding, "replace")
     if hepdata.is_yaml(start) or hepdata.is_csv(start):
-        whole = "\n".join(block for _, block in text.blocks(source, encoding))
+        lines = text.blocks(source, encoding, is_table=not hepdata.is_yaml(start))
+        whole = "\n".join(block for _, block in lines)
+        found: Table
         if hepdata.is_yaml(start):
-            return hepdata.yaml_table(source.name, whole, table)
-        return TextTable(hepdata.csv_block(source.name, whole, table), "utf-8", is_curve)
+            found = hepdata.yaml_table(source.name, whole, table)
+        else:
+            found = TextTable(hepdata.csv_block(source.name, whole, table), "utf-8", is_curve)
+        found.no_value = hepdata.NO_VALUE
+        return found
     pick(source.name, ["its only table"], table)
     return TextTable(source, encoding, is_curve)

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator
 
 from jaxdm.errors import InputError
+from jaxdm.io.tables.quoting import MOST_LINES, without_quoted_breaks
 from jaxdm.io.tables.sources import Source, shown
 
 MAX_LINE = 2**24
@@ -54,8 +55,11 @@ def _likely_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def blocks(source: Source, encoding: str) -> Iterator[tuple[int, str]]:
-    """Yield runs of whole lines, joined by LF, each with the number of its first line."""
+def blocks(source: Source, encoding: str, is_table: bool = True) -> Iterator[tuple[int, str]]:
+    """Yield runs of whole lines, joined by LF, each with the number of its first line.
+
+    If the text `is_table`, a row with line breaks in a quoted field is put on its first line.
+    """
     number = 1
     with io.TextIOWrapper(source.open(), encoding=encoding, errors="replace") as file:
         while block := file.read(BLOCK):
@@ -66,7 +70,19 @@ def blocks(source: Source, encoding: str) -> Iterator[tuple[int, str]]:
                     f"{source.name}, line {number}: longer than {MAX_LINE:,} characters; "
                     "write one row of the table per line"
                 )
+            rest += _rest_of_field(file, block + rest)
             # Joining files leaves byte-order marks inside, and DOS ends a file with Ctrl-Z.
             block = (block + rest).replace("\ufeff", "").rstrip("\x1a").removesuffix("\n")
+            if is_table:
+                block = without_quoted_breaks(source.name, number, block)
             yield number, block
             number += block.count("\n") + 1
+
+
+def _rest_of_field(file: io.TextIOWrapper, block: str) -> str:
+    """The further lines of a quoted field that is open at the end of the block."""
+    quotes, lines = block.count('"'), list[str]()
+    while quotes % 2 and len(lines) < MOST_LINES and (line := file.readline(BLOCK)):
+        lines.append(line if line.endswith("\n") else line + file.readline(MAX_LINE))
+        quotes += lines[-1].count('"')
+    return "".join(lines)

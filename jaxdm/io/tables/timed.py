@@ -1,93 +1,53 @@
 """Read dates: those of events, and a detector's live periods."""
 
+import datetime
 import re
+from collections.abc import Sequence
 
 import numpy as np
+from dateutil import tz
 
-from jaxdm.errors import InputError, unknown
-from jaxdm.headings import heading
+from jaxdm.errors import InputError, unknown, warn
+from jaxdm.inputs import note_library
 from jaxdm.io.tables.choices import with_suffix
+from jaxdm.io.tables.date_headers import (
+    Count,
+    refuse_zone_in_notes,
+    says,
+    stated_count,
+    stated_zone,
+)
+from jaxdm.io.tables.fields import CLOCK, is_date, is_number
 from jaxdm.io.tables.names import Column, chosen, only
 from jaxdm.io.tables.table import Readable, Table, open_table
-from jaxdm.physics.dates import as_days
+from jaxdm.physics.date_text import check_format, parse_moment, parse_with_format
+from jaxdm.physics.dates import days_of
 
 FORMATS = ("iso", "unix", "mjd")
-_DATE = r"dates?|datum|datetime|time|timestamp|t|utc|mjd|jd|unix\w*|epoch|posix|day"
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d([.,]\d+)?)?)? ?(Z|[-+]\d\d(:?\d\d)?)?)?")
-_CLOCK = re.compile(r"\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?")
-_PER_SECOND = {"ms|millis\\w*": 1e3, "us|μs|micros\\w*": 1e6, "ns|nanos\\w*": 1e9}
-_MJD_OF_J2000, _UNIX_OF_J2000 = 51544.5, 946_728_000.0
+_DATE = r"dates?|datum|datetime|time|timestamp|t|utc|mjd|jd|unix\w*|epoch|posix|day|since"
+_TIME_OF_DAY = r"time|zeit|uhrzeit|heure|hours?|hh|hhmm\w*|tod|clock|minutes?|seconds?|utc"
+_DURATION = r"drift|rise|fall|decay|live\w*|dead\w*|duration|elapsed|length|width|delay"
+_ENDS = ("start|begin|from|on", "end|stop|to|until|off")
 _PLAUSIBLE = (-7305.5, 36525.0)  # 1980 to 2100
-
-
-def _says(name: str, words: str) -> bool:
-    return re.search(rf"(?<![^\W_])(?:{words})(?![^\W_])", heading(name).text) is not None
 
 
 def event_dates(
     table: Table, dates: Column | bool, form: str | None, required: bool
 ) -> np.ndarray | None:
     """Days since J2000.0, from the column named by `dates` or found from the header."""
-    names = table.names
-    if dates is not True:
-        return _days(table, chosen(table.source, names, dates, "date column"), form)  # type: ignore[arg-type]
-    found = [i for i, name in enumerate(names) if _says(name, _DATE) and not _says(name, "drift")]
-    if not found:
-        found = [i for i in range(len(names)) if _ISO.fullmatch("".join(table.cells(i)[:1]))]
-    if not found and not required and form is None:
-        return None
-    found = [i for i in found if not _is_clock(table, i)]
-    return _days(table, only(table.source, names, found, "date", "dates"), form)
-
-
-def _is_clock(table: Table, column: int) -> bool:
-    return column < len(table.names) and bool(_CLOCK.fullmatch("".join(table.cells(column)[:1])))
-
-
-def _days(table: Table, column: int, form: str | None) -> np.ndarray:
-    name, cells = table.names[column], table.cells(column)
-    where = f"{table.source}, column {name[:40] or column + 1!r}"
-    if form is not None and form not in FORMATS:
-        raise unknown("date format", form, FORMATS)
-    named = "mjd" if _says(name, "mjd|modified") else None
-    named = named or ("unix" if _says(name, "unix\\w*|posix|epoch") else None)
-    if form and named and form != named:
-        raise InputError(f"{where}: the header says {named}, but date_format is {form}")
-    if (form := form or named) in (None, "iso"):
-        if _says(name, "local|[ecmp][sd]t|ces?t|jst|bst"):
-            raise InputError(f"{where}: give times in UTC, or with their offset as in 12:00+01:00")
-        if _is_clock(table, column + 1):
-            cells = [*map("T".join, zip(cells, table.cells(column + 1), strict=True))]
-        return _from_text(where, cells)
-    values = table.read([column]).values[:, 0]
-    per_second = next((size for unit, size in _PER_SECOND.items() if _says(name, unit)), 1.0)
-    unix = (values / per_second - _UNIX_OF_J2000) / 86_400
-    days = values - _MJD_OF_J2000 if form == "mjd" else unix
-    if (bad := (days < _PLAUSIBLE[0]) | (days > _PLAUSIBLE[1])).any():
-        raise InputError(
-            f"{where}: {values[bad][0]:.15g} is not between 1980 and 2100 in the format {form}; "
-            "a Unix time may name its unit, as in 'unix time [ms]'"
-        )
+    names, clocks = table.names, _clock_columns(table)
+    if dates is True:
+        found = [i for i, n in enumerate(names) if says(n, _DATE) and not says(n, _DURATION)]
+        found = [i for i in found if i not in clocks] or _written_as_dates(table)
+        if not (found or clocks or required or form):
+            return None
+        column = only(table.source, names, found, "date", "dates")
+    else:
+        column = chosen(table.source, names, dates, "date column")  # type: ignore[arg-type]
+    days = _days(table, column, clocks, form)
+    if len(days) and not np.mod(days + 0.5, 1).any():
+        _report_unused_times(table, [column, *clocks])
     return days
-
-
-def _from_text(where: str, cells: list[str]) -> np.ndarray:
-    cells = [re.sub(r"^(\d{4})/(\d\d)/(?=\d\d)", r"\1-\2-", cell) for cell in cells]
-    for row, cell in enumerate(cells, 1):
-        if _ISO.fullmatch(cell):
-            continue
-        if re.fullmatch(r"[-+\d.,eE]+", cell) and len(re.findall(r"[-.]", cell)) < 2:
-            why = "could count days or seconds from any start; say unix or mjd in the header, "
-            why += "or as in FILE?date_format=mjd"
-        elif re.match(r"\d\d?[-/.]\d\d?[-/.]\d", cell):
-            why = "could have its day or its month first; write dates as 2026-06-02"
-        else:
-            why = "is not a date of the form 2026-06-02 or 2026-06-02T14:30:00"
-        raise InputError(f"{where}, data row {row}: {cell[:40]!r} {why}")
-    try:
-        return np.asarray(as_days(np.array(cells, str)), float)
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
 
 
 def read_periods(path: Readable) -> np.ndarray:
@@ -99,16 +59,164 @@ def read_periods(path: Readable) -> np.ndarray:
         raise InputError(
             f"{error}; live periods need two columns of dates such as 2026-06-02"
         ) from None
-    names, ends = table.names, []
-    for end, words in enumerate(("start|begin|from|on", "end|stop|to|until|off")):
-        found = [i for i, name in enumerate(names) if _says(name, words)]
-        if len(found) != 1 and len(names) != 2:
+    names, clocks = table.names, _clock_columns(table)
+    others = [i for i in range(len(names)) if i not in clocks]
+    ends = []
+    for end, words in enumerate(_ENDS):
+        found = [i for i in others if says(names[i], words)]
+        if len(found) != 1 and len(others) != 2:
             raise InputError(f"{table.source}: name one column 'start' and one 'end'")
-        ends.append(found[0] if len(found) == 1 else end)
-    others = [name for name in names if _says(name, "live\\w*|fraction|exposure|dead\\w*")]
-    if others and len(names) > 2:
+        ends.append(found[0] if len(found) == 1 else others[end])
+    shares = [name for name in names if says(name, r"live\w*|fraction|exposure|dead\w*")]
+    if shares and len(names) > 2:
         raise InputError(
             f"{table.source}: the exposure is spread evenly over the periods, so "
-            f"{others[0]!r} cannot be used; remove it, or split the data into sets"
+            f"{shares[0]!r} cannot be used; remove it, or split the data into sets"
         )
-    return np.stack([_days(table, column, given["date_format"]) for column in ends], axis=1)
+    own_clocks = [_clocks_of_end(names, clocks, *pair) for pair in zip(ends, _ENDS, strict=True)]
+    if strays := [i for i in clocks if i not in own_clocks[0] + own_clocks[1]]:
+        raise InputError(
+            f"{_place(table, strays[0])}: name the times of day 'start time' and 'end time'"
+        )
+    pairs = zip(ends, own_clocks, strict=True)
+    return np.stack([_days(table, end, own, given["date_format"]) for end, own in pairs], axis=1)
+
+
+def _clocks_of_end(names: list[str], clocks: list[int], column: int, words: str) -> list[int]:
+    """Those that are named for this end of a period, or else one that follows its date."""
+    named = [i for i in clocks if says(names[i], words)]
+    return named or [i for i in clocks if i == column + 1 and not says(names[i], "|".join(_ENDS))]
+
+
+def _written_as_dates(table: Table) -> list[int]:
+    return [i for i in range(len(table.names)) if is_date(table.first_cell(i))]
+
+
+def _clock_columns(table: Table) -> list[int]:
+    """Those that hold times of day, as 14:30."""
+    return [
+        i
+        for i, name in enumerate(table.names)
+        if re.fullmatch(CLOCK, table.first_cell(i)) and not says(name, _DURATION)
+    ]
+
+
+def _report_unused_times(table: Table, used: list[int]) -> None:
+    """For dates that are all at midnight."""
+    for i, name in enumerate(table.names):
+        if i not in used and says(name, _TIME_OF_DAY) and not says(name, _DURATION):
+            warn(
+                f"{_place(table, i)}: not used, so each event is at the start of its day; write "
+                "a time of day as 14:30:00"
+            )
+
+
+def _place(table: Table, column: int) -> str:
+    return f"{table.source}, column {table.names[column][:40] or column + 1!r}"
+
+
+def _days(table: Table, column: int, clocks: list[int], form: str | None) -> np.ndarray:
+    """The dates in a column, with the times of day of one of the `clocks` if they have none."""
+    if form is not None and "%" in form:
+        check_format(form)
+    elif form is not None and form not in FORMATS:
+        raise unknown("date format", form, [*FORMATS, "a pattern such as %d.%m.%Y"])
+    if len(clocks) > 1:
+        clocks = [i for i in clocks if i == column + 1] or clocks
+        only(table.source, table.names, clocks, "time of day", "dates")
+    cells, where = table.cells(column), _place(table, column)
+    are_numbers = bool(cells) and is_number(cells[0]) and "%" not in (form or "")
+    try:
+        count = stated_count(table.names[column], form) if are_numbers else None
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if count is None:
+        return _from_text(table, column, clocks[0] if clocks else None, form)
+    if clocks:
+        warn(f"{_place(table, clocks[0])}: not used, since the dates are numbers")
+    return _from_numbers(where, table.read([column]).values[:, 0], count)
+
+
+def _from_numbers(where: str, values: np.ndarray, count: Count) -> np.ndarray:
+    days = days_of(count.origin) + values * (count.seconds / 86_400)
+    if (bad := (days < _PLAUSIBLE[0]) | (days > _PLAUSIBLE[1])).any():
+        raise InputError(
+            f"{where}: {values[bad][0]:.15g} is not between 1980 and 2100 in the format "
+            f"{count.kind}; a Unix time may name its unit, as in 'unix time [ms]'"
+        )
+    return days
+
+
+def _from_text(table: Table, column: int, clock: int | None, form: str | None) -> np.ndarray:
+    note_library("python-dateutil")
+    where, moments = _place(table, column), []
+    for row, cell in enumerate(table.cells(column), 1):
+        try:
+            moments.append(_moment(cell, form))
+        except InputError as error:
+            raise InputError(f"{where}, data row {row}: {error}") from None
+    if clock is not None and any(moment.time() != datetime.time() for moment in moments):
+        warn(f"{_place(table, clock)}: not used, since the dates have their own times")
+        clock = None
+    elif clock is not None:
+        moments = _at_times(_place(table, clock), moments, table.cells(clock))
+    if not all(moment.tzinfo for moment in moments):
+        try:
+            zone = _zone(table, [column] if clock is None else [column, clock])
+            moments = [_in_zone(moment, zone) for moment in moments]
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+    return np.array([days_of(moment) for moment in moments], float)
+
+
+def _moment(cell: str, form: str | None) -> datetime.datetime:
+    if form is not None and "%" in form:
+        return parse_with_format(cell, form)
+    if is_number(cell):
+        raise InputError(
+            f"{cell[:40]!r} could count days or seconds from any start; say unix or mjd in the "
+            "header, or give date_format, as in FILE?date_format=mjd or %Y%m%d"
+        )
+    return parse_moment(cell)
+
+
+def _at_times(
+    where: str, dates: Sequence[datetime.datetime], times: list[str]
+) -> list[datetime.datetime]:
+    moments = []
+    for row, (date, time) in enumerate(zip(dates, times, strict=True), 1):
+        try:
+            if not re.fullmatch(CLOCK, time):
+                raise InputError(f"{time[:40]!r} is not a time of day such as 14:30:00")
+            moment = parse_moment(f"{date.date()} {time}")
+        except InputError as error:
+            raise InputError(f"{where}, data row {row}: {error}") from None
+        moments.append(moment.replace(tzinfo=moment.tzinfo or date.tzinfo))
+    return moments
+
+
+def _zone(table: Table, columns: list[int]) -> datetime.tzinfo:
+    """That of the times in these columns that give none: the header's, or else UTC."""
+    zones = [zone for i in columns if (zone := stated_zone(table.names[i]))]
+    if len(zones) > 1 and zones[0] != zones[1]:
+        raise InputError("the headers of the date and of the time give different zones")
+    if zones:
+        return zones[0]
+    for i, name in enumerate(table.names):
+        if says(name, r"(time ?)?zone|tz|utc ?offset") and set(table.cells(i)) - {"UTC", "Z", "0"}:
+            raise InputError(f"the zones in {name!r} are not read: write times as 12:00+01:00")
+    refuse_zone_in_notes(table.notes.values())
+    # The start of a period may name the zone for its end too.
+    others = [stated_zone(name) for name in table.names if says(name, "|".join(_ENDS))]
+    return next(filter(None, others), datetime.UTC)
+
+
+def _in_zone(moment: datetime.datetime, zone: datetime.tzinfo) -> datetime.datetime:
+    if moment.tzinfo is not None:
+        return moment
+    placed = moment.replace(tzinfo=zone)
+    if isinstance(zone, datetime.timezone):
+        return placed
+    if tz.datetime_ambiguous(placed) or not tz.datetime_exists(placed):
+        raise InputError(f"{moment} falls in a change of the clocks: give its offset, as in +01:00")
+    return placed

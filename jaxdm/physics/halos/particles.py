@@ -10,7 +10,7 @@ from jax import Array
 from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.numerics import interpolate_rows
-from jaxdm.physics.dates import YEAR, as_days
+from jaxdm.physics.dates import YEAR
 from jaxdm.physics.halos.boost import length
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, lab_velocity
 from jaxdm.physics.halos.flexible import TabulatedHalo
@@ -51,7 +51,7 @@ class ParticleHalo(TabulatedHalo):
         if v_lab is not None and not (date is None and circular_speed is None):
             raise InputError("give v_lab, or a date and a circular speed, not both")
         circular = CIRCULAR_SPEED if circular_speed is None else circular_speed
-        lab = lab_velocity(as_days(date), circular) if v_lab is None else finite(v_lab, "v_lab")
+        lab = lab_velocity(date, circular) if v_lab is None else finite(v_lab, "v_lab")
         if np.shape(lab) != (3,):
             raise InputError("a halo has one date, or one velocity v_lab = (U, V, W)")
         if v_esc is not None:
