@@ -10,6 +10,7 @@ import flexible
 import interactions
 import jax
 import limits
+import long_jobs
 import no_model
 import notebook
 import numpy as np
@@ -184,5 +185,5 @@ if __name__ == "__main__":
     compiled = [notebook.new_lambdas, real_detector.programs, real_detector.xenon, stages]
     compiled += [windows, optimizers, events, spectra, no_model.mass_speed, seasons.velocity_halos]
     compiled += [interactions.operator_spectra, interactions.interaction_fits, limits.toy_speed]
-    compiled += [flexible.knots_speed]
+    compiled += [flexible.knots_speed, long_jobs.checkpoint_cost]
     sys.exit(report([*whole, *compiled, scale]))

@@ -9,6 +9,7 @@ import interactions
 import intervals
 import jax
 import limits
+import long_jobs
 import no_model
 import numpy as np
 import peaks
@@ -195,4 +196,5 @@ if __name__ == "__main__":
     parts += [limits.simple_coverage, limits.profile_coverage, limits.threshold_coverage]
     parts += [limits.toy_bands, limits.against_pyhf, precision]
     parts += [flexible.knots, peaks.searches, sweep, short_sweep, limit_sweep]
+    parts += [long_jobs.restarts, long_jobs.two_processes]
     sys.exit(report(parts))

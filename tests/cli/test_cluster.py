@@ -1,14 +1,13 @@
-"""What JAX makes of the cluster flags. Its service, its client and name look-ups are mocks."""
+"""What JAX makes of the cluster flags. Its service, sockets and name look-ups are mocks."""
 
 import os
 import socket
 from unittest import mock
 
-import jax
 import pytest
 from jax._src import clusters, distributed, xla_bridge
 
-from jaxdm.cli.cluster import cluster
+from jaxdm.cli.cluster import start_service
 from jaxdm.cli.flags import Batch
 from jaxdm.errors import InputError
 
@@ -36,12 +35,11 @@ def join(monkeypatch):
     monkeypatch.setattr(distributed, "global_state", distributed.State())
     monkeypatch.setattr(distributed.config, "update", told.__setitem__)
     monkeypatch.setattr(xla_bridge, "backends_are_initialized", lambda: False)
-    monkeypatch.setattr(jax, "process_index", lambda: 0)
+    monkeypatch.setattr(socket, "create_server", mock.MagicMock())
 
     def call(coordinator):
         numbers = {} if coordinator == "auto" else {"processes": 2, "process_id": 0}
-        with cluster(Batch(coordinator=coordinator, **numbers)) as is_first:
-            assert is_first
+        start_service(Batch(coordinator=coordinator, **numbers))
         bound = runtime.get_distributed_runtime_service.call_args.args[0]
         return bound, told.get("jax_cuda_visible_devices")
 
@@ -62,6 +60,25 @@ def test_the_gpus_of_a_slurm_task(coordinator, nodes, chosen, gpus, join, monkey
     monkeypatch.setenv("SLURM_STEP_NUM_NODES", nodes)
     monkeypatch.setenv("JAX_LOCAL_DEVICE_IDS", chosen)
     assert join(coordinator)[1] == gpus
+
+
+def test_a_task_that_sees_only_its_own_gpus_uses_them(join, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "1")
+    monkeypatch.setenv("SLURM_GPUS_PER_TASK", "1")
+    assert join("auto")[1] is None
+
+
+@pytest.mark.parametrize("version", [4, 5])
+def test_open_mpi_is_detected_only_with_the_address_of_version_4(version, join, monkeypatch):
+    monkeypatch.setattr(clusters.ClusterEnv, "_cluster_types", [clusters.OmpiCluster])
+    for name, value in {"SIZE": "2", "RANK": "0", "LOCAL_RANK": "0"}.items():
+        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", value)
+    if version == 4:
+        monkeypatch.setenv("OMPI_MCA_orte_hnp_uri", "4096.0;tcp://192.0.2.1:34911")
+        assert join("auto")[1] == "0"
+    else:
+        with pytest.raises(InputError, match=r"detects no cluster.*--coordinator HOST:PORT"):
+            join("auto")
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,14 @@
 """Flags and analysis files choose any table, column and kind that Python can."""
 
+import hashlib
 import pathlib
+import shutil
 
 import pytest
 
-from jaxdm import Events, Histogram
+from jaxdm import Events, Histogram, load
 from jaxdm.cli import flags, values
+from jaxdm.cli.exclusion import _masses
 from jaxdm.errors import InputError
 from jaxdm.io.analyses import analysis_file, catalog
 
@@ -80,3 +83,27 @@ def test_a_sign_in_another_encoding(command, here, sign):
     (here / "a.toml").write_bytes(b'[priors]\nv0 = "230' + sign + b'20"')
     cause = command("fit a.toml").cause
     assert "line 2" in cause and "encoding" in cause and "UTF-8" in cause
+
+
+def test_a_result_names_its_command_and_its_files(command, here, monkeypatch):
+    monkeypatch.setattr("jaxdm.plots.pages.figures", lambda result: {})
+    (here / "my cuts.py").write_text("def cut(q):\n    return q / 100")
+    shutil.copy(SAMPLES / "curve-band-first.csv", "curve.csv")
+    line = (
+        "limit --count 0 --target Xe --exposure 10 --masses log:1e+1..1e2:2 --curve curve.csv "
+        "--efficiency 'my cuts.py:cut' --out out"
+    )
+    assert command(line).status == 0
+    result = load("out")
+    assert result.provenance["command"] == f"jaxdm {line}"
+    assert result.provenance["files"] == {
+        name: hashlib.sha256((here / name).read_bytes()).hexdigest()
+        for name in ("my cuts.py", "curve.csv")
+    }
+    assert result.mass.tolist() == pytest.approx([10, 100])
+    assert result.curves["curve.csv"].tolist() == [[10, 50], [5e-47, 2e-48]]
+
+
+@pytest.mark.parametrize("text", ["log:1e-1..1e3:5", "log:.1..1E+3:5", "log: 0.1 .. 1000. : 5"])
+def test_masses_in_any_notation(text):
+    assert _masses(text).tolist() == pytest.approx([0.1, 1, 10, 100, 1000])

@@ -186,7 +186,7 @@ def test_an_open_last_bin(file, last, unit):
 
 def test_aliases_count_as_what_they_stand_for(file):
     inner, outer = (", ".join([f"*{name}"] * 20_000) for name in "ab")
-    header = "independent_variables: []\na: &a {value: 1}\nb: &b {header: {name: E}, values: [%s]}\n"
+    header = "independent_variables: [&a {value: 1}, &b {header: {name: E}, values: [%s]}]\n"
     with pytest.raises(InputError, match="aliases written out"):
         read_curve(file(header % inner + f"dependent_variables: [{outer}]"))
     with pytest.raises(InputError, match="nests"):

@@ -22,10 +22,10 @@ import jax
 import numpy as np
 
 rank, address, out = sys.argv[1:]
-jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_num_cpu_devices", 1 + int(rank))
 jax.config.update("jax_disable_most_optimizations", True)
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
-assert (jax.device_count(), jax.local_device_count()) == (4, 2)
+assert (jax.device_count(), jax.local_device_count()) == (3, 1 + int(rank))
 
 from jaxdm import Binning, Detector, Flat, Study, shifted_v0
 
@@ -33,11 +33,21 @@ priors, binning = {"v0": Flat(160, 300)}, Binning(5, 10, 3)
 arguments = Detector("Ge76"), shifted_v0(220), 100, shifted_v0, priors
 study = Study(*arguments, expected=500, binning=binning)
 np.save(out, study.run(203, seed=3, chunk=16).fits["v0"])
+
+from jaxdm.jobs.job import Job
+
+try:
+    with Job("test") as job:
+        job.blocks("", 2, 1, lambda rows: [np.array([1 / (1 - rows.start)])])
+except (ZeroDivisionError, RuntimeError) as error:  # the second process's own, and the first's
+    assert "division by zero" in str(error)
+else:
+    sys.exit(1)
 """
 
 
 @pytest.mark.slow
-def test_two_processes_of_two_devices_each(study, tmp_path):
+def test_two_processes_with_one_device_and_two(study, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -5,7 +5,10 @@ import re
 from jaxdm.headings import heading
 from jaxdm.io.tables.units import energy_units, is_unit
 
-_PHRASE = re.compile(r"\[([^\[\]]+)\]|\(([^()]+)\)|\bin (?:units of )?([^,;()\[\]]+)|^\w+ ?/ ?(\w+)$")
+# A unit may stand as in "E [eV]", "E (eV)", "energy in eV" or "E/eV".
+_PHRASE = re.compile(
+    r"\[([^\[\]]+)\]|\(([^()]+)\)|\bin (?:units of )?([^,;()\[\]]+)|^\w+ ?/ ?(\w+)$"
+)
 _OTHER_MEANINGS = re.compile(
     r"(?i)%|percent|\blog|\bln\b|[fh]whm|electron[\s-]equiv"
     r"|\b[ck]?m ?/ ?s\b|\bs ?/ ?[ck]?m\b|\bsince\b"
