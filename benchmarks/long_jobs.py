@@ -139,6 +139,8 @@ def checkpoint_cost() -> Iterator[Line]:
     yield Line("the checkpoint adds", 100 * (times["with"] / times["without"] - 1), "%", most=5)
 
 
+SHARED_STUDY = "study --experiments 20001 --model model.py:model --prior v0=160..300"
+SHARED = [*JAXDM, *SHARED_STUDY.split()]
 MODEL = """
 import time, jax, jaxdm
 time.sleep({lag} * (jax.process_index() == {late}))
@@ -164,12 +166,6 @@ def in_two_processes(
         children.append(subprocess.Popen([*SHARED, *flags], cwd=folder, env=environment, **pipes))
     ends = [(child.communicate()[1], child.returncode) for child in children]
     return ends, time.monotonic() - started
-
-
-SHARED = [
-    *JAXDM,
-    *["study", "--experiments", "20001", "--model", "model.py:model", "--prior", "v0=160..300"],
-]
 
 
 def two_processes() -> Iterator[Line]:

@@ -17,11 +17,12 @@ import struct
 import weakref
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 from jaxdm.atomic import explained, prepare_folder
 from jaxdm.errors import InputError, warn
-from jaxdm.jobs.packing import Arrays, pack, unpack
+from jaxdm.jobs.packing import Arrays, Pieces, packed_pieces, unpack
 
 _HEADER = struct.Struct("<32sQQI")  # the step, its first row, the bytes that follow, the checksum
 _SUFFIX = ".checkpoint"
@@ -55,6 +56,8 @@ class Checkpoint:
         self._stem: str | None = None
         self._run = secrets.token_hex(4)
         self._records: dict[bytes, list[_Record]] = collections.defaultdict(list)
+        self._writer = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
 
     def open(self, kind: str, setup: bytes) -> None:
         """Find what earlier runs of this `kind` of job kept for the fingerprint `setup`."""
@@ -79,24 +82,33 @@ class Checkpoint:
                     packed = file.read(record.size)
             except OSError:  # as when an identical run has finished, and removed it
                 continue
-            if _checksum(step, record.start, packed) == record.checksum:
+            if _checksum(step, record.start, [packed]) == record.checksum:
                 yield record.start, unpack(packed)
 
     def keep(self, step: bytes, start: int, arrays: Arrays) -> None:
-        """Add a record. If the disk fails, the job goes on without a checkpoint."""
-        if not self.is_complete:
-            return
-        packed = pack(arrays)
-        header = _HEADER.pack(step, start, len(packed), _checksum(step, start, packed))
+        """Start to add a record, while the job goes on. The arrays must not change."""
+        self.wait()
+        if self.is_complete:
+            self._writing = self._writer.submit(self._write, step, start, arrays)
+
+    def wait(self) -> None:
+        """Wait until the last record is written. If the disk fails, the job does without it."""
+        writing, self._writing = self._writing, None
         try:
-            _append(self._folder / f"{self._stem}-{self._run}{_SUFFIX}", header, packed)
-            self.has_work = True
+            if writing is not None:
+                writing.result()
         except OSError as error:
             self.is_complete = False
             warn(
                 f"cannot add to the checkpoint in {self.folder} ({error.strerror}), so it lacks "
                 "the later batches"
             )
+
+    def _write(self, step: bytes, start: int, arrays: Arrays) -> None:
+        pieces = packed_pieces(arrays)
+        header = _HEADER.pack(step, start, sum(map(len, pieces)), _checksum(step, start, pieces))
+        _append(self._folder / f"{self._stem}-{self._run}{_SUFFIX}", [header, *pieces])
+        self.has_work = True
 
     def remove(self) -> None:
         """Delete this set-up's files, and the folder if nothing else is in it."""
@@ -134,14 +146,13 @@ def remove_checkpoint_of(result: object) -> None:
             del _of_results[known]
 
 
-def _append(path: pathlib.Path, header: bytes, packed: bytes) -> None:
+def _append(path: pathlib.Path, pieces: Pieces) -> None:
     """Add a whole record or nothing. Closing the file each time makes a network drive upload it."""
     length = path.stat().st_size if path.exists() else 0
     try:
         with path.open("ab") as file:
-            file.write(header)
-            file.write(packed)
-    except BaseException:
+            file.writelines(pieces)
+    except OSError:
         with contextlib.suppress(OSError):
             if length:
                 os.truncate(path, length)
@@ -150,5 +161,8 @@ def _append(path: pathlib.Path, header: bytes, packed: bytes) -> None:
         raise
 
 
-def _checksum(step: bytes, start: int, packed: bytes) -> int:
-    return zlib.crc32(packed, zlib.crc32(step + start.to_bytes(8, "little")))
+def _checksum(step: bytes, start: int, pieces: Pieces) -> int:
+    checksum = zlib.crc32(step + start.to_bytes(8, "little"))
+    for piece in pieces:
+        checksum = zlib.crc32(piece, checksum)
+    return checksum

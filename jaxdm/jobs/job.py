@@ -63,6 +63,8 @@ class Job:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.wait()
         if error is not None and self._has_met:
             self._team.fail(error)
 

@@ -6,14 +6,24 @@ from collections.abc import Sequence
 import numpy as np
 
 Arrays = list[np.ndarray]
+Pieces = list[bytes | memoryview]
 
 
 def pack(arrays: Sequence[np.ndarray]) -> bytes:
     """The arrays in NumPy's .npy format, one after another."""
-    content = io.BytesIO()
+    return b"".join(packed_pieces(arrays))
+
+
+def packed_pieces(arrays: Sequence[np.ndarray]) -> Pieces:
+    """The same in pieces that share the arrays' memory, to be written without a copy."""
+    pieces: Pieces = []
     for array in arrays:
-        np.save(content, array, allow_pickle=False)
-    return content.getvalue()
+        in_rows, header = np.asarray(array, order="C"), io.BytesIO()
+        np.lib.format.write_array_header_1_0(
+            header, np.lib.format.header_data_from_array_1_0(in_rows)
+        )
+        pieces += [header.getvalue(), in_rows.reshape(-1).view(np.uint8).data]
+    return pieces
 
 
 def unpack(packed: bytes) -> Arrays:

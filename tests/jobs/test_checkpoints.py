@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import itertools
 import os
 
 import jax
@@ -91,12 +92,12 @@ def test_another_setup_or_version_is_never_mixed_in(tmp_path, batches, monkeypat
 
 
 def test_a_full_disk_does_not_stop_the_job(tmp_path, batches, monkeypatch):
-    append = checkpoint._append
+    append, records = checkpoint._append, itertools.count(1)
 
-    def until_full(path, header, packed):
-        if batches.rows > 30:
+    def until_full(path, pieces):
+        if next(records) > 3:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        append(path, header, packed)
+        append(path, pieces)
 
     with monkeypatch.context() as patch, pytest.warns(JaxdmWarning, match="No space"):
         patch.setattr(checkpoint, "_append", until_full)
