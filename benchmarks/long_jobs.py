@@ -5,6 +5,7 @@ import dataclasses
 import os
 import pathlib
 import random
+import shutil
 import socket
 import subprocess
 import sys
@@ -21,8 +22,8 @@ from jaxdm.io.results.storage import to_bytes
 
 KILLS = 20
 JOBS = {
-    "study": "study --method events --reconstruct-mass --experiments 60000",
-    "limit": "limit example:xenon.toml --masses log:10..1000:6 --toys 60000",
+    "study": "study --method events --reconstruct-mass --experiments 250000",
+    "limit": "limit example:xenon.toml --masses log:10..1000:6 --toys 120000",
 }
 # The command line, with a line in a log for each batch as it is finished.
 WATCHED = """
@@ -30,13 +31,13 @@ import sys, time
 from jaxdm.cli.main import main
 from jaxdm.jobs.job import Job
 
-log, take, started = open(sys.argv.pop(1), "w", buffering=1), Job._take, time.monotonic()
+log, take = open(sys.argv.pop(1), "w", buffering=1), Job._take
 
 def watched(job, step, batches, joined, start, bar):
     def logged(row=start, last=time.monotonic()):
         for arrays in batches:
             now = time.monotonic()
-            print(f"{step.hex()}:{row}", now - last, now - started, file=log)
+            print(f"{step.hex()}:{row}", now - last, now, file=log)
             row, last = row + len(arrays[0]), now
             yield arrays
     take(job, step, logged(), joined, start, bar)
@@ -67,7 +68,7 @@ def run_for(seconds: float | None, words: str, out: pathlib.Path) -> Run:
         was_killed = child.poll() is None
         child.kill()
     rows = [row for line in log.read_text().splitlines() if len(row := line.split()) == 3]
-    first_batch = float(rows[0][2]) if rows else None
+    first_batch = float(rows[0][2]) - started if rows else None
     batches = {batch: float(taken) for batch, taken, _ in rows}
     return Run(was_killed, time.monotonic() - started, first_batch, batches)
 
@@ -79,27 +80,31 @@ def stored(folder: pathlib.Path) -> bytes:
 
 def killed_and_restarted(
     words: str, whole: Run, out: pathlib.Path, cut: bool, chance: random.Random
-) -> tuple[int, float, float]:
-    """Kill it until it ends or `KILLS` are reached, and let it finish.
-
-    Gives the kills, the most seconds of batches that one run did again, and the longest wait for a
-    first new batch.
-    """
-    longest = whole.first_batch + 2 * (whole.seconds - whole.first_batch) / KILLS
-    finished, repeated, waits, kills = {}, [0.0], [0.0], 0
-    while True:
-        run = run_for(
-            chance.uniform(whole.first_batch / 2, longest) if kills < KILLS else None, words, out
-        )
+) -> Iterator[Line]:
+    """Kill it `KILLS` times. If it ends before that, it starts anew, and each result counts."""
+    longest = whole.first_batch + 3 * (whole.seconds - whole.first_batch) / KILLS
+    finished, runs, repeated, results = {}, [], [], []
+    while sum(run.was_killed for run in runs) < KILLS or runs[-1].was_killed:
+        is_last = sum(run.was_killed for run in runs) == KILLS
+        seconds = None if is_last else chance.uniform(whole.first_batch / 2, longest)
+        runs.append(run := run_for(seconds, words, out))
         repeated.append(sum(finished.get(batch, 0.0) for batch in run.batches))
-        waits.append(run.first_batch or 0.0)
         finished |= run.batches
+        files = list(out.glob("*.checkpoint"))
         if not run.was_killed:
-            return kills, max(repeated), max(waits)
-        kills += 1
-        if cut and run.batches and (files := list(out.glob("*.checkpoint"))):
+            results.append(stored(out) == stored(out.with_name("whole")) and not files)
+            finished = {}
+        elif cut and run.batches and files:
             newest = max(files, key=os.path.getmtime)
             os.truncate(newest, max(newest.stat().st_size - chance.randint(1, 4096), 0))
+    yield Line(
+        "  kills that came after new batches",
+        sum(r.was_killed and bool(r.batches) for r in runs),
+        "",
+    )
+    yield Line("  the uninterrupted bytes, and no checkpoint left", all(results), "", least=1)
+    yield Line("  most finished work that a run did again", max(repeated), "s", most=5)
+    yield Line("  longest wait for a first batch", max(r.first_batch or 0 for r in runs), "s")
 
 
 def restarts() -> Iterator[Line]:
@@ -111,17 +116,10 @@ def restarts() -> Iterator[Line]:
             run_for(None, words, folder / "first")  # it fills the cache of compiled code
             whole = run_for(None, words, folder / "whole")
             yield Line(f"{job}: uninterrupted", whole.seconds, "s")
-            yield Line(f"{job}: until its first batch", whole.first_batch, "s")
-            for label, cut in {job: False, f"{job}, cut short": True}.items():
-                out = folder / f"cut_{cut}"
-                kills, repeated, wait = killed_and_restarted(words, whole, out, cut, chance)
-                yield Line(f"{label}: kills", kills, "", least=KILLS)
-                yield Line(f"{label}: same bytes", stored(out) == stored(folder / "whole"), "", 1)
-                yield Line(f"{label}: most finished work done again", repeated, "s", most=5)
-                yield Line(f"{label}: longest wait for a new batch", wait, "s")
-                yield Line(
-                    f"{label}: checkpoints left", len([*out.glob("*.checkpoint")]), "", most=0
-                )
+            yield Line("  until its first batch", whole.first_batch, "s")
+            for label, cut in {"whole": False, "cut short": True}.items():
+                yield Line(f"{job}: kills, with the checkpoint {label}", KILLS, "")
+                yield from killed_and_restarted(words, whole, folder / f"cut_{cut}", cut, chance)
 
 
 def checkpoint_cost() -> Iterator[Line]:
@@ -151,9 +149,9 @@ model = jaxdm.shifted_v0
 
 
 def in_two_processes(
-    folder: pathlib.Path, lag: int, late: int, failing: int | None
+    folder: pathlib.Path, lag: int, late: int, failing: int | None, devices: int = 2
 ) -> tuple[list, float]:
-    """One has one device and the other two. Gives their statuses and errors, and the seconds."""
+    """The second has so many `devices`. Gives their errors and statuses, and the seconds."""
     (folder / "model.py").write_text(MODEL.format(lag=lag, late=late, failing=failing))
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -161,7 +159,10 @@ def in_two_processes(
     started, children = time.monotonic(), []
     for index in (0, 1):
         flags = f"--coordinator {address} --processes 2 --process-id {index} --out two".split()
-        environment = direct | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(1 + index)}
+        environment = direct | {
+            "JAX_PLATFORMS": "cpu",
+            "JAX_NUM_CPU_DEVICES": str((1, devices)[index]),
+        }
         pipes = QUIET | {"stderr": subprocess.PIPE, "text": True}
         children.append(subprocess.Popen([*SHARED, *flags], cwd=folder, env=environment, **pipes))
     ends = [(child.communicate()[1], child.returncode) for child in children]
@@ -169,16 +170,22 @@ def in_two_processes(
 
 
 def two_processes() -> Iterator[Line]:
-    """On 127.0.0.1, with one device against two."""
+    """On 127.0.0.1. Code for several devices is compiled apart, and may round differently."""
     with tempfile.TemporaryDirectory() as name:
         folder = pathlib.Path(name)
         (folder / "model.py").write_text(MODEL.format(lag=0, late=0, failing=None))
         subprocess.run([*SHARED, "--out", "one"], cwd=folder, check=True, **QUIET)
+        one = jaxdm.load(folder / "one").fits["v0"]
+        in_two_processes(folder, 0, 0, None, devices=1)
+        is_same = stored(folder / "two") == stored(folder / "one")
+        yield Line("one device each: the bytes of one process", is_same, "", least=1)
         for late in (0, 1):
-            ends, _ = in_two_processes(folder, 60, late, None)
-            is_same = stored(folder / "two") == stored(folder / "one")
-            is_well = is_same and [status for _, status in ends] == [0, 0]
-            yield Line(f"process {late} is 60 s late: one process's bytes", is_well, "", least=1)
+            shutil.rmtree(folder / "two")
+            in_two_processes(folder, 60, late, None)
+            difference = abs(jaxdm.load(folder / "two").fits["v0"] / one - 1).max()
+            yield Line(
+                f"one against two, process {late} 60 s late: v0 off by", difference, "", most=1e-6
+            )
             ends, seconds = in_two_processes(folder, 60, late, 1 - late)
             have_cause = all("a made-up fault" in error and status for error, status in ends)
             yield Line("  the other fails: both give the cause", have_cause, "", least=1)

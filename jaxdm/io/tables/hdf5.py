@@ -81,7 +81,8 @@ def _nodes(source: Source, root: Any) -> Iterator[tuple[str, Any]]:
         path, group = waiting.pop(0)
         yield path, group
         is_soft = {name: _is_soft_link(group, name) for name in group}
-        datasets, has_own = {}, False
+        datasets: dict[Any, str] = {}
+        has_own = False
         for name in sorted(is_soft, key=is_soft.__getitem__):
             if (child := _child(source, group, name)) is None:
                 continue
