@@ -1,4 +1,4 @@
-"""Which files an object was read from, so that a result can name them with their checksums."""
+"""What an object was read or made from, so that a result can name its files with checksums."""
 
 import contextlib
 import contextvars
@@ -23,7 +23,10 @@ class Inputs:
     libraries: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def add(self, other: "Inputs") -> None:
-        self.files |= other.files
+        for name, checksum in other.files.items():
+            while self.files.get(name, checksum) != checksum:  # it changed between two readings
+                name += " (read again)"
+            self.files[name] = checksum
         self.libraries |= other.libraries
 
 
@@ -31,7 +34,8 @@ _recordings: contextvars.ContextVar[tuple[Inputs, ...]] = contextvars.ContextVar
     "recordings", default=()
 )
 # A pytree cannot carry a file's name: as a static field, each name would compile anew.
-_by_identity: dict[int, Inputs] = {}
+_inputs: dict[int, Inputs] = {}
+_origins: dict[int, dict[str, Any]] = {}
 
 
 @contextlib.contextmanager
@@ -48,7 +52,7 @@ def note_file(name: str, file: io.BufferedReader | io.BytesIO) -> None:
     """Record a file that is being read. This reads it to its end."""
     checksum = hashlib.file_digest(file, "sha256").hexdigest()
     for inputs in _recordings.get():
-        inputs.files[name] = checksum
+        inputs.add(Inputs({name: checksum}))
 
 
 def note_library(distribution: str) -> None:
@@ -63,19 +67,21 @@ def remembering(reader: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(reader)
     def read(*args: P.args, **kwargs: P.kwargs) -> T:
         with recording() as inputs:
-            return _remembered(reader(*args, **kwargs), inputs)
+            return _noted(_inputs, reader(*args, **kwargs), inputs)
 
     return read
 
 
-def derived(value: T, *sources: object) -> T:
-    """The `value`, which from now on has the inputs of these `sources` and of their parts."""
-    inputs, waiting = Inputs(), list(sources)
-    while _by_identity and waiting:
-        source = waiting.pop(0)
-        inputs.add(inputs_of(source))
-        waiting += entries(source).values()
-    return _remembered(value, inputs)
+def copy_of(original: object, copy: T) -> T:
+    """The `copy`, which from now on has the inputs of the `original`."""
+    if copy is original or id(original) not in _inputs:
+        return copy
+    return _noted(_inputs, copy, inputs_of(original))
+
+
+def made_from(value: T, **arguments: Any) -> T:
+    """The `value`, whose `origin_of` is from now on these `arguments`."""
+    return _noted(_origins, value, arguments)
 
 
 def entries(value: object) -> Mapping[Any, Any]:
@@ -91,12 +97,16 @@ def entries(value: object) -> Mapping[Any, Any]:
 
 
 def inputs_of(value: object) -> Inputs:
-    """What this very object was read from. A copy of it has no inputs."""
-    return _by_identity.get(id(value)) or Inputs()
+    """What this very object was read from."""
+    return _inputs.get(id(value)) or Inputs()
 
 
-def _remembered(value: T, inputs: Inputs) -> T:
-    if inputs.files:
-        _by_identity[id(value)] = inputs
-        weakref.finalize(value, _by_identity.pop, id(value), None)
+def origin_of(value: object) -> dict[str, Any]:
+    """The arguments from which this very object was made, if `made_from` was told them."""
+    return _origins.get(id(value), {})
+
+
+def _noted(notes: dict[int, Any], value: T, note: object) -> T:
+    notes[id(value)] = note
+    weakref.finalize(value, notes.pop, id(value), None)
     return value

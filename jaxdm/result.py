@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxdm.display import Printable, Table
+from jaxdm.inputs import entries
 from jaxdm.labels import ByLabel
 from jaxdm.parameter import usual_unit
 from jaxdm.tabular import Row, of_rows
@@ -54,8 +55,8 @@ class Result(Printable, Storable):
     """A finished result, as plain data in the units that its class states.
 
     `setup` describes the input, `seed` is None without one, and `versions` names the libraries.
-    `provenance` has, where there are any, the `command`, the SHA-256 of the input `files`, and
-    `tables` of the user's own curves and halos.
+    `provenance` has, where there are any, the `command`, the SHA-256 of the input `files`,
+    `tables` of the user's own curves and halos, and the `origins` of points and of a measured mass.
 
     For a result of your own, make a frozen dataclass of a subclass and give it a `table`. It then
     prints, and `save`, `load` and `export` take it. `csv_tables` and `json_fields` are optional.
@@ -168,9 +169,7 @@ class Traceable(Printable, eqx.Module):
 def describe(value: Any) -> Any:
     """A set-up as nested dictionaries, lists, numbers, arrays and text; functions by name."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
-        fields = {name: describe(getattr(value, name)) for name in names}
-        return {"type": type(value).__name__, **fields}
+        return {"type": type(value).__name__, **describe(entries(value))}
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -23,17 +23,17 @@ def version() -> str:
     """
     if commit := _git("rev-parse", "HEAD"):
         of_commit = f"{RELEASE}+g{commit[:12]}"
-        if _git("status", "--porcelain", "--", _PACKAGE.name):
-            return f"{of_commit}.modified.{_checksum()}"
+        if _git("status", "--porcelain", "--untracked-files=all", "--", _PACKAGE.name) != "":
+            return f"{of_commit}.modified.{source_checksum()}"
         return of_commit
-    return _as_installed() or f"{RELEASE}+source.{_checksum()}"
+    return _as_installed() or f"{RELEASE}+source.{source_checksum()}"
 
 
-def _git(*arguments: str) -> str:
-    """What git prints about jaxdm's own checkout. It is empty without that, or without git."""
+def _git(*arguments: str) -> str | None:
+    """What git prints about jaxdm's own checkout. It is None without that, or if git fails."""
     checkout = _PACKAGE.parent
-    if not (checkout / ".git").exists():
-        return ""
+    if not ((checkout / ".git").exists() and _is_our_project(checkout / "pyproject.toml")):
+        return None
     # Naming the repository keeps the caller's GIT_DIR, which hooks set, from choosing another.
     command = ["git", "--no-optional-locks", f"--git-dir={checkout / '.git'}", "--work-tree=."]
     try:
@@ -41,8 +41,13 @@ def _git(*arguments: str) -> str:
             [*command, *arguments], cwd=checkout, capture_output=True, text=True, timeout=20
         )
     except (OSError, subprocess.TimeoutExpired):
-        return ""
-    return done.stdout.strip() if done.returncode == 0 else ""
+        return None
+    return done.stdout.strip() if done.returncode == 0 else None
+
+
+def _is_our_project(settings: pathlib.Path) -> bool:
+    """A copy of the package may lie in a user's repository, whose commits are not ours."""
+    return settings.is_file() and b'name = "jaxdm"' in settings.read_bytes()
 
 
 def _as_installed() -> str | None:
@@ -53,7 +58,9 @@ def _as_installed() -> str | None:
     return None
 
 
-def _checksum() -> str:
+@functools.cache
+def source_checksum() -> str:
+    """One of all the package's files, which stays the same when only the docs change."""
     files = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*")):
         if path.is_file() and "__pycache__" not in path.parts:

@@ -54,7 +54,7 @@ class _Link:
         try:
             kind, size = _HEADER.unpack(_read(self.connection, _HEADER.size))
             return _Kind(kind), _read(self.connection, size)
-        except OSError:
+        except (OSError, ValueError):  # the second if it was stopped in the middle of a frame
             cause = f"process {self.other} was killed, or its machine cannot be reached"
             return _Kind.FAILURE, cause.encode()
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxdm.atomic import explained, prepare_folder, try_paths, write_files
 from jaxdm.cli.flags import Output
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.inputs import Inputs
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ class Report:
         self.inputs = Inputs()
         self.checkpoint: Checkpoint | None = None
         self._result: Result | None = None
+        self._printed_warnings: set[str] = set()
 
     def try_folder(self) -> None:
         """Make the output folder and show that it can be written, before the work starts."""
@@ -67,8 +68,19 @@ class Report:
         from jaxdm.jobs.checkpoint import Checkpoint
 
         if self.folder is not None:
-            self.checkpoint = Checkpoint(self.folder)
+            self.checkpoint = Checkpoint(self.folder, self._warn_at_once)
         return self.checkpoint
+
+    def _warn_at_once(self, text: str) -> None:
+        """Other warnings wait for the result, which may be hours away."""
+        warn(text)
+        self._print_warnings([" ".join(text.split())])
+
+    def _print_warnings(self, texts: Sequence[str]) -> None:
+        for text in texts:
+            if text not in self._printed_warnings:
+                self._printed_warnings.add(text)
+                print("warning:", text, file=sys.stderr)
 
     def where_work_is_kept(self) -> str:
         """The end of a message that says why the command stopped."""
@@ -108,9 +120,9 @@ class Report:
             finally:
                 self.print(_texts(caught))
             return
-        self.print(printed := _texts(caught))
+        self.print(_texts(caught))
         self.write()
-        _print_warnings([text for text in _texts(caught) if text not in printed])
+        self._print_warnings(_texts(caught))
         if self.folder is not None:
             _print(f"wrote to {self.folder}: {', '.join(self.files)}")
 
@@ -142,7 +154,7 @@ class Report:
         return ""
 
     def print(self, warnings: Sequence[str]) -> None:
-        _print_warnings(warnings)
+        self._print_warnings(warnings)
         if self.as_json:
             from jaxdm.io.results.export import json_text
 
@@ -154,11 +166,6 @@ class Report:
 def _texts(caught: Sequence[warnings.WarningMessage]) -> list[str]:
     """Each warning once, on one line."""
     return list(dict.fromkeys(" ".join(str(each.message).split()) for each in caught))
-
-
-def _print_warnings(texts: Sequence[str]) -> None:
-    for text in texts:
-        print("warning:", text, file=sys.stderr)
 
 
 def _print(page: str) -> None:
@@ -173,7 +180,8 @@ def _is_further_file(name: str, command: str) -> bool:
 
 
 def _is_output(name: str, command: str) -> bool:
-    return name in (f"{command}.npz", f"{command}.csv") or _is_further_file(name, command)
+    main = [f"{command}.{suffix}" for suffix in ("npz", "csv", "png")]
+    return name in main or _is_further_file(name, command)
 
 
 def _remove_stale(folder: Path, command: str, written: Collection[str]) -> None:

@@ -17,7 +17,7 @@ from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.estimators.weights import seen_through
 from jaxdm.events.events import Events
-from jaxdm.inputs import derived
+from jaxdm.inputs import made_from
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
@@ -92,7 +92,12 @@ def reconstruct_mass(
     light target's upper cut moves, between minimizations; its interval is too narrow.
     `subtract_background` and `interaction` are as in `reconstruct`, for both detectors.
     """
-    sources = events, detectors
+    given: dict[str, object] = {"events": events, "detectors": detectors, "cuts": cuts}
+    given |= {
+        "first_bin": first_bin,
+        "subtract_background": subtract_background,
+        "interaction": interaction,
+    }
     detectors = [seen_through(each, interaction) for each in check_pair(detectors, cuts)]
     if not isinstance(events, list | tuple) or len(events) != 2:
         raise InputError("the mass needs the events of two detectors, as a list of two")
@@ -105,9 +110,11 @@ def reconstruct_mass(
     ]
     estimate = estimate_mass(checked, detectors, widths, cuts, backgrounds)
     m.require_events(estimate.status)
-    if not is_traced(estimate) and (doubts := _doubts(estimate)):
+    if is_traced(estimate):
+        return estimate
+    if doubts := _doubts(estimate):
         warn("; ".join(doubts))
-    return derived(estimate, *sources)
+    return made_from(estimate, **given)
 
 
 def _doubts(estimate: MassEstimate) -> list[str]:

@@ -26,7 +26,7 @@ from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.events.events import Events, as_events, report_outside
-from jaxdm.inputs import derived
+from jaxdm.inputs import made_from
 from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
@@ -145,7 +145,8 @@ def reconstruct(
     >>> reconstruct(events, Detector("Ge76"), wimp_mass=100).v.round()
     Array([ 95., 147., 191., 252., 312., 350.], dtype=float32)
     """
-    sources = events, wimp_mass, detector
+    given = {"events": events, "detector": detector, "wimp_mass": wimp_mass, "v_max": v_max}
+    given |= {"subtract_background": subtract_background, "interaction": interaction}
     events, detector = as_events(events), weights.seen_through(detector, interaction)
     if isinstance(wimp_mass, MassEstimate):
         best = wimp_mass.best
@@ -160,9 +161,10 @@ def reconstruct(
     subtract = subtracting(subtract_background, [detector])
     background = checked_background(events, detector, top) if subtract else None
     points = energy_points(events, detector, binning, top, background)
-    if not is_traced(points):
-        check_coverage(points, EnergySample(events.to_numpy()), detector, binning, float(top))
-    return derived(at_mass(points, detector.target, wimp_mass), *sources)
+    if is_traced(points):
+        return at_mass(points, detector.target, wimp_mass)
+    check_coverage(points, EnergySample(events.to_numpy()), detector, binning, float(top))
+    return made_from(at_mass(points, detector.target, wimp_mass), binning=binning, **given)
 
 
 @compiled

@@ -14,7 +14,7 @@ from jaxdm.inference.parameters.axes import central_value
 from jaxdm.inference.parameters.models import default_priors, named_arguments
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.inference.summaries.bands import SPEEDS
-from jaxdm.inputs import Inputs, entries, inputs_of
+from jaxdm.inputs import Inputs, entries, inputs_of, origin_of
 from jaxdm.parameter import argument_named
 from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
@@ -33,14 +33,19 @@ _evaluate = compiled(evaluate)
 
 def recorded(setup: Mapping[str, Any], *further: Inputs) -> dict[str, Any]:
     """The fields `setup`, `provenance` and `versions` of a result that was made from `setup`."""
-    inputs, tables = Inputs(), {}
+    inputs, tables, origins = Inputs(), {}, {}
     for each in further:
         inputs.add(each)
     for part in _parts(_Part("", setup, {}, None)):
         inputs.add(inputs_of(part.value))
-        if columns := _table_of(part):
-            tables[part.path] = columns
-    provenance = {"files": inputs.files, "tables": tables}
+        if origin := origin_of(part.value):
+            origins[part.path] = describe(origin)
+        try:
+            if columns := _table_of(part):
+                tables[part.path] = columns
+        except Exception as error:  # a user's function may raise anything, and the result is made
+            tables[part.path] = {"error": f"{type(error).__name__}: {error}"[:200]}
+    provenance = {"files": inputs.files, "tables": tables, "origins": origins}
     return {
         "setup": describe(setup),
         "provenance": {key: entry for key, entry in provenance.items() if entry},
@@ -78,7 +83,7 @@ def _parts(part: _Part) -> Iterator[_Part]:
         if (made := _at_nominal_values(value, part.priors)) is not None:
             yield from _parts(part._replace(value=made))
         return
-    inside = entries(value)
+    inside = {**entries(value), **origin_of(value)}
     priors = inside.get("priors") or part.priors
     if isinstance(value, tuple) and len(value) > 1 and isinstance(value[1], Mapping):
         priors = {**priors, **value[1]}  # one of several models, with its own priors
@@ -103,7 +108,7 @@ def _at_nominal_values(function: Callable, priors: Priors) -> Halo | Detector | 
             elif argument.default is argument.empty:
                 return None  # it is another kind of function, such as a prior's density
         made = function(**values)
-    except (TypeError, ValueError):  # the centre need not be valid, and a result is not to be lost
+    except Exception:  # the centre need not be valid, and a result is not to be lost
         return None
     return made if isinstance(made, Halo | Detector) else None
 

@@ -16,7 +16,7 @@ import secrets
 import struct
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -43,13 +43,14 @@ class _Record(NamedTuple):
 class Checkpoint:
     """The finished batches of one job, in a `folder`. Making one tries the folder.
 
-    A step is named by 32 bytes, which must depend on the whole set-up.
+    A step is named by 32 bytes, which must depend on the whole set-up. `warn` is given any warning.
     """
 
-    def __init__(self, folder: str | os.PathLike[str]):
+    def __init__(self, folder: str | os.PathLike[str], warn: Callable[[str], None] = warn):
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise InputError(f"checkpoint is the path of a folder, not {folder!r}")
-        self.folder = prepare_folder(os.path.expanduser(folder))
+        self._is_own_folder = not os.path.exists(os.path.expanduser(folder))
+        self.folder, self._warn = prepare_folder(os.path.expanduser(folder)), warn
         self.has_work = False  # whether this run or an earlier one has kept anything
         self.is_complete = True  # whether it has all the batches that it was given
         self._folder = self.folder.absolute()  # a notebook may change its working folder
@@ -60,15 +61,16 @@ class Checkpoint:
         self._writing: Future[None] | None = None
 
     def open(self, kind: str, setup: bytes) -> None:
-        """Find what earlier runs of this `kind` of job kept for the fingerprint `setup`."""
+        """Find what earlier runs of this `kind` of job kept for the digest `setup`."""
         self._stem = f"{kind}-{setup.hex()[:16]}"
         own = self._files()
         for path in own:
             with explained("read", path):
                 self._index(path)
         self.has_work = bool(self._records)
+        self._is_own_folder |= bool(own) and len(own) == len(os.listdir(self._folder))
         if others := sorted(set(self._folder.glob(f"{kind}-*{_SUFFIX}")) - set(own)):
-            warn(
+            self._warn(
                 f"{self.folder / others[0].name} is a checkpoint of another set-up or version, so "
                 "it is not used; delete it unless that run is to go on"
             )
@@ -99,7 +101,7 @@ class Checkpoint:
                 writing.result()
         except OSError as error:
             self.is_complete = False
-            warn(
+            self._warn(
                 f"cannot add to the checkpoint in {self.folder} ({error.strerror}), so it lacks "
                 "the later batches"
             )
@@ -107,16 +109,18 @@ class Checkpoint:
     def _write(self, step: bytes, start: int, arrays: Arrays) -> None:
         pieces = packed_pieces(arrays)
         header = _HEADER.pack(step, start, sum(map(len, pieces)), _checksum(step, start, pieces))
+        self._folder.mkdir(exist_ok=True)  # another job may have left it empty, and removed it
         _append(self._folder / f"{self._stem}-{self._run}{_SUFFIX}", [header, *pieces])
         self.has_work = True
 
     def remove(self) -> None:
-        """Delete this set-up's files, and the folder if nothing else is in it."""
+        """Delete this set-up's files, and a folder that was made for them if it is then empty."""
         for path in self._files():
             with contextlib.suppress(OSError):
                 path.unlink()
-        with contextlib.suppress(OSError):
-            self.folder.rmdir()
+        if self._is_own_folder:
+            with contextlib.suppress(OSError):
+                self._folder.rmdir()
 
     def keep_until_saved(self, result: object) -> None:
         """Let `remove_checkpoint_of` find this checkpoint, for as long as the `result` lives."""

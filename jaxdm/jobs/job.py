@@ -16,11 +16,12 @@ from tqdm import tqdm
 
 from jaxdm.errors import InputError, warn
 from jaxdm.jobs.checkpoint import Checkpoint
-from jaxdm.jobs.fingerprint import fingerprint, formulas_in
+from jaxdm.jobs.digests import digest, formulas_in, rough_ranges_in
 from jaxdm.jobs.packing import Arrays, pack, unpack
 from jaxdm.jobs.team import Team, current_team
 from jaxdm.result import library_versions, precision
 from jaxdm.user_code.formulas import has_callbacks
+from jaxdm.version import source_checksum
 
 R = TypeVar("R")
 CheckpointFolder = str | os.PathLike[str] | Checkpoint | None
@@ -75,12 +76,12 @@ class Job:
         """
         if self._checkpoint is None and self._team.size == 1:
             return
-        formulas, versions = formulas_in(programs), library_versions()
-        self._setup = fingerprint(arguments, formulas, precision(), versions["jaxdm"])
+        formulas, ranges = formulas_in(programs), rough_ranges_in(programs)
+        self._setup = digest(arguments, formulas, ranges, precision(), source_checksum())
         if self._checkpoint is None:
             return
-        libraries = {name: version for name, version in versions.items() if name != "python"}
-        self._checkpoint.open(self._kind, fingerprint(self._setup, libraries))
+        libraries = {k: v for k, v in library_versions().items() if k not in ("jaxdm", "python")}
+        self._checkpoint.open(self._kind, digest(self._setup, libraries))
         if not self._checkpoint.has_work:
             return
         if self.progress:
@@ -110,8 +111,7 @@ class Job:
 
         `step` tells it from the job's other steps. Processes divide the rows in whole `block`s.
         """
-        self._meet()
-        name, joined = self._name_of(step), _Joined(total)
+        name, joined = self._start(step), _Joined(total)
         own = self._share(self._team.index, total, block)
         for start, arrays in self._kept(name):
             joined.fill(start, arrays)
@@ -139,8 +139,7 @@ class Job:
 
     def once(self, step: object, compute: Callable[[], Arrays]) -> Arrays:
         """The arrays of a step that is kept only as a whole. It may have steps inside it."""
-        self._meet()
-        name = self._name_of(step)
+        name = self._start(step)
         arrays = next((arrays for _, arrays in self._kept(name)), [])
         # If one process skips the steps inside, all must.
         arrays = unpack(max(self._team.gather(pack(arrays)), key=len))
@@ -167,24 +166,24 @@ class Job:
             if unsaved < end:
                 self._keep(name, unsaved, joined.part(range(unsaved, end)))
 
-    def _meet(self) -> None:
-        """Before the first step, make sure that all processes compute the same thing."""
-        if self._has_met:
-            return
-        setups = self._team.gather(self._setup)
-        if others := [index for index, setup in enumerate(setups) if setup != setups[0]]:
-            raise InputError(
-                f"processes 0 and {others[0]} differ in their set-up or their version of jaxdm: "
-                "give them the same arguments and files"
-            )
+    def _start(self, step: object) -> bytes:
+        """The step's name, once all the processes have shown that they take the same one."""
+        if self._checkpoint is None and self._team.size == 1:
+            return b""
+        name = digest(self._setup, step)
+        names = self._team.gather(name)
+        if others := [index for index, other in enumerate(names) if other != names[0]]:
+            cause = "their set-up or their version of jaxdm: give them the same arguments and files"
+            if self._has_met:
+                cause = "their steps, as their hardware rounds differently: use one kind of device"
+            self._has_met = False  # all know of it, so none has to tell the others
+            raise InputError(f"processes 0 and {others[0]} differ in {cause}")
         self._has_met = True
+        return name
 
     def _share(self, process: int, total: int, block: int) -> range:
         size = block * -(-total // (block * self._team.size))
         return range(total)[process * size : (process + 1) * size]
-
-    def _name_of(self, step: object) -> bytes:
-        return b"" if self._checkpoint is None else fingerprint(self._setup, step)
 
     def _kept(self, name: bytes) -> Iterator[tuple[int, Arrays]]:
         return iter(()) if self._checkpoint is None else self._checkpoint.kept(name)

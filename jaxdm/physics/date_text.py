@@ -20,6 +20,8 @@ _EXAMPLE = datetime.datetime(2031, 11, 23, 14, 35, 56, tzinfo=datetime.UTC)
 def parse_moment(text: str) -> datetime.datetime:
     """The date and any time in the text. It has a time zone only if the text gives one."""
     text = text.strip().replace("\N{MINUS SIGN}", "-")
+    if re.search(r"\d[T ]\d\d?(:\d\d)?[.,]\d", text):  # Python takes 14.30 for 14:00:00.30
+        raise InputError(f"{text[:40]!r} needs colons in its time, as in 14:30:00")
     try:
         return datetime.datetime.fromisoformat(text)
     except ValueError:

@@ -1,6 +1,7 @@
 """Dates as days since J2000.0, which is noon UTC on 1 January 2000."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ def as_days(date: Any) -> Numbers:
         raise InputError("some dates are masked: leave them out")
     array = np.asarray(date)
     if array.dtype.kind == "M":
+        if re.search(r"(?i)(utc|gmt) ?[-+]|local", name := str(getattr(date, "name", ""))):
+            raise InputError(
+                f"the dates {name[:60]!r} have no zone: use tz_localize or read_events"
+            )
         if np.isnat(array).any():
             raise InputError("a date is missing (NaT)")
         since = array.astype("datetime64[us]") - np.datetime64(_EPOCH.replace(tzinfo=None))

@@ -173,7 +173,7 @@ class Study:
     def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
         """Tell the `job` what it computes. `fitted` is a pytree with the functions of the fits."""
         programs = plan.world.signal, plan.world.population.detectors, fitted
-        job.identify((self, arguments), programs)
+        job.identify((self, [*map(_true_detector, self._detectors)], arguments), programs)
 
     def compare(
         self,

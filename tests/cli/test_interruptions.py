@@ -162,6 +162,16 @@ def test_a_folder_in_the_way_is_found_before_the_work(command, here, name):
     assert "it is a folder" in command("study --model missing.py:Halo --out out").cause
 
 
+def test_another_setups_checkpoint_is_named_before_the_work(command, here, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    (here / "study-0-0.checkpoint").touch()
+    monkeypatch.setattr("jaxdm.jobs.job.Job.rows", interrupt)
+    stopped = command("study --out .")
+    assert (stopped.status, "another set-up" in stopped.err) == (130, True)
+
+
 @pytest.mark.parametrize("is_all_full", [False, True])
 def test_a_full_disk_loses_no_result(command, here, monkeypatch, is_all_full):
     (elsewhere := here / "temporary").mkdir()

@@ -37,6 +37,13 @@ def test_the_samples(sample):
         ("timeUTC+5.5", "2024-06-02 15:00"),
         ("time [+0545]", "2024-06-02 15:15"),
         ("time [Europe/Rome]", "2024-06-02 11:30"),
+        ("time [Etc/GMT+8]", "2024-06-02 01:30"),
+        ("time [US/Eastern]", "2024-06-02 05:30"),
+        ("date (UTC from NTP),zone,since_muon", "2024-06-02 09:30,A,3"),
+        ("date,LST,RA", "2024-06-02 09:30,01:02,03:04"),
+        ("unix time (GPS synced)", "1717320600"),
+        ("unix_time_from_daq", "1717320600"),
+        ("hours since 2024-06-02 [Europe/Rome]", "11.5"),
         ("time KST", "2024-06-02 18:30+09:00"),
         ("time [UTC+8]", "2024-06-02 09:30Z"),
         ("date", "2024-06-02 9:30:00"),
@@ -65,6 +72,10 @@ def test_one_moment_in_many_forms(file, names, cells):
     ("names", "cells", "cause"),
     [
         ("time KST", "2024-06-02 18:30", "offset from UTC"),
+        ("time (ET)", "2024-06-02 18:30", "offset from UTC"),
+        ("date,time,half", "2024-06-02,2:30,PM", "AM or PM"),
+        ("date", "2024-06-02 14.30", "colons"),
+        ("date", "2024-06-02 14:30 # CET", "may give the time zone"),
         ("time_aest", "2024-06-02 18:30", "offset from UTC"),
         ("time (Beijing)", "2024-06-02 18:30", "offset from UTC"),
         ("Tokyo time", "2024-06-02 18:30", "offset from UTC"),
@@ -92,21 +103,48 @@ def test_refusals(file, names, cells, cause):
         jaxdm.read_events(file(f"energy,{names}\n5,{cells}\n7,{cells}\n"), dates=True)
 
 
-def test_a_zone_in_a_comment(file):
+@pytest.mark.parametrize(
+    "note", ["Run 3 (CET)", "times in JST, from 2024-06-01", "utc_offset: 8", "Beijing time"]
+)
+def test_a_zone_in_a_comment(file, note):
     with pytest.raises(InputError, match="may give the time zone"):
-        check(file("# All times are CET\nenergy,date\n5,2024-06-02 10:30"))
-    check(file("# Made on 2025-01-01 CET\nenergy,date\n5,2024-06-02 10:30"), "2024-06-02T10:30")
+        check(file(f"# {note}\nenergy,date\n5,2024-06-02 10:30"))
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Made on 2025-01-01 10:00 CET",
+        "All times are UTC (not local time)",
+        "live time 120 d, local density 0.3",
+        "Event times of the summer run, west detector, China Jinping laboratory",
+    ],
+)
+def test_a_comment_with_no_zone(file, note):
+    check(file(f"# {note}\nenergy,date\n5,2024-06-02 10:30"), "2024-06-02T10:30")
+
+
+def test_a_zone_in_the_name_of_a_series():
+    dates = pd.Series(pd.to_datetime(["2024-06-02"]), name="time [UTC+8]")
+    with pytest.raises(InputError, match="have no zone"):
+        jaxdm.Events([5.0], date=dates)
+
+
+def test_no_events_have_no_dates(file):
+    with pytest.warns(JaxdmWarning, match="no events"):
+        check(file("energy,date,time\n"))
 
 
 @pytest.mark.parametrize(
     ("text", "moment"),
     [
         ("energy,date,time\n5,2024-06-02,143000", "2024-06-02"),
+        ("energy,date,sidereal\n5,2024-06-02,14:30", "2024-06-02"),
         ("energy,date,time\n5,2024-06-02 10:00,14:30", "2024-06-02T10:00"),
     ],
 )
 def test_a_time_that_is_not_used_is_reported(file, text, moment):
-    with pytest.warns(JaxdmWarning, match="'time': not used"):
+    with pytest.warns(JaxdmWarning, match="'(time|sidereal)': not used"):
         check(file(text), moment, dates="date")
 
 
@@ -124,6 +162,9 @@ def test_dates_in_an_index():
     index = pd.to_datetime(["2024-06-02 11:30", "2024-12-02 10:30"]).tz_localize("Europe/Rome")
     with_runs = pd.MultiIndex.from_arrays([[1, 2], index.tz_convert(None)], names=["run", "when"])
     frames = [pd.DataFrame({"energy": [5, 7]}, own) for own in (index, with_runs)]
+    frames.append(frames[0].assign(date=index))
+    midnights = with_runs.levels[1].normalize()
+    frames.append(pd.DataFrame({"E": [5, 7], "date": midnights, "time": pd.Timedelta("9.5h")}))
     for source in (*frames, pd.Series([5, 7], index)):
         check(source, "2024-06-02T09:30", "2024-12-02T09:30")
         assert jaxdm.read_events(source).energy.tolist() == [5, 7]

@@ -51,6 +51,9 @@ def hdf5(tmp_path):
         ([5000, 6000], {"description": b"the energy in eV, after all cuts"}),
         ([5000, 6000], {"title": "E/eV", "units": "eV"}),
         ([5, 6], {"long_name": "energy of recoils (run 2) above 500 eV", "gain": 1}),
+        ([5, 6], {"comment": "the noise is in MeV"}),
+        ([5000, 6000], {"long_name": "Energy (eV) of each recoil"}),
+        ([5, 6], {"description": "events in the 90% cut; see the run log", "units": "keV"}),
     ],
 )
 def test_hdf5_attributes_are_applied(hdf5, stored, attributes):
@@ -61,6 +64,7 @@ def test_hdf5_attributes_are_applied(hdf5, stored, attributes):
     ("attributes", "cause"),
     [
         ({"scale": 0.1}, "'scale' may rescale"),
+        ({"description": "noise (eV) is in another file"}, "is not a known unit"),
         ({"ScaleFactor": 0.1}, "may rescale"),
         ({"long_name": "energy [eV]", "units": "keV"}, "several units"),
         ({"long_name": "electron-equivalent energy", "units": "keV"}, "electron-equivalent"),
@@ -101,6 +105,42 @@ def test_a_virtual_dataset_with_gaps(hdf5, length, name, cause):
         root.create_virtual_dataset("virtual", layout)
     with pytest.raises(InputError, match=cause):
         energies(path, table="virtual")
+
+
+def test_a_virtual_dataset_must_mean_what_its_source_does(hdf5):
+    layout = h5py.VirtualLayout((2,), "f8")
+    layout[:] = h5py.VirtualSource(".", "energy", (2,))
+    with h5py.File(path := hdf5([5000.0, 6000.0], units="eV"), "a") as root:
+        root.create_virtual_dataset("bare", layout)
+        root.create_virtual_dataset("same", layout).attrs["unit"] = "eV"
+    assert energies(path, table="same") == [5, 6]
+    with pytest.raises(InputError, match="lacks the unit"):
+        energies(path, table="bare")
+
+
+def test_rows_that_were_never_written(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as root:
+        root.create_dataset("energy", (4,), "f8", chunks=(2,))[:2] = [5, 6]
+    with pytest.warns(JaxdmWarning, match="never written"):
+        assert energies(path) == [5, 6, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["energy,unit\n5000,eV\n", "energy\n5000 # eV\n", "energy\n5000\n# energies in eV\n"],
+)
+def test_a_unit_outside_the_header(file, content):
+    with pytest.raises(InputError, match="not recoil keV"):
+        energies(file(content))
+    assert energies(file(content), unit="eV") == [5]
+    assert energies(file(content.replace("eV", "keV"))) == [5000]
+
+
+def test_the_default_header_of_pandas(file):
+    with pytest.warns(JaxdmWarning, match="may be a header of pandas"):
+        assert energies(file("0\n5.5\n6.5\n")) == [0, 5.5, 6.5]
+    with pytest.warns(JaxdmWarning, match="may be a header of pandas"):
+        read_curve(file("0,1\n10,0.1\n20,0.9\n"))
 
 
 def test_hdf5_links(hdf5, tmp_path):
@@ -154,6 +194,7 @@ def workbook(path, rows, number_format="General"):
 def test_units_in_a_cells_format(sample, tmp_path):
     assert_allclose(read_curve(sample("resolution-percent.xlsx"), "resolution").values, [1, 1])
     assert energies(workbook(tmp_path / "a.xlsx", [["E"], [5e3], [6e3]], '0 "eV"')) == [5, 6]
+    assert energies(workbook(tmp_path / "a.xlsx", [["E"], [5e3]], '0.0, "keV"')) == [5]
     with pytest.raises(InputError, match="several units"):
         energies(workbook(tmp_path / "a.xlsx", [["E [keV]"], [5e3]], r"0\ \e\V"))
 

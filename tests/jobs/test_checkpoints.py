@@ -14,7 +14,7 @@ import jaxdm
 from jaxdm import Counts, DataSet, Detector, Flat, InputError, JaxdmWarning, Study
 from jaxdm.io.results.storage import to_bytes
 from jaxdm.jobs import checkpoint, job
-from jaxdm.jobs.fingerprint import fingerprint, formulas_in
+from jaxdm.jobs.digests import digest, formulas_in
 from jaxdm.jobs.job import Job
 
 PRIORS = {"v0": Flat(160, 300)}
@@ -83,10 +83,10 @@ def test_another_setup_or_version_is_never_mixed_in(tmp_path, batches, monkeypat
     second.write_bytes(first.read_bytes())  # even under its name
     with pytest.warns(JaxdmWarning, match="another set-up"):
         squares(tmp_path, "b")
-    for library in ("jaxdm", "jax"):
-        versions = job.library_versions() | {library: "0"}
+    versions = job.library_versions() | {"jax": "0"}
+    for name, other in {"library_versions": versions.copy, "source_checksum": str}.items():
         with monkeypatch.context() as patch, pytest.warns(JaxdmWarning, match="or version"):
-            patch.setattr(job, "library_versions", versions.copy)
+            patch.setattr(job, name, other)
             squares(tmp_path)
     assert batches.rows == 5 * 95
 
@@ -126,7 +126,7 @@ def own_halo(width, cells=128):
 
 def identity(study):
     running = Job("study")
-    running._team.size = 2  # which makes it find its fingerprint
+    running._team.size = 2  # which makes it find its digest
     plan = study._plan(0)
     study._identify(running, plan, [plan.task(study.model, study.priors)])
     return running._setup
@@ -151,10 +151,40 @@ def test_a_users_function_counts_by_what_it_computes():
     assert len(set(first)) == len(first)
 
 
+def test_what_a_function_brings_with_it_counts():
+    def studies(high, efficiency):
+        def model(v0):
+            return jaxdm.shifted_v0(v0)
+
+        def detector(share=efficiency):
+            return Detector("Ge76", exposure=1e6, efficiency=share)
+
+        model.default_priors = {"v0": Flat(160, high)}
+        study = Study(detector, WINDOWS.halo, 100, model, {"share": Flat(0, 1)}, method="events")
+        running = Job("study")
+        running._team.size = 2
+        running.identify(study)
+        return running._setup
+
+    assert len({studies(300, 0.8), studies(300, 0.8), studies(301, 0.8), studies(300, 0.4)}) == 3
+
+
+def test_only_a_checkpoints_own_folder_is_removed(tmp_path, monkeypatch):
+    for name in ("a", "b/kept"):
+        (tmp_path / name).mkdir(parents=True)
+    monkeypatch.chdir(tmp_path / "a")
+    first, second = checkpoint.Checkpoint("kept"), checkpoint.Checkpoint("kept")
+    monkeypatch.chdir(tmp_path / "b")
+    first.remove()
+    assert [(tmp_path / name / "kept").exists() for name in "ab"] == [False, True]
+    squares(second)
+    assert second.has_work
+
+
 def test_numbers_inside_a_jitted_function_count():
     def curve(table):
         inner = jax.jit(lambda q: jnp.interp(q, jnp.array([0.0, 9.0]), np.array(table)))
-        return fingerprint(formulas_in(jax.tree_util.Partial(lambda q: inner(q))))
+        return digest(formulas_in(jax.tree_util.Partial(lambda q: inner(q))))
 
     assert curve([0.1, 0.2]) == curve([0.1, 0.2]) != curve([0.1, 0.3])
 

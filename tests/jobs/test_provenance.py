@@ -35,6 +35,7 @@ def test_the_version_names_the_code(tmp_path):
 
     (package := tmp_path / "jaxdm").mkdir()
     shutil.copy(version.__file__, package)
+    (tmp_path / "pyproject.toml").write_text('name = "jaxdm"')
     (tmp_path / ".gitignore").write_text("__pycache__")
     without_history = version_in(package)
     assert without_history.startswith(f"{version.RELEASE}+source.")
@@ -46,6 +47,8 @@ def test_the_version_names_the_code(tmp_path):
     assert version_in(package) == committed
     (package / "more.py").write_text("x = 1")
     assert version_in(package).startswith(f"{committed}.modified.")
+    (tmp_path / "pyproject.toml").write_text('name = "a-users-own"')
+    assert "+source." in version_in(package)
 
 
 class Own(jaxdm.Halo):
@@ -84,13 +87,33 @@ def test_functions_are_tabulated_at_their_nominal_values():
     check_halo(tables["models.own.0"], 200)
 
 
+def test_a_function_that_cannot_be_tabulated_loses_no_result():
+    class Fragile(Own):
+        def f1(self, v):
+            raise LookupError("not there")
+
+    tables = recorded({"halo": Fragile(200.0)})["provenance"]["tables"]
+    assert tables == {"halo": {"error": "LookupError: not there"}}
+
+
+def test_a_file_that_changed_between_two_readings(tmp_path):
+    curves, sums = [], []
+    for top in (0.5, 0.6):
+        (path := tmp_path / "a.csv").write_text(f"E,efficiency\n1,0.1\n9,{top}")
+        curves.append(jaxdm.read_curve(path))
+        sums += checksums(path).values()
+    assert list(recorded({"curves": curves})["provenance"]["files"].values()) == sums
+
+
 def test_only_the_files_behind_a_result_are_named():
     used, other = map(jaxdm.example_path, ("ge76.csv", "si28.csv"))
     events, unused = jaxdm.read_events(used), jaxdm.read_events(other)
     points = jaxdm.reconstruct(events, Detector("Ge76"), wimp_mass=100)
     fit = jaxdm.fit(points, jaxdm.shifted_v0, {"v0": Flat(160, 300)})
     assert unused.count > 0
-    assert fit.provenance == {"files": checksums(used)}
+    assert fit.provenance["files"] == checksums(used)
+    origin = fit.provenance["origins"]["data"]
+    assert (origin["wimp_mass"], origin["detector"]["q_max"]) == (100, 100)
     assert fit.versions["jaxdm"] == jaxdm.__version__ != "0.1.0"
     assert fit.versions["scipy"] == importlib.metadata.version("scipy")
 

@@ -9,7 +9,7 @@ from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
-from jaxdm.inputs import derived
+from jaxdm.inputs import copy_of
 from jaxdm.physics.detectors.detector import Detector, as_detector_model
 from jaxdm.tracing import Numbers
 
@@ -34,7 +34,7 @@ class DataSet(eqx.Module):
             has_own_bins = isinstance(detector, Detector) and detector._own_bins is not None
             events = Counts(events) if has_own_bins else Events(events)
         if isinstance(detector, Detector):
-            events = derived(events._checked(detector), events)
+            events = copy_of(events, events._checked(detector))
         self.events = events
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from dateutil import tz
 
 from jaxdm.errors import InputError
+from jaxdm.io.tables.fields import CLOCK
 from jaxdm.physics.date_text import parse_moment
 
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -25,15 +26,18 @@ _SECONDS_IN = {
 }
 _OTHER_CLOCKS = r"gps\w*|tai|tt|tdb|ntp|labview|mac|cocoa|excel|matlab|igor|j2000|met|mission"
 _OTHER_ZONES = (
-    r"local\w*|lt|ortszeit|mes?z|msk|beijing|china|korea|japan|india|eastern|pacific|mountain"
-    r"|daylight|summer|winter|(?:central|standard) time"
+    r"local|beijing|china|korean?|japan|indian?|eastern|central|pacific|mountain|standard"
+    r"|daylight|summer|winter"
 )
-_NO_ZONES = {"utc", "ut", "gmt"}
+_MORE_ZONE_NAMES = r"lt|[ecmp]t|localtime|ortszeit|mes?z"
+_UTC_NAMES = {"utc", "ut", "gmt"}
+_STAMP = re.compile(rf"\d{{4}}-\d\d-\d\d(?:[T ]{CLOCK}| [A-Z]{{3,4}}\b)?|{CLOCK}")
 _OFFSET = re.compile(
     r"(?i)(?:(?<![a-z])(?:utc?|gmt)[ _]?|(?<![\w:])(?=[-+]\d\d:?\d\d\b))"
     r"([-+]) ?(\d\d?)(?::?([0-5]\d)|(\.\d+))?(?![\d.:])"
 )
-_PLACE = re.compile(r"\b[A-Z][a-z]+(?:/[A-Z][\w-]+)+")
+_NEAR_UTC = re.compile(r"(?i)(?<![a-z])(utc?|gmt)[ _]?([-+±\d]|plus|minus|[pm]\d|offset)")
+_PLACE = re.compile(r"\b[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+")
 _ORIGIN = re.compile(r"(?i)(?<![a-z])(?:since|after|from)[ _]+(.*)")
 
 
@@ -48,25 +52,31 @@ def stated_zone(name: str) -> datetime.tzinfo | None:
     """The zone in a name such as "time [UTC+8]" or "date (Europe/Rome)". Others are refused."""
     name = name.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     name = re.sub(r"(?<=[a-z])(?=UTC|GMT)", " ", name)
+    if (place := _PLACE.search(name)) and (zone := tz.gettz(place[0])):
+        return zone
     if offset := _OFFSET.search(name):
         sign, hours, minutes, fraction = offset.groups("")
         size = datetime.timedelta(hours=float(hours + fraction), minutes=int(minutes or 0))
         if size <= datetime.timedelta(hours=14):
             return datetime.timezone(-size if sign == "-" else size)
-    if (place := _PLACE.search(name)) and (zone := tz.gettz(place[0])):
-        return zone
-    is_garbled = re.search(r"(?i)(?<![a-z])(utc?|gmt)[ _]?([-+±\d]|plus|minus|[pm]\d)", name)
-    if is_garbled or says(name, f"{_OTHER_ZONES}|{_OTHER_CLOCKS}") or _names_a_zone(name):
+    if _says_plain_utc(name):
+        return datetime.UTC
+    others = "|".join([_OTHER_ZONES, _MORE_ZONE_NAMES, _OTHER_CLOCKS])
+    if _NEAR_UTC.search(name) or says(name, others) or _names_a_zone(name):
         raise InputError(
             f"{name[:60]!r} does not fix the offset from UTC; write that in the header, as in "
             "'time [UTC+9]' or 'time [Asia/Seoul]', or with each time, as in 12:00+09:00"
         )
-    return datetime.UTC if says(name, "|".join(_NO_ZONES)) else None
+    return None
+
+
+def _says_plain_utc(text: str) -> bool:
+    return says(text, "|".join(_UTC_NAMES)) and not _NEAR_UTC.search(text)
 
 
 def _names_a_zone(name: str) -> bool:
     words = set(re.findall(r"[a-z]{3,}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    usual = {"date", "time", "datetime", "timestamp", "event", "start", "end", "stop", *_NO_ZONES}
+    usual = {"date", "time", "datetime", "timestamp", "event", "start", "end", "stop", *_UTC_NAMES}
     return bool(words - usual) and not (words - usual).isdisjoint(_zone_words())
 
 
@@ -80,21 +90,25 @@ def _zone_words() -> frozenset[str]:
             seasons = (datetime.datetime(2020, month, 15) for month in (1, 7))
             words |= {str(zoneinfo.ZoneInfo(key).tzname(moment)).lower() for moment in seasons}
             words.add(key.rpartition("/")[2].lower())
-    return frozenset(words - _NO_ZONES - {"center"})
+    return frozenset(words - _UTC_NAMES - {"center"})
+
+
+def _gives_a_zone(note: str) -> bool:
+    """In prose, only capitals mark an abbreviation. The time when a file was made says nothing."""
+    note = _STAMP.sub(" ", note)
+    if _says_plain_utc(note):
+        return False
+    words = {word.lower() for word in re.findall(r"\b[A-Z]{3,4}\b", note)}
+    words |= {word.lower() for word in re.findall(r"(\w+)[ _]time", note)}
+    is_named = bool(words) and not words.isdisjoint(_zone_words())
+    in_words = says(note, rf"(?:{_OTHER_ZONES}|gps)[ _]?times?|time[ _]?zone|tz|times are local")
+    return is_named or in_words or bool(_NEAR_UTC.search(note))
 
 
 def refuse_zone_in_notes(notes: Iterable[str]) -> None:
     """Refuse a title or a comment that may give the times another zone than UTC."""
     for note in notes:
-        is_about_times = says(note, r"times?|timestamps?|dates?|(time ?)?zone|tz|utc|gmt|clock")
-        is_dated = re.search(r"\d{4}-\d\d-\d\d|\d:\d\d:\d\d", note)  # as when the file was made
-        if not is_about_times or is_dated:
-            continue
-        try:
-            is_other = stated_zone(note) not in (None, datetime.UTC)
-        except InputError:
-            is_other = True
-        if is_other:
+        if _gives_a_zone(note):
             raise InputError(
                 f"{note[:60]!r} may give the time zone; write that in the header, as in "
                 "'time [UTC]' or 'time [UTC+1]'"
@@ -114,9 +128,11 @@ def stated_count(name: str, form: str | None) -> Count | None:
     origin = _ORIGIN.search(name)
     start = origin[1].strip(" )]").replace("_", " ") if origin else ""
     is_from_1970 = re.fullmatch(r"(?i)(the )?(unix |posix )?(epoch|1970)\b.*", start)
-    if re.search(r"\d{4}\D\d|\d\D.*\d{4}", start):
-        return _from_date(name[: origin.start()] if origin else "", start, form)
-    if says(name, _OTHER_CLOCKS) or (start and not is_from_1970):
+    if origin and re.search(r"\d{4}\D\d|\d\D.*\d{4}", start):
+        start, _, zone = start.partition("[")
+        return _from_date(f"{name[: origin.start()]} {zone}", start.strip(), form)
+    has_other_start = says(name, _OTHER_CLOCKS) or (start and not is_from_1970)
+    if has_other_start and not says(name, r"unix\w*|posix"):
         raise InputError(
             "the numbers count from another start than a Unix time's; convert them to UTC, or name "
             "the start, as in 'seconds since 2024-01-01 00:00'"
@@ -130,8 +146,7 @@ def stated_count(name: str, form: str | None) -> Count | None:
         raise InputError(f"the header says {named}, but date_format is {form}")
     if (kind := form or named) not in ("unix", "mjd"):
         return None
-    zone = stated_zone(name)
-    if zone not in (None, datetime.UTC):
+    if _NEAR_UTC.search(name) or says(name, "local"):
         raise InputError(f"a time in the format {kind} is in UTC, but the header gives a zone")
     if kind == "mjd":
         return Count(kind, _MJD_EPOCH, 86_400.0)

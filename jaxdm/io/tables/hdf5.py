@@ -19,7 +19,7 @@ from jaxdm.io.tables.rows import ColumnTable
 from jaxdm.io.tables.sources import Budget, Source
 
 _DEEPEST_VIRTUAL = 8
-_DESCRIPTIONS = ("long_name", "title", "description", "label", "doc", "comment")
+_UNITS, _DESCRIPTIONS = r"(?i).*units?", r"(?i)long_name|title|description"
 _FILLS = ("_FillValue", "missing_value")
 # Attributes that other conventions use to scale the values, and the value that does nothing.
 _OTHER_SCALES = {
@@ -40,14 +40,16 @@ def hdf5_table(source: Source, table: Choice) -> ColumnTable:
                     f"{source.name} is in pandas's own layout; pass pandas.read_hdf(...) to the "
                     "reader, or save it as CSV"
                 )
-            units = _texts(node, r"(?i).*units?")
-            descriptions = _texts(node, f"(?i){'|'.join(_DESCRIPTIONS)}")
+            units = _texts(node, _UNITS)
+            descriptions = _texts(node, _DESCRIPTIONS)
+            notes.extend(f"time zone: {zone}" for zone in _texts(node, r"(?i)time_?zone|tz"))
             is_array = bool(getattr(node, "shape", None))
             is_column = is_array and node.ndim == 1 and not node.dtype.names
             name = key.rpartition("/")[2]
             if is_column:
                 name += "".join(f" [{unit}]" for unit in units)
-                name = functools.reduce(described, descriptions, name)
+                for description in descriptions:
+                    name = described(name, description, has_unit=bool(units))
             else:
                 notes.extend(f"unit of {name or 'the file'} [{unit}]" for unit in units)
                 notes.extend(descriptions)
@@ -164,6 +166,8 @@ def _check_stored(source: Source, dataset: Any, depth: int) -> None:
     if dataset.external:
         raise InputError(f"{where} keeps its values in raw files; save them inside the HDF5 file")
     if not dataset.is_virtual:
+        if _is_partly_written(dataset):
+            warn(f"{where} has parts that were never written; they count as {dataset.fillvalue}")
         return
     if isinstance(source.content, bytes):
         raise InputError(f"{where} is a virtual dataset, so the file cannot be packed or piped in")
@@ -179,7 +183,28 @@ def _check_stored(source: Source, dataset: Any, depth: int) -> None:
         with _opened(Source(source.name, str(path))) as other:
             if name not in other:
                 raise InputError(f"{where} takes values from {name!r}, which {path.name} lacks")
+            if not _meaning(other[name]).items() <= _meaning(dataset).items():
+                raise InputError(
+                    f"{where} lacks the unit or the scale of {name!r} in {path.name}; give it the "
+                    "same attributes"
+                )
             _check_stored(source, other[name], depth + 1)
+
+
+def _is_partly_written(dataset: Any) -> bool:
+    if dataset.chunks is None:
+        return dataset.size > 0 and dataset.id.get_storage_size() == 0
+    chunks = np.prod(np.ceil(np.divide(dataset.shape, dataset.chunks)))
+    return dataset.id.get_num_chunks() < chunks
+
+
+def _meaning(dataset: Any) -> dict[str, list[str]]:
+    """The attributes that change what its numbers mean."""
+    patterns = [_UNITS, "scale_factor", "add_offset", *_FILLS]
+    meaning = {pattern: _texts(dataset, pattern) for pattern in patterns}
+    descriptions = (described("", text) for text in _texts(dataset, _DESCRIPTIONS))
+    meaning["description"] = [text for text in descriptions if text and not meaning[_UNITS]]
+    return {key: texts for key, texts in meaning.items() if texts}
 
 
 def _note(path: pathlib.Path) -> None:

@@ -156,7 +156,12 @@ def _edges(entry: dict) -> tuple[str, str] | None:
 
 def _columns(variable: dict, qualifier: str) -> list[tuple[str, list[Any]]]:
     header, values = variable["header"], variable["values"]
-    unit = "" if header.get("units", "") in _NULL else " [" + header["units"] + "]"
+    stated = [
+        q["value"]
+        for q in _listed(variable.get("qualifiers"))
+        if q.get("name", "").lower() in ("unit", "units")
+    ]
+    unit = "".join(" [" + u + "]" for u in (header.get("units", ""), *stated) if u not in _NULL)
     name = (header["name"] + " " + qualifier).strip() + unit
     columns = []
     edges = [pair for pair in map(_edges, values) if pair is not None]

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.headings import heading
 from jaxdm.io.tables import headers
 from jaxdm.io.tables.fields import (
@@ -17,13 +17,11 @@ from jaxdm.io.tables.fields import (
     split,
 )
 from jaxdm.io.tables.names import holds, names_a_quantity, names_an_axis
+from jaxdm.io.tables.notes import Lines, later_notes, leading_pairs
 
 _SAMPLE_ROWS = 500
 _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+,\d+([eEdD][-+]?\d+)?\s*")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
-
-Lines = dict[int, str]
-"""Lines of text by line number."""
 
 
 @dataclass(frozen=True)
@@ -43,21 +41,24 @@ class Layout:
 def find_layout(source: str, text: str, is_curve: bool) -> Layout:
     """The layout of the file that starts with `text`. A curve cannot be a single column."""
     rows, comments = _sample(text)
-    preamble = _preamble(rows)
+    preamble = leading_pairs(rows)
     rows = {number: line for number, line in rows.items() if number not in preamble}
     layout = _layout_of(source, rows, comments, is_curve)
-    return replace(layout, notes=preamble | layout.notes)
+    _question_first_row(source, rows, layout)
+    return replace(layout, notes=preamble | layout.notes | later_notes(text, layout.start))
 
 
-def _preamble(rows: Lines) -> Lines:
-    """Lines such as "year: 2017" that come before any others, and describe the table below."""
-    pairs: Lines = {}
-    for number, line in rows.items():
-        pair = re.match(r"([^\W\d][^\d:,;\t]*): +\S", line)
-        if pair is None or names_a_quantity([pair[1]]):
-            return pairs
-        pairs[number] = line
-    return {}
+def _question_first_row(source: str, rows: Lines, layout: Layout) -> None:
+    """Warn of 0, 1, ... above decimal numbers, which is pandas's default header."""
+    if any(layout.names) or (layout.separator is None and len(layout.names) > 1):
+        return
+    lines = [line for number, line in rows.items() if number >= layout.start]
+    numbering = [str(index) for index in range(len(layout.names))]
+    if lines and split(lines[0], layout.separator) == numbering and any("." in x for x in lines):
+        warn(
+            f"{source}, line {layout.start}: {lines[0][:40]!r} is read as data, but may be a "
+            "header of pandas's; if so, remove it, and otherwise write its 0 as 0.0"
+        )
 
 
 def _layout_of(source: str, rows: Lines, comments: Lines, is_curve: bool) -> Layout:

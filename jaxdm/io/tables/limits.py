@@ -12,19 +12,16 @@ from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps
 from jaxdm.io.tables.units import size_in
 from jaxdm.units import CM2, GEV, Unit
 
-_CONFIDENCE = re.compile(
-    r"(?i)\d\d(\.\d+)? ?(\\?%|pct|percent) ?(C\.? ?L\b\.?)?|\d\d ?C\.?L(?![a-z])\.?"
-)
-_ROW_NUMBER = r"index|idx|i|n|no|row|id|#|unnamed : \d+|"
-# In order of preference: the column that a paper quotes, and else one that holds cross sections.
-_LIMIT = r"limits?|ul|upper|exclu\w+|obs|observed"
+_CONFIDENCE = r"\d\d(\.\d+)? ?(\\?%|pct|percent) ?(C\.? ?L\b\.?)?|\d\d ?C\.?L(?![a-z])\.?"
+_LIMIT = r"limits?|ul|exclu\w+|obs|observed"
 _CROSS_SECTION = r"cross ?sections?|xs|xsec|sigma\w*|\u03c3\w*"
 _NOT_THE_LIMIT = (
     r"exp|expected|sensitivity|median|mean|\w*quantile|percentile|band|project\w+|disco\w*|lower"
     r"|[pm]?\d ?(th )?(sig\w*|\u03c3|std|sd)|(plus|minus)\d\w*|\d?dl|\d ?ul|events|n (obs|observed)"
-    r"|floor|ceiling"
+    r"|floor|ceiling|p value"
 )
 _UNCONSTRAINED = r"raw|unconstr\w*|(no|non|without) (power|pc)\w*"
+_FACTOR = re.compile(r"(?i)(multipl|scal|divid|factor|times).{0,20}(\de[-+]?\d|10\s*(\^|\*\*))")
 _NO_LIMIT = ("", "-", "nan", "inf", "+inf", "infinity", "no limit")
 # A table with no unit is in cm^2 if no value is above this. Limits in pb are all far above it.
 _MOST_CM2 = 1e-14
@@ -56,13 +53,29 @@ def read_limit_curve(path: Readable) -> np.ndarray:
     if not has_unit:
         problem = "the limit {} is too large for cm^2; give its unit, as in FILE?value_unit=pb"
         rows.refuse(limit > _MOST_CM2, limit, problem)
+    _question_scale(table, limit)
     return np.stack([mass, limit])
 
 
+def _question_scale(table: Table, limit: np.ndarray) -> None:
+    """Warn if the values may carry a factor that their unit lacks."""
+    if notes := [note for note in table.notes.values() if _FACTOR.search(note)]:
+        warn(f"{table.source}: {notes[0][:60]!r} is not applied; write a factor as in [1e-45 cm^2]")
+    elif limit.min() > _MOST_CM2:
+        warn(f"{table.source}: the limits are {limit.min():g} cm^2 and more; check their unit")
+
+
 def _plain(name: str) -> str:
-    """Without the confidence level, whose percent sign is no unit. Here "pb" is not lead."""
-    name = re.sub(r"\(\s*\)|\[\s*\]", "", _CONFIDENCE.sub(" ", name))
-    return re.sub(r"(?:[ _]in)?[ _/]+([pnumaμ]b)\s*$", r" [\1]", name)
+    """A confidence level means a limit, and is no percentage. Nor is pb lead, or m a metre."""
+    name = re.sub(rf"[(\[]\s*(?:{_CONFIDENCE})\s*[)\]]|{_CONFIDENCE}", " limit ", name, flags=re.I)
+    name = re.sub(r"\b[mM]\s*/\s*(?=[kMGT]eV)", "mass/", name)
+    return re.sub(r"(?:[ _]in)?[ _/]+((?:1e-?\d+ )?[pnumaμ]b)\s*$", r" [\1]", name)
+
+
+def _is_row_number(table: Table, column: int) -> bool:
+    cells = table.cells(column)
+    counts = ([str(row) for row in range(first, first + len(cells))] for first in (0, 1))
+    return cells in counts and not is_mass(table.names[column])
 
 
 def _columns(table: Table, column: Column, value_column: Column) -> tuple[int, int]:
@@ -82,7 +95,7 @@ def _columns(table: Table, column: Column, value_column: Column) -> tuple[int, i
         x = free.pop(0) if x is None else x
         return x, free[0] if y is None else y
     if len(names) > 2:
-        free = [i for i in free if not re.fullmatch(_ROW_NUMBER, heading(names[i]).label)]
+        free = [i for i in free if not _is_row_number(table, i)]
     if x is None:
         x = only(source, table.names, _masses_among(free, names), "mass", "column")
     if y is None:
@@ -94,35 +107,41 @@ def _columns(table: Table, column: Column, value_column: Column) -> tuple[int, i
 
 
 def _masses_among(columns: list[int], names: list[str]) -> list[int]:
+    if any(heading(names[i]).says("mediator") for i in columns[:1]):
+        return []
     found = [i for i in columns if is_mass(names[i]) and not heading(names[i]).size(CM2)]
     found = found or [i for i in columns if heading(names[i]).size(GEV)]
     # HEPData gives a bin's edges beside its centre.
     found = [i for i in found if not names[i].endswith((" LOW", " HIGH"))] or found
     if found or len(columns) > 2:
         return found
-    return [i for i in columns if not _limits_named([i], names)][:1]
+    return [i for i in columns if not _is_cross_section(names[i])][:1]
 
 
 def _limits_among(columns: list[int], names: list[str]) -> list[int]:
     """Those that could be the observed limit. A lone column is the curve, whatever it is called."""
     if len(columns) == 1:
         return columns
-    # XENONnT calls the edges of its band "ul" and "dl".
-    has_edges = any(heading(name).label == "dl" for name in names)
-    excluded = f"{_NOT_THE_LIMIT}|ul" if has_edges else _NOT_THE_LIMIT
-    columns = [
-        i for i in columns if not (heading(names[i]).says(excluded) or is_uncertainty(names[i]))
-    ]
-    found = _limits_named(columns, names)
-    found = [i for i in found if not heading(names[i]).says(_UNCONSTRAINED)] or found
-    observed = [i for i in found if heading(names[i]).says("obs|observed")]
-    return observed or found
-
-
-def _limits_named(columns: list[int], names: list[str]) -> list[int]:
     said = {i: heading(names[i]) for i in columns}
-    limits = [i for i in columns if said[i].says(_LIMIT)]
-    return limits or [i for i in columns if said[i].says(_CROSS_SECTION) or said[i].size(CM2)]
+    # XENONnT calls the edges of its band "ul" and "dl".
+    has_edges = any(each.label == "dl" for each in said.values())
+    excluded = f"{_NOT_THE_LIMIT}|ul" if has_edges else _NOT_THE_LIMIT
+    left = [i for i in columns if not (said[i].says(excluded) or is_uncertainty(names[i]))]
+    left = [i for i in left if not said[i].says(_UNCONSTRAINED)] or left
+    if any(each.says("lower") for each in said.values()):  # then "upper" may be a band's edge
+        left = [i for i in left if said[i].says(_LIMIT) or not said[i].says("upper")] or left
+    for words in ("obs|observed", r"pcl?|(power )?constrained"):
+        left = [i for i in left if said[i].says(words)] or left
+    limits = [i for i in left if said[i].says(_LIMIT)]
+    if limits == left[:1]:
+        return limits
+    named = [i for i in left if _is_cross_section(names[i])]
+    return named if len(named) == 1 else left
+
+
+def _is_cross_section(name: str) -> bool:
+    said = heading(name)
+    return said.says(f"{_LIMIT}|{_CROSS_SECTION}") or bool(said.size(CM2))
 
 
 def _with_unit(table: Table, index: int, given: str | None, unit: Unit, example: str) -> str:

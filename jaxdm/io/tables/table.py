@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -90,7 +91,8 @@ def open_table(path: Readable, *, is_curve: bool, table: Choice = None) -> Table
     elif isinstance(path, np.ndarray):
         found = array_table("the array", path)
     elif isinstance(path, str | os.PathLike):
-        return _in_file(open_source(os.path.expanduser(os.fsdecode(path))), is_curve, table)
+        source = open_source(os.path.expanduser(os.fsdecode(path)))
+        return _with_unit_column(_in_file(source, is_curve, table))
     else:
         raise InputError(
             "expected the path of a file, a pandas object or an array, "
@@ -99,7 +101,16 @@ def open_table(path: Readable, *, is_curve: bool, table: Choice = None) -> Table
     pick(found.source, ["its only table"], table)
     if not found.names:
         raise InputError(f"{found.source} is empty: it has no columns")
-    return found
+    return _with_unit_column(found)
+
+
+def _with_unit_column(table: Table) -> Table:
+    """A column of units is not applied. As notes, they are refused where they would matter."""
+    for index, name in enumerate(table.names):
+        if re.fullmatch(r"(?i)(\w+[ _])?units?", name):
+            for unit in sorted(set(table.cells(index)))[:10]:
+                table.notes[min(table.notes | {0: ""}) - 1] = f"unit [{unit}]"
+    return table
 
 
 def without_gaps(table: Table, column: int, marks: Collection[str] = ()) -> Table:
@@ -125,6 +136,7 @@ def _sheet_table(source: Source, is_curve: bool, table: Choice) -> TextTable:
     with containers.reading(source, "a spreadsheet") as file:
         sheet = workbook.read_sheet(source, file, table)
     found = TextTable(sheet.text, "utf-8", is_curve)
+    found.notes[0] = sheet.title
     for index, unit in sheet.units.items():
         if index < len(found.names) and f"[{unit}]" not in found.names[index]:
             found.names[index] = f"{found.names[index]} [{unit}]".lstrip()

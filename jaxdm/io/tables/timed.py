@@ -24,7 +24,7 @@ from jaxdm.physics.date_text import check_format, parse_moment, parse_with_forma
 from jaxdm.physics.dates import days_of
 
 FORMATS = ("iso", "unix", "mjd")
-_DATE = r"dates?|datum|datetime|time|timestamp|t|utc|mjd|jd|unix\w*|epoch|posix|day|since"
+_DATE = r"dates?|datum|datetime|time|timestamp|t|utc|mjd|jd|unix\w*|epoch|posix|day|since.*\d{4}"
 _TIME_OF_DAY = r"time|zeit|uhrzeit|heure|hours?|hh|hhmm\w*|tod|clock|minutes?|seconds?|utc"
 _DURATION = r"drift|rise|fall|decay|live\w*|dead\w*|duration|elapsed|length|width|delay"
 _ENDS = ("start|begin|from|on", "end|stop|to|until|off")
@@ -41,12 +41,16 @@ def event_dates(
         found = [i for i in found if i not in clocks] or _written_as_dates(table)
         if not (found or clocks or required or form):
             return None
+        if found and not table.cells(found[0]):  # a header and no events
+            return np.empty(0)
         column = only(table.source, names, found, "date", "dates")
     else:
         column = chosen(table.source, names, dates, "date column")  # type: ignore[arg-type]
-    days = _days(table, column, clocks, form)
-    if len(days) and not np.mod(days + 0.5, 1).any():
-        _report_unused_times(table, [column, *clocks])
+    own = [i for i in clocks if says(names[i], _TIME_OF_DAY) or not names[i]]
+    days = _days(table, column, own, form)
+    if not np.mod(days + 0.5, 1).any():
+        unused = [i for i, n in enumerate(names) if i in clocks or says(n, _TIME_OF_DAY)]
+        _report_unused_times(table, [i for i in unused if i not in (column, *own)])
     return days
 
 
@@ -101,13 +105,13 @@ def _clock_columns(table: Table) -> list[int]:
     ]
 
 
-def _report_unused_times(table: Table, used: list[int]) -> None:
+def _report_unused_times(table: Table, columns: list[int]) -> None:
     """For dates that are all at midnight."""
-    for i, name in enumerate(table.names):
-        if i not in used and says(name, _TIME_OF_DAY) and not says(name, _DURATION):
+    for i in columns:
+        if not says(table.names[i], _DURATION):
             warn(
                 f"{_place(table, i)}: not used, so each event is at the start of its day; write "
-                "a time of day as 14:30:00"
+                "a time of day as 14:30:00, in a column called 'time'"
             )
 
 
@@ -121,9 +125,6 @@ def _days(table: Table, column: int, clocks: list[int], form: str | None) -> np.
         check_format(form)
     elif form is not None and form not in FORMATS:
         raise unknown("date format", form, [*FORMATS, "a pattern such as %d.%m.%Y"])
-    if len(clocks) > 1:
-        clocks = [i for i in clocks if i == column + 1] or clocks
-        only(table.source, table.names, clocks, "time of day", "dates")
     cells, where = table.cells(column), _place(table, column)
     are_numbers = bool(cells) and is_number(cells[0]) and "%" not in (form or "")
     try:
@@ -131,7 +132,7 @@ def _days(table: Table, column: int, clocks: list[int], form: str | None) -> np.
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     if count is None:
-        return _from_text(table, column, clocks[0] if clocks else None, form)
+        return _from_text(table, column, clocks, form)
     if clocks:
         warn(f"{_place(table, clocks[0])}: not used, since the dates are numbers")
     return _from_numbers(where, table.read([column]).values[:, 0], count)
@@ -147,7 +148,7 @@ def _from_numbers(where: str, values: np.ndarray, count: Count) -> np.ndarray:
     return days
 
 
-def _from_text(table: Table, column: int, clock: int | None, form: str | None) -> np.ndarray:
+def _from_text(table: Table, column: int, clocks: list[int], form: str | None) -> np.ndarray:
     note_library("python-dateutil")
     where, moments = _place(table, column), []
     for row, cell in enumerate(table.cells(column), 1):
@@ -155,18 +156,30 @@ def _from_text(table: Table, column: int, clock: int | None, form: str | None) -
             moments.append(_moment(cell, form))
         except InputError as error:
             raise InputError(f"{where}, data row {row}: {error}") from None
-    if clock is not None and any(moment.time() != datetime.time() for moment in moments):
-        warn(f"{_place(table, clock)}: not used, since the dates have their own times")
-        clock = None
-    elif clock is not None:
-        moments = _at_times(_place(table, clock), moments, table.cells(clock))
+    if clocks and any(moment.time() != datetime.time() for moment in moments):
+        warn(f"{_place(table, clocks[0])}: not used, since the dates have their own times")
+        clocks = []
+    elif clocks:
+        clocks = [_only_clock(table, column, clocks)]
+        moments = _at_times(_place(table, clocks[0]), moments, table.cells(clocks[0]))
+    if any(table.first_cell(i).upper() in ("AM", "PM") for i in range(len(table.names))):
+        raise InputError(f"{where}: write AM or PM in the same cell as the time")
     if not all(moment.tzinfo for moment in moments):
         try:
-            zone = _zone(table, [column] if clock is None else [column, clock])
+            zone = _zone(table, [column, *clocks])
             moments = [_in_zone(moment, zone) for moment in moments]
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
     return np.array([days_of(moment) for moment in moments], float)
+
+
+def _only_clock(table: Table, column: int, clocks: list[int]) -> int:
+    found = [i for i in clocks if i == column + 1] or clocks
+    if len(found) > 1:
+        raise InputError(
+            f"{table.source}: cannot tell which column is the time of day; put it after the date"
+        )
+    return found[0]
 
 
 def _moment(cell: str, form: str | None) -> datetime.datetime:
@@ -203,7 +216,11 @@ def _zone(table: Table, columns: list[int]) -> datetime.tzinfo:
     if zones:
         return zones[0]
     for i, name in enumerate(table.names):
-        if says(name, r"(time ?)?zone|tz|utc ?offset") and set(table.cells(i)) - {"UTC", "Z", "0"}:
+        if says(name, r"time[ _]?zone|tz|utc[ _]?offset") and set(table.cells(i)) - {
+            "UTC",
+            "Z",
+            "0",
+        }:
             raise InputError(f"the zones in {name!r} are not read: write times as 12:00+01:00")
     refuse_zone_in_notes(table.notes.values())
     # The start of a period may name the zone for its end too.

@@ -18,10 +18,11 @@ _BYTES_PER_CELL = 64  # a cell that a far one only implies takes as long to visi
 
 
 class Sheet(NamedTuple):
-    """The `text` of a sheet, and the `units` that formats give to some of its columns."""
+    """The `text` of a sheet, the `units` that formats give to some columns, and its `title`."""
 
     text: Source
     units: dict[int, str]
+    title: str
 
 
 def read_sheet(source: Source, file: IO[bytes], table: Choice) -> Sheet:
@@ -46,7 +47,7 @@ def read_sheet(source: Source, file: IO[bytes], table: Choice) -> Sheet:
         kept = [row[i] if i < len(row) else "" for i in filled]
         csv.writer(text, delimiter=";", lineterminator="\n").writerow(kept if any(kept) else [])
     of_filled = {filled.index(i): unit for i, unit in units.items()}
-    return Sheet(Source(source.name, text.getvalue().encode()), of_filled)
+    return Sheet(Source(source.name, text.getvalue().encode()), of_filled, sheet.title)
 
 
 def _rows_and_units(name: str, sheet: Any, formulas: Any) -> tuple[list[list[str]], dict[int, str]]:
@@ -60,8 +61,8 @@ def _rows_and_units(name: str, sheet: Any, formulas: Any) -> tuple[list[list[str
                 raise InputError(
                     f"{place}: a formula has no stored value; open the workbook and save it again"
                 )
-            is_number = isinstance(cell.value, int | float)
-            unit = _shown_unit(cell.number_format) if is_number else None
+            is_value = isinstance(cell.value, int | float | datetime.date | datetime.time)
+            unit = _shown_unit(cell.number_format) if is_value else None
             if unit and units.setdefault(i, unit) != unit:
                 raise InputError(f"{place}: the column's formats show {units[i]} and {unit}")
         rows.append([_text(cell.value) for cell in cells])
@@ -72,13 +73,19 @@ def _rows_and_units(name: str, sheet: Any, formulas: Any) -> tuple[list[list[str
 
 @functools.lru_cache(maxsize=256)
 def _shown_unit(number_format: str) -> str | None:
-    """That of a format such as 0.0% or 0.00 "eV"."""
+    """That of a format such as 0.0% or 0.00 "eV", or the zone of one such as hh:mm "CET"."""
     positive = number_format.partition(";")[0]
     literal = r'"(.*?)"|\\(.)'
     if "%" in re.sub(literal, "", positive):
         return _FRACTION
     text = "".join(map("".join, re.findall(literal, positive))).strip()
-    return text if is_unit(text) else None
+    if re.fullmatch(r"[A-Z]{2,3}T|(UTC|GMT)[-+].*", text) and ":" in positive:
+        return text
+    if not is_unit(text):
+        return None
+    # Each comma after the digits shows the value a thousand times smaller.
+    commas = re.search(r"[0#](,+)[^0#]*$", re.sub(literal, "", positive))
+    return f"1e-{3 * len(commas[1])} {text}" if commas else text
 
 
 def _text(value: object) -> str:

@@ -3,21 +3,24 @@
 import dataclasses
 import functools
 import hashlib
+import inspect
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import numpy as np
 
+from jaxdm.inference.parameters.space import Space
+from jaxdm.inputs import entries
 from jaxdm.user_code.formulas import Formula, as_formulas
 
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 
 
-def fingerprint(*values: object) -> bytes:
+def digest(*values: object) -> bytes:
     """32 bytes that differ if any number, array, text or public field in the `values` does.
 
-    A function counts by its name. See `formulas_in` for what it computes.
+    A function counts by its name and its defaults. See `formulas_in` for what it computes.
     """
     checksum = hashlib.sha256()
     for piece in _pieces(values):
@@ -32,6 +35,17 @@ def formulas_in(tree: object) -> list[Formula]:
     return [node for node in nodes if isinstance(node, Formula)]
 
 
+def rough_ranges_in(tree: object) -> list[str]:
+    """The ranges and the fixed values of the fits in a pytree, wherever they came from.
+
+    Some were computed, so only their first digits are the same on every device.
+    """
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Space))
+    spaces = [node for node in nodes if isinstance(node, Space)]
+    numbers = jax.tree.leaves([(space.axes, space.mixing, space.fixed) for space in spaces])
+    return [f"{number:.3e}" for array in numbers for number in np.ravel(array).tolist()]
+
+
 def _pieces(value: object) -> Iterator[str | bytes]:
     if isinstance(value, str | bytes):
         yield value
@@ -44,7 +58,7 @@ def _pieces(value: object) -> Iterator[str | bytes]:
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
     elif isinstance(value, set | frozenset):
-        yield from sorted(map(fingerprint, value))
+        yield from sorted(map(digest, value))
     elif isinstance(value, Formula):
         yield from _of_formula(value)
     elif isinstance(value, functools.partial):
@@ -53,6 +67,21 @@ def _pieces(value: object) -> Iterator[str | bytes]:
         yield from _of_dataclass(value)
     else:
         yield getattr(value, "__qualname__", None) or _ADDRESS.sub("", repr(value))
+    if callable(value) and not isinstance(value, Formula):
+        yield from _of_defaults(value)
+
+
+def _of_defaults(function: Callable) -> Iterator[str | bytes]:
+    """A detector's defaults are a study's truth, and a model's priors are a fit's."""
+    if (
+        inspect.isfunction(function)
+        or inspect.ismethod(function)
+        or hasattr(function, "__wrapped__")
+    ):
+        arguments = inspect.signature(function).parameters.values()
+        yield from _pieces([each.default for each in arguments if not callable(each.default)])
+    priors = getattr(function, "default_priors", None)
+    yield from _pieces(priors if isinstance(priors, Mapping) else None)
 
 
 def _of_array(array: np.ndarray | np.generic | jax.Array) -> Iterator[str | bytes]:
@@ -80,6 +109,4 @@ def _of_dataclass(value: object) -> Iterator[str | bytes]:
     for name in dir(kind):
         if not name.startswith("_") and isinstance(getattr(kind, name, None), int | float | tuple):
             yield from _pieces([name, getattr(kind, name)])
-    if kind is not value:
-        names = [field.name for field in dataclasses.fields(kind) if field.name[0] != "_"]
-        yield from _pieces({name: getattr(value, name) for name in names})
+    yield from _pieces(entries(value))
