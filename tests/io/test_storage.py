@@ -111,6 +111,11 @@ VALUES = {
         [215.926, 218.8],
     ),
     "samples": ("Samples", lambda r: [r.draws["v0"][1, 5], r.r_hat["v0"]], [225.549, 1.008]),
+    "spectrum_traced": (
+        "Spectrum",
+        lambda r: r.provenance["tables"]["detector.efficiency.parts.0"]["value"][-1],
+        (1023 / 1024) ** 2,
+    ),
     "spectrum": ("Spectrum", lambda r: [r.signal[1], r.events[0]], [1.11522e-05, 35.1034]),
     "study_result": (
         "StudyResult",
@@ -175,7 +180,7 @@ def test_stored_files_load_print_and_save_again(file, path):
     assert pick(result) == pytest.approx(expected, rel=1e-5, abs=0)
     assert str(result)
     if isinstance(result, Result):
-        assert result.versions["jaxdm"] == "0.1.0"
+        assert result.versions["jaxdm"].partition("+")[0] in ("0.1.0", "0.2.0")
         assert result.interaction == "SpinIndependent"
     save(result, path)
     assert_same(load(path), result)
@@ -212,7 +217,7 @@ def test_the_stored_files_hold_every_field():
             json.loads(archive["result.json"], object_hook=note)
     classes = own_classes().items()
     shared = {field.name for field in dataclasses.fields(Result)}
-    assert set().union(*held.values()) >= shared - {"provenance"}
+    assert set().union(*held.values()) >= shared
     own = {name: {f.name for f in dataclasses.fields(cls)} - shared for name, cls in classes}
     assert {name: fields - shared for name, fields in held.items()} == own
 

@@ -189,6 +189,19 @@ def test_numbers_inside_a_jitted_function_count():
     assert curve([0.1, 0.2]) == curve([0.1, 0.2]) != curve([0.1, 0.3])
 
 
+def test_going_on_with_a_callback_warns(tmp_path):
+    curve = jax.tree_util.Partial(lambda q: jax.pure_callback(np.tanh, q, q))
+
+    def run():
+        with Job("test", tmp_path) as running:
+            running.identify("", curve)
+            return running.once("step", lambda: [np.ones(1)])
+
+    run()
+    with pytest.warns(JaxdmWarning, match="whether your callback has changed"):
+        run()
+
+
 def with_three_events(intervals):
     halo, priors = jaxdm.shifted_v0(220), {"cross_section": Flat(0, 2e-44)}
     detector = Detector("Ge76", exposure=8e3)
