@@ -20,9 +20,10 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX sig
 STUDY = "study --experiments 2001 --model model.py:model --prior v0=160..300"
 # A process may be late, may fail, or may stall after one batch, as its environment says.
 MODEL = """
-import os, time, jaxdm
+import os, signal, time, jaxdm
 from jaxdm.jobs import job, team
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
 time.sleep(float(os.environ.get("LAG", 0)))
 assert "FAULT" not in os.environ, "a made-up fault"
 model = jaxdm.shifted_v0
