@@ -81,8 +81,9 @@ def _linked(address: str | None, on_failure: Callable[[str], None]) -> LinkedTea
         if address is None:  # JAX does not say what it detected, so the first names a free port
             offer = ""
             if index == 0:
-                server = until_linked.enter_context(_listening_at(f"{_own_host()}:0"))
-                offer = f"{_own_host()}:{server.getsockname()[1]}"
+                host = _own_host()
+                server = until_linked.enter_context(_listening_at(f"{host}:0"))
+                offer = f"{host}:{server.getsockname()[1]}"
             address = JaxTeam(_host_backend()).gather(offer.encode())[0].decode()
         jax.distributed.shutdown()
         if index > 0:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inputs import entries
-from jaxdm.user_code.formulas import Formula, as_formulas
+from jaxdm.user_code.formulas import Formula, as_formulas, nodes_of
 
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 
@@ -31,8 +31,7 @@ def digest(*values: object) -> bytes:
 
 def formulas_in(tree: object) -> list[Formula]:
     """What the users' functions in a pytree compute now, with the numbers that they read."""
-    nodes = jax.tree.leaves(as_formulas(tree), is_leaf=lambda node: isinstance(node, Formula))
-    return [node for node in nodes if isinstance(node, Formula)]
+    return nodes_of(Formula, as_formulas(tree))
 
 
 def rough_ranges_in(tree: object) -> list[str]:
@@ -40,8 +39,7 @@ def rough_ranges_in(tree: object) -> list[str]:
 
     Some were computed, so only their first digits are the same on every device.
     """
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Space))
-    spaces = [node for node in nodes if isinstance(node, Space)]
+    spaces = nodes_of(Space, tree)
     numbers = jax.tree.leaves([(space.axes, space.mixing, space.fixed) for space in spaces])
     return [f"{number:.3e}" for array in numbers for number in np.ravel(array).tolist()]
 

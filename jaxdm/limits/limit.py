@@ -106,8 +106,9 @@ def limit(
     if power_constraint is not None and not request.has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
     _check_suits(chosen, design)
+    toys = getattr(chosen, "toys", 0)
     with job:
-        if getattr(chosen, "toys", 0):
+        if toys:
             arguments = request.sets, masses, cells, data_bins, cl, seed, hypotheses, chosen
             job.identify(arguments, [design for design, _ in designs.values()])
         by_halo = {
@@ -124,7 +125,7 @@ def limit(
         setup["statistic"] = chosen
     if data_bins is not None:
         setup["likelihood_bins"] = data_bins
-    first, toys = next(iter(by_halo.values())), getattr(chosen, "toys", 0)
+    first = next(iter(by_halo.values()))
     found = dataclasses.replace(
         first,
         toys=toys,

@@ -39,8 +39,8 @@ def parse_moment(text: str) -> datetime.datetime:
         moment.utcoffset()
     except InputError as error:
         raise InputError(f"{text[:40]!r} {error}") from None
-    except (ValueError, ArithmeticError) as error:
-        raise (error.__cause__ if isinstance(error.__cause__, InputError) else unreadable) from None
+    except (ValueError, ArithmeticError):
+        raise unreadable from None
     year_first = _YEAR_FIRST.match(text)
     is_swapped = year_first is not None and int(year_first[1]) != moment.month
     if moment != again or is_swapped or f"{moment.year:04}" not in text or len(text) > 100:

@@ -42,12 +42,10 @@ def own_bounds(
     Profiles are followed along these `axes` only.
     """
     peaks = jax.tree.map(lambda x: x[indices], peaks)
-    bounds = own_curvature_bounds(space, peaks)
-    if kind == "curvature":
-        return bounds
     if kind == "marginal":
         return _marginal_bounds(experiment, peaks, indices, job)
-    if not axes:
+    bounds = own_curvature_bounds(space, peaks)
+    if kind == "curvature" or not axes:
         return bounds
 
     def profile_bounds(block: slice) -> Arrays:

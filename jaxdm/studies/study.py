@@ -18,6 +18,7 @@ from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
+from jaxdm.inputs import entries
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.labels import labelled
 from jaxdm.physics.detectors.detector import Detector, as_detectors
@@ -262,8 +263,7 @@ class Study:
 
     def _about(self, seed: int, **more: Any) -> dict[str, Any]:
         of_method = {"method": self._method.name, **vars(self._method)}
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        setup = {"type": type(self).__name__} | fields | of_method | more
+        setup = {"type": type(self).__name__, **entries(self), **of_method, **more}
         return {"seed": seed, **recorded(setup | {"precision": precision()})}
 
 

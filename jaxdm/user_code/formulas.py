@@ -227,7 +227,12 @@ def has_callbacks(tree: Any) -> bool:
     return bool(_primitives_in(tree) & {"pure_callback", "io_callback", "ffi_call"})
 
 
+def nodes_of(kind: type[T], tree: Any) -> list[T]:
+    """The outermost nodes of a pytree that are of this kind."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def _primitives_in(tree: Any) -> set[str]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Formula))
-    jaxprs = [node.recipe.jaxpr for node in nodes if isinstance(node, Formula)]
+    jaxprs = [formula.recipe.jaxpr for formula in nodes_of(Formula, tree)]
     return {step.primitive.name for jaxpr in jaxprs for step in all_steps(jaxpr)}

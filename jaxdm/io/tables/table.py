@@ -159,11 +159,12 @@ def _in_file(source: Source, is_curve: bool, table: Choice) -> Table:
         return containers.npy_table(source)
     encoding = text.text_encoding(source.name, head)
     start = head.decode(encoding, "replace")
-    if hepdata.is_yaml(start) or hepdata.is_csv(start):
-        lines = text.blocks(source, encoding, is_table=not hepdata.is_yaml(start))
+    is_yaml = hepdata.is_yaml(start)
+    if is_yaml or hepdata.is_csv(start):
+        lines = text.blocks(source, encoding, is_table=not is_yaml)
         whole = "\n".join(block for _, block in lines)
         found: Table
-        if hepdata.is_yaml(start):
+        if is_yaml:
             found = hepdata.yaml_table(source.name, whole, table)
         else:
             found = TextTable(hepdata.csv_block(source.name, whole, table), "utf-8", is_curve)

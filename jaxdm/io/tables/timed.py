@@ -41,7 +41,7 @@ def event_dates(
         found = [i for i in found if i not in clocks] or _written_as_dates(table)
         if not (found or clocks or required or form):
             return None
-        if found and not table.cells(found[0]):  # a header and no events
+        if found and not (table.first_cell(found[0]) or table.cells(found[0])):  # no events
             return np.empty(0)
         column = only(table.source, names, found, "date", "dates")
     else:
@@ -132,7 +132,7 @@ def _days(table: Table, column: int, clocks: list[int], form: str | None) -> np.
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     if count is None:
-        return _from_text(table, column, clocks, form)
+        return _from_text(table, column, cells, clocks, form)
     if clocks:
         warn(f"{_place(table, clocks[0])}: not used, since the dates are numbers")
     return _from_numbers(where, table.read([column]).values[:, 0], count)
@@ -148,10 +148,12 @@ def _from_numbers(where: str, values: np.ndarray, count: Count) -> np.ndarray:
     return days
 
 
-def _from_text(table: Table, column: int, clocks: list[int], form: str | None) -> np.ndarray:
+def _from_text(
+    table: Table, column: int, cells: list[str], clocks: list[int], form: str | None
+) -> np.ndarray:
     note_library("python-dateutil")
     where, moments = _place(table, column), []
-    for row, cell in enumerate(table.cells(column), 1):
+    for row, cell in enumerate(cells, 1):
         try:
             moments.append(_moment(cell, form))
         except InputError as error:
