@@ -260,3 +260,18 @@ def test_a_quote_hides_no_rows_and_moves_no_line(file):
         energies(file('energy,remark\n5,"open\n6,fine\n7,closed"\n'))
     with pytest.raises(InputError, match="line 5: 'x'"):
         energies(file('energy,remark\n5,"two\nlines"\n6,a\nx,b\n'))
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.root"])
+def test_dates_load_no_other_column_of_numbers(tmp_path, name, monkeypatch):
+    columns = {key: np.zeros(50_000) for key in ("a", "b", "c", "d", "e1", "e2", "e3", "e4")}
+    columns |= {"energy": np.full(50_000, 5.0), "mjd": np.full(50_000, 51544.5)}
+    if name == "a.h5":
+        with h5py.File(tmp_path / name, "w") as root:
+            for key, values in columns.items():
+                root.create_dataset(key, data=values, compression="gzip")
+    else:
+        with uproot.recreate(tmp_path / name) as root:
+            root.mktree("events", dict.fromkeys(columns, "f8")).extend(columns)
+    monkeypatch.setattr(sources, "MAX_BYTES", 10**6)
+    assert not read_events(tmp_path / name, dates=True).date.any()

@@ -27,6 +27,7 @@ class Entry(NamedTuple):
     name: str  # With its unit, if one is stored.
     is_column: bool
     load: Callable[[], np.ndarray]
+    holds_numbers: bool = False
 
 
 def library(module: str, source: Source) -> Any:
@@ -107,6 +108,7 @@ def chosen_table(
     _, parts = tables[pick(source.name, [key for key, _ in tables], table, among=whole)]
     if parts[0].is_column:
         result = ColumnTable(source.name, [p.name for p in parts], [p.load for p in parts])
+        result.of_numbers = [i for i, part in enumerate(parts) if part.holds_numbers]
     else:
         result = array_table(source.name, parts[0].load(), parts[0].name)
     result.notes |= {-n: note for n, note in enumerate(notes, 1)}
@@ -140,12 +142,14 @@ def root_table(source: Source, table: Choice) -> ColumnTable:
             return _th1(source.name, found)
         branches = found.keys()
         titles = [getattr(found[name], "title", "") for name in branches]
+        types = [getattr(found[name], "typename", "") for name in branches]
         notes = {0: getattr(found, "title", "")}
     # A title is free text, or a list of leaves such as "x[3]/F".
     texts = ["" if re.fullmatch(_LEAVES, title) else title for title in titles]
     names = [*map(described, branches, texts)]
     loaders = [functools.partial(load, key, branch) for branch in branches]
-    return ColumnTable(source.name, names, loaders, notes)
+    of_numbers = [i for i, kind in enumerate(types) if re.search("int|float|double|bool", kind)]
+    return ColumnTable(source.name, names, loaders, notes, of_numbers=of_numbers)
 
 
 def _th1(name: str, histogram: Any) -> ColumnTable:

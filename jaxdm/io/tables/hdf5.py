@@ -54,7 +54,8 @@ def hdf5_table(source: Source, table: Choice) -> ColumnTable:
                 notes.extend(f"unit of {name or 'the file'} [{unit}]" for unit in units)
                 notes.extend(descriptions)
             if is_array:
-                entries[key] = Entry(name, is_column, functools.partial(load, key))
+                holds_numbers = node.dtype.kind in "biuf"
+                entries[key] = Entry(name, is_column, functools.partial(load, key), holds_numbers)
     in_order = sorted(entries, key=lambda key: key.split("/"))
     return chosen_table(source, {key: entries[key] for key in in_order}, table, notes)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,6 +64,7 @@ class ColumnTable:
     labels: Sequence[Any] = ()  # Of the rows, if they have any.
     no_value: tuple[str, ...] = ()  # What the format writes for a value that it lacks.
     kept: np.ndarray | None = None  # The indices of the rows, if some are left out.
+    of_numbers: Collection[int] = ()  # The columns that are known to hold no text.
 
     def _array(self, index: int) -> np.ndarray:
         array = self.arrays[index]
@@ -71,7 +72,12 @@ class ColumnTable:
         return array if self.kept is None else array[self.kept[self.kept < len(array)]]
 
     def first_cell(self, column: int) -> str:
-        """The column's text in the first row, or "" if there is none or it cannot be loaded."""
+        """The column's text in the first row, or "" if there is none or it cannot be loaded.
+
+        Every column may be asked for this, so one that is known to hold numbers is not loaded.
+        """
+        if column in self.of_numbers:
+            return ""
         try:
             first = self._array(column)[:1]
         except InputError:  # it is reported if the column is used
