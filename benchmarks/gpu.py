@@ -34,7 +34,8 @@ from rehearsal import Rehearsal
 from setups import paper_study, reference_study, run
 
 import jaxdm
-from jaxdm import Flat, LogFlat, devices
+from jaxdm import Flat, LogFlat
+from jaxdm.backend import devices
 
 # The A100's published figures, in the text format of XLA's GpuTargetConfigProto.
 A100 = """

@@ -13,9 +13,9 @@ from unittest import mock
 import jax
 from launches import Count, count_launches
 
-from jaxdm import compiling, devices
+from jaxdm.backend import compiling, devices
+from jaxdm.backend.tracing import is_traced
 from jaxdm.studies import batching
-from jaxdm.tracing import is_traced
 
 
 @dataclasses.dataclass

@@ -20,8 +20,8 @@ from setups import AS_PAPER, EXPERIMENTS, paper_study, reference_study, run
 
 import jaxdm
 from jaxdm import Curve, Detector, Flat, Study
+from jaxdm.backend.threads import cores, in_order
 from jaxdm.studies import paper
-from jaxdm.threads import cores, in_order
 
 FIVE_MODELS = {
     "simple": (jaxdm.SimpleMaxwellian, {"v0": Flat(160, 400)}),

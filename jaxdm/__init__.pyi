@@ -1,5 +1,4 @@
 from . import plots as plots
-from .display import Table as Table
 from .errors import InputError as InputError
 from .errors import JaxdmWarning as JaxdmWarning
 from .estimators.binning import Binning as Binning
@@ -106,9 +105,10 @@ from .physics.spectrum import expected_events as expected_events
 from .physics.spectrum import expected_spectrum as expected_spectrum
 from .physics.spectrum import recoil_rate as recoil_rate
 from .physics.units import Zeptobarn as Zeptobarn
-from .result import Interval as Interval
-from .result import Result as Result
-from .status import Status as Status
+from .results.display import Table as Table
+from .results.result import Interval as Interval
+from .results.result import Result as Result
+from .results.status import Status as Status
 from .studies.halo_independent import HaloIndependentStudy as HaloIndependentStudy
 from .studies.methods.event_level import EventMethod as EventMethod
 from .studies.methods.model_free import HaloIndependentMethod as HaloIndependentMethod

@@ -10,7 +10,7 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 import jax
 
-from jaxdm import compiling
+from jaxdm.backend import compiling
 
 pytest_plugins = ["reference_spectra"]
 

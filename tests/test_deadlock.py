@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdm import lapack
+from jaxdm.backend import lapack
 
 SCRIPT = """
 import jax, jax.numpy as jnp, numpy as np, jaxdm
-from jaxdm.devices import mapped
+from jaxdm.backend.devices import mapped
 
 def factorized(_, x):
     step = lambda _, a: jnp.linalg.cholesky(a)

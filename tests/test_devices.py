@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxdm import Binning, Detector, Flat, Study, compiling, devices, shifted_v0
-from jaxdm.devices import Layout, Stage, local_devices, mapped
+from jaxdm import Binning, Detector, Flat, Study, shifted_v0
+from jaxdm.backend import compiling, devices
+from jaxdm.backend.devices import Layout, Stage, local_devices, mapped
 from jaxdm.studies.batching import run_chunks
 
 GRID = np.linspace(0, 1, 500)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from jaxdm import numerics
+from jaxdm.backend import numerics
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdm
-from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo, compiling
+from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo
+from jaxdm.backend import compiling
+from jaxdm.backend.user_code.formulas import trace
 from jaxdm.inference.likelihoods.design import make_design
-from jaxdm.user_code.formulas import trace
 
 HALO, XENON = StandardHalo(), Detector("Xe", 5, 40, exposure=1e6)
 notebook = types.SimpleNamespace(x=1.0)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from measure import Line
 
 from combinations.comparison import Outcome, compare, compare_profile
-from jaxdm.threads import cores
+from jaxdm.backend.threads import cores
 
 QUICK = (0, 1, 2, 3, 5, 11, 12, 13, 14, 15, 204)  # most others take longer; 204 has a long ridge
 

@@ -4,11 +4,11 @@ import collections
 
 import jax
 
+from jaxdm.backend.shipped import DATA, example_names
 from jaxdm.cli.report import Report
-from jaxdm.display import Table
 from jaxdm.io.results.export import csv_file
-from jaxdm.result import library_versions, precision
-from jaxdm.shipped import DATA, example_names
+from jaxdm.results.display import Table
+from jaxdm.results.result import library_versions, precision
 
 
 def info(report: Report) -> None:

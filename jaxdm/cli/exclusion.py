@@ -23,7 +23,7 @@ from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.io.tables.limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.limits.statistics.named import as_statistic, usual_statistic
-from jaxdm.parameter import argument_named
+from jaxdm.quantities.parameter import argument_named
 from jaxdm.studies import paper
 
 _SCANNED = {"mass", "cross_section", "strength"}

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxdm.backend.tracing import seed_value
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
@@ -22,9 +23,8 @@ from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set
 from jaxdm.io.analyses.settings import Settings, updated
-from jaxdm.result import precision
+from jaxdm.results.result import precision
 from jaxdm.studies import paper
-from jaxdm.tracing import seed_value
 
 
 def _is_toml(measurement: flags.Measurement) -> bool:

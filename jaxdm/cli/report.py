@@ -14,14 +14,14 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxdm.atomic import explained, prepare_folder, try_paths, write_files
+from jaxdm.backend.atomic import explained, prepare_folder, try_paths, write_files
 from jaxdm.cli.flags import Output
 from jaxdm.errors import InputError, warn
-from jaxdm.inputs import Inputs
+from jaxdm.results.inputs import Inputs
 
 if TYPE_CHECKING:
     from jaxdm.jobs.checkpoint import Checkpoint
-    from jaxdm.result import Result
+    from jaxdm.results.result import Result
 
 # The names of all further tables and figures. A user's own file, such as fit_notes.csv, is not one.
 _TABLES = r"band|draws|experiments|parameters|points|profile|quality|tests|weights|spectrum_\d+"

@@ -11,7 +11,7 @@ from jaxdm.cli.endings import FAILED, Terminated, cause_of
 from jaxdm.cli.flags import Batch, Output
 from jaxdm.cli.report import Report
 from jaxdm.errors import JaxdmWarning, unknown
-from jaxdm.inputs import recording
+from jaxdm.results.inputs import recording
 
 _PRECISIONS = ("float32", "float64")
 

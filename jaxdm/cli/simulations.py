@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import non_negative
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
-from jaxdm.compiling import compiled
 from jaxdm.errors import InputError
 from jaxdm.inference.provenance import recorded
 from jaxdm.io.analyses import catalog
@@ -21,10 +22,9 @@ from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import at_energies, make_signal, signal_reach
 from jaxdm.physics.tabulate import tabulate, with_modulation
-from jaxdm.result import precision
+from jaxdm.results.result import precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
-from jaxdm.tracing import non_negative
 
 _EVENT_FILES = ("events.csv", "events_mass_1.csv", "events_mass_2.csv")
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Scalar
 from jaxdm.estimators import weights
 from jaxdm.estimators.subtraction import Background
 from jaxdm.events.events import Events
 from jaxdm.events.lists import accumulate
-from jaxdm.numerics import dot
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.tracing import Scalar
 
 _BIN_SUMS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))  # powers of w and of d
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Scalar, is_traced, positive, whole
 from jaxdm.errors import InputError
-from jaxdm.tracing import Scalar, is_traced, positive, whole
 
 
 class Binning(eqx.Module):

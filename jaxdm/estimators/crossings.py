@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.numerics import safe_ratio
+from jaxdm.backend.numerics import safe_ratio
 
 IMPOSSIBLE = 1e9  # a chi^2
 _REACH = 3.0  # the score out to which the next grid extends

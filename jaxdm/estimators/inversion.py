@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import elementwise, energy_nodes
+from jaxdm.backend.tracing import Numbers, Scalar, non_negative, positive
 from jaxdm.estimators import weights
-from jaxdm.numerics import elementwise, energy_nodes
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.tracing import Numbers, Scalar, non_negative, positive
 
 
 def f1_from_spectrum(

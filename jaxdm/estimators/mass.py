@@ -9,22 +9,22 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import Numbers, Scalar, is_traced, one_of
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.estimators.weights import seen_through
 from jaxdm.events.events import Events
-from jaxdm.inputs import made_from
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.result import Storable, Traceable
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
+from jaxdm.results.display import Table
+from jaxdm.results.inputs import made_from
+from jaxdm.results.result import Storable, Traceable
+from jaxdm.results.status import Status
 
 MASS_RANGE = (3.0, 3000.0)  # GeV
 CUTS = ("follow", "paper")

@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import safe_log, safe_ratio, safe_sqrt, varying_with
+from jaxdm.backend.tracing import Scalar
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.crossings import IMPOSSIBLE, find_root, minimize
 from jaxdm.estimators.subtraction import Background
 from jaxdm.estimators.sums import Sums, summing
 from jaxdm.estimators.tally import Tally
 from jaxdm.events.events import Events
-from jaxdm.numerics import safe_log, safe_ratio, safe_sqrt, varying_with
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import coherence, mean_mass
-from jaxdm.status import Status
-from jaxdm.tracing import Scalar
+from jaxdm.results.status import Status
 
 _ORDERS = (-1, 1, 2)
 _POWERS = (*_ORDERS, -1)  # of s, in the ratio of the two targets' estimates

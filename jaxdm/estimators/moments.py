@@ -15,22 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import safe_ratio, safe_sqrt
+from jaxdm.backend.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.estimators.sums import COUNT, Sums, summing
 from jaxdm.events.events import Events, as_events, report_outside
-from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.result import Storable, Traceable
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
+from jaxdm.results.display import Table
+from jaxdm.results.result import Storable, Traceable
+from jaxdm.results.status import Status
 
 
 class Edge(NamedTuple):

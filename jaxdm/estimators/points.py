@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import safe_ratio, safe_sqrt
+from jaxdm.backend.tracing import (
+    Numbers,
+    Scalar,
+    instance,
+    is_traced,
+    positive,
+    positive_or_infinite,
+)
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.bin_sums import background_sums, bin_sums
@@ -26,17 +34,16 @@ from jaxdm.estimators.reliability import EnergySample, check_coverage
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
 from jaxdm.events.events import Events, as_events, report_outside
-from jaxdm.inputs import made_from
-from jaxdm.numerics import safe_ratio, safe_sqrt
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import Target, mean_mass
-from jaxdm.result import Storable, Traceable
-from jaxdm.status import Status
-from jaxdm.tabular import Row
-from jaxdm.tracing import Numbers, Scalar, instance, is_traced, positive, positive_or_infinite
+from jaxdm.results.csv_tables import Row
+from jaxdm.results.display import Table
+from jaxdm.results.inputs import made_from
+from jaxdm.results.result import Storable, Traceable
+from jaxdm.results.status import Status
 
 
 class Points(Traceable, Storable):

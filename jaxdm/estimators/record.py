@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.result import Interval, Result
-from jaxdm.status import Status
-from jaxdm.tabular import of_columns, of_rows
+from jaxdm.results.csv_tables import of_columns, of_rows
+from jaxdm.results.display import Table
+from jaxdm.results.result import Interval, Result
+from jaxdm.results.status import Status
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

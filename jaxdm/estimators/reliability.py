@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
 from jaxdm.errors import warn
 from jaxdm.estimators import weights
 from jaxdm.estimators.bin_sums import norm_term

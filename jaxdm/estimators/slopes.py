@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import by_precision, near_zero, polynomial
+from jaxdm.backend.numerics import by_precision, near_zero, polynomial
 
 # L(x) / x in powers of x^2, from the Bernoulli numbers.
 _SERIES = (1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555, -1382 / 638512875, 4 / 18243225)

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import safe_sqrt
+from jaxdm.backend.tracing import Scalar, is_traced
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.weights import FEWEST_EVENTS
 from jaxdm.events.events import Events
 from jaxdm.events.lists import within
-from jaxdm.numerics import safe_sqrt
 from jaxdm.physics.detectors.backgrounds import terms
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.zoom import background_response
-from jaxdm.tracing import Scalar, is_traced
 
 CELLS = 512
 

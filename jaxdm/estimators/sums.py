@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Scalar
 from jaxdm.estimators import weights
 from jaxdm.estimators.subtraction import Background
 from jaxdm.events.events import Events
 from jaxdm.events.lists import sums_below
-from jaxdm.numerics import dot
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.tracing import Scalar
 
 Key = tuple[int, int, int]
 """(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency.

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced
 from jaxdm.errors import InputError, warn
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.curves import evaluate
@@ -15,7 +16,6 @@ from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.nuclei.form_factors import first_zero, mean_form_factor
 from jaxdm.physics.nuclei.targets import coherence, isotopes
 from jaxdm.physics.scattering import check_interaction, sampled_weights
-from jaxdm.tracing import Numbers, Scalar, instance, is_traced
 
 FEWEST_EVENTS = 10
 _ANY_MASS, _FAINTEST = 100.0, 1e-5  # GeV, and a share of the highest form factor

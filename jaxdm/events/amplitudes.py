@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, finite, positive, unchecked_copy
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.observation import Grouping, Observation, Observed, Review
@@ -16,7 +17,6 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.modulation import RATE_UNIT
 from jaxdm.physics.places import InBins
 from jaxdm.physics.record import Spectrum
-from jaxdm.tracing import Numbers, finite, positive, unchecked_copy
 
 
 class Amplitudes(Observation):

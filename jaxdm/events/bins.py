@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, is_traced, non_negative
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.tracing import Numbers, is_traced, non_negative
 
 _ENOUGH = 5  # expected events, for a bin's chi^2 to follow its distribution
 _NEARLY_NORMAL = 1e4  # the mean above which a count is drawn from a skewed Gaussian

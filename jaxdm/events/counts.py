@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, is_traced, non_negative, unchecked_copy
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.histogram import Histogram
@@ -17,7 +18,6 @@ from jaxdm.physics.detectors.binned import BinnedDetector, bin_names, in_order_o
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.places import InBins
 from jaxdm.physics.record import Spectrum
-from jaxdm.tracing import Numbers, is_traced, non_negative, unchecked_copy
 
 
 class Counts(Observation):

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import TINY, dot, safe_ratio
+from jaxdm.backend.numerics import TINY, dot, safe_ratio
 from jaxdm.physics import seasons
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.recoils import Signal

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.arrays import has_masked, is_pandas, named_energies
+from jaxdm.backend.tracing import Numbers, Scalar, as_float, is_traced, non_negative, unchecked_copy
 from jaxdm.errors import InputError, warn
 from jaxdm.events.bins import pearson
 from jaxdm.events.grouping import binned, grouped, smooth_rate
@@ -21,7 +21,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.places import AtEnergies, InBins
 from jaxdm.physics.record import Spectrum
 from jaxdm.physics.seasons import check_live
-from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, unchecked_copy
+from jaxdm.quantities.named_arrays import has_masked, is_pandas, named_energies
 
 # A resolution needs a matrix over the groups. The widest of these is 1 / 8,000 of the range.
 _MOST_SMEARED_GROUPS = 16384

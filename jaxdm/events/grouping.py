@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import safe_ratio, stretch
 from jaxdm.events.lists import accumulate, within
-from jaxdm.numerics import safe_ratio, stretch
 from jaxdm.physics.detectors.detector import Detector
 
 if TYPE_CHECKING:

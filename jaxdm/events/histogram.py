@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, non_negative, unchecked_copy
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
@@ -14,7 +15,6 @@ from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.places import InBins
 from jaxdm.physics.record import Spectrum
-from jaxdm.tracing import Numbers, non_negative, unchecked_copy
 
 
 class Histogram(Observation):

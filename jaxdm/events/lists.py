@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import dot
-from jaxdm.tracing import Numbers, Scalar, T
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Numbers, Scalar, T
 
 if TYPE_CHECKING:
     from jaxdm.events.events import Events

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, is_traced
 from jaxdm.errors import InputError
 from jaxdm.events.terms import Term
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.places import Places
 from jaxdm.physics.record import Spectrum
-from jaxdm.tracing import Numbers, is_traced
 
 
 class Observed(NamedTuple):

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import interpolate_rows, safe_ratio
+from jaxdm.backend.tracing import Scalar
 from jaxdm.events.bins import poisson_counts
 from jaxdm.events.counts import Counts
 from jaxdm.events.dating import Calendar
 from jaxdm.events.events import Events
 from jaxdm.events.lists import within
 from jaxdm.events.threefry import threefry
-from jaxdm.numerics import interpolate_rows, safe_ratio
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import energy_grid, rates
-from jaxdm.tracing import Scalar
 
 _CELLS = 8192  # in which the spectrum is evaluated
 _QUANTILES = 8192  # in each half of the distribution

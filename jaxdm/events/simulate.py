@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.tracing import Scalar, fraction, is_traced, positive, whole
 from jaxdm.errors import InputError
 from jaxdm.events.dating import Calendar
 from jaxdm.events.lists import LONG_LIST, padded_length
 from jaxdm.events.observation import Observation, drawn_whole
 from jaxdm.events.sampler import BinSampler, Sampler, capacity_for, fine_histogram
-from jaxdm.numerics import safe_ratio
 from jaxdm.physics.detectors.backgrounds import paper_background, scaled
 from jaxdm.physics.detectors.binned import BinnedDetector
 from jaxdm.physics.detectors.detector import Detector
@@ -24,7 +25,6 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import counts, counts_in_bins, make_signal
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.tracing import Scalar, fraction, is_traced, positive, whole
 
 MOST_EVENTS = 2e8
 

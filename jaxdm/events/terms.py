@@ -12,8 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import TINY, dot, log_rates, safe_log
-from jaxdm.tracing import Scalar
+from jaxdm.backend.numerics import TINY, dot, log_rates, safe_log
+from jaxdm.backend.tracing import Scalar
 
 
 class Slopes(NamedTuple):

@@ -19,10 +19,10 @@ from jaxdm.inference.solving import Data
 from jaxdm.inference.summaries.comparison import Comparison, Models, compare
 from jaxdm.inference.summaries.fit import Fit, fit
 from jaxdm.inference.summaries.sampling import Samples, sample
-from jaxdm.inputs import inputs_of
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.result import Interval, Result
+from jaxdm.results.inputs import inputs_of
+from jaxdm.results.result import Interval, Result
 
 R = TypeVar("R", Fit, Samples)
 AnyResult = TypeVar("AnyResult", bound=Result)

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.display import Table
+from jaxdm.backend.tracing import Numbers, is_traced
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.other_peaks import describe_peak, values_at
-from jaxdm.labels import labelled, unflattened
-from jaxdm.parameter import CROSS_SECTION
 from jaxdm.physics.units import lost_in_float32
-from jaxdm.result import Traceable
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers, is_traced
+from jaxdm.quantities.labels import labelled, unflattened
+from jaxdm.quantities.parameter import CROSS_SECTION
+from jaxdm.results.display import Table
+from jaxdm.results.result import Traceable
+from jaxdm.results.status import Status
 
 
 class BestFit(Traceable):

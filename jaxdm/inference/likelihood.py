@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import Numbers, Scalar, unchecked_copy
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import draw_experiment
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
@@ -15,7 +16,6 @@ from jaxdm.inference.likelihoods.open_tables import Call, OpenTables, make_open_
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.tracing import Numbers, Scalar, unchecked_copy
 
 
 class Likelihood(eqx.Module):

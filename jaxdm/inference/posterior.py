@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import Numbers, finite, instance, is_traced, one_of, whole
+from jaxdm.backend.user_code.formulas import has_forward_derivatives
 from jaxdm.errors import InputError
 from jaxdm.inference.best_fit import BestFit
 from jaxdm.inference.likelihoods.problem import Problem
@@ -26,11 +28,9 @@ from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.inference.traced_check import with_checked_status
-from jaxdm.labels import unflattened
-from jaxdm.parameter import CROSS_SECTION
 from jaxdm.physics.units import lost_in_float32
-from jaxdm.tracing import Numbers, finite, instance, is_traced, one_of, whole
-from jaxdm.user_code.formulas import has_forward_derivatives
+from jaxdm.quantities.labels import unflattened
+from jaxdm.quantities.parameter import CROSS_SECTION
 
 
 class Posterior(eqx.Module):

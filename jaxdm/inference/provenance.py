@@ -9,18 +9,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.user_code.formulas import is_ours, is_user_code
 from jaxdm.inference.parameters.axes import central_value
 from jaxdm.inference.parameters.models import default_priors, named_arguments
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.inference.summaries.bands import SPEEDS
-from jaxdm.inputs import Inputs, entries, inputs_of, origin_of
-from jaxdm.parameter import argument_named
 from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.result import Result, describe, library_versions
-from jaxdm.user_code.formulas import is_ours, is_user_code
+from jaxdm.quantities.parameter import argument_named
+from jaxdm.results.inputs import Inputs, entries, inputs_of, origin_of
+from jaxdm.results.result import Result, describe, library_versions
 
 R = TypeVar("R", bound=Result)
 Columns = dict[str, Any]

@@ -11,8 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import Program
-from jaxdm.devices import Layout, Stage, local_devices
+from jaxdm.backend.compiling import Program
+from jaxdm.backend.devices import Layout, Stage, local_devices
+from jaxdm.backend.threads import cores, in_order
+from jaxdm.backend.tracing import Scalar
 from jaxdm.errors import warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design
@@ -24,10 +26,8 @@ from jaxdm.inference.region import POINTS, region_level, region_points
 from jaxdm.inference.search.refine import Optimum, curvature_at, reach
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.result import precision
-from jaxdm.status import Status
-from jaxdm.threads import cores, in_order
-from jaxdm.tracing import Scalar
+from jaxdm.results.result import precision
+from jaxdm.results.status import Status
 
 TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""

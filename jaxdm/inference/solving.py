@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdm.compiling import compiled, is_tracing
+from jaxdm.backend.compiling import compiled, is_tracing
+from jaxdm.backend.threads import workers
+from jaxdm.backend.tracing import instance, is_traced
+from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.events.observation import Observation
@@ -24,10 +27,7 @@ from jaxdm.inference.region import far_ridge
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.goodness import check_prediction
-from jaxdm.status import Status
-from jaxdm.threads import workers
-from jaxdm.tracing import instance, is_traced
-from jaxdm.user_code.formulas import as_formulas
+from jaxdm.results.status import Status
 
 Data = Points | DataSet | Sequence[DataSet] | Likelihood
 

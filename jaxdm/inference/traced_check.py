@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.region import region_level
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.status import Status
+from jaxdm.results.status import Status
 
 _TOLERANCE = 0.1  # in a difference of ln L
 _SIGMAS = np.array([-2.0, -1.0, 1.0, 2.0])

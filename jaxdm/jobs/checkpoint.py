@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
-from jaxdm.atomic import explained, prepare_folder
+from jaxdm.backend.atomic import explained, prepare_folder
 from jaxdm.errors import InputError, warn
 from jaxdm.jobs.packing import Arrays, Pieces, packed_pieces, unpack
 

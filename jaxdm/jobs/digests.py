@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Mapping
 import jax
 import numpy as np
 
+from jaxdm.backend.user_code.formulas import Formula, as_formulas, nodes_of
 from jaxdm.inference.parameters.space import Space
-from jaxdm.inputs import entries
-from jaxdm.user_code.formulas import Formula, as_formulas, nodes_of
+from jaxdm.results.inputs import entries
 
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, Scalar, is_traced
+from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError, warn
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
@@ -19,11 +21,9 @@ from jaxdm.inference.likelihoods.scattering import make_scattering
 from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
 from jaxdm.inference.parameters.space import Space
-from jaxdm.parameter import Role
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.tracing import Numbers, Scalar, is_traced
-from jaxdm.user_code.formulas import as_formulas
+from jaxdm.quantities.parameter import Role
 
 _CELLS, _CELLS_IF_MOVING = 512, 256
 _TRIAL_STEPS = (-2.0, -1.0, 1.0, 2.0)

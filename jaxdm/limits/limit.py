@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdm.backend.threads import in_float64
+from jaxdm.backend.tracing import Numbers, is_traced, positive, seed_value
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihood import Likelihood
@@ -26,9 +28,7 @@ from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.units import LOCAL_DENSITY
-from jaxdm.result import precision
-from jaxdm.threads import in_float64
-from jaxdm.tracing import Numbers, is_traced, positive, seed_value
+from jaxdm.results.result import precision
 
 # Events at one zeptobarn, or at the interaction's own strength.
 _FAINTEST = {"float32": 1e-25, "float64": 1e-200}  # that count as a signal

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
 from jaxdm.limits.statistics.named import STATISTICS
-from jaxdm.result import Result
-from jaxdm.tabular import of_columns
+from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.display import Table
+from jaxdm.results.result import Result
 
 MOST_HALOS_SHOWN = 5
 """Beyond so many, tables and figures give only the halos' envelope."""

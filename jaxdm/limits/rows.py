@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.joint import Joint, joined
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Values
-from jaxdm.tracing import Numbers
 
 
 class Rates(NamedTuple):

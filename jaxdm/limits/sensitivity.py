@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, positive
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design
@@ -22,7 +23,6 @@ from jaxdm.limits.profile.reach import signal_at_reach
 from jaxdm.limits.signals import Place, Signals, make_signals, report_narrow_signals
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.units import LOCAL_DENSITY
-from jaxdm.tracing import Numbers, Scalar, finite, is_traced, positive
 
 _FAINTEST = 1e-30  # events at one zeptobarn
 

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import TINY, vectorized
+from jaxdm.backend.tracing import Numbers
 from jaxdm.errors import warn
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
@@ -24,7 +26,6 @@ from jaxdm.inference.likelihoods.scaling import Prediction, nominal_key
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.limits.design import at_mass, background_axes, moves, spanning_points
 from jaxdm.limits.rows import rates_of, rows_by_data_set
-from jaxdm.numerics import TINY, vectorized
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.grid import Grid
@@ -33,7 +34,6 @@ from jaxdm.physics.detectors.response import channels, true_grid
 from jaxdm.physics.places import InBins, InSeasons
 from jaxdm.physics.spectrum import signal_reach
 from jaxdm.physics.zoom import Window, shared
-from jaxdm.tracing import Numbers
 
 SEASONS = 8
 """The parts of the year in which a dated list's narrow bins are read."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, finite, is_traced
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.date_text import parse_moment
-from jaxdm.tracing import Numbers, finite, is_traced
 
 YEAR = 365.25  # days
 _EPOCH = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.numerics import safe_ratio, stretch
+from jaxdm.backend.numerics import safe_ratio, stretch
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.detector import Detector
 

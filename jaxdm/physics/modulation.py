@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Numbers, Scalar, is_traced, non_negative
 from jaxdm.errors import InputError
-from jaxdm.numerics import dot
 from jaxdm.physics.dates import YEAR
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.earth import FASTEST_DAY
@@ -20,8 +20,8 @@ from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal, single_prediction
 from jaxdm.physics.table import on_sample_days
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.result import Storable, Traceable
-from jaxdm.tracing import Numbers, Scalar, is_traced, non_negative
+from jaxdm.results.display import Table
+from jaxdm.results.result import Storable, Traceable
 
 RATE_UNIT = "events / (kg day keV)"
 

@@ -5,8 +5,8 @@ import abc
 import equinox as eqx
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers
 from jaxdm.physics.table import Readings, Table
-from jaxdm.tracing import Numbers
 
 
 class Places(eqx.Module):

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.numerics import safe_sqrt
+from jaxdm.backend.numerics import safe_sqrt
+from jaxdm.backend.tracing import Scalar
 from jaxdm.physics import units
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.halos.halo import Halo, eta_in_cells, normalized_h
 from jaxdm.physics.interactions import kinematics, spin_independent
 from jaxdm.physics.interactions.interaction import Interaction, Weights
 from jaxdm.physics.nuclei.targets import Target, isotopes
-from jaxdm.tracing import Scalar
 
 _SLOWEST = 0.03
 """km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
-from jaxdm.result import Result
-from jaxdm.tabular import of_columns
+from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.display import Table
+from jaxdm.results.result import Result
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

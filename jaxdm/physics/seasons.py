@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Numbers, is_traced
 from jaxdm.errors import InputError
-from jaxdm.numerics import dot
 from jaxdm.physics.dates import YEAR, as_days, iso_text
-from jaxdm.tracing import Numbers, is_traced
 
 FEWEST_DAYS = 5
 """The sample days that one interpolation passes through."""

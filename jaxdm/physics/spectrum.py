@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled, platform
+from jaxdm.backend.compiling import compiled, platform
+from jaxdm.backend.numerics import stretch
+from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 from jaxdm.errors import InputError
-from jaxdm.numerics import stretch
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.features import with_background_lines
@@ -26,7 +27,6 @@ from jaxdm.physics.scattering import check_interaction
 from jaxdm.physics.table import Table, read_out
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.physics.zoom import background_response, fine_table, highest_speed
-from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 
 _BLOCKS = 32
 _MOST_ROWS = 2048  # beyond which rates are interpolated between so many

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import dot, vectorized
+from jaxdm.backend.numerics import dot, vectorized
 from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import Response, Rows, channels

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.modulation import modulation_of
 from jaxdm.physics.recoils import Signal

@@ -3,8 +3,8 @@
 import equinox as eqx
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, as_float, is_traced, non_negative
 from jaxdm.errors import InputError
-from jaxdm.tracing import Numbers, as_float, is_traced, non_negative
 
 LIGHT_SPEED = 299_792.458  # km/s
 HBAR_C = 0.1973269804  # GeV fm

@@ -10,7 +10,7 @@ from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface, density_levels, marginal
 from jaxdm.plots import style
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
 _SHARES = np.array([ONE_SIGMA, TWO_SIGMA])
 _FINE = (2001, 301)  # points per axis, for one and two parameters

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxdm.backend.tracing import finite, one_of
 from jaxdm.errors import InputError
 from jaxdm.plots import style
 from jaxdm.studies.results import StudyResult
-from jaxdm.tracing import finite, one_of
 
 
 def histogram(

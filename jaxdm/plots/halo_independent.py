@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxdm.backend.tracing import positive
 from jaxdm.errors import InputError
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.results import HaloIndependentFit
@@ -14,7 +15,6 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.plots import style
 from jaxdm.studies.halo_independent import HaloIndependentStudy
-from jaxdm.tracing import positive
 
 
 def eta(

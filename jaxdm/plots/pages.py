@@ -18,7 +18,6 @@ from jaxdm.inference.summaries.comparison import Comparison
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.labels import name_of
 from jaxdm.limits.results import Limit
 from jaxdm.physics.record import Spectrum
 from jaxdm.plots import (
@@ -33,8 +32,9 @@ from jaxdm.plots import (
 )
 from jaxdm.plots.exclusion import limit
 from jaxdm.plots.yearly import modulation
-from jaxdm.result import Result
-from jaxdm.status import Status
+from jaxdm.quantities.labels import name_of
+from jaxdm.results.result import Result
+from jaxdm.results.status import Status
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import Reproduction
 from jaxdm.studies.results import ModelWins, StudyResult

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxdm.backend.tracing import positive
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points, rescaled
 from jaxdm.inference.likelihoods.windowed import PULL
@@ -16,9 +17,8 @@ from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.plots import style
-from jaxdm.status import Status
+from jaxdm.results.status import Status
 from jaxdm.studies.results import StudyResult
-from jaxdm.tracing import positive
 
 _COLOURS = (style.BLACK, style.RED, style.BLUE, style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
 _DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))

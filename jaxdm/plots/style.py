@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
-from jaxdm.result import Result
-from jaxdm.status import Status
+from jaxdm.results.result import Result
+from jaxdm.results.status import Status
 
 # Okabe and Ito's colours, and two tints of their sky blue.
 BLACK, BLUE, RED, GREEN = "#000000", "#0072B2", "#D55E00", "#009E73"

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdm.compiling import Program, platform
-from jaxdm.devices import Layout, Stage, Work, in_chunks, local_devices, power_of_two
+from jaxdm.backend.compiling import Program, platform
+from jaxdm.backend.devices import Layout, Stage, Work, in_chunks, local_devices, power_of_two
+from jaxdm.backend.threads import cores, workers
 from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
-from jaxdm.threads import cores, workers
 
 # Values in one vectorized batch: what a core's cache holds, or what keeps an accelerator busy.
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**15, 2**23

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import mapped
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.devices import mapped
+from jaxdm.backend.threads import cores, in_order
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.space import Space
@@ -19,7 +20,6 @@ from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
-from jaxdm.threads import cores, in_order
 
 Experiment = Callable[[Any, Array], Problem]
 """From what all experiments share and an index, to that one's posterior."""

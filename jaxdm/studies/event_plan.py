@@ -8,7 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdm.compiling import Program, compiled
+from jaxdm.backend.compiling import Program, compiled
+from jaxdm.backend.threads import cores, in_order, workers
+from jaxdm.backend.tracing import is_float
+from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.design import Design, make_design
@@ -20,14 +23,11 @@ from jaxdm.inference.parameters.models import Model, named_arguments
 from jaxdm.inference.parameters.priors import Flat, Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.refinement import Check, compile_check, next_design, trace_finer_heights
-from jaxdm.labels import labelled
-from jaxdm.status import Status
+from jaxdm.quantities.labels import labelled
+from jaxdm.results.status import Status
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
 from jaxdm.studies.plans import Harvest, Plan, Task
-from jaxdm.threads import cores, in_order, workers
-from jaxdm.tracing import is_float
-from jaxdm.user_code.formulas import as_formulas
 
 _CHECKED = 2  # experiments at whose answers the tables are checked
 _MOST_LOST = 0.02  # the share of searches that may fail before a study drops their shortcuts

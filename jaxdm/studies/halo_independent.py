@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import Layout, Stage
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.devices import Layout, Stage
+from jaxdm.backend.numerics import dot, vectorized
+from jaxdm.backend.tracing import Numbers, whole
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels
@@ -25,13 +26,13 @@ from jaxdm.inference.likelihoods.design import Design, make_design
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
 from jaxdm.jobs.job import Job
-from jaxdm.numerics import dot, vectorized
 from jaxdm.physics.accuracy import MANY_DAYS
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.seasons import SampleDays
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.result import Result
-from jaxdm.status import Status
+from jaxdm.results.display import Table
+from jaxdm.results.result import Result
+from jaxdm.results.status import Status
 from jaxdm.studies.batching import Step, plan_layout, run_chunks
 from jaxdm.studies.event_plan import EventPlan
 from jaxdm.studies.model_free_fits import Outcomes, StudyFits
@@ -39,7 +40,6 @@ from jaxdm.studies.results import Spread, count_failed, experiments_table, statu
 from jaxdm.studies.steps import Population
 from jaxdm.studies.summary import spread, succeeded
 from jaxdm.studies.world import World
-from jaxdm.tracing import Numbers, whole
 
 _TOYS = (4000, 600)  # at most: with a known mass, and with one that takes many fits to find
 

@@ -12,7 +12,7 @@ from jaxdm.inference.halo_independent.calibration import Levels, calibrate
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
-from jaxdm.status import Status
+from jaxdm.results.status import Status
 
 _BLOCK = 256  # experiments that are fitted in step
 _FOR_TOYS = 4 * _BLOCK  # the first experiments, from whose fits the toys are drawn

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from jaxdm.backend.tracing import positive
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
@@ -16,7 +17,6 @@ from jaxdm.physics.halos.maxwellians import (
     shifted_dv,
     shifted_v0,
 )
-from jaxdm.tracing import positive
 
 FORM_FACTOR = "woods-saxon"
 MASS_CUTS = "paper"

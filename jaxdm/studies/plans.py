@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdm.backend.threads import workers
+from jaxdm.backend.tracing import instance, whole
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
@@ -25,8 +27,6 @@ from jaxdm.jobs.job import Job
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, Step, run_chunks
 from jaxdm.studies.world import World
-from jaxdm.threads import workers
-from jaxdm.tracing import instance, whole
 
 
 class Task(eqx.Module):

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
+from jaxdm.backend.shipped import PAPER_TABLES
 from jaxdm.errors import unknown
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.result import Result, precision
-from jaxdm.shipped import PAPER_TABLES
+from jaxdm.results.csv_tables import Row, of_rows
+from jaxdm.results.display import Table
+from jaxdm.results.result import Result, precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
 from jaxdm.studies.summary import parameter_spreads, ranked
-from jaxdm.tabular import Row, of_rows
 
 STATISTICS = ("best", "median", "lo1", "hi1", "lo2", "hi2")
 _LABELS = (

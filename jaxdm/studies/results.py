@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
-from jaxdm.result import Result, Storable
-from jaxdm.status import Status
-from jaxdm.tabular import of_columns, of_rows
+from jaxdm.results.csv_tables import of_columns, of_rows
+from jaxdm.results.display import Table
+from jaxdm.results.result import Result, Storable
+from jaxdm.results.status import Status
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
@@ -24,7 +25,6 @@ from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.evidence import log_evidence
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import Target
-from jaxdm.tracing import Numbers, Scalar
 
 _WINDOWS = 6
 

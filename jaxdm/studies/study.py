@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, instance, is_float, one_of, whole
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.likelihoods.instruments import refuse_rescaling
@@ -18,15 +19,15 @@ from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
-from jaxdm.inputs import entries
 from jaxdm.jobs.job import CheckpointFolder, Job
-from jaxdm.labels import labelled
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
-from jaxdm.result import precision
+from jaxdm.quantities.labels import labelled
+from jaxdm.results.inputs import entries
+from jaxdm.results.result import precision
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.methods.model_free import HaloIndependentMethod
@@ -35,7 +36,6 @@ from jaxdm.studies.plans import Plan
 from jaxdm.studies.results import ModelWins, StudyResult
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.studies.world import World, draw, make_world
-from jaxdm.tracing import Numbers, instance, is_float, one_of, whole
 
 _METHODS: tuple[type[Method], ...] = (WindowedMethod, EventMethod, HaloIndependentMethod)
 METHODS = {method.name: method for method in _METHODS}

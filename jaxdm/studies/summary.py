@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.devices import mapped
+from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
@@ -15,8 +15,8 @@ from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowO
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
 from jaxdm.jobs.job import Job
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA, precision
-from jaxdm.status import Status
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, precision
+from jaxdm.results.status import Status
 from jaxdm.studies.coverage import own_bounds
 from jaxdm.studies.plans import Harvest, Plan, Task
 from jaxdm.studies.results import ModelWins, Spread, StudyResult, status_counts

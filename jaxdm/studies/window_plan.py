@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning, suited
 from jaxdm.estimators.mass import MASS_RANGE, check_pair
@@ -19,7 +20,6 @@ from jaxdm.inference.parameters.space import Space
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
 from jaxdm.studies.plans import Harvest, Plan, Task
-from jaxdm.user_code.formulas import as_formulas
 
 _POINTS_BATCH = 256  # experiments, once their events are reduced to points
 _JUDGED = 64  # experiments whose points show whether intervals can be trusted

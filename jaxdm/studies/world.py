@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.threads import cores, in_order
+from jaxdm.backend.tracing import seed_value
 from jaxdm.events.sampler import BinSampler, Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
@@ -14,8 +16,6 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.spectrum import make_signal
 from jaxdm.studies import steps
-from jaxdm.threads import cores, in_order
-from jaxdm.tracing import seed_value
 
 draw = compiled(steps.Population.draw)
 

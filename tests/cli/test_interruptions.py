@@ -13,7 +13,7 @@ import time
 import pytest
 
 import jaxdm
-from jaxdm import atomic
+from jaxdm.backend import atomic
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX signals")
 

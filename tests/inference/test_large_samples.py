@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, StandardHalo
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
 from jaxdm.events.observation import Grouping
 from jaxdm.physics.accuracy import Accuracy
 

@@ -8,7 +8,7 @@ import tempfile
 import pytest
 
 from jaxdm import InputError
-from jaxdm.atomic import prepare_folder, write_files
+from jaxdm.backend.atomic import prepare_folder, write_files
 
 EARLIER = {"a": b"old a", "c": b"old c"}
 LATER = {"a": b"new a", "b": b"new b", "c": b"new c"}

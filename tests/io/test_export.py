@@ -9,7 +9,7 @@ from reading import read_energies
 
 import jaxdm
 from jaxdm.io.results.export import csv_tables, events_file
-from jaxdm.result import Result
+from jaxdm.results.result import Result
 
 KEYS = {
     "comparison": ["parameters"],

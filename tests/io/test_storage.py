@@ -13,9 +13,9 @@ import pytest
 
 import jaxdm
 from jaxdm import InputError, Status, load, save
-from jaxdm.display import Printable
 from jaxdm.io.results.storage import to_bytes
-from jaxdm.result import STORABLE, Result
+from jaxdm.results.display import Printable
+from jaxdm.results.result import STORABLE, Result
 
 # These files stand for those that users hold: add to them, but never write one again.
 STORED = pathlib.Path(__file__).parent / "stored"

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from reading import read_energies
 
-from jaxdm import units
 from jaxdm.errors import InputError, JaxdmWarning
 from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
 from jaxdm.io.tables.units import size_in
+from jaxdm.quantities import unit_grammar
 
 TONNE_YEAR = 1 / 365_250
 FWHM = 2.354820045
@@ -174,9 +174,9 @@ def test_speeds(file, header, speed, value):
         ("Cross-Section (zb)", units.CM2, 1e-45),
         ("sigma [10^{-45} cm^2]", units.CM2, 1e-45),
         ("sigma_cm2", units.CM2, 1),
-        ("mass [MeV/c^2]", units.GEV, 1e-3),
-        ("time (s)", units.DAY, 1 / 86400),
-        ("time_years", units.DAY, 365.25),
+        ("mass [MeV/c^2]", unit_grammar.GEV, 1e-3),
+        ("time (s)", unit_grammar.DAY, 1 / 86400),
+        ("time_years", unit_grammar.DAY, 365.25),
     ],
 )
 def test_other_quantities(name, target, size):
@@ -184,7 +184,7 @@ def test_other_quantities(name, target, size):
 
 
 def test_sample_files(sample):
-    _, rate = read_energy_curve(sample("background-units.bg.csv"), kind="background")
+    _, rate = read_energy_curve(sample("background-unit_grammar.bg.csv"), kind="background")
     assert_allclose(rate, 4.107e-5, rtol=1e-4)
     assert_allclose(read_energies(sample("not-kev-headers.log.csv")), [10**0.5, 10**1.2])
     for name, message in {"er": "quenching", "pairs": "e-h pairs", "s1": "S1"}.items():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, Posterior
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
 
 pytestmark = pytest.mark.slow
 

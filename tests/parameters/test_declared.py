@@ -14,7 +14,7 @@ import jaxdm
 from jaxdm import CustomPrior, Detector, Flat, Gaussian, InputError, LogFlat, UncertainBackground
 from jaxdm.inference.likelihoods.design import make_design
 from jaxdm.inference.parameters.setup import make_space
-from jaxdm.labels import ByLabel, labelled, shapes_of
+from jaxdm.quantities.labels import ByLabel, labelled, shapes_of
 
 HALO = jaxdm.StandardHalo()
 COVARIANCE = np.array([[4.0, 1.9, 0.0], [1.9, 1.0, 0.1], [0.0, 0.1, 9.0]]) / 100

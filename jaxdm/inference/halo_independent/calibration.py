@@ -13,7 +13,7 @@ from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.halo_independent.profiles import Quantities
 from jaxdm.inference.halo_independent.setup import is_one_target
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
 _SHARES = np.array([ONE_SIGMA, TWO_SIGMA])
 _SMOOTHING, _AT_EVENTS = 0.08, 400  # in ln v; it narrows as the fifth root of the events

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import mapped
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.devices import mapped
+from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.inference.halo_independent import knots as placing
 from jaxdm.inference.likelihoods.design import Design
 from jaxdm.inference.likelihoods.observing import make_tables
@@ -20,7 +21,6 @@ from jaxdm.physics import units
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.places import InBins
-from jaxdm.tracing import Numbers, Scalar
 
 _STEPS_AT_ONCE = 16  # a fixed number, so that one program serves any steps and masses
 

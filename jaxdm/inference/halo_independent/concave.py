@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import dot, varying_with
-from jaxdm.tracing import Numbers
+from jaxdm.backend.numerics import dot, varying_with
+from jaxdm.backend.tracing import Numbers
 
 ACCEPTABLE = 0.01
 """The most that a solution's ln L may lie below the maximum."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, is_traced, seed_value, whole
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.halo_independent import profiles, setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, mass_bounds
@@ -19,9 +20,8 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.comparison import Models, check_models
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.result import Interval, precision
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers, is_traced, seed_value, whole
+from jaxdm.results.result import Interval, precision
+from jaxdm.results.status import Status
 
 TOYS = 400
 _LOCATING = 20  # signal events, which show at what speeds a band is wanted

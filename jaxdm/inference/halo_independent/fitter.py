@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdm.compiling import split
-from jaxdm.devices import mapped
+from jaxdm.backend.compiling import split
+from jaxdm.backend.devices import mapped
 from jaxdm.inference.halo_independent.columns import Columns
 from jaxdm.inference.halo_independent.concave import ACCEPTABLE, Solution, Terms, solve
 from jaxdm.inference.likelihoods.design import Design

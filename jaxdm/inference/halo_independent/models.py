@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.devices import mapped
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.columns import eta_unit
@@ -27,7 +27,7 @@ from jaxdm.inference.solving import EventSetup, prepare, refined
 from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.status import Status
+from jaxdm.results.status import Status
 
 
 def _refit(problem: Problem, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
-from jaxdm.result import Interval, Result, Storable
-from jaxdm.status import Status
-from jaxdm.tabular import of_columns, of_rows
+from jaxdm.results.csv_tables import of_columns, of_rows
+from jaxdm.results.display import Table
+from jaxdm.results.result import Interval, Result, Storable
+from jaxdm.results.status import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, non_negative
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.halo_independent.columns import make_columns
@@ -17,7 +18,6 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.tracing import Numbers, non_negative
 
 STAND_IN = StandardHalo()
 """The halo with which a `Design` is made. Only its tables and its priors are used."""

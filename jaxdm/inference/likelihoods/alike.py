@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdm.compiling import split
-from jaxdm.tracing import T
+from jaxdm.backend.compiling import split
+from jaxdm.backend.tracing import T
 
 _FEWEST = 3  # in a stack. Fewer compile as quickly one by one, and then share the halo's code.
 

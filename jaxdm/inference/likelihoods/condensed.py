@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import TINY, apply, dot, invert, safe_ratio
 from jaxdm.inference.likelihoods.joint import Expected, Joint, joined
 from jaxdm.inference.likelihoods.problem import Derivatives, Sketch
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.numerics import TINY, apply, dot, invert, safe_ratio
 
 _GUESS_ROUNDS, _MERGED = 6, 4
 _FEW_SHAPES = 4

@@ -5,13 +5,13 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxdm.backend.tracing import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
-from jaxdm.inputs import copy_of
 from jaxdm.physics.detectors.detector import Detector, as_detector_model
-from jaxdm.tracing import Numbers
+from jaxdm.results.inputs import copy_of
 
 
 class DataSet(eqx.Module):

@@ -7,7 +7,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import whole
+from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
@@ -29,8 +31,6 @@ from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.scattering import check_interaction
-from jaxdm.tracing import whole
-from jaxdm.user_code.formulas import as_formulas
 
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
 

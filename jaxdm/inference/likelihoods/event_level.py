@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import derivatives, dot
+from jaxdm.backend.tracing import Scalar
 from jaxdm.inference.likelihoods.condensed import Condensed
 from jaxdm.inference.likelihoods.joint import Joint, joined
 from jaxdm.inference.likelihoods.predictions import Predictor
 from jaxdm.inference.likelihoods.problem import Derivatives, Objective
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.numerics import derivatives, dot
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.status import Status
-from jaxdm.tracing import Scalar
+from jaxdm.results.status import Status
 
 
 class ExtendedLikelihood(Objective):

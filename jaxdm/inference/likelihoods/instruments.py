@@ -9,6 +9,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, Scalar, is_traced, positive
+from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.scaling import Scaling
 from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
@@ -22,15 +24,13 @@ from jaxdm.inference.parameters.models import (
 )
 from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 from jaxdm.physics.detectors.backgrounds import uncertainties
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.spectrum import background_counts
 from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.physics.zoom import Window
-from jaxdm.tracing import Numbers, Scalar, is_traced, positive
-from jaxdm.user_code.formulas import NamedFunction, named_function
+from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 
 EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"
 RESOLUTION_SCALE = "resolution_scale"

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Scalar, T
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.likelihoods.scaling import Prediction, Scaling
 from jaxdm.inference.likelihoods.scattering import Scattering
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.numerics import dot
-from jaxdm.parameter import Role
 from jaxdm.physics.recoils import Signal
-from jaxdm.tracing import Scalar, T
+from jaxdm.quantities.parameter import Role
 
 
 class Block(eqx.Module):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
 from jaxdm.events.terms import Term

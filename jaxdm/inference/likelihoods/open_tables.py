@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.tracing import Numbers, Scalar, finite, instance, is_traced
+from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError, unknown
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
@@ -26,8 +29,6 @@ from jaxdm.inference.likelihoods.scattering import checked_interaction
 from jaxdm.inference.parameters.models import named_arguments
 from jaxdm.inference.parameters.priors import Flat, LogFlat
 from jaxdm.inference.parameters.space import Values
-from jaxdm.numerics import safe_ratio
-from jaxdm.parameter import CROSS_SECTION, DENSITY, MASS, Parameter, Role
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo
@@ -38,8 +39,7 @@ from jaxdm.physics.recoils import Signal
 from jaxdm.physics.scattering import check_interaction
 from jaxdm.physics.spectrum import background_counts, make_signal
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.tracing import Numbers, Scalar, finite, instance, is_traced
-from jaxdm.user_code.formulas import as_formulas
+from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Parameter, Role
 
 
 class Call(NamedTuple):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import is_traced
 from jaxdm.inference.likelihoods.instruments import Instrument
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Space, Values
@@ -28,7 +29,6 @@ from jaxdm.physics.places import Places
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.table import Readings, Table, make_table, read_out
 from jaxdm.physics.zoom import Window, narrowed, signal_window, with_own_cells, zoomed_response
-from jaxdm.tracing import is_traced
 
 _CELLS = 128
 _USUAL_SPEED = 500.0  # km/s, for where the spectrum of the lightest WIMP ends

@@ -5,10 +5,10 @@ import abc
 import equinox as eqx
 from jax import Array
 
+from jaxdm.backend.numerics import derivatives
+from jaxdm.backend.tracing import Scalar
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.numerics import derivatives
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.tracing import Scalar
 
 Derivatives = tuple[Array, Array, Array]
 """A value on the unit cube, its gradient and its Hessian."""

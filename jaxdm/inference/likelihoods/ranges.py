@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, finite, is_traced
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.likelihoods.instruments import ENERGY_SCALE, RESOLUTION_SCALE, suffixes
 from jaxdm.inference.parameters.models import named_arguments
-from jaxdm.tracing import Numbers, finite, is_traced
 
 _MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)
 _KEYWORDS = ("key", "halo", "wimp_mass", "interaction", "capacity")  # of a likelihood's methods

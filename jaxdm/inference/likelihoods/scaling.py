@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.tracing import Scalar
 from jaxdm.inference.parameters.space import Values
-from jaxdm.numerics import safe_ratio
-from jaxdm.tracing import Scalar
 
 
 def nominal_key(background: str) -> str:

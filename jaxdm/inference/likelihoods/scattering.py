@@ -7,6 +7,8 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxdm.backend.tracing import T, instance
+from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.models import (
     central_values,
@@ -16,15 +18,13 @@ from jaxdm.inference.parameters.models import (
     require_values,
 )
 from jaxdm.inference.parameters.priors import LogFlat, Prior, Priors, shape_of
-from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.recoils import Signal
 from jaxdm.physics.units import ZEPTOBARN
-from jaxdm.tracing import T, instance
-from jaxdm.user_code.formulas import NamedFunction, named_function
+from jaxdm.quantities.parameter import Parameter, Role
 
 _DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior
 

@@ -7,17 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import apply, invert
+from jaxdm.backend.tracing import one_of
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.problem import Objective
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.numerics import apply, invert
-from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.halos.halo import Halo, range_weight
-from jaxdm.status import Status
-from jaxdm.tracing import one_of
+from jaxdm.quantities.parameter import Parameter, Role
+from jaxdm.results.status import Status
 
 PULL = "mass_pull"
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import gauss_legendre
+from jaxdm.backend.tracing import Numbers, as_float, written_in_jax
+from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior
-from jaxdm.numerics import gauss_legendre
-from jaxdm.parameter import CROSS_SECTION, Domain, Parameter
 from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
-from jaxdm.tracing import Numbers, as_float, written_in_jax
-from jaxdm.user_code.formulas import NamedFunction, named_function
+from jaxdm.quantities.parameter import CROSS_SECTION, Domain, Parameter
 
 GAUSSIAN_REACH = 5.0
 """How many sigma a Gaussian prior spans on each side, unless it has bounds."""

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers, as_float
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.axes import bounds_of, central_value
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors, check_mapping, shape_of
-from jaxdm.parameter import Domain, Parameter, argument_named
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.tracing import Numbers, as_float
+from jaxdm.quantities.parameter import Domain, Parameter, argument_named
 
 Model = Callable[..., Halo] | Halo
 

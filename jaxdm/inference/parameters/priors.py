@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, finite, is_traced, positive, unchecked_copy
 from jaxdm.errors import InputError
-from jaxdm.tracing import Numbers, finite, is_traced, positive, unchecked_copy
 
 _ASYMMETRY, _NEGATIVE = 1e-5, 1e-5  # of correlations, which rounding in float32 can cause
 

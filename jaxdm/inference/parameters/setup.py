@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.user_code.formulas import named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.axes import (
     Axis,
@@ -25,12 +27,10 @@ from jaxdm.inference.parameters.models import (
 )
 from jaxdm.inference.parameters.priors import Prior, Priors, shape_of
 from jaxdm.inference.parameters.space import Space
-from jaxdm.labels import name_of
-from jaxdm.parameter import Parameter
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.tracing import is_traced
-from jaxdm.user_code.formulas import named_function
+from jaxdm.quantities.labels import name_of
+from jaxdm.quantities.parameter import Parameter
 
 
 def make_space(

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import derivatives, dot
+from jaxdm.backend.tracing import Numbers, Scalar, is_traced
+from jaxdm.backend.user_code.formulas import NamedFunction, as_formulas
 from jaxdm.inference.parameters.axes import Axis, unit_size
-from jaxdm.labels import ByLabel, unflattened
-from jaxdm.numerics import derivatives, dot
-from jaxdm.parameter import Parameter, Role
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.tracing import Numbers, Scalar, is_traced
-from jaxdm.user_code.formulas import NamedFunction, as_formulas
+from jaxdm.quantities.labels import ByLabel, unflattened
+from jaxdm.quantities.parameter import Parameter, Role
 
 Values = dict[str, Array]
 """Parameter values as they are traced: in the user's units, but the cross section in zeptobarn."""

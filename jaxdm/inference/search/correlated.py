@@ -13,7 +13,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum, curvature_bounds
-from jaxdm.labels import name_of
+from jaxdm.quantities.labels import name_of
 
 
 class Frame(NamedTuple):

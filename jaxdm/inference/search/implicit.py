@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdm.compiling import compiled, split
+from jaxdm.backend.compiling import compiled, split
+from jaxdm.backend.numerics import apply, dot, invert
+from jaxdm.backend.outlines import Outline
+from jaxdm.backend.tracing import T, is_traced
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import LEAST_CURVATURE, Optimum
-from jaxdm.numerics import apply, dot, invert
-from jaxdm.outlines import Outline
-from jaxdm.tracing import T, is_traced
 
 Peak = tuple[Array, Array, Array]
 """Its place in the cube, its height and its covariance."""

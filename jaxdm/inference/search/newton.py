@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxdm.numerics import apply, invert
+from jaxdm.backend.numerics import apply, invert
 
 _QUADRATURE = 1e-4  # how far a loss and its gradient may disagree over a short step
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxdm.compiling import compiled, platform
-from jaxdm.devices import mapped
+from jaxdm.backend.compiling import compiled, platform
+from jaxdm.backend.devices import mapped
+from jaxdm.backend.tracing import Numbers, is_traced, whole
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import (
@@ -24,8 +25,7 @@ from jaxdm.inference.search.refine import (
 )
 from jaxdm.inference.search.rivals import highest_peaks, separate_peaks
 from jaxdm.inference.search.scan import MOST_ON_GRID, scan
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers, is_traced, whole
+from jaxdm.results.status import Status
 
 _STARTS_PER_AXIS, _MOST_STARTS = 4, 8  # in each round of a search for several peaks
 _FINALISTS = 4  # the peaks that it refines, or half as many where rivals are not reported

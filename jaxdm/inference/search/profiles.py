@@ -11,7 +11,7 @@ from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.correlated import frames_for
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.inference.search.refine import LOOSE, Optimum, reach
-from jaxdm.status import Status
+from jaxdm.results.status import Status
 
 _MOST_STEPS = 100  # of one walk
 _BEYOND_INTERVALS = 4.0  # a fall of the log posterior

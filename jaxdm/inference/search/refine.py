@@ -10,12 +10,12 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxdm.backend.numerics import apply, invert, varying_with
+from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.inference.likelihoods.problem import Objective, Problem, Sketch
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
-from jaxdm.numerics import apply, invert, varying_with
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers, Scalar
+from jaxdm.results.status import Status
 
 # Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
 TOLERANCE = 1e-4

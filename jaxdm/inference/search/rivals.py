@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import apply, invert, vectorized
+from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import LOOSE, Optimum, curvature_at, descend, probe
 from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
-from jaxdm.numerics import apply, invert, vectorized
-from jaxdm.status import Status
-from jaxdm.tracing import Numbers
+from jaxdm.results.status import Status
 
 _ROUNDS = 2
 _STEPS = 8  # per parameter, in each climb

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import vectorized
 from jaxdm.inference.likelihoods.problem import Problem, Sketch
 from jaxdm.inference.parameters.space import Values
-from jaxdm.numerics import vectorized
 
 # The points on each axis of a grid, by the number of scanned parameters: usual, and dense.
 _PER_AXIS = {False: (1, 41, 11, 7), True: (1, 41, 23, 9)}

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxdm.devices import mapped
-from jaxdm.display import Table
+from jaxdm.backend.devices import mapped
 from jaxdm.inference.parameters.space import Space
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Storable
-from jaxdm.tabular import of_columns
+from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.display import Table
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Storable
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)
 BOUND_QUANTILES = 0.5 + np.array([-ONE_SIGMA, ONE_SIGMA, -TWO_SIGMA, TWO_SIGMA]) / 2

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdm.display import Table
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
@@ -19,10 +18,11 @@ from jaxdm.inference.summaries.evidence import weighted_draws
 from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
 from jaxdm.inference.summaries.goodness import quality
 from jaxdm.inference.summaries.other_peaks import values_at
-from jaxdm.labels import ByLabel
-from jaxdm.result import Result, precision
-from jaxdm.status import Status
-from jaxdm.tabular import Row, of_rows
+from jaxdm.quantities.labels import ByLabel
+from jaxdm.results.csv_tables import Row, of_rows
+from jaxdm.results.display import Table
+from jaxdm.results.result import Result, precision
+from jaxdm.results.status import Status
 
 Models = Mapping[str, tuple[Any, ...]]
 """Names to a model, its priors and, if it has one of its own, an interaction."""

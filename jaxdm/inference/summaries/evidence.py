@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import vectorized
+from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import height, heights_at
-from jaxdm.numerics import vectorized
-from jaxdm.tracing import Numbers
 
 _FREEDOM = 4  # of the Student t
 _UNIFORM_SHARE = 1 / 8

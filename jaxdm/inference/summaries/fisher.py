@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxdm.compiling import compiled
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import dot, invert, safe_ratio
+from jaxdm.backend.tracing import Numbers, Scalar, is_traced, one_of
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import calibrate, check_numbers
 from jaxdm.inference.likelihoods.instruments import (
@@ -30,15 +31,14 @@ from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.summaries.information import LOG_SIGMA, information
-from jaxdm.labels import labelled, name_of, shapes_of, unflattened
-from jaxdm.numerics import dot, invert, safe_ratio
-from jaxdm.parameter import Parameter, argument_named, usual_unit
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions.operators import is_coupling
 from jaxdm.physics.spectrum import make_signal
 from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
-from jaxdm.result import Storable, Traceable
-from jaxdm.tracing import Numbers, Scalar, is_traced, one_of
+from jaxdm.quantities.labels import labelled, name_of, shapes_of, unflattened
+from jaxdm.quantities.parameter import Parameter, argument_named, usual_unit
+from jaxdm.results.display import Table
+from jaxdm.results.result import Storable, Traceable
 
 
 class Forecast(Traceable, Storable):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
+from jaxdm.backend.tracing import Numbers, one_of
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.problem import Problem
@@ -28,12 +28,12 @@ from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.labels import ByLabel
 from jaxdm.physics.record import Spectrum
-from jaxdm.result import Interval, Result, precision
-from jaxdm.status import Status
-from jaxdm.tabular import of_rows
-from jaxdm.tracing import Numbers, one_of
+from jaxdm.quantities.labels import ByLabel
+from jaxdm.results.csv_tables import of_rows
+from jaxdm.results.display import Table
+from jaxdm.results.result import Interval, Result, precision
+from jaxdm.results.status import Status
 
 INTERVALS = {
     "marginal": "highest density of the marginal posterior",

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import TINY
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation, Review
 from jaxdm.events.terms import Term
@@ -21,7 +22,6 @@ from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.parameters.space import Values
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.numerics import TINY
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.places import AtEnergies, InBins, Places
 from jaxdm.physics.recoils import Signal

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import dot, gauss_legendre
 from jaxdm.inference.likelihoods.instruments import Instrument
 from jaxdm.inference.likelihoods.predictions import Predictor, predict
 from jaxdm.inference.parameters.space import Space
-from jaxdm.labels import unflattened
-from jaxdm.numerics import dot, gauss_legendre
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.features import at_features
 from jaxdm.physics.places import AtEnergies, InBins, Places
@@ -20,6 +19,7 @@ from jaxdm.physics.seasons import SampleDays
 from jaxdm.physics.spectrum import energy_grid
 from jaxdm.physics.table import Table, read_out
 from jaxdm.physics.zoom import fine_table
+from jaxdm.quantities.labels import unflattened
 
 _PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36
 _SURVEYED = 1024  # cells of energy in which features are looked for

@@ -10,7 +10,7 @@ from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.search.correlated import on_own_axes
 from jaxdm.inference.search.refine import Optimum, reach
 from jaxdm.inference.summaries.surfaces import on_grid
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
 _EVEN, _GRADED = (401, 89, 51), (1601, 241, 81)  # points per axis, for one to three parameters
 _DEPTH = 12  # below the peak, from where the posterior no longer counts

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.refine import Optimum
-from jaxdm.labels import ByLabel
-from jaxdm.tracing import Numbers
+from jaxdm.quantities.labels import ByLabel
 
 
 def rivals_among(peaks: Sequence[Optimum], sigmas: float = 5.0) -> list[Optimum]:

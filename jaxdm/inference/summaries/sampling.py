@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
-from jaxdm.display import Table
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import apply
+from jaxdm.backend.tracing import Numbers, whole
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import (
@@ -34,11 +35,10 @@ from jaxdm.inference.summaries.other_peaks import (
     rivals_among,
     values_at,
 )
-from jaxdm.labels import ByLabel
-from jaxdm.numerics import apply
-from jaxdm.result import Interval, Result, precision
-from jaxdm.tabular import Row, of_columns
-from jaxdm.tracing import Numbers, whole
+from jaxdm.quantities.labels import ByLabel
+from jaxdm.results.csv_tables import Row, of_columns
+from jaxdm.results.display import Table
+from jaxdm.results.result import Interval, Result, precision
 
 _MOST_R_HAT = 1.05
 _FOR_BAND = 2000  # draws

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.devices import mapped
-from jaxdm.display import Table
+from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.result import ONE_SIGMA, TWO_SIGMA, Result
-from jaxdm.tabular import of_columns
+from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.display import Table
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result
 
 _MOST_POINTS = 50_000_000
 _BLOCK = 2048

@@ -8,6 +8,7 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+from jaxdm.backend.tracing import one_of, whole
 from jaxdm.errors import InputError
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.counts import Counts
@@ -15,7 +16,6 @@ from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.inference.analysis import Analysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inputs import note_file, remembering
 from jaxdm.io.analyses.binned import binned_data_set
 from jaxdm.io.analyses.curve_text import FILE_KEYS, file_options, make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
@@ -28,7 +28,7 @@ from jaxdm.io.tables.text import text_encoding
 from jaxdm.io.tables.timed import read_periods
 from jaxdm.physics.dates import as_moments
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.tracing import one_of, whole
+from jaxdm.results.inputs import note_file, remembering
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 2**24

@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxdm.errors import InputError, warn
 from jaxdm.events.counts import Counts
-from jaxdm.headings import heading
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.io.analyses.curve_text import make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
@@ -14,6 +13,7 @@ from jaxdm.io.tables.choices import located, split_suffix
 from jaxdm.io.tables.responses import read_counts, read_response
 from jaxdm.io.tables.table import open_table
 from jaxdm.physics.detectors.binned import BinnedDetector, ResponseMatrix
+from jaxdm.quantities.headings import heading
 
 _KEYS = {"response", "counts", "background", "backgrounds", "true_efficiency", "use"}
 _AS_FOR_ANY_DETECTOR = {"target", "exposure", "form_factor", "live"}

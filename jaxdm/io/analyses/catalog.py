@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxdm.backend.tracing import one_of
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
@@ -18,7 +19,6 @@ from jaxdm.physics.halos.galactic import MaoHalo, StandardHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import Stream
 from jaxdm.studies import paper
-from jaxdm.tracing import one_of
 
 DEFAULT_MODEL = "shifted_v0"
 _MODELS: dict[str, Model] = {**paper.MODELS, "shm": StandardHalo, "mao": MaoHalo, "stream": Stream}

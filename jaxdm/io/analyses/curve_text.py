@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import safe_sqrt
+from jaxdm.backend.tracing import non_negative
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.user_code import is_reference, load_reference
@@ -15,10 +17,8 @@ from jaxdm.io.tables.choices import located
 from jaxdm.io.tables.columns import CurveKind
 from jaxdm.io.tables.quenching import AS_MEASURED
 from jaxdm.io.tables.readers import read_curve
-from jaxdm.numerics import safe_sqrt
 from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
 from jaxdm.physics.detectors.curves import Curve, Exponential
-from jaxdm.tracing import non_negative
 
 FILE_KEYS = {
     **dict.fromkeys(("table", "column", "value_column"), (str, int)),

@@ -5,6 +5,7 @@ import pathlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxdm.backend.tracing import one_of, positive
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.analysis import Analysis
@@ -14,7 +15,6 @@ from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.methods import METHOD_SETTINGS, MethodSettings, Uses, apart_from_halo
 from jaxdm.studies import paper as conventions
-from jaxdm.tracing import one_of, positive
 
 
 @dataclasses.dataclass(frozen=True)

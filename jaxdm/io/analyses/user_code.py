@@ -9,9 +9,9 @@ import traceback
 from types import ModuleType
 from typing import Any
 
-from jaxdm.atomic import explained
+from jaxdm.backend.atomic import explained
 from jaxdm.errors import InputError, unknown
-from jaxdm.inputs import note_file
+from jaxdm.results.inputs import note_file
 
 _PREFIX = "jaxdm_user_"
 

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 import jaxdm
-from jaxdm.display import Printable
 from jaxdm.errors import InputError
-from jaxdm.result import OF_USER, STORABLE, Storable
-from jaxdm.status import Status
+from jaxdm.results.display import Printable
+from jaxdm.results.result import OF_USER, STORABLE, Storable
+from jaxdm.results.status import Status
 
 _TAGS = ("Status", "array", "scalar", "float", "tuple", "dict")
 _ARRAY_KINDS = "biufcSU"

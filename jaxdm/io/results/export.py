@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm import atomic
+from jaxdm.backend import atomic
 from jaxdm.errors import InputError
-from jaxdm.result import Result
+from jaxdm.results.result import Result
 
 _BLOCK = 65536
 

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxdm import atomic
+from jaxdm.backend import atomic
 from jaxdm.errors import InputError
 from jaxdm.io.results import encoding
 from jaxdm.jobs.checkpoint import remove_checkpoint_of

@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.headings import heading
 from jaxdm.io.tables import units
 from jaxdm.io.tables.names import is_uncertainty
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy, recoil_slope
 from jaxdm.io.tables.table import Table
+from jaxdm.quantities.headings import heading
 
 _LOW, _HIGH = r"lo|low|lower|min|from|left", r"hi|high|upper|max|to|right"
 _VALUE = r"amplitudes?|modulation|s ?m"

@@ -5,7 +5,6 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.headings import heading, understood
 from jaxdm.io.tables import units
 from jaxdm.io.tables.names import (
     Column,
@@ -19,7 +18,8 @@ from jaxdm.io.tables.names import (
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.rows import Rows
 from jaxdm.io.tables.table import Table, without_gaps, without_open_bin
-from jaxdm.units import KEV, ONE, unit
+from jaxdm.quantities.headings import heading, understood
+from jaxdm.quantities.unit_grammar import KEV, ONE, unit
 
 _COUNTS = (
     r"counts?|cts|entries|events|evts|n_?(events?|evts?|obs|counts?)|obs|observed|freq|frequency"

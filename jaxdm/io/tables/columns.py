@@ -6,7 +6,6 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.headings import heading
 from jaxdm.io.tables import units
 from jaxdm.io.tables.choices import with_suffix
 from jaxdm.io.tables.mending import TOLERANCE, mend, mend_steps, only_falls
@@ -14,6 +13,7 @@ from jaxdm.io.tables.names import Column, curve_columns, edge_role, holds
 from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy, recoil_slope
 from jaxdm.io.tables.rows import Rows
 from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps, without_open_bin
+from jaxdm.quantities.headings import heading
 
 CurveKind = Literal["efficiency", "background", "resolution", "quenching"]
 SpeedKind = Literal["f1", "eta"]

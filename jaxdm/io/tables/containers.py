@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.inputs import note_library
 from jaxdm.io.tables.choices import Choice, pick
 from jaxdm.io.tables.descriptions import described
 from jaxdm.io.tables.rows import ColumnTable, array_table
 from jaxdm.io.tables.sources import Budget, Source, check_size
+from jaxdm.results.inputs import note_library
 
 _LEAVES = r"(\w+(\[\w+\])*/[A-Za-z]:?)+"
 

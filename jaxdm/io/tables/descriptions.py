@@ -2,9 +2,9 @@
 
 import re
 
-from jaxdm.headings import heading
 from jaxdm.io.tables.names import names_a_quantity
 from jaxdm.io.tables.units import energy_units, is_unit
+from jaxdm.quantities.headings import heading
 
 # A unit may stand as in "E [eV]", "E (eV)", "energy in eV" or "E/eV".
 _PHRASE = re.compile(

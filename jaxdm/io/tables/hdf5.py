@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.inputs import note_file
 from jaxdm.io.tables.choices import Choice
 from jaxdm.io.tables.containers import Entry, chosen_table, library, reading
 from jaxdm.io.tables.descriptions import described
 from jaxdm.io.tables.rows import ColumnTable
 from jaxdm.io.tables.sources import Budget, Source
+from jaxdm.results.inputs import note_file
 
 _DEEPEST_VIRTUAL = 8
 _UNITS, _DESCRIPTIONS = r"(?i).*units?", r"(?i)long_name|title|description"

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.headings import heading
-from jaxdm.inputs import note_library
 from jaxdm.io.tables.choices import Choice, pick
 from jaxdm.io.tables.fields import content, split
 from jaxdm.io.tables.names import is_uncertainty
 from jaxdm.io.tables.rows import ColumnTable
 from jaxdm.io.tables.sources import Source
+from jaxdm.quantities.headings import heading
+from jaxdm.results.inputs import note_library
 
 NO_VALUE = ("-",)
 

@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, replace
 
 from jaxdm.errors import InputError, warn
-from jaxdm.headings import heading
 from jaxdm.io.tables import headers
 from jaxdm.io.tables.fields import (
     comment_text,
@@ -18,6 +17,7 @@ from jaxdm.io.tables.fields import (
 )
 from jaxdm.io.tables.names import holds, names_a_quantity, names_an_axis
 from jaxdm.io.tables.notes import Lines, later_notes, leading_pairs
+from jaxdm.quantities.headings import heading
 
 _SAMPLE_ROWS = 500
 _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+,\d+([eEdD][-+]?\d+)?\s*")

@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.headings import heading
 from jaxdm.io.tables.choices import with_suffix
 from jaxdm.io.tables.names import Column, chosen, is_mass, is_uncertainty, only
 from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps
 from jaxdm.io.tables.units import size_in
-from jaxdm.units import CM2, GEV, Unit
+from jaxdm.quantities.headings import heading
+from jaxdm.quantities.unit_grammar import CM2, GEV, Unit
 
 _CONFIDENCE = r"\d\d(\.\d+)? ?(\\?%|pct|percent) ?(C\.? ?L\b\.?)?|\d\d ?C\.?L(?![a-z])\.?"
 _LIMIT = r"limits?|ul|exclu\w+|obs|observed"

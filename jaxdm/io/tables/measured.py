@@ -4,12 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxdm.arrays import is_signal
 from jaxdm.errors import InputError, unknown, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.headings import heading
 from jaxdm.io.tables import bins, units
 from jaxdm.io.tables.amplitudes import amplitudes_in, has_amplitudes
 from jaxdm.io.tables.choices import with_suffix
@@ -20,6 +18,8 @@ from jaxdm.io.tables.rows import Rows
 from jaxdm.io.tables.table import Readable, Table, TextTable, open_table
 from jaxdm.io.tables.timed import event_dates
 from jaxdm.physics.dates import as_moments
+from jaxdm.quantities.headings import heading
+from jaxdm.quantities.named_arrays import is_signal
 
 DataKind = Literal["events", "histogram", "amplitudes"]
 DATA_KINDS = ("events", "histogram", "amplitudes")

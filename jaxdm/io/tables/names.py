@@ -4,8 +4,8 @@ import re
 import unicodedata
 
 from jaxdm.errors import InputError
-from jaxdm.headings import heading
 from jaxdm.io.tables.units import energy_units
+from jaxdm.quantities.headings import heading
 
 Column = str | int | None
 

@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.headings import heading
 from jaxdm.io.tables.choices import Choice, with_suffix
 from jaxdm.io.tables.table import Readable, open_table
 from jaxdm.io.tables.units import size_in
-from jaxdm.units import SPEED
+from jaxdm.quantities.headings import heading
+from jaxdm.quantities.unit_grammar import SPEED
 
 # The names of U, V and W, and the sign of the first: R points away from the Galactic centre.
 _FRAMES = (

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.shipped import DATA, example_names
 from jaxdm.errors import unknown, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.inputs import remembering
 from jaxdm.io.tables import columns, measured
 from jaxdm.io.tables.choices import Choice
 from jaxdm.io.tables.names import Column
@@ -21,7 +21,7 @@ from jaxdm.physics.detectors.curves import Curve
 from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.particles import ParticleHalo
-from jaxdm.shipped import DATA, example_names
+from jaxdm.results.inputs import remembering
 
 
 @remembering

@@ -4,14 +4,14 @@ import numpy as np
 
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
-from jaxdm.headings import Heading, heading
-from jaxdm.inputs import remembering
 from jaxdm.io.tables import units
 from jaxdm.io.tables.choices import Choice, with_suffix
 from jaxdm.io.tables.names import Column, chosen, holds, only
 from jaxdm.io.tables.table import Readable, Table, open_table
 from jaxdm.physics.detectors.binned import ResponseMatrix
-from jaxdm.units import unit as parse_unit
+from jaxdm.quantities.headings import Heading, heading
+from jaxdm.quantities.unit_grammar import unit as parse_unit
+from jaxdm.results.inputs import remembering
 
 _OBSERVED = {
     "observed",

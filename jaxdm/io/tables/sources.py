@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from jaxdm.errors import InputError
-from jaxdm.inputs import note_file
+from jaxdm.results.inputs import note_file
 
 MAX_BYTES = 2**30
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}

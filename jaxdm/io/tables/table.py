@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxdm.arrays import is_pandas
 from jaxdm.errors import InputError, warn
 from jaxdm.io.tables import containers, hdf5, hepdata, text, workbook
 from jaxdm.io.tables.body import parse_body, parse_cell, parse_cells, parse_first_cell
@@ -17,6 +16,7 @@ from jaxdm.io.tables.frames import frame_table
 from jaxdm.io.tables.layout import find_layout
 from jaxdm.io.tables.rows import ColumnTable, Rows, array_table
 from jaxdm.io.tables.sources import Source, open_source
+from jaxdm.quantities.named_arrays import is_pandas
 
 Readable: TypeAlias = str | os.PathLike[str] | Any
 """A path, "-" for standard input, a pandas Series or DataFrame, or a NumPy array."""

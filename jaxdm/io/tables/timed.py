@@ -8,7 +8,6 @@ import numpy as np
 from dateutil import tz
 
 from jaxdm.errors import InputError, unknown, warn
-from jaxdm.inputs import note_library
 from jaxdm.io.tables.choices import with_suffix
 from jaxdm.io.tables.date_headers import (
     Count,
@@ -22,6 +21,7 @@ from jaxdm.io.tables.names import Column, chosen, only
 from jaxdm.io.tables.table import Readable, Table, open_table
 from jaxdm.physics.date_text import check_format, parse_moment, parse_with_format
 from jaxdm.physics.dates import days_of
+from jaxdm.results.inputs import note_library
 
 FORMATS = ("iso", "unix", "mjd")
 _DATE = r"dates?|datum|datetime|time|timestamp|t|utc|mjd|jd|unix\w*|epoch|posix|day|since.*\d{4}"

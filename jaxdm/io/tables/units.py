@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxdm import units
-from jaxdm.arrays import is_electronic, is_signal, kev_size
 from jaxdm.errors import InputError, unknown
-from jaxdm.headings import Heading, heading, understood
-from jaxdm.spelling import flat, items, plain
-from jaxdm.units import DRU, KEV, SPEED, Unit
+from jaxdm.quantities import unit_grammar
+from jaxdm.quantities.headings import Heading, heading, understood
+from jaxdm.quantities.named_arrays import is_electronic, is_signal, kev_size
+from jaxdm.quantities.spelling import flat, items, plain
+from jaxdm.quantities.unit_grammar import DRU, KEV, SPEED, Unit
 
 Notes = Mapping[int, str]
 _FWHM = math.sqrt(8 * math.log(2))
@@ -37,7 +37,7 @@ def size_in(source: str, name: str, target: Unit, wanted: str) -> float:
 def is_unit(text: str) -> bool:
     """Whether the text is a unit and nothing else."""
     words = [item for item in items(plain(text)) if item not in ("ee", "nr")]
-    return units.parse(words) is not None and any(map(units.symbol, flat(words)))
+    return unit_grammar.parse(words) is not None and any(map(unit_grammar.symbol, flat(words)))
 
 
 def energy_units(text: str) -> set[EnergyUnit]:
@@ -47,8 +47,8 @@ def energy_units(text: str) -> set[EnergyUnit]:
     words = ["", *flat(items(plain(text))), ""]
     found = set()
     for before, word, after in zip(words, words[1:], words[2:], strict=False):
-        size = (units.symbol(word) or units.ONE).to(KEV)
-        if size and (not units.is_number(before) or heading(text).size(KEV)):
+        size = (unit_grammar.symbol(word) or unit_grammar.ONE).to(KEV)
+        if size and (not unit_grammar.is_number(before) or heading(text).size(KEV)):
             found.add(EnergyUnit(size, after if after in ("ee", "nr") else None))
     return found
 
@@ -114,8 +114,8 @@ def share_size(source: str, name: str, notes: Notes) -> float:
             "may give the values' unit; write it in the header, as in 'E [keV], efficiency [%]'",
         )
     tags = re.findall(r"\b(?:ee|nr)\b", said.text)
-    is_ratio = tags[:1] == ["ee"] and said.size(units.ONE)  # keVee / keVnr
-    if size := said.size(units.SHARE) or is_ratio or said.scale:
+    is_ratio = tags[:1] == ["ee"] and said.size(unit_grammar.ONE)  # keVee / keVnr
+    if size := said.size(unit_grammar.SHARE) or is_ratio or said.scale:
         return size
     raise InputError(f"{source}: {name[:60]!r} is not a fraction or a percentage; convert it")
 
@@ -126,7 +126,7 @@ def background_size(source: str, name: str, notes: Notes, axis: EnergyUnit) -> E
     if size := said.size(DRU):
         return EnergyUnit(size, _tag(name))
     is_count = said.says("counts?|events|entries|dn") and not said.says("rate")
-    words = (units.symbol(word.removesuffix("ly")) for word in said.label.split())
+    words = (unit_grammar.symbol(word.removesuffix("ly")) for word in said.label.split())
     if not said.units and any(w and (w.power("kg") or w.power("s")) for w in words):
         raise InputError(
             f"{source}: cannot tell the unit of {name[:60]!r}; write it as in 'rate [1/(t yr keV)]'"
@@ -140,7 +140,7 @@ def background_size(source: str, name: str, notes: Notes, axis: EnergyUnit) -> E
             "'E [keV], rate [1/(t yr keV)]'",
         )
         return EnergyUnit(said.scale / axis.kev, axis.recoil)
-    unit = said.units[0] if said.units else units.ONE
+    unit = said.units[0] if said.units else unit_grammar.ONE
     lacking = {"kg": "mass", "s": "time", "keV": "energy"}
     missing = " or ".join(word for base, word in lacking.items() if unit.power(base) != -1)
     raise InputError(
@@ -174,7 +174,7 @@ def resolution_size(
         "may describe the resolution; say so in the header, as in 'E [keV], FWHM [keV]'",
     )
     width = _FWHM if said.says("fwhm") else _FWHM / 2 if said.says("hwhm") else 1.0
-    if share := said.size(units.SHARE) or (is_relative and said.scale):
+    if share := said.size(unit_grammar.SHARE) or (is_relative and said.scale):
         return share * kev / width, axis.recoil
     if not is_relative and (size := said.size(KEV)):
         return size / width, _tag(name)
@@ -201,7 +201,9 @@ def speed_sizes(source: str, speed: str, value: str, notes: Notes) -> tuple[floa
     fix = "write a header such as 'speed [m/s], f [1e-3 s/km]'"
     _refuse_note(source, notes, doubt, f"does not say which column its units belong to; {fix}")
     # The table is normalized, so any constant multiple of f1 or eta will do.
-    if scale := said.scale or any(map(said.size, (units.ONE, units.ARBITRARY, SPEED))):
+    if scale := said.scale or any(
+        map(said.size, (unit_grammar.ONE, unit_grammar.ARBITRARY, SPEED))
+    ):
         return km, scale / km
     raise InputError(f"{source}: {value[:60]!r} is not in s/km or another inverse speed")
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import platform
-from jaxdm.devices import mapped
+from jaxdm.backend.compiling import platform
+from jaxdm.backend.devices import mapped
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.likelihoods.joint import with_first_derivatives
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Space, Values
@@ -19,8 +21,6 @@ from jaxdm.limits.profile.fitting import Fitter, Linearized, Measurement, uncert
 from jaxdm.limits.profile.newton import Peak, maximize
 from jaxdm.limits.rows import Rates, Rows, rates_of
 from jaxdm.limits.signals import Place, Predicted, Signals, predictions_at
-from jaxdm.numerics import safe_ratio
-from jaxdm.tracing import Numbers
 
 _UNEXPLAINED = 1e-6  # expected events, or events per keV, in a row that has some
 _FAINT = 1e-3  # of the nominal signal

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.parameters.space import Space
 from jaxdm.limits.design import efficiency_axes, shape_axes, typical_steps
 from jaxdm.limits.profile.newton import Box, Score, column_sums
 from jaxdm.limits.rows import Rates, Rows
-from jaxdm.numerics import safe_ratio
-from jaxdm.tracing import Numbers
 
 FLOOR = 1e-9
 """Events added to every row, so that an event which nothing explains favours no signal."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import TINY
+from jaxdm.backend.numerics import TINY
 
 MOST_STEPS = 100
 TOLERANCE = 1e-4

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers
 from jaxdm.limits.profile.fitting import Fitter, Linearized, Uncertainties
 from jaxdm.limits.profile.newton import column_sums
 from jaxdm.limits.rows import Rates, Rows
-from jaxdm.tracing import Numbers
 
 
 class Curve(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxdm.backend.tracing import Numbers
 from jaxdm.errors import warn
 from jaxdm.events.terms import GaussianRows, PoissonBins, Term
 from jaxdm.limits.analysis import LimitAnalysis
@@ -19,7 +20,6 @@ from jaxdm.limits.profile.templates import Curve, Templates
 from jaxdm.limits.profile.toys import MOST_CASES, Cases, given_roots
 from jaxdm.limits.rows import Rows, host_rows, rows_by_data_set
 from jaxdm.limits.signals import SEASONS, listed_masses
-from jaxdm.tracing import Numbers
 
 USUAL_BINS, _MOST_BINS = 32, 256
 _MOST_LOSS = 0.01  # by which merging may raise the signal's error

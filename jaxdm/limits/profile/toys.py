@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.devices import Layout, Stage
+from jaxdm.backend.devices import Layout, Stage
+from jaxdm.backend.numerics import polynomial, safe_ratio
+from jaxdm.backend.tracing import Numbers
 from jaxdm.events.sampler import uniform_numbers
 from jaxdm.jobs.job import Job
 from jaxdm.limits.profile.fitting import Measurement
 from jaxdm.limits.profile.newton import Score, maximize
 from jaxdm.limits.profile.templates import Templates
-from jaxdm.numerics import polynomial, safe_ratio
 from jaxdm.studies.batching import Apply, Step, run_chunks, toy_layout
-from jaxdm.tracing import Numbers
 
 MOST_CASES = 256
 """How many cases one call of `toy_roots` takes."""

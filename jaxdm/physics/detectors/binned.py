@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxdm.arrays import is_pandas
+from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced, non_negative, unchecked_copy
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.backgrounds import EventsInBins, RecoilSpectrum, UncertainBackground
 from jaxdm.physics.detectors.curves import Combined, Curve, table_columns
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.tracing import Numbers, Scalar, instance, is_traced, non_negative, unchecked_copy
+from jaxdm.quantities.named_arrays import is_pandas
 
 _ROUNDING = 0.01  # by which a published row of probabilities may add up to over 1
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.tracing import Numbers, fraction, is_traced, non_negative, written_in_jax
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.curves import Combined, Curve, evaluate, is_constant, pieces
-from jaxdm.tracing import Numbers, fraction, is_traced, non_negative, written_in_jax
 
 if TYPE_CHECKING:
     from jaxdm.physics.detectors.detector import Detector

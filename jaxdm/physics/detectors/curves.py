@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import elementwise, safe_ratio
+from jaxdm.backend.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
 from jaxdm.errors import InputError, unknown
-from jaxdm.numerics import elementwise, safe_ratio
-from jaxdm.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
 
 
 def table_columns(x: Numbers, y: Numbers, name: str) -> tuple[Array, Array]:

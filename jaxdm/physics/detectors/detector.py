@@ -6,14 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxdm.errors import InputError
-from jaxdm.physics.detectors import backgrounds
-from jaxdm.physics.detectors.checks import check_curves
-from jaxdm.physics.detectors.curves import as_curve
-from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
-from jaxdm.physics.nuclei.targets import Nucleus, Target, as_target
-from jaxdm.physics.seasons import as_periods
-from jaxdm.tracing import (
+from jaxdm.backend.tracing import (
     Scalar,
     fraction,
     instance,
@@ -23,6 +16,13 @@ from jaxdm.tracing import (
     positive,
     unchecked_copy,
 )
+from jaxdm.errors import InputError
+from jaxdm.physics.detectors import backgrounds
+from jaxdm.physics.detectors.checks import check_curves
+from jaxdm.physics.detectors.curves import as_curve
+from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
+from jaxdm.physics.nuclei.targets import Nucleus, Target, as_target
+from jaxdm.physics.seasons import as_periods
 
 
 class Detector(eqx.Module):

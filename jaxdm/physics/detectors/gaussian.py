@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import dot, erfc, safe_ratio
+from jaxdm.backend.numerics import dot, erfc, safe_ratio
+from jaxdm.backend.tracing import Scalar
 from jaxdm.physics.detectors import backgrounds, readout
 from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.response import AT_ONCE, Response, Rows, channels, in_cells
-from jaxdm.tracing import Scalar
 
 _NARROWEST = 0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
 _USUAL_CELLS = 128  # beyond which a bin's own integrals are refined too

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.numerics import dot
-from jaxdm.tracing import Numbers, Scalar
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Numbers, Scalar
 
 SPLIT = 8
 """The fine cells in one cell."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdm.backend.numerics import dot, safe_ratio
 from jaxdm.errors import InputError
-from jaxdm.numerics import dot, safe_ratio
 from jaxdm.physics.detectors import backgrounds, readout
 from jaxdm.physics.detectors.binned import BinnedDetector
 from jaxdm.physics.detectors.grid import Grid

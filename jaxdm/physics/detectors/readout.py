@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Scalar
 from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.tracing import Scalar
 
 SIGMAS = 6.0
 """How far the resolution carries an event."""

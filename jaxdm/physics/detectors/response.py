@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.numerics import dot, interpolate_rows, vectorized
+from jaxdm.backend.numerics import dot, interpolate_rows, vectorized
+from jaxdm.backend.tracing import Scalar
 from jaxdm.physics.detectors import backgrounds, readout
 from jaxdm.physics.detectors.curves import evaluate, is_constant, is_per_element
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
-from jaxdm.tracing import Scalar
 
 AT_ONCE = 2**20
 """Values of a kernel that fit a cache. Further rows and parts take turns."""

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import dot, gauss_legendre, safe_sqrt
+from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.errors import InputError
-from jaxdm.numerics import dot, gauss_legendre, safe_sqrt
 from jaxdm.physics.halos.panels import ORDER, Panels
-from jaxdm.tracing import Numbers, Scalar
 
 
 class Support(NamedTuple):

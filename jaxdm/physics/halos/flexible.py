@@ -10,8 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import by_precision, near_zero, polynomial
+from jaxdm.backend.tracing import (
+    Numbers,
+    Scalar,
+    finite,
+    instance,
+    is_traced,
+    non_negative,
+    positive,
+    whole,
+)
 from jaxdm.errors import InputError
-from jaxdm.numerics import by_precision, near_zero, polynomial
 from jaxdm.physics.detectors.curves import table_columns
 from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import (
@@ -23,16 +33,6 @@ from jaxdm.physics.halos.halo import (
     normalized_tails,
 )
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.tracing import (
-    Numbers,
-    Scalar,
-    finite,
-    instance,
-    is_traced,
-    non_negative,
-    positive,
-    whole,
-)
 
 
 class _Table(Halo):

@@ -10,14 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.compiling import compiled
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import (
+    dot,
+    elementwise,
+    gauss_legendre,
+    integrate,
+    polynomial,
+    safe_ratio,
+)
+from jaxdm.backend.tracing import Numbers, Scalar, as_float, non_negative, unchecked_copy
+from jaxdm.backend.user_code.formulas import as_formulas, is_ours
 from jaxdm.errors import InputError
-from jaxdm.numerics import dot, elementwise, gauss_legendre, integrate, polynomial, safe_ratio
 from jaxdm.physics.halos.checks import check_formula, check_shape
 from jaxdm.physics.halos.panels import Panels, to_mean
 from jaxdm.physics.halos.stand_ins import halo_stand_in, integrals_of, with_class_attributes
-from jaxdm.tracing import Numbers, Scalar, as_float, non_negative, unchecked_copy
-from jaxdm.user_code.formulas import as_formulas, is_ours
 
 _NODES_PER_CELL = 4
 

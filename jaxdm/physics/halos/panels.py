@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.numerics import dot, gauss_legendre
+from jaxdm.backend.numerics import dot, gauss_legendre
 
 ORDER = 6
 _NODES, _WEIGHTS = gauss_legendre(ORDER)

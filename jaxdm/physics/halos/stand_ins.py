@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxdm.backend.tracing import T, whole
+from jaxdm.backend.user_code.subclasses import Call, overrides, stand_in
 from jaxdm.errors import InputError, warn
-from jaxdm.tracing import T, whole
-from jaxdm.user_code.subclasses import Call, overrides, stand_in
 
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Scalar, as_float, finite, positive, unchecked_copy
+from jaxdm.backend.user_code.subclasses import Call, overrides, report_idle_defaults, stand_in
 from jaxdm.errors import InputError
 from jaxdm.physics.nuclei.targets import Nucleus, Target
-from jaxdm.tracing import Scalar, as_float, finite, positive, unchecked_copy
-from jaxdm.user_code.subclasses import Call, overrides, report_idle_defaults, stand_in
 
 _LEAST_ENERGY = 1e-6  # keV, below which a propagator stops growing
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxdm.numerics import safe_ratio, safe_sqrt
+from jaxdm.backend.numerics import safe_ratio, safe_sqrt
+from jaxdm.backend.tracing import Numbers
 from jaxdm.physics.units import LIGHT_SPEED
-from jaxdm.tracing import Numbers
 
 
 def reduced_mass(wimp_mass: Numbers, mass: Numbers) -> Numbers:

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.numerics import dot
+from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative
 from jaxdm.errors import InputError, warn
-from jaxdm.numerics import dot
 from jaxdm.physics import units
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights, momentum_squared
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei import structure
 from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
-from jaxdm.tracing import Numbers, Scalar, finite, is_traced, non_negative
 
 NUMBERS = (1, *range(3, 16))
 Couplings = Mapping[int, Mapping[int, Numbers]]

@@ -3,10 +3,10 @@
 import math
 from typing import ClassVar
 
+from jaxdm.backend.tracing import Numbers, Scalar, finite, non_negative
 from jaxdm.errors import InputError
 from jaxdm.physics.interactions.operators import Couplings, Effective
 from jaxdm.physics.units import PROTON_MASS
-from jaxdm.tracing import Numbers, Scalar, finite, non_negative
 
 _CHARGE = math.sqrt(4 * math.pi / 137.036)
 _G_FACTORS = (5.5857, -3.8261)  # of the proton and the neutron

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
+from jaxdm.backend.tracing import Numbers, Scalar, finite
 from jaxdm.physics import units
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei.form_factors import form_factor_squared
 from jaxdm.physics.nuclei.targets import Nucleus
-from jaxdm.tracing import Numbers, Scalar, finite
 
 # rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
 _RATE = units.ZEPTOBARN * units.KILOGRAM * units.DAY * 1e5 * units.LIGHT_SPEED**2 * 1e-6 / 2

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxdm.jobs.job import Job
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.result import Result
+from jaxdm.results.result import Result
 from jaxdm.studies.plans import Plan
 from jaxdm.studies.world import World
 

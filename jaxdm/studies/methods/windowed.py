@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
+from jaxdm.backend.tracing import one_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS
@@ -13,7 +14,6 @@ from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.window_plan import WindowPlan
 from jaxdm.studies.world import World
-from jaxdm.tracing import one_of
 
 if TYPE_CHECKING:
     from jaxdm.studies.study import Study

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-from jaxdm.compiling import MOST_PROGRAMS, Program, platform, split
-from jaxdm.outlines import Outline, kind_of
-from jaxdm.threads import cores, in_order
-from jaxdm.tracing import is_traced
+from jaxdm.backend.compiling import MOST_PROGRAMS, Program, platform, split
+from jaxdm.backend.outlines import Outline, kind_of
+from jaxdm.backend.threads import cores, in_order
+from jaxdm.backend.tracing import is_traced
 
 _SPLIT, _EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
 _BYTES_PER_CORE, _BYTES_OF_UNKNOWN_CARD, _SHARE_OF_CARD = 400e6, 16e9, 0.45

@@ -2,7 +2,7 @@
 
 import pathlib
 
-DATA = pathlib.Path(__file__).parent / "data"
+DATA = pathlib.Path(__file__).parents[1] / "data"
 PAPER_TABLES = DATA / "paper_tables.csv"
 
 

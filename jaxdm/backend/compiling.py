@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxdm import lapack
-from jaxdm.outlines import Outline, kind_of, outline_of
-from jaxdm.tracing import T, is_traced
-from jaxdm.user_code.formulas import as_formulas, is_user_code
+from jaxdm.backend import lapack
+from jaxdm.backend.outlines import Outline, kind_of, outline_of
+from jaxdm.backend.tracing import T, is_traced
+from jaxdm.backend.user_code.formulas import as_formulas, is_user_code
 
 MOST_PROGRAMS = 192
 """How many single programs are kept, and how many batched ones. The least recently used goes."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxdm import units
 from jaxdm.errors import InputError
-from jaxdm.spelling import flat, items, plain
-from jaxdm.units import Group, Item, Unit, is_number, is_power, parse, symbol
+from jaxdm.quantities import unit_grammar
+from jaxdm.quantities.spelling import flat, items, plain
+from jaxdm.quantities.unit_grammar import Group, Item, Unit, is_number, is_power, parse, symbol
 
 # Words in brackets that describe a column and say nothing about its unit.
 _REMARKS = re.compile(
@@ -45,7 +45,7 @@ class Heading:
 
     def size(self, target: Unit) -> float | None:
         """The unit in terms of `target`, or None if there is none that measures the same."""
-        signed = units.ONE
+        signed = unit_grammar.ONE
         for part in self.bare:
             agrees = sum(a * b for a, b in zip(part.powers, target.powers, strict=True))
             signed *= part ** (-1 if agrees < 0 else 1)
@@ -57,7 +57,7 @@ class Heading:
         """1 if there is no unit, the factor if that is all there is, and otherwise None."""
         if not self.units:
             return 1.0
-        return None if self.units[0].counts else self.units[0].to(units.ONE)
+        return None if self.units[0].counts else self.units[0].to(unit_grammar.ONE)
 
     @property
     def is_ratio(self) -> bool:
@@ -159,7 +159,7 @@ def _leading_unit(rest: list[Item], label: list[str]) -> list[Item]:
 def _is_meant(run: list[Item], label: list[str]) -> bool:
     """Whether these items, which spell a unit, are meant as one."""
     words = flat(run)
-    symbols = [word for word in words if symbol(word) and word.lower() not in units.COUNTS]
+    symbols = [word for word in words if symbol(word) and word.lower() not in unit_grammar.COUNTS]
     if not symbols or is_number(words[-1]):
         return False
     if all(map(_SURE.fullmatch, symbols)) or label[-1:] in (["in"], ["time"]):

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from jaxdm.backend.tracing import T, unchecked_copy
+from jaxdm.backend.user_code.formulas import as_formulas, is_ours, trace
 from jaxdm.errors import warn
-from jaxdm.tracing import T, unchecked_copy
-from jaxdm.user_code.formulas import as_formulas, is_ours, trace
 
 
 class Call(NamedTuple):

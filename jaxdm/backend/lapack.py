@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 
-from jaxdm.user_code.jaxprs import all_steps
+from jaxdm.backend.user_code.jaxprs import all_steps
 
 _LINEAR_ALGEBRA = {item for item in vars(jax.lax.linalg).values() if isinstance(item, Primitive)}
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxdm.arrays import has_masked, is_pandas, unnamed
 from jaxdm.errors import InputError, unknown
+from jaxdm.quantities.named_arrays import has_masked, is_pandas, unnamed
 
 Scalar: TypeAlias = float | jax.Array
 Numbers: TypeAlias = Any

@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxdm.display import Printable, Table
-from jaxdm.inputs import entries
-from jaxdm.labels import ByLabel
-from jaxdm.parameter import usual_unit
-from jaxdm.tabular import Row, of_rows
-from jaxdm.tracing import is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.quantities.labels import ByLabel
+from jaxdm.quantities.parameter import usual_unit
+from jaxdm.results.csv_tables import Row, of_rows
+from jaxdm.results.display import Printable, Table
+from jaxdm.results.inputs import entries
 from jaxdm.version import version
 
 ONE_SIGMA, TWO_SIGMA = math.erf(1 / math.sqrt(2)), math.erf(2 / math.sqrt(2))

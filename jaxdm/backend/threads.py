@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.experimental
 
-from jaxdm.result import precision
-from jaxdm.tracing import T
+from jaxdm.backend.tracing import T
+from jaxdm.results.result import precision
 
 Submit = Callable[..., concurrent.futures.Future]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.display import Table
+from jaxdm.results.display import Table
 
 Row = dict[str, Any]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_LIBRARIES = (pathlib.Path(jax.__file__).parent, pathlib.Path(__file__).parents[1])
+_LIBRARIES = (pathlib.Path(jax.__file__).parent, pathlib.Path(__file__).parents[2])
 
 
 def without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.tracing import Numbers, Scalar, T
+from jaxdm.backend.tracing import Numbers, Scalar, T
 
 TINY = 1e-18
 """As good as zero, but its inverse square, as in a second derivative, fits float32."""

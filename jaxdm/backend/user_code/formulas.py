@@ -19,16 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from jaxdm.errors import InputError
-from jaxdm.outlines import Outline, outline_of
-from jaxdm.tracing import T, is_float, is_traced
-from jaxdm.user_code.jaxprs import (
+from jaxdm.backend.outlines import Outline, outline_of
+from jaxdm.backend.tracing import T, is_float, is_traced
+from jaxdm.backend.user_code.jaxprs import (
     all_steps,
     fingerprint,
     has_custom_derivative,
     may_hold_old_traces,
     without_constants,
 )
+from jaxdm.errors import InputError
 
 # While this has a value that it never had before, JAX finds nothing in its caches.
 _trace_number, _trace_numbers = jax.make_user_context(), itertools.count()

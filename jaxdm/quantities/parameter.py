@@ -4,8 +4,8 @@ import dataclasses
 import enum
 import math
 
-from jaxdm.labels import labels_of
-from jaxdm.tracing import Numbers, non_negative, positive, positive_or_infinite
+from jaxdm.backend.tracing import Numbers, non_negative, positive, positive_or_infinite
+from jaxdm.quantities.labels import labels_of
 
 
 class Domain(enum.Enum):

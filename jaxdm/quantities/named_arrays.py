@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm import units
 from jaxdm.errors import InputError
-from jaxdm.headings import Heading, heading, understood
+from jaxdm.quantities import unit_grammar
+from jaxdm.quantities.headings import Heading, heading, understood
 
 _OWN_UNITS = [
-    units.unit(text)
+    unit_grammar.unit(text)
     for text in ("1", "share", "1 / bin", "arb", "keV", "km / s", "s / km", "dru", "cm ^2", "day")
 ]
 _SIGNALS = r"c?s[12]\w?|charge|area|amplitude|pulse|height|light|n ?e|n ?ph"
@@ -43,7 +43,7 @@ def unnamed(value: Any, what: str) -> Any:
     value, _ = _column(value)
     for name in map(str, value.columns if value.ndim == 2 else [value.name or ""]):
         said = heading(name)
-        own = [*_OWN_UNITS, units.GEV] if "mass" in what else _OWN_UNITS
+        own = [*_OWN_UNITS, unit_grammar.GEV] if "mass" in what else _OWN_UNITS
         is_own = not said.units or any(said.size(unit) == 1 for unit in own)
         if not is_own or said.log or said.unknown or said.fault or said.says("fwhm|hwhm"):
             raise InputError(
@@ -81,15 +81,15 @@ def is_electronic(said: Heading) -> bool:
 
 def is_signal(said: Heading) -> bool:
     """Whether the name is that of a detector's raw signal."""
-    named = (units.symbol(word) for word in said.label.split())
+    named = (unit_grammar.symbol(word) for word in said.label.split())
     return said.says(_SIGNALS) or any(u and u.power("signal") for u in (*named, *said.units))
 
 
 def kev_size(source: str, name: str, said: Heading, *, has_unit: bool = False) -> float | None:
     """The size in keV of an energy column's unit, if it states one. `has_unit` from elsewhere."""
-    size = said.size(units.KEV)
+    size = said.size(unit_grammar.KEV)
     if size is None and not said.units and said.figure:
-        size = said.figure.to(units.KEV)
+        size = said.figure.to(unit_grammar.KEV)
     is_other = said.says(_OTHER_QUANTITIES) and not said.says(r"energ\w*|e|er|q")
     is_other |= re.fullmatch(r"i?bin( (number|num|no|#))?", said.label) is not None
     is_doubtful = (is_other and (size is None or said.says("mass"))) or (

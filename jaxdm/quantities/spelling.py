@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from jaxdm.units import Group, Item
+from jaxdm.quantities.unit_grammar import Group, Item
 
 LONGEST = 400
 

@@ -1,0 +1,1 @@
+"""What has no physics in it: compiling, devices, threads, numerics and safe writing."""

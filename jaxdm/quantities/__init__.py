@@ -1,0 +1,1 @@
+"""Numbers with a meaning: their units, names and allowed values."""
