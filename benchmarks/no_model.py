@@ -14,7 +14,7 @@ from jaxdm import Detector, LogFlat, StandardHalo, Study
 from jaxdm.backend.threads import cores, in_order
 from jaxdm.inference.halo_independent import setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_design
 from jaxdm.studies.halo_independent import run_pilot, simulated_counts
 
 SPEEDS, STREAMS = [180, 250, 350], (None, 300, 400, 500)

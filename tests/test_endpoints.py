@@ -14,8 +14,8 @@ from scipy.special import ndtr
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, SpinIndependent, StandardHalo
-from jaxdm.inference import refinement
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.accuracy import refinement
+from jaxdm.inference.likelihoods.fit_setup import make_design
 from jaxdm.physics.detectors.grid import FocusedGrid, Grid
 
 HALO = StandardHalo()

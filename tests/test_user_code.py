@@ -16,7 +16,7 @@ import jaxdm
 from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo
 from jaxdm.backend import compiling
 from jaxdm.backend.user_code.formulas import trace
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_design
 
 HALO, XENON = StandardHalo(), Detector("Xe", 5, 40, exposure=1e6)
 notebook = types.SimpleNamespace(x=1.0)

@@ -4,7 +4,7 @@ import signal
 from types import FrameType
 
 from jaxdm.errors import InputError, OtherProcessFailed
-from jaxdm.io.analyses.user_code import blame
+from jaxdm.io.analyses.python_files import blame
 
 FAILED, INTERRUPTED, TERMINATED = 2, 128 + signal.SIGINT, 128 + signal.SIGTERM
 

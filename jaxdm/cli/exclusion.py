@@ -10,7 +10,7 @@ from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.instruments import background_names
+from jaxdm.inference.likelihoods.detector_model import background_names
 from jaxdm.inference.parameters.axes import central_value
 from jaxdm.inference.parameters.models import model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
@@ -18,8 +18,8 @@ from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
+from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.analyses.settings import Settings, updated
-from jaxdm.io.analyses.user_code import is_reference, load_reference
 from jaxdm.io.tables.limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.limits.statistics.named import as_statistic, usual_statistic

@@ -14,11 +14,11 @@ from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate
+from jaxdm.estimators.mass_result import MassResult
 from jaxdm.estimators.points import Points, reconstruct
-from jaxdm.estimators.record import MassResult
 from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.instruments import WIMP_PRIORS
+from jaxdm.inference.likelihoods.detector_model import WIMP_PRIORS
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set

@@ -15,13 +15,13 @@ from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import make_detector
 from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.io.results.export import events_file
-from jaxdm.physics.dates import iso_text
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
-from jaxdm.physics.modulation import RATE_UNIT
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import at_energies, make_signal, signal_reach
-from jaxdm.physics.tabulate import tabulate, with_modulation
+from jaxdm.physics.rates.modulation import RATE_UNIT
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import at_energies, make_signal, signal_reach
+from jaxdm.physics.rates.tabulate import tabulate, with_modulation
+from jaxdm.physics.time.dates import iso_text
 from jaxdm.results.result import precision
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study

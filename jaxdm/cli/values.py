@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxdm.cli import flags
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.likelihoods.scattering import make_scattering
+from jaxdm.inference.likelihoods.interaction_model import make_scattering
 from jaxdm.inference.parameters.models import with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
 from jaxdm.inference.summaries.comparison import Models, unpacked

@@ -16,9 +16,9 @@ from jaxdm.backend.numerics import safe_log, safe_ratio, safe_sqrt, varying_with
 from jaxdm.backend.tracing import Scalar
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.crossings import IMPOSSIBLE, find_root, minimize
+from jaxdm.estimators.moment_sums import Sums, summing
+from jaxdm.estimators.running_sums import Tally
 from jaxdm.estimators.subtraction import Background
-from jaxdm.estimators.sums import Sums, summing
-from jaxdm.estimators.tally import Tally
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import coherence, mean_mass

@@ -20,9 +20,9 @@ from jaxdm.backend.numerics import safe_ratio, safe_sqrt
 from jaxdm.backend.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
+from jaxdm.estimators.moment_sums import COUNT, Sums, summing
 from jaxdm.estimators.slopes import shift, solve_slope
 from jaxdm.estimators.subtraction import Background, checked_background, subtracting
-from jaxdm.estimators.sums import COUNT, Sums, summing
 from jaxdm.events.events import Events, as_events, report_outside
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics

@@ -16,7 +16,7 @@ from jaxdm.events.events import Events
 from jaxdm.events.lists import within
 from jaxdm.physics.detectors.backgrounds import terms
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.zoom import background_response
+from jaxdm.physics.rates.zoom import background_response
 
 CELLS = 512
 

@@ -15,7 +15,7 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.nuclei.form_factors import first_zero, mean_form_factor
 from jaxdm.physics.nuclei.targets import coherence, isotopes
-from jaxdm.physics.scattering import check_interaction, sampled_weights
+from jaxdm.physics.rates.interaction_checks import check_interaction, sampled_weights
 
 FEWEST_EVENTS = 10
 _ANY_MASS, _FAINTEST = 100.0, 1e-5  # GeV, and a share of the highest form factor

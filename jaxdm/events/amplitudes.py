@@ -14,9 +14,9 @@ from jaxdm.events import bins
 from jaxdm.events.observation import Grouping, Observation, Observed, Review
 from jaxdm.events.terms import GaussianRows
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.modulation import RATE_UNIT
-from jaxdm.physics.places import InBins
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.modulation import RATE_UNIT
+from jaxdm.physics.rates.places import InBins
+from jaxdm.physics.rates.spectrum_result import Spectrum
 
 
 class Amplitudes(Observation):

@@ -16,8 +16,8 @@ from jaxdm.events.observation import Counted, Grouping, Observation, Observed, R
 from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.binned import BinnedDetector, bin_names, in_order_of, names_in
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.places import InBins
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.places import InBins
+from jaxdm.physics.rates.spectrum_result import Spectrum
 
 
 class Counts(Observation):

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import TINY, dot, safe_ratio
-from jaxdm.physics import seasons
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import energy_grid, single_prediction
-from jaxdm.physics.table import on_sample_days
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import energy_grid, single_prediction
+from jaxdm.physics.rates.table import on_sample_days
+from jaxdm.physics.time import seasons
 
 _CELLS = 1024
 

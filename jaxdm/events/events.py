@@ -16,11 +16,11 @@ from jaxdm.events.histogram import Histogram
 from jaxdm.events.lists import LONG_LIST, in_range, padded_length, within
 from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review, drawn_whole
 from jaxdm.events.terms import EventList, PoissonBins
-from jaxdm.physics.dates import as_days
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.places import AtEnergies, InBins
-from jaxdm.physics.record import Spectrum
-from jaxdm.physics.seasons import check_live
+from jaxdm.physics.rates.places import AtEnergies, InBins
+from jaxdm.physics.rates.spectrum_result import Spectrum
+from jaxdm.physics.time.dates import as_days
+from jaxdm.physics.time.seasons import check_live
 from jaxdm.quantities.named_arrays import has_masked, is_pandas, named_energies
 
 # A resolution needs a matrix over the groups. The widest of these is 1 / 8,000 of the range.

@@ -13,8 +13,8 @@ from jaxdm.events import bins
 from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
 from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.places import InBins
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.places import InBins
+from jaxdm.physics.rates.spectrum_result import Spectrum
 
 
 class Histogram(Observation):

@@ -14,8 +14,8 @@ from jaxdm.backend.tracing import Numbers, is_traced
 from jaxdm.errors import InputError
 from jaxdm.events.terms import Term
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.places import Places
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.places import Places
+from jaxdm.physics.rates.spectrum_result import Spectrum
 
 
 class Observed(NamedTuple):

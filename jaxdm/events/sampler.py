@@ -18,8 +18,8 @@ from jaxdm.events.events import Events
 from jaxdm.events.lists import within
 from jaxdm.events.threefry import threefry
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import energy_grid, rates
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import energy_grid, rates
 
 _CELLS = 8192  # in which the spectrum is evaluated
 _QUANTILES = 8192  # in each half of the distribution

@@ -17,14 +17,14 @@ from jaxdm.events.dating import Calendar
 from jaxdm.events.lists import LONG_LIST, padded_length
 from jaxdm.events.observation import Observation, drawn_whole
 from jaxdm.events.sampler import BinSampler, Sampler, capacity_for, fine_histogram
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.backgrounds import paper_background, scaled
 from jaxdm.physics.detectors.binned import BinnedDetector
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import counts, counts_in_bins, make_signal
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import counts, counts_in_bins, make_signal
 
 MOST_EVENTS = 2e8
 

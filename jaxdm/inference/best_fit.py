@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxdm.backend.tracing import Numbers, is_traced
 from jaxdm.inference.parameters.space import Space
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.summaries.other_peaks import describe_peak, values_at
-from jaxdm.physics.units import lost_in_float32
+from jaxdm.physics.constants import lost_in_float32
 from jaxdm.quantities.labels import labelled, unflattened
 from jaxdm.quantities.parameter import CROSS_SECTION
 from jaxdm.results.display import Table

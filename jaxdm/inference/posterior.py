@@ -13,22 +13,22 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import Numbers, finite, instance, is_traced, one_of, whole
 from jaxdm.backend.user_code.formulas import has_forward_derivatives
 from jaxdm.errors import InputError
+from jaxdm.inference.accuracy.traced_check import with_checked_status
 from jaxdm.inference.best_fit import BestFit
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.parameters.axes import to_traced
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.correlated import frame_for
 from jaxdm.inference.search.implicit import with_derivatives, without_derivatives
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Search, find_peaks
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.solving import Data, EventSetup, can_be_checked, prepare, refined
 from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.inference.traced_check import with_checked_status
-from jaxdm.physics.units import lost_in_float32
+from jaxdm.physics.constants import lost_in_float32
 from jaxdm.quantities.labels import unflattened
 from jaxdm.quantities.parameter import CROSS_SECTION
 

@@ -13,19 +13,19 @@ from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihood import Likelihood
+from jaxdm.inference.accuracy.refinement import Check, compile_check, next_design
+from jaxdm.inference.accuracy.region import far_ridge
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
-from jaxdm.inference.likelihoods.design import Design, design_for
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.fit_setup import Design, design_for
+from jaxdm.inference.likelihoods.likelihood import Likelihood
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.likelihoods.observing import event_likelihood
-from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.refinement import Check, compile_check, next_design
-from jaxdm.inference.region import far_ridge
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.goodness import check_prediction
 from jaxdm.results.status import Status
 

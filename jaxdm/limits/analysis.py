@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Counted, Observation
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.jobs.job import Job
 from jaxdm.limits.signals import Place
 

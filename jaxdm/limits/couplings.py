@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.scattering import Scattering
+from jaxdm.inference.likelihoods.interaction_model import Scattering
 from jaxdm.limits.analysis import EventLimits
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.constants import ZEPTOBARN
 
 
 class Coupling(NamedTuple):

@@ -10,24 +10,24 @@ from jaxdm.backend.threads import in_float64
 from jaxdm.backend.tracing import Numbers, is_traced, positive, seed_value
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihood import Likelihood
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.likelihood import Likelihood
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
 from jaxdm.limits.couplings import Coupling, coupling_limits
-from jaxdm.limits.design import Hypothesis, limit_design, no_events
+from jaxdm.limits.hypothesis import Hypothesis, limit_design, no_events
 from jaxdm.limits.results import Limit
 from jaxdm.limits.sensitivity import confidence
 from jaxdm.limits.signals import Place, listed_masses, resolved_signals
 from jaxdm.limits.statistics.named import as_statistic, only_for_likelihoods, usual_statistic
 from jaxdm.limits.statistics.statistic import Statistic
+from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
-from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.results.result import precision
 
 # Events at one zeptobarn, or at the interaction's own strength.

@@ -13,16 +13,16 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, positive
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.limits.design import Hypothesis, limit_design, shape_axes, spanning_points
+from jaxdm.limits.hypothesis import Hypothesis, limit_design, shape_axes, spanning_points
 from jaxdm.limits.profile.asymptotic import median_reach
 from jaxdm.limits.profile.exact import ExactRates
 from jaxdm.limits.profile.reach import signal_at_reach
 from jaxdm.limits.signals import Place, Signals, make_signals, report_narrow_signals
+from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector, as_detectors
-from jaxdm.physics.units import LOCAL_DENSITY
 
 _FAINTEST = 1e-30  # events at one zeptobarn
 

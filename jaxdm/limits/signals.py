@@ -17,23 +17,23 @@ from jaxdm.errors import warn
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
 from jaxdm.events.terms import PoissonBins
-from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.likelihoods.instruments import Instrument
+from jaxdm.inference.likelihoods.detector_model import Instrument
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.joint import Joint
 from jaxdm.inference.likelihoods.observing import Reading, reading_of, stacked_joints
-from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor, signal_windows
+from jaxdm.inference.likelihoods.rate_table import Predictor, make_predictor, signal_windows
 from jaxdm.inference.likelihoods.scaling import Prediction, nominal_key
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.limits.design import at_mass, background_axes, moves, spanning_points
+from jaxdm.limits.hypothesis import at_mass, background_axes, moves, spanning_points
 from jaxdm.limits.rows import rates_of, rows_by_data_set
-from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.readout import Span
 from jaxdm.physics.detectors.response import channels, true_grid
-from jaxdm.physics.places import InBins, InSeasons
-from jaxdm.physics.spectrum import signal_reach
-from jaxdm.physics.zoom import Window, shared
+from jaxdm.physics.rates.accuracy import Accuracy
+from jaxdm.physics.rates.places import InBins, InSeasons
+from jaxdm.physics.rates.spectrum import signal_reach
+from jaxdm.physics.rates.zoom import Window, shared
 
 SEASONS = 8
 """The parts of the year in which a dated list's narrow bins are read."""

@@ -11,8 +11,8 @@ from jaxdm.backend.tracing import positive
 from jaxdm.errors import InputError
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.results import HaloIndependentFit
+from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.units import LOCAL_DENSITY
 from jaxdm.plots import style
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 

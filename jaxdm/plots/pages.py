@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MASS_RANGE
-from jaxdm.estimators.record import MassResult
+from jaxdm.estimators.mass_result import MassResult
 from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.inference.likelihoods.windowed import PULL
 from jaxdm.inference.summaries.comparison import Comparison
@@ -19,7 +19,7 @@ from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.limits.results import Limit
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.plots import (
     ensembles,
     halo_independent,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.plots import style
 
 _HANDFUL = 20

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
-from jaxdm.physics.modulation import RATE_UNIT, Modulation
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.modulation import RATE_UNIT, Modulation
+from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.plots import style
 
 

@@ -11,12 +11,12 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.threads import cores, in_order
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.correlated import frames_for, mirrored, own_curvature_bounds
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Ascent, Search, climb
 from jaxdm.inference.search.profiles import walked_bounds
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays

@@ -14,15 +14,20 @@ from jaxdm.backend.tracing import is_float
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihoods.design import Design, make_design
+from jaxdm.inference.accuracy.refinement import (
+    Check,
+    compile_check,
+    next_design,
+    trace_finer_heights,
+)
+from jaxdm.inference.likelihoods.detector_model import SCALES, background_names, suffixes
 from jaxdm.inference.likelihoods.event_level import evaluation_size
-from jaxdm.inference.likelihoods.instruments import SCALES, background_names, suffixes
+from jaxdm.inference.likelihoods.fit_setup import Design, make_design
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.likelihoods.observing import Tables, shared_tables
-from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.models import Model, named_arguments
 from jaxdm.inference.parameters.priors import Flat, Priors
 from jaxdm.inference.parameters.space import Space
-from jaxdm.inference.refinement import Check, compile_check, next_design, trace_finer_heights
 from jaxdm.quantities.labels import labelled
 from jaxdm.results.status import Status
 from jaxdm.studies import steps

@@ -14,7 +14,7 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.numerics import dot, vectorized
 from jaxdm.backend.tracing import Numbers, whole
-from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels
 from jaxdm.inference.halo_independent.columns import eta_unit
@@ -22,14 +22,14 @@ from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_fai
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import eta_table
-from jaxdm.inference.likelihoods.design import Design, make_design
+from jaxdm.inference.likelihoods.fit_setup import Design, make_design
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
 from jaxdm.jobs.job import Job
-from jaxdm.physics.accuracy import MANY_DAYS
+from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.seasons import SampleDays
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.rates.accuracy import MANY_DAYS
+from jaxdm.physics.time.seasons import SampleDays
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.results.status import Status
@@ -158,11 +158,11 @@ def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
 
     def mean_counts(index: int, edges: np.ndarray) -> np.ndarray:
         alone = population.part(slice(index, index + 1))
-        return simulated_counts(alone, [edges], profiles.PROBES, chunk)[0].mean(axis=0)
+        return simulated_counts(alone, [edges], eta_profiles.PROBES, chunk)[0].mean(axis=0)
 
     edges = [edges_of(index) for index in range(len(design.instruments))]
     bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
-    counts = simulated_counts(population, edges, profiles.PROBES, chunk)[0].astype(float)
+    counts = simulated_counts(population, edges, eta_profiles.PROBES, chunk)[0].astype(float)
     true_mass = [float(plan.world.signal.mass)] if "mass" in design.space.names else []
     fit = refined_fit(design, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)
     return Pilot(edges, fit.fitter, fit.fitter.measured(counts))
@@ -218,10 +218,10 @@ def run_study(
     pilot = run_pilot(plan, design, chunk)
     fitter = pilot.fitter
     speeds, _ = chosen_speeds(fitter, find_peaks(fitter, pilot.samples), speeds, None, 5)
-    quantities = profiles.make_quantities(fitter, speeds, np.empty(0))
+    quantities = eta_profiles.make_quantities(fitter, speeds, np.empty(0))
     truth = true_eta(plan.world, speeds)
-    at_probes = np.tile(truth, (profiles.PROBES, 1))
-    thorough = profiles.needs_all_masses(fitter, pilot.samples, quantities, at_probes)
+    at_probes = np.tile(truth, (eta_profiles.PROBES, 1))
+    thorough = eta_profiles.needs_all_masses(fitter, pilot.samples, quantities, at_probes)
     counts, overflow = simulated_counts(plan.world.population, pilot.edges, total, chunk, job)
     fits = StudyFits(fitter, counts, quantities, thorough, job)
     first_peaks = fits.first_peaks()

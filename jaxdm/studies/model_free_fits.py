@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdm.inference.halo_independent import profiles
+from jaxdm.inference.halo_independent import eta_profiles
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels, calibrate
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
@@ -39,7 +39,7 @@ class StudyFits:
         self,
         fitter: Fitter,
         counts: np.ndarray,
-        quantities: profiles.Quantities,
+        quantities: eta_profiles.Quantities,
         thorough: bool,
         job: Job,
     ):
@@ -97,7 +97,7 @@ class StudyFits:
         return Outcomes(
             eta=quantities.values(peaks.best, peaks.x),
             status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
-            eta_falls=profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
+            eta_falls=eta_profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
             mass_fall=2 * (peaks.top - at_true_mass),
             parameters=parameters | fitter.backgrounds(peaks.x),
         )

@@ -17,7 +17,7 @@ from jaxdm.backend.tracing import instance, whole
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.observing import Tables
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors

@@ -15,13 +15,13 @@ from jaxdm.estimators.points import Points, at_mass, energy_points
 from jaxdm.estimators.subtraction import Background
 from jaxdm.events.observation import Observation
 from jaxdm.events.sampler import BinSampler, Sampler
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.likelihoods.observing import Tables, observe
-from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
 from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Ascent, Search, approach, climb
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.summaries.evidence import log_evidence
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import Target

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdm.backend.tracing import Numbers, instance, is_float, one_of, whole
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
-from jaxdm.inference.likelihoods.instruments import refuse_rescaling
+from jaxdm.inference.likelihoods.detector_model import refuse_rescaling
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
@@ -20,11 +20,11 @@ from jaxdm.inference.summaries.comparison import Models, check_models, report_jo
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
 from jaxdm.jobs.job import CheckpointFolder, Job
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
 from jaxdm.quantities.labels import labelled
 from jaxdm.results.inputs import entries
 from jaxdm.results.result import precision

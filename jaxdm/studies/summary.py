@@ -10,7 +10,7 @@ from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves

@@ -13,8 +13,8 @@ from jaxdm.events.sampler import BinSampler, Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import make_signal
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import make_signal
 from jaxdm.studies import steps
 
 draw = compiled(steps.Population.draw)

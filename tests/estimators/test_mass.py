@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import Detector, Status
-from jaxdm.estimators.tally import CELLS, Tally
+from jaxdm.estimators.running_sums import CELLS, Tally
 
 EXPOSURE = 6.45957  # of the silicon example, relative to the germanium one
 EDGES = np.linspace(np.sqrt(2), 10, CELLS + 1) ** 2  # of a tally from 2 to 100 keV

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import jaxdm
 from jaxdm.events import sampler
-from jaxdm.physics.spectrum import make_signal
+from jaxdm.physics.rates.spectrum import make_signal
 
 HALO = jaxdm.ShiftedMaxwellian(220, 231)
 GERMANIUM = jaxdm.Target("Ge76").nuclei[0].mass

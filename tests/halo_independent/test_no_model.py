@@ -8,8 +8,8 @@ from scipy import optimize
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, Gaussian, InputError, LogFlat, halo_independent
-from jaxdm.inference.halo_independent import profiles, setup
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.halo_independent import eta_profiles, setup
+from jaxdm.inference.likelihoods.fit_setup import make_design
 from jaxdm.plots.pages import figures
 
 HALO = jaxdm.StandardHalo()
@@ -73,7 +73,7 @@ def test_the_maximum_is_scipys(events, x64, request):
     assert found.log == pytest.approx(
         by_scipy(fitter.terms, sample.counts[0], fitter.centres), abs=0.01
     )
-    quantities = profiles.make_quantities(fitter, np.array([150.0]), np.empty(0))
+    quantities = eta_profiles.make_quantities(fitter, np.array([150.0]), np.empty(0))
     line = quantities.above[0, 0] / (1 + 2 / np.sqrt(events)) / quantities.values(0, found.x)
     expected = by_scipy(fitter.terms, sample.counts[0], fitter.centres, line)
     assert fitter.solve(sample, 0, 0, line, 1.0).log == pytest.approx(expected, abs=0.01)

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, JaxdmWarning, LogFlat, SpinIndependent, halo_independent
-from jaxdm.inference.halo_independent import profiles, refinement, setup
+from jaxdm.inference.halo_independent import eta_profiles, refinement, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks, mass_bounds
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_design
 
 HALO = jaxdm.StandardHalo()
 GERMANIUM = Detector("Ge76", 3, 100, exposure=2e6)
@@ -117,7 +117,7 @@ def two_targets():
 @pytest.mark.parametrize("thorough", [False, True])
 def test_a_held_value_is_fitted_at_its_best_mass(two_targets, thorough):
     fitter, sample, peak = two_targets
-    quantities = profiles.make_quantities(fitter, np.array([250.0, 450.0]), np.empty(0))
+    quantities = eta_profiles.make_quantities(fitter, np.array([250.0, 450.0]), np.empty(0))
     values = quantities.values(peak.best, peak.x)[:, None] * np.array([[0.7], [1.3]])
     every_mass = fitter.solve(
         sample, 0, np.arange(fitter.searched)[:, None, None], quantities.above[:, None], values
@@ -125,14 +125,14 @@ def test_a_held_value_is_fitted_at_its_best_mass(two_targets, thorough):
     logs = np.where(np.isfinite(every_mass.gap), every_mass.log, -np.inf)
     expected = np.sqrt(2 * (peak.top - logs.max(axis=0)))
     searched = find_peaks(fitter, sample, thorough)
-    sigmas = np.sqrt(profiles.falls(fitter, sample, searched, quantities, values)[0])
+    sigmas = np.sqrt(eta_profiles.falls(fitter, sample, searched, quantities, values)[0])
     assert_allclose(np.minimum(sigmas, 3), np.minimum(expected, 3), atol=0.15)
 
 
 @pytest.mark.slow
 def test_a_peak_that_the_stride_misses_is_noticed(two_targets, monkeypatch):
     fitter, sample, peak = two_targets
-    assert not profiles.needs_all_masses(fitter, sample)
+    assert not eta_profiles.needs_all_masses(fitter, sample)
     solve = fitter.solve
 
     def with_a_narrow_peak(samples, owners, index, *held):
@@ -140,7 +140,7 @@ def test_a_peak_that_the_stride_misses_is_noticed(two_targets, monkeypatch):
         return solution._replace(log=np.where(index == 101, peak.top + 1, solution.log))
 
     monkeypatch.setattr(fitter, "solve", with_a_narrow_peak)
-    assert profiles.needs_all_masses(fitter, sample)
+    assert eta_profiles.needs_all_masses(fitter, sample)
 
 
 @pytest.mark.slow
@@ -161,7 +161,7 @@ def test_too_few_steps_and_cells_are_raised():
     fitter, _, peak = refined([drawn(GERMANIUM, 50, 2e-44)], {}, 50, steps=4, cells=32)
     assert fitter.steps > 4 and fitter.columns.cell_widths.max() < 1
     speeds = np.array([200.0, 300, 400])
-    eta = profiles.make_quantities(fitter, speeds, np.empty(0)).values(0, peak.x[0])
+    eta = eta_profiles.make_quantities(fitter, speeds, np.empty(0)).values(0, peak.x[0])
     assert_allclose(eta, per_day(50, 2e-44) * np.asarray(HALO.eta(speeds), float), rtol=0.1)
 
 

@@ -11,7 +11,7 @@ import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, StandardHalo
 from jaxdm.backend.compiling import compiled
 from jaxdm.events.observation import Grouping
-from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics.rates.accuracy import Accuracy
 
 HALO = StandardHalo()
 DETECTOR = Detector("Ge76", 5, 60, exposure=1e6, background=1e-6)

@@ -7,7 +7,7 @@ import pytest
 import jaxdm
 from jaxdm import DataSet, Detector, JaxdmWarning, Search, StandardHalo
 from jaxdm.inference import solving
-from jaxdm.inference.region import far_ridge, region_level, region_points
+from jaxdm.inference.accuracy.region import far_ridge, region_level, region_points
 from jaxdm.inference.search.peak import find_peaks
 from jaxdm.inference.summaries.surfaces import heights_at
 

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxdm
 from jaxdm import BinnedDetector, Counts, DataSet, Detector, Flat, InputError, ResponseMatrix
 from jaxdm.events.bins import poisson_counts
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_design
 from jaxdm.io.results.export import csv_tables
 from jaxdm.plots.pages import figures
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxdm
 from jaxdm import CustomPrior, Detector, Flat, Gaussian, InputError, LogFlat, UncertainBackground
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_design
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.quantities.labels import ByLabel, labelled, shapes_of
 

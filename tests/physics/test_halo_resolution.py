@@ -12,7 +12,7 @@ from scipy.integrate import quad
 import jaxdm
 from jaxdm import Detector, JaxdmWarning, StandardHalo
 from jaxdm.backend.user_code.formulas import as_formulas
-from jaxdm.inference.likelihoods.design import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_design
 
 HALO = StandardHalo()
 

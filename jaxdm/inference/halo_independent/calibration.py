@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdm.inference.halo_independent import profiles
+from jaxdm.inference.halo_independent import eta_profiles
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
+from jaxdm.inference.halo_independent.eta_profiles import Quantities
 from jaxdm.inference.halo_independent.fitter import Fitter
-from jaxdm.inference.halo_independent.profiles import Quantities
 from jaxdm.inference.halo_independent.setup import is_one_target
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
@@ -60,12 +60,12 @@ def calibrate(
     quantities = quantities._replace(open_side=0 * quantities.open_side)
     is_flat = fitter.searched > 1 and _has_one_target(fitter, index, x)
     # The levels of a flat profile are raised below, so its toys need not be exact.
-    thorough = not is_flat and profiles.needs_all_masses(fitter, samples, quantities, true)
+    thorough = not is_flat and eta_profiles.needs_all_masses(fitter, samples, quantities, true)
     fits, of_mass = find_peaks(fitter, samples, thorough), np.zeros(toys)
     if fitter.searched > 1:
         of_mass = np.maximum(2 * (fits.top - fitter.solve(samples, np.arange(toys), index).log), 0)
         is_flat = is_flat or bool(np.median(of_mass) < _FLAT)
-    of_quantities = profiles.falls(fitter, samples, fits, quantities, true[:, None])[:, 0]
+    of_quantities = eta_profiles.falls(fitter, samples, fits, quantities, true[:, None])[:, 0]
     levels = np.repeat(np.quantile(of_quantities, _SHARES, axis=0), 2, axis=0)
     # Next to zero, levels depend on the truth. Take those of a Poisson count that is zero there.
     vanishes = np.mean(quantities.values(fits.best, fits.x) <= 0.05 * true, axis=0) > _VANISHING

@@ -12,15 +12,15 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.inference.halo_independent import knots as placing
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.observing import make_tables
-from jaxdm.inference.likelihoods.predictions import Predictor, predict
+from jaxdm.inference.likelihoods.rate_table import Predictor, predict
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.space import Values
-from jaxdm.physics import units
+from jaxdm.physics import constants
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.physics.places import InBins
+from jaxdm.physics.rates.places import InBins
 
 _STEPS_AT_ONCE = 16  # a fixed number, so that one program serves any steps and masses
 
@@ -62,7 +62,7 @@ def ramp_tails(arrays: Any, v: Numbers, low: Numbers, high: Numbers) -> tuple[Nu
 
 def eta_unit(wimp_mass: Numbers, cross_section: Numbers, density: Numbers) -> Numbers:
     """eta~ = rho sigma eta c^2 / m in 1/day, for an eta of 1 s/km and a cross section in cm^2."""
-    return density * cross_section / wimp_mass * units.LIGHT_SPEED**2 * 1e5 * units.DAY
+    return density * cross_section / wimp_mass * constants.LIGHT_SPEED**2 * 1e5 * constants.DAY
 
 
 class Columns(NamedTuple):
@@ -139,7 +139,7 @@ def _signals(
         for ends in (knots[:, :-1], knots[:, 1:])
     )
     rows = np.repeat(masses, len(low) // len(masses)), low, high
-    values = design.space.fixed | {"cross_section": 1.0, "density": units.LOCAL_DENSITY}
+    values = design.space.fixed | {"cross_section": 1.0, "density": constants.LOCAL_DENSITY}
     signal = mapped(_of_steps, (predictors, values), rows, 1, block=64)
     return signal.reshape(len(masses), -1, signal.shape[-1])[:, :steps].swapaxes(1, 2).astype(float)
 

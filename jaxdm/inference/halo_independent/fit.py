@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdm.backend.tracing import Numbers, is_traced, seed_value, whole
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.halo_independent import profiles, setup
+from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, mass_bounds
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.fitter import Fitter
@@ -15,7 +15,7 @@ from jaxdm.inference.halo_independent.models import against_model
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
-from jaxdm.inference.likelihoods.design import design_for
+from jaxdm.inference.likelihoods.fit_setup import design_for
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.comparison import Models, check_models
@@ -85,9 +85,9 @@ def halo_independent(
         raise InputError("the halo-independent fit did not converge: use float64, or fewer steps")
     (index,), (x,) = peak.best, peak.x
     speeds, ranges = chosen_speeds(fitter, peak, speeds, ranges, 12)
-    quantities = profiles.make_quantities(fitter, speeds, ranges)
+    quantities = eta_profiles.make_quantities(fitter, speeds, ranges)
     levels = calibrate(fitter, peak, quantities, toys, random)
-    ends = profiles.bounds(fitter, sample, peak, quantities, levels.quantities)
+    ends = eta_profiles.bounds(fitter, sample, peak, quantities, levels.quantities)
     found, reach = np.vstack([quantities.values(index, x), ends]), fitter.columns.reach[index]
     eta, weights = np.split(found, [len(speeds)], axis=1)
 
@@ -126,7 +126,7 @@ def halo_independent(
     return HaloIndependentFit(
         eta=EtaBand(speeds, *eta),
         knots=knots[1:-1],
-        curve=profiles.make_quantities(fitter, knots[1:-1], ranges[:0]).values(index, x),
+        curve=eta_profiles.make_quantities(fitter, knots[1:-1], ranges[:0]).values(index, x),
         wimp_mass=mass["mass"].best if mass else float(fitter.columns.masses[0]),
         parameters=mass,
         masses=fitter.columns.masses,

@@ -9,7 +9,7 @@ from jaxdm.backend.compiling import split
 from jaxdm.backend.devices import mapped
 from jaxdm.inference.halo_independent.columns import Columns
 from jaxdm.inference.halo_independent.concave import ACCEPTABLE, Solution, Terms, solve
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
 
 _BLOCK, _AT_ONCE = 128, 2**15  # problems in a call, and on the host
 

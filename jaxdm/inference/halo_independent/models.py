@@ -14,19 +14,19 @@ from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.columns import eta_unit
+from jaxdm.inference.halo_independent.eta_profiles import needs_all_masses
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
-from jaxdm.inference.halo_independent.profiles import needs_all_masses
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.peak import Search, maximize
 from jaxdm.inference.solving import EventSetup, prepare, refined
 from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.inference.summaries.other_peaks import values_at
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.results.status import Status
 
 

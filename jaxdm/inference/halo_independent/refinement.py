@@ -13,7 +13,7 @@ from jaxdm.inference.halo_independent import setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import smoothed
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples, failed
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.fit_setup import Design
 
 _MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # for one mass, and for many
 _MOST_STEPS, _MOST_ZOOMS = 192, 3

@@ -10,14 +10,14 @@ from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.halo_independent.columns import make_columns
 from jaxdm.inference.halo_independent.fitter import Fitter
-from jaxdm.inference.likelihoods.design import Design
-from jaxdm.inference.likelihoods.scattering import make_scattering
+from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.interaction_model import make_scattering
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
-from jaxdm.physics.dates import YEAR
+from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.time.dates import YEAR
 
 STAND_IN = StandardHalo()
 """The halo with which a `Design` is made. Only its tables and its priors are used."""

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxdm.backend.numerics import derivatives, dot
 from jaxdm.backend.tracing import Scalar
-from jaxdm.inference.likelihoods.condensed import Condensed
+from jaxdm.inference.likelihoods.coarse import Condensed
 from jaxdm.inference.likelihoods.joint import Joint, joined
-from jaxdm.inference.likelihoods.predictions import Predictor
-from jaxdm.inference.likelihoods.problem import Derivatives, Objective
+from jaxdm.inference.likelihoods.log_posterior import Derivatives, Objective
+from jaxdm.inference.likelihoods.rate_table import Predictor
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.results.status import Status

@@ -15,11 +15,11 @@ from jax import Array
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import Scalar, T
 from jaxdm.events.terms import Term
-from jaxdm.inference.likelihoods.predictions import Predictor, predict
+from jaxdm.inference.likelihoods.interaction_model import Scattering
+from jaxdm.inference.likelihoods.rate_table import Predictor, predict
 from jaxdm.inference.likelihoods.scaling import Prediction, Scaling
-from jaxdm.inference.likelihoods.scattering import Scattering
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.physics.recoils import Signal
+from jaxdm.physics.rates.recoils import Signal
 from jaxdm.quantities.parameter import Role
 
 

@@ -10,15 +10,15 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
 from jaxdm.events.terms import Term
-from jaxdm.inference.likelihoods.alike import for_each, sets_alike
-from jaxdm.inference.likelihoods.condensed import Condensed
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.likelihoods.coarse import Condensed
+from jaxdm.inference.likelihoods.detector_model import Instrument
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.instruments import Instrument
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.joint import Block, Joint
-from jaxdm.inference.likelihoods.predictions import Predictor, make_predictor
+from jaxdm.inference.likelihoods.rate_table import Predictor, make_predictor
+from jaxdm.inference.likelihoods.stacking import for_each, sets_alike
 from jaxdm.inference.parameters.space import Space
-from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics.rates.accuracy import Accuracy
 
 _SAMPLES_PER_CELL = 4
 

@@ -16,29 +16,29 @@ from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError, unknown
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.design import Design, design_for, make_design
-from jaxdm.inference.likelihoods.instruments import (
+from jaxdm.inference.likelihoods.detector_model import (
     RESOLUTION_SCALE,
     parameters_beside_halo,
 )
+from jaxdm.inference.likelihoods.fit_setup import Design, design_for, make_design
+from jaxdm.inference.likelihoods.interaction_model import checked_interaction
 from jaxdm.inference.likelihoods.joint import Expected, Joint
 from jaxdm.inference.likelihoods.observing import joint_likelihood
 from jaxdm.inference.likelihoods.ranges import checked_ranges, is_within, nominal_value
 from jaxdm.inference.likelihoods.scaling import nominal_key
-from jaxdm.inference.likelihoods.scattering import checked_interaction
 from jaxdm.inference.parameters.models import named_arguments
 from jaxdm.inference.parameters.priors import Flat, LogFlat
 from jaxdm.inference.parameters.space import Values
+from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.scattering import check_interaction
-from jaxdm.physics.spectrum import background_counts, make_signal
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.rates.interaction_checks import check_interaction
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import background_counts, make_signal
 from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Parameter, Role
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdm.backend.tracing import Numbers, finite, is_traced
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.likelihoods.instruments import ENERGY_SCALE, RESOLUTION_SCALE, suffixes
+from jaxdm.inference.likelihoods.detector_model import ENERGY_SCALE, RESOLUTION_SCALE, suffixes
 from jaxdm.inference.parameters.models import named_arguments
 
 _MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdm.backend.numerics import apply, invert
 from jaxdm.backend.tracing import one_of
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.problem import Objective
+from jaxdm.inference.likelihoods.log_posterior import Objective
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space

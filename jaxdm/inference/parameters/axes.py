@@ -16,7 +16,7 @@ from jaxdm.backend.tracing import Numbers, as_float, written_in_jax
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior
-from jaxdm.physics.units import ZEPTOBARN, to_zeptobarn
+from jaxdm.physics.constants import ZEPTOBARN, to_zeptobarn
 from jaxdm.quantities.parameter import CROSS_SECTION, Domain, Parameter
 
 GAUSSIAN_REACH = 5.0

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.parameters.space import Space
-from jaxdm.inference.search.refine import Optimum, curvature_bounds
+from jaxdm.inference.search.optimize import Optimum, curvature_bounds
 from jaxdm.quantities.labels import name_of
 
 

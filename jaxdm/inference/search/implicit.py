@@ -17,8 +17,8 @@ from jaxdm.backend.compiling import compiled, split
 from jaxdm.backend.numerics import apply, dot, invert
 from jaxdm.backend.outlines import Outline
 from jaxdm.backend.tracing import T, is_traced
-from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.search.refine import LEAST_CURVATURE, Optimum
+from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.search.optimize import LEAST_CURVATURE, Optimum
 
 Peak = tuple[Array, Array, Array]
 """Its place in the cube, its height and its covariance."""

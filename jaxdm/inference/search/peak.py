@@ -13,8 +13,8 @@ from jaxdm.backend.compiling import compiled, platform
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.tracing import Numbers, is_traced, whole
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.search.refine import (
+from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.search.optimize import (
     ACCEPTABLE,
     LOOSE,
     TOLERANCE,

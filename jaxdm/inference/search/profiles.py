@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.search.correlated import frames_for
+from jaxdm.inference.search.optimize import LOOSE, Optimum, reach
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
-from jaxdm.inference.search.refine import LOOSE, Optimum, reach
 from jaxdm.results.status import Status
 
 _MOST_STEPS = 100  # of one walk

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxdm.backend.numerics import apply, invert, vectorized
 from jaxdm.backend.tracing import Numbers
-from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.search.refine import LOOSE, Optimum, curvature_at, descend, probe
+from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.search.optimize import LOOSE, Optimum, curvature_at, descend, probe
 from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
 from jaxdm.results.status import Status
 

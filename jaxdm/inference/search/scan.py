@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import vectorized
-from jaxdm.inference.likelihoods.problem import Problem, Sketch
+from jaxdm.inference.likelihoods.log_posterior import Problem, Sketch
 from jaxdm.inference.parameters.space import Values
 
 # The points on each axis of a grid, by the number of scanned parameters: usual, and dense.

@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxdm.backend.numerics import vectorized
 from jaxdm.backend.tracing import Numbers
-from jaxdm.inference.likelihoods.problem import Problem
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import height, heights_at

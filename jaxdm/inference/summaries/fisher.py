@@ -16,7 +16,7 @@ from jaxdm.backend.numerics import dot, invert, safe_ratio
 from jaxdm.backend.tracing import Numbers, Scalar, is_traced, one_of
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import calibrate, check_numbers
-from jaxdm.inference.likelihoods.instruments import (
+from jaxdm.inference.likelihoods.detector_model import (
     SCALES,
     Instrument,
     check_instruments,
@@ -31,10 +31,10 @@ from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.summaries.information import LOG_SIGMA, information
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions.operators import is_coupling
-from jaxdm.physics.spectrum import make_signal
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.rates.spectrum import make_signal
 from jaxdm.quantities.labels import labelled, name_of, shapes_of, unflattened
 from jaxdm.quantities.parameter import Parameter, argument_named, usual_unit
 from jaxdm.results.display import Table

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdm.backend.tracing import Numbers, one_of
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.parameters.models import (
     Model,
     model_name,
@@ -19,8 +19,8 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search import profiles
 from jaxdm.inference.search.correlated import on_own_axes, own_curvature_bounds
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.solving import Data, observations_of, prepare, solve
 from jaxdm.inference.summaries import goodness, surfaces
 from jaxdm.inference.summaries.bands import Band, credible_band
@@ -28,7 +28,7 @@ from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.physics.record import Spectrum
+from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.quantities.labels import ByLabel
 from jaxdm.results.csv_tables import of_rows
 from jaxdm.results.display import Table

@@ -16,17 +16,17 @@ from jaxdm.events.observation import Observation, Review
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.joint import Block, Joint
-from jaxdm.inference.likelihoods.predictions import Predictor
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.rate_table import Predictor
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.parameters.space import Values
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.places import AtEnergies, InBins, Places
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import energy_grid
-from jaxdm.physics.table import on_sample_days
+from jaxdm.physics.rates.places import AtEnergies, InBins, Places
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import energy_grid
+from jaxdm.physics.rates.table import on_sample_days
 
 _CELLS_TO_DRAW = 512
 

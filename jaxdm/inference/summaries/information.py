@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot, gauss_legendre
-from jaxdm.inference.likelihoods.instruments import Instrument
-from jaxdm.inference.likelihoods.predictions import Predictor, predict
+from jaxdm.inference.likelihoods.detector_model import Instrument
+from jaxdm.inference.likelihoods.rate_table import Predictor, predict
 from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.features import at_features
-from jaxdm.physics.places import AtEnergies, InBins, Places
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.seasons import SampleDays
-from jaxdm.physics.spectrum import energy_grid
-from jaxdm.physics.table import Table, read_out
-from jaxdm.physics.zoom import fine_table
+from jaxdm.physics.rates.features import at_features
+from jaxdm.physics.rates.places import AtEnergies, InBins, Places
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import energy_grid
+from jaxdm.physics.rates.table import Table, read_out
+from jaxdm.physics.rates.zoom import fine_table
+from jaxdm.physics.time.seasons import SampleDays
 from jaxdm.quantities.labels import unflattened
 
 _PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36

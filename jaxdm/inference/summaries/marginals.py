@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.search.correlated import on_own_axes
-from jaxdm.inference.search.refine import Optimum, reach
+from jaxdm.inference.search.optimize import Optimum, reach
 from jaxdm.inference.summaries.surfaces import on_grid
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.parameters.space import Space
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.quantities.labels import ByLabel
 
 

@@ -13,7 +13,7 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import apply
 from jaxdm.backend.tracing import Numbers, whole
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.parameters.models import (
     Model,
     model_name,
@@ -23,8 +23,8 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.posterior import unbounded_log_density
 from jaxdm.inference.provenance import recorded
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.search.refine import Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.solving import Data, prepare, solve
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, Band, credible_band

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.results.csv_tables import of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result

@@ -26,8 +26,8 @@ from jaxdm.io.tables.columns import CurveKind
 from jaxdm.io.tables.measured import DATA_KINDS, read_measured
 from jaxdm.io.tables.text import text_encoding
 from jaxdm.io.tables.timed import read_periods
-from jaxdm.physics.dates import as_moments
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.time.dates import as_moments
 from jaxdm.results.inputs import note_file, remembering
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ from jaxdm.backend.numerics import safe_sqrt
 from jaxdm.backend.tracing import non_negative
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, checked
-from jaxdm.io.analyses.user_code import is_reference, load_reference
+from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.tables.choices import located
 from jaxdm.io.tables.columns import CurveKind
 from jaxdm.io.tables.quenching import AS_MEASURED

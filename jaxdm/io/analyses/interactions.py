@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.likelihoods.scattering import make_scattering
+from jaxdm.inference.likelihoods.interaction_model import make_scattering
 from jaxdm.inference.parameters.priors import Prior
-from jaxdm.io.analyses.user_code import is_reference, load_reference
+from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.physics.interactions import photon
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators

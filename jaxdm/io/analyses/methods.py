@@ -8,7 +8,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.instruments import SCALES, WIMP_PRIORS
+from jaxdm.inference.likelihoods.detector_model import SCALES, WIMP_PRIORS
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog

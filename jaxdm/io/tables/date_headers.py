@@ -11,7 +11,7 @@ from dateutil import tz
 
 from jaxdm.errors import InputError
 from jaxdm.io.tables.fields import CLOCK
-from jaxdm.physics.date_text import parse_moment
+from jaxdm.physics.time.date_text import parse_moment
 
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _MJD_EPOCH = datetime.datetime(1858, 11, 17, tzinfo=datetime.UTC)

@@ -17,7 +17,7 @@ from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.rows import Rows
 from jaxdm.io.tables.table import Readable, Table, TextTable, open_table
 from jaxdm.io.tables.timed import event_dates
-from jaxdm.physics.dates import as_moments
+from jaxdm.physics.time.dates import as_moments
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.named_arrays import is_signal
 

@@ -19,8 +19,8 @@ from jaxdm.io.tables.date_headers import (
 from jaxdm.io.tables.fields import CLOCK, is_date, is_number
 from jaxdm.io.tables.names import Column, chosen, only
 from jaxdm.io.tables.table import Readable, Table, open_table
-from jaxdm.physics.date_text import check_format, parse_moment, parse_with_format
-from jaxdm.physics.dates import days_of
+from jaxdm.physics.time.date_text import check_format, parse_moment, parse_with_format
+from jaxdm.physics.time.dates import days_of
 from jaxdm.results.inputs import note_library
 
 FORMATS = ("iso", "unix", "mjd")

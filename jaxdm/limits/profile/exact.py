@@ -16,7 +16,7 @@ from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.likelihoods.joint import with_first_derivatives
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.limits.design import at_mass, centres, shape_axes
+from jaxdm.limits.hypothesis import at_mass, centres, shape_axes
 from jaxdm.limits.profile.fitting import Fitter, Linearized, Measurement, uncertainties_of
 from jaxdm.limits.profile.newton import Peak, maximize
 from jaxdm.limits.rows import Rates, Rows, rates_of

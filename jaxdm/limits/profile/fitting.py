@@ -16,7 +16,7 @@ from jax import Array
 from jaxdm.backend.numerics import safe_ratio
 from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.parameters.space import Space
-from jaxdm.limits.design import efficiency_axes, shape_axes, typical_steps
+from jaxdm.limits.hypothesis import efficiency_axes, shape_axes, typical_steps
 from jaxdm.limits.profile.newton import Box, Score, column_sums
 from jaxdm.limits.rows import Rates, Rows
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxdm.inference.parameters.space import Space
-from jaxdm.limits.design import shape_axes, trial_shifts, typical_steps
+from jaxdm.limits.hypothesis import shape_axes, trial_shifts, typical_steps
 from jaxdm.limits.profile.exact import Fits, Task, fit_all
 from jaxdm.limits.profile.fitting import Linearized, Measurement
 from jaxdm.limits.signals import Place

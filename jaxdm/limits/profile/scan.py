@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxdm.errors import warn
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
-from jaxdm.limits.design import centres, spanning_points
+from jaxdm.limits.hypothesis import centres, spanning_points
 from jaxdm.limits.profile.asymptotic import BAND, expected_roots
 from jaxdm.limits.profile.crossing import WIDEST_SEARCH, Crossing, Effort, LowerCrossing
 from jaxdm.limits.profile.fitting import Measurement

@@ -11,7 +11,7 @@ from jaxdm.backend.tracing import Numbers
 from jaxdm.errors import warn
 from jaxdm.events.terms import GaussianRows, PoissonBins, Term
 from jaxdm.limits.analysis import LimitAnalysis
-from jaxdm.limits.design import background_axes, centres, shape_axes
+from jaxdm.limits.hypothesis import background_axes, centres, shape_axes
 from jaxdm.limits.profile import directions
 from jaxdm.limits.profile.bins import Expectation, merged, run_labels
 from jaxdm.limits.profile.fitting import FLOOR, Linearized, Measurement, uncertainties_of

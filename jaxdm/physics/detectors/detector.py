@@ -22,7 +22,7 @@ from jaxdm.physics.detectors.checks import check_curves
 from jaxdm.physics.detectors.curves import as_curve
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
 from jaxdm.physics.nuclei.targets import Nucleus, Target, as_target
-from jaxdm.physics.seasons import as_periods
+from jaxdm.physics.time.seasons import as_periods
 
 
 class Detector(eqx.Module):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdm.backend.tracing import Numbers, Scalar, is_traced, non_negative
-from jaxdm.physics.dates import YEAR, as_days
+from jaxdm.physics.time.dates import YEAR, as_days
 
 # In km/s and Galactic coordinates (U, V, W).
 CIRCULAR_SPEED = 238.0

@@ -13,7 +13,6 @@ from jaxdm.backend.numerics import erfc
 from jaxdm.backend.tracing import Scalar, non_negative, positive
 from jaxdm.backend.user_code.subclasses import overrides
 from jaxdm.errors import InputError
-from jaxdm.physics.dates import as_days
 from jaxdm.physics.halos.boost import Support, speed_panels
 from jaxdm.physics.halos.checks import check_formula
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, earth_speed
@@ -22,6 +21,7 @@ from jaxdm.physics.halos.maxwellians import shifted_f1, shifted_tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.shells import Shells
 from jaxdm.physics.halos.stand_ins import integrals_of
+from jaxdm.physics.time.dates import as_days
 
 _ROOT_PI = math.sqrt(math.pi)
 _SERIES_END = 0.25  # of gap times z, up to which four terms of `_h_near_end` are right to 1e-4

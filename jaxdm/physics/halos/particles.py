@@ -11,11 +11,11 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import interpolate_rows
 from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative, positive
 from jaxdm.errors import InputError
-from jaxdm.physics.dates import YEAR
 from jaxdm.physics.halos.boost import length
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, lab_velocity
 from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.time.dates import YEAR
 
 _SPEEDS, _DATES = 256, 33
 _FASTEST = 3000.0  # km/s

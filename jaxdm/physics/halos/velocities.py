@@ -14,11 +14,11 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative, positive
 from jaxdm.backend.user_code.subclasses import overrides
 from jaxdm.errors import InputError, warn
-from jaxdm.physics.dates import as_days
 from jaxdm.physics.halos.boost import Support, length, over_directions, speed_panels
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, lab_velocity
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.physics.time.dates import as_days
 
 _ROUGH = 0.003  # of eta's peak
 

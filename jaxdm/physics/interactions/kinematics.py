@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxdm.backend.numerics import safe_ratio, safe_sqrt
 from jaxdm.backend.tracing import Numbers
-from jaxdm.physics.units import LIGHT_SPEED
+from jaxdm.physics.constants import LIGHT_SPEED
 
 
 def reduced_mass(wimp_mass: Numbers, mass: Numbers) -> Numbers:

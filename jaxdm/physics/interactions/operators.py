@@ -15,7 +15,7 @@ from jax import Array
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative
 from jaxdm.errors import InputError, warn
-from jaxdm.physics import units
+from jaxdm.physics import constants
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights, momentum_squared
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei import structure
@@ -26,7 +26,7 @@ Couplings = Mapping[int, Mapping[int, Numbers]]
 """From operators to nucleons (0 the proton, 1 the neutron) to couplings in GeV^-2."""
 
 # The coupling in GeV^-2, times a nucleon's reduced mass, that makes one zeptobarn.
-_ZEPTOBARN_COUPLING = math.sqrt(math.pi * units.ZEPTOBARN) / (1e-13 * units.HBAR_C)
+_ZEPTOBARN_COUPLING = math.sqrt(math.pi * constants.ZEPTOBARN) / (1e-13 * constants.HBAR_C)
 _D = 0  # stands for c12 - x c15
 
 
@@ -133,8 +133,8 @@ class Effective(BuiltIn):
         else:
             sums = dot(mixing, table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
             found = [*structure.responses(sums, nuclei, energy, form)]
-        x = momentum_squared(nuclei, energy) / units.PROTON_MASS**2
-        size = (self.strength / self._scale * reduced_mass(wimp_mass, units.PROTON_MASS)) ** 2
+        x = momentum_squared(nuclei, energy) / constants.PROTON_MASS**2
+        size = (self.strength / self._scale * reduced_mass(wimp_mass, constants.PROTON_MASS)) ** 2
 
         def weight(moves: bool) -> Array:
             parts = (found[i] * x ** g[1] for i, g in enumerate(groups) if g[0] == moves)

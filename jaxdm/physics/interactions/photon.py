@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from jaxdm.backend.tracing import Numbers, Scalar, finite, non_negative
 from jaxdm.errors import InputError
+from jaxdm.physics.constants import PROTON_MASS
 from jaxdm.physics.interactions.operators import Couplings, Effective
-from jaxdm.physics.units import PROTON_MASS
 
 _CHARGE = math.sqrt(4 * math.pi / 137.036)
 _G_FACTORS = (5.5857, -3.8261)  # of the proton and the neutron

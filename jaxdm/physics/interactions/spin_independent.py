@@ -10,19 +10,27 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.tracing import Numbers, Scalar, finite
-from jaxdm.physics import units
+from jaxdm.physics import constants
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei.form_factors import form_factor_squared
 from jaxdm.physics.nuclei.targets import Nucleus
 
 # rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
-_RATE = units.ZEPTOBARN * units.KILOGRAM * units.DAY * 1e5 * units.LIGHT_SPEED**2 * 1e-6 / 2
+_RATE = (
+    constants.ZEPTOBARN
+    * constants.KILOGRAM
+    * constants.DAY
+    * 1e5
+    * constants.LIGHT_SPEED**2
+    * 1e-6
+    / 2
+)
 
 
 def strength(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scalar:
     """The factor that all nuclei and energies share, for a cross section in zeptobarn."""
-    nucleon = reduced_mass(wimp_mass, units.PROTON_MASS)
+    nucleon = reduced_mass(wimp_mass, constants.PROTON_MASS)
     return _RATE * density * cross_section / (wimp_mass * nucleon**2)
 
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdm.backend.numerics import by_precision, near_zero, polynomial
 from jaxdm.backend.tracing import Numbers
+from jaxdm.physics.constants import HBAR_C
 from jaxdm.physics.nuclei.targets import Target, coherence, isotopes
-from jaxdm.physics.units import HBAR_C
 
 FORM_FACTORS = ("helm", "woods-saxon")
 _FIRST_ZERO_OF_J1 = 4.493409457909064

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdm.physics.constants import HBAR_C
 from jaxdm.physics.nuclei.targets import Nucleus
-from jaxdm.physics.units import HBAR_C
 
 _RESPONSE_POWERS, _SPIN_POWERS = 11, 15
 _LAST_U = 10.0  # to which the spin structure was fitted

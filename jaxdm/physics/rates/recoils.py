@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxdm.backend.numerics import safe_sqrt
 from jaxdm.backend.tracing import Scalar
-from jaxdm.physics import units
-from jaxdm.physics.accuracy import Accuracy
+from jaxdm.physics import constants
 from jaxdm.physics.halos.halo import Halo, eta_in_cells, normalized_h
 from jaxdm.physics.interactions import kinematics, spin_independent
 from jaxdm.physics.interactions.interaction import Interaction, Weights
 from jaxdm.physics.nuclei.targets import Target, isotopes
+from jaxdm.physics.rates.accuracy import Accuracy
 
 _SLOWEST = 0.03
 """km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""
@@ -37,7 +37,7 @@ class Signal(eqx.Module):
     halo: Halo
     mass: Scalar
     cross_section: Scalar = 1.0
-    density: Scalar = units.LOCAL_DENSITY
+    density: Scalar = constants.LOCAL_DENSITY
     interaction: Interaction | None = None
 
     @property
@@ -185,7 +185,7 @@ def nuclear_rates(recoils: Sequence[Recoils], signal: Signal, rough: bool = Fals
     if any(weight.h is not None for weight in weights):
         for i, h in enumerate(apart(normalized_h(signal.halo, joined(speeds)))):
             rates[i] += (
-                0.0 if (weight := weights[i].h) is None else weight * h / units.LIGHT_SPEED**2
+                0.0 if (weight := weights[i].h) is None else weight * h / constants.LIGHT_SPEED**2
             )
     if widenings[0] is not None:
         rates = [rate / widening for rate, widening in zip(rates, widenings, strict=True)]

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdm.inference.likelihoods.problem import Problem
+from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.search.optimize import TOLERANCE, Optimum, reach
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
-from jaxdm.inference.search.refine import TOLERANCE, Optimum, reach
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.surfaces import heights_at
 

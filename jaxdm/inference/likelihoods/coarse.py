@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdm.backend.numerics import TINY, apply, dot, invert, safe_ratio
 from jaxdm.inference.likelihoods.joint import Expected, Joint, joined
-from jaxdm.inference.likelihoods.problem import Derivatives, Sketch
+from jaxdm.inference.likelihoods.log_posterior import Derivatives, Sketch
 from jaxdm.inference.parameters.space import Space, Values
 
 _GUESS_ROUNDS, _MERGED = 6, 4

@@ -14,15 +14,15 @@ from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.design import Design, design_for, make_design
-from jaxdm.inference.likelihoods.instruments import EFFICIENCY_SCALE, Instrument
-from jaxdm.inference.likelihoods.predictions import corners_of
-from jaxdm.inference.likelihoods.scattering import make_scattering
+from jaxdm.inference.likelihoods.detector_model import EFFICIENCY_SCALE, Instrument
+from jaxdm.inference.likelihoods.fit_setup import Design, design_for, make_design
+from jaxdm.inference.likelihoods.interaction_model import make_scattering
+from jaxdm.inference.likelihoods.rate_table import corners_of
 from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
 from jaxdm.inference.parameters.space import Space
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.quantities.parameter import Role
 
 _CELLS, _CELLS_IF_MOVING = 512, 256

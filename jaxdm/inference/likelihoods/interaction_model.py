@@ -18,12 +18,12 @@ from jaxdm.inference.parameters.models import (
     require_values,
 )
 from jaxdm.inference.parameters.priors import LogFlat, Prior, Priors, shape_of
+from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.units import ZEPTOBARN
+from jaxdm.physics.rates.recoils import Signal
 from jaxdm.quantities.parameter import Parameter, Role
 
 _DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior

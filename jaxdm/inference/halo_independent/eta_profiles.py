@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxdm.inference.halo_independent.best_mass import TIE, Peaks, find_peaks, next_to_try, vertex
 from jaxdm.inference.halo_independent.columns import eta_unit, ramp_tails
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 
 PROBES = 16
 """The experiments on which the quick search over masses is compared with the full one."""

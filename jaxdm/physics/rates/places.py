@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxdm.backend.tracing import Numbers
-from jaxdm.physics.table import Readings, Table
+from jaxdm.physics.rates.table import Readings, Table
 
 
 class Places(eqx.Module):

@@ -17,13 +17,13 @@ from jaxdm.backend.threads import cores, in_order
 from jaxdm.backend.tracing import Scalar
 from jaxdm.errors import warn
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.accuracy.region import POINTS, region_level, region_points
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.log_posterior import Problem
 from jaxdm.inference.likelihoods.observing import event_likelihood
-from jaxdm.inference.likelihoods.problem import Problem
 from jaxdm.inference.parameters.space import Space
-from jaxdm.inference.region import POINTS, region_level, region_points
-from jaxdm.inference.search.refine import Optimum, curvature_at, reach
+from jaxdm.inference.search.optimize import Optimum, curvature_at, reach
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.results.result import precision

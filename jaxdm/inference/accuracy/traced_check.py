@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihoods.design import Design
+from jaxdm.inference.accuracy.region import region_level
+from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.observing import event_likelihood
-from jaxdm.inference.region import region_level
-from jaxdm.inference.search.refine import Optimum
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.results.status import Status
 
 _TOLERANCE = 0.1  # in a difference of ln L

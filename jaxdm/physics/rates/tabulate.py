@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.modulation import modulation_of
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.record import Spectrum
-from jaxdm.physics.spectrum import energy_grid, rates
+from jaxdm.physics.rates.modulation import modulation_of
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import energy_grid, rates
+from jaxdm.physics.rates.spectrum_result import Spectrum
 
 
 def tabulate(

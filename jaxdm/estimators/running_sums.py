@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import interpolate_rows
+from jaxdm.estimators.moment_sums import Sums, Terms, needed_keys
 from jaxdm.estimators.subtraction import CELLS, Background, Cells
-from jaxdm.estimators.sums import Sums, Terms, needed_keys
 from jaxdm.events.events import Events
 from jaxdm.events.lists import accumulate
 from jaxdm.physics.detectors.detector import Detector

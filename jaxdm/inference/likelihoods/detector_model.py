@@ -12,8 +12,8 @@ from jax import Array
 from jaxdm.backend.tracing import Numbers, Scalar, is_traced, positive
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
+from jaxdm.inference.likelihoods.interaction_model import Scattering, make_scattering
 from jaxdm.inference.likelihoods.scaling import Scaling
-from jaxdm.inference.likelihoods.scattering import Scattering, make_scattering
 from jaxdm.inference.parameters.models import (
     central_values,
     declare,
@@ -24,12 +24,12 @@ from jaxdm.inference.parameters.models import (
 )
 from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
 from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.backgrounds import uncertainties
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.spectrum import background_counts
-from jaxdm.physics.units import LOCAL_DENSITY
-from jaxdm.physics.zoom import Window
+from jaxdm.physics.rates.spectrum import background_counts
+from jaxdm.physics.rates.zoom import Window
 from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 
 EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"

@@ -13,9 +13,9 @@ from jaxdm.errors import InputError
 from jaxdm.events.simulate import draw_experiment
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.open_tables import Call, OpenTables, make_open_tables
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
 
 
 class Likelihood(eqx.Module):

@@ -15,7 +15,7 @@ from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
-from jaxdm.physics.recoils import Recoils
+from jaxdm.physics.rates.recoils import Recoils
 
 _SOFTEST = 1e-4  # of q_max: the energies that are too near a pole for a table to resolve
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.physics.accuracy import MANY_DAYS, Accuracy
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
@@ -20,8 +19,9 @@ from jaxdm.physics.detectors.response import Response, channels, true_grid
 from jaxdm.physics.detectors.responses import make_response
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.table import Table, make_table, sample_days
+from jaxdm.physics.rates.accuracy import MANY_DAYS, Accuracy
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.table import Table, make_table, sample_days
 
 _CELLS = 1024
 _MARGIN = 1.015  # on the highest speed, since a sum over cells rounds off a halo's end

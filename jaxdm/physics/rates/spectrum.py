@@ -14,19 +14,19 @@ from jaxdm.backend.compiling import compiled, platform
 from jaxdm.backend.numerics import stretch
 from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
 from jaxdm.errors import InputError
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.physics.features import with_background_lines
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
-from jaxdm.physics.recoils import Recoils, Signal, nuclear_rates
-from jaxdm.physics.scattering import check_interaction
-from jaxdm.physics.table import Table, read_out
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
-from jaxdm.physics.zoom import background_response, fine_table, highest_speed
+from jaxdm.physics.rates.features import with_background_lines
+from jaxdm.physics.rates.interaction_checks import check_interaction
+from jaxdm.physics.rates.recoils import Recoils, Signal, nuclear_rates
+from jaxdm.physics.rates.table import Table, read_out
+from jaxdm.physics.rates.zoom import background_response, fine_table, highest_speed
 
 _BLOCKS = 32
 _MOST_ROWS = 2048  # beyond which rates are interpolated between so many

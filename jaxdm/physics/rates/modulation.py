@@ -11,15 +11,15 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import Numbers, Scalar, is_traced, non_negative
 from jaxdm.errors import InputError
-from jaxdm.physics.dates import YEAR
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.earth import FASTEST_DAY
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.spectrum import make_signal, single_prediction
-from jaxdm.physics.table import on_sample_days
-from jaxdm.physics.units import LOCAL_DENSITY, ZEPTOBARN
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import make_signal, single_prediction
+from jaxdm.physics.rates.table import on_sample_days
+from jaxdm.physics.time.dates import YEAR
 from jaxdm.results.display import Table
 from jaxdm.results.result import Storable, Traceable
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdm.backend.tracing import Numbers, finite, is_traced
 from jaxdm.errors import InputError, warn
-from jaxdm.physics.date_text import parse_moment
+from jaxdm.physics.time.date_text import parse_moment
 
 YEAR = 365.25  # days
 _EPOCH = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)

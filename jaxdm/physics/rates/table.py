@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot, vectorized
-from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import Response, Rows, channels
 from jaxdm.physics.halos.earth import FASTEST_DAY
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.recoils import Recoils, Signal, recoil_spectra
-from jaxdm.physics.seasons import FEWEST_DAYS, SampleDays
+from jaxdm.physics.rates.accuracy import Accuracy
+from jaxdm.physics.rates.recoils import Recoils, Signal, recoil_spectra
+from jaxdm.physics.time.seasons import FEWEST_DAYS, SampleDays
 
 _DAYS_AT_ONCE, _VELOCITIES_AT_ONCE = 32, 2**20
 _FLOOR = 1e-3  # of the nearest days' rates. Interpolation overshoots zero where a rate vanishes.

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdm.backend.numerics import apply, invert, varying_with
 from jaxdm.backend.tracing import Numbers, Scalar
-from jaxdm.inference.likelihoods.problem import Objective, Problem, Sketch
+from jaxdm.inference.likelihoods.log_posterior import Objective, Problem, Sketch
 from jaxdm.inference.parameters.space import Space
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.results.status import Status

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.seasons import FEWEST_DAYS
+from jaxdm.physics.time.seasons import FEWEST_DAYS
 
 USUAL_GROUPS = 4096
 MANY_DAYS = 128

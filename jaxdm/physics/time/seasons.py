@@ -15,7 +15,7 @@ from jax import Array
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import Numbers, is_traced
 from jaxdm.errors import InputError
-from jaxdm.physics.dates import YEAR, as_days, iso_text
+from jaxdm.physics.time.dates import YEAR, as_days, iso_text
 
 FEWEST_DAYS = 5
 """The sample days that one interpolation passes through."""

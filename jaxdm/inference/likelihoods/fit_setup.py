@@ -13,14 +13,14 @@ from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.instruments import (
+from jaxdm.inference.likelihoods.detector_model import (
     WIMP_PRIORS,
     Instrument,
     check_instruments,
     make_instruments,
     parameters_beside_halo,
 )
-from jaxdm.inference.likelihoods.predictions import (
+from jaxdm.inference.likelihoods.rate_table import (
     default_cells,
     signal_windows,
 )
@@ -29,8 +29,8 @@ from jaxdm.inference.parameters.models import Model, model_parameters, with_defa
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import Space
-from jaxdm.physics.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
-from jaxdm.physics.scattering import check_interaction
+from jaxdm.physics.rates.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
+from jaxdm.physics.rates.interaction_checks import check_interaction
 
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
 

@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.tracing import is_traced
-from jaxdm.inference.likelihoods.instruments import Instrument
+from jaxdm.inference.likelihoods.detector_model import Instrument
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.parameters.space import Space, Values
-from jaxdm.physics.accuracy import Accuracy
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import FocusedGrid
 from jaxdm.physics.detectors.readout import Span, true_span
@@ -25,10 +24,17 @@ from jaxdm.physics.detectors.responses import make_response
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.nuclei.targets import isotopes
-from jaxdm.physics.places import Places
-from jaxdm.physics.recoils import Signal
-from jaxdm.physics.table import Readings, Table, make_table, read_out
-from jaxdm.physics.zoom import Window, narrowed, signal_window, with_own_cells, zoomed_response
+from jaxdm.physics.rates.accuracy import Accuracy
+from jaxdm.physics.rates.places import Places
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.table import Readings, Table, make_table, read_out
+from jaxdm.physics.rates.zoom import (
+    Window,
+    narrowed,
+    signal_window,
+    with_own_cells,
+    zoomed_response,
+)
 
 _CELLS = 128
 _USUAL_SPEED = 500.0  # km/s, for where the spectrum of the lightest WIMP ends

@@ -1,0 +1,1 @@
+"""Event rates: the product of a halo, an interaction and a detector."""
