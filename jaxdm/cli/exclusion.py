@@ -20,7 +20,7 @@ from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.analyses.settings import Settings, updated
-from jaxdm.io.tables.limits import read_limit_curve
+from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.limits.statistics.named import as_statistic, usual_statistic
 from jaxdm.quantities.parameter import argument_named

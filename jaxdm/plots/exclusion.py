@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.limits import read_limit_curve
+from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 from jaxdm.limits.results import MOST_HALOS_SHOWN, Limit
 from jaxdm.plots import style
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import InputError
-from jaxdm.io.tables.particles import read_velocities
-from jaxdm.io.tables.timed import read_periods
+from jaxdm.io.tables.meaning.dates import read_periods
+from jaxdm.io.tables.meaning.particles import read_velocities
 
 DAYS = [7305.0, 7457.75]  # noon on 1 January 2020, and 06:00 on 2 June
 

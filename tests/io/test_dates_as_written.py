@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxdm
 from jaxdm import InputError, JaxdmWarning
 from jaxdm.io.analyses.analysis_file import file_contents
-from jaxdm.io.tables.timed import read_periods
+from jaxdm.io.tables.meaning.dates import read_periods
 
 J2000 = np.datetime64("2000-01-01T12:00")
 

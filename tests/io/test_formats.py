@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 from jaxdm import Curve, Events, Histogram, read_curve, read_events, read_histogram
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables import sources
-from jaxdm.io.tables.measured import read_measured
+from jaxdm.io.tables.formats import sources
+from jaxdm.io.tables.meaning.measured import read_measured
 from jaxdm.io.tables.table import open_table
 
 EVENTS = np.array([8.25, 9.5, 12.0])

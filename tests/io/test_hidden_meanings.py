@@ -12,7 +12,7 @@ import uproot
 from numpy.testing import assert_allclose
 
 from jaxdm import InputError, JaxdmWarning, read_curve, read_events, read_histogram
-from jaxdm.io.tables import sources, text
+from jaxdm.io.tables.formats import sources, text
 
 YAML = """independent_variables:
 - header: {name: E, units: keV}

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from jaxdm import Histogram, read_events, read_histogram
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables.measured import read_measured
+from jaxdm.io.tables.meaning.measured import read_measured
 
 EDGES, COUNTS = [[2, 4], [4, 6], [6, 8]], [31, 17, 0]
 NAMED = [

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxdm import InputError, JaxdmWarning
-from jaxdm.io.tables.limits import read_limit_curve
+from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 
 CURVE = [[10, 50], [5e-47, 2e-48]]
 CELLS = {

@@ -7,7 +7,7 @@ import pytest
 from reading import read_energies
 
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
+from jaxdm.io.tables.meaning.curves import read_energy_curve, read_speed_table
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 

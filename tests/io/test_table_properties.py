@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from reading import read_energies
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
+from jaxdm.io.tables.meaning.curves import read_energy_curve, read_speed_table
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 mending_allowed = pytest.mark.filterwarnings("ignore::jaxdm.errors.JaxdmWarning")

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from reading import read_energies
 
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables import sources, text
-from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
+from jaxdm.io.tables.formats import sources, text
+from jaxdm.io.tables.meaning.curves import read_energy_curve, read_speed_table
 
 EVENTS = [8.2, 9.5, 12.0]
 CURVE = [[1.5, 10], [0.25, 0.5]]

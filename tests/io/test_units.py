@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from reading import read_energies
 
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables.columns import read_energy_curve, read_speed_table
-from jaxdm.io.tables.units import size_in
+from jaxdm.io.tables.meaning.conversion import size_in
+from jaxdm.io.tables.meaning.curves import read_energy_curve, read_speed_table
 from jaxdm.quantities import unit_grammar
 
 TONNE_YEAR = 1 / 365_250

@@ -12,7 +12,7 @@ from scipy import optimize
 
 import jaxdm
 from jaxdm import DataSet, Detector, Gaussian, InputError, JaxdmWarning, limit
-from jaxdm.io.tables.limits import read_limit_curve
+from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 
 HALO = jaxdm.StandardHalo(220, ve=232, v_esc=544)
 CURVES = pd.read_csv(pathlib.Path(__file__).with_name("curves.csv"), comment="#")

@@ -21,11 +21,11 @@ from jaxdm.io.analyses.curve_text import FILE_KEYS, file_options, make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.prior_text import parse_prior
 from jaxdm.io.analyses.settings import Settings, form_factor, updated
-from jaxdm.io.tables.choices import located
-from jaxdm.io.tables.columns import CurveKind
-from jaxdm.io.tables.measured import DATA_KINDS, read_measured
-from jaxdm.io.tables.text import text_encoding
-from jaxdm.io.tables.timed import read_periods
+from jaxdm.io.tables.formats.path_options import located
+from jaxdm.io.tables.formats.text import text_encoding
+from jaxdm.io.tables.meaning.curves import CurveKind
+from jaxdm.io.tables.meaning.dates import read_periods
+from jaxdm.io.tables.meaning.measured import DATA_KINDS, read_measured
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.time.dates import as_moments
 from jaxdm.results.inputs import note_file, remembering

@@ -9,8 +9,8 @@ from jaxdm.events.counts import Counts
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.io.analyses.curve_text import make_curve
 from jaxdm.io.analyses.keys import NUMBER, checked
-from jaxdm.io.tables.choices import located, split_suffix
-from jaxdm.io.tables.responses import read_counts, read_response
+from jaxdm.io.tables.formats.path_options import located, split_suffix
+from jaxdm.io.tables.meaning.responses import read_counts, read_response
 from jaxdm.io.tables.table import open_table
 from jaxdm.physics.detectors.binned import BinnedDetector, ResponseMatrix
 from jaxdm.quantities.headings import heading

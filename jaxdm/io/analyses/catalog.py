@@ -11,7 +11,7 @@ from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses.python_files import is_reference, load_reference
-from jaxdm.io.tables.choices import located
+from jaxdm.io.tables.formats.path_options import located
 from jaxdm.io.tables.readers import read_halo, read_particles
 from jaxdm.physics.halos.anisotropic import GalacticStream, S1Stream, SHMPlusPlus, TriaxialHalo
 from jaxdm.physics.halos.flexible import ChebyshevHalo

@@ -13,9 +13,9 @@ from jaxdm.backend.tracing import non_negative
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.python_files import is_reference, load_reference
-from jaxdm.io.tables.choices import located
-from jaxdm.io.tables.columns import CurveKind
-from jaxdm.io.tables.quenching import AS_MEASURED
+from jaxdm.io.tables.formats.path_options import located
+from jaxdm.io.tables.meaning.curves import CurveKind
+from jaxdm.io.tables.meaning.quenching import AS_MEASURED
 from jaxdm.io.tables.readers import read_curve
 from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
 from jaxdm.physics.detectors.curves import Curve, Exponential

@@ -11,11 +11,11 @@ from jaxdm.errors import unknown, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.io.tables import columns, measured
-from jaxdm.io.tables.choices import Choice
-from jaxdm.io.tables.names import Column
-from jaxdm.io.tables.particles import read_velocities
-from jaxdm.io.tables.quenching import Quenching
+from jaxdm.io.tables.formats.path_options import Choice
+from jaxdm.io.tables.meaning import curves, measured
+from jaxdm.io.tables.meaning.column_names import Column
+from jaxdm.io.tables.meaning.particles import read_velocities
+from jaxdm.io.tables.meaning.quenching import Quenching
 from jaxdm.io.tables.table import Readable
 from jaxdm.physics.detectors.curves import Curve
 from jaxdm.physics.halos.flexible import TabulatedHalo
@@ -99,7 +99,7 @@ def read_particles(path: Readable, *, table: Choice = None, **options: Any) -> P
 @remembering
 def read_curve(
     path: Readable,
-    kind: columns.CurveKind = "efficiency",
+    kind: curves.CurveKind = "efficiency",
     *,
     table: Choice = None,
     column: Column = None,
@@ -113,13 +113,13 @@ def read_curve(
     or "quenching" (a factor). For a detector with quenching, `quenching=1` keeps keVee.
     """
     options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
-    return Curve(*columns.read_energy_curve(path, kind=kind, quenching=quenching, **options))
+    return Curve(*curves.read_energy_curve(path, kind=kind, quenching=quenching, **options))
 
 
 @remembering
 def read_halo(
     path: Readable,
-    kind: columns.SpeedKind | None = None,
+    kind: curves.SpeedKind | None = None,
     *,
     table: Choice = None,
     column: Column = None,
@@ -134,7 +134,7 @@ def read_halo(
     options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
     speeds: Any
     values: Any
-    speeds, values, kind = columns.read_speed_table(path, kind=kind, **options)
+    speeds, values, kind = curves.read_speed_table(path, kind=kind, **options)
     halo = TabulatedHalo(speeds, values) if kind == "f1" else TabulatedHalo.from_eta(speeds, values)
     # Over all speeds, f1 and eta both integrate to 1.
     total = np.trapezoid(values, speeds) + (speeds[0] * values[0] if kind == "eta" else 0.0)

@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables import containers, hdf5, hepdata, text, workbook
-from jaxdm.io.tables.body import parse_body, parse_cell, parse_cells, parse_first_cell
-from jaxdm.io.tables.choices import Choice, pick
-from jaxdm.io.tables.frames import frame_table
-from jaxdm.io.tables.layout import find_layout
-from jaxdm.io.tables.rows import ColumnTable, Rows, array_table
-from jaxdm.io.tables.sources import Source, open_source
+from jaxdm.io.tables.formats import containers, hdf5, hepdata, text, workbook
+from jaxdm.io.tables.formats.data_frames import frame_table
+from jaxdm.io.tables.formats.path_options import Choice, pick
+from jaxdm.io.tables.formats.sources import Source, open_source
+from jaxdm.io.tables.layout.body import parse_body, parse_cell, parse_cells, parse_first_cell
+from jaxdm.io.tables.layout.detection import find_layout
+from jaxdm.io.tables.layout.rows import ColumnTable, Rows, array_table
 from jaxdm.quantities.named_arrays import is_pandas
 
 Readable: TypeAlias = str | os.PathLike[str] | Any

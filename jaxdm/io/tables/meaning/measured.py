@@ -8,15 +8,15 @@ from jaxdm.errors import InputError, unknown, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.io.tables import bins, units
-from jaxdm.io.tables.amplitudes import amplitudes_in, has_amplitudes
-from jaxdm.io.tables.choices import with_suffix
-from jaxdm.io.tables.fields import is_date
-from jaxdm.io.tables.names import Column, axis_column, chosen, holds
-from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
-from jaxdm.io.tables.rows import Rows
+from jaxdm.io.tables.formats.path_options import with_suffix
+from jaxdm.io.tables.layout.fields import is_date
+from jaxdm.io.tables.layout.rows import Rows
+from jaxdm.io.tables.meaning import conversion, histograms
+from jaxdm.io.tables.meaning.amplitudes import amplitudes_in, has_amplitudes
+from jaxdm.io.tables.meaning.column_names import Column, axis_column, chosen, holds
+from jaxdm.io.tables.meaning.dates import event_dates
+from jaxdm.io.tables.meaning.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.table import Readable, Table, TextTable, open_table
-from jaxdm.io.tables.timed import event_dates
 from jaxdm.physics.time.dates import as_moments
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.named_arrays import is_signal
@@ -47,7 +47,7 @@ def read_measured(
         if wants_dates or (given["column"], value_column) != (None, None):
             raise InputError("amplitudes are found by their columns' names, and have no dates")
         return Amplitudes(*amplitudes_in(table, given["unit"], given["quenching"]))
-    sign = None if kind or is_binned else bins.binned_by(table)
+    sign = None if kind or is_binned else histograms.binned_by(table)
     if sign is not None and reader:
         raise InputError(
             f"{table.source} is a histogram and not a list of events, as {sign[:40]!r} shows; "
@@ -57,11 +57,11 @@ def read_measured(
         if wants_dates:
             raise InputError("a histogram has no dates")
         how = given["column"], value_column, given["unit"], given["quenching"]
-        return Histogram(*bins.histogram_in(table, *how))
+        return Histogram(*histograms.histogram_in(table, *how))
     if value_column is not None:
         raise InputError("value_column is for a histogram's counts, not for a list of events")
     if not kind:
-        bins.refuse_weights(table)
+        histograms.refuse_weights(table)
     energies = _energies(table, given["column"], given["unit"], given["quenching"], bool(kind))
     if dates is False or not (wants_dates or is_live):
         return Events(energies)
@@ -73,7 +73,7 @@ def _energies(
     table: Table, column: Column, unit: str | None, quenching: Quenching, is_sure: bool
 ) -> np.ndarray:
     columns = _event_columns(table, column)
-    stated = units.stated_energy_unit(table.source, table.names[columns[0]], table.notes, unit)
+    stated = conversion.stated_energy_unit(table.source, table.names[columns[0]], table.notes, unit)
     check_quenching(table.source, stated, quenching)
     rows = table.read(columns)
     if not len(rows.values):
@@ -98,7 +98,7 @@ def _question_events(table: Table, rows: Rows) -> None:
             f"{rows.prefix} {rows.numbers[-1]}: {written[-1]:g} is the sum of the energies above "
             "it, but is read as an event; remove it if it is a total"
         )
-    if len(written) > 3 and len(table.names) > 1 and bins.is_even(written):
+    if len(written) > 3 and len(table.names) > 1 and histograms.is_even(written):
         warn(
             f"{table.source}: the energies rise in even steps, like bins, but are read as events; "
             "say which with FILE?kind=histogram or FILE?kind=events"

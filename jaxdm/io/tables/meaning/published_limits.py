@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables.choices import with_suffix
-from jaxdm.io.tables.names import Column, chosen, is_mass, is_uncertainty, only
+from jaxdm.io.tables.formats.path_options import with_suffix
+from jaxdm.io.tables.meaning.column_names import Column, chosen, is_mass, is_uncertainty, only
+from jaxdm.io.tables.meaning.conversion import size_in
 from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps
-from jaxdm.io.tables.units import size_in
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.unit_grammar import CM2, GEV, Unit
 

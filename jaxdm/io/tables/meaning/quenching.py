@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.units import EnergyUnit
+from jaxdm.io.tables.meaning.conversion import EnergyUnit
 
 Quenching = float | Callable[[Any], Any] | None
 AS_MEASURED = 1.0

@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables import units
-from jaxdm.io.tables.names import (
+from jaxdm.io.tables.layout.rows import Rows
+from jaxdm.io.tables.meaning import conversion
+from jaxdm.io.tables.meaning.column_names import (
     Column,
     axis_column,
     chosen,
@@ -15,8 +16,7 @@ from jaxdm.io.tables.names import (
     is_uncertainty,
     only,
 )
-from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy
-from jaxdm.io.tables.rows import Rows
+from jaxdm.io.tables.meaning.quenching import Quenching, check_quenching, recoil_energy
 from jaxdm.io.tables.table import Table, without_gaps, without_open_bin
 from jaxdm.quantities.headings import heading, understood
 from jaxdm.quantities.unit_grammar import KEV, ONE, unit
@@ -114,7 +114,7 @@ def histogram_in(
     # A unit on one of the bins' columns holds for those that have none.
     named = next((names[i] for i in axes.values() if heading(names[i]).units), None)
     headers = [names[i] if heading(names[i]).units or not named else named for i in axes.values()]
-    stated = [units.stated_energy_unit(source, name, table.notes, given) for name in headers]
+    stated = [conversion.stated_energy_unit(source, name, table.notes, given) for name in headers]
     for each in stated:
         check_quenching(source, each, quenching)
     written = {

@@ -8,10 +8,10 @@ import re
 from typing import IO, Any, NamedTuple
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.choices import Choice, pick
-from jaxdm.io.tables.containers import library
-from jaxdm.io.tables.sources import Source, check_size
-from jaxdm.io.tables.units import is_unit
+from jaxdm.io.tables.formats.containers import library
+from jaxdm.io.tables.formats.path_options import Choice, pick
+from jaxdm.io.tables.formats.sources import Source, check_size
+from jaxdm.io.tables.meaning.conversion import is_unit
 
 _FRACTION = "fraction"
 _BYTES_PER_CELL = 64  # a cell that a far one only implies takes as long to visit as to read

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, replace
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables import headers
-from jaxdm.io.tables.fields import (
+from jaxdm.io.tables.layout import headers
+from jaxdm.io.tables.layout.fields import (
     comment_text,
     commonest,
     content,
@@ -15,8 +15,8 @@ from jaxdm.io.tables.fields import (
     is_value,
     split,
 )
-from jaxdm.io.tables.names import holds, names_a_quantity, names_an_axis
-from jaxdm.io.tables.notes import Lines, later_notes, leading_pairs
+from jaxdm.io.tables.layout.notes import Lines, later_notes, leading_pairs
+from jaxdm.io.tables.meaning.column_names import holds, names_a_quantity, names_an_axis
 from jaxdm.quantities.headings import heading
 
 _SAMPLE_ROWS = 500

@@ -5,9 +5,14 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables import units
-from jaxdm.io.tables.names import is_uncertainty
-from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy, recoil_slope
+from jaxdm.io.tables.meaning import conversion
+from jaxdm.io.tables.meaning.column_names import is_uncertainty
+from jaxdm.io.tables.meaning.quenching import (
+    Quenching,
+    check_quenching,
+    recoil_energy,
+    recoil_slope,
+)
 from jaxdm.io.tables.table import Table
 from jaxdm.quantities.headings import heading
 
@@ -40,12 +45,14 @@ def amplitudes_in(
         )
     columns = [each[0] for each in found]
     low, high, value, error = (names[i] for i in columns)
-    axes = [units.stated_energy_unit(source, name, table.notes, unit) for name in (low, high)]
+    axes = [conversion.stated_energy_unit(source, name, table.notes, unit) for name in (low, high)]
     for axis in axes:
         check_quenching(source, axis, quenching)
     # A unit that only one of the two names states is that of both.
     value, error = (a if heading(a).units else b for a, b in ((value, error), (error, value)))
-    sizes = [units.background_size(source, name, table.notes, axes[0]) for name in (value, error)]
+    sizes = [
+        conversion.background_size(source, name, table.notes, axes[0]) for name in (value, error)
+    ]
     rows = table.read(columns)
     rows.refuse(rows.values[:, 3:] <= 0, rows.values[:, 3:], "the error {} is not positive")
     edges = rows.values[:, :2] * [axis.kev for axis in axes]

@@ -2,9 +2,9 @@
 
 import re
 
-from jaxdm.io.tables.fields import CELL_ERROR, filled, is_number, split
-from jaxdm.io.tables.names import BRACKETS, names_a_quantity
-from jaxdm.io.tables.units import is_unit
+from jaxdm.io.tables.layout.fields import CELL_ERROR, filled, is_number, split
+from jaxdm.io.tables.meaning.column_names import BRACKETS, names_a_quantity
+from jaxdm.io.tables.meaning.conversion import is_unit
 
 _UNIT = rf"(?:{BRACKETS}|(?i:[kmg]?ev_?(?:ee|er|nr|r)?|[kc]?m/s|s/[kc]?m|m?dru|units?)|%)"
 _MISSING = re.compile(rf"(?i:n[./]?a\.?|null|none|missing|error|nil)|{CELL_ERROR}|[^\w%#]+")

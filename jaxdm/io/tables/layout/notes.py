@@ -2,9 +2,9 @@
 
 import re
 
-from jaxdm.io.tables.fields import COMMENT_MARKS, comment_text, content
-from jaxdm.io.tables.names import names_a_quantity
-from jaxdm.io.tables.units import is_unit
+from jaxdm.io.tables.layout.fields import COMMENT_MARKS, comment_text, content
+from jaxdm.io.tables.meaning.column_names import names_a_quantity
+from jaxdm.io.tables.meaning.conversion import is_unit
 
 _MOST_LATER_NOTES = 20
 _STATEMENT = re.compile(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxdm.errors import warn
-from jaxdm.io.tables.rows import Rows
+from jaxdm.io.tables.layout.rows import Rows
 
 TOLERANCE = 0.02
 _STEP_WIDTH = 1e-6

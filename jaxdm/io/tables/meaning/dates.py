@@ -8,16 +8,16 @@ import numpy as np
 from dateutil import tz
 
 from jaxdm.errors import InputError, unknown, warn
-from jaxdm.io.tables.choices import with_suffix
-from jaxdm.io.tables.date_headers import (
+from jaxdm.io.tables.formats.path_options import with_suffix
+from jaxdm.io.tables.layout.fields import CLOCK, is_date, is_number
+from jaxdm.io.tables.meaning.column_names import Column, chosen, only
+from jaxdm.io.tables.meaning.date_headers import (
     Count,
     refuse_zone_in_notes,
     says,
     stated_count,
     stated_zone,
 )
-from jaxdm.io.tables.fields import CLOCK, is_date, is_number
-from jaxdm.io.tables.names import Column, chosen, only
 from jaxdm.io.tables.table import Readable, Table, open_table
 from jaxdm.physics.time.date_text import check_format, parse_moment, parse_with_format
 from jaxdm.physics.time.dates import days_of

@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
-from jaxdm.io.tables import units
-from jaxdm.io.tables.choices import Choice, with_suffix
-from jaxdm.io.tables.names import Column, chosen, holds, only
+from jaxdm.io.tables.formats.path_options import Choice, with_suffix
+from jaxdm.io.tables.meaning import conversion
+from jaxdm.io.tables.meaning.column_names import Column, chosen, holds, only
 from jaxdm.io.tables.table import Readable, Table, open_table
 from jaxdm.physics.detectors.binned import ResponseMatrix
 from jaxdm.quantities.headings import Heading, heading
@@ -42,7 +42,9 @@ def read_response(
     if len(names) < 2:
         raise InputError(f"{source} has one column; it needs the energy, and one for each bin")
     energy_column = _energy_column(opened, given["column"])
-    stated = units.stated_energy_unit(source, names[energy_column], opened.notes, given["unit"])
+    stated = conversion.stated_energy_unit(
+        source, names[energy_column], opened.notes, given["unit"]
+    )
     if stated.recoil == "ee":
         raise InputError(f"{source}: a response is against true recoil energy, not keVee")
     bins = [index for index in range(len(names)) if index != energy_column]

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.choices import Choice, with_suffix
+from jaxdm.io.tables.formats.path_options import Choice, with_suffix
+from jaxdm.io.tables.meaning.conversion import size_in
 from jaxdm.io.tables.table import Readable, open_table
-from jaxdm.io.tables.units import size_in
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.unit_grammar import SPEED
 

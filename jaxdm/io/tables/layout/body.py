@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.fields import COMMENT_MARKS, content, filled, is_number, respell, split
-from jaxdm.io.tables.layout import Layout
-from jaxdm.io.tables.rows import SUMMARY, mentions_summary, refuse_summaries
+from jaxdm.io.tables.layout.detection import Layout
+from jaxdm.io.tables.layout.fields import COMMENT_MARKS, content, filled, is_number, respell, split
+from jaxdm.io.tables.layout.rows import SUMMARY, mentions_summary, refuse_summaries
 
 
 def parse_body(

@@ -6,12 +6,17 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.io.tables import units
-from jaxdm.io.tables.choices import with_suffix
-from jaxdm.io.tables.mending import TOLERANCE, mend, mend_steps, only_falls
-from jaxdm.io.tables.names import Column, curve_columns, edge_role, holds
-from jaxdm.io.tables.quenching import Quenching, check_quenching, recoil_energy, recoil_slope
-from jaxdm.io.tables.rows import Rows
+from jaxdm.io.tables.formats.path_options import with_suffix
+from jaxdm.io.tables.layout.rows import Rows
+from jaxdm.io.tables.meaning import conversion
+from jaxdm.io.tables.meaning.column_names import Column, curve_columns, edge_role, holds
+from jaxdm.io.tables.meaning.digitised import TOLERANCE, mend, mend_steps, only_falls
+from jaxdm.io.tables.meaning.quenching import (
+    Quenching,
+    check_quenching,
+    recoil_energy,
+    recoil_slope,
+)
 from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps, without_open_bin
 from jaxdm.quantities.headings import heading
 
@@ -42,7 +47,7 @@ def read_energy_curve(
     table, quenching = open_table(path, is_curve=True, table=given["table"]), given["quenching"]
     source, names, value_column = table.source, table.names, given["value_column"]
     x, y, high = _curve_columns(table, kind, given["column"], value_column)
-    stated = units.stated_energy_unit(source, names[x], table.notes, given["unit"])
+    stated = conversion.stated_energy_unit(source, names[x], table.notes, given["unit"])
     check_quenching(source, stated, quenching)
     table = without_gaps(table, y)
     rows = table.read([x, y])
@@ -52,13 +57,13 @@ def read_energy_curve(
     if value_column is None:
         _refuse_other_curve(source, name, kind)
     if kind == "background":
-        per = units.background_size(source, name, table.notes, stated)
+        per = conversion.background_size(source, name, table.notes, stated)
         values = values * per.kev / _slope(source, name, per.recoil, floored, quenching)
     elif kind == "resolution":
-        size, recoil = units.resolution_size(source, name, table.notes, stated, floored)
+        size, recoil = conversion.resolution_size(source, name, table.notes, stated, floored)
         values = values * size * _slope(source, name, recoil, floored, quenching)
     else:
-        values = values * units.share_size(source, name, table.notes)
+        values = values * conversion.share_size(source, name, table.notes)
     energy = np.where(measured < 0, measured, recoil_energy(floored, quenching))
     if high is not None:  # Each value holds across its bin.
         closed = without_open_bin(table, high)
@@ -82,7 +87,7 @@ def read_speed_table(path: Readable, **options: Any) -> tuple[np.ndarray, np.nda
     kinds: list[str] = [kind] if kind else list(_SPEED_KINDS)
     x, y = curve_columns(source, names, "speed", kinds, given["column"], given["value_column"])
     name = names[x] if given["unit"] is None else f"{names[x]} [{given['unit']}]"
-    km, per_km = units.speed_sizes(source, name, names[y], table.notes)
+    km, per_km = conversion.speed_sizes(source, name, names[y], table.notes)
     kind = _speed_kind(table, x, y, kind)
     rows = without_gaps(table, y).read([x, y])
     speed = _axis(table, rows, x, "speed") * km

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.io.tables.names import edge_role, names_an_axis
-from jaxdm.io.tables.rows import ColumnTable
+from jaxdm.io.tables.layout.rows import ColumnTable
+from jaxdm.io.tables.meaning.column_names import edge_role, names_an_axis
 
 
 def frame_table(data: Any, is_curve: bool) -> ColumnTable:

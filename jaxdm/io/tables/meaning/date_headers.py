@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dateutil import tz
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.fields import CLOCK
+from jaxdm.io.tables.layout.fields import CLOCK
 from jaxdm.physics.time.date_text import parse_moment
 
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables.choices import Choice
-from jaxdm.io.tables.containers import Entry, chosen_table, library, reading
-from jaxdm.io.tables.descriptions import described
-from jaxdm.io.tables.rows import ColumnTable
-from jaxdm.io.tables.sources import Budget, Source
+from jaxdm.io.tables.formats.containers import Entry, chosen_table, library, reading
+from jaxdm.io.tables.formats.descriptions import described
+from jaxdm.io.tables.formats.path_options import Choice
+from jaxdm.io.tables.formats.sources import Budget, Source
+from jaxdm.io.tables.layout.rows import ColumnTable
 from jaxdm.results.inputs import note_file
 
 _DEEPEST_VIRTUAL = 8

@@ -2,8 +2,8 @@
 
 import re
 
-from jaxdm.io.tables.names import names_a_quantity
-from jaxdm.io.tables.units import energy_units, is_unit
+from jaxdm.io.tables.meaning.column_names import names_a_quantity
+from jaxdm.io.tables.meaning.conversion import energy_units, is_unit
 from jaxdm.quantities.headings import heading
 
 # A unit may stand as in "E [eV]", "E (eV)", "energy in eV" or "E/eV".

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables.choices import Choice, pick
-from jaxdm.io.tables.descriptions import described
-from jaxdm.io.tables.rows import ColumnTable, array_table
-from jaxdm.io.tables.sources import Budget, Source, check_size
+from jaxdm.io.tables.formats.descriptions import described
+from jaxdm.io.tables.formats.path_options import Choice, pick
+from jaxdm.io.tables.formats.sources import Budget, Source, check_size
+from jaxdm.io.tables.layout.rows import ColumnTable, array_table
 from jaxdm.results.inputs import note_library
 
 _LEAVES = r"(\w+(\[\w+\])*/[A-Za-z]:?)+"

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.choices import Choice, pick
-from jaxdm.io.tables.fields import content, split
-from jaxdm.io.tables.names import is_uncertainty
-from jaxdm.io.tables.rows import ColumnTable
-from jaxdm.io.tables.sources import Source
+from jaxdm.io.tables.formats.path_options import Choice, pick
+from jaxdm.io.tables.formats.sources import Source
+from jaxdm.io.tables.layout.fields import content, split
+from jaxdm.io.tables.layout.rows import ColumnTable
+from jaxdm.io.tables.meaning.column_names import is_uncertainty
 from jaxdm.quantities.headings import heading
 from jaxdm.results.inputs import note_library
 

@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterator
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.quoting import MOST_LINES, without_quoted_breaks
-from jaxdm.io.tables.sources import Source, shown
+from jaxdm.io.tables.formats.quoting import MOST_LINES, without_quoted_breaks
+from jaxdm.io.tables.formats.sources import Source, shown
 
 MAX_LINE = 2**24
 BLOCK = 2**20

@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.units import energy_units
+from jaxdm.io.tables.meaning.conversion import energy_units
 from jaxdm.quantities.headings import heading
 
 Column = str | int | None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.fields import is_number, respell
+from jaxdm.io.tables.layout.fields import is_number, respell
 
 _SUMMARIES = ("total", "sum", "mean", "average", "avg", "median", "gesamt", "somme", "overall")
 SUMMARY = re.compile(

@@ -3,7 +3,7 @@
 import re
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.fields import comment_text, is_value
+from jaxdm.io.tables.layout.fields import comment_text, is_value
 
 MOST_LINES = 1000  # of one field
 

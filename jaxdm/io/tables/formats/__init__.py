@@ -1,0 +1,1 @@
+"""Opening a file in any of the formats that jaxdm reads."""

@@ -1,0 +1,1 @@
+"""Understanding how a table is laid out: its separators, header, notes and rows."""

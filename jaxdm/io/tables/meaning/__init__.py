@@ -1,0 +1,1 @@
+"""Giving a table's columns a meaning: events, a curve, a histogram, in jaxdm's units."""
