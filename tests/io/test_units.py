@@ -170,10 +170,10 @@ def test_speeds(file, header, speed, value):
 @pytest.mark.parametrize(
     ("name", "target", "size"),
     [
-        ("sigma [pb]", units.CM2, 1e-36),
-        ("Cross-Section (zb)", units.CM2, 1e-45),
-        ("sigma [10^{-45} cm^2]", units.CM2, 1e-45),
-        ("sigma_cm2", units.CM2, 1),
+        ("sigma [pb]", unit_grammar.CM2, 1e-36),
+        ("Cross-Section (zb)", unit_grammar.CM2, 1e-45),
+        ("sigma [10^{-45} cm^2]", unit_grammar.CM2, 1e-45),
+        ("sigma_cm2", unit_grammar.CM2, 1),
         ("mass [MeV/c^2]", unit_grammar.GEV, 1e-3),
         ("time (s)", unit_grammar.DAY, 1 / 86400),
         ("time_years", unit_grammar.DAY, 365.25),
