@@ -17,7 +17,7 @@ from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import EFFICIENCY_SCALE, Instrument
 from jaxdm.inference.likelihoods.fit_setup import Design, design_for, make_design
 from jaxdm.inference.likelihoods.interaction_model import make_scattering
-from jaxdm.inference.likelihoods.rate_table import corners_of
+from jaxdm.inference.likelihoods.rate_model import corners_of
 from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
 from jaxdm.inference.parameters.space import Space

@@ -21,7 +21,7 @@ from jaxdm.inference.likelihoods.detector_model import Instrument
 from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.joint import Joint
 from jaxdm.inference.likelihoods.observing import Reading, reading_of, stacked_joints
-from jaxdm.inference.likelihoods.rate_table import Predictor, make_predictor, signal_windows
+from jaxdm.inference.likelihoods.rate_model import Predictor, make_predictor, signal_windows
 from jaxdm.inference.likelihoods.scaling import Prediction, nominal_key
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.limits.hypothesis import at_mass, background_axes, moves, spanning_points

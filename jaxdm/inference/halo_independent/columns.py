@@ -14,7 +14,7 @@ from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.inference.halo_independent import knots as placing
 from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.observing import make_tables
-from jaxdm.inference.likelihoods.rate_table import Predictor, predict
+from jaxdm.inference.likelihoods.rate_model import Predictor, predict
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.space import Values
 from jaxdm.physics import constants

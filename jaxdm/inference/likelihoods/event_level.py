@@ -12,7 +12,7 @@ from jaxdm.backend.tracing import Scalar
 from jaxdm.inference.likelihoods.coarse import Condensed
 from jaxdm.inference.likelihoods.joint import Joint, joined
 from jaxdm.inference.likelihoods.log_posterior import Derivatives, Objective
-from jaxdm.inference.likelihoods.rate_table import Predictor
+from jaxdm.inference.likelihoods.rate_model import Predictor
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.results.status import Status

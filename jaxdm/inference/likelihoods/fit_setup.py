@@ -20,7 +20,7 @@ from jaxdm.inference.likelihoods.detector_model import (
     make_instruments,
     parameters_beside_halo,
 )
-from jaxdm.inference.likelihoods.rate_table import (
+from jaxdm.inference.likelihoods.rate_model import (
     default_cells,
     signal_windows,
 )

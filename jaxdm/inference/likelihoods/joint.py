@@ -16,7 +16,7 @@ from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import Scalar, T
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.interaction_model import Scattering
-from jaxdm.inference.likelihoods.rate_table import Predictor, predict
+from jaxdm.inference.likelihoods.rate_model import Predictor, predict
 from jaxdm.inference.likelihoods.scaling import Prediction, Scaling
 from jaxdm.inference.parameters.space import Space, Values
 from jaxdm.physics.rates.recoils import Signal

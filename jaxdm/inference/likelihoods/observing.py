@@ -15,7 +15,7 @@ from jaxdm.inference.likelihoods.detector_model import Instrument
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.fit_setup import Design
 from jaxdm.inference.likelihoods.joint import Block, Joint
-from jaxdm.inference.likelihoods.rate_table import Predictor, make_predictor
+from jaxdm.inference.likelihoods.rate_model import Predictor, make_predictor
 from jaxdm.inference.likelihoods.stacking import for_each, sets_alike
 from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.rates.accuracy import Accuracy

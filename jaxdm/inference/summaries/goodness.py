@@ -17,7 +17,7 @@ from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.joint import Block, Joint
 from jaxdm.inference.likelihoods.log_posterior import Problem
-from jaxdm.inference.likelihoods.rate_table import Predictor
+from jaxdm.inference.likelihoods.rate_model import Predictor
 from jaxdm.inference.likelihoods.scaling import Prediction
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.parameters.space import Values

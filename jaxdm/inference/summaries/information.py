@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdm.backend.numerics import dot, gauss_legendre
 from jaxdm.inference.likelihoods.detector_model import Instrument
-from jaxdm.inference.likelihoods.rate_table import Predictor, predict
+from jaxdm.inference.likelihoods.rate_model import Predictor, predict
 from jaxdm.inference.parameters.space import Space
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.features import at_features
