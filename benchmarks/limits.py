@@ -32,7 +32,7 @@ HALO, STRENGTHS, EXPERIMENTS = StandardHalo(238.0, ve=250.6, v_esc=544.0), (3.0,
 def numpy_limits() -> ModuleType:
     """The tests' limits in NumPy."""
     sys.path.append(str(pathlib.Path(__file__).parents[1] / "tests"))
-    return importlib.import_module("reference_limits")
+    return importlib.import_module("independent.limits")
 
 
 @contextlib.contextmanager

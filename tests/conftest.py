@@ -12,7 +12,7 @@ import jax
 
 from jaxdm.backend import compiling
 
-pytest_plugins = ["reference_spectra"]
+pytest_plugins = ["independent.spectra"]
 
 # Compiling is most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -10,7 +10,7 @@ import jaxdm
 from jaxdm.cli.flags import Output
 from jaxdm.cli.report import Report
 
-STORED = pathlib.Path(__file__).parents[1] / "io" / "stored"
+STORED = pathlib.Path(__file__).parents[1] / "io" / "results" / "stored"
 KEYS = {
     "comparison": {"models"},
     "fit": {"parameters", "points", "status", "covariance", "p_value"},

@@ -6,7 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import reference_limits as reference
+from independent import limits as reference
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 

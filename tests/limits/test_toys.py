@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import reference_limits as reference
+from independent import limits as reference
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 

@@ -1,10 +1,10 @@
 """Limits on xenon by brute force in NumPy. They share nothing with jaxdm but the list of nuclei."""
 
 import numpy as np
-from reference_spectra import GEV, form_factor_squared
 from scipy import constants, optimize, special
 
 import jaxdm
+from independent.spectra import GEV, form_factor_squared
 
 V0, VE, V_ESC = 238.0, 250.6, 544.0
 EXPOSURE = 1e6

@@ -9,7 +9,7 @@ from reading import read_energies
 from jaxdm.errors import InputError, JaxdmWarning
 from jaxdm.io.tables.meaning.curves import read_energy_curve, read_speed_table
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
+DATA = Path(__file__).parents[4] / "shared" / "data"
 
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data files are absent")
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from independent.knots import Knots, Recoils
 from numpy.testing import assert_allclose
-from reference_knots import Knots, Recoils
 from scipy import stats
 
 import jaxdm

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from independent.knots import Knots
 from numpy.testing import assert_allclose
-from reference_knots import Knots
 from scipy import stats
 
 import jaxdm

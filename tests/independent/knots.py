@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from reference_spectra import form_factor_squared
 from scipy import constants, integrate
 
 import jaxdm
+from independent.spectra import form_factor_squared
 
 GEV = constants.giga * constants.e / constants.c**2  # kg
 SPEEDS = np.linspace(0, 800, 8001)

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from independent.knots import Knots, Recoils
 from numpy.testing import assert_allclose
-from reference_knots import Knots, Recoils
 from scipy import optimize, stats
 
 import jaxdm

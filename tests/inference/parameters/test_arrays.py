@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import reference_knots
+from independent import knots as reference_knots
+from independent.knots import Knots
 from numpy.testing import assert_allclose
-from reference_knots import Knots
 from scipy import stats
 
 import jaxdm
