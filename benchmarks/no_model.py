@@ -14,7 +14,7 @@ from jaxdm import Detector, LogFlat, StandardHalo, Study
 from jaxdm.backend.threads import cores, in_order
 from jaxdm.inference.halo_independent import setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 from jaxdm.studies.halo_independent import run_pilot, simulated_counts
 
 SPEEDS, STREAMS = [180, 250, 350], (None, 300, 400, 500)
@@ -195,8 +195,8 @@ def by_least_squares(matrix: np.ndarray, counts: np.ndarray, x: np.ndarray) -> t
 def mass_speed() -> Iterator[Line]:
     """A study of the mass against SciPy, which gets the same bins, columns and masses for free."""
     study, few, many = three_targets(400, speeds=[]), 20, 2000
-    design = make_design(study.detector, setup.STAND_IN, setup.own_priors(MASS, None))
-    edges, fitter, _ = run_pilot(study._plan(0), design, None)
+    fit_setup = make_fit_setup(study.detector, setup.STAND_IN, setup.own_priors(MASS, None))
+    edges, fitter, _ = run_pilot(study._plan(0), fit_setup, None)
     counts = simulated_counts(study._world(0).population, edges, few, None)[0].astype(float)
     logs = find_peaks(fitter, fitter.measured(counts)).logs
 

@@ -209,6 +209,10 @@ def dot(rows: Numbers, weights: Numbers) -> Array:
     return jnp.dot(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")
 
 
+Derivatives = tuple[Array, Array, Array]
+"""A value, its gradient and its Hessian."""
+
+
 def derivatives(
     function: Callable[[Array], Array], x: Array, steps: Array | None = None
 ) -> tuple[Array, Array, Array]:

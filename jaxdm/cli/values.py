@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxdm.cli import flags
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.likelihoods.interaction_model import make_scattering
+from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.parameters.models import with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
 from jaxdm.inference.summaries.comparison import Models, unpacked
@@ -184,7 +184,7 @@ def priors_note(models: Models, defaults: Priors, interaction: Any = None) -> st
     for name, entry in models.items():
         model, priors, kind = unpacked(entry, interaction)
         priors = with_default_priors(model, priors)
-        scattering = make_scattering(kind, priors)
+        scattering = make_interaction_model(kind, priors)
         own = scattering.default_priors(priors) if defaults else {}
         every = {**defaults, **own, **priors}
         every = {

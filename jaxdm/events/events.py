@@ -137,7 +137,7 @@ class Events(Observation):
         dates = None if self.date is None else jnp.where(used, self.date, detector.live[0, 0])
         return self._at(detector, energy, used.astype(float), dates)
 
-    def _sketched(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _observed_coarsely(self, detector: Detector, grouping: Grouping) -> Observed:
         """Groups, unless they could lead to where an event is impossible, or to a lower peak."""
         is_bare = not detector._backgrounds
         if grouping.is_inelastic:
@@ -146,7 +146,7 @@ class Events(Observation):
             needs_every_event = self._is_dated and (is_bare or not grouping.has_one_peak)
         if needs_every_event:
             return self._observed(detector, grouping)
-        return self._at(detector, *grouped(self, detector, grouping.sketch_groups))
+        return self._at(detector, *grouped(self, detector, grouping.coarse_groups))
 
     def _at(
         self, detector: Detector, energy: Array, counts: Array, dates: Array | None = None

@@ -39,7 +39,7 @@ class Grouping:
 
     bins: int | None
     most_rows: int
-    sketch_groups: int
+    coarse_groups: int
     is_inelastic: bool
     has_one_peak: bool
 
@@ -94,7 +94,7 @@ class Observation(eqx.Module):
     def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
         """Its rows and its log-probability."""
 
-    def _sketched(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _observed_coarsely(self, detector: Detector, grouping: Grouping) -> Observed:
         """The same with fewer rows, for the start of a search, if that is safe."""
         return self._observed(detector, grouping)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.tracing import Numbers, is_traced
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.summaries.other_peaks import describe_peak, values_at
 from jaxdm.physics.constants import lost_in_float32
@@ -27,7 +27,7 @@ class BestFit(Traceable):
     """
 
     _optimum: Optimum
-    _space: Space
+    _space: ParameterSpace
     _others: tuple[Optimum, ...] = ()
 
     @property

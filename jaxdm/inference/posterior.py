@@ -15,7 +15,7 @@ from jaxdm.backend.user_code.formulas import has_forward_derivatives
 from jaxdm.errors import InputError
 from jaxdm.inference.accuracy.traced_check import with_checked_status
 from jaxdm.inference.best_fit import BestFit
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.axes import to_traced
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
@@ -24,7 +24,7 @@ from jaxdm.inference.search.correlated import frame_for
 from jaxdm.inference.search.implicit import with_derivatives, without_derivatives
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Search, find_peaks
-from jaxdm.inference.solving import Data, EventSetup, can_be_checked, prepare, refined
+from jaxdm.inference.solving import Data, FitInputs, can_be_checked, prepare, refined
 from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
@@ -62,8 +62,8 @@ class Posterior(eqx.Module):
             strength is free over four decades each way, unless it or a coupling has a prior.
     """
 
-    _problem: Problem
-    _unchecked: EventSetup | None
+    _problem: LogPosterior
+    _unchecked: FitInputs | None
 
     def __init__(
         self,
@@ -83,12 +83,12 @@ class Posterior(eqx.Module):
         options["interaction"] = interaction
         prepared = prepare(data, model, priors, True, **options)
         self._unchecked = None
-        if not isinstance(prepared, EventSetup):
+        if not isinstance(prepared, FitInputs):
             self._problem = prepared
         elif can_be_checked(prepared) and has_forward_derivatives(prepared):
             self._problem = refined(prepared, Search()).problem
         else:
-            self._unchecked = prepared._replace(design=prepared.design.for_unchecked_use())
+            self._unchecked = prepared._replace(fit_setup=prepared.fit_setup.for_unchecked_use())
             self._problem = self._unchecked.problem()
 
     @property
@@ -183,12 +183,12 @@ class Posterior(eqx.Module):
         return surfaces.make_surface(self._problem, axes, heights, profiled=True)
 
 
-def _peaks(problem: Problem, search: Search | None) -> list[Optimum]:
+def _peaks(problem: LogPosterior, search: Search | None) -> list[Optimum]:
     return find_peaks(problem, instance(search or Search(), Search, "search"))
 
 
 @compiled
-def _at_values(problem: Problem, values: dict[str, Array]) -> Array:
+def _at_values(problem: LogPosterior, values: dict[str, Array]) -> Array:
     space = problem.space
     u = space.point(values)
     inside = jnp.all((u > -1e-6) & (u < 1 + 1e-6))
@@ -197,6 +197,6 @@ def _at_values(problem: Problem, values: dict[str, Array]) -> Array:
 
 
 @compiled
-def unbounded_log_density(problem: Problem, z: Array) -> Array:
+def unbounded_log_density(problem: LogPosterior, z: Array) -> Array:
     jacobian = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
     return problem.log_posterior(jax.nn.sigmoid(z)) + jacobian.sum()

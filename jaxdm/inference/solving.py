@@ -13,13 +13,13 @@ from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
 from jaxdm.events.observation import Observation
-from jaxdm.inference.accuracy.refinement import Check, compile_check, next_design
+from jaxdm.inference.accuracy.refinement import Check, compile_check, next_fit_setup
 from jaxdm.inference.accuracy.region import far_ridge
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.fit_setup import Design, design_for
+from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for
 from jaxdm.inference.likelihoods.likelihood import Likelihood
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.models import Model
@@ -34,26 +34,26 @@ Data = Points | DataSet | Sequence[DataSet] | Likelihood
 _window_likelihood = compiled(WindowLikelihood)
 
 
-class EventSetup(NamedTuple):
+class FitInputs(NamedTuple):
     """What an event-level posterior is made from. Its tables can be made again, more finely."""
 
-    design: Design
+    fit_setup: FitSetup
     events: tuple[Observation, ...]
 
-    def problem(self) -> Problem:
-        return Problem(event_likelihood(self.design, self.events), self.design.space)
+    def problem(self) -> LogPosterior:
+        return LogPosterior(event_likelihood(self.fit_setup, self.events), self.fit_setup.space)
 
 
 class Solution(NamedTuple):
     """A posterior whose tables suit its `peaks`. Those are on the host, with the highest first."""
 
-    problem: Problem
+    problem: LogPosterior
     peaks: list[Optimum]
 
 
-def observations_of(prepared: Problem | EventSetup) -> tuple[Observation, ...]:
+def observations_of(prepared: LogPosterior | FitInputs) -> tuple[Observation, ...]:
     """Those of the data sets. Points have none."""
-    return prepared.events if isinstance(prepared, EventSetup) else ()
+    return prepared.events if isinstance(prepared, FitInputs) else ()
 
 
 def prepare(
@@ -67,7 +67,7 @@ def prepare(
     cells: int | None = None,
     interaction: Any = None,
     **for_points: Any,
-) -> Problem | EventSetup:
+) -> LogPosterior | FitInputs:
     """The arguments are those of `Posterior`. Unless `need_free`, all parameters may be fixed.
 
     Points need no tables, and give their posterior at once. Users' code is read only here.
@@ -82,7 +82,7 @@ def prepare(
         if data.v.ndim != 1:
             raise InputError("these are the points of several experiments: use jax.vmap")
         space = as_formulas(options.space(model, priors, data.speed_error is not None, need_free))
-        return Problem(_window_likelihood(data, options), space)
+        return LogPosterior(_window_likelihood(data, options), space)
     if isinstance(data, Likelihood):
         interaction = data.interaction if interaction is None else interaction
         bins, cells = (
@@ -93,44 +93,44 @@ def prepare(
     sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
     if options != WindowOptions():
         raise InputError("normalization, full_covariance and mass_error apply only to points")
-    design, observations = design_for(
+    fit_setup, observations = fit_setup_for(
         sets, model, priors, bins=bins, cells=cells, need_free=need_free, interaction=interaction
     )
-    return EventSetup(design, tuple(observation._padded() for observation in observations))
+    return FitInputs(fit_setup, tuple(observation._padded() for observation in observations))
 
 
-def can_be_checked(prepared: Problem | EventSetup) -> bool:
+def can_be_checked(prepared: LogPosterior | FitInputs) -> bool:
     """Whether its values are known, as they are not under `jit`, `vmap` or `grad`."""
     return not (is_traced(prepared) or is_tracing())
 
 
-def refined(setup: EventSetup, search: Search) -> Solution:
+def refined(setup: FitInputs, search: Search) -> Solution:
     """Search, check the tables where the peaks lie, and do both again while that asks for more."""
     while True:
         problem = setup.problem()
         with workers(1) as submit:
-            submit(compile_check, setup.design, problem, setup.events)  # beside the search
+            submit(compile_check, setup.fit_setup, problem, setup.events)  # beside the search
             ascent = approach(problem, search, False)
             peaks = jax.device_get(peaks_from(problem, search, ascent))
-        best, design = peaks[0], setup.design
-        if best.status == Status.NOT_CONVERGED and design.has_search_shortcuts:
-            finer: Design | None = design.without_search_shortcuts()
+        best, fit_setup = peaks[0], setup.fit_setup
+        if best.status == Status.NOT_CONVERGED and fit_setup.has_search_shortcuts:
+            finer: FitSetup | None = fit_setup.without_search_shortcuts()
         elif best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
             finer = None
         else:
             start, ridge = np.asarray(ascent.starts)[0], far_ridge(problem, search, best)
-            finer = next_design(design, [Check(problem, setup.events, peaks, start, ridge)])
+            finer = next_fit_setup(fit_setup, [Check(problem, setup.events, peaks, start, ridge)])
         if finer is None:
             return Solution(problem, peaks)
-        setup = setup._replace(design=finer)
+        setup = setup._replace(fit_setup=finer)
 
 
-def solve(prepared: Problem | EventSetup, search: Search | None) -> Solution:
+def solve(prepared: LogPosterior | FitInputs, search: Search | None) -> Solution:
     """The posterior and its peaks, or an error if the data allow none."""
     search = instance(search or Search(), Search, "search")
     if not can_be_checked(prepared):
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
-    if isinstance(prepared, EventSetup):
+    if isinstance(prepared, FitInputs):
         problem, peaks = refined(prepared, search)
     else:
         problem, peaks = prepared, jax.device_get(find_peaks(prepared, search))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxdm.backend.user_code.formulas import Formula, as_formulas, nodes_of
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.results.inputs import entries
 
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
@@ -39,7 +39,7 @@ def rough_ranges_in(tree: object) -> list[str]:
 
     Some were computed, so only their first digits are the same on every device.
     """
-    spaces = nodes_of(Space, tree)
+    spaces = nodes_of(ParameterSpace, tree)
     numbers = jax.tree.leaves([(space.axes, space.mixing, space.fixed) for space in spaces])
     return [f"{number:.3e}" for array in numbers for number in np.ravel(array).tolist()]
 

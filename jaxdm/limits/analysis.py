@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Counted, Observation
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.jobs.job import Job
 from jaxdm.limits.signals import Place
 
@@ -32,7 +32,7 @@ class LimitAnalysis:
     has_data: bool
     seed: int
     progress: bool
-    _design: Design
+    _fit_setup: FitSetup
     _observations: Sequence[Observation]
     _places: Sequence[Place]
     _counted: Sequence[Counted] = ()

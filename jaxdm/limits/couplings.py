@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.interaction_model import Scattering
+from jaxdm.inference.likelihoods.interaction_model import InteractionModel
 from jaxdm.limits.analysis import EventLimits
 from jaxdm.physics.constants import ZEPTOBARN
 
@@ -24,10 +24,17 @@ class Coupling(NamedTuple):
     is_seen: np.ndarray
 
     @staticmethod
-    def of(scattering: Scattering, sizes: np.ndarray, is_seen: np.ndarray) -> "Coupling":
-        sizes, unit = np.where(is_seen, sizes, 1.0), getattr(scattering.central, "_unit", "cm^2")
-        if scattering.has_strength:
-            return Coupling("strength", unit, abs(float(scattering.strength)), 2, sizes, is_seen)
+    def of(
+        interaction_model: InteractionModel, sizes: np.ndarray, is_seen: np.ndarray
+    ) -> "Coupling":
+        sizes, unit = (
+            np.where(is_seen, sizes, 1.0),
+            getattr(interaction_model.central, "_unit", "cm^2"),
+        )
+        if interaction_model.has_strength:
+            return Coupling(
+                "strength", unit, abs(float(interaction_model.strength)), 2, sizes, is_seen
+            )
         return Coupling("cross_section", unit, ZEPTOBARN, 1, sizes, is_seen)
 
     def at(self, events: np.ndarray) -> np.ndarray:

@@ -14,13 +14,13 @@ from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.detector_model import EFFICIENCY_SCALE, Instrument
-from jaxdm.inference.likelihoods.fit_setup import Design, design_for, make_design
-from jaxdm.inference.likelihoods.interaction_model import make_scattering
+from jaxdm.inference.likelihoods.detector_model import EFFICIENCY_SCALE, DetectorModel
+from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for, make_fit_setup
+from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.likelihoods.rate_model import corners_of
 from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import CustomPrior, LogFlat, Prior, Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.quantities.parameter import Role
@@ -38,13 +38,13 @@ class Hypothesis(NamedTuple):
     priors: Priors | None
 
 
-def limit_design(
+def limit_setup(
     sets: Sequence[DataSet] | Sequence[Detector | Callable[..., Detector]],
     hypothesis: Hypothesis,
     lightest: Scalar,
     cells: int | None,
     bins: int | None = None,
-) -> tuple[Design, tuple[Observation, ...]]:
+) -> tuple[FitSetup, tuple[Observation, ...]]:
     """The design and what each data set recorded. A detector alone has recorded nothing.
 
     The signal is that at one zeptobarn, or at the interaction's own strength.
@@ -54,16 +54,20 @@ def limit_design(
     options["interaction"] = hypothesis.interaction
     data = [each for each in sets if isinstance(each, DataSet)]
     if data:
-        design, observations = design_for(data, hypothesis.halo, priors, **options)
+        fit_setup, observations = fit_setup_for(data, hypothesis.halo, priors, **options)
     else:
-        design = as_formulas(make_design(sets, hypothesis.halo, priors, **options))  # type: ignore[arg-type]
-        observations = tuple(no_events(each.detector) for each in design.instruments)
+        fit_setup = as_formulas(make_fit_setup(sets, hypothesis.halo, priors, **options))  # type: ignore[arg-type]
+        observations = tuple(no_events(each.detector) for each in fit_setup.detector_models)
     if cells is None:
-        is_moving = [moves(instrument, design.space) for instrument in design.instruments]
-        design = design.with_cells([_CELLS_IF_MOVING if each else _CELLS for each in is_moving])
-    if design.space.halo_arrays:  # twice a fit's nodes, since nothing checks them
-        design = design.interpolating(parts=4)
-    return design.for_unchecked_use(), observations
+        is_moving = [
+            moves(detector_model, fit_setup.space) for detector_model in fit_setup.detector_models
+        ]
+        fit_setup = fit_setup.with_cells(
+            [_CELLS_IF_MOVING if each else _CELLS for each in is_moving]
+        )
+    if fit_setup.space.halo_arrays:  # twice a fit's nodes, since nothing checks them
+        fit_setup = fit_setup.interpolating(parts=4)
+    return fit_setup.for_unchecked_use(), observations
 
 
 def _with_wimp(hypothesis: Hypothesis, lightest: Scalar) -> Priors:
@@ -82,14 +86,14 @@ def _with_wimp(hypothesis: Hypothesis, lightest: Scalar) -> Priors:
         and hypothesis.density != LOCAL_DENSITY
     ):
         warn("the density among the priors takes the place of the one that is given beside them")
-    scattering = make_scattering(hypothesis.interaction, given)
+    interaction_model = make_interaction_model(hypothesis.interaction, given)
     wimp = {"mass": lightest, "density": hypothesis.density}
-    if not scattering.has_strength:
+    if not interaction_model.has_strength:
         wimp["cross_section"] = ZEPTOBARN
-    elif not is_traced(scattering.strength) and scattering.strength == 0:
+    elif not is_traced(interaction_model.strength) and interaction_model.strength == 0:
         raise InputError("a limit scales the interaction's strength, so that cannot be zero")
-    elif "strength" in scattering.names:
-        wimp["strength"] = scattering.strength
+    elif "strength" in interaction_model.names:
+        wimp["strength"] = interaction_model.strength
     return wimp | given
 
 
@@ -100,45 +104,45 @@ def no_events(detector: Detector) -> Observation:
     return Counts(np.zeros(len(detector._own_bins)))
 
 
-def moves(instrument: Instrument, space: Space) -> bool:
+def moves(detector_model: DetectorModel, space: ParameterSpace) -> bool:
     """Whether an uncertainty changes its response, which is then made anew in each evaluation."""
-    return bool(space.axes_of(instrument.shaping).any())
+    return bool(space.axes_of(detector_model.shaping).any())
 
 
-def at_mass(space: Space, mass: Numbers) -> Space:
+def at_mass(space: ParameterSpace, mass: Numbers) -> ParameterSpace:
     """The same uncertainties for another WIMP mass in GeV."""
     return dataclasses.replace(space, fixed=space.fixed | {"mass": mass})
 
 
-def shape_axes(space: Space) -> np.ndarray:
+def shape_axes(space: ParameterSpace) -> np.ndarray:
     """Which uncertain numbers do more than multiply the signal or a background."""
     return ~space.axes_with(Role.AMPLITUDE)
 
 
-def efficiency_axes(space: Space) -> np.ndarray:
+def efficiency_axes(space: ParameterSpace) -> np.ndarray:
     """Which uncertain numbers multiply the signal."""
     named = [name for name in space.shapes if name.startswith(EFFICIENCY_SCALE)]
     return space.axes_of(named) & ~shape_axes(space)
 
 
-def background_axes(space: Space) -> np.ndarray:
+def background_axes(space: ParameterSpace) -> np.ndarray:
     """Which uncertain numbers are a background's events."""
     return ~shape_axes(space) & ~efficiency_axes(space)
 
 
-def centres(space: Space) -> Numbers:
+def centres(space: ParameterSpace) -> Numbers:
     """On the unit cube: each Gaussian's mean, or the middle of a flat range."""
     arrays = jnp if is_traced(space.axes) else np
     return arrays.where(space.widths > 0, arrays.clip(space.centres, 0, 1), 0.5)
 
 
-def typical_steps(space: Space) -> Numbers:
+def typical_steps(space: ParameterSpace) -> Numbers:
     """On the unit cube: each Gaussian's sigma, or a quarter of a flat range."""
     arrays = jnp if is_traced(space.axes) else np
     return arrays.where(space.widths > 0, arrays.minimum(space.widths, 0.5), 0.25)
 
 
-def trial_shifts(space: Space) -> Numbers:
+def trial_shifts(space: ParameterSpace) -> Numbers:
     """Rows of moves from which a search starts: none, and then a few along each single shape.
 
     The numbers of an array are left out, since each of them does little.
@@ -149,7 +153,7 @@ def trial_shifts(space: Space) -> Numbers:
     return in_steps * typical_steps(space)[None]
 
 
-def spanning_points(space: Space) -> Numbers:
+def spanning_points(space: ParameterSpace) -> Numbers:
     """The `centres`, and then points whose recoil energies span all that the priors allow."""
     arrays = jnp if is_traced(space.axes) else np
     points = arrays.clip(centres(space)[None] + trial_shifts(space), 0, 1)

@@ -11,7 +11,7 @@ from jaxdm.backend.tracing import Numbers, is_traced, positive, seed_value
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.likelihood import Likelihood
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
@@ -19,7 +19,7 @@ from jaxdm.inference.provenance import recorded
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
 from jaxdm.limits.couplings import Coupling, coupling_limits
-from jaxdm.limits.hypothesis import Hypothesis, limit_design, no_events
+from jaxdm.limits.hypothesis import Hypothesis, limit_setup, no_events
 from jaxdm.limits.results import Limit
 from jaxdm.limits.sensitivity import confidence
 from jaxdm.limits.signals import Place, listed_masses, resolved_signals
@@ -95,22 +95,22 @@ def limit(
         _as_sets(data), masses, cells, data_bins, confidence(cl), seed_value(seed), job
     )
     hypotheses = {k: Hypothesis(v, densities[k], interaction, priors) for k, v in halos.items()}
-    designs = {name: request.design(hypothesis) for name, hypothesis in hypotheses.items()}
+    designs = {name: request.fit_setup(hypothesis) for name, hypothesis in hypotheses.items()}
 
-    design, observations = next(iter(designs.values()))
-    has_background = any(instrument.backgrounds for instrument in design.instruments)
+    fit_setup, observations = next(iter(designs.values()))
+    has_background = any(detector_model.backgrounds for detector_model in fit_setup.detector_models)
     chosen = as_statistic(
         statistic or usual_statistic(observations if request.has_data else (), has_background),
         {"toys": toys, "bins": bins or None, "power_constraint": power_constraint},
     )
     if power_constraint is not None and not request.has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
-    _check_suits(chosen, design)
+    _check_suits(chosen, fit_setup)
     toys = getattr(chosen, "toys", 0)
     with job:
         if toys:
             arguments = request.sets, masses, cells, data_bins, cl, seed, hypotheses, chosen
-            job.identify(arguments, [design for design, _ in designs.values()])
+            job.identify(arguments, [fit_setup for fit_setup, _ in designs.values()])
         by_halo = {
             name: _for_halo(request, chosen, hypotheses[name], *designs[name]) for name in halos
         }
@@ -166,21 +166,25 @@ class _Request(NamedTuple):
     def has_data(self) -> bool:
         return isinstance(self.sets[0], DataSet)
 
-    def design(self, hypothesis: Hypothesis) -> tuple[Design, tuple[Observation, ...]]:
-        return limit_design(self.sets, hypothesis, self.masses.min(), self.cells, self.data_bins)
+    def fit_setup(self, hypothesis: Hypothesis) -> tuple[FitSetup, tuple[Observation, ...]]:
+        return limit_setup(self.sets, hypothesis, self.masses.min(), self.cells, self.data_bins)
 
 
-def _check_suits(statistic: Statistic, design: Design) -> None:
+def _check_suits(statistic: Statistic, fit_setup: FitSetup) -> None:
     """Refuse the bins or an uncertainty that the statistic would ignore."""
     if statistic._fits_likelihood:
         return
-    if design.bins is not None:
+    if fit_setup.bins is not None:
         raise only_for_likelihoods("a likelihood with bins", statistic)
-    stated = [name for instrument in design.instruments for name in instrument.uncertainties]
-    if free := [name for name in design.space.shapes if name not in stated]:
+    stated = [
+        name
+        for detector_model in fit_setup.detector_models
+        for name in detector_model.uncertainties
+    ]
+    if free := [name for name in fit_setup.space.shapes if name not in stated]:
         raise only_for_likelihoods(free[0], statistic)
-    if statistic.uses_background and design.space.shapes:
-        name = min(design.space.shapes)
+    if statistic.uses_background and fit_setup.space.shapes:
+        name = min(fit_setup.space.shapes)
         raise InputError(f"{statistic.title} takes no uncertain {name}: fix it, or use profile")
 
 
@@ -202,24 +206,26 @@ def _for_halo(
     request: _Request,
     statistic: Statistic,
     hypothesis: Hypothesis,
-    design: Design,
+    fit_setup: FitSetup,
     observations: Sequence[Observation],
 ) -> Limit:
     """Find the limits in signal events, and turn them into limits on the coupling."""
     counted = []
     if request.has_data and not statistic._fits_likelihood:
-        pairs = [*zip(observations, (each.detector for each in design.instruments), strict=True)]
+        pairs = [
+            *zip(observations, (each.detector for each in fit_setup.detector_models), strict=True)
+        ]
         counted = [each._counted(detector, statistic.title) for each, detector in pairs]
         observations = [
             no_events(detector) if each._can_be_binned else each for each, detector in pairs
         ]
     observations = [observation._padded() for observation in observations]
     with_lists = request.has_data and statistic._fits_likelihood
-    places = resolved_signals(design, observations, request.masses, with_lists)
+    places = resolved_signals(fit_setup, observations, request.masses, with_lists)
     sizes = np.array([signals.sizes[position] for signals, position in places], float)
     if _needs_float64(places, sizes):
         with in_float64():
-            return _for_halo(request, statistic, hypothesis, *request.design(hypothesis))
+            return _for_halo(request, statistic, hypothesis, *request.fit_setup(hypothesis))
 
     is_seen = sizes > _FAINTEST[precision()]
     in_events = EventLimits(np.inf)
@@ -230,7 +236,7 @@ def _for_halo(
             has_data=request.has_data,
             seed=request.seed,
             progress=request.job.progress,
-            _design=design,
+            _fit_setup=fit_setup,
             _observations=observations,
             _places=[places[index] for index in np.flatnonzero(is_seen)],
             _counted=counted,
@@ -239,7 +245,7 @@ def _for_halo(
         if counted and statistic.uses_background:
             report_deficit(analysis.events, analysis.background)
         in_events = statistic.limits(analysis)
-    coupling = Coupling.of(design.instruments[0].scattering, sizes, is_seen)
+    coupling = Coupling.of(fit_setup.detector_models[0].interaction_model, sizes, is_seen)
     return Limit(
         statistic=statistic.name,
         statistic_title=statistic.title,

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxdm.backend.tracing import Numbers
 from jaxdm.events.terms import Term
-from jaxdm.inference.likelihoods.joint import Joint, joined
-from jaxdm.inference.likelihoods.scaling import Prediction
+from jaxdm.inference.likelihoods.joint import JointLikelihood, joined
+from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.parameters.space import Values
 
 
@@ -36,7 +36,7 @@ class Rows(eqx.Module):
     terms: tuple[Term, ...]
 
     @staticmethod
-    def of(joint: Joint) -> "Rows":
+    def of(joint: JointLikelihood) -> "Rows":
         return Rows(tuple(block.term for block in joint.blocks))
 
     def joined(self, parts: Sequence[tuple[Array, Array]]) -> Array:
@@ -92,7 +92,9 @@ class Rows(eqx.Module):
         return RowScore(sum(values[1:], values[0]), self.joined(slopes), self.joined(curvatures))
 
 
-def rates_of(joint: Joint, predictions: Sequence[Prediction], values: Values) -> Rates:
+def rates_of(
+    joint: JointLikelihood, predictions: Sequence[RateComponents], values: Values
+) -> Rates:
     """The `joint` likelihood's predictions at the amplitudes in `values`."""
     pairs = zip(joint.blocks, predictions, strict=True)
     scaled = [prediction.scaled(block.scalings, values) for block, prediction in pairs]
@@ -103,7 +105,7 @@ def rates_of(joint: Joint, predictions: Sequence[Prediction], values: Values) ->
     return Rates(signal, background)
 
 
-def rows_by_data_set(joint: Joint) -> list[np.ndarray]:
+def rows_by_data_set(joint: JointLikelihood) -> list[np.ndarray]:
     """Where each data set's rows lie in the vector, for a likelihood with no list of events."""
     of_blocks, start = [], 0
     for block in joint.blocks:
@@ -125,7 +127,7 @@ class HostRows(NamedTuple):
         return np.where(self.has_counts, mean, 1 / (self.inverse_errors**2 + 1e-100))
 
 
-def host_rows(joint: Joint) -> HostRows:
+def host_rows(joint: JointLikelihood) -> HostRows:
     """For a likelihood that is on the host and has no list of events. Nothing is compiled."""
     terms = [block.term for block in joint.blocks]
     return HostRows(

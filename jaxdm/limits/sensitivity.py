@@ -13,10 +13,10 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, positive
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.limits.hypothesis import Hypothesis, limit_design, shape_axes, spanning_points
+from jaxdm.limits.hypothesis import Hypothesis, limit_setup, shape_axes, spanning_points
 from jaxdm.limits.profile.asymptotic import median_reach
 from jaxdm.limits.profile.exact import ExactRates
 from jaxdm.limits.profile.reach import signal_at_reach
@@ -59,9 +59,9 @@ def expected_limit(
     lightest = jnp.min(masses) if is_traced(masses) else np.min(masses)
     several = as_detectors(detectors, functions=True)
     hypothesis = Hypothesis(halo, density, interaction, priors)
-    design, observations = limit_design(several, hypothesis, lightest, cells)
-    points, reach = spanning_points(design.space), median_reach(confidence(cl))
-    upper, tables = _expected(design, observations, masses, points, reach)
+    fit_setup, observations = limit_setup(several, hypothesis, lightest, cells)
+    points, reach = spanning_points(fit_setup.space), median_reach(confidence(cl))
+    upper, tables = _expected(fit_setup, observations, masses, points, reach)
     if not is_traced((tables, masses)):
         report_narrow_signals(observations, _places(jax.device_get(tables)), np.ravel(masses))
     return upper
@@ -69,7 +69,11 @@ def expected_limit(
 
 @compiled
 def _expected(
-    design: Design, observations: Sequence[Observation], masses: Array, points: Array, reach: Array
+    fit_setup: FitSetup,
+    observations: Sequence[Observation],
+    masses: Array,
+    points: Array,
+    reach: Array,
 ) -> tuple[Array, Signals]:
     """The limits, and the signals that they are for, along a first axis for their tables.
 
@@ -77,10 +81,10 @@ def _expected(
     """
 
     def on_one_table(own_masses: Array) -> tuple[Array, Signals]:
-        signals = make_signals(design, observations, own_masses, points, False)
+        signals = make_signals(fit_setup, observations, own_masses, points, False)
         is_seen = signals.sizes > _FAINTEST
         sizes = jnp.where(is_seen, signals.sizes, 1.0)
-        rates = ExactRates(signals.binned, design.space, own_masses, sizes)
+        rates = ExactRates(signals.binned, fit_setup.space, own_masses, sizes)
         events = jax.lax.map(
             lambda position: signal_at_reach(rates, position, signals.nominal, reach),
             jnp.arange(len(own_masses)),
@@ -89,7 +93,10 @@ def _expected(
         upper = jnp.where(has_limit, jnp.where(has_limit, events, 1.0) / sizes, jnp.inf)
         return upper, jax.lax.stop_gradient(signals)
 
-    are_apart = design.instruments[0].scattering.is_inelastic or shape_axes(design.space).any()
+    are_apart = (
+        fit_setup.detector_models[0].interaction_model.is_inelastic
+        or shape_axes(fit_setup.space).any()
+    )
     upper, tables = jax.lax.map(on_one_table, masses.reshape((-1, 1) if are_apart else (1, -1)))
     return upper.reshape(masses.shape), tables
 

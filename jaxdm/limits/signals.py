@@ -17,13 +17,13 @@ from jaxdm.errors import warn
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
 from jaxdm.events.terms import PoissonBins
-from jaxdm.inference.likelihoods.detector_model import Instrument
-from jaxdm.inference.likelihoods.fit_setup import Design
-from jaxdm.inference.likelihoods.joint import Joint
+from jaxdm.inference.likelihoods.detector_model import DetectorModel
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.joint import JointLikelihood
 from jaxdm.inference.likelihoods.observing import Reading, reading_of, stacked_joints
-from jaxdm.inference.likelihoods.rate_model import Predictor, make_predictor, signal_windows
-from jaxdm.inference.likelihoods.scaling import Prediction, nominal_key
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.likelihoods.rate_model import RateModel, make_rate_model, signal_windows
+from jaxdm.inference.likelihoods.scaling import RateComponents, nominal_key
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.limits.hypothesis import at_mass, background_axes, moves, spanning_points
 from jaxdm.limits.rows import rates_of, rows_by_data_set
 from jaxdm.physics.detectors import readout
@@ -47,8 +47,8 @@ _MOST_LOSS = 0.08  # of a limit, in bins of twice the width. The narrow ones los
 class Predicted(eqx.Module):
     """A likelihood, with its nominal `predictions` along a first axis for the masses."""
 
-    joint: Joint
-    predictions: list[Prediction]
+    joint: JointLikelihood
+    predictions: list[RateComponents]
 
 
 class Signals(eqx.Module):
@@ -79,51 +79,55 @@ class Signals(eqx.Module):
     @property
     def first_edges(self) -> np.ndarray:
         """Those of the narrow bins in keV, if the only data set is a list of events."""
-        places = self.binned.joint.blocks[0].predictor.places
+        places = self.binned.joint.blocks[0].rate_model.places
         assert isinstance(places, InBins)
         return np.append(places.edges[0, 0], places.edges[:, 1])
 
 
-def predictions_at(joint: Joint, space: Space, values: Values) -> list[Prediction]:
+def predictions_at(
+    joint: JointLikelihood, space: ParameterSpace, values: Values
+) -> list[RateComponents]:
     """The likelihood's predictions, with halo integrals so fine that they need no check."""
     halo = space.halo(values)._for_unchecked_use()
-    return joint.predict(joint.scattering.signal(halo, values), values)
+    return joint.predict(joint.interaction_model.signal(halo, values), values)
 
 
 @compiled
 def make_signals(
-    design: Design,
+    fit_setup: FitSetup,
     observations: Sequence[Observation],
     masses: Array,
     points: Array,
     with_lists: bool,
 ) -> Signals:
     """The tables span these masses' recoils at all the `points`, whose first is the nominal one."""
-    space = design.space
+    space = fit_setup.space
     has_lists = with_lists and any(each._can_be_binned for each in observations)
 
-    def read(instrument: Instrument, accuracy: Accuracy, observation: Observation) -> list[Reading]:
-        predictor = _zoomed(instrument, space, accuracy, masses, points)
-        grouping = _grouping(design, accuracy, observation)
+    def read(
+        detector_model: DetectorModel, accuracy: Accuracy, observation: Observation
+    ) -> list[Reading]:
+        rate_model = _zoomed(detector_model, space, accuracy, masses, points)
+        grouping = _grouping(fit_setup, accuracy, observation)
         if not observation._can_be_binned:
-            own = reading_of(predictor, observation._observed(instrument.detector, grouping))
+            own = reading_of(rate_model, observation._observed(detector_model.detector, grouping))
             return [own, own] if has_lists else [own]
-        in_bins = _narrow_bins(predictor, observation._is_dated, moves(instrument, space))
-        readings = [reading_of(predictor, in_bins)]
+        in_bins = _narrow_bins(rate_model, observation._is_dated, moves(detector_model, space))
+        readings = [reading_of(rate_model, in_bins)]
         if has_lists:
-            observed = observation._observed(instrument.detector, grouping)
-            readings.append(reading_of(predictor, observed))
+            observed = observation._observed(detector_model.detector, grouping)
+            readings.append(reading_of(rate_model, observed))
         return readings
 
-    def predicted(joint: Joint) -> Predicted:
-        def of_mass(mass: Array) -> list[Prediction]:
+    def predicted(joint: JointLikelihood) -> Predicted:
+        def of_mass(mass: Array) -> list[RateComponents]:
             return predictions_at(joint, space, at_mass(space, mass).values(points[0]))
 
         return Predicted(joint, vectorized(of_mass, masses, 16))
 
-    binned, *listed = map(predicted, stacked_joints(design, read, observations))
+    binned, *listed = map(predicted, stacked_joints(fit_setup, read, observations))
     of_first_mass = jax.tree.map(lambda values: values[0], binned.predictions)
-    nominal = _with_own_backgrounds(design, binned.joint.by_data_set(of_first_mass), points[0])
+    nominal = _with_own_backgrounds(fit_setup, binned.joint.by_data_set(of_first_mass), points[0])
     values, largest = space.values(nominal), jnp.where(background_axes(space), 1.0, nominal)
     signal = jax.vmap(lambda each: rates_of(binned.joint, each, values).signal)(binned.predictions)
     is_possible, cell_shares = _coverage(binned.joint, space, masses, nominal)
@@ -142,38 +146,42 @@ def make_signals(
 
 
 def _zoomed(
-    instrument: Instrument, space: Space, accuracy: Accuracy, masses: Array, points: Array
-) -> Predictor:
+    detector_model: DetectorModel,
+    space: ParameterSpace,
+    accuracy: Accuracy,
+    masses: Array,
+    points: Array,
+) -> RateModel:
     """With cells over the recoils of these masses at these points."""
 
     def of_mass(mass: Array) -> tuple[Window, ...]:
-        return signal_windows(instrument, at_mass(space, mass), points)
+        return signal_windows(detector_model, at_mass(space, mass), points)
 
     windows = [shared(by_mass.union()) for by_mass in jax.vmap(of_mass)(masses)]
-    predictor = make_predictor(instrument, space, accuracy, windows)
+    rate_model = make_rate_model(detector_model, space, accuracy, windows)
     if space.has_free_halo:
-        return predictor
+        return rate_model
     halo = space.halo(space.fixed)._for_unchecked_use()
-    return dataclasses.replace(predictor, table=predictor.table.keeping(halo))
+    return dataclasses.replace(rate_model, table=rate_model.table.keeping(halo))
 
 
-def _grouping(design: Design, accuracy: Accuracy, observation: Observation) -> Grouping:
+def _grouping(fit_setup: FitSetup, accuracy: Accuracy, observation: Observation) -> Grouping:
     is_long = observation._list_length > LONG_LIST and not observation._is_dated
     return Grouping(
-        bins=design.bins or (_BINS_OF_LONG_LIST if is_long else None),
+        bins=fit_setup.bins or (_BINS_OF_LONG_LIST if is_long else None),
         most_rows=accuracy.groups,
-        sketch_groups=design.groups,
-        is_inelastic=design.instruments[0].scattering.is_inelastic,
-        has_one_peak=design.space.has_one_peak,
+        coarse_groups=fit_setup.groups,
+        is_inelastic=fit_setup.detector_models[0].interaction_model.is_inelastic,
+        has_one_peak=fit_setup.space.has_one_peak,
     )
 
 
-def _narrow_bins(predictor: Predictor, is_dated: bool, is_moving: bool) -> Observed:
+def _narrow_bins(rate_model: RateModel, is_dated: bool, is_moving: bool) -> Observed:
     """Empty bins over the whole range. Half of their edges lie where the table's recoils do.
 
     There is one for each of the table's cells, or half as many if they are made again and again.
     """
-    table = predictor.table
+    table = rate_model.table
     detector, half = table.detector, table.cells // (4 if is_moving else 2)
     ends = jnp.stack(
         [
@@ -196,38 +204,44 @@ def _narrow_bins(predictor: Predictor, is_dated: bool, is_moving: bool) -> Obser
     return Observed(places, PoissonBins(jnp.zeros(places.size)))
 
 
-def _with_own_backgrounds(design: Design, predictions: list[Prediction], u: Array) -> Array:
+def _with_own_backgrounds(
+    fit_setup: FitSetup, predictions: list[RateComponents], u: Array
+) -> Array:
     """The point `u`, with each background that has a flat prior as its detector has it."""
-    space = design.space
+    space = fit_setup.space
     if not background_axes(space).any():
         return u
     events = {}
-    for instrument, prediction in zip(design.instruments, predictions, strict=True):
-        for name, recorded in zip(instrument.backgrounds, prediction.backgrounds, strict=True):
+    for detector_model, prediction in zip(fit_setup.detector_models, predictions, strict=True):
+        for name, recorded in zip(detector_model.backgrounds, prediction.backgrounds, strict=True):
             events[name] = space.fixed.get(nominal_key(name), recorded[-1])
     own = jnp.clip(space.unmixed.point(space.values(u) | events), 0, 1)
     return jnp.where(background_axes(space) & (space.widths == 0), own, u)
 
 
-def _coverage(joint: Joint, space: Space, masses: Array, u: Array) -> tuple[Array, Array]:
+def _coverage(
+    joint: JointLikelihood, space: ParameterSpace, masses: Array, u: Array
+) -> tuple[Array, Array]:
     """For each mass: whether a data set can see it, and the least share of cells that it spans."""
 
-    def of_mass(predictor: Predictor, mass: Array) -> tuple[Array, Array]:
-        instrument, own = predictor.instrument, at_mass(space, mass)
-        windows, shares, is_seen = signal_windows(instrument, own, u[None]), [], []
-        for (low, high, _), grid in zip(windows, predictor.table.response.grids, strict=True):
+    def of_mass(rate_model: RateModel, mass: Array) -> tuple[Array, Array]:
+        detector_model, own = rate_model.detector_model, at_mass(space, mass)
+        windows, shares, is_seen = signal_windows(detector_model, own, u[None]), [], []
+        for (low, high, _), grid in zip(windows, rate_model.table.response.grids, strict=True):
             # Cells that crowd below the threshold resolve nothing, so even ones are counted.
             even = true_grid(Span(grid.edges[0], grid.edges[-1], grid.edges[0]), grid.cells)
             cells = even.position(high) - even.position(jnp.minimum(low, high))
             shares.append(jnp.where(low < high, cells / grid.cells, 1.0))
             is_seen.append(low < high)
         values = own.values(u)
-        detector = instrument.at(values)
-        reach = signal_reach(detector, instrument.scattering.signal(own.halo(values), values))
+        detector = detector_model.at(values)
+        reach = signal_reach(
+            detector, detector_model.interaction_model.signal(own.halo(values), values)
+        )
         return jnp.stack(is_seen).any() & (reach > detector.q_min), jnp.stack(shares).min()
 
-    def of_data_set(predictor: Predictor) -> tuple[Array, Array]:
-        return jax.vmap(lambda mass: of_mass(predictor, mass))(masses)
+    def of_data_set(rate_model: RateModel) -> tuple[Array, Array]:
+        return jax.vmap(lambda mass: of_mass(rate_model, mass))(masses)
 
     is_seen, shares = zip(*(block.map(of_data_set) for block in joint.blocks), strict=True)
     return jnp.vstack(is_seen).any(axis=0), jnp.vstack(shares).min(axis=0)
@@ -241,17 +255,17 @@ class Place(NamedTuple):
 
 
 def resolved_signals(
-    design: Design, observations: Sequence[Observation], masses: np.ndarray, with_lists: bool
+    fit_setup: FitSetup, observations: Sequence[Observation], masses: np.ndarray, with_lists: bool
 ) -> list[Place]:
     """Each mass's place. Masses whose recoils span few cells get tables of their own."""
     places: dict[int, Place] = {}
-    points, waiting = spanning_points(design.space), [np.arange(len(masses))]
+    points, waiting = spanning_points(fit_setup.space), [np.arange(len(masses))]
     while waiting:
         if not len(group := waiting.pop()):
             continue
         # The list keeps its length, so that nothing is compiled again.
         padded = np.resize(masses[group], len(masses))
-        signals = jax.device_get(make_signals(design, observations, padded, points, with_lists))
+        signals = jax.device_get(make_signals(fit_setup, observations, padded, points, with_lists))
         places |= {index: Place(signals, position) for position, index in enumerate(group.tolist())}
         narrow = group[signals.cell_shares[: len(group)] < _LEAST_SHARE]
         if len(narrow) < len(group):

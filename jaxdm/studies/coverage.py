@@ -11,8 +11,8 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.threads import cores, in_order
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.log_posterior import Problem
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.correlated import frames_for, mirrored, own_curvature_bounds
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Ascent, Search, climb
@@ -21,7 +21,7 @@ from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
 
-Experiment = Callable[[Any, Array], Problem]
+Experiment = Callable[[Any, Array], LogPosterior]
 """From what all experiments share and an index, to that one's posterior."""
 
 _BLOCK = 512  # experiments whose profiles keep in step
@@ -31,7 +31,7 @@ def own_bounds(
     kind: str,
     experiment: tuple[Experiment, Any],
     search: Search,
-    space: Space,
+    space: ParameterSpace,
     peaks: Optimum,
     indices: np.ndarray,
     axes: Sequence[int],
@@ -82,7 +82,7 @@ def _one_by_one(peaks: Optimum) -> list[Optimum]:
 
 
 @compiled
-def problem_of(experiment: Experiment, shared: Any, index: Array) -> Problem:
+def problem_of(experiment: Experiment, shared: Any, index: Array) -> LogPosterior:
     return experiment(shared, index)
 
 

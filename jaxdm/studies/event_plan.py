@@ -17,17 +17,17 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.accuracy.refinement import (
     Check,
     compile_check,
-    next_design,
+    next_fit_setup,
     trace_finer_heights,
 )
 from jaxdm.inference.likelihoods.detector_model import SCALES, background_names, suffixes
 from jaxdm.inference.likelihoods.event_level import evaluation_size
-from jaxdm.inference.likelihoods.fit_setup import Design, make_design
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import Tables, shared_tables
 from jaxdm.inference.parameters.models import Model, named_arguments
 from jaxdm.inference.parameters.priors import Flat, Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.quantities.labels import labelled
 from jaxdm.results.status import Status
 from jaxdm.studies import steps
@@ -84,9 +84,9 @@ class EventPlan(Plan):
 
     def prepare(
         self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
-    ) -> tuple[Space, Any]:
+    ) -> tuple[ParameterSpace, Any]:
         own = self.default_priors(mass_measured)
-        design = make_design(
+        fit_setup = make_fit_setup(
             self.detectors,
             model,
             priors,
@@ -96,28 +96,31 @@ class EventPlan(Plan):
             need_free=False,
             interaction=interaction,
         )
-        design = as_formulas(design)
-        return design.space, (design, self._tables(design))
+        fit_setup = as_formulas(fit_setup)
+        return fit_setup.space, (fit_setup, self._tables(fit_setup))
 
-    def _tables(self, design: Design) -> list[Tables]:
+    def _tables(self, fit_setup: FitSetup) -> list[Tables]:
         """Each detector's tables. While they compile, the check's largest program is traced."""
 
         with workers(cores()) as submit:
             jobs = [
-                submit(shared_tables, design, index) for index in range(len(design.instruments))
+                submit(shared_tables, fit_setup, index)
+                for index in range(len(fit_setup.detector_models))
             ]
-            self._trace_check(design)
+            self._trace_check(fit_setup)
             return [job.result() for job in jobs]
 
-    def _trace_check(self, design: Design) -> Program:
+    def _trace_check(self, fit_setup: FitSetup) -> Program:
         """The check's largest program. A later call finds it in the cache of `Stage`."""
         shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
         no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return trace_finer_heights(design, no_events)
+        return trace_finer_heights(fit_setup, no_events)
 
-    def _with_design(self, task: Task, design: Design) -> Task:
-        fitter = dataclasses.replace(task.fitter, space=design.space)
-        return dataclasses.replace(task, fitter=fitter, prepared=(design, self._tables(design)))
+    def _with_design(self, task: Task, fit_setup: FitSetup) -> Task:
+        fitter = dataclasses.replace(task.fitter, space=fit_setup.space)
+        return dataclasses.replace(
+            task, fitter=fitter, prepared=(fit_setup, self._tables(fit_setup))
+        )
 
     def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
         def values(task: Task) -> int:
@@ -152,13 +155,13 @@ class EventPlan(Plan):
             peak = jax.tree.map(operator.itemgetter(index), outcome.peak)
             return Check(*self._drawn(task, index), [peak], outcome.start[index])
 
-        design = task.prepared[0]
+        fit_setup = task.prepared[0]
         is_often_lost = np.mean(outcome.status == Status.NOT_CONVERGED) > _MOST_LOST
-        if is_often_lost and design.has_search_shortcuts:
-            return self._with_design(task, design.without_search_shortcuts())
+        if is_often_lost and fit_setup.has_search_shortcuts:
+            return self._with_design(task, fit_setup.without_search_shortcuts())
         indices = np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]
         checks = [*in_order(check, indices, cores())]
-        finer = next_design(design, checks) if checks else None
+        finer = next_fit_setup(fit_setup, checks) if checks else None
         return None if finer is None else self._with_design(task, finer)
 
     def compile_traced(self, task: Task) -> None:
@@ -169,7 +172,7 @@ class EventPlan(Plan):
         assert task.prepared is not None
         compile_check(task.prepared[0], *self._drawn(task, 0))
 
-    def _drawn(self, task: Task, index: int) -> tuple[Problem, list[Observation]]:
+    def _drawn(self, task: Task, index: int) -> tuple[LogPosterior, list[Observation]]:
         """One experiment's posterior, and its events."""
         _, shared = self.experiment(task)
         return _problem_and_events(shared, np.uint32(index))

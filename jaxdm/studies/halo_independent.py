@@ -22,7 +22,7 @@ from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_fai
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import eta_table
-from jaxdm.inference.likelihoods.fit_setup import Design, make_design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
 from jaxdm.jobs.job import Job
@@ -143,7 +143,7 @@ class Pilot(NamedTuple):
     samples: Samples
 
 
-def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
+def run_pilot(plan: EventPlan, fit_setup: FitSetup, chunk: int | None) -> Pilot:
     """Choose the bins, steps, cells and masses as a fit would, for the mean of some experiments.
 
     Their number is fixed, so that no experiment's fit depends on how many the study has.
@@ -151,7 +151,7 @@ def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
     population = plan.world.population
 
     def edges_of(index: int) -> np.ndarray:
-        detector, cells = design.instruments[index].detector, design.cells[index]
+        detector, cells = fit_setup.detector_models[index].detector, fit_setup.cells[index]
         if detector._own_bins is not None:
             return np.unique(detector._own_bins)
         return setup.narrow_edges(detector, cells, plan.bins, functools.partial(mean_counts, index))
@@ -160,11 +160,11 @@ def run_pilot(plan: EventPlan, design: Design, chunk: int | None) -> Pilot:
         alone = population.part(slice(index, index + 1))
         return simulated_counts(alone, [edges], eta_profiles.PROBES, chunk)[0].mean(axis=0)
 
-    edges = [edges_of(index) for index in range(len(design.instruments))]
+    edges = [edges_of(index) for index in range(len(fit_setup.detector_models))]
     bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
     counts = simulated_counts(population, edges, eta_profiles.PROBES, chunk)[0].astype(float)
-    true_mass = [float(plan.world.signal.mass)] if "mass" in design.space.names else []
-    fit = refined_fit(design, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)
+    true_mass = [float(plan.world.signal.mass)] if "mass" in fit_setup.space.names else []
+    fit = refined_fit(fit_setup, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)
     return Pilot(edges, fit.fitter, fit.fitter.measured(counts))
 
 
@@ -190,9 +190,9 @@ def true_eta(world: World, speeds: np.ndarray) -> np.ndarray:
     return unit * np.average(np.array(etas, float), axis=0, weights=events)
 
 
-def stand_in_design(plan: EventPlan, priors: Priors | None, assumed: Any) -> Design:
+def stand_in_setup(plan: EventPlan, priors: Priors | None, assumed: Any) -> FitSetup:
     """The detectors, the mass and the backgrounds of the fits, with a halo that is not used."""
-    return make_design(
+    return make_fit_setup(
         plan.detectors,
         setup.STAND_IN,
         setup.own_priors(priors, None, assumed),
@@ -206,7 +206,7 @@ def stand_in_design(plan: EventPlan, priors: Priors | None, assumed: Any) -> Des
 
 def run_study(
     plan: EventPlan,
-    design: Design,
+    fit_setup: FitSetup,
     speeds: Numbers,
     experiments: int,
     chunk: int | None,
@@ -215,7 +215,7 @@ def run_study(
 ) -> HaloIndependentStudy:
     total = whole(experiments, "the number of experiments")
     setup.check_seasons(plan.world.population.detectors)
-    pilot = run_pilot(plan, design, chunk)
+    pilot = run_pilot(plan, fit_setup, chunk)
     fitter = pilot.fitter
     speeds, _ = chosen_speeds(fitter, find_peaks(fitter, pilot.samples), speeds, None, 5)
     quantities = eta_profiles.make_quantities(fitter, speeds, np.empty(0))

@@ -17,11 +17,11 @@ from jaxdm.backend.tracing import instance, whole
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.observing import Tables
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.peak import Search
 from jaxdm.jobs.job import Job
 from jaxdm.studies import steps
@@ -34,7 +34,7 @@ class Task(eqx.Module):
 
     fitter: steps.Fitter
     mass_measured: bool = eqx.field(static=True)
-    prepared: tuple[Design, list[Tables]] | None = None
+    prepared: tuple[FitSetup, list[Tables]] | None = None
 
 
 class Harvest(NamedTuple):
@@ -53,7 +53,7 @@ class Plan(abc.ABC):
     @abc.abstractmethod
     def prepare(
         self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
-    ) -> tuple[Space, Any]:
+    ) -> tuple[ParameterSpace, Any]:
         """The parameters of a fit, and what else all its experiments share."""
 
     @abc.abstractmethod
@@ -65,7 +65,7 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def experiment(self, task: Task) -> tuple[Callable, Any]:
-        """A function of what experiments share and an index that gives a `Problem`, and that."""
+        """A function from shared data and an index to a `LogPosterior`, and those shared data."""
 
     def truth(self) -> dict[str, float]:
         return {}

@@ -15,11 +15,11 @@ from jaxdm.estimators.points import Points, at_mass, energy_points
 from jaxdm.estimators.subtraction import Background
 from jaxdm.events.observation import Observation
 from jaxdm.events.sampler import BinSampler, Sampler
-from jaxdm.inference.likelihoods.fit_setup import Design
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import Tables, observe
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Ascent, Search, approach, climb
 from jaxdm.inference.summaries.evidence import log_evidence
@@ -45,7 +45,7 @@ class Population(eqx.Module):
 
 
 class Fitter(eqx.Module):
-    space: Space
+    space: ParameterSpace
     search: Search
     with_evidence: bool = eqx.field(static=True)
 
@@ -70,7 +70,7 @@ class Outcome(NamedTuple):
         return self.peak.status
 
 
-def _solve(problem: Problem, fitter: Fitter, ascent: Ascent) -> Outcome:
+def _solve(problem: LogPosterior, fitter: Fitter, ascent: Ascent) -> Outcome:
     peak = climb(problem, fitter.search, ascent)
     evidence = log_evidence(problem, peak) if fitter.with_evidence else None
     return Outcome(ascent.starts[0], peak, evidence, jnp.asarray(problem.likelihood.offset()))
@@ -111,16 +111,16 @@ def padded(points: Points, arrays: Any = jnp) -> Points:
 
 def fit_points(shared: tuple[Fitter, WindowOptions], points: Points) -> Outcome:
     fitter, options = shared
-    problem = Problem(WindowLikelihood(points, options), fitter.space)
+    problem = LogPosterior(WindowLikelihood(points, options), fitter.space)
     return _solve(problem, fitter, approach(problem, fitter.search, True))
 
 
-def point_problem(shared: tuple[Any, Any, Any, Space], index: Array) -> Problem:
+def point_problem(shared: tuple[Any, Any, Any, ParameterSpace], index: Array) -> LogPosterior:
     """The steps up to the likelihood, all in one."""
     for_points, for_mass, for_speeds, space = shared
     mass = None if for_mass is None else observe_mass(for_mass, index)
     points, _ = to_speeds(for_speeds, (observe_points(for_points, index), mass))
-    return Problem(WindowLikelihood(points, for_speeds[0]), space)
+    return LogPosterior(WindowLikelihood(points, for_speeds[0]), space)
 
 
 class Drawn(NamedTuple):
@@ -140,15 +140,15 @@ def draw_events(shared: tuple[Population, int], index: Array) -> Drawn:
     )
 
 
-Prepared = tuple[Fitter, Design, list[Tables]]
+Prepared = tuple[Fitter, FitSetup, list[Tables]]
 
 
-def _of_events(shared: Prepared, drawn: Drawn) -> Problem:
-    fitter, design, tables = shared
+def _of_events(shared: Prepared, drawn: Drawn) -> LogPosterior:
+    fitter, fit_setup, tables = shared
     space = fitter.space
     if drawn.pulls is not None:
         space = space.centred(space.centres + space.widths * drawn.pulls[: len(space.names)])
-    return Problem(observe(design, drawn.events, tables), space)
+    return LogPosterior(observe(fit_setup, drawn.events, tables), space)
 
 
 def scan_events(shared: Prepared, drawn: Drawn) -> Ascent:
@@ -159,13 +159,13 @@ def fit_events(shared: Prepared, each: tuple[Drawn, Ascent]) -> Outcome:
     return _solve(_of_events(shared, each[0]), shared[0], each[1])
 
 
-def event_problem(shared: tuple[Prepared, tuple[Population, int]], index: Array) -> Problem:
+def event_problem(shared: tuple[Prepared, tuple[Population, int]], index: Array) -> LogPosterior:
     return event_problem_and_events(shared, index)[0]
 
 
 def event_problem_and_events(
     shared: tuple[Prepared, tuple[Population, int]], index: Array
-) -> tuple[Problem, list[Observation]]:
+) -> tuple[LogPosterior, list[Observation]]:
     """`event_problem` with the events that it was made from, from which finer tables start."""
     drawn = draw_events(shared[1], index)
     return _of_events(shared[0], drawn), drawn.events

@@ -13,7 +13,7 @@ from jaxdm.inference.likelihoods.detector_model import refuse_rescaling
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
@@ -231,7 +231,7 @@ class Study:
     def _plan(self, seed: int) -> Plan:
         return self._method._plan(self, self._world_with_events(seed))
 
-    def _truth(self, plan: Plan, space: Space) -> dict[str, float]:
+    def _truth(self, plan: Plan, space: ParameterSpace) -> dict[str, float]:
         fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
         truth = labelled({k: v for k, v in fields.items() if is_float(v)})
         if "v0" in truth and "ve" in truth:
@@ -251,7 +251,7 @@ class Study:
                 truth[name] = float(space.fixed[nominal_key(name)])
         return plan.truth() | truth | {"density": self.density} | labelled(self.truth or {})
 
-    def _check_truth(self, plan: Plan, space: Space) -> None:
+    def _check_truth(self, plan: Plan, space: ParameterSpace) -> None:
         ranges = dict(space.unmixed.physical(np.outer([0, 1], np.ones(space.size))))
         for name in labelled(self.truth or {}):
             one_of(name, {"mass": None} | ranges, "parameter in truth:")

@@ -10,9 +10,9 @@ from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowOptions
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
 from jaxdm.jobs.job import Job
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, precision
@@ -62,15 +62,17 @@ def median_points(seen: Points, good: np.ndarray) -> Points:
     return Points(**fields, speed_error=None)
 
 
-def _p_median(shared: tuple[Points, WindowOptions, Space], u: Array) -> Array:
+def _p_median(shared: tuple[Points, WindowOptions, ParameterSpace], u: Array) -> Array:
     """Ln p_median, and Z."""
     likelihood, space = WindowLikelihood(*shared[:2]), shared[2]
     values = space.values(u)
     weight = likelihood.range_weight(space.halo(values), values)
-    return jnp.stack([Problem(likelihood, space).log_posterior(u), jnp.asarray(weight)])
+    return jnp.stack([LogPosterior(likelihood, space).log_posterior(u), jnp.asarray(weight)])
 
 
-def _p_medians(points: Points, options: WindowOptions, space: Space, u: np.ndarray) -> np.ndarray:
+def _p_medians(
+    points: Points, options: WindowOptions, space: ParameterSpace, u: np.ndarray
+) -> np.ndarray:
     return mapped(_p_median, (padded(points, np), options, space), u, 256, block=_BLOCK)
 
 
@@ -112,7 +114,7 @@ def compile_summary(plan: Plan, task: Task) -> None:
 
 
 def parameter_spreads(
-    space: Space, u: np.ndarray, truth: dict[str, float], own: np.ndarray | None = None
+    space: ParameterSpace, u: np.ndarray, truth: dict[str, float], own: np.ndarray | None = None
 ) -> dict[str, Spread]:
     """For fits `u` in order of rank, and each one's `own` bounds in the `unmixed` space."""
     values = space.physical(u)
@@ -128,7 +130,7 @@ def peak_speeds(f1: np.ndarray) -> np.ndarray:
     return SPEEDS[top] + offset * (SPEEDS[1] - SPEEDS[0])
 
 
-def _envelopes(space: Space, u: np.ndarray) -> tuple[Band, np.ndarray]:
+def _envelopes(space: ParameterSpace, u: np.ndarray) -> tuple[Band, np.ndarray]:
     """The band of fits that are in order of rank, and each fit's peak."""
     ends = [int(np.ceil(share * len(u))) for share in (ONE_SIGMA, TWO_SIGMA)]
     rows = np.vstack([np.median(u, axis=0), u])

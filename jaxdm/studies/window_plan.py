@@ -16,7 +16,7 @@ from jaxdm.estimators.weights import seen_through
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
 from jaxdm.studies.plans import Harvest, Plan, Task
@@ -51,7 +51,7 @@ class WindowPlan(Plan):
 
     def prepare(
         self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
-    ) -> tuple[Space, Any]:
+    ) -> tuple[ParameterSpace, Any]:
         if interaction is not self.assumed:
             raise InputError('models with interactions of their own need method="events"')
         space = self.options.space(model, priors, mass_measured, need_free=False)

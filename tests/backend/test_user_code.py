@@ -16,7 +16,7 @@ import jaxdm
 from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo
 from jaxdm.backend import compiling
 from jaxdm.backend.user_code.formulas import trace
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 
 HALO, XENON = StandardHalo(), Detector("Xe", 5, 40, exposure=1e6)
 notebook = types.SimpleNamespace(x=1.0)
@@ -314,8 +314,8 @@ def test_a_replaced_shape_loses_the_shortcuts_of_its_base(base):
             return v**2 * jnp.exp(-((v / 220) ** 2)) + 1e5 * jnp.exp(-(((v - self.v0) / 20) ** 2))
 
     for model, is_plain in ((base, True), (Bumpy, False)):
-        design = make_design([Detector("Ge76")], model, {"v0": Flat(150, 600)})
-        assert design.space.has_one_peak == design.has_closed_halo == is_plain
+        fit_setup = make_fit_setup([Detector("Ge76")], model, {"v0": Flat(150, 600)})
+        assert fit_setup.space.has_one_peak == fit_setup.has_closed_halo == is_plain
 
 
 def test_a_subclass_may_give_a_photon_interaction_another_spin():

@@ -19,10 +19,10 @@ from jaxdm.errors import warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.accuracy.region import POINTS, region_level, region_points
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.fit_setup import Design
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import event_likelihood
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum, curvature_at, reach
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
@@ -53,7 +53,7 @@ class Check:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: LogPosterior,
         events: Sequence[Observation],
         peaks: Sequence[Optimum],
         start: np.ndarray,
@@ -84,7 +84,7 @@ class Check:
         # A search that did not converge says so itself.
         self.missed_a_peak = is_lower and peaks[0].status < Status.NOT_CONVERGED
 
-    def error(self, finer: Design) -> float:
+    def error(self, finer: FitSetup) -> float:
         """The most that this design changes a difference of ln L from the peak, less rounding."""
         stage = _heights_stage(finer, self.space, self.events)
         (heights,), (offset,) = jax.device_get(stage(self.points[None]))
@@ -105,33 +105,37 @@ class Check:
 
 
 def _heights(
-    shared: tuple[Design, Space, Sequence[Observation]], points: Array
+    shared: tuple[FitSetup, ParameterSpace, Sequence[Observation]], points: Array
 ) -> tuple[Array, Scalar]:
     """The log posterior at the `points`, and the offset that it lacks."""
-    design, space, events = shared
-    problem = Problem(event_likelihood(design, events), space)
+    fit_setup, space, events = shared
+    problem = LogPosterior(event_likelihood(fit_setup, events), space)
     return jax.lax.map(lambda u: height(problem, u), points), problem.likelihood.offset()
 
 
-def _heights_stage(design: Design, space: Space, events: Sequence[Observation]) -> Stage:
+def _heights_stage(
+    fit_setup: FitSetup, space: ParameterSpace, events: Sequence[Observation]
+) -> Stage:
     """`_heights` in a form that can be compiled before its points are known."""
-    return Stage(_heights, (design, space, tuple(events)), Layout(1, 1, local_devices()[:1]))
+    return Stage(_heights, (fit_setup, space, tuple(events)), Layout(1, 1, local_devices()[:1]))
 
 
-def compile_check(design: Design, problem: Problem, events: Sequence[Observation]) -> None:
-    """Compile what a `Check` of this `problem` needs, and what `next_design` tries first."""
-    parameters = len(design.space.names)
+def compile_check(
+    fit_setup: FitSetup, problem: LogPosterior, events: Sequence[Observation]
+) -> None:
+    """Compile what a `Check` of this `problem` needs, and what `next_fit_setup` tries first."""
+    parameters = len(fit_setup.space.names)
     if parameters:
         heights_at(problem, np.full((1, parameters), 0.5))
-    trace_finer_heights(design, events).compile()
+    trace_finer_heights(fit_setup, events).compile()
 
 
-def trace_finer_heights(design: Design, events: Sequence[Observation]) -> Program:
-    """The program that `next_design` tries first. Only the shapes of the `events` matter."""
-    parameters = len(design.space.names)
+def trace_finer_heights(fit_setup: FitSetup, events: Sequence[Observation]) -> Program:
+    """The program that `next_fit_setup` tries first. Only the shapes of the `events` matter."""
+    parameters = len(fit_setup.space.names)
     points = np.zeros((1, POINTS if parameters else 1, parameters))
-    finer = design.finer(*design.settings_in_use)
-    return _heights_stage(finer, design.space, events).program(points)
+    finer = fit_setup.finer(*fit_setup.settings_in_use)
+    return _heights_stage(finer, fit_setup.space, events).program(points)
 
 
 def _rounding(size: float, scatter: float = 0.0) -> float:
@@ -151,14 +155,14 @@ def _neighbours(peak: Optimum) -> np.ndarray:
     return peak.u + np.arange(48)[:, None] * step * is_inside
 
 
-def next_design(design: Design, checks: Sequence[Check]) -> Design | None:
+def next_fit_setup(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup | None:
     """The design to try next, or None if this one is the last. It warns of faults that remain."""
     if any(check.was_misled for check in checks):
-        return design.with_isotopes_apart()
+        return fit_setup.with_isotopes_apart()
     missed_a_peak = any(check.missed_a_peak for check in checks)
-    if missed_a_peak and design.has_search_shortcuts:
-        return design.without_search_shortcuts()
-    finer = _with_finer_tables(design, checks)
+    if missed_a_peak and fit_setup.has_search_shortcuts:
+        return fit_setup.without_search_shortcuts()
+    finer = _with_finer_tables(fit_setup, checks)
     if missed_a_peak and finer is None:
         warn(
             "the posterior has a point that is higher than the peak that the search found: "
@@ -167,14 +171,14 @@ def next_design(design: Design, checks: Sequence[Check]) -> Design | None:
     return finer
 
 
-def _with_finer_tables(design: Design, checks: Sequence[Check]) -> Design | None:
+def _with_finer_tables(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup | None:
     """None if the tables are fine enough, or if they cannot be made finer, which warns."""
 
     def error(*settings: str) -> float:
-        finer = design.finer(*settings)
+        finer = fit_setup.finer(*settings)
         return max(in_order(lambda check: check.error(finer), checks, min(len(checks), cores())))
 
-    settings = design.settings_in_use
+    settings = fit_setup.settings_in_use
     rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
     is_blurred = rounding > _MOST_ROUNDING
     # No finer table cures rounding, so only an error far beyond it then asks for one.
@@ -184,7 +188,7 @@ def _with_finer_tables(design: Design, checks: Sequence[Check]) -> Design | None
         return None
     culprits = _culprits(settings, error)
     for possible in (culprits, *([name] for name in culprits)):
-        finer = _step_up(design, possible)
+        finer = _step_up(fit_setup, possible)
         if finer is None:
             continue
         if "cells" in possible:
@@ -192,10 +196,12 @@ def _with_finer_tables(design: Design, checks: Sequence[Check]) -> Design | None
         return finer
     # No next check will come to find a rough halo, so it is tried now.
     if "halo" in settings and "halo" not in culprits and error("halo") > _CULPRIT_ERROR:
-        if (finer := _step_up(design, ["halo"])) is not None:
+        if (finer := _step_up(fit_setup, ["halo"])) is not None:
             return finer
         culprits.append("halo")
-    warn(f"ln L may be off by {size:.2g} within the 95% region, since {_cause(design, culprits)}")
+    warn(
+        f"ln L may be off by {size:.2g} within the 95% region, since {_cause(fit_setup, culprits)}"
+    )
     return None
 
 
@@ -210,23 +216,23 @@ def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:
     return guilty
 
 
-def _step_up(design: Design, settings: Sequence[str]) -> Design | None:
+def _step_up(fit_setup: FitSetup, settings: Sequence[str]) -> FitSetup | None:
     """With these `settings` finer, or None if that costs too much. Cells may take a short step."""
-    finer = design.finer(*settings)
+    finer = fit_setup.finer(*settings)
     if "cells" in settings:
-        pairs = zip(design.instruments, design.cells, finer.cells, strict=True)
+        pairs = zip(fit_setup.detector_models, fit_setup.cells, finer.cells, strict=True)
         cells = [max(old, min(new, _most_cells(each.detector))) for each, old, new in pairs]
-        if design.chose_cells or tuple(cells) == design.cells:
+        if fit_setup.chose_cells or tuple(cells) == fit_setup.cells:
             return None
         finer = finer.with_cells(cells)
-    has_days = "days" in design.settings_in_use
+    has_days = "days" in fit_setup.settings_in_use
     for accuracy in finer.accuracies:
         if has_days and accuracy.cells * accuracy.days > _MOST_CELL_DAYS:
             return None
         if accuracy.halo > _MOST_HALO_DETAIL:
             return None
     # A halo that starts above the bound may still take steps that add no velocities.
-    if finer.boosted_velocities() > max(_MOST_VELOCITIES, design.boosted_velocities()):
+    if finer.boosted_velocities() > max(_MOST_VELOCITIES, fit_setup.boosted_velocities()):
         return None
     return finer
 
@@ -235,10 +241,10 @@ def _most_cells(detector: Detector) -> int:
     return _MOST_CELLS if detector.resolution is None else _MOST_SMEARED_CELLS
 
 
-def _cause(design: Design, settings: Sequence[str]) -> str:
-    cells = max(design.cells)
+def _cause(fit_setup: FitSetup, settings: Sequence[str]) -> str:
+    cells = max(fit_setup.cells)
     more_days, more_nodes = "split the live periods by season among several data sets", "cells"
-    if design.space.central_halo()._has_boost:
+    if fit_setup.space.central_halo()._has_boost:
         more_days = f"raise harmonics in the halo's class, or {more_days}"
         more_nodes = "cells and angles"
     causes = {

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import TOLERANCE, Optimum, reach
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
@@ -26,7 +26,7 @@ def region_level(parameters: int) -> float:
 
 
 def region_points(
-    problem: Problem, peaks: Sequence[Optimum], ridge: Sequence[Optimum]
+    problem: LogPosterior, peaks: Sequence[Optimum], ridge: Sequence[Optimum]
 ) -> np.ndarray:
     """The peaks, the ends of the highest one's 2-sigma intervals, its `ridge`'s edge, and draws."""
     best = peaks[0]
@@ -40,7 +40,7 @@ def region_points(
     return np.clip(np.vstack([*chosen, draws]), 0, 1)
 
 
-def _beside(problem: Problem, top: Optimum, floor: float) -> np.ndarray:
+def _beside(problem: LogPosterior, top: Optimum, floor: float) -> np.ndarray:
     """The point with one coordinate lowered as far as the log posterior stays above the `floor`.
 
     An error in the size of a rate hardly shows on a ridge, where ln L is level in that size. The
@@ -54,7 +54,7 @@ def _beside(problem: Problem, top: Optimum, floor: float) -> np.ndarray:
     return ladder[np.argmax((heights_at(problem, ladder) > floor) | (_LOWERED == 0))]
 
 
-def far_ridge(problem: Problem, search: Search, peak: Optimum) -> list[Optimum]:
+def far_ridge(problem: LogPosterior, search: Search, peak: Optimum) -> list[Optimum]:
     """Points of the profiles that are in the region, but beyond where the peak's parabola ends it.
 
     Draws around a peak do not follow a long, curved ridge. The profiles take turns in the list,

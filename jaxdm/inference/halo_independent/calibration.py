@@ -82,8 +82,8 @@ def calibrate(
 
 def _has_one_target(fitter: Fitter, index: np.ndarray, x: np.ndarray) -> bool:
     """Whether, in the median of these fits, the data sets that see a signal share one target."""
-    columns, instruments = fitter.columns, fitter.design.instruments
-    in_sets = columns.owners == np.arange(len(instruments))[:, None]
+    columns, detector_models = fitter.columns, fitter.fit_setup.detector_models
+    in_sets = columns.owners == np.arange(len(detector_models))[:, None]
     shares = in_sets @ fitter.terms.matrix[..., : fitter.steps]
     signals = np.median(np.einsum("tdc,tc->td", shares[index], x[:, : fitter.steps]), axis=0)
-    return is_one_target([instruments[i].detector for i in np.flatnonzero(signals >= _BLIND)])
+    return is_one_target([detector_models[i].detector for i in np.flatnonzero(signals >= _BLIND)])

@@ -12,9 +12,9 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.tracing import Numbers, Scalar
 from jaxdm.inference.halo_independent import knots as placing
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.observing import make_tables
-from jaxdm.inference.likelihoods.rate_model import Predictor, predict
+from jaxdm.inference.likelihoods.rate_model import RateModel, predict
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.space import Values
 from jaxdm.physics import constants
@@ -84,33 +84,41 @@ class Columns(NamedTuple):
 
 
 def make_columns(
-    design: Design, bins: Sequence[np.ndarray], counts: np.ndarray, masses: np.ndarray, steps: int
+    fit_setup: FitSetup,
+    bins: Sequence[np.ndarray],
+    counts: np.ndarray,
+    masses: np.ndarray,
+    steps: int,
 ) -> Columns:
     """Place the steps where the events lie, and compute their signals.
 
     `bins` holds each data set's pairs of edges, and `counts` the events in all the bins.
     """
-    predictors, ends = _in_bins(design, list(bins)), np.cumsum([0, *map(len, bins)])
-    interaction = design.instruments[0].scattering.at(design.space.fixed)
-    footprints = placing.make_footprints(predictors, np.split(counts, ends[1:-1]), interaction)
+    rate_models, ends = _in_bins(fit_setup, list(bins)), np.cumsum([0, *map(len, bins)])
+    interaction = fit_setup.detector_models[0].interaction_model.at(fit_setup.space.fixed)
+    footprints = placing.make_footprints(rate_models, np.split(counts, ends[1:-1]), interaction)
     knots = np.array([placing.knots_at(footprints, m, steps, interaction is None) for m in masses])
     cell_widths = [
         placing.cell_widths(footprints, mass, edges, len(bins))
         for mass, edges in zip(masses, knots, strict=True)
     ]
-    rows = [np.asarray(predictor.rows.rows.backgrounds, float) for predictor in predictors]
+    rows = [np.asarray(rate_model.rows.rows.backgrounds, float) for rate_model in rate_models]
     padded = [
         np.pad(row, [(0, 0), (ends[i], ends[-1] - ends[i + 1])]) for i, row in enumerate(rows)
     ]
-    totals = np.concatenate([np.asarray(p.whole.rows.backgrounds, float)[:, 0] for p in predictors])
-    names = [name for instrument in design.instruments for name in instrument.backgrounds]
+    totals = np.concatenate(
+        [np.asarray(p.whole.rows.backgrounds, float)[:, 0] for p in rate_models]
+    )
+    names = [
+        name for detector_model in fit_setup.detector_models for name in detector_model.backgrounds
+    ]
     for index, name in enumerate(names):
-        totals[index] = design.space.fixed.get(nominal_key(name), totals[index])
+        totals[index] = fit_setup.space.fixed.get(nominal_key(name), totals[index])
     return Columns(
         masses=masses,
         knots=knots,
         reach=np.array([placing.reach_at(footprints, mass) for mass in masses]),
-        signal=_signals(design, predictors, masses, knots),
+        signal=_signals(fit_setup, rate_models, masses, knots),
         backgrounds=np.vstack(padded),
         totals=totals,
         owners=np.repeat(np.arange(len(bins)), np.diff(ends)),
@@ -119,17 +127,17 @@ def make_columns(
 
 
 @compiled
-def _in_bins(design: Design, bins: list[Array]) -> list[Any]:
+def _in_bins(fit_setup: FitSetup, bins: list[Array]) -> list[Any]:
     return [
-        make_tables(instrument, design.space, accuracy, False).exact.reading(InBins(edges))
-        for instrument, accuracy, edges in zip(
-            design.instruments, design.accuracies, bins, strict=True
+        make_tables(detector_model, fit_setup.space, accuracy, False).exact.reading(InBins(edges))
+        for detector_model, accuracy, edges in zip(
+            fit_setup.detector_models, fit_setup.accuracies, bins, strict=True
         )
     ]
 
 
 def _signals(
-    design: Design, predictors: list[Predictor], masses: np.ndarray, knots: np.ndarray
+    fit_setup: FitSetup, rate_models: list[RateModel], masses: np.ndarray, knots: np.ndarray
 ) -> np.ndarray:
     """The events for each mass, bin and step."""
     steps = knots.shape[1] - 1
@@ -139,20 +147,20 @@ def _signals(
         for ends in (knots[:, :-1], knots[:, 1:])
     )
     rows = np.repeat(masses, len(low) // len(masses)), low, high
-    values = design.space.fixed | {"cross_section": 1.0, "density": constants.LOCAL_DENSITY}
-    signal = mapped(_of_steps, (predictors, values), rows, 1, block=64)
+    values = fit_setup.space.fixed | {"cross_section": 1.0, "density": constants.LOCAL_DENSITY}
+    signal = mapped(_of_steps, (rate_models, values), rows, 1, block=64)
     return signal.reshape(len(masses), -1, signal.shape[-1])[:, :steps].swapaxes(1, 2).astype(float)
 
 
-def _of_steps(shared: tuple[list[Predictor], Values], row: tuple[Array, Array, Array]) -> Array:
-    (predictors, values), (mass, lows, highs) = shared, row
+def _of_steps(shared: tuple[list[RateModel], Values], row: tuple[Array, Array, Array]) -> Array:
+    (rate_models, values), (mass, lows, highs) = shared, row
     values = values | {"mass": mass}
 
     def of_step(low: Array, high: Array) -> Array:
-        signal = predictors[0].instrument.scattering.signal(Ramp(low, high), values)
-        pairs = zip(predictors, predict(predictors, signal, values), strict=True)
+        signal = rate_models[0].detector_model.interaction_model.signal(Ramp(low, high), values)
+        pairs = zip(rate_models, predict(rate_models, signal, values), strict=True)
         return jnp.concatenate(
-            [p.instrument.scaling.efficiency(values) * found.signal[:-1] for p, found in pairs]
+            [p.detector_model.scaling.efficiency(values) * found.signal[:-1] for p, found in pairs]
         )
 
     return jax.vmap(of_step)(lows, highs)

@@ -15,7 +15,7 @@ from jaxdm.inference.halo_independent.models import against_model
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
-from jaxdm.inference.likelihoods.fit_setup import design_for
+from jaxdm.inference.likelihoods.fit_setup import fit_setup_for
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.comparison import Models, check_models
@@ -68,18 +68,20 @@ def halo_independent(
     if is_traced((sets, own)):
         raise InputError("the halo-independent fit gives plain data: call it outside jit and vmap")
     toys, random = whole(toys, "toys", least=20), np.random.default_rng(seed_value(seed))
-    design, observations = design_for(
+    fit_setup, observations = fit_setup_for(
         sets, setup.STAND_IN, own, bins=bins, cells=cells, need_free=False, interaction=interaction
     )
-    detectors = [instrument.detector for instrument in design.instruments]
+    detectors = [detector_model.detector for detector_model in fit_setup.detector_models]
     binned = [
         setup.in_bins(observation, detector, size, bins)
-        for observation, detector, size in zip(observations, detectors, design.cells, strict=True)
+        for observation, detector, size in zip(
+            observations, detectors, fit_setup.cells, strict=True
+        )
     ]
     setup.check_seasons(detectors)
     edges = [pairs for pairs, _ in binned]
     counts = np.concatenate([values for _, values in binned]).astype(float)
-    fitter, sample, peak = refined_fit(design, edges, counts, whole(steps, "steps", 4), cells)
+    fitter, sample, peak = refined_fit(fit_setup, edges, counts, whole(steps, "steps", 4), cells)
     _require_possible(fitter, counts, np.concatenate(edges), detectors)
     if peak.failed[0]:
         raise InputError("the halo-independent fit did not converge: use float64, or fewer steps")

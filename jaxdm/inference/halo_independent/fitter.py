@@ -9,7 +9,7 @@ from jaxdm.backend.compiling import split
 from jaxdm.backend.devices import mapped
 from jaxdm.inference.halo_independent.columns import Columns
 from jaxdm.inference.halo_independent.concave import ACCEPTABLE, Solution, Terms, solve
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 
 _BLOCK, _AT_ONCE = 128, 2**15  # problems in a call, and on the host
 
@@ -41,11 +41,11 @@ class Fitter:
         solved, failed: how many problems there were, and how many were not certified.
     """
 
-    def __init__(self, columns: Columns, design: Design, searched: int):
-        self.columns, self.design, self.searched = columns, design, searched
-        space = design.space
+    def __init__(self, columns: Columns, fit_setup: FitSetup, searched: int):
+        self.columns, self.fit_setup, self.searched = columns, fit_setup, searched
+        space = fit_setup.space
         self.solved = self.failed = 0
-        every = [name for each in design.instruments for name in each.backgrounds]
+        every = [name for each in fit_setup.detector_models for name in each.backgrounds]
         self.names = [name for name in every if name in space.names]
         shapes = dict(zip(every, _normalized(columns.backgrounds.T, columns.totals).T, strict=True))
         axes = space.axis(self.names)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdm.inference.likelihoods.rate_model import Predictor
+from jaxdm.inference.likelihoods.rate_model import RateModel
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
@@ -85,12 +85,12 @@ class Footprint(NamedTuple):
 
 
 def make_footprints(
-    predictors: Sequence[Predictor], counts: Sequence[np.ndarray], interaction: Interaction | None
+    rate_models: Sequence[RateModel], counts: Sequence[np.ndarray], interaction: Interaction | None
 ) -> list[Footprint]:
     """One for each element that scatters, from each data set's `counts` in its bins."""
     footprints, splitting = [], float(getattr(interaction, "splitting", None) or 0)
-    for index, predictor in enumerate(jax.device_get(list(predictors))):
-        recoils, matrix = predictor.table.recoils, predictor.rows.rows.matrix.astype(float)
+    for index, rate_model in enumerate(jax.device_get(list(rate_models))):
+        recoils, matrix = rate_model.table.recoils, rate_model.rows.rows.matrix.astype(float)
         energy, log_width = recoils.energy.astype(float), 2 * recoils.spread.astype(float)
         acceptance = matrix.sum(axis=-1) / (log_width * energy)
         events, count = _unfolded(matrix, counts[index]), float(counts[index].sum())

@@ -19,35 +19,37 @@ from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.peak import Search, maximize
-from jaxdm.inference.solving import EventSetup, prepare, refined
+from jaxdm.inference.solving import FitInputs, prepare, refined
 from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.results.status import Status
 
 
-def _refit(problem: Problem, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+def _refit(problem: LogPosterior, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
     """With other counts and centres of the priors: the peak, its penalized ln L and its status."""
     counts, centres = row
     space = problem.space.centred(centres)
     likelihood = problem.likelihood
     assert isinstance(likelihood, ExtendedLikelihood)
-    sketch = likelihood.condensed
+    coarse_likelihood = likelihood.condensed
     likelihood = dataclasses.replace(
         likelihood,
         joint=likelihood.joint.with_counts(counts),
-        condensed=dataclasses.replace(sketch, groups=sketch.groups.with_counts(counts)),
+        condensed=dataclasses.replace(
+            coarse_likelihood, groups=coarse_likelihood.groups.with_counts(counts)
+        ),
     )
-    peak = maximize(Problem(likelihood, space), Search())
+    peak = maximize(LogPosterior(likelihood, space), Search())
     return peak.u, peak.log_posterior - space.highest_log_prior, peak.status
 
 
 @compiled
-def _best_model(problem: Problem, u: Array) -> tuple[Array, Array, dict[str, Array]]:
+def _best_model(problem: LogPosterior, u: Array) -> tuple[Array, Array, dict[str, Array]]:
     """The events in each bin, eta at `SPEEDS`, and all values."""
     assert isinstance(problem.likelihood, ExtendedLikelihood)
     values, joint = problem.space.values(u), problem.likelihood.joint
@@ -67,7 +69,7 @@ def against_model(
 ) -> HaloTest:
     """`data` holds the histograms that the `fitter` was made for, with any `strength`."""
     setup = prepare(data, *model, False, **options)
-    assert isinstance(setup, EventSetup)
+    assert isinstance(setup, FitInputs)
     problem = refined(setup, Search()).problem
     space, counts = problem.space, np.concatenate([each.events.counts for each in data])
 

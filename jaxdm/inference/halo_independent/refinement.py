@@ -13,7 +13,7 @@ from jaxdm.inference.halo_independent import setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import smoothed
 from jaxdm.inference.halo_independent.fitter import Fitter, Samples, failed
-from jaxdm.inference.likelihoods.fit_setup import Design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
 
 _MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # for one mass, and for many
 _MOST_STEPS, _MOST_ZOOMS = 192, 3
@@ -32,7 +32,7 @@ class RefinedFit(NamedTuple):
 
 
 def refined_fit(
-    design: Design,
+    fit_setup: FitSetup,
     bins: Sequence[np.ndarray],
     counts: np.ndarray,
     steps: int,
@@ -45,12 +45,12 @@ def refined_fit(
     sharper than a halo. `extra_masses` get columns too, but are not searched.
     """
     if cells is None:
-        design = design.with_cells([2 * size for size in design.cells])
-    masses, zooms = setup.searched_masses(design), 0
+        fit_setup = fit_setup.with_cells([2 * size for size in fit_setup.cells])
+    masses, zooms = setup.searched_masses(fit_setup), 0
     while True:
-        fitter = setup.make_fitter(design, bins, counts, steps, masses, extra_masses)
-        if (finer_cells := _cells_needed(fitter)) != design.cells:
-            design = design.with_cells(finer_cells)
+        fitter = setup.make_fitter(fit_setup, bins, counts, steps, masses, extra_masses)
+        if (finer_cells := _cells_needed(fitter)) != fit_setup.cells:
+            fit_setup = fit_setup.with_cells(finer_cells)
             continue
         sample = fitter.measured(counts[None])
         fit = RefinedFit(fitter, sample, find_peaks(fitter, sample, thorough=True))
@@ -69,7 +69,7 @@ def refined_fit(
 def _cells_needed(fitter: Fitter) -> tuple[int, ...]:
     """Each table's cells, doubled until they are narrower than the steps where its events lie."""
     needed, most = [], _MOST_CELLS if fitter.searched == 1 else _MOST_CELLS_SEARCHING
-    for cells, width in zip(fitter.design.cells, fitter.columns.cell_widths, strict=True):
+    for cells, width in zip(fitter.fit_setup.cells, fitter.columns.cell_widths, strict=True):
         while width > _WIDEST_CELL and 2 * cells <= most:
             cells, width = 2 * cells, width / 2
         needed.append(cells)
@@ -105,7 +105,7 @@ def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
         allowed = np.flatnonzero(peak.mass_falls[0] <= peak.mass_falls[0].min() + 4)
         index = np.array([allowed[0], peak.best[0], allowed[-1]])
     masses, rows = coarse.columns.masses[index], np.arange(len(index))
-    fine = setup.make_fitter(coarse.design, bins, sample.counts[0], 2 * coarse.steps, masses)
+    fine = setup.make_fitter(coarse.fit_setup, bins, sample.counts[0], 2 * coarse.steps, masses)
     finer = fine.solve(fine.measured(sample.counts), 0, rows)
     gain = 2 * (finer.log - peak.logs[0, index])
     active = [np.sum(x > _ACTIVE, axis=1) for x in (finer.x, peak.weights[0, index])]
@@ -125,7 +125,7 @@ def _report(fit: RefinedFit, has_enough_steps: bool) -> None:
         index = widths.argmax()
         warn(
             f"the events of data set {index + 1} fill so little of its range that "
-            f"{fitter.design.cells[index]} cells do not resolve the steps of eta~: narrow the "
+            f"{fitter.fit_setup.cells[index]} cells do not resolve the steps of eta~: narrow the "
             "range from q_min to q_max, or raise cells"
         )
     if not _has_enough_masses(fit.peak):

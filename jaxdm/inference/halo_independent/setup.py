@@ -10,8 +10,8 @@ from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.halo_independent.columns import make_columns
 from jaxdm.inference.halo_independent.fitter import Fitter
-from jaxdm.inference.likelihoods.fit_setup import Design
-from jaxdm.inference.likelihoods.interaction_model import make_scattering
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector
@@ -20,7 +20,7 @@ from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.physics.time.dates import YEAR
 
 STAND_IN = StandardHalo()
-"""The halo with which a `Design` is made. Only its tables and its priors are used."""
+"""The halo with which a `FitSetup` is made. Only its tables and its priors are used."""
 
 STEPS = 48
 MASSES = 129
@@ -50,9 +50,12 @@ def own_priors(
             raise InputError(
                 f"the halo-independent method takes no {type(prior).__name__} for {name}"
             )
-    scattering = make_scattering(interaction, given)
-    if scattering.has_strength:  # eta~ then counts these couplings as one zeptobarn
-        return dict.fromkeys({"strength"} & {*scattering.names}, scattering.strength) | given
+    interaction_model = make_interaction_model(interaction, given)
+    if interaction_model.has_strength:  # eta~ then counts these couplings as one zeptobarn
+        return (
+            dict.fromkeys({"strength"} & {*interaction_model.names}, interaction_model.strength)
+            | given
+        )
     return given | {"cross_section": ZEPTOBARN}
 
 
@@ -67,17 +70,19 @@ def respaced(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.interp(np.linspace(0, 1, len(points)), np.append(0, np.cumsum(shares)), points)
 
 
-def searched_masses(design: Design) -> np.ndarray:
+def searched_masses(fit_setup: FitSetup) -> np.ndarray:
     """The known mass, or masses that are even in ln m over the prior's range."""
-    space = design.space
-    backgrounds = [name for instrument in design.instruments for name in instrument.backgrounds]
+    space = fit_setup.space
+    backgrounds = [
+        name for detector_model in fit_setup.detector_models for name in detector_model.backgrounds
+    ]
     if others := [name for name in space.names if name not in ("mass", *backgrounds)]:
         raise InputError(
             f"the halo-independent method frees only the mass and backgrounds: fix {others[0]}"
         )
     if "mass" not in space.names:
         return np.array([float(space.fixed["mass"])])
-    if is_one_target([instrument.detector for instrument in design.instruments]):
+    if is_one_target([detector_model.detector for detector_model in fit_setup.detector_models]):
         raise InputError(
             "the WIMP mass cannot be measured with one target and no halo model: give the mass, "
             "or add a data set with another target"
@@ -87,7 +92,7 @@ def searched_masses(design: Design) -> np.ndarray:
 
 
 def make_fitter(
-    design: Design,
+    fit_setup: FitSetup,
     bins: Sequence[np.ndarray],
     counts: np.ndarray,
     steps: int,
@@ -95,8 +100,8 @@ def make_fitter(
     extra_masses: Sequence[float] = (),
 ) -> Fitter:
     """A fitter whose steps suit these `counts`. It searches `masses`, and not `extra_masses`."""
-    columns = make_columns(design, bins, counts, np.append(masses, extra_masses), steps)
-    return Fitter(columns, design, len(masses))
+    columns = make_columns(fit_setup, bins, counts, np.append(masses, extra_masses), steps)
+    return Fitter(columns, fit_setup, len(masses))
 
 
 def check_seasons(detectors: Sequence[Detector]) -> None:

@@ -10,32 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.numerics import TINY, apply, dot, invert, safe_ratio
-from jaxdm.inference.likelihoods.joint import Expected, Joint, joined
-from jaxdm.inference.likelihoods.log_posterior import Derivatives, Sketch
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.backend.numerics import TINY, Derivatives, apply, dot, invert, safe_ratio
+from jaxdm.inference.likelihoods.joint import Expected, JointLikelihood, joined
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 
 _GUESS_ROUNDS, _MERGED = 6, 4
 _FEW_SHAPES = 4
 
 
-class Condensed(Sketch):
+class CoarseLikelihood(eqx.Module):
     """Each data set's events in a few groups, and if `rough` an element's isotopes at one speed."""
 
-    groups: Joint
+    groups: JointLikelihood
     rough: bool = eqx.field(static=True)
 
     @property
     def events(self) -> Array:
         return self.groups.counts.sum()
 
-    def derivatives(self, space: Space, u: Array) -> Derivatives:
+    def derivatives(self, space: ParameterSpace, u: Array) -> Derivatives:
         score = self.groups.score(space, u, self.rough)
         return score.value, score.gradient, -score.information
 
-    def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
+    def guess(self, space: ParameterSpace, values: Values) -> tuple[Values, Array]:
         """Share the events between the free amplitudes, which the rates are linear in."""
-        sizes = self.groups.scattering.sizes
+        sizes = self.groups.interaction_model.sizes
         if len(sizes) == 1:  # the middle of its range may be zero
             values = values | {sizes[0]: space.axis(sizes[0]).value(0.6)}
         signal = ["cross_section"] * ("cross_section" in space.names or bool(sizes))
@@ -55,7 +54,7 @@ class Condensed(Sketch):
         value = self.groups.log(linear(best))
         return {name: best[name] for name in best if name in space.names}, value
 
-    def _amplitudes(self, space: Space, free: list[str], linear: Callable) -> Values:
+    def _amplitudes(self, space: ParameterSpace, free: list[str], linear: Callable) -> Values:
         none, data = dict.fromkeys(free, jnp.zeros(())), self.groups
         rest, slope = jax.linearize(linear, none)
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdm.backend.tracing import Numbers, Scalar, is_traced, positive
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.interaction_model import Scattering, make_scattering
+from jaxdm.inference.likelihoods.interaction_model import InteractionModel, make_interaction_model
 from jaxdm.inference.likelihoods.scaling import Scaling
 from jaxdm.inference.parameters.models import (
     central_values,
@@ -23,7 +23,7 @@ from jaxdm.inference.parameters.models import (
     require_values,
 )
 from jaxdm.inference.parameters.priors import LogFlat, Priors, check_mapping
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.backgrounds import uncertainties
 from jaxdm.physics.detectors.curves import Combined
@@ -47,7 +47,7 @@ WIMP_PRIORS: Priors = {
 }
 
 
-class Instrument(eqx.Module):
+class DetectorModel(eqx.Module):
     """One data set's detector. It takes those of its parameters that have a value.
 
     Attributes:
@@ -67,7 +67,7 @@ class Instrument(eqx.Module):
     of_function: tuple[Parameter, ...] = eqx.field(static=True)
     suffix: str = eqx.field(static=True)
     foreign: frozenset[str] = eqx.field(static=True)
-    scattering: Scattering = Scattering()
+    interaction_model: InteractionModel = InteractionModel()
     modulated: bool = eqx.field(static=True, default=False)
     focus: tuple[Window, ...] | None = None
     at_defaults: Array | None = None
@@ -129,18 +129,21 @@ class Instrument(eqx.Module):
         Each element of a compound can explain the events at another mass, and so can either
         branch of an inelastic v_min. Couplings can cancel, and a user's function can do anything.
         """
-        scattering = self.scattering
-        shaping = {*self.arguments, *(name for name in scattering.names if name != "strength")}
+        interaction_model = self.interaction_model
+        shaping = {
+            *self.arguments,
+            *(name for name in interaction_model.names if name != "strength"),
+        }
         if shaping & set(free):
             return False
-        has_branches = len(self.detector.target.elements) > 1 or scattering.is_inelastic
+        has_branches = len(self.detector.target.elements) > 1 or interaction_model.is_inelastic
         return not (has_branches and "mass" in free)
 
-    def settled(self, free: Collection[str]) -> "Instrument":
+    def settled(self, free: Collection[str]) -> "DetectorModel":
         """Without its function, if none of that one's arguments is `free`."""
         return self if set(self.arguments) & set(free) else dataclasses.replace(self, function=None)
 
-    def unnumbered(self, space: Space) -> "Instrument":
+    def unnumbered(self, space: ParameterSpace) -> "DetectorModel":
         """Without its `suffix`, unless its table depends on a name that has that.
 
         Like data sets then have equal instruments. Their amplitudes keep the names of `scaling`.
@@ -157,14 +160,14 @@ class Instrument(eqx.Module):
         return [values[name] for name in self.scale_names(scale) if name in values]
 
 
-def make_instruments(
+def make_detector_models(
     detectors: Sequence[Any], priors: Priors, foreign: Collection[str] = (), interaction: Any = None
-) -> tuple[Instrument, ...]:
+) -> tuple[DetectorModel, ...]:
     """One for each `Detector`, or function that gives one."""
 
-    def instrument(given: Any, suffix: str) -> Instrument:
+    def detector_model(given: Any, suffix: str) -> DetectorModel:
         if isinstance(given, Detector):
-            return Instrument(given, None, (), suffix, frozenset(foreign))
+            return DetectorModel(given, None, (), suffix, frozenset(foreign))
         for name in named_arguments(given):
             if name in foreign or name in WIMP_PRIORS:
                 raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
@@ -177,21 +180,21 @@ def make_instruments(
             kind = type(central).__name__
             raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
         function = named_function(given, values)
-        made = Instrument(central, function, parameters, suffix, frozenset(foreign))
+        made = DetectorModel(central, function, parameters, suffix, frozenset(foreign))
         if not made.uncertainties:
             return made
         return dataclasses.replace(made, at_defaults=_events_at_defaults(given, made))
 
     check_mapping(priors)
-    made = [*map(instrument, detectors, suffixes(len(detectors)))]
+    made = [*map(detector_model, detectors, suffixes(len(detectors)))]
     taken = [*foreign, *(name for each in made for name in each.arguments)]
-    scattering = make_scattering(interaction, priors, taken)
-    if clash := [name for name in scattering.names if name in (*taken, *WIMP_PRIORS)]:
+    interaction_model = make_interaction_model(interaction, priors, taken)
+    if clash := [name for name in interaction_model.names if name in (*taken, *WIMP_PRIORS)]:
         raise InputError(f"the interaction's parameter {clash[0]!r} has a name in use: rename it")
-    return tuple(dataclasses.replace(each, scattering=scattering) for each in made)
+    return tuple(dataclasses.replace(each, interaction_model=interaction_model) for each in made)
 
 
-def _events_at_defaults(function: Callable, instrument: Instrument) -> Array:
+def _events_at_defaults(function: Callable, detector_model: DetectorModel) -> Array:
     """Those of each background. The defaults fix what its number means, whatever the priors."""
     name = model_name(function)
     for argument, declared in named_arguments(function).items():
@@ -201,7 +204,7 @@ def _events_at_defaults(function: Callable, instrument: Instrument) -> Array:
                 f"defaults: give {argument} a default"
             )
     nominal = function()
-    if _named(nominal, instrument.suffix) != instrument.backgrounds:
+    if _named(nominal, detector_model.suffix) != detector_model.backgrounds:
         raise InputError(f"the detector {name} has other backgrounds at its defaults")
     return background_counts(nominal)
 
@@ -220,22 +223,28 @@ def background_names(detectors: Sequence[Detector]) -> list[list[str]]:
     return [*map(_named, detectors, suffixes(len(detectors)))]
 
 
-def parameters_beside_halo(instruments: Sequence[Instrument]) -> list[Parameter]:
+def parameters_beside_halo(detector_models: Sequence[DetectorModel]) -> list[Parameter]:
     """Those of the WIMP, the backgrounds, the detectors and the interaction, each once."""
-    backgrounds = [name for instrument in instruments for name in instrument.backgrounds]
-    arguments = [parameter for instrument in instruments for parameter in instrument.of_function]
+    backgrounds = [
+        name for detector_model in detector_models for name in detector_model.backgrounds
+    ]
+    arguments = [
+        parameter for detector_model in detector_models for parameter in detector_model.of_function
+    ]
     if clash := [parameter.name for parameter in arguments if parameter.name in backgrounds]:
         raise InputError(f"the detector's parameter {clash[0]!r} has a name in use: rename it")
     parameters = [MASS, CROSS_SECTION, DENSITY]
-    for instrument in instruments:
-        for name in instrument.backgrounds:
-            is_nominal = instrument.at_defaults is not None and name in instrument.uncertainties
+    for detector_model in detector_models:
+        for name in detector_model.backgrounds:
+            is_nominal = (
+                detector_model.at_defaults is not None and name in detector_model.uncertainties
+            )
             unit = "nominal events" if is_nominal else "events"
             parameters.append(Parameter(name, unit, Domain.NOT_NEGATIVE, Role.AMPLITUDE))
-    for instrument, scale in itertools.product(instruments, _SCALE_PARAMETERS):
-        for name in instrument.scale_names(scale.name):
+    for detector_model, scale in itertools.product(detector_models, _SCALE_PARAMETERS):
+        for name in detector_model.scale_names(scale.name):
             parameters.append(dataclasses.replace(scale, name=name))
-    parameters += [*arguments, *instruments[0].scattering.parameters]
+    parameters += [*arguments, *detector_models[0].interaction_model.parameters]
 
     # Data sets share a name, which then keeps to the narrowest of their domains.
     by_name: dict[str, Parameter] = {}
@@ -246,15 +255,19 @@ def parameters_beside_halo(instruments: Sequence[Instrument]) -> list[Parameter]
     return list(by_name.values())
 
 
-def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
+def check_detector_models(detector_models: Sequence[DetectorModel], space: ParameterSpace) -> None:
     """Refuse a parameter that would do nothing, or would change which events count."""
     given = {*space.shapes, *space.fixed}
-    smeared = [each for each in instruments if each.detector.resolution is not None]
+    smeared = [each for each in detector_models if each.detector.resolution is not None]
     allowed = {name for each in smeared for name in each.scale_names(RESOLUTION_SCALE)}
-    scattering = instruments[0].scattering
-    for end in () if scattering.central is None or is_traced((scattering, space)) else (0.0, 1.0):
-        scattering.checked_at(space.on_diagonal(end))
-    for each in instruments:
+    interaction_model = detector_models[0].interaction_model
+    for end in (
+        ()
+        if interaction_model.central is None or is_traced((interaction_model, space))
+        else (0.0, 1.0)
+    ):
+        interaction_model.checked_at(space.on_diagonal(end))
+    for each in detector_models:
         if idle := given & set(each.scale_names(RESOLUTION_SCALE)) - allowed:
             raise InputError(f"{min(idle)} has no effect: the detector has no resolution")
         if each.function is not None and not is_traced((each, space)):
@@ -262,7 +275,7 @@ def check_instruments(instruments: Sequence[Instrument], space: Space) -> None:
                 _check_end(each, space.on_diagonal(end))
 
 
-def _check_end(instrument: Instrument, values: Values) -> None:
+def _check_end(detector_model: DetectorModel, values: Values) -> None:
     def outline(detector: Detector) -> tuple[Any, ...]:
         ends = np.array([detector.q_min, detector.q_max], np.float32).tolist()
         live = np.asarray(0 if detector.live is None else detector.live).tolist()
@@ -270,13 +283,13 @@ def _check_end(instrument: Instrument, values: Values) -> None:
         bins = None if detector._own_bins is None else len(detector._own_bins)
         return nuclei, [*detector._backgrounds], ends, bins, live
 
-    assert instrument.function is not None
-    name = model_name(instrument.function.function)
+    assert detector_model.function is not None
+    name = model_name(detector_model.function.function)
     try:
-        detector = instrument.at(values)
+        detector = detector_model.at(values)
     except InputError as error:
         raise InputError(f"the priors do not suit the detector {name}: {error}") from None
-    if outline(detector) != outline(instrument.detector):
+    if outline(detector) != outline(detector_model.detector):
         raise InputError(
             f"the target, the range, the live periods and the backgrounds' names of the detector "
             f"{name} cannot depend on its parameters: use energy_scale to move the energies"

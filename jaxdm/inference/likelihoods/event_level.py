@@ -7,31 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.backend.numerics import derivatives, dot
+from jaxdm.backend.numerics import Derivatives, derivatives, dot
 from jaxdm.backend.tracing import Scalar
-from jaxdm.inference.likelihoods.coarse import Condensed
-from jaxdm.inference.likelihoods.joint import Joint, joined
-from jaxdm.inference.likelihoods.log_posterior import Derivatives, Objective
-from jaxdm.inference.likelihoods.rate_model import Predictor
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
+from jaxdm.inference.likelihoods.joint import JointLikelihood, joined
+from jaxdm.inference.likelihoods.log_posterior import LogLikelihood
+from jaxdm.inference.likelihoods.rate_model import RateModel
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.results.status import Status
 
 
-class ExtendedLikelihood(Objective):
-    joint: Joint
-    condensed: Condensed
+class ExtendedLikelihood(LogLikelihood):
+    joint: JointLikelihood
+    condensed: CoarseLikelihood
     overflow: Array
     merges_isotopes: bool = eqx.field(static=True)
 
     def log(self, halo: Halo, values: Values) -> Array:
-        predictions = self.joint.predict(self.joint.scattering.signal(halo, values), values)
+        predictions = self.joint.predict(self.joint.interaction_model.signal(halo, values), values)
         return self.joint.log(self.joint.expected(predictions, values))
 
     def offset(self) -> Scalar:
         return self.joint.offset
 
-    def derivatives(self, space: Space, u: Array) -> Derivatives:
+    def derivatives(self, space: ParameterSpace, u: Array) -> Derivatives:
         """The rates' second derivatives only multiply residuals, so that rough ones serve."""
         if not (self.merges_isotopes or space.halo_arrays):
             return super().derivatives(space, u)
@@ -54,18 +54,20 @@ class ExtendedLikelihood(Objective):
 
     def cost(self) -> int:
         return sum(
-            len(block.indices) * evaluation_size(block.predictor, block.predictor.size)
+            len(block.indices) * evaluation_size(block.rate_model, block.rate_model.size)
             for block in self.joint.blocks
         )
 
     def boost_size(self, halo: Halo) -> int:
-        return max(block.predictor.table.boost_size(halo) for block in self.joint.blocks)
+        return max(block.rate_model.table.boost_size(halo) for block in self.joint.blocks)
 
-    def sketch(self) -> Condensed:
+    def coarse_likelihood(self) -> CoarseLikelihood:
         return self.condensed
 
 
-def _hessian_in_parts(function: Callable[[Values], Array], space: Space, u: Array) -> Array:
+def _hessian_in_parts(
+    function: Callable[[Values], Array], space: ParameterSpace, u: Array
+) -> Array:
     """That of a weighted sum of rates, for a halo with arrays.
 
     With all else held, the sum is linear in the halo's table. Its many second derivatives in the
@@ -90,14 +92,14 @@ def _hessian_in_parts(function: Callable[[Values], Array], space: Space, u: Arra
     return among_arrays + jnp.where(is_array[:, None], of_others.T, of_others)
 
 
-def evaluation_size(predictor: Predictor, events: int) -> int:
+def evaluation_size(rate_model: RateModel, events: int) -> int:
     """Roughly how many values one prediction holds."""
-    nuclei, cells = len(predictor.table.detector.target.nuclei), predictor.table.cells
-    accuracy = predictor.table.accuracy
-    if predictor.table.sample_days is None:
+    nuclei, cells = len(rate_model.table.detector.target.nuclei), rate_model.table.cells
+    accuracy = rate_model.table.accuracy
+    if rate_model.table.sample_days is None:
         rows = min(events, accuracy.groups)
     else:
         rows, nuclei = events, accuracy.days * nuclei
-    if predictor.table.detector.resolution is None:
-        return nuclei * (cells + rows) + predictor.moves * 8 * cells
-    return nuclei * cells + rows * (8 * cells if predictor.moves else 1)
+    if rate_model.table.detector.resolution is None:
+        return nuclei * (cells + rows) + rate_model.moves * 8 * cells
+    return nuclei * cells + rows * (8 * cells if rate_model.moves else 1)

@@ -29,7 +29,7 @@ from jaxdm.quantities.parameter import Parameter, Role
 _DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior
 
 
-class Scattering(eqx.Module):
+class InteractionModel(eqx.Module):
     """The `central` interaction, and what makes it anew from the values of its `parameters`.
 
     `sizes` are the free parameters whose common factor squared multiplies the rate, if no cross
@@ -90,11 +90,13 @@ def checked_interaction(interaction: T) -> T:
     return interaction
 
 
-def make_scattering(given: Any, priors: Priors, taken: Collection[str] = ()) -> Scattering:
+def make_interaction_model(
+    given: Any, priors: Priors, taken: Collection[str] = ()
+) -> InteractionModel:
     """From an interaction, a class or function that gives one, or None. Some names are `taken`."""
     if given is None:
         if not (set(priors) - set(taken)) & set(SpinIndependent()._parameters()):
-            return Scattering()
+            return InteractionModel()
         given = SpinIndependent()
     central = given
     arguments: tuple[Parameter, ...] = ()
@@ -115,15 +117,19 @@ def make_scattering(given: Any, priors: Priors, taken: Collection[str] = ()) -> 
 
 def _made_anew(
     make: Callable, central: Interaction, parameters: tuple[Parameter, ...], priors: Priors
-) -> Scattering:
+) -> InteractionModel:
     """For a function, which is called with each set of values."""
     values = central_values(parameters, priors)
     has_free_strength = "strength" in values and isinstance(priors["strength"], Prior)
     sizes = ("strength",) if has_free_strength and central._has_strength else ()
-    return Scattering(central, named_function(make, values), _with_roles(parameters, sizes), sizes)
+    return InteractionModel(
+        central, named_function(make, values), _with_roles(parameters, sizes), sizes
+    )
 
 
-def _copied(central: Interaction, arguments: tuple[Parameter, ...], priors: Priors) -> Scattering:
+def _copied(
+    central: Interaction, arguments: tuple[Parameter, ...], priors: Priors
+) -> InteractionModel:
     """For an interaction whose fields are replaced. Its class may have `arguments` declared."""
     names = list(central._parameters())
     if arrays := [name for name in names if shape_of(priors.get(name, 0.0))]:
@@ -133,7 +139,7 @@ def _copied(central: Interaction, arguments: tuple[Parameter, ...], priors: Prio
     parameters = [declared.get(field.name, field) for field in fields]
     central = central._with(central_values(parameters, priors))
     sizes = _sizes(central, priors, [k for k in names if isinstance(priors.get(k), Prior)])
-    return Scattering(central, None, _with_roles(parameters, sizes), sizes)
+    return InteractionModel(central, None, _with_roles(parameters, sizes), sizes)
 
 
 def _with_roles(parameters: Sequence[Parameter], sizes: tuple[str, ...]) -> tuple[Parameter, ...]:

@@ -15,10 +15,10 @@ from jax import Array
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import Scalar, T
 from jaxdm.events.terms import Term
-from jaxdm.inference.likelihoods.interaction_model import Scattering
-from jaxdm.inference.likelihoods.rate_model import Predictor, predict
-from jaxdm.inference.likelihoods.scaling import Prediction, Scaling
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.likelihoods.interaction_model import InteractionModel
+from jaxdm.inference.likelihoods.rate_model import RateModel, predict
+from jaxdm.inference.likelihoods.scaling import RateComponents, Scaling
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.quantities.parameter import Role
 
@@ -29,7 +29,7 @@ class Block(eqx.Module):
     For each of them there is one of the `indices` among all data sets, and one of the `scalings`.
     """
 
-    predictor: Predictor
+    rate_model: RateModel
     term: Term
     indices: tuple[int, ...] = eqx.field(static=True)
     scalings: tuple[Scaling, ...] = eqx.field(static=True)
@@ -38,9 +38,9 @@ class Block(eqx.Module):
     def is_stacked(self) -> bool:
         return len(self.indices) > 1
 
-    def map(self, function: Callable[[Predictor], T]) -> T:
+    def map(self, function: Callable[[RateModel], T]) -> T:
         """A `function` of one data set's predictor, for each of them."""
-        return (jax.vmap(function) if self.is_stacked else function)(self.predictor)
+        return (jax.vmap(function) if self.is_stacked else function)(self.rate_model)
 
 
 class Expected(NamedTuple):
@@ -60,28 +60,32 @@ class Score(NamedTuple):
     residuals: list[Expected]
 
 
-class Joint(eqx.Module):
-    """ln L = the sum of the `blocks`' terms. They all see one signal, with one `scattering`."""
+class JointLikelihood(eqx.Module):
+    """ln L = the sum of the `blocks`' terms. They share one `interaction_model`."""
 
     blocks: tuple[Block, ...]
-    scattering: Scattering
+    interaction_model: InteractionModel
 
-    def predict(self, signal: Signal, values: Values, rough: bool = False) -> list[Prediction]:
+    def predict(self, signal: Signal, values: Values, rough: bool = False) -> list[RateComponents]:
         """One for each block. Those with one data set share a call of the halo."""
-        single = [block.predictor for block in self.blocks if not block.is_stacked]
+        single = [block.rate_model for block in self.blocks if not block.is_stacked]
         of_single = iter(predict(single, signal, values, rough) if single else ())
         return [
-            block.map(lambda predictor: predict([predictor], signal, values, rough)[0])
+            block.map(lambda rate_model: predict([rate_model], signal, values, rough)[0])
             if block.is_stacked
             else next(of_single)
             for block in self.blocks
         ]
 
-    def predictions(self, space: Space, values: Values, rough: bool) -> list[Prediction]:
+    def predictions(
+        self, space: ParameterSpace, values: Values, rough: bool
+    ) -> list[RateComponents]:
         """`predict` with the space's halo."""
-        return self.predict(self.scattering.signal(space.halo(values), values), values, rough)
+        return self.predict(
+            self.interaction_model.signal(space.halo(values), values), values, rough
+        )
 
-    def expected(self, predictions: list[Prediction], values: Values) -> list[Expected]:
+    def expected(self, predictions: list[RateComponents], values: Values) -> list[Expected]:
         """The predictions at the amplitudes in `values`."""
         pairs = zip(self.blocks, predictions, strict=True)
         totals = [prediction.total(block.scalings, values) for block, prediction in pairs]
@@ -120,18 +124,18 @@ class Joint(eqx.Module):
                 )
         return [found[index] for index in sorted(found)]
 
-    def with_counts(self, counts: Array) -> "Joint":
+    def with_counts(self, counts: Array) -> "JointLikelihood":
         """With other `counts` in the same rows, data set after data set."""
-        sizes = {i: block.predictor.size for block in self.blocks for i in block.indices}
+        sizes = {i: block.rate_model.size for block in self.blocks for i in block.indices}
         parts = jnp.split(counts, np.cumsum([sizes[index] for index in sorted(sizes)])[:-1])
         blocks = []
         for block in self.blocks:
             stacked = jnp.stack([parts[index] for index in block.indices])
             term = dataclasses.replace(block.term, counts=stacked.reshape(block.term.counts.shape))
             blocks.append(dataclasses.replace(block, term=term))
-        return Joint(tuple(blocks), self.scattering)
+        return JointLikelihood(tuple(blocks), self.interaction_model)
 
-    def score(self, space: Space, u: Array, rough: bool) -> Score:
+    def score(self, space: ParameterSpace, u: Array, rough: bool) -> Score:
         """From first derivatives alone."""
         predict = functools.partial(self.predictions, space, rough=rough)
         expected, changes = with_first_derivatives(predict, self.expected, space, u)
@@ -148,9 +152,9 @@ class Joint(eqx.Module):
 
 
 def with_first_derivatives(
-    predict: Callable[[Values], list[Prediction]],
-    scale: Callable[[list[Prediction], Values], T],
-    space: Space,
+    predict: Callable[[Values], list[RateComponents]],
+    scale: Callable[[list[RateComponents], Values], T],
+    space: ParameterSpace,
     u: Array,
 ) -> tuple[T, T]:
     """`scale(predict(values), values)` at a point of the cube, and its derivatives there.
@@ -160,10 +164,10 @@ def with_first_derivatives(
     shaping = ~space.axes_with(Role.AMPLITUDE)
     axes = jnp.eye(len(u), dtype=u.dtype)
 
-    def along(axis: Array) -> tuple[list[Prediction], list[Prediction]]:
+    def along(axis: Array) -> tuple[list[RateComponents], list[RateComponents]]:
         return jax.jvp(lambda at: predict(space.values(at)), (u,), (axis,))
 
-    def chained(slope: list[Prediction], axis: Array) -> tuple[T, T]:
+    def chained(slope: list[RateComponents], axis: Array) -> tuple[T, T]:
         return jax.jvp(lambda each, at: scale(each, space.values(at)), (here, u), (slope, axis))
 
     def padded(slopes: Array) -> Array:

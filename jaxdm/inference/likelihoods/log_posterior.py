@@ -5,32 +5,14 @@ import abc
 import equinox as eqx
 from jax import Array
 
-from jaxdm.backend.numerics import derivatives
+from jaxdm.backend.numerics import Derivatives, derivatives
 from jaxdm.backend.tracing import Scalar
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.halo import Halo
 
-Derivatives = tuple[Array, Array, Array]
-"""A value on the unit cube, its gradient and its Hessian."""
 
-
-class Sketch(eqx.Module):
-    """A rough likelihood that finds where to start the real one."""
-
-    @property
-    @abc.abstractmethod
-    def events(self) -> Array: ...
-
-    @abc.abstractmethod
-    def derivatives(self, space: Space, u: Array) -> Derivatives:
-        """The Hessian need only point the way."""
-
-    @abc.abstractmethod
-    def guess(self, space: Space, values: Values) -> tuple[Values, Array]:
-        """Good values for the free amplitudes, and the log likelihood with them."""
-
-
-class Objective(eqx.Module):
+class LogLikelihood(eqx.Module):
     """A likelihood as a search sees it. Each method of analysis has its own."""
 
     @abc.abstractmethod
@@ -45,11 +27,11 @@ class Objective(eqx.Module):
     def status(self, free: int) -> Array:
         """What the data say of a fit with so many free halo parameters, before it starts."""
 
-    def in_cube(self, space: Space, u: Array) -> Array:
+    def in_cube(self, space: ParameterSpace, u: Array) -> Array:
         values = space.values(u)
         return self.log(space.halo(values), values)
 
-    def derivatives(self, space: Space, u: Array) -> Derivatives:
+    def derivatives(self, space: ParameterSpace, u: Array) -> Derivatives:
         return derivatives(lambda at: self.in_cube(space, at), u)
 
     def cost(self) -> int:
@@ -64,19 +46,19 @@ class Objective(eqx.Module):
         """How many evaluations a CPU should vectorize: a power of two that fits its cache."""
         return 2 ** min(max(17 - self.cost().bit_length(), 0), 8)
 
-    def sketch(self) -> Sketch | None:
+    def coarse_likelihood(self) -> CoarseLikelihood | None:
         """A cheaper likelihood with nearly the same peak, if there is one."""
         return None
 
 
-class Problem(eqx.Module):
+class LogPosterior(eqx.Module):
     """An unnormalized posterior on the unit cube. Its integral is the evidence.
 
     Both lack the likelihood's `offset`, which is added wherever a user sees them.
     """
 
-    likelihood: Objective
-    space: Space
+    likelihood: LogLikelihood
+    space: ParameterSpace
 
     def log_posterior(self, u: Array) -> Array:
         return self.likelihood.in_cube(self.space, u) + self.space.log_prior(u)

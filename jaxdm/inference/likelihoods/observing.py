@@ -10,14 +10,14 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
 from jaxdm.events.terms import Term
-from jaxdm.inference.likelihoods.coarse import Condensed
-from jaxdm.inference.likelihoods.detector_model import Instrument
+from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
+from jaxdm.inference.likelihoods.detector_model import DetectorModel
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.fit_setup import Design
-from jaxdm.inference.likelihoods.joint import Block, Joint
-from jaxdm.inference.likelihoods.rate_model import Predictor, make_predictor
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.joint import Block, JointLikelihood
+from jaxdm.inference.likelihoods.rate_model import RateModel, make_rate_model
 from jaxdm.inference.likelihoods.stacking import for_each, sets_alike
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.rates.accuracy import Accuracy
 
 _SAMPLES_PER_CELL = 4
@@ -26,103 +26,114 @@ _SAMPLES_PER_CELL = 4
 class Tables(NamedTuple):
     """What is made once for a detector, whatever its events: its table, and the sketch's."""
 
-    exact: Predictor
-    rough: Predictor
+    exact: RateModel
+    rough: RateModel
 
 
 @compiled
-def make_tables(instrument: Instrument, space: Space, accuracy: Accuracy, sampled: bool) -> Tables:
+def make_tables(
+    detector_model: DetectorModel, space: ParameterSpace, accuracy: Accuracy, sampled: bool
+) -> Tables:
     """If `sampled`, rates at any events are interpolated, which suits many experiments."""
-    exact = make_predictor(instrument, space, accuracy)
-    detector = instrument.detector
+    exact = make_rate_model(detector_model, space, accuracy)
+    detector = detector_model.detector
     if detector.resolution is None and detector._own_bins is None and space.has_one_peak:
         # The cells give only the count, so few will do.
         fewer = dataclasses.replace(accuracy, cells=max(accuracy.cells // 4, 32))
-        return Tables(exact, make_predictor(instrument, space, fewer))
+        return Tables(exact, make_rate_model(detector_model, space, fewer))
     if sampled and not exact.moves:
         response = exact.table.response.sampled(_SAMPLES_PER_CELL * accuracy.cells)
         exact = dataclasses.replace(exact, table=exact.table.with_response(response))
     return Tables(exact, exact)
 
 
-def shared_tables(design: Design, index: int) -> Tables:
+def shared_tables(fit_setup: FitSetup, index: int) -> Tables:
     """One detector's tables for many experiments. Like detectors share the program."""
-    instrument = design.instruments[index].unnumbered(design.space)
-    return make_tables(instrument, design.space, design.accuracies[index], True)
+    detector_model = fit_setup.detector_models[index].unnumbered(fit_setup.space)
+    return make_tables(detector_model, fit_setup.space, fit_setup.accuracies[index], True)
 
 
-Reading = tuple[Predictor, Term]
+Reading = tuple[RateModel, Term]
 
 
 def stacked_joints(
-    design: Design, read: Callable[..., list[Reading]], *of_data_sets: Sequence[Any]
-) -> list[Joint]:
+    fit_setup: FitSetup, read: Callable[..., list[Reading]], *of_data_sets: Sequence[Any]
+) -> list[JointLikelihood]:
     """One likelihood for each of the readings that `read` gives of every data set.
 
     Its arguments are a data set's instrument, its accuracy, and its entries of `of_data_sets`.
     Like data sets share one trace of it.
     """
-    instruments = [instrument.unnumbered(design.space) for instrument in design.instruments]
-    arguments = list(zip(instruments, design.accuracies, *of_data_sets, strict=True))
+    detector_models = [
+        detector_model.unnumbered(fit_setup.space) for detector_model in fit_setup.detector_models
+    ]
+    arguments = list(zip(detector_models, fit_setup.accuracies, *of_data_sets, strict=True))
     blocks = []
     for indices in sets_alike(arguments):
-        scalings = tuple(design.instruments[index].scaling for index in indices)
+        scalings = tuple(fit_setup.detector_models[index].scaling for index in indices)
         readings = for_each(read, [arguments[index] for index in indices])
         blocks.append([Block(*reading, indices, scalings) for reading in readings])
-    scattering = design.instruments[0].scattering
-    return [Joint(versions, scattering) for versions in zip(*blocks, strict=True)]
+    interaction_model = fit_setup.detector_models[0].interaction_model
+    return [JointLikelihood(versions, interaction_model) for versions in zip(*blocks, strict=True)]
 
 
 def _blocks(
-    design: Design,
+    fit_setup: FitSetup,
     observations: Sequence[Observation],
     tables: Sequence[Tables] | None,
-    with_sketch: bool,
-) -> list[Joint]:
+    with_coarse: bool,
+) -> list[JointLikelihood]:
     """The likelihood and, if wanted, its sketch. Without `tables`, they are made here."""
-    scattering = design.instruments[0].scattering
+    interaction_model = fit_setup.detector_models[0].interaction_model
 
     def read(
-        instrument: Instrument, accuracy: Accuracy, observation: Observation, made: Tables | None
+        detector_model: DetectorModel,
+        accuracy: Accuracy,
+        observation: Observation,
+        made: Tables | None,
     ) -> list[Reading]:
         if made is None:
             is_ungrouped = observation._is_dated and observation._list_length > LONG_LIST
-            made = make_tables(instrument, design.space, accuracy, is_ungrouped)
+            made = make_tables(detector_model, fit_setup.space, accuracy, is_ungrouped)
         grouping = Grouping(
-            bins=design.bins,
+            bins=fit_setup.bins,
             most_rows=accuracy.groups,
-            sketch_groups=design.groups,
-            is_inelastic=scattering.is_inelastic,
-            has_one_peak=design.space.has_one_peak,
+            coarse_groups=fit_setup.groups,
+            is_inelastic=interaction_model.is_inelastic,
+            has_one_peak=fit_setup.space.has_one_peak,
         )
-        readings = [reading_of(made.exact, observation._observed(instrument.detector, grouping))]
-        if with_sketch:
-            sketched = observation._sketched(instrument.detector, grouping)
+        readings = [
+            reading_of(made.exact, observation._observed(detector_model.detector, grouping))
+        ]
+        if with_coarse:
+            sketched = observation._observed_coarsely(detector_model.detector, grouping)
             readings.append(reading_of(made.rough, sketched))
         return readings
 
-    return stacked_joints(design, read, observations, tables or [None] * len(observations))
+    return stacked_joints(fit_setup, read, observations, tables or [None] * len(observations))
 
 
-def reading_of(predictor: Predictor, observed: Observed) -> Reading:
+def reading_of(rate_model: RateModel, observed: Observed) -> Reading:
     """The table read in an observation's rows, and that one's term."""
-    return predictor.reading(observed.places), observed.term
+    return rate_model.reading(observed.places), observed.term
 
 
-def joint_likelihood(design: Design, observations: Sequence[Observation]) -> Joint:
+def joint_likelihood(fit_setup: FitSetup, observations: Sequence[Observation]) -> JointLikelihood:
     """That of one experiment, with its tables."""
-    (joint,) = _blocks(design, observations, None, with_sketch=False)
+    (joint,) = _blocks(fit_setup, observations, None, with_coarse=False)
     return joint
 
 
 def observe(
-    design: Design, observations: Sequence[Observation], tables: Sequence[Tables] | None = None
+    fit_setup: FitSetup, observations: Sequence[Observation], tables: Sequence[Tables] | None = None
 ) -> ExtendedLikelihood:
     """The same with what a search needs. Many experiments can share their `tables`."""
-    exact, rough = _blocks(design, observations, tables, with_sketch=True)
+    exact, rough = _blocks(fit_setup, observations, tables, with_coarse=True)
     overflow = jnp.stack([observation._has_overflowed for observation in observations]).any()
-    sketch = Condensed(rough, rough=design.merges_isotopes and not exact.scattering.is_inelastic)
-    return ExtendedLikelihood(exact, sketch, overflow, design.merges_isotopes)
+    coarse_likelihood = CoarseLikelihood(
+        rough, rough=fit_setup.merges_isotopes and not exact.interaction_model.is_inelastic
+    )
+    return ExtendedLikelihood(exact, coarse_likelihood, overflow, fit_setup.merges_isotopes)
 
 
 event_likelihood = compiled(observe)

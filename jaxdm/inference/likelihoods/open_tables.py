@@ -20,9 +20,9 @@ from jaxdm.inference.likelihoods.detector_model import (
     RESOLUTION_SCALE,
     parameters_beside_halo,
 )
-from jaxdm.inference.likelihoods.fit_setup import Design, design_for, make_design
+from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for, make_fit_setup
 from jaxdm.inference.likelihoods.interaction_model import checked_interaction
-from jaxdm.inference.likelihoods.joint import Expected, Joint
+from jaxdm.inference.likelihoods.joint import Expected, JointLikelihood
 from jaxdm.inference.likelihoods.observing import joint_likelihood
 from jaxdm.inference.likelihoods.ranges import checked_ranges, is_within, nominal_value
 from jaxdm.inference.likelihoods.scaling import nominal_key
@@ -60,9 +60,9 @@ class OpenTables(eqx.Module):
         constraints: the mean and the sigma of each background that states its uncertainty.
     """
 
-    design: Design
+    fit_setup: FitSetup
     observations: tuple[Observation, ...]
-    nominal: Joint
+    nominal: JointLikelihood
     defaults: dict[str, Numbers]
     ranges: dict[str, tuple[Numbers, Numbers]]
     constraints: dict[str, tuple[Scalar, Scalar]]
@@ -70,7 +70,7 @@ class OpenTables(eqx.Module):
 
     @property
     def detectors(self) -> list[Detector]:
-        return [instrument.detector for instrument in self.design.instruments]
+        return [detector_model.detector for detector_model in self.fit_setup.detector_models]
 
     def checked_call(
         self,
@@ -134,11 +134,11 @@ class OpenTables(eqx.Module):
         nominal = {nominal_key(name): mean for name, (mean, _) in self.constraints.items()}
         return self.defaults | nominal | call.values | wimp
 
-    def expected(self, call: Call) -> tuple[Joint, list[Expected]]:
+    def expected(self, call: Call) -> tuple[JointLikelihood, list[Expected]]:
         """The likelihood with this call's detectors, and what it expects."""
         joint, values = self.nominal, self._all_values(call)
         if not self.ranges.keys().isdisjoint(call.values):
-            joint = joint_likelihood(self.design.freeing(values), self.observations)
+            joint = joint_likelihood(self.fit_setup.freeing(values), self.observations)
         signal = dataclasses.replace(call.signal, cross_section=1.0)
         return joint, joint.expected(joint.predict(signal, values), values)
 
@@ -157,16 +157,16 @@ class OpenTables(eqx.Module):
 
 @compiled
 def _source(tables: OpenTables, index: int, call: Call) -> tuple[Detector, Signal]:
-    instrument, values = tables.design.instruments[index], tables._all_values(call)
-    detector = instrument.at(values)
-    if any(name in values for name in instrument.backgrounds):
+    detector_model, values = tables.fit_setup.detector_models[index], tables._all_values(call)
+    detector = detector_model.at(values)
+    if any(name in values for name in detector_model.backgrounds):
         rates, counts = detector._backgrounds, background_counts(detector)
-        for key, name, events in zip(list(rates), instrument.backgrounds, counts, strict=True):
+        for key, name, events in zip(list(rates), detector_model.backgrounds, counts, strict=True):
             if name in values:
                 factor = safe_ratio(values[name], values.get(nominal_key(name), events))
                 rates[key] = backgrounds.scaled(rates[key], factor)
         detector = detector._replaced(background=rates)
-    size = instrument.scaling.efficiency(values) * tables.validity(call)
+    size = detector_model.scaling.efficiency(values) * tables.validity(call)
     cross_section = size * call.signal.cross_section
     return detector, dataclasses.replace(call.signal, cross_section=cross_section)
 
@@ -208,38 +208,44 @@ def make_open_tables(
     options: dict[str, Any] = {"bins": bins, "cells": cells}
 
     # The standard halo only stands in for the caller's: it needs no boost, so no table keeps it.
-    nominal, observations = design_for(data, StandardHalo(), defaults | wimp, **options)
+    nominal, observations = fit_setup_for(data, StandardHalo(), defaults | wimp, **options)
     # Twice a fit's nodes, since nothing checks them. A gradient needs them if the shape has kinks.
     nominal = nominal.for_unchecked_use().interpolating(parts=4)
     if cells is None:  # as many as the narrowest of jaxdm's own halos takes
         nominal = nominal.with_cells([2 * usual for usual in nominal.cells])
-    detectors = [instrument.detector for instrument in nominal.instruments]
+    detectors = [detector_model.detector for detector_model in nominal.detector_models]
     check_interaction(interaction, detectors)
     for name in _scales_without_effect(nominal):
         if name in (ranges or {}):
             raise InputError(f"{name} has no effect: the detector has no resolution")
         del priors[name], all_ranges[name]
     # A second design frees all that has a range, for the calls that change a detector.
-    design = make_design([each.detector for each in data], StandardHalo(), priors | wimp, **options)
-    instruments = tuple(
-        dataclasses.replace(moving, detector=still.detector, modulated=still.modulated)
-        for moving, still in zip(design.instruments, nominal.instruments, strict=True)
+    fit_setup = make_fit_setup(
+        [each.detector for each in data], StandardHalo(), priors | wimp, **options
     )
-    design = dataclasses.replace(
-        as_formulas(dataclasses.replace(design, instruments=instruments)),
+    detector_models = tuple(
+        dataclasses.replace(moving, detector=still.detector, modulated=still.modulated)
+        for moving, still in zip(fit_setup.detector_models, nominal.detector_models, strict=True)
+    )
+    fit_setup = dataclasses.replace(
+        as_formulas(dataclasses.replace(fit_setup, detector_models=detector_models)),
         accuracies=nominal.accuracies,
     )
 
     padded = tuple(observation._padded() for observation in observations)
     parameters = [
-        p for p in parameters_beside_halo(instruments) if p not in (MASS, CROSS_SECTION, DENSITY)
+        p
+        for p in parameters_beside_halo(detector_models)
+        if p not in (MASS, CROSS_SECTION, DENSITY)
     ]
     constraints = {}
-    for name in (name for instrument in instruments for name in instrument.uncertainties):
+    for name in (
+        name for detector_model in detector_models for name in detector_model.uncertainties
+    ):
         (mean,), (precision,) = nominal.space.gaussians([name])
         constraints[name] = mean, precision**-0.5
     return OpenTables(
-        design=design,
+        fit_setup=fit_setup,
         observations=padded,
         nominal=_joint_likelihood(nominal, padded),
         defaults=defaults,
@@ -249,11 +255,11 @@ def make_open_tables(
     )
 
 
-def _scales_without_effect(design: Design) -> set[str]:
+def _scales_without_effect(fit_setup: FitSetup) -> set[str]:
     """The names of the resolution's scale that belong to no detector with a resolution."""
     idle: set[str] = set()
     in_use: set[str] = set()
-    for instrument in design.instruments:
-        names = instrument.scale_names(RESOLUTION_SCALE)
-        (idle if instrument.detector.resolution is None else in_use).update(names)
+    for detector_model in fit_setup.detector_models:
+        names = detector_model.scale_names(RESOLUTION_SCALE)
+        (idle if detector_model.detector.resolution is None else in_use).update(names)
     return idle - in_use

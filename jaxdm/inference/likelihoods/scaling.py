@@ -36,7 +36,7 @@ class Scaling(NamedTuple):
         return math.prod(values[name] for name in self.efficiencies if name in values)
 
 
-class Prediction(NamedTuple):
+class RateComponents(NamedTuple):
     """The signal at one zeptobarn, and each background, for some rows and then the whole range.
 
     Those of like data sets may be stacked along a first axis.

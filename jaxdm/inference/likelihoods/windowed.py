@@ -10,11 +10,11 @@ from jax import Array
 from jaxdm.backend.numerics import apply, invert
 from jaxdm.backend.tracing import one_of
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.log_posterior import Objective
+from jaxdm.inference.likelihoods.log_posterior import LogLikelihood
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.halo import Halo, range_weight
 from jaxdm.quantities.parameter import Parameter, Role
 from jaxdm.results.status import Status
@@ -33,7 +33,9 @@ class WindowOptions(eqx.Module):
         one_of(self.normalization, ("range", "none"), "normalization")
         one_of(self.mass_error, ("fitted", "diagonal"), "treatment of the mass error")
 
-    def space(self, model: Model, priors: Priors, has_mass_error: bool, need_free: bool) -> Space:
+    def space(
+        self, model: Model, priors: Priors, has_mass_error: bool, need_free: bool
+    ) -> ParameterSpace:
         """The model's parameters, and the pull of a reconstructed mass if that is fitted."""
         if not (has_mass_error and self.mass_error == "fitted"):
             return make_space(model, priors, [], {}, need_free)
@@ -49,7 +51,7 @@ def as_fitted(points: Points, options: WindowOptions) -> Points:
     return dataclasses.replace(points, covariance=covariance, speed_error=None)
 
 
-class WindowLikelihood(Objective):
+class WindowLikelihood(LogLikelihood):
     points: Points
     options: WindowOptions
     inverse_sigma: Array

@@ -1,4 +1,4 @@
-"""Checking a user's priors against a model, and making their `Space`."""
+"""Checking a user's priors against a model, and making their `ParameterSpace`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from jaxdm.inference.parameters.models import (
     with_default_priors,
 )
 from jaxdm.inference.parameters.priors import Prior, Priors, shape_of
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.quantities.labels import name_of
@@ -39,7 +39,7 @@ def make_space(
     others: Sequence[Parameter],
     defaults: Priors,
     need_free: bool = True,
-) -> Space:
+) -> ParameterSpace:
     """Check `priors` against the model's parameters and a likelihood's `others`.
 
     The `defaults` hold for those that neither the user nor the model gives. A parameter with no
@@ -66,7 +66,7 @@ def make_space(
 
     rows = [axes_of(parameter, prior) for parameter, prior in free.items()]
     correlated = [p.name for p in free if getattr(free[p], "covariance", None) is not None]
-    space = Space(
+    space = ParameterSpace(
         parameters=tuple(free),
         axes=np.vstack([np.zeros((0, len(Axis._fields))), *rows]),  # type: ignore[arg-type]
         custom=tuple(map(custom_density, free.values())),
@@ -107,7 +107,7 @@ def _mixing(priors: list[Prior]) -> np.ndarray:
     return mixing
 
 
-def _is_simple(space: Space) -> bool:
+def _is_simple(space: ParameterSpace) -> bool:
     """Whether the halo is one broad hump, whose own numbers rise or fall steadily with the model's.
 
     A free date does not count as that, since the laboratory has each speed twice a year. Nor
@@ -132,7 +132,7 @@ def _is_simple(space: Space) -> bool:
     return bool(dates[0] == dates[-1])
 
 
-def _try_model(space: Space, name: str) -> None:
+def _try_model(space: ParameterSpace, name: str) -> None:
     """Build the halo at the priors' ends and centre, so that its own checks run."""
     if is_traced(space):
         return

@@ -22,7 +22,7 @@ Values = dict[str, Array]
 """Parameter values as they are traced: in the user's units, but the cross section in zeptobarn."""
 
 
-class Space(eqx.Module):
+class ParameterSpace(eqx.Module):
     """The free `parameters` as a unit cube, with one axis for each of their numbers.
 
     The priors along the axes are independent. Correlated numbers are combinations of them: a
@@ -117,11 +117,11 @@ class Space(eqx.Module):
         return 0.5 + arrays.linalg.solve(mixing, (points - 0.5).T).T
 
     @property
-    def unmixed(self) -> "Space":
+    def unmixed(self) -> "ParameterSpace":
         """Without the correlations, so that each axis spans the range of its own number."""
         return dataclasses.replace(self, mixing=None, correlated=())
 
-    def with_only(self, names: Collection[str]) -> "Space":
+    def with_only(self, names: Collection[str]) -> "ParameterSpace":
         """Without the free parameters that are not among these `names`. It has no `mixing`."""
         is_kept = [parameter.name in names for parameter in self.parameters]
         return dataclasses.replace(
@@ -131,7 +131,7 @@ class Space(eqx.Module):
             custom=tuple(itertools.compress(self.custom, is_kept)),
         )
 
-    def turned(self, reflection: Numbers) -> "Space":
+    def turned(self, reflection: Numbers) -> "ParameterSpace":
         """The same prior in coordinates that are mirrored by this matrix about the cube's centre.
 
         It may only mix the axes of one correlated parameter, in which the prior is round.
@@ -153,11 +153,11 @@ class Space(eqx.Module):
         """The means of the Gaussian priors on the unit cube."""
         return self._axes.mean
 
-    def centred(self, centres: Array) -> "Space":
+    def centred(self, centres: Array) -> "ParameterSpace":
         """With other `centres`. The priors keep their heights."""
         return dataclasses.replace(self, axes=jnp.stack(self._axes._replace(mean=centres), axis=1))
 
-    def stretched(self, name: str, factor: Scalar) -> "Space":
+    def stretched(self, name: str, factor: Scalar) -> "ParameterSpace":
         """With this parameter's range and prior multiplied by a `factor`. It is not log-flat."""
         is_stretched = np.outer(self.axes_of([name]), np.isin(Axis._fields, ("start", "span")))
         arrays = jnp if is_traced((self.axes, factor)) else np

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.log_posterior import Problem
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum, curvature_bounds
 from jaxdm.quantities.labels import name_of
 
@@ -22,7 +22,7 @@ class Frame(NamedTuple):
     axes: list[int]
     mirror: np.ndarray | None
 
-    def problem(self, problem: Problem) -> Problem:
+    def problem(self, problem: LogPosterior) -> LogPosterior:
         return mirrored(problem, self.mirror)
 
     def peak(self, peak: Optimum) -> Optimum:
@@ -38,11 +38,15 @@ class Frame(NamedTuple):
         return moved._replace(u=np.clip(moved.u, 0, 1))
 
 
-def mirrored(problem: Problem, mirror: np.ndarray | None) -> Problem:
-    return problem if mirror is None else Problem(problem.likelihood, problem.space.turned(mirror))
+def mirrored(problem: LogPosterior, mirror: np.ndarray | None) -> LogPosterior:
+    return (
+        problem
+        if mirror is None
+        else LogPosterior(problem.likelihood, problem.space.turned(mirror))
+    )
 
 
-def frame_for(space: Space, axes: Sequence[int]) -> Frame:
+def frame_for(space: ParameterSpace, axes: Sequence[int]) -> Frame:
     """The one in which all of these `axes` can be pinned at once."""
     is_correlated = space.axes_of(space.correlated)
     mixed = [axis for axis in axes if is_correlated[axis]]
@@ -60,7 +64,7 @@ def frame_for(space: Space, axes: Sequence[int]) -> Frame:
     return Frame(list(axes), mirror)
 
 
-def frames_for(space: Space, axes: Sequence[int]) -> Iterator[Frame]:
+def frames_for(space: ParameterSpace, axes: Sequence[int]) -> Iterator[Frame]:
     """As few as serve each of these `axes` by itself. Uncorrelated ones share the first."""
     is_correlated = space.axes_of(space.correlated)
     if plain := [axis for axis in axes if not is_correlated[axis]]:
@@ -70,14 +74,14 @@ def frames_for(space: Space, axes: Sequence[int]) -> Iterator[Frame]:
             yield frame_for(space, [axis])
 
 
-def on_own_axes(space: Space, peak: Optimum) -> Optimum:
+def on_own_axes(space: ParameterSpace, peak: Optimum) -> Optimum:
     """One peak or a batch in the coordinates of `space.unmixed`, on the host."""
     if space.mixing is None:
         return peak
     return _transformed(peak, np.asarray(space.mixing, float))
 
 
-def own_curvature_bounds(space: Space, peak: Optimum) -> np.ndarray:
+def own_curvature_bounds(space: ParameterSpace, peak: Optimum) -> np.ndarray:
     """`curvature_bounds` in the coordinates of `space.unmixed`."""
     return curvature_bounds(on_own_axes(space, peak), ~space.axes_of(space.correlated))
 

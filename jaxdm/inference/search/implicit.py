@@ -17,7 +17,7 @@ from jaxdm.backend.compiling import compiled, split
 from jaxdm.backend.numerics import apply, dot, invert
 from jaxdm.backend.outlines import Outline
 from jaxdm.backend.tracing import T, is_traced
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import LEAST_CURVATURE, Optimum
 
 Peak = tuple[Array, Array, Array]
@@ -28,7 +28,7 @@ def without_derivatives(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def with_derivatives(problem: Problem, peak: Optimum) -> Optimum:
+def with_derivatives(problem: LogPosterior, peak: Optimum) -> Optimum:
     """The same `peak` of the `problem`, but differentiable in that problem's arrays.
 
     An axis on which the peak lies against a bound stays there.

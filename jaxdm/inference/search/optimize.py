@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxdm.backend.numerics import apply, invert, varying_with
 from jaxdm.backend.tracing import Numbers, Scalar
-from jaxdm.inference.likelihoods.log_posterior import Objective, Problem, Sketch
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
+from jaxdm.inference.likelihoods.log_posterior import LogLikelihood, LogPosterior
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.results.status import Status
 
@@ -59,7 +60,7 @@ def curvature_bounds(peak: Optimum, is_bounded: np.ndarray) -> np.ndarray:
     return np.where(is_bounded, np.clip(bounds, 0, 1), bounds)
 
 
-def probe(of: Objective | Sketch, space: Space, u: Array) -> Probe:
+def probe(of: LogLikelihood | CoarseLikelihood, space: ParameterSpace, u: Array) -> Probe:
     """Minus the log posterior, with a likelihood or with its sketch."""
     pairs = zip(of.derivatives(space, u), space.prior_derivatives(u), strict=True)
     return Probe(u, *(-(first + second) for first, second in pairs))
@@ -73,7 +74,7 @@ def _on_free_axes(at: Probe, pinned: Array | bool) -> Probe:
 
 
 def refine(
-    problem: Problem,
+    problem: LogPosterior,
     start: Array,
     optimizer: optax.GradientTransformation | None,
     steps: int,

@@ -13,7 +13,7 @@ from jaxdm.backend.compiling import compiled, platform
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.tracing import Numbers, is_traced, whole
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import (
     ACCEPTABLE,
     LOOSE,
@@ -59,7 +59,7 @@ class Search(eqx.Module):
     def _steps(self, parameters: int) -> int:
         return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
 
-    def _starts(self, problem: Problem) -> int:
+    def _starts(self, problem: LogPosterior) -> int:
         scanned = int(problem.space.scanned.sum())
         if not scanned:  # amplitudes are solved for, and scales start in the middle
             return 1
@@ -77,13 +77,17 @@ class Ascent(NamedTuple):
 
 
 @compiled
-def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
+def approach(problem: LogPosterior, search: Search, thrifty: bool) -> Ascent:
     """The scan's best point or the sketch's peak; or the highest few, if there may be several.
 
     With hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. `thrifty`
     trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
     """
-    space, sketch, tolerance = problem.space, problem.likelihood.sketch(), jnp.asarray(TOLERANCE)
+    space, coarse_likelihood, tolerance = (
+        problem.space,
+        problem.likelihood.coarse_likelihood(),
+        jnp.asarray(TOLERANCE),
+    )
     status = problem.likelihood.status(int(space.axes_of(space.halo_names).sum()))
     count, rough = search._starts(problem), None
     if not space.names:
@@ -92,23 +96,26 @@ def approach(problem: Problem, search: Search, thrifty: bool) -> Ascent:
         finalists = max(_FINALISTS, count // 2)
         rough = highest_peaks(problem, count, finalists // 2 if thrifty else finalists)
         starts = rough.u
-    elif sketch is None:
+    elif coarse_likelihood is None:
         starts = scan(problem, None, 1)
     else:
-        look, steps = functools.partial(probe, sketch, space), _ROUGH_STEPS * len(space.names)
-        rough = descend(look, scan(problem, sketch, 1)[0], steps, LOOSE)
+        look, steps = (
+            functools.partial(probe, coarse_likelihood, space),
+            _ROUGH_STEPS * len(space.names),
+        )
+        rough = descend(look, scan(problem, coarse_likelihood, 1)[0], steps, LOOSE)
         starts = rough.u[None]
-    if sketch is not None and rough is not None:
+    if coarse_likelihood is not None and rough is not None:
         is_lost = ~jnp.isfinite(rough.log_posterior.max())
         status = jnp.maximum(status, is_lost * Status.NOT_CONVERGED)
         if thrifty:
-            tolerance = jnp.clip(TOLERANCE * sketch.events / 10, TOLERANCE, ACCEPTABLE)
+            tolerance = jnp.clip(TOLERANCE * coarse_likelihood.events / 10, TOLERANCE, ACCEPTABLE)
     pinned = jnp.zeros(len(space.names), bool)
     return Ascent(starts, pinned, tolerance.astype(starts.dtype), status.astype(jnp.int32))
 
 
 @compiled
-def climb(problem: Problem, search: Search, ascent: Ascent) -> Optimum:
+def climb(problem: LogPosterior, search: Search, ascent: Ascent) -> Optimum:
     """The highest point that is reached. The peak and all profiles share this program."""
     if not problem.space.names:
         (u,) = ascent.starts
@@ -122,11 +129,11 @@ def climb(problem: Problem, search: Search, ascent: Ascent) -> Optimum:
     return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))
 
 
-def _climb(shared: tuple[Problem, Search], ascent: Ascent) -> Optimum:
+def _climb(shared: tuple[LogPosterior, Search], ascent: Ascent) -> Optimum:
     return climb(*shared, ascent)
 
 
-def climb_each(problem: Problem, search: Search, rows: Ascent) -> Optimum:
+def climb_each(problem: LogPosterior, search: Search, rows: Ascent) -> Optimum:
     """`climb` for each row, from the host.
 
     An accelerator takes all rows at once. A CPU gains nothing, and reuses the peak's program.
@@ -139,17 +146,17 @@ def climb_each(problem: Problem, search: Search, rows: Ascent) -> Optimum:
     return Optimum(*map(np.stack, zip(*optima, strict=True)))
 
 
-def maximize(problem: Problem, search: Search) -> Optimum:
+def maximize(problem: LogPosterior, search: Search) -> Optimum:
     """The highest point of the posterior. Its status includes that of the data."""
     return climb(problem, search, approach(problem, search, False))
 
 
-def find_peaks(problem: Problem, search: Search) -> list[Optimum]:
+def find_peaks(problem: LogPosterior, search: Search) -> list[Optimum]:
     """The highest point, and on the host after it any other peaks that the search met."""
     return peaks_from(problem, search, approach(problem, search, False))
 
 
-def peaks_from(problem: Problem, search: Search, ascent: Ascent) -> list[Optimum]:
+def peaks_from(problem: LogPosterior, search: Search, ascent: Ascent) -> list[Optimum]:
     """The second half of `find_peaks`, from the starts that `approach` gave."""
     if len(ascent.starts) == 1 or is_traced(ascent):
         return [climb(problem, search, ascent)]

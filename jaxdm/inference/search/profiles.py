@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.errors import warn
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.correlated import frames_for
 from jaxdm.inference.search.optimize import LOOSE, Optimum, reach
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
@@ -24,7 +24,7 @@ def _ascents(starts: np.ndarray, pinned: np.ndarray) -> Ascent:
 
 
 def profile_grid(
-    problem: Problem, search: Search, peaks: Sequence[Optimum], axes: dict[int, np.ndarray]
+    problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: dict[int, np.ndarray]
 ) -> np.ndarray:
     """The profile on a grid: the highest that is reached from any of the `peaks`."""
     heights, are_stuck = np.swapaxes([_from_peak(problem, search, p, axes) for p in peaks], 0, 1)
@@ -36,7 +36,7 @@ def profile_grid(
 
 
 def _from_peak(
-    problem: Problem, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
+    problem: LogPosterior, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The heights, and which did not converge. Each ring around the peak starts from the last."""
     indices, shape = list(axes), [len(axis) for axis in axes.values()]
@@ -131,7 +131,7 @@ def walked_bounds(
 
 
 def profile_bounds(
-    problem: Problem, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
+    problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
 ) -> np.ndarray:
     """Rows lo1, hi1, lo2, hi2 of these numbers, in the coordinates of the `unmixed` space.
 
@@ -142,7 +142,7 @@ def profile_bounds(
     bounds = np.empty((4, len(peaks), problem.space.size))
     statuses = []
 
-    def climb_rows(in_frame: Problem, _owners: np.ndarray, rows: Ascent) -> Optimum:
+    def climb_rows(in_frame: LogPosterior, _owners: np.ndarray, rows: Ascent) -> Optimum:
         found = climb_each(in_frame, search, rows)
         statuses.extend(found.status[found.log_posterior > top - _BEYOND_INTERVALS])
         return found

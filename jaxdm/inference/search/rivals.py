@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxdm.backend.numerics import apply, invert, vectorized
 from jaxdm.backend.tracing import Numbers
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import LOOSE, Optimum, curvature_at, descend, probe
 from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
 from jaxdm.results.status import Status
@@ -28,14 +28,14 @@ _VALLEY = 0.1  # the least depth of one, in the log posterior
 _SAME_PEAK = 4.0  # the squared distance in sigma within which two are one
 
 
-def highest_peaks(problem: Problem, starts: int, kept: int) -> Optimum:
+def highest_peaks(problem: LogPosterior, starts: int, kept: int) -> Optimum:
     """So many `kept` peaks of the sketch or else of the posterior, highest first.
 
     If fewer are found, the highest fills the other places.
     """
-    space, sketch = problem.space, problem.likelihood.sketch()
+    space, coarse_likelihood = problem.space, problem.likelihood.coarse_likelihood()
     size = len(space.names)
-    look = functools.partial(probe, sketch or problem.likelihood, space)
+    look = functools.partial(probe, coarse_likelihood or problem.likelihood, space)
     climb = jax.vmap(lambda u: descend(look, u, _STEPS * size, LOOSE))
 
     def best_of(peaks: Optimum) -> Optimum:
@@ -53,7 +53,7 @@ def highest_peaks(problem: Problem, starts: int, kept: int) -> Optimum:
         further = functools.partial(_maxima_on_lines, problem, through, known.u, starts)
         return jax.lax.cond(number == _ROUNDS - 1, lambda: points, further), known
 
-    first = scan(problem, sketch, starts)
+    first = scan(problem, coarse_likelihood, starts)
     none_yet = Optimum(
         u=jnp.tile(first[0], (kept, 1)),
         log_posterior=jnp.full(kept, -jnp.inf, first.dtype),
@@ -78,7 +78,7 @@ def _distinct(peaks: Optimum, count: int) -> Array:
     return jax.lax.scan(pick, peaks.log_posterior, length=count)[1]
 
 
-def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int) -> Array:
+def _maxima_on_lines(problem: LogPosterior, through: Array, known: Array, count: int) -> Array:
     """The highest maxima on the lines `through` some points, along each scanned axis.
 
     Each line is sampled as a whole, where it bends most, and ever closer to its highest point: a
@@ -92,7 +92,7 @@ def _maxima_on_lines(problem: Problem, through: Array, known: Array, count: int)
     step, at_once = even[1], halos_at_once(problem, AT_ONCE)
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        return completed(problem, likelihood.sketch(), u, space.values(u))
+        return completed(problem, likelihood.coarse_likelihood(), u, space.values(u))
 
     def sample(carry: tuple[Array, ...], zoom: tuple[Array, Array]) -> tuple[Any, Any]:
         """The `places` run over the lines' origins, their axes, and the points on each."""

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import vectorized
-from jaxdm.inference.likelihoods.log_posterior import Problem, Sketch
+from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.space import Values
 
 # The points on each axis of a grid, by the number of scanned parameters: usual, and dense.
@@ -39,7 +40,7 @@ def scan_points(names: list[str], dense: bool) -> np.ndarray:
     return 0.5 + offsets * np.where(n % 2, 1.0, 0.25)
 
 
-def halos_at_once(problem: Problem, most: int) -> int:
+def halos_at_once(problem: LogPosterior, most: int) -> int:
     """How many points with halos of their own to vectorize, which is `most` for small halos."""
     space = problem.space
     halo = space.halo(space.values(jnp.full(len(space.names), 0.5)))
@@ -48,14 +49,14 @@ def halos_at_once(problem: Problem, most: int) -> int:
 
 
 def completed(
-    problem: Problem, sketch: Sketch | None, u: Array, values: Values
+    problem: LogPosterior, coarse_likelihood: CoarseLikelihood | None, u: Array, values: Values
 ) -> tuple[Array, Array]:
     """The log posterior at a point with these `values`, and the point with good amplitudes."""
     space = problem.space
-    if sketch is None:
+    if coarse_likelihood is None:
         value = problem.likelihood.log(space.halo(values), values)
     else:
-        guessed, value = sketch.guess(space, values)
+        guessed, value = coarse_likelihood.guess(space, values)
         if guessed:
             found = space.axis(list(guessed)).coordinate(jnp.stack(list(guessed.values())))
             u = _with_entries(u, [*map(space.names.index, guessed)], jnp.clip(found, 0, 1))
@@ -70,25 +71,27 @@ def _with_entries(u: Array, places: list[int], entries: Array) -> Array:
     return jnp.concatenate([u, entries])[order]
 
 
-def scan(problem: Problem, sketch: Sketch | None, starts: int) -> Array:
+def scan(problem: LogPosterior, coarse_likelihood: CoarseLikelihood | None, starts: int) -> Array:
     """The best points of the scan, each some way from those before it. For several it is dense."""
     space, scanned = problem.space, problem.space.scanned
-    design = scan_points(list(itertools.compress(space.names, scanned)), starts > 1)
-    grid = np.full((len(design), len(scanned)), 0.5)
-    grid[:, scanned] = design
+    fit_setup = scan_points(list(itertools.compress(space.names, scanned)), starts > 1)
+    grid = np.full((len(fit_setup), len(scanned)), 0.5)
+    grid[:, scanned] = fit_setup
     # Values that do not come from the grid let `vmap` compute what follows from them just once.
     centre = space.values(jnp.full(len(scanned), 0.5))
     held = {name: centre[name] for name in itertools.compress(space.names, ~scanned)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        return completed(problem, sketch, u, space.values(u) | held)
+        return completed(problem, coarse_likelihood, u, space.values(u) | held)
 
     def along_mass(rows: Array) -> tuple[Array, Array]:
         """These points differ in the mass alone, and so share their halo."""
         shared = space.values(rows[0]) | held
 
         def at(u: Array) -> tuple[Array, Array]:
-            return completed(problem, sketch, u, shared | {"mass": space.values(u)["mass"]})
+            return completed(
+                problem, coarse_likelihood, u, shared | {"mass": space.values(u)["mass"]}
+            )
 
         return jax.vmap(at)(rows)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.devices import mapped
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.results.csv_tables import of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Storable
@@ -33,16 +33,16 @@ class Band(Storable):
         return of_columns({"v [km/s]": self.v}, {f"{k} [s/km]": f1 for k, f1 in curves.items()})
 
 
-def _curve(space: Space, u: Array) -> Array:
+def _curve(space: ParameterSpace, u: Array) -> Array:
     return space.halo(space.values(u)).f1(SPEEDS)
 
 
-def curves(space: Space, points: np.ndarray) -> np.ndarray:
+def curves(space: ParameterSpace, points: np.ndarray) -> np.ndarray:
     """f1 at `SPEEDS` for each point of the unit cube."""
     return mapped(_curve, space, points, cpu_batch=64, block=_BLOCK)
 
 
-def credible_band(space: Space, best: np.ndarray, draws: np.ndarray) -> Band:
+def credible_band(space: ParameterSpace, best: np.ndarray, draws: np.ndarray) -> Band:
     """The pointwise quantiles of f1 over equally weighted posterior draws."""
     each = curves(space, np.vstack([best, draws]))
     return Band(SPEEDS, each[0], *np.quantile(each[1:], [0.5, *BOUND_QUANTILES], axis=0))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.solving import Data, observations_of, prepare, solve
@@ -118,7 +118,7 @@ def unpacked(entry: tuple[Any, ...], interaction: Any = None) -> tuple[Model, Pr
     return model, priors or {}, own[0] if own else interaction
 
 
-def report_joint_priors(space: Space, model: str) -> None:
+def report_joint_priors(space: ParameterSpace, model: str) -> None:
     """Warn of a `CustomPrior` that gives one density for a whole array."""
     for parameter, custom in zip(space.parameters, space.custom, strict=True):
         if custom is None or parameter.size == 1:

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxdm.backend.numerics import vectorized
 from jaxdm.backend.tracing import Numbers
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.other_peaks import rivals_among
@@ -85,7 +85,7 @@ def _first_shape(xp: Any, u: Numbers, covariance: Numbers, pressure: Numbers) ->
 
 
 def draws_by_peak(
-    problem: Problem, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
+    problem: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
 ) -> list[Evidence]:
     """On the host, for each peak that matters: the part of the cube that is nearest to it.
 
@@ -121,7 +121,7 @@ def shares_of(parts: Sequence[Evidence]) -> np.ndarray:
 
 
 def weighted_draws(
-    problem: Problem, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
+    problem: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
 ) -> Evidence:
     """The whole cube's, by default with the effort that suits a single experiment."""
     parts = draws_by_peak(problem, peaks, rounds)
@@ -136,7 +136,7 @@ def weighted_draws(
     )
 
 
-def log_evidence(problem: Problem, peak: Optimum) -> Array:
+def log_evidence(problem: LogPosterior, peak: Optimum) -> Array:
     """Inside a trace, with the effort that suits one of many experiments. It lacks the offset."""
 
     def heights(points: Array, _: Array) -> Array:

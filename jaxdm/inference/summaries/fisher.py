@@ -18,9 +18,9 @@ from jaxdm.errors import InputError
 from jaxdm.events.simulate import calibrate, check_numbers
 from jaxdm.inference.likelihoods.detector_model import (
     SCALES,
-    Instrument,
-    check_instruments,
-    make_instruments,
+    DetectorModel,
+    check_detector_models,
+    make_detector_models,
     parameters_beside_halo,
     refuse_rescaling,
 )
@@ -29,7 +29,7 @@ from jaxdm.inference.parameters.axes import correlation_root
 from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.setup import make_space
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.summaries.information import LOG_SIGMA, information
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector, as_detectors
@@ -109,31 +109,33 @@ def forecast(
     of_model = {k: v for k, v in default_priors(model).items() if isinstance(v, Gaussian)}
     parameters = {k: np.full(v.shape, v.mean, float) for k, v in of_model.items()} | {**parameters}
     refuse_rescaling(detectors := as_detectors(detectors, functions=True), *numbers)
-    instruments = make_instruments(detectors, parameters, model_parameters(model), interaction)
-    space, records = _truth(instruments, model, parameters, wimp_mass, priors)
+    detector_models = make_detector_models(
+        detectors, parameters, model_parameters(model), interaction
+    )
+    space, records = _truth(detector_models, model, parameters, wimp_mass, priors)
 
-    scattering = instruments[0].scattering
+    interaction_model = detector_models[0].interaction_model
     truth = space.halo(space.fixed), space.fixed["mass"], cross_section, density
     signal = make_signal(
-        *truth, scattering.at(space.fixed), [each.detector for each in instruments]
+        *truth, interaction_model.at(space.fixed), [each.detector for each in detector_models]
     )
-    sources = [calibrate(each.detector, signal, *numbers) for each in instruments]
-    pairs = list(zip(instruments, sources, strict=True))
-    instruments = tuple(dataclasses.replace(each, detector=s.detector) for each, s in pairs)
+    sources = [calibrate(each.detector, signal, *numbers) for each in detector_models]
+    pairs = list(zip(detector_models, sources, strict=True))
+    detector_models = tuple(dataclasses.replace(each, detector=s.detector) for each, s in pairs)
     backgrounds = {
         name: source.background_events[i]
-        for each, source in zip(instruments, sources, strict=True)
+        for each, source in zip(detector_models, sources, strict=True)
         for i, name in enumerate(each.backgrounds)
     }
-    for each in instruments:
+    for each in detector_models:
         backgrounds |= each.nominal_events()
 
     # A `background_fraction` may have given a detector its first background.
     records = {
-        parameter.name: parameter for parameter in parameters_beside_halo(instruments)
+        parameter.name: parameter for parameter in parameters_beside_halo(detector_models)
     } | records
     names = [name for name in space.halo_names if name in parameters]
-    names += ["mass", *[LOG_SIGMA] * (not scattering.has_strength), *backgrounds]
+    names += ["mass", *[LOG_SIGMA] * (not interaction_model.has_strength), *backgrounds]
     names += [k for k in records if k in space.fixed and k not in (*space.halo_names, "mass")]
     names += ["density"] * ("density" in priors)
     asked = [fixed] if isinstance(fixed, str) else fixed
@@ -150,12 +152,14 @@ def forecast(
     }
     amplitudes |= {name: events for name, events in backgrounds.items() if records[name] in free}
     amplitudes |= {
-        nominal_key(k): backgrounds[k] for each in instruments for k in each.uncertainties
+        nominal_key(k): backgrounds[k] for each in detector_models for k in each.uncertainties
     }
     space = dataclasses.replace(space, fixed=space.fixed | amplitudes)
-    stated = {k: v * backgrounds[k] for each in instruments for k, v in each.uncertainties.items()}
+    stated = {
+        k: v * backgrounds[k] for each in detector_models for k, v in each.uncertainties.items()
+    }
     known = [_prior_of(parameter, of_model | priors, stated) for parameter in free]
-    result, independence = _forecast(instruments, space, free, known)
+    result, independence = _forecast(detector_models, space, free, known)
     if not is_traced(result):
         lost = ~(np.asarray(independence) > 100 * np.finfo(independence.dtype).eps)
         if lost.any():
@@ -167,21 +171,21 @@ def forecast(
 
 
 def _truth(
-    instruments: Sequence[Instrument],
+    detector_models: Sequence[DetectorModel],
     model: Model,
     parameters: Mapping[str, Numbers],
     wimp_mass: Scalar,
     priors: Mapping[str, Gaussian],
-) -> tuple[Space, dict[str, Parameter]]:
+) -> tuple[ParameterSpace, dict[str, Parameter]]:
     """A space with all true values but the amplitudes', and every parameter's record."""
-    scattering = instruments[0].scattering
-    scales = [name for each in instruments for name in each.scale_names(*SCALES)]
+    interaction_model = detector_models[0].interaction_model
+    scales = [name for each in detector_models for name in each.scale_names(*SCALES)]
     defaults = {"mass": wimp_mass} | {name: priors[name].mean for name in scales if name in priors}
-    has_free_coupling = any(is_coupling(k) and k in scattering.names for k in parameters)
-    if scattering.sizes and not has_free_coupling:
-        defaults["strength"] = scattering.strength
-    others = parameters_beside_halo(instruments)
-    backgrounds = [name for each in instruments for name in each.backgrounds]
+    has_free_coupling = any(is_coupling(k) and k in interaction_model.names for k in parameters)
+    if interaction_model.sizes and not has_free_coupling:
+        defaults["strength"] = interaction_model.strength
+    others = parameters_beside_halo(detector_models)
+    backgrounds = [name for each in detector_models for name in each.backgrounds]
     from_arguments = ("cross_section", "density", *backgrounds)
     given_here = [parameter for parameter in others if parameter.name not in from_arguments]
     space = make_space(model, parameters, given_here, defaults, need_free=False)
@@ -189,7 +193,7 @@ def _truth(
         raise InputError(
             f"a forecast needs the true value of {name_of(space.names[0])}, not a prior"
         )
-    check_instruments(instruments, space)
+    check_detector_models(detector_models, space)
     of_halo = [
         dataclasses.replace(argument_named(name), shape=np.shape(space.fixed[name]))
         for name in space.halo_names
@@ -236,8 +240,8 @@ def _independent(precision: Numbers) -> _Known:
 
 @compiled
 def _forecast(
-    instruments: tuple[Instrument, ...],
-    space: Space,
+    detector_models: tuple[DetectorModel, ...],
+    space: ParameterSpace,
     free: tuple[Parameter, ...],
     known: list[_Known],
 ) -> tuple[Forecast, Array]:
@@ -246,7 +250,7 @@ def _forecast(
     The matrix is inverted for the priors' independent combinations, where it is well conditioned.
     """
     shapes = {parameter.name: parameter.shape for parameter in free}
-    from_data = functools.reduce(jnp.add, (information(i, space, shapes) for i in instruments))
+    from_data = functools.reduce(jnp.add, (information(i, space, shapes) for i in detector_models))
     root = block_diag(*(part.root for part in known))
     from_priors = jnp.diag(jnp.concatenate([part.precision for part in known]))
     combined = dot(root.T, dot(from_data, root)) + from_priors

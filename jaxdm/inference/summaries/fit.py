@@ -9,7 +9,7 @@ import numpy as np
 from jaxdm.backend.tracing import Numbers, one_of
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.models import (
     Model,
     model_name,
@@ -226,7 +226,7 @@ def usual_intervals(parameters: int, of_points: bool) -> str:
 
 
 def _bounds(
-    problem: Problem, search: Search, peaks: list[Optimum], kind: str
+    problem: LogPosterior, search: Search, peaks: list[Optimum], kind: str
 ) -> tuple[np.ndarray, Surface | None]:
     names = problem.space.names
     if kind == "curvature" or not names:

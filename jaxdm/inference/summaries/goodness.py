@@ -15,10 +15,10 @@ from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation, Review
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
-from jaxdm.inference.likelihoods.joint import Block, Joint
-from jaxdm.inference.likelihoods.log_posterior import Problem
-from jaxdm.inference.likelihoods.rate_model import Predictor
-from jaxdm.inference.likelihoods.scaling import Prediction
+from jaxdm.inference.likelihoods.joint import Block, JointLikelihood
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
+from jaxdm.inference.likelihoods.rate_model import RateModel
+from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
 from jaxdm.inference.parameters.space import Values
 from jaxdm.inference.search.optimize import Optimum
@@ -40,7 +40,7 @@ def chi2_tail(chi2: float, dof: int) -> float:
 
 
 @compiled
-def _window_terms(problem: Problem, u: Array) -> tuple[Array, ...]:
+def _window_terms(problem: LogPosterior, u: Array) -> tuple[Array, ...]:
     likelihood, values = problem.likelihood, problem.space.values(u)
     assert isinstance(likelihood, WindowLikelihood)
     halo = problem.space.halo(values)
@@ -49,36 +49,36 @@ def _window_terms(problem: Problem, u: Array) -> tuple[Array, ...]:
 
 
 @compiled
-def _reviews(problem: Problem, u: Array) -> list[Review]:
+def _reviews(problem: LogPosterior, u: Array) -> list[Review]:
     """One for each block of data sets, at the point `u`."""
     assert isinstance(problem.likelihood, ExtendedLikelihood)
     joint, values = problem.likelihood.joint, problem.space.values(u)
-    signal = joint.scattering.signal(problem.space.halo(values), values)
+    signal = joint.interaction_model.signal(problem.space.halo(values), values)
 
-    def held(predictor: Predictor) -> tuple[Predictor, Predictor]:
+    def held(rate_model: RateModel) -> tuple[RateModel, RateModel]:
         """At the likelihood's own rows, and at those of a figure."""
-        predictor = predictor.held_at(values)
-        return predictor, predictor.reading(_places_to_draw(predictor.table.detector, signal))
+        rate_model = rate_model.held_at(values)
+        return rate_model, rate_model.reading(_places_to_draw(rate_model.table.detector, signal))
 
     pairs = [block.map(held) for block in joint.blocks]
     both = [
-        dataclasses.replace(block, predictor=predictor)
+        dataclasses.replace(block, rate_model=rate_model)
         for block, pair in zip(joint.blocks, pairs, strict=True)
-        for predictor in pair
+        for rate_model in pair
     ]
-    predictions = Joint(tuple(both), joint.scattering).predict(signal, values)
+    predictions = JointLikelihood(tuple(both), joint.interaction_model).predict(signal, values)
     reviews = []
     for block, in_rows, in_figure in zip(
         both[1::2], predictions[::2], predictions[1::2], strict=True
     ):
-        assert block.predictor.places is not None
+        assert block.rate_model.places is not None
         of_signal, of_background = in_figure.scaled(block.scalings, values)
         rows = in_rows.total(block.scalings, values)[..., :-1]
-        mean = _yearly_mean(block, signal, values) if block.predictor.table.modulated else None
+        mean = _yearly_mean(block, signal, values) if block.rate_model.table.modulated else None
         reviews.append(
             Review(
                 rows,
-                block.predictor.places.positions,
+                block.rate_model.places.positions,
                 of_signal[..., :-1],
                 of_background[..., :-1],
                 mean,
@@ -94,27 +94,29 @@ def _places_to_draw(detector: Detector, signal: Signal) -> Places:
 
 
 def _yearly_mean(block: Block, signal: Signal, values: Values) -> Array:
-    def of_one(predictor: Predictor) -> Array:
-        assert predictor.rows is not None
-        return on_sample_days(predictor.table, predictor.rows, signal).mean(axis=0)
+    def of_one(rate_model: RateModel) -> Array:
+        assert rate_model.rows is not None
+        return on_sample_days(rate_model.table, rate_model.rows, signal).mean(axis=0)
 
     mean = block.map(of_one)
     no_backgrounds = jax.numpy.zeros((*mean.shape[:-1], 0, mean.shape[-1]))
-    return Prediction(mean, no_backgrounds).total(block.scalings, values)
+    return RateComponents(mean, no_backgrounds).total(block.scalings, values)
 
 
-def _by_data_set(problem: Problem, u: np.ndarray) -> list[tuple[Detector, Places, Term, Review]]:
+def _by_data_set(
+    problem: LogPosterior, u: np.ndarray
+) -> list[tuple[Detector, Places, Term, Review]]:
     """On the host: each data set's nominal detector, its rows, and what is predicted there."""
     assert isinstance(problem.likelihood, ExtendedLikelihood)
     joint = problem.likelihood.joint
     of_blocks = [
-        (block.predictor.instrument.detector, block.predictor.places, block.term, review)
+        (block.rate_model.detector_model.detector, block.rate_model.places, block.term, review)
         for block, review in zip(joint.blocks, _reviews(problem, u), strict=True)
     ]
     return joint.by_data_set(jax.device_get(of_blocks))
 
 
-def check_prediction(problem: Problem, peak: Optimum) -> None:
+def check_prediction(problem: LogPosterior, peak: Optimum) -> None:
     """Raise if the best model cannot give one of the events."""
     for detector, places, term, review in _by_data_set(problem, peak.u):
         impossible = (term.counts > 0) & (review.rows <= TINY)
@@ -126,7 +128,9 @@ def check_prediction(problem: Problem, peak: Optimum) -> None:
             )
 
 
-def quality(problem: Problem, u: np.ndarray, observations: Sequence[Observation]) -> dict[str, Any]:
+def quality(
+    problem: LogPosterior, u: np.ndarray, observations: Sequence[Observation]
+) -> dict[str, Any]:
     """The fields of a `Fit` that say how well it describes the data.
 
     Points have no `observations`.

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot, gauss_legendre
-from jaxdm.inference.likelihoods.detector_model import Instrument
-from jaxdm.inference.likelihoods.rate_model import Predictor, predict
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.likelihoods.detector_model import DetectorModel
+from jaxdm.inference.likelihoods.rate_model import RateModel, predict
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.features import at_features
 from jaxdm.physics.rates.places import AtEnergies, InBins, Places
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import energy_grid
-from jaxdm.physics.rates.table import Table, read_out
+from jaxdm.physics.rates.table import RateTable, read_out
 from jaxdm.physics.rates.zoom import fine_table
 from jaxdm.physics.time.seasons import SampleDays
 from jaxdm.quantities.labels import unflattened
@@ -27,12 +27,12 @@ LOG_SIGMA = "log_cross_section"
 
 
 def information(
-    instrument: Instrument, space: Space, shapes: Mapping[str, tuple[int, ...]]
+    detector_model: DetectorModel, space: ParameterSpace, shapes: Mapping[str, tuple[int, ...]]
 ) -> Array:
     """The sum over energy, or bins, and live time of (d rate / d a) (d rate / d b) / rate."""
-    truth, detector = space.fixed, instrument.at(space.fixed)
-    signal = instrument.scattering.signal(space.halo(truth), truth)
-    moves = set(instrument.shaping) & set(shapes)
+    truth, detector = space.fixed, detector_model.at(space.fixed)
+    signal = detector_model.interaction_model.signal(space.halo(truth), truth)
+    moves = set(detector_model.shaping) & set(shapes)
     table = fine_table(detector, signal)
     if detector._own_bins is None:
         table = table.timeless()
@@ -40,7 +40,7 @@ def information(
         places: Places = AtEnergies(energy)
     else:
         places, weights = InBins(detector._own_bins), jnp.ones(len(detector._own_bins))
-    predictor = Predictor(instrument, table, None if moves else table.total()).reading(places)
+    rate_model = RateModel(detector_model, table, None if moves else table.total()).reading(places)
 
     size = sum(map(math.prod, shapes.values()))
 
@@ -51,9 +51,11 @@ def information(
         }
         values["cross_section"] *= jnp.exp(step.get(LOG_SIGMA, 0.0))
         halo = space.halo(values)._for_unchecked_use()
-        then = instrument.scattering.signal(halo if day is None else halo._on(day), values)
-        (prediction,) = predict([predictor], then, values)
-        return (prediction.total([instrument.scaling], values)[:-1],) * 2
+        then = detector_model.interaction_model.signal(
+            halo if day is None else halo._on(day), values
+        )
+        (prediction,) = predict([rate_model], then, values)
+        return (prediction.total([detector_model.scaling], values)[:-1],) * 2
 
     def on(day: Array | None) -> Array:
         slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(size), day)
@@ -67,7 +69,7 @@ def information(
     return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))
 
 
-def _measured_nodes(table: Table, detector: Detector, signal: Signal) -> tuple[Array, Array]:
+def _measured_nodes(table: RateTable, detector: Detector, signal: Signal) -> tuple[Array, Array]:
     """Nodes and weights over the measured range, in panels that follow the spectrum's features."""
     fine = energy_grid(detector, signal, _SURVEYED)
     readings = table.at((fine[1:] + fine[:-1]) / 2)

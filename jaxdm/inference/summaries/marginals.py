@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.correlated import on_own_axes
 from jaxdm.inference.search.optimize import Optimum, reach
 from jaxdm.inference.summaries.surfaces import on_grid
@@ -35,7 +35,7 @@ def check_grid(parameters: int) -> None:
         raise InputError("marginal intervals need a grid, so at most three free parameters")
 
 
-def marginals(problem: Problem, peaks: Sequence[Optimum]) -> Marginals:
+def marginals(problem: LogPosterior, peaks: Sequence[Optimum]) -> Marginals:
     """An even grid over the posterior or, if that is too coarse, one that crowds to the peaks.
 
     The highest of the `peaks` comes first. The grid is in the coordinates of the `unmixed` space.
@@ -59,7 +59,7 @@ def marginals(problem: Problem, peaks: Sequence[Optimum]) -> Marginals:
     return Marginals(bounds, axes, heights, is_even, is_even or _resolves(axes, heights))
 
 
-def _zoomed(problem: Problem, peak: Any) -> np.ndarray:
+def _zoomed(problem: LogPosterior, peak: Any) -> np.ndarray:
     """The ends of the part of each prior's range that holds the posterior."""
     u, scale = np.asarray(peak.u, float), np.minimum(reach(peak, 1), 1)
     box, points = np.tile([0.0, 1.0], (len(u), 1)), _EVEN[len(u) - 1] // 2

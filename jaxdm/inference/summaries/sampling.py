@@ -13,14 +13,14 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import apply
 from jaxdm.backend.tracing import Numbers, whole
 from jaxdm.errors import InputError, warn
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.models import (
     Model,
     model_name,
     priors_in_force,
 )
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.posterior import unbounded_log_density
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.optimize import Optimum
@@ -230,7 +230,9 @@ def _frames(part: Evidence, chains: int) -> tuple[np.ndarray, ...]:
     return np.tile(centre, (chains, 1)), np.tile(root, (chains, 1, 1)), starts
 
 
-def _report_shares(space: Space, peaks: list[Optimum], shares: np.ndarray, u: np.ndarray) -> None:
+def _report_shares(
+    space: ParameterSpace, peaks: list[Optimum], shares: np.ndarray, u: np.ndarray
+) -> None:
     """Warn if the draws `u` are not shared among the peaks as the posterior is."""
     nearest = np.argmin([squared_distance(peak, u) for peak in peaks], axis=0)
     drawn = np.bincount(nearest.ravel(), minlength=len(peaks)) / nearest.size
@@ -260,7 +262,7 @@ def _extra(name: str) -> Any:
 
 @compiled
 def _chains(
-    problem: Problem,
+    problem: LogPosterior,
     keys: Array,
     frames: _Frame,
     draws: int,

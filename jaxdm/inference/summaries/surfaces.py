@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.log_posterior import Problem
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.results.csv_tables import of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result
@@ -50,7 +50,7 @@ class Surface(Result):
 
 
 def make_surface(
-    problem: Problem, axes: dict[str, np.ndarray], heights: np.ndarray, profiled: bool
+    problem: LogPosterior, axes: dict[str, np.ndarray], heights: np.ndarray, profiled: bool
 ) -> Surface:
     """A surface from axes of the `unmixed` space and the log posterior there."""
     space = problem.space
@@ -67,18 +67,18 @@ def make_surface(
     )
 
 
-def height(problem: Problem, u: Array) -> Array:
+def height(problem: LogPosterior, u: Array) -> Array:
     value = problem.log_posterior(u)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def heights_at(problem: Problem, points: np.ndarray) -> np.ndarray:
+def heights_at(problem: LogPosterior, points: np.ndarray) -> np.ndarray:
     """The log posterior at points of the unit cube. Grids and the evidence share its program."""
     batch = problem.likelihood.batch_size()
     return mapped(height, problem, points, batch, block=_BLOCK).astype(float)
 
 
-def on_grid(problem: Problem, axes: Sequence[np.ndarray]) -> np.ndarray:
+def on_grid(problem: LogPosterior, axes: Sequence[np.ndarray]) -> np.ndarray:
     """The log posterior on a grid, whose `axes` are those of the `unmixed` space."""
     shape = [len(axis) for axis in axes]
     if (size := np.prod(shape, dtype=float)) > _MOST_POINTS:

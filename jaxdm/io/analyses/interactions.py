@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdm.errors import InputError, unknown
-from jaxdm.inference.likelihoods.interaction_model import make_scattering
+from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.parameters.priors import Prior
 from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.physics.interactions import photon
@@ -38,7 +38,9 @@ def find_kind(text: str, folder: pathlib.Path) -> Any:
 
 
 def parameters_of(kind: Any, priors: Mapping[str, Any]) -> tuple[str, ...]:
-    return make_scattering(kind, {k: v for k, v in priors.items() if k != "cross_section"}).names
+    return make_interaction_model(
+        kind, {k: v for k, v in priors.items() if k != "cross_section"}
+    ).names
 
 
 def find_interaction(
@@ -52,7 +54,7 @@ def find_interaction(
         raise InputError(f"{text} needs its size: add --interaction-parameter strength=...")
     if ranges := [name for name, value in given.items() if isinstance(value, Prior)]:
         raise InputError(f"{ranges[0]} needs one value here, not a range")
-    scattering = make_scattering(kind, given)
+    scattering = make_interaction_model(kind, given)
     for name in given:
         if name not in scattering.names:
             raise unknown(f"parameter of the interaction {text}:", name, scattering.names)

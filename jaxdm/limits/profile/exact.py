@@ -14,8 +14,8 @@ from jaxdm.backend.devices import mapped
 from jaxdm.backend.numerics import safe_ratio
 from jaxdm.backend.tracing import Numbers
 from jaxdm.inference.likelihoods.joint import with_first_derivatives
-from jaxdm.inference.likelihoods.scaling import Prediction
-from jaxdm.inference.parameters.space import Space, Values
+from jaxdm.inference.likelihoods.scaling import RateComponents
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.limits.hypothesis import at_mass, centres, shape_axes
 from jaxdm.limits.profile.fitting import Fitter, Linearized, Measurement, uncertainties_of
 from jaxdm.limits.profile.newton import Peak, maximize
@@ -33,12 +33,12 @@ class ExactRates(eqx.Module):
     """A likelihood's rates at each of some `masses`, for a signal of one nominal event."""
 
     likelihood: Predicted
-    space: Space
+    space: ParameterSpace
     masses: Array
     sizes: Array
 
     @staticmethod
-    def of(signals: Signals, space: Space, of_lists: bool = False) -> "ExactRates":
+    def of(signals: Signals, space: ParameterSpace, of_lists: bool = False) -> "ExactRates":
         """Those in bins or, if wanted and there are any, those of the lists of events."""
         likelihood = signals.listed if of_lists and signals.listed is not None else signals.binned
         return ExactRates(likelihood, space, signals.masses, signals.sizes)
@@ -48,12 +48,12 @@ class ExactRates(eqx.Module):
         joint, space = self.likelihood.joint, at_mass(self.space, self.masses[position])
         one_event = {"cross_section": 1 / self.sizes[position]}
 
-        def predict(values: Values) -> list[Prediction]:
+        def predict(values: Values) -> list[RateComponents]:
             if shape_axes(space).any():
                 return predictions_at(joint, space, values)
             return jax.tree.map(lambda by_mass: by_mass[position], self.likelihood.predictions)
 
-        def scale(predictions: list[Prediction], values: Values) -> Rates:
+        def scale(predictions: list[RateComponents], values: Values) -> Rates:
             return rates_of(joint, predictions, values | one_event)
 
         return Linearized(*with_first_derivatives(predict, scale, space, u))
@@ -169,7 +169,7 @@ def fit_one(rates: ExactRates, task: Task) -> Fits:
     )
 
 
-def fit_all(places: Sequence[Place], space: Space, tasks: Task) -> Fits:
+def fit_all(places: Sequence[Place], space: ParameterSpace, tasks: Task) -> Fits:
     """On the host. Tasks with no data of their own fit the lists of events."""
     of_lists = tasks.data.recorded is None
     groups: dict[int, list[int]] = {}

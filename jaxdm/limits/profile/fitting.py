@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdm.backend.numerics import safe_ratio
 from jaxdm.backend.tracing import Numbers
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.limits.hypothesis import efficiency_axes, shape_axes, typical_steps
 from jaxdm.limits.profile.newton import Box, Score, column_sums
 from jaxdm.limits.rows import Rates, Rows
@@ -51,7 +51,7 @@ class Uncertainties(NamedTuple):
         return self._replace(**{name: jnp.where(is_held, u, end) for name, end in bounds.items()})
 
 
-def uncertainties_of(space: Space) -> Uncertainties:
+def uncertainties_of(space: ParameterSpace) -> Uncertainties:
     """Those of a limit's free parameters, on their unit cube."""
     zeros = np.zeros(space.size)
     return Uncertainties(

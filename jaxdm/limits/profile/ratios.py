@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdm.inference.parameters.space import Space
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.limits.hypothesis import shape_axes, trial_shifts, typical_steps
 from jaxdm.limits.profile.exact import Fits, Task, fit_all
 from jaxdm.limits.profile.fitting import Linearized, Measurement
@@ -37,7 +37,9 @@ class Profile:
         failed: the masses at which some fit did not converge.
     """
 
-    def __init__(self, places: Sequence[Place], space: Space, data: Measurement, start: np.ndarray):
+    def __init__(
+        self, places: Sequence[Place], space: ParameterSpace, data: Measurement, start: np.ndarray
+    ):
         """The `data` and the `start` of the uncertain numbers have a row for each mass."""
         self.places, self.space, self.data = places, space, data
         self.failed: set[int] = set()
@@ -178,7 +180,7 @@ def signed_root(best: Fits, held: Fits) -> np.ndarray:
     return np.sqrt(np.maximum(fall, 0)) * np.sign(held.signal - best.signal)
 
 
-def fit_ratio(places: Sequence[Place], space: Space, held: Task) -> np.ndarray:
+def fit_ratio(places: Sequence[Place], space: ParameterSpace, held: Task) -> np.ndarray:
     """The signed roots of other measurements. Each best fit starts from the `held` one."""
     first = fit_all(places, space, held)
     start = np.column_stack([first.events + 0.5, first.u]).astype(float)
@@ -187,7 +189,7 @@ def fit_ratio(places: Sequence[Place], space: Space, held: Task) -> np.ndarray:
 
 
 def rates_at(
-    places: Sequence[Place], space: Space, masses: np.ndarray, u: np.ndarray
+    places: Sequence[Place], space: ParameterSpace, masses: np.ndarray, u: np.ndarray
 ) -> Linearized:
     """The rates in bins, for pairs of a mass's index and a row of uncertain numbers."""
     nothing = Measurement(np.zeros((len(masses), len(places[0].signals.background))), u)

@@ -92,7 +92,7 @@ class Profiles:
     """
 
     def __init__(self, analysis: LimitAnalysis):
-        self.analysis, places, space = analysis, analysis._places, analysis._design.space
+        self.analysis, places, space = analysis, analysis._places, analysis._fit_setup.space
         self.masses = np.arange(len(places))
         self.rows = host_rows(places[0].signals.binned.joint)
         none = np.array([signals.nominal for signals, _ in places], float)
@@ -104,8 +104,10 @@ class Profiles:
             none = self.observed.none.u
         background = rates_at(places, space, self.masses, none).rates.background
         if analysis.has_data:
-            pairs = zip(analysis._observations, analysis._design.instruments, strict=True)
-            tallies = [observation._tally(instrument.detector) for observation, instrument in pairs]
+            pairs = zip(analysis._observations, analysis._fit_setup.detector_models, strict=True)
+            tallies = [
+                observation._tally(detector_model.detector) for observation, detector_model in pairs
+            ]
             report_deficit(
                 sum(tally[1] for tally in tallies if tally), background.sum(axis=1).min()
             )
@@ -160,8 +162,8 @@ class Profiles:
 
     def _unresolved(self, masses: np.ndarray, signals: np.ndarray) -> list[int]:
         """Count each faint signal again, on a table that is made for the best fit at its limit."""
-        design, rough = self.analysis._design, []
-        if not len(centres(design.space)):
+        fit_setup, rough = self.analysis._fit_setup, []
+        if not len(centres(fit_setup.space)):
             return []
         _, all_u, all_events = self.observed.at(masses, signals)
         for mass, u, share in zip(masses, all_u, all_events / signals, strict=True):
@@ -169,9 +171,9 @@ class Profiles:
                 continue
             usual, position = self.analysis._places[mass]
             alone = np.full(len(usual.masses), float(usual.masses[position]))
-            points = np.tile(u, (len(spanning_points(design.space)), 1)).astype(float)
+            points = np.tile(u, (len(spanning_points(fit_setup.space)), 1)).astype(float)
             finer = make_signals(
-                design, self.analysis._observations, alone, points, self.analysis.has_data
+                fit_setup, self.analysis._observations, alone, points, self.analysis.has_data
             )
             counted = np.asarray(finer.sizes)[0] / usual.sizes[position]
             if abs(counted - share) > _MOST_ERROR * share:

@@ -46,7 +46,7 @@ class ToyModel:
     """
 
     def __init__(self, analysis: LimitAnalysis, anchors: Sequence[Anchor], bins: int | None):
-        self.analysis, self.anchors, space = analysis, anchors, analysis._design.space
+        self.analysis, self.anchors, space = analysis, anchors, analysis._fit_setup.space
         self.known = uncertainties_of(space)
         self.rows = host_rows(analysis._places[0].signals.binned.joint)
         self.expectations = [self._expectation(anchor) for anchor in anchors]
@@ -69,7 +69,7 @@ class ToyModel:
 
     def _rates(self, anchor: Anchor, u: np.ndarray) -> Linearized:
         masses = np.full(len(u), anchor.mass)
-        return rates_at(self.analysis._places, self.analysis._design.space, masses, u)
+        return rates_at(self.analysis._places, self.analysis._fit_setup.space, masses, u)
 
     def _expectation(self, anchor: Anchor) -> Expectation:
         rates, slopes = jax.tree.map(lambda values: values[0], self._rates(anchor, anchor.u[None]))
@@ -122,7 +122,7 @@ class ToyModel:
 
     def _combinations(self, paths: Sequence[directions.Path]) -> list[directions.Combinations]:
         """Many constrained backgrounds or shapes change the bins in only a few ways."""
-        space = self.analysis._design.space
+        space = self.analysis._fit_setup.space
         kinds = background_axes(space), shape_axes(space)
         groups: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in paths]
         for members in directions.combinable(self.known, centres(space), kinds):
@@ -179,7 +179,7 @@ class ToyModel:
             jax.tree.map(lambda *rows: np.vstack(rows), *drawn),
         )
         tasks = make_tasks(masses[of_toys], signals[of_toys], u[of_toys], all_toys)
-        exact = fit_ratio(self.analysis._places, self.analysis._design.space, tasks)
+        exact = fit_ratio(self.analysis._places, self.analysis._fit_setup.space, tasks)
 
         points = self.points(indices, signals, u)
         cases = Cases(indices, points, points, np.zeros(len(indices), bool))

@@ -248,7 +248,7 @@ class ToyScan:
         With no uncertainty, many toys tie with the data and count in the signal's favour. A
         constraint's own measurement breaks those ties.
         """
-        places, space = self.analysis._places, self.analysis._design.space
+        places, space = self.analysis._places, self.analysis._fit_setup.space
         indices = np.flatnonzero(upper[self.masses] < _FEW_EVENTS)
         if not (space.size and len(indices)):
             return

@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxdm.backend.tracing import Numbers
-from jaxdm.physics.rates.table import Readings, Table
+from jaxdm.physics.rates.table import RateTable, Readings
 
 
 class Places(eqx.Module):
@@ -23,7 +23,7 @@ class Places(eqx.Module):
         return self.positions.shape[-1]
 
     @abc.abstractmethod
-    def read(self, table: Table) -> Readings: ...
+    def read(self, table: RateTable) -> Readings: ...
 
 
 class AtEnergies(Places):
@@ -36,7 +36,7 @@ class AtEnergies(Places):
     def positions(self) -> Numbers:
         return self.energy
 
-    def read(self, table: Table) -> Readings:
+    def read(self, table: RateTable) -> Readings:
         return table.at(self.energy, self.dates)
 
 
@@ -49,7 +49,7 @@ class InBins(Places):
     def positions(self) -> Numbers:
         return self.edges.mean(axis=-1)
 
-    def read(self, table: Table) -> Readings:
+    def read(self, table: RateTable) -> Readings:
         return table.between(self.edges)
 
 
@@ -62,5 +62,5 @@ class InSeasons(InBins):
     def size(self) -> int:
         return super().size * self.season_weights.shape[-2]
 
-    def read(self, table: Table) -> Readings:
+    def read(self, table: RateTable) -> Readings:
         return table.in_seasons(self.edges, self.season_weights)

@@ -25,7 +25,7 @@ from jaxdm.physics.nuclei.targets import isotopes
 from jaxdm.physics.rates.features import with_background_lines
 from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.physics.rates.recoils import Recoils, Signal, nuclear_rates
-from jaxdm.physics.rates.table import Table, read_out
+from jaxdm.physics.rates.table import RateTable, read_out
 from jaxdm.physics.rates.zoom import background_response, fine_table, highest_speed
 
 _BLOCKS = 32
@@ -157,7 +157,7 @@ def _expected_events(detector: Detector, signal: Signal) -> Array:
 
 def single_prediction(
     detector: Detector, signal: Signal, modulated: bool = False
-) -> tuple[Table, Signal]:
+) -> tuple[RateTable, Signal]:
     """A table and the signal, both so fine that what they give needs no check."""
     table = fine_table(detector, signal, modulated)
     return table, dataclasses.replace(signal, halo=signal.halo._for_unchecked_use())

@@ -35,7 +35,7 @@ class Readings(eqx.Module):
     season_weights: Array | None = None
 
 
-class Table(eqx.Module):
+class RateTable(eqx.Module):
     """A detector made ready for any signal, which then costs one eta per cell, nucleus and day.
 
     `day_weights` says what each of the `sample_days` counts for in a reading that has no date. That
@@ -59,11 +59,11 @@ class Table(eqx.Module):
     def cells(self) -> int:
         return self.accuracy.cells
 
-    def with_response(self, response: Response) -> "Table":
+    def with_response(self, response: Response) -> "RateTable":
         """The same cells and nuclei, measured in another way."""
         return dataclasses.replace(self, response=response)
 
-    def keeping(self, halo: Halo) -> "Table":
+    def keeping(self, halo: Halo) -> "RateTable":
         """For this halo alone. Its integrals over directions are then done only once."""
         if not halo._has_boost:
             return self
@@ -83,7 +83,7 @@ class Table(eqx.Module):
             return halo._boost_size
         return halo._boost_size * min(self.sample_days.count, _days_at_once(halo))
 
-    def timeless(self) -> "Table":
+    def timeless(self) -> "RateTable":
         """The same for a halo as it is given, whatever the live periods."""
         return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
 
@@ -125,7 +125,7 @@ def sample_days(detector: Detector, count: int, modulated: bool) -> SampleDays |
     return None if detector.live is None else SampleDays.over(detector.live, count)
 
 
-def make_table(response: Response, accuracy: Accuracy, modulated: bool = False) -> Table:
+def make_table(response: Response, accuracy: Accuracy, modulated: bool = False) -> RateTable:
     """The `response` has the `accuracy`'s cells."""
     detector, grids = response.detector, response.grids
     centres = jnp.stack([grid.centres for grid in grids])
@@ -137,14 +137,16 @@ def make_table(response: Response, accuracy: Accuracy, modulated: bool = False) 
         weights = days.harmonic_weights(FASTEST_DAY)
     else:
         weights = days.mean_weights(detector.live)
-    return Table(response, _recoils(detector, centres, widths), days, weights, accuracy, modulated)
+    return RateTable(
+        response, _recoils(detector, centres, widths), days, weights, accuracy, modulated
+    )
 
 
 def _recoils(detector: Detector, energies: Array, widths: Array | None = None) -> Recoils:
     return Recoils(detector.target, detector.form_factor, channels(detector), energies, widths)
 
 
-Read = Sequence[tuple[Table, Sequence[Readings]]]
+Read = Sequence[tuple[RateTable, Sequence[Readings]]]
 
 
 def read_out(tables: Read, signal: Signal, rough: bool = False) -> list[list[Array]]:
@@ -161,7 +163,7 @@ def read_out(tables: Read, signal: Signal, rough: bool = False) -> list[list[Arr
     return results
 
 
-def on_sample_days(table: Table, readings: Readings, signal: Signal) -> Array:
+def on_sample_days(table: RateTable, readings: Readings, signal: Signal) -> Array:
     """The signal in each row, with a first axis for the table's sample days."""
     recoils = table.recoils if readings.direct is None else readings.direct
     (spectra,) = _daily_spectra(table, [recoils], signal.refined(table.accuracy), False)
@@ -181,7 +183,7 @@ def _on_one_day(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
 
 
 def _through_year(
-    table: Table, all_readings: Sequence[Readings], signal: Signal, rough: bool
+    table: RateTable, all_readings: Sequence[Readings], signal: Signal, rough: bool
 ) -> list[Array]:
     def is_exact(readings: Readings) -> bool:
         """Whether each row can have the halo of its own date, for no more than one eta."""
@@ -201,7 +203,7 @@ def _through_year(
 
 
 def _daily_spectra(
-    table: Table, all_recoils: Sequence[Recoils], signal: Signal, rough: bool
+    table: RateTable, all_recoils: Sequence[Recoils], signal: Signal, rough: bool
 ) -> list[Array]:
     """For each of the recoils, its spectra with a first axis for the sample days."""
     assert table.sample_days is not None
@@ -225,7 +227,7 @@ def _daily_spectra(
     return [merged + (exact - merged[middle])[None] for merged, exact in pairs]
 
 
-def _interpolated(table: Table, readings: Readings, spectra: Array) -> Array:
+def _interpolated(table: RateTable, readings: Readings, spectra: Array) -> Array:
     """The rows' mean over the live time, their amplitude, or their rates on their own dates."""
     if readings.season_weights is not None:
         in_seasons = dot(jnp.moveaxis(spectra, 0, -1), readings.season_weights.T)

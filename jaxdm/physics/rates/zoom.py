@@ -21,7 +21,7 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.rates.accuracy import MANY_DAYS, Accuracy
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.physics.rates.table import Table, make_table, sample_days
+from jaxdm.physics.rates.table import RateTable, make_table, sample_days
 
 _CELLS = 1024
 _MARGIN = 1.015  # on the highest speed, since a sum over cells rounds off a halo's end
@@ -119,7 +119,7 @@ def with_own_cells(detector: Detector) -> Detector:
     return detector._replaced(true_efficiency=per_element)
 
 
-def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> Table:
+def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> RateTable:
     """The table for single predictions of this signal."""
     accuracy = Accuracy(_CELLS * max(signal.halo.cells // Halo.cells, 1))
     if signal.splitting is not None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxdm.jobs.job import Job
 from jaxdm.studies.event_plan import EventPlan
-from jaxdm.studies.halo_independent import HaloIndependentStudy, run_study, stand_in_design
+from jaxdm.studies.halo_independent import HaloIndependentStudy, run_study, stand_in_setup
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.world import World
@@ -40,6 +40,8 @@ class HaloIndependentMethod(Method):
         self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
     ) -> HaloIndependentStudy:
         plan = self._plan(study, study._world_with_events(seed))
-        design = stand_in_design(plan, study.priors, study._assumed)
-        study._identify(job, plan, design, experiments, seed)
-        return run_study(plan, design, self.speeds, experiments, chunk, job, **study._about(seed))
+        fit_setup = stand_in_setup(plan, study.priors, study._assumed)
+        study._identify(job, plan, fit_setup, experiments, seed)
+        return run_study(
+            plan, fit_setup, self.speeds, experiments, chunk, job, **study._about(seed)
+        )

@@ -9,7 +9,7 @@ from scipy import optimize
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, Gaussian, InputError, LogFlat, halo_independent
 from jaxdm.inference.halo_independent import eta_profiles, setup
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 from jaxdm.plots.pages import figures
 
 HALO = jaxdm.StandardHalo()
@@ -24,10 +24,10 @@ def drawn(detector, seed=0, halo=HALO, **options):
 
 
 def make_fitter():
-    design = make_design([GERMANIUM], HALO, setup.own_priors(BACKGROUND, 50))
+    fit_setup = make_fit_setup([GERMANIUM], HALO, setup.own_priors(BACKGROUND, 50))
     bins, counts = setup.in_bins(drawn(GERMANIUM).events, GERMANIUM, 128, None)
     counts = counts.astype(float)
-    fitter = setup.make_fitter(design, [bins], counts, setup.STEPS, np.array([50.0]))
+    fitter = setup.make_fitter(fit_setup, [bins], counts, setup.STEPS, np.array([50.0]))
     return fitter, np.append(bins[:, 0], bins[-1, 1])
 
 

@@ -9,7 +9,7 @@ import jaxdm
 from jaxdm import DataSet, Detector, JaxdmWarning, LogFlat, SpinIndependent, halo_independent
 from jaxdm.inference.halo_independent import eta_profiles, refinement, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks, mass_bounds
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 
 HALO = jaxdm.StandardHalo()
 GERMANIUM = Detector("Ge76", 3, 100, exposure=2e6)
@@ -38,9 +38,9 @@ def binned(data):
 def refined(data, priors, wimp_mass=None, steps=setup.STEPS, cells=None):
     detectors = [data_set.detector for data_set in data]
     given = setup.own_priors(priors, wimp_mass)
-    design = make_design(detectors, HALO, given, cells=cells, need_free=False)
+    fit_setup = make_fit_setup(detectors, HALO, given, cells=cells, need_free=False)
     bins, counts = binned(data)
-    return refinement.refined_fit(design, bins, counts, steps, cells)
+    return refinement.refined_fit(fit_setup, bins, counts, steps, cells)
 
 
 @pytest.mark.slow
@@ -150,7 +150,7 @@ def test_a_narrow_profile_gets_more_masses():
     assert np.sum(peak.mass_falls < 4) >= 9 and fitter.searched == setup.MASSES
     ends = mass_bounds(fitter.log_masses, peak.logs[0], peak.place[0], peak.top[0], [4])
     masses, bins = np.geomspace(27, 33, 400), binned(data)[0]
-    dense = setup.make_fitter(fitter.design, bins, sample.counts[0], fitter.steps, masses)
+    dense = setup.make_fitter(fitter.fit_setup, bins, sample.counts[0], fitter.steps, masses)
     logs = dense.solve(sample, 0, np.arange(len(masses))).log
     allowed = masses[logs > logs.max() - 2]
     assert_allclose(np.exp(ends), allowed[[0, -1]], atol=0.03 * np.ptp(allowed))

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxdm
 from jaxdm import BinnedDetector, Counts, DataSet, Detector, Flat, InputError, ResponseMatrix
 from jaxdm.events.bins import poisson_counts
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 from jaxdm.io.results.export import csv_tables
 from jaxdm.plots.pages import figures
 
@@ -203,7 +203,7 @@ def test_an_uncertain_background_needs_defaults_at_which_it_has_events():
         jaxdm.Posterior(DataSet(Counts([3, 1]), detector), HALO, {"size": 2})
     with pytest.raises(InputError, match="at its detector's defaults must be positive"):
         jaxdm.forecast(lambda size=0.0: detector(size), HALO, {"size": 2}, 50)
-    space = make_design([lambda size=1.0: detector(size)], HALO, {"size": 2}).space
+    space = make_fit_setup([lambda size=1.0: detector(size)], HALO, {"size": 2}).space
     assert space.units["background"] == "nominal events"
 
 

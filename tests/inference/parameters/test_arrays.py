@@ -55,12 +55,12 @@ def points():
 @pytest.fixture(scope="module")
 def exact(points):
     """The posterior's mean and covariance, and the log evidence."""
-    design = waves(points.v[:, None]) * SCALE
+    fit_setup = waves(points.v[:, None]) * SCALE
     seen, noise = points.f1 - smooth(points.v), np.linalg.inv(points.covariance)
-    covariance = np.linalg.inv(design.T @ noise @ design + np.linalg.inv(COVARIANCE))
-    mean = MEAN + covariance @ design.T @ noise @ (seen - design @ MEAN)
-    total = points.covariance + design @ COVARIANCE @ design.T
-    return mean, covariance, stats.multivariate_normal(design @ MEAN, total).logpdf(seen)
+    covariance = np.linalg.inv(fit_setup.T @ noise @ fit_setup + np.linalg.inv(COVARIANCE))
+    mean = MEAN + covariance @ fit_setup.T @ noise @ (seen - fit_setup @ MEAN)
+    total = points.covariance + fit_setup @ COVARIANCE @ fit_setup.T
+    return mean, covariance, stats.multivariate_normal(fit_setup @ MEAN, total).logpdf(seen)
 
 
 @pytest.mark.parametrize("intervals", ["curvature", "profile", "marginal"])

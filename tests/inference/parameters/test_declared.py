@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxdm
 from jaxdm import CustomPrior, Detector, Flat, Gaussian, InputError, LogFlat, UncertainBackground
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.quantities.labels import ByLabel, labelled, shapes_of
 
@@ -76,9 +76,9 @@ def test_built_in_names_keep_their_meaning_in_a_users_model():
 def test_a_detectors_argument_may_have_any_name(name):
     detector = function_of(name, lambda x: Detector("Ge76", 5, 50, efficiency=0.5 + x / 10))
     for prior in (Flat(-1, 1), Gaussian(0, 0.2)):
-        space = make_design([detector], HALO, {name: prior}).space
+        space = make_fit_setup([detector], HALO, {name: prior}).space
         assert (space.on_diagonal(0)[name], space.units[name]) == (-1, "")
-    assert make_design([detector], HALO, {name: -1}).space.fixed[name] == -1
+    assert make_fit_setup([detector], HALO, {name: -1}).space.fixed[name] == -1
 
 
 @pytest.mark.parametrize(
@@ -139,10 +139,10 @@ def test_a_model_brings_priors_that_a_user_can_replace():
 def test_a_background_brings_a_prior_around_its_own_events():
     backgrounds = {"known": 1e-3, "radon": UncertainBackground(2e-3, 0.1)}
     detector = Detector("Ge76", 10, 60, exposure=1000, background=backgrounds)
-    space = make_design([detector], HALO, {}).space
+    space = make_fit_setup([detector], HALO, {}).space
     assert space.names == ("mass", "cross_section", "background_radon")
     assert_allclose(np.ravel(space.gaussians(["background_radon"])), [100, 1 / 100], rtol=1e-5)
-    assert make_design([detector], HALO, {"background_radon": 7}).space.size == 2
+    assert make_fit_setup([detector], HALO, {"background_radon": 7}).space.size == 2
 
 
 def test_labels_name_each_number_and_the_array_gathers_them():
@@ -175,7 +175,10 @@ def test_priors_with_arrays_compare_and_hash():
         (lambda: space_of(Knots, {"heights": Flat(0, 1)}), "prior of arrays"),
         (lambda: space_of(Knots, {"heights[0]": Flat(0, 1)}), "all of heights"),
         (lambda: space_of(jaxdm.StandardHalo, {"v0": Flat([1, 1], 9)}), "single number"),
-        (lambda: make_design([Detector("Xe")], HALO, {"mass": Flat([5, 5], 9)}), "single number"),
+        (
+            lambda: make_fit_setup([Detector("Xe")], HALO, {"mass": Flat([5, 5], 9)}),
+            "single number",
+        ),
         (lambda: space_of(WithMass, {}), "its own arguments"),
         (lambda: UncertainBackground(1.0, 20), "a fraction"),
         (lambda: UncertainBackground(1.0, -0.1), "positive"),

@@ -50,7 +50,7 @@ def fisher(shifted, integrate):
 
         return integrate(information, detector.q_min, detector.q_max, order=64)
 
-    return lambda *design: sum(map(of_one, pair(*design)))
+    return lambda *fit_setup: sum(map(of_one, pair(*fit_setup)))
 
 
 @pytest.fixture(scope="module")
@@ -72,11 +72,11 @@ def test_the_matrix_and_its_inverse_match_numpy(differentiated, fisher):
 
 @pytest.mark.slow
 def test_derivatives_by_threshold_and_exposure_match_finite_differences(differentiated, fisher):
-    def sigma(design):
-        return np.sqrt(np.linalg.inv(fisher(*design))[0, 0])
+    def sigma(fit_setup):
+        return np.sqrt(np.linalg.inv(fisher(*fit_setup))[0, 0])
 
-    design = np.array([3.0, 2.0])
-    expected = [(sigma(design + h) - sigma(design - h)) / 0.02 for h in 0.01 * np.eye(2)]
+    fit_setup = np.array([3.0, 2.0])
+    expected = [(sigma(fit_setup + h) - sigma(fit_setup - h)) / 0.02 for h in 0.01 * np.eye(2)]
     assert expected[0] > 0 > expected[1]
     assert_allclose(differentiated[0], expected, rtol=0.01)
 

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 import jaxdm
 from jaxdm import Detector, JaxdmWarning, StandardHalo
 from jaxdm.backend.user_code.formulas import as_formulas
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 
 HALO = StandardHalo()
 
@@ -74,8 +74,8 @@ def test_a_fit_takes_the_nodes_and_days_that_a_subclass_asks_for(annotated):
     kind = type("Mine", (jaxdm.TriaxialHalo,), settings | {"__annotations__": annotations})
     detector = Detector("Ge76", 1, 30, live=[("2024-01-01", "2024-03-01")])
     priors = {"mass": 3.0, "sigma_u": 150.0, "sigma_v": jaxdm.Flat(90, 260), "sigma_w": 150.0}
-    design = as_formulas(make_design([detector], kind, priors))
-    assert design.boosted_velocities() == 288 * 8 * 12 * (3 * 20)
+    fit_setup = as_formulas(make_fit_setup([detector], kind, priors))
+    assert fit_setup.boosted_velocities() == 288 * 8 * 12 * (3 * 20)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, JaxdmWarning, SpinIndependent, StandardHalo
 from jaxdm.inference.accuracy import refinement
-from jaxdm.inference.likelihoods.fit_setup import make_design
+from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 from jaxdm.physics.detectors.grid import FocusedGrid, Grid
 
 HALO = StandardHalo()
@@ -249,7 +249,7 @@ def test_refining_ends_before_a_free_halo_in_velocity_space_takes_hours():
 
     def with_more_days(sigma_v):
         priors = {"mass": 3.0, "sigma_u": 150.0, "sigma_v": sigma_v, "sigma_w": 150.0}
-        return refinement._step_up(make_design([detector], jaxdm.TriaxialHalo, priors), ["days"])
+        return refinement._step_up(make_fit_setup([detector], jaxdm.TriaxialHalo, priors), ["days"])
 
     free, fixed = with_more_days(Flat(90, 260)), with_more_days(150.0)
     assert free.boosted_velocities() == 60 * 144 * 40 * 48
@@ -262,7 +262,7 @@ def test_refining_ends_before_a_free_halo_in_velocity_space_takes_hours():
 def test_the_warning_at_the_end_of_refining_names_every_cause():
     priors = {"mass": 3.0, "sigma_u": 150.0, "sigma_v": Flat(90, 260), "sigma_w": 150.0}
     detector = Detector("Ge76", 1, 30, live=WINTERS)
-    last = make_design([detector], jaxdm.TriaxialHalo, priors).finer("days")
+    last = make_fit_setup([detector], jaxdm.TriaxialHalo, priors).finer("days")
 
     def error(finer):
         (old,), (new,) = last.accuracies, finer.accuracies
