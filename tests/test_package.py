@@ -31,7 +31,21 @@ PLOTS = """
 comparison contours eta figures fit halos histogram limit mass_profile modulation points
 reproduction scatter spectrum study
 """
-LAYERS = ["physics", "events", "estimators", "inference", "studies", "limits", "io", "plots", "cli"]
+LAYERS = [
+    "backend",
+    "quantities",
+    "results",
+    "physics",
+    "events",
+    "estimators",
+    "inference",
+    "jobs",
+    "studies",
+    "limits",
+    "io",
+    "plots",
+    "cli",
+]
 PACKAGE = pathlib.Path(jaxdm.__file__).parent
 
 

@@ -10,7 +10,8 @@ import jax
 
 from jaxdm.backend import lapack
 from jaxdm.backend.outlines import Outline, kind_of, outline_of
-from jaxdm.backend.tracing import T, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import T
 from jaxdm.backend.user_code.formulas import as_formulas, is_user_code
 
 MOST_PROGRAMS = 192

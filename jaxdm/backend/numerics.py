@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, Scalar, T
+from jaxdm.backend.types import OldNumbers, Scalar, T
 
 TINY = 1e-18
 """As good as zero, but its inverse square, as in a second derivative, fits float32."""
@@ -82,7 +82,7 @@ _erfc.defjvps(lambda dx, _, x: -2 / math.sqrt(math.pi) * jnp.exp(-x * x) * dx)
 
 
 @jax.jit
-def safe_sqrt(x: Numbers) -> Array:
+def safe_sqrt(x: OldNumbers) -> Array:
     """The square root, with value and gradient zero at and below zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
 
@@ -98,7 +98,7 @@ def log_rates(rate: Array, counts: Array) -> Array:
 
 
 @jax.jit
-def safe_ratio(numerator: Numbers, denominator: Numbers) -> Array:
+def safe_ratio(numerator: OldNumbers, denominator: OldNumbers) -> Array:
     """The ratio, or zero where the denominator is not positive."""
     usable = denominator > 0
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), 0.0)
@@ -121,7 +121,7 @@ def integrate(
     return width * jnp.sum(function(x) * along_last(weights, start, width), axis=-1)
 
 
-def stretch(low: Scalar, high: Scalar, t: Numbers) -> Array:
+def stretch(low: Scalar, high: Scalar, t: OldNumbers) -> Array:
     """Map [0, 1] onto energies, densest at `low`, where spectra change fastest."""
     return low + (high - low) * jnp.asarray(t**2)
 
@@ -137,7 +137,7 @@ def along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
     return values.reshape((1,) * max(map(jnp.ndim, others)) + (-1,))
 
 
-def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
+def elementwise(function: Callable[[Array], OldNumbers], x: Array) -> Array:
     """Apply a function of one number to every entry of `x`."""
     return jax.vmap(lambda one: jnp.asarray(function(one), float))(x.ravel()).reshape(x.shape)
 
@@ -162,7 +162,7 @@ def varying_with(data: Array, tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.select(either, *[jnp.asarray(x)] * 2), tree)
 
 
-def interpolate_rows(table: Array, position: Array, offset: Numbers = 0) -> Array:
+def interpolate_rows(table: Array, position: Array, offset: OldNumbers = 0) -> Array:
     """Linear interpolation along the first axis of `table`, at row `offset + position`.
 
     The integer `offset` is apart so that it costs the fractional `position` no precision.
@@ -202,7 +202,7 @@ def apply(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None, :], axis=-1)
 
 
-def dot(rows: Numbers, weights: Numbers) -> Array:
+def dot(rows: OldNumbers, weights: OldNumbers) -> Array:
     """A product at full precision. As a weighted sum on a CPU, it is four times `sum`'s speed."""
     # A copy, since JAX remembers how it once rounded a NumPy array.
     left, right = (np.array(x) if isinstance(x, np.ndarray) else x for x in (rows, weights))
@@ -233,7 +233,7 @@ def derivatives(
     steps, place = jnp.ones_like(x) if steps is None else steps, np.zeros(eye.shape, int)
     place[first, second] = place[second, first] = np.arange(len(first))
 
-    def along(line: Numbers) -> tuple[Array, Array, Array]:
+    def along(line: OldNumbers) -> tuple[Array, Array, Array]:
         (value, slope), (_, bend) = jax.jvp(
             lambda at: jax.jvp(function, (at,), (line,)), (x,), (line,)
         )

@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.experimental
 
-from jaxdm.backend.tracing import T
-from jaxdm.results.result import precision
+from jaxdm.backend.precision import in_float64, precision
+from jaxdm.backend.types import T
 
 Submit = Callable[..., concurrent.futures.Future]
 
@@ -19,12 +18,6 @@ Submit = Callable[..., concurrent.futures.Future]
 def cores() -> int:
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(count or 1, 64)
-
-
-def in_float64(is_wanted: bool = True) -> contextlib.AbstractContextManager:
-    """A `with` block in which this thread computes in float64, or else in float32."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before jax 0.8
-    return home.enable_x64(is_wanted)
 
 
 @contextlib.contextmanager

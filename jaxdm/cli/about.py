@@ -4,11 +4,12 @@ import collections
 
 import jax
 
+from jaxdm.backend.precision import precision
 from jaxdm.backend.shipped import DATA, example_names
 from jaxdm.cli.report import Report
 from jaxdm.io.results.export import csv_file
 from jaxdm.results.display import Table
-from jaxdm.results.result import library_versions, precision
+from jaxdm.results.result import library_versions
 
 
 def info(report: Report) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxdm.backend.tracing import seed_value
+from jaxdm.backend.precision import precision
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError, warn
@@ -23,7 +23,7 @@ from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set
 from jaxdm.io.analyses.settings import Settings, updated
-from jaxdm.results.result import precision
+from jaxdm.quantities.checks import seed_value
 from jaxdm.studies import paper
 
 

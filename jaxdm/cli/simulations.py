@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import non_negative
+from jaxdm.backend.precision import precision
 from jaxdm.cli import flags, values
 from jaxdm.cli.report import Report
 from jaxdm.errors import InputError
@@ -22,7 +22,7 @@ from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import at_energies, make_signal, signal_reach
 from jaxdm.physics.rates.tabulate import tabulate, with_modulation
 from jaxdm.physics.time.dates import iso_text
-from jaxdm.results.result import precision
+from jaxdm.quantities.checks import non_negative
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
 

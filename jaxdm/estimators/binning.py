@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Scalar, is_traced, positive, whole
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
+from jaxdm.quantities.checks import positive, whole
 
 
 class Binning(eqx.Module):

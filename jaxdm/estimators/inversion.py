@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import elementwise, energy_nodes
-from jaxdm.backend.tracing import Numbers, Scalar, non_negative, positive
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.estimators import weights
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
+from jaxdm.quantities.checks import non_negative, positive
 
 
 def f1_from_spectrum(
-    v: Numbers,
+    v: OldNumbers,
     spectrum: Callable[[Array], Array],
     detector: Detector,
     wimp_mass: Scalar,

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced, one_of
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.matching import Side, following_cuts, paper_cuts
@@ -21,6 +22,7 @@ from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
+from jaxdm.quantities.checks import one_of
 from jaxdm.results.display import Table
 from jaxdm.results.inputs import made_from
 from jaxdm.results.result import Storable, Traceable
@@ -71,12 +73,12 @@ class MassEstimate(Traceable, Storable):
         return spread / (2 * best)
 
 
-def _at_ends(low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+def _at_ends(low: OldNumbers, high: OldNumbers) -> tuple[OldNumbers, OldNumbers]:
     return low < 1.001 * MASS_RANGE[0], high > 0.999 * MASS_RANGE[1]
 
 
 def reconstruct_mass(
-    events: Sequence[Events | Numbers],
+    events: Sequence[Events | OldNumbers],
     detectors: Sequence[Detector],
     *,
     first_bin: Scalar | None = None,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import safe_log, safe_ratio, safe_sqrt, varying_with
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.estimators import moments as m
 from jaxdm.estimators.crossings import IMPOSSIBLE, find_root, minimize
 from jaxdm.estimators.moment_sums import Sums, summing

@@ -17,7 +17,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import safe_ratio, safe_sqrt
-from jaxdm.backend.tracing import Numbers, Scalar, as_float, instance, is_traced, positive, whole
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.moment_sums import COUNT, Sums, summing
@@ -28,6 +29,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
+from jaxdm.quantities.checks import as_float, instance, positive, whole
 from jaxdm.results.display import Table
 from jaxdm.results.result import Storable, Traceable
 from jaxdm.results.status import Status
@@ -129,7 +131,7 @@ def relative_moments(
 
     pairs = {frozenset((n, m)): of_logs(n, m) for n in every for m in every if n <= m}
 
-    def log_covariance(n: int | None, m: int | None) -> Numbers:
+    def log_covariance(n: int | None, m: int | None) -> OldNumbers:
         return 0.0 if n is None or m is None else pairs[frozenset((n, m))]
 
     names, c = (*orders, None), log_covariance
@@ -156,7 +158,7 @@ def first_bin_for(detector: Detector, first_bin: Scalar | None) -> Scalar:
     return width
 
 
-def checked_events(events: Events | Numbers, detector: Detector) -> Events:
+def checked_events(events: Events | OldNumbers, detector: Detector) -> Events:
     events = as_events(events)
     weights.check_count(report_outside(events, detector.q_min, detector.q_max), detector)
     weights.check_threshold(events, detector)
@@ -188,7 +190,7 @@ class Moments(Traceable, Storable):
 
 
 def moments(
-    events: Events | Numbers,
+    events: Events | OldNumbers,
     detector: Detector,
     wimp_mass: Scalar,
     orders: Sequence[int] = (-1, 1, 2),

@@ -10,14 +10,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import safe_ratio, safe_sqrt
-from jaxdm.backend.tracing import (
-    Numbers,
-    Scalar,
-    instance,
-    is_traced,
-    positive,
-    positive_or_infinite,
-)
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.estimators import weights
 from jaxdm.estimators.bin_sums import background_sums, bin_sums
@@ -39,6 +33,7 @@ from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import Target, mean_mass
+from jaxdm.quantities.checks import instance, positive, positive_or_infinite
 from jaxdm.results.csv_tables import Row
 from jaxdm.results.display import Table
 from jaxdm.results.inputs import made_from
@@ -127,7 +122,7 @@ def check_setup(detector: Detector, binning: Binning, top: Scalar) -> None:
 
 
 def reconstruct(
-    events: Events | Numbers,
+    events: Events | OldNumbers,
     detector: Detector,
     wimp_mass: Scalar | MassEstimate,
     binning: Binning | None = None,

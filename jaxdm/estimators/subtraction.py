@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import safe_sqrt
-from jaxdm.backend.tracing import Scalar, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.weights import FEWEST_EVENTS
 from jaxdm.events.events import Events

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.curves import evaluate
@@ -16,6 +17,7 @@ from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.nuclei.form_factors import first_zero, mean_form_factor
 from jaxdm.physics.nuclei.targets import coherence, isotopes
 from jaxdm.physics.rates.interaction_checks import check_interaction, sampled_weights
+from jaxdm.quantities.checks import instance
 
 FEWEST_EVENTS = 10
 _ANY_MASS, _FAINTEST = 100.0, 1e-5  # GeV, and a share of the highest form factor
@@ -26,7 +28,7 @@ def _is_coherent(detector: Detector) -> bool:
     return detector._interaction is None or isinstance(detector._interaction, SpinIndependent)
 
 
-def _of_interaction(energy: Numbers, detector: Detector) -> Array:
+def _of_interaction(energy: OldNumbers, detector: Detector) -> Array:
     """What takes the place of the target's mean F^2."""
     weights = sampled_weights(detector._interaction, detector, jnp.asarray(energy), _ANY_MASS)
     return weights.eta / float(coherence(detector.target).sum())
@@ -47,7 +49,7 @@ def form_factor(energy: Array, detector: Detector) -> Array:
     return size * jnp.ones_like(energy)
 
 
-def _is_steep(energy: Numbers, detector: Detector) -> bool:
+def _is_steep(energy: OldNumbers, detector: Detector) -> bool:
     weights = form_factor(energy, detector) / _of_interaction(energy, detector)
     return not is_traced(weights) and bool(weights.max() > 200 * weights.min())
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, finite, positive, unchecked_copy
+from jaxdm.backend.tracing import unchecked_copy
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.observation import Grouping, Observation, Observed, Review
@@ -17,6 +18,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.modulation import RATE_UNIT
 from jaxdm.physics.rates.places import InBins
 from jaxdm.physics.rates.spectrum_result import Spectrum
+from jaxdm.quantities.checks import finite, positive
 
 
 class Amplitudes(Observation):
@@ -33,7 +35,7 @@ class Amplitudes(Observation):
     _is_modulation: ClassVar[bool] = True
     _lists_all_peaks: ClassVar[bool] = True  # it is usual to quote each element's minimum of chi^2
 
-    def __init__(self, edges: Numbers, values: Numbers, errors: Numbers):
+    def __init__(self, edges: OldNumbers, values: OldNumbers, errors: OldNumbers):
         self.values = finite(values, "an amplitude")
         self.errors = positive(errors, "an amplitude's error")
         shape = np.shape(self.values)

@@ -5,15 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, is_traced, non_negative
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.quantities.checks import non_negative
 
 _ENOUGH = 5  # expected events, for a bin's chi^2 to follow its distribution
 _NEARLY_NORMAL = 1e4  # the mean above which a count is drawn from a skewed Gaussian
 
 
-def pairs_of_edges(edges: Numbers, bins: int) -> Array:
+def pairs_of_edges(edges: OldNumbers, bins: int) -> Array:
     """A checked pair for each bin, from pairs or from one more edge than there are bins."""
     edges = non_negative(edges, "a bin's edge")
     if np.shape(edges) == (bins + 1,):
@@ -29,19 +31,19 @@ def pairs_of_edges(edges: Numbers, bins: int) -> Array:
     return edges
 
 
-def bins_within(edges: Numbers, detector: Detector) -> Numbers:
+def bins_within(edges: OldNumbers, detector: Detector) -> OldNumbers:
     """Which bins count. Their edges may be off by rounding."""
     low, high = detector.q_min * (1 - 1e-6), detector.q_max * (1 + 1e-6)
     return (edges[:, 0] >= low) & (edges[:, 1] <= high)
 
 
-def usable_edges(edges: Numbers, detector: Detector) -> Array:
+def usable_edges(edges: OldNumbers, detector: Detector) -> Array:
     """The pairs of edges, with no width for a bin that does not count."""
     clipped = jnp.clip(edges, detector.q_min, detector.q_max)
     return jnp.where(bins_within(edges, detector)[:, None], clipped, detector.q_max)
 
 
-def report_bins(edges: Numbers, counts: Numbers | None, detector: Detector) -> None:
+def report_bins(edges: OldNumbers, counts: OldNumbers | None, detector: Detector) -> None:
     """Warn of bins that are not used, unless traced."""
     if is_traced((edges, counts, detector.q_min, detector.q_max)):
         return
@@ -57,7 +59,7 @@ def report_bins(edges: Numbers, counts: Numbers | None, detector: Detector) -> N
         )
 
 
-def pearson(seen: np.ndarray, expected: Numbers) -> np.ndarray:
+def pearson(seen: np.ndarray, expected: OldNumbers) -> np.ndarray:
     return (seen - expected) / np.sqrt(np.maximum(expected, 1e-30))
 
 

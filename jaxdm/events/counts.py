@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, is_traced, non_negative, unchecked_copy
+from jaxdm.backend.tracing import is_traced, unchecked_copy
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.histogram import Histogram
@@ -18,6 +19,7 @@ from jaxdm.physics.detectors.binned import BinnedDetector, bin_names, in_order_o
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import InBins
 from jaxdm.physics.rates.spectrum_result import Spectrum
+from jaxdm.quantities.checks import non_negative
 
 
 class Counts(Observation):
@@ -35,7 +37,7 @@ class Counts(Observation):
     names: tuple[str, ...] | None = eqx.field(static=True)
     _kind: ClassVar[str] = "counts in bins"
 
-    def __init__(self, counts: Numbers, names: Sequence[str] | None = None):
+    def __init__(self, counts: OldNumbers, names: Sequence[str] | None = None):
         self.counts = non_negative(counts, "a bin's count")
         if not np.ndim(self.counts):
             self.counts = (jnp if is_traced(self.counts) else np).reshape(self.counts, 1)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, Scalar, as_float, is_traced, non_negative, unchecked_copy
+from jaxdm.backend.tracing import is_traced, unchecked_copy
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.events.bins import pearson
 from jaxdm.events.grouping import binned, grouped, smooth_rate
@@ -21,6 +22,7 @@ from jaxdm.physics.rates.places import AtEnergies, InBins
 from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.physics.time.dates import as_days
 from jaxdm.physics.time.seasons import check_live
+from jaxdm.quantities.checks import as_float, non_negative
 from jaxdm.quantities.named_arrays import has_masked, is_pandas, named_energies
 
 # A resolution needs a matrix over the groups. The widest of these is 1 / 8,000 of the range.
@@ -48,7 +50,12 @@ class Events(Observation):
     _can_be_binned: ClassVar[bool] = True
 
     def __init__(
-        self, energy: Numbers, mask: Numbers = None, overflow: Any = False, *, date: Any = None
+        self,
+        energy: OldNumbers,
+        mask: OldNumbers = None,
+        overflow: Any = False,
+        *,
+        date: Any = None,
     ):
         hidden = None
         if is_pandas(energy):
@@ -87,7 +94,7 @@ class Events(Observation):
         return self.date is not None
 
     @property
-    def _has_overflowed(self) -> Numbers:
+    def _has_overflowed(self) -> OldNumbers:
         return self.overflow
 
     @property
@@ -104,7 +111,7 @@ class Events(Observation):
         if length == self._list_length:
             return self
 
-        def resized(values: Numbers) -> np.ndarray:
+        def resized(values: OldNumbers) -> np.ndarray:
             return np.pad(np.asarray(values)[:length], (0, max(length - len(values), 0)))
 
         fields = jax.tree.map(

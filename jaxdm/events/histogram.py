@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, non_negative, unchecked_copy
+from jaxdm.backend.tracing import unchecked_copy
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
@@ -15,6 +16,7 @@ from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import InBins
 from jaxdm.physics.rates.spectrum_result import Spectrum
+from jaxdm.quantities.checks import non_negative
 
 
 class Histogram(Observation):
@@ -31,7 +33,7 @@ class Histogram(Observation):
     counts: Array
     _kind: ClassVar[str] = "a histogram"
 
-    def __init__(self, edges: Numbers, counts: Numbers):
+    def __init__(self, edges: OldNumbers, counts: OldNumbers):
         if np.ma.is_masked(edges) or np.ma.is_masked(counts):
             raise InputError(
                 "a histogram cannot be masked: give pairs of edges for the bins to keep"

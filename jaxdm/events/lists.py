@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.tracing import Numbers, Scalar, T
+from jaxdm.backend.types import OldNumbers, Scalar, T
 
 if TYPE_CHECKING:
     from jaxdm.events.events import Events
@@ -28,7 +28,7 @@ def padded_length(events: int) -> int:
     return step * -(-events // step)
 
 
-def within(energy: Numbers, mask: Numbers, low: Scalar, high: Scalar) -> Numbers:
+def within(energy: OldNumbers, mask: OldNumbers, low: Scalar, high: Scalar) -> OldNumbers:
     """Which events count. One at exactly 0 keV does not: the estimators weight by 1 / sqrt(Q)."""
     return mask & (energy > 0) & (energy >= low) & (energy <= high)
 
@@ -50,7 +50,9 @@ def accumulate(
     return jax.tree.map(lambda part: part.sum(axis=0), jax.lax.map(of_block, blocks))
 
 
-def in_range(energy: Numbers, mask: Numbers, low: Scalar, high: Scalar) -> tuple[Array, Array]:
+def in_range(
+    energy: OldNumbers, mask: OldNumbers, low: Scalar, high: Scalar
+) -> tuple[Array, Array]:
     """The energies, with one inside the range for each that is not used; and which are used."""
     used = jnp.asarray(within(energy, mask, low, high))
     return jnp.where(used, energy, (low + high) / 2), used

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.events.terms import Term
 from jaxdm.physics.detectors.detector import Detector
@@ -54,11 +55,11 @@ class Review(NamedTuple):
         yearly_mean: the signal's, if `signal` is the amplitude of its modulation.
     """
 
-    rows: Numbers
-    positions: Numbers
-    signal: Numbers
-    background: Numbers
-    yearly_mean: Numbers | None
+    rows: OldNumbers
+    positions: OldNumbers
+    signal: OldNumbers
+    background: OldNumbers
+    yearly_mean: OldNumbers | None
 
     def spectrum(self, detector: Detector, **fields: Any) -> Spectrum:
         """The curves as plain data, with further or other `fields`."""
@@ -131,7 +132,7 @@ class Observation(eqx.Module):
         return False
 
     @property
-    def _has_overflowed(self) -> Numbers:
+    def _has_overflowed(self) -> OldNumbers:
         """Whether a simulation drew more events than it could hold."""
         return False
 

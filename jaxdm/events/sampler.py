@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import interpolate_rows, safe_ratio
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.events.bins import poisson_counts
 from jaxdm.events.counts import Counts
 from jaxdm.events.dating import Calendar

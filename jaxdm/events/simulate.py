@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.tracing import Scalar, fraction, is_traced, positive, whole
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
 from jaxdm.events.dating import Calendar
 from jaxdm.events.lists import LONG_LIST, padded_length
@@ -25,6 +26,7 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import counts, counts_in_bins, make_signal
+from jaxdm.quantities.checks import fraction, positive, whole
 
 MOST_EVENTS = 2e8
 

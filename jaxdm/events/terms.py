@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import TINY, dot, log_rates, safe_log
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 
 
 class Slopes(NamedTuple):

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.summaries.other_peaks import describe_peak, values_at
@@ -31,12 +32,12 @@ class BestFit(Traceable):
     _others: tuple[Optimum, ...] = ()
 
     @property
-    def values(self) -> Mapping[str, Numbers]:
+    def values(self) -> Mapping[str, OldNumbers]:
         """The best value of each free parameter."""
         return self._by_parameter(self._space.numbers(self._optimum.u))
 
     @property
-    def sigma(self) -> Mapping[str, Numbers]:
+    def sigma(self) -> Mapping[str, OldNumbers]:
         """Each parameter's standard error, from the curvature at the peak."""
         return self._by_parameter(self._errors(scaled=False))
 
@@ -46,12 +47,12 @@ class BestFit(Traceable):
         return [values_at(self._space, peak.u) for peak in self._others]
 
     @property
-    def scaled_values(self) -> dict[str, Numbers]:
+    def scaled_values(self) -> dict[str, OldNumbers]:
         """`values` with the cross section in zeptobarn, which float32 can hold inside a trace."""
         return unflattened(self._space.numbers(self._optimum.u, scaled=True), self._space.shapes)
 
     @property
-    def scaled_sigma(self) -> dict[str, Numbers]:
+    def scaled_sigma(self) -> dict[str, OldNumbers]:
         """The same for `sigma`."""
         return unflattened(self._errors(scaled=True), self._space.shapes)
 
@@ -60,12 +61,12 @@ class BestFit(Traceable):
         """How the search ended."""
         return self._optimum.status
 
-    def _errors(self, scaled: bool) -> Numbers:
+    def _errors(self, scaled: bool) -> OldNumbers:
         covariance = self._space.mixed_covariance(self._optimum.covariance)
         variances = covariance.diagonal(axis1=-2, axis2=-1)
         return self._space.slopes(self._optimum.u, scaled) * variances**0.5
 
-    def _by_parameter(self, numbers: Numbers) -> Mapping[str, Numbers]:
+    def _by_parameter(self, numbers: OldNumbers) -> Mapping[str, OldNumbers]:
         values = unflattened(numbers, self._space.shapes)
         if CROSS_SECTION.name in values and is_traced(numbers) and numbers.dtype == np.float32:
             return _WithoutCrossSection(values)
@@ -82,13 +83,13 @@ class BestFit(Traceable):
 
 
 @jax.tree_util.register_pytree_node_class
-class _WithoutCrossSection(Mapping[str, Numbers]):
+class _WithoutCrossSection(Mapping[str, OldNumbers]):
     """Values in a float32 trace. The others can be read, but the cross section has underflowed."""
 
-    def __init__(self, values: dict[str, Numbers]):
+    def __init__(self, values: dict[str, OldNumbers]):
         self._values = values
 
-    def __getitem__(self, name: str) -> Numbers:
+    def __getitem__(self, name: str) -> OldNumbers:
         if name == CROSS_SECTION.name:
             raise lost_in_float32()
         return self._values[name]

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, finite, instance, is_traced, one_of, whole
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.backend.user_code.formulas import has_forward_derivatives
 from jaxdm.errors import InputError
 from jaxdm.inference.accuracy.traced_check import with_checked_status
@@ -29,6 +30,7 @@ from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.constants import lost_in_float32
+from jaxdm.quantities.checks import finite, instance, one_of, whole
 from jaxdm.quantities.labels import unflattened
 from jaxdm.quantities.parameter import CROSS_SECTION
 
@@ -96,7 +98,7 @@ class Posterior(eqx.Module):
         """The free numbers, such as mass and heights[0], in the order of vectors and matrices."""
         return self._problem.space.names
 
-    def log_posterior(self, values: Mapping[str, Numbers]) -> Array:
+    def log_posterior(self, values: Mapping[str, OldNumbers]) -> Array:
         """ln (likelihood x prior) at values of the free parameters; -inf outside the priors."""
         shapes = self._problem.space.shapes
         if set(values) != set(shapes):
@@ -116,7 +118,7 @@ class Posterior(eqx.Module):
             raise InputError(f"z must have one entry for each of {', '.join(self.names)}")
         return unbounded_log_density(self._problem, jnp.asarray(z, float))
 
-    def constrain(self, z: Numbers) -> dict[str, Any]:
+    def constrain(self, z: OldNumbers) -> dict[str, Any]:
         """The parameter values, in their units, for unbounded vectors `z` along the last axis."""
         space = self._problem.space
         u = jax.nn.sigmoid(jnp.asarray(z, float))
@@ -149,7 +151,7 @@ class Posterior(eqx.Module):
         return surfaces.make_surface(self._problem, axes, heights, profiled=False)
 
     def profile(
-        self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers
+        self, *names: str, points: int = 31, search: Search | None = None, **values: OldNumbers
     ) -> Surface:
         """The log posterior maximized over the other parameters, in one parameter or two.
 

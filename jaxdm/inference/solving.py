@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdm.backend.compiling import compiled, is_tracing
 from jaxdm.backend.threads import workers
-from jaxdm.backend.tracing import instance, is_traced
+from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
@@ -27,6 +27,7 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
 from jaxdm.inference.summaries.goodness import check_prediction
+from jaxdm.quantities.checks import instance
 from jaxdm.results.status import Status
 
 Data = Points | DataSet | Sequence[DataSet] | Likelihood

@@ -14,13 +14,14 @@ from typing import TypeVar
 import numpy as np
 from tqdm import tqdm
 
+from jaxdm.backend.precision import precision
 from jaxdm.backend.user_code.formulas import has_callbacks
 from jaxdm.errors import InputError, warn
 from jaxdm.jobs.checkpoint import Checkpoint
 from jaxdm.jobs.digests import digest, formulas_in, rough_ranges_in
 from jaxdm.jobs.packing import Arrays, pack, unpack
 from jaxdm.jobs.team import Team, current_team
-from jaxdm.results.result import library_versions, precision
+from jaxdm.results.result import library_versions
 from jaxdm.version import source_checksum
 
 R = TypeVar("R")

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError, warn
 from jaxdm.events.counts import Counts
@@ -109,7 +110,7 @@ def moves(detector_model: DetectorModel, space: ParameterSpace) -> bool:
     return bool(space.axes_of(detector_model.shaping).any())
 
 
-def at_mass(space: ParameterSpace, mass: Numbers) -> ParameterSpace:
+def at_mass(space: ParameterSpace, mass: OldNumbers) -> ParameterSpace:
     """The same uncertainties for another WIMP mass in GeV."""
     return dataclasses.replace(space, fixed=space.fixed | {"mass": mass})
 
@@ -130,19 +131,19 @@ def background_axes(space: ParameterSpace) -> np.ndarray:
     return ~shape_axes(space) & ~efficiency_axes(space)
 
 
-def centres(space: ParameterSpace) -> Numbers:
+def centres(space: ParameterSpace) -> OldNumbers:
     """On the unit cube: each Gaussian's mean, or the middle of a flat range."""
     arrays = jnp if is_traced(space.axes) else np
     return arrays.where(space.widths > 0, arrays.clip(space.centres, 0, 1), 0.5)
 
 
-def typical_steps(space: ParameterSpace) -> Numbers:
+def typical_steps(space: ParameterSpace) -> OldNumbers:
     """On the unit cube: each Gaussian's sigma, or a quarter of a flat range."""
     arrays = jnp if is_traced(space.axes) else np
     return arrays.where(space.widths > 0, arrays.minimum(space.widths, 0.5), 0.25)
 
 
-def trial_shifts(space: ParameterSpace) -> Numbers:
+def trial_shifts(space: ParameterSpace) -> OldNumbers:
     """Rows of moves from which a search starts: none, and then a few along each single shape.
 
     The numbers of an array are left out, since each of them does little.
@@ -153,7 +154,7 @@ def trial_shifts(space: ParameterSpace) -> Numbers:
     return in_steps * typical_steps(space)[None]
 
 
-def spanning_points(space: ParameterSpace) -> Numbers:
+def spanning_points(space: ParameterSpace) -> OldNumbers:
     """The `centres`, and then points whose recoil energies span all that the priors allow."""
     arrays = jnp if is_traced(space.axes) else np
     points = arrays.clip(centres(space)[None] + trial_shifts(space), 0, 1)

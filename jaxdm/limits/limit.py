@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdm.backend.threads import in_float64
-from jaxdm.backend.tracing import Numbers, is_traced, positive, seed_value
+from jaxdm.backend.precision import in_float64, precision
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
@@ -28,7 +29,7 @@ from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
-from jaxdm.results.result import precision
+from jaxdm.quantities.checks import positive, seed_value
 
 # Events at one zeptobarn, or at the interaction's own strength.
 _FAINTEST = {"float32": 1e-25, "float64": 1e-200}  # that count as a signal
@@ -37,7 +38,7 @@ _SAFE_IN_FLOAT32 = (1e-10, 1e25)  # for the brightest mass
 
 def limit(
     data: DataSet | Detector | Likelihood | Sequence[DataSet] | Sequence[Detector],
-    masses: Numbers,
+    masses: OldNumbers,
     *,
     halo: Model | Mapping[str, Model] | None = None,
     statistic: str | Statistic | None = None,

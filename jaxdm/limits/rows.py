@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.joint import JointLikelihood, joined
 from jaxdm.inference.likelihoods.scaling import RateComponents
@@ -18,8 +18,8 @@ from jaxdm.inference.parameters.space import Values
 class Rates(NamedTuple):
     """The signal and the summed backgrounds in every row."""
 
-    signal: Numbers
-    background: Numbers
+    signal: OldNumbers
+    background: OldNumbers
 
 
 class RowScore(NamedTuple):

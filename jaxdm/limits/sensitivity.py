@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
@@ -23,6 +24,7 @@ from jaxdm.limits.profile.reach import signal_at_reach
 from jaxdm.limits.signals import Place, Signals, make_signals, report_narrow_signals
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.quantities.checks import finite, positive
 
 _FAINTEST = 1e-30  # events at one zeptobarn
 
@@ -36,7 +38,7 @@ def confidence(cl: float) -> float:
 def expected_limit(
     detectors: Detector | Sequence[Detector],
     halo: Model,
-    masses: Numbers,
+    masses: OldNumbers,
     *,
     cl: float = 0.9,
     priors: Priors | None = None,

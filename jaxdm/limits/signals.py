@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import TINY, vectorized
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import warn
 from jaxdm.events.lists import LONG_LIST
 from jaxdm.events.observation import Grouping, Observation, Observed
@@ -276,7 +276,7 @@ def resolved_signals(
 
 
 def report_narrow_signals(
-    observations: Sequence[Observation], places: Sequence[Place], masses: Numbers
+    observations: Sequence[Observation], places: Sequence[Place], masses: OldNumbers
 ) -> None:
     """Warn if the narrow bins are too wide to tell a mass's signal from a background."""
     too_narrow = []
@@ -305,6 +305,6 @@ def _information(bins: np.ndarray) -> float:
     return float(np.sum(shape**2 / (background + _LEAST_EXCLUDED * shape + TINY)))
 
 
-def listed_masses(masses: Numbers) -> str:
+def listed_masses(masses: OldNumbers) -> str:
     """Some masses in a message."""
     return ", ".join(f"{mass:.3g}" for mass in np.unique(masses)) + " GeV"

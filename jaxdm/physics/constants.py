@@ -3,8 +3,10 @@
 import equinox as eqx
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, as_float, is_traced, non_negative
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
+from jaxdm.quantities.checks import as_float, non_negative
 
 LIGHT_SPEED = 299_792.458  # km/s
 HBAR_C = 0.1973269804  # GeV fm
@@ -24,7 +26,7 @@ class Zeptobarn(eqx.Module):
     Unlike a number in cm^2, it passes through your own `jit`, `vmap` and `grad` in float32.
     """
 
-    value: Numbers
+    value: OldNumbers
 
 
 def lost_in_float32() -> InputError:
@@ -34,7 +36,7 @@ def lost_in_float32() -> InputError:
     )
 
 
-def to_zeptobarn(cross_section: Numbers) -> Numbers:
+def to_zeptobarn(cross_section: OldNumbers) -> OldNumbers:
     """A cross section in cm^2, scaled before float32 can lose it."""
     if isinstance(cross_section, Zeptobarn):
         return non_negative(cross_section.value, "the cross section")

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.backend.tracing import finite, one_of
 from jaxdm.errors import InputError
 from jaxdm.plots import style
+from jaxdm.quantities.checks import finite, one_of
 from jaxdm.studies.results import StudyResult
 
 

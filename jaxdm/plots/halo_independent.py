@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.backend.tracing import positive
 from jaxdm.errors import InputError
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.plots import style
+from jaxdm.quantities.checks import positive
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.backend.tracing import one_of
 from jaxdm.errors import InputError
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.plots import densities, style
 from jaxdm.plots.densities import Density
+from jaxdm.quantities.checks import one_of
 
 _FILLS = (style.INNER, style.OUTER)
 _DASHES = ("-", "--")

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdm.backend.tracing import positive
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points, rescaled
 from jaxdm.inference.likelihoods.windowed import PULL
@@ -17,6 +16,7 @@ from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.plots import style
+from jaxdm.quantities.checks import positive
 from jaxdm.results.status import Status
 from jaxdm.studies.results import StudyResult
 

@@ -182,8 +182,3 @@ def describe(value: Any) -> Any:
     if callable(value):
         return getattr(value, "__qualname__", type(value).__name__)
     return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def precision() -> str:
-    """The floating-point type that JAX is set to."""
-    return jax.dtypes.canonicalize_dtype(float).name

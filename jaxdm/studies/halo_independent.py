@@ -13,7 +13,7 @@ from jax import Array
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.numerics import dot, vectorized
-from jaxdm.backend.tracing import Numbers, whole
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels
@@ -30,6 +30,7 @@ from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.rates.accuracy import MANY_DAYS
 from jaxdm.physics.time.seasons import SampleDays
+from jaxdm.quantities.checks import whole
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.results.status import Status
@@ -207,7 +208,7 @@ def stand_in_setup(plan: EventPlan, priors: Priors | None, assumed: Any) -> FitS
 def run_study(
     plan: EventPlan,
     fit_setup: FitSetup,
-    speeds: Numbers,
+    speeds: OldNumbers,
     experiments: int,
     chunk: int | None,
     job: Job,

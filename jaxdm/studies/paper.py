@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxdm.backend.tracing import positive
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
@@ -17,6 +16,7 @@ from jaxdm.physics.halos.maxwellians import (
     shifted_dv,
     shifted_v0,
 )
+from jaxdm.quantities.checks import positive
 
 FORM_FACTOR = "woods-saxon"
 MASS_CUTS = "paper"

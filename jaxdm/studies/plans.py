@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from jaxdm.backend.threads import workers
-from jaxdm.backend.tracing import instance, whole
 from jaxdm.errors import InputError
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
@@ -24,6 +23,7 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.peak import Search
 from jaxdm.jobs.job import Job
+from jaxdm.quantities.checks import instance, whole
 from jaxdm.studies import steps
 from jaxdm.studies.batching import Layout, Step, run_chunks
 from jaxdm.studies.world import World

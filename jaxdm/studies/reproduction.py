@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdm.backend.precision import precision
 from jaxdm.backend.shipped import PAPER_TABLES
 from jaxdm.errors import unknown
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
@@ -17,7 +18,7 @@ from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.results.csv_tables import Row, of_rows
 from jaxdm.results.display import Table
-from jaxdm.results.result import Result, precision
+from jaxdm.results.result import Result
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
 from jaxdm.studies.summary import parameter_spreads, ranked

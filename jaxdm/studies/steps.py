@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, Scalar
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
@@ -32,7 +32,7 @@ _WINDOWS = 6
 class Population(eqx.Module):
     """The data sets that each experiment draws, each with two words as its key."""
 
-    keys: tuple[Numbers, ...]
+    keys: tuple[OldNumbers, ...]
     detectors: tuple[Detector, ...]
     samplers: tuple[Sampler | BinSampler, ...]
 
@@ -56,17 +56,17 @@ class Outcome(NamedTuple):
     The climb on the exact likelihood went from `start` to the `peak`.
     """
 
-    start: Numbers
+    start: OldNumbers
     peak: Optimum
-    log_evidence: Numbers | None
-    offset: Numbers
+    log_evidence: OldNumbers | None
+    offset: OldNumbers
 
     @property
-    def u(self) -> Numbers:
+    def u(self) -> OldNumbers:
         return self.peak.u
 
     @property
-    def status(self) -> Numbers:
+    def status(self) -> OldNumbers:
         return self.peak.status
 
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, instance, is_float, one_of, whole
+from jaxdm.backend.precision import precision
+from jaxdm.backend.tracing import is_float
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.likelihoods.detector_model import refuse_rescaling
@@ -25,9 +27,9 @@ from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
+from jaxdm.quantities.checks import instance, one_of, whole
 from jaxdm.quantities.labels import labelled
 from jaxdm.results.inputs import entries
-from jaxdm.results.result import precision
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.methods.model_free import HaloIndependentMethod
@@ -90,7 +92,7 @@ class Study:
     mass_error: str = "fitted"
     bins: int | None = None
     search: Search | None = None
-    truth: Mapping[str, Numbers] | None = None
+    truth: Mapping[str, OldNumbers] | None = None
     cells: int | None = None
     intervals: str = "curvature"
     redraw_priors: bool = False

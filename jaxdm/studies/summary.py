@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.devices import mapped
+from jaxdm.backend.precision import precision
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import window_bins
 from jaxdm.estimators.points import Points
@@ -15,7 +16,7 @@ from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood, WindowO
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES, SPEEDS, Band, curves
 from jaxdm.jobs.job import Job
-from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, precision
+from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 from jaxdm.results.status import Status
 from jaxdm.studies.coverage import own_bounds
 from jaxdm.studies.plans import Harvest, Plan, Task

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.threads import cores, in_order
-from jaxdm.backend.tracing import seed_value
 from jaxdm.events.sampler import BinSampler, Sampler
 from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import make_signal
+from jaxdm.quantities.checks import seed_value
 from jaxdm.studies import steps
 
 draw = compiled(steps.Population.draw)

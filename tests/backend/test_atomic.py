@@ -132,5 +132,5 @@ def test_a_read_only_folder_is_refused(tmp_path, monkeypatch):
 
 
 def test_jax_is_not_imported():
-    code = "import sys, jaxdm.atomic; sys.exit('jax' in sys.modules)"
+    code = "import sys, jaxdm.backend.atomic; sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -20,7 +20,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxdm.backend.outlines import Outline, outline_of
-from jaxdm.backend.tracing import T, is_float, is_traced
+from jaxdm.backend.tracing import is_float, is_traced
+from jaxdm.backend.types import T
 from jaxdm.backend.user_code.jaxprs import (
     all_steps,
     fingerprint,

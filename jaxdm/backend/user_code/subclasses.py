@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from jaxdm.backend.tracing import T, unchecked_copy
+from jaxdm.backend.tracing import unchecked_copy
+from jaxdm.backend.types import T
 from jaxdm.backend.user_code.formulas import as_formulas, is_ours, trace
 from jaxdm.errors import warn
 

@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxdm.backend.compiling import Program
 from jaxdm.backend.devices import Layout, Stage, local_devices
+from jaxdm.backend.precision import precision
 from jaxdm.backend.threads import cores, in_order
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.accuracy.region import POINTS, region_level, region_points
@@ -26,7 +27,6 @@ from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum, curvature_at, reach
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.results.result import precision
 from jaxdm.results.status import Status
 
 TOLERANCE = 0.04

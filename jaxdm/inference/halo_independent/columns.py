@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
-from jaxdm.backend.tracing import Numbers, Scalar
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.inference.halo_independent import knots as placing
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.observing import make_tables
@@ -53,14 +53,16 @@ class Ramp(Halo):
         return jnp.ones(())
 
 
-def ramp_tails(arrays: Any, v: Numbers, low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+def ramp_tails(
+    arrays: Any, v: OldNumbers, low: OldNumbers, high: OldNumbers
+) -> tuple[OldNumbers, OldNumbers]:
     """The weight of f1 above `v`, and eta there."""
     v = arrays.clip(v, low, high)
     eta = (high - v) / (high - low)
     return eta * (high + v) / 2, eta
 
 
-def eta_unit(wimp_mass: Numbers, cross_section: Numbers, density: Numbers) -> Numbers:
+def eta_unit(wimp_mass: OldNumbers, cross_section: OldNumbers, density: OldNumbers) -> OldNumbers:
     """eta~ = rho sigma eta c^2 / m in 1/day, for an eta of 1 s/km and a cross section in cm^2."""
     return density * cross_section / wimp_mass * constants.LIGHT_SPEED**2 * 1e5 * constants.DAY
 

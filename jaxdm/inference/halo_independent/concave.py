@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot, varying_with
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 
 ACCEPTABLE = 0.01
 """The most that a solution's ln L may lie below the maximum."""
@@ -26,22 +26,22 @@ class Terms(NamedTuple):
     Each column sums to 1, so x counts events. It lies from 0 to `room`, with `line` x = `target`.
     """
 
-    matrix: Numbers
-    rest: Numbers
-    counts: Numbers
-    centre: Numbers
-    precision: Numbers
-    room: Numbers
-    line: Numbers
-    target: Numbers
+    matrix: OldNumbers
+    rest: OldNumbers
+    counts: OldNumbers
+    centre: OldNumbers
+    precision: OldNumbers
+    room: OldNumbers
+    line: OldNumbers
+    target: OldNumbers
 
 
 class Solution(NamedTuple):
     """The weights, ln L there less that of a perfect fit, and the most that it could still rise."""
 
-    x: Numbers
-    log: Numbers
-    gap: Numbers
+    x: OldNumbers
+    log: OldNumbers
+    gap: OldNumbers
 
 
 class _Point(NamedTuple):

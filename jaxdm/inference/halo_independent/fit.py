@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, is_traced, seed_value, whole
+from jaxdm.backend.precision import precision
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, mass_bounds
@@ -20,7 +22,8 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.comparison import Models, check_models
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.results.result import Interval, precision
+from jaxdm.quantities.checks import seed_value, whole
+from jaxdm.results.result import Interval
 from jaxdm.results.status import Status
 
 TOYS = 400
@@ -32,8 +35,8 @@ def halo_independent(
     wimp_mass: float | None = None,
     priors: Priors | None = None,
     *,
-    speeds: Numbers = None,
-    ranges: Numbers = None,
+    speeds: OldNumbers = None,
+    ranges: OldNumbers = None,
     models: Models | None = None,
     toys: int = TOYS,
     seed: int = 0,
@@ -165,7 +168,7 @@ def _require_possible(
 
 
 def chosen_speeds(
-    fitter: Fitter, peaks: Peaks, speeds: Numbers, ranges: Numbers, count: int
+    fitter: Fitter, peaks: Peaks, speeds: OldNumbers, ranges: OldNumbers, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those that were given, or else from the threshold to a little beyond the fastest events."""
     index, steps = int(np.median(peaks.best)), peaks.x[:, : fitter.steps].mean(axis=0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, non_negative
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.halo_independent.columns import make_columns
@@ -18,6 +18,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.physics.time.dates import YEAR
+from jaxdm.quantities.checks import non_negative
 
 STAND_IN = StandardHalo()
 """The halo with which a `FitSetup` is made. Only its tables and its priors are used."""
@@ -169,7 +170,7 @@ def in_bins(
     return np.stack([narrow[:-1], narrow[1:]], axis=1), count(narrow)
 
 
-def speed_list(speeds: Numbers, name: str, least: int = 0) -> np.ndarray:
+def speed_list(speeds: OldNumbers, name: str, least: int = 0) -> np.ndarray:
     found = np.atleast_1d(non_negative(speeds, f"each of the {name}"))
     if found.ndim != 1 or 0 < len(found) < least or np.any(np.diff(found) <= 0):
         raise InputError(f"{name} must be {'two or more ' * (least > 1)}rising speeds in km/s")

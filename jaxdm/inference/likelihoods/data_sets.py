@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
@@ -28,7 +28,9 @@ class DataSet(eqx.Module):
     events: Any
     detector: Detector
 
-    def __init__(self, events: Observation | Numbers, detector: Detector | Callable[..., Detector]):
+    def __init__(
+        self, events: Observation | OldNumbers, detector: Detector | Callable[..., Detector]
+    ):
         self.detector = as_detector_model(detector)
         if not isinstance(events, Observation):
             has_own_bins = isinstance(detector, Detector) and detector._own_bins is not None

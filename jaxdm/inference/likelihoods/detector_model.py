@@ -9,7 +9,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.interaction_model import InteractionModel, make_interaction_model
@@ -30,6 +31,7 @@ from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.spectrum import background_counts
 from jaxdm.physics.rates.zoom import Window
+from jaxdm.quantities.checks import positive
 from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 
 EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"
@@ -88,7 +90,7 @@ class DetectorModel(eqx.Module):
         pairs = zip(self.backgrounds, uncertainties(self.detector.background), strict=True)
         return {name: uncertainty for name, uncertainty in pairs if uncertainty is not None}
 
-    def nominal_events(self) -> dict[str, Numbers]:
+    def nominal_events(self) -> dict[str, OldNumbers]:
         """The events of each uncertain background in the nominal detector."""
         if not self.uncertainties:
             return {}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import Derivatives, derivatives, dot
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.likelihoods.joint import JointLikelihood, joined
 from jaxdm.inference.likelihoods.log_posterior import LogLikelihood

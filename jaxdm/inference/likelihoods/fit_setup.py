@@ -8,7 +8,6 @@ import equinox as eqx
 import numpy as np
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import whole
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
@@ -31,6 +30,7 @@ from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.rates.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.rates.interaction_checks import check_interaction
+from jaxdm.quantities.checks import whole
 
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
 

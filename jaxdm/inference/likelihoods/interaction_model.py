@@ -7,7 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxdm.backend.tracing import T, instance
+from jaxdm.backend.types import T
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.models import (
@@ -24,6 +24,7 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.rates.recoils import Signal
+from jaxdm.quantities.checks import instance
 from jaxdm.quantities.parameter import Parameter, Role
 
 _DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior

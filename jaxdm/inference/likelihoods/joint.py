@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.tracing import Scalar, T
+from jaxdm.backend.types import Scalar, T
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.interaction_model import InteractionModel
 from jaxdm.inference.likelihoods.rate_model import RateModel, predict

@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, Scalar, unchecked_copy
+from jaxdm.backend.tracing import unchecked_copy
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import draw_experiment
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
@@ -73,7 +74,7 @@ class Likelihood(eqx.Module):
         *,
         density: Scalar = LOCAL_DENSITY,
         interaction: Interaction | None = None,
-        **values: Numbers,
+        **values: OldNumbers,
     ) -> Array:
         """Ln L up to a constant, for a mass in GeV, a cross section in cm^2 and GeV/cm^3.
 
@@ -92,7 +93,7 @@ class Likelihood(eqx.Module):
         *,
         density: Scalar = LOCAL_DENSITY,
         interaction: Interaction | None = None,
-        **values: Numbers,
+        **values: OldNumbers,
     ) -> list[Array]:
         """The mean of each data set, backgrounds included. The arguments are those of a call.
 
@@ -112,7 +113,7 @@ class Likelihood(eqx.Module):
         density: Scalar = LOCAL_DENSITY,
         interaction: Interaction | None = None,
         capacity: int | None = None,
-        **values: Numbers,
+        **values: OldNumbers,
     ) -> list[DataSet]:
         """Simulate data sets of the same kinds, with the same nominal detectors.
 
@@ -142,7 +143,7 @@ class Likelihood(eqx.Module):
         cross_section: Any,
         density: Scalar,
         interaction: Interaction | None,
-        values: Mapping[str, Numbers],
+        values: Mapping[str, OldNumbers],
     ) -> Call:
         chosen = self.interaction if interaction is None else interaction
         return self._tables.checked_call(halo, wimp_mass, cross_section, density, chosen, values)

@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from jaxdm.backend.numerics import Derivatives, derivatives
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.halo import Halo

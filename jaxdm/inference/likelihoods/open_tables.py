@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.tracing import Numbers, Scalar, finite, instance, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError, unknown
 from jaxdm.events.observation import Observation
@@ -39,6 +40,7 @@ from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import background_counts, make_signal
+from jaxdm.quantities.checks import finite, instance
 from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Parameter, Role
 
 
@@ -63,8 +65,8 @@ class OpenTables(eqx.Module):
     fit_setup: FitSetup
     observations: tuple[Observation, ...]
     nominal: JointLikelihood
-    defaults: dict[str, Numbers]
-    ranges: dict[str, tuple[Numbers, Numbers]]
+    defaults: dict[str, OldNumbers]
+    ranges: dict[str, tuple[OldNumbers, OldNumbers]]
     constraints: dict[str, tuple[Scalar, Scalar]]
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
 
@@ -79,7 +81,7 @@ class OpenTables(eqx.Module):
         cross_section: Any,
         density: Scalar,
         interaction: Interaction | None,
-        given: Mapping[str, Numbers],
+        given: Mapping[str, OldNumbers],
     ) -> Call:
         """From a user's arguments, in their units."""
         own = {parameter.name: parameter for parameter in self.parameters}
@@ -90,7 +92,7 @@ class OpenTables(eqx.Module):
         self._check_range("wimp_mass", signal.mass)
         return Call(signal, values)
 
-    def _checked(self, parameter: Parameter, given: Numbers) -> Numbers:
+    def _checked(self, parameter: Parameter, given: OldNumbers) -> OldNumbers:
         name, value = parameter.name, parameter.checked(finite(given, parameter.name))
         if parameter.role is not Role.AMPLITUDE and name not in self.ranges:
             if name.startswith(RESOLUTION_SCALE) and parameter.role is Role.ADJUSTMENT:
@@ -105,7 +107,7 @@ class OpenTables(eqx.Module):
             self._check_range(name, value)
         return value
 
-    def _check_range(self, name: str, value: Numbers) -> None:
+    def _check_range(self, name: str, value: OldNumbers) -> None:
         if is_traced((value, self.ranges[name])) or is_within(value, self.ranges[name], np):
             return
         low, high = self.ranges[name]
@@ -124,7 +126,7 @@ class OpenTables(eqx.Module):
         checks += [jnp.logical_not(each._has_overflowed) for each in self.observations]
         return jnp.where(jnp.stack(checks).all(), 1.0, jnp.nan)
 
-    def _all_values(self, call: Call) -> dict[str, Numbers]:
+    def _all_values(self, call: Call) -> dict[str, OldNumbers]:
         signal = call.signal
         wimp = {
             "mass": signal.mass,
@@ -172,7 +174,7 @@ def _source(tables: OpenTables, index: int, call: Call) -> tuple[Detector, Signa
 
 
 def _with_values(
-    interaction: Interaction | None, values: Mapping[str, Numbers], other_names: list[str]
+    interaction: Interaction | None, values: Mapping[str, OldNumbers], other_names: list[str]
 ) -> Interaction:
     """The interaction with other `values` for some of its parameters."""
     interaction = instance(interaction or SpinIndependent(), Interaction, "the interaction")

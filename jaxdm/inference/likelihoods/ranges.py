@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, finite, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.likelihoods.detector_model import ENERGY_SCALE, RESOLUTION_SCALE, suffixes
 from jaxdm.inference.parameters.models import named_arguments
+from jaxdm.quantities.checks import finite
 
 _MASSES, _SCALE_RANGE = (0.01, 1e6), (0.5, 2.0)
 _KEYWORDS = ("key", "halo", "wimp_mass", "interaction", "capacity")  # of a likelihood's methods
 _ROUNDING = 1e-6  # of a range's end, which a value may pass
 
 
-def is_within(value: Numbers, ends: tuple[Numbers, Numbers], arrays: Any) -> Any:
+def is_within(value: OldNumbers, ends: tuple[OldNumbers, OldNumbers], arrays: Any) -> Any:
     low, high = ends
     return arrays.all(
         (value >= low - _ROUNDING * abs(low)) & (value <= high + _ROUNDING * abs(high))
@@ -24,14 +26,14 @@ def is_within(value: Numbers, ends: tuple[Numbers, Numbers], arrays: Any) -> Any
 
 def checked_ranges(
     given: Mapping[str, tuple[float, float]] | None, arguments: Mapping[str, Any], data_sets: int
-) -> dict[str, tuple[Numbers, Numbers]]:
+) -> dict[str, tuple[OldNumbers, OldNumbers]]:
     """Those that are `given`, and the usual ones for the mass and the scales."""
     scales = [
         scale + end
         for scale in (ENERGY_SCALE, RESOLUTION_SCALE)
         for end in ("", *suffixes(data_sets))
     ]
-    ranges: dict[str, tuple[Numbers, Numbers]] = {"wimp_mass": _MASSES}
+    ranges: dict[str, tuple[OldNumbers, OldNumbers]] = {"wimp_mass": _MASSES}
     ranges |= {name: _SCALE_RANGE for name in scales if name not in arguments}
     if not isinstance(given, Mapping | None):
         raise InputError("ranges are a dictionary from parameter names to pairs (low, high)")
@@ -48,8 +50,8 @@ def checked_ranges(
 
 
 def nominal_value(
-    name: str, functions: Sequence[Callable], ends: tuple[Numbers, Numbers]
-) -> Numbers:
+    name: str, functions: Sequence[Callable], ends: tuple[OldNumbers, OldNumbers]
+) -> OldNumbers:
     """A detector's argument where a call leaves it out: its default, or the middle of its range."""
     if name in _KEYWORDS:
         raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")

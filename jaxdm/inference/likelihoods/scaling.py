@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.inference.parameters.space import Values
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdm.backend.compiling import split
-from jaxdm.backend.tracing import T
+from jaxdm.backend.types import T
 
 _FEWEST = 3  # in a stack. Fewer compile as quickly one by one, and then share the halo's code.
 

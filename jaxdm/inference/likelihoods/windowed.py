@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import apply, invert
-from jaxdm.backend.tracing import one_of
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.log_posterior import LogLikelihood
 from jaxdm.inference.parameters.models import Model
@@ -16,6 +15,7 @@ from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.halo import Halo, range_weight
+from jaxdm.quantities.checks import one_of
 from jaxdm.quantities.parameter import Parameter, Role
 from jaxdm.results.status import Status
 

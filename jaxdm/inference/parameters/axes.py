@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import gauss_legendre
-from jaxdm.backend.tracing import Numbers, as_float, written_in_jax
+from jaxdm.backend.tracing import written_in_jax
+from jaxdm.backend.types import OldNumbers
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior
 from jaxdm.physics.constants import ZEPTOBARN, to_zeptobarn
+from jaxdm.quantities.checks import as_float
 from jaxdm.quantities.parameter import CROSS_SECTION, Domain, Parameter
 
 GAUSSIAN_REACH = 5.0
@@ -30,14 +32,14 @@ _erfc = np.vectorize(math.erfc, otypes=[float])
 class Axis(NamedTuple):
     """Axes of the cube, with a vector in each field. The kinds of prior differ only in these."""
 
-    start: Numbers
-    span: Numbers
-    is_log: Numbers
-    mean: Numbers  # this and the next in units of the span
-    precision: Numbers
-    log_norm: Numbers
+    start: OldNumbers
+    span: OldNumbers
+    is_log: OldNumbers
+    mean: OldNumbers  # this and the next in units of the span
+    precision: OldNumbers
+    log_norm: OldNumbers
 
-    def value(self, u: Numbers, arrays: ModuleType = jnp) -> Numbers:
+    def value(self, u: OldNumbers, arrays: ModuleType = jnp) -> OldNumbers:
         x = self.start + self.span * u
         return arrays.where(self.is_log > 0, arrays.exp(self.is_log * x), x)
 
@@ -52,7 +54,7 @@ def unit_size(name: str) -> float:
     return ZEPTOBARN if name == CROSS_SECTION.name else 1.0
 
 
-def to_traced(name: str, value: Numbers) -> Numbers:
+def to_traced(name: str, value: OldNumbers) -> OldNumbers:
     """A user's value in the unit in which it is traced."""
     return to_zeptobarn(value) if name == CROSS_SECTION.name else as_float(value, name)
 
@@ -68,7 +70,7 @@ def bounds_of(parameter: Parameter, prior: Prior) -> tuple[np.ndarray, np.ndarra
     return np.full(prior.shape, low, float), np.full(prior.shape, high, float)
 
 
-def _usual_low(parameter: Parameter, prior: Gaussian) -> Numbers:
+def _usual_low(parameter: Parameter, prior: Gaussian) -> OldNumbers:
     low = prior.mean - GAUSSIAN_REACH * prior.sigma
     if parameter.domain is Domain.ANY:
         return low
@@ -94,7 +96,7 @@ def _traced_bounds(parameter: Parameter, prior: Prior) -> tuple[np.ndarray, np.n
     return low, high
 
 
-def central_value(parameter: Parameter, given: Prior | Numbers) -> Numbers:
+def central_value(parameter: Parameter, given: Prior | OldNumbers) -> OldNumbers:
     """The value in the middle of a prior's range, or a fixed value, in traced units."""
     if not isinstance(given, Prior):
         return to_traced(parameter.name, given)

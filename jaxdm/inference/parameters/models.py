@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, as_float
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.axes import bounds_of, central_value
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors, check_mapping, shape_of
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.quantities.checks import as_float
 from jaxdm.quantities.parameter import Domain, Parameter, argument_named
 
 Model = Callable[..., Halo] | Halo
@@ -40,7 +41,7 @@ def named_arguments(function: Callable) -> dict[str, inspect.Parameter]:
     return {k: p for k, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
-def default_priors(model: Model) -> dict[str, Prior | Numbers]:
+def default_priors(model: Model) -> dict[str, Prior | OldNumbers]:
     """Those that a model brings, in its attribute `default_priors`. A finished halo has none."""
     if isinstance(model, Halo):
         return {}
@@ -59,7 +60,7 @@ def default_priors(model: Model) -> dict[str, Prior | Numbers]:
     return dict(priors)
 
 
-def with_default_priors(model: Model, given: Priors | None) -> dict[str, Prior | Numbers]:
+def with_default_priors(model: Model, given: Priors | None) -> dict[str, Prior | OldNumbers]:
     """The `given` priors, and the model's own for the rest.
 
     A single number or prior that replaces an array's holds for each of its numbers.
@@ -136,7 +137,7 @@ def declare(names: Iterable[str], priors: Priors, build: Callable) -> tuple[Para
     )
 
 
-def central_values(parameters: Iterable[Parameter], priors: Priors) -> dict[str, Numbers]:
+def central_values(parameters: Iterable[Parameter], priors: Priors) -> dict[str, OldNumbers]:
     """The middle of its prior, or its fixed value, for each of the `parameters` that has one."""
     return {
         parameter.name: central_value(parameter, priors[parameter.name])
@@ -154,7 +155,7 @@ def _reaches_below_zero(parameter: Parameter, priors: Priors) -> bool:
     return prior.low is None and bool(np.any(low <= 0) and np.all(high > 0))
 
 
-def _domain(name: str, allowed: dict[str, Numbers], build: Callable) -> Domain:
+def _domain(name: str, allowed: dict[str, OldNumbers], build: Callable) -> Domain:
     """From what `build` makes of values next to zero. It accepts the positive `allowed` ones."""
 
     def accepts(factor: float) -> bool:
@@ -165,7 +166,7 @@ def _domain(name: str, allowed: dict[str, Numbers], build: Callable) -> Domain:
     return Domain.NOT_NEGATIVE if accepts(0.0) else Domain.POSITIVE
 
 
-def _accepts(build: Callable, values: dict[str, Numbers]) -> bool:
+def _accepts(build: Callable, values: dict[str, OldNumbers]) -> bool:
     try:
         with np.errstate(all="ignore"):
             build(**values)

@@ -10,8 +10,10 @@ from typing import Self
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, finite, is_traced, positive, unchecked_copy
+from jaxdm.backend.tracing import is_traced, unchecked_copy
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
+from jaxdm.quantities.checks import finite, positive
 
 _ASYMMETRY, _NEGATIVE = 1e-5, 1e-5  # of correlations, which rounding in float32 can cause
 
@@ -36,7 +38,9 @@ class _Numbers:
         first = self._NUMBERS[0]
         return unchecked_copy(self, {first: np.full(shape, getattr(self, first), float)})
 
-    def _keep(self, name: str, check: Callable[[Numbers, str], Numbers], description: str) -> None:
+    def _keep(
+        self, name: str, check: Callable[[OldNumbers, str], OldNumbers], description: str
+    ) -> None:
         """Check one field. An array is kept as a NumPy copy, and a number as it was given."""
         if is_traced(given := getattr(self, name)):
             raise InputError(f"{description} cannot be traced: make the prior outside jit or grad")
@@ -46,7 +50,7 @@ class _Numbers:
                 raise InputError(f"{description} is an empty array")
             object.__setattr__(self, name, np.array(value))
 
-    def _check_range(self, low: Numbers, high: Numbers) -> None:
+    def _check_range(self, low: OldNumbers, high: OldNumbers) -> None:
         shape = self.shape
         if low is None or high is None:
             return
@@ -74,8 +78,8 @@ class _Numbers:
 class Flat(_Numbers):
     """Uniform from `low` to `high`, in the parameter's unit. For an array, give arrays."""
 
-    low: Numbers
-    high: Numbers
+    low: OldNumbers
+    high: OldNumbers
 
     def __post_init__(self) -> None:
         for end in ("low", "high"):
@@ -90,8 +94,8 @@ class LogFlat(_Numbers):
     The best fit is the peak of the posterior density of that logarithm. For an array, give arrays.
     """
 
-    low: Numbers
-    high: Numbers
+    low: OldNumbers
+    high: OldNumbers
 
     def __post_init__(self) -> None:
         for end in ("low", "high"):
@@ -114,11 +118,11 @@ class Gaussian(_Numbers):
     array([2., 1.])
     """
 
-    mean: Numbers
-    sigma: Numbers = None
-    low: Numbers = None
-    high: Numbers = None
-    covariance: Numbers = dataclasses.field(default=None, kw_only=True, repr=False)
+    mean: OldNumbers
+    sigma: OldNumbers = None
+    low: OldNumbers = None
+    high: OldNumbers = None
+    covariance: OldNumbers = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _NUMBERS = ("mean", "sigma", "low", "high")
 
@@ -178,8 +182,8 @@ class CustomPrior(_Numbers):
     """
 
     log_density: Callable[[Array], Array]
-    low: Numbers
-    high: Numbers
+    low: OldNumbers
+    high: OldNumbers
 
     def __post_init__(self) -> None:
         for end in ("low", "high"):
@@ -188,11 +192,11 @@ class CustomPrior(_Numbers):
 
 
 Prior = Flat | LogFlat | Gaussian | CustomPrior
-Priors = Mapping[str, Prior | Numbers]
+Priors = Mapping[str, Prior | OldNumbers]
 """For each parameter a prior, or the value at which it is fixed."""
 
 
-def shape_of(given: Prior | Numbers) -> tuple[int, ...]:
+def shape_of(given: Prior | OldNumbers) -> tuple[int, ...]:
     """That of the parameter which has this prior or this value."""
     return given.shape if isinstance(given, Prior) else np.shape(given)
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import derivatives, dot
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.backend.user_code.formulas import NamedFunction, as_formulas
 from jaxdm.inference.parameters.axes import Axis, unit_size
 from jaxdm.physics.halos.halo import Halo
@@ -97,18 +98,18 @@ class ParameterSpace(eqx.Module):
             return Axis(*self.axes[self.names.index(labels)])
         return Axis(*self.axes[np.array([self.names.index(label) for label in labels], int)].T)
 
-    def values(self, u: Numbers) -> Values:
+    def values(self, u: OldNumbers) -> Values:
         """All parameters, free or fixed, at a point of the cube."""
         if self.mixing is not None:
             u = 0.5 + dot(self.mixing, u - 0.5)
         return self.fixed | unflattened(self._axes.value(u), self.shapes)
 
-    def point(self, values: Mapping[str, Numbers]) -> Array:
+    def point(self, values: Mapping[str, OldNumbers]) -> Array:
         """The point of the cube at which the free parameters have these traced values."""
         vector = jnp.concatenate([jnp.ravel(values[name]) for name in self.shapes])
         return self.from_unmixed(self._axes.coordinate(vector))
 
-    def from_unmixed(self, points: Numbers) -> Numbers:
+    def from_unmixed(self, points: OldNumbers) -> OldNumbers:
         """From points of the `unmixed` cube, along the last axis, to those with the same values."""
         if self.mixing is None:
             return points
@@ -131,7 +132,7 @@ class ParameterSpace(eqx.Module):
             custom=tuple(itertools.compress(self.custom, is_kept)),
         )
 
-    def turned(self, reflection: Numbers) -> "ParameterSpace":
+    def turned(self, reflection: OldNumbers) -> "ParameterSpace":
         """The same prior in coordinates that are mirrored by this matrix about the cube's centre.
 
         It may only mix the axes of one correlated parameter, in which the prior is round.
@@ -143,13 +144,13 @@ class ParameterSpace(eqx.Module):
         axis = self.axis(name)
         return jnp.clip(value, axis.value(0.0), axis.value(1.0))
 
-    def gaussians(self, labels: Sequence[str]) -> tuple[Numbers, Numbers]:
+    def gaussians(self, labels: Sequence[str]) -> tuple[OldNumbers, OldNumbers]:
         """The means of these priors in traced units, and their precisions: 0 unless Gaussian."""
         axes = self.axis(labels)
         return axes.start + axes.span * axes.mean, axes.precision / axes.span**2
 
     @property
-    def centres(self) -> Numbers:
+    def centres(self) -> OldNumbers:
         """The means of the Gaussian priors on the unit cube."""
         return self._axes.mean
 
@@ -164,12 +165,12 @@ class ParameterSpace(eqx.Module):
         return dataclasses.replace(self, axes=self.axes * arrays.where(is_stretched, factor, 1.0))
 
     @property
-    def precisions(self) -> Numbers:
+    def precisions(self) -> OldNumbers:
         """The inverse variances of the Gaussian priors on the unit cube, and zero for others."""
         return self._axes.precision
 
     @property
-    def widths(self) -> Numbers:
+    def widths(self) -> OldNumbers:
         """The sigmas of the Gaussian priors on the unit cube, and zero for other priors."""
         precision = self._axes.precision
         return (precision > 0) * (precision + (precision == 0)) ** -0.5
@@ -179,7 +180,7 @@ class ParameterSpace(eqx.Module):
         """That of the flat and the Gaussian priors at their centres."""
         return -jnp.sum(self._axes.log_norm)
 
-    def on_diagonal(self, share: float) -> dict[str, Numbers]:
+    def on_diagonal(self, share: float) -> dict[str, OldNumbers]:
         """All parameters, with each free number at this `share` of its range.
 
         They are Python floats and NumPy arrays, so that a model's own checks run.
@@ -188,7 +189,7 @@ class ParameterSpace(eqx.Module):
         free = unflattened(vector, self.shapes)
         return self.fixed | {name: x if x.ndim else float(x) for name, x in free.items()}
 
-    def halo(self, values: Mapping[str, Numbers]) -> Halo:
+    def halo(self, values: Mapping[str, OldNumbers]) -> Halo:
         if self.model is None:
             assert self.fixed_halo is not None
             return self.fixed_halo
@@ -236,7 +237,7 @@ class ParameterSpace(eqx.Module):
             return volume
         return volume + jnp.linalg.slogdet(self.mixing)[1]
 
-    def numbers(self, u: Numbers, scaled: bool = False) -> Numbers:
+    def numbers(self, u: OldNumbers, scaled: bool = False) -> OldNumbers:
         """The free numbers in the user's units, for points `u` along the last axis.
 
         Outside a trace they are float64, which holds a cross section in cm^2. If `scaled`, that
@@ -250,7 +251,7 @@ class ParameterSpace(eqx.Module):
         values = self._axes_like(u, arrays).value(u, arrays)
         return values if scaled else values * np.broadcast_to(self._unit_sizes, u.shape)
 
-    def slopes(self, u: Numbers, scaled: bool = False) -> Numbers:
+    def slopes(self, u: OldNumbers, scaled: bool = False) -> OldNumbers:
         """The derivative of each of the `numbers` along its own axis, with no `mixing`."""
         arrays = self._arrays(u)
         u = arrays.asarray(u, float)
@@ -258,7 +259,7 @@ class ParameterSpace(eqx.Module):
         slopes = axes.span * arrays.where(axes.is_log > 0, axes.value(u, arrays), 1.0)
         return slopes if scaled else slopes * np.broadcast_to(self._unit_sizes, u.shape)
 
-    def mixed_covariance(self, covariance: Numbers) -> Numbers:
+    def mixed_covariance(self, covariance: OldNumbers) -> OldNumbers:
         """A covariance on the cube after the `mixing`. With the `slopes` it is the parameters'."""
         arrays = self._arrays(covariance)
         covariance = arrays.asarray(covariance, float)
@@ -269,14 +270,14 @@ class ParameterSpace(eqx.Module):
         half = arrays.matmul(mixing, covariance, **options)
         return arrays.matmul(half, arrays.swapaxes(mixing, -1, -2), **options)
 
-    def _arrays(self, other: Numbers) -> ModuleType:
+    def _arrays(self, other: OldNumbers) -> ModuleType:
         return jnp if is_traced((other, self.axes)) else np
 
-    def _axes_like(self, u: Numbers, arrays: ModuleType) -> Axis:
+    def _axes_like(self, u: OldNumbers, arrays: ModuleType) -> Axis:
         columns = arrays.moveaxis(arrays.asarray(self.axes, float), -1, 0)
         return Axis(*(arrays.broadcast_to(column, u.shape) for column in columns))
 
-    def physical(self, u: Numbers) -> ByLabel:
+    def physical(self, u: OldNumbers) -> ByLabel:
         """The `numbers` by their labels, on the host."""
         columns = np.moveaxis(self.numbers(u), -1, 0)
         return ByLabel(zip(self.names, columns, strict=True))

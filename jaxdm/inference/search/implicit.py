@@ -16,7 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxdm.backend.compiling import compiled, split
 from jaxdm.backend.numerics import apply, dot, invert
 from jaxdm.backend.outlines import Outline
-from jaxdm.backend.tracing import T, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import T
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import LEAST_CURVATURE, Optimum
 

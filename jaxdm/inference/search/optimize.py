@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from jaxdm.backend.numerics import apply, invert, varying_with
-from jaxdm.backend.tracing import Numbers, Scalar
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.likelihoods.log_posterior import LogLikelihood, LogPosterior
 from jaxdm.inference.parameters.space import ParameterSpace
@@ -35,11 +35,11 @@ class Optimum(NamedTuple):
     `pressure` is the slope with which each axis is pressed against a face of the cube.
     """
 
-    u: Numbers
-    log_posterior: Numbers
-    covariance: Numbers
-    status: Numbers
-    pressure: Numbers
+    u: OldNumbers
+    log_posterior: OldNumbers
+    covariance: OldNumbers
+    status: OldNumbers
+    pressure: OldNumbers
 
 
 def reach(peak: Optimum, sigmas: float) -> np.ndarray:
@@ -105,8 +105,8 @@ def _adapted(
 class _Progress(NamedTuple):
     """The loss when it last fell by much, and the steps since. Rounding can stall a flat valley."""
 
-    loss: Numbers
-    idle_steps: Numbers
+    loss: OldNumbers
+    idle_steps: OldNumbers
 
     def after(self, loss: Array) -> "_Progress":
         has_gained = loss < self.loss - _LEAST_GAIN

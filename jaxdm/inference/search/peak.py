@@ -11,7 +11,8 @@ import optax
 
 from jaxdm.backend.compiling import compiled, platform
 from jaxdm.backend.devices import mapped
-from jaxdm.backend.tracing import Numbers, is_traced, whole
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import (
@@ -25,6 +26,7 @@ from jaxdm.inference.search.optimize import (
 )
 from jaxdm.inference.search.rivals import highest_peaks, separate_peaks
 from jaxdm.inference.search.scan import MOST_ON_GRID, scan
+from jaxdm.quantities.checks import whole
 from jaxdm.results.status import Status
 
 _STARTS_PER_AXIS, _MOST_STARTS = 4, 8  # in each round of a search for several peaks
@@ -70,10 +72,10 @@ class Search(eqx.Module):
 class Ascent(NamedTuple):
     """Where to `climb` from, along which axes not to, how near to get, and the status so far."""
 
-    starts: Numbers
-    pinned: Numbers
-    tolerance: Numbers
-    status: Numbers
+    starts: OldNumbers
+    pinned: OldNumbers
+    tolerance: OldNumbers
+    status: OldNumbers
 
 
 @compiled

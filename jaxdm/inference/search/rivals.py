@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import apply, invert, vectorized
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import LOOSE, Optimum, curvature_at, descend, probe
 from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
@@ -152,7 +152,7 @@ def separate_peaks(peaks: Optimum) -> list[Optimum]:
     return separate
 
 
-def squared_distance(peak: Optimum, points: Numbers) -> Numbers:
+def squared_distance(peak: Optimum, points: OldNumbers) -> OldNumbers:
     """How many sigma squared these points lie from the peak, by its curvature. On the host."""
     offsets = np.asarray(points, float) - peak.u
     return np.abs(np.einsum("...i,ij,...j->...", offsets, curvature_at(peak), offsets))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdm.backend.precision import precision
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
@@ -21,7 +22,7 @@ from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.quantities.labels import ByLabel
 from jaxdm.results.csv_tables import Row, of_rows
 from jaxdm.results.display import Table
-from jaxdm.results.result import Result, precision
+from jaxdm.results.result import Result
 from jaxdm.results.status import Status
 
 Models = Mapping[str, tuple[Any, ...]]

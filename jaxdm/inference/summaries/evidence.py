@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import vectorized
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.rivals import squared_distance
@@ -28,17 +28,17 @@ _UNIFORM_SHARE = 1 / 8
 _ROUNDS = (2048, 2048, 4096)  # draws
 _DRAWS_IN_A_STUDY = 512  # in each of two rounds
 
-Shape = tuple[Numbers, Numbers]
+Shape = tuple[OldNumbers, OldNumbers]
 """The mean and the scale matrix of the Student t."""
 
 
 class Evidence(NamedTuple):
     """ln Z, its standard error, and the draws in the unit cube with weights that sum to 1."""
 
-    log: Numbers
-    error: Numbers
-    u: Numbers
-    weights: Numbers
+    log: OldNumbers
+    error: OldNumbers
+    u: OldNumbers
+    weights: OldNumbers
 
 
 @functools.cache
@@ -75,7 +75,7 @@ def _round(xp: Any, heights: Callable, shape: Shape, draws: int) -> tuple[Shape,
     return shape, Evidence(log_evidence, error, points, weights)
 
 
-def _first_shape(xp: Any, u: Numbers, covariance: Numbers, pressure: Numbers) -> Shape:
+def _first_shape(xp: Any, u: OldNumbers, covariance: OldNumbers, pressure: OldNumbers) -> Shape:
     """That of the peak, no wider than the cube or a slope at its face, and safe to factorize."""
     scale = xp.sqrt(xp.diagonal(covariance))
     square, eye = xp.outer(scale, scale), xp.eye(len(u))

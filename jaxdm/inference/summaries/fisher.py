@@ -13,7 +13,8 @@ from jax.scipy.linalg import block_diag
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import dot, invert, safe_ratio
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced, one_of
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import calibrate, check_numbers
 from jaxdm.inference.likelihoods.detector_model import (
@@ -35,6 +36,7 @@ from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions.operators import is_coupling
 from jaxdm.physics.rates.spectrum import make_signal
+from jaxdm.quantities.checks import one_of
 from jaxdm.quantities.labels import labelled, name_of, shapes_of, unflattened
 from jaxdm.quantities.parameter import Parameter, argument_named, usual_unit
 from jaxdm.results.display import Table
@@ -71,7 +73,7 @@ class Forecast(Traceable, Storable):
 def forecast(
     detectors: Detector | Sequence[Detector],
     model: Model,
-    parameters: Mapping[str, Numbers],
+    parameters: Mapping[str, OldNumbers],
     wimp_mass: Scalar,
     cross_section: Scalar = ZEPTOBARN,
     *,
@@ -146,7 +148,7 @@ def forecast(
     for name in priors:
         one_of(name, [parameter.name for parameter in free], "free parameter in priors:")
 
-    amplitudes: dict[str, Numbers] = {
+    amplitudes: dict[str, OldNumbers] = {
         "cross_section": signal.cross_section,
         "density": signal.density,
     }
@@ -173,7 +175,7 @@ def forecast(
 def _truth(
     detector_models: Sequence[DetectorModel],
     model: Model,
-    parameters: Mapping[str, Numbers],
+    parameters: Mapping[str, OldNumbers],
     wimp_mass: Scalar,
     priors: Mapping[str, Gaussian],
 ) -> tuple[ParameterSpace, dict[str, Parameter]]:
@@ -209,9 +211,9 @@ class _Known(NamedTuple):
     `information` is the inverse of the numbers' covariance.
     """
 
-    root: Numbers
-    precision: Numbers
-    information: Numbers
+    root: OldNumbers
+    precision: OldNumbers
+    information: OldNumbers
 
 
 def _prior_of(
@@ -233,7 +235,7 @@ def _prior_of(
     return _Known(root, np.ones(parameter.size), inverse.T @ inverse)
 
 
-def _independent(precision: Numbers) -> _Known:
+def _independent(precision: OldNumbers) -> _Known:
     identity = np.eye(len(precision))
     return _Known(identity, precision, identity * precision[None])
 

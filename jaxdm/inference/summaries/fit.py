@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, one_of
+from jaxdm.backend.precision import precision
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import warn
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
@@ -29,10 +30,11 @@ from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.inference.summaries.other_peaks import describe_peak, rivals_among, values_at
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.rates.spectrum_result import Spectrum
+from jaxdm.quantities.checks import one_of
 from jaxdm.quantities.labels import ByLabel
 from jaxdm.results.csv_tables import of_rows
 from jaxdm.results.display import Table
-from jaxdm.results.result import Interval, Result, precision
+from jaxdm.results.result import Interval, Result
 from jaxdm.results.status import Status
 
 INTERVALS = {
@@ -91,7 +93,7 @@ class Fit(Result):
     _BY_LABEL = ("parameters", "draws")
 
     @property
-    def best(self) -> dict[str, Numbers]:
+    def best(self) -> dict[str, OldNumbers]:
         """The best value of each parameter: a number, or an array."""
         return ByLabel({k: interval.best for k, interval in self.parameters.items()}).gathered()
 

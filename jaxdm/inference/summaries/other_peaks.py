@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.quantities.labels import ByLabel
@@ -14,7 +14,7 @@ def rivals_among(peaks: Sequence[Optimum], sigmas: float = 5.0) -> list[Optimum]
     return [peak for peak in peaks[1:] if peak.log_posterior > lowest]
 
 
-def values_at(space: ParameterSpace, u: Numbers) -> ByLabel:
+def values_at(space: ParameterSpace, u: OldNumbers) -> ByLabel:
     """The free numbers at one point of the cube, as Python floats."""
     return ByLabel(zip(space.names, space.numbers(u).tolist(), strict=True))
 

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import apply
-from jaxdm.backend.tracing import Numbers, whole
+from jaxdm.backend.precision import precision
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.models import (
@@ -35,10 +36,11 @@ from jaxdm.inference.summaries.other_peaks import (
     rivals_among,
     values_at,
 )
+from jaxdm.quantities.checks import whole
 from jaxdm.quantities.labels import ByLabel
 from jaxdm.results.csv_tables import Row, of_columns
 from jaxdm.results.display import Table
-from jaxdm.results.result import Interval, Result, precision
+from jaxdm.results.result import Interval, Result
 
 _MOST_R_HAT = 1.05
 _FOR_BAND = 2000  # draws
@@ -214,9 +216,9 @@ def _owners(shares: np.ndarray, chains: int) -> np.ndarray:
 class _Frame(NamedTuple):
     """A chain's `start` in coordinates y in which its peak is round: z = `centre` + `root` y."""
 
-    centre: Numbers
-    root: Numbers
-    start: Numbers
+    centre: OldNumbers
+    root: OldNumbers
+    start: OldNumbers
 
 
 def _frames(part: Evidence, chains: int) -> tuple[np.ndarray, ...]:

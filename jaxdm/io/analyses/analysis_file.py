@@ -8,7 +8,6 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from jaxdm.backend.tracing import one_of, whole
 from jaxdm.errors import InputError
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.counts import Counts
@@ -28,6 +27,7 @@ from jaxdm.io.tables.meaning.dates import read_periods
 from jaxdm.io.tables.meaning.measured import DATA_KINDS, read_measured
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.time.dates import as_moments
+from jaxdm.quantities.checks import one_of, whole
 from jaxdm.results.inputs import note_file, remembering
 
 FORMAT_VERSION = 1

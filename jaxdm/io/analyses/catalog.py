@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxdm.backend.tracing import one_of
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
@@ -18,6 +17,7 @@ from jaxdm.physics.halos.flexible import ChebyshevHalo
 from jaxdm.physics.halos.galactic import MaoHalo, StandardHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import Stream
+from jaxdm.quantities.checks import one_of
 from jaxdm.studies import paper
 
 DEFAULT_MODEL = "shifted_v0"

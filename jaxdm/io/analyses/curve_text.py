@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import safe_sqrt
-from jaxdm.backend.tracing import non_negative
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, checked
 from jaxdm.io.analyses.python_files import is_reference, load_reference
@@ -19,6 +18,7 @@ from jaxdm.io.tables.meaning.quenching import AS_MEASURED
 from jaxdm.io.tables.readers import read_curve
 from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
 from jaxdm.physics.detectors.curves import Curve, Exponential
+from jaxdm.quantities.checks import non_negative
 
 FILE_KEYS = {
     **dict.fromkeys(("table", "column", "value_column"), (str, int)),

@@ -5,7 +5,6 @@ import pathlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxdm.backend.tracing import one_of, positive
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.analysis import Analysis
@@ -14,6 +13,7 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.methods import METHOD_SETTINGS, MethodSettings, Uses, apart_from_halo
+from jaxdm.quantities.checks import one_of, positive
 from jaxdm.studies import paper as conventions
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdm.backend.compiling import platform
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.likelihoods.joint import with_first_derivatives
 from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.parameters.space import ParameterSpace, Values
@@ -43,7 +43,7 @@ class ExactRates(eqx.Module):
         likelihood = signals.listed if of_lists and signals.listed is not None else signals.binned
         return ExactRates(likelihood, space, signals.masses, signals.sizes)
 
-    def at(self, position: Numbers, u: Array) -> Linearized:
+    def at(self, position: OldNumbers, u: Array) -> Linearized:
         """For the mass at this `position`, and one point of the cube."""
         joint, space = self.likelihood.joint, at_mass(self.space, self.masses[position])
         one_event = {"cross_section": 1 / self.sizes[position]}
@@ -58,7 +58,7 @@ class ExactRates(eqx.Module):
 
         return Linearized(*with_first_derivatives(predict, scale, space, u))
 
-    def fitter(self, position: Numbers) -> Fitter:
+    def fitter(self, position: OldNumbers) -> Fitter:
         """What fits the mass at this `position`, one fit at a time."""
 
         def rates(u: Array) -> Linearized:
@@ -69,7 +69,7 @@ class ExactRates(eqx.Module):
 
 
 def exact_peak(
-    fitter: Fitter, data: Measurement, start: Array, is_free: Numbers, nominal: Numbers
+    fitter: Fitter, data: Measurement, start: Array, is_free: OldNumbers, nominal: OldNumbers
 ) -> Peak:
     """One fit, whose `details` are the rates there.
 
@@ -114,10 +114,10 @@ class Task(NamedTuple):
         data: what is fitted. If it has `recorded` nothing, that is the likelihood's own.
     """
 
-    mass: Numbers
-    start: Numbers
-    is_free: Numbers
-    is_certain: Numbers
+    mass: OldNumbers
+    start: OldNumbers
+    is_free: OldNumbers
+    is_certain: OldNumbers
     data: Measurement
 
 
@@ -132,15 +132,15 @@ class Fits(NamedTuple):
         linearized: the rates there, unless they are those of a list of events.
     """
 
-    signal: Numbers
-    u: Numbers
-    events: Numbers
-    value: Numbers
-    converged: Numbers
-    unexplained: Numbers
+    signal: OldNumbers
+    u: OldNumbers
+    events: OldNumbers
+    value: OldNumbers
+    converged: OldNumbers
+    unexplained: OldNumbers
     linearized: Linearized | None
 
-    def take(self, index: Numbers) -> "Fits":
+    def take(self, index: OldNumbers) -> "Fits":
         return jax.tree.map(lambda field: field[index], self)
 
 

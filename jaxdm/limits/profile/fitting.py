@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.limits.hypothesis import efficiency_axes, shape_axes, typical_steps
 from jaxdm.limits.profile.newton import Box, Score, column_sums
@@ -38,14 +38,14 @@ class Uncertainties(NamedTuple):
         is_shape: whether it does more than multiply the signal or a background.
     """
 
-    low: Numbers
-    high: Numbers
-    low_if_free: Numbers
-    precision: Numbers
-    steps: Numbers
-    is_shape: Numbers
+    low: OldNumbers
+    high: OldNumbers
+    low_if_free: OldNumbers
+    precision: OldNumbers
+    steps: OldNumbers
+    is_shape: OldNumbers
 
-    def held(self, is_held: Numbers, u: Numbers) -> "Uncertainties":
+    def held(self, is_held: OldNumbers, u: OldNumbers) -> "Uncertainties":
         """With bounds that keep all the numbers at `u`, if they are to be held."""
         bounds = {"low": self.low, "high": self.high, "low_if_free": self.low_if_free}
         return self._replace(**{name: jnp.where(is_held, u, end) for name, end in bounds.items()})
@@ -67,8 +67,8 @@ def uncertainties_of(space: ParameterSpace) -> Uncertainties:
 class Measurement(NamedTuple):
     """What each row `recorded`, and the `centres` that the constraints' own measurements gave."""
 
-    recorded: Numbers
-    centres: Numbers
+    recorded: OldNumbers
+    centres: OldNumbers
 
 
 class Linearized(NamedTuple):
@@ -95,7 +95,7 @@ class Fitter(NamedTuple):
         signs = self.rows.in_total[:, None] * jnp.sign(signal)
         return safe_ratio(column_sums(signs * linearized.slopes.signal), self.total(signal))
 
-    def score(self, data: Measurement, point: Array, is_free: Numbers) -> Score:
+    def score(self, data: Measurement, point: Array, is_free: OldNumbers) -> Score:
         """Its `details` are the `Linearized` rates."""
         size, u = point[0], point[1:]
         linearized = (signal, background), slopes = self.rates(u)
@@ -130,7 +130,7 @@ class Fitter(NamedTuple):
             details=linearized,
         )
 
-    def box(self, size: Array, is_free: Numbers) -> Box:
+    def box(self, size: Array, is_free: OldNumbers) -> Box:
         """The bounds, which hold the signal at this `size` unless it is free."""
         known = jax.tree.map(
             lambda field: field[:, None] + jnp.zeros_like(size), self.uncertainties

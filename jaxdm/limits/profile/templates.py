@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.limits.profile.fitting import Fitter, Linearized, Uncertainties
 from jaxdm.limits.profile.newton import column_sums
 from jaxdm.limits.rows import Rates, Rows
@@ -23,8 +23,8 @@ class Curve(NamedTuple):
     It has only the first node if it is linear in all the uncertain numbers.
     """
 
-    values: Numbers
-    slopes: Numbers
+    values: OldNumbers
+    slopes: OldNumbers
 
 
 class _Segment(NamedTuple):
@@ -45,8 +45,8 @@ class Templates(NamedTuple):
         along: the combination of the numbers that rises along the path.
     """
 
-    nodes: Numbers
-    along: Numbers
+    nodes: OldNumbers
+    along: OldNumbers
     signal: Curve
     background: Curve
     rows: Rows

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import warn
 from jaxdm.events.terms import GaussianRows, PoissonBins, Term
 from jaxdm.limits.analysis import LimitAnalysis
@@ -161,7 +161,7 @@ class ToyModel:
         inverse_errors = merged(self.rows.inverse_errors, labels, self.count)
         terms: list[Term] = []
         for are_amplitudes, run in itertools.groupby(range(self.count), is_amplitude.__getitem__):
-            own: Numbers = inverse_errors[list(run)]
+            own: OldNumbers = inverse_errors[list(run)]
             zeros = 0 * own
             terms.append(GaussianRows(zeros, zeros, own) if are_amplitudes else PoissonBins(zeros))
         return Rows(tuple(terms))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.numerics import polynomial, safe_ratio
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.events.sampler import uniform_numbers
 from jaxdm.jobs.job import Job
 from jaxdm.limits.profile.fitting import Measurement
@@ -53,17 +53,17 @@ class Cases(NamedTuple):
         is_certain: whether the uncertain numbers stay there.
     """
 
-    mass: Numbers
-    true: Numbers
-    tested: Numbers
-    is_certain: Numbers
+    mass: OldNumbers
+    true: OldNumbers
+    tested: OldNumbers
+    is_certain: OldNumbers
 
 
 class Roots(NamedTuple):
     """Each toy's signed root, and whether both of its fits converged."""
 
-    root: Numbers
-    converged: Numbers
+    root: OldNumbers
+    converged: OldNumbers
 
 
 def _draw(templates: Templates, true: Array, key: Array, toys: Array) -> Measurement:
@@ -118,8 +118,8 @@ class _Run(NamedTuple):
 
     templates: Templates
     cases: Cases
-    key: Numbers
-    blocks: Numbers
+    key: OldNumbers
+    blocks: OldNumbers
 
     def case(self, index: Array) -> tuple[Templates, Cases]:
         case = jax.tree.map(lambda field: field[index // self.blocks], self.cases)

@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxdm.backend.tracing import one_of, whole
 from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 from jaxdm.limits.profile.scan import Profiles, asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
 from jaxdm.limits.signals import listed_masses
 from jaxdm.limits.statistics.statistic import Statistic
+from jaxdm.quantities.checks import one_of, whole
 
 POWER_CONSTRAINTS = {"1sigma": "lo1", "median": "median", "none": None}
 """For each choice, the expected limit below which no limit may lie."""

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-from jaxdm.backend.tracing import one_of
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.limits.statistics.cls import CLs
@@ -13,6 +12,7 @@ from jaxdm.limits.statistics.optimum_interval import OptimumInterval
 from jaxdm.limits.statistics.poisson import Poisson
 from jaxdm.limits.statistics.profile import ProfileLikelihood
 from jaxdm.limits.statistics.statistic import Statistic
+from jaxdm.quantities.checks import one_of
 
 _BUILT_IN: tuple[type[Statistic], ...] = (
     Poisson,

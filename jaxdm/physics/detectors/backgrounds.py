@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import energy_nodes
-from jaxdm.backend.tracing import Scalar, is_traced, non_negative, positive, unchecked_copy
+from jaxdm.backend.tracing import is_traced, unchecked_copy
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors.curves import Combined, Exponential, as_curve, evaluate, pieces
 from jaxdm.physics.nuclei.targets import Target, isotopes
+from jaxdm.quantities.checks import non_negative, positive
 
 _PANELS, _PANELS_FOR_LINES = 128, 2048  # a function or a table may hold narrow lines
 

@@ -7,12 +7,14 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced, non_negative, unchecked_copy
+from jaxdm.backend.tracing import is_traced, unchecked_copy
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.backgrounds import EventsInBins, RecoilSpectrum, UncertainBackground
 from jaxdm.physics.detectors.curves import Combined, Curve, table_columns
 from jaxdm.physics.detectors.detector import Detector
+from jaxdm.quantities.checks import instance, non_negative
 from jaxdm.quantities.named_arrays import is_pandas
 
 _ROUNDING = 0.01  # by which a published row of probabilities may add up to over 1
@@ -31,7 +33,7 @@ class ResponseMatrix(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, energies: Numbers, probabilities: Numbers, names: Sequence[str] | None = None
+        self, energies: OldNumbers, probabilities: OldNumbers, names: Sequence[str] | None = None
     ):
         self.energies, _ = table_columns(energies, energies, "energies")
         self.probabilities = non_negative(probabilities, "a response's probability")

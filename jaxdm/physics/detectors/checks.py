@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, fraction, is_traced, non_negative, written_in_jax
+from jaxdm.backend.tracing import is_traced, written_in_jax
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.curves import Combined, Curve, evaluate, is_constant, pieces
+from jaxdm.quantities.checks import fraction, non_negative
 
 if TYPE_CHECKING:
     from jaxdm.physics.detectors.detector import Detector
 
-Range = tuple[Numbers, Numbers]
+Range = tuple[OldNumbers, OldNumbers]
 _UNRESOLVED = 0.003  # the share of a background's count by which more nodes may change it
 _evaluate = compiled(evaluate)
 
@@ -52,7 +54,7 @@ def _check(
             check(values, f"{name} from {ends[0]:g} to {ends[1]:g} keV")
 
 
-def _tried(curve: Any, name: str, energy: Numbers, element: str | None = None) -> Numbers:
+def _tried(curve: Any, name: str, energy: OldNumbers, element: str | None = None) -> OldNumbers:
     with written_in_jax(name):
         return _evaluate(curve, energy, element, True)
 

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import elementwise, safe_ratio
-from jaxdm.backend.tracing import Numbers, Scalar, as_float, is_traced, non_negative, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError, unknown
+from jaxdm.quantities.checks import as_float, non_negative, positive
 
 
-def table_columns(x: Numbers, y: Numbers, name: str) -> tuple[Array, Array]:
+def table_columns(x: OldNumbers, y: OldNumbers, name: str) -> tuple[Array, Array]:
     """Two columns that can be interpolated."""
     x, y = non_negative(x, f"a table's {name}"), non_negative(y, "a table's values")
     if np.ndim(x) != 1 or np.shape(x) != np.shape(y) or len(x) < 2:
@@ -32,10 +34,10 @@ class Curve(eqx.Module):
     energies: Array
     values: Array
 
-    def __init__(self, energies: Numbers, values: Numbers):
+    def __init__(self, energies: OldNumbers, values: OldNumbers):
         self.energies, self.values = table_columns(energies, values, "energies")
 
-    def __call__(self, energy: Numbers) -> Array:
+    def __call__(self, energy: OldNumbers) -> Array:
         energy = as_float(energy, "an energy")
         energy, knots, values = (
             jnp.asarray(x, float) for x in (energy, self.energies, self.values)
@@ -59,7 +61,7 @@ class Exponential(eqx.Module):
         self.rate = non_negative(rate, "a background rate")
         self.scale = positive(scale, "a background's energy scale")
 
-    def __call__(self, energy: Numbers) -> Array:
+    def __call__(self, energy: OldNumbers) -> Array:
         return self.rate * jnp.exp(-energy / self.scale)
 
 
@@ -71,7 +73,7 @@ class Combined(eqx.Module):
 
 
 def as_curve(
-    curve: Any, name: str, check: Callable[[Numbers, str], Numbers], summed: bool = False
+    curve: Any, name: str, check: Callable[[OldNumbers, str], OldNumbers], summed: bool = False
 ) -> Any:
     """A number, a function, a list of these or a mapping from elements to them, as a pytree."""
     if curve is None or isinstance(curve, Combined):

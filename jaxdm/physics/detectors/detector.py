@@ -6,16 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxdm.backend.tracing import (
-    Scalar,
-    fraction,
-    instance,
-    is_traced,
-    non_negative,
-    one_of,
-    positive,
-    unchecked_copy,
-)
+from jaxdm.backend.tracing import is_traced, unchecked_copy
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors import backgrounds
 from jaxdm.physics.detectors.checks import check_curves
@@ -23,6 +15,7 @@ from jaxdm.physics.detectors.curves import as_curve
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
 from jaxdm.physics.nuclei.targets import Nucleus, Target, as_target
 from jaxdm.physics.time.seasons import as_periods
+from jaxdm.quantities.checks import fraction, instance, non_negative, one_of, positive
 
 
 class Detector(eqx.Module):

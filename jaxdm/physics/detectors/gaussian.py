@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot, erfc, safe_ratio
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.physics.detectors import backgrounds, readout
 from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector

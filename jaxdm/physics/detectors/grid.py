@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.tracing import Numbers, Scalar
+from jaxdm.backend.types import OldNumbers, Scalar
 
 SPLIT = 8
 """The fine cells in one cell."""
@@ -45,7 +45,7 @@ class Grid(eqx.Module):
     def between(low: Scalar, high: Scalar, offset: Scalar, cells: int) -> "Grid":
         return Grid(low, offset, jnp.log1p((high - low) / (low + offset)) / cells, cells)
 
-    def energy(self, position: Numbers) -> Array:
+    def energy(self, position: OldNumbers) -> Array:
         """The energy so many cells above `low`."""
         return self.low + (self.low + self.offset) * jnp.expm1(self.step * position)
 
@@ -128,7 +128,7 @@ class FocusedGrid(Grid):
         step = (last - first) / plain.cells
         return FocusedGrid(plain.low, offset, step, plain.cells, centre, reach, first)
 
-    def energy(self, position: Numbers) -> Array:
+    def energy(self, position: OldNumbers) -> Array:
         """From the centre, or far below it from `low`, so that float32 keeps the cells apart."""
         half = self.step * position / 2
         above_centre = self.reach * jnp.sinh(self.first + 2 * half)

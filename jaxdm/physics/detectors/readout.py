@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdm.backend.numerics import dot, interpolate_rows, vectorized
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.physics.detectors import backgrounds, readout
 from jaxdm.physics.detectors.curves import evaluate, is_constant, is_per_element
 from jaxdm.physics.detectors.detector import Detector

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdm.backend.tracing import Scalar, finite, fraction, is_traced, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.halos.boost import Support, length
 from jaxdm.physics.halos.flexible import Blend
@@ -16,6 +17,7 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import Cold
 from jaxdm.physics.halos.stand_ins import with_class_attributes
 from jaxdm.physics.halos.velocities import Moving, VelocityHalo
+from jaxdm.quantities.checks import finite, fraction, positive
 
 _SIGMAS = 6.0  # to the edge of a Gaussian's support
 _V0, _V_ESC = 233.0, 528.0  # km/s, of SHM++

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import dot, gauss_legendre, safe_sqrt
-from jaxdm.backend.tracing import Numbers, Scalar
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.halos.panels import ORDER, Panels
 
@@ -25,7 +25,7 @@ class Support(NamedTuple):
     If `is_axial`, the density is the same under any turn about U, so half the nodes will do.
     """
 
-    centre: Numbers = (0.0, 0.0, 0.0)
+    centre: OldNumbers = (0.0, 0.0, 0.0)
     radius: Scalar = 1e5
     is_axial: bool = False
 

@@ -10,11 +10,13 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled, is_tracing
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.tracing import Scalar, is_traced, positive, written_in_jax
+from jaxdm.backend.tracing import is_traced, written_in_jax
+from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.formulas import as_formulas, is_ours
 from jaxdm.backend.user_code.subclasses import our_base, overrides, report_idle_defaults
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.halos.stand_ins import report_displaced_fields
+from jaxdm.quantities.checks import positive
 
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo

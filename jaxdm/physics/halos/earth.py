@@ -6,8 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced, non_negative
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.physics.time.dates import YEAR, as_days
+from jaxdm.quantities.checks import non_negative
 
 # In km/s and Galactic coordinates (U, V, W).
 CIRCULAR_SPEED = 238.0
@@ -20,7 +22,7 @@ _SUN = _SUN_PECULIAR + np.array([0.0, CIRCULAR_SPEED, 0.0])
 FASTEST_DAY = _EQUINOX + YEAR * math.atan2(_ORBIT[1] @ _SUN, _ORBIT[0] @ _SUN) / math.tau
 
 
-def lab_velocity(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> Numbers:
+def lab_velocity(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> OldNumbers:
     """The laboratory's velocity (U, V, W) in km/s, along a last axis after those of `date`.
 
     U points to the Galactic centre, V along the rotation and W to the north pole. Arguments are
@@ -38,7 +40,7 @@ def lab_velocity(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> N
     return arrays.stack(arrays.broadcast_arrays(*parts), axis=-1)
 
 
-def earth_speed(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> Numbers:
+def earth_speed(date: Any = None, circular_speed: Scalar = CIRCULAR_SPEED) -> OldNumbers:
     """The Earth's speed through the Galaxy in km/s, on a `date` or averaged over the year.
 
     `date` is ISO text, a date or time of Python, NumPy or pandas, or days since J2000.0; or an

@@ -11,16 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import by_precision, near_zero, polynomial
-from jaxdm.backend.tracing import (
-    Numbers,
-    Scalar,
-    finite,
-    instance,
-    is_traced,
-    non_negative,
-    positive,
-    whole,
-)
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors.curves import table_columns
 from jaxdm.physics.halos.checks import check_shape
@@ -33,13 +25,14 @@ from jaxdm.physics.halos.halo import (
     normalized_tails,
 )
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.quantities.checks import finite, instance, non_negative, positive, whole
 
 
 class _Table(Halo):
     speeds: Array
     values: Array
 
-    def __init__(self, speeds: Numbers, values: Numbers):
+    def __init__(self, speeds: OldNumbers, values: OldNumbers):
         self.speeds, self.values = table_columns(speeds, values, "speeds")
         if not is_traced(self.values) and not np.any(self.values):
             raise InputError("the halo's table is zero at every speed")
@@ -66,7 +59,7 @@ class TabulatedHalo(_Table):
     """
 
     @staticmethod
-    def from_eta(speeds: Numbers, values: Numbers) -> Halo:
+    def from_eta(speeds: OldNumbers, values: OldNumbers) -> Halo:
         """The halo whose eta interpolates `values` (any unit) at `speeds` (km/s), normalized.
 
         No WIMP is slower than the first speed, and eta falls to zero one step after the last.
@@ -75,7 +68,7 @@ class TabulatedHalo(_Table):
         if not is_traced(values) and (rise := np.diff(values) > 0).any():
             raise InputError(f"eta cannot rise with speed, as after {speeds[rise.argmax()]:g} km/s")
         append = jnp.append if is_traced((speeds, values)) else np.append
-        closed: Numbers = append(speeds, 2 * speeds[-1] - speeds[-2]), append(values, 0.0)
+        closed: OldNumbers = append(speeds, 2 * speeds[-1] - speeds[-2]), append(values, 0.0)
         return _EtaTable(*closed)
 
     def shape(self, v: Array) -> Array:
@@ -137,7 +130,7 @@ class Blend(Halo):
         halos = [halo._refined(self._detail)._boosted() for _, halo in self._parts]
         return Mixture(halos, jnp.array([weight for weight, _ in self._parts]))
 
-    def _sum(self, quantity: Callable[[Halo], Numbers]) -> Array:
+    def _sum(self, quantity: Callable[[Halo], OldNumbers]) -> Array:
         terms = (weight * quantity(halo._refined(self._detail)) for weight, halo in self._parts)
         return sum(terms, jnp.zeros(()))
 
@@ -171,7 +164,7 @@ class Mixture(Blend):
     halos: tuple[Halo, ...]
     weights: Array
 
-    def __init__(self, halos: Sequence[Halo], weights: Numbers):
+    def __init__(self, halos: Sequence[Halo], weights: OldNumbers):
         self.halos = tuple(instance(halo, Halo, "each part of a mixture") for halo in halos)
         for halo in self.halos:
             check_shape(halo)
@@ -226,7 +219,7 @@ class ChebyshevHalo(Halo):
     v_max: Scalar = 1000.0
     cells: ClassVar[int] = 64
 
-    def __init__(self, coefficients: Numbers, v_max: Scalar = 1000.0):
+    def __init__(self, coefficients: OldNumbers, v_max: Scalar = 1000.0):
         self.coefficients = finite(coefficients, "a Chebyshev coefficient")
         self.v_max = positive(v_max, "v_max")
         if np.ndim(self.coefficients) != 1 or not len(self.coefficients):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import erfc
-from jaxdm.backend.tracing import Scalar, non_negative, positive
+from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.subclasses import overrides
 from jaxdm.errors import InputError
 from jaxdm.physics.halos.boost import Support, speed_panels
@@ -22,6 +22,7 @@ from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.shells import Shells
 from jaxdm.physics.halos.stand_ins import integrals_of
 from jaxdm.physics.time.dates import as_days
+from jaxdm.quantities.checks import non_negative, positive
 
 _ROOT_PI = math.sqrt(math.pi)
 _SERIES_END = 0.25  # of gap times z, up to which four terms of `_h_near_end` are right to 1e-4

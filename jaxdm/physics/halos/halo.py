@@ -19,12 +19,14 @@ from jaxdm.backend.numerics import (
     polynomial,
     safe_ratio,
 )
-from jaxdm.backend.tracing import Numbers, Scalar, as_float, non_negative, unchecked_copy
+from jaxdm.backend.tracing import unchecked_copy
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.backend.user_code.formulas import as_formulas, is_ours
 from jaxdm.errors import InputError
 from jaxdm.physics.halos.checks import check_formula, check_shape
 from jaxdm.physics.halos.panels import Panels, to_mean
 from jaxdm.physics.halos.stand_ins import halo_stand_in, integrals_of, with_class_attributes
+from jaxdm.quantities.checks import as_float, non_negative
 
 _NODES_PER_CELL = 4
 
@@ -84,23 +86,23 @@ class Halo(eqx.Module):
     def shape(self, v: Array) -> Array:
         """The unnormalized density at one speed `v` in km/s, between 0 and `v_max`."""
 
-    def f1(self, v: Numbers) -> Array:
+    def f1(self, v: OldNumbers) -> Array:
         """The normalized speed distribution in s/km, at speeds `v` in km/s."""
         return normalized_f1(self, self._checked(v))
 
-    def eta(self, v: Numbers) -> Array:
+    def eta(self, v: OldNumbers) -> Array:
         """The integral of f1(u) / u above `v` (km/s), in s/km."""
         return normalized_tails(self, self._checked(v)).eta
 
-    def fraction_above(self, v: Numbers) -> Array:
+    def fraction_above(self, v: OldNumbers) -> Array:
         """The fraction of WIMPs faster than `v` (km/s)."""
         return normalized_tails(self, self._checked(v)).weight
 
-    def h_integral(self, v: Numbers) -> Array:
+    def h_integral(self, v: OldNumbers) -> Array:
         """h, the integral of f1(u) (u^2 - v^2) / u above `v` (km/s), in km/s."""
         return normalized_h(self, self._checked(v))
 
-    def _checked(self, v: Numbers) -> Numbers:
+    def _checked(self, v: OldNumbers) -> OldNumbers:
         check_shape(self)
         return non_negative(v, "a speed")
 
@@ -169,7 +171,7 @@ class Halo(eqx.Module):
         """Eta for a sum over cells of this `width` in speed, unnormalized and finite at any `v`."""
         return _unnormalized_tails(self, v).eta + self._corner(v, width)
 
-    def _on(self, day: Numbers) -> "Halo":
+    def _on(self, day: OldNumbers) -> "Halo":
         """The halo so many days after J2000.0."""
         raise InputError(
             f"{type(self).__name__} has no direction, so it does not change with the date: use a "
@@ -288,7 +290,7 @@ class _Interpolated(Halo):
     def _panels(self) -> Panels:
         return self.halo._panels()
 
-    def _on(self, day: Numbers) -> Halo:
+    def _on(self, day: OldNumbers) -> Halo:
         return self.halo._on(day)._interpolating(parts=1)  # its cells are cut already
 
     def shape(self, v: Array) -> Array:

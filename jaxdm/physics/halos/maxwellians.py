@@ -10,18 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import by_precision, erfc, exprel
-from jaxdm.backend.tracing import (
-    Scalar,
-    finite,
-    is_traced,
-    non_negative,
-    positive,
-    positive_or_infinite,
-)
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.subclasses import overrides
 from jaxdm.errors import warn
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.quantities.checks import finite, non_negative, positive, positive_or_infinite
 
 PAPER_V_MAX = 700.0  # km/s
 EARTH_TO_CIRCULAR = 1.05

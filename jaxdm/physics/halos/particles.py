@@ -9,13 +9,15 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import interpolate_rows
-from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.halos.boost import length
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, lab_velocity
 from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.time.dates import YEAR
+from jaxdm.quantities.checks import finite, non_negative, positive
 
 _SPEEDS, _DATES = 256, 33
 _FASTEST = 3000.0  # km/s
@@ -34,12 +36,12 @@ class ParticleHalo(TabulatedHalo):
 
     def __init__(
         self,
-        velocities: Numbers,
-        weights: Numbers = None,
+        velocities: OldNumbers,
+        weights: OldNumbers = None,
         *,
         v_esc: Scalar | None = None,
         date: Any = None,
-        v_lab: Numbers = None,
+        v_lab: OldNumbers = None,
         circular_speed: Scalar | None = None,
     ):
         velocities = finite(velocities, "a particle's velocity")

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import elementwise, gauss_legendre
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 
 _NODES, _WEIGHTS = gauss_legendre(4)
 _JUST_BELOW = 1 - 1e-6  # of the escape speed, where g may have no derivative

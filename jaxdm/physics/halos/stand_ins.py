@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import T, whole
+from jaxdm.backend.types import T
 from jaxdm.backend.user_code.subclasses import Call, overrides, stand_in
 from jaxdm.errors import InputError, warn
+from jaxdm.quantities.checks import whole
 
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo

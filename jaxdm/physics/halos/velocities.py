@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.backend.user_code.subclasses import overrides
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.halos.boost import Support, length, over_directions, speed_panels
@@ -19,11 +20,12 @@ from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, lab_velocity
 from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.time.dates import as_days
+from jaxdm.quantities.checks import finite, non_negative, positive
 
 _ROUGH = 0.003  # of eta's peak
 
 
-def _vector(given: Any) -> Numbers:
+def _vector(given: Any) -> OldNumbers:
     if given is not None and np.shape(given := finite(given, "v_lab")) != (3,):
         raise InputError("v_lab is the laboratory's velocity (U, V, W) in km/s")
     return given

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Scalar, as_float, finite, positive, unchecked_copy
+from jaxdm.backend.tracing import unchecked_copy
+from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.subclasses import Call, overrides, report_idle_defaults, stand_in
 from jaxdm.errors import InputError
 from jaxdm.physics.nuclei.targets import Nucleus, Target
+from jaxdm.quantities.checks import as_float, finite, positive
 
 _LEAST_ENERGY = 1e-6  # keV, below which a propagator stops growing
 

@@ -3,27 +3,27 @@
 import jax.numpy as jnp
 
 from jaxdm.backend.numerics import safe_ratio, safe_sqrt
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.physics.constants import LIGHT_SPEED
 
 
-def reduced_mass(wimp_mass: Numbers, mass: Numbers) -> Numbers:
+def reduced_mass(wimp_mass: OldNumbers, mass: OldNumbers) -> OldNumbers:
     return wimp_mass * mass / (wimp_mass + mass)
 
 
-def alpha(wimp_mass: Numbers, mass: Numbers) -> Numbers:
+def alpha(wimp_mass: OldNumbers, mass: OldNumbers) -> OldNumbers:
     """v_min / sqrt(Q) in km/s per sqrt(keV), for masses in GeV."""
     return 1e-3 * LIGHT_SPEED * (mass / 2) ** 0.5 / reduced_mass(wimp_mass, mass)
 
 
-def offset(splitting: Numbers, mass: Numbers) -> Numbers:
+def offset(splitting: OldNumbers, mass: OldNumbers) -> OldNumbers:
     """What a splitting in keV adds to v_min, times sqrt(Q): v_min = |alpha Q + this| / sqrt(Q)."""
     return 1e-3 * LIGHT_SPEED * splitting / (2 * mass) ** 0.5
 
 
 def endpoint(
-    speed: Numbers, wimp_mass: Numbers, mass: Numbers, splitting: Numbers = None
-) -> Numbers:
+    speed: OldNumbers, wimp_mass: OldNumbers, mass: OldNumbers, splitting: OldNumbers = None
+) -> OldNumbers:
     """The highest recoil energy in keV that a WIMP of this speed can give."""
     slope = alpha(wimp_mass, mass)
     if splitting is None:
@@ -33,8 +33,8 @@ def endpoint(
 
 
 def lowest_energy(
-    speed: Numbers, wimp_mass: Numbers, mass: Numbers, splitting: Numbers = None
-) -> Numbers:
+    speed: OldNumbers, wimp_mass: OldNumbers, mass: OldNumbers, splitting: OldNumbers = None
+) -> OldNumbers:
     """The lowest recoil energy in keV at this speed, or zero if the WIMP cannot scatter.
 
     The product of the two ends is (offset / alpha)^2, whatever the speed.

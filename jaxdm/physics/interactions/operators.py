@@ -13,16 +13,18 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.tracing import Numbers, Scalar, finite, is_traced, non_negative
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.physics import constants
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights, momentum_squared
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei import structure
 from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
+from jaxdm.quantities.checks import finite, non_negative
 
 NUMBERS = (1, *range(3, 16))
-Couplings = Mapping[int, Mapping[int, Numbers]]
+Couplings = Mapping[int, Mapping[int, OldNumbers]]
 """From operators to nucleons (0 the proton, 1 the neutron) to couplings in GeV^-2."""
 
 # The coupling in GeV^-2, times a nucleon's reduced mass, that makes one zeptobarn.

@@ -3,16 +3,17 @@
 import math
 from typing import ClassVar
 
-from jaxdm.backend.tracing import Numbers, Scalar, finite, non_negative
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.constants import PROTON_MASS
 from jaxdm.physics.interactions.operators import Couplings, Effective
+from jaxdm.quantities.checks import finite, non_negative
 
 _CHARGE = math.sqrt(4 * math.pi / 137.036)
 _G_FACTORS = (5.5857, -3.8261)  # of the proton and the neutron
 
 
-def _magnetic(size: Numbers) -> dict[int, Numbers]:
+def _magnetic(size: OldNumbers) -> dict[int, OldNumbers]:
     return {nucleon: _CHARGE * g * size for nucleon, g in enumerate(_G_FACTORS)}
 
 

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import equinox as eqx
 from jax import Array
 
-from jaxdm.backend.tracing import Scalar, one_of
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import warn
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.nuclei import structure
 from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
+from jaxdm.quantities.checks import one_of
 
 NUCLEONS = ("proton", "neutron")
 CURRENTS = ("two-body", "one-body")

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers, Scalar, finite
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.physics import constants
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.interactions.kinematics import reduced_mass
 from jaxdm.physics.nuclei.form_factors import form_factor_squared
 from jaxdm.physics.nuclei.targets import Nucleus
+from jaxdm.quantities.checks import finite
 
 # rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
 _RATE = (
@@ -34,7 +35,9 @@ def strength(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scala
     return _RATE * density * cross_section / (wimp_mass * nucleon**2)
 
 
-def nuclear_weight(form_factor: str, energy: Array, mass_number: Numbers, mass: Numbers) -> Array:
+def nuclear_weight(
+    form_factor: str, energy: Array, mass_number: OldNumbers, mass: OldNumbers
+) -> Array:
     """A^2 F^2 at recoil energies in keV."""
     return mass_number**2 * form_factor_squared(form_factor, energy, mass_number, mass)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import by_precision, near_zero, polynomial
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.physics.constants import HBAR_C
 from jaxdm.physics.nuclei.targets import Target, coherence, isotopes
 
@@ -16,7 +16,9 @@ FORM_FACTORS = ("helm", "woods-saxon")
 _FIRST_ZERO_OF_J1 = 4.493409457909064
 
 
-def _geometry(kind: str, mass_number: Numbers, mass: Numbers) -> tuple[Numbers, Numbers]:
+def _geometry(
+    kind: str, mass_number: OldNumbers, mass: OldNumbers
+) -> tuple[OldNumbers, OldNumbers]:
     """(q R)^2 and (q s)^2 per keV of recoil energy."""
     size = mass_number ** (1 / 3)
     if kind == "helm":  # Lewin and Smith's parameters, in fm
@@ -49,7 +51,9 @@ def _sphere_squared(x2: Array) -> Array:
     return near_zero(x2, 2.0, lambda x2: polynomial(sphere, x2), formula) ** 2
 
 
-def form_factor_squared(kind: str, energy: Array, mass_number: Numbers, mass: Numbers) -> Array:
+def form_factor_squared(
+    kind: str, energy: Array, mass_number: OldNumbers, mass: OldNumbers
+) -> Array:
     """F^2(Q) = (3 j1(q R) / (q R))^2 exp(-(q s)^2), with q^2 = 2 M Q."""
     radius, skin = _geometry(kind, mass_number, mass)
     return _sphere_squared(radius * energy) * jnp.exp(-skin * energy)

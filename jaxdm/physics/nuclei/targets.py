@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import periodictable
 
-from jaxdm.backend.tracing import one_of, positive
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.constants import ATOMIC_MASS
 from jaxdm.physics.nuclei import trade_names
+from jaxdm.quantities.checks import one_of, positive
 
 _ELEMENTS = {element.symbol: element for element in periodictable.elements if element.number}
 _ISOTOPE = re.compile(r"([a-z]{1,2})-?(\d{1,3})|(\d{1,3})-?([a-z]{1,2})", re.IGNORECASE)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.tracing import Scalar, instance, is_traced, written_in_jax
+from jaxdm.backend.tracing import is_traced, written_in_jax
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.detectors import readout
 from jaxdm.physics.detectors.checks import true_range
@@ -16,6 +17,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
 from jaxdm.physics.rates.recoils import Recoils
+from jaxdm.quantities.checks import instance
 
 _SOFTEST = 1e-4  # of q_max: the energies that are too near a pole for a table to resolve
 

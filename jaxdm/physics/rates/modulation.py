@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.tracing import Numbers, Scalar, is_traced, non_negative
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector
@@ -20,6 +21,7 @@ from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import make_signal, single_prediction
 from jaxdm.physics.rates.table import on_sample_days
 from jaxdm.physics.time.dates import YEAR
+from jaxdm.quantities.checks import non_negative
 from jaxdm.results.display import Table
 from jaxdm.results.result import Storable, Traceable
 
@@ -49,7 +51,7 @@ class Modulation(Traceable, Storable):
 
 
 def modulation(
-    energy: Numbers,
+    energy: OldNumbers,
     detector: Detector,
     halo: Halo,
     wimp_mass: Scalar,

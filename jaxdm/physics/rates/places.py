@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 from jax import Array
 
-from jaxdm.backend.tracing import Numbers
+from jaxdm.backend.types import OldNumbers
 from jaxdm.physics.rates.table import RateTable, Readings
 
 
@@ -14,7 +14,7 @@ class Places(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def positions(self) -> Numbers:
+    def positions(self) -> OldNumbers:
         """Each row's place on the detector's measured axis."""
 
     @property
@@ -33,7 +33,7 @@ class AtEnergies(Places):
     dates: Array | None = None
 
     @property
-    def positions(self) -> Numbers:
+    def positions(self) -> OldNumbers:
         return self.energy
 
     def read(self, table: RateTable) -> Readings:
@@ -43,10 +43,10 @@ class AtEnergies(Places):
 class InBins(Places):
     """Events in bins, each with a pair of `edges`."""
 
-    edges: Numbers
+    edges: OldNumbers
 
     @property
-    def positions(self) -> Numbers:
+    def positions(self) -> OldNumbers:
         return self.edges.mean(axis=-1)
 
     def read(self, table: RateTable) -> Readings:

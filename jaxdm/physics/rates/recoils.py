@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import safe_sqrt
-from jaxdm.backend.tracing import Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.physics import constants
 from jaxdm.physics.halos.halo import Halo, eta_in_cells, normalized_h
 from jaxdm.physics.interactions import kinematics, spin_independent

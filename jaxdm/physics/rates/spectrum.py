@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxdm.backend.compiling import compiled, platform
 from jaxdm.backend.numerics import stretch
-from jaxdm.backend.tracing import Numbers, Scalar, instance, is_traced, non_negative, positive
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN, to_zeptobarn
 from jaxdm.physics.detectors import readout
@@ -27,6 +28,7 @@ from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.physics.rates.recoils import Recoils, Signal, nuclear_rates
 from jaxdm.physics.rates.table import RateTable, read_out
 from jaxdm.physics.rates.zoom import background_response, fine_table, highest_speed
+from jaxdm.quantities.checks import instance, non_negative, positive
 
 _BLOCKS = 32
 _MOST_ROWS = 2048  # beyond which rates are interpolated between so many
@@ -52,7 +54,7 @@ def make_signal(
     return Signal(halo, mass, scaled, density, interaction)
 
 
-def at_energies(detector: Detector, energy: Numbers) -> Detector:
+def at_energies(detector: Detector, energy: OldNumbers) -> Detector:
     """For checks alone: the detector with no more of its range than these energies in keV span."""
     if is_traced(detector) or not np.size(energy):
         return detector
@@ -63,7 +65,7 @@ def at_energies(detector: Detector, energy: Numbers) -> Detector:
 
 
 def recoil_rate(
-    energy: Numbers,
+    energy: OldNumbers,
     target: Any,
     halo: Halo,
     wimp_mass: Scalar,
@@ -89,7 +91,7 @@ def recoil_rate(
 
 
 def expected_spectrum(
-    energy: Numbers,
+    energy: OldNumbers,
     detector: Detector,
     halo: Halo,
     wimp_mass: Scalar,

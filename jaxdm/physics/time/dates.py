@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.backend.tracing import Numbers, finite, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.time.date_text import parse_moment
+from jaxdm.quantities.checks import finite
 
 YEAR = 365.25  # days
 _EPOCH = datetime.datetime(2000, 1, 1, 12, tzinfo=datetime.UTC)
@@ -16,7 +18,7 @@ _DAY = datetime.timedelta(days=1)
 _YEARS = (1950, 2100)  # as days, these are May to October 2005
 
 
-def as_days(date: Any) -> Numbers:
+def as_days(date: Any) -> OldNumbers:
     """Text, dates or times of Python, NumPy or pandas, or days; one or an array of them.
 
     A time with no zone is UTC. None stays None. Numbers that look like years give a warning.
@@ -45,7 +47,7 @@ def as_days(date: Any) -> Numbers:
     return float(days) if np.ndim(days) == 0 else days
 
 
-def iso_text(days: Numbers) -> np.ndarray:
+def iso_text(days: OldNumbers) -> np.ndarray:
     """Days as ISO text in UTC, to the second."""
     seconds = np.round(np.asarray(days, float) * 86_400).astype("timedelta64[s]")
     return np.datetime_as_string(np.datetime64(_EPOCH.replace(tzinfo=None), "s") + seconds)
@@ -72,7 +74,7 @@ def _one(date: Any) -> float:
         raise InputError(f"the date {error}") from None
 
 
-def _question_years(days: Numbers) -> None:
+def _question_years(days: OldNumbers) -> None:
     if np.size(days) and _YEARS[0] <= np.min(days) and np.max(days) <= _YEARS[1]:
         first = np.ravel(days)[0]
         warn(
@@ -81,7 +83,7 @@ def _question_years(days: Numbers) -> None:
         )
 
 
-def _plausible(days: Numbers) -> Numbers:
+def _plausible(days: OldNumbers) -> OldNumbers:
     if np.any(far := np.abs(days) > 100 * YEAR):
         raise InputError(
             f"a date that is a number counts days from J2000.0, and {np.extract(far, days)[0]:g} "

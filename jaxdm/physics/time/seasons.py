@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.tracing import Numbers, is_traced
+from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.physics.time.dates import YEAR, as_days, iso_text
 
@@ -62,7 +63,7 @@ class SampleDays(eqx.Module):
         nearest = jnp.round(position)
         nearest = jnp.where(is_circle, nearest, jnp.clip(nearest, half, self.count - 1 - half))
 
-        def chord(steps: Numbers) -> Array:
+        def chord(steps: OldNumbers) -> Array:
             return jnp.sin(math.pi * self.step / YEAR * steps)
 
         stencil, samples = range(-half, half + 1), jnp.arange(self.count)[:, None]
@@ -94,7 +95,7 @@ class SampleDays(eqx.Module):
         return 2 / self.count * jnp.cos(math.tau * (self.days - peak_day % YEAR) / YEAR)
 
 
-def live_day(live: Array, share: Numbers) -> Array:
+def live_day(live: Array, share: OldNumbers) -> Array:
     """The day by which a `share` of the live time has passed."""
     ends = jnp.cumsum(live[:, 1] - live[:, 0])
     period = jnp.minimum(jnp.searchsorted(ends, share * ends[-1]), len(live) - 1)
@@ -106,7 +107,7 @@ def live_nodes(live: Array) -> Array:
     return live_day(live, (np.arange(_NODES) + 0.5) / _NODES)
 
 
-def as_periods(live: Any) -> Numbers:
+def as_periods(live: Any) -> OldNumbers:
     """One pair of dates or a list of pairs, as rows in order."""
     if live is None:
         return None

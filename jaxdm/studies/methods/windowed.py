@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
-from jaxdm.backend.tracing import one_of
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS
 from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.quantities.checks import one_of
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.window_plan import WindowPlan
 from jaxdm.studies.world import World

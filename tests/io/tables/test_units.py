@@ -184,7 +184,7 @@ def test_other_quantities(name, target, size):
 
 
 def test_sample_files(sample):
-    _, rate = read_energy_curve(sample("background-unit_grammar.bg.csv"), kind="background")
+    _, rate = read_energy_curve(sample("background-units.bg.csv"), kind="background")
     assert_allclose(rate, 4.107e-5, rtol=1e-4)
     assert_allclose(read_energies(sample("not-kev-headers.log.csv")), [10**0.5, 10**1.2])
     for name, message in {"er": "quenching", "pairs": "e-h pairs", "s1": "S1"}.items():

@@ -1,0 +1,17 @@
+"""The floating-point precision that JAX is set to."""
+
+import contextlib
+
+import jax
+import jax.experimental
+
+
+def precision() -> str:
+    """The name of the floating-point type that JAX is set to: "float32" or "float64"."""
+    return jax.dtypes.canonicalize_dtype(float).name
+
+
+def in_float64(is_wanted: bool = True) -> contextlib.AbstractContextManager:
+    """A `with` block in which this thread computes in float64, or else in float32."""
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before jax 0.8
+    return home.enable_x64(is_wanted)
