@@ -1,40 +1,51 @@
+"""What all tests share.
+
+By default they check annotated shapes, and compile with few optimizations, since compiling is most
+of their time. With JAXDM_TESTS_AS_SHIPPED=1 they do neither, and run the code as a user does.
+"""
+
 import gc
 import os
 import pathlib
 
 import pytest
 
-import jaxdm
-
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 import jax
+import shapes
 
+AS_SHIPPED = os.environ.get("JAXDM_TESTS_AS_SHIPPED") == "1"
+if not AS_SHIPPED:
+    shapes.check_shapes_in_jaxdm()
+
+import jaxdm
 from jaxdm.backend import compiling
 
 pytest_plugins = ["independent.spectra"]
 
-# Compiling is most of the tests' time.
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(1_000_000)
-compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1  # each core has its own tests
-_as_shipped = compiling._Outermost.__init__
+_shipped_init = compiling._Outermost.__init__
 
 
-def _unoptimized(self, function, outline):
+def _unoptimized_init(self, function, outline):
     """Single calls are short here. Batches, and tests in a process of their own, stay optimized."""
-    _as_shipped(self, function, outline)
-    self.options = self.options and self.options | {"xla_backend_optimization_level": 0}
+    _shipped_init(self, function, outline)
+    if self.options:
+        self.options = self.options | {"xla_backend_optimization_level": 0}
 
 
-compiling._Outermost.__init__ = _unoptimized
+if not AS_SHIPPED:
+    gc.set_threshold(1_000_000)
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    compiling._CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1  # each core has its tests
+    compiling._Outermost.__init__ = _unoptimized_init
 
 
 @pytest.fixture
 def optimized(monkeypatch):
-    """Undoes `_unoptimized`, for tests that run longer than they compile."""
-    monkeypatch.setattr(compiling._Outermost, "__init__", _as_shipped)
+    """Undoes `_unoptimized_init`, for tests that run longer than they compile."""
+    monkeypatch.setattr(compiling._Outermost, "__init__", _shipped_init)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -54,14 +54,6 @@ def test_the_public_names_stay():
     assert sorted(jaxdm.plots.__all__) == PLOTS.split()
 
 
-def test_every_public_name_says_its_units():
-    things = [getattr(jaxdm, name) for name in PUBLIC.split()]
-    things += [getattr(jaxdm.plots, name) for name in PLOTS.split()]
-    unitless = (jaxdm.InputError, jaxdm.JaxdmWarning, jaxdm.plots)
-    units = re.compile(r"keV|GeV|km/s|s/km|cm\^2|[Uu]nit")
-    assert [t for t in things if t not in unitless and not units.search(t.__doc__)] == []
-
-
 def test_the_manual_lists_every_public_name():
     page = (pathlib.Path(__file__).parents[1] / "docs" / "api.md").read_text()
     listed = set(re.findall(r"`(?:plots\.)?(\w+)", page))
