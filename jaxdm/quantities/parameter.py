@@ -4,8 +4,7 @@ import dataclasses
 import enum
 import math
 
-from jaxdm.backend.types import OldNumbers
-from jaxdm.quantities.checks import non_negative, positive, positive_or_infinite
+from jaxdm.quantities.checks import Checked, non_negative, positive, positive_or_infinite
 from jaxdm.quantities.labels import labels_of
 
 
@@ -56,7 +55,7 @@ class Parameter:
         """What tables call each of its numbers."""
         return labels_of(self.name, self.shape)
 
-    def checked(self, value: OldNumbers) -> OldNumbers:
+    def checked(self, value: object) -> Checked:
         """The `value`, if it is in the domain or is traced."""
         if self.domain is Domain.ANY:
             return value
