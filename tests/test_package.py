@@ -28,7 +28,7 @@ read_counts read_curve read_events read_halo read_histogram read_particles read_
 reconstruct reconstruct_mass reproduce sample save shifted_dv shifted_v0 simulate
 """
 PLOTS = """
-comparison contours eta figures fit halos histogram limit mass_profile modulation points
+comparison contours corner eta figures fit halos histogram limit mass_profile modulation points
 reproduction scatter spectrum study
 """
 LAYERS = [

@@ -3,11 +3,12 @@
 Line styles and markers repeat what the colours say, so the figures also read in greyscale.
 """
 
+from jaxdm.plots.corner_plot import corner
 from jaxdm.plots.ensembles import histogram, scatter
 from jaxdm.plots.exclusion import limit
 from jaxdm.plots.halo_independent import eta, mass_profile
-from jaxdm.plots.overview import reproduction
 from jaxdm.plots.pages import figures
+from jaxdm.plots.paper import reproduction
 from jaxdm.plots.posteriors import contours
 from jaxdm.plots.rankings import comparison
 from jaxdm.plots.spectra import spectrum
@@ -17,6 +18,7 @@ from jaxdm.plots.yearly import modulation
 __all__ = [
     "comparison",
     "contours",
+    "corner",
     "eta",
     "figures",
     "fit",

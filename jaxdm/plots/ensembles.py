@@ -1,12 +1,16 @@
 """Figures of the values that a study's experiments fitted."""
 
 import numpy as np
+from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 
 from jaxdm.errors import InputError
-from jaxdm.plots import style
+from jaxdm.plots import frame, style, text
 from jaxdm.quantities.checks import finite, one_of
-from jaxdm.studies.results import StudyResult
+from jaxdm.results.status import Status
+from jaxdm.studies.results import Spread, StudyResult
+
+_MOST_VECTOR_DOTS = 5000  # more are drawn as pixels, which keeps a PDF small
 
 
 def histogram(
@@ -14,42 +18,42 @@ def histogram(
     name: str,
     *,
     limits: tuple[float, float] | None = None,
+    title: bool | str = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """How many experiments fitted each value of the parameter `name`, in its unit.
+    """Draw how many of a study's experiments fitted each value of one parameter.
 
-    Lines mark the truth, the median and the best value, and bars the central ranges. Hatched
-    overflow bins hold the experiments beyond `limits`, which by default span at least 99% of them.
+    Lines mark the truth, the median and the best value, and bars the central ranges.
+
+    Args:
+        result: what `Study.run` gave.
+        name: the parameter.
+        limits: the ends of the bins, in the parameter's unit. Hatched overflow bins hold the
+            experiments beyond them. By default they span at least 99% of the experiments.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    style.expect(result, StudyResult)
+    frame.expect(result, StudyResult)
     values, spread = _fitted(result, name), result.parameters[name]
-    marks = [(spread.truth, style.TRUTH), (spread.median, style.MEDIAN), (spread.best, style.BEST)]
-    lines = [(value, look) for value, look in marks if value is not None]
-    if limits is None:
-        tails = np.quantile(values, [0.005, 0.995], method="nearest")
-        ends = np.array([*tails, spread.lo2, spread.hi2, *(value for value, _ in lines)])
-    elif np.shape(ends := finite(limits, "limits")) != (2,) or not ends[0] < ends[1]:
-        raise InputError("limits must be two numbers, the lower one first")
-    log, bins = style.suits_log(result, name, ends), int(np.clip(len(values) ** 0.5, 5, 50))
-    edges = style.spaced(ends.min(), ends.max(), bins + 1, log)
-    counts = np.histogram(values, edges)[0]
-    beyond = [np.sum(values < edges[0]), np.sum(values > edges[-1])]
-    first, last = edges[[0, -1]], edges[[1, -2]]
-    outer = first * (first / last) if log else 2 * first - last
+    ends = _usual_ends(values, spread) if limits is None else _checked_limits(limits)
+    is_log = frame.suits_log(result, name, ends)
+    bins = int(np.clip(len(values) ** 0.5, 5, 50))
+    edges = frame.spaced(ends.min(), ends.max(), bins + 1, is_log)
+    counts, _ = np.histogram(values, edges)
+    below, above = np.sum(values < edges[0]), np.sum(values > edges[-1])
+    lowest, highest = _one_bin_further(edges, is_log)
 
-    ax = style.axes(ax)
-    ax.set_xscale("log" if log else "linear")
-    ax.stairs(counts, edges, fill=True, fc=style.INNER, ec=style.BLUE, lw=0.6)
-    height = max(counts.max(), *beyond)
-    for value, look in lines:
-        ax.plot([value, value], [0, 1.2 * height], **look)
-    ranges = ((spread.lo1, spread.hi1), (spread.lo2, spread.hi2))
-    for level, span, width in zip(style.LEVELS, ranges, (7, 3), strict=True):
-        ax.hlines(1.1 * height, *span, color=style.GREEN, lw=width, label=f"{level} range")
-    if any(beyond):
+    ax = frame.axes(ax)
+    ax.set_xscale(frame.scale(is_log))
+    ax.stairs(counts, edges, fill=True, fc=style.DARK_TINT, ec=style.BLUE, lw=0.6)
+    _mark_spread(ax, spread, height=max(counts.max(), below, above))
+    if below or above:
         ax.stairs(
-            [beyond[0], np.nan, beyond[1]],
-            [outer[0], *first, outer[1]],
+            [below, np.nan, above],
+            [lowest, edges[0], edges[-1], highest],
             hatch="/////",
             ec=style.BLACK,
             lw=0.6,
@@ -57,48 +61,105 @@ def histogram(
             fc="white",
             label="overflow",
         )
-    ax.set(xlim=outer, xlabel=style.with_unit(result, name), ylabel="experiments per bin")
+    ax.set_xlim(lowest, highest)
+    ax.set(xlabel=text.axis_label(result, name), ylabel="experiments per bin")
     ax.locator_params(axis="y", integer=True)
-    style.title(ax, style.tally(result.status))
-    style.legend(ax, bottom=0)
+    text.set_title(ax, title, text.experiments_shown(result.status))
+    frame.finish(ax, bottom=0)
     return ax
 
 
-def scatter(result: StudyResult, x: str, y: str, *, ax: Axes | None = None) -> Axes:
-    """Each experiment's fitted `x` and `y`, in their units, coloured by its rank in p_median."""
-    style.expect(result, StudyResult)
-    xs, ys = _fitted(result, x), _fitted(result, y)
+def scatter(
+    result: StudyResult, x: str, y: str, *, title: bool | str = True, ax: Axes | None = None
+) -> Axes:
+    """Draw two parameters as each of a study's experiments fitted them, coloured by its `rank`.
+
+    Args:
+        result: what `Study.run` gave.
+        x, y: the names of the parameters, which are drawn in their units.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    frame.expect(result, StudyResult)
+    x_values, y_values = _fitted(result, x), _fitted(result, y)
     if x == y:
         raise InputError(f"a scatter needs two different parameters, not {x!r} twice")
-    rank = result.rank[style.succeeded(result.status)]
-    order = np.argsort(-rank)  # the best on top
+    rank = result.rank[_succeeded(result)]
+    best_last = np.argsort(-rank)
 
-    ax = style.axes(ax)
-    ax.set_xscale("log" if style.suits_log(result, x, xs) else "linear")
-    ax.set_yscale("log" if style.suits_log(result, y, ys) else "linear")
+    ax = frame.axes(ax)
+    ax.set_xscale(frame.scale(frame.suits_log(result, x, x_values)))
+    ax.set_yscale(frame.scale(frame.suits_log(result, y, y_values)))
     dots = ax.scatter(
-        xs[order],
-        ys[order],
-        c=100 * rank[order],
-        s=np.clip(400 / len(xs) ** 0.5, 1, 20),
+        x_values[best_last],
+        y_values[best_last],
+        c=100 * rank[best_last],
+        s=np.clip(400 / len(rank) ** 0.5, 1, 20),
         cmap="cividis",
         vmin=0,
         vmax=100,
         linewidths=0,
-        rasterized=len(xs) > 5000,
+        rasterized=len(rank) > _MOST_VECTOR_DOTS,
     )
     ax.figure.colorbar(dots, ax=ax, label=r"rank by $p_\mathrm{median}$ [%], 0 is best")
     across, up = result.parameters[x], result.parameters[y]
     if across.truth is not None and up.truth is not None:
-        ax.plot(across.truth, up.truth, "P", ms=11, mfc=style.BLACK, mec="white", label="truth")
-    ax.plot(across.best, up.best, **style.STAR, label="best")
+        ax.plot(across.truth, up.truth, label="truth", **style.TRUE_POINT)
+    ax.plot(across.best, up.best, label="best", **style.BEST_POINT)
     ax.plot(across.median, up.median, "o", ms=5, mfc=style.SKY, mec=style.BLACK, label="median")
-    ax.set(xlabel=style.with_unit(result, x), ylabel=style.with_unit(result, y))
-    style.title(ax, style.tally(result.status))
-    style.legend(ax)
+    ax.set(xlabel=text.axis_label(result, x), ylabel=text.axis_label(result, y))
+    text.set_title(ax, title, text.experiments_shown(result.status))
+    frame.finish(ax)
     return ax
 
 
-def _fitted(result: StudyResult, name: str) -> np.ndarray:
+def _succeeded(result: StudyResult) -> Bool[np.ndarray, "experiments"]:
+    return result.status < Status.NOT_CONVERGED
+
+
+def _fitted(result: StudyResult, name: str) -> Float[np.ndarray, "succeeded"]:
+    """One parameter's best value in each experiment that did not fail."""
     values = result.fits[one_of(name, list(result.fits), "parameter")]
-    return np.asarray(values, float)[style.succeeded(result.status)]
+    return np.asarray(values, float)[_succeeded(result)]
+
+
+def _usual_ends(values: Float[np.ndarray, "succeeded"], spread: Spread) -> Float[np.ndarray, "2"]:
+    """A range that holds 99% of the values, and all that is marked."""
+    tails = np.quantile(values, [0.005, 0.995], method="nearest")
+    marked = [spread.lo2, spread.hi2, spread.truth, spread.median, spread.best]
+    shown = [*tails, *(value for value in marked if value is not None)]
+    return np.array([min(shown), max(shown)])
+
+
+def _checked_limits(limits: tuple[float, float]) -> Float[np.ndarray, "2"]:
+    ends = finite(limits, "limits")
+    if np.shape(ends) != (2,) or not ends[0] < ends[1]:
+        raise InputError("limits must be two numbers, the lower one first")
+    return ends
+
+
+def _one_bin_further(edges: Float[np.ndarray, "edges"], is_log: bool) -> frame.Range:
+    """The outer edges of the overflow bins, which are as wide as the others."""
+    if is_log:
+        ratio = edges[1] / edges[0]
+        return edges[0] / ratio, edges[-1] * ratio
+    width = edges[1] - edges[0]
+    return edges[0] - width, edges[-1] + width
+
+
+def _mark_spread(ax: Axes, spread: Spread, height: float) -> None:
+    """Draw lines at the truth, the median and the best value, and the ranges above `height`."""
+    lines = [
+        ("truth", spread.truth, style.TRUTH),
+        ("median", spread.median, style.MEDIAN),
+        ("best", spread.best, style.BEST),
+    ]
+    for label, value, look in lines:
+        if value is not None:
+            ax.plot([value, value], [0, 1.2 * height], label=label, **look)
+    above, green = 1.1 * height, style.GREEN
+    ax.hlines(above, spread.lo1, spread.hi1, green, lw=7, label=f"{style.INNER_LEVEL} range")
+    ax.hlines(above, spread.lo2, spread.hi2, green, lw=3, label=f"{style.OUTER_LEVEL} range")

@@ -1,96 +1,186 @@
 """The figure of a limit."""
 
 import itertools
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
+from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 from jaxdm.limits.results import MOST_HALOS_SHOWN, Limit
-from jaxdm.plots import style
+from jaxdm.plots import frame, style, text
+from jaxdm.quantities.checks import positive
 
-_BANDS = ("#7CCB7A", "#F7E77E")  # green and yellow, as the field has them
-_Range = tuple[np.ndarray, dict[str, Any]]  # rows of its lower and upper ends, and how it is drawn
+OtherLimit: TypeAlias = Limit | tuple[Numbers, Numbers] | np.ndarray | str | os.PathLike
+
+# Green and yellow, as the field draws its expected bands.
+_USUAL_LOOK = style.BandLook(
+    line_color=style.BLACK,
+    inner={"fc": "#7CCB7A", "zorder": 0.9},
+    outer={"fc": "#F7E77E", "zorder": 0.8},
+)
+_FEW_MASSES = 4  # fewer get markers, since their line would hardly show
+
+
+class _Shading(NamedTuple):
+    """A range of limits at each mass. An upper end is infinite where there is no limit."""
+
+    low: Float[np.ndarray, "masses"]
+    high: Float[np.ndarray, "masses"]
+    label: str
+    look: style.Look
 
 
 def limit(
-    result: Limit, curves: Mapping[str, Any] | None = None, *, ax: Axes | None = None
+    result: Limit,
+    curves: Mapping[str, OtherLimit] | None = None,
+    *,
+    label: str | None = None,
+    color: ColorType | None = None,
+    truth: tuple[float, float] | None = None,
+    title: bool | str = True,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The limit against the mass in GeV, with its expected bands and the envelope of its halos.
+    """Draw a limit against the WIMP mass in GeV, with its expected bands and its other halos.
 
-    `curves` maps labels to other limits: each a `Limit`, a pair of masses and cross sections in
-    cm^2, or the path of a table with those two columns.
+    Args:
+        result: what `limit` gave.
+        curves: other limits to draw, by their labels. Each is a `Limit`, a pair of masses in GeV
+            and cross sections in cm^2, or the path of a table with those two columns.
+        label: the limit's entry in the legend.
+        color: a Matplotlib colour for the limit and its bands.
+        truth: a WIMP to mark: its mass in GeV, and its cross section or strength in the limit's
+            unit.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    style.expect(result, Limit)
-    ax, order = style.axes(ax), np.argsort(result.mass)
-    mass, has_many_halos = result.mass[order], len(result.halos) > MOST_HALOS_SHOWN
+    frame.expect(result, Limit)
+    look = style.band_look(color, _USUAL_LOOK)
+    given_curves = {**result.curves, **(curves or {})}
+    others = {name: _other_curve(given, result.unit) for name, given in given_curves.items()}
+    if truth is not None and np.shape(positive(truth, "the true mass or coupling")) != (2,):
+        raise InputError("truth must be two numbers: a mass, and a cross section or a strength")
 
-    def shown(values: np.ndarray) -> np.ndarray:
-        return np.where(np.isfinite(values) & (values > 0), values, np.nan)[order]
-
-    if "median" in result.expected and not result.is_sensitivity:
-        ax.plot(mass, shown(result.expected["median"]), "k--", lw=1, label="median expected")
-    label = style.plain(
-        next(iter(result.halos), "sensitivity" if result.is_sensitivity else "limit")
-    )
-    ax.plot(mass, shown(result.upper), color=style.BLACK, marker="o" * (len(mass) < 4), label=label)
-    if result.lower is not None and result.lower.any():
-        ax.plot(mass, shown(result.lower), color=style.BLACK, linestyle=":", label="lower end")
-    others = [(name, (mass, shown(upper))) for name, upper in result.halos.items()][1:]
-    if has_many_halos:
-        for _, curve in others:
-            ax.plot(*curve, color=style.BLUE, linewidth=0.4, alpha=0.4, zorder=1.5)
-        others = []
-    others += [(k, _curve(v, result)) for k, v in {**result.curves, **(curves or {})}.items()]
-    colours = itertools.cycle((style.BLUE, style.RED, style.PURPLE, style.ORANGE))
-    for (name, curve), colour, dashes in zip(others, colours, itertools.cycle(("-.", "--", ":"))):
-        ax.plot(*curve, color=colour, linestyle=dashes, label=style.plain(name))
-    unit = result.unit.replace("^2", "\N{SUPERSCRIPT TWO}")
-    ax.set(xscale="log", yscale="log", xlabel="WIMP mass [GeV]", xmargin=0.02)
-    ax.set_ylabel(result.parameter.replace("_", " ") + f" [{unit}]" * bool(unit))
-    style.title(ax, f"{result._title} from {result._method}")
+    ax = frame.axes(ax)
+    _draw_main_curves(ax, result, label, look.line_color)
+    _draw_other_curves(ax, result, others)
+    if truth is not None:
+        ax.plot(*truth, label=text.once(ax, "truth"), **style.TRUE_POINT)
+    ax.set(xscale="log", yscale="log", xmargin=0.02)
+    ax.set_xlabel(text.axis_label(result, "mass"))
+    ax.set_ylabel(text.axis_label(result, result.parameter, result.unit))
+    text.set_title(ax, title, f"{result._title} from {result._method}")
     if np.isfinite(result.envelope[0]).any():
-        _ranges_and_legend(ax, mass, [(ends[:, order], look) for ends, look in _ranges(result)])
+        _shade_and_finish(ax, result.mass, _shadings(result, look))
+    elif np.isfinite(ax.dataLim.y1):  # only other curves are there
+        frame.finish(ax)
+        _say_no_limit(ax)
     else:
-        ax.set(xlim=(mass[0] / 2, mass[-1] * 2), ylim=(0.1, 10), yticks=[])
-        ax.text(0.5, 0.5, "no limit at any of these masses", ha="center", transform=ax.transAxes)
+        ax.set(xlim=(result.mass.min() / 2, result.mass.max() * 2), ylim=(0.1, 10), yticks=[])
+        _say_no_limit(ax)
     return ax
 
 
-def _ranges(result: Limit) -> list[_Range]:
-    """The expected bands, and the envelope of any halos."""
-    ranges = []
-    for n, colour, level in zip("12", _BANDS, style.LEVELS, strict=True):
-        if {"lo" + n, "hi" + n} <= result.expected.keys():
-            ends = np.array([result.expected["lo" + n], result.expected["hi" + n]])
-            ranges.append(
-                (ends, {"fc": colour, "zorder": 1 - int(n) / 10, "label": f"{level} expected"})
-            )
-    if (halos := len(result.halos)) > 1:
-        label = f"all {halos} halos" if halos > MOST_HALOS_SHOWN else "all halos"
-        look = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0, "label": label}
-        ranges.append((result.envelope, look))
-    return ranges
+def _other_curve(given: OtherLimit, unit: str) -> tuple[Numbers, Numbers]:
+    """The masses and the limits of a curve to compare with, which must be in this `unit`."""
+    given_unit = given.unit if isinstance(given, Limit) else "cm^2"
+    if given_unit != unit:
+        raise InputError("the other curve is not in the unit of this limit")
+    if isinstance(given, Limit):
+        return _by_mass(given.mass, given.upper)
+    masses, limits = read_limit_curve(given) if isinstance(given, str | os.PathLike) else given
+    return masses, limits
 
 
-def _ranges_and_legend(ax: Axes, mass: np.ndarray, ranges: list[_Range]) -> None:
-    """A range whose upper end is no limit goes on to the top, once the legend has its room."""
-    for ends, look in ranges:
-        ax.fill_between(mass, *np.where(np.isfinite(ends), ends, ends[:1]), **look)
-    style.legend(ax)
+def _by_mass(
+    mass: Float[np.ndarray, "masses"], limits: Float[np.ndarray, "masses"]
+) -> tuple[Float[np.ndarray, "masses"], Float[np.ndarray, "masses"]]:
+    """A curve in order of mass, with gaps where a logarithmic axis cannot show it."""
+    order = np.argsort(mass)
+    can_be_shown = np.isfinite(limits) & (limits > 0)
+    return mass[order], np.where(can_be_shown, limits, np.nan)[order]
+
+
+def _draw_main_curves(ax: Axes, result: Limit, label: str | None, color: ColorType) -> None:
+    """Draw the median expected limit, the limit itself, and the lower end of its interval."""
+    if "median" in result.expected and not result.is_sensitivity:
+        median = _by_mass(result.mass, result.expected["median"])
+        ax.plot(*median, color=color, ls="--", lw=1, label=text.once(ax, "median expected"))
+    if result.halos:
+        usual_label = next(iter(result.halos))
+    else:
+        usual_label = "sensitivity" if result.is_sensitivity else "limit"
+    marker = "o" if len(result.mass) < _FEW_MASSES else ""
+    upper = _by_mass(result.mass, result.upper)
+    ax.plot(*upper, color=color, marker=marker, label=text.label_or(label, usual_label))
+    if result.lower is not None and result.lower.any():
+        lower = _by_mass(result.mass, result.lower)
+        ax.plot(*lower, color=color, linestyle=":", label=text.once(ax, "lower end"))
+
+
+def _draw_other_curves(
+    ax: Axes, result: Limit, others: Mapping[str, tuple[Numbers, Numbers]]
+) -> None:
+    """Draw the limits for all halos but the first, and then the `others`."""
+    of_halos = [(name, _by_mass(result.mass, upper)) for name, upper in result.halos.items()][1:]
+    labelled = list(others.items())
+    if len(result.halos) > MOST_HALOS_SHOWN:
+        for _, curve in of_halos:
+            ax.plot(*curve, color=style.BLUE, linewidth=0.4, alpha=0.4, zorder=1.5)
+    else:
+        labelled = [*of_halos, *labelled]
+    colors = itertools.cycle((style.BLUE, style.RED, style.PURPLE, style.ORANGE))
+    dashes = itertools.cycle(("-.", "--", ":"))
+    for name, (masses, limits) in labelled:
+        ax.plot(masses, limits, color=next(colors), linestyle=next(dashes), label=text.plain(name))
+
+
+def _shadings(result: Limit, look: style.BandLook) -> list[_Shading]:
+    """The expected bands that the limit has, and the envelope of its halos if it has several."""
+    shadings, expected = [], result.expected
+    if {"lo1", "hi1"} <= expected.keys():
+        label = f"{style.INNER_LEVEL} expected"
+        shadings.append(_Shading(expected["lo1"], expected["hi1"], label, look.inner))
+    if {"lo2", "hi2"} <= expected.keys():
+        label = f"{style.OUTER_LEVEL} expected"
+        shadings.append(_Shading(expected["lo2"], expected["hi2"], label, look.outer))
+    if len(result.halos) > 1:
+        are_many = len(result.halos) > MOST_HALOS_SHOWN
+        label = f"all {len(result.halos)} halos" if are_many else "all halos"
+        strongest, weakest = result.envelope
+        hatched = {"fc": "none", "ec": style.BLUE, "hatch": "////", "lw": 0}
+        shadings.append(_Shading(strongest, weakest, label, hatched))
+    return shadings
+
+
+def _shade_and_finish(
+    ax: Axes, mass: Float[np.ndarray, "masses"], shadings: list[_Shading]
+) -> None:
+    """Fill the ranges. One with no upper end goes on to the top, once the legend has its room."""
+    order = np.argsort(mass)
+    x = mass[order]
+    if len(mass) == 1:  # a band with no width would not show
+        order, x = np.zeros(2, int), mass * [1 / 1.05, 1.05]
+    for low, high, label, look in shadings:
+        finite_high = np.where(np.isfinite(high), high, low)
+        entry = text.once(ax, label)
+        ax.fill_between(x, low[order], finite_high[order], label=entry, **look)
+    frame.finish(ax)
     bottom, top = ax.get_ylim()
-    for (low, high), look in ranges:
+    for low, high, _, look in shadings:
         if np.any(np.isinf(high) & np.isfinite(low)):
-            ax.fill_between(mass, low, np.minimum(high, top), **look).set_label(None)
+            ax.fill_between(x, low[order], np.minimum(high, top)[order], **look)
             ax.set_ylim(bottom, top)
 
 
-def _curve(given: Any, result: Limit) -> Any:
-    if (given.unit if isinstance(given, Limit) else "cm^2") != result.unit:
-        raise InputError("the other curve is not in the unit of this limit")
-    if isinstance(given, Limit):
-        return given.mass, given.upper
-    return given if isinstance(given, tuple | list | np.ndarray) else read_limit_curve(given)
+def _say_no_limit(ax: Axes) -> None:
+    ax.text(0.5, 0.5, "no limit at any of these masses", ha="center", transform=ax.transAxes)

@@ -1,86 +1,205 @@
 """The figure of a posterior in one parameter or two."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from jaxdm.errors import InputError
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.plots import densities, style
-from jaxdm.plots.densities import Density
-from jaxdm.quantities.checks import one_of
+from jaxdm.plots import frame, style, text
+from jaxdm.plots.densities import Density, density_of
+from jaxdm.quantities.checks import finite, one_of
+from jaxdm.quantities.labels import labels_of
 
-_FILLS = (style.INNER, style.OUTER)
-_DASHES = ("-", "--")
+PosteriorResult: TypeAlias = Fit | Samples | Surface
+
+_SHOWN_DEPTH = 20  # a panel ends where the posterior is so many times lower than the outer level
+
+
+class Marks(NamedTuple):
+    """What a user asked to have a posterior marked with. `truth` has a number for each label."""
+
+    label: str | None
+    color: ColorType | None
+    truth: dict[str, float]
 
 
 def contours(
-    result: Fit | Samples | Surface, x: str, y: str | None = None, *, ax: Axes | None = None
+    result: PosteriorResult,
+    x: str,
+    y: str | None = None,
+    *,
+    label: str | None = None,
+    color: ColorType | None = None,
+    truth: Mapping[str, float] | None = None,
+    title: bool | str = True,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The 68.27% and 95.45% regions of the parameters `x` and `y`, in their units.
+    """Draw the 68.27% and 95.45% regions of two parameters, or the posterior of one.
 
-    Without `y`, the posterior of `x` relative to its peak. The regions are those of highest
-    marginal density, per logarithm for a log-flat parameter. For a profile they follow from the
-    drop in the log posterior: 0.5 and 2 for one parameter, 1.15 and 3.09 for two.
+    The regions are those of highest marginal density, per logarithm for a log-flat parameter. For
+    a profile they follow from the drop in the log posterior: 0.5 and 2 for one parameter, 1.15 and
+    3.09 for two.
+
+    Args:
+        result: a fit, samples, or a grid or profile of a `Posterior`.
+        x, y: the names of the parameters. Without `y`, the posterior of `x` is drawn relative to
+            its peak.
+        label: this result's entry in the legend.
+        color: a Matplotlib colour for the regions.
+        truth: the true values to mark, by name, each in its parameter's unit.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    style.expect(result, Fit, Samples, Surface)
-    known = result.axes if isinstance(result, Surface) else result.draws
-    names = [one_of(name, list(known), "free parameter") for name in ([x] if y is None else [x, y])]
-    if x == y:
-        raise InputError(f"contours need two different parameters, not {x!r} twice")
-    source = result.surface if isinstance(result, Fit) and result.surface is not None else result
-    if isinstance(source, Surface):
-        density, profiled = densities.of_surface(source, names), source.profiled
-    else:
-        density, profiled = densities.of_draws(source, names), False
-    best = [
-        result.best[n] if isinstance(result, Surface) else result.parameters[n].best for n in names
-    ]
+    frame.expect(result, Fit, Samples, Surface)
+    names = checked_names(result, [x] if y is None else [x, y])
+    marks = checked_marks(result, label, color, truth)
+    density = density_of(result, names)
 
-    ax = style.axes(ax)
-    views = [_view(density, i, value) for i, value in enumerate(best)]
-    scales = [
-        "log" if log and high > style.WIDE_RATIO * low else "linear"
-        for log, (low, high) in zip(density.log, views, strict=True)
-    ]
-    ax.set(xscale=scales[0], xlim=views[0], xlabel=style.with_unit(result, x))
-    style.title(ax, "Profile of the posterior" if profiled else "Marginal posterior")
+    ax = frame.axes(ax)
+    draw_posterior(ax, result, names, density, marks)
+    ax.set_xlabel(text.axis_label(result, x))
+    usual_title = "Profile of the posterior" if density.is_profile else "Marginal posterior"
+    text.set_title(ax, title, usual_title)
     if y is None:
-        _draw_curve(ax, density, best[0])
-        per_log = " per logarithm" if density.log[0] and not profiled else ""
-        ax.set_ylabel(f"posterior{per_log} / its peak")
-        style.legend(ax, bottom=0)
+        is_per_log = density.is_log[0] and not density.is_profile
+        ax.set_ylabel(
+            "posterior per logarithm / its peak" if is_per_log else "posterior / its peak"
+        )
+        frame.finish(ax, bottom=0)
     else:
-        ax.set(yscale=scales[1], ylabel=style.with_unit(result, y))
-        _draw_regions(ax, density, best)
-        style.legend(ax, *views[1])
+        ax.set_ylabel(text.axis_label(result, y))
+        frame.finish(ax, bottom=ax.dataLim.y0)
     return ax
 
 
-def _view(density: Density, index: int, best: float) -> tuple[float, float]:
-    """The part of one axis that holds the regions and the best value."""
-    axis, visible = density.axes[index], np.nonzero(density.height >= density.levels[1] / 20)[index]
+def free_names(result: PosteriorResult) -> list[str]:
+    """The labels of the numbers whose posterior a result holds."""
+    return list(result.axes if isinstance(result, Surface) else result.draws)
+
+
+def checked_names(result: PosteriorResult, names: Sequence[str]) -> list[str]:
+    """The `names`, if each is a free parameter and none is repeated."""
+    for name in names:
+        one_of(name, free_names(result), "free parameter")
+        if list(names).count(name) > 1:
+            raise InputError(f"contours need two different parameters, not {name!r} twice")
+    return list(names)
+
+
+def checked_marks(
+    result: PosteriorResult,
+    label: str | None,
+    color: ColorType | None,
+    truth: Mapping[str, float] | None,
+) -> Marks:
+    """The user's options, with each array among the true values listed number by number."""
+    style.check_color(color)
+    if truth is not None and not isinstance(truth, Mapping):
+        raise InputError(f"truth must map parameters' names to values, not be {truth!r:.40}")
+    true_values = {}
+    for name, given in (truth or {}).items():
+        values = finite(given, f"the true {name}")
+        for entry, value in zip(labels_of(name, np.shape(values)), np.ravel(values), strict=True):
+            true_values[one_of(entry, list(_best_values(result)), "parameter")] = float(value)
+    return Marks(label, color, true_values)
+
+
+def draw_posterior(
+    ax: Axes, result: PosteriorResult, names: Sequence[str], density: Density, marks: Marks
+) -> None:
+    """Draw the `density` of one or two parameters, and set the axes' scales and ranges."""
+    best = [_best_values(result)[name] for name in names]
+    truth = [marks.truth.get(name) for name in names]
+    ranges = [_shown_range(density, i, best[i], truth[i]) for i in range(len(names))]
+    if not ax.has_data():  # an overlaid result keeps the first one's scales
+        for set_scale, is_log, (low, high) in zip(
+            (ax.set_xscale, ax.set_yscale), density.is_log, ranges, strict=False
+        ):
+            set_scale(frame.scale(is_log and 0 < frame.WIDE_RATIO * low < high))
+
+    if len(names) == 1:
+        with frame.showing(ax, ranges[0], (0, 1)):
+            _draw_curve(ax, density, best[0], truth[0], marks)
+    else:
+        with frame.showing(ax, ranges[0], ranges[1]):
+            _draw_regions(ax, density, marks)
+            _mark_points(ax, best, truth, marks.color)
+
+
+def _best_values(result: PosteriorResult) -> Mapping[str, float]:
+    if isinstance(result, Surface):
+        return result.best
+    return {name: interval.best for name, interval in result.parameters.items()}
+
+
+def _shown_range(density: Density, dimension: int, best: float, truth: float | None) -> frame.Range:
+    """The part of one axis that holds the regions, the best value and any true one."""
+    axis = density.axes[dimension]
+    visible = np.nonzero(density.height >= density.levels[1] / _SHOWN_DEPTH)[dimension]
     low, high = axis[np.clip([visible.min() - 2, visible.max() + 2], 0, len(axis) - 1)]
-    return min(low, best), max(high, best)
+    low, high = min(low, best), max(high, best)
+    if truth is None or low < truth < high:
+        return low, high
+    if density.is_log[dimension] and truth > 0 and low > 0:
+        margin = (high / low) ** 0.05
+        return min(low, truth / margin), max(high, truth * margin)
+    margin = 0.05 * (high - low)
+    return min(low, truth - margin), max(high, truth + margin)
 
 
-def _draw_curve(ax: Axes, density: Density, best: float) -> None:
+def _draw_curve(ax: Axes, density: Density, best: float, truth: float | None, marks: Marks) -> None:
     (axis,), height = density.axes, density.height
-    for i, (level, label) in enumerate(zip(density.levels, style.LEVELS, strict=True)):
-        look: dict[str, Any] = {"fc": _FILLS[i], "ec": style.SKY, "lw": 0.5, "zorder": 1 - i / 10}
-        ax.fill_between(axis, height, where=height >= level, label=label, **look)
-    ax.plot(axis, height, color=style.BLACK)
-    ax.plot([best, best], [0, 1], **style.BEST)
+    look = style.band_look(marks.color)
+    inner_level, outer_level = density.levels
+    inner_entry, outer_entry = text.once(ax, style.INNER_LEVEL), text.once(ax, style.OUTER_LEVEL)
+    ax.fill_between(axis, height, where=height >= inner_level, label=inner_entry, **look.inner)
+    ax.fill_between(axis, height, where=height >= outer_level, label=outer_entry, **look.outer)
+    entry = None if marks.label is None else text.plain(marks.label)
+    ax.plot(axis, height, color=style.BLACK if marks.color is None else marks.color, label=entry)
+    ax.plot([best, best], [0, 1], label=text.once(ax, "best"), **look.best)
+    if truth is not None:
+        true_look = style.truth_look(marks.color)
+        ax.plot([truth, truth], [0, 1], label=text.once(ax, "truth"), **true_look)
 
 
-def _draw_regions(ax: Axes, density: Density, best: list[float]) -> None:
+def _draw_regions(ax: Axes, density: Density, marks: Marks) -> None:
     grid = (*density.axes, density.height.T)
-    for i, (level, label) in enumerate(zip(density.levels, style.LEVELS, strict=True)):
+    look = style.band_look(marks.color)
+    regions = [
+        (density.levels[0], style.INNER_LEVEL, look.inner, "-"),
+        (density.levels[1], style.OUTER_LEVEL, look.outer, "--"),
+    ]
+    for level, name, fill, dashes in regions:
         edge = level * (1 - 1e-9)  # so that a plateau at the level lies inside
-        ax.contourf(*grid, levels=[edge, 2], colors=[_FILLS[i]], zorder=1 - i / 10)
-        ax.contour(*grid, levels=[edge], colors=style.BLUE, linestyles=_DASHES[i], linewidths=1)
-        ax.fill([], [], fc=_FILLS[i], ec=style.BLUE, linestyle=_DASHES[i], label=label)
-    ax.plot(*best, **style.STAR, label="best", clip_on=False)
+        ax.contourf(*grid, levels=[edge, 2], colors=[fill["fc"]], zorder=fill["zorder"])
+        ax.contour(*grid, levels=[edge], colors=[look.line_color], linestyles=dashes, linewidths=1)
+        # Contours have no entries in a legend, so empty shapes stand for them.
+        entry = text.once(ax, name)
+        ax.fill([], [], fc=fill["fc"], ec=look.line_color, linestyle=dashes, label=entry)
+    if marks.label is not None:
+        ax.plot([], [], color=look.line_color, label=text.plain(marks.label))
+
+
+def _mark_points(
+    ax: Axes, best: Sequence[float], truth: Sequence[float | None], color: ColorType | None
+) -> None:
+    """Mark the best fit and the truth, which is a line if only one of its values is known."""
+    best_look = style.BEST_POINT if color is None else style.BEST_POINT | {"mec": color}
+    ax.plot(*best, label=text.once(ax, "best"), clip_on=False, **best_look)
+    true_x, true_y = truth
+    entry = text.once(ax, "truth")
+    if true_x is not None and true_y is not None:
+        ax.plot(true_x, true_y, label=entry, **style.TRUE_POINT)
+    elif true_x is not None:
+        ax.axvline(true_x, label=entry, **style.truth_look(color))
+    elif true_y is not None:
+        ax.axhline(true_y, label=entry, **style.truth_look(color))

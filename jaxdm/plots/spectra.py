@@ -1,129 +1,197 @@
 """The figure of a recoil spectrum and its events."""
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Real
 from matplotlib.axes import Axes
 
 from jaxdm.physics.rates.spectrum_result import Spectrum
-from jaxdm.plots import style
+from jaxdm.plots import frame, style, text
 
-_HANDFUL = 20
+_HANDFUL = 20  # so few events, or energies of a curve, are marked singly
 _MOST_TICKS = 12
-_DEPTH = 1e-5  # how far below the highest rate a logarithmic axis reaches
+_STEEP_RATIO = 50  # rates that differ by more get a logarithmic axis
+_LOG_DEPTH = 1e-5  # how far below the highest rate that axis reaches
 
 
-def spectrum(result: Spectrum, *, ax: Axes | None = None) -> Axes:
-    """The signal, background and total rates, in the result's `unit`, against energy in keV.
+class _Component(NamedTuple):
+    """The signal, the background or their total, and how it is drawn."""
 
-    Events are binned, with errors of sqrt(N); up to 20 are marked singly along the energy axis.
+    label: str
+    values: Real[np.ndarray, "energies"]
+    color: str
+    dashes: str
+    marker: str
+
+
+class _BinnedEvents(NamedTuple):
+    """Counts in bins, each of which is a row with its lower and upper edge in keV."""
+
+    bins: Float[np.ndarray, "bins 2"]
+    counts: Real[np.ndarray, "bins"]
+
+
+def spectrum(result: Spectrum, *, title: bool | str = True, ax: Axes | None = None) -> Axes:
+    """Draw the signal, the background and their total against energy in keV, with any events.
+
+    Events are binned, with errors of sqrt(N). Up to 20 are marked singly along the energy axis.
+
+    Args:
+        result: a spectrum, such as one of a fit's `spectra`. Its rates are drawn in its `unit`.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    style.expect(result, Spectrum)
-    ax = style.axes(ax)
-    if result.bin_names is not None:
-        return _counts_in_bins(result, ax)
+    frame.expect(result, Spectrum)
+    ax = frame.axes(ax)
+    text.set_title(ax, title, _usual_title(result))
+    if result.bin_names is None:
+        _draw_against_energy(ax, result)
+    else:
+        _draw_named_bins(ax, result, result.bin_names)
+    return ax
+
+
+def _usual_title(result: Spectrum) -> str:
+    if result.counts is not None:
+        count = round(float(np.sum(result.counts)))
+    elif result.events is not None:
+        count = len(result.events)
+    else:
+        return result.target
+    return f"{result.target}: {count:,} {'event' if count == 1 else 'events'}"
+
+
+def _components(
+    signal: Real[np.ndarray, "energies"], background: Real[np.ndarray, "energies"]
+) -> list[_Component]:
+    if not background.any():
+        return [_Component("signal", signal, style.BLUE, "-", "o")]
+    return [
+        _Component("signal", signal, style.BLUE, "--", "o"),
+        _Component("background", background, style.GREEN, ":", "s"),
+        _Component("total", signal + background, style.RED, "-", "^"),
+    ]
+
+
+def _draw_against_energy(ax: Axes, result: Spectrum) -> None:
+    """Draw the rates and the events, on whichever scales suit them."""
     columns = np.array([result.energy, result.signal, result.background], float)
-    energy, signal, background = columns[:, np.argsort(columns[0])]
+    energy, signal, background = columns[:, np.argsort(result.energy)]
+    total = signal + background
     events = np.empty(0) if result.events is None else np.asarray(result.events)
-    total, binned = signal + background, len(events) > _HANDFUL
-    seen = len(events) if result.counts is None else round(float(np.sum(result.counts)))
     low = float(min(energy[0], events.min(initial=np.inf)))
-    high = float(max(_end(energy, total), events.max(initial=0)))
-    log = _crowds_threshold(energy, total) and low > 0
-    ax.set_xscale("log" if log else "linear")
+    high = float(max(_last_energy_shown(energy, total), events.max(initial=0)))
+    is_log_energy = _crowds_threshold(energy, total) and low > 0
+    ax.set_xscale(frame.scale(is_log_energy))
 
-    curves = [("signal", signal, style.BLUE, "-", "o")]
-    if background.any():
-        curves = [
-            ("signal", signal, style.BLUE, "--", "o"),
-            ("background", background, style.GREEN, ":", "s"),
-            ("total", total, style.RED, "-", "^"),
-        ]
-    sparse = len(energy) <= _HANDFUL
-    for label, rate, colour, dashes, marker in curves:
-        ax.plot(energy, rate, c=colour, ls=dashes, marker=marker if sparse else "", label=label)
-    if not sparse:
-        ax.set_xlim(low, high)
-
-    rates = np.append(total, [signal, background]) if sparse else total
-    shown = rates[rates > 0]
-    floor = 0.5 * max(shown.min(), 0 if sparse else _DEPTH * shown.max()) if len(shown) else 0
-    if binned := binned or (result.counts is not None and seen > 0):
-        bins, counts = (
-            _binned(events, low, high, log) if len(events) else (result.bins, result.counts)
+    has_few_energies = len(energy) <= _HANDFUL
+    for label, rate, color, dashes, marker in _components(signal, background):
+        ax.plot(
+            energy, rate, c=color, ls=dashes, marker=marker if has_few_energies else "", label=label
         )
-        heights = _draw_bins(ax, bins, counts, log)
-        floor, shown = max(min(floor, heights.min() / 2), heights.min() / 30), heights
-    elif len(events):
-        rug, frame = np.full(len(events), 0.03), ax.get_xaxis_transform()
-        ax.plot(events, rug, "k|", ms=14, mew=1.5, transform=frame, clip_on=False, label="events")
+    if has_few_energies:  # every marker stays in view
+        rates = np.concatenate([total, signal, background])
+        shown = rates[rates > 0]
+        floor = shown.min() / 2 if len(shown) else 0
+    else:
+        ax.set_xlim(low, high)
+        shown = total[total > 0]
+        floor = max(shown.min(), _LOG_DEPTH * shown.max()) / 2 if len(shown) else 0
+
+    binned = _binned_events(result, (low, high), is_log_energy)
+    if binned is not None:  # the events then set the scale, and the curve's far tail does not
+        shown = _draw_bins(ax, binned, is_log_energy)
+        floor = np.clip(floor, shown.min() / 30, shown.min() / 2)
+    has_single_events = binned is None and len(events) > 0
+    if has_single_events:
+        _draw_single_events(ax, events)
+
     # A handful of events says nothing of the tail, so it keeps the axis linear.
-    steep = len(shown) and shown.max() > 50 * shown.min() and (binned or not len(events))
-    ax.set_yscale("log" if steep else "linear")
-    ax.set(xlabel="energy [keV]", ylabel=f"rate [{style.plain(result.unit)}]")
-    has_data = result.events is not None or result.counts is not None
-    count = f": {seen:,} event" + "s" * (seen != 1) if has_data else ""
-    style.title(ax, result.target + count)
-    style.legend(ax, bottom=floor if steep else 0, top=None if len(shown) else 1)
-    return ax
+    is_steep = len(shown) > 0 and shown.max() > _STEEP_RATIO * shown.min() and not has_single_events
+    ax.set_yscale(frame.scale(is_steep))
+    ax.set(xlabel="energy [keV]", ylabel=f"rate [{text.plain(result.unit)}]")
+    frame.finish(ax, bottom=floor if is_steep else 0, top=None if len(shown) else 1)
 
 
-def _counts_in_bins(result: Spectrum, ax: Axes) -> Axes:
-    """For a `BinnedDetector`, whose bins follow each other in their own order."""
-    assert result.bin_names is not None and result.counts is not None
-    names, counts, total = result.bin_names, result.counts, result.signal + result.background
+def _draw_named_bins(ax: Axes, result: Spectrum, names: list[str]) -> None:
+    """Draw the events of a `BinnedDetector`, whose bins follow each other in their own order."""
+    assert result.counts is not None
+    counts, total = result.counts, result.signal + result.background
     centres, edges = np.arange(len(names)), np.arange(len(names) + 1) - 0.5
-    curves = [("signal", result.signal, style.BLUE, "--")]
-    if result.background.any():
-        curves += [("background", result.background, style.GREEN, ":")]
-        curves += [("total", total, style.RED, "-")]
-    for label, events, colour, dashes in curves:
-        ax.stairs(events, edges, baseline=None, color=colour, ls=dashes, lw=1.2, label=label)
-    seen = counts > 0
-    look: dict[str, Any] = {"fmt": "o", "color": style.BLACK, "markersize": 3, "elinewidth": 0.8}
-    ax.errorbar(centres[seen], counts[seen], np.sqrt(counts[seen]), label="events", **look)
-    ticks = centres[:: -(-len(names) // _MOST_TICKS)]
-    ax.set_xticks(ticks, [style.plain(names[i]) for i in ticks], rotation=45, ha="right")
-    is_steep = total.max() > 50 * np.quantile(total, 0.1) > 0
+    for label, events, color, dashes, _ in _components(result.signal, result.background):
+        ax.stairs(events, edges, baseline=None, color=color, ls=dashes, lw=1.2, label=label)
+    filled = counts > 0
+    errors = np.sqrt(counts[filled])
+    ax.errorbar(centres[filled], counts[filled], errors, label="events", **style.DATA_POINTS)
+
+    ticks = centres[:: math.ceil(len(names) / _MOST_TICKS)]
+    ax.set_xticks(ticks, [text.plain(names[index]) for index in ticks], rotation=45, ha="right")
     ax.set(xlim=edges[[0, -1]], xlabel="bin", ylabel="events per bin")
-    ax.set_yscale("log" if is_steep else "linear")
-    style.title(ax, f"{result.target}: {round(float(counts.sum())):,} events")
-    style.legend(ax, bottom=max(total.min(), _DEPTH * total.max()) / 2 if is_steep else 0)
-    return ax
+    is_steep = total.max() > _STEEP_RATIO * np.quantile(total, 0.1) > 0
+    ax.set_yscale(frame.scale(is_steep))
+    frame.finish(ax, bottom=max(total.min(), _LOG_DEPTH * total.max()) / 2 if is_steep else 0)
 
 
-def _end(energy: np.ndarray, total: np.ndarray) -> float:
+def _last_energy_shown(
+    energy: Float[np.ndarray, "energies"], total: Float[np.ndarray, "energies"]
+) -> float:
     """The last energy, or a little beyond where the rate ends."""
-    last = energy[total > 0].max(initial=energy[0])
-    return energy[-1] if last == energy[0] else min(energy[-1], last + 0.1 * (last - energy[0]))
+    endpoint = energy[total > 0].max(initial=energy[0])
+    if endpoint == energy[0]:
+        return energy[-1]
+    return min(energy[-1], endpoint + 0.1 * (endpoint - energy[0]))
 
 
-def _crowds_threshold(energy: np.ndarray, total: np.ndarray) -> bool:
+def _crowds_threshold(
+    energy: Float[np.ndarray, "energies"], total: Float[np.ndarray, "energies"]
+) -> bool:
     """Whether the range spans decades, with most of the rate in its first tenth."""
-    first = energy < energy[-1] / 10
-    is_wide = energy[-1] > 100 * energy[0]
-    return is_wide and 2 * np.trapezoid(total[first], energy[first]) > np.trapezoid(total, energy)
+    spans_decades = energy[-1] > 100 * energy[0]
+    first_tenth = energy < energy[-1] / 10
+    in_first_tenth = np.trapezoid(total[first_tenth], energy[first_tenth])
+    return spans_decades and in_first_tenth > np.trapezoid(total, energy) / 2
 
 
-def _binned(events: np.ndarray, low: float, high: float, log: bool) -> tuple[Any, Any]:
-    high = min(high, low + 1.2 * (float(events.max()) - low))
-    edges = style.spaced(low, high, int(np.clip(len(events) ** 0.5, 5, 50)) + 1, log)
-    return np.stack([edges[:-1], edges[1:]], axis=1), np.histogram(events, edges)[0]
+def _binned_events(result: Spectrum, shown: frame.Range, is_log: bool) -> _BinnedEvents | None:
+    """A histogram's own counts, or more than a handful of events in about sqrt(N) bins."""
+    if result.bins is not None and result.counts is not None and np.any(result.counts):
+        return _BinnedEvents(np.asarray(result.bins, float), np.asarray(result.counts))
+    if result.events is None or len(result.events) <= _HANDFUL:
+        return None
+    low, high = shown
+    high = min(high, low + 1.2 * (float(np.max(result.events)) - low))
+    bins = int(np.clip(len(result.events) ** 0.5, 5, 50))
+    edges = frame.spaced(low, high, bins + 1, is_log)
+    counts, _ = np.histogram(result.events, edges)
+    return _BinnedEvents(np.stack([edges[:-1], edges[1:]], axis=1), counts)
 
 
-def _draw_bins(ax: Axes, bins: Any, counts: Any, log: bool) -> np.ndarray:
+def _draw_bins(ax: Axes, binned: _BinnedEvents, is_log: bool) -> Float[np.ndarray, "filled"]:
     """Draw the bins that hold events, and give their events per keV."""
-    (left, right), counts = bins[counts > 0].T, counts[counts > 0]
-    centre, width = np.sqrt(left * right) if log else (left + right) / 2, right - left
+    filled = binned.counts > 0
+    left, right = binned.bins[filled].T
+    counts, width = binned.counts[filled], right - left
+    centre = np.sqrt(left * right) if is_log else (left + right) / 2
     ax.errorbar(
         centre,
         counts / width,
         yerr=np.sqrt(counts) / width,
         xerr=[centre - left, right - centre],
-        fmt="o",
-        color=style.BLACK,
-        markersize=3,
-        elinewidth=0.8,
         label="events",
+        **style.DATA_POINTS,
     )
     return counts / width
+
+
+def _draw_single_events(ax: Axes, events: Real[np.ndarray, "events"]) -> None:
+    """Mark each event with a stroke just above the energy axis."""
+    heights = np.full(len(events), 0.03)  # as shares of the frame
+    transform = ax.get_xaxis_transform()
+    ax.plot(
+        events, heights, "k|", ms=14, mew=1.5, transform=transform, clip_on=False, label="events"
+    )

@@ -1,11 +1,13 @@
-"""Figures of f1(v): points, fitted curves with their bands, and halos."""
+"""Figures of the speed distribution f1(v): points, fitted curves with their bands, and halos."""
 
 import math
 from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points, rescaled
@@ -15,68 +17,146 @@ from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.plots import style
+from jaxdm.plots import frame, style, text
 from jaxdm.quantities.checks import positive
 from jaxdm.results.status import Status
 from jaxdm.studies.results import StudyResult
 
-_COLOURS = (style.BLACK, style.RED, style.BLUE, style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
+_COLORS = (style.BLACK, style.RED, style.BLUE, style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
 _DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = "osD^v"
+_INVISIBLE = 2e-3  # of a curve's peak: below this it cannot be told from zero
 
 
 def points(
-    points: Points, *, range_weight: float = 1.0, label: str | None = None, ax: Axes | None = None
+    points: Points,
+    *,
+    range_weight: float = 1.0,
+    label: str | None = None,
+    color: ColorType | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The valid points of f1 in s/km against speed in km/s, with 1-sigma errors and their windows.
+    """Draw the points of f1 in s/km against speed in km/s, with their errors and their windows.
 
-    Points estimate f1 / Z. Give a fit's `range_weight`, which is Z, to put them on the scale of f1.
+    Args:
+        points: one experiment's points. Those that are not valid are left out.
+        range_weight: a factor with no unit. Points estimate f1 / Z, where Z is a fit's
+            `range_weight`, so giving that puts them on the scale of f1.
+        label: their entry in the legend.
+        color: a Matplotlib colour. By default each set of points on the axes gets another.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    style.expect(points, Points)
+    frame.expect(points, Points)
     if points.v.ndim != 1:
         raise InputError("these are the points of several experiments: draw one at a time")
-    if np.ndim(weight := positive(range_weight, "range_weight")):
+    weight = positive(range_weight, "range_weight")
+    if np.ndim(weight):
         raise InputError("range_weight must be one number")
-    ax = style.axes(ax)
-    return _finish(ax, _draw_points(ax, points, weight, label))
+    style.check_color(color)
+    ax = frame.axes(ax)
+    entry = None if label is None else text.plain(label)
+    return _finish(ax, _draw_points(ax, points, weight, entry, color))
 
 
-def fit(result: Fit | Samples, *, ax: Axes | None = None) -> Axes:
-    """One experiment's best f1 in s/km against speed in km/s, its credible bands and its points."""
-    style.expect(result, Fit, Samples)
-    ax = style.axes(ax)
-    reach, note = _draw_band(ax, result.band), ""
-    ax.plot(result.band.v, result.band.best, **style.BEST)
-    if isinstance(result, Fit):
-        note = result.status.text if result.status != Status.CONVERGED else ""
-        if result.points is not None:
-            found = jax.device_get(result.points)
-            if PULL in result.parameters and found.speed_error is not None:
-                found = rescaled(found, math.exp(-result.best[PULL] * float(found.speed_error)))
-            reach = max(reach, _draw_points(ax, found, result.range_weight, "points"))
-    style.title(ax, f"Fit of {result.model}", note)
-    return _finish(ax, reach)
+def fit(
+    result: Fit | Samples,
+    *,
+    label: str | None = None,
+    color: ColorType | None = None,
+    truth: Halo | None = None,
+    title: bool | str = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one experiment's best f1 in s/km against speed in km/s, with its credible bands.
 
+    A fit by the windowed method also shows its points.
 
-def study(result: StudyResult, *, ax: Axes | None = None) -> Axes:
-    """A study's true, median and best f1 in s/km against speed in km/s, with its median points.
+    Args:
+        result: a fit, or samples of a posterior.
+        label: the best curve's entry in the legend.
+        color: a Matplotlib colour for the curve, the bands and the points.
+        truth: a halo to draw for comparison.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
 
-    The bands enclose the curves of the best 68.27% and 95.45% of the experiments by p_median.
+    Returns:
+        The axes.
     """
-    style.expect(result, StudyResult)
-    ax, band = style.axes(ax), result.band
-    reach = max(_draw_band(ax, band), _reach(band.v, result.true_f1))
-    ax.plot(band.v, result.true_f1, **style.TRUTH)
-    ax.plot(band.v, band.median, **style.MEDIAN)
-    ax.plot(band.v, band.best, **style.BEST)
+    frame.expect(result, Fit, Samples)
+    band, look = result.band, style.band_look(color)
+    true_f1 = None if truth is None else _f1_of(truth, band.v)
+
+    ax = frame.axes(ax)
+    fastest = [_draw_bands(ax, band, look)]
+    if true_f1 is not None:
+        fastest.append(_draw_truth(ax, band.v, true_f1, color))
+    ax.plot(band.v, band.best, label=text.label_or(label, "best"), **look.best)
+    trouble = ""
+    if isinstance(result, Fit):
+        if result.status != Status.CONVERGED:
+            trouble = result.status.text
+        if result.points is not None:
+            fitted = _at_fitted_mass(result.points, result)
+            entry = text.once(ax, "points")
+            fastest.append(_draw_points(ax, fitted, result.range_weight, entry, color))
+    text.set_title(ax, title, f"Fit of {result.model}", trouble)
+    return _finish(ax, max(fastest))
+
+
+def study(
+    result: StudyResult,
+    *,
+    label: str | None = None,
+    color: ColorType | None = None,
+    truth: Halo | bool = True,
+    title: bool | str = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a study's true, median and best f1 in s/km against speed in km/s.
+
+    The bands enclose the curves of the best 68.27% and 95.45% of the experiments, in the order of
+    their `rank`. A study of the windowed method also shows its median points.
+
+    Args:
+        result: what `Study.run` gave.
+        label: the best curve's entry in the legend.
+        color: a Matplotlib colour for the curves, the bands and the points.
+        truth: True for the halo that was simulated, False for none, or another halo.
+        title: True for the usual title, False for none, or your own text.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    frame.expect(result, StudyResult)
+    band, look = result.band, style.band_look(color)
+    true_f1 = result.true_f1 if isinstance(truth, bool) else _f1_of(truth, band.v)
+
+    ax = frame.axes(ax)
+    fastest = [_draw_bands(ax, band, look)]
+    if truth is not False:
+        fastest.append(_draw_truth(ax, band.v, true_f1, color))
+    ax.plot(band.v, band.median, label=text.once(ax, "median"), **style.median_look(color))
+    ax.plot(band.v, band.best, label=text.label_or(label, "best"), **look.best)
     if result.points is not None:
-        reach = max(reach, _draw_points(ax, result.points, result.range_weight, "median points"))
-    style.title(ax, f"Fits of {result.model}", style.tally(result.status))
-    return _finish(ax, reach)
+        entry = text.once(ax, "median points")
+        fastest.append(_draw_points(ax, result.points, result.range_weight, entry, color))
+    text.set_title(ax, title, f"Fits of {result.model}", text.experiments_shown(result.status))
+    return _finish(ax, max(fastest))
 
 
 def halos(halos: Mapping[str, Halo] | Halo, *, ax: Axes | None = None) -> Axes:
-    """f1 in s/km against speed in km/s, of one halo or of a mapping from labels to halos.
+    """Draw the f1 of one halo or several, in s/km against speed in km/s.
+
+    Args:
+        halos: a halo, or a mapping from labels to halos.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
 
     >>> import jaxdm
     >>> family = {f"k = {k}": jaxdm.ModifiedMaxwellian(220, k) for k in (1, 2, 3, 4)}
@@ -86,56 +166,89 @@ def halos(halos: Mapping[str, Halo] | Halo, *, ax: Axes | None = None) -> Axes:
     if not labelled:
         raise InputError("there are no halos to draw")
     for halo in labelled.values():
-        style.expect(halo, Halo)
-        check_shape(halo)
-    ax, reach = style.axes(ax), 0.0
+        frame.expect(halo, Halo)
     v = np.linspace(0, 1.02 * max(float(halo._reach) for halo in labelled.values()), 2001)
-    for i, (label, halo) in enumerate(labelled.items(), len(ax.get_legend_handles_labels()[0])):
-        f1, colour = np.asarray(halo.f1(v)), _COLOURS[i % len(_COLOURS)]
-        ax.plot(v, f1, color=colour, linestyle=_DASHES[i % len(_DASHES)], label=style.plain(label))
-        reach = max(reach, _reach(v, f1))
-    return _finish(ax, reach)
+    curves = {label: _f1_of(halo, v) for label, halo in labelled.items()}
+
+    ax = frame.axes(ax)
+    earlier_entries = len(ax.get_legend_handles_labels()[0])
+    for index, (label, f1) in enumerate(curves.items(), start=earlier_entries):
+        color, dashes = _COLORS[index % len(_COLORS)], _DASHES[index % len(_DASHES)]
+        ax.plot(v, f1, color=color, linestyle=dashes, label=text.plain(label))
+    return _finish(ax, max(_fastest_visible(v, f1) for f1 in curves.values()))
 
 
-def _reach(v: np.ndarray, f1: np.ndarray) -> float:
+def _f1_of(halo: Halo, v: Float[np.ndarray, "speeds"]) -> Float[np.ndarray, "speeds"]:
+    frame.expect(halo, Halo)
+    check_shape(halo)
+    return np.asarray(halo.f1(v))
+
+
+def _at_fitted_mass(points: Points, result: Fit) -> Points:
+    """The points with their speeds moved as far as the fit pulled the measured WIMP mass."""
+    points = jax.device_get(points)
+    if PULL not in result.parameters or points.speed_error is None:
+        return points
+    return rescaled(points, math.exp(-result.parameters[PULL].best * float(points.speed_error)))
+
+
+def _fastest_visible(v: Float[np.ndarray, "speeds"], f1: Float[np.ndarray, "speeds"]) -> float:
     """The speed beyond which a curve cannot be told from zero."""
-    return float(min(1.05 * v[f1 >= 2e-3 * np.nanmax(f1)].max(initial=v[1]), v[-1]))
+    last_visible = v[f1 >= _INVISIBLE * np.nanmax(f1)].max(initial=v[1])
+    return float(min(1.05 * last_visible, v[-1]))
 
 
-def _draw_band(ax: Axes, band: Band) -> float:
-    if np.array_equal(band.lo2, band.hi2):  # a fixed halo
-        return _reach(band.v, band.best)
-    inner, outer = (f"{level} band" for level in style.LEVELS)
-    ax.fill_between(band.v, band.lo1, band.hi1, fc=style.INNER, label=inner, zorder=1.1)
-    ax.fill_between(band.v, band.lo2, band.hi2, fc=style.OUTER, ec=style.SKY, lw=0.5, label=outer)
-    return _reach(band.v, band.hi2)
+def _draw_truth(
+    ax: Axes,
+    v: Float[np.ndarray, "speeds"],
+    f1: Float[np.ndarray, "speeds"],
+    result_color: ColorType | None,
+) -> float:
+    """Draw the true f1, and give the highest speed that it needs shown."""
+    ax.plot(v, f1, label=text.once(ax, "truth"), **style.truth_look(result_color))
+    return _fastest_visible(v, f1)
 
 
-def _draw_points(ax: Axes, found: Points, weight: float, label: str | None) -> float:
-    columns = (found.v, found.v_low, found.v_high, found.f1, found.sigma)
-    v, low, high, f1, sigma = np.array(columns, float)[:, np.asarray(found.valid)]
-    earlier = len(ax.containers)
+def _draw_bands(ax: Axes, band: Band, look: style.BandLook) -> float:
+    """Draw both bands, and give the highest speed that they need shown."""
+    if np.array_equal(band.lo2, band.hi2):  # the halo was not fitted
+        return _fastest_visible(band.v, band.best)
+    inner_entry = text.once(ax, f"{style.INNER_LEVEL} band")
+    outer_entry = text.once(ax, f"{style.OUTER_LEVEL} band")
+    ax.fill_between(band.v, band.lo1, band.hi1, label=inner_entry, **look.inner)
+    ax.fill_between(band.v, band.lo2, band.hi2, label=outer_entry, **look.outer)
+    return _fastest_visible(band.v, band.hi2)
+
+
+def _draw_points(
+    ax: Axes, points: Points, weight: float, entry: str | None, color: ColorType | None
+) -> float:
+    """Draw the valid points times `weight`, and give the highest speed that they need shown."""
+    columns = (points.v, points.v_low, points.v_high, points.f1, points.sigma)
+    v, v_low, v_high, f1, sigma = np.array(columns, float)[:, np.asarray(points.valid)]
+    earlier_sets = len(ax.containers)
     ax.errorbar(
         v,
         weight * f1,
         yerr=weight * sigma,
-        xerr=np.maximum([v - low, high - v], 0),
-        fmt=_MARKERS[earlier % len(_MARKERS)],
-        color=_COLOURS[earlier % len(_COLOURS)],
-        markerfacecolor="white" if earlier % 2 else None,
+        xerr=np.maximum([v - v_low, v_high - v], 0),
+        fmt=_MARKERS[earlier_sets % len(_MARKERS)],
+        color=_COLORS[earlier_sets % len(_COLORS)] if color is None else color,
+        markerfacecolor="white" if earlier_sets % 2 else None,
         markersize=4.5,
         elinewidth=0.9,
         capsize=2,
         zorder=3,
-        label=None if label is None else style.plain(label),
+        label=entry,
     )
-    return 1.05 * high.max(initial=1.0)
+    return 1.05 * v_high.max(initial=1.0)
 
 
-def _finish(ax: Axes, reach: float) -> Axes:
+def _finish(ax: Axes, fastest: float) -> Axes:
     """Label the axes. The range of speeds only grows, so that figures can be overlaid."""
-    ax.set_xlim(0, reach if ax.get_autoscalex_on() else max(reach, ax.get_xlim()[1]))
-    ax.set(xlabel="$v$ [km/s]", ylabel="$f_1(v)$ [s/km]")
-    is_linear = ax.get_yscale() == "linear"
-    style.legend(ax, bottom=0 if is_linear and ax.dataLim.y0 >= 0 else None)
+    if not ax.get_autoscalex_on():
+        fastest = max(fastest, ax.get_xlim()[1])
+    ax.set(xlim=(0, fastest), xlabel="$v$ [km/s]", ylabel="$f_1(v)$ [s/km]")
+    starts_at_zero = ax.get_yscale() == "linear" and ax.dataLim.y0 >= 0
+    frame.finish(ax, bottom=0 if starts_at_zero else None)
     return ax

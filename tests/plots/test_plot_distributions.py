@@ -29,7 +29,7 @@ def test_histogram_marks_the_spread(study, ax, drawn):
         assert drawn(ax, label).get_xdata()[0] == getattr(spread, label)
     assert_allclose(drawn(ax, "68.27% range").get_segments()[0][:, 0], [spread.lo1, spread.hi1])
     assert_allclose(drawn(ax, "95.45% range").get_segments()[0][:, 0], [spread.lo2, spread.hi2])
-    assert ax.get_xlabel() == "v0 [km/s]"
+    assert ax.get_xlabel() == "$v_0$ [km/s]"
 
 
 def test_histogram_of_one_value(study, ax):
@@ -46,7 +46,7 @@ def test_scatter_puts_the_best_ranks_on_top(study, ax):
     assert_allclose(dots.get_offsets().T, [values[order] for values in study.fits.values()])
     assert_allclose(dots.get_array(), 100 * study.rank[order])
     assert "rank" in dots.colorbar.ax.get_ylabel()
-    assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "cross_section [cm²]")
+    assert ax.get_yscale() == "log" and ax.get_ylabel().endswith("[cm²]")
 
 
 def test_a_large_scatter_is_rasterized(study, ax):
@@ -78,7 +78,7 @@ def test_regions_of_a_gaussian(gaussian, ax):
         radius = np.hypot(np.log(cross_section / 1e-45), (v0 - 220) / 10)
         assert_allclose(radius, expected, rtol=0.06)
         assert radius.mean() == pytest.approx(expected, rel=0.015)
-    assert (ax.get_xscale(), ax.get_ylabel()) == ("log", "v0 [km/s]")
+    assert (ax.get_xscale(), ax.get_ylabel()) == ("log", "$v_0$ [km/s]")
 
 
 def test_intervals_of_a_gaussian(gaussian, ax, drawn):

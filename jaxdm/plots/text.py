@@ -1,0 +1,94 @@
+"""The words of a figure: titles, the names of axes, and users' own text."""
+
+import textwrap
+
+import numpy as np
+from jaxtyping import Int
+from matplotlib.axes import Axes
+
+from jaxdm.errors import InputError
+from jaxdm.results.result import Result
+from jaxdm.results.status import Status
+
+_SYMBOLS = {
+    "mass": r"$m_\chi$",
+    "density": r"$\rho_\chi$",
+    "v0": "$v_0$",
+    "ve": r"$v_\mathrm{e}$",
+    "dv": r"$\Delta v$",
+    "v_esc": r"$v_\mathrm{esc}$",
+    "v_max": r"$v_\mathrm{max}$",
+}
+_TYPESET_POWERS = {"^2": "²", "^3": "³", "^-1": "⁻¹", "^-2": "⁻²"}
+_TITLE_WIDTH = 56  # characters
+
+
+def plain(text: object, width: int = 40) -> str:
+    """A user's text, wrapped, in a form that no legend drops and mathtext does not parse."""
+    escaped = textwrap.fill(str(text), width).replace("$", r"\$")
+    if escaped.startswith("_"):  # Matplotlib leaves such labels out of a legend
+        return f" {escaped}"
+    return escaped
+
+
+def once(ax: Axes, label: str) -> str | None:
+    """A label for the legend, or None if an earlier result on these axes has put it there."""
+    _, earlier_labels = ax.get_legend_handles_labels()
+    return None if label in earlier_labels else label
+
+
+def label_or(label: str | None, usual: str) -> str:
+    """The legend's entry for a result: the user's `label` if there is one."""
+    return plain(usual if label is None else label)
+
+
+def set_title(ax: Axes, title: bool | str, *usual_lines: str) -> None:
+    """Give the axes the `usual_lines` if `title` is True, none if False, and else that text."""
+    if not isinstance(title, bool | str):
+        raise InputError(f"title must be True, False or a text, not {title!r}")
+    if title is False:
+        return
+    lines = usual_lines if title is True else title.splitlines()
+    ax.set_title("\n".join(plain(line, _TITLE_WIDTH) for line in lines if line), fontsize="medium")
+
+
+def experiments_shown(status: Int[np.ndarray, "experiments"]) -> str:
+    """A title that counts a study's experiments, and any that failed."""
+    failed = np.count_nonzero(status >= Status.NOT_CONVERGED)
+    if failed:
+        return f"{len(status):,} experiments, {failed:,} failed and left out"
+    return f"{len(status):,} experiments"
+
+
+def axis_label(result: Result, name: str, unit: str | None = None, short: bool = False) -> str:
+    """The label of a parameter's axis, with its unit. A `short` one suits a small panel."""
+    if name == "cross_section":
+        words, symbol = _cross_section_name(result)
+        label = symbol if short else f"{words} {symbol}"
+    elif name == "mass" and not short:
+        label = f"WIMP mass {_SYMBOLS[name]}"
+    elif name == "strength" and not short:
+        label = f"{plain(result.interaction)} strength"
+    else:
+        label = _SYMBOLS.get(name, plain(name))
+
+    if unit is None:
+        unit = result.unit_of(name)
+    for written, typeset in _TYPESET_POWERS.items():
+        unit = unit.replace(written, typeset)
+    return f"{label} [{plain(unit)}]" if unit else label
+
+
+def _cross_section_name(result: Result) -> tuple[str, str]:
+    """The words and the symbol for the cross section of a result's interaction."""
+    described = result.setup.get("fit_interaction") or result.setup.get("interaction")
+    fields = described if isinstance(described, dict) else {}
+    if result.interaction == "SpinIndependent":
+        has_own_ratio = "neutron_ratio" in (result.setup.get("priors") or {})
+        if has_own_ratio or fields.get("neutron_ratio", 1) != 1:
+            return "WIMP-proton cross section", r"$\sigma_p^\mathrm{SI}$"
+        return "WIMP-nucleon cross section", r"$\sigma^\mathrm{SI}$"
+    if result.interaction == "SpinDependent" and "nucleon" in fields:
+        nucleon = fields["nucleon"]
+        return f"WIMP-{nucleon} cross section", rf"$\sigma_{nucleon[0]}^\mathrm{{SD}}$"
+    return f"{plain(result.interaction)} cross section", r"$\sigma$"
