@@ -1,4 +1,7 @@
-"""The commands that describe the installation: info and examples."""
+"""The commands that describe the installation: `jaxdm info` and `jaxdm examples`.
+
+Each fills in a `Report`, which is printed and written after it returns.
+"""
 
 import collections
 
@@ -13,24 +16,33 @@ from jaxdm.results.result import library_versions
 
 
 def info(report: Report) -> None:
-    devices = [f"{each.platform}:{each.id} ({each.device_kind})" for each in jax.devices()]
-    cache = jax.config.values["jax_compilation_cache_dir"]
-    facts = {"backend": jax.default_backend(), "devices": devices, "precision": precision()}
-    report.content = facts | {"cache": cache, "versions": library_versions()}
-    kinds = collections.Counter(each.device_kind for each in jax.devices())
+    """Report the devices, the precision, the compilation cache and the library versions."""
+    devices = jax.devices()
+    cache_folder = jax.config.values["jax_compilation_cache_dir"]
+    report.json_fields = {
+        "backend": jax.default_backend(),
+        "devices": [f"{device.platform}:{device.id} ({device.device_kind})" for device in devices],
+        "precision": precision(),
+        "cache": cache_folder,
+        "versions": library_versions(),
+    }
+
+    count_by_kind = collections.Counter(device.device_kind for device in devices)
     rows = [
         ("backend", jax.default_backend()),
-        ("devices", ", ".join(f"{count} x {kind}" for kind, count in kinds.items())),
+        ("devices", ", ".join(f"{count} x {kind}" for kind, count in count_by_kind.items())),
         ("precision", f"{precision()} for simulations; fits of measured events use float64"),
-        ("compilation cache", cache or "none"),
+        ("compilation cache", cache_folder or "none"),
         *library_versions().items(),
     ]
     table = Table("This installation", ("item", "value"), rows)
-    report.text, report.files = table.text(), {"info.csv": csv_file(table.header, rows)}
+    report.text = table.text()
+    report.files = {"info.csv": csv_file(table.header, rows)}
 
 
 def examples(report: Report) -> None:
+    """List the example files that ship with jaxdm. With --out, they are copied there too."""
     report.files = {name: (DATA / name).read_bytes() for name in example_names()}
-    report.protect()
+    report.refuse_to_overwrite()
     report.text = "\n".join(f"example:{name}" for name in report.files)
-    report.content = {"examples": list(report.files)}
+    report.json_fields = {"examples": list(report.files)}

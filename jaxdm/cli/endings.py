@@ -1,4 +1,4 @@
-"""Why a command ends early: the line that says so, and its exit status."""
+"""Why a command ends early: the one line that tells the user, and the exit status."""
 
 import signal
 from types import FrameType
@@ -6,15 +6,22 @@ from types import FrameType
 from jaxdm.errors import InputError, OtherProcessFailed
 from jaxdm.io.analyses.python_files import blame
 
-FAILED, INTERRUPTED, TERMINATED = 2, 128 + signal.SIGINT, 128 + signal.SIGTERM
+# The exit statuses. By the shells' custom, a signal gives 128 plus its number.
+FAILED = 2
+INTERRUPTED = 128 + signal.SIGINT
+TERMINATED = 128 + signal.SIGTERM
+BROKEN_PIPE = 141  # that of SIGPIPE, which Windows does not define
 
 
 class Terminated(BaseException):
-    """SIGTERM, as `KeyboardInterrupt` is SIGINT."""
+    """Raised when the process gets SIGTERM, as `KeyboardInterrupt` is when it gets SIGINT."""
 
 
 def obey_sigterm() -> None:
-    """Let SIGTERM unwind the command, so that it keeps its last batches. A second one kills it."""
+    """Make SIGTERM raise `Terminated`, so that a long job can save its last finished batches.
+
+    A second SIGTERM kills the process at once.
+    """
 
     def terminate(_signal: int, _frame: FrameType | None) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -24,7 +31,7 @@ def obey_sigterm() -> None:
 
 
 def cause_of(error: BaseException) -> str | None:
-    """One line for the user, or None for a fault of jaxdm's own, which gets its traceback."""
+    """Explain an error in one line. A fault of jaxdm's own gives None, and keeps its traceback."""
     cause: str | None
     if isinstance(error, KeyboardInterrupt):
         cause = "interrupted"
@@ -37,5 +44,7 @@ def cause_of(error: BaseException) -> str | None:
     elif isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
         cause = "out of memory: ask for fewer events or experiments, or a smaller --chunk"
     else:
-        cause = blame(error)
-    return cause and " ".join(cause.split())
+        cause = blame(error)  # it may have come from a user's Python file
+    if cause is None:
+        return None
+    return " ".join(cause.split())

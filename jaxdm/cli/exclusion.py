@@ -1,18 +1,29 @@
-"""The command that sets limits."""
+"""The work of `jaxdm limit`, which sets an upper limit on the cross section at each WIMP mass.
+
+It gathers the arguments of `jaxdm.limit` from the flags and, if there is one, from a TOML analysis
+file. A flag takes the place of the file's value. Here a prior is either a fixed value or a range,
+which is the uncertainty of a background, of the detector or of the halo.
+"""
 
 import dataclasses
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxdm.cli import flags, values
+from jaxdm.cli import values
+from jaxdm.cli.data_flags import DataSection, data_section
+from jaxdm.cli.flags import DetectorFlags, FileFlags, InteractionFlags, LimitFlags
+from jaxdm.cli.priors_note import priors_line
 from jaxdm.cli.report import Report
+from jaxdm.cli.values import WORKING_FOLDER
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import background_names
 from jaxdm.inference.parameters.axes import central_value
-from jaxdm.inference.parameters.models import model_parameters
+from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
@@ -23,10 +34,18 @@ from jaxdm.io.analyses.settings import Settings, updated
 from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.limits.statistics.named import as_statistic, usual_statistic
+from jaxdm.limits.statistics.statistic import Statistic
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.quantities.parameter import argument_named
 from jaxdm.studies import paper
 
+_LimitData = list[DataSet] | DataSet | Detector
+"""The data sets of a TOML file, the one of the flags, or a detector alone for its sensitivity."""
+
+# A limit scans the mass and bounds the size of the rate, so these parameters take no prior.
 _SCANNED = {"mass", "cross_section", "strength"}
+# The arguments of `jaxdm.limit` that are both flags and keys of a file's [limit] section.
 _OPTIONS = (
     "masses",
     "statistic",
@@ -38,132 +57,217 @@ _OPTIONS = (
     "density",
     "power_constraint",
 )
-_OF_LIKELIHOODS = ("toys", "bins", "power_constraint")
-_MASSES = "log:5..1000:24"
+# The options that only the likelihood-ratio statistics, profile and cls, take.
+_LIKELIHOOD_OPTIONS = ("toys", "bins", "power_constraint")
+_DEFAULT_MASSES = "log:5..1000:24"
+_DEFAULT_HALO = "shm"
+_LOG_GRID = re.compile(r"\s*log:(?P<low>.+?)\.\.(?!\.)(?P<high>.+):\s*(?P<count>\d{1,4})\s*")
 
 
-def _masses(given: str | list[float]) -> Any:
-    if not isinstance(given, str):
-        return given
-    if not (match := re.fullmatch(r"\s*log:(.+?)\.\.(?!\.)(.+):\s*(\d{1,4})\s*", given)):
-        return values.numbers(given, "--masses")
-    ends = values.numbers(f"{match[1]},{match[2]}", "--masses", 2)
-    if min(ends) <= 0:
-        raise InputError("--masses must be above zero")
-    return np.geomspace(ends[0], ends[1], int(match[3]))
-
-
-def _contents(
-    file: str | None, table: dict[str, Any], given: dict[str, Any]
-) -> tuple[Settings, Any]:
-    """The settings, and the data sets or the detector."""
-    if file is not None and file.lower().endswith(".toml"):
-        if table:
-            raise InputError(f"{next(iter(table))} belongs in a [[data]] section, not in a flag")
-        return file_contents(values.path_of(file), given)[:2]
-    if "exposure" not in table:
-        warn("no --exposure is given, so the limit is that for 1 kg day")
-    table, settings = {"target": paper.TARGET} | table, updated(Settings(), given)
-    if file is not None:
-        table["events"] = str(values.path_of(file))
-    if "events" in table or "count" in table:
-        return settings, make_data_set(table, values.HERE, False)
-    return settings, make_detector(table, values.HERE, False)
-
-
-def _halos(own: flags.Exclusion, settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The halos by name, and the priors that are left for the likelihood."""
-    priors = {k: v for k, v in settings.priors.items() if k not in _SCANNED}
-    folder = values.HERE if own.halo else settings.folder
-    names = [name for text in own.halo or () for name in values.model_names(text)]
-    models = {name: catalog.find_model(name, folder) for name in names or settings.model or ["shm"]}
-    known = {key for model in models.values() for key in model_parameters(model)}
-    for name in settings.model or () if names else ():  # the file's own halo is set aside
-        others = set(model_parameters(catalog.find_model(name, settings.folder))) - known
-        priors = {k: v for k, v in priors.items() if k not in others}
-    given = values.assignments(own.halo_parameter)
-    priors = {k: v for k, v in priors.items() if k not in given}
-    if any(isinstance(priors.get(name), Prior) for name in known):
-        if len(models) > 1:
-            raise InputError("with several halos, give their parameters values and not ranges")
-        return models, priors | given
-    given |= {name: priors.pop(name) for name in known & set(priors)}
-    halos = {}
-    for name, model in models.items():
-        taken = {k: v for k, v in given.items() if k in model_parameters(model) or k not in known}
-        halos[name] = catalog.find_halo(name, taken, folder)
-    return halos, priors
-
-
-def _certain(priors: Priors, backgrounds: list[str]) -> dict[str, Any]:
-    """A file's priors for a statistic that takes no uncertainty: their centres."""
-    kept = {k: v for k, v in priors.items() if k not in _SCANNED}
-    ranges = [name for name, prior in kept.items() if isinstance(prior, Prior)]
-    if ranges:
-        warn(f"only profile and cls take uncertainties, so these are fixed: {', '.join(ranges)}")
-    for name in ranges:
-        prior = kept.pop(name)
-        if isinstance(prior, Gaussian):
-            kept[name] = prior.mean
-        elif name not in backgrounds:  # a background is then as the detector has it
-            kept[name] = central_value(argument_named(name), prior)
-    return kept
-
-
-def _takes_uncertainties(statistic: Any, sets: list[Any], has_background: bool) -> bool:
-    observations = [each.events for each in sets if isinstance(each, DataSet)]
-    chosen = statistic or usual_statistic(observations, has_background)
-    return as_statistic(chosen, {})._fits_likelihood
-
-
-def limits(
+def set_limit(
     report: Report,
     file: str | None,
-    table: dict[str, Any],
-    scattering: flags.Scattering,
-    own: flags.Exclusion,
+    detector_flags: DetectorFlags,
+    file_flags: FileFlags,
+    interaction_flags: InteractionFlags,
+    limit_flags: LimitFlags,
 ) -> None:
-    given = values.scattering_settings(scattering) | {"priors": parse_priors(own.prior or ())}
-    counts = {"count": own.count, "background_events": own.background_events}
-    table = table | {key: number for key, number in counts.items() if number is not None}
-    settings, data = _contents(file, table, given)
-    if scanned := _SCANNED & set(given["priors"]):
+    """Compute the limit from the data in `file` or --count, or without data the sensitivity."""
+    section = data_section(detector_flags, file_flags)
+    if limit_flags.count is not None:
+        section["count"] = limit_flags.count
+    if limit_flags.background_events is not None:
+        section["background_events"] = limit_flags.background_events
+    overrides = values.interaction_settings(interaction_flags)
+    flag_priors = parse_priors(limit_flags.prior or ())
+    settings, data = _settings_and_data(file, section, overrides | {"priors": flag_priors})
+    if scanned := _SCANNED & set(flag_priors):
         raise InputError(f"a limit scans the mass and bounds the rate: leave out {min(scanned)}")
-    name, *others = settings.interaction or [None]  # type: ignore[list-item]
-    if others:
-        raise InputError("a limit takes one interaction")
-    interaction = find_interaction(
-        name, settings.interaction_parameters, settings.interaction_folder, False
-    )
-    options = {"masses": _MASSES, **settings.limit}
-    options |= {key: getattr(own, key) for key in _OPTIONS if getattr(own, key) is not None}
-    if is_reference(options.get("statistic", "")):
-        folder = values.HERE if own.statistic else settings.folder
-        options["statistic"] = load_reference(options["statistic"], folder)
-    sets: list[Any] = data if isinstance(data, list) else [data]
-    detectors = [getattr(each, "detector", each) for each in sets]
-    backgrounds = [name for names in background_names(detectors) for name in names]
-    if not _takes_uncertainties(options.get("statistic"), sets, bool(backgrounds)):
-        of_file = {k: v for k, v in settings.priors.items() if k not in given["priors"]}
-        priors = _certain(of_file, backgrounds) | given["priors"]
-        settings = dataclasses.replace(settings, priors=priors)
-        idle = [
-            key for key in _OF_LIKELIHOODS if key in settings.limit and getattr(own, key) is None
-        ]
-        if own.statistic and idle:
-            warn(f"the file's {', '.join(idle)} do not apply to {own.statistic}, and are set aside")
-            options = {key: value for key, value in options.items() if key not in idle}
-    halos, priors = _halos(own, settings)
-    curves = {path: read_limit_curve(values.path_of(path)) for path in own.curve or ()}
-    halo = halos if len(halos) > 1 else next(iter(halos.values()))
-    found = limit(
+
+    interaction = _interaction(settings)
+    options = _options(limit_flags, settings)
+    backgrounds = _names_of_backgrounds(data)
+    if not _takes_uncertainties(options.get("statistic"), data, has_background=bool(backgrounds)):
+        # A file may be written for a likelihood. What the flags ask for stays, and may be refused.
+        file_priors = _without(settings.priors, set(flag_priors))
+        fixed_priors = _fixed_at_centres(file_priors, backgrounds)
+        settings = dataclasses.replace(settings, priors=fixed_priors | flag_priors)
+        options = _without_files_likelihood_options(options, limit_flags, settings)
+
+    halos, priors = _halos_and_priors(limit_flags, settings)
+    curves = {path: read_limit_curve(values.path_of(path)) for path in limit_flags.curve or ()}
+    result = limit(
         data,
         _masses(options.pop("masses")),
-        halo=halo,
+        halo=halos if len(halos) > 1 else next(iter(halos.values())),
         priors=priors,
         interaction=interaction,
         checkpoint=report.start_checkpoint(),
         **options,
     )
-    note = values.priors_note({", ".join(halos): (None, priors)}, {})
-    report.result(dataclasses.replace(found, curves=curves), note)
+    note = priors_line(", ".join(halos), priors, defaults={})
+    report.set_result(dataclasses.replace(result, curves=curves), note)
+
+
+def _settings_and_data(
+    file: str | None, section: DataSection, overrides: Mapping[str, object]
+) -> tuple[Settings, _LimitData]:
+    """Read the settings and the data, from a TOML file or else from the flags.
+
+    Args:
+        file: a TOML analysis, a file of measured data, or None.
+        section: the flags that describe the detector and the data.
+        overrides: the flags that are settings.
+    """
+    if file is not None and file.lower().endswith(".toml"):
+        if section:
+            raise InputError(f"{next(iter(section))} belongs in a [[data]] section, not in a flag")
+        settings, data_sets, _ = file_contents(values.path_of(file), overrides)
+        return settings, data_sets
+
+    if "exposure" not in section:
+        warn("no --exposure is given, so the limit is that for 1 kg day")
+    settings = updated(Settings(), overrides)
+    section = {"target": paper.TARGET} | section
+    if file is not None:
+        section["events"] = str(values.path_of(file))
+    if "events" in section or "count" in section:
+        return settings, make_data_set(section, WORKING_FOLDER, as_paper=False)
+    return settings, make_detector(section, WORKING_FOLDER, as_paper=False)
+
+
+def _interaction(settings: Settings) -> Interaction | None:
+    """Make the one interaction. It needs no strength, since that is what the limit bounds."""
+    names = settings.interaction or ["si"]
+    if len(names) > 1:
+        raise InputError("a limit takes one interaction")
+    return find_interaction(
+        names[0], settings.interaction_parameters, settings.interaction_folder, needs_size=False
+    )
+
+
+def _options(limit_flags: LimitFlags, settings: Settings) -> dict[str, Any]:
+    """Merge the file's [limit] section and the flags into keyword arguments of `jaxdm.limit`."""
+    options = {"masses": _DEFAULT_MASSES, **settings.limit}
+    for name in _OPTIONS:
+        if (value := getattr(limit_flags, name)) is not None:
+            options[name] = value
+    if is_reference(options.get("statistic", "")):
+        folder = WORKING_FOLDER if limit_flags.statistic else settings.folder
+        options["statistic"] = load_reference(options["statistic"], folder)
+    return options
+
+
+def _masses(given: str | list[float]) -> list[float] | Float[np.ndarray, "masses"]:
+    """Read the WIMP masses in GeV from a list, from "5,10,20", or from "log:LOW..HIGH:COUNT"."""
+    if not isinstance(given, str):
+        return given
+    grid = _LOG_GRID.fullmatch(given)
+    if grid is None:
+        return values.numbers(given, "--masses")
+    low, high = values.numbers(f"{grid['low']},{grid['high']}", "--masses", count=2)
+    if min(low, high) <= 0:
+        raise InputError("--masses must be above zero")
+    return np.geomspace(low, high, int(grid["count"]))
+
+
+def _data_sets(data: _LimitData) -> list[DataSet]:
+    """List the data sets, of which a detector alone has none."""
+    if isinstance(data, list):
+        return data
+    return [data] if isinstance(data, DataSet) else []
+
+
+def _names_of_backgrounds(data: _LimitData) -> list[str]:
+    """List the parameters that stand for the backgrounds of all the detectors."""
+    if isinstance(data, Detector):
+        detectors = [data]
+    else:
+        detectors = [data_set.detector for data_set in _data_sets(data)]
+    return [name for names in background_names(detectors) for name in names]
+
+
+def _takes_uncertainties(
+    statistic: str | Statistic | type[Statistic] | None, data: _LimitData, has_background: bool
+) -> bool:
+    """Say whether the statistic, or else the default one for these data, fits a likelihood."""
+    observations = [data_set.events for data_set in _data_sets(data)]
+    chosen = statistic or usual_statistic(observations, has_background)
+    return as_statistic(chosen, {})._fits_likelihood
+
+
+def _fixed_at_centres(priors: Priors, backgrounds: Sequence[str]) -> dict[str, Any]:
+    """Replace each range among the priors by its central value, with a warning.
+
+    The centre of a Gaussian is its mean. Any other range of one of the `backgrounds` is dropped,
+    which leaves that background as its detector has it.
+    """
+    fixed = _without(priors, _SCANNED)
+    uncertain = [name for name, prior in fixed.items() if isinstance(prior, Prior)]
+    if uncertain:
+        warn(f"only profile and cls take uncertainties, so these are fixed: {', '.join(uncertain)}")
+    for name in uncertain:
+        prior = fixed.pop(name)
+        if isinstance(prior, Gaussian):
+            fixed[name] = prior.mean
+        elif name not in backgrounds:
+            fixed[name] = central_value(argument_named(name), prior)
+    return fixed
+
+
+def _without_files_likelihood_options(
+    options: dict[str, Any], limit_flags: LimitFlags, settings: Settings
+) -> dict[str, Any]:
+    """Drop the file's options for a likelihood, if it is --statistic that made them useless."""
+    only_in_file = [
+        name
+        for name in _LIKELIHOOD_OPTIONS
+        if name in settings.limit and getattr(limit_flags, name) is None
+    ]
+    if not (limit_flags.statistic and only_in_file):
+        return options
+    warn(
+        f"the file's {', '.join(only_in_file)} do not apply to {limit_flags.statistic}, "
+        "and are set aside"
+    )
+    return _without(options, set(only_in_file))
+
+
+def _halos_and_priors(
+    limit_flags: LimitFlags, settings: Settings
+) -> tuple[Mapping[str, Model], Priors]:
+    """Make the halos, by their names, and give the priors that are left for the likelihood.
+
+    If a halo's parameter has a range, the halo stays a model, and all its values stay among the
+    priors. Otherwise each halo is made from its values.
+    """
+    flag_names = values.all_names(limit_flags.halo)
+    names = flag_names or settings.model or [_DEFAULT_HALO]
+    folder = WORKING_FOLDER if flag_names else settings.folder
+    models = {name: catalog.find_model(name, folder) for name in names}
+    halo_parameters = {key for model in models.values() for key in model_parameters(model)}
+
+    priors = _without(settings.priors, _SCANNED)
+    if flag_names:  # the file's halos are set aside, with the priors that only they would take
+        for name in settings.model or ():
+            files_model = catalog.find_model(name, settings.folder)
+            priors = _without(priors, set(model_parameters(files_model)) - halo_parameters)
+    halo_values = values.assignments(limit_flags.halo_parameter, "--halo-parameter")
+    priors = _without(priors, set(halo_values))
+
+    if any(isinstance(priors.get(name), Prior) for name in halo_parameters):
+        if len(models) > 1:
+            raise InputError("with several halos, give their parameters values and not ranges")
+        return models, priors | halo_values
+
+    halo_values |= {name: priors.pop(name) for name in halo_parameters & set(priors)}
+    halos = {}
+    for name, model in models.items():
+        # A value that no halo takes is passed on, so that `find_halo` refuses it.
+        only_of_other_halos = halo_parameters - set(model_parameters(model))
+        halos[name] = catalog.find_halo(name, _without(halo_values, only_of_other_halos), folder)
+    return halos, priors
+
+
+def _without(entries: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if name not in names}

@@ -1,33 +1,50 @@
-"""Commands whose arguments are groups of flags. This module must not import JAX."""
+"""Commands whose arguments are groups of flags. This module must not import JAX.
+
+Typer makes one flag of each argument of a function, so commands could share flags only by
+repeating them. Here an argument may also be a group: a dataclass whose fields are flags, or further
+groups. Typer is shown the flags one by one, and the command gets them back as dataclasses.
+"""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of a command's dataclass arguments as flags of its own."""
+    """Wrap a command in a function whose signature has one keyword argument for each flag."""
 
     @functools.wraps(command)
-    def call(**flags: Any) -> None:
-        _called(command, flags)
+    def call(**flag_values: object) -> None:
+        _call_with_groups(command, flag_values)
 
-    flat = [each.replace(kind=each.KEYWORD_ONLY) for each in _flags_of(command)]
-    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    call.__annotations__ = {each.name: each.annotation for each in flat}
+    # Only keyword arguments may have those with and without a default in any order.
+    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in _flags_of(command)]
+    call.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    call.__annotations__ = {flag.name: flag.annotation for flag in flags}
     return call
 
 
-def _flags_of(function: Any) -> Iterator[inspect.Parameter]:
-    for each in inspect.signature(function).parameters.values():
-        yield from _flags_of(each.annotation) if _is_group(each) else [each]
+def _flags_of(command_or_group: Callable[..., object]) -> Iterator[inspect.Parameter]:
+    """Give the arguments of a command or a group, with each group among them opened up."""
+    for parameter in inspect.signature(command_or_group).parameters.values():
+        if _is_group(parameter):
+            yield from _flags_of(parameter.annotation)
+        else:
+            yield parameter
 
 
-def _called(function: Any, flags: dict[str, Any]) -> Any:
-    own = inspect.signature(function).parameters.values()
-    return function(*(_called(p.annotation, flags) if _is_group(p) else flags[p.name] for p in own))
+def _call_with_groups(
+    command_or_group: Callable[..., object], flag_values: Mapping[str, object]
+) -> object:
+    """Call a command or construct a group, after constructing the groups among its arguments."""
+    arguments = []
+    for parameter in inspect.signature(command_or_group).parameters.values():
+        if _is_group(parameter):
+            arguments.append(_call_with_groups(parameter.annotation, flag_values))
+        else:
+            arguments.append(flag_values[parameter.name])
+    return command_or_group(*arguments)
 
 
 def _is_group(parameter: inspect.Parameter) -> bool:

@@ -1,7 +1,11 @@
-"""A command's processes, each linked to the first by a plain TCP connection.
+"""The processes of one command, each linked to the first (process 0) by a plain TCP connection.
 
-JAX's collectives time out if a process is late, and hear of a failure only when all reach the next
-one. A link waits for any time, and a thread listens on it whatever its process is computing.
+JAX's collective operations time out if a process is late, and hear of a failure only when all the
+processes reach the next one. A link waits for any length of time, and a thread listens on it
+whatever its process is computing.
+
+A link starts with a greeting from each side. After that it carries frames: a header with the kind
+and the length of the content, and then the content.
 """
 
 import contextlib
@@ -12,155 +16,189 @@ import struct
 import threading
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from jaxdm.errors import InputError, OtherProcessFailed
 from jaxdm.jobs.team import Team
 
-_GREETING = struct.Struct("<8sI")  # `_NAME`, and the process's number
-_NAME = b"jaxdm/1\n"
-_HEADER = struct.Struct("<BQ")  # the kind of frame, and the bytes that follow
-_SECONDS_TO_LINK, _SECONDS_TO_GREET = 120.0, 5.0
+_PROTOCOL = b"jaxdm/1\n"
+_GREETING = struct.Struct("<8sI")  # `_PROTOCOL`, and the number of the process that sends it
+_HEADER = struct.Struct("<BQ")  # the kind of frame, and the number of bytes that follow
+_SECONDS_TO_LINK = 120.0
+_SECONDS_TO_GREET = 5.0
+_SECONDS_BETWEEN_TRIES = 0.1
+_MOST_BYTES_PER_READ = 2**20
 # A machine that loses its power sends nothing. These probes find that out within 90 seconds.
-_PROBES = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+_KEEPALIVE_OPTIONS = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
 
 
 class _Kind(enum.IntEnum):
-    MESSAGE = 0
-    FAILURE = 1
-    FINISHED = 2
+    """What a frame says."""
+
+    MESSAGE = 0  # its content is one process's part of a `gather`
+    FAILURE = 1  # a process has stopped, and the content says why
+    FINISHED = 2  # process 0 has written the result
 
 
-class _Link:
-    """A connection to the process with the number `other`, and the frames that came through it."""
+class _Frame(NamedTuple):
+    kind: _Kind
+    content: bytes
 
-    def __init__(self, connection: socket.socket, other: int):
-        self.connection, self.other = connection, other
-        self.inbox: queue.SimpleQueue[tuple[_Kind, bytes]] = queue.SimpleQueue()
-        self._sending = threading.Lock()
+
+class Link:
+    """A connection to one other process.
+
+    Attributes:
+        peer: the number of that process.
+        inbox: the frames that have arrived from it, and that nothing has used yet.
+    """
+
+    def __init__(self, connection: socket.socket, peer: int):
+        self.peer = peer
+        self.inbox: queue.SimpleQueue[_Frame] = queue.SimpleQueue()
+        self._connection = connection
+        self._sending = threading.Lock()  # a listening thread may send too
         connection.settimeout(None)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in _PROBES.items():
-            if hasattr(socket, option):
+        for option, value in _KEEPALIVE_OPTIONS.items():
+            if hasattr(socket, option):  # not every system has them all
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 
     def send(self, kind: _Kind, content: bytes = b"") -> None:
-        """A broken link is left for its listener to report."""
+        """Send a frame. If the link is broken, that is left for its listening thread to report."""
         with self._sending, contextlib.suppress(OSError):
-            self.connection.sendall(_HEADER.pack(kind, len(content)))
-            self.connection.sendall(content)
+            self._connection.sendall(_HEADER.pack(kind, len(content)))
+            self._connection.sendall(content)
 
-    def receive(self) -> tuple[_Kind, bytes]:
+    def receive(self) -> _Frame:
+        """Wait for the next frame. A broken link gives a frame that reports a failure."""
         try:
-            kind, size = _HEADER.unpack(_read(self.connection, _HEADER.size))
-            return _Kind(kind), _read(self.connection, size)
-        except (OSError, ValueError):  # the second if it was stopped in the middle of a frame
-            cause = f"process {self.other} was killed, or its machine cannot be reached"
-            return _Kind.FAILURE, cause.encode()
+            kind, size = _HEADER.unpack(_read_exactly(self._connection, _HEADER.size))
+            return _Frame(_Kind(kind), _read_exactly(self._connection, size))
+        except (OSError, ValueError):  # the second if the peer was stopped in the middle of a frame
+            cause = f"process {self.peer} was killed, or its machine cannot be reached"
+            return _Frame(_Kind.FAILURE, cause.encode())
 
 
 class LinkedTeam(Team):
-    """Process `index` of `size`. The first has a link to each other one, and passes messages on.
+    """The processes that share a command's work, as one of them sees them.
 
-    If another process fails, a listening thread calls `on_failure` with the cause.
+    Args:
+        index: this process's number, from 0.
+        size: the number of processes.
+        links: for process 0, one to each other process, whose messages it passes on. Any other
+            process has only its link to process 0.
+        on_failure: called with the cause, on a listening thread, if another process fails.
     """
 
-    def __init__(
-        self, index: int, size: int, links: list[_Link], on_failure: Callable[[str], None]
-    ):
-        self.index, self.size, self._links = index, size, links
-        self._on_failure, self._is_ending = on_failure, threading.Event()
+    def __init__(self, index: int, size: int, links: list[Link], on_failure: Callable[[str], None]):
+        self.index = index
+        self.size = size
+        self._links = links
+        self._on_failure = on_failure
+        self._is_ending = threading.Event()  # once it is set, `on_failure` is no longer called
         for link in links:
             threading.Thread(target=self._listen, args=(link,), daemon=True).start()
 
     def gather(self, message: bytes) -> list[bytes]:
+        """Wait for every process to call this, and give all their messages in their order."""
         if self.index > 0:
             (to_first,) = self._links
             to_first.send(_Kind.MESSAGE, message)
-            return [self._next(to_first, _Kind.MESSAGE) for _ in range(self.size)]
-        messages = [message, *(self._next(link, _Kind.MESSAGE) for link in self._links)]
+            return [self._wait_for(to_first, _Kind.MESSAGE) for _ in range(self.size)]
+        messages = [message, *(self._wait_for(link, _Kind.MESSAGE) for link in self._links)]
         for link in self._links:
-            for each in messages:
-                link.send(_Kind.MESSAGE, each)
+            for passed_on in messages:
+                link.send(_Kind.MESSAGE, passed_on)
         return messages
 
     def stop(self, cause: str) -> None:
         """Tell the others why this process stops."""
         self._is_ending.set()
-        self._spread(f"process {self.index} stopped: {cause}")
+        self._announce_failure(f"process {self.index} stopped: {cause}")
 
     def work_is_done(self) -> None:
-        """The first process now only has to write the result, which no other may keep it from."""
+        """Let process 0 ignore failures from now on, so that none stops it writing the result."""
         if self.index == 0:
             self._is_ending.set()
 
     def finish(self) -> None:
-        """The others wait until the first says that the result is written."""
+        """End together: process 0 says that the result is written, and the others wait for that."""
         for link in self._links:
             if self.index == 0:
                 link.send(_Kind.FINISHED)
             else:
-                self._next(link, _Kind.FINISHED)
+                self._wait_for(link, _Kind.FINISHED)
 
-    def _next(self, link: _Link, expected: _Kind) -> bytes:
-        kind, content = link.inbox.get()
-        if kind is _Kind.FAILURE:
-            raise OtherProcessFailed(content.decode())
-        if kind is not expected:
-            raise InputError(f"process {link.other} took other steps: use one kind of device")
-        return content
+    def _wait_for(self, link: Link, expected: _Kind) -> bytes:
+        """Give the content of the link's next frame, which must be of the `expected` kind."""
+        frame = link.inbox.get()
+        if frame.kind is _Kind.FAILURE:
+            raise OtherProcessFailed(frame.content.decode())
+        if frame.kind is not expected:
+            raise InputError(f"process {link.peer} took other steps: use one kind of device")
+        return frame.content
 
-    def _listen(self, link: _Link) -> None:
-        kind = _Kind.MESSAGE
-        while kind is _Kind.MESSAGE:
-            kind, content = link.receive()
-            if kind is _Kind.FAILURE and not self._is_ending.is_set():
+    def _listen(self, link: Link) -> None:
+        """Put a link's frames into its inbox until the last one, and act on a failure at once."""
+        while True:
+            frame = link.receive()
+            if frame.kind is _Kind.FAILURE and not self._is_ending.is_set():
                 self._is_ending.set()
-                self._spread(content.decode())
-                self._on_failure(content.decode())
-            link.inbox.put((kind, content))
+                cause = frame.content.decode()
+                self._announce_failure(cause)
+                self._on_failure(cause)
+            link.inbox.put(frame)
+            if frame.kind is not _Kind.MESSAGE:
+                return
 
-    def _spread(self, cause: str) -> None:
+    def _announce_failure(self, cause: str) -> None:
         for link in self._links:
             link.send(_Kind.FAILURE, cause.encode(errors="backslashreplace"))
 
 
-def accept_links(server: socket.socket, size: int) -> list[_Link]:
-    """Those of the first process, in order. Whatever does not greet it as jaxdm is turned away."""
-    links: dict[int, _Link] = {}
+def accept_links(server: socket.socket, size: int) -> list[Link]:
+    """In process 0, wait for the other `size - 1` processes, and give their links in order.
+
+    A connection that does not greet as one of those processes is closed.
+    """
+    links: dict[int, Link] = {}
     server.settimeout(_SECONDS_TO_LINK)
     while len(links) < size - 1:
         connection, _ = server.accept()
         connection.settimeout(_SECONDS_TO_GREET)
         with contextlib.suppress(OSError):
-            name, index = _GREETING.unpack(_read(connection, _GREETING.size))
-            if name == _NAME and 0 < index < size and index not in links:
-                connection.sendall(_GREETING.pack(_NAME, 0))
-                links[index] = _Link(connection, index)
+            protocol, index = _GREETING.unpack(_read_exactly(connection, _GREETING.size))
+            if protocol == _PROTOCOL and 0 < index < size and index not in links:
+                connection.sendall(_GREETING.pack(_PROTOCOL, 0))
+                links[index] = Link(connection, peer=index)
                 continue
         connection.close()
     return [links[index] for index in sorted(links)]
 
 
-def link_to_first(host: str, port: int, index: int) -> list[_Link]:
-    """The link of any other process. It tries again while the first is not yet listening."""
+def link_to_first(host: str, port: int, index: int) -> Link:
+    """In process `index`, connect to process 0. Try again while that is not yet listening."""
     deadline = time.monotonic() + _SECONDS_TO_LINK
     while time.monotonic() < deadline:
         with contextlib.suppress(OSError), contextlib.ExitStack() as unless_greeted:
             connection = socket.create_connection((host, port), _SECONDS_TO_LINK)
             unless_greeted.callback(connection.close)
-            connection.sendall(_GREETING.pack(_NAME, index))
-            if _read(connection, _GREETING.size) == _GREETING.pack(_NAME, 0):
+            connection.sendall(_GREETING.pack(_PROTOCOL, index))
+            if _read_exactly(connection, _GREETING.size) == _GREETING.pack(_PROTOCOL, 0):
                 unless_greeted.pop_all()
-                return [_Link(connection, 0)]
-        time.sleep(0.1)
+                return Link(connection, peer=0)
+        time.sleep(_SECONDS_BETWEEN_TRIES)
     raise TimeoutError(f"process 0 does not answer at {host}:{port}")
 
 
-def _read(connection: socket.socket, size: int) -> bytes:
+def _read_exactly(connection: socket.socket, size: int) -> bytes:
+    """Wait for `size` bytes, which may arrive in pieces."""
     content = bytearray()
     while len(content) < size:
-        if not (piece := connection.recv(min(size - len(content), 2**20))):
+        piece = connection.recv(min(size - len(content), _MOST_BYTES_PER_READ))
+        if not piece:
             raise ConnectionError("the connection has ended")
         content += piece
     return bytes(content)

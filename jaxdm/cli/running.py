@@ -1,6 +1,11 @@
-"""What surrounds every command: JAX's settings, other processes, warnings and standard output."""
+"""What surrounds every command: JAX's settings, other processes, warnings and standard output.
+
+Each command in `main.py` does its work inside `with running(...) as report`. JAX is first imported
+there, and not by this module.
+"""
 
 import contextlib
+import functools
 import os
 import sys
 import warnings
@@ -8,7 +13,7 @@ from collections.abc import Iterator
 
 from jaxdm.cli.cache import compilation_cache, size_bound
 from jaxdm.cli.endings import FAILED, Terminated, cause_of
-from jaxdm.cli.flags import Batch, Output
+from jaxdm.cli.flags import BatchFlags, OutputFlags
 from jaxdm.cli.report import Report
 from jaxdm.errors import JaxdmWarning, unknown
 from jaxdm.results.inputs import recording
@@ -18,52 +23,71 @@ _PRECISIONS = ("float32", "float64")
 
 @contextlib.contextmanager
 def running(
-    command: str, output: Output, precision: str, batch: Batch | None = None
+    command: str, output: OutputFlags, default_precision: str, batch: BatchFlags | None = None
 ) -> Iterator[Report]:
-    """Set JAX up, let the command fill in a report, then print and write it."""
+    """Set JAX up, let the `with` block fill in a report, and then print and write that.
+
+    Warnings are collected meanwhile, and printed with the result. If several processes share the
+    work, only process 0 prints and writes.
+
+    Args:
+        command: the command's name.
+        output: the flags --json, --out and --precision.
+        default_precision: "float32" or "float64", for a user who chooses none.
+        batch: the flags that name other processes, if the command can share its work.
+    """
     if output.precision not in (None, *_PRECISIONS):
         raise unknown("precision", output.precision, _PRECISIONS)
-    bound = size_bound()  # before JAX's import, which fails on a bad value
+    cache_bound = size_bound()  # before JAX's import, which fails on a bad value
     report = Report(command, output)
-
-    def abandon(cause: str) -> None:
-        """Another process has failed. This is on a thread, which no computation can hold up."""
-        from tqdm import tqdm  # it clears any progress bar
-
-        tqdm.write(f"error: {cause}{report.where_work_is_kept()}", file=sys.stderr)
-        sys.stderr.flush()
-        os._exit(FAILED)
 
     with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as until_written:
         warnings.simplefilter("always", JaxdmWarning)
         # Standard output is for the result alone, whatever a user's model prints.
         with contextlib.redirect_stdout(sys.stderr):
-            _set_up_jax(output.precision, precision)
+            _set_up_jax(output.precision, default_precision)
             from jaxdm.cli.cluster import cluster
 
-            with compilation_cache(bound, caught), _saying_what_is_kept(report):
-                team = until_written.enter_context(cluster(batch, abandon))
+            with compilation_cache(cache_bound, caught), _explaining_interruption(report):
+                on_failure = functools.partial(_exit_at_once, report)
+                team = until_written.enter_context(cluster(batch, on_failure))
                 report.try_folder()
                 with recording() as report.inputs:
                     yield report
         team.work_is_done()
         if team.index == 0:
-            with _saying_what_is_kept(report):
+            with _explaining_interruption(report):
                 report.publish(caught)
     if report.checkpoint is not None:
         report.checkpoint.remove()
 
 
-def _set_up_jax(chosen_precision: str | None, usual_precision: str) -> None:
+def _set_up_jax(chosen_precision: str | None, default_precision: str) -> None:
+    """Set the precision: that of --precision, or else of JAX_ENABLE_X64, or else the default."""
     import jax
 
     if chosen_precision or "JAX_ENABLE_X64" not in os.environ:
-        jax.config.update("jax_enable_x64", (chosen_precision or usual_precision) == "float64")
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # lowers faster
+        precision = chosen_precision or default_precision
+        jax.config.update("jax_enable_x64", precision == "float64")
+    # Programs are prepared for the compiler faster if they carry no Python tracebacks.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def _exit_at_once(report: Report, cause: str) -> None:
+    """End this process because another has failed.
+
+    This runs on a listening thread, so no computation of the main thread can hold it up.
+    """
+    from tqdm import tqdm  # its `write` clears any progress bar
+
+    tqdm.write(f"error: {cause}{report.where_work_is_kept()}", file=sys.stderr)
+    sys.stderr.flush()
+    os._exit(FAILED)
 
 
 @contextlib.contextmanager
-def _saying_what_is_kept(report: Report) -> Iterator[None]:
+def _explaining_interruption(report: Report) -> Iterator[None]:
+    """If a signal stops the `with` block, say so, and say where any finished work is kept."""
     try:
         yield
     except (KeyboardInterrupt, Terminated) as stop:

@@ -1,15 +1,26 @@
-"""The commands that start from a true halo: study, simulate and spectrum."""
+"""The work of the commands that start from a true halo: `jaxdm study`, `simulate` and `spectrum`.
+
+The truth is the halo, the WIMP and the interaction that the flags assume. `study` simulates and
+fits many experiments, `simulate` draws the events of one of them, and `spectrum` gives the rate.
+Each puts its result into a `Report`. "The paper" is Shan (arXiv:1403.5610).
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.precision import precision
-from jaxdm.cli import flags, values
+from jaxdm.cli import values
+from jaxdm.cli.data_flags import DataSection, data_section
+from jaxdm.cli.flags import BatchFlags, DetectorFlags, FitFlags, TruthFlags
+from jaxdm.cli.priors_note import priors_note
 from jaxdm.cli.report import Report
+from jaxdm.cli.values import WORKING_FOLDER
 from jaxdm.errors import InputError
+from jaxdm.events.events import Events
 from jaxdm.inference.provenance import recorded
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import make_detector
@@ -23,157 +34,251 @@ from jaxdm.physics.rates.spectrum import at_energies, make_signal, signal_reach
 from jaxdm.physics.rates.tabulate import tabulate, with_modulation
 from jaxdm.physics.time.dates import iso_text
 from jaxdm.quantities.checks import non_negative
+from jaxdm.results.result import Result
 from jaxdm.studies import paper
 from jaxdm.studies.study import Study
 
+# The files of the main detector, and of the two that measure the mass.
 _EVENT_FILES = ("events.csv", "events_mass_1.csv", "events_mass_2.csv")
-
-
-def _detector(table: dict[str, Any], as_paper: bool) -> Detector:
-    return make_detector({"target": paper.TARGET} | table, values.HERE, as_paper)
-
-
-def _simulated(truth: flags.Truth, apparatus: flags.Apparatus, settings: Settings) -> Study:
-    """A study with nothing to fit yet."""
-    if truth.events is not None and apparatus.exposure is not None:
-        raise InputError("give --events or --exposure, not both: each sets the other")
-    if truth.mass_targets and not truth.reconstruct_mass:
-        raise InputError("--mass-targets needs --reconstruct-mass")
-    table, pair = values.data_table(apparatus), None
-    if truth.reconstruct_mass:
-        targets = values.two_targets(
-            truth.mass_targets or ",".join(paper.MASS_TARGETS), "--mass-targets"
-        )
-        pair = [_detector(table | {"target": target}, settings.paper) for target in targets]
-    given = values.assignments(truth.halo_parameter)
-    if settings.v_max is not None and truth.halo in paper.MODELS:
-        given = {"v_max": settings.v_max} | given
-    expected = paper.EVENTS if truth.events is None else truth.events
-    return Study(
-        _detector(table, settings.paper),
-        catalog.find_halo(truth.halo, given, values.HERE),
-        truth.mass,
-        cross_section=truth.cross_section,
-        density=truth.density,
-        expected=expected if apparatus.exposure is None else None,
-        background_fraction=truth.background,
-        mass_detectors=pair,
-        interaction=values.one_interaction(truth.scattering),
-    )
+_CELLS_OF_TRUE_SPECTRUM = 512  # steps in energy of the curve that is saved with simulated events
+_DEFAULT_Q_MAX = 100.0  # keV, as in `Detector`
+_STEPS_WITH_SIGNAL, _STEPS_WITHOUT_SIGNAL = 40, 10  # of the default energies of a spectrum
 
 
 def study(
     report: Report,
-    truth: flags.Truth,
-    apparatus: flags.Apparatus,
-    fitting: flags.Fitting,
-    batch: flags.Batch,
+    truth: TruthFlags,
+    detector_flags: DetectorFlags,
+    fitting: FitFlags,
+    batch: BatchFlags,
+    *,
     chunk: int | None,
-    own: dict[str, Any],
-    assumed: list[str] | None,
+    intervals: str,
+    redraw_priors: bool,
+    fit_interaction: list[str] | None,
 ) -> None:
-    settings = updated(Settings(), values.settings_of(fitting) | {"interaction": assumed})
+    """Simulate many experiments and fit each. With several models, count which of them wins."""
+    settings = updated(Settings(), values.fit_settings(fitting) | {"interaction": fit_interaction})
     settings.check(mass_measured=truth.reconstruct_mass)
     method = settings.of_method
     models = method.models(settings.priors)
-    options: dict[str, Any] = {"method": settings.method} | own
-    options["fit_interaction"] = method.interaction() or (SpinIndependent() if assumed else None)
-    if truth.halo not in paper.MODELS:
+    assumed_interaction = method.interaction()
+    if not assumed_interaction:
+        # To a study None means "fit the true one", so --fit-interaction si must be spelled out.
+        assumed_interaction = SpinIndependent() if fit_interaction else None
+    if truth.halo not in paper.MODELS:  # otherwise --vmax has an effect, on the true halo
         settings.check_cut(models)
-    options = method.study_options() | options
-    simulated = dataclasses.replace(_simulated(truth, apparatus, settings), **options)
-    running: dict[str, Any] = {"chunk": chunk, "checkpoint": report.start_checkpoint()}
+    method_options = method.study_options()
+    base_study = dataclasses.replace(
+        _study_without_fit(truth, detector_flags, settings),
+        method=settings.method,
+        intervals=intervals,
+        redraw_priors=redraw_priors,
+        fit_interaction=assumed_interaction,
+        **method_options,
+    )
+
+    experiments, seed = batch.experiments, batch.seed
+    checkpoint = report.start_checkpoint()
     if not method.needs_model:
-        report.result(simulated.run(batch.experiments, batch.seed, **running))
+        report.set_result(base_study.run(experiments, seed, chunk=chunk, checkpoint=checkpoint))
         return
+    result: Result
     if len(models) > 1:
-        result: Any = simulated.compare(models, batch.experiments, batch.seed, **running)
+        result = base_study.compare(models, experiments, seed, chunk=chunk, checkpoint=checkpoint)
     else:
-        ((name, (model, priors)),) = models.items()
-        fitted = dataclasses.replace(simulated, model=model, priors=priors)
-        result = fitted.run(batch.experiments, batch.seed, **running)
-        result = dataclasses.replace(result, model=name)
-    defaults = method.wimp_priors(truth.reconstruct_mass)
-    report.result(result, values.priors_note(models, defaults, simulated._assumed))
+        (name,) = models
+        model, priors = models[name]
+        with_model = dataclasses.replace(base_study, model=model, priors=priors)
+        summary = with_model.run(experiments, seed, chunk=chunk, checkpoint=checkpoint)
+        result = dataclasses.replace(summary, model=name)
+    default_priors = method.wimp_priors(truth.reconstruct_mass)
+    report.set_result(result, priors_note(models, default_priors, base_study._assumed))
+
+
+def _study_without_fit(
+    truth: TruthFlags, detector_flags: DetectorFlags, settings: Settings
+) -> Study:
+    """Make a study that knows what to simulate, but has no model to fit yet."""
+    has_exposure = detector_flags.exposure is not None
+    if truth.events is not None and has_exposure:
+        raise InputError("give --events or --exposure, not both: each sets the other")
+    if truth.mass_targets and not truth.reconstruct_mass:
+        raise InputError("--mass-targets needs --reconstruct-mass")
+    expected_events = truth.events
+    if expected_events is None and not has_exposure:
+        expected_events = paper.EVENTS
+
+    section = data_section(detector_flags)
+    mass_detectors = None
+    if truth.reconstruct_mass:
+        targets = truth.mass_targets or ",".join(paper.MASS_TARGETS)
+        mass_detectors = [
+            _detector(section | {"target": target}, settings.paper)
+            for target in values.two_targets(targets, "--mass-targets")
+        ]
+    halo_values = values.assignments(truth.halo_parameter, "--halo-parameter")
+    if settings.v_max is not None and truth.halo in paper.MODELS:
+        halo_values = {"v_max": settings.v_max} | halo_values
+    return Study(
+        _detector(section, settings.paper),
+        catalog.find_halo(truth.halo, halo_values, WORKING_FOLDER),
+        truth.mass,
+        cross_section=truth.cross_section,
+        density=truth.density,
+        expected=expected_events,
+        background_fraction=truth.background,
+        mass_detectors=mass_detectors,
+        interaction=values.one_interaction(truth.interaction),
+    )
+
+
+def _detector(section: DataSection, as_paper: bool) -> Detector:
+    """Make the detector that the flags describe, with the paper's target if they name none."""
+    return make_detector({"target": paper.TARGET} | section, WORKING_FOLDER, as_paper)
+
+
+class _DrawnEvents:
+    """One detector's simulated events: their `energies` in keV, and any `dates` as ISO text."""
+
+    def __init__(self, detector: Detector, events: Events):
+        self.target = detector.target.name
+        self.exposure = float(detector.exposure)  # kg day
+        self.energies = events.to_numpy()
+        self.dates = None
+        if events.date is not None:
+            self.dates = iso_text(events.date[np.asarray(events.mask)])
+
+    def csv(self) -> bytes:
+        return events_file(self.energies, self.dates)
+
+    def json_fields(self) -> dict[str, object]:
+        """Describe the data set, without its events."""
+        return {"target": self.target, "events": len(self.energies), "exposure": self.exposure}
 
 
 def simulate(
     report: Report,
-    truth: flags.Truth,
-    apparatus: flags.Apparatus,
+    truth: TruthFlags,
+    detector_flags: DetectorFlags,
+    *,
     seed: int,
     index: int,
     as_paper: bool,
-    file: str | None,
+    file_name: str | None,
 ) -> None:
-    """With a `file` name, write the events there and nothing else."""
-    simulated = _simulated(truth, apparatus, Settings(paper=as_paper))
-    if truth.reconstruct_mass and (file or not (report.folder or report.as_json)):
+    """Draw the events of experiment number `index` of the study with this `seed`.
+
+    Without an output folder they are printed. With a `file_name` they are written to that file and
+    nothing else is. Otherwise the folder gets a file for each detector, and the true spectrum.
+    """
+    base_study = _study_without_fit(truth, detector_flags, Settings(paper=as_paper))
+    if truth.reconstruct_mass and (file_name or not (report.folder or report.as_json)):
         raise InputError("--reconstruct-mass gives three event files: add --out DIR")
-    drawn = simulated.events(index, seed)
-    energies = [each.to_numpy() for each in drawn]
-    dates = [None if e.date is None else iso_text(e.date[np.asarray(e.mask)]) for e in drawn]
-    pages = [*map(events_file, energies, dates)] if report.folder or not report.as_json else [b""]
-    world = simulated._world(seed)
-    sets: list[dict[str, Any]] = [
-        {"target": detector.target.name, "events": len(each), "exposure": float(detector.exposure)}
-        for detector, each in zip(world.population.detectors, energies, strict=True)
+    event_lists = base_study.events(index, seed)
+    world = base_study._world(seed)  # the detectors with their final exposures, and the signal
+    drawn = [
+        _DrawnEvents(detector, events)
+        for detector, events in zip(world.population.detectors, event_lists, strict=True)
     ]
+    main_energies = drawn[0].energies
+
     if report.folder is None:
-        report.text = pages[0].decode().rstrip()
-        for each, energy, date in zip(sets, energies, dates, strict=True):
-            each |= {"energies": energy} | ({} if date is None else {"dates": date})
+        data_sets = _report_events_inline(report, drawn)
+    elif file_name:
+        data_sets = _report_event_files(report, drawn, [file_name])
     else:
-        names = [file] if file else _EVENT_FILES[: len(sets)]
-        report.files = dict(zip(names, pages, strict=True))
-        sets = [each | {"file": name} for each, name in zip(sets, names, strict=True)]
-        lines = (
-            "{file}: {events} events in {exposure:.6g} kg day of {target}".format(**s) for s in sets
+        data_sets = _report_event_files(report, drawn, _EVENT_FILES[: len(drawn)])
+        if not report.is_rerun:  # an events.csv that is there may hold a user's real data
+            report.refuse_to_overwrite()
+        provenance = base_study._about(seed, index=index)
+        main_detector = world.sources[0].detector
+        true_spectrum = tabulate(
+            main_detector, world.signal, _CELLS_OF_TRUE_SPECTRUM, events=main_energies, **provenance
         )
-        report.text = "\n".join(lines)
-    if report.folder is not None and not file:
-        if not report.is_rerun:
-            report.protect()
-        about = simulated._about(seed, index=index)
-        report.result(
-            tabulate(world.sources[0].detector, world.signal, 512, events=energies[0], **about)
-        )
-    report.content = {"seed": seed, "events": len(energies[0]), "data_sets": sets}
+        report.set_result(true_spectrum)
+    report.json_fields = {"seed": seed, "events": len(main_energies), "data_sets": data_sets}
+
+
+def _report_events_inline(report: Report, drawn: Sequence[_DrawnEvents]) -> list[dict[str, object]]:
+    """Have the events printed, and give each data set's JSON entry with its events in it."""
+    if not report.as_json:
+        report.text = drawn[0].csv().decode().rstrip()
+    entries = []
+    for events in drawn:
+        entry = events.json_fields() | {"energies": events.energies}
+        if events.dates is not None:
+            entry["dates"] = events.dates
+        entries.append(entry)
+    return entries
+
+
+def _report_event_files(
+    report: Report, drawn: Sequence[_DrawnEvents], names: Sequence[str]
+) -> list[dict[str, object]]:
+    """Have the events written to files of these `names`, and give each data set's JSON entry."""
+    entries, lines = [], []
+    for events, name in zip(drawn, names, strict=True):
+        report.files[name] = events.csv()
+        entries.append(events.json_fields() | {"file": name})
+        count = len(events.energies)
+        lines.append(f"{name}: {count} events in {events.exposure:.6g} kg day of {events.target}")
+    report.text = "\n".join(lines)
+    return entries
 
 
 def spectrum(
     report: Report,
-    truth: flags.Truth,
-    apparatus: flags.Apparatus,
+    truth: TruthFlags,
+    detector_flags: DetectorFlags,
+    *,
     energies: str | None,
     as_paper: bool,
     modulation: bool,
 ) -> None:
-    if apparatus.exposure is not None:
+    """Tabulate the rate in events / (kg day keV), at the typed `energies` or else on a grid."""
+    if detector_flags.exposure is not None:
         raise InputError("rates are per kg day, so --exposure does not apply")
-    table, energy = values.data_table(apparatus), None
+    section = data_section(detector_flags)
+    energy = None
     if energies is not None:
         energy = non_negative(values.numbers(energies, "--energies"), "an energy")
-        table = {"q_max": max(100.0, energy.max())} | table
-    halo = catalog.find_halo(truth.halo, values.assignments(truth.halo_parameter), values.HERE)
-    detector, interaction = _detector(table, as_paper), values.one_interaction(truth.scattering)
-    wimp = truth.mass, truth.cross_section, truth.density, interaction
+        section = {"q_max": max(_DEFAULT_Q_MAX, energy.max())} | section
+
+    halo_values = values.assignments(truth.halo_parameter, "--halo-parameter")
+    halo = catalog.find_halo(truth.halo, halo_values, WORKING_FOLDER)
+    detector = _detector(section, as_paper)
+    interaction = values.one_interaction(truth.interaction)
+    checked_detector = detector if energy is None else at_energies(detector, energy)
     signal = make_signal(
-        halo, *wimp, [detector if energy is None else at_energies(detector, energy)]
+        halo, truth.mass, truth.cross_section, truth.density, interaction, [checked_detector]
     )
-    given = {"halo": halo, "wimp_mass": truth.mass, "cross_section": truth.cross_section}
-    given["interaction"] = interaction
-    setup = {"detector": detector, **given, "density": truth.density, "precision": precision()}
+    setup = {
+        "detector": detector,
+        "halo": halo,
+        "wimp_mass": truth.mass,
+        "cross_section": truth.cross_section,
+        "interaction": interaction,
+        "density": truth.density,
+        "precision": precision(),
+    }
     if energy is None:
-        energy = _even_energies(detector, signal)
-    found = tabulate(detector, signal, energy, unit=RATE_UNIT, **recorded(setup))
-    report.result(with_modulation(found, detector, signal) if modulation else found)
+        energy = _default_energies(detector, signal)
+    result = tabulate(detector, signal, energy, unit=RATE_UNIT, **recorded(setup))
+    if modulation:
+        result = with_modulation(result, detector, signal)
+    report.set_result(result)
 
 
-def _even_energies(detector: Detector, signal: Signal) -> np.ndarray:
-    """Forty steps up to the signal's endpoint, and ten over the rest of the range."""
+def _default_energies(detector: Detector, signal: Signal) -> Float[np.ndarray, "energies"]:
+    """Choose energies in keV: forty steps up to the signal's endpoint, and ten from there on.
+
+    If the endpoint is at either end of the detector's range, the forty steps cover all of it.
+    """
     low, high = detector.q_min, detector.q_max
-    reach = float(compiled(signal_reach)(detector, signal))
-    if np.isclose(reach, low) or np.isclose(reach, high):
-        return np.linspace(low, high, 41)
-    return np.append(np.linspace(low, reach, 40, endpoint=False), np.linspace(reach, high, 11))
+    endpoint = float(compiled(signal_reach)(detector, signal))
+    if np.isclose(endpoint, low) or np.isclose(endpoint, high):
+        return np.linspace(low, high, _STEPS_WITH_SIGNAL + 1)
+    with_signal = np.linspace(low, endpoint, _STEPS_WITH_SIGNAL, endpoint=False)
+    without_signal = np.linspace(endpoint, high, _STEPS_WITHOUT_SIGNAL + 1)
+    return np.append(with_signal, without_signal)

@@ -1,34 +1,39 @@
-"""From the text of flags to the tables and settings that an analysis file would hold."""
+"""From the text of flags to paths, numbers, names and the settings of an analysis.
 
-import math
+The settings come out under the names that `Settings` and a TOML analysis file have for them, so
+flags and files take the same route from there on. `data_flags.py` does this for a detector's flags.
+"""
+
 import os
 import pathlib
 import re
+from collections.abc import Sequence
 from typing import Any
 
-from jaxdm.cli import flags
-from jaxdm.errors import InputError, unknown
-from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
-from jaxdm.inference.parameters.models import with_default_priors
-from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
-from jaxdm.inference.summaries.comparison import Models, unpacked
+from jaxdm.cli.flags import FitFlags, InteractionFlags
+from jaxdm.errors import InputError
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.tables.readers import example_path
 from jaxdm.physics.interactions.interaction import Interaction
 
-HERE = pathlib.Path()
+WORKING_FOLDER = pathlib.Path()
+"""Where a relative path in a flag starts. One in an analysis file starts from the file's folder."""
+
+# What may follow a file's name: ":Name" after a Python file, or options such as "?kind=eta".
+_AFTER_FILE_NAME = re.compile(r"(?<=\.py):\w+$|\?\w+=[^,]*$")
 
 
 def path_of(text: str) -> pathlib.Path:
-    name = text.removeprefix("example:")
-    if name == text:
+    """Give the path that was typed. "example:NAME" is a shipped file, and keeps any "?options"."""
+    if not text.startswith("example:"):
         return pathlib.Path(text)
-    name, mark, options = name.partition("?")
-    return pathlib.Path(f"{example_path(name)}{mark}{options}")
+    name, question_mark, options = text.removeprefix("example:").partition("?")
+    return pathlib.Path(f"{example_path(name)}{question_mark}{options}")
 
 
 def number_or_text(text: str) -> float | str:
+    """Give the number that the text spells, or else the text itself."""
     try:
         return float(text)
     except ValueError:
@@ -36,171 +41,106 @@ def number_or_text(text: str) -> float | str:
 
 
 def numbers(text: str, flag: str, count: int | None = None) -> list[float]:
-    values: list[Any] = [number_or_text(part) for part in text.split(",")]
-    if any(isinstance(value, str) for value in values) or count not in (None, len(values)):
+    """Read numbers with commas between, exactly `count` if that is given. Errors name `flag`."""
+    parts = [number_or_text(part) for part in text.split(",")]
+    parsed = [part for part in parts if isinstance(part, float)]
+    if len(parsed) < len(parts) or count not in (None, len(parts)):
         raise InputError(
             f"{flag} takes {count or 'a list of'} numbers with commas between, not {text!r}"
         )
-    return values
+    return parsed
 
 
 def two_targets(text: str, flag: str) -> list[str]:
-    if len(targets := text.split(",")) != 2:
+    """Split text such as "Si28,Ge76" into the names of two targets."""
+    targets = text.split(",")
+    if len(targets) != 2:
         raise InputError(f"{flag} takes two targets, such as Si28,Ge76, not {text!r}")
     return targets
 
 
-def assignments(items: list[str] | None, flag: str = "--halo-parameter") -> dict[str, Any]:
-    found = {}
+def assignments(items: Sequence[str] | None, flag: str) -> dict[str, float | str | list[float]]:
+    """Read the NAME=VALUE items of a flag that repeats.
+
+    A value is a number, or text such as a date. That of the velocity v_lab is three numbers.
+    """
+    by_name: dict[str, float | str | list[float]] = {}
     for item in items or ():
         name, equals, value = (part.strip() for part in item.partition("="))
-        if not equals or name in found:
+        if not equals or name in by_name:
             raise InputError(f"{flag} takes each NAME=VALUE once, not {item!r}")
-        found[name] = numbers(value, name, 3) if name == "v_lab" else number_or_text(value)
-    return found
-
-
-def scattering_settings(scattering: flags.Scattering) -> dict[str, Any]:
-    """The interaction's flags under the names of `Settings`."""
-    given = assignments(scattering.interaction_parameter, "--interaction-parameter")
-    names = [name for text in scattering.interaction or () for name in model_names(text)]
-    found = {"interaction": names or None, "interaction_parameters": given or None}
-    return found | {"interaction_folder": HERE if names else None}
-
-
-def one_interaction(scattering: flags.Scattering, needs_size: bool = True) -> Interaction | None:
-    names, given, _ = scattering_settings(scattering).values()
-    if len(names or ()) > 1:
-        raise InputError("give one --interaction here; --fit-interaction of a study repeats")
-    return find_interaction(names and names[0], given or {}, HERE, needs_size)
-
-
-def _curve(text: str) -> Any:
-    if match := re.fullmatch(r"([A-Z][a-z]?)=(.+)", text):
-        return {match[1]: _curve(match[2])}
-    if text.startswith("recoil:"):
-        return {"recoil": _curve(text.removeprefix("recoil:"))}
-    if text.startswith("exp:"):
-        return dict(zip(("rate", "scale"), numbers(text[4:], "exp:", 2), strict=True))
-    return number_or_text(text)
-
-
-def _backgrounds(texts: list[str]) -> dict[str, Any]:
-    """Those of the form name=... go under `backgrounds`, unless that is a file's name."""
-    table: dict[str, Any] = {}
-    for text in texts:
-        match = re.fullmatch(r"([a-z]\w*)=(.+)", text)
-        if match and not pathlib.Path(text.partition(":")[0]).exists():
-            table.setdefault("backgrounds", {}).setdefault(match[1], []).append(_curve(match[2]))
+        if name == "v_lab":
+            by_name[name] = numbers(value, name, count=3)
         else:
-            table.setdefault("background", []).append(_curve(text))
-    return table
+            by_name[name] = number_or_text(value)
+    return by_name
 
 
-def target_backgrounds(texts: list[str], target: str, targets: list[str]) -> dict[str, Any]:
-    """The backgrounds of one of several `targets`: those for all, and those after `target=`."""
-    own = []
-    for text in texts:
-        name, _, rest = text.partition("=")
-        if name in targets:
-            own += [rest] * (name == target)
-        elif rest and re.fullmatch(r"[A-Z]\w*", name):
-            raise unknown("target in --background-rate:", name, targets)
-        else:
-            own.append(text)
-    return _backgrounds(own)
+def all_names(texts: Sequence[str] | None) -> list[str]:
+    """List the names in a flag that repeats and takes commas, as in --model a,b --model c."""
+    return [name for text in texts or () for name in _split_names(text)]
 
 
-def _quenching(texts: list[str]) -> dict[str, Any]:
-    """One curve, or one for each element."""
-    parts = [*map(_curve, texts)]
-    if len(parts) < 2:
-        return {"quenching_factor": parts[0]} if parts else {}
-    merged = {key: part[key] for part in parts if isinstance(part, dict) for key in part}
-    if len(merged) != len(parts):
-        raise InputError("--quenching-factor repeats only for different elements, as in Na=0.3")
-    return {"quenching_factor": merged}
-
-
-def _live(texts: list[str]) -> dict[str, Any]:
-    periods = [text.split("..") for text in texts if re.match(r"\d.*\d\.\.\d", text)]
-    if len(periods) == len(texts):
-        return {"live": periods} if periods else {}
-    if len(texts) > 1:
-        raise InputError("--live takes one table, or periods such as 2024-01-01..2025-01-01")
-    return {"live": texts[0]}
-
-
-def data_table(apparatus: flags.Range, form: flags.FileFormat | None = None) -> dict[str, Any]:
-    """The flags that were given, under the keys of a `[[data]]` section."""
-    renamed = {"qmin": "q_min", "qmax": "q_max"}
-    given = vars(apparatus) | vars(form or flags.FileFormat())
-    table = _backgrounds(given.pop("background_rate", None) or [])
-    table |= _quenching(given.pop("quenching_factor", None) or [])
-    table |= _live(given.pop("live", None) or [])
-    for flag, value in given.items():
-        if isinstance(value, list):
-            value = [_curve(part) for part in value] or None
-        elif value is not None and flag in ("resolution", "quenching"):
-            value = number_or_text(value)
-        elif value is not None and flag == "column" and value.isdecimal():
-            value = int(value)
-        if value is not None:
-            table[renamed.get(flag, flag)] = value
-    return table
-
-
-def model_names(text: str) -> list[str]:
-    """The names between commas. A comma in the path of an existing file separates nothing."""
-    parts, names = text.split(","), []
+def _split_names(text: str) -> list[str]:
+    """Split text at its commas, except at those within the path of an existing file."""
+    parts = text.split(",")
+    names = []
     while parts:
-        joined = (",".join(parts[:count]) for count in range(len(parts), 1, -1))
-        name = next(filter(_is_file_with_comma, joined), parts[0])
-        names.append(name)
-        parts = parts[name.count(",") + 1 :]
+        length = _parts_in_first_name(parts)
+        names.append(",".join(parts[:length]))
+        parts = parts[length:]
     return names
 
 
-def _is_file_with_comma(text: str) -> bool:
-    file = re.sub(r"(?<=\.py):\w+$|\?\w+=[^,]*$", "", text)
-    return any(os.path.exists(os.path.expanduser(path)) for path in (text, file))
+def _parts_in_first_name(parts: list[str]) -> int:
+    """Find the most leading parts that name a file when they are joined by commas, or else 1."""
+    for length in range(len(parts), 1, -1):
+        if _names_a_file(",".join(parts[:length])):
+            return length
+    return 1
 
 
-def settings_of(fitting: flags.Fitting) -> dict[str, Any]:
-    """The analysis flags under the names of `Settings`; those not given are None."""
-    given = {name: None if value is False else value for name, value in vars(fitting).items()}
-    models = [name for text in fitting.model or () for name in model_names(text)]
-    priors = parse_priors(given.pop("prior") or ())
-    v_max = given.pop("vmax")
+def _names_a_file(text: str) -> bool:
+    bare_path = _AFTER_FILE_NAME.sub("", text)
+    return any(os.path.exists(os.path.expanduser(path)) for path in (text, bare_path))
+
+
+def fit_settings(fitting: FitFlags) -> dict[str, Any]:
+    """Give the flags of a fit under the names of `Settings`.
+
+    A flag that was not given is None, and so is a switch that is off, so that neither replaces the
+    value in an analysis file.
+    """
+    settings = {name: None if value is False else value for name, value in vars(fitting).items()}
+    settings["model"] = all_names(fitting.model) or None
+    settings["priors"] = parse_priors(settings.pop("prior") or ())
+    settings["v_max"] = settings.pop("vmax")
     for name in ("speeds", "ranges"):
-        if text := given[name]:
-            given[name] = [] if text == "none" else numbers(text, f"--{name}")
-    return given | {"v_max": v_max, "priors": priors, "model": models or None}
+        if text := settings[name]:
+            settings[name] = [] if text == "none" else numbers(text, f"--{name}")
+    return settings
 
 
-def priors_note(models: Models, defaults: Priors, interaction: Any = None) -> str:
-    """The priors in force, with the likelihood's `defaults`, as they would be typed."""
-    lines = []
-    for name, entry in models.items():
-        model, priors, kind = unpacked(entry, interaction)
-        priors = with_default_priors(model, priors)
-        scattering = make_interaction_model(kind, priors)
-        own = scattering.default_priors(priors) if defaults else {}
-        every = {**defaults, **own, **priors}
-        every = {
-            k: v for k, v in every.items() if k != "cross_section" or not scattering.has_strength
-        }
-        typed = [f"{key}={_prior_text(prior)}" for key, prior in every.items()]
-        lines.append(f"priors of {name}: {' '.join(typed) or 'none'}")
-    return "\n".join(lines)
+def interaction_settings(interaction_flags: InteractionFlags) -> dict[str, Any]:
+    """Give the flags of the interaction under the names of `Settings`, with None if not given."""
+    parameters = assignments(interaction_flags.interaction_parameter, "--interaction-parameter")
+    names = all_names(interaction_flags.interaction)
+    return {
+        "interaction": names or None,
+        "interaction_parameters": parameters or None,
+        "interaction_folder": WORKING_FOLDER if names else None,
+    }
 
 
-def _prior_text(prior: Any) -> str:
-    if shape := shape_of(prior):
-        kind = type(prior).__name__ if isinstance(prior, Prior) else "fixed"
-        return f"<{kind}, {math.prod(shape)} numbers>"
-    if not isinstance(prior, Prior):
-        return f"{float(prior):g}"
-    parts = [f"{prior.mean:g}+-{prior.sigma:g}"] if isinstance(prior, Gaussian) else []
-    parts += [] if prior.low is None else [f"{prior.low:g}..{prior.high:g}"]
-    return "log:" * isinstance(prior, LogFlat) + ",".join(parts)
+def one_interaction(
+    interaction_flags: InteractionFlags, needs_size: bool = True
+) -> Interaction | None:
+    """Make the interaction of a command that takes only one. None is the spin-independent one.
+
+    `needs_size` says that the size of the rate matters, and not only the spectrum's shape.
+    """
+    parameters = assignments(interaction_flags.interaction_parameter, "--interaction-parameter")
+    names = all_names(interaction_flags.interaction) or ["si"]
+    if len(names) > 1:
+        raise InputError("give one --interaction here; --fit-interaction of a study repeats")
+    return find_interaction(names[0], parameters, WORKING_FOLDER, needs_size)

@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from jaxdm.cli import cache
-from jaxdm.cli.flags import Output
+from jaxdm.cli.flags import OutputFlags
 from jaxdm.cli.running import running
 
 CONTENT = zlib.compress(bytes(range(256)))
@@ -39,7 +39,7 @@ def entries(tmp_path, monkeypatch, settings):
 
 
 def run(warning=None):
-    with running("info", Output(), "float32") as report:
+    with running("info", OutputFlags(), "float32") as report:
         report.text = "done"
         if warning:
             warnings.warn(warning, stacklevel=1)

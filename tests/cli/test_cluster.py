@@ -8,7 +8,7 @@ import pytest
 from jax._src import clusters, distributed, xla_bridge
 
 from jaxdm.cli.cluster import start_service
-from jaxdm.cli.flags import Batch
+from jaxdm.cli.flags import BatchFlags
 from jaxdm.errors import InputError
 
 ADDRESSES = {"debian": "127.0.1.1", "node1": "192.0.2.1", "192.0.2.1": "192.0.2.1"}
@@ -39,7 +39,7 @@ def join(monkeypatch):
 
     def call(coordinator):
         numbers = {} if coordinator == "auto" else {"processes": 2, "process_id": 0}
-        start_service(Batch(coordinator=coordinator, **numbers))
+        start_service(BatchFlags(coordinator=coordinator, **numbers))
         bound = runtime.get_distributed_runtime_service.call_args.args[0]
         return bound, told.get("jax_cuda_visible_devices")
 

@@ -8,7 +8,9 @@ import pytest
 
 from jaxdm import Events, Histogram, load
 from jaxdm.cli import flags, values
+from jaxdm.cli.data_flags import data_section
 from jaxdm.cli.exclusion import _masses
+from jaxdm.cli.values import WORKING_FOLDER
 from jaxdm.errors import InputError
 from jaxdm.io.analyses import analysis_file, catalog
 
@@ -20,7 +22,9 @@ BINNED = str(SAMPLES / "binned-as-events.binned.csv")
 def data(monkeypatch):
     """The events or histogram that a `[[data]]` section describes."""
     monkeypatch.setattr(analysis_file, "DataSet", lambda events, detector: events)
-    return lambda **keys: analysis_file.make_data_set({"target": "Xe"} | keys, values.HERE, False)
+    return lambda **keys: analysis_file.make_data_set(
+        {"target": "Xe"} | keys, WORKING_FOLDER, False
+    )
 
 
 def test_the_kind_of_data(data, here):
@@ -29,8 +33,8 @@ def test_the_kind_of_data(data, here):
     assert data(edges=[2, 4, 8], counts=[31, 17]).count == 48
     assert data(edges=[[2, 4], [6, 8]], counts=[31, 17], kind="histogram").count == 48
     (here / "a.txt").write_text("1000 5 7\n3000 6 8")
-    form = flags.FileFormat(column="1", unit="eV", kind="histogram", value_column="3", table="1")
-    histogram = data(events="a.txt", **values.data_table(flags.Range(), form))
+    form = flags.FileFlags(column="1", unit="eV", kind="histogram", value_column="3", table="1")
+    histogram = data(events="a.txt", **data_section(flags.ResponseFlags(), form))
     assert (histogram.edges.tolist(), histogram.count) == ([[0, 2], [2, 4]], 15)
 
 
@@ -51,8 +55,8 @@ def test_refused_data(data, keys, message):
 
 def test_options_follow_a_curves_path():
     path = f"{SAMPLES}/unclear-messages.stacked.csv?table=2&column=E&value_column=total"
-    table = values.data_table(flags.Apparatus(target="Xe", efficiency=[path], qmin=1))
-    efficiency = analysis_file.make_detector(table, values.HERE, False).efficiency
+    table = data_section(flags.DetectorFlags(target="Xe", efficiency=[path], qmin=1))
+    efficiency = analysis_file.make_detector(table, WORKING_FOLDER, False).efficiency
     assert getattr(efficiency, "parts", [efficiency])[0].values.tolist() == [0.1, 0.8]
 
 
@@ -65,7 +69,7 @@ def test_the_fix_for_an_ambiguous_halo_works(command):
     path = f"{SAMPLES}/unclear-messages.months.txt"
     cause = command("spectrum --target Xe --mass 50 --energies 10 --halo", path).cause
     assert "FILE?value_column=2" in cause
-    halo = catalog.find_halo(f"{path}?value_column=jul", {}, values.HERE)
+    halo = catalog.find_halo(f"{path}?value_column=jul", {}, WORKING_FOLDER)
     assert halo.values[:2].tolist() == [3.8e-3, 1.3e-3]
 
 
@@ -73,7 +77,7 @@ def test_a_comma_in_a_models_path(here):
     for name in ("a,b.csv", "c,d.py"):
         (here / name).touch()
     names = ["simple", "a,b.csv", "a,b.csv?kind=eta", "c,d.py:Halo", "shm"]
-    assert values.settings_of(flags.Fitting(model=[",".join(names)]))["model"] == names
+    assert values.fit_settings(flags.FitFlags(model=[",".join(names)]))["model"] == names
 
 
 @pytest.mark.parametrize(

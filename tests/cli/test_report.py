@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxdm
-from jaxdm.cli.flags import Output
+from jaxdm.cli.flags import OutputFlags
 from jaxdm.cli.report import Report
 
 STORED = pathlib.Path(__file__).parents[1] / "io" / "results" / "stored"
@@ -25,8 +25,8 @@ KEYS = {
 
 
 def report_of(name, command="fit", folder=None):
-    report = Report(command, Output(json=True, out=folder))
-    report.result(jaxdm.load(STORED / f"{name}.npz"))
+    report = Report(command, OutputFlags(json=True, out=folder))
+    report.set_result(jaxdm.load(STORED / f"{name}.npz"))
     return report
 
 
@@ -47,8 +47,8 @@ def test_the_rows_of_a_reproduction_have_their_keys(capsys):
 
 
 def test_what_json_cannot_hold_is_null(capsys):
-    report = Report("fit", Output(json=True))
-    report.content = {"values": (float("nan"), {"high": float("inf")})}
+    report = Report("fit", OutputFlags(json=True))
+    report.json_fields = {"values": (float("nan"), {"high": float("inf")})}
     assert printed(report, capsys)["values"] == [None, {"high": None}]
 
 

@@ -1,0 +1,66 @@
+"""The lines below a printed table that list the priors in force, as --prior would take them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
+from jaxdm.inference.parameters.models import with_default_priors
+from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
+from jaxdm.inference.summaries.comparison import Models, unpacked
+from jaxdm.physics.interactions.interaction import Interaction
+
+
+def priors_note(
+    models: Models,
+    defaults: Priors,
+    interaction: Interaction | Callable[..., Interaction] | None = None,
+) -> str:
+    """Give a line for each model. The `interaction` is that of the models that have none."""
+    lines = []
+    for name, entry in models.items():
+        model, priors, models_interaction = unpacked(entry, interaction)
+        lines.append(
+            priors_line(name, with_default_priors(model, priors), defaults, models_interaction)
+        )
+    return "\n".join(lines)
+
+
+def priors_line(
+    name: str,
+    priors: Priors,
+    defaults: Priors,
+    interaction: Interaction | Callable[..., Interaction] | None = None,
+) -> str:
+    """Give one line, such as "priors of shm: mass=log:3..3000 v0=100..400".
+
+    Args:
+        name: what to call the model.
+        priors: the model's priors and fixed values.
+        defaults: the priors that the likelihood adds for the WIMP. They are empty if the fit is
+            blind to the size of the rate, and the interaction then adds none either.
+        interaction: the one that is fitted, or None for the spin-independent one.
+    """
+    interaction_model = make_interaction_model(interaction, priors)
+    interaction_defaults = interaction_model.default_priors(priors) if defaults else {}
+    in_force = {**defaults, **interaction_defaults, **priors}
+    if interaction_model.has_strength:  # which sets the rate in place of a cross section
+        in_force.pop("cross_section", None)
+    typed = [f"{parameter}={_prior_text(prior)}" for parameter, prior in in_force.items()]
+    return f"priors of {name}: {' '.join(typed) or 'none'}"
+
+
+def _prior_text(prior: Any) -> str:
+    """Spell a prior or a fixed value as it is typed. One for an array is only described."""
+    if shape := shape_of(prior):
+        kind = type(prior).__name__ if isinstance(prior, Prior) else "fixed"
+        return f"<{kind}, {math.prod(shape)} numbers>"
+    if not isinstance(prior, Prior):
+        return f"{float(prior):g}"
+    parts = []
+    if isinstance(prior, Gaussian):
+        parts.append(f"{prior.mean:g}+-{prior.sigma:g}")
+    if prior.low is not None:
+        parts.append(f"{prior.low:g}..{prior.high:g}")
+    prefix = "log:" if isinstance(prior, LogFlat) else ""
+    return prefix + ",".join(parts)
