@@ -1,4 +1,4 @@
-"""`python -m jaxdm`, the same as the command `jaxdm`."""
+"""Lets `python -m jaxdm` run the command line, just as the command `jaxdm` does."""
 
 from jaxdm.cli.main import main
 

@@ -1,4 +1,15 @@
-"""Results as a tree of JSON values that refers to arrays, and back.
+"""Turning a result into a tree of JSON values and a set of arrays, and back.
+
+`storage.py` puts the tree and the arrays into a zip file, where each array is one member. Text,
+whole numbers, finite floats, booleans, None and lists are themselves in the tree. Anything else is
+a JSON object with a tag under "type":
+
+    {"type": "Status", "value": 0}
+    {"type": "array", "member": "array_0.npy"}    or "scalar", for a NumPy number
+    {"type": "float", "value": "inf"}             or "-inf" or "nan", which JSON lacks
+    {"type": "tuple", "items": [...]}
+    {"type": "dict", "items": [[key, value], ...]}
+    {"type": "Fit", "fields": {...}}              a `Storable` dataclass, by its stored name
 
 Stored files are read for ever: a tag, a class's stored name or a field's name never changes, and a
 field that is added needs a default.
@@ -18,50 +29,30 @@ from jaxdm.results.display import Printable
 from jaxdm.results.result import OF_USER, STORABLE, Storable
 from jaxdm.results.status import Status
 
-_TAGS = ("Status", "array", "scalar", "float", "tuple", "dict")
+_TAGS = ("Status", "array", "scalar", "float", "tuple", "dict")  # any other type is a class's name
+# NumPy's codes for the arrays that need no pickle: booleans, numbers, bytes and text.
 _ARRAY_KINDS = "biufcSU"
 
+_ReadArray = Callable[[str], np.ndarray]
+"""Reads the array in the member of this name."""
 
-class Unknown(Exception):
-    """The tree holds something that this version of jaxdm does not know."""
+
+class FromNewerVersion(Exception):
+    """The file holds something that this version of jaxdm does not know. The message says what."""
 
 
-def is_savable(value: Any) -> bool:
-    """Whether it is a whole result, and not just a part of one."""
+def is_savable(value: object) -> bool:
+    """Say whether a value is a whole result, and not just a part of one such as an `Interval`."""
     return isinstance(value, Storable) and isinstance(value, Printable)
 
 
-def _class_named(name: str) -> type:
-    """One of jaxdm's own is imported now. A user's must have been."""
-    if name.isidentifier():
-        getattr(jaxdm, name, None)
-    if name in STORABLE:
-        return STORABLE[name]
-    if not name.startswith(OF_USER):
-        raise Unknown(f"the type {name!r}")
-    # A class may have moved, as from a script into a module.
-    own = name.rpartition(".")[2]
-    moved = [kind for key, kind in STORABLE.items() if key.endswith(f".{own}")]
-    if len(moved) == 1:
-        return moved[0]
-    raise InputError(
-        f"it holds a {name.removeprefix(OF_USER)}, which is not one of jaxdm's: import that "
-        "class first"
-    )
-
-
-def _stored_fields(kind: type) -> dict[str, dataclasses.Field]:
-    """Those that make an instance. Any others follow from them."""
-    return {field.name: field for field in dataclasses.fields(kind) if field.init}
-
-
-def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """`value` as JSON values. Its arrays are added to `arrays`, by their members' names."""
+def encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+    """Give the tree for `value`, and add its arrays to `arrays` under their members' names."""
     if isinstance(value, Status):
         return {"type": "Status", "value": int(value)}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         member = f"array_{len(arrays)}.npy"
-        arrays[member] = _on_host(value)
+        arrays[member] = _as_savable_array(value)
         return {"type": "scalar" if isinstance(value, np.generic) else "array", "member": member}
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(float(value))}
@@ -72,63 +63,108 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, tuple):
         return {"type": "tuple", "items": encode(list(value), arrays)}
     if isinstance(value, dict):
-        return {"type": "dict", "items": encode([list(pair) for pair in value.items()], arrays)}
+        pairs = [[key, item] for key, item in value.items()]  # a JSON key could only be text
+        return {"type": "dict", "items": encode(pairs, arrays)}
     if isinstance(value, Storable) and dataclasses.is_dataclass(value):
-        fields = {
-            name: encode(getattr(value, name), arrays) for name in _stored_fields(type(value))
-        }
+        names = _stored_fields(type(value))
+        fields = {name: encode(getattr(value, name), arrays) for name in names}
         return {"type": value._stored_name, "fields": fields}
     raise InputError(f"cannot save a result that holds a value of type {type(value).__name__}")
 
 
-def _on_host(value: Any) -> np.ndarray:
+def _as_savable_array(value: np.ndarray | np.generic | jax.Array) -> np.ndarray:
+    """Give a NumPy array, or refuse one that a .npy file cannot hold as it is."""
     if isinstance(value, jax.core.Tracer):
         raise InputError("cannot save under jit, vmap or grad: return the result, then save it")
     if isinstance(value, np.ma.MaskedArray):
         raise InputError("cannot save a result that holds a masked array")
-    if getattr(value.dtype, "kind", "O") not in _ARRAY_KINDS:
+    if getattr(value.dtype, "kind", "O") not in _ARRAY_KINDS:  # a JAX random key has no kind
         raise InputError(f"cannot save a result that holds an array of type {value.dtype}")
     return np.asarray(value)
 
 
-def decode(node: Any, read_array: Callable[[str], np.ndarray]) -> Any:
-    """The value that `encode` was given. A malformed tree raises ValueError or TypeError."""
+def _stored_fields(kind: type) -> dict[str, dataclasses.Field]:
+    """Give the fields that a dataclass is constructed from. Any others follow from these."""
+    return {field.name: field for field in dataclasses.fields(kind) if field.init}
+
+
+def decode(node: object, read_array: _ReadArray) -> Any:
+    """Rebuild the value that `encode` was given, from its tree or from a `node` of it.
+
+    A malformed tree raises ValueError or TypeError. A class, a field or an entry that only a later
+    release can have written raises `FromNewerVersion`.
+    """
     if isinstance(node, list):
         return [decode(item, read_array) for item in node]
     if not isinstance(node, dict):
         return node
+
+    value: object
     match node:
-        case {"type": "Status", "value": int(value), **rest}:
-            if value not in list(Status):
-                raise Unknown(f"the status {value}")
-            found: Any = Status(value)
-        case {"type": "array" | "scalar" as tag, "member": str(member), **rest}:
-            found = read_array(member) if tag == "array" else read_array(member)[()]
-        case {"type": "float", "value": "nan" | "inf" | "-inf" as text, **rest}:
-            found = float(text)
-        case {"type": "tuple" | "dict" as tag, "items": list(items), **rest}:
-            found = (tuple if tag == "tuple" else dict)(decode(items, read_array))
-        case {"type": str(name), "fields": dict(fields), **rest} if name not in _TAGS:
-            found = _construct(name, fields, read_array)
+        case {"type": "Status", "value": int(code), **other_entries}:
+            if code not in list(Status):
+                raise FromNewerVersion(f"the status {code}")
+            value = Status(code)
+        case {"type": "array", "member": str(member), **other_entries}:
+            value = read_array(member)
+        case {"type": "scalar", "member": str(member), **other_entries}:
+            value = read_array(member)[()]
+        case {"type": "float", "value": "nan" | "inf" | "-inf" as text, **other_entries}:
+            value = float(text)
+        case {"type": "tuple", "items": list(items), **other_entries}:
+            value = tuple(decode(items, read_array))
+        case {"type": "dict", "items": list(pairs), **other_entries}:
+            value = dict(decode(pairs, read_array))
+        case {"type": str(name), "fields": dict(fields), **other_entries} if name not in _TAGS:
+            value = _construct(name, fields, read_array)
         case {"type": str(name)} if name not in _TAGS:
-            _class_named(name)
+            _class_named(name)  # an unknown type may be a newer tag, which this reports
             raise ValueError(f"{name} has no fields")
         case _:
             raise ValueError("a value is malformed")
-    if rest:
-        raise Unknown(f"the entry {next(iter(rest))!r}")
-    return found
+    if other_entries:
+        raise FromNewerVersion(f"the entry {next(iter(other_entries))!r}")
+    return value
 
 
-def _construct(name: str, stored: dict[str, Any], read_array: Callable[[str], np.ndarray]) -> Any:
+def _construct(name: str, stored: dict[str, object], read_array: _ReadArray) -> Storable:
+    """Rebuild a dataclass from its `stored` fields. One that is missing takes its default."""
     kind = _class_named(name)
     fields = _stored_fields(kind)
     for key in stored:
-        if key not in fields and name.startswith(OF_USER):
+        if key in fields:
+            continue
+        if name.startswith(OF_USER):
             raise InputError(f"your class {kind.__name__} no longer has the field {key!r}")
-        if key not in fields:
-            raise Unknown(f"the field {key!r} of {name}")
+        raise FromNewerVersion(f"the field {key!r} of {name}")
     for key, field in fields.items():
-        if key not in stored and field.default is field.default_factory is dataclasses.MISSING:
+        is_required = (
+            field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+        )
+        if is_required and key not in stored:
             raise ValueError(f"{name} lacks its field {key!r}")
     return kind(**{key: decode(node, read_array) for key, node in stored.items()})
+
+
+def _class_named(name: str) -> type[Storable]:
+    """Find the class with this stored name.
+
+    A class enters `STORABLE` when it is imported. One of jaxdm's own is imported here if need be.
+    A user's class is stored as "user.MODULE.CLASS", and the user must have imported it.
+    """
+    if name.isidentifier():
+        getattr(jaxdm, name, None)  # a public name is imported on its first use
+    if name in STORABLE:
+        return STORABLE[name]
+    if not name.startswith(OF_USER):
+        raise FromNewerVersion(f"the type {name!r}")
+
+    # A user's class may have moved, as from a script into a module.
+    _, _, class_name = name.rpartition(".")
+    namesakes = [kind for key, kind in STORABLE.items() if key.endswith(f".{class_name}")]
+    if len(namesakes) == 1:
+        return namesakes[0]
+    raise InputError(
+        f"it holds a {name.removeprefix(OF_USER)}, which is not one of jaxdm's: import that "
+        "class first"
+    )

@@ -1,4 +1,8 @@
-"""Results as CSV tables and as JSON, for spreadsheets and other programs."""
+"""Results as CSV tables and as JSON, for spreadsheets and other programs.
+
+Each result says which tables and JSON keys it has. This module only turns them into the bytes of
+files, for `export` and for the command line. It also writes lists of simulated events.
+"""
 
 import csv
 import io
@@ -8,15 +12,16 @@ import os
 import pathlib
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxdm.backend import atomic
 from jaxdm.errors import InputError
 from jaxdm.results.result import Result
 
-_BLOCK = 65536
+_PLAIN_FILE_NAME = re.compile(r"\w[\w.+-]*")  # it cannot lead into another folder
+_ENERGIES_PER_BLOCK = 65536  # one call formats so many, which is faster than a call for each
 
 
 def export(
@@ -24,8 +29,16 @@ def export(
 ) -> list[pathlib.Path]:
     """Write a result's tables as CSV and its main fields as JSON, with their units.
 
-    The files in the `folder` are NAME.csv, NAME_KEY.csv for each further table, and NAME.json.
-    It gives their paths. Unlike the file of `save`, they cannot be loaded again.
+    These files are for other programs. Unlike the file of `save`, they cannot be loaded again.
+
+    Args:
+        result: a finished result, such as a `Fit` or a `Limit`.
+        folder: where to write the files. It is made if it does not exist.
+        name: how the files' names start. They are `NAME.csv` for the main table, `NAME_KEY.csv` for
+            each further table, and `NAME.json`.
+
+    Returns:
+        The paths of the written files.
 
     >>> import jaxdm, tempfile
     >>> grid = jaxdm.Surface(axes={"v0": np.ones(1)}, log_posterior=np.zeros(1), profiled=False)
@@ -35,68 +48,93 @@ def export(
     """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"the folder must be text or a Path, not {type(folder).__name__}")
-    files = csv_files(result, name) | {f"{name}.json": json_text(result.json_fields()).encode()}
-    if strays := [file for file in files if not re.fullmatch(r"\w[\w.+-]*", file)]:
-        raise InputError(f"{strays[0]!r} is no plain name for a file")
-    target = atomic.prepare_folder(folder)
-    atomic.write_files({target / file: content for file, content in files.items()})
-    return [target / file for file in files]
+    files = csv_files(result, name)
+    files[f"{name}.json"] = json_text(result.json_fields()).encode()
+    for file_name in files:
+        if not _PLAIN_FILE_NAME.fullmatch(file_name):
+            raise InputError(f"{file_name!r} is no plain name for a file")
+    destination = atomic.prepare_folder(folder)
+    atomic.write_files({destination / file_name: content for file_name, content in files.items()})
+    return [destination / file_name for file_name in files]
+
+
+def csv_files(result: Result, name: str) -> dict[str, bytes]:
+    """Give a result's tables as UTF-8 CSV, by the file names NAME.csv and NAME_KEY.csv."""
+    files = {}
+    for key, content in csv_tables(result).items():
+        file_name = f"{name}_{key}.csv" if key else f"{name}.csv"
+        files[file_name] = content
+    return files
 
 
 def csv_tables(result: Result) -> dict[str, bytes]:
-    """A result's tables as UTF-8 CSV, by their keys."""
+    """Give a result's tables as UTF-8 CSV, by their keys. The main table's key is empty."""
     if not isinstance(result, Result):
         raise InputError(f"a value of type {type(result).__name__} has no CSV tables")
     return {key: csv_file(table.header, table.rows) for key, table in result.csv_tables().items()}
 
 
-def csv_files(result: Result, name: str) -> dict[str, bytes]:
-    """The same by the names of their files."""
-    tables = csv_tables(result)
-    return {f"{name}_{key}.csv" if key else f"{name}.csv": page for key, page in tables.items()}
+def csv_file(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
+    """Give one table as UTF-8 CSV. None and NaN become empty cells."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell_text, header))
+    writer.writerows(map(_cell_text, row) for row in rows)
+    return text.getvalue().encode("utf-8", "backslashreplace")
 
 
-def json_text(fields: Mapping[str, Any]) -> str:
-    """Strict JSON, with null for a number that is not finite."""
-    return json.dumps(_plain(fields), allow_nan=False)
+def _cell_text(value: object) -> str:
+    """Give the text of one cell, with an apostrophe before text that a spreadsheet would run."""
+    if isinstance(value, int | float | np.number):
+        is_nan = value != value
+        return "" if is_nan else str(value)
+    if value is None:
+        return ""
+    text = value if isinstance(value, str) else str(value)
+    is_formula = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula else text
 
 
-def _plain(value: Any) -> Any:
+def json_text(fields: Mapping[str, object]) -> str:
+    """Give strict JSON, in which arrays are lists and a number that is not finite is null."""
+    return json.dumps(_as_json_value(fields), allow_nan=False)
+
+
+def _as_json_value(value: object) -> object:
+    """Replace arrays by lists and numbers that are not finite by None, at any depth."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _as_json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_as_json_value(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
-def events_file(energies: np.ndarray, dates: np.ndarray | None = None) -> bytes:
-    """Energies in keV, one a line, with the digits that give back the same numbers."""
+def events_file(
+    energies: Float[np.ndarray, "events"], dates: Shaped[np.ndarray, "events"] | None = None
+) -> bytes:
+    """Give a CSV file with a line for each event, in enough digits to read the same numbers back.
+
+    Args:
+        energies: in keV.
+        dates: each event's date and time in UTC, as ISO text, if the events have any.
+    """
     energies = np.asarray(energies)
     if energies.ndim != 1:
         raise InputError(f"an event list has one dimension, not the shape {energies.shape}")
-    line = b"%.9g\n" if energies.dtype == np.float32 else b"%r\n"
+    number_format = b"%.9g" if energies.dtype == np.float32 else b"%r"
+
     if dates is not None:
+        line_format = number_format + b",%sZ\n"
         rows = zip(energies.tolist(), dates.astype(bytes).tolist(), strict=True)
-        return b"energy_keV,date\n" + b"".join((line[:-1] + b",%sZ\n") % row for row in rows)
-    blocks = (energies[i : i + _BLOCK].tolist() for i in range(0, len(energies), _BLOCK))
-    return b"".join([b"energy_keV\n", *(line * len(block) % tuple(block) for block in blocks)])
+        return b"energy_keV,date\n" + b"".join(line_format % row for row in rows)
 
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):  # a spreadsheet runs text that starts like a formula
-        is_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(tuple("=+-@"))
-        return f"'{value}" if is_formula else value
-    if isinstance(value, int | float | np.number):
-        return "" if value != value else str(value)
-    return "" if value is None else _cell(str(value))
-
-
-def csv_file(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
-    """One table as UTF-8 CSV. None and NaN are empty cells."""
-    page = io.StringIO()
-    writer = csv.writer(page)
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    return page.getvalue().encode("utf-8", "backslashreplace")
+    pieces = [b"energy_keV\n"]
+    for start in range(0, len(energies), _ENERGIES_PER_BLOCK):
+        block = energies[start : start + _ENERGIES_PER_BLOCK].tolist()
+        block_format = (number_format + b"\n") * len(block)
+        pieces.append(block_format % tuple(block))
+    return b"".join(pieces)
