@@ -4,7 +4,7 @@ import signal
 from types import FrameType
 
 from jaxdm.errors import InputError, OtherProcessFailed
-from jaxdm.io.analyses.python_files import blame
+from jaxdm.io.analyses.python_files import error_in_users_file
 
 # The exit statuses. By the shells' custom, a signal gives 128 plus its number.
 FAILED = 2
@@ -44,7 +44,7 @@ def cause_of(error: BaseException) -> str | None:
     elif isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
         cause = "out of memory: ask for fewer events or experiments, or a smaller --chunk"
     else:
-        cause = blame(error)  # it may have come from a user's Python file
+        cause = error_in_users_file(error)
     if cause is None:
         return None
     return " ".join(cause.split())

@@ -26,11 +26,12 @@ from jaxdm.inference.parameters.axes import central_value
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.io.analyses import catalog
-from jaxdm.io.analyses.analysis_file import file_contents, make_data_set, make_detector
+from jaxdm.io.analyses.analysis_file import file_contents
+from jaxdm.io.analyses.data_sections import make_data_set, make_detector
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.analyses.python_files import is_reference, load_reference
-from jaxdm.io.analyses.settings import Settings, updated
+from jaxdm.io.analyses.settings import Settings, with_overrides
 from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.limits.statistics.named import as_statistic, usual_statistic
@@ -92,7 +93,7 @@ def set_limit(
         file_priors = _without(settings.priors, set(flag_priors))
         fixed_priors = _fixed_at_centres(file_priors, backgrounds)
         settings = dataclasses.replace(settings, priors=fixed_priors | flag_priors)
-        options = _without_files_likelihood_options(options, limit_flags, settings)
+        options = _set_aside_likelihood_options(options, limit_flags, settings)
 
     halos, priors = _halos_and_priors(limit_flags, settings)
     curves = {path: read_limit_curve(values.path_of(path)) for path in limit_flags.curve or ()}
@@ -122,12 +123,12 @@ def _settings_and_data(
     if file is not None and file.lower().endswith(".toml"):
         if section:
             raise InputError(f"{next(iter(section))} belongs in a [[data]] section, not in a flag")
-        settings, data_sets, _ = file_contents(values.path_of(file), overrides)
-        return settings, data_sets
+        contents = file_contents(values.path_of(file), overrides)
+        return contents.settings, contents.data_sets
 
     if "exposure" not in section:
         warn("no --exposure is given, so the limit is that for 1 kg day")
-    settings = updated(Settings(), overrides)
+    settings = with_overrides(Settings(), overrides)
     section = {"target": paper.TARGET} | section
     if file is not None:
         section["events"] = str(values.path_of(file))
@@ -215,7 +216,7 @@ def _fixed_at_centres(priors: Priors, backgrounds: Sequence[str]) -> dict[str, A
     return fixed
 
 
-def _without_files_likelihood_options(
+def _set_aside_likelihood_options(
     options: dict[str, Any], limit_flags: LimitFlags, settings: Settings
 ) -> dict[str, Any]:
     """Drop the file's options for a likelihood, if it is --statistic that made them useless."""
@@ -250,8 +251,8 @@ def _halos_and_priors(
     priors = _without(settings.priors, _SCANNED)
     if flag_names:  # the file's halos are set aside, with the priors that only they would take
         for name in settings.model or ():
-            files_model = catalog.find_model(name, settings.folder)
-            priors = _without(priors, set(model_parameters(files_model)) - halo_parameters)
+            model_in_file = catalog.find_model(name, settings.folder)
+            priors = _without(priors, set(model_parameters(model_in_file)) - halo_parameters)
     halo_values = values.assignments(limit_flags.halo_parameter, "--halo-parameter")
     priors = _without(priors, set(halo_values))
 
@@ -270,4 +271,5 @@ def _halos_and_priors(
 
 
 def _without(entries: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+    """Copy a dictionary, leaving out the entries of these names."""
     return {name: value for name, value in entries.items() if name not in names}

@@ -31,8 +31,9 @@ from jaxdm.inference.likelihoods.detector_model import WIMP_PRIORS
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
-from jaxdm.io.analyses.analysis_file import analysis_from_file, make_data_set
-from jaxdm.io.analyses.settings import Settings, updated
+from jaxdm.io.analyses.analysis_file import analysis_from_file
+from jaxdm.io.analyses.data_sections import make_data_set
+from jaxdm.io.analyses.settings import Settings, with_overrides
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.quantities.checks import seed_value
 from jaxdm.studies import paper
@@ -105,7 +106,7 @@ def _make_analysis(measurement: MeasurementFlags) -> Analysis:
             overrides["folder"] = WORKING_FOLDER
         return analysis_from_file(path, overrides)
 
-    settings = updated(Settings(), overrides)
+    settings = with_overrides(Settings(), overrides)
     section = {"target": paper.TARGET, "events": str(path)} | section
     data_set = make_data_set(section, WORKING_FOLDER, settings.paper)
     analysis = settings.analysis([data_set], uses=[None])
@@ -187,8 +188,8 @@ def mass(
         wimp_mass=None,
         mass_data=data_sets,
         binning=Binning(first_bin=first_bin),
-        mass_cuts=settings.cuts(),
-        subtract_background=settings.subtraction(),
+        mass_cuts=settings.chosen_mass_cuts(),
+        subtract_background=settings.chosen_subtraction(),
         interaction=values.one_interaction(interaction_flags, needs_size=False),
     )
     estimate = jax.device_get(chain.mass())

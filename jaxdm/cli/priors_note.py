@@ -1,28 +1,26 @@
 """The lines below a printed table that list the priors in force, as --prior would take them."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.parameters.models import with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
 from jaxdm.inference.summaries.comparison import Models, unpacked
-from jaxdm.physics.interactions.interaction import Interaction
+from jaxdm.io.analyses.interactions import InteractionKind
 
 
 def priors_note(
     models: Models,
     defaults: Priors,
-    interaction: Interaction | Callable[..., Interaction] | None = None,
+    interaction: InteractionKind | None = None,
 ) -> str:
-    """Give a line for each model. The `interaction` is that of the models that have none."""
+    """Give the `priors_line` of each model. Those with no interaction take this `interaction`."""
     lines = []
     for name, entry in models.items():
-        model, priors, models_interaction = unpacked(entry, interaction)
-        lines.append(
-            priors_line(name, with_default_priors(model, priors), defaults, models_interaction)
-        )
+        model, given_priors, fitted_interaction = unpacked(entry, interaction)
+        priors = with_default_priors(model, given_priors)
+        lines.append(priors_line(name, priors, defaults, fitted_interaction))
     return "\n".join(lines)
 
 
@@ -30,7 +28,7 @@ def priors_line(
     name: str,
     priors: Priors,
     defaults: Priors,
-    interaction: Interaction | Callable[..., Interaction] | None = None,
+    interaction: InteractionKind | None = None,
 ) -> str:
     """Give one line, such as "priors of shm: mass=log:3..3000 v0=100..400".
 

@@ -23,8 +23,8 @@ from jaxdm.errors import InputError
 from jaxdm.events.events import Events
 from jaxdm.inference.provenance import recorded
 from jaxdm.io.analyses import catalog
-from jaxdm.io.analyses.analysis_file import make_detector
-from jaxdm.io.analyses.settings import Settings, updated
+from jaxdm.io.analyses.data_sections import make_detector
+from jaxdm.io.analyses.settings import Settings, with_overrides
 from jaxdm.io.results.export import events_file
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
@@ -58,8 +58,9 @@ def study(
     fit_interaction: list[str] | None,
 ) -> None:
     """Simulate many experiments and fit each. With several models, count which of them wins."""
-    settings = updated(Settings(), values.fit_settings(fitting) | {"interaction": fit_interaction})
-    settings.check(mass_measured=truth.reconstruct_mass)
+    overrides = values.fit_settings(fitting) | {"interaction": fit_interaction}
+    settings = with_overrides(Settings(), overrides)
+    settings.check(is_mass_measured=truth.reconstruct_mass)
     method = settings.of_method
     models = method.models(settings.priors)
     assumed_interaction = method.interaction()
@@ -67,7 +68,7 @@ def study(
         # To a study None means "fit the true one", so --fit-interaction si must be spelled out.
         assumed_interaction = SpinIndependent() if fit_interaction else None
     if truth.halo not in paper.MODELS:  # otherwise --vmax has an effect, on the true halo
-        settings.check_cut(models)
+        settings.check_v_max(models)
     method_options = method.study_options()
     base_study = dataclasses.replace(
         _study_without_fit(truth, detector_flags, settings),
@@ -139,17 +140,25 @@ def _detector(section: DataSection, as_paper: bool) -> Detector:
 
 
 class _DrawnEvents:
-    """One detector's simulated events: their `energies` in keV, and any `dates` as ISO text."""
+    """One detector's simulated events, ready to be printed or written.
+
+    Attributes:
+        target: the name of the detector's target.
+        exposure: the detector's exposure in kg day.
+        energies: the events' energies in keV.
+        dates: their dates as ISO text, or None if the detector has no live periods.
+    """
 
     def __init__(self, detector: Detector, events: Events):
         self.target = detector.target.name
-        self.exposure = float(detector.exposure)  # kg day
+        self.exposure = float(detector.exposure)
         self.energies = events.to_numpy()
         self.dates = None
         if events.date is not None:
             self.dates = iso_text(events.date[np.asarray(events.mask)])
 
     def csv(self) -> bytes:
+        """Give the contents of an event file."""
         return events_file(self.energies, self.dates)
 
     def json_fields(self) -> dict[str, object]:

@@ -12,7 +12,7 @@ from jaxdm.cli.data_flags import data_section
 from jaxdm.cli.exclusion import _masses
 from jaxdm.cli.values import WORKING_FOLDER
 from jaxdm.errors import InputError
-from jaxdm.io.analyses import analysis_file, catalog
+from jaxdm.io.analyses import catalog, data_sections
 
 SAMPLES = pathlib.Path(__file__).parents[1] / "io" / "samples"
 BINNED = str(SAMPLES / "binned-as-events.binned.csv")
@@ -21,8 +21,8 @@ BINNED = str(SAMPLES / "binned-as-events.binned.csv")
 @pytest.fixture
 def data(monkeypatch):
     """The events or histogram that a `[[data]]` section describes."""
-    monkeypatch.setattr(analysis_file, "DataSet", lambda events, detector: events)
-    return lambda **keys: analysis_file.make_data_set(
+    monkeypatch.setattr(data_sections, "DataSet", lambda events, detector: events)
+    return lambda **keys: data_sections.make_data_set(
         {"target": "Xe"} | keys, WORKING_FOLDER, False
     )
 
@@ -56,7 +56,7 @@ def test_refused_data(data, keys, message):
 def test_options_follow_a_curves_path():
     path = f"{SAMPLES}/unclear-messages.stacked.csv?table=2&column=E&value_column=total"
     table = data_section(flags.DetectorFlags(target="Xe", efficiency=[path], qmin=1))
-    efficiency = analysis_file.make_detector(table, WORKING_FOLDER, False).efficiency
+    efficiency = data_sections.make_detector(table, WORKING_FOLDER, False).efficiency
     assert getattr(efficiency, "parts", [efficiency])[0].values.tolist() == [0.1, 0.8]
 
 

@@ -1,9 +1,15 @@
-"""Halos and fit models by name."""
+"""Halos and halo models by the names that flags and analysis files have for them.
+
+A model is a class or a function that gives a halo for the values of its parameters, or a finished
+halo, which has none. Its name is a built-in one, "chebyshevN", "particles:FILE", "file.py:Name" or
+the path of a table. Throughout, `folder` is where relative paths start, and "the paper" is Shan
+(arXiv:1403.5610).
+"""
 
 import pathlib
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.models import Model, model_parameters
@@ -20,95 +26,136 @@ from jaxdm.physics.halos.maxwellians import Stream
 from jaxdm.quantities.checks import one_of
 from jaxdm.studies import paper
 
-DEFAULT_MODEL = "shifted_v0"
-_MODELS: dict[str, Model] = {**paper.MODELS, "shm": StandardHalo, "mao": MaoHalo, "stream": Stream}
-_MODELS |= {"shm++": SHMPlusPlus, "s1": S1Stream, "triaxial": TriaxialHalo}
-_MODELS |= {"galactic_stream": GalacticStream}
-NAMES = tuple(_MODELS)
-_SPEED = Flat(160, 300)
-_PRIORS: dict[str, Priors] = {
-    "simple": {"v0": Flat(160, 400)},
-    "shifted_v0": {"v0": _SPEED},
-    "shifted": {"v0": _SPEED, "ve": _SPEED},
-    "shifted_dv": {"v0": _SPEED, "dv": Flat(-50, 80)},
-    "modified": {"v0": _SPEED, "k": Flat(0.5, 3.5)},
-    "shm": {"v0": Flat(100, 400)},
-    "mao": {"v0": Flat(30, 600), "p": Flat(0, 6)},
-    "stream": {"speed": Flat(50, 800), "dispersion": Flat(10, 200)},
-    "shm++": {"fraction": Flat(0, 1), "beta": Flat(0, 0.95)},
-    "s1": {},
-    "triaxial": {f"sigma_{axis}": Flat(50, 300) for axis in "uvw"},
-    "galactic_stream": {f"mean_{axis}": Flat(-500, 500) for axis in "uvw"}
-    | {"dispersion": Flat(20, 200)},
+
+class _Entry(NamedTuple):
+    """A model, and the priors with which it is fitted unless the user gives others."""
+
+    model: Model
+    default_priors: Priors
+
+
+_USUAL_SPEED = Flat(160, 300)  # km/s, as are all the speeds and dispersions below
+_BUILT_IN = {
+    "simple": _Entry(paper.MODELS["simple"], {"v0": Flat(160, 400)}),
+    "shifted_v0": _Entry(paper.MODELS["shifted_v0"], {"v0": _USUAL_SPEED}),
+    "shifted": _Entry(paper.MODELS["shifted"], {"v0": _USUAL_SPEED, "ve": _USUAL_SPEED}),
+    "shifted_dv": _Entry(paper.MODELS["shifted_dv"], {"v0": _USUAL_SPEED, "dv": Flat(-50, 80)}),
+    "modified": _Entry(paper.MODELS["modified"], {"v0": _USUAL_SPEED, "k": Flat(0.5, 3.5)}),
+    "shm": _Entry(StandardHalo, {"v0": Flat(100, 400)}),
+    "mao": _Entry(MaoHalo, {"v0": Flat(30, 600), "p": Flat(0, 6)}),
+    "stream": _Entry(Stream, {"speed": Flat(50, 800), "dispersion": Flat(10, 200)}),
+    "shm++": _Entry(SHMPlusPlus, {"fraction": Flat(0, 1), "beta": Flat(0, 0.95)}),
+    "s1": _Entry(S1Stream, {}),
+    "triaxial": _Entry(TriaxialHalo, {f"sigma_{axis}": Flat(50, 300) for axis in "uvw"}),
+    "galactic_stream": _Entry(
+        GalacticStream,
+        {**{f"mean_{axis}": Flat(-500, 500) for axis in "uvw"}, "dispersion": Flat(20, 200)},
+    ),
 }
-_COEFFICIENT = Gaussian(0.0, 5.0, -20.0, 20.0)  # a flat one runs to its bounds at unseen speeds
-_MOST_TERMS = 20
-_PARTICLES = "particles:"
+NAMES = tuple(_BUILT_IN)
+DEFAULT_MODEL = "shifted_v0"
+
+# With a flat prior, a coefficient would run to its bounds to shape the speeds that no event probes.
+_CHEBYSHEV_PRIOR = Gaussian(0.0, 5.0, -20.0, 20.0)
+_MOST_CHEBYSHEV_TERMS = 20
+_PARTICLES = "particles:"  # before the path of a simulation's particles
+_PARTICLE_OPTIONS = ("v_esc", "date", "v_lab", "circular_speed")
+_LOOKS_LIKE_PATH = re.compile(r"[./\\?]|^-$")  # "-" is standard input
 
 
-def _find(text: str, folder: pathlib.Path, kind: str) -> tuple[Model, Priors]:
-    """A model with its default priors. A table is a model with no parameters."""
-    if text in _MODELS:
-        return _MODELS[text], _PRIORS[text]
-    if match := re.fullmatch(r"chebyshev(\d{1,9})", text):
-        if int(match[1]) > _MOST_TERMS:
-            raise InputError(f"{text} has too many terms: the limit is {_MOST_TERMS}")
-        priors = {f"a{n + 1}": _COEFFICIENT for n in range(int(match[1]))}
-        return ChebyshevHalo.model(len(priors)), priors
-    if text.startswith(_PARTICLES):
-        return read_particles(located(text.removeprefix(_PARTICLES), folder)), {}
-    if is_reference(text):
-        return load_reference(text, folder), {}
-    if re.search(r"[./\\?]|^-$", text) or (text and (folder / text).is_file()):
-        return read_halo(located(text, folder)), {}
-    raise unknown(kind, text, [*_MODELS, "chebyshev5", "table.csv", "file.py:Name"])
+def find_model(name: str, folder: pathlib.Path) -> Model:
+    """Give the model of this name, without its priors."""
+    return _look_up(name, folder, "halo").model
 
 
-def find_model(text: str, folder: pathlib.Path) -> Model:
-    return _find(text, folder, "halo")[0]
+def find_halo(name: str, values: Mapping[str, Any], folder: pathlib.Path) -> Halo:
+    """Make the halo of this name, with these `values` of its parameters.
 
+    Its other parameters keep their defaults. In the paper's models, those are the paper's values.
+    """
+    if name.startswith(_PARTICLES):
+        for option in values:
+            one_of(option, _PARTICLE_OPTIONS, "parameter of particles:")
+        return read_particles(located(name.removeprefix(_PARTICLES), folder), **values)
 
-def find_halo(text: str, given: Mapping[str, Any], folder: pathlib.Path) -> Halo:
-    """A true halo: the model with `given` values, and the paper's for the rest of its own."""
-    if text.startswith(_PARTICLES):
-        for name in given:
-            one_of(name, ("v_esc", "date", "v_lab", "circular_speed"), "parameter of particles:")
-        return read_particles(located(text.removeprefix(_PARTICLES), folder), **given)
-    model, _ = _find(text, folder, "halo")
+    model = find_model(name, folder)
     parameters = model_parameters(model)
-    for name in given:
-        if name not in parameters:
-            raise unknown(f"parameter of the halo {text}:", name, parameters or ["(it has none)"])
+    for key in values:
+        if key not in parameters:
+            raise unknown(f"parameter of the halo {name}:", key, parameters or ["(it has none)"])
     if isinstance(model, Halo):
         return model
-    if text in paper.MODELS:
-        return paper.halo(text, **given)
-    if missing := [k for k, p in parameters.items() if p.default is p.empty and k not in given]:
-        raise InputError(f"the halo {text} needs a value: add --halo-parameter {missing[0]}=...")
-    return model(**given)
+    if name in paper.MODELS:
+        return paper.halo(name, **values)
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in values:
+            raise InputError(f"the halo {name} needs a value: add --halo-parameter {key}=...")
+    return model(**values)
 
 
 def find_models(
     names: Sequence[str], priors: Priors, folder: pathlib.Path, as_paper: bool, v_max: float | None
 ) -> Models:
-    """Each model with its priors. One named `model.parameter` is for that model alone.
+    """Give each named model with its priors: its default ones, replaced by the user's.
 
-    A prior for another model's parameter is not passed on. One that no model has is, since it
-    belongs to the likelihood or is a mistake that the fit reports.
+    Args:
+        names: the models' names.
+        priors: the user's priors. One for "v0" goes to every model that has that parameter, and one
+            for "simple.v0" to that model alone. One for a parameter that no model has goes to all
+            of them, since it belongs to the likelihood or is a mistake that the fit reports.
+        folder: where relative paths start.
+        as_paper: whether the paper's Maxwellians are fitted with no highest speed, as it does.
+        v_max: the highest speed in km/s of the models that have one, or None for their default.
     """
     if len(set(names)) < len(names):
         raise InputError("a model is named twice")
-    found = {name: _find(name, folder, "model") for name in names}
-    of_any = {key for model, _ in found.values() for key in model_parameters(model)}
-    split = {key: key.rpartition(".") for key in priors}
-    if strangers := [owner for owner, _, _ in split.values() if owner and owner not in found]:
-        raise unknown("model in a prior's name", strangers[0], found)
+    entries = {name: _look_up(name, folder, "model") for name in names}
+    halo_parameters = {key for entry in entries.values() for key in model_parameters(entry.model)}
+    for key in priors:
+        model_name, _, _ = key.rpartition(".")
+        if model_name and model_name not in entries:
+            raise unknown("model in a prior's name", model_name, entries)
+
     models = {}
-    for name, (model, defaults) in found.items():
-        own = model_parameters(model)
-        shared = {k: priors[k] for k in priors if "." not in k and (k in own or k not in of_any)}
-        alone = {key: priors[k] for k, (owner, _, key) in split.items() if owner == name}
-        cut = {"v_max": v_max} if v_max is not None and "v_max" in own else {}
-        chosen = {**defaults, **cut, **shared, **alone}
-        models[name] = model, paper.uncut(model, chosen) if as_paper else chosen
+    for name, (model, default_priors) in entries.items():
+        parameters = set(model_parameters(model))
+        chosen = dict(default_priors)
+        if v_max is not None and "v_max" in parameters:
+            chosen["v_max"] = v_max
+        chosen |= _priors_for_model(name, priors, only_of_others=halo_parameters - parameters)
+        models[name] = (model, paper.uncut(model, chosen) if as_paper else chosen)
     return models
+
+
+def _priors_for_model(name: str, priors: Priors, only_of_others: set[str]) -> Priors:
+    """Pick the user's priors that go to one model. One that names the model wins.
+
+    `only_of_others` holds the parameters that other models have and this one lacks.
+    """
+    for_all, for_this_model = {}, {}
+    for key, prior in priors.items():
+        model_name, dot, parameter = key.rpartition(".")
+        if not dot and parameter not in only_of_others:
+            for_all[parameter] = prior
+        if model_name == name:
+            for_this_model[parameter] = prior
+    return for_all | for_this_model
+
+
+def _look_up(name: str, folder: pathlib.Path, what: str) -> _Entry:
+    """Find or read a model. If there is none of this name, the error calls it an unknown `what`."""
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    if match := re.fullmatch(r"chebyshev(\d{1,9})", name):
+        terms = int(match[1])
+        if terms > _MOST_CHEBYSHEV_TERMS:
+            raise InputError(f"{name} has too many terms: the limit is {_MOST_CHEBYSHEV_TERMS}")
+        priors = {f"a{n}": _CHEBYSHEV_PRIOR for n in range(1, terms + 1)}
+        return _Entry(ChebyshevHalo.model(terms), priors)
+    if name.startswith(_PARTICLES):
+        return _Entry(read_particles(located(name.removeprefix(_PARTICLES), folder)), {})
+    if is_reference(name):
+        return _Entry(load_reference(name, folder), {})
+    if _LOOKS_LIKE_PATH.search(name) or (name and (folder / name).is_file()):
+        return _Entry(read_halo(located(name, folder)), {})
+    raise unknown(what, name, [*_BUILT_IN, "chebyshev5", "table.csv", "file.py:Name"])

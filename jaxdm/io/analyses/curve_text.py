@@ -1,16 +1,34 @@
-"""Efficiencies, resolutions and backgrounds as flags and analysis files describe them."""
+"""Curves as flags and analysis files describe them.
+
+A curve is a function of energy that a detector has: an efficiency, a resolution, a background rate
+or a quenching factor. It may be written as:
+
+    0.8                                 a constant
+    "cuts.csv"                          a table in a file
+    {file = "cuts.csv", column = 2}     the same, with options for reading it
+    "file.py:name"                      a user's function
+    {energies = [...], values = [...]}  a table that is listed in place
+    [CURVE, CURVE]                      several, which the detector combines
+    {Na = CURVE, I = CURVE}             one for each element of the target
+    {variance = [c0, c1, ...]}          a resolution whose square is a polynomial
+    {rate = 0.1, scale = 5}             a background that falls exponentially
+    {recoil = CURVE}                    a background of recoils, in their true energy
+"""
 
 import pathlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import safe_sqrt
+from jaxdm.backend.types import AnyArray, Floats
 from jaxdm.errors import InputError
-from jaxdm.io.analyses.keys import NUMBER, checked
+from jaxdm.io.analyses.keys import NUMBER, KeyTypes, checked_table, is_number
 from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.tables.formats.path_options import located
 from jaxdm.io.tables.meaning.curves import CurveKind
@@ -20,14 +38,18 @@ from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
 from jaxdm.physics.detectors.curves import Curve, Exponential
 from jaxdm.quantities.checks import non_negative
 
-FILE_KEYS = {
-    **dict.fromkeys(("table", "column", "value_column"), (str, int)),
+FILE_KEYS: KeyTypes = {
+    "table": (str, int),
+    "column": (str, int),
+    "value_column": (str, int),
     "unit": (str,),
     "quenching": (*NUMBER, str),
 }
-_FROM_FILE = {"file": (str,), **FILE_KEYS}
-_INLINE = {"energies": (list,), "values": (list,)}
-_FORMULAS: dict[str, dict[str, tuple[type, ...]]] = {
+"""The options that say how to read a file, whether it holds a curve or measured data."""
+
+_FROM_FILE_KEYS: KeyTypes = {"file": (str,), **FILE_KEYS}
+_LISTED_KEYS: KeyTypes = {"energies": (list,), "values": (list,)}
+_FORMULA_KEYS: dict[str, KeyTypes] = {
     "efficiency": {},
     "quenching": {},
     "resolution": {"variance": (list,)},
@@ -35,39 +57,62 @@ _FORMULAS: dict[str, dict[str, tuple[type, ...]]] = {
 }
 
 
-def make_curve(given: Any, kind: CurveKind, folder: pathlib.Path, in_kevee: bool = False) -> Any:
-    """What `Detector` takes, from a number, a path, `file.py:name`, a list or a table of keys.
+def make_curve(given: object, kind: CurveKind, folder: pathlib.Path, in_kevee: bool = False) -> Any:
+    """Turn the description of a curve into an argument of `Detector`, which checks it further.
 
-    If `in_kevee`, the curve is in the measured energy of a detector with quenching.
+    Args:
+        given: one of the forms that the top of this file lists, or None, which stays None.
+        kind: what the curve is, which decides its unit and its formula.
+        folder: where relative paths start.
+        in_kevee: whether its energies are the measured ones of a detector with quenching. Those are
+            in keVee (electron-equivalent keV), and are not converted to recoil energies.
     """
+    if given is None or is_number(given):
+        return given
     if isinstance(given, list):
         return [make_curve(part, kind, folder, in_kevee) for part in given]
-    if isinstance(given, str) and is_reference(given):
-        return load_reference(given, folder)
-    given = {"file": given} if isinstance(given, str) else given
+    if isinstance(given, str):
+        if is_reference(given):
+            return load_reference(given, folder)
+        given = {"file": given}
     if not isinstance(given, dict):
-        if given is not None and type(given) not in NUMBER:
-            raise InputError(f"the {kind} cannot be {given!r}")
-        return given
-    if given and all(key[:1].isupper() for key in given):
-        return {key: make_curve(part, kind, folder, in_kevee) for key, part in given.items()}
+        raise InputError(f"the {kind} cannot be {given!r}")
+
+    if given and all(key[:1].isupper() for key in given):  # the keys are chemical elements
+        return {
+            element: make_curve(part, kind, folder, in_kevee) for element, part in given.items()
+        }
     if kind == "background" and given.keys() == {"recoil"}:
         return RecoilSpectrum(make_curve(given["recoil"], kind, folder))
-    checked(given, _FROM_FILE | _INLINE | _FORMULAS[kind], f"the {kind}")
-    if "file" in given:
-        options = checked(given, _FROM_FILE, f"the {kind} from a file")
+    return _curve_from_keys(given, kind, folder, in_kevee)
+
+
+def _curve_from_keys(
+    table: dict[str, Any], kind: CurveKind, folder: pathlib.Path, in_kevee: bool
+) -> Curve | Exponential | Callable[[Floats], Array]:
+    """Make one curve from the keys of a file, of a listed table, or of this kind's formula."""
+    formula_keys = _FORMULA_KEYS[kind]
+    checked_table(table, _FROM_FILE_KEYS | _LISTED_KEYS | formula_keys, f"the {kind}")
+    if "file" in table:
+        options = checked_table(table, _FROM_FILE_KEYS, f"the {kind} from a file")
         path = located(options.pop("file"), folder)
-        return read_curve(path, kind, **file_options(options, folder, in_kevee))
-    if given.keys() == _INLINE.keys():
-        return Curve(**given)
-    if given and given.keys() == _FORMULAS[kind].keys():
-        return Exponential(**given) if kind == "background" else _from_variance(given["variance"])
-    forms = [" and ".join(keys) for keys in (["file"], _INLINE, _FORMULAS[kind]) if keys]
+        return read_curve(path, kind, **reader_options(options, folder, in_kevee))
+    if table.keys() == _LISTED_KEYS.keys():
+        return Curve(**table)
+    if table and table.keys() == formula_keys.keys():
+        if kind == "background":
+            return Exponential(**table)
+        return _resolution_from_variance(table["variance"])
+    forms = [" and ".join(keys) for keys in (["file"], _LISTED_KEYS, formula_keys) if keys]
     raise InputError(f"the {kind} needs the keys {', or '.join(forms)}")
 
 
-def file_options(options: dict[str, Any], folder: pathlib.Path, in_kevee: bool) -> dict[str, Any]:
-    """A reader's options, with a quenching function loaded."""
+def reader_options(options: dict[str, Any], folder: pathlib.Path, in_kevee: bool) -> dict[str, Any]:
+    """Turn the `FILE_KEYS` of a table into keyword arguments for the reader of its file.
+
+    Only `quenching` changes, which converts a file's keVee to recoil keV. If it names a user's
+    function, that is loaded. With `in_kevee`, the reader is told to leave the energies as measured.
+    """
     quenching = options.get("quenching")
     if in_kevee:
         if quenching is not None:
@@ -75,17 +120,25 @@ def file_options(options: dict[str, Any], folder: pathlib.Path, in_kevee: bool) 
                 "with quenching_factor, measured energies stay in keVee: leave quenching out"
             )
         return options | {"quenching": AS_MEASURED}
-    loaded = {"quenching": load_reference(quenching, folder)} if isinstance(quenching, str) else {}
-    return options | loaded
+    if isinstance(quenching, str):
+        return options | {"quenching": load_reference(quenching, folder)}
+    return dict(options)
 
 
-def _from_variance(coefficients: list[float]) -> Any:
-    """sigma(Q) = sqrt(c0 + c1 Q + c2 Q^2 + ...), in keV."""
+def _resolution_from_variance(coefficients: list[float]) -> Callable[[Floats], Array]:
+    """Check the coefficients, and give `root_of_polynomial` as a function of the energy alone."""
     values = non_negative(coefficients, "a coefficient of the variance")
     if np.ndim(values) != 1 or not np.any(values):
         raise InputError("the resolution's variance is a list of coefficients, not all zero")
     return jax.tree_util.Partial(root_of_polynomial, values)
 
 
-def root_of_polynomial(coefficients: Array, energy: Array) -> Array:
-    return safe_sqrt(jnp.polyval(jnp.asarray(coefficients)[::-1], energy))
+def root_of_polynomial(coefficients: Float[AnyArray, "terms"], energy: Floats) -> Array:
+    """Give the Gaussian resolution sigma in keV at the energy Q in keV.
+
+    The coefficients c0, c1, ... are those of its square:
+
+        sigma(Q) = sqrt(c0 + c1 Q + c2 Q^2 + ...)
+    """
+    highest_power_first = jnp.asarray(coefficients)[::-1]
+    return safe_sqrt(jnp.polyval(highest_power_first, energy))

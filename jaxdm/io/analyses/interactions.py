@@ -1,12 +1,16 @@
-"""Interactions by name."""
+"""Interactions, which say how a WIMP scatters, by their names in flags and analysis files.
+
+A name stands for a kind of interaction, whose parameters are still to be given values or priors.
+It is a built-in name or "file.py:Name", where the file's path starts from `folder`.
+"""
 
 import pathlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
-from jaxdm.inference.parameters.priors import Prior
+from jaxdm.inference.parameters.priors import Prior, Priors
 from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.physics.interactions import photon
 from jaxdm.physics.interactions.interaction import Interaction
@@ -14,7 +18,10 @@ from jaxdm.physics.interactions.operators import Operators
 from jaxdm.physics.interactions.spin_dependent import SpinDependent
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 
-_INTERACTIONS: dict[str, Any] = {
+InteractionKind = Interaction | Callable[..., Interaction]
+"""An interaction whose values may be replaced, or a class or a function that gives one."""
+
+_BUILT_IN: dict[str, InteractionKind] = {
     "si": SpinIndependent(),
     "sd_proton": SpinDependent("proton"),
     "sd_neutron": SpinDependent("neutron"),
@@ -28,34 +35,48 @@ _INTERACTIONS: dict[str, Any] = {
 }
 
 
-def find_kind(text: str, folder: pathlib.Path) -> Any:
-    """An interaction, or the class or function that gives one."""
-    if is_reference(text):
-        return load_reference(text, folder)
-    if text not in _INTERACTIONS:
-        raise unknown("interaction", text, [*_INTERACTIONS, "file.py:Name"])
-    return _INTERACTIONS[text]
+def find_kind(name: str, folder: pathlib.Path) -> InteractionKind:
+    """Give the kind of interaction of this name, for a fit that may free its parameters."""
+    if is_reference(name):
+        return load_reference(name, folder)
+    if name not in _BUILT_IN:
+        raise unknown("interaction", name, [*_BUILT_IN, "file.py:Name"])
+    return _BUILT_IN[name]
 
 
-def parameters_of(kind: Any, priors: Mapping[str, Any]) -> tuple[str, ...]:
-    return make_interaction_model(
-        kind, {k: v for k, v in priors.items() if k != "cross_section"}
-    ).names
+def parameters_of(kind: InteractionKind, priors: Priors) -> set[str]:
+    """Name the parameters that a kind of interaction takes, with the one that sets its size.
+
+    That one is its own `strength` if it has any, and otherwise the `cross_section`.
+    """
+    # An interaction with a strength would refuse a prior for the cross section.
+    other_priors = {name: prior for name, prior in priors.items() if name != "cross_section"}
+    names = set(make_interaction_model(kind, other_priors).names)
+    if "strength" not in names:
+        names.add("cross_section")
+    return names
 
 
 def find_interaction(
-    text: str | None, given: Mapping[str, Any], folder: pathlib.Path, needs_size: bool = True
+    name: str, values: Mapping[str, Any], folder: pathlib.Path, needs_size: bool = True
 ) -> Interaction | None:
-    """One with the `given` values. None is the plain spin-independent one."""
-    if text in (None, "si") and not given:
+    """Make the interaction of this name, with fixed `values` of its parameters.
+
+    If `needs_size`, the size of the rate matters and not only its shape, so an electromagnetic
+    interaction must be given its strength. The plain spin-independent interaction comes back as
+    None, which is the default throughout jaxdm.
+    """
+    if name == "si" and not values:
         return None
-    kind = find_kind(text := text or "si", folder)
-    if needs_size and kind in photon.Electromagnetic.__subclasses__() and "strength" not in given:
-        raise InputError(f"{text} needs its size: add --interaction-parameter strength=...")
-    if ranges := [name for name, value in given.items() if isinstance(value, Prior)]:
-        raise InputError(f"{ranges[0]} needs one value here, not a range")
-    scattering = make_interaction_model(kind, given)
-    for name in given:
-        if name not in scattering.names:
-            raise unknown(f"parameter of the interaction {text}:", name, scattering.names)
-    return scattering.checked_at(given)
+    name = name or "si"  # an empty name is the default too
+    kind = find_kind(name, folder)
+    if needs_size and kind in photon.Electromagnetic.__subclasses__() and "strength" not in values:
+        raise InputError(f"{name} needs its size: add --interaction-parameter strength=...")
+    for key, value in values.items():
+        if isinstance(value, Prior):
+            raise InputError(f"{key} needs one value here, not a range")
+    interaction_model = make_interaction_model(kind, values)
+    for key in values:
+        if key not in interaction_model.names:
+            raise unknown(f"parameter of the interaction {name}:", key, interaction_model.names)
+    return interaction_model.checked_at(values)

@@ -1,8 +1,18 @@
-"""What the settings of an analysis mean to each method."""
+"""What the settings of an analysis mean to each of the three methods.
+
+    windows           the method of Shan (arXiv:1403.5610), "the paper". It turns one spectrum into
+                      points of the speed distribution f1, and fits a halo model to those. It needs
+                      the WIMP mass, which is given or is measured from two targets
+    events            the likelihood of all the data sets at once, for a halo model
+    halo-independent  that likelihood for any halo, with no model
+
+Each has a class here, which turns `Settings` into an `Analysis` of measured data, or into the
+options of a `Study` of simulated data.
+"""
 
 import abc
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.subtraction import subtracting
@@ -12,29 +22,36 @@ from jaxdm.inference.likelihoods.detector_model import SCALES, WIMP_PRIORS
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
-from jaxdm.io.analyses.interactions import find_interaction, find_kind, parameters_of
+from jaxdm.io.analyses.interactions import (
+    InteractionKind,
+    find_interaction,
+    find_kind,
+    parameters_of,
+)
 from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.studies import paper as conventions
+from jaxdm.studies import paper
 
 if TYPE_CHECKING:
     from jaxdm.io.analyses.settings import Settings
 
 Uses = Sequence[Sequence[str] | None]
-"""What each data set gives the windowed method: "f1", "mass" or both."""
+"""For each data set, what the windowed method takes from it: "f1", "mass", both, or None if the
+user has not said."""
 
 
 class MethodSettings(abc.ABC):
-    """One method's view of the `settings`.
+    """The `settings` of an analysis, as one method reads them.
 
     Attributes:
-        own: the settings that only some methods take, this one among them.
-        title: what a refusal of those calls it.
+        special_settings: the names of the settings that this method takes and some other does not.
+        title: what an error calls this method, when another is given one of those settings.
         needs_model: whether it fits a halo model, and so has a default one.
         uses_exposure: whether the number of events matters to it, and not only their spectrum.
     """
 
-    own: ClassVar[tuple[str, ...]]
+    special_settings: ClassVar[tuple[str, ...]]
     title: ClassVar[str]
     needs_model: ClassVar[bool] = True
     uses_exposure: ClassVar[bool] = True
@@ -43,44 +60,55 @@ class MethodSettings(abc.ABC):
         self.settings = settings
 
     def check_priors(self) -> None:
-        """Refuse those that would have no effect."""
+        """Refuse the priors that would have no effect in this method."""
         return
 
     def models(self, priors: Priors) -> Models:
-        """The halo models, with these priors."""
+        """Give the halo models that the settings name, each with its share of these priors."""
         settings = self.settings
         return catalog.find_models(
             settings.model_names, priors, settings.folder, settings.paper, settings.v_max
         )
 
-    def interaction(self) -> Any:
-        """The one that is assumed, with fixed values."""
-        settings = self.settings
-        name, *others = settings.interaction or ["si"]
-        if others:
-            raise InputError("several interactions are compared only with --method events")
-        values, folder = settings.interaction_parameters, settings.interaction_folder
-        return find_interaction(name, values, folder, needs_size=self.uses_exposure)
+    def interaction(self) -> InteractionKind | None:
+        """Give the interaction that the fit assumes, or None for the spin-independent one."""
+        return self._fixed_interaction()
 
     def wimp_priors(self, is_mass_measured: bool) -> Priors:
-        """The default priors that a study of it adds."""
+        """Give the default priors that a study by this method adds for the WIMP."""
         return {}
 
     @abc.abstractmethod
     def study_options(self) -> dict[str, Any]:
-        """Its arguments of `Study`."""
+        """Give the keyword arguments of `Study` that belong to this method."""
 
     @abc.abstractmethod
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
-        """That of measured data, at a WIMP mass in GeV if that is known."""
+        """Make the analysis of measured data. The WIMP `mass` is in GeV, or None if unknown."""
+
+    def _fixed_interaction(self) -> Interaction | None:
+        """Make the one interaction that the settings name, with fixed values."""
+        settings = self.settings
+        name, *others = settings.interaction or ["si"]
+        if others:
+            raise InputError("several interactions are compared only with --method events")
+        return find_interaction(
+            name,
+            settings.interaction_parameters,
+            settings.interaction_folder,
+            needs_size=self.uses_exposure,
+        )
 
     def _given(self, *names: str) -> dict[str, Any]:
+        """Pick those of the named settings that the user has given, with their values."""
         values = {name: getattr(self.settings, name) for name in names}
         return {name: value for name, value in values.items() if value is not None}
 
 
 class WindowSettings(MethodSettings):
-    own = (
+    """The settings as the windowed method reads them."""
+
+    special_settings = (
         "first_bin",
         "window",
         "normalization",
@@ -93,86 +121,94 @@ class WindowSettings(MethodSettings):
     uses_exposure = False
 
     def check_priors(self) -> None:
-        scales = [
-            name for name in self.settings.priors if name.rpartition(".")[2].startswith(SCALES)
-        ]
-        if scales and all(name in catalog.NAMES for name in self.settings.model_names):
-            raise InputError(f"{scales[0]} applies only to the event-level likelihood")
-
-    def _fit_options(self) -> dict[str, Any]:
-        defaults = conventions.OPTIONS if self.settings.paper else {}
-        return defaults | self._given("normalization", "full_covariance", "mass_error")
+        """Refuse a prior for a detector's efficiency, energy or resolution scale."""
+        if not all(name in catalog.NAMES for name in self.settings.model_names):
+            return  # a user's model may have a parameter of such a name
+        for name in self.settings.priors:
+            _, _, parameter = name.rpartition(".")
+            if parameter.startswith(SCALES):
+                raise InputError(f"{name} applies only to the event-level likelihood")
 
     def study_options(self) -> dict[str, Any]:
         return self._fit_options() | {
             "binning": self.settings.binning(),
-            "mass_cuts": self.settings.cuts(),
-            "subtract_background": self.settings.subtraction(),
+            "mass_cuts": self.settings.chosen_mass_cuts(),
+            "subtract_background": self.settings.chosen_subtraction(),
         }
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
         settings = self.settings
-        for_f1, for_mass = _roles(data, uses, mass is None)
-        detectors = [each.detector for each in (for_f1, *for_mass)]
-        chain = Chain(
-            mass,
-            for_mass,
-            settings.binning(),
+        for_f1, for_mass = _assign_roles(data, uses, is_mass_measured=mass is None)
+        detectors = [data_set.detector for data_set in (for_f1, *for_mass)]
+        chain = Chain(  # the steps from the events to the points of f1
+            wimp_mass=mass,
+            mass_data=for_mass,
+            binning=settings.binning(),
             v_max=PAPER_V_MAX if settings.v_max is None else settings.v_max,
-            mass_cuts=settings.cuts(),
-            subtract_background=subtracting(settings.subtraction(), detectors),
-            interaction=self.interaction(),
+            mass_cuts=settings.chosen_mass_cuts(),
+            subtract_background=subtracting(settings.chosen_subtraction(), detectors),
+            interaction=self._fixed_interaction(),
         )
         return Analysis([for_f1], self.models(settings.priors), chain, self._fit_options())
 
+    def _fit_options(self) -> dict[str, Any]:
+        """Give the options of the fit to the points. The user's replace those of --paper."""
+        defaults = paper.OPTIONS if self.settings.paper else {}
+        return defaults | self._given("normalization", "full_covariance", "mass_error")
+
 
 class _LikelihoodSettings(MethodSettings):
-    """What the methods share that fit all the data sets at once."""
+    """What the two methods share that fit a likelihood of all the data sets at once."""
 
     def study_options(self) -> dict[str, Any]:
-        return self._given("bins", *self.own)
+        return self._given("bins", *self.special_settings)
 
     def _models_and_options(self, uses: Uses, mass: float | None) -> tuple[Models, dict[str, Any]]:
+        """Give the models, with a known mass fixed in their priors, and the options of the fit."""
         priors = dict(self.settings.priors)
         if mass is not None:
             if "mass" in priors:
                 raise InputError("give the mass or a prior for it, not both")
             priors["mass"] = mass
-        models, options = self.models(priors), self._given("bins", *self.own)
-        self.settings.check_cut(models)
+        models = self.models(priors)
+        self.settings.check_v_max(models)
         if any(uses):
             warn("`use` has no effect: the event-level likelihood fits all data sets at once")
+        options = self._given("bins", *self.special_settings)
         if interaction := self.interaction():
             options["interaction"] = interaction
         return models, options
 
 
 class EventSettings(_LikelihoodSettings):
-    own = ("cells",)
+    """The settings as the event-level likelihood reads them. It can fit the interaction too."""
+
+    special_settings = ("cells",)
     title = "the event-level likelihood"
 
     def models(self, priors: Priors) -> Models:
-        """With several interactions, each halo model comes with each of them."""
+        """Give the halo models, with the interaction's values among their priors.
+
+        With several interactions, each halo model comes once with each of them.
+        """
         settings = self.settings
         priors = {**settings.interaction_parameters, **priors}
-        halos, names = super().models(priors), settings.interaction or ()
+        halo_models = super().models(priors)
+        names = settings.interaction or ()
         if len(names) < 2:
-            return halos
+            return halo_models
         kinds = {name: find_kind(name, settings.interaction_folder) for name in names}
-        own = {name: set(parameters_of(kind, priors)) for name, kind in kinds.items()}
-        own = {k: v if "strength" in v else {*v, "cross_section"} for k, v in own.items()}
-        of_any = set().union(*own.values())
-        models = {}
-        for halo, (model, given) in halos.items():
-            for name, kind in kinds.items():
-                taken = {k: v for k, v in given.items() if k in own[name] or k not in of_any}
-                models[name if len(halos) == 1 else f"{halo}/{name}"] = model, taken, kind
-        return models
+        return _with_each_interaction(halo_models, kinds, priors)
 
-    def interaction(self) -> Any:
-        """Its kind, whose values are among the priors. None if the models have their own."""
+    def interaction(self) -> InteractionKind | None:
+        """Give the kind of interaction, whose values are among the priors.
+
+        It is None for the spin-independent one, and also if each model has an interaction.
+        """
         name, *others = self.settings.interaction or ["si"]
-        return None if others or name == "si" else find_kind(name, self.settings.interaction_folder)
+        if others or name == "si":
+            return None
+        return find_kind(name, self.settings.interaction_folder)
 
     def wimp_priors(self, is_mass_measured: bool) -> Priors:
         names = ["mass", "cross_section"] if is_mass_measured else ["cross_section"]
@@ -180,26 +216,28 @@ class EventSettings(_LikelihoodSettings):
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
         models, options = self._models_and_options(uses, mass)
-        return Analysis(data, models, None, options)
+        return Analysis(data, models, chain=None, options=options)
 
 
 class ModelFreeSettings(_LikelihoodSettings):
-    own = ("cells", "speeds", "ranges", "toys", "steps")
+    """The settings as the halo-independent method reads them. It only tests any halo models."""
+
+    special_settings = ("cells", "speeds", "ranges", "toys", "steps")
     title = "--method halo-independent"
     needs_model = False
 
     def study_options(self) -> dict[str, Any]:
-        if idle := list(self._given("model", "ranges", "toys", "steps")):
-            raise InputError(f"--{idle[0]} does not apply to a halo-independent study")
+        if only_for_fits := list(self._given("model", "ranges", "toys", "steps")):
+            raise InputError(f"--{only_for_fits[0]} does not apply to a halo-independent study")
         return super().study_options() | {"priors": self.settings.priors}
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
         models, options = self._models_and_options(uses, mass)
-        # The priors of a model's own parameters are for the test of that model.
-        priors = apart_from_halo(self.settings.priors) if models else self.settings.priors
-        return ModelFreeAnalysis(
-            data, models, None, options | {"wimp_mass": mass, "priors": priors}
-        )
+        priors = self.settings.priors
+        if models:  # the priors of a model's own parameters are for the test of that model
+            priors = priors_apart_from_halo(priors)
+        options |= {"wimp_mass": mass, "priors": priors}
+        return ModelFreeAnalysis(data, models, chain=None, options=options)
 
 
 METHOD_SETTINGS: dict[str, type[MethodSettings]] = {
@@ -209,37 +247,79 @@ METHOD_SETTINGS: dict[str, type[MethodSettings]] = {
 }
 
 
-def apart_from_halo(priors: Priors) -> dict[str, Any]:
-    """Those of the mass, the backgrounds and the scales."""
-    shared = ("mass", "background", *SCALES)
-    return {k: v for k, v in priors.items() if k.startswith(shared) and "." not in k}
+def priors_apart_from_halo(priors: Priors) -> Priors:
+    """Keep only the priors of the WIMP mass, the backgrounds and the detectors' scales."""
+    prefixes = ("mass", "background", *SCALES)
+    return {
+        name: prior
+        for name, prior in priors.items()
+        if name.startswith(prefixes) and "." not in name
+    }
 
 
-def _roles(
-    data: Sequence[DataSet], uses: Uses, mass_measured: bool
-) -> tuple[DataSet, list[DataSet]]:
+def _with_each_interaction(
+    halo_models: Models, kinds: dict[str, InteractionKind], priors: Priors
+) -> Models:
+    """Pair every halo model with every interaction, and drop the other interactions' priors.
+
+    A pair is called "halo/interaction", or by its interaction alone if there is only one halo.
+    """
+    parameters = {name: parameters_of(kind, priors) for name, kind in kinds.items()}
+    of_any_interaction = set().union(*parameters.values())
+    pairs = {}
+    for halo_name, (model, halo_priors) in halo_models.items():
+        for name, kind in kinds.items():
+            only_of_others = of_any_interaction - parameters[name]
+            kept = {key: prior for key, prior in halo_priors.items() if key not in only_of_others}
+            label = name if len(halo_models) == 1 else f"{halo_name}/{name}"
+            pairs[label] = (model, kept, kind)
+    return pairs
+
+
+class _Roles(NamedTuple):
+    """The data set that gives f1, and the two that measure the mass, or none if that is known."""
+
+    for_f1: DataSet
+    for_mass: list[DataSet]
+
+
+def _assign_roles(data: Sequence[DataSet], uses: Uses, is_mass_measured: bool) -> _Roles:
+    """Decide what the windowed method takes from each data set, and check that it has enough."""
     if not any(uses):
-        uses = [["f1"], *[["mass"]] * (len(data) - 1)]
-        if len(data) == 2 and mass_measured:
-            heavy = max(data, key=lambda each: mean_mass(each.detector.target))
-            uses = [["mass", "f1"] if each is heavy else ["mass"] for each in data]
-    if not all(uses):
-        raise InputError("give every data set a `use`, or none")
-    pairs = list(zip(data, uses, strict=True))
-    for_f1, for_mass = ([d for d, use in pairs if role in (use or ())] for role in ("f1", "mass"))
+        uses = _default_uses(data, is_mass_measured)
+    for_f1, for_mass = [], []
+    for data_set, use in zip(data, uses, strict=True):
+        if not use:
+            raise InputError("give every data set a `use`, or none")
+        if "f1" in use:
+            for_f1.append(data_set)
+        if "mass" in use:
+            for_mass.append(data_set)
+
     if len(for_f1) != 1:
         raise InputError(
             f"the windowed method takes f1 from one data set, not {len(for_f1)}: use method events"
         )
-    if not mass_measured:
+    if not is_mass_measured:
         if len(data) > 1:
             warn("the mass is given, so only the data set for f1 is used")
-        return for_f1[0], []
+        return _Roles(for_f1[0], for_mass=[])
     if len(for_mass) != 2:
         raise InputError(
             "the windowed method needs the WIMP mass: give --mass, describe two targets for it in "
             "an analysis file, or fit it with --method events"
         )
-    if any(each is for_f1[0] for each in for_mass):
+    if any(data_set is for_f1[0] for data_set in for_mass):
         warn("one data set gives both the mass and f1, whose errors are treated as independent")
-    return for_f1[0], for_mass
+    return _Roles(for_f1[0], for_mass)
+
+
+def _default_uses(data: Sequence[DataSet], is_mass_measured: bool) -> Uses:
+    """Let the first data set give f1, and the others the mass.
+
+    If there are just two and the mass is unknown, both measure it, and the heavier target gives f1.
+    """
+    if len(data) == 2 and is_mass_measured:
+        heavier = max(data, key=lambda data_set: mean_mass(data_set.detector.target))
+        return [["mass", "f1"] if data_set is heavier else ["mass"] for data_set in data]
+    return [["f1"]] + [["mass"] for _ in data[1:]]

@@ -1,4 +1,9 @@
-"""Halos, models and curves from a user's own Python file, named as `file.py:Name`."""
+"""Halos, interactions, curves and statistics from a user's own Python file.
+
+A flag or an analysis file names such an object by a reference, `file.py:Name`. The file is run as a
+module, and an error in it is reported by its line, without jaxdm's traceback. The command line
+imports this module for its help, so it must not import JAX.
+"""
 
 import functools
 import hashlib
@@ -13,15 +18,19 @@ from jaxdm.backend.atomic import explained
 from jaxdm.errors import InputError, unknown
 from jaxdm.results.inputs import note_file
 
-_PREFIX = "jaxdm_user_"
+_MODULE_PREFIX = "jaxdm_user_"  # by which a traceback's frames in a user's file are known
 
 
 def is_reference(text: str) -> bool:
+    """Say whether the text is meant as `file.py:Name`, even if the name was forgotten."""
     return ".py:" in text or text.endswith(".py")
 
 
 def load_reference(text: str, folder: pathlib.Path) -> Any:
-    """Run the file, once, and return the object of that name."""
+    """Give the object that `file.py:Name` names. A relative path starts from `folder`.
+
+    The file is run only once, unless it changes. Its checksum is recorded for the result.
+    """
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"say what to take from {text}, as in {text}:Name")
@@ -30,34 +39,39 @@ def load_reference(text: str, folder: pathlib.Path) -> Any:
         raise InputError(f"{folder / file} does not exist")
     with explained("read", folder / file), path.open("rb") as code:
         note_file(str(folder / file), code)
-    module = _module(path, path.stat().st_mtime_ns)
+    module = _run_file(path, path.stat().st_mtime_ns)
     if not hasattr(module, name):
-        raise unknown(f"name in {file}:", name, [key for key in vars(module) if key[0] != "_"])
+        public_names = [key for key in vars(module) if not key.startswith("_")]
+        raise unknown(f"name in {file}:", name, public_names)
     return getattr(module, name)
 
 
 @functools.lru_cache(maxsize=64)
-def _module(path: pathlib.Path, modified: int) -> ModuleType:
-    name = _PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:12]
-    spec = importlib.util.spec_from_file_location(name, path)
+def _run_file(path: pathlib.Path, modified_ns: int) -> ModuleType:
+    """Run a file as a module. `modified_ns` only makes the cache miss when the file has changed."""
+    module_name = _MODULE_PREFIX + hashlib.sha256(bytes(path)).hexdigest()[:12]
+    spec = importlib.util.spec_from_file_location(module_name, path)
     assert spec is not None and spec.loader is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[module_name] = module
     try:
         spec.loader.exec_module(module)
     except Exception as error:
-        raise InputError(blame(error) or f"{path.name}: {_first_line(error)}") from error
+        cause = error_in_users_file(error) or f"{path.name}: {_type_and_first_line(error)}"
+        raise InputError(cause) from error
     return module
 
 
-def blame(error: BaseException) -> str | None:
-    """One line about an error that passed through a user's file, or None if it did not."""
-    frames = traceback.walk_tb(error.__traceback__)
-    own = [(f, n) for f, n in frames if str(f.f_globals.get("__name__")).startswith(_PREFIX)]
-    if not own:
-        return None
-    frame, line = own[-1]
-    return f"{pathlib.Path(frame.f_code.co_filename).name}, line {line}: {_first_line(error)}"
+def error_in_users_file(error: BaseException) -> str | None:
+    """Describe an error by the innermost line of a user's file that it passed through, if any."""
+    outermost_first = list(traceback.walk_tb(error.__traceback__))
+    for frame, line in reversed(outermost_first):
+        if str(frame.f_globals.get("__name__")).startswith(_MODULE_PREFIX):
+            file_name = pathlib.Path(frame.f_code.co_filename).name
+            return f"{file_name}, line {line}: {_type_and_first_line(error)}"
+    return None
 
 
-def _first_line(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+def _type_and_first_line(error: BaseException) -> str:
+    first_line, _, _ = str(error).strip().partition("\n")
+    return f"{type(error).__name__}: {first_line}"

@@ -1,4 +1,9 @@
-"""The settings of an analysis, which come from flags or from a file, and what they select."""
+"""The settings of an analysis, which say what is fitted and how.
+
+They start from the defaults, which an analysis file replaces, and then the flags. What they mean to
+each method is in `methods.py`. "The paper" is Shan (arXiv:1403.5610), whose windowed method turns a
+spectrum into points of the speed distribution f1.
+"""
 
 import dataclasses
 import pathlib
@@ -12,14 +17,37 @@ from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
-from jaxdm.io.analyses.methods import METHOD_SETTINGS, MethodSettings, Uses, apart_from_halo
+from jaxdm.io.analyses.methods import METHOD_SETTINGS, MethodSettings, Uses, priors_apart_from_halo
 from jaxdm.quantities.checks import one_of, positive
-from jaxdm.studies import paper as conventions
+from jaxdm.studies import paper as paper_conventions
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """None means that the default applies, which `paper` changes. Models are found in `folder`."""
+    """All of an analysis but its data. A field that is None was not given, and has its default.
+
+    Attributes:
+        folder, interaction_folder: where a relative path in `model` or in `interaction` starts.
+        method: "windows", "events" or "halo-independent".
+        model: the names of the halo models.
+        priors: the user's priors and fixed values, by parameter.
+        paper: whether the defaults are the paper's conventions.
+        mass: the WIMP mass in GeV, if it is known.
+        v_max: the speed in km/s at which the paper's halos end.
+        bins: the number of bins in energy.
+        cells: the number of true energies at which a likelihood evaluates the recoil spectrum.
+        first_bin, window: the first bin's width in keV, and the most bins that give one point.
+        normalization: "range" normalizes a model over the measured speeds, and "none" does not.
+        full_covariance: whether the fit uses the correlations of the points.
+        mass_cuts: how the upper cuts of the two targets that measure the mass are chosen.
+        mass_error: how the error of a measured mass enters the fit.
+        subtract_background: whether the windowed method subtracts the expected background.
+        speeds, ranges: the speeds at which the halo-independent method gives intervals, and the
+            edges of the ranges in which it weighs f1, in km/s.
+        toys, steps: the number of simulations that calibrate that method, and of steps in its fit.
+        limit: the options in a file's [limit] section.
+        interaction, interaction_parameters: the interactions' names, and their fixed values.
+    """
 
     folder: pathlib.Path = pathlib.Path()
     interaction_folder: pathlib.Path = pathlib.Path()
@@ -48,60 +76,86 @@ class Settings:
 
     @property
     def of_method(self) -> MethodSettings:
-        """What they mean to the chosen method."""
-        return METHOD_SETTINGS[one_of(self.method, METHOD_SETTINGS, "method")](self)
+        """These settings, as the chosen method reads them."""
+        method = one_of(self.method, METHOD_SETTINGS, "method")
+        return METHOD_SETTINGS[method](self)
 
     @property
     def model_names(self) -> Sequence[str]:
-        return self.model or ([catalog.DEFAULT_MODEL] if self.of_method.needs_model else [])
+        """The names of the given models, or else of the default one if the method needs a model."""
+        if self.model:
+            return self.model
+        return [catalog.DEFAULT_MODEL] if self.of_method.needs_model else []
 
-    def check(self, mass_measured: bool) -> None:
-        """Refuse a setting that would have no effect."""
+    def check(self, is_mass_measured: bool) -> None:
+        """Refuse a setting that would have no effect, and say what it applies to."""
         self.of_method.check_priors()
-        needs = (
-            {} if mass_measured else dict.fromkeys(("mass_cuts", "mass_error"), "a measured mass")
-        )
-        for other in reversed(METHOD_SETTINGS.values()):
-            needs |= {name: other.title for name in other.own if name not in self.of_method.own}
-        for name, needed in needs.items():
+        applies_only_to = {}
+        if not is_mass_measured:
+            applies_only_to = {"mass_cuts": "a measured mass", "mass_error": "a measured mass"}
+        # In reverse, so that a setting of several other methods is credited to the first of them.
+        for method in reversed(METHOD_SETTINGS.values()):
+            for name in method.special_settings:
+                if name not in self.of_method.special_settings:
+                    applies_only_to[name] = method.title
+        for name, purpose in applies_only_to.items():
             if getattr(self, name) is not None:
-                raise InputError(f"{name} (--{name.replace('_', '-')}) applies only to {needed}")
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{name} ({flag}) applies only to {purpose}")
 
-    def check_cut(self, models: Models) -> None:
-        if self.v_max is not None and not any("v_max" in each[1] for each in models.values()):
+    def check_v_max(self, models: Models) -> None:
+        """Refuse `v_max` if none of these models has taken it into its priors."""
+        if self.v_max is None:
+            return
+        if not any("v_max" in priors for _, priors, *_ in models.values()):
             raise InputError("v_max (--vmax) has no effect: the model has no such parameter")
 
     def binning(self) -> Binning:
+        """Give the bins and windows of the windowed method."""
         return Binning(self.bins, self.first_bin, self.window)
 
-    def cuts(self) -> str:
-        return self.mass_cuts or (conventions.MASS_CUTS if self.paper else "follow")
+    def chosen_mass_cuts(self) -> str:
+        """Give `mass_cuts`, or its default: the paper's cuts, or ones that follow the mass."""
+        if self.mass_cuts:
+            return self.mass_cuts
+        return paper_conventions.MASS_CUTS if self.paper else "follow"
 
-    def subtraction(self) -> bool | None:
-        """The paper ignores a background on purpose."""
-        given = self.subtract_background
-        return False if self.paper and given is None else given
+    def chosen_subtraction(self) -> bool | None:
+        """Say whether to subtract a background. None does not subtract, but warns if there is one.
+
+        The paper ignores a background on purpose, so with its conventions the default is False.
+        """
+        if self.paper and self.subtract_background is None:
+            return False
+        return self.subtract_background
 
     def analysis(self, data: Sequence[DataSet], uses: Uses) -> Analysis:
+        """Check these settings, and make their analysis of some measured data sets."""
         mass = None if self.mass is None else positive(self.mass, "the WIMP mass")
-        self.check(mass_measured=mass is None)
+        self.check(is_mass_measured=mass is None)
         return self.of_method.analysis(data, uses, mass)
 
 
-def form_factor(given: str | None, as_paper: bool) -> str:
-    return given or (conventions.FORM_FACTOR if as_paper else "helm")
+def with_overrides(settings: Settings, overrides: Mapping[str, Any]) -> Settings:
+    """Give the settings with each of the `overrides` that is not None in place of its field.
 
+    Priors and the interaction's values are replaced one by one. What an override makes obsolete is
+    dropped: a prior for the mass by a known mass, an interaction's values by another interaction,
+    and a halo model with its priors by a method that needs none.
+    """
+    changes = {name: value for name, value in overrides.items() if value is not None}
 
-def updated(settings: Settings, given: Mapping[str, Any]) -> Settings:
-    """The settings with what was `given` in their place. Priors are replaced one by one."""
-    changes = {name: value for name, value in given.items() if value is not None}
-    earlier = {k: v for k, v in settings.priors.items() if k != "mass" or "mass" not in changes}
-    method = METHOD_SETTINGS.get(changes.get("method", ""), MethodSettings)
-    drops_model = not method.needs_model and "model" not in changes
+    kept_priors = settings.priors
+    if "mass" in changes:
+        kept_priors = {name: prior for name, prior in kept_priors.items() if name != "mass"}
+    new_method = METHOD_SETTINGS.get(changes.get("method", ""))
+    drops_model = new_method is not None and not new_method.needs_model and "model" not in changes
     if drops_model and settings.model and settings.of_method.needs_model:
         warn(f"the file's model is set aside; --model {settings.model[0]} would test it")
-        earlier, changes["model"] = apart_from_halo(earlier), None
-    changes["priors"] = earlier | dict(changes.get("priors", {}))
-    kept = {} if "interaction" in changes else settings.interaction_parameters
-    changes["interaction_parameters"] = {**kept, **changes.get("interaction_parameters", {})}
+        kept_priors = priors_apart_from_halo(kept_priors)
+        changes["model"] = None
+    changes["priors"] = {**kept_priors, **changes.get("priors", {})}
+
+    kept_values = {} if "interaction" in changes else settings.interaction_parameters
+    changes["interaction_parameters"] = {**kept_values, **changes.get("interaction_parameters", {})}
     return dataclasses.replace(settings, **changes)
