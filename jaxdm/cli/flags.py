@@ -3,6 +3,9 @@
 Each dataclass is a group of flags, which a command takes as one argument (see `flag_groups.py`).
 The field `first_bin` is the flag --first-bin, and a list is a flag that repeats. A default of None
 means that the flag was not given, so an analysis file's value or the library's default applies.
+
+In the help, "the paper" is Shan (arXiv:1403.5610), f1 is the distribution of WIMP speeds v, and
+eta is the integral of f1 / v above a minimum speed.
 """
 
 import dataclasses
