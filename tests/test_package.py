@@ -55,7 +55,7 @@ def test_the_public_names_stay():
 
 
 def test_the_manual_lists_every_public_name():
-    page = (pathlib.Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    page = (pathlib.Path(__file__).parents[1] / "docs" / "reference" / "api.md").read_text()
     listed = set(re.findall(r"`(?:plots\.)?(\w+)", page))
     assert {*PUBLIC.split(), *PLOTS.split()} - {"plots"} <= listed
 
