@@ -22,7 +22,7 @@ def pages_with_examples() -> list[pathlib.Path]:
 
 
 def run_examples(page: pathlib.Path, folder: pathlib.Path) -> list[pathlib.Path]:
-    """Run a page's `bash` blocks and then its `python` blocks, and find the figures that it shows."""
+    """Run a page's `bash` and then its `python` blocks, and find the figures that it shows."""
     text = page.read_text()
     for language, command in (("bash", ["bash", "-e"]), ("python", [sys.executable])):
         script = "\n".join(code for kind, code in BLOCK.findall(text) if kind == language)

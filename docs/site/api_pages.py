@@ -83,8 +83,9 @@ def mark_formulas(
     app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
 ) -> None:
     """Keep a docstring's indented formulas as they are written, by the `::` that Sphinx needs."""
-    for index, (line, following) in enumerate(zip(lines, lines[1:], strict=False)):
-        if line.endswith(":") and not line.endswith("::") and not following:
+    for index in range(len(lines) - 2):
+        introduction, gap, following = lines[index : index + 3]
+        if introduction.endswith(":") and not gap and following.startswith(" "):
             lines[index] += ":"
 
 
