@@ -39,7 +39,7 @@ def test_cresst(shared_data):
     detector = Detector("CaWO4", 0.0301, 16, exposure=5.594, **curves)
     data = DataSet(jaxdm.read_events(f"{path}AR.dat"), detector)
     found = limit(data, rows.mass.to_numpy(), halo=HALO)
-    assert_allclose(found.upper, rows.recomputed, rtol=0.07)
+    assert_allclose(found.upper, rows.recomputed, rtol=0.01)
     published = read_limit_curve(f"{path}DataRelease_SI.xy")
     assert_allclose(np.interp(1.0, *published), 7.3599e-39, rtol=0.01)
 
