@@ -65,7 +65,9 @@ HaloName = Annotated[
 ]
 HaloValues = Annotated[
     list[str] | None,
-    simulation_flag("Such as v0=200 or date=2026-06-02. Repeats.", metavar="NAME=VALUE"),
+    simulation_flag(
+        "A value of the halo, such as v0=200 or date=2026-06-02. Repeats.", metavar="NAME=VALUE"
+    ),
 ]
 TrueMass = Annotated[float, simulation_flag("The WIMP mass in GeV.")]
 CrossSection = Annotated[float, simulation_flag("The cross section per nucleon in cm^2.")]
@@ -88,6 +90,16 @@ class OutputFlags:
         str | None,
         output_flag("float32 (the default for simulations and limits) or float64 (for the rest)."),
     ] = None
+    figure_format: Annotated[
+        list[str] | None,
+        output_flag("The figures' format: png (the default), pdf, svg, or several as in png,pdf."),
+    ] = None
+    no_titles: Annotated[bool, output_flag("Leave out the figures' titles.", "--no-titles")] = False
+
+    @property
+    def asks_for_figures(self) -> bool:
+        """Whether a flag was given that concerns only the figures."""
+        return self.figure_format is not None or self.no_titles
 
 
 @dataclasses.dataclass
@@ -126,7 +138,9 @@ class ResponseFlags:
             f"{_CURVE_HELP}, in measured energy; O=path is for one element. Repeats multiply."
         ),
     ] = None
-    true_efficiency: Annotated[list[str] | None, detector_flag("The same, in true energy.")] = None
+    true_efficiency: Annotated[
+        list[str] | None, detector_flag("As --efficiency, but in true recoil energy.")
+    ] = None
     resolution: Annotated[
         str | None, detector_flag(f"{_CURVE_HELP}: the Gaussian sigma in keV.")
     ] = None
@@ -139,7 +153,9 @@ class ResponseFlags:
 class DetectorFlags(ResponseFlags):
     """A whole detector: its response, and its target, exposure, backgrounds and live periods."""
 
-    target: Annotated[str | None, detector_flag("Such as Ge76 (the default), Xe or CaWO4.")] = None
+    target: Annotated[
+        str | None, detector_flag("The target, such as Ge76 (the default), Xe or CaWO4.")
+    ] = None
     exposure: Annotated[float | None, detector_flag("The exposure in kg day.")] = None
     background_rate: Annotated[
         list[str] | None,
@@ -220,7 +236,7 @@ class FitFlags:
         int | None, analysis_flag("The number of bins; with --method events, for a binned fit.")
     ] = None
     cells: Annotated[
-        int | None, analysis_flag("With --method events, the true energies in a detector's table.")
+        int | None, analysis_flag("With --method events, the number of true energies in a table.")
     ] = None
     first_bin: FirstBin = None
     window: Annotated[int | None, analysis_flag("The most bins in one window.")] = None
@@ -281,7 +297,9 @@ class TruthFlags:
     density: Density = 0.3
     events: Annotated[
         float | None,
-        simulation_flag("The mean number in each data set; 500 unless --exposure is given."),
+        simulation_flag(
+            "The mean number of events in each data set; 500 unless --exposure is given."
+        ),
     ] = None
     background: Annotated[
         float | None, simulation_flag("The background's share of the events.")
@@ -289,9 +307,9 @@ class TruthFlags:
     reconstruct_mass: Annotated[
         bool, simulation_flag("Measure the mass, with two more data sets.", "--reconstruct-mass")
     ] = False
-    mass_targets: Annotated[str | None, simulation_flag("Their targets; by default Si28,Ge76.")] = (
-        None
-    )
+    mass_targets: Annotated[
+        str | None, simulation_flag("The targets of those two data sets; by default Si28,Ge76.")
+    ] = None
 
 
 @dataclasses.dataclass
@@ -299,7 +317,8 @@ class LimitFlags:
     """The flags that only `jaxdm limit` has. A toy is a simulated experiment."""
 
     masses: Annotated[
-        str | None, limit_flag("In GeV, such as 5,10,20; by default log:5..1000:24.")
+        str | None,
+        limit_flag("The WIMP masses in GeV, such as 5,10,20; by default log:5..1000:24."),
     ] = None
     statistic: Annotated[
         str | None,
@@ -316,14 +335,18 @@ class LimitFlags:
     ] = None
     cl: Annotated[float | None, limit_flag("The confidence level; by default 0.9.")] = None
     toys: Annotated[
-        int | None, limit_flag("For each tested signal; by default 2000, and 0 is asymptotic.")
+        int | None,
+        limit_flag(
+            "The simulated experiments at each tested signal; by default 2000. 0 is asymptotic."
+        ),
     ] = None
     seed: Annotated[int | None, limit_flag("The seed of the toys; by default 0.")] = None
     prior: Annotated[
         list[str] | None, limit_flag("An uncertainty, such as background=30+-5. Repeats.")
     ] = None
     bins: Annotated[
-        int | None, limit_flag("Those of the toys, for a list of events; by default 32 or more.")
+        int | None,
+        limit_flag("The bins in which toys count a list of events; by default 32 or more."),
     ] = None
     power_constraint: Annotated[
         str | None,
@@ -332,14 +355,17 @@ class LimitFlags:
             "profile), median or none."
         ),
     ] = None
-    cells: Annotated[int | None, limit_flag("The true energies in a detector's table.")] = None
+    cells: Annotated[
+        int | None, limit_flag("The number of true energies in a detector's table.")
+    ] = None
     halo: Annotated[
-        list[str] | None, limit_flag("As for spectrum; by default shm. Repeat it for an envelope.")
+        list[str] | None,
+        limit_flag("The halo, as for spectrum; by default shm. Repeat it to compare several."),
     ] = None
     halo_parameter: HaloValues = None
-    density: Annotated[float | None, limit_flag("The local one in GeV/cm^3; by default 0.3.")] = (
-        None
-    )
+    density: Annotated[
+        float | None, limit_flag("The local density in GeV/cm^3; by default 0.3.")
+    ] = None
     curve: Annotated[
         list[str] | None, limit_flag("A table of another limit, for the figure. Repeats.")
     ] = None
@@ -349,11 +375,11 @@ class LimitFlags:
 class BatchFlags:
     """How many experiments are simulated, and which processes share them."""
 
-    experiments: Annotated[int, batch_flag("How many to simulate.")] = 5000
+    experiments: Annotated[int, batch_flag("The number of experiments to simulate.")] = 5000
     seed: Seed = 0
     coordinator: Annotated[
         str | None,
         batch_flag("Process 0's HOST:PORT, or 'auto' under srun or Open MPI 4, to share the work."),
     ] = None
     processes: Annotated[int | None, batch_flag("How many processes share the work.")] = None
-    process_id: Annotated[int | None, batch_flag("This one's number, from 0.")] = None
+    process_id: Annotated[int | None, batch_flag("This process's number, from 0.")] = None

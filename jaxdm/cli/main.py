@@ -64,10 +64,14 @@ def study(
     fitting: flags.FitFlags,
     batch: flags.BatchFlags,
     output: flags.OutputFlags,
-    chunk: Annotated[int | None, batch_flag("Experiments per call and device.")] = None,
+    chunk: Annotated[
+        int | None, batch_flag("The most experiments that a device works on at once.")
+    ] = None,
     intervals: Annotated[
         str,
-        general_flag("Each fit's own, whose coverage is given: curvature, profile or marginal."),
+        general_flag(
+            "The kind of interval whose coverage is measured: curvature, profile or marginal."
+        ),
     ] = "curvature",
     redraw_priors: Annotated[
         bool,
@@ -75,7 +79,9 @@ def study(
     ] = False,
     fit_interaction: Annotated[
         list[str] | None,
-        interaction_flag("What is fitted, if not the true one. Repeat it to compare them."),
+        interaction_flag(
+            "The interaction to fit, if not the true one. Repeat it to compare several."
+        ),
     ] = None,
 ) -> None:
     """Simulate many experiments, fit each, and say how well that works."""
@@ -191,12 +197,16 @@ def simulate(
     detector: flags.DetectorFlags,
     output: flags.OutputFlags,
     seed: flags.Seed = 0,
-    index: Annotated[int, simulation_flag("Which experiment of that seed's study.")] = 0,
+    index: Annotated[
+        int, simulation_flag("Simulate this experiment of the study that has the same seed.")
+    ] = 0,
     paper: flags.PaperFormFactor = False,
 ) -> None:
     """Simulate one experiment. Print its events, or write them with --out DIR or FILE.csv."""
     file_name = None
     if output.out is not None and _names_an_event_file(output.out):
+        if output.asks_for_figures:
+            raise InputError(f"{output.out} holds only the events: give --out a folder for figures")
         file_name = output.out.name
         output.out = output.out.parent
     with running("simulate", output, "float32") as report:

@@ -8,11 +8,13 @@ This module must not import JAX until a result is written.
 """
 
 import contextlib
-import io
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+from jaxdm.cli.flags import OutputFlags
+from jaxdm.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from jaxdm.results.result import Result
@@ -21,37 +23,72 @@ if TYPE_CHECKING:
 _TABLES = r"band|draws|experiments|parameters|points|profile|quality|tests|weights|spectrum_\d+"
 _FIGURES = "comparison|contours|eta|f1|histograms|mass|modulation|posterior|scatter|spectra"
 _FURTHER_EVENT_FILES = r"events_mass_[12]\.csv"
-_DOTS_PER_INCH = 150
+_FIGURE_FORMATS = ("png", "pdf", "svg")
+_CREATOR = "the jaxdm command"  # which a PDF or an SVG names, so that a later run knows it
 
 
-def files_of_result(result: "Result", command: str, with_tables: bool) -> dict[str, bytes]:
+class FigureOptions(NamedTuple):
+    """The formats in which each figure is written, and whether it keeps its titles."""
+
+    formats: tuple[str, ...]
+    has_titles: bool
+
+
+def figure_options(output: OutputFlags) -> FigureOptions:
+    """Read --figure-format and --no-titles."""
+    if output.out is None and output.asks_for_figures:
+        raise InputError("--figure-format and --no-titles need a folder for the figures: add --out")
+    given = ",".join(output.figure_format or ["png"])
+    formats = tuple(name.strip().lower() for name in given.split(","))
+    for name in formats:
+        if name not in _FIGURE_FORMATS:
+            raise unknown("figure format", name, _FIGURE_FORMATS)
+    return FigureOptions(formats, has_titles=not output.no_titles)
+
+
+def files_of_result(
+    result: "Result", command: str, options: FigureOptions, with_tables: bool
+) -> dict[str, bytes]:
     """Give the contents of a result's .npz file, CSV tables and figures, by their file names."""
     from jaxdm.io.results.export import csv_files
     from jaxdm.io.results.storage import to_bytes
+    from jaxdm.plots.files import file_content, remove_titles
     from jaxdm.plots.pages import figures
 
     files = {f"{command}.npz": to_bytes(result)}
     if with_tables:
         files |= csv_files(result, command)
     for key, figure in figures(result).items():
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=_DOTS_PER_INCH)
-        name = f"{command}.png" if key == command else f"{command}_{key}.png"
-        files[name] = picture.getvalue()
+        if not options.has_titles:
+            remove_titles(figure)
+        stem = command if key == command else f"{command}_{key}"
+        for file_format in options.formats:
+            files[f"{stem}.{file_format}"] = file_content(figure, file_format, _CREATOR)
     return files
 
 
-def is_output(name: str, command: str) -> bool:
-    """Say whether this is the name of one of the command's main or further files."""
-    main_files = [f"{command}.{suffix}" for suffix in ("npz", "csv", "png")]
-    return name in main_files or _is_further_file(name, command)
+def is_output(name: str, command: str, options: FigureOptions) -> bool:
+    """Say whether a run of the command may write a file of this name."""
+    suffixes = ("npz", "csv", *options.formats)
+    if name in [f"{command}.{suffix}" for suffix in suffixes]:
+        return True
+    return name.endswith(suffixes) and _is_further_file(name, command)
 
 
 def remove_stale_files(folder: Path, command: str, written: Collection[str]) -> None:
-    """Remove what an earlier run of this command wrote, and this run has not `written` again."""
+    """Remove what an earlier run of this command wrote, and this run has not `written` again.
+
+    That includes this run's figures in other formats. A PDF or an SVG that the command did not make
+    is a user's own, and stays.
+    """
+    figure_stems = [Path(name).stem for name in written if name.endswith(_FIGURE_FORMATS)]
+    in_any_format = [f"{stem}.{suffix}" for stem in figure_stems for suffix in _FIGURE_FORMATS]
     with contextlib.suppress(OSError):
         for path in folder.iterdir():
-            if _is_further_file(path.name, command) and path.name not in written and path.is_file():
+            has_our_name = path.name in in_any_format or _is_further_file(path.name, command)
+            if not has_our_name or path.name in written or not path.is_file():
+                continue
+            if path.suffix in (".csv", ".png") or _CREATOR.encode() in path.read_bytes():
                 path.unlink()
 
 
@@ -60,5 +97,5 @@ def _is_further_file(name: str, command: str) -> bool:
     if command == "simulate":
         pattern = _FURTHER_EVENT_FILES
     else:
-        pattern = rf"{command}_(({_TABLES})\.csv|({_FIGURES})\.png)"
+        pattern = rf"{command}_(({_TABLES})\.csv|({_FIGURES})\.({'|'.join(_FIGURE_FORMATS)}))"
     return re.fullmatch(pattern, name) is not None

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 
 from jaxdm.backend.atomic import explained, prepare_folder, try_paths, write_files
 from jaxdm.cli.flags import OutputFlags
-from jaxdm.cli.output_files import files_of_result, is_output, remove_stale_files
+from jaxdm.cli.output_files import figure_options, files_of_result, is_output, remove_stale_files
 from jaxdm.errors import InputError, warn
 from jaxdm.results.inputs import Inputs
 
@@ -48,6 +48,7 @@ class Report:
         command: the command's name, with which the names of its files start.
         as_json: whether JSON is printed in place of text.
         folder: the folder of --out, or None if nothing is written.
+        figure_options: how the figures are written there.
         is_rerun: whether that folder already holds a result of this command.
         text: what is printed in place of the result's own table, if anything.
         notes: the lines that are printed below the table.
@@ -61,6 +62,7 @@ class Report:
         self.command = command
         self.as_json = output.json
         self.folder = output.out
+        self.figure_options = figure_options(output)
         self.is_rerun = self.folder is not None and os.path.exists(self.folder / f"{command}.npz")
         self.text: str | None = None
         self.notes: list[str] = []
@@ -77,7 +79,9 @@ class Report:
             return
         prepare_folder(self.folder)
         earlier_files = [
-            path for path in self.folder.iterdir() if is_output(path.name, self.command)
+            path
+            for path in self.folder.iterdir()
+            if is_output(path.name, self.command, self.figure_options)
         ]
         try_paths(earlier_files)
 
@@ -164,7 +168,9 @@ class Report:
         if self._result is not None:
             # A command that brings files of its own, as simulate does, gets no CSV tables.
             with_tables = not self.files
-            self.files = self.files | files_of_result(self._result, self.command, with_tables)
+            self.files = self.files | files_of_result(
+                self._result, self.command, self.figure_options, with_tables
+            )
         try:
             write_files({self.folder / name: content for name, content in self.files.items()})
         except InputError as error:

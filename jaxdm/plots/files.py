@@ -7,29 +7,28 @@ from matplotlib.figure import Figure
 
 # Journals refuse Matplotlib's usual Type 3 fonts. Without a salt, an SVG's ids are random.
 _SETTINGS: dict = {"pdf.fonttype": 42, "svg.hashsalt": "jaxdm"}
-# Without a date, one result always gives the same bytes.
-_METADATA = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-# A PDF or an SVG has pixels only for a scatter of very many points.
-_DOTS_PER_INCH = {"png": 150, "pdf": 300, "svg": 300}
 
 
-def without_titles(figure: Figure) -> Figure:
-    """The figure, with its own title and those of its axes removed."""
+def remove_titles(figure: Figure) -> None:
+    """Remove the figure's own title and those of its axes."""
     if figure.get_suptitle():
         figure.suptitle("")
     for ax in figure.axes:
         ax.set_title("")
-    return figure
 
 
-def file_content(figure: Figure, file_format: str) -> bytes:
-    """The figure as "png", "pdf" or "svg"."""
+def file_content(figure: Figure, file_format: str, creator: str) -> bytes:
+    """The figure as "png", "pdf" or "svg". The last two name their `creator`.
+
+    They hold no date, so that one result always gives the same bytes. Their resolution matters only
+    for a scatter of very many points.
+    """
     content = io.BytesIO()
+    if file_format == "png":
+        figure.savefig(content, format="png", dpi=150)
+        return content.getvalue()
+    date_key = "CreationDate" if file_format == "pdf" else "Date"
+    metadata = {"Creator": creator, date_key: None}
     with matplotlib.rc_context(_SETTINGS):
-        figure.savefig(
-            content,
-            format=file_format,
-            dpi=_DOTS_PER_INCH[file_format],
-            metadata=_METADATA[file_format],
-        )
+        figure.savefig(content, format=file_format, dpi=300, metadata=metadata)
     return content.getvalue()

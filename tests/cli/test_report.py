@@ -24,8 +24,8 @@ KEYS = {
 }
 
 
-def report_of(name, command="fit", folder=None):
-    report = Report(command, OutputFlags(json=True, out=folder))
+def report_of(name, command="fit", folder=None, **flags):
+    report = Report(command, OutputFlags(json=True, out=folder, **flags))
     report.set_result(jaxdm.load(STORED / f"{name}.npz"))
     return report
 
@@ -72,3 +72,16 @@ def test_a_first_run_removes_nothing(tmp_path, undrawn):
     (tmp_path / "spectrum_points.csv").touch()
     report_of("spectrum", "spectrum", tmp_path).write()
     assert {"spectrum_points.csv", "spectrum.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_vector_figures_have_no_titles_if_asked_and_never_outlive_their_result(tmp_path):
+    def figures_after(**flags):
+        report_of("limit", "limit", tmp_path, **flags).write()
+        return sorted(path.name for path in tmp_path.iterdir() if path.suffix not in ".csv .npz")
+
+    assert figures_after(figure_format=["png,SVG"]) == ["limit.png", "limit.svg"]
+    assert "upper limit" in (tmp_path / "limit.svg").read_text()
+    assert figures_after(figure_format=["pdf", "svg"], no_titles=True) == ["limit.pdf", "limit.svg"]
+    assert "upper limit" not in (tmp_path / "limit.svg").read_text()
+    assert (tmp_path / "limit.pdf").read_bytes().startswith(b"%PDF")
+    assert figures_after() == ["limit.png"]

@@ -168,5 +168,6 @@ def test_mistakes_in_a_corner_plot_are_named(samples, ax):
 
 @pytest.mark.parametrize(("kind", "mark"), [("pdf", b"/FontFile2"), ("svg", b"<svg")])
 def test_vector_files_are_the_same_each_time(kind, mark, comparison):
-    first, second = (file_content(plots.figures(comparison)["comparison"], kind) for _ in range(2))
+    figures = [plots.figures(comparison)["comparison"] for _ in range(2)]
+    first, second = (file_content(figure, kind, "a test") for figure in figures)
     assert first == second and mark in first and b"/Type3" not in first
