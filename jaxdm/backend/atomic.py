@@ -1,4 +1,9 @@
-"""Writing files so that a failure leaves the earlier ones as they were."""
+"""Writing files so that a failure leaves the earlier ones as they were.
+
+Each file is first written in full under a temporary name beside its target. Only when all are on
+the disk are they renamed to their targets. The earlier files are kept under other temporary names
+until the last rename is done, so that a failure or an interrupt can put them back.
+"""
 
 import contextlib
 import errno
@@ -14,7 +19,14 @@ from jaxdm.errors import InputError
 
 
 class _Swap(NamedTuple):
-    """The path as `given`, the `target` behind any links, and temporary files beside that."""
+    """The paths that take part in replacing one file.
+
+    Attributes:
+        given: the path as the user gave it, for messages.
+        target: the file that it leads to, behind any symbolic links.
+        new: the temporary file that takes the new content.
+        old: the temporary name under which the earlier content is kept.
+    """
 
     given: Path
     target: Path
@@ -39,12 +51,12 @@ def prepare_folder(path: str | os.PathLike[str]) -> Path:
 def try_paths(paths: Iterable[Path]) -> None:
     """Refuse now any path that `write_files` would refuse later, such as that of a folder."""
     for path in paths:
-        _plan(path)
+        _plan_swap(path)
 
 
 def write_files(files: Mapping[Path, bytes]) -> None:
-    """Write all of the files, or none. Their folders must exist."""
-    swaps = [_plan(Path(path)) for path in files]
+    """Write each path's content: all of the files, or none. Their folders must exist."""
+    swaps = [_plan_swap(Path(path)) for path in files]
     try:
         for swap, content in zip(swaps, files.values(), strict=True):
             with explained("write", swap.given), open(swap.new, "xb") as file:
@@ -54,14 +66,14 @@ def write_files(files: Mapping[Path, bytes]) -> None:
         _rename_all(swaps)
     finally:
         for swap in swaps:
-            _remove(swap.new)
+            _remove_if_possible(swap.new)
     for folder in {swap.target.parent for swap in swaps}:
-        _sync(folder)
+        _sync_folder(folder)
 
 
 @contextlib.contextmanager
 def explained(action: str, path: Path) -> Iterator[None]:
-    """Turn the operating system's errors into an `InputError`."""
+    """Turn an `OSError` in the `with` block into the `InputError` "cannot ACTION PATH: cause"."""
     if "\0" in str(path):
         raise InputError(f"cannot {action} {str(path)!r}: the name holds a null character")
     try:
@@ -71,7 +83,8 @@ def explained(action: str, path: Path) -> Iterator[None]:
         raise InputError(f"cannot {action} {str(path)!r}: {cause}") from error
 
 
-def _plan(path: Path) -> _Swap:
+def _plan_swap(path: Path) -> _Swap:
+    """Check that `path` is an ordinary file or can become one, and choose its temporary names."""
     with explained("write", path):
         target = Path(os.path.realpath(path))
         try:
@@ -80,14 +93,22 @@ def _plan(path: Path) -> _Swap:
             if not target.parent.is_dir():
                 raise OSError(errno.ENOENT, "its folder does not exist") from None
         else:
+            if stat.S_ISDIR(mode):
+                raise OSError("it is a folder")
             # A rename would replace a device or a pipe instead of writing to it.
             if not stat.S_ISREG(mode):
-                raise OSError("it is a folder" if stat.S_ISDIR(mode) else "it is no ordinary file")
+                raise OSError("it is no ordinary file")
     stem = f".jaxdm-{secrets.token_hex(8)}"
-    return _Swap(path, target, target.with_name(f"{stem}.new"), target.with_name(f"{stem}.old"))
+    return _Swap(
+        given=path,
+        target=target,
+        new=target.with_name(f"{stem}.new"),
+        old=target.with_name(f"{stem}.old"),
+    )
 
 
 def _rename_all(swaps: list[_Swap]) -> None:
+    """Rename every new file to its target or, if anything stops that, undo all the renames."""
     try:
         for swap in swaps:
             with explained("replace", swap.given):
@@ -97,16 +118,18 @@ def _rename_all(swaps: list[_Swap]) -> None:
         for swap in reversed(swaps):
             _undo(swap)
         raise
+    # The new files now stand. Even an interrupt must not leave the old ones lying about.
     try:
         for swap in swaps:
-            _remove(swap.old)
+            _remove_if_possible(swap.old)
     except KeyboardInterrupt:
         for swap in swaps:
-            _remove(swap.old)
+            _remove_if_possible(swap.old)
         raise
 
 
 def _keep_old(swap: _Swap) -> None:
+    """Keep any earlier file under the name `old`: by a hard link, so that it also stays put."""
     if swap.target.exists():
         try:
             os.link(swap.target, swap.old)
@@ -115,23 +138,25 @@ def _keep_old(swap: _Swap) -> None:
 
 
 def _undo(swap: _Swap) -> None:
+    """Put the target back as it was, however far its swap has come."""
     # If this fails too, the earlier content survives under its temporary name.
     with contextlib.suppress(OSError):
         if swap.old.exists():
-            if not (swap.target.exists() and swap.target.samefile(swap.old)):
+            is_untouched = swap.target.exists() and swap.target.samefile(swap.old)
+            if not is_untouched:
                 os.replace(swap.old, swap.target)
-            _remove(swap.old)
-        elif not swap.new.exists():
+            _remove_if_possible(swap.old)
+        elif not swap.new.exists():  # it was renamed, and there was no earlier file
             swap.target.unlink()
 
 
-def _remove(path: Path) -> None:
+def _remove_if_possible(path: Path) -> None:
     with contextlib.suppress(OSError):
         path.unlink()
 
 
-def _sync(folder: Path) -> None:
-    """Make the renames survive a power cut, where the system allows it."""
+def _sync_folder(folder: Path) -> None:
+    """Make the renames in a folder survive a power cut, where the system allows it."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -1,23 +1,37 @@
-"""Compiling: every program of jaxdm goes through here."""
+"""Compiling: every program of jaxdm goes through here.
+
+A program is a function as XLA compiles it, for arguments of one structure and one set of shapes.
+There are two ways to get one. The decorator `compiled` is `jax.jit` for arguments that are any
+pytrees. A `Program` is for the batches of `devices.py`, which need to compile ahead of the call and
+to know how much memory it will take.
+"""
 
 import functools
 import os
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+from jax.stages import Compiled, Wrapped
+from jaxtyping import PyTree
 
 from jaxdm.backend import lapack
-from jaxdm.backend.outlines import Outline, kind_of, outline_of
+from jaxdm.backend.outlines import ArrayLeaf, Outline, kind_of, outline_of
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import T
 from jaxdm.backend.user_code.formulas import as_formulas, is_user_code
 
+CompilerOptions: TypeAlias = dict[str, Any]
+"""XLA's options by their names. Their values are text, booleans or integers."""
+
+_FlatFunction: TypeAlias = Callable[[list[ArrayLeaf]], tuple[Outline, list[ArrayLeaf]]]
+"""A function from the arrays in some arguments to the outline and the arrays of its result."""
+
 MOST_PROGRAMS = 192
 """How many single programs are kept, and how many batched ones. The least recently used goes."""
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: CompilerOptions = {
     # These halve the time to compile.
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -28,27 +42,29 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
-_nothing = jax.jit(lambda: 0)
+# The smallest possible program, with which to ask questions of JAX and of XLA.
+_trivial_program = jax.jit(lambda: 0)
 
 
 def platform() -> str:
-    """The kind of device that programs run on, such as "cpu" or "gpu"."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
+    """Return the kind of device that programs run on, such as "cpu" or "gpu"."""
+    # The user's choice is a device, the name of a platform, or None.
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def compiler_options() -> dict[str, Any] | None:
-    """Options for `jax.jit`, for one program at a time. No setting of the process changes."""
-    return _cpu_options() if platform() == "cpu" else None
+def compiler_options() -> CompilerOptions | None:
+    """Return the options to compile one program with. No setting of the process changes."""
+    return _accepted_cpu_options() if platform() == "cpu" else None
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those that this version of XLA accepts."""
+def _accepted_cpu_options() -> CompilerOptions:
+    """Return those of the `_CPU_OPTIONS` that the installed version of XLA accepts."""
 
-    def accepts(options: dict[str, Any]) -> bool:
+    def accepts(options: CompilerOptions) -> bool:
         try:
-            _nothing.lower().compile(options)
+            _trivial_program.lower().compile(options)
         except jax.errors.JaxRuntimeError:
             return False
         return True
@@ -59,13 +75,14 @@ def _cpu_options() -> dict[str, Any]:
 
 
 def is_tracing() -> bool:
-    """Whether the caller is inside `jit` or a loop of JAX, where even a constant is traced."""
-    return is_traced(_nothing())
+    """Tell whether the caller is inside `jit` or a loop of JAX, where even a constant is traced."""
+    return is_traced(_trivial_program())
 
 
-def split(tree: Any, floats: bool = True) -> tuple[Outline, list[Any]]:
-    """What is static, and the arrays. Python `floats` become arrays, so that any value will do.
+def split(tree: PyTree, floats: bool = True) -> tuple[Outline, list[ArrayLeaf]]:
+    """Split a pytree into its outline, which is all that is static, and its arrays.
 
+    With `floats`, Python floats count as arrays, so that one program serves any value of them.
     Users' code is traced here, so that a program is never looked up by a function's identity.
     """
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_user_code)
@@ -74,62 +91,74 @@ def split(tree: Any, floats: bool = True) -> tuple[Outline, list[Any]]:
     return outline_of(leaves, structure, floats)
 
 
-def _of_arrays(function: Callable, outline: Outline) -> Callable:
-    """A new function each time, so that JAX frees its traces and its code once we drop it."""
+def _flattened(function: Callable, outline: Outline) -> _FlatFunction:
+    """Return `function` as one of arrays alone, given the `outline` of its (args, kwargs).
 
-    def flat(arrays: list[Any]) -> tuple[Outline, list[Any]]:
+    It is a new function each time, so that JAX frees its traces and its code once it is dropped.
+    """
+
+    def flat_function(arrays: list[ArrayLeaf]) -> tuple[Outline, list[ArrayLeaf]]:
         args, kwargs = outline.filled(arrays)
         return split(function(*args, **kwargs), floats=False)
 
-    flat.__name__ = flat.__qualname__ = function.__name__
-    return flat
+    flat_function.__name__ = flat_function.__qualname__ = function.__name__
+    return flat_function
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _nested(function: Callable, outline: Outline) -> Callable:
-    """Inside another program, which takes the compiler's options."""
-    return jax.jit(_of_arrays(function, outline))
+def _nested(function: Callable, outline: Outline) -> _FlatFunction:
+    """Jit `function` for a call from inside a trace, where JAX allows no compiler options."""
+    return jax.jit(_flattened(function, outline))
 
 
-def _jitted(function: Callable, shapes: tuple[Any, ...], **options: Any) -> Any:
-    """`jax.jit` for an outermost program that takes arguments of these `shapes`."""
+def _jit_outermost(function: Callable, arguments: tuple[PyTree, ...], **options: Any) -> Wrapped:
+    """Apply `jax.jit`, with its `options`, to a function that is called from outside any trace.
+
+    On a CPU it is first traced for `arguments` of these shapes, and rid of any batched linear
+    algebra, which could deadlock there.
+    """
     jitted = jax.jit(function, **options)
-    if platform() == "cpu" and lapack.has_batches(jitted.trace(*shapes).jaxpr):
+    if platform() == "cpu" and lapack.has_batches(jitted.trace(*arguments).jaxpr):
         return jax.jit(lapack.one_matrix_at_a_time(function), **options)
     return jitted
 
 
 class _Outermost:
-    """One program that is called from outside any trace."""
+    """One program that is called from outside any trace. Its first call compiles it."""
 
     def __init__(self, function: Callable, outline: Outline):
-        self.function = _of_arrays(function, outline)
+        self.function = _flattened(function, outline)
         self.options = compiler_options()
-        self._jitted: Callable | None = None
+        self._jitted: _FlatFunction | None = None
 
-    def __call__(self, arrays: list[Any]) -> tuple[Outline, list[Any]]:
+    def __call__(self, arrays: list[ArrayLeaf]) -> tuple[Outline, list[ArrayLeaf]]:
         if self._jitted is None:
-            self._jitted = _jitted(self.function, (arrays,), compiler_options=self.options)
+            self._jitted = _jit_outermost(self.function, (arrays,), compiler_options=self.options)
         return self._jitted(arrays)
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _outermost(function: Callable, outline: Outline, *_what_else_it_depends_on: Any) -> _Outermost:
+def _outermost(function: Callable, outline: Outline, *_rest_of_key: Hashable) -> _Outermost:
+    """Look up a program or make it. Further arguments only tell programs apart in the cache."""
     return _Outermost(function, outline)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` for any pytrees. Arrays and Python floats are traced, and all else is static."""
+    """Compile `function` as `jax.jit` does, but for arguments and results that are any pytrees.
+
+    Arrays and Python floats in the arguments are traced, so new values of them compile nothing.
+    All else, such as integers, booleans and text, is static.
+    """
 
     @functools.wraps(function, updated=())
-    def call(*args: Any, **kwargs: Any) -> T:
+    def call(*args: PyTree, **kwargs: PyTree) -> T:
         outline, arrays = split((args, kwargs))
         if is_traced(arrays) or is_tracing():
             program = _nested(function, outline)
         else:
             program = _outermost(function, outline, platform(), *map(kind_of, arrays))
-        outline, arrays = program(arrays)
-        return outline.filled(arrays)
+        result_outline, result_arrays = program(arrays)
+        return result_outline.filled(result_arrays)
 
     return call
 
@@ -142,28 +171,41 @@ class Memory(NamedTuple):
     temporaries: int
 
 
-def memory_of(executable: Any) -> Memory:
-    """The compiler's own plan. Zeros if this kind of device gives none."""
-    plan, kinds = executable.memory_analysis(), ("argument", "output", "temp")
-    return Memory(*(getattr(plan, f"{kind}_size_in_bytes", 0) for kind in kinds))
+def memory_of(executable: Compiled) -> Memory:
+    """Return the memory that the compiler plans, or zeros if this kind of device gives no plan."""
+    plan = executable.memory_analysis()
+    return Memory(
+        arguments=getattr(plan, "argument_size_in_bytes", 0),
+        outputs=getattr(plan, "output_size_in_bytes", 0),
+        temporaries=getattr(plan, "temp_size_in_bytes", 0),
+    )
 
 
 class Program:
-    """`function` traced for arguments of the given `shapes`, and compiled once, on any thread."""
+    """A function that is traced at once, and compiled when it is first needed, on any thread.
 
-    def __init__(self, function: Callable, shapes: tuple[Any, ...]):
-        self.function, self.shapes = function, shapes
-        traced = _jitted(function, shapes).trace(*shapes)
+    Attributes:
+        function: a function of pytrees of arrays.
+        shapes: its arguments, with a `jax.ShapeDtypeStruct` for each array.
+        outputs: its result, with the shape and the dtype of each array.
+    """
+
+    def __init__(self, function: Callable, shapes: tuple[PyTree, ...]):
+        self.function = function
+        self.shapes = shapes
+        traced = _jit_outermost(function, shapes).trace(*shapes)
         self.outputs = traced.out_info
-        self._lowered, self._options = traced.lower(), compiler_options()
+        self._lowered = traced.lower()
+        self._options = compiler_options()
         self._lock = threading.Lock()
-        self._executable: Any = None
+        self._executable: Compiled | None = None
 
     @property
     def is_compiled(self) -> bool:
         return self._executable is not None
 
-    def compile(self) -> Any:
+    def compile(self) -> Compiled:
+        """Return the executable. The first thread to ask compiles it, and any others wait."""
         with self._lock:
             if self._executable is None:
                 self._executable = self._lowered.compile(self._options)
@@ -171,7 +213,8 @@ class Program:
 
     @functools.cached_property
     def memory(self) -> Memory:
+        """The memory that one call takes. Asking for it compiles the program."""
         return memory_of(self.compile())
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.compile()(*args)

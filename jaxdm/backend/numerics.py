@@ -1,26 +1,42 @@
-"""Small numerical tools whose values and derivatives hold in float32."""
+"""Small numerical tools whose values and derivatives hold in float32.
+
+In order: series and special functions, operations that are safe at zero, quadrature, helpers for
+`vmap`, and the linear algebra and derivatives of a few parameters.
+
+Several of them guard the input of a formula as well as its output. That is because `jnp.where`
+hides a NaN in the branch that it does not take from the value, but not from the gradient.
+"""
 
 import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from jaxdm.backend.types import OldNumbers, Scalar, T
+from jaxdm.backend.types import AnyArray, Floats, Numbers, Scalar, T
 
 TINY = 1e-18
-"""As good as zero, but its inverse square, as in a second derivative, fits float32."""
+"""A number that is as good as zero, but whose inverse square still fits float32.
 
-_FEW = 4
+That square arises in the second derivative of a logarithm.
+"""
+
+_SHORT_VECTOR = 4  # up to this many entries, `apply` and `derivatives` take their unrolled ways
+_EXPREL_SERIES_LIMIT = 0.2  # the |x| below which exp(x) - 1 loses too many digits
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule, lowest power first; unrolled, so that XLA fuses it into its neighbours."""
+def polynomial(coefficients: Sequence[Scalar], x: Array) -> Array:
+    """Evaluate c[0] + c[1] x + c[2] x^2 + ... for two or more coefficients c, by Horner's rule.
+
+    The loop is unrolled, so that XLA fuses it with the operations around it.
+    """
     value = coefficients[-1] * x + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
         value = value * x + coefficient
@@ -28,219 +44,331 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def by_precision(x: Array, single: int, double: int) -> int:
-    """How many terms or steps the precision of `x` needs."""
+    """Choose a number of terms or steps: `double` if `x` is in float64, and otherwise `single`."""
     return double if x.dtype == jnp.float64 else single
 
 
 def near_zero(
     x: Array, limit: float, series: Callable[[Array], Array], formula: Callable[[Array], Array]
 ) -> Array:
-    """`series(x)` where |x| < limit and `formula(|x|)` elsewhere, with no NaN in a gradient."""
-    size = jnp.abs(x)
+    """Return `series(x)` where |x| < limit, and `formula(|x|)` elsewhere.
+
+    The formula never sees a number near zero, nor the series a large one, so neither can put a
+    NaN into a gradient.
+    """
+    magnitude = jnp.abs(x)
     # A third `where` in place of the maximum would become a branch that LLVM cannot vectorize.
-    far = formula(jnp.maximum(size, limit / 2))
-    return jnp.where(size < limit, series(jnp.where(size < limit, x, 0.0)), far)
+    far_from_zero = formula(jnp.maximum(magnitude, limit / 2))
+    return jnp.where(magnitude < limit, series(jnp.where(magnitude < limit, x, 0.0)), far_from_zero)
 
 
 @jax.jit
 def exprel(x: Array) -> Array:
-    """(exp(x) - 1) / x, which is 1 at x = 0."""
-    terms = [1 / math.factorial(n + 1) for n in range(by_precision(x, 6, 11))]
+    """Return (exp(x) - 1) / x, which is 1 at x = 0.
+
+    Near zero it is the Taylor series:
+
+        sum over n of x^n / (n + 1)!
+    """
+    terms = by_precision(x, single=6, double=11)
+    taylor_coefficients = [1 / math.factorial(n + 1) for n in range(terms)]
     return near_zero(
-        x, 0.2, lambda x: polynomial(terms, x), lambda size: abs(jnp.exp(x) - 1) / size
+        x,
+        _EXPREL_SERIES_LIMIT,
+        series=lambda small_x: polynomial(taylor_coefficients, small_x),
+        formula=lambda magnitude: abs(jnp.exp(x) - 1) / magnitude,
     )
 
 
-def _scaled_erfc(t: np.ndarray) -> np.ndarray:
-    return np.array([math.erfc(x) * math.exp(x * x) for x in 2 / t - 2]) / t
+def _fit_erfc_polynomial() -> list[float]:
+    """Return the coefficients of the polynomial P in `erfc`, lowest power first.
+
+    P is a Chebyshev interpolation from x = 10, where erfc underflows float32, to x = 0. That is
+    from t = 1/6 to t = 1.
+    """
+
+    def smooth_part(t: np.ndarray) -> np.ndarray:
+        return np.array([math.erfc(x) * math.exp(x * x) for x in 2 / t - 2]) / t
+
+    chebyshev = np.polynomial.Chebyshev.interpolate(smooth_part, 9, domain=[1 / 6, 1])
+    # NumPy maps this domain onto [-1, 1], which makes t - 0.6 the polynomial's variable.
+    in_powers = chebyshev.convert(kind=np.polynomial.Polynomial, domain=[-0.4, 1.6])
+    return [float(coefficient) for coefficient in in_powers.coef]
 
 
-# In powers of t - 0.6, where t = 2 / (2 + x), up to the x at which erfc underflows float32.
-_ERFC: Any = (
-    np.polynomial.Chebyshev.interpolate(_scaled_erfc, 9, domain=[1 / 6, 1])
-    .convert(kind=np.polynomial.Polynomial, domain=[-0.4, 1.6])
-    .coef.tolist()
-)
+_ERFC_COEFFICIENTS = _fit_erfc_polynomial()
 
 
 @jax.jit
 def erfc(x: Array) -> Array:
-    """In float32, one polynomial where XLA has three, which is quicker to compile and run."""
+    """Return the complementary error function, 1 - erf(x).
+
+    In float64 this is XLA's own. In float32 it takes one polynomial P where XLA takes three, which
+    is quicker to compile and to run:
+
+        erfc(x)  = t exp(-x^2) P(t - 0.6),   t = 2 / (2 + x),   for x >= 0
+        erfc(-x) = 2 - erfc(x)
+    """
     return _erfc(x)
 
 
 @jax.custom_jvp
 def _erfc(x: Array) -> Array:
+    """Compute `erfc`, with the exact derivative below in place of the polynomial's."""
     if x.dtype == jnp.float64:
         return jax.lax.erfc(x)
-    over_t = 1 + jnp.abs(x) / 2
-    tail = jnp.exp(-x * x) * polynomial(_ERFC, 1 / over_t - 0.6) / over_t
+    inverse_t = 1 + jnp.abs(x) / 2
+    tail = jnp.exp(-x * x) * polynomial(_ERFC_COEFFICIENTS, 1 / inverse_t - 0.6) / inverse_t
     return jnp.where(x < 0, 2 - tail, tail)
 
 
-_erfc.defjvps(lambda dx, _, x: -2 / math.sqrt(math.pi) * jnp.exp(-x * x) * dx)
+_erfc.defjvps(lambda dx, _value, x: -2 / math.sqrt(math.pi) * jnp.exp(-x * x) * dx)
 
 
 @jax.jit
-def safe_sqrt(x: OldNumbers) -> Array:
-    """The square root, with value and gradient zero at and below zero."""
+def safe_sqrt(x: Floats) -> Array:
+    """Return the square root, with a value and a gradient of zero at and below zero."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
 
 
 def safe_log(x: Array) -> Array:
-    """The logarithm, levelling off far below any density that matters instead of diverging."""
+    """Return the logarithm, which levels off below `TINY` instead of diverging."""
     return jnp.log(jnp.maximum(x, TINY))
 
 
 def log_rates(rate: Array, counts: Array) -> Array:
-    """The logarithm: -inf where there are `counts` but no rate, and else always finite."""
+    """Return ln(rate) for the term `counts` ln(rate) of a Poisson likelihood.
+
+    It is -inf where events were counted but the rate is zero, since that is impossible. Everywhere
+    else it is finite, so that no count of zero meets an infinity.
+    """
     return safe_log(rate) + jnp.where((counts > 0) & (rate <= TINY), -jnp.inf, 0.0)
 
 
 @jax.jit
-def safe_ratio(numerator: OldNumbers, denominator: OldNumbers) -> Array:
-    """The ratio, or zero where the denominator is not positive."""
-    usable = denominator > 0
-    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), 0.0)
+def safe_ratio(numerator: Floats, denominator: Floats) -> Array:
+    """Return the ratio, or zero where the denominator is not positive."""
+    is_positive = denominator > 0
+    return jnp.where(is_positive, numerator / jnp.where(is_positive, denominator, 1.0), 0.0)
 
 
 @functools.cache
-def gauss_legendre(order: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1], cut into equal `panels` of `order` nodes each."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    nodes = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
-    return nodes, np.tile(weights / 2, panels) / panels
+def gauss_legendre(
+    order: int, panels: int = 1
+) -> tuple[Float[np.ndarray, "nodes"], Float[np.ndarray, "nodes"]]:
+    """Return quadrature nodes and weights on [0, 1], with `order` nodes in each equal panel."""
+    standard_nodes, standard_weights = np.polynomial.legendre.leggauss(order)  # on [-1, 1]
+    nodes = (np.arange(panels)[:, None] + (standard_nodes + 1) / 2).ravel() / panels
+    weights = np.tile(standard_weights / 2, panels) / panels
+    return nodes, weights
 
 
 def integrate(
     function: Callable[[Array], Array], start: Scalar, width: Scalar, order: int, panels: int = 1
 ) -> Array:
-    """The integral of an elementwise `function` over [start, start + width], elementwise."""
+    """Integrate an elementwise `function` from `start` to `start + width`, by `gauss_legendre`.
+
+    The limits may be arrays, which give an array of integrals.
+    """
     nodes, weights = gauss_legendre(order, panels)
-    x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * along_last(nodes, start, width)
-    return width * jnp.sum(function(x) * along_last(weights, start, width), axis=-1)
+    # The nodes lie along a new last axis, after those of the limits.
+    node_shape = (1,) * max(jnp.ndim(start), jnp.ndim(width)) + (-1,)
+    x = jnp.expand_dims(start, -1) + jnp.expand_dims(width, -1) * nodes.reshape(node_shape)
+    return width * jnp.sum(function(x) * weights.reshape(node_shape), axis=-1)
 
 
-def stretch(low: Scalar, high: Scalar, t: OldNumbers) -> Array:
-    """Map [0, 1] onto energies, densest at `low`, where spectra change fastest."""
+def stretch(low: Scalar, high: Scalar, t: Floats) -> Array:
+    """Map t in [0, 1] onto energies that are densest at `low`, where spectra change fastest.
+
+    The map is quadratic:
+
+        E = low + (high - low) t^2
+    """
     return low + (high - low) * jnp.asarray(t**2)
 
 
-def energy_nodes(low: Scalar, high: Scalar, panels: int, order: int = 4) -> tuple[Array, Array]:
-    """Quadrature nodes and weights over energy, `order` to each of `panels` equal steps in t."""
+def energy_nodes(
+    low: Scalar, high: Scalar, panels: int, order: int = 4
+) -> tuple[Float[Array, "nodes"], Float[Array, "nodes"]]:
+    """Return nodes and weights for an integral over energy, from `low` to `high`.
+
+    They are those of `gauss_legendre` in the t of `stretch`, so the weights hold the Jacobian:
+
+        dE/dt = 2 (high - low) t
+    """
     t, weights = gauss_legendre(order, panels)
     return stretch(low, high, t), (high - low) * jnp.asarray(2 * t * weights)
 
 
-def along_last(values: np.ndarray, *others: Scalar) -> np.ndarray:
-    """`values` along a new last axis, after those of `others`."""
-    return values.reshape((1,) * max(map(jnp.ndim, others)) + (-1,))
+def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
+    """Apply a function of one number to every entry of `x`, and return floats of that shape."""
+
+    def as_float(entry: Array) -> Array:
+        return jnp.asarray(function(entry), float)
+
+    return jax.vmap(as_float)(x.ravel()).reshape(x.shape)
 
 
-def elementwise(function: Callable[[Array], OldNumbers], x: Array) -> Array:
-    """Apply a function of one number to every entry of `x`."""
-    return jax.vmap(lambda one: jnp.asarray(function(one), float))(x.ravel()).reshape(x.shape)
+def vectorized(function: Callable[[Array], T], rows: AnyArray, most: int) -> T:
+    """Return `jax.vmap(function)(rows)`, but compute at most `most` rows at a time.
 
-
-def vectorized(function: Callable[[Array], T], rows: Array, most: int) -> T:
-    """`vmap` over at most `most` rows at a time, with one trace of `function`."""
+    That bounds the memory. The last row is repeated to fill equal blocks, so that `function` is
+    traced only once.
+    """
     if len(rows) <= most:
         return jax.vmap(function)(rows)
-    blocks = -(-len(rows) // most)
-    padding = [(0, -len(rows) % blocks)] + [(0, 0)] * (rows.ndim - 1)
-    padded = jnp.pad(rows, padding, mode="edge").reshape(blocks, -1, *rows.shape[1:])
-    results = jax.lax.map(jax.vmap(function), padded)
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: len(rows)], results)
+    block_count = math.ceil(len(rows) / most)
+    padding = [(0, -len(rows) % block_count)] + [(0, 0)] * (rows.ndim - 1)
+    blocks = jnp.pad(rows, padding, mode="edge").reshape(block_count, -1, *rows.shape[1:])
+    by_block = jax.lax.map(jax.vmap(function), blocks)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[: len(rows)], by_block)
 
 
 def varying_with(data: Array, tree: T) -> T:
-    """`tree` unchanged, but batched under `vmap` if the scalar `data` is.
+    """Return `tree` with the same values, but batched under `vmap` if the scalar `data` is.
 
-    `vmap` traces a loop's body once less if its carry starts out batched.
+    This is for the first carry of a loop: `vmap` traces the loop's body once less if the carry
+    starts out batched.
     """
-    either = data > 0
-    return jax.tree.map(lambda x: jax.lax.select(either, *[jnp.asarray(x)] * 2), tree)
+    any_condition = data > 0
+
+    def tied_to_data(leaf: ArrayLike) -> Array:
+        array = jnp.asarray(leaf)
+        return jax.lax.select(any_condition, array, array)
+
+    return jax.tree.map(tied_to_data, tree)
 
 
-def interpolate_rows(table: Array, position: Array, offset: OldNumbers = 0) -> Array:
-    """Linear interpolation along the first axis of `table`, at row `offset + position`.
+def interpolate_rows(table: Array, position: Array, offset: int | Array = 0) -> Array:
+    """Interpolate linearly along the first axis of `table`, at the row `offset + position`.
 
-    The integer `offset` is apart so that it costs the fractional `position` no precision.
+    The integer `offset` is kept apart so that it costs the fractional `position` no precision.
+    Beyond the table, the line through the first or the last two rows goes on.
     """
-    step = position.astype(jnp.int32)
-    index = jnp.clip(offset + step, 0, len(table) - 2)
-    below, above = (table.at[i].get(mode="promise_in_bounds") for i in (index, index + 1))
-    return below + (position - (index - offset)) * (above - below)
+    whole_rows = position.astype(jnp.int32)
+    row = jnp.clip(offset + whole_rows, 0, len(table) - 2)
+    next_row = row + 1
+    below = table.at[row].get(mode="promise_in_bounds")
+    above = table.at[next_row].get(mode="promise_in_bounds")
+    fraction = position - (row - offset)
+    return below + fraction * (above - below)
 
 
 @jax.jit
-def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of a small symmetric matrix, and its pivots, by Gauss-Jordan sweeps.
+def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n"]]:
+    """Return the inverse of a small symmetric matrix, and its pivots, by Gauss-Jordan sweeps.
 
-    The matrix is positive definite if all pivots are positive; their product is its determinant.
-    A pivot that is not positive is replaced by one that is, so the result is always positive
-    definite and turns a gradient into a descent direction. Unlike `jnp.linalg`, this fuses with
-    its neighbours under `vmap` and uses no matrix product that a GPU would round.
+    The sweep of row k, whose pivot is p = a_kk, does this for all i and j other than k:
+
+        a_ij -> a_ij - a_ik a_kj / p,   a_ik -> a_ik / p,   a_kk -> -1 / p
+
+    Once every row is swept, the matrix is minus its inverse. It was positive definite if all the
+    pivots are positive, and their product is its determinant.
+
+    A sweep divides by |p|, or by a small floor if that is more. So the inverse is always positive
+    definite, and turns a gradient into a descent direction. Unlike `jnp.linalg`, this fuses with
+    the operations around it under `vmap`, and uses no matrix product that a GPU would round.
     """
-    index = jnp.arange(len(matrix))
-    floor = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + TINY
+    indices = jnp.arange(len(matrix))
+    pivot_floors = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + TINY
 
     def sweep(a: Array, k: Array) -> tuple[Array, Array]:
-        here, pivot = index == k, a[k, k]
-        line = jnp.where(here, -1.0, a[k])
-        rest = jnp.where(here[:, None] | here[None, :], 0.0, a)
-        return rest - jnp.outer(line, line) / jnp.maximum(jnp.abs(pivot), floor[k]), pivot
+        is_k = indices == k
+        pivot = a[k, k]
+        row = jnp.where(is_k, -1.0, a[k])
+        outside_k = jnp.where(is_k[:, None] | is_k[None, :], 0.0, a)
+        update = jnp.outer(row, row) / jnp.maximum(jnp.abs(pivot), pivot_floors[k])
+        return outside_k - update, pivot
 
-    swept, pivots = jax.lax.scan(sweep, matrix, index)
+    swept, pivots = jax.lax.scan(sweep, matrix, indices)
     return -swept, pivots
 
 
-def apply(matrix: Array, vector: Array) -> Array:
-    """A small matrix-vector product at full precision on every device."""
-    if len(vector) <= _FEW:  # a CPU is slow to reduce a short axis
-        return functools.reduce(operator.add, (matrix[:, i] * x for i, x in enumerate(vector)))
+def apply(
+    matrix: Float[Array, "rows columns"], vector: Float[Array, "columns"]
+) -> Float[Array, "rows"]:
+    """Return `matrix @ vector` for a small matrix, at full precision on every device."""
+    if len(vector) <= _SHORT_VECTOR:  # a CPU is slow to reduce a short axis
+        scaled_columns = (matrix[:, column] * entry for column, entry in enumerate(vector))
+        return functools.reduce(operator.add, scaled_columns)
     return jnp.sum(matrix * vector[None, :], axis=-1)
 
 
-def dot(rows: OldNumbers, weights: OldNumbers) -> Array:
-    """A product at full precision. As a weighted sum on a CPU, it is four times `sum`'s speed."""
-    # A copy, since JAX remembers how it once rounded a NumPy array.
-    left, right = (np.array(x) if isinstance(x, np.ndarray) else x for x in (rows, weights))
-    return jnp.dot(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")
+def dot(rows: AnyArray, weights: AnyArray) -> Array:
+    """Return `jnp.dot(rows, weights)` in floats, at the full precision that a GPU would lower.
+
+    As a weighted sum on a CPU, it has four times the speed of `sum`.
+    """
+    return jnp.dot(_as_fresh_floats(rows), _as_fresh_floats(weights), precision="highest")
 
 
-Derivatives = tuple[Array, Array, Array]
-"""A value, its gradient and its Hessian."""
+def _as_fresh_floats(array: AnyArray) -> Array:
+    """Convert to JAX's floats. A NumPy array is copied, as JAX remembers how it once rounded it."""
+    if isinstance(array, np.ndarray):
+        array = np.array(array)
+    return jnp.asarray(array, float)
+
+
+Derivatives: TypeAlias = tuple[Array, Array, Array]
+"""A function's value, its gradient and its Hessian."""
 
 
 def derivatives(
-    function: Callable[[Array], Array], x: Array, steps: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian from one trace of `function`.
+    function: Callable[[Array], Array], x: Float[Array, "inputs"], steps: Array | None = None
+) -> Derivatives:
+    """Return the value, the gradient and the Hessian of `function` at `x`, from one trace of it.
 
-    For a few inputs they come from forward derivatives along each axis and each pair of axes,
-    which compile to less. `steps` are the axes' scales, which keep the pairs precise.
+    `steps` has the typical scale of each input, 1 by default. The derivatives are exact whatever
+    the steps, but fitting ones keep rounding errors out of the Hessian of a few inputs.
     """
-    if len(x) > _FEW:
+    if len(x) > _SHORT_VECTOR:
+        return _derivatives_of_gradient(function, x)
+    if steps is None:
+        steps = jnp.ones_like(x)
+    return _derivatives_along_directions(function, x, steps)
 
-        def first_order(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(function)(x)
-            return gradient, (value, gradient)
 
-        hessian, (value, gradient) = jax.jacfwd(first_order, has_aux=True)(x)
-        return value, gradient, hessian
-    eye, (first, second) = np.eye(len(x)), np.triu_indices(len(x))
-    steps, place = jnp.ones_like(x) if steps is None else steps, np.zeros(eye.shape, int)
-    place[first, second] = place[second, first] = np.arange(len(first))
+def _derivatives_of_gradient(function: Callable[[Array], Array], x: Array) -> Derivatives:
+    """Find the Hessian in the usual way, as the forward derivative of the reverse-mode gradient."""
 
-    def along(line: OldNumbers) -> tuple[Array, Array, Array]:
-        (value, slope), (_, bend) = jax.jvp(
-            lambda at: jax.jvp(function, (at,), (line,)), (x,), (line,)
-        )
-        return value, slope, bend
+    def gradient_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(point)
+        return gradient, (value, gradient)
 
-    lines = np.maximum(eye[first], eye[second]) * steps[None]
-    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(lines)
-    alone = bends[np.diagonal(place)]
-    mixed = jnp.where(eye, bends[place], (bends[place] - alone[:, None] - alone[None]) / 2)
-    return value, slopes[np.diagonal(place)] / steps, mixed / jnp.outer(steps, steps)
+    hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(x)
+    return value, gradient, hessian
+
+
+def _derivatives_along_directions(
+    function: Callable[[Array], Array], x: Array, steps: Array
+) -> Derivatives:
+    """Find them from forward derivatives alone, which compile to less for a few inputs.
+
+    With d_i the step along input i, and C(d) the second derivative along the direction d:
+
+        H_ii = C(d_i) / |d_i|^2
+        H_ij = (C(d_i + d_j) - C(d_i) - C(d_j)) / (2 |d_i| |d_j|)
+    """
+    # There is one direction for each pair i <= j, and `index_of[i, j]` is its index.
+    identity = np.eye(len(x))
+    i, j = np.triu_indices(len(x))
+    directions = np.maximum(identity[i], identity[j]) * steps[None]
+    index_of = np.zeros(identity.shape, int)
+    index_of[i, j] = index_of[j, i] = np.arange(len(i))
+    single_inputs = np.diagonal(index_of)
+
+    def along(direction: AnyArray) -> tuple[Array, Array, Array]:
+        def value_and_slope(point: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (point,), (direction,))
+
+        (value, slope), (_, curvature) = jax.jvp(value_and_slope, (x,), (direction,))
+        return value, slope, curvature
+
+    value, slopes, curvatures = jax.vmap(along, out_axes=(None, 0, 0))(directions)
+    diagonal = curvatures[single_inputs]
+    hessian_in_steps = jnp.where(
+        identity,
+        curvatures[index_of],
+        (curvatures[index_of] - diagonal[:, None] - diagonal[None]) / 2,
+    )
+    return value, slopes[single_inputs] / steps, hessian_in_steps / jnp.outer(steps, steps)

@@ -1,8 +1,11 @@
-"""The border between Python values and those that JAX traces."""
+"""The border between Python values and those that JAX traces.
+
+Inside `jit`, `vmap` or `grad`, a value may be a tracer, which has a shape but no number that Python
+can read. jaxdm checks whatever is not traced, and lets the rest pass.
+"""
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,19 +15,20 @@ from jaxdm.errors import InputError
 
 
 def is_traced(tree: object) -> bool:
-    """Whether any value in `tree` is unknown until run time."""
+    """Tell whether any value in the pytree is a tracer, and so unknown until run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_float(value: object) -> bool:
-    """Whether it is a floating-point number, or an array of them."""
-    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
-    return isinstance(value, float) or (is_array and value.dtype.kind == "f")  # type: ignore[attr-defined]
+    """Tell whether `value` is a floating-point number, or an array of them."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return value.dtype.kind == "f"
+    return isinstance(value, float)
 
 
 @contextlib.contextmanager
 def written_in_jax(name: str) -> Iterator[None]:
-    """Name the user's function if JAX cannot trace it."""
+    """Turn JAX's failure to trace a user's function into an `InputError` with its `name`."""
     try:
         yield
     except jax.errors.JAXTypeError as error:
@@ -33,8 +37,8 @@ def written_in_jax(name: str) -> Iterator[None]:
         ) from error
 
 
-def unchecked_copy(module: T, fields: Mapping[str, Any]) -> T:
-    """A copy of a frozen `module` with other fields. Its checks do not run again."""
+def unchecked_copy(module: T, fields: Mapping[str, object]) -> T:
+    """Copy a frozen `module` with some fields replaced, without running its checks again."""
     copy = object.__new__(type(module))
     vars(copy).update({**vars(module), **fields})
     return copy

@@ -1,7 +1,12 @@
-"""A user's subclass of a halo or an interaction, as a class of jaxdm's whose methods are formulas.
+"""Replacing a user's subclass of a halo or an interaction by a stand-in in compiled programs.
 
-The stand-in class derives from the same class of jaxdm as the user's does, and is made once for
-each layout. A class that is defined again in a notebook therefore finds its compiled programs.
+A stand-in derives from the same class of jaxdm as the user's class does. In the place of each
+method that the user wrote it has a `Formula`: the steps that JAX traced from that method, with the
+numbers that it read. So a program depends on what the methods compute now, and not on the identity
+of the user's class.
+
+The stand-in's class is made once for each `_ClassLayout`. A class that is defined again in a
+notebook therefore finds its compiled programs.
 """
 
 import dataclasses
@@ -12,48 +17,89 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from jaxdm.backend.tracing import unchecked_copy
-from jaxdm.backend.types import T
+from jaxdm.backend.types import Floats, T
 from jaxdm.backend.user_code.formulas import as_formulas, is_ours, trace
 from jaxdm.errors import warn
 
 
 class Call(NamedTuple):
-    """One way in which jaxdm calls a `method`, with examples of the arguments that are numbers.
+    """One way in which jaxdm calls a method that a user may have written.
 
-    The `static` arguments come first. A property has None for its `examples`.
+    Attributes:
+        method: the name of the method or the property.
+        examples: an example of each argument that is a number or an array, or None for a property.
+        static: the other arguments, which come first, such as a nucleus. Each value of them needs
+            a call of its own.
     """
 
     method: str
-    examples: tuple[Any, ...] | None
+    examples: tuple[Floats, ...] | None
     static: tuple[Hashable, ...] = ()
 
 
+class _TracedMethod(NamedTuple):
+    """A method of a stand-in that runs a formula, and how many of its arguments are static."""
+
+    name: str
+    is_property: bool
+    static_count: int
+
+
+class _ClassLayout(NamedTuple):
+    """All that a stand-in's class depends on.
+
+    Attributes:
+        base: the class of jaxdm that it derives from.
+        name: the name of the user's class, which it takes.
+        added_fields: those of the user's own fields that it keeps.
+        methods: the methods and properties that run formulas.
+        settings: its class attributes, as pairs of a name and a value.
+    """
+
+    base: type
+    name: str
+    added_fields: tuple[str, ...]
+    methods: frozenset[_TracedMethod]
+    settings: frozenset[tuple[str, Hashable]]
+
+
 def our_base(instance: object) -> type:
+    """Return the nearest of jaxdm's own classes that `instance` belongs to."""
     return next(base for base in type(instance).__mro__ if is_ours(base))
 
 
 def overrides(instance: object, name: str) -> bool:
-    """Whether the user's classes define this name, which is no field of jaxdm's class."""
-    base: Any = our_base(instance)
-    is_field = any(field.name == name for field in dataclasses.fields(base))
-    if is_field or not hasattr(base, name):
+    """Tell whether the user has replaced this method or attribute of jaxdm's base class.
+
+    Giving a value to one of that class's fields does not count.
+    """
+    base = our_base(instance)
+    if name in _field_names(base) or not hasattr(base, name):
         return False
-    users = [kind for kind in type(instance).__mro__ if kind not in base.__mro__]
-    return name in vars(instance) or any(name in vars(kind) for kind in users)
+    user_classes = [cls for cls in type(instance).__mro__ if cls not in base.__mro__]
+    return name in vars(instance) or any(name in vars(cls) for cls in user_classes)
 
 
-def report_idle_defaults(instance: Any) -> None:
-    """Warn of a default with no annotation, which a dataclass passes over for its base's."""
-    for field in dataclasses.fields(instance):
-        for kind in type(instance).__mro__:
-            if is_ours(kind) or field.name in inspect.get_annotations(kind):
+def report_idle_defaults(instance: eqx.Module) -> None:
+    """Warn if a user's class gives an inherited field a new default, but no type.
+
+    A dataclass ignores a default that has no annotation, and keeps that of its base class.
+    """
+    for name in _field_names(type(instance)):
+        for cls in type(instance).__mro__:
+            if is_ours(cls) or name in inspect.get_annotations(cls):
                 break
-            if field.name in vars(kind):
-                cure = f"give it a type, as in '{field.name}: float = ...'"
-                warn(f"{kind.__name__}.{field.name} has no effect: {cure}")
+            if name in vars(cls):
+                cure = f"give it a type, as in '{name}: float = ...'"
+                warn(f"{cls.__name__}.{name} has no effect: {cure}")
                 break
+
+
+def _field_names(dataclass: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(dataclass)]
 
 
 def stand_in(
@@ -62,71 +108,98 @@ def stand_in(
     settings: Mapping[str, Hashable],
     parameters: Collection[str] = (),
 ) -> T:
-    """What replaces the first of the `variants` in compiled programs.
+    """Make the stand-in that replaces a user's object in compiled programs.
 
     Args:
-        variants: a user's object, then any copies of it in which jaxdm fills in an empty field.
-        calls: those that jaxdm may make. They are traced if the user has defined the method.
-        settings: attributes of the stand-in's class.
-        parameters: the user's fields that jaxdm may change. The others become constants.
+        variants: the user's object, then any copies of it in which jaxdm fills in an empty field,
+            such as a halo's date. The methods are traced for each.
+        calls: the calls that jaxdm may make. Those of methods that the user wrote are traced.
+        settings: attributes for the stand-in's class.
+        parameters: the user's own fields that jaxdm may change, which stay fields. The user's other
+            fields become constants of the formulas.
     """
-    instance, base = variants[0], our_base(variants[0])
-    inherited = [field.name for field in dataclasses.fields(base)]
-    added = tuple(name for name in parameters if name not in inherited)
-    calls = [call for call in calls if overrides(instance, call.method)]
+    instance = variants[0]
+    base = our_base(instance)
+    inherited_fields = _field_names(base)
+    added_fields = tuple(name for name in parameters if name not in inherited_fields)
+    user_calls = [call for call in calls if overrides(instance, call.method)]
+
+    def kept_fields(variant: T) -> dict[str, PyTree]:
+        names = (*inherited_fields, *added_fields)
+        return as_formulas({name: getattr(variant, name) for name in names})
+
     formulas = {}
     for variant in variants:
-        fields = as_formulas({name: getattr(variant, name) for name in (*inherited, *added)})
-        for call in calls:
-            formula = trace(functools.partial(_result, variant, call), fields, *call.examples or ())
-            formulas[_label(call.method, call.static, fields)] = formula
-    methods = frozenset((call.method, call.examples is None, len(call.static)) for call in calls)
-    layout = base, type(instance).__name__, added, methods, frozenset(settings.items())
-    kept = as_formulas({name: getattr(instance, name) for name in (*inherited, *added)})
-    return _instance(layout, kept | {"_formulas": formulas})
+        fields = kept_fields(variant)
+        for call in user_calls:
+            method = functools.partial(_call_with_fields, variant, call)
+            examples = call.examples or ()
+            key = _formula_key(call.method, call.static, fields)
+            formulas[key] = trace(method, fields, *examples)
+
+    methods = frozenset(
+        _TracedMethod(call.method, is_property=call.examples is None, static_count=len(call.static))
+        for call in user_calls
+    )
+    name = type(instance).__name__
+    layout = _ClassLayout(base, name, added_fields, methods, frozenset(settings.items()))
+    return _new_stand_in(layout, kept_fields(instance) | {"_formulas": formulas})
 
 
-def _instance(layout: tuple[Any, ...], fields: Mapping[str, Any]) -> Any:
-    replacement: Any = object.__new__(_stand_in_class(*layout))
-    vars(replacement).update(fields)
-    return replacement
+def _new_stand_in(layout: _ClassLayout, fields: Mapping[str, PyTree]) -> PyTree:
+    """Make an instance of the layout's class with these fields, without running any `__init__`."""
+    instance: object = object.__new__(_stand_in_class(layout))
+    vars(instance).update(fields)
+    return instance
 
 
-def _label(method: str, static: Sequence[Hashable], fields: Mapping[str, Any]) -> str:
-    """Which formula serves a call. A date, here or in a mixture's part, is one more number."""
+def _formula_key(method: str, static: Sequence[Hashable], fields: Mapping[str, PyTree]) -> str:
+    """Return the key under which a stand-in keeps the formula for one call.
+
+    The count of the numbers in its fields tells the variants apart: a date, of the halo itself or
+    of a mixture's part, is one more number.
+    """
     return f"{method}{tuple(static)} of {len(jax.tree.leaves(fields))} numbers"
 
 
-def _result(instance: object, call: Call, fields: Mapping[str, Any], *arguments: Any) -> Any:
+def _call_with_fields(
+    instance: object, call: Call, fields: Mapping[str, PyTree], *arguments: jax.Array
+) -> PyTree:
+    """Make the `call` on a copy of the user's object that has these `fields`.
+
+    This is the function that is traced, so the fields are arguments of the formula.
+    """
     attribute = getattr(unchecked_copy(instance, fields), call.method)
-    if call.examples is None:
+    if call.examples is None:  # a property
         return attribute
     return attribute(*call.static, *arguments)
 
 
 @functools.lru_cache(maxsize=256)
-def _stand_in_class(
-    base: Any,
-    name: str,
-    added: tuple[str, ...],
-    methods: frozenset[tuple[str, bool, int]],
-    settings: frozenset[tuple[str, Hashable]],
-) -> type:
-    fields = (*added, "_formulas")
-    namespace: dict[str, Any] = {field: eqx.field(default=None, kw_only=True) for field in fields}
-    namespace |= {"__annotations__": dict.fromkeys(fields, Any), "__module__": __name__}
-    layout = base, name, added, methods, settings
-    namespace["__reduce__"] = lambda self: (_instance, (layout, vars(self)))
-    for method, is_property, static in methods:
-        function = _method(method, static)
-        namespace[method] = property(function) if is_property else function
-    return type(base)(name, (base,), namespace | dict(settings))
+def _stand_in_class(layout: _ClassLayout) -> type:
+    """Define the stand-in's class, whose field `_formulas` holds the formulas by their keys."""
+    new_fields = (*layout.added_fields, "_formulas")
+    namespace: dict[str, object] = {
+        name: eqx.field(default=None, kw_only=True) for name in new_fields
+    }
+    namespace["__annotations__"] = dict.fromkeys(new_fields, Any)
+    namespace["__module__"] = __name__
+    # The class cannot be imported, so a pickle holds the layout from which to define it again.
+    namespace["__reduce__"] = lambda self: (_new_stand_in, (layout, vars(self)))
+    for method in layout.methods:
+        function = _formula_method(method.name, method.static_count)
+        namespace[method.name] = property(function) if method.is_property else function
+    metaclass = type(layout.base)
+    return metaclass(layout.name, (layout.base,), namespace | dict(layout.settings))
 
 
-def _method(name: str, static: int) -> Callable:
-    def method(self: Any, *arguments: Any) -> Any:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        formula = fields.pop("_formulas")[_label(name, arguments[:static], fields)]
-        return formula(fields, *arguments[static:])
+def _formula_method(name: str, static_count: int) -> Callable:
+    """Make a stand-in's method, which finds its formula and runs it on the present fields."""
+
+    def method(self: eqx.Module, *arguments: PyTree) -> PyTree:
+        fields = {field: getattr(self, field) for field in _field_names(type(self))}
+        formulas = fields.pop("_formulas")
+        static, numbers = arguments[:static_count], arguments[static_count:]
+        return formulas[_formula_key(name, static, fields)](fields, *numbers)
 
     return method
