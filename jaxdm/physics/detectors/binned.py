@@ -1,19 +1,29 @@
-"""A detector that counts events in bins of any quantity, as large experiments publish them."""
+"""A detector that counts events in bins of any quantity, as large experiments publish them.
+
+Its `ResponseMatrix` takes the place of a `Detector`'s efficiency, quenching and resolution. This
+file also matches a user's numbers for each bin, such as counts or backgrounds, to the matrix's
+bins. `matrix.py` computes with the matrix.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced, unchecked_copy
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import AnyArray, Floats, Numbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors import backgrounds
-from jaxdm.physics.detectors.backgrounds import EventsInBins, RecoilSpectrum, UncertainBackground
-from jaxdm.physics.detectors.curves import Combined, Curve, table_columns
-from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.detectors.backgrounds import (
+    BackgroundLike,
+    EventsInBins,
+    RecoilSpectrum,
+    UncertainBackground,
+)
+from jaxdm.physics.detectors.curves import AnyCurve, Combined, Curve, CurveLike, table_columns
+from jaxdm.physics.detectors.detector import Detector, PeriodsLike, TargetLike
 from jaxdm.quantities.checks import instance, non_negative
 from jaxdm.quantities.named_arrays import is_pandas
 
@@ -21,35 +31,46 @@ _ROUNDING = 0.01  # by which a published row of probabilities may add up to over
 
 
 class ResponseMatrix(eqx.Module):
-    """The chance that a recoil of each true energy in keV is counted in each bin.
+    """The probability that a recoil of each true energy is counted in each bin of a detector.
 
-    `probabilities` has a row for each of the increasing `energies` and a column for each bin. It
-    includes the efficiency, is linear between rows, and is zero outside them. The bins may be of
-    any quantity, such as S1 and S2, and may have `names`.
+    The bins may be of any quantity, such as S1 and S2. The probabilities are linear between the
+    given energies, and zero outside them.
+
+    Args:
+        energies: increasing true recoil energies in keV.
+        probabilities: a row for each energy and a column for each bin. They include the efficiency,
+            so a row adds up to at most 1.
+        names: a name for each bin. By default they are the column names of a pandas table, if
+            those are text.
     """
 
-    energies: Array
-    probabilities: Array
+    energies: Float[AnyArray, "energies"]
+    probabilities: Float[AnyArray, "energies bins"]
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, energies: OldNumbers, probabilities: OldNumbers, names: Sequence[str] | None = None
+        self,
+        energies: Numbers,
+        probabilities: Numbers | Sequence[Sequence[float]],
+        names: Sequence[str] | None = None,
     ):
         self.energies, _ = table_columns(energies, energies, "energies")
         self.probabilities = non_negative(probabilities, "a response's probability")
-        shape, rows = np.shape(self.probabilities), len(self.energies)
-        if len(shape) != 2 or shape[0] != rows or not shape[1]:
+        shape = np.shape(self.probabilities)
+        rows = len(self.energies)
+        if len(shape) != 2 or shape[0] != rows or shape[1] == 0:
             raise InputError(
                 f"a response has a row for each of its {rows} energies and a column for each bin, "
                 f"not the shape {shape}"
             )
-        if names is None and is_pandas(probabilities):
-            names = _if_text(probabilities.columns)
-        self.names = bin_names(names, shape[1])
+        if names is None:
+            names = _column_names(probabilities)
+        self.names = bin_names(names, bins=shape[1])
         if not is_traced((self.energies, self.probabilities)):
             self._check_totals()
 
     def _check_totals(self) -> None:
+        """Refuse a matrix that counts no recoil at all, or some recoil more than once."""
         totals = self.probabilities.sum(axis=1)
         if not totals.any():
             raise InputError("the response is zero at every energy")
@@ -62,149 +83,195 @@ class ResponseMatrix(eqx.Module):
 
     @property
     def _efficiency(self) -> Curve:
-        """The chance of any bin, which tells a table which energies it has to span."""
+        """The probability of being counted in any bin, which shows what energies matter."""
         return Curve(self.energies, self.probabilities.sum(axis=-1))
 
     @property
     def bins(self) -> int:
-        """How many there are."""
+        """The number of bins."""
         return self.probabilities.shape[-1]
 
 
 def bin_names(names: Sequence[str] | None, bins: int) -> tuple[str, ...] | None:
+    """Check that there is one distinct name for each of so many bins, and return them as text."""
     if names is None:
         return None
-    listed = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(listed) != bins:
-        raise InputError(f"there are {bins} bins, but {len(listed)} names")
-    if repeated := [name for name in listed if listed.count(name) > 1]:
-        raise InputError(f"two bins have the name {repeated[0]!r}")
-    return listed
+    as_text = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(as_text) != bins:
+        raise InputError(f"there are {bins} bins, but {len(as_text)} names")
+    for name in as_text:
+        if as_text.count(name) > 1:
+            raise InputError(f"two bins have the name {name!r}")
+    return as_text
 
 
-def in_order_of(response: ResponseMatrix, given: Any, what: str) -> Array:
-    """One number for each of the response's bins, from an array or from `Counts`.
+def in_order_of(response: ResponseMatrix, given: object, what: str) -> Float[AnyArray, "bins"]:
+    """Return a user's number for each bin, in the order of the response's bins.
 
-    If both name their bins, they are matched by name, and otherwise by their order. Numbers that
-    are not the response's names just count the bins.
+    If both name their bins, they are matched by name, and otherwise by their order. Names that are
+    all whole numbers, and are not the response's own, only number the bins, and must be in order.
+
+    Args:
+        response: the matrix whose bins are meant.
+        given: an array, a pandas column or `Counts`.
+        what: what messages call the numbers, such as "the counts".
     """
-    values, names = non_negative(getattr(given, "counts", given), what), names_in(given)
+    values = non_negative(getattr(given, "counts", given), what)
+    names = names_in(given)
     if np.shape(values) != (response.bins,):
-        found = np.size(values) if np.ndim(values) == 1 else f"the shape {np.shape(values)}"
+        actual = np.size(values) if np.ndim(values) == 1 else f"the shape {np.shape(values)}"
         raise InputError(
-            f"{what} must be one number for each of the {response.bins} bins, not {found}"
+            f"{what} must be one number for each of the {response.bins} bins, not {actual}"
         )
     if names is None:
         return values
-    if all(map(str.isdecimal, names)) and set(names) != set(response.names or ()):
-        if np.any(np.diff([*map(int, names)]) < 0):
+    are_numbers = all(name.isdecimal() for name in names)
+    if are_numbers and set(names) != set(response.names or ()):
+        numbers = [int(name) for name in names]
+        if numbers != sorted(numbers):
             raise InputError(f"the bins of {what} are numbered out of order: sort them")
         return values
     if response.names is None:
         return values
-    if strangers := [name for name in names if name not in response.names]:
-        raise InputError(f"the bin {strangers[0]!r} of {what} is not among the response's")
+    for name in names:
+        if name not in response.names:
+            raise InputError(f"the bin {name!r} of {what} is not among the response's")
     return values[np.array([names.index(name) for name in response.names])]
 
 
 def names_in(given: Any) -> tuple[str, ...] | None:
-    """Those of `Counts`, or the index of a pandas column if that is text or whole numbers."""
+    """Return the names that a user's numbers give to their bins, if they give any.
+
+    They are the `names` of `Counts`, or the index of a pandas column if that is text, or whole
+    numbers other than the default 0, 1, 2 and so on.
+    """
     if hasattr(given, "counts"):
         return given.names
     if not is_pandas(given):
         return None
-    is_numbered = given.index.dtype.kind in "iu" and list(given.index) != [*range(len(given))]
-    names = list(given.index) if is_numbered else _if_text(given.index)
-    return bin_names(names, len(names or ()))
+    labels = list(given.index)
+    is_numbered = given.index.dtype.kind in "iu" and labels != list(range(len(labels)))
+    if is_numbered or _are_text(labels):
+        return bin_names(labels, len(labels))
+    return None
 
 
-def _if_text(labels: Sequence[object]) -> list[str] | None:
-    """A pandas index, if it names its entries and does not just count them."""
-    names = [label for label in labels if isinstance(label, str)]
-    return names if len(names) == len(labels) else None
+def _column_names(table: Any) -> list[str] | None:
+    """Return the column labels of a pandas table if they are all text, and otherwise None."""
+    if is_pandas(table) and _are_text(table.columns):
+        return list(table.columns)
+    return None
+
+
+def _are_text(labels: Sequence[object]) -> bool:
+    return all(isinstance(label, str) for label in labels)
+
+
+def _lowest_energy(detector: "BinnedDetector") -> Floats:
+    """The lowest true energy of the response matrix, in keV."""
+    return detector.response.energies[..., 0][()]  # the () makes a 0-d NumPy array a number
+
+
+def _highest_energy(detector: "BinnedDetector") -> Floats:
+    """The highest true energy of the response matrix, in keV."""
+    return detector.response.energies[..., -1][()]
+
+
+def _total_efficiency(detector: "BinnedDetector") -> Curve:
+    """The probability that a recoil is counted in any bin, against its true energy in keV."""
+    return detector.response._efficiency
 
 
 class BinnedDetector(Detector):
     """A detector that counts events in the bins of a `ResponseMatrix`. Its data are `Counts`.
 
     It goes wherever a `Detector` does, except where measured energies in keV are needed. Its
-    `q_min` and `q_max` are the ends of the matrix. An `energy_scale` multiplies each recoil's
-    energy before the matrix is read.
+    `q_min` and `q_max` are the ends of the matrix. In a fit, an `energy_scale` multiplies each
+    recoil's energy before the matrix is read.
 
     Args:
-        target, exposure, form_factor, live: as in a `Detector`.
+        target: a `Target`, or anything that makes one, such as "Xe".
         response: the matrix, which includes the efficiency.
+        exposure: the target's mass times the live time, in kg day.
         background: each bin's expected events, as an array or as `Counts`; a `RecoilSpectrum`,
             which passes through the matrix; an `UncertainBackground` of one of these; or a
             mapping from names to those.
         true_efficiency: any further factor in true energy, which may differ between elements.
+        form_factor, live: as in a `Detector`.
 
     >>> matrix = ResponseMatrix([5, 20, 60], [[0.5, 0.0], [0.4, 0.4], [0.0, 0.8]])
     >>> detector = BinnedDetector("Xe", matrix, exposure=1e5, background=[1.5, 0.2])
     """
 
-    # These follow from the response. As class variables they are no fields.
-    q_min: ClassVar[Scalar] = property(lambda self: self.response.energies[..., 0][()])  # type: ignore
-    q_max: ClassVar[Scalar] = property(lambda self: self.response.energies[..., -1][()])  # type: ignore
-    efficiency: ClassVar[Curve] = property(lambda self: self.response._efficiency)  # type: ignore
+    # Three fields of a `Detector` are properties here, since they follow from the response. The
+    # annotation ClassVar takes them out of the dataclass's fields.
+    q_min: ClassVar[Scalar] = property(_lowest_energy)  # type: ignore
+    q_max: ClassVar[Scalar] = property(_highest_energy)  # type: ignore
+    efficiency: ClassVar[Curve] = property(_total_efficiency)  # type: ignore
 
-    resolution: Any = eqx.field(init=False)
-    quenching: Any = eqx.field(init=False)
+    # These start as None. A fit's `energy_scale` acts as a quenching.
+    resolution: AnyCurve = eqx.field(init=False)
+    quenching: AnyCurve = eqx.field(init=False)
     response: ResponseMatrix = eqx.field(kw_only=True)
 
     def __init__(
         self,
-        target: Any,
+        target: TargetLike,
         response: ResponseMatrix,
         *,
         exposure: Scalar = 1.0,
-        background: Any = None,
-        true_efficiency: Any = None,
+        background: BackgroundLike = None,
+        true_efficiency: CurveLike = None,
         form_factor: str = "helm",
-        live: Any = None,
+        live: PeriodsLike = None,
     ):
         self.response = instance(response, ResponseMatrix, "the response")
-        self.resolution = self.quenching = None
-        in_bins = _in_bins(background, response)
-        self._finish(target, exposure, true_efficiency, in_bins, form_factor, live)
+        self.resolution = None
+        self.quenching = None
+        background = _with_events_in_bins(background, response)
+        self._set_common_fields(target, exposure, true_efficiency, background, form_factor, live)
 
     @property
     def _measured_range(self) -> tuple[Scalar, Scalar]:
-        """The measured axis counts the bins, so bin i lies between i and i + 1."""
+        """The ends of the measured axis, which counts the bins: bin i lies between i and i + 1."""
         return 0.0, float(self.response.bins)
 
     @property
-    def _own_bins(self) -> np.ndarray:
+    def _own_bins(self) -> Float[np.ndarray, "bins 2"]:
+        """The pair of edges of each bin on that axis."""
         starts = np.arange(self.response.bins, dtype=float)
         return np.stack([starts, starts + 1], axis=1)
 
     @property
     def _bin_names(self) -> list[str]:
-        return list(self.response.names or map(str, range(1, self.response.bins + 1)))
+        """The bins' names, or their numbers from 1 on if they have none."""
+        if self.response.names:
+            return list(self.response.names)
+        return [str(number) for number in range(1, self.response.bins + 1)]
 
-    def _place_name(self, place: float) -> str:
+    def _place_name(self, place: Scalar) -> str:
         return f"bin {self._bin_names[int(place)]}"
 
     def _exposed(self, factor: Scalar) -> Detector:
+        """Scale the exposure, and the backgrounds in events, which would not follow it."""
         background = backgrounds.scaled(self.background, factor, only_events=True)
         return super()._exposed(factor)._replaced(background=background)
 
 
-def _in_bins(given: Any, response: ResponseMatrix) -> Any:
-    """The backgrounds, with each array as `EventsInBins`."""
+def _with_events_in_bins(given: BackgroundLike, response: ResponseMatrix) -> BackgroundLike:
+    """Check a `BinnedDetector`'s backgrounds, and make each array of events an `EventsInBins`."""
     if given is None or isinstance(given, RecoilSpectrum):
         return given
     if isinstance(given, Mapping):
-        return {name: _in_bins(part, response) for name, part in given.items()}
+        return {name: _with_events_in_bins(part, response) for name, part in given.items()}
     if isinstance(given, UncertainBackground):
-        return unchecked_copy(given, {"rate": _in_bins(given.rate, response)})
+        return unchecked_copy(given, {"rate": _with_events_in_bins(given.rate, response)})
     if isinstance(given, EventsInBins):
         given = given.events
-    if isinstance(given, Combined) and not any(map(callable, given.parts)):  # a list of numbers
+    # An `UncertainBackground` takes a list of numbers for a sum. Here it is one for each bin.
+    if isinstance(given, Combined) and not any(map(callable, given.parts)):
         given = list(given.parts)
-    if isinstance(given, list | tuple) and any(
-        np.ndim(p) or isinstance(p, eqx.Module) for p in given
-    ):
+    if isinstance(given, list | tuple) and any(map(_is_whole_background, given)):
         raise InputError("a BinnedDetector takes several backgrounds as a mapping from names")
     if callable(given) or isinstance(given, Combined):
         raise InputError(
@@ -212,3 +279,8 @@ def _in_bins(given: Any, response: ResponseMatrix) -> Any:
             "events, or a RecoilSpectrum"
         )
     return EventsInBins(in_order_of(response, given, "the background's events"))
+
+
+def _is_whole_background(entry: Any) -> bool:
+    """Tell whether an entry of a list is a background by itself, and not one bin's events."""
+    return np.ndim(entry) > 0 or isinstance(entry, eqx.Module)

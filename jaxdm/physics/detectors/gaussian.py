@@ -1,4 +1,17 @@
-"""The response of a detector that measures each recoil's energy, with any Gaussian resolution."""
+"""The response of a `Detector`, which measures each recoil's energy with a Gaussian resolution.
+
+A recoil of true energy Q is measured at the energy E with the density:
+
+    G(E, Q) = exp(-z^2 / 2) / (sqrt(2 pi) sigma),   z = (E - quenching(Q) Q) / sigma
+
+That gives the kernel K of `response.py`, which is what one recoil adds to a rate or to a count:
+
+    the rate at E:       K = efficiency(E) G(E, Q)
+    the count in a bin:  K = integral over the bin of efficiency(E) G(E, Q) dE
+
+A channel is a part of the target that is measured in one way: all of it, or one element. Integrals
+over Q are sums over the fine cells of that channel's grid. Energies are in keV.
+"""
 
 import dataclasses
 import functools
@@ -9,148 +22,248 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot, erfc, safe_ratio
-from jaxdm.backend.types import Scalar
-from jaxdm.physics.detectors import backgrounds, readout
+from jaxdm.backend.types import AnyArray, Scalar
+from jaxdm.physics.detectors import background_rates, readout
 from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
-from jaxdm.physics.detectors.response import AT_ONCE, Response, Rows, channels, in_cells
+from jaxdm.physics.detectors.response import AT_ONCE, Response, Rows, channels, means_in_cells
 
-_NARROWEST = 0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
-_USUAL_CELLS = 128  # beyond which a bin's own integrals are refined too
+_NARROWEST_SIGMA = (
+    0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
+)
+_LEAST_QUENCHING = 1e-3  # by which a fine cell's width is scaled to measured energy, at least
+
+# With the usual cells, so many parts of one efficiency are shared among the bins, and each bin gets
+# at least a few. With more cells, the integrals over a bin are refined too.
+_USUAL_CELLS = 128
+_USUAL_PARTS = 512
+_FEWEST_PARTS_PER_BIN = 4
 
 
-def _parts(bins: int, cells: int) -> int:
-    """Into how many parts of one efficiency each bin is cut.
+class _Smearing(NamedTuple):
+    """The distribution of the measured energy, for the recoils in each fine cell.
 
-    They double with four times the cells, so that a check of the cells is one of the parts too.
+    A sum over fine cells cannot resolve a Gaussian that is narrower than they are. Such a one is
+    widened to the width w, and a Hermite term takes the added variance away again. With phi the
+    standard normal density, and z = (E - mean) / w:
+
+        density(E) = phi(z) / w * (1 + excess (1 - z^2) / 2),   excess = 1 - (sigma / w)^2
+
+    Its variance is sigma^2 whatever w is. For a sigma that needs no widening, it is G itself.
     """
-    for_usual_cells = max(512 // bins, 4)
-    return math.ceil(for_usual_cells * math.sqrt(cells / _USUAL_CELLS))
 
-
-class _Blur(NamedTuple):
-    """Where the recoils of each fine cell are measured: a Gaussian of at least a cell's width.
-
-    If that is too wide, a Hermite term takes away the `excess` share of its variance.
-    """
-
-    mean: Array
-    inverse_sigma: Array
-    excess: Array
+    mean: Float[Array, "fine_cells"]
+    inverse_width: Float[Array, "fine_cells"]
+    excess: Float[Array, "fine_cells"]
 
     @property
     def reach(self) -> tuple[Array, Array]:
         """The lowest and the highest energy at which any of these recoils is measured."""
-        mean, width = jax.lax.stop_gradient((self.mean, readout.SIGMAS / self.inverse_sigma))
-        return jnp.min(mean - width), jnp.max(mean + width)
+        mean, distance = jax.lax.stop_gradient((self.mean, readout.SIGMAS / self.inverse_width))
+        return jnp.min(mean - distance), jnp.max(mean + distance)
 
-    def density(self, energy: Array) -> Array:
-        z = (energy - self.mean) * self.inverse_sigma
-        return _normal(z) * self.inverse_sigma * (1 + self.excess * (1 - z**2) / 2)
+    def density(self, energy: Float[Array, ""]) -> Float[Array, "fine_cells"]:
+        """Return the probability per keV that a recoil is measured at this energy."""
+        z = (energy - self.mean) * self.inverse_width
+        return _standard_normal(z) * self.inverse_width * (1 + self.excess * (1 - z**2) / 2)
 
-    def above(self, energy: Array) -> Array:
-        z = (energy - self.mean) * self.inverse_sigma
-        return (erfc(z / math.sqrt(2)) - self.excess * z * _normal(z)) / 2
+    def probability_above(self, energy: Float[Array, ""]) -> Float[Array, "fine_cells"]:
+        """Return the probability that a recoil is measured above this energy.
+
+        That is the integral of `density`:
+
+            (erfc(z / sqrt(2)) - excess z phi(z)) / 2
+        """
+        z = (energy - self.mean) * self.inverse_width
+        return (erfc(z / math.sqrt(2)) - self.excess * z * _standard_normal(z)) / 2
 
 
-def _normal(z: Array) -> Array:
+def _standard_normal(z: Array) -> Array:
     return jnp.exp(-(z**2) / 2) / math.sqrt(math.tau)
 
 
-def _blur(detector: Detector, element: str | None, fine: Grid) -> _Blur:
+def _smearing_of(detector: Detector, element: str | None, fine: Grid) -> _Smearing:
+    """Find where the detector measures the recoils in each fine cell of one channel."""
     mean = readout.detected(fine.centres, detector, element)
-    narrowest = _NARROWEST * fine.widths * jnp.maximum(mean / fine.centres, 1e-3)
+    least_true_width = _NARROWEST_SIGMA * fine.widths
+    least_width = least_true_width * jnp.maximum(mean / fine.centres, _LEAST_QUENCHING)
     sigma = readout.width(mean, detector)
-    inverse = 1 / jnp.maximum(sigma, narrowest)
-    return _Blur(mean, inverse, 1 - (sigma * inverse) ** 2)
+    inverse_width = 1 / jnp.maximum(sigma, least_width)
+    return _Smearing(mean, inverse_width, excess=1 - (sigma * inverse_width) ** 2)
+
+
+def _parts_per_bin(bins: int, cells: int) -> int:
+    """Return into how many parts, each with one value of the efficiency, a bin is cut.
+
+    They double with four times the cells, so that a check of the cells is one of the parts too.
+    """
+    for_usual_cells = max(_USUAL_PARTS // bins, _FEWEST_PARTS_PER_BIN)
+    return math.ceil(for_usual_cells * math.sqrt(cells / _USUAL_CELLS))
 
 
 class GaussianResponse(Response):
-    """`samples` holds rates on a grid of measured energies, from which others are interpolated."""
+    """The response of a detector that measures energies, with or without a resolution.
+
+    Attributes:
+        samples: if `sampled` has made them, the integrals of G on a grid of measured energies over
+            the range. Those at other energies are then interpolated.
+    """
 
     samples: Array | None = None
 
     def sampled(self, count: int) -> Response:
-        """The response with so many `samples`."""
-        if self.detector.resolution is None:
+        """Return a response that interpolates its rates between `count` measured energies."""
+        if self.detector.resolution is None:  # its rates need no integral
             return self
-        energy = self._measured(self.detector.q_min, self.detector.q_max, count - 1).edges
-        return dataclasses.replace(self, samples=self._smeared(energy))
+        energy = self._sample_grid(count).edges
+        return dataclasses.replace(self, samples=self._integrate_density(energy))
 
-    def at(self, energy: Array) -> Rows:
-        detector, elements = self.detector, channels(self.detector)
-        factor = jnp.stack([evaluate(detector.efficiency, energy, e) for e in elements])
-        recorded = self._each_background(backgrounds.recorded_rate, energy, size=len(energy))
-        if detector.resolution is not None:
-            if self.samples is None:
-                return self._rows(self._smeared(energy), None, factor, recorded)
-            grid = self._measured(detector.q_min, detector.q_max, self.samples.shape[2] - 1)
-            return self._rows(self.samples, grid.position(energy), factor, recorded)
-        trues, factors = [], []
-        for element, passed in zip(elements, factor, strict=True):
-            true, stretch = readout.undetected(energy, detector, element)
-            passed *= stretch * evaluate(detector.true_efficiency, true, element)
-            recorded += passed[None] * self._recoil_backgrounds(true, element)
-            trues.append(true)
-            factors.append(passed)
-        factor, recorded = detector.exposure * jnp.stack(factors), detector.exposure * recorded
-        return Rows(None, jnp.stack(trues), None, factor, recorded)
+    def at(self, energy: Float[Array, "energies"]) -> Rows:
+        """Make the rows for the events per keV at measured energies inside the range."""
+        detector = self.detector
+        efficiency = jnp.stack(
+            [evaluate(detector.efficiency, energy, element) for element in channels(detector)]
+        )
+        recorded = self._stack_backgrounds(
+            lambda background: background_rates.recorded_rate(background, energy), len(energy)
+        )
+        if detector.resolution is None:
+            return self._unsmeared_rows(energy, efficiency, recorded)
+        if self.samples is None:
+            return self._make_rows(self._integrate_density(energy), efficiency, recorded)
+        positions = self._sample_grid(self.samples.shape[2]).position(energy)
+        return self._make_rows(self.samples, efficiency, recorded, positions)
 
-    def between(self, bins: Array) -> Rows:
-        detector, cells = self.detector, self.grids[0].cells
-        parts = 1 if is_constant(detector.efficiency) else _parts(len(bins), cells)
+    def _unsmeared_rows(
+        self,
+        energy: Float[Array, "energies"],
+        efficiency: Float[Array, "channels energies"],
+        recorded: Float[Array, "backgrounds energies"],
+    ) -> Rows:
+        """Make the rows for the rates of a detector with no resolution, which need no matrix.
 
-        def accepted(element: str | None, blur: _Blur, ends: Array) -> Array:
-            if parts > 1:
-                ends = jnp.clip(ends, *blur.reach)
-            grid = self._measured(ends[0], ends[1], parts)
-            edges = grid.edges if parts > 1 else ends
-            return self._share_passed(edges, in_cells(detector.efficiency, grid, element), blur)
+        Each measured energy E then comes from one true energy Q. With s the recoil spectrum:
+
+            dN/dE = exposure efficiency(E) true_efficiency(Q) s(Q) dQ/dE
+
+        `recorded` has the backgrounds on which the detector does not act, per kg day and keV.
+        """
+        detector = self.detector
+        true_energies, factors = [], []
+        backgrounds = recorded
+        for element, channel_efficiency in zip(channels(detector), efficiency, strict=True):
+            true, jacobian = readout.undetected(energy, detector, element)
+            true_efficiency = evaluate(detector.true_efficiency, true, element)
+            factor = channel_efficiency * (jacobian * true_efficiency)
+            backgrounds += factor[None] * self._recoil_backgrounds_at(true, element)
+            true_energies.append(true)
+            factors.append(factor)
+        return Rows(
+            matrix=None,
+            positions=None,
+            factor=detector.exposure * jnp.stack(factors),
+            backgrounds=detector.exposure * backgrounds,
+            true_energies=jnp.stack(true_energies),
+        )
+
+    def _recoil_backgrounds_at(
+        self, true: Float[Array, "energies"], element: str | None
+    ) -> Float[Array, "backgrounds energies"]:
+        """Return each background's recoils in one channel, in events / (kg day keV)."""
+        target = self.detector.target
+        return self._stack_backgrounds(
+            lambda background: background_rates.recoil_rate(background, target, element, true),
+            len(true),
+        )
+
+    def _integrate_density(
+        self, energy: Float[Array, "energies"]
+    ) -> Float[Array, "channels cells_and_backgrounds energies"]:
+        """Integrate the kernel G, without the efficiency, for these measured energies."""
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
-            return functools.partial(accepted, element, _blur(detector, element, fine))
+            return _smearing_of(self.detector, element, fine).density
+
+        return self._integrate_kernel(kernel, energy, cost=1)
+
+    def between(self, bins: Float[AnyArray, "bins 2"]) -> Rows:
+        """Make the rows for the events between pairs of measured energies inside the range."""
+        detector, cells = self.detector, self.grids[0].cells
+        parts = 1 if is_constant(detector.efficiency) else _parts_per_bin(len(bins), cells)
+
+        def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
+            smearing = _smearing_of(detector, element, fine)
+            return functools.partial(self._probability_in_bin, element, smearing, parts)
 
         detail = max(cells // _USUAL_CELLS, 1)  # so that a check of the cells covers backgrounds
-        recorded = self._each_background(backgrounds.recorded_counts, bins, detail, size=len(bins))
-        factor = jnp.ones((len(self.grids), 1))
-        return self._rows(self._integrated(kernel, bins, parts + 1), None, factor, recorded)
+        recorded = self._stack_backgrounds(
+            lambda background: background_rates.recorded_counts(background, bins, detail), len(bins)
+        )
+        no_further_factor = jnp.ones((len(self.grids), 1))
+        integrals = self._integrate_kernel(kernel, bins, cost=parts + 1)
+        return self._make_rows(integrals, no_further_factor, recorded)
 
-    def _share_passed(self, edges: Array, efficiencies: Array, blur: _Blur) -> Array:
-        """For each fine cell, the chance that a recoil is measured in these parts and kept."""
+    def _probability_in_bin(
+        self, element: str | None, smearing: _Smearing, parts: int, bin_edges: Float[Array, "2"]
+    ) -> Float[Array, "fine_cells"]:
+        """Return the kernel of a count: the probability of being measured in a bin, and kept.
 
-        def of_parts(edges: Array, efficiencies: Array) -> Array:
-            above = self._share_above(edges, blur)
+        The bin is cut into so many `parts`, in each of which the efficiency is taken as constant.
+        """
+        if parts > 1:  # none is spent on energies that the channel's recoils do not reach
+            bin_edges = jnp.clip(bin_edges, *smearing.reach)
+        grid = self._measured_grid(bin_edges[0], bin_edges[1], parts)
+        part_edges = grid.edges if parts > 1 else bin_edges
+        efficiencies = means_in_cells(self.detector.efficiency, grid, element)
+        return self._sum_over_parts(part_edges, efficiencies, smearing)
+
+    def _sum_over_parts(
+        self, edges: Float[Array, "edges"], efficiencies: Float[Array, "parts"], smearing: _Smearing
+    ) -> Float[Array, "fine_cells"]:
+        """Add up each part's efficiency times the probability of being measured in that part.
+
+        Many parts take turns, so that no more than `AT_ONCE` probabilities are held at a time.
+        """
+
+        def sum_over(edges: Array, efficiencies: Array) -> Array:
+            above = self._probability_above(edges, smearing)
             return dot(efficiencies, above[:-1] - above[1:])
 
         parts = len(efficiencies)
-        at_once = max(AT_ONCE // len(blur.mean), 1)
-        if parts <= at_once:
-            return of_parts(edges, efficiencies)
-        # The last turn is filled with parts of no width.
-        turns = jnp.minimum(jnp.arange(0, parts, at_once)[:, None] + jnp.arange(at_once + 1), parts)
-        return jax.lax.map(lambda i: of_parts(edges[i], efficiencies[i[:-1]]), turns).sum(axis=0)
+        parts_per_turn = max(AT_ONCE // len(smearing.mean), 1)
+        if parts <= parts_per_turn:
+            return sum_over(edges, efficiencies)
 
-    def _share_above(self, edges: Array, blur: _Blur) -> Array:
-        """For each edge and fine cell, the chance that a recoil is measured above the edge."""
-        share = jax.vmap(blur.above)(edges)
+        def one_turn(edge_indices: Array) -> Array:
+            return sum_over(edges[edge_indices], efficiencies[edge_indices[:-1]])
+
+        # The last turn repeats the last edge, which fills it with parts of no width.
+        first_edges = jnp.arange(0, parts, parts_per_turn)[:, None]
+        edges_by_turn = jnp.minimum(first_edges + jnp.arange(parts_per_turn + 1), parts)
+        return jax.lax.map(one_turn, edges_by_turn).sum(axis=0)
+
+    def _probability_above(
+        self, edges: Float[Array, "edges"], smearing: _Smearing
+    ) -> Float[Array, "edges fine_cells"]:
+        """Return the probability that a recoil in each fine cell is measured above each edge."""
+        above = jax.vmap(smearing.probability_above)(edges)
         if self.detector.resolution is not None:
-            return share
-        # Nothing is measured below zero, and a threshold that leaves zero cuts the first cell.
-        per_kev = jnp.zeros_like(blur.mean).at[0].set(safe_ratio(0.5, blur.mean[0]))
-        return jnp.where(edges[:, None] > 0, share, 1 - edges[:, None] * per_kev[None])
+            return above
+        # With no resolution, nothing is measured below zero, so all recoils lie above an edge at
+        # zero. As such an edge rises it cuts into the first cell, whose width is twice its mean.
+        # That slope is the derivative of the count by a threshold of zero.
+        loss_per_kev = jnp.zeros_like(smearing.mean).at[0].set(safe_ratio(0.5, smearing.mean[0]))
+        return jnp.where(edges[:, None] > 0, above, 1 - edges[:, None] * loss_per_kev[None])
 
-    def _smeared(self, energy: Array) -> Array:
-        def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
-            return _blur(self.detector, element, fine).density
+    def _sample_grid(self, count: int) -> Grid:
+        """Return the grid over the measured range whose edges are the `count` sample energies."""
+        return self._measured_grid(self.detector.q_min, self.detector.q_max, cells=count - 1)
 
-        return self._integrated(kernel, energy, 1)
-
-    def _measured(self, low: Scalar, high: Scalar, cells: int) -> Grid:
-        return Grid.between(low, high, jax.lax.stop_gradient(1e-4 * self.detector.q_max), cells)
-
-    def _recoil_backgrounds(self, true: Array, element: str | None) -> Array:
-        arguments = self.detector.target, element, true
-        return self._each_background(backgrounds.recoil_rate, *arguments, size=len(true))
+    def _measured_grid(self, low: Scalar, high: Scalar, cells: int) -> Grid:
+        """Lay cells over measured energies. They narrow geometrically down to q_max / 10,000."""
+        offset = jax.lax.stop_gradient(1e-4 * self.detector.q_max)
+        return Grid.between(low, high, offset, cells)

@@ -1,59 +1,94 @@
-"""From a recoil's true energy to the energy that is measured: quenching and resolution, in keV."""
+"""From a recoil's true energy to the energy that is measured: quenching and resolution.
 
-from typing import Any, NamedTuple
+A recoil of true energy Q is measured at an energy E with a Gaussian distribution:
+
+    mean of E  = quenching(Q) Q
+    sigma of E = resolution(mean of E)
+
+All energies are in keV. `element` is the recoiling element's symbol, or None if the detector
+measures all elements alike.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.types import Scalar
-from jaxdm.physics.detectors.curves import evaluate, is_constant
+from jaxdm.physics.detectors.curves import AnyCurve, evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
 
 SIGMAS = 6.0
-"""How far the resolution carries an event."""
+"""How far the resolution is taken to carry an event, in standard deviations."""
 
-_CANDIDATES = np.geomspace(1e-9, 1e3, 1024)  # true energies over q_max
-_TRIALS = 4096  # energies at which an efficiency is tried
+# For inverting a quenching that depends on the energy.
+_LEAST_MEASURED = 1e-9  # keV, since the search is in the logarithm
+_FIRST_LOG_STEP = 8.0  # in ln Q. With its halves, it reaches quenching factors down to exp(-16).
+_BISECTIONS = 24
+_NEWTON_STEPS = 2  # each makes one more derivative of the result right
+
+# For finding the true energies that can be recorded.
+_CANDIDATES = np.geomspace(1e-9, 1e3, 1024)  # the true energies that are tried, over q_max
+_MARGIN = (_CANDIDATES[1] / _CANDIDATES[0]) ** 3  # a factor of three steps between them, or 8%
+_EFFICIENCY_TRIALS = 4096  # energies at which an efficiency is tried
 _FARTHEST = 20.0  # times the range's end, where a resolution grows as fast as the energy
 
 
-def detected(true: Array, detector: Detector, element: str | None) -> Array:
-    """The mean measured energy of a recoil."""
+def detected(
+    true: Float[Array, "*shape"], detector: Detector, element: str | None
+) -> Float[Array, "*shape"]:
+    """Return the mean measured energy of recoils of these `true` energies."""
     return true * evaluate(detector.quenching, true, element, hold=True)
 
 
-def width(mean: Array, detector: Detector) -> Array:
-    """The resolution at a mean measured energy."""
+def width(mean: Float[Array, "*shape"], detector: Detector) -> Float[Array, "*shape"]:
+    """Return the resolution's sigma at these `mean` measured energies, or zero if it has none."""
     if detector.resolution is None:
         return jnp.zeros_like(mean)
     return evaluate(detector.resolution, mean, hold=True)
 
 
-def undetected(mean: Array, detector: Detector, element: str | None) -> tuple[Array, Array]:
-    """The true energy that is detected as `mean`, and the true keV per measured keV there."""
+def undetected(
+    mean: Float[Array, "energies"], detector: Detector, element: str | None
+) -> tuple[Float[Array, "energies"], Float[Array, "energies"]]:
+    """Invert `detected`: find the true energies Q whose mean measured energies E are these.
+
+    Returns:
+        Q, and the Jacobian dQ/dE, which turns a rate per true keV into one per measured keV.
+    """
     if is_constant(detector.quenching):
-        factor = evaluate(detector.quenching, mean, element)
-        return mean / factor, 1 / factor
+        quenching = evaluate(detector.quenching, mean, element)
+        return mean / quenching, 1 / quenching
 
-    def with_slope(true: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda e: detected(e, detector, element), (true,), (jnp.ones_like(true),))
+    def measured_and_slope(true: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda q: detected(q, detector, element), (true,), (jnp.ones_like(true),))
 
-    def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        true, step = carry
-        return true * jnp.exp(jnp.where(with_slope(true)[0] < mean, step, -step)), step / 2
+    def bisect(_index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        true, log_step = state
+        measured, _ = measured_and_slope(true)
+        return true * jnp.exp(jnp.where(measured < mean, log_step, -log_step)), log_step / 2
 
-    mean = jnp.maximum(mean, 1e-9)
-    true = jax.lax.stop_gradient(jax.lax.fori_loop(0, 24, halve, (mean, jnp.full((), 8.0)))[0])
-    for _ in range(2):  # Newton's steps, which give the first two derivatives
-        value, slope = with_slope(true)
-        true -= (value - mean) / slope
-    return true, 1 / with_slope(true)[1]
+    mean = jnp.maximum(mean, _LEAST_MEASURED)
+    true, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, (mean, jnp.full((), _FIRST_LOG_STEP)))
+    # Bisection finds the value, but has no useful derivative. Newton's steps from there supply it.
+    true = jax.lax.stop_gradient(true)
+    for _ in range(_NEWTON_STEPS):
+        measured, slope = measured_and_slope(true)
+        true -= (measured - mean) / slope
+    _, slope = measured_and_slope(true)
+    return true, 1 / slope
 
 
 class Span(NamedTuple):
-    """The true energies that can be measured in the range, and that of its threshold."""
+    """The true energies, in keV, of the recoils that a detector can record.
+
+    Attributes:
+        low, high: their ends, which include what the resolution carries into the measured range.
+        threshold: the lowest true energy that is recorded without the help of the resolution.
+    """
 
     low: Array
     high: Array
@@ -61,33 +96,44 @@ class Span(NamedTuple):
 
 
 def true_span(detector: Detector, element: str | None) -> Span:
-    """It has a margin of a few percent, and no derivative."""
+    """Find the true energies that the detector can record, with a margin of several percent.
+
+    They are picked from a fixed list of candidates, and have no derivative.
+    """
     true = jax.lax.stop_gradient(detector.q_max) * jnp.asarray(_CANDIDATES.copy())
     mean = detected(true, detector, element)
-    reach, margin = SIGMAS * width(mean, detector), (_CANDIDATES[1] / _CANDIDATES[0]) ** 3
+    smearing = SIGMAS * width(mean, detector)
 
-    def lowest(chosen: Array) -> Array:
-        return jnp.min(true, where=chosen, initial=true[-1])
+    def lowest_where(condition: Array) -> Array:
+        return jnp.min(true, where=condition, initial=true[-1])
 
-    def highest(chosen: Array) -> Array:
-        return jnp.max(true, where=chosen, initial=true[0])
+    def highest_where(condition: Array) -> Array:
+        return jnp.max(true, where=condition, initial=true[0])
 
-    measured = _first_accepted(detector.efficiency, element, detector.q_min, detector.q_max)
-    low = lowest(mean + reach >= measured)
-    high = jnp.minimum(
-        highest(mean - reach <= detector.q_max), _FARTHEST * highest(mean <= detector.q_max)
+    first_measured = _first_accepted(detector.efficiency, element, detector.q_min, detector.q_max)
+    low = lowest_where(mean + smearing >= first_measured)
+    high_with_smearing = highest_where(mean - smearing <= detector.q_max)
+    high = jnp.minimum(high_with_smearing, _FARTHEST * highest_where(mean <= detector.q_max))
+    # If even the lowest candidate can be recorded, the span starts at zero.
+    low = jnp.where(low > true[0], low / _MARGIN, 0.0)
+    first_true = _first_accepted(detector.true_efficiency, element, low, high)
+    low = jnp.maximum(low, jax.lax.stop_gradient(first_true) / _MARGIN)
+    return Span(
+        low=low,
+        high=high * _MARGIN,
+        threshold=jnp.maximum(lowest_where(mean >= first_measured), low),
     )
-    low = jnp.where(low > true[0], low / margin, 0.0)
-    recoil = _first_accepted(detector.true_efficiency, element, low, high)
-    low = jnp.maximum(low, jax.lax.stop_gradient(recoil) / margin)
-    return Span(low, high * margin, jnp.maximum(lowest(mean >= measured), low))
 
 
-def _first_accepted(efficiency: Any, element: str | None, low: Scalar, high: Scalar) -> Scalar:
-    """Just below where an efficiency stops being zero, which is then the real threshold."""
+def _first_accepted(efficiency: AnyCurve, element: str | None, low: Scalar, high: Scalar) -> Scalar:
+    """Return an energy just below where an efficiency first leaves zero, between `low` and `high`.
+
+    That is the detector's real threshold. It is `low` if the efficiency is above zero from there.
+    """
     if is_constant(efficiency):
         return low
     low, high = jax.lax.stop_gradient((low, high))
-    energy = jnp.geomspace(jnp.maximum(low, 1e-6 * high), high, _TRIALS)
-    first = jnp.argmax(jax.lax.stop_gradient(evaluate(efficiency, energy, element)) > 0)
+    energy = jnp.geomspace(jnp.maximum(low, 1e-6 * high), high, _EFFICIENCY_TRIALS)
+    is_accepted = jax.lax.stop_gradient(evaluate(efficiency, energy, element)) > 0
+    first = jnp.argmax(is_accepted)
     return jnp.where(first > 1, energy[first - 1], low)

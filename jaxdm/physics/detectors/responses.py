@@ -1,4 +1,4 @@
-"""Which response each kind of detector has."""
+"""Choosing a detector's kind of `Response`, which maps recoil spectra to what it records."""
 
 from jaxdm.physics.detectors.binned import BinnedDetector
 from jaxdm.physics.detectors.detector import Detector
@@ -11,6 +11,13 @@ from jaxdm.physics.detectors.response import Response
 def make_response(
     detector: Detector, grids: tuple[Grid, ...], wide_grids: tuple[Grid, ...] | None = None
 ) -> Response:
+    """Make the response that suits a detector.
+
+    Args:
+        detector: a `BinnedDetector`, or a `Detector` that measures energies.
+        grids: the cells of true energy, for all the target or for each element that needs its own.
+        wide_grids: cells for backgrounds of recoils, if the `grids` span only one signal.
+    """
     if isinstance(detector, BinnedDetector):
         return MatrixResponse(detector, grids, wide_grids)
     return GaussianResponse(detector, grids, wide_grids)

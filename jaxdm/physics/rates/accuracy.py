@@ -1,4 +1,9 @@
-"""How finely a detector's table is computed."""
+"""How finely a detector's rate table is computed.
+
+A rate table holds recoil spectra in cells of true energy and, if they depend on the date, on a few
+sample days of the year. A fit starts with settings that are quick, and checks them against finer
+ones where its answer lies.
+"""
 
 import dataclasses
 
@@ -8,6 +13,8 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.time.seasons import FEWEST_DAYS
 
 USUAL_GROUPS = 4096
+"""The longest list of events that is taken event by event, unless a check asks for more."""
+
 MANY_DAYS = 128
 """Sample days that need no check: in the three days between two, no speed changes by 1.5 km/s."""
 
@@ -18,11 +25,12 @@ class Accuracy:
     """Every setting that trades a table's accuracy for speed.
 
     Attributes:
-        cells: the true energies at which the recoil spectra are computed.
-        days: the days of the year on which they are computed, if they depend on the date.
+        cells: the number of true energies at which the recoil spectra are computed.
+        days: the number of days of the year on which they are computed, if they depend on the date.
         halo: 1 for the halo's own integrals over speed, and a larger number for finer ones.
-        groups: the narrow groups in which a longer list of events is counted.
-        interpolation: if the halo's eta is interpolated, the parts of each of its cells of speed.
+        groups: the number of narrow groups in which a longer list of events is counted.
+        interpolation: None, unless the halo's eta is interpolated. It is then the number of parts
+            into which each of the halo's cells of speed is cut.
     """
 
     cells: int
@@ -32,7 +40,7 @@ class Accuracy:
     interpolation: int | None = None
 
     def finer(self, *settings: str) -> "Accuracy":
-        """With a step up in these `settings`, which are "cells", "days" and "halo"."""
+        """Take one step up in any of "cells" (with which the groups rise), "days" and "halo"."""
         finer = self
         if "cells" in settings:
             finer = dataclasses.replace(finer, cells=4 * self.cells, groups=4 * self.groups)
@@ -44,5 +52,11 @@ class Accuracy:
 
 
 def usual_days(halo: Halo) -> int:
-    """The sample days that suit a signal far from its endpoint."""
-    return FEWEST_DAYS if halo._harmonics <= FEWEST_DAYS // 2 else 3 * halo._harmonics
+    """Return the number of sample days that suits a signal far from its endpoint.
+
+    The fewest days fix two harmonics of the year exactly. A halo that needs more harmonics to
+    describe it gets three days for each.
+    """
+    if halo._harmonics <= FEWEST_DAYS // 2:
+        return FEWEST_DAYS
+    return 3 * halo._harmonics

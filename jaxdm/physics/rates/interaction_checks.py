@@ -1,10 +1,15 @@
-"""Whether an interaction suits some detectors."""
+"""Checking that an interaction gives a finite rate in some detectors, before any is computed.
+
+Values that JAX is tracing cannot be known, and pass unchecked.
+"""
 
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import is_traced, written_in_jax
@@ -19,73 +24,107 @@ from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
 from jaxdm.physics.rates.recoils import Recoils
 from jaxdm.quantities.checks import instance
 
-_SOFTEST = 1e-4  # of q_max: the energies that are too near a pole for a table to resolve
+# True energies, over q_max, that are too near a pole at zero for a rate table to resolve.
+_NEAR_ZERO = np.geomspace(1e-9, 1e-4, 64)
+
+# A user's interaction is tried at so many energies, for one WIMP mass in GeV.
+_TRIAL_ENERGIES = 128
+_TRIAL_MASS = 100.0
 
 
 def check_interaction(interaction: Interaction | None, detectors: Sequence[Detector]) -> None:
-    """Refuse one that gives no rate, or an infinite one, and warn of what is approximated."""
+    """Refuse an interaction that gives no rate or an infinite one, and warn of approximations."""
     if interaction is None:
         return
-    name = type(instance(interaction, Interaction, "the interaction")).__name__
-    blind = [d.target.name for d in detectors if not any(map(interaction._sees, d.target.nuclei))]
-    if blind:
-        message = f"{blind[0]} has no nucleus with a known spin, which {name} needs to scatter"
-        if len(blind) == len(detectors):
-            raise InputError(message)
-        warn(f"{message}: its data set has no signal")
+    instance(interaction, Interaction, "the interaction")
+    _check_targets_scatter(interaction, detectors)
     for detector in detectors:
         ends = true_range(detector)
-        highest = None if ends is None or is_traced(ends) else float(np.max(ends))
-        interaction._report(detector.target, highest)
+        highest_energy = None if ends is None or is_traced(ends) else float(max(ends))
+        interaction._report(detector.target, highest_energy)
         if interaction._poles and _reaches_zero(detector):
             raise InputError(
-                f"the rate of {name} is infinite at zero energy: keep q_min and all energies "
-                "above zero, and above six times the resolution there, or give a true_efficiency "
-                "that is zero at the lowest energies"
+                f"the rate of {type(interaction).__name__} is infinite at zero energy: keep q_min "
+                "and all energies above zero, and above six times the resolution there, or give a "
+                "true_efficiency that is zero at the lowest energies"
             )
-        if highest and not isinstance(interaction, BuiltIn) and not is_traced(interaction):
-            _check_formula(interaction, detector, highest)
+        if highest_energy and not isinstance(interaction, BuiltIn) and not is_traced(interaction):
+            _check_users_weight(interaction, detector, highest_energy)
+
+
+def _check_targets_scatter(interaction: Interaction, detectors: Sequence[Detector]) -> None:
+    """Warn if some target has no nucleus that the interaction acts on, and raise if none has."""
+    blind_targets = [
+        detector.target
+        for detector in detectors
+        if not any(interaction._sees(nucleus) for nucleus in detector.target.nuclei)
+    ]
+    if not blind_targets:
+        return
+    message = (
+        f"{blind_targets[0].name} has no nucleus with a known spin, which "
+        f"{type(interaction).__name__} needs to scatter"
+    )
+    if len(blind_targets) == len(detectors):
+        raise InputError(message)
+    warn(f"{message}: its data set has no signal")
 
 
 def _reaches_zero(detector: Detector) -> bool:
-    """Whether recoils of next to no energy are recorded, as far as that is known."""
+    """Tell whether the detector is known to record recoils of next to no energy."""
     if detector.resolution is None and not is_traced(detector.q_min) and detector.q_min > 0:
         return False
-    recorded = _records_softest(detector)
-    return not is_traced(recorded) and bool(recorded)
+    is_recorded = _records_near_zero(detector)
+    return not is_traced(is_recorded) and bool(is_recorded)
 
 
 @compiled
-def _records_softest(detector: Detector) -> jax.Array:
-    true = detector.q_max * jnp.asarray(np.geomspace(1e-9, _SOFTEST, 64))
-    recorded = []
+def _records_near_zero(detector: Detector) -> Bool[Array, ""]:
+    """Tell whether the softest recoils are smeared into the range, and pass both efficiencies."""
+    true = detector.q_max * jnp.asarray(_NEAR_ZERO.copy())
+    by_channel = []
     for element in channels(detector):
         mean = readout.detected(true, detector, element)
-        reach = mean + readout.SIGMAS * readout.width(mean, detector)
-        measured = jnp.linspace(detector.q_min, reach.max(), 64)
-        passes = evaluate(detector.true_efficiency, true, element).any()
-        passes &= evaluate(detector.efficiency, measured, element).any()
-        recorded.append(passes & (reach[0] >= detector.q_min))
-    return jnp.stack(recorded).any()
+        highest_measured = mean + readout.SIGMAS * readout.width(mean, detector)
+        measured = jnp.linspace(detector.q_min, highest_measured.max(), len(true))
+        is_accepted = evaluate(detector.true_efficiency, true, element).any()
+        is_accepted &= evaluate(detector.efficiency, measured, element).any()
+        by_channel.append(is_accepted & (highest_measured[0] >= detector.q_min))
+    return jnp.stack(by_channel).any()
 
 
 @compiled
 def sampled_weights(
-    interaction: Interaction, detector: Detector, energy: jax.Array, wimp_mass: Scalar
+    interaction: Interaction,
+    detector: Detector,
+    energy: Float[Array, "*shape"],
+    wimp_mass: Scalar,
 ) -> Weights:
-    """The weights at recoil energies in keV, summed over the target by mass."""
-    recoils = Recoils(detector.target, detector.form_factor, [None], energy.reshape(1, -1))
-    found = recoils.weights_of(interaction, wimp_mass, rough=False)
-    return jax.tree.map(lambda each: each.sum(axis=0).reshape(energy.shape), found)
+    """Return the interaction's weights for the whole target, at true energies in keV.
+
+    They are what takes the place of A^2 F^2 in the rate, added up over the nuclei with their mass
+    fractions, in the shape of `energy`. `wimp_mass` is in GeV.
+    """
+    recoils = Recoils(
+        detector.target, detector.form_factor, channels=[None], energy=energy.reshape(1, -1)
+    )
+    by_nucleus = recoils.weights_of(interaction, wimp_mass, merge_isotopes=False)
+    return jax.tree.map(lambda weight: weight.sum(axis=0).reshape(energy.shape), by_nucleus)
 
 
-def _check_formula(interaction: Interaction, detector: Detector, highest: float) -> None:
-    name, energy = type(interaction).__name__, np.linspace(0, highest, 129)[1:]
+def _check_users_weight(interaction: Interaction, detector: Detector, highest: float) -> None:
+    """Refuse a user's `weight` that is negative or not finite, at energies up to `highest` keV."""
+    name = type(interaction).__name__
+    energy = np.linspace(0, highest, _TRIAL_ENERGIES + 1)[1:]
     with written_in_jax(f"{name}.weight"):
-        found = sampled_weights(interaction, detector, energy, 100.0)
-    for values in () if is_traced(found) else map(np.asarray, jax.tree.leaves(found)):
-        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        weights = sampled_weights(interaction, detector, energy, _TRIAL_MASS)
+    if is_traced(weights):
+        return
+    for weight in jax.tree.leaves(weights):
+        values = np.asarray(weight)
+        is_bad = ~(np.isfinite(values) & (values >= 0))
+        if is_bad.any():
             raise InputError(
-                f"{name}.weight gives {values[bad][0]:g} at {energy[bad][0]:.4g} keV: it must be "
-                "finite and not negative"
+                f"{name}.weight gives {values[is_bad][0]:g} at {energy[is_bad][0]:.4g} keV: it "
+                "must be finite and not negative"
             )

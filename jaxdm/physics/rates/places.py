@@ -1,21 +1,27 @@
-"""Where a table is read: at measured energies, or in bins."""
+"""Where a detector's rate table is read: at measured energies, or in bins.
+
+Each kind of data says where it needs predictions by giving `Places`. A likelihood can then read a
+table there, without knowing the kind, and read it again if a fit changes the detector. A row is one
+such prediction: the events per keV at one energy, or the events in one bin.
+"""
 
 import abc
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray
 from jaxdm.physics.rates.table import RateTable, Readings
 
 
 class Places(eqx.Module):
-    """The rows of one reading. Those of like data sets may be stacked along a first axis."""
+    """The rows that one data set needs. Those of like data sets may be stacked on a first axis."""
 
     @property
     @abc.abstractmethod
-    def positions(self) -> OldNumbers:
-        """Each row's place on the detector's measured axis."""
+    def positions(self) -> AnyArray:
+        """Each energy, or each bin's centre, on the detector's measured axis."""
 
     @property
     def size(self) -> int:
@@ -23,17 +29,18 @@ class Places(eqx.Module):
         return self.positions.shape[-1]
 
     @abc.abstractmethod
-    def read(self, table: RateTable) -> Readings: ...
+    def read(self, table: RateTable) -> Readings:
+        """Prepare these rows of the table, so that they can be computed for any signal."""
 
 
 class AtEnergies(Places):
-    """Events per keV at measured energies in keV, on any `dates`."""
+    """The events per keV at measured energies in keV, and on any dates in days since J2000.0."""
 
-    energy: Array
-    dates: Array | None = None
+    energy: Float[Array, "*data_sets events"]
+    dates: Float[Array, "*data_sets events"] | None = None
 
     @property
-    def positions(self) -> OldNumbers:
+    def positions(self) -> Float[AnyArray, "*data_sets events"]:
         return self.energy
 
     def read(self, table: RateTable) -> Readings:
@@ -41,12 +48,12 @@ class AtEnergies(Places):
 
 
 class InBins(Places):
-    """Events in bins, each with a pair of `edges`."""
+    """The events in bins, each of which has a pair of `edges` on the detector's measured axis."""
 
-    edges: OldNumbers
+    edges: Float[AnyArray, "*data_sets bins 2"]
 
     @property
-    def positions(self) -> OldNumbers:
+    def positions(self) -> Float[AnyArray, "*data_sets bins"]:
         return self.edges.mean(axis=-1)
 
     def read(self, table: RateTable) -> Readings:
@@ -54,12 +61,17 @@ class InBins(Places):
 
 
 class InSeasons(InBins):
-    """Events in the same bins, season after season, with `SampleDays.season_weights`."""
+    """The events in the same bins, season after season.
 
-    season_weights: Array
+    `season_weights` says what each of the days on which the table computes the signal counts for in
+    each season, as `SampleDays.season_weights` gives it.
+    """
+
+    season_weights: Float[Array, "*data_sets seasons days"]
 
     @property
     def size(self) -> int:
+        """The number of rows, which is that of the bins times that of the seasons."""
         return super().size * self.season_weights.shape[-2]
 
     def read(self, table: RateTable) -> Readings:

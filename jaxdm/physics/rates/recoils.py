@@ -1,4 +1,35 @@
-"""Recoil spectra in true energy: the halo times the interaction."""
+"""Recoil spectra in true energy: the halo times the interaction, before any detector acts.
+
+Every rate in jaxdm starts here. For elastic spin-independent scattering, as in Shan
+(arXiv:1403.5610), section 2.1, one kind of nucleus adds this to the spectrum of its target:
+
+    dR/dQ = rho sigma / (2 m mu_p^2) * f A^2 F^2(Q) * eta(v_min(Q))
+
+    Q       the true recoil energy in keV
+    rho     the local density in GeV/cm^3
+    sigma   the cross section per nucleon, in zeptobarn (1e-45 cm^2)
+    m       the WIMP's mass in GeV, and mu_p its reduced mass with a proton
+    f       the nucleus's fraction of the target's mass
+    A, F    its mass number and its form factor
+    eta(v)  the integral of f1(u) / u over the speeds u > v, in s/km
+    v_min   the lowest speed that can give the recoil, in km/s: see `Recoils.speeds`
+
+Any other interaction replaces A^2 F^2 eta by its own two weights:
+
+    W_eta(Q) eta(v_min) + W_h(Q) h(v_min) / c^2
+
+    h(v)    the integral of f1(u) (u^2 - v^2) / u over the speeds u > v, in km/s
+
+The first factor of dR/dQ is `spin_independent.strength`. It also holds the conversion of the units
+above to events / (kg day keV), which is the product of:
+
+    1e-45 cm^2 / zeptobarn,   1e5 cm / km,   c^2 in (km/s)^2,
+    5.61e26 GeV / kg,         86400 s / day,   1e-6 GeV / keV
+
+A channel is a part of the target that a detector measures in one way: all of it, or one element.
+Each channel has its own true energies. Those are single points, or the centres of cells over which
+the spectrum will be summed.
+"""
 
 import dataclasses
 import functools
@@ -11,6 +42,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxdm.backend.numerics import safe_sqrt
 from jaxdm.backend.types import Scalar
@@ -21,17 +53,21 @@ from jaxdm.physics.interactions.interaction import Interaction, Weights
 from jaxdm.physics.nuclei.targets import Target, isotopes
 from jaxdm.physics.rates.accuracy import Accuracy
 
-_SLOWEST = 0.03
-"""km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0."""
-
-_LEAST_ENERGY = 1e-8  # keV, which keeps an inelastic v_min finite
+_SLOWEST = 0.03  # km/s, added to v_min in quadrature. It makes d/dQ finite and right at Q = 0.
+_LEAST_ENERGY = 1e-8  # keV, added to Q to keep an inelastic v_min finite at Q = 0
 _WIDEST_STEP = 120.0  # km/s from cell to cell, at which a sum over an exothermic line still holds
 
 
 class Signal(eqx.Module):
-    """The WIMPs: mass in GeV, cross section in zeptobarn, density in GeV/cm^3.
+    """All that the rate needs to know of the WIMPs.
 
-    With no `interaction` it is spin-independent, which a table has the weights of already.
+    Attributes:
+        halo: the distribution of their speeds.
+        mass: their mass in GeV.
+        cross_section: that per nucleon, in zeptobarn.
+        density: their local density in GeV/cm^3.
+        interaction: how they scatter. None is elastic and spin-independent, for which `Recoils`
+            has the weights ready.
     """
 
     halo: Halo
@@ -42,14 +78,15 @@ class Signal(eqx.Module):
 
     @property
     def splitting(self) -> Scalar | None:
+        """The mass that a WIMP gains by scattering, in keV, or None if it scatters elastically."""
         return None if self.interaction is None else self.interaction.splitting
 
     def on(self, day: Array) -> "Signal":
-        """The same so many days after J2000.0."""
+        """Return the signal with the halo as it is seen so many days after J2000.0."""
         return dataclasses.replace(self, halo=self.halo._on(day))
 
     def refined(self, accuracy: Accuracy) -> "Signal":
-        """The same with the halo's integrals as the `accuracy` has them."""
+        """Return the signal with the halo's integrals over speed done as the `accuracy` asks."""
         halo = self.halo._refined(accuracy.halo)
         if accuracy.interpolation is not None:
             halo = halo._interpolating(accuracy.interpolation)
@@ -57,142 +94,250 @@ class Signal(eqx.Module):
 
 
 class Speeds(NamedTuple):
-    """v_min in km/s, with a row for each nucleus, and the `width` in it of any cells.
+    """The speeds at which the halo is read, for each nucleus and true energy.
 
-    An exothermic line that would fall between the cells is made wider by the factor `widening`.
-    Its rate must be divided by the same factor, which keeps its count.
+    Attributes:
+        v_min: the lowest speed that can give the recoil, in km/s.
+        width: the range of v_min that each cell covers, in km/s, or None at single points.
+        widening: for inelastic scattering in cells, the factor by which an exothermic line was made
+            wider so as not to fall between them. Its rate must be divided by the same factor, which
+            keeps its count.
     """
 
-    v_min: Array
-    width: Array | None = None
-    widening: Array | None = None
+    v_min: Float[Array, "nuclei energies"]
+    width: Float[Array, "nuclei energies"] | None = None
+    widening: Float[Array, "nuclei energies"] | None = None
+
+
+class ElementChannel(NamedTuple):
+    """An element's symbol, and the index of the channel that it belongs to."""
+
+    element: str
+    channel: int
 
 
 class Recoils(eqx.Module):
-    """All of the rate that no fit changes, at fixed true energies.
+    """A target at fixed true energies, with all of the rate that does not depend on the WIMPs.
+
+    Several methods take `merge_isotopes`. With it, each element counts as one nucleus of its mean
+    mass, so that its isotopes share one v_min. That is rough, but saves most of the work.
 
     Attributes:
-        energy: a row for each channel.
-        spread: for the centres of cells, each one's width in speed over its speed.
-        weights: for each element, its isotopes' mass fractions times A^2 F^2.
-        merged: their sums.
-        owners: each element's symbol and channel.
+        energy: the true energies Q of each channel, in keV.
+        spread: for cells of the width dQ, dQ / (2 Q), which is their relative width in an elastic
+            v_min. It is None at single points.
+        isotope_weights: for each element, f A^2 F^2(Q) of each of its isotopes.
+        element_weights: for each element, the sum of those.
+        target: the target.
+        owners: the symbol and the channel of each element.
     """
 
-    energy: Array
-    spread: Array | None
-    weights: tuple[Array, ...]
-    merged: tuple[Array, ...]
+    energy: Float[Array, "channels energies"]
+    spread: Float[Array, "channels energies"] | None
+    isotope_weights: tuple[Float[Array, "_isotopes energies"], ...]
+    element_weights: tuple[Float[Array, "1 energies"], ...]
     target: Target = eqx.field(static=True)
-    owners: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    owners: tuple[ElementChannel, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         target: Target,
         form_factor: str,
         channels: Sequence[str | None],
-        energy: Array,
-        widths: Array | None = None,
+        energy: Float[Array, "channels energies"],
+        widths: Float[Array, "channels energies"] | None = None,
     ):
-        """A channel is one element, or None for all. `widths` are those of cells."""
-        self.target, self.energy = target, energy
+        """`channels` lists the elements, or is [None] for all. `widths` are the cells', in keV."""
+        self.target = target
+        self.energy = energy
         self.spread = None if widths is None else widths / (2 * energy)
+        is_one_channel = channels[0] is None
         self.owners = tuple(
-            (e, channels.index(e if channels[0] else None)) for e in target.elements
+            ElementChannel(element, 0 if is_one_channel else channels.index(element))
+            for element in target.elements
         )
 
-        def weights(element: str, channel: int) -> Array:
-            mass_number, mass, share = isotopes(target, element)[:, :, None]
-            at = energy[channel][None]
-            return share * spin_independent.nuclear_weight(form_factor, at, mass_number, mass)
+        def weights_of_isotopes(element: str, channel: int) -> Array:
+            mass_number, mass, mass_fraction = isotopes(target, element)[:, :, None]
+            true = energy[channel][None]
+            a2_f2 = spin_independent.nuclear_weight(form_factor, true, mass_number, mass)
+            return mass_fraction * a2_f2
 
-        self.weights = tuple(weights(*owner) for owner in self.owners)
-        self.merged = tuple(each.sum(axis=0, keepdims=True) for each in self.weights)
+        self.isotope_weights = tuple(weights_of_isotopes(*owner) for owner in self.owners)
+        self.element_weights = tuple(
+            weights.sum(axis=0, keepdims=True) for weights in self.isotope_weights
+        )
 
-    def speeds(self, signal: Signal, rough: bool) -> Speeds:
-        masses = np.concatenate([_masses(self.target, e, rough) for e, _ in self.owners])[:, None]
-        rows = self._channels(rough) if len(self.energy) > 1 else slice(None)
-        alpha, energy = kinematics.alpha(signal.mass, masses), self.energy[rows]
-        if signal.splitting is None:
-            speed = jnp.sqrt(alpha**2 * energy + _SLOWEST**2)
-            return Speeds(speed, None if self.spread is None else speed * self.spread[rows])
-        root, offset = jnp.sqrt(energy + _LEAST_ENERGY), kinematics.offset(signal.splitting, masses)
-        elastic, inelastic = alpha * root, offset / root
-        if self.spread is None:
-            return Speeds(jnp.sqrt((elastic + inelastic) ** 2 + _SLOWEST**2))
-        spread = self.spread[rows]
-        # At a line's centre the two terms cancel, and each has the size sqrt(-alpha offset).
-        step = 2 * safe_sqrt(-alpha * offset) * spread
-        widening = jax.lax.stop_gradient(jnp.maximum(step / _WIDEST_STEP, 1.0))
-        speed = jnp.sqrt(((elastic + inelastic) / widening) ** 2 + _SLOWEST**2)
-        width = jnp.hypot(elastic - inelastic, elastic * spread) * spread / widening
-        return Speeds(speed, width, widening)
+    def speeds(self, signal: Signal, merge_isotopes: bool) -> Speeds:
+        """Return v_min for each nucleus and energy.
 
-    def weights_of(self, interaction: Interaction | None, mass: Scalar, rough: bool) -> Weights:
-        """Times the mass fractions, with a row for each nucleus or, if `rough`, each element."""
+        For a nucleus of mass M, with mu its reduced mass with the WIMP and delta the splitting:
+
+            v_min  = |alpha sqrt(Q) + offset / sqrt(Q)|
+            alpha  = c sqrt(M / 2) / mu
+            offset = c delta / sqrt(2 M),   which is 0 for elastic scattering
+
+        `kinematics` gives alpha and the offset for Q in keV and v_min in km/s.
+        """
+        masses = self._nuclear_masses(merge_isotopes)[:, None]
+        # One channel's energies broadcast over the nuclei as they are.
+        by_nucleus = self.channel_of_nuclei(merge_isotopes) if len(self.energy) > 1 else slice(None)
+        alpha = kinematics.alpha(signal.mass, masses)
+        energy = self.energy[by_nucleus]
+        spread = None if self.spread is None else self.spread[by_nucleus]
+        if signal.splitting is not None:
+            offset = kinematics.offset(signal.splitting, masses)
+            return _inelastic_speeds(alpha, offset, energy, spread)
+        v_min = jnp.sqrt(alpha**2 * energy + _SLOWEST**2)
+        return Speeds(v_min, width=None if spread is None else v_min * spread)
+
+    def weights_of(
+        self, interaction: Interaction | None, wimp_mass: Scalar, merge_isotopes: bool
+    ) -> Weights:
+        """Return f W_eta and any f W_h, for each nucleus and energy."""
         if interaction is None:
-            return Weights(jnp.concatenate(self.merged if rough else self.weights))
-        nuclei = [n for e, _ in self.owners for n in self.target.nuclei if n.element == e]
-        mass_number, _, share = np.hstack([isotopes(self.target, e) for e, _ in self.owners])[
-            ..., None
-        ]
-        form = jnp.concatenate(self.weights) / (share * mass_number**2)
-        found = interaction._mediated(nuclei, self.energy[self._channels(False)], form, mass)
-        elements = np.repeat(np.arange(len(self.owners)), [*map(len, self.weights)])
-        return jax.tree.map(lambda x: _runs(share * x, elements) if rough else share * x, found)
+            weights = self.element_weights if merge_isotopes else self.isotope_weights
+            return Weights(jnp.concatenate(weights))
+        elements = [owner.element for owner in self.owners]
+        nuclei = [n for element in elements for n in self.target.nuclei if n.element == element]
+        properties = np.hstack([isotopes(self.target, element) for element in elements])
+        mass_number, _, mass_fraction = properties[..., None]
+        f_squared = jnp.concatenate(self.isotope_weights) / (mass_fraction * mass_number**2)
+        energy = self.energy[self.channel_of_nuclei(merge_isotopes=False)]
+        of_nuclei = interaction._mediated(nuclei, energy, f_squared, wimp_mass)
 
-    def _channels(self, rough: bool) -> np.ndarray:
-        sizes = [len(each) for each in (self.merged if rough else self.weights)]
-        return np.repeat([channel for _, channel in self.owners], sizes)
+        def times_mass_fraction(weight: Array) -> Array:
+            if not merge_isotopes:
+                return mass_fraction * weight
+            element_of_nuclei = np.repeat(np.arange(len(elements)), self._isotope_counts)
+            return _sum_by_label(mass_fraction * weight, element_of_nuclei)
+
+        return jax.tree.map(times_mass_fraction, of_nuclei)
+
+    def channel_of_nuclei(self, merge_isotopes: bool) -> Int[np.ndarray, "nuclei"]:
+        """Return the index of each nucleus's channel."""
+        of_elements = [owner.channel for owner in self.owners]
+        return np.repeat(of_elements, 1 if merge_isotopes else self._isotope_counts)
+
+    @property
+    def _isotope_counts(self) -> list[int]:
+        """The number of isotopes of each element."""
+        return [len(weights) for weights in self.isotope_weights]
+
+    def _nuclear_masses(self, merge_isotopes: bool) -> Float[np.ndarray, "nuclei"]:
+        """Return each nucleus's mass in GeV. Merged isotopes are averaged with the weight f A^2."""
+        by_element = []
+        for owner in self.owners:
+            mass_number, mass, mass_fraction = isotopes(self.target, owner.element)
+            if merge_isotopes:
+                mass = np.average(mass, weights=mass_fraction * mass_number**2, keepdims=True)
+            by_element.append(mass)
+        return np.concatenate(by_element)
 
 
-def _runs(rows: Array, labels: np.ndarray) -> Array:
-    """The sum of each run of rows with one label. Unlike `sum`, this is vectorized on a CPU."""
-    parts = jnp.split(rows, np.flatnonzero(np.diff(labels)) + 1)
-    return jnp.stack([functools.reduce(operator.add, part) for part in parts])
+def _inelastic_speeds(alpha: Array, offset: Array, energy: Array, spread: Array | None) -> Speeds:
+    """Return v_min = |alpha sqrt(Q) + offset / sqrt(Q)|, and its width in any cells.
 
-
-def recoil_spectra(recoils: Sequence[Recoils], signal: Signal, rough: bool = False) -> list[Array]:
-    """For each of `recoils`, its channels' events / (kg day keV) of the whole target."""
-    pairs = zip(recoils, nuclear_rates(recoils, signal, rough), strict=True)
-    return [_runs(rates, each._channels(rough)) for each, rates in pairs]
-
-
-def nuclear_rates(recoils: Sequence[Recoils], signal: Signal, rough: bool = False) -> list[Array]:
-    """The same with a row for each nucleus.
-
-    They share one call of the halo, which keeps a program small, and are either all in cells or
-    all at points. If `rough`, the isotopes of an element share one speed, which saves most work.
+    Exothermic scattering has a negative offset. v_min then falls to zero at one energy, around
+    which the spectrum is a line. If v_min changes there by more than `_WIDEST_STEP` from cell to
+    cell, it is divided by a factor that makes the line wide enough for the cells.
     """
-    if not recoils:
+    root_energy = jnp.sqrt(energy + _LEAST_ENERGY)
+    elastic_term = alpha * root_energy
+    splitting_term = offset / root_energy
+    if spread is None:
+        return Speeds(jnp.sqrt((elastic_term + splitting_term) ** 2 + _SLOWEST**2))
+    # At a line's centre the two terms cancel, and each has the size sqrt(-alpha offset).
+    step_at_line = 2 * safe_sqrt(-alpha * offset) * spread
+    widening = jax.lax.stop_gradient(jnp.maximum(step_at_line / _WIDEST_STEP, 1.0))
+    v_min = jnp.sqrt(((elastic_term + splitting_term) / widening) ** 2 + _SLOWEST**2)
+    # Over a cell, v_min changes by the terms' difference times the spread. That vanishes at the
+    # minimum of an endothermic v_min, where the change of second order takes over.
+    width = jnp.hypot(elastic_term - splitting_term, elastic_term * spread) * spread / widening
+    return Speeds(v_min, width, widening)
+
+
+def nuclear_rates(
+    all_recoils: Sequence[Recoils], signal: Signal, merge_isotopes: bool = False
+) -> list[Float[Array, "_nuclei _energies"]]:
+    """Return dR/dQ of each nucleus, in events / (kg day keV) of the whole target.
+
+    This is the formula at the top of this file, with one result for each of `all_recoils`. They
+    share one call of the halo, which keeps a compiled program small. So they must either all be in
+    cells, or all at single points.
+    """
+    if not all_recoils:
         return []
-    all_speeds = [each.speeds(signal, rough) for each in recoils]
-    speeds, widths, widenings = zip(*all_speeds, strict=True)
-
-    def joined(parts: Sequence[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
-
-    def apart(values: Array) -> list[Array]:
-        parts = jnp.split(values, np.cumsum([speed.size for speed in speeds[:-1]], dtype=int))
-        return [part.reshape(speed.shape) for part, speed in zip(parts, speeds, strict=True)]
-
-    weights = [each.weights_of(signal.interaction, signal.mass, rough) for each in recoils]
-    if widths[0] is None:
-        eta = signal.halo.eta(joined(speeds))
-    else:
-        eta = eta_in_cells(signal.halo, joined(speeds), joined(widths))
-    rates = [weight.eta * part for weight, part in zip(weights, apart(eta), strict=True)]
+    speeds = [recoils.speeds(signal, merge_isotopes) for recoils in all_recoils]
+    weights = [
+        recoils.weights_of(signal.interaction, signal.mass, merge_isotopes)
+        for recoils in all_recoils
+    ]
+    etas = _eta_at(signal.halo, speeds)
+    rates = [weight.eta * eta for weight, eta in zip(weights, etas, strict=True)]
     if any(weight.h is not None for weight in weights):
-        for i, h in enumerate(apart(normalized_h(signal.halo, joined(speeds)))):
-            rates[i] += (
-                0.0 if (weight := weights[i].h) is None else weight * h / constants.LIGHT_SPEED**2
-            )
-    if widenings[0] is not None:
-        rates = [rate / widening for rate, widening in zip(rates, widenings, strict=True)]
+        for index, (weight, h) in enumerate(zip(weights, _h_at(signal.halo, speeds), strict=True)):
+            if weight.h is not None:
+                rates[index] += weight.h * h / constants.LIGHT_SPEED**2
+    for index, speed in enumerate(speeds):
+        if speed.widening is not None:
+            rates[index] /= speed.widening
     strength = spin_independent.strength(signal.mass, signal.cross_section, signal.density)
     return [strength * rate for rate in rates]
 
 
-def _masses(target: Target, element: str, rough: bool) -> np.ndarray:
-    mass_number, mass, share = isotopes(target, element)
-    return np.average(mass, weights=share * mass_number**2, keepdims=True) if rough else mass
+def recoil_spectra(
+    all_recoils: Sequence[Recoils], signal: Signal, merge_isotopes: bool = False
+) -> list[Float[Array, "_channels _energies"]]:
+    """Return dR/dQ of each channel: the sum of the `nuclear_rates` of its nuclei."""
+    by_nucleus = nuclear_rates(all_recoils, signal, merge_isotopes)
+    return [
+        _sum_by_label(rates, recoils.channel_of_nuclei(merge_isotopes))
+        for recoils, rates in zip(all_recoils, by_nucleus, strict=True)
+    ]
+
+
+def _eta_at(halo: Halo, speeds: Sequence[Speeds]) -> list[Array]:
+    """Return eta(v_min) in s/km for each of the `speeds`, from one call of the halo.
+
+    In cells, eta's corner at the halo's highest speed is rounded off. A sum over the cells is then
+    right wherever that speed falls between them.
+    """
+    v_mins = [speed.v_min for speed in speeds]
+    widths = [speed.width for speed in speeds if speed.width is not None]
+    if widths:
+        eta = eta_in_cells(halo, _joined(v_mins), _joined(widths))
+    else:
+        eta = halo.eta(_joined(v_mins))
+    return _split_like(eta, v_mins)
+
+
+def _h_at(halo: Halo, speeds: Sequence[Speeds]) -> list[Array]:
+    """Return h(v_min) in km/s for each of the `speeds`, from one call of the halo."""
+    v_mins = [speed.v_min for speed in speeds]
+    return _split_like(normalized_h(halo, _joined(v_mins)), v_mins)
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    """Join arrays of any shapes into a flat one. A single array stays as it is."""
+    if len(arrays) == 1:
+        return arrays[0]
+    return jnp.concatenate([array.ravel() for array in arrays])
+
+
+def _split_like(joined: Array, arrays: Sequence[Array]) -> list[Array]:
+    """Undo `_joined`: cut an array into pieces with the shapes of these `arrays`."""
+    cuts = np.cumsum([array.size for array in arrays[:-1]], dtype=int)
+    pieces = jnp.split(joined, cuts)
+    return [piece.reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+
+
+def _sum_by_label(
+    values: Float[Array, "nuclei energies"], labels: Int[np.ndarray, "nuclei"]
+) -> Float[Array, "groups energies"]:
+    """Add up each run of neighbouring nuclei that have the same label.
+
+    They are added one by one, since a CPU vectorizes that, but not a `sum` over so short an axis.
+    """
+    runs = jnp.split(values, np.flatnonzero(np.diff(labels)) + 1)
+    return jnp.stack([functools.reduce(operator.add, run) for run in runs])

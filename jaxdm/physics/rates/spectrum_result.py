@@ -12,16 +12,24 @@ from jaxdm.results.result import Result
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Spectrum(Result):
-    """The `signal` and `background` rates in `unit` at `energy` in keV, in one `target`.
+    """The expected spectrum of one detector, with any data to compare it with.
 
-    `events` holds the energies in keV that were recorded or simulated, if any were. A histogram is
-    in `bins`, with a pair of edges in keV for each, and `counts`.
+    For a `BinnedDetector`, `signal` and `background` are the events in its bins, and `energy` only
+    numbers the bins.
 
-    `amplitude` and `peak_day` are those of a `Modulation`; `signal` is then the yearly mean.
-    Amplitudes that were `measured` in the `bins` have a row of a value and its error for each.
-
-    For a `BinnedDetector`, `signal` and `background` are the events in the bins with these
-    `bin_names`, and `energy` only numbers the bins.
+    Attributes:
+        target: the name of the target.
+        energy: the measured energies in keV at which the rates are given.
+        signal: the signal's rate at each energy. With an `amplitude`, it is the yearly mean.
+        background: the rate of all the backgrounds together at each energy.
+        unit: the unit of the rates, such as "events / keV".
+        events: the energies in keV that were recorded or simulated, if any were.
+        bins: a pair of edges in keV for each bin of a histogram or of measured amplitudes.
+        counts: the events that were counted in each bin.
+        amplitude: that of the yearly modulation at each energy, as in a `Modulation`.
+        peak_day: the day of the year on which the modulation peaks, as in a `Modulation`.
+        measured: a row for each bin, with a measured amplitude and its error.
+        bin_names: the names of a `BinnedDetector`'s bins.
     """
 
     target: str
@@ -37,45 +45,70 @@ class Spectrum(Result):
     measured: np.ndarray | None = None
     bin_names: list[str] | None = None
 
-    def _columns_of_bins(self) -> dict[str, list]:
-        assert self.bin_names is not None and self.counts is not None
-        events = {"signal": self.signal, "background": self.background, "observed": self.counts}
-        return {"bin": self.bin_names} | {name: column.tolist() for name, column in events.items()}
-
     def table(self) -> Table:
+        """Return the table that is printed.
+
+        It has a row for each bin of a `BinnedDetector`, one row of totals if there are `events`,
+        and otherwise a row for each energy.
+        """
         if self.bin_names is not None:
-            in_bins = self._columns_of_bins()
-            rows = list(zip(*in_bins.values(), strict=True))
-            return Table(f"Events in the bins of {self.target}", list(in_bins), rows)
+            columns = self._columns_of_bins()
+            rows = list(zip(*columns.values(), strict=True))
+            return Table(f"Events in the bins of {self.target}", list(columns), rows)
         if self.events is not None:
-            expected = [float(np.trapezoid(y, self.energy)) for y in (self.signal, self.background)]
             header = ("events", "expected signal", "expected background")
-            return Table(f"Events in {self.target}", header, [(len(self.events), *expected)])
+            signal_events = float(np.trapezoid(self.signal, self.energy))
+            background_events = float(np.trapezoid(self.background, self.energy))
+            totals = (len(self.events), signal_events, background_events)
+            return Table(f"Events in {self.target}", header, [totals])
+        return self._table_of_rates()
+
+    def _table_of_rates(self) -> Table:
+        """Tabulate the signal, any modulation, and the background unless it is zero."""
         columns = {"energy [keV]": self.energy, f"signal [{self.unit}]": self.signal}
-        own = {"amplitude": self.amplitude, "day of the peak": self.peak_day}
-        columns |= {name: column for name, column in own.items() if column is not None}
+        if self.amplitude is not None:
+            columns["amplitude"] = self.amplitude
+        if self.peak_day is not None:
+            columns["day of the peak"] = self.peak_day
         if self.background.any():
             columns[f"background [{self.unit}]"] = self.background
-        return Table(
-            f"Spectrum in {self.target}", [*columns], np.stack([*columns.values()], 1).tolist()
-        )
+        rows = np.stack(list(columns.values()), axis=1).tolist()
+        return Table(f"Spectrum in {self.target}", list(columns), rows)
+
+    def _columns_of_bins(self) -> dict[str, list]:
+        """Return the name, the expected events and the observed ones of a detector's own bins."""
+        assert self.bin_names is not None and self.counts is not None
+        return {
+            "bin": self.bin_names,
+            "signal": self.signal.tolist(),
+            "background": self.background.tolist(),
+            "observed": self.counts.tolist(),
+        }
 
     def csv_tables(self) -> dict[str, Table]:
-        tables = {"": of_columns(self._rate_columns())}
+        """Return the tables that `export` writes: the rates under "", and any "events"."""
+        if self.bin_names is not None:
+            tables = {"": of_columns(self._columns_of_bins())}
+        else:
+            tables = {"": of_columns(self._csv_columns_of_rates())}
         if self.events is not None:
             tables["events"] = of_columns({"energy_keV": self.events})
         return tables
 
-    def _rate_columns(self) -> dict[str, Any]:
-        if self.bin_names is not None:
-            return self._columns_of_bins()
-        rates = {
-            f"{k} [{self.unit}]": getattr(self, k) for k in ("signal", "background", "amplitude")
+    def _csv_columns_of_rates(self) -> dict[str, np.ndarray]:
+        columns = {
+            "energy [keV]": self.energy,
+            f"signal [{self.unit}]": self.signal,
+            f"background [{self.unit}]": self.background,
         }
-        columns = {"energy [keV]": self.energy, **rates, "peak_day": self.peak_day}
-        return {name: column for name, column in columns.items() if column is not None}
+        if self.amplitude is not None:
+            columns[f"amplitude [{self.unit}]"] = self.amplitude
+        if self.peak_day is not None:
+            columns["peak_day"] = self.peak_day
+        return columns
 
     def json_fields(self) -> dict[str, Any]:
+        """Return the fields for JSON, in which the signal has the key "rate"."""
         fields = self._fields("target", "energy", "unit", "background") | {"rate": self.signal}
         if self.amplitude is not None:
             fields |= self._fields("amplitude", "peak_day")

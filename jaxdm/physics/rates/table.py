@@ -1,52 +1,81 @@
-"""The product of halo, interaction and detector: rates at events, and expected counts."""
+"""A detector's rate table, which turns any signal into rates at events and expected counts.
+
+The work has three steps, of which only the last depends on the halo and the WIMP:
+
+    table = make_table(response, accuracy)       the target's weights, in cells of true energy
+    readings = table.at(energies)                the detector's matrix for some rows
+    read_out([(table, [readings])], signal)      the recoil spectra, times that matrix
+
+A row is one number to predict: the events per keV at one measured energy, or the events in one bin.
+A fit takes the first two steps once. Each of its evaluations then costs one eta for each cell,
+nucleus and sample day, and a matrix product. `recoils.py` has the formula for the spectra, and
+`detectors/response.py` that for the matrix.
+
+Sample days are the few days of the year on which a rate that depends on the date is computed.
+`seasonal.py` averages or interpolates between them.
+"""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, vectorized
+from jaxdm.backend.numerics import vectorized
+from jaxdm.backend.types import AnyArray
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import Response, Rows, channels
 from jaxdm.physics.halos.earth import FASTEST_DAY
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.rates import seasonal
 from jaxdm.physics.rates.accuracy import Accuracy
 from jaxdm.physics.rates.recoils import Recoils, Signal, recoil_spectra
-from jaxdm.physics.time.seasons import FEWEST_DAYS, SampleDays
-
-_DAYS_AT_ONCE, _VELOCITIES_AT_ONCE = 32, 2**20
-_FLOOR = 1e-3  # of the nearest days' rates. Interpolation overshoots zero where a rate vanishes.
+from jaxdm.physics.time.seasons import SampleDays
 
 
 class Readings(eqx.Module):
-    """`Rows`, with the recoils at their own true energies if they have no matrix.
+    """Some rows of a table, ready to be read for any signal.
 
-    If the rows have `dates`, `day_weights` has a row for each sample day and a column for each.
-    With `season_weights`, which has a row for each season, the rows are read once in every season.
+    Attributes:
+        rows: the map from recoil spectra to these rows, and the backgrounds in them.
+        own_recoils: the target at the rows' own true energies, if they need the spectra there and
+            not in the table's cells. That holds for the rates of a detector with no resolution.
+        dates: each row's date in days since J2000.0, if the rows are dated events.
+        day_weights: with `dates`, what each sample day counts for on each row's date.
+        season_weights: what each sample day counts for in each season, if the rows are read once
+            for every season.
     """
 
     rows: Rows
-    direct: Recoils | None = None
-    dates: Array | None = None
-    day_weights: Array | None = None
-    season_weights: Array | None = None
+    own_recoils: Recoils | None = None
+    dates: Float[Array, "rows"] | None = None
+    day_weights: Float[Array, "days rows"] | None = None
+    season_weights: Float[Array, "seasons days"] | None = None
 
 
 class RateTable(eqx.Module):
-    """A detector made ready for any signal, which then costs one eta per cell, nucleus and day.
+    """A detector that has been made ready for any signal.
 
-    `day_weights` says what each of the `sample_days` counts for in a reading that has no date. That
-    gives the mean over the live periods or, if the table is `modulated`, the amplitude. A halo that
-    no fit changes may be the `kept_halo`, with a first axis for any such days.
+    Attributes:
+        response: the detector, with its cells of true energy.
+        recoils: the target's weights at the centres of those cells.
+        sample_days: the days on which the spectra are computed, or None if the date plays no part.
+        day_weights: what each sample day counts for in a row that has no date. That gives the mean
+            over the live periods or, if the table is `modulated`, the amplitude.
+        accuracy: how finely all this is done.
+        modulated: whether the rows are amplitudes of the yearly modulation.
+        kept_halo: a halo that no fit changes, which `keeping` has prepared. It is used in the place
+            of the signal's, and has a first axis for any sample days.
     """
 
     response: Response
     recoils: Recoils
     sample_days: SampleDays | None
-    day_weights: Array | None
+    day_weights: Float[Array, "days"] | None
     accuracy: Accuracy
     modulated: bool = eqx.field(static=True)
     kept_halo: Halo | None = None
@@ -57,194 +86,186 @@ class RateTable(eqx.Module):
 
     @property
     def cells(self) -> int:
+        """The number of cells of true energy."""
         return self.accuracy.cells
 
-    def with_response(self, response: Response) -> "RateTable":
-        """The same cells and nuclei, measured in another way."""
-        return dataclasses.replace(self, response=response)
+    def at(
+        self, energy: Float[Array, "rows"], dates: Float[Array, "rows"] | None = None
+    ) -> Readings:
+        """Prepare the events per keV at measured energies in keV, which lie inside the range.
 
-    def keeping(self, halo: Halo) -> "RateTable":
-        """For this halo alone. Its integrals over directions are then done only once."""
-        if not halo._has_boost:
-            return self
-        halo = halo._refined(self.accuracy.halo)
-        if self.sample_days is None:
-            return dataclasses.replace(self, kept_halo=halo._boosted())
-        days = self.sample_days.days
-        halos = vectorized(lambda day: halo._on(day)._boosted(), days, _days_at_once(halo))
-        return dataclasses.replace(self, kept_halo=halos)
-
-    def boost_size(self, halo: Halo) -> int:
-        """How many velocities one reading holds at a time, for the halo's integrals."""
-        if self.kept_halo is not None or not halo._has_boost:
-            return 0
-        halo = halo._refined(self.accuracy.halo)
-        if self.sample_days is None:
-            return halo._boost_size
-        return halo._boost_size * min(self.sample_days.count, _days_at_once(halo))
-
-    def timeless(self) -> "RateTable":
-        """The same for a halo as it is given, whatever the live periods."""
-        return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
-
-    def at(self, energy: Array, dates: Array | None = None) -> Readings:
-        """Events per keV at measured energies inside the range, on any `dates`."""
+        With `dates`, each row is the rate on its own date, and not the mean over the live time.
+        """
         rows = self.response.at(energy)
-        direct = None if rows.true is None else _recoils(self.detector, rows.true)
+        own_recoils = None
+        if rows.true_energies is not None:
+            own_recoils = _target_at(self.detector, rows.true_energies)
         if dates is None:
-            return Readings(rows, direct)
+            return Readings(rows, own_recoils)
         assert self.sample_days is not None
-        return Readings(rows, direct, dates, self.sample_days.weights(dates))
+        return Readings(rows, own_recoils, dates, day_weights=self.sample_days.weights(dates))
 
-    def between(self, edges: Array) -> Readings:
-        """Events in bins, each with a pair of edges."""
+    def between(self, edges: Float[AnyArray, "bins 2"]) -> Readings:
+        """Prepare the events in bins, each of which has a pair of edges on the measured axis."""
         return Readings(self.response.between(edges))
 
-    def in_seasons(self, edges: Array, season_weights: Array) -> Readings:
-        """Events in the same bins in each season, which have equal shares of the live time."""
-        rows, seasons = self.response.between(edges), len(season_weights)
+    def in_seasons(
+        self, edges: Float[AnyArray, "bins 2"], season_weights: Float[Array, "seasons days"]
+    ) -> Readings:
+        """Prepare the events in the same bins, season after season.
+
+        The seasons have equal shares of the live time, and so of the backgrounds.
+        """
+        rows = self.response.between(edges)
+        seasons = len(season_weights)
         backgrounds = jnp.tile(rows.backgrounds, (1, seasons)) / seasons
         rows = dataclasses.replace(rows, backgrounds=backgrounds)
         return Readings(rows, season_weights=season_weights)
 
     def total(self) -> Readings:
-        """Events in the whole range, as one bin."""
+        """Prepare the events in the whole range, as one bin."""
         return self.between(jnp.array([self.detector._measured_range]))
 
+    def with_response(self, response: Response) -> "RateTable":
+        """Return the table with another response, which has the same cells and the same target."""
+        return dataclasses.replace(self, response=response)
 
-def _days_at_once(halo: Halo) -> int:
-    if not halo._has_boost:
-        return _DAYS_AT_ONCE
-    return min(max(_VELOCITIES_AT_ONCE // halo._boost_size, 1), _DAYS_AT_ONCE)
+    def timeless(self) -> "RateTable":
+        """Return a table that takes a halo as it is given, and ignores the live periods."""
+        return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
+
+    def keeping(self, halo: Halo) -> "RateTable":
+        """Return a table for this halo alone, whose boost is then done once and for all.
+
+        The boost is the integral over directions that takes a distribution of Galactic velocities
+        to one of speeds at the Earth. A halo that needs none is not kept.
+        """
+        if not halo._has_boost:
+            return self
+        halo = halo._refined(self.accuracy.halo)
+        if self.sample_days is None:
+            return dataclasses.replace(self, kept_halo=halo._boosted())
+
+        def boosted_on(day: Array) -> Halo:
+            return halo._on(day)._boosted()
+
+        daily_halos = vectorized(boosted_on, self.sample_days.days, seasonal.days_at_once(halo))
+        return dataclasses.replace(self, kept_halo=daily_halos)
+
+    def boost_size(self, halo: Halo) -> int:
+        """Return how many velocities the halo's boost holds in memory while the table is read."""
+        if self.kept_halo is not None or not halo._has_boost:
+            return 0
+        halo = halo._refined(self.accuracy.halo)
+        if self.sample_days is None:
+            return halo._boost_size
+        return halo._boost_size * min(self.sample_days.count, seasonal.days_at_once(halo))
 
 
 def sample_days(detector: Detector, count: int, modulated: bool) -> SampleDays | None:
-    """None if the detector's rates do not depend on the date."""
+    """Choose `count` sample days: over the year for a modulation, or else over the live periods.
+
+    The result is None if there is neither, so that the rates do not depend on the date.
+    """
     if modulated:
         return SampleDays.of_year(count)
-    return None if detector.live is None else SampleDays.over(detector.live, count)
+    if detector.live is None:
+        return None
+    return SampleDays.over(detector.live, count)
 
 
 def make_table(response: Response, accuracy: Accuracy, modulated: bool = False) -> RateTable:
-    """The `response` has the `accuracy`'s cells."""
-    detector, grids = response.detector, response.grids
-    centres = jnp.stack([grid.centres for grid in grids])
-    widths = jnp.stack([grid.widths for grid in grids])
+    """Make the table on the cells of a `response`, which are as many as the `accuracy` says.
+
+    If `modulated`, its rows are the amplitudes of the yearly cosine that peaks on the day of the
+    Earth's highest speed.
+    """
+    detector = response.detector
+    centres = jnp.stack([grid.centres for grid in response.grids])
+    widths = jnp.stack([grid.widths for grid in response.grids])
     days = sample_days(detector, accuracy.days, modulated)
     if days is None:
-        weights = None
+        day_weights = None
     elif modulated:
-        weights = days.harmonic_weights(FASTEST_DAY)
+        day_weights = days.harmonic_weights(FASTEST_DAY)
     else:
-        weights = days.mean_weights(detector.live)
-    return RateTable(
-        response, _recoils(detector, centres, widths), days, weights, accuracy, modulated
-    )
+        day_weights = days.mean_weights(detector.live)
+    recoils = _target_at(detector, centres, widths)
+    return RateTable(response, recoils, days, day_weights, accuracy, modulated)
 
 
-def _recoils(detector: Detector, energies: Array, widths: Array | None = None) -> Recoils:
+def _target_at(detector: Detector, energies: Array, widths: Array | None = None) -> Recoils:
+    """Compute the target's weights at true energies, which are cells if they have `widths`."""
     return Recoils(detector.target, detector.form_factor, channels(detector), energies, widths)
 
 
-Read = Sequence[tuple[RateTable, Sequence[Readings]]]
+TablesToRead: TypeAlias = Sequence[tuple[RateTable, Sequence[Readings]]]
+"""Some tables, each with the readings that are wanted from it."""
 
 
-def read_out(tables: Read, signal: Signal, rough: bool = False) -> list[list[Array]]:
-    """The signal in each of the readings of each table."""
-    signal = signal.refined(max((table.accuracy for table, _ in tables), key=lambda a: a.halo))
+def read_out(
+    tables: TablesToRead, signal: Signal, rough: bool = False
+) -> list[list[Float[Array, "_rows"]]]:
+    """Compute the signal, without any background, in each of the readings of each table.
+
+    Args:
+        tables: the tables with their readings. Those without sample days share their calls of the
+            halo, and all take its integrals as finely as the most demanding one.
+        signal: the WIMPs.
+        rough: whether each element counts as one nucleus of its mean mass, which is quicker.
+
+    Returns:
+        For each table and each of its readings, the events per keV or the events in each row.
+    """
+    finest = max((table.accuracy for table, _ in tables), key=lambda accuracy: accuracy.halo)
+    signal = signal.refined(finest)
     timeless = [(table, readings) for table, readings in tables if table.sample_days is None]
-    on_one_day = iter(_on_one_day(timeless, signal, rough))
+    timeless_results = iter(_read_timeless(timeless, signal, merge_isotopes=rough))
     results = []
     for table, readings in tables:
         if table.sample_days is None:
-            results.append(next(on_one_day))
+            results.append(next(timeless_results))
         else:
-            results.append(_through_year(table, readings, signal, rough))
+            results.append(seasonal.read_table(table, readings, signal, merge_isotopes=rough))
     return results
 
 
-def on_sample_days(table: RateTable, readings: Readings, signal: Signal) -> Array:
-    """The signal in each row, with a first axis for the table's sample days."""
-    recoils = table.recoils if readings.direct is None else readings.direct
-    (spectra,) = _daily_spectra(table, [recoils], signal.refined(table.accuracy), False)
-    return jax.vmap(readings.rows)(spectra)
+def _read_timeless(tables: TablesToRead, signal: Signal, merge_isotopes: bool) -> list[list[Array]]:
+    """Do `read_out` for tables without sample days.
 
+    One call of the halo serves the cells of all the tables, and one more all the readings that have
+    true energies of their own.
+    """
+    if not tables:
+        return []
+    first_table, _ = tables[0]
+    if first_table.kept_halo is not None:  # all the tables then keep the same one
+        signal = dataclasses.replace(signal, halo=first_table.kept_halo)
+    in_cells = recoil_spectra([table.recoils for table, _ in tables], signal, merge_isotopes)
+    own_recoils = [
+        readings.own_recoils
+        for _, all_readings in tables
+        for readings in all_readings
+        if readings.own_recoils is not None
+    ]
+    at_own_energies = iter(recoil_spectra(own_recoils, signal, merge_isotopes))
 
-def _on_one_day(tables: Read, signal: Signal, rough: bool) -> list[list[Array]]:
-    if tables and tables[0][0].kept_halo is not None:  # all the tables then keep the same one
-        signal = dataclasses.replace(signal, halo=tables[0][0].kept_halo)
-    in_cells = recoil_spectra([table.recoils for table, _ in tables], signal, rough)
-    direct = [each.direct for _, readings in tables for each in readings if each.direct is not None]
-    at_points = iter(recoil_spectra(direct, signal, rough))
+    def read(readings: Readings, spectra_in_cells: Array) -> Array:
+        if readings.own_recoils is None:
+            return readings.rows(spectra_in_cells)
+        return readings.rows(next(at_own_energies))
+
     return [
-        [each.rows(spectra if each.direct is None else next(at_points)) for each in readings]
-        for spectra, (_, readings) in zip(in_cells, tables, strict=True)
+        [read(readings, spectra) for readings in all_readings]
+        for (_, all_readings), spectra in zip(tables, in_cells, strict=True)
     ]
 
 
-def _through_year(
-    table: RateTable, all_readings: Sequence[Readings], signal: Signal, rough: bool
-) -> list[Array]:
-    def is_exact(readings: Readings) -> bool:
-        """Whether each row can have the halo of its own date, for no more than one eta."""
-        has_own_energies = readings.direct is not None and readings.dates is not None
-        return has_own_energies and signal.halo._is_quick_to_date
-
-    direct = [r.direct for r in all_readings if r.direct is not None and not is_exact(r)]
-    in_cells, *at_points = _daily_spectra(table, [table.recoils, *direct], signal, rough)
-    results = []
-    for readings in all_readings:
-        if is_exact(readings):
-            results.append(_on_own_dates(readings, signal, rough))
-        else:
-            spectra = in_cells if readings.direct is None else at_points.pop(0)
-            results.append(_interpolated(table, readings, spectra))
-    return results
-
-
-def _daily_spectra(
-    table: RateTable, all_recoils: Sequence[Recoils], signal: Signal, rough: bool
-) -> list[Array]:
-    """For each of the recoils, its spectra with a first axis for the sample days."""
-    assert table.sample_days is not None
-    dates, days = table.sample_days.days, jnp.arange(table.sample_days.count)
-
-    def on(day: Array, rough: bool) -> list[Array]:
-        if table.kept_halo is None:
-            then = signal.on(dates[day])
-        else:
-            halo = jax.tree.map(lambda field: field[day], table.kept_halo)
-            then = dataclasses.replace(signal, halo=halo)
-        return [recoil_spectra([recoils], then, rough)[0] for recoils in all_recoils]
-
-    has_isotopes = table.detector.target._has_isotopes
-    if rough or len(days) > FEWEST_DAYS or not (has_isotopes and signal.halo._harmonics):
-        at_once = _days_at_once(signal.halo) if table.kept_halo is None else _DAYS_AT_ONCE
-        return vectorized(lambda day: on(day, rough), days, at_once)
-    # Where so few days will do, what sets an element's isotopes apart hardly changes between them.
-    middle = len(days) // 2
-    pairs = zip(jax.vmap(lambda day: on(day, True))(days), on(days[middle], False), strict=True)
-    return [merged + (exact - merged[middle])[None] for merged, exact in pairs]
-
-
-def _interpolated(table: RateTable, readings: Readings, spectra: Array) -> Array:
-    """The rows' mean over the live time, their amplitude, or their rates on their own dates."""
-    if readings.season_weights is not None:
-        in_seasons = dot(jnp.moveaxis(spectra, 0, -1), readings.season_weights.T)
-        return jax.vmap(readings.rows, -1)(in_seasons).ravel()
-    if readings.day_weights is None and not table.modulated:
-        return readings.rows(dot(jnp.moveaxis(spectra, 0, -1), table.day_weights))
-    daily = jax.vmap(readings.rows)(spectra)
-    if readings.day_weights is None:
-        return dot(table.day_weights, daily)
-    terms = readings.day_weights * daily
-    return jnp.maximum(terms.sum(axis=0), _FLOOR * jnp.abs(terms).sum(axis=0))
-
-
-def _on_own_dates(readings: Readings, signal: Signal, rough: bool) -> Array:
-    def spectra(recoils: Recoils, date: Array) -> Array:
-        as_column = jax.tree.map(lambda values: values[:, None], recoils)
-        return recoil_spectra([as_column], signal.on(date), rough)[0][:, 0]
-
-    assert readings.direct is not None and readings.dates is not None
-    return readings.rows(jax.vmap(spectra, -1, -1)(readings.direct, readings.dates))
+def on_sample_days(
+    table: RateTable, readings: Readings, signal: Signal
+) -> Float[Array, "days rows"]:
+    """Compute the signal in each row on each of the table's sample days, without averaging."""
+    recoils = table.recoils if readings.own_recoils is None else readings.own_recoils
+    signal = signal.refined(table.accuracy)
+    (spectra,) = seasonal.daily_spectra(table, [recoils], signal, merge_isotopes=False)
+    return jax.vmap(readings.rows)(spectra)

@@ -1,4 +1,4 @@
-"""From a detector and a signal to a `Spectrum`."""
+"""Computing a `Spectrum`, which can be printed, drawn and saved, for a detector and a signal."""
 
 import dataclasses
 from typing import Any
@@ -18,32 +18,49 @@ from jaxdm.physics.rates.spectrum_result import Spectrum
 def tabulate(
     detector: Detector, signal: Signal, energy: np.ndarray | int, **fields: Any
 ) -> Spectrum:
-    """Events per keV at these energies in keV, or on a grid of so many cells over the range."""
-    grid, *columns = (np.asarray(column, float) for column in _columns(detector, signal, energy))
-    if isinstance(energy, int):  # cells above an endpoint beyond the range have no width
+    """Compute the events per keV of the signal and of the background, as a `Spectrum`.
+
+    Args:
+        detector: the experiment.
+        signal: the WIMPs.
+        energy: measured energies in keV, or a number of cells over the range, at whose edges the
+            rates are then given.
+        fields: further fields of the spectrum. A `unit` among them only changes the label.
+    """
+    columns = _columns(detector, signal, energy)
+    grid, signal_rate, background_rate = (np.asarray(column, float) for column in columns)
+    if isinstance(energy, int):
+        # If the signal reaches the end of the range, the cells meant for above it have no width.
         energy, distinct = np.unique(grid, return_index=True)
-        columns = [column[distinct] for column in columns]
+        signal_rate, background_rate = signal_rate[distinct], background_rate[distinct]
+    fields.setdefault("unit", "events / keV")
     return Spectrum(
         target=detector.target.name,
         energy=energy,
-        signal=columns[0],
-        background=columns[1],
-        **{"unit": "events / keV", **fields},
+        signal=signal_rate,
+        background=background_rate,
+        **fields,
     )
 
 
 def with_modulation(spectrum: Spectrum, detector: Detector, signal: Signal) -> Spectrum:
-    """The spectrum of 1 kg day, with the signal's yearly mean, amplitude and peak."""
-    found = modulation_of(spectrum.energy, detector, signal)
-    mean, amplitude, day = np.array([found.mean, found.amplitude, found.peak_day], float)
-    return dataclasses.replace(spectrum, signal=mean, amplitude=amplitude, peak_day=day)
+    """Give a spectrum for 1 kg day the yearly mean as its signal, an amplitude and a peak day."""
+    yearly = modulation_of(spectrum.energy, detector, signal)
+    return dataclasses.replace(
+        spectrum,
+        signal=np.array(yearly.mean, float),
+        amplitude=np.array(yearly.amplitude, float),
+        peak_day=np.array(yearly.peak_day, float),
+    )
 
 
 @compiled
-def _columns(detector: Detector, signal: Signal, energy: Array | int) -> list[Array]:
-    grid = energy_grid(detector, signal, energy) if isinstance(energy, int) else energy
+def _columns(detector: Detector, signal: Signal, energy: Array | int) -> tuple[Array, Array, Array]:
+    """Return the energies of `tabulate`, and the signal and the total background at each."""
+    grid = energy_grid(detector, signal, cells=energy) if isinstance(energy, int) else energy
     inside = jnp.clip(grid, detector.q_min, detector.q_max)
-    of_signal, of_backgrounds = rates(detector, inside, signal)
-    columns = of_signal, of_backgrounds.sum(axis=0)
+    per_kev = rates(detector, inside, signal)
+    background = per_kev.backgrounds.sum(axis=0)
+    # A grid of our own leaves the range only by rounding. A user's energies outside it get zero.
     is_inside = True if isinstance(energy, int) else inside == grid
-    return [grid, *(jnp.where(is_inside, rate, 0.0) for rate in columns)]
+    return grid, jnp.where(is_inside, per_kev.signal, 0.0), jnp.where(is_inside, background, 0.0)

@@ -1,15 +1,20 @@
-"""Tables for signals that are known beforehand, whose cells lie where those signals do.
+"""Rate tables for signals that are known beforehand, whose cells lie where those signals do.
 
 A spectrum can be a sliver above the threshold, or a narrow line. Cells that span only the energies
-which the kinematics allow resolve it all the same, so these tables need no check.
+which the kinematics allow resolve it all the same, so these tables need no check of their accuracy.
+
+A `Span` is the true energies that a detector can record, and a `Window` is the part of them that a
+signal can fill. There is one of each for every channel, which is a part of the target that is
+measured in one way: one element, or all of them for the `element` None.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxdm.physics.detectors.curves import Combined
 from jaxdm.physics.detectors.detector import Detector
@@ -23,18 +28,19 @@ from jaxdm.physics.rates.accuracy import MANY_DAYS, Accuracy
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.table import RateTable, make_table, sample_days
 
-_CELLS = 1024
-_MARGIN = 1.015  # on the highest speed, since a sum over cells rounds off a halo's end
-_NARROWEST = 1.05  # the ratio of a window's ends that float32 can still cut into fine cells
+_CELLS = 1024  # of true energy, for a halo of the usual detail
+_SPEED_MARGIN = 1.015  # on the highest speed, since a sum over cells rounds off a halo's end
+_NARROWEST_RATIO = 1.05  # of a window's ends, that float32 can still cut into fine cells
 _SPARE_CELLS = 8  # beyond each end of a window, for a line that is widened to several cells
 
 
 class Window(NamedTuple):
-    """The lowest and the highest recoil energy in keV that a signal can have in a span.
+    """The true recoil energies, in keV, that one or several signals can have inside a span.
 
-    If it has none there, they are infinity and zero. A window may hold several signals. Of those
-    that start at the threshold, as elastic ones do, the shortest ends at `first_end`. That is
-    infinite if none starts there.
+    Attributes:
+        low, high: the lowest and the highest. They are infinity and zero if there are none.
+        first_end: of the signals that start at the span's low end, as elastic ones do, where the
+            shortest ends. It is infinite if none starts there.
     """
 
     low: Array
@@ -42,12 +48,46 @@ class Window(NamedTuple):
     first_end: Array
 
     def union(self) -> "Window":
-        """One window for an array of them."""
+        """Merge windows that are stacked in arrays into one that holds them all."""
         return Window(self.low.min(), self.high.max(), self.first_end.min())
 
 
-def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -> Array:
-    """In km/s, on any day that counts."""
+def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> RateTable:
+    """Make a table with many cells, all laid over this signal, for predictions of it alone."""
+    halo_detail = max(signal.halo.cells // Halo.cells, 1)
+    accuracy = Accuracy(cells=_CELLS * halo_detail)
+    if signal.splitting is not None:
+        detector = with_own_cells(detector)
+    elements = channels(detector)
+    spans = [true_span(detector, element) for element in elements]
+    windows = [
+        shared(signal_window(detector, element, span, signal, modulated))
+        for element, span in zip(elements, spans, strict=True)
+    ]
+    response = zoomed_response(detector, spans, windows, accuracy.cells)
+    return make_table(response, accuracy, modulated)
+
+
+def background_response(detector: Detector) -> Response:
+    """Make a response with many cells over the whole span, for the backgrounds alone."""
+    grids = tuple(true_grid(true_span(detector, element), _CELLS) for element in channels(detector))
+    return make_response(detector, grids)
+
+
+def with_own_cells(detector: Detector) -> Detector:
+    """Return the same detector with a channel, and so with cells, for each element.
+
+    Inelastic scattering needs that, since the elements' recoils can then lie far apart.
+    """
+    if len(detector.target.elements) == 1:
+        return detector
+    # An empty mapping is a factor of 1 for every element, but makes the curve one per element.
+    per_element = Combined((detector.true_efficiency, {}), summed=False)
+    return detector._replaced(true_efficiency=per_element)
+
+
+def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -> Float[Array, ""]:
+    """Return the WIMPs' highest speed in km/s: in any live periods, or all year if `modulated`."""
     days = sample_days(detector, MANY_DAYS, modulated)
     if days is None:
         return jnp.asarray(signal.halo._reach)
@@ -57,85 +97,72 @@ def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -
 def signal_window(
     detector: Detector, element: str | None, span: Span, signal: Signal, modulated: bool = False
 ) -> Window:
-    """That of one `element`, or of all for None. It has no derivative."""
+    """Find the energies in a channel's span that the kinematics allow. They have no derivative."""
     nuclei = [nucleus for nucleus in detector.target.nuclei if element in (None, nucleus.element)]
     if signal.interaction is not None:
-        nuclei = [*filter(signal.interaction._sees, nuclei)]
+        nuclei = [nucleus for nucleus in nuclei if signal.interaction._sees(nucleus)]
     masses = np.array([nucleus.mass for nucleus in nuclei])
-    speed = _MARGIN * highest_speed(detector, signal, modulated)
-    low = kinematics.lowest_energy(speed, signal.mass, masses, signal.splitting)
-    high = kinematics.endpoint(speed, signal.mass, masses, signal.splitting)
-    low, high = jax.lax.stop_gradient((jnp.maximum(low, span.low), jnp.minimum(high, span.high)))
-    is_seen = low < high
-    low, high = low.min(where=is_seen, initial=jnp.inf), high.max(where=is_seen, initial=0.0)
-    return Window(low, high, jnp.where(low <= span.low, high, jnp.inf))
+    speed = _SPEED_MARGIN * highest_speed(detector, signal, modulated)
+    # The ends for each nucleus, first by the kinematics and then within the span.
+    lows = kinematics.lowest_energy(speed, signal.mass, masses, signal.splitting)
+    highs = kinematics.endpoint(speed, signal.mass, masses, signal.splitting)
+    lows = jax.lax.stop_gradient(jnp.maximum(lows, span.low))
+    highs = jax.lax.stop_gradient(jnp.minimum(highs, span.high))
+    is_in_span = lows < highs
+    low = lows.min(where=is_in_span, initial=jnp.inf)
+    high = highs.max(where=is_in_span, initial=0.0)
+    return Window(low, high, first_end=jnp.where(low <= span.low, high, jnp.inf))
+
+
+@jax.custom_batching.custom_vmap
+def shared(window: Window) -> Window:
+    """Return the window itself or, under `vmap`, the union of those of the whole batch.
+
+    All the signals of a batch then share one table, instead of each making its own.
+    """
+    return window
+
+
+@shared.def_vmap
+def _shared_under_vmap(
+    _batch_size: int, are_batched: PyTree, windows: Window
+) -> tuple[Window, Window]:
+    """Give `vmap` the result of `shared`, and tell it that no field of that is batched."""
+    return shared(windows.union()), jax.tree.map(lambda _: False, are_batched[0])
 
 
 def narrowed(span: Span, window: Window) -> Span:
-    """The part of the span in the window, or all of it if the window is empty."""
+    """Cut the span down to the window, unless that is empty. A very narrow one is made wider."""
     is_empty = window.high <= window.low
-    high = jnp.maximum(window.high, _NARROWEST * window.low)
+    high = jnp.maximum(window.high, _NARROWEST_RATIO * window.low)
     return span._replace(
         low=jnp.where(is_empty, span.low, window.low), high=jnp.where(is_empty, span.high, high)
     )
 
 
-@jax.custom_batching.custom_vmap
-def shared(window: Window) -> Window:
-    """The window itself. Under `vmap` it holds those of all the signals, which share one table."""
-    return window
-
-
-@shared.def_vmap
-def _union(_size: int, batched: Any, window: Window) -> tuple[Window, Window]:
-    return shared(window.union()), jax.tree.map(lambda _: False, batched[0])
-
-
 def zoomed_response(
     detector: Detector, spans: list[Span], windows: list[Window], cells: int
 ) -> Response:
-    """With a span and a window for each channel. Backgrounds of recoils keep the whole span."""
-    grids = tuple(_zoomed_grid(*pair, cells) for pair in zip(spans, windows, strict=True))
-    return make_response(detector, grids, tuple(true_grid(span, cells) for span in spans))
+    """Make a response with so many cells over each channel's window.
+
+    Backgrounds of recoils get as many over the channel's whole span.
+    """
+    grids = tuple(
+        _zoomed_grid(span, window, cells) for span, window in zip(spans, windows, strict=True)
+    )
+    wide_grids = tuple(true_grid(span, cells) for span in spans)
+    return make_response(detector, grids, wide_grids)
 
 
 def _zoomed_grid(span: Span, window: Window, cells: int) -> Grid:
-    """Cells over the window, which crowd at the threshold if one of its spectra ends early."""
-    part = narrowed(span, window)
-    ratio = part.high / jnp.maximum(part.low, 1e-4 * part.high)
-    spare = ratio ** (_SPARE_CELLS / cells)
-    low = jnp.maximum(part.low / spare, span.low)
-    high = jnp.clip(span.high, part.high, part.high * spare)
-    shortest = jnp.maximum(window.first_end, _NARROWEST * low) - low
-    even_within = jnp.where(window.first_end < window.high, shortest / 4, jnp.inf)
-    return true_grid(part._replace(low=low, high=high), cells, even_within=even_within)
-
-
-def with_own_cells(detector: Detector) -> Detector:
-    """With a channel for each element, whose inelastic recoils can lie far apart."""
-    if len(detector.target.elements) == 1:
-        return detector
-    per_element = Combined((detector.true_efficiency, {}), summed=False)
-    return detector._replaced(true_efficiency=per_element)
-
-
-def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> RateTable:
-    """The table for single predictions of this signal."""
-    accuracy = Accuracy(_CELLS * max(signal.halo.cells // Halo.cells, 1))
-    if signal.splitting is not None:
-        detector = with_own_cells(detector)
-    elements = channels(detector)
-    spans = [true_span(detector, element) for element in elements]
-    windows = [
-        shared(signal_window(detector, element, span, signal, modulated))
-        for element, span in zip(elements, spans, strict=True)
-    ]
-    return make_table(
-        zoomed_response(detector, spans, windows, accuracy.cells), accuracy, modulated
-    )
-
-
-def background_response(detector: Detector) -> Response:
-    """The response for single predictions of the backgrounds alone."""
-    spans = (true_span(detector, element) for element in channels(detector))
-    return make_response(detector, tuple(true_grid(span, _CELLS) for span in spans))
+    """Lay cells over a window. They crowd at its low end if one of its signals ends early."""
+    filled = narrowed(span, window)
+    # The cells widen geometrically, so a few spare ones are a factor on each end. A low end of zero
+    # counts as four decades below the high one.
+    ratio_of_ends = filled.high / jnp.maximum(filled.low, 1e-4 * filled.high)
+    spare_factor = ratio_of_ends ** (_SPARE_CELLS / cells)
+    low = jnp.maximum(filled.low / spare_factor, span.low)
+    high = jnp.clip(span.high, filled.high, filled.high * spare_factor)
+    shortest_signal = jnp.maximum(window.first_end, _NARROWEST_RATIO * low) - low
+    even_within = jnp.where(window.first_end < window.high, shortest_signal / 4, jnp.inf)
+    return true_grid(filled._replace(low=low, high=high), cells, even_within=even_within)
