@@ -209,7 +209,7 @@ def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
     return jax.vmap(as_float)(x.ravel()).reshape(x.shape)
 
 
-def vectorized(function: Callable[[Array], T], rows: AnyArray, most: int) -> T:
+def vectorized(function: Callable[..., T], rows: AnyArray, most: int) -> T:
     """Return `jax.vmap(function)(rows)`, but compute at most `most` rows at a time.
 
     That bounds the memory. The last row is repeated to fill equal blocks, so that `function` is
