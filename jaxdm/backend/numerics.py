@@ -314,12 +314,12 @@ Derivatives: TypeAlias = tuple[Array, Array, Array]
 
 
 def derivatives(
-    function: Callable[[Array], Array], x: Float[Array, "inputs"], steps: Array | None = None
+    function: Callable[[Array], Array], x: Array, steps: Array | None = None
 ) -> Derivatives:
-    """Return the value, the gradient and the Hessian of `function` at `x`, from one trace of it.
+    """Return the value, the gradient and the Hessian of `function` at the vector `x`, in one trace.
 
     `steps` has the typical scale of each input, 1 by default. The derivatives are exact whatever
-    the steps, but fitting ones keep rounding errors out of the Hessian of a few inputs.
+    the steps, but suitable ones keep rounding errors out of the Hessian of a few inputs.
     """
     if len(x) > _SHORT_VECTOR:
         return _derivatives_of_gradient(function, x)

@@ -99,7 +99,8 @@ def _is_array_or_counts(rate: BackgroundLike) -> TypeGuard[AnyArray]:
 def spread_evenly(given: BackgroundLike, acceptance: Scalar) -> BackgroundLike:
     """Replace each `Counts` of a single number, in a user's backgrounds, by a flat rate.
 
-    `acceptance` is the exposure times the width of the range, in kg day keV, so that:
+    `acceptance` is the exposure times the width of the range, in kg day keV. The rate in events /
+    (kg day keV) is then:
 
         rate = events / acceptance
     """

@@ -179,8 +179,8 @@ DetectorOrFunction: TypeAlias = Detector | Callable[..., Detector]
 """A detector, or a function from named parameters to one, whose parameters a fit can free."""
 
 
-def as_detector_model(given: DetectorOrFunction) -> DetectorOrFunction:
-    """Check that a user gave a detector or a function, and make a function a pytree."""
+def as_detector_model(given: DetectorOrFunction) -> Any:
+    """Check that a user gave a detector or a function, and return it, a function as a pytree."""
     if isinstance(given, type) or not callable(given):
         return instance(given, Detector, "the detector")
     return as_pytree_function(given)
