@@ -26,7 +26,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks hold their outputs, and CI runs them by itself
 nb_output_stderr = "remove"  # progress bars
-smartquotes = False  # they would turn the dashes of a flag into one
+smartquotes_action = "D"  # dashes alone, since quotes here are mostly to be typed
 
 default_role = "py:obj"
 autodoc_member_order = "bysource"
@@ -40,4 +40,4 @@ html_title = "jaxdm"
 html_show_copyright = False
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
-html_math_renderer = "mathml"
+html_math_renderer = "svg"

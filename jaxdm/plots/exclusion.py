@@ -50,7 +50,7 @@ def limit(
     """Draw a limit against the WIMP mass in GeV, with its expected bands and its other halos.
 
     Args:
-        result: what `limit` gave.
+        result: what `jaxdm.limit` gave.
         curves: other limits to draw, by their labels. Each is a `Limit`, a pair of masses in GeV
             and cross sections in cm^2, or the path of a table with those two columns.
         label: the limit's entry in the legend.

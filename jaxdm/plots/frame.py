@@ -101,11 +101,16 @@ class FullNumbers(ScalarFormatter):
         self.set_scientific(False)
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
-        power = _power_of_ten(values)
-        if power in _PLAIN_POWERS:
+        if _power_of_ten(values) in _PLAIN_POWERS:
             return super().format_ticks(list(values))
-        mantissas = np.round(np.asarray(values) / 10.0**power, 10)
-        return [rf"${x:.10g}{{\times}}10^{{{power}}}$" if x else "0" for x in mantissas]
+        rounding = 1e-9 * np.ptp(values)  # a tick at zero may miss it by so much
+        return [_scientific(value) if abs(value) > rounding else "0" for value in values]
+
+
+def _scientific(value: float) -> str:
+    """A number as mathtext, such as 2.5 x 10^-46."""
+    mantissa, power = f"{value:.9e}".split("e")
+    return rf"${float(mantissa):.10g}{{\times}}10^{{{int(power)}}}$"
 
 
 def _power_of_ten(values: Sequence[float]) -> int:

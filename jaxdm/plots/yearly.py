@@ -20,8 +20,8 @@ def modulation(
     A second axis shows the day of the year on which the rate peaks.
 
     Args:
-        result: what `modulation` gave, or a spectrum with amplitudes. That of a fit to measured
-            amplitudes shows them too, with their errors.
+        result: what `jaxdm.modulation` gave, or a spectrum with amplitudes. That of a fit to
+            measured amplitudes shows them too, with their errors.
         title: True for the usual title, False for none, or your own text.
         ax: the axes to draw on; by default those of a new figure.
 
