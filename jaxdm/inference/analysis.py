@@ -1,8 +1,14 @@
-"""The whole chain on measured data: the mass from two targets if needed, then the fit."""
+"""A whole analysis of measured data, as a TOML file or the command line describes it.
+
+An `Analysis` holds data sets, models and options, and hands them to `fit`, `sample` or `compare`.
+The event-level method fits the data sets as they are. The windowed method of Shan
+(arXiv:1403.5610) first reduces them by a `Chain`: it takes the WIMP mass as known or measures it
+from two targets, and then turns the events into points of the speed distribution f1.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from jax import Array
 
@@ -11,6 +17,7 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, reconstruct_mass
 from jaxdm.estimators.points import Points, reconstruct
 from jaxdm.inference.halo_independent.fit import halo_independent
+from jaxdm.inference.halo_independent.results import HaloIndependentFit
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
@@ -24,13 +31,25 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.results.inputs import inputs_of
 from jaxdm.results.result import Interval, Result
 
-R = TypeVar("R", Fit, Samples)
-AnyResult = TypeVar("AnyResult", bound=Result)
+_FitOrSamples = TypeVar("_FitOrSamples", Fit, Samples)
+_AnyResult = TypeVar("_AnyResult", bound=Result)
+
+_NO_POSTERIOR = "the halo-independent method has no posterior to sample or compare: fit"
 
 
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """How the windowed method gets its points: `wimp_mass` in GeV, or two sets that measure it."""
+    """How the windowed method gets from events to points of f1.
+
+    Attributes:
+        wimp_mass: the WIMP's mass in GeV, or None if it is to be measured.
+        mass_data: the two data sets, with different targets, that then measure it.
+        binning: the bins and windows of the points.
+        v_max: the highest speed in km/s, as in `reconstruct`.
+        mass_cuts: how the two targets' ranges are matched, as the `cuts` of `reconstruct_mass`.
+        subtract_background: whether to subtract the detectors' backgrounds, as in `reconstruct`.
+        interaction: the WIMP's interaction, or None for the spin-independent one.
+    """
 
     wimp_mass: float | None
     mass_data: Sequence[DataSet]
@@ -41,11 +60,12 @@ class Chain:
     interaction: Interaction | None = None
 
     def mass(self) -> float | MassEstimate:
+        """Give the known WIMP mass in GeV, or else reconstruct it from the two data sets."""
         if self.wimp_mass is not None:
             return self.wimp_mass
         return reconstruct_mass(
-            [each.events for each in self.mass_data],
-            [each.detector for each in self.mass_data],
+            [data_set.events for data_set in self.mass_data],
+            [data_set.detector for data_set in self.mass_data],
             first_bin=self.binning.first_bin,
             cuts=self.mass_cuts,
             subtract_background=self.subtract_background,
@@ -53,6 +73,7 @@ class Chain:
         )
 
     def points(self, data: DataSet, mass: float | MassEstimate) -> Points:
+        """Reconstruct the points of f1 from one data set, at this WIMP `mass`."""
         return reconstruct(
             data.events,
             data.detector,
@@ -65,10 +86,17 @@ class Chain:
 
 
 class Analysis:
-    """Data sets with their detectors, models and priors, as `read_analysis` gives them.
+    """Data sets with their detectors, models and priors, ready to be fitted.
 
-    `data` holds each `DataSet` that f1 is fitted to, and `models` maps names to (model, priors).
-    Units are as in `Posterior`.
+    `read_analysis` makes one from a TOML file. Its attributes `data` and `models` hold what was
+    read, in the units of `Posterior`.
+
+    Args:
+        data: each `DataSet` that the speed distribution is fitted to.
+        models: a pair (model, priors) for each model, by its name.
+        chain: the windowed method's settings for turning events into points, or None to fit the
+            data sets themselves.
+        options: keyword arguments for `fit`, `sample` and `compare`.
     """
 
     def __init__(
@@ -82,59 +110,98 @@ class Analysis:
         self._chain, self._options = chain, dict(options)
 
     def fit(self, **options: Any) -> Fit:
-        """Run `jaxdm.fit` with these further options. A measured mass is the parameter `mass`."""
-        model, (data, mass) = self._model(), self._reduced()
-        return self._with_mass(fit(data, *model, **self._options | options), mass)
+        """Fit the analysis's one model to its data.
+
+        Args:
+            **options: further keyword arguments for `jaxdm.fit`, which replace the analysis's own.
+
+        Returns:
+            A `Fit`. A WIMP mass that was measured from two targets is its parameter `mass`, in GeV.
+        """
+        model_and_priors = self._only_model()
+        data, mass = self._data_and_mass()
+        result = fit(data, *model_and_priors, **(self._options | options))
+        return self._with_provenance(_with_measured_mass(result, mass))
 
     def sample(self, key: Array, **options: Any) -> Samples:
-        """Run `jaxdm.sample` with these further options."""
-        model, (data, mass) = self._model(), self._reduced()
-        return self._with_mass(sample(key, data, *model, **self._options | options), mass)
+        """Draw samples from the posterior of the analysis's one model.
+
+        Args:
+            key: a random key, such as `jax.random.key(0)`.
+            **options: further keyword arguments for `jaxdm.sample`, which replace the analysis's
+                own.
+
+        Returns:
+            The `Samples`. A WIMP mass that was measured from two targets is their parameter
+            `mass`, in GeV.
+        """
+        model_and_priors = self._only_model()
+        data, mass = self._data_and_mass()
+        result = sample(key, data, *model_and_priors, **(self._options | options))
+        return self._with_provenance(_with_measured_mass(result, mass))
 
     def compare(self, **options: Any) -> Comparison:
-        """Rank the models with `jaxdm.compare`."""
-        result = compare(self._reduced()[0], self.models, **self._options | options)
-        return self._completed(result)
+        """Rank the analysis's models by their evidence.
 
-    def _model(self) -> tuple[Model, Priors]:
+        Args:
+            **options: further keyword arguments for `jaxdm.compare`, which replace the analysis's
+                own.
+
+        Returns:
+            A `Comparison` of the models.
+        """
+        data, _ = self._data_and_mass()
+        return self._with_provenance(compare(data, self.models, **(self._options | options)))
+
+    def _only_model(self) -> tuple[Model, Priors]:
+        """Give the model with its priors, and refuse an analysis that has several or none."""
         if len(self.models) != 1:
             raise InputError(
                 f"a fit takes one model, not {len(self.models)}: compare ranks several"
             )
         return next(iter(self.models.values()))
 
-    def _reduced(self) -> tuple[Data, Any]:
-        """What the likelihood sees, and the mass at which points were made."""
+    def _data_and_mass(self) -> tuple[Data, float | MassEstimate | None]:
+        """Give what the likelihood sees and, for points, the mass at which they were made."""
         if self._chain is None:
             return self.data, None
-        (only,), chain = self.data, self._chain
-        mass = chain.mass()
-        return chain.points(only, mass), mass
+        (data_set,) = self.data
+        mass = self._chain.mass()
+        return self._chain.points(data_set, mass), mass
 
-    def _completed(self, result: AnyResult) -> AnyResult:
-        """With the files that the analysis was read from, and with how its points were made."""
-        chain, setup = self._chain, {}
-        if chain is not None:
-            setup = {"data_sets": self.data, "chain": chain, "interaction": chain.interaction}
+    def _with_provenance(self, result: _AnyResult) -> _AnyResult:
+        """Record in a result the files that were read, and how any points were made."""
+        setup: dict[str, object] = {}
+        if self._chain is not None:
+            setup = {
+                "data_sets": self.data,
+                "chain": self._chain,
+                "interaction": self._chain.interaction,
+            }
         return with_more_setup(result, setup, inputs_of(self))
 
-    def _with_mass(self, result: R, mass: Any) -> R:
-        parameters = dict(result.parameters)
-        if isinstance(mass, MassEstimate):
-            parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
-        return self._completed(dataclasses.replace(result, parameters=parameters))
+
+def _with_measured_mass(result: _FitOrSamples, mass: float | MassEstimate | None) -> _FitOrSamples:
+    """Add the WIMP mass to a result's parameters, if it was measured from two targets."""
+    parameters = dict(result.parameters)
+    if isinstance(mass, MassEstimate):
+        parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))
+    return dataclasses.replace(result, parameters=parameters)
 
 
 class ModelFreeAnalysis(Analysis):
-    """An analysis by the halo-independent method, which tests its models."""
+    """An analysis by the halo-independent method, which tests its models in place of fitting them.
 
-    def fit(self, **options: Any) -> Any:
-        """Run `jaxdm.halo_independent` with these further options."""
-        result = halo_independent(self.data, models=self.models, **self._options | options)
-        return self._completed(result)
+    It has no posterior, so `sample` and `compare` raise an error.
+    """
 
-    def _reduced(self) -> tuple[Data, Any]:
-        raise InputError("the halo-independent method has no posterior to sample or compare: fit")
+    def fit(self, **options: Any) -> HaloIndependentFit:  # type: ignore[override]
+        """Run `jaxdm.halo_independent`, with further `options` that replace the analysis's own."""
+        result = halo_independent(self.data, models=self.models, **(self._options | options))
+        return self._with_provenance(result)
 
-    def _model(self) -> Any:
-        return self._reduced()
+    def _only_model(self) -> NoReturn:
+        raise InputError(_NO_POSTERIOR)
+
+    def _data_and_mass(self) -> NoReturn:
+        raise InputError(_NO_POSTERIOR)

@@ -1,21 +1,26 @@
-"""The posterior of a halo model, for either method."""
+"""The public `Posterior` of a halo model, for events or for points of the speed distribution.
 
-from collections.abc import Mapping
-from typing import Any
+It translates between a user's parameters and the unit cube in which the rest of jaxdm works. There,
+each free number has a coordinate `u` that runs from 0 to 1 across the range of its prior.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray, Floats, Numbers
 from jaxdm.backend.user_code.formulas import has_forward_derivatives
 from jaxdm.errors import InputError
 from jaxdm.inference.accuracy.traced_check import with_checked_status
 from jaxdm.inference.best_fit import BestFit
+from jaxdm.inference.likelihoods.interaction_model import InteractionLike
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.axes import to_traced
 from jaxdm.inference.parameters.models import Model
@@ -29,17 +34,20 @@ from jaxdm.inference.solving import Data, FitInputs, can_be_checked, prepare, re
 from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
-from jaxdm.physics.constants import lost_in_float32
+from jaxdm.physics.constants import Zeptobarn, lost_in_float32
 from jaxdm.quantities.checks import finite, instance, one_of, whole
 from jaxdm.quantities.labels import unflattened
 from jaxdm.quantities.parameter import CROSS_SECTION
 
+_ROUNDING = 1e-6  # the share of a prior's range by which a value may pass its ends
+
 
 class Posterior(eqx.Module):
-    """The posterior of a model's parameters. Speeds are in km/s.
+    """The posterior of a halo model's parameters, to evaluate, maximize, profile or sample.
 
     It reads your functions, and the variables that they use, when it is made. For events it then
-    also finds its peak, and makes its tables finer if the signal there needs that.
+    also finds its peak, and makes its tables of the detectors' response finer if the signal there
+    needs that. Speeds are in km/s.
 
     Args:
         data: `Points` for the windowed method; one `DataSet` or several for the event-level
@@ -52,19 +60,22 @@ class Posterior(eqx.Module):
         model: a halo class, a function from named parameters to a halo, or a fixed halo.
         priors: a prior for each free parameter; a value fixes one. Arrays in a prior make the
             parameter an array. They replace any in the model's attribute `default_priors`.
-        normalization: for points. "range" compares them with f1 / Z; "none", as the paper, with f1.
-        full_covariance: for points; use their correlations.
+        normalization: for points. "range" compares them with f1 / Z, where Z is the integral of
+            the halo's eta over the speeds that the events cover. "none" compares them with f1,
+            as Shan (arXiv:1403.5610) does.
+        full_covariance: for points; whether to use their correlations.
         mass_error: for points at a reconstructed mass. "fitted" moves all speeds together through
-            the parameter `mass_pull`; "diagonal", as the paper, widens each point's error.
+            the parameter `mass_pull`; "diagonal" widens each point's error, as Shan does.
         bins: for events; use Poisson counts in so many bins per data set.
-        cells: for events; the true energies in each detector's table. By default there are 128
-            to 512, and more if the signal at the peak needs them.
+        cells: for events; the number of true energies in each detector's table. By default there
+            are 128 to 512, and more if the signal at the peak needs them.
         interaction: for events; an `Interaction`, or a class or function that gives one. A prior
             frees any of its parameters. One that has a `strength` has no cross section, and that
             strength is free over four decades each way, unless it or a coupling has a prior.
     """
 
     _problem: LogPosterior
+    # What the tables were made from, if they could not be checked then. `maximize` checks them.
     _unchecked: FitInputs | None
 
     def __init__(
@@ -78,14 +89,23 @@ class Posterior(eqx.Module):
         mass_error: str = "fitted",
         bins: int | None = None,
         cells: int | None = None,
-        interaction: Any = None,
+        interaction: InteractionLike | None = None,
     ):
-        options: Any = {"normalization": normalization, "full_covariance": full_covariance}
-        options |= {"mass_error": mass_error, "bins": bins, "cells": cells}
-        options["interaction"] = interaction
-        prepared = prepare(data, model, priors, True, **options)
+        need_free = True
+        prepared = prepare(
+            data,
+            model,
+            priors,
+            need_free,
+            bins=bins,
+            cells=cells,
+            interaction=interaction,
+            normalization=normalization,
+            full_covariance=full_covariance,
+            mass_error=mass_error,
+        )
         self._unchecked = None
-        if not isinstance(prepared, FitInputs):
+        if not isinstance(prepared, FitInputs):  # points have no tables
             self._problem = prepared
         elif can_be_checked(prepared) and has_forward_derivatives(prepared):
             self._problem = refined(prepared, Search()).problem
@@ -95,31 +115,52 @@ class Posterior(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The free numbers, such as mass and heights[0], in the order of vectors and matrices."""
+        """The free numbers in the order of vectors and matrices, such as `mass` or `heights[0]`."""
         return self._problem.space.names
 
-    def log_posterior(self, values: Mapping[str, OldNumbers]) -> Array:
-        """ln (likelihood x prior) at values of the free parameters; -inf outside the priors."""
+    def log_posterior(self, values: Mapping[str, Numbers | Zeptobarn]) -> Float[Array, ""]:
+        """Give ln(likelihood x prior) at some values of the free parameters.
+
+        Args:
+            values: a value for each free parameter, in its unit.
+
+        Returns:
+            A single number, which is minus infinity outside the priors' ranges. A log-flat prior
+            counts as a density of the parameter's logarithm.
+        """
         shapes = self._problem.space.shapes
         if set(values) != set(shapes):
             raise InputError(f"give values for {', '.join(shapes)}, not {', '.join(values)}")
-        traced = {name: finite(to_traced(name, value), name) for name, value in values.items()}
-        for name, value in traced.items():
+        checked = {name: finite(to_traced(name, value), name) for name, value in values.items()}
+        for name, value in checked.items():
             if np.shape(value) != shapes[name]:
                 raise InputError(f"{name} has the shape {shapes[name]}, not {np.shape(value)}")
-        return _at_values(self._problem, traced)
+        return _log_posterior_at_values(self._problem, checked)
 
-    def log_density(self, z: Array) -> Array:
-        """The log density of an unbounded vector `z` (see `constrain`), for any sampler.
+    def log_density(self, z: Numbers) -> Float[Array, ""]:
+        """Give the log posterior as a function of one unbounded vector, for any sampler.
 
-        For a list of over 4,096 events, padding included, it leaves out a large constant.
+        Args:
+            z: a vector with no unit, which has an entry for each of the `names`. `constrain` turns
+                it into the parameters.
+
+        Returns:
+            The unnormalized log density of `z`, as a single number. For a list of over 4,096
+            events, padding included, it leaves out a large constant.
         """
         if np.shape(z) != (len(self.names),):
             raise InputError(f"z must have one entry for each of {', '.join(self.names)}")
         return unbounded_log_density(self._problem, jnp.asarray(z, float))
 
-    def constrain(self, z: OldNumbers) -> dict[str, Any]:
-        """The parameter values, in their units, for unbounded vectors `z` along the last axis."""
+    def constrain(self, z: Numbers) -> dict[str, AnyArray]:
+        """Turn the unbounded vectors of `log_density` into values of the parameters.
+
+        Args:
+            z: one vector or an array of them, whose last axis has an entry for each of the `names`.
+
+        Returns:
+            Each free parameter in its unit, with the other axes of `z` before its own.
+        """
         space = self._problem.space
         u = jax.nn.sigmoid(jnp.asarray(z, float))
         if is_traced(u) and u.dtype == np.float32 and CROSS_SECTION.name in space.shapes:
@@ -127,78 +168,139 @@ class Posterior(eqx.Module):
         return unflattened(space.numbers(u), space.shapes)
 
     def maximize(self, search: Search | None = None) -> BestFit:
-        """The best fit, by a coarse scan and refinement. It works under `jit`, `vmap` and `grad`.
+        """Find the best fit, by a coarse scan and refinement.
 
-        Its values and errors have derivatives with respect to anything that the posterior was made
-        from, such as a fixed halo, a detector or the events' energies. A value on a bound has none.
+        This works under `jit`, `vmap` and `grad`. The values and errors have derivatives with
+        respect to anything that the posterior was made from, such as a fixed halo, a detector or
+        the events' energies. A value on a bound has none.
 
         A posterior that was made inside a trace cannot refine its tables. If the signal needs more
         `cells`, the status is `TOO_COARSE`.
+
+        Args:
+            search: a `Search`, to choose the optimizer, its steps or its starts.
+
+        Returns:
+            A `BestFit`, with each parameter's value and error in its unit.
         """
-        problem, may_have_derivatives = self._problem, is_traced(self._problem)
-        peaks = _peaks(without_derivatives(problem) if may_have_derivatives else problem, search)
+        problem = self._problem
+        may_have_derivatives = is_traced(problem)
+        # Derivatives do not pass through the search. They are attached to its result afterwards.
+        searched = without_derivatives(problem) if may_have_derivatives else problem
+        peaks = _find_peaks(searched, search)
         best = peaks[0]
         if self._unchecked is not None:
-            best = with_checked_status(*without_derivatives(self._unchecked), best)
+            inputs = without_derivatives(self._unchecked)
+            best = with_checked_status(inputs.fit_setup, inputs.observations, best)
         if may_have_derivatives:
             best = with_derivatives(problem, best)
         return BestFit(best, problem.space, tuple(rivals_among(peaks)))
 
     def grid(self, points: int = 101) -> Surface:
-        """The log posterior at `points` values per parameter, across each prior's range."""
-        axes = dict.fromkeys(self.names, np.linspace(0, 1, whole(points, "points", least=2)))
-        heights = surfaces.on_grid(self._problem, list(axes.values()))
-        return surfaces.make_surface(self._problem, axes, heights, profiled=False)
+        """Evaluate the log posterior on a grid that spans each prior's range.
+
+        Args:
+            points: the number of values for each parameter. They are evenly spaced, in the
+                logarithm if its prior is log-flat.
+
+        Returns:
+            A `Surface` with an axis for each of the `names`, in that parameter's unit.
+        """
+        coordinates = np.linspace(0, 1, whole(points, "points", least=2))
+        axes = dict.fromkeys(self.names, coordinates)
+        log_posterior = surfaces.on_grid(self._problem, list(axes.values()))
+        return surfaces.make_surface(self._problem, axes, log_posterior, profiled=False)
 
     def profile(
-        self, *names: str, points: int = 31, search: Search | None = None, **values: OldNumbers
+        self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers
     ) -> Surface:
-        """The log posterior maximized over the other parameters, in one parameter or two.
+        """Give the log posterior in one parameter or two, maximized over the others.
 
-        Under flat priors this is the profile likelihood. Pass a name to get `points` values
-        around the peak, or the values in the parameter's unit: `profile("v0", mass=[80, 100])`.
-        One number of an array has a name like "heights[3]".
+        Under flat priors this is the profile likelihood. Choose each parameter by its name or by
+        its values, as in `profile("v0", mass=[80, 100])`. One number of an array has a name like
+        "heights[3]".
+
+        Args:
+            *names: parameters that get values around the peak, somewhat beyond two sigma.
+            points: the number of values for each of the `names`.
+            search: a `Search`, to choose the optimizer, its steps or its starts.
+            **values: parameters with the values that you want, in their units.
+
+        Returns:
+            A `Surface` with an axis for each chosen parameter, in its unit.
         """
-        space, search, chosen = self._problem.space, search or Search(), [*names, *values]
-        if not 1 <= len(chosen) == len(set(chosen)) <= 2:
+        problem, search = self._problem, search or Search()
+        chosen = [*names, *values]
+        if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
             raise InputError("a profile takes one parameter or two different ones")
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
-        frame = frame_for(space, list(indices.values()))
-        peaks, axes = jax.device_get(_peaks(self._problem, search)), {}
+        # In this frame each chosen number has an axis to itself, even under a correlated prior.
+        frame = frame_for(problem.space, list(indices.values()))
+        peaks = jax.device_get(_find_peaks(problem, search))
         peaks = [peaks[0], *rivals_among(peaks)]
+
+        axes = {}
         for name in names:
-            low, high = profiles.profile_bounds(self._problem, search, peaks, [indices[name]])[
-                2:, 0
-            ]
-            ends = np.clip([low - (high - low) / 3, high + (high - low) / 3], 0, 1)
-            axes[name] = np.linspace(ends[0], ends[1], whole(points, "points", least=2))
+            axes[name] = _coordinates_around_peaks(problem, search, peaks, indices[name], points)
         for name, given in values.items():
-            axes[name] = np.atleast_1d(
-                space.axis(name).coordinate(finite(to_traced(name, given), name))
-            )
-            if axes[name].min() < -1e-6 or axes[name].max() > 1 + 1e-6:
-                raise InputError(f"the values for {name} reach outside its prior's range")
-        by_index = {indices[name]: axis for name, axis in axes.items()}
-        heights = profiles.profile_grid(
-            frame.problem(self._problem), search, [*map(frame.peak, peaks)], by_index
+            axes[name] = _coordinates_of_values(problem, name, given)
+        log_posterior = profiles.profile_grid(
+            frame.problem(problem),
+            search,
+            [frame.peak(peak) for peak in peaks],
+            {indices[name]: coordinates for name, coordinates in axes.items()},
         )
-        return surfaces.make_surface(self._problem, axes, heights, profiled=True)
+        return surfaces.make_surface(problem, axes, log_posterior, profiled=True)
 
 
-def _peaks(problem: LogPosterior, search: Search | None) -> list[Optimum]:
+def _find_peaks(problem: LogPosterior, search: Search | None) -> list[Optimum]:
+    """Check a user's `search`, and find the posterior's peaks with it, the highest first."""
     return find_peaks(problem, instance(search or Search(), Search, "search"))
 
 
+def _coordinates_around_peaks(
+    problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axis: int, points: int
+) -> Float[np.ndarray, "points"]:
+    """Spread points over one axis's 2-sigma interval, and a third of its width beyond each end."""
+    _, _, low, high = profiles.profile_bounds(problem, search, peaks, [axis])[:, 0]
+    margin = (high - low) / 3
+    first, last = np.clip([low - margin, high + margin], 0, 1)
+    return np.linspace(first, last, whole(points, "points", least=2))
+
+
+def _coordinates_of_values(problem: LogPosterior, name: str, given: Numbers) -> np.ndarray:
+    """Turn a user's values of one free number into coordinates, if its prior's range has them."""
+    axis = problem.space.axis(name)
+    coordinates = np.atleast_1d(axis.coordinate(finite(to_traced(name, given), name)))
+    if coordinates.min() < -_ROUNDING or coordinates.max() > 1 + _ROUNDING:
+        raise InputError(f"the values for {name} reach outside its prior's range")
+    return coordinates
+
+
 @compiled
-def _at_values(problem: LogPosterior, values: dict[str, Array]) -> Array:
+def _log_posterior_at_values(
+    problem: LogPosterior, values: Mapping[str, Floats]
+) -> Float[Array, ""]:
+    """Give the log posterior as a density of the parameters, with the likelihood's constant.
+
+    The `values` are in the user's units, except that the cross section is in zeptobarn.
+    """
     space = problem.space
     u = space.point(values)
-    inside = jnp.all((u > -1e-6) & (u < 1 + 1e-6))
-    value = problem.log_posterior(jnp.where(inside, u, 0.5)) - space.log_volume()
-    return jnp.where(inside, value + problem.likelihood.offset(), -jnp.inf)
+    is_inside = jnp.all((u > -_ROUNDING) & (u < 1 + _ROUNDING))
+    # A point outside is replaced by the centre, so that it lets no NaN into a gradient.
+    log_posterior = problem.log_posterior(jnp.where(is_inside, u, 0.5)) - space.log_volume()
+    return jnp.where(is_inside, log_posterior + problem.likelihood.offset(), -jnp.inf)
 
 
 @compiled
-def unbounded_log_density(problem: LogPosterior, z: Array) -> Array:
-    jacobian = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-    return problem.log_posterior(jax.nn.sigmoid(z)) + jacobian.sum()
+def unbounded_log_density(problem: LogPosterior, z: Float[Array, "axes"]) -> Float[Array, ""]:
+    """Give the log density of an unbounded vector z, which a sigmoid maps into the unit cube.
+
+    The sum is the Jacobian of that map:
+
+        u = 1 / (1 + exp(-z))
+        ln p(z) = ln posterior(u) + sum over axes of ln(u (1 - u))
+    """
+    log_jacobian = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+    return problem.log_posterior(jax.nn.sigmoid(z)) + log_jacobian.sum()

@@ -1,6 +1,9 @@
 """What lets a referee trace a result: its set-up, its input files, and the user's own functions.
 
-A set-up can give only the name of a function, so the user's curves and halos are also tabulated.
+A set-up here is a dictionary of all that a result was made from, such as its data, model and
+priors. This module walks through everything inside one. It notes the files that each part was read
+from. Since a set-up can give only the name of a function, it also tabulates the user's own curves
+and halos.
 """
 
 import dataclasses
@@ -8,12 +11,13 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.user_code.formulas import is_ours, is_user_code
 from jaxdm.inference.parameters.axes import central_value
 from jaxdm.inference.parameters.models import default_priors, named_arguments
-from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
+from jaxdm.inference.parameters.priors import Gaussian, Prior, PriorOrValue, Priors
 from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
@@ -22,104 +26,133 @@ from jaxdm.quantities.parameter import argument_named
 from jaxdm.results.inputs import Inputs, entries, inputs_of, origin_of
 from jaxdm.results.result import Result, describe, library_versions
 
-R = TypeVar("R", bound=Result)
-Columns = dict[str, Any]
+_AnyResult = TypeVar("_AnyResult", bound=Result)
 
-_ENERGIES = 512
+_CURVE_POINTS = 512  # the energies at which a user's curve is tabulated
+_CURVES_OF_TRUE_ENERGY = {"true_efficiency", "quenching", "resolution", "rate"}
 _LEAST_QUENCHING = 0.05  # so the true energies reach 20 times the measured ones
+_MOST_ERROR_CHARACTERS = 200
 
 _evaluate = compiled(evaluate)
 
 
-def recorded(setup: Mapping[str, Any], *further: Inputs) -> dict[str, Any]:
-    """The fields `setup`, `provenance` and `versions` of a result that was made from `setup`."""
+def recorded(setup: Mapping[str, object], *further: Inputs) -> dict[str, Any]:
+    """Give the fields `setup`, `provenance` and `versions` of a result that was made from `setup`.
+
+    The provenance has the checksums of the input "files", including any `further` ones. By their
+    paths in the set-up, it also has "tables" of the user's functions, and the "origins" of objects
+    that remember what they were made from.
+    """
     inputs, tables, origins = Inputs(), {}, {}
-    for each in further:
-        inputs.add(each)
-    for part in _parts(_Part("", setup, {}, None)):
+    for further_inputs in further:
+        inputs.add(further_inputs)
+    for part in _walk(_Part(path="", value=setup, priors={}, detector=None)):
         inputs.add(inputs_of(part.value))
         if origin := origin_of(part.value):
             origins[part.path] = describe(origin)
         try:
-            if columns := _table_of(part):
+            if columns := _tabulated(part):
                 tables[part.path] = columns
         except Exception as error:  # a user's function may raise anything, and the result is made
-            tables[part.path] = {"error": f"{type(error).__name__}: {error}"[:200]}
+            message = f"{type(error).__name__}: {error}"
+            tables[part.path] = {"error": message[:_MOST_ERROR_CHARACTERS]}
     provenance = {"files": inputs.files, "tables": tables, "origins": origins}
     return {
         "setup": describe(setup),
-        "provenance": {key: entry for key, entry in provenance.items() if entry},
+        "provenance": {section: content for section, content in provenance.items() if content},
         "versions": library_versions() | inputs.libraries,
     }
 
 
-def with_more_setup(result: R, setup: Mapping[str, Any], inputs: Inputs) -> R:
-    """The `result` with further entries in its set-up, and with further `inputs`."""
-    more, provenance = recorded(setup, inputs), dict(result.provenance)
-    for key, added in more["provenance"].items():
-        provenance[key] = provenance.get(key, {}) | added
+def with_more_setup(result: _AnyResult, setup: Mapping[str, object], inputs: Inputs) -> _AnyResult:
+    """Give a copy of the `result` that also records a further `setup` and further `inputs`."""
+    added = recorded(setup, inputs)
+    provenance = dict(result.provenance)
+    for section, content in added["provenance"].items():
+        provenance[section] = provenance.get(section, {}) | content
     return dataclasses.replace(
         result,
-        setup=result.setup | more["setup"],
+        setup=result.setup | added["setup"],
         provenance=provenance,
-        versions=result.versions | more["versions"],
+        versions=result.versions | added["versions"],
     )
 
 
 class _Part(NamedTuple):
-    """A `value` at a `path` in the set-up, under these `priors`, in any `detector`."""
+    """One object somewhere inside a set-up.
+
+    Attributes:
+        path: the keys that lead to it, such as "data.0.detector.efficiency".
+        value: the object.
+        priors: those that apply to it, if it is a function of parameters.
+        detector: the detector that it is inside, if any.
+    """
 
     path: str
-    value: Any
+    value: object
     priors: Priors
     detector: Detector | None
 
 
-def _parts(part: _Part) -> Iterator[_Part]:
-    """The part and all that are inside it. A function of the user's holds what it gives."""
+def _walk(part: _Part) -> Iterator[_Part]:
+    """Yield a part, and then all the parts inside it.
+
+    Inside a user's function that gives a halo or a detector is what it gives at nominal values.
+    """
     yield part
     value = part.value
-    if part.detector is None and _is_users_function(value):
-        if (made := _at_nominal_values(value, part.priors)) is not None:
-            yield from _parts(part._replace(value=made))
+    if part.detector is None and callable(value) and _is_users_function(value):
+        nominal = _at_nominal_values(value, part.priors)
+        if nominal is not None:
+            yield from _walk(part._replace(value=nominal))
         return
-    inside = {**entries(value), **origin_of(value)}
-    priors = inside.get("priors") or part.priors
+    contents = {**entries(value), **origin_of(value)}
+    priors = contents.get("priors") or part.priors
     if isinstance(value, tuple) and len(value) > 1 and isinstance(value[1], Mapping):
         priors = {**priors, **value[1]}  # one of several models, with its own priors
     detector = value if isinstance(value, Detector) else part.detector
-    for key, entry in inside.items():
-        yield from _parts(_Part(f"{part.path}.{key}".lstrip("."), entry, priors, detector))
+    for key, entry in contents.items():
+        path = f"{part.path}.{key}".lstrip(".")
+        yield from _walk(_Part(path, entry, priors, detector))
 
 
-def _is_users_function(value: object) -> bool:
-    if isinstance(value, type) and not issubclass(value, Halo):
+def _is_users_function(function: Callable) -> bool:
+    """Tell whether a user wrote this callable. Of classes, only those of halos count."""
+    if isinstance(function, type) and not issubclass(function, Halo):
         return False
-    return callable(value) and not (is_ours(value) or is_ours(type(value)))
+    return not (is_ours(function) or is_ours(type(function)))
 
 
 def _at_nominal_values(function: Callable, priors: Priors) -> Halo | Detector | None:
-    """The halo or the detector that a function gives at its priors' centres and its defaults."""
+    """Call a function at the centres of its priors, and at its defaults for the other arguments.
+
+    The result is None unless that works and gives a halo or a detector.
+    """
     try:
-        priors, values = {**default_priors(function), **priors}, {}
+        all_priors = {**default_priors(function), **priors}
+        values = {}
         for name, argument in named_arguments(function).items():
-            if name in priors:
-                values[name] = _centre(name, priors[name])
+            if name in all_priors:
+                values[name] = _centre(name, all_priors[name])
             elif argument.default is argument.empty:
                 return None  # it is another kind of function, such as a prior's density
-        made = function(**values)
+        nominal = function(**values)
     except Exception:  # the centre need not be valid, and a result is not to be lost
         return None
-    return made if isinstance(made, Halo | Detector) else None
+    return nominal if isinstance(nominal, Halo | Detector) else None
 
 
-def _centre(name: str, prior: Any) -> Any:
-    if isinstance(prior, Gaussian):
-        return prior.mean
-    return central_value(argument_named(name), prior) if isinstance(prior, Prior) else prior
+def _centre(name: str, given: PriorOrValue) -> PriorOrValue:
+    """Give a Gaussian prior's mean, the middle of another prior's range, or a fixed value."""
+    if isinstance(given, Gaussian):
+        return given.mean
+    if isinstance(given, Prior):
+        return central_value(argument_named(name), given)
+    return given
 
 
-def _table_of(part: _Part) -> Columns | None:
+def _tabulated(part: _Part) -> dict[str, object] | None:
+    """Give the columns of a table of a user's own halo or curve, and None for any other part."""
     value = part.value
     if isinstance(value, Halo) and not is_ours(type(value)):
         f1 = np.asarray(value.f1(SPEEDS))
@@ -130,11 +163,15 @@ def _table_of(part: _Part) -> Columns | None:
     return None
 
 
-def _energies_for(path: str, detector: Detector) -> np.ndarray:
-    """Even in their square root: the measured range, or all the true energies that reach it."""
+def _energies_for(path: str, detector: Detector) -> Float[np.ndarray, "energies"]:
+    """Choose the energies in keV at which to tabulate the detector's curve at this `path`.
+
+    They are even in their square root. They span the measured range or, for a curve of the true
+    energy, all the true energies that reach that range.
+    """
     low, high = float(detector.q_min), float(detector.q_max)
-    of_true_energy = {"true_efficiency", "quenching", "resolution", "rate"}
-    if of_true_energy & set(path.split(".")):
-        low, high = 0.0, high * 2 if detector.quenching is None else high / _LEAST_QUENCHING
-    roots = np.linspace(np.sqrt(low), np.sqrt(high), _ENERGIES + 1)
-    return ((roots[:-1] + roots[1:]) / 2) ** 2  # a curve need not be finite at zero
+    if _CURVES_OF_TRUE_ENERGY.intersection(path.split(".")):
+        low = 0.0
+        high = high * 2 if detector.quenching is None else high / _LEAST_QUENCHING
+    roots = np.linspace(np.sqrt(low), np.sqrt(high), _CURVE_POINTS + 1)
+    return ((roots[:-1] + roots[1:]) / 2) ** 2  # midpoints, as a curve need not be finite at zero

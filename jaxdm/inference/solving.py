@@ -1,4 +1,10 @@
-"""From a user's data, model and priors to a posterior on the unit cube, and to its peaks."""
+"""From a user's data, model and priors to a posterior on the unit cube, and to its peaks.
+
+Every fit takes two steps. `prepare` checks the arguments, and `solve` finds the peaks. For events,
+the likelihood needs a table of each detector's response on a grid of recoil energies. `solve` then
+also checks those tables where the peaks lie, and searches again with finer ones if need be. The
+unit cube has an axis for each free number, from 0 to 1 across the range of its prior.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +24,7 @@ from jaxdm.inference.accuracy.region import far_ridge
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for
+from jaxdm.inference.likelihoods.interaction_model import InteractionLike
 from jaxdm.inference.likelihoods.likelihood import Likelihood
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import event_likelihood
@@ -25,36 +32,49 @@ from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.optimize import Optimum
-from jaxdm.inference.search.peak import Search, approach, find_peaks, peaks_from
+from jaxdm.inference.search.peak import Ascent, Search, approach, find_peaks, peaks_from
 from jaxdm.inference.summaries.goodness import check_prediction
 from jaxdm.quantities.checks import instance
 from jaxdm.results.status import Status
 
 Data = Points | DataSet | Sequence[DataSet] | Likelihood
+"""What a user may fit: points of f1, data sets, or a likelihood that holds data sets."""
 
 _window_likelihood = compiled(WindowLikelihood)
 
 
 class FitInputs(NamedTuple):
-    """What an event-level posterior is made from. Its tables can be made again, more finely."""
+    """What an event-level posterior is made from, kept so that its tables can be made again.
+
+    Attributes:
+        fit_setup: the detectors, the parameters and the accuracy of the tables.
+        observations: what each data set recorded.
+    """
 
     fit_setup: FitSetup
-    events: tuple[Observation, ...]
+    observations: tuple[Observation, ...]
 
     def problem(self) -> LogPosterior:
-        return LogPosterior(event_likelihood(self.fit_setup, self.events), self.fit_setup.space)
+        """Make the tables, and give the posterior."""
+        likelihood = event_likelihood(self.fit_setup, self.observations)
+        return LogPosterior(likelihood, self.fit_setup.space)
 
 
 class Solution(NamedTuple):
-    """A posterior whose tables suit its `peaks`. Those are on the host, with the highest first."""
+    """A fit after its search.
+
+    Attributes:
+        problem: the posterior, with the last tables that were needed.
+        peaks: its peaks, on the host, with the highest first.
+    """
 
     problem: LogPosterior
     peaks: list[Optimum]
 
 
 def observations_of(prepared: LogPosterior | FitInputs) -> tuple[Observation, ...]:
-    """Those of the data sets. Points have none."""
-    return prepared.events if isinstance(prepared, FitInputs) else ()
+    """Give what each data set of a prepared fit recorded. A fit of points has no data sets."""
+    return prepared.observations if isinstance(prepared, FitInputs) else ()
 
 
 def prepare(
@@ -66,68 +86,95 @@ def prepare(
     *,
     bins: int | None = None,
     cells: int | None = None,
-    interaction: Any = None,
+    interaction: InteractionLike | None = None,
     **for_points: Any,
 ) -> LogPosterior | FitInputs:
-    """The arguments are those of `Posterior`. Unless `need_free`, all parameters may be fixed.
+    """Check the arguments of a fit, which are those of `Posterior`. Only this reads users' code.
 
-    Points need no tables, and give their posterior at once. Users' code is read only here.
+    Unless `need_free`, all parameters may be fixed. `for_points` are the fields of `WindowOptions`.
+
+    Returns:
+        For points, which need no tables, their posterior. For data sets, what theirs is made from.
     """
-    options, priors = WindowOptions(**for_points), priors or {}
+    window_options, priors = WindowOptions(**for_points), priors or {}
     if isinstance(data, Points):
-        if (bins, cells) != (None, None):
+        if bins is not None or cells is not None:
             name = "cells" if bins is None else "bins"
             raise InputError(f"{name} applies to data sets; give reconstruct a Binning for points")
         if interaction is not None:
             raise InputError("points have their interaction already: give it to reconstruct")
-        if data.v.ndim != 1:
-            raise InputError("these are the points of several experiments: use jax.vmap")
-        space = as_formulas(options.space(model, priors, data.speed_error is not None, need_free))
-        return LogPosterior(_window_likelihood(data, options), space)
-    if isinstance(data, Likelihood):
+        return _posterior_of_points(data, model, priors, window_options, need_free)
+
+    if isinstance(data, Likelihood):  # its own options hold where the caller gives none
         interaction = data.interaction if interaction is None else interaction
-        bins, cells = (
-            (data.bins if bins is None else bins),
-            (data.cells if cells is None else cells),
-        )
+        bins = data.bins if bins is None else bins
+        cells = data.cells if cells is None else cells
         data = data.data
-    sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
-    if options != WindowOptions():
+    data_sets = as_data_sets(data, "Points, a DataSet(events, detector) or a list of those")
+    if window_options != WindowOptions():
         raise InputError("normalization, full_covariance and mass_error apply only to points")
     fit_setup, observations = fit_setup_for(
-        sets, model, priors, bins=bins, cells=cells, need_free=need_free, interaction=interaction
+        data_sets,
+        model,
+        priors,
+        bins=bins,
+        cells=cells,
+        need_free=need_free,
+        interaction=interaction,
     )
     return FitInputs(fit_setup, tuple(observation._padded() for observation in observations))
 
 
+def _posterior_of_points(
+    points: Points, model: Model, priors: Priors, options: WindowOptions, need_free: bool
+) -> LogPosterior:
+    """Make the posterior of one experiment's points of f1."""
+    if points.v.ndim != 1:
+        raise InputError("these are the points of several experiments: use jax.vmap")
+    has_mass_error = points.speed_error is not None
+    space = as_formulas(options.space(model, priors, has_mass_error, need_free))
+    return LogPosterior(_window_likelihood(points, options), space)
+
+
 def can_be_checked(prepared: LogPosterior | FitInputs) -> bool:
-    """Whether its values are known, as they are not under `jit`, `vmap` or `grad`."""
+    """Tell whether a fit's values are known, which they are not under `jit`, `vmap` or `grad`."""
     return not (is_traced(prepared) or is_tracing())
 
 
 def refined(setup: FitInputs, search: Search) -> Solution:
     """Search, check the tables where the peaks lie, and do both again while that asks for more."""
+    thrifty = False  # given by position, as `find_peaks` gives it, so that they share a program
     while True:
         problem = setup.problem()
         with workers(1) as submit:
-            submit(compile_check, setup.fit_setup, problem, setup.events)  # beside the search
-            ascent = approach(problem, search, False)
+            # The check compiles on another thread while the search runs.
+            submit(compile_check, setup.fit_setup, problem, setup.observations)
+            ascent = approach(problem, search, thrifty)
             peaks = jax.device_get(peaks_from(problem, search, ascent))
-        best, fit_setup = peaks[0], setup.fit_setup
-        if best.status == Status.NOT_CONVERGED and fit_setup.has_search_shortcuts:
-            finer: FitSetup | None = fit_setup.without_search_shortcuts()
-        elif best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
-            finer = None
-        else:
-            start, ridge = np.asarray(ascent.starts)[0], far_ridge(problem, search, best)
-            finer = next_fit_setup(fit_setup, [Check(problem, setup.events, peaks, start, ridge)])
-        if finer is None:
-            return Solution(problem, peaks)
-        setup = setup._replace(fit_setup=finer)
+        solution = Solution(problem, peaks)
+        next_setup = _setup_to_try_next(setup, search, ascent, solution)
+        if next_setup is None:
+            return solution
+        setup = setup._replace(fit_setup=next_setup)
+
+
+def _setup_to_try_next(
+    inputs: FitInputs, search: Search, ascent: Ascent, solution: Solution
+) -> FitSetup | None:
+    """Judge a search that climbed from `ascent`. Give a more careful set-up, or None to stop."""
+    fit_setup, best = inputs.fit_setup, solution.peaks[0]
+    if best.status == Status.NOT_CONVERGED and fit_setup.has_search_shortcuts:
+        return fit_setup.without_search_shortcuts()
+    if best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
+        return None  # no table would help
+    start = np.asarray(ascent.starts)[0]
+    ridge = far_ridge(solution.problem, search, best)
+    check = Check(solution.problem, inputs.observations, solution.peaks, start, ridge)
+    return next_fit_setup(fit_setup, [check])
 
 
 def solve(prepared: LogPosterior | FitInputs, search: Search | None) -> Solution:
-    """The posterior and its peaks, or an error if the data allow none."""
+    """Find the peaks of a fit that `prepare` gave, or raise an error if the data allow none."""
     search = instance(search or Search(), Search, "search")
     if not can_be_checked(prepared):
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")

@@ -1,7 +1,12 @@
 """Checking an event-level likelihood where its answer lies, and refining its tables if need be.
 
-The likelihood is computed again with a step up in every setting of its `Accuracy`, at the peaks and
-across their 95% region. That takes values alone, so no second search is compiled.
+A table is a detector's response, integrated over cells of true recoil energy. Its `Accuracy` has
+three settings: "cells", the "days" of the year on which rates are computed, and the detail of the
+"halo"'s integrals. A `Check` computes the likelihood again with a step up in these, at the peaks
+and across their 95% region. That takes values alone, so no second search is compiled.
+`next_fit_setup` then decides whether to fit again, and with what.
+
+A height here is a value of the log posterior, and points lie in the unit cube of the parameters.
 """
 
 import math
@@ -10,21 +15,23 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import Program
 from jaxdm.backend.devices import Layout, Stage, local_devices
 from jaxdm.backend.precision import precision
 from jaxdm.backend.threads import cores, in_order
-from jaxdm.backend.types import Scalar
+from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.errors import warn
 from jaxdm.events.observation import Observation
-from jaxdm.inference.accuracy.region import POINTS, region_level, region_points
+from jaxdm.inference.accuracy.region import REGION_POINTS, region_level, region_points
+from jaxdm.inference.accuracy.rounding import neighbours_of, rounding_error, scatter_of
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.inference.search.optimize import Optimum, curvature_at, reach
+from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.summaries.surfaces import height, heights_at
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.results.status import Status
@@ -33,22 +40,36 @@ TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""
 _CULPRIT_ERROR = TOLERANCE / 3  # one of the three settings must cause this much of any excess
 
-# Of ln L from the sketch's peak to the true one. Rates that are 15% off cost 0.01 for each event.
+# How far ln L usually rises from the coarse likelihood's peak to the true one. Rates that are 15%
+# off cost 0.01 for each event.
 _USUAL_RISE, _RISE_PER_EVENT = 3.0, 0.01
-_HIGHER = 0.1  # in ln L, for a point to belong to another peak
-_MOST_ROUNDING = 0.025  # the scatter of ln L between neighbouring points
+_OTHER_PEAK_EXCESS = 0.1  # in ln L above the peak, for a point to belong to another one
+_MOST_ROUNDING = 0.025  # of ln L, beyond which it blurs the intervals
 
-# Where refining ends, since a fit would take minutes. A resolution needs a matrix over the cells.
-_MOST_CELLS, _MOST_SMEARED_CELLS, _MOST_CELL_DAYS, _MOST_HALO_DETAIL = 8192, 2048, 2**19, 2
+# Where refining ends, since a fit would take minutes.
+_MOST_CELLS = 8192
+_MOST_SMEARED_CELLS = 2048  # with a resolution, which needs a matrix over the cells
+_MOST_CELL_DAYS = 2**19  # cells times days
+_MOST_HALO_DETAIL = 2
 _MOST_VELOCITIES = 2**24  # in each evaluation, of a halo in velocity space that the fit changes
 
 
 class Check:
-    """One experiment's likelihood around its peaks and on any `ridge`, to hold finer ones against.
+    """One experiment's log posterior around its peaks, against which finer tables are compared.
 
-    `start` is the best point of the search's sketch. If the likelihood there is far below the
-    peak, the search `was_misled` by merged isotopes. If it is higher at one of the points or on
-    the ridge, the search `missed_a_peak`.
+    Args:
+        problem: the posterior, with the tables that were searched.
+        events: what each data set recorded.
+        peaks: those that the search found, with the highest first.
+        start: the best point of the coarse likelihood, from which the search climbed.
+        ridge: points on any long ridge that leads away from the peak.
+
+    Attributes:
+        points, heights: where the tables are compared, and the log posterior there. The highest
+            peak comes first.
+        rounding: how much float32 rounds each of the heights.
+        was_misled: whether merged isotopes made the search start far below the peak.
+        missed_a_peak: whether one of the points, or the ridge, is higher than the peak.
     """
 
     def __init__(
@@ -56,107 +77,106 @@ class Check:
         problem: LogPosterior,
         events: Sequence[Observation],
         peaks: Sequence[Optimum],
-        start: np.ndarray,
+        start: Float[AnyArray, "axes"],
         ridge: Sequence[Optimum] = (),
     ):
-        self.space, self.events, likelihood = problem.space, tuple(events), problem.likelihood
+        likelihood, best = problem.likelihood, peaks[0]
         assert isinstance(likelihood, ExtendedLikelihood)
+        self.space, self.observations = problem.space, tuple(events)
         if not self.space.names:  # with no differences to take, ln L itself is compared
             self.points = np.zeros((1, 0))
-            self.heights = np.array([float(peaks[0].log_posterior) + float(likelihood.offset())])
-            self.rounding = _rounding(abs(self.heights[0]))
+            self.heights = np.array([float(best.log_posterior) + float(likelihood.offset())])
+            self.rounding = rounding_error(abs(self.heights[0]))
             self.was_misled = self.missed_a_peak = False
             return
+
         self.points = region_points(problem, peaks, ridge)
-        heights = heights_at(problem, np.vstack([start, self.points, _neighbours(peaks[0])]))
-        (at_start,), self.heights, nearby = np.split(heights, [1, 1 + len(self.points)])
-        usual_rise = (
-            _USUAL_RISE + _RISE_PER_EVENT * np.asarray(likelihood.joint.counts, float).sum()
-        )
-        self.was_misled = likelihood.condensed.rough and self.heights[0] - at_start > usual_rise
-        # Second differences of independent errors have six times their variance.
-        with np.errstate(invalid="ignore"):
-            scatter = float(np.nan_to_num(np.diff(nearby, 2).std() / math.sqrt(6)))
-        # A long list's expected count is rounded as a whole, in steps too wide for that to show.
-        self.rounding = _rounding(float(likelihood.joint.listed), scatter)
-        highest = max([self.heights.max(), *(float(top.log_posterior) for top in ridge)])
-        is_lower = highest - self.heights[0] > _HIGHER + 4 * self.rounding
+        heights = heights_at(problem, np.vstack([start, self.points, neighbours_of(best)]))
+        (start_height,), self.heights, nearby_heights = np.split(heights, [1, 1 + len(self.points)])
+        peak_height = self.heights[0]
+
+        event_count = np.asarray(likelihood.joint.counts, float).sum()
+        started_low = peak_height - start_height > _USUAL_RISE + _RISE_PER_EVENT * event_count
+        self.was_misled = likelihood.condensed.merges_isotopes and started_low
+
+        # A long list's expected count is rounded as a whole, in steps too wide to show as scatter.
+        self.rounding = rounding_error(float(likelihood.joint.listed), scatter_of(nearby_heights))
+
+        highest = max([self.heights.max(), *(float(crest.log_posterior) for crest in ridge)])
+        is_surpassed = highest - peak_height > _OTHER_PEAK_EXCESS + 4 * self.rounding
         # A search that did not converge says so itself.
-        self.missed_a_peak = is_lower and peaks[0].status < Status.NOT_CONVERGED
+        self.missed_a_peak = is_surpassed and bool(best.status < Status.NOT_CONVERGED)
 
     def error(self, finer: FitSetup) -> float:
-        """The most that this design changes a difference of ln L from the peak, less rounding."""
-        stage = _heights_stage(finer, self.space, self.events)
-        (heights,), (offset,) = jax.device_get(stage(self.points[None]))
-        heights = heights.astype(float)
-        if not np.isfinite(heights[0]):
+        """Give the most that `finer` tables change how far ln L falls from the peak.
+
+        That is over the points which either set of tables puts in the 95% region, and less what
+        rounding can explain. With no free parameters, it is the change of ln L itself.
+        """
+        stage = _heights_stage(finer, self.space, self.observations)
+        (finer_heights,), (offset,) = jax.device_get(stage(self.points[None]))
+        finer_heights = finer_heights.astype(float)
+        if not np.isfinite(finer_heights[0]):
             return math.inf
         if not self.space.names:
-            return abs(heights[0] + float(offset) - self.heights[0]) - 4 * self.rounding
-        falls = np.array([self.heights[0] - self.heights, heights[0] - heights])
-        first, second = falls[:, falls.min(axis=0) <= region_level(len(self.space.names))]
-        return float(np.abs(first - second).max(initial=0.0)) - 2 * self.rounding
+            return abs(finer_heights[0] + float(offset) - self.heights[0]) - 4 * self.rounding
+        falls, finer_falls = self.heights[0] - self.heights, finer_heights[0] - finer_heights
+        is_within = np.minimum(falls, finer_falls) <= region_level(len(self.space.names))
+        changes = np.abs(falls[is_within] - finer_falls[is_within])
+        return float(changes.max(initial=0.0)) - 2 * self.rounding
 
     @property
-    def region(self) -> np.ndarray:
+    def region(self) -> Float[np.ndarray, "points axes"]:
         """The points within the 95% region. The peak takes the place of each of the others."""
         is_within = self.heights[0] - self.heights <= region_level(len(self.space.names))
         return np.where(is_within[:, None], self.points, self.points[0])
 
 
 def _heights(
-    shared: tuple[FitSetup, ParameterSpace, Sequence[Observation]], points: Array
-) -> tuple[Array, Scalar]:
-    """The log posterior at the `points`, and the offset that it lacks."""
-    fit_setup, space, events = shared
-    problem = LogPosterior(event_likelihood(fit_setup, events), space)
-    return jax.lax.map(lambda u: height(problem, u), points), problem.likelihood.offset()
+    shared: tuple[FitSetup, ParameterSpace, Sequence[Observation]],
+    points: Float[Array, "points axes"],
+) -> tuple[Float[Array, "points"], Scalar]:
+    """Make a set-up's tables. Give the log posterior at the `points`, and the offset it lacks."""
+    fit_setup, space, observations = shared
+    posterior = LogPosterior(event_likelihood(fit_setup, observations), space)
+    return jax.lax.map(lambda u: height(posterior, u), points), posterior.likelihood.offset()
 
 
 def _heights_stage(
-    fit_setup: FitSetup, space: ParameterSpace, events: Sequence[Observation]
+    fit_setup: FitSetup, space: ParameterSpace, observations: Sequence[Observation]
 ) -> Stage:
-    """`_heights` in a form that can be compiled before its points are known."""
-    return Stage(_heights, (fit_setup, space, tuple(events)), Layout(1, 1, local_devices()[:1]))
+    """Wrap `_heights` so that it can be compiled before its points are known.
+
+    It then takes a batch of one set of points, and runs on one device.
+    """
+    layout = Layout(1, 1, local_devices()[:1])
+    return Stage(_heights, (fit_setup, space, tuple(observations)), layout)
 
 
 def compile_check(
     fit_setup: FitSetup, problem: LogPosterior, events: Sequence[Observation]
 ) -> None:
-    """Compile what a `Check` of this `problem` needs, and what `next_fit_setup` tries first."""
-    parameters = len(fit_setup.space.names)
-    if parameters:
-        heights_at(problem, np.full((1, parameters), 0.5))
+    """Compile what a `Check` of this posterior needs, and what `next_fit_setup` tries first."""
+    axes = len(fit_setup.space.names)
+    if axes:
+        heights_at(problem, np.full((1, axes), 0.5))
     trace_finer_heights(fit_setup, events).compile()
 
 
 def trace_finer_heights(fit_setup: FitSetup, events: Sequence[Observation]) -> Program:
-    """The program that `next_fit_setup` tries first. Only the shapes of the `events` matter."""
-    parameters = len(fit_setup.space.names)
-    points = np.zeros((1, POINTS if parameters else 1, parameters))
+    """Trace the program that `next_fit_setup` tries first. Only the shapes of `events` matter."""
+    axes = len(fit_setup.space.names)
+    points = np.zeros((1, REGION_POINTS if axes else 1, axes))
     finer = fit_setup.finer(*fit_setup.settings_in_use)
     return _heights_stage(finer, fit_setup.space, events).program(points)
 
 
-def _rounding(size: float, scatter: float = 0.0) -> float:
-    """That of a number of this `size`, or a larger `scatter`. In float64, any scatter is real."""
-    if precision() == "float64":
-        return 0.0
-    return max(scatter, size * float(np.finfo(np.float32).eps))
-
-
-def _neighbours(peak: Optimum) -> np.ndarray:
-    """Points on a line from the peak, so close that only rounding keeps ln L from being linear."""
-    sigma = np.minimum(reach(peak, 1), np.maximum(np.diagonal(curvature_at(peak)), 1.0) ** -0.5)
-    step = np.where(peak.u < 0.5, 0.01, -0.01) * sigma / math.sqrt(len(sigma))
-    # Steps that the coordinates cannot take show as rounding too.
-    step = np.copysign(np.maximum(np.abs(step), np.spacing(peak.u) / 3), step)
-    is_inside = (peak.u > 0) & (peak.u < 1)  # against a bound, ln L may be as steep as it likes
-    return peak.u + np.arange(48)[:, None] * step * is_inside
-
-
 def next_fit_setup(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup | None:
-    """The design to try next, or None if this one is the last. It warns of faults that remain."""
+    """Give the set-up with which to fit again, or None if this one is the last.
+
+    There is one of the `checks` for each experiment that was looked at. A search that went astray
+    is mended first, and only then are the tables refined. Faults that remain get a warning.
+    """
     if any(check.was_misled for check in checks):
         return fit_setup.with_isotopes_apart()
     missed_a_peak = any(check.missed_a_peak for check in checks)
@@ -172,57 +192,78 @@ def next_fit_setup(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup | N
 
 
 def _with_finer_tables(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup | None:
-    """None if the tables are fine enough, or if they cannot be made finer, which warns."""
+    """Give the set-up with a step up in the settings that cause an error beyond the tolerance.
 
-    def error(*settings: str) -> float:
+    It is None if the tables are fine enough, and None with a warning if they cannot be finer.
+    """
+
+    def error_of(*settings: str) -> float:
         finer = fit_setup.finer(*settings)
-        return max(in_order(lambda check: check.error(finer), checks, min(len(checks), cores())))
+        threads = min(len(checks), cores())
+        return max(in_order(lambda check: check.error(finer), checks, threads))
 
     settings = fit_setup.settings_in_use
     rounding = max(check.rounding if check.space.names else 0.0 for check in checks)
     is_blurred = rounding > _MOST_ROUNDING
     # No finer table cures rounding, so only an error far beyond it then asks for one.
-    if (size := error(*settings)) <= (10 * rounding if is_blurred else TOLERANCE):
+    tolerance = 10 * rounding if is_blurred else TOLERANCE
+    error = error_of(*settings)
+    if error <= tolerance:
         if is_blurred:
-            _report_rounding(rounding)
+            warn(
+                f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: use "
+                "float64 (jax_enable_x64, or --precision float64), or bins for a long list with "
+                "no dates"
+            )
         return None
-    culprits = _culprits(settings, error)
-    for possible in (culprits, *([name] for name in culprits)):
-        finer = _step_up(fit_setup, possible)
+
+    # Step up all the culprits at once or, if that costs too much, one of them.
+    culprits = _culprits(settings, error_of)
+    for raised in (culprits, *([culprit] for culprit in culprits)):
+        finer = _step_up(fit_setup, raised)
         if finer is None:
             continue
-        if "cells" in possible:
+        if "cells" in raised:
             return finer.focused(np.vstack([check.region for check in checks]))
         return finer
+
     # No next check will come to find a rough halo, so it is tried now.
-    if "halo" in settings and "halo" not in culprits and error("halo") > _CULPRIT_ERROR:
-        if (finer := _step_up(fit_setup, ["halo"])) is not None:
+    if "halo" in settings and "halo" not in culprits and error_of("halo") > _CULPRIT_ERROR:
+        finer = _step_up(fit_setup, ["halo"])
+        if finer is not None:
             return finer
         culprits.append("halo")
-    warn(
-        f"ln L may be off by {size:.2g} within the 95% region, since {_cause(fit_setup, culprits)}"
-    )
+    causes = _describe_causes(fit_setup, culprits)
+    warn(f"ln L may be off by {error:.2g} within the 95% region, since {causes}")
     return None
 
 
-def _culprits(settings: list[str], error: Callable[[str], float]) -> list[str]:
-    """Those that matter by themselves. Each trial compiles, so none is made that can be spared."""
+def _culprits(settings: list[str], error_of: Callable[[str], float]) -> list[str]:
+    """Find the settings that cause much of an error by themselves.
+
+    Each trial compiles a program, so none is made that can be spared: if the others are innocent,
+    the last setting is blamed untried. If that is "halo" and another setting is guilty, it is
+    left to the next check.
+    """
     *others, last = settings
-    guilty = [name for name in others if error(name) > _CULPRIT_ERROR]
+    guilty = [setting for setting in others if error_of(setting) > _CULPRIT_ERROR]
     if not guilty:
         return [last]
-    if last != "halo" and error(last) > _CULPRIT_ERROR:  # the next check finds a rough halo
+    if last != "halo" and error_of(last) > _CULPRIT_ERROR:
         guilty.append(last)
     return guilty
 
 
 def _step_up(fit_setup: FitSetup, settings: Sequence[str]) -> FitSetup | None:
-    """With these `settings` finer, or None if that costs too much. Cells may take a short step."""
+    """Give the set-up with these `settings` finer, or None if that would cost too much.
+
+    The cells may take a short step, up to their limit. Cells that the user chose take none.
+    """
     finer = fit_setup.finer(*settings)
     if "cells" in settings:
-        pairs = zip(fit_setup.detector_models, fit_setup.cells, finer.cells, strict=True)
-        cells = [max(old, min(new, _most_cells(each.detector))) for each, old, new in pairs]
-        if fit_setup.chose_cells or tuple(cells) == fit_setup.cells:
+        tables = zip(fit_setup.detector_models, fit_setup.cells, finer.cells, strict=True)
+        cells = [max(old, min(new, _most_cells(model.detector))) for model, old, new in tables]
+        if fit_setup.user_chose_cells or tuple(cells) == fit_setup.cells:
             return None
         finer = finer.with_cells(cells)
     has_days = "days" in fit_setup.settings_in_use
@@ -238,32 +279,28 @@ def _step_up(fit_setup: FitSetup, settings: Sequence[str]) -> FitSetup | None:
 
 
 def _most_cells(detector: Detector) -> int:
+    """Give the number of cells beyond which this detector's table is not refined."""
     return _MOST_CELLS if detector.resolution is None else _MOST_SMEARED_CELLS
 
 
-def _cause(fit_setup: FitSetup, settings: Sequence[str]) -> str:
+def _describe_causes(fit_setup: FitSetup, settings: Sequence[str]) -> str:
+    """Say, for a warning, why each of these `settings` is too coarse and what the user can do."""
     cells = max(fit_setup.cells)
-    more_days, more_nodes = "split the live periods by season among several data sets", "cells"
+    cure_for_days = "split the live periods by season among several data sets"
+    halo_nodes = "cells"
     if fit_setup.space.central_halo()._has_boost:
-        more_days = f"raise harmonics in the halo's class, or {more_days}"
-        more_nodes = "cells and angles"
+        cure_for_days = f"raise harmonics in the halo's class, or {cure_for_days}"
+        halo_nodes = "cells and angles"
     causes = {
         "cells": f"the signal changes too fast for the table's {cells} cells: ask for "
         f"cells={4 * cells} (--cells), or narrow the range of energies",
-        "days": f"the signal changes too fast through the year: {more_days}",
+        "days": f"the signal changes too fast through the year: {cure_for_days}",
         "halo": "the halo has a feature that is too narrow for its integrals: "
-        f"raise {more_nodes} in its class",
+        f"raise {halo_nodes} in its class",
     }
     if precision() == "float32":  # near an endpoint, other nodes also round differently
         causes["halo"] = (
             "the halo's integrals are too rough for these events: use float64 or, if the halo has "
-            f"a narrow feature, raise {more_nodes} in its class"
+            f"a narrow feature, raise {halo_nodes} in its class"
         )
-    return "; and ".join(causes[name] for name in settings)
-
-
-def _report_rounding(rounding: float) -> None:
-    warn(
-        f"float32 rounds ln L by {rounding:.2g} here, which blurs the intervals: use float64 "
-        "(jax_enable_x64, or --precision float64), or bins for a long list with no dates"
-    )
+    return "; and ".join(causes[setting] for setting in settings)

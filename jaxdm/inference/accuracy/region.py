@@ -1,88 +1,147 @@
-"""Points that stand for a posterior's 95% region, at which its tables are checked."""
+"""Points that stand for a posterior's 95% region, at which a fit's tables are checked.
+
+A table, which is a detector's response on a grid of recoil energies, may be fine enough at the peak
+and too coarse at the edge of the region. The points therefore include the ends of the intervals,
+draws from the posterior, and the far parts of any long ridge. They lie in the unit cube, where each
+free parameter runs from 0 to 1 across the range of its prior.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxdm.backend.types import AnyArray
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import TOLERANCE, Optimum, reach
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
 from jaxdm.inference.summaries.surfaces import heights_at
 
-POINTS = 32
+REGION_POINTS = 32
+"""How many points `region_points` gives. It is fixed, so that one compiled program serves."""
 
-_MOST_NEAR, _MOST_ON_RIDGES = 16, 8
-_QUICK_ROUNDS = (256, 256)  # of importance draws
-_LOWERED = np.append(0.5 ** np.arange(1, 20), 0.0)  # shares of a coordinate
-_GROWTH, _MOST_STEPS = 1.2, 30  # of the distance from the peak, along a ridge
+_MOST_NEAR_PEAKS = 16  # of those points: the peaks and the ends of intervals
+_MOST_ON_RIDGES = 8
+_DRAW_ROUNDS = (256, 256)  # the importance draws in each round, from which the rest are picked
+
+# The shares of a coordinate by which it is lowered, in turn, to get off a ridge.
+_LOWERINGS = np.append(0.5 ** np.arange(1, 20), 0.0)
+
+# A walk along a ridge starts this far beyond where the peak's parabola ends the region. Its
+# distance from the peak then grows by a factor in each step.
+_FIRST_DISTANCE, _GROWTH, _MOST_STEPS = 1.15, 1.2, 30
+_AT_FACE = 1e-6  # from a face of the cube, where a walk ends
 
 
 def region_level(parameters: int) -> float:
-    """A fall of ln L that is just beyond that of chi^2's 95%."""
+    """Give the fall of ln L from the peak that is taken as the edge of the 95% region.
+
+    For n free numbers, it lies just beyond the 95% point of chi^2 / 2:
+
+        level = (n + 2 sqrt(2 n) + 1) / 2
+    """
     return (parameters + 2 * math.sqrt(2 * parameters) + 1) / 2
 
 
 def region_points(
     problem: LogPosterior, peaks: Sequence[Optimum], ridge: Sequence[Optimum]
-) -> np.ndarray:
-    """The peaks, the ends of the highest one's 2-sigma intervals, its `ridge`'s edge, and draws."""
+) -> Float[np.ndarray, "points axes"]:
+    """Choose the points at which a posterior's tables are checked.
+
+    First come the `peaks`, of which the first is the highest, and the ends of that one's 2-sigma
+    intervals. Then come points at the region's edge beside the `ridge`, and draws fill the rest.
+    """
     best = peaks[0]
+    axes = len(best.u)
     covariance = np.asarray(best.covariance, float)
+    # Row i leads to the end of axis i's interval, with the other axes following.
     to_ends = covariance * (reach(best, 2) / np.diagonal(covariance))[:, None]
-    ends = np.stack([best.u + to_ends, best.u - to_ends], axis=1).reshape(-1, len(best.u))
-    chosen = [*(peak.u for peak in peaks), *ends][:_MOST_NEAR]
-    floor = float(best.log_posterior) - region_level(len(best.u))
-    chosen += [_beside(problem, top, floor) for top in ridge[:_MOST_ON_RIDGES]]
-    draws = resampled(weighted_draws(problem, peaks, _QUICK_ROUNDS), POINTS - len(chosen))
+    ends = np.stack([best.u + to_ends, best.u - to_ends], axis=1).reshape(-1, axes)
+    chosen = [*(peak.u for peak in peaks), *ends][:_MOST_NEAR_PEAKS]
+
+    floor = float(best.log_posterior) - region_level(axes)
+    chosen += [_beside_ridge(problem, crest, floor) for crest in ridge[:_MOST_ON_RIDGES]]
+    draws = resampled(weighted_draws(problem, peaks, _DRAW_ROUNDS), REGION_POINTS - len(chosen))
     return np.clip(np.vstack([*chosen, draws]), 0, 1)
 
 
-def _beside(problem: LogPosterior, top: Optimum, floor: float) -> np.ndarray:
-    """The point with one coordinate lowered as far as the log posterior stays above the `floor`.
+def _beside_ridge(problem: LogPosterior, crest: Optimum, floor: float) -> Float[AnyArray, "axes"]:
+    """Step off a ridge by lowering one coordinate, as far as the log posterior exceeds `floor`.
 
     An error in the size of a rate hardly shows on a ridge, where ln L is level in that size. The
     coordinate is the first that a search does not scan, which is usually the cross section.
     """
-    sizes = np.flatnonzero(~problem.space.scanned)
-    if not len(sizes):
-        return top.u
-    ladder = np.tile(np.asarray(top.u, float), (len(_LOWERED), 1))
-    ladder[:, sizes[0]] *= 1 - _LOWERED
-    return ladder[np.argmax((heights_at(problem, ladder) > floor) | (_LOWERED == 0))]
+    unscanned_axes = np.flatnonzero(~problem.space.scanned)
+    if not len(unscanned_axes):
+        return crest.u
+    candidates = np.tile(np.asarray(crest.u, float), (len(_LOWERINGS), 1))
+    candidates[:, unscanned_axes[0]] *= 1 - _LOWERINGS
+    is_allowed = (heights_at(problem, candidates) > floor) | (_LOWERINGS == 0)
+    return candidates[np.argmax(is_allowed)]  # the first, which is the farthest
+
+
+class _Walk(NamedTuple):
+    """A walk from the peak along one `axis`, up or down by its `sign`, that has reached `u`."""
+
+    axis: int
+    sign: int
+    u: AnyArray
 
 
 def far_ridge(problem: LogPosterior, search: Search, peak: Optimum) -> list[Optimum]:
-    """Points of the profiles that are in the region, but beyond where the peak's parabola ends it.
+    """Find points in the 95% region that lie beyond where the peak's parabola would end it.
 
-    Draws around a peak do not follow a long, curved ridge. The profiles take turns in the list,
-    each from its far end. A posterior that is close to a Gaussian has no such points. The
+    Draws around a peak do not follow a long, curved ridge. This walks along the profile of each
+    parameter that a search scans, in both directions, until it leaves the region or the cube. The
     numbers of an array are too many to follow, and are left to the draws.
+
+    Returns:
+        The points of all walks, which take turns in the list, each from its far end. A posterior
+        that is close to a Gaussian has none.
     """
-    level = region_level(problem.space.size)
-    single = [name for name, shape in problem.space.shapes.items() if not shape]
-    axes = np.flatnonzero(problem.space.scanned & problem.space.axes_of(single)).tolist()
-    distances = reach(peak, 1.15 * math.sqrt(2 * level)) if axes else np.empty(0)
-    walkers = [(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
-    paths: dict[tuple[int, int], list[Optimum]] = {(axis, sign): [] for axis, sign, _ in walkers}
+    space = problem.space
+    level = region_level(space.size)
+    single_numbers = [name for name, shape in space.shapes.items() if not shape]
+    axes = np.flatnonzero(space.scanned & space.axes_of(single_numbers)).tolist()
+    if not axes:
+        return []
+    distances = reach(peak, _FIRST_DISTANCE * math.sqrt(2 * level))
+    walks = [_Walk(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
+    paths: dict[tuple[int, int], list[Optimum]] = {(walk.axis, walk.sign): [] for walk in walks}
     for _ in range(_MOST_STEPS):
-        walkers = [(axis, sign, u) for axis, sign, u in walkers if 0 < u[axis] + 1e-6 * sign < 1]
-        if not walkers:
+        walks = [walk for walk in walks if 0 < walk.u[walk.axis] + _AT_FACE * walk.sign < 1]
+        if not walks:
             break
-        starts = np.array([u for _, _, u in walkers])
-        pinned = np.zeros(starts.shape, bool)
-        for row, (axis, sign, _) in enumerate(walkers):
-            starts[row, axis] = np.clip(peak.u[axis] + sign * distances[axis], 0, 1)
-            pinned[row, axis] = True
-        tolerances = np.full(len(starts), TOLERANCE, starts.dtype)
-        statuses = np.zeros(len(starts), np.int32)
-        tops = climb_each(problem, search, Ascent(starts[:, None], pinned, tolerances, statuses))
-        within = np.flatnonzero(tops.log_posterior > peak.log_posterior - level).tolist()
-        for row in within:
-            paths[walkers[row][:2]].append(Optimum(*(field[row] for field in tops)))
-        walkers = [(*walkers[row][:2], tops.u[row]) for row in within]
+        crests = _next_crests(problem, search, peak, walks, distances)
+        ongoing = []
+        for walk, crest in zip(walks, crests, strict=True):
+            if crest.log_posterior > peak.log_posterior - level:
+                paths[walk.axis, walk.sign].append(crest)
+                ongoing.append(walk._replace(u=crest.u))
+        walks = ongoing
         distances = _GROWTH * distances
     turns = itertools.zip_longest(*(reversed(path) for path in paths.values()))
-    return [top for turn in turns for top in turn if top is not None]
+    return [crest for turn in turns for crest in turn if crest is not None]
+
+
+def _next_crests(
+    problem: LogPosterior,
+    search: Search,
+    peak: Optimum,
+    walks: Sequence[_Walk],
+    distances: Float[np.ndarray, "axes"],
+) -> list[Optimum]:
+    """Pin each walk's own axis at its distance from the peak, and maximize over the other axes."""
+    starts = np.array([walk.u for walk in walks])
+    pinned = np.zeros(starts.shape, bool)
+    for row, (axis, sign, _) in enumerate(walks):
+        starts[row, axis] = np.clip(peak.u[axis] + sign * distances[axis], 0, 1)
+        pinned[row, axis] = True
+    tolerances = np.full(len(walks), TOLERANCE, starts.dtype)
+    statuses = np.zeros(len(walks), np.int32)
+    batch = climb_each(problem, search, Ascent(starts[:, None], pinned, tolerances, statuses))
+    return [Optimum(*(field[row] for field in batch)) for row in range(len(walks))]

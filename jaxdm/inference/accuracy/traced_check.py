@@ -1,4 +1,10 @@
-"""Checking a likelihood's tables inside a trace, where they can be reported but not refined."""
+"""Checking a likelihood's tables inside a trace, where they can be reported on but not refined.
+
+A table is a detector's response, integrated over cells of true recoil energy. Under `jit` or `vmap`
+a fit cannot look at its result and start again with more cells. It therefore compares ln L around
+its peak with that from finer tables once, and puts the outcome in its status. Points lie in the
+unit cube, where each free parameter runs from 0 to 1 across the range of its prior.
+"""
 
 from collections.abc import Sequence
 
@@ -6,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.events.observation import Observation
@@ -15,52 +22,61 @@ from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.results.status import Status
 
-_TOLERANCE = 0.1  # in a difference of ln L
-_SIGMAS = np.array([-2.0, -1.0, 1.0, 2.0])
-_WIDEST_SIGMA = 0.25  # of a prior's range
+_TOLERANCE = 0.1  # the most that finer tables may change a difference of ln L
+_SIGMAS = np.array([-2.0, -1.0, 1.0, 2.0])  # from the peak, where the tables are compared
+_WIDEST_SIGMA = 0.25  # as a share of a prior's range
 
 
 @compiled
 def with_checked_status(
-    fit_setup: FitSetup, events: Sequence[Observation], peak: Optimum
+    fit_setup: FitSetup, observations: Sequence[Observation], peak: Optimum
 ) -> Optimum:
-    """The peak, with the status `TOO_COARSE` if finer tables change ln L in its 95% region.
+    """Give the peak the status `TOO_COARSE` if finer tables change ln L in its 95% region.
 
-    The days need no check, since a design inside a trace has many.
+    A peak that has failed already keeps its status. The days of the year on which rates are
+    computed need no check, since a set-up inside a trace has many.
     """
     points = _points_around(peak)
     finer = fit_setup.finer(*(name for name in fit_setup.settings_in_use if name != "days"))
-    usual_falls, finer_falls = (_falls(each, events, points) for each in (fit_setup, finer))
+    usual_falls = _falls_from_first(fit_setup, observations, points)
+    finer_falls = _falls_from_first(finer, observations, points)
     is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
     change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)
-    listed = sum(observation._list_length for observation in events)
     # A change is made of four values of ln L, which are each about as large as the list is long.
-    rounding = 4 * listed * jnp.finfo(change.dtype).eps
-    has_moved = (change > _TOLERANCE + rounding) | ~jnp.isfinite(finer_falls[0])
-    is_coarse = has_moved & (peak.status < Status.NOT_CONVERGED)
-    return peak._replace(status=jnp.where(is_coarse, Status.TOO_COARSE.value, peak.status))
+    list_length = sum(observation._list_length for observation in observations)
+    rounding = 4 * list_length * jnp.finfo(change.dtype).eps
+    has_changed = (change > _TOLERANCE + rounding) | ~jnp.isfinite(finer_falls[0])
+    is_too_coarse = has_changed & (peak.status < Status.NOT_CONVERGED)
+    return peak._replace(status=jnp.where(is_too_coarse, Status.TOO_COARSE.value, peak.status))
 
 
-def _points_around(peak: Optimum) -> Array:
-    """The peak, then the ends of each parameter's 1- and 2-sigma interval."""
+def _points_around(peak: Optimum) -> Float[Array, "points axes"]:
+    """Give the peak, and then the ends of each parameter's 1- and 2-sigma intervals.
+
+    At each end, the other parameters follow as their correlations with that one say.
+    """
     variances = jnp.diagonal(peak.covariance)
     sigmas = jnp.minimum(jnp.sqrt(variances), _WIDEST_SIGMA)
-    steps = peak.covariance * (sigmas / variances)[:, None]
-    offsets = (_SIGMAS[:, None, None] * steps[None]).reshape(-1, len(peak.u))
+    one_sigma_steps = peak.covariance * (sigmas / variances)[:, None]
+    offsets = (_SIGMAS[:, None, None] * one_sigma_steps[None]).reshape(-1, len(peak.u))
     return jnp.vstack([peak.u, jnp.clip(peak.u[None] + offsets, 0, 1)])
 
 
-def _falls(fit_setup: FitSetup, events: Sequence[Observation], points: Array) -> Array:
-    """How far the log posterior lies below the first of the `points`, at each of them.
+def _falls_from_first(
+    fit_setup: FitSetup, observations: Sequence[Observation], points: Float[Array, "points axes"]
+) -> Float[Array, "points"]:
+    """Give how far the log posterior at each of the `points` lies below that at the first.
 
-    Events with no dates are counted in a search's groups, which saves memory under `vmap`.
+    Events with no dates are counted in the groups of the coarse likelihood, which saves memory
+    under `vmap`. With several peaks allowed for, that has many groups and the full table.
     """
-    groups = event_likelihood(fit_setup.with_several_peaks(), events).condensed.groups
+    space = fit_setup.space
+    grouped = event_likelihood(fit_setup.with_several_peaks(), observations).condensed.groups
 
-    def height(u: Array) -> Array:
-        values = fit_setup.space.values(u)
-        predictions = groups.predictions(fit_setup.space, values, rough=False)
-        return groups.log(groups.expected(predictions, values)) + fit_setup.space.log_prior(u)
+    def log_posterior(u: Array) -> Array:
+        values = space.values(u)
+        predictions = grouped.predictions(space, values, rough=False)
+        return grouped.log(grouped.expected(predictions, values)) + space.log_prior(u)
 
-    heights = jax.lax.map(height, points)
-    return heights[0] - heights
+    log_posteriors = jax.lax.map(log_posterior, points)
+    return log_posteriors[0] - log_posteriors

@@ -1,11 +1,11 @@
-"""What was recorded, with the detector that recorded it."""
+"""A data set: what was recorded, with the detector that recorded it."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
@@ -15,35 +15,41 @@ from jaxdm.results.inputs import copy_of
 
 
 class DataSet(eqx.Module):
-    """`Events`, a `Histogram`, `Amplitudes` or `Counts`, with their detector.
+    """What one experiment recorded, together with its detector.
 
-    Plain numbers are energies in keV or, for a `BinnedDetector` that is no function, the counts in
-    its bins.
+    Bins are used if they lie wholly inside the detector's range. Events with dates need the
+    detector's live periods.
 
-    For a fit, `detector` may be a function from named parameters to a `Detector`. Each is then
-    given a prior or a value like a halo's, and data sets share the parameters of one name.
-    Bins are used if they lie wholly inside the detector's range. Dates need its live periods.
+    Attributes:
+        events: `Events`, a `Histogram`, `Amplitudes` or `Counts`. Plain numbers are energies in
+            keV or, if the detector is a `BinnedDetector` and no function, the counts in its bins.
+        detector: a `Detector`. For a fit it may be a function from named parameters to one. Each
+            parameter is then given a prior or a value like a halo's, and data sets share the
+            parameters of one name.
     """
 
-    events: Any
-    detector: Detector
+    events: Any  # an Observation, of which a caller usually knows the subclass
+    detector: Detector  # or, in a fit, a function that gives one
 
-    def __init__(
-        self, events: Observation | OldNumbers, detector: Detector | Callable[..., Detector]
-    ):
+    def __init__(self, events: Observation | Numbers, detector: Detector | Callable[..., Detector]):
         self.detector = as_detector_model(detector)
-        if not isinstance(events, Observation):
-            has_own_bins = isinstance(detector, Detector) and detector._own_bins is not None
-            events = Counts(events) if has_own_bins else Events(events)
+        if isinstance(events, Observation):
+            observation = events
+        elif isinstance(detector, Detector) and detector._own_bins is not None:
+            observation = Counts(events)
+        else:
+            observation = Events(events)
         if isinstance(detector, Detector):
-            events = copy_of(events, events._checked(detector))
-        self.events = events
+            # The checked copy still names the file that the events were read from.
+            observation = copy_of(observation, observation._checked(detector))
+        self.events = observation
 
 
 def as_data_sets(
-    data: Any, wanted: str = "a DataSet(events, detector) or a list"
+    data: object, wanted: str = "a DataSet(events, detector) or a list"
 ) -> tuple[DataSet, ...]:
-    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
-    if not sets or not all(isinstance(each, DataSet) for each in sets):
+    """Give one data set or a list of them as a tuple. An error says that this was `wanted`."""
+    data_sets = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if not data_sets or not all(isinstance(data_set, DataSet) for data_set in data_sets):
         raise InputError(f"the data must be {wanted}")
-    return sets
+    return data_sets

@@ -1,23 +1,37 @@
-"""A detector in a fit: the parameters that change it, and those that scale its rates."""
+"""How a data set's detector depends on the parameters of a fit.
+
+A fit can change a detector in three ways. The user may give a function from named parameters to a
+`Detector`. The scales multiply its efficiency, its measured energies or its resolution. And each
+background has a parameter for its number of events.
+
+The efficiency's scale and the backgrounds are amplitudes: they only multiply rates. The other
+parameters change the detector's table, which is its response integrated over cells of true recoil
+energy. With several data sets, a name that belongs to one of them ends in `_1`, `_2` and so on.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import Floats, Scalar
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
-from jaxdm.inference.likelihoods.interaction_model import InteractionModel, make_interaction_model
+from jaxdm.inference.likelihoods.interaction_model import (
+    InteractionLike,
+    InteractionModel,
+    make_interaction_model,
+)
 from jaxdm.inference.likelihoods.scaling import Scaling
 from jaxdm.inference.parameters.models import (
     central_values,
-    declare,
+    declare_parameters,
     model_name,
     named_arguments,
     refuse_default_priors,
@@ -34,7 +48,11 @@ from jaxdm.physics.rates.zoom import Window
 from jaxdm.quantities.checks import positive
 from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Domain, Parameter, Role
 
-EFFICIENCY_SCALE, ENERGY_SCALE = "efficiency_scale", "energy_scale"
+DetectorLike: TypeAlias = Detector | Callable[..., Detector]
+"""What a user may give a fit: a detector, or a function from named parameters to one."""
+
+EFFICIENCY_SCALE = "efficiency_scale"
+ENERGY_SCALE = "energy_scale"
 RESOLUTION_SCALE = "resolution_scale"
 SCALES = (EFFICIENCY_SCALE, ENERGY_SCALE, RESOLUTION_SCALE)
 _SCALE_PARAMETERS = (
@@ -42,213 +60,262 @@ _SCALE_PARAMETERS = (
     Parameter(ENERGY_SCALE, domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
     Parameter(RESOLUTION_SCALE, domain=Domain.POSITIVE, role=Role.ADJUSTMENT),
 )
+
 WIMP_PRIORS: Priors = {
     "mass": LogFlat(3.0, 3000.0),
     "cross_section": LogFlat(1e-50, 1e-34),
     "density": LOCAL_DENSITY,
 }
+"""The defaults of an event-level fit, in GeV, cm^2 and GeV/cm^3."""
 
 
 class DetectorModel(eqx.Module):
-    """One data set's detector. It takes those of its parameters that have a value.
+    """One data set's detector as a function of a fit's parameters.
+
+    It uses those of its parameters that have a value, and ignores the others.
 
     Attributes:
-        detector: as given, or what the `function` gives at the centre of its priors.
-        of_function: the function's parameters.
+        detector: the user's detector, or what the `function` gives in the middle of its priors.
+        function: the user's function that gives the detector, or None if it need not be called.
+        function_parameters: the parameters of that function.
         suffix: the end of the names that are this data set's alone, such as "_2".
-        foreign: names that a halo model has taken for itself.
-        scattering: the interaction, which all data sets share.
-        modulated: whether it measured the modulation's amplitudes.
-        focus: for each channel, the recoil energies at which the table's cells should crowd.
-        at_defaults: each background's events at the function's defaults, if one of them
-            states an uncertainty.
+        halo_names: the halo model's parameters, whose names the detector must leave to it.
+        interaction_model: the interaction, which all data sets share.
+        modulated: whether the data are amplitudes of the yearly modulation.
+        focus: the recoil energies at which the table's cells should crowd, if any. There is one
+            window for each channel, which is a set of elements that are measured alike.
+        events_at_defaults: each background's events at the defaults of the `function`, if one of
+            the backgrounds states an uncertainty.
     """
 
     detector: Detector
     function: NamedFunction | None
-    of_function: tuple[Parameter, ...] = eqx.field(static=True)
+    function_parameters: tuple[Parameter, ...] = eqx.field(static=True)
     suffix: str = eqx.field(static=True)
-    foreign: frozenset[str] = eqx.field(static=True)
+    halo_names: frozenset[str] = eqx.field(static=True)
     interaction_model: InteractionModel = InteractionModel()
     modulated: bool = eqx.field(static=True, default=False)
     focus: tuple[Window, ...] | None = None
-    at_defaults: Array | None = None
+    events_at_defaults: Float[Array, "backgrounds"] | None = None
 
     @property
-    def arguments(self) -> list[str]:
-        """The names of its function's parameters."""
-        return [parameter.name for parameter in self.of_function]
+    def argument_names(self) -> list[str]:
+        """The names of the function's parameters."""
+        return [parameter.name for parameter in self.function_parameters]
 
     @property
     def backgrounds(self) -> list[str]:
-        """The name of each background's number of events."""
-        return _named(self.detector, self.suffix)
+        """The name of the parameter for each background's number of events."""
+        return _background_names(self.detector, self.suffix)
 
     @property
     def uncertainties(self) -> dict[str, float]:
-        """The relative uncertainty of each background that states one."""
+        """The relative uncertainty of each background that states one, by its parameter's name."""
         pairs = zip(self.backgrounds, uncertainties(self.detector.background), strict=True)
         return {name: uncertainty for name, uncertainty in pairs if uncertainty is not None}
 
-    def nominal_events(self) -> dict[str, OldNumbers]:
-        """The events of each uncertain background in the nominal detector."""
+    def nominal_events(self) -> Values:
+        """Give the expected events of each uncertain background in the nominal detector.
+
+        That is the detector as it was given, or what its function gives at its defaults.
+        """
         if not self.uncertainties:
             return {}
-        if self.at_defaults is None:
+        if self.events_at_defaults is None:
             counts, where = background_counts(self.detector), ""
         else:
-            counts, where = self.at_defaults, " at its detector's defaults"
-        by_name = dict(zip(self.backgrounds, counts, strict=True))
+            counts, where = self.events_at_defaults, " at its detector's defaults"
+        events = dict(zip(self.backgrounds, counts, strict=True))
         return {
-            name: positive(by_name[name], f"the expected events of the uncertain {name}{where}")
+            name: positive(events[name], f"the expected events of the uncertain {name}{where}")
             for name in self.uncertainties
         }
 
     def scale_names(self, *scales: str) -> list[str]:
-        """With several data sets, the name without a suffix is a further factor for them all."""
-        names = dict.fromkeys(scale + end for scale in scales for end in ("", self.suffix))
-        return [name for name in names if name not in self.foreign and name not in self.arguments]
+        """Give the names of the parameters that act on this detector as one of these `scales`.
+
+        With several data sets, the name without a suffix is a further factor for them all. A name
+        that the halo or the detector's function uses is theirs, and is no scale.
+        """
+        names = dict.fromkeys(scale + suffix for scale in scales for suffix in ("", self.suffix))
+        taken = {*self.halo_names, *self.argument_names}
+        return [name for name in names if name not in taken]
 
     @property
     def shaping(self) -> list[str]:
-        """The parameters that the table depends on."""
-        return [*self.arguments, *self.scale_names(ENERGY_SCALE, RESOLUTION_SCALE)]
-
-    def at(self, values: Values) -> Detector:
-        """The detector at these values. The efficiency's scale is left to its `scaling`."""
-        detector = self.detector
-        if self.function is not None:
-            detector = self.function(**{k: values[k] for k in self.arguments if k in values})
-        for field, scale in (("quenching", ENERGY_SCALE), ("resolution", RESOLUTION_SCALE)):
-            if factors := self._factors(scale, values):
-                curve = Combined((getattr(detector, field), *factors), summed=False)
-                detector = detector._replaced(**{field: curve})
-        return detector
-
-    def gives_one_peak(self, free: Collection[str]) -> bool:
-        """Whether these `free` parameters leave a broad halo's posterior with one peak.
-
-        Each element of a compound can explain the events at another mass, and so can either
-        branch of an inelastic v_min. Couplings can cancel, and a user's function can do anything.
-        """
-        interaction_model = self.interaction_model
-        shaping = {
-            *self.arguments,
-            *(name for name in interaction_model.names if name != "strength"),
-        }
-        if shaping & set(free):
-            return False
-        has_branches = len(self.detector.target.elements) > 1 or interaction_model.is_inelastic
-        return not (has_branches and "mass" in free)
-
-    def settled(self, free: Collection[str]) -> "DetectorModel":
-        """Without its function, if none of that one's arguments is `free`."""
-        return self if set(self.arguments) & set(free) else dataclasses.replace(self, function=None)
-
-    def unnumbered(self, space: ParameterSpace) -> "DetectorModel":
-        """Without its `suffix`, unless its table depends on a name that has that.
-
-        Like data sets then have equal instruments. Their amplitudes keep the names of `scaling`.
-        """
-        plain = dataclasses.replace(self, suffix="")
-        own = set(self.shaping) - set(plain.shaping)
-        return self if own & {*space.shapes, *space.fixed} else plain
+        """The names of the parameters that change the detector's table."""
+        return [*self.argument_names, *self.scale_names(ENERGY_SCALE, RESOLUTION_SCALE)]
 
     @property
     def scaling(self) -> Scaling:
-        return Scaling(tuple(self.backgrounds), tuple(self.scale_names(EFFICIENCY_SCALE)))
+        """The names of the parameters that only multiply the detector's rates."""
+        return Scaling(
+            backgrounds=tuple(self.backgrounds),
+            efficiencies=tuple(self.scale_names(EFFICIENCY_SCALE)),
+        )
 
-    def _factors(self, scale: str, values: Values) -> list[Any]:
-        return [values[name] for name in self.scale_names(scale) if name in values]
+    def at(self, values: Mapping[str, Floats]) -> Detector:
+        """Give the detector at these values of its `shaping` parameters.
+
+        The energy scale multiplies the quenching factor, and the resolution scale the resolution.
+        The amplitudes are not applied here, but to the rates afterwards.
+        """
+        detector = self.detector
+        if self.function is not None:
+            arguments = {name: values[name] for name in self.argument_names if name in values}
+            detector = self.function(**arguments)
+        for field, scale in (("quenching", ENERGY_SCALE), ("resolution", RESOLUTION_SCALE)):
+            factors = [values[name] for name in self.scale_names(scale) if name in values]
+            if factors:
+                product = Combined((getattr(detector, field), *factors), summed=False)
+                detector = detector._replaced(**{field: product})
+        return detector
+
+    def gives_one_peak(self, free: Collection[str]) -> bool:
+        """Tell whether a broad halo's posterior keeps a single peak with these `free` parameters.
+
+        Couplings can cancel, and a user's function can do anything, so none of their parameters
+        but the strength may be free. With a free mass, each element of a compound can explain the
+        events at another mass, and so can either branch of an inelastic v_min.
+        """
+        risky_names = {*self.argument_names, *(set(self.interaction_model.names) - {"strength"})}
+        if not risky_names.isdisjoint(free):
+            return False
+        is_compound = len(self.detector.target.elements) > 1
+        has_branches = is_compound or self.interaction_model.is_inelastic
+        return not (has_branches and "mass" in free)
+
+    def without_idle_function(self, free: Collection[str]) -> "DetectorModel":
+        """Drop the function if none of its arguments is `free`, since `detector` is its result."""
+        if set(self.argument_names).isdisjoint(free):
+            return dataclasses.replace(self, function=None)
+        return self
+
+    def without_idle_suffix(self, space: ParameterSpace) -> "DetectorModel":
+        """Drop the suffix, unless a parameter with that suffix changes the table in this fit.
+
+        Like data sets then have models of equal structure, and can share compiled code. The names
+        of their amplitudes must be taken from the original's `scaling`.
+        """
+        unnumbered = dataclasses.replace(self, suffix="")
+        numbered_names = set(self.shaping) - set(unnumbered.shaping)
+        if numbered_names.isdisjoint([*space.shapes, *space.fixed]):
+            return unnumbered
+        return self
 
 
 def make_detector_models(
-    detectors: Sequence[Any], priors: Priors, foreign: Collection[str] = (), interaction: Any = None
+    detectors: Sequence[DetectorLike],
+    priors: Priors,
+    foreign: Collection[str] = (),
+    interaction: InteractionLike | None = None,
 ) -> tuple[DetectorModel, ...]:
-    """One for each `Detector`, or function that gives one."""
+    """Make a model of each data set's detector. They all share one model of the `interaction`.
 
-    def detector_model(given: Any, suffix: str) -> DetectorModel:
-        if isinstance(given, Detector):
-            return DetectorModel(given, None, (), suffix, frozenset(foreign))
-        for name in named_arguments(given):
-            if name in foreign or name in WIMP_PRIORS:
-                raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
-        refuse_default_priors(given, "detector")
-        require_values(given, priors, "detector")
-        parameters = declare(named_arguments(given), priors, given)
-        values = central_values(parameters, priors)
-        central = given(**values)
-        if not isinstance(central, Detector):
-            kind = type(central).__name__
-            raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
-        function = named_function(given, values)
-        made = DetectorModel(central, function, parameters, suffix, frozenset(foreign))
-        if not made.uncertainties:
-            return made
-        return dataclasses.replace(made, at_defaults=_events_at_defaults(given, made))
-
+    `foreign` holds the names of the halo model's parameters, which nothing else may use.
+    """
     check_mapping(priors)
-    made = [*map(detector_model, detectors, suffixes(len(detectors)))]
-    taken = [*foreign, *(name for each in made for name in each.arguments)]
+    models = [
+        _make_detector_model(detector, suffix, priors, frozenset(foreign))
+        for detector, suffix in zip(detectors, suffixes(len(detectors)), strict=False)
+    ]
+    taken = [*foreign, *(name for model in models for name in model.argument_names)]
     interaction_model = make_interaction_model(interaction, priors, taken)
     if clash := [name for name in interaction_model.names if name in (*taken, *WIMP_PRIORS)]:
         raise InputError(f"the interaction's parameter {clash[0]!r} has a name in use: rename it")
-    return tuple(dataclasses.replace(each, interaction_model=interaction_model) for each in made)
+    return tuple(
+        dataclasses.replace(model, interaction_model=interaction_model) for model in models
+    )
 
 
-def _events_at_defaults(function: Callable, detector_model: DetectorModel) -> Array:
-    """Those of each background. The defaults fix what its number means, whatever the priors."""
+def _make_detector_model(
+    given: DetectorLike, suffix: str, priors: Priors, halo_names: frozenset[str]
+) -> DetectorModel:
+    """Make the model of one detector. A function is called in the middle of its priors."""
+    if isinstance(given, Detector):
+        return DetectorModel(
+            given, function=None, function_parameters=(), suffix=suffix, halo_names=halo_names
+        )
+    for name in named_arguments(given):
+        if name in halo_names or name in WIMP_PRIORS:
+            raise InputError(f"the detector's parameter {name!r} has a name in use: rename it")
+    refuse_default_priors(given, "detector")
+    require_values(given, priors, "detector")
+    parameters = declare_parameters(named_arguments(given), priors, given)
+    values = central_values(parameters, priors)
+    central = given(**values)
+    if not isinstance(central, Detector):
+        kind = type(central).__name__
+        raise InputError(f"{model_name(given)} gives a {kind}, not a jaxdm.Detector")
+    model = DetectorModel(central, named_function(given, values), parameters, suffix, halo_names)
+    if not model.uncertainties:
+        return model
+    return dataclasses.replace(model, events_at_defaults=_events_at_defaults(given, model))
+
+
+def _events_at_defaults(
+    function: Callable[..., Detector], model: DetectorModel
+) -> Float[Array, "backgrounds"]:
+    """Count each background's events in the detector that a function gives at its defaults.
+
+    The defaults thus fix what an uncertain background's parameter means, whatever the priors are.
+    """
     name = model_name(function)
-    for argument, declared in named_arguments(function).items():
-        if declared.default is declared.empty:
+    for argument in named_arguments(function).values():
+        if argument.default is argument.empty:
             raise InputError(
                 f"the detector {name} has an UncertainBackground, which counts the events at its "
-                f"defaults: give {argument} a default"
+                f"defaults: give {argument.name} a default"
             )
     nominal = function()
-    if _named(nominal, detector_model.suffix) != detector_model.backgrounds:
+    if _background_names(nominal, model.suffix) != model.backgrounds:
         raise InputError(f"the detector {name} has other backgrounds at its defaults")
     return background_counts(nominal)
 
 
 def suffixes(count: int) -> list[str]:
-    """The end of the names that belong to each of so many data sets alone."""
-    return [f"_{i + 1}" for i in range(count)] if count > 1 else [""]
-
-
-def _named(detector: Detector, suffix: str) -> list[str]:
-    return ["background" + (name and f"_{name}") + suffix for name in detector._backgrounds]
+    """Give the ending of each data set's own names: "_1", "_2" and so on, or "" for a lone one."""
+    if count > 1:
+        return [f"_{number}" for number in range(1, count + 1)]
+    return [""]
 
 
 def background_names(detectors: Sequence[Detector]) -> list[list[str]]:
-    """The parameters of each detector's backgrounds."""
-    return [*map(_named, detectors, suffixes(len(detectors)))]
+    """Give, for each detector of one fit, the names of its backgrounds' parameters."""
+    pairs = zip(detectors, suffixes(len(detectors)), strict=False)
+    return [_background_names(detector, suffix) for detector, suffix in pairs]
+
+
+def _background_names(detector: Detector, suffix: str) -> list[str]:
+    """Name each background's parameter, as in "background", or "background_radon_2"."""
+    return [
+        f"background_{name}{suffix}" if name else f"background{suffix}"
+        for name in detector._backgrounds
+    ]
 
 
 def parameters_beside_halo(detector_models: Sequence[DetectorModel]) -> list[Parameter]:
-    """Those of the WIMP, the backgrounds, the detectors and the interaction, each once."""
-    backgrounds = [
-        name for detector_model in detector_models for name in detector_model.backgrounds
-    ]
-    arguments = [
-        parameter for detector_model in detector_models for parameter in detector_model.of_function
-    ]
+    """List the parameters of the WIMP, the backgrounds, the detectors and the interaction.
+
+    Each appears once, whether or not it has a prior or a value.
+    """
+    backgrounds = [name for model in detector_models for name in model.backgrounds]
+    arguments = [parameter for model in detector_models for parameter in model.function_parameters]
     if clash := [parameter.name for parameter in arguments if parameter.name in backgrounds]:
         raise InputError(f"the detector's parameter {clash[0]!r} has a name in use: rename it")
+
     parameters = [MASS, CROSS_SECTION, DENSITY]
-    for detector_model in detector_models:
-        for name in detector_model.backgrounds:
-            is_nominal = (
-                detector_model.at_defaults is not None and name in detector_model.uncertainties
-            )
+    for model in detector_models:
+        for name in model.backgrounds:
+            is_nominal = model.events_at_defaults is not None and name in model.uncertainties
             unit = "nominal events" if is_nominal else "events"
             parameters.append(Parameter(name, unit, Domain.NOT_NEGATIVE, Role.AMPLITUDE))
-    for detector_model, scale in itertools.product(detector_models, _SCALE_PARAMETERS):
-        for name in detector_model.scale_names(scale.name):
+    for model, scale in itertools.product(detector_models, _SCALE_PARAMETERS):
+        for name in model.scale_names(scale.name):
             parameters.append(dataclasses.replace(scale, name=name))
     parameters += [*arguments, *detector_models[0].interaction_model.parameters]
 
-    # Data sets share a name, which then keeps to the narrowest of their domains.
+    # A name that several data sets share keeps to the narrowest of their domains.
     by_name: dict[str, Parameter] = {}
     for parameter in parameters:
         known = by_name.setdefault(parameter.name, parameter)
@@ -257,50 +324,69 @@ def parameters_beside_halo(detector_models: Sequence[DetectorModel]) -> list[Par
     return list(by_name.values())
 
 
+def idle_resolution_scales(detector_models: Sequence[DetectorModel]) -> set[str]:
+    """Give the names of the resolution's scale that act on no detector with a resolution."""
+    idle: set[str] = set()
+    in_use: set[str] = set()
+    for model in detector_models:
+        if model.detector.resolution is None:
+            idle.update(model.scale_names(RESOLUTION_SCALE))
+        else:
+            in_use.update(model.scale_names(RESOLUTION_SCALE))
+    return idle - in_use
+
+
 def check_detector_models(detector_models: Sequence[DetectorModel], space: ParameterSpace) -> None:
-    """Refuse a parameter that would do nothing, or would change which events count."""
-    given = {*space.shapes, *space.fixed}
-    smeared = [each for each in detector_models if each.detector.resolution is not None]
-    allowed = {name for each in smeared for name in each.scale_names(RESOLUTION_SCALE)}
+    """Refuse a parameter that would do nothing, or would change which events count.
+
+    The interaction and the detectors are also built at both ends of their priors, so that their
+    own checks run there. That is left out for whatever is traced.
+    """
     interaction_model = detector_models[0].interaction_model
-    for end in (
-        ()
-        if interaction_model.central is None or is_traced((interaction_model, space))
-        else (0.0, 1.0)
-    ):
-        interaction_model.checked_at(space.on_diagonal(end))
-    for each in detector_models:
-        if idle := given & set(each.scale_names(RESOLUTION_SCALE)) - allowed:
+    if interaction_model.central is not None and not is_traced((interaction_model, space)):
+        for end in (0.0, 1.0):
+            interaction_model.checked_at(space.on_diagonal(end))
+    idle_scales = idle_resolution_scales(detector_models) & {*space.shapes, *space.fixed}
+    for model in detector_models:
+        if idle := idle_scales.intersection(model.scale_names(RESOLUTION_SCALE)):
             raise InputError(f"{min(idle)} has no effect: the detector has no resolution")
-        if each.function is not None and not is_traced((each, space)):
+        if model.function is not None and not is_traced((model, space)):
             for end in (0.0, 1.0):
-                _check_end(each, space.on_diagonal(end))
+                _check_detector_at(model, space.on_diagonal(end))
 
 
-def _check_end(detector_model: DetectorModel, values: Values) -> None:
-    def outline(detector: Detector) -> tuple[Any, ...]:
-        ends = np.array([detector.q_min, detector.q_max], np.float32).tolist()
-        live = np.asarray(0 if detector.live is None else detector.live).tolist()
-        nuclei = detector.target, detector.form_factor
-        bins = None if detector._own_bins is None else len(detector._own_bins)
-        return nuclei, [*detector._backgrounds], ends, bins, live
-
-    assert detector_model.function is not None
-    name = model_name(detector_model.function.function)
+def _check_detector_at(model: DetectorModel, values: Mapping[str, Floats]) -> None:
+    """Refuse `values` at which a detector's function fails, or changes what must stay fixed."""
+    assert model.function is not None
+    name = model_name(model.function.function)
     try:
-        detector = detector_model.at(values)
+        detector = model.at(values)
     except InputError as error:
         raise InputError(f"the priors do not suit the detector {name}: {error}") from None
-    if outline(detector) != outline(detector_model.detector):
+    if _fixed_features(detector) != _fixed_features(model.detector):
         raise InputError(
             f"the target, the range, the live periods and the backgrounds' names of the detector "
             f"{name} cannot depend on its parameters: use energy_scale to move the energies"
         )
 
 
-def refuse_rescaling(detectors: Sequence[Any], *numbers: Scalar | None) -> None:
-    """`numbers` are `expected` and `background_fraction`, which change a detector."""
-    if any(map(callable, detectors)) and any(number is not None for number in numbers):
+def _fixed_features(detector: Detector) -> tuple[object, ...]:
+    """Give all that no parameter may change about a detector, in a form that can be compared."""
+    nuclei = detector.target, detector.form_factor
+    energy_range = np.array([detector.q_min, detector.q_max], np.float32).tolist()
+    bin_count = None if detector._own_bins is None else len(detector._own_bins)
+    live_periods = np.asarray(0 if detector.live is None else detector.live).tolist()
+    return nuclei, list(detector._backgrounds), energy_range, bin_count, live_periods
+
+
+def refuse_rescaling(detectors: Sequence[DetectorLike], *numbers: Scalar | None) -> None:
+    """Refuse to set the exposure or the background of a detector that is a function.
+
+    The `numbers` are a user's options `expected` and `background_fraction`, which ask for that
+    unless they are None.
+    """
+    has_function = any(callable(detector) for detector in detectors)
+    if has_function and any(number is not None for number in numbers):
         raise InputError(
             "expected and background_fraction do not apply to a detector that is a function: "
             "set the exposure and the background in it"

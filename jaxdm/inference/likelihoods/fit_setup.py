@@ -1,11 +1,18 @@
-"""From detectors, a model and priors to all that an event-level fit is before it has events."""
+"""The set-up of an event-level fit: all that is known of it before it has events.
+
+`make_fit_setup` checks a user's detectors, halo model and priors against each other, and gives a
+`FitSetup`. From that and the events, `observing.py` makes the likelihood. It needs a table for
+each detector: the response, integrated over cells of true recoil energy. The set-up says how fine
+the tables are and which shortcuts a search may take, so a fit that needs more care is simply run
+again with a changed copy of it.
+"""
 
 import dataclasses
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.user_code.formulas import as_formulas
@@ -14,40 +21,52 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import (
     WIMP_PRIORS,
+    DetectorLike,
     DetectorModel,
     check_detector_models,
     make_detector_models,
     parameters_beside_halo,
 )
-from jaxdm.inference.likelihoods.rate_model import (
-    default_cells,
-    signal_windows,
-)
+from jaxdm.inference.likelihoods.interaction_model import InteractionLike
+from jaxdm.inference.likelihoods.rate_model import default_cells, signal_windows
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.models import Model, model_parameters, with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, Priors
 from jaxdm.inference.parameters.setup import make_space
 from jaxdm.inference.parameters.space import ParameterSpace
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.rates.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.quantities.checks import whole
 
-_FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64  # of the sketch
+# The groups of events in the coarse likelihood: for a halo with no more cells of speed than this,
+# for any other halo, and for a posterior that may have several peaks.
+_FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64
+_LEAST_CELLS = 32  # that a user may ask for
+_GROUPS_PER_CELL = 32  # the narrow groups of a long list of events, if the user chose the cells
 
 _signal_windows = compiled(signal_windows)
 
 
 class FitSetup(eqx.Module):
-    """All that an event-level fit is before it has events.
+    """An event-level fit before it has events: its detectors, its parameters and its accuracy.
 
-    Each instrument has one of the `accuracies`. If the user `chose_cells`, those are not raised.
-    If it `merges_isotopes`, a search's sketch and second derivatives give an element one speed.
+    Attributes:
+        detector_models: one for each data set.
+        space: the parameters with their priors, and the halo model.
+        accuracies: how finely each data set's table is computed.
+        user_chose_cells: whether the user set the number of cells, which is then never raised.
+        has_closed_halo: whether the halo's eta has a closed form, and so no integral to refine.
+        merges_isotopes: whether the coarse likelihood and the second derivatives of the rates may
+            give all isotopes of an element one speed.
+        groups: the number of groups in which the coarse likelihood counts a list of events.
+        bins: the number of bins in which the user wants each list of events counted, if any.
     """
 
     detector_models: tuple[DetectorModel, ...]
     space: ParameterSpace
     accuracies: tuple[Accuracy, ...]
-    chose_cells: bool = eqx.field(static=True)
+    user_chose_cells: bool = eqx.field(static=True)
     has_closed_halo: bool = eqx.field(static=True)
     merges_isotopes: bool = eqx.field(static=True)
     groups: int = eqx.field(static=True)
@@ -55,21 +74,27 @@ class FitSetup(eqx.Module):
 
     @property
     def cells(self) -> tuple[int, ...]:
+        """The number of cells in each data set's table."""
         return tuple(accuracy.cells for accuracy in self.accuracies)
 
     @property
     def settings_in_use(self) -> list[str]:
-        """The settings of an `Accuracy` on which this likelihood depends."""
+        """The settings of `Accuracy` that matter here: "cells", and perhaps "days" and "halo"."""
         settings = ["cells"]
-        if any(each.modulated or each.detector.live is not None for each in self.detector_models):
+        if any(
+            model.modulated or model.detector.live is not None for model in self.detector_models
+        ):
             settings.append("days")
         if not self.has_closed_halo:
             settings.append("halo")
         return settings
 
     def boosted_velocities(self) -> int:
-        """The most velocities at which one evaluation needs the halo, for one data set."""
-        if not self.space.has_free_halo:  # the tables then keep its integrals over directions
+        """Count the most velocities at which one evaluation needs the halo, for one data set.
+
+        A halo that is given in velocity space needs them for its integrals over directions.
+        """
+        if not self.space.has_free_halo:  # the tables then keep those integrals
             return 0
         halo, has_days = self.space.central_halo(), "days" in self.settings_in_use
         return max(
@@ -77,61 +102,73 @@ class FitSetup(eqx.Module):
             for accuracy in self.accuracies
         )
 
-    def finer(self, *settings: str) -> "FitSetup":
-        """With a step up in these settings of each `Accuracy`."""
-        accuracies = tuple(accuracy.finer(*settings) for accuracy in self.accuracies)
-        return dataclasses.replace(self, accuracies=accuracies)
-
-    def focused(self, points: np.ndarray) -> "FitSetup":
-        """With cells that crowd where the signal lies at these `points` of the unit cube."""
-
-        def with_focus(detector_model: DetectorModel) -> DetectorModel:
-            plain = dataclasses.replace(detector_model, focus=None)
-            return dataclasses.replace(plain, focus=_signal_windows(plain, self.space, points))
-
-        return dataclasses.replace(
-            self, detector_models=tuple(map(with_focus, self.detector_models))
-        )
-
-    def with_cells(self, cells: Sequence[int]) -> "FitSetup":
-        pairs = zip(self.accuracies, cells, strict=True)
-        accuracies = tuple(dataclasses.replace(accuracy, cells=size) for accuracy, size in pairs)
-        return dataclasses.replace(self, accuracies=accuracies)
-
-    def freeing(self, names: Collection[str]) -> "FitSetup":
-        """Without the free parameters that are not among these `names`. None is correlated."""
+    def with_only_free(self, names: Collection[str]) -> "FitSetup":
+        """Drop the free parameters that are not among these `names`. None may be correlated."""
         return dataclasses.replace(self, space=self.space.with_only(names))
 
+    # Copies with other tables.
+
+    def finer(self, *settings: str) -> "FitSetup":
+        """Take a step up in these settings of each `Accuracy`."""
+        return self._with_accuracies(accuracy.finer(*settings) for accuracy in self.accuracies)
+
+    def with_cells(self, cells: Sequence[int]) -> "FitSetup":
+        """Give each data set's table another number of cells."""
+        return self._with_accuracies(
+            dataclasses.replace(accuracy, cells=count)
+            for accuracy, count in zip(self.accuracies, cells, strict=True)
+        )
+
     def for_unchecked_use(self) -> "FitSetup":
-        """With so many sample days that no signal needs more."""
-        accuracies = tuple(dataclasses.replace(each, days=MANY_DAYS) for each in self.accuracies)
-        return dataclasses.replace(self, accuracies=accuracies)
+        """Compute rates on so many days of the year that no signal needs more, nor a check."""
+        return self._with_accuracies(
+            dataclasses.replace(accuracy, days=MANY_DAYS) for accuracy in self.accuracies
+        )
 
     def interpolating(self, parts: int) -> "FitSetup":
-        """For a halo with many parameters, whose shape is then evaluated only at fixed nodes."""
-        accuracies = [dataclasses.replace(each, interpolation=parts) for each in self.accuracies]
+        """Interpolate the halo's eta between fixed nodes, with `parts` to each cell of speed.
+
+        This suits a halo with many parameters, whose shape is then evaluated only at those nodes.
+        """
+        return self._with_accuracies(
+            dataclasses.replace(accuracy, interpolation=parts) for accuracy in self.accuracies
+        )
+
+    def focused(self, points: Float[np.ndarray, "points axes"]) -> "FitSetup":
+        """Crowd the tables' cells where the signal lies at these `points` of the unit cube."""
+        models = []
+        for model in self.detector_models:
+            unfocused = dataclasses.replace(model, focus=None)
+            windows = _signal_windows(unfocused, self.space, points)
+            models.append(dataclasses.replace(unfocused, focus=windows))
+        return dataclasses.replace(self, detector_models=tuple(models))
+
+    def _with_accuracies(self, accuracies: Iterable[Accuracy]) -> "FitSetup":
         return dataclasses.replace(self, accuracies=tuple(accuracies))
 
-    def with_isotopes_apart(self) -> "FitSetup":
-        """For a search that went astray, as when only the lightest isotopes see a signal."""
-        return dataclasses.replace(self, merges_isotopes=False)
-
-    def with_several_peaks(self) -> "FitSetup":
-        """For a search that does not trust the posterior to have one peak."""
-        space = dataclasses.replace(self.space, has_one_peak=False)
-        return dataclasses.replace(self, space=space, groups=_MANY_GROUPS)
+    # Copies with a more careful search.
 
     @property
     def has_search_shortcuts(self) -> bool:
+        """Whether a search merges isotopes, or trusts the posterior to have one peak."""
         return self.merges_isotopes or self.space.has_one_peak
 
+    def with_isotopes_apart(self) -> "FitSetup":
+        """Stop merging isotopes, which misleads a search if only the lightest ones see a signal."""
+        return dataclasses.replace(self, merges_isotopes=False)
+
+    def with_several_peaks(self) -> "FitSetup":
+        """Stop trusting the posterior to have one peak, and search it with more groups."""
+        space = dataclasses.replace(self.space, has_one_peak=False)
+        return dataclasses.replace(self, space=space, groups=_MANY_GROUPS)
+
     def without_search_shortcuts(self) -> "FitSetup":
-        """For a search that failed, or ended below another point."""
+        """Drop both shortcuts, after a search that failed or ended below another point."""
         return self.with_several_peaks().with_isotopes_apart()
 
 
 def make_fit_setup(
-    detectors: Sequence[Any],
+    detectors: Sequence[DetectorLike],
     model: Model,
     priors: Priors,
     defaults: Priors | None = None,
@@ -139,74 +176,112 @@ def make_fit_setup(
     bins: int | None = None,
     cells: int | None = None,
     need_free: bool = True,
-    interaction: Any = None,
+    interaction: InteractionLike | None = None,
 ) -> FitSetup:
-    """`defaults` replace the likelihood's own default priors."""
+    """Check a user's detectors, halo model and priors, and make the set-up of their fit.
+
+    `defaults` replace the likelihood's own default priors. Unless `need_free`, all parameters may
+    be fixed. The other arguments are those of `Posterior`.
+    """
     priors = with_default_priors(model, priors)
     detector_models = make_detector_models(detectors, priors, model_parameters(model), interaction)
     interaction_model = detector_models[0].interaction_model
     defaults = {**WIMP_PRIORS, **(defaults or {}), **interaction_model.default_priors(priors)}
-    space = _space_of(detector_models, model, priors, defaults, need_free)
-    check_interaction(interaction_model.central, [each.detector for each in detector_models])
+    space = _make_fit_space(detector_models, model, priors, defaults, need_free)
+    central_detectors = [detector_model.detector for detector_model in detector_models]
+    check_interaction(interaction_model.central, central_detectors)
     check_detector_models(detector_models, space)
-    detector_models = tuple(each.settled(space.shapes) for each in detector_models)
-    halo = space.central_halo()
-    given = cells if cells is None else whole(cells, "cells", least=32)
-    groups = USUAL_GROUPS if given is None else max(32 * given, USUAL_GROUPS)
-    accuracies = (
-        Accuracy(given or default_cells(detector_model, halo), usual_days(halo), groups=groups)
-        for detector_model in detector_models
+    detector_models = tuple(
+        detector_model.without_idle_function(space.shapes) for detector_model in detector_models
     )
+
+    halo = space.central_halo()
+    if cells is not None:
+        cells = whole(cells, "cells", least=_LEAST_CELLS)
     fit_setup = FitSetup(
-        detector_models,
-        space,
-        tuple(accuracies),
-        chose_cells=given is not None,
+        detector_models=detector_models,
+        space=space,
+        accuracies=tuple(
+            _first_accuracy(detector_model, halo, cells) for detector_model in detector_models
+        ),
+        user_chose_cells=cells is not None,
         has_closed_halo=halo._is_closed,
-        merges_isotopes=any(each.detector.target._has_isotopes for each in detector_models),
+        merges_isotopes=any(detector.target._has_isotopes for detector in central_detectors),
         groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,
-        bins=bins if bins is None else whole(bins, "bins"),
+        bins=None if bins is None else whole(bins, "bins"),
     )
     if space.halo_arrays:
         fit_setup = fit_setup.interpolating(parts=2)
-    if space.has_one_peak and all(each.gives_one_peak(space.shapes) for each in detector_models):
-        return fit_setup
-    return fit_setup.with_several_peaks()
+    has_one_peak = space.has_one_peak and all(
+        detector_model.gives_one_peak(space.shapes) for detector_model in detector_models
+    )
+    return fit_setup if has_one_peak else fit_setup.with_several_peaks()
 
 
-def _space_of(
+def _first_accuracy(detector_model: DetectorModel, halo: Halo, cells: int | None) -> Accuracy:
+    """Choose the accuracy with which a table starts, given any `cells` that the user asked for."""
+    if cells is None:
+        cells, groups = default_cells(detector_model, halo), USUAL_GROUPS
+    else:
+        groups = max(_GROUPS_PER_CELL * cells, USUAL_GROUPS)
+    return Accuracy(cells=cells, days=usual_days(halo), groups=groups)
+
+
+def _make_fit_space(
     detector_models: Sequence[DetectorModel],
     model: Model,
     priors: Priors,
     defaults: Priors,
     need_free: bool,
 ) -> ParameterSpace:
-    """A background that states its uncertainty gets a Gaussian prior, unless it has another.
+    """Make the space of all parameters: the halo's, the WIMP's and the detectors'.
 
-    Its expected events may be traced, so that prior is made around 1 and then stretched.
+    A background that states its uncertainty gets a Gaussian prior, unless the user gave it another.
+    Its expected events may be traced, which a prior's numbers cannot be. That prior is therefore
+    made around 1, and then stretched.
     """
-    relative = {
+    relative_priors = {
         name: Gaussian(1.0, uncertainty)
         for detector_model in detector_models
         for name, uncertainty in detector_model.uncertainties.items()
         if name not in priors
     }
     others = parameters_beside_halo(detector_models)
-    space = make_space(model, priors, others, {**defaults, **relative}, need_free)
+    space = make_space(model, priors, others, {**defaults, **relative_priors}, need_free)
     for detector_model in detector_models:
-        for name, nominal in detector_model.nominal_events().items():
-            space = dataclasses.replace(space, fixed=space.fixed | {nominal_key(name): nominal})
-            if name in relative:
-                space = space.stretched(name, nominal)
+        for name, events in detector_model.nominal_events().items():
+            space = dataclasses.replace(space, fixed=space.fixed | {nominal_key(name): events})
+            if name in relative_priors:
+                space = space.stretched(name, events)
     return space
 
 
 def fit_setup_for(
-    data: Sequence[DataSet], model: Model, priors: Priors, **options: Any
+    data: Sequence[DataSet],
+    model: Model,
+    priors: Priors,
+    *,
+    bins: int | None = None,
+    cells: int | None = None,
+    need_free: bool = True,
+    interaction: InteractionLike | None = None,
 ) -> tuple[FitSetup, tuple[Observation, ...]]:
-    """`make_fit_setup` for measured data, and the observations as their detectors have them."""
-    fit_setup = make_fit_setup([each.detector for each in data], model, priors, **options)
-    if fit_setup.bins is not None and not any(each.events._can_be_binned for each in data):
+    """Make the set-up for measured data, and check each observation against its detector.
+
+    The other arguments are those of `make_fit_setup`. The users' functions in the set-up are
+    traced here, so it no longer follows the variables that they read.
+    """
+    detectors = [data_set.detector for data_set in data]
+    fit_setup = make_fit_setup(
+        detectors,
+        model,
+        priors,
+        bins=bins,
+        cells=cells,
+        need_free=need_free,
+        interaction=interaction,
+    )
+    if bins is not None and not any(data_set.events._can_be_binned for data_set in data):
         raise InputError("bins has no effect: a histogram keeps its own")
     detector_models, observations = [], []
     for data_set, detector_model in zip(data, fit_setup.detector_models, strict=True):
@@ -218,6 +293,6 @@ def fit_setup_for(
             dataclasses.replace(detector_model, modulated=observation._is_modulation)
         )
     fit_setup = dataclasses.replace(fit_setup, detector_models=tuple(detector_models))
-    if any(each.modulated for each in detector_models):
+    if any(detector_model.modulated for detector_model in detector_models):
         fit_setup = fit_setup.with_several_peaks()
     return as_formulas(fit_setup), tuple(observations)

@@ -1,23 +1,29 @@
-"""An interaction in a fit: the parameters that it has, and those that set its size."""
+"""How the WIMP's interaction depends on the parameters of a fit.
+
+A user gives an `Interaction`, or a class or a function that makes one, and priors may free any of
+its parameters. The `InteractionModel` gives the interaction at any values of those. Some
+interactions have a `strength`, whose square sets the size of the rate in place of a cross section.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 
-from jaxdm.backend.types import T
+from jaxdm.backend.types import Floats, T
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.models import (
     central_values,
-    declare,
+    declare_parameters,
     named_arguments,
     refuse_default_priors,
     require_values,
 )
 from jaxdm.inference.parameters.priors import LogFlat, Prior, Priors, shape_of
+from jaxdm.inference.parameters.space import Values
 from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
@@ -27,14 +33,25 @@ from jaxdm.physics.rates.recoils import Signal
 from jaxdm.quantities.checks import instance
 from jaxdm.quantities.parameter import Parameter, Role
 
-_DECADES = 4  # on each side of a strength, as wide in the rate as the cross section's prior
+InteractionLike: TypeAlias = Interaction | Callable[..., Interaction]
+"""What a user may give a fit: an interaction, or a class or a function that makes one."""
+
+# A strength's default prior spans so many decades on each side. In the rate, that is as wide as
+# the cross section's default prior.
+_STRENGTH_DECADES = 4
 
 
 class InteractionModel(eqx.Module):
-    """The `central` interaction, and what makes it anew from the values of its `parameters`.
+    """An interaction as a function of a fit's parameters. All data sets share it.
 
-    `sizes` are the free parameters whose common factor squared multiplies the rate, if no cross
-    section does.
+    Attributes:
+        central: the interaction in the middle of its priors. None stands for the plain
+            spin-independent one, whose weights a detector's table has already.
+        function: what makes the interaction from its parameters. If None, they replace the fields
+            of a copy of `central`.
+        parameters: those that the interaction can take, whether or not they have a value.
+        sizes: the free parameters that set the size of the rate if no cross section does, such as
+            the strength. Multiplying them all by one factor multiplies the rate by its square.
     """
 
     central: Interaction | None = None
@@ -44,47 +61,63 @@ class InteractionModel(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the `parameters`."""
         return tuple(parameter.name for parameter in self.parameters)
 
-    def at(self, values: Mapping[str, Any]) -> Interaction | None:
+    def at(self, values: Mapping[str, Floats]) -> Interaction | None:
+        """Give the interaction at these values. Parameters that have none keep their defaults."""
         given = {name: values[name] for name in self.names if name in values}
         if self.function is not None:
             return self.function(**given)
-        return self.central and self.central._with(given)
+        if self.central is None:
+            return None
+        return self.central._with(given)
 
-    def signal(self, halo: Halo, values: Mapping[str, Any]) -> Signal:
-        """The signal at one zeptobarn. The cross section scales it afterwards."""
-        return Signal(halo, values["mass"], 1.0, values["density"], self.at(values))
+    def checked_at(self, values: Mapping[str, Floats]) -> Interaction | None:
+        """Give the interaction at these values, and raise if its own checks refuse them."""
+        return checked_interaction(self.at(values))
+
+    def signal(self, halo: Halo, values: Values) -> Signal:
+        """Give the WIMP signal at one zeptobarn. The cross section scales its rates afterwards."""
+        return Signal(
+            halo=halo,
+            mass=values["mass"],
+            cross_section=1.0,
+            density=values["density"],
+            interaction=self.at(values),
+        )
 
     @property
     def has_strength(self) -> bool:
+        """Whether a strength sets the size of the rate, in place of a cross section."""
         return self.central is not None and self.central._has_strength
 
     @property
-    def is_inelastic(self) -> bool:
-        return self.central is not None and self.central.splitting is not None
-
-    @property
     def strength(self) -> Any:
+        """The central interaction's strength: a number if `has_strength`, and otherwise None."""
         return getattr(self.central, "strength", None)
 
+    @property
+    def is_inelastic(self) -> bool:
+        """Whether the WIMP changes its mass when it scatters."""
+        return self.central is not None and self.central.splitting is not None
+
     def default_priors(self, given: Priors) -> Priors:
-        """What sets the size of its rate, beside the `given` priors."""
+        """Give the defaults for what sets the size of the rate, beside the user's `given` priors.
+
+        With a strength, the cross section is fixed at one zeptobarn, where it multiplies by 1.
+        """
         defaults: dict[str, Prior | float] = {}
         if self.sizes == ("strength",) and "strength" not in given:
-            size = abs(self.strength)
-            defaults["strength"] = LogFlat(size / 10**_DECADES, size * 10**_DECADES)
+            size, factor = abs(self.strength), 10**_STRENGTH_DECADES
+            defaults["strength"] = LogFlat(size / factor, size * factor)
         if self.has_strength:
             defaults["cross_section"] = ZEPTOBARN
         return defaults
 
-    def checked_at(self, values: Mapping[str, Any]) -> Interaction | None:
-        """`at`, with the interaction's own checks."""
-        return checked_interaction(self.at(values))
-
 
 def checked_interaction(interaction: T) -> T:
-    """The same, after the checks that a copy with other values has skipped."""
+    """Run the checks that an interaction skipped when it was copied with other values."""
     for kind in type(interaction).__mro__:
         if "__check_init__" in vars(kind):
             vars(kind)["__check_init__"](interaction)
@@ -92,82 +125,125 @@ def checked_interaction(interaction: T) -> T:
 
 
 def make_interaction_model(
-    given: Any, priors: Priors, taken: Collection[str] = ()
+    given: InteractionLike | None, priors: Priors, taken: Collection[str] = ()
 ) -> InteractionModel:
-    """From an interaction, a class or function that gives one, or None. Some names are `taken`."""
+    """Make the model for the interaction that a user has `given`, under these priors.
+
+    None means spin-independent scattering. That gets parameters only if the priors name one of
+    them, other than the names that the halo or a detector has `taken`.
+    """
     if given is None:
-        if not (set(priors) - set(taken)) & set(SpinIndependent()._parameters()):
+        unclaimed_names = set(priors) - set(taken)
+        if unclaimed_names.isdisjoint(SpinIndependent()._parameters()):
             return InteractionModel()
         given = SpinIndependent()
-    central = given
-    arguments: tuple[Parameter, ...] = ()
-    is_maker = callable(given) and not isinstance(given, Interaction)
-    if is_maker:
-        central, arguments = _central(given, priors)
+    if isinstance(given, Interaction) or not callable(given):
+        _check_central(given, priors)
+        return _model_from_fields(given, (), priors)
+
+    central, arguments = _call_at_centre(given, priors)
+    _check_central(central, priors)
+    # A copy of an interaction can take other single numbers, but arrays need a new one.
+    has_arrays = any(parameter.shape for parameter in arguments)
+    if isinstance(given, type) and not has_arrays:
+        return _model_from_fields(central, arguments, priors)
+    return _model_from_function(given, central, arguments, priors)
+
+
+def _call_at_centre(
+    function: Callable[..., Interaction], priors: Priors
+) -> tuple[Interaction, tuple[Parameter, ...]]:
+    """Give what a class or a function makes in the middle of the priors, and its parameters."""
+    # A built-in class with a strength has a usual size for it, so it needs no value.
+    usual_values = {"strength": function._scale} if hasattr(function, "_scale") else {}
+    refuse_default_priors(function, "interaction")
+    require_values(function, {**usual_values, **priors}, "interaction")
+    build = functools.partial(function, **usual_values)
+    parameters = declare_parameters(named_arguments(function), priors, build)
+    return build(**central_values(parameters, priors)), parameters
+
+
+def _check_central(central: Interaction, priors: Priors) -> None:
+    """Refuse what is no interaction, and a cross section for one that has a strength."""
     instance(central, Interaction, "the interaction")
     if central._has_strength and "cross_section" in priors:
         raise InputError(
             f"cross_section does not apply to {type(central).__name__}: its strength sets the rate"
         )
-    # A copy of an interaction can take other single numbers, but arrays need a new one.
-    has_arrays = any(parameter.shape for parameter in arguments)
-    if is_maker and (has_arrays or not isinstance(given, type)):
-        return _made_anew(given, central, arguments, priors)
-    return _copied(central, arguments, priors)
 
 
-def _made_anew(
-    make: Callable, central: Interaction, parameters: tuple[Parameter, ...], priors: Priors
+def _model_from_function(
+    function: Callable[..., Interaction],
+    central: Interaction,
+    parameters: tuple[Parameter, ...],
+    priors: Priors,
 ) -> InteractionModel:
-    """For a function, which is called with each set of values."""
+    """Make a model that calls the `function` anew with each set of values."""
     values = central_values(parameters, priors)
     has_free_strength = "strength" in values and isinstance(priors["strength"], Prior)
     sizes = ("strength",) if has_free_strength and central._has_strength else ()
     return InteractionModel(
-        central, named_function(make, values), _with_roles(parameters, sizes), sizes
+        central=central,
+        function=named_function(function, values),
+        parameters=_with_size_unscanned(parameters, sizes),
+        sizes=sizes,
     )
 
 
-def _copied(
+def _model_from_fields(
     central: Interaction, arguments: tuple[Parameter, ...], priors: Priors
 ) -> InteractionModel:
-    """For an interaction whose fields are replaced. Its class may have `arguments` declared."""
+    """Make a model that replaces the fields of the `central` interaction with each set of values.
+
+    `arguments` are the parameters of its class, if the user gave a class. They take precedence
+    over fields of the same name.
+    """
     names = list(central._parameters())
     if arrays := [name for name in names if shape_of(priors.get(name, 0.0))]:
         raise InputError(f"{arrays[0]} is a single number, not an array: use jax.vmap")
-    fields = declare(names, priors, lambda **values: checked_interaction(central._with(values)))
-    declared = {parameter.name: parameter for parameter in arguments}
-    parameters = [declared.get(field.name, field) for field in fields]
-    central = central._with(central_values(parameters, priors))
-    sizes = _sizes(central, priors, [k for k in names if isinstance(priors.get(k), Prior)])
-    return InteractionModel(central, None, _with_roles(parameters, sizes), sizes)
+
+    def checked_copy(**values: Floats) -> Interaction:
+        return checked_interaction(central._with(values))
+
+    fields = declare_parameters(names, priors, checked_copy)
+    arguments_by_name = {parameter.name: parameter for parameter in arguments}
+    parameters = [arguments_by_name.get(field.name, field) for field in fields]
+    centred = central._with(central_values(parameters, priors))
+    free = [name for name in names if isinstance(priors.get(name), Prior)]
+    sizes = _size_parameters(centred, priors, free)
+    return InteractionModel(
+        central=centred, parameters=_with_size_unscanned(parameters, sizes), sizes=sizes
+    )
 
 
-def _with_roles(parameters: Sequence[Parameter], sizes: tuple[str, ...]) -> tuple[Parameter, ...]:
-    """A lone size is not scanned, since a search sets it from the number of events."""
+def _size_parameters(central: Interaction, priors: Priors, free: list[str]) -> tuple[str, ...]:
+    """Choose the `sizes` of an `InteractionModel`, given the interaction's `free` parameters.
+
+    That is the strength if it is free, as it is by default unless a coupling is. Free couplings
+    of `Operators` serve in its place if all the other couplings are zero.
+    """
+    if not central._has_strength:
+        return ()
+    if "strength" in free:
+        return ("strength",)
+    free_couplings = tuple(filter(is_coupling, free)) if isinstance(central, Operators) else ()
+    if not free_couplings:
+        return () if "strength" in priors else ("strength",)
+    for name, value in central._parameters().items():
+        if is_coupling(name) and name not in free_couplings:
+            is_zero = value is None or (isinstance(value, float) and value == 0)
+            if not is_zero:
+                return ()
+    return free_couplings
+
+
+def _with_size_unscanned(
+    parameters: Sequence[Parameter], sizes: tuple[str, ...]
+) -> tuple[Parameter, ...]:
+    """Keep a search from scanning a lone size, which it can set from the number of events."""
     return tuple(
         dataclasses.replace(parameter, role=Role.ADJUSTMENT)
         if sizes == (parameter.name,)
         else parameter
         for parameter in parameters
     )
-
-
-def _sizes(central: Interaction, priors: Priors, free: list[str]) -> tuple[str, ...]:
-    couplings = tuple(filter(is_coupling, free)) if isinstance(central, Operators) else ()
-    if not central._has_strength or not ("strength" in free or couplings):
-        return ("strength",) * (central._has_strength and "strength" not in priors)
-    if "strength" in free:
-        return ("strength",)
-    fixed = [v for k, v in central._parameters().items() if is_coupling(k) and k not in couplings]
-    return couplings if all(v is None or (isinstance(v, float) and not v) for v in fixed) else ()
-
-
-def _central(make: Callable, priors: Priors) -> tuple[Interaction, tuple[Parameter, ...]]:
-    """What a class or a function gives in the middle of the priors, and its parameters."""
-    usual = {"strength": make._scale} if hasattr(make, "_scale") else {}
-    refuse_default_priors(make, "interaction")
-    require_values(make, {**usual, **priors}, "interaction")
-    build = functools.partial(make, **usual)
-    parameters = declare(named_arguments(make), priors, build)
-    return build(**central_values(parameters, priors)), parameters

@@ -1,16 +1,23 @@
-"""The log likelihood of several data sets together, and its derivatives."""
+"""The log likelihood of several data sets together, and its derivatives.
+
+Each data set has rows, which are its events, groups of events or bins. Its `RateModel` predicts the
+rates in those rows, and its `Term` turns them into its part of ln L. An evaluation has three steps:
+`predict` does the costly physics, `expected` multiplies that by the amplitudes (the cross section,
+the efficiencies and the backgrounds' sizes), and `log` compares the result with the data.
+"""
 
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.types import Scalar, T
@@ -24,9 +31,15 @@ from jaxdm.quantities.parameter import Role
 
 
 class Block(eqx.Module):
-    """One data set, or several like ones whose arrays are stacked and so share their code.
+    """One data set, or several like ones that share their compiled code.
 
-    For each of them there is one of the `indices` among all data sets, and one of the `scalings`.
+    If there are several, each array in `rate_model` and `term` has a first axis for them.
+
+    Attributes:
+        rate_model: what predicts the rates in the rows.
+        term: what gives ln L from those rates.
+        indices: the position of each of these data sets among all of the fit's.
+        scalings: the names of each data set's amplitudes.
     """
 
     rate_model: RateModel
@@ -36,153 +49,216 @@ class Block(eqx.Module):
 
     @property
     def is_stacked(self) -> bool:
+        """Whether the block has several data sets."""
         return len(self.indices) > 1
 
     def map(self, function: Callable[[RateModel], T]) -> T:
-        """A `function` of one data set's predictor, for each of them."""
-        return (jax.vmap(function) if self.is_stacked else function)(self.rate_model)
+        """Apply a `function` to each data set's rate model. Several results come stacked."""
+        if self.is_stacked:
+            return jax.vmap(function)(self.rate_model)
+        return function(self.rate_model)
 
 
-class Expected(NamedTuple):
-    """A block's `rates` in its rows, and its `total` of events in the whole range."""
+class ExpectedRates(NamedTuple):
+    """What a block expects, with the signal and the backgrounds summed.
 
-    rates: Array
-    total: Array
+    Attributes:
+        rates: the rate in each row, in events per keV or per bin.
+        total: the number of events in the detector's whole range.
+    """
+
+    rates: Float[Array, "*data_sets rows"]
+    total: Float[Array, "*data_sets"]
 
 
 class Score(NamedTuple):
-    """Ln L and its gradient, the part of minus its Hessian that needs no second derivatives of the
-    rates, and `residuals`: the derivatives of ln L by what is `Expected` in each block."""
+    """Ln L at a point of the unit cube, with all that first derivatives of the rates can tell.
 
-    value: Array
-    gradient: Array
-    information: Array
-    residuals: list[Expected]
+    Attributes:
+        value, gradient: ln L and its gradient.
+        information: the part of minus the Hessian that needs no second derivatives of the rates.
+        residuals: for each block, the derivatives of ln L by each of its expected numbers.
+    """
+
+    value: Float[Array, ""]
+    gradient: Float[Array, "axes"]
+    information: Float[Array, "axes axes"]
+    residuals: list[ExpectedRates]
 
 
 class JointLikelihood(eqx.Module):
-    """ln L = the sum of the `blocks`' terms. They share one `interaction_model`."""
+    """The likelihood of all of a fit's data sets, whose logarithm is the sum of their terms.
+
+    A list of events, for example, has the extended likelihood:
+
+        ln L = sum over events of ln rate(measured energy) - expected number of events
+
+    Attributes:
+        blocks: the data sets, with like ones stacked.
+        interaction_model: the interaction, which they all share.
+    """
 
     blocks: tuple[Block, ...]
     interaction_model: InteractionModel
 
     def predict(self, signal: Signal, values: Values, rough: bool = False) -> list[RateComponents]:
-        """One for each block. Those with one data set share a call of the halo."""
-        single = [block.rate_model for block in self.blocks if not block.is_stacked]
-        of_single = iter(predict(single, signal, values, rough) if single else ())
+        """Give each block's signal and backgrounds, before the amplitudes multiply them.
+
+        All blocks that are not stacked share one evaluation of the halo. If `rough`, all isotopes
+        of an element are given one speed.
+        """
+
+        def predict_one(rate_model: RateModel) -> RateComponents:
+            return predict([rate_model], signal, values, rough)[0]
+
+        singles = [block.rate_model for block in self.blocks if not block.is_stacked]
+        of_singles = iter(predict(singles, signal, values, rough) if singles else ())
         return [
-            block.map(lambda rate_model: predict([rate_model], signal, values, rough)[0])
-            if block.is_stacked
-            else next(of_single)
+            block.map(predict_one) if block.is_stacked else next(of_singles)
             for block in self.blocks
         ]
 
     def predictions(
         self, space: ParameterSpace, values: Values, rough: bool
     ) -> list[RateComponents]:
-        """`predict` with the space's halo."""
-        return self.predict(
-            self.interaction_model.signal(space.halo(values), values), values, rough
-        )
+        """Call `predict` for the halo and the WIMP that a fit has at these values."""
+        signal = self.interaction_model.signal(space.halo(values), values)
+        return self.predict(signal, values, rough)
 
-    def expected(self, predictions: list[RateComponents], values: Values) -> list[Expected]:
-        """The predictions at the amplitudes in `values`."""
+    def expected(self, predictions: list[RateComponents], values: Values) -> list[ExpectedRates]:
+        """Multiply each block's prediction by the amplitudes in `values`, and sum its parts."""
         pairs = zip(self.blocks, predictions, strict=True)
-        totals = [prediction.total(block.scalings, values) for block, prediction in pairs]
-        return [Expected(total[..., :-1], total[..., -1]) for total in totals]
+        sums = [prediction.total(block.scalings, values) for block, prediction in pairs]
+        return [ExpectedRates(rates=entries[..., :-1], total=entries[..., -1]) for entries in sums]
 
-    def log(self, expected: list[Expected]) -> Array:
-        """Ln L less the `offset`."""
+    def log(self, expected: list[ExpectedRates]) -> Float[Array, ""]:
+        """Give ln L, less the `offset`, for what each block expects."""
         pairs = zip(self.blocks, expected, strict=True)
-        return _sum([block.term.log(*mean) for block, mean in pairs])
+        return _sum([block.term.log(mean.rates, mean.total) for block, mean in pairs])
 
-    def events(self, expected: list[Expected]) -> Array:
-        """The mean of the sum of the `counts`."""
+    def expected_events(self, expected: list[ExpectedRates]) -> Float[Array, ""]:
+        """Give the expected number of events in all data sets: the mean of the `counts`' sum."""
         pairs = zip(self.blocks, expected, strict=True)
-        return _sum([block.term.expected_events(*mean) for block, mean in pairs])
+        return _sum([block.term.expected_events(mean.rates, mean.total) for block, mean in pairs])
 
     @property
     def offset(self) -> Scalar:
+        """The constant that `log` leaves out, since float32 could not resolve their sum."""
         return _sum([block.term.offset for block in self.blocks])
 
     @property
     def listed(self) -> Scalar:
+        """The number of events in long lists, which sets how much ln L is rounded."""
         return _sum([block.term.listed for block in self.blocks])
 
     @property
-    def counts(self) -> Array:
+    def counts(self) -> Float[Array, "rows"]:
         """The events in all rows, block after block."""
         return joined([block.term.counts for block in self.blocks])
 
-    def by_data_set(self, of_blocks: Sequence[T]) -> list[T]:
-        """From a pytree for each block to one for each data set, in their own order."""
-        found = {}
-        for block, tree in zip(self.blocks, of_blocks, strict=True):
-            for row, index in enumerate(block.indices):
-                found[index] = (
-                    jax.tree.map(operator.itemgetter(row), tree) if block.is_stacked else tree
-                )
-        return [found[index] for index in sorted(found)]
+    @property
+    def background_names(self) -> list[str]:
+        """The names of all backgrounds' parameters, free or not, block after block."""
+        scalings = [scaling for block in self.blocks for scaling in block.scalings]
+        return [name for scaling in scalings for name in scaling.backgrounds]
 
-    def with_counts(self, counts: Array) -> "JointLikelihood":
-        """With other `counts` in the same rows, data set after data set."""
-        sizes = {i: block.rate_model.size for block in self.blocks for i in block.indices}
-        parts = jnp.split(counts, np.cumsum([sizes[index] for index in sorted(sizes)])[:-1])
+    def by_data_set(self, of_blocks: Sequence[T]) -> list[T]:
+        """Turn a pytree for each block into one for each data set, in the data sets' order."""
+        by_index = {}
+        for block, tree in zip(self.blocks, of_blocks, strict=True):
+            if block.is_stacked:
+                for position, index in enumerate(block.indices):
+                    by_index[index] = jax.tree.map(operator.itemgetter(position), tree)
+            else:
+                by_index[block.indices[0]] = tree
+        return [by_index[index] for index in sorted(by_index)]
+
+    def with_counts(self, counts: Float[Array, "rows"]) -> "JointLikelihood":
+        """Give a copy with other `counts` in the same rows, listed data set after data set."""
+        rows = {index: block.rate_model.size for block in self.blocks for index in block.indices}
+        ends = np.cumsum([rows[index] for index in sorted(rows)])
+        by_data_set = jnp.split(counts, ends[:-1])
         blocks = []
         for block in self.blocks:
-            stacked = jnp.stack([parts[index] for index in block.indices])
+            stacked = jnp.stack([by_data_set[index] for index in block.indices])
             term = dataclasses.replace(block.term, counts=stacked.reshape(block.term.counts.shape))
             blocks.append(dataclasses.replace(block, term=term))
         return JointLikelihood(tuple(blocks), self.interaction_model)
 
-    def score(self, space: ParameterSpace, u: Array, rough: bool) -> Score:
-        """From first derivatives alone."""
+    def score(self, space: ParameterSpace, u: Float[Array, "axes"], rough: bool) -> Score:
+        """Give ln L, its gradient and its Gauss-Newton curvature at a point `u` of the unit cube.
+
+        With r_i the rate in row i, and N each data set's expected number of events:
+
+            gradient = sum_i (d ln L / d r_i) (d r_i / d u) + sum_N (d ln L / d N) (d N / d u)
+            information = sum_i (-d^2 ln L / d r_i^2) (d r_i / d u) (d r_i / d u)^T
+
+        If `rough`, all isotopes of an element are given one speed.
+        """
         predict = functools.partial(self.predictions, space, rough=rough)
-        expected, changes = with_first_derivatives(predict, self.expected, space, u)
-        gradient, scores, residuals = [], [], []
-        for block, mean, change in zip(self.blocks, expected, changes, strict=True):
+        expected, jacobians = with_first_derivatives(predict, self.expected, space, u)
+        gradients, weighted_jacobians, residuals = [], [], []
+        for block, mean, jacobian in zip(self.blocks, expected, jacobians, strict=True):
             slopes = block.term.slopes(mean.rates)
-            of_rates, of_total = (part.reshape(len(u), -1) for part in change)
-            through_total = slopes.of_total * of_total.sum(axis=1)
-            gradient.append(dot(of_rates, slopes.of_rates.ravel()) + through_total)
-            scores.append(of_rates * slopes.root_curvature.reshape(1, -1))
-            residuals.append(Expected(slopes.of_rates, jnp.full_like(mean.total, slopes.of_total)))
-        all_scores = jnp.concatenate(scores, axis=1)
-        return Score(self.log(expected), _sum(gradient), dot(all_scores, all_scores.T), residuals)
+            rates_jacobian = jacobian.rates.reshape(len(u), -1)
+            total_jacobian = jacobian.total.reshape(len(u), -1)
+            through_total = slopes.of_total * total_jacobian.sum(axis=1)
+            gradients.append(dot(rates_jacobian, slopes.of_rates.ravel()) + through_total)
+            weighted_jacobians.append(rates_jacobian * slopes.root_curvature.reshape(1, -1))
+            residuals.append(
+                ExpectedRates(slopes.of_rates, jnp.full_like(mean.total, slopes.of_total))
+            )
+        weighted = jnp.concatenate(weighted_jacobians, axis=1)
+        return Score(
+            value=self.log(expected),
+            gradient=_sum(gradients),
+            information=dot(weighted, weighted.T),
+            residuals=residuals,
+        )
 
 
 def with_first_derivatives(
     predict: Callable[[Values], list[RateComponents]],
     scale: Callable[[list[RateComponents], Values], T],
     space: ParameterSpace,
-    u: Array,
+    u: Float[Array, "axes"],
 ) -> tuple[T, T]:
-    """`scale(predict(values), values)` at a point of the cube, and its derivatives there.
+    """Give `scale(predict(values), values)` at a point `u` of the cube, and its derivatives there.
 
-    These lie along a new first axis. The amplitudes' tangents never pass through `predict`.
+    The derivatives have a new first axis, for the axes of the cube. The costly `predict` must not
+    depend on the amplitudes, so it is differentiated only along the other axes.
     """
-    shaping = ~space.axes_with(Role.AMPLITUDE)
-    axes = jnp.eye(len(u), dtype=u.dtype)
+    changes_prediction = ~space.axes_with(Role.AMPLITUDE)
+    directions = jnp.eye(len(u), dtype=u.dtype)
 
-    def along(axis: Array) -> tuple[list[RateComponents], list[RateComponents]]:
-        return jax.jvp(lambda at: predict(space.values(at)), (u,), (axis,))
+    def predict_along(direction: Array) -> tuple[list[RateComponents], list[RateComponents]]:
+        return jax.jvp(lambda point: predict(space.values(point)), (u,), (direction,))
 
-    def chained(slope: list[RateComponents], axis: Array) -> tuple[T, T]:
-        return jax.jvp(lambda each, at: scale(each, space.values(at)), (here, u), (slope, axis))
+    predictions, slopes = jax.vmap(predict_along, out_axes=(None, 0))(
+        directions[changes_prediction]
+    )
 
-    def padded(slopes: Array) -> Array:
-        """With a row of zeros for each amplitude."""
-        zeros = jnp.zeros((1, *slopes.shape[1:]))
-        return jnp.concatenate([zeros, slopes])[np.cumsum(shaping) * shaping]
+    def along_all_axes(slope: Array) -> Array:
+        """Insert a row of zeros for each amplitude's axis."""
+        zeros = jnp.zeros((1, *slope.shape[1:]))
+        source_rows = np.where(changes_prediction, np.cumsum(changes_prediction), 0)
+        return jnp.concatenate([zeros, slope])[source_rows]
 
-    here, slopes = jax.vmap(along, out_axes=(None, 0))(axes[shaping])
-    return jax.vmap(chained, out_axes=(None, 0))(jax.tree.map(padded, slopes), axes)
+    def scale_at(components: list[RateComponents], point: Array) -> T:
+        return scale(components, space.values(point))
+
+    def scale_along(slope: list[RateComponents], direction: Array) -> tuple[T, T]:
+        return jax.jvp(scale_at, (predictions, u), (slope, direction))
+
+    all_slopes = jax.tree.map(along_all_axes, slopes)
+    return jax.vmap(scale_along, out_axes=(None, 0))(all_slopes, directions)
 
 
 def joined(parts: Sequence[Array]) -> Array:
-    """All the entries of some arrays as one vector."""
+    """Give all the entries of some arrays as one vector."""
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _sum(terms: Sequence[Any]) -> Any:
+def _sum(terms: Sequence[T]) -> T:
+    """Add the terms in turn, without the initial zero of Python's `sum`."""
     return functools.reduce(operator.add, terms)

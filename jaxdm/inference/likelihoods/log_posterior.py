@@ -1,64 +1,81 @@
-"""What a search needs of a likelihood, and a likelihood joined to its priors."""
+"""What a search needs of any likelihood, and a likelihood joined to its priors.
+
+Searches, intervals, the evidence and sampling see only these two classes, so they serve events and
+points of f1 alike. They work in the unit cube, in which each free parameter runs from 0 to 1 across
+the range of its prior. A point of that cube is called `u`.
+"""
 
 import abc
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxdm.backend.numerics import Derivatives, derivatives
-from jaxdm.backend.types import Scalar
+from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.halo import Halo
 
+_CACHE_BITS = 17  # a batch fits a CPU's cache if it holds under 2^17 values
+_MOST_BATCH_BITS = 8  # no batch has over 2^8 evaluations
+
 
 class LogLikelihood(eqx.Module):
-    """A likelihood as a search sees it. Each method of analysis has its own."""
+    """A likelihood as a search sees it. Each method of analysis has a subclass."""
 
     @abc.abstractmethod
-    def log(self, halo: Halo, values: Values) -> Array:
-        """The log likelihood, less the `offset`."""
+    def log(self, halo: Halo, values: Values) -> Float[Array, ""]:
+        """Give ln L, less the `offset`, for this halo and these values of all parameters."""
 
     def offset(self) -> Scalar:
-        """A constant that `log` leaves out, since float32 could not resolve their sum."""
+        """Give the constant that `log` leaves out, since float32 could not resolve their sum."""
         return 0.0
 
     @abc.abstractmethod
-    def status(self, free: int) -> Array:
-        """What the data say of a fit with so many free halo parameters, before it starts."""
+    def status(self, free: int) -> Int[Array, ""]:
+        """Give the `Status` that the data alone imply for a fit of `free` numbers of the halo."""
 
-    def in_cube(self, space: ParameterSpace, u: Array) -> Array:
+    def log_at(self, space: ParameterSpace, u: Float[AnyArray, "axes"]) -> Float[Array, ""]:
+        """Give `log` at a point of the unit cube."""
         values = space.values(u)
         return self.log(space.halo(values), values)
 
-    def derivatives(self, space: ParameterSpace, u: Array) -> Derivatives:
-        return derivatives(lambda at: self.in_cube(space, at), u)
+    def derivatives(self, space: ParameterSpace, u: Float[Array, "axes"]) -> Derivatives:
+        """Give `log`, its gradient and its Hessian at a point of the unit cube."""
+        return derivatives(lambda point: self.log_at(space, point), u)
 
     def cost(self) -> int:
-        """Roughly how many values one evaluation holds at a time."""
+        """Estimate how many values one evaluation holds in memory at a time."""
         return 128
 
     def boost_size(self, halo: Halo) -> int:
-        """How many more it holds for this halo's integrals over directions."""
+        """Estimate how many more values it holds for this halo's integrals over directions."""
         return halo._boost_size
 
     def batch_size(self) -> int:
-        """How many evaluations a CPU should vectorize: a power of two that fits its cache."""
-        return 2 ** min(max(17 - self.cost().bit_length(), 0), 8)
+        """Give how many evaluations a CPU should vectorize: a power of two that fits its cache."""
+        batch_bits = max(_CACHE_BITS - self.cost().bit_length(), 0)
+        return 2 ** min(batch_bits, _MOST_BATCH_BITS)
 
     def coarse_likelihood(self) -> CoarseLikelihood | None:
-        """A cheaper likelihood with nearly the same peak, if there is one."""
+        """Give a cheaper likelihood with nearly the same peak, or None if there is none."""
         return None
 
 
 class LogPosterior(eqx.Module):
-    """An unnormalized posterior on the unit cube. Its integral is the evidence.
+    """An unnormalized posterior on the unit cube, whose integral is the evidence.
 
-    Both lack the likelihood's `offset`, which is added wherever a user sees them.
+    The logarithms of both lack the likelihood's `offset`, which is added wherever a user sees them.
+
+    Attributes:
+        likelihood: the likelihood of the data.
+        space: the parameters with their priors, and the halo model.
     """
 
     likelihood: LogLikelihood
     space: ParameterSpace
 
-    def log_posterior(self, u: Array) -> Array:
-        return self.likelihood.in_cube(self.space, u) + self.space.log_prior(u)
+    def log_posterior(self, u: Float[AnyArray, "axes"]) -> Float[Array, ""]:
+        """Give ln L + ln prior at a point of the unit cube."""
+        return self.likelihood.log_at(self.space, u) + self.space.log_prior(u)

@@ -1,8 +1,14 @@
-"""From a design to its tables, and from those and the observations to a likelihood."""
+"""From a fit's set-up and its observations to its likelihood.
+
+First each detector gets a table: its response, integrated over cells of true recoil energy. The
+table is then read at the observation's rows, which are its events, groups of events or bins. This
+is done twice: for the likelihood itself, and for the coarse one on which a search starts. The
+tables do not depend on the events, so the experiments of a study can share them.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -16,85 +22,119 @@ from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.joint import Block, JointLikelihood
 from jaxdm.inference.likelihoods.rate_model import RateModel, make_rate_model
-from jaxdm.inference.likelihoods.stacking import for_each, sets_alike
+from jaxdm.inference.likelihoods.stacking import map_stacked, stackable_sets
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.rates.accuracy import Accuracy
 
-_SAMPLES_PER_CELL = 4
+_SAMPLES_PER_CELL = 4  # measured energies, between which the rates at many events are interpolated
+# A coarse table has this many times fewer cells than the exact one, down to a least number.
+_COARSENING, _LEAST_COARSE_CELLS = 4, 32
 
 
 class Tables(NamedTuple):
-    """What is made once for a detector, whatever its events: its table, and the sketch's."""
+    """One detector's tables, as rate models that have no rows yet.
+
+    Attributes:
+        exact: the table for the likelihood itself.
+        coarse: the table for the coarse likelihood, which is often the same.
+    """
 
     exact: RateModel
-    rough: RateModel
+    coarse: RateModel
+
+
+class Reading(NamedTuple):
+    """A data set's table, read at its rows, and the term that gives ln L from the rates there."""
+
+    rate_model: RateModel
+    term: Term
 
 
 @compiled
 def make_tables(
     detector_model: DetectorModel, space: ParameterSpace, accuracy: Accuracy, sampled: bool
 ) -> Tables:
-    """If `sampled`, rates at any events are interpolated, which suits many experiments."""
+    """Make one detector's tables, which serve any events.
+
+    If `sampled`, the response is computed at fixed measured energies and interpolated from there,
+    where that is possible. This suits very many events or experiments.
+    """
     exact = make_rate_model(detector_model, space, accuracy)
     detector = detector_model.detector
-    if detector.resolution is None and detector._own_bins is None and space.has_one_peak:
-        # The cells give only the count, so few will do.
-        fewer = dataclasses.replace(accuracy, cells=max(accuracy.cells // 4, 32))
-        return Tables(exact, make_rate_model(detector_model, space, fewer))
-    if sampled and not exact.moves:
+    is_unsmeared = detector.resolution is None and detector._own_bins is None
+    if is_unsmeared and space.has_one_peak:
+        # Events are read at their own energies. The cells give only the count, so few will do.
+        cells = max(accuracy.cells // _COARSENING, _LEAST_COARSE_CELLS)
+        coarse = make_rate_model(detector_model, space, dataclasses.replace(accuracy, cells=cells))
+        return Tables(exact, coarse)
+    if sampled and not exact.detector_varies:
         response = exact.table.response.sampled(_SAMPLES_PER_CELL * accuracy.cells)
         exact = dataclasses.replace(exact, table=exact.table.with_response(response))
-    return Tables(exact, exact)
+    return Tables(exact, coarse=exact)
 
 
 def shared_tables(fit_setup: FitSetup, index: int) -> Tables:
-    """One detector's tables for many experiments. Like detectors share the program."""
-    detector_model = fit_setup.detector_models[index].unnumbered(fit_setup.space)
-    return make_tables(detector_model, fit_setup.space, fit_setup.accuracies[index], True)
+    """Make the tables of the data set with this `index`, for many experiments to share.
+
+    Like detectors use the same compiled program.
+    """
+    detector_model = fit_setup.detector_models[index].without_idle_suffix(fit_setup.space)
+    return make_tables(detector_model, fit_setup.space, fit_setup.accuracies[index], sampled=True)
 
 
-Reading = tuple[RateModel, Term]
+def reading_of(rate_model: RateModel, observed: Observed) -> Reading:
+    """Read a table at an observation's rows, and pair it with the observation's term of ln L."""
+    return Reading(rate_model.reading(observed.places), observed.term)
 
 
 def stacked_joints(
-    fit_setup: FitSetup, read: Callable[..., list[Reading]], *of_data_sets: Sequence[Any]
+    fit_setup: FitSetup, read: Callable[..., list[Reading]], *of_data_sets: Sequence[object]
 ) -> list[JointLikelihood]:
-    """One likelihood for each of the readings that `read` gives of every data set.
+    """Make one or more likelihoods of a fit's data sets, with like data sets stacked in blocks.
 
-    Its arguments are a data set's instrument, its accuracy, and its entries of `of_data_sets`.
-    Like data sets share one trace of it.
+    Args:
+        fit_setup: the fit's set-up.
+        read: gives one data set's reading for each of the likelihoods. It gets the data set's
+            `DetectorModel` and `Accuracy`, and its entry in each of `of_data_sets`. Like data
+            sets share one trace of it.
+        *of_data_sets: sequences with an entry for each data set.
     """
-    detector_models = [
-        detector_model.unnumbered(fit_setup.space) for detector_model in fit_setup.detector_models
-    ]
-    arguments = list(zip(detector_models, fit_setup.accuracies, *of_data_sets, strict=True))
-    blocks = []
-    for indices in sets_alike(arguments):
+    models = [model.without_idle_suffix(fit_setup.space) for model in fit_setup.detector_models]
+    arguments = list(zip(models, fit_setup.accuracies, *of_data_sets, strict=True))
+    blocks_by_set = []
+    for indices in stackable_sets(arguments):
         scalings = tuple(fit_setup.detector_models[index].scaling for index in indices)
-        readings = for_each(read, [arguments[index] for index in indices])
-        blocks.append([Block(*reading, indices, scalings) for reading in readings])
+        readings = map_stacked(read, [arguments[index] for index in indices])
+        blocks_by_set.append(
+            [Block(reading.rate_model, reading.term, indices, scalings) for reading in readings]
+        )
     interaction_model = fit_setup.detector_models[0].interaction_model
-    return [JointLikelihood(versions, interaction_model) for versions in zip(*blocks, strict=True)]
+    blocks_by_likelihood = zip(*blocks_by_set, strict=True)
+    return [JointLikelihood(blocks, interaction_model) for blocks in blocks_by_likelihood]
 
 
-def _blocks(
+def _make_joints(
     fit_setup: FitSetup,
     observations: Sequence[Observation],
     tables: Sequence[Tables] | None,
     with_coarse: bool,
 ) -> list[JointLikelihood]:
-    """The likelihood and, if wanted, its sketch. Without `tables`, they are made here."""
+    """Make the likelihood and then, if `with_coarse`, the one with its events in a few groups.
+
+    Without `tables`, each detector's are made here.
+    """
     interaction_model = fit_setup.detector_models[0].interaction_model
 
     def read(
         detector_model: DetectorModel,
         accuracy: Accuracy,
         observation: Observation,
-        made: Tables | None,
+        detector_tables: Tables | None,
     ) -> list[Reading]:
-        if made is None:
-            is_ungrouped = observation._is_dated and observation._list_length > LONG_LIST
-            made = make_tables(detector_model, fit_setup.space, accuracy, is_ungrouped)
+        if detector_tables is None:
+            # Events with dates cannot be grouped, so a long list of them has very many rows.
+            has_many_rows = observation._is_dated and observation._list_length > LONG_LIST
+            detector_tables = make_tables(detector_model, fit_setup.space, accuracy, has_many_rows)
         grouping = Grouping(
             bins=fit_setup.bins,
             most_rows=accuracy.groups,
@@ -102,39 +142,35 @@ def _blocks(
             is_inelastic=interaction_model.is_inelastic,
             has_one_peak=fit_setup.space.has_one_peak,
         )
-        readings = [
-            reading_of(made.exact, observation._observed(detector_model.detector, grouping))
-        ]
+        observed = observation._observed(detector_model.detector, grouping)
+        readings = [reading_of(detector_tables.exact, observed)]
         if with_coarse:
-            sketched = observation._observed_coarsely(detector_model.detector, grouping)
-            readings.append(reading_of(made.rough, sketched))
+            grouped = observation._observed_coarsely(detector_model.detector, grouping)
+            readings.append(reading_of(detector_tables.coarse, grouped))
         return readings
 
     return stacked_joints(fit_setup, read, observations, tables or [None] * len(observations))
 
 
-def reading_of(rate_model: RateModel, observed: Observed) -> Reading:
-    """The table read in an observation's rows, and that one's term."""
-    return rate_model.reading(observed.places), observed.term
-
-
 def joint_likelihood(fit_setup: FitSetup, observations: Sequence[Observation]) -> JointLikelihood:
-    """That of one experiment, with its tables."""
-    (joint,) = _blocks(fit_setup, observations, None, with_coarse=False)
+    """Make the tables and the likelihood of one experiment, with nothing for a search."""
+    (joint,) = _make_joints(fit_setup, observations, tables=None, with_coarse=False)
     return joint
 
 
 def observe(
     fit_setup: FitSetup, observations: Sequence[Observation], tables: Sequence[Tables] | None = None
 ) -> ExtendedLikelihood:
-    """The same with what a search needs. Many experiments can share their `tables`."""
-    exact, rough = _blocks(fit_setup, observations, tables, with_coarse=True)
-    overflow = jnp.stack([observation._has_overflowed for observation in observations]).any()
-    coarse_likelihood = CoarseLikelihood(
-        rough, rough=fit_setup.merges_isotopes and not exact.interaction_model.is_inelastic
-    )
-    return ExtendedLikelihood(exact, coarse_likelihood, overflow, fit_setup.merges_isotopes)
+    """Make the likelihood of one experiment, with the coarse one that a search needs.
+
+    Many experiments can share their `tables`. Without those, they are made here.
+    """
+    joint, grouped = _make_joints(fit_setup, observations, tables, with_coarse=True)
+    has_overflowed = jnp.stack([observation._has_overflowed for observation in observations]).any()
+    is_elastic = not joint.interaction_model.is_inelastic
+    coarse = CoarseLikelihood(grouped, merges_isotopes=fit_setup.merges_isotopes and is_elastic)
+    return ExtendedLikelihood(joint, coarse, has_overflowed, fit_setup.merges_isotopes)
 
 
 event_likelihood = compiled(observe)
-"""Tables and likelihood in one program, for a single experiment."""
+"""`observe` as one compiled program, which makes a single experiment's tables and likelihood."""

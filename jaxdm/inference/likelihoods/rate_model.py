@@ -1,25 +1,31 @@
-"""What a data set's table predicts for its events, at given values of the parameters."""
+"""The rates that one data set's detector predicts at its events, for any halo and WIMP.
+
+A detector's table holds its response, integrated once over cells of true recoil energy. There is a
+set of cells for each channel, which is a set of elements that are measured alike. A row is one
+place at which the table is read: an event, a group of events, or a bin. `make_rate_model` lays out
+the cells and makes the table, `RateModel.reading` adds the rows, and `predict` gives their rates.
+"""
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced
+from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.inference.likelihoods.detector_model import DetectorModel
 from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import FocusedGrid
 from jaxdm.physics.detectors.readout import Span, true_span
-from jaxdm.physics.detectors.response import channels, true_grid
+from jaxdm.physics.detectors.response import Response, channels, true_grid
 from jaxdm.physics.detectors.responses import make_response
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions import kinematics
@@ -36,15 +42,25 @@ from jaxdm.physics.rates.zoom import (
     zoomed_response,
 )
 
-_CELLS = 128
-_USUAL_SPEED = 500.0  # km/s, for where the spectrum of the lightest WIMP ends
-_CORNERS = 64
+_USUAL_CELLS = 128  # of a table
+_HALO_CELLS = 64  # of speed: a halo with n times as many gets a table with n times the cells
+_WIDE_RANGE = 100  # the ratio of a range's ends beyond which smeared energies need more cells
+_USUAL_SPEED = 500.0  # km/s, to estimate where the spectrum of the lightest WIMP ends
+_MOST_CORNERS = 64  # of the unit cube, at which a changing detector is tried
 
 
 class RateModel(eqx.Module):
-    """An instrument's table, read at energies or in bins.
+    """A detector's table, prepared to give the rates in one data set's rows.
 
-    The `rows` and the `whole` range are read once, unless free parameters change the detector.
+    What a row takes from each cell is computed once, unless free parameters change the detector.
+    In that case `whole` and `rows` are None, and `held_at` computes them for each set of values.
+
+    Attributes:
+        detector_model: how the detector depends on the parameters.
+        table: the detector's table.
+        whole: the table, read for the events in the detector's whole range.
+        places: the measured energies or the bins of the rows, or None before there are any.
+        rows: the table, read at those places.
     """
 
     detector_model: DetectorModel
@@ -54,53 +70,70 @@ class RateModel(eqx.Module):
     rows: Readings | None = None
 
     @property
-    def moves(self) -> bool:
+    def detector_varies(self) -> bool:
+        """Whether free parameters change the detector, and so its table."""
         return self.whole is None
 
     @property
     def size(self) -> int:
-        """How many rows it reads."""
+        """The number of rows."""
         return 0 if self.places is None else self.places.size
 
     def reading(self, places: Places) -> "RateModel":
-        """The same for these rows."""
-        rows = None if self.moves else places.read(self.table)
+        """Give a copy whose rows are at these `places`."""
+        rows = None if self.detector_varies else places.read(self.table)
         return RateModel(self.detector_model, self.table, self.whole, places, rows)
 
     def held_at(self, values: Values) -> "RateModel":
-        """The same with the detector of these values."""
-        if not self.moves:
+        """Give a copy whose detector is fixed at these values. The cells stay where they are."""
+        if not self.detector_varies:
             return self
         detector = self.detector_model.at(values)
-        if len(self.table.response.grids) > len(channels(detector)):
+        has_cells_per_element = len(self.table.response.grids) > len(channels(detector))
+        if has_cells_per_element:
             detector = with_own_cells(detector)
         response = dataclasses.replace(self.table.response, detector=detector)
         table = self.table.with_response(response)
-        held = RateModel(self.detector_model, table, table.total())
+        held = RateModel(self.detector_model, table, whole=table.total())
         return held if self.places is None else held.reading(self.places)
 
 
 def predict(
     rate_models: Sequence[RateModel], signal: Signal, values: Values, rough: bool = False
 ) -> list[RateComponents]:
-    held: list[Any] = [each.held_at(values) for each in rate_models]
-    tables = [(each.table, (each.rows, each.whole)) for each in held]
+    """Give each model's signal and backgrounds in its rows and in its whole range.
+
+    The models share one evaluation of the halo. `values` set any detector that varies. If `rough`,
+    all isotopes of an element are given one speed, which is quicker.
+    """
+    tables = []
+    for rate_model in rate_models:
+        held = rate_model.held_at(values)
+        assert held.rows is not None and held.whole is not None
+        tables.append((held.table, (held.rows, held.whole)))
     signals = read_out(tables, signal, rough)
     return [
         RateComponents(
-            jnp.concatenate(parts), jnp.hstack([each.rows.backgrounds for each in readings])
+            signal=jnp.concatenate(signal_parts),
+            backgrounds=jnp.hstack([reading.rows.backgrounds for reading in readings]),
         )
-        for parts, (_, readings) in zip(signals, tables, strict=True)
+        for signal_parts, (_, readings) in zip(signals, tables, strict=True)
     ]
 
 
 def default_cells(detector_model: DetectorModel, halo: Halo) -> int:
-    """Twice the least for over two decades of smeared energies, and more for a detailed halo."""
+    """Choose the number of cells with which a detector's table starts.
+
+    The usual number is doubled for smeared energies that span over two decades, or whose range is
+    traced and so unknown. A halo with much detail multiplies it further.
+    """
     detector = detector_model.detector
-    ends = detector.q_min, detector.q_max
+    low, high = detector.q_min, detector.q_max
     is_smeared = detector.resolution is not None or detector._own_bins is not None
-    is_wide = is_smeared and (is_traced(ends) or ends[1] > 100 * ends[0])
-    return _CELLS * (2 if is_wide else 1) * max(halo.cells // 64, 1)
+    cells = _USUAL_CELLS
+    if is_smeared and (is_traced((low, high)) or high > _WIDE_RANGE * low):
+        cells *= 2
+    return cells * max(halo.cells // _HALO_CELLS, 1)
 
 
 def make_rate_model(
@@ -109,72 +142,113 @@ def make_rate_model(
     accuracy: Accuracy,
     windows: Sequence[Window] | None = None,
 ) -> RateModel:
-    """With cells that serve everywhere in the priors' ranges, or in the channels' `windows`."""
+    """Make a detector's table, as a model that has no rows yet.
+
+    The cells serve everywhere in the priors' ranges. With `windows`, which are a range of recoil
+    energies for each channel, the signal's cells cover only those.
+    """
     space = space.unmixed
-    moving = np.flatnonzero(space.axes_of(detector_model.shaping)).tolist()
-    lowest = space.values(jnp.zeros(space.size))
-    detector = detector_model.detector if moving else detector_model.at(space.fixed)
+    varying_axes = np.flatnonzero(space.axes_of(detector_model.shaping)).tolist()
+    lowest_values = space.values(jnp.zeros(space.size))
+    detector = detector_model.detector if varying_axes else detector_model.at(space.fixed)
     if windows is not None or detector_model.focus is not None:
-        detector = _to_follow_signal(detector_model, detector)
+        detector = _with_channels_for_signal(detector_model, detector)
 
-    def span_of(element: str | None) -> Span:
-        if not moving:
-            return true_span(detector, element)
-        corners = corners_of(space.size, moving)
-        spans = jax.vmap(lambda u: true_span(detector_model.at(space.values(u)), element))(corners)
-        return Span(spans.low.min(), spans.high.max(), spans.threshold.min())
-
-    def softest_endpoint(element: str | None) -> Array:
-        heaviest = isotopes(detector.target, element)[1].max()
-        return kinematics.endpoint(_USUAL_SPEED, lowest["mass"], heaviest)
-
-    spans = {element: span_of(element) for element in channels(detector)}
+    spans = {}  # the true energies that can be measured in the range, for each channel
+    for element in channels(detector):
+        if varying_axes:
+            spans[element] = _widest_span(detector_model, space, varying_axes, element)
+        else:
+            spans[element] = true_span(detector, element)
     if windows is None:
-        grids = [true_grid(spans[e], accuracy.cells, softest_endpoint(e)) for e in spans]
-        if detector_model.focus is not None:
-            parts = map(narrowed, spans.values(), detector_model.focus)
-            grids = [
-                FocusedGrid.of(grid, part.low, part.high)
-                for grid, part in zip(grids, parts, strict=True)
-            ]
-        response = make_response(detector, tuple(grids))
+        response = _response_over_spans(
+            detector, spans, accuracy.cells, lowest_values["mass"], detector_model.focus
+        )
     else:
-        response = zoomed_response(detector, [*spans.values()], [*windows], accuracy.cells)
+        response = zoomed_response(detector, list(spans.values()), list(windows), accuracy.cells)
+
     table = make_table(response, accuracy, detector_model.modulated)
     if windows is None and not space.has_free_halo:
         table = table.keeping(space.halo(space.fixed))
-    return RateModel(detector_model, table, None if moving else table.total())
+    return RateModel(detector_model, table, whole=None if varying_axes else table.total())
+
+
+def _widest_span(
+    detector_model: DetectorModel,
+    space: ParameterSpace,
+    varying_axes: list[int],
+    element: str | None,
+) -> Span:
+    """Give the true energies that a varying detector can measure at any corner of its priors."""
+    corners = corners_of(space.size, varying_axes)
+    spans = jax.vmap(lambda u: true_span(detector_model.at(space.values(u)), element))(corners)
+    return Span(spans.low.min(), spans.high.max(), spans.threshold.min())
+
+
+def _response_over_spans(
+    detector: Detector,
+    spans: dict[str | None, Span],
+    cells: int,
+    lightest_mass: Scalar,
+    focus: Sequence[Window] | None,
+) -> Response:
+    """Give the detector's response on cells that cover each channel's whole span.
+
+    The cells narrow towards low energies far enough to resolve the spectrum of the lightest WIMP,
+    whose mass is in GeV. They also crowd in each channel's window of any `focus`.
+    """
+    grids = []
+    for element, span in spans.items():
+        heaviest_nucleus = isotopes(detector.target, element)[1].max()
+        softest_endpoint = kinematics.endpoint(_USUAL_SPEED, lightest_mass, heaviest_nucleus)
+        grids.append(true_grid(span, cells, softest_endpoint))
+    if focus is not None:
+        for channel, (span, window) in enumerate(zip(spans.values(), focus, strict=True)):
+            crowded = narrowed(span, window)
+            grids[channel] = FocusedGrid.of(grids[channel], crowded.low, crowded.high)
+    return make_response(detector, tuple(grids))
 
 
 def signal_windows(
-    detector_model: DetectorModel, space: ParameterSpace, points: Array
+    detector_model: DetectorModel, space: ParameterSpace, points: Float[AnyArray, "points axes"]
 ) -> tuple[Window, ...]:
-    """For each channel, the recoil energies that are possible at any of these `points`."""
+    """Give, for each channel, the recoil energies that the signal has at any of these `points`.
 
-    def window_at(element: str | None, u: Array) -> Window:
+    The points lie in the unit cube of the `space`.
+    """
+
+    def window_at(element: str | None, u: AnyArray) -> Window:
         values = space.values(u)
         detector = detector_model.at(values)
         signal = detector_model.interaction_model.signal(space.halo(values), values)
         span = true_span(detector, element)
         return signal_window(detector, element, span, signal, detector_model.modulated)
 
-    def union(element: str | None) -> Window:
-        return jax.vmap(functools.partial(window_at, element))(points).union()
-
-    return tuple(map(union, channels(_to_follow_signal(detector_model, detector_model.detector))))
-
-
-def _to_follow_signal(detector_model: DetectorModel, detector: Detector) -> Detector:
-    """The detector with the channels that it needs if their cells are to lie on the signal."""
-    return with_own_cells(detector) if detector_model.interaction_model.is_inelastic else detector
+    elements = channels(_with_channels_for_signal(detector_model, detector_model.detector))
+    return tuple(
+        jax.vmap(functools.partial(window_at, element))(points).union() for element in elements
+    )
 
 
-def corners_of(dimensions: int, moving: list[int]) -> np.ndarray:
-    """The centre of the unit cube, and its corners along some axes, or a sample of them."""
-    if 2 ** len(moving) <= _CORNERS:
+def _with_channels_for_signal(detector_model: DetectorModel, detector: Detector) -> Detector:
+    """Give the detector the channels that it needs if its cells are to follow the signal.
+
+    Inelastic recoils lie at other energies in each element, so each then needs its own cells.
+    """
+    if detector_model.interaction_model.is_inelastic:
+        return with_own_cells(detector)
+    return detector
+
+
+def corners_of(dimensions: int, moving: list[int]) -> Float[np.ndarray, "points axes"]:
+    """Give the centre of the unit cube, and then its corners along the `moving` axes.
+
+    The other axes stay in the middle. If there are too many corners, a fixed sample is taken.
+    """
+    if 2 ** len(moving) <= _MOST_CORNERS:
         ends = np.array(list(itertools.product((0.0, 1.0), repeat=len(moving))))
     else:
-        ends = np.random.default_rng(0).integers(2, size=(_CORNERS, len(moving)))
+        ends = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, len(moving)))
     points = np.full((len(ends) + 1, dimensions), 0.5)
     points[1:, moving] = ends
     return points

@@ -1,4 +1,8 @@
-"""Pytrees that differ only in their numbers, stacked so that one piece of code serves them all."""
+"""Running one piece of traced code for many pytrees that differ only in their numbers.
+
+A fit of many data sets would otherwise trace and compile the same steps once for each of them.
+Here the arrays of like pytrees are stacked along a new first axis, and one loop serves them all.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -9,32 +13,38 @@ import jax.numpy as jnp
 from jaxdm.backend.compiling import split
 from jaxdm.backend.types import T
 
-_FEWEST = 3  # in a stack. Fewer compile as quickly one by one, and then share the halo's code.
+# Fewer pytrees than this compile as quickly one by one, and can then share the halo's code.
+_FEWEST_IN_STACK = 3
 
 
-def sets_alike(trees: Sequence[Any]) -> list[tuple[int, ...]]:
-    """The indices of the `trees`, in sets that can be stacked. The others stand alone."""
-    by_kind: dict[Hashable, list[int]] = {}
+def stackable_sets(trees: Sequence[Any]) -> list[tuple[int, ...]]:
+    """Sort the indices of some pytrees into sets that can be stacked.
+
+    The trees of a set have the same structure and static fields, and arrays of the same shapes
+    and types. A tree with too few like it is a set by itself.
+    """
+    indices_by_kind: dict[Hashable, list[int]] = {}
     for index, tree in enumerate(trees):
-        outline, arrays = split(tree)
-        kind = outline, tuple((array.shape, array.dtype) for array in arrays)
-        by_kind.setdefault(kind, []).append(index)
+        static_part, arrays = split(tree)
+        kind = static_part, tuple((array.shape, array.dtype) for array in arrays)
+        indices_by_kind.setdefault(kind, []).append(index)
     sets: list[tuple[int, ...]] = []
-    for indices in by_kind.values():
-        if len(indices) >= _FEWEST:
+    for indices in indices_by_kind.values():
+        if len(indices) >= _FEWEST_IN_STACK:
             sets.append(tuple(indices))
         else:
             sets += [(index,) for index in indices]
     return sorted(sets)
 
 
-def for_each(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> T:
-    """The results for some like tuples of `arguments`, along a first axis if there are several.
+def map_stacked(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> T:
+    """Call `function` with each of some stackable tuples of `arguments`.
 
-    They are computed in turn by one loop, which bounds both the memory and the code.
+    Several results are stacked along a new first axis, and a single one is given as it is. One
+    loop computes them in turn, which bounds both the memory and the size of the code.
     """
     if len(arguments) == 1:
         return function(*arguments[0])
-    outlines, arrays = zip(*map(split, arguments), strict=True)
-    stacked = [jnp.stack(versions) for versions in zip(*arrays, strict=True)]
-    return jax.lax.map(lambda leaves: function(*outlines[0].filled(leaves)), stacked)
+    static_parts, arrays_of_calls = zip(*(split(call) for call in arguments), strict=True)
+    stacked = [jnp.stack(versions) for versions in zip(*arrays_of_calls, strict=True)]
+    return jax.lax.map(lambda arrays: function(*static_parts[0].filled(arrays)), stacked)

@@ -1,93 +1,137 @@
-"""One prior as axes of the unit cube: one for each number of its parameter."""
+"""One prior as axes of the unit cube, with one axis for each number of its parameter.
+
+A fit searches in a coordinate u that runs from 0 to 1 across each prior's range. An `Axis` holds
+the map from u to the parameter's value, and the prior's density in u. Its values are in traced
+units, which are the user's own, except that the cross section is in zeptobarn (1e-45 cm^2) so
+that float32 can hold it.
+"""
 
 import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import gauss_legendre
 from jaxdm.backend.tracing import written_in_jax
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray, Floats, Numbers
 from jaxdm.backend.user_code.formulas import NamedFunction, named_function
 from jaxdm.errors import InputError
-from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior
-from jaxdm.physics.constants import ZEPTOBARN, to_zeptobarn
+from jaxdm.inference.parameters.priors import CustomPrior, Gaussian, LogFlat, Prior, PriorOrValue
+from jaxdm.physics.constants import ZEPTOBARN, Zeptobarn, to_zeptobarn
 from jaxdm.quantities.checks import as_float
 from jaxdm.quantities.parameter import CROSS_SECTION, Domain, Parameter
 
 GAUSSIAN_REACH = 5.0
 """How many sigma a Gaussian prior spans on each side, unless it has bounds."""
 
-_LEAST_VARIANCE = 1e-12  # of a combination of correlated numbers, in units of their own
+# A Gaussian prior needs this much of its probability in its range, and a sigma of at least this
+# share of the range.
+_LEAST_PROBABILITY = 1e-12
+_LEAST_SIGMA = 1e-6
+
+_LEAST_EIGENVALUE = 1e-12  # of a matrix of correlations, which keeps its square root invertible
+_LEAST_LOGGED = 1e-30  # smaller values are raised to this, so that their logarithm is finite
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
 class Axis(NamedTuple):
-    """Axes of the cube, with a vector in each field. The kinds of prior differ only in these."""
+    """One axis of the unit cube, or several if each field is a vector.
 
-    start: OldNumbers
-    span: OldNumbers
-    is_log: OldNumbers
-    mean: OldNumbers  # this and the next in units of the span
-    precision: OldNumbers
-    log_norm: OldNumbers
+    At the coordinate u, the parameter's value and the prior's density are:
 
-    def value(self, u: OldNumbers, arrays: ModuleType = jnp) -> OldNumbers:
+        x = start + span u
+        value = exp(x) if is_log, else x
+        ln prior(u) = -precision (u - mean)^2 / 2 - log_norm
+
+    Flat, log-flat and Gaussian priors differ only in these numbers. A `CustomPrior` adds its own
+    log density to the last line.
+
+    Attributes:
+        start, span: the lower end and the width of the range, in traced units or their logarithm.
+        is_log: 1 for a log-flat prior, and 0 for the others.
+        mean, precision: a Gaussian prior's centre and 1 / sigma^2 in u, and 0 for other priors.
+        log_norm: the logarithm of the integral of the unnormalized density over u.
+    """
+
+    start: AnyArray
+    span: AnyArray
+    is_log: AnyArray
+    mean: AnyArray
+    precision: AnyArray
+    log_norm: AnyArray
+
+    def value(self, u: Floats, arrays: ModuleType = jnp) -> AnyArray:
+        """Give the value at the coordinate `u`. `arrays` is `jax.numpy` or `numpy`."""
         x = self.start + self.span * u
+        # The factor is_log keeps exp from overflowing on the axes that do not use it.
         return arrays.where(self.is_log > 0, arrays.exp(self.is_log * x), x)
 
-    def coordinate(self, value: Array) -> Array:
-        """The inverse of `value`."""
-        logarithm = jnp.log(jnp.maximum(value, 1e-30))
+    def coordinate(self, value: Floats) -> Array:
+        """Give the coordinate u at which the parameter has this `value`."""
+        logarithm = jnp.log(jnp.maximum(value, _LEAST_LOGGED))
         return (jnp.where(self.is_log > 0, logarithm, value) - self.start) / self.span
 
 
 def unit_size(name: str) -> float:
-    """The traced unit of a parameter, in the user's unit."""
+    """Give the size of a parameter's traced unit in the user's unit."""
     return ZEPTOBARN if name == CROSS_SECTION.name else 1.0
 
 
-def to_traced(name: str, value: OldNumbers) -> OldNumbers:
-    """A user's value in the unit in which it is traced."""
-    return to_zeptobarn(value) if name == CROSS_SECTION.name else as_float(value, name)
+def to_traced(name: str, value: Numbers | Zeptobarn | str) -> Floats:
+    """Convert a user's value of the parameter with this `name` to floats in its traced unit."""
+    if name == CROSS_SECTION.name:
+        return to_zeptobarn(value)
+    return as_float(value, name)
 
 
-def bounds_of(parameter: Parameter, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the prior's range in the user's unit, with the parameter's shape."""
+def bounds_of(
+    parameter: Parameter, prior: Prior
+) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
+    """Give the lower and the upper end of the prior's range, in the user's unit."""
     low, high = prior.low, prior.high
     if isinstance(prior, Gaussian):
-        if low is None:
-            low = _usual_low(parameter, prior)
-        if high is None:
-            high = prior.mean + GAUSSIAN_REACH * prior.sigma
+        low, high = _gaussian_bounds(parameter, prior)
     return np.full(prior.shape, low, float), np.full(prior.shape, high, float)
 
 
-def _usual_low(parameter: Parameter, prior: Gaussian) -> OldNumbers:
-    low = prior.mean - GAUSSIAN_REACH * prior.sigma
+def _gaussian_bounds(parameter: Parameter, prior: Gaussian) -> tuple[Numbers, Numbers]:
+    """Give a Gaussian prior's bounds, with those that the user left out five sigma from the mean.
+
+    Such a lower bound stops at zero if the parameter cannot be negative, and at a hundredth of
+    the mean if it cannot be zero either.
+    """
+    # A prior that has been made has a sigma, and has turned its lists into arrays.
+    mean, sigma = cast(Floats, prior.mean), cast(Floats, prior.sigma)
+    high = mean + GAUSSIAN_REACH * sigma if prior.high is None else prior.high
+    if prior.low is not None:
+        return prior.low, high
+    low = mean - GAUSSIAN_REACH * sigma
     if parameter.domain is Domain.ANY:
-        return low
-    floor = 0.0 if parameter.domain is Domain.NOT_NEGATIVE else prior.mean / 100
+        return low, high
+    floor = 0.0 if parameter.domain is Domain.NOT_NEGATIVE else mean / 100
     if prior.covariance is not None and np.any(low < floor):
         raise InputError(
             f"{parameter.name} cannot be negative, and a prior with a covariance cannot be cut at "
             "zero: narrow the prior, or fit the logarithm"
         )
-    return np.maximum(low, floor)
+    return np.maximum(low, floor), high
 
 
-def _traced_bounds(parameter: Parameter, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-    """The checked ends of each axis, in traced units."""
+def _traced_bounds(
+    parameter: Parameter, prior: Prior
+) -> tuple[Float[np.ndarray, "numbers"], Float[np.ndarray, "numbers"]]:
+    """Give both ends of each number's range in traced units, if the parameter can take them."""
     low, high = (
-        np.ravel(parameter.checked(to_traced(parameter.name, end)))
-        for end in bounds_of(parameter, prior)
+        np.ravel(parameter.checked(to_traced(parameter.name, bound)))
+        for bound in bounds_of(parameter, prior)
     )
     if not np.all(low < high):
         raise InputError(
@@ -96,8 +140,11 @@ def _traced_bounds(parameter: Parameter, prior: Prior) -> tuple[np.ndarray, np.n
     return low, high
 
 
-def central_value(parameter: Parameter, given: Prior | OldNumbers) -> OldNumbers:
-    """The value in the middle of a prior's range, or a fixed value, in traced units."""
+def central_value(parameter: Parameter, given: PriorOrValue) -> Floats:
+    """Give the middle of a prior's range, or a fixed value, in traced units.
+
+    For a log-flat prior the middle is the geometric mean of the bounds.
+    """
     if not isinstance(given, Prior):
         return to_traced(parameter.name, given)
     low, high = _traced_bounds(parameter, given)
@@ -105,11 +152,11 @@ def central_value(parameter: Parameter, given: Prior | OldNumbers) -> OldNumbers
     return as_float(middle.reshape(given.shape))
 
 
-def axes_of(parameter: Parameter, prior: Prior) -> np.ndarray:
-    """A row for each of the parameter's numbers, with the columns of `Axis`."""
+def axes_of(parameter: Parameter, prior: Prior) -> Float[np.ndarray, "numbers fields"]:
+    """Give a row for each of the parameter's numbers, whose columns are the fields of `Axis`."""
     low, high = _traced_bounds(parameter, prior)
     zero = np.zeros_like(low)
-    axes = Axis(low, high - low, is_log=zero, mean=zero, precision=zero, log_norm=zero)
+    axes = Axis(start=low, span=high - low, is_log=zero, mean=zero, precision=zero, log_norm=zero)
     if isinstance(prior, LogFlat):
         axes = axes._replace(start=np.log(low), span=np.log(high / low), is_log=zero + 1)
     elif isinstance(prior, Gaussian):
@@ -120,52 +167,72 @@ def axes_of(parameter: Parameter, prior: Prior) -> np.ndarray:
 
 
 def _with_gaussian(axes: Axis, parameter: Parameter, prior: Gaussian) -> Axis:
-    size = unit_size(parameter.name)
-    mean = (np.full(prior.shape, prior.mean, float).ravel() / size - axes.start) / axes.span
-    sigma = np.full(prior.shape, prior.sigma, float).ravel() / size / axes.span
-    # The share inside the range, mirrored into the tail in which erfc does not cancel.
+    """Put a Gaussian density on flat `axes`, normalized within their range.
+
+    With the mean and sigma in units of u, and Phi the standard normal's cumulative distribution:
+
+        inside = Phi((1 - mean) / sigma) - Phi(-mean / sigma)
+        log_norm = ln(sigma sqrt(2 pi) inside)
+    """
+    unit = unit_size(parameter.name)
+    mean = (np.full(prior.shape, prior.mean, float).ravel() / unit - axes.start) / axes.span
+    sigma = np.full(prior.shape, prior.sigma, float).ravel() / unit / axes.span
+    # The range is mirrored into the tail in which the difference of erfc does not cancel.
     side = np.where(mean < 0.5, 1, -1) / math.sqrt(2)
     inside = np.abs(_erfc(side * (0 - mean) / sigma) - _erfc(side * (1 - mean) / sigma)) / 2
-    if not np.all(inside > 1e-12) or np.any(sigma < 1e-6):
+    if not np.all(inside > _LEAST_PROBABILITY) or np.any(sigma < _LEAST_SIGMA):
         raise InputError(f"the Gaussian prior for {parameter.name} does not suit its range")
     log_norm = np.log(sigma * math.sqrt(2 * math.pi) * inside)
     return axes._replace(mean=mean, precision=sigma**-2, log_norm=log_norm)
 
 
 def _log_density(function: Callable[[Array], Array], /, value: Array) -> Array:
+    """Call a user's log density, under an argument name that does not depend on the user."""
     return jnp.asarray(function(value), float)
 
 
 def custom_density(prior: Prior) -> NamedFunction | None:
-    """A `CustomPrior`'s function, which takes the parameter by the name `value`."""
+    """Give a `CustomPrior`'s log density as a function of `value`, and None for other priors."""
     if not isinstance(prior, CustomPrior):
         return None
     function = functools.partial(_log_density, prior.log_density)
     return named_function(function, {"value": np.zeros(prior.shape)})
 
 
-def _custom_log_norm(axes: Axis, parameter: Parameter, prior: CustomPrior) -> np.ndarray:
-    """Ln of the density's integral along each axis of the cube."""
-    nodes, weights = gauss_legendre(4, 512)
+def _custom_log_norm(
+    axes: Axis, parameter: Parameter, prior: CustomPrior
+) -> Float[np.ndarray, "numbers"]:
+    """Give the logarithm of the integral of a user's density over u, along each axis.
+
+    One joint density of a whole array cannot be integrated like this. It counts as normalized in
+    the parameter's own unit, which leaves only the Jacobian from there to u.
+    """
+    nodes, weights = gauss_legendre(order=4, panels=512)
     values = axes.value(nodes[:, None], np).reshape(len(nodes), *prior.shape)
     with jax.ensure_compile_time_eval(), written_in_jax(f"the prior for {parameter.name}"):
         at_nodes = jax.vmap(functools.partial(_log_density, prior.log_density))(jnp.asarray(values))
-    logs = np.asarray(at_nodes, float).reshape(len(nodes), -1)
-    about = f"the log density of the prior for {parameter.name}"
-    if logs.shape[1] not in (1, parameter.size):
-        raise InputError(f"{about} must be one number, or one for each of its {parameter.size}")
-    if not np.isfinite(logs).all():
-        raise InputError(f"{about} is not finite in all its range")
-    if logs.shape[1] != parameter.size:  # a joint density counts as normalized in its own unit
+    log_densities = np.asarray(at_nodes, float).reshape(len(nodes), -1)
+    outputs = log_densities.shape[1]
+    subject = f"the log density of the prior for {parameter.name}"
+    if outputs not in (1, parameter.size):
+        raise InputError(f"{subject} must be one number, or one for each of its {parameter.size}")
+    if not np.isfinite(log_densities).all():
+        raise InputError(f"{subject} is not finite in all its range")
+    is_joint = outputs != parameter.size
+    if is_joint:
         return -np.log(axes.span)
-    highest = logs.max(axis=0)
-    return highest + np.log(weights @ np.exp(logs - highest))
+    highest = log_densities.max(axis=0)
+    return highest + np.log(weights @ np.exp(log_densities - highest))
 
 
-def correlation_root(prior: Prior) -> np.ndarray:
-    """The symmetric square root of the matrix of correlations. Each of its rows has length 1."""
+def correlation_root(prior: Prior) -> Float[np.ndarray, "numbers numbers"]:
+    """Give the symmetric square root of the prior's matrix of correlations.
+
+    It turns independent numbers into correlated ones. Each of its rows has length 1, so it keeps
+    their variances. For a prior with no covariance it is the identity.
+    """
     if not isinstance(prior, Gaussian) or prior.covariance is None:
         return np.eye(math.prod(prior.shape))
     variances, directions = np.linalg.eigh(prior._correlation())
-    root = (directions * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))) @ directions.T
+    root = (directions * np.sqrt(np.maximum(variances, _LEAST_EIGENVALUE))) @ directions.T
     return root / np.linalg.norm(root, axis=1, keepdims=True)

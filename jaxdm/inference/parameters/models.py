@@ -1,34 +1,50 @@
-"""The parameters of a function or a class that gives a halo, a detector or an interaction."""
+"""Reading the parameters of a function or a class that gives a halo, a detector or an interaction.
+
+The parameters of such a model are the named arguments in its signature. This module finds them,
+matches them with the user's priors and with any priors that the model brings itself, and works
+out which of them cannot be negative.
+"""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Floats
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.axes import bounds_of, central_value
-from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors, check_mapping, shape_of
+from jaxdm.inference.parameters.priors import (
+    Gaussian,
+    Prior,
+    PriorOrValue,
+    Priors,
+    check_mapping,
+    shape_of,
+)
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.quantities.checks import as_float
 from jaxdm.quantities.parameter import Domain, Parameter, argument_named
 
 Model = Callable[..., Halo] | Halo
+"""A halo model: a halo's class, a function from named parameters to a halo, or a fixed halo."""
 
-_GAUSSIAN_STOPS_AT_ZERO = ("k", "p", "speed")  # built-in halos' names; other priors may go below
-_JUST_BELOW_ZERO = -1e-9  # of the top of a prior's range
+# Parameters of built-in halos whose Gaussian priors stop at zero. Other priors may go below it.
+_GAUSSIAN_STOPS_AT_ZERO = ("k", "p", "speed")
+# A positive value times this factor tests whether a model accepts negative ones.
+_JUST_BELOW_ZERO = -1e-9
 
 
-def model_name(model: Model) -> str:
+def model_name(model: Callable | Halo) -> str:
+    """Give the name by which messages and results call a model, looking inside any `partial`."""
     if hasattr(model, "func"):
         return model_name(model.func)
     return getattr(model, "__name__", type(model).__name__)
 
 
 def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
-    """The named parameters of a model. A finished halo has none."""
+    """Give the named arguments of a halo model. A fixed halo has none."""
     if isinstance(model, Halo):
         return {}
     if not callable(model):
@@ -37,54 +53,69 @@ def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
 
 
 def named_arguments(function: Callable) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(function).parameters
-    return {k: p for k, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    """Give the arguments of a function or a class by name, without `*args` and `**kwargs`."""
+    unnamed = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+    arguments = inspect.signature(function).parameters
+    return {name: argument for name, argument in arguments.items() if argument.kind not in unnamed}
 
 
-def default_priors(model: Model) -> dict[str, Prior | OldNumbers]:
-    """Those that a model brings, in its attribute `default_priors`. A finished halo has none."""
+def default_priors(model: Model) -> dict[str, PriorOrValue]:
+    """Give the priors that a model brings in its attribute `default_priors`.
+
+    A fixed halo has none. A `functools.partial` has those of its function, for the arguments that
+    it leaves open.
+    """
     if isinstance(model, Halo):
         return {}
     if isinstance(model, functools.partial) and not hasattr(model, "default_priors"):
         unbound = model_parameters(model).keys() - model.keywords.keys()
         bound = model_parameters(model.func).keys() - unbound
-        return {k: prior for k, prior in default_priors(model.func).items() if k not in bound}
+        inherited = default_priors(model.func)
+        return {name: prior for name, prior in inherited.items() if name not in bound}
     priors = getattr(model, "default_priors", {})
     if not isinstance(priors, dict):
         raise InputError(f"default_priors of {model_name(model)} must be a dictionary")
-    if others := [name for name in priors if name not in model_parameters(model)]:
+    if strays := [name for name in priors if name not in model_parameters(model)]:
         raise InputError(
-            f"default_priors of {model_name(model)} are for its own arguments, and {others[0]} is "
+            f"default_priors of {model_name(model)} are for its own arguments, and {strays[0]} is "
             "none: give that prior with the others"
         )
     return dict(priors)
 
 
-def with_default_priors(model: Model, given: Priors | None) -> dict[str, Prior | OldNumbers]:
-    """The `given` priors, and the model's own for the rest.
+def with_default_priors(model: Model, given: Priors | None) -> dict[str, PriorOrValue]:
+    """Give the user's priors, completed by the model's own for the other parameters.
 
-    A single number or prior that replaces an array's holds for each of its numbers.
+    If the model's prior is for an array and the user gives a single number or prior in its place,
+    that holds for each number of the array.
     """
-    check_mapping(given := {} if given is None else given)
+    if given is None:
+        given = {}
+    check_mapping(given)
     priors = default_priors(model)
     for name, prior in given.items():
-        shape = shape_of(priors[name]) if name in priors else ()
-        if not shape or shape_of(prior):
+        default_shape = shape_of(priors[name]) if name in priors else ()
+        if not default_shape or shape_of(prior):
             priors[name] = prior
         elif isinstance(prior, Prior):
-            priors[name] = prior._for_shape(shape)
+            priors[name] = prior._for_shape(default_shape)
         else:
-            priors[name] = as_float(prior, name) + np.zeros(shape)
+            priors[name] = as_float(prior, name) + np.zeros(default_shape)
     return priors
 
 
 def priors_in_force(model: Model, given: Priors | None) -> Priors | None:
-    """For a result's set-up: the `given` ones as they are, unless the model brings further ones."""
-    return with_default_priors(model, given) if default_priors(model) else given
+    """Give the priors that a result records: the user's, and any that the model brings."""
+    if not default_priors(model):
+        return given
+    return with_default_priors(model, given)
 
 
 def require_values(function: Callable, priors: Priors, kind: str) -> None:
-    """Refuse `priors` that leave out an argument with no default. `kind` says what it gives."""
+    """Refuse `priors` that leave out an argument of the `function` that has no default.
+
+    `kind` is what the message calls the function: "model", "detector" or "interaction".
+    """
     for name, argument in named_arguments(function).items():
         if argument.default is argument.empty and name not in priors:
             raise InputError(
@@ -93,6 +124,7 @@ def require_values(function: Callable, priors: Priors, kind: str) -> None:
 
 
 def refuse_default_priors(function: Callable, kind: str) -> None:
+    """Refuse `default_priors` on a function of this `kind`, "detector" or "interaction"."""
     if hasattr(function, "default_priors"):
         raise InputError(
             f"only a halo model can have default_priors, not the {kind} {model_name(function)}: "
@@ -101,44 +133,50 @@ def refuse_default_priors(function: Callable, kind: str) -> None:
 
 
 def refuse_unknown(names: Iterable[str], known: list[str], model: Model) -> None:
+    """Refuse any of the `names` that is not among the `known` parameters of a fit of this model."""
     for name in names:
         if name not in known:
             raise unknown(f"parameter of the model {model_name(model)}:", name, known)
 
 
-def declare(names: Iterable[str], priors: Priors, build: Callable) -> tuple[Parameter, ...]:
-    """The records of some arguments of `build`, with the shapes of their priors or values.
+def declare_parameters(
+    names: Iterable[str], priors: Priors, build: Callable
+) -> tuple[Parameter, ...]:
+    """Make a `Parameter` for each of these arguments of `build`, with its shape and its domain.
 
-    Where a Gaussian prior reaches below zero, `build` is tried there. Its own checks thus say
-    whether the argument can be negative, whatever that is called.
+    The shape is that of the argument's prior or value. The domain matters where a Gaussian prior
+    reaches below zero, so `build` is tried there. The model's own checks thus say whether the
+    argument can be negative, whatever its name is.
     """
     parameters = [
         dataclasses.replace(argument_named(name), shape=shape_of(priors.get(name, 0.0)))
         for name in names
     ]
-    trial = {}
+    positive_values = {}  # a value inside the prior of each parameter whose domain is to be tried
     for index, parameter in enumerate(parameters):
-        if not _reaches_below_zero(parameter, priors):
+        prior = priors.get(parameter.name)
+        if not (isinstance(prior, Gaussian) and _reaches_below_zero(parameter, prior)):
             continue
         if parameter.name in _GAUSSIAN_STOPS_AT_ZERO and parameter.shape == ():
             parameters[index] = dataclasses.replace(parameter, domain=Domain.NOT_NEGATIVE)
         else:
-            trial[parameter.name] = as_float(bounds_of(parameter, priors[parameter.name])[1] / 2)
-    if not trial:
+            _, high = bounds_of(parameter, prior)
+            positive_values[parameter.name] = as_float(high / 2)
+    if not positive_values:
         return tuple(parameters)
-    allowed = central_values(parameters, priors) | trial
-    if not _accepts(build, allowed):
+
+    usual_values = central_values(parameters, priors) | positive_values
+    if not _accepts(build, usual_values):  # then a refusal near zero would tell nothing
         return tuple(parameters)
-    return tuple(
-        dataclasses.replace(parameter, domain=_domain(parameter.name, allowed, build))
-        if parameter.name in trial
-        else parameter
-        for parameter in parameters
-    )
+    for index, parameter in enumerate(parameters):
+        if parameter.name in positive_values:
+            domain = _domain_by_trial(parameter.name, usual_values, build)
+            parameters[index] = dataclasses.replace(parameter, domain=domain)
+    return tuple(parameters)
 
 
-def central_values(parameters: Iterable[Parameter], priors: Priors) -> dict[str, OldNumbers]:
-    """The middle of its prior, or its fixed value, for each of the `parameters` that has one."""
+def central_values(parameters: Iterable[Parameter], priors: Priors) -> dict[str, Floats]:
+    """Give the middle of its prior, or its fixed value, for each parameter that has either."""
     return {
         parameter.name: central_value(parameter, priors[parameter.name])
         for parameter in parameters
@@ -146,27 +184,32 @@ def central_values(parameters: Iterable[Parameter], priors: Priors) -> dict[str,
     }
 
 
-def _reaches_below_zero(parameter: Parameter, priors: Priors) -> bool:
-    """Whether it has a Gaussian prior whose usual range has zero inside it."""
-    prior = priors.get(parameter.name)
-    if parameter.domain is not Domain.ANY or not isinstance(prior, Gaussian):
+def _reaches_below_zero(parameter: Parameter, prior: Gaussian) -> bool:
+    """Tell whether the prior's range crosses zero only because it has no lower bound."""
+    if parameter.domain is not Domain.ANY:
         return False
     low, high = bounds_of(parameter, prior)
     return prior.low is None and bool(np.any(low <= 0) and np.all(high > 0))
 
 
-def _domain(name: str, allowed: dict[str, OldNumbers], build: Callable) -> Domain:
-    """From what `build` makes of values next to zero. It accepts the positive `allowed` ones."""
+def _domain_by_trial(name: str, usual_values: dict[str, Floats], build: Callable) -> Domain:
+    """Find an argument's domain by calling `build` with it just below zero, and then at zero.
 
-    def accepts(factor: float) -> bool:
-        return _accepts(build, allowed | {name: factor * allowed[name]})
+    `build` is known to accept the `usual_values`, in which this argument is positive.
+    """
 
-    if accepts(_JUST_BELOW_ZERO):
+    def accepts_times(factor: float) -> bool:
+        return _accepts(build, usual_values | {name: factor * usual_values[name]})
+
+    if accepts_times(_JUST_BELOW_ZERO):
         return Domain.ANY
-    return Domain.NOT_NEGATIVE if accepts(0.0) else Domain.POSITIVE
+    if accepts_times(0.0):
+        return Domain.NOT_NEGATIVE
+    return Domain.POSITIVE
 
 
-def _accepts(build: Callable, values: dict[str, OldNumbers]) -> bool:
+def _accepts(build: Callable, values: Mapping[str, Floats]) -> bool:
+    """Tell whether `build` can be called with these values and raises nothing."""
     try:
         with np.errstate(all="ignore"):
             build(**values)

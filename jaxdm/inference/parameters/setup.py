@@ -1,10 +1,15 @@
-"""Checking a user's priors against a model, and making their `ParameterSpace`."""
+"""Checking a user's priors against a halo model, and making their `ParameterSpace`.
+
+The space is the map from the unit cube, where a fit searches, to the values of all parameters. A
+prior makes a parameter free and gives it axes of that cube, and a plain value fixes it.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.user_code.formulas import named_function
@@ -18,19 +23,21 @@ from jaxdm.inference.parameters.axes import (
 )
 from jaxdm.inference.parameters.models import (
     Model,
-    declare,
+    declare_parameters,
     model_name,
     model_parameters,
     refuse_unknown,
     require_values,
     with_default_priors,
 )
-from jaxdm.inference.parameters.priors import Prior, Priors, shape_of
-from jaxdm.inference.parameters.space import ParameterSpace
+from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors, shape_of
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.quantities.labels import name_of
 from jaxdm.quantities.parameter import Parameter
+
+_TRIAL_HALOS = 7  # along the cube's diagonal, to see whether the halo changes steadily
 
 
 def make_space(
@@ -40,18 +47,74 @@ def make_space(
     defaults: Priors,
     need_free: bool = True,
 ) -> ParameterSpace:
-    """Check `priors` against the model's parameters and a likelihood's `others`.
+    """Check the user's priors, and make the space of all parameters that have a prior or a value.
 
-    The `defaults` hold for those that neither the user nor the model gives. A parameter with no
-    prior or value from any of them is left out.
+    Args:
+        model: the halo model, whose arguments are parameters.
+        priors: the user's prior or fixed value for each parameter.
+        others: the likelihood's own parameters, such as the WIMP's mass. Those with no prior or
+            value from any source are left out.
+        defaults: priors or values that hold where neither the user nor the model gives one.
+        need_free: whether to refuse a space in which every parameter is fixed.
     """
-    arguments, priors = list(model_parameters(model)), with_default_priors(model, priors)
+    halo_arguments = model_parameters(model)
+    priors = with_default_priors(model, priors)
     _check_names(model, priors, [parameter.name for parameter in others])
-    of_halo = {name: priors[name] for name in arguments if name in priors}
+    halo_priors = {name: priors[name] for name in halo_arguments if name in priors}
     priors = {**defaults, **priors}
-    parameters = [] if isinstance(model, Halo) else [*declare(of_halo, priors, model)]
-    parameters += [parameter for parameter in others if parameter.name in priors]
 
+    parameters: list[Parameter] = []
+    if not isinstance(model, Halo):
+        parameters += declare_parameters(halo_priors, priors, model)
+    parameters += [parameter for parameter in others if parameter.name in priors]
+    free, fixed = _free_and_fixed(parameters, priors)
+    if need_free and not free:
+        raise InputError("every parameter is fixed: give at least one a prior with a range")
+
+    no_axes = np.zeros((0, len(Axis._fields)))
+    axes = np.vstack([no_axes, *(axes_of(parameter, prior) for parameter, prior in free.items())])
+    correlated = tuple(
+        parameter.name
+        for parameter, prior in free.items()
+        if isinstance(prior, Gaussian) and prior.covariance is not None
+    )
+    if isinstance(model, Halo):
+        halo_function, fixed_halo = None, model
+    else:
+        examples = {name: np.zeros(shape_of(given)) for name, given in halo_priors.items()}
+        halo_function, fixed_halo = named_function(model, examples), None
+    space = ParameterSpace(
+        parameters=tuple(free),
+        axes=axes,
+        custom=tuple(custom_density(prior) for prior in free.values()),
+        fixed=fixed,
+        model=halo_function,
+        halo_names=tuple(halo_priors),
+        fixed_halo=fixed_halo,
+        mixing=_mixing_matrix(list(free.values())) if correlated else None,
+        correlated=correlated,
+    )
+    _check_halo_in_ranges(space, model_name(model))
+    return dataclasses.replace(space, has_one_peak=_gives_one_peak(space))
+
+
+def _check_names(model: Model, priors: Priors, other_names: list[str]) -> None:
+    """Refuse clashing names, priors for unknown parameters, and arguments that have no value."""
+    arguments = model_parameters(model)
+    if clash := [name for name in arguments if name in other_names]:
+        raise InputError(f"the model's parameter {clash[0]!r} has a reserved name: rename it")
+    for name in priors:
+        if isinstance(name, str) and name_of(name) != name:  # such as heights[0]
+            raise InputError(f"a prior is for all of {name_of(name)}, not for {name}: give arrays")
+    refuse_unknown(priors, [*arguments, *other_names], model)
+    if not isinstance(model, Halo):
+        require_values(model, priors, "model")
+
+
+def _free_and_fixed(
+    parameters: Sequence[Parameter], priors: Priors
+) -> tuple[dict[Parameter, Prior], Values]:
+    """Give the prior of each free parameter, and the checked value of each fixed one."""
     free, fixed = {}, {}
     for parameter in parameters:
         given = priors[parameter.name]
@@ -61,57 +124,29 @@ def make_space(
             free[parameter] = given
         else:
             fixed[parameter.name] = parameter.checked(to_traced(parameter.name, given))
-    if need_free and not free:
-        raise InputError("every parameter is fixed: give at least one a prior with a range")
-
-    rows = [axes_of(parameter, prior) for parameter, prior in free.items()]
-    correlated = [p.name for p in free if getattr(free[p], "covariance", None) is not None]
-    space = ParameterSpace(
-        parameters=tuple(free),
-        axes=np.vstack([np.zeros((0, len(Axis._fields))), *rows]),  # type: ignore[arg-type]
-        custom=tuple(map(custom_density, free.values())),
-        fixed=fixed,
-        model=None if isinstance(model, Halo) else named_function(model, _examples(of_halo)),
-        halo_names=tuple(of_halo),
-        fixed_halo=model if isinstance(model, Halo) else None,
-        mixing=_mixing(list(free.values())) if correlated else None,  # type: ignore[arg-type]
-        correlated=tuple(correlated),
-    )
-    _try_model(space, model_name(model))
-    return dataclasses.replace(space, has_one_peak=_is_simple(space))
+    return free, fixed
 
 
-def _check_names(model: Model, priors: Priors, others: list[str]) -> None:
-    arguments = model_parameters(model)
-    if clash := [name for name in arguments if name in others]:
-        raise InputError(f"the model's parameter {clash[0]!r} has a reserved name: rename it")
-    for name in priors:
-        if isinstance(name, str) and name_of(name) != name:
-            raise InputError(f"a prior is for all of {name_of(name)}, not for {name}: give arrays")
-    refuse_unknown(priors, [*arguments, *others], model)
-    if not isinstance(model, Halo):
-        require_values(model, priors, "model")
-
-
-def _examples(priors: Priors) -> dict[str, np.ndarray]:
-    return {name: np.zeros(shape_of(given)) for name, given in priors.items()}
-
-
-def _mixing(priors: list[Prior]) -> np.ndarray:
-    """A matrix with each prior's `correlation_root` on its diagonal."""
+def _mixing_matrix(priors: list[Prior]) -> Float[np.ndarray, "axes axes"]:
+    """Give the block-diagonal matrix that has each prior's `correlation_root` as a block."""
     roots = [correlation_root(prior) for prior in priors]
-    ends = np.cumsum([0, *map(len, roots)])
-    mixing = np.zeros((ends[-1], ends[-1]))
-    for root, start, end in zip(roots, ends, ends[1:], strict=False):
+    size = sum(len(root) for root in roots)
+    mixing = np.zeros((size, size))
+    start = 0
+    for root in roots:
+        end = start + len(root)
         mixing[start:end, start:end] = root
+        start = end
     return mixing
 
 
-def _is_simple(space: ParameterSpace) -> bool:
-    """Whether the halo is one broad hump, whose own numbers rise or fall steadily with the model's.
+def _gives_one_peak(space: ParameterSpace) -> bool:
+    """Tell whether the halo model and the priors give no reason to expect several peaks.
 
-    A free date does not count as that, since the laboratory has each speed twice a year. Nor
-    is anything known of a prior that the user wrote.
+    That needs a halo that is one broad hump, whose own numbers only rise or only fall along the
+    cube's diagonal. A free date rules it out, since the laboratory has each speed twice a year.
+    So does a prior that the user wrote, of which nothing is known. Under a trace, only the kind
+    of halo can be tested.
     """
     if any(space.custom):
         return False
@@ -119,21 +154,25 @@ def _is_simple(space: ParameterSpace) -> bool:
         return False
     if is_traced(space):
         return True
-    halos = [space.halo(space.on_diagonal(share)) for share in np.linspace(0, 1, 7)]
+    halos = [space.halo(space.on_diagonal(share)) for share in np.linspace(0, 1, _TRIAL_HALOS)]
     if not all(halo._is_broad for halo in halos):
         return False
     if is_traced(halos):
         return True
-    dates = [getattr(halo, "date", None) for halo in halos]
-    for versions in zip(*map(jax.tree.leaves, halos), strict=True):
-        earlier, later = np.array(versions[:-1]), np.array(versions[1:])
-        if np.any((later > earlier).any(axis=0) & (later < earlier).any(axis=0)):
+    for field_values in zip(*(jax.tree.leaves(halo) for halo in halos), strict=True):
+        earlier, later = np.array(field_values[:-1]), np.array(field_values[1:])
+        rises, falls = (later > earlier).any(axis=0), (later < earlier).any(axis=0)
+        if np.any(rises & falls):
             return False
+    dates = [getattr(halo, "date", None) for halo in halos]
     return bool(dates[0] == dates[-1])
 
 
-def _try_model(space: ParameterSpace, name: str) -> None:
-    """Build the halo at the priors' ends and centre, so that its own checks run."""
+def _check_halo_in_ranges(space: ParameterSpace, name: str) -> None:
+    """Build the halo at the priors' ends and centre, so that its own checks run.
+
+    The central halo must also be able to give rates. `name` is the model's, for the messages.
+    """
     if is_traced(space):
         return
     for share in (0.0, 1.0, 0.5):
@@ -146,10 +185,11 @@ def _try_model(space: ParameterSpace, name: str) -> None:
     try:
         check_for_rates(halo)
     except (TypeError, IndexError, ValueError) as error:
-        single = [key for key in space.halo_names if space.shapes.get(key) == ()]
-        if isinstance(error, InputError) or not single:
+        # The usual cause is a prior of single numbers for an argument that should be an array.
+        singles = [argument for argument in space.halo_names if space.shapes.get(argument) == ()]
+        if isinstance(error, InputError) or not singles:
             raise
         raise InputError(
-            f"the model {name} fails with a single number for each of {', '.join(single)}. An "
+            f"the model {name} fails with a single number for each of {', '.join(singles)}. An "
             f"array needs a prior of arrays, as in Gaussian(np.zeros(20), 1). It said: {error}"
         ) from error

@@ -1,0 +1,55 @@
+"""Measuring how much float32 rounds ln L near a peak.
+
+The check of a fit's tables compares values of ln L. It must not take their rounding for an error
+of the tables, since no finer table would cure it.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdm.backend.precision import precision
+from jaxdm.backend.types import AnyArray
+from jaxdm.inference.search.optimize import Optimum, curvature_at, reach
+
+_NEIGHBOURS = 48  # points on a line from the peak
+_STEP = 0.01  # between those points, in sigma
+
+
+def neighbours_of(peak: Optimum) -> Float[AnyArray, "points axes"]:
+    """Give points on a line from the peak, so close that ln L is linear but for its rounding.
+
+    The line runs towards the middle of the unit cube. Axes on which the peak is at a bound stay
+    there, since ln L may be arbitrarily steep against a bound.
+    """
+    # The narrower of two widths: with the other parameters following, and with them held.
+    following_sigma = reach(peak, 1)
+    held_sigma = np.maximum(np.diagonal(curvature_at(peak)), 1.0) ** -0.5
+    sigma = np.minimum(following_sigma, held_sigma)
+    step = np.where(peak.u < 0.5, _STEP, -_STEP) * sigma / math.sqrt(len(sigma))
+    # Steps that are too small for the coordinates to take should show as rounding too.
+    step = np.copysign(np.maximum(np.abs(step), np.spacing(peak.u) / 3), step)
+    is_inside = (peak.u > 0) & (peak.u < 1)
+    return peak.u + np.arange(_NEIGHBOURS)[:, None] * step * is_inside
+
+
+def scatter_of(log_posteriors: Float[np.ndarray, "points"]) -> float:
+    """Give the random scatter of values that would otherwise lie on a smooth line.
+
+    Second differences of independent errors have six times their variance, so:
+
+        scatter = std(second differences) / sqrt(6)
+    """
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(np.diff(log_posteriors, 2).std() / math.sqrt(6)))
+
+
+def rounding_error(size: float, scatter: float = 0.0) -> float:
+    """Give float32's rounding of a number of this `size`, or the measured `scatter` if larger.
+
+    In float64 this is zero, since any scatter is then real.
+    """
+    if precision() == "float64":
+        return 0.0
+    return max(scatter, size * float(np.finfo(np.float32).eps))
