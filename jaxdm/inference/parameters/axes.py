@@ -88,7 +88,7 @@ def unit_size(name: str) -> float:
 def to_traced(name: str, value: Numbers | Zeptobarn | str) -> Floats:
     """Convert a user's value of the parameter with this `name` to floats in its traced unit."""
     if name == CROSS_SECTION.name:
-        return to_zeptobarn(value)
+        return to_zeptobarn(value)  # type: ignore[arg-type]  # its check reads or refuses text
     return as_float(value, name)
 
 
