@@ -14,7 +14,7 @@ import numpy as np
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import T
 from jaxdm.errors import InputError, unknown
-from jaxdm.quantities.named_arrays import has_masked, is_pandas, unnamed
+from jaxdm.quantities.named_arrays import has_masked, is_pandas, unconverted_numbers
 
 Checked: TypeAlias = Any
 """A float, a NumPy array of floats or a JAX tracer, as the input was a number, several or traced.
@@ -34,7 +34,7 @@ def as_float(value: object, name: str = "a value") -> Checked:
     if has_masked(value):
         raise InputError(f"{name} cannot be masked: leave those entries out, or fill them")
     if is_pandas(value):
-        value = unnamed(value, name)
+        value = unconverted_numbers(value, name)
     try:
         array = np.asarray(value, float) if value is not None else None  # NumPy makes None a NaN
     except (TypeError, ValueError):

@@ -1,4 +1,9 @@
-"""The labels of an array's numbers, such as heights[0], by which tables and files list them."""
+"""Labels for the single numbers of parameters that are arrays.
+
+A model sees the parameter "heights" as one array, but a search, a table or a file lists its numbers
+one by one, under the labels "heights[0]", "heights[1]" and so on. The label of a parameter that is
+one number is its name. The functions here convert between the two views.
+"""
 
 import dataclasses
 import re
@@ -7,35 +12,50 @@ from typing import Any
 
 import numpy as np
 
-_LABEL = re.compile(r"(\w+)\[([\d,]+)\]")
+from jaxdm.backend.types import AnyArray, Numbers
+
+_LABEL = re.compile(r"(?P<name>\w+)\[(?P<indices>[\d,]+)\]")  # heights[0], matrix[1,2]
 
 
 def labels_of(name: str, shape: tuple[int, ...]) -> list[str]:
-    """One for each number of an array of this `shape`, row by row. A single number has its name."""
+    """Give a label for each number of a parameter of this `shape`, row by row.
+
+    >>> labels_of("c", (2, 2)), labels_of("mass", ())
+    (['c[0,0]', 'c[0,1]', 'c[1,0]', 'c[1,1]'], ['mass'])
+    """
     if not shape:
         return [name]
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
 def name_of(label: str) -> str:
-    """The parameter that a label belongs to."""
+    """Give the name of the parameter that a label belongs to: "heights" for "heights[0]"."""
     match = _LABEL.fullmatch(label)
-    return match[1] if match else label
+    return match["name"] if match else label
 
 
 def shapes_of(labels: Sequence[str]) -> dict[str, tuple[int, ...]]:
-    """The shape of each parameter. An array's labels must follow each other, row by row."""
+    """Give the shape of each parameter. An array's labels must follow each other, row by row.
+
+    >>> shapes_of(["mass", "heights[0]", "heights[1]"])
+    {'mass': (), 'heights': (2,)}
+    """
     shapes: dict[str, tuple[int, ...]] = {}
     for label in labels:
         if match := _LABEL.fullmatch(label):
-            shapes[match[1]] = tuple(int(index) + 1 for index in match[2].split(","))
+            # An array's last label has its highest indices, and replaces the earlier ones.
+            shapes[match["name"]] = tuple(int(index) + 1 for index in match["indices"].split(","))
         else:
             shapes[label] = ()
     return shapes
 
 
-def unflattened(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-    """The parameters whose numbers follow each other along the last axis of a `vector`."""
+def unflattened(vector: AnyArray, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Cut the last axis of `vector` into parameters of these `shapes`. Any other axes come first.
+
+    >>> unflattened(np.arange(3.0), {"heights": (2,), "speeds": (1,)})
+    {'heights': array([0., 1.]), 'speeds': array([2.])}
+    """
     if vector.ndim == 1 and not any(shapes.values()):  # JAX traces this far sooner than slices
         return dict(zip(shapes, vector, strict=True))
     values, start = {}, 0
@@ -44,13 +64,17 @@ def unflattened(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str,
         if shape:
             values[name] = vector[..., start : start + size].reshape(*vector.shape[:-1], *shape)
         else:
-            values[name] = vector[..., start][()]
+            values[name] = vector[..., start][()]  # [()] makes a 0-d NumPy array a scalar
         start += size
     return values
 
 
-def labelled(values: Mapping[str, Any]) -> dict[str, float]:
-    """Each number of these parameters under its label."""
+def labelled(values: Mapping[str, Numbers]) -> dict[str, float]:
+    """List each number of these parameters under its label.
+
+    >>> labelled({"mass": 50, "heights": [1, 2]})
+    {'mass': 50.0, 'heights[0]': 1.0, 'heights[1]': 2.0}
+    """
     numbers: dict[str, float] = {}
     for name, value in values.items():
         entries = np.asarray(value, float).ravel().tolist()
@@ -59,7 +83,10 @@ def labelled(values: Mapping[str, Any]) -> dict[str, float]:
 
 
 class ByLabel(dict[str, Any]):
-    """An entry for each label. An array's own name gives all of its entries, stacked on last axes.
+    """A dictionary with an entry for each label, which also answers to an array's own name.
+
+    An entry is a number, an array, a record such as an interval, or None. The array's name gives
+    all of its entries stacked, with the array's axes last.
 
     >>> table = ByLabel({"heights[0]": 1.0, "heights[1]": 2.0, "mass": 50.0})
     >>> list(table), table["heights"]
@@ -70,7 +97,8 @@ class ByLabel(dict[str, Any]):
         return [label for label in self if name_of(label) == name]
 
     def __missing__(self, name: str) -> Any:
-        if not (labels := self._labels_of(name)):
+        labels = self._labels_of(name)
+        if not labels:
             raise KeyError(name)
         return _stacked([self[label] for label in labels], shapes_of(labels)[name])
 
@@ -78,15 +106,19 @@ class ByLabel(dict[str, Any]):
         return bool(super().__contains__(name) or self._labels_of(name))
 
     def get(self, name: str, default: Any = None) -> Any:
+        """Look a name up as `self[name]` does. A dictionary's own `get` skips `__missing__`."""
         return self[name] if name in self else default  # noqa: SIM401
 
     def gathered(self) -> dict[str, Any]:
-        """A plain dictionary with one entry for each parameter."""
+        """Give a plain dictionary with one entry for each parameter, in place of each label."""
         return {name: self[name] for name in shapes_of(list(self))}
 
 
 def _stacked(entries: list[Any], shape: tuple[int, ...]) -> Any:
-    """Numbers or arrays as one array. Records, such as intervals, become one record of arrays."""
+    """Stack numbers or arrays into one array, whose last axes have this `shape`.
+
+    Records, such as intervals, become one record of arrays. If an entry is None, so is the result.
+    """
     first = entries[0]
     if dataclasses.is_dataclass(first) and not isinstance(first, type):
         fields = {

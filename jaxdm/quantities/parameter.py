@@ -1,4 +1,8 @@
-"""What is known of one parameter, and the names that mean the same throughout jaxdm."""
+"""The description of a model's parameter: its name, unit, allowed values and role in a fit.
+
+A halo, a detector or an interaction declares each of its parameters as a `Parameter`. Some names,
+such as "mass" or "v0", mean the same throughout jaxdm, and this file holds their units and domains.
+"""
 
 import dataclasses
 import enum
@@ -18,10 +22,11 @@ class Domain(enum.Enum):
 
 
 class Role(enum.Enum):
-    """What a parameter does to a prediction, which tells a search how to start it.
+    """What a parameter does to the rate, which tells the search for the best fit how to start it.
 
-    A search scans each one that sets a `SHAPE`. It solves for an `AMPLITUDE`, which only multiplies
-    a rate that is already computed. An `ADJUSTMENT`, such as a calibration, needs neither.
+    The search scans each one that sets a `SHAPE`. It solves for an `AMPLITUDE`, which only
+    multiplies a rate that is already computed. An `ADJUSTMENT`, such as a calibration, needs
+    neither.
     """
 
     SHAPE = enum.auto()
@@ -38,7 +43,15 @@ _CHECKS = {
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """A named number or array, as the halo, detector or interaction that owns it declares it."""
+    """A named number or array, as the halo, detector or interaction that owns it declares it.
+
+    Attributes:
+        name: what priors and results call it.
+        unit: the text that tables print for its unit, or "" if none is stated.
+        domain: the values that it can take.
+        role: what it does to the rate.
+        shape: that of its array, or () for one number.
+    """
 
     name: str
     unit: str = ""
@@ -48,24 +61,27 @@ class Parameter:
 
     @property
     def size(self) -> int:
+        """How many numbers it holds."""
         return math.prod(self.shape)
 
     @property
     def labels(self) -> list[str]:
-        """What tables call each of its numbers."""
+        """What tables call each of its numbers, such as "heights[0]" and "heights[1]"."""
         return labels_of(self.name, self.shape)
 
     def checked(self, value: object) -> Checked:
-        """The `value`, if it is in the domain or is traced."""
+        """Give the value back if it is in the domain or is traced, and otherwise raise an error."""
         if self.domain is Domain.ANY:
             return value
-        return _CHECKS[self.domain](value, "the WIMP mass" if self.name == "mass" else self.name)
+        name_in_message = "the WIMP mass" if self.name == "mass" else self.name
+        return _CHECKS[self.domain](value, name_in_message)
 
 
 MASS = Parameter("mass", "GeV", Domain.POSITIVE)
 CROSS_SECTION = Parameter("cross_section", "cm^2", Domain.NOT_NEGATIVE, Role.AMPLITUDE)
 DENSITY = Parameter("density", domain=Domain.POSITIVE)
 
+# The parameters in km/s whose sign is not checked here.
 _SIGNED_SPEEDS = ["ve", "dv", "speed", "peak", "circular_speed", "v_lab"]
 _SIGNED_SPEEDS += [f"{kind}_{axis}" for kind in ("mean", "sigma") for axis in "uvw"]
 _BUILT_IN = {
@@ -79,18 +95,22 @@ _BUILT_IN = {
         Parameter("v_max", "km/s", Domain.POSITIVE_OR_INFINITE),
         *(Parameter(name, "km/s", Domain.POSITIVE) for name in ("v0", "v_esc", "dispersion")),
         *(Parameter(name, "km/s") for name in _SIGNED_SPEEDS),
+        # The couplings cp1 to cn15 of the effective operators, to protons and to neutrons.
         *(Parameter(f"c{nucleon}{n}", "GeV^-2") for nucleon in "pn" for n in range(1, 16)),
     )
 }
 
 
 def argument_named(name: str) -> Parameter:
-    """An argument of a model. It has a unit or a domain only if its name is a built-in one."""
+    """Describe the argument of this name in a model's function or class.
+
+    It has a unit or a domain only if its name is a built-in one. Its role is always `SHAPE`.
+    """
     return dataclasses.replace(_BUILT_IN.get(name, Parameter(name)), role=Role.SHAPE)
 
 
 def usual_unit(name: str) -> str:
-    """The unit of a parameter in a result that does not state it, as older files do not."""
+    """Give a parameter's unit from its name, for results that state none, as in older files."""
     if name.split("_")[0] == "background":
         return "events"
     return argument_named(name).unit

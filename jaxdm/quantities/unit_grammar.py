@@ -1,10 +1,15 @@
 """The table of units, and the grammar that combines them.
 
+A unit is parsed from a list of items, which are words, numbers, signs and groups in brackets:
+
     unit    = [product] {"/" product}    so a/b c is a/(b c), and a/b/c is the same
     product = factor {["*"] factor}
     factor  = (number | symbol | "(" unit ")") ["^" integer]
 
 Sizes are exact fractions, so that a unit converted to itself changes no digit.
+
+>>> unit("events / t year keV").to(DRU) == 1 / 365_250
+True
 """
 
 import re
@@ -13,41 +18,59 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 BASES = ("keV", "kg", "s", "km", "share", "bin", "signal", "arbitrary")
+"""The base units, none of which converts to another.
+
+A "share" is a fraction of a whole, so 1% is 0.01 share. "bin" is for counts per bin. "signal" is
+any raw output of a detector, such as photoelectrons, and "arbitrary" is for arbitrary units.
+"""
 
 
 @dataclass(frozen=True)
 class Unit:
-    """`size` times the `BASES` to these `powers`."""
+    """A unit, as a multiple of a product of the base units.
+
+    Attributes:
+        size: the multiple, such as 1/1000 for eV.
+        powers: the power of each of the `BASES`.
+        mentions_events: whether it has a word such as "events" or "counts". Those are pure numbers,
+            so two units that differ only in this are equal.
+    """
 
     size: Fraction = Fraction(1)
     powers: tuple[int, ...] = (0,) * len(BASES)
-    counts: bool = field(default=False, compare=False)  # It mentions events, which have no size.
+    mentions_events: bool = field(default=False, compare=False)
 
     def __mul__(self, other: "Unit") -> "Unit":
         powers = tuple(a + b for a, b in zip(self.powers, other.powers, strict=True))
-        return Unit(self.size * other.size, powers, self.counts or other.counts)
+        return Unit(self.size * other.size, powers, self.mentions_events or other.mentions_events)
 
-    def __pow__(self, n: int) -> "Unit":
-        return Unit(self.size**n, tuple(n * power for power in self.powers), self.counts)
+    def __pow__(self, exponent: int) -> "Unit":
+        powers = tuple(exponent * power for power in self.powers)
+        return Unit(self.size**exponent, powers, self.mentions_events)
 
     def power(self, base: str) -> int:
+        """Give the power of one of the `BASES`, such as -1 for "keV" in a rate per keV."""
         return self.powers[BASES.index(base)]
 
     def to(self, other: "Unit") -> float | None:
-        """How many of `other` this is, or None if they measure different things."""
+        """Give how many of `other` make this unit, or None if they measure different things."""
         ratio = self.size / other.size
-        return float(ratio) if self.powers == other.powers and 1e-200 < ratio < 1e200 else None
+        fits_a_float = 1e-200 < ratio < 1e200
+        if self.powers == other.powers and fits_a_float:
+            return float(ratio)
+        return None
 
 
 @dataclass(frozen=True)
 class Group:
-    """What a pair of brackets holds."""
+    """The `items` inside a pair of brackets, of which the `opening` one is "(" or "["."""
 
     opening: str
     items: tuple["str | Group", ...]
 
 
 Item = str | Group
+"""A word, a number, a power such as "^-1", a sign, or a group of items in brackets."""
 
 # Each row defines its symbols by earlier ones. Case matters only where a symbol has a capital.
 _DEFINITIONS = {
@@ -110,42 +133,64 @@ _DEFINITIONS = {
     "adc adu channel channels ch mv volt volts hits nhits": "signal",
     "au arb": "arbitrary",
 }
-COUNTS = frozenset({"count", "counts", "cts", "event", "events", "evt", "evts", "entries"})
-_NUMBER = re.compile(r"(?:\d{1,20}\.?\d{0,20}|\.\d{1,20})(?:[eE][-+]?\d{1,2})?")
-_POWER = re.compile(r"\^[-+]?\d{1,2}")
-_SYMBOLS = {base: Unit(powers=tuple(int(base == b) for b in BASES)) for base in BASES}
-_SYMBOLS |= dict.fromkeys(COUNTS, Unit(counts=True))
+EVENT_WORDS = frozenset({"count", "counts", "cts", "event", "events", "evt", "evts", "entries"})
+
+# The digits are limited, so that no text can ask for an enormous exact fraction.
+_NUMBER = re.compile(r"(?:\d{1,20}\.?\d{0,20}|\.\d{1,20})(?:[eE][-+]?\d{1,2})?")  # 140, .5, 1e-45
+_POWER = re.compile(r"\^[-+]?\d{1,2}")  # ^2, ^-1
+
+# The unit of each word. The `_DEFINITIONS` are added at the end of this file.
+_SYMBOLS = {base: Unit(powers=tuple(int(base == other) for other in BASES)) for base in BASES}
+_SYMBOLS |= dict.fromkeys(EVENT_WORDS, Unit(mentions_events=True))
 
 
 def symbol(word: Item) -> Unit | None:
-    """The unit that one word names."""
-    return _SYMBOLS.get(word) or _SYMBOLS.get(word.lower()) if isinstance(word, str) else None
+    """Give the unit that one word names, or None. The exact case wins, so "meV" is not "MeV"."""
+    if not isinstance(word, str):
+        return None
+    return _SYMBOLS.get(word) or _SYMBOLS.get(word.lower())
 
 
 def is_number(item: Item) -> bool:
+    """Tell whether the item is a number without a sign, such as "0.5" or "1e-45"."""
     return isinstance(item, str) and _NUMBER.fullmatch(item) is not None
 
 
 def is_power(item: Item) -> bool:
+    """Tell whether the item is an exponent, such as "^-1"."""
     return isinstance(item, str) and _POWER.fullmatch(item) is not None
 
 
 def parse(items: Sequence[Item]) -> Unit | None:
-    """The unit that all of the items spell, or None."""
-    result, sign, last = Unit(), 1, None
+    """Give the unit that all of the items spell together, or None if they spell none.
+
+    >>> parse(["m", "s", "^-1"]).to(SPEED), parse(["per", "cent"])
+    (0.001, None)
+    """
+    product = Unit()
+    sign = 1  # -1 from the first "/" on
+    factor = None  # the one just before this item, which a power may raise
     for item in items:
-        if item in ("/", "*"):
-            sign, last = -1 if item == "/" else sign, None
-        elif is_power(item) and last:
-            result, last = result * last ** (sign * (int(str(item)[1:]) - 1)), None
-        elif last := _factor(item):
-            result *= last**sign
+        if item == "/":
+            sign, factor = -1, None
+        elif item == "*":
+            factor = None
+        elif is_power(item) and factor:
+            exponent = int(str(item).removeprefix("^"))
+            product *= factor ** (sign * (exponent - 1))  # the product holds it once already
+            factor = None
         else:
-            return None
-    return result if items and items[-1] not in ("/", "*") else None
+            factor = _parse_factor(item)
+            if factor is None:
+                return None
+            product *= factor**sign
+    if not items or items[-1] in ("/", "*"):
+        return None
+    return product
 
 
-def _factor(item: Item) -> Unit | None:
+def _parse_factor(item: Item) -> Unit | None:
+    """Give the unit of a group in brackets, of a number other than zero, or of a symbol."""
     if isinstance(item, Group):
         return parse(item.items)
     if is_number(item):
@@ -154,7 +199,7 @@ def _factor(item: Item) -> Unit | None:
 
 
 def unit(text: str) -> Unit:
-    """A unit of the program's own, written with spaces between its items."""
+    """Parse a unit that jaxdm's own code writes, with a space between items, as in "cm ^2"."""
     parsed = parse(text.split())
     assert parsed is not None, text
     return parsed
@@ -162,7 +207,15 @@ def unit(text: str) -> Unit:
 
 for _names, _definition in _DEFINITIONS.items():
     _SYMBOLS |= dict.fromkeys(_names.split(), unit(_definition))
-del _SYMBOLS["signal"]  # In a name it is the opposite of background.
+del _SYMBOLS["signal"]  # In a column's name this word is the opposite of background, not a unit.
 
-ONE, KEV, GEV, DRU, SHARE = Unit(), unit("keV"), unit("GeV"), unit("dru"), unit("share")
-SPEED, DAY, CM2, ARBITRARY = unit("km / s"), unit("day"), unit("cm ^2"), unit("arbitrary")
+ONE = Unit()
+KEV = unit("keV")
+GEV = unit("GeV")
+DRU = unit("dru")  # events / (kg day keV)
+SHARE = unit("share")
+PER_BIN = unit("1 / bin")
+SPEED = unit("km / s")
+DAY = unit("day")
+CM2 = unit("cm ^2")
+ARBITRARY = unit("arbitrary")

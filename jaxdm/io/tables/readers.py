@@ -1,8 +1,12 @@
-"""Files as the library's objects."""
+"""The public functions that read a table into one of jaxdm's objects, such as `Events` or a `Halo`.
+
+Each is a thin layer over a module of `meaning/`, which finds the columns and converts their units.
+`@remembering` records the checksums of the files that an object came from, for results to cite.
+"""
 
 import os
 import pathlib
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,9 +15,10 @@ from jaxdm.errors import unknown, warn
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
-from jaxdm.io.tables.formats.path_options import Choice
-from jaxdm.io.tables.meaning import curves, measured
-from jaxdm.io.tables.meaning.column_names import Column
+from jaxdm.io.tables.formats.path_options import TableChoice
+from jaxdm.io.tables.meaning.column_names import ColumnChoice
+from jaxdm.io.tables.meaning.curves import CurveKind, SpeedKind, read_energy_curve, read_speed_table
+from jaxdm.io.tables.meaning.measured import read_measured
 from jaxdm.io.tables.meaning.particles import read_velocities
 from jaxdm.io.tables.meaning.quenching import Quenching
 from jaxdm.io.tables.table import Readable
@@ -23,129 +28,236 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.particles import ParticleHalo
 from jaxdm.results.inputs import remembering
 
+_NORMALIZATION_TOLERANCE = 0.02  # a halo's table whose integral is further from 1 gives a warning
+
 
 @remembering
 def read_events(
     path: Readable,
     *,
-    table: Choice = None,
-    column: Column = None,
+    table: TableChoice = None,
+    column: ColumnChoice = None,
     unit: str | None = None,
     quenching: Quenching = None,
-    dates: Column | bool = None,
+    dates: ColumnChoice | bool = None,
     date_format: str | None = None,
 ) -> Events:
-    """The recoil energies in a file, a pandas object or an array, in keV.
+    """Read a list of events, with one recoil energy for each.
+
+    The file may be text such as CSV, or HEPData, .npy, .npz, HDF5, ROOT or .xlsx. A unit in its
+    header is converted, and a file that is ambiguous raises an `InputError`.
 
     Args:
-        path: "-" is standard input. Options may follow a path, as in "run.h5?table=2&column=E".
+        path: the file's path, "-" for standard input, a pandas object or a NumPy array. Options may
+            follow a path, as in "run.h5?table=2&column=E".
         table: the block, sheet, array or tree, by name or by number from 1, if there are several.
         column: the energy column's name, or its number from 1; by default found from the header.
         unit: "eV", "keV", "MeV" or "keVee", where the header gives none; by default keV.
         quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
-            from keVee to recoil keV.
+            from keVee to recoil keV. For a detector with its own quenching, 1 keeps keVee.
         dates: the column of dates, or True to find it from the header; by default none is read.
         date_format: "unix" or "mjd", where the header does not say, or a pattern such as
             "%d.%m.%Y". By default, or with "iso", dates are text that can be read in only one way.
 
+    Returns:
+        The `Events`, with their recoil energies in keV, in the order of the file.
+
     >>> int(read_events(example_path("ge76.csv")).count)
     508
     """
-    options = {"table": table, "column": column, "unit": unit, "quenching": quenching}
-    return measured.read_measured(path, "events", dates=dates, date_format=date_format, **options)
+    events = read_measured(
+        path,
+        "events",
+        table=table,
+        column=column,
+        unit=unit,
+        quenching=quenching,
+        dates=dates,
+        date_format=date_format,
+    )
+    return cast(Events, events)
 
 
 @remembering
 def read_histogram(
     path: Readable,
     *,
-    table: Choice = None,
-    column: Column = None,
-    value_column: Column = None,
+    table: TableChoice = None,
+    column: ColumnChoice = None,
+    value_column: ColumnChoice = None,
     unit: str | None = None,
     quenching: Quenching = None,
 ) -> Histogram:
-    """Counts in bins of energy in keV. Other arguments are as in `read_events`.
+    """Read the numbers of events in bins of energy.
 
-    The bins are given by low and high edges, by one more edge than there are counts, or by evenly
-    spaced centres. `value_column` holds the counts, which are events and not rates.
+    The bins are given by low and high edges, by one more edge than there are counts, or by centres
+    that are evenly spaced or have a column of widths.
+
+    Args:
+        path: a file, a pandas object or an array, as in `read_events`.
+        table: the table's name or its number from 1, if the file has several.
+        column: the energy column's name, or its number from 1; by default found from the header.
+        value_column: likewise the column of counts, which are events and not rates.
+        unit: "eV", "keV", "MeV" or "keVee", where the header gives none; by default keV.
+        quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
+            from keVee to recoil keV. For a detector with its own quenching, 1 keeps keVee.
+
+    Returns:
+        The `Histogram`, with its edges in keV and its bins in order of rising energy.
     """
-    options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
-    return measured.read_measured(path, "histogram", quenching=quenching, **options)
+    histogram = read_measured(
+        path,
+        "histogram",
+        table=table,
+        column=column,
+        value_column=value_column,
+        unit=unit,
+        quenching=quenching,
+    )
+    return cast(Histogram, histogram)
 
 
 @remembering
 def read_amplitudes(
-    path: Readable, *, table: Choice = None, unit: str | None = None, quenching: Quenching = None
+    path: Readable,
+    *,
+    table: TableChoice = None,
+    unit: str | None = None,
+    quenching: Quenching = None,
 ) -> Amplitudes:
-    """Modulation amplitudes in events / (kg day keV). Other arguments are as in `read_events`.
+    """Read the amplitudes of an annual modulation in bins of energy.
 
-    The columns are each bin's low and high edge, its amplitude and the error. For a detector with
-    quenching, `quenching=1` keeps keVee.
+    The columns are each bin's low and high edge, its amplitude and the error. They are found by
+    their names, or come in that order if there is no header.
+
+    Args:
+        path: a file, a pandas object or an array, as in `read_events`.
+        table: the table's name or its number from 1, if the file has several.
+        unit: that of the edges, such as "keVee", where the header gives none; by default keV.
+        quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
+            from keVee to recoil keV. For a detector with its own quenching, 1 keeps keVee.
+
+    Returns:
+        The `Amplitudes`, with edges in keV, and amplitudes and errors in events / (kg day keV).
     """
-    return measured.read_measured(path, "amplitudes", table=table, unit=unit, quenching=quenching)
+    amplitudes = read_measured(path, "amplitudes", table=table, unit=unit, quenching=quenching)
+    return cast(Amplitudes, amplitudes)
 
 
 @remembering
-def read_particles(path: Readable, *, table: Choice = None, **options: Any) -> ParticleHalo:
-    """The `ParticleHalo` of a table of Galactic velocities in km/s, with its further `options`.
+def read_particles(path: Readable, *, table: TableChoice = None, **options: Any) -> ParticleHalo:
+    """Read a halo from the Galactic velocities of a simulation's particles.
 
     The columns are named U, V, W; vx, vy, vz; or v_r, v_phi, v_z; and may include weight or mass.
-    Without a header they are U, V, W and any weight.
+    Without a header they are U, V, W and any weight. Velocities are in km/s unless their names give
+    another unit.
+
+    Args:
+        path: a file, a pandas object or an array, as in `read_events`.
+        table: the table's name or its number from 1, if the file has several.
+        **options: further arguments of `ParticleHalo`, such as `v_esc` in km/s.
+
+    Returns:
+        The `ParticleHalo` of these particles.
     """
-    return ParticleHalo(*read_velocities(path, table), **options)
+    velocities, weights = read_velocities(path, table)
+    return ParticleHalo(velocities, weights, **options)
 
 
 @remembering
 def read_curve(
     path: Readable,
-    kind: curves.CurveKind = "efficiency",
+    kind: CurveKind = "efficiency",
     *,
-    table: Choice = None,
-    column: Column = None,
-    value_column: Column = None,
+    table: TableChoice = None,
+    column: ColumnChoice = None,
+    value_column: ColumnChoice = None,
     unit: str | None = None,
     quenching: Quenching = None,
 ) -> Curve:
-    """A table against energy in keV, for a `Detector`. Other arguments are as in `read_events`.
+    """Read a property of a `Detector` that is tabulated against energy.
 
-    `kind` is "efficiency" (a fraction), "background" (events / (kg day keV)), "resolution" (keV)
-    or "quenching" (a factor). For a detector with quenching, `quenching=1` keeps keVee.
+    Small faults of a digitised curve, such as rows out of order, are mended with a warning. A table
+    with only low and high edges gives a curve that is constant across each bin.
+
+    Args:
+        path: a file, a pandas object or an array, as in `read_events`.
+        kind: "efficiency", "background", "resolution" or "quenching".
+        table: the table's name or its number from 1, if the file has several.
+        column: the energy column's name, or its number from 1; by default found from the header.
+        value_column: likewise the column of values.
+        unit: that of the energies, such as "eV", where the header gives none; by default keV.
+        quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
+            from keVee to recoil keV. For a detector with its own quenching, 1 keeps keVee.
+
+    Returns:
+        The `Curve` against energy in keV. An efficiency is a fraction, a background is in events /
+        (kg day keV), a resolution is a standard deviation in keV, and a quenching is a factor.
     """
-    options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
-    return Curve(*curves.read_energy_curve(path, kind=kind, quenching=quenching, **options))
+    energies, values = read_energy_curve(
+        path,
+        kind=kind,
+        table=table,
+        column=column,
+        value_column=value_column,
+        unit=unit,
+        quenching=quenching,
+    )
+    return Curve(energies, values)
 
 
 @remembering
 def read_halo(
     path: Readable,
-    kind: curves.SpeedKind | None = None,
+    kind: SpeedKind | None = None,
     *,
-    table: Choice = None,
-    column: Column = None,
-    value_column: Column = None,
+    table: TableChoice = None,
+    column: ColumnChoice = None,
+    value_column: ColumnChoice = None,
     unit: str | None = None,
 ) -> Halo:
-    """The halo in a table of "f1" or of "eta", in s/km against km/s, normalized to 1.
+    """Read a halo from a table of its speed distribution f1, or of its mean inverse speed eta.
 
-    Without `kind` the header decides, and the default is f1 unless the values only fall.
-    `unit` is the speed's, where the header gives none.
+    Both are in s/km against a speed in km/s, unless the header gives other units.
+
+    Args:
+        path: a file, a pandas object or an array, as in `read_events`.
+        kind: "f1" or "eta". By default the header decides. If it does not say, the values are f1,
+            but are refused if they only fall, as those of eta do.
+        table: the table's name or its number from 1, if the file has several.
+        column: the speed column's name, or its number from 1; by default found from the header.
+        value_column: likewise the column of f1 or eta.
+        unit: that of the speeds, such as "m/s", where the header gives none; by default km/s.
+
+    Returns:
+        The `Halo`, normalized to 1. A table that is more than 2% from that gives a warning.
     """
-    options = {"table": table, "column": column, "value_column": value_column, "unit": unit}
-    speeds: Any
-    values: Any
-    speeds, values, kind = curves.read_speed_table(path, kind=kind, **options)
-    halo = TabulatedHalo(speeds, values) if kind == "f1" else TabulatedHalo.from_eta(speeds, values)
+    speeds, values, kind = read_speed_table(
+        path, kind=kind, table=table, column=column, value_column=value_column, unit=unit
+    )
     # Over all speeds, f1 and eta both integrate to 1.
-    total = np.trapezoid(values, speeds) + (speeds[0] * values[0] if kind == "eta" else 0.0)
-    if abs(total - 1) > 0.02:
+    integral = np.trapezoid(values, speeds)
+    halo: Halo
+    if kind == "f1":
+        halo = TabulatedHalo(speeds, values)
+    else:
+        halo = TabulatedHalo.from_eta(speeds, values)
+        integral += speeds[0] * values[0]  # eta is constant below the first speed
+    if abs(integral - 1) > _NORMALIZATION_TOLERANCE:
         name = os.fspath(path) if isinstance(path, str | os.PathLike) else "the table"
-        warn(f"{name}: its {kind} integrates to {total:.3g} and is normalized to 1")
+        warn(f"{name}: its {kind} integrates to {integral:.3g} and is normalized to 1")
     return halo
 
 
 def example_path(name: str) -> pathlib.Path:
-    """The path of a shipped example file, such as "ge76.csv". Its energies are in keV."""
+    """Give the path of an example file that comes with jaxdm.
+
+    Args:
+        name: the file's name, such as "ge76.csv". An unknown one raises an error that lists them.
+
+    Returns:
+        The path, to pass to a reader such as `read_events`. The file's energies are in keV.
+    """
     if name not in example_names():
         raise unknown("example", name, example_names())
     return DATA / name

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from reading import read_energies
 
 from jaxdm.errors import InputError, JaxdmWarning
-from jaxdm.io.tables.meaning.conversion import size_in
+from jaxdm.io.tables.meaning.conversion import conversion_factor
 from jaxdm.io.tables.meaning.curves import read_energy_curve, read_speed_table
 from jaxdm.quantities import unit_grammar
 
@@ -180,7 +180,9 @@ def test_speeds(file, header, speed, value):
     ],
 )
 def test_other_quantities(name, target, size):
-    assert size_in("a file", name, target, "that") == pytest.approx(size, rel=1e-12, abs=0)
+    assert conversion_factor("a file", name, target, "that") == pytest.approx(
+        size, rel=1e-12, abs=0
+    )
 
 
 def test_sample_files(sample):

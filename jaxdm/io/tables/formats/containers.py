@@ -1,50 +1,59 @@
-"""Files that hold several arrays: .npz and ROOT, and what they share with HDF5 and .xlsx."""
+"""What the readers of binary files share: .npz, HDF5, ROOT and .xlsx.
+
+These formats can hold several tables, and most need a library that is optional. This file imports
+such a library, words its errors for the user, and groups a file's arrays into tables.
+"""
 
 import contextlib
-import functools
 import importlib
-import math
-import re
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxdm.errors import InputError, warn
-from jaxdm.io.tables.formats.descriptions import described
-from jaxdm.io.tables.formats.path_options import Choice, pick
-from jaxdm.io.tables.formats.sources import Budget, Source, check_size
-from jaxdm.io.tables.layout.rows import ColumnTable, array_table
+from jaxdm.errors import InputError
+from jaxdm.io.tables.formats.path_options import TableChoice, chosen_table_index
+from jaxdm.io.tables.formats.sources import Source, check_size
+from jaxdm.io.tables.layout.column_table import ColumnTable, array_table
 from jaxdm.results.inputs import note_library
 
-_LEAVES = r"(\w+(\[\w+\])*/[A-Za-z]:?)+"
 
+class StoredArray(NamedTuple):
+    """An array in a file, which is loaded only if it is used.
 
-class Entry(NamedTuple):
-    """An array of a file, which is loaded only if it is used."""
+    Attributes:
+        name: its own name, with its unit if one is stored.
+        is_column: whether it has one dimension and no named fields.
+        load: a function that reads it.
+        holds_numbers: whether it is known to hold no text.
+    """
 
-    name: str  # With its unit, if one is stored.
+    name: str
     is_column: bool
     load: Callable[[], np.ndarray]
     holds_numbers: bool = False
 
 
-def library(module: str, source: Source) -> Any:
-    """An optional library that reads this file."""
+def optional_library(module: str, source: Source) -> ModuleType:
+    """Import the library that reads this file and record its version, or say how to install it."""
     try:
-        found = importlib.import_module(module)
+        library = importlib.import_module(module)
     except ImportError:
         raise InputError(
             f"{source.name} needs {module}, from the extra 'files': pip install 'jaxdm[files]'"
         ) from None
     note_library(module)
-    return found
+    return library
 
 
 @contextlib.contextmanager
-def reading(source: Source, kind: str) -> Iterator[Any]:
-    """The open file. Each library has errors of its own for a damaged one."""
+def reading(source: Source, kind: str) -> Iterator[IO[bytes]]:
+    """Open a file, and turn any error inside the `with` block into an `InputError`.
+
+    Each library has errors of its own for a damaged file. `kind` names the format in the message.
+    """
     try:
         with source.open() as file:
             yield file
@@ -55,108 +64,47 @@ def reading(source: Source, kind: str) -> Iterator[Any]:
         raise InputError(f"{source.name} cannot be read as {kind}: {reason}") from None
 
 
-def npy_table(source: Source) -> ColumnTable:
-    with reading(source, "a .npy file") as file:
-        return array_table(source.name, _npy(source.name, file))
-
-
-def _npy(name: str, file: Any) -> np.ndarray:
-    form = np.lib.format
-    is_first = form.read_magic(file) == (1, 0)
-    shape, _, dtype = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        raise InputError(f"{name} holds Python objects; save a plain array of numbers")
-    check_size(name, math.prod(shape) * max(dtype.itemsize, 8))
-    file.seek(0)
-    return form.read_array(file, allow_pickle=False)
-
-
 def is_workbook(source: Source) -> bool:
-    """Whether a zip archive is an .xlsx file. One that unpacks to too much is refused."""
-    with reading(source, "a spreadsheet or .npz archive") as file, zipfile.ZipFile(file) as zipped:
-        check_size(source.name, sum(member.file_size for member in zipped.infolist()))
-        return "xl/workbook.xml" in zipped.namelist()
+    """Tell whether a zip archive is an .xlsx file. Any that unpacks to too much is refused."""
+    with reading(source, "a spreadsheet or .npz archive") as file, zipfile.ZipFile(file) as archive:
+        check_size(source.name, sum(member.file_size for member in archive.infolist()))
+        return "xl/workbook.xml" in archive.namelist()
 
 
-def npz_table(source: Source, table: Choice) -> ColumnTable:
-    """The chosen array of a .npz file, or all its columns."""
-    with reading(source, "a spreadsheet or .npz archive") as file, zipfile.ZipFile(file) as zipped:
-        members = zipped.namelist()
-        if not all(member.endswith(".npy") for member in members):
-            raise InputError(f"{source.name} is not .npz or .xlsx; unpack it, or save it as CSV")
-        arrays = {member[:-4]: _npy(source.name, zipped.open(member)) for member in members}
-    notes = [f"{key}: {array}" for key, array in arrays.items() if array.dtype.kind in "US"]
-    entries = {
-        key: Entry(key, a.ndim == 1 and not a.dtype.names, functools.partial(np.asarray, a))
-        for key, a in arrays.items()
-        if a.ndim
-    }
-    return chosen_table(source, entries, table, notes)
-
-
-def chosen_table(
-    source: Source, entries: dict[str, Entry], table: Choice, notes: list[str]
+def table_of_arrays(
+    source: Source, arrays: dict[str, StoredArray], table: TableChoice, notes: list[str]
 ) -> ColumnTable:
-    """The one-dimensional arrays of a group are a table's columns. Each array is a table too."""
-    groups: dict[str, list[Entry]] = {}
-    for key, entry in entries.items():
-        if entry.is_column:
-            groups.setdefault(key.rpartition("/")[0] or "columns", []).append(entry)
-    tables = [*groups.items(), *((key, [e]) for key, e in entries.items() if not e.is_column)]
-    whole = len(tables)
-    tables += [(key, [entry]) for key, entry in entries.items() if entry.is_column]
-    _, parts = tables[pick(source.name, [key for key, _ in tables], table, among=whole)]
-    if parts[0].is_column:
-        result = ColumnTable(source.name, [p.name for p in parts], [p.load for p in parts])
-        result.of_numbers = [i for i, part in enumerate(parts) if part.holds_numbers]
+    """Group a file's arrays into tables, and give the chosen one.
+
+    The one-dimensional arrays of a group are the columns of one table, and any other array is a
+    table of its own. A single column can be chosen as a table too.
+
+    Args:
+        source: the file.
+        arrays: its arrays by their paths, such as "run1/energy".
+        table: the user's choice.
+        notes: texts in the file that may describe the table.
+    """
+    groups: dict[str, list[StoredArray]] = {}
+    for path, array in arrays.items():
+        if array.is_column:
+            group, _, _ = path.rpartition("/")
+            groups.setdefault(group or "columns", []).append(array)
+    whole_arrays = [(path, [array]) for path, array in arrays.items() if not array.is_column]
+    single_columns = [(path, [array]) for path, array in arrays.items() if array.is_column]
+    tables = [*groups.items(), *whole_arrays, *single_columns]
+
+    names = [name for name, _ in tables]
+    main_tables = len(groups) + len(whole_arrays)
+    _, members = tables[chosen_table_index(source.name, names, table, main_tables=main_tables)]
+    if members[0].is_column:
+        chosen = ColumnTable(
+            source.name,
+            names=[array.name for array in members],
+            arrays=[array.load for array in members],
+            numeric_columns=[index for index, array in enumerate(members) if array.holds_numbers],
+        )
     else:
-        result = array_table(source.name, parts[0].load(), parts[0].name)
-    result.notes |= {-n: note for n, note in enumerate(notes, 1)}
-    return result
-
-
-def root_table(source: Source, table: Choice) -> ColumnTable:
-    uproot, budget = library("uproot", source), Budget(source.name)
-
-    def load(key: str, name: str) -> np.ndarray:
-        with reading(source, "ROOT") as file, uproot.open(file) as root:
-            branch = root[key][name]
-            unpacked = getattr(branch, "uncompressed_bytes", 0)
-            budget.spend(name, max(unpacked, 8 * root[key].num_entries))
-            array = branch.array()
-            if array.ndim != 1:
-                raise InputError(
-                    f"{source.name}: the branch {name!r} has a list in each entry; "
-                    "choose one with a number for each event"
-                )
-            return array.to_numpy()
-
-    with reading(source, "ROOT") as file, uproot.open(file) as root:
-        classes = root.classnames(cycle=False)
-        pattern = r"TTree|TNtupleD?|TH1[CSILFD]|ROOT::RNTuple"
-        keys = [key for key, kind in classes.items() if re.fullmatch(pattern, kind)]
-        key = keys[pick(source.name, keys, table)]
-        check_size(source.name, root.key(key).data_uncompressed_bytes)
-        found = root[key]
-        if classes[key].startswith("TH1"):
-            return _th1(source.name, found)
-        branches = found.keys()
-        titles = [getattr(found[name], "title", "") for name in branches]
-        types = [getattr(found[name], "typename", "") for name in branches]
-        notes = {0: getattr(found, "title", "")}
-    # A title is free text, or a list of leaves such as "x[3]/F".
-    texts = ["" if re.fullmatch(_LEAVES, title) else title for title in titles]
-    names = [*map(described, branches, texts)]
-    loaders = [functools.partial(load, key, branch) for branch in branches]
-    of_numbers = [i for i, kind in enumerate(types) if re.search("int|float|double|bool", kind)]
-    return ColumnTable(source.name, names, loaders, notes, of_numbers=of_numbers)
-
-
-def _th1(name: str, histogram: Any) -> ColumnTable:
-    x, y = (histogram.member(axis).member("fTitle") for axis in ("fXaxis", "fYaxis"))
-    edges, counts = histogram.axis().edges(), histogram.values(flow=True)
-    if outside := counts[0] + counts[-1]:
-        warn(f"{name}: {outside:g} entries in the underflow and overflow bins are not used")
-    x = re.sub(r"#(?=[a-z])", "", x)
-    names = [f"{x} LOW".strip(), f"{x} HIGH".strip(), y or "counts"]
-    return ColumnTable(name, names, [edges[:-1], edges[1:], counts[1:-1]], {0: histogram.title})
+        chosen = array_table(source.name, members[0].load(), members[0].name)
+    chosen.notes |= {-number: note for number, note in enumerate(notes, 1)}
+    return chosen

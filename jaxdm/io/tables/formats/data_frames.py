@@ -1,52 +1,105 @@
-"""A pandas object as a table."""
+"""Turn a pandas Series, Index or DataFrame into a table.
 
-from typing import Any
+The names of the columns serve as the header. The index becomes a column too if it holds data, as
+it does in a Series of efficiencies against energy.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdm.io.tables.layout.rows import ColumnTable
+from jaxdm.io.tables.layout.column_table import ColumnTable
 from jaxdm.io.tables.meaning.column_names import edge_role, names_an_axis
+from jaxdm.quantities.named_arrays import PandasObject
+
+# NumPy's codes for kinds of dtype.
+_DATES, _DURATIONS, _FLOATS, _OBJECTS = "M", "m", "f", "O"
+_TIME_OF_DAY = slice(11, 26)  # within "2000-01-01T14:30:00.000000000", to the microsecond
 
 
-def frame_table(data: Any, is_curve: bool) -> ColumnTable:
-    """The columns of a Series or DataFrame, with its index if that is an axis or holds dates."""
+class _Column(NamedTuple):
+    name: str
+    values: np.ndarray
+
+
+def frame_table(data: PandasObject, *, is_curve: bool) -> ColumnTable:
+    """Make a table of the columns, and of the index if that is an axis or holds dates.
+
+    If the table `is_curve`, it needs two columns, and so may take the index for the first.
+    """
     source = f"the {type(data).__name__}"
-    if not hasattr(data, "index"):
-        return ColumnTable(source, [_name(data.name)], [data.to_numpy()])
-    pairs = list(data.items()) if data.ndim == 2 else [(data.name, data)]
-    names, arrays = [_name(name) for name, _ in pairs], [_values(each) for _, each in pairs]
-    index, name = data.index, _name(data.index.name)
-    if hasattr(index, "categories") and hasattr(index.categories, "left"):
-        index = index.astype(index.categories.dtype)
-    if hasattr(index, "left"):
-        names = [f"{name} low", f"{name} high", *names]
-        arrays = [np.asarray(index.left), np.asarray(index.right), *arrays]
-    elif names_an_axis([name]) or edge_role(name) or _is_axis(index, len(names), is_curve):
-        names, arrays = [name, *names], [index.to_numpy(), *arrays]
-    for level in map(index.get_level_values, range(index.nlevels)):
-        # These come last, so that the other columns keep their numbers.
-        if level.dtype.kind == "M" and not any(each.dtype.kind == "M" for _, each in pairs):
-            names, arrays = [*names, _name(level.name) or "date"], [*arrays, level.to_numpy()]
-    labels = list(index) if index.dtype.kind == "O" else []
+    if not hasattr(data, "index"):  # It is an Index itself.
+        return ColumnTable(source, [_column_name(data.name)], [data.to_numpy()])
+    named_series = list(data.items()) if data.ndim == 2 else [(data.name, data)]
+    columns = [_Column(_column_name(name), _values(series)) for name, series in named_series]
+    index = _with_plain_intervals(data.index)
+    columns = _axis_columns(index, needs_axis=is_curve and len(columns) == 1) + columns
+    if not any(series.dtype.kind == _DATES for _, series in named_series):
+        columns += _date_columns(index)  # last, so that the other columns keep their numbers
     notes = [f"{key}: {value}" for key, value in data.attrs.items() if "unit" in str(key).lower()]
-    return ColumnTable(source, names, arrays, {-n: note for n, note in enumerate(notes)}, labels)
+    return ColumnTable(
+        source,
+        names=[column.name for column in columns],
+        arrays=[column.values for column in columns],
+        notes={-number: note for number, note in enumerate(notes)},
+        row_labels=list(index) if index.dtype.kind == _OBJECTS else [],
+    )
 
 
-def _values(column: Any) -> np.ndarray:
-    """Durations of under a day are written as times of day, for which pandas has no other type."""
-    values = column.to_numpy()
-    if values.dtype.kind != "m" or not (values // np.timedelta64(1, "D") == 0).all():
+def _with_plain_intervals(index: PandasObject) -> PandasObject:
+    """Turn an index of categories that are intervals, as from `pandas.cut`, into the intervals."""
+    if hasattr(index, "categories") and hasattr(index.categories, "left"):
+        return index.astype(index.categories.dtype)
+    return index
+
+
+def _axis_columns(index: PandasObject, *, needs_axis: bool) -> list[_Column]:
+    """Give the index as two columns of bin edges, as one column, or as none if it numbers rows.
+
+    If the table `needs_axis`, an index counts that has floats or any name at all.
+    """
+    name = _column_name(index.name)
+    if hasattr(index, "left"):
+        low = _Column(f"{name} low", np.asarray(index.left))
+        high = _Column(f"{name} high", np.asarray(index.right))
+        return [low, high]
+    is_named_as_axis = names_an_axis([name]) or edge_role(name)
+    if is_named_as_axis or (needs_axis and (index.dtype.kind == _FLOATS or index.name)):
+        return [_Column(name, index.to_numpy())]
+    return []
+
+
+def _date_columns(index: PandasObject) -> list[_Column]:
+    """Give each level of the index that holds dates as a column."""
+    levels = [index.get_level_values(number) for number in range(index.nlevels)]
+    return [
+        _Column(_column_name(level.name) or "date", level.to_numpy())
+        for level in levels
+        if level.dtype.kind == _DATES
+    ]
+
+
+def _values(series: PandasObject) -> np.ndarray:
+    """Give a column as an array. Durations that are all under a day become text such as "14:30:00".
+
+    They stand for times of day, for which pandas has no other type.
+    """
+    values = series.to_numpy()
+    if values.dtype.kind != _DURATIONS or not (values // np.timedelta64(1, "D") == 0).all():
         return values
-    return np.array([str(np.datetime64("2000-01-01") + each)[11:26] for each in values])
+    midnight = np.datetime64("2000-01-01")
+    return np.array([str(midnight + duration)[_TIME_OF_DAY] for duration in values])
 
 
-def _is_axis(index: Any, columns: int, is_curve: bool) -> bool:
-    """Whether an index that is not named as an axis must be one. Row numbers are not."""
-    return is_curve and columns == 1 and (index.dtype.kind == "f" or bool(index.name))
+def _column_name(name: object) -> str:
+    """Give a pandas name as a header's text. One that is not text, such as 0, counts as none.
 
+    Two rows of headers give a tuple of the name and the unit:
 
-def _name(name: Any) -> str:
-    if isinstance(name, tuple):  # Two header rows: the name, then the unit.
-        first, *rest = ("" if part.startswith("Unnamed:") else part for part in map(str, name))
-        return first + "".join(f" [{part.strip('[]')}]" for part in rest if part)
+    >>> _column_name(("E", "keV")), _column_name(("counts", "Unnamed: 1_level_1"))
+    ('E [keV]', 'counts')
+    """
+    if isinstance(name, tuple):
+        first, *units = ("" if part.startswith("Unnamed:") else part for part in map(str, name))
+        return first + "".join(f" [{unit.strip('[]')}]" for unit in units if unit)
     return name if isinstance(name, str) else ""

@@ -1,26 +1,48 @@
-"""HDF5 files, with their attributes, their links and their virtual datasets."""
+"""Read a group or an array of an HDF5 file as a table, with h5py.
+
+HDF5 calls an array a dataset, and either a dataset or a group a node. A node's attributes can state
+a unit, a scale or a mark for missing values, and these are honoured. Links are followed, and so are
+virtual datasets, which are put together from parts of other files. Where HDF5 would fill in for
+data that are not there, jaxdm warns or refuses.
+"""
 
 import contextlib
 import functools
 import os
 import pathlib
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables.formats.containers import Entry, chosen_table, library, reading
-from jaxdm.io.tables.formats.descriptions import described
-from jaxdm.io.tables.formats.path_options import Choice
-from jaxdm.io.tables.formats.sources import Budget, Source
-from jaxdm.io.tables.layout.rows import ColumnTable
+from jaxdm.io.tables.formats.containers import (
+    StoredArray,
+    optional_library,
+    reading,
+    table_of_arrays,
+)
+from jaxdm.io.tables.formats.descriptions import with_described_unit
+from jaxdm.io.tables.formats.path_options import TableChoice
+from jaxdm.io.tables.formats.sources import SizeBudget, Source
+from jaxdm.io.tables.layout.column_table import ColumnTable
 from jaxdm.results.inputs import note_file
 
-_DEEPEST_VIRTUAL = 8
-_UNITS, _DESCRIPTIONS = r"(?i).*units?", r"(?i)long_name|title|description"
-_FILLS = ("_FillValue", "missing_value")
+# h5py is optional, so its types are not imported.
+_Group: TypeAlias = Any
+_Dataset: TypeAlias = Any
+_Node: TypeAlias = Any
+
+_DEEPEST_VIRTUAL = 8  # virtual datasets that are nested deeper are taken for a loop
+_TEXT_CHUNK = 2**20  # characters of text to read at a time
+
+# Patterns for the names of attributes.
+_UNITS = r"(?i).*units?"  # units, energy_unit
+_DESCRIPTIONS = r"(?i)long_name|title|description"
+_TIME_ZONES = r"(?i)time_?zone|tz"
+_MISSING_VALUES = ("_FillValue", "missing_value")
 # Attributes that other conventions use to scale the values, and the value that does nothing.
 _OTHER_SCALES = {
     "scale|scal(e|ing) ?factor|scaling|factor|multiplier|conversion|gain|slope|unitsi": 1,
@@ -28,42 +50,49 @@ _OTHER_SCALES = {
 }
 
 
-def hdf5_table(source: Source, table: Choice) -> ColumnTable:
-    """The chosen array or group. Arrays are read only when they are used."""
-    entries: dict[str, Entry] = {}
+def hdf5_table(source: Source, table: TableChoice) -> ColumnTable:
+    """Open the chosen array or group. Arrays are read only when they are used.
+
+    A column's unit goes into its name. The attributes of all other nodes become notes.
+    """
+    arrays: dict[str, StoredArray] = {}
     notes: list[str] = []
-    load = functools.partial(_load, source, Budget(source.name))
+    budget = SizeBudget(source.name)
     with _opened(source) as root:
-        for key, node in _nodes(source, root):
+        for path, node in _nodes(source, root):
             if "pandas_type" in node.attrs:
                 raise InputError(
                     f"{source.name} is in pandas's own layout; pass pandas.read_hdf(...) to the "
                     "reader, or save it as CSV"
                 )
-            units = _texts(node, _UNITS)
-            descriptions = _texts(node, _DESCRIPTIONS)
-            notes.extend(f"time zone: {zone}" for zone in _texts(node, r"(?i)time_?zone|tz"))
+            units = _attribute_texts(node, _UNITS)
+            descriptions = _attribute_texts(node, _DESCRIPTIONS)
+            notes += [f"time zone: {zone}" for zone in _attribute_texts(node, _TIME_ZONES)]
             is_array = bool(getattr(node, "shape", None))
             is_column = is_array and node.ndim == 1 and not node.dtype.names
-            name = key.rpartition("/")[2]
+            _, _, name = path.rpartition("/")
             if is_column:
                 name += "".join(f" [{unit}]" for unit in units)
                 for description in descriptions:
-                    name = described(name, description, has_unit=bool(units))
+                    name = with_described_unit(name, description, has_unit=bool(units))
             else:
-                notes.extend(f"unit of {name or 'the file'} [{unit}]" for unit in units)
-                notes.extend(descriptions)
+                notes += [f"unit of {name or 'the file'} [{unit}]" for unit in units]
+                notes += descriptions
             if is_array:
-                holds_numbers = node.dtype.kind in "biuf"
-                entries[key] = Entry(name, is_column, functools.partial(load, key), holds_numbers)
-    in_order = sorted(entries, key=lambda key: key.split("/"))
-    return chosen_table(source, {key: entries[key] for key in in_order}, table, notes)
+                load = functools.partial(_load, source, budget, path)
+                holds_numbers = node.dtype.kind in "biuf"  # booleans, integers or floats
+                arrays[path] = StoredArray(name, is_column, load, holds_numbers)
+    sorted_paths = sorted(arrays, key=lambda path: path.split("/"))
+    return table_of_arrays(source, {path: arrays[path] for path in sorted_paths}, table, notes)
 
 
 @contextlib.contextmanager
-def _opened(source: Source) -> Iterator[Any]:
-    """By its path if it has one, without which HDF5 cannot find the files that it refers to."""
-    h5py = library("h5py", source)
+def _opened(source: Source) -> Iterator[_Group]:
+    """Open the file and give its root group.
+
+    It is opened by its path if it has one, without which HDF5 cannot find the files it refers to.
+    """
+    h5py = optional_library("h5py", source)
     with reading(source, "HDF5") as file:
         if isinstance(source.content, bytes):
             root = h5py.File(file)
@@ -73,45 +102,51 @@ def _opened(source: Source) -> Iterator[Any]:
             yield root
 
 
-def _nodes(source: Source, root: Any) -> Iterator[tuple[str, Any]]:
-    """Each group and its datasets, with their paths.
+def _nodes(source: Source, root: _Group) -> Iterator[tuple[str, _Node]]:
+    """Yield each group and then its datasets, with their paths, from the root downwards.
 
     A group comes once, however many links lead to it. A dataset that another group holds is also
     a column of this one, unless this one only links to others.
     """
-    waiting, seen = [("", root)], {root}
-    while waiting:
-        path, group = waiting.pop(0)
-        yield path, group
-        is_soft = {name: _is_soft_link(group, name) for name in group}
-        datasets: dict[Any, str] = {}
-        has_own = False
-        for name in sorted(is_soft, key=is_soft.__getitem__):
-            if (child := _child(source, group, name)) is None:
+    waiting_groups = deque([("", root)])
+    seen = {root}
+    while waiting_groups:
+        group_path, group = waiting_groups.popleft()
+        yield group_path, group
+        is_soft_link = {name: _is_soft_link(group, name) for name in group}
+        dataset_paths: dict[_Dataset, str] = {}
+        has_own_dataset = False
+        # Soft links come last, so that a dataset with two names here goes by its real one.
+        for name in sorted(is_soft_link, key=lambda name: is_soft_link[name]):
+            child = _child(source, group, name)
+            if child is None:
                 continue
-            key, is_new = f"{path}/{name}".lstrip("/"), not is_soft[name] and child not in seen
+            path = f"{group_path}/{name}".lstrip("/")
+            is_new = not is_soft_link[name] and child not in seen
             if is_new:
                 seen.add(child)
-            if hasattr(child, "shape"):
-                datasets.setdefault(child, key)
-                has_own |= is_new
-            elif is_new and hasattr(child, "keys"):
-                waiting.append((key, child))
-        if has_own:
-            yield from ((key, dataset) for dataset, key in datasets.items())
+            if hasattr(child, "shape"):  # a dataset
+                dataset_paths.setdefault(child, path)
+                has_own_dataset |= is_new
+            elif is_new and hasattr(child, "keys"):  # a group
+                waiting_groups.append((path, child))
+        if has_own_dataset:
+            for dataset, path in dataset_paths.items():
+                yield path, dataset
 
 
-def _is_soft_link(group: Any, name: str) -> bool:
+def _is_soft_link(group: _Group, name: str) -> bool:
+    """Tell whether the group's member is only a link to another path in the same file."""
     link = group.get(name, getlink=True)
     return hasattr(link, "path") and not hasattr(link, "filename")
 
 
-def _child(source: Source, group: Any, name: str) -> Any:
-    """None, with a warning, if a link leads nowhere."""
+def _child(source: Source, group: _Group, name: str) -> _Node | None:
+    """Give the group's member of this name, or None with a warning if its link leads nowhere."""
     link = group.get(name, getlink=True)
     try:
         if hasattr(link, "filename"):
-            _file_beside(source, group, link.filename)
+            _referenced_file(source, group, link.filename)  # raises if it is missing
         return group[name]
     except (InputError, KeyError, RuntimeError) as error:
         cause = error if isinstance(error, InputError) else f"{source.name}: it leads nowhere"
@@ -119,11 +154,12 @@ def _child(source: Source, group: Any, name: str) -> Any:
         return None
 
 
-def _file_beside(source: Source, node: Any, name: str) -> pathlib.Path:
-    """The file that a link or a virtual dataset names, in the places where HDF5 looks for it."""
+def _referenced_file(source: Source, node: _Node, name: str) -> pathlib.Path:
+    """Find the file that a link or a virtual dataset names, in the places where HDF5 looks."""
     if isinstance(source.content, bytes):
         raise InputError(f"{source.name} refers to {name!r}, but is packed or piped in")
-    folder, named = pathlib.Path(node.file.filename).parent, pathlib.Path(name)
+    folder = pathlib.Path(node.file.filename).parent
+    named = pathlib.Path(name)
     places = [named, folder / named.name] if named.is_absolute() else [folder / named, named]
     for path in places:
         if path.is_file():
@@ -131,110 +167,153 @@ def _file_beside(source: Source, node: Any, name: str) -> pathlib.Path:
     raise InputError(f"{source.name} refers to the file {name!r}, which is missing")
 
 
-def _texts(node: Any, pattern: str) -> list[str]:
-    values = [np.ravel(node.attrs[name]) for name in node.attrs if re.fullmatch(pattern, name)]
+def _attribute_texts(node: _Node, pattern: str) -> list[str]:
+    """Give as text every value of the node's attributes whose names match `pattern`."""
+    names = [name for name in node.attrs if re.fullmatch(pattern, name)]
     return [
-        x.decode(errors="replace") if isinstance(x, bytes) else str(x) for v in values for x in v
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for name in names
+        for value in np.ravel(node.attrs[name])
     ]
 
 
-def _load(source: Source, budget: Budget, key: str) -> np.ndarray:
+def _load(source: Source, budget: SizeBudget, path: str) -> np.ndarray:
+    """Read the dataset at `path`, scaled and masked as its attributes say."""
     with _opened(source) as root:
-        dataset = root[key]
-        budget.spend(key, dataset.size * max(dataset.dtype.itemsize, 8))
-        _check_stored(source, dataset, 0)
+        dataset = root[path]
+        budget.spend(path, dataset.size * max(dataset.dtype.itemsize, 8))  # numbers become float64
+        _check_all_stored(source, dataset, depth=0)
         if dataset.file != root.file:
-            _note(pathlib.Path(dataset.file.filename))
+            _record_checksum(pathlib.Path(dataset.file.filename))
         if dataset.dtype.hasobject:
-            return _of_varying_length(dataset, budget, key)
-        return _as_meant(f"{source.name}, {key!r}", dataset[()], dataset.attrs)
+            return _load_texts(dataset, budget, path)
+        return _apply_attributes(f"{source.name}, {path!r}", dataset[()], dataset.attrs)
 
 
-def _of_varying_length(dataset: Any, budget: Budget, key: str) -> np.ndarray:
-    """Texts, whose size shows only as they are read. Many may share one in the file."""
-    parts, start, rows = [dataset[:0]], 0, 1
+def _load_texts(dataset: _Dataset, budget: SizeBudget, path: str) -> np.ndarray:
+    """Read texts of varying length in growing chunks, and check the size limit after each.
+
+    Their size shows only as they are read, since many rows may share one text in the file.
+    """
+    chunks = [dataset[:0]]
+    start, rows = 0, 1
     while start < len(dataset):
-        parts.append(dataset[start : start + rows])
-        size = sum(len(str(cell)) for cell in parts[-1].ravel())
-        budget.spend(f"{key} from {start}", size)
-        start, rows = start + rows, int(np.clip(2**20 * rows // max(size, 1), 1, 2 * rows))
-    return np.concatenate(parts)
+        chunk = dataset[start : start + rows]
+        chunks.append(chunk)
+        size = sum(len(str(cell)) for cell in chunk.ravel())
+        budget.spend(f"{path} from {start}", size)
+        start += rows
+        rows_that_fit = _TEXT_CHUNK * rows // max(size, 1)
+        rows = int(np.clip(rows_that_fit, 1, 2 * rows))
+    return np.concatenate(chunks)
 
 
-def _check_stored(source: Source, dataset: Any, depth: int) -> None:
-    """Refuse a dataset with parts that are not there, which HDF5 would fill with zeros."""
-    where = f"{source.name}: {dataset.name!r}"
+def _check_all_stored(source: Source, dataset: _Dataset, depth: int) -> None:
+    """Look for parts of a dataset that are not there, which HDF5 would fill with zeros.
+
+    An ordinary dataset with such parts gives a warning, and a virtual one is refused. `depth`
+    counts the virtual datasets that led to this one.
+    """
+    place = f"{source.name}: {dataset.name!r}"
     if dataset.external:
-        raise InputError(f"{where} keeps its values in raw files; save them inside the HDF5 file")
-    if not dataset.is_virtual:
-        if _is_partly_written(dataset):
-            warn(f"{where} has parts that were never written; they count as {dataset.fillvalue}")
-        return
+        raise InputError(f"{place} keeps its values in raw files; save them inside the HDF5 file")
+    if dataset.is_virtual:
+        _check_virtual(source, dataset, place, depth)
+    elif _is_partly_written(dataset):
+        warn(f"{place} has parts that were never written; they count as {dataset.fillvalue}")
+
+
+def _check_virtual(source: Source, dataset: _Dataset, place: str, depth: int) -> None:
+    """Refuse a virtual dataset unless its parts all exist, fill it and mean what it does."""
     if isinstance(source.content, bytes):
-        raise InputError(f"{where} is a virtual dataset, so the file cannot be packed or piped in")
+        raise InputError(f"{place} is a virtual dataset, so the file cannot be packed or piped in")
     if depth == _DEEPEST_VIRTUAL:
-        raise InputError(f"{where} is a virtual dataset that leads back to itself")
-    mappings = dataset.virtual_sources()
-    if sum(mapping.vspace.get_select_npoints() for mapping in mappings) < dataset.size:
-        raise InputError(f"{where} is a virtual dataset with parts that no file fills")
-    for file, name in {(mapping.file_name, mapping.dset_name) for mapping in mappings}:
-        path = pathlib.Path(dataset.file.filename)
-        if file != ".":
-            _note(path := _file_beside(source, dataset, file))
-        with _opened(Source(source.name, str(path))) as other:
-            if name not in other:
-                raise InputError(f"{where} takes values from {name!r}, which {path.name} lacks")
-            if not _meaning(other[name]).items() <= _meaning(dataset).items():
+        raise InputError(f"{place} is a virtual dataset that leads back to itself")
+    parts = dataset.virtual_sources()
+    if sum(part.vspace.get_select_npoints() for part in parts) < dataset.size:
+        raise InputError(f"{place} is a virtual dataset with parts that no file fills")
+    for file_name, name in {(part.file_name, part.dset_name) for part in parts}:
+        if file_name == ".":  # the same file
+            path = pathlib.Path(dataset.file.filename)
+        else:
+            path = _referenced_file(source, dataset, file_name)
+            _record_checksum(path)
+        with _opened(Source(source.name, str(path))) as other_file:
+            if name not in other_file:
+                raise InputError(f"{place} takes values from {name!r}, which {path.name} lacks")
+            # For the items of dictionaries, <= tests for a subset.
+            if not _meaning(other_file[name]).items() <= _meaning(dataset).items():
                 raise InputError(
-                    f"{where} lacks the unit or the scale of {name!r} in {path.name}; give it the "
+                    f"{place} lacks the unit or the scale of {name!r} in {path.name}; give it the "
                     "same attributes"
                 )
-            _check_stored(source, other[name], depth + 1)
+            _check_all_stored(source, other_file[name], depth + 1)
 
 
-def _is_partly_written(dataset: Any) -> bool:
+def _is_partly_written(dataset: _Dataset) -> bool:
+    """Tell whether the file lacks the storage for some of a dataset's values."""
     if dataset.chunks is None:
         return dataset.size > 0 and dataset.id.get_storage_size() == 0
-    chunks = np.prod(np.ceil(np.divide(dataset.shape, dataset.chunks)))
-    return dataset.id.get_num_chunks() < chunks
+    chunks_needed = np.prod(np.ceil(np.divide(dataset.shape, dataset.chunks)))
+    return dataset.id.get_num_chunks() < chunks_needed
 
 
-def _meaning(dataset: Any) -> dict[str, list[str]]:
-    """The attributes that change what its numbers mean."""
-    patterns = [_UNITS, "scale_factor", "add_offset", *_FILLS]
-    meaning = {pattern: _texts(dataset, pattern) for pattern in patterns}
-    descriptions = (described("", text) for text in _texts(dataset, _DESCRIPTIONS))
-    meaning["description"] = [text for text in descriptions if text and not meaning[_UNITS]]
+def _meaning(dataset: _Dataset) -> dict[str, list[str]]:
+    """Collect those of a dataset's attributes that change what its numbers mean."""
+    patterns = [_UNITS, "scale_factor", "add_offset", *_MISSING_VALUES]
+    meaning = {pattern: _attribute_texts(dataset, pattern) for pattern in patterns}
+    descriptions = _attribute_texts(dataset, _DESCRIPTIONS)
+    if not meaning[_UNITS]:
+        described_units = [with_described_unit("", description) for description in descriptions]
+        meaning["description"] = [unit for unit in described_units if unit]
     return {key: texts for key, texts in meaning.items() if texts}
 
 
-def _note(path: pathlib.Path) -> None:
+def _record_checksum(path: pathlib.Path) -> None:
+    """Record a further file that values come from, so that a result can name it."""
     with path.open("rb") as file:
         note_file(str(path), file)
 
 
-def _as_meant(where: str, stored: np.ndarray, attributes: Any) -> np.ndarray:
-    """With the `scale_factor`, the `add_offset` and the missing values of the CF conventions."""
-    for pattern, neutral in _OTHER_SCALES.items():
-        for name in attributes:
-            is_other = name != "scale_factor" and re.fullmatch(
-                pattern, name.lower().replace("_", " ")
-            )
-            if is_other and np.any(np.ravel(attributes[name]) != neutral):
-                raise InputError(
-                    f"{where}: the attribute {name!r} may rescale the values; apply it, or name "
-                    "it scale_factor or add_offset"
-                )
+def _apply_attributes(place: str, stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """Scale the stored numbers and mask the missing ones, by the CF conventions:
+
+        value = stored * scale_factor + add_offset
+
+    A number is missing if, as stored, it equals `_FillValue` or `missing_value`.
+    """
+    _refuse_other_scales(place, attributes)
+    is_numeric = stored.dtype.kind in "iuf"
     values = stored
     if "scale_factor" in attributes or "add_offset" in attributes:
-        if stored.dtype.kind not in "iuf":
-            raise InputError(f"{where}: scale_factor and add_offset need an array of plain numbers")
+        if not is_numeric:
+            raise InputError(f"{place}: scale_factor and add_offset need an array of plain numbers")
         scale = np.asarray(attributes.get("scale_factor", 1), float).item()
-        values = (
-            stored * np.float64(scale) + np.asarray(attributes.get("add_offset", 0), float).item()
-        )
-    fills = [fill for name in _FILLS if name in attributes for fill in np.ravel(attributes[name])]
-    if stored.dtype.kind not in "iuf" or not (is_missing := np.isin(stored, fills)).any():
+        offset = np.asarray(attributes.get("add_offset", 0), float).item()
+        values = stored * np.float64(scale) + offset
+    marks = [
+        mark
+        for name in _MISSING_VALUES
+        if name in attributes
+        for mark in np.ravel(attributes[name])
+    ]
+    if not is_numeric:
         return values
-    warn(f"{where}: {is_missing.sum()} values are marked as missing, and their rows are left out")
+    is_missing = np.isin(stored, marks)
+    if not is_missing.any():
+        return values
+    warn(f"{place}: {is_missing.sum()} values are marked as missing, and their rows are left out")
     return np.ma.masked_array(values, is_missing)
+
+
+def _refuse_other_scales(place: str, attributes: Mapping[str, Any]) -> None:
+    """Refuse an attribute such as "gain" or "offset", since it is unclear how to apply it."""
+    for pattern, neutral_value in _OTHER_SCALES.items():
+        for name in attributes:
+            words = name.lower().replace("_", " ")
+            is_other_scale = name != "scale_factor" and re.fullmatch(pattern, words)
+            if is_other_scale and np.any(np.ravel(attributes[name]) != neutral_value):
+                raise InputError(
+                    f"{place}: the attribute {name!r} may rescale the values; apply it, or name "
+                    "it scale_factor or add_offset"
+                )

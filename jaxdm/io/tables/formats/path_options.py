@@ -1,4 +1,8 @@
-"""Options written after a path, as in `file.csv?table=2&column=E`, and the choice of a table."""
+"""Options written after a path, as in `file.csv?table=2&column=E`, and the choice of a table.
+
+Such options stand for the arguments of a reader. They let a user choose a column or state a unit
+in a place that takes only a path, such as a flag on the command line.
+"""
 
 import os
 import pathlib
@@ -6,72 +10,116 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from jaxdm.backend.types import T
 from jaxdm.errors import InputError, unknown
 
-Choice = str | int | None
+TableChoice = str | int | None
+"""One of a file's tables, by its name or by its number from 1; None if the user chose none."""
+
+Options = dict[str, Any]
+"""A reader's arguments by name, as the user gave them: not yet checked, and None if not given."""
+
+_PATH_WITH_OPTIONS = re.compile(r"(?P<file>.+)\?(?P<options>\w+=.*)", re.DOTALL)  # a.csv?table=2
+_BETWEEN_OPTIONS = re.compile(r"&(?=\w+=)")  # in "table=2&column=E", but not in "table=R&D"
+_MOST_LISTED = 20  # tables in a message
 
 
 def split_suffix(path: str) -> tuple[str, str]:
-    """The file's own path, and its options. A file that has the whole name takes precedence."""
-    match = re.fullmatch(r"(.+)\?(\w+=.*)", path, re.DOTALL)
+    """Split a path into the file's own and its options. A file with the whole name comes first.
+
+    >>> split_suffix("run.h5?table=2&column=E")
+    ('run.h5', 'table=2&column=E')
+    """
+    match = _PATH_WITH_OPTIONS.fullmatch(path)
     if match and not os.path.exists(os.path.expanduser(path)):
-        return match[1], match[2]
+        return match["file"], match["options"]
     return path, ""
 
 
 def located(path: str, folder: pathlib.Path) -> str:
-    """The path, with any options, as seen from `folder`. Standard input is in no folder."""
+    """Take a relative path to start in `folder`, and keep its options. "-" is in no folder."""
     file, mark, options = path.partition("?")
     return path if file == "-" else f"{folder / file}{mark}{options}"
 
 
-def with_suffix(path: Any, **given: Any) -> tuple[Any, dict[str, Any]]:
-    """The path without its options, and the arguments `given` with those filled in."""
+def merge_path_options(path: T, **arguments: object) -> tuple[T | str, Options]:
+    """Take the options off a path, and merge them with a reader's `arguments`.
+
+    Only the names among the `arguments` are allowed as options, and one that is given both ways
+    must agree. A pandas object or an array in place of the path passes through.
+
+    >>> merge_path_options("run.csv?column=E", column=None, unit="eV")
+    ('run.csv', {'column': 'E', 'unit': 'eV'})
+    """
     if not isinstance(path, str | os.PathLike):
-        return path, given
+        return path, arguments
     file, suffix = split_suffix(os.fsdecode(path))
-    for option in re.split(r"&(?=\w+=)", suffix) if suffix else ():
+    if not suffix:
+        return file, arguments
+    for option in _BETWEEN_OPTIONS.split(suffix):
         key, _, text = option.partition("=")
-        if key not in given:
-            raise unknown(f"option after {file}:", key, given)
-        value: Any = text
-        if key == "quenching":
-            try:
-                value = float(text)
-            except ValueError:
-                raise InputError(f"quenching after a path is a number, not {text!r}") from None
-        if given[key] is not None and given[key] != value and str(given[key]) != text:
-            raise InputError(f"{file}: {key} is given as both {given[key]!r} and {text!r}")
-        given[key] = value
-    return file, given
+        if key not in arguments:
+            raise unknown(f"option after {file}:", key, arguments)
+        value = _quenching_factor(text) if key == "quenching" else text
+        earlier = arguments[key]
+        if earlier is not None and earlier != value and str(earlier) != text:
+            raise InputError(f"{file}: {key} is given as both {earlier!r} and {text!r}")
+        arguments[key] = value
+    return file, arguments
 
 
-def pick(source: str, names: Sequence[str], table: Choice, among: int | None = None) -> int:
-    """The index of the table given by name or by number from 1.
+def _quenching_factor(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"quenching after a path is a number, not {text!r}") from None
 
-    With no choice, there must be just one, or one `among` so many at the start.
+
+def chosen_table_index(
+    source: str, names: Sequence[str], table: TableChoice, *, main_tables: int | None = None
+) -> int:
+    """Give the index of the one table that the user's choice means, or raise an error.
+
+    Args:
+        source: what messages call the file.
+        names: the names of its tables.
+        table: the choice. With none, the file must have just one table.
+        main_tables: if given, only so many tables at the start count when there is no choice.
     """
     if not names:
         raise InputError(f"{source} is empty: it holds no table of numbers")
-    wanted = str(table).strip().strip("/")
     if table is None:
-        found = list(range(len(names) if among is None else among))
+        matches = list(range(len(names) if main_tables is None else main_tables))
     else:
-        found = [i for i, name in enumerate(names) if name == wanted and isinstance(table, str)]
-        if re.fullmatch(r"[0-9]{1,9}", wanted):
-            found = found or [i for i in range(len(names)) if i + 1 == int(wanted)]
-        else:
-            found = found or [i for i, name in enumerate(names) if wanted.lower() in _parts(name)]
-    if len(found) == 1:
-        return found[0]
-    listed = ", ".join(f"{i} {name[:50]!r}" for i, name in enumerate(names[:20], 1))
+        matches = _matching_tables(names, table)
+    if len(matches) == 1:
+        return matches[0]
+    numbered = enumerate(names[:_MOST_LISTED], 1)
+    listed = ", ".join(f"{number} {name[:50]!r}" for number, name in numbered)
+    if len(names) > _MOST_LISTED:
+        listed += ", ..."
     problem = "has several tables" if table is None else f"has no single table {table!r}"
     raise InputError(
-        f"{source} {problem}; it holds {listed}{', ...' * (len(names) > 20)}; "
+        f"{source} {problem}; it holds {listed}; "
         "give table as a name or a number, as in FILE?table=1"
     )
 
 
-def _parts(name: str) -> set[str]:
+def _matching_tables(names: Sequence[str], table: str | int) -> list[int]:
+    """Give the indices of the tables with this exact name, or else this number or short name."""
+    wanted = str(table).strip().strip("/")
+    if isinstance(table, str) and wanted in names:
+        return [index for index, name in enumerate(names) if name == wanted]
+    if re.fullmatch(r"[0-9]{1,9}", wanted):
+        return [int(wanted) - 1] if 1 <= int(wanted) <= len(names) else []
+    return [index for index, name in enumerate(names) if wanted.lower() in _short_names(name)]
+
+
+def _short_names(name: str) -> set[str]:
+    """Give what a table may be called, in lower case, with and without any unit in brackets.
+
+    That is its whole name, each part of one such as "Efficiency; Run 2", or the end of a path.
+    """
     parts = [name, *name.split("; "), name.rpartition("/")[2]]
-    return {text.strip().lower() for part in parts for text in (part, part.partition("[")[0])}
+    without_units = [part.partition("[")[0] for part in parts]
+    return {text.strip().lower() for text in parts + without_units}

@@ -1,94 +1,139 @@
-"""A sheet of an .xlsx workbook as CSV, with the units that its cells' formats show."""
+"""Turn a sheet of an .xlsx workbook into CSV text, with openpyxl.
+
+The text is then read like any other file. A sheet can also state a unit by its cells' number
+format, which shows 0.5 as "50%" or 8200 as "8200 eV". Such units are passed on beside the text.
+"""
 
 import csv
 import datetime
 import functools
 import io
 import re
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeAlias
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.formats.containers import library
-from jaxdm.io.tables.formats.path_options import Choice, pick
+from jaxdm.io.tables.formats.containers import optional_library
+from jaxdm.io.tables.formats.path_options import TableChoice, chosen_table_index
 from jaxdm.io.tables.formats.sources import Source, check_size
 from jaxdm.io.tables.meaning.conversion import is_unit
 
-_FRACTION = "fraction"
-_BYTES_PER_CELL = 64  # a cell that a far one only implies takes as long to visit as to read
+_Worksheet: TypeAlias = Any  # openpyxl is optional, so its types are not imported
+
+_FRACTION = "fraction"  # the unit of a cell that is shown as a percentage
+# Each cell counts so much towards the size limit, beside its text. One far cell implies all the
+# empty ones before it, which take as long to visit as full ones do to read.
+_BYTES_PER_CELL = 64
+
+_PERCENT_IN_NAME = re.compile(r"(?i)(?<!\d)%|percent\w*")  # in "efficiency [%]", not in "90% CL"
+# Parts of a number format.
+_LITERAL = re.compile(r'"(.*?)"|\\(.)')  # text that is shown as it is: "eV", or \e\V
+_SCALING_COMMAS = re.compile(r"[0#](?P<commas>,+)[^0#]*$")  # after the last digit: 0.0,
+_TIME_ZONE = re.compile(r"[A-Z]{2,3}T|(UTC|GMT)[-+].*")  # CET, UTC+8
 
 
 class Sheet(NamedTuple):
-    """The `text` of a sheet, the `units` that formats give to some columns, and its `title`."""
+    """A sheet's cells as CSV `text`, the `units` in their formats by column, and its `title`."""
 
     text: Source
     units: dict[int, str]
     title: str
 
 
-def read_sheet(source: Source, file: IO[bytes], table: Choice) -> Sheet:
-    """The chosen sheet, without its empty columns."""
-    load = functools.partial(library("openpyxl", source).load_workbook, file, read_only=True)
-    book = load(data_only=True)
-    for sheet in book.worksheets:
+def read_sheet(source: Source, file: IO[bytes], table: TableChoice) -> Sheet:
+    """Read the chosen sheet of the open `file`, without its empty columns."""
+    openpyxl = optional_library("openpyxl", source)
+    workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    for sheet in workbook.worksheets:
         sheet.reset_dimensions()  # Some programs store the wrong ones.
-    used = [s for s in book.worksheets if any(any(c is not None for c in r) for r in s.values)]
-    sheet = used[pick(source.name, [s.title for s in used], table)]
-    formulas = load()[sheet.title]
+    sheets = [sheet for sheet in workbook.worksheets if _has_values(sheet)]
+    sheet = sheets[chosen_table_index(source.name, [sheet.title for sheet in sheets], table)]
+    # Without `data_only`, openpyxl gives each formula in place of its stored value.
+    formulas = openpyxl.load_workbook(file, read_only=True)[sheet.title]
     formulas.reset_dimensions()
+
     rows, units = _rows_and_units(source.name, sheet, formulas)
     # A cell shown as 50% holds 0.5, whatever the header says.
     for row in rows:
-        for i in range(len(row)):
-            if units.get(i) == _FRACTION:
-                row[i] = re.sub(r"(?i)(?<!\d)%|percent\w*", _FRACTION, row[i])
-    filled = sorted({i for row in rows for i, cell in enumerate(row) if cell})
+        for column, cell in enumerate(row):
+            if units.get(column) == _FRACTION:
+                row[column] = _PERCENT_IN_NAME.sub(_FRACTION, cell)
+    filled_columns = sorted({column for row in rows for column, cell in enumerate(row) if cell})
+    return Sheet(
+        text=Source(source.name, _as_csv(rows, filled_columns).encode()),
+        units={filled_columns.index(column): unit for column, unit in units.items()},
+        title=sheet.title,
+    )
+
+
+def _has_values(sheet: _Worksheet) -> bool:
+    return any(value is not None for row in sheet.values for value in row)
+
+
+def _as_csv(rows: list[list[str]], columns: list[int]) -> str:
+    """Write these columns with semicolons between them. An empty row becomes a blank line."""
     text = io.StringIO()
+    writer = csv.writer(text, delimiter=";", lineterminator="\n")
     for row in rows:
-        kept = [row[i] if i < len(row) else "" for i in filled]
-        csv.writer(text, delimiter=";", lineterminator="\n").writerow(kept if any(kept) else [])
-    of_filled = {filled.index(i): unit for i, unit in units.items()}
-    return Sheet(Source(source.name, text.getvalue().encode()), of_filled, sheet.title)
+        cells = [row[column] if column < len(row) else "" for column in columns]
+        writer.writerow(cells if any(cells) else [])
+    return text.getvalue()
 
 
-def _rows_and_units(name: str, sheet: Any, formulas: Any) -> tuple[list[list[str]], dict[int, str]]:
+def _rows_and_units(
+    source: str, sheet: _Worksheet, formulas: _Worksheet
+) -> tuple[list[list[str]], dict[int, str]]:
+    """Give the text of every cell, and the unit of each column whose formats show one.
+
+    `formulas` is the same sheet with formulas in place of their values. It tells an empty cell
+    from a formula whose value was never stored, which is refused.
+    """
     rows: list[list[str]] = []
     units: dict[int, str] = {}
     size = 0
-    for cells, written in zip(sheet.iter_rows(), formulas.values, strict=True):
-        place = f"{name}, row {len(rows) + 1}"
-        for i, (cell, formula) in enumerate(zip(cells, written, strict=True)):
+    for cells, row_formulas in zip(sheet.iter_rows(), formulas.values, strict=True):
+        place = f"{source}, row {len(rows) + 1}"
+        for column, (cell, formula) in enumerate(zip(cells, row_formulas, strict=True)):
             if cell.value is None and formula is not None and cell.data_type == "n":
                 raise InputError(
                     f"{place}: a formula has no stored value; open the workbook and save it again"
                 )
             is_value = isinstance(cell.value, int | float | datetime.date | datetime.time)
             unit = _shown_unit(cell.number_format) if is_value else None
-            if unit and units.setdefault(i, unit) != unit:
-                raise InputError(f"{place}: the column's formats show {units[i]} and {unit}")
-        rows.append([_text(cell.value) for cell in cells])
-        size += sum(map(len, rows[-1])) + _BYTES_PER_CELL * len(cells)
-        check_size(name, size)  # many cells may share one long text
+            if unit and units.setdefault(column, unit) != unit:
+                raise InputError(f"{place}: the column's formats show {units[column]} and {unit}")
+        row = [_cell_text(cell.value) for cell in cells]
+        rows.append(row)
+        size += sum(map(len, row)) + _BYTES_PER_CELL * len(cells)
+        check_size(source, size)  # many cells may share one long text in the file
     return rows, units
 
 
 @functools.lru_cache(maxsize=256)
 def _shown_unit(number_format: str) -> str | None:
-    """That of a format such as 0.0% or 0.00 "eV", or the zone of one such as hh:mm "CET"."""
-    positive = number_format.partition(";")[0]
-    literal = r'"(.*?)"|\\(.)'
-    if "%" in re.sub(literal, "", positive):
+    """Give the unit or the time zone that a number format shows, or None.
+
+    >>> _shown_unit("0.0%"), _shown_unit('0.0 "eV"'), _shown_unit('hh:mm "CET"')
+    ('fraction', 'eV', 'CET')
+    >>> _shown_unit('0.0, "keV"')
+    '1e-3 keV'
+    """
+    for_positive_numbers, _, _ = number_format.partition(";")
+    codes = _LITERAL.sub("", for_positive_numbers)
+    if "%" in codes:
         return _FRACTION
-    text = "".join(map("".join, re.findall(literal, positive))).strip()
-    if re.fullmatch(r"[A-Z]{2,3}T|(UTC|GMT)[-+].*", text) and ":" in positive:
-        return text
-    if not is_unit(text):
+    literals = _LITERAL.findall(for_positive_numbers)
+    shown_text = "".join(quoted + escaped for quoted, escaped in literals).strip()
+    if _TIME_ZONE.fullmatch(shown_text) and ":" in for_positive_numbers:
+        return shown_text
+    if not is_unit(shown_text):
         return None
     # Each comma after the digits shows the value a thousand times smaller.
-    commas = re.search(r"[0#](,+)[^0#]*$", re.sub(literal, "", positive))
-    return f"1e-{3 * len(commas[1])} {text}" if commas else text
+    scaling = _SCALING_COMMAS.search(codes)
+    return f"1e-{3 * len(scaling['commas'])} {shown_text}" if scaling else shown_text
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
+    """Write a cell's value on one line. A duration of under a day is written as a time of day."""
     if isinstance(value, datetime.timedelta) and value.days == 0:
         value = (datetime.datetime.min + value).time()
     return "" if value is None else " ".join(str(value).split())

@@ -1,148 +1,186 @@
-"""Parse the rows of a text table, keeping the line number of each."""
+"""Parse the rows of a text table whose `Layout` is known, keeping the line number of each.
+
+The text comes in blocks of whole lines, so that a large file is never in memory as text. NumPy
+parses a block if it can. Otherwise its lines are parsed one by one, which is slower but copes with
+uneven rows and can say what is wrong with a bad one. In all functions, `source` is what messages
+call the file, and columns are indices from 0.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxdm.errors import InputError
+from jaxdm.io.tables.formats.text import Block
 from jaxdm.io.tables.layout.detection import Layout
-from jaxdm.io.tables.layout.fields import COMMENT_MARKS, content, filled, is_number, respell, split
-from jaxdm.io.tables.layout.rows import SUMMARY, mentions_summary, refuse_summaries
+from jaxdm.io.tables.layout.fields import (
+    COMMENT_MARKS,
+    NumberedLines,
+    filled_width,
+    is_number,
+    respell_numbers,
+    split_fields,
+    without_comment,
+)
+from jaxdm.io.tables.layout.rows import SUMMARY_LABEL, Rows, mentions_summary, refuse_summaries
 
 
-def parse_body(
-    source: str, blocks: Iterable[tuple[int, str]], layout: Layout, columns: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values in `columns`, one row per data line, and the rows' line numbers."""
-    parts, places = [np.empty((0, len(columns)))], [np.empty(0, np.int32)]
-    summaries: dict[int, str] = {}
-    for first, block in blocks:
-        numbers, lines = _data_lines(first, block, layout.start)
+def parse_body(source: str, blocks: Iterable[Block], layout: Layout, columns: list[int]) -> Rows:
+    """Parse these columns of every data line as numbers. A row such as "Total,30" is refused."""
+    values_by_block = [np.empty((0, len(columns)))]
+    line_numbers_by_block = [np.empty(0, np.int32)]
+    summary_labels: NumberedLines = {}
+    for block in blocks:
+        line_numbers, lines = _data_lines(block, layout)
         if not lines:
             continue
-        values = None if layout.single_row else _parse_quickly(lines, layout, columns)
+        values = None if layout.single_row else _parse_with_numpy(lines, layout, columns)
         if values is None:
-            rows = zip(numbers, lines, strict=True)
-            values = np.array([_parse_line(source, *row, layout, columns) for row in rows])
-        parts.append(values)
-        places.append(numbers)
-        if len(layout.names) > 1 and mentions_summary(block):
-            for number, line in zip(numbers.tolist(), lines, strict=True):
-                for label in filter(SUMMARY.fullmatch, split(line, layout.separator)):
-                    summaries[number] = label
-    refuse_summaries(f"{source}, line", summaries, sum(map(len, places)))
-    return np.concatenate(parts), np.concatenate(places)
+            numbered = zip(line_numbers, lines, strict=True)
+            values = np.array(
+                [_parse_line(source, number, line, layout, columns) for number, line in numbered]
+            )
+        values_by_block.append(values)
+        line_numbers_by_block.append(line_numbers)
+        if len(layout.names) > 1 and mentions_summary(block.text):
+            summary_labels |= _summary_labels(line_numbers.tolist(), lines, layout)
+    place = f"{source}, line"
+    all_line_numbers = np.concatenate(line_numbers_by_block)
+    refuse_summaries(place, summary_labels, len(all_line_numbers))
+    return Rows(np.concatenate(values_by_block), all_line_numbers, place)
 
 
-def parse_cells(
-    source: str, blocks: Iterable[tuple[int, str]], layout: Layout, column: int
-) -> tuple[list[str], list[int]]:
-    """One column as it is written, and the rows' line numbers. Only the last row may be short."""
-    rows = [
-        (int(number), line)
-        for first, block in blocks
-        for number, line in zip(*_data_lines(first, block, layout.start), strict=True)
-    ]
-    cells = [_fields(source, *row, layout, may_be_short=row is rows[-1])[column] for row in rows]
-    return cells, [number for number, _ in rows]
+def parse_cells(source: str, blocks: Iterable[Block], layout: Layout, column: int) -> NumberedLines:
+    """Give one column's text by line number. Of rows split by spaces, the last may be short."""
+    lines: NumberedLines = {}
+    for block in blocks:
+        line_numbers, block_lines = _data_lines(block, layout)
+        lines.update(zip(line_numbers.tolist(), block_lines, strict=True))
+    last = max(lines, default=0)
+    return {
+        number: _row_fields(source, number, line, layout, may_be_short=number == last)[column]
+        for number, line in lines.items()
+    }
 
 
-def parse_first_cell(blocks: Iterable[tuple[int, str]], layout: Layout, column: int) -> str:
-    """One column's text in the first row, or "" if there is none."""
-    for first, block in blocks:
-        for line in _data_lines(first, block, layout.start)[1]:
-            return "".join(split(line, layout.separator)[column : column + 1])
+def parse_first_cell(blocks: Iterable[Block], layout: Layout, column: int) -> str:
+    """Give one column's text in the first row, or "" if there is none."""
+    for block in blocks:
+        _, lines = _data_lines(block, layout)
+        if lines:
+            fields = split_fields(lines[0], layout.separator)
+            return fields[column] if column < len(fields) else ""
     return ""
 
 
-def parse_cell(source: str, number: int, cell: str, column: int, layout: Layout) -> float:
-    """The number in one cell."""
-    if not _is_readable(cell, layout):
-        raise _bad_line(source, number, _fault(cell, column, layout), layout)
-    return float(_respelled(cell, layout))
+def parse_cell(source: str, line_number: int, cell: str, column: int, layout: Layout) -> float:
+    """Give the number in one cell, or raise an error that says why it is none."""
+    # Python alone would read 1_000 as a number.
+    spelled = respell_numbers(cell, decimal_comma=layout.decimal_comma).replace("_", "?")
+    try:
+        return float(spelled)
+    except ValueError:
+        problem = _why_not_a_number(cell, column, layout)
+        raise _line_error(source, line_number, problem, layout) from None
 
 
-def _data_lines(first: int, block: str, start: int) -> tuple[np.ndarray, list[str]]:
-    skipped = max(start - first, 0)
-    lines = block.split("\n")[skipped:]
-    numbers = np.arange(len(lines), dtype=np.int32) + (first + skipped)
-    plain = not any(mark in block for mark in COMMENT_MARKS)
-    # Blank lines, and lines of separators only, sort before any line that starts with a digit.
-    if plain and (not lines or (min(lines)[:1].isdigit() and "\n;" not in f"\n{block}")):
-        return numbers, lines
-    lines = list(map(content, lines))
-    return numbers[list(map(bool, lines))], list(filter(None, lines))
+def _data_lines(block: Block, layout: Layout) -> tuple[Int[np.ndarray, "rows"], list[str]]:
+    """Give the numbers and the text of a block's data lines, without comments and blank lines."""
+    skipped = max(layout.first_data_line - block.first_line, 0)
+    lines = block.text.split("\n")[skipped:]
+    line_numbers = np.arange(len(lines), dtype=np.int32) + (block.first_line + skipped)
+    if not lines or _needs_no_cleaning(block.text, lines):
+        return line_numbers, lines
+    lines = [without_comment(line) for line in lines]
+    has_content = [bool(line) for line in lines]
+    return line_numbers[has_content], [line for line in lines if line]
 
 
-def _parse_quickly(lines: list[str], layout: Layout, columns: list[int]) -> np.ndarray | None:
-    """NumPy's reading of the lines, or None if they need to be looked at one by one."""
-    width = len(split(lines[0], layout.separator))
+def _needs_no_cleaning(text: str, lines: list[str]) -> bool:
+    """Make sure quickly that the `lines` of this text have no comment and that none is blank."""
+    if any(mark in text for mark in COMMENT_MARKS):
+        return False
+    # A blank line, or one of commas only, sorts before any that starts with a digit. One of
+    # semicolons does not.
+    return min(lines)[:1].isdigit() and "\n;" not in f"\n{text}"
+
+
+def _parse_with_numpy(
+    lines: list[str], layout: Layout, columns: list[int]
+) -> Float[np.ndarray, "rows columns"] | None:
+    """Parse all the lines at once, or give None if they need to be looked at one by one."""
+    width = len(split_fields(lines[0], layout.separator))
     if width < len(layout.names) or (layout.decimal_comma and layout.separator == ","):
         return None
     # Reading the other columns too, cut to one character, makes NumPy check each row's length.
-    dtype = np.dtype([(str(i), "f8" if i in columns else "U1") for i in range(width)])
-    respelled = respell("\n".join(lines), layout.decimal_comma).split("\n")
+    dtype = np.dtype([(str(index), "f8" if index in columns else "U1") for index in range(width)])
+    respelled = respell_numbers("\n".join(lines), decimal_comma=layout.decimal_comma).split("\n")
     try:
         rows = np.loadtxt(
             respelled, dtype, comments=None, delimiter=layout.separator, quotechar='"', ndmin=1
         )
     except ValueError:
         return None
-    surplus = any((rows[str(i)] != "").any() for i in range(len(layout.names), width))
-    if surplus or len(rows) != len(lines):
+    surplus_columns = range(len(layout.names), width)
+    has_surplus = any((rows[str(index)] != "").any() for index in surplus_columns)
+    if has_surplus or len(rows) != len(lines):
         return None
-    return np.column_stack([rows[str(i)] for i in columns])
-
-
-def _fields(
-    source: str, number: int, line: str, layout: Layout, may_be_short: bool = False
-) -> list[str]:
-    width = len(layout.names)
-    spaced = layout.separator is None or (layout.separator == "\t" and "\t" not in line)
-    fields = split(line, None if spaced else layout.separator)
-    # Without a separator to mark the gap, a short row does not show which value it lacks.
-    is_short = layout.separator is None and len(fields) < width and not may_be_short
-    if filled(fields) > width or is_short:
-        problem = f"{line.strip()[:60]!r} has {filled(fields)} field(s), but the table has {width}"
-        raise _bad_line(source, number, problem, layout)
-    return fields + [""] * (width - len(fields))
+    return np.column_stack([rows[str(index)] for index in columns])
 
 
 def _parse_line(
-    source: str, number: int, line: str, layout: Layout, columns: list[int]
+    source: str, line_number: int, line: str, layout: Layout, columns: list[int]
 ) -> list[float]:
-    fields = _fields(source, number, line, layout)
-    try:
-        return [float(_respelled(fields[i], layout)) for i in columns]
-    except ValueError:
-        bad = next(i for i in columns if not _is_readable(fields[i], layout))
-        raise _bad_line(source, number, _fault(fields[bad], bad, layout), layout) from None
+    """Parse these columns of one line as numbers."""
+    fields = _row_fields(source, line_number, line, layout)
+    return [parse_cell(source, line_number, fields[column], column, layout) for column in columns]
 
 
-def _respelled(field: str, layout: Layout) -> str:
-    # Python alone would read 1_000 as a number.
-    return respell(field, layout.decimal_comma).replace("_", "?")
+def _row_fields(
+    source: str, line_number: int, line: str, layout: Layout, *, may_be_short: bool = False
+) -> list[str]:
+    """Split a data line into a field for each column. Those missing at its end come out empty."""
+    width = len(layout.names)
+    separator = layout.separator
+    if separator == "\t" and "\t" not in line:
+        separator = None
+    fields = split_fields(line, separator)
+    # Without a separator to mark the gap, a short row does not show which value it lacks.
+    is_short = layout.separator is None and len(fields) < width and not may_be_short
+    filled = filled_width(fields)
+    if filled > width or is_short:
+        problem = f"{line.strip()[:60]!r} has {filled} field(s), but the table has {width}"
+        raise _line_error(source, line_number, problem, layout)
+    return fields + [""] * (width - len(fields))
 
 
-def _is_readable(field: str, layout: Layout) -> bool:
-    try:
-        float(_respelled(field, layout))
-    except ValueError:
-        return False
-    return True
+def _summary_labels(line_numbers: list[int], lines: list[str], layout: Layout) -> NumberedLines:
+    """Find the fields such as "Total" in these lines."""
+    return {
+        number: field
+        for number, line in zip(line_numbers, lines, strict=True)
+        for field in split_fields(line, layout.separator)
+        if SUMMARY_LABEL.fullmatch(field)
+    }
 
 
-def _fault(field: str, column: int, layout: Layout) -> str:
+def _why_not_a_number(field: str, column: int, layout: Layout) -> str:
+    """Word the problem with a field that could not be parsed."""
     if not field:
         return f"column {column + 1} is empty"
     if is_number(field):
         mark = "commas" if layout.decimal_comma else "points"
         return f"{field[:40]!r} does not match the decimal {mark} of the other lines"
-    if is_number("".join(field.split()).replace(",", "").replace(".", "")):
+    without_marks = "".join(field.split()).replace(",", "").replace(".", "")
+    if is_number(without_marks):
         return f"{field[:40]!r} is not a number; use one decimal mark and no thousands separators"
     return f"{field[:40]!r} is not a number"
 
 
-def _bad_line(source: str, number: int, problem: str, layout: Layout) -> InputError:
-    hint = "; if the line is not data, start it with #" if number == layout.start else ""
-    return InputError(f"{source}, line {number}: {problem}{hint}")
+def _line_error(source: str, line_number: int, problem: str, layout: Layout) -> InputError:
+    """Make the error for a bad line. The first one may be a title, so it gets a hint."""
+    message = f"{source}, line {line_number}: {problem}"
+    if line_number == layout.first_data_line:
+        message += "; if the line is not data, start it with #"
+    return InputError(message)

@@ -1,72 +1,169 @@
-"""Tell a header from a title and from a data line gone wrong, and split it into names."""
+"""Find the header among the lines above a text table's rows, and split it into names.
+
+Such a line may be a title, a comment, the header, a row of units, a rule of dashes, or a row of
+data gone wrong. The last must not be skipped as a title, since an event would then be lost.
+"""
 
 import re
 
-from jaxdm.io.tables.layout.fields import CELL_ERROR, filled, is_number, split
-from jaxdm.io.tables.meaning.column_names import BRACKETS, names_a_quantity
+from jaxdm.io.tables.layout.fields import (
+    CELL_ERROR,
+    NumberedLines,
+    filled_width,
+    is_number,
+    split_fields,
+)
+from jaxdm.io.tables.meaning.column_names import BRACKETS, names_a_quantity, names_an_axis
 from jaxdm.io.tables.meaning.conversion import is_unit
 
+_MOST_CANDIDATES = 500  # lines that are tried as the header, from the rows upwards
+_LONGEST_HEADER = 10_000  # characters
+
+# Anything in brackets, or a common unit without them: keVee, km/s, dru, units, %.
 _UNIT = rf"(?:{BRACKETS}|(?i:[kmg]?ev_?(?:ee|er|nr|r)?|[kc]?m/s|s/[kc]?m|m?dru|units?)|%)"
+# A word and any units that follow it: "E [keV]", "v in km/s", "E / keV".
+_WORD_WITH_UNIT = re.compile(rf"(?:{BRACKETS}|\S)+(?:\s+(?:in\s+|/\s*)?{_UNIT}(?!\S))*")
+# The space after a unit's brackets, unless more brackets follow: "recoil energy [keV] rate".
+_SPACE_AFTER_BRACKETS = re.compile(r"(?<=[\])])\s+(?![\[(])")
+# What stands in place of a value: "n/a", "null", "#DIV/0!", "--", "?".
 _MISSING = re.compile(rf"(?i:n[./]?a\.?|null|none|missing|error|nil)|{CELL_ERROR}|[^\w%#]+")
+# Words that show a line to be a title, such as "efficiency vs energy", and not one name per word.
 _PROSE = re.compile(
     r"(?i)\b(curve|table|data|list|of|for|from|vs|versus|the|energies|recoil energy)\b"
 )
+_FREE_NUMBER = re.compile(r"(?<![\w^-])-?\d|\d\.\d")  # in "Run 12" and "v1.2", not "f1" or "s^-1"
+_WORD_PER_SOMETHING = re.compile(r"[^\W\d_]{3,}\s*(/|per\b)")  # the start of "Events / 2 keV"
+_LETTERS = re.compile(r"[^\W\d_]+")
+_DASHES = "-\N{EN DASH}\N{EM DASH}"
 
 
 def is_rule(line: str) -> bool:
-    """Whether the line only underlines a header."""
+    """Tell whether the line only underlines a header, as "-----+-----" does."""
     return "".join(line.split()).strip("-=+|_*,;") == "" and len(line.strip()) > 3
 
 
 def is_unit_row(fields: list[str]) -> bool:
-    """Whether the fields are units, as in a row below the names."""
-    units = [re.fullmatch(_UNIT, field) and not is_number(field[1:-1]) for field in fields]
-    said = [field for field in fields if field.strip("-\u2013\u2014")]
-    # A lone dash is a missing value.
-    only_units = all(map(is_unit, said)) and (bool(said) or filled(fields) > 1)
-    return (any(units) or only_units) and not any(map(is_number, fields))
+    """Tell whether the fields are units, as in a row below the names. A dash means no unit.
+
+    >>> is_unit_row(["keV", "-"]), is_unit_row(["-"]), is_unit_row(["keV", "3"])
+    (True, False, False)
+    """
+    if any(map(is_number, fields)):
+        return False
+    # A number in brackets, such as "(8.2)", is no unit.
+    if any(re.fullmatch(_UNIT, field) and not is_number(field[1:-1]) for field in fields):
+        return True
+    not_dashes = [field for field in fields if field.strip(_DASHES)]
+    if not not_dashes:
+        return filled_width(fields) > 1  # A lone dash is a missing value.
+    return all(map(is_unit, not_dashes))
 
 
-def has_free_number(text: str) -> bool:
-    """Whether the text holds a number that is not part of a name (f1) or a unit ([1e-3 s/km])."""
-    return re.search(r"(?<![\w^-])-?\d|\d\.\d", re.sub(BRACKETS, "", text)) is not None
+def resembles_data(fields: list[str], holds_values: tuple[bool, ...]) -> bool:
+    """Tell whether a line could be a damaged row, such as "n/a, 3" or "8.2.1".
 
-
-def are_names(fields: list[str]) -> bool:
-    """Whether the fields are surely names, although some have figures, as in "mass, -2sigma"."""
-    plain = [field for field in fields if not has_free_number(field)]
-    return filled(fields) > 1 and not any(map(is_number, fields)) and names_a_quantity(plain)
-
-
-def resembles_data(fields: list[str], numeric: tuple[bool, ...]) -> bool:
-    """Whether a line could be a damaged row of a table whose number columns are `numeric`."""
+    `holds_values` says for each column whether the table's typical row has a number or date there.
+    """
     if fields and is_number(fields[0]):
         return True
-    if are_names(fields):
+    if _are_surely_names(fields):
         return False
-    if filled(fields) > 1 and not any(map(is_number, fields)):
+    if filled_width(fields) > 1 and not any(map(is_number, fields)):
         # Among names, "error" is one more, and not a spreadsheet's word for a bad value.
         fields = ["name" if field.lower() == "error" else field for field in fields]
-    if filled(fields) > len(numeric):
+    if filled_width(fields) > len(holds_values):
         return _resembles_value(" ".join(fields))
-    return any(_resembles_value(f) for f, number in zip(fields, numeric, strict=False) if number)
+    columns = zip(fields, holds_values, strict=False)
+    return any(_resembles_value(field) for field, holds_value in columns if holds_value)
 
 
 def _resembles_value(field: str) -> bool:
+    """Tell whether a field is a number, a mark for a missing one, or one with at most one word."""
     if is_number(field) or is_number(field.strip("()[]")) or _MISSING.fullmatch(field):
         return True
-    if re.match(r"[^\W\d_]{3,}\s*(/|per\b)", field):
-        return False  # Such as "Events / 2 keV".
-    words = [word for word in re.findall(r"[^\W\d_]+", field) if not re.fullmatch(_UNIT, word)]
-    return has_free_number(field) and len(words) <= 1
+    if _WORD_PER_SOMETHING.match(field):
+        return False
+    words = [word for word in _LETTERS.findall(field) if not re.fullmatch(_UNIT, word)]
+    return _has_free_number(field) and len(words) <= 1
 
 
-def column_names(line: str, separator: str | None, least: int, most: int) -> list[str] | None:
-    """The names in a line, or None unless it names between `least` and `most` columns."""
+def _has_free_number(text: str) -> bool:
+    """Tell whether the text has a number that is no part of a name (f1) or a unit ([1e-3 s/km])."""
+    return _FREE_NUMBER.search(re.sub(BRACKETS, "", text)) is not None
+
+
+def _are_surely_names(fields: list[str]) -> bool:
+    """Tell whether the fields must be names, even if some have figures, as in "mass, -2sigma"."""
+    if filled_width(fields) <= 1 or any(map(is_number, fields)):
+        return False
+    return names_a_quantity([field for field in fields if not _has_free_number(field)])
+
+
+def find_header(
+    texts: NumberedLines, comments: NumberedLines, separator: str | None, least: int, most: int
+) -> tuple[int, list[str]]:
+    """Choose the header among the lines above the rows.
+
+    It is the lowest line that has a name for each column. One that names an energy, a speed or a
+    mass is preferred, and after that one that is not a comment.
+
+    Args:
+        texts: the lines above the rows that are neither comments nor damaged rows.
+        comments: what the comments above the rows say.
+        separator: that of the rows.
+        least, most: the range of the number of columns.
+
+    Returns:
+        The header's line number and its names, or 0 and empty names if there is no header.
+    """
+    candidates = _candidate_headers(texts, comments, separator, least, most)
+    uncommented = [number for number in candidates if number in texts]
+    lowest_uncommented = max(uncommented, default=0)
+    with_quantity = [
+        number
+        for number, names in candidates.items()
+        if names_a_quantity(names) and (number in texts or number > lowest_uncommented)
+    ]
+    choices = with_quantity or uncommented
+    if not choices and least > 1:  # Above a single column, any comment would pass for its name.
+        choices = list(candidates)
+    if not choices:
+        return 0, [""] * least
+    return choices[0], candidates[choices[0]]
+
+
+def _candidate_headers(
+    texts: NumberedLines, comments: NumberedLines, separator: str | None, least: int, most: int
+) -> dict[int, list[str]]:
+    """Give the names in each line that could be the header, by line number and lowest first."""
+    candidates = {}
+    lowest_first = sorted((texts | comments).items(), reverse=True)
+    for number, line in lowest_first[:_MOST_CANDIDATES]:
+        names = _split_names(line[:_LONGEST_HEADER], separator, least, most)
+        is_prose = number in comments and _has_free_number(line)
+        if names and (not is_prose or _are_surely_names(names)):
+            candidates[number] = names
+
+    # A row of units belongs to the names above it, unless it names an axis by more than its unit.
+    uncommented = candidates.keys() & texts.keys()
+    for number in uncommented:
+        if number - 1 in uncommented and is_unit_row(split_fields(texts[number], separator)):
+            without_ev = [re.sub(r"(?i)[kmg]?ev", "", name) for name in candidates[number]]
+            if not names_an_axis(without_ev):
+                del candidates[number]
+    return candidates
+
+
+def _split_names(line: str, separator: str | None, least: int, most: int) -> list[str] | None:
+    """Split a line into names, or give None unless it names from `least` to `most` columns.
+
+    >>> _split_names("E [keV] efficiency", ",", least=2, most=2)
+    ['E [keV]', 'efficiency']
+    """
     if separator and separator in line:
-        names = split(line, separator)
-        if len(names) >= least and filled(names) <= most:
-            return names[: max(least, filled(names))]
+        names = split_fields(line, separator)
+        if len(names) >= least and filled_width(names) <= most:
+            return names[: max(least, filled_width(names))]
     if least == 1:
         return [line.strip().strip('"')]
     # A header in a comment is often not separated the way the numbers are.
@@ -77,11 +174,30 @@ def column_names(line: str, separator: str | None, least: int, most: int) -> lis
 
 
 def _other_splits(line: str) -> list[list[str]]:
-    splits = [[name for name in split(line, mark) if name] for mark in ";\t,|"]
-    splits.append(re.split(r"\s{2,}", line))
+    """List the ways to split a header, the most trustworthy first."""
+    splits = [[name for name in split_fields(line, mark) if name] for mark in ";\t,|"]
+    splits.append(re.split(r"\s{2,}", line))  # at two or more spaces
     if '"' in line:
-        splits.append(split(line, None))
+        splits.append(split_fields(line, separator=None))
     if not _PROSE.search(line):
-        splits.append(re.findall(rf"(?:{BRACKETS}|\S)+(?:\s+(?:in\s+|/\s*)?{_UNIT}(?!\S))*", line))
-    splits.append(re.split(r"(?<=[\])])\s+(?![\[(])", line))
+        splits.append(_WORD_WITH_UNIT.findall(line))
+    splits.append(_SPACE_AFTER_BRACKETS.split(line))
     return splits
+
+
+def with_unit_row(names: list[str], line: str, separator: str | None) -> list[str]:
+    """Join each name to the unit that the `line` below it gives.
+
+    >>> with_unit_row(["E", "rate"], "eV,mdru", ",")
+    ['E [eV]', 'rate [mdru]']
+    """
+    width = len(names)
+    units = split_fields(line, separator)
+    if len(units) != width and separator is None:
+        # If it is unclear which unit is whose, each name gets them all, so that none is ignored.
+        units = _split_names(line, separator=None, least=width, most=width) or [line] * width
+    padded_units = units + [""] * width
+    return [
+        f"{name} [{unit.strip('[]')}]" if unit else name
+        for name, unit in zip(names, padded_units, strict=False)
+    ]

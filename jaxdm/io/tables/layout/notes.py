@@ -1,41 +1,61 @@
-"""Lines of a text file that describe its table from outside the header and the comments above."""
+"""Find the notes of a text table that are not the titles and comments just above its header.
+
+A note is any text around a table that may describe it. Notes are kept because one may state a
+unit or a time zone that the header lacks, and a reader must then not assume its default.
+"""
 
 import re
 
-from jaxdm.io.tables.layout.fields import COMMENT_MARKS, comment_text, content
+from jaxdm.io.tables.layout.fields import (
+    COMMENT_MARKS,
+    NumberedLines,
+    comment_text,
+    without_comment,
+)
 from jaxdm.io.tables.meaning.column_names import names_a_quantity
 from jaxdm.io.tables.meaning.conversion import is_unit
 
 _MOST_LATER_NOTES = 20
-_STATEMENT = re.compile(
-    r"(?i:\b(energies|masses|speeds|velocities|times|values)\b.*\b(in|are)\b|\bunits?\b)"
-    r"|^([A-Z]{2,3}T|(UTC|GMT)[-+].*)$"
+_KEY_AND_VALUE = re.compile(r"(?P<key>[^\W\d][^\d:,;\t]*): +\S")  # year: 2017
+_ABOUT_ALL_ROWS = re.compile(
+    r"(?i:\b(energies|masses|speeds|velocities|times|values)\b.*\b(in|are)\b"  # energies are in eV
+    r"|\bunits?\b)"  # unit: eV
+    r"|^([A-Z]{2,3}T|(UTC|GMT)[-+].*)$"  # CEST, UTC+8
 )
 
-Lines = dict[int, str]
-"""Lines of text by line number."""
 
+def leading_pairs(lines: NumberedLines) -> NumberedLines:
+    """Give the lines such as "year: 2017" that open a file, if any other line follows them.
 
-def leading_pairs(rows: Lines) -> Lines:
-    """Lines such as "year: 2017" that come before any others, and describe the table below."""
-    pairs: Lines = {}
-    for number, line in rows.items():
-        pair = re.match(r"([^\W\d][^\d:,;\t]*): +\S", line)
-        if pair is None or names_a_quantity([pair[1]]):
+    A line such as "energy: 8.2" ends them, since it may be data.
+
+    >>> leading_pairs({1: "year: 2017", 2: "E [keV]", 3: "8.2"})
+    {1: 'year: 2017'}
+    """
+    pairs: NumberedLines = {}
+    for number, line in lines.items():
+        pair = _KEY_AND_VALUE.match(line)
+        if pair is None or names_a_quantity([pair["key"]]):
             return pairs
         pairs[number] = line
     return {}
 
 
-def later_notes(text: str, start: int) -> Lines:
-    """Comments beside or below the rows that may state a unit or a time zone for all of them."""
-    notes: Lines = {}
+def later_notes(text: str, first_data_line: int) -> NumberedLines:
+    r"""Give the comments beside or below the rows that may state a unit or a zone for all of them.
+
+    >>> later_notes("E\n8.2  # noisy\n9.1  # eV", first_data_line=2)
+    {3: 'eV'}
+    """
+    notes: NumberedLines = {}
     if not any(mark in text for mark in COMMENT_MARKS):
         return notes
-    for number, line in enumerate(text.split("\n")[start - 1 :], start):
-        said = comment_text(line) or line[len(content(line)) :].strip(" \t#")
-        if said and said not in notes.values() and (_STATEMENT.search(said) or is_unit(said)):
-            notes[number] = said
+    data_lines = text.split("\n")[first_data_line - 1 :]
+    for number, line in enumerate(data_lines, first_data_line):
+        comment = comment_text(line) or line[len(without_comment(line)) :].strip(" \t#")
+        is_new = comment and comment not in notes.values()
+        if is_new and (_ABOUT_ALL_ROWS.search(comment) or is_unit(comment)):
+            notes[number] = comment
             if len(notes) == _MOST_LATER_NOTES:
                 break
     return notes

@@ -1,56 +1,89 @@
-"""Read the velocities and weights of a simulation's particles."""
+"""Read the velocities and weights of a simulation's particles.
+
+jaxdm's Galactic velocities are U towards the Galactic centre, V along the disc's rotation and W
+towards the north Galactic pole. A table may also call them vx, vy, vz, or give cylindrical ones.
+"""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.errors import InputError
-from jaxdm.io.tables.formats.path_options import Choice, with_suffix
-from jaxdm.io.tables.meaning.conversion import size_in
-from jaxdm.io.tables.table import Readable, open_table
+from jaxdm.io.tables.formats.path_options import TableChoice, merge_path_options
+from jaxdm.io.tables.meaning.conversion import conversion_factor
+from jaxdm.io.tables.table import Readable, Table, open_table
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.unit_grammar import SPEED
 
-# The names of U, V and W, and the sign of the first: R points away from the Galactic centre.
+
+class _Frame(NamedTuple):
+    """Patterns for the names of three velocities, and the sign that makes U of the first."""
+
+    components: tuple[str, str, str]
+    u_sign: int
+
+
 _FRAMES = (
-    (("u|vu", "v|vv", "w|vw"), 1),
-    (("vx", "vy", "vz"), 1),
-    (("vr", "vphi|vφ", "vz"), -1),
+    _Frame(("u|vu", "v|vv", "w|vw"), u_sign=1),
+    _Frame(("vx", "vy", "vz"), u_sign=1),
+    _Frame(("vr", "vphi|vφ", "vz"), u_sign=-1),  # R points away from the Galactic centre.
 )
+_WEIGHT = "weights?|w|m|mass(es)?"
+_NOT_PART_OF_NAME = re.compile(r"[\W_]|(?<=^v)el(ocity)?")  # so that "velocity x" becomes "vx"
 
 
-def read_velocities(path: Readable, table: Choice) -> tuple[np.ndarray, np.ndarray | None]:
-    """Rows (U, V, W) in km/s, and any weights."""
-    path, given = with_suffix(path, table=table)
-    found = open_table(path, is_curve=True, table=given["table"])
-    source, names = found.source, found.names
-    labels = [re.sub(r"[\W_]|(?<=^v)el(ocity)?", "", heading(name).label) for name in names]
+def read_velocities(
+    path: Readable, table: TableChoice
+) -> tuple[Float[np.ndarray, "particles 3"], Float[np.ndarray, "particles"] | None]:
+    """Read each particle's (U, V, W) in km/s, and its weight if the table has weights."""
+    path, options = merge_path_options(path, table=table)
+    opened = open_table(path, is_curve=True, table=options["table"])
+    source = opened.source
+    columns, u_sign = _particle_columns(opened)
+    for line_number, note in opened.notes.items():
+        parsed = heading(note)
+        if parsed.factor_to(SPEED) not in (None, 1) or parsed.says(r"c?m */ *s"):  # m/s, cm/s
+            raise InputError(f"{source}, line {line_number}: write the unit in each column's name")
 
-    def named(pattern: str) -> list[int]:
-        return [i for i, label in enumerate(labels) if re.fullmatch(pattern, label)]
+    rows = opened.read(columns)
+    names = [opened.names[index] for index in columns]
+    named_columns = zip(names, rows.values.T, strict=True)
+    values = np.transpose([heading(name).linear(written) for name, written in named_columns])
+    to_km_per_s = [
+        conversion_factor(source, name, SPEED, "km/s or another speed") for name in names[:3]
+    ]
+    weights = None
+    if len(columns) > 3:
+        weights = values[:, 3]
+        rows.refuse(weights < 0, weights, "the weight {} is negative")
+    return values[:, :3] * to_km_per_s * [u_sign, 1, 1], weights
 
-    frames = [([*map(named, axes)], sign) for axes, sign in _FRAMES]
-    frames = [(axes, sign) for axes, sign in frames if all(len(each) == 1 for each in axes)]
+
+def _particle_columns(table: Table) -> tuple[list[int], int]:
+    """Give the indices of the three velocities and of any weight, and the sign that makes U."""
+    names = table.names
     if not any(names) and len(names) in (3, 4):
-        columns, sign = list(range(len(names))), 1
-    elif len(frames) == 1:
-        columns, sign = [each[0] for each in frames[0][0]], frames[0][1]
-        weights = [i for i in named("weights?|w|m|mass(es)?") if i not in columns]
-        if len(weights) > 1:
-            raise InputError(f"{source}: several columns could be the weight; keep one")
-        columns += weights
-    else:
+        return list(range(len(names))), 1
+    labels = [_NOT_PART_OF_NAME.sub("", heading(name).label) for name in names]
+
+    def columns_named(pattern: str) -> list[int]:
+        return [index for index, label in enumerate(labels) if re.fullmatch(pattern, label)]
+
+    frames = [
+        frame
+        for frame in _FRAMES
+        if all(len(columns_named(component)) == 1 for component in frame.components)
+    ]
+    if len(frames) != 1:
         raise InputError(
-            f"{source}: name the velocities U, V, W; vx, vy, vz; or v_r, v_phi, v_z. A table "
+            f"{table.source}: name the velocities U, V, W; vx, vy, vz; or v_r, v_phi, v_z. A table "
             "with no header has those three columns, and may have weights as a fourth"
         )
-    for number, note in found.notes.items():
-        if heading(note).size(SPEED) not in (None, 1) or heading(note).says(r"c?m */ *s"):
-            raise InputError(f"{source}, line {number}: write the unit in each column's name")
-    rows = found.read(columns)
-    values = np.transpose(
-        [heading(names[i]).linear(x) for i, x in zip(columns, rows.values.T, strict=True)]
-    )
-    sizes = [size_in(source, names[i], SPEED, "km/s or another speed") for i in columns[:3]]
-    rows.refuse(values[:, 3:] < 0, values[:, 3:], "the weight {} is negative")
-    return values[:, :3] * sizes * [sign, 1, 1], values[:, 3] if len(columns) > 3 else None
+    (frame,) = frames
+    velocities = [columns_named(component)[0] for component in frame.components]
+    weights = [index for index in columns_named(_WEIGHT) if index not in velocities]
+    if len(weights) > 1:
+        raise InputError(f"{table.source}: several columns could be the weight; keep one")
+    return velocities + weights, frame.u_sign

@@ -1,175 +1,268 @@
-"""Read a published limit."""
+"""Read another experiment's exclusion limit: a cross section for each WIMP mass.
+
+Published tables often hold the expected limit and its bands beside the observed one, and often
+state their units only in a comment. Most of this file picks the observed limit and finds its unit.
+"""
 
 import re
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.errors import InputError, warn
-from jaxdm.io.tables.formats.path_options import with_suffix
-from jaxdm.io.tables.meaning.column_names import Column, chosen, is_mass, is_uncertainty, only
-from jaxdm.io.tables.meaning.conversion import size_in
+from jaxdm.io.tables.formats.path_options import merge_path_options
+from jaxdm.io.tables.meaning.column_names import (
+    ColumnChoice,
+    chosen_column,
+    is_mass,
+    is_uncertainty,
+    only_column,
+)
+from jaxdm.io.tables.meaning.conversion import conversion_factor
 from jaxdm.io.tables.table import Readable, Table, open_table, without_gaps
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.unit_grammar import CM2, GEV, Unit
 
-_CONFIDENCE = r"\d\d(\.\d+)? ?(\\?%|pct|percent) ?(C\.? ?L\b\.?)?|\d\d ?C\.?L(?![a-z])\.?"
+# Patterns for whole words of a name, in lower case. \u03c3 is the letter sigma.
 _LIMIT = r"limits?|ul|exclu\w+|obs|observed"
 _CROSS_SECTION = r"cross ?sections?|xs|xsec|sigma\w*|\u03c3\w*"
 _NOT_THE_LIMIT = (
     r"exp|expected|sensitivity|median|mean|\w*quantile|percentile|band|project\w+|disco\w*|lower"
-    r"|[pm]?\d ?(th )?(sig\w*|\u03c3|std|sd)|(plus|minus)\d\w*|\d?dl|\d ?ul|events|n (obs|observed)"
-    r"|floor|ceiling|p value"
+    r"|[pm]?\d ?(th )?(sig\w*|\u03c3|std|sd)|(plus|minus)\d\w*|\d?dl|\d ?ul"  # p1sigma, minus2, 2ul
+    r"|events|n (obs|observed)|floor|ceiling|p value"
 )
+_POWER_CONSTRAINED = r"pcl?|(power )?constrained"
 _UNCONSTRAINED = r"raw|unconstr\w*|(no|non|without) (power|pc)\w*"
-_FACTOR = re.compile(r"(?i)(multipl|scal|divid|factor|times).{0,20}(\de[-+]?\d|10\s*(\^|\*\*))")
-_NO_LIMIT = ("", "-", "nan", "inf", "+inf", "infinity", "no limit")
+
+# "90%", "90 percent C.L.", "95CL"
+_LEVEL = r"\d\d(\.\d+)? ?(\\?%|pct|percent) ?(C\.? ?L\b\.?)?|\d\d ?C\.?L(?![a-z])\.?"
+_CONFIDENCE_LEVEL = re.compile(rf"(?i)[(\[]\s*(?:{_LEVEL})\s*[)\]]|{_LEVEL}")  # in brackets or not
+_MASS_PER_UNIT = re.compile(r"\b[mM]\s*/\s*(?=[kMGT]eV)")  # the start of "m/GeV"
+_BARNS_AT_END = re.compile(r"(?:[ _]in)?[ _/]+((?:1e-?\d+ )?[pnumaμ]b)\s*$")  # of "sigma_in_pb"
+_BETWEEN_PHRASES = re.compile(r"[,;|\t]|  +|\band\b")  # in "mass in GeV and sigma in pb"
+# "multiply by 1e-45", "scaled by 10^45"
+_STATES_FACTOR = re.compile(
+    r"(?i)(multipl|scal|divid|factor|times).{0,20}(\de[-+]?\d|10\s*(\^|\*\*))"
+)
+
+_NO_LIMIT = ("", "-", "nan", "inf", "+inf", "infinity", "no limit")  # marks of a row to leave out
 # A table with no unit is in cm^2 if no value is above this. Limits in pb are all far above it.
 _MOST_CM2 = 1e-14
 _LEAST_CM2 = 1e-60  # below this, values in cm^2 were taken for a smaller unit
 
 
-def read_limit_curve(path: Readable) -> np.ndarray:
-    """A row of masses in GeV and one of cross sections in cm^2."""
-    keys = ("table", "column", "value_column", "unit", "value_unit")
-    path, given = with_suffix(path, **dict.fromkeys(keys))
-    table = open_table(path, is_curve=True, table=given["table"])
-    x, y = _columns(table, given["column"], given["value_column"])
-    rows = without_gaps(table, y, _NO_LIMIT).read([x, y])
-    mass_name = _with_unit(table, x, given["unit"], GEV, "unit=GeV")
-    limit_name = _with_unit(table, y, given["value_unit"], CM2, "value_unit=pb")
-    gev = size_in(table.source, mass_name, GEV, "GeV")
-    cm2 = size_in(table.source, limit_name, CM2, "cm^2")
-    mass = heading(mass_name).linear(rows.values[:, 0]) * gev
-    limit = heading(limit_name).linear(rows.values[:, 1]) * cm2
-    has_unit = bool(heading(limit_name).size(CM2))
-    if not len(limit):
-        raise InputError(f"{table.source} has no row with a limit")
-    if not has_unit and ((np.log10(_LEAST_CM2) < limit) & (limit < np.log10(_MOST_CM2))).all():
-        warn(f"{table.source}: took the negative values for log10 of cm^2, and the masses for GeV")
-        limit = 10.0**limit
-    rows.refuse(mass <= 0, mass, "the mass {} is not positive")
-    rows.refuse(limit <= 0, limit, "the limit {} is not positive")
-    rows.refuse(limit < _LEAST_CM2, limit, "a limit of {} cm^2 is too small; check the unit")
+def read_limit_curve(path: Readable) -> Float[np.ndarray, "2 masses"]:
+    """Read a limit as a row of masses in GeV and a row of cross sections in cm^2.
+
+    After the path, the options `column` and `unit` choose the mass and give its unit. The options
+    `value_column` and `value_unit` do so for the limit, and `table` chooses among several tables.
+    """
+    path, options = merge_path_options(
+        path, table=None, column=None, value_column=None, unit=None, value_unit=None
+    )
+    table = open_table(path, is_curve=True, table=options["table"])
+    source = table.source
+    mass_index, limit_index = _limit_columns(table, options["column"], options["value_column"])
+    rows = without_gaps(table, limit_index, _NO_LIMIT).read([mass_index, limit_index])
+
+    mass_name = _name_with_unit(table, mass_index, options["unit"], GEV, "unit=GeV")
+    limit_name = _name_with_unit(table, limit_index, options["value_unit"], CM2, "value_unit=pb")
+    to_gev = conversion_factor(source, mass_name, GEV, "GeV")
+    to_cm2 = conversion_factor(source, limit_name, CM2, "cm^2")
+    masses = heading(mass_name).linear(rows.values[:, 0]) * to_gev
+    limits = heading(limit_name).linear(rows.values[:, 1]) * to_cm2
+    if not len(limits):
+        raise InputError(f"{source} has no row with a limit")
+
+    has_unit = bool(heading(limit_name).factor_to(CM2))
+    could_be_log = (np.log10(_LEAST_CM2) < limits) & (limits < np.log10(_MOST_CM2))
+    if not has_unit and could_be_log.all():
+        warn(f"{source}: took the negative values for log10 of cm^2, and the masses for GeV")
+        limits = 10.0**limits
+    rows.refuse(masses <= 0, masses, "the mass {} is not positive")
+    rows.refuse(limits <= 0, limits, "the limit {} is not positive")
+    rows.refuse(limits < _LEAST_CM2, limits, "a limit of {} cm^2 is too small; check the unit")
     if not has_unit:
         problem = "the limit {} is too large for cm^2; give its unit, as in FILE?value_unit=pb"
-        rows.refuse(limit > _MOST_CM2, limit, problem)
-    _question_scale(table, limit)
-    return np.stack([mass, limit])
+        rows.refuse(limits > _MOST_CM2, limits, problem)
+    _warn_of_missing_factor(table, limits)
+    return np.stack([masses, limits])
 
 
-def _question_scale(table: Table, limit: np.ndarray) -> None:
-    """Warn if the values may carry a factor that their unit lacks."""
-    if notes := [note for note in table.notes.values() if _FACTOR.search(note)]:
+def _warn_of_missing_factor(table: Table, limits: Float[np.ndarray, "masses"]) -> None:
+    """Warn if the limits, in cm^2, may carry a factor that their unit lacks."""
+    notes = [note for note in table.notes.values() if _STATES_FACTOR.search(note)]
+    if notes:
         warn(f"{table.source}: {notes[0][:60]!r} is not applied; write a factor as in [1e-45 cm^2]")
-    elif limit.min() > _MOST_CM2:
-        warn(f"{table.source}: the limits are {limit.min():g} cm^2 and more; check their unit")
+    elif limits.min() > _MOST_CM2:
+        warn(f"{table.source}: the limits are {limits.min():g} cm^2 and more; check their unit")
 
 
-def _plain(name: str) -> str:
-    """A confidence level means a limit, and is no percentage. Nor is pb lead, or m a metre."""
-    name = re.sub(rf"[(\[]\s*(?:{_CONFIDENCE})\s*[)\]]|{_CONFIDENCE}", " limit ", name, flags=re.I)
-    name = re.sub(r"\b[mM]\s*/\s*(?=[kMGT]eV)", "mass/", name)
-    return re.sub(r"(?:[ _]in)?[ _/]+((?:1e-?\d+ )?[pnumaμ]b)\s*$", r" [\1]", name)
+def _clarified(name: str) -> str:
+    """Rewrite what the general rules for names would misread in a table of limits.
+
+    Here a confidence level means a limit and is no percentage. Nor is pb lead, or m a metre.
+
+    >>> _clarified("m/GeV"), _clarified("sigma_pb"), _clarified("90% CL").strip()
+    ('mass/GeV', 'sigma [pb]', 'limit')
+    """
+    name = _CONFIDENCE_LEVEL.sub(" limit ", name)
+    name = _MASS_PER_UNIT.sub("mass/", name)
+    return _BARNS_AT_END.sub(r" [\1]", name)
 
 
-def _is_row_number(table: Table, column: int) -> bool:
-    cells = table.cells(column)
-    counts = ([str(row) for row in range(first, first + len(cells))] for first in (0, 1))
-    return cells in counts and not is_mass(table.names[column])
-
-
-def _columns(table: Table, column: Column, value_column: Column) -> tuple[int, int]:
-    """The indices of the mass and of the limit."""
-    source, names = table.source, [_plain(name) for name in table.names]
+def _limit_columns(
+    table: Table, column: ColumnChoice, value_column: ColumnChoice
+) -> tuple[int, int]:
+    """Give the indices of the mass and of the limit, as the user chose them or else by name."""
+    source, names = table.source, table.names
+    clear_names = [_clarified(name) for name in names]
     if len(names) < 2:
         raise InputError(f"{source} has one column; a limit needs the mass and the cross section")
-    x = None if column is None else chosen(source, table.names, column, "column")
-    y = None if value_column is None else chosen(source, table.names, value_column, "value column")
-    free = [i for i in range(len(names)) if i not in (x, y)]
+    mass_index = limit_index = None
+    if column is not None:
+        mass_index = chosen_column(source, names, column, "column")
+    if value_column is not None:
+        limit_index = chosen_column(source, names, value_column, "value column")
+    unchosen = [index for index in range(len(names)) if index not in (mass_index, limit_index)]
+
     if not any(names):
-        if len(names) > 2 and y is None:
+        if len(names) > 2 and limit_index is None:
             warn(
                 f"{source} has no header, so the first two of its {len(names)} columns are taken "
                 "for the mass and the limit; choose others as in FILE?value_column=3"
             )
-        x = free.pop(0) if x is None else x
-        return x, free[0] if y is None else y
+        if mass_index is None:
+            mass_index = unchosen.pop(0)
+        if limit_index is None:
+            limit_index = unchosen.pop(0)
+        return mass_index, limit_index
+
     if len(names) > 2:
-        free = [i for i in free if not _is_row_number(table, i)]
-    if x is None:
-        x = only(source, table.names, _masses_among(free, names), "mass", "column")
-    if y is None:
-        others = [i for i in free if i != x]
-        y = only(source, table.names, _limits_among(others, names), "limit", "value column")
-    if x == y:
-        raise InputError(f"{source}: column and value column are both column {x + 1}")
-    return x, y
+        unchosen = [index for index in unchosen if not _numbers_the_rows(table, index)]
+    if mass_index is None:
+        candidates = _mass_candidates(unchosen, clear_names)
+        mass_index = only_column(source, names, candidates, "mass", "column")
+    if limit_index is None:
+        others = [index for index in unchosen if index != mass_index]
+        candidates = _limit_candidates(others, clear_names)
+        limit_index = only_column(source, names, candidates, "limit", "value column")
+    if mass_index == limit_index:
+        raise InputError(f"{source}: column and value column are both column {mass_index + 1}")
+    return mass_index, limit_index
 
 
-def _masses_among(columns: list[int], names: list[str]) -> list[int]:
-    if any(heading(names[i]).says("mediator") for i in columns[:1]):
+def _numbers_the_rows(table: Table, column: int) -> bool:
+    """Tell whether a column only counts the rows from 0 or from 1, and is not called a mass."""
+    cells = table.cells(column)
+    from_zero = [str(row) for row in range(len(cells))]
+    from_one = [str(row + 1) for row in range(len(cells))]
+    return cells in (from_zero, from_one) and not is_mass(table.names[column])
+
+
+def _mass_candidates(columns: list[int], names: list[str]) -> list[int]:
+    """List those of the columns that could be the WIMP's mass."""
+    parsed = {index: heading(names[index]) for index in columns}
+    if columns and parsed[columns[0]].says("mediator"):  # The limit is against another mass.
         return []
-    found = [i for i in columns if is_mass(names[i]) and not heading(names[i]).size(CM2)]
-    found = found or [i for i in columns if heading(names[i]).size(GEV)]
-    # HEPData gives a bin's edges beside its centre.
-    found = [i for i in found if not names[i].endswith((" LOW", " HIGH"))] or found
-    if found or len(columns) > 2:
-        return found
-    return [i for i in columns if not _is_cross_section(names[i])][:1]
+    named = [
+        index for index in columns if is_mass(names[index]) and not parsed[index].factor_to(CM2)
+    ]
+    in_gev = [index for index in columns if parsed[index].factor_to(GEV)]
+    matches = named or in_gev
+    if matches or len(columns) > 2:
+        # HEPData gives a bin's edges beside its centre.
+        centres = [index for index in matches if not names[index].endswith((" LOW", " HIGH"))]
+        return centres or matches
+    not_limits = [index for index in columns if not _is_cross_section(names[index])]
+    return not_limits[:1]
 
 
-def _limits_among(columns: list[int], names: list[str]) -> list[int]:
-    """Those that could be the observed limit. A lone column is the curve, whatever it is called."""
+def _limit_candidates(columns: list[int], names: list[str]) -> list[int]:
+    """List those of the columns that could be the observed limit.
+
+    A lone column is the limit, whatever it is called. Among several, expected limits, bands and
+    errors are ruled out. Each further rule is a preference, and is skipped if it would leave none.
+    """
     if len(columns) == 1:
         return columns
-    said = {i: heading(names[i]) for i in columns}
-    # XENONnT calls the edges of its band "ul" and "dl".
-    has_edges = any(each.label == "dl" for each in said.values())
-    excluded = f"{_NOT_THE_LIMIT}|ul" if has_edges else _NOT_THE_LIMIT
-    left = [i for i in columns if not (said[i].says(excluded) or is_uncertainty(names[i]))]
-    left = [i for i in left if not said[i].says(_UNCONSTRAINED)] or left
-    if any(each.says("lower") for each in said.values()):  # then "upper" may be a band's edge
-        left = [i for i in left if said[i].says(_LIMIT) or not said[i].says("upper")] or left
-    for words in ("obs|observed", r"pcl?|(power )?constrained"):
-        left = [i for i in left if said[i].says(words)] or left
-    limits = [i for i in left if said[i].says(_LIMIT)]
-    if limits == left[:1]:
-        return limits
-    named = [i for i in left if _is_cross_section(names[i])]
-    return named if len(named) == 1 else left
+    parsed = {index: heading(names[index]) for index in columns}
+
+    def saying(words: str) -> set[int]:
+        return {index for index in columns if parsed[index].says(words)}
+
+    ruled_out = saying(_NOT_THE_LIMIT)
+    ruled_out |= {index for index in columns if is_uncertainty(names[index])}
+    if any(parsed[index].label == "dl" for index in columns):
+        ruled_out |= saying("ul")  # XENONnT calls the edges of its band "ul" and "dl".
+    candidates = set(columns) - ruled_out
+
+    candidates = (candidates - saying(_UNCONSTRAINED)) or candidates
+    if saying("lower"):  # Then "upper" may be a band's edge.
+        band_edges = saying("upper") - saying(_LIMIT)
+        candidates = (candidates - band_edges) or candidates
+    candidates = (candidates & saying("obs|observed")) or candidates
+    candidates = (candidates & saying(_POWER_CONSTRAINED)) or candidates
+
+    in_order = sorted(candidates)
+    only_first_is_a_limit = sorted(candidates & saying(_LIMIT)) == in_order[:1]
+    if only_first_is_a_limit:
+        return in_order[:1]
+    cross_sections = [index for index in in_order if _is_cross_section(names[index])]
+    return cross_sections if len(cross_sections) == 1 else in_order
 
 
 def _is_cross_section(name: str) -> bool:
-    said = heading(name)
-    return said.says(f"{_LIMIT}|{_CROSS_SECTION}") or bool(said.size(CM2))
+    """Tell whether a column is called a limit or a cross section, or has the unit of one."""
+    parsed = heading(name)
+    return parsed.says(f"{_LIMIT}|{_CROSS_SECTION}") or bool(parsed.factor_to(CM2))
 
 
-def _with_unit(table: Table, index: int, given: str | None, unit: Unit, example: str) -> str:
-    """The column's name with its unit: its own, the `given` one, or the comments' only one."""
-    name = _plain(table.names[index])
+def _name_with_unit(
+    table: Table, column: int, given: str | None, target: Unit, example: str
+) -> str:
+    """Give a column's name with its unit: the user's, its own, or the only one in the notes.
+
+    Args:
+        table, column: the table, and the column's index.
+        given: the unit that the user gave, if any.
+        target: GEV for the mass, or CM2 for the limit.
+        example: the option that a message suggests.
+    """
+    name = _clarified(table.names[column])
     if given is not None:
-        if not heading(f"[{given}]").size(unit):
+        if not heading(f"[{given}]").factor_to(target):
             raise InputError(f"{table.source}: {given!r} is no unit for it, as in FILE?{example}")
         return f"{name} [{given}]"
-    if heading(name).size(unit):
+    parsed = heading(name)
+    if parsed.factor_to(target):
         return name
-    texts = table.notes.values()
-    parts = [_plain(part) for text in texts for part in re.split(r"[,;|\t]|  +|\band\b", text)]
-    noted = [part for part in parts if heading(part).size(unit)]
-    if not noted:
+
+    phrases = [
+        _clarified(phrase)
+        for note in table.notes.values()
+        for phrase in _BETWEEN_PHRASES.split(note)
+    ]
+    with_unit = [phrase for phrase in phrases if heading(phrase).factor_to(target)]
+    if not with_unit:
         return name
-    is_about_it = unit is CM2 or all(_is_about_mass(part) for part in noted)
-    sizes = {(heading(part).size(unit), heading(part).log) for part in noted}
-    if sizes == {(1, None)}:
-        return f"{name} [{'cm^2' if unit is CM2 else 'GeV'}]"
-    if len(sizes) > 1 or not is_about_it or heading(name).log or heading(name).units:
+    factors_and_logs = {
+        (heading(phrase).factor_to(target), heading(phrase).log_base) for phrase in with_unit
+    }
+    if factors_and_logs == {(1, None)}:  # The notes only confirm the default.
+        return f"{name} [{'cm^2' if target is CM2 else 'GeV'}]"
+    # An area can only be the limit's unit, but an energy may be that of a threshold or a mediator.
+    is_about_column = target is CM2 or all(_is_about_mass(phrase) for phrase in with_unit)
+    if len(factors_and_logs) > 1 or not is_about_column or parsed.log_base or parsed.units:
         raise InputError(
-            f"{table.source}: {noted[0].strip()[:60]!r} may give the unit; write that in the "
+            f"{table.source}: {with_unit[0].strip()[:60]!r} may give the unit; write that in the "
             f"header, or as in FILE?{example}"
         )
-    return noted[0]
+    return with_unit[0]
 
 
-def _is_about_mass(text: str) -> bool:
-    said = heading(text)
-    return (said.says("mass(es)?|m|x|units?") and not said.says("mediator")) or not said.label
+def _is_about_mass(phrase: str) -> bool:
+    """Tell whether a phrase with a unit of energy gives that of the WIMP's mass."""
+    parsed = heading(phrase)
+    is_only_a_unit = not parsed.label
+    return is_only_a_unit or (parsed.says("mass(es)?|m|x|units?") and not parsed.says("mediator"))

@@ -1,4 +1,9 @@
-"""Turn the energies in a file into nuclear recoil energies in keV."""
+"""Turn the measured energies in a file into nuclear recoil energies in keV.
+
+A nuclear recoil gives less signal than an electron of the same energy, so a detector that is
+calibrated with electrons reports a smaller, electron-equivalent energy E_ee in keVee. The user
+says how to undo that with a `Quenching`.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,17 +11,28 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.errors import InputError
 from jaxdm.io.tables.meaning.conversion import EnergyUnit
 
 Quenching = float | Callable[[Any], Any] | None
+"""A constant factor in keVee per keV of recoil, a function from keVee to recoil keV, or None.
+
+The function may take an array, or only one float at a time. None leaves the energies as they are.
+"""
+
 AS_MEASURED = 1.0
 """The quenching that leaves energies in keVee, for a detector that has its own."""
 
+_RELATIVE_STEP = 1e-3  # of the energy, for the slope of a quenching function
+
 
 def check_quenching(source: str, unit: EnergyUnit, quenching: Quenching) -> None:
-    """Refuse a quenching that is missing, out of place or not a factor."""
+    """Refuse a quenching that is missing for keVee, is given for keVnr, or is not a valid factor.
+
+    `unit` is that of the energies in the table, which messages call `source`.
+    """
     if quenching is None:
         if unit.recoil == "ee":
             raise InputError(
@@ -37,37 +53,52 @@ def check_quenching(source: str, unit: EnergyUnit, quenching: Quenching) -> None
             )
 
 
-def recoil_energy(kev: np.ndarray, quenching: Quenching) -> np.ndarray:
-    """The recoil energies for measured energies in keV."""
+def recoil_energy(
+    measured: Float[np.ndarray, "energies"], quenching: Quenching
+) -> Float[np.ndarray, "energies"]:
+    """Give the recoil energies E_R in keV for the `measured` ones E_ee, also in keV:
+
+    E_R = E_ee / quenching    for a constant factor
+    E_R = quenching(E_ee)     for a function
+    """
     if quenching is None:
-        return kev
+        return measured
     if not callable(quenching):
-        return kev / float(quenching)
+        return measured / float(quenching)
     try:
-        result = quenching(kev.copy())
+        result = quenching(measured.copy())
     except (TypeError, ValueError):
         # Functions written with `math` or `if` take one number at a time.
-        result = [quenching(value) for value in kev.tolist()]
+        result = [quenching(energy) for energy in measured.tolist()]
     recoil = np.array(result, dtype=np.float64)
-    if recoil.shape != kev.shape:
+    if recoil.shape != measured.shape:
         raise InputError("the quenching function must return one recoil energy for each energy")
-    bad = ~np.isfinite(recoil) | (recoil < 0)
-    if bad.any():
+    is_bad = ~np.isfinite(recoil) | (recoil < 0)
+    if is_bad.any():
         raise InputError(
-            f"the quenching function gives {recoil[bad][0]:g} keV at {kev[bad][0]:g} keVee; "
-            "recoil energies must be finite and not negative"
+            f"the quenching function gives {recoil[is_bad][0]:g} keV at {measured[is_bad][0]:g} "
+            "keVee; recoil energies must be finite and not negative"
         )
     return recoil
 
 
-def recoil_slope(kev: np.ndarray, quenching: Quenching) -> np.ndarray:
-    """The recoil keV per measured keV at each of two or more distinct energies."""
+def recoil_slope(
+    measured: Float[np.ndarray, "energies"], quenching: Quenching
+) -> Float[np.ndarray, "energies"]:
+    """Give dE_R / dE_ee, the recoil keV per measured keV, at each of the `measured` energies.
+
+    For a function it is a finite difference inside the range of the energies, since the function
+    need not be defined beyond the table. That needs two or more distinct energies.
+    """
     if not callable(quenching):
-        return recoil_energy(np.ones_like(kev), quenching)
-    step = 1e-3 * np.maximum(kev, kev[kev > 0].min())
-    # The function need not be defined beyond the table.
-    low, high = np.maximum(kev - step, kev.min()), np.minimum(kev + step, kev.max())
+        return recoil_energy(np.ones_like(measured), quenching)
+    least_positive = measured[measured > 0].min()
+    step = _RELATIVE_STEP * np.maximum(measured, least_positive)
+    low = np.maximum(measured - step, measured.min())
+    high = np.minimum(measured + step, measured.max())
     slope = (recoil_energy(high, quenching) - recoil_energy(low, quenching)) / (high - low)
     if not (slope > 0).all():
-        raise InputError(f"the quenching function does not rise at {kev[slope.argmin()]:g} keVee")
+        raise InputError(
+            f"the quenching function does not rise at {measured[slope.argmin()]:g} keVee"
+        )
     return slope
