@@ -67,8 +67,8 @@ def is_unit(text: str) -> bool:
 def energy_units(text: str) -> set[EnergyUnit]:
     """Find the units of energy in a name or a comment, but not those of figures such as "500 eV".
 
-    >>> energy_units("energies in keVee, above 500 eV")
-    {EnergyUnit(kev=1.0, recoil='ee')}
+    >>> energy_units("energies in keVee"), energy_units("events above 500 eV")
+    ({EnergyUnit(kev=1.0, recoil='ee')}, set())
     """
     if "ev" not in text.lower():
         return set()
@@ -79,7 +79,7 @@ def energy_units(text: str) -> set[EnergyUnit]:
         kev = unit.to(KEV) if unit else None
         if not kev:
             continue
-        # A number before the symbol may also be part of the column's unit, as in "E [10 eV]".
+        # In a text that states a unit of energy, the number may be part of it, as in "E [10 eV]".
         is_figure = unit_grammar.is_number(before) and not heading(text).factor_to(KEV)
         if not is_figure:
             units.add(EnergyUnit(kev, _RECOIL_TAGS.get(after)))
