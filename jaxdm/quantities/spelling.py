@@ -16,7 +16,7 @@ from jaxdm.quantities.unit_grammar import Group, Item
 _LONGEST_NAME = 400  # characters; the rest is not read
 _DEEPEST_BRACKETS = 8  # counting the whole text as one; deeper brackets stay as plain signs
 
-# Patterns and their replacements, applied in this order. The examples ignore added spaces.
+# Patterns and their replacements, applied in this order. Each example shows its rule alone.
 _SPELLINGS = [
     # https://a.org/ev -> link
     (r"\w+://\S+", "link"),
