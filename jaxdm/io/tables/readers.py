@@ -239,7 +239,8 @@ def read_halo(
     integral = np.trapezoid(values, speeds)
     halo: Halo
     if kind == "f1":
-        halo = TabulatedHalo(speeds, values)
+        # mypy goes by the fields of the class, and misses that its constructor takes NumPy arrays.
+        halo = TabulatedHalo(speeds, values)  # type: ignore[arg-type, unused-ignore]
     else:
         halo = TabulatedHalo.from_eta(speeds, values)
         integral += speeds[0] * values[0]  # eta is constant below the first speed
