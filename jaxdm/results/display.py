@@ -1,4 +1,7 @@
-"""Short tables, for a terminal and for a notebook."""
+"""Short tables, as plain text for a terminal and as HTML for a notebook.
+
+A result says what it shows by returning a `Table`, and inherits the printing from `Printable`.
+"""
 
 import abc
 import dataclasses
@@ -8,26 +11,28 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-
-def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and not value > -math.inf):
-        return "-"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+_UNLIMITED_WIDTH = 10**6  # characters in a line, so that no cell is ever wrapped or cut
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """How a `Result` prints or is exported. A unit belongs in the `header`, as in "mass [GeV]".
+    """A table as which a `Result` is printed or exported.
 
-    Cells are numbers, None or plain text, which is never read as markup.
+    Attributes:
+        title: the line above the table.
+        header: each column's name, with any unit, as in "mass [GeV]".
+        rows: the cells of each row. They are numbers, None or plain text, which is never read as
+            markup.
+        notes: lines below the table.
     """
 
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     notes: Sequence[str] = ()
 
     def text(self) -> str:
+        """Give the table as plain text, with text aligned left and numbers aligned right."""
         import rich.box
         import rich.console
         import rich.table
@@ -37,39 +42,65 @@ class Table:
             is_text = all(isinstance(row[index], str) for row in self.rows)
             table.add_column(name, justify="left" if is_text else "right")
         for row in self.rows:
-            table.add_row(*map(cell_text, row))
+            table.add_row(*map(_cell_text, row))
+
         page = io.StringIO()
-        plain: Any = {"markup": False, "emoji": False, "color_system": None, "force_jupyter": False}
-        rich.console.Console(file=page, width=10**6, **plain).print(table)
-        body = [line.rstrip().replace("\u2500", "-") for line in page.getvalue().splitlines()]
+        console = rich.console.Console(
+            file=page,
+            width=_UNLIMITED_WIDTH,
+            markup=False,
+            emoji=False,
+            color_system=None,
+            force_jupyter=False,
+        )
+        console.print(table)
+        in_ascii = page.getvalue().replace("\N{BOX DRAWINGS LIGHT HORIZONTAL}", "-")
+        body = [line.rstrip() for line in in_ascii.splitlines()]
         return "\n".join([self.title, *body, *self.notes])
 
     def html(self) -> str:
-        def line(tag: str, cells: Sequence[Any]) -> str:
-            inner = "".join(f"<{tag}>{html.escape(cell_text(cell))}</{tag}>" for cell in cells)
-            return f"<tr>{inner}</tr>"
-
-        body = line("th", self.header) + "".join(line("td", row) for row in self.rows)
+        """Give the table as HTML, with all its text escaped."""
+        header = _html_row("th", self.header)
+        body = "".join(_html_row("td", row) for row in self.rows)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return f"<p><b>{html.escape(self.title)}</b></p><table>{body}</table>{notes}"
+        return f"<p><b>{html.escape(self.title)}</b></p><table>{header}{body}</table>{notes}"
+
+
+def _cell_text(value: object) -> str:
+    """Write a float with four digits. None, NaN and minus infinity are missing values: a dash."""
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value) or value == -math.inf:
+        return "-"
+    return f"{value:.4g}"
+
+
+def _html_row(tag: str, cells: Sequence[object]) -> str:
+    inner = "".join(f"<{tag}>{html.escape(_cell_text(cell))}</{tag}>" for cell in cells)
+    return f"<tr>{inner}</tr>"
 
 
 class Printable:
-    """Prints as its `table`."""
+    """A base class for objects that `print`, IPython and notebooks show as their `table`."""
 
     @abc.abstractmethod
     def table(self) -> Table:
-        """What it prints as."""
+        """Give the table as which this object is printed."""
         raise NotImplementedError(f"{type(self).__name__} needs a method table")
 
     def _has_table(self) -> bool:
+        """Say whether `table` can be called. If not, the object is shown by its `repr`."""
         return True
 
     def __str__(self) -> str:
         return self.table().text() if self._has_table() else repr(self)
 
     def _repr_html_(self) -> str | None:
+        """Give the HTML that a notebook shows. For None it shows the text."""
         return self.table().html() if self._has_table() else None
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Write the text to IPython's `printer`."""
         printer.text(str(self))

@@ -1,4 +1,12 @@
-"""What an object was read or made from, so that a result can name its files with checksums."""
+"""What an object was read or made from, so that a result can name its files with checksums.
+
+A reader of files is decorated with `remembering`. While it runs, the code that opens a file calls
+`note_file`. Later, a result asks `inputs_of` for the files behind each object in its set-up. In
+the same way, `made_from` and `origin_of` keep the arguments from which an estimate was computed.
+
+These notes are kept here under each object's `id`, for as long as the object lives. A pytree could
+not carry them itself: as a static field, each new file name would cause a new compilation.
+"""
 
 import contextlib
 import contextvars
@@ -13,100 +21,115 @@ from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Note = TypeVar("Note")
 
 
 @dataclasses.dataclass
 class Inputs:
-    """The SHA-256 of each of the `files`, and the versions of the `libraries` that read them."""
+    """The files that were read, and the libraries that read them.
+
+    Attributes:
+        files: each file's SHA-256 checksum, by its name.
+        libraries: each library's version, by its name.
+    """
 
     files: dict[str, str] = dataclasses.field(default_factory=dict)
     libraries: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def add(self, other: "Inputs") -> None:
+        """Take in other inputs. A file that changed between two readings is listed twice."""
         for name, checksum in other.files.items():
-            while self.files.get(name, checksum) != checksum:  # it changed between two readings
+            while name in self.files and self.files[name] != checksum:
                 name += " (read again)"
             self.files[name] = checksum
         self.libraries |= other.libraries
 
 
-_recordings: contextvars.ContextVar[tuple[Inputs, ...]] = contextvars.ContextVar(
+# One entry for each `recording` block that is open, the outermost first.
+_open_recordings: contextvars.ContextVar[tuple[Inputs, ...]] = contextvars.ContextVar(
     "recordings", default=()
 )
-# A pytree cannot carry a file's name: as a static field, each name would compile anew.
-_inputs: dict[int, Inputs] = {}
-_origins: dict[int, dict[str, Any]] = {}
+_inputs_by_id: dict[int, Inputs] = {}
+_origins_by_id: dict[int, dict[str, Any]] = {}
 
 
 @contextlib.contextmanager
 def recording() -> Iterator[Inputs]:
-    """Gives the `Inputs` that collect what is read inside the `with` block."""
-    token = _recordings.set((*_recordings.get(), inputs := Inputs()))
+    """Give `Inputs` that collect all that is read inside the `with` block. Blocks may be nested."""
+    inputs = Inputs()
+    token = _open_recordings.set((*_open_recordings.get(), inputs))
     try:
         yield inputs
     finally:
-        _recordings.reset(token)
+        _open_recordings.reset(token)
 
 
 def note_file(name: str, file: io.BufferedReader | io.BytesIO) -> None:
-    """Record a file that is being read. This reads it to its end."""
+    """Add a file's checksum to every open `recording`. This reads the file to its end."""
     checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    for inputs in _recordings.get():
-        inputs.add(Inputs({name: checksum}))
+    for inputs in _open_recordings.get():
+        inputs.add(Inputs(files={name: checksum}))
 
 
 def note_library(distribution: str) -> None:
-    """Record a library that is reading a file."""
-    for inputs in _recordings.get():
+    """Add the version of a library that is reading a file to every open `recording`."""
+    for inputs in _open_recordings.get():
         inputs.libraries[distribution] = importlib.metadata.version(distribution)
 
 
 def remembering(reader: Callable[P, T]) -> Callable[P, T]:
-    """A reader whose result is known to `inputs_of`."""
+    """Decorate a reader of files, so that `inputs_of` knows the files behind what it returns."""
 
     @functools.wraps(reader)
     def read(*args: P.args, **kwargs: P.kwargs) -> T:
         with recording() as inputs:
-            return _noted(_inputs, reader(*args, **kwargs), inputs)
+            value = reader(*args, **kwargs)
+            _attach(inputs, value, _inputs_by_id)
+            return value
 
     return read
 
 
 def copy_of(original: object, copy: T) -> T:
-    """The `copy`, which from now on has the inputs of the `original`."""
-    if copy is original or id(original) not in _inputs:
-        return copy
-    return _noted(_inputs, copy, inputs_of(original))
+    """Note that `copy` comes from the same files as the `original`, and return it."""
+    if copy is not original and id(original) in _inputs_by_id:
+        _attach(inputs_of(original), copy, _inputs_by_id)
+    return copy
 
 
-def made_from(value: T, **arguments: Any) -> T:
-    """The `value`, whose `origin_of` is from now on these `arguments`."""
-    return _noted(_origins, value, arguments)
+def inputs_of(value: object) -> Inputs:
+    """Give the files from which this very object was read. An equal object has none."""
+    return _inputs_by_id.get(id(value)) or Inputs()
+
+
+def made_from(value: T, **arguments: object) -> T:
+    """Note for `origin_of` that `value` was computed from these `arguments`, and return it."""
+    _attach(arguments, value, _origins_by_id)
+    return value
+
+
+def origin_of(value: object) -> dict[str, Any]:
+    """Give the arguments that `made_from` noted for this very object, if any."""
+    return _origins_by_id.get(id(value), {})
+
+
+def _attach(note: Note, value: object, notes_by_id: dict[int, Note]) -> None:
+    """Keep a note on `value` until that is freed, after which another object may get its `id`."""
+    notes_by_id[id(value)] = note
+    weakref.finalize(value, notes_by_id.pop, id(value), None)
 
 
 def entries(value: object) -> Mapping[Any, Any]:
-    """The parts of a mapping, a list or a dataclass, by their keys. Other values have none."""
+    """Give the parts of any container, for code that walks through a set-up.
+
+    These are a mapping's items, a list's or a tuple's items by their indices, or a dataclass's
+    public fields by their names. Other values have no parts.
+    """
     if isinstance(value, Mapping):
         return value
     if isinstance(value, list | tuple):
         return dict(enumerate(value))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
-        return {name: getattr(value, name) for name in names}
+        names = [field.name for field in dataclasses.fields(value)]
+        return {name: getattr(value, name) for name in names if not name.startswith("_")}
     return {}
-
-
-def inputs_of(value: object) -> Inputs:
-    """What this very object was read from."""
-    return _inputs.get(id(value)) or Inputs()
-
-
-def origin_of(value: object) -> dict[str, Any]:
-    """The arguments from which this very object was made, if `made_from` was told them."""
-    return _origins.get(id(value), {})
-
-
-def _noted(notes: dict[int, Any], value: T, note: object) -> T:
-    notes[id(value)] = note
-    weakref.finalize(value, notes.pop, id(value), None)
-    return value

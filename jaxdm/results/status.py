@@ -1,10 +1,23 @@
-"""How an estimate ended. It is a value, so that one bad experiment cannot spoil a batch."""
+"""How an estimate ended.
+
+Code under `jit` or `vmap` cannot raise an error for one experiment. Trouble is therefore a value
+in the result, and one bad experiment does not spoil a batch.
+"""
 
 import enum
 
 
 class Status(enum.IntEnum):
-    """How an estimate ended (no unit). From `NOT_CONVERGED` on, it counts as failed."""
+    """How a fit or an estimate ended. From `NOT_CONVERGED` on, it counts as failed.
+
+    Attributes:
+        CONVERGED: the peak was found.
+        ON_BOUND: the peak lies on the edge of the range that was searched.
+        NOT_CONVERGED: the search ended more than 0.1 sigma from a peak.
+        TOO_FEW_EVENTS: the method had too few events, or too few usable windows.
+        OVERFLOW: a simulation drew more events than its padded array holds.
+        TOO_COARSE: a `Posterior` that was made under `jit` or `vmap` needs more `cells`.
+    """
 
     CONVERGED = 0
     ON_BOUND = 1
@@ -15,11 +28,11 @@ class Status(enum.IntEnum):
 
     @property
     def text(self) -> str:
-        """The status in words."""
-        return _WORDS[self]
+        """The status in words, such as "not converged"."""
+        return _TEXTS[self]
 
 
-_WORDS = {
+_TEXTS = {
     Status.CONVERGED: "converged",
     Status.ON_BOUND: "on a bound",
     Status.NOT_CONVERGED: "not converged",
