@@ -1,92 +1,152 @@
-"""What a statistic is given, and what it gives back."""
+"""What a statistic is given, a `LimitAnalysis`, and what it gives back, `EventLimits`.
+
+Both are public, so that users can write statistics. Behind the analysis lies the `PreparedData`,
+which users do not see, and from which the built-in likelihood ratio makes its fits.
+"""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxdm.errors import InputError, warn
+from jaxdm.errors import InputError
 from jaxdm.events.observation import Counted, Observation
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.joint import JointLikelihood
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.jobs.job import Job
-from jaxdm.limits.signals import Place
+from jaxdm.limits.signals import MassSignal
 
-_UNLIKELY = 1e-6
+
+class PreparedData(NamedTuple):
+    """The data sets, their model and each mass's signal, for one halo.
+
+    Attributes:
+        fit_setup: the detectors' models and the nuisance parameters.
+        observations: what each data set recorded. Its list of events is left empty unless the
+            statistic fits the likelihood.
+        counted: each data set's events on the host, for a statistic that fits no likelihood. It
+            is empty for the others, and if there are no data.
+        signals: each mass's signal at the reference coupling.
+        job: what keeps finished toys, shares them among processes and shows their progress.
+    """
+
+    fit_setup: FitSetup
+    observations: Sequence[Observation]
+    counted: Sequence[Counted]
+    signals: Sequence[MassSignal]
+    job: Job
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The nuisance parameters and their priors."""
+        return self.fit_setup.space
+
+    @property
+    def binned_likelihood(self) -> JointLikelihood:
+        """The first mass's likelihood in bins. Those of all masses have the same layout of rows."""
+        return self.signals[0].group.binned.joint
+
+    def at_masses(self, is_kept: Bool[np.ndarray, "masses"]) -> "PreparedData":
+        """Keep the signals of only some of the masses."""
+        return self._replace(signals=list(itertools.compress(self.signals, is_kept)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LimitAnalysis:
-    """The data and their signals for one halo, as a `Statistic` gets them.
+    """The data and their signals for one halo, as `limit` hands them to a `Statistic`.
 
     Attributes:
-        masses: those of the WIMPs that the detectors can see, in GeV.
+        masses: the WIMP masses in GeV, without those that no detector can see.
         cl: the confidence level.
         has_data: False if only the detectors' sensitivity is wanted.
-        seed: for any random numbers.
+        seed: the seed for any random numbers.
         progress: whether a long computation should show how far it is.
     """
 
-    masses: np.ndarray
+    masses: Float[np.ndarray, "masses"]
     cl: float
     has_data: bool
     seed: int
     progress: bool
-    _fit_setup: FitSetup
-    _observations: Sequence[Observation]
-    _places: Sequence[Place]
-    _counted: Sequence[Counted] = ()
-    _job: Job = dataclasses.field(default_factory=Job.small)
+    _prepared: PreparedData
 
     @property
     def background(self) -> float:
-        """The expected background events of all the data sets."""
-        return float(np.sum(self._places[0].signals.background, dtype=float))
+        """The expected number of background events, summed over the data sets."""
+        return float(np.sum(self._prepared.signals[0].group.background, dtype=float))
 
     @property
     def events(self) -> int:
-        """The events of all the data sets or, with no data, the background's median count."""
+        """The number of events in all the data sets or, with no data, the background's median."""
         if not self.has_data:
-            return int(np.ceil(special.pdtrik(0.5, self.background))) if self.background else 0
-        counts = (len(values) if edges is None else values.sum() for edges, values in self._counted)
+            return _median_count(self.background)
+        counts = (
+            len(values) if edges is None else values.sum()  # a list of energies, or counts in bins
+            for edges, values in self._prepared.counted
+        )
         return round(float(sum(counts)))
 
-    def places(self, method: str = "this statistic") -> np.ndarray:
-        """The share of the signal that lies below each event, with a sorted row for each mass.
+    def places(self, method: str = "this statistic") -> Float[np.ndarray, "masses events"]:
+        """Give each event's place in the signal's cumulative distribution, for each mass.
 
-        A signal alone is uniform in these. They need one list of events, which a refusal says of
-        the `method`.
+        The place of an event at the measured energy E is the share of the signal below it:
+
+            place = (signal events below E) / (signal events in the whole range)
+
+        The events of a signal alone are uniform in this, whatever its spectrum.
+
+        Args:
+            method: what the error message calls the statistic, if the data are not one list of
+                events.
+
+        Returns:
+            Numbers from 0 to 1 with the shape (masses, events). Each row is sorted.
         """
-        if not self.has_data or len(self._counted) > 1 or self._counted[0].edges is not None:
+        counted = self._prepared.counted
+        if not self.has_data or len(counted) > 1 or counted[0].edges is not None:
             raise InputError(f"{method} needs one list of events")
-        rows = []
-        for signals, position in self._places:
-            below = np.append(0, np.cumsum(signals.signal[position], dtype=float))
-            rows.append(np.interp(self._counted[0].values, signals.first_edges, below / below[-1]))
-        return np.array(rows)
+        energies = counted[0].values
+        places = []
+        for signal in self._prepared.signals:
+            below_edges = np.append(0, np.cumsum(signal.events_in_rows, dtype=float))
+            shares = below_edges / below_edges[-1]
+            places.append(np.interp(energies, signal.group.narrow_edges, shares))
+        return np.array(places)
+
+
+def _median_count(mean: float) -> int:
+    """Give the median of a Poisson distribution."""
+    if not mean:
+        return 0
+    return int(np.ceil(special.pdtrik(0.5, mean)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EventLimits:
-    """A statistic's limits, in units of signal events: one for each mass, or one for them all.
+    """A statistic's limits as numbers of signal events, which `limit` turns into couplings.
 
-    The events are those at the nominal value of every uncertain parameter. An infinite `upper`
-    means no limit. The other fields are optional, and are as in `Limit`.
+    The events are those at the nominal value of every uncertain parameter. Each field has one
+    number for each of the analysis's masses, or one for them all. Only `upper` is needed.
+
+    Attributes:
+        upper: the upper limit. It is infinite where there is no limit.
+        lower: the lower end of a two-sided interval.
+        unconstrained: the upper limit before a power constraint raised it.
+        expected: the limits that background alone would give, under the keys `median`, `lo1`,
+            `hi1`, `lo2` and `hi2`.
+        p_value: the chance of so strong a signal from background alone, which has no unit.
+        error: the Monte Carlo error of `unconstrained`, or of `upper` if that is not given.
     """
 
-    upper: np.ndarray | float
+    upper: Float[np.ndarray, "masses"] | float
     _: dataclasses.KW_ONLY
-    lower: np.ndarray | float | None = None
-    unconstrained: np.ndarray | None = None
-    expected: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    p_value: np.ndarray | None = None
-    error: np.ndarray | None = None
-
-
-def report_deficit(events: float, background: float) -> None:
-    """Warn if the background is far too large for the data, as when a count was given as a rate."""
-    if special.pdtr(events, background) < _UNLIKELY:
-        warn(
-            f"there are {events:g} events where the background gives {background:.3g}: check its "
-            "size and its unit"
-        )
+    lower: Float[np.ndarray, "masses"] | float | None = None
+    unconstrained: Float[np.ndarray, "masses"] | None = None
+    expected: dict[str, Float[np.ndarray, "masses"]] = dataclasses.field(default_factory=dict)
+    p_value: Float[np.ndarray, "masses"] | None = None
+    error: Float[np.ndarray, "masses"] | None = None

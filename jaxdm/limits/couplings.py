@@ -1,8 +1,13 @@
-"""From limits in signal events to limits on a cross section or a strength."""
+"""From limits in signal events to limits on a cross section or a strength.
 
-from typing import Any, NamedTuple
+This is the last step of a limit. A statistic sees only the masses that a detector can see, so the
+others are filled in here: they have no limit.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.interaction_model import InteractionModel
@@ -11,68 +16,115 @@ from jaxdm.physics.constants import ZEPTOBARN
 
 
 class Coupling(NamedTuple):
-    """A `parameter` whose `power` multiplies the rate. At the `reference` value, there are `sizes`.
+    """The parameter on which the limit is set, and how the signal grows with it.
 
-    Those are the signal's events at the masses that are seen, and 1 at the others.
+    Attributes:
+        parameter: its name, "cross_section" or "strength".
+        unit: its unit.
+        reference: the value at which the signals were computed.
+        power: the rate is proportional to this power of it.
+        reference_events: each mass's signal events at the reference value, or 1 if not visible.
+        is_visible: whether a detector can see each mass.
     """
 
     parameter: str
     unit: str
     reference: float
     power: int
-    sizes: np.ndarray
-    is_seen: np.ndarray
+    reference_events: Float[np.ndarray, "masses"]
+    is_visible: Bool[np.ndarray, "masses"]
 
     @staticmethod
     def of(
-        interaction_model: InteractionModel, sizes: np.ndarray, is_seen: np.ndarray
+        interaction_model: InteractionModel,
+        reference_events: Float[np.ndarray, "masses"],
+        is_visible: Bool[np.ndarray, "masses"],
     ) -> "Coupling":
-        sizes, unit = (
-            np.where(is_seen, sizes, 1.0),
-            getattr(interaction_model.central, "_unit", "cm^2"),
-        )
+        """Give the interaction's strength if it has one, and else the cross section."""
         if interaction_model.has_strength:
-            return Coupling(
-                "strength", unit, abs(float(interaction_model.strength)), 2, sizes, is_seen
-            )
-        return Coupling("cross_section", unit, ZEPTOBARN, 1, sizes, is_seen)
+            parameter, power = "strength", 2
+            reference = abs(float(interaction_model.strength))
+        else:
+            parameter, power = "cross_section", 1
+            reference = ZEPTOBARN
+        unit = getattr(interaction_model.central, "_unit", "cm^2")
+        nonzero_events = np.where(is_visible, reference_events, 1.0)
+        return Coupling(parameter, unit, reference, power, nonzero_events, is_visible)
 
-    def at(self, events: np.ndarray) -> np.ndarray:
-        """The value that gives so many events at each mass."""
-        return self.reference * (events / self.sizes) ** (1 / self.power)
+    def for_events(self, events: Float[np.ndarray, "masses"]) -> Float[np.ndarray, "masses"]:
+        """Give the coupling g at which each mass has N signal `events`:
+
+            g = g_ref (N / N_ref)^(1 / power)
+
+        Here g_ref is the `reference`, and N_ref the `reference_events`.
+        """
+        return self.reference * (events / self.reference_events) ** (1 / self.power)
+
+    def error_for_events(
+        self, events: Float[np.ndarray, "masses"], error: Float[np.ndarray, "masses"]
+    ) -> Float[np.ndarray, "masses"]:
+        """Propagate the `error` dN of N signal `events` to the coupling g:
+
+            dg = g dN / (power N)
+
+        Where N is zero or infinite, one event stands in for it.
+        """
+        events = np.where(np.isfinite(events) & (events > 0), events, 1.0)
+        return error / events / self.power * self.for_events(events)
 
 
-def coupling_limits(coupling: Coupling, limits: EventLimits, statistic: str) -> dict[str, Any]:
-    """The fields of a `Limit`, from what the `statistic` found at the masses that are seen."""
-    if not isinstance(limits, EventLimits):
-        raise InputError(f"the statistic {statistic} must give jaxdm.EventLimits")
+class CouplingLimits(NamedTuple):
+    """The numbers of a `Limit` at all the masses, under the names of its fields."""
 
-    def everywhere(given: np.ndarray | float, if_unseen: float) -> np.ndarray:
-        if np.shape(given) not in ((), (coupling.is_seen.sum(),)) or not np.all(
-            np.asarray(given) >= 0
-        ):
-            raise InputError(
-                f"the statistic {statistic} must give one number for each mass, or one for all, "
-                "that is neither negative nor NaN"
-            )
-        values = np.full(len(coupling.sizes), if_unseen)
-        values[coupling.is_seen] = given
+    upper: Float[np.ndarray, "masses"]
+    upper_events: Float[np.ndarray, "masses"]
+    expected: dict[str, Float[np.ndarray, "masses"]]
+    lower: Float[np.ndarray, "masses"] | None
+    unconstrained: Float[np.ndarray, "masses"] | None
+    p_value: Float[np.ndarray, "masses"] | None
+    error: Float[np.ndarray, "masses"] | None
+
+
+def limits_on_coupling(
+    coupling: Coupling, in_events: EventLimits, statistic_name: str
+) -> CouplingLimits:
+    """Check a statistic's limits at the visible masses, and convert them for all the masses."""
+    if not isinstance(in_events, EventLimits):
+        raise InputError(f"the statistic {statistic_name} must give jaxdm.EventLimits")
+
+    def at_all_masses(at_visible: np.ndarray | float, if_invisible: float) -> np.ndarray:
+        _check_values(at_visible, coupling.is_visible.sum(), statistic_name)
+        values = np.full(len(coupling.is_visible), if_invisible)
+        values[coupling.is_visible] = at_visible
         return values
 
-    upper = everywhere(limits.upper, np.inf)
-    fields: dict[str, Any] = {"parameter": coupling.parameter, "unit": coupling.unit}
-    fields |= {"upper": coupling.at(upper), "upper_events": upper}
-    fields["expected"] = {k: coupling.at(everywhere(v, np.inf)) for k, v in limits.expected.items()}
-    if limits.lower is not None:
-        fields["lower"] = coupling.at(everywhere(limits.lower, 0.0))
-    if limits.unconstrained is not None:
-        upper = everywhere(limits.unconstrained, np.inf)
-        fields["unconstrained"] = coupling.at(upper)
-    if limits.p_value is not None:
-        fields["p_value"] = everywhere(limits.p_value, 1.0)
-    if limits.error is not None:
-        upper = np.where(np.isfinite(upper) & (upper > 0), upper, 1.0)
-        fields["error"] = (
-            everywhere(limits.error, 0.0) / upper / coupling.power * coupling.at(upper)
+    upper_events = at_all_masses(in_events.upper, if_invisible=np.inf)
+    upper = coupling.for_events(upper_events)
+    expected = {
+        name: coupling.for_events(at_all_masses(events, if_invisible=np.inf))
+        for name, events in in_events.expected.items()
+    }
+
+    lower = unconstrained = p_value = error = None
+    unconstrained_events = upper_events
+    if in_events.lower is not None:
+        lower = coupling.for_events(at_all_masses(in_events.lower, if_invisible=0.0))
+    if in_events.unconstrained is not None:
+        unconstrained_events = at_all_masses(in_events.unconstrained, if_invisible=np.inf)
+        unconstrained = coupling.for_events(unconstrained_events)
+    if in_events.p_value is not None:
+        p_value = at_all_masses(in_events.p_value, if_invisible=1.0)
+    if in_events.error is not None:
+        error_in_events = at_all_masses(in_events.error, if_invisible=0.0)
+        error = coupling.error_for_events(unconstrained_events, error_in_events)
+    return CouplingLimits(upper, upper_events, expected, lower, unconstrained, p_value, error)
+
+
+def _check_values(values: np.ndarray | float, mass_count: int, statistic_name: str) -> None:
+    """Refuse numbers that cannot be limits, since the statistic may be a user's."""
+    has_right_shape = np.shape(values) in ((), (mass_count,))
+    if not has_right_shape or not np.all(np.asarray(values) >= 0):
+        raise InputError(
+            f"the statistic {statistic_name} must give one number for each mass, or one for all, "
+            "that is neither negative nor NaN"
         )
-    return fields

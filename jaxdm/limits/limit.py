@@ -1,16 +1,17 @@
-"""From data and masses to a `Limit`, by any statistic."""
+"""The public function `limit`, from data and masses to a `Limit`.
+
+This file checks the arguments, chooses the statistic, and records how the result was made. The
+computation itself is `limit_for_halo`, which runs once for each halo.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdm.backend.precision import in_float64, precision
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError, warn
-from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.likelihood import Likelihood
@@ -18,12 +19,11 @@ from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.jobs.job import CheckpointFolder, Job
-from jaxdm.limits.analysis import EventLimits, LimitAnalysis, report_deficit
-from jaxdm.limits.couplings import Coupling, coupling_limits
-from jaxdm.limits.hypothesis import Hypothesis, limit_setup, no_events
+from jaxdm.limits.diagnostics import listed_masses
+from jaxdm.limits.hypothesis import Experiments, Hypothesis, InteractionChoice, LimitSetup
+from jaxdm.limits.one_halo import LimitRequest, limit_for_halo
 from jaxdm.limits.results import Limit
-from jaxdm.limits.sensitivity import confidence
-from jaxdm.limits.signals import Place, listed_masses, resolved_signals
+from jaxdm.limits.sensitivity import checked_confidence
 from jaxdm.limits.statistics.named import as_statistic, only_for_likelihoods, usual_statistic
 from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.constants import LOCAL_DENSITY
@@ -31,21 +31,19 @@ from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.quantities.checks import positive, seed_value
 
-# Events at one zeptobarn, or at the interaction's own strength.
-_FAINTEST = {"float32": 1e-25, "float64": 1e-200}  # that count as a signal
-_SAFE_IN_FLOAT32 = (1e-10, 1e25)  # for the brightest mass
+_UNNAMED = ""  # the key of a halo that was given by itself, and not in a mapping
 
 
 def limit(
     data: DataSet | Detector | Likelihood | Sequence[DataSet] | Sequence[Detector],
-    masses: OldNumbers,
+    masses: Numbers,
     *,
     halo: Model | Mapping[str, Model] | None = None,
     statistic: str | Statistic | None = None,
     cl: float = 0.9,
     priors: Priors | None = None,
     density: float | Mapping[str, float] = LOCAL_DENSITY,
-    interaction: Any = None,
+    interaction: InteractionChoice = None,
     toys: int | None = None,
     seed: int = 0,
     bins: int | None = None,
@@ -54,214 +52,214 @@ def limit(
     progress: bool = True,
     checkpoint: CheckpointFolder = None,
 ) -> Limit:
-    """The upper limit on the cross section in cm^2, at `masses` in GeV.
+    """Find the upper limit on the cross section at each WIMP mass.
 
     Args:
         data: one `DataSet` or several, or a `Likelihood` with its interaction, bins and cells; or
             detectors alone, for their sensitivity.
+        masses: the WIMP masses in GeV.
         halo: a halo, or a model whose parameters the `priors` give; by default the standard one. A
-            mapping from names gives a limit for each, and `density` in GeV/cm^3 may then have the
-            same keys.
+            mapping from names to halos gives a limit for each.
         statistic: "poisson", "feldman-cousins", "max-gap", "optimum-interval", "profile", "cls",
-            or a `Statistic`. The default is "profile" if there is a background, and else the
-            optimum interval.
-        cl: the confidence level.
-        priors: as in `Posterior`. "profile" and "cls" take a `Flat` or a `Gaussian` one for each
-            uncertain parameter of a background, a detector, the halo or the interaction.
-        interaction: if it has a `strength`, the limit is on that.
-        toys, bins, power_constraint: they replace the statistic's own, as in `ProfileLikelihood`.
-        seed: that of the toys.
-        cells: as in `Posterior`; by default 512, or 256 for a detector that has uncertain shapes.
-        checkpoint: a folder that keeps the finished toys, as in `Study.run`.
+            or a `Statistic`. The default is "profile" for a background, modulation amplitudes or
+            no data. Otherwise it is "optimum-interval" for one list of events, and else "poisson".
+        cl: the confidence level, between 0.5 and 1.
+        priors: values or priors by the parameters' names, as in `Posterior`. "profile" and "cls"
+            take a `Flat` or a `Gaussian` one for each uncertain parameter of a background, a
+            detector, the halo or the interaction.
+        density: the local density of WIMPs in GeV/cm^3, or a mapping with the keys of `halo`.
+        interaction: how the WIMP scatters; by default spin-independently. If the interaction has
+            a `strength`, the limit is on that.
+        toys, bins, power_constraint: options of "profile" and "cls", which `ProfileLikelihood`
+            describes. Those that are given replace the statistic's own.
+        seed: the seed of the toys, which are simulated experiments.
+        cells: the number of true energies at which each detector is tabulated; by default 512, or
+            256 for a detector whose response is uncertain.
+        progress: whether a long run of toys shows a progress bar.
+        checkpoint: a folder that keeps the finished toys, so that an interrupted run can go on.
+
+    Returns:
+        The `Limit`, whose `upper` has a value for each mass: in cm^2, or in the unit of the
+        interaction's strength. It is infinite where there is no limit.
 
     >>> import jaxdm
     >>> data = DataSet([8.2, 9.5, 12.3], Detector("Si", 7, 100, exposure=23.4))
     >>> print(f"{limit(data, [10.0]).upper_events[0]:.0f}")
     7
     """
-    masses = np.atleast_1d(positive(masses, "a WIMP mass"))
-    halos = dict(halo) if isinstance(halo, Mapping) else {"": halo or _standard_halo(priors)}
+    wimp_masses = np.atleast_1d(positive(masses, "a WIMP mass"))
+    halos = _halos_by_name(halo, priors)
     densities = density if isinstance(density, Mapping) else dict.fromkeys(halos, density)
-    if masses.ndim != 1 or not len(masses) or not halos or set(densities) != set(halos):
+    if wimp_masses.ndim != 1 or not len(wimp_masses) or not halos or set(densities) != set(halos):
         raise InputError("give a list of masses, at least one halo, and a density for each halo")
-    if is_traced((data, halos, masses)):
+    if is_traced((data, halos, wimp_masses)):
         raise InputError("a limit is plain data: under jit, vmap or grad use expected_limit")
-    data_bins = None
+
+    likelihood_bins = None
     if isinstance(data, Likelihood):
         interaction = data.interaction if interaction is None else interaction
         cells = data.cells if cells is None else cells
-        data_bins, data = data.bins, data.data
+        likelihood_bins = data.bins
+        data = data.data
+
     job = Job("limit", checkpoint, progress)
-    request = _Request(
-        _as_sets(data), masses, cells, data_bins, confidence(cl), seed_value(seed), job
+    request = LimitRequest(
+        experiments=_as_experiments(data),
+        masses=wimp_masses,
+        cells=cells,
+        likelihood_bins=likelihood_bins,
+        cl=checked_confidence(cl),
+        seed=seed_value(seed),
+        job=job,
     )
-    hypotheses = {k: Hypothesis(v, densities[k], interaction, priors) for k, v in halos.items()}
-    designs = {name: request.fit_setup(hypothesis) for name, hypothesis in hypotheses.items()}
+    setups = {
+        name: request.set_up(Hypothesis(model, densities[name], interaction, priors))
+        for name, model in halos.items()
+    }
+    options = {"toys": toys, "bins": bins or None, "power_constraint": power_constraint}
+    chosen = _chosen_statistic(statistic, options, next(iter(setups.values())), request.has_data)
+    by_halo = _limits_by_halo(request, chosen, setups)
 
-    fit_setup, observations = next(iter(designs.values()))
-    has_background = any(detector_model.backgrounds for detector_model in fit_setup.detector_models)
-    chosen = as_statistic(
-        statistic or usual_statistic(observations if request.has_data else (), has_background),
-        {"toys": toys, "bins": bins or None, "power_constraint": power_constraint},
-    )
-    if power_constraint is not None and not request.has_data:
-        raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
-    _check_suits(chosen, fit_setup)
-    toys = getattr(chosen, "toys", 0)
-    with job:
-        if toys:
-            arguments = request.sets, masses, cells, data_bins, cl, seed, hypotheses, chosen
-            job.identify(arguments, [fit_setup for fit_setup, _ in designs.values()])
-        by_halo = {
-            name: _for_halo(request, chosen, hypotheses[name], *designs[name]) for name in halos
-        }
-    if has_background and not chosen.uses_background:
-        warn(f"{chosen.title} uses no background: any event may be signal")
-    for name, of_halo in by_halo.items():
-        _report_no_limit(of_halo, f" for {name}" if name else "")
-
-    setup: dict[str, Any] = {"data": data, "halo": halo or halos[""], "priors": priors}
-    setup |= {"density": density, "interaction": interaction, "bins": bins, "cells": cells}
+    arguments: dict[str, object] = {
+        "data": data,
+        "halo": halo or halos[_UNNAMED],
+        "priors": priors,
+        "density": density,
+        "interaction": interaction,
+        "bins": bins,
+        "cells": cells,
+    }
     if dataclasses.is_dataclass(chosen):
-        setup["statistic"] = chosen
-    if data_bins is not None:
-        setup["likelihood_bins"] = data_bins
-    first = next(iter(by_halo.values()))
-    found = dataclasses.replace(
-        first,
-        toys=toys,
-        power_constraint=getattr(chosen, "power_constraint", None) if request.has_data else None,
-        halos={name: of_halo.upper for name, of_halo in by_halo.items() if name},
-        seed=seed if toys else None,
-        **recorded(setup | first.setup),
-    )
-    return job.finished(found)
+        arguments["statistic"] = chosen
+    if likelihood_bins is not None:
+        arguments["likelihood_bins"] = likelihood_bins
+    return job.finished(_as_one_result(by_halo, chosen, seed, arguments))
+
+
+def _halos_by_name(
+    halo: Model | Mapping[str, Model] | None, priors: Priors | None
+) -> dict[str, Model]:
+    if isinstance(halo, Mapping):
+        return dict(halo)
+    return {_UNNAMED: halo or _standard_halo(priors)}
 
 
 def _standard_halo(priors: Priors | None) -> Model:
-    """The model if the priors name any of its parameters, and else the halo itself."""
-    is_named = isinstance(priors, Mapping) and set(priors) & set(model_parameters(StandardHalo))
-    return StandardHalo if is_named else StandardHalo()
+    """Give the class `StandardHalo` if the priors name any of its parameters, else an instance."""
+    if isinstance(priors, Mapping) and set(priors) & set(model_parameters(StandardHalo)):
+        return StandardHalo
+    return StandardHalo()
 
 
-def _as_sets(data: Any) -> tuple[Any, ...]:
-    """Data sets, or else detectors."""
-    sets = tuple(data) if isinstance(data, list | tuple) else (data,)
-    if sets and all(isinstance(each, DataSet) for each in sets):
-        return sets
-    return as_detectors(sets, functions=True)
+def _as_experiments(data: object) -> Experiments:
+    """Give the user's `data` as a tuple of data sets, or else as one of checked detectors."""
+    items = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if items and all(isinstance(item, DataSet) for item in items):
+        return items
+    return as_detectors(items, functions=True)
 
 
-class _Request(NamedTuple):
-    """What the limits of all halos share. Any `data_bins` are those of a `Likelihood`."""
-
-    sets: tuple[Any, ...]
-    masses: np.ndarray
-    cells: int | None
-    data_bins: int | None
-    cl: float
-    seed: int
-    job: Job
-
-    @property
-    def has_data(self) -> bool:
-        return isinstance(self.sets[0], DataSet)
-
-    def fit_setup(self, hypothesis: Hypothesis) -> tuple[FitSetup, tuple[Observation, ...]]:
-        return limit_setup(self.sets, hypothesis, self.masses.min(), self.cells, self.data_bins)
+def _chosen_statistic(
+    given: str | Statistic | None, options: Mapping[str, object], setup: LimitSetup, has_data: bool
+) -> Statistic:
+    """Give the user's statistic or the usual one, with the `options`, if it suits the set-up."""
+    observations = setup.observations if has_data else ()
+    statistic = as_statistic(given or usual_statistic(observations, setup.has_background), options)
+    if options["power_constraint"] is not None and not has_data:
+        raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
+    if not statistic._fits_likelihood:
+        _refuse_what_needs_a_likelihood(statistic, setup.fit_setup)
+    return statistic
 
 
-def _check_suits(statistic: Statistic, fit_setup: FitSetup) -> None:
-    """Refuse the bins or an uncertainty that the statistic would ignore."""
-    if statistic._fits_likelihood:
-        return
+def _refuse_what_needs_a_likelihood(statistic: Statistic, fit_setup: FitSetup) -> None:
+    """Refuse bins or uncertain parameters, which a statistic that fits nothing would ignore.
+
+    A background that states its own uncertainty passes if the statistic uses no background.
+    """
     if fit_setup.bins is not None:
         raise only_for_likelihoods("a likelihood with bins", statistic)
-    stated = [
-        name
-        for detector_model in fit_setup.detector_models
-        for name in detector_model.uncertainties
+    uncertain_parameters = list(fit_setup.space.shapes)
+    uncertain_backgrounds = [
+        name for model in fit_setup.detector_models for name in model.uncertainties
     ]
-    if free := [name for name in fit_setup.space.shapes if name not in stated]:
-        raise only_for_likelihoods(free[0], statistic)
-    if statistic.uses_background and fit_setup.space.shapes:
-        name = min(fit_setup.space.shapes)
+    for name in uncertain_parameters:
+        if name not in uncertain_backgrounds:
+            raise only_for_likelihoods(name, statistic)
+    if statistic.uses_background and uncertain_parameters:
+        name = min(uncertain_parameters)
         raise InputError(f"{statistic.title} takes no uncertain {name}: fix it, or use profile")
 
 
-def _report_no_limit(found: Limit, for_halo: str) -> None:
-    is_open = np.isinf(found.upper if found.unconstrained is None else found.unconstrained)
-    if is_open.any():
+def _limits_by_halo(
+    request: LimitRequest, statistic: Statistic, setups: Mapping[str, LimitSetup]
+) -> dict[str, Limit]:
+    """Find each halo's limit as part of the request's job, and warn of what they lack."""
+    with request.job:
+        if _toys_of(statistic):  # only toys are kept in a checkpoint, or shared among processes
+            _identify_job(request, statistic, setups)
+        by_halo = {
+            name: limit_for_halo(request, statistic, setup) for name, setup in setups.items()
+        }
+    if next(iter(setups.values())).has_background and not statistic.uses_background:
+        warn(f"{statistic.title} uses no background: any event may be signal")
+    for name, result in by_halo.items():
+        _warn_of_missing_limits(result, name)
+    return by_halo
+
+
+def _toys_of(statistic: Statistic) -> int:
+    return getattr(statistic, "toys", 0)
+
+
+def _identify_job(
+    request: LimitRequest, statistic: Statistic, setups: Mapping[str, LimitSetup]
+) -> None:
+    """Tell the job all that its toys depend on, so that no other limit takes its checkpoint."""
+    hypotheses = {name: setup.hypothesis for name, setup in setups.items()}
+    arguments = (
+        request.experiments,
+        request.masses,
+        request.cells,
+        request.likelihood_bins,
+        request.cl,
+        request.seed,
+        hypotheses,
+        statistic,
+    )
+    request.job.identify(arguments, [setup.fit_setup for setup in setups.values()])
+
+
+def _warn_of_missing_limits(result: Limit, halo_name: str) -> None:
+    """Warn of the masses at which the limit is infinite, and say why it is."""
+    for_halo = f" for {halo_name}" if halo_name else ""
+    unconstrained = result.upper if result.unconstrained is None else result.unconstrained
+    has_no_limit = np.isinf(unconstrained)
+    if has_no_limit.any():
         warn(
-            f"there is no limit at {listed_masses(found.mass[is_open])}{for_halo}: the detector "
-            "sees no such WIMP, or the priors let its signal vanish"
+            f"there is no limit at {listed_masses(result.mass[has_no_limit])}{for_halo}: the "
+            "detector sees no such WIMP, or the priors let its signal vanish"
         )
-    if (is_raised := np.isinf(found.upper) & ~is_open).any():
+    is_raised_away = np.isinf(result.upper) & ~has_no_limit
+    if is_raised_away.any():
         warn(
-            f"the power constraint leaves no limit at {listed_masses(found.mass[is_raised])}"
+            f"the power constraint leaves no limit at {listed_masses(result.mass[is_raised_away])}"
             f"{for_halo}, since background alone would give none: see the unconstrained one"
         )
 
 
-def _for_halo(
-    request: _Request,
-    statistic: Statistic,
-    hypothesis: Hypothesis,
-    fit_setup: FitSetup,
-    observations: Sequence[Observation],
+def _as_one_result(
+    by_halo: Mapping[str, Limit], statistic: Statistic, seed: int, arguments: dict[str, object]
 ) -> Limit:
-    """Find the limits in signal events, and turn them into limits on the coupling."""
-    counted = []
-    if request.has_data and not statistic._fits_likelihood:
-        pairs = [
-            *zip(observations, (each.detector for each in fit_setup.detector_models), strict=True)
-        ]
-        counted = [each._counted(detector, statistic.title) for each, detector in pairs]
-        observations = [
-            no_events(detector) if each._can_be_binned else each for each, detector in pairs
-        ]
-    observations = [observation._padded() for observation in observations]
-    with_lists = request.has_data and statistic._fits_likelihood
-    places = resolved_signals(fit_setup, observations, request.masses, with_lists)
-    sizes = np.array([signals.sizes[position] for signals, position in places], float)
-    if _needs_float64(places, sizes):
-        with in_float64():
-            return _for_halo(request, statistic, hypothesis, *request.fit_setup(hypothesis))
-
-    is_seen = sizes > _FAINTEST[precision()]
-    in_events = EventLimits(np.inf)
-    if is_seen.any():
-        analysis = LimitAnalysis(
-            masses=request.masses[is_seen],
-            cl=request.cl,
-            has_data=request.has_data,
-            seed=request.seed,
-            progress=request.job.progress,
-            _fit_setup=fit_setup,
-            _observations=observations,
-            _places=[places[index] for index in np.flatnonzero(is_seen)],
-            _counted=counted,
-            _job=request.job,
-        )
-        if counted and statistic.uses_background:
-            report_deficit(analysis.events, analysis.background)
-        in_events = statistic.limits(analysis)
-    coupling = Coupling.of(fit_setup.detector_models[0].interaction_model, sizes, is_seen)
-    return Limit(
-        statistic=statistic.name,
-        statistic_title=statistic.title,
-        cl=request.cl,
-        mass=request.masses,
-        is_sensitivity=not request.has_data,
-        setup={"precision": precision()},
-        **coupling_limits(coupling, in_events, statistic.name),
+    """Complete the first halo's result with all the halos' limits and a record of the arguments."""
+    first = next(iter(by_halo.values()))
+    toys = _toys_of(statistic)
+    power_constraint = getattr(statistic, "power_constraint", None)
+    return dataclasses.replace(
+        first,
+        toys=toys,
+        power_constraint=None if first.is_sensitivity else power_constraint,
+        halos={name: result.upper for name, result in by_halo.items() if name},
+        seed=seed if toys else None,
+        **recorded(arguments | first.setup),
     )
-
-
-def _needs_float64(places: Sequence[Place], sizes: np.ndarray) -> bool:
-    """Whether the interaction is so weak or so strong that float32 may have lost its signal."""
-    is_possible = np.array([signals.is_possible[position] for signals, position in places])
-    if precision() == "float64" or not is_possible.any():
-        return False
-    low, high = _SAFE_IN_FLOAT32
-    return not low < sizes.max() < high

@@ -1,103 +1,140 @@
-"""A limit as plain data."""
+"""The result of `limit` as plain data, and the tables in which it is printed and exported."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxdm.backend.types import T
 from jaxdm.limits.statistics.named import STATISTICS
 from jaxdm.results.csv_tables import of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 
 MOST_HALOS_SHOWN = 5
-"""Beyond so many, tables and figures give only the halos' envelope."""
+"""Beyond so many halos, tables and figures give only their envelope."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Limit(Result):
-    """The `upper` limit on a `parameter` in its `unit`, at each `mass` in GeV.
+    """An upper limit on the cross section, or on an interaction's strength, at each WIMP mass.
 
-    That is the cross section in cm^2, or an interaction's strength. It is infinite where there is
-    no limit. With no events it is the sensitivity, the median of the `expected` limits.
+    Arrays have one value for each mass. Limits are in the `unit`, and are infinite where there is
+    no limit. A field that the statistic does not give is None or empty.
 
     Attributes:
-        statistic, statistic_title: the statistic's name, and what a title calls it.
+        statistic: the statistic's name, such as "profile".
+        cl: the confidence level.
+        parameter: what is limited, "cross_section" or "strength".
+        unit: that parameter's unit, such as "cm^2".
+        mass: the WIMP masses in GeV.
+        upper: the upper limit. With no data it is the sensitivity, the median expected limit.
         upper_events: the same in signal events, with each uncertain parameter at its nominal value.
         lower: the lower end of a two-sided interval, which is 0 unless there is a signal.
-        unconstrained: the profile likelihood's limit, before any `power_constraint` raises it.
-        expected: the `median`, `lo1`, `hi1`, `lo2` and `hi2` of its limits from background alone.
-        p_value: its local chance of so strong a signal from background alone.
-        toys, error: the toys at each tested signal, and the Monte Carlo error of `unconstrained`.
+        unconstrained: the likelihood ratio's limit, before any `power_constraint` raises it.
+        expected: the limits from background alone: their `median`, their 68% range from `lo1` to
+            `hi1`, and their 95% range from `lo2` to `hi2`.
+        p_value: the local chance of so strong a signal from background alone.
+        toys: the number of simulated experiments at each tested signal, or 0 if there were none.
+        error: the Monte Carlo error of `unconstrained`, or of a sensitivity.
+        is_sensitivity: whether there were only detectors, and no data.
         halos: the upper limit for each of several halos. The other fields are the first one's.
-        curves: others to draw with it, each as a row of masses and a row of limits.
+        curves: other limits to draw with it, each as a row of masses and a row of limits.
+        power_constraint: the expected limit to which a stronger one was raised: "1sigma", "median"
+            or "none".
+        statistic_title: what titles call the statistic.
     """
 
     statistic: str
     cl: float
     parameter: str
     unit: str
-    mass: np.ndarray
-    upper: np.ndarray
-    upper_events: np.ndarray
-    lower: np.ndarray | None = None
-    unconstrained: np.ndarray | None = None
-    expected: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    p_value: np.ndarray | None = None
+    mass: Float[np.ndarray, "masses"]
+    upper: Float[np.ndarray, "masses"]
+    upper_events: Float[np.ndarray, "masses"]
+    lower: Float[np.ndarray, "masses"] | None = None
+    unconstrained: Float[np.ndarray, "masses"] | None = None
+    expected: dict[str, Float[np.ndarray, "masses"]] = dataclasses.field(default_factory=dict)
+    p_value: Float[np.ndarray, "masses"] | None = None
     toys: int = 0
-    error: np.ndarray | None = None
+    error: Float[np.ndarray, "masses"] | None = None
     is_sensitivity: bool = False
-    halos: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    halos: dict[str, Float[np.ndarray, "masses"]] = dataclasses.field(default_factory=dict)
+    curves: dict[str, Float[np.ndarray, "2 _points"]] = dataclasses.field(default_factory=dict)
     power_constraint: str | None = None
     statistic_title: str | None = None
 
     @property
-    def envelope(self) -> np.ndarray:
-        """A row of the strongest and a row of the weakest limit, over the halos."""
-        every = [self.upper, *self.halos.values()]
-        return np.stack([np.min(every, axis=0), np.max(every, axis=0)])
+    def envelope(self) -> Float[np.ndarray, "2 masses"]:
+        """The strongest and the weakest limit over the halos, as two rows in the `unit`."""
+        limits = [self.upper, *self.halos.values()]
+        return np.stack([np.min(limits, axis=0), np.max(limits, axis=0)])
 
     @property
     def _title(self) -> str:
-        return f"{100 * self.cl:g}% {'sensitivity' if self.is_sensitivity else 'upper limit'}"
+        """What the result is, such as "90% upper limit"."""
+        kind = "sensitivity" if self.is_sensitivity else "upper limit"
+        return f"{100 * self.cl:g}% {kind}"
 
     @property
     def _method(self) -> str:
-        """The statistic's title, which older files do not hold."""
+        """The statistic's title. Older files do not hold it, so it is then looked up."""
         return self.statistic_title or STATISTICS[self.statistic].title
 
+    @property
+    def _envelope_columns(self) -> dict[str, Float[np.ndarray, "masses"]]:
+        strongest, weakest = self.envelope
+        return {"strongest": strongest, "weakest": weakest}
+
+    @property
+    def _raised_count(self) -> int:
+        """The number of masses at which the power constraint raised the limit."""
+        if self.unconstrained is None:
+            return 0
+        return int(np.sum(self.upper > self.unconstrained))
+
     def table(self) -> Table:
-        columns = {"mass [GeV]": self.mass, "upper": self.upper, "in events": self.upper_events}
+        """Give the table that is printed, with a row for each mass."""
         has_lower = self.lower is not None and self.lower.any()
-        more = {"lower": self.lower if has_lower else None}
-        if self.unconstrained is not None and (self.upper > self.unconstrained).any():
-            more["unconstrained"] = self.unconstrained
-        more["Monte Carlo error"] = self.error
-        more |= {"p of no signal": self.p_value, "expected": self.expected.get("median")}
-        more |= {"68% from": self.expected.get("lo1"), "68% to": self.expected.get("hi1")}
-        columns |= {name: column for name, column in more.items() if column is not None}
-        halos = self.halos
-        if len(halos) > MOST_HALOS_SHOWN:
-            halos = self._envelope_columns
+        columns = _without_none(
+            {
+                "mass [GeV]": self.mass,
+                "upper": self.upper,
+                "in events": self.upper_events,
+                "lower": self.lower if has_lower else None,
+                "unconstrained": self.unconstrained if self._raised_count else None,
+                "Monte Carlo error": self.error,
+                "p of no signal": self.p_value,
+                "expected": self.expected.get("median"),
+                "68% from": self.expected.get("lo1"),
+                "68% to": self.expected.get("hi1"),
+            }
+        )
+        halos = self._envelope_columns if len(self.halos) > MOST_HALOS_SHOWN else self.halos
         rows = np.stack([*columns.values(), *halos.values()], axis=1).tolist()
-        name = self.parameter.replace("_", " ") + f" in {self.unit}" * bool(self.unit)
+
+        quantity = self.parameter.replace("_", " ")
+        if self.unit:
+            quantity += f" in {self.unit}"
         return Table(
-            f"{self._title} on the {name}, from {self._method}",
-            [*columns, *halos],
-            [["no limit" if cell == np.inf else cell for cell in row] for row in rows],
-            self._notes(),
+            title=f"{self._title} on the {quantity}, from {self._method}",
+            header=[*columns, *halos],
+            rows=[["no limit" if cell == np.inf else cell for cell in row] for row in rows],
+            notes=self._notes(),
         )
 
     def _notes(self) -> list[str]:
+        """Give the lines below the printed table, which say how the limit was made."""
         notes = []
         if self.toys:
             notes.append(f"{self.toys} toys at each tested signal")
         elif self.expected and self.statistic in STATISTICS:
             notes.append("asymptotic")
-        if self.unconstrained is not None and (raised := self.upper > self.unconstrained).any():
-            floor = "lower edge" if self.power_constraint != "median" else "median"
-            notes.append(f"raised to the expected band's {floor} at {raised.sum()} of the masses")
+        if raised := self._raised_count:
+            floor = "median" if self.power_constraint == "median" else "lower edge"
+            notes.append(f"raised to the expected band's {floor} at {raised} of the masses")
         if len(self.halos) > MOST_HALOS_SHOWN:
             notes.append(
                 f"the strongest and the weakest are among {len(self.halos)} halos, and the other "
@@ -108,30 +145,34 @@ class Limit(Result):
         return notes
 
     def csv_tables(self) -> dict[str, Table]:
+        """Give the one table that `export` writes, under the key "", with a row for each mass."""
         unit = f" [{self.unit}]" if self.unit else ""
-        sizes = self._fields("upper", "lower", "unconstrained", "error")
-        sizes |= {f"expected_{name}": values for name, values in self.expected.items()}
+        couplings = self._fields("upper", "lower", "unconstrained", "error")
+        couplings |= {f"expected_{name}": values for name, values in self.expected.items()}
         if self.halos:
-            sizes |= self._envelope_columns
-        columns = {"mass [GeV]": self.mass} | {name + unit: x for name, x in sizes.items()}
-        columns |= self._fields("upper_events", "p_value")
+            couplings |= self._envelope_columns
+        columns = {
+            "mass [GeV]": self.mass,
+            **{name + unit: values for name, values in couplings.items()},
+            **self._fields("upper_events", "p_value"),
+        }
         halos = {f"upper, {name}{unit}": values for name, values in self.halos.items()}
-        return {"": of_columns({k: v for k, v in columns.items() if v is not None}, halos)}
+        return {"": of_columns(_without_none(columns), halos)}
 
     def json_fields(self) -> dict[str, Any]:
+        """Give what `export` writes as JSON, without the fields that the statistic lacks."""
         fields = self._fields(
             "statistic", "cl", "parameter", "unit", "mass", "upper", "upper_events"
         )
-        optional = self._fields(
-            "lower", "unconstrained", "p_value", "error", "seed", "power_constraint"
+        fields |= _without_none(
+            self._fields("lower", "unconstrained", "p_value", "error", "seed", "power_constraint")
         )
-        fields |= {name: value for name, value in optional.items() if value is not None}
         if self.expected:
             fields |= self._fields("expected", "toys")
         if self.halos:
             fields |= {"halos": self.halos, "envelope": self._envelope_columns}
         return fields
 
-    @property
-    def _envelope_columns(self) -> dict[str, np.ndarray]:
-        return dict(zip(("strongest", "weakest"), self.envelope, strict=True))
+
+def _without_none(values: Mapping[str, T | None]) -> dict[str, T]:
+    return {name: value for name, value in values.items() if value is not None}

@@ -7,8 +7,8 @@ from scipy import stats
 
 from jaxdm.limits.profile.toys import poisson_quantile
 from jaxdm.limits.statistics.feldman_cousins import feldman_cousins
-from jaxdm.limits.statistics.max_gap import max_gap, smaller_gap
-from jaxdm.limits.statistics.optimum_interval import optimum_interval, table
+from jaxdm.limits.statistics.max_gap import chance_of_smaller_gaps, max_gap
+from jaxdm.limits.statistics.optimum_interval import critical_values, optimum_interval
 from jaxdm.limits.statistics.poisson import poisson
 
 
@@ -25,8 +25,12 @@ def test_feldman_and_cousins():
 
 
 def test_the_chance_of_a_smaller_gap():
-    assert_allclose([smaller_gap(3, 5), smaller_gap(7, 100)], [0.850639, 0.917366], atol=1e-6)
-    assert smaller_gap(2.5, 5) == pytest.approx(smaller_gap(2.5 + 1e-9, 5))
+    assert_allclose(
+        [chance_of_smaller_gaps(3, 5), chance_of_smaller_gaps(7, 100)],
+        [0.850639, 0.917366],
+        atol=1e-6,
+    )
+    assert chance_of_smaller_gaps(2.5, 5) == pytest.approx(chance_of_smaller_gaps(2.5 + 1e-9, 5))
     assert max_gap(np.empty(0), 0.9) == pytest.approx(np.log(10))
 
 
@@ -41,7 +45,7 @@ def test_yellins_own_results(events, power, optimum, gap):
 
 
 def test_the_optimum_intervals_table():
-    cbar = np.interp([5, 10, 20, 50, 99], table()["means"], table()["cbar"][:, 2])
+    cbar = np.interp([5, 10, 20, 50, 99], critical_values().means, critical_values().cbar[:, 2])
     assert_allclose(cbar, [0.9292, 0.9512, 0.9644, 0.9756, 0.9810], atol=0.002)
     assert optimum_interval(np.array([0.5]), 0.9) == pytest.approx(3.890, rel=0.02)
     levels = [optimum_interval(np.array([0.1, 0.1, 0.1]), cl) for cl in (0.8, 0.85, 0.9, 0.99)]

@@ -1,43 +1,67 @@
-"""The ratio's distribution for many events, after Cowan et al. (arXiv:1007.1727).
+"""The likelihood ratio's distribution for many events, after Cowan et al. (arXiv:1007.1727).
 
-It is that of their statistics for a signal that cannot be negative. A signal's `reach` is its root
-on the Asimov data, which are what the background alone is expected to give.
+These are their formulas for a signal that cannot be negative. They are written in the signed root
+r of the ratio q = -2 ln (L / highest L), which is positive if the tested signal lies above the
+best one. A signal's `reach` is its root on the Asimov data, which equal the expected background:
+the sigmas by which that signal stands out. Phi is the normal distribution function.
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 BAND = {"median": 0, "lo1": -1, "hi1": 1, "lo2": -2, "hi2": 2}
 """The expected limits, each with the sigmas by which the background is then high."""
 
-_LEAST_REACH = 1e-9
+_LEAST_REACH = 1e-9  # keeps a signal that does not stand out from dividing by zero
 
 
-def deficit(root: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """By how many sigma the data lie below the tested signal, from a root that is not negative.
+def deficit_in_sigmas(
+    root: Float[np.ndarray, "*tests"], reach: Float[np.ndarray, "*tests"]
+) -> Float[np.ndarray, "*tests"]:
+    """Give the sigmas d by which the data lie below the tested signal, from a root r >= 0:
 
-    That is the root itself, until the best signal would be negative.
+        d = r                                if r <= reach
+        d = (r^2 + reach^2) / (2 reach)      otherwise
+
+    In the second case the data lie below the background, and the best signal is held at zero.
     """
     reach = np.maximum(reach, _LEAST_REACH)
     return np.where(root > reach, (root**2 + reach**2) / (2 * reach), root)
 
 
-def root_of_deficit(sigmas: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The inverse of `deficit`."""
-    beyond = np.sqrt(np.maximum(2 * reach * sigmas - reach**2, 0))
-    return np.where(sigmas > reach, beyond, sigmas)
+def expected_roots(reach: Float[np.ndarray, "signals"]) -> Float[np.ndarray, "signals band"]:
+    """Give the signed roots from background alone, with a column for each entry of `BAND`.
+
+    A background that is k sigma high lies d = reach - k sigma below the signal. The inverse of
+    `deficit_in_sigmas` then gives:
+
+        r = d                                if d <= reach
+        r = sqrt(2 reach d - reach^2)        otherwise
+    """
+    reach = reach[:, None]
+    deficits = reach - np.array(list(BAND.values()))
+    below_background = np.sqrt(np.maximum(2 * reach * deficits - reach**2, 0))
+    return np.where(deficits > reach, below_background, deficits)
 
 
-def expected_roots(reach: np.ndarray) -> np.ndarray:
-    """The signed roots that background alone gives, with a column for each entry of `BAND`."""
-    return root_of_deficit(reach[:, None] - np.array([*BAND.values()]), reach[:, None])
+def two_sided_p_value(
+    root: Float[np.ndarray, "*tests"], reach: Float[np.ndarray, "*tests"]
+) -> Float[np.ndarray, "*tests"]:
+    """Give the chance of a larger ratio from an excess or from a deficit, if the signal is true:
 
+        p = Phi(-|r|) + Phi(-d(|r|))
 
-def two_sided_p_value(root: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The chance of a larger ratio on either side, if the signal is true."""
-    return special.ndtr(-np.abs(root)) + special.ndtr(-deficit(np.abs(root), reach))
+    Here d is `deficit_in_sigmas`.
+    """
+    return special.ndtr(-np.abs(root)) + special.ndtr(-deficit_in_sigmas(np.abs(root), reach))
 
 
 def median_reach(cl: float) -> float:
-    """That of the signal which the Asimov data just exclude, by the two-sided test."""
+    """Give the reach of the signal that the Asimov data just exclude, by the two-sided test:
+
+        reach = Phi^-1((1 + cl) / 2)
+
+    That signal is the median expected limit.
+    """
     return float(special.ndtri(0.5 + cl / 2))

@@ -1,4 +1,10 @@
-"""Where a test's p-value falls through a level, as the tested signal moves away from the best."""
+"""Where a test's p-value falls through a level, as the tested signal moves away from the best.
+
+Each test is costly, so those of many masses and limits are run together. A `Crossing` therefore
+computes nothing itself. Its owner asks which signals are `wanted`, tests them, and `add`s their
+p-values, until none is wanted. The search first strides until two signals bracket the crossing,
+and then narrows that bracket. Signals are in events.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,9 +15,11 @@ from scipy import special
 WIDEST_SEARCH = 1e12
 """The factor on its first guess up to which a limit is sought."""
 
+_NEAREST_SEARCH = 1e-4  # the factor on the first guess down to which a crossing is sought
 _LONGEST_STRIDE = 3.0  # in the logarithm of the distance
-_NEAREST_SEARCH = 1e-4
 _MOST_PIECES = 4  # into which one round cuts a bracket
+_LEAST_LOWER_GUESS = 20  # a lower end is first sought no lower than the origin over this
+_LEAST_P_VALUE = 1e-300  # keeps the sigmas of a p-value of zero finite
 
 
 class Effort(NamedTuple):
@@ -19,9 +27,10 @@ class Effort(NamedTuple):
 
     Attributes:
         widest: the factor on the guessed distance beyond which there is no limit.
-        stride: the first step of a search for two signals around the crossing.
-        width: how far apart those two may be in the end.
-        smooth_width, smooth_sigmas: a larger width that will do, if their p-values are this close.
+        stride: the first step of the search for a bracket.
+        width: how wide the bracket may be in the end.
+        smooth_width, smooth_sigmas: a larger width that will do, if the p-values at the bracket's
+            ends are within so many sigma of each other. Zero allows none.
     """
 
     widest: float
@@ -31,107 +40,135 @@ class Effort(NamedTuple):
     smooth_sigmas: float = 0.0
 
 
-class Crossing:
-    """One p-value as a function of the signal above the `origin`, at which it is 1.
+class _Bracket(NamedTuple):
+    """The farthest signal that was accepted, and the next one tested. Either may be missing."""
 
-    It is sought in the logarithm of the distance from there, starting at a `guess` of that.
+    accepted: float | None
+    rejected: float | None
+
+
+class Crossing:
+    """The search for an upper limit: a signal above the `origin`, at which the p-value is 1.
+
+    The search moves in a position, which is the logarithm of the signal's distance from the origin.
+
+    Attributes:
+        first_signal: the signal that is tested first, at the `guessed_distance` from the origin.
     """
 
-    def __init__(self, origin: float, guess: float, effort: Effort):
-        self.origin, self.effort = origin, effort
-        self.guess = self._guessed(guess)
-        self._p_values: dict[float, float] = {}
+    _END_IF_NONE_REJECTED = math.inf
 
-    def _guessed(self, distance: float) -> float:
-        return self.origin + distance
+    def __init__(self, origin: float, guessed_distance: float, effort: Effort):
+        self._origin, self._effort = origin, effort
+        self.first_signal = self._signal_at_distance(guessed_distance)
+        self._p_values: dict[float, float] = {}  # by the tested signal
+
+    def _signal_at_distance(self, distance: float) -> float:
+        return self._origin + distance
 
     def _position(self, signal: float) -> float:
-        return math.log(signal - self.origin)
+        return math.log(signal - self._origin)
 
-    def _signal(self, position: float) -> float:
-        return self.origin + math.exp(position)
+    def _signal_at_position(self, position: float) -> float:
+        return self._origin + math.exp(position)
 
-    def _holds(self, signal: float) -> bool:
-        return signal > self.origin
-
-    @property
-    def _never(self) -> float:
-        return math.inf
+    def _is_on_this_side(self, signal: float) -> bool:
+        return signal > self._origin
 
     def add(self, signal: float, p_value: float) -> None:
         """Take note of a test, if it gave a p-value and its signal lies on this side."""
-        if self._holds(signal) and not math.isnan(p_value):
+        if self._is_on_this_side(signal) and not math.isnan(p_value):
             self._p_values[signal] = p_value
 
-    def _bracket(self, level: float) -> tuple[float | None, float | None]:
-        """The farthest signal that is accepted, and the next one."""
-        signals = sorted(self._p_values, key=self._position)
-        accepted = [i for i, signal in enumerate(signals) if self._p_values[signal] > level]
-        last = max(accepted, default=-1)
-        inner = signals[last] if last >= 0 else None
-        return inner, signals[last + 1] if last + 1 < len(signals) else None
-
     def wanted(self, level: float) -> list[float]:
-        """The signals to test next. There are none once the crossing is known."""
-        inner, outer = self._bracket(level)
-        if inner is not None and outer is not None:
-            return self._between(inner, outer)
-        known = outer if inner is None else inner
-        if known is None:
-            return [self.guess]
-        direction, position = (-1 if inner is None else 1), self._position(known)
-        gone = direction * (position - self._position(self.guess))
-        if gone >= (math.log(self.effort.widest) if direction > 0 else -math.log(_NEAREST_SEARCH)):
-            return []
-        stride = direction * min(max(gone / 2, self.effort.stride), _LONGEST_STRIDE)
-        return [self._signal(position + stride), self._signal(position + 2 * stride)]
-
-    def _between(self, inner: float, outer: float) -> list[float]:
-        effort, ends = self.effort, (self._position(inner), self._position(outer))
-        width = ends[1] - ends[0]
-        pieces = width / effort.width
-        if effort.smooth_width:
-            sigmas = _sigmas(self._p_values[outer]) - _sigmas(self._p_values[inner])
-            pieces = min(pieces, max(width / effort.smooth_width, sigmas / effort.smooth_sigmas))
-        cuts = np.linspace(*ends, min(math.ceil(pieces), _MOST_PIECES) + 1)[1:-1]
-        return [signal for signal in map(self._signal, cuts) if signal not in self._p_values]
+        """Give the signals to test next. There are none once the crossing is known."""
+        accepted, rejected = self._bracket(level)
+        if accepted is not None and rejected is not None:
+            return self._signals_between(accepted, rejected)
+        if accepted is not None:
+            return self._strides(accepted, direction=1, farthest=math.log(self._effort.widest))
+        if rejected is not None:
+            return self._strides(rejected, direction=-1, farthest=-math.log(_NEAREST_SEARCH))
+        return [self.first_signal]
 
     def at(self, level: float) -> float:
-        """The signal at which the p-value last falls through this `level`."""
-        inner, outer = self._bracket(level)
-        if outer is None:
-            return self._never
-        sigmas = [0.0 if inner is None else _sigmas(self._p_values[inner])]
-        sigmas.append(_sigmas(self._p_values[outer]))
-        return float(np.interp(_sigmas(level), sigmas, [inner or self.origin, outer]))
+        """Give the signal at which the p-value last falls through this `level`.
+
+        Within the bracket, the p-value in sigmas is taken as linear in the signal.
+        """
+        accepted, rejected = self._bracket(level)
+        if rejected is None:
+            return self._END_IF_NONE_REJECTED
+        if accepted is None:
+            accepted, accepted_sigmas = self._origin, 0.0
+        else:
+            accepted_sigmas = _sigmas(self._p_values[accepted])
+        sigmas = [accepted_sigmas, _sigmas(self._p_values[rejected])]
+        return float(np.interp(_sigmas(level), sigmas, [accepted, rejected]))
 
     def error(self, level: float, noise: float) -> float:
-        """That of a finite crossing, if the p-value has this `noise`."""
+        """Give the mean shift of a finite crossing, if the p-value is off by `noise` either way."""
         crossing = self.at(level)
         shifts = [abs(self.at(level + sign * noise) - crossing) for sign in (-1, 1)]
         return float(np.mean([shift for shift in shifts if math.isfinite(shift)]))
 
+    def _bracket(self, level: float) -> _Bracket:
+        accepted = rejected = None
+        for signal in sorted(self._p_values, key=self._position):
+            if self._p_values[signal] > level:
+                accepted, rejected = signal, None
+            elif rejected is None:
+                rejected = signal
+        return _Bracket(accepted, rejected)
+
+    def _strides(self, signal: float, direction: int, farthest: float) -> list[float]:
+        """Give two signals beyond this one, away from the origin (direction 1) or towards it (-1).
+
+        Strides grow as the search leaves its first signal, and end when it has gone the `farthest`.
+        """
+        position = self._position(signal)
+        gone = direction * (position - self._position(self.first_signal))
+        if gone >= farthest:
+            return []
+        stride = direction * min(max(gone / 2, self._effort.stride), _LONGEST_STRIDE)
+        return [self._signal_at_position(position + count * stride) for count in (1, 2)]
+
+    def _signals_between(self, accepted: float, rejected: float) -> list[float]:
+        """Give signals that cut a bracket into even pieces, or none if it is narrow enough."""
+        effort = self._effort
+        inner, outer = self._position(accepted), self._position(rejected)
+        width = outer - inner
+        pieces = width / effort.width
+        if effort.smooth_width:
+            sigmas = _sigmas(self._p_values[rejected]) - _sigmas(self._p_values[accepted])
+            pieces_if_smooth = max(width / effort.smooth_width, sigmas / effort.smooth_sigmas)
+            pieces = min(pieces, pieces_if_smooth)
+        cuts = np.linspace(inner, outer, min(math.ceil(pieces), _MOST_PIECES) + 1)[1:-1]
+        signals = [self._signal_at_position(cut) for cut in cuts]
+        return [signal for signal in signals if signal not in self._p_values]
+
 
 class LowerCrossing(Crossing):
-    """The same below the `origin`, sought in the logarithm of the distance over the signal."""
+    """The search for an interval's lower end, between zero and the `origin`.
 
-    def _guessed(self, distance: float) -> float:
-        return max(self.origin - distance, self.origin / 20)
+    Its position is ln((origin - signal) / signal), so that no stride reaches either of the two.
+    """
+
+    _END_IF_NONE_REJECTED = 0.0
+
+    def _signal_at_distance(self, distance: float) -> float:
+        return max(self._origin - distance, self._origin / _LEAST_LOWER_GUESS)
 
     def _position(self, signal: float) -> float:
-        return math.log((self.origin - signal) / signal)
+        return math.log((self._origin - signal) / signal)
 
-    def _signal(self, position: float) -> float:
-        return self.origin / (1 + math.exp(position))
+    def _signal_at_position(self, position: float) -> float:
+        return self._origin / (1 + math.exp(position))
 
-    def _holds(self, signal: float) -> bool:
-        return 0 < signal < self.origin
-
-    @property
-    def _never(self) -> float:
-        return 0.0
+    def _is_on_this_side(self, signal: float) -> bool:
+        return 0 < signal < self._origin
 
 
 def _sigmas(p_value: float) -> float:
-    """The two-sided p-value in sigma, which is close to linear in the signal."""
-    return float(-special.ndtri(np.clip(p_value, 1e-300, 1.0) / 2))
+    """Turn a two-sided p-value into Gaussian sigmas, which are close to linear in the signal."""
+    return float(-special.ndtri(np.clip(p_value, _LEAST_P_VALUE, 1.0) / 2))

@@ -1,4 +1,12 @@
-"""Fits of the likelihood itself, with a signal that is held or free."""
+"""Fits with the exact rates of the likelihood, for a signal that is held or free.
+
+The observed data and the Asimov data are fitted this way, whereas toys use interpolated rates.
+`fit_all` is called on the host, and runs `_fit_one` for each of its requests.
+
+A signal mu is in events at the nominal values of the nuisance parameters u. A fit's point is the
+signal's size followed by u, where the size of a free signal is its events at that u. A row is a
+bin, an event or a modulation amplitude.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,179 +16,275 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.compiling import platform
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray, T
 from jaxdm.inference.likelihoods.joint import with_first_derivatives
 from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.parameters.space import ParameterSpace, Values
-from jaxdm.limits.hypothesis import at_mass, centres, shape_axes
-from jaxdm.limits.profile.fitting import Fitter, Linearized, Measurement, uncertainties_of
-from jaxdm.limits.profile.newton import Peak, maximize
-from jaxdm.limits.rows import Rates, Rows, rates_of
-from jaxdm.limits.signals import Place, Predicted, Signals, predictions_at
+from jaxdm.limits.nuisances import at_mass, prior_centres, shape_axes
+from jaxdm.limits.profile.fitting import (
+    ConstrainedLikelihood,
+    FitData,
+    Flag,
+    LinearizedRates,
+    Nuisances,
+)
+from jaxdm.limits.profile.newton import Peak, maximize, zeros_like_result
+from jaxdm.limits.rows import FlatRows, Rates, rates_in_rows
+from jaxdm.limits.signals import LikelihoodAtMasses, MassSignal, SignalGroup, rate_components
 
-_UNEXPLAINED = 1e-6  # expected events, or events per keV, in a row that has some
-_FAINT = 1e-3  # of the nominal signal
-_FURTHER = 0.25  # steps of the uncertain numbers
+_UNEXPLAINED = 1e-6  # expected events, or events per keV, below which a row explains no event
+_FAINT = 1e-3  # the share of the nominal signal below which a search may have stalled
+_RESTART_STEPS = 0.25  # typical steps of the nuisances, by which a second search starts further out
 _AGREEING = 0.01  # the difference in ln L within which two searches confirm each other
 _CPU_BLOCK = 16  # fits in one call. Several calls keep every core busy.
 
 
-class ExactRates(eqx.Module):
-    """A likelihood's rates at each of some `masses`, for a signal of one nominal event."""
+def take(records: T, index: int | slice | list[int] | np.ndarray | Array) -> T:
+    """Index the first axis of every array in a pytree."""
+    return jax.tree.map(lambda field: field[index], records)
 
-    likelihood: Predicted
+
+class ExactRates(eqx.Module):
+    """A likelihood's rates for a signal of one nominal event, at each of a group's masses.
+
+    Attributes:
+        likelihood: the likelihood, and its rates at the nominal shapes.
+        space: the nuisance parameters.
+        masses: the WIMP masses in GeV.
+        reference_events: each mass's nominal events at the reference coupling.
+    """
+
+    likelihood: LikelihoodAtMasses
     space: ParameterSpace
-    masses: Array
-    sizes: Array
+    masses: Float[AnyArray, "masses"]
+    reference_events: Float[AnyArray, "masses"]
 
     @staticmethod
-    def of(signals: Signals, space: ParameterSpace, of_lists: bool = False) -> "ExactRates":
-        """Those in bins or, if wanted and there are any, those of the lists of events."""
-        likelihood = signals.listed if of_lists and signals.listed is not None else signals.binned
-        return ExactRates(likelihood, space, signals.masses, signals.sizes)
+    def of(group: SignalGroup, space: ParameterSpace, of_lists: bool) -> "ExactRates":
+        """Give the rates in bins or, if `of_lists` and there are any, at the listed events."""
+        likelihood = group.listed if of_lists and group.listed is not None else group.binned
+        return ExactRates(likelihood, space, group.masses, group.total_events)
 
-    def at(self, position: OldNumbers, u: Array) -> Linearized:
-        """For the mass at this `position`, and one point of the cube."""
-        joint, space = self.likelihood.joint, at_mass(self.space, self.masses[position])
-        one_event = {"cross_section": 1 / self.sizes[position]}
+    def at(self, position: Int[AnyArray, ""], u: Float[Array, "nuisances"]) -> LinearizedRates:
+        """Give the rates and their slopes at `u`, for the mass at this `position` in the group."""
+        joint = self.likelihood.joint
+        space = at_mass(self.space, jnp.asarray(self.masses)[position])
+        one_event = {"cross_section": 1 / jnp.asarray(self.reference_events)[position]}
 
         def predict(values: Values) -> list[RateComponents]:
             if shape_axes(space).any():
-                return predictions_at(joint, space, values)
-            return jax.tree.map(lambda by_mass: by_mass[position], self.likelihood.predictions)
+                return rate_components(joint, space, values)
+            return take(self.likelihood.components, position)  # no nuisance changes these
 
-        def scale(predictions: list[RateComponents], values: Values) -> Rates:
-            return rates_of(joint, predictions, values | one_event)
+        def scale(components: list[RateComponents], values: Values) -> Rates:
+            return rates_in_rows(joint, components, values | one_event)
 
-        return Linearized(*with_first_derivatives(predict, scale, space, u))
+        rates, slopes = with_first_derivatives(predict, scale, space, u)
+        return LinearizedRates(rates, slopes)
 
-    def fitter(self, position: OldNumbers) -> Fitter:
-        """What fits the mass at this `position`, one fit at a time."""
+    def likelihood_of(self, position: Int[AnyArray, ""]) -> ConstrainedLikelihood:
+        """Give the likelihood of the mass at this `position`, whose axis of fits has length one."""
 
-        def rates(u: Array) -> Linearized:
+        def rates_at(u: Array) -> LinearizedRates:
             return jax.tree.map(lambda values: values[..., None], self.at(position, u[:, 0]))
 
-        uncertainties = jax.tree.map(jnp.asarray, uncertainties_of(self.space))
-        return Fitter(rates, Rows.of(self.likelihood.joint), uncertainties)
+        nuisances = jax.tree.map(jnp.asarray, Nuisances.of(self.space))
+        return ConstrainedLikelihood(rates_at, FlatRows.of(self.likelihood.joint), nuisances)
+
+
+class _Attempts(NamedTuple):
+    """How many searches were made, where the next would start, and the best peak so far."""
+
+    searches: Int[Array, ""]
+    next_start: Float[Array, "parameters 1"]
+    best: Peak
 
 
 def exact_peak(
-    fitter: Fitter, data: Measurement, start: Array, is_free: OldNumbers, nominal: OldNumbers
+    likelihood: ConstrainedLikelihood,
+    data: FitData,
+    start: Float[Array, "parameters 1"],
+    is_free: Flag,
+    nominal: Float[AnyArray, "nuisances"],
 ) -> Peak:
-    """One fit, whose `details` are the rates there.
+    """Make one fit. The details of its peak's expansion are the rates there.
 
     A large signal that is held drives the fit to where the rate all but vanishes. Rounding and
-    the table's cells make that uneven, so that a search can stall. It is then repeated from a
-    little further away from the `nominal` numbers.
+    the table's cells make that uneven, so that a search can stall. It is then repeated once, with
+    the shapes a little further from their `nominal` values. So is one that did not converge.
     """
-    box, steps = fitter.box(start[0], is_free), fitter.uncertainties.steps[:, None]
+    bounds = likelihood.bounds(start[0], is_free)
+    steps = likelihood.nuisances.steps[:, None]
 
     @jax.jit
     def climb(point: Array) -> Peak:
-        return maximize(lambda at: fitter.score(data, at, is_free), point, box)
+        return maximize(lambda trial: likelihood.expand(data, trial, is_free), point, bounds)
 
-    def is_wanted(carry: tuple[Array, Array, Peak]) -> Array:
-        searches, _, peak = carry
-        total = fitter.total(peak.score.details.rates.signal)[0]
-        is_faint = ~jnp.asarray(is_free) & (total > 0) & (total < _FAINT)
+    def needs_search(attempts: _Attempts) -> Array:
+        searches, _, peak = attempts
+        share_of_nominal = likelihood.total_events(peak.expansion.details.rates.signal)[0]
+        is_faint = ~jnp.asarray(is_free) & (share_of_nominal > 0) & (share_of_nominal < _FAINT)
         return (searches == 0) | ((searches == 1) & (is_faint | ~peak.converged[0]))
 
-    def search(carry: tuple[Array, Array, Peak]) -> tuple[Array, Array, Peak]:
-        searches, point, before = carry
+    def search(attempts: _Attempts) -> _Attempts:
+        searches, point, earlier = attempts
         peak = climb(point)
-        gain = jnp.where(searches == 0, jnp.inf, peak.height - before.height)[0]
-        best = jax.tree.map(lambda new, old: jnp.where(gain < 0, old, new), peak, before)
+        gain = jnp.where(searches == 0, jnp.inf, peak.height - earlier.height)[0]
+        best = jax.tree.map(lambda new, old: jnp.where(gain < 0, old, new), peak, earlier)
         best = best._replace(converged=best.converged | (jnp.abs(gain) < _AGREEING))
-        away = fitter.uncertainties.is_shape[:, None] * (peak.point[1:] - nominal[:, None]) / steps
-        away = safe_ratio(away, jnp.abs(away).max(initial=0.0))
-        return searches + 1, peak.point.at[1:].add(_FURTHER * steps * away), best
 
-    no_peak = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(climb, start))
-    return jax.lax.while_loop(is_wanted, search, (jnp.zeros((), int), start, no_peak))[2]
+        is_shape = likelihood.nuisances.is_shape[:, None]
+        steps_from_nominal = is_shape * (peak.point[1:] - nominal[:, None]) / steps
+        outwards = safe_ratio(steps_from_nominal, jnp.abs(steps_from_nominal).max(initial=0.0))
+        next_start = peak.point.at[1:].add(_RESTART_STEPS * steps * outwards)
+        return _Attempts(searches + 1, next_start, best)
+
+    no_peak = zeros_like_result(climb, start)
+    first = _Attempts(jnp.zeros((), int), start, no_peak)
+    return jax.lax.while_loop(needs_search, search, first).best
 
 
-class Task(NamedTuple):
-    """One fit, or several along a first axis.
+class RequestedData(NamedTuple):
+    """The data of some fits, along a first axis.
+
+    Attributes:
+        recorded: what each bin recorded. With None, the observed lists of events are fitted.
+        centres: the measured centres of the nuisances' constraints.
+    """
+
+    recorded: Float[AnyArray, "*fits rows"] | None
+    centres: Float[AnyArray, "*fits nuisances"]
+
+
+class FitRequests(NamedTuple):
+    """Fits that are to be made, along a first axis.
 
     Attributes:
         mass: an index into the masses.
-        start: the signal's size and the uncertain numbers.
-        is_free: whether the signal is fitted.
-        is_certain: whether the uncertain numbers stay where they start.
-        data: what is fitted. If it has `recorded` nothing, that is the likelihood's own.
+        start: the point from which the search starts.
+        is_free: whether the signal is fitted, or held at its start.
+        is_certain: whether the nuisances stay at their start.
+        data: what is fitted.
     """
 
-    mass: OldNumbers
-    start: OldNumbers
-    is_free: OldNumbers
-    is_certain: OldNumbers
-    data: Measurement
+    mass: Int[AnyArray, "*fits"]
+    start: Float[AnyArray, "*fits parameters"]
+    is_free: Bool[AnyArray, "*fits"]
+    is_certain: Bool[AnyArray, "*fits"]
+    data: RequestedData
+
+    @staticmethod
+    def of(
+        mass_indices: Int[np.ndarray, "fits"],
+        sizes: Float[np.ndarray, "fits"],
+        u: Float[AnyArray, "fits nuisances"],
+        data: RequestedData,
+        *,
+        is_free: bool = False,
+        is_certain: bool = False,
+    ) -> "FitRequests":
+        """Ask for fits that start at these signal `sizes` and `u`, all held or free alike."""
+        return FitRequests(
+            mass=mass_indices,
+            start=np.column_stack([sizes, u]).astype(float),
+            is_free=np.full(len(mass_indices), is_free),
+            is_certain=np.full(len(mass_indices), is_certain),
+            data=jax.tree.map(lambda field: np.asarray(field, float), data),
+        )
 
 
 class Fits(NamedTuple):
-    """What came of some tasks.
+    """The results of some fits, along a first axis.
 
     Attributes:
-        signal, u: the peak's mu, and its uncertain numbers.
-        events: the signal's events there.
-        value: its ln L.
+        signal, u: mu and the nuisances at the peak.
+        events: the events that the signal gives there.
+        log_likelihood: the peak's height.
+        converged: whether the search reached it.
         unexplained: the events in rows where next to nothing is expected there.
-        linearized: the rates there, unless they are those of a list of events.
+        linearized: the rates there, unless the lists of events were fitted.
     """
 
-    signal: OldNumbers
-    u: OldNumbers
-    events: OldNumbers
-    value: OldNumbers
-    converged: OldNumbers
-    unexplained: OldNumbers
-    linearized: Linearized | None
-
-    def take(self, index: OldNumbers) -> "Fits":
-        return jax.tree.map(lambda field: field[index], self)
+    signal: Float[AnyArray, "*fits"]
+    u: Float[AnyArray, "*fits nuisances"]
+    events: Float[AnyArray, "*fits"]
+    log_likelihood: Float[AnyArray, "*fits"]
+    converged: Bool[AnyArray, "*fits"]
+    unexplained: Float[AnyArray, "*fits"]
+    linearized: LinearizedRates | None
 
 
-def fit_one(rates: ExactRates, task: Task) -> Fits:
-    """The task's mass is a position among those of the `rates`."""
-    fitter = rates.fitter(task.mass)
-    fitter = fitter._replace(
-        uncertainties=fitter.uncertainties.held(task.is_certain, task.start[1:])
-    )
-    recorded = fitter.rows.recorded if task.data.recorded is None else task.data.recorded
-    data = Measurement(recorded[:, None], task.data.centres[:, None])
-    peak = exact_peak(fitter, data, task.start[:, None], task.is_free, centres(rates.space))
-    total = fitter.total(peak.score.details.rates.signal)[0]
-    point, score, height, converged = jax.tree.map(lambda values: values[..., 0], peak)
-    per_size = jnp.where(task.is_free & (total > 0), 1 / total, 1.0)
-    signal = jnp.where(task.is_free & (total == 0), 0.0, point[0] * per_size)
-    mean = signal * score.details.rates.signal + score.details.rates.background
+def fit_all(signals: Sequence[MassSignal], space: ParameterSpace, requests: FitRequests) -> Fits:
+    """Make the requested fits, and give their results on the host in the same order.
+
+    The requests' masses are indices into the `signals`. Those of one group run together.
+    """
+    signal_of_request = [signals[mass] for mass in requests.mass.tolist()]
+    indices_by_group: dict[int, list[int]] = {}
+    for index, signal in enumerate(signal_of_request):
+        indices_by_group.setdefault(id(signal.group), []).append(index)
+
+    of_lists = requests.data.recorded is None
+    block = _CPU_BLOCK if platform() == "cpu" else None
+    fits_by_group = []
+    for indices in indices_by_group.values():
+        rates = ExactRates.of(signal_of_request[indices[0]].group, space, of_lists)
+        positions = np.array([signal_of_request[index].position for index in indices], np.int32)
+        of_group = take(requests, indices)._replace(mass=positions)
+        fits_by_group.append(mapped(_fit_one, rates, of_group, cpu_batch=1, block=block))
+
+    fits = jax.tree.map(lambda *fields: np.concatenate(fields), *fits_by_group)
+    computed_order = np.concatenate(list(indices_by_group.values()))
+    return take(fits, np.argsort(computed_order))
+
+
+def _fit_one(rates: ExactRates, request: FitRequests) -> Fits:
+    """Make a single fit, whose mass is a position among those of the `rates`."""
+    likelihood = rates.likelihood_of(request.mass)
+    nuisances = likelihood.nuisances.pinned(request.is_certain, request.start[1:])
+    likelihood = likelihood._replace(nuisances=nuisances)
+    fits_lists = request.data.recorded is None
+    recorded = likelihood.rows.recorded if request.data.recorded is None else request.data.recorded
+    data = FitData(recorded[:, None], request.data.centres[:, None])
+
+    start = jnp.asarray(request.start[:, None])
+    peak = exact_peak(likelihood, data, start, request.is_free, prior_centres(rates.space))
+    events_per_mu = likelihood.total_events(peak.expansion.details.rates.signal)[0]
+    peak = jax.tree.map(lambda values: values[..., 0], peak)  # without the axis of fits
+    linearized: LinearizedRates = peak.expansion.details
+
+    # The size of a free signal is its events, which are turned back into mu.
+    mu_per_size = jnp.where(request.is_free & (events_per_mu > 0), 1 / events_per_mu, 1.0)
+    mu = jnp.where(request.is_free & (events_per_mu == 0), 0.0, peak.point[0] * mu_per_size)
+    mean = mu * linearized.rates.signal + linearized.rates.background
     return Fits(
-        signal=signal,
-        u=point[1:],
-        events=signal * total,
-        value=height,
-        converged=converged,
-        unexplained=jnp.sum(recorded, where=fitter.rows.has_counts & (mean < _UNEXPLAINED)),
-        linearized=None if task.data.recorded is None else score.details,
+        signal=mu,
+        u=peak.point[1:],
+        events=mu * events_per_mu,
+        log_likelihood=peak.height,
+        converged=peak.converged,
+        unexplained=jnp.sum(recorded, where=likelihood.rows.has_counts & (mean < _UNEXPLAINED)),
+        linearized=None if fits_lists else linearized,
     )
 
 
-def fit_all(places: Sequence[Place], space: ParameterSpace, tasks: Task) -> Fits:
-    """On the host. Tasks with no data of their own fit the lists of events."""
-    of_lists = tasks.data.recorded is None
-    groups: dict[int, list[int]] = {}
-    for row, mass in enumerate(tasks.mass):
-        groups.setdefault(id(places[mass].signals), []).append(row)
-    parts = []
-    for rows in groups.values():
-        own = jax.tree.map(lambda field, rows=rows: field[rows], tasks)
-        rates = ExactRates.of(places[own.mass[0]].signals, space, of_lists)
-        positions = np.array([places[mass].position for mass in own.mass], np.int32)
-        block = _CPU_BLOCK if platform() == "cpu" else None
-        parts.append(mapped(fit_one, rates, own._replace(mass=positions), 1, block=block))
-    in_groups = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
-    return in_groups.take(np.argsort(np.concatenate(list(groups.values()))))
+def rates_in_bins(
+    signals: Sequence[MassSignal],
+    space: ParameterSpace,
+    mass_indices: Int[np.ndarray, "points"],
+    u: Float[AnyArray, "points nuisances"],
+) -> LinearizedRates:
+    """Give the binned rates and slopes for pairs of a mass and a `u`, along a first axis.
+
+    They come from fits in which nothing may move, so that no other program is compiled.
+    """
+    count, rows = len(mass_indices), len(signals[0].group.background)
+    no_events = RequestedData(np.zeros((count, rows)), centres=u)
+    requests = FitRequests.of(mass_indices, np.zeros(count), u, no_events, is_certain=True)
+    linearized = fit_all(signals, space, requests).linearized
+    return jax.tree.map(lambda values: np.asarray(values, float), linearized)

@@ -1,157 +1,206 @@
-"""The two fits of a profile likelihood ratio, for any source of rates.
+"""The likelihood that the two fits of a profile ratio maximize, for any source of rates.
 
-A point is the signal's size, followed by the uncertain numbers u. With the signal held, its size is
-mu, the events that it would give at the nominal u. With the signal free, its size is the events
-that it does give, since those hardly depend on u. Arrays have the fits along their last axis.
+A row is a bin, an event or a modulation amplitude. The nuisance parameters u are each mapped onto
+the range from 0 to 1. With mu signal events at the nominal u:
+
+    mean = mu signal(u) + background(u)          in each row
+    ln L = ln L_rows(mean) - 1/2 sum of precision (u - centre)^2
+
+A fit's point is the signal's size, followed by u. With the signal held, its size is mu. With the
+signal free, its size is the events that it does give at u, since those hardly depend on u. Arrays
+have the fits along their last axis.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxdm.backend.numerics import safe_ratio
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.limits.hypothesis import efficiency_axes, shape_axes, typical_steps
-from jaxdm.limits.profile.newton import Box, Score, column_sums
-from jaxdm.limits.rows import Rates, Rows
+from jaxdm.limits.nuisances import efficiency_axes, shape_axes, typical_steps
+from jaxdm.limits.profile.newton import Bounds, Expansion, column_sums
+from jaxdm.limits.rows import FlatRows, Rates
+
+Flag: TypeAlias = bool | Bool[AnyArray, ""]
+"""One truth value, which JAX may be tracing."""
 
 FLOOR = 1e-9
 """Events added to every row, so that an event which nothing explains favours no signal."""
 
-_LONGEST_STEP = 1.5  # of a number that changes a shape, in its `steps`
+HEAD_START = 0.5
+"""Events added to the start of a free signal. From none, a search would only double its way up."""
+
+_LONGEST_STEP = 1.5  # of a parameter that changes a shape, in its `steps`
 _LEAST_EFFICIENCY = 0.002  # of its range. Below that, rounding spoils the slope of the shape.
 
 
-class Uncertainties(NamedTuple):
-    """What is known of each uncertain number.
+class Nuisances(NamedTuple):
+    """What is known of each nuisance parameter.
 
     Attributes:
         low, high: its bounds.
         low_if_free: its lower bound if the signal is free. An efficiency then stays above zero.
-        precision: that of its Gaussian constraint, or zero if it has none.
-        steps: the constraint's sigma, or a quarter of the range.
-        is_shape: whether it does more than multiply the signal or a background.
+        precision: one over the variance of its Gaussian constraint, or zero if it has none.
+        steps: its typical scale: the constraint's sigma, or a quarter of its range.
+        is_shape: 1 if it does more than multiply the signal or a background, and else 0.
     """
 
-    low: OldNumbers
-    high: OldNumbers
-    low_if_free: OldNumbers
-    precision: OldNumbers
-    steps: OldNumbers
-    is_shape: OldNumbers
+    low: Float[AnyArray, "nuisances"]
+    high: Float[AnyArray, "nuisances"]
+    low_if_free: Float[AnyArray, "nuisances"]
+    precision: Float[AnyArray, "nuisances"]
+    steps: Float[AnyArray, "nuisances"]
+    is_shape: Float[AnyArray, "nuisances"]
 
-    def held(self, is_held: OldNumbers, u: OldNumbers) -> "Uncertainties":
-        """With bounds that keep all the numbers at `u`, if they are to be held."""
-        bounds = {"low": self.low, "high": self.high, "low_if_free": self.low_if_free}
-        return self._replace(**{name: jnp.where(is_held, u, end) for name, end in bounds.items()})
+    @staticmethod
+    def of(space: ParameterSpace) -> "Nuisances":
+        """Describe a limit's free parameters, on their unit cube."""
+        return Nuisances(
+            low=np.zeros(space.size),
+            high=np.ones(space.size),
+            low_if_free=np.where(efficiency_axes(space), _LEAST_EFFICIENCY, 0.0),
+            precision=space.precisions,
+            steps=typical_steps(space),
+            is_shape=shape_axes(space).astype(float),
+        )
 
-
-def uncertainties_of(space: ParameterSpace) -> Uncertainties:
-    """Those of a limit's free parameters, on their unit cube."""
-    zeros = np.zeros(space.size)
-    return Uncertainties(
-        low=zeros,
-        high=zeros + 1,
-        low_if_free=_LEAST_EFFICIENCY * efficiency_axes(space),
-        precision=space.precisions,
-        steps=typical_steps(space),
-        is_shape=1.0 * shape_axes(space),
-    )
-
-
-class Measurement(NamedTuple):
-    """What each row `recorded`, and the `centres` that the constraints' own measurements gave."""
-
-    recorded: OldNumbers
-    centres: OldNumbers
+    def pinned(self, is_pinned: Flag, u: Float[AnyArray, "nuisances"]) -> "Nuisances":
+        """Close all the bounds onto `u` if `is_pinned`, so that a fit cannot move the nuisances."""
+        return self._replace(
+            low=jnp.where(is_pinned, u, self.low),
+            high=jnp.where(is_pinned, u, self.high),
+            low_if_free=jnp.where(is_pinned, u, self.low_if_free),
+        )
 
 
-class Linearized(NamedTuple):
-    """The `rates` for mu = 1, and their `slopes`, with a first axis for the uncertain numbers."""
+class FitData(NamedTuple):
+    """What is fitted: what each row `recorded`, and the measured `centres` of the constraints."""
+
+    recorded: Float[AnyArray, "*batch rows fits"]
+    centres: Float[AnyArray, "*batch nuisances fits"]
+
+
+class LinearizedRates(NamedTuple):
+    """The `rates` in the rows for mu = 1, and their `slopes` by u along a further first axis."""
 
     rates: Rates
     slopes: Rates
 
 
-class Fitter(NamedTuple):
-    """`rates` gives what is `Linearized` at values of the uncertain numbers."""
+class ConstrainedLikelihood(NamedTuple):
+    """The likelihood of the rows, times the Gaussian constraints of the nuisance parameters.
 
-    rates: Callable[[Array], Linearized]
-    rows: Rows
-    uncertainties: Uncertainties
+    Attributes:
+        rates_at: gives the rates and their slopes, from a column of u for each fit.
+        rows: gives ln L from what the rows recorded and expect.
+        nuisances: their bounds and constraints.
+    """
 
-    def total(self, signal: Array) -> Array:
-        """The signal's events. Those of modulation amplitudes count whatever their sign."""
-        return column_sums(self.rows.in_total[:, None] * jnp.abs(signal))
+    rates_at: Callable[[Array], LinearizedRates]
+    rows: FlatRows
+    nuisances: Nuisances
 
-    def growth(self, linearized: Linearized) -> Array:
-        """The derivatives of the logarithm of the signal's `total`."""
-        signal = linearized.rates.signal
-        signs = self.rows.in_total[:, None] * jnp.sign(signal)
-        return safe_ratio(column_sums(signs * linearized.slopes.signal), self.total(signal))
+    def total_events(self, signal: Float[AnyArray, "rows fits"]) -> Float[Array, "fits"]:
+        """Add up a signal's events. Modulation amplitudes count whatever their sign."""
+        return column_sums(self.rows.weights_in_total[:, None] * jnp.abs(signal))
 
-    def score(self, data: Measurement, point: Array, is_free: OldNumbers) -> Score:
-        """Its `details` are the `Linearized` rates."""
+    def expand(
+        self, data: FitData, point: Float[Array, "parameters fits"], is_free: Flag
+    ) -> Expansion:
+        """Give ln L to second order around each `point`, with the `LinearizedRates` as details.
+
+        With J the derivatives of the rows' means by the parameters, the rows contribute:
+
+            gradient = sum over rows of J (d ln L / d mean)
+            information = sum over rows of J J^T (-d^2 ln L / d mean^2)
+        """
         size, u = point[0], point[1:]
-        linearized = (signal, background), slopes = self.rates(u)
-        total, growth = self.total(signal), self.growth(linearized)
+        linearized = self.rates_at(u)
+        rates, slopes = linearized
+        total = self.total_events(rates.signal)
+        log_slopes = self._log_slopes_of_total(linearized)
 
-        factor = jnp.where(is_free, safe_ratio(1.0, total), 1.0)
-        shape = factor * signal
-        of_shape = factor * slopes.signal - jnp.where(is_free, growth, 0.0)[:, None] * shape
-        mean = size * shape + background + FLOOR
-        # A CPU would not vectorize a concatenation.
-        jacobian = jnp.broadcast_to(shape, (len(point), *mean.shape))
-        of_uncertain = size * of_shape + slopes.background
-        jacobian = jax.lax.dynamic_update_slice_in_dim(jacobian, of_uncertain, 1, axis=0)
-        of_rows = jax.vmap(self.rows.score, in_axes=-1, out_axes=-1)(data.recorded, mean)
+        # A free signal's size is its events, so its spectrum is normalized at every u.
+        normalization = jnp.where(is_free, safe_ratio(1.0, total), 1.0)
+        spectrum = normalization * rates.signal
+        spectrum_slopes = normalization * slopes.signal
+        spectrum_slopes -= jnp.where(is_free, log_slopes, 0.0)[:, None] * spectrum
+        mean = size * spectrum + rates.background + FLOOR
+        jacobian = _jacobian(by_size=spectrum, by_u=size * spectrum_slopes + slopes.background)
+
+        of_rows = jax.vmap(self.rows.log_likelihood, in_axes=-1, out_axes=-1)(data.recorded, mean)
         gradient = column_sums(jacobian * of_rows.slopes)
         information = _weighted_products(jacobian, of_rows.curvatures)
 
         # A signal that is too large curves ln L by itself, as if it were exponential in the shapes.
-        excess = jnp.where(is_free, 0.0, jnp.maximum(-size * gradient[0], 0.0))
-        growth = _after_size(self.uncertainties.is_shape[:, None] * growth)
-        information += excess * growth[:, None] * growth[None]
+        excess_events = jnp.where(is_free, 0.0, jnp.maximum(-size * gradient[0], 0.0))
+        shape_slopes = _with_zero_for_size(self.nuisances.is_shape[:, None] * log_slopes)
+        information += excess_events * shape_slopes[:, None] * shape_slopes[None]
 
-        precision, pulls = self.uncertainties.precision[:, None], u - data.centres
-        # A slight curvature keeps the step finite for a number that has no effect.
-        least = _after_size(
-            precision + (4 * self.uncertainties.steps[:, None]) ** -2 * (precision == 0)
-        )
-        return Score(
-            value=of_rows.value - column_sums(precision * pulls**2) / 2,
-            gradient=gradient - _after_size(precision * pulls),
-            information=information + jnp.eye(len(point))[..., None] * least[None],
-            details=linearized,
+        of_data = Expansion(of_rows.value, gradient, information, details=linearized)
+        return self._with_constraints(of_data, offsets=u - data.centres)
+
+    def _log_slopes_of_total(self, linearized: LinearizedRates) -> Float[Array, "nuisances fits"]:
+        """Give d ln N / du, where N is the signal's `total_events`."""
+        signal = linearized.rates.signal
+        signs = self.rows.weights_in_total[:, None] * jnp.sign(signal)
+        return safe_ratio(column_sums(signs * linearized.slopes.signal), self.total_events(signal))
+
+    def _with_constraints(
+        self, of_data: Expansion, offsets: Float[Array, "nuisances fits"]
+    ) -> Expansion:
+        """Add the Gaussian constraints, for nuisances at these `offsets` from their centres."""
+        precision = self.nuisances.precision[:, None]
+        # A parameter with no constraint gets the slight curvature of a Gaussian as wide as its
+        # range, which keeps its step finite if it has no effect.
+        flat_range = 4 * self.nuisances.steps[:, None]
+        curvatures = _with_zero_for_size(precision + flat_range**-2 * (precision == 0))
+        diagonal = jnp.eye(len(curvatures))[..., None] * curvatures[None]
+        return Expansion(
+            value=of_data.value - column_sums(precision * offsets**2) / 2,
+            gradient=of_data.gradient - _with_zero_for_size(precision * offsets),
+            information=of_data.information + diagonal,
+            details=of_data.details,
         )
 
-    def box(self, size: Array, is_free: OldNumbers) -> Box:
-        """The bounds, which hold the signal at this `size` unless it is free."""
-        known = jax.tree.map(
-            lambda field: field[:, None] + jnp.zeros_like(size), self.uncertainties
-        )
-        low = jnp.where(is_free, known.low_if_free, known.low)
-        longest = jnp.where(known.is_shape > 0, _LONGEST_STEP * known.steps, jnp.inf)
-        return Box(
+    def bounds(self, size: Float[Array, "fits"], is_free: Flag) -> Bounds:
+        """Give the bounds of a fit, which hold the signal at this `size` unless it is free."""
+        by_fit = jax.tree.map(lambda field: field[:, None] + jnp.zeros_like(size), self.nuisances)
+        low = jnp.where(is_free, by_fit.low_if_free, by_fit.low)
+        longest_step = jnp.where(by_fit.is_shape > 0, _LONGEST_STEP * by_fit.steps, jnp.inf)
+        return Bounds(
             low=jnp.vstack([jnp.where(is_free, 0.0, size), low]),
-            high=jnp.vstack([jnp.where(is_free, jnp.inf, size), known.high]),
-            longest=jnp.vstack([jnp.full_like(size, jnp.inf), longest]),
+            high=jnp.vstack([jnp.where(is_free, jnp.inf, size), by_fit.high]),
+            longest_step=jnp.vstack([jnp.full_like(size, jnp.inf), longest_step]),
         )
 
 
-def _after_size(of_uncertain: Array) -> Array:
-    """With a zero in the place of the signal's size."""
-    return jnp.pad(of_uncertain, [(1, 0), (0, 0)])
+def _jacobian(
+    by_size: Float[Array, "rows fits"], by_u: Float[Array, "nuisances rows fits"]
+) -> Float[Array, "nuisances+1 rows fits"]:
+    """Stack the derivatives of the rows' means. A CPU would not vectorize a concatenation."""
+    all_by_size = jnp.broadcast_to(by_size, (len(by_u) + 1, *by_size.shape))
+    return jax.lax.dynamic_update_slice_in_dim(all_by_size, by_u, 1, axis=0)
 
 
-def _weighted_products(jacobian: Array, weights: Array) -> Array:
-    """For each fit, the sum over rows of J_i J_j times the row's weight."""
-    scaled = jacobian * weights
+def _with_zero_for_size(
+    by_nuisance: Float[AnyArray, "nuisances fits"],
+) -> Float[Array, "nuisances+1 fits"]:
+    """Extend values for the nuisances to all the parameters, with zero for the signal's size."""
+    return jnp.pad(by_nuisance, [(1, 0), (0, 0)])
+
+
+def _weighted_products(
+    jacobian: Float[Array, "parameters rows fits"], weights: Float[Array, "rows fits"]
+) -> Float[Array, "parameters parameters fits"]:
+    """Give each fit's sum over rows of J_i J_j times the row's weight."""
+    weighted = jacobian * weights
     if weights.shape[-1] == 1:  # a lone fit may have many parameters
-        return jnp.einsum("irf,jrf->ijf", scaled, jacobian, precision="highest")
-    return column_sums(scaled[:, None] * jacobian[None])
+        return jnp.einsum("irf,jrf->ijf", weighted, jacobian, precision="highest")
+    return column_sums(weighted[:, None] * jacobian[None])

@@ -1,8 +1,15 @@
 """Newton's method within bounds, for many small fits at once.
 
+Each step maximizes a quadratic model of ln L around the best point so far:
+
+    step = (information + diag(stiffness))^-1 gradient
+
+The information is a curvature from first derivatives alone. Where a step shows that it is too
+small, as at the bottom of a valley in the rate, the missing part is added as stiffness. A step that
+gains much less than the model promised also shortens the next one.
+
 The fits lie along the last axis of every array, which a CPU vectorizes far better than the few
-parameters. The curvature comes from first derivatives alone. Where a step shows that it is too
-small, as at the bottom of a valley in the rate, the missing part is added.
+parameters.
 """
 
 from collections.abc import Callable
@@ -11,171 +18,228 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.numerics import TINY
+from jaxdm.backend.types import AnyArray, T
 
-MOST_STEPS = 100
-TOLERANCE = 1e-4
-"""The gain in ln L below which a search usually stops."""
+_MOST_STEPS = 100
+_TOLERANCE = 1e-4  # the promised gain in ln L below which a search usually stops
 
-_POOR, _TIMID = 0.25, 1.3  # a step's gain over the predicted one
-_MOST_STIFFENING = 8.0  # by which one step's failure may shorten the next
-_WHOLE = 0.9  # a share of the step above which it is Newton's own
-_SHORT = 8  # terms of a sum
+# A step's gain over the promised one says how good the quadratic model is.
+_POOR = 0.25  # below this, the step was too long
+_TIMID = 1.3  # above this, there is too much stiffness
+_SHARE_FACTOR = 3.0  # by which a poor step shortens the next, and a good one lengthens it
+_SOFTENING = 4  # by which a timid step divides the stiffness
+_MOST_STIFFENING = 8.0  # by which one step's failure may shorten the next through the stiffness
+
+_WHOLE_STEP = 0.9  # a share of Newton's step above which it counts as whole
+_PAST_BOUND = 1.001  # aiming just past a bound lets the clipping land on it
+_SHORT_SUM = 8  # the most terms that are summed without a matrix product
+_MOST_UNROLLED = 3  # parameters, for the elimination to be compiled without a loop
 
 
-class Score(NamedTuple):
-    """Ln L, its gradient, a positive matrix near minus its Hessian, and any further `details`."""
+class Expansion(NamedTuple):
+    """Ln L to second order around each fit's point.
 
-    value: Array
-    gradient: Array
-    information: Array
+    Attributes:
+        value, gradient: ln L and its first derivatives.
+        information: a positive matrix near minus the Hessian.
+        details: any pytree with the fits along its last axes, which the search carries along.
+    """
+
+    value: Float[Array, "fits"]
+    gradient: Float[Array, "parameters fits"]
+    information: Float[Array, "parameters parameters fits"]
     details: Any
 
 
-class Box(NamedTuple):
-    """Each parameter's bounds, and its `longest` step. That is infinite if it is linear."""
+class Bounds(NamedTuple):
+    """Each parameter's range, and its longest step, which is infinite if rates are linear in it."""
 
-    low: Array
-    high: Array
-    longest: Array
+    low: Float[Array, "parameters fits"]
+    high: Float[Array, "parameters fits"]
+    longest_step: Float[Array, "parameters fits"]
 
 
 class Peak(NamedTuple):
-    """The last `point` and its `score`. The `height` includes the gain of one more step."""
+    """Where each search ended. The `height` is ln L there, plus the gain of one more step."""
 
-    point: Array
-    score: Score
-    height: Array
-    converged: Array
+    point: Float[Array, "parameters fits"]
+    expansion: Expansion
+    height: Float[Array, "fits"]
+    converged: Bool[Array, "fits"]
 
 
 class _Search(NamedTuple):
-    """The best `point` so far, the `step` to try from it, and the `gain` that this promises.
+    """The state of the searches between two steps.
 
-    `stiffness` is added to each parameter's curvature, and a step is the `share` of Newton's.
+    Attributes:
+        point, expansion: the best point so far, and ln L around it.
+        step: the step to try from there.
+        promised_gain: the rise of ln L that the quadratic model gives for that step.
+        stiffness: what is added to each parameter's curvature.
+        step_share: the share of Newton's step that is trusted.
+        is_done: whether a search has converged.
+        trials: the number of points that were tried.
     """
 
-    point: Array
-    score: Score
-    step: Array
-    gain: Array
-    stiffness: Array
-    share: Array
-    is_done: Array
-    trials: Array
+    point: Float[Array, "parameters fits"]
+    expansion: Expansion
+    step: Float[Array, "parameters fits"]
+    promised_gain: Float[Array, "fits"]
+    stiffness: Float[Array, "parameters fits"]
+    step_share: Float[Array, "fits"]
+    is_done: Bool[Array, "fits"]
+    trials: Int[Array, ""]
 
 
 def maximize(
-    score: Callable[[Array], Score], start: Array, box: Box, tolerance: float = TOLERANCE
+    expand: Callable[[Array], Expansion],
+    start: Float[Array, "parameters fits"],
+    bounds: Bounds,
+    tolerance: float = _TOLERANCE,
 ) -> Peak:
-    """Climb from each column of `start`."""
-    score = jax.jit(score)  # so that it is traced only once
-    start = jnp.clip(start, box.low, box.high)
-    fits = start.shape[-1:]
-    no_score = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(score, start))
+    """Climb from each column of `start`, until a step promises less than `tolerance` in ln L."""
+    expand = jax.jit(expand)  # so that it is traced only once
+    start = jnp.clip(start, bounds.low, bounds.high)
+    fits = start.shape[-1]
+    # The first trial is the start itself, which replaces this empty expansion.
+    no_expansion = zeros_like_result(expand, start)
     first = _Search(
         point=start,
-        score=no_score,
+        expansion=no_expansion,
         step=jnp.zeros_like(start),
-        gain=jnp.zeros(fits),
+        promised_gain=jnp.zeros(fits),
         stiffness=jnp.zeros_like(start),
-        share=jnp.ones(fits),
+        step_share=jnp.ones(fits),
         is_done=jnp.zeros(fits, bool),
         trials=jnp.zeros((), int),
     )
 
+    def goes_on(search: _Search) -> Array:
+        return (search.trials < _MOST_STEPS) & ~search.is_done.all()
+
     def advance(search: _Search) -> _Search:
-        trial = jnp.clip(search.point + search.step, box.low, box.high)
-        return _with_next_step(_after_trial(search, trial, score(trial), box), box, tolerance)
+        trial = jnp.clip(search.point + search.step, bounds.low, bounds.high)
+        search = _after_trial(search, trial, expand(trial), bounds)
+        return _with_next_step(search, bounds, tolerance)
 
-    last = jax.lax.while_loop(lambda s: (s.trials < MOST_STEPS) & ~s.is_done.all(), advance, first)
-    height = last.score.value + jnp.where(last.share > _WHOLE, last.gain, 0.0)
-    return Peak(last.point, last.score, height, last.is_done & jnp.isfinite(height))
+    last = jax.lax.while_loop(goes_on, advance, first)
+    last_gain = jnp.where(last.step_share > _WHOLE_STEP, last.promised_gain, 0.0)
+    height = last.expansion.value + last_gain
+    return Peak(last.point, last.expansion, height, last.is_done & jnp.isfinite(height))
 
 
-def _after_trial(search: _Search, trial: Array, tried: Score, box: Box) -> _Search:
+def zeros_like_result(function: Callable[[Array], T], argument: Array) -> T:
+    """Give zeros in the form of `function(argument)`, without computing it, to start a loop."""
+    shapes = jax.eval_shape(function, argument)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def _after_trial(
+    search: _Search, trial: Float[Array, "parameters fits"], at_trial: Expansion, bounds: Bounds
+) -> _Search:
     """Keep the trial if it is better, and learn from how far it fell short of its promise."""
-    old, step, is_first = search.score, search.step, search.trials == 0
-    gained = tried.value - old.value
-    rounding = 4 * jnp.finfo(trial.dtype).eps * jnp.abs(old.value)
+    before, step, promised = search.expansion, search.step, search.promised_gain
+    is_first = search.trials == 0
+    gained = at_trial.value - before.value
+    rounding = 4 * jnp.finfo(trial.dtype).eps * jnp.abs(before.value)
     is_kept = is_first | ((gained >= -rounding) & ~search.is_done)
-    is_poor = ~is_first & ~search.is_done & ~(gained >= _POOR * search.gain - rounding)
+    # The negation makes a gain that is NaN a poor one too.
+    is_poor = ~is_first & ~search.is_done & ~(gained >= _POOR * promised - rounding)
 
-    # The step's product with the change of the gradient that its curvature did not foresee.
-    foreseen = _times(old.information, step) + search.stiffness * step
-    unforeseen = step * (old.gradient - tried.gradient - foreseen)
-    is_blamed = is_poor & jnp.isfinite(box.longest) & (unforeseen > _POOR * search.gain)
-    missing = jnp.minimum(unforeseen, _MOST_STIFFENING * search.gain) / (step**2 + TINY)
-    is_timid = is_kept & (gained > _TIMID * search.gain)
-    stiffness = jnp.where(is_timid, search.stiffness / 4, search.stiffness)
+    # A nonlinear parameter whose gradient fell by more than its curvature foresaw is stiffened.
+    foreseen_fall = _matrix_times(before.information, step) + search.stiffness * step
+    unforeseen_loss = step * (before.gradient - at_trial.gradient - foreseen_fall)
+    is_blamed = is_poor & jnp.isfinite(bounds.longest_step) & (unforeseen_loss > _POOR * promised)
+    missing_curvature = jnp.minimum(unforeseen_loss, _MOST_STIFFENING * promised) / (step**2 + TINY)
+    is_timid = is_kept & (gained > _TIMID * promised)
+    stiffness = jnp.where(is_timid, search.stiffness / _SOFTENING, search.stiffness)
 
-    point, score = jax.tree.map(
-        lambda new, kept: jnp.where(is_kept, new, kept), (trial, tried), (search.point, old)
+    point, expansion = jax.tree.map(
+        lambda new, old: jnp.where(is_kept, new, old), (trial, at_trial), (search.point, before)
     )
+    stiffness += jnp.where(is_blamed, missing_curvature, 0.0)
+    factor_unless_poor = jnp.where(is_kept, _SHARE_FACTOR, 1.0)
+    share_factor = jnp.where(is_poor, 1 / _SHARE_FACTOR, factor_unless_poor)
     return search._replace(
         point=point,
-        score=score,
-        stiffness=stiffness + jnp.where(is_blamed, missing, 0.0),
-        share=jnp.minimum(
-            search.share * jnp.where(is_poor, 1 / 3, jnp.where(is_kept, 3.0, 1.0)), 1.0
-        ),
+        expansion=expansion,
+        stiffness=stiffness,
+        step_share=jnp.minimum(search.step_share * share_factor, 1.0),
         trials=search.trials + 1,
     )
 
 
-def _with_next_step(search: _Search, box: Box, tolerance: float) -> _Search:
-    """Newton's step for the parameters that no bound holds, as far as the first bound."""
-    point, gradient = search.point, search.score.gradient
-    matrix = search.score.information + jnp.eye(len(point))[..., None] * search.stiffness[None]
+def _with_next_step(search: _Search, bounds: Bounds, tolerance: float) -> _Search:
+    """Plan Newton's step for the parameters that no bound holds, as far as the first bound.
 
-    def is_leaving(direction: Array) -> Array:
-        return jnp.where(direction > 0, point >= box.high, point <= box.low)
+    A share t of that step promises:
 
-    is_held = is_leaving(gradient)
-    step = _solved(matrix, gradient, is_held)
-    distance = column_sums(step * gradient)  # squared, in sigma
-    step = _solved(matrix, gradient, is_held | is_leaving(step))
+        gain = (step . gradient) t (1 - t / 2)
+    """
+    point, gradient = search.point, search.expansion.gradient
+    identity = jnp.eye(len(point))[..., None]
+    curvature = search.expansion.information + identity * search.stiffness[None]
 
-    # Aiming just past the bound lets the clipping land on it.
-    room = 1.001 * jnp.where(step > 0, box.high - point, point - box.low)
-    allowed = jnp.minimum(jnp.where(room > 0, room, jnp.inf), box.longest)
-    share = search.share / jnp.maximum(jnp.max(jnp.abs(step) / allowed, axis=0), 1.0)
+    def leaves_bounds(direction: Array) -> Array:
+        return jnp.where(direction > 0, point >= bounds.high, point <= bounds.low)
+
+    is_held = leaves_bounds(gradient)
+    step = _solve(curvature, gradient, is_held)
+    squared_sigmas_to_peak = column_sums(step * gradient)
+    # Through their correlations, that step can take further parameters out of their bounds.
+    step = _solve(curvature, gradient, is_held | leaves_bounds(step))
+
+    room = _PAST_BOUND * jnp.where(step > 0, bounds.high - point, point - bounds.low)
+    longest = jnp.minimum(jnp.where(room > 0, room, jnp.inf), bounds.longest_step)
+    overshoot = jnp.maximum(jnp.max(jnp.abs(step) / longest, axis=0), 1.0)
+    share = search.step_share / overshoot
     # A share that shrinks to nothing means a peak at a kink, as where a signal vanishes.
-    least_gain = jnp.where(search.share > _WHOLE, tolerance, TOLERANCE)
+    least_gain = jnp.where(search.step_share > _WHOLE_STEP, tolerance, _TOLERANCE)
     return search._replace(
         step=share * step,
-        gain=column_sums(step * gradient) * share * (1 - share / 2),
-        is_done=search.is_done | (search.share * distance < 2 * least_gain),
+        promised_gain=column_sums(step * gradient) * share * (1 - share / 2),
+        is_done=search.is_done | (search.step_share * squared_sigmas_to_peak < 2 * least_gain),
     )
 
 
-def column_sums(values: Array) -> Array:
-    """Sums over the last axis but one. A CPU vectorizes a long one only as a matrix product."""
-    if values.shape[-2] <= _SHORT:
-        return values.sum(axis=-2)
+def column_sums(values: Float[AnyArray, "*batch terms fits"]) -> Float[Array, "*batch fits"]:
+    """Sum over the last axis but one. A CPU vectorizes a long sum only as a matrix product."""
+    if values.shape[-2] <= _SHORT_SUM:
+        return jnp.sum(values, axis=-2)
     ones = jnp.ones((*values.shape[:-2], 1, values.shape[-2]))
     return jnp.matmul(ones, values, precision="highest")[..., 0, :]
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _matrix_times(
+    matrix: Float[Array, "parameters parameters fits"], vector: Float[Array, "parameters fits"]
+) -> Float[Array, "parameters fits"]:
     return column_sums(matrix * vector[None])
 
 
-def _solved(matrix: Array, vector: Array, is_held: Array) -> Array:
-    """The solution whose held components are zero, by Gauss-Jordan elimination."""
+def _solve(
+    matrix: Float[Array, "parameters parameters fits"],
+    vector: Float[Array, "parameters fits"],
+    is_held: Bool[Array, "parameters fits"],
+) -> Float[Array, "parameters fits"]:
+    """Solve matrix x = vector by Gauss-Jordan elimination, with x zero for the held parameters."""
     size = len(vector)
-    eye = jnp.eye(size)[..., None]
+    identity = jnp.eye(size)[..., None]
     # With ones on the diagonal, no product overflows float32.
-    scale = jnp.where(is_held, 0.0, jax.lax.rsqrt(column_sums(matrix * eye) + TINY))
-    scaled = jnp.where(eye > 0, 1.0, scale[:, None] * matrix * scale[None])
+    diagonal = column_sums(matrix * identity)
+    scale = jnp.where(is_held, 0.0, jax.lax.rsqrt(diagonal + TINY))
+    scaled_matrix = jnp.where(identity > 0, 1.0, scale[:, None] * matrix * scale[None])
     least_pivot = 10 * jnp.finfo(vector.dtype).eps
 
-    def eliminate(index: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, right = system
-        is_pivot_row = (jnp.arange(size) == index)[:, None]
-        multiples = (rows[:, index] - is_pivot_row) / jnp.maximum(rows[index, index], least_pivot)
-        return rows - multiples[:, None] * rows[index][None], right - multiples * right[index]
+    def eliminate(pivot: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Subtract multiples of the pivot's row, so that its column becomes a unit vector."""
+        left, right = system
+        is_pivot_row = (jnp.arange(size) == pivot)[:, None]
+        multiples = (left[:, pivot] - is_pivot_row) / jnp.maximum(left[pivot, pivot], least_pivot)
+        return left - multiples[:, None] * left[pivot][None], right - multiples * right[pivot]
 
-    _, solution = jax.lax.fori_loop(0, size, eliminate, (scaled, scale * vector), unroll=size <= 3)
+    system = scaled_matrix, scale * vector
+    _, solution = jax.lax.fori_loop(0, size, eliminate, system, unroll=size <= _MOST_UNROLLED)
     return scale * solution

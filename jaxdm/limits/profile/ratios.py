@@ -1,198 +1,210 @@
-"""The profile likelihood ratio of one measurement, at any signals of any masses.
+"""The profile likelihood ratio of one set of data, at any signals of any masses.
 
-The ratio is q = 2 (ln L at the best fit - ln L at the best fit with the signal held). Its signed
-root is positive if the tested signal lies above the best one.
+For a tested signal of mu events, the ratio q and its signed root r are:
+
+    q = 2 (ln L at the best fit - ln L at the best fit with the signal held at mu)
+    r = sign(mu - best mu) sqrt(q)
+
+Both fits move the nuisance parameters u. Those that change the shape of a spectrum can give the
+likelihood several peaks, so much of this file is about where the searches start.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float, Int
 
+from jaxdm.backend.types import AnyArray
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.limits.hypothesis import shape_axes, trial_shifts, typical_steps
-from jaxdm.limits.profile.exact import Fits, Task, fit_all
-from jaxdm.limits.profile.fitting import Linearized, Measurement
-from jaxdm.limits.signals import Place
+from jaxdm.limits.nuisances import shape_axes, trial_shifts, typical_steps
+from jaxdm.limits.profile.exact import FitRequests, Fits, RequestedData, fit_all, take
+from jaxdm.limits.profile.fitting import HEAD_START
+from jaxdm.limits.signals import MassSignal
 
-_BETTER = 0.005  # in ln L, by which a held signal's fit must beat the best one to replace it
-_BENT = 0.25  # steps of an uncertain number
+_BETTER = 0.005  # in ln L, by which one fit must beat another to count as a higher peak
+_ROUNDING = 1e-6  # of ln L, as a share of its size
+_BENT = 0.25  # typical steps of a shape, beyond which a fit has bent it
 
 
 class Ratios(NamedTuple):
-    """For some tested signals: the signed roots, and the best uncertain numbers and events."""
+    """For some tested signals: the signed roots, and the held fits' `u` and signal `events`."""
 
-    root: np.ndarray
-    u: np.ndarray
-    events: np.ndarray
+    root: Float[np.ndarray, "tests"]
+    u: Float[np.ndarray, "tests nuisances"]
+    events: Float[np.ndarray, "tests"]
+
+
+class _Rival(NamedTuple):
+    """A fit with a held signal that proved better than the best fit."""
+
+    events: float
+    u: Float[AnyArray, "nuisances"]
 
 
 class Profile:
-    """The fits of one measurement for each mass. It keeps them, so that the next start near one.
+    """The fits of one set of data for each mass. They are kept, so that the next start near one.
+
+    Masses are given by their indices into the `signals`.
 
     Attributes:
-        none, best: each mass's fit with no signal, and its best fit.
-        visited: for each mass, the uncertain numbers at each signal that was tested.
+        data: what is fitted, with a first axis for the masses.
+        no_signal: each mass's fit with no signal.
+        best: each mass's best fit. It is `no_signal` until `find_best` is called.
+        visited: for each mass, the fitted u at each signal that was tested, from no signal on.
         failed: the masses at which some fit did not converge.
     """
 
     def __init__(
-        self, places: Sequence[Place], space: ParameterSpace, data: Measurement, start: np.ndarray
+        self,
+        signals: Sequence[MassSignal],
+        space: ParameterSpace,
+        data: RequestedData,
+        start: Float[np.ndarray, "masses nuisances"],
     ):
-        """The `data` and the `start` of the uncertain numbers have a row for each mass."""
-        self.places, self.space, self.data = places, space, data
+        """Fit the data with no signal, from each mass's `start`."""
+        self._signals, self._space, self.data = signals, space, data
+        self._all_masses = np.arange(len(signals))
         self.failed: set[int] = set()
-        self.masses = np.arange(len(places))
-        self.none = self.best = self._fit(self.masses, np.zeros(len(places)), [*start[:, None]])
+        self.no_signal = self._fit(self._all_masses, np.zeros(len(signals)), list(start[:, None]))
+        self.best = self.no_signal
+        self.visited = [{0.0: u} for u in self.no_signal.u]
         # With no signal to explain an excess, the fit may bend the shapes far from where they were.
-        self._unbent = np.where(shape_axes(space), start, self.none.u)
-        self.visited = [{0.0: u} for u in self.none.u]
-        self._rivals: dict[int, tuple[float, np.ndarray]] = {}
-        self._is_wide = False
+        self._unbent = np.where(shape_axes(space), start, self.no_signal.u)
+        self._rivals: dict[int, _Rival] = {}
+        self._searches_widely = False
 
-    def find_best(self, events: np.ndarray) -> None:
-        """Free the signal from so many `events`. The search starts at several shapes."""
-        starts = [self._spread(u) for u in self._unbent]
-        starts = [
-            np.vstack([own, self.none.u[mass]]) if self._is_bent(mass) else own
-            for mass, own in enumerate(starts)
-        ]
-        self.best = self._fit(self.masses, events, starts, is_free=True)
-        self._remember(self.masses, self.best)
-
-    def improve_best(self) -> bool:
-        """Fit again from any held signal that proved better than the best. Say if one did."""
-        if not self._rivals:
-            return False
-        events, u = np.array(self.best.events), np.array(self.best.u)
-        for mass, (rival_events, rival_u) in self._rivals.items():
-            events[mass], u[mass] = rival_events, rival_u
-        self.best, self._rivals = self._fit(self.masses, events, [*u[:, None]], is_free=True), {}
-        return True
+    @property
+    def significance(self) -> Float[np.ndarray, "masses"]:
+        """The sigmas by which each mass's best signal stands out: sqrt(q) at no signal."""
+        return np.abs(signed_root(self.best, self.no_signal))
 
     @property
     def beaten(self) -> list[int]:
         """The masses at which a held signal has fitted better than the best fit."""
         return sorted(self._rivals)
 
-    @property
-    def significance(self) -> np.ndarray:
-        """The size of the root at no signal."""
-        return np.abs(signed_root(self.best, self.none))
-
-    def at(self, masses: np.ndarray, signals: np.ndarray) -> Ratios:
-        """For pairs of a mass's index and a signal."""
-        fits = self._held(masses, signals, self._is_wide)
-        self._remember(masses, fits)
-        gains = fits.value - self.best.value[masses]
-        for row in np.argsort(gains):
-            if gains[row] > _BETTER + 1e-6 * abs(fits.value[row]):
-                self._rivals[masses[row]] = fits.events[row], fits.u[row]
-        return Ratios(signed_root(self.best.take(masses), fits), fits.u, fits.events)
-
-    def widen(self, signals: np.ndarray) -> bool:
-        """Seek other peaks at each mass's signal. If there are any, say so and always seek them."""
-        masses = self.masses[np.isfinite(signals) & (signals > 0)]
-        if self._is_wide or self.space.has_one_peak or not len(masses):
-            return False
-        usual, wide = (self._held(masses, signals[masses], is_wide) for is_wide in (False, True))
-        self._is_wide = bool(np.any(wide.value > usual.value + _BETTER))
-        return self._is_wide
-
-    def _held(self, masses: np.ndarray, signals: np.ndarray, is_wide: bool) -> Fits:
-        """Each starts at the next smaller signal's fit. At a larger one the rate may be gone."""
-        all_starts = []
-        for mass, signal in zip(masses, signals, strict=True):
-            below = self.visited[mass][
-                max(known for known in self.visited[mass] if known <= signal)
-            ]
-            starts = self._spread(below) if is_wide else below[None]
+    def find_best(self, events: Float[np.ndarray, "masses"]) -> None:
+        """Fit each mass with a free signal, starting from so many `events` at several shapes."""
+        starts_by_mass = []
+        for mass, unbent in enumerate(self._unbent):
+            starts = self._starts_around(unbent)
             if self._is_bent(mass):
-                other = self.best.u[mass] if self.best.signal[mass] > 0 else self._unbent[mass]
-                starts = np.vstack([starts, other])
-            all_starts.append(starts)
-        return self._fit(masses, signals, all_starts)
+                starts = np.vstack([starts, self.no_signal.u[mass]])
+            starts_by_mass.append(starts)
+        self.best = self._fit(self._all_masses, events, starts_by_mass, is_free=True)
+        self._remember(self._all_masses, self.best)
+
+    def improve_best(self) -> bool:
+        """Fit again from any held signal that proved better than the best. Say if one did."""
+        if not self._rivals:
+            return False
+        events, u = np.array(self.best.events), np.array(self.best.u)
+        for mass, rival in self._rivals.items():
+            events[mass], u[mass] = rival.events, rival.u
+        self.best = self._fit(self._all_masses, events, list(u[:, None]), is_free=True)
+        self._rivals = {}
+        return True
+
+    def at(self, masses: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]) -> Ratios:
+        """Give the ratio for pairs of a mass and a signal, and note any that beat the best fit."""
+        fits = self._fit_held(masses, mu, widely=self._searches_widely)
+        self._remember(masses, fits)
+        gains = fits.log_likelihood - self.best.log_likelihood[masses]
+        for test in np.argsort(gains):  # so that each mass keeps its strongest rival
+            if gains[test] > _BETTER + _ROUNDING * abs(fits.log_likelihood[test]):
+                self._rivals[masses[test]] = _Rival(float(fits.events[test]), fits.u[test])
+        roots = signed_root(take(self.best, masses), fits)
+        return Ratios(roots, np.asarray(fits.u), np.asarray(fits.events))
+
+    def widen_if_needed(self, mu: Float[np.ndarray, "masses"]) -> bool:
+        """Seek higher peaks from several shapes, at one signal for each mass.
+
+        If that finds any, all later fits search so widely, and the result is True.
+        """
+        masses = self._all_masses[np.isfinite(mu) & (mu > 0)]
+        if self._searches_widely or self._space.has_one_peak or not len(masses):
+            return False
+        usual = self._fit_held(masses, mu[masses], widely=False)
+        wide = self._fit_held(masses, mu[masses], widely=True)
+        self._searches_widely = bool(np.any(wide.log_likelihood > usual.log_likelihood + _BETTER))
+        return self._searches_widely
+
+    def _fit_held(
+        self, masses: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"], widely: bool
+    ) -> Fits:
+        """Fit with held signals, each from the fit at the next smaller signal that was tested.
+
+        The fit at a larger signal is no good as a start, since the rate may be gone there.
+        """
+        starts_by_test = []
+        for mass, signal in zip(masses, mu, strict=True):
+            visited = self.visited[mass]
+            nearest_u = visited[max(tested for tested in visited if tested <= signal)]
+            starts = self._starts_around(nearest_u) if widely else nearest_u[None]
+            if self._is_bent(mass):
+                other_u = self.best.u[mass] if self.best.signal[mass] > 0 else self._unbent[mass]
+                starts = np.vstack([starts, other_u])
+            starts_by_test.append(starts)
+        return self._fit(masses, mu, starts_by_test)
 
     def _is_bent(self, mass: int) -> bool:
-        """Whether the shapes with no signal are too far off for a search to start there alone."""
-        return bool(
-            np.any(
-                np.abs(self.none.u[mass] - self._unbent[mass]) > _BENT * typical_steps(self.space)
-            )
-        )
+        """Say if the shapes with no signal are too far off for a search to start there alone."""
+        bending = np.abs(self.no_signal.u[mass] - self._unbent[mass])
+        return bool(np.any(bending > _BENT * typical_steps(self._space)))
 
-    def _spread(self, u: np.ndarray) -> np.ndarray:
-        """Rows of starts: `u` itself, and other shapes around it."""
-        return np.clip(u + trial_shifts(self.space), 0, 1)
+    def _starts_around(
+        self, u: Float[AnyArray, "nuisances"]
+    ) -> Float[np.ndarray, "starts nuisances"]:
+        """Give `u` itself, and then other shapes around it."""
+        return np.clip(u + trial_shifts(self._space), 0, 1)
 
-    def _remember(self, masses: np.ndarray, fits: Fits) -> None:
+    def _remember(self, masses: Int[np.ndarray, "tests"], fits: Fits) -> None:
         for mass, signal, u in zip(masses, fits.signal, fits.u, strict=True):
             self.visited[mass][float(signal)] = u
 
     def _fit(
         self,
-        masses: np.ndarray,
-        sizes: np.ndarray,
-        starts: Sequence[np.ndarray],
+        masses: Int[np.ndarray, "tests"],
+        sizes: Float[np.ndarray, "tests"],
+        starts_by_test: Sequence[Float[AnyArray, "_starts nuisances"]],
         is_free: bool = False,
     ) -> Fits:
-        """For each of the masses and sizes, the highest peak from its rows of `starts`."""
-        counts = np.array([len(own) for own in starts])
-        rows, firsts = np.repeat(np.arange(len(masses)), counts), np.cumsum(counts) - counts
-        tasks = make_tasks(
-            masses[rows], sizes[rows], np.vstack(starts), self.of(masses[rows]), is_free
+        """Give the highest peak for each pair of a mass and a signal's size, among its starts."""
+        start_counts = np.array([len(starts) for starts in starts_by_test])
+        mass_of_start = np.repeat(masses, start_counts)
+        requests = FitRequests.of(
+            mass_of_start,
+            np.repeat(sizes, start_counts),
+            np.vstack(starts_by_test),
+            take(self.data, mass_of_start),
+            is_free=is_free,
         )
-        fits = fit_all(self.places, self.space, tasks)
-        values = np.nan_to_num(np.array(fits.value, float), nan=-np.inf)
-        values[firsts] += _BETTER / 5  # so that rounding cannot choose among equals
-        fits = fits.take(firsts + [np.argmax(own) for own in np.split(values, firsts[1:])])
+        all_fits = fit_all(self._signals, self._space, requests)
+
+        heights = np.nan_to_num(np.array(all_fits.log_likelihood, float), nan=-np.inf)
+        first_starts = np.cumsum(start_counts) - start_counts
+        heights[first_starts] += _BETTER / 5  # so that rounding cannot choose among equals
+        winners = [np.argmax(of_test) for of_test in np.split(heights, first_starts[1:])]
+        fits = take(all_fits, first_starts + winners)
         self.failed |= set(masses[~fits.converged].tolist())
         return fits
 
-    def of(self, masses: np.ndarray) -> Measurement:
-        """The measurement for each of these masses."""
-        return jax.tree.map(lambda field: field[masses], self.data)
+
+def signed_root(best: Fits, held: Fits) -> Float[np.ndarray, "fits"]:
+    """Give the root of q, with the sign of the held signal less the best one."""
+    q = 2 * (np.asarray(best.log_likelihood, float) - held.log_likelihood)
+    return np.sqrt(np.maximum(q, 0)) * np.sign(held.signal - best.signal)
 
 
-def make_tasks(
-    masses: np.ndarray,
-    sizes: np.ndarray,
-    u: np.ndarray,
-    data: Measurement,
-    is_free: bool = False,
-    is_certain: bool = False,
-) -> Task:
-    """Fits that start at these `sizes` and uncertain numbers. All are held or free alike."""
-    data = jax.tree.map(lambda field: np.asarray(field, float), data)
-    return Task(
-        mass=masses,
-        start=np.column_stack([sizes, u]).astype(float),
-        is_free=np.full(len(masses), is_free),
-        is_certain=np.full(len(masses), is_certain),
-        data=data,
-    )
+def roots_of_requests(
+    signals: Sequence[MassSignal], space: ParameterSpace, held_requests: FitRequests
+) -> Float[np.ndarray, "fits"]:
+    """Give the signed roots of data that no `Profile` keeps, from two fits each.
 
-
-def signed_root(best: Fits, held: Fits) -> np.ndarray:
-    """The root of q, with the sign of the held signal less the best one."""
-    fall = 2 * (np.asarray(best.value, float) - held.value)
-    return np.sqrt(np.maximum(fall, 0)) * np.sign(held.signal - best.signal)
-
-
-def fit_ratio(places: Sequence[Place], space: ParameterSpace, held: Task) -> np.ndarray:
-    """The signed roots of other measurements. Each best fit starts from the `held` one."""
-    first = fit_all(places, space, held)
-    start = np.column_stack([first.events + 0.5, first.u]).astype(float)
-    best = fit_all(places, space, held._replace(start=start, is_free=~held.is_free))
-    return signed_root(best, first)
-
-
-def rates_at(
-    places: Sequence[Place], space: ParameterSpace, masses: np.ndarray, u: np.ndarray
-) -> Linearized:
-    """The rates in bins, for pairs of a mass's index and a row of uncertain numbers."""
-    nothing = Measurement(np.zeros((len(masses), len(places[0].signals.background))), u)
-    tasks = make_tasks(masses, np.zeros(len(masses)), u, nothing, is_certain=True)
-    linearized = fit_all(places, space, tasks).linearized
-    return jax.tree.map(lambda values: np.asarray(values, float), linearized)
+    The first holds the signal as requested. The second frees it, and starts where the first ended.
+    """
+    held = fit_all(signals, space, held_requests)
+    start = np.column_stack([held.events + HEAD_START, held.u]).astype(float)
+    free_requests = held_requests._replace(start=start, is_free=~held_requests.is_free)
+    return signed_root(fit_all(signals, space, free_requests), held)

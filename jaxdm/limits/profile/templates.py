@@ -1,8 +1,12 @@
 """Rates for toys, interpolated between exact ones along the path that the profile takes.
 
-The uncertain shapes act mostly through one combination, such as the distance of a spectrum's end
-from the threshold. Along it the rates are cubics between exact values and slopes, at nodes that
-span the priors. Across it they are linear, as they exactly are in backgrounds and efficiencies.
+Toys are simulated experiments, and are far too many to be fitted with exact rates. The nuisance
+parameters u that change a spectrum's shape act mostly through one combination, such as the distance
+of the spectrum's end from the threshold. The path follows that combination through the priors.
+
+Along the path, the rates are cubics between exact values and slopes at its nodes. Across it they
+are linear, as they exactly are in backgrounds and efficiencies. Arrays have the toys along their
+last axis.
 """
 
 from typing import NamedTuple
@@ -10,106 +14,149 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
-from jaxdm.backend.types import OldNumbers
-from jaxdm.limits.profile.fitting import Fitter, Linearized, Uncertainties
+from jaxdm.backend.types import AnyArray
+from jaxdm.limits.profile.fitting import ConstrainedLikelihood, LinearizedRates, Nuisances
 from jaxdm.limits.profile.newton import column_sums
-from jaxdm.limits.rows import Rates, Rows
+from jaxdm.limits.rows import FlatRows, Rates
 
 
-class Curve(NamedTuple):
-    """The signal's or the backgrounds' exact `values` and `slopes`, with a last axis for the nodes.
+class NodeRates(NamedTuple):
+    """The exact events of the signal or of the backgrounds at the nodes, and their slopes by u.
 
-    It has only the first node if it is linear in all the uncertain numbers.
+    Rates that are linear in all of u have only the first node.
     """
 
-    values: OldNumbers
-    slopes: OldNumbers
+    values: Float[AnyArray, "bins nodes"]
+    slopes: Float[AnyArray, "nuisances bins nodes"]
 
 
-class _Segment(NamedTuple):
-    """Where each toy is: a `share` of the `chord` beyond one `node`, and then a step `aside`."""
+class _PathPosition(NamedTuple):
+    """Where each toy's u lies relative to the path: u = node + share chord + aside.
 
-    node: Array
-    share: Array
-    share_slopes: Array
-    chord: Array
-    aside: Array
+    Attributes:
+        node: the index of the node before it.
+        share: how far it is on the way to the next node, from 0 to 1.
+        share_slopes: the derivatives of that share by u.
+        chord: the step from the node to the next one.
+        aside: what is left, a step off the path.
+    """
+
+    node: Int[Array, "toys"]
+    share: Float[Array, "toys"]
+    share_slopes: Float[Array, "nuisances toys"]
+    chord: Float[Array, "nuisances toys"]
+    aside: Float[Array, "nuisances toys"]
 
 
 class Templates(NamedTuple):
-    """One mass's rates in the toys' bins.
+    """One mass's rates in the toys' bins. Those of several are stacked along a first axis.
 
     Attributes:
-        nodes: a column of the uncertain numbers for each node.
-        along: the combination of the numbers that rises along the path.
+        nodes: u at each node of the path.
+        along: the coefficients of a combination of u that rises along the path.
+        signal, background: the rates at the nodes. The signal is that of one nominal event.
+        rows: gives ln L from what the bins recorded and expect.
+        nuisances: the bounds and the constraints of u.
     """
 
-    nodes: OldNumbers
-    along: OldNumbers
-    signal: Curve
-    background: Curve
-    rows: Rows
-    uncertainties: Uncertainties
+    nodes: Float[AnyArray, "nuisances nodes"]
+    along: Float[AnyArray, "nuisances"]
+    signal: NodeRates
+    background: NodeRates
+    rows: FlatRows
+    nuisances: Nuisances
 
     @property
-    def fitter(self) -> Fitter:
-        return Fitter(self.at, self.rows, self.uncertainties)
+    def likelihood(self) -> ConstrainedLikelihood:
+        return ConstrainedLikelihood(self.at, self.rows, self.nuisances)
 
-    def at(self, u: Array) -> Linearized:
-        """For a column of uncertain numbers for each toy."""
-        segment = self._segment(u) if self.nodes.shape[-1] > 1 else None
-        parts = []
-        for curve in (self.signal, self.background):
-            if segment is None or curve.values.shape[-1] == 1:
-                values, slopes = _linear(curve, u - self.nodes[:, :1])
-            else:
-                values, slopes = _cubic(curve, segment)
-            is_negative = self.rows.has_counts[:, None] & (values < 0)
-            parts.append((jnp.where(is_negative, 0.0, values), jnp.where(is_negative, 0.0, slopes)))
-        return Linearized(*(Rates(*pair) for pair in zip(*parts, strict=True)))
+    def at(self, u: Float[Array, "nuisances toys"]) -> LinearizedRates:
+        """Interpolate the rates and their slopes at each toy's `u`."""
+        position = self._position_on_path(u) if self.nodes.shape[-1] > 1 else None
+        signal, signal_slopes = self._interpolate(self.signal, u, position)
+        background, background_slopes = self._interpolate(self.background, u, position)
+        return LinearizedRates(Rates(signal, background), Rates(signal_slopes, background_slopes))
 
-    def _segment(self, u: Array) -> _Segment:
-        marks, mark = (column_sums(self.along[:, None] * x) for x in (self.nodes, u))
-        node = jnp.sum(marks[1:-1, None] < mark[None], axis=0)
-        first, length = _at(self.nodes, node), _at(jnp.diff(marks), node)
-        chord, beyond = _at(self.nodes, node + 1) - first, (mark - _at(marks, node)) / length
-        share = jnp.clip(beyond, 0.0, 1.0)
-        share_slopes = jnp.where(share == beyond, self.along[:, None] / length, 0.0)
-        return _Segment(node, share, share_slopes, chord, u - first - share * chord)
+    def _interpolate(
+        self, rates: NodeRates, u: Float[Array, "nuisances toys"], position: _PathPosition | None
+    ) -> tuple[Float[Array, "bins toys"], Float[Array, "nuisances bins toys"]]:
+        """Give the values and slopes of one kind of rate. A count of events stops at zero."""
+        if position is None or rates.values.shape[-1] == 1:
+            values, slopes = _linear(rates, u - self.nodes[:, :1])
+        else:
+            values, slopes = _cubic(rates, position)
+        is_negative = self.rows.has_counts[:, None] & (values < 0)
+        return jnp.where(is_negative, 0.0, values), jnp.where(is_negative, 0.0, slopes)
+
+    def _position_on_path(self, u: Float[Array, "nuisances toys"]) -> _PathPosition:
+        """Place each toy between two nodes, by its value of the combination that rises `along`."""
+        node_distances = column_sums(self.along[:, None] * self.nodes)
+        distance = column_sums(self.along[:, None] * u)
+        node = jnp.sum(node_distances[1:-1, None] < distance[None], axis=0)
+        start = _at_node(self.nodes, node)
+        length = _at_node(jnp.diff(node_distances), node)
+        chord = _at_node(self.nodes, node + 1) - start
+
+        unclipped_share = (distance - _at_node(node_distances, node)) / length
+        share = jnp.clip(unclipped_share, 0.0, 1.0)
+        share_slopes = jnp.where(share == unclipped_share, self.along[:, None] / length, 0.0)
+        return _PathPosition(node, share, share_slopes, chord, aside=u - start - share * chord)
 
 
-def _at(table: Array, node: Array) -> Array:
-    """Each toy's entry along the last axis."""
-    return table.at[..., node].get(mode="promise_in_bounds")
+def _at_node(
+    by_node: Float[AnyArray, "*batch nodes"], node: Int[Array, "toys"]
+) -> Float[Array, "*batch toys"]:
+    """Pick each toy's node along the last axis."""
+    return jnp.asarray(by_node).at[..., node].get(mode="promise_in_bounds")
 
 
-def _times(slopes: Array, step: Array) -> Array:
-    """The change of each row and toy."""
+def _change(
+    slopes: Float[AnyArray, "nuisances bins toys"], step: Float[Array, "nuisances toys"]
+) -> Float[Array, "bins toys"]:
+    """Give the first-order change of the rates, for each toy's `step` in u."""
     return column_sums(jnp.swapaxes(slopes * step[:, None], 0, 1))
 
 
-def _linear(curve: Curve, step: Array) -> tuple[Array, Array]:
-    change = jnp.dot(curve.slopes[..., 0].T, step, precision="highest")
-    return curve.values + change, curve.slopes
+def _linear(
+    rates: NodeRates, step: Float[Array, "nuisances toys"]
+) -> tuple[Float[AnyArray, "bins toys"], Float[AnyArray, "nuisances bins 1"]]:
+    """Give the values and slopes of rates that have one node, a `step` away from it."""
+    change = jnp.dot(rates.slopes[..., 0].T, step, precision="highest")
+    return rates.values + change, rates.slopes
 
 
-def _cubic(curve: Curve, segment: _Segment) -> tuple[Array, Array]:
-    """Hermite's cubic along the chord, plus the interpolated slopes times the step aside."""
-    before, after = (jax.tree.map(lambda x, i=i: _at(x, segment.node + i), curve) for i in (0, 1))
-    first, last = _times(before.slopes, segment.chord), _times(after.slopes, segment.chord)
-    # Steeper ends would carry a rate that falls by decades below zero.
-    is_positive = (before.values >= 0) & (after.values >= 0)
-    first = jnp.where(is_positive, jnp.maximum(first, -3 * before.values), first)
-    last = jnp.where(is_positive, jnp.minimum(last, 3 * after.values), last)
+def _cubic(
+    rates: NodeRates, position: _PathPosition
+) -> tuple[Float[AnyArray, "bins toys"], Float[AnyArray, "nuisances bins toys"]]:
+    """Give the values and slopes from Hermite's cubic along the chord, and a line across it.
 
-    share, rest = segment.share, 1 - segment.share
-    of_before = before.values + share * (2 * before.values + first)
-    of_after = after.values + rest * (2 * after.values - last)
-    on_chord = rest**2 * of_before + share**2 * of_after
-    rise = 6 * share * rest * (after.values - before.values)
-    rise += rest * (1 - 3 * share) * first + share * (3 * share - 2) * last
+    At the share t of the chord, between nodes with the values y0 and y1 and the slopes g0 and g1:
 
-    slopes = rest * before.slopes + share * after.slopes
-    rise += _times(after.slopes - before.slopes, segment.aside) - _times(slopes, segment.chord)
-    return on_chord + _times(slopes, segment.aside), slopes + segment.share_slopes[:, None] * rise
+        y = (1 - t)^2 (y0 + t (2 y0 + m0)) + t^2 (y1 + (1 - t) (2 y1 - m1)) + g . aside
+        g = (1 - t) g0 + t g1
+
+    Here m0 = g0 . chord and m1 = g1 . chord are the tangents. The slopes of y are g, plus a
+    correction for the way in which t moves with u.
+    """
+    before = jax.tree.map(lambda by_node: _at_node(by_node, position.node), rates)
+    after = jax.tree.map(lambda by_node: _at_node(by_node, position.node + 1), rates)
+    y0, y1 = before.values, after.values
+    m0, m1 = _change(before.slopes, position.chord), _change(after.slopes, position.chord)
+    # Steeper tangents would carry a rate that falls by decades below zero.
+    is_positive = (y0 >= 0) & (y1 >= 0)
+    m0 = jnp.where(is_positive, jnp.maximum(m0, -3 * y0), m0)
+    m1 = jnp.where(is_positive, jnp.minimum(m1, 3 * y1), m1)
+
+    t, rest = position.share, 1 - position.share
+    from_before = y0 + t * (2 * y0 + m0)
+    from_after = y1 + rest * (2 * y1 - m1)
+    on_chord = rest**2 * from_before + t**2 * from_after
+    dy_dt = 6 * t * rest * (y1 - y0)
+    dy_dt += rest * (1 - 3 * t) * m0 + t * (3 * t - 2) * m1
+
+    # As t grows, g changes and the step aside shrinks by the chord.
+    g = rest * before.slopes + t * after.slopes
+    dy_dt += _change(after.slopes - before.slopes, position.aside) - _change(g, position.chord)
+    return on_chord + _change(g, position.aside), g + position.share_slopes[:, None] * dy_dt

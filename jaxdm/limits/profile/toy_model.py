@@ -1,4 +1,10 @@
-"""Making each mass's templates from the likelihood, and checking them against it."""
+"""Making each mass's templates, the cheap rates with which toys are drawn and fitted.
+
+Toys are simulated experiments. Their model simplifies the likelihood in three ways, each tuned at
+an anchor near the limit. The narrow rows of the likelihood are merged into a few bins (`bins.py`).
+The rates are exact only along one path through the nuisance parameters u (`path.py`). And many
+nuisances of one kind are replaced by a few combinations of them (`combinations.py`).
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -6,212 +12,201 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray
 from jaxdm.errors import warn
 from jaxdm.events.terms import GaussianRows, PoissonBins, Term
-from jaxdm.limits.analysis import LimitAnalysis
-from jaxdm.limits.hypothesis import background_axes, centres, shape_axes
-from jaxdm.limits.profile import directions
-from jaxdm.limits.profile.bins import Expectation, merged, run_labels
-from jaxdm.limits.profile.fitting import FLOOR, Linearized, Measurement, uncertainties_of
-from jaxdm.limits.profile.ratios import fit_ratio, make_tasks, rates_at
-from jaxdm.limits.profile.templates import Curve, Templates
-from jaxdm.limits.profile.toys import MOST_CASES, Cases, given_roots
-from jaxdm.limits.rows import Rows, host_rows, rows_by_data_set
-from jaxdm.limits.signals import SEASONS, listed_masses
-
-USUAL_BINS, _MOST_BINS = 32, 256
-_MOST_LOSS = 0.01  # by which merging may raise the signal's error
-_CHECKED_TOYS = 5
-_MOST_DIFFERENCE = 0.15  # between a typical toy's root on the templates and on the likelihood
+from jaxdm.limits.diagnostics import listed_masses
+from jaxdm.limits.nuisances import background_axes, prior_centres, shape_axes
+from jaxdm.limits.profile.bins import MOST_LOSS, Expectation, choose_bins, merged
+from jaxdm.limits.profile.combinations import (
+    Combinations,
+    Rotation,
+    combinable,
+    combine,
+    principal_combinations,
+)
+from jaxdm.limits.profile.exact import rates_in_bins, take
+from jaxdm.limits.profile.fitting import LinearizedRates, Nuisances
+from jaxdm.limits.profile.path import ProfilePath, profile_path
+from jaxdm.limits.profile.profiles import Profiles
+from jaxdm.limits.profile.templates import NodeRates, Templates
+from jaxdm.limits.rows import FlatRows
 
 
 class Anchor(NamedTuple):
-    """Where one mass's templates matter: at the `signal` of its limit, with the best `u` there.
+    """Where one mass's templates must be accurate.
 
-    The rows of `visited` are the best uncertain numbers at other signals, from no signal on.
+    Attributes:
+        mass: the mass's index in the analysis.
+        signal: its asymptotic limit in events.
+        u: the best nuisances at that signal.
+        visited: the best nuisances at all the signals that were tested, starting with no signal.
     """
 
     mass: int
     signal: float
-    u: np.ndarray
-    visited: np.ndarray
+    u: Float[np.ndarray, "nuisances"]
+    visited: Float[np.ndarray, "points nuisances"]
 
 
 class ToyModel:
-    """The `templates` of some masses, along a first axis in the order of their `anchors`.
+    """The templates of some masses. Lists and first axes are in the order of the `anchors`.
 
-    Each list of events gets so many `bins`. With None, they are as few as keep its information.
+    Attributes:
+        prepared, rows: the data and the signals, and the rows of their binned likelihood.
+        anchors: where each mass's templates are tuned.
+        nuisances: the bounds and the constraints of u.
+        expectations: what each mass expects in the rows at its anchor.
+        binning: how each mass's rows are merged into the toys' bins.
+        combinations: each mass's map from u to the parameters that its toys fit.
+        templates: the rates of all the masses, stacked.
     """
 
-    def __init__(self, analysis: LimitAnalysis, anchors: Sequence[Anchor], bins: int | None):
-        self.analysis, self.anchors, space = analysis, anchors, analysis._fit_setup.space
-        self.known = uncertainties_of(space)
-        self.rows = host_rows(analysis._places[0].signals.binned.joint)
+    def __init__(self, profiles: Profiles, anchors: Sequence[Anchor], bins_per_list: int | None):
+        """With no `bins_per_list`, each list of events gets as few as keep its information."""
+        self.prepared, self.rows, self.anchors = profiles.prepared, profiles.rows, anchors
+        self._masses = profiles.analysis.masses[[anchor.mass for anchor in anchors]]
+        self.nuisances = Nuisances.of(self.prepared.space)
         self.expectations = [self._expectation(anchor) for anchor in anchors]
-        self._choose_bins(bins)
-        paths = [directions.profile_path(self.known, a.u, a.visited) for a in anchors]
-        self.combinations = self._combinations(paths)
-        by_mass = [self._templates(index, path) for index, path in enumerate(paths)]
-        if not any(
-            each.background.slopes[each.uncertainties.is_shape > 0].any() for each in by_mass
-        ):
-            by_mass = [each._replace(background=_first_node(each.background)) for each in by_mass]
-        # Their number is that of all the masses, so that it decides no compilation.
-        by_mass += by_mass[-1:] * (len(analysis._places[0].signals.masses) - len(by_mass))
-        self.templates = jax.tree.map(lambda *fields: np.stack(fields).astype(float), *by_mass)
+        self.binning = choose_bins(self.prepared, self.expectations, bins_per_list)
+        self._warn_of_lost_information()
 
-    def points(self, indices: np.ndarray, signals: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Rows of a signal and the numbers that toys fit, for these `indices` of the anchors."""
-        numbers = [self.combinations[index].of(own) for index, own in zip(indices, u, strict=True)]
-        return np.column_stack([signals, np.array(numbers)]).astype(float)
+        paths = [profile_path(self.nuisances, anchor.u, anchor.visited) for anchor in anchors]
+        self.combinations = self._choose_combinations(paths)
+        by_mass = [self._make_templates(index, path) for index, path in enumerate(paths)]
+        if not any(map(_has_shaped_background, by_mass)):
+            by_mass = [_with_linear_background(templates) for templates in by_mass]
+        # The stack is padded to the number of all the masses, so that it decides no compilation.
+        padding = len(self.prepared.signals[0].group.masses) - len(by_mass)
+        by_mass += [by_mass[-1]] * padding
+        self.templates: Templates = jax.tree.map(
+            lambda *fields: np.stack(fields).astype(float), *by_mass
+        )
 
-    def _rates(self, anchor: Anchor, u: np.ndarray) -> Linearized:
+    def points(
+        self,
+        indices: Int[np.ndarray, "points"],
+        mu: Float[np.ndarray, "points"],
+        u: Float[AnyArray, "points nuisances"],
+    ) -> Float[np.ndarray, "points parameters"]:
+        """Give points as toys have them: the signal, then the combinations of `u` that they fit.
+
+        The `indices` say which anchor each point belongs to.
+        """
+        pairs = zip(indices, np.asarray(u), strict=True)
+        fitted = [self.combinations[index].of(point) for index, point in pairs]
+        return np.column_stack([mu, np.array(fitted)]).astype(float)
+
+    def listed_masses(self, is_listed: Bool[np.ndarray, "anchors"]) -> str:
+        """Write the masses of some anchors for a message."""
+        return listed_masses(self._masses[is_listed])
+
+    def _exact_rates(
+        self, anchor: Anchor, u: Float[np.ndarray, "points nuisances"]
+    ) -> LinearizedRates:
+        """Give the exact rates of an anchor's mass, with a first axis for the points."""
         masses = np.full(len(u), anchor.mass)
-        return rates_at(self.analysis._places, self.analysis._fit_setup.space, masses, u)
+        return rates_in_bins(self.prepared.signals, self.prepared.space, masses, u)
 
     def _expectation(self, anchor: Anchor) -> Expectation:
-        rates, slopes = jax.tree.map(lambda values: values[0], self._rates(anchor, anchor.u[None]))
-        growth = slopes.signal @ np.sign(rates.signal) / (np.abs(rates.signal).sum() or 1.0)
-        of_shape = anchor.signal * (slopes.signal - np.outer(growth, rates.signal))
-        signal = anchor.signal * rates.signal
+        """Give the events in the rows at an anchor, and how each nuisance changes them."""
+        rates, slopes = take(self._exact_rates(anchor, anchor.u[None]), 0)
+        # A fit would undo a change of the signal's total, so only that of its shape is kept.
+        total = np.abs(rates.signal).sum() or 1.0
+        log_slopes_of_total = slopes.signal @ np.sign(rates.signal) / total
+        shape_slopes = anchor.signal * (slopes.signal - np.outer(log_slopes_of_total, rates.signal))
+
+        signal = anchor.signal * np.asarray(rates.signal)
+        background = np.asarray(rates.background)
+        changes = self.nuisances.steps[:, None] * (shape_slopes + slopes.background)
         return Expectation(
             signal=signal,
-            background=rates.background,
-            variance=self.rows.variance(signal + rates.background),
-            changes=self.known.steps[:, None] * (of_shape + slopes.background),
-            is_constrained=self.known.precision > 0,
+            background=background,
+            variance=self.rows.variance(signal + background),
+            changes=np.asarray(changes),
+            is_constrained=np.asarray(self.nuisances.precision > 0),
         )
 
-    def _choose_bins(self, given: int | None) -> None:
-        """Set each mass's `labels`, which give every narrow row its bin, and their `count`."""
-        bins = given or USUAL_BINS
-        while True:
-            self.labels, counts = zip(
-                *(self._labels(e, bins) for e in self.expectations), strict=True
-            )
-            self.count, apart = counts[0], np.arange(len(self.labels[0]))
-            pairs = zip(self.expectations, self.labels, strict=True)
-            losses = np.array([e.signal_error(own) / e.signal_error(apart) - 1 for e, own in pairs])
-            if losses.max() <= _MOST_LOSS or given or bins >= _MOST_BINS:
-                break
-            bins *= 2
-        if losses.max() > _MOST_LOSS:
+    def _warn_of_lost_information(self) -> None:
+        bins, losses = self.binning.bins_per_list, self.binning.losses
+        if losses.max() > MOST_LOSS:
             warn(
-                f"with {bins} bins, the toys at {self._masses(losses > _MOST_LOSS)} measure the "
-                f"signal up to {100 * losses.max():.0f}% less well than the events do: raise bins"
+                f"with {bins} bins, the toys at {self.listed_masses(losses > MOST_LOSS)} measure "
+                f"the signal up to {100 * losses.max():.0f}% less well than the events do: raise "
+                "bins"
             )
 
-    def _labels(self, expectation: Expectation, bins: int) -> tuple[np.ndarray, int]:
-        """A data set with bins of its own keeps them. A season has half as many as a list."""
-        joint = self.analysis._places[0].signals.binned.joint
-        data_sets = zip(rows_by_data_set(joint), self.analysis._observations, strict=True)
-        labels, count = [], 0
-        for rows, observation in sorted(data_sets, key=lambda pair: pair[0][0]):
-            if not observation._can_be_binned:
-                labels.append(count + np.arange(len(rows)))
-                count += len(rows)
-                continue
-            seasons = SEASONS if observation._is_dated else 1
-            in_season = -(-bins // 2) if observation._is_dated else bins
-            for own in np.split(rows, seasons):
-                labels.append(count + run_labels(expectation, own, in_season))
-                count += in_season
-        return np.concatenate(labels), count
-
-    def _combinations(self, paths: Sequence[directions.Path]) -> list[directions.Combinations]:
-        """Many constrained backgrounds or shapes change the bins in only a few ways."""
-        space = self.analysis._fit_setup.space
+    def _choose_combinations(self, paths: Sequence[ProfilePath]) -> list[Combinations]:
+        """Choose what each mass's toys fit. Backgrounds and shapes are combined separately."""
+        space = self.prepared.space
         kinds = background_axes(space), shape_axes(space)
-        groups: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in paths]
-        for members in directions.combinable(self.known, centres(space), kinds):
-            ordered = [
-                directions.by_effect(
-                    e.shifts(labels)[members], (path.along * self.known.steps)[members]
-                )
-                for e, labels, path in zip(self.expectations, self.labels, paths, strict=True)
-            ]
-            needed = max(count for _, count in ordered)
-            for own, (columns, _) in zip(groups, ordered, strict=True):
-                own.append((members, columns[:, :needed]))
-        pairs = zip(self.anchors, groups, strict=True)
-        return [directions.combined(self.known, anchor.u, own) for anchor, own in pairs]
+        rotations_by_kind = [
+            self._rotations(members, paths)
+            for members in combinable(self.nuisances, prior_centres(space), kinds)
+        ]
+        return [
+            combine(self.nuisances, anchor.u, [by_mass[index] for by_mass in rotations_by_kind])
+            for index, anchor in enumerate(self.anchors)
+        ]
 
-    def _templates(self, index: int, path: directions.Path) -> Templates:
-        combinations, labels = self.combinations[index], self.labels[index]
-        exact = self._rates(self.anchors[index], path.nodes)
-        rates, slopes = jax.tree.map(lambda values: merged(values, labels, self.count), exact)
-        signal, background = (
-            Curve(values.T, np.einsum("nur,uz->zrn", own_slopes, combinations.spread))
-            for values, own_slopes in zip(rates, slopes, strict=True)
+    def _rotations(
+        self, members: Int[np.ndarray, "members"], paths: Sequence[ProfilePath]
+    ) -> list[Rotation]:
+        """Rotate some nuisances for each mass. All keep as many combinations as any one needs."""
+        columns_by_mass, most_needed = [], 0
+        for index, path in enumerate(paths):
+            shifts = self.expectations[index].shifts(self.binning.labels[index])
+            direction = path.along * np.asarray(self.nuisances.steps)
+            columns, needed = principal_combinations(shifts[members], direction[members])
+            columns_by_mass.append(columns)
+            most_needed = max(most_needed, needed)
+        return [Rotation(members, columns[:, :most_needed]) for columns in columns_by_mass]
+
+    def _make_templates(self, index: int, path: ProfilePath) -> Templates:
+        """Compute one mass's exact rates at the nodes of its path, in the toys' bins."""
+        combinations, labels = self.combinations[index], self.binning.labels[index]
+        in_rows = self._exact_rates(self.anchors[index], path.nodes)
+        rates, slopes = jax.tree.map(
+            lambda values: merged(values, labels, self.binning.total_bins), in_rows
         )
+
+        def at_nodes(values: np.ndarray, slopes_by_u: np.ndarray) -> NodeRates:
+            """Take the slopes by the fitted z, and put the nodes n after the bins r."""
+            return NodeRates(values.T, np.einsum("nur,uz->zrn", slopes_by_u, combinations.to_u))
+
         return Templates(
             nodes=combinations.of(path.nodes).T,
-            along=path.along @ combinations.spread,
-            signal=signal,
-            background=background,
-            rows=self._merged_rows(labels),
-            uncertainties=combinations.uncertainties,
+            along=path.along @ combinations.to_u,
+            signal=at_nodes(rates.signal, slopes.signal),
+            background=at_nodes(rates.background, slopes.background),
+            rows=self._terms_of_bins(labels),
+            nuisances=combinations.nuisances,
         )
 
-    def _merged_rows(self, labels: np.ndarray) -> Rows:
-        """One term for each run of bins that count events, or that hold amplitudes."""
-        is_amplitude = merged(~self.rows.has_counts, labels, self.count) > 0
-        inverse_errors = merged(self.rows.inverse_errors, labels, self.count)
+    def _terms_of_bins(self, labels: Int[np.ndarray, "rows"]) -> FlatRows:
+        """Make an empty term of ln L for each run of bins that count events or hold amplitudes."""
+        count = self.binning.total_bins
+        is_amplitude = merged(~self.rows.has_counts, labels, count) > 0
+        inverse_errors = merged(self.rows.inverse_errors, labels, count)
         terms: list[Term] = []
-        for are_amplitudes, run in itertools.groupby(range(self.count), is_amplitude.__getitem__):
-            own: OldNumbers = inverse_errors[list(run)]
-            zeros = 0 * own
-            terms.append(GaussianRows(zeros, zeros, own) if are_amplitudes else PoissonBins(zeros))
-        return Rows(tuple(terms))
-
-    def check(self) -> None:
-        """Fit a few toys at each limit on the templates and on the likelihood, and compare."""
-        random = np.random.default_rng(self.analysis.seed)
-        drawn = [self._narrow_toys(index, random) for index in range(len(self.anchors))]
-        masses = np.array([anchor.mass for anchor in self.anchors])
-        signals = np.array([anchor.signal for anchor in self.anchors])
-        u = np.array([anchor.u for anchor in self.anchors])
-        indices = np.arange(len(self.anchors))
-        of_toys, all_toys = (
-            indices.repeat(_CHECKED_TOYS),
-            jax.tree.map(lambda *rows: np.vstack(rows), *drawn),
-        )
-        tasks = make_tasks(masses[of_toys], signals[of_toys], u[of_toys], all_toys)
-        exact = fit_ratio(self.analysis._places, self.analysis._fit_setup.space, tasks)
-
-        points = self.points(indices, signals, u)
-        cases = Cases(indices, points, points, np.zeros(len(indices), bool))
-        data = Measurement(
-            np.array([merged(drawn[i].recorded, self.labels[i], self.count).T for i in indices]),
-            np.array([self.combinations[i].of(drawn[i].centres).T for i in indices]),
-        )
-        on_templates = [
-            given_roots(self.templates, *jax.tree.map(lambda x, own=own: x[own], (cases, data)))
-            for own in np.split(indices, indices[MOST_CASES::MOST_CASES])
-        ]
-        differences = np.vstack(on_templates) - exact.reshape(len(indices), -1)
-        if (is_rough := np.median(np.abs(differences), axis=1) > _MOST_DIFFERENCE).any():
-            warn(
-                f"the toys at {self._masses(is_rough)} do not follow the likelihood, so the "
-                "limit there cannot be trusted: use toys=0, fewer uncertain shapes, or more bins"
-            )
-
-    def _narrow_toys(self, index: int, random: np.random.Generator) -> Measurement:
-        expectation, u = self.expectations[index], self.anchors[index].u
-        mean = np.tile(expectation.signal + expectation.background, (_CHECKED_TOYS, 1))
-        counts = random.poisson(np.maximum(mean, 0))
-        amplitudes = random.normal(mean, np.sqrt(expectation.variance))
-        sigma = np.where(self.known.precision > 0, (self.known.precision + FLOOR) ** -0.5, 0.0)
-        return Measurement(
-            np.where(self.rows.has_counts, counts, amplitudes),
-            random.normal(u, sigma, (_CHECKED_TOYS, len(u))),
-        )
-
-    def _masses(self, is_meant: np.ndarray) -> str:
-        return listed_masses(self.analysis.masses[[a.mass for a in self.anchors]][is_meant])
+        for are_amplitudes, run in itertools.groupby(range(count), lambda i: is_amplitude[i]):
+            of_run = inverse_errors[list(run)]
+            zeros = 0 * of_run
+            if are_amplitudes:
+                terms.append(GaussianRows(zeros, zeros, of_run))  # type: ignore[arg-type, unused-ignore]
+            else:
+                terms.append(PoissonBins(zeros))
+        return FlatRows(tuple(terms))
 
 
-def _first_node(curve: Curve) -> Curve:
-    return Curve(curve.values[..., :1], curve.slopes[..., :1])
+def _has_shaped_background(templates: Templates) -> bool:
+    """Say whether a nuisance that changes shapes also changes the background."""
+    return bool(templates.background.slopes[templates.nuisances.is_shape > 0].any())
+
+
+def _with_linear_background(templates: Templates) -> Templates:
+    """Keep only the background's first node, which is enough if it is linear in the nuisances."""
+    values, slopes = templates.background
+    return templates._replace(background=NodeRates(values[..., :1], slopes[..., :1]))

@@ -1,277 +1,316 @@
-"""Inverting a test with toys, from the asymptotic limits on."""
+"""The limits of the profile likelihood ratio from toys, which are simulated experiments.
+
+The scan starts at the asymptotic limits, and tests signals of mu events until it has found where
+each p-value is 1 - cl. A test compares the signed root of the data's ratio with the roots of toys
+that are drawn with that signal. Toys of background alone give the roots of the expected band, and
+the denominator of CLs. Each kind is drawn with the nuisance parameters u that fit the data best
+for its own signal.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits
+from jaxdm.limits.diagnostics import listed_masses
 from jaxdm.limits.profile.asymptotic import BAND
-from jaxdm.limits.profile.crossing import Crossing, Effort, LowerCrossing
-from jaxdm.limits.profile.ratios import fit_ratio, make_tasks
-from jaxdm.limits.profile.scan import (
-    COLUMNS,
-    LOWER,
-    UPPER,
-    Crossings,
-    Profiles,
-    Rule,
-    invert,
-    limits_of,
+from jaxdm.limits.profile.exact import FitRequests, take
+from jaxdm.limits.profile.inversion import COLUMNS, UPPER, Crossings, invert, limits_of
+from jaxdm.limits.profile.profiles import Profiles
+from jaxdm.limits.profile.ratios import roots_of_requests
+from jaxdm.limits.profile.toy_check import check_templates
+from jaxdm.limits.profile.toy_crossings import (
+    median_limit_error,
+    observed_limit_error,
+    p_value_noise,
+    start_crossings,
 )
 from jaxdm.limits.profile.toy_model import Anchor, ToyModel
-from jaxdm.limits.profile.toys import MOST_CASES, Cases, toy_roots
-from jaxdm.limits.signals import listed_masses
+from jaxdm.limits.profile.toys import MOST_CASES, Cases, share_at_least, toy_roots
 
-_FOR_BAND = Effort(widest=1e4, stride=0.2, width=0.05, smooth_width=0.8, smooth_sigmas=1.1)
-_FOR_DATA = Effort(widest=1e4, stride=0.1, width=0.02, smooth_width=0.3, smooth_sigmas=0.3)
-# With few events a p-value falls in steps, which only a close search finds.
-_FOR_STEPS = Effort(widest=1e4, stride=0.25, width=0.02, smooth_width=0.3, smooth_sigmas=0.15)
-_STEPS_BELOW = 5.0  # events in a rough median limit
-_BAND_QUANTILES = special.ndtr(-np.array([*BAND.values()]))  # a high background has a low root
-_TIE = 0.002  # roots that differ by less are equal, but for rounding
-_MOST_HELD = 2**22  # toys
-_MOST_FAILED = 0.001
-_LEAST_SHARE_AS_LOW, _MOST_TOYS_FACTOR = 0.25, 256  # both of the toys that were asked for
-_FEWEST_BEYOND = 2.5  # toys of the signal that are as low as the data, at the limit
-_FEW_EVENTS, _CLEARLY = 10.0, 1.05  # a limit that is compared with a certain one, and the margin
+if TYPE_CHECKING:
+    from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
+
+_BAND_QUANTILES = special.ndtr(-np.array(list(BAND.values())))  # a high background has a low root
+_MOST_IN_MEMORY = 2**22  # toys whose roots are held at once
+_MOST_FAILED = 0.001  # the share of toys whose fits may fail to converge without a warning
+
+# After a deficit CLs needs more toys, since only those that are as low as the data count.
+_LEAST_SHARE_AS_LOW = 0.25  # of the toys that were asked for
+_MOST_TOYS_FACTOR = 256  # on the toys that were asked for
+_TOYS_GROWTH = 4  # the factor on the toys from one attempt to the next
+_FEWEST_AS_LOW_WITH_SIGNAL = 2.5  # toys at the limit, below which CLs is refused
+
+_FEW_EVENTS = 10.0  # in a limit, below which it is compared with one that has no uncertainties
+_CLEARLY_WEAKER = 1.05  # the factor by which that one must be weaker for a warning
 
 
-def share_from(values: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """For each of the `least`, the share of the toys' `values` that are no smaller."""
-    return 1 - np.searchsorted(np.sort(values), least - _TIE) / len(values)
+class _PValues(NamedTuple):
+    """The data's p-value and then the band's for some tests, and the effective toys behind each."""
+
+    values: Float[np.ndarray, "tests columns"]
+    effective_toys: Float[np.ndarray, "tests columns"]
 
 
 class ToyScan:
-    """So many `toys` at each tested signal, for the masses that have an asymptotic limit.
+    """The search with toys, at the masses that have an `asymptotic` limit.
 
-    Its methods take indices among those masses. It calls `count_toys` as they are done.
+    Its methods take `indices` among those masses. It calls `count_toys` with the number of toys
+    in each batch that is done.
     """
 
     def __init__(
         self,
         profiles: Profiles,
-        rule: Rule,
-        guess: EventLimits,
-        toys: int,
-        bins: int | None,
+        statistic: "LikelihoodRatio",
+        asymptotic: EventLimits,
         count_toys: Callable[[int], object],
     ):
-        self.profiles, self.rule, self.guess, self.toys = profiles, rule, guess, toys
-        self.analysis, self.level = profiles.analysis, 1 - profiles.analysis.cl
-        centre = np.where(np.isfinite(guess.upper), guess.upper, guess.expected["median"])
-        self.masses = np.flatnonzero(np.isfinite(centre))
-        self.tried = self.failed = 0
-        self._count_toys = count_toys
-        self._effective = np.full(len(self.masses), float(toys))  # the fewest behind a p-value
-        if len(self.masses):
-            self.model = ToyModel(self.analysis, self._anchors(centre[self.masses]), bins)
+        self._profiles, self._statistic, self._asymptotic = profiles, statistic, asymptotic
+        self._analysis, self._prepared = profiles.analysis, profiles.prepared
+        self._toys, self._count_toys = statistic.toys, count_toys
+        self._level = 1 - self._analysis.cl
+        self._limit_column = COLUMNS[UPPER if self._analysis.has_data else "median"]
+        self._drawn_toys = self._failed_toys = 0
 
-    def _anchors(self, signals: np.ndarray) -> list[Anchor]:
-        profile, anchors = self.profiles.observed, []
-        for mass, signal, u in zip(
-            self.masses, signals, profile.at(self.masses, signals).u, strict=True
-        ):
-            visited = np.array([*profile.visited[mass].values()], float)
+        has_upper = np.isfinite(asymptotic.upper)
+        anchor_signals = np.where(has_upper, asymptotic.upper, asymptotic.expected["median"])
+        self._masses = np.flatnonzero(np.isfinite(anchor_signals))  # as indices in the analysis
+        # For each of them, the fewest effective toys behind a p-value of its limit.
+        self._effective_toys = np.full(len(self._masses), float(self._toys))
+        if len(self._masses):
+            anchors = self._anchors(anchor_signals[self._masses])
+            self._model = ToyModel(profiles, anchors, statistic.bins)
+
+    def _anchors(self, mu: Float[np.ndarray, "masses"]) -> list[Anchor]:
+        """Fit the data at one signal for each mass, around which its toys' templates are made."""
+        profile = self._profiles.observed
+        best_u = profile.at(self._masses, mu).u
+        anchors = []
+        for mass, signal, u in zip(self._masses, mu, best_u, strict=True):
+            visited = np.array(list(profile.visited[mass].values()), float)
             anchors.append(Anchor(int(mass), signal, u.astype(float), visited))
         return anchors
 
     def limits(self) -> EventLimits:
-        """A limit that the asymptotic formulas do not find is not sought with toys either."""
-        everywhere: list[Crossings] = [{} for _ in self.analysis.masses]
-        p_none, error = np.array(self.guess.p_value), np.zeros(len(everywhere))
-        if len(self.masses):
-            if self.analysis.has_data:
-                p_none[self.masses] = self._p_of_no_signal()
-            crossings = [self._crossings(mass, p_none[mass]) for mass in self.masses.tolist()]
-            self._invert(crossings)
-            for mass, own, effective in zip(self.masses, crossings, self._effective, strict=True):
-                everywhere[mass], error[mass] = own, self._error(own, effective)
-            self.model.check()
-            self._report()
-        limits = limits_of(everywhere, self.level, self.rule.is_two_sided)
-        return dataclasses.replace(limits, p_value=p_none, error=error)
+        """Find the limits in events at all the analysis's masses.
 
-    def _invert(self, crossings: list[Crossings]) -> None:
-        """An observed limit that needs more toys than the others is found after them."""
-        needed = [self._toys_needed(index, own) for index, own in enumerate(crossings)]
-        apart = {i: crossings[i].pop(UPPER) for i, toys in enumerate(needed) if toys > self.toys}
-        invert(crossings, functools.partial(self._test, self.toys), self.level)
-        for index, crossing in apart.items():
-            alone: list[Crossings] = [
-                {UPPER: crossing} if i == index else {} for i in range(len(needed))
-            ]
-            self._effective[index] = needed[index]
-            invert(alone, functools.partial(self._test, needed[index]), self.level)
-            crossings[index][UPPER] = crossing
+        A limit that the asymptotic formulas do not find is not sought with toys either.
+        """
+        crossings_by_mass: list[Crossings] = [{} for _ in self._analysis.masses]
+        p_of_no_signal = np.array(self._asymptotic.p_value)
+        errors = np.zeros(len(crossings_by_mass))
+        if len(self._masses):
+            if self._analysis.has_data:
+                p_of_no_signal[self._masses] = self._p_of_no_signal()
+            for mass in self._masses.tolist():
+                has_lower = self._statistic.is_two_sided and p_of_no_signal[mass] <= self._level
+                crossings_by_mass[mass] = start_crossings(
+                    self._profiles, self._asymptotic, mass, has_lower
+                )
+            self._invert([crossings_by_mass[mass] for mass in self._masses])
+            for index, mass in enumerate(self._masses.tolist()):
+                errors[mass] = self._error(crossings_by_mass[mass], self._effective_toys[index])
+            check_templates(self._model, self._analysis.seed)
+            self._warn_of_failed_fits()
+        limits = limits_of(crossings_by_mass, self._level, self._statistic.is_two_sided)
+        return dataclasses.replace(limits, p_value=p_of_no_signal, error=errors)
+
+    def _p_of_no_signal(self) -> Float[np.ndarray, "masses"]:
+        """Give the chance that background alone looks as much like a signal as the data do:
+
+            p = (toys that are at least as significant + 1) / (toys + 1)
+
+        The data count as one of the toys, so p is never zero.
+        """
+        indices = np.arange(len(self._masses))
+        cases = Cases.at(indices, self._points_without_signal(indices))
+        significances = self._profiles.observed.significance[self._masses]
+        pairs = zip(self._roots(cases, self._toys), significances[:, None], strict=True)
+        shares = np.hstack([share_at_least(np.abs(roots), observed) for roots, observed in pairs])
+        return (shares * self._toys + 1) / (self._toys + 1)
+
+    def _invert(self, crossings_by_index: list[Crossings]) -> None:
+        """Find all the crossings. Observed limits that need more toys follow, one at a time."""
+        toys_needed = [
+            self._toys_needed(index, crossings)
+            for index, crossings in enumerate(crossings_by_index)
+        ]
+        postponed = {
+            index: crossings_by_index[index].pop(UPPER)
+            for index, toys in enumerate(toys_needed)
+            if toys > self._toys
+        }
+        invert(crossings_by_index, functools.partial(self._test, self._toys), self._level)
+
+        for index, upper in postponed.items():
+            alone: list[Crossings] = [{} for _ in crossings_by_index]
+            alone[index][UPPER] = upper
+            self._effective_toys[index] = toys_needed[index]
+            invert(alone, functools.partial(self._test, toys_needed[index]), self._level)
+            crossings_by_index[index][UPPER] = upper
 
     def _toys_needed(self, index: int, crossings: Crossings) -> int:
-        """CLs rests on the toys that are as low as the data, which after a deficit are few."""
-        toys = self.toys
-        if not (self.rule.uses_toys_without_signal and UPPER in crossings):
+        """Find how many toys one mass's observed limit needs, by trials at its first signal.
+
+        CLs rests on the toys of background alone that are as low as the data, which after a
+        deficit are few. Other statistics need just the toys that were asked for.
+        """
+        toys = self._toys
+        if not self._statistic.uses_toys_without_signal or UPPER not in crossings:
             return toys
-        at_guess = np.array([index]), np.array([crossings[UPPER].guess]), np.array([False])
+        indices, mu = np.array([index]), np.array([crossings[UPPER].first_signal])
+        enough_as_low = _LEAST_SHARE_AS_LOW * self._toys
         while True:
-            self._effective[index] = toys
-            self._test(toys, *at_guess)
-            as_low = self._effective[index]
-            if as_low >= _LEAST_SHARE_AS_LOW * self.toys or toys >= _MOST_TOYS_FACTOR * self.toys:
+            self._effective_toys[index] = toys
+            self._test(toys, indices, mu, needs_band=np.array([False]))
+            as_low = self._effective_toys[index]
+            if as_low >= enough_as_low or toys >= _MOST_TOYS_FACTOR * self._toys:
                 break
-            toys *= 4
-        if as_low * self.level < _FEWEST_BEYOND and toys > self.toys:
+            toys *= _TOYS_GROWTH
+
+        if as_low * self._level < _FEWEST_AS_LOW_WITH_SIGNAL and toys > self._toys:
             raise InputError(
-                f"the data at {self._listed(at_guess[0])} are so far below their background that "
-                f"under {_FEWEST_BEYOND / self.level:.0f} of {toys} toys are as low, which is too "
-                "few for CLs: check the background, raise toys, or use toys=0"
+                f"the data at {self._listed_masses(indices)} are so far below their background "
+                f"that under {_FEWEST_AS_LOW_WITH_SIGNAL / self._level:.0f} of {toys} toys are as "
+                "low, which is too few for CLs: check the background, raise toys, or use toys=0"
             )
-        if as_low < _LEAST_SHARE_AS_LOW * self.toys:
+        if as_low < enough_as_low:
             warn(
                 f"only {as_low:.0f} of {toys} toys are as low as the data at "
-                f"{self._listed(at_guess[0])}, so CLs can be tens of percent off there: raise toys"
+                f"{self._listed_masses(indices)}, so CLs can be tens of percent off there: raise "
+                "toys"
             )
         return toys
 
-    def _crossings(self, mass: int, p_none: float) -> Crossings:
-        """Each starts at the asymptotic limit."""
-        best, has_steps = (
-            self.profiles.observed.best.take(mass),
-            self.profiles.guesses[mass] < _STEPS_BELOW,
-        )
-        crossings = {}
-        for name, limits in self.guess.expected.items():
-            can_constrain = name in ("median", "lo1")
-            if np.isfinite(limits[mass]):
-                crossings[name] = Crossing(
-                    0.0, limits[mass], _FOR_STEPS if has_steps and can_constrain else _FOR_BAND
-                )
-        if not self.analysis.has_data:
-            return crossings
-        origin, upper = float(best.signal), np.asarray(self.guess.upper)[mass]
-        effort = _FOR_STEPS if has_steps and best.events < _STEPS_BELOW**2 else _FOR_DATA
-        if np.isfinite(upper):
-            crossings[UPPER] = Crossing(origin, upper - origin, effort)
-        if self.rule.is_two_sided and p_none <= self.level and origin > 0:
-            lower = np.asarray(self.guess.lower)[mass]
-            crossings[LOWER] = LowerCrossing(origin, origin - lower, effort)
-        return crossings
+    def _test(
+        self,
+        toys: int,
+        indices: Int[np.ndarray, "tests"],
+        mu: Float[np.ndarray, "tests"],
+        needs_band: Bool[np.ndarray, "tests"],
+    ) -> Float[np.ndarray, "tests columns"]:
+        """Give the p-values for pairs of a mass and a signal, and note their effective toys."""
+        observed = self._profiles.observed.at(self._masses[indices], mu)
+        cases = Cases.at(indices, self._model.points(indices, mu, observed.u))
+        without_signal = self._points_without_signal(indices)
+        p_values = self._p_values(cases, without_signal, observed.root, needs_band, toys)
+        np.fmin.at(self._effective_toys, indices, p_values.effective_toys[:, self._limit_column])
+        return p_values.values
+
+    def _points_without_signal(
+        self, indices: Int[np.ndarray, "points"]
+    ) -> Float[np.ndarray, "points parameters"]:
+        """Give the fits of the data with no signal, as points from which toys can be drawn."""
+        u = self._profiles.observed.no_signal.u[self._masses[indices]]
+        return self._model.points(indices, np.zeros(len(indices)), u)
+
+    def _p_values(
+        self,
+        cases: Cases,
+        without_signal: Float[np.ndarray, "tests parameters"],
+        observed_roots: Float[np.ndarray, "tests"],
+        needs_band: Bool[np.ndarray, "tests"],
+        toys: int,
+    ) -> _PValues:
+        """Run the toys of some tests. The band's p-values are NaN where they were not needed.
+
+        Args:
+            cases: the toys with each tested signal.
+            without_signal: the points from which each test's toys of background alone are drawn.
+            observed_roots: the data's signed root at each tested signal.
+            needs_band: which tests must give the band's p-values too.
+            toys: the number of toys of each kind.
+        """
+        # A test that needs toys of background alone has a second case, right after its first.
+        needs_background = needs_band | self._statistic.uses_toys_without_signal
+        test_of_case = np.repeat(np.arange(len(observed_roots)), np.where(needs_background, 2, 1))
+        all_cases = take(cases, test_of_case)
+        is_second_case = np.diff(test_of_case, prepend=-1) == 0
+        true_points = np.array(all_cases.true)
+        true_points[is_second_case] = without_signal[needs_background]
+        roots_by_case = self._roots(all_cases._replace(true=true_points), toys)
+
+        p_values, effective_toys = np.full((2, len(observed_roots), 1 + len(BAND)), np.nan)
+        for test, observed in enumerate(observed_roots):
+            with_signal = next(roots_by_case)
+            if needs_background[test]:
+                background_alone = next(roots_by_case)
+                band = np.quantile(background_alone, _BAND_QUANTILES, method="nearest")
+                roots = np.append(observed, np.maximum(band, 0))
+            else:
+                background_alone = np.empty(0)
+                roots = np.array([observed])
+            values, effective = self._statistic.toy_p_values(roots, with_signal, background_alone)
+            p_values[test, : len(roots)] = values
+            effective_toys[test, : len(roots)] = effective
+        return _PValues(p_values, effective_toys)
 
     def _roots(self, cases: Cases, toys: int) -> Iterator[np.ndarray]:
-        """Each case's toys. Only so many are held at a time."""
-        at_once = int(np.clip(_MOST_HELD // toys, 1, MOST_CASES))
-        for start in range(0, len(cases.mass), at_once):
-            own = jax.tree.map(lambda field, start=start: field[start : start + at_once], cases)
-            roots, converged = toy_roots(
-                self.model.templates, own, toys, self.analysis.seed, self.analysis._job
-            )
-            self.tried, self.failed = self.tried + roots.size, self.failed + int(np.sum(~converged))
+        """Yield the signed roots of each case's toys, running as many cases at once as fit."""
+        at_once = int(np.clip(_MOST_IN_MEMORY // toys, 1, MOST_CASES))
+        templates, seed, job = self._model.templates, self._analysis.seed, self._prepared.job
+        for start in range(0, len(cases.template), at_once):
+            batch = take(cases, slice(start, start + at_once))
+            roots, converged = toy_roots(templates, batch, toys, seed, job)
+            self._drawn_toys += roots.size
+            self._failed_toys += int(np.sum(~converged))
             self._count_toys(roots.size)
             yield from np.nan_to_num(roots)
 
-    def _p_of_no_signal(self) -> np.ndarray:
-        indices, profile = np.arange(len(self.masses)), self.profiles.observed
-        none = self.model.points(indices, np.zeros(len(indices)), profile.none.u[self.masses])
-        all_roots = self._roots(Cases(indices, none, none, np.zeros(len(indices), bool)), self.toys)
-        shares = np.array(
-            [*map(share_from, map(np.abs, all_roots), profile.significance[self.masses])]
-        )
-        return (shares * self.toys + 1) / (self.toys + 1)
+    def _error(self, crossings: Crossings, effective_toys: float) -> float:
+        """Give the Monte Carlo error of the observed limit or, with no data, of the median one."""
+        if self._analysis.has_data:
+            return observed_limit_error(crossings, self._level, effective_toys)
+        return median_limit_error(crossings, self._level, effective_toys, self._toys)
 
-    def _test(
-        self, toys: int, indices: np.ndarray, signals: np.ndarray, for_band: np.ndarray
-    ) -> np.ndarray:
-        """Toys of each signal are drawn from its best fit, and those of none from that one's."""
-        masses, profile = self.masses[indices], self.profiles.observed
-        observed, u, _ = profile.at(masses, signals)
-        tested = self.model.points(indices, signals, u)
-        none = self.model.points(indices, 0 * signals, profile.none.u[masses])
-        cases = Cases(indices, tested, tested, np.zeros(len(indices), bool))
-        p_values, effective = self._p_values(cases, none, observed, for_band, toys)
-        np.fmin.at(self._effective, indices, effective[:, COLUMNS[self._main]])
-        return p_values
-
-    def _p_values(
-        self, cases: Cases, none: np.ndarray, observed: np.ndarray, for_band: np.ndarray, toys: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of p-values, and of the numbers of toys that they are as good as.
-
-        Where they are needed, toys with no signal are drawn from the points `none`.
-        """
-        has_both = for_band | self.rule.uses_toys_without_signal
-        rows = np.repeat(np.arange(len(observed)), 1 + has_both)
-        in_pairs = jax.tree.map(lambda field: field[rows], cases)
-        is_second_of_pair = np.diff(rows, prepend=-1) == 0
-        in_pairs.true[is_second_of_pair] = none[has_both]
-        all_roots = self._roots(in_pairs, toys)
-        p_values, effective = np.full((2, len(observed), 1 + len(BAND)), np.nan)
-        for row, root in enumerate(observed):
-            with_signal, without, roots = next(all_roots), np.empty(0), np.array([root])
-            if has_both[row]:
-                without = next(all_roots)
-                expected = np.quantile(without, _BAND_QUANTILES, method="nearest")
-                roots = np.append(root, np.maximum(expected, 0))
-            known = row, slice(len(roots))
-            p_values[known], effective[known] = self.rule.toy_p_values(roots, with_signal, without)
-        return p_values, effective
-
-    @property
-    def _main(self) -> str:
-        """The crossing that gives the limit."""
-        return UPPER if self.analysis.has_data else "median"
-
-    def _error(self, crossings: Crossings, effective: float) -> float:
-        """The Monte Carlo error of the observed limit or, with no data, of the median one."""
-        name = self._main
-        if name not in crossings or np.isinf(crossings[name].at(self.level)):
-            return 0.0
-        error = crossings[name].error(
-            self.level, np.sqrt(self.level * (1 - self.level) / effective)
-        )
-        if self.analysis.has_data:
-            return error
-        spread = crossings[name].at(self.level) - crossings["lo1"].at(self.level)
-        return float(np.hypot(error, spread * np.sqrt(np.pi / 2 / self.toys)))
-
-    def _report(self) -> None:
-        if self.failed > _MOST_FAILED * self.tried:
+    def _warn_of_failed_fits(self) -> None:
+        if self._failed_toys > _MOST_FAILED * self._drawn_toys:
             warn(
-                f"the fits of {self.failed} of {self.tried} toys did not converge: narrow the "
-                "priors"
+                f"the fits of {self._failed_toys} of {self._drawn_toys} toys did not converge: "
+                "narrow the priors"
             )
 
-    def report_strengthened(self, upper: np.ndarray) -> None:
-        """Warn where a limit on few events would be weaker if nothing were uncertain.
+    def warn_if_strengthened(self, upper: Float[np.ndarray, "masses"]) -> None:
+        """Warn where an `upper` limit of few events would be weaker if nothing were uncertain.
 
         With no uncertainty, many toys tie with the data and count in the signal's favour. A
         constraint's own measurement breaks those ties.
         """
-        places, space = self.analysis._places, self.analysis._fit_setup.space
-        indices = np.flatnonzero(upper[self.masses] < _FEW_EVENTS)
-        if not (space.size and len(indices)):
+        indices = np.flatnonzero(upper[self._masses] < _FEW_EVENTS)
+        if not self._prepared.space.size or not len(indices):
             return
-        masses, profile = self.masses[indices], self.profiles.observed
-        nominal = np.where(
-            self.model.known.precision > 0, profile.data.centres[masses], profile.none.u[masses]
-        )
-        nominal, signals = np.clip(nominal, 0, 1), _CLEARLY * upper[masses]
-        tasks = make_tasks(masses, signals, nominal, profile.of(masses), is_certain=True)
-        observed = fit_ratio(places, space, tasks)
-        tested, none = (self.model.points(indices, mu, nominal) for mu in (signals, 0 * signals))
-        cases = Cases(indices, tested, tested, np.ones(len(indices), bool))
-        for_band = np.full(len(indices), not self.analysis.has_data)
-        p_values, effective = (
-            x[:, COLUMNS[self._main]]
-            for x in self._p_values(cases, none, observed, for_band, self.toys)
-        )
-        is_stronger = p_values > self.level + 2 * np.sqrt(self.level * (1 - self.level) / effective)
-        if is_stronger.any():
+        beyond_limit = _CLEARLY_WEAKER * upper[self._masses[indices]]
+        tests = self._test_without_uncertainties(indices, beyond_limit)
+        noise = p_value_noise(self._level, tests.effective_toys[:, self._limit_column])
+        is_accepted = tests.values[:, self._limit_column] > self._level + 2 * noise
+        if is_accepted.any():
             warn(
-                f"the uncertainties make the limit at {self._listed(indices[is_stronger])} "
+                f"the uncertainties make the limit at {self._listed_masses(indices[is_accepted])} "
                 "stronger, as they can with few events: compare it with the limit without them"
             )
 
-    def _listed(self, indices: np.ndarray) -> str:
-        return listed_masses(self.analysis.masses[self.masses[indices]])
+    def _test_without_uncertainties(
+        self, indices: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]
+    ) -> _PValues:
+        """Test signals with each nuisance fixed: at its constraint's centre, or else as fitted."""
+        masses, profile = self._masses[indices], self._profiles.observed
+        data = take(profile.data, masses)
+        is_constrained = self._model.nuisances.precision > 0
+        u = np.clip(np.where(is_constrained, data.centres, profile.no_signal.u[masses]), 0, 1)
+        requests = FitRequests.of(masses, mu, u, data, is_certain=True)
+        observed_roots = roots_of_requests(self._prepared.signals, self._prepared.space, requests)
+
+        cases = Cases.at(indices, self._model.points(indices, mu, u), is_certain=True)
+        without_signal = self._model.points(indices, np.zeros(len(indices)), u)
+        needs_band = np.full(len(indices), not self._analysis.has_data)
+        return self._p_values(cases, without_signal, observed_roots, needs_band, self._toys)
+
+    def _listed_masses(self, indices: Int[np.ndarray, "masses"]) -> str:
+        return listed_masses(self._analysis.masses[self._masses[indices]])

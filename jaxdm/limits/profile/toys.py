@@ -1,19 +1,32 @@
-"""The ratio's distribution from simulated experiments, with their constraints drawn too."""
+"""The likelihood ratio's distribution from toys, which are simulated experiments.
 
+A toy draws the count in each bin, and the measured centre of each nuisance parameter's constraint.
+It is then fitted twice with the interpolated rates of `Templates`: with the signal held at the
+tested mu, and with the signal free. That gives the signed root of its ratio:
+
+    r = sign(mu - best mu) sqrt(2 (ln L with the signal free - ln L with it held))
+
+A case is one set of toys, with a true and a tested signal. Toys are drawn and fitted in blocks,
+along the last axis of every array.
+"""
+
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.numerics import polynomial, safe_ratio
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray
 from jaxdm.events.sampler import uniform_numbers
 from jaxdm.jobs.job import Job
-from jaxdm.limits.profile.fitting import Measurement
-from jaxdm.limits.profile.newton import Score, maximize
+from jaxdm.limits.profile.exact import take
+from jaxdm.limits.profile.fitting import HEAD_START, FitData
+from jaxdm.limits.profile.newton import Expansion, maximize
 from jaxdm.limits.profile.templates import Templates
 from jaxdm.studies.batching import Apply, Step, run_chunks, toy_layout
 
@@ -21,163 +34,231 @@ MOST_CASES = 256
 """How many cases one call of `toy_roots` takes."""
 
 _BLOCK = 72  # toys that are fitted together. A power of two would make a CPU's cache collide.
-_FEW, _TERMS = 8.0, 28
 _TOLERANCE = 0.005  # of ln L. The gain that is then still promised is added, and is nearly right.
+_TIE = 0.002  # roots that differ by less are equal, but for rounding
 
-
-def poisson_quantile(uniform: Array, mean: Array) -> Array:
-    """A Poisson count: summed term by term for a small mean, and else from a series.
-
-    The series is that of Cornish and Fisher. Its distribution function is right to 1e-4.
-    """
-    small = jnp.minimum(mean, _FEW)
-    term = total = jnp.exp(-small)
-    count = jnp.zeros_like(uniform)
-    for k in range(1, _TERMS):
-        count += total * (1 + 2e-6) < uniform
-        term *= small * (1 / k)
-        total += term
-    w, root = jax.scipy.special.ndtri(uniform), jnp.sqrt(jnp.maximum(mean, _FEW))
-    series = root * w + (2 + w**2) / 6 - w * (2 + w**2) / (72 * root)
-    series += polynomial([-8 / 405, 7 / 810, 1 / 270], w**2) / root**2
-    return jnp.where(mean < _FEW, count, jnp.maximum(jnp.floor(mean + series), 0.0))
+_LEAST_SERIES_MEAN = 8.0  # below which a Poisson distribution is summed term by term
+_TERMS = 28  # of that sum
+_SUM_MARGIN = 1 + 2e-6  # lets that sum reach 1 in spite of its rounding
+_LARGEST_UNIFORM = 1 - 2**-24  # the last float32 below 1
 
 
 class Cases(NamedTuple):
-    """Sets of toys, along a first axis. A point is a signal followed by the uncertain numbers.
+    """Sets of toys, along a first axis. A point is a signal mu followed by the fitted nuisances.
 
     Attributes:
-        mass: an index into the templates.
+        template: an index into the stacked templates, which stands for a mass.
         true: the point from which the toys are drawn.
-        tested: the signal that they test, and where their fits start.
-        is_certain: whether the uncertain numbers stay there.
+        tested: the signal that they test, and the nuisances at which their fits start.
+        is_certain: whether the nuisances stay there.
     """
 
-    mass: OldNumbers
-    true: OldNumbers
-    tested: OldNumbers
-    is_certain: OldNumbers
+    template: Int[AnyArray, "*cases"]
+    true: Float[AnyArray, "*cases parameters"]
+    tested: Float[AnyArray, "*cases parameters"]
+    is_certain: Bool[AnyArray, "*cases"]
+
+    @staticmethod
+    def at(
+        templates: Int[np.ndarray, "cases"],
+        points: Float[np.ndarray, "cases parameters"],
+        is_certain: bool = False,
+    ) -> "Cases":
+        """Make cases whose toys test the very `points` from which they are drawn."""
+        return Cases(templates, points, points, np.full(len(templates), is_certain))
 
 
-class Roots(NamedTuple):
+class ToyRoots(NamedTuple):
     """Each toy's signed root, and whether both of its fits converged."""
 
-    root: OldNumbers
-    converged: OldNumbers
+    root: Float[AnyArray, "*cases toys"]
+    converged: Bool[AnyArray, "*cases toys"]
 
 
-def _draw(templates: Templates, true: Array, key: Array, toys: Array) -> Measurement:
-    """A toy has the same random numbers in every case, which keeps a p-value's curve smooth."""
-    (signal, background), _ = templates.at(true[1:, None])
-    mean, precision = true[0] * signal + background, templates.uncertainties.precision[:, None]
-    counters = jnp.arange(len(mean) + len(precision), dtype=jnp.uint32)
-    uniform = jnp.minimum(uniform_numbers(key, toys[None], counters[:, None])[1], 1 - 2**-24)
-    of_rows, of_constraints = uniform[: len(mean)], uniform[len(mean) :]
-    recorded = poisson_quantile(of_rows, mean)
-    if not all(term.has_counts for term in templates.rows.terms):
-        noise = safe_ratio(jax.scipy.special.ndtri(of_rows), templates.rows.inverse_errors[:, None])
-        recorded = jnp.where(templates.rows.has_counts[:, None], recorded, mean + noise)
-    pulls = jax.scipy.special.ndtri(of_constraints) * jnp.sqrt(safe_ratio(1.0, precision))
-    return Measurement(recorded, true[1:, None] + pulls)
-
-
-class _Fit(NamedTuple):
-    """Ln L at a peak, and its mu if the signal was free."""
-
-    height: Array
-    signal: Array
-    converged: Array
-
-
-def _test(templates: Templates, case: Cases, data: Measurement) -> Roots:
-    """Fit each toy with the signal held, and from there with the signal free."""
-    uncertainties = templates.uncertainties.held(case.is_certain, case.tested[1:])
-    fitter = templates._replace(uncertainties=uncertainties).fitter
-
-    def fit(start: Array, is_free: Array) -> tuple[Array, _Fit]:
-        def with_total(point: Array) -> Score:
-            """Of the rates, a search keeps only the signal's events for mu = 1."""
-            score = fitter.score(data, point, is_free)
-            total = fitter.total(score.details.rates.signal)
-            return score._replace(details=jnp.broadcast_to(total, score.value.shape))
-
-        box = fitter.box(start[0], is_free)
-        point, score, height, converged = maximize(with_total, start, box, _TOLERANCE)
-        # From no events at all, a search would only double its way up.
-        following = point.at[0].set(point[0] * score.details + 0.5)
-        return following, _Fit(height, safe_ratio(point[0], score.details), converged)
-
-    start = case.tested[:, None] + jnp.zeros(data.recorded.shape[-1])
-    both: _Fit = jax.lax.scan(fit, start, jnp.array([False, True]))[1]
-    root = jnp.sqrt(jnp.maximum(2 * (both.height[1] - both.height[0]), 0.0))
-    return Roots(root * jnp.sign(case.tested[0] - both.signal[1]), both.converged.all(axis=0))
-
-
-class _Run(NamedTuple):
-    """What all blocks of toys share. Each case has so many `blocks`."""
-
-    templates: Templates
-    cases: Cases
-    key: OldNumbers
-    blocks: OldNumbers
-
-    def case(self, index: Array) -> tuple[Templates, Cases]:
-        case = jax.tree.map(lambda field: field[index // self.blocks], self.cases)
-        return jax.tree.map(lambda field: field[case.mass], self.templates), case
-
-
-def _draw_block(run: _Run, index: Array) -> tuple[Array, Measurement]:
-    templates, case = run.case(index)
-    toys = (index % run.blocks) * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.uint32)
-    return index, _draw(templates, case.true, run.key, toys)
-
-
-def _test_block(run: _Run, drawn: tuple[Array, Measurement]) -> Roots:
-    index, data = drawn
-    return _test(*run.case(index), data)
-
-
-def _run(templates: Templates, cases: Cases, seed: int, blocks: int) -> _Run:
-    """With cases of one length, so that nothing compiles again."""
-    padded = jax.tree.map(lambda field: field.take(range(MOST_CASES), 0, mode="clip"), cases)
-    return _Run(templates, padded, np.array(divmod(seed, 2**32), np.uint32), np.uint32(blocks))
-
-
-def _layout(templates: Templates) -> Layout:
-    return toy_layout(templates.signal.values.shape[1] * _BLOCK)
+def share_at_least(
+    values: Float[np.ndarray, "toys"], thresholds: Float[np.ndarray, "thresholds"]
+) -> Float[np.ndarray, "thresholds"]:
+    """Give the share of the toys' `values` that reach each threshold. Ties count as reaching it."""
+    return 1 - np.searchsorted(np.sort(values), thresholds - _TIE) / len(values)
 
 
 def toy_roots(
     templates: Templates, cases: Cases, toys: int, seed: int, job: Job | None = None
-) -> Roots:
-    """A row of so many `toys` for each case. The `templates` have a first axis for the masses.
+) -> ToyRoots:
+    """Draw and test so many `toys` for each case, and give a row of them for each on the host.
 
-    A `job` keeps them under all that they depend on, so they serve only the very same test.
+    The `templates` have a first axis for the masses. A `job` keeps the results under a name made
+    of all that they depend on, so that a checkpoint serves only the very same test.
     """
-    count, blocks = len(cases.mass), -(-toys // _BLOCK)
-    run = _run(templates, cases, seed, blocks)
+    case_count = len(cases.template)
+    blocks_per_case = math.ceil(toys / _BLOCK)
+    run = _Run.of(templates, cases, seed, blocks_per_case)
 
     def make_step(layout: Layout) -> Step:
         draw, test = Stage(_draw_block, run, layout), Stage(_test_block, run, layout)
-        return lambda apply, indices: apply(test, apply(draw, indices))
+        return lambda apply, blocks: apply(test, apply(draw, blocks))
 
-    name = "toys", count, jax.tree.leaves(run)
-    in_blocks = run_chunks(make_step, count * blocks, _layout(templates), job, name)
-    return jax.tree.map(lambda field: field.reshape(count, -1)[:, :toys], in_blocks)
+    name = "toys", case_count, jax.tree.leaves(run)
+    by_block = run_chunks(make_step, case_count * blocks_per_case, _layout(templates), job, name)
+    return jax.tree.map(lambda field: field.reshape(case_count, -1)[:, :toys], by_block)
 
 
-def given_roots(templates: Templates, cases: Cases, data: Measurement) -> np.ndarray:
-    """The same for a few toys that are drawn already, along the last axis of each case's `data`."""
-    run, toys = _run(templates, cases, 0, 1), data.recorded.shape[-1]
-    filled = jax.tree.map(lambda field: field.take(range(_BLOCK), -1, mode="wrap"), data)
+def roots_of_drawn_toys(
+    templates: Templates, cases: Cases, data: FitData
+) -> Float[np.ndarray, "cases toys"]:
+    """Test a few toys that are drawn already. The `data` have a first axis for the cases.
+
+    Each case's toys are repeated to fill one block, so that the program of `toy_roots` serves.
+    """
+    toys = data.recorded.shape[-1]
+    run = _Run.of(templates, cases, seed=0, blocks_per_case=1)
+    filled = jax.tree.map(lambda field: field.take(range(_BLOCK), axis=-1, mode="wrap"), data)
 
     def make_step(layout: Layout) -> Step:
         test = Stage(_test_block, run, layout)
 
-        def step(apply: Apply, indices: Array) -> Roots:
-            own = jax.tree.map(lambda field: field.take(indices, 0, mode="clip"), filled)
-            return apply(test, (indices, jax.device_put(own, layout.sharding(shared_out=True))))
+        def step(apply: Apply, blocks: Array) -> ToyRoots:
+            of_blocks = jax.tree.map(lambda field: field.take(blocks, axis=0, mode="clip"), filled)
+            on_devices = jax.device_put(of_blocks, layout.sharding(shared_out=True))
+            return apply(test, (blocks, on_devices))
 
         return step
 
-    return run_chunks(make_step, len(cases.mass), _layout(templates)).root[:, :toys]
+    return run_chunks(make_step, len(cases.template), _layout(templates)).root[:, :toys]
+
+
+def _layout(templates: Templates) -> Layout:
+    """Choose how many blocks a device takes at once, from the size of one."""
+    bins = templates.signal.values.shape[1]
+    return toy_layout(bins * _BLOCK)
+
+
+class _Run(NamedTuple):
+    """What all blocks of toys share. The blocks are numbered through, case after case."""
+
+    templates: Templates
+    cases: Cases
+    key: UInt32[AnyArray, "2"]
+    blocks_per_case: np.uint32 | UInt32[Array, ""]
+
+    @staticmethod
+    def of(templates: Templates, cases: Cases, seed: int, blocks_per_case: int) -> "_Run":
+        """Pad the cases to one length, so that nothing compiles again."""
+        padded = jax.tree.map(
+            lambda field: field.take(range(MOST_CASES), axis=0, mode="clip"), cases
+        )
+        key = np.array(divmod(seed, 2**32), np.uint32)
+        return _Run(templates, padded, key, np.uint32(blocks_per_case))
+
+    def case_of(self, block: UInt32[Array, ""]) -> tuple[Templates, Cases]:
+        """Give the templates of one block's mass, and its single case."""
+        case = take(self.cases, block // self.blocks_per_case)
+        return take(self.templates, case.template), case
+
+
+def _draw_block(run: _Run, block: UInt32[Array, ""]) -> tuple[UInt32[Array, ""], FitData]:
+    """Draw one block's toys, and pass its number on with them."""
+    templates, case = run.case_of(block)
+    toy_numbers = (block % run.blocks_per_case) * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.uint32)
+    return block, _draw(templates, jnp.asarray(case.true), jnp.asarray(run.key), toy_numbers)
+
+
+def _test_block(run: _Run, drawn: tuple[UInt32[Array, ""], FitData]) -> ToyRoots:
+    block, data = drawn
+    templates, case = run.case_of(block)
+    return _test(templates, case, data)
+
+
+def _draw(
+    templates: Templates,
+    true: Float[Array, "parameters"],
+    key: UInt32[Array, "2"],
+    toy_numbers: UInt32[Array, "toys"],
+) -> FitData:
+    """Draw toys from the `true` point, by turning one uniform number into each of their values.
+
+    A toy has the same uniform numbers in every case, which keeps a p-value smooth in the signal.
+    """
+    rates = templates.at(true[1:, None]).rates
+    mean = true[0] * rates.signal + rates.background
+    precision = templates.nuisances.precision[:, None]
+    counters = jnp.arange(len(mean) + len(precision), dtype=jnp.uint32)
+    _, uniform = uniform_numbers(key, toy_numbers[None], counters[:, None])
+    uniform = jnp.minimum(uniform, _LARGEST_UNIFORM)
+    for_bins, for_constraints = uniform[: len(mean)], uniform[len(mean) :]
+
+    recorded = poisson_quantile(for_bins, mean)
+    rows = templates.rows
+    if not all(term.has_counts for term in rows.terms):  # modulation amplitudes are Gaussian
+        noise = safe_ratio(jax.scipy.special.ndtri(for_bins), rows.inverse_errors[:, None])
+        recorded = jnp.where(rows.has_counts[:, None], recorded, mean + noise)
+    offsets = jax.scipy.special.ndtri(for_constraints) * jnp.sqrt(safe_ratio(1.0, precision))
+    return FitData(recorded, centres=true[1:, None] + offsets)
+
+
+def poisson_quantile(
+    uniform: Float[AnyArray, "*batch"], mean: Float[AnyArray, "*#batch"]
+) -> Float[Array, "*batch"]:
+    """Turn uniform numbers into Poisson counts, by inverting the distribution function.
+
+    For a mean m below 8, that function is summed term by term. Otherwise the count comes from the
+    series of Cornish and Fisher, in the normal quantile w of the uniform number:
+
+        count = floor(m + sqrt(m) w + (2 + w^2) / 6 - w (2 + w^2) / (72 sqrt(m))
+                      + (-8 / 405 + 7 w^2 / 810 + w^4 / 270) / m)
+
+    The counts' distribution function is right to 1e-4.
+    """
+    small_mean = jnp.minimum(mean, _LEAST_SERIES_MEAN)
+    term = cumulative = jnp.exp(-small_mean)
+    summed_count = jnp.zeros_like(uniform)
+    for k in range(1, _TERMS):
+        summed_count += cumulative * _SUM_MARGIN < uniform
+        term *= small_mean * (1 / k)
+        cumulative += term
+
+    w = jax.scipy.special.ndtri(uniform)
+    sigma = jnp.sqrt(jnp.maximum(mean, _LEAST_SERIES_MEAN))
+    series = sigma * w + (2 + w**2) / 6 - w * (2 + w**2) / (72 * sigma)
+    series += polynomial([-8 / 405, 7 / 810, 1 / 270], w**2) / sigma**2
+    is_small = mean < _LEAST_SERIES_MEAN
+    return jnp.where(is_small, summed_count, jnp.maximum(jnp.floor(mean + series), 0.0))
+
+
+class _Fit(NamedTuple):
+    """Ln L at each toy's peak, and its best `mu`, which means something only if it was free."""
+
+    height: Float[Array, "toys"]
+    mu: Float[Array, "toys"]
+    converged: Bool[Array, "toys"]
+
+
+def _test(templates: Templates, case: Cases, data: FitData) -> ToyRoots:
+    """Fit each toy with the signal held, and from there with the signal free."""
+    nuisances = templates.nuisances.pinned(case.is_certain, case.tested[1:])
+    likelihood = templates._replace(nuisances=nuisances).likelihood
+
+    def fit(start: Array, is_free: Array) -> tuple[Array, _Fit]:
+        """Give the start of a free fit after this one, and this one's result."""
+
+        def expand(point: Array) -> Expansion:
+            """Of all the rates, the search carries along only the signal's events for mu = 1."""
+            expansion = likelihood.expand(data, point, is_free)
+            events_per_mu = likelihood.total_events(expansion.details.rates.signal)
+            return expansion._replace(
+                details=jnp.broadcast_to(events_per_mu, expansion.value.shape)
+            )
+
+        peak = maximize(expand, start, likelihood.bounds(start[0], is_free), _TOLERANCE)
+        # The size is mu for a held signal, and the number of events for a free one.
+        size, events_per_mu = peak.point[0], peak.expansion.details
+        next_start = peak.point.at[0].set(size * events_per_mu + HEAD_START)
+        return next_start, _Fit(peak.height, safe_ratio(size, events_per_mu), peak.converged)
+
+    start = jnp.asarray(case.tested[:, None]) + jnp.zeros(data.recorded.shape[-1])
+    # A scan compiles one search for both fits.
+    _, both = jax.lax.scan(fit, start, jnp.array([False, True]))
+    held, free = 0, 1
+    root = jnp.sqrt(jnp.maximum(2 * (both.height[free] - both.height[held]), 0.0))
+    sign = jnp.sign(case.tested[0] - both.mu[free])
+    return ToyRoots(root * sign, both.converged.all(axis=0))

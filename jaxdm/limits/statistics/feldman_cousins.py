@@ -1,56 +1,84 @@
-"""The interval of Feldman and Cousins (arXiv:physics/9711021), from a count and its background."""
+"""The interval of Feldman and Cousins (arXiv:physics/9711021), from a count and its background.
+
+For a signal of s events on a known background of b, each possible count n is ranked by the ratio:
+
+    R(n) = Poisson(n; s + b) / Poisson(n; max(n, b))
+
+The denominator is the best that any signal s >= 0 can do for that count. Counts are taken in the
+order of falling R until their chances add up to the confidence level. The interval holds every s
+for which the observed count is among them.
+"""
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 from jaxdm.limits.statistics.statistic import Statistic
 
-_SAWTOOTH = 100  # background events, up to which the limit is kept from rising with them
+_COARSE_SIGNALS = 601  # that are tried across the whole interval
+_FINE_SIGNALS = 21  # that are tried within one coarse step beyond each end
+_LEAST_MEAN = 1e-300  # keeps the logarithm finite with no signal and no background
+_TIE = 1e-12  # values of ln R that differ by less are equal, but for rounding
 
-
-def _accepted(signals: np.ndarray, events: int, background: float, cl: float) -> np.ndarray:
-    """Whether the count is taken, in order of its likelihood ratio, before `cl` is reached."""
-    means = np.maximum(signals + background, 1e-300)[:, None]
-    reach = int(6 * np.sqrt(means.max()) + 8)
-    counts = np.maximum(np.round(means) - reach, 0) + np.arange(2 * reach)
-
-    def ratio(n: np.ndarray | int) -> np.ndarray:
-        best = np.maximum(n, background)
-        return special.xlogy(n, means) - special.xlogy(n, best) - means + best
-
-    chances = np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
-    return np.sum(chances, axis=1, where=ratio(counts) > ratio(events) + 1e-12) < cl
-
-
-def _ends(events: int, background: float, cl: float) -> tuple[float, float]:
-    best, reach = (
-        max(events - background, 0),
-        (special.ndtri(cl / 2 + 0.5) + 1) * (np.sqrt(events) + 3),
-    )
-    signals = np.linspace(max(best - reach, 0), best + reach, 601)
-    inside, step = signals[_accepted(signals, events, background, cl)], signals[1] - signals[0]
-    around = np.linspace(0, step, 21)
-    ends = np.append(
-        np.maximum(inside.min(initial=best) - around, 0), inside.max(initial=best) + around
-    )
-    ends = ends[_accepted(ends, events, background, cl)]
-    return float(ends.min(initial=best)), float(ends.max(initial=best))
-
-
-def feldman_cousins(events: int, background: float, cl: float) -> tuple[float, float]:
-    """The interval in signal events. As in their tables, more background never weakens it."""
-    lower, upper = _ends(events, background, cl)
-    if events < background < _SAWTOOTH:
-        more = background + np.linspace(0, 1.5, 101)
-        upper = max(_ends(events, each, cl)[1] for each in more)
-    return lower, upper
+# After a deficit, the plain upper end is a sawtooth in the background. Up to so many background
+# events, it is raised to the highest value that it takes with any of these further events.
+_MOST_SMOOTHED_BACKGROUND = 100
+_FURTHER_BACKGROUNDS = np.linspace(0, 1.5, 101)
 
 
 class FeldmanCousins(Statistic):
-    name, title = "feldman-cousins", "Feldman and Cousins's interval"
+    """The statistic "feldman-cousins", whose interval in events is the same for every mass."""
+
+    name = "feldman-cousins"
+    title = "Feldman and Cousins's interval"
     uses_background = True
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
         lower, upper = feldman_cousins(analysis.events, analysis.background, analysis.cl)
         return EventLimits(upper, lower=lower)
+
+
+def feldman_cousins(events: int, background: float, cl: float) -> tuple[float, float]:
+    """Give the interval's lower and upper end in signal events.
+
+    As in the tables of Feldman and Cousins, more background never weakens the upper end.
+    """
+    lower, upper = _plain_interval(events, background, cl)
+    if events < background < _MOST_SMOOTHED_BACKGROUND:
+        intervals = [_plain_interval(events, b, cl) for b in background + _FURTHER_BACKGROUNDS]
+        upper = max(upper_end for _, upper_end in intervals)
+    return lower, upper
+
+
+def _plain_interval(events: int, background: float, cl: float) -> tuple[float, float]:
+    """Find the least and the largest accepted signal: on a coarse grid, and then on a fine one."""
+    best = max(events - background, 0)
+    sigmas = special.ndtri(cl / 2 + 0.5)
+    half_width = (sigmas + 1) * (np.sqrt(events) + 3)  # well beyond either end
+    coarse = np.linspace(max(best - half_width, 0), best + half_width, _COARSE_SIGNALS)
+    accepted = coarse[_is_accepted(coarse, events, background, cl)]
+
+    offsets = np.linspace(0, coarse[1] - coarse[0], _FINE_SIGNALS)
+    below = np.maximum(accepted.min(initial=best) - offsets, 0)
+    above = accepted.max(initial=best) + offsets
+    fine = np.append(below, above)
+    accepted = fine[_is_accepted(fine, events, background, cl)]
+    return float(accepted.min(initial=best)), float(accepted.max(initial=best))
+
+
+def _is_accepted(
+    signals: Float[np.ndarray, "signals"], events: int, background: float, cl: float
+) -> Bool[np.ndarray, "signals"]:
+    """Say for each signal whether the counts that outrank the observed one have less than `cl`."""
+    means = np.maximum(signals + background, _LEAST_MEAN)[:, None]
+    half_range = int(6 * np.sqrt(means.max()) + 8)  # counts further from the mean do not matter
+    counts = np.maximum(np.round(means) - half_range, 0) + np.arange(2 * half_range)
+
+    def log_ratio(n: np.ndarray | int) -> np.ndarray:
+        best_mean = np.maximum(n, background)
+        return special.xlogy(n, means) - special.xlogy(n, best_mean) - means + best_mean
+
+    chances = np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
+    outranks_observed = log_ratio(counts) > log_ratio(events) + _TIE
+    return np.sum(chances, axis=1, where=outranks_observed) < cl

@@ -1,49 +1,81 @@
 """The widest intervals between events, by which Yellin's methods judge a signal.
 
-See arXiv:physics/0203002. An event's place is its value of the signal's distribution function, so
-that a signal alone is uniform from 0 to 1.
+An event's place is the share of the signal that lies below it, so the events of a signal alone are
+uniform from 0 to 1. An interval of width w then expects w times the signal's events. A wide one
+that holds few events speaks against the signal, whatever the background is. See Yellin
+(arXiv:physics/0203002).
+
+The maximum gap, the optimum interval and the script that simulates its table all use this file.
 """
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import special
 
 CONFIDENCES = (0.68, 0.8, 0.9, 0.95, 0.99)
-"""Those of the optimum interval's table."""
+"""The confidence levels in the optimum interval's table."""
 
 TABLE_END = 100
 """The expected events up to which that table is exact."""
 
+_EVERY_COUNT_UP_TO = 20
+_COUNT_GROWTH = 1.1  # the ratio of neighbouring counts beyond that
+_LEAST_EXPECTED = 1e-9  # events in an interval, which keeps one of no width from dividing by zero
 
-def widest(places: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The widest interval that holds each of these `counts` of events, along a new last axis.
 
-    `places` are sorted along their last axis, and may be padded with 1.
+def widest(
+    places: Float[np.ndarray, "*batch events"], counts: Int[np.ndarray, "counts"]
+) -> Float[np.ndarray, "*batch counts"]:
+    """Give the width of the widest interval that holds n events, for each n among the `counts`.
+
+    An interval ends at an event or at an end of the range. The `places` are sorted along their
+    last axis, and may be padded with 1.
     """
-    edge = np.zeros((*places.shape[:-1], 1), places.dtype)
-    ends = np.concatenate([edge, places, edge + 1], axis=-1)
-    steps = np.minimum(counts + 1, ends.shape[-1] - 1)
-    return np.stack([(ends[..., n:] - ends[..., :-n]).max(axis=-1) for n in steps], axis=-1)
+    zero = np.zeros((*places.shape[:-1], 1), places.dtype)
+    ends = np.concatenate([zero, places, zero + 1], axis=-1)
+    # An interval that holds n events spans n + 1 gaps, or else all that there are.
+    gap_counts = np.minimum(counts + 1, ends.shape[-1] - 1)
+    widths = [(ends[..., gaps:] - ends[..., :-gaps]).max(axis=-1) for gaps in gap_counts]
+    return np.stack(widths, axis=-1)
 
 
-def some_counts(most: int) -> np.ndarray:
-    """Every count up to 20, and then steps of 10%."""
-    rising = np.ceil(20 * 1.1 ** np.arange(np.log(max(most, 20) / 20) / np.log(1.1) + 1))
-    return np.union1d(np.arange(20), rising).astype(int)
+def some_counts(most: int) -> Int[np.ndarray, "counts"]:
+    """Give the counts that a long list tries: all up to 20, then steps of 10% to reach `most`."""
+    start = _EVERY_COUNT_UP_TO
+    steps = np.log(max(most, start) / start) / np.log(_COUNT_GROWTH)
+    growing = np.ceil(start * _COUNT_GROWTH ** np.arange(steps + 1))
+    return np.union1d(np.arange(start), growing).astype(int)
 
 
 def least_chance(
-    widths: np.ndarray, counts: np.ndarray, events: np.ndarray, mean: float
-) -> np.ndarray:
-    """The least chance, over the `counts` and all the `events`, of so wide an interval.
+    widths: Float[np.ndarray, "*batch counts"],
+    counts: Int[np.ndarray, "counts"],
+    events: Int[np.ndarray, "*batch"],
+    mean: float,
+) -> Float[np.ndarray, "*batch"] | float:
+    """Give the least chance, over the `counts`, that a signal leaves so wide an interval.
 
-    It is an approximation for many events: that the first interval is so empty, or else
-    that a sliding one becomes so.
+    This is an approximation for many events. An interval that expects x = mean width events holds
+    at most n from the start, or else comes to do so as it slides along the range:
+
+        chance = 1 - (1 - P(N <= n; x)) exp(-entries)
+        entries = (mean - x) (1 - n / x) P(N = n; x)
+
+    P is the Poisson distribution. An interval that is less than half a sigma short of events has
+    the chance 1. The whole range competes too, with P(N <= events; mean).
+
+    Args:
+        widths: the widest interval for each of the counts, from `widest`.
+        counts: the numbers n of events in an interval.
+        events: the number of events in the whole range.
+        mean: the signal's expected events in the whole range.
     """
-    x = np.maximum(mean * widths, 1e-9)
-    exactly = np.exp(special.xlogy(counts, x) - x - special.gammaln(counts + 1))
-    entries = (mean - x) * (1 - counts / x) * exactly
-    first = special.gammaincc(counts + 1, x)
-    chances = np.where(
-        x > counts + np.sqrt(x) / 2, first - (1 - first) * np.expm1(-np.abs(entries)), 1
-    )
-    return np.minimum(chances.min(axis=-1), special.gammaincc(events + 1, mean))
+    x = np.maximum(mean * widths, _LEAST_EXPECTED)
+    exactly_n = np.exp(special.xlogy(counts, x) - x - special.gammaln(counts + 1))
+    entries = (mean - x) * (1 - counts / x) * exactly_n
+    at_most_n = special.gammaincc(counts + 1, x)
+    anywhere = at_most_n - (1 - at_most_n) * np.expm1(-np.abs(entries))
+    is_short_of_events = x > counts + np.sqrt(x) / 2
+    chances = np.where(is_short_of_events, anywhere, 1)
+    of_whole_range = special.gammaincc(events + 1, mean)
+    return np.minimum(chances.min(axis=-1), of_whole_range)

@@ -1,34 +1,59 @@
-"""Yellin's maximum gap (arXiv:physics/0203002)."""
+"""The maximum gap of Yellin (arXiv:physics/0203002), which needs no model of the background.
+
+A signal is excluded if it would have put too many events into the largest gap between the observed
+ones. Gaps are measured in places: an event's place is the share of the signal that lies below it.
+"""
 
 import numpy as np
+from jaxtyping import Float
 from scipy import optimize, special
 
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 from jaxdm.limits.statistics.intervals import widest
 from jaxdm.limits.statistics.statistic import Statistic
 
-_TERMS = 120
-
-
-def smaller_gap(x: float, mean: float) -> float:
-    """C0, the chance that every gap holds fewer than `x` of the `mean` expected events."""
-    if (mean - x) * np.exp(-x) > 15:  # the terms would cancel, to less than 1e-6
-        return 0.0
-    k = np.arange(1, min(int(mean / x), _TERMS) + 1)
-    rest = np.maximum(mean - k * x, 0.0)
-    sizes = np.exp(special.xlogy(k - 1, rest) - k * x - special.gammaln(k + 1)) * (rest + k)
-    return float(1 + np.sum((-1.0) ** k * sizes))
-
-
-def max_gap(places: np.ndarray, cl: float) -> float:
-    """The limit in signal events."""
-    (gap,) = widest(places, np.array([0]))
-    return optimize.brentq(lambda x: smaller_gap(x, x / gap) - cl, 1e-3, 100.0) / gap
+_MOST_TERMS = 120  # of the sum for C0
+_MOST_LARGER_GAPS = 15  # expected. Beyond that, the terms of C0 would cancel to less than 1e-6.
+_EVENTS_IN_GAP = (1e-3, 100.0)  # the range in which the limit's x is sought
 
 
 class MaxGap(Statistic):
-    name, title = "max-gap", "the maximum gap"
+    """The statistic "max-gap", for one list of events."""
+
+    name = "max-gap"
+    title = "the maximum gap"
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
-        by_mass = analysis.places(self.title)
-        return EventLimits(np.array([max_gap(places, analysis.cl) for places in by_mass]))
+        places_by_mass = analysis.places(self.title)
+        return EventLimits(np.array([max_gap(places, analysis.cl) for places in places_by_mass]))
+
+
+def max_gap(places: Float[np.ndarray, "events"], cl: float) -> float:
+    """Give the limit mu in signal events, from the events' sorted `places`. It solves:
+
+        C0(w mu, mu) = cl
+
+    Here w is the width of the largest gap, and C0 is `chance_of_smaller_gaps`.
+    """
+    (width,) = widest(places, counts=np.array([0]))
+
+    def excess_confidence(events_in_gap: float) -> float:
+        return chance_of_smaller_gaps(events_in_gap, events_in_gap / width) - cl
+
+    return optimize.brentq(excess_confidence, *_EVENTS_IN_GAP) / width
+
+
+def chance_of_smaller_gaps(x: float, mean: float) -> float:
+    """Give the chance that every gap expects fewer than `x` of a signal's mu = `mean` events:
+
+        C0(x, mu) = sum for k = 0 to mu / x of (k x - mu)^k exp(-k x) / k! (1 + k / (mu - k x))
+
+    This is Yellin's formula. Each term is multiplied out here, which avoids 0 / 0 at mu = k x.
+    """
+    expected_larger_gaps = (mean - x) * np.exp(-x)
+    if expected_larger_gaps > _MOST_LARGER_GAPS:
+        return 0.0
+    k = np.arange(1, min(int(mean / x), _MOST_TERMS) + 1)
+    rest = np.maximum(mean - k * x, 0.0)
+    terms = np.exp(special.xlogy(k - 1, rest) - k * x - special.gammaln(k + 1)) * (rest + k)
+    return float(1 + np.sum((-1.0) ** k * terms))

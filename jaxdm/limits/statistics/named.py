@@ -22,20 +22,42 @@ _BUILT_IN: tuple[type[Statistic], ...] = (
     ProfileLikelihood,
     CLs,
 )
-STATISTICS = {kind.name: kind for kind in _BUILT_IN}
+STATISTICS = {statistic.name: statistic for statistic in _BUILT_IN}
 
 
 def usual_statistic(data: Sequence[Observation], has_background: bool) -> str:
-    """The likelihood if there is a background, and else the strongest that needs none."""
-    if has_background or not data or any(each._is_modulation for each in data):
+    """Name the default statistic for some `data`, which are empty for a sensitivity.
+
+    A background, modulation amplitudes and a sensitivity need the likelihood. Otherwise the
+    default is the strongest statistic that takes the data and needs no model of the background.
+    """
+    has_amplitudes = any(observation._is_modulation for observation in data)
+    if has_background or not data or has_amplitudes:
         return ProfileLikelihood.name
-    return OptimumInterval.name if len(data) == 1 and data[0]._can_be_binned else Poisson.name
+    is_one_list = len(data) == 1 and data[0]._can_be_binned
+    return OptimumInterval.name if is_one_list else Poisson.name
 
 
 def as_statistic(
     given: str | Statistic | type[Statistic], options: Mapping[str, object]
 ) -> Statistic:
-    """The statistic with those of the `options` that are not None."""
+    """Make a checked statistic from a name, a class or an instance.
+
+    Those of the `options` that are not None replace its fields of the same names.
+    """
+    statistic = _checked_instance(given)
+    changes = {name: value for name, value in options.items() if value is not None}
+    if not changes:
+        return statistic
+    fields = getattr(statistic, "__dataclass_fields__", {})
+    for name in changes:
+        if name not in fields:
+            raise only_for_likelihoods(name, statistic)
+    return dataclasses.replace(statistic, **changes)  # type: ignore[type-var]
+
+
+def _checked_instance(given: str | Statistic | type[Statistic]) -> Statistic:
+    """Give the instance that the user means, if it is a statistic with a name and a title."""
     if isinstance(given, str):
         given = STATISTICS[one_of(given, STATISTICS, "statistic")]
     statistic = given() if isinstance(given, type) and issubclass(given, Statistic) else given
@@ -46,17 +68,11 @@ def as_statistic(
     for attribute in ("name", "title"):
         if not isinstance(getattr(statistic, attribute, None), str):
             raise InputError(f"the statistic {type(statistic).__name__} needs a {attribute}")
-    chosen = {name: value for name, value in options.items() if value is not None}
-    if not chosen:
-        return statistic
-    own = getattr(statistic, "__dataclass_fields__", {})
-    if idle := [name for name in chosen if name not in own]:
-        raise only_for_likelihoods(idle[0], statistic)
-    return dataclasses.replace(statistic, **chosen)  # type: ignore[type-var]
+    return statistic
 
 
 def only_for_likelihoods(name: str, statistic: Statistic) -> InputError:
-    """The refusal of an option or an uncertainty."""
+    """Make the error for an option or an uncertainty that this statistic cannot take."""
     return InputError(
         f"{name} applies only to the statistic profile or cls, not to {statistic.name}"
     )

@@ -1,4 +1,4 @@
-"""The limit from a count alone, if every event may be signal."""
+"""The classical limit from a count alone, if every event may be signal."""
 
 from scipy import special
 
@@ -6,13 +6,21 @@ from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 from jaxdm.limits.statistics.statistic import Statistic
 
 
-def poisson(events: float, cl: float) -> float:
-    """The mean at which so few `events` or fewer have the chance 1 - cl."""
-    return float(special.gammaincinv(events + 1, cl))
-
-
 class Poisson(Statistic):
-    name, title = "poisson", "the Poisson count"
+    """The statistic "poisson", whose limit in signal events is the same for every mass."""
+
+    name = "poisson"
+    title = "the Poisson count"
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
-        return EventLimits(poisson(analysis.events, analysis.cl))
+        return EventLimits(upper=poisson(analysis.events, analysis.cl))
+
+
+def poisson(events: float, cl: float) -> float:
+    """Give the mean s at which a count of n `events` or fewer has the chance 1 - `cl`:
+
+        sum for k = 0 to n of s^k exp(-s) / k! = 1 - cl
+
+    The sum is 1 - P(n + 1, s), where P is the regularized lower incomplete gamma function.
+    """
+    return float(special.gammaincinv(events + 1, cl))

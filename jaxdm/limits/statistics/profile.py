@@ -4,19 +4,29 @@ import dataclasses
 from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxdm.limits.profile.asymptotic import two_sided_p_value
-from jaxdm.limits.profile.toy_scan import share_from
+from jaxdm.limits.profile.toys import share_at_least
 from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ProfileLikelihood(LikelihoodRatio):
-    """The statistic "profile": a two-sided interval, with the expected band, in a limit's unit.
+    """The statistic "profile": a two-sided interval from the profile likelihood ratio.
+
+    It follows Baxter et al. (arXiv:2105.00599). A signal of mu events is tested by:
+
+        q(mu) = -2 ln [L(mu) / L(best mu)]
+        p(mu) = P(q >= observed q, if mu is true)
+
+    Each L is the highest over the uncertain parameters, and the best mu is never negative. The
+    interval holds the signals whose p is above 1 - cl, so a clear signal gives a lower end too.
 
     Args:
-        toys: the simulated experiments at each tested signal, or 0 for asymptotic formulas.
-        bins: those of the toys, for each list of events. By default there are 32, and more if
+        toys: the simulated experiments at each tested signal, or 0 for the asymptotic formulas of
+            Cowan et al. (arXiv:1007.1727).
+        bins: the bins of the toys, for each list of events. By default there are 32, and more if
             these would lose information. The observed events are never put in these bins.
         power_constraint: the expected limit to which a stronger one is raised: "1sigma" for the
             lower edge of the 68% band, "median", or "none".
@@ -29,12 +39,35 @@ class ProfileLikelihood(LikelihoodRatio):
     is_two_sided: ClassVar[bool] = True
     uses_toys_without_signal: ClassVar[bool] = False
 
-    def asymptotic_p_values(self, roots: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    def asymptotic_p_values(
+        self, roots: Float[np.ndarray, "*tests"], reach: Float[np.ndarray, "*tests"]
+    ) -> Float[np.ndarray, "*tests"]:
+        """Give the chance of a larger ratio on either side, by the asymptotic formulas.
+
+        Args:
+            roots: the roots of q, which are positive if the tested signal is above the best one.
+            reach: each tested signal's root for data that equal the expected background.
+
+        Returns:
+            The p-values, with the shape of `roots`.
+        """
         return two_sided_p_value(roots, reach)
 
     def toy_p_values(
-        self, roots: np.ndarray, with_signal: np.ndarray, without: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The share of the signal's toys with a ratio at least as large, on either side."""
-        p_values = share_from(np.abs(with_signal), np.abs(roots))
+        self,
+        roots: Float[np.ndarray, "roots"],
+        with_signal: Float[np.ndarray, "toys"],
+        without: Float[np.ndarray, "background_toys"],
+    ) -> tuple[Float[np.ndarray, "roots"], Real[np.ndarray, "roots"]]:
+        """Give the share of the signal's toys whose ratio is at least as large, on either side.
+
+        Args:
+            roots: some roots of q for one tested signal, positive if it is above the best one.
+            with_signal: the roots of toys that were drawn with that signal.
+            without: the roots of toys of background alone, which this statistic does not use.
+
+        Returns:
+            The p-value of each of the `roots`, and the number of toys behind each.
+        """
+        p_values = share_at_least(np.abs(with_signal), np.abs(roots))
         return p_values, np.full(len(roots), len(with_signal))

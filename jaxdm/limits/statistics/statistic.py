@@ -7,11 +7,17 @@ from jaxdm.limits.analysis import EventLimits, LimitAnalysis
 
 
 class Statistic(abc.ABC):
-    """A way from data to a limit, in units of signal events, for `limit(statistic=...)`.
+    """A way from data to a limit in signal events, for `limit(statistic=...)`.
 
-    Subclass it with a `name`, a `title` for tables and figures, and one method, `limits`. If the
-    subclass is a dataclass, a result's `setup` records its fields. Unless it says that it
-    `uses_background`, a detector with a background gets a warning.
+    Subclass it with a `name`, a `title` and one method, `limits`. jaxdm computes the signals, and
+    turns the events into a cross section or a strength. If the subclass is a dataclass, a result's
+    `setup` records its fields.
+
+    Attributes:
+        name: a short name, which a result keeps as its `statistic`.
+        title: what tables, figures and messages call it, such as "the maximum gap".
+        uses_background: whether it takes the expected background into account. If not, which is
+            the default, a detector with a background gets a warning.
 
     >>> class ThreeMore(Statistic):
     ...     name, title = "three-more", "the count plus three"
@@ -23,8 +29,16 @@ class Statistic(abc.ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     uses_background: ClassVar[bool] = False
-    _fits_likelihood: ClassVar[bool] = False  # and so takes uncertainties, dates and amplitudes
+    # Only a statistic that fits the likelihood takes uncertainties, dates and amplitudes.
+    _fits_likelihood: ClassVar[bool] = False
 
     @abc.abstractmethod
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
-        """The limits at the analysis's masses."""
+        """Find the limits for one halo.
+
+        Args:
+            analysis: the data, the background and the signals of the masses that can be seen.
+
+        Returns:
+            The limits in signal events: one for each of the analysis's masses, or one for all.
+        """

@@ -1,0 +1,80 @@
+"""Warnings that several kinds of limit share, and how a message lists masses."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxdm.backend.numerics import TINY
+from jaxdm.errors import warn
+from jaxdm.events.observation import Observation
+from jaxdm.limits.rows import rows_by_data_set
+from jaxdm.limits.signals import MassSignal
+
+_UNLIKELY = 1e-6  # the chance of so few events, below which the background is in doubt
+_LEAST_LIMIT = 2.4  # in signal events, as with no background
+_MOST_LOSS = 0.08  # of a limit, in bins of twice the width. The narrow ones lose a quarter of that.
+
+
+def listed_masses(masses: np.ndarray | Sequence[float]) -> str:
+    """Write masses for a message, in order and each once: "10, 50 GeV"."""
+    return ", ".join(f"{mass:.3g}" for mass in np.unique(masses)) + " GeV"
+
+
+def warn_of_deficit(events: float, background: float) -> None:
+    """Warn if the background is far too large for the data, as when a count was given as a rate."""
+    if special.pdtr(events, background) < _UNLIKELY:
+        warn(
+            f"there are {events:g} events where the background gives {background:.3g}: check its "
+            "size and its unit"
+        )
+
+
+def warn_of_narrow_signals(
+    observations: Sequence[Observation],
+    signals: Sequence[MassSignal],
+    masses: Float[np.ndarray, "masses"],
+) -> None:
+    """Warn of masses whose signal is too narrow for the bins that stand in for a list of events."""
+    too_narrow = [
+        mass
+        for mass, signal in zip(masses, signals, strict=True)
+        if signal.total_events > 0 and _is_too_narrow(signal, observations)
+    ]
+    if too_narrow:
+        warn(
+            f"the limit at {listed_masses(too_narrow)} may be too weak, since that signal lies in "
+            "a few of the narrow bins that span the range: narrow the range of energies"
+        )
+
+
+def _is_too_narrow(signal: MassSignal, observations: Sequence[Observation]) -> bool:
+    """Say whether merging the narrow bins in pairs would weaken the limit much.
+
+    If so, the narrow bins themselves lose something too. A limit goes as 1 / sqrt(information).
+    """
+    rows_of_data_sets = rows_by_data_set(signal.group.binned.joint)
+    information, information_in_pairs = 0.0, 0.0
+    for observation, rows in zip(observations, rows_of_data_sets, strict=True):
+        if not observation._can_be_binned:
+            continue
+        shares = np.asarray(signal.shares_in_rows[rows], float)
+        background = np.asarray(signal.group.largest_background[rows], float)
+        information += _information(shares, background)
+        information_in_pairs += _information(_in_pairs(shares), _in_pairs(background))
+    return information > (1 + _MOST_LOSS) ** 2 * information_in_pairs
+
+
+def _in_pairs(values: Float[np.ndarray, "bins"]) -> Float[np.ndarray, "pairs"]:
+    return values[::2] + values[1::2]
+
+
+def _information(shares: Float[np.ndarray, "bins"], background: Float[np.ndarray, "bins"]) -> float:
+    """Give the Fisher information on the number of signal events, near the least limit s:
+
+        I = sum over bins of f^2 / (b + s f)
+
+    Here f is a bin's share of the signal, and b its background events.
+    """
+    return float(np.sum(shares**2 / (background + _LEAST_LIMIT * shares + TINY)))

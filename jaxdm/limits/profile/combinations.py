@@ -1,0 +1,121 @@
+"""The few combinations of many nuisance parameters that toys need to fit.
+
+Dozens of constrained backgrounds or shapes change the bins in only a few independent ways. In
+units of their sigmas, any rotation of such parameters has the same Gaussian constraints. They are
+therefore rotated into the order of their effect, and those with next to none are dropped.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxdm.backend.types import AnyArray
+from jaxdm.limits.profile.fitting import Nuisances
+from jaxdm.limits.profile.path import LONGEST_PATH
+
+_FEWEST_COMBINED = 4  # parameters of one kind, for a rotation to be worth it
+_CLEAR_OF_BOUNDS = 3.0  # sigma, for a parameter's bounds not to matter
+_NEGLIGIBLE = 0.02  # the summed squared shifts of the data, in their sigma, that may be left out
+_OVERWHELMING = 1e6  # the factor on all effects that makes the path's direction come first
+
+
+class Rotation(NamedTuple):
+    """Some nuisances by their indices, and the orthonormal combinations that take their place."""
+
+    members: Int[np.ndarray, "members"]
+    columns: Float[np.ndarray, "members combinations"]
+
+
+class Combinations(NamedTuple):
+    """The map between the nuisances u and the parameters z that toys fit:
+
+        u = offset + to_u z
+        z = from_u (u - offset)
+
+    The `nuisances` are the bounds and the constraints of z.
+    """
+
+    offset: Float[np.ndarray, "nuisances"]
+    to_u: Float[np.ndarray, "nuisances fitted"]
+    from_u: Float[np.ndarray, "fitted nuisances"]
+    nuisances: Nuisances
+
+    def of(self, u: Float[np.ndarray, "*batch nuisances"]) -> Float[np.ndarray, "*batch fitted"]:
+        """Give z for values of u."""
+        return (u - self.offset) @ self.from_u.T
+
+
+def combinable(
+    nuisances: Nuisances,
+    centres: Float[AnyArray, "nuisances"],
+    kinds: Sequence[Bool[np.ndarray, "nuisances"]],
+) -> list[Int[np.ndarray, "_members"]]:
+    """Give the indices of each kind's parameters whose constraints keep them clear of the bounds.
+
+    A kind with only a few such parameters is left out.
+    """
+    room = np.minimum(centres - nuisances.low, nuisances.high - centres)
+    is_clear = room * np.sqrt(nuisances.precision) >= _CLEAR_OF_BOUNDS
+    groups = [np.flatnonzero(is_of_kind & is_clear) for is_of_kind in kinds]
+    return [members for members in groups if len(members) >= _FEWEST_COMBINED]
+
+
+def principal_combinations(
+    shifts: Float[np.ndarray, "members bins"], direction: Float[np.ndarray, "members"]
+) -> tuple[Float[np.ndarray, "members members"], int]:
+    """Order combinations of some parameters by their effect: the eigenvectors of shifts shifts^T.
+
+    Args:
+        shifts: how one sigma of each parameter moves each bin, in that bin's sigma.
+        direction: that of the templates' path, which comes first unless it is zero.
+
+    Returns:
+        The combinations as columns, the strongest first, and how many of them matter.
+    """
+    effects = shifts @ shifts.T
+    if direction.any():
+        weight = _OVERWHELMING * (1 + np.trace(effects))
+        effects += weight * np.outer(direction, direction) / (direction @ direction)
+    rising_effects, columns = np.linalg.eigh(effects)
+    needed = int(np.sum(np.cumsum(rising_effects) > _NEGLIGIBLE))
+    return columns[:, ::-1], max(needed, 1)
+
+
+def combine(
+    nuisances: Nuisances, anchor: Float[np.ndarray, "nuisances"], rotations: Sequence[Rotation]
+) -> Combinations:
+    """Make the toys' parameters: first the nuisances in no rotation, then each one's combinations.
+
+    What a rotation's combinations leave out stays at the `anchor`, the best u at the limit.
+    """
+    identity = np.eye(len(anchor))
+    is_kept = np.ones(len(anchor), bool)
+    for rotation in rotations:
+        is_kept[rotation.members] = False
+
+    to_u = from_u_transposed = identity[:, is_kept]
+    parts = [Nuisances(*(field[is_kept] for field in nuisances))]
+    for members, columns in rotations:
+        sigmas = np.asarray(nuisances.precision)[members, None] ** -0.5
+        embedding = identity[:, members]
+        to_u = np.hstack([to_u, embedding @ (columns * sigmas)])
+        from_u_transposed = np.hstack([from_u_transposed, embedding @ (columns / sigmas)])
+        parts.append(_unit_gaussians(columns.shape[1], float(nuisances.is_shape[members[0]])))
+
+    fitted = Nuisances(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
+    return Combinations(np.where(is_kept, 0.0, anchor), to_u, from_u_transposed.T, fitted)
+
+
+def _unit_gaussians(count: int, is_shape: float) -> Nuisances:
+    """Describe so many combinations, each with a constraint whose sigma is 1."""
+    ones = np.ones(count)
+    return Nuisances(
+        low=-LONGEST_PATH * ones,
+        high=LONGEST_PATH * ones,
+        low_if_free=-LONGEST_PATH * ones,
+        precision=ones,
+        steps=ones,
+        is_shape=is_shape * ones,
+    )

@@ -1,0 +1,90 @@
+"""Inverting a test at all masses at once: finding the signals whose p-value is 1 - cl.
+
+Each mass has up to seven such crossings: the two ends of the observed interval, and the five
+expected limits of the band. One test of a signal gives the p-value of the data, and those of the
+five outcomes of background alone that define the band. Every crossing of that mass learns from it.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxdm.limits.analysis import EventLimits
+from jaxdm.limits.profile.asymptotic import BAND
+from jaxdm.limits.profile.crossing import Crossing
+
+UPPER, LOWER = "upper", "lower"
+"""The names of the observed interval's ends. The expected limits have those of the `BAND`."""
+
+COLUMNS = {UPPER: 0, LOWER: 0} | {name: 1 + index for index, name in enumerate(BAND)}
+"""The column of a test's p-values that each crossing reads: first the data's, then the band's."""
+
+Crossings: TypeAlias = dict[str, Crossing]
+"""The searches of one mass, by their names."""
+
+
+class SignalTest(Protocol):
+    def __call__(
+        self,
+        masses: Int[np.ndarray, "tests"],
+        mu: Float[np.ndarray, "tests"],
+        needs_band: Bool[np.ndarray, "tests"],
+        /,
+    ) -> Float[np.ndarray, "tests columns"]:
+        """Give the p-values for pairs of a mass's index and a signal of `mu` events.
+
+        The band's columns may be NaN in the rows that do not need them.
+        """
+
+
+def invert(crossings_by_mass: Sequence[Crossings], test: SignalTest, level: float) -> None:
+    """Test the signals that the crossings ask for, in rounds, until each has found the `level`."""
+    while wanted := _wanted_tests(crossings_by_mass, level):
+        masses = np.array([mass for mass, _ in wanted])
+        mu = np.array([signal for _, signal in wanted])
+        needs_band = np.array(list(wanted.values()))
+        record_tests(crossings_by_mass, masses, mu, test(masses, mu, needs_band))
+
+
+def _wanted_tests(
+    crossings_by_mass: Sequence[Crossings], level: float
+) -> dict[tuple[int, float], bool]:
+    """Map each pair of a mass and a signal that is wanted next to whether the band wants it."""
+    needs_band: dict[tuple[int, float], bool] = {}
+    for mass, crossings in enumerate(crossings_by_mass):
+        for name, crossing in crossings.items():
+            for signal in crossing.wanted(level):
+                needs_band.setdefault((mass, signal), False)
+                if name in BAND:
+                    needs_band[mass, signal] = True
+    return needs_band
+
+
+def record_tests(
+    crossings_by_mass: Sequence[Crossings],
+    masses: Int[np.ndarray, "tests"],
+    mu: Float[np.ndarray, "tests"],
+    p_values: Float[np.ndarray, "tests columns"],
+) -> None:
+    """Tell all the crossings of each test's mass of its p-values."""
+    for mass, signal, row in zip(masses, mu, p_values, strict=True):
+        for name, crossing in crossings_by_mass[mass].items():
+            crossing.add(float(signal), row[COLUMNS[name]])
+
+
+def limits_of(crossings_by_mass: Sequence[Crossings], level: float, has_lower: bool) -> EventLimits:
+    """Read the limits off finished crossings. An upper limit that was not sought is infinite."""
+
+    def at_each_mass(name: str, if_not_sought: float) -> np.ndarray:
+        ends = [
+            crossings[name].at(level) if name in crossings else if_not_sought
+            for crossings in crossings_by_mass
+        ]
+        return np.array(ends)
+
+    upper = at_each_mass(UPPER, if_not_sought=np.inf)
+    lower = at_each_mass(LOWER, if_not_sought=0.0) if has_lower else None
+    expected = {name: at_each_mass(name, if_not_sought=np.inf) for name in BAND}
+    return EventLimits(upper, lower=lower, unconstrained=upper, expected=expected)

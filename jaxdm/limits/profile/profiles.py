@@ -1,0 +1,154 @@
+"""The two profile likelihoods that a limit needs, and the warnings about their fits.
+
+One is that of the observed data. The other is that of the Asimov data, which equal the expected
+background, and which give the expected limits and the ratio's asymptotic distribution. Masses are
+given by their indices, signals mu in events, and u stands for the nuisance parameters.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdm.errors import warn
+from jaxdm.limits.analysis import LimitAnalysis, PreparedData
+from jaxdm.limits.diagnostics import listed_masses, warn_of_deficit, warn_of_narrow_signals
+from jaxdm.limits.nuisances import spanning_points
+from jaxdm.limits.profile.exact import RequestedData, rates_in_bins
+from jaxdm.limits.profile.ratios import Profile
+from jaxdm.limits.rows import HostRows
+from jaxdm.limits.signals import MassSignal, make_signal_group
+
+TYPICAL_SIGMAS = 1.6
+"""The distance of a limit from the best signal in first guesses, as at 90% confidence."""
+
+_LEAST_VARIANCE = 1e-30  # keeps an empty bin from dividing by zero
+_FAINT = 0.1  # the share of its nominal events below which a fitted signal is counted again
+_MOST_RECOUNT_ERROR = 0.02  # by which that count may differ
+
+
+class Profiles:
+    """The profiles of the observed data and of the Asimov data, at all the masses.
+
+    Attributes:
+        analysis, prepared: the limit's settings, and its data and signals.
+        rows: what the rows of the binned likelihood recorded, and which of them count events.
+        observed: the profile of the data. If there are none, it is the Asimov one.
+        asimov: the profile of the background as it fits the data with no signal or, if there are
+            no data, of the nominal background.
+        rough_limits: each mass's median limit in events, roughly, if nothing were uncertain.
+    """
+
+    def __init__(self, analysis: LimitAnalysis, prepared: PreparedData):
+        self.analysis, self.prepared = analysis, prepared
+        self.rows = HostRows.of(prepared.binned_likelihood)
+        signals, space = prepared.signals, prepared.space
+
+        u = np.array([signal.group.nominal for signal in signals], float)
+        if analysis.has_data:
+            self.observed = Profile(signals, space, self._observed_data(), start=u)
+            u = np.asarray(self.observed.no_signal.u)
+        rates = rates_in_bins(signals, space, np.arange(len(signals)), u).rates
+        backgrounds = np.asarray(rates.background)
+        if analysis.has_data:
+            warn_of_deficit(self._used_events(), backgrounds.sum(axis=1).min())
+        self.asimov = Profile(signals, space, RequestedData(backgrounds, centres=u), start=u)
+
+        pairs = zip(signals, backgrounds, strict=True)
+        self.rough_limits = np.array([self._rough_limit(*pair) for pair in pairs])
+        if analysis.has_data:
+            self.observed.find_best(self.rough_limits / 2)
+        else:
+            self.observed = self.asimov
+
+    def _observed_data(self) -> RequestedData:
+        """Give the observed data, repeated for each mass."""
+        signals = self.prepared.signals
+        centres = np.tile(self.prepared.space.centres, (len(signals), 1))
+        has_lists = signals[0].group.listed is not None
+        if has_lists:
+            return RequestedData(recorded=None, centres=centres)
+        return RequestedData(np.tile(self.rows.recorded, (len(signals), 1)), centres)
+
+    def _used_events(self) -> int:
+        """Count the observed events that the likelihood uses."""
+        total = 0
+        detector_models = self.prepared.fit_setup.detector_models
+        for observation, model in zip(self.prepared.observations, detector_models, strict=True):
+            if tally := observation._tally(model.detector):
+                _, used = tally
+                total += used
+        return total
+
+    def _rough_limit(self, signal: MassSignal, background: Float[np.ndarray, "rows"]) -> float:
+        """Estimate the median limit in events, from the Fisher information near two events:
+
+            limit = 1.6 / sqrt(sum over rows of f^2 / variance)
+
+        Here f is a row's share of the signal.
+        """
+        shares = signal.shares_in_rows
+        variance = self.rows.variance(background + 2 * shares)
+        information = shares**2 / (variance + _LEAST_VARIANCE)
+        return TYPICAL_SIGMAS / np.sqrt(information.sum())
+
+    def warn_of_doubts(self, upper: Float[np.ndarray, "masses"]) -> None:
+        """Warn of whatever casts doubt on the fits, or on these `upper` limits in events."""
+        masses = self.analysis.masses
+        if failed := sorted(self.observed.failed | self.asimov.failed):
+            warn(f"a fit at {listed_masses(masses[failed])} did not converge: narrow the priors")
+        if self.analysis.has_data:
+            self._warn_of_best_fits()
+
+        with_limit = np.flatnonzero(np.isfinite(upper))
+        signals = [self.prepared.signals[mass] for mass in with_limit.tolist()]
+        warn_of_narrow_signals(self.prepared.observations, signals, masses[with_limit])
+        if unresolved := self._unresolved_masses(with_limit, upper[with_limit]):
+            warn(
+                f"the limit at {listed_masses(masses[unresolved])} is rough, since it rests on the "
+                "far end of a spectrum that the priors all but remove"
+            )
+
+    def _warn_of_best_fits(self) -> None:
+        """Warn where the best fit of the data was beaten, or leaves events unexplained."""
+        masses = self.analysis.masses
+        if beaten := self.observed.beaten:
+            warn(
+                f"the best fit at {listed_masses(masses[beaten])} is not the highest peak: "
+                "narrow the priors"
+            )
+        unexplained = self.observed.best.unexplained
+        if unexplained.any():
+            warn(
+                f"up to {unexplained.max():g} events fit neither signal nor background at "
+                f"{listed_masses(masses[unexplained > 0])}, so the result there cannot be trusted: "
+                "add a background, or use the statistic optimum-interval"
+            )
+
+    def _unresolved_masses(
+        self, masses: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]
+    ) -> list[int]:
+        """Find the masses whose table is too coarse for the signal that is fitted at the limit mu.
+
+        The nuisances may leave only the far end of a spectrum, which spans few of the table's
+        cells. Each such faint signal is counted again, on a table that is made for it alone.
+        """
+        if not len(masses) or not self.prepared.space.size:
+            return []
+        fits = self.observed.at(masses, mu)
+        unresolved = []
+        for mass, u, share in zip(masses, fits.u, fits.events / mu, strict=True):
+            if share > _FAINT:
+                continue
+            recounted = self._recounted_share(self.prepared.signals[mass], u)
+            if abs(recounted - share) > _MOST_RECOUNT_ERROR * share:
+                unresolved.append(mass)
+        return unresolved
+
+    def _recounted_share(self, signal: MassSignal, u: Float[np.ndarray, "nuisances"]) -> float:
+        """Give a signal's events at `u` over its nominal ones, from a table made for that `u`."""
+        group, position = signal
+        fit_setup, observations = self.prepared.fit_setup, self.prepared.observations
+        # The mass and the point are repeated to their usual shapes, so that nothing is compiled.
+        masses = np.full(len(group.masses), float(group.masses[position]))
+        points = np.tile(u, (len(spanning_points(fit_setup.space)), 1)).astype(float)
+        finer = make_signal_group(fit_setup, observations, masses, points, self.analysis.has_data)
+        return np.asarray(finer.total_events)[0] / group.total_events[position]

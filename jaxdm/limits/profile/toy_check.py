@@ -1,0 +1,99 @@
+"""Checking the toys' templates against the likelihood that they stand in for.
+
+A few toys, which are simulated experiments, are drawn at each mass's limit in the narrow rows of
+the likelihood. Each is fitted twice: with the exact rates, and in merged bins with the interpolated
+templates. The two signed roots of its likelihood ratio should agree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdm.errors import warn
+from jaxdm.limits.profile.bins import merged
+from jaxdm.limits.profile.exact import FitRequests, RequestedData, take
+from jaxdm.limits.profile.fitting import FLOOR, FitData
+from jaxdm.limits.profile.ratios import roots_of_requests
+from jaxdm.limits.profile.toy_model import ToyModel
+from jaxdm.limits.profile.toys import MOST_CASES, Cases, roots_of_drawn_toys
+
+_CHECKED_TOYS = 5  # for each mass
+_MOST_DIFFERENCE = 0.15  # between the median toy's root on the templates and on the likelihood
+
+
+class _NarrowToys(NamedTuple):
+    """One mass's toys: what each row `recorded`, and the drawn `centres` of the constraints."""
+
+    recorded: Float[np.ndarray, "toys rows"]
+    centres: Float[np.ndarray, "toys nuisances"]
+
+
+def check_templates(model: ToyModel, seed: int) -> None:
+    """Warn of the masses whose toys have other ratios on the templates than on the likelihood."""
+    random = np.random.default_rng(seed)
+    toys_by_mass = [_draw(model, index, random) for index in range(len(model.anchors))]
+    exact = _exact_roots(model, toys_by_mass)
+    differences = _roots_on_templates(model, toys_by_mass) - exact
+    is_rough = np.median(np.abs(differences), axis=1) > _MOST_DIFFERENCE
+    if is_rough.any():
+        warn(
+            f"the toys at {model.listed_masses(is_rough)} do not follow the likelihood, so the "
+            "limit there cannot be trusted: use toys=0, fewer uncertain shapes, or more bins"
+        )
+
+
+def _draw(model: ToyModel, index: int, random: np.random.Generator) -> _NarrowToys:
+    """Draw toys at the anchor with this `index`: counts, or else Gaussian modulation amplitudes."""
+    expectation, u = model.expectations[index], model.anchors[index].u
+    mean = np.tile(expectation.signal + expectation.background, (_CHECKED_TOYS, 1))
+    counts = random.poisson(np.maximum(mean, 0))
+    amplitudes = random.normal(mean, np.sqrt(expectation.variance))
+    precision = model.nuisances.precision
+    sigmas = np.where(precision > 0, (precision + FLOOR) ** -0.5, 0.0)
+    return _NarrowToys(
+        recorded=np.where(model.rows.has_counts, counts, amplitudes),
+        centres=random.normal(u, sigmas, (_CHECKED_TOYS, len(u))),
+    )
+
+
+def _exact_roots(
+    model: ToyModel, toys_by_mass: list[_NarrowToys]
+) -> Float[np.ndarray, "masses toys"]:
+    """Test each toy against its anchor's signal, with the likelihood's own rates."""
+    anchor_of_toy = [anchor for anchor in model.anchors for _ in range(_CHECKED_TOYS)]
+    data = RequestedData(
+        recorded=np.vstack([toys.recorded for toys in toys_by_mass]),
+        centres=np.vstack([toys.centres for toys in toys_by_mass]),
+    )
+    requests = FitRequests.of(
+        mass_indices=np.array([anchor.mass for anchor in anchor_of_toy]),
+        sizes=np.array([anchor.signal for anchor in anchor_of_toy]),
+        u=np.array([anchor.u for anchor in anchor_of_toy]),
+        data=data,
+    )
+    roots = roots_of_requests(model.prepared.signals, model.prepared.space, requests)
+    return roots.reshape(len(model.anchors), _CHECKED_TOYS)
+
+
+def _roots_on_templates(
+    model: ToyModel, toys_by_mass: list[_NarrowToys]
+) -> Float[np.ndarray, "masses toys"]:
+    """Test each toy against its anchor's signal, in the toys' bins and with their templates."""
+    indices = np.arange(len(model.anchors))
+    mu = np.array([anchor.signal for anchor in model.anchors])
+    u = np.array([anchor.u for anchor in model.anchors])
+    cases = Cases.at(indices, model.points(indices, mu, u))
+
+    recorded, centres = [], []
+    for index, toys in enumerate(toys_by_mass):
+        in_bins = merged(toys.recorded, model.binning.labels[index], model.binning.total_bins)
+        recorded.append(in_bins.T)
+        centres.append(model.combinations[index].of(toys.centres).T)
+    data = FitData(np.array(recorded), np.array(centres))
+
+    roots = []
+    for start in range(0, len(indices), MOST_CASES):
+        batch = indices[start : start + MOST_CASES]
+        roots.append(roots_of_drawn_toys(model.templates, take(cases, batch), take(data, batch)))
+    return np.vstack(roots)
