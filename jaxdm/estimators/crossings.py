@@ -1,4 +1,9 @@
-"""A best value and its 68% interval, from a function on a grid that zooms in."""
+"""A parameter's best value and 68% interval, from a function on a grid that zooms in.
+
+The two-target mass uses these searches. Each evaluates its function on an even grid, narrows the
+grid to the part that matters, and repeats that a fixed number of times. Shapes and steps are thus
+fixed, so that a search can be compiled and mapped over experiments.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,89 +12,173 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.types import Scalar
 
-IMPOSSIBLE = 1e9  # a chi^2
+IMPOSSIBLE = 1e9
+"""The chi^2 that marks a place where there is no estimate."""
+
 _REACH = 3.0  # the score out to which the next grid extends
+_LEAST_RISE = 1e-6  # of the score between two grid points, so that it can be divided by
+
+
+class Minimum(NamedTuple):
+    """The `places` of the least chi^2 and of its interval's lower and upper end; and that chi^2."""
+
+    places: Float[Array, "3"]
+    chi2: Float[Array, ""]
 
 
 def minimize(
     chi2: Callable[[Array], Array], bounds: Sequence[float], points: int, zooms: int
-) -> tuple[Array, Array]:
-    """The minimum's place and the outermost places where chi^2 is 1 higher; and its value."""
+) -> Minimum:
+    """Find the least chi^2, and the outermost places where it is higher by 1.
+
+    Args:
+        chi2: gives chi^2 at all the places of a grid.
+        bounds: the ends of the first grid.
+        points, zooms: the number of places in a grid, and the number of grids.
+    """
     index = np.arange(points, dtype=np.int32)
 
-    def zoom(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (start, stop), _, _ = state
+    def zoom(_: Array, state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        (start, stop), _previous = state
         step = (stop - start) / (points - 1)
-        values = chi2(start + step * index.astype(float))
-        least = values.min()
-        best = jnp.where(values <= least, index, 0).max()
-        first = jnp.where(values <= least + 1, index, points).min()
-        last = jnp.where(values <= least + 1, index, 0).max()
-        middle = jnp.clip(best, 1, points - 2)
-        near = jnp.stack([middle - 1, middle, middle + 1, first - 1, first, last, last + 1])
-        a, b, c, before, at_first, at_last, after = values[jnp.clip(near, 0, points - 1)]
-        curvature = a - 2 * b + c
-        vertex = jnp.where(curvature > 0, middle + safe_ratio(a - c, 2 * curvature), best)
-        low = first - safe_ratio(least + 1 - at_first, before - at_first)
-        high = last + safe_ratio(least + 1 - at_last, after - at_last)
-        found = jnp.stack([jnp.clip(vertex, low, high), low, high])
-        bracket = jnp.clip(jnp.stack([first - 1, last + 1]), 0, points - 1).astype(float)
-        return start + step * bracket, start + step * found, least
+        on_grid, next_ends = _minimum_on_grid(chi2(start + step * index.astype(float)))
+        return start + step * next_ends, Minimum(start + step * on_grid.places, on_grid.chi2)
 
-    start = (jnp.array(bounds), jnp.zeros(3), jnp.zeros(()))
-    return jax.lax.fori_loop(0, zooms, zoom, start)[1:]
+    first_ends = jnp.array(bounds)
+    nothing_yet = Minimum(jnp.zeros(3), jnp.zeros(()))
+    _, minimum = jax.lax.fori_loop(0, zooms, zoom, (first_ends, nothing_yet))
+    return minimum
+
+
+def _minimum_on_grid(chi2: Float[Array, "points"]) -> tuple[Minimum, Float[Array, "2"]]:
+    """Find the minimum and the ends of the next grid, with all places as fractional indices.
+
+    The minimum is the vertex of a parabola through three points. The interval's ends are
+    interpolated linearly, and the next grid just encloses them.
+    """
+    points = len(chi2)
+    index = np.arange(points, dtype=np.int32)
+    least = chi2.min()
+    best = jnp.where(chi2 <= least, index, 0).max()
+    first = jnp.where(chi2 <= least + 1, index, points).min()
+    last = jnp.where(chi2 <= least + 1, index, 0).max()
+    middle = jnp.clip(best, 1, points - 2)
+
+    needed = jnp.stack([middle - 1, middle, middle + 1, first - 1, first, last, last + 1])
+    values = chi2[jnp.clip(needed, 0, points - 1)]
+    at_left, at_middle, at_right, before_first, at_first, at_last, after_last = values
+    curvature = at_left - 2 * at_middle + at_right
+    vertex = jnp.where(curvature > 0, middle + safe_ratio(at_left - at_right, 2 * curvature), best)
+    low = first - safe_ratio(least + 1 - at_first, before_first - at_first)
+    high = last + safe_ratio(least + 1 - at_last, after_last - at_last)
+
+    places = jnp.stack([jnp.clip(vertex, low, high), low, high])
+    next_ends = jnp.clip(jnp.stack([first - 1, last + 1]), 0, points - 1).astype(float)
+    return Minimum(places, least), next_ends
 
 
 class Root(NamedTuple):
-    """Where a score is 0, -1 and 1; whether it stays short of each; and the least chi^2."""
+    """Where a rising score is 0, and the interval in which it lies between -1 and 1.
 
-    places: Array
-    unreached: Array
-    chi2: Array
+    Attributes:
+        places: where the score is 0, -1 and 1.
+        unreached: whether the score stays short of each of these levels.
+        chi2: the least chi^2 that was met.
+    """
+
+    places: Float[Array, "3"]
+    unreached: Bool[Array, "3"]
+    chi2: Float[Array, ""]
 
 
 def find_root(
-    function: Callable[[Array], tuple[Array, Array]],
+    chi2_and_score: Callable[[Array], tuple[Array, Array]],
     bounds: Sequence[float],
     points: int,
     zooms: int,
 ) -> Root:
-    """Invert a noisy rising score, next to the least chi^2. `function` gives chi^2 and the score.
+    """Find where a noisy, rising score is 0, -1 and 1, next to the least chi^2.
 
-    A score may cross a level many times. Its place is then that in the sorted score, which moves
-    smoothly with the data. The search stops short of any place whose chi^2 is `IMPOSSIBLE`. A score
-    with no zero has its interval where its square rises by 1.
+    The score is a deviation in units of sigma. The search stops short of any place whose chi^2 is
+    `IMPOSSIBLE`. A score with no zero has its interval where its square rises by 1.
+
+    Args:
+        chi2_and_score: gives chi^2 and the score at all the places of a grid.
+        bounds: the ends of the first grid.
+        points, zooms: the number of places in a grid, and the number of grids.
     """
     index = np.arange(points, dtype=np.int32)
 
     def zoom(_: Array, state: tuple[Array, Root]) -> tuple[Array, Root]:
-        (start, stop), before = state
+        (start, stop), previous = state
         step = (stop - start) / (points - 1)
-        chi2, score = function(start + step * index.astype(float))
-        least, usable = chi2.min(), chi2 < IMPOSSIBLE
-        centre = jnp.where(chi2 <= least, index, 0).max()
+        on_grid, bracket = _root_on_grid(*chi2_and_score(start + step * index.astype(float)))
+        root = Root(
+            places=start + step * on_grid.places,
+            unreached=on_grid.unreached,
+            chi2=jnp.minimum(on_grid.chi2, previous.chi2),
+        )
+        return start + step * jnp.stack([bracket.left, bracket.right]).astype(float), root
 
-        def bracket(reach: Array | float) -> tuple[Array, Array, Array]:
-            left = jnp.where((index <= centre) & (~usable | (score < -reach)), index, 0).max()
-            right = jnp.where((index >= centre) & (~usable | (score > reach)), index, points - 1)
-            return left, right.min(), usable & (index >= left) & (index <= right.min())
+    nothing_yet = Root(jnp.zeros(3), jnp.zeros(3, bool), jnp.full((), IMPOSSIBLE, float))
+    _, root = jax.lax.fori_loop(0, zooms, zoom, (jnp.array(bounds), nothing_yet))
+    return root
 
-        near = bracket(_REACH)[2]
-        lowest, negated = (jnp.where(near, x, IMPOSSIBLE).min() for x in (score, -score))
-        excess = jnp.maximum(jnp.maximum(lowest, negated), 0.0) ** 2
-        left, right, near = bracket(jnp.sqrt(_REACH**2 + excess))
-        first, last = jnp.where(near, index, points - 1).min(), jnp.where(near, index, 0).max()
 
-        levels = jnp.sqrt(1 + excess) * jnp.array([0.0, -1.0, 1.0])
-        floor, rise = jnp.minimum(score[:-1], score[1:]), jnp.abs(jnp.diff(score))
-        below = jnp.clip((levels[:, None] - floor[None]) / jnp.maximum(rise, 1e-6)[None], 0, 1)
-        places = first + jnp.where((near[:-1] & near[1:])[None], below, 0.0).sum(axis=1)
-        unreached = jnp.stack([excess > 0, score[first] > levels[1], score[last] < levels[2]])
-        found = Root(start + step * places, unreached, jnp.minimum(least, before.chi2))
-        return start + step * jnp.stack([left, right]).astype(float), found
+class _Bracket(NamedTuple):
+    """A stretch of a grid from the index `left` to `right`, and its usable points."""
 
-    nothing = Root(jnp.zeros(3), jnp.zeros(3, bool), jnp.full((), IMPOSSIBLE, float))
-    return jax.lax.fori_loop(0, zooms, zoom, (jnp.array(bounds), nothing))[1]
+    left: Int[Array, ""]
+    right: Int[Array, ""]
+    is_inside: Bool[Array, "points"]
+
+
+def _root_on_grid(
+    chi2: Float[Array, "points"], score: Float[Array, "points"]
+) -> tuple[Root, _Bracket]:
+    """Find the root, with its places as fractional indices, and the stretch for the next grid."""
+    points = len(chi2)
+    index = np.arange(points, dtype=np.int32)
+    least, usable = chi2.min(), chi2 < IMPOSSIBLE
+    best = jnp.where(chi2 <= least, index, 0).max()
+
+    def bracket_within(reach: Scalar) -> _Bracket:
+        """Go outward from the least chi^2, until the score passes -reach or reach, or ends."""
+        left = jnp.where((index <= best) & (~usable | (score < -reach)), index, 0).max()
+        right = jnp.where((index >= best) & (~usable | (score > reach)), index, points - 1).min()
+        return _Bracket(left, right, usable & (index >= left) & (index <= right))
+
+    # The least square of the score is 0 if it changes its sign. If not, all levels move out by it.
+    is_near = bracket_within(_REACH).is_inside
+    lowest = jnp.where(is_near, score, IMPOSSIBLE).min()
+    minus_highest = jnp.where(is_near, -score, IMPOSSIBLE).min()
+    least_square = jnp.maximum(jnp.maximum(lowest, minus_highest), 0.0) ** 2
+    bracket = bracket_within(jnp.sqrt(_REACH**2 + least_square))
+    first = jnp.where(bracket.is_inside, index, points - 1).min()
+    last = jnp.where(bracket.is_inside, index, 0).max()
+
+    levels = jnp.sqrt(1 + least_square) * jnp.array([0.0, -1.0, 1.0])
+    places = first + _length_below(levels, score, bracket.is_inside)
+    unreached = jnp.stack([least_square > 0, score[first] > levels[1], score[last] < levels[2]])
+    return Root(places, unreached, least), bracket
+
+
+def _length_below(
+    levels: Float[Array, "levels"], score: Float[Array, "points"], is_inside: Bool[Array, "points"]
+) -> Float[Array, "levels"]:
+    """Over how many grid steps the interpolated score lies below each level, within a bracket.
+
+    For a score that only rises, this is the distance to its crossing. A noisy one may cross a level
+    many times. This then gives the crossing of the sorted score, which moves smoothly with the
+    data.
+    """
+    floor = jnp.minimum(score[:-1], score[1:])
+    rise = jnp.maximum(jnp.abs(jnp.diff(score)), _LEAST_RISE)
+    share_below = jnp.clip((levels[:, None] - floor[None]) / rise[None], 0, 1)
+    is_step_inside = is_inside[:-1] & is_inside[1:]
+    return jnp.where(is_step_inside[None], share_below, 0.0).sum(axis=1)

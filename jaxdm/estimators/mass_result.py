@@ -1,4 +1,4 @@
-"""A two-target mass as plain data, to print, draw or save."""
+"""The result of the command `jaxdm mass`, as plain data to print, draw or save."""
 
 import dataclasses
 from typing import Any
@@ -15,26 +15,37 @@ from jaxdm.results.status import Status
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MassResult(Result):
-    """What `jaxdm mass` saves: the `estimate` in GeV, and each target's `points` at that mass."""
+    """The WIMP mass from two targets, as the command `jaxdm mass` saves it.
+
+    Attributes:
+        estimate: the mass in GeV, with its interval.
+        points: each target's points of the speed distribution f1 at that mass, by its name.
+    """
 
     estimate: MassEstimate
     points: dict[str, Points]
 
     def table(self) -> Table:
+        """The mass and its interval, as a table to print."""
         return self.estimate.table()
 
     def csv_tables(self) -> dict[str, Table]:
-        values = {k: np.asarray(getattr(self.estimate, k)) for k in ("best", "lo1", "hi1", "chi2")}
+        """The tables of its CSV files: the mass under the key "", and any points under "points"."""
+        names = ("best", "lo1", "hi1", "chi2")
+        values = {name: np.asarray(getattr(self.estimate, name)) for name in names}
         labels = {"status": Status(int(self.estimate.status)).text, "unit": "GeV"}
         tables = {"": of_columns({"parameter": "mass"}, values, labels)}
-        rows = [
-            {"target": k} | row for k, points in self.points.items() for row in points._csv_rows()
+        point_rows = [
+            {"target": target} | row
+            for target, points in self.points.items()
+            for row in points._csv_rows()
         ]
-        if rows:
-            tables["points"] = of_rows(rows)
+        if point_rows:
+            tables["points"] = of_rows(point_rows)
         return tables
 
     def json_fields(self) -> dict[str, Any]:
+        """The keys and values of its JSON form: the status, chi^2, and the mass's interval."""
         estimate = self.estimate
         interval = Interval(float(estimate.best), float(estimate.lo1), float(estimate.hi1))
         return {

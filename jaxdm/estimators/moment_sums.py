@@ -1,10 +1,17 @@
-"""The sums over events that the moments are made of."""
+"""The sums over events from which the moments <v^n> and their covariance are made.
+
+Each is a sum of powers of an event's weight w = 1 / efficiency, of its recoil energy Q in keV, and
+of the squared form factor F^2 there. A `SumKey` names one by those powers. `moment_formulas.py`
+says how they are combined.
+"""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.types import Scalar
@@ -14,67 +21,132 @@ from jaxdm.events.events import Events
 from jaxdm.events.lists import sums_below
 from jaxdm.physics.detectors.detector import Detector
 
-Key = tuple[int, int, int]
-"""(i, j, p) names the sum over events of w^i Q^(p/2) / F^(2 j), with w = 1 / efficiency.
 
-Estimates are made of those with i = 1, from which a background is taken. Their variances are made
-of those with i = 2, which keep it.
-"""
-Sums = dict[Key, Array]
-COUNT = (0, 0, 0)
+class SumKey(NamedTuple):
+    """The name of one sum over events.
+
+    That sum is:
+
+        sum of w^weight_power sqrt(Q)^root_power / (F^2)^form_power
+
+    Estimates are made of the sums with one power of w, from which a background is subtracted.
+    Their variances are made of those with w^2, which keep it.
+    """
+
+    weight_power: int
+    form_power: int
+    root_power: int
 
 
-def needed_keys(orders: Sequence[int]) -> list[Key]:
-    """The sums that these moments need, between the cuts or in the first bin."""
-    powers = [n - 1 for n in (0, *orders) if n != -1]
-    between = {(1, 1, p) for p in powers} | {(2, 2, p + q) for p in powers for q in powers}
-    mixed = {(2, 1, p + extra) for p in powers for extra in (0, 2)}
-    return sorted({COUNT, (1, 0, 0), (1, 0, 2), (2, 0, 0), (2, 0, 2), (2, 0, 4), *between, *mixed})
+Sums = dict[SumKey, Array]
+
+COUNT = SumKey(0, 0, 0)
+SUM_W = SumKey(1, 0, 0)
+SUM_W_Q = SumKey(1, 0, 2)
+SUM_W2 = SumKey(2, 0, 0)
+SUM_W2_Q = SumKey(2, 0, 2)
+SUM_W2_Q2 = SumKey(2, 0, 4)
 
 
-class Terms(eqx.Module):
-    """What each event adds to the sums. Without an efficiency, many sums are the same."""
+def integral_key(n: int) -> SumKey:
+    """The key of I_n, the sum of w Q^((n-1)/2) / F^2, which is the main part of the nth moment."""
+    return SumKey(weight_power=1, form_power=1, root_power=n - 1)
 
-    keys: tuple[Key, ...] = eqx.field(static=True)
+
+def covariance_key(n: int, m: int) -> SumKey:
+    """The key of the covariance of I_n with I_m."""
+    return SumKey(weight_power=2, form_power=2, root_power=n + m - 2)
+
+
+def mixed_key(n: int, energy_power: int) -> SumKey:
+    """The key of the covariance of I_n with the sum of w Q^energy_power."""
+    return SumKey(weight_power=2, form_power=1, root_power=n - 1 + 2 * energy_power)
+
+
+def needed_keys(orders: Sequence[int]) -> tuple[SumKey, ...]:
+    """The sorted keys of all the sums that the moments of these orders need."""
+    keys = {COUNT, SUM_W, SUM_W_Q, SUM_W2, SUM_W2_Q, SUM_W2_Q2}
+    # Order 0 normalizes the others. I_n enters with the factor n + 1, so order -1 needs none.
+    with_integral = [n for n in (0, *orders) if n != -1]
+    for n in with_integral:
+        keys |= {integral_key(n), mixed_key(n, energy_power=0), mixed_key(n, energy_power=1)}
+        keys |= {covariance_key(n, m) for m in with_integral}
+    return tuple(sorted(keys))
+
+
+class EventTerms(eqx.Module):
+    """Computes what each event adds to the sums with these `keys`.
+
+    If every weight is 1, sums that differ only in the power of w are equal, and are computed once.
+    So the terms have a row for each distinct sum, and `by_key` hands the rows' totals to all keys.
+    """
+
+    keys: tuple[SumKey, ...] = eqx.field(static=True)
     detector: Detector
     background: Background | None = None
 
-    def _rows(self) -> dict[Key, Key]:
-        weighted = not weights.is_unweighted(self.detector)
-        apart = self.background is not None
-        return {(i, j, p): (i * (weighted or (apart and i == 1)), j, p) for i, j, p in self.keys}
-
-    def _distinct(self) -> list[Key]:
-        return sorted(set(self._rows().values()))
-
-    def __call__(self, energy: Array, used: Array) -> Array:
-        weight, root = weights.event_weights(energy, used, self.detector), jnp.sqrt(energy)
-        inverse_root, inverse_form = 1 / root, 1 / weights.form_factor(energy, self.detector)
-        keys = self._distinct()
-        factors = {(i, j): used * weight**i * inverse_form**j for i, j in {k[:2] for k in keys}}
-        powers = {p: root**p if p >= 0 else inverse_root**-p for p in {k[2] for k in keys}}
-        rows = [factors[i, j] * powers[p] for i, j, p in keys]
+    def __call__(
+        self, energy: Float[Array, "events"], used: Bool[Array, "events"]
+    ) -> Float[Array, "sums events"]:
+        """Each event's term in each distinct sum, which is 0 unless the event is `used`."""
+        weight = weights.event_weights(energy, used, self.detector)
+        root = jnp.sqrt(energy)
+        inverse_root = 1 / root
+        inverse_form = 1 / weights.form_factor(energy, self.detector)
+        keys = self._distinct_keys()
+        # Many rows share a factor, so each factor is computed once.
+        factors = {
+            (weight_power, form_power): used * weight**weight_power * inverse_form**form_power
+            for weight_power, form_power in {(key.weight_power, key.form_power) for key in keys}
+        }
+        root_to_the = {
+            power: root**power if power >= 0 else inverse_root**-power
+            for power in {key.root_power for key in keys}
+        }
+        rows = [
+            factors[key.weight_power, key.form_power] * root_to_the[key.root_power] for key in keys
+        ]
         return jnp.concatenate([row[None] for row in rows])  # vmap would transpose a stack
 
-    def of_background(self) -> Array:
-        """What to take from each row for one event in each of the background's cells."""
+    def of_background(self) -> Float[Array, "sums cells"]:
+        """What to subtract from each distinct sum for one event in each of the background's cells.
+
+        It is 0 for the sums that keep the background: the count, and those with w^2.
+        """
         assert self.background is not None
-        energy, linear = self.background.energy, [[key[0] == 1] for key in self._distinct()]
-        return jnp.where(jnp.array(linear), self(energy, jnp.ones(len(energy), bool)), 0.0)
+        energy = self.background.energy
+        is_subtracted = jnp.array([[key.weight_power == 1] for key in self._distinct_keys()])
+        return jnp.where(is_subtracted, self(energy, jnp.ones(len(energy), bool)), 0.0)
 
-    def named(self, totals: Array) -> Sums:
-        """The sums by key, from the totals of the rows."""
-        rows = dict(zip(self._distinct(), totals, strict=True))
-        return {key: rows[row] for key, row in self._rows().items()}
+    def by_key(self, totals: Float[Array, "sums"]) -> Sums:
+        """Turn the totals of the distinct sums into a value for each of the `keys`."""
+        distinct_sums = dict(zip(self._distinct_keys(), totals, strict=True))
+        return {key: distinct_sums[self._computed_as(key)] for key in self.keys}
+
+    def _computed_as(self, key: SumKey) -> SumKey:
+        """The key of the distinct sum that has the same value as this one."""
+        is_subtracted = self.background is not None and key.weight_power == 1
+        if is_subtracted or not weights.is_unweighted(self.detector):
+            return key
+        return key._replace(weight_power=0)
+
+    def _distinct_keys(self) -> list[SumKey]:
+        """The keys of the rows, in their order."""
+        return sorted({self._computed_as(key) for key in self.keys})
 
 
-def summing(
+def sums_up_to_cut(
     orders: Sequence[int], events: Events, detector: Detector, background: Background | None
 ) -> Callable[[Scalar], Sums]:
-    """The sums from q_min up to a cut, as a function of it."""
-    terms = Terms(tuple(needed_keys(orders)), detector, background)
-    below = sums_below(terms, events, detector.q_min, detector.q_max)
+    """Make a function of a cut in keV, which gives the sums over the events from q_min up to it.
+
+    They are the sums that moments of these `orders` need, less any `background`.
+    """
+    terms = EventTerms(needed_keys(orders), detector, background)
+    totals_below = sums_below(terms, events, detector.q_min, detector.q_max)
     if background is None:
-        return lambda cut: terms.named(below(cut))
-    rows = terms.of_background()
-    return lambda cut: terms.named(below(cut) - dot(rows, background.below(cut)))
+        return lambda cut: terms.by_key(totals_below(cut))
+    background_terms = terms.of_background()
+    return lambda cut: terms.by_key(
+        totals_below(cut) - dot(background_terms, background.below(cut))
+    )

@@ -1,8 +1,10 @@
-"""Where the Gaussian likelihood of the points gives intervals that cover too little.
+"""A warning for points of f1 whose fit would give intervals that are too narrow.
 
-That likelihood takes the points as independent and Gaussian, with errors and a normalization that
-are exact. Each check here tests one of those assumptions. The thresholds lie where simulated 95%
-intervals of a halo's speed begin to cover less than about 92 to 93%.
+A halo model is fitted to the points with a Gaussian likelihood. That takes the points as
+independent and Gaussian, with errors and a normalization that are exact. Each check here tests one
+of those assumptions, and gives the cause and its cure in words, or None if all is well. The
+thresholds lie where simulated 95% intervals of a halo's speed begin to cover less than about 92 to
+93%. A window is the run of energy bins that gives one point.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.errors import warn
@@ -22,26 +25,34 @@ from jaxdm.physics.detectors.detector import Detector
 if TYPE_CHECKING:
     from jaxdm.estimators.points import Points
 
-_FEWEST_EVENTS, _LEAST_SIGNIFICANCE = 80, 2.4  # in all, and of the best point in sigma
+_FEWEST_EVENTS = 80  # in all windows together
+_LEAST_SIGNIFICANCE = 2.4  # of the best point, in sigma
 _FEWEST_IN_WINDOW = 8
+_LEFT_OUT_BELOW = 1.5  # events: a window with fewer than two is not fitted, and does no harm
 _MOST_CORRELATION, _MOST_MEAN_CORRELATION = 0.63, 0.31  # between neighbouring points
 _MOST_WEIGHT = 2.0  # of the events that carry the normalization, over the mean weight
-_NODES = 1024
+_QUANTILES = 1024  # that stand for a spectrum
+
+
+def _even_shares() -> Float[np.ndarray, "quantiles"]:
+    """The centres of `_QUANTILES` equal parts of the range from 0 to 1."""
+    return (np.arange(_QUANTILES) + 0.5) / _QUANTILES
 
 
 class EnergySample(NamedTuple):
-    """Measured energies in keV, and the `events` that each of them stands for."""
+    """One experiment's spectrum: energies in keV, and the `events` that each of them stands for."""
 
-    energy: np.ndarray
+    energy: Float[np.ndarray, "energies"]
     events: float = 1.0
 
     @staticmethod
     def expected(sampler: Sampler, events: float) -> "EnergySample":
-        """Even quantiles of the spectrum from which so many `events` are drawn."""
+        """The spectrum with no noise, for a study that draws so many `events` from the sampler."""
+        # The sampler has quantiles for the lower and for the upper half of the spectrum, each at
+        # probabilities that go as a fourth power, so that they are densest in the tail.
         halves = np.asarray(sampler.quantiles, float).reshape(2, -1)
-        tails = np.linspace(0, 1, halves.shape[1]) ** 4
-        wanted = (np.arange(_NODES) + 0.5) / _NODES
-        energy = np.concatenate([np.interp(wanted, tails, half) for half in halves])
+        probabilities = np.linspace(0, 1, halves.shape[1]) ** 4
+        energy = np.concatenate([np.interp(_even_shares(), probabilities, half) for half in halves])
         return EnergySample(energy, events / len(energy))
 
 
@@ -50,13 +61,15 @@ def check_coverage(
 ) -> None:
     """Warn of the first reason why intervals from these points would be too narrow.
 
-    `points` are those of one experiment or of several, whose median then counts. `spectrum` holds
-    the energies of one, and the bins end at `top` keV.
+    Args:
+        points: those of one experiment, or those of several, whose median then counts.
+        spectrum: the energies of one experiment.
+        top: the energy in keV at which the bins end.
     """
     points = jax.device_get(points)
-    edges = np.asarray(bin_edges(binning, float(detector.q_min), float(top), np))
-    energy = spectrum.energy[(spectrum.energy > edges[0]) & (spectrum.energy <= edges[-1])]
-    spectrum = spectrum._replace(energy=energy)
+    edges = np.asarray(bin_edges(binning, float(detector.q_min), float(top), arrays=np))
+    is_binned = (spectrum.energy > edges[0]) & (spectrum.energy <= edges[-1])
+    spectrum = spectrum._replace(energy=spectrum.energy[is_binned])
     cause = (
         _uneven_weights(spectrum, detector)
         or _weak_points(points)
@@ -69,55 +82,66 @@ def check_coverage(
         )
 
 
-def _errors(points: "Points") -> np.ndarray:
+def _errors(points: "Points") -> Float[np.ndarray, "*experiments windows"]:
     """The points' standard errors, which are infinite for windows that are left out."""
     variance = np.diagonal(np.asarray(points.covariance, float), axis1=-2, axis2=-1)
     return np.sqrt(np.where(np.asarray(points.valid) & (variance > 0), variance, np.inf))
 
 
 def _weak_points(points: "Points") -> str | None:
-    """Points that hardly differ from zero leave a posterior that is far from Gaussian."""
+    """Report too few events, or points that hardly differ from zero.
+
+    Either leaves a posterior that is far from Gaussian.
+    """
     events = np.median(points.events)
-    significance = np.median(np.max(np.abs(np.asarray(points.f1)) / _errors(points), axis=-1))
+    significances = np.abs(np.asarray(points.f1)) / _errors(points)
+    best_significance = np.median(np.max(significances, axis=-1))
     if events < _FEWEST_EVENTS:
         return f"{events:.0f} events are too few for Gaussian errors; collect {_FEWEST_EVENTS}"
-    if significance < _LEAST_SIGNIFICANCE:
+    if best_significance < _LEAST_SIGNIFICANCE:
         return (
-            f"no point lies over {significance:.1f} sigma from zero, so the windows hold too few "
-            "events for Gaussian errors; use fewer bins"
+            f"no point lies over {best_significance:.1f} sigma from zero, so the windows hold too "
+            "few events for Gaussian errors; use fewer bins"
         )
     return None
 
 
-def _sparse_windows(spectrum: EnergySample, binning: Binning, edges: np.ndarray) -> str | None:
-    """A window's error comes from its own events, so one that fluctuates low pulls the fit."""
-    below = np.append(0, np.cumsum(np.histogram(spectrum.energy, edges)[0])) * spectrum.events
+def _sparse_windows(
+    spectrum: EnergySample, binning: Binning, edges: Float[np.ndarray, "edges"]
+) -> str | None:
+    """Report the first window that is fitted although it holds only a few events.
+
+    A window's error comes from its own events, so one that fluctuates low pulls the fit.
+    """
+    in_bins, _ = np.histogram(spectrum.energy, edges)
+    below_edge = np.append(0, np.cumsum(in_bins)) * spectrum.events
     first, stop = window_bins(binning)
-    counts = below[stop] - below[first]
-    sparse = np.flatnonzero((counts >= 1.5) & (counts < _FEWEST_IN_WINDOW))  # or it is left out
+    in_windows = below_edge[stop] - below_edge[first]
+    sparse = np.flatnonzero((in_windows >= _LEFT_OUT_BELOW) & (in_windows < _FEWEST_IN_WINDOW))
     if not len(sparse):
         return None
     window = sparse[0]
     return (
         f"the window from {edges[first[window]]:.3g} to {edges[stop[window]]:.3g} keV holds only "
-        f"{counts[window]:.0f} events, which misjudge their own error; use fewer bins"
+        f"{in_windows[window]:.0f} events, which misjudge their own error; use fewer bins"
     )
 
 
 def _correlated_points(points: "Points") -> str | None:
-    """Overlapping windows repeat each other, most of all where the spectrum falls steeply.
+    """Report neighbouring points that are strongly correlated.
 
-    Points that say little do no harm by that, so the mean correlation, weighted by the square of
-    each pair's significance, must be high too.
+    Overlapping windows repeat each other, most of all where the spectrum falls steeply. Points
+    that say little do no harm by that. So not only the highest correlation must be high, but also
+    the mean one, in which a pair counts by the squared significance of its better point.
     """
     errors = _errors(points)
-    neighbours = np.diagonal(np.asarray(points.covariance, float), 1, axis1=-2, axis2=-1)
-    correlations = neighbours / (errors[..., 1:] * errors[..., :-1])
+    covariances = np.diagonal(np.asarray(points.covariance, float), offset=1, axis1=-2, axis2=-1)
+    correlations = covariances / (errors[..., 1:] * errors[..., :-1])
     highest = np.median(correlations.max(axis=-1, initial=0.0))
     information = (np.asarray(points.f1) / errors) ** 2
-    of_pairs = np.maximum(information[..., 1:], information[..., :-1]) + 1e-12
-    weighted = np.sum(of_pairs * np.maximum(correlations, 0), axis=-1)
-    mean = np.median(weighted / np.maximum(of_pairs.sum(axis=-1), 1e-12))
+    pair_weights = np.maximum(information[..., 1:], information[..., :-1]) + 1e-12
+    weighted_sum = np.sum(pair_weights * np.maximum(correlations, 0), axis=-1)
+    mean = np.median(weighted_sum / np.maximum(pair_weights.sum(axis=-1), 1e-12))
     if highest <= _MOST_CORRELATION or mean <= _MOST_MEAN_CORRELATION:
         return None
     return (
@@ -126,25 +150,29 @@ def _correlated_points(points: "Points") -> str | None:
     )
 
 
-@compiled
-def _weights_and_terms(energy: Array, detector: Detector) -> tuple[Array, Array]:
-    """An event's weight at each energy, and what one of unit weight adds to the normalization."""
-    return weights.event_weights(energy, energy > 0, detector), norm_term(energy, detector)
-
-
 def _uneven_weights(spectrum: EnergySample, detector: Detector) -> str | None:
-    """The normalization's error is in no point's, and is large if a few events carry it."""
+    """Report a normalization that rests on a few events with large weights 1 / efficiency.
+
+    Its error is then large, and the points' errors leave it out.
+    """
     if weights.is_unweighted(detector) or not len(spectrum.energy):
         return None
-    shares = (np.arange(_NODES) + 0.5) / _NODES
-    energy = np.quantile(spectrum.energy, shares, method="inverted_cdf")
+    energy = np.quantile(spectrum.energy, _even_shares(), method="inverted_cdf")
     with jax.ensure_compile_time_eval():
-        weight, term = np.asarray(_weights_and_terms(energy, detector), float)
-    ratio = np.average(weight, weights=weight * term) / weight.mean()
-    if ratio <= _MOST_WEIGHT:
+        weight, term = np.asarray(_weights_and_norm_terms(energy, detector), float)
+    relative_weight = np.average(weight, weights=weight * term) / weight.mean()
+    if relative_weight <= _MOST_WEIGHT:
         return None
     return (
         f"a few events near {energy[np.argmax(weight**2 * term)]:.3g} keV, where the efficiency "
-        f"is low, weigh {ratio:.2g} times the mean and carry the points' normalization, whose "
-        "error is left out; narrow the range to where the efficiency is high"
+        f"is low, weigh {relative_weight:.2g} times the mean and carry the points' normalization, "
+        "whose error is left out; narrow the range to where the efficiency is high"
     )
+
+
+@compiled
+def _weights_and_norm_terms(
+    energy: Float[Array, "energies"], detector: Detector
+) -> tuple[Float[Array, "energies"], Float[Array, "energies"]]:
+    """An event's weight at each energy, and what one of unit weight adds to the normalization."""
+    return weights.event_weights(energy, energy > 0, detector), norm_term(energy, detector)

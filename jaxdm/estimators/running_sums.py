@@ -1,29 +1,35 @@
-"""Sums over events between any two cuts, without sorting."""
+"""Sums over the events between any two cuts in energy, without sorting the events.
+
+The search for the WIMP mass moves both cuts with every trial mass. So the events are added up
+once, in narrow cells, and the sums between two cuts are then differences of running totals.
+"""
 
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import interpolate_rows
-from jaxdm.estimators.moment_sums import Sums, Terms, needed_keys
-from jaxdm.estimators.subtraction import CELLS, Background, Cells
+from jaxdm.estimators.moment_sums import EventTerms, Sums, needed_keys
+from jaxdm.estimators.subtraction import CELLS, Background, SpeedCells
 from jaxdm.events.events import Events
 from jaxdm.events.lists import accumulate
 from jaxdm.physics.detectors.detector import Detector
 
 
-class Tally(eqx.Module):
-    """Running sums over cells of equal width in sqrt(Q), that is in speed.
+class RunningSums(eqx.Module):
+    """The sums that the moments of some `orders` need, from q_min up to the edge of each cell.
 
-    They are exact at the cells' edges. A cut inside a cell takes the matching share of its events.
-    A `background` is that of the detector's whole range.
+    The cells have equal widths in sqrt(Q), that is in speed. The sums are exact at their edges,
+    and a cut inside a cell takes the matching share of its events. A `background` is subtracted.
+    It must be that of the detector's whole range, so that it has the same cells.
     """
 
-    terms: Terms
-    cells: Cells
-    running: Array
+    terms: EventTerms
+    cells: SpeedCells
+    below_edge: Float[Array, "edges sums"]
 
     def __init__(
         self,
@@ -32,19 +38,23 @@ class Tally(eqx.Module):
         detector: Detector,
         background: Background | None = None,
     ):
-        self.terms = Terms(tuple(needed_keys(orders)), detector, background)
-        self.cells = Cells(detector.q_min, detector.q_max)
+        self.terms = EventTerms(needed_keys(orders), detector, background)
+        self.cells = SpeedCells(detector.q_min, detector.q_max)
 
-        def per_cell(energy: Array, used: Array) -> Array:
+        def sum_in_cells(energy: Array, used: Array) -> Array:
+            """Row i + 1 holds the sums in cell i. Row 0 stays empty, to start the totals at 0."""
             cell = jnp.minimum(self.cells.position(energy).astype(jnp.int32), CELLS - 1)
-            rows = self.terms(energy, used).T
-            return jnp.zeros((CELLS + 1, rows.shape[1])).at[cell + 1].add(rows)
+            event_terms = self.terms(energy, used).T
+            return jnp.zeros((CELLS + 1, event_terms.shape[1])).at[cell + 1].add(event_terms)
 
-        totals = accumulate(per_cell, events, detector.q_min, detector.q_max)
+        in_cells = accumulate(sum_in_cells, events, detector.q_min, detector.q_max)
         if background is not None:
-            totals = totals.at[1:].add(-(self.terms.of_background() * background.counts[None]).T)
-        self.running = jnp.cumsum(totals, 0)
+            expected = (self.terms.of_background() * background.counts[None]).T
+            in_cells = in_cells.at[1:].add(-expected)
+        self.below_edge = jnp.cumsum(in_cells, axis=0)
 
-    def between(self, low: Array, high: Array) -> Sums:
-        below, above = (interpolate_rows(self.running, self.cells.position(q)) for q in (low, high))
-        return self.terms.named(above - below)
+    def between(self, low: Float[Array, ""], high: Float[Array, ""]) -> Sums:
+        """The sums over the events from `low` to `high` keV."""
+        below_low = interpolate_rows(self.below_edge, self.cells.position(low))
+        below_high = interpolate_rows(self.below_edge, self.cells.position(high))
+        return self.terms.by_key(below_high - below_low)

@@ -1,53 +1,94 @@
-"""The exponential that has a window's mean energy.
+"""The exponential spectrum that has the same mean energy as the events in a window.
 
-A spectrum exp(k Q) in a window of width w has its mean at L(x) w / 2 from the centre, where
-x = k w / 2 and L(x) = coth x - 1/x. Everything here is a function of x.
+A window is a range of recoil energy Q with the centre Q_c and the width w. Within it, Shan
+(arXiv:1403.5610, section 2.1.2) takes the spectrum as proportional to exp(k Q). Everything here is
+a function of the slope in units of the half width, x = k w / 2. The closed forms cancel badly
+near x = 0, so a power series replaces them there.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import by_precision, near_zero, polynomial
 
 # L(x) / x in powers of x^2, from the Bernoulli numbers.
-_SERIES = (1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555, -1382 / 638512875, 4 / 18243225)
+_LANGEVIN_SERIES = (
+    1 / 3,
+    -1 / 45,
+    2 / 945,
+    -1 / 4725,
+    2 / 93555,
+    -1382 / 638512875,
+    4 / 18243225,
+)
+_EDGE_MARGIN = 1e-5  # in half widths: a mean on the window's very edge would give an infinite x
 
 
-def _switch(x: Array) -> float:
-    return by_precision(x, 10, 3) / 10
+def _series_limit(x: Array) -> float:
+    """The |x| below which the series is used: 1 in float32, and 0.3 in float64."""
+    return by_precision(x, single=10, double=3) / 10
 
 
-def langevin(x: Array) -> Array:
-    """L(x) = coth x - 1/x."""
+def langevin(x: Float[Array, "*windows"]) -> Float[Array, "*windows"]:
+    """The exponential's mean energy, in half widths from the window's centre.
 
-    def formula(size: Array) -> Array:
-        decay = jnp.exp(-2 * size)
-        return jnp.sign(x) * ((1 + decay) / (1 - decay) - 1 / size)
+    This is Langevin's function L, as in Shan (arXiv:1403.5610, equation 11):
 
-    return near_zero(x, _switch(x), lambda x: x * polynomial(_SERIES, x * x), formula)
+        (<Q> - Q_c) / (w / 2) = L(x) = coth(x) - 1 / x
+    """
+
+    def series(x: Array) -> Array:
+        return x * polynomial(_LANGEVIN_SERIES, x * x)
+
+    def closed_form(abs_x: Array) -> Array:
+        decay = jnp.exp(-2 * abs_x)
+        return jnp.sign(x) * ((1 + decay) / (1 - decay) - 1 / abs_x)
+
+    return near_zero(x, _series_limit(x), series, closed_form)
 
 
 @jax.jit
-def solve_slope(offset: Array) -> tuple[Array, Array]:
-    """The x with L(x) = offset, and dx / d offset."""
-    offset = jnp.clip(offset, -1 + 1e-5, 1 - 1e-5)
+def solve_slope(
+    offset: Float[Array, "*windows"],
+) -> tuple[Float[Array, "*windows"], Float[Array, "*windows"]]:
+    """Solve L(x) = offset by Newton's method, where L is `langevin`.
 
-    def newton(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    Args:
+        offset: the events' mean energy, in half widths from the window's centre.
+
+    Returns:
+        The slope x, and the derivative dx / d offset, which carries errors over to it.
+    """
+    offset = jnp.clip(offset, -1 + _EDGE_MARGIN, 1 - _EDGE_MARGIN)
+
+    def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, _ = state
         value, derivative = jax.jvp(langevin, (x,), (jnp.ones_like(x),))
         return x - (value - offset) / derivative, 1 / derivative
 
     guess = offset * (3 - offset**2) / (1 - offset**2)  # Cohen's approximation, within 5%
-    return jax.lax.fori_loop(0, by_precision(offset, 4, 5), newton, (guess, guess))
+    steps = by_precision(offset, single=4, double=5)
+    return jax.lax.fori_loop(0, steps, newton_step, (guess, guess))
 
 
 @jax.jit
-def shift(x: Array) -> Array:
-    """ln(sinh x / x) / x: where the exponential equals its mean, in half widths from the centre."""
-    series = [term / (2 * n + 2) for n, term in enumerate(_SERIES)]
+def shift(x: Float[Array, "*windows"]) -> Float[Array, "*windows"]:
+    """The shifted point Q_s, in half widths from the window's centre.
 
-    def formula(size: Array) -> Array:
-        return jnp.sign(x) * (1 + jnp.log((1 - jnp.exp(-2 * size)) / (2 * size)) / size)
+    There the exponential equals its average over the window. From Shan (arXiv:1403.5610,
+    equation 13):
 
-    return near_zero(x, _switch(x), lambda x: x * polynomial(series, x * x), formula)
+        (Q_s - Q_c) / (w / 2) = ln(sinh(x) / x) / x
+    """
+    # ln(sinh(x) / x) is the integral of L(x).
+    coefficients = [term / (2 * n + 2) for n, term in enumerate(_LANGEVIN_SERIES)]
+
+    def series(x: Array) -> Array:
+        return x * polynomial(coefficients, x * x)
+
+    def closed_form(abs_x: Array) -> Array:
+        return jnp.sign(x) * (1 + jnp.log((1 - jnp.exp(-2 * abs_x)) / (2 * abs_x)) / abs_x)
+
+    return near_zero(x, _series_limit(x), series, closed_form)

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import Detector, Status
-from jaxdm.estimators.running_sums import CELLS, Tally
+from jaxdm.estimators.running_sums import CELLS, RunningSums
 
 EXPOSURE = 6.45957  # of the silicon example, relative to the germanium one
-EDGES = np.linspace(np.sqrt(2), 10, CELLS + 1) ** 2  # of a tally from 2 to 100 keV
+EDGES = np.linspace(np.sqrt(2), 10, CELLS + 1) ** 2  # of running sums from 2 to 100 keV
 
 
 @pytest.fixture(scope="module")
@@ -185,7 +185,7 @@ def between(energy):
     @eqx.filter_jit
     def sums(low, high):
         detector = Detector("Ge76", 2, form_factor="woods-saxon")
-        return jax.vmap(Tally((-1, 1, 2), jaxdm.Events(energy), detector).between)(low, high)
+        return jax.vmap(RunningSums((-1, 1, 2), jaxdm.Events(energy), detector).between)(low, high)
 
     return lambda low, high: jax.device_get(sums(*np.broadcast_arrays(low, high)))
 
@@ -199,7 +199,7 @@ def exact(energy, germanium):
     return sums
 
 
-def test_tally_is_exact_at_the_edges_of_cells(between, exact):
+def test_running_sums_are_exact_at_the_edges_of_cells(between, exact):
     low, high = np.sort(np.random.default_rng(4).choice(EDGES, (2, CELLS)), axis=0)
     for key, found in between(low, high).items():
         assert_allclose(found, exact(key, low, high), atol=1e-4 * exact(key, 2, 100)[0])
@@ -216,7 +216,7 @@ def test_a_cut_inside_a_cell_errs_by_less_than_the_cell_holds(between, exact):
         assert_allclose(found, exact(key, 2, start) + share * cell, atol=rounding)
 
 
-def test_the_tallys_error_in_a_count_is_far_below_its_poisson_error(between, exact):
+def test_the_error_in_a_running_count_is_far_below_its_poisson_error(between, exact):
     cut = np.linspace(10, 100, CELLS)
     count = exact((0, 0, 0), 2, cut)
     assert np.max(np.abs(between(2.0, cut)[0, 0, 0] - count) / np.sqrt(count)) < 0.25
