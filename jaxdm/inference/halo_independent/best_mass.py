@@ -1,138 +1,196 @@
-"""The best fit over a grid of masses, and the profile of the likelihood in the mass."""
+"""The best halo-independent fit over a grid of WIMP masses, and the interval of the mass.
+
+At each mass, the `Fitter` gives the highest ln L over the weights, which are the events from each
+step of eta and each free background. That is the profile of ln L in the mass. To save time, a
+profile is often computed at only some masses, and is NaN at those that were not tried.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples, failed
+from jaxdm.inference.halo_independent.fitter import Fitter, Samples
 
 TIE = 0.005
 """A difference of ln L that the solver cannot tell from zero."""
 
-_FIRST_STRIDE = 16
-_STENCIL_SIGMAS, _OUTWARD = 2.4, 4  # how far the stencil reaches, and a step beyond it in masses
-_TRACE = 0.003  # events, which only the solver's barrier keeps above zero
+_FIRST_STRIDE = 16  # the quick search starts with every so many masses
+_STENCIL_SIGMAS = 2.4  # how far from the peak the stencil reaches
+_OUTWARD_STRIDE = 4  # masses, by which a search goes beyond the last one that it tried
+_NEGLIGIBLE_WEIGHT = 0.003  # events, which only the solver's barrier keeps above zero
+_CLIFF_MARGIN = 0.25  # in ln L; see `parabola_top`
 
 
 class Peaks(NamedTuple):
-    """Each experiment's best fit.
+    """Each experiment's best fit over the masses. A known mass is a grid of one.
 
     Attributes:
         logs, weights: ln L and the best weights at each mass that was tried, and NaN at others.
         best: the index of the best mass, or of the middle one where the profile is flat.
-        place, top: its logarithm, refined between the masses, and ln L there.
+        place: the logarithm of the best mass in GeV, refined between those of the grid.
+        top: ln L at `place`.
         x: the weights at `best`.
-        stencil: the masses at which further profiles are tried first.
+        stencil: the indices of five masses that span the peak, or just `best` for a known mass.
+            A fit that holds some quantity at a value is tried at these first.
+        failed: whether the fit failed at any mass.
     """
 
-    logs: np.ndarray
-    weights: np.ndarray
-    best: np.ndarray
-    place: np.ndarray
-    top: np.ndarray
-    x: np.ndarray
-    stencil: np.ndarray
-    failed: np.ndarray
+    logs: Float[np.ndarray, "experiments masses"]
+    weights: Float[np.ndarray, "experiments masses weights"]
+    best: Int[np.ndarray, "experiments"]
+    place: Float[np.ndarray, "experiments"]
+    top: Float[np.ndarray, "experiments"]
+    x: Float[np.ndarray, "experiments weights"]
+    stencil: Int[np.ndarray, "experiments stencil"]
+    failed: Bool[np.ndarray, "experiments"]
 
     @property
-    def mass_falls(self) -> np.ndarray:
+    def mass_falls(self) -> Float[np.ndarray, "experiments masses"]:
         """How far 2 ln L lies below the top at each mass."""
         return np.maximum(2 * (self.top[:, None] - self.logs), 0)
 
 
 def find_peaks(fitter: Fitter, samples: Samples, thorough: bool = False) -> Peaks:
-    """Fit at all the masses if `thorough`, and otherwise find the best by halving a stride."""
+    """Find each experiment's best mass and weights.
+
+    If `thorough`, every mass is fitted. Otherwise every 16th is, and then the two at half that
+    stride from the best so far, and so on down to a stride of 1.
+    """
     experiments, masses = len(samples.counts), fitter.searched
     rows = np.arange(experiments)
-    logs, bad = np.full((experiments, masses), np.nan), np.zeros(experiments, bool)
-    weights = np.full((*logs.shape, len(fitter.centres)), np.nan, np.float32)
+    logs = np.full((experiments, masses), np.nan)
+    weights = np.full((experiments, masses, len(fitter.centres)), np.nan, np.float32)
+    failed = np.zeros(experiments, bool)
+
     stride = 1 if thorough or masses == 1 else _FIRST_STRIDE
-    tried = np.tile(np.arange(0, masses, stride), (experiments, 1))
+    to_try = np.tile(np.arange(0, masses, stride), (experiments, 1))
     while stride:
-        solution = fitter.solve(samples, rows[:, None], tried)
-        logs[rows[:, None], tried] = np.nan_to_num(solution.log, nan=-np.inf)
-        weights[rows[:, None], tried] = np.where(solution.x < _TRACE, 0.0, solution.x)
-        bad, stride = bad | failed(solution).any(axis=1), stride // 2
-        tried = np.clip(np.nanargmax(logs, axis=1)[:, None] + [-stride, stride], 0, masses - 1)
-    best, is_flat = _best_mass(logs)
-    x = weights[rows, best].astype(float)
-    place, top = vertex(fitter.log_masses, logs)
-    place = np.where(is_flat, fitter.log_masses[best], place)
+        maxima = fitter.solve(samples, rows[:, None], to_try)
+        logs[rows[:, None], to_try] = np.nan_to_num(maxima.log, nan=-np.inf)
+        weights[rows[:, None], to_try] = np.where(maxima.x < _NEGLIGIBLE_WEIGHT, 0.0, maxima.x)
+        failed |= maxima.failed.any(axis=1)
+        stride //= 2
+        to_try = np.clip(np.nanargmax(logs, axis=1)[:, None] + [-stride, stride], 0, masses - 1)
+
+    log_masses = fitter.log_masses
+    best, is_flat = _best_index(logs)
+    place, top = parabola_top(log_masses, logs)
+    place = np.where(is_flat, log_masses[best], place)
     top = np.where(is_flat, np.nanmax(logs, axis=1), top)
-    stencil = best[:, None]
     if masses > 1:
-        stencil = np.array(
-            [_stencil(fitter.log_masses, logs[i], best[i], place[i], top[i]) for i in rows]
-        )
-    return Peaks(logs, weights, best, place, top, x, stencil, bad)
+        stencil = np.array([_stencil(log_masses, logs[i], best[i], place[i], top[i]) for i in rows])
+    else:
+        stencil = best[:, None]
+    best_weights = weights[rows, best].astype(float)
+    return Peaks(logs, weights, best, place, top, best_weights, stencil, failed)
 
 
-def _best_mass(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's highest index, or the middle one if many are as high; and whether many are."""
+def _best_index(
+    logs: Float[np.ndarray, "experiments masses"],
+) -> tuple[Int[np.ndarray, "experiments"], Bool[np.ndarray, "experiments"]]:
+    """The index of each profile's best mass, and whether the profile is flat.
+
+    It is flat if more than two masses tie for the highest ln L. The middle one is then the best.
+    """
     is_tied = logs >= np.nanmax(logs, axis=1, keepdims=True) - TIE
-    indices = np.where(is_tied, np.arange(logs.shape[1]), np.nan)
-    first, last = np.nanmin(indices, axis=1), np.nanmax(indices, axis=1)
-    middle = np.nanargmin(np.abs(indices - (first + last)[:, None] / 2), axis=1)
+    tied_indices = np.where(is_tied, np.arange(logs.shape[1]), np.nan)
+    first, last = np.nanmin(tied_indices, axis=1), np.nanmax(tied_indices, axis=1)
+    middle = np.nanargmin(np.abs(tied_indices - (first + last)[:, None] / 2), axis=1)
     is_flat = is_tied.sum(axis=1) > 2
     return np.where(is_flat, middle, np.nanargmax(logs, axis=1)), is_flat
 
 
 def _stencil(
-    log_masses: np.ndarray, logs: np.ndarray, best: int, place: float, top: float
-) -> np.ndarray:
-    """The indices of five masses that span the peak."""
-    ends = mass_bounds(log_masses, logs, place, top, [_STENCIL_SIGMAS**2])
+    log_masses: Float[np.ndarray, "masses"],
+    logs: Float[np.ndarray, "masses"],
+    best: int,
+    place: float,
+    top: float,
+) -> Int[np.ndarray, "5"]:
+    """The indices of five masses that span one profile's peak, with the best in the middle."""
+    ends = mass_bounds(log_masses, logs, place, top, levels=[_STENCIL_SIGMAS**2])
     low, high = np.interp(ends, log_masses, np.arange(len(logs)))
     low, high = min(low, best - 2), max(high, best + 2)
     stencil = np.round([low, (low + best) / 2, best, (best + high) / 2, high])
     return np.clip(stencil, 0, len(logs) - 1).astype(int)
 
 
-def _around_highest(logs: np.ndarray) -> np.ndarray:
-    """Along the last axis: the indices of the highest point, between those of its neighbours.
+def _around_highest(logs: Float[np.ndarray, "*profiles masses"]) -> Int[np.ndarray, "*profiles 3"]:
+    """For each profile, three indices: the nearest tried mass below its highest, that, and above.
 
-    Points that are NaN were not tried, and are passed over. One with no neighbour is its own.
+    Where no mass was tried on one side, the highest is its own neighbour there.
     """
-    indices, is_tried = np.arange(logs.shape[-1]), ~np.isnan(logs)
+    masses = logs.shape[-1]
+    indices, is_tried = np.arange(masses), ~np.isnan(logs)
+    # A mass that was tried comes before any that was not, even if its likelihood is zero.
     best = np.where(is_tried, np.maximum(logs, -1e300), -np.inf).argmax(axis=-1)[..., None]
     before = np.where(is_tried & (indices < best), indices, -1).max(axis=-1, keepdims=True)
-    after = np.where(is_tried & (indices > best), indices, len(indices)).min(axis=-1, keepdims=True)
+    after = np.where(is_tried & (indices > best), indices, masses).min(axis=-1, keepdims=True)
     around = np.concatenate([before, best, after], axis=-1)
-    return np.where((around < 0) | (around == len(indices)), best, around)
+    return np.where((around < 0) | (around == masses), best, around)
 
 
-def next_to_try(logs: np.ndarray) -> np.ndarray:
-    """Marks the points halfway from the highest to its neighbours, or a way out if it has none."""
+def next_to_try(
+    logs: Float[np.ndarray, "*profiles masses"],
+) -> Bool[np.ndarray, "*profiles masses"]:
+    """Mark the masses, not yet tried, that close in on each profile's peak.
+
+    They lie halfway from the highest to its tried neighbours. On a side with no such neighbour,
+    the search goes a few masses outward.
+    """
     before, best, after = np.split(_around_highest(logs), 3, axis=-1)
-    below = np.where(before < best, (before + best) // 2, best - _OUTWARD)
-    above = np.where(after > best, (after + best + 1) // 2, best + _OUTWARD)
+    below = np.where(before < best, (before + best) // 2, best - _OUTWARD_STRIDE)
+    above = np.where(after > best, (after + best + 1) // 2, best + _OUTWARD_STRIDE)
     indices = np.arange(logs.shape[-1])
     is_next = (indices == np.maximum(below, 0)) | (indices == np.minimum(above, indices[-1]))
     return is_next & np.isnan(logs)
 
 
 @np.errstate(all="ignore")
-def vertex(places: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the last axis: the top of the parabola through the highest point and its neighbours."""
+def parabola_top(
+    log_masses: Float[np.ndarray, "masses"], logs: Float[np.ndarray, "*profiles masses"]
+) -> tuple[Float[np.ndarray, "*profiles"], Float[np.ndarray, "*profiles"]]:
+    """Refine each profile's peak between the masses, and give its ln(mass) and its ln L.
+
+    The peak is the top of the parabola through the highest point and its two tried neighbours.
+    Where those make no such parabola, it is the highest point itself.
+    """
     around = _around_highest(logs)
-    x, y = places[around], np.take_along_axis(logs, around, -1)
-    (left, right), (below, above) = (np.moveaxis(a[..., ::2] - a[..., 1:2], -1, 0) for a in (x, y))
-    bend = (above / right - below / left) / (right - left)
-    shift = (bend * right - above / right) / (2 * bend)
+    x, y = log_masses[around], np.take_along_axis(logs, around, axis=-1)
+    x_best, y_best = x[..., 1], y[..., 1]
+    dx_left, dx_right = x[..., 0] - x_best, x[..., 2] - x_best
+    dy_left, dy_right = y[..., 0] - y_best, y[..., 2] - y_best
+    # The parabola is dy = bend dx^2 - 2 bend shift dx.
+    bend = (dy_right / dx_right - dy_left / dx_left) / (dx_right - dx_left)
+    shift = (bend * dx_right - dy_right / dx_right) / (2 * bend)
     is_peak = np.isfinite(shift) & (bend < 0)
-    # A cliff on one side must not lift the top.
-    rise = np.minimum(-bend * shift**2, -np.maximum(below, above) + 0.25)
-    return x[..., 1] + np.where(is_peak, shift, 0.0), y[..., 1] + np.where(is_peak, rise, 0.0)
+    # A cliff on one side must not lift the top, so the drop on the gentler side limits the rise.
+    rise = np.minimum(-bend * shift**2, -np.maximum(dy_left, dy_right) + _CLIFF_MARGIN)
+    return x_best + np.where(is_peak, shift, 0.0), y_best + np.where(is_peak, rise, 0.0)
 
 
 def mass_bounds(
-    log_masses: np.ndarray, logs: np.ndarray, place: float, top: float, levels: ArrayLike
-) -> np.ndarray:
-    """The lower and upper ln m at which 2 ln L has fallen by each level for the last time."""
-    places, logs = log_masses[~np.isnan(logs)], logs[~np.isnan(logs)]
-    depths, sides = np.sqrt(np.clip(2 * (top - logs), 0, 1e6)), []
-    for side in (np.flatnonzero(places < place)[::-1], np.flatnonzero(places > place)):
-        outward = np.minimum.accumulate(np.append(0, depths[side])[::-1])[::-1]
-        sides.append(np.interp(np.sqrt(levels), outward, np.append(place, places[side])))
-    return np.transpose(sides).ravel()
+    log_masses: Float[np.ndarray, "masses"],
+    logs: Float[np.ndarray, "masses"],
+    place: float,
+    top: float,
+    levels: ArrayLike,
+) -> Float[np.ndarray, "ends"]:
+    """Find where one profile's 2 ln L falls below its `top` by each level, for the last time.
+
+    `place` is the peak's ln(mass). The result holds the lower and the upper ln(mass) for the first
+    level, then for the next, and so on. Where a level is not reached, it is the last mass tried.
+    """
+    is_tried = ~np.isnan(logs)
+    log_masses, logs = log_masses[is_tried], logs[is_tried]
+    sigmas = np.sqrt(np.clip(2 * (top - logs), 0, 1e6))  # linear in ln(mass), for a parabola
+    downward = np.flatnonzero(log_masses < place)[::-1]
+    upward = np.flatnonzero(log_masses > place)
+    ends = []
+    for outward in (downward, upward):
+        # The least fall at or beyond each mass, which can only rise on the way out.
+        least_beyond = np.minimum.accumulate(np.append(0, sigmas[outward])[::-1])[::-1]
+        ends.append(np.interp(np.sqrt(levels), least_beyond, np.append(place, log_masses[outward])))
+    return np.transpose(ends).ravel()

@@ -1,89 +1,141 @@
-"""The fall of 2 ln L that makes a 68% or a 95% interval, from simulated experiments.
+"""The falls of 2 ln L that make 68% and 95% intervals in the halo-independent fit.
 
-Weights that cannot be negative make the usual 1 and 4 too wide. The best fit is a staircase, on
-which profiles behave otherwise than on any real halo, so the experiments come from a smoothed one.
+These levels are usually 1 and 4. Here the steps of eta cannot be negative, which makes those too
+wide. So the levels are measured on toys, which are simulated experiments: a 68% level is the fall
+at the true value that 68% of the toys stay below. The best fit is a staircase, on which profiles
+behave otherwise than on any real halo, so the toys are drawn from a smoothed one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxdm.inference.halo_independent import eta_profiles
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
-from jaxdm.inference.halo_independent.eta_profiles import Quantities
+from jaxdm.inference.halo_independent.eta_profiles import Quantities, falls, needs_all_masses
 from jaxdm.inference.halo_independent.fitter import Fitter
 from jaxdm.inference.halo_independent.setup import is_one_target
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
-_SHARES = np.array([ONE_SIGMA, TWO_SIGMA])
-_SMOOTHING, _AT_EVENTS = 0.08, 400  # in ln v; it narrows as the fifth root of the events
+_COVERAGES = np.array([ONE_SIGMA, TWO_SIGMA])
+_EMPTY_COUNT_LEVELS = -2 * np.log(1 - _COVERAGES)  # of a Poisson count that is zero: 2.3 and 6.2
+_LEAST_LEVEL = 0.01
+
+_SMOOTHING, _SMOOTHING_EVENTS = 0.08, 400  # the smoothing's width in ln v, for so many events
 _USUAL_SPREAD = 0.3  # of the events' ln v; the smoothing narrows with a smaller one
-_VANISHING = 0.05  # the share of simulations without eta at a speed, from which it is next to zero
-_FEWEST = 20  # events, for shares of f1 not to be
+_FEW_EVENTS = 20  # of signal; with fewer, the smoothing stops widening and shares count as sparse
+
+_VANISHED = 0.05  # a toy's best eta~ counts as none below this share of the true one
+_OFTEN = 0.05  # if more than this share of the toys have none, eta~ there is next to zero
 _BLIND = 5  # signal events, below which a target all but sees nothing
-_FLAT = 0.1  # a median fall of 2 ln L at the true mass; that of a parabola is 0.45
-_EMPTY_COUNT = -2 * np.log(1 - _SHARES)  # the levels of a Poisson count that is zero
+_FLAT = 0.1  # a median fall at the true mass that shows a flat profile; that of a parabola is 0.45
 
 
 class Levels(NamedTuple):
-    """Those of the mass at 1 and 2 sigma, and rows lo1, hi1, lo2, hi2 for the quantities."""
+    """The falls of 2 ln L at which intervals end.
 
-    mass: np.ndarray
-    quantities: np.ndarray
+    Attributes:
+        mass: those of the WIMP mass, at 1 and at 2 sigma.
+        quantities: those of each value of eta~ and each share, in the rows lo1, hi1, lo2 and hi2.
+    """
+
+    mass: Float[np.ndarray, "2"]
+    quantities: Float[np.ndarray, "4 quantities"]
 
 
-def smoothed(fitter: Fitter, index: int, x: np.ndarray) -> np.ndarray:
-    """The weights with each step's events spread over its neighbours."""
-    steps, knots = x[: fitter.steps], fitter.columns.knots[index]
-    logs, events = np.log(knots[:-1] + knots[1:]), max(steps.sum(), _FEWEST)
-    spread = np.sqrt(np.cov(logs, aweights=steps + 1e-9, ddof=0))
-    narrowing = np.minimum(spread / _USUAL_SPREAD + _FEWEST / events, 1.0)
-    width = _SMOOTHING * narrowing * (events / _AT_EVENTS) ** -0.2
-    # A step takes events as its width in ln v, and fewer where the detectors hardly see it. The
-    # two outermost steps count as wide as their neighbours.
-    sizes, room = fitter.sizes[index], np.pad(np.diff(np.log(knots[1:-1])), 1, mode="edge")
-    visible = np.minimum(sizes[:, None], sizes) / np.maximum(sizes, 1e-300)
-    kernel = np.exp(-(((logs[:, None] - logs) / width) ** 2) / 2) * room[:, None] * visible
-    return np.append(kernel / np.maximum(kernel.sum(axis=0), 1e-300) @ steps, x[fitter.steps :])
+def smoothed(
+    fitter: Fitter, index: int, x: Float[np.ndarray, "weights"]
+) -> Float[np.ndarray, "weights"]:
+    """Spread the events of each step in the weights `x` over its neighbours.
+
+    `index` picks the mass, and the backgrounds' weights stay as they are. The kernel is a Gaussian
+    in ln v. For N signal events whose ln v has the standard deviation `spread`, its width is:
+
+        0.08 (N / 400)^(-1/5) min(spread / 0.3 + 20 / N, 1)
+    """
+    of_steps, of_backgrounds = x[: fitter.steps], x[fitter.steps :]
+    knots = fitter.columns.knots[index]
+    log_speeds = np.log(knots[:-1] + knots[1:])  # of the steps' middles, but for a constant
+    events = max(of_steps.sum(), _FEW_EVENTS)
+    spread = np.sqrt(np.cov(log_speeds, aweights=of_steps + 1e-9, ddof=0))
+    narrowing = np.minimum(spread / _USUAL_SPREAD + _FEW_EVENTS / events, 1.0)
+    width = _SMOOTHING * narrowing * (events / _SMOOTHING_EVENTS) ** -0.2
+
+    # kernel[i, j] is what step i takes from step j. A step takes events as its width in ln v, and
+    # fewer if the detectors hardly see it. The two outermost count as wide as their neighbours.
+    log_widths = np.pad(np.diff(np.log(knots[1:-1])), 1, mode="edge")
+    sensitivity = fitter.step_events[index]
+    visibility = np.minimum(sensitivity[:, None], sensitivity) / np.maximum(sensitivity, 1e-300)
+    gaussian = np.exp(-(((log_speeds[:, None] - log_speeds) / width) ** 2) / 2)
+    kernel = gaussian * log_widths[:, None] * visibility
+    kernel = kernel / np.maximum(kernel.sum(axis=0), 1e-300)
+    return np.append(kernel @ of_steps, of_backgrounds)
 
 
 def calibrate(
     fitter: Fitter, peaks: Peaks, quantities: Quantities, toys: int, random: np.random.Generator
 ) -> Levels:
-    """From so many `toys`, which take turns among the fits in `peaks`."""
-    good = np.flatnonzero(~peaks.failed)[:toys]
-    truths = np.array([smoothed(fitter, peaks.best[i], peaks.x[i]) for i in good])
-    turns = np.arange(toys) % len(good)
-    index, x = peaks.best[good][turns], truths[turns]
-    samples, true = fitter.simulated(random, index, x), quantities.values(index, x)
-    # The toys' truth is taken at the end of the reach, so it is held there from both sides.
+    """Measure the levels on so many `toys`, which are drawn in turn from the fits in `peaks`."""
+    true_index, true_x = _truths_of_toys(fitter, peaks, toys)
+    samples = fitter.simulated(random, true_index, true_x)
+    true_values = quantities.values(true_index, true_x)
+    # At a speed that the detectors do not see, the toys' truth is taken at the nearest that they
+    # do. So it is held there from both sides.
     quantities = quantities._replace(open_side=0 * quantities.open_side)
-    is_flat = fitter.searched > 1 and _has_one_target(fitter, index, x)
-    # The levels of a flat profile are raised below, so its toys need not be exact.
-    thorough = not is_flat and eta_profiles.needs_all_masses(fitter, samples, quantities, true)
-    fits, of_mass = find_peaks(fitter, samples, thorough), np.zeros(toys)
-    if fitter.searched > 1:
-        of_mass = np.maximum(2 * (fits.top - fitter.solve(samples, np.arange(toys), index).log), 0)
-        is_flat = is_flat or bool(np.median(of_mass) < _FLAT)
-    of_quantities = eta_profiles.falls(fitter, samples, fits, quantities, true[:, None])[:, 0]
-    levels = np.repeat(np.quantile(of_quantities, _SHARES, axis=0), 2, axis=0)
-    # Next to zero, levels depend on the truth. Take those of a Poisson count that is zero there.
-    vanishes = np.mean(quantities.values(fits.best, fits.x) <= 0.05 * true, axis=0) > _VANISHING
-    is_sparse = np.where(quantities.alone, vanishes, x[:, : fitter.steps].sum() < _FEWEST * toys)
-    levels = np.where(is_sparse, np.transpose([[1, 4], _EMPTY_COUNT]).reshape(4, 1), levels)
-    mass_levels = np.quantile(of_mass, _SHARES)
+
+    is_mass_measured = fitter.searched > 1
+    is_flat = is_mass_measured and _has_one_target(fitter, true_index, true_x)
+    # The levels of a flat profile in the mass are raised below, so its toys need not be exact.
+    thorough = not is_flat and needs_all_masses(fitter, samples, quantities, true_values)
+    toy_peaks = find_peaks(fitter, samples, thorough)
+    mass_falls = np.zeros(toys)
+    if is_mass_measured:
+        at_true_mass = fitter.solve(samples, np.arange(toys), true_index).log
+        mass_falls = np.maximum(2 * (toy_peaks.top - at_true_mass), 0)
+        is_flat = is_flat or bool(np.median(mass_falls) < _FLAT)
+    mass_levels = np.quantile(mass_falls, _COVERAGES)
+
+    quantity_falls = falls(fitter, samples, toy_peaks, quantities, true_values[:, None])[:, 0]
+    levels = np.repeat(np.quantile(quantity_falls, _COVERAGES, axis=0), 2, axis=0)
+
+    # Next to zero, levels depend on the truth. There the lower ends take the usual levels, and the
+    # upper ends those of a Poisson count that is zero.
+    has_vanished = quantities.values(toy_peaks.best, toy_peaks.x) <= _VANISHED * true_values
+    is_eta_sparse = np.mean(has_vanished, axis=0) > _OFTEN
+    are_shares_sparse = true_x[:, : fitter.steps].sum() < _FEW_EVENTS * toys
+    is_sparse = np.where(quantities.is_eta, is_eta_sparse, are_shares_sparse)
+    sparse_levels = np.array([1, _EMPTY_COUNT_LEVELS[0], 4, _EMPTY_COUNT_LEVELS[1]])
+    levels = np.where(is_sparse, sparse_levels[:, None], levels)
+
     if is_flat:
         # Toys from inside a flat profile hardly fall at all. Its intervals end where another
         # target should have seen events, so those of an empty count are the levels that matter.
-        mass_levels = np.maximum(mass_levels, _EMPTY_COUNT)
-        levels = np.maximum(levels, np.repeat(_EMPTY_COUNT, 2)[:, None])
-    return Levels(mass_levels, np.maximum(levels, 0.01))
+        mass_levels = np.maximum(mass_levels, _EMPTY_COUNT_LEVELS)
+        levels = np.maximum(levels, np.repeat(_EMPTY_COUNT_LEVELS, 2)[:, None])
+    return Levels(mass_levels, np.maximum(levels, _LEAST_LEVEL))
 
 
-def _has_one_target(fitter: Fitter, index: np.ndarray, x: np.ndarray) -> bool:
-    """Whether, in the median of these fits, the data sets that see a signal share one target."""
-    columns, detector_models = fitter.columns, fitter.fit_setup.detector_models
-    in_sets = columns.owners == np.arange(len(detector_models))[:, None]
-    shares = in_sets @ fitter.terms.matrix[..., : fitter.steps]
-    signals = np.median(np.einsum("tdc,tc->td", shares[index], x[:, : fitter.steps]), axis=0)
-    return is_one_target([detector_models[i].detector for i in np.flatnonzero(signals >= _BLIND)])
+def _truths_of_toys(
+    fitter: Fitter, peaks: Peaks, toys: int
+) -> tuple[Int[np.ndarray, "toys"], Float[np.ndarray, "toys weights"]]:
+    """Each toy's true mass index and weights: those of the successful fits in turn, smoothed."""
+    successful = np.flatnonzero(~peaks.failed)[:toys]
+    weights = np.array([smoothed(fitter, peaks.best[i], peaks.x[i]) for i in successful])
+    turns = np.arange(toys) % len(successful)
+    return peaks.best[successful][turns], weights[turns]
+
+
+def _has_one_target(
+    fitter: Fitter, index: Int[np.ndarray, "toys"], x: Float[np.ndarray, "toys weights"]
+) -> bool:
+    """Whether the data sets that see a signal, in the median toy, all have alike targets.
+
+    One target cannot measure the mass, so its profile is then flat.
+    """
+    detector_models = fitter.fit_setup.detector_models
+    has_bin = fitter.columns.data_set_of_bin == np.arange(len(detector_models))[:, None]
+    # For each mass, the share of each step's events that falls to each data set.
+    shares = has_bin @ fitter.terms.matrix[..., : fitter.steps]
+    signal_events = np.einsum("tdc,tc->td", shares[index], x[:, : fitter.steps])
+    seeing = np.flatnonzero(np.median(signal_events, axis=0) >= _BLIND)
+    return is_one_target([detector_models[i].detector for i in seeing])

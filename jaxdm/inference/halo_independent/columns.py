@@ -1,17 +1,25 @@
-"""The events that each step of eta gives in each bin, for a list of WIMP masses."""
+"""The events that each step of eta gives in each bin, for a list of WIMP masses.
+
+The halo-independent fit writes the halo's mean inverse speed eta(v) as a sum of steps. Each step
+falls linearly to zero between two neighbouring speeds, the knots. Here each step is treated as a
+halo of its own, and passed through the detectors. Its spectrum is one column of the matrix that
+turns the steps' heights into expected counts. The bins of all data sets are joined into one axis.
+"""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
-from jaxdm.backend.types import OldNumbers, Scalar
-from jaxdm.inference.halo_independent import knots as placing
+from jaxdm.backend.types import Floats, Scalar
+from jaxdm.inference.halo_independent.knots import cell_widths, knots_at, make_footprints, reach_at
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.observing import make_tables
 from jaxdm.inference.likelihoods.rate_model import RateModel, predict
@@ -22,11 +30,20 @@ from jaxdm.physics.halos.halo import Halo, Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.rates.places import InBins
 
+Speeds = TypeVar("Speeds", Array, np.ndarray)
+
 _STEPS_AT_ONCE = 16  # a fixed number, so that one program serves any steps and masses
+_CM_PER_KM = 1e5
 
 
 class Ramp(Halo):
-    """A step of eta, from 1 s/km at the speed `low` to zero at `high`. It is not normalized."""
+    """One step of eta as a halo, which is not normalized.
+
+    Its eta is 1 s/km below the speed `low`, and falls linearly to zero at `high`, both in km/s.
+    Between the two:
+
+        eta(v) = (high - v) / (high - low)        f1(v) = -v d eta / dv = v / (high - low)
+    """
 
     low: Scalar
     high: Scalar
@@ -34,135 +51,201 @@ class Ramp(Halo):
 
     @property
     def v_max(self) -> Scalar:
+        """The highest speed, in km/s."""
         return self.high
 
     def shape(self, v: Array) -> Array:
+        """f1 at speeds up to `v_max`."""
         return jnp.where(v > self.low, v / (self.high - self.low), 0.0)
 
     def _tails(self, v: Array) -> Tails:
+        """The integrals of f1 and of f1 / v above `v`."""
         return Tails(*ramp_tails(jnp, v, self.low, self.high))
 
     def _panels(self) -> Panels:
+        """Integrals over speeds need only one panel on each side of the step's middle."""
         low, high = jnp.asarray(self.low), jnp.asarray(self.high)
         return Panels(low, (low + high) / 2, high, 1, 1)
 
     def _on(self, day: Array) -> Halo:
-        return self  # a step of the eta that is averaged over the live time
+        """The step is the same on every day, since the fit's eta is the mean over the live time."""
+        return self
 
     def _total(self) -> Array:
+        """Give 1 for the integral of `shape`, so that the step is not normalized."""
         return jnp.ones(())
 
 
-def ramp_tails(
-    arrays: Any, v: OldNumbers, low: OldNumbers, high: OldNumbers
-) -> tuple[OldNumbers, OldNumbers]:
-    """The weight of f1 above `v`, and eta there."""
-    v = arrays.clip(v, low, high)
-    eta = (high - v) / (high - low)
-    return eta * (high + v) / 2, eta
+def ramp_tails(arrays: ModuleType, v: Speeds, low: Floats, high: Floats) -> tuple[Speeds, Speeds]:
+    """The integral of a `Ramp`'s f1 above the speed `v`, and its eta there.
+
+    `arrays` is `jax.numpy` or `numpy`. With v clipped to the range from `low` to `high`:
+
+        eta      = (high - v) / (high - low)
+        integral = eta (high + v) / 2
+    """
+    clipped = arrays.clip(v, low, high)
+    eta = (high - clipped) / (high - low)
+    return eta * (high + clipped) / 2, eta
 
 
-def eta_unit(wimp_mass: OldNumbers, cross_section: OldNumbers, density: OldNumbers) -> OldNumbers:
-    """eta~ = rho sigma eta c^2 / m in 1/day, for an eta of 1 s/km and a cross section in cm^2."""
-    return density * cross_section / wimp_mass * constants.LIGHT_SPEED**2 * 1e5 * constants.DAY
+def eta_unit(wimp_mass: Floats, cross_section: Floats, density: Floats) -> Floats:
+    """The eta~ in 1/day that stands for an eta of 1 s/km.
+
+    This is the convention of Fox, Liu and Weiner (arXiv:1011.1915). The WIMP mass m is in GeV, the
+    cross section sigma in cm^2, and the density rho in GeV/cm^3:
+
+        eta~ = rho sigma eta c^2 / m
+    """
+    per_cm = density * cross_section / wimp_mass
+    return per_cm * constants.LIGHT_SPEED**2 * _CM_PER_KM * constants.DAY
 
 
 class Columns(NamedTuple):
-    """For each mass: the `knots` in km/s between which eta falls, and each step's `signal`.
+    """The spectra of the steps at each WIMP mass, and those of the backgrounds.
 
-    `reach` holds the lowest and the highest speed that the detectors see. Each background has a
-    row in `backgrounds`, and the events that its parameter counts in `totals`. `owners` has
-    the data set of each bin, and `cell_widths` the width of each data set's cells, in steps.
+    Attributes:
+        masses: the WIMP masses in GeV.
+        knots: the speeds in km/s between which the steps fall; one more than there are steps.
+        reach: the lowest and the highest speed in km/s that the detectors see.
+        signal: the events from a step of 1 s/km, at 1e-45 cm^2 and the usual local density.
+        backgrounds: the events of each background, in the order of `background_names`.
+        background_totals: the value of each background's parameter, in events, that gives those.
+        data_set_of_bin: the index of the data set to which each bin belongs.
+        cell_widths: how many steps wide the cells of true energy are in each data set's table of
+            rates, at the mass where that is worst.
     """
 
-    masses: np.ndarray
-    knots: np.ndarray
-    reach: np.ndarray
-    signal: np.ndarray
-    backgrounds: np.ndarray
-    totals: np.ndarray
-    owners: np.ndarray
-    cell_widths: np.ndarray
+    masses: Float[np.ndarray, "masses"]
+    knots: Float[np.ndarray, "masses knots"]
+    reach: Float[np.ndarray, "masses 2"]
+    signal: Float[np.ndarray, "masses bins steps"]
+    backgrounds: Float[np.ndarray, "backgrounds bins"]
+    background_totals: Float[np.ndarray, "backgrounds"]
+    data_set_of_bin: Int[np.ndarray, "bins"]
+    cell_widths: Float[np.ndarray, "data_sets"]
+
+
+def background_names(fit_setup: FitSetup) -> list[str]:
+    """The names of all backgrounds, free or fixed, in the order of the data sets."""
+    return [name for model in fit_setup.detector_models for name in model.backgrounds]
 
 
 def make_columns(
     fit_setup: FitSetup,
     bins: Sequence[np.ndarray],
-    counts: np.ndarray,
-    masses: np.ndarray,
+    counts: Float[np.ndarray, "bins"],
+    masses: Float[np.ndarray, "masses"],
     steps: int,
 ) -> Columns:
-    """Place the steps where the events lie, and compute their signals.
+    """Place so many `steps` where the events lie, and compute their spectra at each mass.
 
     `bins` holds each data set's pairs of edges, and `counts` the events in all the bins.
     """
-    rate_models, ends = _in_bins(fit_setup, list(bins)), np.cumsum([0, *map(len, bins)])
+    rate_models = _binned_rate_models(fit_setup, list(bins))
+    bin_counts = [len(edges) for edges in bins]
+    starts = np.cumsum([0, *bin_counts])  # of each data set among all bins, and then their end
     interaction = fit_setup.detector_models[0].interaction_model.at(fit_setup.space.fixed)
-    footprints = placing.make_footprints(rate_models, np.split(counts, ends[1:-1]), interaction)
-    knots = np.array([placing.knots_at(footprints, m, steps, interaction is None) for m in masses])
-    cell_widths = [
-        placing.cell_widths(footprints, mass, edges, len(bins))
-        for mass, edges in zip(masses, knots, strict=True)
-    ]
-    rows = [np.asarray(rate_model.rows.rows.backgrounds, float) for rate_model in rate_models]
-    padded = [
-        np.pad(row, [(0, 0), (ends[i], ends[-1] - ends[i + 1])]) for i, row in enumerate(rows)
-    ]
-    totals = np.concatenate(
-        [np.asarray(p.whole.rows.backgrounds, float)[:, 0] for p in rate_models]
+    footprints = make_footprints(rate_models, np.split(counts, starts[1:-1]), interaction)
+    knots = np.array(
+        [knots_at(footprints, mass, steps, is_plain=interaction is None) for mass in masses]
     )
-    names = [
-        name for detector_model in fit_setup.detector_models for name in detector_model.backgrounds
+    widths_by_mass = [
+        cell_widths(footprints, mass, its_knots, data_sets=len(bins))
+        for mass, its_knots in zip(masses, knots, strict=True)
     ]
-    for index, name in enumerate(names):
-        totals[index] = fit_setup.space.fixed.get(nominal_key(name), totals[index])
     return Columns(
         masses=masses,
         knots=knots,
-        reach=np.array([placing.reach_at(footprints, mass) for mass in masses]),
-        signal=_signals(fit_setup, rate_models, masses, knots),
-        backgrounds=np.vstack(padded),
-        totals=totals,
-        owners=np.repeat(np.arange(len(bins)), np.diff(ends)),
-        cell_widths=np.max(cell_widths, axis=0),
+        reach=np.array([reach_at(footprints, mass) for mass in masses]),
+        signal=_step_spectra(fit_setup, rate_models, masses, knots),
+        backgrounds=_background_spectra(rate_models, starts),
+        background_totals=_background_totals(fit_setup, rate_models),
+        data_set_of_bin=np.repeat(np.arange(len(bins)), np.diff(starts)),
+        cell_widths=np.max(widths_by_mass, axis=0),
     )
 
 
 @compiled
-def _in_bins(fit_setup: FitSetup, bins: list[Array]) -> list[Any]:
-    return [
-        make_tables(detector_model, fit_setup.space, accuracy, False).exact.reading(InBins(edges))
-        for detector_model, accuracy, edges in zip(
-            fit_setup.detector_models, fit_setup.accuracies, bins, strict=True
-        )
-    ]
+def _binned_rate_models(fit_setup: FitSetup, bins: list[Array]) -> list[RateModel]:
+    """For each data set, the model that gives the expected events in its bins."""
+    rate_models = []
+    for model, accuracy, edges in zip(
+        fit_setup.detector_models, fit_setup.accuracies, bins, strict=True
+    ):
+        tables = make_tables(model, fit_setup.space, accuracy, sampled=False)
+        rate_models.append(tables.exact.reading(InBins(edges)))
+    return rate_models
 
 
-def _signals(
-    fit_setup: FitSetup, rate_models: list[RateModel], masses: np.ndarray, knots: np.ndarray
-) -> np.ndarray:
-    """The events for each mass, bin and step."""
+def _background_spectra(
+    rate_models: Sequence[RateModel], starts: Int[np.ndarray, "starts"]
+) -> Float[np.ndarray, "backgrounds bins"]:
+    """Each background's events in all bins, which are 0 outside its own data set."""
+    spectra = []
+    for index, rate_model in enumerate(rate_models):
+        assert rate_model.rows is not None
+        in_own_bins = np.asarray(rate_model.rows.rows.backgrounds, float)
+        bins_before, bins_after = starts[index], starts[-1] - starts[index + 1]
+        spectra.append(np.pad(in_own_bins, [(0, 0), (bins_before, bins_after)]))
+    return np.vstack(spectra)
+
+
+def _background_totals(
+    fit_setup: FitSetup, rate_models: Sequence[RateModel]
+) -> Float[np.ndarray, "backgrounds"]:
+    """The events that each background's parameter counts when the background has its given rate.
+
+    These are the events in the detector's whole range, or in the nominal detector if the fit has
+    noted those for an uncertain background.
+    """
+    by_data_set = []
+    for rate_model in rate_models:
+        assert rate_model.whole is not None
+        by_data_set.append(np.asarray(rate_model.whole.rows.backgrounds, float)[:, 0])
+    totals = np.concatenate(by_data_set)
+    for index, name in enumerate(background_names(fit_setup)):
+        totals[index] = fit_setup.space.fixed.get(nominal_key(name), totals[index])
+    return totals
+
+
+def _step_spectra(
+    fit_setup: FitSetup,
+    rate_models: list[RateModel],
+    masses: Float[np.ndarray, "masses"],
+    knots: Float[np.ndarray, "masses knots"],
+) -> Float[np.ndarray, "masses bins steps"]:
+    """The events that each step gives in each bin, computed in groups of `_STEPS_AT_ONCE` steps."""
     steps = knots.shape[1] - 1
     padding = [(0, 0), (0, -steps % _STEPS_AT_ONCE)]
-    low, high = (
-        np.pad(ends, padding, mode="edge").reshape(-1, _STEPS_AT_ONCE)
-        for ends in (knots[:, :-1], knots[:, 1:])
-    )
-    rows = np.repeat(masses, len(low) // len(masses)), low, high
+    lows = np.pad(knots[:, :-1], padding, mode="edge").reshape(-1, _STEPS_AT_ONCE)
+    highs = np.pad(knots[:, 1:], padding, mode="edge").reshape(-1, _STEPS_AT_ONCE)
+    mass_of_group = np.repeat(masses, len(lows) // len(masses))
+    # Cross sections are traced in units of 1e-45 cm^2.
     values = fit_setup.space.fixed | {"cross_section": 1.0, "density": constants.LOCAL_DENSITY}
-    signal = mapped(_of_steps, (rate_models, values), rows, 1, block=64)
-    return signal.reshape(len(masses), -1, signal.shape[-1])[:, :steps].swapaxes(1, 2).astype(float)
+    groups = (mass_of_group, lows, highs)
+    spectra = mapped(_spectra_of_group, (rate_models, values), groups, cpu_batch=1, block=64)
+    by_mass = spectra.reshape(len(masses), -1, spectra.shape[-1])[:, :steps]
+    return by_mass.swapaxes(1, 2).astype(float)
 
 
-def _of_steps(shared: tuple[list[RateModel], Values], row: tuple[Array, Array, Array]) -> Array:
-    (rate_models, values), (mass, lows, highs) = shared, row
+def _spectra_of_group(
+    shared: tuple[list[RateModel], Values], group: tuple[Array, Array, Array]
+) -> Float[Array, "steps bins"]:
+    """The spectra of one group of steps, given as its WIMP mass and its lower and upper knots."""
+    rate_models, values = shared
+    mass, lows, highs = group
     values = values | {"mass": mass}
+    interaction_model = rate_models[0].detector_model.interaction_model
 
-    def of_step(low: Array, high: Array) -> Array:
-        signal = rate_models[0].detector_model.interaction_model.signal(Ramp(low, high), values)
-        pairs = zip(rate_models, predict(rate_models, signal, values), strict=True)
-        return jnp.concatenate(
-            [p.detector_model.scaling.efficiency(values) * found.signal[:-1] for p, found in pairs]
-        )
+    def spectrum_of_step(low: Array, high: Array) -> Array:
+        signal = interaction_model.signal(Ramp(low, high), values)
+        rates = predict(rate_models, signal, values)
+        # The last entry of a data set's signal is that of its whole range, and not of a bin.
+        by_data_set = [
+            rate_model.detector_model.scaling.efficiency(values) * components.signal[:-1]
+            for rate_model, components in zip(rate_models, rates, strict=True)
+        ]
+        return jnp.concatenate(by_data_set)
 
-    return jax.vmap(of_step)(lows, highs)
+    return jax.vmap(spectrum_of_step)(lows, highs)

@@ -1,7 +1,9 @@
-"""The highest Poisson likelihood of a sum of columns with weights that are not negative.
+"""The highest Poisson likelihood of counts that are linear in weights which cannot be negative.
 
-It is concave, so it has one maximum and needs no starting point. A primal-dual interior-point
-method finds it with fixed shapes, and the gradient there bounds how much higher it could be.
+This is the solver of the halo-independent fit. There, the weights are the events from each step
+of eta and from each free background. The likelihood is concave, so it has one maximum and needs
+no starting point. A primal-dual interior-point method finds it with fixed shapes, so that JAX can
+map it over many problems. The gradient at its end bounds how much higher ln L could be.
 """
 
 from typing import NamedTuple
@@ -9,128 +11,259 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot, varying_with
-from jaxdm.backend.types import OldNumbers
 
-ACCEPTABLE = 0.01
+ACCEPTABLE_GAP = 0.01
 """The most that a solution's ln L may lie below the maximum."""
 
-_TOLERANCE, _MOST_STEPS = 0.002, 60
-_FAINTEST = 1e-12  # events in a bin
+_TOLERANCE = 0.002  # the gap in ln L at which the search stops
+_MOST_ITERATIONS = 60
+_FAINTEST = 1e-12  # events that every bin expects, so that its logarithm is finite
+_ON_LINE = 1e-4  # the relative error with which the linear constraint counts as met
+_TO_BOUND = 0.99  # the share of the way to a bound that one iteration may go
+_SHRINK_RANGE = (0.04, 0.6)  # of the factor by which an iteration lowers the barrier
+_FIRST_LENGTH = 0.7  # the step length that is assumed before the first iteration
 
 
-class Terms(NamedTuple):
-    """ln L = Poisson(`counts` | `matrix` x + `rest`) - `precision` (x - `centre`)^2 / 2.
+class ConcaveProblem(NamedTuple):
+    """A likelihood to maximize over the weights x.
 
-    Each column sums to 1, so x counts events. It lies from 0 to `room`, with `line` x = `target`.
+    The problem is:
+
+        expected = matrix x + rest
+        ln L     = sum of ln Poisson(counts | expected) - sum of precision (x - centre)^2 / 2
+        with 0 <= x <= room, and line . x = target
+
+    Attributes:
+        matrix: each weight's spectrum. A column sums to 1, so x counts events.
+        rest: the expected events that do not depend on the weights.
+        counts: the observed events.
+        centre, precision: Gaussian constraints on the weights; the precision is 0 for none.
+        room: each weight's upper bound, which may be infinite.
+        line, target: one linear constraint, with which a profile holds a quantity at some value.
+            Zeros give none.
     """
 
-    matrix: OldNumbers
-    rest: OldNumbers
-    counts: OldNumbers
-    centre: OldNumbers
-    precision: OldNumbers
-    room: OldNumbers
-    line: OldNumbers
-    target: OldNumbers
+    matrix: Float[Array, "bins weights"]
+    rest: Float[Array, "bins"]
+    counts: Array
+    centre: Float[Array, "weights"]
+    precision: Float[Array, "weights"]
+    room: Float[Array, "weights"]
+    line: Float[Array, "weights"]
+    target: Float[Array, ""]
 
 
-class Solution(NamedTuple):
-    """The weights, ln L there less that of a perfect fit, and the most that it could still rise."""
+class Candidate(NamedTuple):
+    """A point of the search, with a proof of how near the maximum it is.
 
-    x: OldNumbers
-    log: OldNumbers
-    gap: OldNumbers
+    Attributes:
+        x: the weights.
+        log_likelihood: ln L there, less that of a perfect fit.
+        gap: the most that ln L could still rise. It is infinite off the linear constraint.
+    """
 
-
-class _Point(NamedTuple):
-    """The weights, and the multipliers of the two bounds, of the rows and of the line."""
-
-    x: Array
-    below: Array
-    above: Array
-    ratios: Array
-    along: Array
+    x: Float[Array, "weights"]
+    log_likelihood: Float[Array, ""]
+    gap: Float[Array, ""]
 
 
-def _look(terms: Terms, x: Array, along: Array) -> tuple[Array, Array, Solution]:
-    """The expected counts, the gradient of -ln L, and the solution with its certificate."""
-    counts, offset = terms.counts, x - terms.centre
-    expected = dot(terms.matrix, x) + terms.rest + _FAINTEST
-    # Differences come first, which keeps the precision of a large sample.
-    excess, seen = expected - counts, jnp.where(counts > 0, counts, 1.0)
-    logs = jnp.where(2 * expected > seen, jnp.log1p(excess / seen), jnp.log(expected / seen))
-    deviance = jnp.sum(excess - counts * logs) + jnp.sum(terms.precision * offset**2) / 2
-    gradient = dot(excess / expected, terms.matrix) + terms.precision * offset
-    # No better point has more than `most` events. The tangent plane is lowest in a corner.
-    slope, total = gradient - along * terms.line, counts.sum()
-    most = total + 2 * deviance + jnp.sqrt(2 * total * jnp.abs(deviance))
-    falls, is_bounded = jnp.maximum(-slope, 0.0), terms.room < most
-    gain = jnp.where(is_bounded, falls * terms.room, 0.0).sum()
-    gain += most * jnp.where(is_bounded, 0.0, falls).max()
-    missed = jnp.abs(dot(terms.line, x) - terms.target)
-    is_on_line = missed <= 1e-4 * dot(jnp.abs(terms.line), x)
-    gap = dot(slope, x) + gain + jnp.abs(along) * missed
-    return expected, gradient, Solution(x, -deviance, jnp.where(is_on_line, gap, jnp.inf))
+class _Iterate(NamedTuple):
+    """The weights `x`, and the dual variables that the method moves along with them.
+
+    Attributes:
+        lower_dual, upper_dual: the Lagrange multipliers of the bounds 0 <= x and x <= room.
+        bin_dual: those of the bins, which equal counts / expected at the maximum.
+        line_dual: that of the linear constraint.
+    """
+
+    x: Float[Array, "weights"]
+    lower_dual: Float[Array, "weights"]
+    upper_dual: Float[Array, "weights"]
+    bin_dual: Float[Array, "bins"]
+    line_dual: Float[Array, ""]
 
 
-def _longest(*pairs: tuple[Array, Array]) -> Array:
-    """The share of a step that keeps each of some values positive."""
-    falls = [jnp.max(-step / jnp.where(value > 0, value, 1.0)) for value, step in pairs]
-    return 1 / jnp.maximum(jnp.stack(falls).max() / 0.99, 1.0)
+class _Evaluation(NamedTuple):
+    """The expected counts at some weights, and the gradient of -ln L there."""
+
+    expected: Float[Array, "bins"]
+    gradient: Float[Array, "weights"]
 
 
-def _step(
-    terms: Terms, at: _Point, expected: Array, gradient: Array, shrink: Array
-) -> tuple[_Point, Array]:
-    """Newton's step towards a point whose barrier is smaller by `shrink`, and its length."""
-    is_bounded, line = jnp.isfinite(terms.room), terms.line
-    left = jnp.where(is_bounded, jnp.maximum(terms.room - at.x, 1e-7 * at.x), 1.0)
-    barrier = shrink * (dot(at.x, at.below) + dot(left, at.above)) / len(at.x)
-    barrier = jnp.maximum(barrier, _TOLERANCE / 4 / len(at.x))
-    upper, weights = jnp.where(is_bounded, barrier, 0.0), at.ratios / expected
-    curvature = dot(terms.matrix.T * weights[None], terms.matrix)
-    diagonal = terms.precision + at.below / at.x + at.above / left
-    scale = jax.lax.rsqrt(jnp.diagonal(curvature) + diagonal)
-    ridge = 8 * jnp.finfo(scale.dtype).eps
-    system = curvature * jnp.outer(scale, scale) + jnp.diag(diagonal * scale**2 + ridge)
-    sides = jnp.stack([barrier / at.x - upper / left - gradient + at.along * line, line], axis=1)
-    root = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-    free, forced = jax.scipy.linalg.cho_solve((root, True), sides * scale[:, None]).T * scale[None]
-    give = dot(line, forced)
-    pull = (terms.target - dot(line, at.x + free)) / jnp.where(give > 0, give, 1.0)
-    dx = free + pull * forced
-    below = (barrier - at.below * dx) / at.x - at.below
-    above = (upper + at.above * dx) / left - at.above
-    ratios = terms.counts / expected - weights * dot(terms.matrix, dx) - at.ratios
-    primal = _longest((at.x, dx), (left, jnp.where(is_bounded, -dx, 0.0)))
-    dual = _longest((at.below, below), (at.above, above), (at.ratios, ratios))
-    duals = (
-        old + dual * new for old, new in zip(at[1:], (below, above, ratios, pull), strict=True)
-    )
-    return _Point(at.x + primal * dx, *duals), jnp.minimum(primal, dual)
+class _Progress(NamedTuple):
+    """The state of `solve`: where it is, the length of its last step, and its best point so far."""
+
+    iterations: int | Array
+    iterate: _Iterate
+    evaluation: _Evaluation
+    step_length: Float[Array, ""]
+    best: Candidate
 
 
-def solve(terms: Terms) -> Solution:
-    """The maximum, or the point with the smallest `gap` that was reached."""
-    share = (terms.counts.sum() + 1) / terms.matrix.shape[1]
-    x = jnp.minimum(share, terms.room / 2)
+def solve(problem: ConcaveProblem) -> Candidate:
+    """Find the maximum, or else the point with the smallest `gap` that the search reached."""
+
+    def advance(state: _Progress) -> _Progress:
+        # After a long step, the barrier can be lowered by much.
+        shrink = jnp.clip((1 - state.step_length) ** 2, *_SHRINK_RANGE)
+        iterate, step_length = _newton_step(problem, state.iterate, state.evaluation, shrink)
+        evaluation, candidate = _evaluate(problem, iterate.x, iterate.line_dual)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(candidate.gap <= state.best.gap, new, old),
+            candidate,
+            state.best,
+        )
+        return _Progress(state.iterations + 1, iterate, evaluation, step_length, best)
+
+    def goes_on(state: _Progress) -> Array:
+        return (state.iterations < _MOST_ITERATIONS) & ~(state.best.gap < _TOLERANCE)
+
+    start = _starting_point(problem)
+    return jax.lax.while_loop(goes_on, advance, varying_with(start.iterate.x[0], start)).best
+
+
+def _starting_point(problem: ConcaveProblem) -> _Progress:
+    """Share the observed events evenly among the weights, but keep well inside the bounds."""
+    even_share = (problem.counts.sum() + 1) / problem.matrix.shape[1]
+    x = jnp.minimum(even_share, problem.room / 2)
     # A weight whose column is all but unseen would start far from the line.
-    is_fixed = (terms.target > 0) & (terms.line > 0)
-    x = jnp.where(is_fixed, jnp.minimum(x, terms.target / jnp.abs(terms.line) / 4), x)
-    expected, gradient, first = _look(terms, x, jnp.zeros(()))
-    start = _Point(x, share / x, share / (terms.room - x), terms.counts / expected, jnp.zeros(()))
+    is_held = (problem.target > 0) & (problem.line > 0)
+    x = jnp.where(is_held, jnp.minimum(x, problem.target / jnp.abs(problem.line) / 4), x)
+    evaluation, candidate = _evaluate(problem, x, line_dual=jnp.zeros(()))
+    iterate = _Iterate(
+        x=x,
+        lower_dual=even_share / x,
+        upper_dual=even_share / (problem.room - x),
+        bin_dual=problem.counts / evaluation.expected,
+        line_dual=jnp.zeros(()),
+    )
+    return _Progress(0, iterate, evaluation, jnp.full((), _FIRST_LENGTH), candidate)
 
-    def advance(carry: tuple) -> tuple:
-        count, at, expected, gradient, length, best = carry
-        at, length = _step(terms, at, expected, gradient, jnp.clip((1 - length) ** 2, 0.04, 0.6))
-        expected, gradient, here = _look(terms, at.x, at.along)
-        best = jax.tree.map(lambda a, b: jnp.where(here.gap <= best.gap, a, b), here, best)
-        return count + 1, at, expected, gradient, length, best
 
-    def goes_on(carry: tuple) -> Array:
-        return (carry[0] < _MOST_STEPS) & ~(carry[-1].gap < _TOLERANCE)
+def _evaluate(
+    problem: ConcaveProblem, x: Float[Array, "weights"], line_dual: Float[Array, ""]
+) -> tuple[_Evaluation, Candidate]:
+    """Compute the likelihood at the weights `x`, with its gradient and its gap.
 
-    carry = varying_with(x[0], (0, start, expected, gradient, jnp.full((), 0.7), first))
-    return jax.lax.while_loop(goes_on, advance, carry)[-1]
+    Relative to a perfect fit, with the counts n and the expected counts mu:
+
+        -ln L = sum of (mu - n - n ln(mu / n)) + sum of precision (x - centre)^2 / 2
+    """
+    counts, offset = problem.counts, x - problem.centre
+    expected = dot(problem.matrix, x) + problem.rest + _FAINTEST
+    # Differences come first, which keeps the precision of a large sample.
+    excess = expected - counts
+    safe_counts = jnp.where(counts > 0, counts, 1.0)
+    log_ratios = jnp.where(
+        2 * expected > safe_counts, jnp.log1p(excess / safe_counts), jnp.log(expected / safe_counts)
+    )
+    loss = jnp.sum(excess - counts * log_ratios) + jnp.sum(problem.precision * offset**2) / 2
+    gradient = dot(excess / expected, problem.matrix) + problem.precision * offset
+    gap = _gap(problem, x, line_dual, loss, gradient)
+    return _Evaluation(expected, gradient), Candidate(x, -loss, gap)
+
+
+def _gap(
+    problem: ConcaveProblem,
+    x: Float[Array, "weights"],
+    line_dual: Float[Array, ""],
+    loss: Float[Array, ""],
+    gradient: Float[Array, "weights"],
+) -> Float[Array, ""]:
+    """Bound how far the `loss`, which is -ln L, can still fall from its value at `x`.
+
+    The loss is convex, so it lies above its tangent plane. That plane is lowest in a corner of the
+    allowed weights, and the bound is its fall from `x` to there.
+    """
+    slope = gradient - line_dual * problem.line
+    observed = problem.counts.sum()
+    # No better point has more events than this, which limits the weights that have no bound.
+    most_events = observed + 2 * loss + jnp.sqrt(2 * observed * jnp.abs(loss))
+    descent = jnp.maximum(-slope, 0.0)
+    is_bounded = problem.room < most_events
+    # In that corner, bounded weights that descend are full, and the steepest other has all events.
+    corner_depth = jnp.where(is_bounded, descent * problem.room, 0.0).sum()
+    corner_depth += most_events * jnp.where(is_bounded, 0.0, descent).max()
+    off_line = jnp.abs(dot(problem.line, x) - problem.target)
+    is_on_line = off_line <= _ON_LINE * dot(jnp.abs(problem.line), x)
+    gap = dot(slope, x) + corner_depth + jnp.abs(line_dual) * off_line
+    return jnp.where(is_on_line, gap, jnp.inf)
+
+
+def _newton_step(
+    problem: ConcaveProblem, at: _Iterate, evaluation: _Evaluation, shrink: Float[Array, ""]
+) -> tuple[_Iterate, Float[Array, ""]]:
+    """Take one step of Newton's method, and give the new point and the share of the step taken.
+
+    The step aims at the point that meets these conditions, where `barrier` is the present mean of
+    the products below, times `shrink`. For a barrier of 0, that point is the maximum:
+
+        gradient - lower_dual + upper_dual - line_dual line = 0        line . x = target
+        x lower_dual = (room - x) upper_dual = barrier                 expected bin_dual = counts
+    """
+    expected, gradient = evaluation
+    is_bounded = jnp.isfinite(problem.room)
+    # The distance to the upper bound, which rounding must not make 0.
+    headroom = jnp.where(is_bounded, jnp.maximum(problem.room - at.x, 1e-7 * at.x), 1.0)
+    barrier = shrink * (dot(at.x, at.lower_dual) + dot(headroom, at.upper_dual)) / len(at.x)
+    barrier = jnp.maximum(barrier, _TOLERANCE / 4 / len(at.x))
+    upper_barrier = jnp.where(is_bounded, barrier, 0.0)
+
+    # With the duals eliminated, the step in x solves hessian dx = force + d_line_dual line.
+    bin_curvature = at.bin_dual / expected
+    poisson_hessian = dot(problem.matrix.T * bin_curvature[None], problem.matrix)
+    diagonal = problem.precision + at.lower_dual / at.x + at.upper_dual / headroom
+    force = barrier / at.x - upper_barrier / headroom - gradient + at.line_dual * problem.line
+    free_dx, dx_per_dual = _solve_linear(poisson_hessian, diagonal, force, problem.line)
+    # The line's multiplier changes by just what brings the step's end onto the line.
+    response = dot(problem.line, dx_per_dual)
+    shortfall = problem.target - dot(problem.line, at.x + free_dx)
+    d_line_dual = shortfall / jnp.where(response > 0, response, 1.0)
+    dx = free_dx + d_line_dual * dx_per_dual
+
+    d_lower_dual = (barrier - at.lower_dual * dx) / at.x - at.lower_dual
+    d_upper_dual = (upper_barrier + at.upper_dual * dx) / headroom - at.upper_dual
+    d_bin_dual = problem.counts / expected - bin_curvature * dot(problem.matrix, dx) - at.bin_dual
+
+    primal_length = _longest_step((at.x, dx), (headroom, jnp.where(is_bounded, -dx, 0.0)))
+    dual_length = _longest_step(
+        (at.lower_dual, d_lower_dual), (at.upper_dual, d_upper_dual), (at.bin_dual, d_bin_dual)
+    )
+    moved = _Iterate(
+        x=at.x + primal_length * dx,
+        lower_dual=at.lower_dual + dual_length * d_lower_dual,
+        upper_dual=at.upper_dual + dual_length * d_upper_dual,
+        bin_dual=at.bin_dual + dual_length * d_bin_dual,
+        line_dual=at.line_dual + dual_length * d_line_dual,
+    )
+    return moved, jnp.minimum(primal_length, dual_length)
+
+
+def _solve_linear(
+    matrix: Float[Array, "weights weights"],
+    diagonal: Float[Array, "weights"],
+    *right_sides: Float[Array, "weights"],
+) -> Float[Array, "sides weights"]:
+    """Solve (matrix + diag(diagonal)) y = b for each right side b, by Cholesky's method.
+
+    The system is scaled to a unit diagonal, and a tiny ridge keeps it positive definite in spite
+    of rounding.
+    """
+    scale = jax.lax.rsqrt(jnp.diagonal(matrix) + diagonal)
+    ridge = 8 * jnp.finfo(scale.dtype).eps
+    system = matrix * jnp.outer(scale, scale) + jnp.diag(diagonal * scale**2 + ridge)
+    sides = jnp.stack(right_sides, axis=1)
+    lower_factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
+    scaled = jax.scipy.linalg.cho_solve((lower_factor, True), sides * scale[:, None])
+    return scaled.T * scale[None]
+
+
+def _longest_step(*values_and_steps: tuple[Array, Array]) -> Float[Array, ""]:
+    """The largest share of the steps, up to all, that keeps each of the values safely positive."""
+    relative_falls = [
+        jnp.max(-step / jnp.where(value > 0, value, 1.0)) for value, step in values_and_steps
+    ]
+    return 1 / jnp.maximum(jnp.stack(relative_falls).max() / _TO_BOUND, 1.0)

@@ -1,73 +1,112 @@
-"""Profiles of the likelihood in eta at a speed, and in a range's share of f1, at any mass."""
+"""Profiles of the halo-independent likelihood in the quantities that get intervals.
 
-from typing import Any, NamedTuple
+A quantity is eta~ = rho sigma eta c^2 / m at one speed, or the share of the WIMPs in one range of
+speeds. Both follow from the fit's weights x, which are the events from each step of eta and each
+free background. To profile a quantity is to hold it at a value, and to fit all else, the WIMP mass
+included. The fall is how far 2 ln L then lies below its peak, and its square root counts sigmas.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxdm.inference.halo_independent.best_mass import TIE, Peaks, find_peaks, next_to_try, vertex
+from jaxdm.inference.halo_independent.best_mass import (
+    TIE,
+    Peaks,
+    find_peaks,
+    next_to_try,
+    parabola_top,
+)
 from jaxdm.inference.halo_independent.columns import eta_unit, ramp_tails
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.fitter import Fitter, Indices, Samples
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 
 PROBES = 16
-"""The experiments on which the quick search over masses is compared with the full one."""
+"""The number of experiments on which the quick search over masses is compared with the full one."""
 
-_DEEPEST_SIGMAS = 3.0  # beyond which a fall of 2 ln L need not be accurate
-_AGREEMENT = 0.1  # between the quick and the full search, in sigma
-_ROUNDS = 8  # to find where a profile crosses a level
-_NEAREST = 1e-4  # to the end of a quantity's range, as a share of the way there
+END_MARGIN = 1e-4
+"""How near the end of its range a quantity may be held, as a share of its typical size."""
+
+_DEEPEST_SIGMAS = 3.0  # beyond which a fall need not be accurate
+_AGREEMENT = 0.1  # between the quick and the full search: in sigma, and in the peak's 2 ln L
+_SMALL_SHARE = 0.1
+_GREATEST_FALL = 1e6  # which stands for a value that no weights can give
 
 
 class Quantities(NamedTuple):
-    """Eta~ at some speeds, then f1's share in some ranges, as `above` x / (`below` x + `alone`).
+    """eta~ at some speeds, and then the shares of some ranges, as functions of the weights x.
 
-    `above` and `below` run over masses, quantities and weights. `open_side` runs over masses and
-    quantities: it is 1 at a speed below the reach, where any higher eta~ fits as well, -1 at one
-    above the reach, where any lower one does, and otherwise 0.
+    At each mass they are:
+
+        eta~  = numerator . x                            in 1/day
+        share = (numerator . x) / (denominator . x)
+
+    Attributes:
+        numerator, denominator: the coefficients. Those of eta~ in the denominator are 0.
+        is_eta: whether a quantity is a value of eta~, and not a share.
+        open_side: 1 at a speed below those that the detectors see, where any higher eta~ fits as
+            well. It is -1 at a speed above them, where any lower one does, and otherwise 0.
     """
 
-    above: np.ndarray
-    below: np.ndarray
-    alone: np.ndarray
-    open_side: np.ndarray
+    numerator: Float[np.ndarray, "masses quantities weights"]
+    denominator: Float[np.ndarray, "masses quantities weights"]
+    is_eta: Bool[np.ndarray, "quantities"]
+    open_side: Float[np.ndarray, "masses quantities"]
 
-    def values(self, index: Any, x: np.ndarray) -> np.ndarray:
-        above, below = (np.einsum("...qc,...c->...q", part[index], x) for part in self[:2])
-        return above / np.maximum(below + self.alone, 1e-300)
+    def values(
+        self, index: Indices | slice, x: Float[np.ndarray, "*fits weights"]
+    ) -> Float[np.ndarray, "*fits quantities"]:
+        """The quantities for the weights `x`, at the masses at `index`."""
+        numerator = np.einsum("...qc,...c->...q", self.numerator[index], x)
+        denominator = np.einsum("...qc,...c->...q", self.denominator[index], x)
+        return numerator / np.maximum(denominator + self.is_eta, 1e-300)  # eta~ is divided by 1
+
+    def best_at_each_mass(self, peaks: Peaks) -> Float[np.ndarray, "experiments quantities masses"]:
+        """The quantities in the best fit at each mass, or NaN at a mass that was not tried."""
+        searched = slice(peaks.logs.shape[1])
+        return self.values(searched, peaks.weights).swapaxes(1, 2)
+
+    def small_values(self, index: Indices) -> Float[np.ndarray, "*fits quantities"]:
+        """A scale for each quantity near zero: the least eta~ that gives one event, or 0.1."""
+        per_event = np.min(self.numerator, axis=-1, where=self.numerator > 0, initial=1.0)
+        return np.where(self.is_eta, per_event[index], _SMALL_SHARE)
 
 
 def make_quantities(fitter: Fitter, speeds: np.ndarray, edges: np.ndarray) -> Quantities:
-    """A speed beyond a mass's reach is taken at the end of it."""
+    """Set up eta~ at the `speeds`, and the shares of the ranges between the `edges`, all in km/s.
+
+    A share is that of the WIMPs in all the ranges together. A speed beyond those that the
+    detectors see at some mass is taken at the end of those.
+    """
     columns = fitter.columns
-    # A step that no detector sees stands in for the fastest, as it does in the fitter.
-    low, high, sizes = (
-        np.where(fitter.sizes > 0, values, values[:, -1:])[:, None]
-        for values in (columns.knots[:, :-1], columns.knots[:, 1:], fitter.sizes)
+
+    def of_seen_steps(values: np.ndarray) -> np.ndarray:
+        """Let the fastest step replace any that no detector sees, as it does in the fitter."""
+        return np.where(fitter.step_events > 0, values, values[:, -1:])[:, None]
+
+    # From here on, the axes are masses, quantities and steps.
+    low, high = of_seen_steps(columns.knots[:, :-1]), of_seen_steps(columns.knots[:, 1:])
+    step_events = of_seen_steps(fitter.step_events)
+    height_per_event = 1 / np.where(step_events > 0, step_events, np.inf)
+
+    seen_speeds = np.clip(speeds, columns.reach[:, :1], columns.reach[:, 1:])
+    _, step_eta = ramp_tails(np, seen_speeds[..., None], low, high)
+    eta = eta_unit(columns.masses[:, None, None], ZEPTOBARN, LOCAL_DENSITY) * step_eta
+
+    above_edges, _ = ramp_tails(np, edges[:, None], low, high)
+    in_range = -np.diff(above_edges, axis=1)
+    in_all_ranges = np.broadcast_to(in_range.sum(axis=1, keepdims=True), in_range.shape)
+    ranges = in_range.shape[1]
+
+    for_backgrounds = [(0, 0), (0, 0), (0, len(fitter.names))]  # whose coefficients are 0
+    return Quantities(
+        numerator=np.pad(np.hstack([eta, in_range]) * height_per_event, for_backgrounds),
+        denominator=np.pad(np.hstack([0 * eta, in_all_ranges]) * height_per_event, for_backgrounds),
+        is_eta=np.arange(len(speeds) + ranges) < len(speeds),
+        open_side=np.pad(np.sign(seen_speeds - speeds), [(0, 0), (0, ranges)]),
     )
-    per_event = 1 / np.where(sizes > 0, sizes, np.inf)
-    unit = eta_unit(columns.masses, ZEPTOBARN, LOCAL_DENSITY)[:, None, None]
-    within = np.clip(speeds, columns.reach[:, :1], columns.reach[:, 1:])
-    eta = unit * ramp_tails(np, within[..., None], low, high)[1]
-    weights = -np.diff(ramp_tails(np, edges[:, None], low, high)[0], axis=1)
-    sums = np.broadcast_to(weights.sum(axis=1, keepdims=True), weights.shape)
-    padding = [(0, 0), (0, 0), (0, len(fitter.names))]
-    above, below = (
-        np.pad(np.hstack(p) * per_event, padding) for p in ([eta, weights], [0 * eta, sums])
-    )
-    open_side = np.pad(np.sign(within - speeds), [(0, 0), (0, weights.shape[1])])
-    return Quantities(above, below, np.arange(above.shape[1]) < len(speeds), open_side)
-
-
-def _one_event(quantities: Quantities, index: Any) -> np.ndarray:
-    """The least eta~ that gives one event, or a small share."""
-    smallest = np.min(quantities.above, axis=-1, where=quantities.above > 0, initial=1.0)
-    return np.where(quantities.alone, smallest[index], 0.1)
-
-
-def _unheld(peaks: Peaks, quantities: Quantities) -> np.ndarray:
-    """For each experiment, quantity and mass: the best value there, or NaN if it was not tried."""
-    return quantities.values(slice(peaks.logs.shape[1]), peaks.weights).swapaxes(1, 2)
 
 
 def falls(
@@ -75,70 +114,97 @@ def falls(
     samples: Samples,
     peaks: Peaks,
     quantities: Quantities,
-    values: np.ndarray,
+    values: Float[np.ndarray, "experiments trials quantities"],
     deepest: ArrayLike = _DEEPEST_SIGMAS**2,
-) -> np.ndarray:
-    """How far 2 ln L falls if a quantity must reach a value, from its best one, at any mass.
+) -> Float[np.ndarray, "experiments trials quantities"]:
+    """How far 2 ln L falls if a quantity must get from its best value to another, at any mass.
 
-    `values` runs over experiments, trials and quantities. At a mass whose own best fit passes the
-    value, or which leaves that side open, ln L is known already. The stencil's masses are fitted
-    with the value held. If the `peaks` are thorough, so is every other mass that could do better,
-    unless its fall exceeds the `deepest` that matters. Halving then closes in on the best mass.
+    Fits are costly, so only some masses are fitted with the value held. First come the five of the
+    peak's stencil. If the `peaks` are thorough, next comes every other mass that could do better.
+    Halving then closes in on the best mass.
+
+    Args:
+        peaks: the best fits to the `samples`, with nothing held.
+        values: for each experiment, any number of trial values of each quantity.
+        deepest: the greatest fall that must be accurate.
     """
-    side = np.sign(values - quantities.values(peaks.best, peaks.x)[:, None])[..., None]
-    unheld, top = peaks.logs[:, None, None], peaks.top[:, None, None]
-    excess = side * (_unheld(peaks, quantities)[:, None] - values[..., None])
-    is_open = side * quantities.open_side[: fitter.searched].T > 0
-    logs = np.where((excess >= 0) | is_open, unheld, np.nan)
+    # These arrays have the axes experiments, trials, quantities and masses.
+    direction = np.sign(values - quantities.values(peaks.best, peaks.x)[:, None])[..., None]
+    overshoot = direction * (quantities.best_at_each_mass(peaks)[:, None] - values[..., None])
+    is_open = direction * quantities.open_side[: fitter.searched].T > 0
+    free_logs = peaks.logs[:, None, None]
+    # It costs nothing at a mass whose own best fit passes the value, or which leaves its side open.
+    logs = np.where((overshoot >= 0) | is_open, free_logs, np.nan)
+
     # At the very end of its range a quantity would leave the solver no interior.
-    least = _NEAREST * _one_event(quantities, peaks.best)[:, None]
-    held = np.clip(values, least, np.where(quantities.alone, np.inf, 1 - least))
+    margin = END_MARGIN * quantities.small_values(peaks.best)[:, None]
+    held_values = np.clip(values, margin, np.where(quantities.is_eta, np.inf, 1 - margin))
 
     def fit_where(is_wanted: np.ndarray) -> None:
-        owner, trial, quantity, mass = np.nonzero(is_wanted & np.isnan(logs))
-        if not len(owner):
+        """Fill in the wanted entries of `logs` that are still unknown."""
+        experiment, trial, quantity, mass = np.nonzero(is_wanted & np.isnan(logs))
+        if not len(experiment):
             return
-        value = held[owner, trial, quantity]
-        line = quantities.above[mass, quantity] - value[:, None] * quantities.below[mass, quantity]
-        solution = fitter.solve(samples, owner, mass, line, value * quantities.alone[quantity])
+        # Holding a quantity is a linear constraint on the weights, even if it is a ratio.
+        value = held_values[experiment, trial, quantity]
+        numerator = quantities.numerator[mass, quantity]
+        line = numerator - value[:, None] * quantities.denominator[mass, quantity]
+        target = value * quantities.is_eta[quantity]
+        maxima = fitter.solve(samples, experiment, mass, line, target)
         # Where no weights give the value, the search fails and the likelihood is zero.
-        is_possible = np.isfinite(solution.gap) & ~np.isnan(solution.log)
-        logs[owner, trial, quantity, mass] = np.where(is_possible, solution.log, -np.inf)
+        is_possible = np.isfinite(maxima.gap) & ~np.isnan(maxima.log)
+        logs[experiment, trial, quantity, mass] = np.where(is_possible, maxima.log, -np.inf)
 
-    masses = np.arange(fitter.searched)
-    fit_where((masses == peaks.stencil[..., None]).any(axis=1)[:, None, None])
-    lowest = top - np.asarray(deepest) / 2
-    if not np.isnan(peaks.logs).any():
+    in_stencil = (np.arange(fitter.searched) == peaks.stencil[..., None]).any(axis=1)
+    fit_where(in_stencil[:, None, None])
+
+    top = peaks.top[:, None, None]
+    lowest_that_matters = top - np.asarray(deepest) / 2
+    is_thorough = not np.isnan(peaks.logs).any()
+    if is_thorough:
         # No fit with a value held is better than the one without, which rules out most masses.
-        fit_where(unheld > np.maximum(np.nanmax(logs, axis=-1) + TIE, lowest)[..., None])
+        to_beat = np.maximum(np.nanmax(logs, axis=-1) + TIE, lowest_that_matters)
+        fit_where(free_logs > to_beat[..., None])
+
+    is_hopeless = free_logs < lowest_that_matters[..., None] - 2
     while True:
-        is_settled = np.nanmax(logs, axis=-1) >= top - TIE
-        is_next = next_to_try(logs) & ~is_settled[..., None] & ~(unheld < lowest[..., None] - 2)
+        is_at_top = np.nanmax(logs, axis=-1) >= top - TIE
+        is_next = next_to_try(logs) & ~is_at_top[..., None] & ~is_hopeless
         if not is_next.any():
             break
         fit_where(is_next)
-    at_masses = 2 * (top - vertex(fitter.log_masses, logs)[1])
-    return np.clip(np.minimum(at_masses, _between_masses(peaks, excess)), 0, 1e6)
+
+    _, held_top = parabola_top(fitter.log_masses, logs)
+    fall = np.minimum(2 * (top - held_top), _fall_between_masses(peaks, overshoot))
+    return np.clip(fall, 0, _GREATEST_FALL)
 
 
 @np.errstate(all="ignore")
-def _between_masses(peaks: Peaks, excess: np.ndarray) -> np.ndarray:
-    """The least fall where a best value passes the held one between two neighbouring masses."""
-    depths = np.sqrt(np.minimum(peaks.mass_falls, 1e6))[:, None, None]
-    share = excess[..., :-1] / (excess[..., :-1] - excess[..., 1:])
-    depth = depths[..., :-1] + share * np.diff(depths, axis=-1)
-    return np.min(depth**2, axis=-1, where=(share >= 0) & (share <= 1), initial=np.inf)
+def _fall_between_masses(
+    peaks: Peaks, overshoot: Float[np.ndarray, "experiments trials quantities masses"]
+) -> Float[np.ndarray, "experiments trials quantities"]:
+    """The least fall at which the best fit itself takes the held value, between two masses.
+
+    That happens where the `overshoot` of a mass's best value over the held one changes its sign.
+    The fall there is interpolated from the profile in the mass. It is infinite if there is none.
+    """
+    sigmas = np.sqrt(np.minimum(peaks.mass_falls, _GREATEST_FALL))[:, None, None]
+    share_of_way = overshoot[..., :-1] / (overshoot[..., :-1] - overshoot[..., 1:])
+    at_crossing = sigmas[..., :-1] + share_of_way * np.diff(sigmas, axis=-1)
+    is_crossing = (share_of_way >= 0) & (share_of_way <= 1)
+    return np.min(at_crossing**2, axis=-1, where=is_crossing, initial=np.inf)
 
 
 def needs_all_masses(
     fitter: Fitter,
     samples: Samples,
     quantities: Quantities | None = None,
-    values: np.ndarray | None = None,
+    values: Float[np.ndarray, "experiments quantities"] | None = None,
 ) -> bool:
-    """Whether the stride and the stencil miss what a fit at every mass finds, in a few `samples`.
+    """Whether the quick search over masses misses what a fit at every mass finds.
 
-    The peaks are compared, and the falls at each sample's `values` of any `quantities`.
+    Both are tried on the first `PROBES` of the `samples`. Their peaks are compared, and so are
+    their falls at each sample's `values` of the `quantities`, if those are given.
     """
     if fitter.searched == 1:
         return False
@@ -149,38 +215,10 @@ def needs_all_masses(
         return True
     if quantities is None or values is None:
         return False
-    sigmas = [
-        np.sqrt(falls(fitter, probes, peaks, quantities, values[:PROBES, None]))
-        for peaks in (quick, full)
-    ]
-    differences = np.diff(np.minimum(sigmas, _DEEPEST_SIGMAS), axis=0)[0, is_good]
-    return bool((np.abs(differences).mean(axis=0) > _AGREEMENT).any())
 
+    def sigmas_from(peaks: Peaks) -> np.ndarray:
+        fall = falls(fitter, probes, peaks, quantities, values[:PROBES, None])
+        return np.minimum(np.sqrt(fall), _DEEPEST_SIGMAS)
 
-def bounds(
-    fitter: Fitter, sample: Samples, peak: Peaks, quantities: Quantities, levels: np.ndarray
-) -> np.ndarray:
-    """Rows lo1, hi1, lo2, hi2 of one experiment's quantities, at those rows of `levels`."""
-    best, wanted = quantities.values(peak.best[0], peak.x[0]), np.sqrt(levels)
-    sign, is_eta = np.array([-1, 1, -1, 1])[:, None], quantities.alone
-    one_event = _one_event(quantities, peak.best[0])
-    room = np.where(sign < 0, best, np.where(is_eta, np.inf, 1 - best))
-    limit = room * (1 - _NEAREST)
-    near, far = np.zeros((2, *levels.shape)), np.full((2, *levels.shape), np.inf)  # distance, depth
-    # An interval holds at least the best values at all the masses that its level allows.
-    is_allowed = peak.mass_falls[0] < levels[..., None]
-    outward = sign[..., None] * (_unheld(peak, quantities)[0] - best[:, None])
-    farthest = np.max(outward, axis=-1, where=is_allowed, initial=0.0)
-    distance = np.minimum(np.maximum(wanted * np.maximum(best / 6, one_event), farthest), limit)
-    for _ in range(_ROUNDS):
-        values = (best + sign * distance)[None]
-        fall = falls(fitter, sample, peak, quantities, values, deepest=levels + 1)[0]
-        here = np.stack([distance, np.sqrt(fall)])
-        near, far = np.where(here[1] < wanted, here, near), np.where(here[1] < wanted, far, here)
-        with np.errstate(all="ignore"):
-            share = (wanted - near[1]) / (far[1] - near[1])
-            inside = near[0] + np.clip(share, 0.15, 0.85) * (far[0] - near[0])
-            beyond = near[0] * np.clip(1.2 * wanted / near[1], 1.3, 8)
-            crossing = near[0] + share * (far[0] - near[0])
-        distance = np.minimum(np.where(np.isfinite(far[0]), inside, np.nan_to_num(beyond)), limit)
-    return best + sign * np.where(np.isfinite(far[0]), crossing, room)
+    differences = np.abs(sigmas_from(quick) - sigmas_from(full))[is_good]
+    return bool((differences.mean(axis=0) > _AGREEMENT).any())

@@ -1,129 +1,268 @@
-"""Many concave problems at once: over experiments, masses and quantities that are held fixed."""
+"""Many halo-independent fits at once: over experiments, WIMP masses and values that are held.
 
-from typing import Any, NamedTuple
+Each fit finds the weights x, which are the events from each step of eta and from each free
+background. A `Fitter` sets up the concave likelihood of these weights at every mass, and sends
+batches of such problems to the solver in `concave.py`. What goes in and comes out is NumPy.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Real
 
 from jaxdm.backend.compiling import split
 from jaxdm.backend.devices import mapped
-from jaxdm.inference.halo_independent.columns import Columns
-from jaxdm.inference.halo_independent.concave import ACCEPTABLE, Solution, Terms, solve
+from jaxdm.inference.halo_independent.columns import Columns, background_names
+from jaxdm.inference.halo_independent.concave import (
+    ACCEPTABLE_GAP,
+    Candidate,
+    ConcaveProblem,
+    solve,
+)
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 
-_BLOCK, _AT_ONCE = 128, 2**15  # problems in a call, and on the host
+Indices: TypeAlias = int | np.integer | np.ndarray
+"""One index, or an array of them."""
+
+_PROBLEMS_PER_CALL = 128  # of the compiled program
+_PROBLEMS_ON_HOST = 2**15  # whose inputs are copied together, which bounds the memory
 
 
 class Samples(NamedTuple):
-    """For each experiment: its counts, and the centres of its backgrounds' constraints."""
+    """The data of some experiments, real or simulated.
 
-    counts: np.ndarray
-    centres: np.ndarray
+    Attributes:
+        counts: the events in each bin.
+        centres: the centre of the Gaussian constraint on each weight. Only a constrained
+            background has one, and the other entries have no effect.
+    """
+
+    counts: Real[np.ndarray, "experiments bins"]
+    centres: Float[np.ndarray, "experiments weights"]
 
     def first(self, experiments: int) -> "Samples":
+        """The first so many experiments."""
         return Samples(self.counts[:experiments], self.centres[:experiments])
 
 
-def _solve(shared: Terms, row: tuple[Any, ...]) -> Solution:
-    index, counts, centre, line, target = row
-    own = {"counts": counts, "centre": centre, "line": line, "target": target}
-    matrix = shared.matrix[index] if len(shared.matrix) > 1 else shared.matrix[0]
-    return solve(shared._replace(matrix=matrix, **own))
+class SharedTerms(NamedTuple):
+    """The fields of a `ConcaveProblem` that all experiments share, with a matrix for each mass."""
+
+    matrix: Float[np.ndarray, "masses bins weights"]
+    rest: np.ndarray
+    precision: Float[np.ndarray, "weights"]
+    room: Float[np.ndarray, "weights"]
+
+
+class Maxima(NamedTuple):
+    """The results of an array of fits.
+
+    Attributes:
+        x: the best weights.
+        log: ln L there, less that of a perfect fit.
+        gap: the most that ln L could be higher.
+    """
+
+    x: Float[np.ndarray, "*fits weights"]
+    log: Float[np.ndarray, "*fits"]
+    gap: Float[np.ndarray, "*fits"]
+
+    @property
+    def failed(self) -> np.ndarray:
+        """Which fits are not proven to be near enough to their maximum."""
+        return ~(self.gap <= ACCEPTABLE_GAP)
 
 
 class Fitter:
-    """Weights are events: those of each step, then those of each free background above its least.
+    """Fits the steps of eta and the free backgrounds to counts, at any of a list of WIMP masses.
+
+    The weights x are events in the bins. First come those of each step, and then those of each
+    free background beyond the least that its prior allows. An `index` picks one of the masses.
 
     Attributes:
+        columns, fit_setup: the spectra of the steps, and the detectors and priors behind them.
         searched: how many of the columns' masses a fit chooses from. Any others come last.
-        sizes: for each mass, the events of each step at 1 s/km and one zeptobarn.
-        names, least, shares: the free backgrounds, their lowest events, and the part in the bins.
-        solved, failed: how many problems there were, and how many were not certified.
+        step_events: for each mass, the events of each step at a height of 1 s/km and 1e-45 cm^2.
+        names: the names of the free backgrounds.
+        centres: the centres of the weights' Gaussian constraints, as the priors give them.
+        terms: the parts of the likelihood that do not depend on the data.
+        solved, failed: how many fits there have been, and how many of them failed.
     """
 
     def __init__(self, columns: Columns, fit_setup: FitSetup, searched: int):
         self.columns, self.fit_setup, self.searched = columns, fit_setup, searched
-        space = fit_setup.space
         self.solved = self.failed = 0
-        every = [name for each in fit_setup.detector_models for name in each.backgrounds]
-        self.names = [name for name in every if name in space.names]
-        shapes = dict(zip(every, _normalized(columns.backgrounds.T, columns.totals).T, strict=True))
-        axes = space.axis(self.names)
-        low, high = axes.value(0.0, np), axes.value(1.0, np)
-        self.least = np.asarray(low)
-        given = dict(zip(every, columns.totals, strict=True)) | space.fixed
-        given |= zip(self.names, self.least, strict=True)
-        rest = sum(
-            (given[name] * shapes[name] for name in every), np.zeros(columns.signal.shape[1])
+        self.step_events = columns.signal.sum(axis=1)
+        self.names = [name for name in background_names(fit_setup) if name in fit_setup.space.names]
+
+        # A prior has its range in events, and its mean and precision in units of that range.
+        priors = fit_setup.space.axis(self.names)
+        least, most = priors.value(0.0, np), priors.value(1.0, np)
+        self._least_events = np.asarray(least)
+        fixed_spectrum, free_spectra = self._background_spectra()
+        # Of the events that a background's parameter counts, this share lies in the bins.
+        shares = np.maximum(free_spectra.sum(axis=0), 1e-12)
+        self._binned_shares = shares
+
+        of_steps = np.zeros(self.steps)  # they have no constraint and no upper bound
+        self.centres = np.append(of_steps, priors.mean * priors.span * shares)
+        self.terms = SharedTerms(
+            matrix=self._matrix(free_spectra / shares),
+            rest=fixed_spectrum,
+            precision=np.append(of_steps, priors.precision / (priors.span * shares) ** 2),
+            room=np.append(of_steps + np.inf, (most - least) * shares),
         )
-        free = np.reshape([shapes[name] for name in self.names], (len(self.names), len(rest))).T
-        self.sizes, self.shares = columns.signal.sum(axis=1), np.maximum(free.sum(axis=0), 1e-12)
-        steps = _normalized(columns.signal, self.sizes[:, None])
-        others = np.broadcast_to(free / self.shares, (len(steps), *free.shape))
-        none = np.zeros(self.steps)
-        self.centres = np.append(none, axes.mean * axes.span * self.shares)
-        self.terms = Terms(
-            matrix=np.concatenate([steps, others], axis=2),
-            rest=rest,
-            precision=np.append(none, axes.precision / (axes.span * self.shares) ** 2),
-            room=np.append(none + np.inf, (high - low) * self.shares),
-            **dict.fromkeys(("counts", "centre", "line", "target")),
+        outline, arrays = split(self.terms)
+        self._terms_on_device = outline.filled(jax.device_put(arrays))
+
+    def _background_spectra(self) -> tuple[np.ndarray, Float[np.ndarray, "bins free"]]:
+        """The background that is always there, and the spectrum of one event of each free one.
+
+        The first holds the fixed backgrounds, and each free one at its least.
+        """
+        columns, all_names = self.columns, background_names(self.fit_setup)
+        bins = columns.signal.shape[1]
+        per_event = _divided(columns.backgrounds.T, columns.background_totals).T
+        spectra = dict(zip(all_names, per_event, strict=True))
+        events = dict(zip(all_names, columns.background_totals, strict=True))
+        events |= self.fit_setup.space.fixed
+        events |= zip(self.names, self._least_events, strict=True)
+        fixed_spectrum = sum((events[name] * spectra[name] for name in all_names), np.zeros(bins))
+        free_spectra = np.reshape([spectra[name] for name in self.names], (len(self.names), bins))
+        return fixed_spectrum, free_spectra.T
+
+    def _matrix(
+        self, background_shapes: Float[np.ndarray, "bins free"]
+    ) -> Float[np.ndarray, "masses bins weights"]:
+        """For each mass, the spectra of the steps and the free backgrounds, each with sum 1."""
+        step_shapes = _divided(self.columns.signal, self.step_events[:, None])
+        at_all_masses = (len(step_shapes), *background_shapes.shape)
+        matrix = np.concatenate(
+            [step_shapes, np.broadcast_to(background_shapes, at_all_masses)], axis=2
         )
         # A step that no detector sees takes the shape of the fastest, so that it stays bounded.
-        self.terms.matrix[:, :, : self.steps] += (self.sizes == 0)[:, None] * steps[:, :, -1:]
-        outline, arrays = split(self.terms)
-        self._shared = outline.filled(jax.device_put(arrays))
+        is_unseen = self.step_events == 0
+        matrix[:, :, : self.steps] += is_unseen[:, None] * step_shapes[:, :, -1:]
+        return matrix
 
     @property
     def steps(self) -> int:
-        return self.sizes.shape[1]
+        """The number of steps of eta."""
+        return self.step_events.shape[1]
 
     @property
-    def log_masses(self) -> np.ndarray:
-        """The logarithms of the masses that are searched."""
+    def log_masses(self) -> Float[np.ndarray, "searched"]:
+        """The logarithms of the masses that are searched, in GeV."""
         return np.log(self.columns.masses[: self.searched])
 
-    def measured(self, counts: np.ndarray) -> Samples:
-        """With the constraints as they were given."""
+    def measured(self, counts: Real[np.ndarray, "experiments bins"]) -> Samples:
+        """Make experiments of these counts, with the constraints as the priors give them."""
         return Samples(counts, np.tile(self.centres, (len(counts), 1)))
 
-    def simulated(self, random: np.random.Generator, index: Any, x: np.ndarray) -> Samples:
-        """An experiment for each row of weights, with its constraints' centres drawn too."""
+    def with_constraints(
+        self, counts: Real[np.ndarray, "experiments bins"], events: Mapping[str, np.ndarray]
+    ) -> Samples:
+        """Make experiments whose constraints are centred on these `events` of each background."""
+        samples = self.measured(counts)
+        for i, name in enumerate(self.names):
+            weight = (events[name] - self._least_events[i]) * self._binned_shares[i]
+            samples.centres[:, self.steps + i] = weight
+        return samples
+
+    def simulated(
+        self,
+        random: np.random.Generator,
+        index: Indices,
+        x: Float[np.ndarray, "experiments weights"],
+    ) -> Samples:
+        """Draw an experiment from each row of true weights, with its constraints' centres too."""
         counts = random.poisson(self.expected(index, x)).astype(float)
         precision = np.where(self.terms.precision > 0, self.terms.precision, np.inf)
         return Samples(counts, x + random.standard_normal(x.shape) / np.sqrt(precision))
 
-    def expected(self, index: Any, x: np.ndarray) -> np.ndarray:
+    def expected(
+        self, index: Indices, x: Float[np.ndarray, "*fits weights"]
+    ) -> Float[np.ndarray, "*fits bins"]:
+        """The events that the weights `x` give in each bin, at the masses at `index`."""
         return np.einsum("...rc,...c->...r", self.terms.matrix[index], x) + self.terms.rest
 
-    def backgrounds(self, x: np.ndarray) -> dict[str, Any]:
-        """The recorded events of each free background."""
-        events = self.least + x[..., self.steps :] / self.shares
+    def backgrounds(self, x: Float[np.ndarray, "*fits weights"]) -> dict[str, np.ndarray]:
+        """The recorded events of each free background, at the weights `x`."""
+        events = self._least_events + x[..., self.steps :] / self._binned_shares
         return dict(zip(self.names, np.moveaxis(events, -1, 0), strict=True))
 
     def solve(
-        self, samples: Samples, owners: Any, index: Any, line: Any = 0.0, target: Any = 0.0
-    ) -> Solution:
-        """The samples at `owners`, at the masses at `index`. Arguments broadcast."""
+        self,
+        samples: Samples,
+        owners: Indices,
+        index: Indices,
+        line: float | np.ndarray = 0.0,
+        target: float | np.ndarray = 0.0,
+    ) -> Maxima:
+        """Make an array of fits, whose shape is that of the broadcast arguments.
+
+        Args:
+            samples: the experiments.
+            owners: which experiment each fit is made to.
+            index: at which mass each fit is made.
+            line, target: each fit's constraint line . x = target; by default none. `line` has a
+                further last axis, over the weights.
+        """
         owners, index, target = np.broadcast_arrays(owners, index, target)
-        shape, width = owners.shape, len(self.centres)
-        line = np.broadcast_to(line, (*shape, width)).reshape(-1, width)
-        scale = np.maximum(np.abs(line).max(axis=1), 1e-300)
-        flat = owners.ravel(), index.ravel(), line / scale[:, None], target.ravel() / scale
-        parts = []
-        for start in range(0, max(owners.size, 1), _AT_ONCE):
-            own, at, *held = (each[start : start + _AT_ONCE] for each in flat)
-            rows = at.astype(np.int32), samples.counts[own], samples.centres[own], *held
-            parts.append(mapped(_solve, self._shared, rows, cpu_batch=4, block=_BLOCK))
-        joined = (np.concatenate(each).astype(float) for each in zip(*parts, strict=True))
-        found = Solution(*(each.reshape(shape + each.shape[1:]) for each in joined))
-        self.solved, self.failed = self.solved + owners.size, self.failed + np.sum(failed(found))
-        return found
+        shape, weights = owners.shape, len(self.centres)
+        experiments, mass_indices = owners.ravel(), index.ravel()
+        lines = np.broadcast_to(line, (*shape, weights)).reshape(-1, weights)
+        # A line in units of eta~ is far too small for float32, so its largest entry is made 1.
+        scale = np.maximum(np.abs(lines).max(axis=1), 1e-300)
+        lines, targets = lines / scale[:, None], target.ravel() / scale
+
+        batches = []
+        for start in range(0, max(owners.size, 1), _PROBLEMS_ON_HOST):
+            part = slice(start, start + _PROBLEMS_ON_HOST)
+            inputs = _Batch(
+                mass_index=mass_indices[part].astype(np.int32),
+                counts=samples.counts[experiments[part]],
+                centre=samples.centres[experiments[part]],
+                line=lines[part],
+                target=targets[part],
+            )
+            batches.append(
+                mapped(
+                    _solve_one, self._terms_on_device, inputs, cpu_batch=4, block=_PROBLEMS_PER_CALL
+                )
+            )
+        x, log, gap = (np.concatenate(field).astype(float) for field in zip(*batches, strict=True))
+        maxima = Maxima(x.reshape(*shape, weights), log.reshape(shape), gap.reshape(shape))
+        self.solved += owners.size
+        self.failed += np.sum(maxima.failed)
+        return maxima
 
 
-def failed(solution: Solution) -> np.ndarray:
-    return ~(solution.gap <= ACCEPTABLE)
+class _Batch(NamedTuple):
+    """What differs from fit to fit: the mass, and the other fields of a `ConcaveProblem`.
+
+    On the host, each field has a first axis over the fits. `_solve_one` gets one fit's slice.
+    """
+
+    mass_index: np.ndarray
+    counts: np.ndarray
+    centre: np.ndarray
+    line: np.ndarray
+    target: np.ndarray
 
 
-def _normalized(values: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def _solve_one(shared: tuple[Array, ...], inputs: tuple[Array, ...]) -> Candidate:
+    """Put one problem together on the device, from `SharedTerms` and `_Batch`, and solve it."""
+    matrices, rest, precision, room = shared
+    mass_index, counts, centre, line, target = inputs
+    # With one mass, a whole batch of fits shares one matrix.
+    matrix = matrices[mass_index] if len(matrices) > 1 else matrices[0]
+    return solve(ConcaveProblem(matrix, rest, counts, centre, precision, room, line, target))
+
+
+def _divided(values: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """The values over their sums, or 0 where a sum is not positive."""
     return values / np.where(sums > 0, sums, np.inf)

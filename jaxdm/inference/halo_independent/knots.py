@@ -1,5 +1,10 @@
 """Where the steps of eta lie: at the speeds of the events, for each WIMP mass.
 
+The halo-independent fit writes the halo's mean inverse speed eta(v) as a sum of steps, and the
+knots are the speeds at which one step ends and the next begins. They are placed from each
+detector's table of rates, whose cells are narrow ranges of true recoil energy. A cell's speed is
+the least that a WIMP needs for that recoil, v_min.
+
 Each element of each detector asks for a fixed share of the knots, at speeds that follow from its
 own recoil energies. Where one target alone sees events, another mass therefore stretches the steps
 along with the events, and the likelihood stays exactly the same.
@@ -10,76 +15,93 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.inference.likelihoods.rate_model import RateModel
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
 
-_SEEN, _GLIMPSED = 0.01, 1e-5  # of the highest acceptance
-_UNFOLDINGS = 30
-_MOST_AT_EVENTS, _HALF_AT = 0.6, 100  # a share of the knots, and the events that get half of it
+_SEEN = 0.01  # a cell counts if its acceptance is over this share of the highest
+_GLIMPSED = 1e-5  # or over this share, if events come from it
+_UNFOLDINGS = 30  # iterations that trace the recorded events back to cells
+_MOST_AT_EVENTS = 0.6  # the share of the knots that follows the events, if there are very many
+_EVENTS_FOR_HALF = 100  # with so many events, half of that share does
 _NARROWEST = 1e-4  # step, in ln v, which float32 still resolves
-_BEYOND = (1.06, 1.15, 1.3, 1.6, 2.2, 4.0)  # times the last knot
+_BEYOND_REACH = (1.06, 1.15, 1.3, 1.6, 2.2, 4.0)  # further knots, as factors on the last within it
 
 
 class Footprint(NamedTuple):
-    """The recoils of one element in one detector, in the table's cells within its reach.
+    """The recoils of one element in one detector, in the cells that the detector can see.
 
     Attributes:
-        detector: the index of the data set.
-        energy: the cells' true energies in keV, and `log_width` their widths in ln E.
-        events: the share of the detector's `recorded` events that comes from each cell.
-        nuclei: a column of the isotopes' masses in GeV, and `shares` one of their abundances.
+        data_set: the index of the detector's data set.
+        energy: the cells' true energies in keV.
+        log_width: the cells' widths in ln(energy).
+        event_shares: the share of this element's recorded events that comes from each cell.
+        recorded: the number of events that the detector recorded.
+        isotope_masses, abundances: the isotopes' masses in GeV and their mass fractions.
+        splitting: the mass splitting of inelastic scattering in keV, or 0.
         claim: how many knots it asks for, relative to other footprints.
     """
 
-    detector: int
-    energy: np.ndarray
-    log_width: np.ndarray
-    events: np.ndarray
+    data_set: int
+    energy: Float[np.ndarray, "cells"]
+    log_width: Float[np.ndarray, "cells"]
+    event_shares: Float[np.ndarray, "cells"]
     recorded: float
-    nuclei: np.ndarray
-    shares: np.ndarray
+    isotope_masses: Float[np.ndarray, "isotopes 1"]
+    abundances: Float[np.ndarray, "isotopes 1"]
     splitting: float
     claim: float
 
-    def leading(self) -> "Footprint":
-        """With only the most abundant isotope, so that the steps keep to its energies at any mass.
+    def of_main_isotope(self) -> "Footprint":
+        """Keep only the most abundant isotope, so that the steps keep to its energies at any mass.
 
         With a splitting all are kept, since each has a lowest speed of its own.
         """
         if self.splitting:
             return self
-        return self._replace(nuclei=self.nuclei[[self.shares.argmax()]], shares=np.ones((1, 1)))
+        main_mass = self.isotope_masses[[self.abundances.argmax()]]
+        return self._replace(isotope_masses=main_mass, abundances=np.ones((1, 1)))
 
-    def speeds(self, wimp_mass: float, shift: float = 0.0) -> np.ndarray:
-        """v_min for each isotope and cell, at `shift` cells from the centres."""
-        root = np.sqrt(self.energy * np.exp(shift * self.log_width))
-        elastic = np.asarray(kinematics.alpha(wimp_mass, self.nuclei)) * root
-        return np.abs(elastic + np.asarray(kinematics.offset(self.splitting, self.nuclei)) / root)
+    def speeds(self, wimp_mass: float, shift: float = 0.0) -> Float[np.ndarray, "isotopes cells"]:
+        """v_min in km/s at the cells' centres, or at `shift` cell widths from them.
 
-    def speed_widths(self, wimp_mass: float) -> np.ndarray:
-        """How far v_min moves across each cell, in km/s."""
+        At the recoil energy Q, with an offset that is proportional to the splitting:
+
+            v_min = |alpha sqrt(Q) + offset / sqrt(Q)|
+        """
+        root_energy = np.sqrt(self.energy * np.exp(shift * self.log_width))
+        alpha = np.asarray(kinematics.alpha(wimp_mass, self.isotope_masses))
+        offset = np.asarray(kinematics.offset(self.splitting, self.isotope_masses))
+        return np.abs(alpha * root_energy + offset / root_energy)
+
+    def speed_widths(self, wimp_mass: float) -> Float[np.ndarray, "isotopes cells"]:
+        """How far v_min moves across each cell, in km/s. With a splitting, it may turn around."""
         below, centre, above = (self.speeds(wimp_mass, shift) for shift in (-0.5, 0.0, 0.5))
         return np.abs(above - centre) + np.abs(centre - below)
 
-    def wanted_knots(self, wimp_mass: float) -> np.ndarray:
-        """The part of its `claim` that falls to each isotope and cell.
+    def wanted_knots(self, wimp_mass: float) -> Float[np.ndarray, "isotopes cells"]:
+        """Divide the footprint's `claim` among its isotopes and cells.
 
         One part follows the square root of the events' density in ln v, which resolves both their
-        peak and their tail. The rest covers the reach, in steps that widen away from the events.
+        peak and their tail. The rest covers all speeds that the detector sees, in steps that widen
+        away from the events.
         """
-        speeds, events = self.speeds(wimp_mass), self.shares * self.events
-        shifted = speeds + 0.1 * np.average(speeds, weights=events)  # v_min may reach zero
-        logs, widths = np.log(shifted), self.speed_widths(wimp_mass) / shifted
-        distance = np.abs(logs - np.average(logs, weights=events))
-        spread = np.sqrt(np.average(distance**2, weights=events)) + np.ptp(logs) / (
-            self.recorded + 1
-        )
-        at_events = self.shares * np.sqrt(self.events * widths)
-        in_reach = self.shares * widths / (distance + 2 * spread + _NARROWEST)
-        share = _MOST_AT_EVENTS * self.recorded / (self.recorded + _HALF_AT)
+        speeds = self.speeds(wimp_mass)
+        events = self.abundances * self.event_shares
+        shifted_speeds = speeds + 0.1 * np.average(speeds, weights=events)  # v_min may reach zero
+        log_speeds = np.log(shifted_speeds)
+        log_widths = self.speed_widths(wimp_mass) / shifted_speeds
+        # A few events say little about their spread, so it is widened towards the whole range.
+        distance = np.abs(log_speeds - np.average(log_speeds, weights=events))
+        deviation = np.sqrt(np.average(distance**2, weights=events))
+        spread = deviation + np.ptp(log_speeds) / (self.recorded + 1)
+
+        at_events = self.abundances * np.sqrt(self.event_shares * log_widths)
+        in_reach = self.abundances * log_widths / (distance + 2 * spread + _NARROWEST)
+        share = _MOST_AT_EVENTS * self.recorded / (self.recorded + _EVENTS_FOR_HALF)
         mixed = share * at_events / at_events.sum() + (1 - share) * in_reach / in_reach.sum()
         return self.claim * mixed
 
@@ -87,42 +109,72 @@ class Footprint(NamedTuple):
 def make_footprints(
     rate_models: Sequence[RateModel], counts: Sequence[np.ndarray], interaction: Interaction | None
 ) -> list[Footprint]:
-    """One for each element that scatters, from each data set's `counts` in its bins."""
-    footprints, splitting = [], float(getattr(interaction, "splitting", None) or 0)
-    for index, rate_model in enumerate(jax.device_get(list(rate_models))):
-        recoils, matrix = rate_model.table.recoils, rate_model.rows.rows.matrix.astype(float)
-        energy, log_width = recoils.energy.astype(float), 2 * recoils.spread.astype(float)
-        acceptance = matrix.sum(axis=-1) / (log_width * energy)
-        events, count = _unfolded(matrix, counts[index]), float(counts[index].sum())
-        for element, channel in recoils.owners:
-            nuclei = [nucleus for nucleus in recoils.target.nuclei if nucleus.element == element]
-            scatters = np.array([interaction is None or interaction._sees(n) for n in nuclei])
-            is_seen = acceptance[channel] > _SEEN * acceptance.max()
-            if not (scatters.any() and is_seen.any()):
-                continue
-            # A light WIMP's events may all be recoils that the resolution lifts over the threshold.
-            is_source = events[channel] > _SEEN * events[channel].max()
-            kept = is_seen | (is_source & (acceptance[channel] > _GLIMPSED * acceptance.max()))
-            _, masses, shares = isotopes(recoils.target, element)[:, scatters, None]
-            footprint = Footprint(
-                detector=index,
-                energy=energy[channel, kept],
-                log_width=log_width[channel, kept],
-                events=_smoothed_shares(events[channel, kept], count),
-                recorded=count,
-                nuclei=masses,
-                shares=shares,
-                splitting=splitting,
-                claim=(count + 1) ** 0.25 / len(recoils.owners),
-            )
-            footprints.append(footprint)
+    """Make a footprint for each element that scatters, from each data set's `counts` in bins."""
+    footprints = []
+    for data_set, rate_model in enumerate(jax.device_get(list(rate_models))):
+        footprints += _footprints_of_data_set(data_set, rate_model, counts[data_set], interaction)
     return footprints
 
 
-def _unfolded(matrix: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The recorded events that come from each channel and cell, by Richardson and Lucy's rule."""
+def _footprints_of_data_set(
+    data_set: int,
+    rate_model: RateModel,
+    counts: Float[np.ndarray, "bins"],
+    interaction: Interaction | None,
+) -> list[Footprint]:
+    """Make the footprints of one detector's elements.
+
+    Its table has a channel for each group of elements that are measured alike, and a matrix that
+    takes the spectrum in each channel and cell to the events in each bin.
+    """
+    assert rate_model.rows is not None
+    recoils = rate_model.table.recoils
+    matrix = np.asarray(rate_model.rows.rows.matrix).astype(float)
+    energy = np.asarray(recoils.energy).astype(float)
+    log_width = 2 * np.asarray(recoils.spread).astype(float)
+    acceptance = matrix.sum(axis=-1) / (log_width * energy)
+    events = _unfolded(matrix, counts)
+    recorded = float(counts.sum())
+
+    footprints = []
+    for element, channel in recoils.owners:
+        nuclei = [nucleus for nucleus in recoils.target.nuclei if nucleus.element == element]
+        scatters = np.array([interaction is None or interaction._sees(n) for n in nuclei])
+        is_seen = acceptance[channel] > _SEEN * acceptance.max()
+        if not (scatters.any() and is_seen.any()):
+            continue
+        # A light WIMP's events may all be recoils that the resolution lifts over the threshold.
+        gives_events = events[channel] > _SEEN * events[channel].max()
+        is_glimpsed = acceptance[channel] > _GLIMPSED * acceptance.max()
+        kept = is_seen | (gives_events & is_glimpsed)
+        _, isotope_masses, abundances = isotopes(recoils.target, element)[:, scatters, None]
+        footprint = Footprint(
+            data_set=data_set,
+            energy=energy[channel, kept],
+            log_width=log_width[channel, kept],
+            event_shares=_smoothed_shares(events[channel, kept], recorded),
+            recorded=recorded,
+            isotope_masses=isotope_masses,
+            abundances=abundances,
+            splitting=float(getattr(interaction, "splitting", None) or 0),
+            claim=(recorded + 1) ** 0.25 / len(recoils.owners),
+        )
+        footprints.append(footprint)
+    return footprints
+
+
+def _unfolded(
+    matrix: Float[np.ndarray, "channels cells bins"], counts: Float[np.ndarray, "bins"]
+) -> Float[np.ndarray, "channels cells"]:
+    """Estimate how many of the recorded events come from each channel and cell.
+
+    This repeats Richardson and Lucy's rule, from a flat spectrum s. R[c, b] takes cell c to bin b:
+
+        s[c] <- s[c] (sum over b of R[c, b] counts[b] / expected[b]) / (sum over b of R[c, b])
+    """
     response = np.maximum(matrix, 0.0).reshape(-1, len(counts))
-    accepted, spectrum = response.sum(axis=1), np.ones(len(response))
+    accepted = response.sum(axis=1)
+    spectrum = np.ones(len(response))
     for _ in range(_UNFOLDINGS):
         expected = spectrum @ response
         ratios = np.divide(counts, expected, out=np.zeros(len(counts)), where=expected > 0)
@@ -130,63 +182,87 @@ def _unfolded(matrix: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (spectrum * accepted).reshape(matrix.shape[:2])
 
 
-def _smoothed_shares(events: np.ndarray, count: float) -> np.ndarray:
-    """Each cell's share, blurred so that knots do not follow single events. No events give even."""
+def _smoothed_shares(
+    events: Float[np.ndarray, "cells"], recorded: float
+) -> Float[np.ndarray, "cells"]:
+    """Each cell's share of the events, blurred so that the knots do not follow single events.
+
+    The Gaussian blur narrows with the number of `recorded` events. With none, the shares are
+    nearly even.
+    """
     cells = np.arange(len(events))
     events = events + 0.01 / len(events)
-    spread = np.sqrt(np.average((cells - np.average(cells, weights=events)) ** 2, weights=events))
-    width = 0.4 * spread * (count + 1) ** -0.2 + len(cells) / (4 * count + 4)
-    half = min(int(5 * width) + 1, len(cells))
-    kernel = np.exp(-((np.arange(-half, half + 1) / width) ** 2) / 2)
-    blurred = np.convolve(np.pad(events, half), kernel, mode="valid")
+    mean_cell = np.average(cells, weights=events)
+    spread = np.sqrt(np.average((cells - mean_cell) ** 2, weights=events))
+    width = 0.4 * spread * (recorded + 1) ** -0.2 + len(cells) / (4 * recorded + 4)
+    half_length = min(int(5 * width) + 1, len(cells))
+    kernel = np.exp(-((np.arange(-half_length, half_length + 1) / width) ** 2) / 2)
+    blurred = np.convolve(np.pad(events, half_length), kernel, mode="valid")
     return blurred / blurred.sum()
 
 
 def reach_at(footprints: Sequence[Footprint], wimp_mass: float) -> tuple[float, float]:
-    """The least and the greatest v_min of the recoils that some detector accepts."""
+    """The reach: the least and the greatest v_min in km/s of the recoils that a detector sees."""
     speeds = np.concatenate([footprint.speeds(wimp_mass).ravel() for footprint in footprints])
     return speeds.min(), speeds.max()
 
 
 def knots_at(
-    footprints: Sequence[Footprint], wimp_mass: float, steps: int, is_plain: bool
-) -> np.ndarray:
-    """The edges of so many `steps`, in km/s. The first and the last take all beyond the reach.
+    footprints: Sequence[Footprint], wimp_mass: float, steps: int, *, is_plain: bool
+) -> Float[np.ndarray, "knots"]:
+    """The edges of so many `steps`, in km/s.
 
-    Unless the interaction `is_plain`, a rate depends on how much faster than that the WIMPs are,
-    so several steps lie above the reach.
+    The first step takes all WIMPs below the reach. If the interaction `is_plain`, which is the
+    default one, a last step takes all those above it. Otherwise a rate may depend on how much
+    faster they are, so several steps lie above the reach, if there are enough to spare.
     """
-    beyond = np.array(_BEYOND)
-    if is_plain or steps < 4 * len(_BEYOND):
+    beyond = np.array(_BEYOND_REACH)
+    if is_plain or steps < 4 * len(_BEYOND_REACH):
         beyond = np.array([2.0])
-    inner = _quantiles([f.leading() for f in footprints], wimp_mass, steps - len(beyond))
+    of_main_isotopes = [footprint.of_main_isotope() for footprint in footprints]
+    inner = _knots_in_reach(of_main_isotopes, wimp_mass, steps - len(beyond))
+    log_knots = np.log(np.maximum(inner, 0.1 * inner[1]))  # the lowest cell may reach down to zero
+    # Push each knot up until it is at least `_NARROWEST` above the one before.
     least_rise = _NARROWEST * np.arange(len(inner))
-    logs = np.log(np.maximum(inner, 0.1 * inner[1]))  # the lowest cell may reach down to zero
-    inner = np.exp(np.maximum.accumulate(logs - least_rise) + least_rise)
+    inner = np.exp(np.maximum.accumulate(log_knots - least_rise) + least_rise)
     return np.concatenate([[0.0], inner, beyond * inner[-1]])
 
 
-def _quantiles(footprints: Sequence[Footprint], wimp_mass: float, count: int) -> np.ndarray:
-    """Speeds that divide the wanted knots evenly, with each cell's spread over its width."""
-    speeds = np.concatenate([f.speeds(wimp_mass).ravel() for f in footprints])
-    widths = np.concatenate([f.speed_widths(wimp_mass).ravel() for f in footprints])
-    wanted = np.concatenate([f.wanted_knots(wimp_mass).ravel() for f in footprints])
-    ends = np.concatenate([speeds - widths / 2, speeds + widths / 2])
-    order = np.argsort(ends)
-    density = np.cumsum(np.concatenate([wanted / widths, -wanted / widths])[order])
-    below = np.append(0, np.cumsum(np.maximum(density[:-1], 0) * np.diff(ends[order])))
-    return np.interp(np.linspace(0, below[-1], count), below, ends[order])
+def _knots_in_reach(
+    footprints: Sequence[Footprint], wimp_mass: float, count: int
+) -> Float[np.ndarray, "knots"]:
+    """So many speeds that divide the footprints' `wanted_knots` into equal parts.
+
+    What each cell wants is spread evenly over its width in speed.
+    """
+    speeds = np.concatenate([part.speeds(wimp_mass).ravel() for part in footprints])
+    widths = np.concatenate([part.speed_widths(wimp_mass).ravel() for part in footprints])
+    wanted = np.concatenate([part.wanted_knots(wimp_mass).ravel() for part in footprints])
+    # The density of wanted knots jumps up at each cell's lower edge, and down at its upper one.
+    edges = np.concatenate([speeds - widths / 2, speeds + widths / 2])
+    jumps = np.concatenate([wanted / widths, -wanted / widths])
+    order = np.argsort(edges)
+    edges, density = edges[order], np.cumsum(jumps[order])
+    wanted_below = np.append(0, np.cumsum(np.maximum(density[:-1], 0) * np.diff(edges)))
+    return np.interp(np.linspace(0, wanted_below[-1], count), wanted_below, edges)
 
 
 def cell_widths(
-    footprints: Sequence[Footprint], wimp_mass: float, knots: np.ndarray, detectors: int
-) -> np.ndarray:
-    """For each detector, how many steps wide its table's cells are where its events lie."""
-    widest = np.zeros(detectors)
+    footprints: Sequence[Footprint],
+    wimp_mass: float,
+    knots: Float[np.ndarray, "knots"],
+    data_sets: int,
+) -> Float[np.ndarray, "data_sets"]:
+    """For each data set, how many steps wide its table's cells are where its events lie.
+
+    That is the mean over an element's events, for the element where it is greatest. It is 0 for a
+    data set with no events.
+    """
+    widest = np.zeros(data_sets)
     for footprint in footprints:
-        step = np.searchsorted(knots[1:-1], footprint.speeds(wimp_mass))
-        in_steps = footprint.speed_widths(wimp_mass) / np.diff(knots)[step]
-        mean = np.average(in_steps, weights=footprint.shares * footprint.events)
+        step_of_cell = np.searchsorted(knots[1:-1], footprint.speeds(wimp_mass))
+        in_steps = footprint.speed_widths(wimp_mass) / np.diff(knots)[step_of_cell]
+        mean = np.average(in_steps, weights=footprint.abundances * footprint.event_shares)
         if footprint.recorded > 0:
-            widest[footprint.detector] = max(widest[footprint.detector], mean)
+            widest[footprint.data_set] = max(widest[footprint.data_set], mean)
     return widest

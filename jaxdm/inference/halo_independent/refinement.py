@@ -1,30 +1,36 @@
-"""A fit whose cells, masses and steps are fine enough for its data.
+"""A halo-independent fit whose grids are fine enough for its data.
 
-Each is checked at the answer, and made finer until it passes. What cannot be is reported.
+There are three grids: the cells of true recoil energy in each detector's table of rates, the WIMP
+masses that are tried, and the steps of eta. Each is checked at the answer, and made finer until it
+passes. A warning names any that cannot be made fine enough.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxdm.errors import warn
 from jaxdm.inference.halo_independent import setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import smoothed
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples, failed
+from jaxdm.inference.halo_independent.fitter import Fitter, Maxima, Samples
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 
 _MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # for one mass, and for many
 _MOST_STEPS, _MOST_ZOOMS = 192, 3
 _WIDEST_CELL = 0.6  # in steps, so that the table also resolves the halved steps of the check
+_TWO_SIGMA_FALL = 4  # of 2 ln L
 _FEWEST_MASSES = 9  # within two sigma of the best
 _MOST_MISFIT = 2.0  # in 2 ln L, between the steps and a smooth eta that has no noise
 _ACTIVE = 0.01  # events, from which a step counts as a free parameter
+# After a zoom, each of these shares of the masses is spread over those within this fall of 2 ln L.
+_ZOOM_SHARES = ((0.25, np.inf), (0.35, 36), (0.4, 9))
 
 
 class RefinedFit(NamedTuple):
-    """A fitter, the one sample for which it was made, and that sample's fit at every mass."""
+    """A fitter, the one experiment that it was made for, and its fit at every mass."""
 
     fitter: Fitter
     sample: Samples
@@ -34,41 +40,50 @@ class RefinedFit(NamedTuple):
 def refined_fit(
     fit_setup: FitSetup,
     bins: Sequence[np.ndarray],
-    counts: np.ndarray,
+    counts: Float[np.ndarray, "bins"],
     steps: int,
     cells: int | None,
     extra_masses: Sequence[float] = (),
 ) -> RefinedFit:
-    """Fit `counts` in `bins`, with at least so many `steps` and `cells`.
+    """Fit one experiment, with grids that are made finer until they suit it, or the fit fails.
 
-    Unless `cells` were given, the tables start with twice the design's, since a step of eta is
-    sharper than a halo. `extra_masses` get columns too, but are not searched.
+    Args:
+        fit_setup: the detectors and the priors.
+        bins, counts: each data set's pairs of edges, and the events in all the bins.
+        steps: the least number of steps of eta.
+        cells: the user's number of cells, which `fit_setup` has already. If it is None, the tables
+            start with twice the usual number, since a step of eta is sharper than a halo.
+        extra_masses: masses in GeV at which the fitter can fit too, but which are not searched.
     """
     if cells is None:
         fit_setup = fit_setup.with_cells([2 * size for size in fit_setup.cells])
-    masses, zooms = setup.searched_masses(fit_setup), 0
+    masses = setup.searched_masses(fit_setup)
+    zooms = 0
     while True:
         fitter = setup.make_fitter(fit_setup, bins, counts, steps, masses, extra_masses)
-        if (finer_cells := _cells_needed(fitter)) != fit_setup.cells:
-            fit_setup = fit_setup.with_cells(finer_cells)
+        needed_cells = _cells_needed(fitter)
+        if needed_cells != fit_setup.cells:
+            fit_setup = fit_setup.with_cells(needed_cells)
             continue
         sample = fitter.measured(counts[None])
         fit = RefinedFit(fitter, sample, find_peaks(fitter, sample, thorough=True))
         if fit.peak.failed[0]:
             return fit
         if not _has_enough_masses(fit.peak) and zooms < _MOST_ZOOMS:
-            masses, zooms = _zoomed(masses, fit.peak.mass_falls[0]), zooms + 1
+            masses = _zoomed_masses(masses, fit.peak.mass_falls[0])
+            zooms += 1
             continue
         has_enough_steps = _has_enough_steps(fit, bins)
         if has_enough_steps or 2 * steps > _MOST_STEPS:
-            _report(fit, has_enough_steps)
+            _warn_if_coarse(fit, has_enough_steps)
             return fit
         steps *= 2
 
 
 def _cells_needed(fitter: Fitter) -> tuple[int, ...]:
-    """Each table's cells, doubled until they are narrower than the steps where its events lie."""
-    needed, most = [], _MOST_CELLS if fitter.searched == 1 else _MOST_CELLS_SEARCHING
+    """Double each table's cells until they are narrower than the steps where its events lie."""
+    most = _MOST_CELLS if fitter.searched == 1 else _MOST_CELLS_SEARCHING
+    needed = []
     for cells, width in zip(fitter.fit_setup.cells, fitter.columns.cell_widths, strict=True):
         while width > _WIDEST_CELL and 2 * cells <= most:
             cells, width = 2 * cells, width / 2
@@ -77,56 +92,87 @@ def _cells_needed(fitter: Fitter) -> tuple[int, ...]:
 
 
 def _has_enough_masses(peak: Peaks) -> bool:
+    """Whether the mass is known, or enough of those that are tried lie within two sigma."""
     falls = peak.mass_falls[0]
-    return len(falls) == 1 or bool(np.sum(falls < 4) >= _FEWEST_MASSES)
+    return len(falls) == 1 or bool(np.sum(falls < _TWO_SIGMA_FALL) >= _FEWEST_MASSES)
 
 
-def _zoomed(masses: np.ndarray, falls: np.ndarray) -> np.ndarray:
-    """As many masses over the same range, but most of them within three and six sigma."""
-    logs = np.log(masses)
-    nearest = np.minimum(falls[:-1], falls[1:]) - falls.min()
-    wanted = np.zeros(len(nearest))
-    for share, fall in ((0.25, np.inf), (0.35, 36), (0.4, 9)):
-        widths = np.diff(logs) * (nearest <= fall)
+def _zoomed_masses(
+    masses: Float[np.ndarray, "masses"], falls: Float[np.ndarray, "masses"]
+) -> Float[np.ndarray, "masses"]:
+    """Make as many masses over the same range, but most of them within three and six sigma.
+
+    `falls` says how far 2 ln L lies below its peak at each of the present masses.
+    """
+    log_masses = np.log(masses)
+    fall_of_gap = np.minimum(falls[:-1], falls[1:]) - falls.min()  # between neighbouring masses
+    wanted = np.zeros(len(fall_of_gap))
+    for share, greatest_fall in _ZOOM_SHARES:
+        widths = np.diff(log_masses) * (fall_of_gap <= greatest_fall)
         wanted += share * widths / widths.sum()
-    return np.exp(setup.respaced(logs, wanted))
+    return np.exp(setup.respaced(log_masses, wanted))
 
 
 def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
     """Compare with twice the steps, at the best mass and at the ends of its 95% interval.
 
-    The finer steps must not fit the data better than their further freedom explains, which finds
-    a sharp feature. And the present steps must reproduce the finer fit once it is smoothed, which
-    finds a bias that the noise of a large sample would hide.
+    The steps are enough unless the finer fit succeeds and shows a sharp feature or a bias.
     """
     coarse, sample, peak = fit
     index = peak.best
     if coarse.searched > 1:
-        allowed = np.flatnonzero(peak.mass_falls[0] <= peak.mass_falls[0].min() + 4)
+        falls = peak.mass_falls[0]
+        allowed = np.flatnonzero(falls <= falls.min() + _TWO_SIGMA_FALL)
         index = np.array([allowed[0], peak.best[0], allowed[-1]])
-    masses, rows = coarse.columns.masses[index], np.arange(len(index))
+    masses = coarse.columns.masses[index]
     fine = setup.make_fitter(coarse.fit_setup, bins, sample.counts[0], 2 * coarse.steps, masses)
-    finer = fine.solve(fine.measured(sample.counts), 0, rows)
-    gain = 2 * (finer.log - peak.logs[0, index])
-    active = [np.sum(x > _ACTIVE, axis=1) for x in (finer.x, peak.weights[0, index])]
-    freedom = np.maximum(active[0] - active[1], 0) + 2
-    is_sharper = gain > freedom + 3 * np.sqrt(2 * freedom)
-
-    smooth = np.array([smoothed(fine, row, x) for row, x in enumerate(finer.x)])
-    centres = np.hstack([np.zeros((len(rows), coarse.steps)), smooth[:, fine.steps :]])
-    misfit = -2 * coarse.solve(Samples(fine.expected(rows, smooth), centres), rows, index).log
-    return not np.any(~failed(finer) & (is_sharper | (misfit > _MOST_MISFIT)))
+    fine_fits = fine.solve(fine.measured(sample.counts), owners=0, index=np.arange(len(masses)))
+    is_sharp = _shows_sharp_feature(fine_fits, peak, index)
+    is_biased = _shows_bias(fine_fits, fine, coarse, index)
+    return not np.any(~fine_fits.failed & (is_sharp | is_biased))
 
 
-def _report(fit: RefinedFit, has_enough_steps: bool) -> None:
-    """Warn of what is still too coarse."""
+def _shows_sharp_feature(
+    fine_fits: Maxima, coarse_peak: Peaks, index: Int[np.ndarray, "masses"]
+) -> Bool[np.ndarray, "masses"]:
+    """Whether the finer steps fit the data better than their further freedom explains.
+
+    By chance, the gain in 2 ln L is like a chi^2 with a degree of freedom for each further active
+    step. Two more are allowed, and the gain must exceed that mean by three standard deviations.
+    """
+    gain = 2 * (fine_fits.log - coarse_peak.logs[0, index])
+    fine_active = np.sum(fine_fits.x > _ACTIVE, axis=1)
+    coarse_active = np.sum(coarse_peak.weights[0, index] > _ACTIVE, axis=1)
+    freedom = np.maximum(fine_active - coarse_active, 0) + 2
+    return gain > freedom + 3 * np.sqrt(2 * freedom)
+
+
+def _shows_bias(
+    fine_fits: Maxima, fine: Fitter, coarse: Fitter, index: Int[np.ndarray, "masses"]
+) -> Bool[np.ndarray, "masses"]:
+    """Whether the coarse steps fail to reproduce the finer fit, smoothed and with no noise.
+
+    This finds a bias that the noise of a large sample would hide. `index` picks the coarse
+    fitter's masses that are those of the fine one.
+    """
+    rows = np.arange(len(index))
+    smooth_x = np.array([smoothed(fine, row, x) for row, x in enumerate(fine_fits.x)])
+    centres = np.hstack([np.zeros((len(rows), coarse.steps)), smooth_x[:, fine.steps :]])
+    noiseless = Samples(fine.expected(rows, smooth_x), centres)
+    misfit = -2 * coarse.solve(noiseless, rows, index).log
+    return misfit > _MOST_MISFIT
+
+
+def _warn_if_coarse(fit: RefinedFit, has_enough_steps: bool) -> None:
+    """Warn of each grid that is still too coarse."""
     fitter = fit.fitter
-    if (widths := fitter.columns.cell_widths).max() > 1:
-        index = widths.argmax()
+    cell_widths = fitter.columns.cell_widths
+    if cell_widths.max() > 1:
+        data_set = cell_widths.argmax()
         warn(
-            f"the events of data set {index + 1} fill so little of its range that "
-            f"{fitter.fit_setup.cells[index]} cells do not resolve the steps of eta~: narrow the "
-            "range from q_min to q_max, or raise cells"
+            f"the events of data set {data_set + 1} fill so little of its range that "
+            f"{fitter.fit_setup.cells[data_set]} cells do not resolve the steps of eta~: narrow "
+            "the range from q_min to q_max, or raise cells"
         )
     if not _has_enough_masses(fit.peak):
         warn(

@@ -120,7 +120,7 @@ def test_a_held_value_is_fitted_at_its_best_mass(two_targets, thorough):
     quantities = eta_profiles.make_quantities(fitter, np.array([250.0, 450.0]), np.empty(0))
     values = quantities.values(peak.best, peak.x)[:, None] * np.array([[0.7], [1.3]])
     every_mass = fitter.solve(
-        sample, 0, np.arange(fitter.searched)[:, None, None], quantities.above[:, None], values
+        sample, 0, np.arange(fitter.searched)[:, None, None], quantities.numerator[:, None], values
     )
     logs = np.where(np.isfinite(every_mass.gap), every_mass.log, -np.inf)
     expected = np.sqrt(2 * (peak.top - logs.max(axis=0)))
