@@ -1,5 +1,8 @@
 """Finished batches on the disk, from which an interrupted job goes on.
 
+A job is a long computation made of steps, and a step computes rows of arrays, a batch at a time.
+The job's set-up and each of its steps are identified by a digest, a checksum of what they compute.
+
 Each run appends to a new file, KIND-SETUP-RUN.checkpoint, and reads those of earlier runs with the
 same set-up. No file is ever rewritten, so a kill at any moment leaves the earlier records whole,
 and any number of processes may share a folder.
@@ -24,14 +27,16 @@ from jaxdm.backend.atomic import explained, prepare_folder
 from jaxdm.errors import InputError, warn
 from jaxdm.jobs.packing import Arrays, Pieces, packed_pieces, unpack
 
-_HEADER = struct.Struct("<32sQQI")  # the step, its first row, the bytes that follow, the checksum
+# The step's digest, the record's first row, the number of bytes that follow, and their checksum.
+_HEADER = struct.Struct("<32sQQI")
 _SUFFIX = ".checkpoint"
 
-_of_results: "weakref.WeakKeyDictionary[object, Checkpoint]" = weakref.WeakKeyDictionary()
+# The checkpoint behind each finished result that has not been saved yet.
+_unsaved_results: "weakref.WeakKeyDictionary[object, Checkpoint]" = weakref.WeakKeyDictionary()
 
 
 class _Record(NamedTuple):
-    """Where the arrays of a step, from its row `start` on, are in a file."""
+    """Where a step's rows from `start` on are kept: `size` bytes at `offset` in a file."""
 
     start: int
     path: pathlib.Path
@@ -41,43 +46,58 @@ class _Record(NamedTuple):
 
 
 class Checkpoint:
-    """The finished batches of one job, in a `folder`. Making one tries the folder.
+    """The finished batches of one job, in files. Making one raises if the folder is not usable.
 
-    A step is named by 32 bytes, which must depend on the whole set-up. `warn` is given any warning.
+    A step is named by a digest of 32 bytes, which must depend on the whole set-up.
+
+    Args:
+        folder: where the files are kept. It is made if it does not exist.
+        warn: the function that is given any warning.
+
+    Attributes:
+        has_work: whether this run or an earlier one has kept anything.
+        is_complete: whether it holds all the batches that it was given. A failed write ends that.
     """
 
     def __init__(self, folder: str | os.PathLike[str], warn: Callable[[str], None] = warn):
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise InputError(f"checkpoint is the path of a folder, not {folder!r}")
-        self._is_own_folder = not os.path.exists(os.path.expanduser(folder))
-        self.folder, self._warn = prepare_folder(os.path.expanduser(folder)), warn
-        self.has_work = False  # whether this run or an earlier one has kept anything
-        self.is_complete = True  # whether it has all the batches that it was given
-        self._folder = self.folder.absolute()  # a notebook may change its working folder
-        self._stem: str | None = None
+        folder = os.path.expanduser(folder)
+        self._is_own_folder = not os.path.exists(folder)  # which may be removed with the files
+        self.folder = prepare_folder(folder)
+        self.has_work = False
+        self.is_complete = True
+        self._warn = warn
+        self._absolute_folder = self.folder.absolute()  # a notebook may change its working folder
+        self._stem: str | None = None  # KIND-SETUP, once the checkpoint is open
         self._run = secrets.token_hex(4)
-        self._records: dict[bytes, list[_Record]] = collections.defaultdict(list)
-        self._writer = ThreadPoolExecutor(1)
+        self._records_by_step: dict[bytes, list[_Record]] = collections.defaultdict(list)
+        self._writer = ThreadPoolExecutor(max_workers=1)
         self._writing: Future[None] | None = None
 
     def open(self, kind: str, setup: bytes) -> None:
-        """Find what earlier runs of this `kind` of job kept for the digest `setup`."""
+        """Find what earlier runs of this `kind` of job kept for the digest `setup`.
+
+        It warns if the folder has files of this kind for another set-up.
+        """
         self._stem = f"{kind}-{setup.hex()[:16]}"
-        own = self._files()
-        for path in own:
+        own_files = self._files()
+        for path in own_files:
             with explained("read", path):
-                self._index(path)
-        self.has_work = bool(self._records)
-        self._is_own_folder |= bool(own) and len(own) == len(os.listdir(self._folder))
-        if others := sorted(set(self._folder.glob(f"{kind}-*{_SUFFIX}")) - set(own)):
+                self._find_records(path)
+        self.has_work = bool(self._records_by_step)
+        if own_files and len(own_files) == len(os.listdir(self._absolute_folder)):
+            self._is_own_folder = True  # it holds nothing else, so an earlier run made it
+        files_of_kind = set(self._absolute_folder.glob(f"{kind}-*{_SUFFIX}"))
+        if others := sorted(files_of_kind - set(own_files)):
             self._warn(
                 f"{self.folder / others[0].name} is a checkpoint of another set-up or version, so "
                 "it is not used; delete it unless that run is to go on"
             )
 
     def kept(self, step: bytes) -> Iterator[tuple[int, Arrays]]:
-        """The first row and the arrays of each sound record that earlier runs made of a step."""
-        for record in self._records.get(step, ()):
+        """Yield the first row and the arrays of each intact record of a step from earlier runs."""
+        for record in self._records_by_step.get(step, ()):
             try:
                 with record.path.open("rb") as file:
                     file.seek(record.offset)
@@ -88,7 +108,10 @@ class Checkpoint:
                 yield record.start, unpack(packed)
 
     def keep(self, step: bytes, start: int, arrays: Arrays) -> None:
-        """Start to add a record, while the job goes on. The arrays must not change."""
+        """Add a record of a step's rows from `start` on.
+
+        Another thread writes it while the job goes on, so the arrays must not change.
+        """
         self.wait()
         if self.is_complete:
             self._writing = self._writer.submit(self._write, step, start, arrays)
@@ -107,10 +130,13 @@ class Checkpoint:
             )
 
     def _write(self, step: bytes, start: int, arrays: Arrays) -> None:
+        """Append one record to this run's file."""
         pieces = packed_pieces(arrays)
-        header = _HEADER.pack(step, start, sum(map(len, pieces)), _checksum(step, start, pieces))
-        self._folder.mkdir(exist_ok=True)  # another job may have left it empty, and removed it
-        _append(self._folder / f"{self._stem}-{self._run}{_SUFFIX}", [header, *pieces])
+        size = sum(len(piece) for piece in pieces)
+        header = _HEADER.pack(step, start, size, _checksum(step, start, pieces))
+        # Another job may have left the folder empty, and removed it.
+        self._absolute_folder.mkdir(exist_ok=True)
+        _append(self._absolute_folder / f"{self._stem}-{self._run}{_SUFFIX}", [header, *pieces])
         self.has_work = True
 
     def remove(self) -> None:
@@ -120,52 +146,60 @@ class Checkpoint:
                 path.unlink()
         if self._is_own_folder:
             with contextlib.suppress(OSError):
-                self._folder.rmdir()
+                self._absolute_folder.rmdir()
 
     def keep_until_saved(self, result: object) -> None:
         """Let `remove_checkpoint_of` find this checkpoint, for as long as the `result` lives."""
-        _of_results[result] = self
+        _unsaved_results[result] = self
 
     def _files(self) -> list[pathlib.Path]:
+        """The files of all runs with this set-up; none before the checkpoint is open."""
         if self._stem is None:
             return []
-        return sorted(self._folder.glob(f"{self._stem}-*{_SUFFIX}"))
+        return sorted(self._absolute_folder.glob(f"{self._stem}-*{_SUFFIX}"))
 
-    def _index(self, path: pathlib.Path) -> None:
+    def _find_records(self, path: pathlib.Path) -> None:
+        """Note where a file's records are, from their headers. One that is cut short ends it."""
         with path.open("rb") as file:
-            length = os.fstat(file.fileno()).st_size
+            file_size = os.fstat(file.fileno()).st_size
             while len(header := file.read(_HEADER.size)) == _HEADER.size:
                 step, start, size, checksum = _HEADER.unpack(header)
-                if file.tell() + size > length:
+                if file.tell() + size > file_size:
                     return
-                self._records[step].append(_Record(start, path, file.tell(), size, checksum))
+                record = _Record(start, path, file.tell(), size, checksum)
+                self._records_by_step[step].append(record)
                 file.seek(size, os.SEEK_CUR)
 
 
 def remove_checkpoint_of(result: object) -> None:
     """Delete the checkpoint of a result that is now safely written, if it has one."""
-    for known, checkpoint in list(_of_results.items()):
-        if known is result:  # a user's own result need not be hashable
+    # This is a search and not a look-up, since a user's own result need not be hashable.
+    for unsaved, checkpoint in list(_unsaved_results.items()):
+        if unsaved is result:
             checkpoint.remove()
-            del _of_results[known]
+            del _unsaved_results[unsaved]
 
 
 def _append(path: pathlib.Path, pieces: Pieces) -> None:
-    """Add a whole record or nothing. Closing the file each time makes a network drive upload it."""
-    length = path.stat().st_size if path.exists() else 0
+    """Add a whole record to a file, or else undo what was written and raise.
+
+    The file is closed each time, which makes a network drive upload it.
+    """
+    size_before = path.stat().st_size if path.exists() else 0
     try:
         with path.open("ab") as file:
             file.writelines(pieces)
     except OSError:
         with contextlib.suppress(OSError):
-            if length:
-                os.truncate(path, length)
+            if size_before:
+                os.truncate(path, size_before)
             else:
                 path.unlink()
         raise
 
 
 def _checksum(step: bytes, start: int, pieces: Pieces) -> int:
+    """The CRC-32 of a record: of its step, its first row and its packed arrays."""
     checksum = zlib.crc32(step + start.to_bytes(8, "little"))
     for piece in pieces:
         checksum = zlib.crc32(piece, checksum)

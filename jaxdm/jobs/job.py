@@ -1,7 +1,11 @@
 """A long computation as steps, whose finished batches are kept and shared among processes.
 
-A job that is started again runs the same code from the top. Each step then takes what the
-checkpoint has, and computes only the rest.
+Most steps have many independent rows, such as simulated experiments, which are computed a batch at
+a time. A checkpoint keeps the finished rows on the disk. A job that is started again runs the same
+code from the top; each step then takes what the checkpoint has, and computes only the rest.
+
+A team of processes also runs the same code in each. Every process computes its share of a step's
+rows, and then gets those of the others. With no checkpoint and one process, a job only computes.
 """
 
 import contextlib
@@ -9,12 +13,12 @@ import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator
-from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
 from jaxdm.backend.precision import precision
+from jaxdm.backend.types import T
 from jaxdm.backend.user_code.formulas import has_callbacks
 from jaxdm.errors import InputError, warn
 from jaxdm.jobs.checkpoint import Checkpoint
@@ -24,17 +28,21 @@ from jaxdm.jobs.team import Team, current_team
 from jaxdm.results.result import library_versions
 from jaxdm.version import source_checksum
 
-R = TypeVar("R")
 CheckpointFolder = str | os.PathLike[str] | Checkpoint | None
 """Users give a path. The command line gives a `Checkpoint`, which it removes itself."""
-Batches = Callable[[range], Generator[Arrays, None, None]]
-"""Gives the given rows in order, a batch at a time, as arrays with those along their first axis."""
 
-_SECONDS_BETWEEN_RECORDS = 1.0
+Batches = Callable[[range], Generator[Arrays, None, None]]
+"""Computes a range of rows in order, and yields each batch as arrays whose first axis is rows."""
+
+_SECONDS_BETWEEN_RECORDS = 1.0  # at least, in the checkpoint
+_SECONDS_BEFORE_BAR = 3
 
 
 class Job:
     """A `with` block around a study, a reproduction or a limit.
+
+    Inside it, call `identify` once, then `rows`, `blocks` or `once` for each step, and at last
+    `finished`.
 
     Args:
         kind: the word with which its checkpoint's files start.
@@ -52,36 +60,47 @@ class Job:
     ):
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
-        self._kind, self._checkpoint, self.progress = kind, checkpoint, progress
+        self.progress = progress
+        self._kind = kind
+        self._checkpoint = checkpoint
         self._team = team or current_team()
-        self._setup, self._has_met, self._has_bar = b"", False, False
+        self._setup = b""  # the digest of what the job computes, which `identify` sets
+        self._team_has_met = False  # whether the processes have agreed on a step
+        self._has_bar = False  # whether a progress bar is open
 
     @classmethod
     def small(cls) -> "Job":
-        """One that is too short to keep, share or show."""
+        """Make a job that is too short to keep, to share or to show."""
         return cls("small", team=Team())
 
     def __enter__(self) -> "Job":
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        """Finish writing the checkpoint, and tell the other processes of any error."""
         if self._checkpoint is not None:
             self._checkpoint.wait()
-        if error is not None and self._has_met:
+        if error is not None and self._team_has_met:
             self._team.fail(error)
 
     def identify(self, arguments: object, programs: object = None) -> None:
-        """Say what the job computes, before its first step.
+        """Say what the job computes, before its first step, and open the checkpoint for that.
 
-        The `arguments` are the user's, and the pytree `programs` holds all of the user's functions.
+        Args:
+            arguments: the user's arguments.
+            programs: a pytree that holds all of the user's functions, and the fits' priors.
         """
-        if self._checkpoint is None and self._team.size == 1:
+        if not self._is_kept_or_shared:
             return
         formulas, ranges = formulas_in(programs), rough_ranges_in(programs)
         self._setup = digest(arguments, formulas, ranges, precision(), source_checksum())
         if self._checkpoint is None:
             return
-        libraries = {k: v for k, v in library_versions().items() if k not in ("jaxdm", "python")}
+        libraries = {
+            name: version
+            for name, version in library_versions().items()
+            if name not in ("jaxdm", "python")
+        }
         self._checkpoint.open(self._kind, digest(self._setup, libraries))
         if not self._checkpoint.has_work:
             return
@@ -90,47 +109,63 @@ class Job:
         if has_callbacks(formulas):
             warn("a checkpoint cannot tell whether your callback has changed: if so, delete it")
 
-    def finished(self, result: R) -> R:
-        """The job's `result`. Its checkpoint stays until that is saved."""
+    def finished(self, result: T) -> T:
+        """Give the job's `result` back, and note that saving it will remove the checkpoint."""
         if self._checkpoint is not None:
             self._checkpoint.keep_until_saved(result)
         return result
 
     @contextlib.contextmanager
     def bar(self, total: int | None, unit: str = "experiments") -> Iterator[tqdm]:
-        """A progress bar, which the first process shows after a while. It hides any inside it."""
-        is_inside, self._has_bar = self._has_bar, True
-        is_hidden = is_inside or not self.progress or self._team.index > 0
+        """Open a progress bar. Only the outermost one of the first process shows, after a while."""
+        is_nested = self._has_bar
+        self._has_bar = True
+        is_hidden = is_nested or not self.progress or self._team.index > 0
         try:
-            with tqdm(total=total, unit=f" {unit}", delay=3, leave=False, disable=is_hidden) as bar:
+            with tqdm(
+                total=total,
+                unit=f" {unit}",
+                delay=_SECONDS_BEFORE_BAR,
+                leave=False,
+                disable=is_hidden,
+            ) as bar:
                 yield bar
         finally:
-            self._has_bar = is_inside
+            self._has_bar = is_nested
 
     def rows(self, step: object, total: int, batches: Batches, block: int = 1) -> Arrays:
-        """The arrays of a step that has `total` independent rows, such as experiments.
+        """Run a step that has `total` independent rows, and give the arrays of them all.
 
-        `step` tells it from the job's other steps. Processes divide the rows in whole `block`s.
+        Args:
+            step: any value that tells this step from the job's others.
+            batches: computes the rows that this process still needs.
+            block: processes divide the rows among them in multiples of this.
         """
-        name, joined = self._start(step), _Joined(total)
-        own = self._share(self._team.index, total, block)
-        for start, arrays in self._kept(name):
-            joined.fill(start, arrays)
-        gaps = joined.gaps(own)
-        with self.bar(sum(map(len, gaps))) as bar:
+        step_id = self._start_step(step)
+        gathered = _GatheredRows(total)
+        own_rows = self._rows_of_process(self._team.index, total, block)
+        for start, arrays in self._kept(step_id):
+            gathered.fill(start, arrays)
+        gaps = gathered.gaps(own_rows)
+        with self.bar(sum(len(gap) for gap in gaps)) as bar:
             for gap in gaps:
-                with contextlib.closing(batches(gap)) as coming:
-                    self._take(name, coming, joined, gap.start, bar)
+                with contextlib.closing(batches(gap)) as new_batches:
+                    self._take(step_id, new_batches, gathered, gap.start, bar)
         if self._team.size > 1:
-            for index, message in enumerate(self._team.gather(pack(joined.part(own)))):
-                if message:
-                    joined.fill(self._share(index, total, block).start, unpack(message))
-        return joined.arrays
+            messages = self._team.gather(pack(gathered.part(own_rows)))
+            for process, message in enumerate(messages):
+                if message:  # a process may have had no rows
+                    start = self._rows_of_process(process, total, block).start
+                    gathered.fill(start, unpack(message))
+        return gathered.arrays
 
     def blocks(
         self, step: object, total: int, block: int, compute: Callable[[slice], Arrays]
     ) -> Arrays:
-        """`rows` for a function of one `block` of them. Every run makes the same blocks."""
+        """Run a step as `rows` does, with a function that computes one `block` of rows at a time.
+
+        The blocks are the same in every run, however it is interrupted or shared.
+        """
 
         def batches(rows: range) -> Generator[Arrays, None, None]:
             for start in rows[::block]:
@@ -139,69 +174,93 @@ class Job:
         return self.rows(step, total, batches, block)
 
     def once(self, step: object, compute: Callable[[], Arrays]) -> Arrays:
-        """The arrays of a step that is kept only as a whole. It may have steps inside it."""
-        name = self._start(step)
-        arrays = next((arrays for _, arrays in self._kept(name)), [])
-        # If one process skips the steps inside, all must.
-        arrays = unpack(max(self._team.gather(pack(arrays)), key=len))
+        """Run a step whose arrays are kept only as a whole. It may have other steps inside it."""
+        step_id = self._start_step(step)
+        _, arrays = next(self._kept(step_id), (0, []))
+        # If one process skips the steps inside, all must. So all take the arrays that any has kept.
+        messages = self._team.gather(pack(arrays))
+        arrays = unpack(max(messages, key=len))
         if not arrays:
             arrays = compute()
-            self._keep(name, 0, arrays)
+            self._keep(step_id, 0, arrays)
         return arrays
 
     def _take(
-        self, name: bytes, batches: Iterator[Arrays], joined: "_Joined", start: int, bar: tqdm
+        self,
+        step_id: bytes,
+        batches: Iterator[Arrays],
+        gathered: "_GatheredRows",
+        start: int,
+        bar: tqdm,
     ) -> None:
-        """Add the batches from the row `start` on, and keep them every so often and at any end."""
-        unsaved, end, saved_at = start, start, time.monotonic()
+        """Compute the `batches`, which begin at the row `start`, and add them to `gathered`.
+
+        New rows go to the checkpoint every so often, and at the end, even if that is an error.
+        """
+        first_unsaved = end = start
+        saved_at = time.monotonic()
         try:
             for arrays in batches:
-                joined.fill(end, arrays)
-                end += len(arrays[0])
+                batch_size = len(arrays[0])
+                gathered.fill(end, arrays)
+                end += batch_size
                 if time.monotonic() - saved_at > _SECONDS_BETWEEN_RECORDS:
-                    self._keep(name, unsaved, joined.part(range(unsaved, end)))
-                    unsaved, saved_at = end, time.monotonic()
-                bar.update(len(arrays[0]))
+                    self._keep(step_id, first_unsaved, gathered.part(range(first_unsaved, end)))
+                    first_unsaved, saved_at = end, time.monotonic()
+                bar.update(batch_size)
                 self._team.check()
         finally:
-            if unsaved < end:
-                self._keep(name, unsaved, joined.part(range(unsaved, end)))
+            if first_unsaved < end:
+                self._keep(step_id, first_unsaved, gathered.part(range(first_unsaved, end)))
 
-    def _start(self, step: object) -> bytes:
-        """The step's name, once all the processes have shown that they take the same one."""
-        if self._checkpoint is None and self._team.size == 1:
+    @property
+    def _is_kept_or_shared(self) -> bool:
+        """Whether rows go to a checkpoint or to other processes. Only then are digests needed."""
+        return self._checkpoint is not None or self._team.size != 1
+
+    def _start_step(self, step: object) -> bytes:
+        """Give the digest that identifies a step, once all processes have shown the same one."""
+        if not self._is_kept_or_shared:
             return b""
-        name = digest(self._setup, step)
-        names = self._team.gather(name)
-        if others := [index for index, other in enumerate(names) if other != names[0]]:
+        step_id = digest(self._setup, step)
+        all_ids = self._team.gather(step_id)
+        differing = [process for process, its_id in enumerate(all_ids) if its_id != all_ids[0]]
+        if differing:
             cause = "their set-up or their version of jaxdm: give them the same arguments and files"
-            if self._has_met:
+            if self._team_has_met:
                 cause = "their steps, as their hardware rounds differently: use one kind of device"
-            self._has_met = False  # all know of it, so none has to tell the others
-            raise InputError(f"processes 0 and {others[0]} differ in {cause}")
-        self._has_met = True
-        return name
+            self._team_has_met = False  # all know of this error, so none has to tell the others
+            raise InputError(f"processes 0 and {differing[0]} differ in {cause}")
+        self._team_has_met = True
+        return step_id
 
-    def _share(self, process: int, total: int, block: int) -> range:
-        size = block * -(-total // (block * self._team.size))
-        return range(total)[process * size : (process + 1) * size]
+    def _rows_of_process(self, process: int, total: int, block: int) -> range:
+        """One process's share of the rows, in whole blocks. The last ones may get fewer or none."""
+        blocks_each = -(-total // (block * self._team.size))  # rounded up
+        rows_each = block * blocks_each
+        return range(total)[process * rows_each : (process + 1) * rows_each]
 
-    def _kept(self, name: bytes) -> Iterator[tuple[int, Arrays]]:
-        return iter(()) if self._checkpoint is None else self._checkpoint.kept(name)
+    def _kept(self, step_id: bytes) -> Iterator[tuple[int, Arrays]]:
+        """The first row and the arrays of each of a step's records in the checkpoint, if any."""
+        if self._checkpoint is None:
+            return iter(())
+        return self._checkpoint.kept(step_id)
 
-    def _keep(self, name: bytes, start: int, arrays: Arrays) -> None:
+    def _keep(self, step_id: bytes, start: int, arrays: Arrays) -> None:
+        """Add a step's rows from `start` on to the checkpoint, if there is one."""
         if self._checkpoint is not None:
-            self._checkpoint.keep(name, start, arrays)
+            self._checkpoint.keep(step_id, start, arrays)
 
 
-class _Joined:
-    """The `arrays` of all rows, which are filled in any order."""
+class _GatheredRows:
+    """The `arrays` of a step with `total` rows, which are filled in any order."""
 
     def __init__(self, total: int):
         self.arrays: Arrays = []
         self._is_filled = np.zeros(total, bool)
 
     def fill(self, start: int, parts: Arrays) -> None:
+        """Copy in some rows from `start` on. The first that come set the shapes and types."""
         if not self.arrays:
             total = len(self._is_filled)
             self.arrays = [np.empty((total, *part.shape[1:]), part.dtype) for part in parts]
@@ -211,10 +270,14 @@ class _Joined:
         self._is_filled[rows] = True
 
     def part(self, rows: range) -> Arrays:
-        return [whole[rows.start : rows.stop] for whole in self.arrays] if rows else []
+        """Views of these rows of each array, or an empty list for no rows."""
+        if not rows:
+            return []
+        return [whole[rows.start : rows.stop] for whole in self.arrays]
 
     def gaps(self, rows: range) -> list[range]:
         """The stretches of these rows that are not filled."""
+        # With a filled row added at each end, the changes pair up as a gap's start and its stop.
         is_filled = np.concatenate([[True], self._is_filled[rows.start : rows.stop], [True]])
-        ends = rows.start + np.flatnonzero(np.diff(is_filled))
-        return [range(start, stop) for start, stop in ends.reshape(-1, 2).tolist()]
+        changes = rows.start + np.flatnonzero(np.diff(is_filled))
+        return [range(start, stop) for start, stop in changes.reshape(-1, 2).tolist()]
