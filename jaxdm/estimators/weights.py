@@ -7,6 +7,8 @@ undone in the same way, if it only multiplies eta by a function of Q. `seen_thro
 and stores the interaction in the detector, where the other functions here find it.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -96,6 +98,7 @@ def form_factor(energy: Float[AnyArray, "*events"], detector: Detector) -> Float
     far from exponential, so most of it goes into the events' weights. Only its overall size stays
     here, times the usual F^2 if it is spin-independent.
     """
+    energy = cast(Array, energy)  # the form factors take a NumPy array as well
     if detector._interaction is None:
         return mean_form_factor(detector.form_factor, energy, detector.target)
     reference_energy = detector.q_min + 0.1 * (detector.q_max - detector.q_min)

@@ -49,7 +49,8 @@ def smoothed(
     """Spread the events of each step in the weights `x` over its neighbours.
 
     `index` picks the mass, and the backgrounds' weights stay as they are. The kernel is a Gaussian
-    in ln v. For N signal events whose ln v has the standard deviation `spread`, its width is:
+    in ln v. For N signal events, but at least 20, whose ln v has the standard deviation `spread`,
+    its width is:
 
         0.08 (N / 400)^(-1/5) min(spread / 0.3 + 20 / N, 1)
     """

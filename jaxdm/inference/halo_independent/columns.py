@@ -8,7 +8,7 @@ turns the steps' heights into expected counts. The bins of all data sets are joi
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class Ramp(Halo):
 
     low: Scalar
     high: Scalar
-    _is_cut: ClassVar[bool] = False
+    _is_cut: ClassVar[bool] = False  # so the corner of eta at `v_max` is not rounded
 
     @property
     def v_max(self) -> Scalar:
@@ -89,7 +89,7 @@ def ramp_tails(arrays: ModuleType, v: Speeds, low: Floats, high: Floats) -> tupl
     return eta * (high + clipped) / 2, eta
 
 
-def eta_unit(wimp_mass: Floats, cross_section: Floats, density: Floats) -> Floats:
+def eta_unit(wimp_mass: Floats, cross_section: Floats, density: Floats) -> float | np.ndarray:
     """The eta~ in 1/day that stands for an eta of 1 s/km.
 
     This is the convention of Fox, Liu and Weiner (arXiv:1011.1915). The WIMP mass m is in GeV, the
@@ -98,7 +98,8 @@ def eta_unit(wimp_mass: Floats, cross_section: Floats, density: Floats) -> Float
         eta~ = rho sigma eta c^2 / m
     """
     per_cm = density * cross_section / wimp_mass
-    return per_cm * constants.LIGHT_SPEED**2 * _CM_PER_KM * constants.DAY
+    per_day = per_cm * constants.LIGHT_SPEED**2 * _CM_PER_KM * constants.DAY
+    return cast("float | np.ndarray", per_day)  # it is used only outside compiled programs
 
 
 class Columns(NamedTuple):

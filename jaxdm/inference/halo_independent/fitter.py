@@ -244,7 +244,7 @@ class Fitter:
 class _Batch(NamedTuple):
     """What differs from fit to fit: the mass, and the other fields of a `ConcaveProblem`.
 
-    On the host, each field has a first axis over the fits. `_solve_one` gets one fit's slice.
+    Each field has a first axis over the batch's fits. `_solve_one` gets one fit's slice.
     """
 
     mass_index: np.ndarray
@@ -255,7 +255,7 @@ class _Batch(NamedTuple):
 
 
 def _solve_one(shared: tuple[Array, ...], inputs: tuple[Array, ...]) -> Candidate:
-    """Put one problem together on the device, from `SharedTerms` and `_Batch`, and solve it."""
+    """Put one problem together on the device, from `SharedTerms` and a `_Batch`, and solve it."""
     matrices, rest, precision, room = shared
     mass_index, counts, centre, line, target = inputs
     # With one mass, a whole batch of fits shares one matrix.
