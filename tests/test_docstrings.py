@@ -86,7 +86,7 @@ THINGS = dict(public_things())
 
 
 @pytest.mark.parametrize("name", THINGS)
-def test_a_public_name_says_its_arguments_units_and_result(name):
+def test_a_public_name_is_described(name):
     assert faults(THINGS[name]) == []
 
 

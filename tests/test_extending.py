@@ -63,6 +63,15 @@ def test_a_statistic_of_ones_own(scan):
     assert "from a flat prior" in str(found) and found.setup["statistic"]["scale"] == 0.5
 
 
+def test_a_likelihood_ratio_is_never_told_of_no_events():
+    class Counting(jaxdm.CLs):
+        def limits(self, analysis):
+            return jaxdm.EventLimits(analysis.events + 3.0)
+
+    with pytest.raises(InputError, match=r"subclass jaxdm\.Statistic"):
+        jaxdm.limit(DATA, [20, 50], statistic=Counting(toys=0))
+
+
 def test_a_statistic_that_breaks_the_rules_is_named():
     class Careless(FlatPrior):
         def limits(self, analysis):

@@ -87,7 +87,7 @@ class LimitAnalysis:
             return _median_count(self.background)
         counts = (
             len(values) if edges is None else values.sum()  # a list of energies, or counts in bins
-            for edges, values in self._prepared.counted
+            for edges, values in self._counted()
         )
         return round(float(sum(counts)))
 
@@ -107,7 +107,7 @@ class LimitAnalysis:
         Returns:
             Numbers from 0 to 1 with the shape (masses, events). Each row is sorted.
         """
-        counted = self._prepared.counted
+        counted = self._counted()
         if not self.has_data or len(counted) > 1 or counted[0].edges is not None:
             raise InputError(f"{method} needs one list of events")
         energies = counted[0].values
@@ -117,6 +117,15 @@ class LimitAnalysis:
             shares = below_edges / below_edges[-1]
             places.append(np.interp(energies, signal.group.narrow_edges, shares))
         return np.array(places)
+
+    def _counted(self) -> Sequence[Counted]:
+        """Give each data set's events, which are not counted for a likelihood ratio."""
+        if self.has_data and not self._prepared.counted:
+            raise InputError(
+                "a statistic that is built on the likelihood ratio gets no count and no places of "
+                "the events: subclass jaxdm.Statistic for those"
+            )
+        return self._prepared.counted
 
 
 def _median_count(mean: float) -> int:

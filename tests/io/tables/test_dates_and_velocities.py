@@ -107,3 +107,14 @@ def test_amplitudes(file, text):
     found = jaxdm.read_amplitudes(file(text))
     expected = [[2, 3, 0.02, 0.005], [3, 5, -0.01, 0.004]]
     assert_allclose(np.c_[found.edges, found.values, found.errors], expected)
+
+
+def test_amplitudes_between_logarithmic_edges(file):
+    text = "log10(low/keV),log10(high/keV),amplitude,error\n0,1,0.02,0.005\n1,2,0.01,0.004"
+    assert_allclose(jaxdm.read_amplitudes(file(text)).edges, [[1, 10], [10, 100]])
+
+
+@pytest.mark.parametrize("names", ["log10(amplitude),error", "amplitude,ln(error)"])
+def test_logarithms_of_amplitudes_are_refused(file, names):
+    with pytest.raises(InputError, match="logarithms"):
+        jaxdm.read_amplitudes(file(f"low,high,{names}\n2,3,0.02,0.005\n3,5,0.01,0.004"))

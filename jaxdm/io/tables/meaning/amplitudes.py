@@ -46,6 +46,9 @@ def amplitudes_in(
     source, notes = table.source, table.notes
     columns = _amplitude_columns(table)
     low_name, high_name, amplitude_name, error_name = (table.names[index] for index in columns)
+    for name in (amplitude_name, error_name):
+        if heading(name).log_base is not None:
+            raise InputError(f"{source}: {name[:60]!r} holds logarithms; amplitudes must be linear")
     low_unit = stated_energy_unit(source, low_name, notes, unit)
     high_unit = stated_energy_unit(source, high_name, notes, unit)
     check_quenching(source, low_unit, quenching)
@@ -56,7 +59,9 @@ def amplitudes_in(
     for_errors = rate_conversion(source, _with_unit(error_name, amplitude_name), notes, low_unit)
 
     rows = table.read(columns)
-    written_edges = rows.values[:, :2]
+    written_edges = np.column_stack(
+        [heading(low_name).linear(rows.values[:, 0]), heading(high_name).linear(rows.values[:, 1])]
+    )
     written_amplitudes, written_errors = rows.values[:, 2], rows.values[:, 3]
     rows.refuse(written_errors <= 0, written_errors, "the error {} is not positive")
     measured_edges = written_edges * [low_unit.kev, high_unit.kev]
