@@ -1,15 +1,21 @@
-"""The base class of every way in which a WIMP scatters."""
+"""The base class of every way in which a WIMP scatters.
+
+An interaction gives the "weights" w0 and w1 in the rate that the docstring of `Interaction` states.
+A user's subclass gives them for one nucleus and one energy, in `weight`. The rest of jaxdm asks
+`_mediated` for all nuclei and energies at once.
+"""
 
 import abc
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import unchecked_copy
 from jaxdm.backend.types import Scalar
@@ -22,23 +28,46 @@ _LEAST_ENERGY = 1e-6  # keV, below which a propagator stops growing
 
 
 class Weights(NamedTuple):
-    """What multiplies eta, and h / c^2 if anything does, in place of A^2 F^2."""
+    """An interaction's factors in the rate, usually with a row of energies for each nucleus.
+
+    Attributes:
+        eta: w0, which multiplies eta. In the default interaction it is A^2 F^2.
+        h: w1, which multiplies h / c^2, or None if there is no such term.
+    """
 
     eta: Array
     h: Array | None = None
 
 
-def momentum_squared(nuclei: Sequence[Nucleus], energy: Array) -> Array:
-    """q^2 in GeV^2, for a row of energies in keV for each nucleus."""
-    return 2e-6 * np.array([[each.mass] for each in nuclei]) * jnp.maximum(energy, _LEAST_ENERGY)
+def momentum_squared(
+    nuclei: Sequence[Nucleus], energy: Float[Array, "nuclei energies"]
+) -> Float[Array, "nuclei energies"]:
+    """The momentum transfer q^2 = 2 M Q in GeV^2, at recoil energies Q in keV. It is never zero."""
+    masses = np.array([[nucleus.mass] for nucleus in nuclei])
+    return 2e-6 * masses * jnp.maximum(energy, _LEAST_ENERGY)
 
 
 class Interaction(eqx.Module):
-    """How a WIMP scatters on a nucleus.
+    """How a WIMP scatters on a nucleus: the base class of all interactions.
 
-    Subclass it with your parameters as fields and one method, `weight`. With a `mediator_mass` m
-    in GeV, the rate gains the factor m^4 / (m^2 + q^2)^2. A `splitting` in keV, the final mass
-    less the initial one, makes the scattering inelastic.
+    An interaction gives the weights w0 and w1 in the rate per unit mass of one kind of nucleus:
+
+        dR/dQ = rho sigma [w0 eta(v_min) + w1 h(v_min) / c^2] / (2 m mu_p^2)
+        v_min = |M Q / mu + splitting| / sqrt(2 M Q)
+
+    Here Q is the recoil energy, rho the local density and sigma the cross section. m and M are the
+    masses of the WIMP and the nucleus, and mu and mu_p the WIMP's reduced masses with the nucleus
+    and the proton. The default interaction has w0 = A^2 F^2 and no w1.
+
+    To make your own, subclass it. Declare each parameter as a field with a type, as in a
+    dataclass, and write one method, `weight(self, nucleus, energy, form_factor, wimp_mass)`. It
+    returns w0, or the pair (w0, w1). jaxdm applies the mediator and the splitting.
+
+    Attributes:
+        mediator_mass: if given, the mass m_med of the mediator in GeV. The rate then gains the
+            factor m_med^4 / (m_med^2 + q^2)^2, where q^2 = 2 M Q.
+        splitting: if given, the WIMP's final mass less its initial one, in keV. It makes the
+            scattering inelastic, and changes only v_min.
 
     >>> class Soft(Interaction):
     ...     scale: float
@@ -50,17 +79,21 @@ class Interaction(eqx.Module):
     mediator_mass: Scalar | None = eqx.field(default=None, kw_only=True)
     splitting: Scalar | None = eqx.field(default=None, kw_only=True)
 
-    _has_strength: ClassVar[bool] = False  # which then sets the rate, in place of a cross section
-    _poles: ClassVar[tuple[int, ...]] = ()  # the operators whose couplings are over q^2 / m_p^2
+    # Whether a field `strength` sets the size of the rate, in place of a cross section.
+    _has_strength: ClassVar[bool] = False
+    # The operators whose couplings are divided by q^2 / m_p^2, and so diverge at zero energy.
+    _poles: ClassVar[tuple[int, ...]] = ()
 
     def __check_init__(self) -> None:
+        """Turn parameters that were given as integers or as text into floats, and check them."""
         report_idle_defaults(self)
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            text = isinstance(value, str) and field.type in (Scalar, Scalar | None)
-            if text or (type(value) is int and field.type not in (int, "int")):
+            is_scalar_field = field.type in (Scalar, Scalar | None)
+            is_number_as_text = isinstance(value, str) and is_scalar_field
+            if is_number_as_text or (type(value) is int and field.type not in (int, "int")):
                 object.__setattr__(self, field.name, as_float(value, field.name))
-            if field.type in (Scalar, Scalar | None) and np.ndim(value):
+            if is_scalar_field and np.ndim(value):
                 raise InputError(f"{field.name} is a single number: use jax.vmap")
         if self.mediator_mass is not None:
             positive(self.mediator_mass, "the mediator's mass")
@@ -68,81 +101,120 @@ class Interaction(eqx.Module):
             finite(self.splitting, "the splitting")
 
     @abc.abstractmethod
-    def weight(self, nucleus: Nucleus, energy: Array, form_factor: Array, wimp_mass: Scalar) -> Any:
-        """What takes the place of A^2 F^2 in the rate, at one recoil `energy` in keV.
+    def weight(
+        self, nucleus: Nucleus, energy: Array, form_factor: Array, wimp_mass: Scalar
+    ) -> Scalar | tuple[Scalar, Scalar]:
+        """What takes the place of A^2 F^2 in the rate, for one nucleus and one recoil energy.
 
-        `form_factor` is the spin-independent F^2 there, and `wimp_mass` is in GeV. Return one
-        number, which multiplies eta, or a pair, whose second multiplies h / c^2.
+        In a subclass, write it with `jax.numpy`, and with `jnp.where` in place of `if`. Only the
+        nucleus is a plain Python value. Leave out the mediator's factor.
+
+        Args:
+            nucleus: the `Nucleus`, with its `mass_number`, `charge` and `mass` in GeV.
+            energy: one recoil energy, in keV.
+            form_factor: the spin-independent F^2 of that nucleus at that energy.
+            wimp_mass: the WIMP's mass, in GeV.
+
+        Returns:
+            The weight w0 of eta, or a pair of it and the weight w1 of h / c^2. They have no unit,
+            and must be finite and not negative.
         """
 
     def _weights(
-        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+        self,
+        nuclei: Sequence[Nucleus],
+        energy: Float[Array, "nuclei energies"],
+        form_factor: Float[Array, "nuclei energies"],
+        wimp_mass: Scalar,
     ) -> Weights:
-        """`weight` for a row of energies and of form factors for each nucleus."""
+        """Evaluate `weight` for each nucleus at its row of energies, without the mediator."""
 
-        def row(index: int, nucleus: Nucleus) -> list[Array]:
-            def one(energy: Array, form: Array) -> list[Array]:
-                found = jax.tree.leaves(self.weight(nucleus, energy, form, wimp_mass))
-                if len(found) not in (1, 2) or any(map(np.ndim, found)):
+        def of_nucleus(index: int, nucleus: Nucleus) -> list[Array]:
+            def at_one_energy(energy: Array, form_factor: Array) -> list[Array]:
+                weights = jax.tree.leaves(self.weight(nucleus, energy, form_factor, wimp_mass))
+                if len(weights) not in (1, 2) or any(map(np.ndim, weights)):
                     raise InputError(f"{type(self).__name__}.weight must give a number or a pair")
-                return [jnp.asarray(each, float) for each in found]
+                return [jnp.asarray(weight, float) for weight in weights]
 
-            return jax.vmap(one)(energy[index], form[index])
+            return jax.vmap(at_one_energy)(energy[index], form_factor[index])
 
-        rows = [*map(row, range(len(nuclei)), nuclei)]
-        of_h = jnp.stack([each[1] if each[1:] else 0 * each[0] for each in rows])
-        return Weights(jnp.stack([r[0] for r in rows]), of_h if max(map(len, rows)) > 1 else None)
+        rows = [Weights(*of_nucleus(index, nucleus)) for index, nucleus in enumerate(nuclei)]
+        # A user may give a pair for some nuclei only. The others then have w1 = 0.
+        of_h = jnp.stack([0 * row.eta if row.h is None else row.h for row in rows])
+        has_h = any(row.h is not None for row in rows)
+        return Weights(eta=jnp.stack([row.eta for row in rows]), h=of_h if has_h else None)
 
     def _mediated(
-        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+        self,
+        nuclei: Sequence[Nucleus],
+        energy: Float[Array, "nuclei energies"],
+        form: Float[Array, "nuclei energies"],
+        wimp_mass: Scalar,
     ) -> Weights:
+        """The `_weights`, times any mediator's factor 1 / (1 + q^2 / m_med^2)^2.
+
+        `form` is the spin-independent F^2 at each `energy`.
+        """
         weights = self._weights(nuclei, energy, form, wimp_mass)
         if self.mediator_mass is None:
             return weights
         factor = (1 + momentum_squared(nuclei, energy) / self.mediator_mass**2) ** -2
-        return jax.tree.map(lambda each: each * factor, weights)
+        return jax.tree.map(lambda weight: weight * factor, weights)
 
-    def _parameters(self) -> dict[str, Any]:
-        """The numbers that a prior can free, by name."""
+    def _parameters(self) -> dict[str, Scalar | None]:
+        """The values that a prior can free, by name: fields that hold one float, or nothing yet."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {
-            k: v for k, v in values.items() if v is None or (np.shape(v) == () and _is_float(v))
+            name: value for name, value in values.items() if value is None or _is_one_number(value)
         }
 
-    def _with(self, values: Mapping[str, Any]) -> Self:
+    def _with(self, values: Mapping[str, object]) -> Self:
         """A copy with other `_parameters`, which are not checked again."""
         return unchecked_copy(self, values)
 
     def _as_formulas(self, nuclei: Collection[Nucleus]) -> "Interaction":
-        """What stands in for a user's subclass in compiled programs, for these `nuclei`."""
+        """What compiled programs take in place of a user's subclass.
+
+        It is a class of jaxdm's, with the user's `weight` traced once for each of the `nuclei`.
+        """
         calls = [Call("weight", (0.0, 0.0, 0.0), (nucleus,)) for nucleus in nuclei]
-        settings: dict[str, Any] = {}
+        class_attributes: dict[str, Hashable] = {}
         # A built-in interaction would not ask for a `weight` that its subclass has replaced.
         if overrides(self, "weight"):
-            settings["_weights"] = Interaction._weights
+            class_attributes["_weights"] = Interaction._weights
         fields = [field.name for field in dataclasses.fields(self)]
         parameters = [name for name in fields if name in self._parameters()]
         # An interaction through a photon has its spin as a class attribute, and not as a field.
         if overrides(self, "spin") and "spin" not in parameters:
-            settings["spin"] = float(self.spin)  # type: ignore[attr-defined]
-        return stand_in([self], calls, settings, parameters)
+            class_attributes["spin"] = float(self.spin)  # type: ignore[attr-defined]
+        return stand_in([self], calls, class_attributes, parameters)
 
     def _sees(self, nucleus: Nucleus) -> bool:
-        """Whether the nucleus has the structure that the interaction needs."""
+        """Whether the nucleus has the structure, such as a spin, that the interaction needs."""
         return True
 
     def _report(self, target: Target, highest: float | None) -> None:
-        """Warn of what is approximated in this target, up to a recoil energy in keV."""
+        """Warn of what is approximated in this target, up to the `highest` recoil energy in keV."""
 
 
-def _is_float(value: Any) -> bool:
-    return isinstance(value, float | jax.Array | np.ndarray | np.floating)
+def _is_one_number(value: object) -> bool:
+    """Whether it is a float, or an array with no axes."""
+    is_numeric = isinstance(value, float | jax.Array | np.ndarray | np.floating)
+    return is_numeric and getattr(value, "shape", ()) == ()
 
 
 class BuiltIn(Interaction):
-    """An interaction that is written for all of a target's nuclei at once."""
+    """An interaction of jaxdm's own, which overrides `_weights` for all nuclei at once.
 
-    def weight(self, nucleus: Nucleus, energy: Array, form_factor: Array, wimp_mass: Scalar) -> Any:
-        energy, form = (jnp.reshape(each, (1, 1)) for each in (energy, form_factor))
-        found = jax.tree.map(jnp.squeeze, self._weights([nucleus], energy, form, wimp_mass))
-        return found.eta if found.h is None else tuple(found)
+    Its `weight` is derived from that, the other way round than for a user's.
+    """
+
+    def weight(
+        self, nucleus: Nucleus, energy: Array, form_factor: Array, wimp_mass: Scalar
+    ) -> Scalar | tuple[Scalar, Scalar]:
+        energy, form_factor = jnp.reshape(energy, (1, 1)), jnp.reshape(form_factor, (1, 1))
+        as_table = self._weights([nucleus], energy, form_factor, wimp_mass)
+        weights = jax.tree.map(jnp.squeeze, as_table)
+        if weights.h is None:
+            return weights.eta
+        return weights.eta, weights.h

@@ -1,182 +1,237 @@
-"""The non-relativistic operators of Anand, Fitzpatrick and Haxton (arXiv:1308.6288)."""
+"""The non-relativistic operators of Anand, Fitzpatrick and Haxton (arXiv:1308.6288).
+
+The rate is a sum of terms. Each is a product of two couplings, a nuclear response W(q), a power of
+x = q^2 / m_p^2 and perhaps w = (v^2 - v_min^2) / c^2. `operator_terms.py` lists the terms, and
+`nuclei/structure.py` has the responses. The terms without w make the weight of the halo's eta, and
+those with w make the weight of its h. A "contribution" is one term for one pair of nucleons.
+"""
 
 import abc
-import itertools
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.physics import constants
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights, momentum_squared
 from jaxdm.physics.interactions.kinematics import reduced_mass
+from jaxdm.physics.interactions.operator_terms import (
+    NEUTRON,
+    PROTON,
+    Contribution,
+    Couplings,
+    contributions_of,
+)
 from jaxdm.physics.nuclei import structure
-from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
+from jaxdm.physics.nuclei.targets import Nucleus, Target, describe_share
 from jaxdm.quantities.checks import finite, non_negative
 
 NUMBERS = (1, *range(3, 16))
-Couplings = Mapping[int, Mapping[int, OldNumbers]]
-"""From operators to nucleons (0 the proton, 1 the neutron) to couplings in GeV^-2."""
+"""The numbers of the operators."""
 
-# The coupling in GeV^-2, times a nucleon's reduced mass, that makes one zeptobarn.
+# The value of mu_p c1, in GeV^-1, at which the cross section mu_p^2 c1^2 / pi is one zeptobarn.
 _ZEPTOBARN_COUPLING = math.sqrt(math.pi * constants.ZEPTOBARN) / (1e-13 * constants.HBAR_C)
-_D = 0  # stands for c12 - x c15
 
 
-class _Term(NamedTuple):
-    """`factor` S^`spin` x^`power` c_first c'_second W, times w if it `moves`.
+class _Group(NamedTuple):
+    """The terms that have the same powers of w and of x."""
 
-    S = j (j + 1), x = q^2 / m_p^2, and w = v^2 - v_min^2.
+    has_w: bool
+    x_power: int
+
+
+def _group_of(contribution: Contribution) -> _Group:
+    return _Group(contribution.term.has_w, contribution.term.x_power)
+
+
+def _response_of(contribution: Contribution, nucleus: Nucleus) -> Float[np.ndarray, "powers"]:
+    """The coefficients of the nuclear response that a contribution multiplies."""
+    term, first_nucleon, second_nucleon = contribution
+    return structure.response_coefficients(nucleus, term.response)[first_nucleon, second_nucleon]
+
+
+def _summed_responses(
+    contributions: Sequence[Contribution],
+    products: Float[Array, "contributions"],
+    nuclei: Sequence[Nucleus],
+    energy: Float[Array, "nuclei energies"],
+    form_factor: Float[Array, "nuclei energies"],
+) -> dict[_Group, Array]:
+    """For each group of terms, add up factor x product of couplings x response, at each energy."""
+    groups = sorted(set(map(_group_of, contributions)))
+    is_member = np.array([[_group_of(part) == group for part in contributions] for group in groups])
+    factors = is_member * np.array([part.term.factor for part in contributions])
+    coefficients = np.array(
+        [[_response_of(part, nucleus) for nucleus in nuclei] for part in contributions]
+    )
+    multipliers = factors * products[None]
+    if len(contributions) <= 2 * len(groups):
+        # Few terms: evaluate each response first, so that a `vmap` over couplings shares them.
+        responses = structure.responses(coefficients, nuclei, energy, form_factor)
+        sums: list[Array] = []
+        for row, in_group in enumerate(is_member):
+            columns = np.flatnonzero(in_group)
+            terms = (multipliers[row, column] * responses[column] for column in columns)
+            sums.append(cast(Array, sum(terms)))
+    else:
+        # Many terms: add up the coefficients first, which leaves one polynomial for each group.
+        summed = dot(multipliers, coefficients.reshape(len(coefficients), -1))
+        summed = summed.reshape(-1, *coefficients.shape[1:])
+        sums = list(structure.responses(summed, nuclei, energy, form_factor))
+    return dict(zip(groups, sums, strict=True))
+
+
+class OperatorSum(BuiltIn):
+    """A sum of operators, whose couplings are all proportional to a field `strength`.
+
+    The couplings set the size of the rate, so the weights are those for a cross section of one
+    zeptobarn.
     """
-
-    response: str
-    first: int
-    second: int
-    factor: float
-    spin: int
-    power: int
-    moves: bool = False
-
-
-_TERMS = (
-    _Term("M", 1, 1, 1, 0, 0),
-    _Term("M", 5, 5, 1 / 3, 1, 1, True),
-    _Term("M", 8, 8, 1 / 3, 1, 0, True),
-    _Term("M", 11, 11, 1 / 3, 1, 1),
-    _Term("SigmaPP", 10, 10, 1 / 4, 0, 1),
-    _Term("SigmaPP", 4, 4, 1 / 12, 1, 0),
-    _Term("SigmaPP", 4, 6, 1 / 12, 1, 1),
-    _Term("SigmaPP", 6, 4, 1 / 12, 1, 1),
-    _Term("SigmaPP", 6, 6, 1 / 12, 1, 2),
-    _Term("SigmaPP", 12, 12, 1 / 12, 1, 0, True),
-    _Term("SigmaPP", 13, 13, 1 / 12, 1, 1, True),
-    _Term("SigmaP", 3, 3, 1 / 8, 0, 1, True),
-    _Term("SigmaP", 7, 7, 1 / 8, 0, 0, True),
-    _Term("SigmaP", 4, 4, 1 / 12, 1, 0),
-    _Term("SigmaP", 9, 9, 1 / 12, 1, 1),
-    _Term("SigmaP", _D, _D, 1 / 24, 1, 0, True),
-    _Term("SigmaP", 14, 14, 1 / 24, 1, 1, True),
-    _Term("PhiPP", 3, 3, 1 / 4, 0, 2),
-    _Term("PhiPP", _D, _D, 1 / 12, 1, 1),
-    _Term("PhiPP_M", 3, 1, 1, 0, 1),
-    _Term("PhiPP_M", _D, 11, 1 / 3, 1, 1),
-    _Term("PhiTP", 12, 12, 1 / 12, 1, 1),
-    _Term("PhiTP", 13, 13, 1 / 12, 1, 2),
-    _Term("Delta", 5, 5, 1 / 3, 1, 2),
-    _Term("Delta", 8, 8, 1 / 3, 1, 1),
-    _Term("Delta_SigmaP", 5, 4, 1 / 3, 1, 1),
-    _Term("Delta_SigmaP", 8, 9, -1 / 3, 1, 1),
-)
-
-
-def _present(couplings: Couplings, poles: Collection[int]) -> Iterator[tuple[_Term, int, int]]:
-    """Each term that these couplings have, with its two nucleons. `poles` are over x."""
-    for term in _TERMS:
-        sides = ((12, 15) if number == _D else (number,) for number in term[1:3])
-        for pair in itertools.product(*sides):
-            of_15 = pair.count(15)
-            power = term.power + of_15 - sum(number in poles for number in pair)
-            factor = (-1) ** of_15 * term.factor
-            whole = term._replace(first=pair[0], second=pair[1], factor=factor, power=power)
-            for a, b in itertools.product(*(couplings.get(number, ()) for number in pair)):
-                yield whole, a, b
-
-
-class Effective(BuiltIn):
-    """A sum of operators, whose couplings are proportional to a field `strength`."""
 
     strength: eqx.AbstractVar[Scalar]
     spin: eqx.AbstractVar[Scalar]
     _has_strength: ClassVar[bool] = True
 
     _unit: ClassVar[str] = ""  # of the strength
-    _scale: ClassVar[float] = 1.0  # of the strength, which keeps both factors within float32
+    # A usual size of the strength. It moves from the strength to the couplings, which keeps the
+    # squares of both within float32.
+    _scale: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        """For a strength of 1."""
+        """The couplings for a strength of 1. Those of the `_poles` are yet to be divided by x."""
 
     def _weights(
-        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+        self,
+        nuclei: Sequence[Nucleus],
+        energy: Float[Array, "nuclei energies"],
+        form_factor: Float[Array, "nuclei energies"],
+        wimp_mass: Scalar,
     ) -> Weights:
-        """Terms with one power of x and of w add up to one polynomial for each nucleus."""
+        """Add up all terms, into the weights w0 of eta and w1 of h.
+
+        With J for the nuclear spin, and R for the functions of `operator_terms.py`:
+
+            w0 + w1 w = mu_p^2 / (pi x 1 zeptobarn) x 4 pi / (2 J + 1) x sum of R W
+        """
         couplings = self._couplings(wimp_mass)
-        keys = [(number, n) for number, each in couplings.items() for n in each]
-        c = jnp.array([couplings[i][n] for i, n in keys]) * (self._scale / _ZEPTOBARN_COUPLING)
-        present = [*_present(couplings, self._poles)]
-        groups = sorted({(term.moves, term.power) for term, _, _ in present})
-        first, second, has_spin = np.transpose(
-            [(keys.index((t.first, a)), keys.index((t.second, b)), t.spin) for t, a, b in present]
-        )
-        sizes = c[first] * c[second] * jnp.where(has_spin, self.spin * (self.spin + 1), 1.0)
-        member = [[t.factor * ((t.moves, t.power) == g) for t, _, _ in present] for g in groups]
-        table = np.array(
-            [
-                [structure.response_coefficients(n, t.response)[a, b] for n in nuclei]
-                for t, a, b in present
-            ]
-        )
-        mixing = np.array(member) * sizes[None]
-        if len(present) <= 2 * len(groups):  # then `vmap` over couplings shares the polynomials
-            each = structure.responses(table, nuclei, energy, form)
-            found = [
-                sum(mixing[g, t] * each[t] for t in np.flatnonzero(row))
-                for g, row in enumerate(member)
-            ]
-        else:
-            sums = dot(mixing, table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
-            found = [*structure.responses(sums, nuclei, energy, form)]
+        contributions = contributions_of(couplings, self._poles)
+        products = self._coupling_products(couplings, contributions)
+        sums = _summed_responses(contributions, products, nuclei, energy, form_factor)
         x = momentum_squared(nuclei, energy) / constants.PROTON_MASS**2
         size = (self.strength / self._scale * reduced_mass(wimp_mass, constants.PROTON_MASS)) ** 2
 
-        def weight(moves: bool) -> Array:
-            parts = (found[i] * x ** g[1] for i, g in enumerate(groups) if g[0] == moves)
-            total = sum(parts, jnp.zeros_like(form))
-            return size * jnp.where(total < 0, 0.0, total)  # as the tables' rounding can make it
+        def weight(has_w: bool) -> Array:
+            terms = (sums[group] * x**group.x_power for group in sums if group.has_w == has_w)
+            total = sum(terms, jnp.zeros_like(form_factor))
+            return size * jnp.where(total < 0, 0.0, total)  # the tables' rounding can make it so
 
-        return Weights(weight(False), weight(True) if groups[-1][0] else None)
+        needs_h = any(group.has_w for group in sums)
+        return Weights(eta=weight(has_w=False), h=weight(has_w=True) if needs_h else None)
 
-    def _keys(self) -> set[tuple[str, int, int]]:
-        spinless = not is_traced(self.spin) and self.spin == 0
-        present = _present(self._couplings(1.0), self._poles)
-        return {(term.response, a, b) for term, a, b in present if not (spinless and term.spin)}
+    def _coupling_products(
+        self, couplings: Couplings, contributions: Sequence[Contribution]
+    ) -> Float[Array, "contributions"]:
+        """The two couplings' product for each contribution, times any j (j + 1) for a WIMP spin j.
+
+        The couplings are multiplied by `_scale`, and divided by that of a zeptobarn.
+        """
+        keys = [(number, nucleon) for number in couplings for nucleon in couplings[number]]
+        values = jnp.array([couplings[number][nucleon] for number, nucleon in keys])
+        scaled = values * (self._scale / _ZEPTOBARN_COUPLING)
+        first, second, has_spin = np.transpose(
+            [
+                (keys.index((term.first, one)), keys.index((term.second, other)), term.has_spin)
+                for term, one, other in contributions
+            ]
+        )
+        products = scaled[first] * scaled[second]
+        return products * jnp.where(has_spin, self.spin * (self.spin + 1), 1.0)
+
+    def _active_contributions(self) -> list[Contribution]:
+        """The contributions of the couplings, less those that vanish for a WIMP with no spin."""
+        contributions = contributions_of(self._couplings(wimp_mass=1.0), self._poles)
+        if not is_traced(self.spin) and self.spin == 0:
+            return [part for part in contributions if not part.term.has_spin]
+        return contributions
 
     def _sees(self, nucleus: Nucleus) -> bool:
-        if not (keys := self._keys()):
+        """Whether the nucleus has any of the responses that the couplings need."""
+        contributions = self._active_contributions()
+        if not contributions:
             raise InputError("the operators give no rate: set a coupling, or a spin above 0")
-        return any(structure.response_coefficients(nucleus, k[0])[k[1:]].any() for k in keys)
+        return any(_response_of(part, nucleus).any() for part in contributions)
 
     def _report(self, target: Target, highest: float | None) -> None:
-        of_any = any(key[0] in ("M", "PhiPP") for key in self._keys())
-        involved = [n for n in target.nuclei if of_any or structure.has_spin(n)]
-        if missing := [n for n in involved if not structure.rows_of("responses", n)]:
+        """Warn of nuclei that can scatter, but whose responses are not tabulated."""
+        responses = {part.term.response for part in self._active_contributions()}
+        needs_no_nuclear_spin = "M" in responses or "PhiPP" in responses
+        missing = [
+            nucleus
+            for nucleus in target.nuclei
+            if (needs_no_nuclear_spin or structure.has_spin(nucleus))
+            and not structure.rows_of("responses", nucleus)
+        ]
+        if missing:
             warn(
-                f"there are no nuclear responses for {named_share(target, missing)}: its charges "
-                "and any known spins times the spin-independent form factor stand in"
+                f"there are no nuclear responses for {describe_share(target, missing)}: its "
+                "charges and any known spins times the spin-independent form factor stand in"
             )
 
 
-class Operators(Effective):
-    """Couplings in GeV^-2 to the `proton` and the `neutron`, by the number of their operator.
+def _checked_couplings(couplings: object) -> dict[int, Scalar]:
+    """Check a user's couplings to one nucleon. None stands for no couplings."""
+    if couplings is None:
+        return {}
+    if not isinstance(couplings, Mapping):
+        raise InputError("couplings map an operator's number to its value, as in {4: 1e-3}")
+    for number, value in couplings.items():
+        if number not in NUMBERS or np.ndim(value):
+            raise InputError(
+                f"operators are numbered 1 and 3 to 15, with one value each: {number!r}"
+            )
+    return {
+        int(number): finite(value, f"the coupling {number}") for number, value in couplings.items()
+    }
 
-    The numbers are 1 and 3 to 15, and a fit calls the couplings `cp1`, `cn4` and so on. `spin` is
-    the WIMP's, and `strength` multiplies all couplings. No cross section applies.
-    `mediator_mass` and `splitting` are as in `Interaction`.
+
+class Operators(OperatorSum):
+    """Any sum of the non-relativistic operators of an effective theory of WIMPs and nucleons.
+
+    The operators are those of Anand, Fitzpatrick and Haxton (arXiv:1308.6288). The weights of
+    `Interaction` come from their nuclear responses W, and their functions R, which are quadratic
+    in the couplings and linear in w = (v^2 - v_min^2) / c^2. With J for the nuclear spin, and a
+    sum over the responses and over pairs of nucleons:
+
+        sigma (w0 + w1 w) = (mu_p^2 / pi) x 4 pi / (2 J + 1) x sum of R W
+
+    So the couplings set the rate, and no cross section applies. Operator 1 alone is
+    spin-independent scattering with sigma = mu_p^2 c1^2 / pi. A fit calls the couplings `cp1`,
+    `cn4` and so on.
+
+    Attributes:
+        proton, neutron: the couplings to that nucleon in GeV^-2, by the number of their operator,
+            which is 1 or 3 to 15. They are not isospin couplings.
+        spin: the WIMP's spin.
+        strength: a factor on all the couplings, with no unit.
+        mediator_mass: the mediator's mass in GeV, as in `Interaction`.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
 
     >>> interaction = Operators(proton={1: 1e-8}, neutron={1: 1e-8, 4: 1e-5})
     """
 
-    proton: Mapping[int, Scalar] = eqx.field(default=None, converter=lambda c: _checked(c))
-    neutron: Mapping[int, Scalar] = eqx.field(default=None, converter=lambda c: _checked(c))
+    proton: Mapping[int, Scalar] = eqx.field(default=None, converter=_checked_couplings)
+    neutron: Mapping[int, Scalar] = eqx.field(default=None, converter=_checked_couplings)
     spin: Scalar = 0.5
     strength: Scalar = 1.0
 
@@ -185,33 +240,35 @@ class Operators(Effective):
         finite(self.strength, "the strength")
 
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        both = list(enumerate((self.proton, self.neutron)))
-        return {i: {n: given[i] for n, given in both if i in given} for i in NUMBERS}
+        couplings: dict[int, dict[int, Scalar]] = {number: {} for number in NUMBERS}
+        for number in NUMBERS:
+            if number in self.proton:
+                couplings[number][PROTON] = self.proton[number]
+            if number in self.neutron:
+                couplings[number][NEUTRON] = self.neutron[number]
+        return couplings
 
-    def _parameters(self) -> dict[str, Any]:
-        both = {"cp": self.proton, "cn": self.neutron}
-        return super()._parameters() | {
-            f"{k}{i}": c.get(i) for i in NUMBERS for k, c in both.items()
-        }
+    def _parameters(self) -> dict[str, Scalar | None]:
+        """The fields that a prior can free, and every coupling as `cp1`, `cn1` and so on."""
+        parameters = super()._parameters()
+        for number in NUMBERS:
+            parameters[f"cp{number}"] = self.proton.get(number)
+            parameters[f"cn{number}"] = self.neutron.get(number)
+        return parameters
 
-    def _with(self, values: Mapping[str, Any]) -> Self:
-        plain = {name: value for name, value in values.items() if not is_coupling(name)}
-        for field, start in (("proton", "cp"), ("neutron", "cn")):
-            given = {int(k[2:]): v for k, v in values.items() if k.startswith(start)}
-            plain[field] = {**getattr(self, field), **given}
-        return super()._with(plain)
+    def _with(self, values: Mapping[str, object]) -> Self:
+        """A copy with other `_parameters`. Couplings go into `proton` and `neutron`."""
+        fields = {name: value for name, value in values.items() if not is_coupling(name)}
+        for nucleon, prefix in (("proton", "cp"), ("neutron", "cn")):
+            changed = {
+                int(name.removeprefix(prefix)): value
+                for name, value in values.items()
+                if name.startswith(prefix)
+            }
+            fields[nucleon] = {**getattr(self, nucleon), **changed}
+        return super()._with(fields)
 
 
 def is_coupling(name: str) -> bool:
+    """Whether a parameter's name is that of a coupling, such as `cp1` or `cn4`."""
     return re.fullmatch(r"c[pn]\d+", name) is not None
-
-
-def _checked(given: Any) -> dict[int, Scalar]:
-    if not isinstance(given, Mapping | None):
-        raise InputError("couplings map an operator's number to its value, as in {4: 1e-3}")
-    for number, value in (given or {}).items():
-        if number not in NUMBERS or np.ndim(value):
-            raise InputError(
-                f"operators are numbered 1 and 3 to 15, with one value each: {number!r}"
-            )
-    return {int(k): finite(v, f"the coupling {k}") for k, v in (given or {}).items()}

@@ -1,24 +1,34 @@
-"""A WIMP of spin 1/2 that couples to the photon."""
+"""A WIMP of spin 1/2 that couples to the photon, through a charge or a moment.
+
+Each interaction is a sum of the non-relativistic operators of `operators.py`. The photon's
+propagator gives some couplings a factor 1 / q^2. Those operators are listed in `_poles`.
+`_couplings` gives each operator's couplings for a strength of 1, at q = m_p.
+"""
 
 import math
 from typing import ClassVar
 
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.constants import PROTON_MASS
-from jaxdm.physics.interactions.operators import Couplings, Effective
+from jaxdm.physics.interactions.operator_terms import NEUTRON, PROTON, Couplings
+from jaxdm.physics.interactions.operators import OperatorSum
 from jaxdm.quantities.checks import finite, non_negative
 
-_CHARGE = math.sqrt(4 * math.pi / 137.036)
-_G_FACTORS = (5.5857, -3.8261)  # of the proton and the neutron
+_CHARGE = math.sqrt(4 * math.pi / 137.036)  # the proton's, e
+_G_FACTORS = {PROTON: 5.5857, NEUTRON: -3.8261}
 
 
-def _magnetic(size: OldNumbers) -> dict[int, OldNumbers]:
-    return {nucleon: _CHARGE * g * size for nucleon, g in enumerate(_G_FACTORS)}
+def _to_magnetic_moments(size: float) -> dict[int, Scalar]:
+    """The couplings e g_N `size` to the proton and the neutron."""
+    return {nucleon: _CHARGE * g_factor * size for nucleon, g_factor in _G_FACTORS.items()}
 
 
-class Electromagnetic(Effective):
-    """Its `_scale` is the strength that gives about the rate of 1e-42 cm^2."""
+class Electromagnetic(OperatorSum):
+    """The base class of the interactions through a photon.
+
+    The `_scale` of each is the strength that gives about the rate of 1e-42 cm^2.
+    """
 
     strength: Scalar
     spin: ClassVar[float] = 0.5  # type: ignore[misc]
@@ -33,28 +43,67 @@ class Electromagnetic(Effective):
 
 
 class Millicharge(Electromagnetic):
-    """A charge of `strength`, in units of the proton's."""
+    """A WIMP with a small electric charge.
+
+    It has this coupling of `Operators` to the proton, where e^2 = 4 pi / 137.036 and q is the
+    momentum transfer:
+
+        c1^p = strength e^2 / q^2
+
+    The rate diverges at zero energy, so energies and thresholds must be above zero.
+
+    Attributes:
+        strength: the charge, in units of the proton's. It replaces the cross section.
+        mediator_mass: must be left out, since the photon's mass is 0 GeV.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
+    """
 
     _poles: ClassVar[tuple[int, ...]] = (1,)
     _scale: ClassVar[float] = 1e-8
     _unit: ClassVar[str] = "e"
 
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        return {1: {0: (_CHARGE / PROTON_MASS) ** 2}}
+        return {1: {PROTON: (_CHARGE / PROTON_MASS) ** 2}}
 
 
 class Anapole(Electromagnetic):
-    """An anapole moment of `strength` in GeV^-2."""
+    """A WIMP of spin 1/2 with an anapole moment.
+
+    It has these couplings of `Operators` to the proton p and to both nucleons N, where
+    e^2 = 4 pi / 137.036, g_p = 5.5857 and g_n = -3.8261:
+
+        c8^p = 2 e strength
+        c9^N = e g_N strength
+
+    Attributes:
+        strength: the anapole moment, in GeV^-2. It replaces the cross section.
+        mediator_mass: must be left out, since the photon's mass is 0 GeV.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
+    """
 
     _scale: ClassVar[float] = 1e-3
     _unit: ClassVar[str] = "GeV^-2"
 
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        return {8: {0: 2 * _CHARGE}, 9: _magnetic(1.0)}
+        return {8: {PROTON: 2 * _CHARGE}, 9: _to_magnetic_moments(1.0)}
 
 
 class MagneticDipole(Electromagnetic):
-    """A magnetic dipole moment of `strength` in GeV^-1."""
+    """A WIMP of spin 1/2 with a magnetic dipole moment.
+
+    It has these couplings of `Operators` to the proton p and to both nucleons N, where m is the
+    WIMP's mass, q the momentum transfer, e^2 = 4 pi / 137.036, g_p = 5.5857 and g_n = -3.8261:
+
+        c1^p = e strength / (2 m)           c4^N = e strength g_N / m_p
+        c5^p = -2 e strength m_p / q^2      c6^N = -e strength g_N m_p / q^2
+
+    The rate diverges at zero energy, so energies and thresholds must be above zero.
+
+    Attributes:
+        strength: the dipole moment, in GeV^-1. It replaces the cross section.
+        mediator_mass: must be left out, since the photon's mass is 0 GeV.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
+    """
 
     _poles: ClassVar[tuple[int, ...]] = (5, 6)
     _scale: ClassVar[float] = 1e-5
@@ -62,19 +111,32 @@ class MagneticDipole(Electromagnetic):
 
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
         return {
-            1: {0: _CHARGE / (2 * wimp_mass)},
-            4: _magnetic(1 / PROTON_MASS),
-            5: {0: -2 * _CHARGE / PROTON_MASS},
-            6: _magnetic(-1 / PROTON_MASS),
+            1: {PROTON: _CHARGE / (2 * wimp_mass)},
+            4: _to_magnetic_moments(1 / PROTON_MASS),
+            5: {PROTON: -2 * _CHARGE / PROTON_MASS},
+            6: _to_magnetic_moments(-1 / PROTON_MASS),
         }
 
 
 class ElectricDipole(Electromagnetic):
-    """An electric dipole moment of `strength` in GeV^-1."""
+    """A WIMP of spin 1/2 with an electric dipole moment.
+
+    It has this coupling of `Operators` to the proton, where e^2 = 4 pi / 137.036 and q is the
+    momentum transfer:
+
+        c11^p = 2 e strength m_p / q^2
+
+    The rate diverges at zero energy, so energies and thresholds must be above zero.
+
+    Attributes:
+        strength: the dipole moment, in GeV^-1. It replaces the cross section.
+        mediator_mass: must be left out, since the photon's mass is 0 GeV.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
+    """
 
     _poles: ClassVar[tuple[int, ...]] = (11,)
     _scale: ClassVar[float] = 1e-8
     _unit: ClassVar[str] = "GeV^-1"
 
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        return {11: {0: 2 * _CHARGE / PROTON_MASS}}
+        return {11: {PROTON: 2 * _CHARGE / PROTON_MASS}}

@@ -1,15 +1,20 @@
-"""Spin-dependent scattering on protons or on neutrons."""
+"""Spin-dependent scattering on protons or on neutrons.
+
+The nuclear physics is in `nuclei/structure.py`, which gives each nucleus a `SpinFit`: its structure
+function as a polynomial times an exponential.
+"""
 
 from collections.abc import Sequence
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.types import Scalar
 from jaxdm.errors import warn
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.nuclei import structure
-from jaxdm.physics.nuclei.targets import Nucleus, Target, named_share
+from jaxdm.physics.nuclei.targets import Nucleus, Target, describe_share
 from jaxdm.quantities.checks import one_of
 
 NUCLEONS = ("proton", "neutron")
@@ -17,11 +22,21 @@ CURRENTS = ("two-body", "one-body")
 
 
 class SpinDependent(BuiltIn):
-    """Scattering on the spin of one `nucleon`, "proton" or "neutron".
+    """Scattering on the spin of the protons, or of the neutrons, in a nucleus.
 
-    The cross section in cm^2 is that nucleon's. The structure functions are those of Klos et al.
-    (arXiv:1304.7684). Their `currents` are "two-body", or "one-body" as many published limits
-    assume. `mediator_mass` and `splitting` are as in `Interaction`.
+    The cross section in cm^2 is that on one such nucleon N. For a nucleus of spin J, and with the
+    structure functions of Klos et al. (arXiv:1304.7684), this replaces A^2 F^2 in the rate:
+
+        w0 = 4 pi S_N(q) / (3 (2 J + 1)),    S_p = S00 + S11 + S01,    S_n = S00 + S11 - S01
+
+    A nucleus that is not in their tables takes the spin responses of `Operators` or, with a
+    warning, its value at zero energy times the spin-independent form factor.
+
+    Attributes:
+        nucleon: "proton" or "neutron".
+        currents: "two-body" as in Klos et al., or "one-body" as many published limits assume.
+        mediator_mass: the mediator's mass in GeV, as in `Interaction`.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
     """
 
     nucleon: str = eqx.field(static=True)
@@ -32,31 +47,43 @@ class SpinDependent(BuiltIn):
         one_of(self.currents, CURRENTS, "currents")
 
     def _weights(
-        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+        self,
+        nuclei: Sequence[Nucleus],
+        energy: Float[Array, "nuclei energies"],
+        form_factor: Float[Array, "nuclei energies"],
+        wimp_mass: Scalar,
     ) -> Weights:
-        return Weights(structure.spin_structure([*map(self._fit, nuclei)], energy, form))
+        fits = [self._spin_fit(nucleus) for nucleus in nuclei]
+        return Weights(eta=structure.spin_structure(fits, energy, form_factor))
 
-    def _fit(self, nucleus: Nucleus) -> structure.SpinFit:
-        return structure.spin_fit(
-            nucleus, NUCLEONS.index(self.nucleon), self.currents == "one-body"
-        )
+    def _spin_fit(self, nucleus: Nucleus) -> structure.SpinFit:
+        nucleon = NUCLEONS.index(self.nucleon)
+        return structure.spin_fit(nucleus, nucleon, is_one_body=self.currents == "one-body")
 
     def _sees(self, nucleus: Nucleus) -> bool:
-        return bool(self._fit(nucleus).coefficients.any())
+        """Whether the nucleus is known to have any spin in this kind of nucleon."""
+        return bool(self._spin_fit(nucleus).coefficients.any())
 
     def _report(self, target: Target, highest: float | None) -> None:
-        fits = {n: self._fit(n) for n in target.nuclei if structure.has_spin(n)}
-        if rough := [n for n, fit in fits.items() if fit.coefficients[-1]]:
+        """Warn of structure functions that are approximate, unknown, or end below `highest` keV."""
+        with_spin = [nucleus for nucleus in target.nuclei if structure.has_spin(nucleus)]
+        fits = {nucleus: self._spin_fit(nucleus) for nucleus in with_spin}
+        approximated = [nucleus for nucleus, fit in fits.items() if fit.uses_form_factor]
+        if approximated:
             warn(
-                f"there is no spin structure function for {named_share(target, rough)}: the value "
-                "at zero energy times the spin-independent form factor stands in"
+                f"there is no spin structure function for {describe_share(target, approximated)}: "
+                "the value at zero energy times the spin-independent form factor stands in"
             )
-        tables = ("spins", "responses")
-        if unknown := [n for n in fits if not any(structure.rows_of(t, n) for t in tables)]:
-            warn(f"the nucleons' spins in {named_share(target, unknown)} are taken as zero")
+        unknown = [
+            nucleus
+            for nucleus in fits
+            if not (structure.rows_of("spins", nucleus) or structure.rows_of("responses", nucleus))
+        ]
+        if unknown:
+            warn(f"the nucleons' spins in {describe_share(target, unknown)} are taken as zero")
         for nucleus, fit in fits.items():
-            if highest is not None and highest * fit.per_kev > fit.last:
+            if highest is not None and highest * fit.u_per_kev > fit.last_u:
                 warn(
-                    f"the spin structure of {named_share(target, [nucleus])} holds only up to "
-                    f"{fit.last / fit.per_kev:.0f} keV, and is taken as zero above"
+                    f"the spin structure of {describe_share(target, [nucleus])} holds only up to "
+                    f"{fit.last_u / fit.u_per_kev:.0f} keV, and is taken as zero above"
                 )

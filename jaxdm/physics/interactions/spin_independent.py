@@ -1,15 +1,20 @@
-"""Spin-independent scattering.
+"""Spin-independent scattering, which is the default.
 
-With equal couplings to protons and neutrons, the rate on one nucleus is
-`strength` x `nuclear_weight` x eta(v_min).
+With equal couplings to protons and neutrons, the rate per unit mass of one kind of nucleus is:
+
+    dR/dQ = rho sigma / (2 m mu_p^2) x A^2 F^2(Q) x eta(v_min)
+
+The first factor is `strength`, and the second is `nuclear_weight`. Every other interaction keeps
+the first, and replaces the second by its own weights.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import Floats, Scalar
 from jaxdm.physics import constants
 from jaxdm.physics.interactions.interaction import BuiltIn, Weights
 from jaxdm.physics.interactions.kinematics import reduced_mass
@@ -17,35 +22,51 @@ from jaxdm.physics.nuclei.form_factors import form_factor_squared
 from jaxdm.physics.nuclei.targets import Nucleus
 from jaxdm.quantities.checks import finite
 
-# rho sigma eta / (2 m mu^2) in GeV/cm^3, zeptobarn, s/km and GeV, to events / (kg day keV).
-_RATE = (
+# From rho sigma eta / (m mu_p^2) in GeV/cm^3, zeptobarn, s/km and GeV, to half of that in
+# events / (kg day keV).
+_RATE_UNIT = (
     constants.ZEPTOBARN
     * constants.KILOGRAM
     * constants.DAY
-    * 1e5
+    * 1e5  # cm per km
     * constants.LIGHT_SPEED**2
-    * 1e-6
+    * 1e-6  # GeV per keV
     / 2
 )
 
 
 def strength(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scalar:
-    """The factor that all nuclei and energies share, for a cross section in zeptobarn."""
-    nucleon = reduced_mass(wimp_mass, constants.PROTON_MASS)
-    return _RATE * density * cross_section / (wimp_mass * nucleon**2)
+    """The factor rho sigma / (2 m mu_p^2) of the rate, which all nuclei and energies share.
+
+    Args:
+        wimp_mass: m, in GeV. mu_p is its reduced mass with the proton.
+        cross_section: sigma, in zeptobarn.
+        density: the local density rho, in GeV/cm^3.
+
+    Returns:
+        What turns a weight times eta in s/km into events / (kg day keV).
+    """
+    mu_p = reduced_mass(wimp_mass, constants.PROTON_MASS)
+    return _RATE_UNIT * density * cross_section / (wimp_mass * mu_p**2)
 
 
-def nuclear_weight(
-    form_factor: str, energy: Array, mass_number: OldNumbers, mass: OldNumbers
-) -> Array:
-    """A^2 F^2 at recoil energies in keV."""
+def nuclear_weight(form_factor: str, energy: Array, mass_number: Floats, mass: Floats) -> Array:
+    """A^2 F^2 at recoil energies in keV, for a named `form_factor` and a nuclear `mass` in GeV."""
     return mass_number**2 * form_factor_squared(form_factor, energy, mass_number, mass)
 
 
 class SpinIndependent(BuiltIn):
-    """(Z + (A - Z) `neutron_ratio`)^2 F^2, with the proton's cross section in cm^2.
+    """Coherent scattering on all nucleons, with couplings f_p to protons and f_n to neutrons.
 
-    The ratio is f_n / f_p. `mediator_mass` and `splitting` are as in `Interaction`.
+    The cross section in cm^2 is that on the proton. For a nucleus with Z protons among A nucleons,
+    and the detector's form factor F, this replaces A^2 F^2 in the rate:
+
+        w0 = (Z + (A - Z) f_n / f_p)^2 F^2
+
+    Attributes:
+        neutron_ratio: f_n / f_p.
+        mediator_mass: the mediator's mass in GeV, as in `Interaction`.
+        splitting: the WIMP's gain of mass in keV, as in `Interaction`.
     """
 
     neutron_ratio: Scalar = 1.0
@@ -54,7 +75,13 @@ class SpinIndependent(BuiltIn):
         finite(self.neutron_ratio, "neutron_ratio")
 
     def _weights(
-        self, nuclei: Sequence[Nucleus], energy: Array, form: Array, wimp_mass: Scalar
+        self,
+        nuclei: Sequence[Nucleus],
+        energy: Float[Array, "nuclei energies"],
+        form_factor: Float[Array, "nuclei energies"],
+        wimp_mass: Scalar,
     ) -> Weights:
-        protons, nucleons = np.array([(n.charge, n.mass_number) for n in nuclei]).T[..., None]
-        return Weights((protons + (nucleons - protons) * self.neutron_ratio) ** 2 * form)
+        counts = np.array([(nucleus.charge, nucleus.mass_number) for nucleus in nuclei])
+        protons, nucleons = counts.T[..., None]  # each is a column
+        amplitude = protons + (nucleons - protons) * self.neutron_ratio
+        return Weights(eta=amplitude**2 * form_factor)
