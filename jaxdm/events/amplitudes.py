@@ -1,15 +1,21 @@
-"""Measured amplitudes of the yearly modulation."""
+"""Measured amplitudes of the yearly modulation, as a kind of data.
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn, Self
+The private methods are those that `observation.py` describes. The likelihood has a row for each
+bin. Predictions come in events, so the amplitudes are converted to events there too.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import unchecked_copy
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.observation import Grouping, Observation, Observed, Review
@@ -22,10 +28,15 @@ from jaxdm.quantities.checks import finite, positive
 
 
 class Amplitudes(Observation):
-    """Modulation amplitudes with Gaussian `errors`, in events / (kg day keV), for a `DataSet`.
+    """Measured amplitudes of the yearly modulation in bins of energy, for a `DataSet`.
 
-    Each of the `values` is the mean over a bin of the `amplitude` that `modulation` gives.
-    `edges` are in keV, as in a `Histogram`.
+    Their likelihood is Gaussian. Bins that are not wholly inside the detector's range are not used.
+
+    Args:
+        edges: the bins' edges in keV, as in a `Histogram`.
+        values: each bin's amplitude in events / (kg day keV). It is the mean over the bin of the
+            `amplitude` that `modulation` gives.
+        errors: the standard deviation of each value, in the same unit.
     """
 
     edges: Array
@@ -35,7 +46,7 @@ class Amplitudes(Observation):
     _is_modulation: ClassVar[bool] = True
     _lists_all_peaks: ClassVar[bool] = True  # it is usual to quote each element's minimum of chi^2
 
-    def __init__(self, edges: OldNumbers, values: OldNumbers, errors: OldNumbers):
+    def __init__(self, edges: Numbers | Sequence[Numbers], values: Numbers, errors: Numbers):
         self.values = finite(values, "an amplitude")
         self.errors = positive(errors, "an amplitude's error")
         shape = np.shape(self.values)
@@ -44,41 +55,53 @@ class Amplitudes(Observation):
         self.edges = bins.pairs_of_edges(edges, len(self.values))
 
     def _checked(self, detector: Detector) -> Self:
+        """Refuse a detector that has what amplitudes cannot use, and warn of unused bins."""
         detector._require_energies("a modulation amplitude")
-        bins.report_bins(self.edges, None, detector)
+        bins.report_bins(self.edges, counts=None, detector=detector)
         if detector.live is not None or detector._backgrounds:
             raise InputError("amplitudes depend on no background or live periods: leave those out")
         return self
 
     def _events_per_rate(self, detector: Detector) -> Array:
-        """What turns each amplitude into events, in which a table gives it."""
+        """Exposure times each bin's width, which turns its amplitude into events."""
         return detector.exposure * (self.edges[:, 1] - self.edges[:, 0])
 
     def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
-        size, inside = self._events_per_rate(detector), bins.bins_within(self.edges, detector)
-        inverse_error = jnp.where(inside, 1 / (size * self.errors), 0.0)
-        term = GaussianRows(jnp.zeros(len(size)), size * self.values, inverse_error)
+        """The bins and their Gaussian term in ln L. A bin outside the range has no weight."""
+        to_events = self._events_per_rate(detector)
+        is_used = bins.bins_within(self.edges, detector)
+        inverse_error = jnp.where(is_used, 1 / (to_events * self.errors), 0.0)
+        term = GaussianRows(
+            counts=jnp.zeros(len(to_events)),
+            measured=to_events * self.values,
+            inverse_error=inverse_error,
+        )
         return Observed(InBins(bins.usable_edges(self.edges, detector)), term)
 
     def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
-        inside = np.asarray(bins.bins_within(self.edges, detector))
+        """(measured - predicted) / error in the used bins, and a spectrum for each kg day."""
+        is_used = np.asarray(bins.bins_within(self.edges, detector))
         predicted = review.rows / np.asarray(self._events_per_rate(detector), float)
         values, errors = np.array([self.values, self.errors], float)
         exposure = float(detector.exposure)
-        spectrum = review.spectrum(
-            detector,
+        spectrum = dataclasses.replace(
+            review.spectrum(detector),
             signal=np.asarray(review.yearly_mean, float) / exposure,
             amplitude=np.asarray(review.signal, float) / exposure,
             unit=RATE_UNIT,
-            bins=np.asarray(self.edges, float)[inside],
-            measured=np.stack([values, errors], axis=1)[inside],
+            bins=np.asarray(self.edges, float)[is_used],
+            measured=np.stack([values, errors], axis=1)[is_used],
         )
-        return ((values - predicted) / errors)[inside], spectrum
+        return ((values - predicted) / errors)[is_used], spectrum
 
-    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
+    def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
+        """The predicted amplitudes, in events / (kg day keV)."""
         return rates / self._events_per_rate(detector)
 
-    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Any]) -> Self:
+    def _drawn(
+        self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
+    ) -> Self:
+        """Scatter the `expected` amplitudes by the errors of these."""
         noise = self.errors * jax.random.normal(key, expected.shape)
         return unchecked_copy(self, {"values": expected + noise})
 
@@ -89,4 +112,4 @@ class Amplitudes(Observation):
         raise InputError("modulation amplitudes have no counts")
 
     def _tally(self, detector: Detector) -> None:
-        return None
+        """Give None, since amplitudes count no events."""

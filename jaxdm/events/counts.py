@@ -1,15 +1,21 @@
-"""Counts in the bins of a response matrix."""
+"""Counts in the bins of a response matrix, as a kind of data.
 
+Those bins need not be intervals of energy. The private methods are those that `observation.py`
+describes. The likelihood has a row for each bin.
+"""
+
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced, unchecked_copy
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.histogram import Histogram
@@ -25,9 +31,11 @@ from jaxdm.quantities.checks import non_negative
 class Counts(Observation):
     """The events in each bin of a `BinnedDetector`, for a `DataSet` or as a background.
 
-    They have no unit and need not be whole. If both they and the detector's response have `names`
-    for the bins, those are matched, and otherwise the order is. With a `Detector`, a single number
-    is the count in its whole range of keV.
+    Args:
+        counts: the number of events in each bin. They have no unit, and need not be whole. With a
+            `Detector`, a single number is the count in its whole range of energy.
+        names: a name for each bin. If the detector's response has names too, the bins are matched
+            by those, and otherwise by their order.
 
     >>> float(Counts([3, 0, 1]).count)
     4.0
@@ -37,20 +45,22 @@ class Counts(Observation):
     names: tuple[str, ...] | None = eqx.field(static=True)
     _kind: ClassVar[str] = "counts in bins"
 
-    def __init__(self, counts: OldNumbers, names: Sequence[str] | None = None):
+    def __init__(self, counts: Numbers, names: Sequence[str] | None = None):
         self.counts = non_negative(counts, "a bin's count")
         if not np.ndim(self.counts):
-            self.counts = (jnp if is_traced(self.counts) else np).reshape(self.counts, 1)
+            arrays = jnp if is_traced(self.counts) else np
+            self.counts = arrays.reshape(self.counts, 1)
         if np.ndim(self.counts) != 1 or not len(self.counts):
             raise InputError("counts are a list of one or more numbers")
         self.names = bin_names(names_in(counts) if names is None else names, len(self.counts))
 
     @property
     def count(self) -> Array:
-        """The number of events."""
+        """The number of events in all the bins."""
         return self.counts.sum(axis=-1)
 
     def _checked(self, detector: Detector) -> Observation:
+        """The counts in the order of the detector's bins, or a histogram with one bin in keV."""
         if not isinstance(detector, BinnedDetector):
             if np.shape(self.counts) != (1,):
                 raise InputError("Counts need a BinnedDetector: for bins in keV, use a Histogram")
@@ -59,13 +69,15 @@ class Counts(Observation):
         return unchecked_copy(self, {"counts": counts, "names": detector.response.names})
 
     def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+        """The detector's own bins, and their Poisson term in ln L."""
         return Observed(InBins(jnp.asarray(detector._own_bins)), PoissonBins(self.counts))
 
     def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+        """Pearson's residuals of a fit, and its prediction beside the counts."""
         assert isinstance(detector, BinnedDetector)
         counts = np.asarray(self.counts, float)
-        spectrum = review.spectrum(
-            detector,
+        spectrum = dataclasses.replace(
+            review.spectrum(detector),
             unit="events",
             bins=detector._own_bins,
             counts=counts,
@@ -73,17 +85,24 @@ class Counts(Observation):
         )
         return bins.merged_residuals(counts, review.rows), spectrum
 
-    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
+    def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
+        """The mean counts, which are just the prediction in each bin."""
         return rates
 
-    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Any]) -> Self:
+    def _drawn(
+        self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
+    ) -> Self:
+        """Draw Poisson counts with the `expected` means."""
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
     def _counted(self, detector: Detector, method: str) -> Counted:
-        return Counted(detector._own_bins, np.asarray(self.counts))
+        return Counted(edges=detector._own_bins, values=np.asarray(self.counts))
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
+        """Other counts in the same bins."""
         return Counts(counts, self.names)
 
     def _tally(self, detector: Detector) -> tuple[int, int]:
-        return round(float(self.count)), round(float(self.count))
+        """The number of events, and of those that are used, which is all of them."""
+        total = round(float(self.count))
+        return total, total

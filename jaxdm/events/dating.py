@@ -1,9 +1,14 @@
-"""Drawing each event's date, once it has its energy."""
+"""Drawing each simulated event's date, once it has its energy.
+
+The yearly modulation depends on the energy. So the range is cut into narrow cells of measured
+energy, and each has its own distribution of dates over the detector's live time.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import TINY, dot, safe_ratio
 from jaxdm.physics.detectors.detector import Detector
@@ -16,42 +21,58 @@ _CELLS = 1024
 
 
 class Calendar(eqx.Module):
-    """The distribution of the dates in each cell of energy.
+    """The distribution function of the dates in each cell of energy, for signal and background.
 
-    `running` has a row for each cell between the `edges`. It holds the share of that cell's events
-    that have come so far, after each of many equal parts of the `live` time.
+    Attributes:
+        live: the start and the end of each live period, in days since J2000.0.
+        edges: those of the cells, in keV.
+        cumulative: a row for each cell, which rises from 0 to 1. It holds the share of that cell's
+            events that have come so far, after each of many equal parts of the live time.
     """
 
     live: Array
     edges: Array
-    running: Array
+    cumulative: Array
 
     def __init__(self, detector: Detector, signal: Signal):
-        self.live, self.edges = detector.live, energy_grid(detector, signal, _CELLS)
+        self.live = detector.live
+        self.edges = energy_grid(detector, signal, _CELLS)
         table, signal = single_prediction(detector, signal)
         assert table.sample_days is not None
         readings = table.at((self.edges[1:] + self.edges[:-1]) / 2)
+        # The rate in each cell on a few sample days, interpolated to each part of the live time.
         daily = on_sample_days(table, readings, signal) + readings.rows.backgrounds.sum(axis=0)
-        weights = table.sample_days.weights(seasons.live_nodes(self.live))
-        rates = jnp.maximum(dot(safe_ratio(daily, daily.max(axis=0)).T, weights), 0.0)
+        to_parts = table.sample_days.weights(seasons.evenly_live_days(self.live))
+        relative = safe_ratio(daily, daily.max(axis=0))
+        rates = jnp.maximum(dot(relative.T, to_parts), 0.0)
         # A cell with no rate at its centre may hold an endpoint. It takes a neighbour's dates.
         for shift in (1, -1):
-            rates = jnp.where(rates.any(axis=1, keepdims=True), rates, jnp.roll(rates, shift, 0))
-        running = jnp.pad(jnp.cumsum(rates + TINY, axis=1), [(0, 0), (1, 0)])
-        self.running = running / running[:, -1:]
+            has_rate = rates.any(axis=1, keepdims=True)
+            rates = jnp.where(has_rate, rates, jnp.roll(rates, shift, axis=0))
+        cumulative = jnp.pad(jnp.cumsum(rates + TINY, axis=1), [(0, 0), (1, 0)])
+        self.cumulative = cumulative / cumulative[:, -1:]
 
-    def date(self, energy: Array, uniform: Array) -> Array:
-        """Where the distribution function reaches `uniform`, by halving."""
+    def date(
+        self, energy: Float[Array, "events"], uniform: Float[Array, "events"]
+    ) -> Float[Array, "events"]:
+        """Turn `uniform` random numbers into the dates of events with these energies in keV.
+
+        Each is the day on which the distribution function of the event's cell reaches its number.
+        A bisection finds the part of the live time, and a straight line the place within it.
+        """
         cell = jnp.searchsorted(self.edges[1:-1], energy, method="scan_unrolled")
-        parts = self.running.shape[1] - 1
+        parts = self.cumulative.shape[1] - 1  # a power of two
 
-        def so_far(part: Array) -> Array:
-            return self.running[cell, part]
+        def share_before(part: Array) -> Array:
+            return self.cumulative[cell, part]
 
-        def halve(step: Array, part: Array) -> Array:
+        def bisect(step: Array, part: Array) -> Array:
             later = part + (parts >> step)
-            return jnp.where(so_far(later) <= uniform, later, part)
+            return jnp.where(share_before(later) <= uniform, later, part)
 
-        part = jax.lax.fori_loop(1, parts.bit_length(), halve, jnp.zeros(energy.shape, jnp.int32))
-        inside = safe_ratio(uniform - so_far(part), so_far(part + 1) - so_far(part))
-        return seasons.live_day(self.live, (part + jnp.clip(inside, 0, 1)) / parts)
+        first_part = jnp.zeros(energy.shape, jnp.int32)
+        part = jax.lax.fori_loop(1, parts.bit_length(), bisect, first_part)
+        within_part = safe_ratio(
+            uniform - share_before(part), share_before(part + 1) - share_before(part)
+        )
+        return seasons.day_at_live_share(self.live, (part + jnp.clip(within_part, 0, 1)) / parts)

@@ -1,42 +1,61 @@
-"""The padded list of one experiment's events."""
+"""A list of one experiment's events, as a kind of data.
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+JAX needs fixed shapes, so the list is padded, and a mask marks its real entries. An event is "used"
+if it is real and lies in the detector's range. The private methods are those that `observation.py`
+describes. The likelihood has a row for each entry or, for a very long list, for each narrow group.
+"""
 
-import jax
+import dataclasses
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import ClassVar, Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced, unchecked_copy
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import AnyArray, Numbers, Scalar
 from jaxdm.errors import InputError, warn
-from jaxdm.events.bins import pearson
-from jaxdm.events.grouping import binned, grouped, smooth_rate
+from jaxdm.events.bins import pearson_residuals
+from jaxdm.events.grouping import binned, grouped, rough_rate
 from jaxdm.events.histogram import Histogram
-from jaxdm.events.lists import LONG_LIST, in_range, padded_length, within
-from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review, drawn_whole
+from jaxdm.events.lists import LONG_LIST, padded_length, safe_energies, within
+from jaxdm.events.observation import (
+    Counted,
+    Grouping,
+    Observation,
+    Observed,
+    Review,
+    refuse_overflow,
+)
 from jaxdm.events.terms import EventList, PoissonBins
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import AtEnergies, InBins
 from jaxdm.physics.rates.spectrum_result import Spectrum
-from jaxdm.physics.time.dates import as_days
+from jaxdm.physics.time.dates import Dates, as_days
 from jaxdm.physics.time.seasons import check_live
 from jaxdm.quantities.checks import as_float, non_negative
 from jaxdm.quantities.named_arrays import has_masked, is_pandas, named_energies
 
 # A resolution needs a matrix over the groups. The widest of these is 1 / 8,000 of the range.
 _MOST_SMEARED_GROUPS = 16384
-_PER_BIN, _MOST_BINS = 10, 20  # events and bins, for chi^2
+_EVENTS_PER_CHI2_BIN, _MOST_CHI2_BINS = 10, 20
 
 
 class Events(Observation):
-    """Measured energies in keV, padded to a fixed length so that experiments can be batched.
+    """The measured energies of one experiment's events, and perhaps their dates.
 
-    `mask` marks the real entries of `energy` (all of them unless given). `overflow` says that a
-    simulation drew more events than fit, which estimators pass on as a failed status.
-    A masked array's hidden entries are left out, and a pandas column's name may give its unit.
-    `date` takes each event's date, as `earth_speed` does, and holds it in days since J2000.0.
+    The list may be padded to a fixed length, so that experiments can be batched.
+
+    Args:
+        energy: the energies in keV. A masked array's hidden entries are left out, and the name of
+            a pandas column may give another unit.
+        mask: which entries are real events and not padding. By default all are.
+        overflow: whether a simulation drew more events than the list holds. Estimators pass that
+            on as a failed status.
+        date: each event's date, as in `earth_speed`. It is kept in days since J2000.0.
 
     >>> int(Events([8.2, 9.5, 12.3]).count)
     3
@@ -45,48 +64,48 @@ class Events(Observation):
     energy: Array
     mask: Array
     overflow: Array
-    date: Array | None
+    date: AnyArray | None
     _kind: ClassVar[str] = "a list of events"
     _can_be_binned: ClassVar[bool] = True
 
     def __init__(
         self,
-        energy: OldNumbers,
-        mask: OldNumbers = None,
-        overflow: Any = False,
+        energy: Numbers,
+        mask: AnyArray | Sequence[bool] | None = None,
+        overflow: bool | AnyArray = False,
         *,
-        date: Any = None,
+        date: Dates | None = None,
     ):
-        hidden = None
+        is_hidden = None
         if is_pandas(energy):
             energy = named_energies(energy)
         elif has_masked(energy) and isinstance(energy, np.ndarray):
-            energy, hidden = np.ma.filled(energy, 0), np.ma.getmaskarray(energy)
-        if has_masked(mask):
-            mask = np.ma.filled(mask, False)
+            is_hidden = np.ma.getmaskarray(energy)
+            energy = np.ma.filled(energy, 0)
+        if mask is not None and has_masked(mask):
+            mask = np.ma.filled(mask, fill_value=False)
         self.energy = as_float(energy, "an event's energy")
         if np.ndim(self.energy) != 1:
             raise InputError(f"events are a 1-D list of energies, not of shape {np.shape(energy)}")
-        arrays = jnp if is_traced((mask, overflow)) else np
+
+        arrays: ModuleType = jnp if is_traced((mask, overflow)) else np
         self.mask = arrays.asarray(np.ones(len(self.energy)) if mask is None else mask, bool)
         self.overflow = arrays.asarray(overflow, bool)
         if self.mask.shape != self.energy.shape:
             raise InputError("the mask and the energies differ in length")
-        self.date = as_days(date)
-        if date is not None and np.shape(self.date) != self.energy.shape:
-            raise InputError("the dates and the energies differ in length")
-        if hidden is not None:
-            self.mask = self.mask & ~hidden
+        self.date = None if date is None else _checked_days(date, self.energy.shape)
+        if is_hidden is not None:
+            self.mask = self.mask & ~is_hidden
         if not is_traced((self.energy, self.mask)):
             non_negative(self.energy[self.mask], "an event's energy")
 
     @property
     def count(self) -> Array:
-        """The number of events."""
+        """The number of events, without the padding."""
         return self.mask.sum(axis=-1)
 
     def to_numpy(self) -> np.ndarray:
-        """The energies in keV without the padding."""
+        """The energies in keV as a NumPy array, without the padding."""
         return np.asarray(self.energy)[np.asarray(self.mask)]
 
     @property
@@ -94,7 +113,7 @@ class Events(Observation):
         return self.date is not None
 
     @property
-    def _has_overflowed(self) -> OldNumbers:
+    def _has_overflowed(self) -> Array:
         return self.overflow
 
     @property
@@ -102,25 +121,30 @@ class Events(Observation):
         return self.energy.shape[-1]
 
     def _padded(self) -> Self:
-        if is_traced(self):  # its length is then the user's own program's
+        """Pad the list to the next of a few standard lengths, which share compiled programs."""
+        if is_traced(self):  # the user's own program then fixes the length
             return self
         return self._with_length(padded_length(self._list_length))
 
     def _with_length(self, length: int) -> Self:
-        """With more padding or less. This is done on the host, so that nothing compiles."""
+        """Pad or cut the list, on the host so that nothing compiles. A lost event is overflow."""
         if length == self._list_length:
             return self
 
-        def resized(values: OldNumbers) -> np.ndarray:
+        def resized(values: AnyArray) -> np.ndarray:
             return np.pad(np.asarray(values)[:length], (0, max(length - len(values), 0)))
 
-        fields = jax.tree.map(
-            resized, {"energy": self.energy, "mask": self.mask, "date": self.date}
-        )
         overflow = np.asarray(self.overflow) | np.asarray(self.mask)[length:].any()
-        return unchecked_copy(self, fields | {"overflow": np.asarray(overflow)})
+        fields = {
+            "energy": resized(self.energy),
+            "mask": resized(self.mask),
+            "date": None if self.date is None else resized(self.date),
+            "overflow": np.asarray(overflow),
+        }
+        return unchecked_copy(self, fields)
 
     def _checked(self, detector: Detector) -> Self:
+        """Warn of events outside the range, and refuse dates outside the live periods."""
         detector._require_energies("a list of events")
         report_outside(as_events(self), detector.q_min, detector.q_max)
         if self._is_dated and detector.live is None:
@@ -130,6 +154,7 @@ class Events(Observation):
         return self
 
     def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+        """The rows and the term of ln L: for bins if asked, else for groups or single events."""
         if grouping.bins is not None:
             if self._is_dated:
                 raise InputError("bins would lose the events' dates: leave out one or the other")
@@ -139,66 +164,97 @@ class Events(Observation):
         if detector.resolution is not None:
             most_rows = min(most_rows, _MOST_SMEARED_GROUPS)
         if self._list_length > most_rows and not self._is_dated:
-            return self._at(detector, *grouped(self, detector, most_rows))
-        energy, used = in_range(self.energy, self.mask, detector.q_min, detector.q_max)
-        dates = None if self.date is None else jnp.where(used, self.date, detector.live[0, 0])
-        return self._at(detector, energy, used.astype(float), dates)
+            return self._observed_at(detector, *grouped(self, detector, most_rows))
+        energy, is_used = safe_energies(self.energy, self.mask, detector.q_min, detector.q_max)
+        dates = None
+        if self.date is not None:
+            dates = jnp.where(is_used, self.date, detector.live[0, 0])  # unused ones: any live day
+        return self._observed_at(detector, energy, is_used.astype(float), dates)
 
     def _observed_coarsely(self, detector: Detector, grouping: Grouping) -> Observed:
-        """Groups, unless they could lead to where an event is impossible, or to a lower peak."""
-        is_bare = not detector._backgrounds
+        """Count the events in a few groups with no dates, for the start of a search.
+
+        Every event is kept if groups could lead the search to where an event is impossible, or to
+        a lower peak.
+        """
+        has_no_background = not detector._backgrounds
         if grouping.is_inelastic:
-            needs_every_event = is_bare or self._is_dated
+            needs_every_event = has_no_background or self._is_dated
         else:
-            needs_every_event = self._is_dated and (is_bare or not grouping.has_one_peak)
+            needs_every_event = self._is_dated and (has_no_background or not grouping.has_one_peak)
         if needs_every_event:
             return self._observed(detector, grouping)
-        return self._at(detector, *grouped(self, detector, grouping.coarse_groups))
+        return self._observed_at(detector, *grouped(self, detector, grouping.coarse_groups))
 
-    def _at(
-        self, detector: Detector, energy: Array, counts: Array, dates: Array | None = None
+    def _observed_at(
+        self,
+        detector: Detector,
+        energy: Float[Array, "rows"],
+        counts: Float[Array, "rows"],
+        dates: Float[Array, "rows"] | None = None,
     ) -> Observed:
+        """The extended likelihood for rows that have so many `counts` at each `energy`."""
         is_long = self._list_length > LONG_LIST
-        reference = smooth_rate(self, detector, energy) if is_long else None
+        reference = rough_rate(self, detector, energy) if is_long else None
         return Observed(AtEnergies(energy, dates), EventList(counts, reference))
 
-    def _used_energies(self, detector: Detector) -> np.ndarray:
-        """Those in the range, on the host. They are compared in the precision that they have."""
+    def _used_energies(self, detector: Detector) -> Float[np.ndarray, "used"]:
+        """The energies in the range, on the host. They are compared in their own precision."""
         energy = self.to_numpy()
         low, high = np.array([detector.q_min, detector.q_max], energy.dtype)
-        return energy[within(energy, True, low, high)].astype(float)
+        return energy[within(energy, mask=True, low=low, high=high)].astype(float)
 
     def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
-        """In bins of equal expectation, with about ten events each."""
-        spectrum = review.spectrum(detector, events=(events := self._used_energies(detector)))
-        energy, rate = spectrum.energy, spectrum.signal + spectrum.background
-        running = np.append(0, np.cumsum(np.diff(energy) * (rate[1:] + rate[:-1]) / 2))
-        bins = int(np.clip(len(events) // _PER_BIN, 1, _MOST_BINS))
-        seen, _ = np.histogram(np.interp(events, energy, running), bins, (0, running[-1]))
-        return pearson(seen, running[-1] / bins), spectrum
+        """Pearson's residuals of a fit, and its spectrum beside the events.
 
-    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
+        They are taken in up to 20 bins of equal expectation, with about ten events or more each.
+        """
+        events = self._used_energies(detector)
+        spectrum = dataclasses.replace(review.spectrum(detector), events=events)
+        grid, rate = spectrum.energy, spectrum.signal + spectrum.background
+        expected_below = np.append(0, np.cumsum(np.diff(grid) * (rate[1:] + rate[:-1]) / 2))
+        total = expected_below[-1]
+        bins = int(np.clip(len(events) // _EVENTS_PER_CHI2_BIN, 1, _MOST_CHI2_BINS))
+        seen, _ = np.histogram(np.interp(events, grid, expected_below), bins, range=(0, total))
+        return pearson_residuals(seen, total / bins), spectrum
+
+    def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
+        """The mean number of events."""
         return total
 
-    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Self]) -> Self:
+    def _drawn(
+        self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
+    ) -> Observation:
+        """Draw another list, which keeps its dates only if this one has dates."""
         events = draw_events(key)
         return events if self._is_dated else unchecked_copy(events, {"date": None})
 
     def _counted(self, detector: Detector, method: str) -> Counted:
+        """The used energies in rising order, for a `method` that takes no dates."""
         if self._is_dated:
             warn(f"{method} uses no dates: it takes the mean over the live time")
         low, high = float(detector.q_min), float(detector.q_max)
-        return Counted(None, np.sort(np.clip(self._used_energies(detector), low, high)))
+        energies = np.sort(np.clip(self._used_energies(detector), low, high))
+        return Counted(edges=None, values=energies)
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
         return Histogram(edges, counts)
 
     def _tally(self, detector: Detector) -> tuple[int, int]:
+        """The number of events, and of those in the range."""
         return int(self.count), len(self._used_energies(detector))
 
 
-def as_events(events: Any) -> Events:
-    """Events from an `Events` or plain energies; one experiment, and all of it."""
+def _checked_days(dates: Dates, shape: tuple[int, ...]) -> AnyArray:
+    """Convert the events' dates to days, which must have the `shape` of their energies."""
+    days = as_days(dates)
+    if isinstance(days, float) or days.shape != shape:
+        raise InputError("the dates and the energies differ in length")
+    return days
+
+
+def as_events(events: Observation | Numbers) -> Events:
+    """Take `Events` or plain energies. Refuse other data, a batch, and a list that lost events."""
     if not isinstance(events, Observation):
         return Events(events)
     if not isinstance(events, Events):
@@ -207,21 +263,21 @@ def as_events(events: Any) -> Events:
         )
     if events.energy.ndim != 1:
         raise InputError("these are the events of several experiments: use jax.vmap")
-    drawn_whole(events)
-    return events
+    return refuse_overflow(events)
 
 
 def report_outside(events: Events, low: Scalar, high: Scalar) -> int | None:
-    """Warn of events outside the range, and return how many are inside, unless traced."""
+    """Warn of events outside a range in keV, and give the number inside, or None if traced."""
     if is_traced((events, low, high)):
         return None
     energy = events.to_numpy()
     low, high = np.array([low, high], energy.dtype)
-    used = int(within(energy, True, low, high).sum())
-    if used < len(energy):
+    inside = int(within(energy, mask=True, low=low, high=high).sum())
+    outside = len(energy) - inside
+    if outside:
         below = int(((energy < low) | (energy == 0)).sum())
         warn(
-            f"{len(energy) - used} of {len(energy)} events are outside {low:.4g} to {high:.4g} keV "
-            f"and are not used: {below} below, {len(energy) - used - below} above"
+            f"{outside} of {len(energy)} events are outside {low:.4g} to {high:.4g} keV "
+            f"and are not used: {below} below, {outside - below} above"
         )
-    return used
+    return inside

@@ -1,14 +1,20 @@
-"""Counts in bins of measured energy."""
+"""Counts in bins of measured energy, as a kind of data.
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+The private methods are those that `observation.py` describes. The likelihood has a row for each
+bin, and a bin is used only if it lies wholly inside the detector's range.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import unchecked_copy
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
@@ -20,10 +26,15 @@ from jaxdm.quantities.checks import non_negative
 
 
 class Histogram(Observation):
-    """The `counts` of events between neighbouring `edges` in keV, for a `DataSet`.
+    """Counts of events in bins of measured energy, for a `DataSet`.
 
-    `edges` may also hold a pair for each bin, if there are gaps between bins. Counts need not be
-    whole, so that an expected histogram can be fitted, but they are events and not rates.
+    Bins that are not wholly inside the detector's range are not used.
+
+    Args:
+        edges: rising energies in keV, one more than there are bins. If there are gaps between the
+            bins, give a pair for each bin instead. They are kept as pairs.
+        counts: the number of events in each bin, and not a rate. They need not be whole, so that
+            an expected histogram can be fitted.
 
     >>> float(Histogram([2, 4, 6, 10], [31, 17, 9]).count)
     57.0
@@ -33,7 +44,7 @@ class Histogram(Observation):
     counts: Array
     _kind: ClassVar[str] = "a histogram"
 
-    def __init__(self, edges: OldNumbers, counts: OldNumbers):
+    def __init__(self, edges: Numbers | Sequence[Numbers], counts: Numbers):
         if np.ma.is_masked(edges) or np.ma.is_masked(counts):
             raise InputError(
                 "a histogram cannot be masked: give pairs of edges for the bins to keep"
@@ -45,39 +56,49 @@ class Histogram(Observation):
 
     @property
     def count(self) -> Array:
-        """The number of events."""
+        """The number of events in all the bins."""
         return self.counts.sum(axis=-1)
 
     def _checked(self, detector: Detector) -> Self:
+        """Refuse a detector that measures no energies, and warn of unused bins."""
         detector._require_energies("a histogram in keV")
         bins.report_bins(self.edges, self.counts, detector)
         return self
 
     def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+        """The bins and their Poisson term in ln L. An unused bin has no events and no width."""
         counts = jnp.where(bins.bins_within(self.edges, detector), self.counts, 0.0)
         return Observed(InBins(bins.usable_edges(self.edges, detector)), PoissonBins(counts))
 
     def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
-        inside = np.asarray(bins.bins_within(self.edges, detector))
-        edges, counts = (np.asarray(field, float)[inside] for field in (self.edges, self.counts))
-        spectrum = review.spectrum(detector, bins=edges, counts=counts)
-        return bins.merged_residuals(counts, review.rows[inside]), spectrum
+        """Pearson's residuals of a fit, and its spectrum beside the used bins."""
+        is_used = np.asarray(bins.bins_within(self.edges, detector))
+        edges = np.asarray(self.edges, float)[is_used]
+        counts = np.asarray(self.counts, float)[is_used]
+        spectrum = dataclasses.replace(review.spectrum(detector), bins=edges, counts=counts)
+        return bins.merged_residuals(counts, review.rows[is_used]), spectrum
 
-    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
+    def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
+        """The mean counts, which are just the prediction in each bin."""
         return rates
 
-    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Any]) -> Self:
+    def _drawn(
+        self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
+    ) -> Self:
+        """Draw Poisson counts with the `expected` means."""
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
     def _counted(self, detector: Detector, method: str) -> Counted:
-        inside = np.asarray(bins.bins_within(self.edges, detector))
+        """The used bins and their counts, on the host."""
+        is_used = np.asarray(bins.bins_within(self.edges, detector))
         low, high = float(detector.q_min), float(detector.q_max)
-        edges = np.clip(np.asarray(self.edges)[inside], low, high)
-        return Counted(edges, np.asarray(self.counts)[inside])
+        edges = np.clip(np.asarray(self.edges)[is_used], low, high)
+        return Counted(edges, values=np.asarray(self.counts)[is_used])
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
         return Histogram(edges, counts)
 
     def _tally(self, detector: Detector) -> tuple[int, int]:
+        """The number of events, and of those in the used bins."""
         used = np.sum(self.counts, where=bins.bins_within(self.edges, detector))
         return round(float(self.count)), round(float(used))

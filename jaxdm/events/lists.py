@@ -1,4 +1,8 @@
-"""Padded lists of energies: their lengths, which entries count, and sums over those."""
+"""Padded lists of energies: their lengths, which entries are used, and sums over those.
+
+JAX compiles a program for each length, so lists are padded to a few standard ones, and a `mask`
+marks the real entries. An entry is "used" if it is real and lies between `low` and `high` in keV.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -6,69 +10,90 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxdm.backend.numerics import dot
-from jaxdm.backend.types import OldNumbers, Scalar, T
+from jaxdm.backend.types import AnyArray, Scalar, T
 
 if TYPE_CHECKING:
     from jaxdm.events.events import Events
 
 LONG_LIST = 4096
-"""Events, beyond which sums go in blocks, float32 needs a reference, and a matrix is sampled."""
+"""The length beyond which a list is long.
 
-_LENGTHS = (64, 256, 640, 1600, LONG_LIST)
+Sums over it then go in blocks, its ln L is taken against a reference to suit float32, and a
+detector's matrix is only sampled at its events.
+"""
+
+_SHORT_LENGTHS = (64, 256, 640, 1600, LONG_LIST)
 
 
 def padded_length(events: int) -> int:
-    """The next of a few lengths, each of which compiles once. Long lists have four per doubling."""
-    for length in _LENGTHS:
+    """The least standard length that holds so many events. Long lists have four per doubling."""
+    for length in _SHORT_LENGTHS:
         if events <= length:
             return length
     step = 2 ** (events.bit_length() - 3)
-    return step * -(-events // step)
+    padding = -events % step
+    return events + padding
 
 
-def within(energy: OldNumbers, mask: OldNumbers, low: Scalar, high: Scalar) -> OldNumbers:
-    """Which events count. One at exactly 0 keV does not: the estimators weight by 1 / sqrt(Q)."""
+def within(energy: AnyArray, mask: AnyArray | bool, low: Scalar, high: Scalar) -> AnyArray:
+    """Which entries are used. One at 0 keV is not, since the estimators weight by 1 / sqrt(Q)."""
     return mask & (energy > 0) & (energy >= low) & (energy <= high)
+
+
+def safe_energies(
+    energy: Float[AnyArray, "events"], mask: Bool[AnyArray, "events"], low: Scalar, high: Scalar
+) -> tuple[Float[Array, "events"], Bool[Array, "events"]]:
+    """The energies with the middle of the range in place of unused ones, and which are used.
+
+    Any function of energy is then finite on the whole list, so that no NaN reaches a gradient.
+    """
+    is_used = jnp.asarray(within(energy, mask, low, high))
+    return jnp.where(is_used, energy, (low + high) / 2), is_used
 
 
 def accumulate(
     function: Callable[[Array, Array], T], events: "Events", low: Scalar, high: Scalar
 ) -> T:
-    """Add up `function(energy, used)` over blocks of events.
+    """Add up `function(energy, is_used)` over blocks of events.
 
-    Blocks bound both the memory and the rounding error of a long list. Entries that are not
-    `used` carry an energy inside the range, so that no NaN reaches a gradient.
+    The `function` takes the `safe_energies` of one block, and gives its sums over the used ones as
+    any pytree. Blocks bound both the memory and the rounding error of a long list.
     """
-
     if len(events.energy) <= LONG_LIST:
-        return function(*in_range(events.energy, events.mask, low, high))
+        return function(*safe_energies(events.energy, events.mask, low, high))
     padding = -len(events.energy) % LONG_LIST
-    blocks = [jnp.pad(x, (0, padding)).reshape(-1, LONG_LIST) for x in (events.energy, events.mask)]
-    of_block = jax.checkpoint(lambda block: function(*in_range(block[0], block[1], low, high)))
-    return jax.tree.map(lambda part: part.sum(axis=0), jax.lax.map(of_block, blocks))
+    energies = jnp.pad(events.energy, (0, padding)).reshape(-1, LONG_LIST)
+    masks = jnp.pad(events.mask, (0, padding)).reshape(-1, LONG_LIST)
 
+    @jax.checkpoint  # a gradient computes each block again, and does not store them all
+    def of_block(block: tuple[Array, Array]) -> T:
+        return function(*safe_energies(*block, low, high))
 
-def in_range(
-    energy: OldNumbers, mask: OldNumbers, low: Scalar, high: Scalar
-) -> tuple[Array, Array]:
-    """The energies, with one inside the range for each that is not used; and which are used."""
-    used = jnp.asarray(within(energy, mask, low, high))
-    return jnp.where(used, energy, (low + high) / 2), used
+    of_blocks = jax.lax.map(of_block, (energies, masks))
+    return jax.tree.map(lambda sums: sums.sum(axis=0), of_blocks)
 
 
 def sums_below(
     terms: Callable[[Array, Array], Array], events: "Events", low: Scalar, high: Scalar
 ) -> Callable[[Scalar], Array]:
-    """A function of a cut, which sums each row of `terms(energy, used)` up to that energy.
+    """Make a function of a cut in keV, which sums some terms over the events up to that cut.
 
-    The terms of a short list are computed once, however many cuts follow.
+    `terms(energy, is_used)` gives a row for each sum and a column for each event. The terms of a
+    short list are computed once, however many cuts follow.
     """
     if len(events.energy) > LONG_LIST:
-        return lambda cut: accumulate(
-            lambda q, used: dot(terms(q, used), q <= cut), events, low, high
-        )
-    energy, used = in_range(events.energy, events.mask, low, high)
-    rows = terms(energy, used)
+
+        def block_by_block(cut: Scalar) -> Array:
+            def of_block(energy: Array, is_used: Array) -> Array:
+                return dot(terms(energy, is_used), energy <= cut)
+
+            return accumulate(of_block, events, low, high)
+
+        return block_by_block
+
+    energy, is_used = safe_energies(events.energy, events.mask, low, high)
+    rows = terms(energy, is_used)
     return lambda cut: dot(rows, energy <= cut)

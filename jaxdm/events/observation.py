@@ -1,26 +1,33 @@
-"""What every kind of data can do. Fits, limits and studies know no more of it than this."""
+"""`Observation`, the base class of every kind of data, and the records that its methods pass.
+
+Fits, limits and studies know no more of the data than this. An observation has "rows": the places
+at which the likelihood needs a prediction. A row is one event, a group of events, or a bin.
+"""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray
 from jaxdm.errors import InputError
 from jaxdm.events.terms import Term
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import Places
 from jaxdm.physics.rates.spectrum_result import Spectrum
 
+SomeObservation = TypeVar("SomeObservation", bound="Observation")
+
 
 class Observed(NamedTuple):
-    """The `places` at which a prediction is needed, and the `term` of ln L that it goes into."""
+    """The `places` of an observation's rows, and the `term` of ln L that their rates go into."""
 
     places: Places
     term: Term
@@ -29,13 +36,15 @@ class Observed(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grouping:
-    """How a list of events may be condensed.
+    """How a list of events may be turned into fewer rows.
 
     Attributes:
         bins: the number of bins that the user asked for, if any.
-        most_rows: beyond which a list with no dates is counted in so many narrow groups.
-        sketch_groups: the groups of a search's sketch.
-        is_inelastic, has_one_peak: what is known of the signal and of the posterior.
+        most_rows: a longer list with no dates is counted in so many narrow groups.
+        coarse_groups: the number of groups in the coarse likelihood, the cheap approximation on
+            which a search starts.
+        is_inelastic: whether the scattering may be inelastic.
+        has_one_peak: whether the posterior can be expected to have a single peak.
     """
 
     bins: int | None
@@ -46,33 +55,38 @@ class Grouping:
 
 
 class Review(NamedTuple):
-    """What a fit predicts for one data set.
+    """What a best fit predicts for one data set, for its residuals and its figure.
 
     Attributes:
-        rows: the prediction in each row of the likelihood.
-        positions: the detector's own bins, or else a fine grid of measured energies.
-        signal, background: the prediction at those.
-        yearly_mean: the signal's, if `signal` is the amplitude of its modulation.
+        rows: the prediction, with backgrounds, in each row of the likelihood.
+        positions: the detector's own bins, or else a fine grid of measured energies in keV.
+        signal, background: the prediction at those positions.
+        yearly_mean: the signal's mean there, if `signal` is the amplitude of its modulation.
     """
 
-    rows: OldNumbers
-    positions: OldNumbers
-    signal: OldNumbers
-    background: OldNumbers
-    yearly_mean: OldNumbers | None
+    rows: AnyArray
+    positions: AnyArray
+    signal: AnyArray
+    background: AnyArray
+    yearly_mean: AnyArray | None
 
-    def spectrum(self, detector: Detector, **fields: Any) -> Spectrum:
-        """The curves as plain data, with further or other `fields`."""
-        curves = {"energy": self.positions, "signal": self.signal, "background": self.background}
-        usual: dict[str, Any] = {name: np.asarray(curve, float) for name, curve in curves.items()}
-        usual |= {"target": detector.target.name, "unit": "events / keV"}
-        return Spectrum(**usual | fields)
+    def spectrum(self, detector: Detector) -> Spectrum:
+        """The predicted curves as a `Spectrum`, to which an observation adds its own data."""
+        return Spectrum(
+            target=detector.target.name,
+            energy=np.asarray(self.positions, float),
+            signal=np.asarray(self.signal, float),
+            background=np.asarray(self.background, float),
+            unit="events / keV",
+        )
 
 
 class Counted(NamedTuple):
-    """The events in a detector's range, on the host.
+    """The events in a detector's range, on the host, for a method that only counts them.
 
-    They are `values` counts in bins with pairs of `edges` or, with no edges, sorted energies.
+    Attributes:
+        edges: a pair for each bin, or None for single events.
+        values: the count in each bin, or the events' energies in keV in rising order.
     """
 
     edges: np.ndarray | None
@@ -80,7 +94,7 @@ class Counted(NamedTuple):
 
 
 class Observation(eqx.Module):
-    """What one detector recorded."""
+    """What one detector recorded. Each kind of data is a subclass."""
 
     _kind: ClassVar[str]  # what a message calls it
     _can_be_binned: ClassVar[bool] = False  # whether a fit's `bins` apply to it
@@ -89,61 +103,75 @@ class Observation(eqx.Module):
 
     @abc.abstractmethod
     def _checked(self, detector: Detector) -> "Observation":
-        """Itself as this detector has it. It refuses a mismatch, and warns of what is not used."""
+        """Refuse data that do not suit the detector, and warn of any that will not be used.
+
+        The result is the observation in the form that this detector needs.
+        """
 
     @abc.abstractmethod
     def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
-        """Its rows and its log-probability."""
+        """Lay out the rows of the likelihood, and make its term for them."""
 
     def _observed_coarsely(self, detector: Detector, grouping: Grouping) -> Observed:
-        """The same with fewer rows, for the start of a search, if that is safe."""
+        """Like `_observed`, but with fewer rows if that is safe, for the start of a search."""
         return self._observed(detector, grouping)
 
     @abc.abstractmethod
     def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
-        """On the host: the terms whose squares make up chi^2, and the spectrum that shows them."""
+        """Compare the data with a fit, on the host.
+
+        The result has the residuals whose squares add up to chi^2, and a spectrum that shows the
+        data beside the prediction.
+        """
 
     @abc.abstractmethod
-    def _expected(self, detector: Detector, rates: Array, total: Array) -> Array:
-        """The mean of what it holds, from the prediction for its rows and for the whole range."""
+    def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
+        """The mean of what such an observation holds, such as its counts.
+
+        `rates` is the prediction in its rows, and `total` the events in the detector's range.
+        """
 
     @abc.abstractmethod
-    def _drawn(self, key: Array, expected: Array, draw_events: Callable[[Array], Any]) -> Self:
-        """Another like it, from its `_expected` values or from `draw_events(key)`."""
+    def _drawn(
+        self, key: Array, expected: Array, draw_events: Callable[[Array], "Observation"]
+    ) -> "Observation":
+        """Simulate data of this kind: around the `_expected` values, or by `draw_events(key)`."""
 
     @abc.abstractmethod
     def _counted(self, detector: Detector, method: str) -> Counted:
-        """For a `method` that takes counts with no dates. It warns of what that leaves out."""
+        """The events without their dates. Any warning or error names the `method` that asks."""
 
     @abc.abstractmethod
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> "Observation":
-        """The observation that has these counts, in bins on its detector's measured axis."""
+        """Make an observation with these counts, in bins on the same measured axis as this one."""
 
     @abc.abstractmethod
     def _tally(self, detector: Detector) -> tuple[int, int] | None:
-        """How many events it has, and how many of them are used. None if it counts none."""
+        """How many events it has, and how many of them are used. None if it counts no events."""
 
     def _padded(self) -> Self:
-        """With one of a few lengths, so that other data find the same compiled programs."""
+        """Pad the data to one of a few lengths, so that others find the same compiled programs."""
         return self
 
     @property
     def _is_dated(self) -> bool:
+        """Whether each event has a date."""
         return False
 
     @property
-    def _has_overflowed(self) -> OldNumbers:
+    def _has_overflowed(self) -> bool | Array:
         """Whether a simulation drew more events than it could hold."""
         return False
 
     @property
     def _list_length(self) -> int:
-        """How many single events it has room for."""
+        """How many single events it has room for, padding included."""
         return 0
 
 
-def drawn_whole(observation: Observation) -> Observation:
-    """The `observation`, unless it is known to have lost events."""
-    if not is_traced(overflow := observation._has_overflowed) and overflow:
+def refuse_overflow(observation: SomeObservation) -> SomeObservation:
+    """Give the `observation` back, unless it is known that its simulation lost events."""
+    has_overflowed = observation._has_overflowed
+    if not is_traced(has_overflowed) and has_overflowed:
         raise InputError("the simulation drew more events than its capacity: raise it")
     return observation

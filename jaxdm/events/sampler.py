@@ -1,16 +1,22 @@
-"""Drawing events from a spectrum: tables made once, then one random word per event."""
+"""Drawing experiments from a spectrum, fast enough for studies of millions of events.
+
+The inverse distribution functions of the count and of the energy are tabulated once. Each event
+then costs one random word of 32 bits, and one more if it has a date. The words come from a counter,
+so experiment number i is the same however many others are drawn with it.
+"""
 
 import math
-import operator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxdm.backend.numerics import interpolate_rows, safe_ratio
-from jaxdm.backend.types import Scalar
+from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.events.bins import poisson_counts
 from jaxdm.events.counts import Counts
 from jaxdm.events.dating import Calendar
@@ -21,12 +27,12 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import energy_grid, rates
 
-_CELLS = 8192  # in which the spectrum is evaluated
-_QUANTILES = 8192  # in each half of the distribution
+_CELLS = 8192  # the intervals of energy in which the spectrum is evaluated
+_QUANTILES = 8192  # the steps of the table in each half of the distribution
 
 
 def capacity_for(mean: float) -> int:
-    """A padded length that a Poisson count exceeds with a probability below 2e-9."""
+    """A length, in multiples of 64, that a Poisson count exceeds with a probability below 2e-9."""
     return 64 * math.ceil((mean + 6 * math.sqrt(mean) + 5) / 64)
 
 
@@ -36,63 +42,80 @@ class Sampler(eqx.Module):
     Signal and background are drawn together: a Poisson total from their summed spectrum is the
     same process as two Poisson numbers from each.
 
-    `quantiles` holds the lower half of the energies, then the upper half from the top down, at
-    tail probabilities t^4 / 2 for evenly spaced t. That crowds them into both tails and keeps
-    small probabilities exact in float32. No cell holds more than 2 / 8192 of the events, which
-    bounds the error of the distribution function for any spectrum.
+    Attributes:
+        quantiles: the lower half of the energies in keV, then the upper half from the top down, at
+            tail probabilities t^4 / 2 for evenly spaced t. That crowds them into both tails and
+            keeps small probabilities exact in float32. No step holds more than 2 / 8192 of the
+            events, which bounds the error of the distribution function for any spectrum.
+        lowest_count: the lowest number of events that can be drawn.
+        count_cdf: the Poisson distribution function from that count on.
+        capacity: the padded length of each list.
+        calendar: what draws the dates, if the detector has live periods.
     """
 
     quantiles: Array
-    fewest: Array
+    lowest_count: Array
     count_cdf: Array
     capacity: int = eqx.field(static=True)
     calendar: Calendar | None
 
     def __init__(
         self,
-        edges: Array,
-        events: Array,
+        edges: Float[Array, "edges"],
+        events: Float[Array, "edges-1"],
         mean: Scalar,
         capacity: int,
         calendar: Calendar | None = None,
     ):
+        """Tabulate a spectrum that expects `events` between `edges` in keV, and `mean` in all."""
         self.calendar = calendar
         self.quantiles = _quantiles(edges, events)
-        self.fewest, self.count_cdf = _poisson_table(mean, capacity)
+        self.lowest_count, self.count_cdf = _poisson_table(mean, capacity)
         self.capacity = capacity
-
-    def draw(self, key: Array) -> Events:
-        return self.experiment(jax.random.bits(key, (2,), jnp.uint32), jnp.uint32(0))
 
     @property
     def rows(self) -> int:
-        """How many numbers one experiment has."""
+        """How many entries one experiment's data have."""
         return self.capacity
 
-    def counts_between(self, events: Events, edges: Array) -> Array:
-        """What it drew, in bins between neighbouring `edges`."""
-        used = within(events.energy, events.mask, edges[0], edges[-1])
-        bins = jnp.searchsorted(edges[1:-1], events.energy, side="right", method="scan_unrolled")
-        return jnp.zeros(len(edges) - 1, jnp.int32).at[bins].add(used.astype(jnp.int32))
+    def draw(self, key: Array) -> Events:
+        """Draw one experiment from a key of JAX."""
+        return self.experiment(jax.random.bits(key, (2,), jnp.uint32), jnp.uint32(0))
 
     @jax.jit
     def experiment(self, key_words: Array, index: Array) -> Events:
-        """Experiment `index` of those that two key words give. Word 0 is the count's."""
+        """Draw experiment number `index` of the series that two `key_words` of 32 bits define."""
+        # Counter 0 gives the count, and each of the others gives one energy.
         counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
-        upper, uniform = uniform_numbers(key_words, index, counters)
-        count = self.fewest + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
+        is_upper_half, uniform = uniform_numbers(key_words, index, counters)
+        count = self.lowest_count + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
         position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
-        energy = interpolate_rows(self.quantiles, position, upper[1:] * (_QUANTILES + 1))
+        start_of_half = is_upper_half[1:] * (_QUANTILES + 1)
+        energy = interpolate_rows(self.quantiles, position, start_of_half)
         date = None
         if self.calendar is not None:
-            date = self.calendar.date(energy, uniform_numbers(key_words, index, ~counters[1:])[1])
-        return Events(energy, jnp.arange(self.capacity) < count, count > self.capacity, date=date)
+            # With their bits inverted, the counters are ones that no energy has used.
+            for_dates = uniform_numbers(key_words, index, ~counters[1:]).uniform
+            date = self.calendar.date(energy, for_dates)
+        mask = jnp.arange(self.capacity) < count
+        return Events(energy, mask, overflow=count > self.capacity, date=date)
+
+    def counts_between(
+        self, events: Events, edges: Float[AnyArray, "edges"]
+    ) -> Int[Array, "edges-1"]:
+        """Count the drawn `events` in the bins between neighbouring `edges` in keV."""
+        is_used = within(events.energy, events.mask, edges[0], edges[-1])
+        index = jnp.searchsorted(edges[1:-1], events.energy, side="right", method="scan_unrolled")
+        return jnp.zeros(len(edges) - 1, jnp.int32).at[index].add(is_used.astype(jnp.int32))
 
 
 class BinSampler(eqx.Module):
-    """What `Sampler` is for a `BinnedDetector`: a Poisson count for each of the `means`.
+    """Draws a Poisson count in each bin of a `BinnedDetector`. Its methods are those of `Sampler`.
 
-    No experiment has more events than the `capacity`, for all practical purposes.
+    Attributes:
+        means: the expected events in each bin.
+        names: the bins' names, if they have any.
+        capacity: a number of events that no experiment exceeds, for all practical purposes.
     """
 
     means: Array
@@ -103,9 +126,6 @@ class BinSampler(eqx.Module):
     def rows(self) -> int:
         return len(self.means)
 
-    def counts_between(self, counts: Counts, edges: Array) -> Array:
-        return counts.counts.astype(jnp.int32)
-
     def draw(self, key: Array) -> Counts:
         return Counts(poisson_counts(key, self.means), self.names)
 
@@ -113,46 +133,67 @@ class BinSampler(eqx.Module):
         key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
         return self.draw(jax.random.fold_in(key, index))
 
+    def counts_between(self, counts: Counts, edges: AnyArray) -> Int[Array, "bins"]:
+        """The drawn `counts` as integers. They are in bins already, so the `edges` are not used."""
+        return counts.counts.astype(jnp.int32)
 
-def uniform_numbers(key_words: Array, index: Array, counters: Array) -> tuple[Array, Array]:
-    """For each counter, a random bit and a number between 0 and 1."""
-    words = operator.xor(*threefry(key_words, index, counters))
+
+class RandomNumbers(NamedTuple):
+    """Random words, each split into one `bit` and a `uniform` number between 0 and 1."""
+
+    bit: Array
+    uniform: Array
+
+
+def uniform_numbers(key_words: Array, index: Array, counters: Array) -> RandomNumbers:
+    """The random numbers for each of the `counters` in experiment `index`. The two broadcast."""
+    first, second = threefry(key_words, index, counters)
+    words = jnp.asarray(first ^ second)
     uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
-    return (words & 1).astype(jnp.int32), uniform
+    return RandomNumbers(bit=(words & 1).astype(jnp.int32), uniform=uniform)
 
 
-def fine_histogram(detector: Detector, signal: Signal) -> tuple[Array, Array]:
-    """The `edges` and expected `events` that a `Sampler` is made from."""
+def fine_histogram(
+    detector: Detector, signal: Signal
+) -> tuple[Float[Array, "edges"], Float[Array, "edges-1"]]:
+    """Fine edges in keV, and the events of signal and background that are expected between them."""
     edges = energy_grid(detector, signal, _CELLS)
     of_signal, of_backgrounds = rates(detector, (edges[1:] + edges[:-1]) / 2, signal)
     return edges, jnp.diff(edges) * (of_signal + of_backgrounds.sum(axis=0))
 
 
-def _quantiles(edges: Array, events: Array) -> Array:
-    share = safe_ratio(events, events.sum())
+def _quantiles(
+    edges: Float[Array, "edges"], events: Float[Array, "edges-1"]
+) -> Float[Array, "quantiles"]:
+    """The table `Sampler.quantiles`, for a spectrum that is flat between neighbouring `edges`."""
+    shares = safe_ratio(events, events.sum())
     # Never exactly zero, so that the table starts where the spectrum does.
-    tail = np.linspace(0, 1, _QUANTILES + 1) ** 4 / 2 + 1e-20
+    tail_probability = np.linspace(0, 1, _QUANTILES + 1) ** 4 / 2 + 1e-20
 
-    def half(share: Array, edges: Array) -> Array:
-        cumulative = jnp.append(0.0, jnp.cumsum(share))
-        cell = jnp.clip(jnp.searchsorted(cumulative, tail) - 1, 0, len(share) - 1)
-        return interpolate_rows(
-            edges, jnp.clip(safe_ratio(tail - cumulative[cell], share[cell]), 0, 1), cell
-        )
+    def from_one_end(shares: Array, edges: Array) -> Array:
+        cumulative = jnp.append(0.0, jnp.cumsum(shares))
+        cell = jnp.clip(jnp.searchsorted(cumulative, tail_probability) - 1, 0, len(shares) - 1)
+        within_cell = safe_ratio(tail_probability - cumulative[cell], shares[cell])
+        return interpolate_rows(edges, jnp.clip(within_cell, 0, 1), cell)
 
-    halves = jax.vmap(half)(jnp.stack([share, share[::-1]]), jnp.stack([edges, edges[::-1]]))
+    shares_both_ways = jnp.stack([shares, shares[::-1]])
+    edges_both_ways = jnp.stack([edges, edges[::-1]])
+    halves = jax.vmap(from_one_end)(shares_both_ways, edges_both_ways)
     return jnp.clip(halves.ravel(), edges[0], edges[-1])
 
 
-def _poisson_table(mean: Scalar, capacity: int) -> tuple[Array, Array]:
-    """The lowest plausible count and the distribution function from there on.
+def _poisson_table(mean: Scalar, capacity: int) -> tuple[Int[Array, ""], Float[Array, "counts"]]:
+    """The lowest plausible count, and the Poisson distribution function from there on.
 
     `jax.random.poisson` is overdispersed above a mean of 1e6; this is not, and compiles faster.
+    The table covers about seven standard deviations on either side of the mean, and is built from:
+
+        P(n) / P(n - 1) = mean / n
     """
     half_width = 7 * math.isqrt(capacity) + 16
-    fewest = jnp.maximum(jnp.floor(mean) - half_width, 0.0)
+    lowest = jnp.maximum(jnp.floor(mean) - half_width, 0.0)
     steps = jnp.arange(1.0, 2 * half_width + 1)
-    excess = jnp.maximum((mean - fewest - steps) / (fewest + steps), -1.0)  # P(n) / P(n-1) - 1
-    probability = jax.nn.softmax(jnp.append(0.0, jnp.cumsum(jnp.log1p(excess))))
-    cdf = jnp.cumsum(probability)
-    return fewest.astype(jnp.int32), cdf / cdf[-1]
+    ratio_less_one = jnp.maximum((mean - lowest - steps) / (lowest + steps), -1.0)
+    log_probability = jnp.append(0.0, jnp.cumsum(jnp.log1p(ratio_less_one)))  # up to a constant
+    cdf = jnp.cumsum(jax.nn.softmax(log_probability))
+    return lowest.astype(jnp.int32), cdf / cdf[-1]

@@ -1,7 +1,9 @@
 """One data set's term in ln L, as a function of what is predicted for its rows.
 
-A term takes the `rates` in its rows, and the `total` of events expected in the detector's whole
-range. The terms of like data sets may be stacked along a first axis, and then give their sum.
+A row is an event, a group of events or a bin. A term takes the `rates` in its rows, which are
+events per keV for the first two and events for a bin. It also takes the `total` of events expected
+in the detector's whole range. The terms of like data sets may be stacked along a first axis, and
+then give their sum.
 """
 
 import abc
@@ -11,13 +13,20 @@ from typing import ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import TINY, dot, log_rates, safe_log
 from jaxdm.backend.types import Scalar
 
 
 class Slopes(NamedTuple):
-    """d ln L / d rate, d ln L / d total, and sqrt(-d^2 ln L / d rate^2)."""
+    """The derivatives of a term.
+
+    Attributes:
+        of_rates: d ln L / d rate, in each row.
+        of_total: d ln L / d total.
+        root_curvature: sqrt(-d^2 ln L / d rate^2), in each row.
+    """
 
     of_rates: Array
     of_total: float
@@ -25,11 +34,11 @@ class Slopes(NamedTuple):
 
 
 class Term(eqx.Module):
-    """`counts` are the events in each row."""
+    """The base class of the terms. `counts` are the events in each row."""
 
     counts: Array
-    has_counts: ClassVar[bool] = True
-    uses_total: ClassVar[bool] = False
+    has_counts: ClassVar[bool] = True  # whether the rows count events, or else `counts` are zeros
+    uses_total: ClassVar[bool] = False  # whether ln L depends on the `total`
 
     @property
     def recorded(self) -> Array:
@@ -37,7 +46,7 @@ class Term(eqx.Module):
         return self.counts
 
     def recording(self, values: Array) -> Self:
-        """The same term for other `recorded` values."""
+        """The term that an experiment would have if it had `recorded` these values."""
         return dataclasses.replace(self, counts=values)
 
     @property
@@ -46,15 +55,16 @@ class Term(eqx.Module):
         return 0 * self.counts
 
     @abc.abstractmethod
-    def log(self, rates: Array, total: Array) -> Array:
+    def log(self, rates: Float[Array, "*data_sets rows"], total: Array) -> Float[Array, ""]:
         """Ln L, less the `offset`."""
 
     @abc.abstractmethod
-    def slopes(self, rates: Array) -> Slopes: ...
+    def slopes(self, rates: Float[Array, "*data_sets rows"]) -> Slopes:
+        """The derivatives of ln L at these rates."""
 
     @abc.abstractmethod
-    def expected_events(self, rates: Array, total: Array) -> Array:
-        """The mean of the sum of the `counts`."""
+    def expected_events(self, rates: Array, total: Array) -> Float[Array, ""]:
+        """How many events the prediction expects in all the rows together."""
 
     @property
     def offset(self) -> Scalar:
@@ -63,35 +73,50 @@ class Term(eqx.Module):
 
     @property
     def listed(self) -> Scalar:
-        """The events of a long list, whose expected number is rounded as a whole."""
+        """The number of events in a long list, and else zero.
+
+        A long list's expected `total` is rounded as a whole, so this sets the rounding of ln L.
+        """
         return 0.0
 
 
 def _inverse(rates: Array) -> Array:
+    """1 / rate, or zero where the rate is as good as zero."""
     return jnp.where(rates > TINY, 1 / jnp.maximum(rates, TINY), 0.0)
 
 
 class EventList(Term):
-    """ln L = sum of counts x ln rate - total, where a row is an event or a group of events.
+    """The extended likelihood of a list, in which a row is one event or a group of n events.
 
-    A long list's terms would cancel beyond what float32 resolves. It is therefore held against a
-    `reference` rate in each row, and against its own number of events.
+    It is:
+
+        ln L = sum over rows of n ln(rate) - total
+
+    For a long list those terms would cancel beyond what float32 resolves. It therefore has a
+    `reference` rate in each row, and with N for its number of events:
+
+        log    = sum of n ln(rate / reference) - (total - N)
+        offset = sum of n ln(reference) - N
     """
 
     reference: Array | None = None
     uses_total: ClassVar[bool] = True
 
-    def log(self, rates: Array, total: Array) -> Array:
-        excess = total
+    def log(self, rates: Float[Array, "*data_sets rows"], total: Array) -> Float[Array, ""]:
         if self.reference is not None:
-            rates, excess = rates / self.reference, total - self.counts.sum(axis=-1)
-        return dot(log_rates(rates, self.counts).ravel(), self.counts.ravel()) - excess.sum()
+            rates = rates / self.reference
+            total = total - self.counts.sum(axis=-1)
+        return dot(log_rates(rates, self.counts).ravel(), self.counts.ravel()) - total.sum()
 
-    def slopes(self, rates: Array) -> Slopes:
+    def slopes(self, rates: Float[Array, "*data_sets rows"]) -> Slopes:
         inverse = _inverse(rates)
-        return Slopes(self.counts * inverse, -1.0, jnp.sqrt(self.counts) * inverse)
+        return Slopes(
+            of_rates=self.counts * inverse,
+            of_total=-1.0,
+            root_curvature=jnp.sqrt(self.counts) * inverse,
+        )
 
-    def expected_events(self, rates: Array, total: Array) -> Array:
+    def expected_events(self, rates: Array, total: Array) -> Float[Array, ""]:
         return total.sum()
 
     @property
@@ -106,28 +131,43 @@ class EventList(Term):
 
 
 class PoissonBins(Term):
-    """ln L = sum over bins of n ln(mu / n) - (mu - n), which is zero for a perfect fit."""
+    """The likelihood of Poisson counts n in bins that expect mu events.
 
-    def log(self, rates: Array, total: Array) -> Array:
-        seen = jnp.maximum(self.counts, 1.0)
-        excess = (rates - seen) / seen
+    Its constant makes it zero for a perfect fit to whole counts:
+
+        ln L = sum over bins of n ln(mu / max(n, 1)) - (mu - n)
+    """
+
+    def log(self, rates: Float[Array, "*data_sets rows"], total: Array) -> Float[Array, ""]:
+        at_least_one = jnp.maximum(self.counts, 1.0)
+        excess = (rates - at_least_one) / at_least_one
+        # log1p is the more precise near a perfect fit, and the plain logarithm far below it.
         is_near = excess > -0.5
-        near = jnp.log1p(jnp.where(is_near, excess, 0.0))
-        logs = jnp.where(is_near, near, safe_log(rates / seen))
+        log_if_near = jnp.log1p(jnp.where(is_near, excess, 0.0))
+        log_ratio = jnp.where(is_near, log_if_near, safe_log(rates / at_least_one))
         # Both terms come from one `excess`, so that its rounding cancels between them.
-        of_bins = self.counts * logs - seen * excess + (self.counts - seen)
+        of_bins = self.counts * log_ratio - at_least_one * excess + (self.counts - at_least_one)
         return dot(jnp.ones(of_bins.size), of_bins.ravel())
 
-    def slopes(self, rates: Array) -> Slopes:
+    def slopes(self, rates: Float[Array, "*data_sets rows"]) -> Slopes:
         inverse = _inverse(rates)
-        return Slopes(self.counts * inverse - 1, 0.0, jnp.sqrt(self.counts) * inverse)
+        return Slopes(
+            of_rates=self.counts * inverse - 1,
+            of_total=0.0,
+            root_curvature=jnp.sqrt(self.counts) * inverse,
+        )
 
-    def expected_events(self, rates: Array, total: Array) -> Array:
+    def expected_events(self, rates: Array, total: Array) -> Float[Array, ""]:
         return rates.sum()
 
 
 class GaussianRows(Term):
-    """ln L = -1/2 sum of ((rate - measured) / error)^2. It counts no events."""
+    """The likelihood of `measured` values with Gaussian errors. It counts no events.
+
+    A row whose `inverse_error` is zero is left out:
+
+        ln L = -1/2 sum over rows of ((rate - measured) / error)^2
+    """
 
     measured: Array
     inverse_error: Array
@@ -144,11 +184,15 @@ class GaussianRows(Term):
     def inverse_errors(self) -> Array:
         return self.inverse_error
 
-    def log(self, rates: Array, total: Array) -> Array:
+    def log(self, rates: Float[Array, "*data_sets rows"], total: Array) -> Float[Array, ""]:
         return -jnp.sum(((rates - self.measured) * self.inverse_error) ** 2) / 2
 
-    def slopes(self, rates: Array) -> Slopes:
-        return Slopes((self.measured - rates) * self.inverse_error**2, 0.0, self.inverse_error)
+    def slopes(self, rates: Float[Array, "*data_sets rows"]) -> Slopes:
+        return Slopes(
+            of_rates=(self.measured - rates) * self.inverse_error**2,
+            of_total=0.0,
+            root_curvature=self.inverse_error,
+        )
 
-    def expected_events(self, rates: Array, total: Array) -> Array:
+    def expected_events(self, rates: Array, total: Array) -> Float[Array, ""]:
         return jnp.zeros(())

@@ -4,20 +4,32 @@ On a CPU `jax.random` runs it as a loop over whole arrays, which takes three tim
 would dominate a study. A test holds the two equal, bit for bit. It works on NumPy arrays too.
 """
 
-from typing import Any
-
 import numpy as np
 
+from jaxdm.backend.types import AnyArray
+
+# The generator's constants: the bits of each round's rotation, and what makes the third key word.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: Any, high: Any, low: Any) -> tuple[Any, Any]:
-    """Two random words for each counter (`high`, `low`), from a `key` of two. All are uint32."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = high + keys[0], low + keys[1]
-    for step in range(1, 6):
-        for bits in _ROTATIONS[(step - 1) % 2]:
-            a = a + b
-            b = a ^ (b << bits | b >> (32 - bits))
-        a, b = a + keys[step % 3], b + keys[(step + 1) % 3] + np.uint32(step)
-    return a, b
+def threefry(key: AnyArray, high: AnyArray | np.uint32, low: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Scramble each counter into two random words. All numbers are uint32.
+
+    There are five groups of four rounds, and the key is added again after each group.
+
+    Args:
+        key: two words, along the first axis.
+        high, low: the two words of each counter. They broadcast with each other and the key's.
+    """
+    key_words = key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY
+    first = high + key_words[0]
+    second = low + key_words[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            rotated = second << bits | second >> (32 - bits)
+            second = first ^ rotated
+        first = first + key_words[group % 3]
+        second = second + key_words[(group + 1) % 3] + np.uint32(group)
+    return first, second

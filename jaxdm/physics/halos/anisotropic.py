@@ -1,4 +1,8 @@
-"""Gaussian halos with a direction: triaxial ones, streams and SHM++."""
+"""Gaussian halos with a direction: triaxial ones, streams and SHM++.
+
+They are given in Galactic velocities (U, V, W), which point to the Galactic centre, along the
+rotation and to the north pole. Their speeds in the laboratory therefore change through the year.
+"""
 
 import math
 from typing import ClassVar
@@ -11,21 +15,33 @@ from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.halos.boost import Support, length
-from jaxdm.physics.halos.flexible import Blend
+from jaxdm.physics.halos.flexible import Component, WeightedSum
 from jaxdm.physics.halos.galactic import StandardHalo
-from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.halos.maxwellians import Cold
+from jaxdm.physics.halos.gaussians import ColdGaussian
 from jaxdm.physics.halos.stand_ins import with_class_attributes
-from jaxdm.physics.halos.velocities import Moving, VelocityHalo
+from jaxdm.physics.halos.velocities import DirectionalHalo, VelocityHalo
 from jaxdm.quantities.checks import finite, fraction, positive
 
-_SIGMAS = 6.0  # to the edge of a Gaussian's support
-_V0, _V_ESC = 233.0, 528.0  # km/s, of SHM++
-_MOST_RADIAL = 0.95
+_SUPPORT_SIGMAS = 6.0  # dispersions from its mean, beyond which a Gaussian needs no nodes
+_SHMPP_V0, _SHMPP_V_ESC = 233.0, 528.0  # km/s: the circular and the escape speed of SHM++
+_MOST_BETA = 0.95  # the largest anisotropy that the sausage's nodes resolve
 
 
 class TriaxialHalo(VelocityHalo):
-    """A Gaussian with dispersions and a mean along U, V and W, cut at `v_esc`. In km/s."""
+    """A Gaussian in Galactic velocities, with its own mean and dispersion along each axis.
+
+    Its density at the velocity u = (U, V, W) is:
+
+        g(u) ~ exp(-sum over the axes of (u_i - mean_i)^2 / (2 sigma_i^2))    for |u| < v_esc
+
+    Attributes:
+        sigma_u, sigma_v, sigma_w: the dispersions towards the Galactic centre, along the rotation
+            and to the north pole, in km/s.
+        mean_u, mean_v, mean_w: the mean velocity along those axes, in km/s.
+        v_esc: the escape speed, in km/s.
+        date, circular_speed, v_lab: the laboratory's motion, as in `VelocityHalo`. Speeds are in
+            km/s.
+    """
 
     sigma_u: Scalar
     sigma_v: Scalar
@@ -43,17 +59,32 @@ class TriaxialHalo(VelocityHalo):
             finite(getattr(self, f"mean_{axis}"), f"mean_{axis}")
 
     def galactic_density(self, u: Array) -> Array:
-        axes = (self.mean_u, self.sigma_u), (self.mean_v, self.sigma_v), (self.mean_w, self.sigma_w)
-        return jnp.exp(sum((u[i] - mean) ** 2 * (-0.5 / s**2) for i, (mean, s) in enumerate(axes)))
+        means = self.mean_u, self.mean_v, self.mean_w
+        sigmas = self.sigma_u, self.sigma_v, self.sigma_w
+        exponent = sum((u[i] - means[i]) ** 2 * (-0.5 / sigmas[i] ** 2) for i in range(3))
+        return jnp.exp(exponent)
 
     @property
     def _support(self) -> Support:
+        """The ball around the mean on which the integrals gather their nodes."""
         widest = jnp.max(jnp.array([self.sigma_u, self.sigma_v, self.sigma_w]))
-        return Support([self.mean_u, self.mean_v, self.mean_w], _SIGMAS * widest)
+        return Support([self.mean_u, self.mean_v, self.mean_w], radius=_SUPPORT_SIGMAS * widest)
 
 
 class S1Stream(TriaxialHalo):
-    """The S1 stream of O'Hare et al. (arXiv:1909.04684), in the Galaxy of SHM++. In km/s."""
+    """The S1 stream of O'Hare et al. (arXiv:1909.04684), which runs against the disc's rotation.
+
+    It is a `TriaxialHalo` with their values as its defaults, in the Galaxy of `SHMPlusPlus`:
+
+        g(u) ~ exp(-sum over the axes of (u_i - mean_i)^2 / (2 sigma_i^2))    for |u| < v_esc
+
+    Attributes:
+        sigma_u, sigma_v, sigma_w: the dispersions along U, V and W, in km/s.
+        mean_u, mean_v, mean_w: the mean velocity along those axes, in km/s.
+        v_esc: the escape speed, in km/s.
+        date, circular_speed, v_lab: the laboratory's motion, as in `VelocityHalo`. The circular
+            speed is 233 km/s by default.
+    """
 
     sigma_u: Scalar = 82.7
     sigma_v: Scalar = 26.8
@@ -61,18 +92,27 @@ class S1Stream(TriaxialHalo):
     mean_u: Scalar = -29.5
     mean_v: Scalar = -297.2
     mean_w: Scalar = -73.0
-    v_esc: Scalar = eqx.field(default=_V_ESC, kw_only=True)
+    v_esc: Scalar = eqx.field(default=_SHMPP_V_ESC, kw_only=True)
 
     @property
-    def _usual_circular_speed(self) -> Scalar:
-        return _V0
+    def _default_circular_speed(self) -> Scalar:
+        return _SHMPP_V0
 
 
-class GalacticStream(Moving, Cold):
-    """A round stream with a mean Galactic velocity and a `dispersion`, in km/s.
+class GalacticStream(DirectionalHalo, ColdGaussian):
+    """A round stream with a given mean velocity in the Galaxy.
 
-    It is not cut at an escape speed, and has a closed form that is fast however cold it is.
-    `date`, `v_lab` and `circular_speed` are as in `VelocityHalo`.
+    It is not cut at an escape speed, and so has a closed form that is fast however cold it is.
+    With sigma for the dispersion, and s for the length of the mean velocity less `v_lab`:
+
+        f1(v) ~ v [exp(-(v - s)^2 / (2 sigma^2)) - exp(-(v + s)^2 / (2 sigma^2))]
+
+    Attributes:
+        mean_u, mean_v, mean_w: the mean velocity towards the Galactic centre, along the rotation
+            and to the north pole, in km/s.
+        dispersion: the standard deviation of the velocities along each axis, in km/s.
+        date, circular_speed, v_lab: the laboratory's motion, as in `VelocityHalo`. Speeds are in
+            km/s.
     """
 
     mean_u: Scalar
@@ -86,14 +126,19 @@ class GalacticStream(Moving, Cold):
 
     @property
     def v_max(self) -> Scalar:
-        return self._speeds()[1] + 10 * self.dispersion
+        """The speed in km/s at which the stream is taken to end, ten dispersions above its own."""
+        _, speed = self._v0_and_ve()
+        return speed + 10 * self.dispersion
 
-    def _speeds(self) -> tuple[Scalar, Scalar]:
+    def _v0_and_ve(self) -> tuple[Scalar, Scalar]:
+        """The width and the speed of the shifted Maxwellian that the laboratory sees."""
         mean = jnp.array([self.mean_u, self.mean_v, self.mean_w])
-        return math.sqrt(2) * self.dispersion, length(mean - self._lab)
+        return math.sqrt(2) * self.dispersion, length(mean - self._lab_velocity)
 
 
 class _Sausage(VelocityHalo):
+    """The radial part of `SHMPlusPlus`, whose docstring has the dispersions."""
+
     v0: Scalar
     beta: Scalar
     cells: ClassVar[int] = 60
@@ -108,18 +153,33 @@ class _Sausage(VelocityHalo):
         return Support(is_axial=True)
 
 
-class SHMPlusPlus(Moving, Blend):
-    """SHM++ of Evans, O'Hare and McCabe (arXiv:1810.11468). Speeds are in km/s.
+class SHMPlusPlus(DirectionalHalo, WeightedSum):
+    """SHM++: a standard halo, and a "sausage" of WIMPs on radial orbits.
 
-    A `fraction` of its WIMPs is in the radial "sausage" with the anisotropy `beta`, and the rest
-    in a standard halo. Its authors take a density of 0.55 GeV/cm^3, which is yours to give.
-    `date`, `v_lab` and `circular_speed` (by default `v0`) are as in `VelocityHalo`.
+    After Evans, O'Hare and McCabe (arXiv:1810.11468). Both parts are Gaussians at rest in the
+    Galaxy, each cut at `v_esc` and normalized by itself:
+
+        f1 = (1 - fraction) f1_round + fraction f1_sausage
+        round:    sigma^2 = v0^2 / 2 along each axis
+        sausage:  sigma_U^2 = 3 v0^2 / (2 (3 - 2 beta))
+                  sigma_V^2 = sigma_W^2 = (1 - beta) sigma_U^2
+
+    Its authors take a local density of 0.55 GeV/cm^3, which is yours to give.
+
+    Attributes:
+        v0: the round part's most probable speed, in km/s.
+        fraction: the sausage's share of the WIMPs.
+        beta: the sausage's anisotropy, which is 0 if it is round. It must be below 1, and gives a
+            warning above 0.95.
+        v_esc: the escape speed, in km/s.
+        date, circular_speed, v_lab: the laboratory's motion, as in `VelocityHalo`. Speeds are in
+            km/s, and the circular speed is `v0` by default.
     """
 
-    v0: Scalar = _V0
+    v0: Scalar = _SHMPP_V0
     fraction: Scalar = 0.2
     beta: Scalar = 0.9
-    v_esc: Scalar = eqx.field(default=_V_ESC, kw_only=True)
+    v_esc: Scalar = eqx.field(default=_SHMPP_V_ESC, kw_only=True)
     cells: ClassVar[int] = _Sausage.cells
     angles: ClassVar[tuple[int, int]] = _Sausage.angles
     harmonics: ClassVar[int] = StandardHalo._harmonics
@@ -130,20 +190,21 @@ class SHMPlusPlus(Moving, Blend):
         positive(self.v0, "v0")
         positive(self.v_esc, "v_esc")
         fraction(self.fraction, "the sausage's fraction")
-        if not is_traced(self.beta) and not finite(self.beta, "beta") < 1:
+        if is_traced(self.beta):
+            return
+        if not finite(self.beta, "beta") < 1:
             raise InputError(f"beta must be below 1, not {self.beta:g}")
-        if not is_traced(self.beta) and self.beta > _MOST_RADIAL + 1e-6:
-            warn(
-                f"beyond beta = {_MOST_RADIAL} the sausage is too thin for SHM++: use TriaxialHalo"
-            )
+        if self.beta > _MOST_BETA + 1e-6:
+            warn(f"beyond beta = {_MOST_BETA} the sausage is too thin for SHM++: use TriaxialHalo")
 
     @property
-    def _usual_circular_speed(self) -> Scalar:
+    def _default_circular_speed(self) -> Scalar:
         return self.v0
 
     @property
-    def _parts(self) -> list[tuple[Scalar, Halo]]:
-        round_part = StandardHalo(self.v0, v_esc=self.v_esc, ve=length(self._lab))
-        sausage = _Sausage(self.v0, self.beta, v_esc=self.v_esc, v_lab=self._lab)
+    def _components(self) -> list[Component]:
+        round_part = StandardHalo(self.v0, v_esc=self.v_esc, ve=length(self._lab_velocity))
+        sausage = _Sausage(self.v0, self.beta, v_esc=self.v_esc, v_lab=self._lab_velocity)
+        # A user's subclass may ask for more nodes, and it is the sausage that has them.
         sausage = with_class_attributes(sausage, {"cells": self.cells, "angles": (*self.angles,)})
-        return [(1 - self.fraction, round_part), (self.fraction, sausage)]
+        return [Component(1 - self.fraction, round_part), Component(self.fraction, sausage)]

@@ -1,107 +1,164 @@
-"""From a density of Galactic velocities to the speeds in the laboratory.
+"""The "boost": from a density g of Galactic velocities to the speeds in the laboratory.
 
-f1(v) is v^2 times the density's integral over the directions of v. With the pole against the
-laboratory's motion, the cut at the escape speed is a limit of that integral, and has a gradient.
+A WIMP that has the speed v and the direction n in the laboratory has the Galactic velocity
+v_lab + v n. So, with g = 0 beyond the escape speed:
+
+    f1(v) = v^2 x integral of g(v_lab + v n) over the directions n
+
+The directions have the polar angle theta and the azimuth phi, and the pole points against the
+laboratory's motion. The cut at the escape speed is then a limit on theta, and has a gradient.
+Velocities are (U, V, W) in km/s, and ve is the length of v_lab.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot, gauss_legendre, safe_sqrt
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
-from jaxdm.physics.halos.panels import ORDER, Panels
+from jaxdm.physics.halos.panels import NODES_PER_PANEL, Panels
+
+_AT_REST = 0.01  # km/s, below which the laboratory's motion gives no direction for the pole
+_LONG = 1e3  # km/s, the length of a vector that only gives a direction
 
 
 class Support(NamedTuple):
-    """A ball of velocities outside which a density is nothing, and where all nodes then lie.
+    """A ball of Galactic velocities outside which a density is negligible.
 
-    If `is_axial`, the density is the same under any turn about U, so half the nodes will do.
+    The nodes of the integrals are gathered on it, so that they resolve even a cold stream.
+
+    Attributes:
+        centre, radius: in km/s. By default the ball holds every velocity.
+        is_axial: whether the density is the same under any turn about U. Half the azimuths will
+            do then.
     """
 
-    centre: OldNumbers = (0.0, 0.0, 0.0)
+    centre: Sequence[Scalar] = (0.0, 0.0, 0.0)
     radius: Scalar = 1e5
     is_axial: bool = False
 
 
-def length(vector: Array) -> Array:
-    """It is never quite zero, so that one may divide by it."""
+def length(vector: Float[Array, "3 *batch"]) -> Float[Array, "*batch"]:
+    """A vector's length. It is never quite zero, so that one may divide by it."""
     return jnp.sqrt(vector[0] ** 2 + vector[1] ** 2 + vector[2] ** 2 + 1e-8)
 
 
-def speed_panels(lab: Array, v_esc: Scalar, support: Support, nodes: int) -> Panels:
-    """f1 has a kink where the cut sets in, which goes on an edge unless it is near an end."""
-    if nodes < 2 * ORDER:
-        raise InputError(f"the cells of a halo in velocity space must be at least {2 * ORDER}")
-    ve = length(lab)
-    distance, radius = jax.lax.stop_gradient(
-        (length(jnp.asarray(support.centre) - lab), support.radius)
-    )
-    high = jnp.minimum(v_esc + ve, distance + radius)
-    low = jnp.clip(jnp.maximum(ve - v_esc, distance - radius), 0.0, high - 1)
+def speed_panels(v_lab: Float[Array, "3"], v_esc: Scalar, support: Support, nodes: int) -> Panels:
+    """Lay out about so many `nodes` over the speeds that WIMPs can have in the laboratory.
+
+    f1 has a kink at v_esc - ve, where the cut sets in. That goes on an edge between two panels,
+    unless it is too near an end of the range. About 40% of the panels lie below that edge.
+    """
+    if nodes < 2 * NODES_PER_PANEL:
+        raise InputError(
+            f"the cells of a halo in velocity space must be at least {2 * NODES_PER_PANEL}"
+        )
+    ve = length(v_lab)
+    centre_speed = length(jnp.asarray(support.centre) - v_lab)
+    centre_speed, radius = jax.lax.stop_gradient((centre_speed, support.radius))
+    high = jnp.minimum(v_esc + ve, centre_speed + radius)
+    low = jnp.clip(jnp.maximum(ve - v_esc, centre_speed - radius), 0.0, high - 1)
     kink = jnp.clip(v_esc - ve, low + 0.25 * (high - low), low + 0.55 * (high - low))
-    first = round(0.4 * nodes / ORDER)
-    return Panels(low, kink, high, first, nodes // ORDER - first)
+    count_below = round(0.4 * nodes / NODES_PER_PANEL)
+    return Panels(low, kink, high, count_below, count_above=nodes // NODES_PER_PANEL - count_below)
 
 
-def _frame(lab: Array, towards: Array) -> tuple[Array, Array, Array]:
-    """The pole, and two axes across it of which the first lies `towards` a vector."""
-    pole = jnp.where(length(lab) > 0.01, -lab, jnp.array([0.0, -1.0, 0.0]))
+class _Frame(NamedTuple):
+    """Three unit vectors at right angles: to theta = 0, to phi = 0 and to phi = pi / 2."""
+
+    pole: Float[Array, "3"]
+    x_axis: Float[Array, "3"]
+    y_axis: Float[Array, "3"]
+
+
+def _frame(v_lab: Float[Array, "3"], towards: Float[Array, "3"]) -> _Frame:
+    """The frame with its pole against `v_lab`, in which the vector `towards` lies at phi = 0."""
+    pole = jnp.where(length(v_lab) > _AT_REST, -v_lab, jnp.array([0.0, -1.0, 0.0]))
     pole /= length(pole)
-    spare = jnp.eye(3)[jnp.argmin(jnp.abs(pole))]
-    across = jnp.cross(
-        pole, jnp.where(length(jnp.cross(pole, towards)) > 0.5, towards, 1e3 * spare)
-    )
-    across /= length(across)
-    return pole, jnp.cross(across, pole), across
+    # A vector along the pole has no azimuth. The Galactic axis that is furthest off replaces it.
+    spare_axis = jnp.eye(3)[jnp.argmin(jnp.abs(pole))]
+    is_off_pole = length(jnp.cross(pole, towards)) > 0.5
+    y_axis = jnp.cross(pole, jnp.where(is_off_pole, towards, _LONG * spare_axis))
+    y_axis /= length(y_axis)
+    return _Frame(pole, x_axis=jnp.cross(y_axis, pole), y_axis=y_axis)
 
 
-def _window(pole: Array, offset: Array, radius: Scalar) -> tuple[Array, Array, Array]:
-    """The range of 1 - cos(theta), and half that of phi, in which a ball at `offset` is seen."""
+class _Window(NamedTuple):
+    """A patch of directions: a range of the "drop" 1 - cos(theta), and |phi| below `most_phi`."""
+
+    least_drop: Float[Array, ""]
+    most_drop: Float[Array, ""]
+    most_phi: Float[Array, ""]
+
+
+def _window(pole: Float[Array, "3"], centre: Float[Array, "3"], radius: Scalar) -> _Window:
+    """The directions in which the laboratory sees a ball of velocities, centred on phi = 0."""
 
     def half_angle(distance: Array) -> Array:
+        """The ball's angular radius from a `distance`, or pi from inside it."""
         return jnp.where(radius < distance, jnp.arcsin(jnp.minimum(radius / distance, 1)), math.pi)
 
-    aside = length(jnp.cross(pole, offset))
-    middle, half = jnp.arctan2(aside, jnp.sum(pole * offset)), half_angle(length(offset))
-    ends = 2 * jnp.sin(jnp.clip(middle + half * np.array([-1, 1]), 0, math.pi) / 2) ** 2
-    return ends[0], ends[1], half_angle(aside)
+    from_axis = length(jnp.cross(pole, centre))
+    centre_theta = jnp.arctan2(from_axis, jnp.sum(pole * centre))
+    thetas = jnp.clip(centre_theta + half_angle(length(centre)) * np.array([-1, 1]), 0, math.pi)
+    drops = 2 * jnp.sin(thetas / 2) ** 2
+    return _Window(drops[0], drops[1], most_phi=half_angle(from_axis))
 
 
-def over_directions(
+def integral_over_directions(
     density: Callable[[Array], Array],
-    v: Array,
-    lab: Array,
+    v: Float[Array, "*speeds"],
+    v_lab: Float[Array, "3"],
     v_esc: Scalar,
     support: Support,
     angles: tuple[int, int],
-) -> Array:
-    """At each speed `v`, the integral of `density` over so many polar and azimuthal `angles`."""
-    ve, offset = length(lab), jax.lax.stop_gradient(jnp.asarray(support.centre) - lab)
-    pole, first, second = _frame(lab, jnp.array([1e3, 0, 0]) if support.is_axial else offset)
-    low, high, half = _window(*jax.lax.stop_gradient((pole, offset, support.radius)))
-    nodes, weights = gauss_legendre(angles[0])
-    turns = (np.arange(angles[1]) + 0.5) / angles[1]
-    phi = half * (turns if support.is_axial else 2 * turns - 1)
-    # The rings of one speed, by their drop from the pole, which is 1 - cos(theta).
+) -> Float[Array, "*speeds"]:
+    """Integrate density(v_lab + v n) over the directions n, at each speed `v`.
+
+    The rule is Gauss-Legendre in the "drop" 1 - cos(theta), and the midpoint rule in phi, with the
+    two numbers of nodes in `angles`. A WIMP is below the escape speed if:
+
+        drop < [v_esc^2 - (v - ve)^2] / (2 v ve)
+    """
+    polar_count, azimuth_count = angles
+    ve = length(v_lab)
+    centre = jax.lax.stop_gradient(jnp.asarray(support.centre) - v_lab)  # in the laboratory
+    # An axial density is its own mirror image in the plane of the pole and U, so phi > 0 will do.
+    towards = jnp.array([_LONG, 0, 0]) if support.is_axial else centre
+    pole, x_axis, y_axis = _frame(v_lab, towards)
+    window = _window(*jax.lax.stop_gradient((pole, centre, support.radius)))
+    polar_nodes, polar_weights = gauss_legendre(polar_count)
+    midpoints = (np.arange(azimuth_count) + 0.5) / azimuth_count
+    phi = window.most_phi * (midpoints if support.is_axial else 2 * midpoints - 1)
+
+    # Each speed and polar node makes a ring of velocities around the pole.
     speed = v.reshape(-1, 1)
-    span = jnp.clip((v_esc**2 - (speed - ve) ** 2) / (2 * speed * ve), low, high) - low
-    drop = low + span * nodes[None]
-    along, radius = (speed * (1 - drop)).ravel(), (speed * safe_sqrt(drop * (2 - drop))).ravel()
-    rings = jnp.stack([jnp.ones_like(along), along, radius], axis=1)
-    around = first[:, None] * jnp.cos(phi)[None] + second[:, None] * jnp.sin(phi)[None]
-    # As matrix products, which XLA does not copy into the loop over all velocities.
-    u = [dot(rings, jnp.stack(jnp.broadcast_arrays(lab[i], pole[i], around[i]))) for i in range(3)]
+    drop_at_escape = (v_esc**2 - (speed - ve) ** 2) / (2 * speed * ve)
+    drop_range = jnp.clip(drop_at_escape, window.least_drop, window.most_drop) - window.least_drop
+    drop = window.least_drop + drop_range * polar_nodes[None]
+    along_pole = (speed * (1 - drop)).ravel()
+    ring_radius = (speed * safe_sqrt(drop * (2 - drop))).ravel()
+    rings = jnp.stack([jnp.ones_like(along_pole), along_pole, ring_radius], axis=1)
+    outward = x_axis[:, None] * jnp.cos(phi)[None] + y_axis[:, None] * jnp.sin(phi)[None]
 
-    def at(*parts: Array) -> Array:
-        return jnp.asarray(density(jnp.stack(parts)), float).reshape(())
+    # The Galactic velocity is v_lab + along_pole x pole + ring_radius x outward. It is written as
+    # a matrix product for each component, which XLA does not copy into the loop over velocities.
+    components = [
+        dot(rings, jnp.stack(jnp.broadcast_arrays(v_lab[axis], pole[axis], outward[axis])))
+        for axis in range(3)
+    ]
 
-    values = jax.vmap(jax.vmap(at))(*(part.reshape(len(speed), -1) for part in u))
-    sums = dot(values, np.repeat(weights, angles[1]))
-    return (2 * half / angles[1] * span[:, 0] * sums).reshape(v.shape)
+    def density_at(*velocity: Array) -> Array:
+        return jnp.asarray(density(jnp.stack(velocity)), float).reshape(())
+
+    by_speed = [component.reshape(len(speed), -1) for component in components]
+    densities = jax.vmap(jax.vmap(density_at))(*by_speed)
+    sums = dot(densities, np.repeat(polar_weights, azimuth_count))
+    return (2 * window.most_phi / azimuth_count * drop_range[:, 0] * sums).reshape(v.shape)

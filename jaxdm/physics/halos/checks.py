@@ -1,4 +1,8 @@
-"""Checks of a halo that a user wrote, before it turns a result into NaN or a wrong number."""
+"""Checks of a halo that a user wrote, before it turns a result into NaN or a wrong number.
+
+The user's formula is tried at many speeds. That needs the values of the halo's parameters, so it
+is skipped while JAX traces them.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled, is_tracing
 from jaxdm.backend.numerics import safe_ratio
@@ -21,12 +26,16 @@ from jaxdm.quantities.checks import positive
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo
 
-_UNRESOLVED = 0.003  # the share of eta's peak by which other nodes may change it
-_SHARES = (np.arange(8192) + 0.5) / 8192  # of the highest speed
+MOST_ROUGHNESS = 0.003
+"""The share of eta's peak by which finer integrals may change it, before there is a warning."""
+
+_MOST_MISMATCH = 0.01  # of the peak, between a user's own eta or f1 and that of the shape
+_COMPARED_SPEEDS = 64  # at which those two are compared
+_TRIAL_FRACTIONS = (np.arange(8192) + 0.5) / 8192  # of the highest speed, where a formula is tried
 
 
 def check_shape(halo: "Halo") -> None:
-    """Refuse a halo whose formula is no density."""
+    """Refuse a halo whose formula is no density, and warn of slips in declaring its fields."""
     name = type(halo).__name__
     report_idle_defaults(halo)
     report_displaced_fields(halo)
@@ -34,65 +43,89 @@ def check_shape(halo: "Halo") -> None:
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
     if not is_traced(halo):
-        halo._inspect()
-    elif not is_ours(type(halo)) and not is_tracing():  # under `grad` alone, the values are known
-        values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, halo)
-        if not is_traced(values):
-            values._inspect()
+        halo._check_values()
+    elif not is_ours(type(halo)) and not is_tracing():
+        # Under `grad` alone the values are known, and `stop_gradient` uncovers them.
+        uncovered = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, halo)
+        if not is_traced(uncovered):
+            uncovered._check_values()
 
 
 def check_for_rates(halo: "Halo") -> None:
-    """`check_shape`, and that a user's own eta and f1 agree with the shape, which rates take."""
+    """Run `check_shape`, and refuse a user's own `eta` or `f1` that disagrees with the shape.
+
+    Rates are computed from the shape alone, so they would silently ignore such a method.
+    """
     check_shape(halo)
     replaced = [name for name in ("eta", "f1") if overrides(halo, name)]
     if not replaced or is_traced(halo) or is_tracing():
         return
-    speeds = float(as_formulas(halo)._reach) * (np.arange(64) + 0.5) / 64
+    reach = float(as_formulas(halo)._reach)
+    speeds = reach * (np.arange(_COMPARED_SPEEDS) + 0.5) / _COMPARED_SPEEDS
     for name in replaced:
-        right = getattr(our_base(halo), name)(halo, speeds)
-        if np.abs(getattr(halo, name)(speeds) - right).max() > 0.01 * right.max():
+        from_shape = getattr(our_base(halo), name)(halo, speeds)
+        from_user = getattr(halo, name)(speeds)
+        if np.abs(from_user - from_shape).max() > _MOST_MISMATCH * from_shape.max():
             raise InputError(
                 f"{type(halo).__name__}.{name} is not that of its shape, from which jaxdm takes "
                 "every rate: change the shape, or use TabulatedHalo.from_eta"
             )
 
 
-class _Samples(NamedTuple):
-    """A user's formula at some `speeds`, and how much eta changes with 16 times the nodes."""
+class _Trial(NamedTuple):
+    """What trying a user's formula gave.
 
-    speeds: Array
+    Attributes:
+        speeds, values: where it was tried in km/s, and its results.
+        roughness: the largest change of eta with 16 times the cells, over eta's peak.
+    """
+
+    speeds: Float[Array, "speeds"]
     values: Array
-    roughness: Array
+    roughness: Float[Array, ""]
 
 
 @compiled
-def _sampled(halo: "Halo", method: str, end: str) -> _Samples:
-    speeds = (halo._reach if end == "v_max" else getattr(halo, end)) * jnp.asarray(_SHARES)
+def _try_formula(halo: "Halo", method: str, end: str) -> _Trial:
+    """Evaluate the `method` up to the attribute `end`, and compare eta with a finer one."""
+    highest = halo._reach if end == "v_max" else getattr(halo, end)
+    speeds = highest * jnp.asarray(_TRIAL_FRACTIONS)
     values = jax.vmap(getattr(halo, method))(speeds)
     if getattr(values, "size", None) != speeds.size:
         raise InputError(f"{type(halo).__name__}.{method} must return one number for one speed")
-    fewer = halo._reach * jnp.asarray(_SHARES[::16])
-    eta, finer = (version._tails(fewer).eta for version in (halo, halo._refined(4)))
-    return _Samples(speeds, values.ravel(), safe_ratio(jnp.abs(eta - finer).max(), finer[0]))
+    fewer_speeds = halo._reach * jnp.asarray(_TRIAL_FRACTIONS[::16])
+    finer_halo = halo._refined(detail=4)
+    eta = halo._tails(fewer_speeds).eta
+    finer_eta = finer_halo._tails(fewer_speeds).eta
+    return _Trial(
+        speeds, values.ravel(), roughness=safe_ratio(jnp.abs(eta - finer_eta).max(), finer_eta[0])
+    )
 
 
 def check_formula(halo: "Halo", method: str, end: str) -> None:
-    """Try a user's `method` of one speed, up to the speed that the attribute `end` holds."""
+    """Refuse a user's formula that is no density, and warn if the halo's cells do not resolve it.
+
+    Args:
+        halo: an instance of the user's class.
+        method: the name of the user's function of one speed, "shape" or "galactic_shape".
+        end: the name of the highest speed at which it must hold, "v_max" or "v_esc".
+    """
     name = type(halo).__name__
     positive(halo.v_max if overrides(halo, "shape") else halo._reach, f"v_max of {name}")
     with written_in_jax(f"{name}.{method}"):
-        sampled = _sampled(halo, method, end)
-    if is_traced(sampled):
+        trial = _try_formula(halo, method, end)
+    if is_traced(trial):
         return
-    speeds, values, roughness = map(np.asarray, sampled)
-    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+    speeds, values, roughness = map(np.asarray, trial)
+    is_bad = ~(np.isfinite(values) & (values >= 0))
+    if is_bad.any():
         raise InputError(
-            f"{name}.{method} gives {values[bad][0]:g} at {speeds[bad][0]:.4g} km/s: "
+            f"{name}.{method} gives {values[is_bad][0]:g} at {speeds[is_bad][0]:.4g} km/s: "
             f"it must be finite and not negative up to {end}"
         )
     if not values.any():
         raise InputError(f"{name}.{method} is zero at every speed up to {end}")
-    if roughness > _UNRESOLVED:
+    if roughness > MOST_ROUGHNESS:
         warn(
             f"{name} has a feature that is too narrow for its {halo.cells} cells of speed, so its "
             f"eta and gradients are off: set cells = {16 * halo.cells} in the class"

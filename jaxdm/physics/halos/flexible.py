@@ -1,158 +1,222 @@
-"""Halos with no fixed form: tables, mixtures and a Chebyshev series."""
+"""Halos with no fixed form: tables of f1 or of eta, mixtures of halos, and a Chebyshev series.
+
+Where these classes override a private method of `Halo`, `integrals.py` and `halo.py` say what it
+is for. The "tails" are the integrals of f1(u) and of f1(u) / u over the speeds above v.
+"""
 
 import abc
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxdm.backend.numerics import by_precision, near_zero, polynomial
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import AnyArray, Numbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors.curves import table_columns
 from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import (
     Halo,
-    Tails,
     eta_in_cells,
     normalized_f1,
     normalized_h,
     normalized_tails,
 )
+from jaxdm.physics.halos.integrals import Tails
 from jaxdm.physics.halos.panels import Panels
+from jaxdm.physics.halos.stand_ins import ClassAttributes
 from jaxdm.quantities.checks import finite, instance, non_negative, positive, whole
 
+_SLOWEST = 1e-6  # km/s. Where f1(0) is not zero, eta diverges like the logarithm of v.
 
-class _Table(Halo):
-    speeds: Array
-    values: Array
 
-    def __init__(self, speeds: OldNumbers, values: OldNumbers):
+class _SpeedTable(Halo):
+    """A halo that is given by `values` at rising `speeds`. Its cells lie between those speeds."""
+
+    speeds: AnyArray
+    values: AnyArray
+
+    def __init__(self, speeds: Numbers, values: Numbers):
         self.speeds, self.values = table_columns(speeds, values, "speeds")
         if not is_traced(self.values) and not np.any(self.values):
             raise InputError("the halo's table is zero at every speed")
 
     @property
     def v_max(self) -> Scalar:
+        """The table's last speed, in km/s."""
         return self.speeds[-1]
 
     def _panels(self) -> Panels:
         low, high = jnp.asarray(self.speeds)[np.array([0, -1])]
-        return Panels(low, (low + high) / 2, high, 64, 64)
+        return Panels(low, (low + high) / 2, high, count_below=64, count_above=64)
 
-    def _edges(self) -> Array:
+    def _cell_edges(self) -> Float[Array, "edges"]:
         return jnp.asarray(self.speeds)
 
-    def _cell(self, v: Array) -> Array:
+    def _cell_index(self, v: Float[Array, "*speeds"]) -> Int[Array, "*speeds"]:
         return jnp.searchsorted(self.speeds, v, side="right") - 1
 
 
-class TabulatedHalo(_Table):
-    """f1 interpolated linearly in a table: `speeds` in km/s, `values` in any unit.
+class TabulatedHalo(_SpeedTable):
+    """A halo whose f1 is interpolated linearly in a table.
 
-    It is zero outside the table and is normalized to 1.
+    It is zero outside the table, and is normalized to 1.
+
+    Args:
+        speeds: rising speeds in the Earth's frame, in km/s.
+        values: f1 at each of them, in any unit.
     """
 
     @staticmethod
-    def from_eta(speeds: OldNumbers, values: OldNumbers) -> Halo:
-        """The halo whose eta interpolates `values` (any unit) at `speeds` (km/s), normalized.
+    def from_eta(speeds: Numbers, values: Numbers) -> Halo:
+        """Make the halo whose eta is interpolated linearly in a table.
 
         No WIMP is slower than the first speed, and eta falls to zero one step after the last.
+
+        Args:
+            speeds: rising speeds in the Earth's frame, in km/s.
+            values: eta at each of them, in any unit. They must not rise.
+
+        Returns:
+            The halo, normalized so that its f1 integrates to 1.
         """
-        speeds, values = table_columns(speeds, values, "speeds")
-        if not is_traced(values) and (rise := np.diff(values) > 0).any():
-            raise InputError(f"eta cannot rise with speed, as after {speeds[rise.argmax()]:g} km/s")
-        append = jnp.append if is_traced((speeds, values)) else np.append
-        closed: OldNumbers = append(speeds, 2 * speeds[-1] - speeds[-2]), append(values, 0.0)
-        return _EtaTable(*closed)
+        v, eta = table_columns(speeds, values, "speeds")
+        if not is_traced(eta):
+            rises = np.diff(eta) > 0
+            if rises.any():
+                raise InputError(f"eta cannot rise with speed, as after {v[rises.argmax()]:g} km/s")
+        append: Callable[..., AnyArray] = jnp.append if is_traced((v, eta)) else np.append
+        one_step_further = 2 * v[-1] - v[-2]
+        return _EtaTable(append(v, one_step_further), append(eta, 0.0))
 
     def shape(self, v: Array) -> Array:
         return jnp.interp(v, self.speeds, self.values, left=0.0, right=0.0)
 
-    def _tails(self, v: Array) -> Tails:
-        # Where f1(0) is not zero, eta diverges like the logarithm of v.
-        v, edges = jnp.maximum(v + 1e-6, self.speeds[0]), jnp.maximum(self.speeds, 1e-6)
-        values, cell = jnp.asarray(self.values), jnp.minimum(self._cell(v) + 1, len(edges) - 1)
-        low, high = edges[cell - 1], edges[cell]
-        here = values[cell] + (values[cell - 1] - values[cell]) * (high - v) / (high - low)
-        partial = _under_line(v, high, here, values[cell])
-        rest = _under_line(edges[:-1], edges[1:], values[:-1], values[1:])
-        beyond = (jnp.append(jnp.cumsum(each[::-1])[::-1], 0.0)[cell] for each in rest)
-        return Tails(*map(jnp.add, partial, beyond))
+    def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
+        """The exact tails: from v to the table's next speed, plus all the segments above that."""
+        v = jnp.maximum(v + _SLOWEST, self.speeds[0])
+        edges = jnp.maximum(self.speeds, _SLOWEST)
+        f1 = jnp.asarray(self.values)
+        next_edge = jnp.minimum(self._cell_index(v) + 1, len(edges) - 1)
+        low, high = edges[next_edge - 1], edges[next_edge]
+        f1_at_v = f1[next_edge] + (f1[next_edge - 1] - f1[next_edge]) * (high - v) / (high - low)
+        to_next_edge = _segment_integrals(v, high, f1_at_v, f1[next_edge])
+        segments = _segment_integrals(edges[:-1], edges[1:], f1[:-1], f1[1:])
+
+        def above_next_edge(of_segments: Array) -> Array:
+            return jnp.append(jnp.cumsum(of_segments[::-1])[::-1], 0.0)[next_edge]
+
+        return Tails(
+            weight=to_next_edge.weight + above_next_edge(segments.weight),
+            eta=to_next_edge.eta + above_next_edge(segments.eta),
+        )
 
 
-def _under_line(low: Array, high: Array, first: Array, last: Array) -> Tails:
-    """The exact integrals from `low` to `high` of a density that goes from `first` to `last`."""
+def _segment_integrals(low: Array, high: Array, f1_low: Array, f1_high: Array) -> Tails:
+    """The integrals of f1 and of f1 / u between two speeds, if f1 is a straight line there.
+
+    With r = (high - low) / low:
+
+        weight = (high - low) (f1_low + f1_high) / 2
+        eta    = f1_low ln(1 + r) + (f1_high - f1_low) [1 - ln(1 + r) / r]
+
+    The last bracket cancels for a small r, which takes its series r / 2 - r^2 / 3 + ... instead.
+    """
     ratio = (high - low) / low
-    terms = [0.0] + [(-1) ** n / (n + 2) for n in range(by_precision(ratio, 7, 15))]
-    share = near_zero(ratio, 0.1, lambda r: polynomial(terms, r), lambda r: 1 - jnp.log1p(r) / r)
-    eta = first * jnp.log1p(ratio) + (last - first) * share
-    return Tails((high - low) * (first + last) / 2, eta)
+    series = [0.0] + [(-1) ** n / (n + 2) for n in range(by_precision(ratio, 7, 15))]
+    bracket = near_zero(ratio, 0.1, lambda r: polynomial(series, r), lambda r: 1 - jnp.log1p(r) / r)
+    eta = f1_low * jnp.log1p(ratio) + (f1_high - f1_low) * bracket
+    return Tails((high - low) * (f1_low + f1_high) / 2, eta)
 
 
-class _EtaTable(_Table):
+class _EtaTable(_SpeedTable):
+    """A halo whose `values` are those of eta, from which f1(v) = -v d eta / dv."""
+
     def shape(self, v: Array) -> Array:
         slopes = jnp.diff(self.values) / jnp.diff(self.speeds)
-        cell = self._cell(v)
+        cell = self._cell_index(v)
         return jnp.where(cell < 0, 0.0, -v * slopes[jnp.clip(cell, 0, len(slopes) - 1)])
 
-    def _tails(self, v: Array) -> Tails:
+    def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
         weight = super()._tails(jnp.maximum(v, self.speeds[0])).weight
-        return Tails(weight, jnp.interp(v, self.speeds, self.values))
+        return Tails(weight, eta=jnp.interp(v, self.speeds, self.values))
 
 
-class Blend(Halo):
-    """A weighted sum of normalized halos."""
+class Component(NamedTuple):
+    """One `halo` of a sum, and the `weight` that multiplies its normalized f1."""
 
-    _detail: ClassVar[int] = 1  # of the parts' integrals
+    weight: Scalar
+    halo: Halo
+
+
+class WeightedSum(Halo):
+    """A halo whose f1, eta and h are weighted sums of those of its `_components`."""
+
+    _detail: ClassVar[int] = 1  # by which the components' integrals are refined
 
     @property
     @abc.abstractmethod
-    def _parts(self) -> list[tuple[Scalar, Halo]]: ...
+    def _components(self) -> list[Component]: ...
 
     @property
     def v_max(self) -> Scalar:
-        return jnp.max(jnp.array([halo._reach for _, halo in self._parts]))
+        """The highest speed in any of the parts, in km/s."""
+        return jnp.max(jnp.array([halo._reach for _, halo in self._components]))
 
-    def _finer_settings(self, detail: int) -> dict[str, Any]:
+    def _finer_settings(self, detail: int) -> ClassAttributes:
         return {"_detail": detail * self._detail}
 
     @property
     def _boost_size(self) -> int:
-        return sum(halo._refined(self._detail)._boost_size for _, halo in self._parts)
+        return sum(halo._refined(self._detail)._boost_size for _, halo in self._components)
 
     def _boosted(self) -> Halo:
-        halos = [halo._refined(self._detail)._boosted() for _, halo in self._parts]
-        return Mixture(halos, jnp.array([weight for weight, _ in self._parts]))
+        halos = [halo._refined(self._detail)._boosted() for _, halo in self._components]
+        return Mixture(halos, jnp.array([weight for weight, _ in self._components]))
 
-    def _sum(self, quantity: Callable[[Halo], OldNumbers]) -> Array:
-        terms = (weight * quantity(halo._refined(self._detail)) for weight, halo in self._parts)
-        return sum(terms, jnp.zeros(()))
+    def _weighted_sum(self, quantity: Callable[[Halo], Scalar]) -> Array:
+        """Add up weight x quantity(halo) over the components."""
+        components = self._components
+        total = jnp.zeros(())
+        for weight, halo in components:
+            total = total + weight * quantity(halo._refined(self._detail))
+        return total
 
     def shape(self, v: Array) -> Array:
-        return self._sum(lambda halo: normalized_f1(halo, v))
+        return self._weighted_sum(lambda halo: normalized_f1(halo, v))
 
-    def _tails(self, v: Array) -> Tails:
-        weight = self._sum(lambda halo: normalized_tails(halo, v).weight)
-        return Tails(weight, self._sum(lambda halo: normalized_tails(halo, v).eta))
+    def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
+        return Tails(
+            weight=self._weighted_sum(lambda halo: normalized_tails(halo, v).weight),
+            eta=self._weighted_sum(lambda halo: normalized_tails(halo, v).eta),
+        )
 
-    def _h(self, v: Array) -> Array:
-        return self._sum(lambda halo: normalized_h(halo, v))
+    def _h(self, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
+        return self._weighted_sum(lambda halo: normalized_h(halo, v))
 
     def _total(self) -> Array:
-        return self._sum(lambda _: 1.0)
+        return self._weighted_sum(lambda _: 1.0)
 
-    def _eta_in_cells(self, v: Array, width: Array) -> Array:
-        return self._sum(lambda halo: eta_in_cells(halo, v, width))
+    def _eta_in_cells(self, v: Float[Array, "*speeds"], width: Array) -> Array:
+        return self._weighted_sum(lambda halo: eta_in_cells(halo, v, width))
 
 
-class Mixture(Blend):
-    """A sum of `halos`, each holding its share of the WIMPs. `weights` (no unit) are normalized.
+class Mixture(WeightedSum):
+    """A sum of halos, each of which holds its share of the WIMPs.
+
+    Each part is normalized by itself:
+
+        f1(v) = sum of w_i f1_i(v) / sum of w_i
+
+    Args:
+        halos: the parts.
+        weights: the share w_i of each, with no unit. They need not add up to 1.
 
     To fit a weight, make it the argument of a model:
 
@@ -164,7 +228,7 @@ class Mixture(Blend):
     halos: tuple[Halo, ...]
     weights: Array
 
-    def __init__(self, halos: Sequence[Halo], weights: OldNumbers):
+    def __init__(self, halos: Sequence[Halo], weights: Numbers):
         self.halos = tuple(instance(halo, Halo, "each part of a mixture") for halo in halos)
         for halo in self.halos:
             check_shape(halo)
@@ -175,7 +239,14 @@ class Mixture(Blend):
             positive(self.weights.sum(), "the sum of a mixture's weights")
 
     @property
+    def _components(self) -> list[Component]:
+        return [Component(self.weights[index], halo) for index, halo in enumerate(self.halos)]
+
+    # What is a class attribute of other halos depends on the parts here.
+
+    @property
     def cells(self) -> int:  # type: ignore[override]
+        """The most intervals of speed that any of the parts has in its integrals."""
         return max(halo.cells for halo in self.halos)
 
     @property
@@ -200,26 +271,29 @@ class Mixture(Blend):
     def _for_unchecked_use(self) -> Halo:
         return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))
 
-    @property
-    def _parts(self) -> list[tuple[Scalar, Halo]]:
-        return [(self.weights[i], halo) for i, halo in enumerate(self.halos)]
-
     def _on(self, day: Array) -> Halo:
         return self._with(halos=tuple(halo._on(day) for halo in self.halos))
 
 
 class ChebyshevHalo(Halo):
-    """f1 ~ v^2 exp(sum of a_n T_n(2 v / v_max - 1)), n >= 1, with speeds in km/s.
+    """A halo of free form, in which ln(f1 / v^2) is a series of Chebyshev polynomials T_n.
 
-    The free-form halo of Kavanagh and Green (arXiv:1303.6868). `coefficients` are a_1, a_2, ...;
-    normalization fixes a_0. `ChebyshevHalo.model(n)` is the fit model with parameters a1 to an.
+    After Kavanagh and Green (arXiv:1303.6868):
+
+        f1(v) ~ v^2 exp(sum over n >= 1 of a_n T_n(2 v / v_max - 1))
+
+    The normalization fixes a_0. To fit the coefficients, use `ChebyshevHalo.model`.
+
+    Args:
+        coefficients: a_1, a_2 and so on, with no unit.
+        v_max: the highest speed in the Earth's frame, in km/s.
     """
 
     coefficients: Array
     v_max: Scalar = 1000.0
     cells: ClassVar[int] = 64
 
-    def __init__(self, coefficients: OldNumbers, v_max: Scalar = 1000.0):
+    def __init__(self, coefficients: Numbers, v_max: Scalar = 1000.0):
         self.coefficients = finite(coefficients, "a Chebyshev coefficient")
         self.v_max = positive(v_max, "v_max")
         if np.ndim(self.coefficients) != 1 or not len(self.coefficients):
@@ -227,13 +301,23 @@ class ChebyshevHalo(Halo):
 
     @staticmethod
     def model(terms: int) -> Callable[..., "ChebyshevHalo"]:
-        """The model whose parameters are `a1` to `a<terms>`, and `v_max` (1000 km/s)."""
+        """Make a model for fits, in which each coefficient is a parameter with a name.
+
+        Args:
+            terms: the number of coefficients.
+
+        Returns:
+            A function that gives the halo from `a1`, `a2` and so on, and from `v_max`, which is
+            1000 km/s by default.
+        """
         return _chebyshev_model(whole(terms, "terms"))
 
     def _series(self, x: Array) -> Array:
-        previous, current, total = jnp.ones_like(x), x, jnp.zeros_like(x)
-        for n in range(len(self.coefficients)):
-            total += self.coefficients[n] * current
+        """The sum of a_n T_n(x), by the recurrence T_(n+1) = 2 x T_n - T_(n-1)."""
+        previous, current = jnp.ones_like(x), x
+        total = jnp.zeros_like(x)
+        for index in range(len(self.coefficients)):
+            total += self.coefficients[index] * current
             previous, current = current, 2 * x * current - previous
         return total
 
@@ -245,15 +329,15 @@ class ChebyshevHalo(Halo):
 
 @functools.cache  # one function per size, which compiled programs know by its identity
 def _chebyshev_model(terms: int) -> Callable[..., ChebyshevHalo]:
-    names = [f"a{n}" for n in range(1, terms + 1)]
+    """Make a function with the signature (a1, a2, ..., v_max), from which a fit reads the names."""
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    parameters = [inspect.Parameter(name, kind) for name in names]
+    parameters = [inspect.Parameter(f"a{n}", kind) for n in range(1, terms + 1)]
     signature = inspect.Signature([*parameters, inspect.Parameter("v_max", kind, default=1000.0)])
 
     def chebyshev(*args: Scalar, **kwargs: Scalar) -> ChebyshevHalo:
-        given = signature.bind(*args, **kwargs)
-        given.apply_defaults()
-        return ChebyshevHalo(given.args[:-1], given.args[-1])
+        arguments = signature.bind(*args, **kwargs)
+        arguments.apply_defaults()
+        return ChebyshevHalo(coefficients=arguments.args[:-1], v_max=arguments.args[-1])
 
     chebyshev.__signature__ = signature  # type: ignore[attr-defined]
     chebyshev.__name__ = chebyshev.__qualname__ = f"chebyshev{terms}"

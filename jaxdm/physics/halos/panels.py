@@ -1,4 +1,9 @@
-"""A function of speed that is known at a few Gauss nodes, as one polynomial in each panel."""
+"""Interpolation and integration of a function of speed that is known only at a few nodes.
+
+The range of speeds is cut into intervals, the "panels". In each, the function is taken to be the
+polynomial through its values at six Gauss-Legendre nodes. The polynomials are in x, which runs
+from -1 to 1 across a panel. Halos use this for h, and for an f1 that is costly to compute.
+"""
 
 from typing import NamedTuple
 
@@ -6,72 +11,109 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxdm.backend.numerics import dot, gauss_legendre
 
-ORDER = 6
-_NODES, _WEIGHTS = gauss_legendre(ORDER)
+NODES_PER_PANEL = 6
+_NODES, _WEIGHTS = gauss_legendre(NODES_PER_PANEL)  # on [0, 1]
 
 
-def _to_value(order: int) -> np.ndarray:
-    """From the values at the nodes to powers of x, which runs from -1 to 1 across a panel."""
-    return np.linalg.inv(np.vander(2 * gauss_legendre(order)[0] - 1, increasing=True)).T
+def _values_to_polynomial(order: int) -> Float[np.ndarray, "nodes powers"]:
+    """The matrix that turns values at `order` nodes into the coefficients of 1, x, x^2, ..."""
+    nodes, _ = gauss_legendre(order)
+    return np.linalg.inv(np.vander(2 * nodes - 1, increasing=True)).T
 
 
-def to_mean(order: int) -> np.ndarray:
-    """The same for the mean from x to 1, since that of x^n is (1 + x + ... + x^n) / (n + 1)."""
-    return _to_value(order) @ (np.tri(order) / np.arange(1, order + 1)[:, None])
+def values_to_mean_polynomial(order: int) -> Float[np.ndarray, "nodes powers"]:
+    """The matrix that turns values at the nodes into the polynomial of their mean from x to 1.
+
+    For one power, that is:
+
+        mean of t^n over x < t < 1 = (1 + x + ... + x^n) / (n + 1)
+    """
+    power_to_mean = np.tri(order) / np.arange(1, order + 1)[:, None]
+    return _values_to_polynomial(order) @ power_to_mean
 
 
-_TO_VALUE, _TO_MEAN = _to_value(ORDER), to_mean(ORDER)
+_TO_POLYNOMIAL = _values_to_polynomial(NODES_PER_PANEL)
+_TO_MEAN = values_to_mean_polynomial(NODES_PER_PANEL)
 
 
 class Panels(NamedTuple):
-    """So many `first` equal panels from `low` to `kink`, and `second` ones from there to `high`."""
+    """Two runs of equal panels, which meet at a speed where the function may have a kink.
+
+    The methods take the function as its `values` at the `nodes`.
+
+    Attributes:
+        low, kink, high: three single speeds in km/s.
+        count_below: the number of panels from `low` to `kink`.
+        count_above: the number from `kink` to `high`.
+    """
 
     low: Array
     kink: Array
     high: Array
-    first: int
-    second: int
+    count_below: int
+    count_above: int
 
     @property
-    def widths(self) -> Array:
-        sizes = (self.kink - self.low) / self.first, (self.high - self.kink) / self.second
-        return jnp.where(np.arange(self.first + self.second) < self.first, *sizes)
+    def widths(self) -> Float[Array, "panels"]:
+        """Each panel's width in km/s."""
+        width_below = (self.kink - self.low) / self.count_below
+        width_above = (self.high - self.kink) / self.count_above
+        is_below = np.arange(self.count_below + self.count_above) < self.count_below
+        return jnp.where(is_below, width_below, width_above)
 
     @property
-    def nodes(self) -> Array:
-        """The speeds, with a row for each panel."""
-        steps = np.arange(-self.first, self.second)[:, None] + _NODES
-        return self.kink + self.widths[:, None] * steps
+    def nodes(self) -> Float[Array, "panels nodes"]:
+        """The speeds in km/s at which the function must be known."""
+        panels_from_kink = np.arange(-self.count_below, self.count_above)[:, None] + _NODES
+        return self.kink + self.widths[:, None] * panels_from_kink
 
-    def integrals(self, values: Array) -> Array:
+    def integrals(self, values: Float[Array, "panels nodes"]) -> Float[Array, "panels"]:
+        """The function's integral over each panel."""
         return self.widths * dot(values, _WEIGHTS)
 
-    def at(self, values: Array, v: Array) -> Array:
-        """What has these `values` at the nodes, at speeds `v`. It is zero below `low`."""
-        panel, x = self._place(v)
-        return jnp.where(v > self.low, _horner(dot(values, _TO_VALUE), panel, x), 0.0)
+    def interpolate(
+        self, values: Float[Array, "panels nodes"], v: Float[Array, "*speeds"]
+    ) -> Float[Array, "*speeds"]:
+        """The function at speeds `v`. It is zero below `low`."""
+        panel, x = self._locate(v)
+        return jnp.where(v > self.low, _horner(dot(values, _TO_POLYNOMIAL), panel, x), 0.0)
 
-    def above(self, values: Array, v: Array) -> Array:
-        """Its integral from `v` to `high`."""
-        panel, x = self._place(v)
-        count = len(values)
-        beyond = dot(np.tri(count, k=-1).T, self.integrals(values))
-        mean = _horner(dot(values, _TO_MEAN) * self.widths[:, None], panel, x)
-        return beyond.at[panel].get(mode="promise_in_bounds") + mean * (1 - x) / 2
+    def integral_above(
+        self, values: Float[Array, "panels nodes"], v: Float[Array, "*speeds"]
+    ) -> Float[Array, "*speeds"]:
+        """The function's integral from each speed `v` to `high`."""
+        panel, x = self._locate(v)
+        is_higher = np.tri(len(values), k=-1).T
+        in_higher_panels = dot(is_higher, self.integrals(values))
+        mean_times_width = _horner(dot(values, _TO_MEAN) * self.widths[:, None], panel, x)
+        beyond_panel = in_higher_panels.at[panel].get(mode="promise_in_bounds")
+        return beyond_panel + mean_times_width * (1 - x) / 2
 
-    def _place(self, v: Array) -> tuple[Array, Array]:
-        per_speed = self.first / (self.kink - self.low), self.second / (self.high - self.kink)
-        position = (v - self.kink) * jnp.where(v < self.kink, *per_speed)
-        position = jnp.where(v > self.low, position, -self.first)
-        whole = jnp.clip(jnp.floor(jax.lax.stop_gradient(position)), -self.first, self.second - 1)
-        return whole.astype(jnp.int32) + self.first, 2 * (position - whole) - 1
+    def _locate(
+        self, v: Float[Array, "*speeds"]
+    ) -> tuple[Int[Array, "*speeds"], Float[Array, "*speeds"]]:
+        """Each speed's panel, and its x there. Speeds below `low` are moved up to it."""
+        per_speed_below = self.count_below / (self.kink - self.low)
+        per_speed_above = self.count_above / (self.high - self.kink)
+        # In panels, counted from the kink.
+        position = (v - self.kink) * jnp.where(v < self.kink, per_speed_below, per_speed_above)
+        position = jnp.where(v > self.low, position, -self.count_below)
+        start = jnp.floor(jax.lax.stop_gradient(position))
+        start = jnp.clip(start, -self.count_below, self.count_above - 1)
+        return start.astype(jnp.int32) + self.count_below, 2 * (position - start) - 1
 
 
-def _horner(coefficients: Array, panel: Array, x: Array) -> Array:
+def _horner(
+    coefficients: Float[Array, "panels powers"],
+    panel: Int[Array, "*speeds"],
+    x: Float[Array, "*speeds"],
+) -> Float[Array, "*speeds"]:
+    """Evaluate at each `x` the polynomial of its own `panel`, by Horner's rule."""
     value = jnp.zeros_like(x)
-    for column in coefficients.T[::-1]:
-        value = value * x + column.at[panel].get(mode="promise_in_bounds")
+    for of_one_power in coefficients.T[::-1]:
+        value = value * x + of_one_power.at[panel].get(mode="promise_in_bounds")
     return value

@@ -1,9 +1,16 @@
-"""The halos that compiled programs use in place of a given one: a user's, or with more nodes."""
+"""The halos that compiled programs use in place of a given one.
+
+A "stand-in" replaces an instance of a user's subclass. It derives from the same class of jaxdm,
+and has the user's methods as traced formulas. If the user changed the shape of a built-in halo,
+the stand-in also drops that halo's closed forms. `with_class_attributes` makes the other kind of
+replacement: the same halo with more nodes in its integrals.
+"""
 
 import contextlib
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -15,7 +22,10 @@ from jaxdm.quantities.checks import whole
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo
 
-# What a user's subclass may define, and jaxdm uses.
+ClassAttributes: TypeAlias = dict[str, Hashable]
+"""Methods, flags and numbers of nodes by name, to be set on a new subclass."""
+
+# What a user's subclass may define: numbers of nodes, and methods with an example of their input.
 _SETTINGS = ("cells", "angles", "harmonics")
 _CALLS = (
     Call("shape", (0.0,)),
@@ -23,65 +33,85 @@ _CALLS = (
     Call("galactic_density", (np.zeros(3),)),
     Call("v_max", None),
 )
+_FEWEST_CELLS = 64  # for a user's shape, where the built-in one may have needed fewer
 
 
 def halo_stand_in(halo: "Halo") -> "Halo":
-    """What stands in for a user's subclass, with only those shortcuts of its base that hold."""
+    """Make the stand-in for a user's subclass, with only those shortcuts of its base that hold."""
+    # The formulas are traced for the halo as it is, and with a date, which jaxdm may fill in later.
     variants = [halo]
     if halo._harmonics:
-        with contextlib.suppress(InputError):  # one with a fixed date has no other
-            variants.append(halo._on(np.zeros(())))
-    settings = {name: _setting(halo, name) for name in _SETTINGS if overrides(halo, name)}
+        with contextlib.suppress(InputError):  # a halo with a fixed date takes no other
+            variants.append(halo._on(np.zeros(())))  # type: ignore[arg-type]
+    attributes: ClassAttributes = {
+        name: _checked_setting(halo, name) for name in _SETTINGS if overrides(halo, name)
+    }
     if any(overrides(halo, call.method) for call in _CALLS):
-        settings["_is_broad"] = False
+        attributes["_is_broad"] = False
     if any(overrides(halo, name) for name in ("shape", "galactic_shape", "v_max")):
-        settings = halo._without_closed_forms() | {"cells": max(halo.cells, 64)} | settings
-    return stand_in(variants, _CALLS, settings)
+        defaults = halo._without_closed_forms() | {"cells": max(halo.cells, _FEWEST_CELLS)}
+        attributes = defaults | attributes
+    return stand_in(variants, _CALLS, attributes)
 
 
-def _setting(halo: "Halo", name: str) -> Any:
-    """One of the `_SETTINGS` that a user has chosen, in whole numbers."""
-    value, label = getattr(halo, name), f"{type(halo).__name__}.{name}"
+def _checked_setting(halo: "Halo", name: str) -> int | tuple[int, ...]:
+    """The user's value of one of the `_SETTINGS`: a whole number, or two for the angles."""
+    value = getattr(halo, name)
+    label = f"{type(halo).__name__}.{name}"
     if name != "angles":
-        return _count(value, label)
+        return _as_count(value, label)
     if np.shape(value) != (2,):
         raise InputError(f"{label} must be two numbers, polar and azimuthal, not {value!r}")
-    return tuple(_count(each, f"each of {label}") for each in value)
+    return tuple(_as_count(count, f"each of {label}") for count in value)
 
 
-def _count(value: Any, label: str) -> int:
-    is_round = isinstance(value, float) and value.is_integer()
-    return whole(int(value) if is_round else value, label)
+def _as_count(value: object, label: str) -> int:
+    """Check a number of nodes. A float such as 512.0 will do."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return whole(value, label)
 
 
 def report_displaced_fields(halo: "Halo") -> None:
-    """Warn of a setting with a type: a dataclass makes it an argument, ahead of the user's own."""
-    arguments = [each.name for each in dataclasses.fields(halo) if each.init and not each.kw_only]
-    for name in arguments[:-1]:
+    """Warn if a setting such as `cells` was given a type, and so displaces the user's arguments.
+
+    A dataclass makes it an argument then, and puts it ahead of the user's own.
+    """
+    fields = dataclasses.fields(halo)
+    positional = [field.name for field in fields if field.init and not field.kw_only]
+    for name in positional[:-1]:
         if name in _SETTINGS and overrides(halo, name):
             warn(
-                f"{type(halo).__name__} takes its arguments in the order {', '.join(arguments)}, "
+                f"{type(halo).__name__} takes its arguments in the order {', '.join(positional)}, "
                 f"since {name} has a type: write '{name} = ...' without one"
             )
 
 
-def integrals_of(kind: type) -> dict[str, Any]:
-    """All the attributes by which a class integrates its shape, or takes a shortcut."""
+def integrals_of(halo_class: type) -> ClassAttributes:
+    """All the attributes by which a class integrates its shape, or takes a shortcut.
+
+    Set on a subclass, they undo whatever the classes in between have overridden.
+    """
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
-    nodes = ("_find_reach", "_edges", "_cell", "_panels")
+    nodes = ("_find_reach", "_cell_edges", "_cell_index", "_panels")
     details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail", "_interpolating")
     flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
-    return {name: getattr(kind, name) for name in (*integrals, *nodes, *details, *flags)}
+    return {name: getattr(halo_class, name) for name in (*integrals, *nodes, *details, *flags)}
 
 
-def with_class_attributes(halo: T, attributes: dict[str, Any]) -> T:
-    """A copy whose class has these `attributes`. Equal requests share a class, and its programs."""
-    kind: type = type(halo)
-    copy: T = object.__new__(_subclass(kind, tuple(attributes.items())))
+def with_class_attributes(halo: T, attributes: ClassAttributes) -> T:
+    """A copy of the halo, as an instance of a subclass that has these `attributes`.
+
+    Equal requests share one subclass, and so share their compiled programs.
+    """
+    base: type = type(halo)
+    copy: T = object.__new__(_subclass(base, tuple(attributes.items())))
     vars(copy).update(vars(halo))
     return copy
 
 
 @functools.lru_cache(maxsize=256)
-def _subclass(kind: Any, attributes: tuple[tuple[str, Any], ...]) -> type:
-    return type(kind)(kind.__name__, (kind,), {"__module__": __name__, **dict(attributes)})
+def _subclass(base: type, attributes: tuple[tuple[str, Hashable], ...]) -> type:
+    """A subclass that keeps the name of its `base`, since messages show that name."""
+    metaclass: type = type(base)
+    return metaclass(base.__name__, (base,), {"__module__": __name__, **dict(attributes)})

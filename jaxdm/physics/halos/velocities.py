@@ -1,48 +1,64 @@
-"""Halos that are given in Galactic velocity space."""
+"""Halos that are given as a density of Galactic velocities (U, V, W), in km/s.
+
+Their f1 needs an integral over directions at each speed, the "boost" of `boost.py`. That is
+costly, so it is done at a few speeds only, the nodes of `Panels`. The result is a `_Boosted` halo,
+which interpolates between them.
+"""
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import AnyArray, Numbers, Scalar
 from jaxdm.backend.user_code.subclasses import overrides
 from jaxdm.errors import InputError, warn
-from jaxdm.physics.halos.boost import Support, length, over_directions, speed_panels
+from jaxdm.physics.halos.boost import Support, integral_over_directions, length, speed_panels
+from jaxdm.physics.halos.checks import MOST_ROUGHNESS
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, ESCAPE_SPEED, lab_velocity
-from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.halos.integrals import Tails
 from jaxdm.physics.halos.panels import Panels
-from jaxdm.physics.time.dates import as_days
+from jaxdm.physics.halos.stand_ins import ClassAttributes
+from jaxdm.physics.time.dates import Dates, as_days_or_none
 from jaxdm.quantities.checks import finite, non_negative, positive
 
-_ROUGH = 0.003  # of eta's peak
+_TRIAL_VELOCITIES = 4096  # drawn in a cube, of which those below v_esc test a user's density
 
 
-def _vector(given: Any) -> OldNumbers:
-    if given is not None and np.shape(given := finite(given, "v_lab")) != (3,):
+def _checked_v_lab(v_lab: Numbers | None) -> Float[AnyArray, "3"] | None:
+    if v_lab is None:
+        return None
+    velocity = finite(v_lab, "v_lab")
+    if np.shape(velocity) != (3,):
         raise InputError("v_lab is the laboratory's velocity (U, V, W) in km/s")
-    return given
+    return velocity
 
 
-class Moving(Halo):
-    """A halo that the laboratory moves through: at `v_lab`, as on `date`, or as in early March."""
+class DirectionalHalo(Halo):
+    """A halo that depends on the direction in which the laboratory moves through it.
 
-    date: Any = eqx.field(default=None, kw_only=True, converter=as_days)
-    v_lab: Any = eqx.field(default=None, kw_only=True, converter=_vector)
+    The laboratory moves at `v_lab` if that is given. Otherwise it moves as on the `date` or, with
+    no date, as in early March.
+    """
+
+    date: Dates | None = eqx.field(default=None, kw_only=True, converter=as_days_or_none)
+    v_lab: Numbers | None = eqx.field(default=None, kw_only=True, converter=_checked_v_lab)
     circular_speed: Scalar | None = eqx.field(default=None, kw_only=True)
-    harmonics: ClassVar[int] = 5
+    harmonics: ClassVar[int] = 5  # of the year, that describe how its rate changes
     _is_cut: ClassVar[bool] = False
     _unchecked_detail: ClassVar[int] = 1
 
     def __check_init__(self) -> None:
-        if np.ndim(self.date):
+        if getattr(self.date, "ndim", 0):  # by now it is None, a float or an array of days
             raise InputError("a halo has one date: use jax.vmap for several")
         if self.circular_speed is not None:
             non_negative(self.circular_speed, "circular_speed")
@@ -54,29 +70,35 @@ class Moving(Halo):
         return self.harmonics
 
     @property
-    def _usual_circular_speed(self) -> Scalar:
+    def _default_circular_speed(self) -> Scalar:
         return CIRCULAR_SPEED
 
-    def _lab_on(self, day: Any) -> Array:
-        given = self.circular_speed
-        return jnp.asarray(
-            lab_velocity(day, self._usual_circular_speed if given is None else given)
-        )
-
     @property
-    def _lab(self) -> Array:
-        return self._lab_on(self.date) if self.v_lab is None else jnp.asarray(self.v_lab)
+    def _lab_velocity(self) -> Float[Array, "3"]:
+        """The laboratory's Galactic velocity, however it was given."""
+        if self.v_lab is not None:
+            return jnp.asarray(self.v_lab)
+        circular_speed = self.circular_speed
+        if circular_speed is None:
+            circular_speed = self._default_circular_speed
+        return jnp.asarray(lab_velocity(self.date, circular_speed))
 
     def _on(self, day: Array) -> Halo:
-        return self._dated(day, "v_lab")
+        return self._with_date(day, motion_field="v_lab")
 
 
 class _Boosted(Halo):
-    """A halo in velocities as it is seen on one day: f1 / v at the nodes of its panels."""
+    """A `VelocityHalo` as the laboratory sees it on one day, interpolated in panels of speed.
 
-    ends: tuple[Array, Array, Array]
-    counts: tuple[int, int] = eqx.field(static=True)
-    values: Array
+    Attributes:
+        panel_speeds, panel_counts: the fields of its `Panels`. The counts are apart, since JAX
+            must not trace them.
+        f1_over_v: the unnormalized f1(v) / v at the panels' nodes.
+    """
+
+    panel_speeds: tuple[Array, Array, Array]
+    panel_counts: tuple[int, int] = eqx.field(static=True)
+    f1_over_v: Float[Array, "panels nodes"]
     _is_cut: ClassVar[bool] = False
 
     @property
@@ -84,26 +106,44 @@ class _Boosted(Halo):
         return self._panels().high
 
     def _panels(self) -> Panels:
-        return Panels(*self.ends, *self.counts)
+        return Panels(*self.panel_speeds, *self.panel_counts)
 
     def shape(self, v: Array) -> Array:
-        return v * jnp.maximum(self._panels().at(self.values, v), 0.0)
+        return v * jnp.maximum(self._panels().interpolate(self.f1_over_v, v), 0.0)
 
-    def _tails(self, v: Array) -> Tails:
+    def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
         panels = self._panels()
-        return Tails(panels.above(self.values * panels.nodes, v), panels.above(self.values, v))
+        return Tails(
+            weight=panels.integral_above(self.f1_over_v * panels.nodes, v),
+            eta=panels.integral_above(self.f1_over_v, v),
+        )
 
     def _total(self) -> Array:
         panels = self._panels()
-        return panels.integrals(self.values * panels.nodes).sum()
+        return panels.integrals(self.f1_over_v * panels.nodes).sum()
 
 
-class VelocityHalo(Moving):
-    """Any density of Galactic velocities, cut at `v_esc` and boosted. Speeds are in km/s.
+class VelocityHalo(DirectionalHalo):
+    """The base class of halos that are given as a density of velocities in the Galaxy's frame.
 
-    Subclass it with your fields and `galactic_density`. The laboratory moves at `v_lab` if that is
-    given, and else at `lab_velocity(date, circular_speed)`. f1 is computed at `cells` speeds, from
-    so many polar and azimuthal `angles`; raise those class attributes for narrow features.
+    To make your own, subclass it. Declare each parameter as a field with a type, and write one
+    method, `galactic_density(self, u)`: the density g at one velocity (U, V, W). jaxdm cuts it at
+    `v_esc`, moves it to the laboratory's frame and normalizes it:
+
+        f1(v) ~ v^2 x integral of g(v_lab + v n) over the directions n
+
+    Three class attributes set the accuracy and the cost. To change one, assign it in your class,
+    without a type. f1 is computed at `cells = 96` speeds, each from `angles = (24, 48)` polar and
+    azimuthal directions; raise those for narrow features. A fit through the year starts with
+    enough sample days for `harmonics = 3` harmonics of the year.
+
+    Attributes:
+        v_esc: the escape speed in the Galaxy's frame, in km/s.
+        date: the date that sets the laboratory's velocity, as in `lab_velocity`. With no date and
+            no `v_lab`, it is that of early March, or follows the year for a detector with live
+            periods.
+        circular_speed: the speed of the Galaxy's disc at the Sun in km/s, 238 by default.
+        v_lab: the laboratory's velocity (U, V, W) in km/s, in place of those two.
 
     >>> class Sausage(VelocityHalo):
     ...     radial: float
@@ -127,35 +167,49 @@ class VelocityHalo(Moving):
 
     @abc.abstractmethod
     def galactic_density(self, u: Array) -> Array:
-        """The unnormalized density at one velocity `u` = (U, V, W) below `v_esc`, in km/s."""
+        """The density in velocity space at one Galactic velocity, up to a constant factor.
+
+        In a subclass, write it with `jax.numpy`, and with `jnp.where` in place of `if`.
+
+        Args:
+            u: the three components (U, V, W) in km/s: towards the Galactic centre, along the
+                rotation and to the north pole. Its length is below `v_esc`.
+
+        Returns:
+            One number in any unit, which is finite and not negative.
+        """
 
     @property
     def v_max(self) -> Scalar:
-        return self.v_esc + length(self._lab)
+        """The highest speed in the laboratory in km/s: `v_esc` plus the laboratory's speed."""
+        return self.v_esc + length(self._lab_velocity)
 
     @property
     def _support(self) -> Support:
+        """The ball of velocities that holds the WIMPs. A narrow halo overrides this."""
         return Support()
 
     def _find_reach(self) -> Scalar:
         return self._panels().high
 
     def _panels(self) -> Panels:
-        return speed_panels(self._lab, self.v_esc, self._support, self.cells)
+        return speed_panels(self._lab_velocity, self.v_esc, self._support, nodes=self.cells)
 
     def _panels_below_cut(self) -> Panels:
-        panels = VelocityHalo._panels(self)
-        high = jnp.minimum(panels.high, self.v_max)
-        low = jnp.minimum(panels.low, high)
-        kink = jnp.where(panels.kink < high, panels.kink, (low + high) / 2)
-        return Panels(low, kink, high, panels.first, panels.second)
+        """`_panels` for a user's subclass that has its own `v_max`, at which they must end."""
+        uncut = VelocityHalo._panels(self)
+        high = jnp.minimum(uncut.high, self.v_max)
+        low = jnp.minimum(uncut.low, high)
+        kink = jnp.where(uncut.kink < high, uncut.kink, (low + high) / 2)
+        return uncut._replace(low=low, kink=kink, high=high)
 
-    def _without_closed_forms(self) -> dict[str, Any]:
+    def _without_closed_forms(self) -> ClassAttributes:
+        """The methods that must be replaced if a user's subclass has its own shape or `v_max`."""
         if overrides(self, "shape"):
             return super()._without_closed_forms()
         return {"_panels": VelocityHalo._panels_below_cut}
 
-    def _finer_settings(self, detail: int) -> dict[str, Any]:
+    def _finer_settings(self, detail: int) -> ClassAttributes:
         polar, azimuthal = self.angles
         return {"cells": detail * self.cells, "angles": (detail * polar, detail * azimuthal)}
 
@@ -165,54 +219,78 @@ class VelocityHalo(Moving):
 
     def _boosted(self) -> _Boosted:
         panels = self._panels()
-        ends, counts = (panels.low, panels.kink, panels.high), (panels.first, panels.second)
-        return _Boosted(ends, counts, _at_nodes(self, panels.nodes))
+        return _Boosted(
+            panel_speeds=(panels.low, panels.kink, panels.high),
+            panel_counts=(panels.count_below, panels.count_above),
+            f1_over_v=_f1_over_v(self, panels.nodes),
+        )
 
     def shape(self, v: Array) -> Array:
         return self._boosted().shape(v)
 
-    def _tails(self, v: Array) -> Tails:
+    def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
         return self._boosted()._tails(v)
 
     def _total(self) -> Array:
         return self._boosted()._total()
 
-    def _inspect(self) -> None:
+    def _check_values(self) -> None:
+        """Refuse a `galactic_density` that is no density, and warn if the nodes miss its detail."""
         if overrides(self, "shape"):
-            super()._inspect()
+            super()._check_values()
             return
         name = type(self).__name__
         try:
-            found = _tried(self)
+            trial = _try_density(self)
         except (jax.errors.JAXTypeError, TypeError) as error:
             raise InputError(
                 f"{name}.galactic_density must give one number for one velocity, and be written "
                 "with jax.numpy, with jnp.where in place of `if`"
             ) from error
-        if is_traced(found):
+        if is_traced(trial):
             return
-        least, total, roughness = map(float, found)
-        if not (least >= 0 and np.isfinite(total)):
+        least_density, peak_eta, roughness = map(float, trial)
+        if not (least_density >= 0 and np.isfinite(peak_eta)):
             raise InputError(f"{name}.galactic_density must be finite and not negative below v_esc")
-        if not total > 0:
+        if not peak_eta > 0:
             raise InputError(f"{name} has no WIMPs below v_esc, or none that its nodes resolve")
-        if roughness > _ROUGH:
+        if roughness > MOST_ROUGHNESS:
             finer = f"cells = {2 * self.cells} and angles = {tuple(2 * n for n in self.angles)}"
             warn(f"{name} is too narrow for its nodes, and eta is off: set {finer} in a subclass")
 
 
 @compiled
-def _at_nodes(halo: VelocityHalo, v: Array) -> Array:
-    where = halo._lab, halo.v_esc, halo._support
-    return v * over_directions(halo.galactic_density, v, *where, halo.angles)
+def _f1_over_v(halo: VelocityHalo, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
+    """The unnormalized f1(v) / v, which is v times the density's integral over directions."""
+    return v * integral_over_directions(
+        halo.galactic_density, v, halo._lab_velocity, halo.v_esc, halo._support, halo.angles
+    )
+
+
+class _Trial(NamedTuple):
+    """What trying a halo's density gave.
+
+    Attributes:
+        least_density: its lowest value at random velocities below the escape speed.
+        peak_eta: the unnormalized eta at the lowest speed.
+        roughness: the largest change of eta with twice the nodes along each axis, over that peak.
+    """
+
+    least_density: Array
+    peak_eta: Array
+    roughness: Array
 
 
 @compiled
-def _tried(halo: VelocityHalo) -> tuple[Array, Array, Array]:
-    """The least density, the total, and how much eta changes with twice the nodes."""
-    usual, finer = halo._boosted(), halo._refined(2)._boosted()
-    v = finer._panels().nodes.ravel()
-    eta = finer._tails(v).eta
-    u = np.random.default_rng(0).uniform(-1, 1, (4096, 3))
-    densities = jax.vmap(halo.galactic_density)(halo.v_esc * u[np.hypot.reduce(u, axis=1) < 1])
-    return densities.min(), eta[0], jnp.abs(usual._tails(v).eta - eta).max() / eta[0]
+def _try_density(halo: VelocityHalo) -> _Trial:
+    usual, finer = halo._boosted(), halo._refined(detail=2)._boosted()
+    speeds = finer._panels().nodes.ravel()
+    finer_eta = finer._tails(speeds).eta
+    in_cube = np.random.default_rng(0).uniform(-1, 1, (_TRIAL_VELOCITIES, 3))
+    in_ball = in_cube[np.hypot.reduce(in_cube, axis=1) < 1]
+    densities = jax.vmap(halo.galactic_density)(halo.v_esc * in_ball)
+    return _Trial(
+        least_density=densities.min(),
+        peak_eta=finer_eta[0],
+        roughness=jnp.abs(usual._tails(speeds).eta - finer_eta).max() / finer_eta[0],
+    )

@@ -1,29 +1,32 @@
-"""What repeats every year: it is computed on a few sample days, and interpolated between them.
+"""Rates that repeat every year, and the periods in which a detector was live.
 
-Days count from J2000.0. Live periods are rows of a start and an end, with the exposure spread
-evenly over them.
+A rate is computed on a few "sample days" only. Its value on any other date, and its mean over any
+time, is then a weighted sum of those samples. This file gives the weights.
+
+Days count from J2000.0. `live` always has a row for each live period, with its start and its end.
+The exposure is spread evenly over those periods.
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray, Floats
 from jaxdm.errors import InputError
 from jaxdm.physics.time.dates import YEAR, as_days, iso_text
 
 FEWEST_DAYS = 5
-"""The sample days that one interpolation passes through."""
+"""The number of sample days that one interpolation passes through."""
 
-SLACK = 0.002  # days, by which float32 rounds a date
-_SHORTEST = 0.1  # days that the samples span
-_NODES = 4096
+_DATE_ROUNDING = 0.002  # days, by which float32 rounds a date
+_SHORTEST_SPAN = 0.1  # days from the first sample day to the last
+_LIVE_PARTS = 4096  # the equal parts into which a sum over the live time cuts it
 
 
 class SampleDays(eqx.Module):
@@ -40,99 +43,132 @@ class SampleDays(eqx.Module):
 
     @staticmethod
     def of_year(count: int) -> "SampleDays":
-        return SampleDays(jnp.zeros(()), jnp.asarray(YEAR / count), count)
+        """Spread the days evenly over the whole year."""
+        return SampleDays(first=jnp.zeros(()), step=jnp.asarray(YEAR / count), count=count)
 
     @staticmethod
-    def over(live: Array, count: int) -> "SampleDays":
-        """Across the shortest part of the year that holds all the `live` periods."""
-        starts, lengths = live[:, 0] % YEAR, live[:, 1] - live[:, 0]
+    def over(live: Float[AnyArray, "periods 2"], count: int) -> "SampleDays":
+        """Spread the days over the shortest part of the year that holds all the `live` periods."""
+        starts = live[:, 0] % YEAR
+        lengths = live[:, 1] - live[:, 0]
+        # From each period's start, how far one must go round the year to pass the end of them all.
         spans = jnp.max((starts[None] - starts[:, None]) % YEAR + lengths[None], axis=1)
-        step = jnp.minimum(jnp.maximum(spans.min(), _SHORTEST) / (count - 1), YEAR / count)
-        return SampleDays(starts[spans.argmin()], step, count)
+        step = jnp.minimum(jnp.maximum(spans.min(), _SHORTEST_SPAN) / (count - 1), YEAR / count)
+        return SampleDays(first=starts[spans.argmin()], step=step, count=count)
 
     @property
-    def days(self) -> Array:
+    def days(self) -> Float[Array, "sample_days"]:
+        """The sample days themselves."""
         return self.first + self.step * jnp.arange(self.count)
 
-    def weights(self, dates: Array) -> Array:
-        """What each sample day counts for on each of these `dates`, with a column for each date."""
-        middle, half = (self.count - 1) / 2, FEWEST_DAYS // 2
-        from_middle = (dates % YEAR - self.first - middle * self.step + YEAR / 2) % YEAR - YEAR / 2
-        position = middle + from_middle / self.step
-        is_circle = self.step * (self.count + 0.01) > YEAR
-        nearest = jnp.round(position)
-        nearest = jnp.where(is_circle, nearest, jnp.clip(nearest, half, self.count - 1 - half))
+    def weights(self, dates: Float[AnyArray, "dates"]) -> Float[Array, "sample_days dates"]:
+        """The weights that interpolate from the sample days to each of the `dates`.
 
-        def chord(steps: OldNumbers) -> Array:
+        At a date t, each of the five nearest sample days t_k has the weight of Lagrange's formula
+        for trigonometric polynomials, and all others have none:
+
+            product over m != k of sin(pi (t - t_m) / year) / sin(pi (t_k - t_m) / year)
+        """
+        middle = (self.count - 1) / 2
+        either_side = FEWEST_DAYS // 2
+        # Each date is moved by whole years to within half a year of the middle sample day.
+        from_middle = (dates % YEAR - self.first - middle * self.step + YEAR / 2) % YEAR - YEAR / 2
+        position = middle + from_middle / self.step  # in steps from the first day
+        # Days that cover the whole year wrap round. Otherwise all five must lie between the ends.
+        covers_year = self.step * (self.count + 0.01) > YEAR
+        nearest = jnp.round(position)
+        away_from_ends = jnp.clip(nearest, either_side, self.count - 1 - either_side)
+        centre = jnp.where(covers_year, nearest, away_from_ends)
+
+        def sine(steps: Floats) -> Array:
             return jnp.sin(math.pi * self.step / YEAR * steps)
 
-        stencil, samples = range(-half, half + 1), jnp.arange(self.count)[:, None]
-        chords = {other: chord(position - nearest - other) for other in stencil}
+        offsets = range(-either_side, either_side + 1)
+        sample_index = jnp.arange(self.count)[:, None]
+        sine_from_date = {m: sine(position - centre - m) for m in offsets}
         weights = jnp.zeros((self.count, len(dates)))
-        for own in stencil:  # Lagrange's formula for trigonometric polynomials
-            weight = math.prod(chords[m] / chord(own - m) for m in stencil if m != own)
-            weights += jnp.where(samples == (nearest + own) % self.count, weight, 0.0)
+        for k in offsets:
+            weight = math.prod(sine_from_date[m] / sine(k - m) for m in offsets if m != k)
+            weights += jnp.where(sample_index == (centre + k) % self.count, weight, 0.0)
         return weights
 
-    def mean_weights(self, live: Array) -> Array:
-        """What each sample day counts for in a mean over the `live` periods."""
+    def mean_weights(self, live: Float[AnyArray, "periods 2"]) -> Float[Array, "sample_days"]:
+        """The weights of the sample days in a rate's mean over the `live` periods."""
         # Equal parts of the live time are cut where a period ends, which gives each its share.
-        ends = jnp.cumsum(live[:, 1] - live[:, 0])
-        edges = jnp.sort(jnp.append(np.linspace(0, 1, _NODES + 1), ends / ends[-1]))
-        return dot(self.weights(live_day(live, (edges[1:] + edges[:-1]) / 2)), jnp.diff(edges))
+        live_so_far = jnp.cumsum(live[:, 1] - live[:, 0])
+        period_ends = live_so_far / live_so_far[-1]
+        edges = jnp.sort(jnp.append(np.linspace(0, 1, _LIVE_PARTS + 1), period_ends))
+        middles = day_at_live_share(live, (edges[1:] + edges[:-1]) / 2)
+        return dot(self.weights(middles), jnp.diff(edges))
 
-    def season_weights(self, live: Array, seasons: int) -> Array:
-        """A row of `mean_weights` for each of so many parts of the year, which add up to those.
+    def season_weights(
+        self, live: Float[AnyArray, "periods 2"], seasons: int
+    ) -> Float[Array, "seasons sample_days"]:
+        """Split the weights of the mean over the `live` periods among so many `seasons`.
 
-        The parts have equal shares of the live time.
+        A season is a part of the year, and all have equal shares of the live time. The rows add up
+        to the weights of the whole mean.
         """
-        dates = live_nodes(live)
+        dates = evenly_live_days(live)
         through_year = dates[jnp.argsort((dates - self.first) % YEAR)]
-        return self.weights(through_year).reshape(self.count, seasons, -1).sum(axis=2).T / _NODES
+        by_season = self.weights(through_year).reshape(self.count, seasons, -1)
+        return by_season.sum(axis=2).T / _LIVE_PARTS
 
-    def harmonic_weights(self, peak_day: float) -> Array:
-        """The same for the amplitude of the cosine that peaks on a day, for a whole year's days."""
+    def harmonic_weights(self, peak_day: float) -> Float[Array, "sample_days"]:
+        """The weights that give the amplitude of a rate's yearly cosine about a `peak_day`.
+
+        The sample days t_k must cover the whole year:
+
+            weight_k = (2 / count) cos(2 pi (t_k - peak_day) / year)
+        """
         return 2 / self.count * jnp.cos(math.tau * (self.days - peak_day % YEAR) / YEAR)
 
 
-def live_day(live: Array, share: OldNumbers) -> Array:
-    """The day by which a `share` of the live time has passed."""
-    ends = jnp.cumsum(live[:, 1] - live[:, 0])
-    period = jnp.minimum(jnp.searchsorted(ends, share * ends[-1]), len(live) - 1)
-    return live[period, 1] - (ends[period] - share * ends[-1])
+def day_at_live_share(
+    live: Float[AnyArray, "periods 2"], share: Float[AnyArray, "*dates"]
+) -> Float[Array, "*dates"]:
+    """The day by which a `share` of the live time, between 0 and 1, has passed."""
+    live_so_far = jnp.cumsum(live[:, 1] - live[:, 0])  # at the end of each period
+    period = jnp.minimum(jnp.searchsorted(live_so_far, share * live_so_far[-1]), len(live) - 1)
+    return live[period, 1] - (live_so_far[period] - share * live_so_far[-1])
 
 
-def live_nodes(live: Array) -> Array:
-    """The middles of many equal parts of the live time."""
-    return live_day(live, (np.arange(_NODES) + 0.5) / _NODES)
+def evenly_live_days(live: Float[AnyArray, "periods 2"]) -> Float[Array, "dates"]:
+    """The days at the middles of 4096 equal parts of the live time."""
+    return day_at_live_share(live, (np.arange(_LIVE_PARTS) + 0.5) / _LIVE_PARTS)
 
 
-def as_periods(live: Any) -> OldNumbers:
-    """One pair of dates or a list of pairs, as rows in order."""
+def as_periods(live: object) -> Float[AnyArray, "periods 2"] | None:
+    """Check a user's pair of dates, or list of pairs, and give them as days in rising order."""
     if live is None:
         return None
     try:
         days = as_days(live)
     except ValueError as error:
         raise InputError(f"live periods are pairs of a start and an end: {error}") from None
-    if np.shape(days)[-1:] != (2,) or np.ndim(days) > 2 or not np.size(days):
+    if isinstance(days, float) or days.shape[-1:] != (2,) or days.ndim > 2 or not days.size:
         raise InputError("live periods are pairs of dates, as in [('2024-01-01', '2025-01-01')]")
-    days = days.reshape(-1, 2)
-    if is_traced(days):
-        return days
-    days = days[np.argsort(days[:, 0])]
-    if (bad := days[:, 1] <= days[:, 0]).any():
-        raise InputError(f"the live period from {iso_text(days[bad, 0])[0]} ends before it starts")
-    if (bad := days[1:, 0] < days[:-1, 1]).any():
-        raise InputError(f"the live periods overlap at {iso_text(days[1:][bad, 0])[0]}")
-    return days
+    periods = days.reshape(-1, 2)
+    if is_traced(periods):
+        return periods
+    periods = periods[np.argsort(periods[:, 0])]
+    starts, ends = periods.T
+    is_reversed = ends <= starts
+    if is_reversed.any():
+        start = iso_text(starts[is_reversed])[0]
+        raise InputError(f"the live period from {start} ends before it starts")
+    overlaps = starts[1:] < ends[:-1]
+    if overlaps.any():
+        raise InputError(f"the live periods overlap at {iso_text(starts[1:][overlaps])[0]}")
+    return periods
 
 
-def check_live(days: np.ndarray, live: np.ndarray) -> None:
-    """Refuse events that came while the detector was off."""
-    period = np.searchsorted(live[:, 0], days + SLACK, side="right") - 1
-    if (bad := (period < 0) | (days - SLACK > live[period, 1])).any():
+def check_live(days: Float[np.ndarray, "events"], live: Float[np.ndarray, "periods 2"]) -> None:
+    """Refuse events that came on `days` when the detector was off."""
+    period = np.searchsorted(live[:, 0], days + _DATE_ROUNDING, side="right") - 1
+    is_outside = (period < 0) | (days - _DATE_ROUNDING > live[period, 1])
+    if is_outside.any():
         raise InputError(
-            f"{bad.sum()} of {len(days)} events are outside the live periods, the first on "
-            f"{iso_text(days[bad][:1])[0]}; a date with no time of day is its start, in UTC"
+            f"{is_outside.sum()} of {len(days)} events are outside the live periods, the first on "
+            f"{iso_text(days[is_outside][:1])[0]}; a date with no time of day is its start, in UTC"
         )
