@@ -13,7 +13,7 @@ from jaxdm.backend.threads import cores, in_order
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.inference.search.correlated import frames_for, mirrored, own_curvature_bounds
+from jaxdm.inference.search.correlated import frames_for, mirrored, unmixed_curvature_bounds
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.search.peak import Ascent, Search, climb
 from jaxdm.inference.search.profiles import walked_bounds
@@ -44,7 +44,7 @@ def own_bounds(
     peaks = jax.tree.map(lambda x: x[indices], peaks)
     if kind == "marginal":
         return _marginal_bounds(experiment, peaks, indices, job)
-    bounds = own_curvature_bounds(space, peaks)
+    bounds = unmixed_curvature_bounds(space, peaks)
     if kind == "curvature" or not axes:
         return bounds
 

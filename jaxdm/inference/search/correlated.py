@@ -1,36 +1,54 @@
-"""Intervals of numbers that a prior correlates, each of which mixes several axes of the cube.
+"""Coordinates for the intervals of numbers that a prior correlates.
 
+A search runs in a unit cube, along whose axes the priors are independent. A number with a
+correlated prior is a mixture of several of those axes, so no one axis can be pinned to hold it.
 Such a prior is round in the cube, so a mirror leaves it as it is. One mirror puts a chosen number
 along its own axis, where a profile can pin it like any other.
+
+Intervals are reported in the "unmixed" coordinates, those of `space.unmixed`, in which every axis
+spans the range of its own number. Without a correlated prior, all these coordinates are the same.
 """
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxdm.backend.types import AnyArray
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum, curvature_bounds
 from jaxdm.quantities.labels import name_of
 
+_MOST_OUTSIDE = 0.01  # the share of peaks that may lie outside a mirrored cube without a warning
+_ALIGNED = 1e-6  # a number whose direction is this close to its own axis needs no mirror
+
 
 class Frame(NamedTuple):
-    """Coordinates in which each of some `axes` is one number's. The cube's have no `mirror`."""
+    """Coordinates in which some numbers can be pinned, since each lies along its own axis.
+
+    Attributes:
+        axes: the axes of those numbers.
+        mirror: the reflection about the cube's centre that leads to these coordinates, or None if
+            they are the cube's own.
+    """
 
     axes: list[int]
-    mirror: np.ndarray | None
+    mirror: Float[np.ndarray, "parameters parameters"] | None
 
     def problem(self, problem: LogPosterior) -> LogPosterior:
+        """Express a posterior in these coordinates."""
         return mirrored(problem, self.mirror)
 
     def peak(self, peak: Optimum) -> Optimum:
-        """One peak or a batch of them, on the host."""
+        """Express one peak or a batch in these coordinates, clipped to the cube, on the host."""
         if self.mirror is None:
             return peak
         moved = _transformed(peak, self.mirror)
-        if np.mean(np.any(np.abs(moved.u - 0.5) > 0.5, axis=-1)) > 0.01:
+        is_outside = np.any(np.abs(moved.u - 0.5) > 0.5, axis=-1)
+        if np.mean(is_outside) > _MOST_OUTSIDE:
             warn(
                 "the data pull an array beyond five sigma of its correlated prior, which cuts its "
                 "profile intervals short: widen the prior"
@@ -38,56 +56,74 @@ class Frame(NamedTuple):
         return moved._replace(u=np.clip(moved.u, 0, 1))
 
 
-def mirrored(problem: LogPosterior, mirror: np.ndarray | None) -> LogPosterior:
-    return (
-        problem
-        if mirror is None
-        else LogPosterior(problem.likelihood, problem.space.turned(mirror))
-    )
+def mirrored(
+    problem: LogPosterior, mirror: Float[AnyArray, "parameters parameters"] | None
+) -> LogPosterior:
+    """Express a posterior in the coordinates that a `Frame`'s mirror leads to."""
+    if mirror is None:
+        return problem
+    return LogPosterior(problem.likelihood, problem.space.turned(mirror))
 
 
 def frame_for(space: ParameterSpace, axes: Sequence[int]) -> Frame:
-    """The one in which all of these `axes` can be pinned at once."""
+    """Make the frame in which the numbers of all these `axes` can be pinned at once.
+
+    Householder's reflection swaps a correlated number's direction m with that of its axis, e:
+
+        mirror = I - 2 n n^T / |n|^2,    n = m - e
+
+    The reflections for different parameters act on different axes, so they combine. Two numbers
+    of one correlated parameter are refused.
+    """
     is_correlated = space.axes_of(space.correlated)
-    mixed = [axis for axis in axes if is_correlated[axis]]
-    if not mixed:
-        return Frame(list(axes), None)
-    owners = [name_of(space.names[axis]) for axis in mixed]
-    if len(set(owners)) < len(owners):
-        raise InputError(f"a profile takes only one number of {owners[0]}, whose prior correlates")
+    mixed_axes = [axis for axis in axes if is_correlated[axis]]
+    if not mixed_axes:
+        return Frame(list(axes), mirror=None)
+    names = [name_of(space.names[axis]) for axis in mixed_axes]
+    if len(set(names)) < len(names):
+        raise InputError(f"a profile takes only one number of {names[0]}, whose prior correlates")
     mirror = np.eye(space.size)
-    for axis in mixed:
-        # Householder's reflection, which swaps the number's direction with that of its axis.
+    for axis in mixed_axes:
         normal = np.asarray(space.mixing, float)[axis] - np.eye(space.size)[axis]
-        if (length := np.linalg.norm(normal)) > 1e-6:
+        length = np.linalg.norm(normal)
+        if length > _ALIGNED:
             mirror -= 2 * np.outer(normal, normal) / length**2
     return Frame(list(axes), mirror)
 
 
 def frames_for(space: ParameterSpace, axes: Sequence[int]) -> Iterator[Frame]:
-    """As few as serve each of these `axes` by itself. Uncorrelated ones share the first."""
+    """Give the frames that are needed to pin the numbers of these `axes` one at a time.
+
+    The uncorrelated numbers share the first frame, and each correlated one has its own.
+    """
     is_correlated = space.axes_of(space.correlated)
-    if plain := [axis for axis in axes if not is_correlated[axis]]:
-        yield Frame(plain, None)
+    if plain_axes := [axis for axis in axes if not is_correlated[axis]]:
+        yield Frame(plain_axes, mirror=None)
     for axis in axes:
         if is_correlated[axis]:
             yield frame_for(space, [axis])
 
 
-def on_own_axes(space: ParameterSpace, peak: Optimum) -> Optimum:
-    """One peak or a batch in the coordinates of `space.unmixed`, on the host."""
+def unmixed_peak(space: ParameterSpace, peak: Optimum) -> Optimum:
+    """Express one peak or a batch in the unmixed coordinates, on the host."""
     if space.mixing is None:
         return peak
     return _transformed(peak, np.asarray(space.mixing, float))
 
 
-def own_curvature_bounds(space: ParameterSpace, peak: Optimum) -> np.ndarray:
-    """`curvature_bounds` in the coordinates of `space.unmixed`."""
-    return curvature_bounds(on_own_axes(space, peak), ~space.axes_of(space.correlated))
+def unmixed_curvature_bounds(
+    space: ParameterSpace, peak: Optimum
+) -> Float[np.ndarray, "4 *batch parameters"]:
+    """Give lo1, hi1, lo2, hi2 from the curvature at a peak, in the unmixed coordinates."""
+    is_correlated = space.axes_of(space.correlated)
+    return curvature_bounds(unmixed_peak(space, peak), is_bounded=~is_correlated)
 
 
-def _transformed(peak: Optimum, matrix: np.ndarray) -> Optimum:
-    """After a linear map about the cube's centre. A face of the cube bounds no mixed axis."""
+def _transformed(peak: Optimum, matrix: Float[np.ndarray, "parameters parameters"]) -> Optimum:
+    """Map a peak's place and covariance by a `matrix`, about the cube's centre.
+
+    A face of the cube bounds no axis that the matrix mixes, so those lose their pressure.
+    """
     dtype = np.asarray(peak.u).dtype
     u = 0.5 + (np.asarray(peak.u, float) - 0.5) @ matrix.T
     covariance = matrix @ np.asarray(peak.covariance, float) @ matrix.T

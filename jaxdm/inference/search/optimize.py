@@ -1,172 +1,276 @@
-"""Refinement of one starting point in the unit cube, by any optax optimizer."""
+"""The climb from one starting point to a peak, and the `Optimum` that describes that peak.
+
+Points u lie in the unit cube, where each free number's prior range is mapped onto [0, 1]. The loss
+is minus the log posterior. Any optax optimizer can take the steps, but the end is always judged by
+the Newton decrement, from the gradient g and the Hessian H of the loss:
+
+    decrement = g^T H^-1 g
+
+That is the squared distance from the peak in sigma, if the posterior is Gaussian.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxdm.backend.numerics import apply, invert, varying_with
-from jaxdm.backend.types import OldNumbers, Scalar
+from jaxdm.backend.types import Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.likelihoods.log_posterior import LogLikelihood, LogPosterior
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.newton import Probe, damped_newton, keep_better, unknown_at
 from jaxdm.results.status import Status
 
-# Squared distances from the optimum in sigma: where to stop, and what still counts as converged.
 TOLERANCE = 1e-4
-LEAST_CURVATURE = 1e-3  # in the cube, which keeps an unconstrained parameter's variance finite
-ACCEPTABLE = 1e-2
+"""The decrement at which a climb stops."""
+
 LOOSE = 1e-3
-"""Where to stop if the curvature is not wanted."""
+"""The decrement at which a climb stops if the curvature at its end is not wanted."""
+
+ACCEPTABLE = 1e-2
+"""The largest decrement that still counts as converged."""
+
+LEAST_CURVATURE = 1e-3
+"""What is added to a Hessian's diagonal, to keep an unconstrained parameter's variance finite."""
 
 # Newton's steps end once so many in a row have together gained so little in the log posterior.
-_PATIENCE, _LEAST_GAIN = 30, 1e-3
+_PATIENCE = 30
+_LEAST_GAIN = 1e-3
+
+_LONGEST_UNCHECKED_STEP = 0.01  # along any axis of the cube
+
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
+"""The arrays in a record: JAX's inside a program, and NumPy's once it is fetched to the host."""
 
 
-class Optimum(NamedTuple):
-    """A peak of the log posterior, with its covariance from the curvature, in the unit cube.
+class Optimum(NamedTuple, Generic[ArrayT]):
+    """A peak of the log posterior in the unit cube. A batch of peaks has a further first axis.
 
-    `pressure` is the slope with which each axis is pressed against a face of the cube.
+    Attributes:
+        u: its place, with one entry for each axis of the cube.
+        log_posterior: its height.
+        covariance: the inverse of the curvature there, a matrix over the axes.
+        status: a `Status` value, which says how the climb ended.
+        pressure: for each axis, the slope of the log posterior with which the peak is pressed
+            against a face of the cube. It is zero for an axis that is not.
     """
 
-    u: OldNumbers
-    log_posterior: OldNumbers
-    covariance: OldNumbers
-    status: OldNumbers
-    pressure: OldNumbers
+    u: ArrayT
+    log_posterior: ArrayT
+    covariance: ArrayT
+    status: ArrayT
+    pressure: ArrayT
 
 
-def reach(peak: Optimum, sigmas: float) -> np.ndarray:
-    """How far along each axis the peak's parabola has fallen by so many sigma, on the host."""
-    sigma = np.sqrt(np.diagonal(np.asarray(peak.covariance, float), axis1=-2, axis2=-1))
-    tilt = np.asarray(peak.pressure, float) * sigma
-    return sigma * sigmas**2 / (np.hypot(sigmas, tilt) + tilt)
+def reach(peak: Optimum, sigmas: float) -> Float[np.ndarray, "*batch parameters"]:
+    """Give the distance along each axis at which the posterior has fallen by so many sigma.
+
+    Near the peak the log posterior is a parabola with the width s, tilted by the peak's pressure
+    p. The distance d, in the cube, solves:
+
+        p d + d^2 / (2 s^2) = sigmas^2 / 2
+
+    Away from a bound, that is `sigmas` times s. This runs on the host.
+    """
+    width = np.sqrt(np.diagonal(np.asarray(peak.covariance, float), axis1=-2, axis2=-1))
+    tilt = np.asarray(peak.pressure, float) * width
+    return width * sigmas**2 / (np.hypot(sigmas, tilt) + tilt)
 
 
-def curvature_at(peak: Optimum) -> np.ndarray:
-    """The inverse of the peak's covariance, on the host."""
+def curvature_at(peak: Optimum) -> Float[np.ndarray, "*batch parameters parameters"]:
+    """Give the inverse of the peak's covariance, on the host."""
     return np.linalg.pinv(np.asarray(peak.covariance, float), rcond=1e-15, hermitian=True)
 
 
-def curvature_bounds(peak: Optimum, is_bounded: np.ndarray) -> np.ndarray:
-    """lo1, hi1, lo2, hi2 along a new first axis. Those of bounded axes stay in the unit cube."""
-    bounds = np.array([peak.u + sign * reach(peak, n) for n in (1, 2) for sign in (-1, 1)])
+def curvature_bounds(
+    peak: Optimum, is_bounded: Bool[np.ndarray, "parameters"]
+) -> Float[np.ndarray, "4 *batch parameters"]:
+    """Give the ends lo1, hi1, lo2, hi2 of the 1- and 2-sigma intervals, from the peak's parabola.
+
+    They are clipped to the unit cube along the axes where `is_bounded` is true.
+    """
+    bounds = np.array(
+        [peak.u + sign * reach(peak, sigmas) for sigmas in (1, 2) for sign in (-1, 1)]
+    )
     return np.where(is_bounded, np.clip(bounds, 0, 1), bounds)
 
 
-def probe(of: LogLikelihood | CoarseLikelihood, space: ParameterSpace, u: Array) -> Probe:
-    """Minus the log posterior, with a likelihood or with its sketch."""
-    pairs = zip(of.derivatives(space, u), space.prior_derivatives(u), strict=True)
-    return Probe(u, *(-(first + second) for first, second in pairs))
+def probe(
+    likelihood: LogLikelihood | CoarseLikelihood,
+    space: ParameterSpace,
+    u: Float[Array, "parameters"],
+) -> Probe:
+    """Evaluate the loss, -ln(likelihood x prior), with its gradient and Hessian at `u`."""
+    pairs = zip(likelihood.derivatives(space, u), space.prior_derivatives(u), strict=True)
+    value, gradient, hessian = (-(of_data + of_prior) for of_data, of_prior in pairs)
+    return Probe(u, value, gradient, hessian)
 
 
-def _on_free_axes(at: Probe, pinned: Array | bool) -> Probe:
-    """Drop the axes that are pinned, or pressed against a face of the cube."""
-    held = pinned | jnp.where(at.gradient > 0, at.u <= 0, (at.u >= 1) & (at.gradient < 0))
-    hessian = jnp.where(held[:, None] | held[None, :], jnp.eye(len(held)), at.hessian)
-    return at._replace(gradient=jnp.where(held, 0.0, at.gradient), hessian=hessian)
+def _on_free_axes(at: Probe, pinned: Bool[Array, "parameters"] | bool) -> Probe:
+    """Change a probe so that a Newton step moves no axis that is pinned or pressed against a face.
+
+    Those axes get a gradient of zero, and their rows and columns of the Hessian the identity's.
+    """
+    is_pressed = jnp.where(at.gradient > 0, at.u <= 0, (at.u >= 1) & (at.gradient < 0))
+    is_held = pinned | is_pressed
+    hessian = jnp.where(is_held[:, None] | is_held[None, :], jnp.eye(len(is_held)), at.hessian)
+    return at._replace(gradient=jnp.where(is_held, 0.0, at.gradient), hessian=hessian)
 
 
 def refine(
     problem: LogPosterior,
-    start: Array,
+    start: Float[Array, "parameters"],
     optimizer: optax.GradientTransformation | None,
     steps: int,
-    pinned: Array | bool = False,
+    pinned: Bool[Array, "parameters"] | bool = False,
     tolerance: Scalar = TOLERANCE,
-) -> Optimum:
-    """Climb the log posterior with its exact derivatives."""
-    look = functools.partial(probe, problem.likelihood, problem.space)
-    stepper = _adapted(optimizer, lambda u: -problem.log_posterior(u)) if optimizer else None
-    return descend(look, start, steps, tolerance, pinned, stepper)
+) -> Optimum[Array]:
+    """Climb the exact log posterior from `start`. The other arguments are those of `descend`."""
+    probe_at = functools.partial(probe, problem.likelihood, problem.space)
+    adapted = _adapted(optimizer, lambda u: -problem.log_posterior(u)) if optimizer else None
+    return descend(probe_at, start, steps, tolerance, pinned, adapted)
 
 
 def _adapted(
     optimizer: optax.GradientTransformation, loss: Callable[[Array], Array]
 ) -> optax.GradientTransformationExtraArgs:
-    """A user's optimizer, given what optax's line searches need and nothing that they refuse."""
+    """Wrap a user's optimizer, so that `descend` can call it as it calls the damped Newton step.
+
+    It is given what optax's line searches need, and not the Hessian, which they refuse.
+    """
     inner = optax.with_extra_args_support(optimizer)
 
-    def inside(u: Array) -> Array:
+    def loss_in_cube(u: Array) -> Array:
         return loss(jnp.clip(u, 0.0, 1.0))
 
-    def update(gradient: Array, state: Any, u: Array, *, value: Array, **_: Any) -> Any:
-        return inner.update(gradient, state, u, value=value, grad=gradient, value_fn=inside)
+    def update(
+        gradient: Array, state: optax.OptState, u: Array, *, value: Array, **_unused: object
+    ) -> tuple[Array, optax.OptState]:
+        return inner.update(gradient, state, u, value=value, grad=gradient, value_fn=loss_in_cube)
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
 class _Progress(NamedTuple):
-    """The loss when it last fell by much, and the steps since. Rounding can stall a flat valley."""
+    """The `loss` when it last fell by much, and the steps since. Rounding can stall a climb."""
 
-    loss: OldNumbers
-    idle_steps: OldNumbers
+    loss: Array
+    idle_steps: Array | int
 
-    def after(self, loss: Array) -> "_Progress":
+    def after(self, loss: Float[Array, ""]) -> "_Progress":
+        """Count one more step, after which the best loss is `loss`."""
         has_gained = loss < self.loss - _LEAST_GAIN
         return _Progress(
-            jnp.where(has_gained, loss, self.loss), jnp.where(has_gained, 0, self.idle_steps + 1)
+            loss=jnp.where(has_gained, loss, self.loss),
+            idle_steps=jnp.where(has_gained, 0, self.idle_steps + 1),
         )
+
+
+class _Descent(NamedTuple):
+    """The state of the loop in `descend`."""
+
+    steps_left: Array | int
+    u: Array  # the point to probe next
+    optimizer_state: optax.OptState
+    best: Probe
+    decrement: Scalar  # at the best point
+    excess: Array  # H^-1 g: the best point less the place of its parabola's minimum
+    progress: _Progress
 
 
 def descend(
-    look: Callable[[Array], Probe],
-    start: Array,
+    probe_at: Callable[[Array], Probe],
+    start: Float[Array, "parameters"],
     steps: int,
     tolerance: Scalar,
-    pinned: Array | bool = False,
+    pinned: Bool[Array, "parameters"] | bool = False,
     optimizer: optax.GradientTransformationExtraArgs | None = None,
-) -> Optimum:
-    """Step until the Newton decrement is below `tolerance`, whichever optimizer steps."""
+) -> Optimum[Array]:
+    """Lower a loss until the Newton decrement is below `tolerance`.
+
+    Args:
+        probe_at: gives the loss and its derivatives at a point.
+        start: the first point.
+        steps: the most steps to take.
+        tolerance: the decrement at which to stop.
+        pinned: the axes that keep their values from `start`.
+        optimizer: what takes the steps; by default the damped Newton step.
+    """
     stepper = optimizer or damped_newton()
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps_left, u, state, best, _, _, progress = carry
-        here = look(u)
-        best, _ = keep_better(here, best)
+    def advance(now: _Descent) -> _Descent:
+        here = probe_at(now.u)
+        best, _ = keep_better(here, now.best)
         free = _on_free_axes(best, pinned)
         inverse, pivots = invert(free.hessian)
-        remaining = apply(inverse, free.gradient)
+        excess = apply(inverse, free.gradient)
         # NaN ends the loop: from a start that is not finite there is no way on.
-        decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(remaining * free.gradient), jnp.nan)
-        remaining = jnp.where(pivots.min() > 0, remaining, jnp.inf)
-        here = _on_free_axes(here, pinned)
-        update, state = stepper.update(
-            here.gradient, state, u, value=here.value, hessian=here.hessian, newton_step=-remaining
-        )
-        u = jnp.where(pinned, u, jnp.clip(optax.apply_updates(u, update), 0.0, 1.0))
-        return steps_left - 1, u, state, best, decrement, remaining, progress.after(best.value)
+        decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(excess * free.gradient), jnp.nan)
+        has_minimum = pivots.min() > 0
+        excess = jnp.where(has_minimum, excess, jnp.inf)
 
-    def goes_on(carry: tuple[Any, ...]) -> Array:
-        steps_left, *_, decrement, _, progress = carry
-        is_stalled = (optimizer is None) & (progress.idle_steps >= _PATIENCE)
-        return (steps_left > 0) & (decrement > tolerance) & ~is_stalled
+        here = _on_free_axes(here, pinned)
+        update, optimizer_state = stepper.update(
+            here.gradient,
+            now.optimizer_state,
+            now.u,
+            value=here.value,
+            hessian=here.hessian,
+            newton_step=-excess,
+        )
+        u = jnp.where(pinned, now.u, jnp.clip(optax.apply_updates(now.u, update), 0.0, 1.0))
+        return _Descent(
+            steps_left=now.steps_left - 1,
+            u=u,
+            optimizer_state=optimizer_state,
+            best=best,
+            decrement=decrement,
+            excess=excess,
+            progress=now.progress.after(best.value),
+        )
+
+    def goes_on(now: _Descent) -> Array:
+        is_stalled = (optimizer is None) & (now.progress.idle_steps >= _PATIENCE)
+        has_way_to_go = (now.steps_left > 0) & (now.decrement > tolerance)
+        return has_way_to_go & jnp.invert(is_stalled)
 
     unknown = unknown_at(start)
-    first = (
-        steps,
-        start,
-        stepper.init(start),
-        unknown,
-        jnp.inf,
-        jnp.zeros_like(start),
-        _Progress(unknown.value, 0),
+    first = _Descent(
+        steps_left=steps,
+        u=start,
+        optimizer_state=stepper.init(start),
+        best=unknown,
+        decrement=jnp.inf,
+        excess=jnp.zeros_like(start),
+        progress=_Progress(unknown.value, idle_steps=0),
     )
-    *_, best, decrement, remaining, _ = jax.lax.while_loop(
-        goes_on, advance, varying_with(start[0], first)
-    )
-    # The last Newton step is known already. It is short, unless the posterior is flat.
-    finish = (decrement <= tolerance) & (jnp.abs(remaining).max() < 0.01)
-    u = jnp.where(finish, jnp.clip(best.u - remaining, 0.0, 1.0), best.u)
-    on_bound = jnp.any(~jnp.asarray(pinned) & ((u <= 0) | (u >= 1)))
-    status = jnp.where(decrement <= ACCEPTABLE, on_bound, Status.NOT_CONVERGED)
+    last = jax.lax.while_loop(goes_on, advance, varying_with(start[0], first))
+    return _as_optimum(last, tolerance, pinned)
+
+
+def _as_optimum(
+    last: _Descent, tolerance: Scalar, pinned: Bool[Array, "parameters"] | bool
+) -> Optimum[Array]:
+    """Describe the peak at which a descent ended.
+
+    One more Newton step is known already, and gains half the decrement. It is taken without a
+    further evaluation if it is short, as it is unless the posterior is flat.
+    """
+    best = last.best
+    has_arrived = last.decrement <= tolerance
+    takes_last_step = has_arrived & (jnp.abs(last.excess).max() < _LONGEST_UNCHECKED_STEP)
+    u = jnp.where(takes_last_step, jnp.clip(best.u - last.excess, 0.0, 1.0), best.u)
+    # As a number, this is Status.ON_BOUND if true and Status.CONVERGED if false.
+    is_on_bound = jnp.any(~jnp.asarray(pinned) & ((u <= 0) | (u >= 1)))
+    status = jnp.where(last.decrement <= ACCEPTABLE, is_on_bound, Status.NOT_CONVERGED)
     covariance, _ = invert(best.hessian + LEAST_CURVATURE * jnp.eye(len(u)))
-    value = jnp.where(finish, decrement / 2, 0.0) - best.value
-    pressure = jnp.abs(best.gradient - _on_free_axes(best, False).gradient)
-    return Optimum(u, value, covariance, status.astype(jnp.int32), pressure)
+    log_posterior = jnp.where(takes_last_step, last.decrement / 2, 0.0) - best.value
+    pressure = jnp.abs(best.gradient - _on_free_axes(best, pinned=False).gradient)
+    return Optimum(u, log_posterior, covariance, status.astype(jnp.int32), pressure)

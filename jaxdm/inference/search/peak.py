@@ -1,24 +1,32 @@
-"""The search for a posterior's peak: a coarse scan, then refinement of its best points."""
+"""The search for a posterior's peak, in two compiled programs.
+
+`approach` scans the posterior and gives one or a few good starts. For a fit of events it works on
+the coarse likelihood, a cheap version with the events in a few groups. `climb` then goes from those
+starts to the peak of the exact posterior. `maximize` and `find_peaks` call both.
+
+All points lie in the unit cube, where each free number's prior range is mapped onto [0, 1].
+"""
 
 import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
 
 from jaxdm.backend.compiling import compiled, platform
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.tracing import is_traced
-from jaxdm.backend.types import OldNumbers
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import (
     ACCEPTABLE,
     LOOSE,
     TOLERANCE,
+    ArrayT,
     Optimum,
     descend,
     probe,
@@ -29,13 +37,19 @@ from jaxdm.inference.search.scan import MOST_ON_GRID, scan
 from jaxdm.quantities.checks import whole
 from jaxdm.results.status import Status
 
-_STARTS_PER_AXIS, _MOST_STARTS = 4, 8  # in each round of a search for several peaks
-_FINALISTS = 4  # the peaks that it refines, or half as many where rivals are not reported
-_ROUGH_STEPS = 4  # per parameter, on a sketch
+# The starts in each round of a search for several peaks.
+_STARTS_PER_AXIS = 4
+_MOST_STARTS = 8
+_FINALISTS = 4  # the peaks that such a search refines, or half as many if it is thrifty
+
+_COARSE_STEPS = 4  # per parameter, on a coarse likelihood
+_NEWTON_STEPS = 50  # per parameter, on the exact one
+_OTHER_STEPS = 2000  # in all, for a user's optimizer
+_FEW_EVENTS = 10  # beyond which a thrifty search's tolerance grows with the number of events
 
 
 class Search(eqx.Module):
-    """How to find the best fit. Its settings have no unit.
+    """The settings of the search for a best fit. They have no unit.
 
     Args:
         optimizer: any optax optimizer; by default a damped Newton step. It sees each prior's
@@ -54,115 +68,156 @@ class Search(eqx.Module):
     def __check_init__(self) -> None:
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError("the optimizer must be an optax optimizer, such as optax.adam(0.01)")
-        for name in ("steps", "starts"):
-            if getattr(self, name) is not None:
-                whole(getattr(self, name), name)
+        if self.steps is not None:
+            whole(self.steps, "steps")
+        if self.starts is not None:
+            whole(self.starts, "starts")
 
     def _steps(self, parameters: int) -> int:
-        return self.steps or (50 * max(parameters, 2) if self.optimizer is None else 2000)
+        """Give the most steps of a climb with so many free parameters."""
+        if self.steps is not None:
+            return self.steps
+        if self.optimizer is not None:
+            return _OTHER_STEPS
+        return _NEWTON_STEPS * max(parameters, 2)
 
     def _starts(self, problem: LogPosterior) -> int:
+        """Give the number of starts for this posterior."""
         scanned = int(problem.space.scanned.sum())
         if not scanned:  # amplitudes are solved for, and scales start in the middle
             return 1
-        is_simple = problem.space.has_one_peak and scanned <= MOST_ON_GRID
-        return self.starts or (1 if is_simple else min(_STARTS_PER_AXIS * scanned, _MOST_STARTS))
+        if self.starts is not None:
+            return self.starts
+        if problem.space.has_one_peak and scanned <= MOST_ON_GRID:
+            return 1
+        return min(_STARTS_PER_AXIS * scanned, _MOST_STARTS)
 
 
-class Ascent(NamedTuple):
-    """Where to `climb` from, along which axes not to, how near to get, and the status so far."""
+class Ascent(NamedTuple, Generic[ArrayT]):
+    """The instructions for one `climb`. Those for several climbs have a further first axis.
 
-    starts: OldNumbers
-    pinned: OldNumbers
-    tolerance: OldNumbers
-    status: OldNumbers
+    Attributes:
+        starts: the points to climb from, one in each row.
+        pinned: for each axis of the cube, whether it keeps the value that it starts with.
+        tolerance: the squared distance from the peak, in sigma, at which to stop.
+        status: the `Status` value so far. The climb reports this or its own, whichever is worse.
+    """
+
+    starts: ArrayT
+    pinned: ArrayT
+    tolerance: ArrayT
+    status: ArrayT
 
 
 @compiled
 def approach(problem: LogPosterior, search: Search, thrifty: bool) -> Ascent:
-    """The scan's best point or the sketch's peak; or the highest few, if there may be several.
+    """Find where to climb from: near the peak or, if there may be several, near the highest few.
 
-    With hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. `thrifty`
-    trusts it unseen, which saves an evaluation and leaves the errors uncertain by a few percent.
+    A `thrifty` search is that of a study. It keeps half as many peaks, and ends sooner: with
+    hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. Trusting that
+    step unseen saves an evaluation, and leaves the errors uncertain by a few percent.
     """
-    space, coarse_likelihood, tolerance = (
-        problem.space,
-        problem.likelihood.coarse_likelihood(),
-        jnp.asarray(TOLERANCE),
-    )
-    status = problem.likelihood.status(int(space.axes_of(space.halo_names).sum()))
-    count, rough = search._starts(problem), None
+    space = problem.space
+    coarse_likelihood = problem.likelihood.coarse_likelihood()
+    tolerance = jnp.asarray(TOLERANCE)
+    free_halo_numbers = int(space.axes_of(space.halo_names).sum())
+    status = problem.likelihood.status(free_halo_numbers)
+
+    start_count = search._starts(problem)
+    rough_peaks = None
     if not space.names:
         starts = jnp.zeros((1, 0))
-    elif count > 1:
-        finalists = max(_FINALISTS, count // 2)
-        rough = highest_peaks(problem, count, finalists // 2 if thrifty else finalists)
-        starts = rough.u
+    elif start_count > 1:
+        finalists = max(_FINALISTS, start_count // 2)
+        rough_peaks = highest_peaks(problem, start_count, finalists // 2 if thrifty else finalists)
+        starts = rough_peaks.u
     elif coarse_likelihood is None:
-        starts = scan(problem, None, 1)
+        starts = scan(problem, coarse_likelihood=None, starts=1)
     else:
-        look, steps = (
-            functools.partial(probe, coarse_likelihood, space),
-            _ROUGH_STEPS * len(space.names),
-        )
-        rough = descend(look, scan(problem, coarse_likelihood, 1)[0], steps, LOOSE)
-        starts = rough.u[None]
-    if coarse_likelihood is not None and rough is not None:
-        is_lost = ~jnp.isfinite(rough.log_posterior.max())
+        probe_at = functools.partial(probe, coarse_likelihood, space)
+        best_of_scan = scan(problem, coarse_likelihood, starts=1)[0]
+        rough_peaks = descend(probe_at, best_of_scan, _COARSE_STEPS * len(space.names), LOOSE)
+        starts = rough_peaks.u[None]
+
+    if coarse_likelihood is not None and rough_peaks is not None:
+        is_lost = ~jnp.isfinite(rough_peaks.log_posterior.max())
         status = jnp.maximum(status, is_lost * Status.NOT_CONVERGED)
         if thrifty:
-            tolerance = jnp.clip(TOLERANCE * coarse_likelihood.events / 10, TOLERANCE, ACCEPTABLE)
+            loosened = TOLERANCE * coarse_likelihood.events / _FEW_EVENTS
+            tolerance = jnp.clip(loosened, TOLERANCE, ACCEPTABLE)
     pinned = jnp.zeros(len(space.names), bool)
     return Ascent(starts, pinned, tolerance.astype(starts.dtype), status.astype(jnp.int32))
 
 
 @compiled
 def climb(problem: LogPosterior, search: Search, ascent: Ascent) -> Optimum:
-    """The highest point that is reached. The peak and all profiles share this program."""
-    if not problem.space.names:
+    """Climb the exact posterior from each of the ascent's starts, and give the highest end.
+
+    The search for the peak and all profiles share this program.
+    """
+    if not problem.space.names:  # nothing is free, so the cube is a single point
         (u,) = ascent.starts
-        return Optimum(u, problem.log_posterior(u), jnp.zeros((0, 0)), ascent.status, u)
-    how = search.optimizer, search._steps(len(ascent.pinned)), ascent.pinned, ascent.tolerance
+        height = problem.log_posterior(u)
+        return Optimum(u, height, covariance=jnp.zeros((0, 0)), status=ascent.status, pressure=u)
+    steps = search._steps(len(ascent.pinned))
+
+    def refine_from(start: Array) -> Optimum:
+        return refine(problem, start, search.optimizer, steps, ascent.pinned, ascent.tolerance)
+
     if len(ascent.starts) == 1:
-        optimum = refine(problem, ascent.starts[0], *how)
+        optimum = refine_from(ascent.starts[0])
     else:
-        optima = jax.vmap(lambda u: refine(problem, u, *how))(ascent.starts)
+        optima = jax.vmap(refine_from)(ascent.starts)
         optimum = jax.tree.map(lambda field: field[jnp.argmax(optima.log_posterior)], optima)
     return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))
 
 
 def _climb(shared: tuple[LogPosterior, Search], ascent: Ascent) -> Optimum:
-    return climb(*shared, ascent)
+    """Call `climb` with the two arguments that `mapped` passes."""
+    problem, search = shared
+    return climb(problem, search, ascent)
 
 
 def climb_each(problem: LogPosterior, search: Search, rows: Ascent) -> Optimum:
-    """`climb` for each row, from the host.
+    """Climb once for each of a batch of ascents, and give the batch of their ends, on the host.
 
-    An accelerator takes all rows at once. A CPU gains nothing, and reuses the peak's program.
+    An accelerator takes many rows at once. A CPU would gain nothing from that, so it takes one
+    after another, with the program that has found the peak.
     """
+    row_count, parameters = rows.pinned.shape
     if platform() != "cpu":
-        block = max(2 * rows.pinned.shape[1], _FINALISTS)
+        block = max(2 * parameters, _FINALISTS)  # a profile has two sides for each parameter
         return mapped(_climb, (problem, search), rows, cpu_batch=1, block=block)
-    ascents = (Ascent(*(field[i, ...] for field in rows)) for i in range(len(rows.pinned)))
+    # The ellipsis keeps a single number an array.
+    ascents = (Ascent(*(field[row, ...] for field in rows)) for row in range(row_count))
     optima = jax.device_get([climb(problem, search, ascent) for ascent in ascents])
-    return Optimum(*map(np.stack, zip(*optima, strict=True)))
+    return Optimum(*(np.stack(field) for field in zip(*optima, strict=True)))
 
 
 def maximize(problem: LogPosterior, search: Search) -> Optimum:
-    """The highest point of the posterior. Its status includes that of the data."""
+    """Find the highest point of the posterior. Its status also tells of faults in the data."""
     return climb(problem, search, approach(problem, search, False))
 
 
 def find_peaks(problem: LogPosterior, search: Search) -> list[Optimum]:
-    """The highest point, and on the host after it any other peaks that the search met."""
+    """List the posterior's highest peak and, outside a trace, any others that the search met."""
     return peaks_from(problem, search, approach(problem, search, False))
 
 
 def peaks_from(problem: LogPosterior, search: Search, ascent: Ascent) -> list[Optimum]:
-    """The second half of `find_peaks`, from the starts that `approach` gave."""
+    """Climb from each start that `approach` gave, and list the separate peaks, highest first.
+
+    Inside a trace, the list has only the highest.
+    """
     if len(ascent.starts) == 1 or is_traced(ascent):
         return [climb(problem, search, ascent)]
-    starts, *shared = jax.device_get(ascent)
-    starts = starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
-    rows = Ascent(starts[:, None], *(np.stack([field] * len(starts)) for field in shared))
-    return separate_peaks(climb_each(problem, search, rows))
+    ascent = jax.device_get(ascent)
+    _, first_occurrences = np.unique(ascent.starts, axis=0, return_index=True)
+    starts = ascent.starts[np.sort(first_occurrences)]
+    one_for_each_start = Ascent(
+        starts=starts[:, None],
+        pinned=np.stack([ascent.pinned] * len(starts)),
+        tolerance=np.stack([ascent.tolerance] * len(starts)),
+        status=np.stack([ascent.status] * len(starts)),
+    )
+    return separate_peaks(climb_each(problem, search, one_for_each_start))

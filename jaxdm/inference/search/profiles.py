@@ -1,10 +1,20 @@
-"""Profiles: the posterior maximized over all parameters but one or two."""
+"""Profiles: the posterior maximized over all parameters but one or two, which are pinned.
+
+`profile_grid` gives a profile at given values. `profile_bounds` walks along each parameter's
+profile, outwards from the peak, until it has passed the end of the 2-sigma interval. The depth of
+a point, in sigma, follows from its height, the log posterior, and from that of the top:
+
+    depth = sqrt(2 (top - height))
+
+So the 1- and 2-sigma intervals end where the log posterior has fallen by 1/2 and by 2. Everything
+here runs on the host, in the unit cube, where each free number's prior range is mapped onto [0, 1].
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
@@ -13,150 +23,216 @@ from jaxdm.inference.search.optimize import LOOSE, Optimum, reach
 from jaxdm.inference.search.peak import Ascent, Search, climb_each
 from jaxdm.results.status import Status
 
-_MOST_STEPS = 100  # of one walk
-_BEYOND_INTERVALS = 4.0  # a fall of the log posterior
+Climber = Callable[[np.ndarray, Ascent], Optimum]
+"""Climbs a batch of ascents. Its first argument has the index of the peak that each belongs to."""
+
+# Falls of the log posterior from the top.
+_ONE_SIGMA_FALL = 0.5
+_TWO_SIGMA_FALL = 2
+_BEYOND_INTERVALS = 4.0  # a climb that fails further down does not matter to an interval
+_BEYOND_CONTOURS = 10  # nor does one further down than this matter to a grid
+
 _MOST_STUCK = 0.05  # the share of a profile's points that may fail to converge
 
+# A walk's steps.
+_MOST_STEPS = 100
+_AIMED_DEPTH = 0.5  # in sigma, that each should add
+_LONGEST_FIRST_STEP = 0.05  # in the cube
+_LONGEST_STEP = 0.1
+_SHORTEST_STEP = 1e-4  # as a share of the first
 
-def _ascents(starts: np.ndarray, pinned: np.ndarray) -> Ascent:
+
+def _ascents(
+    starts: Float[np.ndarray, "climbs parameters"], pinned: Bool[np.ndarray, "climbs parameters"]
+) -> Ascent:
+    """Make the instructions for a batch of climbs, each from one start."""
     count = len(starts)
-    return Ascent(starts[:, None], pinned, np.full(count, LOOSE), np.zeros(count, np.int32))
+    return Ascent(
+        starts=starts[:, None],
+        pinned=pinned,
+        tolerance=np.full(count, LOOSE),
+        status=np.zeros(count, np.int32),
+    )
 
 
 def profile_grid(
     problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: dict[int, np.ndarray]
-) -> np.ndarray:
-    """The profile on a grid: the highest that is reached from any of the `peaks`."""
-    heights, are_stuck = np.swapaxes([_from_peak(problem, search, p, axes) for p in peaks], 0, 1)
+) -> Float[np.ndarray, "*grid"]:
+    """Give the profile on a grid: at each point, the highest that is reached from any peak.
+
+    The highest of the `peaks` comes first. `axes` maps each pinned axis of the cube to the grid's
+    coordinates along it.
+    """
+    from_peaks = [_grid_from_peak(problem, search, peak, axes) for peak in peaks]
+    heights, are_stuck = (np.stack(grids) for grids in zip(*from_peaks, strict=True))
     profile = heights.max(axis=0)
-    stuck = np.take_along_axis(are_stuck, heights.argmax(axis=0)[None], axis=0)[0] > 0
-    if count := np.sum(stuck & (profile > peaks[0].log_posterior - 10)):
+    is_stuck = np.take_along_axis(are_stuck, heights.argmax(axis=0)[None], axis=0)[0]
+    matters = profile > peaks[0].log_posterior - _BEYOND_CONTOURS
+    if count := np.sum(is_stuck & matters):
         warn(f"{count} of the profile's {profile.size} points did not converge and may be too low")
     return profile
 
 
-def _from_peak(
+def _grid_from_peak(
     problem: LogPosterior, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The heights, and which did not converge. Each ring around the peak starts from the last."""
-    indices, shape = list(axes), [len(axis) for axis in axes.values()]
-    centre = np.array([np.abs(axes[i] - float(peak.u[i])).argmin() for i in indices])
-    cells = np.array(list(np.ndindex(*shape)))
-    rings = np.abs(cells - centre).max(axis=1)
-    heights, solved = np.empty(shape), np.tile(np.asarray(peak.u, float), (*shape, 1))
-    pinned, stuck = np.isin(np.arange(len(peak.u)), indices), np.zeros(shape, bool)
-    for ring in (cells[rings == distance] for distance in range(rings.max() + 1)):
-        starts = solved[tuple((ring - np.sign(ring - centre)).T)]
-        starts[:, indices] = np.transpose([axes[i][at] for i, at in zip(axes, ring.T, strict=True)])
-        found = climb_each(problem, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
-        heights[tuple(ring.T)], solved[tuple(ring.T)] = found.log_posterior, found.u
-        stuck[tuple(ring.T)] = found.status == Status.NOT_CONVERGED
-    return heights, stuck
+) -> tuple[Float[np.ndarray, "*grid"], Bool[np.ndarray, "*grid"]]:
+    """Give the heights that one peak leads to on a grid, and which climbs did not converge.
+
+    The grid is filled in square rings around the peak. Each node starts from the solution at its
+    neighbour in the ring before.
+    """
+    pinned_axes = list(axes)
+    pinned = np.isin(np.arange(len(peak.u)), pinned_axes)
+    shape = [len(coordinates) for coordinates in axes.values()]
+    nodes = np.array(list(np.ndindex(*shape)))  # each row has one node's indices in the grid
+    centre = np.array([np.abs(axes[axis] - float(peak.u[axis])).argmin() for axis in pinned_axes])
+    ring_numbers = np.abs(nodes - centre).max(axis=1)
+
+    heights, is_stuck = np.empty(shape), np.zeros(shape, bool)
+    solutions = np.tile(np.asarray(peak.u, float), (*shape, 1))
+    for number in range(ring_numbers.max() + 1):
+        ring = nodes[ring_numbers == number]
+        inner_neighbours = ring - np.sign(ring - centre)
+        starts = solutions[tuple(inner_neighbours.T)]
+        for axis, indices in zip(pinned_axes, ring.T, strict=True):
+            starts[:, axis] = axes[axis][indices]
+        optima = climb_each(problem, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
+        in_ring = tuple(ring.T)
+        heights[in_ring] = optima.log_posterior
+        solutions[in_ring] = optima.u
+        is_stuck[in_ring] = optima.status == Status.NOT_CONVERGED
+    return heights, is_stuck
 
 
 class _Walk:
-    """Along one parameter's profile on one side, in steps of about half a sigma.
+    """A walk from a peak along one side of one parameter's profile, in steps of about half a sigma.
 
-    Depths count from the `top` of the posterior, which a lower peak lies under.
+    The caller asks for the `next_start`, climbs from there with the walk's axis pinned, and gives
+    the result to `arrive`, for as long as the walk `goes_on`.
+
+    Args:
+        peak: where the walk starts.
+        top: the height from which depths count. A lower peak lies under it.
+        peak_index: the caller's number for that peak.
+        axis: the axis of the cube that is pinned.
+        sign: -1 to walk towards lower values, and 1 towards higher ones.
     """
 
-    def __init__(self, peak: Any, top: float, owner: int, index: int, sign: int):
-        self.owner = owner
-        self.index, self.sign, self.top = index, sign, top
-        self.u, covariance = np.array(peak.u, float), np.asarray(peak.covariance, float)
-        self.places, self.depths = [self.u[index]], [self._depth(peak.log_posterior)]
-        self.step = min(float(reach(peak, 0.5)[index]), 0.05)
-        self.least = max(1e-4 * self.step, 4 * np.finfo(peak.u.dtype).eps * self.u[index])
-        # How the others follow. From a bound, the curvature does not say.
+    def __init__(self, peak: Optimum, top: float, peak_index: int, axis: int, sign: int):
+        self.peak_index = peak_index
+        self.axis = axis
+        self._sign = sign
+        self._top = top
+        self._u = np.array(peak.u, float)  # the last point on the profile
+        self._places = [self._u[axis]]
+        self._depths = [self._depth(peak.log_posterior)]
+
+        self._step = min(float(reach(peak, _AIMED_DEPTH)[axis]), _LONGEST_FIRST_STEP)
+        rounding = 4 * np.finfo(peak.u.dtype).eps * self._u[axis]
+        self._shortest_step = max(_SHORTEST_STEP * self._step, rounding)
+
+        # How far each axis moves per unit of the pinned one. At a bound the curvature does not say.
+        covariance = np.asarray(peak.covariance, float)
         is_inside = peak.status == Status.CONVERGED
-        self.drift = is_inside * covariance[index] / covariance[index, index]
+        self._drift = is_inside * covariance[axis] / covariance[axis, axis]
 
     def _depth(self, height: float) -> float:
-        """In sigma."""
-        return float(np.sqrt(2 * max(self.top - float(height), 0.0)))
+        """Say how many sigma below the top a log posterior lies."""
+        return float(np.sqrt(2 * max(self._top - float(height), 0.0)))
 
     @property
     def goes_on(self) -> bool:
-        has_room = self.places[-1] > 0 if self.sign < 0 else self.places[-1] < 1
-        return has_room and self.depths[-1] < 2 and len(self.places) < _MOST_STEPS
+        """Whether the walk has yet to reach 2 sigma, the prior's bound or its last step."""
+        has_room = self._places[-1] > 0 if self._sign < 0 else self._places[-1] < 1
+        return has_room and self._depths[-1] < 2 and len(self._places) < _MOST_STEPS
 
-    def start(self) -> np.ndarray:
-        at = np.clip(self.places[-1] + self.sign * self.step, 0, 1)
-        start = np.clip(self.u + np.clip(self.drift * (at - self.places[-1]), -0.1, 0.1), 0, 1)
-        start[self.index] = at
+    def next_start(self) -> Float[np.ndarray, "parameters"]:
+        """Give the point that is one step on, with a guess at where the other axes have gone."""
+        place = np.clip(self._places[-1] + self._sign * self._step, 0, 1)
+        shift = np.clip(self._drift * (place - self._places[-1]), -_LONGEST_STEP, _LONGEST_STEP)
+        start = np.clip(self._u + shift, 0, 1)
+        start[self.axis] = place
         return start
 
-    def arrive(self, u: np.ndarray, height: float) -> None:
+    def arrive(self, u: Float[np.ndarray, "parameters"], height: float) -> None:
+        """Take the result of the climb from `next_start`, and choose the next step's length.
+
+        A step that went a whole sigma deeper is dropped and tried again shorter, if it can be.
+        """
         depth = self._depth(height)
-        rise = depth - self.depths[-1]
-        if rise < 1 or self.step < self.least:
-            moved = u[self.index] - self.places[-1]
-            self.drift, self.u = (u - self.u) / moved if moved else self.drift, u
-            self.places.append(u[self.index])
-            self.depths.append(depth)
+        deeper_by = depth - self._depths[-1]
+        if deeper_by < 1 or self._step < self._shortest_step:
+            if moved := u[self.axis] - self._places[-1]:
+                self._drift = (u - self._u) / moved
+            self._u = u
+            self._places.append(u[self.axis])
+            self._depths.append(depth)
         else:
-            self.drift = 0 * self.drift
-        self.step = min(self.step * float(np.clip(0.5 / max(rise, 1e-3), 0.25, 2)), 0.1)
+            self._drift = 0 * self._drift  # the guess may have been to blame
+        # A step is at least a quarter of the last one, and at most twice it.
+        growth = float(np.clip(_AIMED_DEPTH / max(deeper_by, 1e-3), 0.25, 2))
+        self._step = min(self._step * growth, _LONGEST_STEP)
 
     @property
-    def bounds(self) -> np.ndarray:
-        """Where the profile has fallen by 1/2 and by 2 for the last time, or the prior's bound."""
-        return np.interp([1, 2], np.minimum.accumulate(self.depths[::-1])[::-1], self.places)
+    def bounds(self) -> Float[np.ndarray, "2"]:
+        """Where the profile last passed 1 and 2 sigma, or else where the walk ended."""
+        least_depth_beyond = np.minimum.accumulate(self._depths[::-1])[::-1]
+        return np.interp([1, 2], least_depth_beyond, self._places)
 
 
 def walked_bounds(
-    climber: Callable[[np.ndarray, Ascent], Optimum],
-    peaks: Sequence[Optimum],
-    axes: Sequence[int],
-    top: float | None = None,
-) -> np.ndarray:
-    """lo1, hi1, lo2, hi2 in the unit cube, for each peak and axis. All walks keep in step.
+    climber: Climber, peaks: Sequence[Optimum], axes: Sequence[int], top: float | None = None
+) -> Float[np.ndarray, "4 peaks axes"]:
+    """Give the ends lo1, hi1, lo2, hi2 of the profile intervals around each peak, on each axis.
 
-    `climber(owners, ascents)` climbs each row on the posterior of the peak with that number. If all
-    the peaks are those of one posterior, `top` is its height.
+    All walks keep in step, so that one call of the `climber` serves them all. The peaks may be
+    those of different posteriors. If they are all of one, `top` is that posterior's height.
     """
     walks = [
-        _Walk(peak, float(peak.log_posterior) if top is None else top, owner, axis, sign)
+        _Walk(peak, float(peak.log_posterior) if top is None else top, peak_index, axis, sign)
         for sign in (-1, 1)
-        for owner, peak in enumerate(peaks)
+        for peak_index, peak in enumerate(peaks)
         for axis in axes
     ]
     while active := [walk for walk in walks if walk.goes_on]:
-        pinned = np.eye(len(peaks[0].u), dtype=bool)[[walk.index for walk in active]]
-        ascents = _ascents(np.stack([walk.start() for walk in active]), pinned)
-        found = climber(np.array([walk.owner for walk in active]), ascents)
-        for walk, u, height in zip(active, found.u, found.log_posterior, strict=True):
+        pinned = np.eye(len(peaks[0].u), dtype=bool)[[walk.axis for walk in active]]
+        ascents = _ascents(np.stack([walk.next_start() for walk in active]), pinned)
+        optima = climber(np.array([walk.peak_index for walk in active]), ascents)
+        for walk, u, height in zip(active, optima.u, optima.log_posterior, strict=True):
             walk.arrive(u.astype(float), float(height))
     return np.transpose([walk.bounds for walk in walks]).reshape(4, len(peaks), len(axes))
 
 
 def profile_bounds(
     problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
-) -> np.ndarray:
-    """Rows lo1, hi1, lo2, hi2 of these numbers, in the coordinates of the `unmixed` space.
+) -> Float[np.ndarray, "4 axes"]:
+    """Give the ends lo1, hi1, lo2, hi2 of one posterior's profile intervals on these `axes`.
 
     The highest of the `peaks` comes first. An interval spans every peak that is above its level.
+    The ends are coordinates of `space.unmixed`, where each axis is that of a single number.
     """
     top = float(peaks[0].log_posterior)
-    peaks = [peak for peak in peaks if top - peak.log_posterior < 2] or peaks[:1]
+    peaks = [peak for peak in peaks if top - peak.log_posterior < _TWO_SIGMA_FALL] or peaks[:1]
     bounds = np.empty((4, len(peaks), problem.space.size))
-    statuses = []
+    statuses: list[int] = []
 
-    def climb_rows(in_frame: LogPosterior, _owners: np.ndarray, rows: Ascent) -> Optimum:
-        found = climb_each(in_frame, search, rows)
-        statuses.extend(found.status[found.log_posterior > top - _BEYOND_INTERVALS])
-        return found
+    def climb_and_note(in_frame: LogPosterior, _peak_indices: np.ndarray, rows: Ascent) -> Optimum:
+        optima = climb_each(in_frame, search, rows)
+        statuses.extend(optima.status[optima.log_posterior > top - _BEYOND_INTERVALS])
+        return optima
 
     for frame in frames_for(problem.space, axes):
-        climber = functools.partial(climb_rows, frame.problem(problem))
-        in_frame = [frame.peak(peak) for peak in peaks]
-        bounds[..., frame.axes] = walked_bounds(climber, in_frame, frame.axes, top)
+        climber = functools.partial(climb_and_note, frame.problem(problem))
+        peaks_in_frame = [frame.peak(peak) for peak in peaks]
+        bounds[..., frame.axes] = walked_bounds(climber, peaks_in_frame, frame.axes, top)
     stuck = statuses.count(Status.NOT_CONVERGED)
     if stuck > _MOST_STUCK * len(statuses):
         warn(
             f"{stuck} of the profiles' {len(statuses)} points did not converge, so the intervals "
             "may be too narrow: use float64, or priors that hold what the data do not measure"
         )
-    counts_at_one = np.array([not top - peak.log_posterior >= 0.5 for peak in peaks])
+    is_high = ~np.array([top - peak.log_posterior >= _ONE_SIGMA_FALL for peak in peaks])
     lo1, hi1, lo2, hi2 = bounds[..., list(axes)]
-    return np.stack([lo1[counts_at_one].min(0), hi1[counts_at_one].max(0), lo2.min(0), hi2.max(0)])
+    return np.stack(
+        [lo1[is_high].min(axis=0), hi1[is_high].max(axis=0), lo2.min(axis=0), hi2.max(axis=0)]
+    )

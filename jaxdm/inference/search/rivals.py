@@ -1,145 +1,223 @@
 """The search for a posterior that may have several peaks.
 
-A batch of starts from a dense scan is climbed. Lines along each axis through the highest peaks
-then show where else the posterior rises, however narrowly, and those places are climbed in turn.
+A batch of starts from a dense scan is climbed. Lines along each scanned axis through the highest
+peaks then show where else the posterior rises, however narrowly, and those places are climbed in
+turn. The scanned axes are those of the parameters that shape the spectrum, as in `scan.py`.
+
+Points lie in the unit cube, where each free number's prior range is mapped onto [0, 1], and a
+"height" is a log posterior. A fit of events does all this on its coarse likelihood, a cheap
+version with the events in a few groups; `peak.py` then refines the peaks on the exact one.
 """
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.numerics import apply, invert, vectorized
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import AnyArray
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import LOOSE, Optimum, curvature_at, descend, probe
-from jaxdm.inference.search.scan import AT_ONCE, completed, halos_at_once, scan
+from jaxdm.inference.search.scan import (
+    AT_ONCE,
+    LAST_RESORT,
+    halos_at_once,
+    scan,
+    with_best_amplitudes,
+)
 from jaxdm.results.status import Status
 
-_ROUNDS = 2
+_ROUNDS = 2  # of climbing: from the scan's points, and then from the lines'
 _STEPS = 8  # per parameter, in each climb
 _LINES_THROUGH = 2  # of the highest peaks
-_ON_A_LINE, _ON_ALL_LINES = 65, 390  # points through one peak in each pass, at most
-_ZOOMS = (4.0, 4.0, 0.8, 0.0)  # after each pass, the next one's width in steps of the first
-_VALLEY = 0.1  # the least depth of one, in the log posterior
-_SAME_PEAK = 4.0  # the squared distance in sigma within which two are one
+
+# The points on a line in each pass. With many axes, those through one peak share a budget.
+_MOST_ON_A_LINE = 65
+_LEAST_ON_A_LINE = 9
+_ON_ALL_LINES = 390
+
+# After each pass along a line, the width of the next one in steps of the first. The last is unused.
+_ZOOMS = (4.0, 4.0, 0.8, 0.0)
+_VALLEY = 0.1  # the least fall of the log posterior that separates two maxima on a line
+_SAME_PEAK = 4.0  # the squared distance in sigma within which two peaks are one
 
 
-def highest_peaks(problem: LogPosterior, starts: int, kept: int) -> Optimum:
-    """So many `kept` peaks of the sketch or else of the posterior, highest first.
+def highest_peaks(problem: LogPosterior, starts: int, kept: int) -> Optimum[Array]:
+    """Climb from so many `starts` in each round, and give the `kept` highest peaks as a batch.
 
-    If fewer are found, the highest fills the other places.
+    The highest comes first. If too few separate peaks are found, it fills the other places too.
     """
     space, coarse_likelihood = problem.space, problem.likelihood.coarse_likelihood()
     size = len(space.names)
-    look = functools.partial(probe, coarse_likelihood or problem.likelihood, space)
-    climb = jax.vmap(lambda u: descend(look, u, _STEPS * size, LOOSE))
+    probe_at = functools.partial(probe, coarse_likelihood or problem.likelihood, space)
+    climb_all = jax.vmap(lambda u: descend(probe_at, u, _STEPS * size, LOOSE))
 
     def best_of(peaks: Optimum) -> Optimum:
         indices = _distinct(peaks, kept)
         return jax.tree.map(lambda field: field[indices], peaks)
 
     if space.scanned.sum() == 1:  # one line is the whole scan
-        centre, none = jnp.full((1, size), 0.5), jnp.zeros((0, size))
-        return best_of(climb(_maxima_on_lines(problem, centre, none, starts)))
+        centre, no_peaks = jnp.full((1, size), 0.5), jnp.zeros((0, size))
+        return best_of(climb_all(_maxima_on_lines(problem, centre, no_peaks, starts)))
 
     def one_round(number: Array, carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
+        """Climb from the points, add the new peaks to the known ones, and find the next points."""
         points, known = carry
-        known = best_of(jax.tree.map(lambda *parts: jnp.concatenate(parts), known, climb(points)))
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), known, climb_all(points))
+        known = best_of(joined)
         through = known.u[:_LINES_THROUGH]
-        further = functools.partial(_maxima_on_lines, problem, through, known.u, starts)
-        return jax.lax.cond(number == _ROUNDS - 1, lambda: points, further), known
+        search_lines = functools.partial(_maxima_on_lines, problem, through, known.u, starts)
+        is_last = number == _ROUNDS - 1
+        return jax.lax.cond(is_last, lambda: points, search_lines), known
 
-    first = scan(problem, coarse_likelihood, starts)
+    first_points = scan(problem, coarse_likelihood, starts)
     none_yet = Optimum(
-        u=jnp.tile(first[0], (kept, 1)),
-        log_posterior=jnp.full(kept, -jnp.inf, first.dtype),
+        u=jnp.tile(first_points[0], (kept, 1)),
+        log_posterior=jnp.full(kept, -jnp.inf, first_points.dtype),
         covariance=jnp.tile(jnp.eye(size), (kept, 1, 1)),
         status=jnp.zeros(kept, jnp.int32),
         pressure=jnp.zeros((kept, size)),
     )
-    return jax.lax.fori_loop(0, _ROUNDS, one_round, (first, none_yet))[1]
+    _, peaks = jax.lax.fori_loop(0, _ROUNDS, one_round, (first_points, none_yet))
+    return peaks
 
 
-def _distinct(peaks: Optimum, count: int) -> Array:
-    """The indices of the highest peaks that lie apart from all higher ones."""
+def _distinct(peaks: Optimum[Array], count: int) -> Int[Array, "count"]:
+    """Give the indices of the highest peaks in a batch that lie apart from all higher ones.
+
+    If there are fewer than `count`, the index of the highest is repeated.
+    """
     highest = jnp.argmax(peaks.log_posterior)
 
     def pick(heights: Array, _: None) -> tuple[Array, Array]:
+        """Take the highest peak that is left, and strike out those that are the same as it."""
         best = jnp.where(heights.max() > -jnp.inf, jnp.argmax(heights), highest)
-        curvature, _ = invert(peaks.covariance[best])
+        curvature, _pivots = invert(peaks.covariance[best])
         offsets = peaks.u - peaks.u[best][None]
         distances = jax.vmap(lambda offset: jnp.sum(offset * apply(curvature, offset)))(offsets)
         return jnp.where(distances > _SAME_PEAK, heights, -jnp.inf), best
 
-    return jax.lax.scan(pick, peaks.log_posterior, length=count)[1]
+    _, indices = jax.lax.scan(pick, peaks.log_posterior, length=count)
+    return indices
 
 
-def _maxima_on_lines(problem: LogPosterior, through: Array, known: Array, count: int) -> Array:
-    """The highest maxima on the lines `through` some points, along each scanned axis.
+def _maxima_on_lines(
+    problem: LogPosterior,
+    through: Float[Array, "origins parameters"],
+    known: Float[Array, "peaks parameters"],
+    count: int,
+) -> Float[Array, "count parameters"]:
+    """Give the highest maxima on the lines `through` some points, along each scanned axis.
 
-    Each line is sampled as a whole, where it bends most, and ever closer to its highest point: a
-    narrow peak may lie between two steep valleys, or right beside another. Maxima at `known` peaks
-    come last. If there are too few, the first fills the other places.
+    Maxima at the places of `known` peaks come last. If there are fewer than `count`, the first
+    fills the other places.
+    """
+    is_scanned = problem.space.scanned
+    share_of_budget = _ON_ALL_LINES // int(is_scanned.sum())
+    first_places = np.linspace(0, 1, min(_MOST_ON_A_LINE, max(share_of_budget, _LEAST_ON_A_LINE)))
+    samples = _sample_lines(problem, through, first_places)
+
+    along_line = jnp.argsort(samples.places, axis=-1)
+    heights = jnp.take_along_axis(samples.heights, along_line, axis=-1)
+    points = jnp.take_along_axis(samples.points, along_line[..., None], axis=2)
+    points = points.reshape(-1, len(is_scanned))
+    is_maximum = jnp.vectorize(_stands_out, signature="(n)->(n)")(heights)
+    merits = jnp.where(is_maximum, heights, -jnp.inf).ravel()
+
+    distances = jnp.abs(points[:, None] - known[None])[..., is_scanned].max(axis=-1)
+    half_step = first_places[1] / 2
+    is_known = (distances < half_step).any(axis=-1)
+    merits = jnp.where(is_known, merits - LAST_RESORT, merits)
+    best_merits, best = jax.lax.top_k(jnp.pad(merits, (0, count), constant_values=-jnp.inf), count)
+    return points[jnp.where(best_merits > -jnp.inf, best, best[0])]
+
+
+class _LineSamples(NamedTuple):
+    """Samples on the lines through some origins, one line along each scanned axis."""
+
+    places: Float[Array, "origins lines samples"]  # the coordinate along the line
+    heights: Float[Array, "origins lines samples"]
+    points: Float[Array, "origins lines samples parameters"]  # with their best amplitudes
+
+
+class _Zoom(NamedTuple):
+    """Where the next pass samples each line, and each line's highest sample so far."""
+
+    places: Float[Array, "origins lines samples"]
+    top_place: Float[Array, "origins lines 1"]
+    top_height: Float[Array, "origins lines 1"]
+
+
+def _sample_lines(
+    problem: LogPosterior,
+    origins: Float[Array, "origins parameters"],
+    first_places: Float[np.ndarray, "samples"],
+) -> _LineSamples:
+    """Sample the lines through the `origins` in several passes, and join those, unsorted.
+
+    The first pass covers a whole line, at the evenly spaced `first_places`. The second covers the
+    stretch where it bends most, and the others lie ever closer around its highest point: a narrow
+    peak may lie between two steep valleys, or right beside another.
     """
     space, likelihood = problem.space, problem.likelihood
-    is_scanned = space.scanned
-    axes = np.eye(len(is_scanned), dtype=bool)[is_scanned]
-    even = np.linspace(0, 1, min(_ON_A_LINE, max(_ON_ALL_LINES // len(axes), 9)))
-    step, at_once = even[1], halos_at_once(problem, AT_ONCE)
+    size = len(space.scanned)
+    directions = np.eye(size, dtype=bool)[space.scanned]
+    step, at_once = first_places[1], halos_at_once(problem, AT_ONCE)
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        return completed(problem, likelihood.coarse_likelihood(), u, space.values(u))
+        return with_best_amplitudes(problem, likelihood.coarse_likelihood(), u, space.values(u))
 
-    def sample(carry: tuple[Array, ...], zoom: tuple[Array, Array]) -> tuple[Any, Any]:
-        """The `places` run over the lines' origins, their axes, and the points on each."""
-        (places, top, top_height), (width, to_bend) = carry, zoom
-        points = jnp.where(axes[None, :, None], places[..., None], through[:, None, None])
-        heights, starts = vectorized(evaluate, points.reshape(-1, len(is_scanned)), at_once)
+    def one_pass(zoom: _Zoom, next_pass: tuple[Array, Array]) -> tuple[_Zoom, _LineSamples]:
+        places = zoom.places
+        width, goes_to_bend = next_pass
+        on_lines = jnp.where(directions[None, :, None], places[..., None], origins[:, None, None])
+        heights, points = vectorized(evaluate, on_lines.reshape(-1, size), at_once)
         heights = heights.reshape(places.shape)
-        highest = jnp.take_along_axis(places, heights.argmax(axis=-1, keepdims=True), -1)
-        top = jnp.where(heights.max(axis=-1, keepdims=True) > top_height, highest, top)
-        top_height = jnp.maximum(top_height, heights.max(axis=-1, keepdims=True))
+
+        highest_place = jnp.take_along_axis(places, heights.argmax(axis=-1, keepdims=True), -1)
+        is_higher = heights.max(axis=-1, keepdims=True) > zoom.top_height
+        top_place = jnp.where(is_higher, highest_place, zoom.top_place)
+        top_height = jnp.maximum(zoom.top_height, heights.max(axis=-1, keepdims=True))
+
         bends = jnp.nan_to_num(jnp.abs(jnp.diff(heights, 2)), posinf=0.0)
-        centre = jnp.where(to_bend, (bends.argmax(axis=-1, keepdims=True) + 1) * step, top)
-        closer = jnp.clip(centre - width / 2, 0, 1 - width) + width * even[None, None]
-        return (closer, top, top_height), (places, heights, starts.reshape(points.shape))
+        bend_place = (bends.argmax(axis=-1, keepdims=True) + 1) * step
+        centre = jnp.where(goes_to_bend, bend_place, top_place)
+        closer = jnp.clip(centre - width / 2, 0, 1 - width) + width * first_places[None, None]
+        samples = _LineSamples(places, heights, points.reshape(on_lines.shape))
+        return _Zoom(closer, top_place, top_height), samples
 
-    whole = jnp.broadcast_to(even, (len(through), len(axes), len(even)))
-    first = whole, whole[..., :1], jnp.full_like(whole[..., :1], -jnp.inf)
-    zooms = step * jnp.array(_ZOOMS), np.arange(len(_ZOOMS)) == 0
-    places, heights, starts = (
-        jnp.concatenate(list(passes), axis=2) for passes in jax.lax.scan(sample, first, zooms)[1]
-    )
-    order = jnp.argsort(places, axis=-1)
-    heights = jnp.take_along_axis(heights, order, axis=-1)
-    starts = jnp.take_along_axis(starts, order[..., None], axis=2).reshape(-1, len(is_scanned))
-    is_maximum = jnp.vectorize(_stands_out, signature="(n)->(n)")(heights)
-    merit = jnp.where(is_maximum, heights, -jnp.inf).ravel()
-    distances = jnp.abs(starts[:, None] - known[None])[..., is_scanned].max(axis=-1)
-    merit = jnp.where((distances < step / 2).any(axis=-1), merit - 1e6, merit)
-    merits, best = jax.lax.top_k(jnp.pad(merit, (0, count), constant_values=-jnp.inf), count)
-    return starts[jnp.where(merits > -jnp.inf, best, best[0])]
+    whole = jnp.broadcast_to(first_places, (len(origins), len(directions), len(first_places)))
+    first = _Zoom(whole, whole[..., :1], jnp.full_like(whole[..., :1], -jnp.inf))
+    widths, is_first_pass = step * jnp.array(_ZOOMS), np.arange(len(_ZOOMS)) == 0
+    _, by_pass = jax.lax.scan(one_pass, first, (widths, is_first_pass))
+    return jax.tree.map(lambda passes: jnp.concatenate(list(passes), axis=2), by_pass)
 
 
-def _stands_out(heights: Array) -> Array:
-    """Which points of a line have a valley between them and every higher one.
+def _stands_out(heights: Float[Array, "samples"]) -> Bool[Array, "samples"]:
+    """Mark the samples of a line that have a valley between them and every higher one.
 
-    Rounding alone gives a plateau many maxima, which would use up all the starts.
+    Asking only for a local maximum would not do: rounding alone gives a plateau many of those,
+    which would use up all the starts. Of two equal samples, the earlier counts as higher.
     """
+    # The rows of these matrices are the sample that is judged, and the columns any other one.
     here, there = np.indices((len(heights), len(heights)))
-    onwards = jax.lax.cummin(jnp.where(there >= here, heights[None], jnp.inf), axis=1)
-    lowest_between = jnp.minimum(onwards, onwards.T)
-    own, other = heights[:, None], heights[None]
-    is_higher = (other > own) | ((other == own) & (there < here))
-    return ~jnp.any(is_higher & (lowest_between > own - _VALLEY), axis=1)
+    lowest_onwards = jax.lax.cummin(jnp.where(there >= here, heights[None], jnp.inf), axis=1)
+    lowest_between = jnp.minimum(lowest_onwards, lowest_onwards.T)
+    height_here, height_there = heights[:, None], heights[None]
+    is_higher = (height_there > height_here) | ((height_there == height_here) & (there < here))
+    lacks_valley = lowest_between > height_here - _VALLEY
+    return ~jnp.any(is_higher & lacks_valley, axis=1)
 
 
 def separate_peaks(peaks: Optimum) -> list[Optimum]:
-    """On the host: the highest of a batch, then each converged one that lies apart from those."""
+    """List a batch's highest peak, then each converged one that lies apart from those before it.
+
+    This runs on the host.
+    """
     ordered = [
         Optimum(*(np.asarray(field)[index] for field in peaks))
         for index in np.argsort(-np.asarray(peaks.log_posterior), kind="stable")
@@ -152,7 +230,12 @@ def separate_peaks(peaks: Optimum) -> list[Optimum]:
     return separate
 
 
-def squared_distance(peak: Optimum, points: OldNumbers) -> OldNumbers:
-    """How many sigma squared these points lie from the peak, by its curvature. On the host."""
+def squared_distance(peak: Optimum, points: Float[AnyArray, "*batch parameters"]) -> np.ndarray:
+    """Give each point's squared distance from the peak in sigma, on the host.
+
+    With C the peak's covariance and d the offset of a point from the peak:
+
+        distance^2 = d^T C^-1 d
+    """
     offsets = np.asarray(points, float) - peak.u
     return np.abs(np.einsum("...i,ij,...j->...", offsets, curvature_at(peak), offsets))
