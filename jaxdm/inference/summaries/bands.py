@@ -1,9 +1,14 @@
-"""Curves of f1(v) for many parameter values, and bands made of them."""
+"""Curves of the speed distribution f1(v) for many parameter values, and bands made of them.
+
+The parameter values are points of the unit cube, where each free number's prior range is mapped
+onto [0, 1].
+"""
 
 import dataclasses
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.devices import mapped
 from jaxdm.inference.parameters.space import ParameterSpace
@@ -12,13 +17,25 @@ from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Storable
 
 SPEEDS = np.linspace(0.0, 1000.0, 201)
+"""The speeds in km/s at which every curve of f1 is given."""
+
 BOUND_QUANTILES = 0.5 + np.array([-ONE_SIGMA, ONE_SIGMA, -TWO_SIGMA, TWO_SIGMA]) / 2
-_BLOCK = 2560
+"""The quantiles at the ends lo1, hi1, lo2, hi2 of the central 1- and 2-sigma intervals."""
+
+_CURVES_PER_CALL = 2560
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band(Storable):
-    """f1 in s/km at speeds `v` in km/s: the `best` and `median` curves, 1- and 2-sigma bounds."""
+    """A fitted speed distribution f1(v) with its uncertainty, as arrays over the speeds.
+
+    Attributes:
+        v: the speeds, in km/s.
+        best: f1 of the best fit, in s/km.
+        median: the median f1, in s/km. In a study it is f1 at the fits' median parameters.
+        lo1, hi1: the lower and the upper edge of the 1-sigma (68.27%) band, in s/km.
+        lo2, hi2: the edges of the 2-sigma (95.45%) band, in s/km.
+    """
 
     v: np.ndarray
     best: np.ndarray
@@ -28,21 +45,31 @@ class Band(Storable):
     lo2: np.ndarray
     hi2: np.ndarray
 
-    def _csv_table(self, **more: np.ndarray) -> Table:
-        curves = {name: f1 for name, f1 in vars(self).items() if name != "v"} | more
-        return of_columns({"v [km/s]": self.v}, {f"{k} [s/km]": f1 for k, f1 in curves.items()})
+    def _csv_table(self, **more_curves: np.ndarray) -> Table:
+        """Make a table with a row for each speed, and a column for each curve of f1."""
+        by_name = {name: f1 for name, f1 in vars(self).items() if name != "v"} | more_curves
+        columns = {f"{name} [s/km]": f1 for name, f1 in by_name.items()}
+        return of_columns({"v [km/s]": self.v}, columns)
 
 
-def _curve(space: ParameterSpace, u: Array) -> Array:
+def _curve(space: ParameterSpace, u: Float[Array, "parameters"]) -> Float[Array, "speeds"]:
     return space.halo(space.values(u)).f1(SPEEDS)
 
 
-def curves(space: ParameterSpace, points: np.ndarray) -> np.ndarray:
-    """f1 at `SPEEDS` for each point of the unit cube."""
-    return mapped(_curve, space, points, cpu_batch=64, block=_BLOCK)
+def curves(
+    space: ParameterSpace, points: Float[np.ndarray, "points parameters"]
+) -> Float[np.ndarray, "points speeds"]:
+    """Give f1 in s/km at `SPEEDS`, for the halo at each point of the unit cube."""
+    return mapped(_curve, space, points, cpu_batch=64, block=_CURVES_PER_CALL)
 
 
-def credible_band(space: ParameterSpace, best: np.ndarray, draws: np.ndarray) -> Band:
-    """The pointwise quantiles of f1 over equally weighted posterior draws."""
-    each = curves(space, np.vstack([best, draws]))
-    return Band(SPEEDS, each[0], *np.quantile(each[1:], [0.5, *BOUND_QUANTILES], axis=0))
+def credible_band(
+    space: ParameterSpace,
+    best: Float[np.ndarray, "parameters"],
+    draws: Float[np.ndarray, "draws parameters"],
+) -> Band:
+    """Make a band from the quantiles of f1 at each speed, over equally weighted posterior draws."""
+    f1 = curves(space, np.vstack([best, draws]))
+    of_best, of_draws = f1[0], f1[1:]
+    median, lo1, hi1, lo2, hi2 = np.quantile(of_draws, [0.5, *BOUND_QUANTILES], axis=0)
+    return Band(SPEEDS, of_best, median, lo1, hi1, lo2, hi2)

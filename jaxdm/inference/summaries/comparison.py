@@ -1,8 +1,11 @@
-"""Ranking halo models on the same data by their evidence."""
+"""Ranking halo models, or interactions, on the same data by their evidence.
+
+A model's evidence Z is its likelihood integrated over its priors; `evidence.py` computes it.
+"""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import jax
 import numpy as np
@@ -17,7 +20,8 @@ from jaxdm.inference.search.peak import Search
 from jaxdm.inference.solving import Data, observations_of, prepare, solve
 from jaxdm.inference.summaries.evidence import weighted_draws
 from jaxdm.inference.summaries.fit import ROUGH_EVIDENCE
-from jaxdm.inference.summaries.goodness import quality
+from jaxdm.inference.summaries.goodness import quality_at
+from jaxdm.inference.summaries.options import InteractionChoice, PosteriorOptions
 from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.quantities.labels import ByLabel
 from jaxdm.results.csv_tables import Row, of_rows
@@ -25,15 +29,24 @@ from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.results.status import Status
 
-Models = Mapping[str, tuple[Any, ...]]
-"""Names to a model, its priors and, if it has one of its own, an interaction."""
+ModelEntry: TypeAlias = tuple[Any, ...]
+"""As the user gives it: (model, priors), or (model, priors, interaction)."""
+
+Models: TypeAlias = Mapping[str, ModelEntry]
+"""The models to compare, by their names."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
-    """Each model's `log_evidence` (no unit), highest first, with its `error` and `best` fit.
+    """Models ranked by their evidence on the same data, as `compare` gives them.
 
-    `chi2` and `dof` say how well that fit describes the data, as in a `Fit`.
+    Attributes:
+        log_evidence: for each model, highest first, ln of the likelihood's integral over the
+            priors (no unit).
+        error: the standard error of each `log_evidence`.
+        best: each model's best fit, with each parameter's value in its unit.
+        chi2, dof: how well each best fit describes the data, as in a `Fit`.
+        units: the unit of each parameter.
     """
 
     log_evidence: dict[str, float]
@@ -48,12 +61,13 @@ class Comparison(Result):
 
     @property
     def probability(self) -> dict[str, float]:
-        """Each model's posterior probability, if all were equally likely before."""
-        logs = np.array([*self.log_evidence.values()])
+        """Each model's posterior probability, Z / (sum of all Z), if all were equally likely."""
+        logs = np.array(list(self.log_evidence.values()))
         shares = np.exp(logs - np.logaddexp.reduce(logs))
         return dict(zip(self.log_evidence, shares.tolist(), strict=True))
 
     def table(self) -> Table:
+        """Make the printed table, with a row for each model."""
         highest = max(self.log_evidence.values())
         rows = [
             (
@@ -79,6 +93,7 @@ class Comparison(Result):
         return Table("Models by evidence", header, rows, ["the evidence depends on the priors"])
 
     def csv_tables(self) -> dict[str, Table]:
+        """Make the tables for CSV: the ranking, and the best `parameters` of each model."""
         columns = ["log_evidence", "error", "probability"]
         if self.chi2:  # which older files do not have
             columns += ["chi2", "dof"]
@@ -91,11 +106,13 @@ class Comparison(Result):
         return {"": of_rows(self._by_model(*columns)), "parameters": parameters}
 
     def json_fields(self) -> dict[str, Any]:
+        """Give the JSON form, which lists the `models` in the order of their evidence."""
         return {
             "models": self._by_model("log_evidence", "error", "probability", "best", "chi2", "dof")
         }
 
     def _by_model(self, *names: str) -> list[Row]:
+        """Make a row for each model, with its entries in the fields of these names."""
         columns = self._fields(*names)
         return [
             {"model": model} | {name: values.get(model) for name, values in columns.items()}
@@ -104,27 +121,44 @@ class Comparison(Result):
 
 
 def check_models(models: Models, least: int = 2) -> Models:
-    pairs = list(models.values()) if isinstance(models, Mapping) else []
-    if len(pairs) < least or not all(
-        isinstance(p, tuple | list) and len(p) in (2, 3) for p in pairs
-    ):
+    """Give `models` back if it is a mapping with at least so many well-formed entries."""
+    entries = list(models.values()) if isinstance(models, Mapping) else []
+    are_well_formed = all(
+        isinstance(entry, tuple | list) and len(entry) in (2, 3) for entry in entries
+    )
+    if len(entries) < least or not are_well_formed:
         needs = "a comparison needs two or more models" if least > 1 else "give models"
         raise InputError(f"{needs}, as {{name: (model, priors)}}")
     return models
 
 
-def unpacked(entry: tuple[Any, ...], interaction: Any = None) -> tuple[Model, Priors, Any]:
-    """One of `Models`, with the `interaction` of those that have none."""
-    model, priors, *own = entry
-    return model, priors or {}, own[0] if own else interaction
+class Candidate(NamedTuple):
+    """One of the models to compare, with nothing left out."""
+
+    model: Model
+    priors: Priors
+    interaction: InteractionChoice
+
+
+def unpacked(entry: ModelEntry, interaction: InteractionChoice = None) -> Candidate:
+    """Complete an entry of `Models`. It takes this `interaction` unless it has its own."""
+    if len(entry) == 2:
+        model, priors = entry
+    else:
+        model, priors, interaction = entry
+    return Candidate(model, priors or {}, interaction)
 
 
 def report_joint_priors(space: ParameterSpace, model: str) -> None:
-    """Warn of a `CustomPrior` that gives one density for a whole array."""
-    for parameter, custom in zip(space.parameters, space.custom, strict=True):
-        if custom is None or parameter.size == 1:
+    """Warn of a `CustomPrior` that gives one density for a whole array.
+
+    Such a density cannot be normalized for the user, and the evidence depends on its norm.
+    """
+    for parameter, log_density in zip(space.parameters, space.custom, strict=True):
+        if log_density is None or parameter.size == 1:
             continue
-        if jax.eval_shape(lambda x, f=custom: f(value=x), np.zeros(parameter.shape)).size == 1:
+        result = jax.eval_shape(lambda x, of=log_density: of(value=x), np.zeros(parameter.shape))
+        if result.size == 1:
             warn(
                 f"the evidence of {model} holds only if you have normalized the density of its "
                 f"prior for {parameter.name}, since jaxdm cannot do that for a whole array"
@@ -132,33 +166,50 @@ def report_joint_priors(space: ParameterSpace, model: str) -> None:
 
 
 def compare(
-    data: Data, models: Models, *, search: Search | None = None, **options: Any
+    data: Data,
+    models: Models,
+    *,
+    search: Search | None = None,
+    **options: Unpack[PosteriorOptions],
 ) -> Comparison:
-    """Rank `models`, a name to (model, priors), by their evidence. Units are as in `Posterior`.
+    """Rank halo models, or interactions, by their Bayesian evidence on the same data.
 
-    To rank interactions, give each as the third of (model, priors, interaction).
+    Args:
+        data: `Points`, one `DataSet` or several, or a `Likelihood`, as in `Posterior`.
+        models: two or more, as `{name: (model, priors)}`, with the units of `Posterior`. To rank
+            interactions, give each entry as `(model, priors, interaction)`.
+        search: a `Search`, for other settings than the default ones.
+        **options: the keyword arguments of `Posterior`, which hold for all the models.
+
+    Returns:
+        A `Comparison`, with each model's evidence (no unit) and its best fit.
     """
-    found, fits = {}, {}
+    evidences, qualities = {}, {}
     best: dict[str, dict[str, float]] = {}
     units: dict[str, str] = {}
     for name, entry in check_models(models).items():
         model, priors, interaction = unpacked(entry, options.get("interaction"))
-        prepared = prepare(data, model, priors, False, **options | {"interaction": interaction})
+        model_options = options.copy()
+        model_options["interaction"] = interaction
+        need_free = False  # a model whose parameters are all fixed has an evidence too
+        prepared = prepare(data, model, priors, need_free, **model_options)
         problem, peaks = solve(prepared, search)
-        peak, found[name] = peaks[0], weighted_draws(problem, peaks)
-        fits[name] = quality(problem, peak.u, observations_of(prepared))
+        peak = peaks[0]
+        evidences[name] = weighted_draws(problem, peaks)
+        qualities[name] = quality_at(problem, peak.u, observations_of(prepared))
         best[name] = values_at(problem.space, peak.u)
         units |= problem.space.units
         report_joint_priors(problem.space, name)
-        if found[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
+        if evidences[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
             warn(f"the evidence of {name} is rough and may be too low: narrow its priors")
-    order = sorted(found, key=lambda name: -float(found[name].log))
+
+    ranking = sorted(evidences, key=lambda name: -float(evidences[name].log))
     return Comparison(
-        log_evidence={name: float(found[name].log) for name in order},
-        error={name: float(found[name].error) for name in order},
+        log_evidence={name: float(evidences[name].log) for name in ranking},
+        error={name: float(evidences[name].error) for name in ranking},
         best=best,
         units=units,
-        chi2={name: fits[name]["chi2"] for name in order},
-        dof={name: fits[name]["dof"] for name in order},
+        chi2={name: qualities[name].chi2 for name in ranking},
+        dof={name: qualities[name].dof for name in ranking},
         **recorded({"data": data, "models": models, "precision": precision(), **options}),
     )

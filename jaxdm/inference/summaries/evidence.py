@@ -1,159 +1,257 @@
 """The evidence and weighted posterior draws, by adaptive importance sampling.
 
+The evidence Z is the integral of likelihood x prior over the unit cube, where each free number's
+prior range is mapped onto [0, 1]. With N points u that are drawn from a proposal density q:
+
+    weight = likelihood(u) prior(u) / q(u)
+    Z      = sum of the weights / N
+
 A round draws from a Student t, which is then refitted, and from the whole cube, which catches a
 second mode or a long ridge. The random numbers are the same in every call, so the result is a
-function of the data alone. A round is written for NumPy and `jax.numpy` alike.
+function of the data alone.
+
+A single fit runs its rounds on the host, and a study inside a trace. So they are written for NumPy
+and `jax.numpy` alike, and take either module as the argument `xp`.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import vectorized
-from jaxdm.backend.types import OldNumbers
+from jaxdm.backend.types import Scalar
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
-from jaxdm.inference.search.optimize import Optimum
+from jaxdm.inference.search.optimize import ArrayT, Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import height, heights_at
 
-_FREEDOM = 4  # of the Student t
-_UNIFORM_SHARE = 1 / 8
-_ROUNDS = (2048, 2048, 4096)  # draws
+_FREEDOM = 4  # the Student t's degrees of freedom
+_UNIFORM_SHARE = 1 / 8  # of the draws, which come from the whole cube
+_ROUNDS = (2048, 2048, 4096)  # the draws in each round, for a single fit
 _DRAWS_IN_A_STUDY = 512  # in each of two rounds
+_DRAWS_TO_TRUST = 4  # effective ones per parameter, with which a refit goes half the way
+_CUBE_PRECISION = 12  # the inverse variance of a number that is uniform in [0, 1]
+_LEAST_LOG_WEIGHT = -1e30  # so that a round with no possible draw gives no NaN
 
-Shape = tuple[OldNumbers, OldNumbers]
-"""The mean and the scale matrix of the Student t."""
+
+class Evidence(NamedTuple, Generic[ArrayT]):
+    """The evidence, and the weighted draws that it comes from.
+
+    Attributes:
+        log: ln Z.
+        error: the standard error of ln Z.
+        u: the draws, with one point of the unit cube in each row.
+        weights: their weights, which sum to 1.
+    """
+
+    log: Scalar
+    error: Scalar
+    u: ArrayT
+    weights: ArrayT
 
 
-class Evidence(NamedTuple):
-    """ln Z, its standard error, and the draws in the unit cube with weights that sum to 1."""
+class _Student(NamedTuple, Generic[ArrayT]):
+    """The Student t from which a round draws. Its `scale` matrix is like a covariance."""
 
-    log: OldNumbers
-    error: OldNumbers
-    u: OldNumbers
-    weights: OldNumbers
+    mean: ArrayT
+    scale: ArrayT
+
+
+def _product(xp: ModuleType, left: ArrayT | np.ndarray, right: ArrayT) -> ArrayT:
+    """Multiply two matrices at full precision, which a GPU would otherwise lower."""
+    if xp is np:
+        return xp.matmul(left, right)
+    return xp.matmul(left, right, precision="highest")
 
 
 @functools.cache
-def _standard_draws(draws: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _standard_draws(
+    draws: int, parameters: int
+) -> tuple[Float[np.ndarray, "peaked parameters"], Float[np.ndarray, "uniform parameters"]]:
+    """Give a round's fixed random numbers: from a standard Student t, and uniform in the cube."""
     random, uniform_draws = np.random.default_rng(0), int(draws * _UNIFORM_SHARE)
-    normal = random.standard_normal((draws - uniform_draws, n))
+    normal = random.standard_normal((draws - uniform_draws, parameters))
     student = normal / np.sqrt(random.chisquare(_FREEDOM, (len(normal), 1)) / _FREEDOM)
-    return student, random.random((uniform_draws, n))
+    return student, random.random((uniform_draws, parameters))
 
 
-def _round(xp: Any, heights: Callable, shape: Shape, draws: int) -> tuple[Shape, Evidence]:
-    """`heights(points, inside)` is the log posterior, and need be right only inside the cube."""
-    (mean, covariance), n = shape, len(shape[0])
-    product = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
-    root, (student, anywhere) = xp.linalg.cholesky(covariance), _standard_draws(draws, n)
-    points = xp.concatenate([mean[None] + product(student, root.T), anywhere])
-    far = product(anywhere - mean[None], xp.linalg.inv(root).T)
-    distance = xp.sum(xp.concatenate([student, far]) ** 2, axis=1)
+def _propose(xp: ModuleType, student: _Student[ArrayT], draws: int) -> tuple[ArrayT, ArrayT]:
+    """Draw points from the proposal, and give them with ln q, its log density, at each.
+
+    With n parameters, f degrees of freedom, the uniform share s, and d the distance of a point
+    from the Student t's mean in units of its scale matrix S:
+
+        q = s + (1 - s) t
+        t = Gamma((f + n) / 2) / (Gamma(f / 2) (f pi)^(n / 2) sqrt(det S))
+            x (1 + d^2 / f)^(-(f + n) / 2)
+
+    Some points lie outside the cube, and their q means nothing.
+    """
+    mean, n = student.mean, len(student.mean)
+    root = xp.linalg.cholesky(student.scale)
+    standard, uniform = _standard_draws(draws, n)
+    points = xp.concatenate([mean[None] + _product(xp, standard, root.T), uniform])
+    standardized_uniform = _product(xp, uniform - mean[None], xp.linalg.inv(root).T)
+    squared_distances = xp.sum(xp.concatenate([standard, standardized_uniform]) ** 2, axis=1)
+
     log_norm = math.lgamma((_FREEDOM + n) / 2) - math.lgamma(_FREEDOM / 2)
     log_norm += math.log(1 - _UNIFORM_SHARE) - n / 2 * math.log(_FREEDOM * math.pi)
-    peaked = -(_FREEDOM + n) / 2 * xp.log1p(distance / _FREEDOM) - xp.log(xp.diagonal(root)).sum()
-    inside, points = xp.all((points >= 0) & (points <= 1), axis=1), xp.clip(points, 0, 1)
-    logs = xp.where(inside, heights(points, inside), -xp.inf)
-    logs = logs - xp.logaddexp(log_norm + peaked, math.log(_UNIFORM_SHARE))
-    logs = xp.maximum(logs, -1e30)  # so that a round with no possible draw gives no NaN
-    weights = xp.exp(logs - logs.max())
-    log_evidence = logs.max() + xp.log(weights.mean())
+    log_falloff = -(_FREEDOM + n) / 2 * xp.log1p(squared_distances / _FREEDOM)
+    log_peaked = log_falloff - xp.log(xp.diagonal(root)).sum()
+    return points, xp.logaddexp(log_norm + log_peaked, math.log(_UNIFORM_SHARE))
+
+
+def _round(
+    xp: ModuleType,
+    heights: Callable[[ArrayT, ArrayT], ArrayT],
+    student: _Student[ArrayT],
+    draws: int,
+) -> tuple[_Student[ArrayT], Evidence[ArrayT]]:
+    """Draw and weigh one round's points, and give the refitted Student t and the evidence.
+
+    `heights(points, is_inside)` is the log posterior, and need be right only inside the cube. For
+    N weights w that sum to 1, the standard error of ln Z is:
+
+        error = sqrt(sum of w^2 - 1 / N)
+    """
+    points, log_proposal = _propose(xp, student, draws)
+    is_inside = xp.all((points >= 0) & (points <= 1), axis=1)
+    points = xp.clip(points, 0, 1)
+    log_posterior = xp.where(is_inside, heights(points, is_inside), -xp.inf)
+    log_weights = xp.maximum(log_posterior - log_proposal, _LEAST_LOG_WEIGHT)
+    weights = xp.exp(log_weights - log_weights.max())
+    log_z = log_weights.max() + xp.log(weights.mean())
     weights = weights / weights.sum()
     error = xp.sqrt(xp.maximum(xp.sum(weights**2) - 1 / draws, 0.0))
-    # Move towards the draws' moments only as far as their effective number warrants.
-    trust, centre = 1 / (1 + 4 * n * xp.sum(weights**2)), product(weights, points)
-    spread = product((points - centre[None]).T * weights[None], points - centre[None])
-    shape = mean + trust * (centre - mean), covariance + trust * (spread - covariance)
-    return shape, Evidence(log_evidence, error, points, weights)
+    return _refitted(xp, student, points, weights), Evidence(log_z, error, points, weights)
 
 
-def _first_shape(xp: Any, u: OldNumbers, covariance: OldNumbers, pressure: OldNumbers) -> Shape:
-    """That of the peak, no wider than the cube or a slope at its face, and safe to factorize."""
-    scale = xp.sqrt(xp.diagonal(covariance))
-    square, eye = xp.outer(scale, scale), xp.eye(len(u))
-    curvature = xp.linalg.inv(covariance / square + 1e-6 * eye)
-    bounded = xp.linalg.inv(curvature + eye * square * (12 + pressure**2)[None])
-    return u, square * (bounded + bounded.T) / 2 * (1 + 1e-5 * eye)
+def _refitted(
+    xp: ModuleType, student: _Student[ArrayT], points: ArrayT, weights: ArrayT
+) -> _Student[ArrayT]:
+    """Move a Student t towards the mean and the covariance of weighted draws.
+
+    It goes only as far as their effective number, 1 / (sum of the squared weights), warrants.
+    """
+    trust = 1 / (1 + _DRAWS_TO_TRUST * len(student.mean) * xp.sum(weights**2))
+    mean = _product(xp, weights, points)
+    offsets = points - mean[None]
+    covariance = _product(xp, offsets.T * weights[None], offsets)
+    return _Student(
+        mean=student.mean + trust * (mean - student.mean),
+        scale=student.scale + trust * (covariance - student.scale),
+    )
+
+
+def _first_student(
+    xp: ModuleType, u: ArrayT, covariance: ArrayT, pressure: ArrayT
+) -> _Student[ArrayT]:
+    """Make the first round's Student t from the fields of a peak's `Optimum`.
+
+    Its scale S is the peak's covariance C, but no wider than the cube, or than the fall from a face
+    against which the peak is pressed with the slope p:
+
+        S^-1 = C^-1 + diag(12 + p^2)
+
+    The matrices are inverted with ones on their diagonal. Small additions to that diagonal keep
+    them safe to invert and to factorize in float32.
+    """
+    sigma = xp.sqrt(xp.diagonal(covariance))
+    sigma_products, identity = xp.outer(sigma, sigma), xp.eye(len(u))
+    curvature = xp.linalg.inv(covariance / sigma_products + 1e-6 * identity)
+    from_cube = identity * sigma_products * (_CUBE_PRECISION + pressure**2)[None]
+    narrowed = xp.linalg.inv(curvature + from_cube)
+    return _Student(u, sigma_products * (narrowed + narrowed.T) / 2 * (1 + 1e-5 * identity))
 
 
 def draws_by_peak(
     problem: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
-) -> list[Evidence]:
-    """On the host, for each peak that matters: the part of the cube that is nearest to it.
+) -> list[Evidence[np.ndarray]]:
+    """Give the evidence of the highest peak and of each of its rivals, on the host.
 
-    The highest of the `peaks` comes first. There are so many draws in each of the `rounds`.
+    Each peak counts the part of the cube that is nearest to it. The highest of the `peaks` comes
+    first. `rounds` has the number of draws in each round, of which the last gives the result.
     """
     offset, top = float(problem.likelihood.offset()), float(peaks[0].log_posterior)
-    if not len(peaks[0].u):
-        return [Evidence(top + offset, 0.0, np.zeros((1, 0)), np.ones(1))]
+    if not len(peaks[0].u):  # nothing is free, so the evidence is the likelihood
+        return [Evidence(top + offset, error=0.0, u=np.zeros((1, 0)), weights=np.ones(1))]
     peaks = [peaks[0], *rivals_among(peaks)]
 
-    def heights(index: int, points: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    def heights_near(index: int, points: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
+        """Give the log posterior where the peak with this index is the nearest, and else -inf."""
+        is_counted = is_inside
         if len(peaks) > 1:
             distances = [squared_distance(peak, points) for peak in peaks]
-            inside = inside & (np.argmin(distances, axis=0) == index)
-        values = np.full(len(points), -np.inf)
-        values[inside] = heights_at(problem, points[inside]) + offset
-        return values
+            is_counted = is_inside & (np.argmin(distances, axis=0) == index)
+        heights = np.full(len(points), -np.inf)
+        heights[is_counted] = heights_at(problem, points[is_counted]) + offset
+        return heights
 
     parts = []
     for index, peak in enumerate(peaks):
-        fields = (np.asarray(x, float) for x in (peak.u, peak.covariance, peak.pressure))
-        shape = _first_shape(np, *fields)
+        in_float64 = (
+            np.asarray(field, float) for field in (peak.u, peak.covariance, peak.pressure)
+        )
+        student = _first_student(np, *in_float64)
         for draws in rounds:
-            shape, evidence = _round(np, functools.partial(heights, index), shape, draws)
+            student, evidence = _round(np, functools.partial(heights_near, index), student, draws)
         parts.append(evidence)
     return parts
 
 
-def shares_of(parts: Sequence[Evidence]) -> np.ndarray:
-    """Each part's share of the posterior."""
+def shares_of(parts: Sequence[Evidence]) -> Float[np.ndarray, "peaks"]:
+    """Give each peak's share of the posterior, from its evidence."""
     logs = np.array([part.log for part in parts])
     return np.exp(logs - np.logaddexp.reduce(logs))
 
 
 def weighted_draws(
     problem: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
-) -> Evidence:
-    """The whole cube's, by default with the effort that suits a single experiment."""
+) -> Evidence[np.ndarray]:
+    """Give the evidence and the draws of the whole cube, by joining those of `draws_by_peak`."""
     parts = draws_by_peak(problem, peaks, rounds)
     if len(parts) == 1:
         return parts[0]
     pairs = list(zip(shares_of(parts), parts, strict=True))
     return Evidence(
-        log=np.logaddexp.reduce([part.log for part in parts]),
+        log=np.logaddexp.reduce(np.array([part.log for part in parts])),
         error=math.hypot(*(share * part.error for share, part in pairs)),
         u=np.concatenate([part.u for part in parts]),
         weights=np.concatenate([share * part.weights for share, part in pairs]),
     )
 
 
-def log_evidence(problem: LogPosterior, peak: Optimum) -> Array:
-    """Inside a trace, with the effort that suits one of many experiments. It lacks the offset."""
+def log_evidence(problem: LogPosterior, peak: Optimum[Array]) -> Float[Array, ""]:
+    """Give ln Z inside a trace, with the effort that suits one of a study's many experiments.
 
-    def heights(points: Array, _: Array) -> Array:
-        one = functools.partial(height, problem)
-        return vectorized(one, points, problem.likelihood.batch_size()) - peak.log_posterior
-
-    def one_round(shape: Shape, _: None) -> tuple[Shape, Array]:
-        shape, evidence = _round(jnp, heights, shape, _DRAWS_IN_A_STUDY)
-        return shape, evidence.log
-
+    Like the log posterior, it lacks the likelihood's constant `offset`.
+    """
     if not len(peak.u):
         return peak.log_posterior
-    first = _first_shape(jnp, peak.u, peak.covariance, peak.pressure)
-    return peak.log_posterior + jax.lax.scan(one_round, first, length=2)[1][-1]
+
+    def heights_from_peak(points: Array, _is_inside: Array) -> Array:
+        at_point = functools.partial(height, problem)
+        return vectorized(at_point, points, problem.likelihood.batch_size()) - peak.log_posterior
+
+    def one_round(student: _Student[Array], _: None) -> tuple[_Student[Array], Array]:
+        student, evidence = _round(jnp, heights_from_peak, student, _DRAWS_IN_A_STUDY)
+        return student, jnp.asarray(evidence.log)
+
+    first = _first_student(jnp, peak.u, peak.covariance, peak.pressure)
+    _, by_round = jax.lax.scan(one_round, first, length=2)
+    return peak.log_posterior + by_round[-1]
 
 
-def resampled(evidence: Evidence, count: int) -> np.ndarray:
-    """So many equally weighted draws, by systematic resampling."""
+def resampled(evidence: Evidence, count: int) -> Float[np.ndarray, "count parameters"]:
+    """Turn weighted draws into so many equally weighted ones, by systematic resampling."""
     picks = np.searchsorted(np.cumsum(evidence.weights), (np.arange(count) + 0.5) / count)
     return np.asarray(evidence.u)[np.minimum(picks, len(evidence.u) - 1)]

@@ -1,17 +1,29 @@
-"""How well a best fit describes its data."""
+"""How well a best fit describes its data: chi^2, its p-value, and the spectra to draw.
+
+For the points of the windowed method, chi^2 is that of their likelihood. For other data it is the
+sum of the squared pulls that each kind of observation finds from its `Review`, which is what the
+fit predicts for it.
+
+A data set's "rows" are the places at which its likelihood needs a prediction: its events, or its
+bins. Like data sets are stacked in a "block". `u` is a point of the unit cube, where each free
+number's prior range is mapped onto [0, 1].
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import TINY
 from jaxdm.errors import InputError
+from jaxdm.estimators.points import Points
 from jaxdm.events.observation import Observation, Review
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
@@ -26,131 +38,183 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import AtEnergies, InBins, Places
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import energy_grid
+from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.physics.rates.table import on_sample_days
 
-_CELLS_TO_DRAW = 512
+_STEPS_TO_DRAW = 512  # of energy, in the curve of a fitted spectrum
+
+
+@dataclasses.dataclass(frozen=True)
+class Quality:
+    """The fields of a `Fit` that say how well it describes the data. That class explains them."""
+
+    chi2: float
+    dof: int
+    points: Points | None = None
+    range_weight: float = 1.0
+    spectra: list[Spectrum] = dataclasses.field(default_factory=list)
+
+    @property
+    def p_value(self) -> float | None:
+        """The chance of a larger chi^2, or None if there are no degrees of freedom."""
+        return chi2_tail(self.chi2, self.dof) if self.dof else None
+
+
+def quality_at(
+    problem: LogPosterior, u: Float[np.ndarray, "parameters"], observations: Sequence[Observation]
+) -> Quality:
+    """Judge how well the model at `u` describes the data. A fit of points has no `observations`."""
+    # The pull of a reconstructed mass costs no degree of freedom, since its prior is a measurement.
+    fitted_numbers = len(set(problem.space.names) - {PULL})
+    likelihood = problem.likelihood
+    if isinstance(likelihood, WindowLikelihood):
+        chi2, range_weight = _chi2_and_range_weight(problem, u)
+        valid_points = int(np.sum(likelihood.points.valid))
+        return Quality(
+            chi2=float(chi2),
+            dof=max(valid_points - fitted_numbers, 0),
+            points=jax.device_get(likelihood.points),
+            range_weight=float(range_weight),
+        )
+
+    all_pulls, spectra = [], []
+    for observation, data_set in zip(observations, _fitted_data_sets(problem, u), strict=True):
+        pulls, spectrum = observation._residuals(data_set.detector, data_set.review)
+        all_pulls.append(pulls)
+        spectra.append(spectrum)
+    pulls = np.concatenate(all_pulls)
+    return Quality(float(pulls @ pulls), dof=max(len(pulls) - fitted_numbers, 0), spectra=spectra)
 
 
 def chi2_tail(chi2: float, dof: int) -> float:
-    """The chance of a larger chi^2, as a finite sum."""
-    half, odd = max(chi2, 1e-300) / 2, dof % 2 / 2
-    powers = (odd + k for k in range(dof // 2))
-    total = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in powers)
-    return min(total + (math.erfc(math.sqrt(half)) if odd else 0.0), 1.0)
+    """Give the chance of a larger chi^2 with so many degrees of freedom.
 
+    With x = chi2 / 2, it is a finite sum over k in steps of one, up to dof / 2 - 1:
 
-@compiled
-def _window_terms(problem: LogPosterior, u: Array) -> tuple[Array, ...]:
-    likelihood, values = problem.likelihood, problem.space.values(u)
-    assert isinstance(likelihood, WindowLikelihood)
-    halo = problem.space.halo(values)
-    terms = (likelihood.chi2, likelihood.range_weight)
-    return tuple(jax.numpy.asarray(term(halo, values)) for term in terms)
-
-
-@compiled
-def _reviews(problem: LogPosterior, u: Array) -> list[Review]:
-    """One for each block of data sets, at the point `u`."""
-    assert isinstance(problem.likelihood, ExtendedLikelihood)
-    joint, values = problem.likelihood.joint, problem.space.values(u)
-    signal = joint.interaction_model.signal(problem.space.halo(values), values)
-
-    def held(rate_model: RateModel) -> tuple[RateModel, RateModel]:
-        """At the likelihood's own rows, and at those of a figure."""
-        rate_model = rate_model.held_at(values)
-        return rate_model, rate_model.reading(_places_to_draw(rate_model.table.detector, signal))
-
-    pairs = [block.map(held) for block in joint.blocks]
-    both = [
-        dataclasses.replace(block, rate_model=rate_model)
-        for block, pair in zip(joint.blocks, pairs, strict=True)
-        for rate_model in pair
-    ]
-    predictions = JointLikelihood(tuple(both), joint.interaction_model).predict(signal, values)
-    reviews = []
-    for block, in_rows, in_figure in zip(
-        both[1::2], predictions[::2], predictions[1::2], strict=True
-    ):
-        assert block.rate_model.places is not None
-        of_signal, of_background = in_figure.scaled(block.scalings, values)
-        rows = in_rows.total(block.scalings, values)[..., :-1]
-        mean = _yearly_mean(block, signal, values) if block.rate_model.table.modulated else None
-        reviews.append(
-            Review(
-                rows,
-                block.rate_model.places.positions,
-                of_signal[..., :-1],
-                of_background[..., :-1],
-                mean,
-            )
-        )
-    return reviews
-
-
-def _places_to_draw(detector: Detector, signal: Signal) -> Places:
-    if detector._own_bins is not None:
-        return InBins(jax.numpy.asarray(detector._own_bins))
-    return AtEnergies(energy_grid(detector, signal, _CELLS_TO_DRAW))
-
-
-def _yearly_mean(block: Block, signal: Signal, values: Values) -> Array:
-    def of_one(rate_model: RateModel) -> Array:
-        assert rate_model.rows is not None
-        return on_sample_days(rate_model.table, rate_model.rows, signal).mean(axis=0)
-
-    mean = block.map(of_one)
-    no_backgrounds = jax.numpy.zeros((*mean.shape[:-1], 0, mean.shape[-1]))
-    return RateComponents(mean, no_backgrounds).total(block.scalings, values)
-
-
-def _by_data_set(
-    problem: LogPosterior, u: np.ndarray
-) -> list[tuple[Detector, Places, Term, Review]]:
-    """On the host: each data set's nominal detector, its rows, and what is predicted there."""
-    assert isinstance(problem.likelihood, ExtendedLikelihood)
-    joint = problem.likelihood.joint
-    of_blocks = [
-        (block.rate_model.detector_model.detector, block.rate_model.places, block.term, review)
-        for block, review in zip(joint.blocks, _reviews(problem, u), strict=True)
-    ]
-    return joint.by_data_set(jax.device_get(of_blocks))
+        even dof:  p = sum of x^k exp(-x) / Gamma(k + 1)                   from k = 0
+        odd dof:   p = sum of x^k exp(-x) / Gamma(k + 1) + erfc(sqrt(x))   from k = 1/2
+    """
+    x, is_odd = max(chi2, 1e-300) / 2, dof % 2 == 1
+    first_power = 0.5 if is_odd else 0.0
+    powers = (first_power + step for step in range(dof // 2))
+    total = sum(math.exp(k * math.log(x) - x - math.lgamma(k + 1)) for k in powers)
+    remainder = math.erfc(math.sqrt(x)) if is_odd else 0.0
+    return min(total + remainder, 1.0)
 
 
 def check_prediction(problem: LogPosterior, peak: Optimum) -> None:
-    """Raise if the best model cannot give one of the events."""
-    for detector, places, term, review in _by_data_set(problem, peak.u):
-        impossible = (term.counts > 0) & (review.rows <= TINY)
-        if impossible.any():
-            place = detector._place_name(places.positions[impossible].max())
+    """Raise if the best model predicts nothing where there is an event."""
+    for detector, places, term, review in _fitted_data_sets(problem, peak.u):
+        is_impossible = (term.counts > 0) & (review.rows <= TINY)
+        if is_impossible.any():
+            place = detector._place_name(places.positions[is_impossible].max())
             raise InputError(
                 f"the best model gives no events at {place} in {detector.target.name}, where "
                 "there is one: add a background, widen the priors or narrow the range"
             )
 
 
-def quality(
-    problem: LogPosterior, u: np.ndarray, observations: Sequence[Observation]
-) -> dict[str, Any]:
-    """The fields of a `Fit` that say how well it describes the data.
+@compiled
+def _chi2_and_range_weight(
+    problem: LogPosterior, u: Float[Array, "parameters"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Give the chi^2 of a fit of points, and the Z by which those points estimate f1 / Z."""
+    likelihood, values = problem.likelihood, problem.space.values(u)
+    assert isinstance(likelihood, WindowLikelihood)
+    halo = problem.space.halo(values)
+    chi2 = likelihood.chi2(halo, values)
+    return chi2, jnp.asarray(likelihood.range_weight(halo, values))
 
-    Points have no `observations`.
+
+class _FittedDataSet(NamedTuple):
+    """One data set's nominal detector, its rows' places, its data there, and the prediction."""
+
+    detector: Detector
+    places: Places
+    term: Term
+    review: Review
+
+
+def _fitted_data_sets(
+    problem: LogPosterior, u: Float[np.ndarray, "parameters"]
+) -> list[_FittedDataSet]:
+    """Predict each data set at `u`, and list them in the user's order, on the host."""
+    assert isinstance(problem.likelihood, ExtendedLikelihood)
+    joint = problem.likelihood.joint
+    by_block = []
+    for block, review in zip(joint.blocks, _reviews(problem, u), strict=True):
+        detector, places = block.rate_model.detector_model.detector, block.rate_model.places
+        assert places is not None
+        by_block.append(_FittedDataSet(detector, places, block.term, review))
+    return joint.by_data_set(jax.device_get(by_block))
+
+
+@compiled
+def _reviews(problem: LogPosterior, u: Float[Array, "parameters"]) -> list[Review]:
+    """Predict each block of data sets at `u`, both in its own rows and along a figure's curve."""
+    assert isinstance(problem.likelihood, ExtendedLikelihood)
+    joint, values = problem.likelihood.joint, problem.space.values(u)
+    signal = joint.interaction_model.signal(problem.space.halo(values), values)
+
+    def for_rows_and_figure(rate_model: RateModel) -> tuple[RateModel, RateModel]:
+        """Fix the detector at the fit's values, and read it in two sets of places."""
+        rate_model = rate_model.held_at(values)
+        return rate_model, rate_model.reading(_places_to_draw(rate_model.table.detector, signal))
+
+    # Each block appears twice in turn, so that one call predicts both.
+    doubled = [
+        dataclasses.replace(block, rate_model=rate_model)
+        for block in joint.blocks
+        for rate_model in block.map(for_rows_and_figure)
+    ]
+    rates = JointLikelihood(tuple(doubled), joint.interaction_model).predict(signal, values)
+    return [
+        _review(figure_block, in_rows, in_figure, signal, values)
+        for figure_block, in_rows, in_figure in zip(
+            doubled[1::2], rates[::2], rates[1::2], strict=True
+        )
+    ]
+
+
+def _review(
+    figure_block: Block,
+    in_rows: RateComponents,
+    in_figure: RateComponents,
+    signal: Signal,
+    values: Values,
+) -> Review:
+    """Scale one block's two sets of rates by the fit's amplitudes, and join them in a review.
+
+    The last entry of any rates is the expected count, which a review leaves out.
     """
-    if isinstance(likelihood := problem.likelihood, WindowLikelihood):
-        chi2, weight = map(float, _window_terms(problem, u))
-        terms = int(np.sum(likelihood.points.valid))
-        found: dict[str, Any] = {
-            "points": jax.device_get(likelihood.points),
-            "range_weight": weight,
-        }
-    else:
-        all_pulls, spectra = [], []
-        for observation, (detector, *_, review) in zip(
-            observations, _by_data_set(problem, u), strict=True
-        ):
-            pulls, spectrum = observation._residuals(detector, review)
-            all_pulls.append(pulls)
-            spectra.append(spectrum)
-        pulls = np.concatenate(all_pulls)
-        chi2, terms, found = float(pulls @ pulls), len(pulls), {"spectra": spectra}
-    dof = max(terms - len(set(problem.space.names) - {PULL}), 0)
-    return found | {"chi2": chi2, "dof": dof, "p_value": chi2_tail(chi2, dof) if dof else None}
+    rate_model, scalings = figure_block.rate_model, figure_block.scalings
+    assert rate_model.places is not None
+    of_signal, of_background = in_figure.scaled(scalings, values)
+    rows = in_rows.total(scalings, values)[..., :-1]
+    yearly_mean = _yearly_mean(figure_block, signal, values) if rate_model.table.modulated else None
+    return Review(
+        rows=rows,
+        positions=rate_model.places.positions,
+        signal=of_signal[..., :-1],
+        background=of_background[..., :-1],
+        yearly_mean=yearly_mean,
+    )
+
+
+def _places_to_draw(detector: Detector, signal: Signal) -> Places:
+    """Choose where a figure shows the spectrum: in the detector's own bins, or on a fine grid."""
+    if detector._own_bins is not None:
+        return InBins(jnp.asarray(detector._own_bins))
+    return AtEnergies(energy_grid(detector, signal, _STEPS_TO_DRAW))
+
+
+def _yearly_mean(block: Block, signal: Signal, values: Values) -> Float[Array, "*data_sets rows"]:
+    """Give the signal's mean over the year, for a block that measures its modulation."""
+
+    def of_data_set(rate_model: RateModel) -> Array:
+        assert rate_model.rows is not None
+        return on_sample_days(rate_model.table, rate_model.rows, signal).mean(axis=0)
+
+    mean = block.map(of_data_set)
+    no_backgrounds = jnp.zeros((*mean.shape[:-1], 0, mean.shape[-1]))
+    return RateComponents(mean, no_backgrounds).total(block.scalings, values)

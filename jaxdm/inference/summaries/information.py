@@ -1,4 +1,13 @@
-"""The Fisher information in one detector's events."""
+"""The Fisher information in one detector's events, from which `forecast` gets its errors.
+
+With lambda the expected spectrum of signal and background in events per keV, Q the measured
+energy, and a and b two of the free numbers:
+
+    F[a, b] = integral of (d lambda / d a) (d lambda / d b) / lambda dQ
+
+For a detector with bins of its own it is a sum over those. For one that records dates it is
+averaged over the live time.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,6 +15,7 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.numerics import dot, gauss_legendre
 from jaxdm.inference.likelihoods.detector_model import DetectorModel
@@ -21,62 +31,85 @@ from jaxdm.physics.rates.zoom import fine_table
 from jaxdm.physics.time.seasons import SampleDays
 from jaxdm.quantities.labels import unflattened
 
-_PANELS, _NODES_PER_PANEL, _DAYS = 128, 3, 36
-_SURVEYED = 1024  # cells of energy in which features are looked for
 LOG_SIGMA = "log_cross_section"
+"""The name of the cross section's logarithm, which a forecast has as its parameter."""
+
+# The integral over energy.
+_PANELS = 128  # at the spectrum's features, and at least as many again over the whole range
+_NODES_PER_PANEL = 3
+_SURVEYED = 1024  # steps of energy in which features are looked for
+_FAINTEST = 1e-9  # of the spectrum's highest value; fainter places do not count
+
+_DAYS = 36  # at which the live time is sampled
 
 
 def information(
     detector_model: DetectorModel, space: ParameterSpace, shapes: Mapping[str, tuple[int, ...]]
-) -> Array:
-    """The sum over energy, or bins, and live time of (d rate / d a) (d rate / d b) / rate."""
+) -> Float[Array, "numbers numbers"]:
+    """Give one detector's Fisher matrix.
+
+    Args:
+        detector_model: the detector, with the parameters that change it.
+        space: has the true value of every parameter among its fixed ones.
+        shapes: the shape of each free parameter, in the order of the matrix.
+    """
     truth, detector = space.fixed, detector_model.at(space.fixed)
-    signal = detector_model.interaction_model.signal(space.halo(truth), truth)
-    moves = set(detector_model.shaping) & set(shapes)
-    table = fine_table(detector, signal)
+    interaction_model = detector_model.interaction_model
+    true_signal = interaction_model.signal(space.halo(truth), truth)
+    table = fine_table(detector, true_signal)
     if detector._own_bins is None:
         table = table.timeless()
-        energy, weights = _measured_nodes(table, detector, signal)
-        places: Places = AtEnergies(energy)
+        energies, weights = _energy_quadrature(table, detector, true_signal)
+        places: Places = AtEnergies(energies)
     else:
         places, weights = InBins(detector._own_bins), jnp.ones(len(detector._own_bins))
-    rate_model = RateModel(detector_model, table, None if moves else table.total()).reading(places)
+    # The row of the expected count can be made beforehand unless a free parameter changes it.
+    has_free_response = any(name in shapes for name in detector_model.shaping)
+    count_row = None if has_free_response else table.total()
+    rate_model = RateModel(detector_model, table, count_row).reading(places)
+    free_numbers = sum(math.prod(shape) for shape in shapes.values())
 
-    size = sum(map(math.prod, shapes.values()))
-
-    def rate(steps: Array, day: Array | None) -> tuple[Array, Array]:
-        step = unflattened(steps, shapes)
+    def spectrum_twice(offsets: Array, day: Array | None) -> tuple[Array, Array]:
+        """Give lambda at the truth plus `offsets`: once to differentiate, and once to keep."""
+        offset_of = unflattened(offsets, shapes)
         values = {
-            name: value + step[name] if name in step else value for name, value in truth.items()
+            name: value + offset_of[name] if name in offset_of else value
+            for name, value in truth.items()
         }
-        values["cross_section"] *= jnp.exp(step.get(LOG_SIGMA, 0.0))
+        values["cross_section"] *= jnp.exp(offset_of.get(LOG_SIGMA, 0.0))
         halo = space.halo(values)._for_unchecked_use()
-        then = detector_model.interaction_model.signal(
-            halo if day is None else halo._on(day), values
-        )
-        (prediction,) = predict([rate_model], then, values)
-        return (prediction.total([detector_model.scaling], values)[:-1],) * 2
+        if day is not None:
+            halo = halo._on(day)
+        (rates,) = predict([rate_model], interaction_model.signal(halo, values), values)
+        spectrum = rates.total([detector_model.scaling], values)[:-1]  # the last is the count
+        return spectrum, spectrum
 
-    def on(day: Array | None) -> Array:
-        slopes, density = jax.jacfwd(rate, has_aux=True)(jnp.zeros(size), day)
-        counted = density > 1e-9 * density.max()
-        scores = slopes / jnp.where(counted, density, jnp.inf)[:, None]
-        return dot(scores.T * (weights * density)[None], scores)
+    def fisher_on(day: Array | None) -> Array:
+        slopes, spectrum = jax.jacfwd(spectrum_twice, has_aux=True)(jnp.zeros(free_numbers), day)
+        is_counted = spectrum > _FAINTEST * spectrum.max()
+        log_slopes = slopes / jnp.where(is_counted, spectrum, jnp.inf)[:, None]
+        return dot(log_slopes.T * (weights * spectrum)[None], log_slopes)
 
     if detector.live is None or detector._own_bins is not None:  # no dates are recorded
-        return on(None)
+        return fisher_on(day=None)
     days = SampleDays.over(detector.live, _DAYS)
-    return dot(jax.vmap(on, out_axes=-1)(days.days), days.mean_weights(detector.live))
+    return dot(jax.vmap(fisher_on, out_axes=-1)(days.days), days.mean_weights(detector.live))
 
 
-def _measured_nodes(table: RateTable, detector: Detector, signal: Signal) -> tuple[Array, Array]:
-    """Nodes and weights over the measured range, in panels that follow the spectrum's features."""
-    fine = energy_grid(detector, signal, _SURVEYED)
-    readings = table.at((fine[1:] + fine[:-1]) / 2)
+def _energy_quadrature(
+    table: RateTable, detector: Detector, signal: Signal
+) -> tuple[Float[Array, "nodes"], Float[Array, "nodes"]]:
+    """Give nodes and weights in keV for an integral over the detector's measured range.
+
+    They are Gauss-Legendre's, in panels that crowd where the signal or a background has features.
+    """
+    survey_edges = energy_grid(detector, signal, _SURVEYED)
+    readings = table.at((survey_edges[1:] + survey_edges[:-1]) / 2)
     ((of_signal,),) = read_out([(table, [readings])], signal)
-    on_features = at_features(fine, jnp.vstack([of_signal, readings.rows.backgrounds]), _PANELS)
-    everywhere = energy_grid(detector, signal, max(signal.halo.cells, _PANELS))
-    edges = jnp.sort(jnp.append(everywhere, on_features))
+    spectra = jnp.vstack([of_signal, readings.rows.backgrounds])
+    feature_edges = at_features(survey_edges, spectra, _PANELS)
+    regular_edges = energy_grid(detector, signal, max(signal.halo.cells, _PANELS))
+    edges = jnp.sort(jnp.append(regular_edges, feature_edges))
     starts, widths = edges[:-1, None], jnp.diff(edges)[:, None]
-    places, weights = gauss_legendre(_NODES_PER_PANEL)
-    return (starts + widths * places[None]).ravel(), (widths * weights[None]).ravel()
+    nodes, weights = gauss_legendre(_NODES_PER_PANEL)
+    return (starts + widths * nodes[None]).ravel(), (widths * weights[None]).ravel()

@@ -1,4 +1,9 @@
-"""The posterior on a grid."""
+"""The posterior at many points, and the `Surface` that holds it on a grid.
+
+Points lie in the unit cube, where each free number's prior range is mapped onto [0, 1]. A "height"
+is the log posterior there, less a constant that `make_surface` adds back. A grid's axes are those
+of `space.unmixed`, in which each axis belongs to a single number even if a prior correlates them.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,6 +11,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
@@ -14,15 +20,20 @@ from jaxdm.results.csv_tables import of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result
 
-_MOST_POINTS = 50_000_000
-_BLOCK = 2048
+_MOST_POINTS = 50_000_000  # in a grid
+_POINTS_PER_CALL = 2048
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Surface(Result):
-    """The `log_posterior` on a grid. `axes` maps each parameter to its values, in its unit.
+    """The logarithm of a posterior on a grid of parameter values.
 
-    If `profiled`, the other parameters were maximized over at each point.
+    Attributes:
+        axes: for each parameter of the grid, its values in its unit.
+        log_posterior: ln(likelihood x prior), with one dimension for each of the `axes`, in their
+            order.
+        profiled: whether the other parameters were maximized over at each point.
+        units: the unit of each parameter.
     """
 
     axes: dict[str, np.ndarray]
@@ -32,11 +43,12 @@ class Surface(Result):
 
     @property
     def best(self) -> dict[str, float]:
-        """The highest grid point."""
+        """The value of each parameter at the grid's highest point, in its unit."""
         index = np.unravel_index(self.log_posterior.argmax(), self.log_posterior.shape)
         return {name: float(self.axes[name][i]) for name, i in zip(self.axes, index, strict=True)}
 
     def table(self) -> Table:
+        """Make the printed table, with each parameter's best value and its range in the grid."""
         rows = [
             (name, self.best[name], float(axis[0]), float(axis[-1]), len(axis), self.unit_of(name))
             for name, axis in self.axes.items()
@@ -45,61 +57,73 @@ class Surface(Result):
         return Table(title, ("parameter", "best", "from", "to", "points", "unit"), rows)
 
     def csv_tables(self) -> dict[str, Table]:
+        """Make the one table for CSV, with a row for each point of the grid."""
         grids = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
         return {"": of_columns(self._with_units(grids), {"log_posterior": self.log_posterior})}
 
 
 def make_surface(
-    problem: LogPosterior, axes: dict[str, np.ndarray], heights: np.ndarray, profiled: bool
+    problem: LogPosterior,
+    axes: dict[str, np.ndarray],
+    heights: Float[np.ndarray, "*grid"],
+    profiled: bool,
 ) -> Surface:
-    """A surface from axes of the `unmixed` space and the log posterior there."""
+    """Turn a grid's coordinates in the cube, and its heights, into a surface in the user's units.
+
+    The heights gain the likelihood's constant, and become a density in the parameters.
+    """
     space = problem.space
-    every = np.ones(len(space.names))
-    physical = {
-        name: space.unmixed.physical(np.outer(axis, every))[name] for name, axis in axes.items()
-    }
+
+    def in_user_units(name: str) -> np.ndarray:
+        # Only this parameter is read, so the others may have the same coordinates.
+        points = np.outer(axes[name], np.ones(len(space.names)))
+        return space.unmixed.physical(points)[name]
+
+    values = {name: in_user_units(name) for name in axes}
     constant = float(problem.likelihood.offset()) - float(space.log_volume())
     return Surface(
-        axes=physical,
+        axes=values,
         log_posterior=heights + constant,
         profiled=profiled,
         units={name: space.units[name] for name in axes},
     )
 
 
-def height(problem: LogPosterior, u: Array) -> Array:
+def height(problem: LogPosterior, u: Float[Array, "parameters"]) -> Float[Array, ""]:
+    """Give the log posterior at one point of the unit cube, with -inf in place of NaN."""
     value = problem.log_posterior(u)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def heights_at(problem: LogPosterior, points: np.ndarray) -> np.ndarray:
-    """The log posterior at points of the unit cube. Grids and the evidence share its program."""
+def heights_at(
+    problem: LogPosterior, points: Float[np.ndarray, "points parameters"]
+) -> Float[np.ndarray, "points"]:
+    """Give `height` at many points, on the host. Grids and the evidence share this program."""
     batch = problem.likelihood.batch_size()
-    return mapped(height, problem, points, batch, block=_BLOCK).astype(float)
+    return mapped(height, problem, points, batch, block=_POINTS_PER_CALL).astype(float)
 
 
-def on_grid(problem: LogPosterior, axes: Sequence[np.ndarray]) -> np.ndarray:
-    """The log posterior on a grid, whose `axes` are those of the `unmixed` space."""
+def on_grid(problem: LogPosterior, axes: Sequence[np.ndarray]) -> Float[np.ndarray, "*grid"]:
+    """Give the heights on a grid, from its coordinates along each axis of `space.unmixed`."""
     shape = [len(axis) for axis in axes]
     if (size := np.prod(shape, dtype=float)) > _MOST_POINTS:
         raise InputError(f"a grid of {size:.3g} points is too large: take fewer, or use sample()")
-    points = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
-    return heights_at(problem, problem.space.from_unmixed(points.reshape(-1, len(axes)))).reshape(
-        shape
-    )
+    grid = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
+    points = np.asarray(problem.space.from_unmixed(grid.reshape(-1, len(axes))))
+    return heights_at(problem, points).reshape(shape)
 
 
-def marginal(heights: np.ndarray, keep: Sequence[int]) -> np.ndarray:
-    """The posterior density on the kept axes of an even grid, up to a factor."""
+def marginal(heights: Float[np.ndarray, "*grid"], keep: Sequence[int]) -> np.ndarray:
+    """Integrate the posterior on an even grid over all axes but those to `keep`, up to a factor."""
     density = np.exp(heights - heights.max())
-    for axis in sorted(set(range(heights.ndim)) - set(keep), reverse=True):
-        density = np.trapezoid(density, axis=axis)
+    for axis in reversed(range(heights.ndim)):
+        if axis not in keep:
+            density = np.trapezoid(density, axis=axis)
     return density
 
 
-def density_levels(density: np.ndarray) -> np.ndarray:
-    """The densities above which 68.27% and 95.45% of the probability lie."""
-    ordered = np.sort(density, axis=None)[::-1]
-    return ordered[
-        np.searchsorted(np.cumsum(ordered), np.array([ONE_SIGMA, TWO_SIGMA]) * ordered.sum())
-    ]
+def density_levels(density: Float[np.ndarray, "*grid"]) -> Float[np.ndarray, "2"]:
+    """Give the densities above which 68.27% and 95.45% of an even grid's probability lie."""
+    falling = np.sort(density, axis=None)[::-1]
+    wanted = np.array([ONE_SIGMA, TWO_SIGMA]) * falling.sum()
+    return falling[np.searchsorted(np.cumsum(falling), wanted)]

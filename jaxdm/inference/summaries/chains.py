@@ -1,0 +1,122 @@
+"""Starting and running the chains of BlackJAX's No-U-Turn Sampler (NUTS), for `sample`.
+
+A draw is a point u of the unit cube, where each free number's prior range is mapped onto [0, 1].
+NUTS needs unbounded coordinates, and does best where the posterior is round, so it moves in y:
+
+    u = sigmoid(z),    z = centre + root y
+
+The centre and the root come from the importance draws of the peak at which the chain starts.
+"""
+
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, Generic, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxdm.backend.compiling import compiled
+from jaxdm.backend.numerics import apply
+from jaxdm.errors import InputError
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
+from jaxdm.inference.posterior import unbounded_log_density
+from jaxdm.inference.search.optimize import ArrayT
+from jaxdm.inference.summaries.evidence import Evidence, resampled, shares_of
+
+LEAST_SHARE = 0.01
+"""The share of the posterior above which a peak gets a chain."""
+
+_DRAWS_FOR_SHAPE = 500  # importance draws, from which a peak's centre and root are found
+_ACCEPTANCE_RATE = 0.9  # at which the warm-up aims
+
+
+def import_extra(name: str) -> ModuleType:
+    """Import a package of the extra `sample`, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(
+            f'this needs {name}: run pip install ".[sample]" in the checkout'
+        ) from error
+
+
+class ChainStart(NamedTuple, Generic[ArrayT]):
+    """A chain's coordinates, z = `centre` + `root` y, and the `y` at which it starts.
+
+    Those of several chains have a further first axis.
+    """
+
+    centre: ArrayT
+    root: ArrayT
+    y: ArrayT
+
+
+def chain_starts(by_peak: Sequence[Evidence], chains: int) -> ChainStart[np.ndarray]:
+    """Share the chains among the peaks, given each one's evidence, and say how each starts."""
+    chains_by_peak = np.bincount(_peak_of_each_chain(shares_of(by_peak), chains))
+    starts = [
+        _starts_at_peak(by_peak[index], count)
+        for index, count in enumerate(chains_by_peak)
+        if count
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *starts)
+
+
+def _peak_of_each_chain(
+    shares: Float[np.ndarray, "peaks"], chains: int
+) -> Int[np.ndarray, "chains"]:
+    """Give a chain to each peak that matters, and each further one to the peak that lacks most."""
+    peaks = [index for index in np.argsort(-shares) if shares[index] > LEAST_SHARE][:chains]
+    while len(peaks) < chains:
+        lacking = shares * chains - np.bincount(peaks, minlength=len(shares))
+        peaks.append(np.argmax(lacking))
+    return np.sort(peaks)
+
+
+def _starts_at_peak(evidence: Evidence, chains: int) -> ChainStart[np.ndarray]:
+    """Start so many chains at some of one peak's importance draws, where that peak is round."""
+    # A draw on a face of the cube would have an infinite z.
+    u = np.clip(resampled(evidence, _DRAWS_FOR_SHAPE).astype(float), 1e-30, 1 - 1e-6)
+    z = np.log(u / (1 - u))
+    centre = z.mean(axis=0)
+    covariance = np.atleast_2d(np.cov(z.T)) + 1e-6 * np.eye(len(centre))  # never singular
+    root = np.linalg.cholesky(covariance)
+    first_z = z[np.linspace(0, len(z) - 1, chains).astype(int)]
+    return ChainStart(
+        centre=np.tile(centre, (chains, 1)),
+        root=np.tile(root, (chains, 1, 1)),
+        y=np.linalg.solve(root, (first_z - centre).T).T,
+    )
+
+
+@compiled
+def run_chains(
+    problem: LogPosterior, keys: Array, starts: ChainStart, draws: int, warmup: int
+) -> tuple[Float[Array, "chains draws parameters"], Bool[Array, "chains draws"]]:
+    """Warm up and run a chain for each key. Give the draws in the cube, and which diverged."""
+    blackjax = import_extra("blackjax")
+
+    def run_chain(key: Array, start: ChainStart[Array]) -> tuple[Array, Array]:
+        def to_z(y: Array) -> Array:
+            return start.centre + apply(start.root, y)
+
+        def log_density(y: Array) -> Array:
+            return unbounded_log_density(problem, to_z(y))
+
+        warmup_key, draws_key = jax.random.split(key)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, log_density, target_acceptance_rate=_ACCEPTANCE_RATE
+        )
+        (warm_state, tuned), _ = adaptation.run(warmup_key, start.y, num_steps=warmup)
+
+        def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+            state, info = blackjax.nuts(log_density, **tuned).step(key, state)
+            return state, (jax.nn.sigmoid(to_z(state.position)), info.is_divergent)
+
+        _, u_and_diverging = jax.lax.scan(step, warm_state, jax.random.split(draws_key, draws))
+        return u_and_diverging
+
+    return jax.vmap(run_chain)(keys, starts)

@@ -1,0 +1,214 @@
+"""From the arguments of `forecast` to the true values, the free parameters and their priors.
+
+A forecast has no search, so its `ParameterSpace` has no free axes: it only holds the true value of
+every parameter, as a fixed one. The parameters whose errors are wanted are listed beside it.
+"""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxdm.backend.types import AnyArray, Numbers, Scalar
+from jaxdm.errors import InputError
+from jaxdm.events.simulate import calibrate
+from jaxdm.inference.likelihoods.detector_model import (
+    SCALES,
+    DetectorModel,
+    check_detector_models,
+    parameters_beside_halo,
+)
+from jaxdm.inference.likelihoods.scaling import nominal_key
+from jaxdm.inference.parameters.axes import correlation_root
+from jaxdm.inference.parameters.models import Model
+from jaxdm.inference.parameters.priors import Gaussian
+from jaxdm.inference.parameters.setup import make_space
+from jaxdm.inference.parameters.space import ParameterSpace, Values
+from jaxdm.inference.summaries.information import LOG_SIGMA
+from jaxdm.physics.interactions.operators import is_coupling
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.quantities.checks import one_of
+from jaxdm.quantities.labels import name_of
+from jaxdm.quantities.parameter import Parameter, argument_named
+
+
+def true_space(
+    detector_models: Sequence[DetectorModel],
+    model: Model,
+    parameters: Mapping[str, Numbers],
+    wimp_mass: Scalar,
+    priors: Mapping[str, Gaussian],
+) -> ParameterSpace:
+    """Make a space that fixes the true values of the halo, mass, interaction and detectors.
+
+    It still lacks the amplitudes, which `with_amplitudes` adds. A detector's scale is in it only if
+    it has a value or a prior, whose mean is then the truth.
+    """
+    defaults: dict[str, Numbers] = {"mass": wimp_mass}
+    for detector_model in detector_models:
+        scales = detector_model.scale_names(*SCALES)
+        defaults |= {name: priors[name].mean for name in scales if name in priors}
+    interaction_model = detector_models[0].interaction_model
+    has_free_coupling = any(
+        is_coupling(name) and name in interaction_model.names for name in parameters
+    )
+    if interaction_model.sizes and not has_free_coupling:
+        defaults["strength"] = interaction_model.strength
+
+    amplitudes = ["cross_section", "density"]
+    for detector_model in detector_models:
+        amplitudes += detector_model.backgrounds
+    others = [
+        parameter
+        for parameter in parameters_beside_halo(detector_models)
+        if parameter.name not in amplitudes
+    ]
+    space = make_space(model, parameters, others, defaults, need_free=False)
+    if space.names:
+        raise InputError(
+            f"a forecast needs the true value of {name_of(space.names[0])}, not a prior"
+        )
+    check_detector_models(detector_models, space)
+    return space
+
+
+def calibrated(
+    detector_models: Sequence[DetectorModel],
+    signal: Signal,
+    expected: Scalar | None,
+    background_fraction: Scalar | None,
+) -> tuple[tuple[DetectorModel, ...], Values]:
+    """Rescale the detectors as `simulate` does, and give them with each background's events."""
+    rescaled, background_events = [], {}
+    for detector_model in detector_models:
+        source = calibrate(detector_model.detector, signal, expected, background_fraction)
+        rescaled.append(dataclasses.replace(detector_model, detector=source.detector))
+        for index, name in enumerate(rescaled[-1].backgrounds):
+            background_events[name] = source.background_events[index]
+    for detector_model in rescaled:
+        background_events |= detector_model.nominal_events()
+    return tuple(rescaled), background_events
+
+
+def free_parameters(
+    detector_models: Sequence[DetectorModel],
+    space: ParameterSpace,
+    given: Collection[str],
+    backgrounds: Collection[str],
+    priors: Collection[str],
+    fixed: Collection[str],
+) -> tuple[Parameter, ...]:
+    """List the parameters whose errors are wanted, in the order of the Fisher matrix.
+
+    Args:
+        detector_models: the `calibrated` detectors, which may have gained a background.
+        space: the `true_space`.
+        given: the names in the forecast's `parameters`. The halo's others are not free.
+        backgrounds: the names of the backgrounds.
+        priors: the names of the parameters that have a prior. Each must be free.
+        fixed: the names that the user leaves out, or one such name.
+    """
+    of_halo = [
+        dataclasses.replace(argument_named(name), shape=np.shape(space.fixed[name]))
+        for name in space.halo_names
+    ]
+    every = [*parameters_beside_halo(detector_models), Parameter(LOG_SIGMA), *of_halo]
+    by_name = {parameter.name: parameter for parameter in every}
+
+    names = [name for name in space.halo_names if name in given]
+    names.append("mass")
+    if not detector_models[0].interaction_model.has_strength:
+        names.append(LOG_SIGMA)
+    names += backgrounds
+    dealt_with = (*space.halo_names, "mass")
+    names += [name for name in by_name if name in space.fixed and name not in dealt_with]
+    if "density" in priors:
+        names.append("density")
+
+    fixed_names = [fixed] if isinstance(fixed, str) else fixed
+    held = [one_of(name, names, "parameter") for name in fixed_names]
+    free_names = [name for name in names if name not in held]
+    if not free_names:
+        raise InputError("every parameter is fixed: there is nothing to forecast")
+    for name in priors:
+        one_of(name, free_names, "free parameter in priors:")
+    return tuple(by_name[name] for name in free_names)
+
+
+def with_amplitudes(
+    space: ParameterSpace,
+    signal: Signal,
+    detector_models: Sequence[DetectorModel],
+    background_events: Values,
+    free: Sequence[Parameter],
+) -> ParameterSpace:
+    """Add the true cross section, density and events of each free background to a space.
+
+    A background with a stated uncertainty also gets its nominal events, to which that refers.
+    """
+    free_names = [parameter.name for parameter in free]
+    amplitudes: dict[str, Any] = {"cross_section": signal.cross_section, "density": signal.density}
+    amplitudes |= {name: events for name, events in background_events.items() if name in free_names}
+    for detector_model in detector_models:
+        for name in detector_model.uncertainties:
+            amplitudes[nominal_key(name)] = background_events[name]
+    return dataclasses.replace(space, fixed=space.fixed | amplitudes)
+
+
+class PriorKnowledge(NamedTuple):
+    """What a prior says of one parameter, in terms of independent combinations of its numbers.
+
+    Attributes:
+        root: the numbers change by this matrix times the combinations.
+        precision: the inverse variance of each combination, which is zero without a prior.
+        information: the inverse of the numbers' own covariance.
+    """
+
+    root: Float[AnyArray, "numbers numbers"]
+    precision: Float[AnyArray, "numbers"]
+    information: Float[AnyArray, "numbers numbers"]
+
+
+def prior_knowledge(
+    free: Sequence[Parameter],
+    priors: Mapping[str, Gaussian],
+    detector_models: Sequence[DetectorModel],
+    background_events: Values,
+) -> list[PriorKnowledge]:
+    """Say what is known of each free parameter: its prior, or a background's stated uncertainty."""
+    background_sigmas = {
+        name: relative_error * background_events[name]
+        for detector_model in detector_models
+        for name, relative_error in detector_model.uncertainties.items()
+    }
+
+    def known_of(parameter: Parameter) -> PriorKnowledge:
+        if parameter.name in priors:
+            return _from_gaussian(parameter, priors[parameter.name])
+        if parameter.name in background_sigmas:
+            return _uncorrelated(jnp.reshape(background_sigmas[parameter.name], 1) ** -2)
+        return _uncorrelated(np.zeros(parameter.size))
+
+    return [known_of(parameter) for parameter in free]
+
+
+def _from_gaussian(parameter: Parameter, prior: Gaussian) -> PriorKnowledge:
+    """Describe a Gaussian prior, whose covariance is root root^T if it correlates the numbers."""
+    if prior.shape not in ((), parameter.shape):
+        shapes = f"{parameter.shape}, but its prior has {prior.shape}"
+        raise InputError(f"{parameter.name} has the shape {shapes}")
+    sigma = np.full(parameter.shape, prior.sigma, float).ravel()
+    if prior.covariance is None:
+        return _uncorrelated(sigma**-2)
+    root = sigma[:, None] * correlation_root(prior)
+    inverse = np.linalg.inv(root)
+    return PriorKnowledge(root, precision=np.ones(parameter.size), information=inverse.T @ inverse)
+
+
+def _uncorrelated(precision: Float[AnyArray, "numbers"]) -> PriorKnowledge:
+    """Describe numbers that are known independently, each with its inverse variance."""
+    identity = np.eye(len(precision))
+    return PriorKnowledge(identity, precision, information=identity * precision[None])
