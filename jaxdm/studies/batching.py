@@ -1,7 +1,9 @@
-"""The experiment axis: chunks, cores and devices.
+"""Running code that is written for one experiment on many, over the cores and the devices.
 
-A chunk is one call of compiled code on every local device. Its size does not depend on the number
-of experiments, and experiment i takes its key from i alone, so neither changes any result.
+A `Stage` is one compiled function of an experiment, and a `Step` chains several stages. A chunk is
+the experiments that each local device takes in one call of a stage, and a batch is the part of
+those that it vectorizes; a `Layout` holds both sizes. They do not depend on the number of
+experiments, and experiment i takes its random key from i alone, so that number changes no result.
 """
 
 import contextlib
@@ -12,6 +14,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import UInt32
 
 from jaxdm.backend.compiling import Program, platform
 from jaxdm.backend.devices import Layout, Stage, Work, in_chunks, local_devices, power_of_two
@@ -20,87 +24,49 @@ from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
 
 # Values in one vectorized batch: what a core's cache holds, or what keeps an accelerator busy.
-_CPU_VALUES, _ACCELERATOR_VALUES = 2**15, 2**23
+_CPU_VALUES = 2**15
+_ACCELERATOR_VALUES = 2**23
+# The most experiments in one batch.
+_LARGEST_CPU_BATCH = 32
+_LARGEST_ACCELERATOR_BATCH = 8192
+
 _CPU_BATCHES = 16  # per chunk, to spread the cost of a call
-_CPU_BLOCKS = 64  # of toys, per chunk
+_CPU_TOY_BLOCKS = 64  # per chunk
 
 Apply = Callable[[Stage, Any], Any]
+"""Applies a stage to a pytree with a row for each experiment: runs it, or only traces it."""
+
 Step = Callable[[Apply, Any], Any]
-"""Chains stages, from a chunk's indices on, calling each as `apply(stage, input)`.
+"""Goes from a chunk's indices to a pytree of results, calling each stage as `apply(stage, rows)`.
 
 A stage must accept rows of zeros, which an earlier one leaves where it skipped a batch.
 """
 
 
 def plan_layout(values: int, chunk: int | None = None) -> Layout:
-    """The first guess for experiments that hold so many `values` each. Memory may shrink it."""
-    on_cpu = platform() == "cpu"
-    fitting = (_CPU_VALUES if on_cpu else _ACCELERATOR_VALUES) // values
-    batch = min(power_of_two(fitting), 32 if on_cpu else 8192)
+    """Guess the layout for experiments that hold so many `values` each. Memory may shrink it.
+
+    `chunk` is the user's choice of that size, if any. An accelerator vectorizes a whole chunk.
+    """
+    if platform() != "cpu":
+        if chunk is None:
+            chunk = min(power_of_two(_ACCELERATOR_VALUES // values), _LARGEST_ACCELERATOR_BATCH)
+        return Layout(chunk=chunk, batch=chunk, devices=local_devices())
+    batch = min(power_of_two(_CPU_VALUES // values), _LARGEST_CPU_BATCH)
     if chunk is None:
-        chunk = batch * min(_CPU_BATCHES, batch) if on_cpu else batch
-    return Layout(chunk, min(batch, chunk) if on_cpu else chunk, local_devices())
+        chunk = batch * min(_CPU_BATCHES, batch)
+    return Layout(chunk=chunk, batch=min(batch, chunk), devices=local_devices())
 
 
 def toy_layout(values: int) -> Layout:
-    """The same for blocks of toys, each of which is vectorized already."""
+    """Guess the layout for a limit's simulated experiments, or toys.
+
+    Each row is then a block of toys, which holds so many `values` and is vectorized already.
+    """
     if platform() != "cpu":
         size = power_of_two(_ACCELERATOR_VALUES / values)
-        return Layout(size, size, local_devices())
-    return Layout(_CPU_BLOCKS, 1, local_devices())
-
-
-def _compile(
-    step: Step, indices: Any, count: np.int32, meanwhile: Callable[[], Any]
-) -> tuple[Program, ...]:
-    """Compile all the stages at once, each while the next is traced."""
-    programs: list[Program] = []
-    jobs: list[Future] = []
-
-    def apply(stage: Stage, each: Any) -> Any:
-        programs.append(program := stage.program(each, count))
-        if not program.is_compiled:
-            jobs.append(submit(program.compile))
-        return program.outputs
-
-    with workers(cores() + 1) as submit:
-        step(apply, indices)
-        if jobs:
-            meanwhile()
-        for job in jobs:
-            job.result()
-    return tuple(programs)
-
-
-def _chunked(
-    make_step: Callable[[Layout], Step],
-    experiments: range,
-    guess: Layout,
-    meanwhile: Callable[[], Any],
-) -> Generator[Any, None, None]:
-    """A step's results for these experiments on the host, one chunk after another."""
-
-    def prepare(layout: Layout) -> Work:
-        step = make_step(layout)
-
-        def wanted(start: int) -> np.int32:
-            """The most rows that a device must compute. It skips the batches after them."""
-            return np.int32(min(layout.chunk, len(experiments) - start))
-
-        def chunk(start: int) -> Any:
-            indices = _indices(experiments.start + start, layout)
-            return step(lambda stage, each: stage(each, wanted(start)), indices)
-
-        return Work(_compile(step, _indices(0, layout), wanted(0), meanwhile), chunk)
-
-    with contextlib.closing(in_chunks(prepare, len(experiments), guess)) as chunks:
-        for _, results in chunks:
-            yield results
-
-
-def _indices(first: int, layout: Layout) -> jax.Array:
-    numbers = np.arange(first, first + layout.rows, dtype=np.uint32)
-    return jax.device_put(numbers, layout.sharding(shared_out=True))
+        return Layout(chunk=size, batch=size, devices=local_devices())
+    return Layout(chunk=_CPU_TOY_BLOCKS, batch=1, devices=local_devices())
 
 
 def run_chunks(
@@ -109,28 +75,102 @@ def run_chunks(
     guess: Layout,
     job: Job | None = None,
     name: object = None,
-    meanwhile: Callable[[], Any] = lambda: None,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Any:
-    """A step over all experiments, joined on the host.
+    """Run a step for all experiments, and join its results on the host.
 
-    A `job` keeps the results under this `name`, and shares the experiments among its processes.
-    `meanwhile` is called once while the stages compile, and not at all if they are compiled.
+    Args:
+        make_step: gives the step for a layout. It is called again if the layout has to shrink.
+        experiments: how many there are.
+        guess: the first layout to try.
+        job: keeps the results in its checkpoint, and shares the experiments among its processes.
+        name: tells these results from the job's others.
+        meanwhile: is called once while the stages compile, and not at all if they are compiled.
+
+    Returns:
+        The step's pytree, with a row for each experiment in each of its NumPy arrays.
     """
-    once, structure = functools.cache(meanwhile), None
+    meanwhile_once = functools.cache(meanwhile)
+    structure = None
 
-    def batches(rows: range) -> Generator[Arrays, None, None]:
+    def leaves_by_chunk(rows: range) -> Generator[Arrays, None, None]:
+        """A job takes only lists of arrays, so the pytree's structure is kept aside."""
         nonlocal structure
-        with contextlib.closing(_chunked(make_step, rows, guess, once)) as chunks:
+        with contextlib.closing(_by_chunk(make_step, rows, guess, meanwhile_once)) as chunks:
             for results in chunks:
                 leaves, structure = jax.tree.flatten(results)
                 yield leaves
 
-    leaves = (job or Job.small()).rows(name, experiments, batches)
+    leaves = (job or Job.small()).rows(name, experiments, leaves_by_chunk)
     if structure is None:  # nothing was left to compute, so the stages are only traced
-        shapes = make_step(guess)(_traced_outputs, _indices(0, guess))
+        shapes = make_step(guess)(_output_shapes, _indices(0, guess))
         structure = jax.tree.structure(shapes)
     return jax.tree.unflatten(structure, leaves)
 
 
-def _traced_outputs(stage: Stage, rows: Any) -> Any:
+def _by_chunk(
+    make_step: Callable[[Layout], Step],
+    experiments: range,
+    guess: Layout,
+    meanwhile: Callable[[], object],
+) -> Generator[Any, None, None]:
+    """Give a step's results for these experiments on the host, one chunk after another."""
+
+    def prepare(layout: Layout) -> Work:
+        step = make_step(layout)
+
+        def rows_needed(start: int) -> np.int32:
+            """Give the most rows that a device must compute. It skips the batches after them."""
+            return np.int32(min(layout.chunk, len(experiments) - start))
+
+        def run_chunk(start: int) -> Any:
+            indices = _indices(experiments.start + start, layout)
+            return step(lambda stage, rows: stage(rows, rows_needed(start)), indices)
+
+        programs = _compile_stages(step, _indices(0, layout), rows_needed(0), meanwhile)
+        return Work(programs, run_chunk)
+
+    with contextlib.closing(in_chunks(prepare, len(experiments), guess)) as chunks:
+        for _count, results in chunks:
+            yield results
+
+
+def _compile_stages(
+    step: Step,
+    indices: UInt32[Array, "experiments"],
+    rows_needed: np.int32,
+    meanwhile: Callable[[], object],
+) -> tuple[Program, ...]:
+    """Compile all of a step's stages at once, each on a thread while the next is traced.
+
+    The step is called with an `apply` that runs nothing, and passes on only the results' shapes.
+    """
+    programs: list[Program] = []
+    compilations: list[Future] = []
+
+    with workers(cores() + 1) as submit:
+
+        def start_compiling(stage: Stage, rows: Any) -> Any:
+            program = stage.program(rows, rows_needed)
+            programs.append(program)
+            if not program.is_compiled:
+                compilations.append(submit(program.compile))
+            return program.outputs
+
+        step(start_compiling, indices)
+        if compilations:
+            meanwhile()
+        for compilation in compilations:
+            compilation.result()
+    return tuple(programs)
+
+
+def _indices(first: int, layout: Layout) -> UInt32[Array, "experiments"]:
+    """Number the experiments of one call from `first` on, and share them out among the devices."""
+    indices = np.arange(first, first + layout.rows, dtype=np.uint32)
+    return jax.device_put(indices, layout.sharding(shared_out=True))
+
+
+def _output_shapes(stage: Stage, rows: Any) -> Any:
+    """Trace a stage, and give the shapes of its results without compiling it."""
     return stage.program(rows, np.int32(0)).outputs

@@ -1,14 +1,19 @@
-"""A study of the event-level likelihood: its tables, its fits, and the check of both."""
+"""The plan of a study with the event-level likelihood: its tables, its fits, and their check.
+
+A detector's tables give its rates for any halo and WIMP. They are made once for each model, and all
+experiments share them. After a run they are checked against finer ones at the best fits of a few
+experiments, as a single fit does. The stages are those of `event_steps.py`.
+"""
 
 import dataclasses
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxdm.backend.compiling import Program, compiled
+from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.threads import cores, in_order, workers
 from jaxdm.backend.tracing import is_float
 from jaxdm.backend.user_code.formulas import as_formulas
@@ -24,155 +29,216 @@ from jaxdm.inference.likelihoods.detector_model import SCALES, background_names,
 from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
-from jaxdm.inference.likelihoods.observing import Tables, shared_tables
+from jaxdm.inference.likelihoods.observing import shared_tables
 from jaxdm.inference.parameters.models import Model, named_arguments
 from jaxdm.inference.parameters.priors import Flat, Priors
 from jaxdm.inference.parameters.space import ParameterSpace
+from jaxdm.inference.summaries.options import InteractionChoice
+from jaxdm.physics.detectors.detector import Detector
 from jaxdm.quantities.labels import labelled
 from jaxdm.results.status import Status
-from jaxdm.studies import steps
-from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout
-from jaxdm.studies.plans import Harvest, Plan, Task
+from jaxdm.studies.batching import Apply, Step, plan_layout
+from jaxdm.studies.event_steps import (
+    DrawSetup,
+    EventFit,
+    EventRecipe,
+    SharedTables,
+    draw_events,
+    event_posterior,
+    event_posterior_and_events,
+    fit_events,
+    scan_events,
+)
+from jaxdm.studies.plans import FitTask, Harvest, Plan, Posteriors
+from jaxdm.studies.steps import Outcome
 
 _CHECKED = 2  # experiments at whose answers the tables are checked
 _MOST_LOST = 0.02  # the share of searches that may fail before a study drops their shortcuts
-_AMORTIZED = 4  # a batch shares its scan, which is worth more than fitting a cache
+# A batch shares its scan, which is worth more than fitting a cache. So it is this much larger.
+_AMORTIZED = 4
 
-_problem_and_events = compiled(steps.event_problem_and_events)
+_posterior_and_events = compiled(event_posterior_and_events)
 
 
 @dataclasses.dataclass
 class EventPlan(Plan):
-    """`detectors` are as they are fitted: those of the world, or the functions that gave them."""
+    """The event-level method's `Plan`.
 
-    detectors: Sequence[Any]
+    Attributes:
+        detectors: as they are fitted: those of the world, or the functions that gave them.
+        bins, cells: as in `Posterior`.
+        redraws_priors: whether each experiment moves the means of the Gaussian priors at random.
+    """
+
+    detectors: Sequence[Detector | Callable[..., Detector]]
     bins: int | None
     cells: int | None
-    redraws: bool
+    redraws_priors: bool
 
     def __post_init__(self) -> None:
-        measures_energies = [each._own_bins is None for each in self.world.population.detectors]
-        if self.bins is not None and not any(measures_energies):
+        true_detectors = self.world.population.detectors
+        are_all_binned = all(detector._own_bins is not None for detector in true_detectors)
+        if self.bins is not None and are_all_binned:
             raise InputError("bins has no effect: a BinnedDetector keeps its own")
 
-    def _drawing(self, tasks: Sequence[Task]) -> tuple[steps.Population, int]:
-        return self.world.population, self.redraws * max(len(t.fitter.space.names) for t in tasks)
+    def true_values(self) -> dict[str, float]:
+        """Give the truth of the detectors' parameters.
 
-    def _backgrounds(self) -> list[list[str]]:
-        return background_names(self.world.population.detectors)
-
-    def truth(self) -> dict[str, float]:
-        ends = ["", *suffixes(len(self.detectors))]
-        truth = {scale + end: 1.0 for scale in SCALES for end in ends}
-        for names, source in zip(self._backgrounds(), self.world.sources, strict=True):
-            truth |= zip(names, map(float, source.background_events), strict=True)
-        for function in filter(callable, self.detectors):
-            defaults = {k: p.default for k, p in named_arguments(function).items()}
-            truth |= labelled(
-                {k: v for k, v in defaults.items() if isinstance(v, int) or is_float(v)}
-            )
+        Every scale is 1, a background has its mean events, and the arguments of a detector that is
+        a function have their defaults.
+        """
+        endings = ["", *suffixes(len(self.detectors))]
+        truth = {scale + ending: 1.0 for scale in SCALES for ending in endings}
+        for names, source in zip(self._background_names(), self.world.sources, strict=True):
+            for name, events in zip(names, source.background_events, strict=True):
+                truth[name] = float(events)
+        for detector in self.detectors:
+            if callable(detector):
+                truth |= _numeric_defaults(detector)
         return truth
 
     def default_priors(self, mass_measured: bool) -> Priors:
-        """Backgrounds are free, and the rest is at the truth."""
+        """Fix the density, and a mass that is not measured, at the truth, and free each background.
+
+        A background may have any number of events up to the most that its data set can hold.
+        """
         signal, samplers = self.world.signal, self.world.population.samplers
-        own: dict[str, Any] = {"density": signal.density}
-        own |= {} if mass_measured else {"mass": signal.mass}
-        for names, sampler in zip(self._backgrounds(), samplers, strict=True):
-            own |= dict.fromkeys(names, Flat(0, sampler.capacity))
-        return own
+        known = {"density": signal.density}
+        if not mass_measured:
+            known["mass"] = signal.mass
+        backgrounds = {
+            name: Flat(0, sampler.capacity)
+            for names, sampler in zip(self._background_names(), samplers, strict=True)
+            for name in names
+        }
+        return {**known, **backgrounds}
+
+    def _background_names(self) -> list[list[str]]:
+        return background_names(self.world.population.detectors)
 
     def prepare(
-        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
-    ) -> tuple[ParameterSpace, Any]:
-        own = self.default_priors(mass_measured)
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
+    ) -> tuple[ParameterSpace, SharedTables]:
+        """Make the parameters of one model's fits, and the tables that those fits share."""
         fit_setup = make_fit_setup(
             self.detectors,
             model,
             priors,
-            own,
+            self.default_priors(mass_measured),
             bins=self.bins,
             cells=self.cells,
             need_free=False,
             interaction=interaction,
         )
         fit_setup = as_formulas(fit_setup)
-        return fit_setup.space, (fit_setup, self._tables(fit_setup))
+        return fit_setup.space, self._make_tables(fit_setup)
 
-    def _tables(self, fit_setup: FitSetup) -> list[Tables]:
-        """Each detector's tables. While they compile, the check's largest program is traced."""
-
+    def _make_tables(self, fit_setup: FitSetup) -> SharedTables:
+        """Make each detector's tables, and trace the check's largest program while they compile."""
         with workers(cores()) as submit:
-            jobs = [
+            pending = [
                 submit(shared_tables, fit_setup, index)
                 for index in range(len(fit_setup.detector_models))
             ]
             self._trace_check(fit_setup)
-            return [job.result() for job in jobs]
+            return SharedTables(fit_setup, [tables.result() for tables in pending])
+
+    def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
+        """Size the batches for the task whose likelihood holds the most values."""
+        return plan_layout(max(self._values_per_experiment(task) for task in tasks), chunk)
+
+    def _values_per_experiment(self, task: FitTask) -> int:
+        """Estimate how many values one experiment's likelihood holds, with its derivatives."""
+        pairs = zip(_tables_of(task).by_detector, self.world.population.samplers, strict=True)
+        size = sum(evaluation_size(tables.exact, sampler.rows) for tables, sampler in pairs)
+        return size * max(len(task.space.names) // 2, 1) // _AMORTIZED
+
+    def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
+        """Chain the stages: drawing, then each task's scan, then each task's fit.
+
+        Three stages compile at once, and to less code than one program would.
+        """
+        draw_stage = Stage(draw_events, self._draw_setup(tasks), layout)
+        fits = [EventFit(task.settings, _tables_of(task)) for task in tasks]
+        scan_stages = [Stage(scan_events, fit, layout) for fit in fits]
+        fit_stages = [Stage(fit_events, fit, layout) for fit in fits]
+
+        def step(apply: Apply, indices: Array) -> Harvest:
+            drawn = apply(draw_stage, indices)
+            ascents = [apply(stage, drawn) for stage in scan_stages]
+            outcomes = [
+                apply(stage, (drawn, ascent))
+                for stage, ascent in zip(fit_stages, ascents, strict=True)
+            ]
+            return Harvest(outcomes, mass=None, points={})
+
+        return step
+
+    def _draw_setup(self, tasks: Sequence[FitTask]) -> DrawSetup:
+        """Say what each experiment draws, with enough pulls for any of these tasks' priors."""
+        pulls = max(len(task.space.names) for task in tasks) if self.redraws_priors else 0
+        return DrawSetup(self.world.population, pulls)
+
+    def posteriors(self, task: FitTask) -> Posteriors:
+        """Give what makes a single experiment's posterior."""
+        return Posteriors(event_posterior, self._recipe(task))
+
+    def _recipe(self, task: FitTask) -> EventRecipe:
+        return EventRecipe(EventFit(task.settings, _tables_of(task)), self._draw_setup([task]))
+
+    def _experiment(self, task: FitTask, index: int) -> tuple[LogPosterior, list[Observation]]:
+        """Draw one experiment again, and give its posterior and its events."""
+        return _posterior_and_events(self._recipe(task), np.uint32(index))
+
+    def refined_task(self, task: FitTask, outcome: Outcome) -> FitTask | None:
+        """Check a task's fits, and give the task to run instead, or None if they stand.
+
+        If many searches have failed, the next ones take no shortcuts. Otherwise the tables are
+        compared with finer ones around the best fits of the first experiments that have one.
+        """
+        fit_setup, status = _tables_of(task).fit_setup, outcome.peak.status
+        is_often_lost = np.mean(status == Status.NOT_CONVERGED) > _MOST_LOST
+        if is_often_lost and fit_setup.has_search_shortcuts:
+            return self._with_fit_setup(task, fit_setup.without_search_shortcuts())
+
+        def check_at(index: int) -> Check:
+            peak = jax.tree.map(lambda field: field[index], outcome.peak)
+            problem, events = self._experiment(task, index)
+            return Check(problem, events, [peak], outcome.start[index])
+
+        indices = np.flatnonzero(status < Status.NOT_CONVERGED)[:_CHECKED]
+        checks = list(in_order(check_at, indices, cores()))
+        finer = next_fit_setup(fit_setup, checks) if checks else None
+        return None if finer is None else self._with_fit_setup(task, finer)
+
+    def _with_fit_setup(self, task: FitTask, fit_setup: FitSetup) -> FitTask:
+        """Copy a task for another set-up of its likelihood, with new tables."""
+        settings = dataclasses.replace(task.settings, space=fit_setup.space)
+        return dataclasses.replace(task, settings=settings, tables=self._make_tables(fit_setup))
 
     def _trace_check(self, fit_setup: FitSetup) -> Program:
-        """The check's largest program. A later call finds it in the cache of `Stage`."""
+        """Trace the check's largest program. A later call finds it in the cache of `Stage`."""
         shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
         no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return trace_finer_heights(fit_setup, no_events)
 
-    def _with_design(self, task: Task, fit_setup: FitSetup) -> Task:
-        fitter = dataclasses.replace(task.fitter, space=fit_setup.space)
-        return dataclasses.replace(
-            task, fitter=fitter, prepared=(fit_setup, self._tables(fit_setup))
-        )
+    def compile_traced_check(self, task: FitTask) -> None:
+        """Compile the check's largest program, which was traced beside the tables."""
+        self._trace_check(_tables_of(task).fit_setup).compile()
 
-    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
-        def values(task: Task) -> int:
-            assert task.prepared is not None
-            pairs = zip(task.prepared[1], self.world.population.samplers, strict=True)
-            size = sum(evaluation_size(each.exact, sampler.rows) for each, sampler in pairs)
-            return size * max(len(task.fitter.space.names) // 2, 1) // _AMORTIZED
+    def compile_whole_check(self, task: FitTask) -> None:
+        """Compile the rest of the check, with the first experiment's events."""
+        problem, events = self._experiment(task, 0)
+        compile_check(_tables_of(task).fit_setup, problem, events)
 
-        return plan_layout(max(map(values, tasks)), chunk)
 
-    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
-        """Three stages, which compile at once, and to less than one program would."""
-        draw_events = Stage(steps.draw_events, self._drawing(tasks), layout)
-        shared = [(task.fitter, *(task.prepared or ())) for task in tasks]
-        scans = [Stage(steps.scan_events, each, layout) for each in shared]
-        fits = [Stage(steps.fit_events, each, layout) for each in shared]
+def _tables_of(task: FitTask) -> SharedTables:
+    """Give a task's tables, which every task of an `EventPlan` has."""
+    assert task.tables is not None
+    return task.tables
 
-        def step(apply: Apply, indices: Any) -> Harvest:
-            events = apply(draw_events, indices)
-            starts = [(events, apply(scan, events)) for scan in scans]
-            return Harvest([*map(apply, fits, starts)], None, {})
 
-        return step
-
-    def experiment(self, task: Task) -> tuple[Callable, Any]:
-        return steps.event_problem, ((task.fitter, *(task.prepared or ())), self._drawing([task]))
-
-    def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
-        assert task.prepared is not None
-
-        def check(index: int) -> Check:
-            peak = jax.tree.map(operator.itemgetter(index), outcome.peak)
-            return Check(*self._drawn(task, index), [peak], outcome.start[index])
-
-        fit_setup = task.prepared[0]
-        is_often_lost = np.mean(outcome.status == Status.NOT_CONVERGED) > _MOST_LOST
-        if is_often_lost and fit_setup.has_search_shortcuts:
-            return self._with_design(task, fit_setup.without_search_shortcuts())
-        indices = np.flatnonzero(outcome.status < Status.NOT_CONVERGED)[:_CHECKED]
-        checks = [*in_order(check, indices, cores())]
-        finer = next_fit_setup(fit_setup, checks) if checks else None
-        return None if finer is None else self._with_design(task, finer)
-
-    def compile_traced(self, task: Task) -> None:
-        assert task.prepared is not None
-        self._trace_check(task.prepared[0]).compile()
-
-    def compile_check(self, task: Task) -> None:
-        assert task.prepared is not None
-        compile_check(task.prepared[0], *self._drawn(task, 0))
-
-    def _drawn(self, task: Task, index: int) -> tuple[LogPosterior, list[Observation]]:
-        """One experiment's posterior, and its events."""
-        _, shared = self.experiment(task)
-        return _problem_and_events(shared, np.uint32(index))
+def _numeric_defaults(function: Callable[..., Detector]) -> dict[str, float]:
+    """Give the defaults of a function's arguments that are numbers, an array's one by one."""
+    defaults = {name: argument.default for name, argument in named_arguments(function).items()}
+    return labelled({name: x for name, x in defaults.items() if isinstance(x, int) or is_float(x)})

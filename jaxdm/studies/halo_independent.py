@@ -1,4 +1,14 @@
-"""A study of the halo-independent method."""
+"""A study of the halo-independent method, which measures the halo with no model of it.
+
+What it measures is the halo's mean inverse speed eta, times what multiplies that in every rate:
+
+    eta~(v) = rho sigma c^2 eta(v) / m
+
+Here rho is the local density, sigma the cross section and m the WIMP mass; eta~ is in 1/day. A
+pilot of a few experiments first settles the bins and the steps of eta~ for all. Every experiment is
+then drawn, counted in those bins, and fitted by `model_free_fits.py`. Its intervals are calibrated
+on "toys": further experiments that are simulated from the fits.
+"""
 
 import dataclasses
 import functools
@@ -9,11 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.numerics import dot, vectorized
-from jaxdm.backend.types import OldNumbers
 from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels
@@ -25,6 +35,7 @@ from jaxdm.inference.halo_independent.results import eta_table
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
+from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.jobs.job import Job
 from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
@@ -37,26 +48,30 @@ from jaxdm.results.status import Status
 from jaxdm.studies.batching import Step, plan_layout, run_chunks
 from jaxdm.studies.event_plan import EventPlan
 from jaxdm.studies.model_free_fits import Outcomes, StudyFits
+from jaxdm.studies.ranking import succeeded
 from jaxdm.studies.results import Spread, count_failed, experiments_table, status_counts
-from jaxdm.studies.steps import Population
-from jaxdm.studies.summary import spread, succeeded
-from jaxdm.studies.world import World
+from jaxdm.studies.summary import spread
+from jaxdm.studies.world import Population, World
 
-_TOYS = (4000, 600)  # at most: with a known mass, and with one that takes many fits to find
+_USUAL_SPEEDS = 5  # at most, if the user gives none
+_TOYS_PER_EXPERIMENT = 4
+_MOST_TOYS = 4000
+_MOST_TOYS_FOR_MASS = 600  # since it takes many fits to find each one's mass
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class HaloIndependentStudy(Result):
-    """How well experiments measure eta~, in 1/day at speeds in km/s, and the mass in GeV.
+    """How well experiments measure eta~ and the WIMP mass with no halo model, from `Study.run`.
 
     Attributes:
-        eta: arrays over the speeds: `v`, `truth`, the best fits' `median`, `lo1`, `hi1`, `lo2` and
-            `hi2`, and `coverage1` and `coverage2`, the shares of experiments whose band holds the
-            truth. The bands' levels come from toys of all the experiments together. With live
-            periods, the truth is the mean over the live time.
-        parameters: a `Spread` for a measured `mass` and for each free background, whose `best` is
-            that of the first experiment.
-        status, fits: each experiment's `Status` value, and its best `eta` and parameters.
+        eta: arrays over the speeds `v` in km/s. `truth` is eta~ in 1/day, and so are the best fits'
+            `median`, `lo1`, `hi1`, `lo2` and `hi2`. `coverage1` and `coverage2` are the shares of
+            experiments whose band holds the truth. The bands are calibrated by simulation, for all
+            the experiments together. With live periods, the truth is the mean over the live time.
+        parameters: a `Spread` for a measured `mass`, in GeV, and for each free background, in
+            events. Its `best` is that of the first experiment that gave a fit.
+        status: each experiment's `Status` value.
+        fits: each experiment's best value of each parameter, and its best `eta` at each speed.
     """
 
     eta: dict[str, np.ndarray]
@@ -66,38 +81,31 @@ class HaloIndependentStudy(Result):
 
     @property
     def experiments(self) -> int:
-        """How many were simulated."""
+        """The number of experiments that were simulated."""
         return len(self.status)
 
     @property
     def failed(self) -> int:
-        """How many gave no fit, and are left out of the summary."""
+        """The number of experiments that gave no fit, and are left out of the summary."""
         return count_failed(self.status)
 
     def table(self) -> Table:
+        """Make the printed table, with a row for each parameter and for eta~ at each speed."""
         keys = ("truth", "median", "lo1", "hi1", "coverage1", "coverage2")
+        titles = ("truth", "median", "68% from", "68% to", "68% coverage", "95% coverage")
         rows = [
-            (k, *(getattr(v, key) for key in keys), self.unit_of(k))
-            for k, v in self.parameters.items()
+            (name, *(getattr(summary, key) for key in keys), self.unit_of(name))
+            for name, summary in self.parameters.items()
         ]
         rows += [
-            (f"eta~({v:g} km/s)", *(float(self.eta[key][i]) for key in keys), "1/day")
-            for i, v in enumerate(self.eta["v"])
+            (f"eta~({speed:g} km/s)", *(float(self.eta[key][index]) for key in keys), "1/day")
+            for index, speed in enumerate(self.eta["v"])
         ]
-        header = (
-            "quantity",
-            "truth",
-            "median",
-            "68% from",
-            "68% to",
-            "68% coverage",
-            "95% coverage",
-            "unit",
-        )
         title = f"Study of {self.experiments} experiments, fitted with no halo model"
-        return Table(title, header, rows, [status_counts(self.status)])
+        return Table(title, ("quantity", *titles, "unit"), rows, [status_counts(self.status)])
 
     def csv_tables(self) -> dict[str, Table]:
+        """Make the tables for CSV: eta~ over the speeds, `experiments`, and any `parameters`."""
         fits = self._with_units({name: x for name, x in self.fits.items() if name != "eta"})
         by_speed = zip(self.eta["v"], self.fits["eta"].T, strict=True)
         eta = {f"eta~({speed:g} km/s) [1/day]": values for speed, values in by_speed}
@@ -107,37 +115,87 @@ class HaloIndependentStudy(Result):
         return tables
 
     def json_fields(self) -> dict[str, Any]:
+        """Give the JSON form, which has the summaries but not the single experiments."""
         fields = self._fields("experiments", "failed", "seed", "eta")
         return fields | {"parameters": self._parameter_json(self.parameters)}
 
 
-def _binned(shared: tuple[Population, list[Array]], index: Array) -> tuple[Array, Array]:
-    """One experiment's counts in all bins, and whether it overflowed."""
-    population, edges = shared
-    drawn = population.draw(index)
-    triples = zip(population.samplers, drawn, edges, strict=True)
-    counts = [sampler.counts_between(observation, ends) for sampler, observation, ends in triples]
-    overflow = jnp.stack([observation._has_overflowed for observation in drawn]).any()
-    return jnp.concatenate(counts), overflow
+def stand_in_setup(
+    plan: EventPlan, priors: Priors | None, interaction: InteractionChoice
+) -> FitSetup:
+    """Set up the detectors, the mass and the backgrounds of the fits.
+
+    A `FitSetup` needs a halo, so it gets a stand-in that no fit uses.
+    """
+    return make_fit_setup(
+        plan.detectors,
+        setup.STAND_IN,
+        setup.own_priors(priors, wimp_mass=None, interaction=interaction),
+        plan.default_priors(plan.mass_measured),
+        bins=plan.bins,
+        cells=plan.cells,
+        need_free=False,
+        interaction=interaction,
+    )
 
 
-def simulated_counts(
-    population: Population,
-    edges: Sequence[np.ndarray],
+def run_study(
+    plan: EventPlan,
+    fit_setup: FitSetup,
+    given_speeds: Sequence[float] | None,
     experiments: int,
     chunk: int | None,
-    job: Job | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    def make_step(layout: Layout) -> Step:
-        stage = Stage(_binned, (population, list(edges)), layout)
-        return lambda apply, indices: apply(stage, indices)
+    job: Job,
+    **about: Any,
+) -> HaloIndependentStudy:
+    """Simulate and fit all the experiments, and compare them with the truth.
 
-    layout = plan_layout(sum(each.rows for each in population.samplers), chunk)
-    return run_chunks(make_step, experiments, layout, job, ("counts", edges))
+    `about` has the result's fields that say how it was made, among them the `seed`.
+    """
+    experiments = whole(experiments, "the number of experiments")
+    population = plan.world.population
+    setup.check_seasons(population.detectors)
+    pilot = run_pilot(plan, fit_setup, chunk)
+    fitter = pilot.fitter
+    pilot_peaks = find_peaks(fitter, pilot.samples)
+    speeds, _ = chosen_speeds(fitter, pilot_peaks, given_speeds, ranges=None, count=_USUAL_SPEEDS)
+    quantities = eta_profiles.make_quantities(fitter, speeds, edges=np.empty(0))
+    true_eta = _true_eta(plan.world, speeds)
+    pilot_truths = np.tile(true_eta, (eta_profiles.PROBES, 1))
+    thorough = eta_profiles.needs_all_masses(fitter, pilot.samples, quantities, pilot_truths)
+
+    counts, has_overflowed = simulated_counts(population, pilot.edges, experiments, chunk, job)
+    fits = StudyFits(fitter, counts, quantities, thorough, job)
+    first_peaks = fits.first_peaks()
+    # This raises before the toys if no fit has succeeded, and warns if many have not.
+    succeeded(np.where(first_peaks.failed, Status.NOT_CONVERGED, Status.CONVERGED))
+    most_toys = _MOST_TOYS_FOR_MASS if fitter.searched > 1 else _MOST_TOYS
+    toys = min(most_toys, max(_TOYS_PER_EXPERIMENT * experiments, TOYS))
+    levels = fits.levels(first_peaks, toys, about["seed"])
+    outcomes = fits.outcomes(first_peaks, true_eta)
+    solved, failed = np.round(fits.tally).astype(int)
+    report_failures(solved, failed)
+
+    status = np.where(has_overflowed, Status.OVERFLOW, outcomes.status).astype(np.int32)
+    good = succeeded(status)
+    good_outcomes = jax.tree.map(lambda values: values[good], outcomes)
+    return HaloIndependentStudy(
+        eta=_eta_summary(good_outcomes, levels, speeds, true_eta),
+        parameters=_parameter_summary(good_outcomes, levels, plan),
+        status=status,
+        fits={**outcomes.parameters, "eta": outcomes.eta},
+        **about,
+    )
 
 
 class Pilot(NamedTuple):
-    """What the first few experiments settle for all: the bins' `edges` and the `fitter`."""
+    """What the first few experiments settle for all.
+
+    Attributes:
+        edges: those of each data set's bins.
+        fitter: solves the fits, with its steps of eta~ and its masses chosen.
+        samples: the counts of those few experiments.
+    """
 
     edges: list[np.ndarray]
     fitter: Fitter
@@ -151,36 +209,65 @@ def run_pilot(plan: EventPlan, fit_setup: FitSetup, chunk: int | None) -> Pilot:
     """
     population = plan.world.population
 
-    def edges_of(index: int) -> np.ndarray:
-        detector, cells = fit_setup.detector_models[index].detector, fit_setup.cells[index]
+    def mean_counts(data_set: int, edges: np.ndarray) -> np.ndarray:
+        alone = population.part(slice(data_set, data_set + 1))
+        counts, _ = simulated_counts(alone, [edges], eta_profiles.PROBES, chunk)
+        return counts.mean(axis=0)
+
+    def edges_of(data_set: int) -> np.ndarray:
+        detector, cells = fit_setup.detector_models[data_set].detector, fit_setup.cells[data_set]
         if detector._own_bins is not None:
             return np.unique(detector._own_bins)
-        return setup.narrow_edges(detector, cells, plan.bins, functools.partial(mean_counts, index))
+        count = functools.partial(mean_counts, data_set)
+        return setup.narrow_edges(detector, cells, plan.bins, count)
 
-    def mean_counts(index: int, edges: np.ndarray) -> np.ndarray:
-        alone = population.part(slice(index, index + 1))
-        return simulated_counts(alone, [edges], eta_profiles.PROBES, chunk)[0].mean(axis=0)
-
-    edges = [edges_of(index) for index in range(len(fit_setup.detector_models))]
+    edges = [edges_of(data_set) for data_set in range(len(fit_setup.detector_models))]
     bins = [np.stack([ends[:-1], ends[1:]], axis=1) for ends in edges]
-    counts = simulated_counts(population, edges, eta_profiles.PROBES, chunk)[0].astype(float)
-    true_mass = [float(plan.world.signal.mass)] if "mass" in fit_setup.space.names else []
-    fit = refined_fit(fit_setup, bins, counts.mean(axis=0), setup.STEPS, plan.cells, true_mass)
+    counts, _ = simulated_counts(population, edges, eta_profiles.PROBES, chunk)
+    counts = counts.astype(float)
+    # A measured mass's coverage needs a fit at the true one too.
+    extra_masses = [float(plan.world.signal.mass)] if "mass" in fit_setup.space.names else []
+    fit = refined_fit(fit_setup, bins, counts.mean(axis=0), setup.STEPS, plan.cells, extra_masses)
     return Pilot(edges, fit.fitter, fit.fitter.measured(counts))
 
 
-@compiled
-def _eta_while_live(halo: Halo, live: Array, speeds: Array) -> Array:
-    days = SampleDays.over(live, MANY_DAYS)
-    daily = vectorized(lambda day: halo._on(day).eta(speeds), days.days, 64)
-    return dot(days.mean_weights(live), daily)
+def simulated_counts(
+    population: Population,
+    edges: Sequence[np.ndarray],
+    experiments: int,
+    chunk: int | None,
+    job: Job | None = None,
+) -> tuple[Int[np.ndarray, "experiments bins"], Bool[np.ndarray, "experiments"]]:
+    """Draw the first experiments, and give what `_binned` does for each, on the host."""
+
+    def make_step(layout: Layout) -> Step:
+        stage = Stage(_binned, (population, list(edges)), layout)
+        return lambda apply, indices: apply(stage, indices)
+
+    layout = plan_layout(sum(sampler.rows for sampler in population.samplers), chunk)
+    return run_chunks(make_step, experiments, layout, job, name=("counts", edges))
 
 
-def true_eta(world: World, speeds: np.ndarray) -> np.ndarray:
-    """Eta~ as the detectors saw it: the mean over each one's live time, weighted by its events."""
-    signal, etas = world.signal, []
+def _binned(
+    shared: tuple[Population, list[Array]], index: UInt32[Array, ""]
+) -> tuple[Int[Array, "bins"], Bool[Array, ""]]:
+    """Draw one experiment, and count its data sets' events between their edges, one after another.
+
+    This also says whether any data set drew more events than its list can hold.
+    """
+    population, edges = shared
+    drawn = population.draw(index)
+    triples = zip(population.samplers, drawn, edges, strict=True)
+    counts = [sampler.counts_between(observation, ends) for sampler, observation, ends in triples]
+    has_overflowed = jnp.stack([observation._has_overflowed for observation in drawn]).any()
+    return jnp.concatenate(counts), has_overflowed
+
+
+def _true_eta(world: World, speeds: Float[np.ndarray, "speeds"]) -> Float[np.ndarray, "speeds"]:
+    """Give eta~ as the detectors saw it: the mean over each one's live time, weighted by events."""
     if not len(speeds):
         return np.empty(0)
+    signal, etas = world.signal, []
     for detector in world.population.detectors:
         if detector.live is None:
             etas.append(signal.halo.eta(speeds))
@@ -191,75 +278,40 @@ def true_eta(world: World, speeds: np.ndarray) -> np.ndarray:
     return unit * np.average(np.array(etas, float), axis=0, weights=events)
 
 
-def stand_in_setup(plan: EventPlan, priors: Priors | None, assumed: Any) -> FitSetup:
-    """The detectors, the mass and the backgrounds of the fits, with a halo that is not used."""
-    return make_fit_setup(
-        plan.detectors,
-        setup.STAND_IN,
-        setup.own_priors(priors, None, assumed),
-        plan.default_priors(plan.mass_measured),
-        bins=plan.bins,
-        cells=plan.cells,
-        need_free=False,
-        interaction=assumed,
-    )
-
-
-def run_study(
-    plan: EventPlan,
-    fit_setup: FitSetup,
-    speeds: OldNumbers,
-    experiments: int,
-    chunk: int | None,
-    job: Job,
-    **about: Any,
-) -> HaloIndependentStudy:
-    total = whole(experiments, "the number of experiments")
-    setup.check_seasons(plan.world.population.detectors)
-    pilot = run_pilot(plan, fit_setup, chunk)
-    fitter = pilot.fitter
-    speeds, _ = chosen_speeds(fitter, find_peaks(fitter, pilot.samples), speeds, None, 5)
-    quantities = eta_profiles.make_quantities(fitter, speeds, np.empty(0))
-    truth = true_eta(plan.world, speeds)
-    at_probes = np.tile(truth, (eta_profiles.PROBES, 1))
-    thorough = eta_profiles.needs_all_masses(fitter, pilot.samples, quantities, at_probes)
-    counts, overflow = simulated_counts(plan.world.population, pilot.edges, total, chunk, job)
-    fits = StudyFits(fitter, counts, quantities, thorough, job)
-    first_peaks = fits.first_peaks()
-    succeeded(np.where(first_peaks.failed, Status.NOT_CONVERGED, 0))
-    toys = min(_TOYS[fitter.searched > 1], max(4 * total, TOYS))
-    levels = fits.levels(first_peaks, toys, about["seed"])
-    outcomes = fits.outcomes(first_peaks, truth)
-    report_failures(*np.round(fits.tally).astype(int))
-    status = np.where(overflow, Status.OVERFLOW, outcomes.status).astype(np.int32)
-    good = succeeded(status)
-    outcomes_kept = jax.tree.map(lambda values: values[good], outcomes)
-    return HaloIndependentStudy(
-        eta=_eta_summary(outcomes_kept, levels, speeds, truth),
-        parameters=_parameter_summary(outcomes_kept, levels, plan),
-        status=status,
-        fits={**outcomes.parameters, "eta": outcomes.eta},
-        **about,
-    )
+@compiled
+def _eta_while_live(
+    halo: Halo, live: Array, speeds: Float[Array, "speeds"]
+) -> Float[Array, "speeds"]:
+    """Give the halo's eta in s/km, averaged over a detector's `live` periods."""
+    days = SampleDays.over(live, MANY_DAYS)
+    daily = vectorized(lambda day: halo._on(day).eta(speeds), days.days, most=64)
+    return dot(days.mean_weights(live), daily)
 
 
 def _eta_summary(
-    outcomes: Outcomes, levels: Levels, speeds: np.ndarray, truth: np.ndarray
+    outcomes: Outcomes,
+    levels: Levels,
+    speeds: Float[np.ndarray, "speeds"],
+    true_eta: Float[np.ndarray, "speeds"],
 ) -> dict[str, np.ndarray]:
-    """The spread of the best eta~, and how often each band holds the truth."""
+    """Give the spread of the best eta~ at each speed, and how often each band holds the truth."""
     quantiles = np.quantile(outcomes.eta, [0.5, *BOUND_QUANTILES], axis=0)
-    summary = {"v": speeds, "truth": truth}
+    summary = {"v": speeds, "truth": true_eta}
     summary |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
-    for sigmas, (lower, upper) in enumerate(np.split(levels.quantities, 2), 1):
-        level = np.where(truth > outcomes.eta, upper, lower)
-        summary[f"coverage{sigmas}"] = np.mean(outcomes.eta_falls <= level, axis=0)
-    return summary
+
+    def coverage(lower_level: np.ndarray, upper_level: np.ndarray) -> np.ndarray:
+        """Each side of a band has its own level of 2 ln L, and the truth's side counts."""
+        level = np.where(true_eta > outcomes.eta, upper_level, lower_level)
+        return np.mean(outcomes.eta_falls <= level, axis=0)
+
+    lo1, hi1, lo2, hi2 = levels.quantities
+    return summary | {"coverage1": coverage(lo1, hi1), "coverage2": coverage(lo2, hi2)}
 
 
 def _parameter_summary(outcomes: Outcomes, levels: Levels, plan: EventPlan) -> dict[str, Spread]:
-    """The spread of each parameter, and how often the mass's intervals hold the truth."""
-    truths = plan.truth() | {"mass": float(plan.world.signal.mass)}
-    spreads = {name: spread(best, 0, truths[name]) for name, best in outcomes.parameters.items()}
+    """Give the spread of each parameter, and how often the mass's intervals hold the truth."""
+    truth = plan.true_values() | {"mass": float(plan.world.signal.mass)}
+    spreads = {name: spread(best, truth[name]) for name, best in outcomes.parameters.items()}
     if "mass" in spreads:
         one, two = (float(np.mean(outcomes.mass_fall <= level)) for level in levels.mass)
         spreads["mass"] = dataclasses.replace(spreads["mass"], coverage1=one, coverage2=two)

@@ -1,10 +1,20 @@
-"""The halo-independent fits of a study's experiments, as steps of its job."""
+"""The halo-independent fits of a study's experiments, as steps of its job.
+
+A fit finds the best eta~, the halo's mean inverse speed times rho sigma c^2 / m, as a sum of steps.
+At one WIMP mass that is a concave problem, which the `Fitter` solves for many experiments at once.
+A "fall" is how far 2 ln L lies below its peak when a quantity is held at some value. An interval
+holds the truth if the fall at the truth is below a "level", which is calibrated on "toys":
+further experiments that are simulated from the fits.
+
+The job keeps each step's arrays in its checkpoint, and shares the experiments among its processes.
+"""
 
 import collections
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxdm.inference.halo_independent import eta_profiles
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
@@ -19,43 +29,66 @@ _FOR_TOYS = 4 * _BLOCK  # the first experiments, from whose fits the toys are dr
 
 
 class Outcomes(NamedTuple):
-    """For each experiment: its best values, and how far 2 ln L falls at the true eta~ and mass."""
+    """What is kept of each experiment's fit.
 
-    eta: np.ndarray
-    status: np.ndarray
-    eta_falls: np.ndarray
-    mass_fall: np.ndarray
+    Attributes:
+        eta: the best eta~ at the study's speeds, in 1/day.
+        status: a `Status` value.
+        eta_falls: the fall at the true eta~, for each speed.
+        mass_fall: the fall at the true mass, which is zero if that is known.
+        parameters: the best value of a measured mass, in GeV, and of each free background's events.
+    """
+
+    eta: Float[np.ndarray, "experiments speeds"]
+    status: Int[np.ndarray, "experiments"]
+    eta_falls: Float[np.ndarray, "experiments speeds"]
+    mass_fall: Float[np.ndarray, "experiments"]
     parameters: dict[str, np.ndarray]
 
 
 class StudyFits:
-    """The fits to a row of `counts` for each experiment.
+    """The fits of all a study's experiments. Call `first_peaks`, and then `levels` and `outcomes`.
 
-    If `thorough`, each is tried at all the masses. `tally` counts the concave problems that were
-    solved and those that failed, in this run or in the ones that it goes on from.
+    Args:
+        fitter: solves the concave problems.
+        counts: each experiment's events in each bin.
+        quantities: says how eta~ at the study's speeds follows from a fit.
+        thorough: whether each fit tries all the masses, and not only those that a search picks.
+        job: the study's job.
+
+    Attributes:
+        tally: the number of concave problems that were solved and the number that failed, in this
+            run or in the ones that it goes on from.
     """
 
     def __init__(
         self,
         fitter: Fitter,
-        counts: np.ndarray,
+        counts: Int[np.ndarray, "experiments bins"],
         quantities: eta_profiles.Quantities,
         thorough: bool,
         job: Job,
     ):
-        self._fitter, self._counts, self._quantities = fitter, counts, quantities
-        self._thorough, self._job = thorough, job
-        # On another device, rounding could lead the pilot to other steps or masses.
+        self._fitter = fitter
+        self._counts = counts
+        self._quantities = quantities
+        self._thorough = thorough
+        self._job = job
+        # Part of each step's name: on another device, rounding could lead to other choices.
         self._choices = thorough, fitter.terms.matrix.shape
         self.tally = np.array([fitter.solved, fitter.failed], float)
 
+    @property
+    def _measures_mass(self) -> bool:
+        return self._fitter.searched > 1
+
     def first_peaks(self) -> Peaks:
-        """The best fits of the first experiments."""
+        """Find the best fits of the first experiments, from which the toys are drawn."""
         total = min(len(self._counts), _FOR_TOYS)
         return Peaks(*self._in_blocks("peaks", total, lambda rows: list(self._peaks(rows))))
 
     def levels(self, first_peaks: Peaks, toys: int, seed: int) -> Levels:
-        """The falls of 2 ln L that make the intervals, from so many `toys`."""
+        """Calibrate the falls that make the 1- and 2-sigma intervals, on so many `toys`."""
 
         def from_toys() -> Arrays:
             random = np.random.default_rng(seed)
@@ -65,51 +98,60 @@ class StudyFits:
         self.tally += tally
         return Levels(*levels)
 
-    def outcomes(self, first_peaks: Peaks, truth: np.ndarray) -> Outcomes:
-        """Those of all the experiments, whose true eta~ is `truth`."""
+    def outcomes(self, first_peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]) -> Outcomes:
+        """Fit the experiments that `first_peaks` lacks, and compare all fits with the truth."""
 
-        def of_block(rows: slice) -> Arrays:
+        def block_as_arrays(rows: slice) -> Arrays:
             if rows.stop <= len(first_peaks.best):
                 peaks = Peaks(*(field[rows] for field in first_peaks))
             else:
                 peaks = self._peaks(rows)
-            *fields, parameters = self._outcomes(self._samples(rows), peaks, truth)
+            *fields, parameters = self._compare_with_truth(self._samples(rows), peaks, true_eta)
             return [*fields, *parameters.values()]
 
-        eta, status, eta_falls, mass_fall, *values = self._in_blocks(
-            "outcomes", len(self._counts), of_block
-        )
-        names = list(self._fitter.names)
-        if self._fitter.searched > 1:
+        arrays = self._in_blocks("outcomes", len(self._counts), block_as_arrays)
+        eta, status, eta_falls, mass_fall, *values = arrays
+        names = list(self._fitter.names)  # of the free backgrounds
+        if self._measures_mass:
             names.insert(0, "mass")
         parameters = collections.OrderedDict(zip(names, values, strict=True))  # JAX sorts a dict
         return Outcomes(eta, status, eta_falls, mass_fall, parameters)
 
-    def _outcomes(self, samples: Samples, peaks: Peaks, truth: np.ndarray) -> Outcomes:
+    def _compare_with_truth(
+        self, samples: Samples, peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]
+    ) -> Outcomes:
+        """Read off some experiments' best values, and find their falls at the truth."""
         fitter, quantities = self._fitter, self._quantities
-        count, masses = peaks.logs.shape
-        parameters, at_true_mass = {}, peaks.top
-        if masses > 1:
+        experiments, masses = peaks.logs.shape
+        parameters, log_at_true_mass = {}, peaks.top
+        if self._measures_mass:
             parameters["mass"] = np.exp(peaks.place)
-            at_true_mass = fitter.solve(samples, np.arange(count), masses).log
-        is_on_bound = (masses > 1) & np.isin(peaks.best, [0, masses - 1])
-        truths = np.tile(truth, (count, 1, 1))
+            true_mass_index = masses  # the fitter has it after the masses that it searches
+            log_at_true_mass = fitter.solve(samples, np.arange(experiments), true_mass_index).log
+        # As a number, this is Status.ON_BOUND if true and Status.CONVERGED if false.
+        is_on_bound = self._measures_mass & np.isin(peaks.best, [0, masses - 1])
+        held_values = np.tile(true_eta, (experiments, 1, 1))  # one trial for each experiment
         return Outcomes(
             eta=quantities.values(peaks.best, peaks.x),
             status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
-            eta_falls=eta_profiles.falls(fitter, samples, peaks, quantities, truths)[:, 0],
-            mass_fall=2 * (peaks.top - at_true_mass),
+            eta_falls=eta_profiles.falls(fitter, samples, peaks, quantities, held_values)[:, 0],
+            mass_fall=2 * (peaks.top - log_at_true_mass),
             parameters=parameters | fitter.backgrounds(peaks.x),
         )
 
     def _samples(self, rows: slice) -> Samples:
+        """Give some experiments' counts in the form that the fitter takes."""
         return self._fitter.measured(self._counts[rows].astype(float))
 
     def _peaks(self, rows: slice) -> Peaks:
+        """Find some experiments' best fits."""
         return find_peaks(self._fitter, self._samples(rows), self._thorough)
 
     def _in_blocks(self, step: str, total: int, compute: Callable[[slice], Arrays]) -> Arrays:
-        """A job keeps only rows, so each row of a block carries an equal share of its tally."""
+        """Run a `step` of the job on the first `total` experiments, and add to the tally.
+
+        A job keeps only rows, so each row of a block carries an equal share of that block's tally.
+        """
 
         def with_tally(rows: slice) -> Arrays:
             *arrays, tally = self._tallied(lambda: compute(rows))
@@ -121,7 +163,7 @@ class StudyFits:
         return arrays
 
     def _tallied(self, compute: Callable[[], Arrays]) -> Arrays:
-        """The arrays, and then how many problems were solved and failed on the way."""
+        """Compute some arrays, and append how many problems were solved and failed on the way."""
         solved, failed = self._fitter.solved, self._fitter.failed
         arrays = compute()
         return [*arrays, np.array([self._fitter.solved - solved, self._fitter.failed - failed])]

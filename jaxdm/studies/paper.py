@@ -1,4 +1,7 @@
-"""The conventions and scenarios of Shan, arXiv:1403.5610, as ordinary option values."""
+"""The conventions and scenarios of the paper, Shan (arXiv:1403.5610), as ordinary option values.
+
+`reproduce` and the command line's `--paper` use them. Nothing else in jaxdm has a mode for them.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,11 +23,19 @@ from jaxdm.quantities.checks import positive
 
 FORM_FACTOR = "woods-saxon"
 MASS_CUTS = "paper"
-OPTIONS: dict[str, Any] = {"normalization": "none", "mass_error": "diagonal"}
-EVENTS = 500.0
-TARGET, MASS_TARGETS = "Ge76", ("Si28", "Ge76")
 
-_TRUTH = {"v0": 220.0, "ve": 231.0, "dv": 11.0, "k": 2.0}
+OPTIONS: dict[str, Any] = {"normalization": "none", "mass_error": "diagonal"}
+"""The keyword arguments of `Posterior` or `Study` that compare points with a model as it does."""
+
+EVENTS = 500.0
+"""The mean number of events in each data set."""
+
+TARGET = "Ge76"
+"""The target that measures f1."""
+
+MASS_TARGETS = ("Si28", "Ge76")
+"""The two further targets that measure the WIMP mass."""
+
 MODELS: dict[str, Callable[..., Halo]] = {
     "simple": SimpleMaxwellian,
     "shifted_v0": shifted_v0,
@@ -32,22 +43,36 @@ MODELS: dict[str, Callable[..., Halo]] = {
     "shifted_dv": shifted_dv,
     "modified": ModifiedMaxwellian,
 }
+"""The paper's halo models, by the names that the command line and `reproduce` use."""
+
+_TRUTH = {"v0": 220.0, "ve": 231.0, "dv": 11.0, "k": 2.0}  # in km/s, but for k
 
 
-def halo(name: str, **given: Any) -> Halo:
-    """One of the `MODELS` at the values that the paper simulates, but for those `given`."""
+def halo(name: str, **given: object) -> Halo:
+    """Make one of the `MODELS` with the values that the paper simulates, but for those `given`.
+
+    The shifted Maxwellian's ve keeps its ratio to a v0 that is given, unless it is given too.
+    """
     model = MODELS[name]
     if model is ShiftedMaxwellian and "v0" in given:
         given.setdefault("ve", EARTH_TO_CIRCULAR * positive(given["v0"], "v0"))
-    return model(**{k: v for k, v in _TRUTH.items() if k in model_parameters(model)} | given)
+    usual = {key: value for key, value in _TRUTH.items() if key in model_parameters(model)}
+    return model(**{**usual, **given})
 
 
 def uncut(model: Model, priors: Priors) -> Priors:
-    """The priors with which the paper fits: no v_max, but in the modified Maxwellian."""
-    is_gaussian = model is not ModifiedMaxwellian and any(model is m for m in MODELS.values())
-    return {"v_max": math.inf, **priors} if is_gaussian else priors
+    """Fix v_max at infinity where the paper's fits do, unless the `priors` have it already.
+
+    That is for all of its `MODELS` but the modified Maxwellian.
+    """
+    is_of_paper = any(model is known for known in MODELS.values())
+    if is_of_paper and model is not ModifiedMaxwellian:
+        return {"v_max": math.inf, **priors}
+    return priors
 
 
 def energy_range(wimp_mass: float) -> tuple[float, Binning]:
-    """q_max in keV and the bins, for the paper's WIMPs of 25, 100 and 250 GeV."""
-    return (50.0, Binning(4, 5.0, 2)) if wimp_mass <= 25 else (100.0, Binning(5, 10.0, 3))
+    """Give q_max in keV and the bins, for the paper's WIMPs of 25, 100 and 250 GeV."""
+    if wimp_mass <= 25:
+        return 50.0, Binning(bins=4, first_bin=5.0, window=2)
+    return 100.0, Binning(bins=5, first_bin=10.0, window=3)

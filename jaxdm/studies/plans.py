@@ -1,94 +1,89 @@
-"""What a study prepares once, and how it chains the steps of a chunk."""
+"""What a method of analysis must supply, so that a study can run it on many experiments.
+
+A `Plan` holds what all of a study's experiments share. Each model that is fitted to them is a
+`FitTask`, and one run can have several. `running.py` asks the plan for a step, which goes from the
+indices of a chunk of experiments to their `Harvest`. `window_plan.py` and `event_plan.py` have the
+two plans.
+"""
 
 import abc
-import contextlib
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import numpy as np
+from jax import Array
 
-from jaxdm.backend.threads import workers
-from jaxdm.errors import InputError
+from jaxdm.backend.devices import Layout
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.inference.likelihoods.fit_setup import FitSetup
-from jaxdm.inference.likelihoods.observing import Tables
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.peak import Search
-from jaxdm.jobs.job import Job
-from jaxdm.quantities.checks import instance, whole
-from jaxdm.studies import steps
-from jaxdm.studies.batching import Layout, Step, run_chunks
+from jaxdm.inference.summaries.options import InteractionChoice
+from jaxdm.quantities.checks import instance
+from jaxdm.studies.batching import Step
+from jaxdm.studies.event_steps import SharedTables
+from jaxdm.studies.steps import FitSettings, Outcome
 from jaxdm.studies.world import World
 
 
-class Task(eqx.Module):
-    """One model to fit to every experiment, with the mass measured or known."""
+class FitTask(eqx.Module):
+    """One model to fit to every experiment.
 
-    fitter: steps.Fitter
+    Attributes:
+        settings: the model, its priors and the search.
+        mass_measured: whether the WIMP mass is measured in each experiment, and not known.
+        tables: the detectors' rate tables, for the event-level method.
+    """
+
+    settings: FitSettings
     mass_measured: bool = eqx.field(static=True)
-    prepared: tuple[FitSetup, list[Tables]] | None = None
+    tables: SharedTables | None = None
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The model with its parameters and their priors."""
+        return self.settings.space
 
 
 class Harvest(NamedTuple):
-    """Per experiment: each task's outcome, the mass, and the points by whether it was measured."""
+    """What a run keeps. Every array in it has a first axis over the experiments.
 
-    outcomes: list[steps.Outcome]
+    Attributes:
+        outcomes: the fits of each task.
+        mass: the windowed method's estimate of the WIMP mass, if it makes one.
+        points: the windowed method's points of f1, keyed by a task's `mass_measured`.
+    """
+
+    outcomes: list[Outcome]
     mass: MassEstimate | None
     points: dict[bool, Points]
 
 
+class Posteriors(NamedTuple):
+    """A pytree that can make any experiment's posterior again, as `make(recipe, index)`."""
+
+    make: Callable[[Any, Array], LogPosterior]
+    recipe: Any
+
+    def of_experiment(self, index: Array) -> LogPosterior:
+        """Draw the experiment with this index, and make its posterior. This is pure JAX."""
+        return self.make(self.recipe, index)
+
+
 @dataclasses.dataclass
 class Plan(abc.ABC):
+    """How one method analyses the experiments of a `world`.
+
+    If `mass_measured`, each experiment measures the WIMP mass, and otherwise the true one is known.
+    A subclass writes the four abstract methods. Those after them do nothing unless it needs them.
+    """
+
     world: World
     mass_measured: bool
-
-    @abc.abstractmethod
-    def prepare(
-        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
-    ) -> tuple[ParameterSpace, Any]:
-        """The parameters of a fit, and what else all its experiments share."""
-
-    @abc.abstractmethod
-    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout: ...
-
-    @abc.abstractmethod
-    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
-        """What makes a `Harvest` of one chunk."""
-
-    @abc.abstractmethod
-    def experiment(self, task: Task) -> tuple[Callable, Any]:
-        """A function from shared data and an index to a `LogPosterior`, and those shared data."""
-
-    def truth(self) -> dict[str, float]:
-        return {}
-
-    def searched_ranges(self) -> dict[str, tuple[float, float]]:
-        """Those of any quantity that is measured apart from a task's fit."""
-        return {}
-
-    def finer(self, task: Task, outcome: steps.Outcome) -> Task | None:
-        """The task with finer tables or a wider search, if these fits show that it needs that."""
-        return None
-
-    def compile_traced(self, task: Task) -> None:
-        """Compile any part of what `finer` needs that was traced when the task was made."""
-        return
-
-    def compile_check(self, task: Task) -> None:
-        """Trace and compile all that `finer` still needs, if that is anything."""
-        return
-
-    def judge(self, layout: Layout) -> None:
-        """Warn if the method's intervals cannot be trusted for experiments like these."""
-        return
 
     def task(
         self,
@@ -97,69 +92,52 @@ class Plan(abc.ABC):
         search: Search | None = None,
         with_evidence: bool = False,
         known_mass: bool = False,
-        interaction: Any = None,
-    ) -> Task:
-        measured = self.mass_measured and not known_mass
-        space, prepared = self.prepare(model, priors, measured, interaction)
+        interaction: InteractionChoice = None,
+    ) -> FitTask:
+        """Prepare the fits of one model. With `known_mass`, they ignore any measured mass."""
+        mass_measured = self.mass_measured and not known_mass
+        space, tables = self.prepare(model, priors, mass_measured, interaction)
         search = instance(search or Search(), Search, "search")
-        return Task(steps.Fitter(space, search, with_evidence), measured, prepared)
+        return FitTask(FitSettings(space, search, with_evidence), mass_measured, tables)
 
-    def run(
-        self,
-        tasks: Sequence[Task],
-        experiments: int,
-        chunk: int | None,
-        job: Job,
-        meanwhile: Callable[[], Any] = lambda: None,
-        name: object = None,
-    ) -> tuple[list[Task], Harvest]:
-        """Fit every experiment, and again while some task's tables prove too coarse.
+    @abc.abstractmethod
+    def prepare(
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
+    ) -> tuple[ParameterSpace, SharedTables | None]:
+        """Make the parameters of one model's fits, and any tables that those fits share."""
 
-        It gives the last tasks too. `meanwhile` is called while the stages compile. A `job` that
-        runs several plans gives each a `name`.
-        """
-        if whole(experiments, "the number of experiments") > 10**9:
-            raise InputError("a study can have at most 10^9 experiments")
-        chunk = chunk if chunk is None else whole(chunk, "chunk")
-        tasks, unchecked = list(tasks), set(range(len(tasks)))
+    @abc.abstractmethod
+    def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
+        """Guess how many experiments a device should take at once. `chunk` is the user's choice."""
 
-        for attempt in itertools.count():
-            layout, to_check = self.layout(tasks, chunk), [tasks[i] for i in sorted(unchecked)]
-            with self._compiling_checks(to_check, meanwhile) as while_stages_compile:
-                make_step = functools.partial(self.step, tasks)
-                # On another device, rounding could lead a later attempt to other tables.
-                step = "fits", name, attempt, [*map(np.shape, jax.tree.leaves(tasks))]
-                harvest = run_chunks(
-                    make_step, experiments, layout, job, step, while_stages_compile
-                )
-            for index in sorted(unchecked):
-                finer = self.finer(tasks[index], harvest.outcomes[index])
-                if finer is None:
-                    unchecked.remove(index)
-                else:
-                    tasks[index] = finer
-            if not unchecked:
-                break
-        self.judge(layout)
-        return tasks, harvest
+    @abc.abstractmethod
+    def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
+        """Chain the stages that turn a chunk's indices into its `Harvest`."""
 
-    @contextlib.contextmanager
-    def _compiling_checks(
-        self, tasks: Sequence[Task], meanwhile: Callable[[], Any]
-    ) -> Iterator[Callable[[], None]]:
-        """Compile the tasks' checks on another thread. Gives what to call once stages are traced.
+    @abc.abstractmethod
+    def posteriors(self, task: FitTask) -> Posteriors:
+        """Give what makes one experiment's posterior, for its profile or marginal intervals."""
 
-        Tracing holds the interpreter, so until then that thread takes only what needs no tracing.
-        Leaving waits for the running job and drops the others. Their errors are not raised here:
-        a check compiles whatever is missing when it runs, and meets the same error then.
-        """
-        with workers(1) as submit:
-            for task in tasks:
-                submit(self.compile_traced, task)
+    def true_values(self) -> dict[str, float]:
+        """Give the true values of the parameters that this method adds to the model's."""
+        return {}
 
-            def while_stages_compile() -> None:
-                for task in tasks:
-                    submit(self.compile_check, task)
-                meanwhile()
+    def searched_ranges(self) -> dict[str, tuple[float, float]]:
+        """Give the range that is searched for each quantity that is measured before the fit."""
+        return {}
 
-            yield while_stages_compile
+    def refined_task(self, task: FitTask, outcome: Outcome) -> FitTask | None:
+        """Give the task with finer tables or a wider search if its fits need that, or else None."""
+        return None
+
+    def compile_traced_check(self, task: FitTask) -> None:
+        """Compile any part of `refined_task`'s check that was traced when the task was made."""
+        return
+
+    def compile_whole_check(self, task: FitTask) -> None:
+        """Trace and compile all that `refined_task`'s check still needs."""
+        return
+
+    def check_intervals(self, layout: Layout) -> None:
+        """Warn if the method's intervals cannot be trusted for experiments like these."""
+        return

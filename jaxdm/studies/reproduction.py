@@ -1,18 +1,21 @@
-"""The paper's result tables, computed again and set beside the printed ones."""
+"""The result tables of the paper, Shan (arXiv:1403.5610), computed again beside the printed ones.
+
+Each scenario of the paper, which is a halo with a WIMP mass and a background, becomes one study of
+the windowed method. All the fits that the tables print for it share that study's experiments.
+"""
 
 import collections
-import csv
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdm.backend.precision import precision
-from jaxdm.backend.shipped import PAPER_TABLES
+from jaxdm.backend.types import T
 from jaxdm.errors import unknown
-from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.detectors.detector import Detector
@@ -20,40 +23,39 @@ from jaxdm.results.csv_tables import Row, of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.studies import paper
+from jaxdm.studies.printed_tables import STATISTICS, PrintedRow, Scenario, read_printed_rows
+from jaxdm.studies.ranking import rank_fits
+from jaxdm.studies.running import run_plan
 from jaxdm.studies.study import Study
-from jaxdm.studies.summary import parameter_spreads, ranked
-
-STATISTICS = ("best", "median", "lo1", "hi1", "lo2", "hi2")
-_LABELS = (
-    "table",
-    "halo",
-    "wimp_mass",
-    "background",
-    "fit_model",
-    "mass_mode",
-    "parameter",
-    "prior",
-)
-# Table 16 repeats the next row's 2-sigma range here, against its own median and errors.
-_MISPRINT = {"table": 16, "fit_model": "shifted", "mass_mode": "known", "parameter": "v0"}
+from jaxdm.studies.summary import parameter_spreads
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Reproduction(Result):
-    """Our results beside the paper's, over so many `experiments` each.
+    """Our results beside those of Shan (arXiv:1403.5610), as `reproduce` gives them.
 
-    Each of the `rows` is a dictionary. `table`, `halo`, `wimp_mass` (GeV), `background`,
-    `fit_model`, `mass_mode`, `parameter` and `prior` name it, and `failed` counts experiments.
-    `best`, `median`, `lo1`, `hi1`, `lo2` and `hi2` are ours, in km/s but for k. `paper` holds the
-    printed six, and `difference` ours less those, in units of half the printed 1-sigma range.
-    Both are None where the paper has no value, and the difference also for a misprint.
+    Attributes:
+        experiments: how many were simulated for each row.
+        rows: a dictionary for each row of the paper's tables. `table`, `halo`, `wimp_mass` (GeV),
+            `background`, `fit_model`, `mass_mode`, `parameter` and `prior` name it, and `failed`
+            counts experiments. `best`, `median`, `lo1`, `hi1`, `lo2` and `hi2` are ours, in km/s
+            but for k. `paper` holds the printed six, and `difference` ours less those, in units of
+            half the printed 1-sigma range. Both are None where the paper has no value, and the
+            difference also for a misprint.
     """
 
     experiments: int
     rows: list[Row]
 
-    def differences(self, *statistics: str) -> np.ndarray:
-        """The differences in sigma of these statistics, but for the `best` k, which is noise."""
+    def differences(self, *statistics: str) -> Float[np.ndarray, "differences"]:
+        """Collect our differences from the paper, but not that of the `best` k, which is noise.
+
+        Args:
+            *statistics: any of "best", "median", "lo1", "hi1", "lo2" and "hi2".
+
+        Returns:
+            A flat array of those that exist, in units of half the printed 1-sigma range.
+        """
         return np.array(
             [
                 row["difference"][name]
@@ -64,15 +66,13 @@ class Reproduction(Result):
         )
 
     def table(self) -> Table:
-        def cells(row: Row) -> list[Any]:
+        """Make the printed table, in which each cell has our value and then the paper's."""
+
+        def cells(row: Row) -> list[object]:
             names = [row[key] for key in ("table", "fit_model", "mass_mode", "parameter", "prior")]
-            pairs = [_pair(row[key], row["paper"][key]) for key in STATISTICS]
-            return [
-                *names,
-                *pairs,
-                f"{row['difference']['median']:+.2f}",
-                self.unit_of(row["parameter"]),
-            ]
+            pairs = [_ours_and_printed(row[name], row["paper"][name]) for name in STATISTICS]
+            median_off = f"{row['difference']['median']:+.2f}"
+            return [*names, *pairs, median_off, self.unit_of(row["parameter"])]
 
         def largest(*statistics: str) -> str:
             return f"{np.abs(self.differences(*statistics)).max():.2f}"
@@ -93,23 +93,31 @@ class Reproduction(Result):
         )
 
     def csv_tables(self) -> dict[str, Table]:
-        def flat(row: Row) -> Row:
-            labels = {k: v for k, v in row.items() if k not in (*STATISTICS, "paper", "difference")}
-            cells = {f"{k} [GeV]" if k == "wimp_mass" else k: v for k, v in labels.items()}
+        """Make the one table for CSV, with columns for ours, the paper's and their difference."""
+
+        def flattened(row: Row) -> Row:
+            cells = {}
+            for key, value in row.items():
+                if key not in (*STATISTICS, "paper", "difference"):
+                    cells["wimp_mass [GeV]" if key == "wimp_mass" else key] = value
             for name in STATISTICS:
-                cells |= {name: row[name], f"{name}_paper": row["paper"][name]}
+                cells[name] = row[name]
+                cells[f"{name}_paper"] = row["paper"][name]
                 cells[f"{name}_difference [sigma]"] = row["difference"][name]
             return cells | {"unit": self.unit_of(row["parameter"])}
 
-        return {"": of_rows([flat(row) for row in self.rows])}
+        return {"": of_rows([flattened(row) for row in self.rows])}
 
     def json_fields(self) -> dict[str, Any]:
+        """Give the JSON form, which has all the `rows`."""
         return self._fields("experiments", "seed", "rows")
 
 
-def _pair(ours: float, printed: float | None) -> str:
+def _ours_and_printed(ours: float, printed: float | None) -> str:
+    """Write two values as "ours / printed", with a further digit for a small one such as k."""
     digits = 1 if abs(ours) >= 4 else 2
-    return f"{ours:.{digits}f} / " + ("-" if printed is None else f"{printed:.{digits}f}")
+    printed_text = "-" if printed is None else f"{printed:.{digits}f}"
+    return f"{ours:.{digits}f} / {printed_text}"
 
 
 def reproduce(
@@ -120,109 +128,112 @@ def reproduce(
     progress: bool = True,
     checkpoint: CheckpointFolder = None,
 ) -> Reproduction:
-    """Compute the paper's result tables, or those numbered in `tables`. Speeds are in km/s.
+    """Compute the result tables of Shan (arXiv:1403.5610) again, beside the printed values.
 
-    Each population of experiments is simulated once, and all its fits share the events.
-    `checkpoint` is as in `Study.run`.
+    Each scenario's experiments are simulated once, and all its fits share their events.
+
+    Args:
+        tables: the numbers of the paper's tables; by default all that have results.
+        experiments: how many to simulate for each scenario.
+        seed, progress, checkpoint: as in `Study.run`.
+
+    Returns:
+        A `Reproduction`, with speeds in km/s.
     """
-    printed = _printed_rows()
-    known = sorted({row["table"] for row in printed})
+    printed = read_printed_rows()
+    known = sorted({row.table for row in printed})
     for number in tables or ():
         if number not in known:
             raise unknown("result table", number, map(str, known))
-    printed = [row for row in printed if not tables or row["table"] in tables]
+    if tables:
+        printed = [row for row in printed if row.table in tables]
     setup = {"tables": list(tables or known), "precision": precision()}
-    computed = {}
+
+    compared = {}
     with Job("reproduce", checkpoint, progress) as job:
         job.identify((setup, experiments, seed))
-        for population, rows in _grouped(printed, _population_of).items():
-            compute = functools.partial(_population, rows, experiments, seed, job)
-            for row, ours, failed in zip(rows, *job.once(population, compute), strict=True):
-                computed[id(row)] = _beside(row, ours, int(failed))
-    rows = [computed[id(row)] for row in printed]
+        for scenario, indices in _indices_by(lambda row: row.scenario, printed).items():
+            of_scenario = [printed[index] for index in indices]
+            compute = functools.partial(_run_scenario, of_scenario, experiments, seed, job)
+            statistics, failed = job.once(scenario, compute)
+            for index, ours, count in zip(indices, statistics, failed, strict=True):
+                compared[index] = _compared_row(printed[index], ours, int(count))
+    rows = [compared[index] for index in range(len(printed))]
     return job.finished(Reproduction(experiments=experiments, rows=rows, seed=seed, setup=setup))
 
 
-def _printed_rows() -> list[Row]:
-    def typed(key: str, text: str) -> Any:
-        if key in ("halo", "fit_model", "mass_mode", "parameter", "prior"):
-            return text
-        return int(text) if key == "table" else float(text) if text else None
-
-    with PAPER_TABLES.open(newline="", encoding="utf-8") as file:
-        return [
-            {key: typed(key, text) for key, text in row.items()} for row in csv.DictReader(file)
-        ]
-
-
-def _grouped(rows: list[Row], key: Any) -> dict[tuple, list[Row]]:
+def _indices_by(key: Callable[[PrintedRow], T], rows: Sequence[PrintedRow]) -> dict[T, list[int]]:
+    """Group the rows' indices by a key, in the order in which the keys first appear."""
     groups = collections.defaultdict(list)
-    for row in rows:
-        groups[key(row)].append(row)
+    for index, row in enumerate(rows):
+        groups[key(row)].append(index)
     return groups
 
 
-def _population_of(row: Row) -> tuple[str, float, float]:
-    return row["halo"], row["wimp_mass"], row["background"]
-
-
-def _fit_of(row: Row) -> tuple[str, str, str | None]:
-    """What the rows of one fit share. Only one-parameter models are fitted with both priors."""
-    alone = row["fit_model"] in ("simple", "shifted_v0")
-    return row["fit_model"], row["mass_mode"], row["prior"] if alone else None
-
-
-def _prior(row: Row) -> Prior:
-    ends = row["scan_min"], row["scan_max"]
-    return (
-        Flat(*ends)
-        if row["prior"] == "flat"
-        else Gaussian(row["prior_mean"], row["prior_sigma"], *ends)
-    )
-
-
-def _population(rows: list[Row], experiments: int, seed: int, job: Job) -> Arrays:
-    """For each printed row of one population: our `STATISTICS`, and the failed experiments."""
-    halo, mass, background = population = _population_of(rows[0])
-    q_max, binning = paper.energy_range(mass)
-    detector, *pair = (
+def _study_of(scenario: Scenario) -> Study:
+    """Set up a scenario with the paper's detectors and conventions, but with no model yet."""
+    q_max, binning = paper.energy_range(scenario.wimp_mass)
+    detector, *mass_detectors = (
         Detector(target, 0.0, q_max, form_factor=paper.FORM_FACTOR)
         for target in (paper.TARGET, *paper.MASS_TARGETS)
     )
-    plan = Study(
+    return Study(
         detector,
-        paper.halo(halo),
-        mass,
+        paper.halo(scenario.halo),
+        scenario.wimp_mass,
         expected=paper.EVENTS,
-        background_fraction=background,
-        mass_detectors=pair,
+        background_fraction=scenario.background,
+        mass_detectors=mass_detectors,
         binning=binning,
         mass_cuts=paper.MASS_CUTS,
         **paper.OPTIONS,
-    )._plan(seed)
-    fits, tasks = _grouped(rows, _fit_of), []
-    for (name, mass_mode, _), group in fits.items():
-        model, priors = paper.MODELS[name], {row["parameter"]: _prior(row) for row in group}
-        tasks.append(plan.task(model, paper.uncut(model, priors), known_mass=mass_mode == "known"))
-    tasks, harvest = plan.run(tasks, experiments, None, job, name=population)
-    ours, failed = np.empty((len(rows), len(STATISTICS))), np.empty(len(rows), int)
-    for group, task, outcome in zip(fits.values(), tasks, harvest.outcomes, strict=True):
-        order = ranked(plan, task, outcome, harvest)[0]
-        spreads = parameter_spreads(task.fitter.space, outcome.u[order], {})
-        for row in group:
-            ours[rows.index(row)] = [getattr(spreads[row["parameter"]], s) for s in STATISTICS]
-            failed[rows.index(row)] = experiments - len(order)
-    return [ours, failed]
+    )
 
 
-def _beside(row: Row, statistics: np.ndarray, failed: int) -> Row:
-    """A printed row's labels with our `statistics`, the printed ones and their differences."""
-    labels = {name: row[name] for name in _LABELS} | {"failed": failed}
+def _run_scenario(rows: list[PrintedRow], experiments: int, seed: int, job: Job) -> Arrays:
+    """Run all the fits of one scenario's printed rows, on the same experiments.
+
+    This gives two arrays over the rows: our `STATISTICS`, and the number of failed experiments.
+    """
+    scenario = rows[0].scenario
+    plan = _study_of(scenario)._plan(seed)
+    rows_by_fit = _indices_by(lambda row: row.fit, rows)
+    tasks = []
+    for fit, indices in rows_by_fit.items():
+        model = paper.MODELS[fit.model]
+        priors = paper.uncut(model, {rows[i].parameter: rows[i].prior for i in indices})
+        tasks.append(plan.task(model, priors, known_mass=fit.mass_mode == "known"))
+    tasks, harvest = run_plan(plan, tasks, experiments, chunk=None, job=job, name=scenario)
+
+    statistics, failed = np.empty((len(rows), len(STATISTICS))), np.empty(len(rows), int)
+    for indices, task, outcome in zip(rows_by_fit.values(), tasks, harvest.outcomes, strict=True):
+        order = rank_fits(plan, task, outcome, harvest).order
+        spreads = parameter_spreads(task.space, outcome.peak.u[order], truth={})
+        for index in indices:
+            spread = spreads[rows[index].parameter]
+            statistics[index] = [getattr(spread, name) for name in STATISTICS]
+            failed[index] = experiments - len(order)
+    return [statistics, failed]
+
+
+def _compared_row(row: PrintedRow, statistics: Float[np.ndarray, "6"], failed: int) -> Row:
+    """Make one of a `Reproduction`'s rows, from a printed row and our `STATISTICS` for it."""
     ours = dict(zip(STATISTICS, statistics.tolist(), strict=True))
-    printed, sigma = {name: row[name] for name in STATISTICS}, (row["hi1"] - row["lo1"]) / 2
-    misprinted = ("lo2", "hi2") if _MISPRINT.items() <= row.items() else ()
-    difference = {
-        name: None if value is None or name in misprinted else (ours[name] - value) / sigma
-        for name, value in printed.items()
+    difference: dict[str, float | None] = {}
+    for name, printed in row.statistics.items():
+        if printed is None or name in row.misprints:
+            difference[name] = None
+        else:
+            difference[name] = (ours[name] - printed) / row.sigma
+    return {
+        "table": row.table,
+        **row.scenario._asdict(),
+        "fit_model": row.fit_model,
+        "mass_mode": row.mass_mode,
+        "parameter": row.parameter,
+        "prior": row.prior_kind,
+        "failed": failed,
+        **ours,
+        "paper": row.statistics,
+        "difference": difference,
     }
-    return labels | ours | {"paper": printed, "difference": difference}

@@ -1,15 +1,21 @@
-"""What a study gives, as plain data."""
+"""The results of a study, as plain data that can be printed, saved and exported.
+
+The fits of a study are ranked by how typical they are. For the windowed method, the measure of that
+is p_median: the posterior of the points that are the medians over all experiments, as in Shan
+(arXiv:1403.5610). For the event-level method it is the distance from the median fit.
+"""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
-from jaxdm.results.csv_tables import of_columns, of_rows
+from jaxdm.results.csv_tables import Row, of_columns, of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result, Storable
 from jaxdm.results.status import Status
@@ -17,13 +23,16 @@ from jaxdm.results.status import Status
 
 @dataclasses.dataclass(frozen=True)
 class Spread(Storable):
-    """One quantity over the experiments that did not fail, in its unit.
+    """How one quantity's best value scatters over a study's experiments, in that quantity's unit.
+
+    Experiments that failed are left out.
 
     Attributes:
-        best: its value in the experiment of highest p_median.
+        best: its value in the most typical experiment, the first by `StudyResult.rank`.
         median, lo1, hi1, lo2, hi2: the median and the central 68.27% and 95.45% ranges.
         truth: the value it is held against, or None.
-        coverage1, coverage2: the share of experiments whose own 1- or 2-sigma interval holds it.
+        coverage1, coverage2: the share of experiments whose own 1- or 2-sigma interval holds the
+            truth, or None where there is no truth or no such interval.
     """
 
     best: float
@@ -38,12 +47,15 @@ class Spread(Storable):
 
     @property
     def sigma(self) -> float:
-        """Half the 1-sigma range."""
+        """Half the 1-sigma range, in the quantity's unit."""
         return (self.hi1 - self.lo1) / 2
 
     @property
     def distance(self) -> float | None:
-        """(median - truth) / sigma. Several sigma is the paper's sign of a wrong model."""
+        """The bias, (median - truth) / sigma, or None without a truth or without any scatter.
+
+        In Shan (arXiv:1403.5610), several sigma is the sign of a wrong model.
+        """
         if self.truth is None or np.any(self.sigma == 0):
             return None
         return (self.median - self.truth) / self.sigma
@@ -54,19 +66,26 @@ class Spread(Storable):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class StudyResult(Result):
-    """A study's summary and its experiments. Speeds are in km/s and masses in GeV.
+    """The summary of a study and each experiment's fit, as `Study.run` gives them.
+
+    Values are in each parameter's unit: speeds in km/s and masses in GeV.
 
     Attributes:
+        model: the name of the halo model that was fitted.
         parameters: a `Spread` for each parameter, and for a reconstructed `mass`. As in a `Fit`,
             an array's numbers are listed one by one, and its own name gives them all.
-        peak: the `Spread` of the speed at which the fitted f1 is highest.
+        peak: the `Spread` of the speed at which the fitted f1 is highest, in km/s.
         status: each experiment's `Status` value.
-        fits: each experiment's best value of each parameter. Failed ones mean nothing.
-        rank: each experiment's place by p_median, from 0 (best) to 1; failed ones have 1.
-        band: the envelopes of the curves with the best 68.27% and 95.45% of the ranks.
+        fits: each experiment's best value of each parameter. Those of failed ones mean nothing.
+        rank: how typical each experiment's fit is, from 0 (the most) to 1; failed ones have 1. The
+            windowed method ranks by p_median, the posterior of the median `points`, and the
+            event-level method by the distance from the median fit.
+        band: the envelopes of the curves of f1 with the best 68.27% and 95.45% of the ranks.
         true_f1: the simulated halo at the band's speeds, in s/km.
-        points, range_weight: each window's medians, and the Z that puts them on the scale of f1.
+        points, range_weight: for the windowed method, each window's medians over the experiments,
+            and the Z that puts them on the scale of f1.
         intervals: the kind of each experiment's own intervals, whose coverage is given.
+        units: the unit of each parameter.
     """
 
     model: str
@@ -92,40 +111,57 @@ class StudyResult(Result):
 
     @property
     def experiments(self) -> int:
-        """How many were simulated."""
+        """The number of experiments that were simulated."""
         return len(self.status)
 
     @property
     def failed(self) -> int:
-        """How many gave no fit, and are left out of the summary."""
+        """The number of experiments that gave no fit, and are left out of the summary."""
         return count_failed(self.status)
 
     def table(self) -> Table:
+        """Make the printed table, with the spread of each parameter and of the peak."""
+        field_of_column = {
+            "best": "best",
+            "median": "median",
+            "68% from": "lo1",
+            "68% to": "hi1",
+            "95% from": "lo2",
+            "95% to": "hi2",
+            "truth": "truth",
+            "68% coverage": "coverage1",
+            "off by [sigma]": "distance",
+        }
         rows = [
-            (name, *dataclasses.astuple(spread)[:8], spread.distance, unit)
+            (name, *(getattr(spread, field) for field in field_of_column.values()), unit)
             for name, spread, unit in self._spreads
         ]
-        ranges = ("68% from", "68% to", "95% from", "95% to")
-        header = ("", "best", "median", *ranges, "truth", "68% coverage", "off by [sigma]", "unit")
         title = f"Study of {self.experiments} experiments, fitted with {self.model}"
         notes = [
             status_counts(self.status),
             f"coverage of intervals from {INTERVALS[self.intervals]}",
         ]
-        return Table(title, ("parameter", *header[1:]), rows, notes)
+        return Table(title, ("parameter", *field_of_column, "unit"), rows, notes)
 
     def csv_tables(self) -> dict[str, Table]:
+        """Make the tables for CSV: the spreads, `band`, any `points`, and `experiments`."""
+
+        def distance_cell(_name: str, spread: Spread) -> Row:
+            return {"distance": spread.distance}
+
         spreads = [*self.parameters.items(), ("peak", self.peak)]
         tables = {
-            "": self._parameter_table(spreads, lambda _, spread: {"distance": spread.distance}),
+            "": self._parameter_table(spreads, distance_cell),
             "band": self.band._csv_table(truth=self.true_f1),
         }
         if self.points is not None:
             tables["points"] = of_rows(self.points._csv_rows(range_weight=self.range_weight))
-        fits = {"rank": self.rank}, self._with_units(self.fits)
-        return tables | {"experiments": experiments_table(self.status, *fits)}
+        fits = self._with_units(self.fits)
+        tables["experiments"] = experiments_table(self.status, {"rank": self.rank}, fits)
+        return tables
 
     def json_fields(self) -> dict[str, Any]:
+        """Give the JSON form, which has the spreads but not the single experiments."""
         return self._fields("model", "experiments", "failed", "seed", "intervals") | {
             "parameters": self._parameter_json(self.parameters),
             "peak": self._parameter_json({"peak": self.peak})["peak"] | {"unit": "km/s"},
@@ -134,9 +170,13 @@ class StudyResult(Result):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelWins(Result):
-    """For each model: its share of `wins` (no unit), and its `log_evidence` in each experiment.
+    """How often each model has the highest evidence, as `Study.compare` gives it.
 
-    `status` is each experiment's worst `Status` over the models; failed ones are not counted.
+    Attributes:
+        wins: for each model, the share of the experiments that it wins (no unit). Failed
+            experiments are not counted.
+        log_evidence: for each model, ln of its evidence in each experiment.
+        status: each experiment's worst `Status` value over the models.
     """
 
     wins: dict[str, float]
@@ -144,39 +184,55 @@ class ModelWins(Result):
     status: np.ndarray
 
     def table(self) -> Table:
-        good = self.status < Status.NOT_CONVERGED
-        highest = np.max([*self.log_evidence.values()], axis=0)
-        rows = [
-            (name, share, float(np.median((self.log_evidence[name] - highest)[good])))
-            for name, share in sorted(self.wins.items(), key=lambda item: -item[1])
-        ]
+        """Make the printed table, with the model that wins most often first."""
+        is_good = self.status < Status.NOT_CONVERGED
+        highest = np.max(list(self.log_evidence.values()), axis=0)
+        rows = []
+        for name in sorted(self.wins, key=lambda name: -self.wins[name]):
+            behind_winner = (self.log_evidence[name] - highest)[is_good]
+            rows.append((name, self.wins[name], float(np.median(behind_winner))))
         header = ("model", "share of wins", "median ln(Z / highest Z)")
-        title = f"Highest evidence in {len(good)} experiments"
+        title = f"Highest evidence in {len(self.status)} experiments"
         return Table(title, header, rows, [status_counts(self.status)])
 
     def csv_tables(self) -> dict[str, Table]:
+        """Make the tables for CSV: the shares, and the evidences in all `experiments`."""
         logs = {f"log_evidence_{name}": values for name, values in self.log_evidence.items()}
         wins = Table("", ("model", "share_of_wins"), list(self.wins.items()))
         return {"": wins, "experiments": experiments_table(self.status, logs)}
 
     def json_fields(self) -> dict[str, Any]:
+        """Give the JSON form, which has the shares but not the single experiments."""
         counts = {"experiments": len(self.status), "failed": count_failed(self.status)}
         return counts | self._fields("seed", "wins")
 
 
-def experiments_table(status: np.ndarray, *groups: Mapping[str, np.ndarray]) -> Table:
-    """A row for each experiment. The cells of a failed one are empty."""
-    labels = {"experiment": np.arange(len(status)), "status": [Status(s).text for s in status]}
+def experiments_table(
+    status: Int[np.ndarray, "experiments"], *groups: Mapping[str, np.ndarray]
+) -> Table:
+    """Make a table for CSV with a row for each experiment, from `groups` of named columns.
+
+    A failed experiment has its number and its status, and its other cells are empty.
+    """
+    labels = {
+        "experiment": np.arange(len(status)),
+        "status": [Status(value).text for value in status],
+    }
     is_good = status < Status.NOT_CONVERGED
-    kept = ({k: np.where(is_good, v, np.nan) for k, v in group.items()} for group in groups)
-    return of_columns(labels, *kept)
+    blanked = [
+        {name: np.where(is_good, column, np.nan) for name, column in group.items()}
+        for group in groups
+    ]
+    return of_columns(labels, *blanked)
 
 
-def count_failed(status: np.ndarray) -> int:
+def count_failed(status: Int[np.ndarray, "experiments"]) -> int:
+    """Count the experiments that gave no fit."""
     return int(np.sum(status >= Status.NOT_CONVERGED))
 
 
-def status_counts(status: np.ndarray) -> str:
+def status_counts(status: Int[np.ndarray, "experiments"]) -> str:
+    """Say how the experiments ended, as in "2 failed (98 converged, 2 too few events)"."""
     counts = np.bincount(status, minlength=len(Status))
-    parts = ", ".join(f"{counts[each]} {each.text}" for each in Status if counts[each])
-    return f"{count_failed(status)} failed ({parts})"
+    listed = ", ".join(f"{counts[ending]} {ending.text}" for ending in Status if counts[ending])
+    return f"{count_failed(status)} failed ({listed})"

@@ -1,34 +1,36 @@
-"""A study: what is simulated, how each experiment is analysed, and running many of them."""
+"""A study: what is simulated, how each experiment is analysed, and running many of them.
+
+A run makes a `World`, which draws the experiments. The study's method then makes a `Plan` for
+analysing them, with a task for each model to fit. A `Job` around the run shows its progress, keeps
+its checkpoint, and shares it among processes.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdm.backend.precision import precision
-from jaxdm.backend.tracing import is_float
-from jaxdm.backend.types import OldNumbers
-from jaxdm.errors import InputError, warn
+from jaxdm.backend.types import Numbers
+from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.likelihoods.detector_model import refuse_rescaling
-from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
-from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
+from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.jobs.job import CheckpointFolder, Job
-from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN, Zeptobarn
+from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.physics.interactions.spin_independent import SpinIndependent
-from jaxdm.quantities.checks import instance, one_of, whole
-from jaxdm.quantities.labels import labelled
+from jaxdm.physics.rates.spectrum import make_signal
+from jaxdm.quantities.checks import instance, one_of, seed_value, whole
 from jaxdm.results.inputs import entries
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
@@ -36,12 +38,16 @@ from jaxdm.studies.methods.model_free import HaloIndependentMethod
 from jaxdm.studies.methods.windowed import WindowedMethod
 from jaxdm.studies.plans import Plan
 from jaxdm.studies.results import ModelWins, StudyResult
+from jaxdm.studies.running import run_plan
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
+from jaxdm.studies.truth import check_truth, true_values
 from jaxdm.studies.world import World, draw, make_world
 
 _METHODS: tuple[type[Method], ...] = (WindowedMethod, EventMethod, HaloIndependentMethod)
-METHODS = {method.name: method for method in _METHODS}
-_OPTIONS = [field.name for method in _METHODS for field in dataclasses.fields(method)]
+_METHOD_BY_NAME = {method.name: method for method in _METHODS}
+_METHOD_OPTIONS = [field.name for method in _METHODS for field in dataclasses.fields(method)]
+
+_FEWEST_EVENTS = 0.01  # that an experiment must expect in all
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +57,11 @@ class Study:
     Args:
         detector: where f1 is measured. The event-level method also takes a list, and functions
             that give a detector, whose default arguments are the truth.
-        halo, wimp_mass, cross_section, density: the truth, in GeV, cm^2 and GeV/cm^3.
+        halo: the true halo.
+        wimp_mass: the true mass, in GeV.
         model, priors: what is fitted, as in `Posterior`.
-        interaction, fit_interaction: the true one, and the one that is fitted if that differs.
+        cross_section: the true cross section per nucleon, in cm^2.
+        density: the true local density, in GeV/cm^3.
         expected: mean events in each data set. It replaces the detectors' exposures.
         background_fraction: as in `simulate`. The event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
@@ -61,10 +69,17 @@ class Study:
         method: a `WindowedMethod`, an `EventMethod` or a `HaloIndependentMethod`, or one of their
             names "windows", "events" and "halo-independent". Each option of a method is also an
             argument here, and replaces the method's own unless it has its default value.
-        search: a `Search`.
+        binning, mass_cuts, subtract_background: options of `WindowedMethod`, for its points.
+        normalization, full_covariance, mass_error: options of `WindowedMethod`, for its fit.
+        bins, cells: options of `EventMethod` and of `HaloIndependentMethod`.
+        redraw_priors: an option of `EventMethod`.
+        speeds: an option of `HaloIndependentMethod`, in km/s.
+        search: a `Search`, for other settings than the default ones.
+        truth: the values that the fits are held against, in each parameter's unit; by default
+            the halo's of the same name.
         intervals: each experiment's own, whose coverage is measured: "curvature", or the slower
             "profile" or "marginal", as in `fit`.
-        truth: the values that the fits are held against; by default the halo's of the same name.
+        interaction, fit_interaction: the true one, and the one that is fitted if that differs.
 
     >>> import jaxdm
     >>> study = Study(jaxdm.Detector("Ge76"), jaxdm.shifted_v0(220), 100, expected=500,
@@ -92,48 +107,19 @@ class Study:
     mass_error: str = "fitted"
     bins: int | None = None
     search: Search | None = None
-    truth: Mapping[str, OldNumbers] | None = None
+    truth: Mapping[str, Numbers] | None = None
     cells: int | None = None
     intervals: str = "curvature"
     redraw_priors: bool = False
     speeds: Sequence[float] | None = None
     subtract_background: bool | None = None
     interaction: Interaction | None = None
-    fit_interaction: Any = None
+    fit_interaction: InteractionChoice = None
 
     def __post_init__(self) -> None:
         one_of(self.intervals, INTERVALS, "intervals")
         self._method._check_study(self)
         refuse_rescaling(self._detectors, self.expected, self.background_fraction)
-
-    @property
-    def _method(self) -> Method:
-        """The method with the options that were given here. Those of other methods are refused."""
-        method = self.method
-        if isinstance(method, type) and issubclass(method, Method):
-            method = method()
-        if not isinstance(method, Method):
-            method = METHODS[one_of(method, METHODS, "method")]()
-        own, options = {field.name for field in dataclasses.fields(method)}, {}
-        for field in dataclasses.fields(self):
-            if field.name not in (*_OPTIONS, *method._refuses):
-                continue
-            value = getattr(self, field.name)
-            if value is field.default or (field.default is not None and value == field.default):
-                continue
-            if field.name not in own:
-                raise InputError(f"{field.name} does not apply to the method {method.name!r}")
-            options[field.name] = value
-        return dataclasses.replace(method, **options)
-
-    @property
-    def _assumed(self) -> Any:
-        return self.interaction if self.fit_interaction is None else self.fit_interaction
-
-    @property
-    def _detectors(self) -> tuple[Any, ...]:
-        given = [self.detector] + ([] if self.mass_detectors is None else [self.mass_detectors])
-        return tuple(each for some in given for each in as_detectors(some, functions=True))
 
     def run(
         self,
@@ -143,40 +129,23 @@ class Study:
         chunk: int | None = None,
         progress: bool = True,
         checkpoint: CheckpointFolder = None,
-    ) -> Any:
-        """Simulate, fit and summarize. Experiment i depends on `seed` and i alone.
+    ) -> Any:  # its class depends on the method
+        """Simulate the experiments, fit each one, and sum up the fits.
 
-        It gives a `StudyResult`, or for that method a `HaloIndependentStudy`.
-        `chunk` is how many experiments one device takes per call; lower it to save memory.
+        Args:
+            experiments: how many to simulate.
+            seed: the seed of the random numbers. Experiment i depends on it and on i alone.
+            chunk: how many experiments one device takes per call; lower it to save memory.
+            progress: whether a long run shows a progress bar.
+            checkpoint: a folder that keeps the finished batches as they come. If the run is
+                interrupted, the same call goes on from them. `jaxdm.save` of the result deletes
+                them.
 
-        `checkpoint` is a folder that keeps the finished batches as they come. If the run is
-        interrupted, the same call goes on from them. `jaxdm.save` of the result deletes them.
+        Returns:
+            A `StudyResult` or, for the halo-independent method, a `HaloIndependentStudy`.
         """
         with Job("study", checkpoint, progress) as job:
             return job.finished(self._method._run(self, experiments, seed, chunk, job))
-
-    def _fit_model(self, experiments: int, seed: int, chunk: int | None, job: Job) -> StudyResult:
-        if self.model is None:
-            raise InputError("this study has no model to fit")
-        plan = self._plan(seed)
-        task = plan.task(self.model, self.priors or {}, self.search, interaction=self._assumed)
-        if not task.fitter.space.names:
-            raise InputError("every parameter is fixed: give at least one a prior with a range")
-        if self.intervals == "marginal":
-            check_grid(len(task.fitter.space.names))
-        self._check_truth(plan, task.fitter.space)
-        self._identify(job, plan, [task], experiments, seed)
-        (task,), harvest = plan.run(
-            [task], experiments, chunk, job, lambda: compile_summary(plan, task)
-        )
-        truth = self._truth(plan, task.fitter.space)
-        about = {"model": model_name(self.model), **self._about(seed)}
-        return summarize(plan, task, harvest, truth, self.intervals, job, **about)
-
-    def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
-        """Tell the `job` what it computes. `fitted` is a pytree with the functions of the fits."""
-        programs = plan.world.signal, plan.world.population.detectors, fitted
-        job.identify((self, [*map(_true_detector, self._detectors)], arguments), programs)
 
     def compare(
         self,
@@ -188,88 +157,162 @@ class Study:
         progress: bool = True,
         checkpoint: CheckpointFolder = None,
     ) -> ModelWins:
-        """How often each of `models`, a name to (model, priors), has the highest evidence.
+        """Count how often each of several models has the highest evidence in a simulation.
 
-        The study's own model is not used; its `priors` are shared by all the models. As in
-        `jaxdm.compare`, a model may have an interaction of its own. Other arguments are `run`'s.
+        The study's own model is not used; its `priors` are shared by all the models.
+
+        Args:
+            models: two or more, as `{name: (model, priors)}`. As in `jaxdm.compare`, a model may
+                have an interaction of its own.
+            experiments: how many to simulate.
+            seed, chunk, progress, checkpoint: as in `run`.
+
+        Returns:
+            A `ModelWins`, with each model's share of the wins.
         """
         if not self._method._fits_models:
             raise InputError(f"the {self._method.name} method has no models to compare")
         if self.intervals != "curvature":
             raise InputError("intervals do not apply to a comparison of models")
         plan = self._plan(seed)
-        entries = [unpacked(entry, self._assumed) for entry in check_models(models).values()]
-        tasks = [
-            plan.task(model, {**(self.priors or {}), **own}, self.search, True, interaction=kind)
-            for model, own, kind in entries
-        ]
+        tasks = []
+        for entry in check_models(models).values():
+            model, model_priors, interaction = unpacked(entry, self._assumed)
+            priors = {**(self.priors or {}), **model_priors}
+            tasks.append(
+                plan.task(model, priors, self.search, with_evidence=True, interaction=interaction)
+            )
         for name, task in zip(models, tasks, strict=True):
-            report_joint_priors(task.fitter.space, name)
+            report_joint_priors(task.space, name)
         with Job("study", checkpoint, progress) as job:
             self._identify(job, plan, tasks, experiments, seed, models)
-            _, harvest = plan.run(tasks, experiments, chunk, job)
+            _, harvest = run_plan(plan, tasks, experiments, chunk, job)
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
         return job.finished(count_wins(outcomes, **self._about(seed, models=models)))
 
     def events(self, index: int = 0, seed: int = 0) -> list[Any]:
-        """One experiment's `Events` or `Counts`: the detector's, then the mass detectors'."""
-        return draw(self._world(seed).population, np.uint32(whole(index, "index", least=0)))
+        """Draw the data of one of the study's experiments, just as `run` does.
+
+        Args:
+            index: which experiment, counted from 0.
+            seed: as in `run`.
+
+        Returns:
+            Each data set's `Events`, with energies in keV, or its `Counts`: the detector's, and
+            then the mass detectors'.
+        """
+        population = self._world(seed).population
+        return draw(population, np.uint32(whole(index, "index", least=0)))
+
+    @property
+    def _method(self) -> Method:
+        """The method with the options that were given here. Those of other methods are refused."""
+        method = _as_method(self.method)
+        accepted = {field.name for field in dataclasses.fields(method)}
+        options = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            concerns_method = field.name in (*_METHOD_OPTIONS, *method._refuses)
+            if not concerns_method or _is_default(value, field.default):
+                continue
+            if field.name not in accepted:
+                raise InputError(f"{field.name} does not apply to the method {method.name!r}")
+            options[field.name] = value
+        return dataclasses.replace(method, **options)
+
+    @property
+    def _assumed(self) -> InteractionChoice:
+        """The interaction that the fits assume."""
+        return self.interaction if self.fit_interaction is None else self.fit_interaction
+
+    @property
+    def _detectors(self) -> tuple[Detector | Callable[..., Detector], ...]:
+        """Each data set's detector as it was given, with the mass detectors last."""
+        detectors = as_detectors(self.detector, functions=True)
+        if self.mass_detectors is None:
+            return detectors
+        return detectors + as_detectors(self.mass_detectors, functions=True)
+
+    @property
+    def _true_detectors(self) -> list[Detector]:
+        """The `_detectors`, with each function replaced by what it gives for its defaults."""
+        return [_true_detector(detector) for detector in self._detectors]
 
     def _world(self, seed: int) -> World:
-        share, detectors = self.background_fraction, [*map(_true_detector, self._detectors)]
-        truth = (self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction)
+        """Make the true signal, and what draws the experiments from it."""
+        detectors = self._true_detectors
         self._method._check_detectors(detectors)
+        seed = seed_value(seed)
+        signal = make_signal(
+            self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction, detectors
+        )
+        fits_backgrounds = self._method._fits_backgrounds
         return make_world(
-            detectors, truth, self.expected, share, seed, self._method._fits_backgrounds
+            detectors, signal, self.expected, self.background_fraction, seed, fits_backgrounds
         )
 
     def _world_with_events(self, seed: int) -> World:
+        """Make the world, and refuse one whose experiments would all but never have an event."""
         world = self._world(seed)
         mean = sum(float(source.events) for source in world.sources)
-        if mean < 0.01:
+        if mean < _FEWEST_EVENTS:
             raise InputError(f"only {mean:.2g} events are expected: give expected, or an exposure")
         return world
 
     def _plan(self, seed: int) -> Plan:
+        """Make the method's plan for the experiments of this seed."""
         return self._method._plan(self, self._world_with_events(seed))
 
-    def _truth(self, plan: Plan, space: ParameterSpace) -> dict[str, float]:
-        fields = {f.name: getattr(self.halo, f.name) for f in dataclasses.fields(self.halo)}
-        truth = labelled({k: v for k, v in fields.items() if is_float(v)})
-        if "v0" in truth and "ve" in truth:
-            truth["dv"] = truth["ve"] - truth["v0"]
-        given = self.cross_section
-        truth["mass"] = self.wimp_mass
-        true, assumed = self.interaction or SpinIndependent(), self._assumed or SpinIndependent()
-        if type(true) in (assumed, type(assumed)):  # the size of another has no true value
-            truth["cross_section"] = (
-                ZEPTOBARN * given.value if isinstance(given, Zeptobarn) else given
-            )
-            truth |= labelled(
-                {k: v for k, v in (vars(true) | true._parameters()).items() if is_float(v)}
-            )
-        for name in space.shapes:
-            if nominal_key(name) in space.fixed:
-                truth[name] = float(space.fixed[nominal_key(name)])
-        return plan.truth() | truth | {"density": self.density} | labelled(self.truth or {})
+    def _fit_model(self, experiments: int, seed: int, chunk: int | None, job: Job) -> StudyResult:
+        """Do the work of `run` for a method that fits the study's model."""
+        if self.model is None:
+            raise InputError("this study has no model to fit")
+        plan = self._plan(seed)
+        task = plan.task(self.model, self.priors or {}, self.search, interaction=self._assumed)
+        if not task.space.names:
+            raise InputError("every parameter is fixed: give at least one a prior with a range")
+        if self.intervals == "marginal":
+            check_grid(len(task.space.names))
+        check_truth(self, plan, task.space)
+        self._identify(job, plan, [task], experiments, seed)
+        (final_task,), harvest = run_plan(
+            plan, [task], experiments, chunk, job, meanwhile=lambda: compile_summary(plan, task)
+        )
+        truth = true_values(self, plan, final_task.space)
+        about = {"model": model_name(self.model), **self._about(seed)}
+        return summarize(plan, final_task, harvest, truth, self.intervals, job, **about)
 
-    def _check_truth(self, plan: Plan, space: ParameterSpace) -> None:
-        ranges = dict(space.unmixed.physical(np.outer([0, 1], np.ones(space.size))))
-        for name in labelled(self.truth or {}):
-            one_of(name, {"mass": None} | ranges, "parameter in truth:")
-        ranges |= plan.searched_ranges()
-        for name, value in self._truth(plan, space).items():
-            low, high = ranges.get(name, (value, value))
-            if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
-                warn(f"the true {name}, {value:g}, is outside the searched {low:g} to {high:g}")
+    def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
+        """Tell the `job` what it computes, so that it takes no other study's checkpoint.
 
-    def _about(self, seed: int, **more: Any) -> dict[str, Any]:
+        `fitted` is a pytree with the functions of the fits, and `arguments` are those of the run.
+        """
+        programs = plan.world.signal, plan.world.population.detectors, fitted
+        job.identify((self, self._true_detectors, arguments), programs)
+
+    def _about(self, seed: int, **more: object) -> dict[str, Any]:
+        """Give the fields of a `Result` that say how it was made, with `more` in its `setup`."""
         of_method = {"method": self._method.name, **vars(self._method)}
         setup = {"type": type(self).__name__, **entries(self), **of_method, **more}
         return {"seed": seed, **recorded(setup | {"precision": precision()})}
 
 
-def _true_detector(given: Any) -> Detector:
+def _as_method(given: str | Method | type[Method]) -> Method:
+    """Make a method with its default options from a name or a class, or pass one on."""
+    if isinstance(given, Method):
+        return given
+    if isinstance(given, type) and issubclass(given, Method):
+        return given()
+    return _METHOD_BY_NAME[one_of(given, _METHOD_BY_NAME, "method")]()
+
+
+def _is_default(value: object, default: object) -> bool:
+    """Say whether an argument has its default. An array is never compared with None by value."""
+    return value is default or (default is not None and value == default)
+
+
+def _true_detector(given: Detector | Callable) -> Detector:
+    """Call a function that gives a detector with its defaults, or pass a detector on."""
     if not callable(given):
         return given
     for name, argument in named_arguments(given).items():

@@ -1,9 +1,17 @@
-"""A study of the windowed method: from events to points, a mass and fits."""
+"""The plan of a study with the windowed method: from events to points of f1, a mass and fits.
+
+The world's first detector gives the points. If the WIMP mass is measured, the second and the third
+do that. The stages are those of `window_steps.py`. They are compiled separately, so that several
+models share the points, the masses and the code for both.
+"""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
+from jax import Array
+
+from jaxdm.backend.devices import Layout, Stage
+from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning, suited
@@ -11,102 +19,146 @@ from jaxdm.estimators.mass import MASS_RANGE, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import check_setup, top_energy
 from jaxdm.estimators.reliability import EnergySample, check_coverage
-from jaxdm.estimators.subtraction import expected_background
+from jaxdm.estimators.subtraction import Background, expected_background
 from jaxdm.estimators.weights import seen_through
+from jaxdm.events.sampler import Sampler
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.studies import steps
-from jaxdm.studies.batching import Apply, Layout, Stage, Step, plan_layout, run_chunks
-from jaxdm.studies.plans import Harvest, Plan, Task
+from jaxdm.inference.summaries.options import InteractionChoice
+from jaxdm.physics.detectors.detector import Detector
+from jaxdm.physics.interactions.interaction import Interaction
+from jaxdm.studies.batching import Apply, Step, plan_layout, run_chunks
+from jaxdm.studies.plans import FitTask, Harvest, Plan, Posteriors
+from jaxdm.studies.window_steps import (
+    MassSetup,
+    PointsSetup,
+    SpeedsSetup,
+    WindowRecipe,
+    fit_points,
+    observe_mass,
+    observe_points,
+    to_speeds,
+    window_posterior,
+)
 
-_POINTS_BATCH = 256  # experiments, once their events are reduced to points
+_POINTS_BATCH = 256  # experiments that are vectorized, once their events are reduced to points
 _JUDGED = 64  # experiments whose points show whether intervals can be trusted
 
 
 @dataclasses.dataclass
 class WindowPlan(Plan):
-    """Separately compiled stages, so that models share the points, the masses and their code."""
+    """The windowed method's `Plan`.
+
+    Attributes:
+        binning: the user's, if any. What it leaves open is chosen for the expected events.
+        cuts: how the mass detectors' energies are cut, as in `reconstruct_mass`.
+        options: how the points are compared with a model.
+        subtract: whether the detectors' backgrounds are subtracted.
+        interaction: the one that the analysis assumes.
+    """
 
     binning: Binning | None
     cuts: str
     options: WindowOptions
     subtract: bool = False
-    assumed: Any = None  # the interaction
+    interaction: Interaction | None = None
 
     def __post_init__(self) -> None:
-        population = self.world.population
-        seen = tuple(seen_through(each, self.assumed) for each in population.detectors)
-        self.world = self.world._replace(population=dataclasses.replace(population, detectors=seen))
-        source, (detector, *pair) = self.world.sources[0], self.world.population.detectors
-        self.binning = suited(self.binning, float(source.events))
-        self.top = top_energy(detector, self.world.signal.mass, self.world.signal.halo.v_max)
-        check_setup(detector, self.binning, self.top)
+        """Check the detectors, and make what each stage shares among the experiments."""
+        # The estimators take the assumed interaction as part of each detector's form factor.
+        detectors = tuple(
+            seen_through(detector, self.interaction) for detector in self.world.population.detectors
+        )
+        population = dataclasses.replace(self.world.population, detectors=detectors)
+        self.world = self.world._replace(population=population)
+        f1_detector, *mass_detectors = detectors
+
+        signal = self.world.signal
+        binning = suited(self.binning, float(self.world.sources[0].events))
+        top = top_energy(f1_detector, signal.mass, signal.halo.v_max)
+        check_setup(f1_detector, binning, top)
         if self.mass_measured:
-            check_pair(pair, self.cuts)
-        self.widths = [first_bin_for(each, self.binning.first_bin) for each in pair]
-        ranges = [(detector, self.top), *((each, each.q_max) for each in pair)]
-        self.backgrounds = [expected_background(*r) if self.subtract else None for r in ranges]
+            check_pair(mass_detectors, self.cuts)
+        first_bins = [first_bin_for(detector, binning.first_bin) for detector in mass_detectors]
+
+        self.points_setup = PointsSetup(
+            population.part(slice(1)), binning, top, self._background(f1_detector, top)
+        )
+        backgrounds = [self._background(detector, detector.q_max) for detector in mass_detectors]
+        self.mass_setup = MassSetup(
+            population.part(slice(1, 3)), first_bins, self.cuts, backgrounds
+        )
+        self.speeds_setup = SpeedsSetup(self.options, f1_detector.target, signal.mass)
+
+    def _background(self, detector: Detector, top: Scalar) -> Background | None:
+        """Give what is subtracted from a detector's events up to `top` keV, if anything is."""
+        return expected_background(detector, top) if self.subtract else None
 
     def prepare(
-        self, model: Model, priors: Priors, mass_measured: bool, interaction: Any
-    ) -> tuple[ParameterSpace, Any]:
-        if interaction is not self.assumed:
+        self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
+    ) -> tuple[ParameterSpace, None]:
+        """Make the parameters of one model's fits. Points need no tables."""
+        if interaction is not self.interaction:
             raise InputError('models with interactions of their own need method="events"')
         space = self.options.space(model, priors, mass_measured, need_free=False)
         return as_formulas(space), None
 
+    def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
+        """Size the batches for the longest list of events."""
+        longest = max(sampler.capacity for sampler in self.world.population.samplers)
+        return plan_layout(longest, chunk)
+
+    def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
+        """Chain the stages: the mass and the points, then their speeds, then each task's fit."""
+        points_stage = Stage(observe_points, self.points_setup, layout)
+        mass_stage = Stage(observe_mass, self.mass_setup, layout)
+        wide = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
+        speeds_stage = Stage(to_speeds, self.speeds_setup, wide)
+        fit_stages = [Stage(fit_points, (task.settings, self.options), wide) for task in tasks]
+
+        def step(apply: Apply, indices: Array) -> Harvest:
+            mass = apply(mass_stage, indices) if self.mass_measured else None
+            points = apply(points_stage, indices)
+            # The tasks with a measured mass share their speeds, and so do those with a known one.
+            to_fit, to_keep = {}, {}
+            for is_measured in {task.mass_measured for task in tasks}:
+                observed = points, mass if is_measured else None
+                to_fit[is_measured], to_keep[is_measured] = apply(speeds_stage, observed)
+            outcomes = [
+                apply(stage, to_fit[task.mass_measured])
+                for stage, task in zip(fit_stages, tasks, strict=True)
+            ]
+            return Harvest(outcomes, mass, to_keep)
+
+        return step
+
+    def posteriors(self, task: FitTask) -> Posteriors:
+        """Give what makes a single experiment's posterior."""
+        mass_setup = self.mass_setup if task.mass_measured else None
+        recipe = WindowRecipe(self.points_setup, mass_setup, self.speeds_setup, task.space)
+        return Posteriors(window_posterior, recipe)
+
     def searched_ranges(self) -> dict[str, tuple[float, float]]:
+        """Give the range in GeV in which a measured mass is looked for."""
         return {"mass": MASS_RANGE} if self.mass_measured else {}
 
-    def layout(self, tasks: Sequence[Task], chunk: int | None) -> Layout:
-        return plan_layout(max(each.capacity for each in self.world.population.samplers), chunk)
+    def check_intervals(self, layout: Layout) -> None:
+        """Warn if the first experiments' points show that intervals would be too narrow.
 
-    def judge(self, layout: Layout) -> None:
-        """From the points of the first experiments, whose stage is compiled already."""
+        Their stage is compiled already, for the `layout` of the run.
+        """
         if self.options.normalization != "range":  # the paper's own promises no coverage
             return
+        setup = self.points_setup
 
         def make_step(layout: Layout) -> Step:
-            stage = Stage(steps.observe_points, self._shared()[0], layout)
+            stage = Stage(observe_points, setup, layout)
             return lambda apply, indices: apply(stage, indices)
 
         points = run_chunks(make_step, _JUDGED, layout)
-        own, binning, top, _ = self._shared()[0]
-        spectrum = EnergySample.expected(own.samplers[0], float(self.world.sources[0].events))
-        check_coverage(points, spectrum, own.detectors[0], binning, top)
-
-    def _shared(self) -> tuple[Any, Any, Any]:
-        """What the steps to points, to the mass and to speeds each share."""
-        population = self.world.population
-        own, pair = population.part(slice(1)), population.part(slice(1, 3))
-        for_speeds = (self.options, own.detectors[0].target, self.world.signal.mass)
-        of_own, *of_pair = self.backgrounds
-        for_points = (own, self.binning, self.top, of_own)
-        return for_points, (pair, self.widths, self.cuts, of_pair), for_speeds
-
-    def experiment(self, task: Task) -> tuple[Callable, Any]:
-        for_points, for_mass, for_speeds = self._shared()
-        for_mass = for_mass if task.mass_measured else None
-        return steps.point_problem, (for_points, for_mass, for_speeds, task.fitter.space)
-
-    def step(self, tasks: Sequence[Task], layout: Layout) -> Step:
-        for_points, for_mass, for_speeds = self._shared()
-        observe_points = Stage(steps.observe_points, for_points, layout)
-        observe_mass = Stage(steps.observe_mass, for_mass, layout)
-        wide = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
-        to_speeds = Stage(steps.to_speeds, for_speeds, wide)
-        fits = [Stage(steps.fit_points, (task.fitter, self.options), wide) for task in tasks]
-
-        def step(apply: Apply, indices: Any) -> Harvest:
-            mass = apply(observe_mass, indices) if self.mass_measured else None
-            points = apply(observe_points, indices)
-            fitted, kept = {}, {}
-            for measured in {task.mass_measured for task in tasks}:
-                each = (points, mass if measured else None)
-                fitted[measured], kept[measured] = apply(to_speeds, each)
-            pairs = zip(fits, tasks, strict=True)
-            return Harvest([apply(fit, fitted[t.mass_measured]) for fit, t in pairs], mass, kept)
-
-        return step
+        (sampler,), (detector,) = setup.population.samplers, setup.population.detectors
+        assert isinstance(sampler, Sampler)
+        energies = EnergySample.expected(sampler, float(self.world.sources[0].events))
+        check_coverage(points, energies, detector, setup.binning, float(setup.top_energy))

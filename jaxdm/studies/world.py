@@ -1,10 +1,17 @@
-"""The truth of a study: its signal, and the detectors that draw events from it."""
+"""The truth of a study: its signal, and the detectors that draw each experiment's events from it.
+
+An experiment has one data set for each detector. Its events depend only on the study's seed, the
+detector's place in the list and the experiment's index.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import UInt32
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.threads import cores, in_order
@@ -13,41 +20,79 @@ from jaxdm.events.simulate import Source, check_numbers, make_sampler
 from jaxdm.events.threefry import threefry
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.physics.rates.spectrum import make_signal
-from jaxdm.quantities.checks import seed_value
-from jaxdm.studies import steps
 
-draw = compiled(steps.Population.draw)
+
+class Population(eqx.Module):
+    """All the experiments that a study could draw. Each field has an entry for each data set.
+
+    Attributes:
+        keys: its random key, as two 32-bit words.
+        detectors: its detector, with the exposure and the background that are simulated.
+        samplers: what draws its events, or its counts in bins.
+    """
+
+    keys: tuple[Array, ...]
+    detectors: tuple[Detector, ...]
+    samplers: tuple[Sampler | BinSampler, ...]
+
+    def draw(self, index: UInt32[Array, ""]) -> list[Any]:
+        """Draw the experiment with this index: each data set's `Events`, or its `Counts`."""
+        pairs = zip(self.keys, self.samplers, strict=True)
+        return [sampler.experiment(key, index) for key, sampler in pairs]
+
+    def part(self, data_sets: slice) -> "Population":
+        """Keep only some of the data sets, which still draw the same events."""
+        return Population(self.keys[data_sets], self.detectors[data_sets], self.samplers[data_sets])
+
+
+draw = compiled(Population.draw)
+"""`Population.draw` as a program of its own, for a single experiment."""
 
 
 class World(NamedTuple):
+    """What a study simulates.
+
+    Attributes:
+        signal: the true halo, WIMP and interaction.
+        sources: for each data set, its detector with the mean events of signal and background.
+        population: what draws the experiments.
+    """
+
     signal: Signal
     sources: tuple[Source, ...]
-    population: steps.Population
+    population: Population
 
 
 def make_world(
     detectors: Sequence[Detector],
-    truth: tuple[Any, ...],
+    signal: Signal,
     expected: float | None,
-    share: float | None,
+    background_fraction: float | None,
     seed: int,
     fits_backgrounds: bool,
 ) -> World:
-    """Scale each detector to its events, and tabulate its spectrum."""
-    root = np.array(divmod(seed_value(seed), 2**32), np.uint32)[:, None]
-    keys = np.transpose(threefry(root, np.uint32(0), np.arange(len(detectors), dtype=np.uint32)))
-    signal = make_signal(*truth, detectors=detectors)  # type: ignore[misc]
-    mean, fraction = check_numbers(expected, share)
+    """Scale each detector to its events, and tabulate its spectrum for drawing them.
+
+    `expected` and `background_fraction` are the study's, and the `seed` is checked already.
+    `fits_backgrounds` says whether the method gives each background a free parameter.
+    """
+    mean_events, fraction = check_numbers(expected, background_fraction)
 
     def prepare(detector: Detector) -> tuple[Source, Sampler | BinSampler]:
-        own = fraction
+        share = fraction
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.
-            own = None if fits_backgrounds else 0.0
-        source, sampler = make_sampler(detector, signal, mean, own)
+            share = None if fits_backgrounds else 0.0
+        source, sampler = make_sampler(detector, signal, mean_events, share)
         return jax.device_get(source), sampler
 
     sources, samplers = zip(*in_order(prepare, detectors, cores()), strict=True)
-    population = steps.Population(tuple(keys), tuple(s.detector for s in sources), samplers)
-    return World(signal, sources, population)
+    scaled_detectors = tuple(source.detector for source in sources)
+    keys = tuple(_data_set_keys(seed, len(detectors)))
+    return World(signal, sources, Population(keys, scaled_detectors, samplers))
+
+
+def _data_set_keys(seed: int, data_sets: int) -> UInt32[np.ndarray, "data_sets 2"]:
+    """Derive each data set's two words, by hashing its index with the two halves of the seed."""
+    seed_words = np.array(divmod(seed, 2**32), np.uint32)[:, None]
+    return np.transpose(threefry(seed_words, np.uint32(0), np.arange(data_sets, dtype=np.uint32)))

@@ -1,4 +1,4 @@
-"""The event-level likelihood, for a study."""
+"""The event-level likelihood as the method of a study. Its work is in `event_plan.py`."""
 
 import dataclasses
 from typing import TYPE_CHECKING, ClassVar
@@ -13,10 +13,11 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EventMethod(Method):
-    """A study's method "events": the likelihood of the measured energies in keV.
+    """A study's method "events", which fits the likelihood of the measured energies in keV.
 
     Args:
-        bins, cells: as in `Posterior`.
+        bins: use Poisson counts in so many bins per data set, and not the single events.
+        cells: the number of true energies in each detector's table, as in `Posterior`.
         redraw_priors: move each Gaussian prior's mean at random by its sigma, as another
             measurement would. A prior that stays on the truth makes intervals overcover.
     """
@@ -28,7 +29,16 @@ class EventMethod(Method):
     name: ClassVar[str] = "events"
 
     def _plan(self, study: "Study", world: World) -> EventPlan:
+        """Make the plan, which fits the detectors with the exposures that are simulated.
+
+        A detector that was given as a function stays one, so that its arguments can be free.
+        """
         pairs = zip(study._detectors, world.population.detectors, strict=True)
-        fitted = [given if callable(given) else scaled for given, scaled in pairs]
-        is_measured = study.mass_detectors is not None
-        return EventPlan(world, is_measured, fitted, self.bins, self.cells, self.redraw_priors)
+        return EventPlan(
+            world=world,
+            mass_measured=study.mass_detectors is not None,
+            detectors=[given if callable(given) else simulated for given, simulated in pairs],
+            bins=self.bins,
+            cells=self.cells,
+            redraws_priors=self.redraw_priors,
+        )

@@ -1,4 +1,8 @@
-"""What a study asks of its method."""
+"""What a study asks of its method of analysis.
+
+A method checks that it suits the study, and makes the `Plan` by which all the simulated experiments
+of a `World` are analysed. No other code of a study asks which method it has.
+"""
 
 import abc
 import dataclasses
@@ -19,25 +23,25 @@ if TYPE_CHECKING:
 class Method(abc.ABC):
     """A subclass has its options as fields. A `Study` takes those under the same names."""
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # by which a user can choose it
     _refuses: ClassVar[tuple[str, ...]] = ()  # the study's other arguments that do not apply
-    _fits_backgrounds: ClassVar[bool] = True
-    _fits_models: ClassVar[bool] = True
+    _fits_backgrounds: ClassVar[bool] = True  # whether each background is a free parameter
+    _fits_models: ClassVar[bool] = True  # whether it fits halo models, and so can compare them
 
     def _check_study(self, study: "Study") -> None:
-        """Refuse detectors that it cannot analyse, as far as that shows before they are made."""
+        """Refuse a study that it cannot analyse, as soon as that study is made."""
         return
 
     def _check_detectors(self, detectors: Sequence[Detector]) -> None:
-        """The same for the true detectors."""
+        """Refuse detectors that it cannot analyse, once any functions have given theirs."""
         return
 
     @abc.abstractmethod
     def _plan(self, study: "Study", world: World) -> Plan:
-        """What all the study's experiments share."""
+        """Make the plan for analysing the world's experiments."""
 
     def _run(
         self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
     ) -> Result:
-        """The arguments are those of `Study.run`."""
+        """Do the work of `Study.run`, which by default is to fit the study's model."""
         return study._fit_model(experiments, seed, chunk, job)

@@ -1,4 +1,4 @@
-"""The halo-independent method, for a study."""
+"""The halo-independent fit as the method of a study. Its work is in `halo_independent.py`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,12 +17,15 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class HaloIndependentMethod(Method):
-    """A study's method "halo-independent". It takes no model, and no priors but for the mass and
-    the backgrounds.
+    """A study's method "halo-independent", which measures eta~ with no halo model.
+
+    The study then takes no model, and no priors but for the mass and the backgrounds.
 
     Args:
-        speeds: those in km/s at which eta~ is compared with the truth.
-        bins, cells: as in `halo_independent`.
+        speeds: those in km/s at which eta~ is compared with the truth; by default up to five over
+            the events' speeds.
+        bins: the number of narrow bins for each list of events, as in `halo_independent`.
+        cells: the least number of true energies in each detector's table, as there.
     """
 
     speeds: Sequence[float] | None = None
@@ -34,14 +37,15 @@ class HaloIndependentMethod(Method):
     _fits_models: ClassVar[bool] = False
 
     def _plan(self, study: "Study", world: World) -> EventPlan:
+        """Borrow the event-level method's plan, for its detectors, default priors and truth."""
         return EventMethod(bins=self.bins, cells=self.cells)._plan(study, world)
 
     def _run(
         self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
     ) -> HaloIndependentStudy:
+        """Do the work of `Study.run`, with fits of eta~ in place of a model's."""
         plan = self._plan(study, study._world_with_events(seed))
         fit_setup = stand_in_setup(plan, study.priors, study._assumed)
         study._identify(job, plan, fit_setup, experiments, seed)
-        return run_study(
-            plan, fit_setup, self.speeds, experiments, chunk, job, **study._about(seed)
-        )
+        about = study._about(seed)
+        return run_study(plan, fit_setup, self.speeds, experiments, chunk, job, **about)

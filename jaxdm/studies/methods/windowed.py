@@ -1,8 +1,8 @@
-"""The paper's method, for a study."""
+"""The windowed method of Shan (arXiv:1403.5610), for a study. Its work is in `window_plan.py`."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
@@ -10,6 +10,7 @@ from jaxdm.estimators.mass import CUTS
 from jaxdm.estimators.subtraction import subtracting
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.quantities.checks import one_of
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.window_plan import WindowPlan
@@ -21,13 +22,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WindowedMethod(Method):
-    """A study's method "windows": points of f1 in s/km from windows of energy, and a fit to them.
+    """A study's method "windows", which fits points of f1 in s/km from windows of energy.
 
     Args:
-        binning, mass_cuts: as in `reconstruct` and `reconstruct_mass`. The bins end at the true
-            kinematic endpoint, if that is below q_max.
-        subtract_background: as in `reconstruct`. A study's `background_fraction` gives no warning.
-        normalization, full_covariance, mass_error: as in `Posterior`.
+        binning: the bins and the windows, as in `reconstruct`. The bins end at the true kinematic
+            endpoint, if that is below `q_max`.
+        mass_cuts: "follow" or "paper": the cuts of a measured mass, as in `reconstruct_mass`.
+        subtract_background: whether to subtract the detectors' backgrounds, as in `reconstruct`.
+            A study's `background_fraction` gives no warning.
+        normalization, full_covariance, mass_error: how the points are compared with a model, as
+            in `Posterior`.
     """
 
     binning: Binning | None = None
@@ -44,22 +48,39 @@ class WindowedMethod(Method):
         one_of(self.mass_cuts, CUTS, "mass cuts")
 
     def _check_study(self, study: "Study") -> None:
+        """Refuse several detectors for f1, and any detector that is a function."""
         if len(as_detectors(study.detector, functions=True)) > 1:
             raise InputError('the windowed method takes one detector: use method="events"')
-        if any(map(callable, study._detectors)):
+        if any(callable(detector) for detector in study._detectors):
             raise InputError('a detector that is a function needs method="events"')
 
     def _check_detectors(self, detectors: Sequence[Detector]) -> None:
+        """Refuse a detector that counts in bins of its own, and so measures no energies."""
         for detector in detectors:
             detector._require_energies("the windowed method")
 
     def _plan(self, study: "Study", world: World) -> WindowPlan:
-        choice, share = self.subtract_background, study.background_fraction
-        if choice is None and share is not None:
-            choice = False
-        subtract = subtracting(choice, world.population.detectors if share else study._detectors)
-        options = WindowOptions(self.normalization, self.full_covariance, self.mass_error)
-        is_measured = study.mass_detectors is not None
+        """Make the plan, which checks the detectors and the assumed interaction."""
+        subtract = self._subtracts(study, world)
         return WindowPlan(
-            world, is_measured, self.binning, self.mass_cuts, options, subtract, study._assumed
+            world=world,
+            mass_measured=study.mass_detectors is not None,
+            binning=self.binning,
+            cuts=self.mass_cuts,
+            options=WindowOptions(self.normalization, self.full_covariance, self.mass_error),
+            subtract=subtract,
+            # The plan refuses a class or a function in place of an interaction.
+            interaction=cast(Interaction | None, study._assumed),
         )
+
+    def _subtracts(self, study: "Study", world: World) -> bool:
+        """Say whether backgrounds are subtracted, and warn of one that is ignored unasked.
+
+        With a `background_fraction` there is no warning, since the bias is what the study measures.
+        """
+        choice = self.subtract_background
+        if choice is None and study.background_fraction is not None:
+            choice = False
+        if study.background_fraction:  # which may have given a detector its background
+            return subtracting(choice, world.population.detectors)
+        return subtracting(choice, study._true_detectors)

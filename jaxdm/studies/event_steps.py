@@ -1,0 +1,104 @@
+"""One experiment of the event-level method, from its index to its fit, in pure JAX.
+
+There are three stages: `draw_events`, `scan_events` and `fit_events`. Each takes what all
+experiments share, and then what belongs to this one. `event_plan.py` chains them.
+"""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+from jaxtyping import UInt32
+
+from jaxdm.events.observation import Observation
+from jaxdm.inference.likelihoods.fit_setup import FitSetup
+from jaxdm.inference.likelihoods.log_posterior import LogPosterior
+from jaxdm.inference.likelihoods.observing import Tables, observe
+from jaxdm.inference.search.peak import Ascent, approach
+from jaxdm.studies.steps import FitSettings, Outcome, finish_fit
+from jaxdm.studies.world import Population
+
+
+class DrawSetup(NamedTuple):
+    """What each experiment draws: its events, and so many `pulls` for the priors, if any."""
+
+    population: Population
+    pulls: int
+
+
+class Drawn(NamedTuple):
+    """One experiment's random numbers.
+
+    Attributes:
+        events: what each data set recorded.
+        pulls: if the priors are redrawn, a standard normal number for each free number of the fit.
+            The mean of a Gaussian prior moves by so many of its sigmas.
+    """
+
+    events: list[Observation]
+    pulls: Array | None
+
+
+class SharedTables(NamedTuple):
+    """What an event-level likelihood is before it has events, with each detector's rate tables."""
+
+    fit_setup: FitSetup
+    by_detector: list[Tables]
+
+
+class EventFit(NamedTuple):
+    """What the fits of one model share among all experiments."""
+
+    settings: FitSettings
+    tables: SharedTables
+
+
+class EventRecipe(NamedTuple):
+    """All that leads from an index to a posterior."""
+
+    fit: EventFit
+    draw: DrawSetup
+
+
+def draw_events(setup: DrawSetup, index: UInt32[Array, ""]) -> Drawn:
+    """Draw the experiment with this index."""
+    population = setup.population
+    if not setup.pulls:
+        return Drawn(population.draw(index), pulls=None)
+    # Flipping every bit of a data set's key gives the pulls a key of their own.
+    key = jax.random.wrap_key_data(~population.keys[0], impl="threefry2x32")
+    events = population.draw(index)
+    return Drawn(events, jax.random.normal(jax.random.fold_in(key, index), (setup.pulls,)))
+
+
+def scan_events(fit: EventFit, drawn: Drawn) -> Ascent:
+    """Find where the climb to one experiment's best fit should start."""
+    return approach(_posterior(fit, drawn), fit.settings.search, thrifty=True)
+
+
+def fit_events(fit: EventFit, scanned: tuple[Drawn, Ascent]) -> Outcome[Array]:
+    """Climb to one experiment's best fit, from where `scan_events` has said."""
+    drawn, ascent = scanned
+    return finish_fit(_posterior(fit, drawn), fit.settings, ascent)
+
+
+def _posterior(fit: EventFit, drawn: Drawn) -> LogPosterior:
+    """Read the shared tables at one experiment's events, and move its priors by any pulls."""
+    space = fit.settings.space
+    if drawn.pulls is not None:
+        space = space.centred(space.centres + space.widths * drawn.pulls[: len(space.names)])
+    likelihood = observe(fit.tables.fit_setup, drawn.events, fit.tables.by_detector)
+    return LogPosterior(likelihood, space)
+
+
+def event_posterior(recipe: EventRecipe, index: UInt32[Array, ""]) -> LogPosterior:
+    """Draw the experiment with this index, and make its posterior."""
+    return _posterior(recipe.fit, draw_events(recipe.draw, index))
+
+
+def event_posterior_and_events(
+    recipe: EventRecipe, index: UInt32[Array, ""]
+) -> tuple[LogPosterior, list[Observation]]:
+    """Give an experiment's posterior with its events, from which finer tables can start."""
+    drawn = draw_events(recipe.draw, index)
+    return _posterior(recipe.fit, drawn), drawn.events

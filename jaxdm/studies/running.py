@@ -1,0 +1,96 @@
+"""Running a plan: fitting every experiment, and again while a check finds the fits too rough.
+
+An event-level fit reads its rates from tables, and its search takes shortcuts. Whether those are
+good enough shows only where the answers lie, so the plan checks each task after a run. The programs
+of those checks compile on another thread while the run's own do.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from jaxdm.backend.threads import workers
+from jaxdm.errors import InputError
+from jaxdm.jobs.job import Job
+from jaxdm.quantities.checks import whole
+from jaxdm.studies.batching import run_chunks
+from jaxdm.studies.plans import FitTask, Harvest, Plan
+
+
+def run_plan(
+    plan: Plan,
+    tasks: Sequence[FitTask],
+    experiments: int,
+    chunk: int | None,
+    job: Job,
+    meanwhile: Callable[[], object] = lambda: None,
+    name: object = None,
+) -> tuple[list[FitTask], Harvest]:
+    """Fit every experiment for each task, and again until all tasks have passed their checks.
+
+    Args:
+        plan: the method's plan.
+        tasks: the models to fit.
+        experiments: how many there are.
+        chunk: the user's choice of how many a device takes per call, if any.
+        job: keeps the results in its checkpoint, and shares the work among its processes.
+        meanwhile: is called while the stages compile.
+        name: tells this run from any others of the same job.
+
+    Returns:
+        The tasks as they were run last, which may be finer than those given, and their fits.
+    """
+    if whole(experiments, "the number of experiments") > 10**9:
+        raise InputError("a study can have at most 10^9 experiments")
+    if chunk is not None:
+        chunk = whole(chunk, "chunk")
+    tasks = list(tasks)
+    unchecked = list(range(len(tasks)))
+
+    for attempt in itertools.count():
+        layout = plan.layout(tasks, chunk)
+        make_step = functools.partial(plan.step, tasks)
+        # On another device, rounding could lead a later attempt to other tables.
+        table_shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tasks)]
+        step_name = "fits", name, attempt, table_shapes
+        to_check = [tasks[index] for index in unchecked]
+        with _compiling_checks(plan, to_check, meanwhile) as while_stages_compile:
+            harvest = run_chunks(
+                make_step, experiments, layout, job, step_name, while_stages_compile
+            )
+        for index in unchecked.copy():
+            refined = plan.refined_task(tasks[index], harvest.outcomes[index])
+            if refined is None:
+                unchecked.remove(index)
+            else:
+                tasks[index] = refined
+        if not unchecked:
+            break
+    plan.check_intervals(layout)
+    return tasks, harvest
+
+
+@contextlib.contextmanager
+def _compiling_checks(
+    plan: Plan, tasks: Sequence[FitTask], meanwhile: Callable[[], object]
+) -> Iterator[Callable[[], None]]:
+    """Compile the tasks' checks on another thread, and give what to call once stages are traced.
+
+    Tracing holds the interpreter, so until then that thread takes only what needs no tracing.
+    Leaving waits for the running compilation and drops the others. Their errors are not raised
+    here: a check compiles whatever is missing when it runs, and meets the same error then.
+    """
+    with workers(1) as submit:
+        for task in tasks:
+            submit(plan.compile_traced_check, task)
+
+        def while_stages_compile() -> None:
+            for task in tasks:
+                submit(plan.compile_whole_check, task)
+            meanwhile()
+
+        yield while_stages_compile

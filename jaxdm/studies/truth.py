@@ -1,0 +1,83 @@
+"""The true values that a study holds its fits against, for their bias and their coverage.
+
+A fitted parameter is matched to its truth by name. The numbers of an array go by their labels,
+such as heights[0].
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxdm.backend.tracing import is_float
+from jaxdm.errors import warn
+from jaxdm.inference.likelihoods.scaling import nominal_key
+from jaxdm.inference.parameters.space import ParameterSpace
+from jaxdm.physics.constants import ZEPTOBARN, Zeptobarn
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions.spin_independent import SpinIndependent
+from jaxdm.quantities.checks import one_of
+from jaxdm.quantities.labels import labelled
+from jaxdm.studies.plans import Plan
+
+if TYPE_CHECKING:
+    from jaxdm.studies.study import Study
+
+_ROUNDING = 1e-6  # the relative error with which a truth on a prior's bound is still inside
+
+
+def true_values(study: "Study", plan: Plan, space: ParameterSpace) -> dict[str, float]:
+    """Give every true value that is known, in the user's units. The study's `truth` prevails."""
+    truth = plan.true_values() | _of_halo(study.halo)
+    truth["mass"] = study.wimp_mass
+    truth |= _of_interaction(study)
+    # A background with a stated uncertainty is simulated with its nominal events.
+    for name in space.shapes:
+        if nominal_key(name) in space.fixed:
+            truth[name] = float(space.fixed[nominal_key(name)])
+    truth["density"] = study.density
+    return truth | labelled(study.truth or {})
+
+
+def _of_halo(halo: Halo) -> dict[str, float]:
+    """Give a halo's numbers, and dv = ve - v0 for the model that is written in that difference."""
+    truth = _floats_in(
+        {field.name: getattr(halo, field.name) for field in dataclasses.fields(halo)}
+    )
+    if "v0" in truth and "ve" in truth:
+        truth["dv"] = truth["ve"] - truth["v0"]
+    return truth
+
+
+def _of_interaction(study: "Study") -> dict[str, float]:
+    """Give the cross section and the interaction's numbers, if the fit assumes the true kind.
+
+    The size of another kind of interaction has no true value.
+    """
+    true = study.interaction or SpinIndependent()
+    assumed = study._assumed or SpinIndependent()  # an interaction, or a class
+    if type(true) not in (assumed, type(assumed)):
+        return {}
+    cross_section = study.cross_section
+    if isinstance(cross_section, Zeptobarn):
+        cross_section = ZEPTOBARN * cross_section.value
+    return {"cross_section": cross_section} | _floats_in(vars(true) | true._parameters())
+
+
+def _floats_in(fields: Mapping[str, object]) -> dict[str, float]:
+    """Keep the floats and the arrays of floats among some fields, with a label for each number."""
+    return labelled({name: value for name, value in fields.items() if is_float(value)})
+
+
+def check_truth(study: "Study", plan: Plan, space: ParameterSpace) -> None:
+    """Refuse a `truth` for what is not fitted, and warn of a true value that no fit can reach."""
+    lowest_and_highest_corner = np.outer([0, 1], np.ones(space.size))
+    ranges = dict(space.unmixed.physical(lowest_and_highest_corner))
+    for name in labelled(study.truth or {}):
+        one_of(name, dict.fromkeys(["mass", *ranges]), "parameter in truth:")
+    ranges |= plan.searched_ranges()
+    for name, value in true_values(study, plan, space).items():
+        low, high = ranges.get(name, (value, value))
+        if not low - _ROUNDING * abs(low) <= value <= high + _ROUNDING * abs(high):
+            warn(f"the true {name}, {value:g}, is outside the searched {low:g} to {high:g}")
