@@ -6,7 +6,7 @@ such as heights[0].
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -61,11 +61,11 @@ def _of_interaction(study: "Study") -> dict[str, float]:
         return {}
     cross_section = study.cross_section
     if isinstance(cross_section, Zeptobarn):
-        cross_section = ZEPTOBARN * cross_section.value
+        cross_section = ZEPTOBARN * cast(float, cross_section.value)
     return {"cross_section": cross_section} | _floats_in(vars(true) | true._parameters())
 
 
-def _floats_in(fields: Mapping[str, object]) -> dict[str, float]:
+def _floats_in(fields: Mapping[str, Any]) -> dict[str, float]:
     """Keep the floats and the arrays of floats among some fields, with a label for each number."""
     return labelled({name: value for name, value in fields.items() if is_float(value)})
 

@@ -194,14 +194,20 @@ def climb_each(problem: LogPosterior, search: Search, rows: Ascent) -> Optimum:
     return Optimum(*(np.stack(field) for field in zip(*optima, strict=True)))
 
 
+def _approach_fully(problem: LogPosterior, search: Search) -> Ascent:
+    """Call `approach` as a single fit does, so that the two share one compiled program."""
+    thrifty = False  # as a keyword it would compile again
+    return approach(problem, search, thrifty)
+
+
 def maximize(problem: LogPosterior, search: Search) -> Optimum:
     """Find the highest point of the posterior. Its status also tells of faults in the data."""
-    return climb(problem, search, approach(problem, search, False))
+    return climb(problem, search, _approach_fully(problem, search))
 
 
 def find_peaks(problem: LogPosterior, search: Search) -> list[Optimum]:
     """List the posterior's highest peak and, outside a trace, any others that the search met."""
-    return peaks_from(problem, search, approach(problem, search, False))
+    return peaks_from(problem, search, _approach_fully(problem, search))
 
 
 def peaks_from(problem: LogPosterior, search: Search, ascent: Ascent) -> list[Optimum]:
