@@ -3,7 +3,8 @@
 A `Stage` is one compiled function of an experiment, and a `Step` chains several stages. A chunk is
 the experiments that each local device takes in one call of a stage, and a batch is the part of
 those that it vectorizes; a `Layout` holds both sizes. They do not depend on the number of
-experiments, and experiment i takes its random key from i alone, so that number changes no result.
+experiments, and experiment i takes its random key from i alone. So neither the sizes nor that
+number changes any result.
 """
 
 import contextlib
