@@ -195,7 +195,9 @@ def by_least_squares(matrix: np.ndarray, counts: np.ndarray, x: np.ndarray) -> t
 def mass_speed() -> Iterator[Line]:
     """A study of the mass against SciPy, which gets the same bins, columns and masses for free."""
     study, few, many = three_targets(400, speeds=[]), 20, 2000
-    fit_setup = make_fit_setup(study.detector, setup.STAND_IN, setup.own_priors(MASS, None))
+    fit_setup = make_fit_setup(
+        study.detector, setup.PLACEHOLDER_HALO, setup.halo_independent_priors(MASS, None)
+    )
     edges, fitter, _ = run_pilot(study._plan(0), fit_setup, None)
     counts = simulated_counts(study._world(0).population, edges, few, None)[0].astype(float)
     logs = find_peaks(fitter, fitter.measured(counts)).logs

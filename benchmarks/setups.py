@@ -47,7 +47,7 @@ def paper_study(mass: float = 100, q_min: float = 0, *, measure_mass: bool, **op
 def reference_study() -> Study:
     """What `REFERENCE_COMMAND` runs."""
     priors = {"v0": Gaussian(230, 20, 160, 300), "ve": Gaussian(245, 20, 160, 300)}
-    priors = paper.uncut(ShiftedMaxwellian, priors)
+    priors = paper.without_v_max(ShiftedMaxwellian, priors)
     return paper_study(measure_mass=True, model=ShiftedMaxwellian, priors=priors, **AS_PAPER)
 
 

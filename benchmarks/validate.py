@@ -118,7 +118,7 @@ def refinement() -> Iterator[Line]:
     for normalization in ("range", "none"):
         for name, (model, priors) in FIVE_MODELS.items():
             if normalization == "none":
-                priors = paper.uncut(model, priors)
+                priors = paper.without_v_max(model, priors)
             share = np.mean(_lead(points, model, priors, normalization) > -1e-3)
             yield Line(f"{name}, normalization {normalization}", 100 * share, "%", least=99.9)
 

@@ -29,7 +29,7 @@ def places(times: np.ndarray, mean: float) -> np.ndarray:
 def exact_row(times: np.ndarray, mean: float) -> tuple[np.ndarray, np.ndarray]:
     """For each confidence: Cbar, and the width that an interval of each count must exceed."""
     counts, total = np.arange(math.ceil(mean)), len(times)
-    widths = intervals.widest(places(times, mean), counts).T
+    widths = intervals.widest_intervals(places(times, mean), counts).T
     ordered, ranks = np.sort(widths, axis=1), np.zeros(total, int)
     for row, own in zip(ordered, widths, strict=True):
         high = own > row[total // 2 - 1]  # no lower rank can matter
@@ -43,10 +43,10 @@ def exact_row(times: np.ndarray, mean: float) -> tuple[np.ndarray, np.ndarray]:
 
 def approximate_row(mean: float) -> np.ndarray:
     """For each confidence: the `least_chance` below which a signal is excluded."""
-    counts, chances = intervals.some_counts(int(mean)), []
+    counts, chances = intervals.tried_counts(int(mean)), []
     for seed in range(40):
         found = places(arrivals(500, mean, seed), mean)
-        widths = intervals.widest(found, counts).astype(float)
+        widths = intervals.widest_intervals(found, counts).astype(float)
         chances.append(intervals.least_chance(widths, counts, (found < 1).sum(axis=1), mean))
     return np.quantile(np.concatenate(chances), 1 - np.array(CONFIDENCES))
 

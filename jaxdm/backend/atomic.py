@@ -37,7 +37,7 @@ class _Swap(NamedTuple):
 def prepare_folder(path: str | os.PathLike[str]) -> Path:
     """Create a folder with its parents, and prove that a file can be written in it."""
     folder = Path(path)
-    with explained("write to the folder", folder):
+    with explaining_os_errors("write to the folder", folder):
         for part in (folder, *folder.parents):
             if os.path.lexists(part) and not part.is_dir():
                 kind = "file" if part.exists() else "broken link"
@@ -59,7 +59,7 @@ def write_files(files: Mapping[Path, bytes]) -> None:
     swaps = [_plan_swap(Path(path)) for path in files]
     try:
         for swap, content in zip(swaps, files.values(), strict=True):
-            with explained("write", swap.given), open(swap.new, "xb") as file:
+            with explaining_os_errors("write", swap.given), open(swap.new, "xb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
@@ -72,7 +72,7 @@ def write_files(files: Mapping[Path, bytes]) -> None:
 
 
 @contextlib.contextmanager
-def explained(action: str, path: Path) -> Iterator[None]:
+def explaining_os_errors(action: str, path: Path) -> Iterator[None]:
     """Turn an `OSError` in the `with` block into the `InputError` "cannot ACTION PATH: cause"."""
     if "\0" in str(path):
         raise InputError(f"cannot {action} {str(path)!r}: the name holds a null character")
@@ -85,7 +85,7 @@ def explained(action: str, path: Path) -> Iterator[None]:
 
 def _plan_swap(path: Path) -> _Swap:
     """Check that `path` is an ordinary file or can become one, and choose its temporary names."""
-    with explained("write", path):
+    with explaining_os_errors("write", path):
         target = Path(os.path.realpath(path))
         try:
             mode = path.stat().st_mode
@@ -111,7 +111,7 @@ def _rename_all(swaps: list[_Swap]) -> None:
     """Rename every new file to its target or, if anything stops that, undo all the renames."""
     try:
         for swap in swaps:
-            with explained("replace", swap.given):
+            with explaining_os_errors("replace", swap.given):
                 _keep_old(swap)
                 os.replace(swap.new, swap.target)
     except BaseException:

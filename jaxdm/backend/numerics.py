@@ -1,7 +1,7 @@
 """Small numerical tools whose values and derivatives hold in float32.
 
-In order: series and special functions, operations that are safe at zero, quadrature, helpers for
-`vmap`, and the linear algebra and derivatives of a few parameters.
+In order: series and special functions, operations that are safe at zero, quadrature, and helpers
+for `vmap`.
 
 Several of them guard the input of a formula as well as its output. That is because `jnp.where`
 hides a NaN in the branch that it does not take from the value, but not from the gradient.
@@ -9,9 +9,7 @@ hides a NaN in the branch that it does not take from the value, but not from the
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +26,6 @@ TINY = 1e-18
 That square arises in the second derivative of a logarithm.
 """
 
-_SHORT_VECTOR = 4  # up to this many entries, `apply` and `derivatives` take their unrolled ways
 _EXPREL_SERIES_LIMIT = 0.2  # the |x| below which exp(x) - 1 loses too many digits
 
 
@@ -252,123 +249,3 @@ def interpolate_rows(table: Array, position: Array, offset: int | Array = 0) -> 
     above = table.at[next_row].get(mode="promise_in_bounds")
     fraction = position - (row - offset)
     return below + fraction * (above - below)
-
-
-@jax.jit
-def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n"]]:
-    """Return the inverse of a small symmetric matrix, and its pivots, by Gauss-Jordan sweeps.
-
-    The sweep of row k, whose pivot is p = a_kk, does this for all i and j other than k:
-
-        a_ij -> a_ij - a_ik a_kj / p,   a_ik -> a_ik / p,   a_kk -> -1 / p
-
-    Once every row is swept, the matrix is minus its inverse. It was positive definite if all the
-    pivots are positive, and their product is its determinant.
-
-    A sweep divides by |p|, or by a small floor if that is more. So the inverse is always positive
-    definite, and turns a gradient into a descent direction. Unlike `jnp.linalg`, this fuses with
-    the operations around it under `vmap`, and uses no matrix product that a GPU would round.
-    """
-    indices = jnp.arange(len(matrix))
-    pivot_floors = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + TINY
-
-    def sweep(a: Array, k: Array) -> tuple[Array, Array]:
-        is_k = indices == k
-        pivot = a[k, k]
-        row = jnp.where(is_k, -1.0, a[k])
-        outside_k = jnp.where(is_k[:, None] | is_k[None, :], 0.0, a)
-        update = jnp.outer(row, row) / jnp.maximum(jnp.abs(pivot), pivot_floors[k])
-        return outside_k - update, pivot
-
-    swept, pivots = jax.lax.scan(sweep, matrix, indices)
-    return -swept, pivots
-
-
-def apply(
-    matrix: Float[Array, "rows columns"], vector: Float[Array, "columns"]
-) -> Float[Array, "rows"]:
-    """Return `matrix @ vector` for a small matrix, at full precision on every device."""
-    if len(vector) <= _SHORT_VECTOR:  # a CPU is slow to reduce a short axis
-        scaled_columns = (matrix[:, column] * entry for column, entry in enumerate(vector))
-        return functools.reduce(operator.add, scaled_columns)
-    return jnp.sum(matrix * vector[None, :], axis=-1)
-
-
-def dot(rows: AnyArray, weights: AnyArray) -> Array:
-    """Return `jnp.dot(rows, weights)` in floats, at the full precision that a GPU would lower.
-
-    As a weighted sum on a CPU, it has four times the speed of `sum`.
-    """
-    return jnp.dot(_as_fresh_floats(rows), _as_fresh_floats(weights), precision="highest")
-
-
-def _as_fresh_floats(array: AnyArray) -> Array:
-    """Convert to JAX's floats. A NumPy array is copied, as JAX remembers how it once rounded it."""
-    if isinstance(array, np.ndarray):
-        array = np.array(array)
-    return jnp.asarray(array, float)
-
-
-Derivatives: TypeAlias = tuple[Array, Array, Array]
-"""A function's value, its gradient and its Hessian."""
-
-
-def derivatives(
-    function: Callable[[Array], Array], x: Array, steps: Array | None = None
-) -> Derivatives:
-    """Return the value, the gradient and the Hessian of `function` at the vector `x`, in one trace.
-
-    `steps` has the typical scale of each input, 1 by default. The derivatives are exact whatever
-    the steps, but suitable ones keep rounding errors out of the Hessian of a few inputs.
-    """
-    if len(x) > _SHORT_VECTOR:
-        return _derivatives_of_gradient(function, x)
-    if steps is None:
-        steps = jnp.ones_like(x)
-    return _derivatives_along_directions(function, x, steps)
-
-
-def _derivatives_of_gradient(function: Callable[[Array], Array], x: Array) -> Derivatives:
-    """Find the Hessian in the usual way, as the forward derivative of the reverse-mode gradient."""
-
-    def gradient_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(function)(point)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(x)
-    return value, gradient, hessian
-
-
-def _derivatives_along_directions(
-    function: Callable[[Array], Array], x: Array, steps: Array
-) -> Derivatives:
-    """Find them from forward derivatives alone, which compile to less for a few inputs.
-
-    With d_i the step along input i, and C(d) the second derivative along the direction d:
-
-        H_ii = C(d_i) / |d_i|^2
-        H_ij = (C(d_i + d_j) - C(d_i) - C(d_j)) / (2 |d_i| |d_j|)
-    """
-    # There is one direction for each pair i <= j, and `index_of[i, j]` is its index.
-    identity = np.eye(len(x))
-    i, j = np.triu_indices(len(x))
-    directions = np.maximum(identity[i], identity[j]) * steps[None]
-    index_of = np.zeros(identity.shape, int)
-    index_of[i, j] = index_of[j, i] = np.arange(len(i))
-    single_inputs = np.diagonal(index_of)
-
-    def along(direction: AnyArray) -> tuple[Array, Array, Array]:
-        def value_and_slope(point: Array) -> tuple[Array, Array]:
-            return jax.jvp(function, (point,), (direction,))
-
-        (value, slope), (_, curvature) = jax.jvp(value_and_slope, (x,), (direction,))
-        return value, slope, curvature
-
-    value, slopes, curvatures = jax.vmap(along, out_axes=(None, 0, 0))(directions)
-    diagonal = curvatures[single_inputs]
-    hessian_in_steps = jnp.where(
-        identity,
-        curvatures[index_of],
-        (curvatures[index_of] - diagonal[:, None] - diagonal[None]) / 2,
-    )
-    return value, slopes[single_inputs] / steps, hessian_in_steps / jnp.outer(steps, steps)

@@ -5,7 +5,7 @@ The tests check those shapes. The aliases here are for values that can have seve
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -22,7 +22,5 @@ Floats: TypeAlias = float | jax.Array | np.ndarray
 
 Numbers: TypeAlias = ArrayLike | Sequence[float]
 """What a user may give as a number or as several: these still need to be made an array."""
-
-OldNumbers: TypeAlias = Any
 
 T = TypeVar("T")

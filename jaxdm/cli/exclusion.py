@@ -38,7 +38,7 @@ from jaxdm.limits.statistics.named import as_statistic, usual_statistic
 from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.quantities.parameter import argument_named
+from jaxdm.quantities.parameter import model_parameter
 from jaxdm.studies import paper
 
 _LimitData = list[DataSet] | DataSet | Detector
@@ -212,7 +212,7 @@ def _fixed_at_centres(priors: Priors, backgrounds: Sequence[str]) -> dict[str, A
         if isinstance(prior, Gaussian):
             fixed[name] = prior.mean
         elif name not in backgrounds:
-            fixed[name] = central_value(argument_named(name), prior)
+            fixed[name] = central_value(model_parameter(name), prior)
     return fixed
 
 

@@ -25,7 +25,7 @@ from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.mass_result import MassResult
 from jaxdm.estimators.points import Points, reconstruct
-from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
+from jaxdm.inference.analysis import Analysis, ModelFreeAnalysis, WindowedSteps
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import WIMP_PRIORS
 from jaxdm.inference.provenance import recorded
@@ -35,7 +35,7 @@ from jaxdm.io.analyses.analysis_file import analysis_from_file
 from jaxdm.io.analyses.data_sections import make_data_set
 from jaxdm.io.analyses.settings import Settings, with_overrides
 from jaxdm.physics.interactions.interaction import Interaction
-from jaxdm.quantities.checks import seed_value
+from jaxdm.quantities.checks import checked_seed
 from jaxdm.studies import paper
 
 
@@ -59,7 +59,7 @@ def fit(
         raise InputError("--seed goes with --sample, and --intervals without it")
     result: Fit | Samples
     if sample:
-        seed = seed_value(seed or 0)
+        seed = checked_seed(seed or 0)
         result = dataclasses.replace(analysis.sample(jax.random.key(seed)), seed=seed)
     else:
         result = analysis.fit(intervals=intervals)
@@ -116,7 +116,9 @@ def _make_analysis(measurement: MeasurementFlags) -> Analysis:
 
 def _warn_about_exposure(settings: Settings, data_set: DataSet, has_exposure: bool) -> None:
     """Warn if --exposure is missing where it matters, or is given where it does not."""
-    has_counts = data_set.events._tally(data_set.detector) is not None  # amplitudes have none
+    has_counts = (
+        data_set.events._events_read_and_used(data_set.detector) is not None
+    )  # amplitudes have none
     uses_exposure = settings.of_method.uses_exposure
     if has_exposure:
         if not (uses_exposure or settings.subtract_background):
@@ -184,7 +186,7 @@ def mass(
     settings = Settings(
         paper=as_paper, mass_cuts=mass_cuts, subtract_background=subtract_background or None
     )
-    chain = Chain(
+    chain = WindowedSteps(
         wimp_mass=None,
         mass_data=data_sets,
         binning=Binning(first_bin=first_bin),
@@ -250,7 +252,7 @@ def _count_events(data_sets: list[DataSet], points: Points | None = None) -> _Ev
     tallies = []
     has_dates = False
     for data_set in data_sets:
-        if read_and_used := data_set.events._tally(data_set.detector):
+        if read_and_used := data_set.events._events_read_and_used(data_set.detector):
             tallies.append(_Tally(data_set.detector.target.name, *read_and_used))
             has_dates = has_dates or data_set.events._is_dated
     if points is not None:

@@ -6,7 +6,7 @@ from typing import Any
 from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.parameters.models import with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, LogFlat, Prior, Priors, shape_of
-from jaxdm.inference.summaries.comparison import Models, unpacked
+from jaxdm.inference.summaries.comparison import Models, complete_entry
 from jaxdm.io.analyses.interactions import InteractionKind
 
 
@@ -18,7 +18,7 @@ def priors_note(
     """Give the `priors_line` of each model. Those with no interaction take this `interaction`."""
     lines = []
     for name, entry in models.items():
-        model, given_priors, fitted_interaction = unpacked(entry, interaction)
+        model, given_priors, fitted_interaction = complete_entry(entry, interaction)
         priors = with_default_priors(model, given_priors)
         lines.append(priors_line(name, priors, defaults, fitted_interaction))
     return "\n".join(lines)

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxdm.backend.atomic import explained, prepare_folder, try_paths, write_files
+from jaxdm.backend.atomic import explaining_os_errors, prepare_folder, try_paths, write_files
 from jaxdm.cli.flags import OutputFlags
 from jaxdm.cli.output_files import figure_options, files_of_result, is_output, remove_stale_files
 from jaxdm.errors import InputError, warn
@@ -126,7 +126,7 @@ class Report:
             return
         for name, content in self.files.items():
             path = self.folder / name
-            with explained("read", path):
+            with explaining_os_errors("read", path):
                 if path.is_file() and path.read_bytes() != content:
                     raise InputError(f"{path} exists and would be replaced: choose another folder")
 

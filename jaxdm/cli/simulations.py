@@ -30,7 +30,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.rates.modulation import RATE_UNIT
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.physics.rates.spectrum import at_energies, make_signal, signal_reach
+from jaxdm.physics.rates.spectrum import make_signal, narrowed_for_checks, signal_reach
 from jaxdm.physics.rates.tabulate import tabulate, with_modulation
 from jaxdm.physics.time.dates import iso_text
 from jaxdm.quantities.checks import non_negative
@@ -94,7 +94,7 @@ def study(
         summary = with_model.run(experiments, seed, chunk=chunk, checkpoint=checkpoint)
         result = dataclasses.replace(summary, model=name)
     default_priors = method.wimp_priors(truth.reconstruct_mass)
-    report.set_result(result, priors_note(models, default_priors, base_study._assumed))
+    report.set_result(result, priors_note(models, default_priors, base_study._fitted_interaction))
 
 
 def _study_without_fit(
@@ -200,7 +200,7 @@ def simulate(
         data_sets = _report_event_files(report, drawn, _EVENT_FILES[: len(drawn)])
         if not report.is_rerun:  # an events.csv that is there may hold a user's real data
             report.refuse_to_overwrite()
-        provenance = base_study._about(seed, index=index)
+        provenance = base_study._provenance_fields(seed, index=index)
         main_detector = world.sources[0].detector
         true_spectrum = tabulate(
             main_detector, world.signal, _CELLS_OF_TRUE_SPECTRUM, events=main_energies, **provenance
@@ -258,7 +258,7 @@ def spectrum(
     halo = catalog.find_halo(truth.halo, halo_values, WORKING_FOLDER)
     detector = _detector(section, as_paper)
     interaction = values.one_interaction(truth.interaction)
-    checked_detector = detector if energy is None else at_energies(detector, energy)
+    checked_detector = detector if energy is None else narrowed_for_checks(detector, energy)
     signal = make_signal(
         halo, truth.mass, truth.cross_section, truth.density, interaction, [checked_detector]
     )

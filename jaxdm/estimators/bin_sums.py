@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import Scalar
 from jaxdm.estimators import weights
-from jaxdm.estimators.subtraction import Background
+from jaxdm.estimators.subtraction import ExpectedBackground
 from jaxdm.events.events import Events
 from jaxdm.events.lists import accumulate
 from jaxdm.physics.detectors.detector import Detector
@@ -82,7 +82,7 @@ def bin_sums(
 
 
 def without_background(
-    sums: BinSums, background: Background, detector: Detector, edges: Float[Array, "edges"]
+    sums: BinSums, background: ExpectedBackground, detector: Detector, edges: Float[Array, "edges"]
 ) -> BinSums:
     """Take what the background is expected to add from `w`, `wd` and `norm_sum`.
 

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.errors import InputError
-from jaxdm.quantities.checks import positive, whole
+from jaxdm.quantities.checks import positive, whole_number
 
 _MOST_BINS = 200
 _FEWEST_DEFAULT_BINS, _MOST_DEFAULT_BINS = 3, 40
@@ -43,16 +43,16 @@ class Binning(eqx.Module):
     def __init__(
         self, bins: int | None = None, first_bin: Scalar | None = None, window: int | None = None
     ):
-        self.bins = None if bins is None else whole(bins, "the number of bins", least=2)
+        self.bins = None if bins is None else whole_number(bins, "the number of bins", least=2)
         self.first_bin = None if first_bin is None else positive(first_bin, "the first bin")
-        self.window = None if window is None else whole(window, "the bins per window")
+        self.window = None if window is None else whole_number(window, "the bins per window")
         if bins is not None and bins > _MOST_BINS:
             raise InputError(f"{bins} bins are too many: the limit is {_MOST_BINS}")
         if bins is not None and window is not None and window > bins:
             raise InputError(f"a window of {window} bins does not fit in {bins} bins")
 
 
-def suited(binning: Binning | None, events: float) -> Binning:
+def with_default_bins(binning: Binning | None, events: float) -> Binning:
     """Fill in a missing `bins` or `window` with the default for this number of events."""
     binning = binning or Binning()
     bins, window = binning.bins, binning.window

@@ -54,7 +54,7 @@ def f1_from_spectrum(
     Returns:
         f1 / Z in s/km, with the shape of `v`.
     """
-    detector = weights.seen_through(detector, interaction)
+    detector = weights.with_interaction(detector, interaction)
     check_detector(detector, detector.q_max, first_bin=detector.q_max - detector.q_min)
     alpha = kinematics.alpha(positive(wimp_mass, "the WIMP mass"), mean_mass(detector.target))
 

@@ -17,8 +17,8 @@ from jaxdm.backend.types import Numbers, Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.estimators.matching import TargetData, match_with_following_cuts, match_with_paper_cuts
 from jaxdm.estimators.moments import checked_events, first_bin_for, require_events
-from jaxdm.estimators.subtraction import Background, checked_background, subtracting
-from jaxdm.estimators.weights import seen_through
+from jaxdm.estimators.subtraction import ExpectedBackground, checked_background, checked_subtraction
+from jaxdm.estimators.weights import with_interaction
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions import kinematics
@@ -26,7 +26,7 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
 from jaxdm.quantities.checks import one_of
 from jaxdm.results.display import Table
-from jaxdm.results.inputs import made_from
+from jaxdm.results.inputs import with_origin
 from jaxdm.results.result import Storable, Traceable
 from jaxdm.results.status import Status
 
@@ -143,7 +143,9 @@ def reconstruct_mass(
         "subtract_background": subtract_background,
         "interaction": interaction,
     }
-    detectors = [seen_through(detector, interaction) for detector in check_pair(detectors, cuts)]
+    detectors = [
+        with_interaction(detector, interaction) for detector in check_pair(detectors, cuts)
+    ]
     if not isinstance(events, list | tuple) or len(events) != 2:
         raise InputError("the mass needs the events of two detectors, as a list of two")
     first_bins = [first_bin_for(detector, first_bin) for detector in detectors]
@@ -151,8 +153,8 @@ def reconstruct_mass(
         checked_events(energies, detector)
         for energies, detector in zip(events, detectors, strict=True)
     ]
-    backgrounds: list[Background | None] = [None, None]
-    if subtracting(subtract_background, detectors):
+    backgrounds: list[ExpectedBackground | None] = [None, None]
+    if checked_subtraction(subtract_background, detectors):
         backgrounds = [
             checked_background(event_list, detector, detector.q_max)
             for event_list, detector in zip(event_lists, detectors, strict=True)
@@ -163,7 +165,7 @@ def reconstruct_mass(
     if is_traced(estimate):
         return estimate
     _warn_of_doubts(estimate)
-    return made_from(estimate, **arguments)
+    return with_origin(estimate, **arguments)
 
 
 def _warn_of_doubts(estimate: MassEstimate) -> None:
@@ -203,7 +205,7 @@ def estimate_mass(
     detectors: Sequence[Detector],
     widths: Sequence[Scalar],
     cuts: str,
-    backgrounds: Sequence[Background | None] = (None, None),
+    backgrounds: Sequence[ExpectedBackground | None] = (None, None),
 ) -> MassEstimate:
     """Compute what `reconstruct_mass` gives, from arguments that are checked already.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.points import Points
-from jaxdm.results.csv_tables import of_columns, of_rows
+from jaxdm.results.csv_tables import table_of_columns, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Interval, Result
 from jaxdm.results.status import Status
@@ -34,14 +34,14 @@ class MassResult(Result):
         names = ("best", "lo1", "hi1", "chi2")
         values = {name: np.asarray(getattr(self.estimate, name)) for name in names}
         labels = {"status": Status(int(self.estimate.status)).text, "unit": "GeV"}
-        tables = {"": of_columns({"parameter": "mass"}, values, labels)}
+        tables = {"": table_of_columns({"parameter": "mass"}, values, labels)}
         point_rows = [
             {"target": target} | row
             for target, points in self.points.items()
             for row in points._csv_rows()
         ]
         if point_rows:
-            tables["points"] = of_rows(point_rows)
+            tables["points"] = table_of_rows(point_rows)
         return tables
 
     def json_fields(self) -> dict[str, Any]:

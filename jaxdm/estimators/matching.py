@@ -36,7 +36,7 @@ from jaxdm.estimators.moment_formulas import (
 )
 from jaxdm.estimators.moment_sums import Sums, sums_up_to_cut
 from jaxdm.estimators.running_sums import RunningSums
-from jaxdm.estimators.subtraction import Background
+from jaxdm.estimators.subtraction import ExpectedBackground
 from jaxdm.events.events import Events
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.nuclei.targets import coherence, mean_mass
@@ -56,7 +56,7 @@ class TargetData(eqx.Module):
     events: Events
     detector: Detector
     first_bin: Scalar
-    background: Background | None
+    background: ExpectedBackground | None
 
     @property
     def nucleus_mass(self) -> float:

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import Scalar
 from jaxdm.estimators import weights
-from jaxdm.estimators.subtraction import Background
+from jaxdm.estimators.subtraction import ExpectedBackground
 from jaxdm.events.events import Events
 from jaxdm.events.lists import sums_below
 from jaxdm.physics.detectors.detector import Detector
@@ -83,7 +83,7 @@ class EventTerms(eqx.Module):
 
     keys: tuple[SumKey, ...] = eqx.field(static=True)
     detector: Detector
-    background: Background | None = None
+    background: ExpectedBackground | None = None
 
     def __call__(
         self, energy: Float[Array, "events"], used: Bool[Array, "events"]
@@ -136,7 +136,7 @@ class EventTerms(eqx.Module):
 
 
 def sums_up_to_cut(
-    orders: Sequence[int], events: Events, detector: Detector, background: Background | None
+    orders: Sequence[int], events: Events, detector: Detector, background: ExpectedBackground | None
 ) -> Callable[[Scalar], Sums]:
     """Make a function of a cut in keV, which gives the sums over the events from q_min up to it.
 

@@ -20,14 +20,14 @@ from jaxdm.errors import InputError
 from jaxdm.estimators.applicability import check_count, check_detector, check_threshold
 from jaxdm.estimators.moment_formulas import boundary_term, relative_moments, sums_status
 from jaxdm.estimators.moment_sums import sums_up_to_cut
-from jaxdm.estimators.subtraction import Background, checked_background, subtracting
-from jaxdm.estimators.weights import seen_through
+from jaxdm.estimators.subtraction import ExpectedBackground, checked_background, checked_subtraction
+from jaxdm.estimators.weights import with_interaction
 from jaxdm.events.events import Events, as_events, report_outside
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import mean_mass
-from jaxdm.quantities.checks import as_float, instance, positive, whole
+from jaxdm.quantities.checks import as_float, instance_of, positive, whole_number
 from jaxdm.results.display import Table
 from jaxdm.results.result import Storable, Traceable
 from jaxdm.results.status import Status
@@ -90,11 +90,11 @@ def moments(
     Returns:
         One moment in (km/s)^n for each order, and their covariance.
     """
-    orders = tuple(whole(n, "a moment's order", least=-1) for n in orders)
-    detector = seen_through(detector, interaction)
+    orders = tuple(whole_number(n, "a moment's order", least=-1) for n in orders)
+    detector = with_interaction(detector, interaction)
     first_bin = first_bin_for(detector, first_bin)
     wimp_mass = positive(wimp_mass, "the WIMP mass")
-    subtract = subtracting(subtract_background, [detector])
+    subtract = checked_subtraction(subtract_background, [detector])
     events = checked_events(events, detector)
     background = checked_background(events, detector, detector.q_max) if subtract else None
     result = _estimate_moments(events, detector, wimp_mass, orders, first_bin, background)
@@ -109,7 +109,7 @@ def _estimate_moments(
     wimp_mass: Scalar,
     orders: tuple[int, ...],
     first_bin: Scalar,
-    background: Background | None,
+    background: ExpectedBackground | None,
 ) -> Moments:
     """Compute what `moments` gives, from arguments that are checked already."""
     sums_up_to = sums_up_to_cut(orders, events, detector, background)
@@ -130,7 +130,7 @@ def first_bin_for(detector: Detector, first_bin: Scalar | None) -> Scalar:
 
     This also raises if the estimators do not work with this detector and that width.
     """
-    instance(detector, Detector, "the detector")
+    instance_of(detector, Detector, "the detector")
     low, high = as_float(detector.q_min), as_float(detector.q_max)
     span = high - low
     width = span / 10 if first_bin is None else positive(first_bin, "the first bin")

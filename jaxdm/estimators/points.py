@@ -21,11 +21,17 @@ from jaxdm.backend.types import Numbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.estimators.applicability import check_count, check_detector, check_threshold
 from jaxdm.estimators.bin_sums import bin_sums, without_background
-from jaxdm.estimators.binning import Binning, bin_edges, check_bins_fit, first_width, suited
+from jaxdm.estimators.binning import (
+    Binning,
+    bin_edges,
+    check_bins_fit,
+    first_width,
+    with_default_bins,
+)
 from jaxdm.estimators.mass import MassEstimate
 from jaxdm.estimators.reliability import EnergySample, check_coverage
-from jaxdm.estimators.subtraction import Background, checked_background, subtracting
-from jaxdm.estimators.weights import FEWEST_EVENTS, seen_through
+from jaxdm.estimators.subtraction import ExpectedBackground, checked_background, checked_subtraction
+from jaxdm.estimators.weights import FEWEST_EVENTS, with_interaction
 from jaxdm.estimators.windows import f1_with_covariance, fit_exponentials, make_windows
 from jaxdm.events.events import Events, as_events, report_outside
 from jaxdm.physics.detectors.detector import Detector
@@ -33,10 +39,10 @@ from jaxdm.physics.halos.maxwellians import PAPER_V_MAX
 from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import Target, mean_mass
-from jaxdm.quantities.checks import instance, positive, positive_or_infinite
+from jaxdm.quantities.checks import instance_of, positive, positive_or_infinite
 from jaxdm.results.csv_tables import Row
 from jaxdm.results.display import Table
-from jaxdm.results.inputs import made_from
+from jaxdm.results.inputs import with_origin
 from jaxdm.results.result import Storable, Traceable
 from jaxdm.results.status import Status
 
@@ -165,29 +171,29 @@ def reconstruct(
         "interaction": interaction,
     }
     events = as_events(events)
-    detector = seen_through(detector, interaction)
+    detector = with_interaction(detector, interaction)
     best_mass: Scalar
     if isinstance(wimp_mass, MassEstimate):
         best_mass = wimp_mass.best
     else:
         best_mass = wimp_mass = positive(wimp_mass, "the WIMP mass")
     if binning:
-        instance(binning, Binning, "binning")
-    binning = suited(binning, len(events.energy))
+        instance_of(binning, Binning, "binning")
+    binning = with_default_bins(binning, len(events.energy))
     events = events._padded()
     top = top_energy(detector, best_mass, positive_or_infinite(v_max, "v_max"))
     check_setup(detector, binning, top)
     check_count(report_outside(events, detector.q_min, top), detector)
     check_threshold(events, detector)
     background = None
-    if subtracting(subtract_background, [detector]):
+    if checked_subtraction(subtract_background, [detector]):
         background = checked_background(events, detector, top)
 
     points = energy_points(events, detector, binning, top, background)
     if is_traced(points):
         return at_mass(points, detector.target, wimp_mass)
     check_coverage(points, EnergySample(events.to_numpy()), detector, binning, float(top))
-    return made_from(at_mass(points, detector.target, wimp_mass), binning=binning, **arguments)
+    return with_origin(at_mass(points, detector.target, wimp_mass), binning=binning, **arguments)
 
 
 def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:
@@ -220,7 +226,7 @@ def energy_points(
     detector: Detector,
     binning: Binning,
     top: Scalar,
-    background: Background | None = None,
+    background: ExpectedBackground | None = None,
 ) -> Points:
     """Compute the points with sqrt(Q) in place of the speed alpha sqrt(Q), so with no WIMP mass.
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxdm.backend.numerics import interpolate_rows
 from jaxdm.estimators.moment_sums import EventTerms, Sums, needed_keys
-from jaxdm.estimators.subtraction import CELLS, Background, SpeedCells
+from jaxdm.estimators.subtraction import CELLS, ExpectedBackground, SpeedCells
 from jaxdm.events.events import Events
 from jaxdm.events.lists import accumulate
 from jaxdm.physics.detectors.detector import Detector
@@ -36,7 +36,7 @@ class RunningSums(eqx.Module):
         orders: Sequence[int],
         events: Events,
         detector: Detector,
-        background: Background | None = None,
+        background: ExpectedBackground | None = None,
     ):
         self.terms = EventTerms(needed_keys(orders), detector, background)
         self.cells = SpeedCells(detector.q_min, detector.q_max)

@@ -54,7 +54,7 @@ class SpeedCells(eqx.Module):
         return (self.start + self.step * position) ** 2
 
 
-class Background(eqx.Module):
+class ExpectedBackground(eqx.Module):
     """The events that all of a detector's backgrounds are expected to give in each cell."""
 
     cells: SpeedCells
@@ -74,16 +74,16 @@ class Background(eqx.Module):
 
 
 @compiled
-def expected_background(detector: Detector, high: Scalar) -> Background:
+def expected_background(detector: Detector, high: Scalar) -> ExpectedBackground:
     """The background that the detector records in its exposure, from q_min up to `high` keV."""
     cells = SpeedCells(detector.q_min, high)
     edges = jnp.clip(cells.energy(jnp.arange(CELLS + 1.0)), detector.q_min, high)
     edge_pairs = jnp.stack([edges[:-1], edges[1:]], axis=1)
     counts_by_background = background_response(detector).between(edge_pairs).backgrounds
-    return Background(cells, counts_by_background.sum(axis=0))
+    return ExpectedBackground(cells, counts_by_background.sum(axis=0))
 
 
-def checked_background(events: Events, detector: Detector, high: Scalar) -> Background:
+def checked_background(events: Events, detector: Detector, high: Scalar) -> ExpectedBackground:
     """Give `expected_background`, or raise if subtracting it leaves too few of these events."""
     background = expected_background(detector, high)
     if not is_traced((events, background)):
@@ -97,7 +97,7 @@ def checked_background(events: Events, detector: Detector, high: Scalar) -> Back
     return background
 
 
-def subtracting(choice: bool | None, detectors: Sequence[Detector]) -> bool:
+def checked_subtraction(choice: bool | None, detectors: Sequence[Detector]) -> bool:
     """Check the user's `choice` of `subtract_background`, and say whether to subtract.
 
     True needs a background in every detector. None subtracts nothing, but warns if there is one.

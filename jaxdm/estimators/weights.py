@@ -3,8 +3,8 @@
 The windowed method of Shan (arXiv:1403.5610) assumes a spectrum that is the squared nuclear form
 factor F^2(Q) times the halo's mean inverse speed eta(v_min). To get such a spectrum, each event at
 the recoil energy Q gets the weight 1 / efficiency. Another interaction than the default one can be
-undone in the same way, if it only multiplies eta by a function of Q. `seen_through` checks that,
-and stores the interaction in the detector, where the other functions here find it.
+undone in the same way, if it only multiplies eta by a function of Q. `with_interaction` checks
+that, and stores the interaction in the detector, where the other functions here find it.
 """
 
 from typing import cast
@@ -24,7 +24,7 @@ from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.nuclei.form_factors import mean_form_factor
 from jaxdm.physics.nuclei.targets import coherence
 from jaxdm.physics.rates.interaction_checks import check_interaction, sampled_weights
-from jaxdm.quantities.checks import instance
+from jaxdm.quantities.checks import instance_of
 
 FEWEST_EVENTS = 10
 """The fewest events with which the estimators work."""
@@ -115,13 +115,13 @@ def _interaction_factor(energy: Floats, detector: Detector) -> Array:
     return factors.eta / float(coherence(detector.target).sum())
 
 
-def seen_through(detector: Detector, interaction: Interaction | None) -> Detector:
+def with_interaction(detector: Detector, interaction: Interaction | None) -> Detector:
     """Give the detector with the `interaction` stored in it, as the estimators take it.
 
     This raises unless the detector measures energies and the interaction's spectrum is a form
     factor times eta. It warns if the interaction makes the events' weights very uneven.
     """
-    instance(detector, Detector, "the detector")._require_energies("the windowed method")
+    instance_of(detector, Detector, "the detector")._require_energies("the windowed method")
     if interaction is None:
         return detector
     check_interaction(interaction, [detector])

@@ -18,7 +18,7 @@ from jaxdm.backend.tracing import unchecked_copy
 from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
-from jaxdm.events.observation import Grouping, Observation, Observed, Review
+from jaxdm.events.observation import FitPrediction, Grouping, LikelihoodRows, Observation
 from jaxdm.events.terms import GaussianRows
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.modulation import RATE_UNIT
@@ -66,7 +66,7 @@ class Amplitudes(Observation):
         """Exposure times each bin's width, which turns its amplitude into events."""
         return detector.exposure * (self.edges[:, 1] - self.edges[:, 0])
 
-    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
         """The bins and their Gaussian term in ln L. A bin outside the range has no weight."""
         to_events = self._events_per_rate(detector)
         is_used = bins.bins_within(self.edges, detector)
@@ -76,9 +76,9 @@ class Amplitudes(Observation):
             measured=to_events * self.values,
             inverse_error=inverse_error,
         )
-        return Observed(InBins(bins.usable_edges(self.edges, detector)), term)
+        return LikelihoodRows(InBins(bins.usable_edges(self.edges, detector)), term)
 
-    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
         """(measured - predicted) / error in the used bins, and a spectrum for each kg day."""
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         predicted = review.rows / np.asarray(self._events_per_rate(detector), float)
@@ -111,5 +111,5 @@ class Amplitudes(Observation):
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> NoReturn:
         raise InputError("modulation amplitudes have no counts")
 
-    def _tally(self, detector: Detector) -> None:
+    def _events_read_and_used(self, detector: Detector) -> None:
         """Give None, since amplitudes count no events."""

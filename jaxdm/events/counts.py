@@ -19,7 +19,13 @@ from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
 from jaxdm.events.histogram import Histogram
-from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
+from jaxdm.events.observation import (
+    FitPrediction,
+    Grouping,
+    LikelihoodRows,
+    Observation,
+    UndatedEvents,
+)
 from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.binned import BinnedDetector, bin_names, in_order_of, names_in
 from jaxdm.physics.detectors.detector import Detector
@@ -68,11 +74,11 @@ class Counts(Observation):
         counts = in_order_of(detector.response, self, "the counts")
         return unchecked_copy(self, {"counts": counts, "names": detector.response.names})
 
-    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
         """The detector's own bins, and their Poisson term in ln L."""
-        return Observed(InBins(jnp.asarray(detector._own_bins)), PoissonBins(self.counts))
+        return LikelihoodRows(InBins(jnp.asarray(detector._own_bins)), PoissonBins(self.counts))
 
-    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
         """Pearson's residuals of a fit, and its prediction beside the counts."""
         assert isinstance(detector, BinnedDetector)
         counts = np.asarray(self.counts, float)
@@ -95,14 +101,14 @@ class Counts(Observation):
         """Draw Poisson counts with the `expected` means."""
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
-    def _counted(self, detector: Detector, method: str) -> Counted:
-        return Counted(edges=detector._own_bins, values=np.asarray(self.counts))
+    def _counted(self, detector: Detector, method: str) -> UndatedEvents:
+        return UndatedEvents(edges=detector._own_bins, values=np.asarray(self.counts))
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
         """Other counts in the same bins."""
         return Counts(counts, self.names)
 
-    def _tally(self, detector: Detector) -> tuple[int, int]:
+    def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:
         """The number of events, and of those that are used, which is all of them."""
         total = round(float(self.count))
         return total, total

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import TINY, dot, safe_ratio
+from jaxdm.backend.numerics import TINY, safe_ratio
+from jaxdm.backend.small_matrices import dot
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.physics.rates.spectrum import energy_grid, single_prediction
+from jaxdm.physics.rates.spectrum import energy_grid, fine_table_and_signal
 from jaxdm.physics.rates.table import on_sample_days
 from jaxdm.physics.time import seasons
 
@@ -37,7 +38,7 @@ class Calendar(eqx.Module):
     def __init__(self, detector: Detector, signal: Signal):
         self.live = detector.live
         self.edges = energy_grid(detector, signal, _CELLS)
-        table, signal = single_prediction(detector, signal)
+        table, signal = fine_table_and_signal(detector, signal)
         assert table.sample_days is not None
         readings = table.at((self.edges[1:] + self.edges[:-1]) / 2)
         # The rate in each cell on a few sample days, interpolated to each part of the live time.

@@ -23,11 +23,11 @@ from jaxdm.events.grouping import binned, grouped, rough_rate
 from jaxdm.events.histogram import Histogram
 from jaxdm.events.lists import LONG_LIST, padded_length, safe_energies, within
 from jaxdm.events.observation import (
-    Counted,
+    FitPrediction,
     Grouping,
+    LikelihoodRows,
     Observation,
-    Observed,
-    Review,
+    UndatedEvents,
     refuse_overflow,
 )
 from jaxdm.events.terms import EventList, PoissonBins
@@ -153,13 +153,13 @@ class Events(Observation):
             check_live(np.asarray(self.date)[np.asarray(self.mask)], np.asarray(detector.live))
         return self
 
-    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
         """The rows and the term of ln L: for bins if asked, else for groups or single events."""
         if grouping.bins is not None:
             if self._is_dated:
                 raise InputError("bins would lose the events' dates: leave out one or the other")
             edges, counts = binned(self, detector, grouping.bins)
-            return Observed(InBins(edges), PoissonBins(counts))
+            return LikelihoodRows(InBins(edges), PoissonBins(counts))
         most_rows = grouping.most_rows
         if detector.resolution is not None:
             most_rows = min(most_rows, _MOST_SMEARED_GROUPS)
@@ -171,7 +171,7 @@ class Events(Observation):
             dates = jnp.where(is_used, self.date, detector.live[0, 0])  # unused ones: any live day
         return self._observed_at(detector, energy, is_used.astype(float), dates)
 
-    def _observed_coarsely(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _coarse_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
         """Count the events in a few groups with no dates, for the start of a search.
 
         Every event is kept if groups could lead the search to where an event is impossible, or to
@@ -183,7 +183,7 @@ class Events(Observation):
         else:
             needs_every_event = self._is_dated and (has_no_background or not grouping.has_one_peak)
         if needs_every_event:
-            return self._observed(detector, grouping)
+            return self._likelihood_rows(detector, grouping)
         return self._observed_at(detector, *grouped(self, detector, grouping.coarse_groups))
 
     def _observed_at(
@@ -192,11 +192,11 @@ class Events(Observation):
         energy: Float[Array, "rows"],
         counts: Float[Array, "rows"],
         dates: Float[Array, "rows"] | None = None,
-    ) -> Observed:
+    ) -> LikelihoodRows:
         """The extended likelihood for rows that have so many `counts` at each `energy`."""
         is_long = self._list_length > LONG_LIST
         reference = rough_rate(self, detector, energy) if is_long else None
-        return Observed(AtEnergies(energy, dates), EventList(counts, reference))
+        return LikelihoodRows(AtEnergies(energy, dates), EventList(counts, reference))
 
     def _used_energies(self, detector: Detector) -> Float[np.ndarray, "used"]:
         """The energies in the range, on the host. They are compared in their own precision."""
@@ -204,7 +204,7 @@ class Events(Observation):
         low, high = np.array([detector.q_min, detector.q_max], energy.dtype)
         return energy[within(energy, mask=True, low=low, high=high)].astype(float)
 
-    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
         """Pearson's residuals of a fit, and its spectrum beside the events.
 
         They are taken in up to 20 bins of equal expectation, with about ten events or more each.
@@ -229,18 +229,18 @@ class Events(Observation):
         events = draw_events(key)
         return events if self._is_dated else unchecked_copy(events, {"date": None})
 
-    def _counted(self, detector: Detector, method: str) -> Counted:
+    def _counted(self, detector: Detector, method: str) -> UndatedEvents:
         """The used energies in rising order, for a `method` that takes no dates."""
         if self._is_dated:
             warn(f"{method} uses no dates: it takes the mean over the live time")
         low, high = float(detector.q_min), float(detector.q_max)
         energies = np.sort(np.clip(self._used_energies(detector), low, high))
-        return Counted(edges=None, values=energies)
+        return UndatedEvents(edges=None, values=energies)
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
         return Histogram(edges, counts)
 
-    def _tally(self, detector: Detector) -> tuple[int, int]:
+    def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:
         """The number of events, and of those in the range."""
         return int(self.count), len(self._used_energies(detector))
 

@@ -17,7 +17,13 @@ from jaxdm.backend.tracing import unchecked_copy
 from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.events import bins
-from jaxdm.events.observation import Counted, Grouping, Observation, Observed, Review
+from jaxdm.events.observation import (
+    FitPrediction,
+    Grouping,
+    LikelihoodRows,
+    Observation,
+    UndatedEvents,
+)
 from jaxdm.events.terms import PoissonBins
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import InBins
@@ -65,12 +71,12 @@ class Histogram(Observation):
         bins.report_bins(self.edges, self.counts, detector)
         return self
 
-    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
         """The bins and their Poisson term in ln L. An unused bin has no events and no width."""
         counts = jnp.where(bins.bins_within(self.edges, detector), self.counts, 0.0)
-        return Observed(InBins(bins.usable_edges(self.edges, detector)), PoissonBins(counts))
+        return LikelihoodRows(InBins(bins.usable_edges(self.edges, detector)), PoissonBins(counts))
 
-    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
         """Pearson's residuals of a fit, and its spectrum beside the used bins."""
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         edges = np.asarray(self.edges, float)[is_used]
@@ -88,17 +94,17 @@ class Histogram(Observation):
         """Draw Poisson counts with the `expected` means."""
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
-    def _counted(self, detector: Detector, method: str) -> Counted:
+    def _counted(self, detector: Detector, method: str) -> UndatedEvents:
         """The used bins and their counts, on the host."""
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         low, high = float(detector.q_min), float(detector.q_max)
         edges = np.clip(np.asarray(self.edges)[is_used], low, high)
-        return Counted(edges, values=np.asarray(self.counts)[is_used])
+        return UndatedEvents(edges, values=np.asarray(self.counts)[is_used])
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
         return Histogram(edges, counts)
 
-    def _tally(self, detector: Detector) -> tuple[int, int]:
+    def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:
         """The number of events, and of those in the used bins."""
         used = np.sum(self.counts, where=bins.bins_within(self.edges, detector))
         return round(float(self.count)), round(float(used))

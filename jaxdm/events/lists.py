@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import AnyArray, Scalar, T
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ from jaxdm.physics.rates.spectrum_result import Spectrum
 SomeObservation = TypeVar("SomeObservation", bound="Observation")
 
 
-class Observed(NamedTuple):
+class LikelihoodRows(NamedTuple):
     """The `places` of an observation's rows, and the `term` of ln L that their rates go into."""
 
     places: Places
@@ -54,7 +54,7 @@ class Grouping:
     has_one_peak: bool
 
 
-class Review(NamedTuple):
+class FitPrediction(NamedTuple):
     """What a best fit predicts for one data set, for its residuals and its figure.
 
     Attributes:
@@ -81,7 +81,7 @@ class Review(NamedTuple):
         )
 
 
-class Counted(NamedTuple):
+class UndatedEvents(NamedTuple):
     """The events in a detector's range, on the host, for a method that only counts them.
 
     Attributes:
@@ -109,15 +109,15 @@ class Observation(eqx.Module):
         """
 
     @abc.abstractmethod
-    def _observed(self, detector: Detector, grouping: Grouping) -> Observed:
+    def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
         """Lay out the rows of the likelihood, and make its term for them."""
 
-    def _observed_coarsely(self, detector: Detector, grouping: Grouping) -> Observed:
-        """Like `_observed`, but with fewer rows if that is safe, for the start of a search."""
-        return self._observed(detector, grouping)
+    def _coarse_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
+        """Like `_likelihood_rows`, but with fewer rows if that is safe, to start a search."""
+        return self._likelihood_rows(detector, grouping)
 
     @abc.abstractmethod
-    def _residuals(self, detector: Detector, review: Review) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
         """Compare the data with a fit, on the host.
 
         The result has the residuals whose squares add up to chi^2, and a spectrum that shows the
@@ -138,7 +138,7 @@ class Observation(eqx.Module):
         """Simulate data of this kind: around the `_expected` values, or by `draw_events(key)`."""
 
     @abc.abstractmethod
-    def _counted(self, detector: Detector, method: str) -> Counted:
+    def _counted(self, detector: Detector, method: str) -> UndatedEvents:
         """The events without their dates. Any warning or error names the `method` that asks."""
 
     @abc.abstractmethod
@@ -146,7 +146,7 @@ class Observation(eqx.Module):
         """Make an observation with these counts, in bins on the same measured axis as this one."""
 
     @abc.abstractmethod
-    def _tally(self, detector: Detector) -> tuple[int, int] | None:
+    def _events_read_and_used(self, detector: Detector) -> tuple[int, int] | None:
         """How many events it has, and how many of them are used. None if it counts no events."""
 
     def _padded(self) -> Self:

@@ -37,7 +37,7 @@ from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import counts, counts_in_bins, make_signal
-from jaxdm.quantities.checks import fraction, positive, whole
+from jaxdm.quantities.checks import fraction, positive, whole_number
 
 MOST_EVENTS = 2e8  # that one experiment may expect
 _OVERFLOWING_MEAN = 1e9  # above any capacity, and within int32
@@ -85,13 +85,13 @@ def simulate(
     if not isinstance(key, jax.Array):
         raise InputError("the first argument is a key, such as jax.random.key(0)")
     signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [detector])
-    expected, share = check_numbers(expected, background_fraction)
+    expected, share = check_rescaling(expected, background_fraction)
     if capacity is not None:
         detector._require_energies("capacity")
     return draw_experiment(key, detector, signal, expected, share, capacity)
 
 
-def check_numbers(
+def check_rescaling(
     expected: Scalar | None, background_fraction: Scalar | None
 ) -> tuple[Scalar | None, Scalar | None]:
     """Check the two arguments of `simulate` that rescale a detector, and give them as floats."""
@@ -104,7 +104,7 @@ def check_numbers(
     return expected, background_fraction
 
 
-class Source(eqx.Module):
+class CalibratedDetector(eqx.Module):
     """A detector as it is simulated, with its mean events of signal and of each background."""
 
     detector: Detector
@@ -120,7 +120,7 @@ class Source(eqx.Module):
 @compiled
 def calibrate(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
-) -> Source:
+) -> CalibratedDetector:
     """Scale the background to its `share` of the events, then the exposure to `expected`."""
     if share is not None and detector.background is None:
         detector._require_energies("background_fraction with no background")
@@ -133,12 +133,14 @@ def calibrate(
         background_events *= factor
     total = signal_events + background_events.sum()
     scale = 1.0 if expected is None else safe_ratio(expected, total)
-    return Source(detector._exposed(scale), signal_events * scale, background_events * scale)
+    return CalibratedDetector(
+        detector._exposed(scale), signal_events * scale, background_events * scale
+    )
 
 
 def make_sampler(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
-) -> tuple[Source, Sampler | BinSampler]:
+) -> tuple[CalibratedDetector, Sampler | BinSampler]:
     """`calibrate` a detector, and tabulate what it records, for many experiments."""
     if isinstance(detector, BinnedDetector):
         return _bin_sampler(detector, signal, expected, share)
@@ -170,7 +172,7 @@ def draw_experiment(
     else:
         if not is_traced(source):
             _checked_capacity(source, signal, expected)  # for its checks alone
-        capacity = whole(capacity, "capacity")
+        capacity = whole_number(capacity, "capacity")
     if is_traced((source, key)):
         return _draw(_list_sampler(source, spectrum, signal, capacity), key)
     standard_length = padded_length(max(capacity, LONG_LIST))
@@ -179,7 +181,7 @@ def draw_experiment(
     return refuse_overflow(jax.device_put(events._with_length(capacity)))
 
 
-def _checked_capacity(source: Source, signal: Signal, expected: Scalar | None) -> int:
+def _checked_capacity(source: CalibratedDetector, signal: Signal, expected: Scalar | None) -> int:
     """The capacity that a source needs, after checking that it gives the events asked for."""
     if not is_traced(source):
         mean = float(jax.device_get(source).events)
@@ -211,7 +213,7 @@ class _FineSpectrum(NamedTuple):
 @compiled
 def _calibrated_spectrum(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
-) -> tuple[Source, _FineSpectrum]:
+) -> tuple[CalibratedDetector, _FineSpectrum]:
     """`calibrate` a detector that measures energies, and compute the spectrum that it expects."""
     source = calibrate(detector, signal, expected, share)
     # A mean that is NaN or beyond int32 must still show as an overflow.
@@ -223,7 +225,7 @@ def _calibrated_spectrum(
 @compiled
 def _calibrated_bins(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
-) -> tuple[Source, Float[Array, "bins"]]:
+) -> tuple[CalibratedDetector, Float[Array, "bins"]]:
     """`calibrate` a `BinnedDetector`, and compute the events that it expects in each bin."""
     source = calibrate(detector, signal, expected, share)
     return source, counts_in_bins(source.detector, signal)
@@ -234,7 +236,7 @@ _compiled_calendar = compiled(Calendar)
 
 
 def _list_sampler(
-    source: Source, spectrum: _FineSpectrum, signal: Signal, capacity: int
+    source: CalibratedDetector, spectrum: _FineSpectrum, signal: Signal, capacity: int
 ) -> Sampler:
     """Make the sampler of a list. Its program takes no detector, so all targets share it."""
     calendar = None
@@ -245,7 +247,7 @@ def _list_sampler(
 
 def _bin_sampler(
     detector: BinnedDetector, signal: Signal, expected: Scalar | None, share: Scalar | None
-) -> tuple[Source, BinSampler]:
+) -> tuple[CalibratedDetector, BinSampler]:
     """`make_sampler` for a `BinnedDetector`. Under a trace its capacity is unknown, and left 0."""
     source, means = _calibrated_bins(detector, signal, expected, share)
     capacity = 0 if is_traced(source) else _checked_capacity(source, signal, expected)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import TINY, dot, log_rates, safe_log
+from jaxdm.backend.numerics import TINY, log_rates, safe_log
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import Scalar
 
 

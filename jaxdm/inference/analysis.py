@@ -2,8 +2,8 @@
 
 An `Analysis` holds data sets, models and options, and hands them to `fit`, `sample` or `compare`.
 The event-level method fits the data sets as they are. The windowed method of Shan
-(arXiv:1403.5610) first reduces them by a `Chain`: it takes the WIMP mass as known or measures it
-from two targets, and then turns the events into points of the speed distribution f1.
+(arXiv:1403.5610) first reduces them by a `WindowedSteps`: it takes the WIMP mass as known or
+measures it from two targets, and then turns the events into points of the speed distribution f1.
 """
 
 import dataclasses
@@ -38,7 +38,7 @@ _NO_POSTERIOR = "the halo-independent method has no posterior to sample or compa
 
 
 @dataclasses.dataclass(frozen=True)
-class Chain:
+class WindowedSteps:
     """How the windowed method gets from events to points of f1.
 
     Attributes:
@@ -103,7 +103,7 @@ class Analysis:
         self,
         data: Sequence[DataSet],
         models: Models,
-        chain: Chain | None,
+        chain: WindowedSteps | None,
         options: Mapping[str, Any],
     ):
         self.data, self.models = list(data), dict(models)

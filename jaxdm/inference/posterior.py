@@ -35,7 +35,7 @@ from jaxdm.inference.summaries import surfaces
 from jaxdm.inference.summaries.other_peaks import rivals_among
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.physics.constants import Zeptobarn, lost_in_float32
-from jaxdm.quantities.checks import finite, instance, one_of, whole
+from jaxdm.quantities.checks import finite, instance_of, one_of, whole_number
 from jaxdm.quantities.labels import unflattened
 from jaxdm.quantities.parameter import CROSS_SECTION
 
@@ -74,7 +74,7 @@ class Posterior(eqx.Module):
             strength is free over four decades each way, unless it or a coupling has a prior.
     """
 
-    _problem: LogPosterior
+    _posterior: LogPosterior
     # What the tables were made from, if they could not be checked then. `maximize` checks them.
     _unchecked: FitInputs | None
 
@@ -106,17 +106,17 @@ class Posterior(eqx.Module):
         )
         self._unchecked = None
         if not isinstance(prepared, FitInputs):  # points have no tables
-            self._problem = prepared
+            self._posterior = prepared
         elif can_be_checked(prepared) and has_forward_derivatives(prepared):
-            self._problem = refined(prepared, Search()).problem
+            self._posterior = refined(prepared, Search()).posterior
         else:
             self._unchecked = prepared._replace(fit_setup=prepared.fit_setup.for_unchecked_use())
-            self._problem = self._unchecked.problem()
+            self._posterior = self._unchecked.posterior()
 
     @property
     def names(self) -> tuple[str, ...]:
         """The free numbers in the order of vectors and matrices, such as `mass` or `heights[0]`."""
-        return self._problem.space.names
+        return self._posterior.space.names
 
     def log_posterior(self, values: Mapping[str, Numbers | Zeptobarn]) -> Float[Array, ""]:
         """Give ln(likelihood x prior) at some values of the free parameters.
@@ -128,14 +128,14 @@ class Posterior(eqx.Module):
             A single number, which is minus infinity outside the priors' ranges. A log-flat prior
             counts as a density of the parameter's logarithm.
         """
-        shapes = self._problem.space.shapes
+        shapes = self._posterior.space.shapes
         if set(values) != set(shapes):
             raise InputError(f"give values for {', '.join(shapes)}, not {', '.join(values)}")
         checked = {name: finite(to_traced(name, value), name) for name, value in values.items()}
         for name, value in checked.items():
             if np.shape(value) != shapes[name]:
                 raise InputError(f"{name} has the shape {shapes[name]}, not {np.shape(value)}")
-        return _log_posterior_at_values(self._problem, checked)
+        return _log_posterior_at_values(self._posterior, checked)
 
     def log_density(self, z: Numbers) -> Float[Array, ""]:
         """Give the log posterior as a function of one unbounded vector, for any sampler.
@@ -150,7 +150,7 @@ class Posterior(eqx.Module):
         """
         if np.shape(z) != (len(self.names),):
             raise InputError(f"z must have one entry for each of {', '.join(self.names)}")
-        return unbounded_log_density(self._problem, jnp.asarray(z, float))
+        return unbounded_log_density(self._posterior, jnp.asarray(z, float))
 
     def constrain(self, z: Numbers) -> dict[str, AnyArray]:
         """Turn the unbounded vectors of `log_density` into values of the parameters.
@@ -161,7 +161,7 @@ class Posterior(eqx.Module):
         Returns:
             Each free parameter in its unit, with the other axes of `z` before its own.
         """
-        space = self._problem.space
+        space = self._posterior.space
         u = jax.nn.sigmoid(jnp.asarray(z, float))
         if is_traced(u) and u.dtype == np.float32 and CROSS_SECTION.name in space.shapes:
             raise lost_in_float32()
@@ -183,18 +183,18 @@ class Posterior(eqx.Module):
         Returns:
             A `BestFit`, with each parameter's value and error in its unit.
         """
-        problem = self._problem
-        may_have_derivatives = is_traced(problem)
+        posterior = self._posterior
+        may_have_derivatives = is_traced(posterior)
         # Derivatives do not pass through the search. They are attached to its result afterwards.
-        searched = without_derivatives(problem) if may_have_derivatives else problem
+        searched = without_derivatives(posterior) if may_have_derivatives else posterior
         peaks = _find_peaks(searched, search)
         best = peaks[0]
         if self._unchecked is not None:
             inputs = without_derivatives(self._unchecked)
             best = with_checked_status(inputs.fit_setup, inputs.observations, best)
         if may_have_derivatives:
-            best = with_derivatives(problem, best)
-        return BestFit(best, problem.space, tuple(rivals_among(peaks)))
+            best = with_derivatives(posterior, best)
+        return BestFit(best, posterior.space, tuple(rivals_among(peaks)))
 
     def grid(self, points: int = 101) -> Surface:
         """Evaluate the log posterior on a grid that spans each prior's range.
@@ -206,10 +206,10 @@ class Posterior(eqx.Module):
         Returns:
             A `Surface` with an axis for each of the `names`, in that parameter's unit.
         """
-        coordinates = np.linspace(0, 1, whole(points, "points", least=2))
+        coordinates = np.linspace(0, 1, whole_number(points, "points", least=2))
         axes = dict.fromkeys(self.names, coordinates)
-        log_posterior = surfaces.on_grid(self._problem, list(axes.values()))
-        return surfaces.make_surface(self._problem, axes, log_posterior, profiled=False)
+        log_posterior = surfaces.on_grid(self._posterior, list(axes.values()))
+        return surfaces.make_surface(self._posterior, axes, log_posterior, profiled=False)
 
     def profile(
         self, *names: str, points: int = 31, search: Search | None = None, **values: Numbers
@@ -229,48 +229,48 @@ class Posterior(eqx.Module):
         Returns:
             A `Surface` with an axis for each chosen parameter, in its unit.
         """
-        problem, search = self._problem, search or Search()
+        posterior, search = self._posterior, search or Search()
         chosen = [*names, *values]
         if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
             raise InputError("a profile takes one parameter or two different ones")
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
         # In this frame each chosen number has an axis to itself, even under a correlated prior.
-        frame = frame_for(problem.space, list(indices.values()))
-        peaks = jax.device_get(_find_peaks(problem, search))
+        frame = frame_for(posterior.space, list(indices.values()))
+        peaks = jax.device_get(_find_peaks(posterior, search))
         peaks = [peaks[0], *rivals_among(peaks)]
 
         axes = {}
         for name in names:
-            axes[name] = _coordinates_around_peaks(problem, search, peaks, indices[name], points)
+            axes[name] = _coordinates_around_peaks(posterior, search, peaks, indices[name], points)
         for name, given in values.items():
-            axes[name] = _coordinates_of_values(problem, name, given)
+            axes[name] = _coordinates_of_values(posterior, name, given)
         log_posterior = profiles.profile_grid(
-            frame.problem(problem),
+            frame.posterior(posterior),
             search,
             [frame.peak(peak) for peak in peaks],
             {indices[name]: coordinates for name, coordinates in axes.items()},
         )
-        return surfaces.make_surface(problem, axes, log_posterior, profiled=True)
+        return surfaces.make_surface(posterior, axes, log_posterior, profiled=True)
 
 
-def _find_peaks(problem: LogPosterior, search: Search | None) -> list[Optimum]:
+def _find_peaks(posterior: LogPosterior, search: Search | None) -> list[Optimum]:
     """Check a user's `search`, and find the posterior's peaks with it, the highest first."""
-    return find_peaks(problem, instance(search or Search(), Search, "search"))
+    return find_peaks(posterior, instance_of(search or Search(), Search, "search"))
 
 
 def _coordinates_around_peaks(
-    problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axis: int, points: int
+    posterior: LogPosterior, search: Search, peaks: Sequence[Optimum], axis: int, points: int
 ) -> Float[np.ndarray, "points"]:
     """Spread points over one axis's 2-sigma interval, and a third of its width beyond each end."""
-    _, _, low, high = profiles.profile_bounds(problem, search, peaks, [axis])[:, 0]
+    _, _, low, high = profiles.profile_bounds(posterior, search, peaks, [axis])[:, 0]
     margin = (high - low) / 3
     first, last = np.clip([low - margin, high + margin], 0, 1)
-    return np.linspace(first, last, whole(points, "points", least=2))
+    return np.linspace(first, last, whole_number(points, "points", least=2))
 
 
-def _coordinates_of_values(problem: LogPosterior, name: str, given: Numbers) -> np.ndarray:
+def _coordinates_of_values(posterior: LogPosterior, name: str, given: Numbers) -> np.ndarray:
     """Turn a user's values of one free number into coordinates, if its prior's range has them."""
-    axis = problem.space.axis(name)
+    axis = posterior.space.axis(name)
     coordinates = np.atleast_1d(axis.coordinate(finite(to_traced(name, given), name)))
     if coordinates.min() < -_ROUNDING or coordinates.max() > 1 + _ROUNDING:
         raise InputError(f"the values for {name} reach outside its prior's range")
@@ -279,22 +279,22 @@ def _coordinates_of_values(problem: LogPosterior, name: str, given: Numbers) -> 
 
 @compiled
 def _log_posterior_at_values(
-    problem: LogPosterior, values: Mapping[str, Floats]
+    posterior: LogPosterior, values: Mapping[str, Floats]
 ) -> Float[Array, ""]:
     """Give the log posterior as a density of the parameters, with the likelihood's constant.
 
     The `values` are in the user's units, except that the cross section is in zeptobarn.
     """
-    space = problem.space
+    space = posterior.space
     u = space.point(values)
     is_inside = jnp.all((u > -_ROUNDING) & (u < 1 + _ROUNDING))
     # A point outside is replaced by the centre, so that it lets no NaN into a gradient.
-    log_posterior = problem.log_posterior(jnp.where(is_inside, u, 0.5)) - space.log_volume()
-    return jnp.where(is_inside, log_posterior + problem.likelihood.offset(), -jnp.inf)
+    log_posterior = posterior.log_posterior(jnp.where(is_inside, u, 0.5)) - space.log_volume()
+    return jnp.where(is_inside, log_posterior + posterior.likelihood.offset(), -jnp.inf)
 
 
 @compiled
-def unbounded_log_density(problem: LogPosterior, z: Float[Array, "axes"]) -> Float[Array, ""]:
+def unbounded_log_density(posterior: LogPosterior, z: Float[Array, "axes"]) -> Float[Array, ""]:
     """Give the log density of an unbounded vector z, which a sigmoid maps into the unit cube.
 
     The sum is the Jacobian of that map:
@@ -303,4 +303,4 @@ def unbounded_log_density(problem: LogPosterior, z: Float[Array, "axes"]) -> Flo
         ln p(z) = ln posterior(u) + sum over axes of ln(u (1 - u))
     """
     log_jacobian = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-    return problem.log_posterior(jax.nn.sigmoid(z)) + log_jacobian.sum()
+    return posterior.log_posterior(jax.nn.sigmoid(z)) + log_jacobian.sum()

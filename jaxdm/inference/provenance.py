@@ -22,8 +22,8 @@ from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.physics.detectors.curves import evaluate
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.quantities.parameter import argument_named
-from jaxdm.results.inputs import Inputs, entries, inputs_of, origin_of
+from jaxdm.quantities.parameter import model_parameter
+from jaxdm.results.inputs import Inputs, inputs_of, origin_of, parts_of
 from jaxdm.results.result import Result, describe, library_versions
 
 _AnyResult = TypeVar("_AnyResult", bound=Result)
@@ -106,7 +106,7 @@ def _walk(part: _Part) -> Iterator[_Part]:
         if nominal is not None:
             yield from _walk(part._replace(value=nominal))
         return
-    contents = {**entries(value), **origin_of(value)}
+    contents = {**parts_of(value), **origin_of(value)}
     priors = contents.get("priors") or part.priors
     if isinstance(value, tuple) and len(value) > 1 and isinstance(value[1], Mapping):
         priors = {**priors, **value[1]}  # one of several models, with its own priors
@@ -147,7 +147,7 @@ def _centre(name: str, given: PriorOrValue) -> PriorOrValue:
     if isinstance(given, Gaussian):
         return given.mean
     if isinstance(given, Prior):
-        return central_value(argument_named(name), given)
+        return central_value(model_parameter(name), given)
     return given
 
 

@@ -22,7 +22,7 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.accuracy.refinement import Check, compile_check, next_fit_setup
 from jaxdm.inference.accuracy.region import far_ridge
 from jaxdm.inference.likelihoods.data_sets import DataSet, as_data_sets
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.event_level import EventLikelihood
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for
 from jaxdm.inference.likelihoods.interaction_model import InteractionLike
 from jaxdm.inference.likelihoods.likelihood import Likelihood
@@ -32,9 +32,9 @@ from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.search.optimize import Optimum
-from jaxdm.inference.search.peak import Ascent, Search, approach, find_peaks, peaks_from
+from jaxdm.inference.search.peak import ClimbPlan, Search, find_peaks, find_starts, peaks_from
 from jaxdm.inference.summaries.goodness import check_prediction
-from jaxdm.quantities.checks import instance
+from jaxdm.quantities.checks import instance_of
 from jaxdm.results.status import Status
 
 Data = Points | DataSet | Sequence[DataSet] | Likelihood
@@ -54,7 +54,7 @@ class FitInputs(NamedTuple):
     fit_setup: FitSetup
     observations: tuple[Observation, ...]
 
-    def problem(self) -> LogPosterior:
+    def posterior(self) -> LogPosterior:
         """Make the tables, and give the posterior."""
         likelihood = event_likelihood(self.fit_setup, self.observations)
         return LogPosterior(likelihood, self.fit_setup.space)
@@ -64,11 +64,11 @@ class Solution(NamedTuple):
     """A fit after its search.
 
     Attributes:
-        problem: the posterior, with the last tables that were needed.
+        posterior: the posterior, with the last tables that were needed.
         peaks: its peaks, on the host, with the highest first.
     """
 
-    problem: LogPosterior
+    posterior: LogPosterior
     peaks: list[Optimum]
 
 
@@ -145,13 +145,13 @@ def refined(setup: FitInputs, search: Search) -> Solution:
     """Search, check the tables where the peaks lie, and do both again while that asks for more."""
     thrifty = False  # given by position, as `find_peaks` gives it, so that they share a program
     while True:
-        problem = setup.problem()
+        posterior = setup.posterior()
         with workers(1) as submit:
             # The check compiles on another thread while the search runs.
-            submit(compile_check, setup.fit_setup, problem, setup.observations)
-            ascent = approach(problem, search, thrifty)
-            peaks = jax.device_get(peaks_from(problem, search, ascent))
-        solution = Solution(problem, peaks)
+            submit(compile_check, setup.fit_setup, posterior, setup.observations)
+            ascent = find_starts(posterior, search, thrifty)
+            peaks = jax.device_get(peaks_from(posterior, search, ascent))
+        solution = Solution(posterior, peaks)
         next_setup = _setup_to_try_next(setup, search, ascent, solution)
         if next_setup is None:
             return solution
@@ -159,7 +159,7 @@ def refined(setup: FitInputs, search: Search) -> Solution:
 
 
 def _setup_to_try_next(
-    inputs: FitInputs, search: Search, ascent: Ascent, solution: Solution
+    inputs: FitInputs, search: Search, ascent: ClimbPlan, solution: Solution
 ) -> FitSetup | None:
     """Judge a search that climbed from `ascent`. Give a more careful set-up, or None to stop."""
     fit_setup, best = inputs.fit_setup, solution.peaks[0]
@@ -168,26 +168,26 @@ def _setup_to_try_next(
     if best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
         return None  # no table would help
     start = np.asarray(ascent.starts)[0]
-    ridge = far_ridge(solution.problem, search, best)
-    check = Check(solution.problem, inputs.observations, solution.peaks, start, ridge)
+    ridge = far_ridge(solution.posterior, search, best)
+    check = Check(solution.posterior, inputs.observations, solution.peaks, start, ridge)
     return next_fit_setup(fit_setup, [check])
 
 
 def solve(prepared: LogPosterior | FitInputs, search: Search | None) -> Solution:
     """Find the peaks of a fit that `prepare` gave, or raise an error if the data allow none."""
-    search = instance(search or Search(), Search, "search")
+    search = instance_of(search or Search(), Search, "search")
     if not can_be_checked(prepared):
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")
     if isinstance(prepared, FitInputs):
-        problem, peaks = refined(prepared, search)
+        posterior, peaks = refined(prepared, search)
     else:
-        problem, peaks = prepared, jax.device_get(find_peaks(prepared, search))
+        posterior, peaks = prepared, jax.device_get(find_peaks(prepared, search))
     best = peaks[0]
     if best.status >= Status.TOO_FEW_EVENTS:
-        names = ", ".join(problem.space.shapes) or "the model"
+        names = ", ".join(posterior.space.shapes) or "the model"
         raise InputError(f"cannot fit {names}: {Status(int(best.status)).text}")
-    if isinstance(problem.likelihood, ExtendedLikelihood):
-        check_prediction(problem, best)
+    if isinstance(posterior.likelihood, EventLikelihood):
+        check_prediction(posterior, best)
     if not np.isfinite(best.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
-    return Solution(problem, peaks)
+    return Solution(posterior, peaks)

@@ -23,7 +23,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
-from jaxdm.backend.atomic import explained, prepare_folder
+from jaxdm.backend.atomic import explaining_os_errors, prepare_folder
 from jaxdm.errors import InputError, warn
 from jaxdm.jobs.packing import Arrays, Pieces, packed_pieces, unpack
 
@@ -83,7 +83,7 @@ class Checkpoint:
         self._stem = f"{kind}-{setup.hex()[:16]}"
         own_files = self._files()
         for path in own_files:
-            with explained("read", path):
+            with explaining_os_errors("read", path):
                 self._find_records(path)
         self.has_work = bool(self._records_by_step)
         if own_files and len(own_files) == len(os.listdir(self._absolute_folder)):

@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxdm.backend.user_code.formulas import Formula, as_formulas, nodes_of
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.results.inputs import entries
+from jaxdm.results.inputs import parts_of
 
 _MEMORY_ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 
@@ -136,4 +136,4 @@ def _dataclass_pieces(value: object) -> Iterator[str | bytes]:
         setting = getattr(its_class, name, None)
         if isinstance(setting, int | float | tuple):
             yield from _pieces([name, setting])
-    yield from _pieces(entries(value))
+    yield from _pieces(parts_of(value))

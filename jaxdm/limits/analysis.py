@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxdm.errors import InputError
-from jaxdm.events.observation import Counted, Observation
+from jaxdm.events.observation import Observation, UndatedEvents
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.joint import JointLikelihood
 from jaxdm.inference.parameters.space import ParameterSpace
@@ -37,7 +37,7 @@ class PreparedData(NamedTuple):
 
     fit_setup: FitSetup
     observations: Sequence[Observation]
-    counted: Sequence[Counted]
+    counted: Sequence[UndatedEvents]
     signals: Sequence[MassSignal]
     job: Job
 
@@ -118,7 +118,7 @@ class LimitAnalysis:
             places.append(np.interp(energies, signal.group.narrow_edges, shares))
         return np.array(places)
 
-    def _counted(self) -> Sequence[Counted]:
+    def _counted(self) -> Sequence[UndatedEvents]:
         """Give each data set's events, which are not counted for a likelihood ratio."""
         if self.has_data and not self._prepared.counted:
             raise InputError(

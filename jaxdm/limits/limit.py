@@ -29,7 +29,7 @@ from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.galactic import StandardHalo
-from jaxdm.quantities.checks import positive, seed_value
+from jaxdm.quantities.checks import checked_seed, positive
 
 _UNNAMED = ""  # the key of a halo that was given by itself, and not in a mapping
 
@@ -109,7 +109,7 @@ def limit(
         cells=cells,
         likelihood_bins=likelihood_bins,
         cl=checked_confidence(cl),
-        seed=seed_value(seed),
+        seed=checked_seed(seed),
         job=job,
     )
     setups = {

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdm.backend.precision import in_float64, precision
-from jaxdm.events.observation import Counted, Observation
+from jaxdm.events.observation import Observation, UndatedEvents
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.jobs.job import Job
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis, PreparedData
@@ -92,7 +92,7 @@ def limit_for_halo(request: LimitRequest, statistic: Statistic, setup: LimitSetu
 def _prepare(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> PreparedData:
     """Put the data into the form that the statistic reads, and compute each mass's signal."""
     observations: Sequence[Observation] = setup.observations
-    counted: list[Counted] = []
+    counted: list[UndatedEvents] = []
     if request.has_data and not statistic._fits_likelihood:
         counted = _counted_events(setup, statistic.title)
         observations = _with_empty_lists(setup)
@@ -103,7 +103,7 @@ def _prepare(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> 
     return PreparedData(setup.fit_setup, observations, counted, signals, request.job)
 
 
-def _counted_events(setup: LimitSetup, method: str) -> list[Counted]:
+def _counted_events(setup: LimitSetup, method: str) -> list[UndatedEvents]:
     """Give each data set's events in its detector's range. Messages name the `method`."""
     pairs = zip(setup.observations, setup.detectors, strict=True)
     return [observation._counted(detector, method) for observation, detector in pairs]

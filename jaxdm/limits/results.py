@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxdm.backend.types import T
 from jaxdm.limits.statistics.named import STATISTICS
-from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.csv_tables import table_of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 
@@ -157,7 +157,7 @@ class Limit(Result):
             **self._fields("upper_events", "p_value"),
         }
         halos = {f"upper, {name}{unit}": values for name, values in self.halos.items()}
-        return {"": of_columns(_without_none(columns), halos)}
+        return {"": table_of_columns(_without_none(columns), halos)}
 
     def json_fields(self) -> dict[str, Any]:
         """Give what `export` writes as JSON, without the fields that the statistic lacks."""

@@ -19,12 +19,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdm.events.lists import LONG_LIST
-from jaxdm.events.observation import Grouping, Observation, Observed
+from jaxdm.events.observation import Grouping, LikelihoodRows, Observation
 from jaxdm.events.terms import PoissonBins
 from jaxdm.inference.likelihoods.detector_model import DetectorModel
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.joint import JointLikelihood
-from jaxdm.inference.likelihoods.observing import Reading, reading_of, stacked_joints
+from jaxdm.inference.likelihoods.observing import Reading, make_joint_likelihoods, reading_of
 from jaxdm.inference.likelihoods.rate_model import RateModel, make_rate_model, signal_windows
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.limits.nuisances import at_mass, has_uncertain_response
@@ -33,7 +33,7 @@ from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.rates.accuracy import Accuracy
 from jaxdm.physics.rates.places import InBins, InSeasons
-from jaxdm.physics.rates.zoom import Window, shared
+from jaxdm.physics.rates.zoom import Window, union_under_vmap
 
 SEASONS = 8
 """The parts of the year in each of which a list of dated events has its narrow bins."""
@@ -67,7 +67,9 @@ def zoomed_likelihoods(
         grouping = _grouping(fit_setup, accuracy, observation)
 
         def as_observed() -> Reading:
-            return reading_of(rate_model, observation._observed(detector_model.detector, grouping))
+            return reading_of(
+                rate_model, observation._likelihood_rows(detector_model.detector, grouping)
+            )
 
         if not observation._can_be_binned:  # it has bins of its own, in both likelihoods
             in_own_bins = as_observed()
@@ -77,7 +79,7 @@ def zoomed_likelihoods(
         in_narrow_bins = reading_of(rate_model, narrow_bins)
         return [in_narrow_bins, as_observed()] if has_lists else [in_narrow_bins]
 
-    likelihoods = stacked_joints(fit_setup, read, observations)
+    likelihoods = make_joint_likelihoods(fit_setup, read, observations)
     return likelihoods[0], likelihoods[1] if has_lists else None
 
 
@@ -94,13 +96,13 @@ def _zoomed_rate_model(
         """Give the range of possible recoil energies in each of the detector's channels."""
         return signal_windows(detector_model, at_mass(space, mass), points)
 
-    windows = [shared(by_mass.union()) for by_mass in jax.vmap(windows_of_mass)(masses)]
+    windows = [union_under_vmap(by_mass.union()) for by_mass in jax.vmap(windows_of_mass)(masses)]
     rate_model = make_rate_model(detector_model, space, accuracy, windows)
     if space.has_free_halo:
         return rate_model
     # The table can keep the integrals of a fixed halo, so that no evaluation repeats them.
     halo = space.halo(space.fixed)._for_unchecked_use()
-    return dataclasses.replace(rate_model, table=rate_model.table.keeping(halo))
+    return dataclasses.replace(rate_model, table=rate_model.table.with_fixed_halo(halo))
 
 
 def _grouping(fit_setup: FitSetup, accuracy: Accuracy, observation: Observation) -> Grouping:
@@ -118,7 +120,7 @@ def _grouping(fit_setup: FitSetup, accuracy: Accuracy, observation: Observation)
 
 def _empty_narrow_bins(
     rate_model: RateModel, is_dated: bool, has_uncertain_response: bool
-) -> Observed:
+) -> LikelihoodRows:
     """Make empty bins over a detector's whole range, in each season if the events have dates.
 
     There is one for each of the table's cells. An uncertain response gets half as many, since it
@@ -132,7 +134,7 @@ def _empty_narrow_bins(
     if is_dated:
         assert table.sample_days is not None
         places = InSeasons(bins, table.sample_days.season_weights(table.detector.live, SEASONS))
-    return Observed(places, PoissonBins(jnp.zeros(places.size)))
+    return LikelihoodRows(places, PoissonBins(jnp.zeros(places.size)))
 
 
 def _narrow_edges(rate_model: RateModel, half_count: int) -> Float[Array, "edges"]:
@@ -153,8 +155,10 @@ def _measured_span(rate_model: RateModel) -> Float[Array, "2"]:
     ends_by_channel = []
     for element, grid in zip(channels(detector), table.response.grids, strict=True):
         true_ends = grid.energy(np.array([0.0, grid.cells]))
-        ends_by_channel.append(readout.detected(true_ends, detector, element))
+        ends_by_channel.append(readout.mean_measured(true_ends, detector, element))
     all_ends = jnp.stack(ends_by_channel)
     ends = jnp.stack([all_ends.min(), all_ends.max()])
-    ends += np.array([-_RESOLUTION_MARGIN, _RESOLUTION_MARGIN]) * readout.width(ends, detector)
+    ends += np.array([-_RESOLUTION_MARGIN, _RESOLUTION_MARGIN]) * readout.resolution_at(
+        ends, detector
+    )
     return jax.lax.stop_gradient(jnp.clip(ends, detector.q_min, detector.q_max))

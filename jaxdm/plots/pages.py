@@ -28,7 +28,7 @@ from jaxdm.plots.posteriors import PosteriorResult, contours
 from jaxdm.plots.spectra import spectrum
 from jaxdm.plots.two_targets import mass_figure
 from jaxdm.plots.yearly import modulation
-from jaxdm.quantities.labels import name_of
+from jaxdm.quantities.labels import parameter_of_label
 from jaxdm.results.result import Result
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import Reproduction
@@ -140,7 +140,7 @@ def _posterior_pages(result: PosteriorResult, names: list[str]) -> Figures:
 def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
     """All pairs of a few parameters, but only neighbours among many, and none of an array's."""
     if len(names) > _FEW_PARAMETERS:
-        names = [name for name in names if name == name_of(name)]
+        names = [name for name in names if name == parameter_of_label(name)]
     if len(names) > _FEW_PARAMETERS:
         return list(itertools.pairwise(names))
     return list(itertools.combinations(names, 2))

@@ -83,16 +83,16 @@ def fraction(value: object, name: str) -> Checked:
     return _in_range(value, name, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 
 
-def whole(value: object, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     """Give the value as an int, if it is an integer of at least `least`. True and 3.0 are not."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-def seed_value(seed: object) -> int:
+def checked_seed(seed: object) -> int:
     """Give a random seed as an int, if it is not negative and fits a signed 64-bit integer."""
-    value = whole(seed, "the seed", least=0)
+    value = whole_number(seed, "the seed", least=0)
     if value >= 2**63:
         raise InputError("the seed must be below 2^63")
     return value
@@ -105,7 +105,7 @@ def one_of(value: str, choices: Collection[str], name: str) -> str:
     return value
 
 
-def instance(value: T, kind: type, name: str) -> T:
+def instance_of(value: T, kind: type, name: str) -> T:
     """Give the value back if it is an instance of `kind`, which is a public class of jaxdm."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__

@@ -28,7 +28,7 @@ def labels_of(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
-def name_of(label: str) -> str:
+def parameter_of_label(label: str) -> str:
     """Give the name of the parameter that a label belongs to: "heights" for "heights[0]"."""
     match = _LABEL.fullmatch(label)
     return match["name"] if match else label
@@ -94,7 +94,7 @@ class ByLabel(dict[str, Any]):
     """
 
     def _labels_of(self, name: object) -> list[str]:
-        return [label for label in self if name_of(label) == name]
+        return [label for label in self if parameter_of_label(label) == name]
 
     def __missing__(self, name: str) -> Any:
         labels = self._labels_of(name)

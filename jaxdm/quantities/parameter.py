@@ -101,7 +101,7 @@ _BUILT_IN = {
 }
 
 
-def argument_named(name: str) -> Parameter:
+def model_parameter(name: str) -> Parameter:
     """Describe the argument of this name in a model's function or class.
 
     It has a unit or a domain only if its name is a built-in one. Its role is always `SHAPE`.
@@ -113,4 +113,4 @@ def usual_unit(name: str) -> str:
     """Give a parameter's unit from its name, for results that state none, as in older files."""
     if name.split("_")[0] == "background":
         return "events"
-    return argument_named(name).unit
+    return model_parameter(name).unit

@@ -15,13 +15,13 @@ Row = dict[str, Any]
 """One row of a CSV file or one object of a JSON file: its values by their columns' names."""
 
 
-def of_rows(rows: Sequence[Row]) -> Table:
+def table_of_rows(rows: Sequence[Row]) -> Table:
     """Make a table of rows, with the first row's keys as the header."""
     header = list(rows[0]) if rows else []
     return Table("", header, [[row[name] for name in header] for row in rows])
 
 
-def of_columns(*groups: Mapping[str, Any]) -> Table:
+def table_of_columns(*groups: Mapping[str, Any]) -> Table:
     """Make a table of groups of columns, side by side.
 
     Each group maps names to arrays or lists, which are flattened and must then have one length.

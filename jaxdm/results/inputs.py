@@ -1,8 +1,9 @@
 """What an object was read or made from, so that a result can name its files with checksums.
 
-A reader of files is decorated with `remembering`. While it runs, the code that opens a file calls
-`note_file`. Later, a result asks `inputs_of` for the files behind each object in its set-up. In
-the same way, `made_from` and `origin_of` keep the arguments from which an estimate was computed.
+A reader of files is decorated with `records_input_files`. While it runs, the code that opens a file
+calls `note_file`. Later, a result asks `inputs_of` for the files behind each object in its set-up.
+In the same way, `with_origin` and `origin_of` keep the arguments from which an estimate was
+computed.
 
 These notes are kept here under each object's `id`, for as long as the object lives. A pytree could
 not carry them itself: as a static field, each new file name would cause a new compilation.
@@ -77,7 +78,7 @@ def note_library(distribution: str) -> None:
         inputs.libraries[distribution] = importlib.metadata.version(distribution)
 
 
-def remembering(reader: Callable[P, T]) -> Callable[P, T]:
+def records_input_files(reader: Callable[P, T]) -> Callable[P, T]:
     """Decorate a reader of files, so that `inputs_of` knows the files behind what it returns."""
 
     @functools.wraps(reader)
@@ -90,7 +91,7 @@ def remembering(reader: Callable[P, T]) -> Callable[P, T]:
     return read
 
 
-def copy_of(original: object, copy: T) -> T:
+def with_inputs_of(original: object, copy: T) -> T:
     """Note that `copy` comes from the same files as the `original`, and return it."""
     if copy is not original and id(original) in _inputs_by_id:
         _attach(inputs_of(original), copy, _inputs_by_id)
@@ -102,14 +103,14 @@ def inputs_of(value: object) -> Inputs:
     return _inputs_by_id.get(id(value)) or Inputs()
 
 
-def made_from(value: T, **arguments: object) -> T:
+def with_origin(value: T, **arguments: object) -> T:
     """Note for `origin_of` that `value` was computed from these `arguments`, and return it."""
     _attach(arguments, value, _origins_by_id)
     return value
 
 
 def origin_of(value: object) -> dict[str, Any]:
-    """Give the arguments that `made_from` noted for this very object, if any."""
+    """Give the arguments that `with_origin` noted for this very object, if any."""
     return _origins_by_id.get(id(value), {})
 
 
@@ -119,7 +120,7 @@ def _attach(note: Note, value: object, notes_by_id: dict[int, Note]) -> None:
     weakref.finalize(value, notes_by_id.pop, id(value), None)
 
 
-def entries(value: object) -> Mapping[Any, Any]:
+def parts_of(value: object) -> Mapping[Any, Any]:
     """Give the parts of any container, for code that walks through a set-up.
 
     These are a mapping's items, a list's or a tuple's items by their indices, or a dataclass's

@@ -20,9 +20,9 @@ import numpy as np
 from jaxdm.backend.tracing import is_traced
 from jaxdm.quantities.labels import ByLabel
 from jaxdm.quantities.parameter import usual_unit
-from jaxdm.results.csv_tables import Row, of_rows
+from jaxdm.results.csv_tables import Row, table_of_rows
 from jaxdm.results.display import Printable, Table
-from jaxdm.results.inputs import entries
+from jaxdm.results.inputs import parts_of
 from jaxdm.version import version
 
 ONE_SIGMA = math.erf(1 / math.sqrt(2))
@@ -176,7 +176,7 @@ class Result(Printable, Storable):
             if more is not None:
                 row |= more(name, summary)
             rows.append(row | {"unit": self.unit_of(name)})
-        return of_rows(rows)
+        return table_of_rows(rows)
 
     def _parameter_json(self, summaries: Mapping[str, _ParameterSummary]) -> dict[str, Any]:
         """Give each parameter's summary and unit as JSON, without the values that are None."""
@@ -233,7 +233,7 @@ def describe(value: object) -> Any:
     its name. The description can thus be saved and read without any of the user's code.
     """
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {"type": type(value).__name__, **describe(entries(value))}
+        return {"type": type(value).__name__, **describe(parts_of(value))}
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

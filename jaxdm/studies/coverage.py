@@ -24,7 +24,7 @@ from jaxdm.backend.types import AnyArray
 from jaxdm.errors import warn
 from jaxdm.inference.search.correlated import frames_for, mirrored, unmixed_curvature_bounds
 from jaxdm.inference.search.optimize import Optimum
-from jaxdm.inference.search.peak import Ascent, Search, climb
+from jaxdm.inference.search.peak import ClimbPlan, Search, climb
 from jaxdm.inference.search.profiles import walked_bounds
 from jaxdm.inference.summaries.marginals import marginals
 from jaxdm.jobs.job import Job
@@ -89,8 +89,8 @@ def _marginal_bounds(
     """Give each experiment's marginal intervals, from a grid of its own around its peak."""
 
     def on_grid(row: int) -> Arrays:
-        problem = _posterior_of(posteriors, np.uint32(indices[row]))
-        grid = marginals(problem, [_take(peaks, row)])
+        posterior = _posterior_of(posteriors, np.uint32(indices[row]))
+        grid = marginals(posterior, [_take(peaks, row)])
         return [grid.bounds[None], np.array([grid.is_resolved])]
 
     def one_at_a_time(rows: range) -> Generator[Arrays, None, None]:
@@ -110,18 +110,18 @@ class _ProfileSetup(NamedTuple):
     mirror: AnyArray | None
 
 
-def _climb(shared: _ProfileSetup, row: tuple[Array, Ascent]) -> Optimum:
+def _climb(shared: _ProfileSetup, row: tuple[Array, ClimbPlan]) -> Optimum:
     """Make the posterior of the experiment with the row's index, and climb it."""
     index, ascent = row
-    problem = mirrored(shared.posteriors.of_experiment(index), shared.mirror)
-    return climb(problem, shared.search, ascent)
+    posterior = mirrored(shared.posteriors.of_experiment(index), shared.mirror)
+    return climb(posterior, shared.search, ascent)
 
 
 def _climb_each(
     shared: _ProfileSetup,
     indices: Int[np.ndarray, "experiments"],
     peak_indices: Int[np.ndarray, "climbs"],
-    ascents: Ascent,
+    ascents: ClimbPlan,
 ) -> Optimum:
     """Climb a batch of ascents, each in the experiment at its place among the `indices`."""
     rows = indices[peak_indices].astype(np.uint32), ascents

@@ -203,8 +203,8 @@ class EventPlan(Plan):
 
         def check_at(index: int) -> Check:
             peak = jax.tree.map(lambda field: field[index], outcome.peak)
-            problem, events = self._experiment(task, index)
-            return Check(problem, events, [peak], outcome.start[index])
+            posterior, events = self._experiment(task, index)
+            return Check(posterior, events, [peak], outcome.start[index])
 
         indices = np.flatnonzero(status < Status.NOT_CONVERGED)[:_CHECKED]
         checks = list(in_order(check_at, indices, cores()))
@@ -228,8 +228,8 @@ class EventPlan(Plan):
 
     def compile_whole_check(self, task: FitTask) -> None:
         """Compile the rest of the check, with the first experiment's events."""
-        problem, events = self._experiment(task, 0)
-        compile_check(_tables_of(task).fit_setup, problem, events)
+        posterior, events = self._experiment(task, 0)
+        compile_check(_tables_of(task).fit_setup, posterior, events)
 
 
 def _tables_of(task: FitTask) -> SharedTables:

@@ -14,7 +14,7 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import Tables, observe
-from jaxdm.inference.search.peak import Ascent, approach
+from jaxdm.inference.search.peak import ClimbPlan, find_starts
 from jaxdm.studies.steps import FitSettings, Outcome, finish_fit
 from jaxdm.studies.world import Population
 
@@ -71,12 +71,12 @@ def draw_events(setup: DrawSetup, index: UInt32[Array, ""]) -> Drawn:
     return Drawn(events, jax.random.normal(jax.random.fold_in(key, index), (setup.pulls,)))
 
 
-def scan_events(fit: EventFit, drawn: Drawn) -> Ascent:
+def scan_events(fit: EventFit, drawn: Drawn) -> ClimbPlan:
     """Find where the climb to one experiment's best fit should start."""
-    return approach(_posterior(fit, drawn), fit.settings.search, thrifty=True)
+    return find_starts(_posterior(fit, drawn), fit.settings.search, thrifty=True)
 
 
-def fit_events(fit: EventFit, scanned: tuple[Drawn, Ascent]) -> Outcome[Array]:
+def fit_events(fit: EventFit, scanned: tuple[Drawn, ClimbPlan]) -> Outcome[Array]:
     """Climb to one experiment's best fit, from where `scan_events` has said."""
     drawn, ascent = scanned
     return finish_fit(_posterior(fit, drawn), fit.settings, ascent)

@@ -23,13 +23,14 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import Layout, Stage
-from jaxdm.backend.numerics import dot, vectorized
+from jaxdm.backend.numerics import vectorized
+from jaxdm.backend.small_matrices import dot
 from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.fitter import BinnedExperiments, StepFitter
 from jaxdm.inference.halo_independent.refinement import refined_fit
 from jaxdm.inference.halo_independent.results import eta_table
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
@@ -41,7 +42,7 @@ from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.rates.accuracy import MANY_DAYS
 from jaxdm.physics.time.seasons import SampleDays
-from jaxdm.quantities.checks import whole
+from jaxdm.quantities.checks import whole_number
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.results.status import Status
@@ -129,8 +130,8 @@ def stand_in_setup(
     """
     return make_fit_setup(
         plan.detectors,
-        setup.STAND_IN,
-        setup.own_priors(priors, wimp_mass=None, interaction=interaction),
+        setup.PLACEHOLDER_HALO,
+        setup.halo_independent_priors(priors, wimp_mass=None, interaction=interaction),
         plan.default_priors(plan.mass_measured),
         bins=plan.bins,
         cells=plan.cells,
@@ -152,7 +153,7 @@ def run_study(
 
     `about` has the result's fields that say how it was made, among them the `seed`.
     """
-    experiments = whole(experiments, "the number of experiments")
+    experiments = whole_number(experiments, "the number of experiments")
     population = plan.world.population
     setup.check_seasons(population.detectors)
     pilot = run_pilot(plan, fit_setup, chunk)
@@ -198,8 +199,8 @@ class Pilot(NamedTuple):
     """
 
     edges: list[np.ndarray]
-    fitter: Fitter
-    samples: Samples
+    fitter: StepFitter
+    samples: BinnedExperiments
 
 
 def run_pilot(plan: EventPlan, fit_setup: FitSetup, chunk: int | None) -> Pilot:
@@ -284,7 +285,7 @@ def _eta_while_live(
 ) -> Float[Array, "speeds"]:
     """Give the halo's eta in s/km, averaged over a detector's `live` periods."""
     days = SampleDays.over(live, MANY_DAYS)
-    daily = vectorized(lambda day: halo._on(day).eta(speeds), days.days, most=64)
+    daily = vectorized(lambda day: halo._on_day(day).eta(speeds), days.days, most=64)
     return dot(days.mean_weights(live), daily)
 
 

@@ -1,9 +1,9 @@
 """The halo-independent fits of a study's experiments, as steps of its job.
 
 A fit finds the best eta~, the halo's mean inverse speed times rho sigma c^2 / m, as a sum of steps.
-At one WIMP mass that is a concave problem, which the `Fitter` solves for many experiments at once.
-A "fall" is how far 2 ln L lies below its peak when a quantity is held at some value. An interval
-holds the truth if the fall at the truth is below a "level", which is calibrated on "toys":
+At one WIMP mass that is a concave problem, which the `StepFitter` solves for many experiments at
+once. A "fall" is how far 2 ln L lies below its peak when a quantity is held at some value. An
+interval holds the truth if the fall at the truth is below a "level", which is calibrated on "toys":
 further experiments that are simulated from the fits.
 
 The job keeps each step's arrays in its checkpoint, and shares the experiments among its processes.
@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 from jaxdm.inference.halo_independent import eta_profiles
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels, calibrate
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.fitter import BinnedExperiments, StepFitter
 from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
 from jaxdm.results.status import Status
@@ -63,7 +63,7 @@ class StudyFits:
 
     def __init__(
         self,
-        fitter: Fitter,
+        fitter: StepFitter,
         counts: Int[np.ndarray, "experiments bins"],
         quantities: eta_profiles.Quantities,
         thorough: bool,
@@ -118,7 +118,7 @@ class StudyFits:
         return Outcomes(eta, status, eta_falls, mass_fall, parameters)
 
     def _compare_with_truth(
-        self, samples: Samples, peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]
+        self, samples: BinnedExperiments, peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]
     ) -> Outcomes:
         """Read off some experiments' best values, and find their falls at the truth."""
         fitter, quantities = self._fitter, self._quantities
@@ -134,12 +134,14 @@ class StudyFits:
         return Outcomes(
             eta=quantities.values(peaks.best, peaks.x),
             status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
-            eta_falls=eta_profiles.falls(fitter, samples, peaks, quantities, held_values)[:, 0],
+            eta_falls=eta_profiles.likelihood_falls(
+                fitter, samples, peaks, quantities, held_values
+            )[:, 0],
             mass_fall=2 * (peaks.top - log_at_true_mass),
             parameters=parameters | fitter.backgrounds(peaks.x),
         )
 
-    def _samples(self, rows: slice) -> Samples:
+    def _samples(self, rows: slice) -> BinnedExperiments:
         """Give some experiments' counts in the form that the fitter takes."""
         return self._fitter.measured(self._counts[rows].astype(float))
 

@@ -60,7 +60,7 @@ def halo(name: str, **given: object) -> Halo:
     return model(**{**usual, **given})
 
 
-def uncut(model: Model, priors: Priors) -> Priors:
+def without_v_max(model: Model, priors: Priors) -> Priors:
     """Fix v_max at infinity where the paper's fits do, unless the `priors` have it already.
 
     That is for all of its `MODELS` but the modified Maxwellian.

@@ -23,7 +23,7 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.options import InteractionChoice
-from jaxdm.quantities.checks import instance
+from jaxdm.quantities.checks import instance_of
 from jaxdm.studies.batching import Step
 from jaxdm.studies.event_steps import SharedTables
 from jaxdm.studies.steps import FitSettings, Outcome
@@ -97,7 +97,7 @@ class Plan(abc.ABC):
         """Prepare the fits of one model. With `known_mass`, they ignore any measured mass."""
         mass_measured = self.mass_measured and not known_mass
         space, tables = self.prepare(model, priors, mass_measured, interaction)
-        search = instance(search or Search(), Search, "search")
+        search = instance_of(search or Search(), Search, "search")
         return FitTask(FitSettings(space, search, with_evidence), mass_measured, tables)
 
     @abc.abstractmethod

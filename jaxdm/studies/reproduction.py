@@ -19,7 +19,7 @@ from jaxdm.errors import unknown
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.results.csv_tables import Row, of_rows
+from jaxdm.results.csv_tables import Row, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.studies import paper
@@ -106,7 +106,7 @@ class Reproduction(Result):
                 cells[f"{name}_difference [sigma]"] = row["difference"][name]
             return cells | {"unit": self.unit_of(row["parameter"])}
 
-        return {"": of_rows([flattened(row) for row in self.rows])}
+        return {"": table_of_rows([flattened(row) for row in self.rows])}
 
     def json_fields(self) -> dict[str, Any]:
         """Give the JSON form, which has all the `rows`."""
@@ -201,7 +201,7 @@ def _run_scenario(rows: list[PrintedRow], experiments: int, seed: int, job: Job)
     tasks = []
     for fit, indices in rows_by_fit.items():
         model = paper.MODELS[fit.model]
-        priors = paper.uncut(model, {rows[i].parameter: rows[i].prior for i in indices})
+        priors = paper.without_v_max(model, {rows[i].parameter: rows[i].prior for i in indices})
         tasks.append(plan.task(model, priors, known_mass=fit.mass_mode == "known"))
     tasks, harvest = run_plan(plan, tasks, experiments, chunk=None, job=job, name=scenario)
 

@@ -15,7 +15,7 @@ from jaxtyping import Int
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
-from jaxdm.results.csv_tables import Row, of_columns, of_rows
+from jaxdm.results.csv_tables import Row, table_of_columns, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result, Storable
 from jaxdm.results.status import Status
@@ -155,7 +155,7 @@ class StudyResult(Result):
             "band": self.band._csv_table(truth=self.true_f1),
         }
         if self.points is not None:
-            tables["points"] = of_rows(self.points._csv_rows(range_weight=self.range_weight))
+            tables["points"] = table_of_rows(self.points._csv_rows(range_weight=self.range_weight))
         fits = self._with_units(self.fits)
         tables["experiments"] = experiments_table(self.status, {"rank": self.rank}, fits)
         return tables
@@ -223,7 +223,7 @@ def experiments_table(
         {name: np.where(is_good, column, np.nan) for name, column in group.items()}
         for group in groups
     ]
-    return of_columns(labels, *blanked)
+    return table_of_columns(labels, *blanked)
 
 
 def count_failed(status: Int[np.ndarray, "experiments"]) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxdm.backend.threads import workers
 from jaxdm.errors import InputError
 from jaxdm.jobs.job import Job
-from jaxdm.quantities.checks import whole
+from jaxdm.quantities.checks import whole_number
 from jaxdm.studies.batching import run_chunks
 from jaxdm.studies.plans import FitTask, Harvest, Plan
 
@@ -44,10 +44,10 @@ def run_plan(
     Returns:
         The tasks as they were run last, which may be finer than those given, and their fits.
     """
-    if whole(experiments, "the number of experiments") > 10**9:
+    if whole_number(experiments, "the number of experiments") > 10**9:
         raise InputError("a study can have at most 10^9 experiments")
     if chunk is not None:
-        chunk = whole(chunk, "chunk")
+        chunk = whole_number(chunk, "chunk")
     tasks = list(tasks)
     unchecked = list(range(len(tasks)))
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import ArrayT, Optimum
-from jaxdm.inference.search.peak import Ascent, Search, climb
+from jaxdm.inference.search.peak import ClimbPlan, Search, climb
 from jaxdm.inference.summaries.evidence import log_evidence
 
 
@@ -48,8 +48,8 @@ class Outcome(NamedTuple, Generic[ArrayT]):
     offset: ArrayT
 
 
-def finish_fit(problem: LogPosterior, settings: FitSettings, ascent: Ascent) -> Outcome[Array]:
+def finish_fit(posterior: LogPosterior, settings: FitSettings, ascent: ClimbPlan) -> Outcome[Array]:
     """Climb a posterior from the starts that `approach` gave, and find any evidence."""
-    peak = climb(problem, settings.search, ascent)
-    evidence = log_evidence(problem, peak) if settings.with_evidence else None
-    return Outcome(ascent.starts[0], peak, evidence, jnp.asarray(problem.likelihood.offset()))
+    peak = climb(posterior, settings.search, ascent)
+    evidence = log_evidence(posterior, peak) if settings.with_evidence else None
+    return Outcome(ascent.starts[0], peak, evidence, jnp.asarray(posterior.likelihood.offset()))

@@ -15,12 +15,17 @@ from jaxdm.backend.precision import precision
 from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
-from jaxdm.inference.likelihoods.detector_model import refuse_rescaling
+from jaxdm.inference.likelihoods.detector_checks import refuse_rescaling
 from jaxdm.inference.parameters.models import Model, model_name, named_arguments
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.summaries.comparison import Models, check_models, report_joint_priors, unpacked
+from jaxdm.inference.summaries.comparison import (
+    Models,
+    check_models,
+    complete_entry,
+    report_joint_priors,
+)
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.marginals import check_grid
 from jaxdm.inference.summaries.options import InteractionChoice
@@ -30,8 +35,8 @@ from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.rates.spectrum import make_signal
-from jaxdm.quantities.checks import instance, one_of, seed_value, whole
-from jaxdm.results.inputs import entries
+from jaxdm.quantities.checks import checked_seed, instance_of, one_of, whole_number
+from jaxdm.results.inputs import parts_of
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.methods.model_free import HaloIndependentMethod
@@ -177,7 +182,7 @@ class Study:
         plan = self._plan(seed)
         tasks = []
         for entry in check_models(models).values():
-            model, model_priors, interaction = unpacked(entry, self._assumed)
+            model, model_priors, interaction = complete_entry(entry, self._fitted_interaction)
             priors = {**(self.priors or {}), **model_priors}
             tasks.append(
                 plan.task(model, priors, self.search, with_evidence=True, interaction=interaction)
@@ -188,7 +193,7 @@ class Study:
             self._identify(job, plan, tasks, experiments, seed, models)
             _, harvest = run_plan(plan, tasks, experiments, chunk, job)
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
-        return job.finished(count_wins(outcomes, **self._about(seed, models=models)))
+        return job.finished(count_wins(outcomes, **self._provenance_fields(seed, models=models)))
 
     def events(self, index: int = 0, seed: int = 0) -> list[Any]:
         """Draw the data of one of the study's experiments, just as `run` does.
@@ -202,7 +207,7 @@ class Study:
             then the mass detectors'.
         """
         population = self._world(seed).population
-        return draw(population, np.uint32(whole(index, "index", least=0)))
+        return draw(population, np.uint32(whole_number(index, "index", least=0)))
 
     @property
     def _method(self) -> Method:
@@ -221,7 +226,7 @@ class Study:
         return dataclasses.replace(method, **options)
 
     @property
-    def _assumed(self) -> InteractionChoice:
+    def _fitted_interaction(self) -> InteractionChoice:
         """The interaction that the fits assume."""
         return self.interaction if self.fit_interaction is None else self.fit_interaction
 
@@ -242,7 +247,7 @@ class Study:
         """Make the true signal, and what draws the experiments from it."""
         detectors = self._true_detectors
         self._method._check_detectors(detectors)
-        seed = seed_value(seed)
+        seed = checked_seed(seed)
         signal = make_signal(
             self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction, detectors
         )
@@ -268,7 +273,9 @@ class Study:
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)
-        task = plan.task(self.model, self.priors or {}, self.search, interaction=self._assumed)
+        task = plan.task(
+            self.model, self.priors or {}, self.search, interaction=self._fitted_interaction
+        )
         if not task.space.names:
             raise InputError("every parameter is fixed: give at least one a prior with a range")
         if self.intervals == "marginal":
@@ -279,7 +286,7 @@ class Study:
             plan, [task], experiments, chunk, job, meanwhile=lambda: compile_summary(plan, task)
         )
         truth = true_values(self, plan, final_task.space)
-        about = {"model": model_name(self.model), **self._about(seed)}
+        about = {"model": model_name(self.model), **self._provenance_fields(seed)}
         return summarize(plan, final_task, harvest, truth, self.intervals, job, **about)
 
     def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
@@ -290,10 +297,10 @@ class Study:
         programs = plan.world.signal, plan.world.population.detectors, fitted
         job.identify((self, self._true_detectors, arguments), programs)
 
-    def _about(self, seed: int, **more: object) -> dict[str, Any]:
+    def _provenance_fields(self, seed: int, **more: object) -> dict[str, Any]:
         """Give the fields of a `Result` that say how it was made, with `more` in its `setup`."""
         of_method = {"method": self._method.name, **vars(self._method)}
-        setup = {"type": type(self).__name__, **entries(self), **of_method, **more}
+        setup = {"type": type(self).__name__, **parts_of(self), **of_method, **more}
         return {"seed": seed, **recorded(setup | {"precision": precision()})}
 
 
@@ -318,4 +325,4 @@ def _true_detector(given: Detector | Callable) -> Detector:
     for name, argument in named_arguments(given).items():
         if argument.default is argument.empty:
             raise InputError(f"give {name} of {model_name(given)} a default, which is its truth")
-    return instance(given(), Detector, f"what {model_name(given)} gives")
+    return instance_of(given(), Detector, f"what {model_name(given)} gives")

@@ -56,7 +56,7 @@ def _of_interaction(study: "Study") -> dict[str, float]:
     The size of another kind of interaction has no true value.
     """
     true = study.interaction or SpinIndependent()
-    assumed = study._assumed or SpinIndependent()  # an interaction, or a class
+    assumed = study._fitted_interaction or SpinIndependent()  # an interaction, or a class
     if type(true) not in (assumed, type(assumed)):
         return {}
     cross_section = study.cross_section

@@ -14,13 +14,13 @@ from jaxdm.backend.devices import Layout, Stage
 from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
-from jaxdm.estimators.binning import Binning, suited
+from jaxdm.estimators.binning import Binning, with_default_bins
 from jaxdm.estimators.mass import MASS_RANGE, check_pair
 from jaxdm.estimators.moments import first_bin_for
 from jaxdm.estimators.points import check_setup, top_energy
 from jaxdm.estimators.reliability import EnergySample, check_coverage
-from jaxdm.estimators.subtraction import Background, expected_background
-from jaxdm.estimators.weights import seen_through
+from jaxdm.estimators.subtraction import ExpectedBackground, expected_background
+from jaxdm.estimators.weights import with_interaction
 from jaxdm.events.sampler import Sampler
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.inference.parameters.models import Model
@@ -69,14 +69,15 @@ class WindowPlan(Plan):
         """Check the detectors, and make what each stage shares among the experiments."""
         # The estimators take the assumed interaction as part of each detector's form factor.
         detectors = tuple(
-            seen_through(detector, self.interaction) for detector in self.world.population.detectors
+            with_interaction(detector, self.interaction)
+            for detector in self.world.population.detectors
         )
         population = dataclasses.replace(self.world.population, detectors=detectors)
         self.world = self.world._replace(population=population)
         f1_detector, *mass_detectors = detectors
 
         signal = self.world.signal
-        binning = suited(self.binning, float(self.world.sources[0].events))
+        binning = with_default_bins(self.binning, float(self.world.sources[0].events))
         top = top_energy(f1_detector, signal.mass, signal.halo.v_max)
         check_setup(f1_detector, binning, top)
         if self.mass_measured:
@@ -92,7 +93,7 @@ class WindowPlan(Plan):
         )
         self.speeds_setup = SpeedsSetup(self.options, f1_detector.target, signal.mass)
 
-    def _background(self, detector: Detector, top: Scalar) -> Background | None:
+    def _background(self, detector: Detector, top: Scalar) -> ExpectedBackground | None:
         """Give what is subtracted from a detector's events up to `top` keV, if anything is."""
         return expected_background(detector, top) if self.subtract else None
 

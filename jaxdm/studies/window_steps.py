@@ -20,11 +20,11 @@ from jaxdm.backend.types import Scalar
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import MassEstimate, estimate_mass
 from jaxdm.estimators.points import Points, at_mass, energy_points
-from jaxdm.estimators.subtraction import Background
+from jaxdm.estimators.subtraction import ExpectedBackground
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions, as_fitted
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.inference.search.peak import approach
+from jaxdm.inference.search.peak import find_starts
 from jaxdm.physics.nuclei.targets import Target
 from jaxdm.studies.steps import FitSettings, Outcome, finish_fit
 from jaxdm.studies.world import Population
@@ -39,7 +39,7 @@ class PointsSetup(NamedTuple):
     population: Population  # of the one detector that measures f1
     binning: Binning
     top_energy: Scalar  # in keV, where the bins end
-    background: Background | None  # to subtract
+    background: ExpectedBackground | None  # to subtract
 
 
 class MassSetup(NamedTuple):
@@ -48,7 +48,7 @@ class MassSetup(NamedTuple):
     population: Population  # of the two detectors that measure the mass
     first_bins: list[Scalar]  # their widths in keV
     cuts: str
-    backgrounds: list[Background | None]  # to subtract
+    backgrounds: list[ExpectedBackground | None]  # to subtract
 
 
 class SpeedsSetup(NamedTuple):
@@ -107,8 +107,8 @@ def padded(points: Points, xp: ModuleType = jnp) -> Points:
 def fit_points(shared: tuple[FitSettings, WindowOptions], points: Points) -> Outcome[Array]:
     """Fit a model to one experiment's points."""
     settings, options = shared
-    problem = LogPosterior(WindowLikelihood(points, options), settings.space)
-    return finish_fit(problem, settings, approach(problem, settings.search, thrifty=True))
+    posterior = LogPosterior(WindowLikelihood(points, options), settings.space)
+    return finish_fit(posterior, settings, find_starts(posterior, settings.search, thrifty=True))
 
 
 def window_posterior(recipe: WindowRecipe, index: UInt32[Array, ""]) -> LogPosterior:

@@ -16,7 +16,7 @@ from jaxtyping import UInt32
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.threads import cores, in_order
 from jaxdm.events.sampler import BinSampler, Sampler
-from jaxdm.events.simulate import Source, check_numbers, make_sampler
+from jaxdm.events.simulate import CalibratedDetector, check_rescaling, make_sampler
 from jaxdm.events.threefry import threefry
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.recoils import Signal
@@ -59,7 +59,7 @@ class World(NamedTuple):
     """
 
     signal: Signal
-    sources: tuple[Source, ...]
+    sources: tuple[CalibratedDetector, ...]
     population: Population
 
 
@@ -76,9 +76,9 @@ def make_world(
     `expected` and `background_fraction` are the study's, and the `seed` is checked already.
     `fits_backgrounds` says whether the method gives each background a free parameter.
     """
-    mean_events, fraction = check_numbers(expected, background_fraction)
+    mean_events, fraction = check_rescaling(expected, background_fraction)
 
-    def prepare(detector: Detector) -> tuple[Source, Sampler | BinSampler]:
+    def prepare(detector: Detector) -> tuple[CalibratedDetector, Sampler | BinSampler]:
         share = fraction
         if detector.background is None and not fraction:
             # A background of no events keeps the compiled code the same, but is nothing to fit.

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from jaxdm.backend import numerics
+from jaxdm.backend import numerics, small_matrices
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_interpolation_reaches_the_last_row_and_keeps_its_precision_at_an_offset
     assert_allclose(result, [0, 1.25, 1e-3, 0], rtol=1e-6)
 
 
-invert = jax.jit(numerics.invert)
+invert = jax.jit(small_matrices.invert)
 
 
 def test_the_inverse_of_a_badly_scaled_matrix():
@@ -81,7 +81,7 @@ def test_a_matrix_that_is_not_positive_shows_in_the_pivots_but_not_the_inverse(d
 
 def test_matrix_times_vector():
     matrix, vector = np.arange(6.0).reshape(2, 3), np.array([1.0, -2.0, 4.0])
-    assert_array_equal(jax.jit(numerics.apply)(matrix, vector), matrix @ vector)
+    assert_array_equal(jax.jit(small_matrices.matvec)(matrix, vector), matrix @ vector)
 
 
 def test_erfc_holds_its_relative_precision_far_into_the_tail():

@@ -182,7 +182,7 @@ def test_a_full_disk_loses_no_result(command, here, monkeypatch, is_all_full):
 
     def full(swaps):
         if is_all_full or elsewhere not in swaps[0].target.parents:
-            with atomic.explained("write", swaps[0].given):
+            with atomic.explaining_os_errors("write", swaps[0].given):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         rename(swaps)
 

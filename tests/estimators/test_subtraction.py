@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import jaxdm
 from jaxdm import Binning, Detector, Exponential, InputError, JaxdmWarning, RecoilSpectrum
-from jaxdm.estimators.subtraction import expected_background, subtracting
+from jaxdm.estimators.subtraction import checked_subtraction, expected_background
 
 WINDOWS = np.array([(0, 10), (0, 25), (0, 45), (10, 70), (25, 100), (45, 100)])
 
@@ -95,7 +95,7 @@ def test_a_window_with_nothing_left_is_left_out(germanium, padded):
 @pytest.mark.parametrize("rate", [1.0, lambda energy: 1.0, {"named": RecoilSpectrum(1.0)}])
 def test_every_kind_of_background_warns(rate):
     with pytest.warns(JaxdmWarning, match="of Ge76.*set subtract_background"):
-        assert not subtracting(None, [Detector("Si28"), noisy(rate=rate)])
+        assert not checked_subtraction(None, [Detector("Si28"), noisy(rate=rate)])
 
 
 def test_a_background_can_be_ignored_on_purpose_or_be_zero(energy, detector):

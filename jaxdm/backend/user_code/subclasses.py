@@ -83,7 +83,7 @@ def overrides(instance: object, name: str) -> bool:
     return name in vars(instance) or any(name in vars(cls) for cls in user_classes)
 
 
-def report_idle_defaults(instance: eqx.Module) -> None:
+def warn_of_untyped_defaults(instance: eqx.Module) -> None:
     """Warn if a user's class gives an inherited field a new default, but no type.
 
     A dataclass ignores a default that has no annotation, and keeps that of its base class.

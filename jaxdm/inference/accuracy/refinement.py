@@ -26,13 +26,13 @@ from jaxdm.errors import warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.accuracy.region import REGION_POINTS, region_level, region_points
 from jaxdm.inference.accuracy.rounding import neighbours_of, rounding_error, scatter_of
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.event_level import EventLikelihood
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum
-from jaxdm.inference.summaries.surfaces import height, heights_at
+from jaxdm.inference.summaries.surfaces import log_posterior_at, log_posteriors_at
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.results.status import Status
 
@@ -58,7 +58,7 @@ class Check:
     """One experiment's log posterior around its peaks, against which finer tables are compared.
 
     Args:
-        problem: the posterior, with the tables that were searched.
+        posterior: the posterior, with the tables that were searched.
         events: what each data set recorded.
         peaks: those that the search found, with the highest first.
         start: the best point of the coarse likelihood, from which the search climbed.
@@ -74,15 +74,15 @@ class Check:
 
     def __init__(
         self,
-        problem: LogPosterior,
+        posterior: LogPosterior,
         events: Sequence[Observation],
         peaks: Sequence[Optimum],
         start: Float[AnyArray, "axes"],
         ridge: Sequence[Optimum] = (),
     ):
-        likelihood, best = problem.likelihood, peaks[0]
-        assert isinstance(likelihood, ExtendedLikelihood)
-        self.space, self.observations = problem.space, tuple(events)
+        likelihood, best = posterior.likelihood, peaks[0]
+        assert isinstance(likelihood, EventLikelihood)
+        self.space, self.observations = posterior.space, tuple(events)
         if not self.space.names:  # with no differences to take, ln L itself is compared
             self.points = np.zeros((1, 0))
             self.heights = np.array([float(best.log_posterior) + float(likelihood.offset())])
@@ -90,14 +90,14 @@ class Check:
             self.was_misled = self.missed_a_peak = False
             return
 
-        self.points = region_points(problem, peaks, ridge)
-        heights = heights_at(problem, np.vstack([start, self.points, neighbours_of(best)]))
+        self.points = region_points(posterior, peaks, ridge)
+        heights = log_posteriors_at(posterior, np.vstack([start, self.points, neighbours_of(best)]))
         (start_height,), self.heights, nearby_heights = np.split(heights, [1, 1 + len(self.points)])
         peak_height = self.heights[0]
 
         event_count = np.asarray(likelihood.joint.counts, float).sum()
         started_low = peak_height - start_height > _USUAL_RISE + _RISE_PER_EVENT * event_count
-        self.was_misled = likelihood.condensed.merges_isotopes and started_low
+        self.was_misled = likelihood.coarse.merges_isotopes and started_low
 
         # A long list's expected count is rounded as a whole, in steps too wide to show as scatter.
         self.rounding = rounding_error(float(likelihood.joint.listed), scatter_of(nearby_heights))
@@ -139,7 +139,9 @@ def _heights(
     """Make a set-up's tables. Give the log posterior at the `points`, and the offset it lacks."""
     fit_setup, space, observations = shared
     posterior = LogPosterior(event_likelihood(fit_setup, observations), space)
-    return jax.lax.map(lambda u: height(posterior, u), points), posterior.likelihood.offset()
+    return jax.lax.map(
+        lambda u: log_posterior_at(posterior, u), points
+    ), posterior.likelihood.offset()
 
 
 def _heights_stage(
@@ -154,12 +156,12 @@ def _heights_stage(
 
 
 def compile_check(
-    fit_setup: FitSetup, problem: LogPosterior, events: Sequence[Observation]
+    fit_setup: FitSetup, posterior: LogPosterior, events: Sequence[Observation]
 ) -> None:
     """Compile what a `Check` of this posterior needs, and what `next_fit_setup` tries first."""
     axes = len(fit_setup.space.names)
     if axes:
-        heights_at(problem, np.full((1, axes), 0.5))
+        log_posteriors_at(posterior, np.full((1, axes), 0.5))
     trace_finer_heights(fit_setup, events).compile()
 
 

@@ -16,10 +16,10 @@ from jaxtyping import Float
 
 from jaxdm.backend.types import AnyArray
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
-from jaxdm.inference.search.optimize import TOLERANCE, Optimum, reach
-from jaxdm.inference.search.peak import Ascent, Search, climb_each
+from jaxdm.inference.search.optimize import TOLERANCE, Optimum, distance_at_sigmas
+from jaxdm.inference.search.peak import ClimbPlan, Search, climb_each
 from jaxdm.inference.summaries.evidence import resampled, weighted_draws
-from jaxdm.inference.summaries.surfaces import heights_at
+from jaxdm.inference.summaries.surfaces import log_posteriors_at
 
 REGION_POINTS = 32
 """How many points `region_points` gives. It is fixed, so that one compiled program serves."""
@@ -48,7 +48,7 @@ def region_level(parameters: int) -> float:
 
 
 def region_points(
-    problem: LogPosterior, peaks: Sequence[Optimum], ridge: Sequence[Optimum]
+    posterior: LogPosterior, peaks: Sequence[Optimum], ridge: Sequence[Optimum]
 ) -> Float[np.ndarray, "points axes"]:
     """Choose the points at which a posterior's tables are checked.
 
@@ -59,28 +59,28 @@ def region_points(
     axes = len(best.u)
     covariance = np.asarray(best.covariance, float)
     # Row i leads to the end of axis i's interval, with the other axes following.
-    to_ends = covariance * (reach(best, 2) / np.diagonal(covariance))[:, None]
+    to_ends = covariance * (distance_at_sigmas(best, 2) / np.diagonal(covariance))[:, None]
     ends = np.stack([best.u + to_ends, best.u - to_ends], axis=1).reshape(-1, axes)
     chosen = [*(peak.u for peak in peaks), *ends][:_MOST_NEAR_PEAKS]
 
     floor = float(best.log_posterior) - region_level(axes)
-    chosen += [_beside_ridge(problem, crest, floor) for crest in ridge[:_MOST_ON_RIDGES]]
-    draws = resampled(weighted_draws(problem, peaks, _DRAW_ROUNDS), REGION_POINTS - len(chosen))
+    chosen += [_beside_ridge(posterior, crest, floor) for crest in ridge[:_MOST_ON_RIDGES]]
+    draws = resampled(weighted_draws(posterior, peaks, _DRAW_ROUNDS), REGION_POINTS - len(chosen))
     return np.clip(np.vstack([*chosen, draws]), 0, 1)
 
 
-def _beside_ridge(problem: LogPosterior, crest: Optimum, floor: float) -> Float[AnyArray, "axes"]:
+def _beside_ridge(posterior: LogPosterior, crest: Optimum, floor: float) -> Float[AnyArray, "axes"]:
     """Step off a ridge by lowering one coordinate, as far as the log posterior exceeds `floor`.
 
     An error in the size of a rate hardly shows on a ridge, where ln L is level in that size. The
     coordinate is the first that a search does not scan, which is usually the cross section.
     """
-    unscanned_axes = np.flatnonzero(~problem.space.scanned)
+    unscanned_axes = np.flatnonzero(~posterior.space.scanned)
     if not len(unscanned_axes):
         return crest.u
     candidates = np.tile(np.asarray(crest.u, float), (len(_LOWERINGS), 1))
     candidates[:, unscanned_axes[0]] *= 1 - _LOWERINGS
-    is_allowed = (heights_at(problem, candidates) > floor) | (_LOWERINGS == 0)
+    is_allowed = (log_posteriors_at(posterior, candidates) > floor) | (_LOWERINGS == 0)
     return candidates[np.argmax(is_allowed)]  # the first, which is the farthest
 
 
@@ -92,7 +92,7 @@ class _Walk(NamedTuple):
     u: AnyArray
 
 
-def far_ridge(problem: LogPosterior, search: Search, peak: Optimum) -> list[Optimum]:
+def far_ridge(posterior: LogPosterior, search: Search, peak: Optimum) -> list[Optimum]:
     """Find points in the 95% region that lie beyond where the peak's parabola would end it.
 
     Draws around a peak do not follow a long, curved ridge. This walks along the profile of each
@@ -103,20 +103,20 @@ def far_ridge(problem: LogPosterior, search: Search, peak: Optimum) -> list[Opti
         The points of all walks, which take turns in the list, each from its far end. A posterior
         that is close to a Gaussian has none.
     """
-    space = problem.space
+    space = posterior.space
     level = region_level(space.size)
     single_numbers = [name for name, shape in space.shapes.items() if not shape]
     axes = np.flatnonzero(space.scanned & space.axes_of(single_numbers)).tolist()
     if not axes:
         return []
-    distances = reach(peak, _FIRST_DISTANCE * math.sqrt(2 * level))
+    distances = distance_at_sigmas(peak, _FIRST_DISTANCE * math.sqrt(2 * level))
     walks = [_Walk(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
     paths: dict[tuple[int, int], list[Optimum]] = {(walk.axis, walk.sign): [] for walk in walks}
     for _ in range(_MOST_STEPS):
         walks = [walk for walk in walks if 0 < walk.u[walk.axis] + _AT_FACE * walk.sign < 1]
         if not walks:
             break
-        crests = _next_crests(problem, search, peak, walks, distances)
+        crests = _next_crests(posterior, search, peak, walks, distances)
         ongoing = []
         for walk, crest in zip(walks, crests, strict=True):
             if crest.log_posterior > peak.log_posterior - level:
@@ -129,7 +129,7 @@ def far_ridge(problem: LogPosterior, search: Search, peak: Optimum) -> list[Opti
 
 
 def _next_crests(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     search: Search,
     peak: Optimum,
     walks: Sequence[_Walk],
@@ -143,5 +143,5 @@ def _next_crests(
         pinned[row, axis] = True
     tolerances = np.full(len(walks), TOLERANCE, starts.dtype)
     statuses = np.zeros(len(walks), np.int32)
-    batch = climb_each(problem, search, Ascent(starts[:, None], pinned, tolerances, statuses))
+    batch = climb_each(posterior, search, ClimbPlan(starts[:, None], pinned, tolerances, statuses))
     return [Optimum(*(field[row] for field in batch)) for row in range(len(walks))]

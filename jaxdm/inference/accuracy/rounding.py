@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxdm.backend.precision import precision
 from jaxdm.backend.types import AnyArray
-from jaxdm.inference.search.optimize import Optimum, curvature_at, reach
+from jaxdm.inference.search.optimize import Optimum, curvature_at, distance_at_sigmas
 
 _NEIGHBOURS = 48  # points on a line from the peak
 _STEP = 0.01  # between those points, in sigma
@@ -24,7 +24,7 @@ def neighbours_of(peak: Optimum) -> Float[AnyArray, "points axes"]:
     there, since ln L may be arbitrarily steep against a bound.
     """
     # The narrower of two widths: with the other parameters following, and with them held.
-    following_sigma = reach(peak, 1)
+    following_sigma = distance_at_sigmas(peak, 1)
     held_sigma = np.maximum(np.diagonal(curvature_at(peak)), 1.0) ** -0.5
     sigma = np.minimum(following_sigma, held_sigma)
     step = np.where(peak.u < 0.5, _STEP, -_STEP) * sigma / math.sqrt(len(sigma))

@@ -71,11 +71,11 @@ def _falls_from_first(
     under `vmap`. With several peaks allowed for, that has many groups and the full table.
     """
     space = fit_setup.space
-    grouped = event_likelihood(fit_setup.with_several_peaks(), observations).condensed.groups
+    grouped = event_likelihood(fit_setup.with_several_peaks(), observations).coarse.groups
 
     def log_posterior(u: Array) -> Array:
         values = space.values(u)
-        predictions = grouped.predictions(space, values, rough=False)
+        predictions = grouped.predictions(space, values, merge_isotopes=False)
         return grouped.log(grouped.expected(predictions, values)) + space.log_prior(u)
 
     log_posteriors = jax.lax.map(log_posterior, points)

@@ -1,7 +1,7 @@
 """The best halo-independent fit over a grid of WIMP masses, and the interval of the mass.
 
-At each mass, the `Fitter` gives the highest ln L over the weights, which are the events from each
-step of eta and each free background. That is the profile of ln L in the mass. To save time, a
+At each mass, the `StepFitter` gives the highest ln L over the weights, which are the events from
+each step of eta and each free background. That is the profile of ln L in the mass. To save time, a
 profile is often computed at only some masses, and is NaN at those that were not tried.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.fitter import BinnedExperiments, StepFitter
 
 TIE = 0.005
 """A difference of ln L that the solver cannot tell from zero."""
@@ -52,7 +52,7 @@ class Peaks(NamedTuple):
         return np.maximum(2 * (self.top[:, None] - self.logs), 0)
 
 
-def find_peaks(fitter: Fitter, samples: Samples, thorough: bool = False) -> Peaks:
+def find_peaks(fitter: StepFitter, samples: BinnedExperiments, thorough: bool = False) -> Peaks:
     """Find each experiment's best mass and weights.
 
     If `thorough`, every mass is fitted. Otherwise every 16th is, and then the two at half that

@@ -12,8 +12,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
-from jaxdm.inference.halo_independent.eta_profiles import Quantities, falls, needs_all_masses
-from jaxdm.inference.halo_independent.fitter import Fitter
+from jaxdm.inference.halo_independent.eta_profiles import (
+    Quantities,
+    likelihood_falls,
+    needs_all_masses,
+)
+from jaxdm.inference.halo_independent.fitter import StepFitter
 from jaxdm.inference.halo_independent.setup import is_one_target
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
@@ -44,7 +48,7 @@ class Levels(NamedTuple):
 
 
 def smoothed(
-    fitter: Fitter, index: int, x: Float[np.ndarray, "weights"]
+    fitter: StepFitter, index: int, x: Float[np.ndarray, "weights"]
 ) -> Float[np.ndarray, "weights"]:
     """Spread the events of each step in the weights `x` over its neighbours.
 
@@ -74,7 +78,7 @@ def smoothed(
 
 
 def calibrate(
-    fitter: Fitter, peaks: Peaks, quantities: Quantities, toys: int, random: np.random.Generator
+    fitter: StepFitter, peaks: Peaks, quantities: Quantities, toys: int, random: np.random.Generator
 ) -> Levels:
     """Measure the levels on so many `toys`, which are drawn in turn from the fits in `peaks`."""
     true_index, true_x = _truths_of_toys(fitter, peaks, toys)
@@ -96,7 +100,9 @@ def calibrate(
         is_flat = is_flat or bool(np.median(mass_falls) < _FLAT)
     mass_levels = np.quantile(mass_falls, _COVERAGES)
 
-    quantity_falls = falls(fitter, samples, toy_peaks, quantities, true_values[:, None])[:, 0]
+    quantity_falls = likelihood_falls(fitter, samples, toy_peaks, quantities, true_values[:, None])[
+        :, 0
+    ]
     levels = np.repeat(np.quantile(quantity_falls, _COVERAGES, axis=0), 2, axis=0)
 
     # Next to zero, levels depend on the truth. There the lower ends take the usual levels, and the
@@ -117,7 +123,7 @@ def calibrate(
 
 
 def _truths_of_toys(
-    fitter: Fitter, peaks: Peaks, toys: int
+    fitter: StepFitter, peaks: Peaks, toys: int
 ) -> tuple[Int[np.ndarray, "toys"], Float[np.ndarray, "toys weights"]]:
     """Each toy's true mass index and weights: those of the successful fits in turn, smoothed."""
     successful = np.flatnonzero(~peaks.failed)[:toys]
@@ -127,7 +133,7 @@ def _truths_of_toys(
 
 
 def _has_one_target(
-    fitter: Fitter, index: Int[np.ndarray, "toys"], x: Float[np.ndarray, "toys weights"]
+    fitter: StepFitter, index: Int[np.ndarray, "toys"], x: Float[np.ndarray, "toys weights"]
 ) -> bool:
     """Whether the data sets that see a signal, in the median toy, all have alike targets.
 

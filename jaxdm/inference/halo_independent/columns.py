@@ -26,7 +26,8 @@ from jaxdm.inference.likelihoods.rate_model import RateModel, predict
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.space import Values
 from jaxdm.physics import constants
-from jaxdm.physics.halos.halo import Halo, Tails
+from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.halos.integrals import Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.rates.places import InBins
 
@@ -67,7 +68,7 @@ class Ramp(Halo):
         low, high = jnp.asarray(self.low), jnp.asarray(self.high)
         return Panels(low, (low + high) / 2, high, 1, 1)
 
-    def _on(self, day: Array) -> Halo:
+    def _on_day(self, day: Array) -> Halo:
         """The step is the same on every day, since the fit's eta is the mean over the live time."""
         return self
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, varying_with
+from jaxdm.backend.numerics import varying_with
+from jaxdm.backend.small_matrices import dot
 
 ACCEPTABLE_GAP = 0.01
 """The most that a solution's ln L may lie below the maximum."""

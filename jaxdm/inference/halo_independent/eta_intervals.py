@@ -1,9 +1,9 @@
 """The ends of the intervals of eta~ and of the shares of speeds, in a halo-independent fit.
 
-An end is the value at which 2 ln L has fallen from its peak by a given level. `eta_profiles.falls`
-gives the fall at any value, and this file searches for where it crosses the level. The search runs
-in the distance from the best value and in sigmas, the square root of the fall, since these two are
-nearly proportional.
+An end is the value at which 2 ln L has fallen from its peak by a given level.
+`eta_profiles.likelihood_falls` gives the fall at any value, and this file searches for where it
+crosses the level. The search runs in the distance from the best value and in sigmas, the square
+root of the fall, since these two are nearly proportional.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdm.inference.halo_independent.best_mass import Peaks
-from jaxdm.inference.halo_independent.eta_profiles import END_MARGIN, Quantities, falls
-from jaxdm.inference.halo_independent.fitter import Fitter, Samples
+from jaxdm.inference.halo_independent.eta_profiles import END_MARGIN, Quantities, likelihood_falls
+from jaxdm.inference.halo_independent.fitter import BinnedExperiments, StepFitter
 
 _ROUNDS = 8
 _DIRECTIONS = np.array([-1, 1, -1, 1])[:, None]  # from the best value to lo1, hi1, lo2 and hi2
@@ -36,8 +36,8 @@ class _Trial(NamedTuple):
 
 
 def interval_ends(
-    fitter: Fitter,
-    sample: Samples,
+    fitter: StepFitter,
+    sample: BinnedExperiments,
     peak: Peaks,
     quantities: Quantities,
     levels: Float[np.ndarray, "4 quantities"],
@@ -59,7 +59,9 @@ def interval_ends(
     distance = np.minimum(_first_distance(peak, quantities, best, levels), farthest)
     for _ in range(_ROUNDS):
         values = best + _DIRECTIONS * distance
-        fall = falls(fitter, sample, peak, quantities, values[None], deepest=levels + 1)[0]
+        fall = likelihood_falls(fitter, sample, peak, quantities, values[None], deepest=levels + 1)[
+            0
+        ]
         trial = _Trial(distance, np.sqrt(fall))
         is_inside = trial.sigmas < wanted_sigmas
         inside = inside.replaced_where(is_inside, trial)

@@ -20,7 +20,7 @@ from jaxdm.inference.halo_independent.best_mass import (
     parabola_top,
 )
 from jaxdm.inference.halo_independent.columns import eta_unit, ramp_tails
-from jaxdm.inference.halo_independent.fitter import Fitter, Indices, Samples
+from jaxdm.inference.halo_independent.fitter import BinnedExperiments, Indices, StepFitter
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 
 PROBES = 16
@@ -74,7 +74,7 @@ class Quantities(NamedTuple):
         return np.where(self.is_eta, per_event[index], _SMALL_SHARE)
 
 
-def make_quantities(fitter: Fitter, speeds: np.ndarray, edges: np.ndarray) -> Quantities:
+def make_quantities(fitter: StepFitter, speeds: np.ndarray, edges: np.ndarray) -> Quantities:
     """Set up eta~ at the `speeds`, and the shares of the ranges between the `edges`, all in km/s.
 
     A share is that of the WIMPs in all the ranges together. A speed beyond those that the
@@ -109,9 +109,9 @@ def make_quantities(fitter: Fitter, speeds: np.ndarray, edges: np.ndarray) -> Qu
     )
 
 
-def falls(
-    fitter: Fitter,
-    samples: Samples,
+def likelihood_falls(
+    fitter: StepFitter,
+    samples: BinnedExperiments,
     peaks: Peaks,
     quantities: Quantities,
     values: Float[np.ndarray, "experiments trials quantities"],
@@ -196,8 +196,8 @@ def _fall_between_masses(
 
 
 def needs_all_masses(
-    fitter: Fitter,
-    samples: Samples,
+    fitter: StepFitter,
+    samples: BinnedExperiments,
     quantities: Quantities | None = None,
     values: Float[np.ndarray, "experiments quantities"] | None = None,
 ) -> bool:
@@ -217,7 +217,7 @@ def needs_all_masses(
         return False
 
     def sigmas_from(peaks: Peaks) -> np.ndarray:
-        fall = falls(fitter, probes, peaks, quantities, values[:PROBES, None])
+        fall = likelihood_falls(fitter, probes, peaks, quantities, values[:PROBES, None])
         return np.minimum(np.sqrt(fall), _DEEPEST_SIGMAS)
 
     differences = np.abs(sigmas_from(quick) - sigmas_from(full))[is_good]

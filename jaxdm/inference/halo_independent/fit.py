@@ -19,7 +19,7 @@ from jaxdm.inference.halo_independent.best_mass import Peaks, mass_bounds
 from jaxdm.inference.halo_independent.calibration import calibrate
 from jaxdm.inference.halo_independent.eta_intervals import interval_ends
 from jaxdm.inference.halo_independent.eta_profiles import make_quantities
-from jaxdm.inference.halo_independent.fitter import Fitter
+from jaxdm.inference.halo_independent.fitter import StepFitter
 from jaxdm.inference.halo_independent.models import ModelFreeFit, compare_models
 from jaxdm.inference.halo_independent.refinement import RefinedFit, refined_fit
 from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit, HaloTest
@@ -29,7 +29,7 @@ from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.summaries.comparison import Models
-from jaxdm.quantities.checks import non_negative, seed_value, whole
+from jaxdm.quantities.checks import checked_seed, non_negative, whole_number
 from jaxdm.results.result import Interval
 from jaxdm.results.status import Status
 
@@ -94,16 +94,16 @@ def halo_independent(
     3e-30
     """
     data_sets = as_data_sets(data)
-    fit_priors = setup.own_priors(priors, wimp_mass, interaction)
+    fit_priors = setup.halo_independent_priors(priors, wimp_mass, interaction)
     if is_traced((data_sets, fit_priors)):
         raise InputError("the halo-independent fit gives plain data: call it outside jit and vmap")
-    toys = whole(toys, "toys", least=20)
-    random = np.random.default_rng(seed_value(seed))
+    toys = whole_number(toys, "toys", least=20)
+    random = np.random.default_rng(checked_seed(seed))
 
     # Count the events in bins, and find the best fit.
     fit_setup, observations = fit_setup_for(
         data_sets,
-        setup.STAND_IN,
+        setup.PLACEHOLDER_HALO,
         fit_priors,
         bins=bins,
         cells=cells,
@@ -118,7 +118,9 @@ def halo_independent(
         )
     ]
     setup.check_seasons(detectors)
-    fitter, sample, peak = _best_fit(fit_setup, binned, whole(steps, "steps", least=4), cells)
+    fitter, sample, peak = _best_fit(
+        fit_setup, binned, whole_number(steps, "steps", least=4), cells
+    )
     mass_index, best_weights = peak.best[0], peak.x[0]
 
     # Find the intervals. The quantities are eta~ at the speeds, and then the ranges' shares.
@@ -213,7 +215,7 @@ def _best_fit(
     return fit
 
 
-def _mass_interval(fitter: Fitter, peak: Peaks, levels: Float[np.ndarray, "2"]) -> Interval:
+def _mass_interval(fitter: StepFitter, peak: Peaks, levels: Float[np.ndarray, "2"]) -> Interval:
     """The best mass in GeV, and where 2 ln L has fallen by the `levels` for 1 and 2 sigma.
 
     An end that lies beyond the masses searched is 0 or infinite, with a warning.
@@ -239,7 +241,7 @@ def report_failures(solved: int, failed: int) -> None:
 
 
 def chosen_speeds(
-    fitter: Fitter, peaks: Peaks, speeds: Numbers | None, ranges: Numbers | None, count: int
+    fitter: StepFitter, peaks: Peaks, speeds: Numbers | None, ranges: Numbers | None, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the speeds of the band of eta~, and the edges of the ranges of speed, in km/s.
 
@@ -258,7 +260,7 @@ def chosen_speeds(
     return band_speeds, range_edges
 
 
-def _informative_speeds(fitter: Fitter, peaks: Peaks) -> tuple[float, float]:
+def _informative_speeds(fitter: StepFitter, peaks: Peaks) -> tuple[float, float]:
     """Two speeds in km/s: a little above the threshold, and a little beyond the fastest events.
 
     With few events, which do not show where they end, the second is at least twice the threshold.

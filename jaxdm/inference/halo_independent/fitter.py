@@ -1,7 +1,7 @@
 """Many halo-independent fits at once: over experiments, WIMP masses and values that are held.
 
 Each fit finds the weights x, which are the events from each step of eta and from each free
-background. A `Fitter` sets up the concave likelihood of these weights at every mass, and sends
+background. A `StepFitter` sets up the concave likelihood of these weights at every mass, and sends
 batches of such problems to the solver in `concave.py`. What goes in and comes out is NumPy.
 """
 
@@ -31,7 +31,7 @@ _PROBLEMS_PER_CALL = 128  # of the compiled program
 _PROBLEMS_ON_HOST = 2**15  # whose inputs are copied together, which bounds the memory
 
 
-class Samples(NamedTuple):
+class BinnedExperiments(NamedTuple):
     """The data of some experiments, real or simulated.
 
     Attributes:
@@ -43,9 +43,9 @@ class Samples(NamedTuple):
     counts: Real[np.ndarray, "experiments bins"]
     centres: Float[np.ndarray, "experiments weights"]
 
-    def first(self, experiments: int) -> "Samples":
+    def first(self, experiments: int) -> "BinnedExperiments":
         """The first so many experiments."""
-        return Samples(self.counts[:experiments], self.centres[:experiments])
+        return BinnedExperiments(self.counts[:experiments], self.centres[:experiments])
 
 
 class SharedTerms(NamedTuple):
@@ -76,7 +76,7 @@ class Maxima(NamedTuple):
         return ~(self.gap <= ACCEPTABLE_GAP)
 
 
-class Fitter:
+class StepFitter:
     """Fits the steps of eta and the free backgrounds to counts, at any of a list of WIMP masses.
 
     The weights x are events in the bins. First come those of each step, and then those of each
@@ -158,13 +158,13 @@ class Fitter:
         """The logarithms of the masses that are searched, in GeV."""
         return np.log(self.columns.masses[: self.searched])
 
-    def measured(self, counts: Real[np.ndarray, "experiments bins"]) -> Samples:
+    def measured(self, counts: Real[np.ndarray, "experiments bins"]) -> BinnedExperiments:
         """Make experiments of these counts, with the constraints as the priors give them."""
-        return Samples(counts, np.tile(self.centres, (len(counts), 1)))
+        return BinnedExperiments(counts, np.tile(self.centres, (len(counts), 1)))
 
     def with_constraints(
         self, counts: Real[np.ndarray, "experiments bins"], events: Mapping[str, np.ndarray]
-    ) -> Samples:
+    ) -> BinnedExperiments:
         """Make experiments whose constraints are centred on these `events` of each background."""
         samples = self.measured(counts)
         for i, name in enumerate(self.names):
@@ -177,11 +177,11 @@ class Fitter:
         random: np.random.Generator,
         index: Indices,
         x: Float[np.ndarray, "experiments weights"],
-    ) -> Samples:
+    ) -> BinnedExperiments:
         """Draw an experiment from each row of true weights, with its constraints' centres too."""
         counts = random.poisson(self.expected(index, x)).astype(float)
         precision = np.where(self.terms.precision > 0, self.terms.precision, np.inf)
-        return Samples(counts, x + random.standard_normal(x.shape) / np.sqrt(precision))
+        return BinnedExperiments(counts, x + random.standard_normal(x.shape) / np.sqrt(precision))
 
     def expected(
         self, index: Indices, x: Float[np.ndarray, "*fits weights"]
@@ -196,7 +196,7 @@ class Fitter:
 
     def solve(
         self,
-        samples: Samples,
+        samples: BinnedExperiments,
         owners: Indices,
         index: Indices,
         line: float | np.ndarray = 0.0,

@@ -139,7 +139,7 @@ def _footprints_of_data_set(
     footprints = []
     for element, channel in recoils.owners:
         nuclei = [nucleus for nucleus in recoils.target.nuclei if nucleus.element == element]
-        scatters = np.array([interaction is None or interaction._sees(n) for n in nuclei])
+        scatters = np.array([interaction is None or interaction._scatters_on(n) for n in nuclei])
         is_seen = acceptance[channel] > _SEEN * acceptance.max()
         if not (scatters.any() and is_seen.any()):
             continue

@@ -26,11 +26,11 @@ from jaxdm.errors import InputError, warn
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.eta_profiles import needs_all_masses
-from jaxdm.inference.halo_independent.fitter import Fitter
+from jaxdm.inference.halo_independent.fitter import StepFitter
 from jaxdm.inference.halo_independent.results import HaloTest
 from jaxdm.inference.halo_independent.setup import GivenInteraction
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.event_level import EventLikelihood
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.models import Model
 from jaxdm.inference.parameters.priors import Priors
@@ -54,7 +54,7 @@ class ModelFreeFit(NamedTuple):
     """
 
     histograms: Sequence[DataSet]
-    fitter: Fitter
+    fitter: StepFitter
     priors: Priors
     cells: int | None
     interaction: GivenInteraction
@@ -104,7 +104,7 @@ def _compare_model(
         interaction=free_fit.interaction,
     )
     assert isinstance(inputs, FitInputs)
-    posterior = refined(inputs, Search()).problem
+    posterior = refined(inputs, Search()).posterior
     space = posterior.space
     counts = np.concatenate([histogram.events.counts for histogram in free_fit.histograms])
     of_data = _fit_both_ways(
@@ -156,7 +156,7 @@ class _Comparisons(NamedTuple):
 
 def _fit_both_ways(
     posterior: LogPosterior,
-    fitter: Fitter,
+    fitter: StepFitter,
     counts: Real[np.ndarray, "experiments bins"],
     centres: np.ndarray,
 ) -> _Comparisons:
@@ -188,13 +188,13 @@ def _fit_model(
     counts, centres = experiment
     space = posterior.space.centred(centres)
     likelihood = posterior.likelihood
-    assert isinstance(likelihood, ExtendedLikelihood)
+    assert isinstance(likelihood, EventLikelihood)
     # The search starts on a coarse version of the likelihood, which needs the new counts too.
-    coarse = likelihood.condensed
+    coarse = likelihood.coarse
     likelihood = dataclasses.replace(
         likelihood,
         joint=likelihood.joint.with_counts(counts),
-        condensed=dataclasses.replace(coarse, groups=coarse.groups.with_counts(counts)),
+        coarse=dataclasses.replace(coarse, groups=coarse.groups.with_counts(counts)),
     )
     peak = maximize(LogPosterior(likelihood, space), Search())
     return peak.u, peak.log_posterior - space.highest_log_prior, peak.status
@@ -205,9 +205,9 @@ def _model_at(
     posterior: LogPosterior, u: Float[Array, "parameters"]
 ) -> tuple[Float[Array, "bins"], Float[Array, "speeds"], Values]:
     """The model at the point `u`: its events in each bin, its eta at `SPEEDS`, and its values."""
-    assert isinstance(posterior.likelihood, ExtendedLikelihood)
+    assert isinstance(posterior.likelihood, EventLikelihood)
     space, joint = posterior.space, posterior.likelihood.joint
     values = space.values(u)
-    expected = joint.expected(joint.predictions(space, values, rough=False), values)
+    expected = joint.expected(joint.predictions(space, values, merge_isotopes=False), values)
     events = jnp.concatenate([data_set.rates for data_set in joint.by_data_set(expected)])
     return events, space.halo(values).eta(SPEEDS), values

@@ -15,7 +15,7 @@ from jaxdm.errors import warn
 from jaxdm.inference.halo_independent import setup
 from jaxdm.inference.halo_independent.best_mass import Peaks, find_peaks
 from jaxdm.inference.halo_independent.calibration import smoothed
-from jaxdm.inference.halo_independent.fitter import Fitter, Maxima, Samples
+from jaxdm.inference.halo_independent.fitter import BinnedExperiments, Maxima, StepFitter
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 
 _MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # for one mass, and for many
@@ -32,8 +32,8 @@ _ZOOM_SHARES = ((0.25, np.inf), (0.35, 36), (0.4, 9))
 class RefinedFit(NamedTuple):
     """A fitter, the one experiment that it was made for, and its fit at every mass."""
 
-    fitter: Fitter
-    sample: Samples
+    fitter: StepFitter
+    sample: BinnedExperiments
     peak: Peaks
 
 
@@ -80,7 +80,7 @@ def refined_fit(
         steps *= 2
 
 
-def _cells_needed(fitter: Fitter) -> tuple[int, ...]:
+def _cells_needed(fitter: StepFitter) -> tuple[int, ...]:
     """Double each table's cells until they are narrower than the steps where its events lie."""
     most = _MOST_CELLS if fitter.searched == 1 else _MOST_CELLS_SEARCHING
     needed = []
@@ -148,7 +148,7 @@ def _shows_sharp_feature(
 
 
 def _shows_bias(
-    fine_fits: Maxima, fine: Fitter, coarse: Fitter, index: Int[np.ndarray, "masses"]
+    fine_fits: Maxima, fine: StepFitter, coarse: StepFitter, index: Int[np.ndarray, "masses"]
 ) -> Bool[np.ndarray, "masses"]:
     """Whether the coarse steps fail to reproduce the finer fit, smoothed and with no noise.
 
@@ -158,7 +158,7 @@ def _shows_bias(
     rows = np.arange(len(index))
     smooth_x = np.array([smoothed(fine, row, x) for row, x in enumerate(fine_fits.x)])
     centres = np.hstack([np.zeros((len(rows), coarse.steps)), smooth_x[:, fine.steps :]])
-    noiseless = Samples(fine.expected(rows, smooth_x), centres)
+    noiseless = BinnedExperiments(fine.expected(rows, smooth_x), centres)
     misfit = -2 * coarse.solve(noiseless, rows, index).log
     return misfit > _MOST_MISFIT
 

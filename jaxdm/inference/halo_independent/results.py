@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.results.csv_tables import of_columns, of_rows
+from jaxdm.results.csv_tables import table_of_columns, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Interval, Result, Storable
 from jaxdm.results.status import Status
@@ -154,13 +154,13 @@ class HaloIndependentFit(Result):
                 {"from [km/s]": low, "to [km/s]": high, **vars(share)}
                 for low, high, share in self._shares_by_range()
             ]
-            tables["weights"] = of_rows(share_rows)
+            tables["weights"] = table_of_rows(share_rows)
         if self.tests:
             test_rows = [(name, test.statistic, test.p_value) for name, test in self.tests.items()]
             tables["tests"] = Table("", ("model", "statistic", "p_value"), test_rows)
         if self.parameters:
             profile = {"mass [GeV]": self.masses, "fall of 2 ln L": self.mass_profile}
-            tables["profile"] = of_columns(profile)
+            tables["profile"] = table_of_columns(profile)
         return tables
 
     def json_fields(self) -> dict[str, Any]:
@@ -186,6 +186,6 @@ def eta_table(columns: Mapping[str, np.ndarray]) -> Table:
     Every column is in 1/day, except for `v` and a study's `coverage1` and `coverage2`.
     """
     other_units = {"v": " [km/s]", "coverage1": "", "coverage2": ""}
-    return of_columns(
+    return table_of_columns(
         {name + other_units.get(name, " [1/day]"): values for name, values in columns.items()}
     )

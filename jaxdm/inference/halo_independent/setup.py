@@ -1,4 +1,4 @@
-"""What comes before a halo-independent fit: its priors, its masses, its bins and its `Fitter`.
+"""What comes before a halo-independent fit: its priors, its masses, its bins and its `StepFitter`.
 
 A single fit and a study of many simulated ones share these steps. The method measures
 eta~ = rho sigma eta c^2 / m, so the density and the cross section are no parameters of it.
@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float, Real
 from jaxdm.errors import InputError, warn
 from jaxdm.events.observation import Observation
 from jaxdm.inference.halo_independent.columns import background_names, make_columns
-from jaxdm.inference.halo_independent.fitter import Fitter
+from jaxdm.inference.halo_independent.fitter import StepFitter
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.interaction_model import make_interaction_model
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
@@ -27,7 +27,7 @@ from jaxdm.physics.time.dates import YEAR
 GivenInteraction: TypeAlias = Interaction | Callable[..., Interaction] | None
 """An interaction, a class or function that gives one, or None for the default."""
 
-STAND_IN = StandardHalo()
+PLACEHOLDER_HALO = StandardHalo()
 """A `FitSetup` needs some halo, and gets this one. Only its tables and its priors are used."""
 
 STEPS = 48
@@ -43,7 +43,7 @@ _OTHER_TARGET = 1.1  # the least ratio of two targets' masses
 _SAME_SEASON = 0.05  # of the yearly swing, which is under 1 km/s of the laboratory's speed
 
 
-def own_priors(
+def halo_independent_priors(
     priors: Priors | None, wimp_mass: float | None, interaction: GivenInteraction = None
 ) -> Priors:
     """Check the user's priors, and complete them for this method's `FitSetup`.
@@ -113,13 +113,13 @@ def make_fitter(
     steps: int,
     masses: Float[np.ndarray, "masses"],
     extra_masses: Sequence[float] = (),
-) -> Fitter:
+) -> StepFitter:
     """Make a fitter whose steps lie where these `counts` are, in each data set's `bins`.
 
     It searches the `masses`, and can also fit at the `extra_masses`, all in GeV.
     """
     columns = make_columns(fit_setup, bins, counts, np.append(masses, extra_masses), steps)
-    return Fitter(columns, fit_setup, searched=len(masses))
+    return StepFitter(columns, fit_setup, searched=len(masses))
 
 
 def check_seasons(detectors: Sequence[Detector]) -> None:

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import TINY, apply, dot, invert, safe_ratio
+from jaxdm.backend.numerics import TINY, safe_ratio
+from jaxdm.backend.small_matrices import dot, invert, matvec
 from jaxdm.backend.types import AnyArray
 from jaxdm.inference.likelihoods.joint import ExpectedRates, JointLikelihood, joined
 from jaxdm.inference.parameters.space import ParameterSpace, Values
@@ -122,7 +123,7 @@ def _share_events(
         stiffness = precision * amplitudes
         gradient = shares + 1 - events - stiffness * (amplitudes - mean)
         inverse_curvature, _ = invert(share_products + jnp.diag(1 + stiffness * amplitudes))
-        step = apply(inverse_curvature, gradient)
+        step = matvec(inverse_curvature, gradient)
         return events * (1 + step / jnp.maximum(-_STEP_LIMIT * step.min(), 1.0))
 
     return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, start)

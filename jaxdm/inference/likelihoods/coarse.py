@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import TINY, Derivatives, safe_ratio
+from jaxdm.backend.numerics import TINY, safe_ratio
+from jaxdm.backend.small_matrices import Derivatives
 from jaxdm.inference.likelihoods.amplitude_guess import guess_amplitudes
 from jaxdm.inference.likelihoods.joint import ExpectedRates, JointLikelihood
 from jaxdm.inference.parameters.space import ParameterSpace, Values
@@ -37,7 +38,7 @@ class CoarseLikelihood(eqx.Module):
 
     def derivatives(self, space: ParameterSpace, u: Float[Array, "axes"]) -> Derivatives:
         """Give ln L, its gradient and its Gauss-Newton Hessian at a point of the unit cube."""
-        score = self.groups.score(space, u, rough=self.merges_isotopes)
+        score = self.groups.score(space, u, merge_isotopes=self.merges_isotopes)
         return score.value, score.gradient, -score.information
 
     def guess(self, space: ParameterSpace, values: Values) -> tuple[Values, Float[Array, ""]]:
@@ -56,7 +57,7 @@ class CoarseLikelihood(eqx.Module):
         names = [name for name in self.groups.background_names if name in space.names]
         if "cross_section" in space.names or sizes:
             names.insert(0, "cross_section")
-        predictions = self.groups.predictions(space, values, rough=self.merges_isotopes)
+        predictions = self.groups.predictions(space, values, merge_isotopes=self.merges_isotopes)
 
         def expected_at(amplitudes: Values) -> list[ExpectedRates]:
             return self.groups.expected(predictions, values | amplitudes)

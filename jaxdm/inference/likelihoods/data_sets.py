@@ -10,8 +10,8 @@ from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
 from jaxdm.events.events import Events
 from jaxdm.events.observation import Observation
-from jaxdm.physics.detectors.detector import Detector, as_detector_model
-from jaxdm.results.inputs import copy_of
+from jaxdm.physics.detectors.detector import Detector, as_detector_or_function
+from jaxdm.results.inputs import with_inputs_of
 
 
 class DataSet(eqx.Module):
@@ -32,7 +32,7 @@ class DataSet(eqx.Module):
     detector: Detector  # or, in a fit, a function that gives one
 
     def __init__(self, events: Observation | Numbers, detector: Detector | Callable[..., Detector]):
-        self.detector = as_detector_model(detector)
+        self.detector = as_detector_or_function(detector)
         if isinstance(events, Observation):
             observation = events
         elif isinstance(detector, Detector) and detector._own_bins is not None:
@@ -41,7 +41,7 @@ class DataSet(eqx.Module):
             observation = Events(events)
         if isinstance(detector, Detector):
             # The checked copy still names the file that the events were read from.
-            observation = copy_of(observation, observation._checked(detector))
+            observation = with_inputs_of(observation, observation._checked(detector))
         self.events = observation
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxdm.backend.numerics import Derivatives, derivatives, dot
+from jaxdm.backend.small_matrices import Derivatives, derivatives, dot
 from jaxdm.backend.types import Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.likelihoods.joint import JointLikelihood, joined
@@ -27,7 +27,7 @@ from jaxdm.results.status import Status
 _VALUES_PER_CELL = 8  # roughly, in integrating the response of a detector that varies
 
 
-class ExtendedLikelihood(LogLikelihood):
+class EventLikelihood(LogLikelihood):
     """The likelihood of events, counts or modulation amplitudes, in one data set or several.
 
     Attributes:
@@ -39,7 +39,7 @@ class ExtendedLikelihood(LogLikelihood):
     """
 
     joint: JointLikelihood
-    condensed: CoarseLikelihood
+    coarse: CoarseLikelihood
     has_overflowed: Bool[Array, ""]
     merges_isotopes: bool = eqx.field(static=True)
 
@@ -66,11 +66,11 @@ class ExtendedLikelihood(LogLikelihood):
         """
         if not (self.merges_isotopes or space.halo_arrays):
             return super().derivatives(space, u)
-        score = self.joint.score(space, u, rough=False)
+        score = self.joint.score(space, u, merge_isotopes=False)
         residuals = joined(jax.tree.leaves(score.residuals))
 
         def weighted_rates(values: Values) -> Array:
-            predictions = self.joint.predictions(space, values, rough=self.merges_isotopes)
+            predictions = self.joint.predictions(space, values, merge_isotopes=self.merges_isotopes)
             expected = self.joint.expected(predictions, values)
             return dot(joined(jax.tree.leaves(expected)), residuals)
 
@@ -100,7 +100,7 @@ class ExtendedLikelihood(LogLikelihood):
 
     def coarse_likelihood(self) -> CoarseLikelihood:
         """Give the cheap approximation."""
-        return self.condensed
+        return self.coarse
 
 
 def _hessian_in_parts(

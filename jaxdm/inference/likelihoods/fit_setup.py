@@ -19,11 +19,11 @@ from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.likelihoods.detector_checks import check_detector_models
 from jaxdm.inference.likelihoods.detector_model import (
     WIMP_PRIORS,
     DetectorLike,
     DetectorModel,
-    check_detector_models,
     make_detector_models,
     parameters_beside_halo,
 )
@@ -37,7 +37,7 @@ from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.rates.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usual_days
 from jaxdm.physics.rates.interaction_checks import check_interaction
-from jaxdm.quantities.checks import whole
+from jaxdm.quantities.checks import whole_number
 
 # The groups of events in the coarse likelihood: for a halo with no more cells of speed than this,
 # for any other halo, and for a posterior that may have several peaks.
@@ -197,7 +197,7 @@ def make_fit_setup(
 
     halo = space.central_halo()
     if cells is not None:
-        cells = whole(cells, "cells", least=_LEAST_CELLS)
+        cells = whole_number(cells, "cells", least=_LEAST_CELLS)
     fit_setup = FitSetup(
         detector_models=detector_models,
         space=space,
@@ -208,7 +208,7 @@ def make_fit_setup(
         has_closed_halo=halo._is_closed,
         merges_isotopes=any(detector.target._has_isotopes for detector in central_detectors),
         groups=_FEW_GROUPS if halo.cells <= _FEW_GROUPS else _MORE_GROUPS,
-        bins=None if bins is None else whole(bins, "bins"),
+        bins=None if bins is None else whole_number(bins, "bins"),
     )
     if space.halo_arrays:
         fit_setup = fit_setup.interpolating(parts=2)

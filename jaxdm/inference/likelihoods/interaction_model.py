@@ -30,7 +30,7 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.interactions.operators import Operators, is_coupling
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.quantities.checks import instance
+from jaxdm.quantities.checks import instance_of
 from jaxdm.quantities.parameter import Parameter, Role
 
 InteractionLike: TypeAlias = Interaction | Callable[..., Interaction]
@@ -165,7 +165,7 @@ def _call_at_centre(
 
 def _check_central(central: Interaction, priors: Priors) -> None:
     """Refuse what is no interaction, and a cross section for one that has a strength."""
-    instance(central, Interaction, "the interaction")
+    instance_of(central, Interaction, "the interaction")
     if central._has_strength and "cross_section" in priors:
         raise InputError(
             f"cross_section does not apply to {type(central).__name__}: its strength sets the rate"

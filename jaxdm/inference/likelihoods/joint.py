@@ -19,12 +19,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import Scalar, T
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.interaction_model import InteractionModel
 from jaxdm.inference.likelihoods.rate_model import RateModel, predict
-from jaxdm.inference.likelihoods.scaling import RateComponents, Scaling
+from jaxdm.inference.likelihoods.scaling import AmplitudeNames, RateComponents
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.quantities.parameter import Role
@@ -45,7 +45,7 @@ class Block(eqx.Module):
     rate_model: RateModel
     term: Term
     indices: tuple[int, ...] = eqx.field(static=True)
-    scalings: tuple[Scaling, ...] = eqx.field(static=True)
+    scalings: tuple[AmplitudeNames, ...] = eqx.field(static=True)
 
     @property
     def is_stacked(self) -> bool:
@@ -101,29 +101,31 @@ class JointLikelihood(eqx.Module):
     blocks: tuple[Block, ...]
     interaction_model: InteractionModel
 
-    def predict(self, signal: Signal, values: Values, rough: bool = False) -> list[RateComponents]:
+    def predict(
+        self, signal: Signal, values: Values, merge_isotopes: bool = False
+    ) -> list[RateComponents]:
         """Give each block's signal and backgrounds, before the amplitudes multiply them.
 
-        All blocks that are not stacked share one evaluation of the halo. If `rough`, all isotopes
-        of an element are given one speed.
+        All blocks that are not stacked share one evaluation of the halo. If `merge_isotopes`, all
+        isotopes of an element are given one speed.
         """
 
         def predict_one(rate_model: RateModel) -> RateComponents:
-            return predict([rate_model], signal, values, rough)[0]
+            return predict([rate_model], signal, values, merge_isotopes)[0]
 
         singles = [block.rate_model for block in self.blocks if not block.is_stacked]
-        of_singles = iter(predict(singles, signal, values, rough) if singles else ())
+        of_singles = iter(predict(singles, signal, values, merge_isotopes) if singles else ())
         return [
             block.map(predict_one) if block.is_stacked else next(of_singles)
             for block in self.blocks
         ]
 
     def predictions(
-        self, space: ParameterSpace, values: Values, rough: bool
+        self, space: ParameterSpace, values: Values, merge_isotopes: bool
     ) -> list[RateComponents]:
         """Call `predict` for the halo and the WIMP that a fit has at these values."""
         signal = self.interaction_model.signal(space.halo(values), values)
-        return self.predict(signal, values, rough)
+        return self.predict(signal, values, merge_isotopes)
 
     def expected(self, predictions: list[RateComponents], values: Values) -> list[ExpectedRates]:
         """Multiply each block's prediction by the amplitudes in `values`, and sum its parts."""
@@ -185,7 +187,7 @@ class JointLikelihood(eqx.Module):
             blocks.append(dataclasses.replace(block, term=term))
         return JointLikelihood(tuple(blocks), self.interaction_model)
 
-    def score(self, space: ParameterSpace, u: Float[Array, "axes"], rough: bool) -> Score:
+    def score(self, space: ParameterSpace, u: Float[Array, "axes"], merge_isotopes: bool) -> Score:
         """Give ln L, its gradient and its Gauss-Newton curvature at a point `u` of the unit cube.
 
         With r_i the rate in row i, and N each data set's expected number of events:
@@ -193,9 +195,9 @@ class JointLikelihood(eqx.Module):
             gradient = sum_i (d ln L / d r_i) (d r_i / d u) + sum_N (d ln L / d N) (d N / d u)
             information = sum_i (-d^2 ln L / d r_i^2) (d r_i / d u) (d r_i / d u)^T
 
-        If `rough`, all isotopes of an element are given one speed.
+        If `merge_isotopes`, all isotopes of an element are given one speed.
         """
-        predict = functools.partial(self.predictions, space, rough=rough)
+        predict = functools.partial(self.predictions, space, merge_isotopes=merge_isotopes)
         expected, jacobians = with_first_derivatives(predict, self.expected, space, u)
         gradients, weighted_jacobians, residuals = [], [], []
         for block, mean, jacobian in zip(self.blocks, expected, jacobians, strict=True):

@@ -24,11 +24,8 @@ from jaxdm.backend.user_code.formulas import as_formulas
 from jaxdm.errors import InputError, unknown
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.data_sets import DataSet
-from jaxdm.inference.likelihoods.detector_model import (
-    RESOLUTION_SCALE,
-    idle_resolution_scales,
-    parameters_beside_halo,
-)
+from jaxdm.inference.likelihoods.detector_checks import idle_resolution_scales
+from jaxdm.inference.likelihoods.detector_model import RESOLUTION_SCALE, parameters_beside_halo
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, fit_setup_for, make_fit_setup
 from jaxdm.inference.likelihoods.interaction_model import checked_interaction
 from jaxdm.inference.likelihoods.joint import ExpectedRates, JointLikelihood
@@ -47,7 +44,7 @@ from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import background_counts, make_signal
-from jaxdm.quantities.checks import finite, instance
+from jaxdm.quantities.checks import finite, instance_of
 from jaxdm.quantities.parameter import CROSS_SECTION, DENSITY, MASS, Parameter, Role
 
 _joint_likelihood = compiled(joint_likelihood)
@@ -236,7 +233,7 @@ def _interaction_with(
 
     `other_names` are the likelihood's other parameters, for the message about an unknown name.
     """
-    interaction = instance(interaction or SpinIndependent(), Interaction, "the interaction")
+    interaction = instance_of(interaction or SpinIndependent(), Interaction, "the interaction")
     for name, value in values.items():
         if name not in interaction._parameters():
             known = [*other_names, *interaction._parameters()]

@@ -11,7 +11,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxdm.backend.numerics import Derivatives, derivatives
+from jaxdm.backend.small_matrices import Derivatives, derivatives
 from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.parameters.space import ParameterSpace, Values

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.events.lists import LONG_LIST
-from jaxdm.events.observation import Grouping, Observation, Observed
+from jaxdm.events.observation import Grouping, LikelihoodRows, Observation
 from jaxdm.events.terms import Term
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.likelihoods.detector_model import DetectorModel
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.event_level import EventLikelihood
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.joint import Block, JointLikelihood
 from jaxdm.inference.likelihoods.rate_model import RateModel, make_rate_model
@@ -82,12 +82,12 @@ def shared_tables(fit_setup: FitSetup, index: int) -> Tables:
     return make_tables(detector_model, fit_setup.space, fit_setup.accuracies[index], sampled=True)
 
 
-def reading_of(rate_model: RateModel, observed: Observed) -> Reading:
+def reading_of(rate_model: RateModel, observed: LikelihoodRows) -> Reading:
     """Read a table at an observation's rows, and pair it with the observation's term of ln L."""
     return Reading(rate_model.reading(observed.places), observed.term)
 
 
-def stacked_joints(
+def make_joint_likelihoods(
     fit_setup: FitSetup, read: Callable[..., list[Reading]], *of_data_sets: Sequence[object]
 ) -> list[JointLikelihood]:
     """Make one or more likelihoods of a fit's data sets, with like data sets stacked in blocks.
@@ -142,14 +142,16 @@ def _make_joints(
             is_inelastic=interaction_model.is_inelastic,
             has_one_peak=fit_setup.space.has_one_peak,
         )
-        observed = observation._observed(detector_model.detector, grouping)
+        observed = observation._likelihood_rows(detector_model.detector, grouping)
         readings = [reading_of(detector_tables.exact, observed)]
         if with_coarse:
-            grouped = observation._observed_coarsely(detector_model.detector, grouping)
+            grouped = observation._coarse_rows(detector_model.detector, grouping)
             readings.append(reading_of(detector_tables.coarse, grouped))
         return readings
 
-    return stacked_joints(fit_setup, read, observations, tables or [None] * len(observations))
+    return make_joint_likelihoods(
+        fit_setup, read, observations, tables or [None] * len(observations)
+    )
 
 
 def joint_likelihood(fit_setup: FitSetup, observations: Sequence[Observation]) -> JointLikelihood:
@@ -160,7 +162,7 @@ def joint_likelihood(fit_setup: FitSetup, observations: Sequence[Observation]) -
 
 def observe(
     fit_setup: FitSetup, observations: Sequence[Observation], tables: Sequence[Tables] | None = None
-) -> ExtendedLikelihood:
+) -> EventLikelihood:
     """Make the likelihood of one experiment, with the coarse one that a search needs.
 
     Many experiments can share their `tables`. Without those, they are made here.
@@ -169,7 +171,7 @@ def observe(
     has_overflowed = jnp.stack([observation._has_overflowed for observation in observations]).any()
     is_elastic = not joint.interaction_model.is_inelastic
     coarse = CoarseLikelihood(grouped, merges_isotopes=fit_setup.merges_isotopes and is_elastic)
-    return ExtendedLikelihood(joint, coarse, has_overflowed, fit_setup.merges_isotopes)
+    return EventLikelihood(joint, coarse, has_overflowed, fit_setup.merges_isotopes)
 
 
 event_likelihood = compiled(observe)

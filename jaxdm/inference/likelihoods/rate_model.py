@@ -99,19 +99,19 @@ class RateModel(eqx.Module):
 
 
 def predict(
-    rate_models: Sequence[RateModel], signal: Signal, values: Values, rough: bool = False
+    rate_models: Sequence[RateModel], signal: Signal, values: Values, merge_isotopes: bool = False
 ) -> list[RateComponents]:
     """Give each model's signal and backgrounds in its rows and in its whole range.
 
-    The models share one evaluation of the halo. `values` set any detector that varies. If `rough`,
-    all isotopes of an element are given one speed, which is quicker.
+    The models share one evaluation of the halo. `values` set any detector that varies. If
+    `merge_isotopes`, all isotopes of an element are given one speed, which is quicker.
     """
     tables = []
     for rate_model in rate_models:
         held = rate_model.held_at(values)
         assert held.rows is not None and held.whole is not None
         tables.append((held.table, (held.rows, held.whole)))
-    signals = read_out(tables, signal, rough)
+    signals = read_out(tables, signal, merge_isotopes)
     return [
         RateComponents(
             signal=jnp.concatenate(signal_parts),
@@ -169,7 +169,7 @@ def make_rate_model(
 
     table = make_table(response, accuracy, detector_model.modulated)
     if windows is None and not space.has_free_halo:
-        table = table.keeping(space.halo(space.fixed))
+        table = table.with_fixed_halo(space.halo(space.fixed))
     return RateModel(detector_model, table, whole=None if varying_axes else table.total())
 
 

@@ -30,7 +30,7 @@ def nominal_key(background: str) -> str:
     return f"nominal {background}"
 
 
-class Scaling(NamedTuple):
+class AmplitudeNames(NamedTuple):
     """The names of one data set's amplitudes. One that has no value leaves the rates as they are.
 
     Attributes:
@@ -61,7 +61,7 @@ class RateComponents(NamedTuple):
     backgrounds: Float[Array, "*data_sets backgrounds entries"]
 
     def scaled(
-        self, scalings: Sequence[Scaling], values: Values
+        self, scalings: Sequence[AmplitudeNames], values: Values
     ) -> tuple[Float[Array, "*data_sets entries"], Float[Array, "*data_sets entries"]]:
         """Give the signal and the summed backgrounds at the amplitudes in `values`.
 
@@ -80,7 +80,7 @@ class RateComponents(NamedTuple):
         return signal, background
 
     def total(
-        self, scalings: Sequence[Scaling], values: Values
+        self, scalings: Sequence[AmplitudeNames], values: Values
     ) -> Float[Array, "*data_sets entries"]:
         """Give the sum of the signal and all backgrounds at the amplitudes in `values`."""
         signal, background = self.scaled(scalings, values)

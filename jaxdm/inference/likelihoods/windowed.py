@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxdm.backend.numerics import apply, invert
+from jaxdm.backend.small_matrices import invert, matvec
 from jaxdm.backend.types import Scalar
 from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.log_posterior import LogLikelihood
@@ -149,7 +149,7 @@ class WindowLikelihood(LogLikelihood):
         residuals = (self.points.f1 - predicted) * self.inverse_sigma
         if self.inverse_correlation is None:
             return jnp.sum(residuals**2)
-        return jnp.sum(residuals * apply(self.inverse_correlation, residuals))
+        return jnp.sum(residuals * matvec(self.inverse_correlation, residuals))
 
     def log(self, halo: Halo, values: Values) -> Float[Array, ""]:
         """Give ln L for this halo, and for any pull in the `values`."""

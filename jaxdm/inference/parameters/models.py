@@ -25,7 +25,7 @@ from jaxdm.inference.parameters.priors import (
 )
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.quantities.checks import as_float
-from jaxdm.quantities.parameter import Domain, Parameter, argument_named
+from jaxdm.quantities.parameter import Domain, Parameter, model_parameter
 
 Model = Callable[..., Halo] | Halo
 """A halo model: a halo's class, a function from named parameters to a halo, or a fixed halo."""
@@ -149,7 +149,7 @@ def declare_parameters(
     argument can be negative, whatever its name is.
     """
     parameters = [
-        dataclasses.replace(argument_named(name), shape=shape_of(priors.get(name, 0.0)))
+        dataclasses.replace(model_parameter(name), shape=shape_of(priors.get(name, 0.0)))
         for name in names
     ]
     positive_values = {}  # a value inside the prior of each parameter whose domain is to be tried

@@ -34,7 +34,7 @@ from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors, shape_of
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
-from jaxdm.quantities.labels import name_of
+from jaxdm.quantities.labels import parameter_of_label
 from jaxdm.quantities.parameter import Parameter
 
 _TRIAL_HALOS = 7  # along the cube's diagonal, to see whether the halo changes steadily
@@ -104,8 +104,10 @@ def _check_names(model: Model, priors: Priors, other_names: list[str]) -> None:
     if clash := [name for name in arguments if name in other_names]:
         raise InputError(f"the model's parameter {clash[0]!r} has a reserved name: rename it")
     for name in priors:
-        if isinstance(name, str) and name_of(name) != name:  # such as heights[0]
-            raise InputError(f"a prior is for all of {name_of(name)}, not for {name}: give arrays")
+        if isinstance(name, str) and parameter_of_label(name) != name:  # such as heights[0]
+            raise InputError(
+                f"a prior is for all of {parameter_of_label(name)}, not for {name}: give arrays"
+            )
     refuse_unknown(priors, [*arguments, *other_names], model)
     if not isinstance(model, Halo):
         require_values(model, priors, "model")

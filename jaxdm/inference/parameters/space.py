@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdm.backend.numerics import derivatives, dot
+from jaxdm.backend.small_matrices import derivatives, dot
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import AnyArray, Floats, Scalar
 from jaxdm.backend.user_code.formulas import NamedFunction, as_formulas

@@ -20,7 +20,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum, curvature_bounds
-from jaxdm.quantities.labels import name_of
+from jaxdm.quantities.labels import parameter_of_label
 
 _MOST_OUTSIDE = 0.01  # the share of peaks that may lie outside a mirrored cube without a warning
 _ALIGNED = 1e-6  # a number whose direction is this close to its own axis needs no mirror
@@ -38,9 +38,9 @@ class Frame(NamedTuple):
     axes: list[int]
     mirror: Float[np.ndarray, "parameters parameters"] | None
 
-    def problem(self, problem: LogPosterior) -> LogPosterior:
+    def posterior(self, posterior: LogPosterior) -> LogPosterior:
         """Express a posterior in these coordinates."""
-        return mirrored(problem, self.mirror)
+        return mirrored(posterior, self.mirror)
 
     def peak(self, peak: Optimum) -> Optimum:
         """Express one peak or a batch in these coordinates, clipped to the cube, on the host."""
@@ -57,12 +57,12 @@ class Frame(NamedTuple):
 
 
 def mirrored(
-    problem: LogPosterior, mirror: Float[AnyArray, "parameters parameters"] | None
+    posterior: LogPosterior, mirror: Float[AnyArray, "parameters parameters"] | None
 ) -> LogPosterior:
     """Express a posterior in the coordinates that a `Frame`'s mirror leads to."""
     if mirror is None:
-        return problem
-    return LogPosterior(problem.likelihood, problem.space.turned(mirror))
+        return posterior
+    return LogPosterior(posterior.likelihood, posterior.space.turned(mirror))
 
 
 def frame_for(space: ParameterSpace, axes: Sequence[int]) -> Frame:
@@ -79,7 +79,7 @@ def frame_for(space: ParameterSpace, axes: Sequence[int]) -> Frame:
     mixed_axes = [axis for axis in axes if is_correlated[axis]]
     if not mixed_axes:
         return Frame(list(axes), mirror=None)
-    names = [name_of(space.names[axis]) for axis in mixed_axes]
+    names = [parameter_of_label(space.names[axis]) for axis in mixed_axes]
     if len(set(names)) < len(names):
         raise InputError(f"a profile takes only one number of {names[0]}, whose prior correlates")
     mirror = np.eye(space.size)

@@ -19,8 +19,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdm.backend.compiling import compiled, split
-from jaxdm.backend.numerics import apply, dot, invert
 from jaxdm.backend.outlines import Outline
+from jaxdm.backend.small_matrices import dot, invert, matvec
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import T
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
@@ -40,12 +40,12 @@ def without_derivatives(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def with_derivatives(problem: LogPosterior, peak: Optimum) -> Optimum:
+def with_derivatives(posterior: LogPosterior, peak: Optimum) -> Optimum:
     """Give the posterior's `peak` unchanged, but differentiable in that posterior's arrays.
 
     An axis on which the peak lies against a bound stays there.
     """
-    outline, arrays = split(problem)
+    outline, arrays = split(posterior)
     tied = _tie_to_inputs(outline, arrays, _Peak(peak.u, peak.log_posterior, peak.covariance))
     return peak._replace(u=tied.u, log_posterior=tied.log_posterior, covariance=tied.covariance)
 
@@ -97,8 +97,8 @@ def _change_of_peak(
     inputs = {index: arrays[index] for index in changes}
 
     def log_posterior(inputs: dict[int, Array], u: Array) -> Array:
-        problem = outline.filled(inputs.get(index, array) for index, array in enumerate(arrays))
-        return problem.log_posterior(u)
+        posterior = outline.filled(inputs.get(index, array) for index, array in enumerate(arrays))
+        return posterior.log_posterior(u)
 
     def height_and_gradient(inputs: dict[int, Array]) -> tuple[Array, Array]:
         return jax.value_and_grad(log_posterior, argnums=1)(inputs, u)
@@ -110,6 +110,6 @@ def _change_of_peak(
     curvature = jnp.where(is_free[:, None] & is_free[None, :], -hessian, jnp.eye(len(u)))
     curvature += LEAST_CURVATURE * jnp.eye(len(u))
     inverse, _ = invert(curvature)
-    u_change = apply(inverse, jnp.where(is_free, gradient_change, 0.0))
+    u_change = matvec(inverse, jnp.where(is_free, gradient_change, 0.0))
     covariance_change = dot(dot(covariance, hessian_change_for(changes, u_change)), covariance)
     return _Peak(u_change, height_change, covariance_change)

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdm.backend.numerics import apply, invert
+from jaxdm.backend.small_matrices import invert, matvec
 
 _QUADRATURE_ERROR = 1e-4  # how far a loss and its gradient may disagree over a short step
 _ROUNDING_ERRORS = 8  # how many roundings of its own size a loss may be off by
@@ -93,7 +93,7 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
 
         ridge = damping * jnp.sqrt(jnp.sum(best.gradient**2)) * jnp.eye(len(u), dtype=u.dtype)
         inverse, _ = invert(best.hessian + ridge)
-        damped_step = -apply(inverse, best.gradient)
+        damped_step = -matvec(inverse, best.gradient)
         is_newton_short = damping**2 * jnp.sum(newton_step**2) < 1
         step = jnp.where(is_newton_short, newton_step, damped_step)
         # optax adds the update to `u`, which after a failure is not the best point.

@@ -20,7 +20,8 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdm.backend.numerics import apply, invert, varying_with
+from jaxdm.backend.numerics import varying_with
+from jaxdm.backend.small_matrices import invert, matvec
 from jaxdm.backend.types import Scalar
 from jaxdm.inference.likelihoods.coarse import CoarseLikelihood
 from jaxdm.inference.likelihoods.log_posterior import LogLikelihood, LogPosterior
@@ -69,7 +70,7 @@ class Optimum(NamedTuple, Generic[ArrayT]):
     pressure: ArrayT
 
 
-def reach(peak: Optimum, sigmas: float) -> Float[np.ndarray, "*batch parameters"]:
+def distance_at_sigmas(peak: Optimum, sigmas: float) -> Float[np.ndarray, "*batch parameters"]:
     """Give the distance along each axis at which the posterior has fallen by so many sigma.
 
     Near the peak the log posterior is a parabola with the width s, tilted by the peak's pressure
@@ -97,7 +98,7 @@ def curvature_bounds(
     They are clipped to the unit cube along the axes where `is_bounded` is true.
     """
     bounds = np.array(
-        [peak.u + sign * reach(peak, sigmas) for sigmas in (1, 2) for sign in (-1, 1)]
+        [peak.u + sign * distance_at_sigmas(peak, sigmas) for sigmas in (1, 2) for sign in (-1, 1)]
     )
     return np.where(is_bounded, np.clip(bounds, 0, 1), bounds)
 
@@ -125,7 +126,7 @@ def _on_free_axes(at: Probe, pinned: Bool[Array, "parameters"] | bool) -> Probe:
 
 
 def refine(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     start: Float[Array, "parameters"],
     optimizer: optax.GradientTransformation | None,
     steps: int,
@@ -133,8 +134,8 @@ def refine(
     tolerance: Scalar = TOLERANCE,
 ) -> Optimum[Array]:
     """Climb the exact log posterior from `start`. The other arguments are those of `descend`."""
-    probe_at = functools.partial(probe, problem.likelihood, problem.space)
-    adapted = _adapted(optimizer, lambda u: -problem.log_posterior(u)) if optimizer else None
+    probe_at = functools.partial(probe, posterior.likelihood, posterior.space)
+    adapted = _adapted(optimizer, lambda u: -posterior.log_posterior(u)) if optimizer else None
     return descend(probe_at, start, steps, tolerance, pinned, adapted)
 
 
@@ -210,7 +211,7 @@ def descend(
         best, _ = keep_better(here, now.best)
         free = _on_free_axes(best, pinned)
         inverse, pivots = invert(free.hessian)
-        excess = apply(inverse, free.gradient)
+        excess = matvec(inverse, free.gradient)
         # NaN ends the loop: from a start that is not finite there is no way on.
         decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(excess * free.gradient), jnp.nan)
         has_minimum = pivots.min() > 0

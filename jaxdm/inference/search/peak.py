@@ -1,8 +1,8 @@
 """The search for a posterior's peak, in two compiled programs.
 
-`approach` scans the posterior and gives one or a few good starts. For a fit of events it works on
-the coarse likelihood, a cheap version with the events in a few groups. `climb` then goes from those
-starts to the peak of the exact posterior. `maximize` and `find_peaks` call both.
+`find_starts` scans the posterior and gives one or a few good starts. For a fit of events it works
+on the coarse likelihood, a cheap version with the events in a few groups. `climb` then goes from
+those starts to the peak of the exact posterior. `maximize` and `find_peaks` call both.
 
 All points lie in the unit cube, where each free number's prior range is mapped onto [0, 1].
 """
@@ -34,7 +34,7 @@ from jaxdm.inference.search.optimize import (
 )
 from jaxdm.inference.search.rivals import highest_peaks, separate_peaks
 from jaxdm.inference.search.scan import MOST_ON_GRID, scan
-from jaxdm.quantities.checks import whole
+from jaxdm.quantities.checks import whole_number
 from jaxdm.results.status import Status
 
 # The starts in each round of a search for several peaks.
@@ -69,9 +69,9 @@ class Search(eqx.Module):
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError("the optimizer must be an optax optimizer, such as optax.adam(0.01)")
         if self.steps is not None:
-            whole(self.steps, "steps")
+            whole_number(self.steps, "steps")
         if self.starts is not None:
-            whole(self.starts, "starts")
+            whole_number(self.starts, "starts")
 
     def _steps(self, parameters: int) -> int:
         """Give the most steps of a climb with so many free parameters."""
@@ -81,19 +81,19 @@ class Search(eqx.Module):
             return _OTHER_STEPS
         return _NEWTON_STEPS * max(parameters, 2)
 
-    def _starts(self, problem: LogPosterior) -> int:
+    def _starts(self, posterior: LogPosterior) -> int:
         """Give the number of starts for this posterior."""
-        scanned = int(problem.space.scanned.sum())
+        scanned = int(posterior.space.scanned.sum())
         if not scanned:  # amplitudes are solved for, and scales start in the middle
             return 1
         if self.starts is not None:
             return self.starts
-        if problem.space.has_one_peak and scanned <= MOST_ON_GRID:
+        if posterior.space.has_one_peak and scanned <= MOST_ON_GRID:
             return 1
         return min(_STARTS_PER_AXIS * scanned, _MOST_STARTS)
 
 
-class Ascent(NamedTuple, Generic[ArrayT]):
+class ClimbPlan(NamedTuple, Generic[ArrayT]):
     """The instructions for one `climb`. Those for several climbs have a further first axis.
 
     Attributes:
@@ -110,32 +110,34 @@ class Ascent(NamedTuple, Generic[ArrayT]):
 
 
 @compiled
-def approach(problem: LogPosterior, search: Search, thrifty: bool) -> Ascent:
+def find_starts(posterior: LogPosterior, search: Search, thrifty: bool) -> ClimbPlan:
     """Find where to climb from: near the peak or, if there may be several, near the highest few.
 
     A `thrifty` search is that of a study. It keeps half as many peaks, and ends sooner: with
     hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. Trusting that
     step unseen saves an evaluation, and leaves the errors uncertain by a few percent.
     """
-    space = problem.space
-    coarse_likelihood = problem.likelihood.coarse_likelihood()
+    space = posterior.space
+    coarse_likelihood = posterior.likelihood.coarse_likelihood()
     tolerance = jnp.asarray(TOLERANCE)
     free_halo_numbers = int(space.axes_of(space.halo_names).sum())
-    status = problem.likelihood.status(free_halo_numbers)
+    status = posterior.likelihood.status(free_halo_numbers)
 
-    start_count = search._starts(problem)
+    start_count = search._starts(posterior)
     rough_peaks = None
     if not space.names:
         starts = jnp.zeros((1, 0))
     elif start_count > 1:
         finalists = max(_FINALISTS, start_count // 2)
-        rough_peaks = highest_peaks(problem, start_count, finalists // 2 if thrifty else finalists)
+        rough_peaks = highest_peaks(
+            posterior, start_count, finalists // 2 if thrifty else finalists
+        )
         starts = rough_peaks.u
     elif coarse_likelihood is None:
-        starts = scan(problem, coarse_likelihood=None, starts=1)
+        starts = scan(posterior, coarse_likelihood=None, starts=1)
     else:
         probe_at = functools.partial(probe, coarse_likelihood, space)
-        best_of_scan = scan(problem, coarse_likelihood, starts=1)[0]
+        best_of_scan = scan(posterior, coarse_likelihood, starts=1)[0]
         rough_peaks = descend(probe_at, best_of_scan, _COARSE_STEPS * len(space.names), LOOSE)
         starts = rough_peaks.u[None]
 
@@ -146,23 +148,23 @@ def approach(problem: LogPosterior, search: Search, thrifty: bool) -> Ascent:
             loosened = TOLERANCE * coarse_likelihood.events / _FEW_EVENTS
             tolerance = jnp.clip(loosened, TOLERANCE, ACCEPTABLE)
     pinned = jnp.zeros(len(space.names), bool)
-    return Ascent(starts, pinned, tolerance.astype(starts.dtype), status.astype(jnp.int32))
+    return ClimbPlan(starts, pinned, tolerance.astype(starts.dtype), status.astype(jnp.int32))
 
 
 @compiled
-def climb(problem: LogPosterior, search: Search, ascent: Ascent) -> Optimum:
+def climb(posterior: LogPosterior, search: Search, ascent: ClimbPlan) -> Optimum:
     """Climb the exact posterior from each of the ascent's starts, and give the highest end.
 
     The search for the peak and all profiles share this program.
     """
-    if not problem.space.names:  # nothing is free, so the cube is a single point
+    if not posterior.space.names:  # nothing is free, so the cube is a single point
         (u,) = ascent.starts
-        height = problem.log_posterior(u)
+        height = posterior.log_posterior(u)
         return Optimum(u, height, covariance=jnp.zeros((0, 0)), status=ascent.status, pressure=u)
     steps = search._steps(len(ascent.pinned))
 
     def refine_from(start: Array) -> Optimum:
-        return refine(problem, start, search.optimizer, steps, ascent.pinned, ascent.tolerance)
+        return refine(posterior, start, search.optimizer, steps, ascent.pinned, ascent.tolerance)
 
     if len(ascent.starts) == 1:
         optimum = refine_from(ascent.starts[0])
@@ -172,13 +174,13 @@ def climb(problem: LogPosterior, search: Search, ascent: Ascent) -> Optimum:
     return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))
 
 
-def _climb(shared: tuple[LogPosterior, Search], ascent: Ascent) -> Optimum:
+def _climb(shared: tuple[LogPosterior, Search], ascent: ClimbPlan) -> Optimum:
     """Call `climb` with the two arguments that `mapped` passes."""
-    problem, search = shared
-    return climb(problem, search, ascent)
+    posterior, search = shared
+    return climb(posterior, search, ascent)
 
 
-def climb_each(problem: LogPosterior, search: Search, rows: Ascent) -> Optimum:
+def climb_each(posterior: LogPosterior, search: Search, rows: ClimbPlan) -> Optimum:
     """Climb once for each of a batch of ascents, and give the batch of their ends, on the host.
 
     An accelerator takes many rows at once. A CPU would gain nothing from that, so it takes one
@@ -187,43 +189,43 @@ def climb_each(problem: LogPosterior, search: Search, rows: Ascent) -> Optimum:
     row_count, parameters = rows.pinned.shape
     if platform() != "cpu":
         block = max(2 * parameters, _FINALISTS)  # a profile has two sides for each parameter
-        return mapped(_climb, (problem, search), rows, cpu_batch=1, block=block)
+        return mapped(_climb, (posterior, search), rows, cpu_batch=1, block=block)
     # The ellipsis keeps a single number an array.
-    ascents = (Ascent(*(field[row, ...] for field in rows)) for row in range(row_count))
-    optima = jax.device_get([climb(problem, search, ascent) for ascent in ascents])
+    ascents = (ClimbPlan(*(field[row, ...] for field in rows)) for row in range(row_count))
+    optima = jax.device_get([climb(posterior, search, ascent) for ascent in ascents])
     return Optimum(*(np.stack(field) for field in zip(*optima, strict=True)))
 
 
-def _approach_fully(problem: LogPosterior, search: Search) -> Ascent:
-    """Call `approach` as a single fit does, so that the two share one compiled program."""
+def _approach_fully(posterior: LogPosterior, search: Search) -> ClimbPlan:
+    """Call `find_starts` as a single fit does, so that the two share one compiled program."""
     thrifty = False  # as a keyword it would compile again
-    return approach(problem, search, thrifty)
+    return find_starts(posterior, search, thrifty)
 
 
-def maximize(problem: LogPosterior, search: Search) -> Optimum:
+def maximize(posterior: LogPosterior, search: Search) -> Optimum:
     """Find the highest point of the posterior. Its status also tells of faults in the data."""
-    return climb(problem, search, _approach_fully(problem, search))
+    return climb(posterior, search, _approach_fully(posterior, search))
 
 
-def find_peaks(problem: LogPosterior, search: Search) -> list[Optimum]:
+def find_peaks(posterior: LogPosterior, search: Search) -> list[Optimum]:
     """List the posterior's highest peak and, outside a trace, any others that the search met."""
-    return peaks_from(problem, search, _approach_fully(problem, search))
+    return peaks_from(posterior, search, _approach_fully(posterior, search))
 
 
-def peaks_from(problem: LogPosterior, search: Search, ascent: Ascent) -> list[Optimum]:
-    """Climb from each start that `approach` gave, and list the separate peaks, highest first.
+def peaks_from(posterior: LogPosterior, search: Search, ascent: ClimbPlan) -> list[Optimum]:
+    """Climb from each start that `find_starts` gave, and list the separate peaks, highest first.
 
     Inside a trace, the list has only the highest.
     """
     if len(ascent.starts) == 1 or is_traced(ascent):
-        return [climb(problem, search, ascent)]
+        return [climb(posterior, search, ascent)]
     ascent = jax.device_get(ascent)
     _, first_occurrences = np.unique(ascent.starts, axis=0, return_index=True)
     starts = ascent.starts[np.sort(first_occurrences)]
-    one_for_each_start = Ascent(
+    one_for_each_start = ClimbPlan(
         starts=starts[:, None],
         pinned=np.stack([ascent.pinned] * len(starts)),
         tolerance=np.stack([ascent.tolerance] * len(starts)),
         status=np.stack([ascent.status] * len(starts)),
     )
-    return separate_peaks(climb_each(problem, search, one_for_each_start))
+    return separate_peaks(climb_each(posterior, search, one_for_each_start))

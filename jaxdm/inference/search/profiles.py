@@ -19,11 +19,11 @@ from jaxtyping import Bool, Float
 from jaxdm.errors import warn
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.correlated import frames_for
-from jaxdm.inference.search.optimize import LOOSE, Optimum, reach
-from jaxdm.inference.search.peak import Ascent, Search, climb_each
+from jaxdm.inference.search.optimize import LOOSE, Optimum, distance_at_sigmas
+from jaxdm.inference.search.peak import ClimbPlan, Search, climb_each
 from jaxdm.results.status import Status
 
-Climber = Callable[[np.ndarray, Ascent], Optimum]
+Climber = Callable[[np.ndarray, ClimbPlan], Optimum]
 """Climbs a batch of ascents. Its first argument has the index of the peak that each belongs to."""
 
 # Falls of the log posterior from the top.
@@ -44,10 +44,10 @@ _SHORTEST_STEP = 1e-4  # as a share of the first
 
 def _ascents(
     starts: Float[np.ndarray, "climbs parameters"], pinned: Bool[np.ndarray, "climbs parameters"]
-) -> Ascent:
+) -> ClimbPlan:
     """Make the instructions for a batch of climbs, each from one start."""
     count = len(starts)
-    return Ascent(
+    return ClimbPlan(
         starts=starts[:, None],
         pinned=pinned,
         tolerance=np.full(count, LOOSE),
@@ -56,14 +56,14 @@ def _ascents(
 
 
 def profile_grid(
-    problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: dict[int, np.ndarray]
+    posterior: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: dict[int, np.ndarray]
 ) -> Float[np.ndarray, "*grid"]:
     """Give the profile on a grid: at each point, the highest that is reached from any peak.
 
     The highest of the `peaks` comes first. `axes` maps each pinned axis of the cube to the grid's
     coordinates along it.
     """
-    from_peaks = [_grid_from_peak(problem, search, peak, axes) for peak in peaks]
+    from_peaks = [_grid_from_peak(posterior, search, peak, axes) for peak in peaks]
     heights, are_stuck = (np.stack(grids) for grids in zip(*from_peaks, strict=True))
     profile = heights.max(axis=0)
     is_stuck = np.take_along_axis(are_stuck, heights.argmax(axis=0)[None], axis=0)[0]
@@ -74,7 +74,7 @@ def profile_grid(
 
 
 def _grid_from_peak(
-    problem: LogPosterior, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
+    posterior: LogPosterior, search: Search, peak: Optimum, axes: dict[int, np.ndarray]
 ) -> tuple[Float[np.ndarray, "*grid"], Bool[np.ndarray, "*grid"]]:
     """Give the heights that one peak leads to on a grid, and which climbs did not converge.
 
@@ -96,7 +96,7 @@ def _grid_from_peak(
         starts = solutions[tuple(inner_neighbours.T)]
         for axis, indices in zip(pinned_axes, ring.T, strict=True):
             starts[:, axis] = axes[axis][indices]
-        optima = climb_each(problem, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
+        optima = climb_each(posterior, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
         in_ring = tuple(ring.T)
         heights[in_ring] = optima.log_posterior
         solutions[in_ring] = optima.u
@@ -127,7 +127,7 @@ class _Walk:
         self._places = [self._u[axis]]
         self._depths = [self._depth(peak.log_posterior)]
 
-        self._step = min(float(reach(peak, _AIMED_DEPTH)[axis]), _LONGEST_FIRST_STEP)
+        self._step = min(float(distance_at_sigmas(peak, _AIMED_DEPTH)[axis]), _LONGEST_FIRST_STEP)
         rounding = 4 * np.finfo(peak.u.dtype).eps * self._u[axis]
         self._shortest_step = max(_SHORTEST_STEP * self._step, rounding)
 
@@ -204,7 +204,7 @@ def walked_bounds(
 
 
 def profile_bounds(
-    problem: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
+    posterior: LogPosterior, search: Search, peaks: Sequence[Optimum], axes: Sequence[int]
 ) -> Float[np.ndarray, "4 axes"]:
     """Give the ends lo1, hi1, lo2, hi2 of one posterior's profile intervals on these `axes`.
 
@@ -213,16 +213,18 @@ def profile_bounds(
     """
     top = float(peaks[0].log_posterior)
     peaks = [peak for peak in peaks if top - peak.log_posterior < _TWO_SIGMA_FALL] or peaks[:1]
-    bounds = np.empty((4, len(peaks), problem.space.size))
+    bounds = np.empty((4, len(peaks), posterior.space.size))
     statuses: list[int] = []
 
-    def climb_and_note(in_frame: LogPosterior, _peak_indices: np.ndarray, rows: Ascent) -> Optimum:
+    def climb_and_note(
+        in_frame: LogPosterior, _peak_indices: np.ndarray, rows: ClimbPlan
+    ) -> Optimum:
         optima = climb_each(in_frame, search, rows)
         statuses.extend(optima.status[optima.log_posterior > top - _BEYOND_INTERVALS])
         return optima
 
-    for frame in frames_for(problem.space, axes):
-        climber = functools.partial(climb_and_note, frame.problem(problem))
+    for frame in frames_for(posterior.space, axes):
+        climber = functools.partial(climb_and_note, frame.posterior(posterior))
         peaks_in_frame = [frame.peak(peak) for peak in peaks]
         bounds[..., frame.axes] = walked_bounds(climber, peaks_in_frame, frame.axes, top)
     stuck = statuses.count(Status.NOT_CONVERGED)

@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxdm.backend.numerics import apply, invert, vectorized
+from jaxdm.backend.numerics import vectorized
+from jaxdm.backend.small_matrices import invert, matvec
 from jaxdm.backend.types import AnyArray
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import LOOSE, Optimum, curvature_at, descend, probe
@@ -46,14 +47,14 @@ _VALLEY = 0.1  # the least fall of the log posterior that separates two maxima o
 _SAME_PEAK = 4.0  # the squared distance in sigma within which two peaks are one
 
 
-def highest_peaks(problem: LogPosterior, starts: int, kept: int) -> Optimum[Array]:
+def highest_peaks(posterior: LogPosterior, starts: int, kept: int) -> Optimum[Array]:
     """Climb from so many `starts` in each round, and give the `kept` highest peaks as a batch.
 
     The highest comes first. If too few separate peaks are found, it fills the other places too.
     """
-    space, coarse_likelihood = problem.space, problem.likelihood.coarse_likelihood()
+    space, coarse_likelihood = posterior.space, posterior.likelihood.coarse_likelihood()
     size = len(space.names)
-    probe_at = functools.partial(probe, coarse_likelihood or problem.likelihood, space)
+    probe_at = functools.partial(probe, coarse_likelihood or posterior.likelihood, space)
     climb_all = jax.vmap(lambda u: descend(probe_at, u, _STEPS * size, LOOSE))
 
     def best_of(peaks: Optimum) -> Optimum:
@@ -62,7 +63,7 @@ def highest_peaks(problem: LogPosterior, starts: int, kept: int) -> Optimum[Arra
 
     if space.scanned.sum() == 1:  # one line is the whole scan
         centre, no_peaks = jnp.full((1, size), 0.5), jnp.zeros((0, size))
-        return best_of(climb_all(_maxima_on_lines(problem, centre, no_peaks, starts)))
+        return best_of(climb_all(_maxima_on_lines(posterior, centre, no_peaks, starts)))
 
     def one_round(number: Array, carry: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
         """Climb from the points, add the new peaks to the known ones, and find the next points."""
@@ -70,11 +71,11 @@ def highest_peaks(problem: LogPosterior, starts: int, kept: int) -> Optimum[Arra
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), known, climb_all(points))
         known = best_of(joined)
         through = known.u[:_LINES_THROUGH]
-        search_lines = functools.partial(_maxima_on_lines, problem, through, known.u, starts)
+        search_lines = functools.partial(_maxima_on_lines, posterior, through, known.u, starts)
         is_last = number == _ROUNDS - 1
         return jax.lax.cond(is_last, lambda: points, search_lines), known
 
-    first_points = scan(problem, coarse_likelihood, starts)
+    first_points = scan(posterior, coarse_likelihood, starts)
     none_yet = Optimum(
         u=jnp.tile(first_points[0], (kept, 1)),
         log_posterior=jnp.full(kept, -jnp.inf, first_points.dtype),
@@ -98,7 +99,7 @@ def _distinct(peaks: Optimum[Array], count: int) -> Int[Array, "count"]:
         best = jnp.where(heights.max() > -jnp.inf, jnp.argmax(heights), highest)
         curvature, _pivots = invert(peaks.covariance[best])
         offsets = peaks.u - peaks.u[best][None]
-        distances = jax.vmap(lambda offset: jnp.sum(offset * apply(curvature, offset)))(offsets)
+        distances = jax.vmap(lambda offset: jnp.sum(offset * matvec(curvature, offset)))(offsets)
         return jnp.where(distances > _SAME_PEAK, heights, -jnp.inf), best
 
     _, indices = jax.lax.scan(pick, peaks.log_posterior, length=count)
@@ -106,7 +107,7 @@ def _distinct(peaks: Optimum[Array], count: int) -> Int[Array, "count"]:
 
 
 def _maxima_on_lines(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     through: Float[Array, "origins parameters"],
     known: Float[Array, "peaks parameters"],
     count: int,
@@ -116,10 +117,10 @@ def _maxima_on_lines(
     Maxima at the places of `known` peaks come last. If there are fewer than `count`, the first
     fills the other places.
     """
-    is_scanned = problem.space.scanned
+    is_scanned = posterior.space.scanned
     share_of_budget = _ON_ALL_LINES // int(is_scanned.sum())
     first_places = np.linspace(0, 1, min(_MOST_ON_A_LINE, max(share_of_budget, _LEAST_ON_A_LINE)))
-    samples = _sample_lines(problem, through, first_places)
+    samples = _sample_lines(posterior, through, first_places)
 
     along_line = jnp.argsort(samples.places, axis=-1)
     heights = jnp.take_along_axis(samples.heights, along_line, axis=-1)
@@ -153,7 +154,7 @@ class _Zoom(NamedTuple):
 
 
 def _sample_lines(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     origins: Float[Array, "origins parameters"],
     first_places: Float[np.ndarray, "samples"],
 ) -> _LineSamples:
@@ -163,13 +164,13 @@ def _sample_lines(
     stretch where it bends most, and the others lie ever closer around its highest point: a narrow
     peak may lie between two steep valleys, or right beside another.
     """
-    space, likelihood = problem.space, problem.likelihood
+    space, likelihood = posterior.space, posterior.likelihood
     size = len(space.scanned)
     directions = np.eye(size, dtype=bool)[space.scanned]
-    step, at_once = first_places[1], halos_at_once(problem, AT_ONCE)
+    step, at_once = first_places[1], halos_at_once(posterior, AT_ONCE)
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        return with_best_amplitudes(problem, likelihood.coarse_likelihood(), u, space.values(u))
+        return with_best_amplitudes(posterior, likelihood.coarse_likelihood(), u, space.values(u))
 
     def one_pass(zoom: _Zoom, next_pass: tuple[Array, Array]) -> tuple[_Zoom, _LineSamples]:
         places = zoom.places

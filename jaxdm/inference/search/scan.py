@@ -47,14 +47,14 @@ _VELOCITIES_AT_ONCE = 2**23  # which take about 1 GB
 
 
 def scan(
-    problem: LogPosterior, coarse_likelihood: CoarseLikelihood | None, starts: int
+    posterior: LogPosterior, coarse_likelihood: CoarseLikelihood | None, starts: int
 ) -> Float[Array, "starts parameters"]:
     """Give the best points of a scan, each some way from those before it.
 
     The scan is denser if several `starts` are wanted. It evaluates the `coarse_likelihood`, if
     there is one, in place of the posterior's own.
     """
-    space, is_scanned = problem.space, problem.space.scanned
+    space, is_scanned = posterior.space, posterior.space.scanned
     scanned_names = list(itertools.compress(space.names, is_scanned))
     on_scanned_axes = _scan_points(scanned_names, dense=starts > 1)
     grid = np.full((len(on_scanned_axes), len(is_scanned)), 0.5)
@@ -64,7 +64,7 @@ def scan(
     held = {name: centre[name] for name in itertools.compress(space.names, ~is_scanned)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        return with_best_amplitudes(problem, coarse_likelihood, u, space.values(u) | held)
+        return with_best_amplitudes(posterior, coarse_likelihood, u, space.values(u) | held)
 
     def evaluate_line(line: Array) -> tuple[Array, Array]:
         """Evaluate points that differ in the mass alone, and so share their halo."""
@@ -72,28 +72,28 @@ def scan(
 
         def at_mass(u: Array) -> tuple[Array, Array]:
             values = shared | {"mass": space.values(u)["mass"]}
-            return with_best_amplitudes(problem, coarse_likelihood, u, values)
+            return with_best_amplitudes(posterior, coarse_likelihood, u, values)
 
         return jax.vmap(at_mass)(line)
 
     if "mass" in space.names and is_scanned.sum() <= MOST_ON_GRID:
-        heights, points = _along_masses(problem, evaluate_line, grid)
+        heights, points = _along_masses(posterior, evaluate_line, grid)
     else:
         heights, points = vectorized(
-            evaluate, jnp.asarray(grid), halos_at_once(problem, 2 * AT_ONCE)
+            evaluate, jnp.asarray(grid), halos_at_once(posterior, 2 * AT_ONCE)
         )
     return _highest_apart(points, heights, is_scanned, starts)
 
 
 def _along_masses(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     evaluate_line: Callable[[Array], tuple[Array, Array]],
     grid: Float[np.ndarray, "points parameters"],
 ) -> tuple[Float[Array, "points"], Float[Array, "points parameters"]]:
     """Evaluate a grid as lines along the mass, and give its heights and its points in new order."""
-    by_mass = grid[np.argsort(grid[:, problem.space.names.index("mass")], kind="stable")]
+    by_mass = grid[np.argsort(grid[:, posterior.space.names.index("mass")], kind="stable")]
     lines = jnp.asarray(by_mass.reshape(_MASSES, -1, grid.shape[1]).swapaxes(0, 1))
-    lines_at_once = halos_at_once(problem, 2 * AT_ONCE // _MASSES + 1)
+    lines_at_once = halos_at_once(posterior, 2 * AT_ONCE // _MASSES + 1)
     heights, points = vectorized(evaluate_line, lines, lines_at_once)
     return heights.ravel(), points.reshape(grid.shape)
 
@@ -152,19 +152,19 @@ def _scattered_points(dimensions: int) -> Float[np.ndarray, "points dimensions"]
     return 0.5 + from_centre * np.where(n % 2, 1.0, _DRAWN_IN)
 
 
-def halos_at_once(problem: LogPosterior, most: int) -> int:
+def halos_at_once(posterior: LogPosterior, most: int) -> int:
     """Say how many points to vectorize, if each has a halo of its own.
 
     That is `most`, unless the halo's integrals over velocities would then take too much memory.
     """
-    space = problem.space
+    space = posterior.space
     halo = space.halo(space.values(jnp.full(len(space.names), 0.5)))
-    velocities = max(problem.likelihood.boost_size(halo), 1)
+    velocities = max(posterior.likelihood.boost_size(halo), 1)
     return min(max(_VELOCITIES_AT_ONCE // velocities, 1), most)
 
 
 def with_best_amplitudes(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     coarse_likelihood: CoarseLikelihood | None,
     u: Float[Array, "parameters"],
     values: Values,
@@ -174,9 +174,9 @@ def with_best_amplitudes(
     `values` holds the parameters at `u`. Without a coarse likelihood there are no amplitudes, and
     the point stays as it is. A log posterior that is NaN becomes -inf.
     """
-    space = problem.space
+    space = posterior.space
     if coarse_likelihood is None:
-        height = problem.likelihood.log(space.halo(values), values)
+        height = posterior.likelihood.log(space.halo(values), values)
     else:
         amplitudes, height = coarse_likelihood.guess(space, values)
         if amplitudes:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxdm.backend.devices import mapped
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.csv_tables import table_of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Storable
 
@@ -49,7 +49,7 @@ class Band(Storable):
         """Make a table with a row for each speed, and a column for each curve of f1."""
         by_name = {name: f1 for name, f1 in vars(self).items() if name != "v"} | more_curves
         columns = {f"{name} [s/km]": f1 for name, f1 in by_name.items()}
-        return of_columns({"v [km/s]": self.v}, columns)
+        return table_of_columns({"v [km/s]": self.v}, columns)
 
 
 def _curve(space: ParameterSpace, u: Float[Array, "parameters"]) -> Float[Array, "speeds"]:

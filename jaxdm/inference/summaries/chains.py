@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.numerics import apply
+from jaxdm.backend.small_matrices import matvec
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.posterior import unbounded_log_density
@@ -94,17 +94,17 @@ def _starts_at_peak(evidence: Evidence, chains: int) -> ChainStart[np.ndarray]:
 
 @compiled
 def run_chains(
-    problem: LogPosterior, keys: Array, starts: ChainStart, draws: int, warmup: int
+    posterior: LogPosterior, keys: Array, starts: ChainStart, draws: int, warmup: int
 ) -> tuple[Float[Array, "chains draws parameters"], Bool[Array, "chains draws"]]:
     """Warm up and run a chain for each key. Give the draws in the cube, and which diverged."""
     blackjax = import_extra("blackjax")
 
     def run_chain(key: Array, start: ChainStart[Array]) -> tuple[Array, Array]:
         def to_z(y: Array) -> Array:
-            return start.centre + apply(start.root, y)
+            return start.centre + matvec(start.root, y)
 
         def log_density(y: Array) -> Array:
-            return unbounded_log_density(problem, to_z(y))
+            return unbounded_log_density(posterior, to_z(y))
 
         warmup_key, draws_key = jax.random.split(key)
         adaptation = blackjax.window_adaptation(

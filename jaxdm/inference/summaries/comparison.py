@@ -24,7 +24,7 @@ from jaxdm.inference.summaries.goodness import quality_at
 from jaxdm.inference.summaries.options import InteractionChoice, PosteriorOptions
 from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.quantities.labels import ByLabel
-from jaxdm.results.csv_tables import Row, of_rows
+from jaxdm.results.csv_tables import Row, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 from jaxdm.results.status import Status
@@ -103,7 +103,7 @@ class Comparison(Result):
             for name, value in self.best[model].items()
         ]
         parameters = Table("", ("model", "parameter", "best", "unit"), best)
-        return {"": of_rows(self._by_model(*columns)), "parameters": parameters}
+        return {"": table_of_rows(self._by_model(*columns)), "parameters": parameters}
 
     def json_fields(self) -> dict[str, Any]:
         """Give the JSON form, which lists the `models` in the order of their evidence."""
@@ -140,7 +140,7 @@ class Candidate(NamedTuple):
     interaction: InteractionChoice
 
 
-def unpacked(entry: ModelEntry, interaction: InteractionChoice = None) -> Candidate:
+def complete_entry(entry: ModelEntry, interaction: InteractionChoice = None) -> Candidate:
     """Complete an entry of `Models`. It takes this `interaction` unless it has its own."""
     if len(entry) == 2:
         model, priors = entry
@@ -188,18 +188,18 @@ def compare(
     best: dict[str, dict[str, float]] = {}
     units: dict[str, str] = {}
     for name, entry in check_models(models).items():
-        model, priors, interaction = unpacked(entry, options.get("interaction"))
+        model, priors, interaction = complete_entry(entry, options.get("interaction"))
         model_options = options.copy()
         model_options["interaction"] = interaction
         need_free = False  # a model whose parameters are all fixed has an evidence too
         prepared = prepare(data, model, priors, need_free, **model_options)
-        problem, peaks = solve(prepared, search)
+        posterior, peaks = solve(prepared, search)
         peak = peaks[0]
-        evidences[name] = weighted_draws(problem, peaks)
-        qualities[name] = quality_at(problem, peak.u, observations_of(prepared))
-        best[name] = values_at(problem.space, peak.u)
-        units |= problem.space.units
-        report_joint_priors(problem.space, name)
+        evidences[name] = weighted_draws(posterior, peaks)
+        qualities[name] = quality_at(posterior, peak.u, observations_of(prepared))
+        best[name] = values_at(posterior.space, peak.u)
+        units |= posterior.space.units
+        report_joint_priors(posterior.space, name)
         if evidences[name].error > ROUGH_EVIDENCE or peak.status == Status.NOT_CONVERGED:
             warn(f"the evidence of {name} is rough and may be too low: narrow its priors")
 

@@ -32,7 +32,7 @@ from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import ArrayT, Optimum
 from jaxdm.inference.search.rivals import squared_distance
 from jaxdm.inference.summaries.other_peaks import rivals_among
-from jaxdm.inference.summaries.surfaces import height, heights_at
+from jaxdm.inference.summaries.surfaces import log_posterior_at, log_posteriors_at
 
 _FREEDOM = 4  # the Student t's degrees of freedom
 _UNIFORM_SHARE = 1 / 8  # of the draws, which come from the whole cube
@@ -174,14 +174,14 @@ def _first_student(
 
 
 def draws_by_peak(
-    problem: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
+    posterior: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
 ) -> list[Evidence[np.ndarray]]:
     """Give the evidence of the highest peak and of each of its rivals, on the host.
 
     Each peak counts the part of the cube that is nearest to it. The highest of the `peaks` comes
     first. `rounds` has the number of draws in each round, of which the last gives the result.
     """
-    offset, top = float(problem.likelihood.offset()), float(peaks[0].log_posterior)
+    offset, top = float(posterior.likelihood.offset()), float(peaks[0].log_posterior)
     if not len(peaks[0].u):  # nothing is free, so the evidence is the likelihood
         return [Evidence(top + offset, error=0.0, u=np.zeros((1, 0)), weights=np.ones(1))]
     peaks = [peaks[0], *rivals_among(peaks)]
@@ -193,7 +193,7 @@ def draws_by_peak(
             distances = [squared_distance(peak, points) for peak in peaks]
             is_counted = is_inside & (np.argmin(distances, axis=0) == index)
         heights = np.full(len(points), -np.inf)
-        heights[is_counted] = heights_at(problem, points[is_counted]) + offset
+        heights[is_counted] = log_posteriors_at(posterior, points[is_counted]) + offset
         return heights
 
     parts = []
@@ -215,10 +215,10 @@ def shares_of(parts: Sequence[Evidence]) -> Float[np.ndarray, "peaks"]:
 
 
 def weighted_draws(
-    problem: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
+    posterior: LogPosterior, peaks: Sequence[Optimum], rounds: Sequence[int] = _ROUNDS
 ) -> Evidence[np.ndarray]:
     """Give the evidence and the draws of the whole cube, by joining those of `draws_by_peak`."""
-    parts = draws_by_peak(problem, peaks, rounds)
+    parts = draws_by_peak(posterior, peaks, rounds)
     if len(parts) == 1:
         return parts[0]
     pairs = list(zip(shares_of(parts), parts, strict=True))
@@ -230,7 +230,7 @@ def weighted_draws(
     )
 
 
-def log_evidence(problem: LogPosterior, peak: Optimum[Array]) -> Float[Array, ""]:
+def log_evidence(posterior: LogPosterior, peak: Optimum[Array]) -> Float[Array, ""]:
     """Give ln Z inside a trace, with the effort that suits one of a study's many experiments.
 
     Like the log posterior, it lacks the likelihood's constant `offset`.
@@ -239,8 +239,8 @@ def log_evidence(problem: LogPosterior, peak: Optimum[Array]) -> Float[Array, ""
         return peak.log_posterior
 
     def heights_from_peak(points: Array, _is_inside: Array) -> Array:
-        at_point = functools.partial(height, problem)
-        return vectorized(at_point, points, problem.likelihood.batch_size()) - peak.log_posterior
+        at_point = functools.partial(log_posterior_at, posterior)
+        return vectorized(at_point, points, posterior.likelihood.batch_size()) - peak.log_posterior
 
     def one_round(student: _Student[Array], _: None) -> tuple[_Student[Array], Array]:
         student, evidence = _round(jnp, heights_from_peak, student, _DRAWS_IN_A_STUDY)

@@ -18,16 +18,14 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.numerics import dot, invert, safe_ratio
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.small_matrices import dot, invert
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Numbers, Scalar
 from jaxdm.errors import InputError
-from jaxdm.events.simulate import check_numbers
-from jaxdm.inference.likelihoods.detector_model import (
-    DetectorModel,
-    make_detector_models,
-    refuse_rescaling,
-)
+from jaxdm.events.simulate import check_rescaling
+from jaxdm.inference.likelihoods.detector_checks import refuse_rescaling
+from jaxdm.inference.likelihoods.detector_model import DetectorModel, make_detector_models
 from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.space import ParameterSpace
@@ -136,7 +134,7 @@ def forecast(
     >>> round(float(forecast(pair, shifted_v0, {"v0": 220}, 100, expected=500).sigma["v0"]))
     12
     """
-    expected, background_fraction = check_numbers(expected, background_fraction)
+    expected, background_fraction = check_rescaling(expected, background_fraction)
     check_mapping(parameters)
     priors = _only_gaussians(priors)
     model_priors = {

@@ -37,7 +37,7 @@ from jaxdm.inference.summaries.surfaces import Surface, make_surface
 from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.quantities.checks import one_of
 from jaxdm.quantities.labels import ByLabel
-from jaxdm.results.csv_tables import of_rows
+from jaxdm.results.csv_tables import table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Interval, Result
 from jaxdm.results.status import Status
@@ -171,11 +171,11 @@ class Fit(Result):
         quality = self._fields("model", "intervals", *_QUALITY_FIELDS)
         tables = {
             "": self._parameter_table(self.parameters.items()),
-            "quality": of_rows([quality | {"status": self.status.text}]),
+            "quality": table_of_rows([quality | {"status": self.status.text}]),
             "band": self.band._csv_table(),
         }
         if self.points is not None:
-            tables["points"] = of_rows(self.points._csv_rows(range_weight=self.range_weight))
+            tables["points"] = table_of_rows(self.points._csv_rows(range_weight=self.range_weight))
         for number, spectrum in enumerate(self.spectra, 1):
             tables[f"spectrum_{number}"] = spectrum.csv_tables()[""]
         return tables
@@ -226,19 +226,19 @@ def fit(
     search = search or Search()
     need_free = False  # a model whose parameters are all fixed still has a goodness of fit
     prepared = prepare(data, model, priors, need_free, **options)
-    problem, peaks = solve(prepared, search)
+    posterior, peaks = solve(prepared, search)
     observations = observations_of(prepared)
-    space, peak = problem.space, peaks[0]
-    quality = quality_at(problem, peak.u, observations)
+    space, peak = posterior.space, peaks[0]
+    quality = quality_at(posterior, peak.u, observations)
 
     contenders = [peak, *rivals_among(peaks, sigmas=3)]
     if intervals is None and len(contenders) > 1:  # no grid resolves several peaks with ease
         intervals = "profile"
     intervals = intervals or _usual_intervals(len(space.names), isinstance(data, Points))
     one_of(intervals, INTERVALS, "intervals")
-    bounds, surface = _bounds_and_surface(problem, search, contenders, intervals)
+    bounds, surface = _bounds_and_surface(posterior, search, contenders, intervals)
 
-    evidence = weighted_draws(problem, peaks)
+    evidence = weighted_draws(posterior, peaks)
     draws = resampled(evidence, _DRAWS)
     slopes = space.slopes(peak.u)
     others = _peaks_to_report(peaks, observations)
@@ -263,7 +263,9 @@ def fit(
         range_weight=quality.range_weight,
         spectra=quality.spectra,
         other_peaks=[
-            ByLabel(values_at(space, other.u), chi2=quality_at(problem, other.u, observations).chi2)
+            ByLabel(
+                values_at(space, other.u), chi2=quality_at(posterior, other.u, observations).chi2
+            )
             for other in others
         ],
         other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],
@@ -288,18 +290,18 @@ def _peaks_to_report(peaks: list[Optimum], observations: Sequence[Observation]) 
 
 
 def _bounds_and_surface(
-    problem: LogPosterior, search: Search, peaks: list[Optimum], kind: str
+    posterior: LogPosterior, search: Search, peaks: list[Optimum], kind: str
 ) -> tuple[Float[np.ndarray, "4 parameters"], Surface | None]:
     """Give the ends lo1, hi1, lo2, hi2 of this `kind` of interval, and any even grid behind them.
 
     The ends are coordinates of `space.unmixed`, where each axis is that of a single number.
     """
-    names = problem.space.names
+    names = posterior.space.names
     if kind == "curvature" or not names:
-        return unmixed_curvature_bounds(problem.space, peaks[0]), None
+        return unmixed_curvature_bounds(posterior.space, peaks[0]), None
     if kind == "profile":
-        return profile_bounds(problem, search, peaks, range(len(names))), None
-    grid = marginals(problem, peaks)
+        return profile_bounds(posterior, search, peaks, range(len(names))), None
+    grid = marginals(posterior, peaks)
     if not grid.is_resolved:
         warn(
             "the grid does not resolve the posterior, so the marginal intervals are rough: narrow "
@@ -308,7 +310,7 @@ def _bounds_and_surface(
     if not grid.is_even:
         return grid.bounds, None
     axes = dict(zip(names, grid.axes, strict=True))
-    return grid.bounds, make_surface(problem, axes, grid.heights, profiled=False)
+    return grid.bounds, make_surface(posterior, axes, grid.heights, profiled=False)
 
 
 def _in_user_units(

@@ -15,12 +15,8 @@ from jaxtyping import Float
 from jaxdm.backend.types import AnyArray, Numbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.events.simulate import calibrate
-from jaxdm.inference.likelihoods.detector_model import (
-    SCALES,
-    DetectorModel,
-    check_detector_models,
-    parameters_beside_halo,
-)
+from jaxdm.inference.likelihoods.detector_checks import check_detector_models
+from jaxdm.inference.likelihoods.detector_model import SCALES, DetectorModel, parameters_beside_halo
 from jaxdm.inference.likelihoods.scaling import nominal_key
 from jaxdm.inference.parameters.axes import correlation_root
 from jaxdm.inference.parameters.models import Model
@@ -31,8 +27,8 @@ from jaxdm.inference.summaries.information import LOG_SIGMA
 from jaxdm.physics.interactions.operators import is_coupling
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.quantities.checks import one_of
-from jaxdm.quantities.labels import name_of
-from jaxdm.quantities.parameter import Parameter, argument_named
+from jaxdm.quantities.labels import parameter_of_label
+from jaxdm.quantities.parameter import Parameter, model_parameter
 
 
 def true_space(
@@ -69,7 +65,7 @@ def true_space(
     space = make_space(model, parameters, others, defaults, need_free=False)
     if space.names:
         raise InputError(
-            f"a forecast needs the true value of {name_of(space.names[0])}, not a prior"
+            f"a forecast needs the true value of {parameter_of_label(space.names[0])}, not a prior"
         )
     check_detector_models(detector_models, space)
     return space
@@ -112,7 +108,7 @@ def free_parameters(
         fixed: the names that the user leaves out, or one such name.
     """
     of_halo = [
-        dataclasses.replace(argument_named(name), shape=np.shape(space.fixed[name]))
+        dataclasses.replace(model_parameter(name), shape=np.shape(space.fixed[name]))
         for name in space.halo_names
     ]
     every = [*parameters_beside_halo(detector_models), Parameter(LOG_SIGMA), *of_halo]

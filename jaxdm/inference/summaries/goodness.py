@@ -1,8 +1,8 @@
 """How well a best fit describes its data: chi^2, its p-value, and the spectra to draw.
 
 For the points of the windowed method, chi^2 is that of their likelihood. For other data it is the
-sum of the squared pulls that each kind of observation finds from its `Review`, which is what the
-fit predicts for it.
+sum of the squared pulls that each kind of observation finds from its `FitPrediction`, which is what
+the fit predicts for it.
 
 A data set's "rows" are the places at which its likelihood needs a prediction: its events, or its
 bins. Like data sets are stacked in a "block". `u` is a point of the unit cube, where each free
@@ -24,9 +24,9 @@ from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import TINY
 from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points
-from jaxdm.events.observation import Observation, Review
+from jaxdm.events.observation import FitPrediction, Observation
 from jaxdm.events.terms import Term
-from jaxdm.inference.likelihoods.event_level import ExtendedLikelihood
+from jaxdm.inference.likelihoods.event_level import EventLikelihood
 from jaxdm.inference.likelihoods.joint import Block, JointLikelihood
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.rate_model import RateModel
@@ -61,14 +61,14 @@ class Quality:
 
 
 def quality_at(
-    problem: LogPosterior, u: Float[np.ndarray, "parameters"], observations: Sequence[Observation]
+    posterior: LogPosterior, u: Float[np.ndarray, "parameters"], observations: Sequence[Observation]
 ) -> Quality:
     """Judge how well the model at `u` describes the data. A fit of points has no `observations`."""
     # The pull of a reconstructed mass costs no degree of freedom, since its prior is a measurement.
-    fitted_numbers = len(set(problem.space.names) - {PULL})
-    likelihood = problem.likelihood
+    fitted_numbers = len(set(posterior.space.names) - {PULL})
+    likelihood = posterior.likelihood
     if isinstance(likelihood, WindowLikelihood):
-        chi2, range_weight = _chi2_and_range_weight(problem, u)
+        chi2, range_weight = _chi2_and_range_weight(posterior, u)
         valid_points = int(np.sum(likelihood.points.valid))
         return Quality(
             chi2=float(chi2),
@@ -78,7 +78,7 @@ def quality_at(
         )
 
     all_pulls, spectra = [], []
-    for observation, data_set in zip(observations, _fitted_data_sets(problem, u), strict=True):
+    for observation, data_set in zip(observations, _fitted_data_sets(posterior, u), strict=True):
         pulls, spectrum = observation._residuals(data_set.detector, data_set.review)
         all_pulls.append(pulls)
         spectra.append(spectrum)
@@ -102,9 +102,9 @@ def chi2_tail(chi2: float, dof: int) -> float:
     return min(total + remainder, 1.0)
 
 
-def check_prediction(problem: LogPosterior, peak: Optimum) -> None:
+def check_prediction(posterior: LogPosterior, peak: Optimum) -> None:
     """Raise if the best model predicts nothing where there is an event."""
-    for detector, places, term, review in _fitted_data_sets(problem, peak.u):
+    for detector, places, term, review in _fitted_data_sets(posterior, peak.u):
         is_impossible = (term.counts > 0) & (review.rows <= TINY)
         if is_impossible.any():
             place = detector._place_name(places.positions[is_impossible].max())
@@ -116,12 +116,12 @@ def check_prediction(problem: LogPosterior, peak: Optimum) -> None:
 
 @compiled
 def _chi2_and_range_weight(
-    problem: LogPosterior, u: Float[Array, "parameters"]
+    posterior: LogPosterior, u: Float[Array, "parameters"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Give the chi^2 of a fit of points, and the Z by which those points estimate f1 / Z."""
-    likelihood, values = problem.likelihood, problem.space.values(u)
+    likelihood, values = posterior.likelihood, posterior.space.values(u)
     assert isinstance(likelihood, WindowLikelihood)
-    halo = problem.space.halo(values)
+    halo = posterior.space.halo(values)
     chi2 = likelihood.chi2(halo, values)
     return chi2, jnp.asarray(likelihood.range_weight(halo, values))
 
@@ -132,17 +132,17 @@ class _FittedDataSet(NamedTuple):
     detector: Detector
     places: Places
     term: Term
-    review: Review
+    review: FitPrediction
 
 
 def _fitted_data_sets(
-    problem: LogPosterior, u: Float[np.ndarray, "parameters"]
+    posterior: LogPosterior, u: Float[np.ndarray, "parameters"]
 ) -> list[_FittedDataSet]:
     """Predict each data set at `u`, and list them in the user's order, on the host."""
-    assert isinstance(problem.likelihood, ExtendedLikelihood)
-    joint = problem.likelihood.joint
+    assert isinstance(posterior.likelihood, EventLikelihood)
+    joint = posterior.likelihood.joint
     by_block = []
-    for block, review in zip(joint.blocks, _reviews(problem, u), strict=True):
+    for block, review in zip(joint.blocks, _reviews(posterior, u), strict=True):
         detector, places = block.rate_model.detector_model.detector, block.rate_model.places
         assert places is not None
         by_block.append(_FittedDataSet(detector, places, block.term, review))
@@ -150,11 +150,11 @@ def _fitted_data_sets(
 
 
 @compiled
-def _reviews(problem: LogPosterior, u: Float[Array, "parameters"]) -> list[Review]:
+def _reviews(posterior: LogPosterior, u: Float[Array, "parameters"]) -> list[FitPrediction]:
     """Predict each block of data sets at `u`, both in its own rows and along a figure's curve."""
-    assert isinstance(problem.likelihood, ExtendedLikelihood)
-    joint, values = problem.likelihood.joint, problem.space.values(u)
-    signal = joint.interaction_model.signal(problem.space.halo(values), values)
+    assert isinstance(posterior.likelihood, EventLikelihood)
+    joint, values = posterior.likelihood.joint, posterior.space.values(u)
+    signal = joint.interaction_model.signal(posterior.space.halo(values), values)
 
     def for_rows_and_figure(rate_model: RateModel) -> tuple[RateModel, RateModel]:
         """Fix the detector at the fit's values, and read it in two sets of places."""
@@ -182,7 +182,7 @@ def _review(
     in_figure: RateComponents,
     signal: Signal,
     values: Values,
-) -> Review:
+) -> FitPrediction:
     """Scale one block's two sets of rates by the fit's amplitudes, and join them in a review.
 
     The last entry of any rates is the expected count, which a review leaves out.
@@ -192,7 +192,7 @@ def _review(
     of_signal, of_background = in_figure.scaled(scalings, values)
     rows = in_rows.total(scalings, values)[..., :-1]
     yearly_mean = _yearly_mean(figure_block, signal, values) if rate_model.table.modulated else None
-    return Review(
+    return FitPrediction(
         rows=rows,
         positions=rate_model.places.positions,
         signal=of_signal[..., :-1],

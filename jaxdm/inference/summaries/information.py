@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, gauss_legendre
+from jaxdm.backend.numerics import gauss_legendre
+from jaxdm.backend.small_matrices import dot
 from jaxdm.inference.likelihoods.detector_model import DetectorModel
 from jaxdm.inference.likelihoods.rate_model import RateModel, predict
 from jaxdm.inference.parameters.space import ParameterSpace
@@ -79,7 +80,7 @@ def information(
         values["cross_section"] *= jnp.exp(offset_of.get(LOG_SIGMA, 0.0))
         halo = space.halo(values)._for_unchecked_use()
         if day is not None:
-            halo = halo._on(day)
+            halo = halo._on_day(day)
         (rates,) = predict([rate_model], interaction_model.signal(halo, values), values)
         spectrum = rates.total([detector_model.scaling], values)[:-1]  # the last is the count
         return spectrum, spectrum

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.correlated import unmixed_peak
-from jaxdm.inference.search.optimize import Optimum, reach
+from jaxdm.inference.search.optimize import Optimum, distance_at_sigmas
 from jaxdm.inference.summaries.surfaces import on_grid
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
@@ -60,27 +60,29 @@ def check_grid(parameters: int) -> None:
         raise InputError("marginal intervals need a grid, so at most three free parameters")
 
 
-def marginals(problem: LogPosterior, peaks: Sequence[Optimum]) -> Marginals:
+def marginals(posterior: LogPosterior, peaks: Sequence[Optimum]) -> Marginals:
     """Find the intervals on an even grid or, if that is too coarse, on one that crowds to peaks.
 
     The highest of the `peaks` comes first.
     """
-    peaks = [unmixed_peak(problem.space, peak) for peak in peaks]
+    peaks = [unmixed_peak(posterior.space, peak) for peak in peaks]
     best = np.asarray(peaks[0].u, float)
     parameters = len(best)
     check_grid(parameters)
-    boxes = np.array([_box_around(problem, peak) for peak in peaks])
+    boxes = np.array([_box_around(posterior, peak) for peak in peaks])
     box = np.stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)], axis=1)
 
     axes = [np.linspace(low, high, _EVEN_POINTS[parameters]) for low, high in box]
-    heights = on_grid(problem, axes)
+    heights = on_grid(posterior, axes)
     # An even grid can pass by a narrow peak, and never know.
     steps = np.ptp(box, axis=1) / len(axes[0])
-    meets_all_peaks = len(peaks) == 1 or all((steps < reach(peak, 1)).all() for peak in peaks)
+    meets_all_peaks = len(peaks) == 1 or all(
+        (steps < distance_at_sigmas(peak, 1)).all() for peak in peaks
+    )
     is_even = meets_all_peaks and _resolves(axes, heights)
     if not is_even:
         axes = [_crowded_axis(box[axis], peaks, axis) for axis in range(parameters)]
-        heights = on_grid(problem, axes)
+        heights = on_grid(posterior, axes)
 
     bounds = np.transpose(
         [_densest_ranges(axes[i], _marginal_density(axes, heights, i)) for i in range(parameters)]
@@ -92,20 +94,20 @@ def marginals(problem: LogPosterior, peaks: Sequence[Optimum]) -> Marginals:
     return Marginals(bounds, axes, heights, is_even, is_resolved)
 
 
-def _box_around(problem: LogPosterior, peak: Optimum) -> Float[np.ndarray, "parameters 2"]:
+def _box_around(posterior: LogPosterior, peak: Optimum) -> Float[np.ndarray, "parameters 2"]:
     """Give the lower and the upper end, on each axis, of the box that holds the posterior.
 
     From the whole cube on, a coarse grid shows where the posterior counts, and the box shrinks to
     those points and the peak. That is repeated until no side shrinks to half its length.
     """
-    u, sigma = np.asarray(peak.u, float), np.minimum(reach(peak, 1), 1)
+    u, sigma = np.asarray(peak.u, float), np.minimum(distance_at_sigmas(peak, 1), 1)
     box, points = np.tile([0.0, 1.0], (len(u), 1)), _EVEN_POINTS[len(u)] // 2
     for zoom in range(_MOST_ZOOMS):
         axes = [np.linspace(low, high, points) for low, high in box]
         widths = np.ptp(box, axis=1)
         # A plateau counts by its volume, even if it lies far below a narrow peak.
         depth = _DEPTH + max(np.log(widths / (_PEAK_WIDTH * sigma)).sum(), 0.0)
-        high_nodes = np.argwhere(on_grid(problem, axes) > float(peak.log_posterior) - depth)
+        high_nodes = np.argwhere(on_grid(posterior, axes) > float(peak.log_posterior) - depth)
 
         # The grid may miss a narrow peak, so the new box starts from that.
         steps = widths / points
@@ -153,7 +155,8 @@ def _crowded_axis(
     """Place an odd number of points along one axis, so that each peak has its share close by."""
     points = _CROWDED_POINTS[len(peaks[0].u)]
     for_each_peak = [
-        _graded(ends, float(peak.u[axis]), reach(peak, 1)[axis], points) for peak in peaks
+        _graded(ends, float(peak.u[axis]), distance_at_sigmas(peak, 1)[axis], points)
+        for peak in peaks
     ]
     return np.quantile(np.concatenate(for_each_peak), np.linspace(0, 1, points))
 

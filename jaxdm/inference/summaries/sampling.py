@@ -36,9 +36,9 @@ from jaxdm.inference.summaries.other_peaks import (
     rivals_among,
     values_at,
 )
-from jaxdm.quantities.checks import whole
+from jaxdm.quantities.checks import whole_number
 from jaxdm.quantities.labels import ByLabel
-from jaxdm.results.csv_tables import Row, of_columns
+from jaxdm.results.csv_tables import Row, table_of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import Interval, Result
 
@@ -127,7 +127,7 @@ class Samples(Result):
         return {
             "": self._parameter_table(self.parameters.items(), diagnostics),
             "band": self.band._csv_table(),
-            "draws": of_columns(labels, self._with_units(self.draws)),
+            "draws": table_of_columns(labels, self._with_units(self.draws)),
         }
 
     def json_fields(self) -> dict[str, Any]:
@@ -172,17 +172,17 @@ def sample(
     diagnostics = import_extra("blackjax").diagnostics
     if not isinstance(key, jax.Array):
         raise InputError("the first argument is a key, such as jax.random.key(0)")
-    draws = whole(draws, "draws", least=20)
-    warmup = whole(warmup, "warmup", least=20)
-    chains = whole(chains, "chains")
+    draws = whole_number(draws, "draws", least=20)
+    warmup = whole_number(warmup, "warmup", least=20)
+    chains = whole_number(chains, "chains")
     keys = jax.random.split(key, chains)
     need_free = True
-    problem, peaks = solve(prepare(data, model, priors, need_free, **options), search)
-    space, peak = problem.space, peaks[0]
+    posterior, peaks = solve(prepare(data, model, priors, need_free, **options), search)
+    space, peak = posterior.space, peaks[0]
 
-    by_peak = draws_by_peak(problem, peaks)
+    by_peak = draws_by_peak(posterior, peaks)
     starts = chain_starts(by_peak, chains)
-    u, diverging = jax.device_get(run_chains(problem, keys, starts, draws, warmup))
+    u, diverging = jax.device_get(run_chains(posterior, keys, starts, draws, warmup))
     _check_shares(space, peaks[: len(by_peak)], shares_of(by_peak), u)
     r_hat = _on_split_chains(diagnostics.potential_scale_reduction, space, u)
     ess = _on_split_chains(diagnostics.effective_sample_size, space, u)

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxdm.backend.devices import mapped
 from jaxdm.errors import InputError
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
-from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.csv_tables import table_of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result
 
@@ -59,11 +59,13 @@ class Surface(Result):
     def csv_tables(self) -> dict[str, Table]:
         """Make the one table for CSV, with a row for each point of the grid."""
         grids = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
-        return {"": of_columns(self._with_units(grids), {"log_posterior": self.log_posterior})}
+        return {
+            "": table_of_columns(self._with_units(grids), {"log_posterior": self.log_posterior})
+        }
 
 
 def make_surface(
-    problem: LogPosterior,
+    posterior: LogPosterior,
     axes: dict[str, np.ndarray],
     heights: Float[np.ndarray, "*grid"],
     profiled: bool,
@@ -72,7 +74,7 @@ def make_surface(
 
     The heights gain the likelihood's constant, and become a density in the parameters.
     """
-    space = problem.space
+    space = posterior.space
 
     def in_user_units(name: str) -> np.ndarray:
         # Only this parameter is read, so the others may have the same coordinates.
@@ -80,7 +82,7 @@ def make_surface(
         return space.unmixed.physical(points)[name]
 
     values = {name: in_user_units(name) for name in axes}
-    constant = float(problem.likelihood.offset()) - float(space.log_volume())
+    constant = float(posterior.likelihood.offset()) - float(space.log_volume())
     return Surface(
         axes=values,
         log_posterior=heights + constant,
@@ -89,28 +91,28 @@ def make_surface(
     )
 
 
-def height(problem: LogPosterior, u: Float[Array, "parameters"]) -> Float[Array, ""]:
+def log_posterior_at(posterior: LogPosterior, u: Float[Array, "parameters"]) -> Float[Array, ""]:
     """Give the log posterior at one point of the unit cube, with -inf in place of NaN."""
-    value = problem.log_posterior(u)
+    value = posterior.log_posterior(u)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def heights_at(
-    problem: LogPosterior, points: Float[np.ndarray, "points parameters"]
+def log_posteriors_at(
+    posterior: LogPosterior, points: Float[np.ndarray, "points parameters"]
 ) -> Float[np.ndarray, "points"]:
-    """Give `height` at many points, on the host. Grids and the evidence share this program."""
-    batch = problem.likelihood.batch_size()
-    return mapped(height, problem, points, batch, block=_POINTS_PER_CALL).astype(float)
+    """Give the log posterior at many points. Grids and the evidence share this program."""
+    batch = posterior.likelihood.batch_size()
+    return mapped(log_posterior_at, posterior, points, batch, block=_POINTS_PER_CALL).astype(float)
 
 
-def on_grid(problem: LogPosterior, axes: Sequence[np.ndarray]) -> Float[np.ndarray, "*grid"]:
+def on_grid(posterior: LogPosterior, axes: Sequence[np.ndarray]) -> Float[np.ndarray, "*grid"]:
     """Give the heights on a grid, from its coordinates along each axis of `space.unmixed`."""
     shape = [len(axis) for axis in axes]
     if (size := np.prod(shape, dtype=float)) > _MOST_POINTS:
         raise InputError(f"a grid of {size:.3g} points is too large: take fewer, or use sample()")
     grid = np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
-    points = np.asarray(problem.space.from_unmixed(grid.reshape(-1, len(axes))))
-    return heights_at(problem, points).reshape(shape)
+    points = np.asarray(posterior.space.from_unmixed(grid.reshape(-1, len(axes))))
+    return log_posteriors_at(posterior, points).reshape(shape)
 
 
 def marginal(heights: Float[np.ndarray, "*grid"], keep: Sequence[int]) -> np.ndarray:

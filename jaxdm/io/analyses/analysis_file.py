@@ -22,8 +22,8 @@ from jaxdm.io.analyses.keys import NUMBER, KeyTypes, TomlTable, checked_table, i
 from jaxdm.io.analyses.prior_text import parse_prior
 from jaxdm.io.analyses.settings import Settings, with_overrides
 from jaxdm.io.tables.formats.text import text_encoding
-from jaxdm.quantities.checks import one_of, whole
-from jaxdm.results.inputs import note_file, remembering
+from jaxdm.quantities.checks import one_of, whole_number
+from jaxdm.results.inputs import note_file, records_input_files
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 16 * 2**20
@@ -91,7 +91,7 @@ class FileContents(NamedTuple):
     uses: list[list[str] | None]
 
 
-@remembering
+@records_input_files
 def read_analysis(path: str | os.PathLike[str]) -> Analysis:
     """Read a whole analysis from a TOML file: its data, detectors, halo models and priors.
 
@@ -123,7 +123,7 @@ def file_contents(path: pathlib.Path, overrides: Mapping[str, object]) -> FileCo
     folder = path.parent
     try:
         table = checked_table(_parse_toml(path), _TOP_KEYS, "the analysis")
-        if whole(table.pop("version", FORMAT_VERSION), "version") > FORMAT_VERSION:
+        if whole_number(table.pop("version", FORMAT_VERSION), "version") > FORMAT_VERSION:
             raise InputError("it was written for a newer jaxdm")
         sections = table.pop("data", None)
         if not sections:

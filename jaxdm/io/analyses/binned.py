@@ -14,7 +14,7 @@ from jaxdm.events.counts import Counts
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.io.analyses.curve_text import make_curve
 from jaxdm.io.analyses.keys import KeyTypes, TomlTable, checked_table, is_number
-from jaxdm.io.tables.formats.path_options import located, split_suffix
+from jaxdm.io.tables.formats.path_options import relative_to_folder, split_path_options
 from jaxdm.io.tables.meaning.responses import read_counts, read_response
 from jaxdm.io.tables.table import open_table
 from jaxdm.physics.detectors.backgrounds import RecoilSpectrum
@@ -62,7 +62,7 @@ def binned_data_set(
 def _response(given: str | TomlTable, folder: pathlib.Path) -> ResponseMatrix:
     """Read the matrix from a file, or from a table that lists it."""
     if isinstance(given, str):
-        return read_response(located(given, folder))
+        return read_response(relative_to_folder(given, folder))
     matrix = checked_table(given, _MATRIX_KEYS, "the response")
     if "energies" not in matrix or "probabilities" not in matrix:
         raise InputError("the response is a file, or has the keys energies and probabilities")
@@ -72,7 +72,7 @@ def _response(given: str | TomlTable, folder: pathlib.Path) -> ResponseMatrix:
 def _counts(given: object, folder: pathlib.Path, what: str) -> Counts:
     """Read a number of events for each bin, from a file or a list. An error calls them `what`."""
     if isinstance(given, str):
-        return read_counts(located(given, folder))
+        return read_counts(relative_to_folder(given, folder))
     if not isinstance(given, list) or not all(is_number(count) for count in given):
         raise InputError(f"beside a response, {what} must be a file, or a number for each bin")
     return Counts(given)
@@ -83,7 +83,7 @@ def _background(given: object, folder: pathlib.Path) -> Counts | RecoilSpectrum:
     if isinstance(given, dict) and given.keys() == {"recoil"}:
         return make_curve(given, "background", folder)
     if isinstance(given, str):
-        _, path_options = split_suffix(given)
+        _, path_options = split_path_options(given)
         if "column=" not in path_options and len(_column_names(given, folder)) > 1:
             raise InputError(
                 f'name the column of the background, as in "{given}?column=background"'
@@ -95,7 +95,7 @@ def _warn_of_unused_background(counts: object, folder: pathlib.Path) -> None:
     """Warn if the file of the counts has a column of background events, as published ones do."""
     if not isinstance(counts, str) or counts == "-":  # standard input can be read only once
         return
-    _, path_options = split_suffix(counts)
+    _, path_options = split_path_options(counts)
     if path_options:
         return
     for name in _column_names(counts, folder):
@@ -106,5 +106,5 @@ def _warn_of_unused_background(counts: object, folder: pathlib.Path) -> None:
 
 def _column_names(path: str, folder: pathlib.Path) -> list[str]:
     """List the columns of a file, whatever "?options" follow its path."""
-    file, _ = split_suffix(located(path, folder))
-    return list(open_table(file, is_curve=False).names)
+    file, _ = split_path_options(relative_to_folder(path, folder))
+    return list(open_table(file, needs_two_columns=False).names)

@@ -16,7 +16,7 @@ from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses.python_files import is_reference, load_reference
-from jaxdm.io.tables.formats.path_options import located
+from jaxdm.io.tables.formats.path_options import relative_to_folder
 from jaxdm.io.tables.readers import read_halo, read_particles
 from jaxdm.physics.halos.anisotropic import GalacticStream, S1Stream, SHMPlusPlus, TriaxialHalo
 from jaxdm.physics.halos.flexible import ChebyshevHalo
@@ -76,7 +76,7 @@ def find_halo(name: str, values: Mapping[str, Any], folder: pathlib.Path) -> Hal
     if name.startswith(_PARTICLES):
         for option in values:
             one_of(option, _PARTICLE_OPTIONS, "parameter of particles:")
-        return read_particles(located(name.removeprefix(_PARTICLES), folder), **values)
+        return read_particles(relative_to_folder(name.removeprefix(_PARTICLES), folder), **values)
 
     model = find_model(name, folder)
     parameters = model_parameters(model)
@@ -123,7 +123,7 @@ def find_models(
         if v_max is not None and "v_max" in parameters:
             chosen["v_max"] = v_max
         chosen |= _priors_for_model(name, priors, only_of_others=halo_parameters - parameters)
-        models[name] = (model, paper.uncut(model, chosen) if as_paper else chosen)
+        models[name] = (model, paper.without_v_max(model, chosen) if as_paper else chosen)
     return models
 
 
@@ -153,9 +153,9 @@ def _look_up(name: str, folder: pathlib.Path, what: str) -> _Entry:
         priors = {f"a{n}": _CHEBYSHEV_PRIOR for n in range(1, terms + 1)}
         return _Entry(ChebyshevHalo.model(terms), priors)
     if name.startswith(_PARTICLES):
-        return _Entry(read_particles(located(name.removeprefix(_PARTICLES), folder)), {})
+        return _Entry(read_particles(relative_to_folder(name.removeprefix(_PARTICLES), folder)), {})
     if is_reference(name):
         return _Entry(load_reference(name, folder), {})
     if _LOOKS_LIKE_PATH.search(name) or (name and (folder / name).is_file()):
-        return _Entry(read_halo(located(name, folder)), {})
+        return _Entry(read_halo(relative_to_folder(name, folder)), {})
     raise unknown(what, name, [*_BUILT_IN, "chebyshev5", "table.csv", "file.py:Name"])

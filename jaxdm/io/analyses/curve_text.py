@@ -30,7 +30,7 @@ from jaxdm.backend.types import AnyArray, Floats
 from jaxdm.errors import InputError
 from jaxdm.io.analyses.keys import NUMBER, KeyTypes, checked_table, is_number
 from jaxdm.io.analyses.python_files import is_reference, load_reference
-from jaxdm.io.tables.formats.path_options import located
+from jaxdm.io.tables.formats.path_options import relative_to_folder
 from jaxdm.io.tables.meaning.curves import CurveKind
 from jaxdm.io.tables.meaning.quenching import AS_MEASURED
 from jaxdm.io.tables.readers import read_curve
@@ -95,7 +95,7 @@ def _curve_from_keys(
     checked_table(table, _FROM_FILE_KEYS | _LISTED_KEYS | formula_keys, f"the {kind}")
     if "file" in table:
         options = checked_table(table, _FROM_FILE_KEYS, f"the {kind} from a file")
-        path = located(options.pop("file"), folder)
+        path = relative_to_folder(options.pop("file"), folder)
         return read_curve(path, kind, **reader_options(options, folder, in_kevee))
     if table.keys() == _LISTED_KEYS.keys():
         return Curve(**table)

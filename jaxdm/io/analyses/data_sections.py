@@ -26,7 +26,7 @@ from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.io.analyses.binned import binned_data_set
 from jaxdm.io.analyses.curve_text import FILE_KEYS, make_curve, reader_options
 from jaxdm.io.analyses.keys import NUMBER, KeyTypes, TomlTable, is_number
-from jaxdm.io.tables.formats.path_options import located
+from jaxdm.io.tables.formats.path_options import relative_to_folder
 from jaxdm.io.tables.meaning.curves import CurveKind
 from jaxdm.io.tables.meaning.dates import read_periods
 from jaxdm.io.tables.meaning.measured import DATA_KINDS, read_measured
@@ -117,7 +117,7 @@ def _arguments_of_any_detector(
         raise InputError("name every background of a data set, or none")
     live = section.get("live")
     if isinstance(live, str):  # the path of a table of live periods
-        live = as_moments(read_periods(located(live, folder)))
+        live = as_moments(read_periods(relative_to_folder(live, folder)))
     default_form_factor = paper.FORM_FACTOR if as_paper else "helm"
     return {
         **_entries(section, "target", "exposure"),
@@ -144,7 +144,7 @@ def make_data_set(section: TomlTable, folder: pathlib.Path, as_paper: bool) -> D
             _entries(section, *FILE_KEYS), folder, in_kevee=detector.quenching is not None
         )
         options |= _entries(section, *_DATE_KEYS)
-        path = located(section["events"], folder)
+        path = relative_to_folder(section["events"], folder)
         has_live_periods = detector.live is not None
         return DataSet(read_measured(path, None, has_live_periods, kind=kind, **options), detector)
 

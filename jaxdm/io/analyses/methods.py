@@ -15,8 +15,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxdm.errors import InputError, warn
-from jaxdm.estimators.subtraction import subtracting
-from jaxdm.inference.analysis import Analysis, Chain, ModelFreeAnalysis
+from jaxdm.estimators.subtraction import checked_subtraction
+from jaxdm.inference.analysis import Analysis, ModelFreeAnalysis, WindowedSteps
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import SCALES, WIMP_PRIORS
 from jaxdm.inference.parameters.priors import Priors
@@ -140,13 +140,13 @@ class WindowSettings(MethodSettings):
         settings = self.settings
         for_f1, for_mass = _assign_roles(data, uses, is_mass_measured=mass is None)
         detectors = [data_set.detector for data_set in (for_f1, *for_mass)]
-        chain = Chain(  # the steps from the events to the points of f1
+        chain = WindowedSteps(  # the steps from the events to the points of f1
             wimp_mass=mass,
             mass_data=for_mass,
             binning=settings.binning(),
             v_max=PAPER_V_MAX if settings.v_max is None else settings.v_max,
             mass_cuts=settings.chosen_mass_cuts(),
-            subtract_background=subtracting(settings.chosen_subtraction(), detectors),
+            subtract_background=checked_subtraction(settings.chosen_subtraction(), detectors),
             interaction=self._fixed_interaction(),
         )
         return Analysis([for_f1], self.models(settings.priors), chain, self._fit_options())

@@ -14,7 +14,7 @@ import traceback
 from types import ModuleType
 from typing import Any
 
-from jaxdm.backend.atomic import explained
+from jaxdm.backend.atomic import explaining_os_errors
 from jaxdm.errors import InputError, unknown
 from jaxdm.results.inputs import note_file
 
@@ -37,7 +37,7 @@ def load_reference(text: str, folder: pathlib.Path) -> Any:
     path = (folder / file).resolve()
     if not path.is_file():
         raise InputError(f"{folder / file} does not exist")
-    with explained("read", folder / file), path.open("rb") as code:
+    with explaining_os_errors("read", folder / file), path.open("rb") as code:
         note_file(str(folder / file), code)
     module = _run_file(path, path.stat().st_mtime_ns)
     if not hasattr(module, name):

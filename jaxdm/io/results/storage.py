@@ -119,10 +119,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     {'v0': 220.0}
     """
     source = _as_path(path, "load(path)")
-    with atomic.explained("load", source):
+    with atomic.explaining_os_errors("load", source):
         if source.is_dir():
             source = _only_result_in(source)
-    with atomic.explained("load", source), source.open("rb") as file:
+    with atomic.explaining_os_errors("load", source), source.open("rb") as file:
         try:
             # A zip file is read from its end, so a pipe must first be read into memory.
             return _read_result(file if file.seekable() else io.BytesIO(file.read()))

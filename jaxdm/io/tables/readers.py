@@ -26,12 +26,12 @@ from jaxdm.physics.detectors.curves import Curve
 from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.particles import ParticleHalo
-from jaxdm.results.inputs import remembering
+from jaxdm.results.inputs import records_input_files
 
 _NORMALIZATION_TOLERANCE = 0.02  # a halo's table whose integral is further from 1 gives a warning
 
 
-@remembering
+@records_input_files
 def read_events(
     path: Readable,
     *,
@@ -78,7 +78,7 @@ def read_events(
     return cast(Events, events)
 
 
-@remembering
+@records_input_files
 def read_histogram(
     path: Readable,
     *,
@@ -117,7 +117,7 @@ def read_histogram(
     return cast(Histogram, histogram)
 
 
-@remembering
+@records_input_files
 def read_amplitudes(
     path: Readable,
     *,
@@ -144,7 +144,7 @@ def read_amplitudes(
     return cast(Amplitudes, amplitudes)
 
 
-@remembering
+@records_input_files
 def read_particles(path: Readable, *, table: TableChoice = None, **options: Any) -> ParticleHalo:
     """Read a halo from the Galactic velocities of a simulation's particles.
 
@@ -164,7 +164,7 @@ def read_particles(path: Readable, *, table: TableChoice = None, **options: Any)
     return ParticleHalo(velocities, weights, **options)
 
 
-@remembering
+@records_input_files
 def read_curve(
     path: Readable,
     kind: CurveKind = "efficiency",
@@ -206,7 +206,7 @@ def read_curve(
     return Curve(energies, values)
 
 
-@remembering
+@records_input_files
 def read_halo(
     path: Readable,
     kind: SpeedKind | None = None,

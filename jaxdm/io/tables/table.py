@@ -47,13 +47,15 @@ class TextTable:
         gap_marks: what the format writes for a value that it lacks.
     """
 
-    def __init__(self, file: Source, encoding: str, *, is_curve: bool) -> None:
+    def __init__(self, file: Source, encoding: str, *, needs_two_columns: bool) -> None:
         self._file = file
         self._encoding = encoding
         self._left_out_lines: frozenset[int] = frozenset()
         first_block = next(text.blocks(file, encoding), text.Block(first_line=1, text=""))
         self.source = file.name
-        self.layout = find_layout(self.source, first_block.text, is_curve=is_curve)
+        self.layout = find_layout(
+            self.source, first_block.text, needs_two_columns=needs_two_columns
+        )
         self.names = self.layout.names
         self.notes = self.layout.notes
         self.gap_marks: tuple[str, ...] = ()
@@ -109,7 +111,7 @@ Table = TextTable | ColumnTable
 """A table in any format. The two kinds have the same methods."""
 
 
-def open_table(path: Readable, *, is_curve: bool, table: TableChoice = None) -> Table:
+def open_table(path: Readable, *, needs_two_columns: bool, table: TableChoice = None) -> Table:
     """Open a table. A file's format is told from its content and not from its name.
 
     Args:
@@ -121,9 +123,9 @@ def open_table(path: Readable, *, is_curve: bool, table: TableChoice = None) -> 
     opened: Table
     if isinstance(path, str | os.PathLike):
         source = open_source(os.path.expanduser(os.fsdecode(path)))
-        opened = _table_in_file(source, table, is_curve=is_curve)
+        opened = _table_in_file(source, table, needs_two_columns=needs_two_columns)
     else:
-        opened = _table_in_memory(path, table, is_curve=is_curve)
+        opened = _table_in_memory(path, table, needs_two_columns=needs_two_columns)
     _note_unit_columns(opened)
     return opened
 
@@ -153,10 +155,10 @@ def without_open_bin(table: Table, high_column: int) -> Table | None:
     return table.without_rows([False] * (len(high_edges) - 1) + [True])
 
 
-def _table_in_memory(data: object, table: TableChoice, *, is_curve: bool) -> ColumnTable:
+def _table_in_memory(data: object, table: TableChoice, *, needs_two_columns: bool) -> ColumnTable:
     """Make a table of a pandas object or a NumPy array, and refuse anything else."""
     if is_pandas(data):
-        opened = frame_table(data, is_curve=is_curve)
+        opened = frame_table(data, needs_two_columns=needs_two_columns)
     elif isinstance(data, np.ndarray):
         opened = array_table("the array", data)
     else:
@@ -170,12 +172,12 @@ def _table_in_memory(data: object, table: TableChoice, *, is_curve: bool) -> Col
     return opened
 
 
-def _table_in_file(source: Source, table: TableChoice, *, is_curve: bool) -> Table:
+def _table_in_file(source: Source, table: TableChoice, *, needs_two_columns: bool) -> Table:
     """Tell a file's format from its first bytes, and open the chosen table."""
     head = source.head()
     if head.startswith(b"PK\x03\x04"):  # a zip archive
         if containers.is_workbook(source):
-            return _sheet_table(source, table, is_curve=is_curve)
+            return _sheet_table(source, table, needs_two_columns=needs_two_columns)
         return numpy_files.npz_table(source, table)
     if any(head.startswith(b"\x89HDF\r\n", offset) for offset in _HDF5_OFFSETS):
         return hdf5.hdf5_table(source, table)
@@ -184,17 +186,19 @@ def _table_in_file(source: Source, table: TableChoice, *, is_curve: bool) -> Tab
     if head.startswith(np.lib.format.MAGIC_PREFIX):
         chosen_table_index(source.name, ["its only array"], table)  # refuses any other choice
         return numpy_files.npy_table(source)
-    return _table_in_text(source, head, table, is_curve=is_curve)
+    return _table_in_text(source, head, table, needs_two_columns=needs_two_columns)
 
 
-def _table_in_text(source: Source, head: bytes, table: TableChoice, *, is_curve: bool) -> Table:
+def _table_in_text(
+    source: Source, head: bytes, table: TableChoice, *, needs_two_columns: bool
+) -> Table:
     """Open a text file that starts with `head`: HEPData's YAML or CSV, or else a plain table."""
     encoding = text.text_encoding(source.name, head)
     start = head.decode(encoding, "replace")
     is_yaml = hepdata.is_yaml(start)
     if not (is_yaml or hepdata.is_csv(start)):
         chosen_table_index(source.name, ["its only table"], table)  # refuses any other choice
-        return TextTable(source, encoding, is_curve=is_curve)
+        return TextTable(source, encoding, needs_two_columns=needs_two_columns)
     blocks = text.blocks(source, encoding, is_table=not is_yaml)
     whole_text = "\n".join(block.text for block in blocks)
     opened: Table
@@ -202,16 +206,16 @@ def _table_in_text(source: Source, head: bytes, table: TableChoice, *, is_curve:
         opened = hepdata.yaml_table(source.name, whole_text, table)
     else:
         chosen_part = hepdata.csv_table_text(source.name, whole_text, table)
-        opened = TextTable(chosen_part, "utf-8", is_curve=is_curve)
+        opened = TextTable(chosen_part, "utf-8", needs_two_columns=needs_two_columns)
     opened.gap_marks = hepdata.GAP_MARKS
     return opened
 
 
-def _sheet_table(source: Source, table: TableChoice, *, is_curve: bool) -> TextTable:
+def _sheet_table(source: Source, table: TableChoice, *, needs_two_columns: bool) -> TextTable:
     """Read an .xlsx sheet as text, and add the units of its cells' formats to the names."""
     with containers.reading(source, "a spreadsheet") as file:
         sheet = workbook.read_sheet(source, file, table)
-    opened = TextTable(sheet.text, "utf-8", is_curve=is_curve)
+    opened = TextTable(sheet.text, "utf-8", needs_two_columns=needs_two_columns)
     opened.notes[0] = sheet.title
     for column, unit in sheet.units.items():
         if column < len(opened.names) and f"[{unit}]" not in opened.names[column]:

@@ -73,7 +73,7 @@ class Profiles:
         total = 0
         detector_models = self.prepared.fit_setup.detector_models
         for observation, model in zip(self.prepared.observations, detector_models, strict=True):
-            if tally := observation._tally(model.detector):
+            if tally := observation._events_read_and_used(model.detector):
                 _, used = tally
                 total += used
         return total

@@ -23,7 +23,7 @@ _COUNT_GROWTH = 1.1  # the ratio of neighbouring counts beyond that
 _LEAST_EXPECTED = 1e-9  # events in an interval, which keeps one of no width from dividing by zero
 
 
-def widest(
+def widest_intervals(
     places: Float[np.ndarray, "*batch events"], counts: Int[np.ndarray, "counts"]
 ) -> Float[np.ndarray, "*batch counts"]:
     """Give the width of the widest interval that holds n events, for each n among the `counts`.
@@ -39,7 +39,7 @@ def widest(
     return np.stack(widths, axis=-1)
 
 
-def some_counts(most: int) -> Int[np.ndarray, "counts"]:
+def tried_counts(most: int) -> Int[np.ndarray, "counts"]:
     """Give the counts that a long list tries: all up to 20, then steps of 10% to reach `most`."""
     start = _EVERY_COUNT_UP_TO
     steps = np.log(max(most, start) / start) / np.log(_COUNT_GROWTH)
@@ -65,7 +65,7 @@ def least_chance(
     the chance 1. The whole range competes too, with P(N <= events; mean).
 
     Args:
-        widths: the widest interval for each of the counts, from `widest`.
+        widths: the widest interval for each of the counts, from `widest_intervals`.
         counts: the numbers n of events in an interval.
         events: the number of events in the whole range.
         mean: the signal's expected events in the whole range.

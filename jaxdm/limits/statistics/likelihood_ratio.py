@@ -24,7 +24,7 @@ from jaxdm.limits.profile.profiles import Profiles
 from jaxdm.limits.profile.scan import asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
 from jaxdm.limits.statistics.statistic import Statistic
-from jaxdm.quantities.checks import one_of, whole
+from jaxdm.quantities.checks import one_of, whole_number
 
 POWER_CONSTRAINTS = {"1sigma": "lo1", "median": "median", "none": None}
 """For each choice, the expected limit below which no limit may lie."""
@@ -57,9 +57,9 @@ class LikelihoodRatio(Statistic):
     _fits_likelihood: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "toys", whole(self.toys, "toys", least=0))
+        object.__setattr__(self, "toys", whole_number(self.toys, "toys", least=0))
         if self.bins is not None:
-            object.__setattr__(self, "bins", whole(self.bins, "bins"))
+            object.__setattr__(self, "bins", whole_number(self.bins, "bins"))
         one_of(self.power_constraint, POWER_CONSTRAINTS, "power constraint")
 
     @abc.abstractmethod

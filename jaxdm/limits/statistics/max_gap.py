@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import optimize, special
 
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
-from jaxdm.limits.statistics.intervals import widest
+from jaxdm.limits.statistics.intervals import widest_intervals
 from jaxdm.limits.statistics.statistic import Statistic
 
 _MOST_TERMS = 120  # of the sum for C0
@@ -35,7 +35,7 @@ def max_gap(places: Float[np.ndarray, "events"], cl: float) -> float:
 
     Here w is the width of the largest gap, and C0 is `chance_of_smaller_gaps`.
     """
-    (width,) = widest(places, counts=np.array([0]))
+    (width,) = widest_intervals(places, counts=np.array([0]))
 
     def excess_confidence(events_in_gap: float) -> float:
         return chance_of_smaller_gaps(events_in_gap, events_in_gap / width) - cl

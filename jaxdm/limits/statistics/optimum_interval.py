@@ -27,8 +27,8 @@ from jaxdm.limits.statistics.intervals import (
     CONFIDENCES,
     TABLE_END,
     least_chance,
-    some_counts,
-    widest,
+    tried_counts,
+    widest_intervals,
 )
 from jaxdm.limits.statistics.statistic import Statistic
 
@@ -102,7 +102,7 @@ def _limit_in_table(places: Float[np.ndarray, "events"], level: int) -> float | 
     The `level` is an index into the `CONFIDENCES`.
     """
     table = critical_values()
-    widths = widest(places, np.arange(TABLE_END))
+    widths = widest_intervals(places, np.arange(TABLE_END))
     margins = np.max(widths - table.widths[:, level], axis=1)
     is_excluded = margins > 0
     if not is_excluded.any():
@@ -128,8 +128,8 @@ def _limit_beyond_table(places: Float[np.ndarray, "events"], level: int) -> floa
     with ln mu, so a straight line is fitted to it. The `level` is an index into the `CONFIDENCES`.
     """
     table = critical_values()
-    counts = some_counts(len(places))
-    widths = widest(places, counts)
+    counts = tried_counts(len(places))
+    widths = widest_intervals(places, counts)
     log_means = np.log(table.large_means)
     trials = np.polynomial.Polynomial.fit(log_means, 1 / table.chances[:, level], deg=1)
 

@@ -24,7 +24,7 @@ from jaxdm.physics.detectors.backgrounds import (
 )
 from jaxdm.physics.detectors.curves import AnyCurve, Combined, Curve, CurveLike, table_columns
 from jaxdm.physics.detectors.detector import Detector, PeriodsLike, TargetLike
-from jaxdm.quantities.checks import instance, non_negative
+from jaxdm.quantities.checks import instance_of, non_negative
 from jaxdm.quantities.named_arrays import is_pandas
 
 _ROUNDING = 0.01  # by which a published row of probabilities may add up to over 1
@@ -225,7 +225,7 @@ class BinnedDetector(Detector):
         form_factor: str = "helm",
         live: PeriodsLike = None,
     ):
-        self.response = instance(response, ResponseMatrix, "the response")
+        self.response = instance_of(response, ResponseMatrix, "the response")
         self.resolution = None
         self.quenching = None
         background = _with_events_in_bins(background, response)

@@ -20,7 +20,7 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.form_factors import FORM_FACTORS
 from jaxdm.physics.nuclei.targets import Nucleus, Target, as_target
 from jaxdm.physics.time.seasons import as_periods
-from jaxdm.quantities.checks import fraction, instance, non_negative, one_of, positive
+from jaxdm.quantities.checks import fraction, instance_of, non_negative, one_of, positive
 
 TargetLike: TypeAlias = Target | str | Nucleus | Mapping
 """A `Target`, or anything that makes one."""
@@ -179,10 +179,10 @@ DetectorOrFunction: TypeAlias = Detector | Callable[..., Detector]
 """A detector, or a function from named parameters to one, whose parameters a fit can free."""
 
 
-def as_detector_model(given: DetectorOrFunction) -> Any:
+def as_detector_or_function(given: DetectorOrFunction) -> Any:
     """Check that a user gave a detector or a function, and return it, a function as a pytree."""
     if isinstance(given, type) or not callable(given):
-        return instance(given, Detector, "the detector")
+        return instance_of(given, Detector, "the detector")
     return as_pytree_function(given)
 
 
@@ -200,4 +200,4 @@ def as_detectors(
 
     if not entries or not all(map(is_allowed, entries)):
         raise InputError("give a jaxdm.Detector, or a list of them")
-    return tuple(map(as_detector_model, entries))
+    return tuple(map(as_detector_or_function, entries))

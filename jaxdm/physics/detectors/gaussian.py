@@ -24,7 +24,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, erfc, safe_ratio
+from jaxdm.backend.numerics import erfc, safe_ratio
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.physics.detectors import background_rates, readout
 from jaxdm.physics.detectors.curves import evaluate, is_constant
@@ -88,10 +89,10 @@ def _standard_normal(z: Array) -> Array:
 
 def _smearing_of(detector: Detector, element: str | None, fine: Grid) -> _Smearing:
     """Find where the detector measures the recoils in each fine cell of one channel."""
-    mean = readout.detected(fine.centres, detector, element)
+    mean = readout.mean_measured(fine.centres, detector, element)
     least_true_width = _NARROWEST_SIGMA * fine.widths
     least_width = least_true_width * jnp.maximum(mean / fine.centres, _LEAST_QUENCHING)
-    sigma = readout.width(mean, detector)
+    sigma = readout.resolution_at(mean, detector)
     inverse_width = 1 / jnp.maximum(sigma, least_width)
     return _Smearing(mean, inverse_width, excess=1 - (sigma * inverse_width) ** 2)
 
@@ -156,7 +157,7 @@ class GaussianResponse(Response):
         true_energies, factors = [], []
         backgrounds = recorded
         for element, channel_efficiency in zip(channels(detector), efficiency, strict=True):
-            true, jacobian = readout.undetected(energy, detector, element)
+            true, jacobian = readout.true_energy_of(energy, detector, element)
             true_efficiency = evaluate(detector.true_efficiency, true, element)
             factor = channel_efficiency * (jacobian * true_efficiency)
             backgrounds += factor[None] * self._recoil_backgrounds_at(true, element)

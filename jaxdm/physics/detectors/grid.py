@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import AnyArray, Scalar
 
 SPLIT = 8

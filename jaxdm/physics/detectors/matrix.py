@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, safe_ratio
+from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import AnyArray
 from jaxdm.errors import InputError
 from jaxdm.physics.detectors import background_rates, readout
@@ -38,7 +39,7 @@ class MatrixResponse(Response):
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
             # A fit's `energy_scale` acts as a quenching, before the matrix is read.
-            cell_edges = readout.detected(fine.edges, detector, element)
+            cell_edges = readout.mean_measured(fine.edges, detector, element)
 
             def mean_in_cells(probabilities: Array) -> Array:
                 return _means_of_table(jnp.asarray(matrix.energies), probabilities, cell_edges)

@@ -37,24 +37,24 @@ _EFFICIENCY_TRIALS = 4096  # energies at which an efficiency is tried
 _FARTHEST = 20.0  # times the range's end, where a resolution grows as fast as the energy
 
 
-def detected(
+def mean_measured(
     true: Float[Array, "*shape"], detector: Detector, element: str | None
 ) -> Float[Array, "*shape"]:
     """Return the mean measured energy of recoils of these `true` energies."""
     return true * evaluate(detector.quenching, true, element, hold=True)
 
 
-def width(mean: Float[Array, "*shape"], detector: Detector) -> Float[Array, "*shape"]:
+def resolution_at(mean: Float[Array, "*shape"], detector: Detector) -> Float[Array, "*shape"]:
     """Return the resolution's sigma at these `mean` measured energies, or zero if it has none."""
     if detector.resolution is None:
         return jnp.zeros_like(mean)
     return evaluate(detector.resolution, mean, hold=True)
 
 
-def undetected(
+def true_energy_of(
     mean: Float[Array, "energies"], detector: Detector, element: str | None
 ) -> tuple[Float[Array, "energies"], Float[Array, "energies"]]:
-    """Invert `detected`: find the true energies Q whose mean measured energies E are these.
+    """Invert `mean_measured`: find the true energies Q whose mean measured energies E are these.
 
     Returns:
         Q, and the Jacobian dQ/dE, which turns a rate per true keV into one per measured keV.
@@ -64,7 +64,9 @@ def undetected(
         return mean / quenching, 1 / quenching
 
     def measured_and_slope(true: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda q: detected(q, detector, element), (true,), (jnp.ones_like(true),))
+        return jax.jvp(
+            lambda q: mean_measured(q, detector, element), (true,), (jnp.ones_like(true),)
+        )
 
     def bisect(_index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         true, log_step = state
@@ -101,8 +103,8 @@ def true_span(detector: Detector, element: str | None) -> Span:
     They are picked from a fixed list of candidates, and have no derivative.
     """
     true = jax.lax.stop_gradient(detector.q_max) * jnp.asarray(_CANDIDATES.copy())
-    mean = detected(true, detector, element)
-    smearing = SIGMAS * width(mean, detector)
+    mean = mean_measured(true, detector, element)
+    smearing = SIGMAS * resolution_at(mean, detector)
 
     def lowest_where(condition: Array) -> Array:
         return jnp.min(true, where=condition, initial=true[-1])

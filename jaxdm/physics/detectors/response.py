@@ -30,7 +30,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, interpolate_rows, vectorized
+from jaxdm.backend.numerics import interpolate_rows, vectorized
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.physics.detectors import background_rates
 from jaxdm.physics.detectors.backgrounds import Background

@@ -20,7 +20,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, gauss_legendre, safe_sqrt
+from jaxdm.backend.numerics import gauss_legendre, safe_sqrt
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.halos.panels import NODES_PER_PANEL, Panels

@@ -18,7 +18,7 @@ from jaxdm.backend.numerics import safe_ratio
 from jaxdm.backend.tracing import is_traced, written_in_jax
 from jaxdm.backend.types import Scalar
 from jaxdm.backend.user_code.formulas import as_formulas, is_ours
-from jaxdm.backend.user_code.subclasses import our_base, overrides, report_idle_defaults
+from jaxdm.backend.user_code.subclasses import our_base, overrides, warn_of_untyped_defaults
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.halos.stand_ins import report_displaced_fields
 from jaxdm.quantities.checks import positive
@@ -37,7 +37,7 @@ _TRIAL_FRACTIONS = (np.arange(8192) + 0.5) / 8192  # of the highest speed, where
 def check_shape(halo: "Halo") -> None:
     """Refuse a halo whose formula is no density, and warn of slips in declaring its fields."""
     name = type(halo).__name__
-    report_idle_defaults(halo)
+    warn_of_untyped_defaults(halo)
     report_displaced_fields(halo)
     for field in dataclasses.fields(halo):
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):

@@ -31,7 +31,7 @@ from jaxdm.physics.halos.halo import (
 from jaxdm.physics.halos.integrals import Tails
 from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.stand_ins import ClassAttributes
-from jaxdm.quantities.checks import finite, instance, non_negative, positive, whole
+from jaxdm.quantities.checks import finite, instance_of, non_negative, positive, whole_number
 
 _SLOWEST = 1e-6  # km/s. Where f1(0) is not zero, eta diverges like the logarithm of v.
 
@@ -229,7 +229,7 @@ class Mixture(WeightedSum):
     weights: Array
 
     def __init__(self, halos: Sequence[Halo], weights: Numbers):
-        self.halos = tuple(instance(halo, Halo, "each part of a mixture") for halo in halos)
+        self.halos = tuple(instance_of(halo, Halo, "each part of a mixture") for halo in halos)
         for halo in self.halos:
             check_shape(halo)
         self.weights = non_negative(weights, "a mixture's weights")
@@ -271,8 +271,8 @@ class Mixture(WeightedSum):
     def _for_unchecked_use(self) -> Halo:
         return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))
 
-    def _on(self, day: Array) -> Halo:
-        return self._with(halos=tuple(halo._on(day) for halo in self.halos))
+    def _on_day(self, day: Array) -> Halo:
+        return self._with(halos=tuple(halo._on_day(day) for halo in self.halos))
 
 
 class ChebyshevHalo(Halo):
@@ -310,7 +310,7 @@ class ChebyshevHalo(Halo):
             A function that gives the halo from `a1`, `a2` and so on, and from `v_max`, which is
             1000 km/s by default.
         """
-        return _chebyshev_model(whole(terms, "terms"))
+        return _chebyshev_model(whole_number(terms, "terms"))
 
     def _series(self, x: Array) -> Array:
         """The sum of a_n T_n(x), by the recurrence T_(n+1) = 2 x T_n - T_(n-1)."""

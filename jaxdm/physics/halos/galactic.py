@@ -112,7 +112,7 @@ class IsotropicHalo(Halo):
             speed = cast(Scalar, earth_speed(self.date, self._circular_speed))
         return speed + 1e-6
 
-    def _on(self, day: Array) -> Halo:
+    def _on_day(self, day: Array) -> Halo:
         return self._with_date(day, motion_field="ve")
 
     def _check_values(self) -> None:

@@ -16,7 +16,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.numerics import dot, elementwise, gauss_legendre, safe_ratio
+from jaxdm.backend.numerics import elementwise, gauss_legendre, safe_ratio
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.tracing import unchecked_copy
 from jaxdm.backend.types import AnyArray, Floats, Numbers, Scalar
 from jaxdm.backend.user_code.formulas import as_formulas, is_ours
@@ -155,7 +156,7 @@ class Halo(HaloIntegrals):
         """A copy with other fields, which are not checked again."""
         return unchecked_copy(self, fields)
 
-    def _on(self, day: Array) -> "Halo":
+    def _on_day(self, day: Array) -> "Halo":
         """The halo on one `day`, counted from J2000.0. Halos with a direction override this."""
         raise InputError(
             f"{type(self).__name__} has no direction, so it does not change with the date: use a "
@@ -254,8 +255,8 @@ class _Interpolated(Halo):
     def _panels(self) -> Panels:
         return self.halo._panels()
 
-    def _on(self, day: Array) -> Halo:
-        return self.halo._on(day)._interpolating(parts=1)  # its cells are cut already
+    def _on_day(self, day: Array) -> Halo:
+        return self.halo._on_day(day)._interpolating(parts=1)  # its cells are cut already
 
     def shape(self, v: Array) -> Array:
         return self.normalization * self.halo.shape(v)

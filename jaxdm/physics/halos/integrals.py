@@ -21,7 +21,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxdm.backend.numerics import dot, elementwise, gauss_legendre, integrate, polynomial
+from jaxdm.backend.numerics import elementwise, gauss_legendre, integrate, polynomial
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.types import Scalar
 from jaxdm.physics.halos.panels import Panels, values_to_mean_polynomial
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxdm.backend.numerics import dot, gauss_legendre
+from jaxdm.backend.numerics import gauss_legendre
+from jaxdm.backend.small_matrices import dot
 
 NODES_PER_PANEL = 6
 _NODES, _WEIGHTS = gauss_legendre(NODES_PER_PANEL)  # on [0, 1]

@@ -75,7 +75,7 @@ class ParticleHalo(TabulatedHalo):
     def _harmonics(self) -> int:  # type: ignore[override]
         return self.harmonics
 
-    def _on(self, day: Array) -> Halo:
+    def _on_day(self, day: Array) -> Halo:
         """The halo on a `day` since J2000.0, interpolated between the two nearest histograms."""
         if self.year is None:
             raise InputError("this ParticleHalo has a date or v_lab, so it cannot follow the year")

@@ -17,7 +17,7 @@ import numpy as np
 from jaxdm.backend.types import T
 from jaxdm.backend.user_code.subclasses import Call, overrides, stand_in
 from jaxdm.errors import InputError, warn
-from jaxdm.quantities.checks import whole
+from jaxdm.quantities.checks import whole_number
 
 if TYPE_CHECKING:
     from jaxdm.physics.halos.halo import Halo
@@ -42,7 +42,7 @@ def halo_stand_in(halo: "Halo") -> "Halo":
     variants = [halo]
     if halo._harmonics:
         with contextlib.suppress(InputError):  # a halo with a fixed date takes no other
-            variants.append(halo._on(np.zeros(())))  # type: ignore[arg-type]
+            variants.append(halo._on_day(np.zeros(())))  # type: ignore[arg-type]
     attributes: ClassAttributes = {
         name: _checked_setting(halo, name) for name in _SETTINGS if overrides(halo, name)
     }
@@ -69,7 +69,7 @@ def _as_count(value: object, label: str) -> int:
     """Check a number of nodes. A float such as 512.0 will do."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return whole(value, label)
+    return whole_number(value, label)
 
 
 def report_displaced_fields(halo: "Halo") -> None:

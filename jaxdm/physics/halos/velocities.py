@@ -83,7 +83,7 @@ class DirectionalHalo(Halo):
             circular_speed = self._default_circular_speed
         return jnp.asarray(lab_velocity(self.date, circular_speed))
 
-    def _on(self, day: Array) -> Halo:
+    def _on_day(self, day: Array) -> Halo:
         return self._with_date(day, motion_field="v_lab")
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from jaxdm.backend.tracing import unchecked_copy
 from jaxdm.backend.types import Scalar
-from jaxdm.backend.user_code.subclasses import Call, overrides, report_idle_defaults, stand_in
+from jaxdm.backend.user_code.subclasses import Call, overrides, stand_in, warn_of_untyped_defaults
 from jaxdm.errors import InputError
 from jaxdm.physics.nuclei.targets import Nucleus, Target
 from jaxdm.quantities.checks import as_float, finite, positive
@@ -86,7 +86,7 @@ class Interaction(eqx.Module):
 
     def __check_init__(self) -> None:
         """Turn parameters that were given as integers or as text into floats, and check them."""
-        report_idle_defaults(self)
+        warn_of_untyped_defaults(self)
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             is_scalar_field = field.type in (Scalar, Scalar | None)
@@ -189,11 +189,11 @@ class Interaction(eqx.Module):
             class_attributes["spin"] = float(self.spin)  # type: ignore[attr-defined]
         return stand_in([self], calls, class_attributes, parameters)
 
-    def _sees(self, nucleus: Nucleus) -> bool:
+    def _scatters_on(self, nucleus: Nucleus) -> bool:
         """Whether the nucleus has the structure, such as a spin, that the interaction needs."""
         return True
 
-    def _report(self, target: Target, highest: float | None) -> None:
+    def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
         """Warn of what is approximated in this target, up to the `highest` recoil energy in keV."""
 
 

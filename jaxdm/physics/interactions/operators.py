@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
@@ -165,14 +165,14 @@ class OperatorSum(BuiltIn):
             return [part for part in contributions if not part.term.has_spin]
         return contributions
 
-    def _sees(self, nucleus: Nucleus) -> bool:
+    def _scatters_on(self, nucleus: Nucleus) -> bool:
         """Whether the nucleus has any of the responses that the couplings need."""
         contributions = self._active_contributions()
         if not contributions:
             raise InputError("the operators give no rate: set a coupling, or a spin above 0")
         return any(_response_of(part, nucleus).any() for part in contributions)
 
-    def _report(self, target: Target, highest: float | None) -> None:
+    def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
         """Warn of nuclei that can scatter, but whose responses are not tabulated."""
         responses = {part.term.response for part in self._active_contributions()}
         needs_no_nuclear_spin = "M" in responses or "PhiPP" in responses

@@ -60,11 +60,11 @@ class SpinDependent(BuiltIn):
         nucleon = NUCLEONS.index(self.nucleon)
         return structure.spin_fit(nucleus, nucleon, is_one_body=self.currents == "one-body")
 
-    def _sees(self, nucleus: Nucleus) -> bool:
+    def _scatters_on(self, nucleus: Nucleus) -> bool:
         """Whether the nucleus is known to have any spin in this kind of nucleon."""
         return bool(self._spin_fit(nucleus).coefficients.any())
 
-    def _report(self, target: Target, highest: float | None) -> None:
+    def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
         """Warn of structure functions that are approximate, unknown, or end below `highest` keV."""
         with_spin = [nucleus for nucleus in target.nuclei if structure.has_spin(nucleus)]
         fits = {nucleus: self._spin_fit(nucleus) for nucleus in with_spin}

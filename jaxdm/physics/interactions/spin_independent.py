@@ -4,8 +4,8 @@ With equal couplings to protons and neutrons, the rate per unit mass of one kind
 
     dR/dQ = rho sigma / (2 m mu_p^2) x A^2 F^2(Q) x eta(v_min)
 
-The first factor is `strength`, and the second is `nuclear_weight`. Every other interaction keeps
-the first, and replaces the second by its own weights.
+The first factor is `rate_prefactor`, and the second is `nuclear_weight`. Every other interaction
+keeps the first, and replaces the second by its own weights.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ _RATE_UNIT = (
 )
 
 
-def strength(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scalar:
+def rate_prefactor(wimp_mass: Scalar, cross_section: Scalar, density: Scalar) -> Scalar:
     """The factor rho sigma / (2 m mu_p^2) of the rate, which all nuclei and energies share.
 
     Args:

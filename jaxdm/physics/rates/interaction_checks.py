@@ -22,7 +22,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.response import channels
 from jaxdm.physics.interactions.interaction import BuiltIn, Interaction, Weights
 from jaxdm.physics.rates.recoils import Recoils
-from jaxdm.quantities.checks import instance
+from jaxdm.quantities.checks import instance_of
 
 # True energies, over q_max, that are too near a pole at zero for a rate table to resolve.
 _NEAR_ZERO = np.geomspace(1e-9, 1e-4, 64)
@@ -36,12 +36,12 @@ def check_interaction(interaction: Interaction | None, detectors: Sequence[Detec
     """Refuse an interaction that gives no rate or an infinite one, and warn of approximations."""
     if interaction is None:
         return
-    instance(interaction, Interaction, "the interaction")
+    instance_of(interaction, Interaction, "the interaction")
     _check_targets_scatter(interaction, detectors)
     for detector in detectors:
         ends = true_range(detector)
         highest_energy = None if ends is None or is_traced(ends) else float(max(ends))
-        interaction._report(detector.target, highest_energy)
+        interaction._warn_of_approximations(detector.target, highest_energy)
         if interaction._poles and _reaches_zero(detector):
             raise InputError(
                 f"the rate of {type(interaction).__name__} is infinite at zero energy: keep q_min "
@@ -57,7 +57,7 @@ def _check_targets_scatter(interaction: Interaction, detectors: Sequence[Detecto
     blind_targets = [
         detector.target
         for detector in detectors
-        if not any(interaction._sees(nucleus) for nucleus in detector.target.nuclei)
+        if not any(interaction._scatters_on(nucleus) for nucleus in detector.target.nuclei)
     ]
     if not blind_targets:
         return
@@ -84,8 +84,8 @@ def _records_near_zero(detector: Detector) -> Bool[Array, ""]:
     true = detector.q_max * jnp.asarray(_NEAR_ZERO.copy())
     by_channel = []
     for element in channels(detector):
-        mean = readout.detected(true, detector, element)
-        highest_measured = mean + readout.SIGMAS * readout.width(mean, detector)
+        mean = readout.mean_measured(true, detector, element)
+        highest_measured = mean + readout.SIGMAS * readout.resolution_at(mean, detector)
         measured = jnp.linspace(detector.q_min, highest_measured.max(), len(true))
         is_accepted = evaluate(detector.true_efficiency, true, element).any()
         is_accepted &= evaluate(detector.efficiency, measured, element).any()

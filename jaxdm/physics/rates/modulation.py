@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdm.backend.compiling import compiled
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Numbers, Scalar
 from jaxdm.errors import InputError
@@ -29,7 +29,7 @@ from jaxdm.physics.halos.earth import FASTEST_DAY
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.physics.rates.spectrum import make_signal, single_prediction
+from jaxdm.physics.rates.spectrum import fine_table_and_signal, make_signal
 from jaxdm.physics.rates.table import RateTable, on_sample_days
 from jaxdm.physics.time.dates import YEAR
 from jaxdm.quantities.checks import non_negative
@@ -119,7 +119,7 @@ def modulation_of(energy: Array, detector: Detector, signal: Signal) -> Modulati
     if detector.live is not None:
         raise InputError("the modulation is that of a whole year: leave out the live periods")
     energy = jnp.atleast_1d(energy)
-    table, signal = single_prediction(detector, signal, modulated=True)
+    table, signal = fine_table_and_signal(detector, signal, modulated=True)
     assert table.sample_days is not None
     daily = _daily_rates(energy, table, signal)
     mean = daily.mean(axis=0)

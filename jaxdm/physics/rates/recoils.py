@@ -20,8 +20,8 @@ Any other interaction replaces A^2 F^2 eta by its own two weights:
 
     h(v)    the integral of f1(u) (u^2 - v^2) / u over the speeds u > v, in km/s
 
-The first factor of dR/dQ is `spin_independent.strength`. It also holds the conversion of the units
-above to events / (kg day keV), which is the product of:
+The first factor of dR/dQ is `spin_independent.rate_prefactor`. It also holds the conversion of the
+units above to events / (kg day keV), which is the product of:
 
     1e-45 cm^2 / zeptobarn,   1e5 cm / km,   c^2 in (km/s)^2,
     5.61e26 GeV / kg,         86400 s / day,   1e-6 GeV / keV
@@ -83,7 +83,7 @@ class Signal(eqx.Module):
 
     def on(self, day: Array) -> "Signal":
         """Return the signal with the halo as it is seen so many days after J2000.0."""
-        return dataclasses.replace(self, halo=self.halo._on(day))
+        return dataclasses.replace(self, halo=self.halo._on_day(day))
 
     def refined(self, accuracy: Accuracy) -> "Signal":
         """Return the signal with the halo's integrals over speed done as the `accuracy` asks."""
@@ -282,7 +282,7 @@ def nuclear_rates(
     for index, speed in enumerate(speeds):
         if speed.widening is not None:
             rates[index] /= speed.widening
-    strength = spin_independent.strength(signal.mass, signal.cross_section, signal.density)
+    strength = spin_independent.rate_prefactor(signal.mass, signal.cross_section, signal.density)
     return [strength * rate for rate in rates]
 
 

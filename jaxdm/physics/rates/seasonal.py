@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot, vectorized
+from jaxdm.backend.numerics import vectorized
+from jaxdm.backend.small_matrices import dot
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.rates.recoils import Recoils, Signal, recoil_spectra
 from jaxdm.physics.time.seasons import FEWEST_DAYS

@@ -37,7 +37,7 @@ from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.physics.rates.recoils import Recoils, Signal, nuclear_rates
 from jaxdm.physics.rates.table import RateTable, Readings, read_out
 from jaxdm.physics.rates.zoom import background_response, fine_table, highest_speed
-from jaxdm.quantities.checks import instance, non_negative, positive
+from jaxdm.quantities.checks import instance_of, non_negative, positive
 
 # On a CPU, `recoil_rate` cuts a long list of energies into blocks, if the target has many nuclei.
 _BLOCKS = 32
@@ -91,7 +91,7 @@ def recoil_rate(
     true_energy = non_negative(energy, "an energy")
     # A perfect detector carries the target. The interaction is checked at these energies alone.
     detector = Detector(target, form_factor=form_factor)
-    for_checks = at_energies(detector._replaced(q_max=math.inf), true_energy)
+    for_checks = narrowed_for_checks(detector._replaced(q_max=math.inf), true_energy)
     signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [for_checks])
     return _recoil_rate(true_energy, detector, signal)
 
@@ -131,8 +131,8 @@ def expected_spectrum(
         dN/dE in events / keV, in the shape of `energy`. It is zero outside the detector's range.
     """
     measured_energy = non_negative(energy, "an energy")
-    instance(detector, Detector, "the detector")._require_energies("a spectrum in keV")
-    for_checks = at_energies(detector, measured_energy)
+    instance_of(detector, Detector, "the detector")._require_energies("a spectrum in keV")
+    for_checks = narrowed_for_checks(detector, measured_energy)
     signal = make_signal(halo, wimp_mass, cross_section, density, interaction, [for_checks])
     return _expected_spectrum(measured_energy, detector, signal)
 
@@ -179,14 +179,14 @@ def make_signal(
 
     This is where a cross section in cm^2 is converted to zeptobarn.
     """
-    check_for_rates(instance(halo, Halo, "the halo"))
+    check_for_rates(instance_of(halo, Halo, "the halo"))
     mass = positive(wimp_mass, "the WIMP mass")
     density = positive(density, "the density")
     zeptobarns = to_zeptobarn(cross_section)
     if np.ndim(mass) or np.ndim(zeptobarns) or np.ndim(density):
         raise InputError("the mass, cross section and density are single numbers: use jax.vmap")
     for detector in detectors:
-        instance(detector, Detector, "the detector")
+        instance_of(detector, Detector, "the detector")
     check_interaction(interaction, detectors)
     if interaction and interaction._has_strength:
         is_default_or_zero = not is_traced(zeptobarns) and zeptobarns in (0, 1)
@@ -198,7 +198,7 @@ def make_signal(
     return Signal(halo, mass, zeptobarns, density, interaction)
 
 
-def at_energies(detector: Detector, energy: Floats) -> Detector:
+def narrowed_for_checks(detector: Detector, energy: Floats) -> Detector:
     """Narrow the detector's range to what these energies in keV span, for the checks alone.
 
     An interaction is then not refused or questioned for energies that nobody has asked for.
@@ -261,7 +261,7 @@ class BySource(NamedTuple):
 
 def rates(detector: Detector, energy: Float[Array, "energies"], signal: Signal) -> BySource:
     """Return the events per keV at measured energies in keV, which lie inside the range."""
-    table, signal = single_prediction(detector, signal)
+    table, signal = fine_table_and_signal(detector, signal)
     if len(energy) > _MOST_ENERGIES:
         table = table.with_response(table.response.sampled(_MOST_ENERGIES))
     readings = table.at(energy)
@@ -270,14 +270,14 @@ def rates(detector: Detector, energy: Float[Array, "energies"], signal: Signal) 
 
 def counts(detector: Detector, signal: Signal) -> BySource:
     """Return the expected events in the detector's whole range."""
-    table, signal = single_prediction(detector, signal)
+    table, signal = fine_table_and_signal(detector, signal)
     one_bin = table.total()
     return BySource(_signal_in(table, one_bin, signal)[0], one_bin.rows.backgrounds[:, 0])
 
 
 def counts_in_bins(detector: Detector, signal: Signal) -> Float[Array, "bins"]:
     """Return the expected events in each bin of a `BinnedDetector`, backgrounds included."""
-    table, signal = single_prediction(detector, signal)
+    table, signal = fine_table_and_signal(detector, signal)
     readings = table.between(jnp.asarray(detector._own_bins))
     return _signal_in(table, readings, signal) + readings.rows.backgrounds.sum(axis=0)
 
@@ -289,7 +289,7 @@ def background_counts(detector: Detector) -> Float[Array, "backgrounds"]:
     return background_response(detector).between(whole_range).backgrounds[:, 0]
 
 
-def single_prediction(
+def fine_table_and_signal(
     detector: Detector, signal: Signal, modulated: bool = False
 ) -> tuple[RateTable, Signal]:
     """Return a table for this one signal, and the signal with finer integrals over its halo.
@@ -321,8 +321,8 @@ def signal_reach(detector: Detector, signal: Signal) -> Float[Array, ""]:
     def reach_of(element: str) -> Array:
         _, masses, _ = isotopes(detector.target, element)
         endpoint = jnp.max(kinematics.endpoint(fastest, signal.mass, masses, signal.splitting))
-        mean = readout.detected(endpoint, detector, element)
-        return mean + readout.SIGMAS * readout.width(mean, detector)
+        mean = readout.mean_measured(endpoint, detector, element)
+        return mean + readout.SIGMAS * readout.resolution_at(mean, detector)
 
     reach = jnp.stack([reach_of(element) for element in detector.target.elements]).max()
     return jnp.clip(reach, detector.q_min, detector.q_max)

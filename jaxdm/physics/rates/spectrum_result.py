@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdm.results.csv_tables import of_columns
+from jaxdm.results.csv_tables import table_of_columns
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
 
@@ -88,11 +88,11 @@ class Spectrum(Result):
     def csv_tables(self) -> dict[str, Table]:
         """Return the tables that `export` writes: the rates under "", and any "events"."""
         if self.bin_names is not None:
-            tables = {"": of_columns(self._columns_of_bins())}
+            tables = {"": table_of_columns(self._columns_of_bins())}
         else:
-            tables = {"": of_columns(self._csv_columns_of_rates())}
+            tables = {"": table_of_columns(self._csv_columns_of_rates())}
         if self.events is not None:
-            tables["events"] = of_columns({"energy_keV": self.events})
+            tables["events"] = table_of_columns({"energy_keV": self.events})
         return tables
 
     def _csv_columns_of_rates(self) -> dict[str, np.ndarray]:

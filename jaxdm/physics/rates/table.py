@@ -68,8 +68,8 @@ class RateTable(eqx.Module):
             over the live periods or, if the table is `modulated`, the amplitude.
         accuracy: how finely all this is done.
         modulated: whether the rows are amplitudes of the yearly modulation.
-        kept_halo: a halo that no fit changes, which `keeping` has prepared. It is used in the place
-            of the signal's, and has a first axis for any sample days.
+        kept_halo: a halo that no fit changes, which `with_fixed_halo` has prepared. It is used in
+            the place of the signal's, and has a first axis for any sample days.
     """
 
     response: Response
@@ -134,7 +134,7 @@ class RateTable(eqx.Module):
         """Return a table that takes a halo as it is given, and ignores the live periods."""
         return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
 
-    def keeping(self, halo: Halo) -> "RateTable":
+    def with_fixed_halo(self, halo: Halo) -> "RateTable":
         """Return a table for this halo alone, whose boost is then done once and for all.
 
         The boost is the integral over directions that takes a distribution of Galactic velocities
@@ -147,7 +147,7 @@ class RateTable(eqx.Module):
             return dataclasses.replace(self, kept_halo=halo._boosted())
 
         def boosted_on(day: Array) -> Halo:
-            return halo._on(day)._boosted()
+            return halo._on_day(day)._boosted()
 
         daily_halos = vectorized(boosted_on, self.sample_days.days, seasonal.days_at_once(halo))
         return dataclasses.replace(self, kept_halo=daily_halos)
@@ -204,7 +204,7 @@ TablesToRead: TypeAlias = Sequence[tuple[RateTable, Sequence[Readings]]]
 
 
 def read_out(
-    tables: TablesToRead, signal: Signal, rough: bool = False
+    tables: TablesToRead, signal: Signal, merge_isotopes: bool = False
 ) -> list[list[Float[Array, "_rows"]]]:
     """Compute the signal, without any background, in each of the readings of each table.
 
@@ -212,7 +212,8 @@ def read_out(
         tables: the tables with their readings. Those without sample days share their calls of the
             halo, and all take its integrals as finely as the most demanding one.
         signal: the WIMPs.
-        rough: whether each element counts as one nucleus of its mean mass, which is quicker.
+        merge_isotopes: whether each element counts as one nucleus of its mean mass, which is
+            quicker.
 
     Returns:
         For each table and each of its readings, the events per keV or the events in each row.
@@ -220,13 +221,15 @@ def read_out(
     finest = max((table.accuracy for table, _ in tables), key=lambda accuracy: accuracy.halo)
     signal = signal.refined(finest)
     timeless = [(table, readings) for table, readings in tables if table.sample_days is None]
-    timeless_results = iter(_read_timeless(timeless, signal, merge_isotopes=rough))
+    timeless_results = iter(_read_timeless(timeless, signal, merge_isotopes=merge_isotopes))
     results = []
     for table, readings in tables:
         if table.sample_days is None:
             results.append(next(timeless_results))
         else:
-            results.append(seasonal.read_table(table, readings, signal, merge_isotopes=rough))
+            results.append(
+                seasonal.read_table(table, readings, signal, merge_isotopes=merge_isotopes)
+            )
     return results
 
 

@@ -61,7 +61,7 @@ def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> R
     elements = channels(detector)
     spans = [true_span(detector, element) for element in elements]
     windows = [
-        shared(signal_window(detector, element, span, signal, modulated))
+        union_under_vmap(signal_window(detector, element, span, signal, modulated))
         for element, span in zip(elements, spans, strict=True)
     ]
     response = zoomed_response(detector, spans, windows, accuracy.cells)
@@ -100,7 +100,7 @@ def signal_window(
     """Find the energies in a channel's span that the kinematics allow. They have no derivative."""
     nuclei = [nucleus for nucleus in detector.target.nuclei if element in (None, nucleus.element)]
     if signal.interaction is not None:
-        nuclei = [nucleus for nucleus in nuclei if signal.interaction._sees(nucleus)]
+        nuclei = [nucleus for nucleus in nuclei if signal.interaction._scatters_on(nucleus)]
     masses = np.array([nucleus.mass for nucleus in nuclei])
     speed = _SPEED_MARGIN * highest_speed(detector, signal, modulated)
     # The ends for each nucleus, first by the kinematics and then within the span.
@@ -115,7 +115,7 @@ def signal_window(
 
 
 @jax.custom_batching.custom_vmap
-def shared(window: Window) -> Window:
+def union_under_vmap(window: Window) -> Window:
     """Return the window itself or, under `vmap`, the union of those of the whole batch.
 
     All the signals of a batch then share one table, instead of each making its own.
@@ -123,12 +123,12 @@ def shared(window: Window) -> Window:
     return window
 
 
-@shared.def_vmap
+@union_under_vmap.def_vmap
 def _shared_under_vmap(
     _batch_size: int, are_batched: PyTree, windows: Window
 ) -> tuple[Window, Window]:
-    """Give `vmap` the result of `shared`, and tell it that no field of that is batched."""
-    return shared(windows.union()), jax.tree.map(lambda _: False, are_batched[0])
+    """Give `vmap` the result of `union_under_vmap`, of which no field is batched."""
+    return union_under_vmap(windows.union()), jax.tree.map(lambda _: False, are_batched[0])
 
 
 def narrowed(span: Span, window: Window) -> Span:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdm.backend.numerics import dot
+from jaxdm.backend.small_matrices import dot
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import AnyArray, Floats
 from jaxdm.errors import InputError

@@ -45,7 +45,7 @@ class HaloIndependentMethod(Method):
     ) -> HaloIndependentStudy:
         """Do the work of `Study.run`, with fits of eta~ in place of a model's."""
         plan = self._plan(study, study._world_with_events(seed))
-        fit_setup = stand_in_setup(plan, study.priors, study._assumed)
+        fit_setup = stand_in_setup(plan, study.priors, study._fitted_interaction)
         study._identify(job, plan, fit_setup, experiments, seed)
-        about = study._about(seed)
+        about = study._provenance_fields(seed)
         return run_study(plan, fit_setup, self.speeds, experiments, chunk, job, **about)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, cast
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.estimators.mass import CUTS
-from jaxdm.estimators.subtraction import subtracting
+from jaxdm.estimators.subtraction import checked_subtraction
 from jaxdm.inference.likelihoods.windowed import WindowOptions
 from jaxdm.physics.detectors.detector import Detector, as_detectors
 from jaxdm.physics.interactions.interaction import Interaction
@@ -70,7 +70,7 @@ class WindowedMethod(Method):
             options=WindowOptions(self.normalization, self.full_covariance, self.mass_error),
             subtract=subtract,
             # The plan refuses a class or a function in place of an interaction.
-            interaction=cast(Interaction | None, study._assumed),
+            interaction=cast(Interaction | None, study._fitted_interaction),
         )
 
     def _subtracts(self, study: "Study", world: World) -> bool:
@@ -82,5 +82,5 @@ class WindowedMethod(Method):
         if choice is None and study.background_fraction is not None:
             choice = False
         if study.background_fraction:  # which may have given a detector its background
-            return subtracting(choice, world.population.detectors)
-        return subtracting(choice, study._true_detectors)
+            return checked_subtraction(choice, world.population.detectors)
+        return checked_subtraction(choice, study._true_detectors)

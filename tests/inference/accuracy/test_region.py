@@ -9,7 +9,7 @@ from jaxdm import DataSet, Detector, JaxdmWarning, Search, StandardHalo
 from jaxdm.inference import solving
 from jaxdm.inference.accuracy.region import far_ridge, region_level, region_points
 from jaxdm.inference.search.peak import find_peaks
-from jaxdm.inference.summaries.surfaces import heights_at
+from jaxdm.inference.summaries.surfaces import log_posteriors_at
 
 pytestmark = pytest.mark.slow
 HALO, DETECTOR = StandardHalo(), Detector("Ge76", 5, 100, exposure=1e5)
@@ -21,7 +21,7 @@ def simulated(mass):
 
 
 def searched(mass):
-    problem = solving.prepare(simulated(mass), HALO, {}, True).problem()
+    problem = solving.prepare(simulated(mass), HALO, {}, True).posterior()
     return problem, jax.device_get(find_peaks(problem, Search()))
 
 
@@ -39,7 +39,7 @@ def test_a_heavy_mass_is_followed_to_its_bound_and_checked_beside_the_ridge():
 
     points = region_points(problem, peaks, ridge)
     at_bound = points[points[:, axis] == end.u[axis]][:1]
-    (height,) = heights_at(problem, at_bound)
+    (height,) = log_posteriors_at(problem, at_bound)
     assert peaks[0].log_posterior - region_level(2) < height < end.log_posterior - 0.1
 
 
@@ -47,7 +47,7 @@ def test_a_fit_warns_if_its_check_finds_a_higher_point_than_several_starts_did(m
     def beside_the_peak(problem, search, ascent):
         best = jax.device_get(find_peaks(problem, search))[0]
         u = best.u + 2 * best.covariance[0] / np.sqrt(best.covariance[0, 0])
-        return [best._replace(u=u, log_posterior=heights_at(problem, u[None])[0])]
+        return [best._replace(u=u, log_posterior=log_posteriors_at(problem, u[None])[0])]
 
     monkeypatch.setattr(solving, "peaks_from", beside_the_peak)
     with pytest.warns(JaxdmWarning, match="higher than the peak that the search found"):

@@ -24,7 +24,7 @@ def drawn(detector, seed=0, halo=HALO, **options):
 
 
 def make_fitter():
-    fit_setup = make_fit_setup([GERMANIUM], HALO, setup.own_priors(BACKGROUND, 50))
+    fit_setup = make_fit_setup([GERMANIUM], HALO, setup.halo_independent_priors(BACKGROUND, 50))
     bins, counts = setup.in_bins(drawn(GERMANIUM).events, GERMANIUM, 128, None)
     counts = counts.astype(float)
     fitter = setup.make_fitter(fit_setup, [bins], counts, setup.STEPS, np.array([50.0]))

@@ -37,7 +37,7 @@ def binned(data):
 
 def refined(data, priors, wimp_mass=None, steps=setup.STEPS, cells=None):
     detectors = [data_set.detector for data_set in data]
-    given = setup.own_priors(priors, wimp_mass)
+    given = setup.halo_independent_priors(priors, wimp_mass)
     fit_setup = make_fit_setup(detectors, HALO, given, cells=cells, need_free=False)
     bins, counts = binned(data)
     return refinement.refined_fit(fit_setup, bins, counts, steps, cells)
@@ -125,7 +125,7 @@ def test_a_held_value_is_fitted_at_its_best_mass(two_targets, thorough):
     logs = np.where(np.isfinite(every_mass.gap), every_mass.log, -np.inf)
     expected = np.sqrt(2 * (peak.top - logs.max(axis=0)))
     searched = find_peaks(fitter, sample, thorough)
-    sigmas = np.sqrt(eta_profiles.falls(fitter, sample, searched, quantities, values)[0])
+    sigmas = np.sqrt(eta_profiles.likelihood_falls(fitter, sample, searched, quantities, values)[0])
     assert_allclose(np.minimum(sigmas, 3), np.minimum(expected, 3), atol=0.15)
 
 

@@ -94,7 +94,7 @@ def test_each_step_of_the_cells_refines_the_groups_until_every_event_has_its_own
     accuracy, rows = Accuracy(128), []
     for _ in range(4):
         grouping = Grouping(None, accuracy.groups, 16, is_inelastic=False, has_one_peak=True)
-        places, term = compiled(jaxdm.Events._observed)(data.events, DETECTOR, grouping)
+        places, term = compiled(jaxdm.Events._likelihood_rows)(data.events, DETECTOR, grouping)
         assert term.counts.sum() == 100_000
         rows.append(places.size)
         accuracy = accuracy.finer("cells")

@@ -12,7 +12,7 @@ from scipy import optimize
 
 import jaxdm
 from jaxdm import Flat, Gaussian, InputError, Posterior, Search, Status, shifted_v0
-from jaxdm.inference.search.peak import approach
+from jaxdm.inference.search.peak import find_starts
 from jaxdm.inference.solving import prepare
 
 PRIORS = {"v0": Flat(160, 300)}
@@ -152,6 +152,6 @@ def test_the_search_for_a_large_halo_through_the_year_plans_little_memory():
     detector = jaxdm.Detector("Ge76", 1, 30, live=("2024-01-01", "2025-01-01"))
     priors = {"sigma_u": 200, "sigma_v": jaxdm.Flat(100, 200), "sigma_w": 150, "mass": 30}
     data = jaxdm.DataSet([2.0, 3.0, 7.0], detector)
-    problem = prepare(data, jaxdm.TriaxialHalo, priors, True).problem()
-    program = jax.jit(lambda: approach(problem, jaxdm.Search(), False)).lower().compile()
+    problem = prepare(data, jaxdm.TriaxialHalo, priors, True).posterior()
+    program = jax.jit(lambda: find_starts(problem, jaxdm.Search(), False)).lower().compile()
     assert program.memory_analysis().temp_size_in_bytes < 2e9

@@ -132,7 +132,7 @@ def test_chains_start_at_each_peak_or_a_miss_is_named(points):
 
 def test_the_papers_models_take_one_start(points):
     priors = {"v0": Flat(160, 300), "dv": Flat(-50, 80)}
-    problem = Posterior(points, jaxdm.shifted_dv, priors)._problem
+    problem = Posterior(points, jaxdm.shifted_dv, priors)._posterior
     assert jaxdm.Search()._starts(problem) == 1
 
 

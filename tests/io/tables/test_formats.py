@@ -199,7 +199,9 @@ def test_counts_that_are_not_whole_warn(file):
 
 
 def test_a_column_as_text(file):
-    table = open_table(file("date,energy\n2020-06-02,8.5\n# a\n2020-12-02 10:00,9"), is_curve=False)
+    table = open_table(
+        file("date,energy\n2020-06-02,8.5\n# a\n2020-12-02 10:00,9"), needs_two_columns=False
+    )
     assert table.cells(0) == ["2020-06-02", "2020-12-02 10:00"]
     dated = np.array([("2020-06-02", 8.5)], [("date", "M8[D]"), ("energy", "f8")])
-    assert open_table(dated, is_curve=False).cells(0) == ["2020-06-02"]
+    assert open_table(dated, needs_two_columns=False).cells(0) == ["2020-06-02"]

@@ -22,10 +22,10 @@ class _Column(NamedTuple):
     values: np.ndarray
 
 
-def frame_table(data: PandasObject, *, is_curve: bool) -> ColumnTable:
+def frame_table(data: PandasObject, *, needs_two_columns: bool) -> ColumnTable:
     """Make a table of the columns, and of the index if that is an axis or holds dates.
 
-    If the table `is_curve`, it needs two columns, and so may take the index for the first.
+    If the table `needs_two_columns`, it needs two columns, and so may take the index for the first.
     """
     source = f"the {type(data).__name__}"
     if not hasattr(data, "index"):  # It is an Index itself.
@@ -33,7 +33,7 @@ def frame_table(data: PandasObject, *, is_curve: bool) -> ColumnTable:
     named_series = list(data.items()) if data.ndim == 2 else [(data.name, data)]
     columns = [_Column(_column_name(name), _values(series)) for name, series in named_series]
     index = _with_plain_intervals(data.index)
-    columns = _axis_columns(index, needs_axis=is_curve and len(columns) == 1) + columns
+    columns = _axis_columns(index, needs_axis=needs_two_columns and len(columns) == 1) + columns
     if not any(series.dtype.kind == _DATES for _, series in named_series):
         columns += _date_columns(index)  # last, so that the other columns keep their numbers
     notes = [f"{key}: {value}" for key, value in data.attrs.items() if "unit" in str(key).lower()]

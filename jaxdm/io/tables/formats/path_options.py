@@ -24,7 +24,7 @@ _BETWEEN_OPTIONS = re.compile(r"&(?=\w+=)")  # in "table=2&column=E", but not in
 _MOST_LISTED = 20  # tables in a message
 
 
-def split_suffix(path: str) -> tuple[str, str]:
+def split_path_options(path: str) -> tuple[str, str]:
     """Split a path into the file's own and its options. A file with the whole name comes first.
 
     >>> split_suffix("run.h5?table=2&column=E")
@@ -36,7 +36,7 @@ def split_suffix(path: str) -> tuple[str, str]:
     return path, ""
 
 
-def located(path: str, folder: pathlib.Path) -> str:
+def relative_to_folder(path: str, folder: pathlib.Path) -> str:
     """Take a relative path to start in `folder`, and keep its options. "-" is in no folder."""
     file, mark, options = path.partition("?")
     return path if file == "-" else f"{folder / file}{mark}{options}"
@@ -53,7 +53,7 @@ def merge_path_options(path: T, **arguments: object) -> tuple[T | str, Options]:
     """
     if not isinstance(path, str | os.PathLike):
         return path, arguments
-    file, suffix = split_suffix(os.fsdecode(path))
+    file, suffix = split_path_options(os.fsdecode(path))
     if not suffix:
         return file, arguments
     for option in _BETWEEN_OPTIONS.split(suffix):

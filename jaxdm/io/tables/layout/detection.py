@@ -59,15 +59,16 @@ class Layout:
     doubtful_comma_line: int | None
 
 
-def find_layout(source: str, text: str, *, is_curve: bool) -> Layout:
+def find_layout(source: str, text: str, *, needs_two_columns: bool) -> Layout:
     """Find the layout of the file that starts with `text`, and that messages call `source`.
 
-    A table that `is_curve` has two or more columns. Any other may be a plain list of events.
+    A table that `needs_two_columns` has two or more columns. Any other may be a plain list of
+    events.
     """
     lines, comments = _sample(text)
     preamble = leading_pairs(lines)
     lines = {number: line for number, line in lines.items() if number not in preamble}
-    if is_curve:
+    if needs_two_columns:
         layout = _layout_with(source, lines, comments, find_separator(list(lines.values())))
     else:
         layout = _header_without_rows(lines) or _layout_of_events(source, lines, comments)

@@ -83,7 +83,7 @@ def read_energy_curve(
         quenching=quenching,
     )
     quenching = options["quenching"]
-    opened = open_table(path, is_curve=True, table=options["table"])
+    opened = open_table(path, needs_two_columns=True, table=options["table"])
     source = opened.source
     columns = _energy_curve_columns(opened, kind, options["column"], options["value_column"])
     energy_name, value_name = opened.names[columns.energy], opened.names[columns.values]
@@ -216,7 +216,7 @@ def read_speed_table(
     kind = options["kind"]
     if kind is not None and kind not in _SPEED_KINDS:
         raise unknown("kind of halo table", kind, _SPEED_KINDS)
-    opened = open_table(path, is_curve=True, table=options["table"])
+    opened = open_table(path, needs_two_columns=True, table=options["table"])
     source, names = opened.source, opened.names
     kinds: list[str] = [kind] if kind else list(_SPEED_KINDS)
     speed_index, value_index = curve_columns(

@@ -100,7 +100,7 @@ def read_periods(path: Readable) -> Float[np.ndarray, "periods 2"]:
     """
     path, options = merge_path_options(path, table=None, date_format=None)
     try:
-        table = open_table(path, is_curve=True, table=options["table"])
+        table = open_table(path, needs_two_columns=True, table=options["table"])
     except InputError as error:
         raise InputError(
             f"{error}; live periods need two columns of dates such as 2026-06-02"

@@ -60,7 +60,7 @@ def read_measured(
     kind = needed or options["kind"]
     has_value_column = options["value_column"] is not None
     is_histogram = kind == "histogram" or (kind is None and has_value_column)
-    table = open_table(path, is_curve=is_histogram, table=options["table"])
+    table = open_table(path, needs_two_columns=is_histogram, table=options["table"])
     if kind == "amplitudes" or (kind is None and has_amplitudes(table)):
         return _amplitudes(table, options)
     if is_histogram:

@@ -39,7 +39,7 @@ def read_velocities(
 ) -> tuple[Float[np.ndarray, "particles 3"], Float[np.ndarray, "particles"] | None]:
     """Read each particle's (U, V, W) in km/s, and its weight if the table has weights."""
     path, options = merge_path_options(path, table=table)
-    opened = open_table(path, is_curve=True, table=options["table"])
+    opened = open_table(path, needs_two_columns=True, table=options["table"])
     source = opened.source
     columns, u_sign = _particle_columns(opened)
     for line_number, note in opened.notes.items():

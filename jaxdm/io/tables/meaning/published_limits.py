@@ -60,7 +60,7 @@ def read_limit_curve(path: Readable) -> Float[np.ndarray, "2 masses"]:
     path, options = merge_path_options(
         path, table=None, column=None, value_column=None, unit=None, value_unit=None
     )
-    table = open_table(path, is_curve=True, table=options["table"])
+    table = open_table(path, needs_two_columns=True, table=options["table"])
     source = table.source
     mass_index, limit_index = _limit_columns(table, options["column"], options["value_column"])
     rows = without_gaps(table, limit_index, _NO_LIMIT).read([mass_index, limit_index])

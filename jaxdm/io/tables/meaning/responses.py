@@ -20,7 +20,7 @@ from jaxdm.io.tables.table import Readable, Table, open_table
 from jaxdm.physics.detectors.binned import ResponseMatrix
 from jaxdm.quantities.headings import heading
 from jaxdm.quantities.unit_grammar import ONE, PER_BIN
-from jaxdm.results.inputs import remembering
+from jaxdm.results.inputs import records_input_files
 
 # What the column of observed counts may be called, and the column of the bins' names.
 _OBSERVED_LABELS = {
@@ -37,7 +37,7 @@ _OBSERVED_LABELS = {
 _BIN_NAME_LABELS = {"bin", "bins", "name", "bin name", "label"}
 
 
-@remembering
+@records_input_files
 def read_response(
     path: Readable,
     *,
@@ -61,7 +61,7 @@ def read_response(
         The `ResponseMatrix`, with its energies in keV and in rising order.
     """
     path, options = merge_path_options(path, table=table, column=column, unit=unit)
-    opened = open_table(path, is_curve=True, table=options["table"])
+    opened = open_table(path, needs_two_columns=True, table=options["table"])
     source, names = opened.source, opened.names
     if len(names) < 2:
         raise InputError(f"{source} has one column; it needs the energy, and one for each bin")
@@ -102,7 +102,7 @@ def _energy_column(table: Table, column: ColumnChoice) -> int:
     return only_column(table.source, table.names, candidates, "true recoil energy", "column")
 
 
-@remembering
+@records_input_files
 def read_counts(
     path: Readable, *, table: TableChoice = None, column: ColumnChoice = None
 ) -> Counts:
@@ -120,7 +120,7 @@ def read_counts(
         The `Counts`, which are events and have no unit, in the order of the rows.
     """
     path, options = merge_path_options(path, table=table, column=column)
-    opened = open_table(path, is_curve=False, table=options["table"])
+    opened = open_table(path, needs_two_columns=False, table=options["table"])
     source, names = opened.source, opened.names
     labels = [heading(name).label for name in names]
     name_columns = [index for index, label in enumerate(labels) if label in _BIN_NAME_LABELS]
