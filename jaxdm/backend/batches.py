@@ -24,6 +24,7 @@ def map_in_batches(
 
     @jax.jit
     def run_batch(batch_rows: PyTree) -> PyTree:
+        """Return the results of one batch, stacked along a first axis even for a single row."""
         if min(batch, row_count) > 1:
             return jax.vmap(function)(batch_rows)
         result = function(jax.tree.map(lambda leaf: leaf[0], batch_rows))
@@ -37,6 +38,7 @@ def map_in_batches(
         return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, batch), rows)
 
     def fill_in_batch(index: Array, results: PyTree) -> PyTree:
+        """Compute the batch with this index, and write it into the `results` of all the rows."""
         start = index * batch
 
         def write(whole: Array, part: Array) -> Array:

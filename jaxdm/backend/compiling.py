@@ -26,10 +26,13 @@ CompilerOptions: TypeAlias = dict[str, Any]
 """XLA's options by their names. Their values are text, booleans or integers."""
 
 _FlatFunction: TypeAlias = Callable[[list[ArrayLeaf]], tuple[Outline, list[ArrayLeaf]]]
-"""A function from the arrays in some arguments to the outline and the arrays of its result."""
+"""A function from the arrays in some arguments to the outline and the arrays of its result.
+
+An `Outline` is a pytree without its arrays: the structure and the static leaves.
+"""
 
 MOST_PROGRAMS = 192
-"""How many single programs are kept, and how many batched ones. The least recently used goes."""
+"""How many programs each cache keeps, here and in `devices.py`. The least recently used goes."""
 
 _CPU_OPTIONS: CompilerOptions = {
     # These halve the time to compile.
@@ -54,7 +57,10 @@ def platform() -> str:
 
 
 def compiler_options() -> CompilerOptions | None:
-    """Return the options to compile one program with. No setting of the process changes."""
+    """Return the options to compile one program with, which are None except on a CPU.
+
+    They apply to that program alone, so no setting of the process changes.
+    """
     return _accepted_cpu_options() if platform() == "cpu" else None
 
 
@@ -83,7 +89,8 @@ def split(tree: PyTree, floats: bool = True) -> tuple[Outline, list[ArrayLeaf]]:
     """Split a pytree into its outline, which is all that is static, and its arrays.
 
     With `floats`, Python floats count as arrays, so that one program serves any value of them.
-    Users' code is traced here, so that a program is never looked up by a function's identity.
+    A user's function in the tree is replaced by the steps that JAX traces from it now, so that a
+    program is looked up by what the function computes and never by its identity.
     """
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_user_code)
     if any(map(is_user_code, leaves)):
@@ -107,7 +114,10 @@ def _flattened(function: Callable, outline: Outline) -> _FlatFunction:
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _nested(function: Callable, outline: Outline) -> _FlatFunction:
-    """Jit `function` for a call from inside a trace, where JAX allows no compiler options."""
+    """Jit `function` for a call from inside a trace, where JAX allows no compiler options.
+
+    `outline` is that of its (args, kwargs).
+    """
     return jax.jit(_flattened(function, outline))
 
 
@@ -139,7 +149,11 @@ class _Outermost:
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _outermost(function: Callable, outline: Outline, *_rest_of_key: Hashable) -> _Outermost:
-    """Look up a program or make it. Further arguments only tell programs apart in the cache."""
+    """Look up a program or make it.
+
+    The further arguments, the platform and each array's shape and dtype, only tell programs apart
+    in the cache.
+    """
     return _Outermost(function, outline)
 
 

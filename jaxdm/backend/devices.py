@@ -62,7 +62,8 @@ def memory_budget(device: jax.Device) -> float:
 def in_flight() -> int:
     """Return how many calls run at once.
 
-    XLA does not spread small kernels over a CPU's cores, so there each core takes a call.
+    XLA does not spread small kernels over a CPU's cores, so there each core takes a call. An
+    accelerator is given two.
     """
     return cores() if platform() == "cpu" else 2
 
@@ -103,7 +104,12 @@ def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
 
 
 def _chunk_function(function: Callable, shared_outline: Outline, layout: Layout) -> Callable:
-    """Turn `function(shared, row)` into a function of the rows of one call, on all the devices."""
+    """Turn `function(shared, row)` into a function of the rows of one call, on all the devices.
+
+    `shared` is a pytree that is the same for all rows. Its static part, `shared_outline`, is built
+    in. The new function takes the arrays of `shared`, the rows, and how many of the rows on each
+    device are needed, or None for all.
+    """
 
     def on_device(shared_arrays: list[ArrayLeaf], rows: PyTree, count: jax.Array | None) -> PyTree:
         of_one_row = functools.partial(function, shared_outline.filled(shared_arrays))
@@ -122,7 +128,11 @@ def _chunk_function(function: Callable, shared_outline: Outline, layout: Layout)
 
 
 class _ArgumentKinds(NamedTuple):
-    """The shapes and types of a `_chunk_function`'s arguments, and the precision of its floats."""
+    """The shapes and types of a `_chunk_function`'s arguments, and the precision of its floats.
+
+    They are part of the key by which its program is cached. An `ArrayKind` is one array's shape,
+    its dtype, and whether JAX takes that dtype as weak.
+    """
 
     shared: tuple[ArrayKind, ...]
     row_structure: PyTreeDef
@@ -138,6 +148,7 @@ def _chunk_program(
     """Look up the program of a `_chunk_function` for these kinds of arguments, or trace it."""
 
     def placeholder(kind: ArrayKind, shared_out: bool = False) -> jax.ShapeDtypeStruct:
+        """Describe an array to trace with: whole on every device, or `shared_out` by rows."""
         shape, dtype, weak_type = kind
         return jax.ShapeDtypeStruct(
             shape,
@@ -229,7 +240,8 @@ def in_chunks(
     Args:
         prepare: makes the work for a layout. It is called again for each smaller one.
         total: the number of rows.
-        layout: the first guess, which is only ever shrunk.
+        layout: the first guess, which is only ever shrunk. A batch of 1 is tried even if it is over
+            the budget, and running out of memory with a chunk of 1 is an error.
 
     Yields:
         For each call in order, its number of rows and their results as NumPy arrays.
@@ -245,7 +257,7 @@ def in_chunks(
             if planned > budget and layout.batch > 1:
                 layout = layout.shrunk(budget / planned)
                 continue
-            if all(program in _exhausted for program in work.programs):
+            if all(program in _exhausted for program in work.programs):  # ran out of memory before
                 layout = layout.shrunk(0.5)
                 continue
             starts = range(rows_done, total, layout.rows)
@@ -287,7 +299,7 @@ def mapped(
         rows: a pytree of arrays with a common first axis.
         cpu_batch: how many rows a CPU vectorizes at a time, with no `vmap` at all for 1. It skips
             the batches that are only padding. An accelerator vectorizes all the rows of a call.
-        block: how many rows a call takes, if not the usual number.
+        block: the chunk to start with, which is how many rows a call takes, if not the default.
 
     Returns:
         The results as NumPy arrays, stacked along a first axis.
@@ -301,10 +313,11 @@ def mapped(
         return _first_rows(mapped(function, shared, zero_row, cpu_batch, block=block), 0)
 
     def prepare(layout: Layout) -> Work:
+        """Make the work for one layout, whose only stage is `function`."""
         stage = Stage(function, shared, layout)
 
         def rows_and_count(start: int) -> tuple[PyTree, np.int32]:
-            """Cut out one chunk. The last row is repeated to fill it."""
+            """Return one chunk, filled up with copies of the last row, and its real rows' count."""
             indices = np.arange(start, start + layout.chunk)
             padded = jax.tree.map(lambda leaf: leaf.take(indices, axis=0, mode="clip"), rows)
             return padded, np.int32(min(layout.chunk, total - start))

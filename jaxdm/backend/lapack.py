@@ -42,6 +42,7 @@ def one_matrix_at_a_time(function: Callable) -> Callable:
     """
 
     def looped(*args: PyTree) -> PyTree:
+        """Trace `function`, put the loops into its jaxpr, and run that on the arguments."""
         jaxpr, result_shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         results = jaxpr_as_fun(_with_loops(jaxpr))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
@@ -87,5 +88,6 @@ def _step_with_loops(step: JaxprEqn) -> JaxprEqn:
         results = jax.lax.map(for_one_matrix, with_one_batch_axis)
         return jax.tree.map(lambda result: result.reshape(*batch_shape, *result.shape[1:]), results)
 
+    # The traced loop takes over the variables that the batched step read and wrote.
     (loop_step,) = jax.make_jaxpr(loop)(*(operand.aval for operand in step.invars)).eqns
     return loop_step.replace(invars=step.invars, outvars=step.outvars)

@@ -85,10 +85,11 @@ def _fit_erfc_polynomial() -> list[float]:
     """
 
     def smooth_part(t: np.ndarray) -> np.ndarray:
+        """Return erfc(x) exp(x^2) / t, which is what P approximates, at x = 2 / t - 2."""
         return np.array([math.erfc(x) * math.exp(x * x) for x in 2 / t - 2]) / t
 
     chebyshev = np.polynomial.Chebyshev.interpolate(smooth_part, 9, domain=[1 / 6, 1])
-    # NumPy maps this domain onto [-1, 1], which makes t - 0.6 the polynomial's variable.
+    # NumPy maps the domain [-0.4, 1.6] onto [-1, 1], which makes t - 0.6 the variable of P.
     in_powers = chebyshev.convert(kind=np.polynomial.Polynomial, domain=[-0.4, 1.6])
     return [float(coefficient) for coefficient in in_powers.coef]
 
@@ -230,6 +231,7 @@ def varying_with(data: Array, tree: T) -> T:
     any_condition = data > 0
 
     def tied_to_data(leaf: ArrayLike) -> Array:
+        """Choose between the leaf and itself, by a condition that depends on the `data`."""
         array = jnp.asarray(leaf)
         return jax.lax.select(any_condition, array, array)
 

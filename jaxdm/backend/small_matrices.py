@@ -36,8 +36,10 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
     pivot_floors = 10 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)) + TINY
 
     def sweep(a: Array, k: Array) -> tuple[Array, Array]:
+        """Return the matrix after the sweep of row k, and that row's pivot."""
         is_k = indices == k
         pivot = a[k, k]
+        # With -1 in the place of the pivot, one outer product gives all three of the rules.
         row = jnp.where(is_k, -1.0, a[k])
         outside_k = jnp.where(is_k[:, None] | is_k[None, :], 0.0, a)
         update = jnp.outer(row, row) / jnp.maximum(jnp.abs(pivot), pivot_floors[k])
@@ -58,7 +60,7 @@ def matvec(
 
 
 def dot(rows: AnyArray, weights: AnyArray) -> Array:
-    """Return `jnp.dot(rows, weights)` in floats, at the full precision that a GPU would lower.
+    """Return `jnp.dot(rows, weights)` in floats, at full precision even on a GPU.
 
     As a weighted sum on a CPU, it has four times the speed of `sum`.
     """
@@ -66,7 +68,11 @@ def dot(rows: AnyArray, weights: AnyArray) -> Array:
 
 
 def _as_fresh_floats(array: AnyArray) -> Array:
-    """Convert to JAX's floats. A NumPy array is copied, as JAX remembers how it once rounded it."""
+    """Convert an array to floats of JAX's present precision.
+
+    A NumPy array is copied first. JAX remembers how it once rounded that very array, even after the
+    precision has changed.
+    """
     if isinstance(array, np.ndarray):
         array = np.array(array)
     return jnp.asarray(array, float)
@@ -95,6 +101,7 @@ def _derivatives_of_gradient(function: Callable[[Array], Array], x: Array) -> De
     """Find the Hessian in the usual way, as the forward derivative of the reverse-mode gradient."""
 
     def gradient_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Return the gradient for `jacfwd` to differentiate, and a pair that it passes through."""
         value, gradient = jax.value_and_grad(function)(point)
         return gradient, (value, gradient)
 
@@ -105,14 +112,15 @@ def _derivatives_of_gradient(function: Callable[[Array], Array], x: Array) -> De
 def _derivatives_along_directions(
     function: Callable[[Array], Array], x: Array, steps: Array
 ) -> Derivatives:
-    """Find them from forward derivatives alone, which compile to less for a few inputs.
+    """Do `derivatives` in forward mode alone, which compiles to less code for a few inputs.
 
     With d_i the step along input i, and C(d) the second derivative along the direction d:
 
         H_ii = C(d_i) / |d_i|^2
         H_ij = (C(d_i + d_j) - C(d_i) - C(d_j)) / (2 |d_i| |d_j|)
     """
-    # There is one direction for each pair i <= j, and `index_of[i, j]` is its index.
+    # There is one direction for each pair i <= j: d_i + d_j, or d_i alone if i = j. Its index among
+    # the directions is `index_of[i, j]`.
     identity = np.eye(len(x))
     i, j = np.triu_indices(len(x))
     directions = np.maximum(identity[i], identity[j]) * steps[None]
@@ -121,6 +129,8 @@ def _derivatives_along_directions(
     single_inputs = np.diagonal(index_of)
 
     def along(direction: AnyArray) -> tuple[Array, Array, Array]:
+        """Return the value at `x`, and the first and second derivatives along one direction."""
+
         def value_and_slope(point: Array) -> tuple[Array, Array]:
             return jax.jvp(function, (point,), (direction,))
 

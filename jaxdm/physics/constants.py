@@ -50,7 +50,8 @@ def lost_in_float32() -> InputError:
 def to_zeptobarn(cross_section: Numbers | Zeptobarn) -> Scalar:
     """Check a user's cross section, in cm^2 or as a `Zeptobarn`, and return it in zeptobarn.
 
-    An array is converted entry by entry.
+    An array is converted entry by entry. A value in cm^2 is refused if it is in float32, or if it
+    is negative or above 1e-20 cm^2. The size of a traced value cannot be checked.
     """
     if isinstance(cross_section, Zeptobarn):
         return non_negative(cross_section.value, "the cross section")

@@ -52,7 +52,8 @@ class Recipe:
     Attributes:
         jaxpr: the steps. Their arguments are the formula's constants, and then the function's own.
         result: the outline of the function's result, which is that pytree without its arrays.
-        steps: a fingerprint of the steps, and one of their custom derivatives.
+        steps: a fingerprint of the steps, and one of their custom derivatives. A fingerprint is a
+            hashable value that is equal only for jaxprs that compute the same.
     """
 
     def __init__(self, jaxpr: Jaxpr, result: Outline, retrace: Callable[[], "Formula"] | None):
@@ -70,10 +71,15 @@ class Recipe:
         return self is other or (isinstance(other, Recipe) and self._key == other._key)
 
     def __reduce__(self) -> tuple[Callable, tuple[object, ...]]:
+        """Tell `pickle` to trace the function again on loading, and to compare the steps' names."""
         return _traced_again, (self._retrace, _step_names(self.jaxpr))
 
     def run(self, *arrays: ArrayLeaf) -> list[jax.Array]:
-        """Take the steps in the precision of their trace, and give results in JAX's present one."""
+        """Run the steps on `arrays`: the formula's constants, then the arrays of the arguments.
+
+        The steps keep the precision in which they were traced, and the results get JAX's present
+        one. Steps in float64 are refused once JAX is set to float32.
+        """
         dtypes = [variable.aval.dtype for variable in self.jaxpr.invars]  # type: ignore[attr-defined]
         if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
             raise InputError("this was made in float64, which JAX no longer uses: make it anew")
@@ -90,6 +96,7 @@ class Recipe:
             return None
 
         def sum_of_results(*arrays: jax.Array) -> jax.Array | int:
+            """Reduce all the results to one number, whose gradient meets every custom rule."""
             return sum(jnp.sum(jnp.asarray(result, float)) for result in self.run(*arrays))
 
         argument_types = [variable.aval for variable in self.jaxpr.invars]
@@ -138,6 +145,7 @@ def _outline_and_arrays(tree: PyTree) -> tuple[Outline, list[ArrayLeaf]]:
 def trace(function: Callable, /, *args: PyTree, **kwargs: PyTree) -> Formula:
     """Record what `function` computes now, for arguments with the shapes of these."""
     closed_jaxpr, result_outline = _jaxpr_of(function, args, kwargs)
+    # JAX caches the traces of inner functions, such as a loop's body, with the values of that time.
     if may_hold_old_traces(closed_jaxpr):
         # Tracing with no caches is several times slower, so it is done only where it is needed.
         with _cache_context(next(_unused_numbers)):
@@ -171,7 +179,8 @@ def _jaxpr_of(
 def is_ours(definition: object) -> bool:
     """Tell whether this is one of jaxdm's own classes or plain functions.
 
-    Those read no variables, so they need no tracing. A wrapper or a closure may, and is not ours.
+    Those read no outside variables that could change, so they need no tracing. A wrapper or a
+    closure may read some, and does not count as ours.
     """
     if not (isinstance(definition, type) or inspect.isfunction(definition)):
         return False
@@ -203,7 +212,10 @@ class UserFunction:
         return self.function(**values)
 
     def _as_formulas(self, nuclei: Collection[Hashable]) -> Formula:
-        """Trace the function, and any users' code in what it returns. `as_formulas` calls this."""
+        """Trace the function, and any users' code in what it returns. `as_formulas` calls this.
+
+        If it returns a user's interaction, that is traced for each of the target `nuclei`.
+        """
         examples = {name: np.zeros(shape) for name, shape in self.shapes.items()}
         return trace(functools.partial(self._result_with_formulas, nuclei), **examples)
 
@@ -228,8 +240,8 @@ def named_function(function: Callable, values: Mapping[str, PyTree]) -> NamedFun
 def is_user_code(node: object) -> bool:
     """Tell whether this node of a pytree has to be traced before it may reach a program.
 
-    That holds for a wrapped function, and for an instance of a user's Equinox module that is a
-    halo or an interaction, or has a `__call__` of the user's.
+    That holds for a function in a `Partial` or a `UserFunction`. It also holds for an instance of a
+    user's Equinox module that is a halo or an interaction, or has a `__call__` of the user's.
     """
     bases = type(node).__mro__  # `isinstance` is slow for a module, and every call comes here
     if jax.tree_util.Partial in bases or UserFunction in bases:
@@ -242,7 +254,7 @@ def is_user_code(node: object) -> bool:
 
 
 def as_formulas(tree: T, nuclei: Collection[Hashable] | None = None) -> T:
-    """Return the pytree with all its users' code traced, so that it no longer follows variables.
+    """Return the pytree with all its users' code traced, and so fixed to what it computes now.
 
     Halos, interactions and a `UserFunction` trace themselves, in their method `_as_formulas`. Any
     other function is taken to be one of a single number, such as an efficiency. An interaction is

@@ -114,7 +114,7 @@ def stand_in(
         variants: the user's object, then any copies of it in which jaxdm fills in an empty field,
             such as a halo's date. The methods are traced for each.
         calls: the calls that jaxdm may make. Those of methods that the user wrote are traced.
-        settings: attributes for the stand-in's class.
+        settings: attributes for the stand-in's class, such as a halo's number of `cells`.
         parameters: the user's own fields that jaxdm may change, which stay fields. The user's other
             fields become constants of the formulas.
     """
@@ -125,6 +125,7 @@ def stand_in(
     user_calls = [call for call in calls if overrides(instance, call.method)]
 
     def kept_fields(variant: T) -> dict[str, PyTree]:
+        """Return a variant's values of the stand-in's fields, with any users' code traced."""
         names = (*inherited_fields, *added_fields)
         return as_formulas({name: getattr(variant, name) for name in names})
 
@@ -156,8 +157,8 @@ def _new_stand_in(layout: _ClassLayout, fields: Mapping[str, PyTree]) -> PyTree:
 def _formula_key(method: str, static: Sequence[Hashable], fields: Mapping[str, PyTree]) -> str:
     """Return the key under which a stand-in keeps the formula for one call.
 
-    The count of the numbers in its fields tells the variants apart: a date, of the halo itself or
-    of a mixture's part, is one more number.
+    The count of the leaves in the `fields` tells the variants of `stand_in` apart: a date, of the
+    halo itself or of a mixture's part, is one more leaf.
     """
     return f"{method}{tuple(static)} of {len(jax.tree.leaves(fields))} numbers"
 
@@ -194,7 +195,10 @@ def _stand_in_class(layout: _ClassLayout) -> type:
 
 
 def _formula_method(name: str, static_count: int) -> Callable:
-    """Make a stand-in's method, which finds its formula and runs it on the present fields."""
+    """Make a stand-in's method, which finds its formula and runs it on the present fields.
+
+    The method's first `static_count` arguments select the formula, and the rest are passed to it.
+    """
 
     def method(self: eqx.Module, *arguments: PyTree) -> PyTree:
         fields = {field: getattr(self, field) for field in _field_names(type(self))}

@@ -19,7 +19,8 @@ from jaxdm.physics.detectors.backgrounds import Background, EventsInBins, Recoil
 from jaxdm.physics.detectors.curves import AnyCurve, Combined, Exponential, evaluate, pieces
 from jaxdm.physics.nuclei.targets import Target, isotopes
 
-# The panels of quadrature that all the bins share, for a smooth background and for any other.
+# The Gauss-Legendre panels that all the bins share, for a smooth background and for one that may
+# hold lines.
 _PANELS = 128
 _PANELS_FOR_LINES = 2048
 
@@ -87,7 +88,11 @@ def recoil_rate(
 
 
 def _rate_on_element(rate: AnyCurve, target: Target, element: str, true_energy: Array) -> Scalar:
-    """Return one element's part of a recoil spectrum: its entry in a mapping, or its mass share."""
+    """Return one element's part of a recoil spectrum, at true energies in keV.
+
+    That is its entry in a mapping by elements, or zero if it has none there. Any other spectrum is
+    shared among the elements by their fractions of the mass.
+    """
     if isinstance(rate, dict):
         return evaluate(rate[element], true_energy) if element in rate else 0.0
     if isinstance(rate, Combined) and rate.summed:
@@ -97,7 +102,7 @@ def _rate_on_element(rate: AnyCurve, target: Target, element: str, true_energy: 
 
 
 def events_in_bins(background: Background, bins: int) -> Float[Array, "bins"]:
-    """Return the events that are given for a `BinnedDetector`'s bins, or zeros for recoils."""
+    """Return the events that are given for so many `bins`, or zeros for any other background."""
     if isinstance(background, EventsInBins):
         return jnp.asarray(background.events)
     return jnp.zeros(bins)

@@ -1,9 +1,9 @@
 """The kinds of background, and how a detector holds them.
 
-One background is a sum of terms, each of which is of one of three kinds. A plain curve is a rate as
-the detector records it, on which no efficiency or resolution acts. A `RecoilSpectrum` is nuclear
-recoils, which pass through the detector as a signal does. `EventsInBins` is the expected events in
-each bin of a `BinnedDetector`.
+One background is a sum of terms, each of which is of one of three kinds. A plain curve (a number, a
+table or a function of energy) is a rate as the detector records it, on which no efficiency or
+resolution acts. A `RecoilSpectrum` is nuclear recoils, which pass through the detector as a signal
+does. `EventsInBins` is the expected events in each bin of a `BinnedDetector`.
 
 A detector has no background, one, or a dictionary of named ones. Each may be wrapped in an
 `UncertainBackground`. `background_rates.py` evaluates them.
@@ -92,7 +92,10 @@ class UncertainBackground(eqx.Module):
 
 
 def _is_array_or_counts(rate: BackgroundLike) -> TypeGuard[AnyArray]:
-    """Tell whether it gives events in bins. A list is a sum, until a `BinnedDetector` takes it."""
+    """Tell whether a user's `rate` is events in bins: an array, a pandas column or `Counts`.
+
+    A list is not. It counts as a sum of terms, until a `BinnedDetector` takes it.
+    """
     return hasattr(rate, "counts") or len(getattr(rate, "shape", ())) > 0
 
 
@@ -113,7 +116,7 @@ def spread_evenly(given: BackgroundLike, acceptance: Scalar) -> BackgroundLike:
         if rate is given.rate.events:  # they were no single count
             return given
         return UncertainBackground(rate, given.uncertainty)
-    # `Counts` lies in a later layer, so it is known by its fields. A `Histogram` also has edges.
+    # This module cannot import `Counts`, so it goes by the fields. A `Histogram` also has edges.
     counts: Any = getattr(given, "counts", ())
     if np.shape(counts) == (1,) and not hasattr(given, "edges"):
         return counts[0] / acceptance

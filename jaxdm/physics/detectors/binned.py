@@ -54,6 +54,7 @@ class ResponseMatrix(eqx.Module):
         probabilities: Numbers | Sequence[Sequence[float]],
         names: Sequence[str] | None = None,
     ):
+        # Only the energies are checked here, so they also fill the place of the table's values.
         self.energies, _ = table_columns(energies, energies, "energies")
         self.probabilities = non_negative(probabilities, "a response's probability")
         shape = np.shape(self.probabilities)
@@ -93,7 +94,10 @@ class ResponseMatrix(eqx.Module):
 
 
 def bin_names(names: Sequence[str] | None, bins: int) -> tuple[str, ...] | None:
-    """Check that there is one distinct name for each of so many bins, and return them as text."""
+    """Check a user's `names`, one distinct name for each of so many bins, and return them as text.
+
+    None, for bins that have no names, passes as it is.
+    """
     if names is None:
         return None
     as_text = (names,) if isinstance(names, str) else tuple(map(str, names))
@@ -108,8 +112,10 @@ def bin_names(names: Sequence[str] | None, bins: int) -> tuple[str, ...] | None:
 def in_order_of(response: ResponseMatrix, given: object, what: str) -> Float[AnyArray, "bins"]:
     """Return a user's number for each bin, in the order of the response's bins.
 
-    If both name their bins, they are matched by name, and otherwise by their order. Names that are
-    all whole numbers, and are not the response's own, only number the bins, and must be in order.
+    If both `given` and the response name their bins, they are matched by name, and otherwise by
+    their order. There is one exception. If the given names are all whole numbers, such as 1, 2, 3,
+    and are not exactly the response's names, they are taken for row numbers. They must then
+    increase, and the bins are matched by their order.
 
     Args:
         response: the matrix whose bins are meant.
@@ -209,7 +215,8 @@ class BinnedDetector(Detector):
     q_max: ClassVar[Scalar] = property(_highest_energy)  # type: ignore
     efficiency: ClassVar[Curve] = property(_total_efficiency)  # type: ignore
 
-    # These start as None. A fit's `energy_scale` acts as a quenching.
+    # A user gives neither of these two, so both are None. A fit with an `energy_scale` makes a copy
+    # whose quenching is that scale, since a quenching is a factor on each recoil's energy.
     resolution: AnyCurve = eqx.field(init=False)
     quenching: AnyCurve = eqx.field(init=False)
     response: ResponseMatrix = eqx.field(kw_only=True)
@@ -244,16 +251,20 @@ class BinnedDetector(Detector):
 
     @property
     def _bin_names(self) -> list[str]:
-        """The bins' names, or their numbers from 1 on if they have none."""
+        """The bins' labels in results: the matrix's names, or else the numbers from 1 on."""
         if self.response.names:
             return list(self.response.names)
         return [str(number) for number in range(1, self.response.bins + 1)]
 
-    def _place_name(self, place: Scalar) -> str:
-        return f"bin {self._bin_names[int(place)]}"
+    def _place_name(self, position: Scalar) -> str:
+        """Return what a message calls a `position` on the measured axis: the bin that holds it."""
+        return f"bin {self._bin_names[int(position)]}"
 
     def _exposed(self, factor: Scalar) -> Detector:
-        """Scale the exposure, and the backgrounds in events, which would not follow it."""
+        """Return a copy with `factor` times the exposure, and so that many times all events.
+
+        Backgrounds that are given as events in bins are no rates, so they are multiplied too.
+        """
         background = backgrounds.scaled(self.background, factor, only_events=True)
         return super()._exposed(factor)._replaced(background=background)
 
@@ -268,7 +279,8 @@ def _with_events_in_bins(given: BackgroundLike, response: ResponseMatrix) -> Bac
         return unchecked_copy(given, {"rate": _with_events_in_bins(given.rate, response)})
     if isinstance(given, EventsInBins):
         given = given.events
-    # An `UncertainBackground` takes a list of numbers for a sum. Here it is one for each bin.
+    # An `UncertainBackground` has turned any list of numbers into a `Combined`, which is their sum.
+    # Here such a list has one number for each bin, so it is taken apart again.
     if isinstance(given, Combined) and not any(map(callable, given.parts)):
         given = list(given.parts)
     if isinstance(given, list | tuple) and any(map(_is_whole_background, given)):

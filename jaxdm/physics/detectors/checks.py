@@ -37,20 +37,24 @@ Range: TypeAlias = tuple[Scalar, Scalar]
 """The lowest and the highest of some energies, in keV."""
 
 _TRIAL_ENERGIES = 257  # at which a user's function is tried
-_COVERAGE_SLACK = 1e-3  # the share of a range by which a table may fall short of either end
+_COVERAGE_SLACK = 1e-3  # the fraction of a range by which a table may fall short of either end
 _NEGLIGIBLE_EFFICIENCY = 0.01  # a table that ends on more than this ends abruptly
 
-# A background's integral is taken with these multiples of the usual nodes. The first is that of a
-# limit, or of a fit's first check.
+# A background's integral is taken twice, with these multiples of the basic number of nodes. An
+# upper limit uses the smaller multiple, and so does a fit when it first checks its accuracy.
 _USUAL_DETAIL = 4
 _FINER_DETAIL = 32
-_INTEGRAL_TOLERANCE = 0.003  # the share by which the two may differ
+_INTEGRAL_TOLERANCE = 0.003  # the fraction by which the two integrals may differ
 
 _compiled_evaluate = compiled(evaluate)
 
 
 def check_curves(detector: "Detector") -> None:
-    """Raise for curves whose values make no sense, and warn of tables that stop short."""
+    """Raise for curves whose values make no sense, and warn of tables that stop short.
+
+    It also warns of lines in a background that are too narrow to integrate. Of a background's
+    terms, the recorded ones are curves in measured energy, and the recoil ones in true energy.
+    """
     elements = detector.target.elements
     no_elements = ()  # for the curves that cannot differ between elements
     measured = (detector.q_min, detector.q_max)
@@ -164,7 +168,11 @@ def true_range(detector: "Detector") -> Range | None:
 
 
 def _true_range_of_element(detector: "Detector", element: str) -> Float[np.ndarray, "2"] | None:
-    """Invert one element's quenching on a wide grid, on which the measured energy must rise."""
+    """Return the true energies that one element's quenching takes to `q_min` and `q_max`.
+
+    The quenching is inverted on a wide grid, on which the measured energy must rise to `q_max`. The
+    result is None if the quenching reads a traced value.
+    """
     true = detector.q_max * np.geomspace(1e-6, 1e3, 1024)
     factor = _trial_values(detector.quenching, "the quenching", true, element)
     if is_traced(factor):

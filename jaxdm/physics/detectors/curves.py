@@ -157,7 +157,10 @@ def as_curve(curve: CurveLike, name: str, check: ValueCheck, summed: bool = Fals
 
 
 def as_pytree_function(function: Callable) -> Callable:
-    """Wrap a plain function, so that a pytree can hold it and jaxdm knows to trace it."""
+    """Wrap a plain function in a `Partial`, which a pytree can hold.
+
+    That wrapper also marks it as a user's code, which jaxdm traces anew before each compiled call.
+    """
     if isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function
     return jax.tree_util.Partial(function)
@@ -178,7 +181,8 @@ def evaluate(
     Args:
         curve: any curve. None gives 1.
         energy: the energies, in any shape.
-        element: whose curve to take from a mapping. One that the mapping leaves out gives 1.
+        element: whose curve to take from a mapping. None, or an element that the mapping leaves
+            out, gives 1.
         hold: whether a table keeps its end values beyond its ends, instead of being zero there.
     """
     if curve is None:

@@ -81,7 +81,8 @@ class Detector(eqx.Module):
     form_factor: str = eqx.field(static=True)
     quenching: AnyCurve
     live: LivePeriods
-    # The windowed estimators attach the interaction by which they weigh events.
+    # This is None, except in the copy that the estimators of f1 from windows of energy make. They
+    # keep here the interaction by which they weigh events.
     _interaction: Interaction | None = eqx.field(default=None, init=False)
 
     def __init__(
@@ -110,6 +111,7 @@ class Detector(eqx.Module):
         self.efficiency = as_curve(efficiency, "the efficiency", fraction)
         self.quenching = as_curve(quenching, "the quenching", non_negative)
         self.resolution = as_curve(resolution, "the resolution", non_negative)
+        # A background that is one number of events is divided by this, in kg day keV.
         acceptance = positive(exposure, "the exposure") * (self.q_max - self.q_min)
         background = backgrounds.spread_evenly(background, acceptance)
         self._set_common_fields(target, exposure, true_efficiency, background, form_factor, live)
@@ -141,7 +143,7 @@ class Detector(eqx.Module):
 
     @property
     def _nuclei(self) -> tuple[Nucleus, ...]:
-        """The nuclei for which a user's interaction has to be traced."""
+        """The target's nuclei. Before compiling, a user's interaction is traced for each one."""
         return self.target.nuclei
 
     @property
@@ -154,9 +156,9 @@ class Detector(eqx.Module):
         """A pair of edges for each bin of a `BinnedDetector`. It is None for any other."""
         return None
 
-    def _place_name(self, place: Scalar) -> str:
-        """Return what a message calls a point on the measured axis."""
-        return f"{place:.4g} keV"
+    def _place_name(self, position: Scalar) -> str:
+        """Return what a message calls a `position` on the measured axis."""
+        return f"{position:.4g} keV"
 
     def _require_energies(self, subject: str) -> None:
         """Raise if this detector only counts events in bins. `subject` is what needs energies."""
@@ -180,7 +182,7 @@ DetectorOrFunction: TypeAlias = Detector | Callable[..., Detector]
 
 
 def as_detector_or_function(given: DetectorOrFunction) -> Any:
-    """Check that a user gave a detector or a function, and return it, a function as a pytree."""
+    """Check that a user gave a detector or a function. A function is wrapped as a pytree."""
     if isinstance(given, type) or not callable(given):
         return instance_of(given, Detector, "the detector")
     return as_pytree_function(given)

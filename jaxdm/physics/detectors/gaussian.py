@@ -9,8 +9,10 @@ That gives the kernel K of `response.py`, which is what one recoil adds to a rat
     the rate at E:       K = efficiency(E) G(E, Q)
     the count in a bin:  K = integral over the bin of efficiency(E) G(E, Q) dE
 
-A channel is a part of the target that is measured in one way: all of it, or one element. Integrals
-over Q are sums over the fine cells of that channel's grid. Energies are in keV.
+Each such rate or count is a row, and `Rows` is the linear map from recoil spectra to some of them.
+A channel is a part of the target that is measured in one way: one `element`, or all for None. Its
+spectrum is computed in the cells of a `Grid` of true energy, and integrals over Q are sums over the
+fine cells into which those are cut. Energies are in keV.
 """
 
 import dataclasses
@@ -33,13 +35,11 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.response import AT_ONCE, Response, Rows, channels, means_in_cells
 
-_NARROWEST_SIGMA = (
-    0.9  # the narrowest Gaussian that a sum over fine cells resolves, in their widths
-)
-_LEAST_QUENCHING = 1e-3  # by which a fine cell's width is scaled to measured energy, at least
+_NARROWEST_SIGMA = 0.9  # that a sum over fine cells resolves, in units of their width
+_LEAST_QUENCHING = 1e-3  # a floor on the factor that takes a fine cell's width to measured energy
 
-# With the usual cells, so many parts of one efficiency are shared among the bins, and each bin gets
-# at least a few. With more cells, the integrals over a bin are refined too.
+# For the integral over E, a bin is cut into parts, each with one value of the efficiency. With the
+# usual number of cells, the bins share `_USUAL_PARTS`, but each gets at least a few.
 _USUAL_CELLS = 128
 _USUAL_PARTS = 512
 _FEWEST_PARTS_PER_BIN = 4
@@ -100,7 +100,7 @@ def _smearing_of(detector: Detector, element: str | None, fine: Grid) -> _Smeari
 def _parts_per_bin(bins: int, cells: int) -> int:
     """Return into how many parts, each with one value of the efficiency, a bin is cut.
 
-    They double with four times the cells, so that a check of the cells is one of the parts too.
+    Four times the cells give twice the parts, so a test of convergence in the cells tests both.
     """
     for_usual_cells = max(_USUAL_PARTS // bins, _FEWEST_PARTS_PER_BIN)
     return math.ceil(for_usual_cells * math.sqrt(cells / _USUAL_CELLS))
@@ -110,8 +110,8 @@ class GaussianResponse(Response):
     """The response of a detector that measures energies, with or without a resolution.
 
     Attributes:
-        samples: if `sampled` has made them, the integrals of G on a grid of measured energies over
-            the range. Those at other energies are then interpolated.
+        samples: None, or the result of `_integrate_density` on a grid of measured energies over the
+            range, which `sampled` stores. The rates at other energies are then interpolated.
     """
 
     samples: Array | None = None
@@ -136,6 +136,7 @@ class GaussianResponse(Response):
             return self._unsmeared_rows(energy, efficiency, recorded)
         if self.samples is None:
             return self._make_rows(self._integrate_density(energy), efficiency, recorded)
+        # The last axis of the samples counts their energies.
         positions = self._sample_grid(self.samples.shape[2]).position(energy)
         return self._make_rows(self.samples, efficiency, recorded, positions)
 
@@ -184,9 +185,14 @@ class GaussianResponse(Response):
     def _integrate_density(
         self, energy: Float[Array, "energies"]
     ) -> Float[Array, "channels cells_and_backgrounds energies"]:
-        """Integrate the kernel G, without the efficiency, for these measured energies."""
+        """Integrate the kernel G over Q, without the efficiency, for these measured energies.
+
+        The second axis has the weight of each cell's spectrum. If any background is of nuclear
+        recoils, it goes on with the integral of each background.
+        """
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
+            """Return the function from one measured energy to G in a channel's fine cells."""
             return _smearing_of(self.detector, element, fine).density
 
         return self._integrate_kernel(kernel, energy, cost=1)
@@ -197,14 +203,16 @@ class GaussianResponse(Response):
         parts = 1 if is_constant(detector.efficiency) else _parts_per_bin(len(bins), cells)
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
+            """Return the function from one bin's edges to K in a channel's fine cells."""
             smearing = _smearing_of(detector, element, fine)
             return functools.partial(self._probability_in_bin, element, smearing, parts)
 
-        detail = max(cells // _USUAL_CELLS, 1)  # so that a check of the cells covers backgrounds
+        # More cells also give the backgrounds more nodes, so one test of convergence covers both.
+        detail = max(cells // _USUAL_CELLS, 1)
         recorded = self._stack_backgrounds(
             lambda background: background_rates.recorded_counts(background, bins, detail), len(bins)
         )
-        no_further_factor = jnp.ones((len(self.grids), 1))
+        no_further_factor = jnp.ones((len(self.grids), 1))  # the efficiency is in the kernel
         integrals = self._integrate_kernel(kernel, bins, cost=parts + 1)
         return self._make_rows(integrals, no_further_factor, recorded)
 
@@ -231,6 +239,7 @@ class GaussianResponse(Response):
         """
 
         def sum_over(edges: Array, efficiencies: Array) -> Array:
+            """Do the sum for some neighbouring parts, all at once."""
             above = self._probability_above(edges, smearing)
             return dot(efficiencies, above[:-1] - above[1:])
 
@@ -240,6 +249,7 @@ class GaussianResponse(Response):
             return sum_over(edges, efficiencies)
 
         def one_turn(edge_indices: Array) -> Array:
+            """Do the sum for the parts between the edges that have these indices."""
             return sum_over(edges[edge_indices], efficiencies[edge_indices[:-1]])
 
         # The last turn repeats the last edge, which fills it with parts of no width.

@@ -3,7 +3,7 @@
 A recoil spectrum is costly, but smooth, so it is computed only at the centres of a `Grid`'s cells.
 A detector's efficiencies and resolution are computed once, but can be sharp, so they are taken in
 fine cells, of which each cell has `SPLIT`. A quartic through the five nearest centres carries the
-spectrum from the one to the other.
+spectrum from the cells to the fine cells.
 
 A position on a grid counts cells from its low end: cell i lies between the positions i and i + 1.
 """
@@ -59,7 +59,8 @@ class Grid(eqx.Module):
 
     Attributes:
         low: the lower edge of the first cell, in keV.
-        offset: the energy in keV below which the cells stop narrowing.
+        offset: the energy in keV below which the cells stop narrowing. A negative one, above
+            -`low`, crowds them towards `low` instead.
         step: the width of a cell in ln(E + offset).
         cells: the number of cells.
     """
@@ -104,7 +105,7 @@ class Grid(eqx.Module):
         return dataclasses.replace(self, step=self.step / SPLIT, cells=self.cells * SPLIT)
 
     def means(self, function: Callable[[Array], Array]) -> Float[Array, "cells"]:
-        """Return what stands for a function of energy in each cell, in a sum with a smooth factor.
+        """Return a function's mean in each cell, corrected for use in a sum with a smooth factor.
 
         The function f may have steps. With g the smooth factor, and x the position from a cell's
         centre, the integral over that cell is:
@@ -115,6 +116,7 @@ class Grid(eqx.Module):
         mean of f, with its first moment shared out to the neighbours.
         """
         mean, first_moment = self._mean_and_first_moment(function)
+        # For any g, the sum of gradient(g) * first_moment is that of g * shared_moments.
         (shared_moments,) = jax.linear_transpose(jnp.gradient, first_moment)(first_moment)
         return mean + shared_moments
 
@@ -130,7 +132,13 @@ class Grid(eqx.Module):
         def one_round(
             interval: tuple[Array, Array], is_last: Array
         ) -> tuple[tuple[Array, Array], Array]:
-            start, width = interval  # where each cell's interval starts, and one trapezoid's width
+            """Integrate over the trapezoids that are not cut again, which in the last round is all.
+
+            The `interval` is the x at which it starts in each cell, and the width of one trapezoid.
+            The results are the next round's interval, and this round's part of the two integrals.
+            """
+            start, width = interval
+            # The arrays below have the nodes or the trapezoids on axis 0, and the cells on axis 1.
             x = start[None] + width * nodes
             values = function(self.energy(centres[None] + x))
             rises = jnp.abs(jnp.diff(values, axis=0))
@@ -215,10 +223,12 @@ class FocusedGrid(Grid):
         return origin + (origin + self.offset) * jnp.expm1(log_above_origin)
 
     def position(self, energy: Array) -> Array:
+        """Invert `energy`: return how many cells above `low` an energy in keV lies."""
         log_above_centre = jnp.log((energy + self.offset) / (self.centre + self.offset))
         return (jnp.arcsinh(log_above_centre / self.reach) - self.first) / self.step
 
     @property
     def widths(self) -> Float[Array, "cells"]:
+        """dE/dx at each centre, in keV, which is the cell's weight in an integral over energy."""
         t = self.first + self.step * (jnp.arange(self.cells) + 0.5)
         return (self.centres + self.offset) * self.reach * jnp.cosh(t) * self.step

@@ -3,6 +3,9 @@
 The kernel K of `response.py`, which is what one recoil adds to a count, is here the user's own
 probability that the recoil is counted in the bin. Such a detector measures no energies. Its
 measured axis counts its bins instead, so that bin i lies between i and i + 1.
+
+Cells are the intervals of true energy in which recoil spectra are computed, and each is cut into
+fine cells for the integral. A row is one count to predict, and `Rows` maps the spectra to some.
 """
 
 from collections.abc import Callable
@@ -27,6 +30,7 @@ class MatrixResponse(Response):
     detector: BinnedDetector
 
     def at(self, energy: Array) -> Rows:
+        """Refuse the rates at measured energies, which other kinds of `Response` give."""
         raise InputError("a BinnedDetector has counts in its bins, and no rate at an energy")
 
     def between(self, bins: Float[AnyArray, "rows 2"]) -> Rows:
@@ -38,10 +42,12 @@ class MatrixResponse(Response):
         probabilities_by_row = dot(holds_bin, matrix.probabilities.T)
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
-            # A fit's `energy_scale` acts as a quenching, before the matrix is read.
+            """Return the function that gives K for one `element`, or for all if that is None."""
+            # A fit's `energy_scale` is held as a quenching, which multiplies the true energies.
             cell_edges = readout.mean_measured(fine.edges, detector, element)
 
             def mean_in_cells(probabilities: Array) -> Array:
+                """Average one row's table of probabilities over each fine cell."""
                 return _means_of_table(jnp.asarray(matrix.energies), probabilities, cell_edges)
 
             return mean_in_cells
@@ -49,8 +55,9 @@ class MatrixResponse(Response):
         background_events = self._stack_backgrounds(
             lambda background: background_rates.events_in_bins(background, matrix.bins), matrix.bins
         )
+        # `_make_rows` multiplies by the exposure, which these events include already.
         recorded_per_kg_day = dot(background_events, holds_bin.T) / detector.exposure
-        no_further_factor = jnp.ones((len(self.grids), 1))
+        no_further_factor = jnp.ones((len(self.grids), 1))  # the efficiency is in the matrix
         integrals = self._integrate_kernel(kernel, probabilities_by_row, cost=1)
         return self._make_rows(integrals, no_further_factor, recorded_per_kg_day)
 

@@ -6,7 +6,8 @@ A recoil of true energy Q is measured at an energy E with a Gaussian distributio
     sigma of E = resolution(mean of E)
 
 All energies are in keV. `element` is the recoiling element's symbol, or None if the detector
-measures all elements alike.
+measures all elements alike. The quenching and the resolution are evaluated with `hold`, so that a
+table of either keeps its end values beyond its ends.
 """
 
 from typing import NamedTuple
@@ -64,11 +65,13 @@ def true_energy_of(
         return mean / quenching, 1 / quenching
 
     def measured_and_slope(true: Array) -> tuple[Array, Array]:
+        """Return E and dE/dQ at these true energies."""
         return jax.jvp(
             lambda q: mean_measured(q, detector, element), (true,), (jnp.ones_like(true),)
         )
 
     def bisect(_index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Move each guess of Q one step in ln Q towards its solution, and halve the step."""
         true, log_step = state
         measured, _ = measured_and_slope(true)
         return true * jnp.exp(jnp.where(measured < mean, log_step, -log_step)), log_step / 2
@@ -100,16 +103,20 @@ class Span(NamedTuple):
 def true_span(detector: Detector, element: str | None) -> Span:
     """Find the true energies that the detector can record, with a margin of several percent.
 
-    They are picked from a fixed list of candidates, and have no derivative.
+    They are picked from a fixed list of candidates, and have no derivative. The low end rises to
+    where the efficiencies first leave zero. The resolution raises the high end by a factor of at
+    most `_FARTHEST`.
     """
     true = jax.lax.stop_gradient(detector.q_max) * jnp.asarray(_CANDIDATES.copy())
     mean = mean_measured(true, detector, element)
     smearing = SIGMAS * resolution_at(mean, detector)
 
     def lowest_where(condition: Array) -> Array:
+        """Return the lowest candidate that meets the condition, or the highest if none does."""
         return jnp.min(true, where=condition, initial=true[-1])
 
     def highest_where(condition: Array) -> Array:
+        """Return the highest candidate that meets the condition, or the lowest if none does."""
         return jnp.max(true, where=condition, initial=true[0])
 
     first_measured = _first_accepted(detector.efficiency, element, detector.q_min, detector.q_max)
@@ -130,7 +137,8 @@ def true_span(detector: Detector, element: str | None) -> Span:
 def _first_accepted(efficiency: AnyCurve, element: str | None, low: Scalar, high: Scalar) -> Scalar:
     """Return an energy just below where an efficiency first leaves zero, between `low` and `high`.
 
-    That is the detector's real threshold. It is `low` if the efficiency is above zero from there.
+    That is the detector's real threshold. It is `low` if the efficiency is above zero from there,
+    and also if it is zero throughout.
     """
     if is_constant(efficiency):
         return low

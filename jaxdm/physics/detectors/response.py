@@ -10,10 +10,10 @@ spectrum in events / (kg day keV), and Q the true energy in keV:
 The kernel K is what one recoil of the energy Q adds to the row. Each kind of detector has its own,
 in `gaussian.py` and `matrix.py`.
 
-The spectrum is computed only at the centres of a `Grid`'s cells, and is smooth between them. All
-else, which may have steps or be narrower than a cell, is integrated once against that
-interpolation, in fine cells. That leaves a matrix that does not depend on the halo, the WIMP or how
-it scatters:
+The spectrum is smooth, so it is computed only at the centres of a `Grid`'s cells, which are
+intervals of Q, and is interpolated between them. All else, which may have steps or be narrower than
+a cell, is integrated once against that interpolation, in the fine cells into which each cell is
+cut. That leaves a matrix that does not depend on the halo, the WIMP or how it scatters:
 
     row = exposure * sum over channels and cells of matrix[channel, cell, row] s[channel, cell]
 """
@@ -66,7 +66,8 @@ def true_grid(
     """Lay cells over a span of true energies, narrowing geometrically towards its low end.
 
     They stop narrowing at an eighth of the threshold or of the `softest` endpoint, whichever is
-    higher, since no spectrum needs them below that.
+    higher, since no spectrum needs them below that. `softest` is first clipped to between a
+    millionth and an eighth of the span's high end.
 
     Args:
         span: the true energies that the detector can record.
@@ -79,6 +80,8 @@ def true_grid(
     if softest is None:
         softest = span.high * 8 * (2.56 / cells) ** 2
     softest = jnp.clip(softest, 1e-6 * span.high, span.high / 8)
+    # The cells have equal widths in ln(Q + offset), so they are about even over the first
+    # `span.low + offset` keV of the span.
     offset = jnp.maximum(span.threshold, softest) / 8
     offset = jnp.minimum(offset, even_within - span.low)
     grid = Grid.between(span.low, span.high, jax.lax.stop_gradient(offset), cells)
@@ -130,7 +133,7 @@ class Rows(eqx.Module):
     backgrounds: Float[Array, "backgrounds rows"]
 
     def __call__(self, spectra: Float[Array, "channels energies"]) -> Float[Array, "rows"]:
-        """Return the signal in each row, without the backgrounds.
+        """Return the signal in each row, without the backgrounds, and clipped at zero.
 
         `spectra` are in events / (kg day keV), at the cells' centres or at the `true_energies`.
         """
@@ -178,12 +181,16 @@ class Response(eqx.Module):
 
     @abc.abstractmethod
     def between(self, bins: AnyArray) -> Rows:
-        """Make the rows for the events between pairs of edges in the `_measured_range`."""
+        """Make the rows for the events between pairs of edges inside the detector's range.
+
+        The edges are in keV or, for a `BinnedDetector`, count its own bins.
+        """
 
     def sampled(self, count: int) -> "Response":
         """Return a response that interpolates its rates between `count` energies, if that helps.
 
-        It is then quicker for more events than that, or for many experiments.
+        It is then quicker for more events than that, or for many experiments. By default nothing
+        changes, and a subclass whose rates need an integral overrides this.
         """
         return self
 
@@ -195,7 +202,8 @@ class Response(eqx.Module):
         Args:
             kernel: the kernel K.
             rows: what the kernel needs to know of each row.
-            cost: how many numbers the kernel computes for one row and one fine cell.
+            cost: how many numbers the kernel computes for one row and one fine cell. It sets how
+                many rows are computed at a time.
 
         Returns:
             Along the second axis, first the matrix's cells. If any background has recoils, one
@@ -214,12 +222,14 @@ class Response(eqx.Module):
         """Do the work of `_integrate_kernel` on one grid for each channel."""
 
         def of_channel(element: str | None, grid: Grid) -> Array:
+            """Return one channel's integrals, with the rows along the last axis."""
             fine = grid.fine
             kernel_of_row = kernel(element, fine)
             accepted_widths = self._accepted_widths(fine, element)
             background_spectra = self._recoil_background_means(fine, element)
 
             def of_row(row: Array) -> Array:
+                """Return one row's weight for each cell, and then any backgrounds' integrals."""
                 fine_weights = kernel_of_row(row) * accepted_widths
                 cell_weights = grid.coarsened(fine_weights)
                 of_backgrounds = [dot(spectrum, fine_weights) for spectrum in background_spectra]
@@ -236,8 +246,9 @@ class Response(eqx.Module):
         detector = self.detector
         ends = None
         if detector.resolution is None and detector.quenching is None:
-            # True energies are then the measured ones, so a table may end where the range does.
-            # The kernel makes that cut already, and it must not be made twice.
+            # True energies are then the measured ones, so a tabulated efficiency may drop to zero
+            # where the range ends. The kernel makes that cut already, and it must not be made
+            # twice, so the efficiency keeps its end values.
             ends = (detector.q_min, detector.q_max)
         return fine.widths * means_in_cells(detector.true_efficiency, fine, element, ends)
 

@@ -15,8 +15,10 @@ def make_response(
 
     Args:
         detector: a `BinnedDetector`, or a `Detector` that measures energies.
-        grids: the cells of true energy, for all the target or for each element that needs its own.
-        wide_grids: cells for backgrounds of recoils, if the `grids` span only one signal.
+        grids: the cells (intervals) of true energy in which recoil spectra are computed. There is
+            one grid for the whole target, or one for each element if they are measured differently.
+        wide_grids: cells over all the energies that can be recorded, for backgrounds of nuclear
+            recoils. They are needed only if the `grids` span just the energies of one signal.
     """
     if isinstance(detector, BinnedDetector):
         return MatrixResponse(detector, grids, wide_grids)

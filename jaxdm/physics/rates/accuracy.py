@@ -27,10 +27,11 @@ class Accuracy:
     Attributes:
         cells: the number of true energies at which the recoil spectra are computed.
         days: the number of days of the year on which they are computed, if they depend on the date.
-        halo: 1 for the halo's own integrals over speed, and a larger number for finer ones.
-        groups: the number of narrow groups in which a longer list of events is counted.
-        interpolation: None, unless the halo's eta is interpolated. It is then the number of parts
-            into which each of the halo's cells of speed is cut.
+        halo: how much finer than by default the halo's integrals over speed are. 1 changes nothing.
+        groups: the most events that a likelihood takes one by one. It counts a longer list in so
+            many narrow groups of neighbouring events.
+        interpolation: None, unless the halo's mean inverse speed eta is interpolated. It is then
+            the number of parts into which each of the halo's intervals of speed is cut.
     """
 
     cells: int
@@ -40,7 +41,10 @@ class Accuracy:
     interpolation: int | None = None
 
     def finer(self, *settings: str) -> "Accuracy":
-        """Take one step up in any of "cells" (with which the groups rise), "days" and "halo"."""
+        """Return a copy in which each of the named `settings` is one step finer.
+
+        "cells" quadruples the cells and the groups, "days" the days, and "halo" doubles `halo`.
+        """
         finer = self
         if "cells" in settings:
             finer = dataclasses.replace(finer, cells=4 * self.cells, groups=4 * self.groups)
@@ -54,8 +58,8 @@ class Accuracy:
 def usual_days(halo: Halo) -> int:
     """Return the number of sample days that suits a signal far from its endpoint.
 
-    The fewest days fix two harmonics of the year exactly. A halo that needs more harmonics to
-    describe it gets three days for each.
+    The five `FEWEST_DAYS` fix two harmonics of the year exactly. A halo whose yearly cycle has more
+    harmonics gets three days for each.
     """
     if halo._harmonics <= FEWEST_DAYS // 2:
         return FEWEST_DAYS

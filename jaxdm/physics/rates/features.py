@@ -25,7 +25,9 @@ def at_features(
 
         sum over spectra of sqrt(|r[i-1] - 2 r[i] + r[i+1]|)
 
-    With that root, a feature gets its share however narrow it is. The result has no derivative.
+    With that root, a feature gets its share however narrow it is. Second differences below
+    `_SMOOTH` times the rate count as zero, and every cell gets a small weight besides. The energies
+    are evenly spaced quantiles of these weights, and have no derivative.
     """
     edges, rates = jax.lax.stop_gradient((edges, rates))
     rates = safe_ratio(rates, rates.max(axis=1, keepdims=True))
@@ -41,9 +43,10 @@ def at_features(
 def with_background_lines(
     edges: Float[Array, "edges"], detector: Detector, count: int
 ) -> Float[Array, "more_edges"]:
-    """Add `count` edges on the backgrounds' features to the `edges` of cells over the range.
+    """Return the `edges` of cells in measured keV, with `count` more on the backgrounds' features.
 
-    None are added unless a recorded background is a function or a table, which may hold lines.
+    The result is sorted. No edge is added unless a background in measured energy is given as a
+    function or a table, since only those may hold lines.
     """
     backgrounds = [
         background

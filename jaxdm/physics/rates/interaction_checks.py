@@ -33,7 +33,12 @@ _TRIAL_MASS = 100.0
 
 
 def check_interaction(interaction: Interaction | None, detectors: Sequence[Detector]) -> None:
-    """Refuse an interaction that gives no rate or an infinite one, and warn of approximations."""
+    """Refuse an interaction that gives no rate or an infinite one, and warn of approximations.
+
+    The rate is infinite if a coupling has a pole at zero momentum transfer, and a detector records
+    recoils down to zero energy. A user's own interaction must also give valid weights. None, which
+    is spin-independent scattering, always passes.
+    """
     if interaction is None:
         return
     instance_of(interaction, Interaction, "the interaction")
@@ -53,7 +58,7 @@ def check_interaction(interaction: Interaction | None, detectors: Sequence[Detec
 
 
 def _check_targets_scatter(interaction: Interaction, detectors: Sequence[Detector]) -> None:
-    """Warn if some target has no nucleus that the interaction acts on, and raise if none has."""
+    """Warn of a target with no nucleus that the interaction acts on. Raise if all are so."""
     blind_targets = [
         detector.target
         for detector in detectors
@@ -80,10 +85,10 @@ def _reaches_zero(detector: Detector) -> bool:
 
 @compiled
 def _records_near_zero(detector: Detector) -> Bool[Array, ""]:
-    """Tell whether the softest recoils are smeared into the range, and pass both efficiencies."""
+    """Tell whether recoils near 0 keV are smeared into the range, and pass both efficiencies."""
     true = detector.q_max * jnp.asarray(_NEAR_ZERO.copy())
     by_channel = []
-    for element in channels(detector):
+    for element in channels(detector):  # each element, or only None if all are measured alike
         mean = readout.mean_measured(true, detector, element)
         highest_measured = mean + readout.SIGMAS * readout.resolution_at(mean, detector)
         measured = jnp.linspace(detector.q_min, highest_measured.max(), len(true))

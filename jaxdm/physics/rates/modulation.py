@@ -57,7 +57,7 @@ class Modulation(Traceable, Storable):
     peak_day: Array
 
     def _has_table(self) -> bool:
-        """Tell whether it holds the numbers of one signal, and not a trace or a batch of them."""
+        """Tell whether it prints as a table: only if it holds one signal's untraced numbers."""
         return not is_traced(self) and np.ndim(self.mean) == 1
 
     def table(self) -> Table:
@@ -139,7 +139,11 @@ def modulation_of(energy: Array, detector: Detector, signal: Signal) -> Modulati
 def _daily_rates(
     energy: Float[Array, "energies ..."], table: RateTable, signal: Signal
 ) -> Float[Array, "days energies"]:
-    """Return the signal in events / (kg day keV) on each sample day, at energies or in bins."""
+    """Return the signal in events / (kg day keV) on each sample day, at energies or in bins.
+
+    `energy` is a list of measured energies in keV, or has a pair of edges for each bin. The `table`
+    is the detector, prepared for computing its rates on the sample days.
+    """
     detector = table.detector
     inside = jnp.clip(energy, detector.q_min, detector.q_max)
     if energy.ndim == 1:

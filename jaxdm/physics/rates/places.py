@@ -1,5 +1,8 @@
 """Where a detector's rate table is read: at measured energies, or in bins.
 
+A rate table turns any halo and WIMP into what the detector should record. Reading it has two steps:
+`Places.read` prepares `Readings`, from which `table.read_out` computes the predictions.
+
 Each kind of data says where it needs predictions by giving `Places`. A likelihood can then read a
 table there, without knowing the kind, and read it again if a fit changes the detector. A row is one
 such prediction: the events per keV at one energy, or the events in one bin.
@@ -16,7 +19,10 @@ from jaxdm.physics.rates.table import RateTable, Readings
 
 
 class Places(eqx.Module):
-    """The rows that one data set needs. Those of like data sets may be stacked on a first axis."""
+    """The rows that one data set needs.
+
+    The arrays of several data sets with the same shapes may be stacked on a first axis.
+    """
 
     @property
     @abc.abstractmethod
@@ -34,7 +40,10 @@ class Places(eqx.Module):
 
 
 class AtEnergies(Places):
-    """The events per keV at measured energies in keV, and on any dates in days since J2000.0."""
+    """The rates in events per keV at measured energies in keV, as an unbinned likelihood needs.
+
+    With `dates`, in days since J2000.0, each rate is that on its own date and not the time average.
+    """
 
     energy: Float[Array, "*data_sets events"]
     dates: Float[Array, "*data_sets events"] | None = None
@@ -63,8 +72,8 @@ class InBins(Places):
 class InSeasons(InBins):
     """The events in the same bins, season after season.
 
-    `season_weights` says what each of the days on which the table computes the signal counts for in
-    each season, as `SampleDays.season_weights` gives it.
+    The table computes the signal on a few sample days of the year. A season's signal is the sum
+    over those days with its row of `season_weights`, which `SampleDays.season_weights` gives.
     """
 
     season_weights: Float[Array, "*data_sets seasons days"]

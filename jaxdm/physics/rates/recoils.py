@@ -27,8 +27,8 @@ units above to events / (kg day keV), which is the product of:
     5.61e26 GeV / kg,         86400 s / day,   1e-6 GeV / keV
 
 A channel is a part of the target that a detector measures in one way: all of it, or one element.
-Each channel has its own true energies. Those are single points, or the centres of cells over which
-the spectrum will be summed.
+Each channel has its own true energies. Those are single points, or the centres of cells, which are
+the intervals of Q over which the spectrum will be summed.
 """
 
 import dataclasses
@@ -64,7 +64,7 @@ class Signal(eqx.Module):
     Attributes:
         halo: the distribution of their speeds.
         mass: their mass in GeV.
-        cross_section: that per nucleon, in zeptobarn.
+        cross_section: their cross section per nucleon, in zeptobarn.
         density: their local density in GeV/cm^3.
         interaction: how they scatter. None is elastic and spin-independent, for which `Recoils`
             has the weights ready.
@@ -86,7 +86,10 @@ class Signal(eqx.Module):
         return dataclasses.replace(self, halo=self.halo._on_day(day))
 
     def refined(self, accuracy: Accuracy) -> "Signal":
-        """Return the signal with the halo's integrals over speed done as the `accuracy` asks."""
+        """Return the signal with its halo set to the numerical resolution of the `accuracy`.
+
+        That fixes how finely eta is integrated over speed, and whether it is interpolated.
+        """
         halo = self.halo._refined(accuracy.halo)
         if accuracy.interpolation is not None:
             halo = halo._interpolating(accuracy.interpolation)
@@ -94,7 +97,7 @@ class Signal(eqx.Module):
 
 
 class Speeds(NamedTuple):
-    """The speeds at which the halo is read, for each nucleus and true energy.
+    """The speeds at which eta and h are evaluated, for each nucleus and true energy.
 
     Attributes:
         v_min: the lowest speed that can give the recoil, in km/s.
@@ -129,7 +132,7 @@ class Recoils(eqx.Module):
         isotope_weights: for each element, f A^2 F^2(Q) of each of its isotopes.
         element_weights: for each element, the sum of those.
         target: the target.
-        owners: the symbol and the channel of each element.
+        owners: the symbol and the channel of each element, in the order of the weights.
     """
 
     energy: Float[Array, "channels energies"]
@@ -147,7 +150,15 @@ class Recoils(eqx.Module):
         energy: Float[Array, "channels energies"],
         widths: Float[Array, "channels energies"] | None = None,
     ):
-        """`channels` lists the elements, or is [None] for all. `widths` are the cells', in keV."""
+        """Compute the target's spin-independent weights.
+
+        Args:
+            target: the target.
+            form_factor: the name of the nuclear form factor F, such as "helm".
+            channels: the symbol of each channel's element, or [None] for one channel of them all.
+            energy: the true energies Q of each channel, in keV.
+            widths: the widths dQ in keV of the cells around those, or None for single points.
+        """
         self.target = target
         self.energy = energy
         self.spread = None if widths is None else widths / (2 * energy)
@@ -158,6 +169,7 @@ class Recoils(eqx.Module):
         )
 
         def weights_of_isotopes(element: str, channel: int) -> Array:
+            """Return f A^2 F^2, with a row for each isotope and a column for each energy."""
             mass_number, mass, mass_fraction = isotopes(target, element)[:, :, None]
             true = energy[channel][None]
             a2_f2 = spin_independent.nuclear_weight(form_factor, true, mass_number, mass)
@@ -169,7 +181,7 @@ class Recoils(eqx.Module):
         )
 
     def speeds(self, signal: Signal, merge_isotopes: bool) -> Speeds:
-        """Return v_min for each nucleus and energy.
+        """Return v_min for each nucleus and energy, with the range of it that any cell covers.
 
         For a nucleus of mass M, with mu its reduced mass with the WIMP and delta the splitting:
 
@@ -194,7 +206,10 @@ class Recoils(eqx.Module):
     def weights_of(
         self, interaction: Interaction | None, wimp_mass: Scalar, merge_isotopes: bool
     ) -> Weights:
-        """Return f W_eta and any f W_h, for each nucleus and energy."""
+        """Return f W_eta and any f W_h, as the fields `eta` and `h`, for each nucleus and energy.
+
+        An `interaction` of None is the spin-independent one, with W_eta = A^2 F^2 and no W_h.
+        """
         if interaction is None:
             weights = self.element_weights if merge_isotopes else self.isotope_weights
             return Weights(jnp.concatenate(weights))
@@ -202,11 +217,13 @@ class Recoils(eqx.Module):
         nuclei = [n for element in elements for n in self.target.nuclei if n.element == element]
         properties = np.hstack([isotopes(self.target, element) for element in elements])
         mass_number, _, mass_fraction = properties[..., None]
-        f_squared = jnp.concatenate(self.isotope_weights) / (mass_fraction * mass_number**2)
+        # The interaction builds its weights, with any mediator's propagator, on the bare F^2.
+        form_squared = jnp.concatenate(self.isotope_weights) / (mass_fraction * mass_number**2)
         energy = self.energy[self.channel_of_nuclei(merge_isotopes=False)]
-        of_nuclei = interaction._mediated(nuclei, energy, f_squared, wimp_mass)
+        of_nuclei = interaction._mediated(nuclei, energy, form_squared, wimp_mass)
 
         def times_mass_fraction(weight: Array) -> Array:
+            """Multiply each nucleus's row by f, and add up an element's rows if they are merged."""
             if not merge_isotopes:
                 return mass_fraction * weight
             element_of_nuclei = np.repeat(np.arange(len(elements)), self._isotope_counts)
@@ -282,8 +299,8 @@ def nuclear_rates(
     for index, speed in enumerate(speeds):
         if speed.widening is not None:
             rates[index] /= speed.widening
-    strength = spin_independent.rate_prefactor(signal.mass, signal.cross_section, signal.density)
-    return [strength * rate for rate in rates]
+    prefactor = spin_independent.rate_prefactor(signal.mass, signal.cross_section, signal.density)
+    return [prefactor * rate for rate in rates]
 
 
 def recoil_spectra(

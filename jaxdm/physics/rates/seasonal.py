@@ -1,5 +1,9 @@
 """Reading a rate table whose signal depends on the date.
 
+A rate table turns recoil spectra, computed in cells of true energy, into what a detector records.
+`Readings` are some rows of it that have been prepared, and a `Recoils` is the target at the true
+energies where spectra are needed: the table's cells, or a reading's `own_recoils`.
+
 The Earth's orbit changes the halo that a detector sees. The recoil spectra are therefore computed
 on a few sample days d, and whatever is wanted of them is a weighted sum:
 
@@ -34,7 +38,7 @@ _DAYS_AT_ONCE = 32
 _VELOCITIES_AT_ONCE = 2**20
 
 # Interpolation overshoots zero where a rate vanishes. So the rate on a date is kept above this
-# share of the nearest days' rates.
+# fraction of the sum of |w_d row(d)|.
 _FLOOR = 1e-3
 
 
@@ -52,7 +56,11 @@ def read_table(
     """Compute the signal in each of the readings of a table that has sample days."""
 
     def can_use_own_dates(readings: "Readings") -> bool:
-        """Tell whether each row can have the halo of its very date, for the cost of one eta."""
+        """Tell whether each row can be computed on its very date, without interpolation.
+
+        That needs dated rows with one true energy each, as in a detector with no resolution, and a
+        halo that is cheap to move to another date.
+        """
         has_own_energies_and_dates = readings.own_recoils is not None and readings.dates is not None
         return has_own_energies_and_dates and signal.halo._is_quick_to_date
 
@@ -78,8 +86,9 @@ def daily_spectra(
 ) -> list[Float[Array, "days _channels _energies"]]:
     """Return the spectra of each of `all_recoils` on every sample day, in events / (kg day keV).
 
-    Where the fewest sample days will do, what sets an element's isotopes apart hardly changes
-    between them. It is then computed on the middle day m alone:
+    Where `FEWEST_DAYS` sample days will do, the error of merging an element's isotopes hardly
+    changes from day to day. If separate isotopes are wanted, they are then computed on the middle
+    day m alone:
 
         spectrum(d) = merged(d) + (exact(m) - merged(m))
     """
@@ -88,6 +97,10 @@ def daily_spectra(
     indices = jnp.arange(table.sample_days.count)
 
     def spectra_on(index: Array, merge: bool) -> list[Array]:
+        """Return the spectra on one sample day, with the isotopes merged if `merge`.
+
+        A table's `kept_halo`, which is ready for each day, takes the place of the signal's halo.
+        """
         if table.kept_halo is None:
             that_day = signal.on(dates[index])
         else:
@@ -96,6 +109,7 @@ def daily_spectra(
         return [recoil_spectra([recoils], that_day, merge)[0] for recoils in all_recoils]
 
     needs_isotopes = table.detector.target._has_isotopes and not merge_isotopes
+    # `_harmonics` is how many describe the halo's yearly cycle, or 0 if it has no direction.
     changes_smoothly = len(indices) <= FEWEST_DAYS and signal.halo._harmonics > 0
     if needs_isotopes and changes_smoothly:
         middle = len(indices) // 2
@@ -112,8 +126,13 @@ def daily_spectra(
 def _sum_over_days(
     table: "RateTable", readings: "Readings", spectra: Float[Array, "days channels energies"]
 ) -> Float[Array, "rows"]:
-    """Combine the sample days' spectra into the rows, with the weights that the readings need."""
+    """Combine the sample days' spectra into the rows, with the weights that the readings need.
+
+    `readings.rows` maps one set of spectra to the rows. With seasons, the result has all the bins
+    of the first season, then those of the second, and so on.
+    """
     if readings.season_weights is not None:
+        # The axes of `by_season` are the channels, the energies and the seasons.
         by_season = dot(jnp.moveaxis(spectra, 0, -1), readings.season_weights.T)
         return jax.vmap(readings.rows, in_axes=-1)(by_season).ravel()
     if readings.day_weights is not None:  # each row has a date
@@ -133,6 +152,7 @@ def _on_own_dates(
     """Compute each row at its own true energy and on its own date, without any sample days."""
 
     def spectra_of_row(recoils: Recoils, date: Array) -> Array:
+        """Return each channel's dR/dQ at one row's true energy, on that row's date."""
         # `vmap` has taken away the axis of the energies, which `recoil_spectra` needs.
         at_one_energy = jax.tree.map(lambda values: values[:, None], recoils)
         (spectra,) = recoil_spectra([at_one_energy], signal.on(date), merge_isotopes)

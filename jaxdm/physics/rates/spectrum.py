@@ -2,8 +2,9 @@
 
 Each of the three public functions checks its arguments, packs the WIMP into a `Signal`, and calls a
 compiled core. `recoil_rate` needs only the formula in `recoils.py`. `expected_spectrum` and
-`expected_events` also pass it through the detector, with a `RateTable` (`table.py`) whose cells of
-true energy are laid over this very signal (`zoom.py`).
+`expected_events` also pass it through the detector, with a `RateTable` (`table.py`). That
+computes the spectrum in intervals of true energy, called cells, which are laid over this very
+signal (`zoom.py`), and multiplies it by the detector's response matrix.
 
 The functions after those give the same numbers to the rest of jaxdm, for a `Signal`.
 """
@@ -177,7 +178,8 @@ def make_signal(
 ) -> Signal:
     """Check a user's arguments, also against these `detectors`, and pack them into a `Signal`.
 
-    This is where a cross section in cm^2 is converted to zeptobarn.
+    This is where a cross section in cm^2 is converted to zeptobarn. An interaction whose own
+    `strength` sets the rate allows only the default cross section, which is 1 zeptobarn, or zero.
     """
     check_for_rates(instance_of(halo, Halo, "the halo"))
     mass = positive(wimp_mass, "the WIMP mass")
@@ -219,16 +221,17 @@ def _recoil_rate(
     signal = _with_fine_halo(signal)
 
     def total_rate(true: Array) -> Array:
+        """Return dR/dQ at a flat array of true energies, with all the elements in one channel."""
         recoils = Recoils(detector.target, detector.form_factor, channels=[None], energy=true[None])
         (by_nucleus,) = nuclear_rates([recoils], signal)
         return by_nucleus.sum(axis=0)
 
     # Under `vmap`, all the isotopes at all the energies would not fit a CPU's cache.
-    size_unit = _BLOCKS * _BLOCK_MULTIPLE
-    is_large = len(detector.target.nuclei) >= _MANY_NUCLEI and energy.size >= size_unit
+    padding_multiple = _BLOCKS * _BLOCK_MULTIPLE
+    is_large = len(detector.target.nuclei) >= _MANY_NUCLEI and energy.size >= padding_multiple
     if platform() != "cpu" or not is_large:
         return total_rate(energy.ravel()).reshape(energy.shape)
-    padded = jnp.pad(energy.ravel(), (0, -energy.size % size_unit), mode="edge")
+    padded = jnp.pad(energy.ravel(), (0, -energy.size % padding_multiple), mode="edge")
     by_block = jax.lax.map(total_rate, padded.reshape(_BLOCKS, -1))
     return by_block.ravel()[: energy.size].reshape(energy.shape)
 
@@ -260,7 +263,10 @@ class BySource(NamedTuple):
 
 
 def rates(detector: Detector, energy: Float[Array, "energies"], signal: Signal) -> BySource:
-    """Return the events per keV at measured energies in keV, which lie inside the range."""
+    """Return the events per keV at measured energies in keV, which lie inside the range.
+
+    With a resolution, the rates at more than `_MOST_ENERGIES` energies are interpolated.
+    """
     table, signal = fine_table_and_signal(detector, signal)
     if len(energy) > _MOST_ENERGIES:
         table = table.with_response(table.response.sampled(_MOST_ENERGIES))
@@ -294,8 +300,8 @@ def fine_table_and_signal(
 ) -> tuple[RateTable, Signal]:
     """Return a table for this one signal, and the signal with finer integrals over its halo.
 
-    A fit starts with a coarse table and checks it afterwards. These two are so fine that what they
-    give needs no check. If `modulated`, the table's sample days cover the whole year.
+    Both are so fine that their results need no check of convergence, unlike those of a fit's table.
+    If `modulated`, the table computes the signal on days that cover the whole year.
     """
     return fine_table(detector, signal, modulated), _with_fine_halo(signal)
 
@@ -306,7 +312,7 @@ def _with_fine_halo(signal: Signal) -> Signal:
 
 
 def _signal_in(table: RateTable, readings: Readings, signal: Signal) -> Float[Array, "rows"]:
-    """Do `read_out` for one reading of one table."""
+    """Return the signal alone at each of the energies, or in each of the bins, of `readings`."""
     ((in_rows,),) = read_out([(table, [readings])], signal)
     return in_rows
 
@@ -329,7 +335,7 @@ def signal_reach(detector: Detector, signal: Signal) -> Float[Array, ""]:
 
 
 def energy_grid(detector: Detector, signal: Signal, cells: int) -> Float[Array, "edges"]:
-    """Return the edges in keV of so many cells of measured energy, which resolve the spectrum.
+    """Return the edges in keV of so many `cells`, here of measured energy, to resolve a spectrum.
 
     Three quarters of the cells lie below the `signal_reach`. Those are crowded at both ends, since
     the last few hold the whole far tail. With t even between 0 and 1, their edges are:

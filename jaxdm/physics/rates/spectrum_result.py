@@ -96,6 +96,7 @@ class Spectrum(Result):
         return tables
 
     def _csv_columns_of_rates(self) -> dict[str, np.ndarray]:
+        """Return the columns of the CSV file by their headers, with any modulation among them."""
         columns = {
             "energy [keV]": self.energy,
             f"signal [{self.unit}]": self.signal,
@@ -108,7 +109,7 @@ class Spectrum(Result):
         return columns
 
     def json_fields(self) -> dict[str, Any]:
-        """Return the fields for JSON, in which the signal has the key "rate"."""
+        """Return what `export` writes as JSON: the rates, the signal's as "rate", but no data."""
         fields = self._fields("target", "energy", "unit", "background") | {"rate": self.signal}
         if self.amplitude is not None:
             fields |= self._fields("amplitude", "peak_day")

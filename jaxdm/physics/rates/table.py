@@ -1,15 +1,17 @@
 """A detector's rate table, which turns any signal into rates at events and expected counts.
 
-The work has three steps, of which only the last depends on the halo and the WIMP:
+A signal is a halo with a WIMP. Its recoil spectrum is computed in cells, which are intervals of
+true energy, and the detector's response is the matrix from those cells to what is recorded. The
+work has three steps, of which only the last depends on the signal:
 
-    table = make_table(response, accuracy)       the target's weights, in cells of true energy
+    table = make_table(response, accuracy)       the target's weights A^2 F^2 in the cells
     readings = table.at(energies)                the detector's matrix for some rows
     read_out([(table, [readings])], signal)      the recoil spectra, times that matrix
 
 A row is one number to predict: the events per keV at one measured energy, or the events in one bin.
-A fit takes the first two steps once. Each of its evaluations then costs one eta for each cell,
-nucleus and sample day, and a matrix product. `recoils.py` has the formula for the spectra, and
-`detectors/response.py` that for the matrix.
+A fit takes the first two steps once. Each of its evaluations then costs one value of the halo's
+mean inverse speed eta for each cell, nucleus and sample day, and a matrix product. `recoils.py` has
+the formula for the spectra, and `detectors/response.py` that for the matrix.
 
 Sample days are the few days of the year on which a rate that depends on the date is computed.
 `seasonal.py` averages or interpolates between them.
@@ -45,9 +47,9 @@ class Readings(eqx.Module):
         own_recoils: the target at the rows' own true energies, if they need the spectra there and
             not in the table's cells. That holds for the rates of a detector with no resolution.
         dates: each row's date in days since J2000.0, if the rows are dated events.
-        day_weights: with `dates`, what each sample day counts for on each row's date.
-        season_weights: what each sample day counts for in each season, if the rows are read once
-            for every season.
+        day_weights: with `dates`, the weights that interpolate from the sample days to each date.
+        season_weights: the weight of each sample day in each season's sum over them, if the rows
+            are read once for every season.
     """
 
     rows: Rows
@@ -64,9 +66,9 @@ class RateTable(eqx.Module):
         response: the detector, with its cells of true energy.
         recoils: the target's weights at the centres of those cells.
         sample_days: the days on which the spectra are computed, or None if the date plays no part.
-        day_weights: what each sample day counts for in a row that has no date. That gives the mean
-            over the live periods or, if the table is `modulated`, the amplitude.
-        accuracy: how finely all this is done.
+        day_weights: the weight of each sample day in a row that has no date. The weighted sum is
+            the mean over the live periods or, if the table is `modulated`, the amplitude.
+        accuracy: the numbers of cells and of sample days, and the resolution of the halo.
         modulated: whether the rows are amplitudes of the yearly modulation.
         kept_halo: a halo that no fit changes, which `with_fixed_halo` has prepared. It is used in
             the place of the signal's, and has a first axis for any sample days.
@@ -95,6 +97,7 @@ class RateTable(eqx.Module):
         """Prepare the events per keV at measured energies in keV, which lie inside the range.
 
         With `dates`, each row is the rate on its own date, and not the mean over the live time.
+        The table must then have sample days.
         """
         rows = self.response.at(energy)
         own_recoils = None
@@ -106,7 +109,10 @@ class RateTable(eqx.Module):
         return Readings(rows, own_recoils, dates, day_weights=self.sample_days.weights(dates))
 
     def between(self, edges: Float[AnyArray, "bins 2"]) -> Readings:
-        """Prepare the events in bins, each of which has a pair of edges on the measured axis."""
+        """Prepare the events in bins, each of which has a pair of edges on the measured axis.
+
+        That axis is in keV or, for a `BinnedDetector`, counts the detector's own bins.
+        """
         return Readings(self.response.between(edges))
 
     def in_seasons(
@@ -135,10 +141,10 @@ class RateTable(eqx.Module):
         return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
 
     def with_fixed_halo(self, halo: Halo) -> "RateTable":
-        """Return a table for this halo alone, whose boost is then done once and for all.
+        """Return a table for this halo alone, whose Galilean boost is then done once and for all.
 
         The boost is the integral over directions that takes a distribution of Galactic velocities
-        to one of speeds at the Earth. A halo that needs none is not kept.
+        to one of speeds at the Earth. For a halo that needs none, the table stays as it is.
         """
         if not halo._has_boost:
             return self
@@ -153,7 +159,10 @@ class RateTable(eqx.Module):
         return dataclasses.replace(self, kept_halo=daily_halos)
 
     def boost_size(self, halo: Halo) -> int:
-        """Return how many velocities the halo's boost holds in memory while the table is read."""
+        """Return how many velocities the halo's boost holds in memory while the table is read.
+
+        A fit uses this to size its batches. It is 0 if no boost is left to do.
+        """
         if self.kept_halo is not None or not halo._has_boost:
             return 0
         halo = halo._refined(self.accuracy.halo)
@@ -234,7 +243,7 @@ def read_out(
 
 
 def _read_timeless(tables: TablesToRead, signal: Signal, merge_isotopes: bool) -> list[list[Array]]:
-    """Do `read_out` for tables without sample days.
+    """Do `read_out` for tables without sample days, whose rates do not depend on the date.
 
     One call of the halo serves the cells of all the tables, and one more all the readings that have
     true energies of their own.
@@ -254,6 +263,7 @@ def _read_timeless(tables: TablesToRead, signal: Signal, merge_isotopes: bool) -
     at_own_energies = iter(recoil_spectra(own_recoils, signal, merge_isotopes))
 
     def read(readings: Readings, spectra_in_cells: Array) -> Array:
+        """Compute the rows from the cells' spectra, or from the next of `at_own_energies`."""
         if readings.own_recoils is None:
             return readings.rows(spectra_in_cells)
         return readings.rows(next(at_own_energies))

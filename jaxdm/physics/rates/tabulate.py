@@ -23,14 +23,14 @@ def tabulate(
     Args:
         detector: the experiment.
         signal: the WIMPs.
-        energy: measured energies in keV, or a number of cells over the range, at whose edges the
-            rates are then given.
+        energy: measured energies in keV, or a number of intervals over the detector's range, at
+            whose edges the rates are then given. A background that may hold lines adds more.
         fields: further fields of the spectrum. A `unit` among them only changes the label.
     """
     columns = _columns(detector, signal, energy)
     grid, signal_rate, background_rate = (np.asarray(column, float) for column in columns)
     if isinstance(energy, int):
-        # If the signal reaches the end of the range, the cells meant for above it have no width.
+        # If the signal reaches the end of the range, the intervals meant for above it are empty.
         energy, distinct = np.unique(grid, return_index=True)
         signal_rate, background_rate = signal_rate[distinct], background_rate[distinct]
     fields.setdefault("unit", "events / keV")
@@ -44,7 +44,10 @@ def tabulate(
 
 
 def with_modulation(spectrum: Spectrum, detector: Detector, signal: Signal) -> Spectrum:
-    """Give a spectrum for 1 kg day the yearly mean as its signal, an amplitude and a peak day."""
+    """Return the spectrum with the yearly mean as its signal, an amplitude and a peak day.
+
+    These rates are per kg day, so the `spectrum` must be that of an exposure of 1 kg day.
+    """
     yearly = modulation_of(spectrum.energy, detector, signal)
     return dataclasses.replace(
         spectrum,

@@ -1,5 +1,8 @@
 """Rate tables for signals that are known beforehand, whose cells lie where those signals do.
 
+A rate table computes the recoil spectrum in cells, which are intervals of true energy. Its response
+is the matrix from those cells to what the detector records. A signal is a halo with a WIMP.
+
 A spectrum can be a sliver above the threshold, or a narrow line. Cells that span only the energies
 which the kinematics allow resolve it all the same, so these tables need no check of their accuracy.
 
@@ -38,9 +41,9 @@ class Window(NamedTuple):
     """The true recoil energies, in keV, that one or several signals can have inside a span.
 
     Attributes:
-        low, high: the lowest and the highest. They are infinity and zero if there are none.
-        first_end: of the signals that start at the span's low end, as elastic ones do, where the
-            shortest ends. It is infinite if none starts there.
+        low, high: the ends of these energies. They are infinity and zero if the window is empty.
+        first_end: the lowest endpoint among the signals that start at the span's low end, as
+            elastic ones do. It is infinite if no signal starts there.
     """
 
     low: Array
@@ -53,7 +56,11 @@ class Window(NamedTuple):
 
 
 def fine_table(detector: Detector, signal: Signal, modulated: bool = False) -> RateTable:
-    """Make a table with many cells, all laid over this signal, for predictions of it alone."""
+    """Make a table with many cells, all laid over this signal, for predictions of it alone.
+
+    If `modulated`, the table gives the amplitudes of the yearly modulation in place of mean rates.
+    """
+    # A halo whose class asks for more intervals of speed than the default has narrower features.
     halo_detail = max(signal.halo.cells // Halo.cells, 1)
     accuracy = Accuracy(cells=_CELLS * halo_detail)
     if signal.splitting is not None:
@@ -87,7 +94,11 @@ def with_own_cells(detector: Detector) -> Detector:
 
 
 def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -> Float[Array, ""]:
-    """Return the WIMPs' highest speed in km/s: in any live periods, or all year if `modulated`."""
+    """Return the WIMPs' highest speed in the laboratory, in km/s.
+
+    It is the maximum over the year if `modulated`, or else over the detector's live periods. With
+    neither, it is that of the halo as it is given.
+    """
     days = sample_days(detector, MANY_DAYS, modulated)
     if days is None:
         return jnp.asarray(signal.halo._reach)
@@ -127,12 +138,20 @@ def union_under_vmap(window: Window) -> Window:
 def _shared_under_vmap(
     _batch_size: int, are_batched: PyTree, windows: Window
 ) -> tuple[Window, Window]:
-    """Give `vmap` the result of `union_under_vmap`, of which no field is batched."""
+    """Be the batching rule of `union_under_vmap`, which JAX calls with the stacked `windows`.
+
+    `are_batched` has a window of flags for that function's one argument. The rule returns the
+    union, and flags which say that none of its fields is batched.
+    """
+    # The call of `union_under_vmap` lets an outer `vmap` merge its batch too.
     return union_under_vmap(windows.union()), jax.tree.map(lambda _: False, are_batched[0])
 
 
 def narrowed(span: Span, window: Window) -> Span:
-    """Cut the span down to the window, unless that is empty. A very narrow one is made wider."""
+    """Cut the span down to the window, or leave it whole if the window is empty.
+
+    The high end is raised to at least `_NARROWEST_RATIO` times the low one.
+    """
     is_empty = window.high <= window.low
     high = jnp.maximum(window.high, _NARROWEST_RATIO * window.low)
     return span._replace(
@@ -145,7 +164,8 @@ def zoomed_response(
 ) -> Response:
     """Make a response with so many cells over each channel's window.
 
-    Backgrounds of recoils get as many over the channel's whole span.
+    Backgrounds of nuclear recoils, which the window does not confine, get as many cells again over
+    the channel's whole span.
     """
     grids = tuple(
         _zoomed_grid(span, window, cells) for span, window in zip(spans, windows, strict=True)
@@ -164,5 +184,6 @@ def _zoomed_grid(span: Span, window: Window, cells: int) -> Grid:
     low = jnp.maximum(filled.low / spare_factor, span.low)
     high = jnp.clip(span.high, filled.high, filled.high * spare_factor)
     shortest_signal = jnp.maximum(window.first_end, _NARROWEST_RATIO * low) - low
+    # For a signal that ends before the others do, the cells narrow as far as its first quarter.
     even_within = jnp.where(window.first_end < window.high, shortest_signal / 4, jnp.inf)
     return true_grid(filled._replace(low=low, high=high), cells, even_within=even_within)
