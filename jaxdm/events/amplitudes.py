@@ -1,7 +1,8 @@
 """Measured amplitudes of the yearly modulation, as a kind of data.
 
-The private methods are those that `observation.py` describes. The likelihood has a row for each
-bin. Predictions come in events, so the amplitudes are converted to events there too.
+The private methods are what fits, limits and studies ask of any `Observation`. The likelihood has a
+"row", which is one predicted number, for each bin. Predictions come in events, so the measured
+amplitudes are converted to events too.
 """
 
 import dataclasses
@@ -67,7 +68,10 @@ class Amplitudes(Observation):
         return detector.exposure * (self.edges[:, 1] - self.edges[:, 0])
 
     def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """The bins and their Gaussian term in ln L. A bin outside the range has no weight."""
+        """The bins and their Gaussian term in ln L. A bin outside the range has no weight.
+
+        The `grouping` applies only to lists of events.
+        """
         to_events = self._events_per_rate(detector)
         is_used = bins.bins_within(self.edges, detector)
         inverse_error = jnp.where(is_used, 1 / (to_events * self.errors), 0.0)
@@ -78,16 +82,22 @@ class Amplitudes(Observation):
         )
         return LikelihoodRows(InBins(bins.usable_edges(self.edges, detector)), term)
 
-    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
-        """(measured - predicted) / error in the used bins, and a spectrum for each kg day."""
+    def _residuals(
+        self, detector: Detector, prediction: FitPrediction
+    ) -> tuple[np.ndarray, Spectrum]:
+        """(measured - predicted) / error in the used bins, and a spectrum for the fit's figure.
+
+        The spectrum has the predicted yearly mean and amplitude, in events / (kg day keV), beside
+        the measured amplitudes.
+        """
         is_used = np.asarray(bins.bins_within(self.edges, detector))
-        predicted = review.rows / np.asarray(self._events_per_rate(detector), float)
+        predicted = prediction.rows / np.asarray(self._events_per_rate(detector), float)
         values, errors = np.array([self.values, self.errors], float)
         exposure = float(detector.exposure)
         spectrum = dataclasses.replace(
-            review.spectrum(detector),
-            signal=np.asarray(review.yearly_mean, float) / exposure,
-            amplitude=np.asarray(review.signal, float) / exposure,
+            prediction.spectrum(detector),
+            signal=np.asarray(prediction.yearly_mean, float) / exposure,
+            amplitude=np.asarray(prediction.signal, float) / exposure,
             unit=RATE_UNIT,
             bins=np.asarray(self.edges, float)[is_used],
             measured=np.stack([values, errors], axis=1)[is_used],
@@ -95,20 +105,22 @@ class Amplitudes(Observation):
         return ((values - predicted) / errors)[is_used], spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
-        """The predicted amplitudes, in events / (kg day keV)."""
+        """The predicted amplitudes in events / (kg day keV), from each bin's `rates` in events."""
         return rates / self._events_per_rate(detector)
 
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
     ) -> Self:
-        """Scatter the `expected` amplitudes by the errors of these."""
+        """Simulate a measurement: the `expected` amplitudes, scattered by this one's errors."""
         noise = self.errors * jax.random.normal(key, expected.shape)
         return unchecked_copy(self, {"values": expected + noise})
 
     def _counted(self, detector: Detector, method: str) -> NoReturn:
+        """Refuse a `method` that needs counts of events."""
         raise InputError(f"{method} takes events or a histogram, not modulation amplitudes")
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> NoReturn:
+        """Refuse to make a copy with other counts."""
         raise InputError("modulation amplitudes have no counts")
 
     def _events_read_and_used(self, detector: Detector) -> None:

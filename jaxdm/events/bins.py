@@ -1,6 +1,6 @@
-"""What observations in bins share: which bins count, their residuals, and drawing their counts.
+"""What observations in bins share: which bins are used, their residuals, and drawing their counts.
 
-`edges` has a row for each bin, with its lower and its upper edge in keV. A bin counts only if it
+`edges` has a row for each bin, with its lower and its upper edge in keV. A bin is used only if it
 lies wholly inside the detector's range.
 """
 
@@ -54,7 +54,7 @@ def bins_within(edges: Float[AnyArray, "bins 2"], detector: Detector) -> Bool[An
 
 
 def usable_edges(edges: Float[AnyArray, "bins 2"], detector: Detector) -> Float[Array, "bins 2"]:
-    """The edges at which to predict events. A bin that does not count gets no width."""
+    """The edges at which to predict events. An unused bin gets no width, and so no events."""
     clipped = jnp.clip(edges, detector.q_min, detector.q_max)
     return jnp.where(bins_within(edges, detector)[:, None], clipped, detector.q_max)
 
@@ -62,7 +62,7 @@ def usable_edges(edges: Float[AnyArray, "bins 2"], detector: Detector) -> Float[
 def report_bins(
     edges: Float[AnyArray, "bins 2"], counts: Float[AnyArray, "bins"] | None, detector: Detector
 ) -> None:
-    """Warn of bins that do not count, and refuse data with no others. Traced values pass."""
+    """Warn of unused bins, and refuse data in which no bin is used. Traced values pass."""
     if is_traced((edges, counts, detector.q_min, detector.q_max)):
         return
     is_outside = ~np.asarray(bins_within(edges, detector))
@@ -83,7 +83,10 @@ def pearson_residuals(seen: np.ndarray, expected: Floats) -> np.ndarray:
 
 
 def merged_residuals(seen: np.ndarray, expected: AnyArray) -> np.ndarray:
-    """Pearson's residuals, after neighbouring bins are joined until each expects five events."""
+    """Pearson's residuals, after neighbouring bins are joined until each expects five events.
+
+    A remainder that expects fewer goes into the last joined bin.
+    """
     starts = [0]
     since_start = 0.0
     for index, mean in enumerate(expected):

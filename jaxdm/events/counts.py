@@ -1,7 +1,9 @@
 """Counts in the bins of a response matrix, as a kind of data.
 
-Those bins need not be intervals of energy. The private methods are those that `observation.py`
-describes. The likelihood has a row for each bin.
+Those bins need not be intervals of energy, so bin i is given the edges i and i + 1. The private
+methods are what fits, limits and studies ask of any `Observation`. Some of their arguments, such as
+`grouping`, `total` and `draw_events`, serve only lists of events. The likelihood has a "row", which
+is one predicted number, for each bin.
 """
 
 import dataclasses
@@ -66,7 +68,11 @@ class Counts(Observation):
         return self.counts.sum(axis=-1)
 
     def _checked(self, detector: Detector) -> Observation:
-        """The counts in the order of the detector's bins, or a histogram with one bin in keV."""
+        """The counts in the order of a `BinnedDetector`'s bins.
+
+        Any other detector takes only a single count, which becomes a `Histogram` of its whole
+        range.
+        """
         if not isinstance(detector, BinnedDetector):
             if np.shape(self.counts) != (1,):
                 raise InputError("Counts need a BinnedDetector: for bins in keV, use a Histogram")
@@ -78,18 +84,20 @@ class Counts(Observation):
         """The detector's own bins, and their Poisson term in ln L."""
         return LikelihoodRows(InBins(jnp.asarray(detector._own_bins)), PoissonBins(self.counts))
 
-    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(
+        self, detector: Detector, prediction: FitPrediction
+    ) -> tuple[np.ndarray, Spectrum]:
         """Pearson's residuals of a fit, and its prediction beside the counts."""
         assert isinstance(detector, BinnedDetector)
         counts = np.asarray(self.counts, float)
         spectrum = dataclasses.replace(
-            review.spectrum(detector),
+            prediction.spectrum(detector),
             unit="events",
             bins=detector._own_bins,
             counts=counts,
             bin_names=detector._bin_names,
         )
-        return bins.merged_residuals(counts, review.rows), spectrum
+        return bins.merged_residuals(counts, prediction.rows), spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
         """The mean counts, which are just the prediction in each bin."""
@@ -102,6 +110,7 @@ class Counts(Observation):
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
     def _counted(self, detector: Detector, method: str) -> UndatedEvents:
+        """The bins and their counts on the host, for a `method` that only counts events."""
         return UndatedEvents(edges=detector._own_bins, values=np.asarray(self.counts))
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:

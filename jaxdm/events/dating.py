@@ -36,17 +36,22 @@ class Calendar(eqx.Module):
     cumulative: Array
 
     def __init__(self, detector: Detector, signal: Signal):
+        """Tabulate the dates for a `detector` with live periods, and the WIMPs of a `signal`."""
         self.live = detector.live
         self.edges = energy_grid(detector, signal, _CELLS)
+        # The table turns the WIMPs' recoils into what the detector records, and the readings are
+        # that table prepared for the cells' centres.
         table, signal = fine_table_and_signal(detector, signal)
         assert table.sample_days is not None
         readings = table.at((self.edges[1:] + self.edges[:-1]) / 2)
-        # The rate in each cell on a few sample days, interpolated to each part of the live time.
+        # The rate is computed on a few sample days, with a row for each day and a column for each
+        # cell. `to_parts` interpolates from those days to each part of the live time.
         daily = on_sample_days(table, readings, signal) + readings.rows.backgrounds.sum(axis=0)
         to_parts = table.sample_days.weights(seasons.evenly_live_days(self.live))
-        relative = safe_ratio(daily, daily.max(axis=0))
-        rates = jnp.maximum(dot(relative.T, to_parts), 0.0)
-        # A cell with no rate at its centre may hold an endpoint. It takes a neighbour's dates.
+        relative = safe_ratio(daily, daily.max(axis=0))  # to each cell's highest rate
+        rates = jnp.maximum(dot(relative.T, to_parts), 0.0)  # by cell, and then by part
+        # A cell with no rate at its centre may still get events, if the spectrum ends inside it.
+        # It takes a neighbour's dates.
         for shift in (1, -1):
             has_rate = rates.any(axis=1, keepdims=True)
             rates = jnp.where(has_rate, rates, jnp.roll(rates, shift, axis=0))
@@ -65,9 +70,11 @@ class Calendar(eqx.Module):
         parts = self.cumulative.shape[1] - 1  # a power of two
 
         def share_before(part: Array) -> Array:
+            """For each event, the share of its cell's events that come before this `part`."""
             return self.cumulative[cell, part]
 
         def bisect(step: Array, part: Array) -> Array:
+            """Move each event's `part` on by parts / 2^step, unless that passes its number."""
             later = part + (parts >> step)
             return jnp.where(share_before(later) <= uniform, later, part)
 

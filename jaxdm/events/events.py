@@ -1,8 +1,11 @@
 """A list of one experiment's events, as a kind of data.
 
 JAX needs fixed shapes, so the list is padded, and a mask marks its real entries. An event is "used"
-if it is real and lies in the detector's range. The private methods are those that `observation.py`
-describes. The likelihood has a row for each entry or, for a very long list, for each narrow group.
+if it is real and lies in the detector's range. The private methods are what fits, limits and
+studies ask of any `Observation`.
+
+The likelihood has a "row", which is one predicted rate, for each entry. A very long list has one
+for each "group" instead: events so close in energy that they are counted at their mean.
 """
 
 import dataclasses
@@ -39,7 +42,8 @@ from jaxdm.physics.time.seasons import check_live
 from jaxdm.quantities.checks import as_float, non_negative
 from jaxdm.quantities.named_arrays import has_masked, is_pandas, named_energies
 
-# A resolution needs a matrix over the groups. The widest of these is 1 / 8,000 of the range.
+# A detector's resolution needs a matrix with a row for each group, which limits their number. The
+# widest group is then 1 / 8,000 of the range.
 _MOST_SMEARED_GROUPS = 16384
 _EVENTS_PER_CHI2_BIN, _MOST_CHI2_BINS = 10, 20
 
@@ -132,6 +136,7 @@ class Events(Observation):
             return self
 
         def resized(values: AnyArray) -> np.ndarray:
+            """One field's `values`, cut or padded with zeros to the new length."""
             return np.pad(np.asarray(values)[:length], (0, max(length - len(values), 0)))
 
         overflow = np.asarray(self.overflow) | np.asarray(self.mask)[length:].any()
@@ -144,7 +149,7 @@ class Events(Observation):
         return unchecked_copy(self, fields)
 
     def _checked(self, detector: Detector) -> Self:
-        """Warn of events outside the range, and refuse dates outside the live periods."""
+        """Warn of events outside the range, and refuse dates that no live period holds."""
         detector._require_energies("a list of events")
         report_outside(as_events(self), detector.q_min, detector.q_max)
         if self._is_dated and detector.live is None:
@@ -154,7 +159,11 @@ class Events(Observation):
         return self
 
     def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """The rows and the term of ln L: for bins if asked, else for groups or single events."""
+        """The rows and the term of ln L.
+
+        They are bins if the `grouping` asks for bins. Otherwise they are groups for a list with no
+        dates that is longer than its `most_rows`, and single events for any other.
+        """
         if grouping.bins is not None:
             if self._is_dated:
                 raise InputError("bins would lose the events' dates: leave out one or the other")
@@ -172,10 +181,10 @@ class Events(Observation):
         return self._observed_at(detector, energy, is_used.astype(float), dates)
 
     def _coarse_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """Count the events in a few groups with no dates, for the start of a search.
+        """Count the events in a few groups with no dates, for the cheap start of a maximization.
 
-        Every event is kept if groups could lead the search to where an event is impossible, or to
-        a lower peak.
+        The rows of the full likelihood are kept if groups could lead the search to where an event
+        is impossible, which takes a detector with no background, or to a lower peak.
         """
         has_no_background = not detector._backgrounds
         if grouping.is_inelastic:
@@ -193,7 +202,10 @@ class Events(Observation):
         counts: Float[Array, "rows"],
         dates: Float[Array, "rows"] | None = None,
     ) -> LikelihoodRows:
-        """The extended likelihood for rows that have so many `counts` at each `energy`."""
+        """The extended likelihood for rows that have so many `counts` at each `energy`.
+
+        A long list divides each rate by a rough estimate of it, so that float32 resolves ln L.
+        """
         is_long = self._list_length > LONG_LIST
         reference = rough_rate(self, detector, energy) if is_long else None
         return LikelihoodRows(AtEnergies(energy, dates), EventList(counts, reference))
@@ -204,14 +216,17 @@ class Events(Observation):
         low, high = np.array([detector.q_min, detector.q_max], energy.dtype)
         return energy[within(energy, mask=True, low=low, high=high)].astype(float)
 
-    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(
+        self, detector: Detector, prediction: FitPrediction
+    ) -> tuple[np.ndarray, Spectrum]:
         """Pearson's residuals of a fit, and its spectrum beside the events.
 
         They are taken in up to 20 bins of equal expectation, with about ten events or more each.
         """
         events = self._used_energies(detector)
-        spectrum = dataclasses.replace(review.spectrum(detector), events=events)
+        spectrum = dataclasses.replace(prediction.spectrum(detector), events=events)
         grid, rate = spectrum.energy, spectrum.signal + spectrum.background
+        # The events expected below each energy, by the trapezoid rule. The bins are even in this.
         expected_below = np.append(0, np.cumsum(np.diff(grid) * (rate[1:] + rate[:-1]) / 2))
         total = expected_below[-1]
         bins = int(np.clip(len(events) // _EVENTS_PER_CHI2_BIN, 1, _MOST_CHI2_BINS))
@@ -225,7 +240,7 @@ class Events(Observation):
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
     ) -> Observation:
-        """Draw another list, which keeps its dates only if this one has dates."""
+        """Simulate another list by `draw_events(key)`. It has dates only if this one has."""
         events = draw_events(key)
         return events if self._is_dated else unchecked_copy(events, {"date": None})
 
@@ -238,6 +253,7 @@ class Events(Observation):
         return UndatedEvents(edges=None, values=energies)
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
+        """Make a histogram with these `edges` in keV and these `counts`."""
         return Histogram(edges, counts)
 
     def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:

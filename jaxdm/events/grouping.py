@@ -1,8 +1,8 @@
-"""A list of events in fewer rows of the likelihood: in groups at their mean energies, or in bins.
+"""Shortening a list of events for the likelihood: to groups at their mean energies, or to bins.
 
 A group counts as so many events at one energy, and a bin as a Poisson count. Both have their edges
 evenly spaced in sqrt(Q - q_min), so they widen linearly from the threshold, where spectra change
-fastest. Only real events in the detector's range are counted. Energies Q are in keV.
+fastest. Only events in the detector's range are counted, and no padding. Energies Q are in keV.
 """
 
 from typing import TYPE_CHECKING
@@ -23,7 +23,7 @@ _ROUGH_GROUPS = 64  # from which `rough_rate` is estimated
 
 
 def _highest_energy(events: "Events", detector: Detector) -> Float[Array, ""]:
-    """The highest energy in the range, or the threshold if there is no event."""
+    """The energy of the highest event in the range, or the threshold if there is no event."""
     is_used = within(events.energy, events.mask, detector.q_min, detector.q_max)
     return jnp.max(events.energy, where=is_used, initial=detector.q_min)
 
@@ -51,6 +51,7 @@ def grouped(
     highest = _highest_energy(events, detector)
 
     def counts_and_energy_sums(energy: Array, is_used: Array) -> Array:
+        """Each group's count and summed energy, as two columns, for one block of the list."""
         of_events = jnp.stack([is_used, is_used * energy], axis=1)
         sums = jnp.zeros((groups, 2))
         return sums.at[_group_index(energy, detector, highest, groups)].add(of_events)
@@ -63,9 +64,14 @@ def grouped(
 def rough_rate(
     events: "Events", detector: Detector, energy: Float[Array, "rows"]
 ) -> Float[Array, "rows"]:
-    """Estimate the events per keV at each `energy` from the list itself. It is never zero."""
+    """Estimate the events per keV at each `energy` from the list itself.
+
+    It is the count of that energy's group over the group's width. One event is added to each count,
+    so that the logarithm of a ratio to this rate is finite.
+    """
     low, highest = detector.q_min, _highest_energy(events, detector)
     _, counts = grouped(events, detector, _ROUGH_GROUPS)
+    # Group k of n starts at (k / (n - 1))^2 of the way from the threshold to the highest event.
     widths = (highest - low) * (2 * np.arange(_ROUGH_GROUPS) + 1) / (_ROUGH_GROUPS - 1) ** 2
     rates = (counts + 1) / jnp.where(widths > 0, widths, 1.0)
     return rates[_group_index(energy, detector, highest, _ROUGH_GROUPS)]

@@ -1,7 +1,9 @@
 """Counts in bins of measured energy, as a kind of data.
 
-The private methods are those that `observation.py` describes. The likelihood has a row for each
-bin, and a bin is used only if it lies wholly inside the detector's range.
+The private methods are what fits, limits and studies ask of any `Observation`. Some of their
+arguments, such as `grouping`, `total` and `draw_events`, serve only lists of events. The likelihood
+has a "row", which is one predicted number, for each bin. A bin is used only if it lies wholly
+inside the detector's range.
 """
 
 import dataclasses
@@ -76,13 +78,15 @@ class Histogram(Observation):
         counts = jnp.where(bins.bins_within(self.edges, detector), self.counts, 0.0)
         return LikelihoodRows(InBins(bins.usable_edges(self.edges, detector)), PoissonBins(counts))
 
-    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(
+        self, detector: Detector, prediction: FitPrediction
+    ) -> tuple[np.ndarray, Spectrum]:
         """Pearson's residuals of a fit, and its spectrum beside the used bins."""
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         edges = np.asarray(self.edges, float)[is_used]
         counts = np.asarray(self.counts, float)[is_used]
-        spectrum = dataclasses.replace(review.spectrum(detector), bins=edges, counts=counts)
-        return bins.merged_residuals(counts, review.rows[is_used]), spectrum
+        spectrum = dataclasses.replace(prediction.spectrum(detector), bins=edges, counts=counts)
+        return bins.merged_residuals(counts, prediction.rows[is_used]), spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
         """The mean counts, which are just the prediction in each bin."""
@@ -95,13 +99,14 @@ class Histogram(Observation):
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
     def _counted(self, detector: Detector, method: str) -> UndatedEvents:
-        """The used bins and their counts, on the host."""
+        """The used bins and their counts on the host, for a `method` that only counts events."""
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         low, high = float(detector.q_min), float(detector.q_max)
         edges = np.clip(np.asarray(self.edges)[is_used], low, high)
         return UndatedEvents(edges, values=np.asarray(self.counts)[is_used])
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
+        """Make a histogram with other `edges` in keV and other `counts`."""
         return Histogram(edges, counts)
 
     def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:

@@ -21,25 +21,30 @@ if TYPE_CHECKING:
 LONG_LIST = 4096
 """The length beyond which a list is long.
 
-Sums over it then go in blocks, its ln L is taken against a reference to suit float32, and a
-detector's matrix is only sampled at its events.
+Sums over it then go in blocks of this length. Its ln L takes each rate relative to a rough estimate
+of that rate, so that float32 resolves the sum. If its events have dates, a detector's response is
+interpolated to their energies from a fixed grid, where that is possible.
 """
 
 _SHORT_LENGTHS = (64, 256, 640, 1600, LONG_LIST)
 
 
-def padded_length(events: int) -> int:
-    """The least standard length that holds so many events. Long lists have four per doubling."""
+def padded_length(count: int) -> int:
+    """The least standard length that holds `count` events. Long lists have four per doubling."""
     for length in _SHORT_LENGTHS:
-        if events <= length:
+        if count <= length:
             return length
-    step = 2 ** (events.bit_length() - 3)
-    padding = -events % step
-    return events + padding
+    step = 2 ** (count.bit_length() - 3)  # a quarter of the largest power of two up to the count
+    padding = -count % step
+    return count + padding
 
 
 def within(energy: AnyArray, mask: AnyArray | bool, low: Scalar, high: Scalar) -> AnyArray:
-    """Which entries are used. One at 0 keV is not, since the estimators weight by 1 / sqrt(Q)."""
+    """Mark the entries that are used: those that are real and lie within the range.
+
+    One at 0 keV is never used, since the estimators of the halo's moments weight an event of energy
+    Q by 1 / sqrt(Q).
+    """
     return mask & (energy > 0) & (energy >= low) & (energy <= high)
 
 
@@ -70,6 +75,7 @@ def accumulate(
 
     @jax.checkpoint  # a gradient computes each block again, and does not store them all
     def of_block(block: tuple[Array, Array]) -> T:
+        """The `function`'s sums over one block, which is its energies and its mask."""
         return function(*safe_energies(*block, low, high))
 
     of_blocks = jax.lax.map(of_block, (energies, masks))
@@ -81,13 +87,17 @@ def sums_below(
 ) -> Callable[[Scalar], Array]:
     """Make a function of a cut in keV, which sums some terms over the events up to that cut.
 
-    `terms(energy, is_used)` gives a row for each sum and a column for each event. The terms of a
+    `terms(energy, is_used)` gives a row for each sum and a column for each entry. It must give
+    zeros where `is_used` is false, since nothing else leaves those entries out. The terms of a
     short list are computed once, however many cuts follow.
     """
     if len(events.energy) > LONG_LIST:
 
         def block_by_block(cut: Scalar) -> Array:
+            """The sums up to the `cut`, with the terms computed anew in each block."""
+
             def of_block(energy: Array, is_used: Array) -> Array:
+                """What one block of entries adds to each sum."""
                 return dot(terms(energy, is_used), energy <= cut)
 
             return accumulate(of_block, events, low, high)

@@ -1,7 +1,8 @@
 """`Observation`, the base class of every kind of data, and the records that its methods pass.
 
-Fits, limits and studies know no more of the data than this. An observation has "rows": the places
-at which the likelihood needs a prediction. A row is one event, a group of events, or a bin.
+Fits, limits and studies know no more of the data than this. An observation has "rows", for each of
+which the likelihood needs a prediction. A row is one event, a bin, or a "group": events that are so
+close in energy that they are counted at their mean.
 """
 
 import abc
@@ -27,7 +28,7 @@ SomeObservation = TypeVar("SomeObservation", bound="Observation")
 
 
 class LikelihoodRows(NamedTuple):
-    """The `places` of an observation's rows, and the `term` of ln L that their rates go into."""
+    """The energies or bins of the rows, as `places`, and the `term` of ln L for their rates."""
 
     places: Places
     term: Term
@@ -40,11 +41,12 @@ class Grouping:
 
     Attributes:
         bins: the number of bins that the user asked for, if any.
-        most_rows: a longer list with no dates is counted in so many narrow groups.
+        most_rows: the length beyond which a list with no dates is counted in so many groups.
         coarse_groups: the number of groups in the coarse likelihood, the cheap approximation on
             which a search starts.
         is_inelastic: whether the scattering may be inelastic.
-        has_one_peak: whether the posterior can be expected to have a single peak.
+        has_one_peak: whether the posterior can be expected to have a single peak. This and
+            `is_inelastic` decide whether the coarse likelihood may group the events.
     """
 
     bins: int | None
@@ -59,7 +61,7 @@ class FitPrediction(NamedTuple):
 
     Attributes:
         rows: the prediction, with backgrounds, in each row of the likelihood.
-        positions: the detector's own bins, or else a fine grid of measured energies in keV.
+        positions: a `BinnedDetector`'s bins, or else a fine grid of measured energies in keV.
         signal, background: the prediction at those positions.
         yearly_mean: the signal's mean there, if `signal` is the amplitude of its modulation.
     """
@@ -99,7 +101,7 @@ class Observation(eqx.Module):
     _kind: ClassVar[str]  # what a message calls it
     _can_be_binned: ClassVar[bool] = False  # whether a fit's `bins` apply to it
     _is_modulation: ClassVar[bool] = False  # whether its rows are amplitudes of the yearly cycle
-    _lists_all_peaks: ClassVar[bool] = False  # whether a fit quotes other peaks, however poor
+    _lists_all_peaks: ClassVar[bool] = False  # whether a fit quotes even its poor local maxima
 
     @abc.abstractmethod
     def _checked(self, detector: Detector) -> "Observation":
@@ -113,11 +115,13 @@ class Observation(eqx.Module):
         """Lay out the rows of the likelihood, and make its term for them."""
 
     def _coarse_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """Like `_likelihood_rows`, but with fewer rows if that is safe, to start a search."""
+        """Like `_likelihood_rows`, but with fewer rows if that is safe, to start a maximization."""
         return self._likelihood_rows(detector, grouping)
 
     @abc.abstractmethod
-    def _residuals(self, detector: Detector, review: FitPrediction) -> tuple[np.ndarray, Spectrum]:
+    def _residuals(
+        self, detector: Detector, prediction: FitPrediction
+    ) -> tuple[np.ndarray, Spectrum]:
         """Compare the data with a fit, on the host.
 
         The result has the residuals whose squares add up to chi^2, and a spectrum that shows the
@@ -135,7 +139,11 @@ class Observation(eqx.Module):
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], "Observation"]
     ) -> "Observation":
-        """Simulate data of this kind: around the `_expected` values, or by `draw_events(key)`."""
+        """Simulate data of this kind.
+
+        Data in bins are drawn around the `expected` values, which come from `_expected`. A list
+        calls `draw_events(key)` instead, which simulates an experiment event by event.
+        """
 
     @abc.abstractmethod
     def _counted(self, detector: Detector, method: str) -> UndatedEvents:
@@ -150,7 +158,7 @@ class Observation(eqx.Module):
         """How many events it has, and how many of them are used. None if it counts no events."""
 
     def _padded(self) -> Self:
-        """Pad the data to one of a few lengths, so that others find the same compiled programs."""
+        """Pad the data to one of a few lengths, so that data sets share compiled programs."""
         return self
 
     @property

@@ -75,7 +75,7 @@ class Sampler(eqx.Module):
 
     @property
     def rows(self) -> int:
-        """How many entries one experiment's data have."""
+        """How many entries one experiment's data have, by which a study sizes its batches."""
         return self.capacity
 
     def draw(self, key: Array) -> Events:
@@ -89,6 +89,7 @@ class Sampler(eqx.Module):
         counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
         is_upper_half, uniform = uniform_numbers(key_words, index, counters)
         count = self.lowest_count + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
+        # The tail probability is uniform / 2, so the table's t is the fourth root of `uniform`.
         position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
         start_of_half = is_upper_half[1:] * (_QUANTILES + 1)
         energy = interpolate_rows(self.quantiles, position, start_of_half)
@@ -110,12 +111,13 @@ class Sampler(eqx.Module):
 
 
 class BinSampler(eqx.Module):
-    """Draws a Poisson count in each bin of a `BinnedDetector`. Its methods are those of `Sampler`.
+    """Draws a Poisson count in each bin of a `BinnedDetector`, with the methods of `Sampler`.
 
     Attributes:
         means: the expected events in each bin.
         names: the bins' names, if they have any.
-        capacity: a number of events that no experiment exceeds, for all practical purposes.
+        capacity: a number of events that no experiment exceeds, for all practical purposes. It is 0
+            where it is unknown or not needed.
     """
 
     means: Array
@@ -146,7 +148,11 @@ class RandomNumbers(NamedTuple):
 
 
 def uniform_numbers(key_words: Array, index: Array, counters: Array) -> RandomNumbers:
-    """The random numbers for each of the `counters` in experiment `index`. The two broadcast."""
+    """The random numbers for each of the `counters` in experiment `index`. The two broadcast.
+
+    `key_words` are the generator's key, as two words of 32 bits. Of each word that is drawn, the
+    lowest bit is the `bit`, and the other 31 make the `uniform` number.
+    """
     first, second = threefry(key_words, index, counters)
     words = jnp.asarray(first ^ second)
     uniform = ((words >> 1).astype(jnp.int32).astype(float) + 0.5) / 2.0**31
@@ -171,6 +177,10 @@ def _quantiles(
     tail_probability = np.linspace(0, 1, _QUANTILES + 1) ** 4 / 2 + 1e-20
 
     def from_one_end(shares: Array, edges: Array) -> Array:
+        """The energies beyond which each `tail_probability` lies, counted from the first edge.
+
+        `shares` are the probabilities of the intervals between the `edges`.
+        """
         cumulative = jnp.append(0.0, jnp.cumsum(shares))
         cell = jnp.clip(jnp.searchsorted(cumulative, tail_probability) - 1, 0, len(shares) - 1)
         within_cell = safe_ratio(tail_probability - cumulative[cell], shares[cell])

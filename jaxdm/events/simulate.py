@@ -5,7 +5,8 @@ events or for a share of background. Its spectrum is then tabulated in a sampler
 which draws the events. A list's "capacity" is its padded length, which JAX must know in advance.
 
 Throughout, `expected` is the wanted mean number of events and `share` the background's wanted share
-of them. Either may be None, which leaves the detector as it is.
+of them. Either may be None, which leaves the detector as it is. A `signal` holds the WIMPs' halo,
+mass, cross section, density and interaction.
 """
 
 import dataclasses
@@ -121,7 +122,10 @@ class CalibratedDetector(eqx.Module):
 def calibrate(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
 ) -> CalibratedDetector:
-    """Scale the background to its `share` of the events, then the exposure to `expected`."""
+    """Scale the background to its `share` of the events, then the exposure to `expected`.
+
+    A detector that is given a `share` but has no background gets that of Shan (arXiv:1403.5610).
+    """
     if share is not None and detector.background is None:
         detector._require_energies("background_fraction with no background")
         detector = detector._replaced(background=paper_background(detector.target))
@@ -144,9 +148,9 @@ def make_sampler(
     """`calibrate` a detector, and tabulate what it records, for many experiments."""
     if isinstance(detector, BinnedDetector):
         return _bin_sampler(detector, signal, expected, share)
-    source, spectrum = _calibrated_spectrum(detector, signal, expected, share)
-    capacity = _checked_capacity(source, signal, expected)
-    return source, _list_sampler(source, spectrum, signal, capacity)
+    calibrated, spectrum = _calibrated_spectrum(detector, signal, expected, share)
+    capacity = _checked_capacity(calibrated, signal, expected)
+    return calibrated, _list_sampler(calibrated, spectrum, signal, capacity)
 
 
 def draw_experiment(
@@ -166,31 +170,36 @@ def draw_experiment(
         _, bin_sampler = _bin_sampler(detector, signal, expected, share)
         # The draw does not use the capacity, and each value of it would compile anew.
         return _draw(dataclasses.replace(bin_sampler, capacity=0), key)
-    source, spectrum = _calibrated_spectrum(detector, signal, expected, share)
+    calibrated, spectrum = _calibrated_spectrum(detector, signal, expected, share)
     if capacity is None:
-        capacity = _checked_capacity(source, signal, expected)
+        capacity = _checked_capacity(calibrated, signal, expected)
     else:
-        if not is_traced(source):
-            _checked_capacity(source, signal, expected)  # for its checks alone
+        if not is_traced(calibrated):
+            _checked_capacity(calibrated, signal, expected)  # for its checks alone
         capacity = whole_number(capacity, "capacity")
-    if is_traced((source, key)):
-        return _draw(_list_sampler(source, spectrum, signal, capacity), key)
+    if is_traced((calibrated, key)):
+        return _draw(_list_sampler(calibrated, spectrum, signal, capacity), key)
     standard_length = padded_length(max(capacity, LONG_LIST))
-    events = _draw(_list_sampler(source, spectrum, signal, standard_length), key)
+    events = _draw(_list_sampler(calibrated, spectrum, signal, standard_length), key)
     assert isinstance(events, Events)
     return refuse_overflow(jax.device_put(events._with_length(capacity)))
 
 
-def _checked_capacity(source: CalibratedDetector, signal: Signal, expected: Scalar | None) -> int:
-    """The capacity that a source needs, after checking that it gives the events asked for."""
-    if not is_traced(source):
-        mean = float(jax.device_get(source).events)
-        if np.isnan(source.background_events).any():
+def _checked_capacity(
+    calibrated: CalibratedDetector, signal: Signal, expected: Scalar | None
+) -> int:
+    """The capacity that the detector needs, after checking that it gives the events asked for.
+
+    Under a trace its own mean is unknown, so `expected` must then be a plain number.
+    """
+    if not is_traced(calibrated):
+        mean = float(jax.device_get(calibrated).events)
+        if np.isnan(calibrated.background_events).any():
             raise InputError("the detector's background is zero or undefined: it cannot be scaled")
         if expected is None:
             expected = mean
         elif not mean > 0:
-            detector = source.detector
+            detector = calibrated.detector
             raise InputError(
                 f"a {float(signal.mass):g} GeV WIMP gives no events in {detector.target.name} "
                 f"between {float(detector.q_min):g} and {float(detector.q_max):g} keV"
@@ -215,11 +224,11 @@ def _calibrated_spectrum(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
 ) -> tuple[CalibratedDetector, _FineSpectrum]:
     """`calibrate` a detector that measures energies, and compute the spectrum that it expects."""
-    source = calibrate(detector, signal, expected, share)
+    calibrated = calibrate(detector, signal, expected, share)
     # A mean that is NaN or beyond int32 must still show as an overflow.
-    mean = jnp.fmin(source.events, _OVERFLOWING_MEAN)
-    edges, events = fine_histogram(source.detector, signal)
-    return source, _FineSpectrum(edges, events, mean)
+    mean = jnp.fmin(calibrated.events, _OVERFLOWING_MEAN)
+    edges, events = fine_histogram(calibrated.detector, signal)
+    return calibrated, _FineSpectrum(edges, events, mean)
 
 
 @compiled
@@ -227,8 +236,8 @@ def _calibrated_bins(
     detector: Detector, signal: Signal, expected: Scalar | None, share: Scalar | None
 ) -> tuple[CalibratedDetector, Float[Array, "bins"]]:
     """`calibrate` a `BinnedDetector`, and compute the events that it expects in each bin."""
-    source = calibrate(detector, signal, expected, share)
-    return source, counts_in_bins(source.detector, signal)
+    calibrated = calibrate(detector, signal, expected, share)
+    return calibrated, counts_in_bins(calibrated.detector, signal)
 
 
 _compiled_sampler = compiled(Sampler)
@@ -236,12 +245,15 @@ _compiled_calendar = compiled(Calendar)
 
 
 def _list_sampler(
-    source: CalibratedDetector, spectrum: _FineSpectrum, signal: Signal, capacity: int
+    calibrated: CalibratedDetector, spectrum: _FineSpectrum, signal: Signal, capacity: int
 ) -> Sampler:
-    """Make the sampler of a list. Its program takes no detector, so all targets share it."""
+    """Make the sampler of a list of events, with a calendar of dates if there are live periods.
+
+    The sampler's compiled program takes no detector, so all targets share it.
+    """
     calendar = None
-    if source.detector.live is not None:
-        calendar = _compiled_calendar(source.detector, signal)
+    if calibrated.detector.live is not None:
+        calendar = _compiled_calendar(calibrated.detector, signal)
     return _compiled_sampler(spectrum.edges, spectrum.events, spectrum.mean, capacity, calendar)
 
 
@@ -249,11 +261,12 @@ def _bin_sampler(
     detector: BinnedDetector, signal: Signal, expected: Scalar | None, share: Scalar | None
 ) -> tuple[CalibratedDetector, BinSampler]:
     """`make_sampler` for a `BinnedDetector`. Under a trace its capacity is unknown, and left 0."""
-    source, means = _calibrated_bins(detector, signal, expected, share)
-    capacity = 0 if is_traced(source) else _checked_capacity(source, signal, expected)
-    return source, BinSampler(means, detector.response.names, capacity)
+    calibrated, means = _calibrated_bins(detector, signal, expected, share)
+    capacity = 0 if is_traced(calibrated) else _checked_capacity(calibrated, signal, expected)
+    return calibrated, BinSampler(means, detector.response.names, capacity)
 
 
 @compiled
 def _draw(sampler: Sampler | BinSampler, key: Array) -> Events | Counts:
+    """Draw one experiment, as a compiled program."""
     return sampler.draw(key)

@@ -1,9 +1,9 @@
 """One data set's term in ln L, as a function of what is predicted for its rows.
 
-A row is an event, a group of events or a bin. A term takes the `rates` in its rows, which are
-events per keV for the first two and events for a bin. It also takes the `total` of events expected
-in the detector's whole range. The terms of like data sets may be stacked along a first axis, and
-then give their sum.
+A row is an event, a group of events that are counted at one energy, or a bin. A term takes the
+`rates` in its rows, which are events for a bin, and otherwise events per keV. It also takes the
+`total` of events expected in the detector's whole range. The terms of like data sets may be stacked
+along a first axis, and then give their sum.
 """
 
 import abc
@@ -47,7 +47,7 @@ class Term(eqx.Module):
         return self.counts
 
     def recording(self, values: Array) -> Self:
-        """The term that an experiment would have if it had `recorded` these values."""
+        """The same term for another experiment, which `recorded` these `values` in its rows."""
         return dataclasses.replace(self, counts=values)
 
     @property
@@ -69,12 +69,12 @@ class Term(eqx.Module):
 
     @property
     def offset(self) -> Scalar:
-        """A constant that `log` leaves out, since float32 could not resolve their sum."""
+        """A constant of ln L that `log` leaves out, since float32 could not resolve the whole."""
         return 0.0
 
     @property
     def listed(self) -> Scalar:
-        """The number of events in a long list, and else zero.
+        """The number of events in a long list, one with a `reference`, and otherwise zero.
 
         A long list's expected `total` is rounded as a whole, so this sets the rounding of ln L.
         """
@@ -141,7 +141,7 @@ class PoissonBins(Term):
 
     def log(self, rates: Float[Array, "*data_sets rows"], total: Array) -> Float[Array, ""]:
         at_least_one = jnp.maximum(self.counts, 1.0)
-        excess = (rates - at_least_one) / at_least_one
+        excess = (rates - at_least_one) / at_least_one  # mu / max(n, 1) - 1
         # log1p is the more precise near a perfect fit, and the plain logarithm far below it.
         is_near = excess > -0.5
         log_if_near = jnp.log1p(jnp.where(is_near, excess, 0.0))

@@ -1,7 +1,8 @@
 """JAX's own random generator, Threefry-2x32, in a form that XLA fuses with its neighbours.
 
 On a CPU `jax.random` runs it as a loop over whole arrays, which takes three times as long and
-would dominate a study. A test holds the two equal, bit for bit. It works on NumPy arrays too.
+would dominate the simulation of many experiments. A test holds this version equal to JAX's, bit for
+bit. It works on NumPy arrays too.
 """
 
 import numpy as np

@@ -2,6 +2,9 @@
 
 They are given in Galactic velocities (U, V, W), which point to the Galactic centre, along the
 rotation and to the north pole. Their speeds in the laboratory therefore change through the year.
+
+Three class attributes set a halo's accuracy: `cells` counts the speeds at which f1 is computed,
+`angles` the polar and the azimuthal directions at each, and `harmonics` those of the year.
 """
 
 import math
@@ -150,6 +153,7 @@ class _Sausage(VelocityHalo):
 
     @property
     def _support(self) -> Support:
+        """Tell the integrals that the density is symmetric about U, which halves the azimuths."""
         return Support(is_axial=True)
 
 
@@ -183,8 +187,8 @@ class SHMPlusPlus(DirectionalHalo, WeightedSum):
     cells: ClassVar[int] = _Sausage.cells
     angles: ClassVar[tuple[int, int]] = _Sausage.angles
     harmonics: ClassVar[int] = StandardHalo._harmonics
-    _is_broad: ClassVar[bool] = True
-    _has_boost: ClassVar[bool] = True
+    _is_broad: ClassVar[bool] = True  # f1 is one wide hump
+    _has_boost: ClassVar[bool] = True  # the sausage needs an integral over directions
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")
@@ -203,6 +207,7 @@ class SHMPlusPlus(DirectionalHalo, WeightedSum):
 
     @property
     def _components(self) -> list[Component]:
+        """The round part and the sausage, each with its share of the WIMPs, for the sum."""
         round_part = StandardHalo(self.v0, v_esc=self.v_esc, ve=length(self._lab_velocity))
         sausage = _Sausage(self.v0, self.beta, v_esc=self.v_esc, v_lab=self._lab_velocity)
         # A user's subclass may ask for more nodes, and it is the sausage that has them.

@@ -1,4 +1,4 @@
-"""The "boost": from a density g of Galactic velocities to the speeds in the laboratory.
+"""The Galilean boost from a density g of Galactic velocities to f1, that of laboratory speeds.
 
 A WIMP that has the speed v and the direction n in the laboratory has the Galactic velocity
 v_lab + v n. So, with g = 0 beyond the escape speed:
@@ -54,8 +54,10 @@ def length(vector: Float[Array, "3 *batch"]) -> Float[Array, "*batch"]:
 def speed_panels(v_lab: Float[Array, "3"], v_esc: Scalar, support: Support, nodes: int) -> Panels:
     """Lay out about so many `nodes` over the speeds that WIMPs can have in the laboratory.
 
-    f1 has a kink at v_esc - ve, where the cut sets in. That goes on an edge between two panels,
-    unless it is too near an end of the range. About 40% of the panels lie below that edge.
+    The panels are intervals of speed, in each of which f1 is interpolated through its nodes. f1 has
+    a kink at v_esc - ve, where the cut sets in. That goes on an edge between two panels, with about
+    40% of the panels below it. If the kink is not between 25% and 55% of the range, that edge stays
+    at the nearer of those limits.
     """
     if nodes < 2 * NODES_PER_PANEL:
         raise InputError(
@@ -71,7 +73,7 @@ def speed_panels(v_lab: Float[Array, "3"], v_esc: Scalar, support: Support, node
     return Panels(low, kink, high, count_below, count_above=nodes // NODES_PER_PANEL - count_below)
 
 
-class _Frame(NamedTuple):
+class _PolarAxes(NamedTuple):
     """Three unit vectors at right angles: to theta = 0, to phi = 0 and to phi = pi / 2."""
 
     pole: Float[Array, "3"]
@@ -79,8 +81,8 @@ class _Frame(NamedTuple):
     y_axis: Float[Array, "3"]
 
 
-def _frame(v_lab: Float[Array, "3"], towards: Float[Array, "3"]) -> _Frame:
-    """The frame with its pole against `v_lab`, in which the vector `towards` lies at phi = 0."""
+def _polar_axes(v_lab: Float[Array, "3"], towards: Float[Array, "3"]) -> _PolarAxes:
+    """The axes with their pole against `v_lab`, in which the vector `towards` lies at phi = 0."""
     pole = jnp.where(length(v_lab) > _AT_REST, -v_lab, jnp.array([0.0, -1.0, 0.0]))
     pole /= length(pole)
     # A vector along the pole has no azimuth. The Galactic axis that is furthest off replaces it.
@@ -88,10 +90,10 @@ def _frame(v_lab: Float[Array, "3"], towards: Float[Array, "3"]) -> _Frame:
     is_off_pole = length(jnp.cross(pole, towards)) > 0.5
     y_axis = jnp.cross(pole, jnp.where(is_off_pole, towards, _LONG * spare_axis))
     y_axis /= length(y_axis)
-    return _Frame(pole, x_axis=jnp.cross(y_axis, pole), y_axis=y_axis)
+    return _PolarAxes(pole, x_axis=jnp.cross(y_axis, pole), y_axis=y_axis)
 
 
-class _Window(NamedTuple):
+class _Patch(NamedTuple):
     """A patch of directions: a range of the "drop" 1 - cos(theta), and |phi| below `most_phi`."""
 
     least_drop: Float[Array, ""]
@@ -99,18 +101,21 @@ class _Window(NamedTuple):
     most_phi: Float[Array, ""]
 
 
-def _window(pole: Float[Array, "3"], centre: Float[Array, "3"], radius: Scalar) -> _Window:
-    """The directions in which the laboratory sees a ball of velocities, centred on phi = 0."""
+def _patch_of_ball(pole: Float[Array, "3"], centre: Float[Array, "3"], radius: Scalar) -> _Patch:
+    """The directions in which the laboratory sees a ball of velocities, centred on phi = 0.
+
+    The ball's `centre` is a velocity in the laboratory's frame. It and the `radius` are in km/s.
+    """
 
     def half_angle(distance: Array) -> Array:
         """The ball's angular radius from a `distance`, or pi from inside it."""
         return jnp.where(radius < distance, jnp.arcsin(jnp.minimum(radius / distance, 1)), math.pi)
 
-    from_axis = length(jnp.cross(pole, centre))
+    from_axis = length(jnp.cross(pole, centre))  # the centre's distance from the polar axis
     centre_theta = jnp.arctan2(from_axis, jnp.sum(pole * centre))
     thetas = jnp.clip(centre_theta + half_angle(length(centre)) * np.array([-1, 1]), 0, math.pi)
     drops = 2 * jnp.sin(thetas / 2) ** 2
-    return _Window(drops[0], drops[1], most_phi=half_angle(from_axis))
+    return _Patch(drops[0], drops[1], most_phi=half_angle(from_axis))
 
 
 def integral_over_directions(
@@ -123,6 +128,7 @@ def integral_over_directions(
 ) -> Float[Array, "*speeds"]:
     """Integrate density(v_lab + v n) over the directions n, at each speed `v`.
 
+    `density` is g at one Galactic velocity. Only the directions that meet its `support` are taken.
     The rule is Gauss-Legendre in the "drop" 1 - cos(theta), and the midpoint rule in phi, with the
     two numbers of nodes in `angles`. A WIMP is below the escape speed if:
 
@@ -133,17 +139,18 @@ def integral_over_directions(
     centre = jax.lax.stop_gradient(jnp.asarray(support.centre) - v_lab)  # in the laboratory
     # An axial density is its own mirror image in the plane of the pole and U, so phi > 0 will do.
     towards = jnp.array([_LONG, 0, 0]) if support.is_axial else centre
-    pole, x_axis, y_axis = _frame(v_lab, towards)
-    window = _window(*jax.lax.stop_gradient((pole, centre, support.radius)))
+    pole, x_axis, y_axis = _polar_axes(v_lab, towards)
+    patch = _patch_of_ball(*jax.lax.stop_gradient((pole, centre, support.radius)))
     polar_nodes, polar_weights = gauss_legendre(polar_count)
     midpoints = (np.arange(azimuth_count) + 0.5) / azimuth_count
-    phi = window.most_phi * (midpoints if support.is_axial else 2 * midpoints - 1)
+    phi = patch.most_phi * (midpoints if support.is_axial else 2 * midpoints - 1)
 
-    # Each speed and polar node makes a ring of velocities around the pole.
+    # Each speed and polar node makes a ring of velocities around the pole. `rings` has a row for
+    # each ring, and `outward` has a column for each azimuth: the unit vector away from the axis.
     speed = v.reshape(-1, 1)
     drop_at_escape = (v_esc**2 - (speed - ve) ** 2) / (2 * speed * ve)
-    drop_range = jnp.clip(drop_at_escape, window.least_drop, window.most_drop) - window.least_drop
-    drop = window.least_drop + drop_range * polar_nodes[None]
+    drop_range = jnp.clip(drop_at_escape, patch.least_drop, patch.most_drop) - patch.least_drop
+    drop = patch.least_drop + drop_range * polar_nodes[None]
     along_pole = (speed * (1 - drop)).ravel()
     ring_radius = (speed * safe_sqrt(drop * (2 - drop))).ravel()
     rings = jnp.stack([jnp.ones_like(along_pole), along_pole, ring_radius], axis=1)
@@ -157,9 +164,11 @@ def integral_over_directions(
     ]
 
     def density_at(*velocity: Array) -> Array:
+        """g as one float, from the three components of one velocity."""
         return jnp.asarray(density(jnp.stack(velocity)), float).reshape(())
 
+    # From here on there is a row for each speed, and a column for each direction.
     by_speed = [component.reshape(len(speed), -1) for component in components]
     densities = jax.vmap(jax.vmap(density_at))(*by_speed)
     sums = dot(densities, np.repeat(polar_weights, azimuth_count))
-    return (2 * window.most_phi / azimuth_count * drop_range[:, 0] * sums).reshape(v.shape)
+    return (2 * patch.most_phi / azimuth_count * drop_range[:, 0] * sums).reshape(v.shape)

@@ -2,6 +2,9 @@
 
 The user's formula is tried at many speeds. That needs the values of the halo's parameters, so it
 is skipped while JAX traces them.
+
+A halo's `shape` is its speed distribution f1 before it is normalized. Its "reach" is a finite speed
+above which it has no WIMPs to speak of, and its "cells" are its integrals' intervals of speed.
 """
 
 import dataclasses
@@ -87,7 +90,10 @@ class _Trial(NamedTuple):
 
 @compiled
 def _try_formula(halo: "Halo", method: str, end: str) -> _Trial:
-    """Evaluate the `method` up to the attribute `end`, and compare eta with a finer one."""
+    """Evaluate the `method` up to the attribute `end`, and compare eta with a finer one.
+
+    For "v_max", which may be infinite, the speeds end at the reach. Eta peaks at the lowest speed.
+    """
     highest = halo._reach if end == "v_max" else getattr(halo, end)
     speeds = highest * jnp.asarray(_TRIAL_FRACTIONS)
     values = jax.vmap(getattr(halo, method))(speeds)

@@ -21,7 +21,7 @@ _SUN = _SUN_PECULIAR + np.array([0.0, CIRCULAR_SPEED, 0.0])
 # The Earth's velocity around the Sun at the equinox, and a quarter of a year later.
 _ORBIT = 29.8 * np.array([[0.9941, 0.1088, 0.0042], [-0.0504, 0.4946, -0.8677]])
 _EQUINOX = 6654.5  # 22 March 2018
-_AVERAGE_DAY = _EQUINOX - 19.24  # when the speed is at its yearly mean
+_AVERAGE_DAY = _EQUINOX - 19.24  # in early March, when the speed is at its yearly mean
 
 FASTEST_DAY = _EQUINOX + YEAR * math.atan2(_ORBIT[1] @ _SUN, _ORBIT[0] @ _SUN) / math.tau
 """A day on which the Earth's orbit adds the most to the Sun's speed, at the start of June."""

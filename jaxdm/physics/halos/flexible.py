@@ -1,7 +1,8 @@
 """Halos with no fixed form: tables of f1 or of eta, mixtures of halos, and a Chebyshev series.
 
-Where these classes override a private method of `Halo`, `integrals.py` and `halo.py` say what it
-is for. The "tails" are the integrals of f1(u) and of f1(u) / u over the speeds above v.
+A halo's `shape` is its speed distribution f1 before it is normalized. Its "tails" are two integrals
+over the speeds u above v: the `weight`, of f1(u), and `eta`, of f1(u) / u. Its h is that of
+f1(u) (u^2 - v^2) / u. The base class divides them all by `_total`, the whole integral of the shape.
 """
 
 import abc
@@ -33,11 +34,14 @@ from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.stand_ins import ClassAttributes
 from jaxdm.quantities.checks import finite, instance_of, non_negative, positive, whole_number
 
-_SLOWEST = 1e-6  # km/s. Where f1(0) is not zero, eta diverges like the logarithm of v.
+_SLOWEST = 1e-6  # km/s, a floor on v. If f1(0) is not zero, eta diverges like the logarithm of v.
 
 
 class _SpeedTable(Halo):
-    """A halo that is given by `values` at rising `speeds`. Its cells lie between those speeds."""
+    """A halo that is given by `values` at rising `speeds`.
+
+    Its "cells", the intervals over which the base class integrates, lie between those speeds.
+    """
 
     speeds: AnyArray
     values: AnyArray
@@ -53,6 +57,7 @@ class _SpeedTable(Halo):
         return self.speeds[-1]
 
     def _panels(self) -> Panels:
+        """The intervals of speed in which the base class integrates eta to find h."""
         low, high = jnp.asarray(self.speeds)[np.array([0, -1])]
         return Panels(low, (low + high) / 2, high, count_below=64, count_above=64)
 
@@ -60,6 +65,7 @@ class _SpeedTable(Halo):
         return jnp.asarray(self.speeds)
 
     def _cell_index(self, v: Float[Array, "*speeds"]) -> Int[Array, "*speeds"]:
+        """The cell that holds each speed, which is -1 below the table."""
         return jnp.searchsorted(self.speeds, v, side="right") - 1
 
 
@@ -110,6 +116,7 @@ class TabulatedHalo(_SpeedTable):
         segments = _segment_integrals(edges[:-1], edges[1:], f1[:-1], f1[1:])
 
         def above_next_edge(of_segments: Array) -> Array:
+            """Sum a value for each segment over all the segments above the one that holds v."""
             return jnp.append(jnp.cumsum(of_segments[::-1])[::-1], 0.0)[next_edge]
 
         return Tails(
@@ -144,6 +151,7 @@ class _EtaTable(_SpeedTable):
         return jnp.where(cell < 0, 0.0, -v * slopes[jnp.clip(cell, 0, len(slopes) - 1)])
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
+        """The weight by the base class's integral of the shape, and eta from the table."""
         weight = super()._tails(jnp.maximum(v, self.speeds[0])).weight
         return Tails(weight, eta=jnp.interp(v, self.speeds, self.values))
 
@@ -158,11 +166,12 @@ class Component(NamedTuple):
 class WeightedSum(Halo):
     """A halo whose f1, eta and h are weighted sums of those of its `_components`."""
 
-    _detail: ClassVar[int] = 1  # by which the components' integrals are refined
+    _detail: ClassVar[int] = 1  # how much finer the components' integrals are made; 1 keeps them
 
     @property
     @abc.abstractmethod
-    def _components(self) -> list[Component]: ...
+    def _components(self) -> list[Component]:
+        """The halos of the sum with their weights, which need not add up to 1."""
 
     @property
     def v_max(self) -> Scalar:
@@ -170,13 +179,16 @@ class WeightedSum(Halo):
         return jnp.max(jnp.array([halo._reach for _, halo in self._components]))
 
     def _finer_settings(self, detail: int) -> ClassAttributes:
+        """The class attribute that makes the integrals finer, which are all in the components."""
         return {"_detail": detail * self._detail}
 
     @property
     def _boost_size(self) -> int:
+        """How many velocities the components hold in memory to integrate over directions."""
         return sum(halo._refined(self._detail)._boost_size for _, halo in self._components)
 
     def _boosted(self) -> Halo:
+        """The same sum with each component's integrals over directions done, for reuse."""
         halos = [halo._refined(self._detail)._boosted() for _, halo in self._components]
         return Mixture(halos, jnp.array([weight for weight, _ in self._components]))
 
@@ -201,9 +213,11 @@ class WeightedSum(Halo):
         return self._weighted_sum(lambda halo: normalized_h(halo, v))
 
     def _total(self) -> Array:
+        """The sum of the weights, since each component is normalized."""
         return self._weighted_sum(lambda _: 1.0)
 
     def _eta_in_cells(self, v: Float[Array, "*speeds"], width: Array) -> Array:
+        """Eta, as each component smooths it for a sum over steps of this `width` in v_min."""
         return self._weighted_sum(lambda halo: eta_in_cells(halo, v, width))
 
 
@@ -251,27 +265,34 @@ class Mixture(WeightedSum):
 
     @property
     def _harmonics(self) -> int:  # type: ignore[override]
+        """How many harmonics of the year describe the yearly cycle of every part."""
         return max(halo._harmonics for halo in self.halos)
 
     @property
     def _is_closed(self) -> bool:  # type: ignore[override]
+        """Whether eta has a closed form in every part."""
         return all(halo._is_closed for halo in self.halos)
 
     @property
     def _is_quick_to_date(self) -> bool:  # type: ignore[override]
+        """Whether every part gives eta on another date at little cost."""
         return all(halo._is_quick_to_date for halo in self.halos)
 
     @property
     def _has_boost(self) -> bool:  # type: ignore[override]
+        """Whether any part needs an integral over directions."""
         return any(halo._has_boost for halo in self.halos)
 
     def _interpolating(self, parts: int) -> Halo:
+        """The mixture with its halos' integrals tabulated, each cell cut into so many `parts`."""
         return self._with(halos=tuple(halo._interpolating(parts) for halo in self.halos))
 
     def _for_unchecked_use(self) -> Halo:
+        """The mixture with integrals so fine that a prediction needs no check of its accuracy."""
         return self._with(halos=tuple(halo._for_unchecked_use() for halo in self.halos))
 
     def _on_day(self, day: Array) -> Halo:
+        """The mixture on a `day` since J2000.0. Every part must be able to follow the year."""
         return self._with(halos=tuple(halo._on_day(day) for halo in self.halos))
 
 
@@ -335,6 +356,7 @@ def _chebyshev_model(terms: int) -> Callable[..., ChebyshevHalo]:
     signature = inspect.Signature([*parameters, inspect.Parameter("v_max", kind, default=1000.0)])
 
     def chebyshev(*args: Scalar, **kwargs: Scalar) -> ChebyshevHalo:
+        """Make the halo from the coefficients a1, a2 and so on, and from v_max."""
         arguments = signature.bind(*args, **kwargs)
         arguments.apply_defaults()
         return ChebyshevHalo(coefficients=arguments.args[:-1], v_max=arguments.args[-1])

@@ -5,8 +5,11 @@ A density g(u) of the Galactic speed u, cut at v_esc, gives at the Earth's speed
     f1(v) ~ v [G(v - ve) - G(v + ve)] / ve,    G(t) = integral of u g(u) du from |t| to v_esc
 
 `IsotropicHalo` integrates that numerically for any g, with the help of `shells.py`.
-`StandardHalo` has closed forms. Like all private integrals of a halo, those here are not
-normalized; `integrals.py` defines them. Speeds are in km/s.
+`StandardHalo` has closed forms. Speeds are in km/s. `shape` is f1 before it is normalized, and the
+base class divides it by `_total`. It does the same with these integrals over u > v:
+
+    _tails:  the weight, of f1(u), and eta, of f1(u) / u
+    _h:      h, of f1(u) (u^2 - v^2) / u
 """
 
 import abc
@@ -34,8 +37,8 @@ from jaxdm.physics.halos.stand_ins import ClassAttributes, integrals_of
 from jaxdm.physics.time.dates import Dates, as_days_or_none
 from jaxdm.quantities.checks import non_negative, positive
 
-_SERIES_END = 0.25  # of gap times z, up to which four terms of `_h_near_end` are right to 1e-4
-_SHELLS_PER_CELL = 2  # so that the widest shell is narrower than a cell
+_SERIES_END = 0.25  # the largest gap x z at which the series in `_h_near_end` is right to 1e-4
+_SHELLS_PER_CELL = 2  # so that the widest shell is narrower than v_esc / cells
 
 
 class IsotropicHalo(Halo):
@@ -67,10 +70,10 @@ class IsotropicHalo(Halo):
     ve: Scalar | None = eqx.field(default=None, kw_only=True)
     date: Dates | None = eqx.field(default=None, kw_only=True, converter=as_days_or_none)
     cells: ClassVar[int] = 64
-    _harmonics: ClassVar[int] = 2
-    _is_cut: ClassVar[bool] = False
-    _is_quick_to_date: ClassVar[bool] = True
-    _unchecked_detail: ClassVar[int] = 1
+    _harmonics: ClassVar[int] = 2  # of the year, which describe how its rate changes
+    _is_cut: ClassVar[bool] = False  # f1 falls to zero at `v_max` without a step
+    _is_quick_to_date: ClassVar[bool] = True  # another date only changes ve
+    _unchecked_detail: ClassVar[int] = 1  # a prediction needs no finer integrals than a fit
 
     def __check_init__(self) -> None:
         positive(self.v_esc, "v_esc")
@@ -113,9 +116,11 @@ class IsotropicHalo(Halo):
         return speed + 1e-6
 
     def _on_day(self, day: Array) -> Halo:
+        """The halo on a `day` since J2000.0. It must have no `ve` or `date` of its own."""
         return self._with_date(day, motion_field="ve")
 
     def _check_values(self) -> None:
+        """Refuse a user's formula that is no density. Their `shape`, if any, is the one tried."""
         if overrides(self, "galactic_shape") and not overrides(self, "shape"):
             check_formula(self, method="galactic_shape", end="v_esc")
         else:
@@ -130,11 +135,13 @@ class IsotropicHalo(Halo):
         return integrals | {"shape": IsotropicHalo.shape}
 
     def _panels(self) -> Panels:
+        """The intervals of speed for the numerical h of the base class, split at v_esc - ve."""
         v_lab = jnp.array([0.0, self._earth_speed, 0.0])
         return speed_panels(v_lab, self.v_esc, Support(), nodes=72)
 
     @property
     def _shells(self) -> Shells:
+        """The integrator of g over intervals of Galactic speed, which are spherical shells."""
         return Shells(self.galactic_shape, self.v_esc, _SHELLS_PER_CELL * self.cells)
 
     @property
@@ -161,6 +168,7 @@ class IsotropicHalo(Halo):
         return jnp.where(self._is_earth_slow, integrand[0] + integrand[1], by_difference)
 
     def shape(self, v: Array) -> Array:
+        # This is the f1 of the module's docstring. G(s) is the integral of t g(|t|) over t > s.
         s, shells = self._either_side(v), self._shells
         integrand = s * shells.density_at(jnp.abs(s))
         (integral_above,) = shells.moments_above(jnp.abs(s), highest=0)
@@ -190,8 +198,9 @@ class IsotropicHalo(Halo):
     def _g_and_its_moments(self, s: Array, highest: int) -> list[Array]:
         """G(s), and then J_0(s) up to J_highest(s), where the `highest` is 1 or 2.
 
-        For s >= 0, they follow from the moments I_n of `shells.py`:
+        For s >= 0, they follow from the moments I_n that `_shells` gives:
 
+            I_n(s) = integral of u g(u) (u - s)^n du from s to v_esc
             G(s)   = I_0(s)
             J_n(s) = integral of (t - s)^n G(t) dt over t > s = I_(n+1)(s) / (n + 1)
 
@@ -199,6 +208,7 @@ class IsotropicHalo(Halo):
         """
         shells, is_negative = self._shells, s < 0
         moments = shells.moments_above(jnp.where(is_negative, -s, s), highest + 1)
+        # The integrals of (t - s)^n G(t) over all t, for each n. `whole_moment(n)` is I_n(0).
         area = 2 * shells.whole_moment(1)
         over_all_t = [area, -s * area]
         if highest == 2:
@@ -326,6 +336,7 @@ class StandardHalo(IsotropicHalo):
         safe_y = jnp.maximum(y, 0.005)  # the result is even in y, and divides by it
 
         def boundary_term(s: Array, shift: Array) -> Array:
+            """B(s, shift) of the formula above."""
             of_gaussian = (s + 2 * shift) * (jnp.exp(-(s**2)) - at_escape) / 2
             return of_gaussian + at_escape * s**2 * (s / 3 + shift)
 

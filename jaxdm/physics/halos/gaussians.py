@@ -6,6 +6,8 @@ standard halo are all built on it. Throughout, speeds are in km/s and:
     v0 = sqrt(2) x the dispersion along one axis
     ve = the speed of the Gaussian's centre relative to the Earth
     x  = v / v0,  y = ve / v0
+
+f1 is the distribution of speeds, and eta(v) is the integral of f1(u) / u over u > v.
 """
 
 import abc
@@ -31,8 +33,11 @@ ROOT_PI = math.sqrt(math.pi)
 REACH_IN_V0 = 7
 """How many v0 from its centre a Gaussian is taken to end. It has fallen to exp(-49) there."""
 
-_NARROWEST = 0.85  # the least v0, in cells' widths, that a sum over cells resolves to 0.2% of one
-_LEAST_KEPT = 1000  # the share of WIMPs below a cut, in units of eps, that keeps rates to 0.3%
+# A detector sums the rate over "cells" of recoil energy. This is the least v0, in units of a cell's
+# width in v_min, that such a sum resolves to 0.2% of one cell.
+_NARROWEST = 0.85
+# The least share of the WIMPs below a cut that keeps rates to 0.3%, in units of the floats' eps.
+_LEAST_KEPT = 1000
 
 
 def _gaussian_difference(x: Array, y: Scalar) -> Array:
@@ -83,10 +88,10 @@ class MovingGaussian(Halo):
     """A shifted Maxwellian, cut at `v_max` in the Earth's frame. A subclass gives v0 and ve."""
 
     cells: ClassVar[int] = 16
-    _is_closed: ClassVar[bool] = True
-    _is_quick_to_date: ClassVar[bool] = True
-    _is_broad: ClassVar[bool] = True
-    _unchecked_detail: ClassVar[int] = 1
+    _is_closed: ClassVar[bool] = True  # eta has a closed form
+    _is_quick_to_date: ClassVar[bool] = True  # another date only changes ve
+    _is_broad: ClassVar[bool] = True  # f1 is one wide hump
+    _unchecked_detail: ClassVar[int] = 1  # a prediction needs no finer integrals than a fit
 
     @abc.abstractmethod
     def _v0_and_ve(self) -> tuple[Scalar, Scalar]:
@@ -105,20 +110,23 @@ class MovingGaussian(Halo):
         return 1 - _shifted_fraction_above(self._find_reach(), *self._v0_and_ve())
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
-        """The tails of the uncut distribution, less what lies beyond the cut."""
+        """The fraction above `v` and eta of the uncut distribution, less what is beyond the cut."""
         uncut = shifted_tails(v, *self._v0_and_ve())
         beyond_cut = shifted_tails(self._find_reach(), *self._v0_and_ve())
         return Tails(uncut.weight - beyond_cut.weight, uncut.eta - beyond_cut.eta)
 
     def _panels(self) -> Panels:
-        """The intervals for the integral h. They start at ve - 5 v0, up to which eta is flat."""
+        """The intervals of speed in which the base class integrates u eta(u) numerically.
+
+        They start at ve - 5 v0, up to which eta is flat.
+        """
         v0, ve = self._v0_and_ve()
         reach = self._find_reach()
         low = jnp.clip(jax.lax.stop_gradient(ve - 5 * v0), 0.0, 0.9 * reach)
         return Panels(low, (low + reach) / 2, reach, count_below=8, count_above=12)
 
     def _check_values(self) -> None:
-        """Also warn of a cut that leaves so few WIMPs that the closed forms cancel."""
+        """Check a user's formula, and warn if a cut leaves so few WIMPs that rounding matters."""
         super()._check_values()
         has_cut = self._is_cut or overrides(self, "v_max")
         if not has_cut or not self._is_closed or overrides(self, "shape"):
@@ -140,16 +148,17 @@ class MovingGaussian(Halo):
 
 
 class ColdGaussian(MovingGaussian):
-    """A stream: it is not cut, and may be narrower than a cell of a detector's table of rates."""
+    """A stream: it is not cut, and may be narrower than a detector's cell of recoil energy."""
 
     cells: ClassVar[int] = 128
     _is_cut: ClassVar[bool] = False
     _is_broad: ClassVar[bool] = False
 
     def _eta_in_cells(self, v: Float[Array, "*speeds"], width: Array) -> Array:
-        """Eta of the stream, warmed until it has about the `width` in speed of the table's cells.
+        """Eta of the stream, widened if need be to about the `width` of a detector's cells.
 
-        A sum over those cells would otherwise jump as the stream moves from one to the next.
+        `v` is v_min at the cells' centres, and `width` is in v_min too. A sum over those cells
+        would otherwise jump as the stream moves from one to the next.
         """
         v0, ve = self._v0_and_ve()
         v0 = jnp.maximum(v0, _NARROWEST * jax.lax.stop_gradient(width))

@@ -59,11 +59,15 @@ class Halo(HaloIntegrals):
     0.00940
     """
 
-    _harmonics: ClassVar[int] = 0  # how many describe its yearly cycle; 0 if it has no direction
-    _is_closed: ClassVar[bool] = False  # whether eta has a closed form, which needs no check
-    _has_boost: ClassVar[bool] = False  # whether f1 needs an integral over directions
-    _is_quick_to_date: ClassVar[bool] = False  # whether another date needs no new table
-    _is_broad: ClassVar[bool] = False  # whether f1 is one wide hump, whatever the parameters
+    # How many harmonics of the year describe its yearly cycle. It is 0 if it has no direction.
+    _harmonics: ClassVar[int] = 0
+    _is_closed: ClassVar[bool] = False  # whether eta has a closed form, and no integral to refine
+    # Whether f1 needs a "boost": an integral over directions, from Galactic velocities to speeds.
+    _has_boost: ClassVar[bool] = False
+    # Whether eta on another date costs so little that each event can have the halo of its own date.
+    _is_quick_to_date: ClassVar[bool] = False
+    # Whether f1 is one wide hump whatever the parameters. Only then may a fit expect a single peak.
+    _is_broad: ClassVar[bool] = False
     _unchecked_detail: ClassVar[int] = 4  # the `detail` that `_for_unchecked_use` takes
 
     def __check_init__(self) -> None:
@@ -164,7 +168,11 @@ class Halo(HaloIntegrals):
         )
 
     def _with_date(self, day: Array, motion_field: str) -> Self:
-        """Fill in the field `date`, unless it or the laboratory's `motion_field` is fixed."""
+        """A copy whose field `date` is this `day`, for a subclass's `_on_day`.
+
+        It is an error if the halo has a date already, or a value in `motion_field`, which names the
+        field that fixes the laboratory's speed or velocity.
+        """
         for name in ("date", motion_field):
             if getattr(self, name) is not None:
                 raise InputError(
@@ -174,7 +182,11 @@ class Halo(HaloIntegrals):
         return self._with(date=day)
 
     def _as_formulas(self, _nuclei: object) -> "Halo":
-        """The stand-in for a user's subclass. Only it knows which shortcuts of the base hold."""
+        """The stand-in for a user's subclass, which `as_formulas` asks for.
+
+        Only the stand-in knows which closed forms of the base class still hold. The nuclei are
+        passed for the sake of interactions, and a halo does not use them.
+        """
         return halo_stand_in(self)
 
     def _without_closed_forms(self) -> ClassAttributes:
@@ -189,7 +201,7 @@ class Halo(HaloIntegrals):
         return {"cells": self.cells * detail**2}
 
     def _refined(self, detail: int) -> Self:
-        """The halo with finer integrals. A `detail` of 1 changes nothing."""
+        """The halo with finer integrals. A `detail` of 1 changes nothing, and more adds nodes."""
         if detail == 1:
             return self
         halo = as_formulas(self)
@@ -200,9 +212,10 @@ class Halo(HaloIntegrals):
         return self._refined(self._unchecked_detail)
 
     def _interpolating(self, parts: int) -> "Halo":
-        """The halo with its shape evaluated once, at fixed nodes, unless it has a quicker eta.
+        """The halo with its shape evaluated once, at fixed nodes, unless it has its own `_tails`.
 
-        Each of its cells is cut into so many `parts`. Two resolve a stream 1.5 km/s wide.
+        Its cells, or 128 if it has fewer, are each cut into so many `parts`. Two parts resolve a
+        stream 1.5 km/s wide.
         """
         halo = as_formulas(self)
         has_own_integrals = type(halo)._tails is not Halo._tails
@@ -213,7 +226,7 @@ class Halo(HaloIntegrals):
 
     @property
     def _boost_size(self) -> int:
-        """How many velocities its integrals over directions hold in memory at a time."""
+        """How many velocities its integrals over directions hold at a time, to budget memory."""
         return 0
 
     def _boosted(self) -> "Halo":
@@ -227,6 +240,11 @@ class _Interpolated(Halo):
     However many speeds are asked for, the shape is evaluated only at the nodes of each cell, and
     rates are linear in the tables. That suits a shape with many parameters. A sharp edge is placed
     only to within a cell.
+
+    Attributes:
+        halo: the original, whose cells, cut and highest speed the copy keeps.
+        normalization: one over the integral of its shape.
+        weight_table, eta_table: the integrals of f1(u) and of f1(u) / u above any speed.
     """
 
     halo: Halo
@@ -265,10 +283,11 @@ class _Interpolated(Halo):
         return jnp.ones(())
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
+        """The fraction of WIMPs above each speed `v`, and eta there, from the tables."""
         edges = self.halo._cell_edges()
         cell = jnp.clip(self.halo._cell_index(v), 0, len(edges) - 2)
         to_top = edges[cell + 1] - v
-        x = 1 - 2 * to_top / jnp.diff(edges)[cell]
+        x = 1 - 2 * to_top / jnp.diff(edges)[cell]  # from -1 to 1 across the cell
         return Tails(
             weight=self.weight_table.integral_above(cell, x, to_top),
             eta=self.eta_table.integral_above(cell, x, to_top),
@@ -297,7 +316,7 @@ def normalized_tails(halo: Halo, v: Float[Array, "*speeds"]) -> Tails:
 
 @compiled
 def normalized_h(halo: Halo, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
-    """`Halo.h_integral` without the checks."""
+    """`Halo.h_integral` without the checks. It is zero from the halo's highest speed on."""
     reach = jax.lax.stop_gradient(halo._reach)
     return _divided_by_total(halo, jnp.maximum(halo._h(v), 0.0) * (v < reach))
 

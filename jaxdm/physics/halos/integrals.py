@@ -1,6 +1,7 @@
 """The numerical integrals of a speed distribution, which a halo uses if it has no closed forms.
 
-With s(u) for the halo's unnormalized `shape` and all speeds in km/s, they are:
+With s(u) for the halo's `shape`, which is the speed distribution f1 before it is normalized, and
+all speeds in km/s, they are:
 
     total     = integral of s(u) du                     over all u
     weight(v) = integral of s(u) du                     over u > v
@@ -99,7 +100,10 @@ class HaloIntegrals(eqx.Module):
         next_edge = jnp.clip(self._cell_index(v), 0, len(edges) - 2) + 1
 
         def integral_above(power: int) -> Array:
+            """The integral of s(u) u^power over the speeds u above each `v`."""
+
             def integrand(u: Array) -> Array:
+                """s(u) u^power at each speed `u`."""
                 return elementwise(self.shape, u) * u**power
 
             in_cells = integrate(integrand, edges[:-1], jnp.diff(edges), NODES_PER_CELL)
@@ -117,7 +121,7 @@ class HaloIntegrals(eqx.Module):
     def _panels(self) -> Panels:
         """The intervals of speed in which `_h` takes eta to be a polynomial.
 
-        Eta must be constant below the first. The last few percent of the speeds get narrow
+        Eta must be constant below the lowest panel. The last few percent of the speeds get narrow
         panels, since h may vanish steeply there.
         """
         reach = jnp.asarray(self._reach)
@@ -139,10 +143,10 @@ class HaloIntegrals(eqx.Module):
         return below_panels + 2 * panels.integral_above(integrand, v)
 
     def _eta_in_cells(self, v: Float[Array, "*speeds"], width: Array) -> Array:
-        """Eta as a detector's table of rates needs it, at any speed.
+        """Eta at any speed, for a detector that sums the rate over fixed cells of recoil energy.
 
-        That table sums the rate over fixed cells of recoil energy, which are not the halo's own
-        cells. `v` is v_min at their centres, and `width` is their width in v_min.
+        Those are not the halo's own cells. `v` is v_min at their centres, and `width` is their
+        width in v_min.
         """
         return self._tails_at_any_speed(v).eta + self._corner_rounding(v, width)
 
@@ -170,8 +174,8 @@ class CellTable(NamedTuple):
     """A function's integral above any speed, from the polynomial through its nodes in each cell.
 
     Attributes:
-        rows: for each cell, the integral over all higher cells, and then the coefficients of the
-            function's mean from x to the cell's top. x runs from -1 to 1 across the cell.
+        rows: for each cell, the integral over all higher cells, and then the function's mean from x
+            to the cell's top, as coefficients of 1, x, x^2, x^3. x runs from -1 to 1 in the cell.
     """
 
     rows: Float[Array, "cells columns"]

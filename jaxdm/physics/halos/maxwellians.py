@@ -2,6 +2,8 @@
 
 All are given in the Earth's frame and have no direction. Each but the modified Maxwellian is a
 Gaussian in velocity, and only tells the closed forms in `gaussians.py` its width v0 and speed ve.
+It does so in `_v0_and_ve`, where v0 is sqrt(2) times the dispersion along one axis, and ve is the
+speed of the Gaussian's centre relative to the Earth.
 """
 
 import math
@@ -144,9 +146,9 @@ class ModifiedMaxwellian(Halo):
     v0: Scalar
     k: Scalar
     v_max: Scalar = PAPER_V_MAX
-    cells: ClassVar[int] = 16
-    _is_cut: ClassVar[bool] = False
-    _is_broad: ClassVar[bool] = True
+    cells: ClassVar[int] = 16  # the intervals of speed in its numerical integrals
+    _is_cut: ClassVar[bool] = False  # for k > 0, f1 falls to zero at `v_max` without a step
+    _is_broad: ClassVar[bool] = True  # f1 is one wide hump
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")
@@ -174,10 +176,14 @@ class ModifiedMaxwellian(Halo):
         return x**2 * jnp.exp(self._log_taper(v) - at_rest - x**2)
 
     def _cell_edges(self) -> Float[Array, "edges"]:
-        """The integrals' intervals narrow towards the end, where f1 is like a root if k < 1."""
+        """The speeds that bound the integrals' intervals.
+
+        The intervals narrow towards the highest speed, where f1 is like a root if k < 1.
+        """
         return self._reach * jnp.asarray(1 - np.linspace(1, 0, self.cells + 1) ** 2)
 
     def _cell_index(self, v: Float[Array, "*speeds"]) -> Int[Array, "*speeds"]:
+        """The interval that holds each speed, by inverting the formula of `_cell_edges`."""
         to_end = jax.lax.stop_gradient(jnp.abs(1 - v / self._reach))
         return (self.cells * (1 - jnp.sqrt(to_end))).astype(jnp.int32)
 

@@ -2,7 +2,8 @@
 
 The range of speeds is cut into intervals, the "panels". In each, the function is taken to be the
 polynomial through its values at six Gauss-Legendre nodes. The polynomials are in x, which runs
-from -1 to 1 across a panel. Halos use this for h, and for an f1 that is costly to compute.
+from -1 to 1 across a panel. Halos use this to integrate eta, the mean inverse speed, and to
+interpolate a speed distribution that is costly to compute.
 """
 
 from typing import NamedTuple
@@ -79,16 +80,20 @@ class Panels(NamedTuple):
     def interpolate(
         self, values: Float[Array, "panels nodes"], v: Float[Array, "*speeds"]
     ) -> Float[Array, "*speeds"]:
-        """The function at speeds `v`. It is zero below `low`."""
+        """The function at speeds `v`. It is zero up to `low`, and is extrapolated beyond `high`."""
         panel, x = self._locate(v)
         return jnp.where(v > self.low, _horner(dot(values, _TO_POLYNOMIAL), panel, x), 0.0)
 
     def integral_above(
         self, values: Float[Array, "panels nodes"], v: Float[Array, "*speeds"]
     ) -> Float[Array, "*speeds"]:
-        """The function's integral from each speed `v` to `high`."""
+        """The function's integral from each speed `v`, which must not exceed `high`, to `high`.
+
+        It is the sum over the higher panels, plus the function's mean over the rest of v's own
+        panel times the length of that rest, which is width x (1 - x) / 2.
+        """
         panel, x = self._locate(v)
-        is_higher = np.tri(len(values), k=-1).T
+        is_higher = np.tri(len(values), k=-1).T  # [i, j] is 1 if panel j lies above panel i
         in_higher_panels = dot(is_higher, self.integrals(values))
         mean_times_width = _horner(dot(values, _TO_MEAN) * self.widths[:, None], panel, x)
         beyond_panel = in_higher_panels.at[panel].get(mode="promise_in_bounds")

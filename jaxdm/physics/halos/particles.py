@@ -54,7 +54,7 @@ class ParticleHalo(TabulatedHalo):
         v_lab: Numbers | None = None,
         circular_speed: Scalar | None = None,
     ):
-        particles, shares = _checked_particles(velocities, weights)
+        particles, particle_weights = _checked_particles(velocities, weights)
         if v_lab is not None and not (date is None and circular_speed is None):
             raise InputError("give v_lab, or a date and a circular speed, not both")
         if circular_speed is None:
@@ -62,17 +62,20 @@ class ParticleHalo(TabulatedHalo):
         lab = lab_velocity(date, circular_speed) if v_lab is None else finite(v_lab, "v_lab")
         if np.shape(lab) != (3,):
             raise InputError("a halo has one date, or one velocity v_lab = (U, V, W)")
-        shares = _weights_of_bound_particles(particles, shares, v_esc)
+        particle_weights = _weights_of_bound_particles(particles, particle_weights, v_esc)
 
         follows_year = date is None and v_lab is None
         days = np.arange(_DATES if follows_year else 0) * YEAR / _DATES
         labs_through_year = lab_velocity(days, circular_speed)
-        self.speeds, histograms = _speed_histograms(particles.T, shares, lab, labs_through_year)
-        self.values = histograms[0]
+        self.speeds, histograms = _speed_histograms(
+            particles.T, particle_weights, lab, labs_through_year
+        )
+        self.values = histograms[0]  # f1 for `lab`, which the base class interpolates
         self.year = histograms[1:] if follows_year else None
 
     @property
     def _harmonics(self) -> int:  # type: ignore[override]
+        """How many harmonics of the year describe how its rate changes."""
         return self.harmonics
 
     def _on_day(self, day: Array) -> Halo:
@@ -90,10 +93,10 @@ def _checked_particles(
     rows = finite(velocities, "a particle's velocity")
     if np.ndim(rows) != 2 or rows.shape[1] != 3 or not len(rows):
         raise InputError(f"velocities need the shape (N, 3), not {np.shape(rows)}")
-    shares = np.ones(len(rows)) if weights is None else non_negative(weights, "a weight")
-    if np.shape(shares) != rows.shape[:1]:
+    particle_weights = np.ones(len(rows)) if weights is None else non_negative(weights, "a weight")
+    if np.shape(particle_weights) != rows.shape[:1]:
         raise InputError(f"{len(rows)} particles need as many weights")
-    return rows, shares
+    return rows, particle_weights
 
 
 def _weights_of_bound_particles(
@@ -127,9 +130,11 @@ def _speed_histograms(
     labs = jnp.vstack([lab, labs_through_year])
     fastest_particle = jnp.max(length(velocities), where=weights > 0, initial=1.0)
     highest_speed = fastest_particle + length(labs.T).max()
+    # Two speeds lie above the highest: its upper neighbour, and the last one, which stays empty.
     step = jax.lax.stop_gradient(highest_speed) / (_SPEEDS - 3)
 
     def histogram(v_lab: Array) -> Array:
+        """The weight at each speed, for a laboratory that moves at `v_lab`."""
         position = jnp.clip(length(velocities - v_lab[:, None]) / step, 1, _SPEEDS - 3)
         lower = position.astype(jnp.int32)
         to_upper = weights * (position - lower)

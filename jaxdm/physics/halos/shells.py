@@ -4,9 +4,10 @@ They are the "moments", for n = 0, 1, 2 and so on, with all speeds in km/s:
 
     I_n(s) = integral of u g(u) (u - s)^n du from s to v_esc
 
-The laboratory's f1, eta and h are differences of these at v - ve and v + ve (see `galactic.py`),
-so one table serves every speed on every day. That table holds the moments at the edges of
-"shells", which are intervals of u with four Gauss-Legendre nodes each.
+If the Earth moves at the speed ve, the speed distribution in the laboratory and its integrals are
+differences of these at v - ve and v + ve (see `galactic.py`). So one table serves every speed v on
+every day. That table holds the moments at the edges of "shells", which are intervals of u with four
+Gauss-Legendre nodes each.
 """
 
 import math
@@ -78,17 +79,19 @@ class Shells(NamedTuple):
         return _about_lower_speed(of_shells, edges[:-1])[n].sum()
 
     def _edges(self) -> Float[Array, "edges"]:
+        """The speeds that bound the shells, from 0 to `v_esc`."""
         return self.v_esc * jnp.asarray(1 - np.linspace(1, 0, self.number + 1) ** 2)
 
     def _moments_within(
         self, start: Float[Array, "*speeds"], width: Float[Array, "*speeds"], highest: int
     ) -> Moments:
-        """The integrals of u g(u) (u - start)^n from `start` to `start + width`."""
+        """The integrals of u g(u) (u - start)^n over `width` above `start`, for n to `highest`."""
         offsets = jnp.stack([width * node for node in _NODES])
         u = jnp.minimum(start[None] + offsets, _JUST_BELOW * self.v_esc)
         at_nodes = u * elementwise(self.density, u)
 
         def moment(n: int) -> Array:
+            """The integral for one n. At a node, u - start is `width` times that node."""
             weights = _WEIGHTS * _NODES**n
             terms = (at_nodes[node] * weight for node, weight in enumerate(weights))
             return width ** (n + 1) * sum(terms)

@@ -1,9 +1,10 @@
 """The halos that compiled programs use in place of a given one.
 
 A "stand-in" replaces an instance of a user's subclass. It derives from the same class of jaxdm,
-and has the user's methods as traced formulas. If the user changed the shape of a built-in halo,
-the stand-in also drops that halo's closed forms. `with_class_attributes` makes the other kind of
-replacement: the same halo with more nodes in its integrals.
+and has the user's methods as formulas: the operations that JAX recorded when it traced them. If the
+user changed a built-in halo's `shape`, its unnormalized speed distribution, the stand-in also drops
+that halo's closed forms. `with_class_attributes` makes the other kind of replacement: the same halo
+with more nodes in its integrals.
 """
 
 import contextlib
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 ClassAttributes: TypeAlias = dict[str, Hashable]
 """Methods, flags and numbers of nodes by name, to be set on a new subclass."""
 
-# What a user's subclass may define: numbers of nodes, and methods with an example of their input.
+# What a user's subclass may define. The settings count the intervals of speed, the directions and
+# the harmonics of the year. The calls are its methods, each with an example of its input.
 _SETTINGS = ("cells", "angles", "harmonics")
 _CALLS = (
     Call("shape", (0.0,)),
@@ -40,17 +42,17 @@ def halo_stand_in(halo: "Halo") -> "Halo":
     """Make the stand-in for a user's subclass, with only those shortcuts of its base that hold."""
     # The formulas are traced for the halo as it is, and with a date, which jaxdm may fill in later.
     variants = [halo]
-    if halo._harmonics:
+    if halo._harmonics:  # it changes through the year
         with contextlib.suppress(InputError):  # a halo with a fixed date takes no other
             variants.append(halo._on_day(np.zeros(())))  # type: ignore[arg-type]
     attributes: ClassAttributes = {
         name: _checked_setting(halo, name) for name in _SETTINGS if overrides(halo, name)
     }
     if any(overrides(halo, call.method) for call in _CALLS):
-        attributes["_is_broad"] = False
+        attributes["_is_broad"] = False  # a user's formula need not be one wide hump
     if any(overrides(halo, name) for name in ("shape", "galactic_shape", "v_max")):
         defaults = halo._without_closed_forms() | {"cells": max(halo.cells, _FEWEST_CELLS)}
-        attributes = defaults | attributes
+        attributes = defaults | attributes  # the user's own `cells` take precedence
     return stand_in(variants, _CALLS, attributes)
 
 
@@ -75,7 +77,8 @@ def _as_count(value: object, label: str) -> int:
 def report_displaced_fields(halo: "Halo") -> None:
     """Warn if a setting such as `cells` was given a type, and so displaces the user's arguments.
 
-    A dataclass makes it an argument then, and puts it ahead of the user's own.
+    A dataclass makes it an argument then, and puts it ahead of the user's own. There is no warning
+    if it is the last positional argument, since it then displaces none.
     """
     fields = dataclasses.fields(halo)
     positional = [field.name for field in fields if field.init and not field.kw_only]

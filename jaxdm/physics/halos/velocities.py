@@ -1,8 +1,11 @@
 """Halos that are given as a density of Galactic velocities (U, V, W), in km/s.
 
-Their f1 needs an integral over directions at each speed, the "boost" of `boost.py`. That is
-costly, so it is done at a few speeds only, the nodes of `Panels`. The result is a `_Boosted` halo,
-which interpolates between them.
+Their speed distribution f1 in the laboratory needs a Galilean boost, and an integral over
+directions at each speed. That is costly, so it is done only at a few nodes in each "panel", an
+interval of speed. The result is a `_Boosted` halo, which interpolates between them.
+
+A halo's `shape` is f1 before it is normalized, and `_total` is its integral. `_tails` gives the
+integrals over the speeds u above v of f1(u) and of f1(u) / u, the `weight` and `eta`.
 """
 
 import abc
@@ -35,6 +38,7 @@ _TRIAL_VELOCITIES = 4096  # drawn in a cube, of which those below v_esc test a u
 
 
 def _checked_v_lab(v_lab: Numbers | None) -> Float[AnyArray, "3"] | None:
+    """A user's `v_lab` as three finite floats, or None if it was left out."""
     if v_lab is None:
         return None
     velocity = finite(v_lab, "v_lab")
@@ -54,8 +58,8 @@ class DirectionalHalo(Halo):
     v_lab: Numbers | None = eqx.field(default=None, kw_only=True, converter=_checked_v_lab)
     circular_speed: Scalar | None = eqx.field(default=None, kw_only=True)
     harmonics: ClassVar[int] = 5  # of the year, that describe how its rate changes
-    _is_cut: ClassVar[bool] = False
-    _unchecked_detail: ClassVar[int] = 1
+    _is_cut: ClassVar[bool] = False  # f1 falls to zero at `v_max` without a step
+    _unchecked_detail: ClassVar[int] = 1  # a prediction needs no finer integrals than a fit
 
     def __check_init__(self) -> None:
         if getattr(self.date, "ndim", 0):  # by now it is None, a float or an array of days
@@ -84,6 +88,7 @@ class DirectionalHalo(Halo):
         return jnp.asarray(lab_velocity(self.date, circular_speed))
 
     def _on_day(self, day: Array) -> Halo:
+        """The halo on a `day` since J2000.0. It must have no `v_lab` or `date` of its own."""
         return self._with_date(day, motion_field="v_lab")
 
 
@@ -190,6 +195,7 @@ class VelocityHalo(DirectionalHalo):
         return Support()
 
     def _find_reach(self) -> Scalar:
+        """The speed at which the integrals end, which is below `v_max` for a narrow halo."""
         return self._panels().high
 
     def _panels(self) -> Panels:
@@ -210,14 +216,17 @@ class VelocityHalo(DirectionalHalo):
         return {"_panels": VelocityHalo._panels_below_cut}
 
     def _finer_settings(self, detail: int) -> ClassAttributes:
+        """The class attributes that give `detail` times the nodes in speed and in each angle."""
         polar, azimuthal = self.angles
         return {"cells": detail * self.cells, "angles": (detail * polar, detail * azimuthal)}
 
     @property
     def _boost_size(self) -> int:
+        """At how many velocities `_boosted` evaluates the density, which sets its memory."""
         return self.cells * math.prod(self.angles)
 
     def _boosted(self) -> _Boosted:
+        """Do the integrals over directions, and give the halo that interpolates their results."""
         panels = self._panels()
         return _Boosted(
             panel_speeds=(panels.low, panels.kink, panels.high),
@@ -283,6 +292,7 @@ class _Trial(NamedTuple):
 
 @compiled
 def _try_density(halo: VelocityHalo) -> _Trial:
+    """Evaluate the density at random velocities, and compare eta with a finer one."""
     usual, finer = halo._boosted(), halo._refined(detail=2)._boosted()
     speeds = finer._panels().nodes.ravel()
     finer_eta = finer._tails(speeds).eta

@@ -3,6 +3,9 @@
 An interaction gives the "weights" w0 and w1 in the rate that the docstring of `Interaction` states.
 A user's subclass gives them for one nucleus and one energy, in `weight`. The rest of jaxdm asks
 `_mediated` for all nuclei and energies at once.
+
+The weights multiply two integrals of the speed distribution f1 over u > v_min: eta, which is that
+of f1(u) / u, and h, which is that of f1(u) (u^2 - v_min^2) / u.
 """
 
 import abc
@@ -81,7 +84,8 @@ class Interaction(eqx.Module):
 
     # Whether a field `strength` sets the size of the rate, in place of a cross section.
     _has_strength: ClassVar[bool] = False
-    # The operators whose couplings are divided by q^2 / m_p^2, and so diverge at zero energy.
+    # For a sum of non-relativistic operators, the numbers of those whose couplings are divided by
+    # q^2 / m_p^2, and so diverge at zero energy.
     _poles: ClassVar[tuple[int, ...]] = ()
 
     def __check_init__(self) -> None:
@@ -130,7 +134,10 @@ class Interaction(eqx.Module):
         """Evaluate `weight` for each nucleus at its row of energies, without the mediator."""
 
         def of_nucleus(index: int, nucleus: Nucleus) -> list[Array]:
+            """[w0] or [w0, w1] for one nucleus, at the energies in its row `index`."""
+
             def at_one_energy(energy: Array, form_factor: Array) -> list[Array]:
+                """Call `weight`, and check that it gives one number or two."""
                 weights = jax.tree.leaves(self.weight(nucleus, energy, form_factor, wimp_mass))
                 if len(weights) not in (1, 2) or any(map(np.ndim, weights)):
                     raise InputError(f"{type(self).__name__}.weight must give a number or a pair")
@@ -162,7 +169,7 @@ class Interaction(eqx.Module):
         return jax.tree.map(lambda weight: weight * factor, weights)
 
     def _parameters(self) -> dict[str, Scalar | None]:
-        """The values that a prior can free, by name: fields that hold one float, or nothing yet."""
+        """The parameters that a fit may vary, by name: the fields that hold one float, or None."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {
             name: value for name, value in values.items() if value is None or _is_one_number(value)
@@ -179,7 +186,7 @@ class Interaction(eqx.Module):
         """
         calls = [Call("weight", (0.0, 0.0, 0.0), (nucleus,)) for nucleus in nuclei]
         class_attributes: dict[str, Hashable] = {}
-        # A built-in interaction would not ask for a `weight` that its subclass has replaced.
+        # A built-in `_weights` never calls `weight`, so a user's own needs the generic one back.
         if overrides(self, "weight"):
             class_attributes["_weights"] = Interaction._weights
         fields = [field.name for field in dataclasses.fields(self)]
@@ -206,7 +213,7 @@ def _is_one_number(value: object) -> bool:
 class BuiltIn(Interaction):
     """An interaction of jaxdm's own, which overrides `_weights` for all nuclei at once.
 
-    Its `weight` is derived from that, the other way round than for a user's.
+    Its `weight` is derived from `_weights`, whereas a user's `_weights` is derived from `weight`.
     """
 
     def weight(

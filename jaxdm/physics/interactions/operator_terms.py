@@ -32,7 +32,11 @@ Couplings: TypeAlias = Mapping[int, Mapping[int, Scalar]]
 
 
 class Term(NamedTuple):
-    """One term of a function R: factor x^x_power c_first c'_second, perhaps times S and w."""
+    """One term of a function R: factor x^x_power c_first c'_second, perhaps times S and w.
+
+    `response` names the R, in which P stands for a prime and T for a tilde. `first` and `second`
+    are operators' numbers. `has_spin` and `has_w` say whether S and w are factors.
+    """
 
     response: str
     first: int

@@ -3,7 +3,9 @@
 The rate is a sum of terms. Each is a product of two couplings, a nuclear response W(q), a power of
 x = q^2 / m_p^2 and perhaps w = (v^2 - v_min^2) / c^2. `operator_terms.py` lists the terms, and
 `nuclei/structure.py` has the responses. The terms without w make the weight of the halo's eta, and
-those with w make the weight of its h. A "contribution" is one term for one pair of nucleons.
+those with w make the weight of its h. Eta is the integral of f1(v) / v above v_min, for the speed
+distribution f1, and h is that of c^2 w f1(v) / v. A "contribution" is one term for one pair of
+nucleons.
 """
 
 import abc
@@ -67,8 +69,15 @@ def _summed_responses(
     energy: Float[Array, "nuclei energies"],
     form_factor: Float[Array, "nuclei energies"],
 ) -> dict[_Group, Array]:
-    """For each group of terms, add up factor x product of couplings x response, at each energy."""
+    """For each group of terms, add up factor x product of couplings x response, at each energy.
+
+    `products` has the product of couplings for each of the `contributions`. `form_factor` is the
+    spin-independent F^2, which stands in for a response that is not tabulated. Each sum has the
+    shape of `energy`, and still lacks its group's powers of x and w.
+    """
     groups = sorted(set(map(_group_of, contributions)))
+    # `is_member`, `factors` and `multipliers` have a row for each group, and a column for each
+    # contribution. The `coefficients` go by contribution, then by nucleus, then by power.
     is_member = np.array([[_group_of(part) == group for part in contributions] for group in groups])
     factors = is_member * np.array([part.term.factor for part in contributions])
     coefficients = np.array(
@@ -94,8 +103,8 @@ def _summed_responses(
 class OperatorSum(BuiltIn):
     """A sum of operators, whose couplings are all proportional to a field `strength`.
 
-    The couplings set the size of the rate, so the weights are those for a cross section of one
-    zeptobarn.
+    The couplings set the size of the rate, and no cross section does. So the weights are scaled to
+    give that rate when they are multiplied by a cross section of one zeptobarn.
     """
 
     strength: eqx.AbstractVar[Scalar]
@@ -103,13 +112,16 @@ class OperatorSum(BuiltIn):
     _has_strength: ClassVar[bool] = True
 
     _unit: ClassVar[str] = ""  # of the strength
-    # A usual size of the strength. It moves from the strength to the couplings, which keeps the
-    # squares of both within float32.
+    # A usual size of the strength. The strength is divided by it and the couplings are multiplied
+    # by it, which keeps the squares of both within float32.
     _scale: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        """The couplings for a strength of 1. Those of the `_poles` are yet to be divided by x."""
+        """The couplings for a strength of 1.
+
+        Those of the operators in `_poles` carry a further factor 1 / x, which is left out here.
+        """
 
     def _weights(
         self,
@@ -132,6 +144,7 @@ class OperatorSum(BuiltIn):
         size = (self.strength / self._scale * reduced_mass(wimp_mass, constants.PROTON_MASS)) ** 2
 
         def weight(has_w: bool) -> Array:
+            """w1 from the groups with w if `has_w`, and otherwise w0 from the rest."""
             terms = (sums[group] * x**group.x_power for group in sums if group.has_w == has_w)
             total = sum(terms, jnp.zeros_like(form_factor))
             return size * jnp.where(total < 0, 0.0, total)  # the tables' rounding can make it so
@@ -144,11 +157,12 @@ class OperatorSum(BuiltIn):
     ) -> Float[Array, "contributions"]:
         """The two couplings' product for each contribution, times any j (j + 1) for a WIMP spin j.
 
-        The couplings are multiplied by `_scale`, and divided by that of a zeptobarn.
+        Each coupling is multiplied by `_scale`, and divided by `_ZEPTOBARN_COUPLING`.
         """
         keys = [(number, nucleon) for number in couplings for nucleon in couplings[number]]
         values = jnp.array([couplings[number][nucleon] for number, nucleon in keys])
         scaled = values * (self._scale / _ZEPTOBARN_COUPLING)
+        # For each contribution: where its two couplings are in `keys`, and if it has j (j + 1).
         first, second, has_spin = np.transpose(
             [
                 (keys.index((term.first, one)), keys.index((term.second, other)), term.has_spin)
@@ -166,7 +180,10 @@ class OperatorSum(BuiltIn):
         return contributions
 
     def _scatters_on(self, nucleus: Nucleus) -> bool:
-        """Whether the nucleus has any of the responses that the couplings need."""
+        """Whether the nucleus has any of the responses that the couplings need.
+
+        Couplings that give no rate on any nucleus are refused.
+        """
         contributions = self._active_contributions()
         if not contributions:
             raise InputError("the operators give no rate: set a coupling, or a spin above 0")
@@ -175,6 +192,7 @@ class OperatorSum(BuiltIn):
     def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
         """Warn of nuclei that can scatter, but whose responses are not tabulated."""
         responses = {part.term.response for part in self._active_contributions()}
+        # Of the responses, only M and Phi'' exist in a nucleus with no spin.
         needs_no_nuclear_spin = "M" in responses or "PhiPP" in responses
         missing = [
             nucleus

@@ -1,8 +1,9 @@
 """A WIMP of spin 1/2 that couples to the photon, through a charge or a moment.
 
 Each interaction is a sum of the non-relativistic operators of `operators.py`. The photon's
-propagator gives some couplings a factor 1 / q^2. Those operators are listed in `_poles`.
-`_couplings` gives each operator's couplings for a strength of 1, at q = m_p.
+propagator gives some couplings a factor 1 / q^2. The numbers of those operators are in `_poles`.
+`_couplings` gives the couplings in GeV^-2, by operator and then by nucleon, for a strength of 1 and
+at q = m_p. The base class adds up the rate, and multiplies the poles' couplings by m_p^2 / q^2.
 """
 
 import math
@@ -27,7 +28,8 @@ def _to_magnetic_moments(size: float) -> dict[int, Scalar]:
 class Electromagnetic(OperatorSum):
     """The base class of the interactions through a photon.
 
-    The `_scale` of each is the strength that gives about the rate of 1e-42 cm^2.
+    The `_scale` of each is a usual strength, which gives about the rate of a cross section of
+    1e-42 cm^2. The `_unit` is that of the strength.
     """
 
     strength: Scalar

@@ -1,7 +1,7 @@
 """Spin-dependent scattering on protons or on neutrons.
 
 The nuclear physics is in `nuclei/structure.py`, which gives each nucleus a `SpinFit`: its structure
-function as a polynomial times an exponential.
+function as a polynomial in u times exp(-u), where u is proportional to the recoil energy.
 """
 
 from collections.abc import Sequence
@@ -53,10 +53,15 @@ class SpinDependent(BuiltIn):
         form_factor: Float[Array, "nuclei energies"],
         wimp_mass: Scalar,
     ) -> Weights:
+        """w0 at each nucleus's row of recoil energies in keV.
+
+        `form_factor` is the spin-independent F^2 there, for nuclei with no structure function.
+        """
         fits = [self._spin_fit(nucleus) for nucleus in nuclei]
         return Weights(eta=structure.spin_structure(fits, energy, form_factor))
 
     def _spin_fit(self, nucleus: Nucleus) -> structure.SpinFit:
+        """The nucleus's structure function for this interaction's nucleon and currents."""
         nucleon = NUCLEONS.index(self.nucleon)
         return structure.spin_fit(nucleus, nucleon, is_one_body=self.currents == "one-body")
 

@@ -4,8 +4,9 @@ With equal couplings to protons and neutrons, the rate per unit mass of one kind
 
     dR/dQ = rho sigma / (2 m mu_p^2) x A^2 F^2(Q) x eta(v_min)
 
-The first factor is `rate_prefactor`, and the second is `nuclear_weight`. Every other interaction
-keeps the first, and replaces the second by its own weights.
+The first factor is `rate_prefactor`, the second is `nuclear_weight`, and eta is the halo's mean
+inverse speed above v_min. Every other interaction keeps the prefactor, and replaces A^2 F^2 by its
+own weights.
 """
 
 from collections.abc import Sequence
@@ -81,6 +82,7 @@ class SpinIndependent(BuiltIn):
         form_factor: Float[Array, "nuclei energies"],
         wimp_mass: Scalar,
     ) -> Weights:
+        """w0, the weight of eta, from each nucleus's row of `form_factor`, which is F^2."""
         counts = np.array([(nucleus.charge, nucleus.mass_number) for nucleus in nuclei])
         protons, nucleons = counts.T[..., None]  # each is a column
         amplitude = protons + (nucleons - protons) * self.neutron_ratio

@@ -10,7 +10,7 @@ two kinds of form factor differ in R and s, which are in fm for a mass number A:
     "helm"          R^2 = (1.23 A^(1/3) - 0.60)^2 + 7 (0.52 pi)^2 / 3 - 5 s^2,    s = 0.9
     "woods-saxon"   R^2 = (1.2 A^(1/3))^2 - 5 s^2,                                s = 1
 
-The first has Lewin and Smith's parameters, and the second is that of Shan (arXiv:1403.5610).
+"helm" has Lewin and Smith's parameters, and "woods-saxon" is that of Shan (arXiv:1403.5610).
 """
 
 import math
@@ -65,6 +65,7 @@ def _sphere_squared(x2: Float[Array, "*energies"]) -> Float[Array, "*energies"]:
     sphere_series = [3 * (-1) ** n * (2 * n + 2) / math.factorial(2 * n + 3) for n in orders]
 
     def up_to_sign(x2: Array) -> Array:
+        """3 j1(x) / x or its negative, since a shift by pi flips both the sine and the cosine."""
         x = jnp.sqrt(x2)
         folded = x - math.pi * jnp.floor(x / math.pi + 0.5)
         sine = folded * polynomial(sine_series, folded * folded)
@@ -88,6 +89,7 @@ def mean_form_factor(kind: str, energy: Array, target: Target) -> Array:
     weights = coherence(target) / coherence(target).sum()
 
     def weighted(mass_number: Floats, mass: Floats, weight: Floats) -> AnyArray:
+        """One nucleus's F^2 at all the energies, times its `weight`."""
         return weight * form_factor_squared(kind, energy, mass_number, mass)
 
     return jnp.sum(jax.vmap(weighted)(mass_numbers, masses, weights), axis=0)

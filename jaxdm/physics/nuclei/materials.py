@@ -41,7 +41,11 @@ class Isotope(NamedTuple):
 
 
 def read_material(text: str) -> dict[Isotope, float]:
-    """The number of atoms of each isotope in one unit of the material that a `text` names."""
+    """The number of atoms of each isotope in one unit of the material that a `text` names.
+
+    The first reading that fits is taken: a trade name, which gives a warning, then a mixture with
+    shares, an element, an isotope, and last a chemical formula.
+    """
     text = text.strip()
     host = trade_names.host_material(text)
     if host is not None:
@@ -68,6 +72,7 @@ def mixed(parts: list[tuple[dict[T, float], float]]) -> dict[T, float]:
 
 
 def unknown_material(material: object) -> InputError:
+    """Make the error for a material that cannot be read, for the caller to raise."""
     return InputError(
         f"unknown target {material!r}: give an isotope (Ge76), an element (Xe), "
         "a compound (CaWO4) or shares (Ge76:0.86+Ge74:0.14)"

@@ -35,7 +35,7 @@ Row: TypeAlias = dict[str, str]
 """One line of a table, by the names of its columns."""
 
 _RESPONSE_POWERS, _SPIN_POWERS = 11, 15  # the most coefficients that a polynomial has
-_LAST_U = 10.0  # to which the spin structure was fitted
+_LAST_U = 10.0  # the highest u to which Klos et al. fitted the structure functions
 _MOST_Y, _MOST_U = 100.0, 50.0  # at which y and u are capped. The functions have vanished by then.
 _TO_ISOSPIN = np.array([[1, 1], [1, -1]])  # from protons and neutrons: c0 = cp + cn, c1 = cp - cn
 
@@ -82,9 +82,9 @@ def _evaluate(
     damping: Float[Array, "nuclei energies"],
     form_factor: Float[Array, "nuclei energies"],
 ) -> Float[Array, "functions nuclei energies"]:
-    """Evaluate functions from their coefficients c_0 to c_last.
+    """Evaluate several functions for each nucleus from their coefficients c_0 to c_last.
 
-    Each is:
+    `x` is y or u, and `damping` is the exponential that goes with it. Each function is:
 
         damping (c_0 + c_1 x + c_2 x^2 + ...) + c_last form_factor
     """
@@ -115,7 +115,7 @@ def response_coefficients(nucleus: Nucleus, response: str) -> Float[np.ndarray, 
             index = int(row["tau"]), int(row["tau_prime"]), int(row["power"])
             spin_states = 2 * float(row["J"]) + 1
             coefficients[index] = float(row["coefficient"]) * 4 * math.pi / spin_states
-    # The table is for pairs of isospin couplings.
+    # The table is for pairs of isospins tau and tau'. Turn both of those axes into nucleons.
     return np.einsum("ta,tup,ub->abp", _TO_ISOSPIN, coefficients, _TO_ISOSPIN)
 
 
@@ -197,6 +197,8 @@ def _spin_fit_from_responses(nucleus: Nucleus, nucleon: int) -> SpinFit:
     It follows from:
 
         S_N = W_SigmaP + W_SigmaPP,    u = 2 y
+
+    The responses' coefficients hold 4 pi / (2 J + 1) already, so the weight lacks only the 1 / 3.
     """
     both = response_coefficients(nucleus, "SigmaP") + response_coefficients(nucleus, "SigmaPP")
     weight = both[nucleon, nucleon] / 3
@@ -211,7 +213,8 @@ def _spin_fit_from_responses(nucleus: Nucleus, nucleon: int) -> SpinFit:
 def spin_fit(nucleus: Nucleus, nucleon: int, is_one_body: bool = False) -> SpinFit:
     """The spin-dependent weight for protons (0) or neutrons (1), from the best table that has it.
 
-    Only the table of structure functions has two-body currents.
+    The order is "spin_structure", "responses", and then "spins". Only "spin_structure" has two-body
+    currents, which `is_one_body` leaves out.
     """
     rows = rows_of("spin_structure", nucleus)
     if not rows:
@@ -236,5 +239,5 @@ def spin_structure(
     u_per_kev = np.array([fit.u_per_kev for fit in fits])
     last_u = np.array([fit.last_u for fit in fits])
     u = jnp.minimum(u_per_kev[:, None] * energy, _MOST_U)
-    weight = _evaluate(coefficients[None], u, jnp.exp(-u), form_factor)[0]
+    weight = _evaluate(coefficients[None], u, jnp.exp(-u), form_factor)[0]  # a single function
     return jnp.where(u < last_u[:, None], jnp.maximum(weight, 0.0), 0.0)

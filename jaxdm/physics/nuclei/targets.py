@@ -105,7 +105,8 @@ def coherence(target: Target) -> Float[np.ndarray, "nuclei"]:
 def mean_mass(target: Target) -> float:
     """The nuclei's mean mass in GeV, weighted by their `coherence`.
 
-    The windowed method treats the target as one nucleus of this mass.
+    The windowed method, Shan's reconstruction of the speed distribution (arXiv:1403.5610), treats
+    the target as one nucleus of this mass.
     """
     _, masses, _ = isotopes(target)
     return float(np.average(masses, weights=coherence(target)))

@@ -51,7 +51,7 @@ _NOT_ONE_MATERIAL = {
     "its proportions, such as Cd0.9Zn0.1Te": "CZT CdZnTe",
 }
 
-# A formula with no numbers looks like an acronym, so only those of a known shape are taken.
+# A formula with no numbers looks like an acronym, so only those that match this are accepted.
 _WITHOUT_NUMBERS = re.compile(
     r"K[FHI]|[HD]I|B[NP]|[WU]C|[UY]N|C[HDF]|HDO?|HCN|COS|OCS|HCOOH"  # all in capitals
     r"|(?:[A-Z][a-z]|K)(?:O[HD]|CN|SCN|O(?:F|Cl|Br|I)|ClO|F(?:Cl|Br|I)|BrI|ClBr)"  # NaOH, BaFBr
@@ -76,7 +76,10 @@ class Host(NamedTuple):
 
 
 def host_material(text: str) -> Host | None:
-    """The material behind a doped crystal, a prefixed element or an acronym, or else None."""
+    """The material behind a doped crystal, a prefixed element or an acronym, or else None.
+
+    A name that has its dopant first is refused.
+    """
     if doped := _DOPED.fullmatch(text):
         written = re.findall(_DOPANT, doped["in_brackets"] or doped["after_colon"])
         dopants = {"Tl" if name in ("TI", "T1") else name.capitalize() for name in written}

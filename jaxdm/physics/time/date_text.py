@@ -17,7 +17,7 @@ _LONGEST_TEXT = 100  # characters
 _YEAR_LAST = re.compile(r"(?<![\d:/.-])\d\d?[-/.] ?\d\d?[-/.] ?\d\d(?:\d\d)?(?!\d)")
 # 2026/6/2. The group is the number in the month's place.
 _YEAR_FIRST = re.compile(r"\d{4}[-/.](\d\d?)[-/.]\d")
-# 14.30 or 14:30.5 after a date. Python would take the first for 14:00:00.30.
+# 14.30 or 14:30.5 after a date. Python would read 14.30 as 14:00:00.30.
 _TIME_WITH_POINT = re.compile(r"\d[T ]\d\d?(:\d\d)?[.,]\d")
 # The UTC of UTC+8. dateutil would read that as POSIX does, as eight hours behind UTC.
 _UTC_BEFORE_OFFSET = re.compile(r"(?i)\b(?:UTC?|GMT) ?(?=[-+]\d)")
@@ -47,7 +47,10 @@ def parse_moment(text: str) -> datetime.datetime:
 
 
 def _parse_without_guessing(text: str) -> datetime.datetime:
-    """Read a text with dateutil, and refuse it if a part of the date was filled in or swapped."""
+    """Read a text with dateutil, and refuse it if a part of the date was filled in or swapped.
+
+    A year that is not written with four digits counts as filled in.
+    """
     unreadable = InputError(f"{text[:40]!r} is not a date such as 2026-06-02 or 2 Jun 2026 14:30")
     with_bare_offset = _UTC_BEFORE_OFFSET.sub("", text[:_LONGEST_TEXT])
     try:
@@ -82,7 +85,7 @@ def _time_zone(name: str | None, offset: int | None) -> datetime.tzinfo | None:
 
 
 def check_format(form: str) -> None:
-    """Refuse a format for `strptime` that does not fix the day, or that would drop a zone."""
+    """Refuse a format for `strptime` that does not fix the day, or that drops a zone or a PM."""
     try:
         read_back = datetime.datetime.strptime(_EXAMPLE.strftime(form), form)
     except (ValueError, re.error) as error:

@@ -1,6 +1,7 @@
-"""Conversions between users' dates and days since J2000.0, which is noon UTC on 1 January 2000.
+"""Conversions between users' dates and days since J2000.0, which is noon on 1 January 2000.
 
-Everywhere else in jaxdm, a date is such a number of days.
+Everywhere else in jaxdm, a date is such a number of days. The noon is taken in UTC, which is about
+a minute later than the astronomers' epoch in Terrestrial Time, and leap seconds are ignored.
 """
 
 import datetime
@@ -29,13 +30,16 @@ _NAIVE_EPOCH = _EPOCH.replace(tzinfo=None)  # NumPy's dates have no zone
 _DAY = datetime.timedelta(days=1)
 # Numbers in this range may be meant as years. As days, they are May to October 2005.
 _FIRST_YEAR, _LAST_YEAR = 1950, 2100
+# In a column's name, such as "time (UTC+9)" or "local time", this says that it is not in UTC.
 _NAMES_A_ZONE = re.compile(r"(?i)(utc|gmt) ?[-+]|local")
 
 
 def as_days(date: object) -> Floats:
     """Convert a user's `Dates` to days since J2000.0: a float for one, and an array for several.
 
-    A time with no zone is in UTC. Numbers that look like years give a warning.
+    A time with no zone is in UTC. Numbers are days already. They are refused if any is over a
+    century from J2000.0, and give a warning if all of them could be years. Traced values cannot be
+    inspected, and pass as they are.
     """
     if is_traced(date):
         return finite(date, "the date")
@@ -61,7 +65,10 @@ def as_days_or_none(date: object) -> Floats | None:
 
 
 def days_of(moment: datetime.datetime) -> float:
-    """Convert one moment to days since J2000.0. If it has no zone, it is in UTC."""
+    """Convert one Python datetime to days since J2000.0. If it has no zone, it is in UTC.
+
+    Unlike `as_days`, this takes no other type and checks nothing.
+    """
     return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / _DAY
 
 
@@ -72,20 +79,24 @@ def iso_text(days: Floats) -> np.ndarray:
 
 
 def as_moments(days: Float[np.ndarray, "*dates"]) -> np.ndarray:
-    """Convert days since J2000.0 to NumPy's datetime64, which no later step can take for years."""
+    """Convert days since J2000.0 to NumPy's datetime64.
+
+    A file's dates are passed on in this form, so that `as_days` does not check them as a user's
+    numbers, and warn that a day such as 2024 might be a year.
+    """
     microseconds = np.round(days * 86_400e6).astype("timedelta64[us]")
     return np.datetime64(_NAIVE_EPOCH, "us") + microseconds
 
 
-def _datetimes_as_days(moments: np.ndarray, column_name: str) -> np.ndarray:
+def _datetimes_as_days(datetimes: np.ndarray, column_name: str) -> np.ndarray:
     """Convert NumPy's datetime64, unless the name of their pandas column says they are not UTC."""
     if _NAMES_A_ZONE.search(column_name):
         raise InputError(
             f"the dates {column_name[:60]!r} have no zone: use tz_localize or read_events"
         )
-    if np.isnat(moments).any():
+    if np.isnat(datetimes).any():
         raise InputError("a date is missing (NaT)")
-    since_epoch = moments.astype("datetime64[us]") - np.datetime64(_NAIVE_EPOCH)
+    since_epoch = datetimes.astype("datetime64[us]") - np.datetime64(_NAIVE_EPOCH)
     return since_epoch / np.timedelta64(1, "D")
 
 

@@ -22,19 +22,20 @@ from jaxdm.errors import InputError
 from jaxdm.physics.time.dates import YEAR, as_days, iso_text
 
 FEWEST_DAYS = 5
-"""The number of sample days that one interpolation passes through."""
+"""The number of sample days that one interpolation passes through, and so the least `count`."""
 
 _DATE_ROUNDING = 0.002  # days, by which float32 rounds a date
-_SHORTEST_SPAN = 0.1  # days from the first sample day to the last
+_SHORTEST_SPAN = 0.1  # the fewest days from the first sample day to the last
 _LIVE_PARTS = 4096  # the equal parts into which a sum over the live time cuts it
 
 
 class SampleDays(eqx.Module):
     """`count` days of the year, `step` days apart from the `first` on.
 
-    Between them a rate is the sum of two harmonics of the year through the nearest five. That is
-    exact for a smooth modulation with five days in all. It is also local, so that with more days a
-    winter's tiny rate does not inherit the errors of a summer's large one.
+    Between them, a rate is taken to be the constant plus two harmonics of the year that passes
+    through the nearest five days. So five days in all are exact for a modulation with no higher
+    harmonics. The interpolation is also local, so that with more days a winter's tiny rate does not
+    inherit the errors of a summer's large one.
     """
 
     first: Array
@@ -48,7 +49,10 @@ class SampleDays(eqx.Module):
 
     @staticmethod
     def over(live: Float[AnyArray, "periods 2"], count: int) -> "SampleDays":
-        """Spread the days over the shortest part of the year that holds all the `live` periods."""
+        """Spread the days over the shortest part of the year that holds all the `live` periods.
+
+        If that is nearly the whole year or more, they are spread evenly round the year.
+        """
         starts = live[:, 0] % YEAR
         lengths = live[:, 1] - live[:, 0]
         # From each period's start, how far one must go round the year to pass the end of them all.
@@ -81,8 +85,10 @@ class SampleDays(eqx.Module):
         centre = jnp.where(covers_year, nearest, away_from_ends)
 
         def sine(steps: Floats) -> Array:
+            """sin(pi t / year) for a time t of so many `steps` between sample days."""
             return jnp.sin(math.pi * self.step / YEAR * steps)
 
+        # The five days are those at these offsets from the `centre`.
         offsets = range(-either_side, either_side + 1)
         sample_index = jnp.arange(self.count)[:, None]
         sine_from_date = {m: sine(position - centre - m) for m in offsets}
@@ -94,7 +100,8 @@ class SampleDays(eqx.Module):
 
     def mean_weights(self, live: Float[AnyArray, "periods 2"]) -> Float[Array, "sample_days"]:
         """The weights of the sample days in a rate's mean over the `live` periods."""
-        # Equal parts of the live time are cut where a period ends, which gives each its share.
+        # This is the midpoint rule in equal parts of the live time. A part is cut in two where a
+        # period ends, so that every period counts with its exact length.
         live_so_far = jnp.cumsum(live[:, 1] - live[:, 0])
         period_ends = live_so_far / live_so_far[-1]
         edges = jnp.sort(jnp.append(np.linspace(0, 1, _LIVE_PARTS + 1), period_ends))
@@ -107,7 +114,7 @@ class SampleDays(eqx.Module):
         """Split the weights of the mean over the `live` periods among so many `seasons`.
 
         A season is a part of the year, and all have equal shares of the live time. The rows add up
-        to the weights of the whole mean.
+        to the weights of the whole mean. The number of `seasons` must divide 4096.
         """
         dates = evenly_live_days(live)
         through_year = dates[jnp.argsort((dates - self.first) % YEAR)]
@@ -139,7 +146,11 @@ def evenly_live_days(live: Float[AnyArray, "periods 2"]) -> Float[Array, "dates"
 
 
 def as_periods(live: object) -> Float[AnyArray, "periods 2"] | None:
-    """Check a user's pair of dates, or list of pairs, and give them as days in rising order."""
+    """Check a user's pair of dates, or list of pairs, and give them as days in rising order.
+
+    Periods that overlap or have no length are refused. Traced ones are neither checked for that nor
+    sorted, and None stays None.
+    """
     if live is None:
         return None
     try:
