@@ -201,7 +201,9 @@ class ModelFreeAnalysis(Analysis):
         return self._with_provenance(result)
 
     def _only_model(self) -> NoReturn:
+        """Refuse `sample`, which calls this first."""
         raise InputError(_NO_POSTERIOR)
 
     def _data_and_mass(self) -> NoReturn:
+        """Refuse `compare`, which calls this first."""
         raise InputError(_NO_POSTERIOR)

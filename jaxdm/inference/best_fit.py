@@ -49,7 +49,10 @@ class BestFit(Traceable):
 
     @property
     def other_peaks(self) -> list[dict[str, float]]:
-        """The values at each rival peak, highest first. Under `jit` and `vmap` there are none."""
+        """The values at each other peak that is nearly as high as the best, highest first.
+
+        Under `jit` and `vmap` there are none.
+        """
         return [values_at(self._space, peak.u) for peak in self._other_optima]
 
     @property
@@ -87,12 +90,16 @@ class BestFit(Traceable):
 
             sigma = (d value / d u) sqrt(variance of u)
         """
+        # Under a correlated prior, a number's coordinate is a combination of the cube's axes.
         covariance = self._space.mixed_covariance(self._optimum.covariance)
         variances = covariance.diagonal(axis1=-2, axis2=-1)
         return self._space.slopes(self._optimum.u, scaled) * variances**0.5
 
     def _by_parameter(self, numbers: Float[AnyArray, "*batch numbers"]) -> Mapping[str, AnyArray]:
-        """Split the free numbers among their parameters, and guard a cross section that is lost."""
+        """Split the free numbers among their parameters.
+
+        In a float32 trace the cross section has underflowed, so reading it then raises an error.
+        """
         values = unflattened(numbers, self._space.shapes)
         if CROSS_SECTION.name in values and is_traced(numbers) and numbers.dtype == np.float32:
             return _WithoutCrossSection(values)

@@ -39,7 +39,7 @@ from jaxdm.quantities.checks import finite, instance_of, one_of, whole_number
 from jaxdm.quantities.labels import unflattened
 from jaxdm.quantities.parameter import CROSS_SECTION
 
-_ROUNDING = 1e-6  # the share of a prior's range by which a value may pass its ends
+_ROUNDING = 1e-6  # the fraction of a prior's range by which a value may pass its ends
 
 
 class Posterior(eqx.Module):
@@ -47,7 +47,8 @@ class Posterior(eqx.Module):
 
     It reads your functions, and the variables that they use, when it is made. For events it then
     also finds its peak, and makes its tables of the detectors' response finer if the signal there
-    needs that. Speeds are in km/s.
+    needs that. It skips this inside a trace, or if one of your functions has a callback or a
+    `custom_vjp`. Speeds are in km/s.
 
     Args:
         data: `Points` for the windowed method; one `DataSet` or several for the event-level
@@ -189,7 +190,7 @@ class Posterior(eqx.Module):
         searched = without_derivatives(posterior) if may_have_derivatives else posterior
         peaks = _find_peaks(searched, search)
         best = peaks[0]
-        if self._unchecked is not None:
+        if self._unchecked is not None:  # the tables can still be checked, though not refined
             inputs = without_derivatives(self._unchecked)
             best = with_checked_status(inputs.fit_setup, inputs.observations, best)
         if may_have_derivatives:
@@ -234,10 +235,11 @@ class Posterior(eqx.Module):
         if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
             raise InputError("a profile takes one parameter or two different ones")
         indices = {name: self.names.index(one_of(name, self.names, "parameter")) for name in chosen}
-        # In this frame each chosen number has an axis to itself, even under a correlated prior.
+        # A correlated prior spreads each of its numbers over several axes of the cube. The frame is
+        # a change of coordinates after which each chosen number has an axis to itself.
         frame = frame_for(posterior.space, list(indices.values()))
         peaks = jax.device_get(_find_peaks(posterior, search))
-        peaks = [peaks[0], *rivals_among(peaks)]
+        peaks = [peaks[0], *rivals_among(peaks)]  # the highest, and those that are nearly as high
 
         axes = {}
         for name in names:
@@ -262,6 +264,7 @@ def _coordinates_around_peaks(
     posterior: LogPosterior, search: Search, peaks: Sequence[Optimum], axis: int, points: int
 ) -> Float[np.ndarray, "points"]:
     """Spread points over one axis's 2-sigma interval, and a third of its width beyond each end."""
+    # The rows are the ends of the 1- and 2-sigma intervals, and the one column is for this axis.
     _, _, low, high = profiles.profile_bounds(posterior, search, peaks, [axis])[:, 0]
     margin = (high - low) / 3
     first, last = np.clip([low - margin, high + margin], 0, 1)
@@ -269,7 +272,7 @@ def _coordinates_around_peaks(
 
 
 def _coordinates_of_values(posterior: LogPosterior, name: str, given: Numbers) -> np.ndarray:
-    """Turn a user's values of one free number into coordinates, if its prior's range has them."""
+    """Turn a user's values of one free number into coordinates. Refuse any outside its prior."""
     axis = posterior.space.axis(name)
     coordinates = np.atleast_1d(axis.coordinate(finite(to_traced(name, given), name)))
     if coordinates.min() < -_ROUNDING or coordinates.max() > 1 + _ROUNDING:
@@ -288,7 +291,8 @@ def _log_posterior_at_values(
     space = posterior.space
     u = space.point(values)
     is_inside = jnp.all((u > -_ROUNDING) & (u < 1 + _ROUNDING))
-    # A point outside is replaced by the centre, so that it lets no NaN into a gradient.
+    # A point outside is replaced by the centre, so that it lets no NaN into a gradient. The volume
+    # of the priors' ranges turns a density on the cube into one of the parameters.
     log_posterior = posterior.log_posterior(jnp.where(is_inside, u, 0.5)) - space.log_volume()
     return jnp.where(is_inside, log_posterior + posterior.likelihood.offset(), -jnp.inf)
 

@@ -1,4 +1,4 @@
-"""What lets a referee trace a result: its set-up, its input files, and the user's own functions.
+"""What lets a reader retrace a result: its set-up, its input files, and the user's own functions.
 
 A set-up here is a dictionary of all that a result was made from, such as its data, model and
 priors. This module walks through everything inside one. It notes the files that each part was read
@@ -97,7 +97,8 @@ class _Part(NamedTuple):
 def _walk(part: _Part) -> Iterator[_Part]:
     """Yield a part, and then all the parts inside it.
 
-    Inside a user's function that gives a halo or a detector is what it gives at nominal values.
+    A user's function that gives a halo or a detector is called at nominal values, and its result
+    is walked under the same path. A function inside a detector is a curve of energy, and is not.
     """
     yield part
     value = part.value
@@ -106,6 +107,7 @@ def _walk(part: _Part) -> Iterator[_Part]:
         if nominal is not None:
             yield from _walk(part._replace(value=nominal))
         return
+    # The object's fields or entries, and what it remembers being made from, by their keys.
     contents = {**parts_of(value), **origin_of(value)}
     priors = contents.get("priors") or part.priors
     if isinstance(value, tuple) and len(value) > 1 and isinstance(value[1], Mapping):
@@ -167,7 +169,7 @@ def _energies_for(path: str, detector: Detector) -> Float[np.ndarray, "energies"
     """Choose the energies in keV at which to tabulate the detector's curve at this `path`.
 
     They are even in their square root. They span the measured range or, for a curve of the true
-    energy, all the true energies that reach that range.
+    energy, from zero to a generous bound on the true energies that reach that range.
     """
     low, high = float(detector.q_min), float(detector.q_max)
     if _CURVES_OF_TRUE_ENERGY.intersection(path.split(".")):

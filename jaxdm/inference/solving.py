@@ -47,7 +47,8 @@ class FitInputs(NamedTuple):
     """What an event-level posterior is made from, kept so that its tables can be made again.
 
     Attributes:
-        fit_setup: the detectors, the parameters and the accuracy of the tables.
+        fit_setup: the detectors, the parameters, the accuracy of the tables, and the shortcuts
+            that a search may take, such as assuming a single peak.
         observations: what each data set recorded.
     """
 
@@ -89,12 +90,13 @@ def prepare(
     interaction: InteractionLike | None = None,
     **for_points: Any,
 ) -> LogPosterior | FitInputs:
-    """Check the arguments of a fit, which are those of `Posterior`. Only this reads users' code.
+    """Check the arguments of a fit, which are those of `Posterior`.
 
+    The user's functions are traced here, so later steps do not follow the variables that they read.
     Unless `need_free`, all parameters may be fixed. `for_points` are the fields of `WindowOptions`.
 
     Returns:
-        For points, which need no tables, their posterior. For data sets, what theirs is made from.
+        The posterior for points, which need no tables, and the `FitInputs` for data sets.
     """
     window_options, priors = WindowOptions(**for_points), priors or {}
     if isinstance(data, Points):
@@ -122,6 +124,7 @@ def prepare(
         need_free=need_free,
         interaction=interaction,
     )
+    # Lists are padded to standard lengths, so that similar ones share a compiled program.
     return FitInputs(fit_setup, tuple(observation._padded() for observation in observations))
 
 
@@ -143,31 +146,38 @@ def can_be_checked(prepared: LogPosterior | FitInputs) -> bool:
 
 def refined(setup: FitInputs, search: Search) -> Solution:
     """Search, check the tables where the peaks lie, and do both again while that asks for more."""
-    thrifty = False  # given by position, as `find_peaks` gives it, so that they share a program
+    # A thrifty search is the quicker kind for simulated experiments. The flag is passed by
+    # position, as `find_peaks` passes it, so that both use one compiled program.
+    thrifty = False
     while True:
         posterior = setup.posterior()
         with workers(1) as submit:
             # The check compiles on another thread while the search runs.
             submit(compile_check, setup.fit_setup, posterior, setup.observations)
-            ascent = find_starts(posterior, search, thrifty)
-            peaks = jax.device_get(peaks_from(posterior, search, ascent))
+            plan = find_starts(posterior, search, thrifty)
+            peaks = jax.device_get(peaks_from(posterior, search, plan))
         solution = Solution(posterior, peaks)
-        next_setup = _setup_to_try_next(setup, search, ascent, solution)
+        next_setup = _setup_to_try_next(setup, search, plan, solution)
         if next_setup is None:
             return solution
         setup = setup._replace(fit_setup=next_setup)
 
 
 def _setup_to_try_next(
-    inputs: FitInputs, search: Search, ascent: ClimbPlan, solution: Solution
+    inputs: FitInputs, search: Search, plan: ClimbPlan, solution: Solution
 ) -> FitSetup | None:
-    """Judge a search that climbed from `ascent`. Give a more careful set-up, or None to stop."""
+    """Judge the `solution` of a search. Give a more careful set-up, or None to stop.
+
+    The `plan` has the points from which the search began to maximize the full likelihood.
+    """
     fit_setup, best = inputs.fit_setup, solution.peaks[0]
     if best.status == Status.NOT_CONVERGED and fit_setup.has_search_shortcuts:
         return fit_setup.without_search_shortcuts()
+    # `TOO_FEW_EVENTS` and the status above it, `OVERFLOW`, are faults of the data.
     if best.status >= Status.TOO_FEW_EVENTS or not np.isfinite(best.log_posterior):
         return None  # no table would help
-    start = np.asarray(ascent.starts)[0]
+    start = np.asarray(plan.starts)[0]
+    # The tables are also checked far from the peak, where the profile likelihood is still high.
     ridge = far_ridge(solution.posterior, search, best)
     check = Check(solution.posterior, inputs.observations, solution.peaks, start, ridge)
     return next_fit_setup(fit_setup, [check])
@@ -187,7 +197,7 @@ def solve(prepared: LogPosterior | FitInputs, search: Search | None) -> Solution
         names = ", ".join(posterior.space.shapes) or "the model"
         raise InputError(f"cannot fit {names}: {Status(int(best.status)).text}")
     if isinstance(posterior.likelihood, EventLikelihood):
-        check_prediction(posterior, best)
+        check_prediction(posterior, best)  # raises if the model has no rate at some event
     if not np.isfinite(best.log_posterior):
         raise InputError("the posterior or its gradient is not finite: check the model's shape")
     return Solution(posterior, peaks)

@@ -3,10 +3,13 @@
 A table is a detector's response, integrated over cells of true recoil energy. Its `Accuracy` has
 three settings: "cells", the "days" of the year on which rates are computed, and the detail of the
 "halo"'s integrals. A `Check` computes the likelihood again with a step up in these, at the peaks
-and across their 95% region. That takes values alone, so no second search is compiled.
-`next_fit_setup` then decides whether to fit again, and with what.
+and across their 95% region. That needs no derivatives, and no second search is compiled.
+`next_fit_setup` then decides whether to fit again, and with which `FitSetup`. That object holds
+the settings, and says whether a search may take two shortcuts: to merge isotopes, which gives all
+those of an element the same v_min, and to assume a single peak.
 
-A height here is a value of the log posterior, and points lie in the unit cube of the parameters.
+A height here is a value of the log posterior. Points lie in the unit cube, where each free number
+runs from 0 to 1 across the range of its prior.
 """
 
 import math
@@ -40,8 +43,8 @@ TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""
 _CULPRIT_ERROR = TOLERANCE / 3  # one of the three settings must cause this much of any excess
 
-# How far ln L usually rises from the coarse likelihood's peak to the true one. Rates that are 15%
-# off cost 0.01 for each event.
+# A search starts at the peak of a cheap approximation, the coarse likelihood. This is how far ln L
+# usually rises from there to the true peak. Rates that are 15% off cost 0.01 for each event.
 _USUAL_RISE, _RISE_PER_EVENT = 3.0, 0.01
 _OTHER_PEAK_EXCESS = 0.1  # in ln L above the peak, for a point to belong to another one
 _MOST_ROUNDING = 0.025  # of ln L, beyond which it blurs the intervals
@@ -62,14 +65,15 @@ class Check:
         events: what each data set recorded.
         peaks: those that the search found, with the highest first.
         start: the best point of the coarse likelihood, from which the search climbed.
-        ridge: points on any long ridge that leads away from the peak.
+        ridge: points of the profile likelihood far from the peak, as `far_ridge` gives them.
 
     Attributes:
         points, heights: where the tables are compared, and the log posterior there. The highest
             peak comes first.
         rounding: how much float32 rounds each of the heights.
-        was_misled: whether merged isotopes made the search start far below the peak.
-        missed_a_peak: whether one of the points, or the ridge, is higher than the peak.
+        was_misled: whether the search merged isotopes and started unusually far below the peak.
+        missed_a_peak: whether the search converged, and yet one of the points or the ridge is
+            clearly higher than its peak.
     """
 
     def __init__(
@@ -91,6 +95,7 @@ class Check:
             return
 
         self.points = region_points(posterior, peaks, ridge)
+        # One call serves the start, the points, and the peak's close neighbours that show rounding.
         heights = log_posteriors_at(posterior, np.vstack([start, self.points, neighbours_of(best)]))
         (start_height,), self.heights, nearby_heights = np.split(heights, [1, 1 + len(self.points)])
         peak_height = self.heights[0]
@@ -100,6 +105,7 @@ class Check:
         self.was_misled = likelihood.coarse.merges_isotopes and started_low
 
         # A long list's expected count is rounded as a whole, in steps too wide to show as scatter.
+        # That count is about `listed`, the number of events in such lists.
         self.rounding = rounding_error(float(likelihood.joint.listed), scatter_of(nearby_heights))
 
         highest = max([self.heights.max(), *(float(crest.log_posterior) for crest in ridge)])
@@ -111,9 +117,11 @@ class Check:
         """Give the most that `finer` tables change how far ln L falls from the peak.
 
         That is over the points which either set of tables puts in the 95% region, and less what
-        rounding can explain. With no free parameters, it is the change of ln L itself.
+        rounding can explain. With no free parameters, it is the change of ln L itself. It is
+        infinite if the finer tables give no finite value at the peak.
         """
         stage = _heights_stage(finer, self.space, self.observations)
+        # The stage takes and gives a batch, which here has one entry.
         (finer_heights,), (offset,) = jax.device_get(stage(self.points[None]))
         finer_heights = finer_heights.astype(float)
         if not np.isfinite(finer_heights[0]):
@@ -127,7 +135,7 @@ class Check:
 
     @property
     def region(self) -> Float[np.ndarray, "points axes"]:
-        """The points within the 95% region. The peak takes the place of each of the others."""
+        """The `points`, with any that lies outside the 95% region replaced by the peak."""
         is_within = self.heights[0] - self.heights <= region_level(len(self.space.names))
         return np.where(is_within[:, None], self.points, self.points[0])
 
@@ -136,12 +144,14 @@ def _heights(
     shared: tuple[FitSetup, ParameterSpace, Sequence[Observation]],
     points: Float[Array, "points axes"],
 ) -> tuple[Float[Array, "points"], Scalar]:
-    """Make a set-up's tables. Give the log posterior at the `points`, and the offset it lacks."""
+    """Make the tables of the set-up in `shared`, and give the log posterior at the `points`.
+
+    The second result is the likelihood's `offset`, a constant that those values leave out.
+    """
     fit_setup, space, observations = shared
     posterior = LogPosterior(event_likelihood(fit_setup, observations), space)
-    return jax.lax.map(
-        lambda u: log_posterior_at(posterior, u), points
-    ), posterior.likelihood.offset()
+    heights = jax.lax.map(lambda u: log_posterior_at(posterior, u), points)
+    return heights, posterior.likelihood.offset()
 
 
 def _heights_stage(
@@ -151,7 +161,7 @@ def _heights_stage(
 
     It then takes a batch of one set of points, and runs on one device.
     """
-    layout = Layout(1, 1, local_devices()[:1])
+    layout = Layout(chunk=1, batch=1, devices=local_devices()[:1])
     return Stage(_heights, (fit_setup, space, tuple(observations)), layout)
 
 
@@ -166,7 +176,10 @@ def compile_check(
 
 
 def trace_finer_heights(fit_setup: FitSetup, events: Sequence[Observation]) -> Program:
-    """Trace the program that `next_fit_setup` tries first. Only the shapes of `events` matter."""
+    """Trace, without compiling it, the program `_heights` with a step up in every setting.
+
+    That is the first comparison that `next_fit_setup` makes. Only the shapes of `events` matter.
+    """
     axes = len(fit_setup.space.names)
     points = np.zeros((1, REGION_POINTS if axes else 1, axes))
     finer = fit_setup.finer(*fit_setup.settings_in_use)
@@ -177,7 +190,8 @@ def next_fit_setup(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup | N
     """Give the set-up with which to fit again, or None if this one is the last.
 
     There is one of the `checks` for each experiment that was looked at. A search that went astray
-    is mended first, and only then are the tables refined. Faults that remain get a warning.
+    loses its shortcuts first, and only then are the tables refined. Faults that remain get a
+    warning.
     """
     if any(check.was_misled for check in checks):
         return fit_setup.with_isotopes_apart()
@@ -200,6 +214,7 @@ def _with_finer_tables(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup
     """
 
     def error_of(*settings: str) -> float:
+        """Give the largest error that any check finds with a step up in these settings."""
         finer = fit_setup.finer(*settings)
         threads = min(len(checks), cores())
         return max(in_order(lambda check: check.error(finer), checks, threads))
@@ -219,17 +234,18 @@ def _with_finer_tables(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup
             )
         return None
 
-    # Step up all the culprits at once or, if that costs too much, one of them.
+    # Step up all the settings that cause the error or, if that costs too much, one of them.
     culprits = _culprits(settings, error_of)
     for raised in (culprits, *([culprit] for culprit in culprits)):
         finer = _step_up(fit_setup, raised)
         if finer is None:
             continue
-        if "cells" in raised:
+        if "cells" in raised:  # also crowd them at the energies where the fitted signal lies
             return finer.focused(np.vstack([check.region for check in checks]))
         return finer
 
-    # No next check will come to find a rough halo, so it is tried now.
+    # No culprit can be refined, so no later check will come. `_culprits` may have left the halo's
+    # integrals untested, so they are tested now.
     if "halo" in settings and "halo" not in culprits and error_of("halo") > _CULPRIT_ERROR:
         finer = _step_up(fit_setup, ["halo"])
         if finer is not None:
@@ -243,9 +259,9 @@ def _with_finer_tables(fit_setup: FitSetup, checks: Sequence[Check]) -> FitSetup
 def _culprits(settings: list[str], error_of: Callable[[str], float]) -> list[str]:
     """Find the settings that cause much of an error by themselves.
 
-    Each trial compiles a program, so none is made that can be spared: if the others are innocent,
-    the last setting is blamed untried. If that is "halo" and another setting is guilty, it is
-    left to the next check.
+    `error_of` tests one setting, and compiles a program each time, so the last of the `settings`
+    is tested only if need be. If no other setting is a culprit, the last is blamed untested. If
+    another is a culprit and the last is "halo", that is left to the check after the next fit.
     """
     *others, last = settings
     guilty = [setting for setting in others if error_of(setting) > _CULPRIT_ERROR]
@@ -259,7 +275,8 @@ def _culprits(settings: list[str], error_of: Callable[[str], float]) -> list[str
 def _step_up(fit_setup: FitSetup, settings: Sequence[str]) -> FitSetup | None:
     """Give the set-up with these `settings` finer, or None if that would cost too much.
 
-    The cells may take a short step, up to their limit. Cells that the user chose take none.
+    A step in "cells" is cut short at each table's limit. The result is also None if all tables are
+    at that limit already, or if the user chose the number of cells.
     """
     finer = fit_setup.finer(*settings)
     if "cells" in settings:
@@ -274,7 +291,8 @@ def _step_up(fit_setup: FitSetup, settings: Sequence[str]) -> FitSetup | None:
             return None
         if accuracy.halo > _MOST_HALO_DETAIL:
             return None
-    # A halo that starts above the bound may still take steps that add no velocities.
+    # A halo in velocity space is evaluated at many velocities, to integrate it over directions.
+    # One that starts above the bound may still take steps that add no velocities.
     if finer.boosted_velocities() > max(_MOST_VELOCITIES, fit_setup.boosted_velocities()):
         return None
     return finer

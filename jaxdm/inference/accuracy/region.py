@@ -4,6 +4,9 @@ A table, which is a detector's response on a grid of recoil energies, may be fin
 and too coarse at the edge of the region. The points therefore include the ends of the intervals,
 draws from the posterior, and the far parts of any long ridge. They lie in the unit cube, where each
 free parameter runs from 0 to 1 across the range of its prior.
+
+A ridge is the path of a profile likelihood. Each of its points, called a crest, is the maximum over
+the other parameters with one parameter held. Like a peak it is an `Optimum`, with coordinates `u`.
 """
 
 import itertools
@@ -28,11 +31,11 @@ _MOST_NEAR_PEAKS = 16  # of those points: the peaks and the ends of intervals
 _MOST_ON_RIDGES = 8
 _DRAW_ROUNDS = (256, 256)  # the importance draws in each round, from which the rest are picked
 
-# The shares of a coordinate by which it is lowered, in turn, to get off a ridge.
+# The fractions of a coordinate by which it is lowered, in turn, to get off a ridge.
 _LOWERINGS = np.append(0.5 ** np.arange(1, 20), 0.0)
 
-# A walk along a ridge starts this far beyond where the peak's parabola ends the region. Its
-# distance from the peak then grows by a factor in each step.
+# A walk along a ridge starts at this multiple of the distance at which the region would end if the
+# posterior were Gaussian. Its distance from the peak then grows by a factor in each step.
 _FIRST_DISTANCE, _GROWTH, _MOST_STEPS = 1.15, 1.2, 30
 _AT_FACE = 1e-6  # from a face of the cube, where a walk ends
 
@@ -53,7 +56,8 @@ def region_points(
     """Choose the points at which a posterior's tables are checked.
 
     First come the `peaks`, of which the first is the highest, and the ends of that one's 2-sigma
-    intervals. Then come points at the region's edge beside the `ridge`, and draws fill the rest.
+    intervals. Then come points at the region's edge beside the `ridge`, which is the result of
+    `far_ridge`. Each of these two kinds has a limit, and draws from the posterior fill the rest.
     """
     best = peaks[0]
     axes = len(best.u)
@@ -72,8 +76,9 @@ def region_points(
 def _beside_ridge(posterior: LogPosterior, crest: Optimum, floor: float) -> Float[AnyArray, "axes"]:
     """Step off a ridge by lowering one coordinate, as far as the log posterior exceeds `floor`.
 
-    An error in the size of a rate hardly shows on a ridge, where ln L is level in that size. The
-    coordinate is the first that a search does not scan, which is usually the cross section.
+    An error in a rate's normalization hardly shows on a ridge, where ln L is at its maximum in that
+    normalization. The coordinate is the first that does not set the spectrum's shape, which is
+    usually the cross section. If there is none, or no step is small enough, the `crest` stays put.
     """
     unscanned_axes = np.flatnonzero(~posterior.space.scanned)
     if not len(unscanned_axes):
@@ -93,14 +98,15 @@ class _Walk(NamedTuple):
 
 
 def far_ridge(posterior: LogPosterior, search: Search, peak: Optimum) -> list[Optimum]:
-    """Find points in the 95% region that lie beyond where the peak's parabola would end it.
+    """Find points in the 95% region that lie beyond where a Gaussian posterior would end it.
 
     Draws around a peak do not follow a long, curved ridge. This walks along the profile of each
-    parameter that a search scans, in both directions, until it leaves the region or the cube. The
-    numbers of an array are too many to follow, and are left to the draws.
+    parameter that sets the spectrum's shape (those that are `scanned`), in both directions, until
+    it leaves the region or the cube. The numbers of an array are too many to follow, and are left
+    to the draws. `search` has the optimizer's settings.
 
     Returns:
-        The points of all walks, which take turns in the list, each from its far end. A posterior
+        The farthest point of each walk, then the second farthest of each, and so on. A posterior
         that is close to a Gaussian has none.
     """
     space = posterior.space
@@ -113,6 +119,7 @@ def far_ridge(posterior: LogPosterior, search: Search, peak: Optimum) -> list[Op
     walks = [_Walk(axis, sign, peak.u) for axis, sign in itertools.product(axes, (-1, 1))]
     paths: dict[tuple[int, int], list[Optimum]] = {(walk.axis, walk.sign): [] for walk in walks}
     for _ in range(_MOST_STEPS):
+        # Drop the walks that have reached the face of the cube that they head for.
         walks = [walk for walk in walks if 0 < walk.u[walk.axis] + _AT_FACE * walk.sign < 1]
         if not walks:
             break
@@ -142,6 +149,7 @@ def _next_crests(
         starts[row, axis] = np.clip(peak.u[axis] + sign * distances[axis], 0, 1)
         pinned[row, axis] = True
     tolerances = np.full(len(walks), TOLERANCE, starts.dtype)
-    statuses = np.zeros(len(walks), np.int32)
+    statuses = np.zeros(len(walks), np.int32)  # no fault so far
+    # One maximization for each walk. Each takes a list of starts, which here has one entry.
     batch = climb_each(posterior, search, ClimbPlan(starts[:, None], pinned, tolerances, statuses))
     return [Optimum(*(field[row] for field in batch)) for row in range(len(walks))]

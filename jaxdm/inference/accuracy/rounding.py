@@ -1,7 +1,8 @@
 """Measuring how much float32 rounds ln L near a peak.
 
-The check of a fit's tables compares values of ln L. It must not take their rounding for an error
-of the tables, since no finer table would cure it.
+A fit checks its tables, which hold the detectors' response on a grid of energies, by comparing
+values of ln L with those from finer ones. It must not mistake their rounding for an error of the
+tables, since no finer table would cure it.
 """
 
 import math
@@ -20,15 +21,19 @@ _STEP = 0.01  # between those points, in sigma
 def neighbours_of(peak: Optimum) -> Float[AnyArray, "points axes"]:
     """Give points on a line from the peak, so close that ln L is linear but for its rounding.
 
-    The line runs towards the middle of the unit cube. Axes on which the peak is at a bound stay
-    there, since ln L may be arbitrarily steep against a bound.
+    Each coordinate runs from 0 to 1 across the range of its prior, and the line runs towards the
+    middle of those ranges. Axes on which the peak is at a bound stay there, since ln L may be
+    arbitrarily steep against a bound.
     """
-    # The narrower of two widths: with the other parameters following, and with them held.
+    # The narrower of two widths: with the other parameters refitted, and with them held. The
+    # second is at most 1, which is the whole range.
     following_sigma = distance_at_sigmas(peak, 1)
     held_sigma = np.maximum(np.diagonal(curvature_at(peak)), 1.0) ** -0.5
     sigma = np.minimum(following_sigma, held_sigma)
+    # All axes move at once, so the square root makes the whole step `_STEP` sigma long.
     step = np.where(peak.u < 0.5, _STEP, -_STEP) * sigma / math.sqrt(len(sigma))
-    # Steps that are too small for the coordinates to take should show as rounding too.
+    # The coordinates' own rounding should show too, so each reaches the next floating-point
+    # number within three steps.
     step = np.copysign(np.maximum(np.abs(step), np.spacing(peak.u) / 3), step)
     is_inside = (peak.u > 0) & (peak.u < 1)
     return peak.u + np.arange(_NEIGHBOURS)[:, None] * step * is_inside

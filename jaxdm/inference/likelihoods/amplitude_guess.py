@@ -3,7 +3,8 @@
 The amplitudes are the cross section and the backgrounds' numbers of events. The rates are linear
 in them: each multiplies one component of the spectrum. Finding them thus means sharing the events
 among components of known shape, which takes a few steps of Newton's method. The coarse likelihood
-does this at every point of a search's first scan. Its rows are groups of events, or bins.
+does this at every point of a search's first scan. It is a cheap approximation, whose rows (the
+entries of the data at which rates are predicted) are groups of events, or bins.
 """
 
 import functools
@@ -24,8 +25,8 @@ from jaxdm.inference.parameters.space import ParameterSpace, Values
 
 _NEWTON_STEPS = 6
 _STEP_LIMIT = 1.25  # no step takes more than 1 / 1.25 of a component's events away
-_MERGED_ROWS = 4  # neighbours that count as one row, since a few wide ones tell the amplitudes
-_FEW_COMPONENTS = 4  # up to which sums that are written out beat small matrices on a CPU
+_MERGED_ROWS = 4  # neighbouring rows that are merged, since a few wide ones fix the amplitudes
+_FEW_COMPONENTS = 4  # up to so many, explicit sums are quicker on a CPU than matrix products
 
 
 def guess_amplitudes(
@@ -36,15 +37,20 @@ def guess_amplitudes(
 ) -> Values:
     """Give nearly the best values of some amplitudes. They may lie outside their priors' ranges.
 
+    If no data set counts events, as with measurements of the yearly modulation alone, only the
+    first amplitude is given, by least squares and without its prior.
+
     Args:
         likelihood: the likelihood, which has the data.
         space: the fit's parameters, whose Gaussian priors are taken into account.
         names: the amplitudes. The first may be a cross section that is not free in the `space`.
-        expected_at: gives the rates for values of these amplitudes, and is linear in them.
+        expected_at: gives the rates for values of these amplitudes, and is linear in them. Its
+            list has an entry for each block of the likelihood: one data set, or several alike.
     """
     at_zero, change_with = jax.linearize(expected_at, dict.fromkeys(names, jnp.zeros(())))
 
     def component(amplitudes: Values) -> tuple[Array, Array]:
+        """Give the rate that these amplitudes add in every row, and the events that they add."""
         change = change_with(amplitudes)
         return joined([block.rates for block in change]), likelihood.expected_events(change)
 
@@ -59,8 +65,9 @@ def guess_amplitudes(
     no_prior = (len(names) - len(mean), 0)  # pads for a cross section that is not free
     mean, precision = jnp.pad(mean, no_prior), jnp.pad(precision, no_prior)
     other_rates = joined([block.rates for block in at_zero])
-    shapes = unit_rates / unit_events[:, None]
+    shapes = unit_rates / unit_events[:, None]  # each component's rates, normalized to one event
     counts = likelihood.counts
+    # Start with equal shares of the events, and of one more so that no share is zero.
     events = jnp.full(len(names), (counts.sum() + 1) / len(names))
     if likelihood.background_names:  # otherwise the signal has all the events
         events = _share_events(events, counts, shapes, other_rates, unit_events, mean, precision)
@@ -76,6 +83,7 @@ def _least_squares_amplitude(
 
         amplitude = sum of s (measured - b) / error^2 / sum of (s / error)^2
     """
+    # For Gaussian errors, `of_rates` is (measured - b) / error^2 and `root_curvature` is 1 / error.
     pairs = zip(likelihood.blocks, at_zero, strict=True)
     slopes = [block.term.slopes(expected.rates) for block, expected in pairs]
     over_errors = unit_rates * joined([slope.root_curvature for slope in slopes])
@@ -94,13 +102,15 @@ def _share_events(
 ) -> Float[Array, "components"]:
     """Find the events n_k of each component, by Newton's steps in their relative changes.
 
-    From the `start`, these climb:
+    From the `start`, a fixed number of steps maximize:
 
         sum over rows of counts ln(other_rates + sum_k n_k shapes_k)
             + sum_k [ln n_k - n_k - precision_k (n_k / unit_events_k - mean_k)^2 / 2]
 
-    Each of the `shapes` holds one event. The term ln n_k gives each component one more event,
-    which keeps it positive. The last term is any Gaussian prior on its amplitude.
+    Each of the `shapes` is normalized to one event, and `other_rates` are those of the components
+    that are not solved for. The term ln n_k gives each component one more event, which keeps it
+    positive. The last term is any Gaussian prior on its amplitude n_k / unit_events_k, with
+    `precision` for 1 / sigma^2.
     """
     padding = (0, -len(counts) % _MERGED_ROWS)
     neighbours = jnp.pad(counts, padding).reshape(-1, _MERGED_ROWS)
@@ -118,6 +128,10 @@ def _share_events(
     wide_shapes = jax.vmap(in_wide_rows)(shapes)
 
     def newton_step(_: Array, events: Array) -> Array:
+        """Improve the `events` by one step, which is shortened if it would remove too many.
+
+        The gradient and the curvature are taken in x_k, where n_k becomes n_k (1 + x_k).
+        """
         shares, share_products = _sums_of_shares(events, wide_shapes, wide_other_rates, wide_counts)
         amplitudes = events / unit_events
         stiffness = precision * amplitudes
@@ -155,6 +169,7 @@ def _sums_of_shares(
     firsts, seconds = np.triu_indices(components)
     products = [share_list[j] * share_list[k] for j, k in zip(firsts, seconds, strict=True)]
     sums = jnp.stack([dot(term, counts) for term in share_list + products])
+    # Only the pairs j <= k were summed. This index spreads them over the symmetric matrix.
     pair_index = np.zeros((components, components), int)
     pair_index[firsts, seconds] = pair_index[seconds, firsts] = np.arange(len(firsts))
     return sums[:components], sums[components + pair_index]

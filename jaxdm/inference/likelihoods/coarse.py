@@ -3,6 +3,9 @@
 It counts each data set's events in a few groups, so that a scan can afford many points. That scan
 covers only the parameters that change the spectrum's shape. At each of its points, `guess` solves
 for the amplitudes: the cross section and the backgrounds' numbers of events.
+
+Some interactions have no cross section. Their `sizes` take its place: a strength or some couplings,
+whose square normalizes the rate. The parameter "cross_section" is then a plain factor on the rate.
 """
 
 import equinox as eqx
@@ -25,7 +28,7 @@ class CoarseLikelihood(eqx.Module):
 
     Attributes:
         groups: the likelihood with each data set's events in a few groups, where that is safe.
-        merges_isotopes: whether all isotopes of an element are given one speed.
+        merges_isotopes: whether all isotopes of an element are given the same v_min.
     """
 
     groups: JointLikelihood
@@ -37,7 +40,10 @@ class CoarseLikelihood(eqx.Module):
         return self.groups.counts.sum()
 
     def derivatives(self, space: ParameterSpace, u: Float[Array, "axes"]) -> Derivatives:
-        """Give ln L, its gradient and its Gauss-Newton Hessian at a point of the unit cube."""
+        """Give ln L, its gradient and its Gauss-Newton Hessian at a point `u` of the unit cube.
+
+        Each coordinate of that cube runs from 0 to 1 across the range of a prior in the `space`.
+        """
         score = self.groups.score(space, u, merge_isotopes=self.merges_isotopes)
         return score.value, score.gradient, -score.information
 
@@ -60,6 +66,7 @@ class CoarseLikelihood(eqx.Module):
         predictions = self.groups.predictions(space, values, merge_isotopes=self.merges_isotopes)
 
         def expected_at(amplitudes: Values) -> list[ExpectedRates]:
+            """Scale the `predictions` by these amplitudes. The others keep their `values`."""
             return self.groups.expected(predictions, values | amplitudes)
 
         best = guess_amplitudes(self.groups, space, names, expected_at) if names else {}
@@ -78,8 +85,8 @@ def _rescaled_sizes(
     """Rescale the strength or the couplings named in `sizes` to multiply the rate by a factor.
 
     The rate goes with their square. Their priors may not allow the whole factor, so the result
-    also has the one that was reached, as "cross_section". That rescales rates which were
-    predicted at the old `values`.
+    also has the one that was reached, as "cross_section". It is measured on the largest of
+    the `sizes`, and rescales the rates that were predicted at the old `values`.
     """
     factor = jnp.sqrt(jnp.maximum(rate_factor, TINY))
     rescaled = {name: space.clipped(name, factor * values[name]) for name in sizes}

@@ -17,12 +17,12 @@ from jaxdm.results.inputs import with_inputs_of
 class DataSet(eqx.Module):
     """What one experiment recorded, together with its detector.
 
-    Bins are used if they lie wholly inside the detector's range. Events with dates need the
-    detector's live periods.
+    Of binned data, only the bins that lie wholly inside the detector's range are used. Events with
+    dates need the detector's live periods.
 
     Attributes:
         events: `Events`, a `Histogram`, `Amplitudes` or `Counts`. Plain numbers are energies in
-            keV or, if the detector is a `BinnedDetector` and no function, the counts in its bins.
+            keV or, if the detector is a `BinnedDetector` itself, the counts in its bins.
         detector: a `Detector`. For a fit it may be a function from named parameters to one. Each
             parameter is then given a prior or a value like a halo's, and data sets share the
             parameters of one name.
@@ -48,7 +48,7 @@ class DataSet(eqx.Module):
 def as_data_sets(
     data: object, wanted: str = "a DataSet(events, detector) or a list"
 ) -> tuple[DataSet, ...]:
-    """Give one data set or a list of them as a tuple. An error says that this was `wanted`."""
+    """Give one data set or a list of them as a tuple. `wanted` words the error for all else."""
     data_sets = tuple(data) if isinstance(data, list | tuple) else (data,)
     if not data_sets or not all(isinstance(data_set, DataSet) for data_set in data_sets):
         raise InputError(f"the data must be {wanted}")

@@ -1,6 +1,8 @@
 """Refusing parameters of a detector that would do nothing, or that a fit cannot vary.
 
-A `DetectorModel` is one data set's detector as a function of a fit's parameters.
+A `DetectorModel` is one data set's detector as a function of a fit's parameters. One of those is
+the resolution's scale, a factor on the width of the energy resolution. Its name is
+`resolution_scale` for all data sets together, and `resolution_scale_2`, say, for one of them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +40,7 @@ def check_detector_models(detector_models: Sequence[DetectorModel], space: Param
     """
     interaction_model = detector_models[0].interaction_model
     if interaction_model.central is not None and not is_traced((interaction_model, space)):
-        for end in (0.0, 1.0):
+        for end in (0.0, 1.0):  # all free parameters at their lower bounds, then at their upper
             interaction_model.checked_at(space.on_diagonal(end))
     idle_scales = idle_resolution_scales(detector_models) & {*space.shapes, *space.fixed}
     for model in detector_models:
@@ -76,8 +78,8 @@ def _fixed_features(detector: Detector) -> tuple[object, ...]:
 def refuse_rescaling(detectors: Sequence[DetectorLike], *numbers: Scalar | None) -> None:
     """Refuse to set the exposure or the background of a detector that is a function.
 
-    The `numbers` are a user's options `expected` and `background_fraction`, which ask for that
-    unless they are None.
+    The `numbers` are a user's options `expected` and `background_fraction`. Unless they are None,
+    they ask to rescale the exposure and the background to give certain numbers of events.
     """
     has_function = any(callable(detector) for detector in detectors)
     if has_function and any(number is not None for number in numbers):

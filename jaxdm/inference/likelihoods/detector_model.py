@@ -1,8 +1,8 @@
 """How a data set's detector depends on the parameters of a fit.
 
 A fit can change a detector in three ways. The user may give a function from named parameters to a
-`Detector`. The scales multiply its efficiency, its measured energies or its resolution. And each
-background has a parameter for its number of events.
+`Detector`. Three parameters, the scales, multiply its efficiency, its measured energies and its
+resolution. And each background has a parameter for its number of events.
 
 The efficiency's scale and the backgrounds are amplitudes: they only multiply rates. The other
 parameters change the detector's table, which is its response integrated over cells of true recoil
@@ -70,16 +70,16 @@ WIMP_PRIORS: Priors = {
 class DetectorModel(eqx.Module):
     """One data set's detector as a function of a fit's parameters.
 
-    It uses those of its parameters that have a value, and ignores the others.
+    Its methods take `values` by name. A parameter that is missing there changes nothing.
 
     Attributes:
         detector: the user's detector, or what the `function` gives in the middle of its priors.
         function: the user's function that gives the detector, or None if it need not be called.
         function_parameters: the parameters of that function.
         suffix: the end of the names that are this data set's alone, such as "_2".
-        halo_names: the halo model's parameters, whose names the detector must leave to it.
+        halo_names: the halo model's parameters, whose names the detector may not use.
         interaction_model: the interaction, which all data sets share.
-        modulated: whether the data are amplitudes of the yearly modulation.
+        modulated: whether the data measure the yearly modulation of the rate.
         focus: the recoil energies at which the table's cells should crowd, if any. There is one
             window for each channel, which is a set of elements that are measured alike.
         events_at_defaults: each background's events at the defaults of the `function`, if one of
@@ -172,9 +172,10 @@ class DetectorModel(eqx.Module):
     def gives_one_peak(self, free: Collection[str]) -> bool:
         """Tell whether a broad halo's posterior keeps a single peak with these `free` parameters.
 
-        Couplings can cancel, and a user's function can do anything, so none of their parameters
-        but the strength may be free. With a free mass, each element of a compound can explain the
-        events at another mass, and so can either branch of an inelastic v_min.
+        A broad halo has one wide hump of speeds. Couplings can cancel, and a user's function can
+        do anything, so no parameter of the interaction or of the function may be free, except the
+        interaction's overall strength. With a free mass, each element of a compound can explain
+        the events at another mass, and so can either branch of an inelastic v_min.
         """
         risky_names = {*self.argument_names, *(set(self.interaction_model.names) - {"strength"})}
         if not risky_names.isdisjoint(free):
@@ -192,8 +193,8 @@ class DetectorModel(eqx.Module):
     def without_idle_suffix(self, space: ParameterSpace) -> "DetectorModel":
         """Drop the suffix, unless a parameter with that suffix changes the table in this fit.
 
-        Like data sets then have models of equal structure, and can share compiled code. The names
-        of their amplitudes must be taken from the original's `scaling`.
+        Similar data sets then have models of equal structure, and can share compiled code. The
+        names of their amplitudes must be taken from the `scaling` of the model with the suffix.
         """
         unnumbered = dataclasses.replace(self, suffix="")
         numbered_names = set(self.shaping) - set(unnumbered.shaping)
@@ -313,7 +314,8 @@ def parameters_beside_halo(detector_models: Sequence[DetectorModel]) -> list[Par
             parameters.append(dataclasses.replace(scale, name=name))
     parameters += [*arguments, *detector_models[0].interaction_model.parameters]
 
-    # A name that several data sets share keeps to the narrowest of their domains.
+    # A name that several data sets share gets the narrowest of their domains, which is the
+    # `Domain` with the largest value.
     by_name: dict[str, Parameter] = {}
     for parameter in parameters:
         known = by_name.setdefault(parameter.name, parameter)

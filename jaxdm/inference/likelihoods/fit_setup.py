@@ -5,6 +5,9 @@
 each detector: the response, integrated over cells of true recoil energy. The set-up says how fine
 the tables are and which shortcuts a search may take, so a fit that needs more care is simply run
 again with a changed copy of it.
+
+A search starts on the coarse likelihood, a cheap approximation that counts the events in a few
+groups of neighbouring energies. A halo has cells too: the intervals of speed in its integrals.
 """
 
 import dataclasses
@@ -39,11 +42,13 @@ from jaxdm.physics.rates.accuracy import MANY_DAYS, USUAL_GROUPS, Accuracy, usua
 from jaxdm.physics.rates.interaction_checks import check_interaction
 from jaxdm.quantities.checks import whole_number
 
-# The groups of events in the coarse likelihood: for a halo with no more cells of speed than this,
-# for any other halo, and for a posterior that may have several peaks.
+# The number of groups in the coarse likelihood: for a halo with at most `_FEW_GROUPS` cells of
+# speed, for any other halo, and for a posterior that may have several peaks.
 _FEW_GROUPS, _MORE_GROUPS, _MANY_GROUPS = 16, 32, 64
 _LEAST_CELLS = 32  # that a user may ask for
-_GROUPS_PER_CELL = 32  # the narrow groups of a long list of events, if the user chose the cells
+# Even the full likelihood counts a very long list of events in narrow groups. If the user chose the
+# cells, there are at least so many of those groups for each.
+_GROUPS_PER_CELL = 32
 
 _signal_windows = compiled(signal_windows)
 
@@ -58,7 +63,7 @@ class FitSetup(eqx.Module):
         user_chose_cells: whether the user set the number of cells, which is then never raised.
         has_closed_halo: whether the halo's eta has a closed form, and so no integral to refine.
         merges_isotopes: whether the coarse likelihood and the second derivatives of the rates may
-            give all isotopes of an element one speed.
+            give all isotopes of an element the same v_min.
         groups: the number of groups in which the coarse likelihood counts a list of events.
         bins: the number of bins in which the user wants each list of events counted, if any.
     """
@@ -79,7 +84,12 @@ class FitSetup(eqx.Module):
 
     @property
     def settings_in_use(self) -> list[str]:
-        """The settings of `Accuracy` that matter here: "cells", and perhaps "days" and "halo"."""
+        """The names of the settings of `Accuracy` that matter to this fit.
+
+        "cells" always does. "days", the number of days of the year on which rates are computed,
+        does if a rate depends on the date. "halo", the detail of the halo's integrals, does unless
+        eta has a closed form.
+        """
         settings = ["cells"]
         if any(
             model.modulated or model.detector.live is not None for model in self.detector_models
@@ -92,7 +102,8 @@ class FitSetup(eqx.Module):
     def boosted_velocities(self) -> int:
         """Count the most velocities at which one evaluation needs the halo, for one data set.
 
-        A halo that is given in velocity space needs them for its integrals over directions.
+        A halo that is given in Galactic velocities needs them for the Galilean boost to the
+        laboratory, and the integral over directions there. Other halos need none.
         """
         if not self.space.has_free_halo:  # the tables then keep those integrals
             return 0
@@ -109,7 +120,7 @@ class FitSetup(eqx.Module):
     # Copies with other tables.
 
     def finer(self, *settings: str) -> "FitSetup":
-        """Take a step up in these settings of each `Accuracy`."""
+        """Refine every table by one step in these `settings`, named as in `settings_in_use`."""
         return self._with_accuracies(accuracy.finer(*settings) for accuracy in self.accuracies)
 
     def with_cells(self, cells: Sequence[int]) -> "FitSetup":
@@ -120,22 +131,25 @@ class FitSetup(eqx.Module):
         )
 
     def for_unchecked_use(self) -> "FitSetup":
-        """Compute rates on so many days of the year that no signal needs more, nor a check."""
+        """Compute rates on enough days of the year for any signal, so that they need no check."""
         return self._with_accuracies(
             dataclasses.replace(accuracy, days=MANY_DAYS) for accuracy in self.accuracies
         )
 
     def interpolating(self, parts: int) -> "FitSetup":
-        """Interpolate the halo's eta between fixed nodes, with `parts` to each cell of speed.
+        """Interpolate the halo's eta between fixed speeds, with `parts` to each cell of speed.
 
-        This suits a halo with many parameters, whose shape is then evaluated only at those nodes.
+        This suits a halo with many parameters, whose shape is then evaluated only at those speeds.
         """
         return self._with_accuracies(
             dataclasses.replace(accuracy, interpolation=parts) for accuracy in self.accuracies
         )
 
     def focused(self, points: Float[np.ndarray, "points axes"]) -> "FitSetup":
-        """Crowd the tables' cells where the signal lies at these `points` of the unit cube."""
+        """Crowd the tables' cells at the recoil energies that the signal has at these `points`.
+
+        Each coordinate of a point runs from 0 to 1 across the range of a free number's prior.
+        """
         models = []
         for model in self.detector_models:
             unfocused = dataclasses.replace(model, focus=None)
@@ -144,6 +158,7 @@ class FitSetup(eqx.Module):
         return dataclasses.replace(self, detector_models=tuple(models))
 
     def _with_accuracies(self, accuracies: Iterable[Accuracy]) -> "FitSetup":
+        """Give a copy with these `accuracies`, one for each data set."""
         return dataclasses.replace(self, accuracies=tuple(accuracies))
 
     # Copies with a more careful search.
@@ -180,8 +195,9 @@ def make_fit_setup(
 ) -> FitSetup:
     """Check a user's detectors, halo model and priors, and make the set-up of their fit.
 
-    `defaults` replace the likelihood's own default priors. Unless `need_free`, all parameters may
-    be fixed. The other arguments are those of `Posterior`.
+    `defaults` replace the `WIMP_PRIORS`, and hold where neither the user, the model nor the
+    interaction gives a prior. Unless `need_free`, all parameters may be fixed. The other arguments
+    are those of `Posterior`.
     """
     priors = with_default_priors(model, priors)
     detector_models = make_detector_models(detectors, priors, model_parameters(model), interaction)
@@ -238,7 +254,8 @@ def _make_fit_space(
 
     A background that states its uncertainty gets a Gaussian prior, unless the user gave it another.
     Its expected events may be traced, which a prior's numbers cannot be. That prior is therefore
-    made around 1, and then stretched.
+    made around 1, and then multiplied by the expected events. Those are also kept among the fixed
+    values, since the background's rate is scaled by its parameter over that number.
     """
     relative_priors = {
         name: Gaussian(1.0, uncertainty)

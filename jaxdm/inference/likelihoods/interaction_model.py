@@ -46,7 +46,7 @@ class InteractionModel(eqx.Module):
 
     Attributes:
         central: the interaction in the middle of its priors. None stands for the plain
-            spin-independent one, whose weights a detector's table has already.
+            spin-independent one, which a detector's precomputed response has built in.
         function: what makes the interaction from its parameters. If None, they replace the fields
             of a copy of `central`.
         parameters: those that the interaction can take, whether or not they have a value.
@@ -78,7 +78,7 @@ class InteractionModel(eqx.Module):
         return checked_interaction(self.at(values))
 
     def signal(self, halo: Halo, values: Values) -> Signal:
-        """Give the WIMP signal at one zeptobarn. The cross section scales its rates afterwards."""
+        """Give the WIMP signal at one zeptobarn (1e-45 cm^2). Its rates are scaled afterwards."""
         return Signal(
             halo=halo,
             mass=values["mass"],
@@ -105,7 +105,8 @@ class InteractionModel(eqx.Module):
     def default_priors(self, given: Priors) -> Priors:
         """Give the defaults for what sets the size of the rate, beside the user's `given` priors.
 
-        With a strength, the cross section is fixed at one zeptobarn, where it multiplies by 1.
+        A free strength with no prior gets a log-flat one around its central value. With any
+        strength, the cross section is fixed at one zeptobarn, where it multiplies the rate by 1.
         """
         defaults: dict[str, Prior | float] = {}
         if self.sizes == ("strength",) and "strength" not in given:
@@ -118,6 +119,7 @@ class InteractionModel(eqx.Module):
 
 def checked_interaction(interaction: T) -> T:
     """Run the checks that an interaction skipped when it was copied with other values."""
+    # Equinox runs the `__check_init__` of each base class when it makes an object. So does this.
     for kind in type(interaction).__mro__:
         if "__check_init__" in vars(kind):
             vars(kind)["__check_init__"](interaction)
@@ -137,7 +139,7 @@ def make_interaction_model(
         if unclaimed_names.isdisjoint(SpinIndependent()._parameters()):
             return InteractionModel()
         given = SpinIndependent()
-    if isinstance(given, Interaction) or not callable(given):
+    if isinstance(given, Interaction) or not callable(given):  # the check refuses other objects
         _check_central(given, priors)
         return _model_from_fields(given, (), priors)
 
@@ -203,6 +205,7 @@ def _model_from_fields(
         raise InputError(f"{arrays[0]} is a single number, not an array: use jax.vmap")
 
     def checked_copy(**values: Floats) -> Interaction:
+        """Copy `central` with these values, or raise. This reveals which may be negative."""
         return checked_interaction(central._with(values))
 
     fields = declare_parameters(names, priors, checked_copy)
@@ -220,7 +223,8 @@ def _size_parameters(central: Interaction, priors: Priors, free: list[str]) -> t
     """Choose the `sizes` of an `InteractionModel`, given the interaction's `free` parameters.
 
     That is the strength if it is free, as it is by default unless a coupling is. Free couplings
-    of `Operators` serve in its place if all the other couplings are zero.
+    of `Operators` serve in its place if all the other couplings are zero. Otherwise there are none,
+    as for an interaction that has a cross section.
     """
     if not central._has_strength:
         return ()
@@ -240,7 +244,11 @@ def _size_parameters(central: Interaction, priors: Priors, free: list[str]) -> t
 def _with_size_unscanned(
     parameters: Sequence[Parameter], sizes: tuple[str, ...]
 ) -> tuple[Parameter, ...]:
-    """Keep a search from scanning a lone size, which it can set from the number of events."""
+    """Give the `parameters`, with the one in `sizes` marked so that a search does not scan it.
+
+    A search tries a grid of values for most parameters, but can set a single size from the number
+    of events. Several `sizes` are left as they are.
+    """
     return tuple(
         dataclasses.replace(parameter, role=Role.ADJUSTMENT)
         if sizes == (parameter.name,)

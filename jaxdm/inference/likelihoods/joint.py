@@ -4,6 +4,9 @@ Each data set has rows, which are its events, groups of events or bins. Its `Rat
 rates in those rows, and its `Term` turns them into its part of ln L. An evaluation has three steps:
 `predict` does the costly physics, `expected` multiplies that by the amplitudes (the cross section,
 the efficiencies and the backgrounds' sizes), and `log` compares the result with the data.
+
+Derivatives are taken at a point `u` of the unit cube, in which each free number runs from 0 to 1
+across the range of its prior. The `ParameterSpace` turns `u` into named values and a halo.
 """
 
 import dataclasses
@@ -31,7 +34,7 @@ from jaxdm.quantities.parameter import Role
 
 
 class Block(eqx.Module):
-    """One data set, or several like ones that share their compiled code.
+    """One data set, or several of the same structure and shapes, which share compiled code.
 
     If there are several, each array in `rate_model` and `term` has a first axis for them.
 
@@ -76,7 +79,8 @@ class Score(NamedTuple):
 
     Attributes:
         value, gradient: ln L and its gradient.
-        information: the part of minus the Hessian that needs no second derivatives of the rates.
+        information: the observed Fisher information in the Gauss-Newton approximation. That is the
+            part of minus the Hessian that needs no second derivatives of the rates.
         residuals: for each block, the derivatives of ln L by each of its expected numbers.
     """
 
@@ -107,10 +111,11 @@ class JointLikelihood(eqx.Module):
         """Give each block's signal and backgrounds, before the amplitudes multiply them.
 
         All blocks that are not stacked share one evaluation of the halo. If `merge_isotopes`, all
-        isotopes of an element are given one speed.
+        isotopes of an element are given the same v_min, which is quicker.
         """
 
         def predict_one(rate_model: RateModel) -> RateComponents:
+            """Predict for one data set of a stacked block, as a list of one rate model."""
             return predict([rate_model], signal, values, merge_isotopes)[0]
 
         singles = [block.rate_model for block in self.blocks if not block.is_stacked]
@@ -131,6 +136,7 @@ class JointLikelihood(eqx.Module):
         """Multiply each block's prediction by the amplitudes in `values`, and sum its parts."""
         pairs = zip(self.blocks, predictions, strict=True)
         sums = [prediction.total(block.scalings, values) for block, prediction in pairs]
+        # The last entry after the rows is the number of events in the detector's whole range.
         return [ExpectedRates(rates=entries[..., :-1], total=entries[..., -1]) for entries in sums]
 
     def log(self, expected: list[ExpectedRates]) -> Float[Array, ""]:
@@ -145,12 +151,12 @@ class JointLikelihood(eqx.Module):
 
     @property
     def offset(self) -> Scalar:
-        """The constant that `log` leaves out, since float32 could not resolve their sum."""
+        """The constant that `log` leaves out of long lists' ln L, to keep float32's precision."""
         return _sum([block.term.offset for block in self.blocks])
 
     @property
     def listed(self) -> Scalar:
-        """The number of events in long lists, which sets how much ln L is rounded."""
+        """The number of events in the lists that have an `offset`. It sets ln L's rounding."""
         return _sum([block.term.listed for block in self.blocks])
 
     @property
@@ -195,13 +201,15 @@ class JointLikelihood(eqx.Module):
             gradient = sum_i (d ln L / d r_i) (d r_i / d u) + sum_N (d ln L / d N) (d N / d u)
             information = sum_i (-d^2 ln L / d r_i^2) (d r_i / d u) (d r_i / d u)^T
 
-        If `merge_isotopes`, all isotopes of an element are given one speed.
+        If `merge_isotopes`, all isotopes of an element are given the same v_min.
         """
         predict = functools.partial(self.predictions, space, merge_isotopes=merge_isotopes)
         expected, jacobians = with_first_derivatives(predict, self.expected, space, u)
         gradients, weighted_jacobians, residuals = [], [], []
         for block, mean, jacobian in zip(self.blocks, expected, jacobians, strict=True):
+            # These are d ln L / d r_i, d ln L / d N, and sqrt(-d^2 ln L / d r_i^2).
             slopes = block.term.slopes(mean.rates)
+            # The first axis is the cube's. The second runs over all of the block's data sets.
             rates_jacobian = jacobian.rates.reshape(len(u), -1)
             total_jacobian = jacobian.total.reshape(len(u), -1)
             through_total = slopes.of_total * total_jacobian.sum(axis=1)
@@ -227,13 +235,15 @@ def with_first_derivatives(
 ) -> tuple[T, T]:
     """Give `scale(predict(values), values)` at a point `u` of the cube, and its derivatives there.
 
-    The derivatives have a new first axis, for the axes of the cube. The costly `predict` must not
-    depend on the amplitudes, so it is differentiated only along the other axes.
+    `scale` applies the amplitudes, as `JointLikelihood.expected` does. The costly `predict` must
+    not depend on them, so it is differentiated only along the other axes. The derivatives have a
+    new first axis, for the axes of the cube.
     """
     changes_prediction = ~space.axes_with(Role.AMPLITUDE)
     directions = jnp.eye(len(u), dtype=u.dtype)
 
     def predict_along(direction: Array) -> tuple[list[RateComponents], list[RateComponents]]:
+        """Give the predictions at `u`, and their derivative in one direction of the cube."""
         return jax.jvp(lambda point: predict(space.values(point)), (u,), (direction,))
 
     predictions, slopes = jax.vmap(predict_along, out_axes=(None, 0))(
@@ -243,13 +253,16 @@ def with_first_derivatives(
     def along_all_axes(slope: Array) -> Array:
         """Insert a row of zeros for each amplitude's axis."""
         zeros = jnp.zeros((1, *slope.shape[1:]))
+        # An amplitude takes row 0, the zeros. The other axes take the rows of `slope` in turn.
         source_rows = np.where(changes_prediction, np.cumsum(changes_prediction), 0)
         return jnp.concatenate([zeros, slope])[source_rows]
 
     def scale_at(components: list[RateComponents], point: Array) -> T:
+        """Apply the amplitudes at a `point` of the cube to these predictions."""
         return scale(components, space.values(point))
 
     def scale_along(slope: list[RateComponents], direction: Array) -> tuple[T, T]:
+        """Give the result and its derivative in a `direction`, given the predictions' `slope`."""
         return jax.jvp(scale_at, (predictions, u), (slope, direction))
 
     all_slopes = jax.tree.map(along_all_axes, slopes)

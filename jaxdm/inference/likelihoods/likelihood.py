@@ -172,6 +172,7 @@ class Likelihood(eqx.Module):
         keys = jax.random.split(key, len(self.data))
 
         def draw_events(index: int, key: Array) -> Observation:
+            """Simulate the list of events of the data set with this `index`."""
             detector, signal = detector_and_signal(self._tables, index, call)
             return draw_experiment(key, detector, signal, None, None, capacity)
 
@@ -203,7 +204,7 @@ class Likelihood(eqx.Module):
 
 @compiled
 def _log_likelihood(tables: LikelihoodTables, call: Call) -> Float[Array, ""]:
-    """Give ln L with the backgrounds' constraints, or NaN if the call is not valid."""
+    """Give ln L with the backgrounds' constraints. A value out of range or lost events give NaN."""
     joint, expected = tables.expected(call)
     log_likelihood = joint.log(expected) + tables.log_constraints(call)
     return log_likelihood * tables.validity(call)
@@ -211,7 +212,7 @@ def _log_likelihood(tables: LikelihoodTables, call: Call) -> Float[Array, ""]:
 
 @compiled
 def _expected_counts(tables: LikelihoodTables, call: Call) -> list[Array]:
-    """Give the mean of what each data set records, or NaN if the call is not valid."""
+    """Give each data set's mean data, or NaN for a value out of range or lost events."""
     joint, expected = tables.expected(call)
     data_sets = zip(tables.observations, tables.detectors, joint.by_data_set(expected), strict=True)
     validity = tables.validity(call)

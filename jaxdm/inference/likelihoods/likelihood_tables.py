@@ -2,8 +2,9 @@
 
 A detector's table is its response, integrated over cells of true recoil energy. A fit lays those
 cells out for its priors. A `Likelihood` has no priors, so its cells serve any values within some
-ranges, and each call is checked against those. Most calls use the nominal detectors, whose tables
-are made once. A call that changes a detector makes the tables again.
+ranges, and each call is checked against those. Most calls use the nominal detectors, which have
+all their parameters at the defaults, and whose tables are made once. A call that changes a detector
+makes the tables again.
 """
 
 import dataclasses
@@ -126,8 +127,9 @@ class LikelihoodTables(eqx.Module):
         """Give a background's or a detector's value as floats, if the tables can serve it."""
         name = parameter.name
         value = parameter.checked(finite(given, name))
-        changes_table = parameter.role is not Role.AMPLITUDE
+        changes_table = parameter.role is not Role.AMPLITUDE  # an amplitude only multiplies rates
         if changes_table and name not in self.ranges:
+            # The built-in scales have default ranges, which are dropped if they act on nothing.
             if name.startswith(RESOLUTION_SCALE) and parameter.role is Role.ADJUSTMENT:
                 raise InputError(f"{name} has no effect: the detector has no resolution")
             raise InputError(
@@ -182,7 +184,7 @@ class LikelihoodTables(eqx.Module):
         """Give the likelihood with this call's detectors, and the rates that it expects."""
         joint, values = self.nominal, self.all_values(call)
         changes_a_detector = any(name in self.ranges for name in call.values)
-        if changes_a_detector:
+        if changes_a_detector:  # the cells then need to serve only the ranges of the given values
             joint = joint_likelihood(self.fit_setup.with_only_free(values), self.observations)
         # The cross section multiplies the rates afterwards, as one of the `values`.
         signal = dataclasses.replace(call.signal, cross_section=1.0)
@@ -217,6 +219,7 @@ def detector_and_signal(
         spectra, counts = detector._backgrounds, background_counts(detector)
         for key, name, events in zip(list(spectra), model.backgrounds, counts, strict=True):
             if name in values:
+                # An uncertain background's parameter counts its events in the nominal detector.
                 reference_events = values.get(nominal_key(name), events)
                 factor = safe_ratio(values[name], reference_events)
                 spectra[key] = backgrounds.scaled(spectra[key], factor)
@@ -254,8 +257,9 @@ def make_likelihood_tables(
     """Check the arguments of `Likelihood`, and make its tables.
 
     It sets up two fits, in which the ranges serve as priors. One has the nominal detectors, and
-    the other frees all that has a range. In both, the standard halo only stands in for the
-    caller's. It needs no integrals over directions, so no table keeps it.
+    the other frees all that has a range. A set-up needs some halo, so both get the standard one,
+    which each call replaces. That is safe because a table stores a fixed halo only to save its
+    integrals over directions, and the standard halo has none.
     """
     functions = [data_set.detector for data_set in data if callable(data_set.detector)]
     all_ranges, defaults = ranges_and_nominal_values(ranges, functions, len(data))
@@ -295,9 +299,10 @@ def _nominal_setup(
 ) -> tuple[FitSetup, tuple[Observation, ...]]:
     """Set up the nominal detectors, more finely than a fit would, since nothing checks them."""
     setup, observations = fit_setup_for(data, StandardHalo(), priors, bins=bins, cells=cells)
-    # These are twice a fit's nodes for eta. A gradient needs them if the halo's shape has kinks.
+    # Eta is interpolated between twice as many speeds as in a fit. A gradient needs them if the
+    # halo's shape has kinks.
     setup = setup.for_unchecked_use().interpolating(parts=4)
-    if cells is None:  # as many as the narrowest of jaxdm's own halos takes
+    if cells is None:  # as many cells as a fit would give the narrowest of jaxdm's own halos
         setup = setup.with_cells([2 * usual for usual in setup.cells])
     return setup, observations
 

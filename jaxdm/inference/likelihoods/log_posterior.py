@@ -29,12 +29,15 @@ class LogLikelihood(eqx.Module):
         """Give ln L, less the `offset`, for this halo and these values of all parameters."""
 
     def offset(self) -> Scalar:
-        """Give the constant that `log` leaves out, since float32 could not resolve their sum."""
+        """Give the large constant, if any, that `log` leaves out to keep float32's precision."""
         return 0.0
 
     @abc.abstractmethod
     def status(self, free: int) -> Int[Array, ""]:
-        """Give the `Status` that the data alone imply for a fit of `free` numbers of the halo."""
+        """Give the `Status` that the data alone imply, before a search has begun.
+
+        `free` counts the halo's free numbers. `CONVERGED` means that nothing stands in the way.
+        """
 
     def log_at(self, space: ParameterSpace, u: Float[AnyArray, "axes"]) -> Float[Array, ""]:
         """Give `log` at a point of the unit cube."""
@@ -46,11 +49,15 @@ class LogLikelihood(eqx.Module):
         return derivatives(lambda point: self.log_at(space, point), u)
 
     def cost(self) -> int:
-        """Estimate how many values one evaluation holds in memory at a time."""
+        """Estimate how many numbers one evaluation holds in memory, which sets `batch_size`."""
         return 128
 
     def boost_size(self, halo: Halo) -> int:
-        """Estimate how many more values it holds for this halo's integrals over directions."""
+        """Count the velocities that one evaluation holds for this halo, beside its `cost`.
+
+        A halo that is given in Galactic velocities needs them for the Galilean boost to the
+        laboratory, and the integral over directions there. Other halos need none.
+        """
         return halo._boost_size
 
     def batch_size(self) -> int:
@@ -66,7 +73,8 @@ class LogLikelihood(eqx.Module):
 class LogPosterior(eqx.Module):
     """An unnormalized posterior on the unit cube, whose integral is the evidence.
 
-    The logarithms of both lack the likelihood's `offset`, which is added wherever a user sees them.
+    The log posterior and the log evidence both lack the likelihood's `offset`, which is added
+    wherever a user sees them.
 
     Attributes:
         likelihood: the likelihood of the data.

@@ -2,8 +2,12 @@
 
 First each detector gets a table: its response, integrated over cells of true recoil energy. The
 table is then read at the observation's rows, which are its events, groups of events or bins. This
-is done twice: for the likelihood itself, and for the coarse one on which a search starts. The
-tables do not depend on the events, so the experiments of a study can share them.
+is done twice: for the likelihood itself, and for the coarse one, a cheap approximation on which a
+search starts. The tables do not depend on the events, so many simulated experiments can share them.
+
+A `DetectorModel` is a detector as a function of the fit's parameters, and an `Accuracy` says how
+fine its table is. Data sets are "like" if they have the same structure and shapes. They are then
+stacked in one `Block`, and share compiled code.
 """
 
 import dataclasses
@@ -57,13 +61,15 @@ def make_tables(
     """Make one detector's tables, which serve any events.
 
     If `sampled`, the response is computed at fixed measured energies and interpolated from there,
-    where that is possible. This suits very many events or experiments.
+    which suits very many events or experiments. That is not done if free parameters change the
+    detector. Nor is it if the coarse table has fewer cells, as it does for a detector with no
+    resolution or bins of its own, when the posterior should have a single peak.
     """
     exact = make_rate_model(detector_model, space, accuracy)
     detector = detector_model.detector
     is_unsmeared = detector.resolution is None and detector._own_bins is None
     if is_unsmeared and space.has_one_peak:
-        # Events are read at their own energies. The cells give only the count, so few will do.
+        # Events are read at their own energies. The cells give only the total, so few will do.
         cells = max(accuracy.cells // _COARSENING, _LEAST_COARSE_CELLS)
         coarse = make_rate_model(detector_model, space, dataclasses.replace(accuracy, cells=cells))
         return Tables(exact, coarse)
@@ -99,10 +105,12 @@ def make_joint_likelihoods(
             sets share one trace of it.
         *of_data_sets: sequences with an entry for each data set.
     """
+    # A suffix such as "_2" in its parameters' names would keep a data set from being stacked.
     models = [model.without_idle_suffix(fit_setup.space) for model in fit_setup.detector_models]
     arguments = list(zip(models, fit_setup.accuracies, *of_data_sets, strict=True))
-    blocks_by_set = []
+    blocks_by_set = []  # for each set of like data sets, its block in each of the likelihoods
     for indices in stackable_sets(arguments):
+        # The names of the parameters that multiply each data set's rates, with their suffixes.
         scalings = tuple(fit_setup.detector_models[index].scaling for index in indices)
         readings = map_stacked(read, [arguments[index] for index in indices])
         blocks_by_set.append(
@@ -131,6 +139,7 @@ def _make_joints(
         observation: Observation,
         detector_tables: Tables | None,
     ) -> list[Reading]:
+        """Read one data set's tables at its rows, and then at its coarse rows if asked."""
         if detector_tables is None:
             # Events with dates cannot be grouped, so a long list of them has very many rows.
             has_many_rows = observation._is_dated and observation._list_length > LONG_LIST

@@ -25,7 +25,7 @@ Range: TypeAlias = tuple[Floats, Floats]
 
 _MASS_RANGE = (0.01, 1e6)  # GeV
 _SCALE_RANGE = (0.5, 2.0)  # of the factors on the measured energies and on the resolution
-_ROUNDING = 1e-6  # the share of a range's end by which a value may pass it
+_ROUNDING = 1e-6  # the fraction of a range's end by which a value may pass it
 # Arguments of a likelihood's methods, which a detector's parameter would clash with.
 _RESERVED_NAMES = ("key", "halo", "wimp_mass", "interaction", "capacity")
 
@@ -50,6 +50,7 @@ def ranges_and_nominal_values(
 
     Returns:
         All ranges, and the nominal value of each of the functions' arguments that has a range.
+        That is the value it takes where a call of the likelihood leaves it out.
     """
     arguments = dict.fromkeys(name for function in functions for name in named_arguments(function))
     ranges = _checked_ranges(given, arguments, data_sets)
@@ -68,7 +69,9 @@ def _checked_ranges(
 ) -> dict[str, Range]:
     """Give the default ranges of the mass and the scales, updated by those that are `given`.
 
-    The user may also give one for any of the `arguments` of the detectors' functions.
+    The scales are factors on the measured energies and on the resolution, for all data sets or,
+    with a suffix such as "_2", for one. The user may also give a range for any of the `arguments`
+    of the detectors' functions.
     """
     scales = [
         scale + suffix
@@ -111,4 +114,5 @@ def _nominal_value(name: str, functions: Sequence[Callable], ends: Range) -> Flo
         raise InputError(f"the detectors share {name}, but differ in its default: rename one")
     if not is_traced(default) and not is_within(default, ends, np):
         raise InputError(f"the range of {name} must hold its default, which is its nominal value")
-    return default + np.zeros_like(middle)[()]  # with the shape of a range of arrays
+    # Broadcast to the range's shape. `[()]` turns an array with no axes into a plain number.
+    return default + np.zeros_like(middle)[()]

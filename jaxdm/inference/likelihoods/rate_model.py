@@ -4,6 +4,10 @@ A detector's table holds its response, integrated once over cells of true recoil
 set of cells for each channel, which is a set of elements that are measured alike. A row is one
 place at which the table is read: an event, a group of events, or a bin. `make_rate_model` lays out
 the cells and makes the table, `RateModel.reading` adds the rows, and `predict` gives their rates.
+
+A channel is named by its `element`, or by None if it is the detector's only one. Its span is the
+range of true energies that the detector can record, and a window is the part of that in which some
+signal lies. In the unit cube, each free number runs from 0 to 1 across the range of its prior.
 """
 
 import dataclasses
@@ -89,6 +93,7 @@ class RateModel(eqx.Module):
         if not self.detector_varies:
             return self
         detector = self.detector_model.at(values)
+        # The table may have been given a channel for each element, which the detector must match.
         has_cells_per_element = len(self.table.response.grids) > len(channels(detector))
         if has_cells_per_element:
             detector = with_own_cells(detector)
@@ -104,7 +109,7 @@ def predict(
     """Give each model's signal and backgrounds in its rows and in its whole range.
 
     The models share one evaluation of the halo. `values` set any detector that varies. If
-    `merge_isotopes`, all isotopes of an element are given one speed, which is quicker.
+    `merge_isotopes`, all isotopes of an element are given the same v_min, which is quicker.
     """
     tables = []
     for rate_model in rate_models:
@@ -112,6 +117,7 @@ def predict(
         assert held.rows is not None and held.whole is not None
         tables.append((held.table, (held.rows, held.whole)))
     signals = read_out(tables, signal, merge_isotopes)
+    # Each component lists its rate in every row, and then its events in the whole range.
     return [
         RateComponents(
             signal=jnp.concatenate(signal_parts),
@@ -147,7 +153,8 @@ def make_rate_model(
     The cells serve everywhere in the priors' ranges. With `windows`, which are a range of recoil
     energies for each channel, the signal's cells cover only those.
     """
-    space = space.unmixed
+    space = space.unmixed  # without the priors' correlations, so that each axis is one number's
+    # The axes of the free parameters that change the detector's response.
     varying_axes = np.flatnonzero(space.axes_of(detector_model.shaping)).tolist()
     lowest_values = space.values(jnp.zeros(space.size))
     detector = detector_model.detector if varying_axes else detector_model.at(space.fixed)
@@ -168,7 +175,7 @@ def make_rate_model(
         response = zoomed_response(detector, list(spans.values()), list(windows), accuracy.cells)
 
     table = make_table(response, accuracy, detector_model.modulated)
-    if windows is None and not space.has_free_halo:
+    if windows is None and not space.has_free_halo:  # do any integrals over directions only once
         table = table.with_fixed_halo(space.halo(space.fixed))
     return RateModel(detector_model, table, whole=None if varying_axes else table.total())
 
@@ -199,7 +206,7 @@ def _response_over_spans(
     """
     grids = []
     for element, span in spans.items():
-        heaviest_nucleus = isotopes(detector.target, element)[1].max()
+        heaviest_nucleus = isotopes(detector.target, element)[1].max()  # its mass
         softest_endpoint = kinematics.endpoint(_USUAL_SPEED, lightest_mass, heaviest_nucleus)
         grids.append(true_grid(span, cells, softest_endpoint))
     if focus is not None:
@@ -218,6 +225,7 @@ def signal_windows(
     """
 
     def window_at(element: str | None, u: AnyArray) -> Window:
+        """Give the recoil energies that the signal has in one channel, at one point."""
         values = space.values(u)
         detector = detector_model.at(values)
         signal = detector_model.interaction_model.signal(space.halo(values), values)

@@ -22,10 +22,10 @@ from jaxdm.inference.parameters.space import Values
 def nominal_key(background: str) -> str:
     """Give the key under which a fit's fixed values hold an uncertain background's nominal events.
 
-    Those are its events in the nominal detector. The background's parameter over that number is
-    the factor on its rate. An auxiliary measurement constrains that factor, even if another
-    parameter changes the detector. For a background with no such entry, the parameter is the
-    number of events that the changed detector records.
+    Those are its events in the nominal detector, which has all its parameters at their defaults.
+    The background's parameter over that number is the factor on its rate. An auxiliary measurement
+    constrains that factor, even if another parameter changes the detector. For a background with
+    no such entry, the parameter is the number of events that the changed detector records.
     """
     return f"nominal {background}"
 
@@ -50,10 +50,10 @@ class RateComponents(NamedTuple):
     """A data set's signal and backgrounds, before the amplitudes multiply them.
 
     The last axis has an entry for each row, in events per keV or per bin, and then one more for
-    the events in the detector's whole range. Like data sets may be stacked along a first axis.
+    the events in the detector's whole range. Similar data sets may be stacked on a first axis.
 
     Attributes:
-        signal: the signal at a cross section of one zeptobarn.
+        signal: the signal at a cross section of one zeptobarn, which is 1e-45 cm^2.
         backgrounds: each background, at the size that its detector gives it.
     """
 
@@ -99,6 +99,7 @@ def _scaled_background(
     The reference is the background's nominal events if it is uncertain (see `nominal_key`), and
     otherwise its events in the whole range, which are the last entry of the `rates`.
     """
+    # This and `is_uncertain` are columns, with an entry for each data set.
     has_value = np.array([[name in values] for name in names])
     if not has_value.any():
         return rates

@@ -1,7 +1,7 @@
 """Running one piece of traced code for many pytrees that differ only in their numbers.
 
 A fit of many data sets would otherwise trace and compile the same steps once for each of them.
-Here the arrays of like pytrees are stacked along a new first axis, and one loop serves them all.
+Here the arrays of such pytrees are stacked along a new first axis, and one loop serves them all.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxdm.backend.compiling import split
 from jaxdm.backend.types import T
 
-# Fewer pytrees than this compile as quickly one by one, and can then share the halo's code.
+# Fewer pytrees than this compile as quickly one by one. Data sets that are not stacked can also
+# share one evaluation of the halo.
 _FEWEST_IN_STACK = 3
 
 
@@ -46,5 +47,6 @@ def map_stacked(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]
     if len(arguments) == 1:
         return function(*arguments[0])
     static_parts, arrays_of_calls = zip(*(split(call) for call in arguments), strict=True)
+    # The static parts, which are all but the arrays, are equal. The first thus serves every call.
     stacked = [jnp.stack(versions) for versions in zip(*arrays_of_calls, strict=True)]
     return jax.lax.map(lambda arrays: function(*static_parts[0].filled(arrays)), stacked)

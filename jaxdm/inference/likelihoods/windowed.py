@@ -89,7 +89,8 @@ class WindowLikelihood(LogLikelihood):
         ln L = -chi^2 / 2 - ln det(2 pi C) / 2
 
     Attributes:
-        points: the points, as `as_fitted` gives them.
+        points: the points, as `as_fitted` gives them. Their `speed_error` is the relative error
+            of all speeds that comes from a reconstructed mass, or None.
         options: how they are compared with the model.
         inverse_sigma: one over each point's error, in km/s, or zero for a point that is not used.
         inverse_correlation: the inverse of the points' correlations, or None if they are ignored.
@@ -128,7 +129,8 @@ class WindowLikelihood(LogLikelihood):
     def range_weight(self, halo: Halo, values: Values) -> Scalar:
         """Give Z, the integral of the halo's eta over the speeds that the events cover.
 
-        Z is 1 for all speeds, and the points estimate f1 / Z. With no normalization it counts as 1.
+        The points estimate f1 / Z. Z would be 1 if the events covered all speeds, and it is taken
+        as 1 if the normalization is "none".
         """
         if self.options.normalization == "none":
             return 1.0
@@ -158,7 +160,8 @@ class WindowLikelihood(LogLikelihood):
     def status(self, free: int) -> Int[Array, ""]:
         """Give the points' own `Status`, or `TOO_FEW_EVENTS` if too few of them are valid.
 
-        A fit needs one for each of the halo's `free` numbers: at least one, and at most all.
+        A search starts with this status. It needs a valid point for each of the halo's `free`
+        numbers, but at least one, and never more than there are points.
         """
         needed = min(max(free, 1), len(self.points.valid))
         has_enough = self.points.valid.sum() >= needed

@@ -32,7 +32,7 @@ GAUSSIAN_REACH = 5.0
 """How many sigma a Gaussian prior spans on each side, unless it has bounds."""
 
 # A Gaussian prior needs this much of its probability in its range, and a sigma of at least this
-# share of the range.
+# fraction of the range.
 _LEAST_PROBABILITY = 1e-12
 _LEAST_SIGMA = 1e-6
 
@@ -105,10 +105,11 @@ def bounds_of(
 def _gaussian_bounds(parameter: Parameter, prior: Gaussian) -> tuple[Numbers, Numbers]:
     """Give a Gaussian prior's bounds, with those that the user left out five sigma from the mean.
 
-    Such a lower bound stops at zero if the parameter cannot be negative, and at a hundredth of
-    the mean if it cannot be zero either.
+    A lower bound that was left out stops at zero if the parameter cannot be negative, and at a
+    hundredth of the mean if it cannot be zero either. A prior with a covariance cannot be cut
+    like that, and is refused if it would need to be.
     """
-    # A prior that has been made has a sigma, and has turned its lists into arrays.
+    # `Gaussian.__post_init__` has set the sigma, and has turned any lists into arrays.
     mean, sigma = cast(Floats, prior.mean), cast(Floats, prior.sigma)
     high = mean + GAUSSIAN_REACH * sigma if prior.high is None else prior.high
     if prior.low is not None:
@@ -128,7 +129,7 @@ def _gaussian_bounds(parameter: Parameter, prior: Gaussian) -> tuple[Numbers, Nu
 def _traced_bounds(
     parameter: Parameter, prior: Prior
 ) -> tuple[Float[np.ndarray, "numbers"], Float[np.ndarray, "numbers"]]:
-    """Give both ends of each number's range in traced units, if the parameter can take them."""
+    """Give both ends of each number's range in traced units. Refuse an empty or invalid range."""
     low, high = (
         np.ravel(parameter.checked(to_traced(parameter.name, bound)))
         for bound in bounds_of(parameter, prior)
@@ -221,7 +222,7 @@ def _custom_log_norm(
     is_joint = outputs != parameter.size
     if is_joint:
         return -np.log(axes.span)
-    highest = log_densities.max(axis=0)
+    highest = log_densities.max(axis=0)  # taken out so that exp cannot overflow
     return highest + np.log(weights @ np.exp(log_densities - highest))
 
 

@@ -68,6 +68,7 @@ def default_priors(model: Model) -> dict[str, PriorOrValue]:
     if isinstance(model, Halo):
         return {}
     if isinstance(model, functools.partial) and not hasattr(model, "default_priors"):
+        # A partial's signature still lists the arguments that it binds by keyword.
         unbound = model_parameters(model).keys() - model.keywords.keys()
         bound = model_parameters(model.func).keys() - unbound
         inherited = default_priors(model.func)
@@ -144,9 +145,10 @@ def declare_parameters(
 ) -> tuple[Parameter, ...]:
     """Make a `Parameter` for each of these arguments of `build`, with its shape and its domain.
 
-    The shape is that of the argument's prior or value. The domain matters where a Gaussian prior
-    reaches below zero, so `build` is tried there. The model's own checks thus say whether the
-    argument can be negative, whatever its name is.
+    `build` is the model's function or class. The shape is that of the argument's prior or value.
+    The domain says whether the argument may be negative or zero, which matters where a Gaussian
+    prior with no lower bound reaches below zero. `build` is tried there, so that the model's own
+    checks decide. Only the single numbers in `_GAUSSIAN_STOPS_AT_ZERO` are judged by their names.
     """
     parameters = [
         dataclasses.replace(model_parameter(name), shape=shape_of(priors.get(name, 0.0)))
@@ -199,6 +201,7 @@ def _domain_by_trial(name: str, usual_values: dict[str, Floats], build: Callable
     """
 
     def accepts_times(factor: float) -> bool:
+        """Tell whether `build` accepts this argument at `factor` times its usual value."""
         return _accepts(build, usual_values | {name: factor * usual_values[name]})
 
     if accepts_times(_JUST_BELOW_ZERO):

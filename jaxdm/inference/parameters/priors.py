@@ -20,7 +20,7 @@ from jaxdm.physics.constants import Zeptobarn
 from jaxdm.quantities.checks import finite, positive
 
 # Rounding in float32 can leave a matrix of correlations this far from symmetric, and can give it
-# a negative eigenvalue of this share of the largest one.
+# a negative eigenvalue of this fraction of the largest one.
 _MOST_ASYMMETRY = 1e-5
 _MOST_NEGATIVE_EIGENVALUE = 1e-5
 

@@ -1,7 +1,9 @@
 """Checking a user's priors against a halo model, and making their `ParameterSpace`.
 
 The space is the map from the unit cube, where a fit searches, to the values of all parameters. A
-prior makes a parameter free and gives it axes of that cube, and a plain value fixes it.
+prior makes a parameter free and gives it axes of that cube, which run from 0 to 1 across the
+prior's range. A plain value fixes it. On the cube's diagonal, all free numbers are at the same
+fraction of their ranges.
 """
 
 import dataclasses
@@ -130,7 +132,10 @@ def _free_and_fixed(
 
 
 def _mixing_matrix(priors: list[Prior]) -> Float[np.ndarray, "axes axes"]:
-    """Give the block-diagonal matrix that has each prior's `correlation_root` as a block."""
+    """Give the matrix that turns the cube's independent axes into correlated numbers.
+
+    It is block-diagonal, with the square root of each prior's correlation matrix as a block.
+    """
     roots = [correlation_root(prior) for prior in priors]
     size = sum(len(root) for root in roots)
     mixing = np.zeros((size, size))
@@ -145,10 +150,10 @@ def _mixing_matrix(priors: list[Prior]) -> Float[np.ndarray, "axes axes"]:
 def _gives_one_peak(space: ParameterSpace) -> bool:
     """Tell whether the halo model and the priors give no reason to expect several peaks.
 
-    That needs a halo that is one broad hump, whose own numbers only rise or only fall along the
-    cube's diagonal. A free date rules it out, since the laboratory has each speed twice a year.
-    So does a prior that the user wrote, of which nothing is known. Under a trace, only the kind
-    of halo can be tested.
+    That needs a speed distribution that is one broad hump, and a halo each of whose fields only
+    rises or only falls along the cube's diagonal. A free date rules it out, since the laboratory
+    has each speed twice a year. So does a prior that the user wrote, of which nothing is known.
+    Under a trace the fields cannot be read, so a broad halo passes.
     """
     if any(space.custom):
         return False
@@ -156,7 +161,9 @@ def _gives_one_peak(space: ParameterSpace) -> bool:
         return False
     if is_traced(space):
         return True
-    halos = [space.halo(space.on_diagonal(share)) for share in np.linspace(0, 1, _TRIAL_HALOS)]
+    halos = [
+        space.halo(space.on_diagonal(fraction)) for fraction in np.linspace(0, 1, _TRIAL_HALOS)
+    ]
     if not all(halo._is_broad for halo in halos):
         return False
     if is_traced(halos):
@@ -177,9 +184,9 @@ def _check_halo_in_ranges(space: ParameterSpace, name: str) -> None:
     """
     if is_traced(space):
         return
-    for share in (0.0, 1.0, 0.5):
+    for fraction in (0.0, 1.0, 0.5):  # the centre comes last, so that `halo` is the central one
         try:
-            halo = space.halo(space.on_diagonal(share))
+            halo = space.halo(space.on_diagonal(fraction))
         except InputError as error:
             raise InputError(f"the priors do not suit the model {name}: {error}") from None
         if not isinstance(halo, Halo):

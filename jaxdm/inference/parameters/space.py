@@ -44,11 +44,13 @@ class ParameterSpace(eqx.Module):
         u_mixed = 0.5 + mixing (u - 0.5)
 
     Each number then follows from its own coordinate of u_mixed. A search thus sees a round prior,
-    however strong the correlations are.
+    with the same width on all of a correlated parameter's axes, however strong the correlations.
 
     Attributes:
         parameters: the free parameters, in the order of the axes.
-        axes: a row for each axis, whose columns are the fields of `Axis`.
+        axes: a row for each axis, whose columns are the fields of `Axis`. The value at u is
+            `start + span u`, or the exponential of that if `is_log`. A Gaussian prior has a `mean`
+            and a `precision` (1 / sigma^2) in u, and `log_norm` normalizes each prior.
         custom: for each free parameter, the log density of a prior that the user wrote, or None.
         fixed: the values of the other parameters.
         model: the function that gives the halo, or None if there is a `fixed_halo`.
@@ -56,7 +58,7 @@ class ParameterSpace(eqx.Module):
         fixed_halo: the halo, if the user gave a finished one.
         mixing: the matrix above, or None if no prior has correlations.
         correlated: the parameters that the `mixing` changes.
-        has_one_peak: whether that is known of the posterior. If not, searches try harder.
+        has_one_peak: whether the posterior should have a single peak. If not, searches try harder.
     """
 
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
@@ -99,7 +101,7 @@ class ParameterSpace(eqx.Module):
         return self._per_axis([parameter.name in names for parameter in self.parameters], bool)
 
     def axes_with(self, role: Role) -> Bool[np.ndarray, "axes"]:
-        """Mark the axes that belong to parameters with this role."""
+        """Mark the axes of the parameters with this role, such as setting a spectrum's shape."""
         return self._per_axis([parameter.role is role for parameter in self.parameters], bool)
 
     @property
@@ -140,7 +142,8 @@ class ParameterSpace(eqx.Module):
     def from_unmixed(self, points: _Points) -> _Points:
         """Move points of the `unmixed` space to those of this one that have the same values.
 
-        It takes one point, or a matrix with a row for each.
+        The `unmixed` space has u_mixed as its coordinates, so this inverts the class's formula. It
+        takes one point, or a matrix with a row for each.
         """
         if self.mixing is None:
             return points
@@ -148,12 +151,12 @@ class ParameterSpace(eqx.Module):
         mixing = arrays.asarray(self.mixing, float)
         return 0.5 + arrays.linalg.solve(mixing, (points - 0.5).T).T
 
-    def on_diagonal(self, share: float) -> dict[str, Floats]:
-        """Give the values of all parameters, with each free number at this `share` of its range.
+    def on_diagonal(self, fraction: float) -> dict[str, Floats]:
+        """Give all parameters' values, with each free number at this `fraction` of its range.
 
         The free ones are Python floats and NumPy arrays, so that a model's own checks run on them.
         """
-        vector = Axis(*np.asarray(self.axes, float).T).value(share, np)
+        vector = Axis(*np.asarray(self.axes, float).T).value(fraction, np)
         values: dict[str, Floats] = dict(self.fixed)
         for name, value in unflattened(vector, self.shapes).items():
             values[name] = value if value.ndim else float(value)
@@ -244,7 +247,7 @@ class ParameterSpace(eqx.Module):
     ) -> tuple[Float[AnyArray, "labels"], Float[AnyArray, "labels"]]:
         """Give the mean and 1 / sigma^2 of these axes' priors, in traced units.
 
-        The second is zero for a prior that is not Gaussian.
+        For a prior that is not Gaussian, 1 / sigma^2 is zero and the mean has no meaning.
         """
         axes = self.axis(labels)
         return axes.start + axes.span * axes.mean, axes.precision / axes.span**2
@@ -279,13 +282,17 @@ class ParameterSpace(eqx.Module):
         )
 
     def centred(self, centres: Float[AnyArray, "axes"]) -> "ParameterSpace":
-        """Move the Gaussian priors to other means on the cube. They keep their heights."""
+        """Move the Gaussian priors to other means on the cube, as for a simulated experiment.
+
+        They keep their widths and their peak densities, so they are not normalized again.
+        """
         moved = self._all_axes._replace(mean=centres)
         return dataclasses.replace(self, axes=jnp.stack(moved, axis=1))
 
     def turned(self, reflection: Float[AnyArray, "axes axes"]) -> "ParameterSpace":
         """Express the same prior in coordinates that are reflected about the cube's centre.
 
+        A profile uses this to put one correlated number along a single axis, where it can be held.
         The reflection may only mix axes within a correlated parameter, where the prior is round.
         """
         assert self.mixing is not None
@@ -294,6 +301,7 @@ class ParameterSpace(eqx.Module):
 
     def stretched(self, name: str, factor: Scalar) -> "ParameterSpace":
         """Multiply one parameter's range and prior by a `factor`. It must not be log-flat."""
+        # Mark the entries of `axes` in this parameter's rows and in the columns start and span.
         is_stretched = np.outer(self.axes_of([name]), np.isin(Axis._fields, ("start", "span")))
         arrays = self._array_module(factor)
         return dataclasses.replace(self, axes=self.axes * arrays.where(is_stretched, factor, 1.0))
@@ -312,6 +320,7 @@ class ParameterSpace(eqx.Module):
         u = arrays.asarray(u, float)
         if self.mixing is not None:
             mixing = arrays.broadcast_to(arrays.asarray(self.mixing, float), (*u.shape, self.size))
+            # The product of the matrix with each point, over any leading axes.
             u = 0.5 + (mixing * (u - 0.5)[..., None, :]).sum(axis=-1)
         values = self._broadcast_axes(u.shape, arrays).value(u, arrays)
         if scaled:
@@ -350,6 +359,7 @@ class ParameterSpace(eqx.Module):
         if self.mixing is None:
             return covariance
         mixing = arrays.broadcast_to(arrays.asarray(self.mixing, float), covariance.shape)
+        # Accelerators multiply matrices with fewer digits unless they are told otherwise.
         options = {"precision": "highest"} if arrays is jnp else {}
         left_product = arrays.matmul(mixing, covariance, **options)
         return arrays.matmul(left_product, arrays.swapaxes(mixing, -1, -2), **options)
