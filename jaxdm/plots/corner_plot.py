@@ -23,7 +23,7 @@ _BORDER = 1.2  # inches, for the labels
 _MOST_UNASKED = 10  # parameters
 
 _Panels = dict[tuple[str, str], Axes]
-"""The axes by the names of their column and their row. On the diagonal those are the same."""
+"""The axes by the parameters of their column (x) and row (y), which agree on the diagonal."""
 
 
 def corner(
@@ -75,6 +75,7 @@ def corner(
         panels[names[0], name].set_ylabel(text.axis_label(result, name, short=True))
 
     figure.legends.clear()
+    # The first panel below the diagonal supplies the legend of the whole figure.
     handles, entries = panels[names[0], names[1]].get_legend_handles_labels()
     figure.legend(handles, entries, loc="upper right", edgecolor="0.8")
     figure.align_labels()
@@ -82,6 +83,7 @@ def corner(
 
 
 def _names_to_show(result: posteriors.PosteriorResult, names: Sequence[str] | None) -> list[str]:
+    """The checked `names`, or by default all the free parameters. There must be at least two."""
     if isinstance(names, str):
         names = [names]
     if names is None:
@@ -94,7 +96,10 @@ def _names_to_show(result: posteriors.PosteriorResult, names: Sequence[str] | No
 
 
 def _panels_of(figure: Figure, names: list[str], places: list[tuple[str, str]]) -> _Panels:
-    """New axes in an empty figure, or those of an earlier corner plot, known by their labels."""
+    """New axes in an empty figure, or those of an earlier corner plot, known by their labels.
+
+    `places` has the parameters of each panel's column and row.
+    """
     if not isinstance(figure, Figure):
         raise InputError(f"figure must be a Matplotlib Figure, not {type(figure).__name__}")
     labels = [f"{row} against {column}" for column, row in places]

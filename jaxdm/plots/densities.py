@@ -16,10 +16,10 @@ from jaxdm.inference.summaries.surfaces import Surface, density_levels, marginal
 from jaxdm.plots import frame
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
-_SHARES = np.array([ONE_SIGMA, TWO_SIGMA])
-_FINE_POINTS = {1: 2001, 2: 301}  # on each axis of an interpolated surface, by their number
+_SHARES = np.array([ONE_SIGMA, TWO_SIGMA])  # the probabilities inside the two regions
+_FINE_POINTS = {1: 2001, 2: 301}  # on each axis of an interpolated surface, in 1 or 2 dimensions
 _CELLS = 160  # on each axis of the grid in which draws are counted
-_FAINTEST = 1e-12  # of the peak
+_FAINTEST = 1e-12  # the floor of a density, relative to its peak
 _QUARTILES_APART = 1.349  # in sigma, for a Gaussian
 
 
@@ -66,6 +66,7 @@ def _of_surface(surface: Surface, names: Sequence[str]) -> Density:
             raise InputError(f"the surface has only one value of {name}: there is nothing to draw")
         is_log = _is_geometric(axis) or (surface.profiled and frame.suits_log(surface, name, axis))
         fine_axis = frame.spaced(axis[0], axis[-1], _FINE_POINTS[len(names)], is_log)
+        # Sort this dimension, and interpolate along it as the last axis of a matrix product.
         along_last = np.moveaxis(depth, dimension, -1)[..., order]
         depth = np.moveaxis(along_last @ _interpolation(axis, fine_axis, is_log), -1, dimension)
         fine_axes.append(fine_axis)
@@ -82,7 +83,10 @@ def _of_surface(surface: Surface, names: Sequence[str]) -> Density:
 
 
 def _without_other_parameters(surface: Surface, names: Sequence[str]) -> Float[np.ndarray, "*grid"]:
-    """The posterior over `names`, in their order: a marginal one, or a profile of a profile."""
+    """The posterior over `names`, in their order, up to a factor.
+
+    The surface's other parameters are integrated out or, if it is a profile, maximized over.
+    """
     kept = [list(surface.axes).index(name) for name in names]
     log_posterior = np.asarray(surface.log_posterior, float)
     if not np.isfinite(log_posterior.max()):
@@ -120,7 +124,8 @@ def _unevenness(axis: Float[np.ndarray, "points"]) -> float:
 def _of_draws(result: Fit | Samples, names: Sequence[str]) -> Density:
     """Count the draws in cells, and smooth the counts with a Gaussian kernel.
 
-    The levels are set by the draws that they enclose, so smoothing widens no region.
+    Each contour level is the height above which 68.27% or 95.45% of the draws lie, so smoothing
+    widens no region.
     """
     axes, log_axes, cell_of_draw = [], [], []
     for name in names:
@@ -146,7 +151,8 @@ def _kernel_covariance(draws: Float[np.ndarray, "d n"]) -> Float[np.ndarray, "d 
 
         kernel = n^(-2 / (d + 4)) covariance + 1
 
-    Where a long tail inflates a variance, the distance between the quartiles sets the width.
+    The draws are in units of cells. Where a long tail inflates a variance, the distance between the
+    quartiles sets the width.
     """
     dimensions, count = draws.shape
     core_width = np.ptp(np.quantile(draws, [0.25, 0.75], axis=1), axis=0) / _QUARTILES_APART

@@ -1,4 +1,8 @@
-"""Figures of the values that a study's experiments fitted."""
+"""Figures of the values that were fitted in a study, which is many simulated experiments.
+
+A parameter's `Spread` holds its true value, and the median and the central ranges of its fitted
+values. Its "best" value is that of the most typical experiment, which has the lowest `rank`.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -74,6 +78,7 @@ def scatter(
 ) -> Axes:
     """Draw two parameters as each of a study's experiments fitted them, coloured by its `rank`.
 
+    The rank runs from 0 for the most typical fit to 1. Failed experiments are left out.
     Args:
         result: what `Study.run` gave.
         x, y: the names of the parameters, which are drawn in their units.
@@ -88,7 +93,7 @@ def scatter(
     if x == y:
         raise InputError(f"a scatter needs two different parameters, not {x!r} twice")
     rank = result.rank[_succeeded(result)]
-    best_last = np.argsort(-rank)
+    best_last = np.argsort(-rank)  # so that the most typical fits are drawn on top
 
     ax = frame.axes(ax)
     ax.set_xscale(frame.scale(frame.suits_log(result, x, x_values)))
@@ -117,11 +122,12 @@ def scatter(
 
 
 def _succeeded(result: StudyResult) -> Bool[np.ndarray, "experiments"]:
+    """Which experiments did not fail. A fit that ended on a prior's bound counts as a success."""
     return result.status < Status.NOT_CONVERGED
 
 
 def _fitted(result: StudyResult, name: str) -> Float[np.ndarray, "succeeded"]:
-    """One parameter's best value in each experiment that did not fail."""
+    """One parameter's fitted value in each experiment that did not fail."""
     values = result.fits[one_of(name, list(result.fits), "parameter")]
     return np.asarray(values, float)[_succeeded(result)]
 
@@ -135,6 +141,7 @@ def _usual_ends(values: Float[np.ndarray, "succeeded"], spread: Spread) -> Float
 
 
 def _checked_limits(limits: tuple[float, float]) -> Float[np.ndarray, "2"]:
+    """A histogram's `limits` as an array, if they are two finite numbers in rising order."""
     ends = finite(limits, "limits")
     if np.shape(ends) != (2,) or not ends[0] < ends[1]:
         raise InputError("limits must be two numbers, the lower one first")

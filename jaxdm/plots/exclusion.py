@@ -1,4 +1,4 @@
-"""The figure of a limit."""
+"""The figure of an upper limit on the cross section or a coupling, against the WIMP mass."""
 
 import itertools
 import os
@@ -18,7 +18,7 @@ from jaxdm.plots import frame, style, text
 from jaxdm.quantities.checks import positive
 
 OtherLimit: TypeAlias = Limit | tuple[Numbers, Numbers] | np.ndarray | str | os.PathLike
-
+"""A curve to compare with: a `Limit`, masses in GeV with limits in cm^2, or a table's path."""
 # Green and yellow, as the field draws its expected bands.
 _USUAL_LOOK = style.BandLook(
     line_color=style.BLACK,
@@ -79,6 +79,7 @@ def limit(
     ax.set_xlabel(text.axis_label(result, "mass"))
     ax.set_ylabel(text.axis_label(result, result.parameter, result.unit))
     text.set_title(ax, title, f"{result._title} from {result._method}")
+    # Row 0 of the envelope is the strongest limit over the halos, which is inf where there is none.
     if np.isfinite(result.envelope[0]).any():
         _shade_and_finish(ax, result.mass, _shadings(result, look))
     elif np.isfinite(ax.dataLim.y1):  # only other curves are there
@@ -111,7 +112,11 @@ def _by_mass(
 
 
 def _draw_main_curves(ax: Axes, result: Limit, label: str | None, color: ColorType) -> None:
-    """Draw the median expected limit, the limit itself, and the lower end of its interval."""
+    """Draw the median expected limit, the limit itself, and the lower end of its interval.
+
+    A sensitivity, which has no data, gets no separate median. With several halos, these curves are
+    those of the first, whose name is then the default label.
+    """
     if "median" in result.expected and not result.is_sensitivity:
         median = _by_mass(result.mass, result.expected["median"])
         ax.plot(*median, color=color, ls="--", lw=1, label=text.once(ax, "median expected"))
@@ -130,7 +135,10 @@ def _draw_main_curves(ax: Axes, result: Limit, label: str | None, color: ColorTy
 def _draw_other_curves(
     ax: Axes, result: Limit, others: Mapping[str, tuple[Numbers, Numbers]]
 ) -> None:
-    """Draw the limits for all halos but the first, and then the `others`."""
+    """Draw the limits for all halos but the first, and then the `others`.
+
+    If there are many halos, their curves are faint and have no entries in the legend.
+    """
     of_halos = [(name, _by_mass(result.mass, upper)) for name, upper in result.halos.items()][1:]
     labelled = list(others.items())
     if len(result.halos) > MOST_HALOS_SHOWN:
@@ -165,7 +173,11 @@ def _shadings(result: Limit, look: style.BandLook) -> list[_Shading]:
 def _shade_and_finish(
     ax: Axes, mass: Float[np.ndarray, "masses"], shadings: list[_Shading]
 ) -> None:
-    """Fill the ranges. One with no upper end goes on to the top, once the legend has its room."""
+    """Fill the ranges, and add the legend.
+
+    A range with no upper end is filled to the top of the axes, which is known only once the legend
+    has its room.
+    """
     order = np.argsort(mass)
     x = mass[order]
     if len(mass) == 1:  # a band with no width would not show
@@ -183,4 +195,5 @@ def _shade_and_finish(
 
 
 def _say_no_limit(ax: Axes) -> None:
+    """Write in the middle of the axes that no mass has a limit."""
     ax.text(0.5, 0.5, "no limit at any of these masses", ha="center", transform=ax.transAxes)

@@ -52,7 +52,11 @@ def axes(ax: Axes | None, size: tuple[float, float] = style.SIZE) -> Axes:
 
 
 def suits_log(result: Result, name: str, values: Float[np.ndarray, "values"]) -> bool:
-    """Whether a parameter is a scale, and these values of it span a wide range."""
+    """Whether these `values` of a result's parameter should have a logarithmic axis.
+
+    They must be positive and span a wide range, and the parameter must be the mass, the cross
+    section, or one with a log-flat prior.
+    """
     prior = (result.setup.get("priors") or {}).get(name)
     is_log_flat = isinstance(prior, dict) and prior.get("type") == "LogFlat"
     is_scale = is_log_flat or name in ("mass", "cross_section")
@@ -101,6 +105,7 @@ class FullNumbers(ScalarFormatter):
         self.set_scientific(False)
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
+        """Give Matplotlib the labels of the ticks at these `values`: decimals if they are short."""
         if _power_of_ten(values) in _PLAIN_POWERS:
             return super().format_ticks(list(values))
         rounding = 1e-9 * np.ptp(values)  # a tick at zero may miss it by so much
@@ -114,13 +119,16 @@ def _scientific(value: float) -> str:
 
 
 def _power_of_ten(values: Sequence[float]) -> int:
-    """That of the largest of the `values`."""
+    """The decimal exponent of the largest magnitude among the `values`, or 0 if all are zero."""
     largest = np.max(np.abs(values), initial=0)
     return math.floor(math.log10(largest) + 1e-9) if largest else 0
 
 
 def write_numbers_in_full(ax: Axes) -> None:
-    """Give linear axes `FullNumbers`, and a logarithmic one 20 in place of 2 x 10^1."""
+    """Give linear axes `FullNumbers`, unless they have a formatter of their own.
+
+    A logarithmic x axis that lies between 1 and 10^4 gets labels like 20 in place of 2 x 10^1.
+    """
     low, high = sorted(ax.get_xlim())
     if ax.get_xscale() == "log" and low >= 1 and high <= _LARGEST_PLAIN_ON_LOG:
         ax.xaxis.set_major_formatter(LogFormatter())
@@ -141,8 +149,8 @@ def finish(ax: Axes, bottom: float | None = None, top: float | None = None) -> N
     """
     legend_share = 0.0
     if (legend := _legend_along_top(ax)) is not None:
-        frame = ax.get_window_extent()
-        legend_share = (frame.y1 - legend.get_window_extent().y0) / frame.height
+        box = ax.get_window_extent()
+        legend_share = (box.y1 - legend.get_window_extent().y0) / box.height
         legend_share = min(legend_share, _MOST_LEGEND_SHARE)
 
     ax.set_ymargin(0)

@@ -1,4 +1,12 @@
-"""Figures of the halo-independent method: the band of eta~, and the profile of the mass."""
+"""Figures of the halo-independent method: the band of eta~, and the profile of the mass.
+
+With eta the halo's mean inverse speed above v_min, rho the local density, sigma the cross section
+and m the WIMP mass, a rate measures:
+
+    eta~ = rho sigma eta c^2 / m
+
+A "study" is many simulated experiments, each of which is fitted.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -26,6 +34,8 @@ _LEAST_PROFILE_TOP = 12.0  # of -2 Delta ln L
 
 
 class _Curve(NamedTuple):
+    """eta~ in 1/day, at values of v_min in km/s."""
+
     v: Float[np.ndarray, "speeds"]
     eta: Float[np.ndarray, "speeds"]
 
@@ -116,7 +126,7 @@ def _band_of(result: HaloIndependentFit | HaloIndependentStudy) -> EtaBand:
 def _curve_of(
     given: HaloAndWimp, name: str, density: float, v: Float[np.ndarray, "speeds"]
 ) -> _Curve:
-    """The eta~ of a user's halo and WIMP at the speeds `v`."""
+    """The eta~ of a user's halo and WIMP at the speeds `v`. An error message calls it `name`."""
     if not (isinstance(given, tuple) and len(given) == 3 and isinstance(given[0], Halo)):
         raise InputError(f"give {name!r} as (halo, mass in GeV, cross section in cm^2)")
     halo, wimp_mass, cross_section = given
@@ -155,7 +165,7 @@ def _draw_bands(ax: Axes, band: EtaBand, look: style.BandLook, ceiling: float) -
 
 
 def _draw_models(ax: Axes, curves: Mapping[str, _Curve], color: ColorType | None) -> None:
-    """Draw each with other dashes, and in another colour unless the user chose one."""
+    """Draw each curve with its own dashes, and its own colour unless the user chose a `color`."""
     usual_colors = (style.BLACK, style.GREEN, style.PURPLE, style.ORANGE)
     colors = itertools.cycle(usual_colors if color is None else [color])
     dashes = itertools.cycle(("--", ":", "-."))
@@ -209,6 +219,7 @@ def mass_profile(
     line_color = style.band_look(color).line_color
     inner_level, outer_level = result.levels["mass"]
     top = max(_LEAST_PROFILE_TOP, 2 * outer_level)
+    # Show the masses at which the curve is in view, and two more on each side.
     below_top = np.flatnonzero(result.mass_profile < top)
     ends = np.clip([below_top[0] - 2, below_top[-1] + 2], 0, len(result.masses) - 1)
     low, high = result.masses[ends]

@@ -1,4 +1,9 @@
-"""All the figures that suit a result, made without pyplot, for writing to files."""
+"""All the figures that suit a result, made without pyplot, for writing to files.
+
+`figures` picks one of the registered functions by the result's type. A "page" is one figure, with
+one panel or several. Below, f1 is the distribution of WIMP speeds, and eta~ is the mean inverse
+speed times the density and the cross section over the mass.
+"""
 
 import itertools
 import math
@@ -61,6 +66,7 @@ def figures(result: Result) -> Figures:
 
 @figures.register
 def _of_spectrum(result: Spectrum) -> Figures:
+    """The spectrum, and its yearly modulation if it has one."""
     pages = _page("spectrum", [partial(spectrum, result)])
     if result.amplitude is not None:
         pages |= _page("modulation", [partial(modulation, result)])
@@ -69,14 +75,18 @@ def _of_spectrum(result: Spectrum) -> Figures:
 
 @figures.register
 def _of_surface(result: Surface) -> Figures:
+    """The posterior in each parameter that varies over the grid, and in pairs of them."""
     return _posterior_pages(result, [name for name, axis in result.axes.items() if len(axis) > 1])
 
 
 @figures.register
 def _of_fit_or_samples(result: Fit | Samples) -> Figures:
+    """The band of f1, the posteriors, and for a fit each data set's spectrum or modulation."""
     pages = _page("f1", [partial(speeds.fit, result)])
+    # PULL, the nuisance parameter for the error of a reconstructed mass, is not shown.
     pages |= _posterior_pages(result, [name for name in result.draws if name != PULL])
     if isinstance(result, Fit):
+        # Only a data set of modulation amplitudes has `measured` values.
         of_events = [data_set for data_set in result.spectra if data_set.measured is None]
         of_amplitudes = [data_set for data_set in result.spectra if data_set.measured is not None]
         pages |= _page("spectra", [partial(spectrum, data_set) for data_set in of_events])
@@ -86,6 +96,7 @@ def _of_fit_or_samples(result: Fit | Samples) -> Figures:
 
 @figures.register
 def _of_study(result: StudyResult) -> Figures:
+    """The band of f1, and histograms and scatter plots of the simulated experiments' fits."""
     names = list(result.fits)
     pages = _page("f1", [partial(speeds.study, result)])
     pages |= _page("histograms", [partial(histogram, result, name) for name in names])
@@ -95,6 +106,7 @@ def _of_study(result: StudyResult) -> Figures:
 
 @figures.register
 def _of_model_free_fit(result: HaloIndependentFit) -> Figures:
+    """The band of eta~ if it has any speeds, and the profile of the mass if that was fitted."""
     pages: Figures = {}
     if len(result.eta.v):
         pages |= _page("eta", [partial(eta, result)])
@@ -105,6 +117,7 @@ def _of_model_free_fit(result: HaloIndependentFit) -> Figures:
 
 @figures.register
 def _of_model_free_study(result: HaloIndependentStudy) -> Figures:
+    """The spread of the simulated experiments' eta~, if it has any speeds."""
     if not len(result.eta["v"]):
         return {}
     return _page("eta", [partial(eta, result)])
@@ -112,21 +125,25 @@ def _of_model_free_study(result: HaloIndependentStudy) -> Figures:
 
 @figures.register
 def _of_ranking(result: Comparison | ModelWins) -> Figures:
+    """The models, ranked by their evidence or by how often they win in a study."""
     return _page("comparison", [partial(rankings.comparison, result)], rankings.size_of(result))
 
 
 @figures.register
 def _of_limit(result: Limit) -> Figures:
+    """The limit against the WIMP mass."""
     return _page("limit", [partial(limit, result)])
 
 
 @figures.register
 def _of_reproduction(result: Reproduction) -> Figures:
+    """The differences from the tables of Shan (arXiv:1403.5610)."""
     return _page("overview", [partial(reproduction, result)], style.WIDE_SIZE)
 
 
 @figures.register
 def _of_mass(result: MassResult) -> Figures:
+    """The WIMP mass from two targets, with each target's points of f1."""
     return {"mass": mass_figure(result)}
 
 
@@ -138,7 +155,11 @@ def _posterior_pages(result: PosteriorResult, names: list[str]) -> Figures:
 
 
 def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
-    """All pairs of a few parameters, but only neighbours among many, and none of an array's."""
+    """The pairs of parameters to draw: all pairs among up to four.
+
+    Among more, the numbers of arrays, such as "heights[0]", are dropped. If more than four are
+    still left, only neighbours in the list are paired.
+    """
     if len(names) > _FEW_PARAMETERS:
         names = [name for name in names if name == parameter_of_label(name)]
     if len(names) > _FEW_PARAMETERS:
@@ -149,7 +170,10 @@ def _pairs(names: Sequence[str]) -> list[tuple[str, str]]:
 def _page(
     name: str, panels: Sequence[Panel], lone_size: tuple[float, float] = style.SIZE
 ) -> Figures:
-    """One figure with these `panels` in a grid, under its `name`; or nothing if there are none."""
+    """One figure with these `panels` in a grid, under its `name`; or nothing if there are none.
+
+    `lone_size` is the figure's size in inches if there is only one panel.
+    """
     if not panels:
         return {}
     columns = len(panels) if len(panels) <= 3 else math.ceil(math.sqrt(len(panels)))

@@ -35,6 +35,7 @@ def reproduction(result: Reproduction, *, title: bool | str = True, ax: Axes | N
     ax.axhline(0, color="grey", linewidth=0.8)
     for columns, look in _SERIES.items():
         places, differences = [], []
+        # A copy with this row alone gives its differences, without any that the paper lacks.
         for place, row in enumerate(rows):
             for difference in dataclasses.replace(result, rows=[row]).differences(*columns):
                 places.append(place)

@@ -1,4 +1,8 @@
-"""The figure of a posterior in one parameter or two."""
+"""The figure of a posterior in one parameter or two.
+
+A `Density` is the posterior on a grid. Its `height` is relative to the peak, and its two `levels`
+are the heights at the edges of the inner (68.27%) and the outer (95.45%) region.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -22,7 +26,13 @@ _SHOWN_DEPTH = 20  # a panel ends where the posterior is so many times lower tha
 
 
 class Marks(NamedTuple):
-    """What a user asked to have a posterior marked with. `truth` has a number for each label."""
+    """How a user asked to have a posterior marked.
+
+    Attributes:
+        label: the result's entry in the legend, if any.
+        color: the colour of its regions, or None for the usual ones.
+        truth: true values by name, with an array's listed one by one, as "heights[0]".
+    """
 
     label: str | None
     color: ColorType | None
@@ -82,7 +92,7 @@ def contours(
 
 
 def free_names(result: PosteriorResult) -> list[str]:
-    """The labels of the numbers whose posterior a result holds."""
+    """The names of the numbers whose posterior a result holds, such as "v0" or "heights[0]"."""
     return list(result.axes if isinstance(result, Surface) else result.draws)
 
 
@@ -136,6 +146,7 @@ def draw_posterior(
 
 
 def _best_values(result: PosteriorResult) -> Mapping[str, float]:
+    """Each number's value at the best fit, or at a surface's highest point."""
     if isinstance(result, Surface):
         return result.best
     return {name: interval.best for name, interval in result.parameters.items()}
@@ -157,6 +168,7 @@ def _shown_range(density: Density, dimension: int, best: float, truth: float | N
 
 
 def _draw_curve(ax: Axes, density: Density, best: float, truth: float | None, marks: Marks) -> None:
+    """Draw one parameter's posterior with its two regions shaded, and mark `best` and `truth`."""
     (axis,), height = density.axes, density.height
     look = style.band_look(marks.color)
     inner_level, outer_level = density.levels
@@ -172,7 +184,8 @@ def _draw_curve(ax: Axes, density: Density, best: float, truth: float | None, ma
 
 
 def _draw_regions(ax: Axes, density: Density, marks: Marks) -> None:
-    grid = (*density.axes, density.height.T)
+    """Fill and outline the two regions of a pair of parameters."""
+    grid = (*density.axes, density.height.T)  # Matplotlib wants y along the first axis
     look = style.band_look(marks.color)
     regions = [
         (density.levels[0], style.INNER_LEVEL, look.inner, "-"),
@@ -180,6 +193,7 @@ def _draw_regions(ax: Axes, density: Density, marks: Marks) -> None:
     ]
     for level, name, fill, dashes in regions:
         edge = level * (1 - 1e-9)  # so that a plateau at the level lies inside
+        # No height exceeds 1, so this fills all that is above the edge.
         ax.contourf(*grid, levels=[edge, 2], colors=[fill["fc"]], zorder=fill["zorder"])
         ax.contour(*grid, levels=[edge], colors=[look.line_color], linestyles=dashes, linewidths=1)
         # Contours have no entries in a legend, so empty shapes stand for them.

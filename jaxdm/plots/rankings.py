@@ -13,6 +13,7 @@ def comparison(
 ) -> Axes:
     """Draw each model's log evidence less the highest, or its share of a study's wins.
 
+    A model wins those of a study's simulated experiments in which it has the highest evidence.
     Args:
         result: what `compare` or `Study.compare` gave.
         title: True for the usual title, False for none, or your own text.

@@ -11,7 +11,7 @@ from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.plots import frame, style, text
 
 _HANDFUL = 20  # so few events, or energies of a curve, are marked singly
-_MOST_TICKS = 12
+_MOST_TICKS = 12  # on an axis of named bins
 _STEEP_RATIO = 50  # rates that differ by more get a logarithmic axis
 _LOG_DEPTH = 1e-5  # how far below the highest rate that axis reaches
 
@@ -57,6 +57,7 @@ def spectrum(result: Spectrum, *, title: bool | str = True, ax: Axes | None = No
 
 
 def _usual_title(result: Spectrum) -> str:
+    """The target's name, with the number of events if the spectrum has any data."""
     if result.counts is not None:
         count = round(float(np.sum(result.counts)))
     elif result.events is not None:
@@ -69,6 +70,7 @@ def _usual_title(result: Spectrum) -> str:
 def _components(
     signal: Real[np.ndarray, "energies"], background: Real[np.ndarray, "energies"]
 ) -> list[_Component]:
+    """The curves to draw: the signal, and the background and the total if there is a background."""
     if not background.any():
         return [_Component("signal", signal, style.BLUE, "-", "o")]
     return [
@@ -94,6 +96,8 @@ def _draw_against_energy(ax: Axes, result: Spectrum) -> None:
         ax.plot(
             energy, rate, c=color, ls=dashes, marker=marker if has_few_energies else "", label=label
         )
+    # `shown` holds the rates that decide on a logarithmic axis, and `floor` is where that would
+    # start.
     if has_few_energies:  # every marker stays in view
         rates = np.concatenate([total, signal, background])
         shown = rates[rates > 0]
@@ -158,7 +162,11 @@ def _crowds_threshold(
 
 
 def _binned_events(result: Spectrum, shown: frame.Range, is_log: bool) -> _BinnedEvents | None:
-    """A histogram's own counts, or more than a handful of events in about sqrt(N) bins."""
+    """A histogram's own counts, or more than a handful of events in about sqrt(N) bins, or None.
+
+    New bins cover the energies that are `shown`, but end a little beyond the last event. They are
+    even in the logarithm if `is_log`.
+    """
     if result.bins is not None and result.counts is not None and np.any(result.counts):
         return _BinnedEvents(np.asarray(result.bins, float), np.asarray(result.counts))
     if result.events is None or len(result.events) <= _HANDFUL:

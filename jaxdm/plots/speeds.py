@@ -1,4 +1,8 @@
-"""Figures of the speed distribution f1(v): points, fitted curves with their bands, and halos."""
+"""Figures of the speed distribution f1(v): points, fitted curves with their bands, and halos.
+
+"Points" are the values of f1 that the windowed method reconstructs, each from the events in one
+window of energy, and so of speed. A "study" is many simulated experiments, each of which is fitted.
+"""
 
 import math
 from collections.abc import Mapping
@@ -118,7 +122,8 @@ def study(
     """Draw a study's true, median and best f1 in s/km against speed in km/s.
 
     The bands enclose the curves of the best 68.27% and 95.45% of the experiments, in the order of
-    their `rank`. A study of the windowed method also shows its median points.
+    their `rank`, in which the most typical fit is the best. A study of the windowed method also
+    shows its median points.
 
     Args:
         result: what `Study.run` gave.
@@ -179,13 +184,18 @@ def halos(halos: Mapping[str, Halo] | Halo, *, ax: Axes | None = None) -> Axes:
 
 
 def _f1_of(halo: Halo, v: Float[np.ndarray, "speeds"]) -> Float[np.ndarray, "speeds"]:
+    """A user's halo's f1 in s/km at the speeds `v` in km/s, once the halo has been checked."""
     frame.expect(halo, Halo)
     check_shape(halo)
     return np.asarray(halo.f1(v))
 
 
 def _at_fitted_mass(points: Points, result: Fit) -> Points:
-    """The points with their speeds moved as far as the fit pulled the measured WIMP mass."""
+    """The points with their speeds moved as far as the fit pulled the measured WIMP mass.
+
+    The speeds follow from that mass, whose error gives them the relative error `speed_error`. The
+    fit's parameter PULL is their shift in units of that error. Without it, nothing moves.
+    """
     points = jax.device_get(points)
     if PULL not in result.parameters or points.speed_error is None:
         return points
@@ -223,7 +233,11 @@ def _draw_bands(ax: Axes, band: Band, look: style.BandLook) -> float:
 def _draw_points(
     ax: Axes, points: Points, weight: float, entry: str | None, color: ColorType | None
 ) -> float:
-    """Draw the valid points times `weight`, and give the highest speed that they need shown."""
+    """Draw the valid points times `weight`, and give the highest speed that they need shown.
+
+    `entry` is their label in the legend. Each further set of points on the axes gets another
+    marker.
+    """
     columns = (points.v, points.v_low, points.v_high, points.f1, points.sigma)
     v, v_low, v_high, f1, sigma = np.array(columns, float)[:, np.asarray(points.valid)]
     earlier_sets = len(ax.containers)
@@ -245,7 +259,10 @@ def _draw_points(
 
 
 def _finish(ax: Axes, fastest: float) -> Axes:
-    """Label the axes. The range of speeds only grows, so that figures can be overlaid."""
+    """Label the axes, add the legend, and show the speeds up to `fastest`, in km/s.
+
+    The range of speeds only grows, so that figures can be overlaid.
+    """
     if not ax.get_autoscalex_on():
         fastest = max(fastest, ax.get_xlim()[1])
     ax.set(xlim=(0, fastest), xlabel="$v$ [km/s]", ylabel="$f_1(v)$ [s/km]")

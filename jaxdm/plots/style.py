@@ -53,7 +53,10 @@ def check_color(color: ColorType | None) -> None:
 
 
 def band_look(color: ColorType | None, usual: BandLook = _USUAL_BANDS) -> BandLook:
-    """Bands in a user's `color` are translucent, so that several results can overlap."""
+    """The look of a result in a user's `color`, or the `usual` look if that is None.
+
+    Bands in a user's colour are translucent, so that several results can overlap.
+    """
     if color is None:
         return usual
     check_color(color)
@@ -66,14 +69,14 @@ def band_look(color: ColorType | None, usual: BandLook = _USUAL_BANDS) -> BandLo
 
 
 def truth_look(color: ColorType | None) -> Look:
-    """The truth is black beside a user's colour, which may well be red."""
+    """The look of a true curve: red, but black beside a user's `color`, which may well be red."""
     if color is None:
         return TRUTH
     return TRUTH | {"color": BLACK}
 
 
 def median_look(color: ColorType | None) -> Look:
-    """A median curve takes the user's colour, if there is one."""
+    """The look of a median curve, in the user's `color` if there is one."""
     if color is None:
         return MEDIAN
     return MEDIAN | {"color": color}

@@ -80,7 +80,12 @@ def axis_label(result: Result, name: str, unit: str | None = None, short: bool =
 
 
 def _cross_section_name(result: Result) -> tuple[str, str]:
-    """The words and the symbol for the cross section of a result's interaction."""
+    """The words and the symbol for the cross section of a result's interaction.
+
+    A spin-independent one is called the proton's if neutrons may couple differently.
+    """
+    # A result records an interaction object as a dictionary of its fields. A study's
+    # `fit_interaction` is the one that it fits, if that is not the one that it simulates.
     described = result.setup.get("fit_interaction") or result.setup.get("interaction")
     fields = described if isinstance(described, dict) else {}
     if result.interaction == "SpinIndependent":

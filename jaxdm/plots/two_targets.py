@@ -12,7 +12,11 @@ _STRIP, _BORDER = 0.6, 0.9  # heights in inches
 
 
 def mass_figure(result: MassResult) -> Figure:
-    """A strip with the mass and its interval, above each target's points of f1 at that mass."""
+    """A strip with the mass and its interval, above each target's points of f1 at that mass.
+
+    The points are the speed distribution as it is reconstructed from one target's events. They
+    estimate f1 / Z, where Z normalizes them over the speeds that the events cover.
+    """
     heights = [_STRIP, style.SIZE[1]] if result.points else [_STRIP]
     figure = Figure(figsize=(style.SIZE[0], sum(heights) + _BORDER), layout="constrained")
     panels = figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
@@ -24,7 +28,7 @@ def mass_figure(result: MassResult) -> Figure:
 
 
 def _draw_interval(ax: Axes, result: MassResult) -> None:
-    """Draw the best mass and its 68.27% interval, with an arrow at an end that is open."""
+    """Draw the best mass and its 68.27% interval, with an arrow if it leaves the range searched."""
     estimate = result.estimate
     best, low, high = float(estimate.best), float(estimate.lo1), float(estimate.hi1)
     left, right = max(low, MASS_RANGE[0]), min(high, MASS_RANGE[1])

@@ -56,7 +56,10 @@ def modulation(
 def _draw_peak_days(
     ax: Axes, energy: Real[np.ndarray, "energies"], days: Real[np.ndarray, "energies"]
 ) -> None:
-    """Draw them against a second axis on the right. A day of 0 says that there is no peak."""
+    """Draw the day of the year on which the rate peaks at each energy, on an axis at the right.
+
+    A day of 0 says that there is no peak, and is left out.
+    """
     right = ax.twinx()
     dots: style.Look = {"color": style.RED, "marker": ".", "linestyle": "", "markersize": 4}
     right.plot(energy[days > 0], days[days > 0], **dots)

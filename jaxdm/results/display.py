@@ -78,6 +78,7 @@ def _cell_text(value: object) -> str:
 
 
 def _html_row(tag: str, cells: Sequence[object]) -> str:
+    """Write one row of an HTML table, whose cells have the `tag` "th" or "td"."""
     inner = "".join(f"<{tag}>{html.escape(_cell_text(cell))}</{tag}>" for cell in cells)
     return f"<tr>{inner}</tr>"
 

@@ -1,9 +1,9 @@
 """What an object was read or made from, so that a result can name its files with checksums.
 
 A reader of files is decorated with `records_input_files`. While it runs, the code that opens a file
-calls `note_file`. Later, a result asks `inputs_of` for the files behind each object in its set-up.
-In the same way, `with_origin` and `origin_of` keep the arguments from which an estimate was
-computed.
+calls `note_file`. Later, a result asks `inputs_of` for the files behind each object in its set-up,
+which is the arguments that it was made from. In the same way, `with_origin` and `origin_of` keep
+the arguments from which an estimate was computed.
 
 These notes are kept here under each object's `id`, for as long as the object lives. A pytree could
 not carry them itself: as a static field, each new file name would cause a new compilation.
@@ -83,6 +83,7 @@ def records_input_files(reader: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(reader)
     def read(*args: P.args, **kwargs: P.kwargs) -> T:
+        """Call the reader, and note the files that it reads on the object that it returns."""
         with recording() as inputs:
             value = reader(*args, **kwargs)
             _attach(inputs, value, _inputs_by_id)

@@ -67,7 +67,8 @@ class Storable:
 class _ParameterSummary(Protocol):
     """What a result says about one parameter: a fit's `Interval`, or a study's `Spread`."""
 
-    def _json_fields(self, parameter: str, /) -> dict[str, Any]: ...
+    def _json_fields(self, parameter: str, /) -> dict[str, Any]:
+        """Give the summary's keys and values for JSON, given the name of its `parameter`."""
 
 
 Summary = TypeVar("Summary", bound=_ParameterSummary)
@@ -102,7 +103,8 @@ class Result(Printable, Storable):
     versions: dict[str, str] = dataclasses.field(default_factory=lambda: dict(library_versions()))
     provenance: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    # A subclass names here those of its fields that have an entry for each parameter.
+    # A subclass names here those of its fields that have an entry for each free number. They become
+    # `ByLabel` dictionaries, in which "heights" gives all of "heights[0]", "heights[1]" and so on.
     _BY_LABEL: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
@@ -122,7 +124,10 @@ class Result(Printable, Storable):
 
     @property
     def interaction(self) -> str:
-        """The name of the interaction, whose values are in `setup`."""
+        """The name of the interaction, whose values are in `setup`.
+
+        For a study that fits another interaction than it simulates, it is the one that is fitted.
+        """
         described = self.setup.get("fit_interaction") or self.setup.get("interaction")
         if isinstance(described, dict):  # an instance or a partial function, as `describe` has it
             return described.get("type") or described["function"]
@@ -208,7 +213,7 @@ class Interval(Storable):
     hi2: float | None = None
 
     def _json_fields(self, parameter: str) -> dict[str, Any]:
-        """Give the fields as JSON. That of a mass also says on which sides its interval is open."""
+        """Give the fields as JSON. A mass also lists the sides on which it has no 68% bound."""
         fields = dict(vars(self))
         if parameter == "mass":
             sides = {"below": self.lo1 == 0, "above": self.hi1 == np.inf}
@@ -227,7 +232,7 @@ class Traceable(Printable, eqx.Module):
 
 
 def describe(value: object) -> Any:
-    """Turn a set-up into nested dictionaries, lists, numbers, NumPy arrays and text.
+    """Turn any value, such as a fit's input, into nested dictionaries, lists, arrays and scalars.
 
     A dataclass becomes a dictionary of its "type" and its public fields, and a function becomes
     its name. The description can thus be saved and read without any of the user's code.

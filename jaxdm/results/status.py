@@ -16,7 +16,8 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: the search ended more than 0.1 sigma from a peak.
         TOO_FEW_EVENTS: the method had too few events, or too few usable windows.
         OVERFLOW: a simulation drew more events than its padded array holds.
-        TOO_COARSE: a `Posterior` that was made under `jit` or `vmap` needs more `cells`.
+        TOO_COARSE: a `Posterior` that was made under `jit` or `vmap` needs more `cells`, the
+            intervals of recoil energy in which a detector's response is tabulated.
     """
 
     CONVERGED = 0

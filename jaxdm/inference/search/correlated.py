@@ -1,12 +1,17 @@
 """Coordinates for the intervals of numbers that a prior correlates.
 
-A search runs in a unit cube, along whose axes the priors are independent. A number with a
-correlated prior is a mixture of several of those axes, so no one axis can be pinned to hold it.
-Such a prior is round in the cube, so a mirror leaves it as it is. One mirror puts a chosen number
-along its own axis, where a profile can pin it like any other.
+A search runs in a unit cube, with coordinates u, along whose axes the priors are independent. The
+numbers of an array with a correlated Gaussian prior are mixtures of several of those axes, so no
+one axis can be pinned to hold such a number for its profile. But that prior is spherical in the
+cube, so a reflection (a "mirror") leaves it as it is. One mirror puts a chosen number along its own
+axis, where a profile can pin it like any other.
 
 Intervals are reported in the "unmixed" coordinates, those of `space.unmixed`, in which every axis
-spans the range of its own number. Without a correlated prior, all these coordinates are the same.
+spans the range of its own number:
+
+    unmixed = 1/2 + space.mixing (u - 1/2)
+
+Without a correlated prior, all these coordinates are the same.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,7 +48,10 @@ class Frame(NamedTuple):
         return mirrored(posterior, self.mirror)
 
     def peak(self, peak: Optimum) -> Optimum:
-        """Express one peak or a batch in these coordinates, clipped to the cube, on the host."""
+        """Express one peak or a batch in these coordinates, clipped to the cube, on the host.
+
+        It warns if more than 1% of the peaks had to be clipped.
+        """
         if self.mirror is None:
             return peak
         moved = _transformed(peak, self.mirror)
@@ -68,7 +76,8 @@ def mirrored(
 def frame_for(space: ParameterSpace, axes: Sequence[int]) -> Frame:
     """Make the frame in which the numbers of all these `axes` can be pinned at once.
 
-    Householder's reflection swaps a correlated number's direction m with that of its axis, e:
+    Householder's reflection swaps a correlated number's direction m, which is its row of
+    `space.mixing`, with the unit vector e along its axis:
 
         mirror = I - 2 n n^T / |n|^2,    n = m - e
 
@@ -114,7 +123,10 @@ def unmixed_peak(space: ParameterSpace, peak: Optimum) -> Optimum:
 def unmixed_curvature_bounds(
     space: ParameterSpace, peak: Optimum
 ) -> Float[np.ndarray, "4 *batch parameters"]:
-    """Give lo1, hi1, lo2, hi2 from the curvature at a peak, in the unmixed coordinates."""
+    """Give the ends lo1, hi1, lo2, hi2 of the 1- and 2-sigma intervals from a peak's curvature.
+
+    They are unmixed coordinates. Only those of uncorrelated numbers are clipped to [0, 1].
+    """
     is_correlated = space.axes_of(space.correlated)
     return curvature_bounds(unmixed_peak(space, peak), is_bounded=~is_correlated)
 
@@ -122,7 +134,8 @@ def unmixed_curvature_bounds(
 def _transformed(peak: Optimum, matrix: Float[np.ndarray, "parameters parameters"]) -> Optimum:
     """Map a peak's place and covariance by a `matrix`, about the cube's centre.
 
-    A face of the cube bounds no axis that the matrix mixes, so those lose their pressure.
+    A peak's `pressure` is the slope with which it is pressed against a face of the cube. No face
+    bounds an axis that the matrix mixes, so the pressure of such an axis becomes zero.
     """
     dtype = np.asarray(peak.u).dtype
     u = 0.5 + (np.asarray(peak.u, float) - 0.5) @ matrix.T

@@ -7,7 +7,8 @@ detector's threshold or the events' energies. Differentiating that condition giv
 
 H is the Hessian in u, and dg is the change of g at fixed u. The search itself, with its loops and
 its choices, is never differentiated: it runs on a posterior `without_derivatives`, and
-`with_derivatives` then gives its result this rule.
+`with_derivatives` then gives its result this rule. The peak u is a point of the unit cube, where
+each free number's prior range is mapped onto [0, 1].
 """
 
 import functools
@@ -64,7 +65,11 @@ def _tie_to_inputs_jvp(
     primals: tuple[list[Array], _Peak],
     tangents: tuple[list[Array | SymbolicZero], _Peak],
 ) -> tuple[_Peak, _Peak]:
-    """Give the peak and its change, for the changes of the posterior's arrays in `tangents`."""
+    """Give the peak and its change, for the changes of the posterior's arrays in `tangents`.
+
+    This is the derivative rule of `_tie_to_inputs`, whose last two arguments are the `primals`. The
+    tangent of the peak that came from the search is ignored.
+    """
     arrays, untied = primals
     array_changes, _ = tangents
     peak = _tie_to_inputs(outline, arrays, untied)  # tied again, so that higher derivatives hold
@@ -97,10 +102,12 @@ def _change_of_peak(
     inputs = {index: arrays[index] for index in changes}
 
     def log_posterior(inputs: dict[int, Array], u: Array) -> Array:
+        """Give P at `u`, with the `inputs` in place of the arrays that have those indices."""
         posterior = outline.filled(inputs.get(index, array) for index, array in enumerate(arrays))
         return posterior.log_posterior(u)
 
     def height_and_gradient(inputs: dict[int, Array]) -> tuple[Array, Array]:
+        """Give P and g at the fixed place of the peak."""
         return jax.value_and_grad(log_posterior, argnums=1)(inputs, u)
 
     _, (height_change, gradient_change) = jax.jvp(height_and_gradient, (inputs,), (changes,))
@@ -108,6 +115,7 @@ def _change_of_peak(
 
     is_free = (u > 0) & (u < 1)
     curvature = jnp.where(is_free[:, None] & is_free[None, :], -hessian, jnp.eye(len(u)))
+    # A little more curvature keeps the matrix invertible if the data leave an axis unconstrained.
     curvature += LEAST_CURVATURE * jnp.eye(len(u))
     inverse, _ = invert(curvature)
     u_change = matvec(inverse, jnp.where(is_free, gradient_change, 0.0))

@@ -74,6 +74,7 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(u: Array) -> _State:
+        """Make the state before any point has been evaluated."""
         return _State(unknown_at(u), jnp.full((), _FIRST_DAMPING, u.dtype))
 
     def update(
@@ -86,6 +87,11 @@ def damped_newton() -> optax.GradientTransformationExtraArgs:
         newton_step: Array,
         **_unused: object,
     ) -> tuple[Array, _State]:
+        """Judge the point `u`, and give the change of `u` that leads to the next, and a new state.
+
+        `gradient`, `value` and `hessian` are those of the loss at `u`. `newton_step` is -H^-1 g at
+        the best point so far, and is infinite if H is not positive definite there.
+        """
         best, has_improved = keep_better(Probe(u, value, gradient, hessian), state.best)
         failed_length = jnp.sqrt(jnp.sum((u - best.u) ** 2)) + 1e-9  # never zero
         after_failure = jnp.maximum(_DAMPING_FACTOR * state.damping, 1 / failed_length)

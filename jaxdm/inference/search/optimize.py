@@ -1,4 +1,4 @@
-"""The climb from one starting point to a peak, and the `Optimum` that describes that peak.
+"""The local maximization ("climb") from one start, and the `Optimum` that describes its peak.
 
 Points u lie in the unit cube, where each free number's prior range is mapped onto [0, 1]. The loss
 is minus the log posterior. Any optax optimizer can take the steps, but the end is always judged by
@@ -144,16 +144,19 @@ def _adapted(
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap a user's optimizer, so that `descend` can call it as it calls the damped Newton step.
 
-    It is given what optax's line searches need, and not the Hessian, which they refuse.
+    It is given what optax's line searches need, among them the `loss` as a function of u, and not
+    the Hessian, which they refuse.
     """
     inner = optax.with_extra_args_support(optimizer)
 
     def loss_in_cube(u: Array) -> Array:
+        """Give the loss at the nearest point of the cube, which a line search may leave."""
         return loss(jnp.clip(u, 0.0, 1.0))
 
     def update(
         gradient: Array, state: optax.OptState, u: Array, *, value: Array, **_unused: object
     ) -> tuple[Array, optax.OptState]:
+        """Give the optimizer's change of `u` and its new state. `value` is the loss at `u`."""
         return inner.update(gradient, state, u, value=value, grad=gradient, value_fn=loss_in_cube)
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
@@ -194,7 +197,10 @@ def descend(
     pinned: Bool[Array, "parameters"] | bool = False,
     optimizer: optax.GradientTransformationExtraArgs | None = None,
 ) -> Optimum[Array]:
-    """Lower a loss until the Newton decrement is below `tolerance`.
+    """Lower a loss until the Newton decrement is below `tolerance`, and describe the best point.
+
+    It also ends when the `steps` are used up, if the loss is not finite at the start, or if the
+    default optimizer has stalled.
 
     Args:
         probe_at: gives the loss and its derivatives at a point.
@@ -207,6 +213,7 @@ def descend(
     stepper = optimizer or damped_newton()
 
     def advance(now: _Descent) -> _Descent:
+        """Evaluate `now.u`, find the best point's decrement, and choose the next point."""
         here = probe_at(now.u)
         best, _ = keep_better(here, now.best)
         free = _on_free_axes(best, pinned)
@@ -214,7 +221,7 @@ def descend(
         excess = matvec(inverse, free.gradient)
         # NaN ends the loop: from a start that is not finite there is no way on.
         decrement = jnp.where(jnp.isfinite(best.value), jnp.sum(excess * free.gradient), jnp.nan)
-        has_minimum = pivots.min() > 0
+        has_minimum = pivots.min() > 0  # which says that the Hessian is positive definite
         excess = jnp.where(has_minimum, excess, jnp.inf)
 
         here = _on_free_axes(here, pinned)
@@ -238,6 +245,7 @@ def descend(
         )
 
     def goes_on(now: _Descent) -> Array:
+        """Say whether to take another step. Only the default optimizer can count as stalled."""
         is_stalled = (optimizer is None) & (now.progress.idle_steps >= _PATIENCE)
         has_way_to_go = (now.steps_left > 0) & (now.decrement > tolerance)
         return has_way_to_go & jnp.invert(is_stalled)
@@ -252,6 +260,7 @@ def descend(
         excess=jnp.zeros_like(start),
         progress=_Progress(unknown.value, idle_steps=0),
     )
+    # `varying_with` changes no value. It saves tracing the loop once more under `vmap`.
     last = jax.lax.while_loop(goes_on, advance, varying_with(start[0], first))
     return _as_optimum(last, tolerance, pinned)
 
@@ -261,8 +270,10 @@ def _as_optimum(
 ) -> Optimum[Array]:
     """Describe the peak at which a descent ended.
 
-    One more Newton step is known already, and gains half the decrement. It is taken without a
-    further evaluation if it is short, as it is unless the posterior is flat.
+    One more Newton step is known already, and gains half the decrement. If the descent reached its
+    `tolerance`, that step is taken without a further evaluation, provided that it is short, as it
+    is unless the posterior is flat. The covariance comes from the whole Hessian before that step,
+    pinned axes included.
     """
     best = last.best
     has_arrived = last.decrement <= tolerance
@@ -273,5 +284,7 @@ def _as_optimum(
     status = jnp.where(last.decrement <= ACCEPTABLE, is_on_bound, Status.NOT_CONVERGED)
     covariance, _ = invert(best.hessian + LEAST_CURVATURE * jnp.eye(len(u)))
     log_posterior = jnp.where(takes_last_step, last.decrement / 2, 0.0) - best.value
+    # The difference is the gradient on the axes that are pressed against a face, and zero
+    # elsewhere.
     pressure = jnp.abs(best.gradient - _on_free_axes(best, pinned=False).gradient)
     return Optimum(u, log_posterior, covariance, status.astype(jnp.int32), pressure)

@@ -1,8 +1,8 @@
 """The search for a posterior's peak, in two compiled programs.
 
 `find_starts` scans the posterior and gives one or a few good starts. For a fit of events it works
-on the coarse likelihood, a cheap version with the events in a few groups. `climb` then goes from
-those starts to the peak of the exact posterior. `maximize` and `find_peaks` call both.
+on the coarse likelihood, a cheap version with the events counted in a few bins. `climb` then
+maximizes the exact posterior from those starts. `maximize` and `find_peaks` call both.
 
 All points lie in the unit cube, where each free number's prior range is mapped onto [0, 1].
 """
@@ -82,7 +82,11 @@ class Search(eqx.Module):
         return _NEWTON_STEPS * max(parameters, 2)
 
     def _starts(self, posterior: LogPosterior) -> int:
-        """Give the number of starts for this posterior."""
+        """Give the number of starts for this posterior.
+
+        It depends on the "scanned" axes, which are those of parameters that shape the spectrum. If
+        there are none it is 1, whatever the user asked for.
+        """
         scanned = int(posterior.space.scanned.sum())
         if not scanned:  # amplitudes are solved for, and scales start in the middle
             return 1
@@ -113,9 +117,13 @@ class ClimbPlan(NamedTuple, Generic[ArrayT]):
 def find_starts(posterior: LogPosterior, search: Search, thrifty: bool) -> ClimbPlan:
     """Find where to climb from: near the peak or, if there may be several, near the highest few.
 
-    A `thrifty` search is that of a study. It keeps half as many peaks, and ends sooner: with
-    hundreds of events, a Newton step from a tenth of a sigma away lands on the peak. Trusting that
-    step unseen saves an evaluation, and leaves the errors uncertain by a few percent.
+    The plan's status tells of faults in the data, such as too few events, and of a coarse
+    likelihood on which no finite peak was found.
+
+    A `thrifty` search is for a study, which fits many simulated experiments. It keeps half as many
+    peaks and, in a fit of events, ends sooner: with hundreds of events, a Newton step from a tenth
+    of a sigma away lands on the peak. Trusting that step unseen saves an evaluation, and leaves the
+    errors uncertain by a few percent.
     """
     space = posterior.space
     coarse_likelihood = posterior.likelihood.coarse_likelihood()
@@ -126,7 +134,7 @@ def find_starts(posterior: LogPosterior, search: Search, thrifty: bool) -> Climb
     start_count = search._starts(posterior)
     rough_peaks = None
     if not space.names:
-        starts = jnp.zeros((1, 0))
+        starts = jnp.zeros((1, 0))  # nothing is free
     elif start_count > 1:
         finalists = max(_FINALISTS, start_count // 2)
         rough_peaks = highest_peaks(
@@ -152,51 +160,52 @@ def find_starts(posterior: LogPosterior, search: Search, thrifty: bool) -> Climb
 
 
 @compiled
-def climb(posterior: LogPosterior, search: Search, ascent: ClimbPlan) -> Optimum:
-    """Climb the exact posterior from each of the ascent's starts, and give the highest end.
+def climb(posterior: LogPosterior, search: Search, plan: ClimbPlan) -> Optimum:
+    """Climb the exact posterior from each of the plan's starts, and give the highest end.
 
     The search for the peak and all profiles share this program.
     """
     if not posterior.space.names:  # nothing is free, so the cube is a single point
-        (u,) = ascent.starts
+        (u,) = plan.starts
         height = posterior.log_posterior(u)
-        return Optimum(u, height, covariance=jnp.zeros((0, 0)), status=ascent.status, pressure=u)
-    steps = search._steps(len(ascent.pinned))
+        return Optimum(u, height, covariance=jnp.zeros((0, 0)), status=plan.status, pressure=u)
+    steps = search._steps(len(plan.pinned))
 
     def refine_from(start: Array) -> Optimum:
-        return refine(posterior, start, search.optimizer, steps, ascent.pinned, ascent.tolerance)
+        """Maximize from one start, with the plan's pinned axes and its tolerance."""
+        return refine(posterior, start, search.optimizer, steps, plan.pinned, plan.tolerance)
 
-    if len(ascent.starts) == 1:
-        optimum = refine_from(ascent.starts[0])
+    if len(plan.starts) == 1:
+        optimum = refine_from(plan.starts[0])
     else:
-        optima = jax.vmap(refine_from)(ascent.starts)
+        optima = jax.vmap(refine_from)(plan.starts)
         optimum = jax.tree.map(lambda field: field[jnp.argmax(optima.log_posterior)], optima)
-    return optimum._replace(status=jnp.maximum(optimum.status, ascent.status))
+    return optimum._replace(status=jnp.maximum(optimum.status, plan.status))
 
 
-def _climb(shared: tuple[LogPosterior, Search], ascent: ClimbPlan) -> Optimum:
-    """Call `climb` with the two arguments that `mapped` passes."""
+def _climb(shared: tuple[LogPosterior, Search], plan: ClimbPlan) -> Optimum:
+    """Call `climb` in the form that `mapped` needs: what all climbs share, and then one plan."""
     posterior, search = shared
-    return climb(posterior, search, ascent)
+    return climb(posterior, search, plan)
 
 
-def climb_each(posterior: LogPosterior, search: Search, rows: ClimbPlan) -> Optimum:
-    """Climb once for each of a batch of ascents, and give the batch of their ends, on the host.
+def climb_each(posterior: LogPosterior, search: Search, plans: ClimbPlan) -> Optimum:
+    """Climb once for each of a batch of plans, and give the batch of their ends, on the host.
 
-    An accelerator takes many rows at once. A CPU would gain nothing from that, so it takes one
+    An accelerator takes many plans at once. A CPU would gain nothing from that, so it takes one
     after another, with the program that has found the peak.
     """
-    row_count, parameters = rows.pinned.shape
+    plan_count, parameters = plans.pinned.shape
     if platform() != "cpu":
         block = max(2 * parameters, _FINALISTS)  # a profile has two sides for each parameter
-        return mapped(_climb, (posterior, search), rows, cpu_batch=1, block=block)
+        return mapped(_climb, (posterior, search), plans, cpu_batch=1, block=block)
     # The ellipsis keeps a single number an array.
-    ascents = (ClimbPlan(*(field[row, ...] for field in rows)) for row in range(row_count))
-    optima = jax.device_get([climb(posterior, search, ascent) for ascent in ascents])
+    one_by_one = (ClimbPlan(*(field[row, ...] for field in plans)) for row in range(plan_count))
+    optima = jax.device_get([climb(posterior, search, plan) for plan in one_by_one])
     return Optimum(*(np.stack(field) for field in zip(*optima, strict=True)))
 
 
-def _approach_fully(posterior: LogPosterior, search: Search) -> ClimbPlan:
+def _plan_for_single_fit(posterior: LogPosterior, search: Search) -> ClimbPlan:
     """Call `find_starts` as a single fit does, so that the two share one compiled program."""
     thrifty = False  # as a keyword it would compile again
     return find_starts(posterior, search, thrifty)
@@ -204,28 +213,29 @@ def _approach_fully(posterior: LogPosterior, search: Search) -> ClimbPlan:
 
 def maximize(posterior: LogPosterior, search: Search) -> Optimum:
     """Find the highest point of the posterior. Its status also tells of faults in the data."""
-    return climb(posterior, search, _approach_fully(posterior, search))
+    return climb(posterior, search, _plan_for_single_fit(posterior, search))
 
 
 def find_peaks(posterior: LogPosterior, search: Search) -> list[Optimum]:
     """List the posterior's highest peak and, outside a trace, any others that the search met."""
-    return peaks_from(posterior, search, _approach_fully(posterior, search))
+    return peaks_from(posterior, search, _plan_for_single_fit(posterior, search))
 
 
-def peaks_from(posterior: LogPosterior, search: Search, ascent: ClimbPlan) -> list[Optimum]:
+def peaks_from(posterior: LogPosterior, search: Search, plan: ClimbPlan) -> list[Optimum]:
     """Climb from each start that `find_starts` gave, and list the separate peaks, highest first.
 
     Inside a trace, the list has only the highest.
     """
-    if len(ascent.starts) == 1 or is_traced(ascent):
-        return [climb(posterior, search, ascent)]
-    ascent = jax.device_get(ascent)
-    _, first_occurrences = np.unique(ascent.starts, axis=0, return_index=True)
-    starts = ascent.starts[np.sort(first_occurrences)]
+    if len(plan.starts) == 1 or is_traced(plan):
+        return [climb(posterior, search, plan)]
+    plan = jax.device_get(plan)
+    # `find_starts` fills up its batch with copies if it finds few peaks. Drop those.
+    _, first_occurrences = np.unique(plan.starts, axis=0, return_index=True)
+    starts = plan.starts[np.sort(first_occurrences)]
     one_for_each_start = ClimbPlan(
         starts=starts[:, None],
-        pinned=np.stack([ascent.pinned] * len(starts)),
-        tolerance=np.stack([ascent.tolerance] * len(starts)),
-        status=np.stack([ascent.status] * len(starts)),
+        pinned=np.stack([plan.pinned] * len(starts)),
+        tolerance=np.stack([plan.tolerance] * len(starts)),
+        status=np.stack([plan.status] * len(starts)),
     )
     return separate_peaks(climb_each(posterior, search, one_for_each_start))

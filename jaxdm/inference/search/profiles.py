@@ -1,8 +1,9 @@
 """Profiles: the posterior maximized over all parameters but one or two, which are pinned.
 
-`profile_grid` gives a profile at given values. `profile_bounds` walks along each parameter's
-profile, outwards from the peak, until it has passed the end of the 2-sigma interval. The depth of
-a point, in sigma, follows from its height, the log posterior, and from that of the top:
+`profile_grid` gives a profile at given values. `profile_bounds` steps along each parameter's
+profile, outwards from the peak, until it has passed the end of the 2-sigma interval. Each point of
+a profile takes one "climb", a local maximization over the parameters that are not pinned. The depth
+of a point, in sigma, follows from its height, the log posterior, and from the top height:
 
     depth = sqrt(2 (top - height))
 
@@ -24,7 +25,7 @@ from jaxdm.inference.search.peak import ClimbPlan, Search, climb_each
 from jaxdm.results.status import Status
 
 Climber = Callable[[np.ndarray, ClimbPlan], Optimum]
-"""Climbs a batch of ascents. Its first argument has the index of the peak that each belongs to."""
+"""Does a batch of climbs, given the index of the peak that each belongs to, and their plans."""
 
 # Falls of the log posterior from the top.
 _ONE_SIGMA_FALL = 0.5
@@ -34,21 +35,21 @@ _BEYOND_CONTOURS = 10  # nor does one further down than this matter to a grid
 
 _MOST_STUCK = 0.05  # the share of a profile's points that may fail to converge
 
-# A walk's steps.
+# The steps of a `_Walk`.
 _MOST_STEPS = 100
 _AIMED_DEPTH = 0.5  # in sigma, that each should add
 _LONGEST_FIRST_STEP = 0.05  # in the cube
 _LONGEST_STEP = 0.1
-_SHORTEST_STEP = 1e-4  # as a share of the first
+_SHORTEST_STEP = 1e-4  # as a fraction of the first step
 
 
-def _ascents(
+def _plans(
     starts: Float[np.ndarray, "climbs parameters"], pinned: Bool[np.ndarray, "climbs parameters"]
 ) -> ClimbPlan:
-    """Make the instructions for a batch of climbs, each from one start."""
+    """Make the plans for a batch of climbs, each from one start and with its `pinned` axes."""
     count = len(starts)
     return ClimbPlan(
-        starts=starts[:, None],
+        starts=starts[:, None],  # each climb gets a list of just one start
         pinned=pinned,
         tolerance=np.full(count, LOOSE),
         status=np.zeros(count, np.int32),
@@ -61,7 +62,8 @@ def profile_grid(
     """Give the profile on a grid: at each point, the highest that is reached from any peak.
 
     The highest of the `peaks` comes first. `axes` maps each pinned axis of the cube to the grid's
-    coordinates along it.
+    coordinates along it, and `search` has the optimizer's settings. It warns of points near the top
+    whose climbs did not converge.
     """
     from_peaks = [_grid_from_peak(posterior, search, peak, axes) for peak in peaks]
     heights, are_stuck = (np.stack(grids) for grids in zip(*from_peaks, strict=True))
@@ -96,7 +98,7 @@ def _grid_from_peak(
         starts = solutions[tuple(inner_neighbours.T)]
         for axis, indices in zip(pinned_axes, ring.T, strict=True):
             starts[:, axis] = axes[axis][indices]
-        optima = climb_each(posterior, search, _ascents(starts, np.tile(pinned, (len(ring), 1))))
+        optima = climb_each(posterior, search, _plans(starts, np.tile(pinned, (len(ring), 1))))
         in_ring = tuple(ring.T)
         heights[in_ring] = optima.log_posterior
         solutions[in_ring] = optima.u
@@ -112,7 +114,7 @@ class _Walk:
 
     Args:
         peak: where the walk starts.
-        top: the height from which depths count. A lower peak lies under it.
+        top: the height from which depths count. It may be that of another, higher peak.
         peak_index: the caller's number for that peak.
         axis: the axis of the cube that is pinned.
         sign: -1 to walk towards lower values, and 1 towards higher ones.
@@ -124,7 +126,7 @@ class _Walk:
         self._sign = sign
         self._top = top
         self._u = np.array(peak.u, float)  # the last point on the profile
-        self._places = [self._u[axis]]
+        self._places = [self._u[axis]]  # the pinned coordinate of each point so far
         self._depths = [self._depth(peak.log_posterior)]
 
         self._step = min(float(distance_at_sigmas(peak, _AIMED_DEPTH)[axis]), _LONGEST_FIRST_STEP)
@@ -169,6 +171,7 @@ class _Walk:
             self._depths.append(depth)
         else:
             self._drift = 0 * self._drift  # the guess may have been to blame
+        # Aim the next step at half a sigma, if the depth goes on at this rate.
         # A step is at least a quarter of the last one, and at most twice it.
         growth = float(np.clip(_AIMED_DEPTH / max(deeper_by, 1e-3), 0.25, 2))
         self._step = min(self._step * growth, _LONGEST_STEP)
@@ -176,6 +179,8 @@ class _Walk:
     @property
     def bounds(self) -> Float[np.ndarray, "2"]:
         """Where the profile last passed 1 and 2 sigma, or else where the walk ended."""
+        # A profile may rise again. The least depth from each point onwards never falls, as `interp`
+        # needs.
         least_depth_beyond = np.minimum.accumulate(self._depths[::-1])[::-1]
         return np.interp([1, 2], least_depth_beyond, self._places)
 
@@ -185,8 +190,9 @@ def walked_bounds(
 ) -> Float[np.ndarray, "4 peaks axes"]:
     """Give the ends lo1, hi1, lo2, hi2 of the profile intervals around each peak, on each axis.
 
-    All walks keep in step, so that one call of the `climber` serves them all. The peaks may be
-    those of different posteriors. If they are all of one, `top` is that posterior's height.
+    All walks keep in step, so that one call of the `climber` serves them all. If the peaks are all
+    of one posterior, `top` is the height of its highest. Without `top`, each peak's depths count
+    from its own height, so the peaks may be those of different posteriors.
     """
     walks = [
         _Walk(peak, float(peak.log_posterior) if top is None else top, peak_index, axis, sign)
@@ -196,10 +202,11 @@ def walked_bounds(
     ]
     while active := [walk for walk in walks if walk.goes_on]:
         pinned = np.eye(len(peaks[0].u), dtype=bool)[[walk.axis for walk in active]]
-        ascents = _ascents(np.stack([walk.next_start() for walk in active]), pinned)
-        optima = climber(np.array([walk.peak_index for walk in active]), ascents)
+        plans = _plans(np.stack([walk.next_start() for walk in active]), pinned)
+        optima = climber(np.array([walk.peak_index for walk in active]), plans)
         for walk, u, height in zip(active, optima.u, optima.log_posterior, strict=True):
             walk.arrive(u.astype(float), float(height))
+    # The transpose runs over (1 or 2 sigma, sign, peak, axis), and the first two merge.
     return np.transpose([walk.bounds for walk in walks]).reshape(4, len(peaks), len(axes))
 
 
@@ -208,8 +215,10 @@ def profile_bounds(
 ) -> Float[np.ndarray, "4 axes"]:
     """Give the ends lo1, hi1, lo2, hi2 of one posterior's profile intervals on these `axes`.
 
-    The highest of the `peaks` comes first. An interval spans every peak that is above its level.
-    The ends are coordinates of `space.unmixed`, where each axis is that of a single number.
+    The highest of the `peaks` comes first. The n-sigma interval spans every peak that is less than
+    n sigma deep, with any gaps between them. The ends are coordinates of `space.unmixed`, where
+    each axis is that of a single number even if a prior correlates the numbers. It warns if over 5%
+    of the climbs near the top did not converge.
     """
     top = float(peaks[0].log_posterior)
     peaks = [peak for peak in peaks if top - peak.log_posterior < _TWO_SIGMA_FALL] or peaks[:1]
@@ -217,12 +226,15 @@ def profile_bounds(
     statuses: list[int] = []
 
     def climb_and_note(
-        in_frame: LogPosterior, _peak_indices: np.ndarray, rows: ClimbPlan
+        in_frame: LogPosterior, _peak_indices: np.ndarray, plans: ClimbPlan
     ) -> Optimum:
-        optima = climb_each(in_frame, search, rows)
+        """Do a batch of climbs, and add the status of each that matters to `statuses`."""
+        optima = climb_each(in_frame, search, plans)
         statuses.extend(optima.status[optima.log_posterior > top - _BEYOND_INTERVALS])
         return optima
 
+    # A number with a correlated prior can be pinned only in reflected coordinates, a "frame", in
+    # which its axis is the same as in `space.unmixed`. All the other numbers share one frame.
     for frame in frames_for(posterior.space, axes):
         climber = functools.partial(climb_and_note, frame.posterior(posterior))
         peaks_in_frame = [frame.peak(peak) for peak in peaks]

@@ -5,8 +5,9 @@ The scan tries many points of the unit cube, where each free number's prior rang
 such as the cross section or a background's size, are solved for at each point, and the rest, such
 as an energy scale, stay in the middle of their ranges.
 
-A fit of events is scanned on its coarse likelihood, a cheap version with the events in a few
-groups. The points of the windowed method have none, and need none.
+A fit of events is scanned on its coarse likelihood, a cheap version with the events counted in a
+few bins. A fit to reconstructed values of f1(v) is scanned on its own likelihood. The "height" of
+a point is its log posterior.
 """
 
 import itertools
@@ -32,7 +33,8 @@ AT_ONCE = 256
 LAST_RESORT = 1e6
 """What is taken off a point's log posterior so that it is picked only if no other is left."""
 
-# The points on each axis of a grid, for zero to three scanned parameters.
+# The points on each axis of a grid, for zero to three scanned parameters. A scan for several
+# starts is "dense".
 _PER_AXIS = (1, 41, 11, 7)
 _PER_AXIS_DENSE = (1, 41, 23, 9)
 # The mass spans decades, so it takes most points, and leaves fewer for each other axis.
@@ -42,7 +44,7 @@ _BESIDE_MASS_DENSE = (1, 1, 33, 8)
 
 _SCATTERED = 512  # points, for more parameters than a grid can have
 _DRAWN_IN = 0.25  # the size of the inner cube that holds every second one of those
-_APART = 0.15  # of a prior's range, between starts
+_APART = 0.15  # of a prior's range: how far two starts should differ on some scanned axis
 _VELOCITIES_AT_ONCE = 2**23  # which take about 1 GB
 
 
@@ -64,6 +66,7 @@ def scan(
     held = {name: centre[name] for name in itertools.compress(space.names, ~is_scanned)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
+        """Solve for the amplitudes at `u`, and give the height and the point that has them."""
         return with_best_amplitudes(posterior, coarse_likelihood, u, space.values(u) | held)
 
     def evaluate_line(line: Array) -> tuple[Array, Array]:
@@ -71,6 +74,7 @@ def scan(
         shared = space.values(line[0]) | held
 
         def at_mass(u: Array) -> tuple[Array, Array]:
+            """Do as `evaluate` does, but take only the mass from `u`."""
             values = shared | {"mass": space.values(u)["mass"]}
             return with_best_amplitudes(posterior, coarse_likelihood, u, values)
 
@@ -92,6 +96,8 @@ def _along_masses(
 ) -> tuple[Float[Array, "points"], Float[Array, "points parameters"]]:
     """Evaluate a grid as lines along the mass, and give its heights and its points in new order."""
     by_mass = grid[np.argsort(grid[:, posterior.space.names.index("mass")], kind="stable")]
+    # The shape is (lines, masses, parameters). The stable sort has left the other coordinates in
+    # the same order at every mass.
     lines = jnp.asarray(by_mass.reshape(_MASSES, -1, grid.shape[1]).swapaxes(0, 1))
     lines_at_once = halos_at_once(posterior, 2 * AT_ONCE // _MASSES + 1)
     heights, points = vectorized(evaluate_line, lines, lines_at_once)
@@ -109,6 +115,7 @@ def _highest_apart(
         return points[jnp.argmax(heights)][None]
 
     def pick(heights: Array, _: None) -> tuple[Array, Array]:
+        """Give the heights with a penalty near the highest point, and that point."""
         best = points[jnp.argmax(heights)]
         distances = jnp.abs(points - best[None]).max(axis=1, where=is_scanned, initial=0.0)
         # Once every point is near a start, the best of them have their turn.
@@ -125,7 +132,8 @@ def _scan_points(names: list[str], dense: bool) -> Float[np.ndarray, "points sca
     if dense:
         per_axis = _BESIDE_MASS_DENSE if "mass" in names else _PER_AXIS_DENSE
         count = per_axis[len(names)]
-        # No ends: at the end of one range, such as a share of zero, another may do nothing.
+        # Avoid the ends of a range, such as a fraction of zero, where another parameter may have
+        # no effect.
         usual_axis = (np.arange(count) + 0.5) / count
     else:
         per_axis = _BESIDE_MASS if "mass" in names else _PER_AXIS
@@ -155,7 +163,8 @@ def _scattered_points(dimensions: int) -> Float[np.ndarray, "points dimensions"]
 def halos_at_once(posterior: LogPosterior, most: int) -> int:
     """Say how many points to vectorize, if each has a halo of its own.
 
-    That is `most`, unless the halo's integrals over velocities would then take too much memory.
+    That is `most`, unless memory would run short. A halo that is given in Galactic velocities is
+    integrated over directions, and `boost_size` counts the velocities that this holds at a time.
     """
     space = posterior.space
     halo = space.halo(space.values(jnp.full(len(space.names), 0.5)))
@@ -171,8 +180,8 @@ def with_best_amplitudes(
 ) -> tuple[Float[Array, ""], Float[Array, "parameters"]]:
     """Set a point's amplitudes to suit the data, and give the log posterior and the new point.
 
-    `values` holds the parameters at `u`. Without a coarse likelihood there are no amplitudes, and
-    the point stays as it is. A log posterior that is NaN becomes -inf.
+    `values` holds the parameters at `u`. Without a coarse likelihood no amplitudes are solved for,
+    and the point stays as it is. A log posterior that is NaN becomes -inf.
     """
     space = posterior.space
     if coarse_likelihood is None:

@@ -53,6 +53,7 @@ class Band(Storable):
 
 
 def _curve(space: ParameterSpace, u: Float[Array, "parameters"]) -> Float[Array, "speeds"]:
+    """Give f1 in s/km at `SPEEDS`, for the halo at the point `u`."""
     return space.halo(space.values(u)).f1(SPEEDS)
 
 
@@ -68,7 +69,10 @@ def credible_band(
     best: Float[np.ndarray, "parameters"],
     draws: Float[np.ndarray, "draws parameters"],
 ) -> Band:
-    """Make a band from the quantiles of f1 at each speed, over equally weighted posterior draws."""
+    """Make a band from the quantiles of f1 at each speed, over equally weighted posterior draws.
+
+    `best` is the point of the best fit, whose curve the band also holds.
+    """
     f1 = curves(space, np.vstack([best, draws]))
     of_best, of_draws = f1[0], f1[1:]
     median, lo1, hi1, lo2, hi2 = np.quantile(of_draws, [0.5, *BOUND_QUANTILES], axis=0)

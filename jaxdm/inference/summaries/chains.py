@@ -5,7 +5,8 @@ NUTS needs unbounded coordinates, and does best where the posterior is round, so
 
     u = sigmoid(z),    z = centre + root y
 
-The centre and the root come from the importance draws of the peak at which the chain starts.
+The centre is the mean of z, and the root is the Cholesky factor of its covariance. Both come from
+the weighted draws with which importance sampling found the `Evidence` of the chain's first peak.
 """
 
 import importlib
@@ -68,7 +69,11 @@ def chain_starts(by_peak: Sequence[Evidence], chains: int) -> ChainStart[np.ndar
 def _peak_of_each_chain(
     shares: Float[np.ndarray, "peaks"], chains: int
 ) -> Int[np.ndarray, "chains"]:
-    """Give a chain to each peak that matters, and each further one to the peak that lacks most."""
+    """Give the index of the peak at which each chain starts, from the peaks' probabilities.
+
+    Each peak above `LEAST_SHARE` gets a chain, the most probable first, until the chains run out.
+    Each further chain goes to the peak that is furthest below its share of the chains.
+    """
     peaks = [index for index in np.argsort(-shares) if shares[index] > LEAST_SHARE][:chains]
     while len(peaks) < chains:
         lacking = shares * chains - np.bincount(peaks, minlength=len(shares))
@@ -77,7 +82,7 @@ def _peak_of_each_chain(
 
 
 def _starts_at_peak(evidence: Evidence, chains: int) -> ChainStart[np.ndarray]:
-    """Start so many chains at some of one peak's importance draws, where that peak is round."""
+    """Start so many chains at some of one peak's draws, in coordinates y that make it round."""
     # A draw on a face of the cube would have an infinite z.
     u = np.clip(resampled(evidence, _DRAWS_FOR_SHAPE).astype(float), 1e-30, 1 - 1e-6)
     z = np.log(u / (1 - u))
@@ -96,14 +101,21 @@ def _starts_at_peak(evidence: Evidence, chains: int) -> ChainStart[np.ndarray]:
 def run_chains(
     posterior: LogPosterior, keys: Array, starts: ChainStart, draws: int, warmup: int
 ) -> tuple[Float[Array, "chains draws parameters"], Bool[Array, "chains draws"]]:
-    """Warm up and run a chain for each key. Give the draws in the cube, and which diverged."""
+    """Warm up and run a chain for each key. Give the draws in the cube, and which diverged.
+
+    Each chain tunes itself for `warmup` steps, and then keeps so many `draws`.
+    """
     blackjax = import_extra("blackjax")
 
     def run_chain(key: Array, start: ChainStart[Array]) -> tuple[Array, Array]:
+        """Warm up and run one chain, and give its draws and which of them diverged."""
+
         def to_z(y: Array) -> Array:
+            """Turn the sampler's coordinates into z, the logit of u."""
             return start.centre + matvec(start.root, y)
 
         def log_density(y: Array) -> Array:
+            """Give the log posterior of `y`, up to a constant, with the sigmoid's Jacobian."""
             return unbounded_log_density(posterior, to_z(y))
 
         warmup_key, draws_key = jax.random.split(key)
@@ -113,6 +125,7 @@ def run_chains(
         (warm_state, tuned), _ = adaptation.run(warmup_key, start.y, num_steps=warmup)
 
         def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+            """Take one NUTS step. Give the new state, and the draw u with whether it diverged."""
             state, info = blackjax.nuts(log_density, **tuned).step(key, state)
             return state, (jax.nn.sigmoid(to_z(state.position)), info.is_divergent)
 

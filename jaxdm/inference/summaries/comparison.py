@@ -133,7 +133,7 @@ def check_models(models: Models, least: int = 2) -> Models:
 
 
 class Candidate(NamedTuple):
-    """One of the models to compare, with nothing left out."""
+    """One of the models to compare, with its priors and its interaction, which may be None."""
 
     model: Model
     priors: Priors
@@ -152,11 +152,13 @@ def complete_entry(entry: ModelEntry, interaction: InteractionChoice = None) -> 
 def report_joint_priors(space: ParameterSpace, model: str) -> None:
     """Warn of a `CustomPrior` that gives one density for a whole array.
 
-    Such a density cannot be normalized for the user, and the evidence depends on its norm.
+    Such a density cannot be normalized for the user, and the evidence depends on its norm. `space`
+    holds the parameters and the priors of the model that the warning calls `model`.
     """
     for parameter, log_density in zip(space.parameters, space.custom, strict=True):
         if log_density is None or parameter.size == 1:
             continue
+        # A density that acts on each number separately gives an array, and a joint one a number.
         result = jax.eval_shape(lambda x, of=log_density: of(value=x), np.zeros(parameter.shape))
         if result.size == 1:
             warn(

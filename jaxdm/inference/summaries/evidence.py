@@ -6,12 +6,12 @@ prior range is mapped onto [0, 1]. With N points u that are drawn from a proposa
     weight = likelihood(u) prior(u) / q(u)
     Z      = sum of the weights / N
 
-A round draws from a Student t, which is then refitted, and from the whole cube, which catches a
-second mode or a long ridge. The random numbers are the same in every call, so the result is a
-function of the data alone.
+The proposal improves over a few rounds. A round draws from a Student t, which is then refitted, and
+from the whole cube, which catches a second mode or a long ridge. The random numbers are the same in
+every call, so the result is a function of the data alone.
 
-A single fit runs its rounds on the host, and a study inside a trace. So they are written for NumPy
-and `jax.numpy` alike, and take either module as the argument `xp`.
+A single fit runs its rounds on the host, and a study of many simulated experiments runs them inside
+a trace. So they are written for NumPy and `jax.numpy` alike, and take either module as `xp`.
 """
 
 import functools
@@ -155,10 +155,10 @@ def _refitted(
 def _first_student(
     xp: ModuleType, u: ArrayT, covariance: ArrayT, pressure: ArrayT
 ) -> _Student[ArrayT]:
-    """Make the first round's Student t from the fields of a peak's `Optimum`.
+    """Make the first round's Student t from a peak's place `u`, `covariance` and `pressure`.
 
     Its scale S is the peak's covariance C, but no wider than the cube, or than the fall from a face
-    against which the peak is pressed with the slope p:
+    against which the peak is pressed. The pressure p is the log posterior's slope into that face:
 
         S^-1 = C^-1 + diag(12 + p^2)
 
@@ -178,9 +178,11 @@ def draws_by_peak(
 ) -> list[Evidence[np.ndarray]]:
     """Give the evidence of the highest peak and of each of its rivals, on the host.
 
-    Each peak counts the part of the cube that is nearest to it. The highest of the `peaks` comes
-    first. `rounds` has the number of draws in each round, of which the last gives the result.
+    The highest of the `peaks` comes first, and its rivals are those less than 5 sigma lower. Each
+    counts the part of the cube that is nearest to it, measured in each peak's own sigmas. `rounds`
+    has the number of draws in each round, of which the last gives the result.
     """
+    # The offset is a constant of ln L that the log posterior leaves out, to suit float32.
     offset, top = float(posterior.likelihood.offset()), float(peaks[0].log_posterior)
     if not len(peaks[0].u):  # nothing is free, so the evidence is the likelihood
         return [Evidence(top + offset, error=0.0, u=np.zeros((1, 0)), weights=np.ones(1))]
@@ -233,16 +235,19 @@ def weighted_draws(
 def log_evidence(posterior: LogPosterior, peak: Optimum[Array]) -> Float[Array, ""]:
     """Give ln Z inside a trace, with the effort that suits one of a study's many experiments.
 
-    Like the log posterior, it lacks the likelihood's constant `offset`.
+    It starts from one `peak` alone. Like the log posterior, it lacks the likelihood's `offset`, a
+    constant of ln L that is left out to suit float32.
     """
     if not len(peak.u):
         return peak.log_posterior
 
     def heights_from_peak(points: Array, _is_inside: Array) -> Array:
+        """Give the log posterior at all the points, less that at the peak."""
         at_point = functools.partial(log_posterior_at, posterior)
         return vectorized(at_point, points, posterior.likelihood.batch_size()) - peak.log_posterior
 
     def one_round(student: _Student[Array], _: None) -> tuple[_Student[Array], Array]:
+        """Give the refitted Student t, and this round's ln Z less the peak's log posterior."""
         student, evidence = _round(jnp, heights_from_peak, student, _DRAWS_IN_A_STUDY)
         return student, jnp.asarray(evidence.log)
 

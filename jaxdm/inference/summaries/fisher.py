@@ -47,7 +47,7 @@ from jaxdm.quantities.parameter import Parameter, usual_unit
 from jaxdm.results.display import Table
 from jaxdm.results.result import Storable, Traceable
 
-_LEAST_INDEPENDENCE = 100  # roundings; a smaller share of a parameter's information is noise
+_LEAST_INDEPENDENCE = 100  # in machine epsilons; a smaller independence is rounding noise
 
 
 class Forecast(Traceable, Storable):
@@ -148,6 +148,7 @@ def forecast(
         all_detectors, parameters, model_parameters(model), interaction
     )
 
+    # Collect the true values. Those of the backgrounds follow once the detectors are rescaled.
     space = true_space(detector_models, model, parameters, wimp_mass, priors)
     signal = make_signal(
         space.halo(space.fixed),
@@ -196,10 +197,15 @@ def _forecast(
     free: tuple[Parameter, ...],
     known: list[PriorKnowledge],
 ) -> tuple[Forecast, Float[Array, "numbers"]]:
-    """Give the forecast, and the share of each number's information that the earlier ones leave.
+    """Give the forecast, and each number's "independence" of the numbers before it.
 
-    The matrix is inverted for the priors' independent combinations, where it is well conditioned.
-    With F the data's Fisher matrix, R the priors' roots and p their precisions:
+    That is the fraction of its Fisher information that is left once those are free too: 1 if it is
+    uncorrelated with them, and 0 if it is degenerate. `space` holds the true values, and `known`
+    the prior of each of the `free` parameters.
+
+    A prior may correlate its numbers. The matrix is inverted for combinations of them that are
+    independent under the priors, where it is well conditioned. With F the data's Fisher matrix, R
+    the matrix that turns the combinations into the numbers, and p their priors' inverse variances:
 
         covariance = R (R^T F R + diag(p))^-1 R^T
     """
@@ -210,7 +216,7 @@ def _forecast(
     from_priors = jnp.diag(jnp.concatenate([prior.precision for prior in known]))
     of_combinations = dot(root.T, dot(from_data, root)) + from_priors
 
-    # With ones on the matrix's diagonal, its pivots are the shares.
+    # With ones on the matrix's diagonal, the pivots of its inversion are the independences.
     scale = safe_ratio(1.0, jnp.sqrt(jnp.diagonal(of_combinations)))
     inverse, pivots = invert(of_combinations * jnp.outer(scale, scale))
     covariance = dot(root, dot(inverse * jnp.outer(scale, scale), root.T))

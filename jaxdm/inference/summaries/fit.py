@@ -53,8 +53,8 @@ ROUGH_EVIDENCE = 0.1
 """An error of ln Z that means fewer than 100 effective draws."""
 
 _DRAWS = 2000  # from the posterior, which a fit keeps
-_POOR_FIT = 0.05  # a p-value
-_NOT_NARROWED = 1.9  # the width of a 1-sigma interval, in sigmas of its Gaussian prior
+_POOR_FIT = 0.05  # the p-value below which the table says so
+_NOT_NARROWED = 1.9  # in sigmas of a Gaussian prior, whose own 1-sigma interval is 2 wide
 _QUALITY_FIELDS = ("chi2", "dof", "p_value", "log_evidence", "log_evidence_error")
 
 
@@ -78,12 +78,12 @@ class Fit(Result):
         band: the credible band of f1(v), made from the `draws`.
         draws: for each free number, equally weighted draws from the posterior.
         surface: the posterior on a grid, for marginal intervals, unless an even grid is too coarse.
-        points, range_weight: for the windowed method, the points that were fitted, and the Z that
-            puts them on the scale of f1.
+        points, range_weight: for the windowed method, the values of f1 that were fitted, and the
+            factor that puts them on the scale of a normalized f1, as they cover only some speeds.
         spectra: for the event-level likelihood, each data set's fitted `Spectrum`.
         other_peaks, other_peak_depths: the values and the `chi2` at each rival peak, and how far
-            its log posterior lies below the highest. Marginal and profile intervals span those that
-            are above their level.
+            its log posterior lies below the highest. A marginal or profile interval also spans any
+            such peak that is high enough to belong to it.
         units: the unit of each free number.
     """
 
@@ -108,6 +108,7 @@ class Fit(Result):
     other_peak_depths: list[float] = dataclasses.field(default_factory=list)
     units: dict[str, str] = dataclasses.field(default_factory=dict)
 
+    # In these fields, `Result` lets an array's own name give the entries of all its numbers.
     _BY_LABEL = ("parameters", "draws")
 
     @property
@@ -240,7 +241,7 @@ def fit(
 
     evidence = weighted_draws(posterior, peaks)
     draws = resampled(evidence, _DRAWS)
-    slopes = space.slopes(peak.u)
+    slopes = space.slopes(peak.u)  # d(number) / d(coordinate), to give the covariance its units
     others = _peaks_to_report(peaks, observations)
     priors = priors_in_force(model, priors)
     setup = {"data": data, "model": model, "priors": priors, "search": search, **options}
@@ -275,13 +276,21 @@ def fit(
 
 
 def _usual_intervals(parameters: int, of_points: bool) -> str:
-    """Choose marginal intervals where their grid is cheap, and profile intervals elsewhere."""
+    """Choose marginal intervals where their grid is cheap, and profile intervals elsewhere.
+
+    `parameters` counts the free numbers. `of_points` says that the data are reconstructed values of
+    f1, and not events.
+    """
     most_on_grid = 3 if of_points else 2
     return "marginal" if parameters <= most_on_grid else "profile"
 
 
 def _peaks_to_report(peaks: list[Optimum], observations: Sequence[Observation]) -> list[Optimum]:
-    """List the rivals of the highest peak and, if the kind of data asks, all converged others."""
+    """List the other peaks that are within 5 sigma of the highest, which is the first of `peaks`.
+
+    For modulation amplitudes it is usual to quote every minimum of chi^2, so there the list also
+    has all lower peaks that converged.
+    """
     rivals = rivals_among(peaks)
     if not any(observation._lists_all_peaks for observation in observations):
         return rivals
@@ -292,9 +301,11 @@ def _peaks_to_report(peaks: list[Optimum], observations: Sequence[Observation]) 
 def _bounds_and_surface(
     posterior: LogPosterior, search: Search, peaks: list[Optimum], kind: str
 ) -> tuple[Float[np.ndarray, "4 parameters"], Surface | None]:
-    """Give the ends lo1, hi1, lo2, hi2 of this `kind` of interval, and any even grid behind them.
+    """Give the ends lo1, hi1, lo2, hi2 of this `kind` of interval, and the posterior on a grid.
 
-    The ends are coordinates of `space.unmixed`, where each axis is that of a single number.
+    Only marginal intervals have such a surface, and only if their grid is evenly spaced. The ends
+    are coordinates of `space.unmixed`, the unit cube in which each axis is that of a single number
+    even if a prior correlates the numbers.
     """
     names = posterior.space.names
     if kind == "curvature" or not names:

@@ -1,7 +1,8 @@
 """From the arguments of `forecast` to the true values, the free parameters and their priors.
 
 A forecast has no search, so its `ParameterSpace` has no free axes: it only holds the true value of
-every parameter, as a fixed one. The parameters whose errors are wanted are listed beside it.
+every parameter, as a fixed one. The parameters whose errors are wanted are listed beside it. A
+`DetectorModel` is a detector together with the parameters that change it or scale its rates.
 """
 
 import dataclasses
@@ -40,8 +41,9 @@ def true_space(
 ) -> ParameterSpace:
     """Make a space that fixes the true values of the halo, mass, interaction and detectors.
 
-    It still lacks the amplitudes, which `with_amplitudes` adds. A detector's scale is in it only if
-    it has a value or a prior, whose mean is then the truth.
+    It still lacks the cross section, the density and the backgrounds' events, which
+    `with_amplitudes` adds. A detector's scale, such as `energy_scale`, is in it only if it has a
+    value in `parameters`, or else a prior, whose mean is then the truth.
     """
     defaults: dict[str, Numbers] = {"mass": wimp_mass}
     for detector_model in detector_models:
@@ -51,6 +53,7 @@ def true_space(
     has_free_coupling = any(
         is_coupling(name) and name in interaction_model.names for name in parameters
     )
+    # `sizes` names the parameters that set the rate if no cross section does.
     if interaction_model.sizes and not has_free_coupling:
         defaults["strength"] = interaction_model.strength
 
@@ -77,7 +80,11 @@ def calibrated(
     expected: Scalar | None,
     background_fraction: Scalar | None,
 ) -> tuple[tuple[DetectorModel, ...], Values]:
-    """Rescale the detectors as `simulate` does, and give them with each background's events."""
+    """Rescale the detectors as `simulate` does, and give them with each background's mean events.
+
+    The backgrounds are scaled to make up `background_fraction` of the events, and then each
+    exposure to give `expected` events. None leaves out that step.
+    """
     rescaled, background_events = [], {}
     for detector_model in detector_models:
         source = calibrate(detector_model.detector, signal, expected, background_fraction)
@@ -85,6 +92,7 @@ def calibrated(
         for index, name in enumerate(rescaled[-1].backgrounds):
             background_events[name] = source.background_events[index]
     for detector_model in rescaled:
+        # A background with a stated uncertainty is counted in the nominal detector.
         background_events |= detector_model.nominal_events()
     return tuple(rescaled), background_events
 
@@ -143,7 +151,8 @@ def with_amplitudes(
 ) -> ParameterSpace:
     """Add the true cross section, density and events of each free background to a space.
 
-    A background with a stated uncertainty also gets its nominal events, to which that refers.
+    For a background with a stated relative uncertainty, the space also gets the nominal number of
+    events to which that uncertainty refers.
     """
     free_names = [parameter.name for parameter in free]
     amplitudes: dict[str, Any] = {"cross_section": signal.cross_section, "density": signal.density}
@@ -182,6 +191,7 @@ def prior_knowledge(
     }
 
     def known_of(parameter: Parameter) -> PriorKnowledge:
+        """Describe one parameter's prior. It takes precedence over a stated uncertainty."""
         if parameter.name in priors:
             return _from_gaussian(parameter, priors[parameter.name])
         if parameter.name in background_sigmas:

@@ -1,11 +1,12 @@
 """How well a best fit describes its data: chi^2, its p-value, and the spectra to draw.
 
-For the points of the windowed method, chi^2 is that of their likelihood. For other data it is the
-sum of the squared pulls that each kind of observation finds from its `FitPrediction`, which is what
-the fit predicts for it.
+For reconstructed values of f1(v), the "points" of the windowed method, chi^2 is that of their
+likelihood. For other data it is the sum of the squared residuals, in sigma, that each kind of
+observation finds from its `FitPrediction`, which is what the fit predicts for it.
 
 A data set's "rows" are the places at which its likelihood needs a prediction: its events, or its
-bins. Like data sets are stacked in a "block". `u` is a point of the unit cube, where each free
+bins. A "block" is one data set, or several like ones whose arrays are stacked along a first axis,
+and its `RateModel` gives the rates in its rows. `u` is a point of the unit cube, where each free
 number's prior range is mapped onto [0, 1].
 """
 
@@ -46,7 +47,14 @@ _STEPS_TO_DRAW = 512  # of energy, in the curve of a fitted spectrum
 
 @dataclasses.dataclass(frozen=True)
 class Quality:
-    """The fields of a `Fit` that say how well it describes the data. That class explains them."""
+    """The fields of a `Fit` that say how well it describes the data.
+
+    Attributes:
+        chi2, dof: chi^2 and its degrees of freedom.
+        points, range_weight: for a fit of points, those points and the Z by which they estimate
+            f1 / Z.
+        spectra: for any other fit, each data set's fitted spectrum beside its data.
+    """
 
     chi2: float
     dof: int
@@ -64,7 +72,8 @@ def quality_at(
     posterior: LogPosterior, u: Float[np.ndarray, "parameters"], observations: Sequence[Observation]
 ) -> Quality:
     """Judge how well the model at `u` describes the data. A fit of points has no `observations`."""
-    # The pull of a reconstructed mass costs no degree of freedom, since its prior is a measurement.
+    # PULL, the nuisance parameter for the error of a reconstructed mass, costs no degree of
+    # freedom, since its prior is a measurement.
     fitted_numbers = len(set(posterior.space.names) - {PULL})
     likelihood = posterior.likelihood
     if isinstance(likelihood, WindowLikelihood):
@@ -77,13 +86,15 @@ def quality_at(
             range_weight=float(range_weight),
         )
 
-    all_pulls, spectra = [], []
+    all_residuals, spectra = [], []
     for observation, data_set in zip(observations, _fitted_data_sets(posterior, u), strict=True):
-        pulls, spectrum = observation._residuals(data_set.detector, data_set.review)
-        all_pulls.append(pulls)
+        residuals, spectrum = observation._residuals(data_set.detector, data_set.prediction)
+        all_residuals.append(residuals)
         spectra.append(spectrum)
-    pulls = np.concatenate(all_pulls)
-    return Quality(float(pulls @ pulls), dof=max(len(pulls) - fitted_numbers, 0), spectra=spectra)
+    residuals = np.concatenate(all_residuals)
+    return Quality(
+        float(residuals @ residuals), dof=max(len(residuals) - fitted_numbers, 0), spectra=spectra
+    )
 
 
 def chi2_tail(chi2: float, dof: int) -> float:
@@ -104,8 +115,8 @@ def chi2_tail(chi2: float, dof: int) -> float:
 
 def check_prediction(posterior: LogPosterior, peak: Optimum) -> None:
     """Raise if the best model predicts nothing where there is an event."""
-    for detector, places, term, review in _fitted_data_sets(posterior, peak.u):
-        is_impossible = (term.counts > 0) & (review.rows <= TINY)
+    for detector, places, term, prediction in _fitted_data_sets(posterior, peak.u):
+        is_impossible = (term.counts > 0) & (prediction.rows <= TINY)
         if is_impossible.any():
             place = detector._place_name(places.positions[is_impossible].max())
             raise InputError(
@@ -127,12 +138,12 @@ def _chi2_and_range_weight(
 
 
 class _FittedDataSet(NamedTuple):
-    """One data set's nominal detector, its rows' places, its data there, and the prediction."""
+    """One data set's nominal detector, its rows' energies or bins, its data, and the prediction."""
 
     detector: Detector
     places: Places
     term: Term
-    review: FitPrediction
+    prediction: FitPrediction
 
 
 def _fitted_data_sets(
@@ -142,10 +153,10 @@ def _fitted_data_sets(
     assert isinstance(posterior.likelihood, EventLikelihood)
     joint = posterior.likelihood.joint
     by_block = []
-    for block, review in zip(joint.blocks, _reviews(posterior, u), strict=True):
+    for block, prediction in zip(joint.blocks, _reviews(posterior, u), strict=True):
         detector, places = block.rate_model.detector_model.detector, block.rate_model.places
         assert places is not None
-        by_block.append(_FittedDataSet(detector, places, block.term, review))
+        by_block.append(_FittedDataSet(detector, places, block.term, prediction))
     return joint.by_data_set(jax.device_get(by_block))
 
 
@@ -157,7 +168,7 @@ def _reviews(posterior: LogPosterior, u: Float[Array, "parameters"]) -> list[Fit
     signal = joint.interaction_model.signal(posterior.space.halo(values), values)
 
     def for_rows_and_figure(rate_model: RateModel) -> tuple[RateModel, RateModel]:
-        """Fix the detector at the fit's values, and read it in two sets of places."""
+        """Fix the detector at the fit's values. Give a model for the data, and one for a figure."""
         rate_model = rate_model.held_at(values)
         return rate_model, rate_model.reading(_places_to_draw(rate_model.table.detector, signal))
 
@@ -169,23 +180,25 @@ def _reviews(posterior: LogPosterior, u: Float[Array, "parameters"]) -> list[Fit
     ]
     rates = JointLikelihood(tuple(doubled), joint.interaction_model).predict(signal, values)
     return [
-        _review(figure_block, in_rows, in_figure, signal, values)
+        _scaled_prediction(figure_block, in_rows, in_figure, signal, values)
         for figure_block, in_rows, in_figure in zip(
             doubled[1::2], rates[::2], rates[1::2], strict=True
         )
     ]
 
 
-def _review(
+def _scaled_prediction(
     figure_block: Block,
     in_rows: RateComponents,
     in_figure: RateComponents,
     signal: Signal,
     values: Values,
 ) -> FitPrediction:
-    """Scale one block's two sets of rates by the fit's amplitudes, and join them in a review.
+    """Scale one block's two sets of rates by the fit's amplitudes, and make its `FitPrediction`.
 
-    The last entry of any rates is the expected count, which a review leaves out.
+    The amplitudes are the factors on the rates, such as the cross section. `in_rows` are the rates
+    in the data's rows, and `in_figure` those along a figure's curve, where `figure_block` is read.
+    The last entry of both is the expected count, which is left out.
     """
     rate_model, scalings = figure_block.rate_model, figure_block.scalings
     assert rate_model.places is not None
@@ -212,9 +225,11 @@ def _yearly_mean(block: Block, signal: Signal, values: Values) -> Float[Array, "
     """Give the signal's mean over the year, for a block that measures its modulation."""
 
     def of_data_set(rate_model: RateModel) -> Array:
+        """Average one data set's unscaled signal over days that are spread through the year."""
         assert rate_model.rows is not None
         return on_sample_days(rate_model.table, rate_model.rows, signal).mean(axis=0)
 
     mean = block.map(of_data_set)
+    # `total` applies the fit's amplitudes. With no backgrounds, it gives the scaled signal alone.
     no_backgrounds = jnp.zeros((*mean.shape[:-1], 0, mean.shape[-1]))
     return RateComponents(mean, no_backgrounds).total(block.scalings, values)

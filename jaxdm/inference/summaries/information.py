@@ -5,8 +5,8 @@ energy, and a and b two of the free numbers:
 
     F[a, b] = integral of (d lambda / d a) (d lambda / d b) / lambda dQ
 
-For a detector with bins of its own it is a sum over those. For one that records dates it is
-averaged over the live time.
+For a detector with bins of its own it is a sum over those. Any other detector that has live periods
+is taken to record dates, and its F is averaged over the live time.
 """
 
 import math
@@ -57,27 +57,32 @@ def information(
     truth, detector = space.fixed, detector_model.at(space.fixed)
     interaction_model = detector_model.interaction_model
     true_signal = interaction_model.signal(space.halo(truth), truth)
+    # The table is the detector's response on a fine grid of true recoil energies.
     table = fine_table(detector, true_signal)
     if detector._own_bins is None:
-        table = table.timeless()
+        table = table.timeless()  # with no mean over dates, as `fisher_on` sets the day itself
         energies, weights = _energy_quadrature(table, detector, true_signal)
         places: Places = AtEnergies(energies)
     else:
         places, weights = InBins(detector._own_bins), jnp.ones(len(detector._own_bins))
-    # The row of the expected count can be made beforehand unless a free parameter changes it.
+    # The response for the total count can be made once, unless free parameters change the detector.
     has_free_response = any(name in shapes for name in detector_model.shaping)
     count_row = None if has_free_response else table.total()
     rate_model = RateModel(detector_model, table, count_row).reading(places)
     free_numbers = sum(math.prod(shape) for shape in shapes.values())
 
     def spectrum_twice(offsets: Array, day: Array | None) -> tuple[Array, Array]:
-        """Give lambda at the truth plus `offsets`: once to differentiate, and once to keep."""
+        """Give lambda at the truth plus `offsets`: once to differentiate, and once to keep.
+
+        `offsets` has an entry for each free number. The halo is that seen on this `day`, if any.
+        """
         offset_of = unflattened(offsets, shapes)
         values = {
             name: value + offset_of[name] if name in offset_of else value
             for name, value in truth.items()
         }
         values["cross_section"] *= jnp.exp(offset_of.get(LOG_SIGMA, 0.0))
+        # A forecast does not check its accuracy, so the halo's integrals are made extra fine.
         halo = space.halo(values)._for_unchecked_use()
         if day is not None:
             halo = halo._on_day(day)
@@ -86,6 +91,7 @@ def information(
         return spectrum, spectrum
 
     def fisher_on(day: Array | None) -> Array:
+        """Give F for the spectrum on one `day` or, for None, with no regard to dates."""
         slopes, spectrum = jax.jacfwd(spectrum_twice, has_aux=True)(jnp.zeros(free_numbers), day)
         is_counted = spectrum > _FAINTEST * spectrum.max()
         log_slopes = slopes / jnp.where(is_counted, spectrum, jnp.inf)[:, None]
@@ -106,6 +112,7 @@ def _energy_quadrature(
     """
     survey_edges = energy_grid(detector, signal, _SURVEYED)
     readings = table.at((survey_edges[1:] + survey_edges[:-1]) / 2)
+    # The signal at the centres of the survey's steps: one table, read at one set of energies.
     ((of_signal,),) = read_out([(table, [readings])], signal)
     spectra = jnp.vstack([of_signal, readings.rows.backgrounds])
     feature_edges = at_features(survey_edges, spectra, _PANELS)

@@ -4,8 +4,10 @@ Coarse grids first zoom in on the box that holds the posterior, however wide the
 grid over that box is then integrated over all axes but one, which gives each parameter's marginal
 density. Everything runs on the host.
 
-Coordinates are those of `space.unmixed`: each axis maps one number's prior range onto [0, 1]. A
-grid is a list with the coordinates along each axis, and its "heights" are the log posterior.
+All coordinates, those of the results too, lie in a unit cube: each axis maps one number's prior
+range onto [0, 1]. That is `space.unmixed`, so called because the search's own axes mix any numbers
+that a prior correlates. A grid is a list with the coordinates along each axis, and its "heights"
+are the log posterior.
 """
 
 from collections.abc import Sequence
@@ -21,14 +23,15 @@ from jaxdm.inference.search.optimize import Optimum, distance_at_sigmas
 from jaxdm.inference.summaries.surfaces import on_grid
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA
 
-# The points on each axis, by the number of parameters.
+# The points on each axis, by the number of parameters. The counts are odd, so that the grid of
+# every second point, with which `_resolves` compares, has the same ends.
 _EVEN_POINTS = {1: 401, 2: 89, 3: 51}
 _CROWDED_POINTS = {1: 1601, 2: 241, 3: 81}
 
 _MOST_ZOOMS = 12
 _DEPTH = 12  # the fall of the log posterior beyond which it no longer counts
-_PEAK_WIDTH = 20  # in sigma; the depth grows for a box that is larger than that
-_MARGIN = 6  # in sigma, on each side of a peak
+_PEAK_WIDTH = 20  # in sigma: the side of the volume with which `_box_around` compares a box
+_MARGIN = 6  # in sigma: how much room a box leaves on each side of a peak that its grid may miss
 
 # A grid resolves a marginal density if both of these hold.
 _FULLEST_STEP = 0.25  # the most probability between two neighbouring points
@@ -41,7 +44,7 @@ class Marginals(NamedTuple):
     """Each parameter's intervals, and the grid that they come from.
 
     Attributes:
-        bounds: the ends lo1, hi1, lo2, hi2 of the 1- and 2-sigma intervals.
+        bounds: the ends lo1, hi1, lo2, hi2 of the 1- and 2-sigma intervals, in the unit cube.
         axes, heights: the grid, and the log posterior on it.
         is_even: whether its points are evenly spaced.
         is_resolved: whether it is fine enough for the posterior.
@@ -63,13 +66,14 @@ def check_grid(parameters: int) -> None:
 def marginals(posterior: LogPosterior, peaks: Sequence[Optimum]) -> Marginals:
     """Find the intervals on an even grid or, if that is too coarse, on one that crowds to peaks.
 
-    The highest of the `peaks` comes first.
+    The highest of the `peaks` comes first, and every interval is stretched to hold it if need be.
+    There may be at most three parameters.
     """
     peaks = [unmixed_peak(posterior.space, peak) for peak in peaks]
     best = np.asarray(peaks[0].u, float)
     parameters = len(best)
     check_grid(parameters)
-    boxes = np.array([_box_around(posterior, peak) for peak in peaks])
+    boxes = np.array([_box_around(posterior, peak) for peak in peaks])  # joined into one below
     box = np.stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)], axis=1)
 
     axes = [np.linspace(low, high, _EVEN_POINTS[parameters]) for low, high in box]
@@ -97,19 +101,24 @@ def marginals(posterior: LogPosterior, peaks: Sequence[Optimum]) -> Marginals:
 def _box_around(posterior: LogPosterior, peak: Optimum) -> Float[np.ndarray, "parameters 2"]:
     """Give the lower and the upper end, on each axis, of the box that holds the posterior.
 
-    From the whole cube on, a coarse grid shows where the posterior counts, and the box shrinks to
-    those points and the peak. That is repeated until no side shrinks to half its length.
+    From the whole cube on, a coarse grid shows which points lie less than a depth below the peak,
+    and the box shrinks to those points and the peak. A wide plateau can hold much probability even
+    far below a narrow peak, so the depth grows with the box's volume:
+
+        depth = 12 + max(0, ln(product over the axes of side / (20 sigma)))
+
+    That is repeated, at most 12 times, until no side shrinks to half its length. The first grid
+    ends it only if at least 2^n points count, for n parameters.
     """
     u, sigma = np.asarray(peak.u, float), np.minimum(distance_at_sigmas(peak, 1), 1)
     box, points = np.tile([0.0, 1.0], (len(u), 1)), _EVEN_POINTS[len(u)] // 2
     for zoom in range(_MOST_ZOOMS):
         axes = [np.linspace(low, high, points) for low, high in box]
         widths = np.ptp(box, axis=1)
-        # A plateau counts by its volume, even if it lies far below a narrow peak.
         depth = _DEPTH + max(np.log(widths / (_PEAK_WIDTH * sigma)).sum(), 0.0)
         high_nodes = np.argwhere(on_grid(posterior, axes) > float(peak.log_posterior) - depth)
 
-        # The grid may miss a narrow peak, so the new box starts from that.
+        # The grid may miss a narrow peak, so the new box always includes the peak's surroundings.
         steps = widths / points
         margin = np.minimum(_MARGIN * sigma, steps)
         if len(high_nodes):
@@ -152,7 +161,11 @@ def _enclosing(
 def _crowded_axis(
     ends: Float[np.ndarray, "2"], peaks: Sequence[Optimum], axis: int
 ) -> Float[np.ndarray, "points"]:
-    """Place an odd number of points along one axis, so that each peak has its share close by."""
+    """Place points between the `ends` of one axis, so that they crowd around each of the peaks.
+
+    Each peak proposes a full set of points. Evenly spaced quantiles of all those thin them out to
+    one set, whose density is the mean of the proposals'.
+    """
     points = _CROWDED_POINTS[len(peaks[0].u)]
     for_each_peak = [
         _graded(ends, float(peak.u[axis]), distance_at_sigmas(peak, 1)[axis], points)

@@ -33,7 +33,10 @@ def list_values(values: Mapping[str, float], unit_of: Callable[[str], str]) -> s
 def describe_peak(
     values: Mapping[str, float], depth: float | None, unit_of: Callable[[str], str]
 ) -> str:
-    """Write a table's note on a peak whose log posterior is lower by `depth`, if that is known."""
+    """Write a table's note on a peak whose log posterior lies `depth` below the highest.
+
+    A `depth` of None means that it is not known. `unit_of` gives a parameter's unit from its name.
+    """
     listed = list_values(values, unit_of)
     if depth is None:
         return f"another minimum of chi^2: {listed}"

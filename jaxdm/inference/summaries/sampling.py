@@ -78,6 +78,7 @@ class Samples(Result):
     other_peak_depths: list[float] = dataclasses.field(default_factory=list)
     units: dict[str, str] = dataclasses.field(default_factory=dict)
 
+    # In these fields, `Result` lets an array's own name give the entries of all its numbers.
     _BY_LABEL = ("draws", "parameters", "r_hat", "ess")
 
     @property
@@ -120,6 +121,7 @@ class Samples(Result):
         """Make the tables for CSV: the intervals with their diagnostics, `band` and `draws`."""
 
         def diagnostics(name: str, _interval: object) -> Row:
+            """Give the further cells of one number's row."""
             return {"r_hat": self.r_hat[name], "ess": self.ess[name]}
 
         chain, draw = np.indices(self.diverging.shape)
@@ -225,7 +227,11 @@ def _on_split_chains(
     space: ParameterSpace,
     u: Float[np.ndarray, "chains draws parameters"],
 ) -> dict[str, float]:
-    """Give a diagnostic for each number, with the two halves of each chain as separate chains."""
+    """Give a diagnostic for each number, with the two halves of each chain as separate chains.
+
+    The `statistic` is BlackJAX's R-hat or effective sample size. It is computed on each number's
+    axis of the unit cube, and not on its values.
+    """
     chains, half = len(u), u.shape[1] // 2
     halves = u[:, : 2 * half].reshape(2 * chains, half, -1)
     values = np.atleast_1d(compiled(statistic)(halves))
@@ -250,7 +256,10 @@ def _check_shares(
     shares: Float[np.ndarray, "peaks"],
     u: Float[np.ndarray, "chains draws parameters"],
 ) -> None:
-    """Warn unless the draws are divided among the peaks as the posterior's `shares` are."""
+    """Warn unless the draws are divided among the peaks as the posterior's `shares` are.
+
+    A draw belongs to the peak that is nearest to it in sigma.
+    """
     nearest_peak = np.argmin([squared_distance(peak, u) for peak in peaks], axis=0)
     drawn_shares = np.bincount(nearest_peak.ravel(), minlength=len(peaks)) / nearest_peak.size
     is_missed = (drawn_shares == 0) & (shares > LEAST_SHARE)

@@ -72,11 +72,14 @@ def make_surface(
 ) -> Surface:
     """Turn a grid's coordinates in the cube, and its heights, into a surface in the user's units.
 
-    The heights gain the likelihood's constant, and become a density in the parameters.
+    The heights gain the likelihood's constant, and become a density in the parameters, or in their
+    logarithms where the prior is log-flat. `profiled` says whether the heights were maximized over
+    other parameters.
     """
     space = posterior.space
 
     def in_user_units(name: str) -> np.ndarray:
+        """Turn one parameter's coordinates in the grid into its values."""
         # Only this parameter is read, so the others may have the same coordinates.
         points = np.outer(axes[name], np.ones(len(space.names)))
         return space.unmixed.physical(points)[name]
