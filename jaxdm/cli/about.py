@@ -16,7 +16,10 @@ from jaxdm.results.result import library_versions
 
 
 def info(report: Report) -> None:
-    """Report the devices, the precision, the compilation cache and the library versions."""
+    """Report the devices, the precision, the compilation cache and the library versions.
+
+    With --out DIR, the table is also written to info.csv in that folder.
+    """
     devices = jax.devices()
     cache_folder = jax.config.values["jax_compilation_cache_dir"]
     report.json_fields = {
@@ -41,7 +44,11 @@ def info(report: Report) -> None:
 
 
 def examples(report: Report) -> None:
-    """List the example files that ship with jaxdm. With --out, they are copied there too."""
+    """List the example files that ship with jaxdm, as example:NAME, which any command can read.
+
+    With --out DIR, the report copies them into that folder later. If one would replace a file with
+    other contents, this raises an error now, before anything is written.
+    """
     report.files = {name: (DATA / name).read_bytes() for name in example_names()}
     report.refuse_to_overwrite()
     report.text = "\n".join(f"example:{name}" for name in report.files)

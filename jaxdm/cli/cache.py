@@ -52,7 +52,8 @@ def compilation_cache(
     """Let JAX keep the code that it compiles in the `with` block, and trim the folder afterwards.
 
     The folder is jaxdm's own, unless JAX_COMPILATION_CACHE_DIR names another. That one may be
-    shared with other programs, so it is never mended, and is trimmed only if there is a `bound`.
+    shared with other programs, so its damaged entries stay, and it is trimmed only if there is a
+    `bound`.
 
     Args:
         bound: the user's bound from `size_bound`.
@@ -115,7 +116,7 @@ def mend(folder: Path) -> bool:
 
 
 def _time_of_last_check(folder: Path, now: float) -> float:
-    """Read the folder's stamp. Without a believable one give 0, so that every entry is checked."""
+    """Read the time in `_STAMP`. Without a believable one give 0, so that all is checked."""
     try:
         last_check = float((folder / _STAMP).read_bytes())
     except (OSError, ValueError):

@@ -48,8 +48,9 @@ class _ServiceOptions(TypedDict, total=False):
 def cluster(batch: BatchFlags | None, on_failure: Callable[[str], None]) -> Iterator[LinkedTeam]:
     """Join any other processes, and share the long computations of the `with` block with them.
 
-    Either they all leave the block well, or they all learn why one of them failed. Without a
-    coordinator, the team is this process alone.
+    Either they all leave the block well, or they all learn why one of them failed. This gives the
+    team, through which the processes exchange results. Without a coordinator, that is this process
+    alone.
 
     Args:
         batch: the flags that describe the cluster, or None if the command has none.

@@ -18,7 +18,7 @@ DataSection = dict[str, Any]
 """The keys and values of a `[[data]]` section, as TOML would give them."""
 
 _CurveEntry = float | str | dict[str, Any]
-"""A function of energy as a section holds it: a constant, a path, or a table of keys."""
+"""A function of energy as a section holds it: a constant, a path, or a dictionary."""
 
 _KEY_OF_FLAG = {"qmin": "q_min", "qmax": "q_max"}  # every other flag has its key's name
 _FOR_ONE_ELEMENT = re.compile(r"(?P<element>[A-Z][a-z]?)=(?P<curve>.+)")  # as in Na=0.3
@@ -70,9 +70,9 @@ def target_backgrounds(texts: Sequence[str], target: str, targets: Sequence[str]
 
 
 def _curve(text: str) -> _CurveEntry:
-    """Rewrite the text of a curve as the value that an analysis file would have for it.
+    """Rewrite the text of a curve (a function of energy) as an analysis file would have it.
 
-    A number becomes a float, and a path stays as it is. The other forms become tables:
+    A number becomes a float, and a path stays as it is. The other forms become dictionaries:
 
         Na=CURVE        ->  {"Na": CURVE}, for one element of the target
         recoil:CURVE    ->  {"recoil": CURVE}, a background in true recoil energy

@@ -24,6 +24,7 @@ def obey_sigterm() -> None:
     """
 
     def terminate(_signal: int, _frame: FrameType | None) -> None:
+        """Handle the first SIGTERM, and leave the next one to the system."""
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         raise Terminated
 

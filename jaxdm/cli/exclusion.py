@@ -44,7 +44,7 @@ from jaxdm.studies import paper
 _LimitData = list[DataSet] | DataSet | Detector
 """The data sets of a TOML file, the one of the flags, or a detector alone for its sensitivity."""
 
-# A limit scans the mass and bounds the size of the rate, so these parameters take no prior.
+# A limit scans the mass and bounds the rate's normalization, so these parameters take no prior.
 _SCANNED = {"mass", "cross_section", "strength"}
 # The arguments of `jaxdm.limit` that are both flags and keys of a file's [limit] section.
 _OPTIONS = (
@@ -89,7 +89,8 @@ def set_limit(
     options = _options(limit_flags, settings)
     backgrounds = _names_of_backgrounds(data)
     if not _takes_uncertainties(options.get("statistic"), data, has_background=bool(backgrounds)):
-        # A file may be written for a likelihood. What the flags ask for stays, and may be refused.
+        # The file may have been written for profile or cls, so its uncertainties and options give
+        # way. What the flags ask for stays, and `limit` may refuse it.
         file_priors = _without(settings.priors, set(flag_priors))
         fixed_priors = _fixed_at_centres(file_priors, backgrounds)
         settings = dataclasses.replace(settings, priors=fixed_priors | flag_priors)
@@ -138,7 +139,7 @@ def _settings_and_data(
 
 
 def _interaction(settings: Settings) -> Interaction | None:
-    """Make the one interaction. It needs no strength, since that is what the limit bounds."""
+    """Make the one interaction. It needs no coupling strength, since the limit bounds that."""
     names = settings.interaction or ["si"]
     if len(names) > 1:
         raise InputError("a limit takes one interaction")
@@ -200,8 +201,9 @@ def _takes_uncertainties(
 def _fixed_at_centres(priors: Priors, backgrounds: Sequence[str]) -> dict[str, Any]:
     """Replace each range among the priors by its central value, with a warning.
 
-    The centre of a Gaussian is its mean. Any other range of one of the `backgrounds` is dropped,
-    which leaves that background as its detector has it.
+    This is for a statistic that takes no uncertainties. The centre of a Gaussian is its mean. Any
+    other range of one of the `backgrounds` is dropped, which leaves that background as its detector
+    has it. The priors of the `_SCANNED` parameters are dropped too.
     """
     fixed = _without(priors, _SCANNED)
     uncertain = [name for name, prior in fixed.items() if isinstance(prior, Prior)]
@@ -239,8 +241,9 @@ def _halos_and_priors(
 ) -> tuple[Mapping[str, Model], Priors]:
     """Make the halos, by their names, and give the priors that are left for the likelihood.
 
-    If a halo's parameter has a range, the halo stays a model, and all its values stay among the
-    priors. Otherwise each halo is made from its values.
+    --halo replaces the file's halos, and --halo-parameter replaces a prior of the same name. If a
+    halo's parameter has a range, the halo stays a model (the function that makes it), and all its
+    values stay among the priors. Otherwise each halo is made from its values.
     """
     flag_names = values.all_names(limit_flags.halo)
     names = flag_names or settings.model or [_DEFAULT_HALO]

@@ -16,6 +16,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def call(**flag_values: object) -> None:
+        """Take the flags from Typer one by one, and run the command with them in their groups."""
         _call_with_groups(command, flag_values)
 
     # Only keyword arguments may have those with and without a default in any order.

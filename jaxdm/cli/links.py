@@ -84,6 +84,9 @@ class Link:
 class LinkedTeam(Team):
     """The processes that share a command's work, as one of them sees them.
 
+    A long job calls `gather` to exchange its results. The command calls `stop` if it fails, and
+    otherwise `work_is_done` before the result is written and `finish` after that.
+
     Args:
         index: this process's number, from 0.
         size: the number of processes.
@@ -154,6 +157,7 @@ class LinkedTeam(Team):
                 return
 
     def _announce_failure(self, cause: str) -> None:
+        """Send the cause of a failure to every process to which this one has a link."""
         for link in self._links:
             link.send(_Kind.FAILURE, cause.encode(errors="backslashreplace"))
 

@@ -46,7 +46,11 @@ def fit(
     sample: bool,
     seed: int | None,
 ) -> None:
-    """Fit one halo model, sample its posterior, or measure the halo without a model."""
+    """Fit one halo model, sample its posterior, or measure the halo without a model.
+
+    `intervals`, `sample` and `seed` are the flags of those names. The seed is that of the sampler,
+    or of the simulations that calibrate a fit without a model.
+    """
     analysis = _make_analysis(measurement)
     if isinstance(analysis, ModelFreeAnalysis) and not sample:
         if intervals is not None:
@@ -109,16 +113,15 @@ def _make_analysis(measurement: MeasurementFlags) -> Analysis:
     settings = with_overrides(Settings(), overrides)
     section = {"target": paper.TARGET, "events": str(path)} | section
     data_set = make_data_set(section, WORKING_FOLDER, settings.paper)
-    analysis = settings.analysis([data_set], uses=[None])
+    analysis = settings.analysis([data_set], uses=[None])  # no role, f1 or mass, is prescribed
     _warn_about_exposure(settings, data_set, has_exposure="exposure" in section)
     return analysis
 
 
 def _warn_about_exposure(settings: Settings, data_set: DataSet, has_exposure: bool) -> None:
     """Warn if --exposure is missing where it matters, or is given where it does not."""
-    has_counts = (
-        data_set.events._events_read_and_used(data_set.detector) is not None
-    )  # amplitudes have none
+    # Measured amplitudes of the annual modulation count no events.
+    has_counts = data_set.events._events_read_and_used(data_set.detector) is not None
     uses_exposure = settings.of_method.uses_exposure
     if has_exposure:
         if not (uses_exposure or settings.subtract_background):
@@ -132,7 +135,7 @@ def _warn_about_exposure(settings: Settings, data_set: DataSet, has_exposure: bo
 
 def _priors_in_force(analysis: Analysis) -> str:
     """List the priors of each model. Only the event-level likelihood has any for the WIMP."""
-    is_windowed = analysis._chain is not None
+    is_windowed = analysis._chain is not None  # the steps from events to points of f1
     defaults = {} if is_windowed else WIMP_PRIORS
     return priors_note(analysis.models, defaults, analysis._options.get("interaction"))
 
@@ -140,7 +143,7 @@ def _priors_in_force(analysis: Analysis) -> str:
 def _all_data_sets(analysis: Analysis) -> list[DataSet]:
     """List each data set once: those that give f1, and then those that measure the mass."""
     data_sets = list(analysis.data)
-    if analysis._chain is not None:
+    if analysis._chain is not None:  # only the windowed method has separate data for the mass
         data_sets += analysis._chain.mass_data
     by_identity = {id(data_set): data_set for data_set in data_sets}
     return list(by_identity.values())
@@ -159,7 +162,8 @@ def two_data_sets(
     """Read the two data sets of `jaxdm mass`.
 
     The text of `targets` and of `exposures` has an entry for each file, with a comma between. The
-    response and the format are the same for both.
+    response and the format are the same for both. `background_rates` has the items of
+    --background-rate, and `as_paper` is --paper, which chooses that paper's form factor.
     """
     target_names = values.two_targets(targets, "--targets")
     kg_days = values.numbers(exposures, "--exposures", count=2)
@@ -182,7 +186,12 @@ def mass(
     subtract_background: bool,
     as_paper: bool,
 ) -> None:
-    """Measure the WIMP mass from the spectra in two targets, with no halo model."""
+    """Measure the WIMP mass from the spectra in two targets, with no halo model.
+
+    The keywords are the flags of those names: the first bin's width in keV, how the targets' upper
+    energy cuts are chosen, whether the expected backgrounds are subtracted, and (--paper) whether
+    the defaults are those of Shan.
+    """
     settings = Settings(
         paper=as_paper, mass_cuts=mass_cuts, subtract_background=subtract_background or None
     )

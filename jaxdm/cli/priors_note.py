@@ -15,7 +15,11 @@ def priors_note(
     defaults: Priors,
     interaction: InteractionKind | None = None,
 ) -> str:
-    """Give the `priors_line` of each model. Those with no interaction take this `interaction`."""
+    """Give the `priors_line` of each of the halo `models`, one below another.
+
+    `defaults` are as in `priors_line`. A model that names no interaction of its own takes this
+    `interaction`.
+    """
     lines = []
     for name, entry in models.items():
         model, given_priors, fitted_interaction = complete_entry(entry, interaction)
@@ -36,13 +40,13 @@ def priors_line(
         name: what to call the model.
         priors: the model's priors and fixed values.
         defaults: the priors that the likelihood adds for the WIMP. They are empty if the fit is
-            blind to the size of the rate, and the interaction then adds none either.
+            blind to the rate's normalization, and the interaction then adds none either.
         interaction: the one that is fitted, or None for the spin-independent one.
     """
     interaction_model = make_interaction_model(interaction, priors)
     interaction_defaults = interaction_model.default_priors(priors) if defaults else {}
     in_force = {**defaults, **interaction_defaults, **priors}
-    if interaction_model.has_strength:  # which sets the rate in place of a cross section
+    if interaction_model.has_strength:  # a coupling then sets the rate, and no cross section does
         in_force.pop("cross_section", None)
     typed = [f"{parameter}={_prior_text(prior)}" for parameter, prior in in_force.items()]
     return f"priors of {name}: {' '.join(typed) or 'none'}"

@@ -204,6 +204,7 @@ class Report:
         self._print_new_warnings([_on_one_line(text)])
 
     def _print_new_warnings(self, lines: Sequence[str]) -> None:
+        """Print on standard error those of the lines that have not been printed yet."""
         for line in lines:
             if line not in self._printed_warnings:
                 self._printed_warnings.add(line)

@@ -57,11 +57,15 @@ def study(
     redraw_priors: bool,
     fit_interaction: list[str] | None,
 ) -> None:
-    """Simulate many experiments and fit each. With several models, count which of them wins."""
+    """Simulate many experiments and fit each. With several models, count which of them wins.
+
+    The keywords are passed on to `Study` and its run. `fit_interaction` has the names of the
+    interactions to fit, or is None to fit the true one.
+    """
     overrides = values.fit_settings(fitting) | {"interaction": fit_interaction}
     settings = with_overrides(Settings(), overrides)
     settings.check(is_mass_measured=truth.reconstruct_mass)
-    method = settings.of_method
+    method = settings.of_method  # these settings, as the chosen --method reads them
     models = method.models(settings.priors)
     assumed_interaction = method.interaction()
     if not assumed_interaction:
@@ -81,7 +85,7 @@ def study(
 
     experiments, seed = batch.experiments, batch.seed
     checkpoint = report.start_checkpoint()
-    if not method.needs_model:
+    if not method.needs_model:  # the halo-independent method
         report.set_result(base_study.run(experiments, seed, chunk=chunk, checkpoint=checkpoint))
         return
     result: Result
@@ -100,7 +104,11 @@ def study(
 def _study_without_fit(
     truth: TruthFlags, detector_flags: DetectorFlags, settings: Settings
 ) -> Study:
-    """Make a study that knows what to simulate, but has no model to fit yet."""
+    """Make a study that knows what to simulate, but has no model to fit yet.
+
+    Of the `settings`, only --paper and --vmax matter. With neither --events nor --exposure, each
+    data set expects the paper's 500 events.
+    """
     has_exposure = detector_flags.exposure is not None
     if truth.events is not None and has_exposure:
         raise InputError("give --events or --exposure, not both: each sets the other")
@@ -135,7 +143,11 @@ def _study_without_fit(
 
 
 def _detector(section: DataSection, as_paper: bool) -> Detector:
-    """Make the detector that the flags describe, with the paper's target if they name none."""
+    """Make the detector that the flags describe, with the paper's target if they name none.
+
+    `section` has those flags as a dictionary. With `as_paper`, the default form factor is the
+    paper's.
+    """
     return make_detector({"target": paper.TARGET} | section, WORKING_FOLDER, as_paper)
 
 
@@ -245,7 +257,10 @@ def spectrum(
     as_paper: bool,
     modulation: bool,
 ) -> None:
-    """Tabulate the rate in events / (kg day keV), at the typed `energies` or else on a grid."""
+    """Tabulate the rate in events / (kg day keV), at the typed `energies` or else on a grid.
+
+    With `modulation`, the result has the yearly mean, the amplitude and the day of the peak.
+    """
     if detector_flags.exposure is not None:
         raise InputError("rates are per kg day, so --exposure does not apply")
     section = data_section(detector_flags)
@@ -258,6 +273,7 @@ def spectrum(
     halo = catalog.find_halo(truth.halo, halo_values, WORKING_FOLDER)
     detector = _detector(section, as_paper)
     interaction = values.one_interaction(truth.interaction)
+    # The interaction is checked only over the energies that were asked for.
     checked_detector = detector if energy is None else narrowed_for_checks(detector, energy)
     signal = make_signal(
         halo, truth.mass, truth.cross_section, truth.density, interaction, [checked_detector]

@@ -137,7 +137,7 @@ def one_interaction(
 ) -> Interaction | None:
     """Make the interaction of a command that takes only one. None is the spin-independent one.
 
-    `needs_size` says that the size of the rate matters, and not only the spectrum's shape.
+    `needs_size` says that the rate's normalization matters, and not only the spectrum's shape.
     """
     parameters = assignments(interaction_flags.interaction_parameter, "--interaction-parameter")
     names = all_names(interaction_flags.interaction) or ["si"]

@@ -45,9 +45,10 @@ A stage must accept rows of zeros, which an earlier one leaves where it skipped 
 
 
 def plan_layout(values: int, chunk: int | None = None) -> Layout:
-    """Guess the layout for experiments that hold so many `values` each. Memory may shrink it.
+    """Guess the layout for experiments whose arrays have so many `values` (elements) each.
 
-    `chunk` is the user's choice of that size, if any. An accelerator vectorizes a whole chunk.
+    `chunk` is the user's choice of the chunk's size, if any. An accelerator vectorizes a whole
+    chunk. The run shrinks the layout if memory is short.
     """
     if platform() != "cpu":
         if chunk is None:
@@ -95,7 +96,10 @@ def run_chunks(
     structure = None
 
     def leaves_by_chunk(rows: range) -> Generator[Arrays, None, None]:
-        """A job takes only lists of arrays, so the pytree's structure is kept aside."""
+        """Give the results of each chunk of these experiments, as a flat list of arrays.
+
+        A job takes only such lists, so the pytree's structure is kept aside.
+        """
         nonlocal structure
         with contextlib.closing(_by_chunk(make_step, rows, guess, meanwhile_once)) as chunks:
             for results in chunks:
@@ -118,6 +122,7 @@ def _by_chunk(
     """Give a step's results for these experiments on the host, one chunk after another."""
 
     def prepare(layout: Layout) -> Work:
+        """Compile the stages for a layout. `in_chunks` calls this again if that has to shrink."""
         step = make_step(layout)
 
         def rows_needed(start: int) -> np.int32:
@@ -125,6 +130,7 @@ def _by_chunk(
             return np.int32(min(layout.chunk, len(experiments) - start))
 
         def run_chunk(start: int) -> Any:
+            """Run the step for one call's experiments, from position `start` in `experiments`."""
             indices = _indices(experiments.start + start, layout)
             return step(lambda stage, rows: stage(rows, rows_needed(start)), indices)
 
@@ -145,6 +151,8 @@ def _compile_stages(
     """Compile all of a step's stages at once, each on a thread while the next is traced.
 
     The step is called with an `apply` that runs nothing, and passes on only the results' shapes.
+    So `indices` and `rows_needed` are only examples of the stages' arguments. `meanwhile` is called
+    after the tracing, if any stage has to be compiled.
     """
     programs: list[Program] = []
     compilations: list[Future] = []
@@ -152,6 +160,7 @@ def _compile_stages(
     with workers(cores() + 1) as submit:
 
         def start_compiling(stage: Stage, rows: Any) -> Any:
+            """Trace a stage, submit it for compilation, and give the shapes of its results."""
             program = stage.program(rows, rows_needed)
             programs.append(program)
             if not program.is_compiled:

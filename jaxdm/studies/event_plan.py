@@ -1,8 +1,9 @@
-"""The plan of a study with the event-level likelihood: its tables, its fits, and their check.
+"""How a study fits its experiments with the event-level likelihood, and checks those fits.
 
-A detector's tables give its rates for any halo and WIMP. They are made once for each model, and all
-experiments share them. After a run they are checked against finer ones at the best fits of a few
-experiments, as a single fit does. The stages are those of `event_steps.py`.
+A detector's tables hold its response on a grid of true energies, and so give its rates for any halo
+and WIMP. They are made once for each task, which is one model to fit, and all experiments share
+them. After a run they are checked against finer ones at the best fits of a few experiments, as a
+single fit does. The compiled stages that draw and fit one experiment are in `event_steps.py`.
 """
 
 import dataclasses
@@ -52,9 +53,10 @@ from jaxdm.studies.event_steps import (
 from jaxdm.studies.plans import FitTask, Harvest, Plan, Posteriors
 from jaxdm.studies.steps import Outcome
 
-_CHECKED = 2  # experiments at whose answers the tables are checked
+_CHECKED = 2  # experiments at whose best fits the tables are checked
 _MOST_LOST = 0.02  # the share of searches that may fail before a study drops their shortcuts
-# A batch shares its scan, which is worth more than fitting a cache. So it is this much larger.
+# The experiments of a batch share work in the scan for starting points, which gains more than
+# staying within a core's cache would. So a batch is this many times as large as the cache suggests.
 _AMORTIZED = 4
 
 _posterior_and_events = compiled(event_posterior_and_events)
@@ -62,18 +64,21 @@ _posterior_and_events = compiled(event_posterior_and_events)
 
 @dataclasses.dataclass
 class EventPlan(Plan):
-    """The event-level method's `Plan`.
+    """What `running.py` needs to run the event-level method on all experiments.
+
+    The base class adds `world`, which has the true signal and draws the events, and
+    `mass_measured`, which says whether the WIMP mass is fitted.
 
     Attributes:
-        detectors: as they are fitted: those of the world, or the functions that gave them.
-        bins, cells: as in `Posterior`.
-        redraws_priors: whether each experiment moves the means of the Gaussian priors at random.
+        detectors: those that the likelihood assumes: the world's, or the functions that gave them.
+        bins, cells: the numbers of bins for the events and of true energies, as in `Posterior`.
+        redraw_priors: whether each experiment moves the means of the Gaussian priors at random.
     """
 
     detectors: Sequence[Detector | Callable[..., Detector]]
     bins: int | None
     cells: int | None
-    redraws_priors: bool
+    redraw_priors: bool
 
     def __post_init__(self) -> None:
         true_detectors = self.world.population.detectors
@@ -82,10 +87,10 @@ class EventPlan(Plan):
             raise InputError("bins has no effect: a BinnedDetector keeps its own")
 
     def true_values(self) -> dict[str, float]:
-        """Give the truth of the detectors' parameters.
+        """Give the true values of the detectors' parameters, against which the fits are compared.
 
-        Every scale is 1, a background has its mean events, and the arguments of a detector that is
-        a function have their defaults.
+        The factors on efficiency, energy and resolution (the `SCALES`) are 1, a background has its
+        mean events, and the arguments of a detector that is a function have their defaults.
         """
         endings = ["", *suffixes(len(self.detectors))]
         truth = {scale + ending: 1.0 for scale in SCALES for ending in endings}
@@ -114,6 +119,7 @@ class EventPlan(Plan):
         return {**known, **backgrounds}
 
     def _background_names(self) -> list[list[str]]:
+        """Give the names of each data set's background parameters."""
         return background_names(self.world.population.detectors)
 
     def prepare(
@@ -144,19 +150,26 @@ class EventPlan(Plan):
             return SharedTables(fit_setup, [tables.result() for tables in pending])
 
     def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
-        """Size the batches for the task whose likelihood holds the most values."""
+        """Guess how many experiments a device takes at once, for the task with the largest arrays.
+
+        `chunk` is the user's choice of the experiments per call, if any.
+        """
         return plan_layout(max(self._values_per_experiment(task) for task in tasks), chunk)
 
     def _values_per_experiment(self, task: FitTask) -> int:
-        """Estimate how many values one experiment's likelihood holds, with its derivatives."""
+        """Estimate the array elements in one experiment's likelihood, for sizing the batches.
+
+        Derivatives count as one copy for every two free parameters, and `_AMORTIZED` discounts the
+        total.
+        """
         pairs = zip(_tables_of(task).by_detector, self.world.population.samplers, strict=True)
         size = sum(evaluation_size(tables.exact, sampler.rows) for tables, sampler in pairs)
         return size * max(len(task.space.names) // 2, 1) // _AMORTIZED
 
     def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
-        """Chain the stages: drawing, then each task's scan, then each task's fit.
+        """Chain the stages: drawing, then each task's scan for starting points, then its fit.
 
-        Three stages compile at once, and to less code than one program would.
+        Three stages compile in parallel, and to less code than one program would.
         """
         draw_stage = Stage(draw_events, self._draw_setup(tasks), layout)
         fits = [EventFit(task.settings, _tables_of(task)) for task in tasks]
@@ -164,26 +177,32 @@ class EventPlan(Plan):
         fit_stages = [Stage(fit_events, fit, layout) for fit in fits]
 
         def step(apply: Apply, indices: Array) -> Harvest:
+            """Fit the experiments with these indices. `apply` maps a stage over experiments."""
             drawn = apply(draw_stage, indices)
-            ascents = [apply(stage, drawn) for stage in scan_stages]
+            starts = [apply(stage, drawn) for stage in scan_stages]
             outcomes = [
-                apply(stage, (drawn, ascent))
-                for stage, ascent in zip(fit_stages, ascents, strict=True)
+                apply(stage, (drawn, start))
+                for stage, start in zip(fit_stages, starts, strict=True)
             ]
             return Harvest(outcomes, mass=None, points={})
 
         return step
 
     def _draw_setup(self, tasks: Sequence[FitTask]) -> DrawSetup:
-        """Say what each experiment draws, with enough pulls for any of these tasks' priors."""
-        pulls = max(len(task.space.names) for task in tasks) if self.redraws_priors else 0
+        """Say what each experiment draws: its events and, if priors are redrawn, their pulls.
+
+        A pull is a standard normal number that moves one prior's mean. There are enough for the
+        task with the most free parameters.
+        """
+        pulls = max(len(task.space.names) for task in tasks) if self.redraw_priors else 0
         return DrawSetup(self.world.population, pulls)
 
     def posteriors(self, task: FitTask) -> Posteriors:
-        """Give what makes a single experiment's posterior."""
+        """Give what makes one experiment's posterior, for its profile or marginal intervals."""
         return Posteriors(event_posterior, self._recipe(task))
 
     def _recipe(self, task: FitTask) -> EventRecipe:
+        """Gather all that is needed to make an experiment's posterior from its index."""
         return EventRecipe(EventFit(task.settings, _tables_of(task)), self._draw_setup([task]))
 
     def _experiment(self, task: FitTask, index: int) -> tuple[LogPosterior, list[Observation]]:
@@ -193,8 +212,9 @@ class EventPlan(Plan):
     def refined_task(self, task: FitTask, outcome: Outcome) -> FitTask | None:
         """Check a task's fits, and give the task to run instead, or None if they stand.
 
-        If many searches have failed, the next ones take no shortcuts. Otherwise the tables are
-        compared with finer ones around the best fits of the first experiments that have one.
+        If many searches for the best fit have failed, the next ones drop any shortcuts, which are
+        to merge isotopes and to assume a single peak. Otherwise the tables are compared with finer
+        ones around the best fits of the first experiments that have one.
         """
         fit_setup, status = _tables_of(task).fit_setup, outcome.peak.status
         is_often_lost = np.mean(status == Status.NOT_CONVERGED) > _MOST_LOST
@@ -202,6 +222,7 @@ class EventPlan(Plan):
             return self._with_fit_setup(task, fit_setup.without_search_shortcuts())
 
         def check_at(index: int) -> Check:
+            """Draw one experiment again, and gather what the comparison needs around its peak."""
             peak = jax.tree.map(lambda field: field[index], outcome.peak)
             posterior, events = self._experiment(task, index)
             return Check(posterior, events, [peak], outcome.start[index])
@@ -217,17 +238,21 @@ class EventPlan(Plan):
         return dataclasses.replace(task, settings=settings, tables=self._make_tables(fit_setup))
 
     def _trace_check(self, fit_setup: FitSetup) -> Program:
-        """Trace the check's largest program. A later call finds it in the cache of `Stage`."""
+        """Trace the check's largest program, the log posterior with finer tables.
+
+        Only the shapes of the events matter. A later call finds the program in the cache of
+        `Stage`.
+        """
         shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
         no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return trace_finer_heights(fit_setup, no_events)
 
     def compile_traced_check(self, task: FitTask) -> None:
-        """Compile the check's largest program, which was traced beside the tables."""
+        """Compile the largest program of `refined_task` ahead of time. It is traced already."""
         self._trace_check(_tables_of(task).fit_setup).compile()
 
     def compile_whole_check(self, task: FitTask) -> None:
-        """Compile the rest of the check, with the first experiment's events."""
+        """Compile the rest of `refined_task` ahead of time, with the first experiment's events."""
         posterior, events = self._experiment(task, 0)
         compile_check(_tables_of(task).fit_setup, posterior, events)
 

@@ -20,7 +20,12 @@ from jaxdm.studies.world import Population
 
 
 class DrawSetup(NamedTuple):
-    """What each experiment draws: its events, and so many `pulls` for the priors, if any."""
+    """What each experiment draws.
+
+    Attributes:
+        population: the data sets' detectors, with their random keys and what draws their events.
+        pulls: how many standard normal numbers it draws to move the priors, or 0 if they stay.
+    """
 
     population: Population
     pulls: int
@@ -40,7 +45,12 @@ class Drawn(NamedTuple):
 
 
 class SharedTables(NamedTuple):
-    """What an event-level likelihood is before it has events, with each detector's rate tables."""
+    """The parts of an event-level likelihood that do not depend on the events.
+
+    Attributes:
+        fit_setup: the detectors, the parameters and the numerical accuracy.
+        by_detector: each detector's response, tabulated on a grid of true energies.
+    """
 
     fit_setup: FitSetup
     by_detector: list[Tables]
@@ -72,18 +82,21 @@ def draw_events(setup: DrawSetup, index: UInt32[Array, ""]) -> Drawn:
 
 
 def scan_events(fit: EventFit, drawn: Drawn) -> ClimbPlan:
-    """Find where the climb to one experiment's best fit should start."""
+    """Scan one experiment's posterior, and give the points from which the optimizer starts.
+
+    A `thrifty` search keeps fewer candidate peaks than a single fit does, and may stop sooner.
+    """
     return find_starts(_posterior(fit, drawn), fit.settings.search, thrifty=True)
 
 
 def fit_events(fit: EventFit, scanned: tuple[Drawn, ClimbPlan]) -> Outcome[Array]:
-    """Climb to one experiment's best fit, from where `scan_events` has said."""
-    drawn, ascent = scanned
-    return finish_fit(_posterior(fit, drawn), fit.settings, ascent)
+    """Maximize one experiment's posterior, from the starting points that `scan_events` gave."""
+    drawn, starts = scanned
+    return finish_fit(_posterior(fit, drawn), fit.settings, starts)
 
 
 def _posterior(fit: EventFit, drawn: Drawn) -> LogPosterior:
-    """Read the shared tables at one experiment's events, and move its priors by any pulls."""
+    """Make one experiment's posterior from the shared tables, with priors moved by any pulls."""
     space = fit.settings.space
     if drawn.pulls is not None:
         space = space.centred(space.centres + space.widths * drawn.pulls[: len(space.names)])
@@ -99,6 +112,6 @@ def event_posterior(recipe: EventRecipe, index: UInt32[Array, ""]) -> LogPosteri
 def event_posterior_and_events(
     recipe: EventRecipe, index: UInt32[Array, ""]
 ) -> tuple[LogPosterior, list[Observation]]:
-    """Give an experiment's posterior with its events, from which finer tables can start."""
+    """Give an experiment's posterior and its events, which a check with finer tables needs."""
     drawn = draw_events(recipe.draw, index)
     return _posterior(recipe.fit, drawn), drawn.events

@@ -5,9 +5,12 @@ What it measures is the halo's mean inverse speed eta, times what multiplies tha
     eta~(v) = rho sigma c^2 eta(v) / m
 
 Here rho is the local density, sigma the cross section and m the WIMP mass; eta~ is in 1/day. A
-pilot of a few experiments first settles the bins and the steps of eta~ for all. Every experiment is
-then drawn, counted in those bins, and fitted by `model_free_fits.py`. Its intervals are calibrated
-on "toys": further experiments that are simulated from the fits.
+fit models it as a staircase in v. A pilot of a few experiments first settles the bins in energy and
+the staircase's steps for all. Every experiment is then drawn, counted in those bins, and fitted by
+`model_free_fits.py`.
+
+An interval holds the values at which 2 ln L has fallen from its peak by less than a "level". The
+levels are calibrated on "toys": further experiments that are simulated from the fits.
 """
 
 import dataclasses
@@ -121,12 +124,13 @@ class HaloIndependentStudy(Result):
         return fields | {"parameters": self._parameter_json(self.parameters)}
 
 
-def stand_in_setup(
+def halo_free_setup(
     plan: EventPlan, priors: Priors | None, interaction: InteractionChoice
 ) -> FitSetup:
     """Set up the detectors, the mass and the backgrounds of the fits.
 
-    A `FitSetup` needs a halo, so it gets a stand-in that no fit uses.
+    The `plan` gives the detectors and the default priors, and `priors` are the user's. A `FitSetup`
+    needs a halo, so it gets a placeholder that no fit uses.
     """
     return make_fit_setup(
         plan.detectors,
@@ -151,7 +155,13 @@ def run_study(
 ) -> HaloIndependentStudy:
     """Simulate and fit all the experiments, and compare them with the truth.
 
-    `about` has the result's fields that say how it was made, among them the `seed`.
+    Args:
+        plan: has the options `bins` and `cells`, and the `world` that draws the experiments.
+        fit_setup: what `halo_free_setup` gave.
+        given_speeds: those in km/s at which eta~ is compared, or None to choose from the pilot.
+        experiments, chunk: how many to simulate, and any choice of how many a device takes at once.
+        job: keeps the results in its checkpoint, and shares the work among its processes.
+        **about: the result's fields that say how it was made, among them the `seed`.
     """
     experiments = whole_number(experiments, "the number of experiments")
     population = plan.world.population
@@ -160,8 +170,10 @@ def run_study(
     fitter = pilot.fitter
     pilot_peaks = find_peaks(fitter, pilot.samples)
     speeds, _ = chosen_speeds(fitter, pilot_peaks, given_speeds, ranges=None, count=_USUAL_SPEEDS)
+    # What gets intervals: eta~ at those speeds, and no fractions of WIMPs between `edges` of speed.
     quantities = eta_profiles.make_quantities(fitter, speeds, edges=np.empty(0))
     true_eta = _true_eta(plan.world, speeds)
+    # Every fit tries all WIMP masses if, in the pilot, a quick search misses what that finds.
     pilot_truths = np.tile(true_eta, (eta_profiles.PROBES, 1))
     thorough = eta_profiles.needs_all_masses(fitter, pilot.samples, quantities, pilot_truths)
 
@@ -170,6 +182,7 @@ def run_study(
     first_peaks = fits.first_peaks()
     # This raises before the toys if no fit has succeeded, and warns if many have not.
     succeeded(np.where(first_peaks.failed, Status.NOT_CONVERGED, Status.CONVERGED))
+    # `searched` is the number of WIMP masses that a fit chooses from, and 1 if the mass is known.
     most_toys = _MOST_TOYS_FOR_MASS if fitter.searched > 1 else _MOST_TOYS
     toys = min(most_toys, max(_TOYS_PER_EXPERIMENT * experiments, TOYS))
     levels = fits.levels(first_peaks, toys, about["seed"])
@@ -204,18 +217,22 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(plan: EventPlan, fit_setup: FitSetup, chunk: int | None) -> Pilot:
-    """Choose the bins, steps, cells and masses as a fit would, for the mean of some experiments.
+    """Choose the grids as a single fit would, for the mean counts of the first few experiments.
 
-    Their number is fixed, so that no experiment's fit depends on how many the study has.
+    The grids are the bins in measured energy, the cells in true energy, the steps of eta~ and the
+    WIMP masses. The pilot always has `PROBES` experiments, so that no experiment's fit depends on
+    how many the study has.
     """
     population = plan.world.population
 
     def mean_counts(data_set: int, edges: np.ndarray) -> np.ndarray:
+        """Give the pilot's mean events in one data set's bins, for these edges in keV."""
         alone = population.part(slice(data_set, data_set + 1))
         counts, _ = simulated_counts(alone, [edges], eta_profiles.PROBES, chunk)
         return counts.mean(axis=0)
 
     def edges_of(data_set: int) -> np.ndarray:
+        """Give one data set's edges in keV: a binned detector's own, or those of narrow bins."""
         detector, cells = fit_setup.detector_models[data_set].detector, fit_setup.cells[data_set]
         if detector._own_bins is not None:
             return np.unique(detector._own_bins)
@@ -239,9 +256,14 @@ def simulated_counts(
     chunk: int | None,
     job: Job | None = None,
 ) -> tuple[Int[np.ndarray, "experiments bins"], Bool[np.ndarray, "experiments"]]:
-    """Draw the first experiments, and give what `_binned` does for each, on the host."""
+    """Draw the first `experiments`, and count each data set's events between its `edges`.
+
+    This gives the counts, with the data sets' bins one after another, and whether each experiment
+    drew more events than its arrays can hold.
+    """
 
     def make_step(layout: Layout) -> Step:
+        """Give the function that maps `_binned` over a chunk of the experiments' indices."""
         stage = Stage(_binned, (population, list(edges)), layout)
         return lambda apply, indices: apply(stage, indices)
 
@@ -265,7 +287,11 @@ def _binned(
 
 
 def _true_eta(world: World, speeds: Float[np.ndarray, "speeds"]) -> Float[np.ndarray, "speeds"]:
-    """Give eta~ as the detectors saw it: the mean over each one's live time, weighted by events."""
+    """Give the true eta~ in 1/day at these speeds in km/s, as the detectors saw it.
+
+    Each detector sees the mean over its live time. Those means are averaged with the detectors'
+    expected events as weights.
+    """
     if not len(speeds):
         return np.empty(0)
     signal, etas = world.signal, []
@@ -284,6 +310,7 @@ def _eta_while_live(
     halo: Halo, live: Array, speeds: Float[Array, "speeds"]
 ) -> Float[Array, "speeds"]:
     """Give the halo's eta in s/km, averaged over a detector's `live` periods."""
+    # eta is computed on a few days of the year, whose weights give the mean over the periods.
     days = SampleDays.over(live, MANY_DAYS)
     daily = vectorized(lambda day: halo._on_day(day).eta(speeds), days.days, most=64)
     return dot(days.mean_weights(live), daily)
@@ -301,7 +328,11 @@ def _eta_summary(
     summary |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
 
     def coverage(lower_level: np.ndarray, upper_level: np.ndarray) -> np.ndarray:
-        """Each side of a band has its own level of 2 ln L, and the truth's side counts."""
+        """Give, at each speed, the fraction of experiments whose band holds the truth.
+
+        Each side of a band has its own level, and that of the side on which the truth lies counts.
+        `eta_falls` is the fall of 2 ln L when eta~ is held at the truth.
+        """
         level = np.where(true_eta > outcomes.eta, upper_level, lower_level)
         return np.mean(outcomes.eta_falls <= level, axis=0)
 

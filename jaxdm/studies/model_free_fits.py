@@ -1,4 +1,4 @@
-"""The halo-independent fits of a study's experiments, as steps of its job.
+"""The halo-independent fits of a study's experiments, in three passes of a `Job`.
 
 A fit finds the best eta~, the halo's mean inverse speed times rho sigma c^2 / m, as a sum of steps.
 At one WIMP mass that is a concave problem, which the `StepFitter` solves for many experiments at
@@ -6,7 +6,7 @@ once. A "fall" is how far 2 ln L lies below its peak when a quantity is held at 
 interval holds the truth if the fall at the truth is below a "level", which is calibrated on "toys":
 further experiments that are simulated from the fits.
 
-The job keeps each step's arrays in its checkpoint, and shares the experiments among its processes.
+The job keeps each pass's arrays in its checkpoint, and shares the experiments among its processes.
 """
 
 import collections
@@ -24,7 +24,7 @@ from jaxdm.jobs.job import Job
 from jaxdm.jobs.packing import Arrays
 from jaxdm.results.status import Status
 
-_BLOCK = 256  # experiments that are fitted in step
+_BLOCK = 256  # experiments that are fitted together
 _FOR_TOYS = 4 * _BLOCK  # the first experiments, from whose fits the toys are drawn
 
 
@@ -74,12 +74,14 @@ class StudyFits:
         self._quantities = quantities
         self._thorough = thorough
         self._job = job
-        # Part of each step's name: on another device, rounding could lead to other choices.
+        # These are part of the name under which each pass is kept, since on another device
+        # rounding could lead to other choices, whose results must not be mixed with these.
         self._choices = thorough, fitter.terms.matrix.shape
         self.tally = np.array([fitter.solved, fitter.failed], float)
 
     @property
     def _measures_mass(self) -> bool:
+        """Whether the fitter searches several WIMP masses, and not just a known one."""
         return self._fitter.searched > 1
 
     def first_peaks(self) -> Peaks:
@@ -91,6 +93,7 @@ class StudyFits:
         """Calibrate the falls that make the 1- and 2-sigma intervals, on so many `toys`."""
 
         def from_toys() -> Arrays:
+            """Simulate and fit the toys, and give the fields of their `Levels`."""
             random = np.random.default_rng(seed)
             return list(calibrate(self._fitter, first_peaks, self._quantities, toys, random))
 
@@ -102,6 +105,7 @@ class StudyFits:
         """Fit the experiments that `first_peaks` lacks, and compare all fits with the truth."""
 
         def block_as_arrays(rows: slice) -> Arrays:
+            """Give one block's `Outcomes` as a flat list, with an array for each parameter."""
             if rows.stop <= len(first_peaks.best):
                 peaks = Peaks(*(field[rows] for field in first_peaks))
             else:
@@ -120,7 +124,12 @@ class StudyFits:
     def _compare_with_truth(
         self, samples: BinnedExperiments, peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]
     ) -> Outcomes:
-        """Read off some experiments' best values, and find their falls at the truth."""
+        """Read off some experiments' best values, and find their falls at the truth.
+
+        For each experiment, `peaks` has ln L at each mass of a grid (`logs`), the best mass's index
+        (`best`), the fitted events of each step and background there (`x`), and ln(mass) and ln L
+        at the peak between the grid's masses (`place` and `top`).
+        """
         fitter, quantities = self._fitter, self._quantities
         experiments, masses = peaks.logs.shape
         parameters, log_at_true_mass = {}, peaks.top
@@ -130,7 +139,8 @@ class StudyFits:
             log_at_true_mass = fitter.solve(samples, np.arange(experiments), true_mass_index).log
         # As a number, this is Status.ON_BOUND if true and Status.CONVERGED if false.
         is_on_bound = self._measures_mass & np.isin(peaks.best, [0, masses - 1])
-        held_values = np.tile(true_eta, (experiments, 1, 1))  # one trial for each experiment
+        # The axes are (experiments, trial values, speeds). The one trial is picked by [:, 0] below.
+        held_values = np.tile(true_eta, (experiments, 1, 1))
         return Outcomes(
             eta=quantities.values(peaks.best, peaks.x),
             status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
@@ -149,18 +159,19 @@ class StudyFits:
         """Find some experiments' best fits."""
         return find_peaks(self._fitter, self._samples(rows), self._thorough)
 
-    def _in_blocks(self, step: str, total: int, compute: Callable[[slice], Arrays]) -> Arrays:
-        """Run a `step` of the job on the first `total` experiments, and add to the tally.
+    def _in_blocks(self, name: str, total: int, compute: Callable[[slice], Arrays]) -> Arrays:
+        """Run the pass of this `name` on the first `total` experiments, and add to the tally.
 
         A job keeps only rows, so each row of a block carries an equal share of that block's tally.
         """
 
         def with_tally(rows: slice) -> Arrays:
+            """Compute one block's arrays, and append its tally, divided among its rows."""
             *arrays, tally = self._tallied(lambda: compute(rows))
             count = rows.stop - rows.start
             return [*arrays, np.tile(tally / count, (count, 1))]
 
-        *arrays, shares = self._job.blocks((step, self._choices), total, _BLOCK, with_tally)
+        *arrays, shares = self._job.blocks((name, self._choices), total, _BLOCK, with_tally)
         self.tally += shares.sum(axis=0)
         return arrays
 

@@ -22,10 +22,11 @@ from jaxdm.physics.halos.maxwellians import (
 from jaxdm.quantities.checks import positive
 
 FORM_FACTOR = "woods-saxon"
-MASS_CUTS = "paper"
+MASS_CUTS = "paper"  # how the two targets that measure the WIMP mass get their upper energy cuts
 
 OPTIONS: dict[str, Any] = {"normalization": "none", "mass_error": "diagonal"}
-"""The keyword arguments of `Posterior` or `Study` that compare points with a model as it does."""
+"""The keyword arguments of `Posterior` or `Study` that compare the points of the speed
+distribution f1 with a model as the paper does."""
 
 EVENTS = 500.0
 """The mean number of events in each data set."""
@@ -61,9 +62,10 @@ def halo(name: str, **given: object) -> Halo:
 
 
 def without_v_max(model: Model, priors: Priors) -> Priors:
-    """Fix v_max at infinity where the paper's fits do, unless the `priors` have it already.
+    """Add an infinite highest speed v_max to the `priors`, unless they have a v_max already.
 
-    That is for all of its `MODELS` but the modified Maxwellian.
+    The paper's fits assume that for all its `MODELS` but the modified Maxwellian. For that one and
+    for any other model, the priors stay as they are.
     """
     is_of_paper = any(model is known for known in MODELS.values())
     if is_of_paper and model is not ModifiedMaxwellian:
@@ -72,7 +74,10 @@ def without_v_max(model: Model, priors: Priors) -> Priors:
 
 
 def energy_range(wimp_mass: float) -> tuple[float, Binning]:
-    """Give q_max in keV and the bins, for the paper's WIMPs of 25, 100 and 250 GeV."""
+    """Give the highest energy q_max in keV and the bins, for a WIMP mass in GeV.
+
+    The paper has one choice for its WIMP of 25 GeV, and another for those of 100 and 250 GeV.
+    """
     if wimp_mass <= 25:
         return 50.0, Binning(bins=4, first_bin=5.0, window=2)
     return 100.0, Binning(bins=5, first_bin=10.0, window=3)

@@ -1,9 +1,9 @@
 """What a method of analysis must supply, so that a study can run it on many experiments.
 
 A `Plan` holds what all of a study's experiments share. Each model that is fitted to them is a
-`FitTask`, and one run can have several. `running.py` asks the plan for a step, which goes from the
-indices of a chunk of experiments to their `Harvest`. `window_plan.py` and `event_plan.py` have the
-two plans.
+`FitTask`, and one run can have several. `running.py` asks the plan for a step: a chain of compiled
+stages that goes from the indices of a chunk of experiments to their results, the `Harvest`.
+`window_plan.py` and `event_plan.py` have the two plans.
 """
 
 import abc
@@ -36,7 +36,7 @@ class FitTask(eqx.Module):
     Attributes:
         settings: the model, its priors and the search.
         mass_measured: whether the WIMP mass is measured in each experiment, and not known.
-        tables: the detectors' rate tables, for the event-level method.
+        tables: for the event-level method, each detector's response, tabulated in true energy.
     """
 
     settings: FitSettings
@@ -76,7 +76,7 @@ class Posteriors(NamedTuple):
 
 @dataclasses.dataclass
 class Plan(abc.ABC):
-    """How one method analyses the experiments of a `world`.
+    """How one method analyses the experiments of a `world`, which has the truth and draws them.
 
     If `mass_measured`, each experiment measures the WIMP mass, and otherwise the true one is known.
     A subclass writes the four abstract methods. Those after them do nothing unless it needs them.
@@ -94,7 +94,11 @@ class Plan(abc.ABC):
         known_mass: bool = False,
         interaction: InteractionChoice = None,
     ) -> FitTask:
-        """Prepare the fits of one model. With `known_mass`, they ignore any measured mass."""
+        """Prepare the fits of one model. With `known_mass`, they ignore any measured mass.
+
+        `search` has the optimizer's settings, `with_evidence` asks for each fit's Bayesian evidence
+        too, and `interaction` is the one that the fits assume.
+        """
         mass_measured = self.mass_measured and not known_mass
         space, tables = self.prepare(model, priors, mass_measured, interaction)
         search = instance_of(search or Search(), Search, "search")
@@ -127,11 +131,17 @@ class Plan(abc.ABC):
         return {}
 
     def refined_task(self, task: FitTask, outcome: Outcome) -> FitTask | None:
-        """Give the task with finer tables or a wider search if its fits need that, or else None."""
+        """Check a task's fits after a run, and give the task to run instead, or None if they stand.
+
+        The new task has finer tables, or a wider search for the best fit.
+        """
         return None
 
     def compile_traced_check(self, task: FitTask) -> None:
-        """Compile any part of `refined_task`'s check that was traced when the task was made."""
+        """Compile any part of `refined_task`'s check that was traced when the task was made.
+
+        This and `compile_whole_check` only save time: they run on another thread before the check.
+        """
         return
 
     def compile_whole_check(self, task: FitTask) -> None:

@@ -7,7 +7,8 @@ from jaxdm.backend.shipped import PAPER_TABLES
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Prior
 
 STATISTICS = ("best", "median", "lo1", "hi1", "lo2", "hi2")
-"""What a table gives of a parameter over the experiments, named as in a `Spread`."""
+"""What a table gives of a parameter over many simulated experiments: its value in the most typical
+one, its median, and the ends of its central 1- and 2-sigma ranges."""
 
 
 class Scenario(NamedTuple):
@@ -23,7 +24,7 @@ class FitChoice(NamedTuple):
 
     model: str  # a key of `paper.MODELS`
     mass_mode: str  # "known" or "reconstructed"
-    prior_kind: str | None  # only for the models that are fitted with both kinds
+    prior_kind: str | None  # "flat" or "gaussian", for the models that are fitted with both
 
 
 class PrintedRow(NamedTuple):

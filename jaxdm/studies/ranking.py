@@ -6,6 +6,8 @@ ranked by p_median at their parameters. The event-level method has no points, so
 the median fit takes that place.
 
 A fit is a point u of the unit cube, where each free number's prior range is mapped onto [0, 1].
+The events cover only some speeds, so the points estimate the speed distribution f1 over a factor Z,
+the `range_weight`: the integral of the halo's mean inverse speed over the speeds that are covered.
 """
 
 from typing import Any, NamedTuple
@@ -60,7 +62,11 @@ class Ranking(NamedTuple):
 
 
 def rank_fits(plan: Plan, task: FitTask, outcome: Outcome, harvest: Harvest) -> Ranking:
-    """Rank the fits in one task's `outcome`, and leave out the experiments that failed."""
+    """Rank the fits in one task's `outcome`, and leave out the experiments that failed.
+
+    The `plan` tells which method made the fits, and the `task` has their model. The `harvest` is
+    all that the run kept, from which the windowed method takes each experiment's points.
+    """
     good = succeeded(outcome.peak.status)
     u = outcome.peak.u[good]
     if not isinstance(plan, WindowPlan):
@@ -92,10 +98,14 @@ def _median_points(all_points: Points, good: Int[np.ndarray, "good"]) -> Points:
     `all_points` has a row for each experiment, with variances in place of its covariance. A median
     point is valid if its window is in more than half of the experiments.
     """
+    # For each window, the indices of the good experiments in which it is valid.
     valid_in = [good[is_valid] for is_valid in np.asarray(all_points.valid)[good].T]
 
     def medians(values: AnyArray) -> np.ndarray:
-        # A window that is never valid still needs numbers, and takes them from all.
+        """Reduce an array (experiments, windows) to each window's median.
+
+        A window that is never valid still needs numbers, and takes them from all good experiments.
+        """
         by_window = [
             np.median(values[experiments if len(experiments) else good, window])
             for window, experiments in enumerate(valid_in)

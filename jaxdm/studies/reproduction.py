@@ -2,6 +2,10 @@
 
 Each scenario of the paper, which is a halo with a WIMP mass and a background, becomes one study of
 the windowed method. All the fits that the tables print for it share that study's experiments.
+
+A row of a table gives six `STATISTICS` of one parameter over the experiments: its `best` value,
+that of the most typical fit, its `median`, and the ends of its central 1- and 2-sigma ranges. The
+parameters are speeds, but for k, the modified Maxwellian's exponent.
 """
 
 import collections
@@ -69,12 +73,14 @@ class Reproduction(Result):
         """Make the printed table, in which each cell has our value and then the paper's."""
 
         def cells(row: Row) -> list[object]:
+            """Give the printed cells of one of the `rows`."""
             names = [row[key] for key in ("table", "fit_model", "mass_mode", "parameter", "prior")]
             pairs = [_ours_and_printed(row[name], row["paper"][name]) for name in STATISTICS]
             median_off = f"{row['difference']['median']:+.2f}"
             return [*names, *pairs, median_off, self.unit_of(row["parameter"])]
 
         def largest(*statistics: str) -> str:
+            """Write the largest absolute difference from the paper among these statistics."""
             return f"{np.abs(self.differences(*statistics)).max():.2f}"
 
         ranges = ("68% from", "68% to", "95% from", "95% to")
@@ -96,6 +102,7 @@ class Reproduction(Result):
         """Make the one table for CSV, with columns for ours, the paper's and their difference."""
 
         def flattened(row: Row) -> Row:
+            """Give one of the `rows` with its nested dictionaries spread over columns."""
             cells = {}
             for key, value in row.items():
                 if key not in (*STATISTICS, "paper", "difference"):
@@ -155,7 +162,7 @@ def reproduce(
         for scenario, indices in _indices_by(lambda row: row.scenario, printed).items():
             of_scenario = [printed[index] for index in indices]
             compute = functools.partial(_run_scenario, of_scenario, experiments, seed, job)
-            statistics, failed = job.once(scenario, compute)
+            statistics, failed = job.once(scenario, compute)  # unless the checkpoint has them
             for index, ours, count in zip(indices, statistics, failed, strict=True):
                 compared[index] = _compared_row(printed[index], ours, int(count))
     rows = [compared[index] for index in range(len(printed))]
@@ -207,6 +214,7 @@ def _run_scenario(rows: list[PrintedRow], experiments: int, seed: int, job: Job)
 
     statistics, failed = np.empty((len(rows), len(STATISTICS))), np.empty(len(rows), int)
     for indices, task, outcome in zip(rows_by_fit.values(), tasks, harvest.outcomes, strict=True):
+        # The experiments that gave a fit, the most typical first. `peak.u` has their best fits.
         order = rank_fits(plan, task, outcome, harvest).order
         spreads = parameter_spreads(task.space, outcome.peak.u[order], truth={})
         for index in indices:

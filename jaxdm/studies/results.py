@@ -61,6 +61,7 @@ class Spread(Storable):
         return (self.median - self.truth) / self.sigma
 
     def _json_fields(self, _parameter: str) -> dict[str, Any]:
+        """Give the fields for a result's JSON form, which are the same for any parameter."""
         return vars(self) | {"distance": self.distance}
 
 
@@ -83,7 +84,8 @@ class StudyResult(Result):
         band: the envelopes of the curves of f1 with the best 68.27% and 95.45% of the ranks.
         true_f1: the simulated halo at the band's speeds, in s/km.
         points, range_weight: for the windowed method, each window's medians over the experiments,
-            and the Z that puts them on the scale of f1.
+            and the factor Z that puts them on the scale of f1. They estimate f1 / Z, since the
+            events cover only some of the speeds.
         intervals: the kind of each experiment's own intervals, whose coverage is given.
         units: the unit of each parameter.
     """
@@ -101,6 +103,7 @@ class StudyResult(Result):
     intervals: str = "curvature"
     units: dict[str, str] = dataclasses.field(default_factory=dict)
 
+    # In these fields, an array's own name gives the entries of all its numbers, such as heights[0].
     _BY_LABEL = ("parameters", "fits")
 
     @property
@@ -144,9 +147,10 @@ class StudyResult(Result):
         return Table(title, ("parameter", *field_of_column, "unit"), rows, notes)
 
     def csv_tables(self) -> dict[str, Table]:
-        """Make the tables for CSV: the spreads, `band`, any `points`, and `experiments`."""
+        """Make the tables for CSV: the spreads under "", `band`, any `points` and `experiments`."""
 
         def distance_cell(_name: str, spread: Spread) -> Row:
+            """Give the further column in a parameter's row: its bias in sigma."""
             return {"distance": spread.distance}
 
         spreads = [*self.parameters.items(), ("peak", self.peak)]

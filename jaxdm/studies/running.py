@@ -1,8 +1,10 @@
-"""Running a plan: fitting every experiment, and again while a check finds the fits too rough.
+"""Running a study's fits: every experiment, and again while a check finds the fits too rough.
 
-An event-level fit reads its rates from tables, and its search takes shortcuts. Whether those are
-good enough shows only where the answers lie, so the plan checks each task after a run. The programs
-of those checks compile on another thread while the run's own do.
+A `Plan` says how one method analyses the experiments, and a task is one model to fit to them. An
+event-level fit reads its rates from a tabulated response, and its search for the best fit takes
+shortcuts. Whether those are good enough shows only around the best fits, so the plan checks each
+task after a run. The programs of those checks compile on another thread while the run's own stages
+do.
 """
 
 import contextlib
@@ -54,7 +56,8 @@ def run_plan(
     for attempt in itertools.count():
         layout = plan.layout(tasks, chunk)
         make_step = functools.partial(plan.step, tasks)
-        # On another device, rounding could lead a later attempt to other tables.
+        # On another device, rounding could lead a later attempt to other tables. Their shapes are
+        # part of the name under which the fits are kept, so a checkpoint never mixes the two.
         table_shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tasks)]
         step_name = "fits", name, attempt, table_shapes
         to_check = [tasks[index] for index in unchecked]
@@ -81,14 +84,15 @@ def _compiling_checks(
     """Compile the tasks' checks on another thread, and give what to call once stages are traced.
 
     Tracing holds the interpreter, so until then that thread takes only what needs no tracing.
-    Leaving waits for the running compilation and drops the others. Their errors are not raised
-    here: a check compiles whatever is missing when it runs, and meets the same error then.
+    Leaving the block waits for the running compilation and drops the others. Their errors are not
+    raised here: a check compiles whatever is missing when it runs, and meets the same error then.
     """
     with workers(1) as submit:
         for task in tasks:
             submit(plan.compile_traced_check, task)
 
         def while_stages_compile() -> None:
+            """Submit the parts of the checks that need tracing, and then call `meanwhile`."""
             for task in tasks:
                 submit(plan.compile_whole_check, task)
             meanwhile()

@@ -1,4 +1,4 @@
-"""The last step of one experiment in a study: the climb to its best fit, and what is kept of that.
+"""The last step of one experiment in a study: finding its best fit, and what is kept of that.
 
 `window_steps.py` and `event_steps.py` lead here from the experiment's index. All three are pure JAX
 for a single experiment, and `batching.py` maps them over many. Points lie in the unit cube, where
@@ -36,9 +36,9 @@ class Outcome(NamedTuple, Generic[ArrayT]):
     """What is kept of one fit. That of a whole study has a first axis over the experiments.
 
     Attributes:
-        start: the point from which the climb on the exact likelihood went.
+        start: the first of the points from which the optimizer started.
         peak: the best fit.
-        log_evidence: ln Z less the `offset`, or None if it is not wanted.
+        log_evidence: ln of the Bayesian evidence, less the `offset`, or None if it is not wanted.
         offset: the constant that the log likelihood leaves out.
     """
 
@@ -48,8 +48,11 @@ class Outcome(NamedTuple, Generic[ArrayT]):
     offset: ArrayT
 
 
-def finish_fit(posterior: LogPosterior, settings: FitSettings, ascent: ClimbPlan) -> Outcome[Array]:
-    """Climb a posterior from the starts that `approach` gave, and find any evidence."""
-    peak = climb(posterior, settings.search, ascent)
+def finish_fit(posterior: LogPosterior, settings: FitSettings, plan: ClimbPlan) -> Outcome[Array]:
+    """Maximize a posterior, and compute its evidence if the `settings` ask for that.
+
+    The `plan`, from `find_starts`, has the optimizer's starting points and its tolerance.
+    """
+    peak = climb(posterior, settings.search, plan)
     evidence = log_evidence(posterior, peak) if settings.with_evidence else None
-    return Outcome(ascent.starts[0], peak, evidence, jnp.asarray(posterior.likelihood.offset()))
+    return Outcome(plan.starts[0], peak, evidence, jnp.asarray(posterior.likelihood.offset()))

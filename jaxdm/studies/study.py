@@ -1,8 +1,8 @@
 """A study: what is simulated, how each experiment is analysed, and running many of them.
 
-A run makes a `World`, which draws the experiments. The study's method then makes a `Plan` for
-analysing them, with a task for each model to fit. A `Job` around the run shows its progress, keeps
-its checkpoint, and shares it among processes.
+A run makes a `World`, which has the true signal and draws the experiments. The study's method then
+makes a `Plan` for analysing them, with a task for each model to fit. A `Job` around the run shows
+its progress, keeps its checkpoint, and shares it among processes.
 """
 
 import dataclasses
@@ -60,15 +60,16 @@ class Study:
     """Many simulated experiments, each fitted like a real one.
 
     Args:
-        detector: where f1 is measured. The event-level method also takes a list, and functions
-            that give a detector, whose default arguments are the truth.
+        detector: where the speed distribution f1 is measured. The event-level method also takes a
+            list, and functions that give a detector, whose default arguments are the truth.
         halo: the true halo.
         wimp_mass: the true mass, in GeV.
         model, priors: what is fitted, as in `Posterior`.
         cross_section: the true cross section per nucleon, in cm^2.
         density: the true local density, in GeV/cm^3.
         expected: mean events in each data set. It replaces the detectors' exposures.
-        background_fraction: as in `simulate`. The event-level method fits each background.
+        background_fraction: the fraction of the events that are background, as in `simulate`. The
+            event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
             two by the windowed method, and from all data sets at once by the event-level one.
         method: a `WindowedMethod`, an `EventMethod` or a `HaloIndependentMethod`, or one of their
@@ -79,12 +80,12 @@ class Study:
         bins, cells: options of `EventMethod` and of `HaloIndependentMethod`.
         redraw_priors: an option of `EventMethod`.
         speeds: an option of `HaloIndependentMethod`, in km/s.
-        search: a `Search`, for other settings than the default ones.
+        search: a `Search`, for other settings of the optimizer than the default ones.
         truth: the values that the fits are held against, in each parameter's unit; by default
             the halo's of the same name.
         intervals: each experiment's own, whose coverage is measured: "curvature", or the slower
             "profile" or "marginal", as in `fit`.
-        interaction, fit_interaction: the true one, and the one that is fitted if that differs.
+        interaction, fit_interaction: the true interaction, and the fitted one if that differs.
 
     >>> import jaxdm
     >>> study = Study(jaxdm.Detector("Ge76"), jaxdm.shifted_v0(220), 100, expected=500,
@@ -292,7 +293,8 @@ class Study:
     def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
         """Tell the `job` what it computes, so that it takes no other study's checkpoint.
 
-        `fitted` is a pytree with the functions of the fits, and `arguments` are those of the run.
+        `fitted` is a pytree with the fits' functions and priors, such as their tasks. `arguments`
+        are those of the run, such as the number of experiments and the seed.
         """
         programs = plan.world.signal, plan.world.population.detectors, fitted
         job.identify((self, self._true_detectors, arguments), programs)

@@ -1,8 +1,9 @@
 """From each experiment's fit to a study's summary.
 
 `ranking.py` puts the fits in order, the most typical first. This file then finds each parameter's
-spread over the experiments, and the band of f1 that the leading fits enclose. A fit is a point u of
-the unit cube, where each free number's prior range is mapped onto [0, 1].
+spread over the experiments, and the band of the speed distribution f1 that the leading fits
+enclose. A fit is a point u of the unit cube, where each free number's prior range is mapped onto
+[0, 1]. `space.physical` converts such points to the parameters' own units.
 """
 
 import math
@@ -40,7 +41,8 @@ def summarize(
     """Sum up the run of a single task.
 
     Args:
-        plan, task, harvest: what was run, and what that gave.
+        plan, task, harvest: the method with its simulated truth, the model that was fitted, and
+            every experiment's results.
         truth: the true value of each parameter that has one.
         intervals: the kind of each experiment's intervals, whose coverage is measured.
         job: keeps those intervals in its checkpoint, and shares the work among its processes.
@@ -57,7 +59,7 @@ def summarize(
     )
     parameters = parameter_spreads(space, ranked_fits, truth, bounds)
     fits = {name: values for name, values in space.physical(outcome.peak.u).items() if name != PULL}
-    if (mass := harvest.mass) is not None:
+    if (mass := harvest.mass) is not None:  # the windowed method measures it before the fit
         fits["mass"] = np.asarray(mass.best, float)
         mass_bounds = [mass.lo1[order], mass.hi1[order]]
         parameters["mass"] = spread(fits["mass"][order], truth["mass"], mass_bounds)
@@ -104,6 +106,7 @@ def spread(
     median, lo1, hi1, lo2, hi2 = quantiles.tolist()
 
     def coverage(ends: Sequence[AnyArray]) -> float | None:
+        """Give the fraction of the intervals (low, high) that hold the truth, if both are known."""
         if truth is None or not len(ends):
             return None
         low, high = ends
@@ -119,9 +122,11 @@ def parameter_spreads(
     truth: Mapping[str, float],
     bounds: Float[np.ndarray, "4 experiments parameters"] | None = None,
 ) -> dict[str, Spread]:
-    """Give each free number's spread in the user's unit, but not that of a measured mass's pull.
+    """Give each free number's spread in the user's unit. The most typical fit comes first.
 
-    Any `bounds` are each experiment's intervals, as `experiment_bounds` gives them.
+    `PULL`, the nuisance parameter for the error of a measured WIMP mass, is left out. Any `bounds`
+    are the ends lo1, hi1, lo2, hi2 of each experiment's intervals. They are coordinates of
+    `space.unmixed`, the unit cube without the priors' correlations.
     """
     values = space.physical(ranked_fits)
     ends = {} if bounds is None else space.unmixed.physical(bounds)
@@ -182,7 +187,7 @@ def _band_and_peaks(
     peaks = []
     for start in range(0, len(median_and_fits), _CURVES_AT_ONCE):
         f1 = curves(space, median_and_fits[start : start + _CURVES_AT_ONCE])
-        if start == 0:
+        if start == 0:  # the curve of the median parameters, and then that of the most typical fit
             median, f1 = f1[0], f1[1:]
             best = f1[0]
         peaks.append(_peak_speeds(f1))
@@ -194,7 +199,8 @@ def _band_and_peaks(
 def count_wins(outcomes: Mapping[str, Outcome], **about: Any) -> ModelWins:
     """Count how often each model has the highest evidence, where all the models gave a fit.
 
-    `about` has the result's fields that say how it was made.
+    `outcomes` has each model's fits by its name. Their `offset` is the constant that the log
+    likelihood left out. `about` has the result's fields that say how it was made.
     """
     worst_status = np.max([outcome.peak.status for outcome in outcomes.values()], axis=0)
     log_evidence = {

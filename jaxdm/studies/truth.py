@@ -28,7 +28,10 @@ _ROUNDING = 1e-6  # the relative error with which a truth on a prior's bound is 
 
 
 def true_values(study: "Study", plan: Plan, space: ParameterSpace) -> dict[str, float]:
-    """Give every true value that is known, in the user's units. The study's `truth` prevails."""
+    """Give every true value that is known, in the user's units. The study's `truth` prevails.
+
+    The `plan` knows those of the detectors' parameters, and `space` has the parameters of the fits.
+    """
     truth = plan.true_values() | _of_halo(study.halo)
     truth["mass"] = study.wimp_mass
     truth |= _of_interaction(study)
@@ -53,7 +56,7 @@ def _of_halo(halo: Halo) -> dict[str, float]:
 def _of_interaction(study: "Study") -> dict[str, float]:
     """Give the cross section and the interaction's numbers, if the fit assumes the true kind.
 
-    The size of another kind of interaction has no true value.
+    If it assumes another kind, its cross section and its couplings have no true values.
     """
     true = study.interaction or SpinIndependent()
     assumed = study._fitted_interaction or SpinIndependent()  # an interaction, or a class
@@ -72,6 +75,8 @@ def _floats_in(fields: Mapping[str, Any]) -> dict[str, float]:
 
 def check_truth(study: "Study", plan: Plan, space: ParameterSpace) -> None:
     """Refuse a `truth` for what is not fitted, and warn of a true value that no fit can reach."""
+    # In the space's coordinates, each prior's range is [0, 1]. `unmixed` drops any correlations,
+    # so two opposite corners give the ends of every range in the parameter's own unit.
     lowest_and_highest_corner = np.outer([0, 1], np.ones(space.size))
     ranges = dict(space.unmixed.physical(lowest_and_highest_corner))
     for name in labelled(study.truth or {}):

@@ -1,8 +1,12 @@
-"""The plan of a study with the windowed method: from events to points of f1, a mass and fits.
+"""How a study runs the windowed method: from events to points of f1, a WIMP mass and fits.
 
-The world's first detector gives the points. If the WIMP mass is measured, the second and the third
-do that. The stages are those of `window_steps.py`. They are compiled separately, so that several
-models share the points, the masses and the code for both.
+The method, of Shan (arXiv:1403.5610), estimates the speed distribution f1 at one point in each
+window of energy, and fits a halo model to those points. The study's first detector gives the
+points. If the WIMP mass is measured, the second and the third detector measure it.
+
+The stages, each a function of one experiment, are in `window_steps.py`. They are compiled
+separately, so that several tasks (models to fit) share the points, the masses and the code for
+both.
 """
 
 import dataclasses
@@ -49,7 +53,10 @@ _JUDGED = 64  # experiments whose points show whether intervals can be trusted
 
 @dataclasses.dataclass
 class WindowPlan(Plan):
-    """The windowed method's `Plan`.
+    """What `running.py` needs to run the windowed method on all experiments.
+
+    The base class adds `world`, which has the true signal and draws the events, and
+    `mass_measured`, which says whether each experiment measures the WIMP mass.
 
     Attributes:
         binning: the user's, if any. What it leaves open is chosen for the expected events.
@@ -78,6 +85,7 @@ class WindowPlan(Plan):
 
         signal = self.world.signal
         binning = with_default_bins(self.binning, float(self.world.sources[0].events))
+        # The bins end at q_max, or at the true kinematic endpoint if that is lower.
         top = top_energy(f1_detector, signal.mass, signal.halo.v_max)
         check_setup(f1_detector, binning, top)
         if self.mass_measured:
@@ -100,14 +108,20 @@ class WindowPlan(Plan):
     def prepare(
         self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
     ) -> tuple[ParameterSpace, None]:
-        """Make the parameters of one model's fits. Points need no tables."""
+        """Make the parameters of one model's fits, which must assume the plan's own interaction.
+
+        The None stands for the detectors' tables, which only the event-level method has.
+        """
         if interaction is not self.interaction:
             raise InputError('models with interactions of their own need method="events"')
         space = self.options.space(model, priors, mass_measured, need_free=False)
         return as_formulas(space), None
 
     def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
-        """Size the batches for the longest list of events."""
+        """Guess how many experiments a device takes at once, from the longest list of events.
+
+        `chunk` is the user's choice of the experiments per call, if any.
+        """
         longest = max(sampler.capacity for sampler in self.world.population.samplers)
         return plan_layout(longest, chunk)
 
@@ -120,9 +134,11 @@ class WindowPlan(Plan):
         fit_stages = [Stage(fit_points, (task.settings, self.options), wide) for task in tasks]
 
         def step(apply: Apply, indices: Array) -> Harvest:
+            """Fit the experiments with these indices. `apply` maps a stage over experiments."""
             mass = apply(mass_stage, indices) if self.mass_measured else None
             points = apply(points_stage, indices)
             # The tasks with a measured mass share their speeds, and so do those with a known one.
+            # The stage gives the points in two forms: for the fits, and for the study's summary.
             to_fit, to_keep = {}, {}
             for is_measured in {task.mass_measured for task in tasks}:
                 observed = points, mass if is_measured else None
@@ -136,7 +152,7 @@ class WindowPlan(Plan):
         return step
 
     def posteriors(self, task: FitTask) -> Posteriors:
-        """Give what makes a single experiment's posterior."""
+        """Give what makes one experiment's posterior, for its profile or marginal intervals."""
         mass_setup = self.mass_setup if task.mass_measured else None
         recipe = WindowRecipe(self.points_setup, mass_setup, self.speeds_setup, task.space)
         return Posteriors(window_posterior, recipe)
@@ -148,13 +164,14 @@ class WindowPlan(Plan):
     def check_intervals(self, layout: Layout) -> None:
         """Warn if the first experiments' points show that intervals would be too narrow.
 
-        Their stage is compiled already, for the `layout` of the run.
+        `layout` is that of the run, for which the stage that gives the points is compiled already.
         """
-        if self.options.normalization != "range":  # the paper's own promises no coverage
+        if self.options.normalization != "range":  # Shan's "none" promises no coverage
             return
         setup = self.points_setup
 
         def make_step(layout: Layout) -> Step:
+            """Give a step that only draws the events and finds their points."""
             stage = Stage(observe_points, setup, layout)
             return lambda apply, indices: apply(stage, indices)
 

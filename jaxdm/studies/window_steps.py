@@ -1,8 +1,8 @@
 """One experiment of the windowed method, from its index to its fit, in pure JAX.
 
-The first detector's events give a point of f1 for each window of energy. The WIMP mass, which is
-known or is measured with two more detectors, turns those energies into speeds. A model is then
-fitted to the points.
+The first detector's events give a point of the speed distribution f1 for each window of energy,
+which is a run of neighbouring bins. The WIMP mass, which is known or is measured with two more
+detectors, turns those energies into speeds. A model is then fitted to the points.
 
 Each stage takes what all experiments share, and then what belongs to this one. `window_plan.py`
 chains the stages.
@@ -47,14 +47,14 @@ class MassSetup(NamedTuple):
 
     population: Population  # of the two detectors that measure the mass
     first_bins: list[Scalar]  # their widths in keV
-    cuts: str
+    cuts: str  # "follow" or "paper": how both targets are made to cover the same speeds
     backgrounds: list[ExpectedBackground | None]  # to subtract
 
 
 class SpeedsSetup(NamedTuple):
     """What turns the points' energies into speeds."""
 
-    options: WindowOptions
+    options: WindowOptions  # how the points are compared with a model
     target: Target
     true_mass: Scalar  # in GeV, which serves if the mass is not measured
 
@@ -85,7 +85,8 @@ def to_speeds(
 ) -> tuple[Points, Points]:
     """Move the points to their speeds, at the measured mass or, without one, at the true mass.
 
-    This gives them twice: `padded` for the fit, and with only the diagonal of their covariance for
+    Unless the `options` fit the error of a measured mass, it is added to the points' errors. This
+    gives the points twice: `padded` for the fit, and with only the diagonal of their covariance for
     the study's summary.
     """
     points, measured_mass = observed
@@ -95,7 +96,7 @@ def to_speeds(
 
 
 def padded(points: Points, xp: ModuleType = jnp) -> Points:
-    """Add empty windows, so that the usual binnings share one compiled fit.
+    """Add invalid windows up to `_USUAL_WINDOWS`, so that most binnings share one compiled fit.
 
     `xp` is `jax.numpy` or, on the host, NumPy.
     """
@@ -105,7 +106,10 @@ def padded(points: Points, xp: ModuleType = jnp) -> Points:
 
 
 def fit_points(shared: tuple[FitSettings, WindowOptions], points: Points) -> Outcome[Array]:
-    """Fit a model to one experiment's points."""
+    """Fit a model to one experiment's points: scan for starting points, and maximize from there.
+
+    A `thrifty` scan keeps fewer candidate peaks than that of a single fit.
+    """
     settings, options = shared
     posterior = LogPosterior(WindowLikelihood(points, options), settings.space)
     return finish_fit(posterior, settings, find_starts(posterior, settings.search, thrifty=True))

@@ -73,15 +73,22 @@ def make_world(
 ) -> World:
     """Scale each detector to its events, and tabulate its spectrum for drawing them.
 
-    `expected` and `background_fraction` are the study's, and the `seed` is checked already.
-    `fits_backgrounds` says whether the method gives each background a free parameter.
+    Args:
+        detectors, signal: each data set's detector, and the true halo, WIMP and interaction.
+        expected: the mean events to which each exposure is scaled, or None to keep the exposures.
+        background_fraction: the fraction of the events to which each background is scaled, or None
+            to keep the backgrounds. A detector with none gets that of Shan (arXiv:1403.5610).
+        seed: the study's seed, which is checked already.
+        fits_backgrounds: whether the method gives each background a free parameter.
     """
     mean_events, fraction = check_rescaling(expected, background_fraction)
 
     def prepare(detector: Detector) -> tuple[CalibratedDetector, Sampler | BinSampler]:
+        """Scale one detector, and give it with its mean events, and what draws its data."""
         share = fraction
         if detector.background is None and not fraction:
-            # A background of no events keeps the compiled code the same, but is nothing to fit.
+            # A background of zero events lets studies with and without one share compiled code.
+            # A method that fits backgrounds would have to fit that too, so it gets none.
             share = None if fits_backgrounds else 0.0
         source, sampler = make_sampler(detector, signal, mean_events, share)
         return jax.device_get(source), sampler

@@ -17,7 +17,8 @@ class EventMethod(Method):
 
     Args:
         bins: use Poisson counts in so many bins per data set, and not the single events.
-        cells: the number of true energies in each detector's table, as in `Posterior`.
+        cells: the number of true recoil energies at which each detector's response is tabulated,
+            as in `Posterior`. None leaves that to the fit, which raises it if it is too low.
         redraw_priors: move each Gaussian prior's mean at random by its sigma, as another
             measurement would. A prior that stays on the truth makes intervals overcover.
     """
@@ -29,9 +30,13 @@ class EventMethod(Method):
     name: ClassVar[str] = "events"
 
     def _plan(self, study: "Study", world: World) -> EventPlan:
-        """Make the plan, which fits the detectors with the exposures that are simulated.
+        """Make the object that fits every experiment when the study is run.
 
-        A detector that was given as a function stays one, so that its arguments can be free.
+        The `world` has the true signal, and the detectors as they are simulated, after any scaling
+        to the study's `expected` events and `background_fraction`. The likelihood assumes those
+        detectors. One that was given as a function, which a study never scales, stays that
+        function, so that its arguments can be free parameters. With `mass_detectors`, the WIMP mass
+        is fitted too.
         """
         pairs = zip(study._detectors, world.population.detectors, strict=True)
         return EventPlan(
@@ -40,5 +45,5 @@ class EventMethod(Method):
             detectors=[given if callable(given) else simulated for given, simulated in pairs],
             bins=self.bins,
             cells=self.cells,
-            redraws_priors=self.redraw_priors,
+            redraw_priors=self.redraw_priors,
         )

@@ -1,7 +1,8 @@
-"""What a study asks of its method of analysis.
+"""What a `Study` of many simulated experiments asks of its method of analysis.
 
-A method checks that it suits the study, and makes the `Plan` by which all the simulated experiments
-of a `World` are analysed. No other code of a study asks which method it has.
+A method checks that it suits the study, and makes a `Plan`, the object that fits all the
+experiments. It does so for a `World`, which holds the true signal and draws their events. No other
+code of a study asks which method it has.
 """
 
 import abc
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(abc.ABC):
-    """A subclass has its options as fields. A `Study` takes those under the same names."""
+    """The base of all methods. Their fields are options, which `Study` takes by the same names."""
 
     name: ClassVar[str]  # by which a user can choose it
     _refuses: ClassVar[tuple[str, ...]] = ()  # the study's other arguments that do not apply
@@ -29,11 +30,11 @@ class Method(abc.ABC):
     _fits_models: ClassVar[bool] = True  # whether it fits halo models, and so can compare them
 
     def _check_study(self, study: "Study") -> None:
-        """Refuse a study that it cannot analyse, as soon as that study is made."""
+        """Refuse a study that this method cannot analyse, as soon as that study is made."""
         return
 
     def _check_detectors(self, detectors: Sequence[Detector]) -> None:
-        """Refuse detectors that it cannot analyse, once any functions have given theirs."""
+        """Refuse detectors that this method cannot analyse. Detector functions are called first."""
         return
 
     @abc.abstractmethod

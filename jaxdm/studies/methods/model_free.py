@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jaxdm.jobs.job import Job
 from jaxdm.studies.event_plan import EventPlan
-from jaxdm.studies.halo_independent import HaloIndependentStudy, run_study, stand_in_setup
+from jaxdm.studies.halo_independent import HaloIndependentStudy, halo_free_setup, run_study
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.world import World
@@ -19,13 +19,15 @@ if TYPE_CHECKING:
 class HaloIndependentMethod(Method):
     """A study's method "halo-independent", which measures eta~ with no halo model.
 
-    The study then takes no model, and no priors but for the mass and the backgrounds.
+    eta~ is the halo's mean inverse speed times rho sigma c^2 / m, in 1/day. The study then takes no
+    model, and no priors but for the mass and the backgrounds.
 
     Args:
         speeds: those in km/s at which eta~ is compared with the truth; by default up to five over
             the events' speeds.
         bins: the number of narrow bins for each list of events, as in `halo_independent`.
-        cells: the least number of true energies in each detector's table, as there.
+        cells: the least number of true recoil energies at which each detector's response is
+            tabulated, as in `halo_independent`.
     """
 
     speeds: Sequence[float] | None = None
@@ -37,7 +39,10 @@ class HaloIndependentMethod(Method):
     _fits_models: ClassVar[bool] = False
 
     def _plan(self, study: "Study", world: World) -> EventPlan:
-        """Borrow the event-level method's plan, for its detectors, default priors and truth."""
+        """Borrow the event-level method's plan, for its detectors, default priors and true values.
+
+        The `world` has the true signal, and draws the events. The plan's own fits are never run.
+        """
         return EventMethod(bins=self.bins, cells=self.cells)._plan(study, world)
 
     def _run(
@@ -45,7 +50,7 @@ class HaloIndependentMethod(Method):
     ) -> HaloIndependentStudy:
         """Do the work of `Study.run`, with fits of eta~ in place of a model's."""
         plan = self._plan(study, study._world_with_events(seed))
-        fit_setup = stand_in_setup(plan, study.priors, study._fitted_interaction)
-        study._identify(job, plan, fit_setup, experiments, seed)
+        fit_setup = halo_free_setup(plan, study.priors, study._fitted_interaction)
+        study._identify(job, plan, fit_setup, experiments, seed)  # opens the job's checkpoint
         about = study._provenance_fields(seed)
         return run_study(plan, fit_setup, self.speeds, experiments, chunk, job, **about)

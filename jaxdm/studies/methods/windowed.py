@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 class WindowedMethod(Method):
     """A study's method "windows", which fits points of f1 in s/km from windows of energy.
 
+    f1 is the distribution of WIMP speeds, and a window is a run of neighbouring bins.
+
     Args:
         binning: the bins and the windows, as in `reconstruct`. The bins end at the true kinematic
             endpoint, if that is below `q_max`.
@@ -60,7 +62,11 @@ class WindowedMethod(Method):
             detector._require_energies("the windowed method")
 
     def _plan(self, study: "Study", world: World) -> WindowPlan:
-        """Make the plan, which checks the detectors and the assumed interaction."""
+        """Make the object that fits every experiment when the study is run.
+
+        The `world` has the true signal and the detectors as they are simulated. The plan refuses
+        detectors, or an assumed interaction, that the method cannot work with.
+        """
         subtract = self._subtracts(study, world)
         return WindowPlan(
             world=world,
@@ -81,6 +87,6 @@ class WindowedMethod(Method):
         choice = self.subtract_background
         if choice is None and study.background_fraction is not None:
             choice = False
-        if study.background_fraction:  # which may have given a detector its background
+        if study.background_fraction:  # the simulated detectors may have gained a background
             return checked_subtraction(choice, world.population.detectors)
         return checked_subtraction(choice, study._true_detectors)
