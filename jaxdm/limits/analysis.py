@@ -29,10 +29,11 @@ class PreparedData(NamedTuple):
         fit_setup: the detectors' models and the nuisance parameters.
         observations: what each data set recorded. Its list of events is left empty unless the
             statistic fits the likelihood.
-        counted: each data set's events on the host, for a statistic that fits no likelihood. It
-            is empty for the others, and if there are no data.
-        signals: each mass's signal at the reference coupling.
-        job: what keeps finished toys, shares them among processes and shows their progress.
+        counted: each data set's events on the host, for a statistic that fits no likelihood. It is
+            empty for the others, and if there are no data.
+        signals: each mass's signal at a reference coupling, such as a cross section of 1e-45 cm^2.
+        job: what keeps finished toys, which are simulated experiments, shares them among processes
+            and shows their progress.
     """
 
     fit_setup: FitSetup
@@ -48,7 +49,7 @@ class PreparedData(NamedTuple):
 
     @property
     def binned_likelihood(self) -> JointLikelihood:
-        """The first mass's likelihood in bins. Those of all masses have the same layout of rows."""
+        """The first mass's likelihood in bins. All masses have as many bins, in the same order."""
         return self.signals[0].group.binned.joint
 
     def at_masses(self, is_kept: Bool[np.ndarray, "masses"]) -> "PreparedData":
@@ -113,13 +114,14 @@ class LimitAnalysis:
         energies = counted[0].values
         places = []
         for signal in self._prepared.signals:
+            # The signal's cumulative distribution is interpolated between the edges of narrow bins.
             below_edges = np.append(0, np.cumsum(signal.events_in_rows, dtype=float))
             shares = below_edges / below_edges[-1]
             places.append(np.interp(energies, signal.group.narrow_edges, shares))
         return np.array(places)
 
     def _counted(self) -> Sequence[UndatedEvents]:
-        """Give each data set's events, which are not counted for a likelihood ratio."""
+        """Give each data set's events. Refuse a likelihood ratio, for which none were counted."""
         if self.has_data and not self._prepared.counted:
             raise InputError(
                 "a statistic that is built on the likelihood ratio gets no count and no places of "

@@ -93,6 +93,7 @@ def limits_on_coupling(
         raise InputError(f"the statistic {statistic_name} must give jaxdm.EventLimits")
 
     def at_all_masses(at_visible: np.ndarray | float, if_invisible: float) -> np.ndarray:
+        """Check the values at the visible masses, and fill in `if_invisible` at the others."""
         _check_values(at_visible, coupling.is_visible.sum(), statistic_name)
         values = np.full(len(coupling.is_visible), if_invisible)
         values[coupling.is_visible] = at_visible

@@ -36,7 +36,12 @@ def warn_of_narrow_signals(
     signals: Sequence[MassSignal],
     masses: Float[np.ndarray, "masses"],
 ) -> None:
-    """Warn of masses whose signal is too narrow for the bins that stand in for a list of events."""
+    """Warn of masses whose signal is too narrow for the bins in which a list of events is read.
+
+    Expected limits and simulations replace each list by narrow bins over its detector's range.
+    There is one of the `observations` for each data set, and one of the `signals` for each of the
+    `masses`, in GeV.
+    """
     too_narrow = [
         mass
         for mass, signal in zip(masses, signals, strict=True)
@@ -57,7 +62,7 @@ def _is_too_narrow(signal: MassSignal, observations: Sequence[Observation]) -> b
     rows_of_data_sets = rows_by_data_set(signal.group.binned.joint)
     information, information_in_pairs = 0.0, 0.0
     for observation, rows in zip(observations, rows_of_data_sets, strict=True):
-        if not observation._can_be_binned:
+        if not observation._can_be_binned:  # it is no list of events
             continue
         shares = np.asarray(signal.shares_in_rows[rows], float)
         background = np.asarray(signal.group.largest_background[rows], float)
@@ -67,6 +72,7 @@ def _is_too_narrow(signal: MassSignal, observations: Sequence[Observation]) -> b
 
 
 def _in_pairs(values: Float[np.ndarray, "bins"]) -> Float[np.ndarray, "pairs"]:
+    """Sum each two neighbouring bins, of which there is an even number."""
     return values[::2] + values[1::2]
 
 

@@ -1,8 +1,9 @@
 """The first step of a limit: from what it assumes to the set-up of its fits.
 
-A limit uses the same `FitSetup` as a fit, with the WIMP's mass and rate fixed. Every parameter
-that is still free is a nuisance parameter. A fit checks afterwards that its tables were fine
-enough. A limit does not, so it starts with finer ones.
+A limit uses the same `FitSetup` as a fit, with the WIMP's mass and rate fixed. Every parameter that
+is still free is a nuisance parameter. Each detector's response is tabulated at a number of true
+energies, the cells of its table. A fit checks afterwards that its tables were fine enough. A limit
+does not, so it starts with finer ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +36,9 @@ InteractionChoice: TypeAlias = Interaction | Callable[..., Interaction] | None
 
 _CELLS = 512  # the true energies in a detector's table, by default
 _CELLS_IF_UNCERTAIN = 256  # the same for an uncertain response, which each evaluation makes anew
-_HALO_INTERPOLATION = 4  # twice a fit's nodes for a halo that has arrays of free parameters
+# A halo with arrays of free parameters is interpolated, with so many nodes in each of its own
+# intervals of speed. That is twice as many as in a fit.
+_HALO_INTERPOLATION = 4
 
 
 class Hypothesis(NamedTuple):
@@ -110,7 +113,7 @@ def limit_setup(
             need_free=False,
             interaction=interaction,
         )
-        fit_setup = as_formulas(fit_setup)
+        fit_setup = as_formulas(fit_setup)  # traces any user's functions as they are now
         observations = tuple(no_events(model.detector) for model in fit_setup.detector_models)
 
     if cells is None:
@@ -129,7 +132,10 @@ def _default_cells(fit_setup: FitSetup) -> list[int]:
 
 
 def _priors_with_fixed_wimp(hypothesis: Hypothesis, mass: Scalar) -> Priors:
-    """Check the priors, and add fixed values for the mass, the density and the coupling."""
+    """Check the priors, and add fixed values for the mass, the density and the coupling.
+
+    A value or a prior that the user gave for the density, or a value for the strength, wins.
+    """
     priors = with_default_priors(hypothesis.halo, hypothesis.priors)
     _check_priors(priors)
     density = hypothesis.density

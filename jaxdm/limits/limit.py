@@ -24,7 +24,7 @@ from jaxdm.limits.hypothesis import Experiments, Hypothesis, InteractionChoice, 
 from jaxdm.limits.one_halo import LimitRequest, limit_for_halo
 from jaxdm.limits.results import Limit
 from jaxdm.limits.sensitivity import checked_confidence
-from jaxdm.limits.statistics.named import as_statistic, only_for_likelihoods, usual_statistic
+from jaxdm.limits.statistics.named import as_statistic, needs_likelihood_error, usual_statistic
 from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector, as_detectors
@@ -139,6 +139,7 @@ def limit(
 def _halos_by_name(
     halo: Model | Mapping[str, Model] | None, priors: Priors | None
 ) -> dict[str, Model]:
+    """Give the user's halos by name. A lone or a default halo gets the key `_UNNAMED`."""
     if isinstance(halo, Mapping):
         return dict(halo)
     return {_UNNAMED: halo or _standard_halo(priors)}
@@ -178,14 +179,14 @@ def _refuse_what_needs_a_likelihood(statistic: Statistic, fit_setup: FitSetup) -
     A background that states its own uncertainty passes if the statistic uses no background.
     """
     if fit_setup.bins is not None:
-        raise only_for_likelihoods("a likelihood with bins", statistic)
+        raise needs_likelihood_error("a likelihood with bins", statistic)
     uncertain_parameters = list(fit_setup.space.shapes)
     uncertain_backgrounds = [
         name for model in fit_setup.detector_models for name in model.uncertainties
     ]
     for name in uncertain_parameters:
         if name not in uncertain_backgrounds:
-            raise only_for_likelihoods(name, statistic)
+            raise needs_likelihood_error(name, statistic)
     if statistic.uses_background and uncertain_parameters:
         name = min(uncertain_parameters)
         raise InputError(f"{statistic.title} takes no uncertain {name}: fix it, or use profile")
@@ -209,6 +210,7 @@ def _limits_by_halo(
 
 
 def _toys_of(statistic: Statistic) -> int:
+    """Give the statistic's number of simulated experiments, or 0 if it has no such option."""
     return getattr(statistic, "toys", 0)
 
 

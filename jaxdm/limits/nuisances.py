@@ -29,7 +29,7 @@ def at_mass(space: ParameterSpace, mass: Float[Array, ""]) -> ParameterSpace:
 
 
 def has_uncertain_response(detector_model: DetectorModel, space: ParameterSpace) -> bool:
-    """Say whether a nuisance changes a detector's response, so that each evaluation makes it."""
+    """Say whether a nuisance changes a detector's response, which each evaluation must redo."""
     return bool(space.axes_of(detector_model.shaping).any())
 
 
@@ -40,6 +40,7 @@ def shape_axes(space: ParameterSpace) -> Bool[np.ndarray, "nuisances"]:
 
 def efficiency_axes(space: ParameterSpace) -> Bool[np.ndarray, "nuisances"]:
     """Mark the axes that only multiply the signal."""
+    # The keys of `space.shapes` are the free parameters, and its values their arrays' shapes.
     names = [name for name in space.shapes if name.startswith(EFFICIENCY_SCALE)]
     return space.axes_of(names) & ~shape_axes(space)
 

@@ -34,10 +34,11 @@ class LimitRequest(NamedTuple):
     Attributes:
         experiments: the data sets or, for a sensitivity, the detectors.
         masses: the WIMP masses in GeV.
-        cells: the true energies in each detector's table, or None for the default.
+        cells: the number of true energies at which each detector's response is tabulated, or None
+            for the default.
         likelihood_bins: the bins of a `Likelihood` that was given as the data, if it has any.
         cl: the confidence level.
-        seed: the seed of any toys.
+        seed: the seed of any toys, which are simulated experiments.
         job: what keeps finished toys, shares them among processes and shows their progress.
     """
 
@@ -60,7 +61,11 @@ class LimitRequest(NamedTuple):
 
 
 def limit_for_halo(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> Limit:
-    """Find the limits in signal events, and turn them into limits on the coupling."""
+    """Find the limits in signal events, and turn them into limits on the coupling.
+
+    If float32 may have lost the signal, it starts again in float64. A mass whose signal is too
+    faint to count gets an infinite limit.
+    """
     prepared = _prepare(request, statistic, setup)
     if _needs_float64(prepared.signals):
         with in_float64():
@@ -96,6 +101,7 @@ def _prepare(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> 
     if request.has_data and not statistic._fits_likelihood:
         counted = _counted_events(setup, statistic.title)
         observations = _with_empty_lists(setup)
+    # Lists are padded to a few standard lengths, which share their compiled programs.
     observations = [observation._padded() for observation in observations]
 
     with_lists = request.has_data and statistic._fits_likelihood

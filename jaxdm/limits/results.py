@@ -85,6 +85,7 @@ class Limit(Result):
 
     @property
     def _envelope_columns(self) -> dict[str, Float[np.ndarray, "masses"]]:
+        """The `envelope` as two named columns of a table."""
         strongest, weakest = self.envelope
         return {"strongest": strongest, "weakest": weakest}
 

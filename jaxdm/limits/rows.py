@@ -1,9 +1,9 @@
 """The rows of all a likelihood's data sets as one vector, which is how limits handle them.
 
 A row is anything for which the likelihood needs a prediction: the events in a bin, the rate at one
-event of a list, or a modulation amplitude. Ln L is a sum of terms, each for one data set or for a
-block of like ones. The term of a list of events also needs the total of expected events, which
-gets a row of its own after that term's other rows.
+event of a list, or a modulation amplitude. Ln L is a sum of terms, each for a block: one data set,
+or several like ones that are stacked along a first axis. The term of a list of events also needs
+the total of expected events, which gets a row of its own after that term's other rows.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _LEAST_PRECISION = 1e-100  # gives an amplitude that is not used a huge but fini
 
 
 class Rates(NamedTuple):
-    """The signal and the summed backgrounds in every row. Their holder names any other axes."""
+    """The signal and the summed backgrounds in every row. Further axes depend on the use."""
 
     signal: Float[AnyArray, "..."]
     background: Float[AnyArray, "..."]
@@ -53,6 +53,7 @@ class FlatRows(eqx.Module):
 
     @staticmethod
     def of(joint: JointLikelihood) -> "FlatRows":
+        """Take the terms of a likelihood's blocks, in their order."""
         return FlatRows(tuple(block.term for block in joint.blocks))
 
     def flatten(self, parts: Sequence[TermValues]) -> Shaped[Array, "rows"]:
@@ -127,14 +128,15 @@ def rates_in_rows(
 ) -> Rates:
     """Scale each block's signal and backgrounds, and flatten them into one vector each.
 
-    The parameters' `values` give the cross section, the efficiencies and the backgrounds' events.
+    The `components` are each block's spectra before that scaling. The parameters' `values` give the
+    cross section, the efficiencies and the backgrounds' events.
     """
     pairs = zip(joint.blocks, components, strict=True)
     scaled = [of_block.scaled(block.scalings, values) for block, of_block in pairs]
     signals, backgrounds = zip(*scaled, strict=True)
 
     def flattened(by_block: Sequence[Array]) -> Array:
-        """The last of a block's rates is the total in the detector's whole range."""
+        """Join the blocks' rates, of which the last is the total in the detector's whole range."""
         parts = [TermValues(rates[..., :-1], rates[..., -1]) for rates in by_block]
         return FlatRows.of(joint).flatten(parts)
 

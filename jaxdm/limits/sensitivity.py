@@ -110,8 +110,10 @@ def _median_limits(
 ) -> tuple[Float[Array, "*masses"], SignalGroup]:
     """Give the limits over the reference coupling, and the groups of signals that they are for.
 
-    The masses share one set of tables, unless they may give lines far apart or have uncertain
-    shapes. Each then has a group of its own. The groups are stacked along a first axis.
+    The reference is 1e-45 cm^2, or the interaction's own strength. A group is some masses that
+    share one table of each detector's response. All masses form one group, unless the scattering is
+    inelastic, so that their spectra may lie far apart, or a nuisance parameter changes a spectrum's
+    shape. Each mass then has a group of its own. The groups are stacked along a first axis.
 
     Args:
         fit_setup, observations: the model, and the detectors' empty observations.
@@ -121,6 +123,7 @@ def _median_limits(
     """
 
     def limits_of_group(group_masses: Array) -> tuple[Array, SignalGroup]:
+        """Give the limits of masses that share their tables, and their signals for the warnings."""
         group = make_signal_group(fit_setup, observations, group_masses, points, with_lists=False)
         is_visible = group.total_events > _FAINTEST_SIGNAL
         reference_events = jnp.where(is_visible, group.total_events, 1.0)

@@ -54,13 +54,13 @@ class SignalGroup(eqx.Module):
     Attributes:
         masses: the WIMP masses in GeV.
         binned: the likelihood with empty narrow bins in the place of each list of events.
-        listed: the likelihood of the lists themselves, if there are any and it was asked for.
+        listed: the unbinned likelihood of the lists, if there are any and it was asked for.
         nominal: the nominal point u.
         signal: each mass's nominal events in the rows of `binned`.
         background: the nominal background events in those rows.
         largest_background: the same with each background as large as its prior allows.
-        total_events: each mass's nominal events in all, with modulation amplitudes counted
-            whatever their sign.
+        total_events: each mass's nominal events in all, with modulation amplitudes counted whatever
+            their sign.
         is_possible: whether the kinematics let a mass give a recoil that could be measured.
         cell_shares: the least share of any table's cells that each mass's recoils span.
     """
@@ -119,6 +119,8 @@ def signals_of_masses(
 
     All masses start in one group. Those whose recoils span too few of its cells form a new group,
     whose tables zoom in on them. A group that resolves none of its masses is cut in two.
+
+    With `with_lists`, each group also gets the unbinned likelihood of any lists of events.
     """
     points = spanning_points(fit_setup.space)
     signals: dict[int, MassSignal] = {}
@@ -216,15 +218,20 @@ def _at_masses(
 def _with_stated_backgrounds(
     fit_setup: FitSetup, by_data_set: list[RateComponents], u: Float[Array, "nuisances"]
 ) -> Float[Array, "nuisances"]:
-    """Move each background with a flat prior to the number of events that its detector states."""
+    """Move each background with a flat prior to the number of events that its detector states.
+
+    `by_data_set` has each data set's predicted rates, and the result is `u` with those moves.
+    """
     space = fit_setup.space
     if not background_axes(space).any():
         return u
     stated_events = {}
     for detector_model, components in zip(fit_setup.detector_models, by_data_set, strict=True):
         for name, rates in zip(detector_model.backgrounds, components.backgrounds, strict=True):
+            # The set-up may hold the stated events. If not, they are the predicted total.
             in_whole_range = rates[-1]
             stated_events[name] = space.fixed.get(nominal_key(name), in_whole_range)
+    # `unmixed` ignores the priors' correlations, so that each axis is one parameter's range.
     stated_u = jnp.clip(space.unmixed.point(space.values(u) | stated_events), 0, 1)
     is_flat_background = background_axes(space) & (space.widths == 0)
     return jnp.where(is_flat_background, stated_u, u)
@@ -239,8 +246,10 @@ def _kinematics_of_masses(
     """Say if any data set can see each mass, and give the least share of cells that it spans."""
 
     def in_data_set(rate_model: RateModel) -> tuple[Array, Array]:
+        """Give `_kinematics` of one data set at all the masses."""
         return jax.vmap(lambda mass: _kinematics(rate_model, at_mass(space, mass), u))(masses)
 
+    # A block is one data set, or several like ones along a first axis.
     by_block = [block.map(in_data_set) for block in joint.blocks]
     is_possible, cell_shares = zip(*by_block, strict=True)
     return jnp.vstack(is_possible).any(axis=0), jnp.vstack(cell_shares).min(axis=0)
@@ -255,6 +264,7 @@ def _kinematics(
     are measured alike. The share is the least among the channels that get recoils.
     """
     detector_model = rate_model.detector_model
+    # A window is the range of true energies that the recoils have in one channel.
     windows = signal_windows(detector_model, space, u[None])
     shares, has_recoils = [], []
     for (low, high, _), grid in zip(windows, rate_model.table.response.grids, strict=True):
@@ -268,5 +278,6 @@ def _kinematics(
     detector = detector_model.at(values)
     signal = detector_model.interaction_model.signal(space.halo(values), values)
     highest_energy = signal_reach(detector, signal)
+    # Some recoil must be possible, and the highest measured energy must pass the threshold.
     is_possible = jnp.stack(has_recoils).any() & (highest_energy > detector.q_min)
     return is_possible, jnp.stack(shares).min()

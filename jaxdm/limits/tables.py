@@ -7,6 +7,9 @@ so here the cells span only the recoils that the masses in question can give.
 A list of events has two likelihoods. The observed events are fitted one by one. Everything else
 reads the spectrum in narrow bins over the whole range: the expected limits, the toys and the
 statistics that fit nothing.
+
+A point holds values of the nuisance parameters, each mapped onto the range from 0 to 1. A channel
+of a detector is one element, or all of them if they are measured alike, and has its own cells.
 """
 
 import dataclasses
@@ -62,11 +65,16 @@ def zoomed_likelihoods(
     def read(
         detector_model: DetectorModel, accuracy: Accuracy, observation: Observation
     ) -> list[Reading]:
-        """Give one data set's part in each of the likelihoods."""
+        """Give one data set's part in the binned likelihood, and then in any unbinned one.
+
+        A `Reading` is what predicts the data set's rows, with the term of ln L that they enter. The
+        `accuracy` gives the table's number of cells, among other settings.
+        """
         rate_model = _zoomed_rate_model(detector_model, space, accuracy, masses, points)
         grouping = _grouping(fit_setup, accuracy, observation)
 
         def as_observed() -> Reading:
+            """Give the data set's part with the events or the bins that it recorded."""
             return reading_of(
                 rate_model, observation._likelihood_rows(detector_model.detector, grouping)
             )
@@ -96,6 +104,7 @@ def _zoomed_rate_model(
         """Give the range of possible recoil energies in each of the detector's channels."""
         return signal_windows(detector_model, at_mass(space, mass), points)
 
+    # Each channel's range covers all the masses, and the whole batch of any enclosing `vmap`.
     windows = [union_under_vmap(by_mass.union()) for by_mass in jax.vmap(windows_of_mass)(masses)]
     rate_model = make_rate_model(detector_model, space, accuracy, windows)
     if space.has_free_halo:
@@ -106,7 +115,10 @@ def _zoomed_rate_model(
 
 
 def _grouping(fit_setup: FitSetup, accuracy: Accuracy, observation: Observation) -> Grouping:
-    """Say how a list's events may be grouped: as in a fit, but a long undated one is binned."""
+    """Say how a list's events may be merged into fewer rows of the unbinned likelihood.
+
+    The rules are a fit's, except that a long undated list is binned even if no bins were asked for.
+    """
     is_long = observation._list_length > LONG_LIST and not observation._is_dated
     default_bins = _BINS_OF_LONG_LIST if is_long else None
     return Grouping(
@@ -138,7 +150,11 @@ def _empty_narrow_bins(
 
 
 def _narrow_edges(rate_model: RateModel, half_count: int) -> Float[Array, "edges"]:
-    """Give the edges in keV of 2 `half_count` bins. Half span the range, and half the signals."""
+    """Give the edges in keV of 2 `half_count` bins. They are densest where signals lie.
+
+    Half of the edges span the detector's whole range, and half the energies at which the signals
+    are measured.
+    """
     detector = rate_model.table.detector
     low, high = _measured_span(rate_model)
     offset = jax.lax.stop_gradient(_GRID_OFFSET * detector.q_max)
@@ -149,7 +165,10 @@ def _narrow_edges(rate_model: RateModel, half_count: int) -> Float[Array, "edges
 
 
 def _measured_span(rate_model: RateModel) -> Float[Array, "2"]:
-    """Give the lowest and highest energy in keV at which the table's recoils are measured."""
+    """Give the lowest and highest energy in keV at which the table's recoils are measured.
+
+    They are widened by twice the resolution, and clipped to the detector's range.
+    """
     table = rate_model.table
     detector = table.detector
     ends_by_channel = []

@@ -42,7 +42,10 @@ class FromNewerVersion(Exception):
 
 
 def is_savable(value: object) -> bool:
-    """Say whether a value is a whole result, and not just a part of one such as an `Interval`."""
+    """Say whether a value is a whole result, and not just a part of one such as an `Interval`.
+
+    Both are `Storable`, but only a whole result is also `Printable` as a table.
+    """
     return isinstance(value, Storable) and isinstance(value, Printable)
 
 

@@ -174,7 +174,11 @@ def _may_be_result(path: Path) -> bool:
 
 
 def _read_result(file: BinaryIO) -> Storable:
-    """Read the result in an open file. `load` turns what this raises into one line."""
+    """Read the result in an open file. `load` turns what this raises into one line.
+
+    It raises `InputError` for a file that is no result, `FromNewerVersion` for one that is too new,
+    and one of the `_ERRORS_OF_DAMAGE` for a damaged one.
+    """
     not_a_result = InputError("it is not a jaxdm result, which is a .npz file from save or --out")
     first_bytes = file.read(len(_ZIP_MAGIC))
     if not first_bytes:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import special
 
 BAND = {"median": 0, "lo1": -1, "hi1": 1, "lo2": -2, "hi2": 2}
-"""The expected limits, each with the sigmas by which the background is then high."""
+"""The expected limits, each with the sigmas by which its data lie above the expected background."""
 
 _LEAST_REACH = 1e-9  # keeps a signal that does not stand out from dividing by zero
 

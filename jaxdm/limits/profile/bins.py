@@ -3,6 +3,8 @@
 The likelihood has hundreds of narrow bins for each list of events, which are called rows here.
 Toys are simulated experiments, and are fitted much faster in a few dozen bins. Each row gets a
 label, the index of the toys' bin into which it is merged. Labels never fall from row to row.
+
+A nuisance parameter's step is its typical scale, such as the sigma of its constraint.
 """
 
 from collections.abc import Sequence
@@ -94,7 +96,11 @@ class Binning(NamedTuple):
 def choose_bins(
     prepared: PreparedData, expectations: Sequence[Expectation], bins_per_list: int | None
 ) -> Binning:
-    """Cut each list into so many bins or, with None, into as few as keep its information."""
+    """Cut each list into so many bins or, with None, into as few as keep its information.
+
+    With None the bins are doubled from 32, up to 256, until no mass loses more than `MOST_LOSS`.
+    There is one of the `expectations` for each mass.
+    """
     binning = _binning(prepared, expectations, bins_per_list or _USUAL_BINS)
     if bins_per_list:
         return binning
@@ -126,10 +132,11 @@ def _label_all_rows(
     data_sets = zip(
         rows_by_data_set(prepared.binned_likelihood), prepared.observations, strict=True
     )
+    # Like data sets are stored together, so their rows need not be in the data sets' order.
     in_order_of_rows = sorted(data_sets, key=lambda data_set: data_set[0][0])
     labels, count = [], 0
     for rows, observation in in_order_of_rows:
-        if not observation._can_be_binned:
+        if not observation._can_be_binned:  # it is no list of events
             labels.append(count + np.arange(len(rows)))
             count += len(rows)
             continue
@@ -148,13 +155,16 @@ def _label_spectrum(
 ) -> Int[np.ndarray, "rows"]:
     """Give the labels from 0 to `bins` - 1 for the neighbouring `rows` of one spectrum.
 
-    Half of the cuts go where the shares of signal and backgrounds change. A bin loses information
-    like its events times that change squared, so the best density of cuts is the cube root of it.
-    The other half spread the events that bear on the signal evenly, which orders toys with few.
+    Half of the cuts go where the shares of signal and backgrounds change from row to row. A bin
+    loses information like its events times that change squared, so the best density of cuts is the
+    cube root of that product. The other half follow the root of the events in the rows where the
+    signal matters, so that toys with only a few events can still be ranked.
     """
     variance = expectation.variance[rows] + FLOOR
     # The first of these is the signal's share of each row, and the others are the nuisances'.
     shares = np.vstack([expectation.signal[rows], expectation.changes[:, rows]]) / variance
+    # Each parameter's loss counts relative to all its information, to which a nuisance's constraint
+    # adds 1.
     information = np.sum(shares**2 * variance, axis=1)
     weights = 1 / np.append(information[0] + FLOOR, 1 + information[1:])
 

@@ -1,8 +1,9 @@
 """The few combinations of many nuisance parameters that toys need to fit.
 
-Dozens of constrained backgrounds or shapes change the bins in only a few independent ways. In
-units of their sigmas, any rotation of such parameters has the same Gaussian constraints. They are
-therefore rotated into the order of their effect, and those with next to none are dropped.
+Toys are simulated experiments. Dozens of constrained backgrounds, or of parameters that shape a
+spectrum, change the bins in only a few independent ways. In units of their sigmas, any rotation of
+such parameters has the same Gaussian constraints. They are therefore rotated into the order of
+their effect, and those with next to none are dropped.
 """
 
 from collections.abc import Sequence
@@ -54,7 +55,8 @@ def combinable(
 ) -> list[Int[np.ndarray, "_members"]]:
     """Give the indices of each kind's parameters whose constraints keep them clear of the bounds.
 
-    A kind with only a few such parameters is left out.
+    Each of the `kinds` marks its parameters, such as the backgrounds, and `centres` are the means
+    of the constraints. A kind with only a few such parameters is left out.
     """
     room = np.minimum(centres - nuisances.low, nuisances.high - centres)
     is_clear = room * np.sqrt(nuisances.precision) >= _CLEAR_OF_BOUNDS
@@ -69,7 +71,8 @@ def principal_combinations(
 
     Args:
         shifts: how one sigma of each parameter moves each bin, in that bin's sigma.
-        direction: that of the templates' path, which comes first unless it is zero.
+        direction: the one along which the toys' rates are interpolated. Unless it is zero, it is
+            made the first combination.
 
     Returns:
         The combinations as columns, the strongest first, and how many of them matter.
@@ -79,6 +82,7 @@ def principal_combinations(
         weight = _OVERWHELMING * (1 + np.trace(effects))
         effects += weight * np.outer(direction, direction) / (direction @ direction)
     rising_effects, columns = np.linalg.eigh(effects)
+    # The weakest are dropped for as long as their effects add up to a negligible one.
     needed = int(np.sum(np.cumsum(rising_effects) > _NEGLIGIBLE))
     return columns[:, ::-1], max(needed, 1)
 
@@ -98,6 +102,7 @@ def combine(
     to_u = from_u_transposed = identity[:, is_kept]
     parts = [Nuisances(*(field[is_kept] for field in nuisances))]
     for members, columns in rotations:
+        # The embedding puts the members at their indices in u, and z is in units of their sigmas.
         sigmas = np.asarray(nuisances.precision)[members, None] ** -0.5
         embedding = identity[:, members]
         to_u = np.hstack([to_u, embedding @ (columns * sigmas)])
@@ -109,7 +114,10 @@ def combine(
 
 
 def _unit_gaussians(count: int, is_shape: float) -> Nuisances:
-    """Describe so many combinations, each with a constraint whose sigma is 1."""
+    """Describe so many combinations, each with a constraint whose sigma is 1.
+
+    They are bounded at `LONGEST_PATH` sigma, as far as the toys' rates are interpolated.
+    """
     ones = np.ones(count)
     return Nuisances(
         low=-LONGEST_PATH * ones,

@@ -2,8 +2,9 @@
 
 Each test is costly, so those of many masses and limits are run together. A `Crossing` therefore
 computes nothing itself. Its owner asks which signals are `wanted`, tests them, and `add`s their
-p-values, until none is wanted. The search first strides until two signals bracket the crossing,
-and then narrows that bracket. Signals are in events.
+p-values, until none is wanted. The search first strides until two signals bracket the crossing, and
+then narrows that bracket. Signals are in events. One is accepted if its p-value is above the level,
+and else rejected.
 """
 
 import math
@@ -23,10 +24,10 @@ _LEAST_P_VALUE = 1e-300  # keeps the sigmas of a p-value of zero finite
 
 
 class Effort(NamedTuple):
-    """How far a crossing is sought, and how closely. Lengths are in the logarithm of the distance.
+    """How far a crossing is sought, and how closely. Lengths are in a `Crossing`'s position.
 
     Attributes:
-        widest: the factor on the guessed distance beyond which there is no limit.
+        widest: the factor on the guessed distance from the origin beyond which there is no limit.
         stride: the first step of the search for a bracket.
         width: how wide the bracket may be in the end.
         smooth_width, smooth_sigmas: a larger width that will do, if the p-values at the bracket's
@@ -48,7 +49,7 @@ class _Bracket(NamedTuple):
 
 
 class Crossing:
-    """The search for an upper limit: a signal above the `origin`, at which the p-value is 1.
+    """The search for an upper limit above the `origin`, which is a signal whose p-value is 1.
 
     The search moves in a position, which is the logarithm of the signal's distance from the origin.
 
@@ -73,10 +74,11 @@ class Crossing:
         return self._origin + math.exp(position)
 
     def _is_on_this_side(self, signal: float) -> bool:
+        """Say whether a signal lies on the side of the origin that this search covers."""
         return signal > self._origin
 
     def add(self, signal: float, p_value: float) -> None:
-        """Take note of a test, if it gave a p-value and its signal lies on this side."""
+        """Take note of a test, if it gave a p-value and its signal is on the searched side."""
         if self._is_on_this_side(signal) and not math.isnan(p_value):
             self._p_values[signal] = p_value
 
@@ -94,7 +96,9 @@ class Crossing:
     def at(self, level: float) -> float:
         """Give the signal at which the p-value last falls through this `level`.
 
-        Within the bracket, the p-value in sigmas is taken as linear in the signal.
+        Within the bracket, the p-value in sigmas is taken as linear in the signal. If no signal was
+        accepted, the bracket starts at the origin. If none beyond the accepted ones was rejected,
+        an upper limit is infinite and a lower end is zero.
         """
         accepted, rejected = self._bracket(level)
         if rejected is None:
@@ -124,7 +128,8 @@ class Crossing:
     def _strides(self, signal: float, direction: int, farthest: float) -> list[float]:
         """Give two signals beyond this one, away from the origin (direction 1) or towards it (-1).
 
-        Strides grow as the search leaves its first signal, and end when it has gone the `farthest`.
+        Strides grow as the search leaves its first signal, and there are none once its position has
+        moved by `farthest`.
         """
         position = self._position(signal)
         gone = direction * (position - self._position(self.first_signal))

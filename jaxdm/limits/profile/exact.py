@@ -1,11 +1,17 @@
 """Fits with the exact rates of the likelihood, for a signal that is held or free.
 
-The observed data and the Asimov data are fitted this way, whereas toys use interpolated rates.
-`fit_all` is called on the host, and runs `_fit_one` for each of its requests.
+The observed data and the Asimov data, which equal the expected background, are fitted this way.
+Toys, the simulated experiments, use interpolated rates instead. `fit_all` is called on the host,
+and runs `_fit_one` for each of its requests.
 
-A signal mu is in events at the nominal values of the nuisance parameters u. A fit's point is the
-signal's size followed by u, where the size of a free signal is its events at that u. A row is a
-bin, an event or a modulation amplitude.
+A signal mu is in events at the nominal values of the nuisance parameters u, each of which is mapped
+onto the range from 0 to 1. A fit's point is the signal's size followed by u. The size of a held
+signal is mu, and that of a free one is the events that it gives at that u. A shape is a nuisance
+that does more than multiply the signal or a background.
+
+A row is a bin, an event or a modulation amplitude. A group is a set of WIMP masses for which the
+detectors' responses were tabulated together. The optimizer wants a last axis for many fits, which
+has length one here: hence the `[:, None]` on its inputs and the `[0]` on its results.
 """
 
 from collections.abc import Sequence
@@ -56,7 +62,8 @@ class ExactRates(eqx.Module):
         likelihood: the likelihood, and its rates at the nominal shapes.
         space: the nuisance parameters.
         masses: the WIMP masses in GeV.
-        reference_events: each mass's nominal events at the reference coupling.
+        reference_events: each mass's nominal events at the coupling for which the rates were
+            computed.
     """
 
     likelihood: LikelihoodAtMasses
@@ -77,11 +84,13 @@ class ExactRates(eqx.Module):
         one_event = {"cross_section": 1 / jnp.asarray(self.reference_events)[position]}
 
         def predict(values: Values) -> list[RateComponents]:
+            """Compute the spectra of the signal and each background, which is the costly part."""
             if shape_axes(space).any():
                 return rate_components(joint, space, values)
             return take(self.likelihood.components, position)  # no nuisance changes these
 
         def scale(components: list[RateComponents], values: Values) -> Rates:
+            """Apply the efficiencies and the backgrounds' sizes, for a signal of mu = 1."""
             return rates_in_rows(joint, components, values | one_event)
 
         rates, slopes = with_first_derivatives(predict, scale, space, u)
@@ -91,6 +100,7 @@ class ExactRates(eqx.Module):
         """Give the likelihood of the mass at this `position`, whose axis of fits has length one."""
 
         def rates_at(u: Array) -> LinearizedRates:
+            """Give the rates for a single column of u, with a last axis of length one."""
             return jax.tree.map(lambda values: values[..., None], self.at(position, u[:, 0]))
 
         nuisances = jax.tree.map(jnp.asarray, Nuisances.of(self.space))
@@ -112,39 +122,46 @@ def exact_peak(
     is_free: Flag,
     nominal: Float[AnyArray, "nuisances"],
 ) -> Peak:
-    """Make one fit. The details of its peak's expansion are the rates there.
+    """Maximize the `likelihood` of the `data` from a `start`, with the signal free or held there.
 
-    A large signal that is held drives the fit to where the rate all but vanishes. Rounding and
-    the table's cells make that uneven, so that a search can stall. It is then repeated once, with
-    the shapes a little further from their `nominal` values. So is one that did not converge.
+    The peak's `expansion.details` are the `LinearizedRates` at it.
+
+    A large signal that is held drives the fit to where the rate all but vanishes. Rounding and the
+    finite grid of recoil energies make ln L uneven there, so that a search can stall. Such a
+    search, or one that did not converge, is repeated once with the shapes a little further from
+    their `nominal` values. The higher peak is kept, and counts as converged if the two heights
+    agree.
     """
     bounds = likelihood.bounds(start[0], is_free)
     steps = likelihood.nuisances.steps[:, None]
 
     @jax.jit
-    def climb(point: Array) -> Peak:
+    def maximize_from(point: Array) -> Peak:
         return maximize(lambda trial: likelihood.expand(data, trial, is_free), point, bounds)
 
     def needs_search(attempts: _Attempts) -> Array:
+        """Ask for the first search, and for a second if the first may have stalled or failed."""
         searches, _, peak = attempts
         share_of_nominal = likelihood.total_events(peak.expansion.details.rates.signal)[0]
         is_faint = ~jnp.asarray(is_free) & (share_of_nominal > 0) & (share_of_nominal < _FAINT)
         return (searches == 0) | ((searches == 1) & (is_faint | ~peak.converged[0]))
 
     def search(attempts: _Attempts) -> _Attempts:
+        """Search once more, keep the higher peak, and choose the next start."""
         searches, point, earlier = attempts
-        peak = climb(point)
+        peak = maximize_from(point)
         gain = jnp.where(searches == 0, jnp.inf, peak.height - earlier.height)[0]
         best = jax.tree.map(lambda new, old: jnp.where(gain < 0, old, new), peak, earlier)
         best = best._replace(converged=best.converged | (jnp.abs(gain) < _AGREEING))
 
         is_shape = likelihood.nuisances.is_shape[:, None]
         steps_from_nominal = is_shape * (peak.point[1:] - nominal[:, None]) / steps
+        # The direction away from the nominal shapes, scaled so that its largest component is 1.
         outwards = safe_ratio(steps_from_nominal, jnp.abs(steps_from_nominal).max(initial=0.0))
         next_start = peak.point.at[1:].add(_RESTART_STEPS * steps * outwards)
         return _Attempts(searches + 1, next_start, best)
 
-    no_peak = zeros_like_result(climb, start)
+    no_peak = zeros_like_result(maximize_from, start)
     first = _Attempts(jnp.zeros((), int), start, no_peak)
     return jax.lax.while_loop(needs_search, search, first).best
 
@@ -153,7 +170,8 @@ class RequestedData(NamedTuple):
     """The data of some fits, along a first axis.
 
     Attributes:
-        recorded: what each bin recorded. With None, the observed lists of events are fitted.
+        recorded: what each bin recorded. With None, the observed data are fitted, and their lists
+            of events are not binned.
         centres: the measured centres of the nuisances' constraints.
     """
 

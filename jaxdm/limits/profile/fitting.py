@@ -7,8 +7,8 @@ the range from 0 to 1. With mu signal events at the nominal u:
     ln L = ln L_rows(mean) - 1/2 sum of precision (u - centre)^2
 
 A fit's point is the signal's size, followed by u. With the signal held, its size is mu. With the
-signal free, its size is the events that it does give at u, since those hardly depend on u. Arrays
-have the fits along their last axis.
+signal free, its size is the events that it does give at u, since the data fix those whatever u is.
+Arrays have the fits along their last axis.
 """
 
 from collections.abc import Callable
@@ -60,7 +60,7 @@ class Nuisances(NamedTuple):
 
     @staticmethod
     def of(space: ParameterSpace) -> "Nuisances":
-        """Describe a limit's free parameters, on their unit cube."""
+        """Describe a limit's nuisance parameters, each on its range from 0 to 1."""
         return Nuisances(
             low=np.zeros(space.size),
             high=np.ones(space.size),
@@ -107,7 +107,10 @@ class ConstrainedLikelihood(NamedTuple):
     nuisances: Nuisances
 
     def total_events(self, signal: Float[AnyArray, "rows fits"]) -> Float[Array, "fits"]:
-        """Add up a signal's events. Modulation amplitudes count whatever their sign."""
+        """Add up a signal's events. Modulation amplitudes count whatever their sign.
+
+        A list of events has a row for its total, which counts in the place of its single events.
+        """
         return column_sums(self.rows.weights_in_total[:, None] * jnp.abs(signal))
 
     def expand(
@@ -138,7 +141,8 @@ class ConstrainedLikelihood(NamedTuple):
         gradient = column_sums(jacobian * of_rows.slopes)
         information = _weighted_products(jacobian, of_rows.curvatures)
 
-        # A signal that is too large curves ln L by itself, as if it were exponential in the shapes.
+        # A held signal that is too large adds a curvature that J J^T lacks. If its total N is taken
+        # as exponential in the shapes, that is (-mu d ln L / d mu) (d ln N / du) (d ln N / du)^T.
         excess_events = jnp.where(is_free, 0.0, jnp.maximum(-size * gradient[0], 0.0))
         shape_slopes = _with_zero_for_size(self.nuisances.is_shape[:, None] * log_slopes)
         information += excess_events * shape_slopes[:, None] * shape_slopes[None]

@@ -1,8 +1,10 @@
 """Inverting a test at all masses at once: finding the signals whose p-value is 1 - cl.
 
-Each mass has up to seven such crossings: the two ends of the observed interval, and the five
-expected limits of the band. One test of a signal gives the p-value of the data, and those of the
-five outcomes of background alone that define the band. Every crossing of that mass learns from it.
+A `Crossing` is the search for one such signal, and the `level` is 1 - cl. Each mass has up to
+seven: the two ends of the observed interval, and the band's five expected limits, which are the
+median and those at 1 and 2 sigma to either side. One test of a signal gives the p-value of the
+data, and those of the five outcomes of background alone that define the band. Every crossing of
+that mass learns from it.
 """
 
 from collections.abc import Sequence
@@ -26,6 +28,8 @@ Crossings: TypeAlias = dict[str, Crossing]
 
 
 class SignalTest(Protocol):
+    """A hypothesis test that `invert` can run, by the asymptotic formulas or by simulation."""
+
     def __call__(
         self,
         masses: Int[np.ndarray, "tests"],
@@ -75,7 +79,10 @@ def record_tests(
 
 
 def limits_of(crossings_by_mass: Sequence[Crossings], level: float, has_lower: bool) -> EventLimits:
-    """Read the limits off finished crossings. An upper limit that was not sought is infinite."""
+    """Read the limits off finished crossings. An upper limit that was not sought is infinite.
+
+    A lower end that was not sought is zero, and without `has_lower` there are none.
+    """
 
     def at_each_mass(name: str, if_not_sought: float) -> np.ndarray:
         ends = [

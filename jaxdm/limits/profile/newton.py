@@ -5,8 +5,9 @@ Each step maximizes a quadratic model of ln L around the best point so far:
     step = (information + diag(stiffness))^-1 gradient
 
 The information is a curvature from first derivatives alone. Where a step shows that it is too
-small, as at the bottom of a valley in the rate, the missing part is added as stiffness. A step that
-gains much less than the model promised also shortens the next one.
+small, as at the bottom of a valley in the rate, the missing part is added as stiffness. The
+promised gain of a step is the rise of ln L that the model predicts. A step that gains much less
+also shortens the next one.
 
 The fits lie along the last axis of every array, which a CPU vectorizes far better than the few
 parameters.
@@ -100,7 +101,12 @@ def maximize(
     bounds: Bounds,
     tolerance: float = _TOLERANCE,
 ) -> Peak:
-    """Climb from each column of `start`, until a step promises less than `tolerance` in ln L."""
+    """Maximize ln L within the `bounds`, from each column of `start`.
+
+    `expand` gives ln L to second order at a column of parameters for each fit. A search has
+    converged once a step promises less than `tolerance` in ln L, if ln L is finite. All stop after
+    `_MOST_STEPS` trials.
+    """
     expand = jax.jit(expand)  # so that it is traced only once
     start = jnp.clip(start, bounds.low, bounds.high)
     fits = start.shape[-1]
@@ -121,11 +127,13 @@ def maximize(
         return (search.trials < _MOST_STEPS) & ~search.is_done.all()
 
     def advance(search: _Search) -> _Search:
+        """Try the planned step of every fit, and plan the next one."""
         trial = jnp.clip(search.point + search.step, bounds.low, bounds.high)
         search = _after_trial(search, trial, expand(trial), bounds)
         return _with_next_step(search, bounds, tolerance)
 
     last = jax.lax.while_loop(goes_on, advance, first)
+    # The last planned step is never tried. Its promised gain counts only if the model is trusted.
     last_gain = jnp.where(last.step_share > _WHOLE_STEP, last.promised_gain, 0.0)
     height = last.expansion.value + last_gain
     return Peak(last.point, last.expansion, height, last.is_done & jnp.isfinite(height))
@@ -140,7 +148,10 @@ def zeros_like_result(function: Callable[[Array], T], argument: Array) -> T:
 def _after_trial(
     search: _Search, trial: Float[Array, "parameters fits"], at_trial: Expansion, bounds: Bounds
 ) -> _Search:
-    """Keep the trial if it is better, and learn from how far it fell short of its promise."""
+    """Move to the `trial` point if it is no worse, and adjust the stiffness and the step share.
+
+    `at_trial` is ln L around that point. Both adjustments go by the gain over the promised one.
+    """
     before, step, promised = search.expansion, search.step, search.promised_gain
     is_first = search.trials == 0
     gained = at_trial.value - before.value
@@ -153,6 +164,7 @@ def _after_trial(
     foreseen_fall = _matrix_times(before.information, step) + search.stiffness * step
     unforeseen_loss = step * (before.gradient - at_trial.gradient - foreseen_fall)
     is_blamed = is_poor & jnp.isfinite(bounds.longest_step) & (unforeseen_loss > _POOR * promised)
+    # The extra fall of the gradient over the step is the curvature that was missing, up to a cap.
     missing_curvature = jnp.minimum(unforeseen_loss, _MOST_STIFFENING * promised) / (step**2 + TINY)
     is_timid = is_kept & (gained > _TIMID * promised)
     stiffness = jnp.where(is_timid, search.stiffness / _SOFTENING, search.stiffness)
@@ -178,25 +190,31 @@ def _with_next_step(search: _Search, bounds: Bounds, tolerance: float) -> _Searc
     A share t of that step promises:
 
         gain = (step . gradient) t (1 - t / 2)
+
+    It also marks as done the fits that have too little left to gain.
     """
     point, gradient = search.point, search.expansion.gradient
     identity = jnp.eye(len(point))[..., None]
     curvature = search.expansion.information + identity * search.stiffness[None]
 
     def leaves_bounds(direction: Array) -> Array:
+        """Mark the parameters that are on a bound, and that this `direction` would take past it."""
         return jnp.where(direction > 0, point >= bounds.high, point <= bounds.low)
 
     is_held = leaves_bounds(gradient)
     step = _solve(curvature, gradient, is_held)
+    # This is twice the gain that the whole step promises.
     squared_sigmas_to_peak = column_sums(step * gradient)
     # Through their correlations, that step can take further parameters out of their bounds.
     step = _solve(curvature, gradient, is_held | leaves_bounds(step))
 
+    # The step is shrunk as a whole, until no parameter passes its bound or its longest step.
     room = _PAST_BOUND * jnp.where(step > 0, bounds.high - point, point - bounds.low)
     longest = jnp.minimum(jnp.where(room > 0, room, jnp.inf), bounds.longest_step)
     overshoot = jnp.maximum(jnp.max(jnp.abs(step) / longest, axis=0), 1.0)
     share = search.step_share / overshoot
-    # A share that shrinks to nothing means a peak at a kink, as where a signal vanishes.
+    # A share that shrinks to nothing means a peak at a kink, as where a signal vanishes. That ends
+    # the search too, but by the default tolerance and not the caller's.
     least_gain = jnp.where(search.step_share > _WHOLE_STEP, tolerance, _TOLERANCE)
     return search._replace(
         step=share * step,
@@ -227,7 +245,8 @@ def _solve(
     """Solve matrix x = vector by Gauss-Jordan elimination, with x zero for the held parameters."""
     size = len(vector)
     identity = jnp.eye(size)[..., None]
-    # With ones on the diagonal, no product overflows float32.
+    # The system is scaled to ones on the diagonal, so that no product overflows float32. A scale
+    # of zero takes a held parameter out of it.
     diagonal = column_sums(matrix * identity)
     scale = jnp.where(is_held, 0.0, jax.lax.rsqrt(diagonal + TINY))
     scaled_matrix = jnp.where(identity > 0, 1.0, scale[:, None] * matrix * scale[None])

@@ -1,8 +1,10 @@
 """The path through the nuisance parameters u on which the toys' templates have exact rates.
 
-As the tested signal grows, the fit moves the nuisances that change a spectrum's shape, mostly in
-one direction. The path is the line in that direction. Lengths are measured in each parameter's
-typical step, which is the sigma of a Gaussian constraint.
+Toys are simulated experiments, and their templates are rates that are interpolated between the
+path's nodes. As the tested signal grows, the fit of the data moves the shapes, which are the
+nuisances that change a spectrum's shape, mostly in one direction. The path is the line in that
+direction. Lengths are measured in each parameter's typical step, which is the sigma of a Gaussian
+constraint.
 """
 
 from typing import NamedTuple
@@ -58,7 +60,10 @@ def profile_path(
 def _direction(
     nuisances: Nuisances, move: Float[np.ndarray, "nuisances"]
 ) -> Float[np.ndarray, "nuisances"]:
-    """Give the unit vector, in steps, of the shapes' `move`. If they hardly moved, all share it."""
+    """Give the unit vector, in steps, of the shapes' part in a `move` of u.
+
+    If they hardly moved, all shapes get equal components. Small components are set to zero.
+    """
     direction = nuisances.is_shape * move / nuisances.steps
     if np.linalg.norm(direction) < _LEAST_MOVE:
         direction = nuisances.is_shape
@@ -74,6 +79,9 @@ def _cumulative_node_density(
 
     Half of the nodes are spread evenly. The others crowd around the visited points, with a
     Lorentzian density of each of the crowding widths.
+
+    The `distances` are those of a fine grid on the line, and the `visited_distances` those of the
+    fits of the data.
     """
     cumulative = (distances - distances[0]) / (distances[-1] - distances[0])
     for width in _CROWDING_WIDTHS:

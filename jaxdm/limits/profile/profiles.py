@@ -2,7 +2,8 @@
 
 One is that of the observed data. The other is that of the Asimov data, which equal the expected
 background, and which give the expected limits and the ratio's asymptotic distribution. Masses are
-given by their indices, signals mu in events, and u stands for the nuisance parameters.
+given by their indices, signals mu in events, and u stands for the nuisance parameters. A `Profile`
+holds the fits of one set of data, and a row is one of its bins or modulation amplitudes.
 """
 
 import numpy as np
@@ -60,7 +61,10 @@ class Profiles:
             self.observed = self.asimov
 
     def _observed_data(self) -> RequestedData:
-        """Give the observed data, repeated for each mass."""
+        """Give the observed data, repeated for each mass.
+
+        If there are lists of events, `recorded` is None, which tells the fits to use them unbinned.
+        """
         signals = self.prepared.signals
         centres = np.tile(self.prepared.space.centres, (len(signals), 1))
         has_lists = signals[0].group.listed is not None
@@ -79,7 +83,7 @@ class Profiles:
         return total
 
     def _rough_limit(self, signal: MassSignal, background: Float[np.ndarray, "rows"]) -> float:
-        """Estimate the median limit in events, from the Fisher information near two events:
+        """Estimate the median limit in events, from the Fisher information at two signal events:
 
             limit = 1.6 / sqrt(sum over rows of f^2 / variance)
 
@@ -108,7 +112,7 @@ class Profiles:
             )
 
     def _warn_of_best_fits(self) -> None:
-        """Warn where the best fit of the data was beaten, or leaves events unexplained."""
+        """Warn where the best fit lost to one with a held signal, or leaves events unexplained."""
         masses = self.analysis.masses
         if beaten := self.observed.beaten:
             warn(
@@ -126,10 +130,11 @@ class Profiles:
     def _unresolved_masses(
         self, masses: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]
     ) -> list[int]:
-        """Find the masses whose table is too coarse for the signal that is fitted at the limit mu.
+        """Find the masses whose energy grid is too coarse for the signal fitted at the limit mu.
 
-        The nuisances may leave only the far end of a spectrum, which spans few of the table's
-        cells. Each such faint signal is counted again, on a table that is made for it alone.
+        A detector's response is tabulated on a grid of true energies. The nuisances may leave only
+        the far end of a spectrum, which spans few points of it. Each such faint signal is counted
+        again on a table that is made for it alone, and its mass is listed if the two counts differ.
         """
         if not len(masses) or not self.prepared.space.size:
             return []

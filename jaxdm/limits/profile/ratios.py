@@ -5,8 +5,10 @@ For a tested signal of mu events, the ratio q and its signed root r are:
     q = 2 (ln L at the best fit - ln L at the best fit with the signal held at mu)
     r = sign(mu - best mu) sqrt(q)
 
-Both fits move the nuisance parameters u. Those that change the shape of a spectrum can give the
-likelihood several peaks, so much of this file is about where the searches start.
+Both fits move the nuisance parameters u, each of which is mapped onto the range from 0 to 1. Those
+that change the shape of a spectrum, the shapes, can give the likelihood several peaks, so much of
+this file is about where the searches start. A signal mu counts its events at the nominal u, whereas
+a fit's `events` are those at the fitted u.
 """
 
 from collections.abc import Sequence
@@ -24,7 +26,7 @@ from jaxdm.limits.signals import MassSignal
 
 _BETTER = 0.005  # in ln L, by which one fit must beat another to count as a higher peak
 _ROUNDING = 1e-6  # of ln L, as a share of its size
-_BENT = 0.25  # typical steps of a shape, beyond which a fit has bent it
+_BENT = 0.25  # a shape's move, in its prior's typical scale, beyond which a fit has bent it
 
 
 class Ratios(NamedTuple):
@@ -43,7 +45,7 @@ class _Rival(NamedTuple):
 
 
 class Profile:
-    """The fits of one set of data for each mass. They are kept, so that the next start near one.
+    """The fits of one set of data for each mass. Each is kept, as a start for later ones.
 
     Masses are given by their indices into the `signals`.
 
@@ -70,6 +72,7 @@ class Profile:
         self.best = self.no_signal
         self.visited = [{0.0: u} for u in self.no_signal.u]
         # With no signal to explain an excess, the fit may bend the shapes far from where they were.
+        # This is that fit with the shapes put back to their start.
         self._unbent = np.where(shape_axes(space), start, self.no_signal.u)
         self._rivals: dict[int, _Rival] = {}
         self._searches_widely = False
@@ -107,7 +110,10 @@ class Profile:
         return True
 
     def at(self, masses: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]) -> Ratios:
-        """Give the ratio for pairs of a mass and a signal, and note any that beat the best fit."""
+        """Give the ratio for pairs of a mass and a signal.
+
+        A held fit that beats the best fit is noted, for `improve_best` to start from.
+        """
         fits = self._fit_held(masses, mu, widely=self._searches_widely)
         self._remember(masses, fits)
         gains = fits.log_likelihood - self.best.log_likelihood[masses]
@@ -120,7 +126,8 @@ class Profile:
     def widen_if_needed(self, mu: Float[np.ndarray, "masses"]) -> bool:
         """Seek higher peaks from several shapes, at one signal for each mass.
 
-        If that finds any, all later fits search so widely, and the result is True.
+        If that finds any, all later held fits start from several shapes, and the result is True. It
+        is False at once if they do so already, or if the likelihood is known to have one peak.
         """
         masses = self._all_masses[np.isfinite(mu) & (mu > 0)]
         if self._searches_widely or self._space.has_one_peak or not len(masses):
@@ -135,7 +142,9 @@ class Profile:
     ) -> Fits:
         """Fit with held signals, each from the fit at the next smaller signal that was tested.
 
-        The fit at a larger signal is no good as a start, since the rate may be gone there.
+        The fit at a larger signal is no good as a start, since the rate may be gone there. With
+        `widely`, other shapes around the start are tried too. If the fit with no signal bent the
+        shapes, one more start is the best fit or, if that has no signal, the unbent shapes.
         """
         starts_by_test = []
         for mass, signal in zip(masses, mu, strict=True):
@@ -149,7 +158,7 @@ class Profile:
         return self._fit(masses, mu, starts_by_test)
 
     def _is_bent(self, mass: int) -> bool:
-        """Say if the shapes with no signal are too far off for a search to start there alone."""
+        """Say whether the fit with no signal moved a shape too far to serve as the only start."""
         bending = np.abs(self.no_signal.u[mass] - self._unbent[mass])
         return bool(np.any(bending > _BENT * typical_steps(self._space)))
 
@@ -160,6 +169,7 @@ class Profile:
         return np.clip(u + trial_shifts(self._space), 0, 1)
 
     def _remember(self, masses: Int[np.ndarray, "tests"], fits: Fits) -> None:
+        """Keep the fitted u of each of these fits in `visited`, under its signal."""
         for mass, signal, u in zip(masses, fits.signal, fits.u, strict=True):
             self.visited[mass][float(signal)] = u
 
@@ -170,7 +180,11 @@ class Profile:
         starts_by_test: Sequence[Float[AnyArray, "_starts nuisances"]],
         is_free: bool = False,
     ) -> Fits:
-        """Give the highest peak for each pair of a mass and a signal's size, among its starts."""
+        """Give the highest peak for each pair of a mass and a signal's size, among its starts.
+
+        A size is mu for a held signal, and the events to start from for a free one. The mass of a
+        winning fit that did not converge is added to `failed`.
+        """
         start_counts = np.array([len(starts) for starts in starts_by_test])
         mass_of_start = np.repeat(masses, start_counts)
         requests = FitRequests.of(
@@ -184,7 +198,7 @@ class Profile:
 
         heights = np.nan_to_num(np.array(all_fits.log_likelihood, float), nan=-np.inf)
         first_starts = np.cumsum(start_counts) - start_counts
-        heights[first_starts] += _BETTER / 5  # so that rounding cannot choose among equals
+        heights[first_starts] += _BETTER / 5  # so that the first start wins among equal peaks
         winners = [np.argmax(of_test) for of_test in np.split(heights, first_starts[1:])]
         fits = take(all_fits, first_starts + winners)
         self.failed |= set(masses[~fits.converged].tolist())

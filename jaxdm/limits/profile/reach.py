@@ -6,6 +6,9 @@ likelihood ratio for a signal of mu events is:
     q(mu) = 2 (ln L with no signal - ln L at mu, with the best nuisance parameters u)
 
 The median expected limit solves q(mu) = reach^2, where the reach is 1.645 at 90% confidence.
+
+A fit's point is a column that holds mu and then u. Its last axis, for many fits, has length one
+here, so `point[0, 0]` is mu and `gradient[0, 0]` is d ln L / d mu.
 """
 
 import math
@@ -58,7 +61,7 @@ def signal_at_reach(
         mu -> mu - (q(mu) - reach^2) / (dq / dmu)
 
     Args:
-        rates, position: the rates of a group of masses, and the position of one among them.
+        rates, position: the rates of several WIMP masses, and the index of the one that is meant.
         nominal: the u whose background the Asimov data are.
         reach: the root of q at the limit.
     """
@@ -104,11 +107,13 @@ def _search(
     farthest = first_log_mu + math.log(WIDEST_SEARCH)
 
     def goes_on(search: _Search) -> Array:
+        """Go on while mu still moves, the signal can be seen, and range and rounds are left."""
         still_moves = jnp.abs(search.next_log_mu - jnp.log(search.point[0, 0])) > _TOLERANCE
         is_visible = information > 0
         return still_moves & is_visible & (search.low < farthest) & (search.rounds < _MOST_ROUNDS)
 
     def advance(search: _Search) -> _Search:
+        """Fit u at the next mu, narrow the bracket, and choose the mu after that."""
         log_mu = search.next_log_mu
         start = search.point.at[0].set(jnp.exp(log_mu))
         peak = exact_peak(likelihood, asimov, start, is_free=False, nominal=nominal)

@@ -1,8 +1,11 @@
 """The limits of the profile likelihood ratio by the asymptotic formulas.
 
-The scan tests signals of mu events until it has found where each p-value is 1 - cl: for the ends
-of the observed interval, and for the band of expected limits. A test needs two signed roots of the
-ratio: that of the data, and that of the Asimov data, which is called the signal's reach.
+The scan tests signals of mu events until it has found where each p-value is 1 - cl: for the ends of
+the observed interval, and for the band of expected limits. A `Crossing` is the search for one of
+these, and the `Profiles` make the fits.
+
+A test needs two signed roots, sign(mu - best mu) sqrt(-2 ln ratio). One is that of the data. The
+other is the signal's reach: its root for the Asimov data, which equal the expected background.
 """
 
 import dataclasses
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
 _EFFORT = Effort(widest=WIDEST_SEARCH, stride=0.38, width=0.1)
-_FIRST_SIGNALS = np.exp(_EFFORT.stride * np.arange(-2, 4))  # over a rough median limit
+_FIRST_SIGNALS = np.exp(_EFFORT.stride * np.arange(-2, 4))  # factors on a rough median limit
 _MOST_SCANS = 3
 
 
@@ -65,6 +68,7 @@ def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
         crossings_by_mass.append(crossings)
 
     def test(masses: np.ndarray, mu: np.ndarray, _needs_band: np.ndarray) -> np.ndarray:
+        """Give all the p-values, since those of the band need no further fit."""
         return _p_values(profiles, statistic, masses, mu)
 
     # A first grid of signals around each rough limit brackets most of the crossings at once.
@@ -99,11 +103,13 @@ def _p_values(
     has_data = profiles.analysis.has_data
     reach = profiles.asimov.at(masses, mu).root
     observed = profiles.observed.at(masses, mu).root if has_data else reach
+    # Each row is one test. Its columns are the data, and then the outcomes that define the band.
     roots = np.column_stack([observed, np.maximum(expected_roots(reach), 0)])
     reaches = np.tile(reach[:, None], roots.shape[1])
     if statistic.is_two_sided and has_data:
         # Data with a signal show by themselves how far the tested one is from none. The Asimov
-        # data can understate that, if their shapes were bent to explain the excess.
+        # data can understate that, if the fit with no signal, from which they are made, bent the
+        # spectra to explain the excess.
         significance = profiles.observed.significance[masses]
         reach_in_data = significance + observed
         reaches[:, 0] = np.where(significance > 0, np.maximum(reach, reach_in_data), reach)

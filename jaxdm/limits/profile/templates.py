@@ -1,8 +1,9 @@
-"""Rates for toys, interpolated between exact ones along the path that the profile takes.
+"""Rates for toys, interpolated between exact ones along a path through the nuisances.
 
 Toys are simulated experiments, and are far too many to be fitted with exact rates. The nuisance
 parameters u that change a spectrum's shape act mostly through one combination, such as the distance
-of the spectrum's end from the threshold. The path follows that combination through the priors.
+of the spectrum's end from the threshold. The path follows that combination across the priors'
+range.
 
 Along the path, the rates are cubics between exact values and slopes at its nodes. Across it they
 are linear, as they exactly are in backgrounds and efficiencies. Arrays have the toys along their
@@ -56,7 +57,7 @@ class Templates(NamedTuple):
     Attributes:
         nodes: u at each node of the path.
         along: the coefficients of a combination of u that rises along the path.
-        signal, background: the rates at the nodes. The signal is that of one nominal event.
+        signal, background: the rates at the nodes. The signal has one event at the nominal u.
         rows: gives ln L from what the bins recorded and expect.
         nuisances: the bounds and the constraints of u.
     """
@@ -70,6 +71,7 @@ class Templates(NamedTuple):
 
     @property
     def likelihood(self) -> ConstrainedLikelihood:
+        """The likelihood that toys are fitted with, whose rates come from `at`."""
         return ConstrainedLikelihood(self.at, self.rows, self.nuisances)
 
     def at(self, u: Float[Array, "nuisances toys"]) -> LinearizedRates:
@@ -82,7 +84,10 @@ class Templates(NamedTuple):
     def _interpolate(
         self, rates: NodeRates, u: Float[Array, "nuisances toys"], position: _PathPosition | None
     ) -> tuple[Float[Array, "bins toys"], Float[Array, "nuisances bins toys"]]:
-        """Give the values and slopes of one kind of rate. A count of events stops at zero."""
+        """Give the values and slopes of one kind of rate. A count of events stops at zero.
+
+        The `position` is None if the path is a single node. The rates are then linear in u.
+        """
         if position is None or rates.values.shape[-1] == 1:
             values, slopes = _linear(rates, u - self.nodes[:, :1])
         else:
@@ -94,6 +99,7 @@ class Templates(NamedTuple):
         """Place each toy between two nodes, by its value of the combination that rises `along`."""
         node_distances = column_sums(self.along[:, None] * self.nodes)
         distance = column_sums(self.along[:, None] * u)
+        # Counting only the inner nodes puts a toy beyond either end on the outermost chord.
         node = jnp.sum(node_distances[1:-1, None] < distance[None], axis=0)
         start = _at_node(self.nodes, node)
         length = _at_node(jnp.diff(node_distances), node)

@@ -1,8 +1,12 @@
 """Checking the toys' templates against the likelihood that they stand in for.
 
-A few toys, which are simulated experiments, are drawn at each mass's limit in the narrow rows of
-the likelihood. Each is fitted twice: with the exact rates, and in merged bins with the interpolated
-templates. The two signed roots of its likelihood ratio should agree.
+A few toys, which are simulated experiments, are drawn at each mass's anchor, which is its
+asymptotic limit with the best nuisance parameters u there. They are drawn in the likelihood's own
+rows: its narrow bins and modulation amplitudes. Each is fitted twice: with the exact rates, and in
+merged bins with the interpolated templates. For the anchor's signal mu, the two should give the
+same signed root of the likelihood ratio:
+
+    r = sign(mu - best mu) sqrt(-2 ln [L(mu) / L(best mu)])
 """
 
 from typing import NamedTuple
@@ -19,7 +23,7 @@ from jaxdm.limits.profile.toy_model import ToyModel
 from jaxdm.limits.profile.toys import MOST_CASES, Cases, roots_of_drawn_toys
 
 _CHECKED_TOYS = 5  # for each mass
-_MOST_DIFFERENCE = 0.15  # between the median toy's root on the templates and on the likelihood
+_MOST_DIFFERENCE = 0.15  # between a toy's two roots, in the median over a mass's toys
 
 
 class _NarrowToys(NamedTuple):
@@ -85,6 +89,7 @@ def _roots_on_templates(
     u = np.array([anchor.u for anchor in model.anchors])
     cases = Cases.at(indices, model.points(indices, mu, u))
 
+    # The templates take the toys along the last axis, and combinations of u in the place of u.
     recorded, centres = [], []
     for index, toys in enumerate(toys_by_mass):
         in_bins = merged(toys.recorded, model.binning.labels[index], model.binning.total_bins)

@@ -2,6 +2,10 @@
 
 Toys are simulated experiments. Each search for a limit is a `Crossing`, which starts at the
 asymptotic limit. A test with toys is costly, so each crossing gets only the effort that it needs.
+
+The `level` is the p-value at a limit, 1 - cl. The band is the limits that background alone would
+give: their `median`, `lo1` at one sigma below it, and so on. The effective toys are those that
+count towards a p-value, which for CLs can be far fewer than were drawn.
 """
 
 import numpy as np
@@ -12,6 +16,7 @@ from jaxdm.limits.profile.crossing import Crossing, Effort, LowerCrossing
 from jaxdm.limits.profile.inversion import LOWER, UPPER, Crossings
 from jaxdm.limits.profile.profiles import Profiles
 
+# An effort gives the range, the first stride and the final bracket of a search. See `Effort`.
 _FOR_BAND = Effort(widest=1e4, stride=0.2, width=0.05, smooth_width=0.8, smooth_sigmas=1.1)
 _FOR_DATA = Effort(widest=1e4, stride=0.1, width=0.02, smooth_width=0.3, smooth_sigmas=0.3)
 # With few events a p-value falls in steps, which only a close search finds.
@@ -38,6 +43,7 @@ def start_crossings(
 
     best = profiles.observed.best
     best_mu = float(best.signal[mass])
+    # The noise of the best signal is the root of its events, hence the square.
     effort = _FOR_STEPS if has_steps and best.events[mass] < _STEPS_BELOW**2 else _FOR_DATA
     upper = np.asarray(asymptotic.upper)[mass]
     if np.isfinite(upper):
@@ -80,4 +86,5 @@ def median_limit_error(
 
 
 def _has_limit(crossings: Crossings, name: str, level: float) -> bool:
+    """Say whether the search of this `name` was made, and found a finite limit."""
     return name in crossings and not np.isinf(crossings[name].at(level))

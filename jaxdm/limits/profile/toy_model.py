@@ -1,9 +1,13 @@
 """Making each mass's templates, the cheap rates with which toys are drawn and fitted.
 
 Toys are simulated experiments. Their model simplifies the likelihood in three ways, each tuned at
-an anchor near the limit. The narrow rows of the likelihood are merged into a few bins (`bins.py`).
-The rates are exact only along one path through the nuisance parameters u (`path.py`). And many
-nuisances of one kind are replaced by a few combinations of them (`combinations.py`).
+an anchor, the fit of the data at the asymptotic limit. The likelihood's rows, which are narrow bins
+or modulation amplitudes, are merged into a few bins (`bins.py`). The rates are exact only at the
+nodes of one path through the nuisance parameters u (`path.py`). And many nuisances of one kind are
+replaced by a few combinations of them (`combinations.py`).
+
+A shape is a nuisance that does more than multiply the signal or a background. A nuisance's step is
+its typical scale, such as the sigma of its constraint.
 """
 
 import itertools
@@ -78,7 +82,7 @@ class ToyModel:
         by_mass = [self._make_templates(index, path) for index, path in enumerate(paths)]
         if not any(map(_has_shaped_background, by_mass)):
             by_mass = [_with_linear_background(templates) for templates in by_mass]
-        # The stack is padded to the number of all the masses, so that it decides no compilation.
+        # The stack is padded to the number of all the masses, so that nothing is compiled again.
         padding = len(self.prepared.signals[0].group.masses) - len(by_mass)
         by_mass += [by_mass[-1]] * padding
         self.templates: Templates = jax.tree.map(
@@ -111,7 +115,7 @@ class ToyModel:
         return rates_in_bins(self.prepared.signals, self.prepared.space, masses, u)
 
     def _expectation(self, anchor: Anchor) -> Expectation:
-        """Give the events in the rows at an anchor, and how each nuisance changes them."""
+        """Give the rows' events at an anchor, and how one step of each nuisance changes them."""
         rates, slopes = take(self._exact_rates(anchor, anchor.u[None]), 0)
         # A fit would undo a change of the signal's total, so only that of its shape is kept.
         total = np.abs(rates.signal).sum() or 1.0
@@ -154,7 +158,11 @@ class ToyModel:
     def _rotations(
         self, members: Int[np.ndarray, "members"], paths: Sequence[ProfilePath]
     ) -> list[Rotation]:
-        """Rotate some nuisances for each mass. All keep as many combinations as any one needs."""
+        """Find each mass's strongest combinations of the nuisances whose indices are `members`.
+
+        Every mass keeps as many as the one that needs the most, so that their arrays can be
+        stacked.
+        """
         columns_by_mass, most_needed = [], 0
         for index, path in enumerate(paths):
             shifts = self.expectations[index].shifts(self.binning.labels[index])
@@ -173,7 +181,10 @@ class ToyModel:
         )
 
         def at_nodes(values: np.ndarray, slopes_by_u: np.ndarray) -> NodeRates:
-            """Take the slopes by the fitted z, and put the nodes n after the bins r."""
+            """Put the nodes last, and turn the slopes by u into slopes by the fitted combinations.
+
+            The indices are n for the nodes, r for the bins and z for the combinations.
+            """
             return NodeRates(values.T, np.einsum("nur,uz->zrn", slopes_by_u, combinations.to_u))
 
         return Templates(
@@ -186,7 +197,12 @@ class ToyModel:
         )
 
     def _terms_of_bins(self, labels: Int[np.ndarray, "rows"]) -> FlatRows:
-        """Make an empty term of ln L for each run of bins that count events or hold amplitudes."""
+        """Give the form of ln L in the toys' bins, where `labels` are the bin of each row.
+
+        Each run of bins that count events gets a Poisson term, and each run of modulation
+        amplitudes a Gaussian one. The terms hold zeros in the place of data, which each toy
+        supplies.
+        """
         count = self.binning.total_bins
         is_amplitude = merged(~self.rows.has_counts, labels, count) > 0
         inverse_errors = merged(self.rows.inverse_errors, labels, count)

@@ -1,10 +1,15 @@
 """The limits of the profile likelihood ratio from toys, which are simulated experiments.
 
 The scan starts at the asymptotic limits, and tests signals of mu events until it has found where
-each p-value is 1 - cl. A test compares the signed root of the data's ratio with the roots of toys
-that are drawn with that signal. Toys of background alone give the roots of the expected band, and
-the denominator of CLs. Each kind is drawn with the nuisance parameters u that fit the data best
-for its own signal.
+each p-value crosses alpha = 1 - cl. A `Crossing` is the search for one such signal. A test compares
+the data with toys that are drawn with the tested signal, by the signed root of the ratio:
+
+    r = sign(mu - best mu) sqrt(-2 ln [L(mu) / L(best mu)])
+
+The lower the data lie, the larger r is. Toys of background alone give the denominator of CLs, and
+the band: the limits that are expected from the median background and from 1 and 2 sigma to either
+side. Each kind of toy is drawn with the nuisance parameters u that fit the data best for its own
+signal. A point is a signal mu followed by the nuisances, and a case is one set of toys.
 """
 
 import dataclasses
@@ -37,7 +42,8 @@ from jaxdm.limits.profile.toys import MOST_CASES, Cases, share_at_least, toy_roo
 if TYPE_CHECKING:
     from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
-_BAND_QUANTILES = special.ndtr(-np.array(list(BAND.values())))  # a high background has a low root
+# The quantile of the background's roots for each expected limit. A high background has a low root.
+_BAND_QUANTILES = special.ndtr(-np.array(list(BAND.values())))
 _MOST_IN_MEMORY = 2**22  # toys whose roots are held at once
 _MOST_FAILED = 0.001  # the share of toys whose fits may fail to converge without a warning
 
@@ -45,14 +51,18 @@ _MOST_FAILED = 0.001  # the share of toys whose fits may fail to converge withou
 _LEAST_SHARE_AS_LOW = 0.25  # of the toys that were asked for
 _MOST_TOYS_FACTOR = 256  # on the toys that were asked for
 _TOYS_GROWTH = 4  # the factor on the toys from one attempt to the next
-_FEWEST_AS_LOW_WITH_SIGNAL = 2.5  # toys at the limit, below which CLs is refused
+_FEWEST_AS_LOW_WITH_SIGNAL = 2.5  # such toys with the limit's signal, below which CLs is refused
 
 _FEW_EVENTS = 10.0  # in a limit, below which it is compared with one that has no uncertainties
-_CLEARLY_WEAKER = 1.05  # the factor by which that one must be weaker for a warning
+_CLEARLY_WEAKER = 1.05  # the factor by which the limit without them must be weaker, for a warning
 
 
 class _PValues(NamedTuple):
-    """The data's p-value and then the band's for some tests, and the effective toys behind each."""
+    """The p-values of some tests, with a column for the data and then one for each of the `BAND`.
+
+    The `effective_toys` behind a p-value set its Monte Carlo error. They are all the toys or, for
+    CLs, the toys of background alone that are as low as the data.
+    """
 
     values: Float[np.ndarray, "tests columns"]
     effective_toys: Float[np.ndarray, "tests columns"]
@@ -63,6 +73,9 @@ class ToyScan:
 
     Its methods take `indices` among those masses. It calls `count_toys` with the number of toys
     in each batch that is done.
+
+    The `profiles` hold the fits of the observed data, and the `statistic` turns roots into
+    p-values.
     """
 
     def __init__(
@@ -75,7 +88,8 @@ class ToyScan:
         self._profiles, self._statistic, self._asymptotic = profiles, statistic, asymptotic
         self._analysis, self._prepared = profiles.analysis, profiles.prepared
         self._toys, self._count_toys = statistic.toys, count_toys
-        self._level = 1 - self._analysis.cl
+        self._alpha = 1 - self._analysis.cl
+        # The column of the p-values that sets the reported limit.
         self._limit_column = COLUMNS[UPPER if self._analysis.has_data else "median"]
         self._drawn_toys = self._failed_toys = 0
 
@@ -89,7 +103,10 @@ class ToyScan:
             self._model = ToyModel(profiles, anchors, statistic.bins)
 
     def _anchors(self, mu: Float[np.ndarray, "masses"]) -> list[Anchor]:
-        """Fit the data at one signal for each mass, around which its toys' templates are made."""
+        """Fit the data at one signal `mu` for each mass, to say where its toys must be accurate.
+
+        Toys are fitted with templates, which are rates that are interpolated around that fit.
+        """
         profile = self._profiles.observed
         best_u = profile.at(self._masses, mu).u
         anchors = []
@@ -110,7 +127,7 @@ class ToyScan:
             if self._analysis.has_data:
                 p_of_no_signal[self._masses] = self._p_of_no_signal()
             for mass in self._masses.tolist():
-                has_lower = self._statistic.is_two_sided and p_of_no_signal[mass] <= self._level
+                has_lower = self._statistic.is_two_sided and p_of_no_signal[mass] <= self._alpha
                 crossings_by_mass[mass] = start_crossings(
                     self._profiles, self._asymptotic, mass, has_lower
                 )
@@ -119,7 +136,7 @@ class ToyScan:
                 errors[mass] = self._error(crossings_by_mass[mass], self._effective_toys[index])
             check_templates(self._model, self._analysis.seed)
             self._warn_of_failed_fits()
-        limits = limits_of(crossings_by_mass, self._level, self._statistic.is_two_sided)
+        limits = limits_of(crossings_by_mass, self._alpha, self._statistic.is_two_sided)
         return dataclasses.replace(limits, p_value=p_of_no_signal, error=errors)
 
     def _p_of_no_signal(self) -> Float[np.ndarray, "masses"]:
@@ -137,7 +154,11 @@ class ToyScan:
         return (shares * self._toys + 1) / (self._toys + 1)
 
     def _invert(self, crossings_by_index: list[Crossings]) -> None:
-        """Find all the crossings. Observed limits that need more toys follow, one at a time."""
+        """Run each mass's searches to their end, in place.
+
+        Most run together. An observed limit that needs more toys than were asked for runs
+        afterwards by itself.
+        """
         toys_needed = [
             self._toys_needed(index, crossings)
             for index, crossings in enumerate(crossings_by_index)
@@ -147,20 +168,23 @@ class ToyScan:
             for index, toys in enumerate(toys_needed)
             if toys > self._toys
         }
-        invert(crossings_by_index, functools.partial(self._test, self._toys), self._level)
+        invert(crossings_by_index, functools.partial(self._test, self._toys), self._alpha)
 
         for index, upper in postponed.items():
             alone: list[Crossings] = [{} for _ in crossings_by_index]
             alone[index][UPPER] = upper
+            # Start the count afresh, since each test can only lower it.
             self._effective_toys[index] = toys_needed[index]
-            invert(alone, functools.partial(self._test, toys_needed[index]), self._level)
+            invert(alone, functools.partial(self._test, toys_needed[index]), self._alpha)
             crossings_by_index[index][UPPER] = upper
 
     def _toys_needed(self, index: int, crossings: Crossings) -> int:
-        """Find how many toys one mass's observed limit needs, by trials at its first signal.
+        """Find how many toys one mass's observed limit needs, by trials at its first guess.
 
-        CLs rests on the toys of background alone that are as low as the data, which after a
-        deficit are few. Other statistics need just the toys that were asked for.
+        CLs rests on the toys of background alone that are as low as the data, which after a deficit
+        are few. The toys are therefore multiplied until enough are that low, up to a cap. Too few
+        at the cap give a warning or an `InputError`. Other statistics need just the toys that were
+        asked for.
         """
         toys = self._toys
         if not self._statistic.uses_toys_without_signal or UPPER not in crossings:
@@ -169,16 +193,17 @@ class ToyScan:
         enough_as_low = _LEAST_SHARE_AS_LOW * self._toys
         while True:
             self._effective_toys[index] = toys
+            # The test lowers the count that was just set, to the toys that are as low as the data.
             self._test(toys, indices, mu, needs_band=np.array([False]))
             as_low = self._effective_toys[index]
             if as_low >= enough_as_low or toys >= _MOST_TOYS_FACTOR * self._toys:
                 break
             toys *= _TOYS_GROWTH
 
-        if as_low * self._level < _FEWEST_AS_LOW_WITH_SIGNAL and toys > self._toys:
+        if as_low * self._alpha < _FEWEST_AS_LOW_WITH_SIGNAL and toys > self._toys:
             raise InputError(
                 f"the data at {self._listed_masses(indices)} are so far below their background "
-                f"that under {_FEWEST_AS_LOW_WITH_SIGNAL / self._level:.0f} of {toys} toys are as "
+                f"that under {_FEWEST_AS_LOW_WITH_SIGNAL / self._alpha:.0f} of {toys} toys are as "
                 "low, which is too few for CLs: check the background, raise toys, or use toys=0"
             )
         if as_low < enough_as_low:
@@ -196,7 +221,10 @@ class ToyScan:
         mu: Float[np.ndarray, "tests"],
         needs_band: Bool[np.ndarray, "tests"],
     ) -> Float[np.ndarray, "tests columns"]:
-        """Give the p-values for pairs of a mass and a signal, and note their effective toys."""
+        """Give the p-values for pairs of a mass and a signal, in the columns of `_PValues`.
+
+        It also lowers each mass's `_effective_toys` to the fewest that its tests had.
+        """
         observed = self._profiles.observed.at(self._masses[indices], mu)
         cases = Cases.at(indices, self._model.points(indices, mu, observed.u))
         without_signal = self._points_without_signal(indices)
@@ -242,6 +270,7 @@ class ToyScan:
             with_signal = next(roots_by_case)
             if needs_background[test]:
                 background_alone = next(roots_by_case)
+                # The band's p-values are those of data whose roots are these quantiles.
                 band = np.quantile(background_alone, _BAND_QUANTILES, method="nearest")
                 roots = np.append(observed, np.maximum(band, 0))
             else:
@@ -253,7 +282,10 @@ class ToyScan:
         return _PValues(p_values, effective_toys)
 
     def _roots(self, cases: Cases, toys: int) -> Iterator[np.ndarray]:
-        """Yield the signed roots of each case's toys, running as many cases at once as fit."""
+        """Yield the signed roots of each case's toys, running as many cases at once as fit.
+
+        It counts the toys whose fits failed. A root that is NaN becomes zero.
+        """
         at_once = int(np.clip(_MOST_IN_MEMORY // toys, 1, MOST_CASES))
         templates, seed, job = self._model.templates, self._analysis.seed, self._prepared.job
         for start in range(0, len(cases.template), at_once):
@@ -267,8 +299,8 @@ class ToyScan:
     def _error(self, crossings: Crossings, effective_toys: float) -> float:
         """Give the Monte Carlo error of the observed limit or, with no data, of the median one."""
         if self._analysis.has_data:
-            return observed_limit_error(crossings, self._level, effective_toys)
-        return median_limit_error(crossings, self._level, effective_toys, self._toys)
+            return observed_limit_error(crossings, self._alpha, effective_toys)
+        return median_limit_error(crossings, self._alpha, effective_toys, self._toys)
 
     def _warn_of_failed_fits(self) -> None:
         if self._failed_toys > _MOST_FAILED * self._drawn_toys:
@@ -280,16 +312,18 @@ class ToyScan:
     def warn_if_strengthened(self, upper: Float[np.ndarray, "masses"]) -> None:
         """Warn where an `upper` limit of few events would be weaker if nothing were uncertain.
 
-        With no uncertainty, many toys tie with the data and count in the signal's favour. A
-        constraint's own measurement breaks those ties.
+        With no uncertainty, many toys tie with the data and count in the signal's favour. With an
+        uncertainty, each toy draws its own measurement of the nuisance, which breaks those ties.
+        The check tests a signal a little above the limit with the nuisances fixed, and warns if
+        that signal is accepted by more than twice the p-value's noise.
         """
         indices = np.flatnonzero(upper[self._masses] < _FEW_EVENTS)
         if not self._prepared.space.size or not len(indices):
             return
         beyond_limit = _CLEARLY_WEAKER * upper[self._masses[indices]]
         tests = self._test_without_uncertainties(indices, beyond_limit)
-        noise = p_value_noise(self._level, tests.effective_toys[:, self._limit_column])
-        is_accepted = tests.values[:, self._limit_column] > self._level + 2 * noise
+        noise = p_value_noise(self._alpha, tests.effective_toys[:, self._limit_column])
+        is_accepted = tests.values[:, self._limit_column] > self._alpha + 2 * noise
         if is_accepted.any():
             warn(
                 f"the uncertainties make the limit at {self._listed_masses(indices[is_accepted])} "

@@ -6,8 +6,8 @@ tested mu, and with the signal free. That gives the signed root of its ratio:
 
     r = sign(mu - best mu) sqrt(2 (ln L with the signal free - ln L with it held))
 
-A case is one set of toys, with a true and a tested signal. Toys are drawn and fitted in blocks,
-along the last axis of every array.
+Signals are in events. A case is one set of toys, with a true and a tested signal. Toys are drawn
+and fitted in blocks, along the last axis of every array.
 """
 
 import math
@@ -34,7 +34,7 @@ MOST_CASES = 256
 """How many cases one call of `toy_roots` takes."""
 
 _BLOCK = 72  # toys that are fitted together. A power of two would make a CPU's cache collide.
-_TOLERANCE = 0.005  # of ln L. The gain that is then still promised is added, and is nearly right.
+_TOLERANCE = 0.005  # of ln L. It can be loose, as a fit adds the predicted gain of one more step.
 _TIE = 0.002  # roots that differ by less are equal, but for rounding
 
 _LEAST_SERIES_MEAN = 8.0  # below which a Poisson distribution is summed term by term
@@ -50,7 +50,7 @@ class Cases(NamedTuple):
         template: an index into the stacked templates, which stands for a mass.
         true: the point from which the toys are drawn.
         tested: the signal that they test, and the nuisances at which their fits start.
-        is_certain: whether the nuisances stay there.
+        is_certain: whether the fits keep the nuisances at those `tested` values.
     """
 
     template: Int[AnyArray, "*cases"]
@@ -95,6 +95,10 @@ def toy_roots(
     run = _Run.of(templates, cases, seed, blocks_per_case)
 
     def make_step(layout: Layout) -> Step:
+        """Give the function from blocks' numbers to their roots, for one `layout` on devices.
+
+        Each `Stage` is a compiled function of one block, which `apply` maps over the blocks.
+        """
         draw, test = Stage(_draw_block, run, layout), Stage(_test_block, run, layout)
         return lambda apply, blocks: apply(test, apply(draw, blocks))
 
@@ -115,9 +119,11 @@ def roots_of_drawn_toys(
     filled = jax.tree.map(lambda field: field.take(range(_BLOCK), axis=-1, mode="wrap"), data)
 
     def make_step(layout: Layout) -> Step:
+        """Give the function from blocks' numbers to their roots, for one `layout` on devices."""
         test = Stage(_test_block, run, layout)
 
         def step(apply: Apply, blocks: Array) -> ToyRoots:
+            """Send the data of these `blocks`, one for each case, to the devices and test them."""
             of_blocks = jax.tree.map(lambda field: field.take(blocks, axis=0, mode="clip"), filled)
             on_devices = jax.device_put(of_blocks, layout.sharding(shared_out=True))
             return apply(test, (blocks, on_devices))
@@ -128,7 +134,7 @@ def roots_of_drawn_toys(
 
 
 def _layout(templates: Templates) -> Layout:
-    """Choose how many blocks a device takes at once, from the size of one."""
+    """Choose how many blocks a device takes at once, from the number of values in a block."""
     bins = templates.signal.values.shape[1]
     return toy_layout(bins * _BLOCK)
 
@@ -147,6 +153,7 @@ class _Run(NamedTuple):
         padded = jax.tree.map(
             lambda field: field.take(range(MOST_CASES), axis=0, mode="clip"), cases
         )
+        # The random key is the seed as two 32-bit words.
         key = np.array(divmod(seed, 2**32), np.uint32)
         return _Run(templates, padded, key, np.uint32(blocks_per_case))
 
@@ -164,6 +171,7 @@ def _draw_block(run: _Run, block: UInt32[Array, ""]) -> tuple[UInt32[Array, ""],
 
 
 def _test_block(run: _Run, drawn: tuple[UInt32[Array, ""], FitData]) -> ToyRoots:
+    """Give the signed roots of one block's toys, from what `_draw_block` gave for it."""
     block, data = drawn
     templates, case = run.case_of(block)
     return _test(templates, case, data)
@@ -182,6 +190,7 @@ def _draw(
     rates = templates.at(true[1:, None]).rates
     mean = true[0] * rates.signal + rates.background
     precision = templates.nuisances.precision[:, None]
+    # Each bin and each constraint has its own counter in a toy's stream of random numbers.
     counters = jnp.arange(len(mean) + len(precision), dtype=jnp.uint32)
     _, uniform = uniform_numbers(key, toy_numbers[None], counters[:, None])
     uniform = jnp.minimum(uniform, _LARGEST_UNIFORM)
@@ -239,10 +248,13 @@ def _test(templates: Templates, case: Cases, data: FitData) -> ToyRoots:
     likelihood = templates._replace(nuisances=nuisances).likelihood
 
     def fit(start: Array, is_free: Array) -> tuple[Array, _Fit]:
-        """Give the start of a free fit after this one, and this one's result."""
+        """Fit all toys from the `start`. Give the start for a free fit after it, and the result.
+
+        That next start has a few more events, since a search that starts from none is slow.
+        """
 
         def expand(point: Array) -> Expansion:
-            """Of all the rates, the search carries along only the signal's events for mu = 1."""
+            """Give ln L to second order, with just the signal's events for mu = 1 as details."""
             expansion = likelihood.expand(data, point, is_free)
             events_per_mu = likelihood.total_events(expansion.details.rates.signal)
             return expansion._replace(
@@ -255,6 +267,7 @@ def _test(templates: Templates, case: Cases, data: FitData) -> ToyRoots:
         next_start = peak.point.at[0].set(size * events_per_mu + HEAD_START)
         return next_start, _Fit(peak.height, safe_ratio(size, events_per_mu), peak.converged)
 
+    # Every toy starts at the tested point.
     start = jnp.asarray(case.tested[:, None]) + jnp.zeros(data.recorded.shape[-1])
     # A scan compiles one search for both fits.
     _, both = jax.lax.scan(fit, start, jnp.array([False, True]))

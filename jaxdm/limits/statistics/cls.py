@@ -72,7 +72,8 @@ class CLs(LikelihoodRatio):
 
         Returns:
             CLs for each of the `roots`, and the effective number of toys behind each. That counts
-            only the share of toys in which background alone is as low as the data.
+            only the share of toys in which background alone is as low as the data, and it sets the
+            Monte Carlo error.
         """
         one_sided = np.maximum(roots, 0)
         p_with_signal = share_at_least(np.maximum(with_signal, 0), one_sided)

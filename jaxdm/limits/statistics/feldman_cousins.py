@@ -21,10 +21,8 @@ _FINE_SIGNALS = 21  # that are tried within one coarse step beyond each end
 _LEAST_MEAN = 1e-300  # keeps the logarithm finite with no signal and no background
 _TIE = 1e-12  # values of ln R that differ by less are equal, but for rounding
 
-# After a deficit, the plain upper end is a sawtooth in the background. Up to so many background
-# events, it is raised to the highest value that it takes with any of these further events.
-_MOST_SMOOTHED_BACKGROUND = 100
-_FURTHER_BACKGROUNDS = np.linspace(0, 1.5, 101)
+_MOST_SMOOTHED_BACKGROUND = 100  # events, from which on the upper end is not smoothed
+_ADDED_BACKGROUNDS = np.linspace(0, 1.5, 101)  # events, that the smoothing adds to the background
 
 
 class FeldmanCousins(Statistic):
@@ -35,6 +33,7 @@ class FeldmanCousins(Statistic):
     uses_background = True
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        """Give the interval from the total count and the total expected background."""
         lower, upper = feldman_cousins(analysis.events, analysis.background, analysis.cl)
         return EventLimits(upper, lower=lower)
 
@@ -42,16 +41,19 @@ class FeldmanCousins(Statistic):
 def feldman_cousins(events: int, background: float, cl: float) -> tuple[float, float]:
     """Give the interval's lower and upper end in signal events.
 
-    As in the tables of Feldman and Cousins, more background never weakens the upper end.
+    With fewer `events` than `background`, the upper end is a sawtooth in the background. The tables
+    of Feldman and Cousins smooth it, so that more background does not weaken it. For a background
+    below 100 events that is done here too: the upper end is the highest that any background up to
+    1.5 events larger gives.
     """
-    lower, upper = _plain_interval(events, background, cl)
+    lower, upper = _unsmoothed_interval(events, background, cl)
     if events < background < _MOST_SMOOTHED_BACKGROUND:
-        intervals = [_plain_interval(events, b, cl) for b in background + _FURTHER_BACKGROUNDS]
+        intervals = [_unsmoothed_interval(events, b, cl) for b in background + _ADDED_BACKGROUNDS]
         upper = max(upper_end for _, upper_end in intervals)
     return lower, upper
 
 
-def _plain_interval(events: int, background: float, cl: float) -> tuple[float, float]:
+def _unsmoothed_interval(events: int, background: float, cl: float) -> tuple[float, float]:
     """Find the least and the largest accepted signal: on a coarse grid, and then on a fine one."""
     best = max(events - background, 0)
     sigmas = special.ndtri(cl / 2 + 0.5)
@@ -70,12 +72,16 @@ def _plain_interval(events: int, background: float, cl: float) -> tuple[float, f
 def _is_accepted(
     signals: Float[np.ndarray, "signals"], events: int, background: float, cl: float
 ) -> Bool[np.ndarray, "signals"]:
-    """Say for each signal whether the counts that outrank the observed one have less than `cl`."""
+    """Say for each signal whether it belongs to the interval.
+
+    It does if the counts with a higher R than the observed one have a total probability below `cl`.
+    """
     means = np.maximum(signals + background, _LEAST_MEAN)[:, None]
     half_range = int(6 * np.sqrt(means.max()) + 8)  # counts further from the mean do not matter
     counts = np.maximum(np.round(means) - half_range, 0) + np.arange(2 * half_range)
 
     def log_ratio(n: np.ndarray | int) -> np.ndarray:
+        """Give ln R(n), with a row for each signal."""
         best_mean = np.maximum(n, background)
         return special.xlogy(n, means) - special.xlogy(n, best_mean) - means + best_mean
 

@@ -40,7 +40,10 @@ def widest_intervals(
 
 
 def tried_counts(most: int) -> Int[np.ndarray, "counts"]:
-    """Give the counts that a long list tries: all up to 20, then steps of 10% to reach `most`."""
+    """Give the numbers of events per interval that are tried for a long list of `most` events.
+
+    They are all numbers up to 20, and then steps of 10% until `most` is reached.
+    """
     start = _EVERY_COUNT_UP_TO
     steps = np.log(max(most, start) / start) / np.log(_COUNT_GROWTH)
     growing = np.ceil(start * _COUNT_GROWTH ** np.arange(steps + 1))

@@ -78,7 +78,7 @@ class LikelihoodRatio(Statistic):
         with_signal: Float[np.ndarray, "toys"],
         without: Float[np.ndarray, "background_toys"],
     ) -> tuple[Float[np.ndarray, "roots"], Real[np.ndarray, "roots"]]:
-        """Give the p-values of signed `roots`, from those of toys with the signal and `without`.
+        """Give the p-values of signed `roots`, from those of toys with and `without` a signal.
 
         With each comes the effective number of toys behind it, which sets its Monte Carlo error.
         """
@@ -118,7 +118,11 @@ class LikelihoodRatio(Statistic):
         return limits
 
     def _as_reported(self, limits: EventLimits, has_data: bool) -> EventLimits:
-        """Set `upper`: raise it to the power constraint or, with no data, give the median limit."""
+        """Give the limits with the `upper` that is reported.
+
+        That is no lower than the expected limit that the power constraint names. With no data it is
+        the median expected limit.
+        """
         if not has_data:
             sensitivity = limits.expected["median"]
             return EventLimits(sensitivity, expected=limits.expected, error=limits.error)

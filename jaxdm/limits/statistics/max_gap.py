@@ -13,8 +13,10 @@ from jaxdm.limits.statistics.intervals import widest_intervals
 from jaxdm.limits.statistics.statistic import Statistic
 
 _MOST_TERMS = 120  # of the sum for C0
-_MOST_LARGER_GAPS = 15  # expected. Beyond that, the terms of C0 would cancel to less than 1e-6.
-_EVENTS_IN_GAP = (1e-3, 100.0)  # the range in which the limit's x is sought
+# If more gaps than this are expected to exceed x, C0 is taken as 0. Its terms would cancel to less
+# than 1e-6.
+_MOST_LARGER_GAPS = 15
+_EVENTS_IN_GAP = (1e-3, 100.0)  # the range in which the largest gap's signal events are sought
 
 
 class MaxGap(Statistic):
@@ -24,6 +26,7 @@ class MaxGap(Statistic):
     title = "the maximum gap"
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        """Give each mass's limit in signal events, from the events' places in its spectrum."""
         places_by_mass = analysis.places(self.title)
         return EventLimits(np.array([max_gap(places, analysis.cl) for places in places_by_mass]))
 
@@ -38,6 +41,7 @@ def max_gap(places: Float[np.ndarray, "events"], cl: float) -> float:
     (width,) = widest_intervals(places, counts=np.array([0]))
 
     def excess_confidence(events_in_gap: float) -> float:
+        """Give C0 - cl, for the signal that expects so many events in the largest gap."""
         return chance_of_smaller_gaps(events_in_gap, events_in_gap / width) - cl
 
     return optimize.brentq(excess_confidence, *_EVENTS_IN_GAP) / width

@@ -26,15 +26,19 @@ STATISTICS = {statistic.name: statistic for statistic in _BUILT_IN}
 
 
 def usual_statistic(data: Sequence[Observation], has_background: bool) -> str:
-    """Name the default statistic for some `data`, which are empty for a sensitivity.
+    """Name the default statistic.
 
-    A background, modulation amplitudes and a sensitivity need the likelihood. Otherwise the
-    default is the strongest statistic that takes the data and needs no model of the background.
+    It is "profile" if there is a background, a modulation amplitude or no data. Otherwise it is
+    "optimum-interval" for a single list of events, and "poisson" for bins or several data sets.
+
+    Args:
+        data: what each data set recorded. It is empty if only the detectors' sensitivity is wanted.
+        has_background: whether any detector has a model of its background.
     """
     has_amplitudes = any(observation._is_modulation for observation in data)
     if has_background or not data or has_amplitudes:
         return ProfileLikelihood.name
-    is_one_list = len(data) == 1 and data[0]._can_be_binned
+    is_one_list = len(data) == 1 and data[0]._can_be_binned  # true only of a list of events
     return OptimumInterval.name if is_one_list else Poisson.name
 
 
@@ -43,7 +47,8 @@ def as_statistic(
 ) -> Statistic:
     """Make a checked statistic from a name, a class or an instance.
 
-    Those of the `options` that are not None replace its fields of the same names.
+    Those of the `options` that are not None replace its fields of the same names. It is an error if
+    it has no such field.
     """
     statistic = _checked_instance(given)
     changes = {name: value for name, value in options.items() if value is not None}
@@ -52,7 +57,7 @@ def as_statistic(
     fields = getattr(statistic, "__dataclass_fields__", {})
     for name in changes:
         if name not in fields:
-            raise only_for_likelihoods(name, statistic)
+            raise needs_likelihood_error(name, statistic)
     return dataclasses.replace(statistic, **changes)  # type: ignore[type-var]
 
 
@@ -71,7 +76,7 @@ def _checked_instance(given: str | Statistic | type[Statistic]) -> Statistic:
     return statistic
 
 
-def only_for_likelihoods(name: str, statistic: Statistic) -> InputError:
+def needs_likelihood_error(name: str, statistic: Statistic) -> InputError:
     """Make the error for an option or an uncertainty that this statistic cannot take."""
     return InputError(
         f"{name} applies only to the statistic profile or cls, not to {statistic.name}"

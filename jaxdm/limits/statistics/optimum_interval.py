@@ -40,6 +40,7 @@ class OptimumInterval(Statistic):
     title = "the optimum interval"
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        """Give each mass's limit in signal events, from the events' places in its spectrum."""
         places_by_mass = analysis.places(self.title)
         upper = [optimum_interval(places, analysis.cl) for places in places_by_mass]
         return EventLimits(np.array(upper))
@@ -53,7 +54,8 @@ class CriticalValues(NamedTuple):
         cbar: Cbar for each of those.
         widths: the width beyond which an interval with each count of events excludes the signal.
         large_means: some signals from `TABLE_END` on.
-        chances: the `least_chance` below which each of those is excluded.
+        chances: for each large mean, the chance of the least likely interval (`least_chance`) below
+            which it is excluded.
     """
 
     means: Float[np.ndarray, "means"]
@@ -103,11 +105,13 @@ def _limit_in_table(places: Float[np.ndarray, "events"], level: int) -> float | 
     """
     table = critical_values()
     widths = widest_intervals(places, np.arange(TABLE_END))
+    # For each tabulated signal, the most by which any interval exceeds its critical width.
     margins = np.max(widths - table.widths[:, level], axis=1)
     is_excluded = margins > 0
     if not is_excluded.any():
         return None
 
+    # The limit is interpolated to where the margin passes zero.
     first_excluded = max(int(np.argmax(is_excluded)), 1)
     last_allowed = first_excluded - 1
     if margins[last_allowed] < 0:
@@ -124,8 +128,9 @@ def _limit_beyond_table(places: Float[np.ndarray, "events"], level: int) -> floa
 
         least_chance(mu) trials(mu) = 1
 
-    One over the simulated critical chance is like a number of independent trials. It grows evenly
-    with ln mu, so a straight line is fitted to it. The `level` is an index into the `CONFIDENCES`.
+    `least_chance` is that of the interval which the signal is least likely to leave so empty. One
+    over its simulated critical value is like a number of independent trials. It grows evenly with
+    ln mu, so a straight line is fitted to it. The `level` is an index into the `CONFIDENCES`.
     """
     table = critical_values()
     counts = tried_counts(len(places))
@@ -134,6 +139,7 @@ def _limit_beyond_table(places: Float[np.ndarray, "events"], level: int) -> floa
     trials = np.polynomial.Polynomial.fit(log_means, 1 / table.chances[:, level], deg=1)
 
     def excess_chance(log_mean: float) -> float:
+        """Give least_chance trials - 1 at ln mu, which is negative for an excluded signal."""
         chance = least_chance(widths, counts, np.array(len(places)), np.exp(log_mean))
         return float(chance * trials(log_mean) - 1)
 

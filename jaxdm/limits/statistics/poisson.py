@@ -13,6 +13,7 @@ class Poisson(Statistic):
     title = "the Poisson count"
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
+        """Give the limit from the total count of all data sets, with no background subtracted."""
         return EventLimits(upper=poisson(analysis.events, analysis.cl))
 
 
