@@ -2,6 +2,9 @@
 
 These rules serve both the readers of tables and a pandas column that is passed as events. They
 keep a raw signal such as S1, or another quantity such as a time, from being read as keV.
+
+`parsed` is a column's name as a `Heading`, whose method `says` looks for whole words. Its `label`
+is the name in lower case without its unit.
 """
 
 import re
@@ -56,6 +59,7 @@ def factor_to_kev(
         is_doubtful = _is_other_quantity(parsed) or is_signal(parsed) or parsed.is_ratio
     else:  # A mass is in GeV too.
         is_doubtful = _is_other_quantity(parsed) and parsed.says("mass")
+    # `scale` is None if the name has a real unit, and not just a number as in "E [1e-3]".
     has_other_unit = factor is None and parsed.scale is None
     if has_other_unit or (is_doubtful and not unit_is_given):
         raise InputError(

@@ -4,6 +4,9 @@ A `Heading` is the result. Nothing in a name is passed over: a factor, a logarit
 brackets that could change the meaning of the numbers is recorded, so that a reader of tables can
 either convert the column or refuse it.
 
+A name is first split into items: words, numbers, signs, and a `Group` for each pair of brackets. A
+figure is a value that the name only quotes, such as the 5 keV in "events above 5 keV".
+
 >>> parsed = heading("log10(Recoil energy [eV])")
 >>> parsed.label, parsed.factor_to(unit_grammar.KEV), parsed.log_base
 ('recoil energy', 0.001, 10.0)
@@ -80,7 +83,11 @@ class Heading:
     text: str = field(default="", compare=False)
 
     def factor_to(self, target: Unit) -> float | None:
-        """Give the factor that converts the column to `target`, or None if it has no such unit."""
+        """Give the factor that converts the column to `target`, or None if it has no such unit.
+
+        Each reading of the unit is tried in turn. Last, `unsigned_factors` are made to multiply or
+        divide as `target` needs.
+        """
         readings = list(self.units)
         if len(self.unsigned_factors) > 1:
             readings.append(_signed_like(self.unsigned_factors, target))
@@ -116,9 +123,13 @@ class Heading:
 
 
 def _signed_like(factors: tuple[Unit, ...], target: Unit) -> Unit:
-    """Multiply the factors, but divide by each whose powers oppose those of `target`."""
+    """Multiply the factors, but divide by each whose powers oppose those of `target`.
+
+    For a target in 1 / (kg day keV), the factors kg, day and keV of "rate_kg_day_keV" all divide.
+    """
     product = unit_grammar.ONE
     for factor in factors:
+        # This is the dot product of the two units' powers of the base units.
         agreement = sum(a * b for a, b in zip(factor.powers, target.powers, strict=True))
         product *= factor ** (-1 if agreement < 0 else 1)
     return product
@@ -126,7 +137,7 @@ def _signed_like(factors: tuple[Unit, ...], target: Unit) -> Unit:
 
 @dataclass
 class _Parts:
-    """The parts of a name while they are being sorted. Most are fields of `Heading`."""
+    """The parts of a name while they are being collected. Most are fields of `Heading`."""
 
     label_words: list[str] = field(default_factory=list)
     spelled_units: list[list[Item]] = field(default_factory=list)  # the items of each unit
@@ -140,7 +151,7 @@ def heading(name: str) -> Heading:
     """Read a column's name. Any fault in it is recorded, and not raised."""
     text = plain_spelling(name)
     items, log_base = _without_log(items_of(text))
-    parts = _sorted_parts(items)
+    parts = _classified_parts(items)
     label = " ".join(parts.label_words)
     spelled_unit = parts.spelled_units[0] if parts.spelled_units else []
     return Heading(
@@ -195,7 +206,7 @@ def _without_log(items: list[Item]) -> tuple[list[Item], float | None]:
     return items, None
 
 
-def _sorted_parts(items: list[Item]) -> _Parts:
+def _classified_parts(items: list[Item]) -> _Parts:
     """Go through a name's items from the left, and put each in the label, a unit or a remark."""
     parts = _Parts()
     while items:
@@ -205,7 +216,7 @@ def _sorted_parts(items: list[Item]) -> _Parts:
             used = len(spelled_unit)
         elif isinstance(first, Group):
             for phrase in _split_at_commas(first):
-                _sort_bracketed_phrase(phrase, first.opening, parts)
+                _classify_bracketed_phrase(phrase, first.opening, parts)
         elif is_number(first) and len(items) > 1 and _SURE_SYMBOL.fullmatch(str(items[1])):
             parts.figure_unit = symbol(items[1])  # as in "events above 5 keV"
             parts.label_words += [first, "unit"]
@@ -222,7 +233,7 @@ def _leading_unit(items: list[Item], label_words: list[str]) -> list[Item]:
     `label_words` are those that came before, as "energy in" does in "energy in keV".
     """
     first = items[0]
-    if first in ("*", "ee", "nr"):
+    if first in ("*", "ee", "nr"):  # "ee" and "nr" are the tags of keVee and keVnr
         return []
     # A number starts a unit only as a power of ten, and not after "*": "f 1e-3 s/km".
     if is_number(first) and ("e" not in str(first) or label_words[-1:] == ["*"]):
@@ -249,7 +260,12 @@ def _reach_of_unit(items: list[Item]) -> int:
 
 
 def _is_meant_as_unit(items: list[Item], label_words: list[str]) -> bool:
-    """Tell whether items outside brackets, which do spell a unit, are meant as one."""
+    """Tell whether items outside brackets, which do spell a unit, are meant as one.
+
+    Many symbols are plain words too, such as "c", "t" and "day". They count after "in" or "time",
+    the last of the `label_words` before them; if all are unmistakable, like keV; with a "/" or a
+    power; as a speed; or in a run of three or more that does not start with a single letter.
+    """
     words = without_brackets(items)
     symbols = [
         word for word in words if symbol(word) and word.lower() not in unit_grammar.EVENT_WORDS
@@ -284,10 +300,12 @@ def _split_at_commas(group: Group) -> list[list[Item]]:
     return phrases
 
 
-def _sort_bracketed_phrase(phrase: list[Item], opening: str, parts: _Parts) -> None:
+def _classify_bracketed_phrase(phrase: list[Item], opening: str, parts: _Parts) -> None:
     """Record a phrase from brackets in `parts`: as a unit, a figure, an unknown unit or a remark.
 
     Examples are "(true keV)", "(10-50 keV)", "[furlongs]" and "(preliminary)", in that order.
+    `opening` is the bracket, "(" or "[". Square ones are expected to hold a unit unless they hold
+    prose. A phrase of only harmless words, such as "(measured)", records nothing.
     """
     all_words = without_brackets(phrase)
     if _HARMLESS_PHRASE.fullmatch(" ".join(all_words)):

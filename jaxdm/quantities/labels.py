@@ -94,15 +94,18 @@ class ByLabel(dict[str, Any]):
     """
 
     def _labels_of(self, name: object) -> list[str]:
+        """List the labels that belong to the parameter `name`, in the order of the entries."""
         return [label for label in self if parameter_of_label(label) == name]
 
     def __missing__(self, name: str) -> Any:
+        """Stack the entries of an array. A dictionary calls this for a key that it lacks."""
         labels = self._labels_of(name)
         if not labels:
             raise KeyError(name)
         return _stacked([self[label] for label in labels], shapes_of(labels)[name])
 
     def __contains__(self, name: object) -> bool:
+        """Tell whether `name` is a label, or the name of an array that has labels here."""
         return bool(super().__contains__(name) or self._labels_of(name))
 
     def get(self, name: str, default: Any = None) -> Any:

@@ -18,7 +18,8 @@ from jaxdm.quantities.headings import checked_heading, heading
 PandasObject: TypeAlias = Any
 """A Series, an Index or a DataFrame. pandas is optional, so its types are not imported."""
 
-# The units that jaxdm's arguments are in. GeV is added only for a mass.
+# The units that jaxdm's arguments are in. GeV is added only for a mass. "share" is a fraction of a
+# whole, "arb" is arbitrary units, and "dru" is events / (kg day keV).
 _JAXDM_UNITS = [
     unit_grammar.unit(text)
     for text in ("1", "share", "1 / bin", "arb", "keV", "km / s", "s / km", "dru", "cm ^2", "day")
@@ -40,7 +41,8 @@ def has_masked(value: object) -> bool:
 def unconverted_numbers(value: PandasObject, argument: str) -> np.ndarray:
     """Give a pandas object's numbers, and refuse it if a column's name calls for a conversion.
 
-    `argument` is what messages call the value, such as "the WIMP mass".
+    `argument` is what messages call the value, such as "the WIMP mass". A column in GeV is allowed
+    only if that text has the word "mass".
     """
     value = _squeezed(value)
     names = value.columns if value.ndim == 2 else [value.name or ""]
@@ -70,6 +72,7 @@ def named_energies(value: PandasObject) -> Float[np.ndarray, "events"]:
         raise InputError(f"{name!r} holds counts, not energies; use read_histogram")
     if column.dtype.kind not in "iuf" and not all(isinstance(cell, int | float) for cell in column):
         raise InputError(f"an event's energy must be a number, not of type {column.dtype}")
+    # With no unit of energy the values are in keV, times any bare factor as in "E [1e-3]".
     to_kev = factor_to_kev("the events", name, parsed) or parsed.scale or 1.0
     return parsed.linear(column.to_numpy(float, na_value=np.nan)) * to_kev
 

@@ -24,9 +24,10 @@ class Domain(enum.Enum):
 class Role(enum.Enum):
     """What a parameter does to the rate, which tells the search for the best fit how to start it.
 
-    The search scans each one that sets a `SHAPE`. It solves for an `AMPLITUDE`, which only
-    multiplies a rate that is already computed. An `ADJUSTMENT`, such as a calibration, needs
-    neither.
+    A `SHAPE` changes the spectrum's shape, and the search tries values across its range. An
+    `AMPLITUDE`, such as the cross section, only multiplies a rate that is already computed, so the
+    search solves for it. An `ADJUSTMENT`, such as a calibration, is fitted with neither of these
+    first steps.
     """
 
     SHAPE = enum.auto()
@@ -110,7 +111,10 @@ def model_parameter(name: str) -> Parameter:
 
 
 def usual_unit(name: str) -> str:
-    """Give a parameter's unit from its name, for results that state none, as in older files."""
+    """Give a parameter's unit from its name, for results that state none, as in older files.
+
+    A name such as "background" or "background_neutrons" is in events. An unknown one gives "".
+    """
     if name.split("_")[0] == "background":
         return "events"
     return model_parameter(name).unit

@@ -118,6 +118,7 @@ def items_of(text: str) -> list[Item]:
     levels: list[list[Item]] = [[]]  # the items outside all brackets, then those in each open one
 
     def close_bracket() -> None:
+        """End the innermost open bracket, and add it as a `Group` to the level around it."""
         group = Group(openings.pop(), tuple(levels.pop()))
         levels[-1].append(group)
 

@@ -6,7 +6,8 @@ A unit is parsed from a list of items, which are words, numbers, signs and group
     product = factor {["*"] factor}
     factor  = (number | symbol | "(" unit ")") ["^" integer]
 
-Sizes are exact fractions, so that a unit converted to itself changes no digit.
+A unit's size, as a multiple of the base units, is an exact fraction, so that a unit converted to
+itself changes no digit.
 
 >>> unit("events / t year keV").to(DRU) == 1 / 365_250
 True
@@ -53,7 +54,10 @@ class Unit:
         return self.powers[BASES.index(base)]
 
     def to(self, other: "Unit") -> float | None:
-        """Give how many of `other` make this unit, or None if they measure different things."""
+        """Give how many of `other` make this unit, or None if they measure different things.
+
+        It is None too if the ratio is outside 1e-200 to 1e200.
+        """
         ratio = self.size / other.size
         fits_a_float = 1e-200 < ratio < 1e200
         if self.powers == other.powers and fits_a_float:
@@ -72,7 +76,8 @@ class Group:
 Item = str | Group
 """A word, a number, a power such as "^-1", a sign, or a group of items in brackets."""
 
-# Each row defines its symbols by earlier ones. Case matters only where a symbol has a capital.
+# A key lists the symbols of one unit, and its value defines that by earlier symbols.
+# Case matters only where a symbol has a capital.
 _DEFINITIONS = {
     "kev kiloelectronvolt kiloelectronvolts": "keV",
     "ev electronvolt electronvolts": "1e-3 keV",

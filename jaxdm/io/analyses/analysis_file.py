@@ -82,8 +82,9 @@ class FileContents(NamedTuple):
     Attributes:
         settings: all but the [[data]] sections.
         data_sets: one for each [[data]] section.
-        uses: for each data set, what the windowed method takes from it: "f1", "mass" or both. It is
-            None where the file does not say.
+        uses: for each data set, what Shan's windowed method (arXiv:1403.5610) measures with it: the
+            speed distribution "f1", the WIMP's "mass", or both. It is None where the file does not
+            say.
     """
 
     settings: Settings
@@ -175,7 +176,7 @@ def _read_lines(path: pathlib.Path) -> list[str]:
 
 
 def _check_encoding(lines: list[str], encoding: str) -> None:
-    """Refuse a character between two numbers that can only be a ± in another encoding."""
+    """Refuse a strange sign between two numbers, which may be a ± read in the wrong `encoding`."""
     for number, line in enumerate(lines, start=1):
         before_comment = line.partition("#")[0]
         match = _SIGN_BETWEEN_NUMBERS.search(before_comment)
@@ -228,7 +229,10 @@ def _priors(table: TomlTable, prefix: str = "") -> dict[str, Prior | float]:
 def _numbered_data_set(
     number: int, section: object, folder: pathlib.Path, as_paper: bool
 ) -> DataSet:
-    """Check a [[data]] section and make its data set. Every error gives the section's `number`."""
+    """Check a [[data]] section and make its data set. Every error gives the section's `number`.
+
+    `as_paper` makes the default form factor that of Shan (arXiv:1403.5610).
+    """
     try:
         if isinstance(section, dict):
             for key in section:
@@ -240,7 +244,7 @@ def _numbered_data_set(
 
 
 def _uses(given: str | list[str] | None) -> list[str] | None:
-    """Check a section's key `use`, and give it as a list."""
+    """Check a section's key `use`, which holds "f1", "mass" or both, and give it as a list."""
     if given is None:
         return None
     uses = [given] if isinstance(given, str) else given

@@ -60,7 +60,7 @@ def binned_data_set(
 
 
 def _response(given: str | TomlTable, folder: pathlib.Path) -> ResponseMatrix:
-    """Read the matrix from a file, or from a table that lists it."""
+    """Read the matrix from a file, or from a TOML table that lists its numbers."""
     if isinstance(given, str):
         return read_response(relative_to_folder(given, folder))
     matrix = checked_table(given, _MATRIX_KEYS, "the response")
@@ -79,7 +79,10 @@ def _counts(given: object, folder: pathlib.Path, what: str) -> Counts:
 
 
 def _background(given: object, folder: pathlib.Path) -> Counts | RecoilSpectrum:
-    """Read one background: its expected events in each bin, or its spectrum in recoil energy."""
+    """Read one background: its expected events in each bin, or its spectrum in recoil energy.
+
+    Only the form {recoil = CURVE} is a spectrum. A file of several columns must have one chosen.
+    """
     if isinstance(given, dict) and given.keys() == {"recoil"}:
         return make_curve(given, "background", folder)
     if isinstance(given, str):
@@ -92,7 +95,10 @@ def _background(given: object, folder: pathlib.Path) -> Counts | RecoilSpectrum:
 
 
 def _warn_of_unused_background(counts: object, folder: pathlib.Path) -> None:
-    """Warn if the file of the counts has a column of background events, as published ones do."""
+    """Warn if the file of the counts has a column of background events, as published ones do.
+
+    `counts` is the value of that key. Only a path with no "?options" after it is looked into.
+    """
     if not isinstance(counts, str) or counts == "-":  # standard input can be read only once
         return
     _, path_options = split_path_options(counts)

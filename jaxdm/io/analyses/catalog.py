@@ -72,6 +72,8 @@ def find_halo(name: str, values: Mapping[str, Any], folder: pathlib.Path) -> Hal
     """Make the halo of this name, with these `values` of its parameters.
 
     Its other parameters keep their defaults. In the paper's models, those are the paper's values.
+
+    For "particles:FILE", the `values` are options of `read_particles`.
     """
     if name.startswith(_PARTICLES):
         for option in values:
@@ -104,8 +106,13 @@ def find_models(
             for "simple.v0" to that model alone. One for a parameter that no model has goes to all
             of them, since it belongs to the likelihood or is a mistake that the fit reports.
         folder: where relative paths start.
-        as_paper: whether the paper's Maxwellians are fitted with no highest speed, as it does.
+        as_paper: whether to follow the paper, which fits its simple and shifted Maxwellians with no
+            highest speed. A `v_max` from the user still holds.
         v_max: the highest speed in km/s of the models that have one, or None for their default.
+            A prior for "v_max" takes precedence.
+
+    Returns:
+        The pair (model, priors) for each name.
     """
     if len(set(names)) < len(names):
         raise InputError("a model is named twice")
@@ -128,7 +135,7 @@ def find_models(
 
 
 def _priors_for_model(name: str, priors: Priors, only_of_others: set[str]) -> Priors:
-    """Pick the user's priors that go to one model. One that names the model wins.
+    """Pick the user's priors for the model `name`. One for "name.v0" overrules one for "v0".
 
     `only_of_others` holds the parameters that other models have and this one lacks.
     """

@@ -66,6 +66,10 @@ def make_curve(given: object, kind: CurveKind, folder: pathlib.Path, in_kevee: b
         folder: where relative paths start.
         in_kevee: whether its energies are the measured ones of a detector with quenching. Those are
             in keVee (electron-equivalent keV), and are not converted to recoil energies.
+
+    Returns:
+        A number, a `Curve`, a function of energy or a `RecoilSpectrum`; a list or a dictionary of
+        those, if one was given; or None.
     """
     if given is None or is_number(given):
         return given
@@ -90,7 +94,10 @@ def make_curve(given: object, kind: CurveKind, folder: pathlib.Path, in_kevee: b
 def _curve_from_keys(
     table: dict[str, Any], kind: CurveKind, folder: pathlib.Path, in_kevee: bool
 ) -> Curve | Exponential | Callable[[Floats], Array]:
-    """Make one curve from the keys of a file, of a listed table, or of this kind's formula."""
+    """Make one curve from a TOML `table` that names a file, lists points or gives a formula.
+
+    The other arguments are those of `make_curve`.
+    """
     formula_keys = _FORMULA_KEYS[kind]
     checked_table(table, _FROM_FILE_KEYS | _LISTED_KEYS | formula_keys, f"the {kind}")
     if "file" in table:
@@ -108,10 +115,11 @@ def _curve_from_keys(
 
 
 def reader_options(options: dict[str, Any], folder: pathlib.Path, in_kevee: bool) -> dict[str, Any]:
-    """Turn the `FILE_KEYS` of a table into keyword arguments for the reader of its file.
+    """Turn `options`, which are among the `FILE_KEYS`, into arguments for the file's reader.
 
     Only `quenching` changes, which converts a file's keVee to recoil keV. If it names a user's
-    function, that is loaded. With `in_kevee`, the reader is told to leave the energies as measured.
+    function, that is loaded. With `in_kevee`, the reader is told to leave the energies as measured,
+    and a `quenching` of the user's is refused.
     """
     quenching = options.get("quenching")
     if in_kevee:

@@ -81,6 +81,7 @@ def make_detector(section: TomlTable, folder: pathlib.Path, as_paper: bool) -> D
         )
 
     def in_measured_energy(given: object, kind: CurveKind) -> Any:
+        """Make a curve against the measured energy, which is in keVee if `is_quenched`."""
         return make_curve(given, kind, folder, in_kevee=is_quenched)
 
     efficiency = in_measured_energy(section.get("efficiency"), "efficiency")
@@ -146,6 +147,7 @@ def make_data_set(section: TomlTable, folder: pathlib.Path, as_paper: bool) -> D
         options |= _entries(section, *_DATE_KEYS)
         path = relative_to_folder(section["events"], folder)
         has_live_periods = detector.live is not None
+        # None accepts any kind of data: the user's `kind` decides, or else the file's header.
         return DataSet(read_measured(path, None, has_live_periods, kind=kind, **options), detector)
 
     if kind not in (None, written_kind):
@@ -184,7 +186,10 @@ def _kind_of_keys(section: TomlTable) -> str:
 
 
 def _refuse_file_options(section: TomlTable, kind: str) -> None:
-    """Refuse the keys that say how to read a file, in a section that lists its data itself."""
+    """Refuse the keys that say how to read a file, in a section that lists its data itself.
+
+    `kind` is that of the listed data. If it is "events", a list of their `dates` is allowed.
+    """
     for key, value in _entries(section, *FILE_KEYS, *_DATE_KEYS).items():
         dates_the_events = key == "dates" and isinstance(value, list) and kind == "events"
         if not dates_the_events:

@@ -1,7 +1,9 @@
 """Interactions, which say how a WIMP scatters, by their names in flags and analysis files.
 
-A name stands for a kind of interaction, whose parameters are still to be given values or priors.
-It is a built-in name or "file.py:Name", where the file's path starts from `folder`.
+A name stands for a kind of interaction, whose parameters are still to be given values or priors. It
+is a built-in name or "file.py:Name", where the file's path starts from `folder`. The rate is
+normalized by the cross section, or else by the square of the interaction's own `strength`, such as
+a charge or a dipole moment.
 """
 
 import pathlib
@@ -45,9 +47,11 @@ def find_kind(name: str, folder: pathlib.Path) -> InteractionKind:
 
 
 def parameters_of(kind: InteractionKind, priors: Priors) -> set[str]:
-    """Name the parameters that a kind of interaction takes, with the one that sets its size.
+    """Name the parameters of a kind of interaction, with the one that normalizes its rate.
 
-    That one is its own `strength` if it has any, and otherwise the `cross_section`.
+    That one is its `strength` if it has one, and otherwise the `cross_section`. The `priors` are
+    needed because a class or a function must be called, at their central values, to see which
+    interaction it makes.
     """
     # An interaction with a strength would refuse a prior for the cross section.
     other_priors = {name: prior for name, prior in priors.items() if name != "cross_section"}
@@ -60,16 +64,18 @@ def parameters_of(kind: InteractionKind, priors: Priors) -> set[str]:
 def find_interaction(
     name: str, values: Mapping[str, Any], folder: pathlib.Path, needs_size: bool = True
 ) -> Interaction | None:
-    """Make the interaction of this name, with fixed `values` of its parameters.
+    """Make the interaction of this name with fixed `values` of its parameters, and check them.
 
-    If `needs_size`, the size of the rate matters and not only its shape, so an electromagnetic
-    interaction must be given its strength. The plain spin-independent interaction comes back as
-    None, which is the default throughout jaxdm.
+    If `needs_size`, the rate's normalization matters and not only its shape, so a built-in
+    electromagnetic interaction must be given its strength. The name "si" with no values gives None,
+    which stands for plain spin-independent scattering throughout jaxdm. An empty name gives a
+    `SpinIndependent` object.
     """
     if name == "si" and not values:
         return None
-    name = name or "si"  # an empty name is the default too
+    name = name or "si"
     kind = find_kind(name, folder)
+    # A built-in electromagnetic kind is a class, and a direct subclass of `Electromagnetic`.
     if needs_size and kind in photon.Electromagnetic.__subclasses__() and "strength" not in values:
         raise InputError(f"{name} needs its size: add --interaction-parameter strength=...")
     for key, value in values.items():
@@ -79,4 +85,5 @@ def find_interaction(
     for key in values:
         if key not in interaction_model.names:
             raise unknown(f"parameter of the interaction {name}:", key, interaction_model.names)
+    # This is the `Interaction` at these values. It raises an error if one is not allowed.
     return interaction_model.checked_at(values)

@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from jaxdm.io.analyses.settings import Settings
 
 Uses = Sequence[Sequence[str] | None]
-"""For each data set, what the windowed method takes from it: "f1", "mass", both, or None if the
-user has not said."""
+"""For each data set, what the windowed method measures with it: "f1", the WIMP's "mass", both, or
+None if the user has not said."""
 
 
 class MethodSettings(abc.ABC):
@@ -60,11 +60,14 @@ class MethodSettings(abc.ABC):
         self.settings = settings
 
     def check_priors(self) -> None:
-        """Refuse the priors that would have no effect in this method."""
+        """Refuse the priors that would have no effect in this method. By default all pass."""
         return
 
     def models(self, priors: Priors) -> Models:
-        """Give the halo models that the settings name, each with its share of these priors."""
+        """Give a pair (model, priors) by name for each halo model that the settings name.
+
+        A model keeps its default priors, except where one of these `priors` applies to it.
+        """
         settings = self.settings
         return catalog.find_models(
             settings.model_names, priors, settings.folder, settings.paper, settings.v_max
@@ -75,7 +78,10 @@ class MethodSettings(abc.ABC):
         return self._fixed_interaction()
 
     def wimp_priors(self, is_mass_measured: bool) -> Priors:
-        """Give the default priors that a study by this method adds for the WIMP."""
+        """Give the default priors that a study by this method adds for the WIMP, for its report.
+
+        `is_mass_measured` says that the WIMP mass is found from the data, and is not given.
+        """
         return {}
 
     @abc.abstractmethod
@@ -121,7 +127,10 @@ class WindowSettings(MethodSettings):
     uses_exposure = False
 
     def check_priors(self) -> None:
-        """Refuse a prior for a detector's efficiency, energy or resolution scale."""
+        """Refuse a prior for a detector's efficiency, energy or resolution scale.
+
+        Only a likelihood of events has those. Nothing is checked unless all models are built in.
+        """
         if not all(name in catalog.NAMES for name in self.settings.model_names):
             return  # a user's model may have a parameter of such a name
         for name in self.settings.priors:
@@ -130,6 +139,7 @@ class WindowSettings(MethodSettings):
                 raise InputError(f"{name} applies only to the event-level likelihood")
 
     def study_options(self) -> dict[str, Any]:
+        """Give a `Study` the options of the fit, and those that turn events into points of f1."""
         return self._fit_options() | {
             "binning": self.settings.binning(),
             "mass_cuts": self.settings.chosen_mass_cuts(),
@@ -137,6 +147,10 @@ class WindowSettings(MethodSettings):
         }
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
+        """Make the analysis that fits the models to the points of f1 from one data set.
+
+        If the WIMP `mass` in GeV is None, two data sets measure it first. `uses` says which.
+        """
         settings = self.settings
         for_f1, for_mass = _assign_roles(data, uses, is_mass_measured=mass is None)
         detectors = [data_set.detector for data_set in (for_f1, *for_mass)]
@@ -161,10 +175,14 @@ class _LikelihoodSettings(MethodSettings):
     """What the two methods share that fit a likelihood of all the data sets at once."""
 
     def study_options(self) -> dict[str, Any]:
+        """Give a `Study` the `bins` and this method's own settings, where the user gave them."""
         return self._given("bins", *self.special_settings)
 
     def _models_and_options(self, uses: Uses, mass: float | None) -> tuple[Models, dict[str, Any]]:
-        """Give the models, with a known mass fixed in their priors, and the options of the fit."""
+        """Give the models, with a known mass fixed in their priors, and the options of the fit.
+
+        The `mass` is in GeV, or None if unknown. `uses` has no effect here but a warning.
+        """
         priors = dict(self.settings.priors)
         if mass is not None:
             if "mass" in priors:
@@ -189,7 +207,8 @@ class EventSettings(_LikelihoodSettings):
     def models(self, priors: Priors) -> Models:
         """Give the halo models, with the interaction's values among their priors.
 
-        With several interactions, each halo model comes once with each of them.
+        With several interactions, each halo model comes once with each of them, as a triple (model,
+        priors, interaction). A prior overrules a fixed value of the same name.
         """
         settings = self.settings
         priors = {**settings.interaction_parameters, **priors}
@@ -203,7 +222,8 @@ class EventSettings(_LikelihoodSettings):
     def interaction(self) -> InteractionKind | None:
         """Give the kind of interaction, whose values are among the priors.
 
-        It is None for the spin-independent one, and also if each model has an interaction.
+        It is None for the spin-independent one. It is None too if several are named, since `models`
+        then gives each model its own.
         """
         name, *others = self.settings.interaction or ["si"]
         if others or name == "si":
@@ -211,27 +231,34 @@ class EventSettings(_LikelihoodSettings):
         return find_kind(name, self.settings.interaction_folder)
 
     def wimp_priors(self, is_mass_measured: bool) -> Priors:
+        """Give the default priors of the cross section, and of the mass if that is fitted."""
         names = ["mass", "cross_section"] if is_mass_measured else ["cross_section"]
         return {name: WIMP_PRIORS[name] for name in names}
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
+        """Make the analysis that fits each model to all of the data sets at once."""
         models, options = self._models_and_options(uses, mass)
         return Analysis(data, models, chain=None, options=options)
 
 
 class ModelFreeSettings(_LikelihoodSettings):
-    """The settings as the halo-independent method reads them. It only tests any halo models."""
+    """The settings as the halo-independent method reads them.
+
+    Its fit needs no halo model. Any models that are named are tested against that fit.
+    """
 
     special_settings = ("cells", "speeds", "ranges", "toys", "steps")
     title = "--method halo-independent"
     needs_model = False
 
     def study_options(self) -> dict[str, Any]:
+        """Give a `Study` the priors too, and refuse the settings that only a single fit takes."""
         if only_for_fits := list(self._given("model", "ranges", "toys", "steps")):
             raise InputError(f"--{only_for_fits[0]} does not apply to a halo-independent study")
         return super().study_options() | {"priors": self.settings.priors}
 
     def analysis(self, data: Sequence[DataSet], uses: Uses, mass: float | None) -> Analysis:
+        """Make the analysis that fits any halo to all of the data sets, and tests the models."""
         models, options = self._models_and_options(uses, mass)
         priors = self.settings.priors
         if models:  # the priors of a model's own parameters are for the test of that model
@@ -248,7 +275,11 @@ METHOD_SETTINGS: dict[str, type[MethodSettings]] = {
 
 
 def priors_apart_from_halo(priors: Priors) -> Priors:
-    """Keep only the priors of the WIMP mass, the backgrounds and the detectors' scales."""
+    """Keep only the priors of the WIMP mass, the backgrounds and the detectors' scales.
+
+    The scales multiply an efficiency, an energy or a resolution. A prior for one model, such as
+    "simple.mass", is dropped.
+    """
     prefixes = ("mass", "background", *SCALES)
     return {
         name: prior
@@ -262,7 +293,9 @@ def _with_each_interaction(
 ) -> Models:
     """Pair every halo model with every interaction, and drop the other interactions' priors.
 
-    A pair is called "halo/interaction", or by its interaction alone if there is only one halo.
+    `kinds` holds the interactions by name, and the user's `priors` serve to find their parameters.
+    Each entry of the result is (model, priors, interaction). It is called "halo/interaction", or by
+    its interaction alone if there is only one halo.
     """
     parameters = {name: parameters_of(kind, priors) for name, kind in kinds.items()}
     of_any_interaction = set().union(*parameters.values())
@@ -284,7 +317,11 @@ class _Roles(NamedTuple):
 
 
 def _assign_roles(data: Sequence[DataSet], uses: Uses, is_mass_measured: bool) -> _Roles:
-    """Decide what the windowed method takes from each data set, and check that it has enough."""
+    """Decide what the windowed method takes from each data set, and check that it has enough.
+
+    It needs one data set for f1. If `is_mass_measured`, which means that the WIMP mass is not
+    given, it needs two for the mass, of which one may give f1 too.
+    """
     if not any(uses):
         uses = _default_uses(data, is_mass_measured)
     for_f1, for_mass = [], []

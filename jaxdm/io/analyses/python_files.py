@@ -73,5 +73,6 @@ def error_in_users_file(error: BaseException) -> str | None:
 
 
 def _type_and_first_line(error: BaseException) -> str:
+    """Describe an error on one line, as in "ValueError: math domain error"."""
     first_line, _, _ = str(error).strip().partition("\n")
     return f"{type(error).__name__}: {first_line}"

@@ -35,16 +35,20 @@ class Settings:
         mass: the WIMP mass in GeV, if it is known.
         v_max: the speed in km/s at which the paper's halos end.
         bins: the number of bins in energy.
-        cells: the number of true energies at which a likelihood evaluates the recoil spectrum.
+        cells: the number of intervals of true energy in which a likelihood computes the spectrum.
         first_bin, window: the first bin's width in keV, and the most bins that give one point.
         normalization: "range" normalizes a model over the measured speeds, and "none" does not.
         full_covariance: whether the fit uses the correlations of the points.
-        mass_cuts: how the upper cuts of the two targets that measure the mass are chosen.
-        mass_error: how the error of a measured mass enters the fit.
+        mass_cuts: how the highest energies are chosen for the two targets that measure the mass:
+            "follow" or "paper", as in `reconstruct_mass`.
+        mass_error: how the error of a measured mass enters the fit. "fitted" makes it a nuisance
+            parameter, and "diagonal" widens each point's error.
         subtract_background: whether the windowed method subtracts the expected background.
         speeds, ranges: the speeds at which the halo-independent method gives intervals, and the
             edges of the ranges in which it weighs f1, in km/s.
-        toys, steps: the number of simulations that calibrate that method, and of steps in its fit.
+        toys: the number of simulated experiments that calibrate the halo-independent method.
+        steps: the least number of steps in the staircase that this method fits to eta, the halo's
+            mean inverse speed.
         limit: the options in a file's [limit] section.
         interaction, interaction_parameters: the interactions' names, and their fixed values.
     """
@@ -88,7 +92,10 @@ class Settings:
         return [catalog.DEFAULT_MODEL] if self.of_method.needs_model else []
 
     def check(self, is_mass_measured: bool) -> None:
-        """Refuse a setting that would have no effect, and say what it applies to."""
+        """Refuse a setting that would have no effect, and say what it applies to.
+
+        `is_mass_measured` says that the WIMP mass is found from the data, and is not given.
+        """
         self.of_method.check_priors()
         applies_only_to = {}
         if not is_mass_measured:
@@ -104,7 +111,7 @@ class Settings:
                 raise InputError(f"{name} ({flag}) applies only to {purpose}")
 
     def check_v_max(self, models: Models) -> None:
-        """Refuse `v_max` if none of these models has taken it into its priors."""
+        """Refuse `v_max` if no model has it among its priors, which hold fixed values too."""
         if self.v_max is None:
             return
         if not any("v_max" in priors for _, priors, *_ in models.values()):
@@ -130,7 +137,11 @@ class Settings:
         return self.subtract_background
 
     def analysis(self, data: Sequence[DataSet], uses: Uses) -> Analysis:
-        """Check these settings, and make their analysis of some measured data sets."""
+        """Check these settings, and make their analysis of some measured data sets.
+
+        `uses` says for each data set what the windowed method measures with it: "f1", "mass", both,
+        or None for the default.
+        """
         mass = None if self.mass is None else positive(self.mass, "the WIMP mass")
         self.check(is_mass_measured=mass is None)
         return self.of_method.analysis(data, uses, mass)

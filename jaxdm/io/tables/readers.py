@@ -1,7 +1,7 @@
 """The public functions that read a table into one of jaxdm's objects, such as `Events` or a `Halo`.
 
 Each is a thin layer over a module of `meaning/`, which finds the columns and converts their units.
-`@remembering` records the checksums of the files that an object came from, for results to cite.
+`@records_input_files` keeps the checksums of an object's files, for results to cite.
 """
 
 import os

@@ -31,7 +31,7 @@ Readable: TypeAlias = str | os.PathLike[str] | np.ndarray | PandasObject
 _INFINITE = ("inf", "+inf", ".inf", "+.inf", "infinity", "∞")
 _UNIT_COLUMN = re.compile(r"(?i)(\w+[ _])?units?")  # "unit", "energy_units"
 _MOST_UNIT_NOTES = 10  # from one such column
-# HDF5 may follow a block of the user's, as in MATLAB's files.
+# The bytes at which HDF5's signature may start. MATLAB, for one, puts a header of its own first.
 _HDF5_OFFSETS = (0, 512, 1024, 2048)
 
 
@@ -48,6 +48,7 @@ class TextTable:
     """
 
     def __init__(self, file: Source, encoding: str, *, needs_two_columns: bool) -> None:
+        """Find the layout from the start of the file. `needs_two_columns` is as in `open_table`."""
         self._file = file
         self._encoding = encoding
         self._left_out_lines: frozenset[int] = frozenset()
@@ -65,7 +66,10 @@ class TextTable:
         return parse_body(self.source, self._blocks(), self.layout, columns)
 
     def read_bin_column(self, column: int) -> Rows:
-        """Read one column of a histogram, which may end a row early as counts beside edges do."""
+        """Read one column of a histogram as numbers, without its last cell if that is empty.
+
+        Counts beside a list of edges end one row early. "nan" and "-" count as empty there.
+        """
         cells = self._cells_by_line(column)
         if cells and cells[max(cells)].lower() in ("", "nan", "-"):
             del cells[max(cells)]
@@ -93,10 +97,11 @@ class TextTable:
         return shorter
 
     def _cells_by_line(self, column: int) -> NumberedLines:
+        """Give one column's text by line number."""
         return parse_cells(self.source, self._blocks(), self.layout, column)
 
     def _blocks(self) -> Iterator[text.Block]:
-        """Yield the text. Lines that are left out are blank, so the others keep their numbers."""
+        """Yield the text in runs of whole lines, with the left-out ones blank to keep the count."""
         for block in text.blocks(self._file, self._encoding):
             if self._left_out_lines:
                 numbered = enumerate(block.text.split("\n"), block.first_line)
@@ -116,8 +121,8 @@ def open_table(path: Readable, *, needs_two_columns: bool, table: TableChoice = 
 
     Args:
         path: the file, without options after its path, or a pandas object or an array.
-        is_curve: whether the caller needs two or more columns, for a curve or anything else. Then
-            "1,5" in a text file is not one number, and a Series's index may be a column.
+        needs_two_columns: whether the caller needs two or more columns, as for a curve. Then "1,5"
+            in a text file is not one number, and a Series's index may be a column.
         table: which of the file's tables to open, if it has several.
     """
     opened: Table
@@ -148,7 +153,10 @@ def without_gaps(table: Table, column: int, marks: Collection[str] = ()) -> Tabl
 
 
 def without_open_bin(table: Table, high_column: int) -> Table | None:
-    """Give a table of bins without its last row if that has no upper edge, and otherwise None."""
+    """Give a table of bins without its last row if that has no upper edge, and otherwise None.
+
+    `high_column` is the index of the upper edges. A table of one row always gives None.
+    """
     high_edges = table.cells(high_column)
     if len(high_edges) < 2 or high_edges[-1].lower() not in (*_INFINITE, *table.gap_marks):
         return None
@@ -226,7 +234,8 @@ def _sheet_table(source: Source, table: TableChoice, *, needs_two_columns: bool)
 def _note_unit_columns(table: Table) -> None:
     """Add what any column called "unit" holds to the table's notes.
 
-    Such units are not applied. As notes, they are refused where they would matter.
+    Such units are not applied. A reader refuses the table if a note contradicts the unit that it
+    would assume.
     """
     for column, name in enumerate(table.names):
         if _UNIT_COLUMN.fullmatch(name):

@@ -82,7 +82,7 @@ def table_of_arrays(
     Args:
         source: the file.
         arrays: its arrays by their paths, such as "run1/energy".
-        table: the user's choice.
+        table: the name or the number from 1 of the table that the user chose, or None.
         notes: texts in the file that may describe the table.
     """
     groups: dict[str, list[StoredArray]] = {}
@@ -95,6 +95,7 @@ def table_of_arrays(
     tables = [*groups.items(), *whole_arrays, *single_columns]
 
     names = [name for name, _ in tables]
+    # Without a choice, the single columns do not count as further tables.
     main_tables = len(groups) + len(whole_arrays)
     _, members = tables[chosen_table_index(source.name, names, table, main_tables=main_tables)]
     if members[0].is_column:
@@ -106,5 +107,6 @@ def table_of_arrays(
         )
     else:
         chosen = array_table(source.name, members[0].load(), members[0].name)
+    # Notes are kept by line number. These have no line, so they get negative keys.
     chosen.notes |= {-number: note for number, note in enumerate(notes, 1)}
     return chosen

@@ -25,7 +25,9 @@ class _Column(NamedTuple):
 def frame_table(data: PandasObject, *, needs_two_columns: bool) -> ColumnTable:
     """Make a table of the columns, and of the index if that is an axis or holds dates.
 
-    If the table `needs_two_columns`, it needs two columns, and so may take the index for the first.
+    An axis is what the other columns are given against, such as an energy. If the caller
+    `needs_two_columns` and the data have one, the index is more readily taken for the axis. Dates
+    in the index are added only if no column has dates.
     """
     source = f"the {type(data).__name__}"
     if not hasattr(data, "index"):  # It is an Index itself.
@@ -36,6 +38,7 @@ def frame_table(data: PandasObject, *, needs_two_columns: bool) -> ColumnTable:
     columns = _axis_columns(index, needs_axis=needs_two_columns and len(columns) == 1) + columns
     if not any(series.dtype.kind == _DATES for _, series in named_series):
         columns += _date_columns(index)  # last, so that the other columns keep their numbers
+    # Of the free metadata in `attrs`, only what may state a unit is kept as a note.
     notes = [f"{key}: {value}" for key, value in data.attrs.items() if "unit" in str(key).lower()]
     return ColumnTable(
         source,
@@ -56,9 +59,11 @@ def _with_plain_intervals(index: PandasObject) -> PandasObject:
 def _axis_columns(index: PandasObject, *, needs_axis: bool) -> list[_Column]:
     """Give the index as two columns of bin edges, as one column, or as none if it numbers rows.
 
-    If the table `needs_axis`, an index counts that has floats or any name at all.
+    An index of intervals gives edges, and one named as an energy, a speed or a part of a bin gives
+    a column. If the table `needs_axis`, so does an index that has floats or any name at all.
     """
     name = _column_name(index.name)
+    # Only an index of intervals has `left`.
     if hasattr(index, "left"):
         low = _Column(f"{name} low", np.asarray(index.left))
         high = _Column(f"{name} high", np.asarray(index.right))

@@ -51,6 +51,8 @@ def with_described_unit(name: str, description: str, *, has_unit: bool = False) 
     mentions_unit_vaguely = not has_unit and (energy_units(rest) or _NON_ENERGY_UNITS.search(rest))
     if not (changes_meaning or mentions_unit_vaguely):
         return name + "".join(f" [{unit}]" for unit in units)
+    # From here on the whole description is added. It goes in bare if it has a unit or a logarithm
+    # that the rules for headers can read, and otherwise in brackets.
     if not (changes_meaning or names_a_quantity([description])):
         return f"{name} [described as {description}]"  # which no rule takes for a unit
     parsed = heading(description)

@@ -53,7 +53,8 @@ _OTHER_SCALES = {
 def hdf5_table(source: Source, table: TableChoice) -> ColumnTable:
     """Open the chosen array or group. Arrays are read only when they are used.
 
-    A column's unit goes into its name. The attributes of all other nodes become notes.
+    A column's unit goes into its name. The units and descriptions of all other nodes, and any time
+    zone, become notes: texts that a reader checks before it assumes a default unit.
     """
     arrays: dict[str, StoredArray] = {}
     notes: list[str] = []
@@ -105,8 +106,9 @@ def _opened(source: Source) -> Iterator[_Group]:
 def _nodes(source: Source, root: _Group) -> Iterator[tuple[str, _Node]]:
     """Yield each group and then its datasets, with their paths, from the root downwards.
 
-    A group comes once, however many links lead to it. A dataset that another group holds is also
-    a column of this one, unless this one only links to others.
+    A group comes once, however many links lead to it. Its datasets include those that it only links
+    to. If all of them are soft links or were met in earlier groups, none is yielded, so that a
+    group of aliases does not count as a further table.
     """
     waiting_groups = deque([("", root)])
     seen = {root}
@@ -178,7 +180,10 @@ def _attribute_texts(node: _Node, pattern: str) -> list[str]:
 
 
 def _load(source: Source, budget: SizeBudget, path: str) -> np.ndarray:
-    """Read the dataset at `path`, scaled and masked as its attributes say."""
+    """Read the dataset at `path`, scaled and masked as its attributes say.
+
+    Its size is charged to the `budget`, which limits the bytes that are read from one file.
+    """
     with _opened(source) as root:
         dataset = root[path]
         budget.spend(path, dataset.size * max(dataset.dtype.itemsize, 8))  # numbers become float64
@@ -194,6 +199,8 @@ def _load_texts(dataset: _Dataset, budget: SizeBudget, path: str) -> np.ndarray:
     """Read texts of varying length in growing chunks, and check the size limit after each.
 
     Their size shows only as they are read, since many rows may share one text in the file.
+
+    Each chunk is charged to the `budget`, under the dataset's `path` and the chunk's first row.
     """
     chunks = [dataset[:0]]
     start, rows = 0, 1
@@ -203,6 +210,7 @@ def _load_texts(dataset: _Dataset, budget: SizeBudget, path: str) -> np.ndarray:
         size = sum(len(str(cell)) for cell in chunk.ravel())
         budget.spend(f"{path} from {start}", size)
         start += rows
+        # Aim at `_TEXT_CHUNK` characters, going by this chunk, but at most double the rows.
         rows_that_fit = _TEXT_CHUNK * rows // max(size, 1)
         rows = int(np.clip(rows_that_fit, 1, 2 * rows))
     return np.concatenate(chunks)
@@ -211,8 +219,9 @@ def _load_texts(dataset: _Dataset, budget: SizeBudget, path: str) -> np.ndarray:
 def _check_all_stored(source: Source, dataset: _Dataset, depth: int) -> None:
     """Look for parts of a dataset that are not there, which HDF5 would fill with zeros.
 
-    An ordinary dataset with such parts gives a warning, and a virtual one is refused. `depth`
-    counts the virtual datasets that led to this one.
+    An ordinary dataset with such parts gives a warning, and a virtual one is refused. So is one
+    whose values are in external raw files. `depth` counts the virtual datasets that led to this
+    one.
     """
     place = f"{source.name}: {dataset.name!r}"
     if dataset.external:
@@ -224,7 +233,10 @@ def _check_all_stored(source: Source, dataset: _Dataset, depth: int) -> None:
 
 
 def _check_virtual(source: Source, dataset: _Dataset, place: str, depth: int) -> None:
-    """Refuse a virtual dataset unless its parts all exist, fill it and mean what it does."""
+    """Refuse a virtual dataset unless its parts exist, fill it and share its unit and scale.
+
+    `place` names the dataset in messages, and `depth` counts the virtual datasets that led to it.
+    """
     if isinstance(source.content, bytes):
         raise InputError(f"{place} is a virtual dataset, so the file cannot be packed or piped in")
     if depth == _DEEPEST_VIRTUAL:
@@ -280,7 +292,8 @@ def _apply_attributes(place: str, stored: np.ndarray, attributes: Mapping[str, A
 
         value = stored * scale_factor + add_offset
 
-    A number is missing if, as stored, it equals `_FillValue` or `missing_value`.
+    A number is missing if, as stored, it equals `_FillValue` or `missing_value`. CF is the Climate
+    and Forecast metadata standard, and `place` names the dataset in messages.
     """
     _refuse_other_scales(place, attributes)
     is_numeric = stored.dtype.kind in "iuf"

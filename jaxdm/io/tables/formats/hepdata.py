@@ -14,6 +14,9 @@ YAML lists each variable with all of its values:
       values: [{value: 0.4}, {value: 0.9}]
 
 That becomes the columns "Energy [keV] LOW", "Energy [keV] HIGH" and "Efficiency".
+
+Throughout, `source` is what messages call the file, and `table` is the user's choice among its
+tables, by name or by number from 1, or None.
 """
 
 import collections
@@ -156,6 +159,9 @@ def _check_expanded_size(source: str, size: int, parser_events: Iterable[Any]) -
 
     YAML can mark a part with an anchor and repeat it by an alias, so that a short text stands for
     a huge one. This adds up what the aliases stand for, without building it.
+
+    `parser_events` are PyYAML's, which mark each value and the start and end of each list or
+    mapping.
     """
     import yaml
 
@@ -183,7 +189,8 @@ def _check_expanded_size(source: str, size: int, parser_events: Iterable[Any]) -
 def _chosen_columns(source: str, documents: list[object], table: TableChoice) -> list[_Column]:
     """Give the columns of the chosen dependent variable, after those of its document's axes.
 
-    With one document and no choice, all of its dependent variables are taken.
+    A YAML file may hold several documents, each with its own axes. With one document and no choice,
+    all of its dependent variables are taken.
     """
     tables = [
         document
@@ -215,6 +222,7 @@ def _list_under(mapping: _Yaml, key: str) -> list[_Yaml]:
 
 
 def _qualifiers(variable: _Yaml) -> list[str]:
+    """List the texts of a variable's qualifiers, such as "Observed"."""
     return [qualifier["value"] for qualifier in _list_under(variable, "qualifiers")]
 
 
@@ -246,7 +254,10 @@ def _distinguishing_qualifiers(variables: list[_Yaml]) -> list[str]:
 
 
 def _variable_columns(variable: _Yaml, qualifier: str) -> list[_Column]:
-    """Give a variable's columns: its values, its bins' edges and its errors, where it has them."""
+    """Give a variable's columns: its values, its bins' edges and its errors, where it has them.
+
+    The `qualifier` is added to their names, to tell the variable from others of the same name.
+    """
     entries = variable["values"]
     unit = _unit_suffix(variable)
     name = (variable["header"]["name"] + " " + qualifier).strip() + unit
@@ -297,7 +308,11 @@ def _has_usable_centres(bins: list[_Yaml], last_edge: str) -> bool:
 
 
 def _error_columns(entries: list[_Yaml], unit: str) -> list[_Column]:
-    """Give a column for each symmetric error that all of a variable's entries have."""
+    """Give a column for each symmetric error that all of a variable's entries have.
+
+    Errors are matched by their position in each entry's list. `unit`, such as " [keV]", ends each
+    name.
+    """
     errors_by_row = [_list_under(entry, "errors") for entry in entries]
     if not errors_by_row:
         return []

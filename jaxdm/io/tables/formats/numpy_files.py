@@ -23,7 +23,7 @@ def npy_table(source: Source) -> ColumnTable:
 def npz_table(source: Source, table: TableChoice) -> ColumnTable:
     """Read the chosen array of a .npz file, or all its one-dimensional arrays as columns.
 
-    An array of text also counts as a note, since it may state a unit.
+    An array of text is also kept as a note, which describes the table, since it may state a unit.
     """
     with reading(source, "a spreadsheet or .npz archive") as file, zipfile.ZipFile(file) as archive:
         members = archive.namelist()

@@ -25,9 +25,11 @@ _MOST_LISTED = 20  # tables in a message
 
 
 def split_path_options(path: str) -> tuple[str, str]:
-    """Split a path into the file's own and its options. A file with the whole name comes first.
+    """Split a path into that of the file and its options, which are "" if it has none.
 
-    >>> split_suffix("run.h5?table=2&column=E")
+    If a file exists under the whole name, "?" and all, the path is not split.
+
+    >>> split_path_options("run.h5?table=2&column=E")
     ('run.h5', 'table=2&column=E')
     """
     match = _PATH_WITH_OPTIONS.fullmatch(path)
@@ -69,6 +71,7 @@ def merge_path_options(path: T, **arguments: object) -> tuple[T | str, Options]:
 
 
 def _quenching_factor(text: str) -> float:
+    """Read the option `quenching`, a constant in keVee per keV of recoil, as a number."""
     try:
         return float(text)
     except ValueError:

@@ -64,7 +64,11 @@ def _last_line_of_field(lines: list[str], start: int) -> int | None:
 
 
 def _could_be_rows(lines: list[str]) -> bool:
-    """Tell whether a line inside the quotes starts with values where the first line does."""
+    """Tell whether the `lines` that one quoted field spans may really be separate rows.
+
+    They may if a later line has numbers or dates in the same fields as the first line has before
+    its quote.
+    """
     opening = _OPENS.search(lines[0])
     if opening is None or opening["separator"] is None:
         return False

@@ -24,6 +24,7 @@ def root_table(source: Source, table: TableChoice) -> ColumnTable:
     budget = SizeBudget(source.name)
 
     def load_branch(tree_key: str, name: str) -> np.ndarray:
+        """Reopen the file, and read the branch `name` of a tree as one value for each entry."""
         with reading(source, "ROOT") as file, uproot.open(file) as directory:
             tree = directory[tree_key]
             branch = tree[name]
@@ -53,7 +54,7 @@ def root_table(source: Source, table: TableChoice) -> ColumnTable:
         source.name,
         names=[_column_name(*pair) for pair in zip(branches, titles, strict=True)],
         arrays=[functools.partial(load_branch, key, branch) for branch in branches],
-        notes={0: tree_title},
+        notes={0: tree_title},  # Notes are kept by line number, and 0 is for one with no line.
         numeric_columns=[index for index, kind in enumerate(types) if _NUMERIC_TYPE.search(kind)],
     )
 

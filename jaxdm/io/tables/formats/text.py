@@ -33,7 +33,7 @@ _SIGNATURES = {
     b"%PDF-": "a PDF file",
 }
 _BINARY_CHARACTERS = "\0\1\2\3\4\5\6"  # control characters that no text holds
-_UTF16_ZERO_SHARE = 0.4  # of all bytes; text that is only ASCII has 0.5
+_UTF16_ZERO_FRACTION = 0.4  # of all bytes; text that is only ASCII has 0.5
 
 
 class Block(NamedTuple):
@@ -63,7 +63,7 @@ def _likely_encoding(head: bytes) -> str:
             return encoding
     # Digits in UTF-16 have a zero in every other byte.
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if head[offset::2].count(0) > _UTF16_ZERO_SHARE * len(head):
+        if head[offset::2].count(0) > _UTF16_ZERO_FRACTION * len(head):
             return encoding
     try:
         # An incremental decoder allows `head` to end in the middle of a character.

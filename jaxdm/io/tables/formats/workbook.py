@@ -52,7 +52,7 @@ def read_sheet(source: Source, file: IO[bytes], table: TableChoice) -> Sheet:
     formulas.reset_dimensions()
 
     rows, units = _rows_and_units(source.name, sheet, formulas)
-    # A cell shown as 50% holds 0.5, whatever the header says.
+    # A cell shown as 50% holds 0.5, so a "%" in that column's header is rewritten as "fraction".
     for row in rows:
         for column, cell in enumerate(row):
             if units.get(column) == _FRACTION:
@@ -66,6 +66,7 @@ def read_sheet(source: Source, file: IO[bytes], table: TableChoice) -> Sheet:
 
 
 def _has_values(sheet: _Worksheet) -> bool:
+    """Tell whether any cell of the sheet is filled."""
     return any(value is not None for row in sheet.values for value in row)
 
 

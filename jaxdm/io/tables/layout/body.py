@@ -52,7 +52,11 @@ def parse_body(source: str, blocks: Iterable[Block], layout: Layout, columns: li
 
 
 def parse_cells(source: str, blocks: Iterable[Block], layout: Layout, column: int) -> NumberedLines:
-    """Give one column's text by line number. Of rows split by spaces, the last may be short."""
+    """Give one column's text by line number.
+
+    Where white space separates the fields, only the last row may lack some, as it does in a
+    histogram with one more edge than counts.
+    """
     lines: NumberedLines = {}
     for block in blocks:
         line_numbers, block_lines = _data_lines(block, layout)
@@ -86,7 +90,7 @@ def parse_cell(source: str, line_number: int, cell: str, column: int, layout: La
 
 
 def _data_lines(block: Block, layout: Layout) -> tuple[Int[np.ndarray, "rows"], list[str]]:
-    """Give the numbers and the text of a block's data lines, without comments and blank lines."""
+    """Give the line numbers and the text of a block's rows, without comments and blank lines."""
     skipped = max(layout.first_data_line - block.first_line, 0)
     lines = block.text.split("\n")[skipped:]
     line_numbers = np.arange(len(lines), dtype=np.int32) + (block.first_line + skipped)
@@ -140,7 +144,11 @@ def _parse_line(
 def _row_fields(
     source: str, line_number: int, line: str, layout: Layout, *, may_be_short: bool = False
 ) -> list[str]:
-    """Split a data line into a field for each column. Those missing at its end come out empty."""
+    """Split a data line into a field for each column. Those missing at its end come out empty.
+
+    A row with too many fields is refused. So is a short one whose fields are separated by white
+    space, unless it `may_be_short`.
+    """
     width = len(layout.names)
     separator = layout.separator
     if separator == "\t" and "\t" not in line:
@@ -156,7 +164,7 @@ def _row_fields(
 
 
 def _summary_labels(line_numbers: list[int], lines: list[str], layout: Layout) -> NumberedLines:
-    """Find the fields such as "Total" in these lines."""
+    """Give the fields such as "Total" in these lines, by line number."""
     return {
         number: field
         for number, line in zip(line_numbers, lines, strict=True)

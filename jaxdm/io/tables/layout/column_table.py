@@ -28,7 +28,8 @@ class ColumnTable:
         source: what messages call the table.
         names: each column's name with any unit, or "" for a column that has none.
         arrays: each column's values, which may be masked, or a function that loads them.
-        notes: texts that may describe the table. They have no line, so their keys go from 0 down.
+        notes: texts that may describe the table. A text file's are kept by line number. These have
+            no line, so their keys go from 0 down.
         row_labels: the labels of the rows if they have any, as in a pandas index.
         gap_marks: what the format writes for a value that it lacks.
         kept_rows: the indices of the rows that remain, or None if none is left out.
@@ -56,7 +57,10 @@ class ColumnTable:
         return self._rows(arrays)
 
     def read_bin_column(self, column: int) -> Rows:
-        """Read one column of a histogram, which may end a row early as counts beside edges do."""
+        """Read one column of a histogram as numbers, without its last cell if that is empty or NaN.
+
+        Counts beside a list of edges end one row early. Masked values are refused.
+        """
         array = self._array(column)
         if np.ma.is_masked(array):
             raise InputError(f"{self.source}: a histogram cannot be masked; leave those bins out")
@@ -95,10 +99,14 @@ class ColumnTable:
         array = np.asanyarray(stored() if callable(stored) else stored)
         if self.kept_rows is None:
             return array
+        # Columns may differ in length, so this one may lack some of the kept rows.
         return array[self.kept_rows[self.kept_rows < len(array)]]
 
     def _rows(self, arrays: list[np.ndarray]) -> Rows:
-        """Convert columns of one length to floats, and number the rows that are not masked."""
+        """Convert columns of one length to floats, without the rows in which any is masked.
+
+        Each row keeps its number in the original table, counted from 1, for messages.
+        """
         place = f"{self.source}, row"
         self._refuse_summary_rows(place)
         for array in arrays:
@@ -130,13 +138,17 @@ class ColumnTable:
 
 
 def _cell_text(cell: object) -> str:
+    """Give any cell as text without surrounding spaces, and None as ""."""
     if isinstance(cell, bytes):
         return cell.decode(errors="replace").strip()
     return "" if cell is None else str(cell).strip()
 
 
 def _as_floats(array: np.ndarray, place: str, row_numbers: np.ndarray) -> Float[np.ndarray, "rows"]:
-    """Convert a column of numbers or of text to float64. Text must have decimal points."""
+    """Convert a column of numbers or of text to float64. Text must have decimal points.
+
+    An error starts with `place`, such as "run.h5, row", and the bad cell's entry in `row_numbers`.
+    """
     if array.dtype.kind in _NUMBER_KINDS:
         return np.asarray(array, np.float64)
     cells = [_cell_text(cell) for cell in array]

@@ -56,7 +56,11 @@ def doubtful_comma_line(data_lines: NumberedLines, names: list[str]) -> int | No
 
 
 def _names_two_columns(names: list[str]) -> bool:
-    """Tell whether there are two real names. "Energy, keV" is one name and its unit."""
+    """Tell whether there are two real names. "Energy, keV" is one name and its unit.
+
+    A second name that could be a unit still names a column if it is one of counts or of a rate, as
+    "events" and "dru" are.
+    """
     if len(names) != 2 or not names[1]:
         return False
     second = names[1]

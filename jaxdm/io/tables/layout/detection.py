@@ -3,7 +3,8 @@ r"""Work out from the first lines of a text file where its table starts and how 
 The result is a `Layout`, by which `body.py` parses the rows. The search starts from the numbers:
 it finds the separator and the typical row, and only then looks above the rows for a header.
 
->>> layout = find_layout("run.csv", "# Run 12\nE;efficiency\nkeV;%\n1,5;20\n2,5;60", is_curve=True)
+>>> text = "# Run 12\nE;efficiency\nkeV;%\n1,5;20\n2,5;60"
+>>> layout = find_layout("run.csv", text, needs_two_columns=True)
 >>> layout.names, layout.notes[1]
 (['E [keV]', 'efficiency [%]'], 'Run 12')
 >>> layout.first_data_line, layout.separator, layout.decimal_comma
@@ -62,8 +63,8 @@ class Layout:
 def find_layout(source: str, text: str, *, needs_two_columns: bool) -> Layout:
     """Find the layout of the file that starts with `text`, and that messages call `source`.
 
-    A table that `needs_two_columns` has two or more columns. Any other may be a plain list of
-    events.
+    If the caller `needs_two_columns` or more, "1,5" is two numbers. Otherwise the file may be a
+    plain list of events, in one column or one row, or even a header with no events below it.
     """
     lines, comments = _sample(text)
     preamble = leading_pairs(lines)
@@ -127,6 +128,7 @@ def _layout_of_events(source: str, lines: NumberedLines, comments: NumberedLines
     is_one_unnamed_row = layout.single_row and not any(layout.names)
     if not (layout.doubtful_comma_line or is_one_unnamed_row):
         return layout
+    # Notes are kept by line number, so this is the title or comment nearest above the rows.
     lone_name = layout.notes[max(layout.notes)].strip() if layout.notes else ""
     if len(lone_name.split()) > _MOST_WORDS_IN_NAME or not names_an_axis([lone_name]):
         lone_name = ""
@@ -138,12 +140,17 @@ def _layout_of_events(source: str, lines: NumberedLines, comments: NumberedLines
 def _layout_with(
     source: str, lines: NumberedLines, comments: NumberedLines, separator: str | None
 ) -> Layout:
-    """Find the layout of these lines, given their separator."""
+    """Find the layout of these lines, given their separator.
+
+    The typical row has the commonest pattern of numbers and text. Each line above the first such
+    row is the header, a row of units, a note, or a damaged row: data with a bad value, which the
+    parser must see in order to report it. `lines` and `comments` are as `_sample` gives them.
+    """
     fields = {number: split_fields(line, separator) for number, line in lines.items()}
     holds_values, first_typical = _typical_row(source, fields)
     rows = [row for number, row in fields.items() if number >= first_typical]
 
-    # Sort what stands above the first typical row. A damaged row counts as data, to be reported.
+    # Classify what stands above the first typical row. A rule is a line such as "------".
     above = {
         number: line
         for number, line in lines.items()
@@ -153,16 +160,18 @@ def _layout_with(
     texts = {number: line for number, line in above.items() if number not in damaged}
     comments_above = {number: text for number, text in comments.items() if number < first_typical}
 
+    # The header needs a name for each filled field of a row no longer than the typical one, and may
+    # have as many as the longest row has fields.
     least_columns = max(filled_width(row) for row in rows if len(row) <= len(holds_values))
     most_columns = max(map(len, rows + [fields[number] for number in damaged]))
-    header, names = headers.find_header(
+    header_number, names = headers.find_header(
         texts, comments_above, separator, least_columns, most_columns
     )
 
     first_data_line = min(damaged, default=first_typical)
-    if header in texts and (names_a_quantity(names) or header < first_data_line):
+    if header_number in texts and (names_a_quantity(names) or header_number < first_data_line):
         # The header is trusted: all below it is data, but for a row of units.
-        below_header = [number for number in above if number > header]
+        below_header = [number for number in above if number > header_number]
         if below_header and headers.is_unit_row(fields[below_header[0]]):
             names = headers.with_unit_row(names, above[below_header.pop(0)], separator)
         # A line of nothing but numbers is data, even above the header.
@@ -174,14 +183,14 @@ def _layout_with(
     notes = {
         number: text
         for number, text in (above | comments_above).items()
-        if number != header and number < first_data_line
+        if number != header_number and number < first_data_line
     }
     return Layout(
         first_data_line=first_data_line,
         separator=separator,
         decimal_comma=has_decimal_commas(source, data_fields, separator),
         names=names,
-        header_line=header if header in texts else None,
+        header_line=header_number if header_number in texts else None,
         notes=notes,
         single_row=len(data_lines) == 1,
         doubtful_comma_line=doubtful_comma_line(data_lines, names) if separator else None,
@@ -189,6 +198,7 @@ def _layout_with(
 
 
 def _are_all_numbers(fields: list[str]) -> bool:
+    """Tell whether every field that is not empty is a number."""
     return all(is_number(field) for field in fields if field)
 
 

@@ -78,7 +78,10 @@ def resembles_data(fields: list[str], holds_values: tuple[bool, ...]) -> bool:
 
 
 def _resembles_value(field: str) -> bool:
-    """Tell whether a field is a number, a mark for a missing one, or one with at most one word."""
+    """Tell whether a field could be a value, even a damaged one.
+
+    That is a number, a mark such as "n/a", or a number beside at most one word that is not a unit.
+    """
     if is_number(field) or is_number(field.strip("()[]")) or _MISSING.fullmatch(field):
         return True
     if _WORD_PER_SOMETHING.match(field):
@@ -104,12 +107,13 @@ def find_header(
 ) -> tuple[int, list[str]]:
     """Choose the header among the lines above the rows.
 
-    It is the lowest line that has a name for each column. One that names an energy, a speed or a
-    mass is preferred, and after that one that is not a comment.
+    It is the lowest line that has a name for each column, with two preferences. First comes a line
+    that names an energy, a speed or a mass, unless it is a comment above an uncommented candidate.
+    Next comes any line that is not a comment.
 
     Args:
-        texts: the lines above the rows that are neither comments nor damaged rows.
-        comments: what the comments above the rows say.
+        texts: the lines above the rows that are neither comments nor bad data, by line number.
+        comments: what the comments above the rows say, by line number.
         separator: that of the rows.
         least, most: the range of the number of columns.
 
@@ -135,7 +139,10 @@ def find_header(
 def _candidate_headers(
     texts: NumberedLines, comments: NumberedLines, separator: str | None, least: int, most: int
 ) -> dict[int, list[str]]:
-    """Give the names in each line that could be the header, by line number and lowest first."""
+    """Give the names in each line that could be the header, by line number and lowest first.
+
+    The arguments are those of `find_header`, and lowest means nearest to the rows.
+    """
     candidates = {}
     lowest_first = sorted((texts | comments).items(), reverse=True)
     for number, line in lowest_first[:_MOST_CANDIDATES]:
@@ -144,7 +151,8 @@ def _candidate_headers(
         if names and (not is_prose or _are_surely_names(names)):
             candidates[number] = names
 
-    # A row of units belongs to the names above it, unless it names an axis by more than its unit.
+    # A row of units belongs to the names above it and is no header itself, unless it still names
+    # an energy or a speed once "keV" and the like are taken out.
     uncommented = candidates.keys() & texts.keys()
     for number in uncommented:
         if number - 1 in uncommented and is_unit_row(split_fields(texts[number], separator)):

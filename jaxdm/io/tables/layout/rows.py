@@ -61,6 +61,8 @@ def mentions_summary(text: str) -> bool:
 def refuse_summaries(place: str, labels: Mapping[int, str], row_count: int) -> None:
     """Refuse a row such as "Total,30". A label that many rows share is a category instead.
 
+    Many is more than one row and more than a third of them. A table of one row is never refused.
+
     Args:
         place: what the message puts before the line's number.
         labels: the cells that match `SUMMARY_LABEL`, by line number.

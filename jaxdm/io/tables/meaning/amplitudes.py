@@ -40,8 +40,10 @@ def amplitudes_in(
 ) -> tuple[Float[np.ndarray, "bins 2"], Float[np.ndarray, "bins"], Float[np.ndarray, "bins"]]:
     """Read each bin's edges in recoil keV, and its amplitude and error in events / (kg day keV).
 
-    `unit` is that of the edges, where the header gives none. With `quenching`, an amplitude per
-    keVee is divided by the recoil keV per keVee at the centre of its bin.
+    `unit` is that of the edges, where the header gives none. `quenching` is a factor or a function
+    that turns electron-equivalent energies (keVee) into recoil keV. With it, an amplitude is
+    divided by the recoil keV per keVee at the centre of its bin, unless its unit says that it is
+    per keVnr.
     """
     source, notes = table.source, table.notes
     columns = _amplitude_columns(table)
@@ -59,6 +61,7 @@ def amplitudes_in(
     for_errors = rate_conversion(source, _with_unit(error_name, amplitude_name), notes, low_unit)
 
     rows = table.read(columns)
+    # `linear` undoes the logarithm, if the name says that the column holds one.
     written_edges = np.column_stack(
         [heading(low_name).linear(rows.values[:, 0]), heading(high_name).linear(rows.values[:, 1])]
     )
@@ -102,5 +105,5 @@ def _label_has(name: str, words: str) -> bool:
 
 
 def _with_unit(name: str, other_name: str) -> str:
-    """Give the name to take the unit from: amplitude and error share one that only one states."""
+    """Give `name` if it states a unit, and else `other_name`, whose unit it then shares."""
     return name if heading(name).units else other_name

@@ -129,6 +129,8 @@ def names_a_quantity(names: list[str]) -> bool:
 def chosen_column(source: str, names: list[str], column: str | int, option: str) -> int:
     """Give the index of the column that the user chose with the `option` of this name.
 
+    `column` is a number from 1, an exact name, or else a name in any case and without its unit.
+
     >>> chosen_column("run.csv", ["time", "E [keV]"], "e", option="column")
     1
     """
@@ -165,7 +167,11 @@ def only_column(
 
 
 def axis_column(source: str, names: list[str], axis: str, candidates: list[int]) -> int:
-    """Find the "energy" or the "speed" among the candidates. A lone one may have any name."""
+    """Give the index of the `axis`, "energy" or "speed", among the `candidates`.
+
+    It is found by its name, or an energy by its unit, and a bin's centre is preferred to its edges.
+    A lone candidate may have any name. If several remain, the error asks the user to choose.
+    """
     matches = [index for index in candidates if holds(names[index], axis)]
     if not matches and axis == "energy":
         in_kev = [index for index in candidates if energy_units(names[index])]
@@ -219,9 +225,14 @@ def _is_uninformative_pair(names: list[str]) -> bool:
 
 
 def _value_candidates(names: list[str], axis: str, kinds: list[str], axis_index: int) -> list[int]:
-    """List the columns that could be a curve's values. Among several, errors and edges are not."""
+    """List the columns that could be a curve's values, which are one of the `kinds`.
+
+    If several lie beside the axis, errors and edges are left out. Those named as one of the `kinds`
+    are preferred.
+    """
 
     def is_error_or_edge(name: str) -> bool:
+        """Tell whether a column holds errors, or the low or high edges of bins on the axis."""
         return is_uncertainty(name) or (edge_role(name) in ("low", "high") and holds(name, axis))
 
     others = [index for index in range(len(names)) if index != axis_index]

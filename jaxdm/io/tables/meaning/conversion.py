@@ -35,7 +35,7 @@ _MOST_WORDS_IN_NAME = 3  # a note with more is prose
 
 @dataclass(frozen=True)
 class EnergyUnit:
-    """A unit of energy: its size in `kev`, and the kind of `recoil` if it states one."""
+    """A unit of energy: its size in `kev`, and its `recoil` tag "ee" or "nr" if it has one."""
 
     kev: float
     recoil: RecoilTag | None = None
@@ -44,7 +44,8 @@ class EnergyUnit:
 def conversion_factor(source: str, name: str, target: Unit, wanted: str) -> float:
     """Give the factor from a column's unit to `target`, which it is in if it states none.
 
-    Any other unit is refused, with a message that asks for the `wanted` one.
+    A bare number such as "[1e-3]" is the factor itself. Any other unit is refused, and so is a
+    ratio such as "v/v0", with a message that asks for the `wanted` unit.
 
     >>> conversion_factor("halo.csv", "v [m/s]", unit_grammar.SPEED, wanted="km/s")
     0.001
@@ -115,6 +116,7 @@ def stated_energy_unit(source: str, name: str, notes: Notes, unit: str | None) -
     recoils = _recoils_in_name(name, parsed)
     if given and given.recoil:
         recoils.add(given.recoil)
+    # The user's unit may match the name's whole unit, or just the "eV" in "E [10 eV]".
     sizes_in_name = {named_kev} | {mentioned.kev for mentioned in energy_units(name)}
     sizes_disagree = given and named_kev and given.kev not in sizes_in_name
     if len(recoils) > 1 or sizes_disagree:
@@ -124,6 +126,7 @@ def stated_energy_unit(source: str, name: str, notes: Notes, unit: str | None) -
     recoil = recoils.pop() if recoils else None
     if named_kev:
         return EnergyUnit(named_kev, recoil)
+    # `scale` is a bare factor in the name, as in "E [1e-3]".
     given_kev = given.kev if given else 1.0
     return EnergyUnit(given_kev * (parsed.scale or 1.0), recoil)
 
@@ -150,7 +153,12 @@ def _recoils_in_name(name: str, parsed: Heading) -> set[RecoilTag]:
 
 
 def _suggests_other_energies(note: str, column: Heading) -> bool:
-    """Tell whether a note hints that the column holds something other than recoil keV."""
+    """Tell whether a note hints that the column holds something other than recoil keV.
+
+    The hints are another unit of energy, keVee, a logarithm, or a unit of raw signal such as
+    photoelectrons. If the `column`, whose parsed name this is, has no words of its own, a short
+    note such as "S1" counts too.
+    """
     units = energy_units(note)
     if any(unit.kev != 1 or unit.recoil == "ee" for unit in units):
         return True

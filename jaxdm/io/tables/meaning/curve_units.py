@@ -3,6 +3,11 @@
 In each function, `name` is that of the column of values, and `source` is what messages call the
 table. If the name leaves the unit open, the table's `notes` (its titles and comments) are searched
 for a sign that the default would be wrong, and such a note is refused.
+
+A name is parsed into a `Heading`. Its `factor_to(unit)` is None unless the name has a unit of that
+kind. Its `scale` is 1 if the name has no unit, the number in a name such as "f [1e-3]", and None
+for any real unit. `SHARE` is the unit of a fraction, of which 1% is 0.01, and `DRU` is events / (kg
+day keV).
 """
 
 import math
@@ -90,6 +95,7 @@ def rate_conversion(source: str, name: str, notes: Notes, axis: EnergyUnit) -> C
             "'E [keV], rate [1/(t yr keV)]'",
         )
         return Conversion(parsed.scale / axis.kev, axis.recoil)
+    # No conversion applies. The rest only words the error, by what the unit fails to divide by.
     unit = parsed.units[0] if parsed.units else ONE
     divisors = {"kg": "mass", "s": "time", "keV": "energy"}
     missing = " or ".join(word for base, word in divisors.items() if unit.power(base) != -1)
@@ -169,7 +175,8 @@ def resolution_conversion(
 def halo_factors(source: str, speed_name: str, name: str, notes: Notes) -> tuple[float, float]:
     """Give the factors that convert a halo's speeds to km/s, and its f1 or eta to s/km.
 
-    Values with no unit are in the inverse of the speeds' unit.
+    f1 is the speed distribution and eta the mean inverse speed. `speed_name` is the name of the
+    column of speeds. Values with no unit are in the inverse of the speeds' unit.
 
     >>> halo_factors("halo.csv", "v [m/s]", "f1", notes={})
     (0.001, 1000.0)
@@ -194,7 +201,7 @@ def halo_factors(source: str, speed_name: str, name: str, notes: Notes) -> tuple
 
 
 def _suggests_other_speeds(note: str, speed_factor: float) -> bool:
-    """Tell whether a note has a factor, or a unit of speed other than `speed_factor` km/s."""
+    """Tell whether a note scales a unit, or has a unit of speed other than `speed_factor` km/s."""
     parsed = heading(note)
     if speed_factor == 1 and parsed.says(_IN_METRES):
         return True
@@ -204,5 +211,6 @@ def _suggests_other_speeds(note: str, speed_factor: float) -> bool:
     if noted_factor not in (None, speed_factor):
         return True
     is_about_units = bool(parsed.units) or "unit" in note.lower()
+    # `fault` is the parser's complaint, which has the word "factor" for a text such as "f * 1000".
     has_factor = "factor" in parsed.fault or parsed.scale not in (None, 1)
     return is_about_units and has_factor

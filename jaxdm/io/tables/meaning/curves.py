@@ -3,6 +3,9 @@
 A halo is given by its speed distribution f1(v), or by its mean inverse speed eta(vmin). Both kinds
 of table are read alike: find the two columns, convert their units, and mend the small faults that
 a curve has if it was digitised from a figure.
+
+A `quenching` is a factor or a function that turns electron-equivalent energies (keVee) into recoil
+keV. `heading(name).linear` undoes the logarithm of a column whose name says that it holds one.
 """
 
 import re
@@ -38,7 +41,7 @@ _MISTAKEN_KIND = {
     "background": "efficiency",
     "resolution": "efficiency",
 }
-_OPEN_END = 1e6  # keV, at which a last bin with no upper edge ends
+_OPEN_END = 1e6  # keV; a last bin with no upper edge ends here, or at twice its start if higher
 # "vmin", "v_min" or "v_{\rm min}", which is the argument of eta.
 _VMIN = re.compile(r"(?i)(?<![a-z])v[\W_]*(?:(?:rm|mathrm|text)\W*)?min(?![a-z])")
 _MENTIONS_ETA = re.compile(r"(?i)\beta\b|η|inverse speed")
@@ -103,6 +106,7 @@ def read_energy_curve(
         return mend(source, rows, energies, values, "energy", kind)
 
     # The table has bins, and each value holds across its bin.
+    # `closed_bins` is the table without a last bin that has no upper edge, or None if all have one.
     closed_bins = without_open_bin(opened, columns.high_edge)
     written_edges = (closed_bins or opened).read([columns.high_edge]).values[:, 0]
     measured_edges = heading(energy_name).linear(written_edges) * energy_unit.kev
@@ -187,7 +191,11 @@ def _recoil_per_kev(
     measured: Float[np.ndarray, "rows"],
     quenching: Quenching,
 ) -> Float[np.ndarray, "rows"] | float:
-    """Give the recoil keV for each keV in the values' unit, whose own kind is `recoil`."""
+    """Give the recoil keV for each keV in the values' unit, at the `measured` energies in keV.
+
+    `recoil` says whether that unit has keVee ("ee") or recoil keV ("nr"), or is None if it does not
+    say. The result is 1 for "nr" or without quenching, and otherwise the slope dE_R / dE_ee.
+    """
     if recoil == "ee" and quenching is None:
         raise InputError(
             f"{source}: {name[:60]!r} is electron-equivalent but the energies are not; "
@@ -250,7 +258,8 @@ def _stated_speed_kind(
 ) -> SpeedKind | None:
     """Tell whether the header or the user says f1 or eta, or give None if neither says.
 
-    The two must agree. If neither says, a note that suggests eta is refused.
+    `given` is the user's word, and must agree with the header. A header that names neither but
+    mentions vmin means eta. If neither says, a title or a comment that suggests eta is refused.
     """
     named: SpeedKind | None = None
     if holds(value_name, "eta"):

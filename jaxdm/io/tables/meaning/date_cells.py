@@ -82,7 +82,11 @@ def _errors_at(place: str) -> Iterator[None]:
 def _days_from_numbers(
     place: str, numbers: Float[np.ndarray, "rows"], time_scale: TimeScale
 ) -> Float[np.ndarray, "rows"]:
-    """Convert numbers on a time scale to days since J2000.0, and refuse implausible ones."""
+    """Convert numbers on a time scale to days since J2000.0, and refuse implausible ones.
+
+    The `time_scale` has the moment at which the numbers are 0 and the seconds in one step. `place`
+    names the column in messages.
+    """
     days = days_of(time_scale.origin) + numbers * (time_scale.step_seconds / SECONDS_PER_DAY)
     is_implausible = (days < _EARLIEST_DAY) | (days > _LATEST_DAY)
     if is_implausible.any():
@@ -96,7 +100,11 @@ def _days_from_numbers(
 def _days_from_text(
     table: Table, column: int, cells: list[str], clocks: list[int], pattern: str | None
 ) -> Float[np.ndarray, "rows"]:
-    """Parse a column's `cells`, add any times of day and zone, and give days since J2000.0."""
+    """Parse a column's `cells`, add any times of day and zone, and give days since J2000.0.
+
+    `clocks` are the indices of the clock columns, which are used only if all the dates are at
+    midnight. `pattern` is a format such as "%d.%m.%Y", or None.
+    """
     note_library("python-dateutil")
     place = column_place(table, column)
     moments = _parse_dates(place, cells, pattern)
@@ -167,7 +175,8 @@ def _with_times_of_day(
 def _default_zone(table: Table, columns: list[int]) -> datetime.tzinfo:
     """Give the zone for the times in these columns that state none: the header's, or else UTC.
 
-    UTC is not assumed if a column of zones or a note may say otherwise.
+    UTC is not assumed if a column of zones, a title or a comment may say otherwise. Before UTC
+    comes the zone in the name of any column for the start or the end of a period.
     """
     stated = [stated_zone(table.names[index]) for index in columns]
     zones = [zone for zone in stated if zone]

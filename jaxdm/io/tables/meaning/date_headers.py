@@ -211,9 +211,10 @@ def stated_time_scale(name: str, date_format: str | None) -> TimeScale | None:
 
 
 def _scale_since_date(start: str, rest_of_name: str, date_format: str | None) -> TimeScale:
-    """Give the scale of a name in the CF conventions: "seconds since 2024-01-01 00:00:00".
+    """Give the scale of a name such as "seconds since 2024-01-01 00:00:00".
 
-    `start` is the text of the date. The rest of the name holds the unit, and may hold a zone.
+    `start` is the text of the date. The rest of the name holds the unit, and may hold a zone. A
+    `date_format` from the user must count from that same date.
     """
     origin = parse_moment(start)
     origin = origin.replace(tzinfo=origin.tzinfo or stated_zone(rest_of_name) or datetime.UTC)

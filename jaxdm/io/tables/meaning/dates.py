@@ -22,7 +22,7 @@ from jaxdm.io.tables.table import Readable, Table, open_table
 _DATE = r"dates?|datum|datetime|time|timestamp|t|utc|mjd|jd|unix\w*|epoch|posix|day|since.*\d{4}"
 _TIME_OF_DAY = r"time|zeit|uhrzeit|heure|hours?|hh|hhmm\w*|tod|clock|minutes?|seconds?|utc"
 _DURATION = r"drift|rise|fall|decay|live\w*|dead\w*|duration|elapsed|length|width|delay"
-_SHARE_OF_EXPOSURE = r"live\w*|fraction|exposure|dead\w*"
+_EXPOSURE_WORDS = r"live\w*|fraction|exposure|dead\w*"
 
 
 def event_dates(
@@ -34,7 +34,8 @@ def event_dates(
         table: the list of events.
         dates: the column's name or its number from 1, or True to find it from the header.
         date_format: as in `jaxdm.read_events`.
-        required: whether a table with no sign of dates is an error. If not, it gives None.
+        required: whether a table with no sign of dates is an error. If not, it gives None,
+            unless a column or a `date_format` was given.
     """
     names = table.names
     clocks = _clock_columns(table)
@@ -82,7 +83,10 @@ def _has_no_rows(table: Table, column: int) -> bool:
 
 
 def _warn_of_unused_times(table: Table, clocks: list[int], used: list[int]) -> None:
-    """Warn of each column that may hold the times of day which the events' dates lack."""
+    """Warn of each column that may hold the times of day which the events' dates lack.
+
+    `clocks` and `used` are the indices of the clock columns and of the columns that were read.
+    """
     for index, name in enumerate(table.names):
         may_be_time = index in clocks or has_word(name, _TIME_OF_DAY)
         if may_be_time and index not in used and not has_word(name, _DURATION):
@@ -107,14 +111,14 @@ def read_periods(path: Readable) -> Float[np.ndarray, "periods 2"]:
         ) from None
     names = table.names
     clocks = _clock_columns(table)
-    start_column = _boundary_column(table, clocks, START_WORDS, default_place=0)
-    end_column = _boundary_column(table, clocks, END_WORDS, default_place=1)
+    start_column = _boundary_column(table, clocks, START_WORDS, default_position=0)
+    end_column = _boundary_column(table, clocks, END_WORDS, default_position=1)
 
-    shares = [name for name in names if has_word(name, _SHARE_OF_EXPOSURE)]
-    if shares and len(names) > 2:
+    exposure_names = [name for name in names if has_word(name, _EXPOSURE_WORDS)]
+    if exposure_names and len(names) > 2:
         raise InputError(
             f"{table.source}: the exposure is spread evenly over the periods, so "
-            f"{shares[0]!r} cannot be used; remove it, or split the data into sets"
+            f"{exposure_names[0]!r} cannot be used; remove it, or split the data into sets"
         )
     start_clocks = _boundary_clocks(names, clocks, start_column, START_WORDS)
     end_clocks = _boundary_clocks(names, clocks, end_column, END_WORDS)
@@ -128,17 +132,18 @@ def read_periods(path: Readable) -> Float[np.ndarray, "periods 2"]:
     return np.stack([starts, ends], axis=1)
 
 
-def _boundary_column(table: Table, clocks: list[int], words: str, default_place: int) -> int:
+def _boundary_column(table: Table, clocks: list[int], words: str, default_position: int) -> int:
     """Find the dates at which periods start, or end, by one of these `words` in their name.
 
-    Failing that, if the table has just two columns beside its clocks, `default_place` picks one.
+    The result is the column's index. If no single name matches and the table has just two columns
+    beside its clocks, `default_position` picks the first (0) or the second (1).
     """
     not_clocks = [index for index in range(len(table.names)) if index not in clocks]
     named = [index for index in not_clocks if has_word(table.names[index], words)]
     if len(named) == 1:
         return named[0]
     if len(not_clocks) == 2:
-        return not_clocks[default_place]
+        return not_clocks[default_position]
     raise InputError(f"{table.source}: name one column 'start' and one 'end'")
 
 

@@ -12,7 +12,7 @@ from jaxdm.errors import warn
 from jaxdm.io.tables.layout.rows import Rows
 
 TOLERANCE = 0.02
-"""How far a point may stray and still be mended, as a share of the curve's full scale."""
+"""How far a point may stray and still be mended, as a fraction of the curve's full scale."""
 
 _STEP_WIDTH = 1e-6  # the relative width in x over which a curve jumps from one value to another
 
@@ -27,7 +27,8 @@ def mend(
 ) -> tuple[Float[np.ndarray, "points"], Float[np.ndarray, "points"]]:
     """Give the curve with `x` strictly increasing from 0 or above, and with `y` in its range.
 
-    No value may be negative, an efficiency may not exceed 1, and eta may not rise with speed.
+    No value may be negative, an efficiency may not exceed 1, and a halo's mean inverse speed eta
+    may not rise with speed.
 
     Args:
         source: what messages call the table.
@@ -92,6 +93,7 @@ def mend_steps(
     inner_ends = high[:-1] - _STEP_WIDTH * (high - low)[:-1]
     inner_ends = np.minimum(inner_ends, np.nextafter(low[1:], 0))
     ends = np.append(inner_ends, high[-1])
+    # The points alternate: the start of a bin, its end, the start of the next.
     x = np.column_stack([low, ends]).ravel()
     each_row_twice = Rows(rows.values.repeat(2, axis=0), rows.line_numbers.repeat(2), rows.place)
     return mend(source, each_row_twice, x, y.repeat(2), "energy", kind)
@@ -104,6 +106,7 @@ def only_falls(x: Float[np.ndarray, "rows"], y: Float[np.ndarray, "rows"]) -> bo
 
 
 def _counted(count: int, noun: str) -> str:
+    """Give a count with its noun, as in "1 point" or "3 points"."""
     return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
@@ -123,6 +126,8 @@ def _strictly_increasing(
 
     Their mean would tilt the curve all the way to the neighbouring points, which for a
     threshold written as (7, 0), (7, 1), (100, 1) is the whole range.
+
+    The step goes from the first value at that x to the last, and any between them are dropped.
     """
     if (np.diff(x) <= 0).all():  # In a table that runs backwards, so does each step.
         x, y = x[::-1], y[::-1]
@@ -132,6 +137,8 @@ def _strictly_increasing(
     y_before, y_after = y[first_index], y[first_index + repeats - 1]
     is_step = y_before != y_after
 
+    # A step's width is relative to its x, or at x = 0 to the gap to the next point, and is at most
+    # half that gap. The last point has no next one, so its gap is taken to be its own x.
     gap_to_next = np.diff(distinct_x, append=2 * distinct_x[-1])
     step_scale = np.where(distinct_x > 0, distinct_x, gap_to_next)
     step_ends = distinct_x + np.minimum(_STEP_WIDTH * step_scale, gap_to_next / 2)

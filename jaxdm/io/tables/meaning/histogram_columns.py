@@ -3,6 +3,10 @@
 A histogram that was read as events would give one event for each bin, with no sign of the mistake.
 A column of a histogram's bins has a role: "low", "high", "centre", "width", "edge" for a list of
 all edges, or "energy" if its name does not say which of these it is.
+
+Names are tested in two ways. `holds(name, "energy")` tells whether a column is that quantity
+itself, and not its error or a function of it. `heading(name).says(words)` only looks for whole
+words, and `heading(name).label` is the name in lower case without its unit.
 """
 
 import re
@@ -43,6 +47,8 @@ _ADJOINING_TOLERANCE = 1e-3  # relative, within which a bin starts where the las
 def is_count(name: str) -> bool:
     """Tell whether a column holds numbers of events, as "N", "observed" and "yield [events]" do."""
     parsed = heading(name)
+    # A unit with a power of "signal" has a raw output of the detector in it, such as
+    # photoelectrons.
     if any(unit.mentions_events and not unit.power("signal") for unit in parsed.units):
         # "ADC counts" are a signal's size, and not events.
         return not (is_uncertainty(name) or parsed.says("adc|s[12]") or holds(name, "energy"))
@@ -53,13 +59,23 @@ def is_count(name: str) -> bool:
 def _is_rate(name: str) -> bool:
     """Tell whether a column holds a rate or a density, by its words or by a unit per keV."""
     parsed = heading(name)
-    # Of the two readings of "E/keV", the last is in keV and not per keV.
+    # `units` holds the possible readings of the unit. "E/keV" has two, per keV and then keV, and
+    # taking the last keeps it from counting as a rate.
     is_per_energy = bool(parsed.units) and parsed.units[-1].power("keV") < 0
     return not is_uncertainty(name) and (parsed.says(RATE_WORDS) or is_per_energy)
 
 
 def name_showing_bins(table: Table) -> str | None:
-    """Give the name of a column that shows the table to be a histogram or a spectrum, or None."""
+    """Give the name of a column that shows the table to be a histogram or a spectrum, or None.
+
+    The signs are tried in this order:
+
+    1. If all columns have one name, only "count", "counts" or a name for centres or edges shows it.
+    2. A column holds counts, and not the events' serial numbers, or it holds a rate. The rate must
+       have a unit, start with "rate", "dR" or "dN", or be one of just two columns beside errors.
+    3. There are low and high edges, and no other column of energies.
+    4. There are bins' centres, or a list of edges.
+    """
     names = table.names
     name_by_role = {edge_role(name): name for name in names}
     if len(set(names)) == 1:  # One column, or one row of values that share a name.
@@ -72,7 +88,8 @@ def name_showing_bins(table: Table) -> str | None:
         # Among many columns, a "trigger rate" or a "bulk probability" may belong to an event.
         starts_as_rate = re.match("rate|d[rn]", parsed.label)
         is_spectrum = _is_rate(name) and (has_two_quantities or parsed.units or starts_as_rate)
-        is_counts = is_count(name) and not _numbers_the_events(table, index)
+        is_counts = is_count(name) and not _is_event_id(table, index)
+        # A column in a unit of energy, such as "observed [keV]", is neither.
         if (is_counts or is_spectrum) and not parsed.factor_to(KEV):
             return name
 
@@ -82,8 +99,11 @@ def name_showing_bins(table: Table) -> str | None:
     return name_by_role.get("centre") or name_by_role.get("edge")
 
 
-def _numbers_the_events(table: Table, column: int) -> bool:
-    """Tell whether a column such as "N" identifies events: it precedes the energy and rises."""
+def _is_event_id(table: Table, column: int) -> bool:
+    """Tell whether a column such as "N" holds the events' serial numbers, and not counts.
+
+    It does if no energy or bin comes before it, and its values rise strictly or are not numbers.
+    """
     if not _EVENT_NUMBER.fullmatch(heading(table.names[column]).label):
         return False
     if any(holds(name, "energy") or edge_role(name) for name in table.names[:column]):
@@ -111,7 +131,10 @@ def refuse_weights(table: Table) -> None:
 def histogram_columns(
     table: Table, column: ColumnChoice, value_column: ColumnChoice
 ) -> tuple[int, dict[str, int]]:
-    """Find a histogram's columns, given the user's choices for its energies and its counts.
+    """Find a histogram's columns.
+
+    `column` and `value_column` are the user's choices of the energies and of the counts: a name, a
+    number from 1, or None to go by the header.
 
     Returns:
         The index of the counts, and the indices of the bins' columns by role. These are "low" and
@@ -133,7 +156,13 @@ def histogram_columns(
 
 
 def _count_column(table: Table, roles: list[str | None], energy_index: int | None) -> int:
-    """Find the counts by their name. In a small table with no header they are the last column."""
+    """Give the index of the counts, or raise an error if several columns could be them.
+
+    A column named as counts is preferred, then one named as a rate, then any that is no energy,
+    error or part of a bin. With no header and at most three columns it is the last, or the first if
+    the user chose the last for the energies. `roles` has each column's role or None, and
+    `energy_index` is the user's choice or None.
+    """
     names = table.names
     if not any(names) and len(names) <= 3:
         last = len(names) - 1
@@ -152,7 +181,11 @@ def _count_column(table: Table, roles: list[str | None], energy_index: int | Non
 def _bin_columns(
     table: Table, roles: list[str | None], candidates: list[int], energy_index: int | None
 ) -> dict[str, int]:
-    """Choose among the candidates the columns that give the bins, and list them by role."""
+    """Choose the columns that give the bins among the `candidates`, as indices by role.
+
+    Named low and high edges come first, even before the user's `energy_index`. Without that choice,
+    two unnamed columns must be such edges. Otherwise one column places the bins, beside any widths.
+    """
     source, names = table.source, table.names
     by_role: dict[str, int] = {}
     for index in candidates:

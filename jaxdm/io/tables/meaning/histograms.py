@@ -19,11 +19,12 @@ from jaxdm.io.tables.table import Table, without_gaps, without_open_bin
 from jaxdm.quantities.headings import checked_heading, heading
 from jaxdm.quantities.unit_grammar import KEV, ONE, PER_BIN
 
-_ROUNDING = 0.02  # the share of a bin's width by which an edge may be off, as it is written
-_NEGLIGIBLE_GAP = 1e-6  # the share of that rounding up to which a gap between bins is closed
+_ROUNDING = 0.02  # the fraction of a bin's width by which an edge may be off, as it is written
+_NEGLIGIBLE_GAP = 1e-6  # the fraction of that rounding up to which a gap between bins is closed
 _WIDTH_TOLERANCE = 1e-3  # relative, within which bins are as wide as "Events / 2 keV" says
 _WHOLE_TOLERANCE = 1e-6  # relative, within which a count is a whole number
-_PLACE_IN_BIN = {"low": 0.0, "high": 1.0}  # of a position with this role; any other is the centre
+# How far through its bin a position with this role lies. Any other role means the centre.
+_PLACE_IN_BIN = {"low": 0.0, "high": 1.0}
 
 
 def histogram_in(
@@ -77,7 +78,12 @@ def _measured_edges(
     unit: str | None,
     quenching: Quenching,
 ) -> Float[np.ndarray, "bins 2"]:
-    """Read the bins' columns, and give each bin's edges in keV before any quenching is undone."""
+    """Read the bins' columns, and give each bin's edges in keV before any quenching is undone.
+
+    `bin_columns` has the columns' indices by role, and `unit` is the user's, where the header gives
+    none. The `quenching`, which turns electron-equivalent keV into recoil keV, is only checked
+    here.
+    """
     names = {role: table.names[index] for role, index in bin_columns.items()}
     is_half_width = "width" in names and heading(names["width"]).says("half|halfwidth")
     # A unit on one of the bins' columns holds for those that have none.
@@ -107,7 +113,11 @@ def _measured_edges(
 def _pairs_of_edges(
     source: str, written: dict[str, np.ndarray], bin_count: int
 ) -> Float[np.ndarray, "bins 2"]:
-    """Work out each bin's low and high edge from the `written` columns, which are given by role."""
+    """Work out each bin's low and high edge from the `written` columns, which are given by role.
+
+    The first column places the bins. With neither a second edge nor a width, it must have one value
+    more than `bin_count`, or else evenly spaced values.
+    """
     role = next(iter(written))
     positions = written[role]
     has_one_more = len(written) == 1 and len(positions) == bin_count + 1
@@ -166,8 +176,11 @@ def _event_counts(
 
     A rate is refused, since Poisson errors need counts. Counts that are not whole give a warning if
     the name says that they are counts, and are refused otherwise.
+
+    The bins' `edges` in keV serve to check a name such as "Events / 2 keV".
     """
     parsed = checked_heading(source, name, needs_unit=False)
+    # The unit may be "events", "events / bin" or a bare number, or absent. Any other gives None.
     factor = parsed.factor_to(ONE) or parsed.factor_to(PER_BIN) or parsed.scale
     per_kev = parsed.factor_to(KEV**-1)
     # "Events / 2 keV" are counts if the bins are that wide.

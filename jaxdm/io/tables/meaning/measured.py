@@ -39,19 +39,24 @@ _TOTAL_TOLERANCE = 1e-6  # relative, within which a last row equals the sum of t
 # A conversion that overflows is reported with its line, so NumPy need not warn of it.
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def read_measured(
-    path: Readable, needed: DataKind | None = None, is_live: bool = False, /, **arguments: object
+    path: Readable,
+    needed: DataKind | None = None,
+    has_live_periods: bool = False,
+    /,
+    **arguments: object,
 ) -> Events | Histogram | Amplitudes:
     """Read a table of measured data, with its energies in recoil keV.
 
     Args:
         path: a file with any options after its path, a pandas object or an array.
         needed: the kind of data that the caller needs. If None, the user's option `kind` decides,
-            or else the header does.
-        is_live: whether the detector has live periods. If so, events get any dates that they have.
+            or else the header does. A `value_column` implies a histogram.
+        has_live_periods: whether the detector has the dates between which it took data. If so,
+            events get any dates that the table has.
         arguments: `kind`, and those of `jaxdm.read_events` and `jaxdm.read_histogram`.
     """
     path, options = merge_path_options(path, **dict.fromkeys(_OPTIONS) | arguments)
-    if isinstance(options["dates"], str):  # After a path, True and False are written as words.
+    if isinstance(options["dates"], str):  # After a path, True is "true" and False is "none".
         options["dates"] = {"true": True, "none": False}.get(options["dates"], options["dates"])
     allowed_kinds = [needed] if needed else DATA_KINDS
     if options["kind"] is not None and options["kind"] not in allowed_kinds:
@@ -69,7 +74,7 @@ def read_measured(
     # Only the user's own kind=events overrules a header that shows bins.
     telling_name = None if options["kind"] else name_showing_bins(table)
     if telling_name is None:
-        return _events(table, options, is_live=is_live)
+        return _events(table, options, has_live_periods=has_live_periods)
     if needed:
         raise InputError(
             f"{table.source} is a histogram and not a list of events, as {telling_name[:40]!r} "
@@ -79,6 +84,7 @@ def read_measured(
 
 
 def _asks_for_dates(options: Options) -> bool:
+    """Tell whether the user asked for dates, by the option `dates` or by `date_format`."""
     return bool(options["dates"] or options["date_format"])
 
 
@@ -101,15 +107,19 @@ def _histogram(table: Table, options: Options) -> Histogram:
     return Histogram(edges, counts)
 
 
-def _events(table: Table, options: Options, *, is_live: bool) -> Events:
-    """Read the table as a list of events, with dates if the user asks or the detector `is_live`."""
+def _events(table: Table, options: Options, *, has_live_periods: bool) -> Events:
+    """Read the table as a list of events, with the reader's `options`.
+
+    Dates are read if the user asks for them. If the detector `has_live_periods`, they are also read
+    wherever the table has them, unless the option `dates` is False.
+    """
     if options["value_column"] is not None:
         raise InputError("value_column is for a histogram's counts, not for a list of events")
     if not options["kind"]:
         refuse_weights(table)
     energies = _event_energies(table, options)
     needs_dates = _asks_for_dates(options)
-    if options["dates"] is False or not (needs_dates or is_live):
+    if options["dates"] is False or not (needs_dates or has_live_periods):
         return Events(energies)
     days = event_dates(
         table, options["dates"] or True, options["date_format"], required=needs_dates
@@ -128,6 +138,7 @@ def _event_energies(table: Table, options: Options) -> Float[np.ndarray, "events
         warn(f"{table.source} has a header and no events")
     if len(columns) > 1 and len(rows.values) > 1:
         raise InputError(f"{table.source} has several rows and columns; give column")
+    # `linear` undoes the logarithm, if the name says that the column holds one.
     measured = heading(name).linear(rows.values)
     rows.refuse(measured < 0, rows.values, "the energy {} is negative")
     energies = recoil_energy(measured.ravel() * unit.kev, options["quenching"])
@@ -158,7 +169,8 @@ def _energy_columns(table: Table, column: ColumnChoice) -> list[int]:
 def _check_text_layout(table: TextTable, chosen: int | None) -> None:
     """Refuse events such as "1,5", and warn of a header that could be a damaged first event.
 
-    `chosen` is the index of the user's column. Choosing the second shows that there are two.
+    `chosen` is the index of the user's column, or None. Choosing the second shows that the comma
+    separates two columns, and is no decimal comma.
     """
     layout, names = table.layout, table.names
     if layout.doubtful_comma_line and chosen != 1:

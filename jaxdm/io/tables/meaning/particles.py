@@ -18,17 +18,17 @@ from jaxdm.quantities.headings import heading
 from jaxdm.quantities.unit_grammar import SPEED
 
 
-class _Frame(NamedTuple):
-    """Patterns for the names of three velocities, and the sign that makes U of the first."""
+class _Coordinates(NamedTuple):
+    """Patterns for the names of three velocities. The first of them times `u_sign` is U."""
 
     components: tuple[str, str, str]
     u_sign: int
 
 
-_FRAMES = (
-    _Frame(("u|vu", "v|vv", "w|vw"), u_sign=1),
-    _Frame(("vx", "vy", "vz"), u_sign=1),
-    _Frame(("vr", "vphi|vφ", "vz"), u_sign=-1),  # R points away from the Galactic centre.
+_COORDINATE_SYSTEMS = (
+    _Coordinates(("u|vu", "v|vv", "w|vw"), u_sign=1),
+    _Coordinates(("vx", "vy", "vz"), u_sign=1),
+    _Coordinates(("vr", "vphi|vφ", "vz"), u_sign=-1),  # R points away from the Galactic centre.
 )
 _WEIGHT = "weights?|w|m|mass(es)?"
 _NOT_PART_OF_NAME = re.compile(r"[\W_]|(?<=^v)el(ocity)?")  # so that "velocity x" becomes "vx"
@@ -42,6 +42,7 @@ def read_velocities(
     opened = open_table(path, needs_two_columns=True, table=options["table"])
     source = opened.source
     columns, u_sign = _particle_columns(opened)
+    # A title or a comment with another unit than km/s is not applied, so it is refused.
     for line_number, note in opened.notes.items():
         parsed = heading(note)
         if parsed.factor_to(SPEED) not in (None, 1) or parsed.says(r"c?m */ *s"):  # m/s, cm/s
@@ -62,28 +63,32 @@ def read_velocities(
 
 
 def _particle_columns(table: Table) -> tuple[list[int], int]:
-    """Give the indices of the three velocities and of any weight, and the sign that makes U."""
+    """Give the indices of the three velocities and of any weight, and a sign.
+
+    The first velocity times that sign is U: it is -1 for v_r, and otherwise 1.
+    """
     names = table.names
     if not any(names) and len(names) in (3, 4):
         return list(range(len(names))), 1
     labels = [_NOT_PART_OF_NAME.sub("", heading(name).label) for name in names]
 
     def columns_named(pattern: str) -> list[int]:
+        """List the indices of the columns whose whole label matches the `pattern`."""
         return [index for index, label in enumerate(labels) if re.fullmatch(pattern, label)]
 
-    frames = [
-        frame
-        for frame in _FRAMES
-        if all(len(columns_named(component)) == 1 for component in frame.components)
+    systems = [
+        system
+        for system in _COORDINATE_SYSTEMS
+        if all(len(columns_named(component)) == 1 for component in system.components)
     ]
-    if len(frames) != 1:
+    if len(systems) != 1:
         raise InputError(
             f"{table.source}: name the velocities U, V, W; vx, vy, vz; or v_r, v_phi, v_z. A table "
             "with no header has those three columns, and may have weights as a fourth"
         )
-    (frame,) = frames
-    velocities = [columns_named(component)[0] for component in frame.components]
+    (system,) = systems
+    velocities = [columns_named(component)[0] for component in system.components]
     weights = [index for index in columns_named(_WEIGHT) if index not in velocities]
     if len(weights) > 1:
         raise InputError(f"{table.source}: several columns could be the weight; keep one")
-    return velocities + weights, frame.u_sign
+    return velocities + weights, system.u_sign

@@ -2,6 +2,10 @@
 
 Published tables often hold the expected limit and its bands beside the observed one, and often
 state their units only in a comment. Most of this file picks the observed limit and finds its unit.
+
+`heading(name)` parses a column's name into its `label`, which is the words in lower case, and its
+`units`. Its method `says` looks for whole words, and `factor_to` gives the factor to a unit, or
+None if the name has no unit of that kind. A table's notes are its titles and comments.
 """
 
 import re
@@ -56,6 +60,9 @@ def read_limit_curve(path: Readable) -> Float[np.ndarray, "2 masses"]:
 
     After the path, the options `column` and `unit` choose the mass and give its unit. The options
     `value_column` and `value_unit` do so for the limit, and `table` chooses among several tables.
+
+    Values with no unit are in cm^2. If all lie between -60 and -14 they are taken for log10 of
+    that, with a warning. Rows with no limit are left out.
     """
     path, options = merge_path_options(
         path, table=None, column=None, value_column=None, unit=None, value_unit=None
@@ -139,7 +146,7 @@ def _limit_columns(
         return mass_index, limit_index
 
     if len(names) > 2:
-        unchosen = [index for index in unchosen if not _numbers_the_rows(table, index)]
+        unchosen = [index for index in unchosen if not _is_row_number(table, index)]
     if mass_index is None:
         candidates = _mass_candidates(unchosen, clear_names)
         mass_index = only_column(source, names, candidates, "mass", "column")
@@ -152,7 +159,7 @@ def _limit_columns(
     return mass_index, limit_index
 
 
-def _numbers_the_rows(table: Table, column: int) -> bool:
+def _is_row_number(table: Table, column: int) -> bool:
     """Tell whether a column only counts the rows from 0 or from 1, and is not called a mass."""
     cells = table.cells(column)
     from_zero = [str(row) for row in range(len(cells))]
@@ -161,7 +168,12 @@ def _numbers_the_rows(table: Table, column: int) -> bool:
 
 
 def _mass_candidates(columns: list[int], names: list[str]) -> list[int]:
-    """List those of the columns that could be the WIMP's mass."""
+    """List those of the `columns`, which are indices into `names`, that could be the WIMP's mass.
+
+    A name of a mass is preferred to a mere unit of energy. If neither is found among at most two
+    columns, it is the first that is no cross section. The list is empty if the first column is
+    about a mediator.
+    """
     parsed = {index: heading(names[index]) for index in columns}
     if columns and parsed[columns[0]].says("mediator"):  # The limit is against another mass.
         return []
@@ -189,6 +201,7 @@ def _limit_candidates(columns: list[int], names: list[str]) -> list[int]:
     parsed = {index: heading(names[index]) for index in columns}
 
     def saying(words: str) -> set[int]:
+        """Give those of the `columns` whose names have a whole word of this pattern."""
         return {index for index in columns if parsed[index].says(words)}
 
     ruled_out = saying(_NOT_THE_LIMIT)
@@ -204,6 +217,7 @@ def _limit_candidates(columns: list[int], names: list[str]) -> list[int]:
     candidates = (candidates & saying("obs|observed")) or candidates
     candidates = (candidates & saying(_POWER_CONSTRAINED)) or candidates
 
+    # Of those left, take the first if it alone is called a limit, or else the only cross section.
     in_order = sorted(candidates)
     only_first_is_a_limit = sorted(candidates & saying(_LIMIT)) == in_order[:1]
     if only_first_is_a_limit:
@@ -222,6 +236,9 @@ def _name_with_unit(
     table: Table, column: int, given: str | None, target: Unit, example: str
 ) -> str:
     """Give a column's name with its unit: the user's, its own, or the only one in the notes.
+
+    If the unit comes from a note, the note's phrase is returned in place of the name. With no unit
+    anywhere, the name comes back without one.
 
     Args:
         table, column: the table, and the column's index.

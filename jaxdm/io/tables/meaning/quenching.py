@@ -23,7 +23,7 @@ The function may take an array, or only one float at a time. None leaves the ene
 """
 
 AS_MEASURED = 1.0
-"""The quenching that leaves energies in keVee, for a detector that has its own."""
+"""The factor that leaves energies in keVee, for a detector that applies the quenching itself."""
 
 _RELATIVE_STEP = 1e-3  # of the energy, for the slope of a quenching function
 
@@ -92,6 +92,7 @@ def recoil_slope(
     """
     if not callable(quenching):
         return recoil_energy(np.ones_like(measured), quenching)
+    # The step is relative to the energy, so an energy of 0 borrows that of the lowest positive one.
     least_positive = measured[measured > 0].min()
     step = _RELATIVE_STEP * np.maximum(measured, least_positive)
     low = np.maximum(measured - step, measured.min())

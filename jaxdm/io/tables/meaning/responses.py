@@ -93,7 +93,11 @@ def read_response(
 
 
 def _energy_column(table: Table, column: ColumnChoice) -> int:
-    """Give the index of a response's true energies. Bins too may be named for their energies."""
+    """Give the index of a response's true energies: the user's `column`, or else by name.
+
+    Bins too may be named for their energies, so the first column wins if it is named as an energy.
+    It is also taken if there is no header.
+    """
     if column is not None:
         return chosen_column(table.source, table.names, column, "column")
     if not any(table.names) or holds(table.names[0], "energy"):
