@@ -109,7 +109,7 @@ def scatter(
         linewidths=0,
         rasterized=len(rank) > _MOST_VECTOR_DOTS,
     )
-    ax.figure.colorbar(dots, ax=ax, label=r"rank by $p_\mathrm{median}$ [%], 0 is best")
+    ax.figure.colorbar(dots, ax=ax, label="rank [%], from the most typical fit")
     across, up = result.parameters[x], result.parameters[y]
     if across.truth is not None and up.truth is not None:
         ax.plot(across.truth, up.truth, label="truth", **style.TRUE_POINT)

@@ -162,7 +162,10 @@ class DetectorModel(eqx.Module):
         if self.function is not None:
             arguments = {name: values[name] for name in self.argument_names if name in values}
             detector = self.function(**arguments)
-        for field, scale in (("quenching", ENERGY_SCALE), ("resolution", RESOLUTION_SCALE)):
+        scale_of_field = {"quenching": ENERGY_SCALE}
+        if detector.resolution is not None:  # a scale that data sets share must not create one
+            scale_of_field["resolution"] = RESOLUTION_SCALE
+        for field, scale in scale_of_field.items():
             factors = [values[name] for name in self.scale_names(scale) if name in values]
             if factors:
                 product = Combined((getattr(detector, field), *factors), summed=False)

@@ -104,6 +104,17 @@ def test_scales_are_per_data_set_or_shared():
     assert at(0.5, 1.5) - at(1, 1) == pytest.approx(expected, abs=1e-3)
 
 
+def test_a_shared_resolution_scale_leaves_a_sharp_detector_sharp():
+    def xenon(resolution):
+        return Detector("Xe", 2, 50, exposure=1e4, resolution=resolution)
+
+    sharp = Detector("Ge76", 2, 50, exposure=1e4)
+    likelihood = jaxdm.Likelihood([DataSet([5.0], sharp), DataSet([5.0], xenon(0.5))])
+    counts = likelihood.expected_counts(HALO, 10, resolution_scale=1.5)
+    expected = [jaxdm.expected_events(detector, HALO, 10) for detector in (sharp, xenon(0.75))]
+    assert np.hstack(counts) == pytest.approx(np.hstack(expected), rel=2e-3)
+
+
 @pytest.mark.slow
 def test_a_long_list_keeps_its_likelihood(float64, experiment):
     exact = experiment("Ge76", 50, 2, 60, exposure=1e8)

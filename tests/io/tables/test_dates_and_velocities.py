@@ -118,3 +118,9 @@ def test_amplitudes_between_logarithmic_edges(file):
 def test_logarithms_of_amplitudes_are_refused(file, names):
     with pytest.raises(InputError, match="logarithms"):
         jaxdm.read_amplitudes(file(f"low,high,{names}\n2,3,0.02,0.005\n3,5,0.01,0.004"))
+
+
+def test_one_bin_of_amplitudes_takes_a_quenching_function(file):
+    text = "low [keVee],high [keVee],amplitude,error\n2,6,0.02,0.004"
+    found = jaxdm.read_amplitudes(file(text), quenching=lambda measured: measured**2)
+    assert_allclose(np.c_[found.edges, found.values, found.errors], [[4, 36, 0.0025, 0.0005]])

@@ -88,7 +88,7 @@ def recoil_slope(
     """Give dE_R / dE_ee, the recoil keV per measured keV, at each of the `measured` energies.
 
     For a function it is a finite difference inside the range of the energies, since the function
-    need not be defined beyond the table. That needs two or more distinct energies.
+    need not be defined beyond the table. Around a single energy it is a central one.
     """
     if not callable(quenching):
         return recoil_energy(np.ones_like(measured), quenching)
@@ -97,6 +97,8 @@ def recoil_slope(
     step = _RELATIVE_STEP * np.maximum(measured, least_positive)
     low = np.maximum(measured - step, measured.min())
     high = np.minimum(measured + step, measured.max())
+    if measured.min() == measured.max():
+        low, high = measured - step, measured + step
     slope = (recoil_energy(high, quenching) - recoil_energy(low, quenching)) / (high - low)
     if not (slope > 0).all():
         raise InputError(
