@@ -1,7 +1,8 @@
 """How well a light and a heavy target agree on the halo, at one trial WIMP mass.
 
-The idea is that of Drees and Shan (arXiv:0803.4477). From its raw moments M_n (see
-`moment_formulas.py`), each target estimates four numbers that must not depend on the target:
+The idea is that of Drees and Shan (arXiv:0803.4477). From its raw moments M_n, which are sums over
+its events between two cuts in recoil energy Q (see `moment_formulas.py`), each target estimates
+four numbers that must not depend on the target:
 
     <v^n> = alpha^n M_n / M_0            for n = -1, 1 and 2
     exposure A^2 / (alpha M_0)           the inverse of its rate per exposure
@@ -10,7 +11,9 @@ Here alpha = v_min / sqrt(Q), and A is the mass number. The ratios of the two ta
 depend on the WIMP mass only through s = alpha_light / alpha_heavy, so s stands for the trial mass.
 The estimates differ by the vector d, whose covariance is C = C_light + C_heavy.
 
-Vectors and matrices are lists of scalars, which vectorize over experiments and trial masses.
+The arguments `light` and `heavy` hold one target's M_n / M_0 and 1 / M_0, with the covariance of
+their logarithms. Vectors and matrices are lists of scalars, which vectorize over experiments and
+trial masses.
 """
 
 import jax
@@ -45,7 +48,8 @@ def chi2_at_fixed_cuts(
 ) -> Float[Array, "trials"]:
     """Compute chi^2 from the differences of the estimates, or `IMPOSSIBLE` where it is no number.
 
-    Each difference is in units of the heavy target's estimate:
+    The cuts, and so the moments, are the same for every trial `s`. Each difference is in units of
+    the heavy target's estimate:
 
         chi^2 = d^T C^-1 d        d = light / heavy - 1
 
@@ -60,7 +64,7 @@ def chi2_at_fixed_cuts(
         for i in range(len(ratios))
     ]
     differences = [ratio - 1 for ratio in ratios]
-    chi2 = _inverse_products(covariance, differences)[0][0]
+    chi2 = _inverse_products(covariance, differences)[0][0]  # a matrix of one entry
     return jnp.where(chi2 < IMPOSSIBLE, chi2, IMPOSSIBLE)
 
 
@@ -74,7 +78,7 @@ def chi2_and_score(
     """Compute chi^2 and the score from the logarithms of the estimates.
 
     The score is the part of d that another mass could remove, in units of its own error. With the
-    `trend` g = dd / d ln s:
+    `trend` g, which is the derivative of d by ln s:
 
         chi^2 = d^T C^-1 d        d = ln(light / heavy)
         score = g^T C^-1 d / sqrt(g^T C^-1 g)
@@ -95,6 +99,7 @@ def _estimate_ratios(
     s: Array, light: RelativeMoments, heavy: RelativeMoments, sensitivity_ratio: Scalar
 ) -> Vector:
     """The light target's four estimates over the heavy one's. All are 1 if the two agree."""
+    # What multiplies the ratios of M_n / M_0 for n = -1, 1 and 2, and then that of 1 / M_0.
     factors = (1 / s, s, s * s, sensitivity_ratio / s)
     return [
         factor * safe_ratio(of_light, of_heavy)

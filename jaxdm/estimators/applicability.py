@@ -1,6 +1,7 @@
 """Checks that the windowed method applies to a detector and its events.
 
-The method turns each recoil energy into one WIMP speed, divides by the form factor and by the
+That method finds the WIMPs' speed distribution from the events in windows of recoil energy, with no
+halo model. It turns each recoil energy into one WIMP speed, divides by the form factor and by the
 efficiency, and does not unfold the resolution. These checks raise where that gives wrong answers,
 and warn where it gives poor ones. They skip whatever JAX is tracing.
 """
@@ -25,7 +26,7 @@ from jaxdm.physics.nuclei.form_factors import first_zero
 from jaxdm.physics.nuclei.targets import isotopes
 
 _MOST_MASS_SPREAD = 0.1  # the standard deviation of ln(mass) among the target's nuclei
-# The end of the range, as a share of the energy at which the form factor first vanishes.
+# The highest energy used, as a share of the energy at which the form factor first vanishes.
 _WARN_NEAR_ZERO, _REFUSE_NEAR_ZERO = 0.6, 0.9
 # The resolution, as a share of the first bin's width.
 _WARN_RESOLUTION, _REFUSE_RESOLUTION = 0.1, 0.5
@@ -36,6 +37,9 @@ _UNLIKELY_GAP = 1e-4  # the chance below which a gap above the threshold is repo
 
 def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
     """Raise if the method is wrong for this detector, and warn if it is poor.
+
+    It is wrong with quenching, with nuclei of very different masses, near a zero of the form factor
+    or of the efficiency, and with a resolution that blurs the first energy bin.
 
     Args:
         high: the highest energy that is used, in keV.
@@ -64,7 +68,10 @@ def check_detector(detector: Detector, high: Scalar, first_bin: Scalar) -> None:
 
 
 def _check_form_factor(detector: Detector, high: float) -> None:
-    """Raise or warn if `high` keV is near the form factor's first zero."""
+    """Raise or warn if `high` keV is near or beyond the form factor's first zero.
+
+    Only spin-independent scattering, which `is_coherent`, has that form factor.
+    """
     target = detector.target
     zero = first_zero(detector.form_factor, target) if is_coherent(detector) else np.inf
     advice = f"keep q_max below {np.floor(_WARN_NEAR_ZERO * zero):g} keV, or use {INSTEAD}"
@@ -99,7 +106,10 @@ def _curves_on_grid(detector: Detector, high: Scalar) -> tuple[Array, Array, Arr
 
 
 def _check_curves(detector: Detector, high: Scalar, first_bin: float) -> None:
-    """Raise if the efficiency vanishes; raise or warn if the resolution blurs the first bin."""
+    """Raise if the efficiency vanishes; raise or warn if the resolution blurs the first bin.
+
+    The energies up to `high` keV count, and the first bin reaches `first_bin` keV above q_min.
+    """
     survey = _survey(detector, high)
     is_blind = survey.efficiency <= _BLIND * survey.efficiency.max()
     if is_blind.any():
@@ -136,7 +146,8 @@ def check_threshold(events: Events, detector: Detector) -> None:
 
         ((Q_later - Q_lowest) / (Q_later - q_min))^n
 
-    With an efficiency, its integral takes the place of the energy Q.
+    With an efficiency, its integral takes the place of the energy Q. Nothing is checked with under
+    10 events, or unless the scattering is spin-independent.
     """
     if is_traced((events, detector)) or not is_coherent(detector):
         return
@@ -146,11 +157,11 @@ def check_threshold(events: Events, detector: Detector) -> None:
         return
     n = min(max(len(energy) // 4, 5), 30)  # a quarter of the events, but from 5 to 30
     lowest, later = np.partition(energy, [0, n])[[0, n]]
-    places = np.array([float(detector.q_min), lowest, later])
+    positions = np.array([float(detector.q_min), lowest, later])
     if not is_unweighted(detector):
         survey = _survey(detector, float(later))
-        places = np.interp(places, survey.energy, np.cumsum(survey.efficiency))
-    at_threshold, at_lowest, at_later = places
+        positions = np.interp(positions, survey.energy, np.cumsum(survey.efficiency))
+    at_threshold, at_lowest, at_later = positions
     if not at_later > at_lowest:
         return
     chance = ((at_later - at_lowest) / (at_later - at_threshold)) ** n

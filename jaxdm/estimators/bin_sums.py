@@ -1,9 +1,9 @@
-"""The sums over the events in each energy bin, from which the points of f1 are made.
+"""The sums over the events in each energy bin, for points of the speed distribution f1(v).
 
 This is the only step on the way to the points that reads single events. An event at the recoil
-energy Q has the weight w = 1 / efficiency, and lies at d = Q - centre from its bin's centre.
-Shan (arXiv:1403.5610, section 2.1.2) has w = 1. Then the sum of w is the paper's N_n, and the sum
-of w d is N_n times its mean of Q - Q_n.
+energy Q has the weight w = 1 / efficiency, and lies at d = Q - centre from its bin's centre. Shan
+(arXiv:1403.5610, section 2.1.2) has w = 1. Then the sum of w is the paper's N_n, and the sum of w d
+is N_n times its mean of Q - Q_n.
 """
 
 from typing import NamedTuple
@@ -67,8 +67,10 @@ def bin_sums(
         powers = [(0, d_power) for _, d_power in _POWERS]
 
     def sums_of_block(energy: Array, used: Array) -> BinSums:
+        """The sums over one block of the list, of which only the `used` events count."""
         weight = weights.event_weights(energy, used, detector)
         in_bin = (energy[None] >= floors) & (energy[None] < ceilings)
+        # d^0, d^1 and d^2, each with the axes bins and events, and 0 outside an event's own bin.
         d_to_the = [jnp.where(in_bin, (energy[None] - centres) ** n, 0.0) for n in range(3)]
         distinct_sums = {
             (w_power, d_power): dot(d_to_the[d_power], used * weight**w_power)
@@ -84,9 +86,10 @@ def bin_sums(
 def without_background(
     sums: BinSums, background: ExpectedBackground, detector: Detector, edges: Float[Array, "edges"]
 ) -> BinSums:
-    """Take what the background is expected to add from `w`, `wd` and `norm_sum`.
+    """Subtract the background's expected part of `w`, `wd` and `norm_sum`.
 
-    The other sums keep it, since background events fluctuate too.
+    `edges` are those of the bins, in keV. The other sums keep the background, since background
+    events fluctuate too.
     """
     energy = background.energy
     centres = (edges[1:] + edges[:-1]) / 2

@@ -1,8 +1,9 @@
 """Bins of recoil energy whose widths grow linearly, and the overlapping windows made of them.
 
-A window is a run of neighbouring bins, and gives one point of the speed distribution f1. The
-scheme is that of Shan (arXiv:1403.5610, section 2.1.3). Throughout, `low` and `high` are the ends
-of the binned range in keV.
+A window is a run of neighbouring bins, and gives one point of the speed distribution f1. The scheme
+is that of Shan (arXiv:1403.5610, section 2.1.3). Throughout, `low` and `high` are the ends of the
+binned range in keV, and a `binning` has its numbers filled in by `with_default_bins` before edges
+or windows are made of it.
 """
 
 from types import ModuleType
@@ -89,7 +90,8 @@ def bin_edges(
 ) -> Float[AnyArray, "edges"]:
     """The edges in keV of B bins that fill the range, computed with `jax.numpy` or `numpy`.
 
-    The widths are those of Shan (arXiv:1403.5610, equations 18 and 20), with b_1 the first:
+    `arrays` is that module. The widths are those of Shan (arXiv:1403.5610, equations 18 and 20),
+    with b_1 the first:
 
         b_n    = b_1 + (n - 1) delta
         delta  = 2 (high - low - B b_1) / (B (B - 1))

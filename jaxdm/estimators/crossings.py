@@ -1,8 +1,9 @@
 """A parameter's best value and 68% interval, from a function on a grid that zooms in.
 
-The two-target mass uses these searches. Each evaluates its function on an even grid, narrows the
-grid to the part that matters, and repeats that a fixed number of times. Shapes and steps are thus
-fixed, so that a search can be compiled and mapped over experiments.
+The estimate of the WIMP mass from two targets uses these searches, in which a place is a value of
+the parameter. Each evaluates its function on an even grid, narrows the grid to the part that
+matters, and repeats that a fixed number of times. Shapes and steps are thus fixed, so that a search
+can be compiled and mapped over experiments.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ from jaxdm.backend.types import Scalar
 IMPOSSIBLE = 1e9
 """The chi^2 that marks a place where there is no estimate."""
 
-_REACH = 3.0  # the score out to which the next grid extends
+_REACH = 3.0  # in sigma: `find_root` narrows its grid to where the score is within this of zero
 _LEAST_RISE = 1e-6  # of the score between two grid points, so that it can be divided by
 
 
@@ -44,6 +45,7 @@ def minimize(
     index = np.arange(points, dtype=np.int32)
 
     def zoom(_: Array, state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        """Search the grid between the state's two ends, and give the next ends and the minimum."""
         (start, stop), _previous = state
         step = (stop - start) / (points - 1)
         on_grid, next_ends = _minimum_on_grid(chi2(start + step * index.astype(float)))
@@ -64,6 +66,7 @@ def _minimum_on_grid(chi2: Float[Array, "points"]) -> tuple[Minimum, Float[Array
     points = len(chi2)
     index = np.arange(points, dtype=np.int32)
     least = chi2.min()
+    # The indices of the least chi^2, and of the first and the last point within 1 of it.
     best = jnp.where(chi2 <= least, index, 0).max()
     first = jnp.where(chi2 <= least + 1, index, points).min()
     last = jnp.where(chi2 <= least + 1, index, 0).max()
@@ -87,7 +90,8 @@ class Root(NamedTuple):
 
     Attributes:
         places: where the score is 0, -1 and 1.
-        unreached: whether the score stays short of each of these levels.
+        unreached: whether the score stays short of each of these three values. Such a place is
+            an end of the stretch that could be searched.
         chi2: the least chi^2 that was met.
     """
 
@@ -104,8 +108,9 @@ def find_root(
 ) -> Root:
     """Find where a noisy, rising score is 0, -1 and 1, next to the least chi^2.
 
-    The score is a deviation in units of sigma. The search stops short of any place whose chi^2 is
-    `IMPOSSIBLE`. A score with no zero has its interval where its square rises by 1.
+    The score is a signed deviation in units of sigma, which rises with the parameter. The search
+    stops short of any place whose chi^2 is `IMPOSSIBLE`. A score with no zero has its interval
+    where its square rises by 1.
 
     Args:
         chi2_and_score: gives chi^2 and the score at all the places of a grid.
@@ -115,6 +120,7 @@ def find_root(
     index = np.arange(points, dtype=np.int32)
 
     def zoom(_: Array, state: tuple[Array, Root]) -> tuple[Array, Root]:
+        """Search the grid between the state's two ends, and give the next ends and the root."""
         (start, stop), previous = state
         step = (stop - start) / (points - 1)
         on_grid, bracket = _root_on_grid(*chi2_and_score(start + step * index.astype(float)))
@@ -131,7 +137,10 @@ def find_root(
 
 
 class _Bracket(NamedTuple):
-    """A stretch of a grid from the index `left` to `right`, and its usable points."""
+    """A stretch of a grid, from the index `left` to `right`.
+
+    `is_inside` marks its usable points, which are those whose chi^2 is not `IMPOSSIBLE`.
+    """
 
     left: Int[Array, ""]
     right: Int[Array, ""]
@@ -148,17 +157,22 @@ def _root_on_grid(
     best = jnp.where(chi2 <= least, index, 0).max()
 
     def bracket_within(reach: Scalar) -> _Bracket:
-        """Go outward from the least chi^2, until the score passes -reach or reach, or ends."""
+        """The stretch around the least chi^2 in which the score lies from -reach to reach.
+
+        Each end is the first point beyond that range, an unusable one, or the end of the grid.
+        """
         left = jnp.where((index <= best) & (~usable | (score < -reach)), index, 0).max()
         right = jnp.where((index >= best) & (~usable | (score > reach)), index, points - 1).min()
         return _Bracket(left, right, usable & (index >= left) & (index <= right))
 
-    # The least square of the score is 0 if it changes its sign. If not, all levels move out by it.
+    # Find the least score^2 near the best point, which is 0 if the score changes its sign there.
+    # It is added to the squares of the reach and of the levels -1 and 1.
     is_near = bracket_within(_REACH).is_inside
     lowest = jnp.where(is_near, score, IMPOSSIBLE).min()
     minus_highest = jnp.where(is_near, -score, IMPOSSIBLE).min()
     least_square = jnp.maximum(jnp.maximum(lowest, minus_highest), 0.0) ** 2
     bracket = bracket_within(jnp.sqrt(_REACH**2 + least_square))
+    # The first and the last usable index in the bracket.
     first = jnp.where(bracket.is_inside, index, points - 1).min()
     last = jnp.where(bracket.is_inside, index, 0).max()
 

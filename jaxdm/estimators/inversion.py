@@ -59,12 +59,13 @@ def f1_from_spectrum(
     alpha = kinematics.alpha(positive(wimp_mass, "the WIMP mass"), mean_mass(detector.target))
 
     def reduced_spectrum(energy: Array) -> Array:
-        """e(Q), which is proportional to eta at v_min."""
+        """e(Q) at energies in keV, which is proportional to eta at v_min."""
         weight = weights.event_weights(energy, jnp.ones(energy.shape, bool), detector)
         return weight * elementwise(spectrum, energy) / weights.form_factor(energy, detector)
 
     nodes, widths = energy_nodes(detector.q_min, detector.q_max, panels=_PANELS)
     norm = 2 / (alpha * jnp.sum(widths * reduced_spectrum(nodes) / jnp.sqrt(nodes)))
     energy = jnp.asarray((non_negative(v, "a speed") / alpha) ** 2)
+    # With Q itself as the tangent, this is Q de/dQ.
     _, q_times_derivative = jax.jvp(reduced_spectrum, (energy,), (energy,))
     return -2 * norm * q_times_derivative

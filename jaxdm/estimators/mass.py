@@ -82,8 +82,10 @@ class MassEstimate(Traceable, Storable):
     def _speed_error(self, nucleus_mass: float) -> Array:
         """The relative error that this mass gives to speeds from a nucleus of so many GeV.
 
-        Speeds are alpha sqrt(Q), and alpha falls as the WIMP mass rises. The error is half the
-        spread of alpha over the interval, or the longer side of an interval that is open.
+        A recoil of the energy Q stands for the speed alpha sqrt(Q), and alpha falls as the WIMP
+        mass rises. The error is half the spread of alpha over the interval, over the best alpha. An
+        open interval is first cut to the masses searched, and its longer side replaces the half
+        spread.
         """
         lightest = jnp.maximum(self.lo1, MASS_RANGE[0])
         heaviest = jnp.minimum(self.hi1, MASS_RANGE[1])
@@ -209,8 +211,10 @@ def estimate_mass(
 ) -> MassEstimate:
     """Compute what `reconstruct_mass` gives, from arguments that are checked already.
 
-    Each sequence has an entry for each of the two targets, which may come in either order.
-    `widths` are those of the first bins, in keV. Trouble shows only in the result's `status`.
+    Each sequence has an entry for each of the two targets, which may come in either order. `widths`
+    are those of the first bins in keV, in which the spectrum at the lower cut is measured.
+    `backgrounds` are the expected ones to subtract, if any. Trouble shows only in the result's
+    `status`.
     """
     targets = map(TargetData, events, detectors, widths, backgrounds)
     light, heavy = sorted(targets, key=lambda target: target.nucleus_mass)
@@ -222,6 +226,7 @@ def estimate_mass(
     search = match_with_following_cuts if cuts == "follow" else match_with_paper_cuts
     match = search(light, heavy, s_bounds)
 
+    # `match.s` holds the best s and the two ends of its interval.
     masses = _wimp_mass_at(match.s, light.nucleus_mass, heavy.nucleus_mass)
     best, lo1, hi1 = jnp.clip(masses, *MASS_RANGE)
     if match.is_open is not None:

@@ -30,7 +30,10 @@ class MassResult(Result):
         return self.estimate.table()
 
     def csv_tables(self) -> dict[str, Table]:
-        """The tables of its CSV files: the mass under the key "", and any points under "points"."""
+        """The tables that `export` writes as CSV files.
+
+        The mass is under the key "", and any points are under "points".
+        """
         names = ("best", "lo1", "hi1", "chi2")
         values = {name: np.asarray(getattr(self.estimate, name)) for name in names}
         labels = {"status": Status(int(self.estimate.status)).text, "unit": "GeV"}
@@ -45,7 +48,7 @@ class MassResult(Result):
         return tables
 
     def json_fields(self) -> dict[str, Any]:
-        """The keys and values of its JSON form: the status, chi^2, and the mass's interval."""
+        """What `export` writes as JSON: the status, chi^2, and the mass with its interval."""
         estimate = self.estimate
         interval = Interval(float(estimate.best), float(estimate.lo1), float(estimate.hi1))
         return {

@@ -6,6 +6,10 @@ which rises with the WIMP mass, and `agreement.py` compares the targets' moments
 Both targets must cover the same speeds. The energy Q in the heavy one matches Q / s^2 in the light
 one, so the cuts in energy depend on the mass that is sought. `match_with_paper_cuts` and
 `match_with_following_cuts` are two ways to deal with that.
+
+A target's moments of the speed are made of its sums over the events between the cuts, and of a
+boundary term, which is the spectrum at the lower cut. That is measured in the first bin, a narrow
+range of energy above the cut.
 """
 
 from collections.abc import Callable, Sequence
@@ -116,14 +120,16 @@ def match_with_paper_cuts(light: TargetData, heavy: TargetData, bounds: Sequence
     sensitivity_ratio = light.sensitivity / heavy.sensitivity
 
     def next_round(previous: _Round) -> _Round:
+        """Minimize chi^2 at the `previous` round's cut, and move the cut to suit the best s."""
         light_sums = light_sums_up_to(previous.light_cut)
         light_moments = relative_moments(ORDERS, light_sums, light_boundary)
 
         def chi2(s: Array) -> Array:
+            """The targets' chi^2 at each trial `s`, with this round's cuts."""
             return chi2_at_fixed_cuts(s, light_moments, heavy_moments, sensitivity_ratio)
 
         minimum = minimize(chi2, bounds, points=_GRID_POINTS, zooms=2)
-        best_s = minimum.places[0]
+        best_s = minimum.places[0]  # the other two are the ends of its interval
         light_cut = jnp.minimum(light.detector.q_max, heavy.detector.q_max / best_s**2)
         light_status = sums_status(light.events, light_sums, light_boundary)
         has_moved = best_s != previous.minimum.places[0]
@@ -136,11 +142,13 @@ def match_with_paper_cuts(light: TargetData, heavy: TargetData, bounds: Sequence
         minimum=Minimum(jnp.zeros(3), jnp.zeros(())),
         light_status=jnp.int32(0),
     )
+    # `varying_with` changes no value. It only spares `vmap` a second trace of the loop.
     last = jax.lax.while_loop(
         lambda state: state.has_moved & (state.rounds < _MOST_ROUNDS),
         next_round,
         varying_with(light_boundary.value, start),
     )
+    # A worse status has a higher value.
     status = jnp.maximum(last.light_status, sums_status(heavy.events, heavy_sums, heavy_boundary))
     return Match(last.minimum.places, last.minimum.chi2, status)
 
@@ -158,10 +166,11 @@ def match_with_following_cuts(
 ) -> Match:
     """Cut both targets to the speeds that they share at each s, and solve for a score of zero.
 
-    Events that cross the cuts make the targets' difference d(s) a random walk about its trend.
-    Chi^2 then has false dips, which scatter its minimum and narrow the range in which it rises by
-    1. The score takes the trend g = dd / d ln s from the smooth spectrum instead, and is a standard
-    normal variable at the true s, however rough d is. With the covariance C of d, it is:
+    Events that cross the cuts make the vector d(s) = ln(light estimates / heavy estimates) a random
+    walk about its trend. Chi^2 then has false dips, which scatter its minimum and narrow the range
+    in which it rises by 1. The score takes the trend g, the derivative of d by ln s, from the
+    smooth spectrum instead, and is a standard normal variable at the true s, however rough d is.
+    With the covariance C of d, it is:
 
         score = g^T C^-1 d / sqrt(g^T C^-1 g)
 
@@ -171,6 +180,7 @@ def match_with_following_cuts(
     heavy_running = RunningSums(ORDERS, heavy.events, heavy.detector, heavy.background)
 
     def compare_at(s: Array) -> tuple[Array, Array]:
+        """Give chi^2 and the score at one `s`, or `IMPOSSIBLE` and 0 if there is no estimate."""
         # The speeds that both targets cover, as energies in each.
         heavy_low = jnp.maximum(heavy.detector.q_min, light.detector.q_min * s**2)
         heavy_high = jnp.minimum(heavy.detector.q_max, light.detector.q_max * s**2)
@@ -191,6 +201,7 @@ def match_with_following_cuts(
         return jnp.where(usable, chi2, IMPOSSIBLE), jnp.where(usable, score, 0.0)
 
     root = find_root(jax.vmap(compare_at), bounds, points=_GRID_POINTS, zooms=3)
+    # The root's three entries are for a score of 0, -1 and 1.
     has_no_zero = root.unreached[0]
     status = jnp.where(has_no_zero, Status.ON_BOUND, Status.CONVERGED)
     status = jnp.where(root.chi2 < IMPOSSIBLE, status, Status.TOO_FEW_EVENTS)
@@ -210,7 +221,10 @@ class _Selection(NamedTuple):
 def _between_cuts(
     target: TargetData, running: RunningSums, low: Float[Array, ""], high: Float[Array, ""]
 ) -> _Selection:
-    """Select a target's events between two cuts. The first bin narrows if it does not fit."""
+    """Select a target's events between two cuts in keV, from its `running` totals.
+
+    The first bin narrows if it does not fit between the cuts.
+    """
     width = jnp.clip(high - low, _NARROWEST_FIRST_BIN * target.first_bin, target.first_bin)
     boundary = boundary_term(running.between(low, low + width), target.detector, low, width)
     return _Selection(low, high, running.between(low, high), boundary)
@@ -219,9 +233,9 @@ def _between_cuts(
 def _trend(in_light: _Selection, running: RunningSums, detector: Detector) -> Vector:
     """The smooth trend g = dd / d ln s, for d = ln(light estimate / heavy estimate).
 
-    Each ratio holds a power of s, and changes further as the cuts move. Which target's cuts move
-    makes no difference at the true s. The light one's are taken, since its form factor magnifies
-    the noise less. They go as 1 / s^2, and so:
+    The arguments are the light target's. Each ratio holds a power of s, and changes further as the
+    cuts move. Which target's cuts move makes no difference at the true s. The light one's are
+    taken, since its form factor magnifies the noise less. They go as 1 / s^2, and so:
 
         g = power - 2 d ln(light estimate) / d ln(cuts)
     """

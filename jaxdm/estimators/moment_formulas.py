@@ -10,8 +10,10 @@ spectrum r at the lower cut:
     <v^n> = alpha^n M_n / M_0                               with alpha = v_min / sqrt(Q)
 
 r comes from an exponential through the first bin, which is a narrow range above the lower cut.
-Errors follow from the Poisson covariance of sums over events, cov(sum g, sum h) = sum g h.
-Energies are in keV. No WIMP mass enters here, since only alpha depends on it.
+Errors follow from the Poisson covariance of sums over events, cov(sum g, sum h) = sum g h. `Sums`
+is a dictionary of such sums, whose keys name what is summed: SUM_W2_Q is for w^2 Q, and
+`integral_key(n)` for I_n. Energies are in keV. No WIMP mass enters here, since only alpha depends
+on it.
 """
 
 import functools
@@ -56,9 +58,10 @@ class _BinContent(NamedTuple):
 
 
 def _bin_content(sums: Sums, low: Scalar, width: Scalar) -> _BinContent:
-    """Read the sums of the bin that starts at `low`.
+    """Read the `sums` of the bin from `low` to `low + width` keV.
 
-    It is filled if it has two events, and a positive total whose mean energy lies inside it.
+    It is filled if it has two events (over 1.5, as a count may be interpolated), and a positive
+    total whose mean energy lies inside it.
     """
     total, energy_sum = sums[SUM_W], sums[SUM_W_Q]
     is_filled = (
@@ -77,6 +80,7 @@ def _rate_at_lower_end(
 
         r = total k / (exp(k width) - 1)
     """
+    # The spectrum equals its mean, total / width, at `shift(x)` half widths above the centre.
     return total / width * jnp.exp(-x * (1 + shift(x)))
 
 
@@ -108,7 +112,7 @@ def boundary_term(
     is_filled, total, mean_energy = _bin_content(first_bin_sums, low, width)
     half_width = width / 2
     offset = (mean_energy - low) / half_width - 1  # in half widths from the bin's centre
-    x, dx_doffset = solve_slope(offset)
+    x, dx_doffset = solve_slope(offset)  # x = k width / 2, for the exponential with that mean
     rate = _rate_at_lower_end(total, width, x)
     value = 2 * rate / weights.form_factor(jnp.asarray(low), detector)
     # An event raises the total by w, and the mean energy by w (Q - mean) / total. The mean acts
@@ -163,7 +167,7 @@ def relative_moments(orders: Sequence[int], sums: Sums, boundary: BoundaryTerm) 
     }
 
     def c(n: int | None, m: int | None) -> Scalar:
-        """None stands for the numerator of 1 / M_0, which has no error."""
+        """c(n, m), where None stands for the numerator of 1 / M_0, which has no error."""
         if n is None or m is None:
             return 0.0
         return of_logs[min(n, m), max(n, m)]
@@ -205,6 +209,7 @@ def _raw_covariances(
     mixed = {n: covariance_with_boundary(n) for n in orders}
 
     def covariance(n: int, m: int) -> Array:
+        """cov(M_n, M_m)."""
         value = p[n] * p[m] * boundary_variance + p[n] * mixed[m] + p[m] * mixed[n]
         if -1 not in (n, m):
             value += (n + 1) * (m + 1) * sums[covariance_key(n, m)]
@@ -237,6 +242,7 @@ def stretch_slopes(
     x, _ = solve_slope(2 * (mean_energy - middle) / width - 1)
     rate_at_high = _rate_at_lower_end(total, width, -x)
     e_at_high = jnp.where(is_filled, rate_at_high, 0.0) / weights.form_factor(high, detector)
+    # F^2 at the lower cut, and its derivative by ln Q.
     form, dform_dlnq = jax.jvp(lambda energy: weights.form_factor(energy, detector), (low,), (low,))
     boundary_change = boundary.value * (boundary.slope * low - dform_dlnq / form)  # 2 Q de/dQ
 
@@ -251,10 +257,11 @@ def stretch_slopes(
 
 
 def sums_status(events: Events, sums: Sums, boundary: BoundaryTerm) -> Int[Array, ""]:
-    """The `Status` value of moments from these sums.
+    """The `Status` value of moments from these sums, which is `CONVERGED` if all is well.
 
-    It says whether there are too few events, between the cuts or in the first bin, or whether a
-    simulated list of events overflowed its padding.
+    It is `TOO_FEW_EVENTS` with under 10 events between the cuts, a first bin that fixes no slope,
+    or an I_n that is not positive. `OVERFLOW` takes precedence, and means that a simulation drew
+    more `events` than its array holds.
     """
     has_enough = (sums[COUNT] > weights.FEWEST_EVENTS - 0.5) & boundary.is_filled
     for key, value in sums.items():

@@ -2,7 +2,8 @@
 
 Each is a sum of powers of an event's weight w = 1 / efficiency, of its recoil energy Q in keV, and
 of the squared form factor F^2 there. A `SumKey` names one by those powers. `moment_formulas.py`
-says how they are combined.
+says how they are combined. An order is the power n of a moment, and a background is the expected
+events in narrow cells of energy.
 """
 
 from collections.abc import Callable, Sequence
@@ -75,7 +76,7 @@ def needed_keys(orders: Sequence[int]) -> tuple[SumKey, ...]:
 
 
 class EventTerms(eqx.Module):
-    """Computes what each event adds to the sums with these `keys`.
+    """Computes what each event in the `detector` adds to the sums with these `keys`.
 
     If every weight is 1, sums that differ only in the power of w are equal, and are computed once.
     So the terms have a row for each distinct sum, and `by_key` hands the rows' totals to all keys.
@@ -124,7 +125,11 @@ class EventTerms(eqx.Module):
         return {key: distinct_sums[self._computed_as(key)] for key in self.keys}
 
     def _computed_as(self, key: SumKey) -> SumKey:
-        """The key of the distinct sum that has the same value as this one."""
+        """The key of the distinct sum that has the same value as this one.
+
+        If every weight is 1, that is the key with no power of w, unless a background is subtracted
+        from this sum.
+        """
         is_subtracted = self.background is not None and key.weight_power == 1
         if is_subtracted or not weights.is_unweighted(self.detector):
             return key

@@ -116,11 +116,12 @@ def _estimate_moments(
     first_bin_sums = sums_up_to(detector.q_min + first_bin)
     boundary = boundary_term(first_bin_sums, detector, detector.q_min, first_bin)
     sums = sums_up_to(detector.q_max)
-    # The last of the relative moments is 1 / M_0, which only the two-target mass needs.
+    # The relative moments are M_n / M_0 for each order, and last 1 / M_0, which is not needed here.
     relative = relative_moments(orders, sums, boundary)
     ratios = zip(orders, relative.values[:-1], strict=True)
     alpha = kinematics.alpha(wimp_mass, mean_mass(detector.target))
     values = jnp.stack([alpha**n * ratio for n, ratio in ratios])
+    # `log_covariance` is the covariance of the values' logarithms.
     covariance = jnp.outer(values, values) * jnp.array(relative.log_covariance)[:-1, :-1]
     return Moments(orders, values, covariance, sums_status(events, sums, boundary))
 
@@ -141,7 +142,11 @@ def first_bin_for(detector: Detector, first_bin: Scalar | None) -> Scalar:
 
 
 def checked_events(events: Events | Numbers, detector: Detector) -> Events:
-    """Check a user's events against the detector, and pad them to a length that compiles once."""
+    """Check a user's events against the detector, and give them as padded `Events`.
+
+    This raises if too few are in range, and warns of events outside it or of a doubtful threshold.
+    The padding gives one of a few lengths, so that similar lists share a compiled program.
+    """
     events = as_events(events)
     check_count(report_outside(events, detector.q_min, detector.q_max), detector)
     check_threshold(events, detector)

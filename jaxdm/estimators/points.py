@@ -99,7 +99,10 @@ class Points(Traceable, Storable):
         return Table(f"Points of f1 from {self.events} events", header, rows)
 
     def _csv_rows(self, **constant_columns: float) -> list[Row]:
-        """A row of a CSV file for each window, with NaN for f1 where it is not valid."""
+        """A row of a CSV file for each window, with NaN for f1 where it is not valid.
+
+        Every row also gets the `constant_columns`, by their names.
+        """
         columns = {
             "energy [keV]": np.asarray(self.shifted_energy),
             "v [km/s]": np.asarray(self.v),
@@ -192,6 +195,7 @@ def reconstruct(
     points = energy_points(events, detector, binning, top, background)
     if is_traced(points):
         return at_mass(points, detector.target, wimp_mass)
+    # Warn if a fit of these points would give intervals that are too narrow.
     check_coverage(points, EnergySample(events.to_numpy()), detector, binning, float(top))
     return with_origin(at_mass(points, detector.target, wimp_mass), binning=binning, **arguments)
 
@@ -200,6 +204,7 @@ def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:
     """The energy in keV at which the bins end.
 
     That is the detector's q_max, or the most that a WIMP of `v_max` km/s can give if that is less.
+    This raises if such a WIMP cannot pass q_min, unless JAX is tracing.
     """
     v_max = jnp.minimum(v_max, _FASTEST) if is_traced(v_max) else min(float(v_max), _FASTEST)
     endpoint = kinematics.endpoint(v_max, wimp_mass, mean_mass(detector.target))

@@ -1,10 +1,11 @@
-"""A warning for points of f1 whose fit would give intervals that are too narrow.
+"""A warning for points of the speed distribution f1 whose fit would give too narrow intervals.
 
 A halo model is fitted to the points with a Gaussian likelihood. That takes the points as
 independent and Gaussian, with errors and a normalization that are exact. Each check here tests one
 of those assumptions, and gives the cause and its cure in words, or None if all is well. The
 thresholds lie where simulated 95% intervals of a halo's speed begin to cover less than about 92 to
-93%. A window is the run of energy bins that gives one point.
+93%. A window is the run of energy bins that gives one point. An event's weight is 1 / efficiency,
+and the points' normalization is a weighted sum over all events.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,10 +32,10 @@ _FEWEST_IN_WINDOW = 8
 _LEFT_OUT_BELOW = 1.5  # events: a window with fewer than two is not fitted, and does no harm
 _MOST_CORRELATION, _MOST_MEAN_CORRELATION = 0.63, 0.31  # between neighbouring points
 _MOST_WEIGHT = 2.0  # of the events that carry the normalization, over the mean weight
-_QUANTILES = 1024  # that stand for a spectrum
+_QUANTILES = 1024  # how many energies stand for a spectrum
 
 
-def _even_shares() -> Float[np.ndarray, "quantiles"]:
+def _even_probabilities() -> Float[np.ndarray, "quantiles"]:
     """The centres of `_QUANTILES` equal parts of the range from 0 to 1."""
     return (np.arange(_QUANTILES) + 0.5) / _QUANTILES
 
@@ -47,12 +48,17 @@ class EnergySample(NamedTuple):
 
     @staticmethod
     def expected(sampler: Sampler, events: float) -> "EnergySample":
-        """The spectrum with no noise, for a study that draws so many `events` from the sampler."""
+        """The spectrum with no noise, for a study that draws so many `events` from the sampler.
+
+        Its energies are evenly spaced quantiles of the distribution from which the `sampler` draws.
+        """
         # The sampler has quantiles for the lower and for the upper half of the spectrum, each at
         # probabilities that go as a fourth power, so that they are densest in the tail.
         halves = np.asarray(sampler.quantiles, float).reshape(2, -1)
         probabilities = np.linspace(0, 1, halves.shape[1]) ** 4
-        energy = np.concatenate([np.interp(_even_shares(), probabilities, half) for half in halves])
+        energy = np.concatenate(
+            [np.interp(_even_probabilities(), probabilities, half) for half in halves]
+        )
         return EnergySample(energy, events / len(energy))
 
 
@@ -64,6 +70,7 @@ def check_coverage(
     Args:
         points: those of one experiment, or those of several, whose median then counts.
         spectrum: the energies of one experiment.
+        detector, binning: those with which the points were made.
         top: the energy in keV at which the bins end.
     """
     points = jax.device_get(points)
@@ -111,11 +118,12 @@ def _sparse_windows(
 ) -> str | None:
     """Report the first window that is fitted although it holds only a few events.
 
-    A window's error comes from its own events, so one that fluctuates low pulls the fit.
+    That is one with 2 to 7 events of the `spectrum`, in the bins with these `edges` in keV. A
+    window's error comes from its own events, so one that fluctuates low pulls the fit.
     """
     in_bins, _ = np.histogram(spectrum.energy, edges)
     below_edge = np.append(0, np.cumsum(in_bins)) * spectrum.events
-    first, stop = window_bins(binning)
+    first, stop = window_bins(binning)  # each window's first bin, and the one after its last
     in_windows = below_edge[stop] - below_edge[first]
     sparse = np.flatnonzero((in_windows >= _LEFT_OUT_BELOW) & (in_windows < _FEWEST_IN_WINDOW))
     if not len(sparse):
@@ -134,6 +142,7 @@ def _correlated_points(points: "Points") -> str | None:
     that say little do no harm by that. So not only the highest correlation must be high, but also
     the mean one, in which a pair counts by the squared significance of its better point.
     """
+    # The last axis is over pairs of neighbours, and each median is over the experiments.
     errors = _errors(points)
     covariances = np.diagonal(np.asarray(points.covariance, float), offset=1, axis1=-2, axis2=-1)
     correlations = covariances / (errors[..., 1:] * errors[..., :-1])
@@ -153,11 +162,12 @@ def _correlated_points(points: "Points") -> str | None:
 def _uneven_weights(spectrum: EnergySample, detector: Detector) -> str | None:
     """Report a normalization that rests on a few events with large weights 1 / efficiency.
 
-    Its error is then large, and the points' errors leave it out.
+    Its error is then large, and the points' errors leave it out. The test is whether the mean
+    weight more than doubles if each event counts by what it adds to the normalization.
     """
     if weights.is_unweighted(detector) or not len(spectrum.energy):
         return None
-    energy = np.quantile(spectrum.energy, _even_shares(), method="inverted_cdf")
+    energy = np.quantile(spectrum.energy, _even_probabilities(), method="inverted_cdf")
     with jax.ensure_compile_time_eval():
         weight, term = np.asarray(_weights_and_norm_terms(energy, detector), float)
     relative_weight = np.average(weight, weights=weight * term) / weight.mean()

@@ -1,7 +1,8 @@
 """Sums over the events between any two cuts in energy, without sorting the events.
 
-The search for the WIMP mass moves both cuts with every trial mass. So the events are added up
-once, in narrow cells, and the sums between two cuts are then differences of running totals.
+The search for the WIMP mass moves both cuts with every trial mass. So the events are added up once,
+in narrow cells of recoil energy Q, and the sums between two cuts are then differences of running
+totals.
 """
 
 from collections.abc import Sequence
@@ -20,11 +21,16 @@ from jaxdm.physics.detectors.detector import Detector
 
 
 class RunningSums(eqx.Module):
-    """The sums that the moments of some `orders` need, from q_min up to the edge of each cell.
+    """The sums over events that the moments <v^n> of some `orders` n need, up to any energy.
 
-    The cells have equal widths in sqrt(Q), that is in speed. The sums are exact at their edges,
-    and a cut inside a cell takes the matching share of its events. A `background` is subtracted.
-    It must be that of the detector's whole range, so that it has the same cells.
+    The cells have equal widths in sqrt(Q), that is in speed. The sums are exact at their edges, and
+    a cut inside a cell takes the matching share of its events. A `background` is subtracted. It
+    must be that of the detector's whole range, so that it has the same cells.
+
+    Attributes:
+        terms: computes what each event adds to each sum.
+        cells: the cells, from the detector's q_min to its q_max.
+        below_edge: each sum, over the events from q_min up to each edge of the cells.
     """
 
     terms: EventTerms
@@ -42,7 +48,10 @@ class RunningSums(eqx.Module):
         self.cells = SpeedCells(detector.q_min, detector.q_max)
 
         def sum_in_cells(energy: Array, used: Array) -> Array:
-            """Row i + 1 holds the sums in cell i. Row 0 stays empty, to start the totals at 0."""
+            """Add up the terms of the `used` events of one block, by the cell of their `energy`.
+
+            Row i + 1 holds the sums in cell i. Row 0 stays empty, to start the totals at 0.
+            """
             cell = jnp.minimum(self.cells.position(energy).astype(jnp.int32), CELLS - 1)
             event_terms = self.terms(energy, used).T
             return jnp.zeros((CELLS + 1, event_terms.shape[1])).at[cell + 1].add(event_terms)
@@ -54,7 +63,7 @@ class RunningSums(eqx.Module):
         self.below_edge = jnp.cumsum(in_cells, axis=0)
 
     def between(self, low: Float[Array, ""], high: Float[Array, ""]) -> Sums:
-        """The sums over the events from `low` to `high` keV."""
+        """The sums over the events from `low` to `high` keV, each under the key that names it."""
         below_low = interpolate_rows(self.below_edge, self.cells.position(low))
         below_high = interpolate_rows(self.below_edge, self.cells.position(high))
         return self.terms.by_key(below_high - below_low)

@@ -40,9 +40,11 @@ def langevin(x: Float[Array, "*windows"]) -> Float[Array, "*windows"]:
     """
 
     def series(x: Array) -> Array:
+        """L(x) near x = 0."""
         return x * polynomial(_LANGEVIN_SERIES, x * x)
 
     def closed_form(abs_x: Array) -> Array:
+        """L(x) from |x|, in a form that cannot overflow. The sign is that of the enclosing `x`."""
         decay = jnp.exp(-2 * abs_x)
         return jnp.sign(x) * ((1 + decay) / (1 - decay) - 1 / abs_x)
 
@@ -64,12 +66,14 @@ def solve_slope(
     offset = jnp.clip(offset, -1 + _EDGE_MARGIN, 1 - _EDGE_MARGIN)
 
     def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Improve the state's x, and give it with 1 / L'(x) from before the step."""
         x, _ = state
         value, derivative = jax.jvp(langevin, (x,), (jnp.ones_like(x),))
         return x - (value - offset) / derivative, 1 / derivative
 
     guess = offset * (3 - offset**2) / (1 - offset**2)  # Cohen's approximation, within 5%
     steps = by_precision(offset, single=4, double=5)
+    # The state's second entry is never read, so the guess only gives it a shape.
     return jax.lax.fori_loop(0, steps, newton_step, (guess, guess))
 
 
@@ -86,9 +90,11 @@ def shift(x: Float[Array, "*windows"]) -> Float[Array, "*windows"]:
     coefficients = [term / (2 * n + 2) for n, term in enumerate(_LANGEVIN_SERIES)]
 
     def series(x: Array) -> Array:
+        """The shift near x = 0."""
         return x * polynomial(coefficients, x * x)
 
     def closed_form(abs_x: Array) -> Array:
+        """The shift from |x|, in a form that cannot overflow, with the enclosing `x`'s sign."""
         return jnp.sign(x) * (1 + jnp.log((1 - jnp.exp(-2 * abs_x)) / (2 * abs_x)) / abs_x)
 
     return near_zero(x, _series_limit(x), series, closed_form)

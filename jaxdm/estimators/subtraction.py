@@ -1,8 +1,9 @@
 """A detector's expected background, in the form in which the estimators subtract it.
 
-The points of f1, the moments and the mass are made of sums over events. To remove a background,
-each sum is lowered by what the background is expected to add to it. For that, the background is
-counted in many narrow cells of energy, and each cell acts as so many events at its centre.
+The estimates of the speed distribution f1, of its moments and of the WIMP mass are made of sums
+over events. To remove a background, each sum is lowered by what the background is expected to add
+to it. For that, the background is counted in many narrow cells of energy, and each cell acts as so
+many events at its centre.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.zoom import background_response
 
 CELLS = 512
+"""The number of cells into which a range of recoil energy is cut."""
 
 
 class SpeedCells(eqx.Module):
@@ -84,7 +86,10 @@ def expected_background(detector: Detector, high: Scalar) -> ExpectedBackground:
 
 
 def checked_background(events: Events, detector: Detector, high: Scalar) -> ExpectedBackground:
-    """Give `expected_background`, or raise if subtracting it leaves too few of these events."""
+    """Give `expected_background`, or raise if subtracting it leaves too few of these events.
+
+    Only the events from q_min to `high` keV count. Nothing is checked while JAX is tracing.
+    """
     background = expected_background(detector, high)
     if not is_traced((events, background)):
         seen = int(np.sum(within(events.energy, events.mask, detector.q_min, high)))
@@ -100,7 +105,8 @@ def checked_background(events: Events, detector: Detector, high: Scalar) -> Expe
 def checked_subtraction(choice: bool | None, detectors: Sequence[Detector]) -> bool:
     """Check the user's `choice` of `subtract_background`, and say whether to subtract.
 
-    True needs a background in every detector. None subtracts nothing, but warns if there is one.
+    True needs a background in every detector. False and None subtract nothing, and None warns if a
+    detector has a background.
     """
     if choice is None:
         with_background = [detector for detector in detectors if _has_background(detector)]

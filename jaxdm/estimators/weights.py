@@ -64,6 +64,7 @@ def efficiency(energy: Float[Array, "*events"], detector: Detector) -> Float[Arr
     """
     target = detector.target
     element_of_nucleus = np.array([nucleus.element for nucleus in target.nuclei])
+    # A nucleus's coherence is its mass fraction times A^2.
     rate_shares = coherence(target) / coherence(target).sum()
     total = jnp.zeros_like(energy)
     for element in target.elements:
@@ -96,7 +97,8 @@ def form_factor(energy: Float[AnyArray, "*events"], detector: Detector) -> Float
 
     With no interaction it is the mean over the target's nuclei. An interaction can make a spectrum
     far from exponential, so most of it goes into the events' weights. Only its overall size stays
-    here, times the usual F^2 if it is spin-independent.
+    here, which is its factor on eta a tenth of the way up the detector's range, times the usual F^2
+    if it is spin-independent.
     """
     energy = cast(Array, energy)  # the form factors take a NumPy array as well
     if detector._interaction is None:
@@ -111,6 +113,7 @@ def form_factor(energy: Float[AnyArray, "*events"], detector: Detector) -> Float
 def _interaction_factor(energy: Floats, detector: Detector) -> Array:
     """The interaction's factor on eta in the spectrum, scaled to be F^2 for the default one."""
     assert detector._interaction is not None
+    # These replace A^2 F^2 in the rate, so the target's mean A^2, its coherence, is divided out.
     factors = sampled_weights(detector._interaction, detector, jnp.asarray(energy), _REFERENCE_MASS)
     return factors.eta / float(coherence(detector.target).sum())
 
@@ -130,16 +133,22 @@ def with_interaction(detector: Detector, interaction: Interaction | None) -> Det
 
 
 def _check_is_form_factor(interaction: Interaction, detector: Detector) -> None:
-    """Raise unless the interaction multiplies eta by a positive function of the energy alone."""
+    """Raise unless the interaction multiplies eta by a positive function of the energy alone.
+
+    It also warns if undoing that function makes the events' weights very uneven. While JAX is
+    tracing the function's values, only a dependence on the speed and a mass splitting are refused.
+    """
     name = type(interaction).__name__
 
     def refusal(flaw: str) -> InputError:
+        """Make the error for an interaction with this `flaw`, which completes its sentence."""
         return InputError(
             f"the windowed method needs a form factor times eta, and {name} {flaw}: use {INSTEAD}"
         )
 
     span = detector.q_max - detector.q_min
     energy = detector.q_min + span * np.linspace(0, 1, _PROBED_ENERGIES)
+    # The interaction's factors on the halo's integrals, for a light and for a heavy WIMP.
     light = sampled_weights(interaction, detector, energy, _LIGHT_MASS)
     heavy = sampled_weights(interaction, detector, energy, _REFERENCE_MASS)
     if heavy.h is not None:  # the factor on a second integral over the halo, beside eta

@@ -1,14 +1,16 @@
-"""The paper's formulas for a point of f1 from a window of events, and for the points' covariance.
+"""The paper's formulas for points of the speed distribution f1(v), and for their covariance.
 
-The paper is Shan (arXiv:1403.5610). A window is a run of neighbouring energy bins, with the centre
-Q_c and the width W. Within it, the spectrum is taken as an exponential (equation 9):
+The paper is Shan (arXiv:1403.5610). Each point comes from a window, which is a run of neighbouring
+energy bins with the centre Q_c and the width W. Within it, the spectrum is taken as an exponential
+(equation 9):
 
     dR/dQ = r exp(k (Q - Q_s))
 
 `fit_exponentials` finds r, k and Q_s from the bins' sums, and `f1_with_covariance` puts them into
-the formula for f1. Energies Q are in keV. An event has the weight w = 1 / efficiency, which is 1
-in the paper, and lies at d from its bin's centre. Speeds are v = alpha sqrt(Q), and alpha is 1
-here, so that no WIMP mass enters.
+the formula for f1. Energies Q are in keV. An event has the weight w = 1 / efficiency, which is 1 in
+the paper, and lies at d from its bin's centre. Speeds are v = alpha sqrt(Q), and alpha is 1 here,
+so that no WIMP mass enters. The fields of `BinSums` are each bin's sums over its events, named for
+their factors: `wwd` is the sum of w^2 d.
 """
 
 from typing import NamedTuple
@@ -46,7 +48,7 @@ class Windows(NamedTuple):
     bin_offset: Float[Array, "windows bins"]
 
     def sum_over_bins(self, values: Float[Array, "#windows bins"]) -> Float[Array, "windows"]:
-        """Add up the values of the bins that each window holds."""
+        """Add up the values of the bins that each window holds. One row may serve all windows."""
         return jnp.where(self.has_bin, values, 0.0).sum(axis=1)
 
 
@@ -123,6 +125,7 @@ def f1_with_covariance(
         norm      = 2 / (sum over all events of w / (sqrt(Q) F^2(Q)))
     """
     shifted_energy, half_width = spectra.shifted_energy, windows.half_width
+    # F^2 and its derivative by Q. The power 0 makes a tangent of ones.
     form, dform_dq = jax.jvp(
         lambda energy: weights.form_factor(energy, detector),
         (shifted_energy,),
@@ -162,4 +165,5 @@ def _covariance(
     # For each window mu and each bin: the factors of a_nu and of b_nu in the sum over its events.
     factor_of_a = a * sums.ww[None] + b * sums.wwd[None]
     factor_of_b = a * sums.wwd[None] + b * sums.wwdd[None]
+    # The axes are mu, nu and bins.
     return jnp.sum(factor_of_a[:, None] * a[None] + factor_of_b[:, None] * b[None], axis=-1)

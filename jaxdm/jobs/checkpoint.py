@@ -3,7 +3,8 @@
 A job is a long computation made of steps, and a step computes rows of arrays, a batch at a time.
 The job's set-up and each of its steps are identified by a digest, a checksum of what they compute.
 
-Each run appends to a new file, KIND-SETUP-RUN.checkpoint, and reads those of earlier runs with the
+Each run appends to a new file, KIND-SETUP-RUN.checkpoint, whose parts are a word for the kind of
+job, the start of the set-up's digest and a random tag. It reads the files of earlier runs with the
 same set-up. No file is ever rewritten, so a kill at any moment leaves the earlier records whole,
 and any number of processes may share a folder.
 
@@ -108,7 +109,7 @@ class Checkpoint:
                 yield record.start, unpack(packed)
 
     def keep(self, step: bytes, start: int, arrays: Arrays) -> None:
-        """Add a record of a step's rows from `start` on.
+        """Add a record of a step's rows from `start` on, unless an earlier write has failed.
 
         Another thread writes it while the job goes on, so the arrays must not change.
         """
@@ -159,7 +160,10 @@ class Checkpoint:
         return sorted(self._absolute_folder.glob(f"{self._stem}-*{_SUFFIX}"))
 
     def _find_records(self, path: pathlib.Path) -> None:
-        """Note where a file's records are, from their headers. One that is cut short ends it."""
+        """Note where a file's records are, from their headers.
+
+        The reading stops at a record that is cut short. Checksums are tested later, by `kept`.
+        """
         with path.open("rb") as file:
             file_size = os.fstat(file.fileno()).st_size
             while len(header := file.read(_HEADER.size)) == _HEADER.size:

@@ -1,8 +1,9 @@
 """A digest of a job's set-up: a checksum that is the same in every process and on every machine.
 
-Saved or shared results are joined only if their digests agree. So a digest must change with
-anything that changes a result, and with nothing else, such as an object's address in memory. To
-get one, each value is taken apart into pieces of text and bytes, which are hashed in order.
+A job is a long computation, such as a study of many simulated experiments. Its saved or shared
+results are joined only if their digests agree. So a digest must change with anything that changes a
+result, and with nothing else, such as an object's address in memory. To get one, each value is
+taken apart into pieces of text and bytes, which are hashed in order.
 
 A user's function has no value to hash. But jaxdm traces it into a `Formula`, the JAX operations
 that it performs with the numbers that it reads, and that can be hashed.
@@ -51,6 +52,7 @@ def rough_ranges_in(tree: object) -> list[str]:
     round differently on another device, so only four digits are kept.
     """
     spaces = nodes_of(ParameterSpace, tree)
+    # A space has its priors' numbers in `axes`, and their correlations in `mixing`.
     arrays = jax.tree.leaves([(space.axes, space.mixing, space.fixed) for space in spaces])
     return [f"{number:.3e}" for array in arrays for number in np.ravel(array).tolist()]
 
@@ -84,8 +86,9 @@ def _pieces(value: object) -> Iterator[str | bytes]:
 def _default_pieces(function: Callable) -> Iterator[str | bytes]:
     """The defaults of a function's arguments, and any default priors that it carries.
 
-    Both change results. A study simulates with the defaults of a detector's functions, and a fit
-    takes a halo model's default priors.
+    Defaults that are themselves callable are left out. The other defaults and the priors change
+    results. A study simulates with the defaults of a detector's functions, and a fit takes a halo
+    model's default priors.
     """
     has_signature = (
         inspect.isfunction(function)
@@ -118,6 +121,8 @@ def _formula_pieces(formula: Formula) -> Iterator[str | bytes]:
     user's too.
     """
     recipe = formula.recipe
+    # The recipe holds a fingerprint of the operations, `steps`, and the result's pytree without its
+    # arrays. Zeros fill those gaps, so that the result can be taken apart like any other value.
     result_with_zeros = recipe.result.filled(0 for _ in recipe.jaxpr.outvars)
     leaves = jax.tree.leaves(result_with_zeros, is_leaf=lambda node: isinstance(node, Formula))
     yield from _pieces([recipe.steps, formula.constants, result_with_zeros, leaves])
@@ -126,7 +131,8 @@ def _formula_pieces(formula: Formula) -> Iterator[str | bytes]:
 def _dataclass_pieces(value: object) -> Iterator[str | bytes]:
     """A dataclass's name, the settings that its class holds, and an instance's public fields.
 
-    The `value` may be an instance or the class itself. A halo's `cells` is such a setting.
+    The `value` may be an instance or the class itself. A setting is a public class attribute that
+    is a number or a tuple, such as a halo's number of integration `cells`.
     """
     its_class = value if isinstance(value, type) else type(value)
     yield its_class.__name__

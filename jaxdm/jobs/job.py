@@ -6,6 +6,9 @@ code from the top; each step then takes what the checkpoint has, and computes on
 
 A team of processes also runs the same code in each. Every process computes its share of a step's
 rows, and then gets those of the others. With no checkpoint and one process, a job only computes.
+
+Rows are joined only if they come from the same set-up and step. Both are identified by a digest,
+which is a checksum of the values that describe them.
 """
 
 import contextlib
@@ -39,10 +42,11 @@ _SECONDS_BEFORE_BAR = 3
 
 
 class Job:
-    """A `with` block around a study, a reproduction or a limit.
+    """A `with` block around one long computation.
 
-    Inside it, call `identify` once, then `rows`, `blocks` or `once` for each step, and at last
-    `finished`.
+    That is a study of simulated experiments, a reproduction of a paper's tables, or an exclusion
+    limit. Inside the block, call `identify` once, then `rows`, `blocks` or `once` for each step,
+    and at last `finished`.
 
     Args:
         kind: the word with which its checkpoint's files start.
@@ -86,9 +90,14 @@ class Job:
     def identify(self, arguments: object, programs: object = None) -> None:
         """Say what the job computes, before its first step, and open the checkpoint for that.
 
+        The set-up's digest covers both arguments, the floating-point precision and jaxdm's source.
+        A checkpoint must also have the same versions of the libraries.
+
         Args:
             arguments: the user's arguments.
-            programs: a pytree that holds all of the user's functions, and the fits' priors.
+            programs: a pytree that holds all of the user's functions, and the fits' priors. The
+                functions count by the JAX operations that they perform, and the priors by their
+                numbers to four digits.
         """
         if not self._is_kept_or_shared:
             return
@@ -117,7 +126,11 @@ class Job:
 
     @contextlib.contextmanager
     def bar(self, total: int | None, unit: str = "experiments") -> Iterator[tqdm]:
-        """Open a progress bar. Only the outermost one of the first process shows, after a while."""
+        """Open a progress bar that counts up to `total`, in things that are named `unit`.
+
+        It shows only if `progress` is set, after 3 seconds, in the first process, and outside any
+        other bar.
+        """
         is_nested = self._has_bar
         self._has_bar = True
         is_hidden = is_nested or not self.progress or self._team.index > 0
@@ -150,7 +163,7 @@ class Job:
         with self.bar(sum(len(gap) for gap in gaps)) as bar:
             for gap in gaps:
                 with contextlib.closing(batches(gap)) as new_batches:
-                    self._take(step_id, new_batches, gathered, gap.start, bar)
+                    self._run_batches(step_id, new_batches, gathered, gap.start, bar)
         if self._team.size > 1:
             messages = self._team.gather(pack(gathered.part(own_rows)))
             for process, message in enumerate(messages):
@@ -162,19 +175,25 @@ class Job:
     def blocks(
         self, step: object, total: int, block: int, compute: Callable[[slice], Arrays]
     ) -> Arrays:
-        """Run a step as `rows` does, with a function that computes one `block` of rows at a time.
+        """Run a step as `rows` does, with a function that computes `block` rows at a time.
 
-        The blocks are the same in every run, however it is interrupted or shared.
+        `compute` takes the slice of one block's rows, and gives their arrays. The blocks are the
+        same in every run, however it is interrupted or shared.
         """
 
         def batches(rows: range) -> Generator[Arrays, None, None]:
+            """Yield the arrays of these `rows`, with each block as one batch."""
             for start in rows[::block]:
                 yield compute(slice(start, min(start + block, total)))
 
         return self.rows(step, total, batches, block)
 
     def once(self, step: object, compute: Callable[[], Arrays]) -> Arrays:
-        """Run a step whose arrays are kept only as a whole. It may have other steps inside it."""
+        """Run a step whose arrays are kept only as a whole. It may have other steps inside it.
+
+        `step` is any value that tells it from the job's others. Unless a checkpoint has its arrays,
+        every process calls `compute` for them.
+        """
         step_id = self._start_step(step)
         _, arrays = next(self._kept(step_id), (0, []))
         # If one process skips the steps inside, all must. So all take the arrays that any has kept.
@@ -185,7 +204,7 @@ class Job:
             self._keep(step_id, 0, arrays)
         return arrays
 
-    def _take(
+    def _run_batches(
         self,
         step_id: bytes,
         batches: Iterator[Arrays],
@@ -219,7 +238,10 @@ class Job:
         return self._checkpoint is not None or self._team.size != 1
 
     def _start_step(self, step: object) -> bytes:
-        """Give the digest that identifies a step, once all processes have shown the same one."""
+        """Give the digest that identifies a step, once all processes have shown the same one.
+
+        This raises if they differ. With no checkpoint and one process, it gives no bytes.
+        """
         if not self._is_kept_or_shared:
             return b""
         step_id = digest(self._setup, step)

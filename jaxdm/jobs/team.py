@@ -24,6 +24,9 @@ _SMALLEST_PIECE, _LARGEST_PIECE = 2**10, 2**26  # bytes of a message that are se
 class Team:
     """A team of one process, which works alone. Subclasses connect several.
 
+    A job talks to the other processes only through these three methods, so one process needs no
+    special case.
+
     Attributes:
         index: this process's number, from 0.
         size: the number of processes.
@@ -71,7 +74,10 @@ class JaxTeam(Team):
         self._last_round = time.monotonic()
 
     def gather(self, message: bytes) -> list[bytes]:
-        """Hold rounds until no process is working, and then exchange the messages."""
+        """Wait until every process calls this, and give the messages of all in their order.
+
+        It holds rounds until no process is working, and so raises if one has failed.
+        """
         while (self._round(_State.WAITING) == _State.WORKING).any():
             continue
         return self._exchange(message)
@@ -104,8 +110,8 @@ class JaxTeam(Team):
     def _exchange(self, message: bytes) -> list[bytes]:
         """Send a message to all processes, and give the messages of all.
 
-        Their lengths go first. They follow in padded pieces whose size is a power of two, so that
-        few programs are compiled.
+        The lengths go first. The messages follow in padded pieces whose size is a power of two, so
+        that few programs are compiled.
         """
         length_as_bytes = np.array([len(message)], np.uint64).view(np.uint8)
         lengths = np.array(self._rows_of_all(length_as_bytes)).view(np.uint64)[:, 0].tolist()

@@ -1,8 +1,9 @@
 """The best halo-independent fit over a grid of WIMP masses, and the interval of the mass.
 
 At each mass, the `StepFitter` gives the highest ln L over the weights, which are the events from
-each step of eta and each free background. That is the profile of ln L in the mass. To save time, a
-profile is often computed at only some masses, and is NaN at those that were not tried.
+each step of the halo's mean inverse speed eta and from each free background. That is the profile of
+ln L in the mass, which is named `logs` here. To save time, a profile is often computed at only some
+masses, and is NaN at those that were not tried.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,9 @@ TIE = 0.005
 """A difference of ln L that the solver cannot tell from zero."""
 
 _FIRST_STRIDE = 16  # the quick search starts with every so many masses
-_STENCIL_SIGMAS = 2.4  # how far from the peak the stencil reaches
+_STENCIL_SIGMAS = 2.4  # how far from the peak the five masses of `Peaks.stencil` reach
 _OUTWARD_STRIDE = 4  # masses, by which a search goes beyond the last one that it tried
-_NEGLIGIBLE_WEIGHT = 0.003  # events, which only the solver's barrier keeps above zero
+_NEGLIGIBLE_WEIGHT = 0.003  # events; less counts as 0, which the solver never quite reaches
 _CLIFF_MARGIN = 0.25  # in ln L; see `parabola_top`
 
 
@@ -34,7 +35,7 @@ class Peaks(NamedTuple):
         x: the weights at `best`.
         stencil: the indices of five masses that span the peak, or just `best` for a known mass.
             A fit that holds some quantity at a value is tried at these first.
-        failed: whether the fit failed at any mass.
+        failed: whether the fit failed at any mass that was tried.
     """
 
     logs: Float[np.ndarray, "experiments masses"]
@@ -58,13 +59,14 @@ def find_peaks(fitter: StepFitter, samples: BinnedExperiments, thorough: bool = 
     If `thorough`, every mass is fitted. Otherwise every 16th is, and then the two at half that
     stride from the best so far, and so on down to a stride of 1.
     """
-    experiments, masses = len(samples.counts), fitter.searched
+    experiments, masses = len(samples.counts), fitter.searched  # how many there are of each
     rows = np.arange(experiments)
     logs = np.full((experiments, masses), np.nan)
     weights = np.full((experiments, masses, len(fitter.centres)), np.nan, np.float32)
     failed = np.zeros(experiments, bool)
 
     stride = 1 if thorough or masses == 1 else _FIRST_STRIDE
+    # `to_try` has a row of mass indices for each experiment.
     to_try = np.tile(np.arange(0, masses, stride), (experiments, 1))
     while stride:
         maxima = fitter.solve(samples, rows[:, None], to_try)
@@ -109,7 +111,12 @@ def _stencil(
     place: float,
     top: float,
 ) -> Int[np.ndarray, "5"]:
-    """The indices of five masses that span one profile's peak, with the best in the middle."""
+    """The indices of five masses that span one profile's peak, with the `best` in the middle.
+
+    The outer two lie 2.4 sigma from the peak, but at least two indices from the best, as far as the
+    grid allows. The other two lie halfway to them. `place` and `top` are the peak's ln(mass) and ln
+    L.
+    """
     ends = mass_bounds(log_masses, logs, place, top, levels=[_STENCIL_SIGMAS**2])
     low, high = np.interp(ends, log_masses, np.arange(len(logs)))
     low, high = min(low, best - 2), max(high, best + 2)
@@ -118,9 +125,9 @@ def _stencil(
 
 
 def _around_highest(logs: Float[np.ndarray, "*profiles masses"]) -> Int[np.ndarray, "*profiles 3"]:
-    """For each profile, three indices: the nearest tried mass below its highest, that, and above.
+    """For each profile, the index of its best mass between those of the nearest tried ones.
 
-    Where no mass was tried on one side, the highest is its own neighbour there.
+    Where no mass was tried on one side, the best is its own neighbour there.
     """
     masses = logs.shape[-1]
     indices, is_tried = np.arange(masses), ~np.isnan(logs)
@@ -137,8 +144,8 @@ def next_to_try(
 ) -> Bool[np.ndarray, "*profiles masses"]:
     """Mark the masses, not yet tried, that close in on each profile's peak.
 
-    They lie halfway from the highest to its tried neighbours. On a side with no such neighbour,
-    the search goes a few masses outward.
+    They lie halfway from the best mass so far to its tried neighbours. On a side with no such
+    neighbour, the search goes a few masses outward.
     """
     before, best, after = np.split(_around_highest(logs), 3, axis=-1)
     below = np.where(before < best, (before + best) // 2, best - _OUTWARD_STRIDE)
@@ -155,7 +162,8 @@ def parabola_top(
     """Refine each profile's peak between the masses, and give its ln(mass) and its ln L.
 
     The peak is the top of the parabola through the highest point and its two tried neighbours.
-    Where those make no such parabola, it is the highest point itself.
+    Where a neighbour is missing, or the parabola does not open downward, it is the highest point
+    itself.
     """
     around = _around_highest(logs)
     x, y = log_masses[around], np.take_along_axis(logs, around, axis=-1)
@@ -166,7 +174,8 @@ def parabola_top(
     bend = (dy_right / dx_right - dy_left / dx_left) / (dx_right - dx_left)
     shift = (bend * dx_right - dy_right / dx_right) / (2 * bend)
     is_peak = np.isfinite(shift) & (bend < 0)
-    # A cliff on one side must not lift the top, so the drop on the gentler side limits the rise.
+    # A steep drop on one side would lift the parabola's top far above the points. So the rise is
+    # at most the drop on the gentler side, plus a margin.
     rise = np.minimum(-bend * shift**2, -np.maximum(dy_left, dy_right) + _CLIFF_MARGIN)
     return x_best + np.where(is_peak, shift, 0.0), y_best + np.where(is_peak, rise, 0.0)
 
@@ -178,10 +187,11 @@ def mass_bounds(
     top: float,
     levels: ArrayLike,
 ) -> Float[np.ndarray, "ends"]:
-    """Find where one profile's 2 ln L falls below its `top` by each level, for the last time.
+    """Find the outermost masses at which one profile's 2 ln L has fallen by each of the `levels`.
 
-    `place` is the peak's ln(mass). The result holds the lower and the upper ln(mass) for the first
-    level, then for the next, and so on. Where a level is not reached, it is the last mass tried.
+    `place` and `top` are the peak's ln(mass) and ln L. The result holds the lower and the upper
+    ln(mass) for the first level, then for the next, and so on. Where a level is not reached, the
+    end is the outermost mass that was tried.
     """
     is_tried = ~np.isnan(logs)
     log_masses, logs = log_masses[is_tried], logs[is_tried]

@@ -3,7 +3,12 @@
 These levels are usually 1 and 4. Here the steps of eta cannot be negative, which makes those too
 wide. So the levels are measured on toys, which are simulated experiments: a 68% level is the fall
 at the true value that 68% of the toys stay below. The best fit is a staircase, on which profiles
-behave otherwise than on any real halo, so the toys are drawn from a smoothed one.
+behave otherwise than on any real halo, so the toys are drawn from a smoothed copy of it.
+
+A fall is how far 2 ln L lies below its peak. The intervals are those of the WIMP mass and of the
+quantities: eta~, which is the halo's mean inverse speed eta times the other factors of the rate, at
+some speeds, and the shares of the WIMPs in some ranges of speed. A fit's weights x are the events
+from each step of eta, and then from each free background.
 """
 
 from typing import NamedTuple
@@ -29,8 +34,8 @@ _SMOOTHING, _SMOOTHING_EVENTS = 0.08, 400  # the smoothing's width in ln v, for 
 _USUAL_SPREAD = 0.3  # of the events' ln v; the smoothing narrows with a smaller one
 _FEW_EVENTS = 20  # of signal; with fewer, the smoothing stops widening and shares count as sparse
 
-_VANISHED = 0.05  # a toy's best eta~ counts as none below this share of the true one
-_OFTEN = 0.05  # if more than this share of the toys have none, eta~ there is next to zero
+_VANISHED = 0.05  # a toy's best eta~ counts as none below this fraction of the true one
+_OFTEN = 0.05  # if more than this fraction of the toys have none, eta~ there is next to zero
 _BLIND = 5  # signal events, below which a target all but sees nothing
 _FLAT = 0.1  # a median fall at the true mass that shows a flat profile; that of a parabola is 0.45
 
@@ -40,7 +45,8 @@ class Levels(NamedTuple):
 
     Attributes:
         mass: those of the WIMP mass, at 1 and at 2 sigma.
-        quantities: those of each value of eta~ and each share, in the rows lo1, hi1, lo2 and hi2.
+        quantities: those of each value of eta~ and each share, in four rows: the lower and the
+            upper end at 1 sigma, and then at 2 sigma.
     """
 
     mass: Float[np.ndarray, "2"]
@@ -66,8 +72,9 @@ def smoothed(
     narrowing = np.minimum(spread / _USUAL_SPREAD + _FEW_EVENTS / events, 1.0)
     width = _SMOOTHING * narrowing * (events / _SMOOTHING_EVENTS) ** -0.2
 
-    # kernel[i, j] is what step i takes from step j. A step takes events as its width in ln v, and
-    # fewer if the detectors hardly see it. The two outermost count as wide as their neighbours.
+    # kernel[i, j] is the fraction of step j's events that go to step i. It is proportional to step
+    # i's width in ln v, and is lowered if a unit height gives fewer events in step i than in j.
+    # The first and the last step count as wide as their neighbours.
     log_widths = np.pad(np.diff(np.log(knots[1:-1])), 1, mode="edge")
     sensitivity = fitter.step_events[index]
     visibility = np.minimum(sensitivity[:, None], sensitivity) / np.maximum(sensitivity, 1e-300)
@@ -80,12 +87,17 @@ def smoothed(
 def calibrate(
     fitter: StepFitter, peaks: Peaks, quantities: Quantities, toys: int, random: np.random.Generator
 ) -> Levels:
-    """Measure the levels on so many `toys`, which are drawn in turn from the fits in `peaks`."""
+    """Measure the levels on so many `toys`, which are drawn in turn from the fits in `peaks`.
+
+    `peaks` holds the best fits to one or more experiments, and `random` draws the toys. Two cases
+    overrule the toys. A quantity that is next to zero gets fixed levels. If the profile in the mass
+    is flat, no level is below that of a Poisson count of zero.
+    """
     true_index, true_x = _truths_of_toys(fitter, peaks, toys)
     samples = fitter.simulated(random, true_index, true_x)
     true_values = quantities.values(true_index, true_x)
     # At a speed that the detectors do not see, the toys' truth is taken at the nearest that they
-    # do. So it is held there from both sides.
+    # do. There the data bound eta~ from both sides, so no side is left open.
     quantities = quantities._replace(open_side=0 * quantities.open_side)
 
     is_mass_measured = fitter.searched > 1
@@ -100,10 +112,10 @@ def calibrate(
         is_flat = is_flat or bool(np.median(mass_falls) < _FLAT)
     mass_levels = np.quantile(mass_falls, _COVERAGES)
 
-    quantity_falls = likelihood_falls(fitter, samples, toy_peaks, quantities, true_values[:, None])[
-        :, 0
-    ]
-    levels = np.repeat(np.quantile(quantity_falls, _COVERAGES, axis=0), 2, axis=0)
+    # The middle axis is over trial values, of which the truth is the only one.
+    falls = likelihood_falls(fitter, samples, toy_peaks, quantities, true_values[:, None])
+    # An interval's lower and upper end get the same level.
+    levels = np.repeat(np.quantile(falls[:, 0], _COVERAGES, axis=0), 2, axis=0)
 
     # Next to zero, levels depend on the truth. There the lower ends take the usual levels, and the
     # upper ends those of a Poisson count that is zero.
@@ -137,12 +149,15 @@ def _has_one_target(
 ) -> bool:
     """Whether the data sets that see a signal, in the median toy, all have alike targets.
 
-    One target cannot measure the mass, so its profile is then flat.
+    `index` and `x` are each toy's true mass index and weights. A data set sees a signal if it
+    expects at least 5 events of it. One target cannot measure the mass, so its profile is then
+    flat.
     """
     detector_models = fitter.fit_setup.detector_models
     has_bin = fitter.columns.data_set_of_bin == np.arange(len(detector_models))[:, None]
-    # For each mass, the share of each step's events that falls to each data set.
-    shares = has_bin @ fitter.terms.matrix[..., : fitter.steps]
-    signal_events = np.einsum("tdc,tc->td", shares[index], x[:, : fitter.steps])
+    # For each mass, the fraction of each step's events that falls to each data set.
+    fractions = has_bin @ fitter.terms.matrix[..., : fitter.steps]
+    # The letters stand for toys (t), data sets (d) and steps (c).
+    signal_events = np.einsum("tdc,tc->td", fractions[index], x[:, : fitter.steps])
     seeing = np.flatnonzero(np.median(signal_events, axis=0) >= _BLIND)
     return is_one_target([detector_models[i].detector for i in seeing])

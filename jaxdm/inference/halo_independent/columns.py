@@ -4,6 +4,10 @@ The halo-independent fit writes the halo's mean inverse speed eta(v) as a sum of
 falls linearly to zero between two neighbouring speeds, the knots. Here each step is treated as a
 halo of its own, and passed through the detectors. Its spectrum is one column of the matrix that
 turns the steps' heights into expected counts. The bins of all data sets are joined into one axis.
+
+A `FitSetup` holds the detectors and the priors. A `RateModel` is one detector's linear map from
+recoil spectra to expected events: its `rows` are for the bins, and its `whole` for the whole range
+of energy.
 """
 
 from collections.abc import Sequence
@@ -40,8 +44,8 @@ _CM_PER_KM = 1e5
 class Ramp(Halo):
     """One step of eta as a halo, which is not normalized.
 
-    Its eta is 1 s/km below the speed `low`, and falls linearly to zero at `high`, both in km/s.
-    Between the two:
+    The methods are those through which the code for rates reads any `Halo`. Its eta is 1 s/km below
+    the speed `low`, and falls linearly to zero at `high`, both in km/s. Between the two:
 
         eta(v) = (high - v) / (high - low)        f1(v) = -v d eta / dv = v / (high - low)
     """
@@ -56,7 +60,7 @@ class Ramp(Halo):
         return self.high
 
     def shape(self, v: Array) -> Array:
-        """f1 at speeds up to `v_max`."""
+        """The speed distribution f1 in s/km, at speeds `v` up to `v_max`."""
         return jnp.where(v > self.low, v / (self.high - self.low), 0.0)
 
     def _tails(self, v: Array) -> Tails:
@@ -64,7 +68,10 @@ class Ramp(Halo):
         return Tails(*ramp_tails(jnp, v, self.low, self.high))
 
     def _panels(self) -> Panels:
-        """Integrals over speeds need only one panel on each side of the step's middle."""
+        """The intervals on which quadrature rules integrate over the speed.
+
+        f1 is linear from `low` to `high`, so one interval on each side of the middle is enough.
+        """
         low, high = jnp.asarray(self.low), jnp.asarray(self.high)
         return Panels(low, (low + high) / 2, high, 1, 1)
 
@@ -112,7 +119,7 @@ class Columns(NamedTuple):
         reach: the lowest and the highest speed in km/s that the detectors see.
         signal: the events from a step of 1 s/km, at 1e-45 cm^2 and the usual local density.
         backgrounds: the events of each background, in the order of `background_names`.
-        background_totals: the value of each background's parameter, in events, that gives those.
+        background_totals: each background's parameter, a number of events, at that same rate.
         data_set_of_bin: the index of the data set to which each bin belongs.
         cell_widths: how many steps wide the cells of true energy are in each data set's table of
             rates, at the mass where that is worst.
@@ -147,6 +154,8 @@ def make_columns(
     rate_models = _binned_rate_models(fit_setup, list(bins))
     bin_counts = [len(edges) for edges in bins]
     starts = np.cumsum([0, *bin_counts])  # of each data set among all bins, and then their end
+    # The interaction is None for the default one. A footprint is the range of recoil energy in
+    # which one element of one detector is seen, with where its events lie.
     interaction = fit_setup.detector_models[0].interaction_model.at(fit_setup.space.fixed)
     footprints = make_footprints(rate_models, np.split(counts, starts[1:-1]), interaction)
     knots = np.array(
@@ -183,7 +192,10 @@ def _binned_rate_models(fit_setup: FitSetup, bins: list[Array]) -> list[RateMode
 def _background_spectra(
     rate_models: Sequence[RateModel], starts: Int[np.ndarray, "starts"]
 ) -> Float[np.ndarray, "backgrounds bins"]:
-    """Each background's events in all bins, which are 0 outside its own data set."""
+    """Each background's events in all bins, which are 0 outside its own data set.
+
+    `starts` has the index of each data set's first bin, and then the number of all bins.
+    """
     spectra = []
     for index, rate_model in enumerate(rate_models):
         assert rate_model.rows is not None
@@ -198,8 +210,9 @@ def _background_totals(
 ) -> Float[np.ndarray, "backgrounds"]:
     """The events that each background's parameter counts when the background has its given rate.
 
-    These are the events in the detector's whole range, or in the nominal detector if the fit has
-    noted those for an uncertain background.
+    These are the events in the detector's whole range. For an uncertain background, the fit may
+    hold under `nominal_key` the events with all detector parameters at their central values, and
+    those then take precedence.
     """
     by_data_set = []
     for rate_model in rate_models:
@@ -219,14 +232,16 @@ def _step_spectra(
 ) -> Float[np.ndarray, "masses bins steps"]:
     """The events that each step gives in each bin, computed in groups of `_STEPS_AT_ONCE` steps."""
     steps = knots.shape[1] - 1
+    # The last step is repeated to fill each mass's last group. Each row is then one group.
     padding = [(0, 0), (0, -steps % _STEPS_AT_ONCE)]
     lows = np.pad(knots[:, :-1], padding, mode="edge").reshape(-1, _STEPS_AT_ONCE)
     highs = np.pad(knots[:, 1:], padding, mode="edge").reshape(-1, _STEPS_AT_ONCE)
     mass_of_group = np.repeat(masses, len(lows) // len(masses))
-    # Cross sections are traced in units of 1e-45 cm^2.
+    # Inside compiled code, cross sections are in units of 1e-45 cm^2.
     values = fit_setup.space.fixed | {"cross_section": 1.0, "density": constants.LOCAL_DENSITY}
     groups = (mass_of_group, lows, highs)
     spectra = mapped(_spectra_of_group, (rate_models, values), groups, cpu_batch=1, block=64)
+    # From (groups, steps in a group, bins) to (masses, steps, bins), without the repeated steps.
     by_mass = spectra.reshape(len(masses), -1, spectra.shape[-1])[:, :steps]
     return by_mass.swapaxes(1, 2).astype(float)
 
@@ -234,13 +249,19 @@ def _step_spectra(
 def _spectra_of_group(
     shared: tuple[list[RateModel], Values], group: tuple[Array, Array, Array]
 ) -> Float[Array, "steps bins"]:
-    """The spectra of one group of steps, given as its WIMP mass and its lower and upper knots."""
+    """The events in each bin from each step of one group.
+
+    Args:
+        shared: each data set's rate model, and the values of all parameters but the mass.
+        group: the WIMP mass in GeV, and the steps' lower and upper knots in km/s.
+    """
     rate_models, values = shared
     mass, lows, highs = group
     values = values | {"mass": mass}
     interaction_model = rate_models[0].detector_model.interaction_model
 
     def spectrum_of_step(low: Array, high: Array) -> Array:
+        """The events in the bins of all data sets, from a step between these knots in km/s."""
         signal = interaction_model.signal(Ramp(low, high), values)
         rates = predict(rate_models, signal, values)
         # The last entry of a data set's signal is that of its whole range, and not of a bin.

@@ -1,9 +1,11 @@
 """The highest Poisson likelihood of counts that are linear in weights which cannot be negative.
 
-This is the solver of the halo-independent fit. There, the weights are the events from each step
-of eta and from each free background. The likelihood is concave, so it has one maximum and needs
-no starting point. A primal-dual interior-point method finds it with fixed shapes, so that JAX can
-map it over many problems. The gradient at its end bounds how much higher ln L could be.
+This is the solver of the halo-independent fit. There, the weights are the events from each step of
+the halo's mean inverse speed eta, and from each free background. The likelihood is concave, so it
+has one maximum and needs no starting point. A primal-dual interior-point method finds it with fixed
+shapes, so that JAX can map it over many problems. It keeps the weights off their bounds with a
+logarithmic barrier, whose strength falls towards 0. The gradient at the end gives the gap, which is
+a bound on how much higher ln L could be.
 """
 
 from typing import NamedTuple
@@ -43,8 +45,8 @@ class ConcaveProblem(NamedTuple):
         counts: the observed events.
         centre, precision: Gaussian constraints on the weights; the precision is 0 for none.
         room: each weight's upper bound, which may be infinite.
-        line, target: one linear constraint, with which a profile holds a quantity at some value.
-            Zeros give none.
+        line, target: the coefficients and the value of one linear constraint, with which a profile
+            likelihood holds a quantity at some value. Zeros give no constraint.
     """
 
     matrix: Float[Array, "bins weights"]
@@ -108,6 +110,7 @@ def solve(problem: ConcaveProblem) -> Candidate:
     """Find the maximum, or else the point with the smallest `gap` that the search reached."""
 
     def advance(state: _Progress) -> _Progress:
+        """Take one Newton step, and keep whichever point so far has the smallest gap."""
         # After a long step, the barrier can be lowered by much.
         shrink = jnp.clip((1 - state.step_length) ** 2, *_SHRINK_RANGE)
         iterate, step_length = _newton_step(problem, state.iterate, state.evaluation, shrink)
@@ -120,17 +123,23 @@ def solve(problem: ConcaveProblem) -> Candidate:
         return _Progress(state.iterations + 1, iterate, evaluation, step_length, best)
 
     def goes_on(state: _Progress) -> Array:
+        """Whether iterations are left and the gap is still too large, or is NaN."""
         return (state.iterations < _MOST_ITERATIONS) & ~(state.best.gap < _TOLERANCE)
 
     start = _starting_point(problem)
+    # `varying_with` changes no value. It only spares `vmap` a second trace of the loop.
     return jax.lax.while_loop(goes_on, advance, varying_with(start.iterate.x[0], start)).best
 
 
 def _starting_point(problem: ConcaveProblem) -> _Progress:
-    """Share the observed events evenly among the weights, but keep well inside the bounds."""
+    """Make the first state, whose weights share the observed events evenly, well inside the bounds.
+
+    Each bound's multiplier starts so that its product with the distance to that bound is the same.
+    """
     even_share = (problem.counts.sum() + 1) / problem.matrix.shape[1]
     x = jnp.minimum(even_share, problem.room / 2)
-    # A weight whose column is all but unseen would start far from the line.
+    # A weight with a huge coefficient in `line` would start far from the constraint. So no weight
+    # may at first supply more than a quarter of a positive target.
     is_held = (problem.target > 0) & (problem.line > 0)
     x = jnp.where(is_held, jnp.minimum(x, problem.target / jnp.abs(problem.line) / 4), x)
     evaluation, candidate = _evaluate(problem, x, line_dual=jnp.zeros(()))
@@ -149,7 +158,8 @@ def _evaluate(
 ) -> tuple[_Evaluation, Candidate]:
     """Compute the likelihood at the weights `x`, with its gradient and its gap.
 
-    Relative to a perfect fit, with the counts n and the expected counts mu:
+    `line_dual`, the multiplier of the linear constraint, enters only the gap. Relative to a perfect
+    fit, with the counts n and the expected counts mu:
 
         -ln L = sum of (mu - n - n ln(mu / n)) + sum of precision (x - centre)^2 / 2
     """
@@ -158,6 +168,7 @@ def _evaluate(
     # Differences come first, which keeps the precision of a large sample.
     excess = expected - counts
     safe_counts = jnp.where(counts > 0, counts, 1.0)
+    # ln(mu / n), by log1p unless mu is under half of n.
     log_ratios = jnp.where(
         2 * expected > safe_counts, jnp.log1p(excess / safe_counts), jnp.log(expected / safe_counts)
     )
@@ -177,11 +188,14 @@ def _gap(
     """Bound how far the `loss`, which is -ln L, can still fall from its value at `x`.
 
     The loss is convex, so it lies above its tangent plane. That plane is lowest in a corner of the
-    allowed weights, and the bound is its fall from `x` to there.
+    allowed weights, and the bound is its fall from `x` to there. The linear constraint enters
+    through its multiplier `line_dual`, which tilts the plane. If `x` does not meet that constraint,
+    the bound is infinite.
     """
     slope = gradient - line_dual * problem.line
     observed = problem.counts.sum()
-    # No better point has more events than this, which limits the weights that have no bound.
+    # No better point has more events than this, which limits the weights that have no bound. For
+    # mu > n events in all, the loss is at least (mu - n)^2 / (2 mu).
     most_events = observed + 2 * loss + jnp.sqrt(2 * observed * jnp.abs(loss))
     descent = jnp.maximum(-slope, 0.0)
     is_bounded = problem.room < most_events
@@ -199,8 +213,9 @@ def _newton_step(
 ) -> tuple[_Iterate, Float[Array, ""]]:
     """Take one step of Newton's method, and give the new point and the share of the step taken.
 
-    The step aims at the point that meets these conditions, where `barrier` is the present mean of
-    the products below, times `shrink`. For a barrier of 0, that point is the maximum:
+    `at` is the present point, and `evaluation` belongs to it. The step aims at the point that meets
+    the conditions below, which is the maximum if the barrier is 0. The barrier is `shrink` times
+    the present mean of x lower_dual + (room - x) upper_dual, with a small floor.
 
         gradient - lower_dual + upper_dual - line_dual line = 0        line . x = target
         x lower_dual = (room - x) upper_dual = barrier                 expected bin_dual = counts
@@ -219,7 +234,8 @@ def _newton_step(
     diagonal = problem.precision + at.lower_dual / at.x + at.upper_dual / headroom
     force = barrier / at.x - upper_barrier / headroom - gradient + at.line_dual * problem.line
     free_dx, dx_per_dual = _solve_linear(poisson_hessian, diagonal, force, problem.line)
-    # The line's multiplier changes by just what brings the step's end onto the line.
+    # `free_dx` is the step at a fixed `line_dual`, and `dx_per_dual` what a unit of it adds.
+    # That multiplier changes by just what brings the step's end onto the line.
     response = dot(problem.line, dx_per_dual)
     shortfall = problem.target - dot(problem.line, at.x + free_dx)
     d_line_dual = shortfall / jnp.where(response > 0, response, 1.0)
@@ -263,7 +279,11 @@ def _solve_linear(
 
 
 def _longest_step(*values_and_steps: tuple[Array, Array]) -> Float[Array, ""]:
-    """The largest share of the steps, up to all, that keeps each of the values safely positive."""
+    """The largest share of a step, up to 1, that lowers no value by more than 99%.
+
+    Each argument is a pair of arrays: values that must stay positive, and their changes in a whole
+    step.
+    """
     relative_falls = [
         jnp.max(-step / jnp.where(value > 0, value, 1.0)) for value, step in values_and_steps
     ]

@@ -1,9 +1,13 @@
 """Profiles of the halo-independent likelihood in the quantities that get intervals.
 
-A quantity is eta~ = rho sigma eta c^2 / m at one speed, or the share of the WIMPs in one range of
-speeds. Both follow from the fit's weights x, which are the events from each step of eta and each
-free background. To profile a quantity is to hold it at a value, and to fit all else, the WIMP mass
+A quantity is eta~ = rho sigma eta c^2 / m at one speed, where eta is the halo's mean inverse speed.
+Or it is a share: the number of WIMPs in one range of speeds, over that in all the chosen ranges.
+Both follow from the fit's weights x, which are the events from each step of eta and each free
+background. To profile a quantity is to hold it at a value, and to fit all else, the WIMP mass
 included. The fall is how far 2 ln L then lies below its peak, and its square root counts sigmas.
+
+The mass is searched on a grid. A thorough search fits every mass, and a quick one only closes in on
+the best. An `index` picks masses of that grid, and `logs` are values of ln L on it.
 """
 
 from typing import NamedTuple
@@ -31,7 +35,7 @@ END_MARGIN = 1e-4
 
 _DEEPEST_SIGMAS = 3.0  # beyond which a fall need not be accurate
 _AGREEMENT = 0.1  # between the quick and the full search: in sigma, and in the peak's 2 ln L
-_SMALL_SHARE = 0.1
+_SMALL_SHARE = 0.1  # the scale of a share near zero
 _GREATEST_FALL = 1e6  # which stands for a value that no weights can give
 
 
@@ -69,7 +73,10 @@ class Quantities(NamedTuple):
         return self.values(searched, peaks.weights).swapaxes(1, 2)
 
     def small_values(self, index: Indices) -> Float[np.ndarray, "*fits quantities"]:
-        """A scale for each quantity near zero: the least eta~ that gives one event, or 0.1."""
+        """A scale for each quantity near zero, at the masses at `index`.
+
+        For eta~ it is the least value that one event from any step gives. For a share it is 0.1.
+        """
         per_event = np.min(self.numerator, axis=-1, where=self.numerator > 0, initial=1.0)
         return np.where(self.is_eta, per_event[index], _SMALL_SHARE)
 
@@ -77,21 +84,27 @@ class Quantities(NamedTuple):
 def make_quantities(fitter: StepFitter, speeds: np.ndarray, edges: np.ndarray) -> Quantities:
     """Set up eta~ at the `speeds`, and the shares of the ranges between the `edges`, all in km/s.
 
-    A share is that of the WIMPs in all the ranges together. A speed beyond those that the
-    detectors see at some mass is taken at the end of those.
+    A share is that of the WIMPs in all the ranges together. If at some mass the detectors do not
+    see a speed, eta~ is taken at the nearest speed that they do see.
     """
     columns = fitter.columns
 
     def of_seen_steps(values: np.ndarray) -> np.ndarray:
-        """Let the fastest step replace any that no detector sees, as it does in the fitter."""
+        """Give each step that no detector sees the value of the fastest step, as the fitter does.
+
+        `values` has the axes masses and steps. The result has a new axis between them, for the
+        quantities.
+        """
         return np.where(fitter.step_events > 0, values, values[:, -1:])[:, None]
 
     # From here on, the axes are masses, quantities and steps.
     low, high = of_seen_steps(columns.knots[:, :-1]), of_seen_steps(columns.knots[:, 1:])
     step_events = of_seen_steps(fitter.step_events)
+    # A step's height is its eta below `low`, in s/km. It falls linearly to zero at `high`.
     height_per_event = 1 / np.where(step_events > 0, step_events, np.inf)
 
     seen_speeds = np.clip(speeds, columns.reach[:, :1], columns.reach[:, 1:])
+    # For steps of unit height, `ramp_tails` gives the WIMPs above a speed, and eta at that speed.
     _, step_eta = ramp_tails(np, seen_speeds[..., None], low, high)
     eta = eta_unit(columns.masses[:, None, None], ZEPTOBARN, LOCAL_DENSITY) * step_eta
 
@@ -117,23 +130,27 @@ def likelihood_falls(
     values: Float[np.ndarray, "experiments trials quantities"],
     deepest: ArrayLike = _DEEPEST_SIGMAS**2,
 ) -> Float[np.ndarray, "experiments trials quantities"]:
-    """How far 2 ln L falls if a quantity must get from its best value to another, at any mass.
+    """How far 2 ln L falls if a quantity must reach or pass a trial value, with the mass free.
 
-    Fits are costly, so only some masses are fitted with the value held. First come the five of the
-    peak's stencil. If the `peaks` are thorough, next comes every other mass that could do better.
-    Halving then closes in on the best mass.
+    Fits are costly, so only some masses are fitted with the value held. First come those of
+    `peaks.stencil`, which are five masses that span the peak. If the `peaks` come from a thorough
+    search, next comes every other mass that could do better. Bisection then closes in on the best
+    mass. The fall is 1e6 for a value that no weights can give.
 
     Args:
+        samples: the experiments' counts.
         peaks: the best fits to the `samples`, with nothing held.
         values: for each experiment, any number of trial values of each quantity.
-        deepest: the greatest fall that must be accurate.
+        deepest: the greatest fall that must be accurate, for all or for each trial and quantity.
     """
-    # These arrays have the axes experiments, trials, quantities and masses.
+    # These arrays have the axes experiments, trials, quantities and masses. `direction` points from
+    # the best value to the trial, and `overshoot` is how far a mass's best fit passes the trial.
     direction = np.sign(values - quantities.values(peaks.best, peaks.x)[:, None])[..., None]
     overshoot = direction * (quantities.best_at_each_mass(peaks)[:, None] - values[..., None])
     is_open = direction * quantities.open_side[: fitter.searched].T > 0
     free_logs = peaks.logs[:, None, None]
-    # It costs nothing at a mass whose own best fit passes the value, or which leaves its side open.
+    # `logs` is ln L with the value held, and NaN until known. Holding costs nothing at a mass whose
+    # best fit passes the value, or at which the data do not bound the quantity in that direction.
     logs = np.where((overshoot >= 0) | is_open, free_logs, np.nan)
 
     # At the very end of its range a quantity would leave the solver no interior.
@@ -141,7 +158,7 @@ def likelihood_falls(
     held_values = np.clip(values, margin, np.where(quantities.is_eta, np.inf, 1 - margin))
 
     def fit_where(is_wanted: np.ndarray) -> None:
-        """Fill in the wanted entries of `logs` that are still unknown."""
+        """Fit with the value held, for the entries of `logs` that are wanted and still unknown."""
         experiment, trial, quantity, mass = np.nonzero(is_wanted & np.isnan(logs))
         if not len(experiment):
             return
@@ -166,6 +183,7 @@ def likelihood_falls(
         to_beat = np.maximum(np.nanmax(logs, axis=-1) + TIE, lowest_that_matters)
         fit_where(free_logs > to_beat[..., None])
 
+    # Bisect, unless holding has cost nothing. Skip masses that fit far too badly even when free.
     is_hopeless = free_logs < lowest_that_matters[..., None] - 2
     while True:
         is_at_top = np.nanmax(logs, axis=-1) >= top - TIE
@@ -204,7 +222,9 @@ def needs_all_masses(
     """Whether the quick search over masses misses what a fit at every mass finds.
 
     Both are tried on the first `PROBES` of the `samples`. Their peaks are compared, and so are
-    their falls at each sample's `values` of the `quantities`, if those are given.
+    their falls at each sample's `values` of the `quantities`, if those are given. The quick search
+    misses if they differ on average by over 0.1, in the peak's 2 ln L or in any quantity's sigmas.
+    It also does if no sample could be fitted both ways.
     """
     if fitter.searched == 1:
         return False
@@ -217,6 +237,7 @@ def needs_all_masses(
         return False
 
     def sigmas_from(peaks: Peaks) -> np.ndarray:
+        """The sigmas, up to 3, by which the probes' `values` lie from these best fits."""
         fall = likelihood_falls(fitter, probes, peaks, quantities, values[:PROBES, None])
         return np.minimum(np.sqrt(fall), _DEEPEST_SIGMAS)
 

@@ -1,8 +1,12 @@
 """The halo-independent fit of one experiment: eta~, the WIMP mass, and tests of halo models.
 
 eta~(v) = rho sigma eta(v) c^2 / m is the halo's mean inverse speed above v, times the factors that
-the data cannot tell from it. This file has the public function, which joins the steps in the rest
-of this folder, and it chooses the speeds at which results are given.
+the data cannot tell from it. This file has the public function, which calls the rest of this
+folder, and it chooses the speeds at which results are given.
+
+The fit writes eta as a sum of steps, and its weights x are the events from each step and each free
+background. The arrays of a `peak`, which is the best fit over a grid of WIMP masses, have a first
+axis over experiments; `[0]` takes the only one.
 """
 
 from collections.abc import Sequence
@@ -63,8 +67,8 @@ def halo_independent(
 
         eta~(v) = rho sigma eta(v) c^2 / m        in 1/day
 
-    It is fitted as a sum of many falling steps. Its intervals come from the profile likelihood,
-    with levels that are calibrated on simulated experiments.
+    It is fitted as a sum of many falling steps. Its intervals come from the profile likelihood, and
+    the falls of 2 ln L at which they end are calibrated on simulated experiments.
 
     Args:
         data: one data set, or several, with lists of events or histograms.
@@ -128,6 +132,7 @@ def halo_independent(
     quantities = make_quantities(fitter, speeds, ranges)
     levels = calibrate(fitter, peak, quantities, toys, random)
     ends = interval_ends(fitter, sample, peak, quantities, levels.quantities)
+    # The rows are the best value, and the lower and upper ends at 68% and then at 95%.
     best_and_ends = np.vstack([quantities.values(mass_index, best_weights), ends])
     eta, shares = np.split(best_and_ends, [len(speeds)], axis=1)
     eta_levels, share_levels = np.split(levels.quantities, [len(speeds)], axis=1)
@@ -155,6 +160,7 @@ def halo_independent(
         named_levels["mass"] = levels.mass
         if mass_index in (0, fitter.searched - 1):
             status = Status.ON_BOUND
+    # The knots are the speeds between steps. The curve of eta~ is given there, with no ranges.
     knots = fitter.columns.knots[mass_index][1:-1]
     slowest, fastest = fitter.columns.reach[mass_index]
     backgrounds = fitter.backgrounds(best_weights)
@@ -195,11 +201,15 @@ def halo_independent(
 def _best_fit(
     fit_setup: FitSetup, binned: Sequence[BinnedEvents], steps: int, cells: int | None
 ) -> RefinedFit:
-    """Fit all data sets together. Raise if nothing explains some event, or if the fit fails."""
+    """Fit all data sets together. Raise if nothing explains some event, or if the fit fails.
+
+    `binned` has each data set's bins and counts. `steps` and `cells` are as in `halo_independent`.
+    """
     edges = [data_set.edges for data_set in binned]
     counts = np.concatenate([data_set.counts for data_set in binned]).astype(float)
     fit = refined_fit(fit_setup, edges, counts, steps, cells)
     terms = fit.fitter.terms
+    # Find bins that hold events, although no step at any mass and no background gives any there.
     is_unexplained = (counts > 0) & (terms.matrix.sum(axis=(0, 2)) + terms.rest <= 0)
     if is_unexplained.any():
         first_bin = is_unexplained.argmax()
@@ -221,7 +231,7 @@ def _mass_interval(fitter: StepFitter, peak: Peaks, levels: Float[np.ndarray, "2
     An end that lies beyond the masses searched is 0 or infinite, with a warning.
     """
     log_masses = fitter.log_masses
-    # These come in the order lo1, hi1, lo2, hi2.
+    # `place` and `top` are the peak's ln(mass) and ln L. The ends are lower, upper, lower, upper.
     log_ends = mass_bounds(log_masses, peak.logs[0], peak.place[0], peak.top[0], levels)
     is_open = log_ends == np.tile(log_masses[[0, -1]], 2)
     if is_open.any():
@@ -243,10 +253,10 @@ def report_failures(solved: int, failed: int) -> None:
 def chosen_speeds(
     fitter: StepFitter, peaks: Peaks, speeds: Numbers | None, ranges: Numbers | None, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the speeds of the band of eta~, and the edges of the ranges of speed, in km/s.
+    """Give the speeds at which eta~ gets intervals, and the edges of the ranges, in km/s.
 
-    Each is the user's, once checked. Where that is None, round speeds are chosen from the best
-    fits in `peaks`: up to `count` for the band, and the edges of three ranges.
+    Each is the user's, once checked. Where that is None, round speeds are chosen from the best fits
+    in `peaks`: up to `count` for the band of intervals, and the edges of three ranges.
     """
     low, high = _informative_speeds(fitter, peaks)
     if speeds is None:
@@ -263,17 +273,21 @@ def chosen_speeds(
 def _informative_speeds(fitter: StepFitter, peaks: Peaks) -> tuple[float, float]:
     """Two speeds in km/s: a little above the threshold, and a little beyond the fastest events.
 
-    With few events, which do not show where they end, the second is at least twice the threshold.
-    It never passes the highest speed that the detectors see.
+    The threshold is the lowest speed that the detectors see, and no speed passes the highest that
+    they see. With under 20 events of signal, which do not show where they end, the upper speed is
+    otherwise at least twice the threshold. If `peaks` holds many experiments, their median mass and
+    their mean events count.
     """
     mass_index = int(np.median(peaks.best))
     slowest, fastest = fitter.columns.reach[mass_index]
     step_tops = fitter.columns.knots[mass_index][1:]
     step_events = peaks.x[:, : fitter.steps].mean(axis=0)
-    # The events end with the last step from which on there are over two, or a fifth of them all.
+    # The events end at the top of the last step that, with all faster ones, holds over two events,
+    # or over a fifth of all events if that is less.
     events_from_step_on = np.cumsum(step_events[::-1])[::-1]
     has_events = events_from_step_on > min(2, 0.2 * step_events.sum())
     events_end = step_tops[has_events].max(initial=0)
+    # The upper speed lies up to 15% beyond that end. `highest_low` keeps the lower one well below.
     if step_events.sum() >= _LOCATING_EVENTS and events_end > slowest:
         high = min(1.15 * events_end, events_end + (events_end - slowest) / 3, fastest)
         highest_low = slowest + (high - slowest) / 5
@@ -291,7 +305,10 @@ def _round_speeds(low: float, high: float, count: int) -> Float[np.ndarray, "spe
 
 
 def _checked_speeds(speeds: Numbers, name: str, least: int = 0) -> Float[np.ndarray, "speeds"]:
-    """Make an array of a user's speeds, which must rise, and be none or at least so many."""
+    """Make an array of a user's speeds, which must rise, and number 0 or at least `least`.
+
+    `name` is the argument's name, for messages.
+    """
     array = np.atleast_1d(non_negative(speeds, f"each of the {name}"))
     if array.ndim != 1 or 0 < len(array) < least or np.any(np.diff(array) <= 0):
         how_many = "two or more " if least > 1 else ""

@@ -1,8 +1,9 @@
 """Many halo-independent fits at once: over experiments, WIMP masses and values that are held.
 
-Each fit finds the weights x, which are the events from each step of eta and from each free
-background. A `StepFitter` sets up the concave likelihood of these weights at every mass, and sends
-batches of such problems to the solver in `concave.py`. What goes in and comes out is NumPy.
+Each fit finds the weights x, which are the events from each step of the halo's mean inverse speed
+eta, and from each free background. A `StepFitter` sets up the concave likelihood of these weights
+at every mass, and sends batches of such problems to the solver in `concave.py`. What goes in and
+comes out is NumPy.
 """
 
 from collections.abc import Mapping
@@ -49,7 +50,14 @@ class BinnedExperiments(NamedTuple):
 
 
 class SharedTerms(NamedTuple):
-    """The fields of a `ConcaveProblem` that all experiments share, with a matrix for each mass."""
+    """The fields of a `ConcaveProblem` that all experiments share.
+
+    Attributes:
+        matrix: for each mass, each weight's spectrum, which sums to 1.
+        rest: the expected events in each bin that do not depend on the weights.
+        precision: 1 / sigma^2 of each weight's Gaussian constraint, or 0 for none.
+        room: each weight's upper bound, which may be infinite.
+    """
 
     matrix: Float[np.ndarray, "masses bins weights"]
     rest: np.ndarray
@@ -98,7 +106,8 @@ class StepFitter:
         self.step_events = columns.signal.sum(axis=1)
         self.names = [name for name in background_names(fit_setup) if name in fit_setup.space.names]
 
-        # A prior has its range in events, and its mean and precision in units of that range.
+        # Each prior maps [0, 1] onto its range in events, whose width is `span`. The `mean` and
+        # the `precision` of a Gaussian one refer to [0, 1].
         priors = fit_setup.space.axis(self.names)
         least, most = priors.value(0.0, np), priors.value(1.0, np)
         self._least_events = np.asarray(least)
@@ -115,18 +124,21 @@ class StepFitter:
             precision=np.append(of_steps, priors.precision / (priors.span * shares) ** 2),
             room=np.append(of_steps + np.inf, (most - least) * shares),
         )
+        # Copy the arrays to the device once, and not for every batch.
         outline, arrays = split(self.terms)
         self._terms_on_device = outline.filled(jax.device_put(arrays))
 
     def _background_spectra(self) -> tuple[np.ndarray, Float[np.ndarray, "bins free"]]:
         """The background that is always there, and the spectrum of one event of each free one.
 
-        The first holds the fixed backgrounds, and each free one at its least.
+        What is always there, in events per bin, is the fixed backgrounds and the least that each
+        free one's prior allows.
         """
         columns, all_names = self.columns, background_names(self.fit_setup)
         bins = columns.signal.shape[1]
         per_event = _divided(columns.backgrounds.T, columns.background_totals).T
         spectra = dict(zip(all_names, per_event, strict=True))
+        # A background's given rate yields to a fixed value, or to the least of its prior.
         events = dict(zip(all_names, columns.background_totals, strict=True))
         events |= self.fit_setup.space.fixed
         events |= zip(self.names, self._least_events, strict=True)
@@ -165,7 +177,11 @@ class StepFitter:
     def with_constraints(
         self, counts: Real[np.ndarray, "experiments bins"], events: Mapping[str, np.ndarray]
     ) -> BinnedExperiments:
-        """Make experiments whose constraints are centred on these `events` of each background."""
+        """Make experiments of these counts, each with its own centres of the Gaussian constraints.
+
+        `events` gives those centres in events, by the name of each free background, with one entry
+        for each experiment.
+        """
         samples = self.measured(counts)
         for i, name in enumerate(self.names):
             weight = (events[name] - self._least_events[i]) * self._binned_shares[i]
@@ -178,7 +194,11 @@ class StepFitter:
         index: Indices,
         x: Float[np.ndarray, "experiments weights"],
     ) -> BinnedExperiments:
-        """Draw an experiment from each row of true weights, with its constraints' centres too."""
+        """Draw an experiment from each row of true weights `x`, at the masses at `index`.
+
+        The counts are Poisson numbers. The centres of the Gaussian constraints are drawn too, about
+        the true weights, as another auxiliary measurement would give them.
+        """
         counts = random.poisson(self.expected(index, x)).astype(float)
         precision = np.where(self.terms.precision > 0, self.terms.precision, np.inf)
         return BinnedExperiments(counts, x + random.standard_normal(x.shape) / np.sqrt(precision))
@@ -202,12 +222,12 @@ class StepFitter:
         line: float | np.ndarray = 0.0,
         target: float | np.ndarray = 0.0,
     ) -> Maxima:
-        """Make an array of fits, whose shape is that of the broadcast arguments.
+        """Maximize ln L in an array of fits, whose shape is that of the broadcast arguments.
 
         Args:
             samples: the experiments.
-            owners: which experiment each fit is made to.
-            index: at which mass each fit is made.
+            owners: for each fit, the index of its experiment among the `samples`.
+            index: for each fit, the index of its mass.
             line, target: each fit's constraint line . x = target; by default none. `line` has a
                 further last axis, over the weights.
         """
@@ -255,7 +275,10 @@ class _Batch(NamedTuple):
 
 
 def _solve_one(shared: tuple[Array, ...], inputs: tuple[Array, ...]) -> Candidate:
-    """Put one problem together on the device, from `SharedTerms` and a `_Batch`, and solve it."""
+    """Put one problem together on the device, and solve it.
+
+    `shared` holds the fields of `SharedTerms`, and `inputs` one fit's entries of a `_Batch`.
+    """
     matrices, rest, precision, room = shared
     mass_index, counts, centre, line, target = inputs
     # With one mass, a whole batch of fits shares one matrix.

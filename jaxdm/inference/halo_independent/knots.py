@@ -7,7 +7,8 @@ the least that a WIMP needs for that recoil, v_min.
 
 Each element of each detector asks for a fixed share of the knots, at speeds that follow from its
 own recoil energies. Where one target alone sees events, another mass therefore stretches the steps
-along with the events, and the likelihood stays exactly the same.
+along with the events, and the likelihood stays exactly the same. The reach is the range of v_min
+that any detector sees.
 """
 
 from collections.abc import Sequence
@@ -22,13 +23,14 @@ from jaxdm.physics.interactions import kinematics
 from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.nuclei.targets import isotopes
 
-_SEEN = 0.01  # a cell counts if its acceptance is over this share of the highest
+_SEEN = 0.01  # a cell is seen if its chance of being recorded is over this share of the highest
 _GLIMPSED = 1e-5  # or over this share, if events come from it
 _UNFOLDINGS = 30  # iterations that trace the recorded events back to cells
 _MOST_AT_EVENTS = 0.6  # the share of the knots that follows the events, if there are very many
 _EVENTS_FOR_HALF = 100  # with so many events, half of that share does
-_NARROWEST = 1e-4  # step, in ln v, which float32 still resolves
-_BEYOND_REACH = (1.06, 1.15, 1.3, 1.6, 2.2, 4.0)  # further knots, as factors on the last within it
+_NARROWEST = 1e-4  # the least width of a step in ln v, which float32 still resolves
+# The knots above the reach, as factors on the last knot within it.
+_BEYOND_REACH = (1.06, 1.15, 1.3, 1.6, 2.2, 4.0)
 
 
 class Footprint(NamedTuple):
@@ -42,7 +44,8 @@ class Footprint(NamedTuple):
         recorded: the number of events that the detector recorded.
         isotope_masses, abundances: the isotopes' masses in GeV and their mass fractions.
         splitting: the mass splitting of inelastic scattering in keV, or 0.
-        claim: how many knots it asks for, relative to other footprints.
+        claim: how many knots it asks for, relative to other footprints. It grows as the fourth
+            root of the detector's events, and is split evenly among the detector's elements.
     """
 
     data_set: int
@@ -68,7 +71,8 @@ class Footprint(NamedTuple):
     def speeds(self, wimp_mass: float, shift: float = 0.0) -> Float[np.ndarray, "isotopes cells"]:
         """v_min in km/s at the cells' centres, or at `shift` cell widths from them.
 
-        At the recoil energy Q, with an offset that is proportional to the splitting:
+        At the recoil energy Q, with alpha from the masses of the WIMP and the nucleus, and an
+        offset that is proportional to the splitting:
 
             v_min = |alpha sqrt(Q) + offset / sqrt(Q)|
         """
@@ -83,15 +87,18 @@ class Footprint(NamedTuple):
         return np.abs(above - centre) + np.abs(centre - below)
 
     def wanted_knots(self, wimp_mass: float) -> Float[np.ndarray, "isotopes cells"]:
-        """Divide the footprint's `claim` among its isotopes and cells.
+        """Say how many knots each isotope's cell asks for. The result sums to the `claim`.
 
         One part follows the square root of the events' density in ln v, which resolves both their
-        peak and their tail. The rest covers all speeds that the detector sees, in steps that widen
-        away from the events.
+        peak and their tail. Its share grows with the number of events, up to 60%. The rest covers
+        all speeds that the detector sees, with a density in ln v that falls away from the events:
+
+            1 / (distance from the events' mean ln v + 2 spread of their ln v)
         """
         speeds = self.speeds(wimp_mass)
         events = self.abundances * self.event_shares
-        shifted_speeds = speeds + 0.1 * np.average(speeds, weights=events)  # v_min may reach zero
+        # v_min may reach zero, so a tenth of its mean is added before the logarithm is taken.
+        shifted_speeds = speeds + 0.1 * np.average(speeds, weights=events)
         log_speeds = np.log(shifted_speeds)
         log_widths = self.speed_widths(wimp_mass) / shifted_speeds
         # A few events say little about their spread, so it is widened towards the whole range.
@@ -109,7 +116,13 @@ class Footprint(NamedTuple):
 def make_footprints(
     rate_models: Sequence[RateModel], counts: Sequence[np.ndarray], interaction: Interaction | None
 ) -> list[Footprint]:
-    """Make a footprint for each element that scatters, from each data set's `counts` in bins."""
+    """Make a footprint for each element of each detector, if WIMPs scatter on it and it is seen.
+
+    Args:
+        rate_models: for each data set, the linear map from recoil spectra to events in its bins.
+        counts: for each data set, the recorded events in those bins.
+        interaction: how the WIMP scatters, or None for the default spin-independent way.
+    """
     footprints = []
     for data_set, rate_model in enumerate(jax.device_get(list(rate_models))):
         footprints += _footprints_of_data_set(data_set, rate_model, counts[data_set], interaction)
@@ -124,14 +137,17 @@ def _footprints_of_data_set(
 ) -> list[Footprint]:
     """Make the footprints of one detector's elements.
 
-    Its table has a channel for each group of elements that are measured alike, and a matrix that
+    The arguments are one data set's index and its part of those of `make_footprints`. Its
+    `rate_model` has a channel for each group of elements that are measured alike, and a matrix that
     takes the spectrum in each channel and cell to the events in each bin.
     """
     assert rate_model.rows is not None
     recoils = rate_model.table.recoils
     matrix = np.asarray(rate_model.rows.rows.matrix).astype(float)
     energy = np.asarray(recoils.energy).astype(float)
-    log_width = 2 * np.asarray(recoils.spread).astype(float)
+    log_width = 2 * np.asarray(recoils.spread).astype(float)  # the spread is dQ / (2 Q)
+    # Summed over the bins and divided by a cell's width in keV, the matrix is proportional to the
+    # chance that a recoil in the cell is recorded.
     acceptance = matrix.sum(axis=-1) / (log_width * energy)
     events = _unfolded(matrix, counts)
     recorded = float(counts.sum())
@@ -147,6 +163,7 @@ def _footprints_of_data_set(
         gives_events = events[channel] > _SEEN * events[channel].max()
         is_glimpsed = acceptance[channel] > _GLIMPSED * acceptance.max()
         kept = is_seen | (gives_events & is_glimpsed)
+        # The rows are A, mass and mass fraction. The new last axis broadcasts against the cells.
         _, isotope_masses, abundances = isotopes(recoils.target, element)[:, scatters, None]
         footprint = Footprint(
             data_set=data_set,
@@ -187,11 +204,12 @@ def _smoothed_shares(
 ) -> Float[np.ndarray, "cells"]:
     """Each cell's share of the events, blurred so that the knots do not follow single events.
 
-    The Gaussian blur narrows with the number of `recorded` events. With none, the shares are
-    nearly even.
+    The blur is a Gaussian. For N `recorded` events, its width in cells is the sum of two terms. One
+    goes as the events' spread times (N + 1)^(-1/5), as in a kernel density estimate. The other is a
+    quarter of all cells over N + 1, so that with no events the shares are nearly even.
     """
     cells = np.arange(len(events))
-    events = events + 0.01 / len(events)
+    events = events + 0.01 / len(events)  # so that the averages exist even with no events
     mean_cell = np.average(cells, weights=events)
     spread = np.sqrt(np.average((cells - mean_cell) ** 2, weights=events))
     width = 0.4 * spread * (recorded + 1) ** -0.2 + len(cells) / (4 * recorded + 4)
@@ -210,11 +228,12 @@ def reach_at(footprints: Sequence[Footprint], wimp_mass: float) -> tuple[float, 
 def knots_at(
     footprints: Sequence[Footprint], wimp_mass: float, steps: int, *, is_plain: bool
 ) -> Float[np.ndarray, "knots"]:
-    """The edges of so many `steps`, in km/s.
+    """The `steps` + 1 knots in km/s, from 0 upward, for a WIMP mass in GeV.
 
-    The first step takes all WIMPs below the reach. If the interaction `is_plain`, which is the
-    default one, a last step takes all those above it. Otherwise a rate may depend on how much
-    faster they are, so several steps lie above the reach, if there are enough to spare.
+    The first step takes all WIMPs below the reach. `is_plain` says that the interaction is the
+    default spin-independent one, and then one last step takes all WIMPs above the reach. With
+    another interaction a rate may depend on how much faster they are, so six steps lie above the
+    reach, provided that there are at least 24 in all.
     """
     beyond = np.array(_BEYOND_REACH)
     if is_plain or steps < 4 * len(_BEYOND_REACH):
@@ -231,9 +250,10 @@ def knots_at(
 def _knots_in_reach(
     footprints: Sequence[Footprint], wimp_mass: float, count: int
 ) -> Float[np.ndarray, "knots"]:
-    """So many speeds that divide the footprints' `wanted_knots` into equal parts.
+    """Find `count` speeds in km/s that divide the footprints' `wanted_knots` into equal parts.
 
-    What each cell wants is spread evenly over its width in speed.
+    What each cell wants is spread evenly over its width in speed. The first and the last speed are
+    the outer edges of all the cells.
     """
     speeds = np.concatenate([part.speeds(wimp_mass).ravel() for part in footprints])
     widths = np.concatenate([part.speed_widths(wimp_mass).ravel() for part in footprints])
@@ -256,7 +276,8 @@ def cell_widths(
     """For each data set, how many steps wide its table's cells are where its events lie.
 
     That is the mean over an element's events, for the element where it is greatest. It is 0 for a
-    data set with no events.
+    data set with no events. A width near 1 or above means that the table is too coarse for the
+    steps between these `knots`. `data_sets` is the number of data sets.
     """
     widest = np.zeros(data_sets)
     for footprint in footprints:

@@ -5,9 +5,10 @@ fits use the same bins. The statistic is:
 
     2 (highest ln L with no model - highest ln L with the model)
 
-Its distribution comes from toys: experiments that are simulated from the model's best fit, and
-then fitted in both ways. The model's parameters are given as a point u of the unit cube, onto
-which the ranges of their priors are mapped.
+Its distribution comes from toys: experiments that are simulated from the model's best fit, and then
+fitted in both ways. The model's parameters are given as a point u of the unit cube, onto which the
+ranges of their priors are mapped. Results give the model's eta~ = rho sigma eta c^2 / m, where eta
+is the halo's mean inverse speed.
 """
 
 import dataclasses
@@ -49,8 +50,9 @@ class ModelFreeFit(NamedTuple):
 
     Attributes:
         histograms: the data, in the bins that the `fitter` was made for.
+        fitter: fits counts in those bins with no model, as a sum of steps of eta.
         priors: the fit's priors and fixed values.
-        cells, interaction: as the user gave them.
+        cells, interaction: the user's number of cells of true energy, and how the WIMP scatters.
     """
 
     histograms: Sequence[DataSet]
@@ -63,9 +65,11 @@ class ModelFreeFit(NamedTuple):
 def compare_models(
     models: Models, free_fit: ModelFreeFit, toys: int, random: np.random.Generator
 ) -> dict[str, HaloTest]:
-    """Test each of the named models. One that cannot be fitted is left out, with a warning.
+    """Test each of the named models against the `free_fit`, with so many `toys` for its p-value.
 
-    A model fits the size of its signal, and shares all other priors with the fit that has none.
+    A model fits its own cross section or coupling strength, and shares all other priors with the
+    fit that has no model. This raises if a model contradicts one of those priors or brings its own
+    interaction. A model that cannot be fitted is left out, with a warning.
     """
     shared_priors = {
         name: prior
@@ -104,9 +108,11 @@ def _compare_model(
         interaction=free_fit.interaction,
     )
     assert isinstance(inputs, FitInputs)
+    # This makes the numerical grids fine enough for the data.
     posterior = refined(inputs, Search()).posterior
     space = posterior.space
     counts = np.concatenate([histogram.events.counts for histogram in free_fit.histograms])
+    # The real data are fitted as a batch of one experiment.
     of_data = _fit_both_ways(
         posterior, free_fit.fitter, counts[None], np.asarray(space.centres)[None]
     )
@@ -135,8 +141,8 @@ def _compare_model(
 def _eta_unit_of_model(values: Values, free_priors: Priors) -> float:
     """The factor from a model's eta in s/km to eta~ in 1/day, at its parameters' `values`.
 
-    If couplings set the signal's size, the fit with no model counts its own fixed `strength` as
-    1e-45 cm^2. The rate goes as the square of the strength.
+    If couplings set the signal's size, the fit with no model, whose priors are `free_priors`,
+    counts its own fixed `strength` as 1e-45 cm^2. The rate goes as the square of the strength.
     """
     cross_section = ZEPTOBARN * float(values["cross_section"])
     unit = float(eta_unit(float(values["mass"]), cross_section, float(values["density"])))
@@ -162,12 +168,14 @@ def _fit_both_ways(
 ) -> _Comparisons:
     """Fit each experiment with the model's `posterior`, and with no model.
 
-    `centres` has a row for each experiment, with the centres of the priors in the unit cube.
+    `centres` has a row for each experiment, with the centres of the Gaussian priors in the unit
+    cube.
     """
     best_u, model_logs, status = mapped(
         _fit_model, posterior, (counts, centres), cpu_batch=16, block=64
     )
     samples = fitter.with_constraints(counts, posterior.space.physical(centres))
+    # Every WIMP mass is fitted for the real data, and for toys only if a quick search misses peaks.
     thorough = len(counts) == 1 or needs_all_masses(fitter, samples)
     peaks = find_peaks(fitter, samples, thorough)
     return _Comparisons(
@@ -204,7 +212,7 @@ def _fit_model(
 def _model_at(
     posterior: LogPosterior, u: Float[Array, "parameters"]
 ) -> tuple[Float[Array, "bins"], Float[Array, "speeds"], Values]:
-    """The model at the point `u`: its events in each bin, its eta at `SPEEDS`, and its values."""
+    """The model at the point `u`: its events in each bin, its eta at `SPEEDS`, its parameters."""
     assert isinstance(posterior.likelihood, EventLikelihood)
     space, joint = posterior.space, posterior.likelihood.joint
     values = space.values(u)

@@ -3,6 +3,11 @@
 There are three grids: the cells of true recoil energy in each detector's table of rates, the WIMP
 masses that are tried, and the steps of eta. Each is checked at the answer, and made finer until it
 passes. A warning names any that cannot be made fine enough.
+
+eta is the halo's mean inverse speed, which the fit writes as a sum of steps. A fit's weights x are
+the events from each step, and then from each free background. A fall is how far 2 ln L lies below
+its peak. The arrays of a `sample` and a `peak` have a first axis over experiments, whose only entry
+here is taken with `[0]`.
 """
 
 from collections.abc import Sequence
@@ -18,19 +23,19 @@ from jaxdm.inference.halo_independent.calibration import smoothed
 from jaxdm.inference.halo_independent.fitter import BinnedExperiments, Maxima, StepFitter
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 
-_MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # for one mass, and for many
-_MOST_STEPS, _MOST_ZOOMS = 192, 3
+_MOST_CELLS, _MOST_CELLS_SEARCHING = 32768, 4096  # if the mass is known, and if it is searched
+_MOST_STEPS, _MOST_ZOOMS = 192, 3  # a zoom crowds the masses that are tried around the best one
 _WIDEST_CELL = 0.6  # in steps, so that the table also resolves the halved steps of the check
 _TWO_SIGMA_FALL = 4  # of 2 ln L
 _FEWEST_MASSES = 9  # within two sigma of the best
 _MOST_MISFIT = 2.0  # in 2 ln L, between the steps and a smooth eta that has no noise
-_ACTIVE = 0.01  # events, from which a step counts as a free parameter
+_ACTIVE = 0.01  # events, above which a weight is active: it counts as a free parameter
 # After a zoom, each of these shares of the masses is spread over those within this fall of 2 ln L.
 _ZOOM_SHARES = ((0.25, np.inf), (0.35, 36), (0.4, 9))
 
 
 class RefinedFit(NamedTuple):
-    """A fitter, the one experiment that it was made for, and its fit at every mass."""
+    """The `fitter` with the final grids, one experiment's counts, and its fit at every mass."""
 
     fitter: StepFitter
     sample: BinnedExperiments
@@ -46,6 +51,9 @@ def refined_fit(
     extra_masses: Sequence[float] = (),
 ) -> RefinedFit:
     """Fit one experiment, with grids that are made finer until they suit it, or the fit fails.
+
+    The cells come first, then the masses, and then the steps; after any change, all are checked
+    again. A fit that fails is given back at once, with `peak.failed` set.
 
     Args:
         fit_setup: the detectors and the priors.
@@ -81,7 +89,11 @@ def refined_fit(
 
 
 def _cells_needed(fitter: StepFitter) -> tuple[int, ...]:
-    """Double each table's cells until they are narrower than the steps where its events lie."""
+    """The number of cells that each data set's table needs.
+
+    The present number is doubled until the cells are at most 0.6 steps wide where the events lie,
+    or until it would pass the most that is allowed.
+    """
     most = _MOST_CELLS if fitter.searched == 1 else _MOST_CELLS_SEARCHING
     needed = []
     for cells, width in zip(fitter.fit_setup.cells, fitter.columns.cell_widths, strict=True):
@@ -92,7 +104,7 @@ def _cells_needed(fitter: StepFitter) -> tuple[int, ...]:
 
 
 def _has_enough_masses(peak: Peaks) -> bool:
-    """Whether the mass is known, or enough of those that are tried lie within two sigma."""
+    """Whether the mass is known, or at least 9 of the masses tried lie within two sigma."""
     falls = peak.mass_falls[0]
     return len(falls) == 1 or bool(np.sum(falls < _TWO_SIGMA_FALL) >= _FEWEST_MASSES)
 
@@ -100,9 +112,10 @@ def _has_enough_masses(peak: Peaks) -> bool:
 def _zoomed_masses(
     masses: Float[np.ndarray, "masses"], falls: Float[np.ndarray, "masses"]
 ) -> Float[np.ndarray, "masses"]:
-    """Make as many masses over the same range, but most of them within three and six sigma.
+    """Make a new grid of as many masses over the same range, which crowds around the best one.
 
-    `falls` says how far 2 ln L lies below its peak at each of the present masses.
+    `falls` says how far 2 ln L lies below its peak at each of the present masses. In ln(mass), 25%
+    of the new masses are spread over the whole range, 35% within six sigma and 40% within three.
     """
     log_masses = np.log(masses)
     fall_of_gap = np.minimum(falls[:-1], falls[1:]) - falls.min()  # between neighbouring masses
@@ -114,9 +127,11 @@ def _zoomed_masses(
 
 
 def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
-    """Compare with twice the steps, at the best mass and at the ends of its 95% interval.
+    """Whether the `fit` has enough steps, as judged by a fit with twice as many in the same `bins`.
 
-    The steps are enough unless the finer fit succeeds and shows a sharp feature or a bias.
+    The two are compared at the best mass, and at the lowest and the highest mass within two sigma.
+    The steps are enough unless, at one of these, the finer fit succeeds and shows a sharp feature
+    or a bias.
     """
     coarse, sample, peak = fit
     index = peak.best
@@ -126,6 +141,7 @@ def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
         index = np.array([allowed[0], peak.best[0], allowed[-1]])
     masses = coarse.columns.masses[index]
     fine = setup.make_fitter(coarse.fit_setup, bins, sample.counts[0], 2 * coarse.steps, masses)
+    # One fit at each of those masses, all to experiment 0.
     fine_fits = fine.solve(fine.measured(sample.counts), owners=0, index=np.arange(len(masses)))
     is_sharp = _shows_sharp_feature(fine_fits, peak, index)
     is_biased = _shows_bias(fine_fits, fine, coarse, index)
@@ -137,8 +153,10 @@ def _shows_sharp_feature(
 ) -> Bool[np.ndarray, "masses"]:
     """Whether the finer steps fit the data better than their further freedom explains.
 
-    By chance, the gain in 2 ln L is like a chi^2 with a degree of freedom for each further active
-    step. Two more are allowed, and the gain must exceed that mean by three standard deviations.
+    `fine_fits` has one fit for each of the coarse fit's masses at `index`. By chance alone, the
+    gain in 2 ln L is like a chi^2 with a degree of freedom for each further active step. Two more
+    degrees of freedom are allowed, and the gain must exceed the mean of that chi^2 by three
+    standard deviations.
     """
     gain = 2 * (fine_fits.log - coarse_peak.logs[0, index])
     fine_active = np.sum(fine_fits.x > _ACTIVE, axis=1)
@@ -150,16 +168,17 @@ def _shows_sharp_feature(
 def _shows_bias(
     fine_fits: Maxima, fine: StepFitter, coarse: StepFitter, index: Int[np.ndarray, "masses"]
 ) -> Bool[np.ndarray, "masses"]:
-    """Whether the coarse steps fail to reproduce the finer fit, smoothed and with no noise.
+    """Whether the `coarse` steps fit badly to the counts that the smoothed `fine_fits` expect.
 
-    This finds a bias that the noise of a large sample would hide. `index` picks the coarse
-    fitter's masses that are those of the fine one.
+    Those counts have no noise, so this finds a bias that the noise of a large sample would hide.
+    `index` picks the coarse fitter's masses that are those of the fine one.
     """
     rows = np.arange(len(index))
     smooth_x = np.array([smoothed(fine, row, x) for row, x in enumerate(fine_fits.x)])
+    # Any Gaussian constraint on a background is centred on its smoothed fit; the steps have none.
     centres = np.hstack([np.zeros((len(rows), coarse.steps)), smooth_x[:, fine.steps :]])
     noiseless = BinnedExperiments(fine.expected(rows, smooth_x), centres)
-    misfit = -2 * coarse.solve(noiseless, rows, index).log
+    misfit = -2 * coarse.solve(noiseless, rows, index).log  # `log` is 0 for a perfect fit
     return misfit > _MOST_MISFIT
 
 

@@ -77,8 +77,9 @@ class HaloIndependentFit(Result):
         reach: the lowest and the highest speed in km/s that the detectors see at `wimp_mass`.
         ranges: the edges of some ranges of speed, in km/s.
         weights: an `Interval` for each range's share of the WIMPs in all the ranges.
-        levels: the falls of 2 ln L at which the intervals end. `eta` and `weights` have the rows
-            lo1, hi1, lo2 and hi2, and a measured `mass` has one level each for 1 and 2 sigma.
+        levels: how far 2 ln L lies below its peak where the intervals end. The entries `eta` and
+            `weights` have a row for each end: lo1 and hi1 at 68%, then lo2 and hi2 at 95%. A
+            measured `mass` has one level each for 1 and 2 sigma.
         toys: the number of simulated experiments from which the levels come.
         log_likelihood: the highest ln L, less that of a perfect fit.
         gap: the most that the true maximum of ln L could lie above that.
@@ -141,7 +142,7 @@ class HaloIndependentFit(Result):
         return notes
 
     def csv_tables(self) -> dict[str, Table]:
-        """The tables of its CSV files.
+        """The tables that `export` writes as CSV files, each under a word for its file's name.
 
         That of eta~ has the key "". Where there are any, "parameters" and "profile" hold the
         measured mass, "weights" the ranges' shares, and "tests" the tests of models.
@@ -164,7 +165,7 @@ class HaloIndependentFit(Result):
         return tables
 
     def json_fields(self) -> dict[str, Any]:
-        """The keys and values of its JSON form, without the whole curves and the levels."""
+        """The keys and values that `export` writes as JSON, without whole curves and the levels."""
         fields = self._fields(
             "wimp_mass", "backgrounds", "reach", "toys", "seed", "log_likelihood", "gap"
         )
@@ -183,7 +184,8 @@ class HaloIndependentFit(Result):
 def eta_table(columns: Mapping[str, np.ndarray]) -> Table:
     """Make a table of curves of eta~ over the speeds `v`, with the units in its header.
 
-    Every column is in 1/day, except for `v` and a study's `coverage1` and `coverage2`.
+    Every column is in 1/day, except for `v` and for `coverage1` and `coverage2`. Those are the
+    shares of a study's simulated experiments whose 68% and 95% intervals hold the truth.
     """
     other_units = {"v": " [km/s]", "coverage1": "", "coverage2": ""}
     return table_of_columns(

@@ -1,7 +1,9 @@
 """What comes before a halo-independent fit: its priors, its masses, its bins and its `StepFitter`.
 
-A single fit and a study of many simulated ones share these steps. The method measures
-eta~ = rho sigma eta c^2 / m, so the density and the cross section are no parameters of it.
+A single fit and a study of many simulated ones share these preparations. The method measures eta~ =
+rho sigma eta c^2 / m, where the halo's mean inverse speed eta is fitted as a sum of steps. So the
+density and the cross section are no parameters of it. A `FitSetup` holds a fit's detectors, their
+tables of rates and its priors, and a `StepFitter` fits the steps to counts.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,19 +30,21 @@ GivenInteraction: TypeAlias = Interaction | Callable[..., Interaction] | None
 """An interaction, a class or function that gives one, or None for the default."""
 
 PLACEHOLDER_HALO = StandardHalo()
-"""A `FitSetup` needs some halo, and gets this one. Only its tables and its priors are used."""
+"""A `FitSetup` needs some halo, and gets this one. The fit never uses its speed distribution."""
 
 STEPS = 48
 """The default number of steps of eta."""
 
 MASSES = 129
-"""How many WIMP masses are tried. It is a power of two plus one, so that strides can be halved."""
+"""How many WIMP masses are tried. It is a power of two plus one, so that a search can bisect."""
 
-_BINS_PER_CELL = 0.75  # of the detector's table of rates
+_BINS_PER_CELL = 0.75  # default bins for each cell of true energy in the detector's table of rates
 _CROWDED, _FULL = 4, 20  # a bin with over so many times the mean, and so many events, is too wide
 _RESPACINGS = 3  # the most times that bins move towards the events
-_OTHER_TARGET = 1.1  # the least ratio of two targets' masses
-_SAME_SEASON = 0.05  # of the yearly swing, which is under 1 km/s of the laboratory's speed
+_OTHER_TARGET = 1.1  # the least ratio of nuclear masses at which two targets count as different
+# How much the `_yearly_harmonics` of two detectors may differ. This fraction of the yearly swing is
+# under 1 km/s of the laboratory's speed.
+_SAME_SEASON = 0.05
 
 
 def halo_independent_priors(
@@ -48,7 +52,10 @@ def halo_independent_priors(
 ) -> Priors:
     """Check the user's priors, and complete them for this method's `FitSetup`.
 
-    A known `wimp_mass` in GeV is fixed. So is the size of the signal, since eta~ includes it.
+    A known `wimp_mass` in GeV is fixed. So is the cross section, at 1e-45 cm^2, or else the
+    `strength` of an interaction with couplings, since eta~ includes it. This raises for a prior on
+    the cross section or the density, a Gaussian one on the mass, and any with a density of the
+    user's own.
     """
     given = dict(priors or {})
     for name in ("cross_section", "density"):
@@ -76,7 +83,10 @@ def halo_independent_priors(
 
 
 def is_one_target(detectors: Sequence[Detector]) -> bool:
-    """Whether the detectors' nuclei are too alike in mass to tell the WIMP's, or there are none."""
+    """Whether the detectors' nuclei are too alike in mass to measure the WIMP mass.
+
+    That is also true of no detectors at all.
+    """
     masses = [mean_mass(detector.target) for detector in detectors]
     return not masses or max(masses) < _OTHER_TARGET * min(masses)
 
@@ -114,9 +124,10 @@ def make_fitter(
     masses: Float[np.ndarray, "masses"],
     extra_masses: Sequence[float] = (),
 ) -> StepFitter:
-    """Make a fitter whose steps lie where these `counts` are, in each data set's `bins`.
+    """Make a fitter with so many `steps`, which are placed where the events lie.
 
-    It searches the `masses`, and can also fit at the `extra_masses`, all in GeV.
+    `bins` holds each data set's pairs of edges, and `counts` the events in all the bins. The fitter
+    searches the `masses`, and can also fit at the `extra_masses`, all in GeV.
     """
     columns = make_columns(fit_setup, bins, counts, np.append(masses, extra_masses), steps)
     return StepFitter(columns, fit_setup, searched=len(masses))
@@ -163,13 +174,15 @@ def in_bins(
 ) -> BinnedEvents:
     """Give a histogram's own bins within the detector's range, or count single events in bins.
 
-    `cells` and `bins` set the number of those, as in `narrow_edges`.
+    `cells` and `bins` set the number of bins for single events, as in `narrow_edges`.
     """
+    # A histogram gives its edges and counts, and a list of events gives None and its energies.
     own_edges, counts_or_energies = observation._counted(detector, "the halo-independent method")
     if own_edges is not None:
         return BinnedEvents(own_edges, counts_or_energies)
 
     def count(edges: np.ndarray) -> np.ndarray:
+        """The number of events between each two neighbouring `edges` in keV."""
         return np.histogram(counts_or_energies, edges)[0]
 
     edges = narrow_edges(detector, cells, bins, count)
@@ -193,6 +206,7 @@ def narrow_edges(
     bins = bins or round(_BINS_PER_CELL * cells)
 
     def in_kev(log_edges: np.ndarray) -> np.ndarray:
+        """Turn edges in ln(energy + offset) into keV, with both ends of the range exact."""
         return np.concatenate([[low], np.exp(log_edges[1:-1]) - offset, [high]])
 
     log_edges = np.linspace(np.log(low + offset), np.log(high + offset), bins + 1)
