@@ -31,7 +31,7 @@ import sys, time
 from jaxdm.cli.main import main
 from jaxdm.jobs.job import Job
 
-log, take = open(sys.argv.pop(1), "w", buffering=1), Job._take
+log, take = open(sys.argv.pop(1), "w", buffering=1), Job._run_batches
 
 def watched(job, step, batches, joined, start, bar):
     def logged(row=start, last=time.monotonic()):
@@ -42,7 +42,7 @@ def watched(job, step, batches, joined, start, bar):
             yield arrays
     take(job, step, logged(), joined, start, bar)
 
-Job._take = watched
+Job._run_batches = watched
 main()
 """
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

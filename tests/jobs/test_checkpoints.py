@@ -27,12 +27,12 @@ class Batches:
     """Counts the rows that jobs compute, and interrupts them after the `allowed` batches."""
 
     def __init__(self, monkeypatch):
-        self.rows, self.allowed, take = 0, np.inf, Job._take
+        self.rows, self.allowed, take = 0, np.inf, Job._run_batches
 
         def watched(job, name, batches, *rest):
             take(job, name, self.counted(batches) if name else batches, *rest)
 
-        monkeypatch.setattr(Job, "_take", watched)
+        monkeypatch.setattr(Job, "_run_batches", watched)
 
     def counted(self, batches):
         for arrays in batches:
