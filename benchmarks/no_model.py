@@ -200,7 +200,7 @@ def mass_speed() -> Iterator[Line]:
     )
     edges, fitter, _ = run_pilot(study._plan(0), fit_setup, None)
     counts = simulated_counts(study._world(0).population, edges, few, None)[0].astype(float)
-    logs = find_peaks(fitter, fitter.measured(counts)).logs
+    logs = find_peaks(fitter, fitter.measured(counts)).log_likelihoods
 
     def loop() -> np.ndarray:
         found = np.full(logs.shape, np.nan)

@@ -73,7 +73,7 @@ class Term(eqx.Module):
         return 0.0
 
     @property
-    def listed(self) -> Scalar:
+    def long_list_events(self) -> Scalar:
         """The number of events in a long list, one with a `reference`, and otherwise zero.
 
         A long list's expected `total` is rounded as a whole, so this sets the rounding of ln L.
@@ -124,10 +124,10 @@ class EventList(Term):
     def offset(self) -> Scalar:
         if self.reference is None:
             return 0.0
-        return dot(jnp.log(self.reference).ravel(), self.counts.ravel()) - self.listed
+        return dot(jnp.log(self.reference).ravel(), self.counts.ravel()) - self.long_list_events
 
     @property
-    def listed(self) -> Scalar:
+    def long_list_events(self) -> Scalar:
         return 0.0 if self.reference is None else self.counts.sum()
 
 

@@ -172,7 +172,7 @@ def halos(halos: Mapping[str, Halo] | Halo, *, ax: Axes | None = None) -> Axes:
         raise InputError("there are no halos to draw")
     for halo in labelled.values():
         frame.expect(halo, Halo)
-    v = np.linspace(0, 1.02 * max(float(halo._reach) for halo in labelled.values()), 2001)
+    v = np.linspace(0, 1.02 * max(float(halo._effective_v_max) for halo in labelled.values()), 2001)
     curves = {label: _f1_of(halo, v) for label, halo in labelled.items()}
 
     ax = frame.axes(ax)

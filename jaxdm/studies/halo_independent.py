@@ -182,8 +182,8 @@ def run_study(
     first_peaks = fits.first_peaks()
     # This raises before the toys if no fit has succeeded, and warns if many have not.
     succeeded(np.where(first_peaks.failed, Status.NOT_CONVERGED, Status.CONVERGED))
-    # `searched` is the number of WIMP masses that a fit chooses from, and 1 if the mass is known.
-    most_toys = _MOST_TOYS_FOR_MASS if fitter.searched > 1 else _MOST_TOYS
+    # `mass_count` is the number of WIMP masses that a fit chooses from, and 1 if the mass is known.
+    most_toys = _MOST_TOYS_FOR_MASS if fitter.mass_count > 1 else _MOST_TOYS
     toys = min(most_toys, max(_TOYS_PER_EXPERIMENT * experiments, TOYS))
     levels = fits.levels(first_peaks, toys, about["seed"])
     outcomes = fits.outcomes(first_peaks, true_eta)

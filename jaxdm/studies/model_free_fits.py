@@ -82,7 +82,7 @@ class StudyFits:
     @property
     def _measures_mass(self) -> bool:
         """Whether the fitter searches several WIMP masses, and not just a known one."""
-        return self._fitter.searched > 1
+        return self._fitter.mass_count > 1
 
     def first_peaks(self) -> Peaks:
         """Find the best fits of the first experiments, from which the toys are drawn."""
@@ -126,29 +126,29 @@ class StudyFits:
     ) -> Outcomes:
         """Read off some experiments' best values, and find their falls at the truth.
 
-        For each experiment, `peaks` has ln L at each mass of a grid (`logs`), the best mass's index
-        (`best`), the fitted events of each step and background there (`x`), and ln(mass) and ln L
-        at the peak between the grid's masses (`place` and `top`).
+        `peaks` holds each experiment's best fit over a grid of masses.
         """
         fitter, quantities = self._fitter, self._quantities
-        experiments, masses = peaks.logs.shape
-        parameters, log_at_true_mass = {}, peaks.top
+        experiments, masses = peaks.log_likelihoods.shape
+        parameters, log_at_true_mass = {}, peaks.best_log_likelihood
         if self._measures_mass:
-            parameters["mass"] = np.exp(peaks.place)
+            parameters["mass"] = np.exp(peaks.best_log_mass)
             true_mass_index = masses  # the fitter has it after the masses that it searches
-            log_at_true_mass = fitter.solve(samples, np.arange(experiments), true_mass_index).log
+            log_at_true_mass = fitter.solve(
+                samples, np.arange(experiments), true_mass_index
+            ).log_likelihood
         # As a number, this is Status.ON_BOUND if true and Status.CONVERGED if false.
         is_on_bound = self._measures_mass & np.isin(peaks.best, [0, masses - 1])
         # The axes are (experiments, trial values, speeds). The one trial is picked by [:, 0] below.
         held_values = np.tile(true_eta, (experiments, 1, 1))
         return Outcomes(
-            eta=quantities.values(peaks.best, peaks.x),
+            eta=quantities.values(peaks.best, peaks.best_weights),
             status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),
             eta_falls=eta_profiles.likelihood_falls(
                 fitter, samples, peaks, quantities, held_values
             )[:, 0],
-            mass_fall=2 * (peaks.top - log_at_true_mass),
-            parameters=parameters | fitter.backgrounds(peaks.x),
+            mass_fall=2 * (peaks.best_log_likelihood - log_at_true_mass),
+            parameters=parameters | fitter.backgrounds(peaks.best_weights),
         )
 
     def _samples(self, rows: slice) -> BinnedExperiments:

@@ -105,8 +105,10 @@ class Check:
         self.was_misled = likelihood.coarse.merges_isotopes and started_low
 
         # A long list's expected count is rounded as a whole, in steps too wide to show as scatter.
-        # That count is about `listed`, the number of events in such lists.
-        self.rounding = rounding_error(float(likelihood.joint.listed), scatter_of(nearby_heights))
+        # That count is about `long_list_events`, the number of events in such lists.
+        self.rounding = rounding_error(
+            float(likelihood.joint.long_list_events), scatter_of(nearby_heights)
+        )
 
         highest = max([self.heights.max(), *(float(crest.log_posterior) for crest in ridge)])
         is_surpassed = highest - peak_height > _OTHER_PEAK_EXCESS + 4 * self.rounding

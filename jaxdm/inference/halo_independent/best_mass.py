@@ -28,29 +28,30 @@ class Peaks(NamedTuple):
     """Each experiment's best fit over the masses. A known mass is a grid of one.
 
     Attributes:
-        logs, weights: ln L and the best weights at each mass that was tried, and NaN at others.
+        log_likelihoods, weights: ln L and the best weights at each mass that was tried, and NaN at
+            the others.
         best: the index of the best mass, or of the middle one where the profile is flat.
-        place: the logarithm of the best mass in GeV, refined between those of the grid.
-        top: ln L at `place`.
-        x: the weights at `best`.
+        best_log_mass: the logarithm of the best mass in GeV, refined between those of the grid.
+        best_log_likelihood: ln L at that mass.
+        best_weights: the weights at `best`.
         stencil: the indices of five masses that span the peak, or just `best` for a known mass.
             A fit that holds some quantity at a value is tried at these first.
         failed: whether the fit failed at any mass that was tried.
     """
 
-    logs: Float[np.ndarray, "experiments masses"]
+    log_likelihoods: Float[np.ndarray, "experiments masses"]
     weights: Float[np.ndarray, "experiments masses weights"]
     best: Int[np.ndarray, "experiments"]
-    place: Float[np.ndarray, "experiments"]
-    top: Float[np.ndarray, "experiments"]
-    x: Float[np.ndarray, "experiments weights"]
+    best_log_mass: Float[np.ndarray, "experiments"]
+    best_log_likelihood: Float[np.ndarray, "experiments"]
+    best_weights: Float[np.ndarray, "experiments weights"]
     stencil: Int[np.ndarray, "experiments stencil"]
     failed: Bool[np.ndarray, "experiments"]
 
     @property
     def mass_falls(self) -> Float[np.ndarray, "experiments masses"]:
         """How far 2 ln L lies below the top at each mass."""
-        return np.maximum(2 * (self.top[:, None] - self.logs), 0)
+        return np.maximum(2 * (self.best_log_likelihood[:, None] - self.log_likelihoods), 0)
 
 
 def find_peaks(fitter: StepFitter, samples: BinnedExperiments, thorough: bool = False) -> Peaks:
@@ -59,7 +60,7 @@ def find_peaks(fitter: StepFitter, samples: BinnedExperiments, thorough: bool = 
     If `thorough`, every mass is fitted. Otherwise every 16th is, and then the two at half that
     stride from the best so far, and so on down to a stride of 1.
     """
-    experiments, masses = len(samples.counts), fitter.searched  # how many there are of each
+    experiments, masses = len(samples.counts), fitter.mass_count  # how many there are of each
     rows = np.arange(experiments)
     logs = np.full((experiments, masses), np.nan)
     weights = np.full((experiments, masses, len(fitter.centres)), np.nan, np.float32)
@@ -70,8 +71,10 @@ def find_peaks(fitter: StepFitter, samples: BinnedExperiments, thorough: bool = 
     to_try = np.tile(np.arange(0, masses, stride), (experiments, 1))
     while stride:
         maxima = fitter.solve(samples, rows[:, None], to_try)
-        logs[rows[:, None], to_try] = np.nan_to_num(maxima.log, nan=-np.inf)
-        weights[rows[:, None], to_try] = np.where(maxima.x < _NEGLIGIBLE_WEIGHT, 0.0, maxima.x)
+        logs[rows[:, None], to_try] = np.nan_to_num(maxima.log_likelihood, nan=-np.inf)
+        weights[rows[:, None], to_try] = np.where(
+            maxima.weights < _NEGLIGIBLE_WEIGHT, 0.0, maxima.weights
+        )
         failed |= maxima.failed.any(axis=1)
         stride //= 2
         to_try = np.clip(np.nanargmax(logs, axis=1)[:, None] + [-stride, stride], 0, masses - 1)

@@ -100,15 +100,15 @@ def calibrate(
     # do. There the data bound eta~ from both sides, so no side is left open.
     quantities = quantities._replace(open_side=0 * quantities.open_side)
 
-    is_mass_measured = fitter.searched > 1
+    is_mass_measured = fitter.mass_count > 1
     is_flat = is_mass_measured and _has_one_target(fitter, true_index, true_x)
     # The levels of a flat profile in the mass are raised below, so its toys need not be exact.
     thorough = not is_flat and needs_all_masses(fitter, samples, quantities, true_values)
     toy_peaks = find_peaks(fitter, samples, thorough)
     mass_falls = np.zeros(toys)
     if is_mass_measured:
-        at_true_mass = fitter.solve(samples, np.arange(toys), true_index).log
-        mass_falls = np.maximum(2 * (toy_peaks.top - at_true_mass), 0)
+        at_true_mass = fitter.solve(samples, np.arange(toys), true_index).log_likelihood
+        mass_falls = np.maximum(2 * (toy_peaks.best_log_likelihood - at_true_mass), 0)
         is_flat = is_flat or bool(np.median(mass_falls) < _FLAT)
     mass_levels = np.quantile(mass_falls, _COVERAGES)
 
@@ -119,7 +119,9 @@ def calibrate(
 
     # Next to zero, levels depend on the truth. There the lower ends take the usual levels, and the
     # upper ends those of a Poisson count that is zero.
-    has_vanished = quantities.values(toy_peaks.best, toy_peaks.x) <= _VANISHED * true_values
+    has_vanished = (
+        quantities.values(toy_peaks.best, toy_peaks.best_weights) <= _VANISHED * true_values
+    )
     is_eta_sparse = np.mean(has_vanished, axis=0) > _OFTEN
     are_shares_sparse = true_x[:, : fitter.steps].sum() < _FEW_EVENTS * toys
     is_sparse = np.where(quantities.is_eta, is_eta_sparse, are_shares_sparse)
@@ -139,7 +141,7 @@ def _truths_of_toys(
 ) -> tuple[Int[np.ndarray, "toys"], Float[np.ndarray, "toys weights"]]:
     """Each toy's true mass index and weights: those of the successful fits in turn, smoothed."""
     successful = np.flatnonzero(~peaks.failed)[:toys]
-    weights = np.array([smoothed(fitter, peaks.best[i], peaks.x[i]) for i in successful])
+    weights = np.array([smoothed(fitter, peaks.best[i], peaks.best_weights[i]) for i in successful])
     turns = np.arange(toys) % len(successful)
     return peaks.best[successful][turns], weights[turns]
 

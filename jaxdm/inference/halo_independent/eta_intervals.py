@@ -61,8 +61,9 @@ def interval_ends(
         quantities: how each eta~ and each share follows from a fit's parameters.
         levels: the fall of 2 ln L at which each end lies.
     """
-    # `peak.best` is the index of the best mass, and `peak.x` holds the fit's parameters there.
-    best = quantities.values(peak.best[0], peak.x[0])
+    # `peak.best` is the index of the best mass, and `peak.best_weights` holds the fit's parameters
+    # there.
+    best = quantities.values(peak.best[0], peak.best_weights[0])
     wanted_sigmas = np.sqrt(levels)
     # The room is the distance to the limit of a quantity's range, and trials stop just short of it.
     room_above = np.where(quantities.is_eta, np.inf, 1 - best)

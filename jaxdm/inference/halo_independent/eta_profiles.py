@@ -69,7 +69,7 @@ class Quantities(NamedTuple):
 
     def best_at_each_mass(self, peaks: Peaks) -> Float[np.ndarray, "experiments quantities masses"]:
         """The quantities in the best fit at each mass, or NaN at a mass that was not tried."""
-        searched = slice(peaks.logs.shape[1])
+        searched = slice(peaks.log_likelihoods.shape[1])
         return self.values(searched, peaks.weights).swapaxes(1, 2)
 
     def small_values(self, index: Indices) -> Float[np.ndarray, "*fits quantities"]:
@@ -145,10 +145,12 @@ def likelihood_falls(
     """
     # These arrays have the axes experiments, trials, quantities and masses. `direction` points from
     # the best value to the trial, and `overshoot` is how far a mass's best fit passes the trial.
-    direction = np.sign(values - quantities.values(peaks.best, peaks.x)[:, None])[..., None]
+    direction = np.sign(values - quantities.values(peaks.best, peaks.best_weights)[:, None])[
+        ..., None
+    ]
     overshoot = direction * (quantities.best_at_each_mass(peaks)[:, None] - values[..., None])
-    is_open = direction * quantities.open_side[: fitter.searched].T > 0
-    free_logs = peaks.logs[:, None, None]
+    is_open = direction * quantities.open_side[: fitter.mass_count].T > 0
+    free_logs = peaks.log_likelihoods[:, None, None]
     # `logs` is ln L with the value held, and NaN until known. Holding costs nothing at a mass whose
     # best fit passes the value, or at which the data do not bound the quantity in that direction.
     logs = np.where((overshoot >= 0) | is_open, free_logs, np.nan)
@@ -169,15 +171,17 @@ def likelihood_falls(
         target = value * quantities.is_eta[quantity]
         maxima = fitter.solve(samples, experiment, mass, line, target)
         # Where no weights give the value, the search fails and the likelihood is zero.
-        is_possible = np.isfinite(maxima.gap) & ~np.isnan(maxima.log)
-        logs[experiment, trial, quantity, mass] = np.where(is_possible, maxima.log, -np.inf)
+        is_possible = np.isfinite(maxima.gap) & ~np.isnan(maxima.log_likelihood)
+        logs[experiment, trial, quantity, mass] = np.where(
+            is_possible, maxima.log_likelihood, -np.inf
+        )
 
-    in_stencil = (np.arange(fitter.searched) == peaks.stencil[..., None]).any(axis=1)
+    in_stencil = (np.arange(fitter.mass_count) == peaks.stencil[..., None]).any(axis=1)
     fit_where(in_stencil[:, None, None])
 
-    top = peaks.top[:, None, None]
+    top = peaks.best_log_likelihood[:, None, None]
     lowest_that_matters = top - np.asarray(deepest) / 2
-    is_thorough = not np.isnan(peaks.logs).any()
+    is_thorough = not np.isnan(peaks.log_likelihoods).any()
     if is_thorough:
         # No fit with a value held is better than the one without, which rules out most masses.
         to_beat = np.maximum(np.nanmax(logs, axis=-1) + TIE, lowest_that_matters)
@@ -226,12 +230,16 @@ def needs_all_masses(
     misses if they differ on average by over 0.1, in the peak's 2 ln L or in any quantity's sigmas.
     It also does if no sample could be fitted both ways.
     """
-    if fitter.searched == 1:
+    if fitter.mass_count == 1:
         return False
     probes = samples.first(PROBES)
     quick, full = find_peaks(fitter, probes), find_peaks(fitter, probes, thorough=True)
     is_good = ~(quick.failed | full.failed)
-    if not is_good.any() or np.mean(2 * np.abs(full.top - quick.top)[is_good]) > _AGREEMENT:
+    if (
+        not is_good.any()
+        or np.mean(2 * np.abs(full.best_log_likelihood - quick.best_log_likelihood)[is_good])
+        > _AGREEMENT
+    ):
         return True
     if quantities is None or values is None:
         return False

@@ -125,7 +125,7 @@ def halo_independent(
     fitter, sample, peak = _best_fit(
         fit_setup, binned, whole_number(steps, "steps", least=4), cells
     )
-    mass_index, best_weights = peak.best[0], peak.x[0]
+    mass_index, best_weights = peak.best[0], peak.best_weights[0]
 
     # Find the intervals. The quantities are eta~ at the speeds, and then the ranges' shares.
     speeds, ranges = chosen_speeds(fitter, peak, speeds, ranges, count=_DEFAULT_SPEEDS)
@@ -154,11 +154,11 @@ def halo_independent(
     # Gather the result.
     maximum = fitter.solve(sample, owners=0, index=mass_index)
     best_mass, parameters, status = float(fitter.columns.masses[0]), {}, Status.CONVERGED
-    if fitter.searched > 1:
+    if fitter.mass_count > 1:
         parameters["mass"] = _mass_interval(fitter, peak, levels.mass)
         best_mass = parameters["mass"].best
         named_levels["mass"] = levels.mass
-        if mass_index in (0, fitter.searched - 1):
+        if mass_index in (0, fitter.mass_count - 1):
             status = Status.ON_BOUND
     # The knots are the speeds between steps. The curve of eta~ is given there, with no ranges.
     knots = fitter.columns.knots[mass_index][1:-1]
@@ -189,7 +189,7 @@ def halo_independent(
         weights=[Interval(*share) for share in shares.T.tolist()],
         levels=named_levels,
         toys=toys,
-        log_likelihood=float(maximum.log),
+        log_likelihood=float(maximum.log_likelihood),
         gap=float(maximum.gap),
         status=status,
         tests=tests,
@@ -231,14 +231,20 @@ def _mass_interval(fitter: StepFitter, peak: Peaks, levels: Float[np.ndarray, "2
     An end that lies beyond the masses searched is 0 or infinite, with a warning.
     """
     log_masses = fitter.log_masses
-    # `place` and `top` are the peak's ln(mass) and ln L. The ends are lower, upper, lower, upper.
-    log_ends = mass_bounds(log_masses, peak.logs[0], peak.place[0], peak.top[0], levels)
+    # The ends are lower, upper, lower, upper.
+    log_ends = mass_bounds(
+        log_masses,
+        peak.log_likelihoods[0],
+        peak.best_log_mass[0],
+        peak.best_log_likelihood[0],
+        levels,
+    )
     is_open = log_ends == np.tile(log_masses[[0, -1]], 2)
     if is_open.any():
         side = "below" if is_open[::2].any() else "above"
         warn(f"the data do not bound the mass from {side} within the range searched")
     ends = np.where(is_open, [0, np.inf, 0, np.inf], np.exp(log_ends))
-    return Interval(float(np.exp(peak.place[0])), *ends.tolist())
+    return Interval(float(np.exp(peak.best_log_mass[0])), *ends.tolist())
 
 
 def report_failures(solved: int, failed: int) -> None:
@@ -281,7 +287,7 @@ def _informative_speeds(fitter: StepFitter, peaks: Peaks) -> tuple[float, float]
     mass_index = int(np.median(peaks.best))
     slowest, fastest = fitter.columns.reach[mass_index]
     step_tops = fitter.columns.knots[mass_index][1:]
-    step_events = peaks.x[:, : fitter.steps].mean(axis=0)
+    step_events = peaks.best_weights[:, : fitter.steps].mean(axis=0)
     # The events end at the top of the last step that, with all faster ones, holds over two events,
     # or over a fifth of all events if that is less.
     events_from_step_on = np.cumsum(step_events[::-1])[::-1]

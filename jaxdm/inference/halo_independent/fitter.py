@@ -69,13 +69,13 @@ class Maxima(NamedTuple):
     """The results of an array of fits.
 
     Attributes:
-        x: the best weights.
-        log: ln L there, less that of a perfect fit.
+        weights: the best weights.
+        log_likelihood: ln L there, less that of a perfect fit.
         gap: the most that ln L could be higher.
     """
 
-    x: Float[np.ndarray, "*fits weights"]
-    log: Float[np.ndarray, "*fits"]
+    weights: Float[np.ndarray, "*fits weights"]
+    log_likelihood: Float[np.ndarray, "*fits"]
     gap: Float[np.ndarray, "*fits"]
 
     @property
@@ -92,7 +92,7 @@ class StepFitter:
 
     Attributes:
         columns, fit_setup: the spectra of the steps, and the detectors and priors behind them.
-        searched: how many of the columns' masses a fit chooses from. Any others come last.
+        mass_count: how many of the columns' masses a fit chooses from. Any others come last.
         step_events: for each mass, the events of each step at a height of 1 s/km and 1e-45 cm^2.
         names: the names of the free backgrounds.
         centres: the centres of the weights' Gaussian constraints, as the priors give them.
@@ -100,8 +100,8 @@ class StepFitter:
         solved, failed: how many fits there have been, and how many of them failed.
     """
 
-    def __init__(self, columns: Columns, fit_setup: FitSetup, searched: int):
-        self.columns, self.fit_setup, self.searched = columns, fit_setup, searched
+    def __init__(self, columns: Columns, fit_setup: FitSetup, mass_count: int):
+        self.columns, self.fit_setup, self.mass_count = columns, fit_setup, mass_count
         self.solved = self.failed = 0
         self.step_events = columns.signal.sum(axis=1)
         self.names = [name for name in background_names(fit_setup) if name in fit_setup.space.names]
@@ -168,7 +168,7 @@ class StepFitter:
     @property
     def log_masses(self) -> Float[np.ndarray, "searched"]:
         """The logarithms of the masses that are searched, in GeV."""
-        return np.log(self.columns.masses[: self.searched])
+        return np.log(self.columns.masses[: self.mass_count])
 
     def measured(self, counts: Real[np.ndarray, "experiments bins"]) -> BinnedExperiments:
         """Make experiments of these counts, with the constraints as the priors give them."""

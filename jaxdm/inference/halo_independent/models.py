@@ -179,7 +179,7 @@ def _fit_both_ways(
     thorough = len(counts) == 1 or needs_all_masses(fitter, samples)
     peaks = find_peaks(fitter, samples, thorough)
     return _Comparisons(
-        statistic=2 * (peaks.top - model_logs),
+        statistic=2 * (peaks.best_log_likelihood - model_logs),
         best_u=best_u,
         failed=peaks.failed | (status >= Status.NOT_CONVERGED),
     )

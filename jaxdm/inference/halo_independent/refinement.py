@@ -94,7 +94,7 @@ def _cells_needed(fitter: StepFitter) -> tuple[int, ...]:
     The present number is doubled until the cells are at most 0.6 steps wide where the events lie,
     or until it would pass the most that is allowed.
     """
-    most = _MOST_CELLS if fitter.searched == 1 else _MOST_CELLS_SEARCHING
+    most = _MOST_CELLS if fitter.mass_count == 1 else _MOST_CELLS_SEARCHING
     needed = []
     for cells, width in zip(fitter.fit_setup.cells, fitter.columns.cell_widths, strict=True):
         while width > _WIDEST_CELL and 2 * cells <= most:
@@ -135,7 +135,7 @@ def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
     """
     coarse, sample, peak = fit
     index = peak.best
-    if coarse.searched > 1:
+    if coarse.mass_count > 1:
         falls = peak.mass_falls[0]
         allowed = np.flatnonzero(falls <= falls.min() + _TWO_SIGMA_FALL)
         index = np.array([allowed[0], peak.best[0], allowed[-1]])
@@ -158,8 +158,8 @@ def _shows_sharp_feature(
     degrees of freedom are allowed, and the gain must exceed the mean of that chi^2 by three
     standard deviations.
     """
-    gain = 2 * (fine_fits.log - coarse_peak.logs[0, index])
-    fine_active = np.sum(fine_fits.x > _ACTIVE, axis=1)
+    gain = 2 * (fine_fits.log_likelihood - coarse_peak.log_likelihoods[0, index])
+    fine_active = np.sum(fine_fits.weights > _ACTIVE, axis=1)
     coarse_active = np.sum(coarse_peak.weights[0, index] > _ACTIVE, axis=1)
     freedom = np.maximum(fine_active - coarse_active, 0) + 2
     return gain > freedom + 3 * np.sqrt(2 * freedom)
@@ -174,11 +174,13 @@ def _shows_bias(
     `index` picks the coarse fitter's masses that are those of the fine one.
     """
     rows = np.arange(len(index))
-    smooth_x = np.array([smoothed(fine, row, x) for row, x in enumerate(fine_fits.x)])
+    smooth_x = np.array([smoothed(fine, row, x) for row, x in enumerate(fine_fits.weights)])
     # Any Gaussian constraint on a background is centred on its smoothed fit; the steps have none.
     centres = np.hstack([np.zeros((len(rows), coarse.steps)), smooth_x[:, fine.steps :]])
     noiseless = BinnedExperiments(fine.expected(rows, smooth_x), centres)
-    misfit = -2 * coarse.solve(noiseless, rows, index).log  # `log` is 0 for a perfect fit
+    misfit = (
+        -2 * coarse.solve(noiseless, rows, index).log_likelihood
+    )  # `log` is 0 for a perfect fit
     return misfit > _MOST_MISFIT
 
 
@@ -195,8 +197,8 @@ def _warn_if_coarse(fit: RefinedFit, has_enough_steps: bool) -> None:
         )
     if not _has_enough_masses(fit.peak):
         warn(
-            f"the profile of the mass is too narrow for the {fitter.searched} masses that are "
-            f"tried: narrow the prior of mass around {np.exp(fit.peak.place[0]):.4g} GeV"
+            f"the profile of the mass is too narrow for the {fitter.mass_count} masses that are "
+            f"tried: narrow the prior of mass around {np.exp(fit.peak.best_log_mass[0]):.4g} GeV"
         )
     if not has_enough_steps:
         warn(

@@ -130,7 +130,7 @@ def make_fitter(
     searches the `masses`, and can also fit at the `extra_masses`, all in GeV.
     """
     columns = make_columns(fit_setup, bins, counts, np.append(masses, extra_masses), steps)
-    return StepFitter(columns, fit_setup, searched=len(masses))
+    return StepFitter(columns, fit_setup, mass_count=len(masses))
 
 
 def check_seasons(detectors: Sequence[Detector]) -> None:

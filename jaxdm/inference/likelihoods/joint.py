@@ -155,9 +155,9 @@ class JointLikelihood(eqx.Module):
         return _sum([block.term.offset for block in self.blocks])
 
     @property
-    def listed(self) -> Scalar:
+    def long_list_events(self) -> Scalar:
         """The number of events in the lists that have an `offset`. It sets ln L's rounding."""
-        return _sum([block.term.listed for block in self.blocks])
+        return _sum([block.term.long_list_events for block in self.blocks])
 
     @property
     def counts(self) -> Float[Array, "rows"]:

@@ -63,7 +63,7 @@ def check_for_rates(halo: "Halo") -> None:
     replaced = [name for name in ("eta", "f1") if overrides(halo, name)]
     if not replaced or is_traced(halo) or is_tracing():
         return
-    reach = float(as_formulas(halo)._reach)
+    reach = float(as_formulas(halo)._effective_v_max)
     speeds = reach * (np.arange(_COMPARED_SPEEDS) + 0.5) / _COMPARED_SPEEDS
     for name in replaced:
         from_shape = getattr(our_base(halo), name)(halo, speeds)
@@ -94,12 +94,12 @@ def _try_formula(halo: "Halo", method: str, end: str) -> _Trial:
 
     For "v_max", which may be infinite, the speeds end at the reach. Eta peaks at the lowest speed.
     """
-    highest = halo._reach if end == "v_max" else getattr(halo, end)
+    highest = halo._effective_v_max if end == "v_max" else getattr(halo, end)
     speeds = highest * jnp.asarray(_TRIAL_FRACTIONS)
     values = jax.vmap(getattr(halo, method))(speeds)
     if getattr(values, "size", None) != speeds.size:
         raise InputError(f"{type(halo).__name__}.{method} must return one number for one speed")
-    fewer_speeds = halo._reach * jnp.asarray(_TRIAL_FRACTIONS[::16])
+    fewer_speeds = halo._effective_v_max * jnp.asarray(_TRIAL_FRACTIONS[::16])
     finer_halo = halo._refined(detail=4)
     eta = halo._tails(fewer_speeds).eta
     finer_eta = finer_halo._tails(fewer_speeds).eta
@@ -117,7 +117,7 @@ def check_formula(halo: "Halo", method: str, end: str) -> None:
         end: the name of the highest speed at which it must hold, "v_max" or "v_esc".
     """
     name = type(halo).__name__
-    positive(halo.v_max if overrides(halo, "shape") else halo._reach, f"v_max of {name}")
+    positive(halo.v_max if overrides(halo, "shape") else halo._effective_v_max, f"v_max of {name}")
     with written_in_jax(f"{name}.{method}"):
         trial = _try_formula(halo, method, end)
     if is_traced(trial):

@@ -176,7 +176,7 @@ class WeightedSum(Halo):
     @property
     def v_max(self) -> Scalar:
         """The highest speed in any of the parts, in km/s."""
-        return jnp.max(jnp.array([halo._reach for _, halo in self._components]))
+        return jnp.max(jnp.array([halo._effective_v_max for _, halo in self._components]))
 
     def _finer_settings(self, detail: int) -> ClassAttributes:
         """The class attribute that makes the integrals finer, which are all in the components."""

@@ -97,7 +97,7 @@ class MovingGaussian(Halo):
     def _v0_and_ve(self) -> tuple[Scalar, Scalar]:
         """v0 and ve in km/s, of which ve must not be negative."""
 
-    def _find_reach(self) -> Array:
+    def _find_effective_v_max(self) -> Array:
         """The speed at which the halo ends: its cut, or where the Gaussian has died out."""
         v0, ve = self._v0_and_ve()
         return jnp.minimum(self.v_max, jax.lax.stop_gradient(ve + REACH_IN_V0 * v0))
@@ -107,12 +107,12 @@ class MovingGaussian(Halo):
 
     def _total(self) -> Array:
         """The share of the uncut distribution that lies below the cut."""
-        return 1 - _shifted_fraction_above(self._find_reach(), *self._v0_and_ve())
+        return 1 - _shifted_fraction_above(self._find_effective_v_max(), *self._v0_and_ve())
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
         """The fraction above `v` and eta of the uncut distribution, less what is beyond the cut."""
         uncut = shifted_tails(v, *self._v0_and_ve())
-        beyond_cut = shifted_tails(self._find_reach(), *self._v0_and_ve())
+        beyond_cut = shifted_tails(self._find_effective_v_max(), *self._v0_and_ve())
         return Tails(uncut.weight - beyond_cut.weight, uncut.eta - beyond_cut.eta)
 
     def _panels(self) -> Panels:
@@ -121,7 +121,7 @@ class MovingGaussian(Halo):
         They start at ve - 5 v0, up to which eta is flat.
         """
         v0, ve = self._v0_and_ve()
-        reach = self._find_reach()
+        reach = self._find_effective_v_max()
         low = jnp.clip(jax.lax.stop_gradient(ve - 5 * v0), 0.0, 0.9 * reach)
         return Panels(low, (low + reach) / 2, reach, count_below=8, count_above=12)
 
@@ -171,7 +171,7 @@ class ColdGaussian(MovingGaussian):
 
         The corner of eta at that cut is not rounded off, as f1 may be a spike there.
         """
-        beyond_cut = shifted_tails(self._find_reach(), *self._v0_and_ve()).eta
+        beyond_cut = shifted_tails(self._find_effective_v_max(), *self._v0_and_ve()).eta
         return jnp.maximum(ColdGaussian._eta_in_cells(self, v, width) - beyond_cut, 0.0)
 
     def _without_closed_forms(self) -> ClassAttributes:

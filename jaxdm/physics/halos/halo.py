@@ -267,8 +267,8 @@ class _Interpolated(Halo):
     def _is_cut(self) -> bool:  # type: ignore[override]
         return self.halo._is_cut
 
-    def _find_reach(self) -> Scalar:
-        return self.halo._reach
+    def _find_effective_v_max(self) -> Scalar:
+        return self.halo._effective_v_max
 
     def _panels(self) -> Panels:
         return self.halo._panels()
@@ -304,7 +304,7 @@ def _divided_by_total(halo: Halo, values: Array) -> Array:
 @compiled
 def normalized_f1(halo: Halo, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
     """`Halo.f1` without the checks."""
-    is_inside, v = halo._below_reach(v)
+    is_inside, v = halo._below_effective_v_max(v)
     return jnp.where(is_inside, elementwise(halo.shape, v) * safe_ratio(1.0, halo._total()), 0.0)
 
 
@@ -317,7 +317,7 @@ def normalized_tails(halo: Halo, v: Float[Array, "*speeds"]) -> Tails:
 @compiled
 def normalized_h(halo: Halo, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
     """`Halo.h_integral` without the checks. It is zero from the halo's highest speed on."""
-    reach = jax.lax.stop_gradient(halo._reach)
+    reach = jax.lax.stop_gradient(halo._effective_v_max)
     return _divided_by_total(halo, jnp.maximum(halo._h(v), 0.0) * (v < reach))
 
 

@@ -60,28 +60,28 @@ class HaloIntegrals(eqx.Module):
         """The unnormalized f1 at one speed: see `Halo.shape`."""
 
     @property
-    def _reach(self) -> Scalar:
+    def _effective_v_max(self) -> Scalar:
         """A finite speed above which there are no WIMPs to speak of. `v_max` may be infinite."""
-        return self._find_reach()
+        return self._find_effective_v_max()
 
-    def _find_reach(self) -> Scalar:
-        """Compute `_reach`. Subclasses override this, as a replaced property would not pickle."""
+    def _find_effective_v_max(self) -> Scalar:
+        """Compute that speed. Subclasses override this, as a replaced property would not pickle."""
         return self.v_max
 
-    def _below_reach(
+    def _below_effective_v_max(
         self, v: Float[Array, "*speeds"]
     ) -> tuple[Bool[Array, "*speeds"], Float[Array, "*speeds"]]:
         """Which speeds are below the reach, and `v` with a harmless speed in place of the rest."""
-        reach = jax.lax.stop_gradient(self._reach)
+        reach = jax.lax.stop_gradient(self._effective_v_max)
         return v < reach, jnp.where(v < reach, v, 0.5 * reach)
 
     def _cell_edges(self) -> Float[Array, "edges"]:
         """The speeds that bound the cells. By default they are evenly spaced up to the reach."""
-        return self._reach * jnp.asarray(np.linspace(0, 1, self.cells + 1))
+        return self._effective_v_max * jnp.asarray(np.linspace(0, 1, self.cells + 1))
 
     def _cell_index(self, v: Float[Array, "*speeds"]) -> Int[Array, "*speeds"]:
         """The cell that holds each speed. It is not clipped to the cells that exist."""
-        return (v * (self.cells / self._reach)).astype(jnp.int32)
+        return (v * (self.cells / self._effective_v_max)).astype(jnp.int32)
 
     def _total(self) -> Array:
         """The integral of `shape` over all speeds."""
@@ -115,7 +115,7 @@ class HaloIntegrals(eqx.Module):
 
     def _tails_at_any_speed(self, v: Float[Array, "*speeds"]) -> Tails:
         """`_tails`, made zero beyond the reach and wherever rounding left them negative."""
-        is_inside, v = self._below_reach(v)
+        is_inside, v = self._below_effective_v_max(v)
         return Tails(*(jnp.where(is_inside & (tail > 0), tail, 0.0) for tail in self._tails(v)))
 
     def _panels(self) -> Panels:
@@ -124,7 +124,7 @@ class HaloIntegrals(eqx.Module):
         Eta must be constant below the lowest panel. The last few percent of the speeds get narrow
         panels, since h may vanish steeply there.
         """
-        reach = jnp.asarray(self._reach)
+        reach = jnp.asarray(self._effective_v_max)
         count = max(self.cells // 8, 16)
         return Panels(jnp.zeros(()), 0.95 * reach, reach, count_below=2 * count, count_above=count)
 
@@ -136,7 +136,7 @@ class HaloIntegrals(eqx.Module):
             h(v) = 2 x integral of u eta(u) du over u > v
         """
         panels = self._panels()
-        _, v = self._below_reach(v)
+        _, v = self._below_effective_v_max(v)
         eta = self._tails(jnp.append(panels.nodes, panels.low)).eta  # at the nodes, then at `low`
         below_panels = eta[-1] * jnp.maximum(panels.low**2 - v**2, 0.0)
         integrand = panels.nodes * eta[:-1].reshape(panels.nodes.shape)
@@ -162,7 +162,7 @@ class HaloIntegrals(eqx.Module):
         """
         if not self._is_cut:
             return jnp.zeros(())
-        reach = jnp.asarray(self._reach)
+        reach = jnp.asarray(self._effective_v_max)
         slope, width = jax.lax.stop_gradient((self.shape(reach * _JUST_BELOW) / reach, width))
         distance = jnp.abs(v - reach) / width
         near = jnp.maximum(1 - distance, 0.0)

@@ -155,7 +155,7 @@ class ModifiedMaxwellian(Halo):
         non_negative(self.k, "k")
         positive(self.v_max, "v_max of the modified Maxwellian")
 
-    def _find_reach(self) -> Array:
+    def _find_effective_v_max(self) -> Array:
         """The speed at which the integrals end: `v_max`, or where the Gaussian has died out."""
         return jnp.minimum(self.v_max, jax.lax.stop_gradient(REACH_IN_V0 * self.v0))
 
@@ -180,11 +180,11 @@ class ModifiedMaxwellian(Halo):
 
         The intervals narrow towards the highest speed, where f1 is like a root if k < 1.
         """
-        return self._reach * jnp.asarray(1 - np.linspace(1, 0, self.cells + 1) ** 2)
+        return self._effective_v_max * jnp.asarray(1 - np.linspace(1, 0, self.cells + 1) ** 2)
 
     def _cell_index(self, v: Float[Array, "*speeds"]) -> Int[Array, "*speeds"]:
         """The interval that holds each speed, by inverting the formula of `_cell_edges`."""
-        to_end = jax.lax.stop_gradient(jnp.abs(1 - v / self._reach))
+        to_end = jax.lax.stop_gradient(jnp.abs(1 - v / self._effective_v_max))
         return (self.cells * (1 - jnp.sqrt(to_end))).astype(jnp.int32)
 
 

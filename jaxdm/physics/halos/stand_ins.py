@@ -96,7 +96,7 @@ def integrals_of(halo_class: type) -> ClassAttributes:
     Set on a subclass, they undo whatever the classes in between have overridden.
     """
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
-    nodes = ("_find_reach", "_cell_edges", "_cell_index", "_panels")
+    nodes = ("_find_effective_v_max", "_cell_edges", "_cell_index", "_panels")
     details = ("_finer_settings", "_for_unchecked_use", "_unchecked_detail", "_interpolating")
     flags = ("_is_cut", "_is_closed", "_has_boost", "_is_quick_to_date")
     return {name: getattr(halo_class, name) for name in (*integrals, *nodes, *details, *flags)}

@@ -194,7 +194,7 @@ class VelocityHalo(DirectionalHalo):
         """The ball of velocities that holds the WIMPs. A narrow halo overrides this."""
         return Support()
 
-    def _find_reach(self) -> Scalar:
+    def _find_effective_v_max(self) -> Scalar:
         """The speed at which the integrals end, which is below `v_max` for a narrow halo."""
         return self._panels().high
 

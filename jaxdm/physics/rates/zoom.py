@@ -101,8 +101,8 @@ def highest_speed(detector: Detector, signal: Signal, modulated: bool = False) -
     """
     days = sample_days(detector, MANY_DAYS, modulated)
     if days is None:
-        return jnp.asarray(signal.halo._reach)
-    return jax.vmap(lambda day: jnp.asarray(signal.on(day).halo._reach))(days.days).max()
+        return jnp.asarray(signal.halo._effective_v_max)
+    return jax.vmap(lambda day: jnp.asarray(signal.on(day).halo._effective_v_max))(days.days).max()
 
 
 def signal_window(

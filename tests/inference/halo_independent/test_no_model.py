@@ -70,13 +70,15 @@ def test_the_maximum_is_scipys(events, x64, request):
     )
     found = fitter.solve(sample, 0, 0)
     assert found.gap < 0.01
-    assert found.log == pytest.approx(
+    assert found.log_likelihood == pytest.approx(
         by_scipy(fitter.terms, sample.counts[0], fitter.centres), abs=0.01
     )
     quantities = eta_profiles.make_quantities(fitter, np.array([150.0]), np.empty(0))
-    line = quantities.numerator[0, 0] / (1 + 2 / np.sqrt(events)) / quantities.values(0, found.x)
+    line = (
+        quantities.numerator[0, 0] / (1 + 2 / np.sqrt(events)) / quantities.values(0, found.weights)
+    )
     expected = by_scipy(fitter.terms, sample.counts[0], fitter.centres, line)
-    assert fitter.solve(sample, 0, 0, line, 1.0).log == pytest.approx(expected, abs=0.01)
+    assert fitter.solve(sample, 0, 0, line, 1.0).log_likelihood == pytest.approx(expected, abs=0.01)
 
 
 @pytest.fixture(scope="module")

@@ -118,12 +118,16 @@ def two_targets():
 def test_a_held_value_is_fitted_at_its_best_mass(two_targets, thorough):
     fitter, sample, peak = two_targets
     quantities = eta_profiles.make_quantities(fitter, np.array([250.0, 450.0]), np.empty(0))
-    values = quantities.values(peak.best, peak.x)[:, None] * np.array([[0.7], [1.3]])
+    values = quantities.values(peak.best, peak.best_weights)[:, None] * np.array([[0.7], [1.3]])
     every_mass = fitter.solve(
-        sample, 0, np.arange(fitter.searched)[:, None, None], quantities.numerator[:, None], values
+        sample,
+        0,
+        np.arange(fitter.mass_count)[:, None, None],
+        quantities.numerator[:, None],
+        values,
     )
-    logs = np.where(np.isfinite(every_mass.gap), every_mass.log, -np.inf)
-    expected = np.sqrt(2 * (peak.top - logs.max(axis=0)))
+    logs = np.where(np.isfinite(every_mass.gap), every_mass.log_likelihood, -np.inf)
+    expected = np.sqrt(2 * (peak.best_log_likelihood - logs.max(axis=0)))
     searched = find_peaks(fitter, sample, thorough)
     sigmas = np.sqrt(eta_profiles.likelihood_falls(fitter, sample, searched, quantities, values)[0])
     assert_allclose(np.minimum(sigmas, 3), np.minimum(expected, 3), atol=0.15)
@@ -137,7 +141,11 @@ def test_a_peak_that_the_stride_misses_is_noticed(two_targets, monkeypatch):
 
     def with_a_narrow_peak(samples, owners, index, *held):
         solution = solve(samples, owners, index, *held)
-        return solution._replace(log=np.where(index == 101, peak.top + 1, solution.log))
+        return solution._replace(
+            log_likelihood=np.where(
+                index == 101, peak.best_log_likelihood + 1, solution.log_likelihood
+            )
+        )
 
     monkeypatch.setattr(fitter, "solve", with_a_narrow_peak)
     assert eta_profiles.needs_all_masses(fitter, sample)
@@ -147,11 +155,17 @@ def test_a_peak_that_the_stride_misses_is_noticed(two_targets, monkeypatch):
 def test_a_narrow_profile_gets_more_masses():
     data = [drawn(GERMANIUM, 30, 4e-44), drawn(SILICON, 30, 4e-44, seed=1)]
     fitter, sample, peak = refined(data, {"mass": LogFlat(3, 3000)})
-    assert np.sum(peak.mass_falls < 4) >= 9 and fitter.searched == setup.MASSES
-    ends = mass_bounds(fitter.log_masses, peak.logs[0], peak.place[0], peak.top[0], [4])
+    assert np.sum(peak.mass_falls < 4) >= 9 and fitter.mass_count == setup.MASSES
+    ends = mass_bounds(
+        fitter.log_masses,
+        peak.log_likelihoods[0],
+        peak.best_log_mass[0],
+        peak.best_log_likelihood[0],
+        [4],
+    )
     masses, bins = np.geomspace(27, 33, 400), binned(data)[0]
     dense = setup.make_fitter(fitter.fit_setup, bins, sample.counts[0], fitter.steps, masses)
-    logs = dense.solve(sample, 0, np.arange(len(masses))).log
+    logs = dense.solve(sample, 0, np.arange(len(masses))).log_likelihood
     allowed = masses[logs > logs.max() - 2]
     assert_allclose(np.exp(ends), allowed[[0, -1]], atol=0.03 * np.ptp(allowed))
 
@@ -161,7 +175,7 @@ def test_too_few_steps_and_cells_are_raised():
     fitter, _, peak = refined([drawn(GERMANIUM, 50, 2e-44)], {}, 50, steps=4, cells=32)
     assert fitter.steps > 4 and fitter.columns.cell_widths.max() < 1
     speeds = np.array([200.0, 300, 400])
-    eta = eta_profiles.make_quantities(fitter, speeds, np.empty(0)).values(0, peak.x[0])
+    eta = eta_profiles.make_quantities(fitter, speeds, np.empty(0)).values(0, peak.best_weights[0])
     assert_allclose(eta, per_day(50, 2e-44) * np.asarray(HALO.eta(speeds), float), rtol=0.1)
 
 
