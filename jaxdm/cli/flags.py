@@ -98,7 +98,7 @@ class OutputFlags:
 
     @property
     def asks_for_figures(self) -> bool:
-        """Whether a flag was given that concerns only the figures."""
+        """Whether --figure-format or --no-titles was given. Both need --out to name a folder."""
         return self.figure_format is not None or self.no_titles
 
 

@@ -31,7 +31,12 @@ def _highest_energy(events: "Events", detector: Detector) -> Float[Array, ""]:
 def _group_index(
     energy: Float[Array, "events"], detector: Detector, highest: Array, groups: int
 ) -> Int[Array, "events"]:
-    """Each energy's group. The last of the `groups` is kept for the `highest` event."""
+    """The index of each energy's group, from 0 to `groups` - 1.
+
+    The last group is kept for the energy of the `highest` event. Below that, the index is:
+
+        floor((groups - 1) sqrt((Q - q_min) / (highest - q_min)))
+    """
     low = detector.q_min
     position = jnp.sqrt(safe_ratio(energy - low, highest - low)) * (groups - 1)
     index = jnp.where(energy < highest, jnp.minimum(position, groups - 2), groups - 1)
@@ -66,8 +71,11 @@ def rough_rate(
 ) -> Float[Array, "rows"]:
     """Estimate the events per keV at each `energy` from the list itself.
 
-    It is the count of that energy's group over the group's width. One event is added to each count,
-    so that the logarithm of a ratio to this rate is finite.
+    The likelihood of a long list divides the model's rates by this estimate. That shifts ln L by a
+    constant, and keeps its terms small enough for float32.
+
+    The estimate is the count of that energy's group over the group's width. One event is added to
+    each count, so that it is never zero.
     """
     low, highest = detector.q_min, _highest_energy(events, detector)
     _, counts = grouped(events, detector, _ROUGH_GROUPS)

@@ -92,7 +92,10 @@ def limit(
 
 
 def _other_curve(given: OtherLimit, unit: str) -> tuple[Numbers, Numbers]:
-    """The masses and the limits of a curve to compare with, which must be in this `unit`."""
+    """The masses and the limits of a curve to compare with, which must be in this `unit`.
+
+    A `Limit` states its own unit. A pair of arrays or a table is taken to be in cm^2.
+    """
     given_unit = given.unit if isinstance(given, Limit) else "cm^2"
     if given_unit != unit:
         raise InputError("the other curve is not in the unit of this limit")
@@ -153,7 +156,11 @@ def _draw_other_curves(
 
 
 def _shadings(result: Limit, look: style.BandLook) -> list[_Shading]:
-    """The expected bands that the limit has, and the envelope of its halos if it has several."""
+    """The expected bands that the limit has, and the envelope of its halos if it has several.
+
+    "lo1" and "hi1" are the ends of the 1-sigma band, and "lo2" and "hi2" those of the 2-sigma band.
+    The envelope runs from the strongest to the weakest limit among the halos at each mass.
+    """
     shadings, expected = [], result.expected
     if {"lo1", "hi1"} <= expected.keys():
         label = f"{style.INNER_LEVEL} expected"
@@ -173,7 +180,7 @@ def _shadings(result: Limit, look: style.BandLook) -> list[_Shading]:
 def _shade_and_finish(
     ax: Axes, mass: Float[np.ndarray, "masses"], shadings: list[_Shading]
 ) -> None:
-    """Fill the ranges, and add the legend.
+    """Fill the ranges, add the legend, and set the vertical limits of the axes.
 
     A range with no upper end is filled to the top of the axes, which is known only once the legend
     has its room.

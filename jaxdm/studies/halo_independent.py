@@ -220,8 +220,8 @@ def run_pilot(plan: EventPlan, fit_setup: FitSetup, chunk: int | None) -> Pilot:
     """Choose the grids as a single fit would, for the mean counts of the first few experiments.
 
     The grids are the bins in measured energy, the cells in true energy, the steps of eta~ and the
-    WIMP masses. The pilot always has `PROBES` experiments, so that no experiment's fit depends on
-    how many the study has.
+    WIMP masses. The pilot always has `eta_profiles.PROBES` experiments, so that no experiment's fit
+    depends on how many the study has. The arguments are those of `run_study`.
     """
     population = plan.world.population
 
@@ -263,7 +263,11 @@ def simulated_counts(
     """
 
     def make_step(layout: Layout) -> Step:
-        """Give the function that maps `_binned` over a chunk of the experiments' indices."""
+        """Give the function with which `run_chunks` simulates and counts one chunk of experiments.
+
+        The `layout` says how many experiments each device takes at once. The function gives what
+        `_binned` does for each of the chunk's `indices`, and `apply` runs that compiled `stage`.
+        """
         stage = Stage(_binned, (population, list(edges)), layout)
         return lambda apply, indices: apply(stage, indices)
 
@@ -322,7 +326,10 @@ def _eta_summary(
     speeds: Float[np.ndarray, "speeds"],
     true_eta: Float[np.ndarray, "speeds"],
 ) -> dict[str, np.ndarray]:
-    """Give the spread of the best eta~ at each speed, and how often each band holds the truth."""
+    """Give the spread of the best eta~ at each speed, and how often each band holds the truth.
+
+    The result is `HaloIndependentStudy.eta`. The `outcomes` are those of the successful fits.
+    """
     quantiles = np.quantile(outcomes.eta, [0.5, *BOUND_QUANTILES], axis=0)
     summary = {"v": speeds, "truth": true_eta}
     summary |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)

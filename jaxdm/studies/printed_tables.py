@@ -57,14 +57,14 @@ class PrintedRow(NamedTuple):
 
     @property
     def sigma(self) -> float:
-        """Half the printed 1-sigma range."""
+        """Half the printed 1-sigma range, which is the unit of jaxdm's differences from the row."""
         low, high = self.statistics["lo1"], self.statistics["hi1"]
         assert low is not None and high is not None
         return (high - low) / 2
 
     @property
     def misprints(self) -> tuple[str, ...]:
-        """The statistics that the paper has misprinted in this row."""
+        """The names of this row's misprinted `STATISTICS`, which are not compared with jaxdm's."""
         # Table 16 repeats the next row's 2-sigma range here, against its own median and errors.
         place = self.table, self.fit_model, self.mass_mode, self.parameter
         return ("lo2", "hi2") if place == (16, "shifted", "known", "v0") else ()

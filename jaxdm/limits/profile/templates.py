@@ -26,7 +26,8 @@ from jaxdm.limits.rows import FlatRows, Rates
 class NodeRates(NamedTuple):
     """The exact events of the signal or of the backgrounds at the nodes, and their slopes by u.
 
-    Rates that are linear in all of u have only the first node.
+    A slope is the derivative of a bin's events with respect to one nuisance parameter. Rates that
+    are linear in all of u have only the first node.
     """
 
     values: Float[AnyArray, "bins nodes"]
@@ -84,9 +85,10 @@ class Templates(NamedTuple):
     def _interpolate(
         self, rates: NodeRates, u: Float[Array, "nuisances toys"], position: _PathPosition | None
     ) -> tuple[Float[Array, "bins toys"], Float[Array, "nuisances bins toys"]]:
-        """Give the values and slopes of one kind of rate. A count of events stops at zero.
+        """Give the signal's or the backgrounds' values and slopes at each toy's `u`.
 
-        The `position` is None if the path is a single node. The rates are then linear in u.
+        The `position` is None if the path is a single node. The rates are then linear in u. In a
+        bin that counts events, a negative value and its slopes are set to zero.
         """
         if position is None or rates.values.shape[-1] == 1:
             values, slopes = _linear(rates, u - self.nodes[:, :1])
@@ -128,7 +130,12 @@ def _change(
 def _linear(
     rates: NodeRates, step: Float[Array, "nuisances toys"]
 ) -> tuple[Float[AnyArray, "bins toys"], Float[AnyArray, "nuisances bins 1"]]:
-    """Give the values and slopes of rates that have one node, a `step` away from it."""
+    """Give the values and slopes of rates that have one node, a `step` in u away from it.
+
+    The slopes g are the node's for every toy. With the node's values y0, the values are:
+
+        y = y0 + g . step
+    """
     change = jnp.dot(rates.slopes[..., 0].T, step, precision="highest")
     return rates.values + change, rates.slopes
 
@@ -143,8 +150,9 @@ def _cubic(
         y = (1 - t)^2 (y0 + t (2 y0 + m0)) + t^2 (y1 + (1 - t) (2 y1 - m1)) + g . aside
         g = (1 - t) g0 + t g1
 
-    Here m0 = g0 . chord and m1 = g1 . chord are the tangents. The slopes of y are g, plus a
-    correction for the way in which t moves with u.
+    Here m0 = g0 . chord and m1 = g1 . chord are the tangents. Unless y0 or y1 is negative, they are
+    clipped to m0 >= -3 y0 and m1 <= 3 y1, so that the cubic is never negative. The slopes of y are
+    g, plus a correction for the way in which t moves with u.
     """
     before = jax.tree.map(lambda by_node: _at_node(by_node, position.node), rates)
     after = jax.tree.map(lambda by_node: _at_node(by_node, position.node + 1), rates)

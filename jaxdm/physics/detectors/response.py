@@ -70,7 +70,8 @@ def true_grid(
     millionth and an eighth of the span's high end.
 
     Args:
-        span: the true energies that the detector can record.
+        span: the true energies that the detector can record, from `low` to `high` in keV. Its
+            `threshold` is the lowest that is recorded without the help of the resolution.
         cells: the number of cells.
         softest: the energy in keV at which the softest spectrum of interest ends. By default it
             falls with the square of `cells`: it is 0.3% of the span's high end for 128.
@@ -219,7 +220,15 @@ class Response(eqx.Module):
     def _integrate_on(
         self, grids: tuple[Grid, ...], kernel: Kernel, rows: AnyArray, cost: int
     ) -> Array:
-        """Do the work of `_integrate_kernel` on one grid for each channel."""
+        """Integrate the kernel over the true energy Q, on one of the `grids` for each channel.
+
+        The arguments and the result's axes are those of `_integrate_kernel`. Each entry is:
+
+            integral of K(row, Q) true_efficiency(Q) f(Q) dQ
+
+        For a cell, f is the interpolation of a spectrum that is 1 at that cell's centre and 0 at
+        the other centres. For a background, f is its recoil spectrum.
+        """
 
         def of_channel(element: str | None, grid: Grid) -> Array:
             """Return one channel's integrals, with the rows along the last axis."""

@@ -26,8 +26,8 @@ class Spectrum(Result):
         events: the energies in keV that were recorded or simulated, if any were.
         bins: a pair of edges in keV for each bin of a histogram or of measured amplitudes.
         counts: the events that were counted in each bin.
-        amplitude: that of the yearly modulation at each energy, as in a `Modulation`.
-        peak_day: the day of the year on which the modulation peaks, as in a `Modulation`.
+        amplitude: the amplitude of the signal's yearly modulation at each energy, in `unit`.
+        peak_day: the day of the year on which the modulation peaks, at each energy.
         measured: a row for each bin, with a measured amplitude and its error.
         bin_names: the names of a `BinnedDetector`'s bins.
     """
@@ -86,7 +86,11 @@ class Spectrum(Result):
         }
 
     def csv_tables(self) -> dict[str, Table]:
-        """Return the tables that `export` writes: the rates under "", and any "events"."""
+        """Return the tables that `export` writes as CSV, one for each file.
+
+        The main table has the key "", and holds the rates or a `BinnedDetector`'s events in each
+        bin. If there are `events`, a second table with the key "events" lists their energies.
+        """
         if self.bin_names is not None:
             tables = {"": table_of_columns(self._columns_of_bins())}
         else:

@@ -150,7 +150,11 @@ def _event_energies(table: Table, options: Options) -> Float[np.ndarray, "events
 
 
 def _energy_columns(table: Table, column: ColumnChoice) -> list[int]:
-    """Give the index of the energy column, or every index if the events are all in one row."""
+    """Give the index of the energy column, or every index if the events are all in one row.
+
+    The user's `column` decides if it is given. Otherwise the column is found by its name or its
+    unit, or as the only one that holds no dates. A text table first passes `_check_text_layout`.
+    """
     source, names = table.source, table.names
     chosen = None if column is None else chosen_column(source, names, column, "column")
     if isinstance(table, TextTable):
