@@ -40,7 +40,7 @@ def written_in_jax(name: str) -> Iterator[None]:
 def unchecked_copy(module: T, fields: Mapping[str, object]) -> T:
     """Copy a frozen `module` with some fields replaced, without running its checks again.
 
-    A module is an `equinox.Module`, an immutable dataclass such as a detector or a list of events.
+    The `module` is an immutable object with attributes, such as a background or a list of events.
     Its constructor is skipped, so the `fields` are neither checked nor converted. They must already
     be in the form in which the module stores them, and may be traced.
     """
