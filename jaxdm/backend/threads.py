@@ -41,6 +41,7 @@ def workers(threads: int) -> Iterator[Submit]:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call_with_settings(function: Callable[..., T], *args: object) -> T:
+        """Give `function(*args)`, with the precision and device of the pool's creating thread."""
         with in_float64(is_float64), jax.default_device(device):
             return function(*args)
 

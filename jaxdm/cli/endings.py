@@ -32,7 +32,11 @@ def obey_sigterm() -> None:
 
 
 def cause_of(error: BaseException) -> str | None:
-    """Explain an error in one line. A fault of jaxdm's own gives None, and keeps its traceback."""
+    """Give the line that tells the user why a command ended, or None for a fault of jaxdm's own.
+
+    An unexpected error that passed through a user's Python file is described with that file's name
+    and line. For None, the caller should let the traceback show.
+    """
     cause: str | None
     if isinstance(error, KeyboardInterrupt):
         cause = "interrupted"

@@ -77,8 +77,8 @@ def chi2_and_score(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Compute chi^2 and the score from the logarithms of the estimates.
 
-    The score is the part of d that another mass could remove, in units of its own error. With the
-    `trend` g, which is the derivative of d by ln s:
+    The score is how far ln s lies above its least-squares estimate, in standard errors, if d is
+    linear in ln s. The `trend` g is that slope, the derivative of d by ln s:
 
         chi^2 = d^T C^-1 d        d = ln(light / heavy)
         score = g^T C^-1 d / sqrt(g^T C^-1 g)

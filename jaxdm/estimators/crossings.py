@@ -109,8 +109,8 @@ def find_root(
     """Find where a noisy, rising score is 0, -1 and 1, next to the least chi^2.
 
     The score is a signed deviation in units of sigma, which rises with the parameter. The search
-    stops short of any place whose chi^2 is `IMPOSSIBLE`. A score with no zero has its interval
-    where its square rises by 1.
+    stops short of any place whose chi^2 is `IMPOSSIBLE`. If the score has no zero, the interval
+    ends where score^2 is higher by 1 than its least value.
 
     Args:
         chi2_and_score: gives chi^2 and the score at all the places of a grid.

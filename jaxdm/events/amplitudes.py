@@ -56,7 +56,11 @@ class Amplitudes(Observation):
         self.edges = bins.pairs_of_edges(edges, len(self.values))
 
     def _checked(self, detector: Detector) -> Self:
-        """Refuse a detector that has what amplitudes cannot use, and warn of unused bins."""
+        """Check that the detector suits these amplitudes, and return them unchanged.
+
+        The detector must measure energies, and have no backgrounds or live periods. Bins that will
+        not be used draw a warning.
+        """
         detector._require_energies("a modulation amplitude")
         bins.report_bins(self.edges, counts=None, detector=detector)
         if detector.live is not None or detector._backgrounds:
@@ -68,9 +72,13 @@ class Amplitudes(Observation):
         return detector.exposure * (self.edges[:, 1] - self.edges[:, 0])
 
     def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """The bins and their Gaussian term in ln L. A bin outside the range has no weight.
+        """Give the bins in which a fit must predict amplitudes, and the term of ln L for them.
 
-        The `grouping` applies only to lists of events.
+        With all amplitudes in events, and a sum over the bins wholly inside the detector's range:
+
+            ln L = -1/2 sum of ((predicted - measured) / error)^2
+
+        `grouping` is ignored: it says how to merge the events of a list.
         """
         to_events = self._events_per_rate(detector)
         is_used = bins.bins_within(self.edges, detector)
@@ -105,23 +113,31 @@ class Amplitudes(Observation):
         return ((values - predicted) / errors)[is_used], spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
-        """The predicted amplitudes in events / (kg day keV), from each bin's `rates` in events."""
+        """Give the mean `values` of a simulated measurement, in events / (kg day keV).
+
+        `rates` holds each bin's predicted amplitude in events. `total`, the predicted number of
+        events in the detector's range, is ignored.
+        """
         return rates / self._events_per_rate(detector)
 
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
     ) -> Self:
-        """Simulate a measurement: the `expected` amplitudes, scattered by this one's errors."""
+        """Simulate a measurement: a copy whose values are `expected` plus Gaussian noise.
+
+        The noise has the standard deviations `errors`. `draw_events`, which simulates a list of
+        events, is ignored.
+        """
         noise = self.errors * jax.random.normal(key, expected.shape)
         return unchecked_copy(self, {"values": expected + noise})
 
     def _counted(self, detector: Detector, method: str) -> NoReturn:
-        """Refuse a `method` that needs counts of events."""
+        """Raise an error, where other data give their events to the named counting `method`."""
         raise InputError(f"{method} takes events or a histogram, not modulation amplitudes")
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> NoReturn:
-        """Refuse to make a copy with other counts."""
+        """Raise an error, where other data give a histogram of these `counts` and `edges`."""
         raise InputError("modulation amplitudes have no counts")
 
     def _events_read_and_used(self, detector: Detector) -> None:
-        """Give None, since amplitudes count no events."""
+        """Give None, where other data give how many events they hold and how many are used."""

@@ -66,10 +66,12 @@ class LimitSetup(NamedTuple):
 
     @property
     def detectors(self) -> list[Detector]:
+        """Each experiment's detector. One given as a function is at the middle of its priors."""
         return [model.detector for model in self.fit_setup.detector_models]
 
     @property
     def has_background(self) -> bool:
+        """Whether any detector has a background model, on which the default statistic depends."""
         return any(model.backgrounds for model in self.fit_setup.detector_models)
 
 
@@ -165,7 +167,10 @@ def _check_priors(priors: Priors) -> None:
 
 
 def no_events(detector: Detector) -> Observation:
-    """Give an empty list of events or, if the detector has bins of its own, zero counts in them."""
+    """Make an empty observation, to stand in where a set-up needs no observed events.
+
+    It is an empty list of events or, if the detector has bins of its own, zero counts in them.
+    """
     if detector._own_bins is None:
         return Events(np.empty(0))
     return Counts(np.zeros(len(detector._own_bins)))

@@ -148,7 +148,11 @@ def _median_limits(
 
 
 def _signals_by_mass(stacked_groups: SignalGroup) -> list[MassSignal]:
-    """List each mass's signal, from groups that are stacked along a first axis."""
+    """Split the second result of `_median_limits` into one predicted signal for each WIMP mass.
+
+    Its arrays have a first axis over groups, which are sets of masses that share tables of the
+    response. The list is in the order of the flattened masses, as `warn_of_narrow_signals` needs.
+    """
     group_count, group_size = stacked_groups.masses.shape
     signals = []
     for index in range(group_count):

@@ -67,7 +67,10 @@ class Table:
 
 
 def _cell_text(value: object) -> str:
-    """Write a float with four digits. None, NaN and minus infinity are missing values: a dash."""
+    """Write a table's cell: a float to four significant digits, and anything else by `str`.
+
+    None, NaN and minus infinity are missing values, and give a dash.
+    """
     if value is None:
         return "-"
     if not isinstance(value, float):

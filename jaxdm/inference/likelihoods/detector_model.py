@@ -115,7 +115,9 @@ class DetectorModel(eqx.Module):
     def nominal_events(self) -> Values:
         """Give the expected events of each uncertain background in the nominal detector.
 
-        That is the detector as it was given, or what its function gives at its defaults.
+        That is the detector as it was given, or what its function gives at its defaults. The keys
+        are the backgrounds' parameters. A default prior that is relative to the expected events is
+        scaled by these numbers, which must be positive.
         """
         if not self.uncertainties:
             return {}
@@ -173,12 +175,15 @@ class DetectorModel(eqx.Module):
         return detector
 
     def gives_one_peak(self, free: Collection[str]) -> bool:
-        """Tell whether a broad halo's posterior keeps a single peak with these `free` parameters.
+        """Tell whether this detector and the interaction give no reason to expect several peaks.
 
-        A broad halo has one wide hump of speeds. Couplings can cancel, and a user's function can
-        do anything, so no parameter of the interaction or of the function may be free, except the
-        interaction's overall strength. With a free mass, each element of a compound can explain
-        the events at another mass, and so can either branch of an inelastic v_min.
+        False makes the fit allow for a posterior with several peaks. The halo is judged elsewhere.
+        `free` names the fitted parameters, and the answer is False in two cases:
+
+        - A parameter of the detector's function or of the interaction is free, other than the
+          overall strength. A user's function can do anything, and couplings can cancel.
+        - The mass is free, and the target is a compound or the scattering inelastic. Each element,
+          or either branch of an inelastic v_min, can then explain the events at another mass.
         """
         risky_names = {*self.argument_names, *(set(self.interaction_model.names) - {"strength"})}
         if not risky_names.isdisjoint(free):

@@ -95,7 +95,7 @@ def make_surface(
 
 
 def log_posterior_at(posterior: LogPosterior, u: Float[Array, "parameters"]) -> Float[Array, ""]:
-    """Give the log posterior at one point of the unit cube, with -inf in place of NaN."""
+    """Give the height, ln L + ln prior up to a constant, at `u` in the cube, or -inf for NaN."""
     value = posterior.log_posterior(u)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
@@ -103,7 +103,7 @@ def log_posterior_at(posterior: LogPosterior, u: Float[Array, "parameters"]) -> 
 def log_posteriors_at(
     posterior: LogPosterior, points: Float[np.ndarray, "points parameters"]
 ) -> Float[np.ndarray, "points"]:
-    """Give the log posterior at many points. Grids and the evidence share this program."""
+    """Give `log_posterior_at` for many points. Grids and the evidence share its compiled code."""
     batch = posterior.likelihood.batch_size()
     return mapped(log_posterior_at, posterior, points, batch, block=_POINTS_PER_CALL).astype(float)
 

@@ -44,7 +44,10 @@ class Expectation(NamedTuple):
     is_constrained: Bool[np.ndarray, "nuisances"]
 
     def shifts(self, labels: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "nuisances bins"]:
-        """Give the `changes` in the merged bins, in units of each bin's noise."""
+        """Give by how many standard deviations one step of each nuisance moves each merged bin.
+
+        This shows which combinations of the nuisances matter enough for the toys' fits to keep.
+        """
         return merged(self.changes, labels) / np.sqrt(merged(self.variance, labels) + FLOOR)
 
     def signal_error(self, labels: Int[np.ndarray, "rows"]) -> float:
@@ -153,7 +156,7 @@ def _label_all_rows(
 def _label_spectrum(
     expectation: Expectation, rows: Int[np.ndarray, "rows"], bins: int
 ) -> Int[np.ndarray, "rows"]:
-    """Give the labels from 0 to `bins` - 1 for the neighbouring `rows` of one spectrum.
+    """Give the labels from 0 to `bins` - 1 for the consecutive `rows` of one spectrum.
 
     Half of the cuts go where the shares of signal and backgrounds change from row to row. A bin
     loses information like its events times that change squared, so the best density of cuts is the
@@ -161,7 +164,8 @@ def _label_spectrum(
     signal matters, so that toys with only a few events can still be ranked.
     """
     variance = expectation.variance[rows] + FLOOR
-    # The first of these is the signal's share of each row, and the others are the nuisances'.
+    # The first of these is signal / variance in each row. The others are each nuisance's
+    # change / variance.
     shares = np.vstack([expectation.signal[rows], expectation.changes[:, rows]]) / variance
     # Each parameter's loss counts relative to all its information, to which a nuisance's constraint
     # adds 1.

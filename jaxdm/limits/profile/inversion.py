@@ -44,7 +44,11 @@ class SignalTest(Protocol):
 
 
 def invert(crossings_by_mass: Sequence[Crossings], test: SignalTest, level: float) -> None:
-    """Test the signals that the crossings ask for, in rounds, until each has found the `level`."""
+    """Run all the searches to their end, by testing the signals that they ask for in rounds.
+
+    The crossings are changed in place: each stores the tested signals and their p-values.
+    `limits_of` then reads off the signals at which the p-value equals the `level`.
+    """
     while wanted := _wanted_tests(crossings_by_mass, level):
         masses = np.array([mass for mass, _ in wanted])
         mu = np.array([signal for _, signal in wanted])
@@ -55,7 +59,11 @@ def invert(crossings_by_mass: Sequence[Crossings], test: SignalTest, level: floa
 def _wanted_tests(
     crossings_by_mass: Sequence[Crossings], level: float
 ) -> dict[tuple[int, float], bool]:
-    """Map each pair of a mass and a signal that is wanted next to whether the band wants it."""
+    """Collect the next round's tests, as {(index of the mass, signal in events): needs_band}.
+
+    `needs_band` is true if the search for an expected limit asks for that test. The result is empty
+    once all searches have ended.
+    """
     needs_band: dict[tuple[int, float], bool] = {}
     for mass, crossings in enumerate(crossings_by_mass):
         for name, crossing in crossings.items():
@@ -72,19 +80,25 @@ def record_tests(
     mu: Float[np.ndarray, "tests"],
     p_values: Float[np.ndarray, "tests columns"],
 ) -> None:
-    """Tell all the crossings of each test's mass of its p-values."""
+    """Store the results of tests in the crossings, which are changed in place.
+
+    Test i is of `mu[i]` signal events at the mass with the index `masses[i]`. Every crossing of
+    that mass is given the signal, and the p-value in its own column of `p_values[i]`.
+    """
     for mass, signal, row in zip(masses, mu, p_values, strict=True):
         for name, crossing in crossings_by_mass[mass].items():
             crossing.add(float(signal), row[COLUMNS[name]])
 
 
 def limits_of(crossings_by_mass: Sequence[Crossings], level: float, has_lower: bool) -> EventLimits:
-    """Read the limits off finished crossings. An upper limit that was not sought is infinite.
+    """Give each mass's observed and expected limits in signal events, from finished crossings.
 
-    A lower end that was not sought is zero, and without `has_lower` there are none.
+    An upper limit that was not sought is infinite, and such a lower end is zero. Without
+    `has_lower`, the result's `lower` is None. No power constraint is applied here.
     """
 
     def at_each_mass(name: str, if_not_sought: float) -> np.ndarray:
+        """Give each mass's limit of this `name`, or `if_not_sought` if it has no such search."""
         ends = [
             crossings[name].at(level) if name in crossings else if_not_sought
             for crossings in crossings_by_mass

@@ -1,10 +1,10 @@
-"""The path through the nuisance parameters u on which the toys' templates have exact rates.
+"""The values of the nuisance parameters u at which exact rates are computed for the toys.
 
-Toys are simulated experiments, and their templates are rates that are interpolated between the
-path's nodes. As the tested signal grows, the fit of the data moves the shapes, which are the
-nuisances that change a spectrum's shape, mostly in one direction. The path is the line in that
-direction. Lengths are measured in each parameter's typical step, which is the sigma of a Gaussian
-constraint.
+Toys are simulated experiments. Their fits interpolate the rates between these values, the nodes,
+which lie on a path. The shapes are the nuisances that change a spectrum's shape. As the tested
+signal grows, the fit of the data moves them mostly in one direction, and the path is the line in
+that direction. Lengths are measured in each parameter's typical step, which is the sigma of its
+Gaussian constraint, or else a quarter of its range.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,13 @@ _LEAST_PART = 0.05  # of the direction's largest component, for a parameter to m
 
 
 class ProfilePath(NamedTuple):
-    """The path's `nodes`, and the coefficients of a combination of u that rises `along` them."""
+    """The points of a path, and a coordinate along it.
+
+    Attributes:
+        nodes: the values of u at which exact rates are computed, in their order on the path.
+        along: the vector for which `u @ along` is the position of any u along the path, in steps.
+            It tells between which two nodes a toy's rates are interpolated.
+    """
 
     nodes: Float[np.ndarray, "nodes nuisances"]
     along: Float[np.ndarray, "nuisances"]
@@ -36,7 +42,10 @@ def profile_path(
     anchor: Float[np.ndarray, "nuisances"],
     visited: Float[np.ndarray, "points nuisances"],
 ) -> ProfilePath:
-    """Lay the path through the `anchor`. It follows any bound that it meets.
+    """Choose the nodes on the line from the fit with no signal through the `anchor`.
+
+    Only the shapes vary along the line, which reaches `LONGEST_PATH` steps to each side of the
+    anchor. A parameter that meets a bound stays there, while the others go on.
 
     Args:
         nuisances: their bounds, steps and kinds. With no shapes, the anchor is the only node.
@@ -75,10 +84,10 @@ def _direction(
 def _cumulative_node_density(
     distances: Float[np.ndarray, "line"], visited_distances: Float[np.ndarray, "points"]
 ) -> Float[np.ndarray, "line"]:
-    """Give a rising function of the distance along the line, in which the nodes are even.
+    """Give the integral of the nodes' density up to each point of the line, from 0 to 2.
 
-    Half of the nodes are spread evenly. The others crowd around the visited points, with a
-    Lorentzian density of each of the crowding widths.
+    The nodes are placed at equally spaced values of this integral. Half of the density is uniform.
+    The rest is a sum of Lorentzians, one for each visited point and each of the `_CROWDING_WIDTHS`.
 
     The `distances` are those of a fine grid on the line, and the `visited_distances` those of the
     fits of the data.

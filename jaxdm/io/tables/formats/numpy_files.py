@@ -21,9 +21,11 @@ def npy_table(source: Source) -> ColumnTable:
 
 
 def npz_table(source: Source, table: TableChoice) -> ColumnTable:
-    """Read the chosen array of a .npz file, or all its one-dimensional arrays as columns.
+    """Read one table of a .npz file, which `table` chooses by its name or its number from 1.
 
-    An array of text is also kept as a note, which describes the table, since it may state a unit.
+    The plain one-dimensional arrays are the columns of one table, and each can also be chosen
+    alone. An array with more dimensions, or with named fields, is a table of its own. Every array
+    of text is added to the result's `notes`, since it may state a unit.
     """
     with reading(source, "a spreadsheet or .npz archive") as file, zipfile.ZipFile(file) as archive:
         members = archive.namelist()
@@ -47,7 +49,10 @@ def npz_table(source: Source, table: TableChoice) -> ColumnTable:
 
 
 def _read_array(name: str, file: IO[bytes]) -> np.ndarray:
-    """Read an array in the .npy format, once its header shows it to be plain and small enough."""
+    """Read an array in the .npy format, unless its header shows Python objects or too many bytes.
+
+    `name` is the file's name, for error messages.
+    """
     npy = np.lib.format
     if npy.read_magic(file) == (1, 0):
         shape, _, dtype = npy.read_array_header_1_0(file)
