@@ -68,10 +68,10 @@ class Counts(Observation):
         return self.counts.sum(axis=-1)
 
     def _checked(self, detector: Detector) -> Observation:
-        """The counts in the order of a `BinnedDetector`'s bins.
+        """Give these data in the form that the `detector` needs, or refuse them.
 
-        Any other detector takes only a single count, which becomes a `Histogram` of its whole
-        range.
+        For a `BinnedDetector`, the counts are put in the order of its bins. Any other detector
+        takes only a single count, which becomes a `Histogram` of its whole range.
         """
         if not isinstance(detector, BinnedDetector):
             if np.shape(self.counts) != (1,):
@@ -81,13 +81,22 @@ class Counts(Observation):
         return unchecked_copy(self, {"counts": counts, "names": detector.response.names})
 
     def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """The detector's own bins, and their Poisson term in ln L."""
+        """Give what a likelihood is built from: where to predict events, and how to score them.
+
+        The first is the edges of the detector's bins. The second is the Poisson ln L of these
+        counts, as a function of the events that each bin expects.
+        """
         return LikelihoodRows(InBins(jnp.asarray(detector._own_bins)), PoissonBins(self.counts))
 
     def _residuals(
         self, detector: Detector, prediction: FitPrediction
     ) -> tuple[np.ndarray, Spectrum]:
-        """Pearson's residuals of a fit, and its prediction beside the counts."""
+        """Compare the counts with a best fit's `prediction`, for its chi^2 and its figure.
+
+        Returns:
+            Pearson's residuals, after neighbouring bins are joined until each expects five events,
+            and a `Spectrum` with the predicted signal, the background and the counts in each bin.
+        """
         assert isinstance(detector, BinnedDetector)
         counts = np.asarray(self.counts, float)
         spectrum = dataclasses.replace(
@@ -100,24 +109,31 @@ class Counts(Observation):
         return bins.merged_residuals(counts, prediction.rows), spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
-        """The mean counts, which are just the prediction in each bin."""
+        """Give the mean counts of a simulation: the `rates`, which are events in each bin."""
         return rates
 
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
     ) -> Self:
-        """Draw Poisson counts with the `expected` means."""
+        """Simulate an experiment: give a copy with Poisson counts of the `expected` means."""
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
     def _counted(self, detector: Detector, method: str) -> UndatedEvents:
-        """The bins and their counts on the host, for a `method` that only counts events."""
+        """Give each bin's pair of edges and its count in NumPy, for methods that need no dates.
+
+        Counting limits and the halo-independent method read the data so. `method` names the caller
+        in the messages of other kinds of data, and is not used here.
+        """
         return UndatedEvents(edges=detector._own_bins, values=np.asarray(self.counts))
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
-        """Other counts in the same bins."""
+        """Make `Counts` of other `counts` with these bins' names. The `edges` are not used.
+
+        The halo-independent method calls this to test halo models on the data as it binned them.
+        """
         return Counts(counts, self.names)
 
     def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:
-        """The number of events, and of those that are used, which is all of them."""
+        """Give the rounded total twice, as the events read and those used: none is left out."""
         total = round(float(self.count))
         return total, total

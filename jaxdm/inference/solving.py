@@ -145,7 +145,12 @@ def can_be_checked(prepared: LogPosterior | FitInputs) -> bool:
 
 
 def refined(setup: FitInputs, search: Search) -> Solution:
-    """Search, check the tables where the peaks lie, and do both again while that asks for more."""
+    """Find the posterior's peaks, with response tables that are accurate enough around them.
+
+    Each round makes the tables, searches for the peaks and checks the result. If the check asks for
+    finer tables or a search without shortcuts, another round follows. The last round's posterior
+    and peaks are returned. `search` has the optimizer's settings.
+    """
     # A thrifty search is the quicker kind for simulated experiments. The flag is passed by
     # position, as `find_peaks` passes it, so that both use one compiled program.
     thrifty = False
@@ -184,7 +189,11 @@ def _setup_to_try_next(
 
 
 def solve(prepared: LogPosterior | FitInputs, search: Search | None) -> Solution:
-    """Find the peaks of a fit that `prepare` gave, or raise an error if the data allow none."""
+    """Find the peaks of a fit that `prepare` gave, or raise an error if the data allow none.
+
+    `search` has the optimizer's settings, and None takes the defaults. This cannot run under `jit`,
+    `vmap` or `grad`.
+    """
     search = instance_of(search or Search(), Search, "search")
     if not can_be_checked(prepared):
         raise InputError("this gives plain data: under jit or vmap use Posterior(...).maximize()")

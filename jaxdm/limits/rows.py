@@ -53,7 +53,7 @@ class FlatRows(eqx.Module):
 
     @staticmethod
     def of(joint: JointLikelihood) -> "FlatRows":
-        """Take the terms of a likelihood's blocks, in their order."""
+        """Make the `FlatRows` of a likelihood, from the term of ln L of each block in order."""
         return FlatRows(tuple(block.term for block in joint.blocks))
 
     def flatten(self, parts: Sequence[TermValues]) -> Shaped[Array, "rows"]:
@@ -100,7 +100,11 @@ class FlatRows(eqx.Module):
 
     @property
     def weights_in_total(self) -> Float[Array, "rows"]:
-        """One for the rows that add up to all the events, and zero for the rates at single ones."""
+        """The weights w for which the sum of w times each row's prediction is the total events.
+
+        A row for the rate at one event of a list has 0, since the list's total has its own row.
+        Every other row has 1, and that includes modulation amplitudes.
+        """
         parts = [
             TermValues(jnp.asarray(0.0 if term.uses_total else 1.0), jnp.ones(()))
             for term in self.terms
@@ -110,7 +114,10 @@ class FlatRows(eqx.Module):
     def log_likelihood(
         self, recorded: Float[AnyArray, "rows"], mean: Float[AnyArray, "rows"]
     ) -> RowDerivatives:
-        """Give ln L and its derivatives, if the rows have `recorded` this and expect the `mean`."""
+        """Give ln L and its derivatives by the `mean`, which is the prediction in each row.
+
+        The `recorded` counts or amplitudes, such as simulated ones, replace the terms' own data.
+        """
         values, slopes, curvatures = [], [], []
         by_term = zip(self.terms, self.split(recorded), self.split(mean), strict=True)
         for original_term, (recorded_in_rows, _), (rates, totals) in by_term:
@@ -162,7 +169,7 @@ class HostRows(NamedTuple):
 
     @staticmethod
     def of(joint: JointLikelihood) -> "HostRows":
-        """Read the rows of a likelihood that is on the host and has no list of events."""
+        """Read the rows of a likelihood that holds NumPy arrays and has no list of events."""
         terms = [block.term for block in joint.blocks]
         return HostRows(
             np.hstack([np.ravel(term.recorded) for term in terms]).astype(float),

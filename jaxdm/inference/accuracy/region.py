@@ -74,11 +74,13 @@ def region_points(
 
 
 def _beside_ridge(posterior: LogPosterior, crest: Optimum, floor: float) -> Float[AnyArray, "axes"]:
-    """Step off a ridge by lowering one coordinate, as far as the log posterior exceeds `floor`.
+    """Give a point near the region's edge, by lowering one coordinate of the `crest`.
 
     An error in a rate's normalization hardly shows on a ridge, where ln L is at its maximum in that
     normalization. The coordinate is the first that does not set the spectrum's shape, which is
-    usually the cross section. If there is none, or no step is small enough, the `crest` stays put.
+    usually the cross section. It is lowered by the largest of the fractions 1/2, 1/4, ... that
+    keeps the log posterior above `floor`. If there is no such coordinate or fraction, the result is
+    the crest's own point.
     """
     unscanned_axes = np.flatnonzero(~posterior.space.scanned)
     if not len(unscanned_axes):

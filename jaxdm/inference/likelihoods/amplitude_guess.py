@@ -43,7 +43,8 @@ def guess_amplitudes(
     Args:
         likelihood: the likelihood, which has the data.
         space: the fit's parameters, whose Gaussian priors are taken into account.
-        names: the amplitudes. The first may be a cross section that is not free in the `space`.
+        names: the amplitudes. The first may be a cross section that is not free in the `space`,
+            which then stands for the signal's size when couplings are fitted instead.
         expected_at: gives the rates for values of these amplitudes, and is linear in them. Its
             list has an entry for each block of the likelihood: one data set, or several alike.
     """

@@ -46,7 +46,10 @@ class Band(Storable):
     hi2: np.ndarray
 
     def _csv_table(self, **more_curves: np.ndarray) -> Table:
-        """Make a table with a row for each speed, and a column for each curve of f1."""
+        """Make a table for a CSV file, with a row for each speed and a column for each curve of f1.
+
+        `more_curves` adds named columns in s/km at the same speeds, such as a study's true f1.
+        """
         by_name = {name: f1 for name, f1 in vars(self).items() if name != "v"} | more_curves
         columns = {f"{name} [s/km]": f1 for name, f1 in by_name.items()}
         return table_of_columns({"v [km/s]": self.v}, columns)

@@ -62,8 +62,8 @@ def signal_at_reach(
 
     Args:
         rates, position: the rates of several WIMP masses, and the index of the one that is meant.
-        nominal: the u whose background the Asimov data are.
-        reach: the root of q at the limit.
+        nominal: the values of u at which the background is computed for the Asimov data.
+        reach: the square root of q at the limit.
     """
     constant_rates, constant_nominal = jax.lax.stop_gradient((rates, nominal))
     point, is_in_range = _search(constant_rates, position, constant_nominal, reach)
@@ -82,7 +82,11 @@ def signal_at_reach(
 def _highest_log_likelihood(
     rows: FlatRows, background: Float[AnyArray, "rows"]
 ) -> Float[Array, ""]:
-    """Give ln L of the Asimov data at their best fit, which is their own background."""
+    """Give ln L of the Asimov data at their best fit, which is their own background.
+
+    `rows` evaluates ln L from the data and the prediction in each bin. `FLOOR` is the tiny number
+    of events that every fit adds to each prediction.
+    """
     return rows.log_likelihood(background, background + FLOOR).value
 
 
@@ -95,8 +99,10 @@ def _search(
     """Solve q = reach^2 by Newton's method in ln q and ln mu, with bisection as a safeguard.
 
     Returns:
-        The last mu followed by its best u, and whether the limit lies within the widest search.
+        The last mu followed by its best u, and whether the limit is within range. It is not if a
+        signal of `WIDEST_SEARCH` times the first guess is still allowed.
     """
+    # `shares` is the signal in each bin for mu = 1.
     shares, background = rates.at(position, nominal).rates
     likelihood = rates.likelihood_of(position)
     asimov = FitData(background[:, None], nominal[:, None])

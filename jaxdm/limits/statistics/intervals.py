@@ -58,8 +58,10 @@ def least_chance(
 ) -> Float[np.ndarray, "*batch"] | float:
     """Give the least chance, over the `counts`, that a signal leaves so wide an interval.
 
-    This is an approximation for many events. An interval that expects x = mean width events holds
-    at most n from the start, or else comes to do so as it slides along the range:
+    It is the optimum interval's test statistic in an approximation for many events, and a small
+    value speaks against the signal. An interval that expects `x = mean * width` events holds at
+    most n at the start of the range, or else comes to do so as it slides along. That happens
+    `entries` times on average:
 
         chance = 1 - (1 - P(N <= n; x)) exp(-entries)
         entries = (mean - x) (1 - n / x) P(N = n; x)

@@ -12,6 +12,9 @@ functions S those of Klos et al. (arXiv:1304.7684). Where an isotope is missing,
 value at q = 0 times the spin-independent form factor stands in. So every array of coefficients
 here has one entry after those of its polynomial, which multiplies that form factor.
 
+A "weight" is the nuclear factor in the rate, which is A^2 F^2 for spin-independent scattering. The
+argument `form_factor` is that F^2, at the same recoil energies as the result.
+
 Along an axis of nucleons, 0 is the proton and 1 the neutron.
 """
 
@@ -62,9 +65,9 @@ def has_spin(nucleus: Nucleus) -> bool:
 
 
 def _spin_strengths(nucleus: Nucleus) -> Float[np.ndarray, "2 2"]:
-    """The spin-dependent weight at q = 0 for each pair of nucleons, or zeros if it is unknown.
+    """The spin-dependent analogue of A^2, for each pair of nucleons, or zeros for unknown spins.
 
-    For the nucleons N and N' it is:
+    It is the weight at q = 0. For the nucleons N and N' it is:
 
         4 (J + 1) <S_N> <S_N'> / (3 J)
     """

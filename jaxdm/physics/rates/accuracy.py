@@ -56,10 +56,11 @@ class Accuracy:
 
 
 def usual_days(halo: Halo) -> int:
-    """Return the number of sample days that suits a signal far from its endpoint.
+    """Return the default `Accuracy.days`: on how many days of the year to compute the spectra.
 
-    The five `FEWEST_DAYS` fix two harmonics of the year exactly. A halo whose yearly cycle has more
-    harmonics gets three days for each.
+    The rate on any other date is interpolated from those. The five `FEWEST_DAYS` fix a mean and two
+    Fourier harmonics of the year exactly. A halo whose yearly cycle has more harmonics gets three
+    days for each. A signal near the highest recoil energy that the halo can give may need more.
     """
     if halo._harmonics <= FEWEST_DAYS // 2:
         return FEWEST_DAYS

@@ -51,7 +51,7 @@ _OTHER_SCALES = {
 
 
 def hdf5_table(source: Source, table: TableChoice) -> ColumnTable:
-    """Open the chosen array or group. Arrays are read only when they are used.
+    """Open the chosen array or group as a table. Arrays are read only when they are used.
 
     A column's unit goes into its name. The units and descriptions of all other nodes, and any time
     zone, become notes: texts that a reader checks before it assumes a default unit.
@@ -182,7 +182,9 @@ def _attribute_texts(node: _Node, pattern: str) -> list[str]:
 def _load(source: Source, budget: SizeBudget, path: str) -> np.ndarray:
     """Read the dataset at `path`, scaled and masked as its attributes say.
 
-    Its size is charged to the `budget`, which limits the bytes that are read from one file.
+    Its size is charged to the `budget`, which limits the bytes that are read from one file. The
+    checksum of any other file that holds its values is recorded. Texts of varying length are given
+    as they are stored.
     """
     with _opened(source) as root:
         dataset = root[path]
@@ -219,9 +221,9 @@ def _load_texts(dataset: _Dataset, budget: SizeBudget, path: str) -> np.ndarray:
 def _check_all_stored(source: Source, dataset: _Dataset, depth: int) -> None:
     """Look for parts of a dataset that are not there, which HDF5 would fill with zeros.
 
-    An ordinary dataset with such parts gives a warning, and a virtual one is refused. So is one
-    whose values are in external raw files. `depth` counts the virtual datasets that led to this
-    one.
+    An ordinary dataset with such parts gives a warning, and a virtual one is refused. A dataset
+    whose values are in external raw files is always refused. `depth` counts the virtual datasets
+    that led to this one.
     """
     place = f"{source.name}: {dataset.name!r}"
     if dataset.external:
@@ -236,6 +238,7 @@ def _check_virtual(source: Source, dataset: _Dataset, place: str, depth: int) ->
     """Refuse a virtual dataset unless its parts exist, fill it and share its unit and scale.
 
     `place` names the dataset in messages, and `depth` counts the virtual datasets that led to it.
+    The checksum of each other file that holds a part is recorded.
     """
     if isinstance(source.content, bytes):
         raise InputError(f"{place} is a virtual dataset, so the file cannot be packed or piped in")
@@ -271,7 +274,11 @@ def _is_partly_written(dataset: _Dataset) -> bool:
 
 
 def _meaning(dataset: _Dataset) -> dict[str, list[str]]:
-    """Collect those of a dataset's attributes that change what its numbers mean."""
+    """Give the unit, scale, offset and marks for missing values that a dataset states, as texts.
+
+    The result serves to compare a virtual dataset with its parts, and has a key only for what is
+    stated. If no attribute names a unit, any that a description states counts instead.
+    """
     patterns = [_UNITS, "scale_factor", "add_offset", *_MISSING_VALUES]
     meaning = {pattern: _attribute_texts(dataset, pattern) for pattern in patterns}
     descriptions = _attribute_texts(dataset, _DESCRIPTIONS)

@@ -24,7 +24,10 @@ def root_table(source: Source, table: TableChoice) -> ColumnTable:
     budget = SizeBudget(source.name)
 
     def load_branch(tree_key: str, name: str) -> np.ndarray:
-        """Reopen the file, and read the branch `name` of a tree as one value for each entry."""
+        """Reopen the file, and read the branch `name` of a tree as one value for each entry.
+
+        Its size is charged to the `budget`, which limits the bytes that are read from one file.
+        """
         with reading(source, "ROOT") as file, uproot.open(file) as directory:
             tree = directory[tree_key]
             branch = tree[name]
@@ -65,7 +68,10 @@ def _column_name(branch: str, title: str) -> str:
 
 
 def _histogram_table(source: str, histogram: Any) -> ColumnTable:
-    """Turn uproot's TH1 into columns of low edges, high edges and counts, named by its axes."""
+    """Turn uproot's TH1 into columns of low edges, high edges and counts, named by its axes.
+
+    Any underflow and overflow are left out with a warning. `source` names the file in messages.
+    """
     x_title = histogram.member("fXaxis").member("fTitle")
     y_title = histogram.member("fYaxis").member("fTitle")
     edges = histogram.axis().edges()

@@ -100,7 +100,11 @@ def mend_steps(
 
 
 def only_falls(x: Float[np.ndarray, "rows"], y: Float[np.ndarray, "rows"]) -> bool:
-    """Tell whether the curve falls, and nowhere rises by more than can be mended."""
+    """Tell whether the curve falls, and nowhere rises by more than can be mended.
+
+    The mean inverse speed eta has that shape and the speed distribution f1 does not, so this
+    detects a table of eta that would be taken for f1.
+    """
     slack = TOLERANCE * y.max()
     return bool(np.ptp(y) > slack and _rise(x, y).max() <= slack)
 
@@ -111,7 +115,10 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _rise(x: Float[np.ndarray, "rows"], y: Float[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
-    """Give how far each value is above the lowest one at any smaller `x`, or 0 if it is not."""
+    """Give how far each value is above the lowest one at any smaller `x`, or 0 if it is not.
+
+    Negative values count as 0. For y = 5, 3, 4, 2 at rising x, the result is 0, 0, 1, 0.
+    """
     order = np.lexsort((-y, x))  # by rising x, and by falling y where x repeats
     ordered = np.maximum(y[order], 0)
     rise = np.empty_like(y)
