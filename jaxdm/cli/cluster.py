@@ -135,8 +135,9 @@ def _known_address(batch: BatchFlags) -> str | None:
 def _replace_service_by_links(address: str | None, on_failure: Callable[[str], None]) -> LinkedTeam:
     """Shut JAX's service down, and link every process to process 0 at the service's `address`.
 
-    JAX does not say which address it detected. So if that is None, process 0 first listens at a
-    free port, and tells the others of it through the service.
+    The result is the team that holds this process's TCP connections. JAX does not say which
+    address it detected. So if `address` is None, process 0 first listens at a free port, and tells
+    the others of it through the service.
     """
     with _killable(), contextlib.ExitStack() as until_linked:
         index, size = jax.process_index(), jax.process_count()

@@ -94,7 +94,8 @@ def without_background(
     energy = background.energy
     centres = (edges[1:] + edges[:-1]) / 2
     weight = weights.event_weights(energy, jnp.ones(len(energy), bool), detector)
-    # The expected events in each bin (first axis) from each of the background's narrow cells.
+    # The background is tabulated in narrow intervals, each with its events at one `energy`.
+    # These are the expected events in each bin (first axis) from each of those intervals.
     counts = jnp.diff(jax.vmap(background.below)(edges), axis=0)
     expected_norm_sum = dot(norm_term(energy, detector), background.counts * weight)
     expected_w = dot(counts, weight)

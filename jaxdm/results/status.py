@@ -14,8 +14,9 @@ class Status(enum.IntEnum):
         CONVERGED: the peak was found.
         ON_BOUND: the peak lies on the edge of the range that was searched.
         NOT_CONVERGED: the search ended more than 0.1 sigma from a peak.
-        TOO_FEW_EVENTS: the method had too few events, or too few usable windows.
-        OVERFLOW: a simulation drew more events than its padded array holds.
+        TOO_FEW_EVENTS: the method had too few events, or too few usable energy windows, each of
+            which gives one point of the speed distribution.
+        OVERFLOW: a simulation drew more events than its array of fixed length holds.
         TOO_COARSE: a `Posterior` that was made under `jit` or `vmap` needs more `cells`, the
             intervals of recoil energy in which a detector's response is tabulated.
     """

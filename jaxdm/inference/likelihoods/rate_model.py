@@ -130,8 +130,9 @@ def predict(
 def default_cells(detector_model: DetectorModel, halo: Halo) -> int:
     """Choose the number of cells with which a detector's table starts.
 
-    The usual number is doubled for smeared energies that span over two decades, or whose range is
-    traced and so unknown. A halo with much detail multiplies it further.
+    The usual 128 are doubled if the detector has a resolution or bins of its own, and its range
+    spans over two decades or is traced and so unknown. A halo with over 64 cells of speed
+    multiplies the number by `halo.cells // 64`.
     """
     detector = detector_model.detector
     low, high = detector.q_min, detector.q_max
@@ -186,7 +187,12 @@ def _widest_span(
     varying_axes: list[int],
     element: str | None,
 ) -> Span:
-    """Give the true energies that a varying detector can measure at any corner of its priors."""
+    """Give the true energies that a varying detector can measure at any corner of its priors.
+
+    Cells over this span need not move during a fit. The corners are those of the unit cube along
+    the `varying_axes`, whose parameters change the detector. The span's `threshold`, the lowest
+    true energy that is recorded without the help of the resolution, is the least among them.
+    """
     corners = corners_of(space.size, varying_axes)
     spans = jax.vmap(lambda u: true_span(detector_model.at(space.values(u)), element))(corners)
     return Span(spans.low.min(), spans.high.max(), spans.threshold.min())
@@ -202,7 +208,8 @@ def _response_over_spans(
     """Give the detector's response on cells that cover each channel's whole span.
 
     The cells narrow towards low energies far enough to resolve the spectrum of the lightest WIMP,
-    whose mass is in GeV. They also crowd in each channel's window of any `focus`.
+    whose mass is in GeV. A `focus` gives, for each channel, a range of recoil energies in which the
+    signal is expected. The cells are then denser there.
     """
     grids = []
     for element, span in spans.items():
@@ -239,9 +246,10 @@ def signal_windows(
 
 
 def _with_channels_for_signal(detector_model: DetectorModel, detector: Detector) -> Detector:
-    """Give the detector the channels that it needs if its cells are to follow the signal.
+    """Return the detector, or for inelastic scattering a copy with a channel for each element.
 
-    Inelastic recoils lie at other energies in each element, so each then needs its own cells.
+    Inelastic recoils lie at other energies in each element, so cells that follow the signal cannot
+    be shared among the elements.
     """
     if detector_model.interaction_model.is_inelastic:
         return with_own_cells(detector)

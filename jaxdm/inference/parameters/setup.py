@@ -132,9 +132,12 @@ def _free_and_fixed(
 
 
 def _mixing_matrix(priors: list[Prior]) -> Float[np.ndarray, "axes axes"]:
-    """Give the matrix that turns the cube's independent axes into correlated numbers.
+    """Give the matrix M that turns the cube's independent axes into correlated numbers.
 
-    It is block-diagonal, with the square root of each prior's correlation matrix as a block.
+    It is block-diagonal, with the square root of each prior's correlation matrix as a block. At the
+    point u of the cube, the free numbers lie at these fractions of their ranges:
+
+        1/2 + M (u - 1/2)
     """
     roots = [correlation_root(prior) for prior in priors]
     size = sum(len(root) for root in roots)
@@ -150,10 +153,12 @@ def _mixing_matrix(priors: list[Prior]) -> Float[np.ndarray, "axes axes"]:
 def _gives_one_peak(space: ParameterSpace) -> bool:
     """Tell whether the halo model and the priors give no reason to expect several peaks.
 
+    If so, the search for the posterior's peak may take shortcuts, such as a single start.
+
     That needs a speed distribution that is one broad hump, and a halo each of whose fields only
     rises or only falls along the cube's diagonal. A free date rules it out, since the laboratory
-    has each speed twice a year. So does a prior that the user wrote, of which nothing is known.
-    Under a trace the fields cannot be read, so a broad halo passes.
+    has each speed twice a year. So does a prior whose density the user wrote, of which nothing is
+    known. Under a JAX trace the fields cannot be read, so a broad halo passes.
     """
     if any(space.custom):
         return False

@@ -9,6 +9,9 @@ backgrounds' sizes, are solved for at each point of a line.
 Points lie in the unit cube, where each free number's prior range is mapped onto [0, 1], and a
 "height" is a log posterior. A fit of events does all this on its coarse likelihood, a cheap version
 with the events counted in a few bins; `peak.py` then refines the peaks on the exact one.
+
+An `Optimum` is one peak, with its point `u`, its height and its covariance in the cube. In a batch
+of peaks, each field has a further first axis.
 """
 
 import functools
@@ -127,8 +130,9 @@ def _maxima_on_lines(
 ) -> Float[Array, "count parameters"]:
     """Give the `count` highest maxima on the lines `through` some points, along each scanned axis.
 
-    A maximum comes last if it is within half a first pass's spacing of a `known` peak on every
-    scanned axis. If there are fewer than `count`, the result is filled up with copies of its first.
+    They are the points from which the next climbs start. A maximum comes last if it lies near a
+    `known` peak: on every scanned axis, within half the spacing of a line's first, even samples.
+    If there are fewer than `count`, the result is filled up with copies of its first.
     """
     is_scanned = posterior.space.scanned
     share_of_budget = _ON_ALL_LINES // int(is_scanned.sum())

@@ -240,12 +240,19 @@ class BinnedDetector(Detector):
 
     @property
     def _measured_range(self) -> tuple[Scalar, Scalar]:
-        """The ends of the measured axis, which counts the bins: bin i lies between i and i + 1."""
+        """The ends of the axis on which it records, between which its total count is taken.
+
+        For a `Detector` that axis is the measured energy. Here it counts the bins from 0, so that
+        bin i lies between i and i + 1.
+        """
         return 0.0, float(self.response.bins)
 
     @property
     def _own_bins(self) -> Float[np.ndarray, "bins 2"]:
-        """The pair of edges of each bin on that axis."""
+        """The edges [[0, 1], [1, 2], ...] at which rates are integrated to give each bin's events.
+
+        A plain `Detector` has None here, which is how other code tells the two apart.
+        """
         starts = np.arange(self.response.bins, dtype=float)
         return np.stack([starts, starts + 1], axis=1)
 
@@ -263,14 +270,19 @@ class BinnedDetector(Detector):
     def _exposed(self, factor: Scalar) -> Detector:
         """Return a copy with `factor` times the exposure, and so that many times all events.
 
-        Backgrounds that are given as events in bins are no rates, so they are multiplied too.
+        A simulation uses this to reach a wanted number of events. A background that is given as
+        events in bins does not grow with the exposure, so it is multiplied by `factor` here.
         """
         background = backgrounds.scaled(self.background, factor, only_events=True)
         return super()._exposed(factor)._replaced(background=background)
 
 
 def _with_events_in_bins(given: BackgroundLike, response: ResponseMatrix) -> BackgroundLike:
-    """Check a `BinnedDetector`'s backgrounds, and make each array of events an `EventsInBins`."""
+    """Check a `BinnedDetector`'s backgrounds, and return them in the form that it stores.
+
+    Each array of events becomes an `EventsInBins`, in the order of the `response`'s bins. A mapping
+    or an `UncertainBackground` around it is kept.
+    """
     if given is None or isinstance(given, RecoilSpectrum):
         return given
     if isinstance(given, Mapping):

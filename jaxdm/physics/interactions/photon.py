@@ -21,7 +21,12 @@ _G_FACTORS = {PROTON: 5.5857, NEUTRON: -3.8261}
 
 
 def _to_magnetic_moments(size: float) -> dict[int, Scalar]:
-    """The couplings e g_N `size` to the proton and the neutron."""
+    """Give an operator's couplings to the nucleons' magnetic moments, keyed by nucleon.
+
+    With the proton's charge e, and the g-factor g_N of the proton or the neutron, they are:
+
+        c^N = e g_N size
+    """
     return {nucleon: _CHARGE * g_factor * size for nucleon, g_factor in _G_FACTORS.items()}
 
 
@@ -29,7 +34,8 @@ class Electromagnetic(OperatorSum):
     """The base class of the interactions through a photon.
 
     The `_scale` of each is a usual strength, which gives about the rate of a cross section of
-    1e-42 cm^2. The `_unit` is that of the strength.
+    1e-42 cm^2. A fit takes it as the strength if none is given. The `_unit` is that of the
+    strength.
     """
 
     strength: Scalar

@@ -120,7 +120,9 @@ class RateTable(eqx.Module):
     ) -> Readings:
         """Prepare the events in the same bins, season after season.
 
-        The seasons have equal shares of the live time, and so of the backgrounds.
+        A season is a part of the year, pooled over all years. Its signal is the sum over the sample
+        days with its row of `season_weights`. The seasons have equal shares of the live time, and
+        so of the backgrounds.
         """
         rows = self.response.between(edges)
         seasons = len(season_weights)
@@ -133,11 +135,18 @@ class RateTable(eqx.Module):
         return self.between(jnp.array([self.detector._measured_range]))
 
     def with_response(self, response: Response) -> "RateTable":
-        """Return the table with another response, which has the same cells and the same target."""
+        """Return the table with another response, without computing the target's weights again.
+
+        The response must have the same cells and the same target. A fit uses this when its
+        parameters change the detector.
+        """
         return dataclasses.replace(self, response=response)
 
     def timeless(self) -> "RateTable":
-        """Return a table that takes a halo as it is given, and ignores the live periods."""
+        """Return a copy without sample days, for a caller that sets the halo's date itself.
+
+        Its rows are neither averaged over the live periods nor amplitudes of the modulation.
+        """
         return dataclasses.replace(self, sample_days=None, day_weights=None, modulated=False)
 
     def with_fixed_halo(self, halo: Halo) -> "RateTable":
@@ -204,7 +213,12 @@ def make_table(response: Response, accuracy: Accuracy, modulated: bool = False) 
 
 
 def _target_at(detector: Detector, energies: Array, widths: Array | None = None) -> Recoils:
-    """Compute the target's weights at true energies, which are cells if they have `widths`."""
+    """Compute the factor of the recoil spectrum that does not depend on the WIMPs.
+
+    That is A^2 F^2 times each isotope's share of the target, at true `energies` in keV. With
+    `widths`, those are the centres of cells. Both arrays have a first axis for the channels: one
+    for each element, or a single one if the detector measures all elements alike.
+    """
     return Recoils(detector.target, detector.form_factor, channels(detector), energies, widths)
 
 

@@ -3,6 +3,9 @@
 A column with no unit is taken to be in jaxdm's. That is safe only if nothing else in the file says
 otherwise, so the table's notes, which are its titles and comments, are searched too. A note is
 never applied: one that raises a doubt is an error. `source` is what messages call the table.
+
+A name or a note is parsed into a `Heading`. Its `label` is the text without the unit, and its
+`scale` is 1 if there is no unit, the number in "E [1e-3]", and None for any real unit.
 """
 
 import re

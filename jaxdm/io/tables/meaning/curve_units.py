@@ -6,8 +6,9 @@ for a sign that the default would be wrong, and such a note is refused.
 
 A name is parsed into a `Heading`. Its `factor_to(unit)` is None unless the name has a unit of that
 kind. Its `scale` is 1 if the name has no unit, the number in a name such as "f [1e-3]", and None
-for any real unit. `SHARE` is the unit of a fraction, of which 1% is 0.01, and `DRU` is events / (kg
-day keV).
+for any real unit. Its `label` is the name without the unit, and `says(pattern)` tells whether whole
+words of the name match a regular expression. `SHARE` is the unit of a fraction, of which 1% is
+0.01, and `DRU` is events / (kg day keV).
 """
 
 import math
