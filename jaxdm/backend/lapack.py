@@ -77,10 +77,12 @@ def _step_with_loops(step: JaxprEqn) -> JaxprEqn:
         return step.replace(params=params)
 
     def for_one_matrix(operands: list[jax.Array]) -> PyTree:
+        """Apply the step's operation to the operands of one member of the batch."""
         return step.primitive.bind(*operands, **step.params)
 
     @jax.jit  # which makes the whole loop a single step
     def loop(*operands: jax.Array) -> PyTree:
+        """Compute the batched step's results, in their usual shapes, one matrix after another."""
         with_one_batch_axis = [
             jnp.reshape(operand, (matrix_count, *operand.shape[len(batch_shape) :]))
             for operand in operands

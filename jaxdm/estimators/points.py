@@ -87,7 +87,7 @@ class Points(Traceable, Storable):
         """The standard error of each point, in s/km."""
         if is_traced(self.covariance):
             return safe_sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
-        # NumPy saves compiling a program for finished points.
+        # Outside a trace, NumPy saves compiling a program.
         variance = np.diagonal(np.asarray(self.covariance), axis1=-2, axis2=-1)
         return jax.device_put(np.sqrt(variance))
 
@@ -220,7 +220,10 @@ def top_energy(detector: Detector, wimp_mass: Scalar, v_max: Scalar) -> Scalar:
 
 
 def check_setup(detector: Detector, binning: Binning, top: Scalar) -> None:
-    """Raise unless the windowed method works with this detector and these bins, up to `top` keV."""
+    """Raise unless the windowed method works with this detector and these bins, up to `top` keV.
+
+    It also warns if the method works with the detector, but poorly.
+    """
     check_bins_fit(binning, detector.q_min, top)
     check_detector(detector, top, first_width(binning, detector.q_min, top))
 

@@ -39,8 +39,8 @@ class Calendar(eqx.Module):
         """Tabulate the dates for a `detector` with live periods, and the WIMPs of a `signal`."""
         self.live = detector.live
         self.edges = energy_grid(detector, signal, _CELLS)
-        # The table turns the WIMPs' recoils into what the detector records, and the readings are
-        # that table prepared for the cells' centres.
+        # The table is the detector's response on a grid of true energies. The readings give that
+        # response, and the backgrounds' rates, at the measured energies of the cells' centres.
         table, signal = fine_table_and_signal(detector, signal)
         assert table.sample_days is not None
         readings = table.at((self.edges[1:] + self.edges[:-1]) / 2)

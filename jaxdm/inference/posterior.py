@@ -263,7 +263,11 @@ def _find_peaks(posterior: LogPosterior, search: Search | None) -> list[Optimum]
 def _coordinates_around_peaks(
     posterior: LogPosterior, search: Search, peaks: Sequence[Optimum], axis: int, points: int
 ) -> Float[np.ndarray, "points"]:
-    """Spread points over one axis's 2-sigma interval, and a third of its width beyond each end."""
+    """Give the coordinates u at which to profile the free number with the index `axis`.
+
+    They are evenly spaced over its 2-sigma profile interval and a third of that width beyond each
+    end, but stay within [0, 1].
+    """
     # The rows are the ends of the 1- and 2-sigma intervals, and the one column is for this axis.
     _, _, low, high = profiles.profile_bounds(posterior, search, peaks, [axis])[:, 0]
     margin = (high - low) / 3

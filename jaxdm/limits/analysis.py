@@ -29,9 +29,11 @@ class PreparedData(NamedTuple):
         fit_setup: the detectors' models and the nuisance parameters.
         observations: what each data set recorded. Its list of events is left empty unless the
             statistic fits the likelihood.
-        counted: each data set's events on the host, for a statistic that fits no likelihood. It is
-            empty for the others, and if there are no data.
+        counted: each data set's sorted energies or its counts in bins, in NumPy, for a statistic
+            that fits no likelihood. It is empty for the others, and if there are no data.
         signals: each mass's signal at a reference coupling, such as a cross section of 1e-45 cm^2.
+            A signal's `group` holds what it shares with the masses that use the same tables of the
+            detectors' response, such as the background. Its "rows" are the bins of all data sets.
         job: what keeps finished toys, which are simulated experiments, shares them among processes
             and shows their progress.
     """
@@ -49,7 +51,11 @@ class PreparedData(NamedTuple):
 
     @property
     def binned_likelihood(self) -> JointLikelihood:
-        """The first mass's likelihood in bins. All masses have as many bins, in the same order."""
+        """A binned likelihood, from which to read how the bins of the data sets are laid out.
+
+        A binned data set keeps its own bins, and a list of events is replaced by narrow, empty
+        ones. Every mass has as many bins in the same order, so the first mass's likelihood serves.
+        """
         return self.signals[0].group.binned.joint
 
     def at_masses(self, is_kept: Bool[np.ndarray, "masses"]) -> "PreparedData":
@@ -78,7 +84,7 @@ class LimitAnalysis:
 
     @property
     def background(self) -> float:
-        """The expected number of background events, summed over the data sets."""
+        """The expected background events in all data sets, with nominal nuisance parameters."""
         return float(np.sum(self._prepared.signals[0].group.background, dtype=float))
 
     @property
@@ -111,7 +117,7 @@ class LimitAnalysis:
         counted = self._counted()
         if not self.has_data or len(counted) > 1 or counted[0].edges is not None:
             raise InputError(f"{method} needs one list of events")
-        energies = counted[0].values
+        energies = counted[0].values  # which are sorted, so the places will be too
         places = []
         for signal in self._prepared.signals:
             # The signal's cumulative distribution is interpolated between the edges of narrow bins.
@@ -121,7 +127,7 @@ class LimitAnalysis:
         return np.array(places)
 
     def _counted(self) -> Sequence[UndatedEvents]:
-        """Give each data set's events. Refuse a likelihood ratio, for which none were counted."""
+        """Give each data set's energies or counts. Raise if the statistic fits the likelihood."""
         if self.has_data and not self._prepared.counted:
             raise InputError(
                 "a statistic that is built on the likelihood ratio gets no count and no places of "
@@ -134,6 +140,7 @@ def _median_count(mean: float) -> int:
     """Give the median of a Poisson distribution."""
     if not mean:
         return 0
+    # `pdtrik` solves P(N <= k) = 0.5 for a real number k.
     return int(np.ceil(special.pdtrik(0.5, mean)))
 
 
@@ -141,15 +148,16 @@ def _median_count(mean: float) -> int:
 class EventLimits:
     """A statistic's limits as numbers of signal events, which `limit` turns into couplings.
 
-    The events are those at the nominal value of every uncertain parameter. Each field has one
-    number for each of the analysis's masses, or one for them all. Only `upper` is needed.
+    The events are those at the nominal value of every uncertain parameter. Each array has one
+    number for each of the analysis's masses. `upper` and `lower` may also be a single number for
+    all masses. Only `upper` is needed.
 
     Attributes:
         upper: the upper limit. It is infinite where there is no limit.
         lower: the lower end of a two-sided interval.
         unconstrained: the upper limit before a power constraint raised it.
-        expected: the limits that background alone would give, under the keys `median`, `lo1`,
-            `hi1`, `lo2` and `hi2`.
+        expected: the limits that background alone would give: their `median`, their 68% range from
+            `lo1` to `hi1`, and their 95% range from `lo2` to `hi2`.
         p_value: the chance of so strong a signal from background alone, which has no unit.
         error: the Monte Carlo error of `unconstrained`, or of `upper` if that is not given.
     """

@@ -57,8 +57,11 @@ def warn_of_narrow_signals(
 def _is_too_narrow(signal: MassSignal, observations: Sequence[Observation]) -> bool:
     """Say whether merging the narrow bins in pairs would weaken the limit much.
 
-    If so, the narrow bins themselves lose something too. A limit goes as 1 / sqrt(information).
+    If so, the narrow bins themselves lose something too. A limit goes as 1 / sqrt(information), and
+    "much" is by more than the fraction `_MOST_LOSS`. Only data sets that are lists of events count,
+    and each background is taken as large as its prior allows.
     """
+    # The bins of all data sets form one vector, and a data set's "rows" are its indices in that.
     rows_of_data_sets = rows_by_data_set(signal.group.binned.joint)
     information, information_in_pairs = 0.0, 0.0
     for observation, rows in zip(observations, rows_of_data_sets, strict=True):

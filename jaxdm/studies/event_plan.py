@@ -140,7 +140,7 @@ class EventPlan(Plan):
         return fit_setup.space, self._make_tables(fit_setup)
 
     def _make_tables(self, fit_setup: FitSetup) -> SharedTables:
-        """Make each detector's tables, and trace the check's largest program while they compile."""
+        """Make each detector's tables on other threads, and run `_trace_check` meanwhile."""
         with workers(cores()) as submit:
             pending = [
                 submit(shared_tables, fit_setup, index)
@@ -198,7 +198,10 @@ class EventPlan(Plan):
         return DrawSetup(self.world.population, pulls)
 
     def posteriors(self, task: FitTask) -> Posteriors:
-        """Give what makes one experiment's posterior, for its profile or marginal intervals."""
+        """Give a function and its inputs, which rebuild any experiment's posterior from its index.
+
+        A study uses those posteriors for profile or marginal intervals.
+        """
         return Posteriors(event_posterior, self._recipe(task))
 
     def _recipe(self, task: FitTask) -> EventRecipe:
@@ -238,21 +241,29 @@ class EventPlan(Plan):
         return dataclasses.replace(task, settings=settings, tables=self._make_tables(fit_setup))
 
     def _trace_check(self, fit_setup: FitSetup) -> Program:
-        """Trace the check's largest program, the log posterior with finer tables.
+        """Trace, but do not compile, the log posterior with tables finer than the `fit_setup`'s.
 
-        Only the shapes of the events matter. A later call finds the program in the cache of
-        `Stage`.
+        `refined_task` evaluates it after the fits, to see whether their tables were fine enough.
+        Only the shapes of the events matter, so zeros stand in for them. The program is cached, and
+        a later call does not trace it again.
         """
         shapes = jax.eval_shape(self.world.population.draw, np.uint32(0))
         no_events = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return trace_finer_heights(fit_setup, no_events)
 
     def compile_traced_check(self, task: FitTask) -> None:
-        """Compile the largest program of `refined_task` ahead of time. It is traced already."""
+        """Compile the log posterior with finer tables, so that `refined_task` need not wait for it.
+
+        It was traced when the task's tables were made. A run calls this on another thread.
+        """
         self._trace_check(_tables_of(task).fit_setup).compile()
 
     def compile_whole_check(self, task: FitTask) -> None:
-        """Compile the rest of `refined_task` ahead of time, with the first experiment's events."""
+        """Compile what else `refined_task` needs, on the first experiment, to save time later.
+
+        That is the code that draws one experiment again, and its log posterior with the present
+        tables. A run calls this on another thread, and nothing is checked yet.
+        """
         posterior, events = self._experiment(task, 0)
         compile_check(_tables_of(task).fit_setup, posterior, events)
 

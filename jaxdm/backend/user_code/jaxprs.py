@@ -24,7 +24,8 @@ _LIBRARY_FOLDERS = (pathlib.Path(jax.__file__).parent, pathlib.Path(__file__).pa
 def without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
     """Turn the constants and the literal numbers of a jaxpr into leading arguments.
 
-    Those in the jaxprs inside it, such as a loop's body, stay where they are.
+    Two traces that differ only in those numbers then have the same `fingerprint`. The numbers in
+    the jaxprs inside it, such as a loop's body, stay where they are.
 
     Returns:
         The same steps with the further arguments, and the values to pass for those.
@@ -34,6 +35,10 @@ def without_constants(closed: ClosedJaxpr) -> tuple[Jaxpr, list[AnyArray]]:
     constants = [_snapshot(value) for value in closed.consts]
 
     def as_variable(operand: Var | Literal) -> Var:
+        """Return a variable as it is, and a new variable in place of a literal.
+
+        The new variable is appended to `new_arguments`, and the literal's value to `constants`.
+        """
         if not isinstance(operand, Literal):
             return operand
         variable = Var(operand.aval)
@@ -126,10 +131,12 @@ def all_steps(jaxpr: Jaxpr | ClosedJaxpr | tuple) -> Iterator[JaxprEqn]:
 
 
 def may_hold_old_traces(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
-    """Tell whether some step calls a user's function that JAX may have remembered by its identity.
+    """Tell whether a jaxpr may hold stale values, and so must be traced again without JAX's caches.
 
-    JAX does that for the bodies of loops and branches, for `checkpoint` and for `jit`. A trace that
-    it remembers holds the values that the function's variables had then.
+    JAX caches the trace of a function by its identity, for the bodies of loops and branches, for
+    `checkpoint` and for `jit`. A cached trace keeps the values that the function read from outside
+    at that time. Any step with an inner jaxpr counts, except for a call with a custom derivative
+    and a `jit` of a function from JAX or jaxdm.
     """
     for step in all_steps(jaxpr):
         name = step.primitive.name

@@ -45,9 +45,11 @@ def with_checked_status(
     finer = fit_setup.finer(*(name for name in fit_setup.settings_in_use if name != "days"))
     usual_falls = _falls_from_first(fit_setup, observations, points)
     finer_falls = _falls_from_first(finer, observations, points)
+    # `region_level` is the fall of ln L that is taken as the edge of the 95% region.
     is_within = jnp.minimum(usual_falls, finer_falls) <= region_level(len(peak.u))
     change = jnp.abs(usual_falls - finer_falls).max(where=is_within, initial=0.0)
-    # A change is made of four values of ln L, each about as large as the number of events.
+    # A change is made of four values of ln L, each about as large as the number of events. The
+    # lengths of the lists of events stand for that number.
     list_length = sum(observation._list_length for observation in observations)
     rounding = 4 * list_length * jnp.finfo(change.dtype).eps
     # The peak's fall from itself is zero, unless the log posterior there is not finite.

@@ -66,11 +66,11 @@ def scan(
     held = {name: centre[name] for name in itertools.compress(space.names, ~is_scanned)}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
-        """Solve for the amplitudes at `u`, and give the height and the point that has them."""
+        """Give the log posterior with the best amplitudes, and `u` with those put into it."""
         return with_best_amplitudes(posterior, coarse_likelihood, u, space.values(u) | held)
 
     def evaluate_line(line: Array) -> tuple[Array, Array]:
-        """Evaluate points that differ in the mass alone, and so share their halo."""
+        """Do as `evaluate` does for points that differ in the mass alone, and share a halo."""
         shared = space.values(line[0]) | held
 
         def at_mass(u: Array) -> tuple[Array, Array]:
@@ -94,7 +94,11 @@ def _along_masses(
     evaluate_line: Callable[[Array], tuple[Array, Array]],
     grid: Float[np.ndarray, "points parameters"],
 ) -> tuple[Float[Array, "points"], Float[Array, "points parameters"]]:
-    """Evaluate a grid as lines along the mass, and give its heights and its points in new order."""
+    """Evaluate a grid in lines, each of which holds points that differ only in the mass.
+
+    This gives the heights, and the points with their best amplitudes. Both are ordered line by
+    line, which need not be the order of `grid`.
+    """
     by_mass = grid[np.argsort(grid[:, posterior.space.names.index("mass")], kind="stable")]
     # The shape is (lines, masses, parameters). The stable sort has left the other coordinates in
     # the same order at every mass.
@@ -110,7 +114,10 @@ def _highest_apart(
     is_scanned: Bool[np.ndarray, "parameters"],
     count: int,
 ) -> Float[Array, "count parameters"]:
-    """Pick the highest point, then the highest that is not near it, and so on."""
+    """Pick `count` points: the highest, then the highest that is not near it, and so on.
+
+    Two points are near if they differ by less than `_APART` on every scanned axis.
+    """
     if count == 1:
         return points[jnp.argmax(heights)][None]
 

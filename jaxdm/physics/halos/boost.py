@@ -52,12 +52,14 @@ def length(vector: Float[Array, "3 *batch"]) -> Float[Array, "*batch"]:
 
 
 def speed_panels(v_lab: Float[Array, "3"], v_esc: Scalar, support: Support, nodes: int) -> Panels:
-    """Lay out about so many `nodes` over the speeds that WIMPs can have in the laboratory.
+    """Divide the WIMPs' speeds in the laboratory into panels, with about so many `nodes` in all.
 
-    The panels are intervals of speed, in each of which f1 is interpolated through its nodes. f1 has
-    a kink at v_esc - ve, where the cut sets in. That goes on an edge between two panels, with about
-    40% of the panels below it. If the kink is not between 25% and 55% of the range, that edge stays
-    at the nearer of those limits.
+    A node is a speed at which f1 is computed, and a panel is an interval of speed in which f1 is
+    interpolated through its nodes. The range is the one that `v_esc` and the `support` allow.
+
+    f1 has a kink at v_esc - ve, where the cut sets in. That goes on an edge between two panels,
+    with about 40% of the panels below it. If the kink is not between 25% and 55% of the range, that
+    edge stays at the nearer of those limits.
     """
     if nodes < 2 * NODES_PER_PANEL:
         raise InputError(

@@ -170,6 +170,14 @@ class ModifiedMaxwellian(Halo):
         return self.k * jnp.log(-jnp.expm1(-jnp.clip(gap, 1e-9, 50.0)))
 
     def shape(self, v: Array) -> Array:
+        """The speed distribution f1 at one speed, up to a constant factor.
+
+        Args:
+            v: the speed in km/s, between 0 and `v_max`.
+
+        Returns:
+            A number with no unit, which `f1` normalizes.
+        """
         x = v / self.v0
         # The taper is taken relative to its value at rest, or it would underflow for a large k.
         at_rest = jax.lax.stop_gradient(self._log_taper(0.0))
@@ -178,7 +186,8 @@ class ModifiedMaxwellian(Halo):
     def _cell_edges(self) -> Float[Array, "edges"]:
         """The speeds that bound the integrals' intervals.
 
-        The intervals narrow towards the highest speed, where f1 is like a root if k < 1.
+        The intervals narrow towards the highest speed, where f1 goes as (v_max - v)^k and so is
+        infinitely steep if 0 < k < 1.
         """
         return self._effective_v_max * jnp.asarray(1 - np.linspace(1, 0, self.cells + 1) ** 2)
 
