@@ -7,9 +7,11 @@ Both targets must cover the same speeds. The energy Q in the heavy one matches Q
 one, so the cuts in energy depend on the mass that is sought. `match_with_paper_cuts` and
 `match_with_following_cuts` are two ways to deal with that.
 
-A target's moments of the speed are made of its sums over the events between the cuts, and of a
-boundary term, which is the spectrum at the lower cut. That is measured in the first bin, a narrow
-range of energy above the cut.
+A target's moments <v^n> of the speed are made of two things. Its `Sums` run over the events between
+the cuts, and add up terms such as Q^((n-1)/2) / F^2(Q), with the form factor F. Its boundary term
+is 2 r / F^2 at the lower cut, where the spectrum r is measured in the first bin, a narrow range of
+energy above the cut. The "estimates" that must agree are <1/v>, <v>, <v^2> and the inverse of the
+rate per `sensitivity`.
 """
 
 from collections.abc import Callable, Sequence
@@ -154,7 +156,11 @@ def match_with_paper_cuts(light: TargetData, heavy: TargetData, bounds: Sequence
 
 
 def _from_threshold(target: TargetData) -> tuple[Callable[[Scalar], Sums], BoundaryTerm]:
-    """For a lower cut at q_min: the sums as a function of the upper cut, and the boundary term."""
+    """Give what a target's moments are made of, with the lower cut at the detector's q_min.
+
+    That is a function from the upper cut in keV to the sums over the events between the cuts, and
+    the boundary term, which does not depend on the upper cut.
+    """
     detector = target.detector
     sums_up_to = sums_up_to_cut(ORDERS, target.events, detector, target.background)
     first_bin_sums = sums_up_to(detector.q_min + target.first_bin)
@@ -221,9 +227,10 @@ class _Selection(NamedTuple):
 def _between_cuts(
     target: TargetData, running: RunningSums, low: Float[Array, ""], high: Float[Array, ""]
 ) -> _Selection:
-    """Select a target's events between two cuts in keV, from its `running` totals.
+    """Give a target's sums and boundary term for the cuts `low` and `high`, in keV.
 
-    The first bin narrows if it does not fit between the cuts.
+    `running` holds its cumulative sums in energy. The first bin narrows if it does not fit between
+    the cuts.
     """
     width = jnp.clip(high - low, _NARROWEST_FIRST_BIN * target.first_bin, target.first_bin)
     boundary = boundary_term(running.between(low, low + width), target.detector, low, width)

@@ -144,7 +144,11 @@ def _draw_named_bins(ax: Axes, result: Spectrum, names: list[str]) -> None:
 def _last_energy_shown(
     energy: Float[np.ndarray, "energies"], total: Float[np.ndarray, "energies"]
 ) -> float:
-    """The last energy, or a little beyond where the rate ends."""
+    """The energy at which the axis ends, for the `total` rate at rising energies.
+
+    It lies beyond the last positive rate by a tenth of the range up to there, but not beyond the
+    last energy. It is the last energy if no rate after the first is positive.
+    """
     endpoint = energy[total > 0].max(initial=energy[0])
     if endpoint == energy[0]:
         return energy[-1]
@@ -154,7 +158,10 @@ def _last_energy_shown(
 def _crowds_threshold(
     energy: Float[np.ndarray, "energies"], total: Float[np.ndarray, "energies"]
 ) -> bool:
-    """Whether the range spans decades, with most of the rate in its first tenth."""
+    """Whether a linear energy axis would crowd the spectrum against its threshold.
+
+    That is so if the range spans over two decades, with most of the rate in its first tenth.
+    """
     spans_decades = energy[-1] > 100 * energy[0]
     first_tenth = energy < energy[-1] / 10
     in_first_tenth = np.trapezoid(total[first_tenth], energy[first_tenth])

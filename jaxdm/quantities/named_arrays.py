@@ -85,7 +85,11 @@ def _squeezed(value: PandasObject) -> PandasObject:
 
 
 def _needs_converting(name: str, allowed_units: list[unit_grammar.Unit]) -> bool:
-    """Tell whether a name states another unit, a logarithm or an FWHM, or is not understood."""
+    """Tell whether a column's name shows that its numbers cannot be taken as they are.
+
+    That is so if it states a unit outside `allowed_units`, a logarithm, or a full or half width at
+    half maximum, or if it is not understood. A name that states none of these is fine.
+    """
     parsed = heading(name)
     if parsed.log_base or parsed.unknown_unit or parsed.fault or parsed.says("fwhm|hwhm"):
         return True

@@ -3,7 +3,10 @@
 A `Plan` holds what all of a study's experiments share. Each model that is fitted to them is a
 `FitTask`, and one run can have several. `running.py` asks the plan for a step: a chain of compiled
 stages that goes from the indices of a chunk of experiments to their results, the `Harvest`.
-`window_plan.py` and `event_plan.py` have the two plans.
+
+There are two plans. The windowed method, in `window_plan.py`, estimates the speed distribution f1
+in windows of energy and fits those points. The event-level method, in `event_plan.py`, fits the
+likelihood of the events themselves.
 """
 
 import abc
@@ -108,11 +111,17 @@ class Plan(abc.ABC):
     def prepare(
         self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
     ) -> tuple[ParameterSpace, SharedTables | None]:
-        """Make the parameters of one model's fits, and any tables that those fits share."""
+        """Give one model's free and fixed parameters with their priors, and `FitTask.tables`.
+
+        The arguments are those of `task`. `mass_measured` is false if the fits take the true mass.
+        """
 
     @abc.abstractmethod
     def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
-        """Guess how many experiments a device should take at once. `chunk` is the user's choice."""
+        """Guess how many experiments each device should take per call, and vectorize at a time.
+
+        `chunk` is the user's choice of the experiments per call, if any.
+        """
 
     @abc.abstractmethod
     def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
@@ -123,11 +132,17 @@ class Plan(abc.ABC):
         """Give what makes one experiment's posterior, for its profile or marginal intervals."""
 
     def true_values(self) -> dict[str, float]:
-        """Give the true values of the parameters that this method adds to the model's."""
+        """Give the true values of the parameters that this method adds, to compare the fits with.
+
+        They are keyed by name. An example is a background's mean number of events.
+        """
         return {}
 
     def searched_ranges(self) -> dict[str, tuple[float, float]]:
-        """Give the range that is searched for each quantity that is measured before the fit."""
+        """Give the lowest and highest value searched, for each quantity measured before the fit.
+
+        An example is the WIMP mass. The study warns if a true value lies outside its range.
+        """
         return {}
 
     def refined_task(self, task: FitTask, outcome: Outcome) -> FitTask | None:
@@ -138,16 +153,22 @@ class Plan(abc.ABC):
         return None
 
     def compile_traced_check(self, task: FitTask) -> None:
-        """Compile any part of `refined_task`'s check that was traced when the task was made.
+        """Compile ahead of time those programs of `refined_task` that JAX has traced already.
 
-        This and `compile_whole_check` only save time: they run on another thread before the check.
+        It only saves time, and runs on another thread while the run's stages are being traced.
         """
         return
 
     def compile_whole_check(self, task: FitTask) -> None:
-        """Trace and compile all that `refined_task`'s check still needs."""
+        """Trace and compile ahead of time the remaining programs of `refined_task`.
+
+        It only saves time, and runs on another thread once the run's stages have been traced.
+        """
         return
 
     def check_intervals(self, layout: Layout) -> None:
-        """Warn if the method's intervals cannot be trusted for experiments like these."""
+        """Warn if the fitted parameters' intervals would be too narrow for such experiments.
+
+        It may simulate some to find out, with the run's `layout`, so as to reuse compiled stages.
+        """
         return

@@ -1,9 +1,10 @@
 """Ranking a study's best fits, from the most typical to the least.
 
-For the windowed method this follows Shan (arXiv:1403.5610). Each window's median speed, f1 and
-error over the experiments make one set of points, whose posterior is called p_median. The fits are
-ranked by p_median at their parameters. The event-level method has no points, so a Gaussian around
-the median fit takes that place.
+The windowed method estimates one point of the speed distribution f1 from each window, which is a
+range of recoil energy. Its ranking follows Shan (arXiv:1403.5610). Each window's median speed, f1
+and error over the experiments make one set of points, whose posterior is called p_median. The fits
+are ranked by p_median at their parameters. The event-level method has no points, so a Gaussian
+around the median fit takes that place.
 
 A fit is a point u of the unit cube, where each free number's prior range is mapped onto [0, 1].
 The events cover only some speeds, so the points estimate the speed distribution f1 over a factor Z,
@@ -126,7 +127,11 @@ def _median_points(all_points: Points, good: Int[np.ndarray, "good"]) -> Points:
 
 
 def _host_points(**fields: Any) -> Points:
-    """Make converged points with no error of the mass, from NumPy arrays."""
+    """Make `Points` that come from no single experiment, from their `fields` as NumPy arrays.
+
+    This fills in the other two fields: the status is converged, and the speeds have no error from
+    a measured WIMP mass.
+    """
     fields["status"] = np.asarray(Status.CONVERGED, np.int32)
     return Points(**fields, speed_error=None)
 
@@ -148,7 +153,10 @@ def _p_medians(
     space: ParameterSpace,
     u: Float[np.ndarray, "fits parameters"],
 ) -> Float[np.ndarray, "fits 2"]:
-    """Give `_p_median` for many fits, on the host."""
+    """Give ln p_median and Z for each fit in `u`, as the two columns of a NumPy array.
+
+    The points are padded with invalid windows, so that most binnings share one compiled program.
+    """
     shared = padded(points, np), options, space
     return mapped(_p_median, shared, u, cpu_batch=256, block=_FITS_PER_CALL)
 

@@ -1,7 +1,8 @@
 """The result tables of the paper, Shan (arXiv:1403.5610), computed again beside the printed ones.
 
 Each scenario of the paper, which is a halo with a WIMP mass and a background, becomes one study of
-the windowed method. All the fits that the tables print for it share that study's experiments.
+the windowed method, which estimates the speed distribution in windows of energy and fits those
+points. All the fits that the tables print for a scenario share that study's experiments.
 
 A row of a table gives six `STATISTICS` of one parameter over the experiments: its `best` value,
 that of the most typical fit, its `median`, and the ends of its central 1- and 2-sigma ranges. The
@@ -201,6 +202,7 @@ def _run_scenario(rows: list[PrintedRow], experiments: int, seed: int, job: Job)
     """Run all the fits of one scenario's printed rows, on the same experiments.
 
     This gives two arrays over the rows: our `STATISTICS`, and the number of failed experiments.
+    The `job` shows the progress and keeps any checkpoint.
     """
     scenario = rows[0].scenario
     plan = _study_of(scenario)._plan(seed)

@@ -1,8 +1,9 @@
 """From the arguments of `forecast` to the true values, the free parameters and their priors.
 
-A forecast has no search, so its `ParameterSpace` has no free axes: it only holds the true value of
-every parameter, as a fixed one. The parameters whose errors are wanted are listed beside it. A
-`DetectorModel` is a detector together with the parameters that change it or scale its rates.
+A forecast finds the expected errors from the Fisher matrix at the true values. It fits nothing, so
+its `ParameterSpace` holds every parameter as a fixed one, and those whose errors are wanted are
+listed beside it. A `DetectorModel` is a detector together with the parameters that change it or
+scale its rates.
 """
 
 import dataclasses
@@ -92,7 +93,8 @@ def calibrated(
         for index, name in enumerate(rescaled[-1].backgrounds):
             background_events[name] = source.background_events[index]
     for detector_model in rescaled:
-        # A background with a stated uncertainty is counted in the nominal detector.
+        # A background with a stated uncertainty is counted in the nominal detector: the one that
+        # was given, or for a function of parameters, the one at its defaults.
         background_events |= detector_model.nominal_events()
     return tuple(rescaled), background_events
 
@@ -164,12 +166,17 @@ def with_amplitudes(
 
 
 class PriorKnowledge(NamedTuple):
-    """What a prior says of one parameter, in terms of independent combinations of its numbers.
+    """One parameter's Gaussian prior, in the forms in which it is added to the Fisher matrix.
+
+    A parameter may be an array of numbers x. They are written in terms of combinations y that are
+    independent under the prior:
+
+        x - mean = root y
 
     Attributes:
-        root: the numbers change by this matrix times the combinations.
-        precision: the inverse variance of each combination, which is zero without a prior.
-        information: the inverse of the numbers' own covariance.
+        root: that matrix, which is the identity if the numbers are not correlated.
+        precision: the inverse variance of each y, which is zero without a prior.
+        information: the inverse of the prior covariance of x, which is zero without a prior.
     """
 
     root: Float[AnyArray, "numbers numbers"]
@@ -183,7 +190,11 @@ def prior_knowledge(
     detector_models: Sequence[DetectorModel],
     background_events: Values,
 ) -> list[PriorKnowledge]:
-    """Say what is known of each free parameter: its prior, or a background's stated uncertainty."""
+    """Give what each `free` parameter's prior adds to the Fisher matrix, in the order of `free`.
+
+    A background with no entry in `priors` may have a relative uncertainty in its detector. Its
+    sigma is then that times its `background_events`. Any other parameter adds nothing.
+    """
     background_sigmas = {
         name: relative_error * background_events[name]
         for detector_model in detector_models
@@ -202,7 +213,10 @@ def prior_knowledge(
 
 
 def _from_gaussian(parameter: Parameter, prior: Gaussian) -> PriorKnowledge:
-    """Describe a Gaussian prior, whose covariance is root root^T if it correlates the numbers."""
+    """Convert a Gaussian prior, which must be a scalar one or have the parameter's shape.
+
+    If it has a covariance, that is root root^T, and each combination has a variance of 1.
+    """
     if prior.shape not in ((), parameter.shape):
         shapes = f"{parameter.shape}, but its prior has {prior.shape}"
         raise InputError(f"{parameter.name} has the shape {shapes}")

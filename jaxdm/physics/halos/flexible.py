@@ -1,8 +1,14 @@
 """Halos with no fixed form: tables of f1 or of eta, mixtures of halos, and a Chebyshev series.
 
-A halo's `shape` is its speed distribution f1 before it is normalized. Its "tails" are two integrals
-over the speeds u above v: the `weight`, of f1(u), and `eta`, of f1(u) / u. Its h is that of
-f1(u) (u^2 - v^2) / u. The base class divides them all by `_total`, the whole integral of the shape.
+A halo's `shape` s(u) is its speed distribution f1 before it is normalized. Rates need three of its
+integrals, which are later divided by `_total`, the integral of s over all speeds:
+
+    weight(v) = integral of s(u) du                   over u > v
+    eta(v)    = integral of s(u) / u du               over u > v
+    h(v)      = integral of s(u) (u^2 - v^2) / u du   over u > v
+
+`_tails` gives the first two, and `_h` the third. A "boost" is the integral over directions that
+turns a distribution of Galactic velocities into one of speeds in the Earth's frame.
 """
 
 import abc
@@ -34,7 +40,9 @@ from jaxdm.physics.halos.panels import Panels
 from jaxdm.physics.halos.stand_ins import ClassAttributes
 from jaxdm.quantities.checks import finite, instance_of, non_negative, positive, whole_number
 
-_SLOWEST = 1e-6  # km/s, a floor on v. If f1(0) is not zero, eta diverges like the logarithm of v.
+# In km/s. It is added to v, and is a floor on a table's speeds, since eta diverges like ln v at
+# v = 0 unless f1(0) is zero.
+_SLOWEST = 1e-6
 
 
 class _SpeedTable(Halo):
@@ -57,11 +65,15 @@ class _SpeedTable(Halo):
         return self.speeds[-1]
 
     def _panels(self) -> Panels:
-        """The intervals of speed in which the base class integrates eta to find h."""
+        """The 128 equal intervals across the table, over which u eta(u) is integrated to find h.
+
+        `Panels` takes two runs of intervals, which here simply meet in the middle.
+        """
         low, high = jnp.asarray(self.speeds)[np.array([0, -1])]
         return Panels(low, (low + high) / 2, high, count_below=64, count_above=64)
 
     def _cell_edges(self) -> Float[Array, "edges"]:
+        """The speeds that bound the intervals of the numerical integrals: the table's own."""
         return jnp.asarray(self.speeds)
 
     def _cell_index(self, v: Float[Array, "*speeds"]) -> Int[Array, "*speeds"]:
@@ -83,7 +95,8 @@ class TabulatedHalo(_SpeedTable):
     def from_eta(speeds: Numbers, values: Numbers) -> Halo:
         """Make the halo whose eta is interpolated linearly in a table.
 
-        No WIMP is slower than the first speed, and eta falls to zero one step after the last.
+        No WIMP is slower than the first speed. Beyond the last, eta falls linearly to zero over
+        one more interval, as wide as the table's last one.
 
         Args:
             speeds: rising speeds in the Earth's frame, in km/s.
@@ -102,6 +115,7 @@ class TabulatedHalo(_SpeedTable):
         return _EtaTable(append(v, one_step_further), append(eta, 0.0))
 
     def shape(self, v: Array) -> Array:
+        """The unnormalized f1 at the speed `v`, which is linear between the table's speeds."""
         return jnp.interp(v, self.speeds, self.values, left=0.0, right=0.0)
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
@@ -133,7 +147,8 @@ def _segment_integrals(low: Array, high: Array, f1_low: Array, f1_high: Array) -
         weight = (high - low) (f1_low + f1_high) / 2
         eta    = f1_low ln(1 + r) + (f1_high - f1_low) [1 - ln(1 + r) / r]
 
-    The last bracket cancels for a small r, which takes its series r / 2 - r^2 / 3 + ... instead.
+    For r < 0.1 the last bracket would lose digits in the subtraction, so its series
+    r / 2 - r^2 / 3 + ... is used, with 7 terms in float32 and 15 in float64.
     """
     ratio = (high - low) / low
     series = [0.0] + [(-1) ** n / (n + 2) for n in range(by_precision(ratio, 7, 15))]
@@ -146,6 +161,7 @@ class _EtaTable(_SpeedTable):
     """A halo whose `values` are those of eta, from which f1(v) = -v d eta / dv."""
 
     def shape(self, v: Array) -> Array:
+        """The unnormalized f1: -v times the table's slope at `v`, and zero below the table."""
         slopes = jnp.diff(self.values) / jnp.diff(self.speeds)
         cell = self._cell_index(v)
         return jnp.where(cell < 0, 0.0, -v * slopes[jnp.clip(cell, 0, len(slopes) - 1)])
@@ -157,7 +173,10 @@ class _EtaTable(_SpeedTable):
 
 
 class Component(NamedTuple):
-    """One `halo` of a sum, and the `weight` that multiplies its normalized f1."""
+    """One `halo` of a sum, and the `weight` that multiplies its normalized f1.
+
+    This weight is a constant, and is not the integral `Tails.weight`.
+    """
 
     weight: Scalar
     halo: Halo
@@ -179,16 +198,20 @@ class WeightedSum(Halo):
         return jnp.max(jnp.array([halo._effective_v_max for _, halo in self._components]))
 
     def _finer_settings(self, detail: int) -> ClassAttributes:
-        """The class attribute that makes the integrals finer, which are all in the components."""
+        """The class attributes for a copy of this sum with finer numerical integrals.
+
+        The sum has no integrals of its own. It only keeps the factor `detail` in `_detail`, and
+        refines each component by that factor when it uses it.
+        """
         return {"_detail": detail * self._detail}
 
     @property
     def _boost_size(self) -> int:
-        """How many velocities the components hold in memory to integrate over directions."""
+        """How many velocities the components' boosts hold at a time, for budgeting memory."""
         return sum(halo._refined(self._detail)._boost_size for _, halo in self._components)
 
     def _boosted(self) -> Halo:
-        """The same sum with each component's integrals over directions done, for reuse."""
+        """An equal `Mixture` with each component's boost done, so that later calls reuse it."""
         halos = [halo._refined(self._detail)._boosted() for _, halo in self._components]
         return Mixture(halos, jnp.array([weight for weight, _ in self._components]))
 
@@ -201,15 +224,18 @@ class WeightedSum(Halo):
         return total
 
     def shape(self, v: Array) -> Array:
+        """The unnormalized f1 at the speed `v`: the weighted sum of the components' f1."""
         return self._weighted_sum(lambda halo: normalized_f1(halo, v))
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
+        """The weighted sums of the components' fractions of WIMPs above `v`, and of their eta."""
         return Tails(
             weight=self._weighted_sum(lambda halo: normalized_tails(halo, v).weight),
             eta=self._weighted_sum(lambda halo: normalized_tails(halo, v).eta),
         )
 
     def _h(self, v: Float[Array, "*speeds"]) -> Float[Array, "*speeds"]:
+        """The weighted sum of the components' h at each speed `v`."""
         return self._weighted_sum(lambda halo: normalized_h(halo, v))
 
     def _total(self) -> Array:
@@ -217,7 +243,12 @@ class WeightedSum(Halo):
         return self._weighted_sum(lambda _: 1.0)
 
     def _eta_in_cells(self, v: Float[Array, "*speeds"], width: Array) -> Array:
-        """Eta, as each component smooths it for a sum over steps of this `width` in v_min."""
+        """The unnormalized eta, for a detector that sums its rate over fixed bins of energy.
+
+        `v` is v_min at the bins' centres, and `width` is their width in v_min, both in km/s. The
+        result is not a bin's average. It is eta at `v`, except that each component smooths its
+        sharp features over about a `width`, so that the sum does not jump as they cross the bins.
+        """
         return self._weighted_sum(lambda halo: eta_in_cells(halo, v, width))
 
 
@@ -265,26 +296,31 @@ class Mixture(WeightedSum):
 
     @property
     def _harmonics(self) -> int:  # type: ignore[override]
-        """How many harmonics of the year describe the yearly cycle of every part."""
+        """The most Fourier harmonics of the year that any part needs for its annual modulation."""
         return max(halo._harmonics for halo in self.halos)
 
     @property
     def _is_closed(self) -> bool:  # type: ignore[override]
-        """Whether eta has a closed form in every part."""
+        """Whether eta has a closed form in every part, so that no integral needs refining."""
         return all(halo._is_closed for halo in self.halos)
 
     @property
     def _is_quick_to_date(self) -> bool:  # type: ignore[override]
-        """Whether every part gives eta on another date at little cost."""
+        """Whether every part is so cheap to evaluate by date that each event can use its own."""
         return all(halo._is_quick_to_date for halo in self.halos)
 
     @property
     def _has_boost(self) -> bool:  # type: ignore[override]
-        """Whether any part needs an integral over directions."""
+        """Whether any part needs a boost, whose result is worth keeping with `_boosted`."""
         return any(halo._has_boost for halo in self.halos)
 
     def _interpolating(self, parts: int) -> Halo:
-        """The mixture with its halos' integrals tabulated, each cell cut into so many `parts`."""
+        """The mixture with each halo's weight(v) and eta(v) interpolated in tables.
+
+        A halo's shape is then evaluated only at fixed nodes, however many speeds are asked for.
+        `parts` is the factor by which the tables have more intervals of speed than the halo's
+        `cells`, or than 128 if that is more. A halo with its own `_tails` is not tabulated.
+        """
         return self._with(halos=tuple(halo._interpolating(parts) for halo in self.halos))
 
     def _for_unchecked_use(self) -> Halo:
@@ -343,6 +379,7 @@ class ChebyshevHalo(Halo):
         return total
 
     def shape(self, v: Array) -> Array:
+        """The unnormalized f1 at the speed `v`, by the formula of the class."""
         peak = self._series(jnp.linspace(-1.0, 1.0, 65)).max()  # keeps exp within range
         x = v / self.v_max
         return x**2 * jnp.exp(self._series(2 * x - 1) - peak)

@@ -28,9 +28,11 @@ def _values_to_polynomial(order: int) -> Float[np.ndarray, "nodes powers"]:
 
 
 def values_to_mean_polynomial(order: int) -> Float[np.ndarray, "nodes powers"]:
-    """The matrix that turns values at the nodes into the polynomial of their mean from x to 1.
+    """The matrix that turns a function's values at `order` nodes into its mean from x to 1.
 
-    For one power, that is:
+    `values @ matrix` gives that mean as the coefficients of 1, x, x^2, ... Times 1 - x, it is the
+    integral from x to the panel's top, which then needs no difference of nearly equal numbers. For
+    one power:
 
         mean of t^n over x < t < 1 = (1 + x + ... + x^n) / (n + 1)
     """

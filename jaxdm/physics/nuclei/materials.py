@@ -63,7 +63,10 @@ def read_material(text: str) -> dict[Isotope, float]:
 
 
 def mixed(parts: list[tuple[dict[T, float], float]]) -> dict[T, float]:
-    """Add up the atoms of several materials, each of which is given with its share."""
+    """Add up the atoms of several materials, each given as (counts by isotope, share).
+
+    Each count is multiplied by its material's share. The shares are not normalized.
+    """
     total: dict[T, float] = {}
     for atoms, share in parts:
         for isotope, count in atoms.items():

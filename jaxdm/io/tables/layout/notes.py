@@ -2,6 +2,7 @@
 
 A note is any text around a table that may describe it. Notes are kept because one may state a
 unit or a time zone that the header lacks, and a reader must then not assume its default.
+`NumberedLines` is a dictionary from a line's number in the file, counted from 1, to its text.
 """
 
 import re
@@ -43,6 +44,8 @@ def leading_pairs(lines: NumberedLines) -> NumberedLines:
 
 def later_notes(text: str, first_data_line: int) -> NumberedLines:
     r"""Give the comments beside or below the rows that may state a unit or a zone for all of them.
+
+    `text` is the whole file. A repeated comment is given once, and at most 20 are given.
 
     >>> later_notes("E\n8.2  # noisy\n9.1  # eV", first_data_line=2)
     {3: 'eV'}
