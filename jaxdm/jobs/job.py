@@ -119,7 +119,10 @@ class Job:
             warn("a checkpoint cannot tell whether your callback has changed: if so, delete it")
 
     def finished(self, result: T) -> T:
-        """Give the job's `result` back, and note that saving it will remove the checkpoint."""
+        """Give the job's `result` back, and link it to the checkpoint, if there is one.
+
+        The checkpoint stays on the disk for now. The link lets saving the result remove it.
+        """
         if self._checkpoint is not None:
             self._checkpoint.keep_until_saved(result)
         return result

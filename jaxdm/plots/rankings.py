@@ -14,6 +14,7 @@ def comparison(
     """Draw each model's log evidence less the highest, or its share of a study's wins.
 
     A model wins those of a study's simulated experiments in which it has the highest evidence.
+
     Args:
         result: what `compare` or `Study.compare` gave.
         title: True for the usual title, False for none, or your own text.
@@ -51,5 +52,5 @@ def comparison(
 
 
 def size_of(result: Comparison | ModelWins) -> tuple[float, float]:
-    """The width and the height in inches, which grows with the number of models."""
+    """The width and the height in inches of the `comparison` figure, which has a row per model."""
     return style.SIZE[0] + 0.5, 1.2 + 0.55 * len(result.log_evidence)

@@ -1,6 +1,7 @@
 """The table of units, and the grammar that combines them.
 
-A unit is parsed from a list of items, which are words, numbers, signs and groups in brackets:
+A unit is parsed from a list of items. Those are words, numbers, powers such as "^-1", the operators
+"*" and "/", and groups in brackets:
 
     unit    = [product] {"/" product}    so a/b c is a/(b c), and a/b/c is the same
     product = factor {["*"] factor}
@@ -21,8 +22,9 @@ from fractions import Fraction
 BASES = ("keV", "kg", "s", "km", "share", "bin", "signal", "arbitrary")
 """The base units, none of which converts to another.
 
-A "share" is a fraction of a whole, so 1% is 0.01 share. "bin" is for counts per bin. "signal" is
-any raw output of a detector, such as photoelectrons, and "arbitrary" is for arbitrary units.
+A "share" is a fraction of a whole, so 1% is 0.01 share. "bin" is for counts per bin, and
+"arbitrary" is for arbitrary units. "signal" is any raw output of a detector, such as photoelectrons
+or ADC counts. All of those have the size 1, so they convert to each other unchanged.
 """
 
 
@@ -74,10 +76,10 @@ class Group:
 
 
 Item = str | Group
-"""A word, a number, a power such as "^-1", a sign, or a group of items in brackets."""
+"""A word, a number, a power such as "^-1", an operator such as "/", or a group in brackets."""
 
 # A key lists the symbols of one unit, and its value defines that by earlier symbols.
-# Case matters only where a symbol has a capital.
+# A symbol in lower case matches a word in any case. One with a capital must match exactly.
 _DEFINITIONS = {
     "kev kiloelectronvolt kiloelectronvolts": "keV",
     "ev electronvolt electronvolts": "1e-3 keV",
@@ -116,7 +118,7 @@ _DEFINITIONS = {
     "fm": "1e-15 m",
     "kpc": "3.0856775814913673e16 km",
     "kms kmps": "km / s",
-    "ms mps": "m / s",
+    "ms mps": "m / s",  # "ms" is metres per second, not milliseconds
     "kmh kph": "km / h",
     "mph": "1.609344 km / h",
     "c": "299792.458 km / s",
@@ -150,7 +152,11 @@ _SYMBOLS |= dict.fromkeys(EVENT_WORDS, Unit(mentions_events=True))
 
 
 def symbol(word: Item) -> Unit | None:
-    """Give the unit that one word names, or None. The exact case wins, so "meV" is not "MeV"."""
+    """Give the unit that one word names, or None.
+
+    The word is looked up as it is written, and then in lower case. So "meV" is 1e-3 eV, while
+    "MeV", "MEV" and "mev" are all 1e6 eV.
+    """
     if not isinstance(word, str):
         return None
     return _SYMBOLS.get(word) or _SYMBOLS.get(word.lower())
@@ -169,11 +175,13 @@ def is_power(item: Item) -> bool:
 def parse(items: Sequence[Item]) -> Unit | None:
     """Give the unit that all of the items spell together, or None if they spell none.
 
+    Beyond the module's grammar, it accepts a leading "*" and operators in a row, as in "a / / b".
+
     >>> parse(["m", "s", "^-1"]).to(SPEED), parse(["per", "cent"])
     (0.001, None)
     """
     product = Unit()
-    sign = 1  # -1 from the first "/" on
+    sign = 1  # the exponent of each factor, which is -1 from the first "/" on
     factor = None  # the one just before this item, which a power may raise
     for item in items:
         if item == "/":
@@ -182,7 +190,8 @@ def parse(items: Sequence[Item]) -> Unit | None:
             factor = None
         elif is_power(item) and factor:
             exponent = int(str(item).removeprefix("^"))
-            product *= factor ** (sign * (exponent - 1))  # the product holds it once already
+            # The product already holds factor^sign, and must end up with factor^(sign exponent).
+            product *= factor ** (sign * (exponent - 1))
             factor = None
         else:
             factor = _parse_factor(item)
@@ -212,7 +221,9 @@ def unit(text: str) -> Unit:
 
 for _names, _definition in _DEFINITIONS.items():
     _SYMBOLS |= dict.fromkeys(_names.split(), unit(_definition))
-del _SYMBOLS["signal"]  # In a column's name this word is the opposite of background, not a unit.
+# The definitions needed the word "signal", but a user's text must not match it: in a column's name
+# it means the opposite of background. The base unit stays, under symbols such as "pe".
+del _SYMBOLS["signal"]
 
 ONE = Unit()
 KEV = unit("keV")

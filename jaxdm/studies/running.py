@@ -3,8 +3,10 @@
 A `Plan` says how one method analyses the experiments, and a task is one model to fit to them. An
 event-level fit reads its rates from a tabulated response, and its search for the best fit takes
 shortcuts. Whether those are good enough shows only around the best fits, so the plan checks each
-task after a run. The programs of those checks compile on another thread while the run's own stages
-do.
+task after a run.
+
+A run applies a chain of compiled functions, its stages, to each experiment. While JAX compiles
+those, another thread compiles the checks.
 """
 
 import contextlib
@@ -34,13 +36,16 @@ def run_plan(
 ) -> tuple[list[FitTask], Harvest]:
     """Fit every experiment for each task, and again until all tasks have passed their checks.
 
+    A task that fails its check is replaced by a more accurate one, and all tasks are run again. At
+    the end, the plan may warn that the fitted parameters' intervals are too narrow.
+
     Args:
         plan: the method's plan.
         tasks: the models to fit.
         experiments: how many there are.
-        chunk: the user's choice of how many a device takes per call, if any.
+        chunk: the user's choice of how many experiments a device takes per call, if any.
         job: keeps the results in its checkpoint, and shares the work among its processes.
-        meanwhile: is called while the stages compile.
+        meanwhile: other work of the caller's, to be done while the stages compile.
         name: tells this run from any others of the same job.
 
     Returns:
@@ -81,9 +86,12 @@ def run_plan(
 def _compiling_checks(
     plan: Plan, tasks: Sequence[FitTask], meanwhile: Callable[[], object]
 ) -> Iterator[Callable[[], None]]:
-    """Compile the tasks' checks on another thread, and give what to call once stages are traced.
+    """Compile the tasks' checks on another thread during a run, so that they are ready after it.
 
-    Tracing holds the interpreter, so until then that thread takes only what needs no tracing.
+    JAX's tracing holds Python's global interpreter lock, and would slow the run's own tracing. So
+    the thread starts with the programs that are traced already. The block gets a function to call
+    once the run has traced its stages, which hands the thread the rest and calls `meanwhile`.
+
     Leaving the block waits for the running compilation and drops the others. Their errors are not
     raised here: a check compiles whatever is missing when it runs, and meets the same error then.
     """

@@ -97,7 +97,8 @@ def _best_index(
 ) -> tuple[Int[np.ndarray, "experiments"], Bool[np.ndarray, "experiments"]]:
     """The index of each profile's best mass, and whether the profile is flat.
 
-    It is flat if more than two masses tie for the highest ln L. The middle one is then the best.
+    It is flat if more than two masses tie for the highest ln L, within `TIE`. The best is then
+    the tied mass nearest to the middle of the range that they span.
     """
     is_tied = logs >= np.nanmax(logs, axis=1, keepdims=True) - TIE
     tied_indices = np.where(is_tied, np.arange(logs.shape[1]), np.nan)

@@ -79,7 +79,7 @@ class FitSetup(eqx.Module):
 
     @property
     def cells(self) -> tuple[int, ...]:
-        """The number of cells in each data set's table."""
+        """The number of cells of true recoil energy in each data set's table."""
         return tuple(accuracy.cells for accuracy in self.accuracies)
 
     @property
@@ -103,7 +103,8 @@ class FitSetup(eqx.Module):
         """Count the most velocities at which one evaluation needs the halo, for one data set.
 
         A halo that is given in Galactic velocities needs them for the Galilean boost to the
-        laboratory, and the integral over directions there. Other halos need none.
+        laboratory, and the integral over directions there. Other halos need none. The count
+        measures the cost of an evaluation, and limits how far a fit refines its accuracy.
         """
         if not self.space.has_free_halo:  # the tables then keep those integrals
             return 0

@@ -177,7 +177,11 @@ class ParameterSpace(eqx.Module):
         return self.model(**{name: values[name] for name in self.halo_names})
 
     def central_halo(self) -> Halo:
-        """Give the halo in the middle of the priors' ranges, with any user's code traced."""
+        """Give the halo in the middle of the priors' ranges, as an example of the model's halos.
+
+        JAX traces any function of the user's in it now, so later changes to the variables that the
+        function reads have no effect on this halo.
+        """
         if is_traced(self):
             return as_formulas(self.halo(self.values(np.full(self.size, 0.5))))
         return as_formulas(self.halo(self.on_diagonal(0.5)))
@@ -220,7 +224,11 @@ class ParameterSpace(eqx.Module):
 
     @property
     def highest_log_prior(self) -> Float[Array, ""]:
-        """The log prior with each Gaussian at its mean, without any density that the user wrote."""
+        """The log prior with each Gaussian at its mean, without any density that the user wrote.
+
+        Subtracting it from a log posterior removes the priors' normalization. That leaves ln L with
+        a penalty of -chi^2 / 2 for each Gaussian prior, plus the user's log densities.
+        """
         return -jnp.sum(self._all_axes.log_norm)
 
     @property

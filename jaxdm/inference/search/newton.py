@@ -114,7 +114,7 @@ def _step_up_to_faces(
     """Give u + step, with the step shortened if it would leave the cube.
 
     An axis that is on a face already does not move outwards. The step ends just past the first
-    other face in its way, so that clipping lands exactly on that face.
+    other face in its way, so that the clipping in `optimize.py` lands exactly on that face.
     """
     room = jnp.where(step > 0, 1 - u, u)
     step = jnp.where(room > 0, step, 0.0)

@@ -52,7 +52,8 @@ def information(
     Args:
         detector_model: the detector, with the parameters that change it.
         space: has the true value of every parameter among its fixed ones.
-        shapes: the shape of each free parameter, in the order of the matrix.
+        shapes: the shape of each free parameter, in the order of the matrix. The name `LOG_SIGMA`
+            stands for the natural logarithm of the cross section.
     """
     truth, detector = space.fixed, detector_model.at(space.fixed)
     interaction_model = detector_model.interaction_model
