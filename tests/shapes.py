@@ -90,7 +90,12 @@ def checked_function(function):
     return checking
 
 
-shaped_fields = functools.lru_cache(maxsize=512)(shaped_annotations)
+@functools.lru_cache(maxsize=512)
+def shaped_fields(record_type):
+    declared = {}
+    for owner in reversed(record_type.__mro__):
+        declared |= inspect.get_annotations(owner)
+    return {name: kind for name, kind in declared.items() if mentions_shape(kind)}
 
 
 def checked_record(record):

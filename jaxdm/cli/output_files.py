@@ -2,7 +2,8 @@
 
 For `jaxdm fit` the main files are fit.npz (the result), fit.csv and fit.png. Further tables and
 figures, such as fit_band.csv, are written by some runs and not by others. A later run in the same
-folder removes those that it does not replace, so that the folder never mixes two results.
+folder removes those that it does not replace, so that the folder does not mix two results. A figure
+that may have been finished by hand is only reported.
 
 This module must not import JAX until a result is written.
 """
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxdm.cli.flags import OutputFlags
-from jaxdm.errors import InputError, unknown
+from jaxdm.errors import InputError, unknown, warn
 
 if TYPE_CHECKING:
     from jaxdm.results.result import Result
@@ -24,7 +25,6 @@ _TABLES = r"band|draws|experiments|parameters|points|profile|quality|tests|weigh
 _FIGURES = "comparison|contours|eta|f1|histograms|mass|modulation|posterior|scatter|spectra"
 _FURTHER_EVENT_FILES = r"events_mass_[12]\.csv"
 _FIGURE_FORMATS = ("png", "pdf", "svg")
-_CREATOR = "the jaxdm command"  # which a PDF or an SVG names, so that a later run knows it
 
 
 class FigureOptions(NamedTuple):
@@ -63,7 +63,7 @@ def files_of_result(
             remove_titles(figure)
         stem = command if key == command else f"{command}_{key}"
         for file_format in options.formats:
-            files[f"{stem}.{file_format}"] = file_content(figure, file_format, _CREATOR)
+            files[f"{stem}.{file_format}"] = file_content(figure, file_format)
     return files
 
 
@@ -78,18 +78,23 @@ def is_output(name: str, command: str, options: FigureOptions) -> bool:
 def remove_stale_files(folder: Path, command: str, written: Collection[str]) -> None:
     """Remove what an earlier run of this command wrote, and this run has not `written` again.
 
-    That includes this run's figures in other formats. A PDF or an SVG that the command did not make
-    is a user's own, and stays.
+    A PDF or an SVG is never removed, and nor is a PNG that this run wrote in another format. A user
+    may have worked on those, so a warning names them instead.
     """
     figure_stems = [Path(name).stem for name in written if name.endswith(_FIGURE_FORMATS)]
     in_any_format = [f"{stem}.{suffix}" for stem in figure_stems for suffix in _FIGURE_FORMATS]
+    kept = []
     with contextlib.suppress(OSError):
-        for path in folder.iterdir():
-            has_our_name = path.name in in_any_format or _is_further_file(path.name, command)
-            if not has_our_name or path.name in written or not path.is_file():
+        for path in sorted(folder.iterdir()):
+            if path.name in written or not path.is_file():
                 continue
-            if path.suffix in (".csv", ".png") or _CREATOR.encode() in path.read_bytes():
+            is_further = _is_further_file(path.name, command)
+            if path.name in in_any_format or (is_further and path.suffix in (".pdf", ".svg")):
+                kept.append(path.name)
+            elif is_further:
                 path.unlink()
+    if kept:
+        warn(f"{folder} also holds figures that are not from this run: {', '.join(kept)}")
 
 
 def _is_further_file(name: str, command: str) -> bool:

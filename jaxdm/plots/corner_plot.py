@@ -17,6 +17,7 @@ from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.plots import frame, posteriors, text
 from jaxdm.plots.densities import density_of
+from jaxdm.quantities.labels import parameter_of_label
 
 _PANEL = 1.7  # inches
 _BORDER = 1.2  # inches, for the labels
@@ -41,7 +42,8 @@ def corner(
 
     Args:
         result: a fit, samples, or a grid or profile of a `Posterior`.
-        names: the parameters to show, in their order; by default all the free ones.
+        names: the parameters to show, in their order; by default all the free ones. An array's name
+            stands for all its entries.
         label: this result's entry in the legend.
         color: a Matplotlib colour for the regions.
         truth: the true values to mark, by name, each in its parameter's unit.
@@ -90,9 +92,17 @@ def _names_to_show(result: posteriors.PosteriorResult, names: Sequence[str] | No
         names = posteriors.free_names(result)
         if len(names) > _MOST_UNASKED:
             raise InputError(f"there are {len(names)} free parameters: name those to show")
+    else:
+        names = [entry for name in names for entry in _entries_of(name, result)]
     if len(names) < 2:
         raise InputError("a corner plot needs two free parameters: draw one with plots.contours")
     return posteriors.checked_names(result, names)
+
+
+def _entries_of(name: str, result: posteriors.PosteriorResult) -> list[str]:
+    """The entries of an array, such as heights[0] and heights[1], or else just the `name`."""
+    free = posteriors.free_names(result)
+    return [entry for entry in free if parameter_of_label(entry) == name] or [name]
 
 
 def _panels_of(figure: Figure, names: list[str], places: list[tuple[str, str]]) -> _Panels:

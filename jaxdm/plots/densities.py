@@ -20,6 +20,7 @@ _SHARES = np.array([ONE_SIGMA, TWO_SIGMA])  # the probabilities inside the two r
 _FINE_POINTS = {1: 2001, 2: 301}  # on each axis of an interpolated surface, in 1 or 2 dimensions
 _CELLS = 160  # on each axis of the grid in which draws are counted
 _FAINTEST = 1e-12  # the floor of a density, relative to its peak
+_WIDER_FOR_CONTOURS = 1.6  # chosen by eye: with Scott's own width, the 95% contour wobbles
 _QUARTILES_APART = 1.349  # in sigma, for a Gaussian
 
 
@@ -139,6 +140,8 @@ def _of_draws(result: Fit | Samples, names: Sequence[str]) -> Density:
     np.add.at(counts, tuple(cell_of_draw), 1)
 
     kernel = _kernel_covariance(np.array(cell_of_draw, float))
+    if len(names) == 2:
+        kernel *= _WIDER_FOR_CONTOURS**2
     # The divisor makes up for the part of the kernel that lies beyond a prior's bound.
     height = _smoothed(counts, kernel) / _smoothed(np.ones_like(counts), kernel)
     height = np.maximum(height / height.max(), _FAINTEST)

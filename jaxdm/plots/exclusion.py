@@ -77,7 +77,10 @@ def limit(
         ax.plot(*truth, label=text.once(ax, "truth"), **style.TRUE_POINT)
     ax.set(xscale="log", yscale="log", xmargin=0.02)
     ax.set_xlabel(text.axis_label(result, "mass"))
-    ax.set_ylabel(text.axis_label(result, result.parameter, result.unit))
+    text.name_axis(ax.yaxis, result, result.parameter, result.unit)
+    for given in given_curves.values():
+        if isinstance(given, Limit):
+            text.name_axis(ax.yaxis, given, given.parameter, given.unit)
     text.set_title(ax, title, f"{result._title} from {result._method}")
     # Row 0 of the envelope is the strongest limit over the halos, which is inf where there is none.
     if np.isfinite(result.envelope[0]).any():
@@ -120,19 +123,22 @@ def _draw_main_curves(ax: Axes, result: Limit, label: str | None, color: ColorTy
     A sensitivity, which has no data, gets no separate median. With several halos, these curves are
     those of the first, whose name is then the default label.
     """
+    has_few_masses = np.count_nonzero(np.isfinite(result.upper)) < _FEW_MASSES
+    thin: style.Look = {"color": color, "marker": "_" if has_few_masses else ""}
     if "median" in result.expected and not result.is_sensitivity:
         median = _by_mass(result.mass, result.expected["median"])
-        ax.plot(*median, color=color, ls="--", lw=1, label=text.once(ax, "median expected"))
+        ax.plot(*median, ls="--", lw=1, label=text.once(ax, "median expected"), **thin)
     if result.halos:
         usual_label = next(iter(result.halos))
     else:
-        usual_label = "sensitivity" if result.is_sensitivity else "limit"
-    marker = "o" if len(result.mass) < _FEW_MASSES else ""
+        kind = "sensitivity" if result.is_sensitivity else "limit"
+        usual_label = f"{100 * result.cl:g}% {kind}"
+    marker = "o" if has_few_masses else ""
     upper = _by_mass(result.mass, result.upper)
     ax.plot(*upper, color=color, marker=marker, label=text.label_or(label, usual_label))
     if result.lower is not None and result.lower.any():
         lower = _by_mass(result.mass, result.lower)
-        ax.plot(*lower, color=color, linestyle=":", label=text.once(ax, "lower end"))
+        ax.plot(*lower, linestyle=":", label=text.once(ax, "lower end"), **thin)
 
 
 def _draw_other_curves(
@@ -187,8 +193,10 @@ def _shade_and_finish(
     """
     order = np.argsort(mass)
     x = mass[order]
-    if len(mass) == 1:  # a band with no width would not show
-        order, x = np.zeros(2, int), mass * [1 / 1.05, 1.05]
+    has_range = np.any([np.isfinite(shading.low) for shading in shadings], axis=0)
+    if np.count_nonzero(has_range) == 1:  # a band with no width would not show
+        order = np.flatnonzero(has_range).repeat(2)
+        x = mass[order] * [1 / 1.05, 1.05]
     for low, high, label, look in shadings:
         finite_high = np.where(np.isfinite(high), high, low)
         entry = text.once(ax, label)

@@ -17,18 +17,18 @@ def remove_titles(figure: Figure) -> None:
         ax.set_title("")
 
 
-def file_content(figure: Figure, file_format: str, creator: str) -> bytes:
-    """The figure as "png", "pdf" or "svg". The last two name their `creator`.
+def file_content(figure: Figure, file_format: str) -> bytes:
+    """The figure as "png", "pdf" or "svg".
 
-    They hold no date, so that one result always gives the same bytes. Their resolution matters only
-    for a scatter of very many points.
+    The last two hold no date, so that one result always gives the same bytes. Their resolution
+    matters only for a scatter of very many points.
     """
     content = io.BytesIO()
     if file_format == "png":
         figure.savefig(content, format="png", dpi=150)
         return content.getvalue()
     date_key = "CreationDate" if file_format == "pdf" else "Date"
-    metadata = {"Creator": creator, date_key: None}
+    metadata = {date_key: None}
     with matplotlib.rc_context(_SETTINGS):
         figure.savefig(content, format=file_format, dpi=300, metadata=metadata)
     return content.getvalue()

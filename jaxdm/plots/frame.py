@@ -10,7 +10,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from matplotlib.ticker import LogFormatter, MaxNLocator, ScalarFormatter
+from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator, ScalarFormatter
+from matplotlib.transforms import Bbox
 
 from jaxdm.errors import InputError
 from jaxdm.plots import style
@@ -21,8 +22,9 @@ Range: TypeAlias = tuple[float, float]
 WIDE_RATIO = 20
 """A range whose ends differ by more than this factor suits a logarithmic axis."""
 
-_PLAIN_POWERS = range(-4, 5)  # numbers of these powers of ten are short enough as decimals
-_LARGEST_PLAIN_ON_LOG = 1e4  # LogFormatter writes plain numbers from 1 up to this
+_PLAIN_POWERS = range(-3, 5)  # numbers of these powers of ten are short enough as decimals
+_NARROW_POWERS = range(-1, 5)  # and of these, so short that many fit side by side
+_PLAIN_ON_LOG = (0.01, 1e4)
 _MOST_LEGEND_COLUMNS = 5
 _MOST_LEGEND_SHARE = 0.6  # of the axes' height
 _MARGIN = 0.04  # of the data's height
@@ -82,15 +84,16 @@ def spaced(low: float, high: float, count: int, is_log: bool) -> Float[np.ndarra
 def showing(ax: Axes, x_range: Range, y_range: Range) -> Iterator[None]:
     """Show these ranges of what is drawn in the `with` block, however far that reaches.
 
-    Whatever was on the axes before stays in view, so that results can be overlaid.
+    Axes whose range is already fixed, as by an earlier result, keep that one's data in view.
     """
-    earlier_extent = ax.dataLim.frozen()
+    earlier_extent = Bbox.null() if ax.get_autoscalex_on() else ax.dataLim.frozen()
     yield
     ax.dataLim = earlier_extent
     ax.update_datalim(np.transpose([x_range, y_range]))
     ax.set_xmargin(0)
     ax.set_ymargin(0)
     ax.autoscale()
+    ax.set_xlim(ax.get_xlim())  # so that what a user draws next does not move the view
 
 
 class FullNumbers(ScalarFormatter):
@@ -102,14 +105,32 @@ class FullNumbers(ScalarFormatter):
 
     def __init__(self) -> None:
         super().__init__(useOffset=False)
-        self.set_scientific(False)
+        super().set_scientific(False)
+        self._is_replaced = False
+
+    def set_scientific(self, b: bool) -> None:
+        """Go back to Matplotlib's labels, since a user has called `ticklabel_format`."""
+        super().set_scientific(b)
+        self._is_replaced = True
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
         """Give Matplotlib the labels of the ticks at these `values`: decimals if they are short."""
-        if _power_of_ten(values) in _PLAIN_POWERS:
+        if self._is_replaced or _power_of_ten(values) in _PLAIN_POWERS:
             return super().format_ticks(list(values))
         rounding = 1e-9 * np.ptp(values)  # a tick at zero may miss it by so much
         return [_scientific(value) if abs(value) > rounding else "0" for value in values]
+
+
+class PlainOnLogAxis(LogFormatterSciNotation):
+    """Labels such as 20 in place of 2 x 10^1, as long as all the axis's numbers are short."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        label = super().__call__(x, pos)  # it is empty for a tick that Matplotlib leaves bare
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        if label and low >= _PLAIN_ON_LOG[0] and high <= _PLAIN_ON_LOG[1]:
+            return f"{x:g}"
+        return label
 
 
 def _scientific(value: float) -> str:
@@ -125,19 +146,18 @@ def _power_of_ten(values: Sequence[float]) -> int:
 
 
 def write_numbers_in_full(ax: Axes) -> None:
-    """Give linear axes `FullNumbers`, unless they have a formatter of their own.
+    """Give linear axes `FullNumbers` and a logarithmic x axis `PlainOnLogAxis`.
 
-    A logarithmic x axis that lies between 1 and 10^4 gets labels like 20 in place of 2 x 10^1.
+    An axis that has a user's own formatter keeps it.
     """
-    low, high = sorted(ax.get_xlim())
-    if ax.get_xscale() == "log" and low >= 1 and high <= _LARGEST_PLAIN_ON_LOG:
-        ax.xaxis.set_major_formatter(LogFormatter())
-        ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    if type(ax.xaxis.get_major_formatter()) is LogFormatterSciNotation:
+        ax.xaxis.set_major_formatter(PlainOnLogAxis())
+        ax.xaxis.set_minor_formatter(PlainOnLogAxis())
     for axis in (ax.xaxis, ax.yaxis):
         if type(axis.get_major_formatter()) is not ScalarFormatter:
             continue
         axis.set_major_formatter(FullNumbers())
-        if axis is ax.xaxis and _power_of_ten(ax.get_xlim()) not in _PLAIN_POWERS:
+        if axis is ax.xaxis and _power_of_ten(ax.get_xlim()) not in _NARROW_POWERS:
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))  # the labels are wide
 
 

@@ -48,7 +48,7 @@ def eta(
     log: bool = False,
     label: str | None = None,
     color: ColorType | None = None,
-    truth: HaloAndWimp | bool = True,
+    truth: HaloAndWimp | bool | None = True,
     title: bool | str = True,
     ax: Axes | None = None,
 ) -> Axes:
@@ -67,7 +67,7 @@ def eta(
         label: the central curve's entry in the legend.
         color: a Matplotlib colour for the curve and the bands.
         truth: the true halo, mass and cross section, as in `halos`. True draws a study's own
-            truth, and False none.
+            truth, and None or False no truth.
         title: True for the usual title, False for none, or your own text.
         ax: the axes to draw on; by default those of a new figure.
 
@@ -84,7 +84,9 @@ def eta(
     models = {
         name: _curve_of(given, name, density, speeds) for name, given in (halos or {}).items()
     }
-    true_curve = None if isinstance(truth, bool) else _curve_of(truth, "truth", density, speeds)
+    true_curve = (
+        None if isinstance(truth, bool | None) else _curve_of(truth, "truth", density, speeds)
+    )
 
     ax = frame.axes(ax)
     if log:
@@ -228,8 +230,8 @@ def mass_profile(
         low, high = min(low, 0.95 * truth), max(high, 1.05 * truth)
 
     ax = frame.axes(ax)
-    if not ax.has_data():
-        ax.set_xscale(frame.scale(high > frame.WIDE_RATIO * low))
+    if high > frame.WIDE_RATIO * low:
+        ax.set_xscale("log")
     with frame.showing(ax, (low, high), (0, top)):
         entry = text.label_or(label, "profile")
         ax.plot(result.masses, result.mass_profile, color=line_color, label=entry)

@@ -76,7 +76,7 @@ def contours(
 
     ax = frame.axes(ax)
     draw_posterior(ax, result, names, density, marks)
-    ax.set_xlabel(text.axis_label(result, x))
+    text.name_axis(ax.xaxis, result, x)
     usual_title = "Profile of the posterior" if density.is_profile else "Marginal posterior"
     text.set_title(ax, title, usual_title)
     if y is None:
@@ -86,7 +86,7 @@ def contours(
         )
         frame.finish(ax, bottom=0)
     else:
-        ax.set_ylabel(text.axis_label(result, y))
+        text.name_axis(ax.yaxis, result, y)
         frame.finish(ax, bottom=ax.dataLim.y0)
     return ax
 
@@ -130,11 +130,11 @@ def draw_posterior(
     best = [_best_values(result)[name] for name in names]
     truth = [marks.truth.get(name) for name in names]
     ranges = [_shown_range(density, i, best[i], truth[i]) for i in range(len(names))]
-    if not ax.has_data():  # an overlaid result keeps the first one's scales
-        for set_scale, is_log, (low, high) in zip(
-            (ax.set_xscale, ax.set_yscale), density.is_log, ranges, strict=False
-        ):
-            set_scale(frame.scale(is_log and 0 < frame.WIDE_RATIO * low < high))
+    # An axis that is logarithmic stays so, since an earlier result may need that.
+    setters = (ax.set_xscale, ax.set_yscale)
+    for set_scale, is_log, (low, high) in zip(setters, density.is_log, ranges, strict=False):
+        if is_log and 0 < frame.WIDE_RATIO * low < high:
+            set_scale("log")
 
     if len(names) == 1:
         with frame.showing(ax, ranges[0], (0, 1)):
@@ -212,7 +212,8 @@ def _mark_points(
     true_x, true_y = truth
     entry = text.once(ax, "truth")
     if true_x is not None and true_y is not None:
-        ax.plot(true_x, true_y, label=entry, **style.TRUE_POINT)
+        look: style.Look = style.TRUE_POINT | {"mfc": style.truth_look(color)["color"]}
+        ax.plot(true_x, true_y, label=entry, **look)
     elif true_x is not None:
         ax.axvline(true_x, label=entry, **style.truth_look(color))
     elif true_y is not None:

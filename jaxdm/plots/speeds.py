@@ -97,7 +97,8 @@ def fit(
     fastest = [_draw_bands(ax, band, look)]
     if true_f1 is not None:
         fastest.append(_draw_truth(ax, band.v, true_f1, color))
-    ax.plot(band.v, band.best, label=text.label_or(label, "best"), **look.best)
+    usual_label = "assumed" if np.array_equal(band.lo2, band.hi2) else "best"
+    ax.plot(band.v, band.best, label=text.label_or(label, usual_label), **look.best)
     trouble = ""
     if isinstance(result, Fit):
         if result.status != Status.CONVERGED:
@@ -115,7 +116,7 @@ def study(
     *,
     label: str | None = None,
     color: ColorType | None = None,
-    truth: Halo | bool = True,
+    truth: Halo | bool | None = True,
     title: bool | str = True,
     ax: Axes | None = None,
 ) -> Axes:
@@ -129,7 +130,7 @@ def study(
         result: what `Study.run` gave.
         label: the best curve's entry in the legend.
         color: a Matplotlib colour for the curves, the bands and the points.
-        truth: True for the halo that was simulated, False for none, or another halo.
+        truth: True for the halo that was simulated, None or False for none, or another halo.
         title: True for the usual title, False for none, or your own text.
         ax: the axes to draw on; by default those of a new figure.
 
@@ -138,11 +139,11 @@ def study(
     """
     frame.expect(result, StudyResult)
     band, look = result.band, style.band_look(color)
-    true_f1 = result.true_f1 if isinstance(truth, bool) else _f1_of(truth, band.v)
+    true_f1 = result.true_f1 if isinstance(truth, bool | None) else _f1_of(truth, band.v)
 
     ax = frame.axes(ax)
     fastest = [_draw_bands(ax, band, look)]
-    if truth is not False:
+    if truth is not None and truth is not False:
         fastest.append(_draw_truth(ax, band.v, true_f1, color))
     ax.plot(band.v, band.median, label=text.once(ax, "median"), **style.median_look(color))
     ax.plot(band.v, band.best, label=text.label_or(label, "best"), **look.best)

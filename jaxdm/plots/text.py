@@ -5,8 +5,10 @@ import textwrap
 import numpy as np
 from jaxtyping import Int
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.text import Text
 
-from jaxdm.errors import InputError
+from jaxdm.errors import InputError, warn
 from jaxdm.results.result import Result
 from jaxdm.results.status import Status
 
@@ -43,13 +45,47 @@ def label_or(label: str | None, usual: str) -> str:
 
 
 def set_title(ax: Axes, title: bool | str, *usual_lines: str) -> None:
-    """Give the axes the `usual_lines` if `title` is True, none if False, and else that text."""
+    """Give the axes the `usual_lines` if `title` is True, none if False, and else that text.
+
+    Overlaid results whose usual titles differ get none, since neither would be true of both.
+    """
     if not isinstance(title, bool | str):
         raise InputError(f"title must be True, False or a text, not {title!r}")
     if title is False:
         return
     lines = usual_lines if title is True else title.splitlines()
-    ax.set_title("\n".join(plain(line, _TITLE_WIDTH) for line in lines if line), fontsize="medium")
+    written = "\n".join(plain(line, _TITLE_WIDTH) for line in lines if line)
+    if title is True and _is_overlaid_on_another(ax.title, written):
+        written = ""
+    ax.set_title(written, fontsize="medium")
+
+
+def name_axis(axis: Axis, result: Result, name: str, unit: str | None = None) -> None:
+    """Label an axis with a parameter, unless an earlier result has another quantity on it.
+
+    Two kinds of cross section then share a general label. Anything else gives a warning.
+    """
+    label, earlier = axis_label(result, name, unit), axis.get_label_text()
+    if not earlier:  # the axes are new, or have been cleared
+        axis.label.set_label("")
+    if _is_overlaid_on_another(axis.label, label):
+        if name == "cross_section" and "cross section" in earlier:
+            label = "cross section [cm²]"
+        elif earlier != label:
+            warn(f"one axis now shows both {earlier} and {label}: give it a label of your own")
+    axis.set_label_text(label)
+
+
+def _is_overlaid_on_another(words: Text, usual: str) -> bool:
+    """Whether an earlier result wanted other words in this place than the `usual` ones.
+
+    What the first result wanted is noted in the text's own label, which Matplotlib never draws.
+    """
+    if not words.get_label():
+        words.set_label(usual)
+    elif words.get_label() != usual:
+        words.set_label("several results")
+    return words.get_label() != usual
 
 
 def experiments_shown(status: Int[np.ndarray, "experiments"]) -> str:

@@ -59,7 +59,7 @@ def undrawn(monkeypatch):
 
 @pytest.mark.parametrize("name", ["comparison", "fit_events", "samples", "study_result"])
 def test_a_second_run_leaves_nothing_of_the_first(name, tmp_path, undrawn):
-    others = {"fit_notes.csv", "fit_f1.pdf", "study_f1.png"}
+    others = {"fit_notes.csv", "fit_final.pdf", "study_f1.png"}
     for other in others:
         (tmp_path / other).touch()
     report_of(name, folder=tmp_path).write()
@@ -74,14 +74,15 @@ def test_a_first_run_removes_nothing(tmp_path, undrawn):
     assert {"spectrum_points.csv", "spectrum.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
-def test_vector_figures_have_no_titles_if_asked_and_never_outlive_their_result(tmp_path):
-    def figures_after(**flags):
+def test_vector_figures_have_no_titles_if_asked_and_are_never_removed(tmp_path):
+    def write(**flags):
         report_of("limit", "limit", tmp_path, **flags).write()
-        return sorted(path.name for path in tmp_path.iterdir() if path.suffix not in ".csv .npz")
 
-    assert figures_after(figure_format=["png,SVG"]) == ["limit.png", "limit.svg"]
+    write(figure_format=["png,SVG"])
     assert "upper limit" in (tmp_path / "limit.svg").read_text()
-    assert figures_after(figure_format=["pdf", "svg"], no_titles=True) == ["limit.pdf", "limit.svg"]
+    with pytest.warns(jaxdm.JaxdmWarning, match=r"not from this run: limit\.png$"):
+        write(figure_format=["pdf", "svg"], no_titles=True)
     assert "upper limit" not in (tmp_path / "limit.svg").read_text()
+    with pytest.warns(jaxdm.JaxdmWarning, match=r"not from this run: limit\.pdf, limit\.svg"):
+        write()
     assert (tmp_path / "limit.pdf").read_bytes().startswith(b"%PDF")
-    assert figures_after() == ["limit.png"]

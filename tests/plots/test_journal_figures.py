@@ -76,6 +76,48 @@ def test_an_overlay_and_a_distant_truth_stay_in_view(surface, ax):
     assert ax.get_xlim()[0] < 195 and ax.get_xlim()[1] > 600 and ax.get_ylim()[0] < 1e-49
 
 
+def test_an_overlay_gets_no_label_or_title_that_is_untrue_of_one_result(ax):
+    limit = stored("limit")
+    on_neutrons = {"interaction": {"type": "SpinDependent", "nucleon": "neutron"}}
+    spin = replace(stored("limit_cls"), setup=on_neutrons)
+    for result in (limit, spin, limit):
+        plots.limit(result, ax=ax)
+    assert (ax.get_ylabel(), ax.get_title()) == ("cross section [cm²]", "")
+    with pytest.warns(jaxdm.JaxdmWarning, match="one axis now shows both"):
+        plots.limit(replace(limit, parameter="strength", unit="GeV^-2", curves={}), ax=ax)
+    ax.clear()
+    assert "neutron" in plots.limit(spin, ax=ax).get_ylabel() and "CLs" in ax.get_title()
+    ax.clear()
+    assert plots.limit(limit, {"spin": spin}, ax=ax).get_ylabel() == "cross section [cm²]"
+
+
+def test_a_users_own_lines_change_neither_the_scale_nor_the_view(surface, ax):
+    ax.plot([1e-60, 1e-30], [0, 0])
+    view = plots.contours(surface, "cross_section", ax=ax).get_xlim()
+    ax.plot([1e-60, 1e-30], [1, 1])
+    assert ax.get_xscale() == "log" and ax.get_xlim() == view and 1e-48 < view[0] < view[1] < 1e-42
+
+
+def test_a_band_shows_at_the_only_mass_with_a_limit(ax, drawn):
+    result = stored("limit")
+    expected = {name: limits * [np.inf, 1] for name, limits in result.expected.items()}
+    plots.limit(
+        replace(result, upper=result.upper * [np.inf, 1], expected=expected, halos={}), ax=ax
+    )
+    masses = drawn(ax, "68.27% expected").get_paths()[0].vertices[:, 0]
+    assert masses.min() < result.mass[1] < masses.max()
+
+
+def test_a_users_own_format_of_ticks_is_obeyed(ax):
+    plots.eta(stored("halo_independent_fit"), ax=ax).ticklabel_format(axis="y", style="sci")
+    ax.figure.draw_without_rendering()
+    assert ax.yaxis.get_offset_text().get_text().endswith("30")
+
+
+def test_a_corner_plot_takes_an_arrays_name():
+    assert len(plots.corner(stored("samples_array"), "coefficients", figure=Figure()).axes) == 3
+
+
 def test_a_logarithmic_eta_shows_the_best_fit(ax):
     result = stored("halo_independent_fit")
     plots.eta(result, log=True, ax=ax)
@@ -169,5 +211,5 @@ def test_mistakes_in_a_corner_plot_are_named(samples, ax):
 @pytest.mark.parametrize(("kind", "mark"), [("pdf", b"/FontFile2"), ("svg", b"<svg")])
 def test_vector_files_are_the_same_each_time(kind, mark, comparison):
     figures = [plots.figures(comparison)["comparison"] for _ in range(2)]
-    first, second = (file_content(figure, kind, "a test") for figure in figures)
+    first, second = (file_content(figure, kind) for figure in figures)
     assert first == second and mark in first and b"/Type3" not in first

@@ -72,7 +72,8 @@ import numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_disable_most_optimizations", True)
 
-from jaxdm import Binning, Detector, Flat, Study, compiling, devices, shifted_v0
+from jaxdm import Binning, Detector, Flat, Study, shifted_v0
+from jaxdm.backend import compiling, devices
 
 used, real = set(), compiling.Program.__call__
 
