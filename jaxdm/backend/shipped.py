@@ -10,6 +10,6 @@ PAPER_TABLES = DATA / "paper_tables.csv"
 
 
 def example_names() -> list[str]:
-    """List the names of the example files, in alphabetical order."""
+    """List, in alphabetical order, the files that a command can read as example:NAME."""
     files = [path for path in DATA.iterdir() if path.suffix in (".csv", ".toml")]
     return sorted(path.name for path in files if path != PAPER_TABLES)

@@ -28,7 +28,7 @@ _PERIOD = re.compile(r"\d.*\d\.\.\d")  # the start of 2024-01-01..2025-01-01
 
 
 def data_section(detector_flags: ResponseFlags, file_flags: FileFlags | None = None) -> DataSection:
-    """Give the flags that were typed under the keys of a `[[data]]` section."""
+    """Rewrite the flags as a `[[data]]` section, leaving out those that have no value."""
     flag_values = vars(detector_flags) | vars(file_flags or FileFlags())
     section = _background_keys(flag_values.pop("background_rate", None) or [])
     if quenching_texts := flag_values.pop("quenching_factor", None):
@@ -50,10 +50,10 @@ def data_section(detector_flags: ResponseFlags, file_flags: FileFlags | None = N
 
 
 def target_backgrounds(texts: Sequence[str], target: str, targets: Sequence[str]) -> DataSection:
-    """Give the background keys of one `target` among several `targets`.
+    """Give the entries `background` and `backgrounds` for the section of one of the `targets`.
 
-    An item of --background-rate that starts like "Si28=" is for that target alone. The others are
-    for every target.
+    `texts` are the values of --background-rate. One that starts like "Si28=" is for that target
+    alone, and is an error if that is none of the `targets`. The others are for every target.
     """
     for_this_target = []
     for text in texts:

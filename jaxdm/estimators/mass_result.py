@@ -32,7 +32,8 @@ class MassResult(Result):
     def csv_tables(self) -> dict[str, Table]:
         """The tables that `export` writes as CSV files.
 
-        The mass is under the key "", and any points are under "points".
+        The key "" holds one row: the best mass, the ends lo1 and hi1 of its 68% interval, chi^2 and
+        the status. If there are points of f1, the key "points" holds those of both targets.
         """
         names = ("best", "lo1", "hi1", "chi2")
         values = {name: np.asarray(getattr(self.estimate, name)) for name in names}

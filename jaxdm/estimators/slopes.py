@@ -58,7 +58,8 @@ def solve_slope(
     """Solve L(x) = offset by Newton's method, where L is `langevin`.
 
     Args:
-        offset: the events' mean energy, in half widths from the window's centre.
+        offset: the events' mean energy, in half widths from the window's centre. It is clipped to
+            just inside (-1, 1), so that x stays finite.
 
     Returns:
         The slope x, and the derivative dx / d offset, which carries errors over to it.
@@ -66,7 +67,7 @@ def solve_slope(
     offset = jnp.clip(offset, -1 + _EDGE_MARGIN, 1 - _EDGE_MARGIN)
 
     def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Improve the state's x, and give it with 1 / L'(x) from before the step."""
+        """Take one Newton step from x = state[0]. Give the new x, and 1 / L' at the old x."""
         x, _ = state
         value, derivative = jax.jvp(langevin, (x,), (jnp.ones_like(x),))
         return x - (value - offset) / derivative, 1 / derivative

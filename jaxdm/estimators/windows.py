@@ -73,11 +73,11 @@ class Exponentials(NamedTuple):
     """The exponential spectrum in each window.
 
     Attributes:
-        valid: whether the window's events fix one. If not, the other fields are harmless fillers.
+        valid: whether the events determine a slope. If not, the other fields are harmless fillers.
         total: the weighted number of events N, so that r = N / W.
         mean_offset: the events' mean of Q - Q_c, in keV.
         x: the slope in units of the half width, k W / 2.
-        dx_doffset: the derivative of x by `mean_offset`, with that in half widths.
+        dx_doffset: dx / d(mean_offset / (W / 2)), which carries the mean's error over to x.
         shifted_energy: Q_s in keV, where the exponential equals r.
     """
 

@@ -22,10 +22,11 @@ def table_of_rows(rows: Sequence[Row]) -> Table:
 
 
 def table_of_columns(*groups: Mapping[str, Any]) -> Table:
-    """Make a table of groups of columns, side by side.
+    """Make a table from the columns of several dictionaries, side by side.
 
-    Each group maps names to arrays or lists, which are flattened and must then have one length.
-    The groups are not merged, since a name that the user chose may repeat one of jaxdm's.
+    Each maps column names to arrays, lists or single values, which are flattened and must then have
+    one length. A name in two dictionaries gives two columns, since a name that the user chose may
+    repeat one of jaxdm's.
     """
     header = [name for group in groups for name in group]
     columns = [np.ravel(column) for group in groups for column in group.values()]

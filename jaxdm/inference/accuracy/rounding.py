@@ -21,6 +21,8 @@ _STEP = 0.01  # between those points, in sigma
 def neighbours_of(peak: Optimum) -> Float[AnyArray, "points axes"]:
     """Give points on a line from the peak, so close that ln L is linear but for its rounding.
 
+    The values of ln L there go to `scatter_of`, which measures that rounding.
+
     Each coordinate runs from 0 to 1 across the range of its prior, and the line runs towards the
     middle of those ranges. Axes on which the peak is at a bound stay there, since ln L may be
     arbitrarily steep against a bound.
@@ -51,7 +53,11 @@ def scatter_of(log_posteriors: Float[np.ndarray, "points"]) -> float:
 
 
 def rounding_error(size: float, scatter: float = 0.0) -> float:
-    """Give float32's rounding of a number of this `size`, or the measured `scatter` if larger.
+    """Give the change in ln L that rounding alone can explain.
+
+    For a term of ln L of this `size`, and the `scatter` from `scatter_of`, in float32:
+
+        error = max(scatter, size * machine epsilon)
 
     In float64 this is zero, since any scatter is then real.
     """

@@ -6,7 +6,8 @@ the Newton decrement, from the gradient g and the Hessian H of the loss:
 
     decrement = g^T H^-1 g
 
-That is the squared distance from the peak in sigma, if the posterior is Gaussian.
+That is the squared distance from the peak in sigma, if the posterior is Gaussian. A `Probe` holds a
+point u with the loss, g and H there. "On the host" means in NumPy, outside compiled JAX code.
 """
 
 import functools
@@ -115,9 +116,10 @@ def probe(
 
 
 def _on_free_axes(at: Probe, pinned: Bool[Array, "parameters"] | bool) -> Probe:
-    """Change a probe so that a Newton step moves no axis that is pinned or pressed against a face.
+    """Give a copy of a probe from which a Newton step moves only the free axes.
 
-    Those axes get a gradient of zero, and their rows and columns of the Hessian the identity's.
+    An axis is not free if it is `pinned`, or if u is at 0 or 1 on it and the loss falls outwards.
+    Such axes get a gradient of zero, and their rows and columns of the Hessian are the identity's.
     """
     is_pressed = jnp.where(at.gradient > 0, at.u <= 0, (at.u >= 1) & (at.gradient < 0))
     is_held = pinned | is_pressed
@@ -163,13 +165,18 @@ def _adapted(
 
 
 class _Progress(NamedTuple):
-    """The `loss` when it last fell by much, and the steps since. Rounding can stall a climb."""
+    """A counter that detects a climb that has stalled, as rounding can make it do.
+
+    Attributes:
+        loss: the best loss when it last fell by more than `_LEAST_GAIN`.
+        idle_steps: the steps since then. At `_PATIENCE`, the default optimizer gives up.
+    """
 
     loss: Array
     idle_steps: Array | int
 
     def after(self, loss: Float[Array, ""]) -> "_Progress":
-        """Count one more step, after which the best loss is `loss`."""
+        """Give the counter one step later: reset if the best `loss` fell enough, else one up."""
         has_gained = loss < self.loss - _LEAST_GAIN
         return _Progress(
             loss=jnp.where(has_gained, loss, self.loss),

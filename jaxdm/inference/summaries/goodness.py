@@ -51,8 +51,9 @@ class Quality:
 
     Attributes:
         chi2, dof: chi^2 and its degrees of freedom.
-        points, range_weight: for a fit of points, those points and the Z by which they estimate
-            f1 / Z.
+        points, range_weight: for a fit of points, those points and their normalization Z. They
+            estimate f1 / Z, where Z is the integral of the mean inverse speed eta over the speeds
+            that the events cover, or 1 if the fit's normalization is "none".
         spectra: for any other fit, each data set's fitted spectrum beside its data.
     """
 
@@ -129,7 +130,7 @@ def check_prediction(posterior: LogPosterior, peak: Optimum) -> None:
 def _chi2_and_range_weight(
     posterior: LogPosterior, u: Float[Array, "parameters"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Give the chi^2 of a fit of points, and the Z by which those points estimate f1 / Z."""
+    """Give the chi^2 of a fit of points at `u`, and their normalization Z (see `Quality`)."""
     likelihood, values = posterior.likelihood, posterior.space.values(u)
     assert isinstance(likelihood, WindowLikelihood)
     halo = posterior.space.halo(values)
@@ -162,13 +163,21 @@ def _fitted_data_sets(
 
 @compiled
 def _reviews(posterior: LogPosterior, u: Float[Array, "parameters"]) -> list[FitPrediction]:
-    """Predict each block of data sets at `u`, both in its own rows and along a figure's curve."""
+    """Give one `FitPrediction` at `u` for each block of data sets.
+
+    It holds the rates at the data's events or bins, from which the residuals are found, and the
+    signal and background curves that a figure draws.
+    """
     assert isinstance(posterior.likelihood, EventLikelihood)
     joint, values = posterior.likelihood.joint, posterior.space.values(u)
     signal = joint.interaction_model.signal(posterior.space.halo(values), values)
 
     def for_rows_and_figure(rate_model: RateModel) -> tuple[RateModel, RateModel]:
-        """Fix the detector at the fit's values. Give a model for the data, and one for a figure."""
+        """Give two copies of a data set's rate model, with the detector at its fitted parameters.
+
+        The first gives rates at the data's events or bins, and the second at a figure's energies
+        or bins.
+        """
         rate_model = rate_model.held_at(values)
         return rate_model, rate_model.reading(_places_to_draw(rate_model.table.detector, signal))
 
@@ -196,9 +205,10 @@ def _scaled_prediction(
 ) -> FitPrediction:
     """Scale one block's two sets of rates by the fit's amplitudes, and make its `FitPrediction`.
 
-    The amplitudes are the factors on the rates, such as the cross section. `in_rows` are the rates
-    in the data's rows, and `in_figure` those along a figure's curve, where `figure_block` is read.
-    The last entry of both is the expected count, which is left out.
+    The amplitudes are the factors on the rates, such as the cross section. `in_rows` are the
+    unscaled rates at the data's events or bins, and `in_figure` those at a figure's energies or
+    bins. The last entry of both is the total expected count, which is left out. `figure_block` is
+    the copy of the block that gave `in_figure`, and `values` are the fitted parameters by name.
     """
     rate_model, scalings = figure_block.rate_model, figure_block.scalings
     assert rate_model.places is not None

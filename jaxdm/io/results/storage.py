@@ -95,7 +95,10 @@ def to_bytes(result: Storable) -> bytes:
 
 
 def _member(name: str) -> zipfile.ZipInfo:
-    """Describe a member that does not carry today's date, and unpacks as an ordinary file."""
+    """Make the zip header for the file of this `name` inside the archive.
+
+    Its date, system and permissions are fixed, so that equal results give equal bytes.
+    """
     member = zipfile.ZipInfo(name)
     member.create_system = _UNIX
     member.external_attr = (stat.S_IFREG | 0o644) << 16  # the upper 16 bits are the Unix mode
@@ -139,7 +142,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _as_path(path: object, call: str) -> Path:
-    """Check the path that a user gave. An error shows the `call`, with its order of arguments."""
+    """Convert a user's argument to a `Path`. An error quotes the `call`, such as "load(path)"."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the path in {call} must be text or a Path, not {type(path).__name__}")
     if not os.fspath(path):

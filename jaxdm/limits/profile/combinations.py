@@ -4,6 +4,9 @@ Toys are simulated experiments. Dozens of constrained backgrounds, or of paramet
 spectrum, change the bins in only a few independent ways. In units of their sigmas, any rotation of
 such parameters has the same Gaussian constraints. They are therefore rotated into the order of
 their effect, and those with next to none are dropped.
+
+The vector u holds the nuisance parameters, each scaled to its range from 0 to 1. A toy's rates are
+interpolated between exact ones that lie along a line in u, the path.
 """
 
 from collections.abc import Sequence
@@ -44,7 +47,7 @@ class Combinations(NamedTuple):
     nuisances: Nuisances
 
     def of(self, u: Float[np.ndarray, "*batch nuisances"]) -> Float[np.ndarray, "*batch fitted"]:
-        """Give z for values of u."""
+        """Convert nuisances u to the parameters z that toys fit."""
         return (u - self.offset) @ self.from_u.T
 
 
@@ -53,10 +56,11 @@ def combinable(
     centres: Float[AnyArray, "nuisances"],
     kinds: Sequence[Bool[np.ndarray, "nuisances"]],
 ) -> list[Int[np.ndarray, "_members"]]:
-    """Give the indices of each kind's parameters whose constraints keep them clear of the bounds.
+    """Give the indices of the parameters that may be rotated together, one array for each kind.
 
-    Each of the `kinds` marks its parameters, such as the backgrounds, and `centres` are the means
-    of the constraints. A kind with only a few such parameters is left out.
+    Each of the `kinds` is a mask, such as that of the backgrounds. A parameter qualifies if the
+    mean of its Gaussian constraint, in `centres`, is at least `_CLEAR_OF_BOUNDS` sigma inside both
+    bounds. A kind with fewer than `_FEWEST_COMBINED` such parameters is left out.
     """
     room = np.minimum(centres - nuisances.low, nuisances.high - centres)
     is_clear = room * np.sqrt(nuisances.precision) >= _CLEAR_OF_BOUNDS
@@ -71,11 +75,12 @@ def principal_combinations(
 
     Args:
         shifts: how one sigma of each parameter moves each bin, in that bin's sigma.
-        direction: the one along which the toys' rates are interpolated. Unless it is zero, it is
-            made the first combination.
+        direction: the path's direction, in units of each parameter's sigma. Unless it is zero, it
+            is made the first combination.
 
     Returns:
-        The combinations as columns, the strongest first, and how many of them matter.
+        The combinations as columns, the strongest first, and how many of them to keep. That is at
+        least one, and the eigenvalues of the rest add up to at most `_NEGLIGIBLE`.
     """
     effects = shifts @ shifts.T
     if direction.any():
@@ -90,9 +95,11 @@ def principal_combinations(
 def combine(
     nuisances: Nuisances, anchor: Float[np.ndarray, "nuisances"], rotations: Sequence[Rotation]
 ) -> Combinations:
-    """Make the toys' parameters: first the nuisances in no rotation, then each one's combinations.
+    """Make the linear map between the nuisances u and the fewer parameters z that toys fit.
 
-    What a rotation's combinations leave out stays at the `anchor`, the best u at the limit.
+    z starts with the nuisances that are in no rotation, unchanged. Each rotation's combinations
+    follow, in sigma from the `anchor`, which is the data's best-fit u with the signal at its limit.
+    The directions that a rotation drops stay fixed at the anchor.
     """
     identity = np.eye(len(anchor))
     is_kept = np.ones(len(anchor), bool)
@@ -114,9 +121,10 @@ def combine(
 
 
 def _unit_gaussians(count: int, is_shape: float) -> Nuisances:
-    """Describe so many combinations, each with a constraint whose sigma is 1.
+    """Give the bounds and the Gaussian constraints, of sigma 1, for `count` combinations.
 
-    They are bounded at `LONGEST_PATH` sigma, as far as the toys' rates are interpolated.
+    They are bounded at `LONGEST_PATH` sigma, as far as the toys' rates are interpolated. `is_shape`
+    is 1 if they do more than multiply the signal or a background, and else 0.
     """
     ones = np.ones(count)
     return Nuisances(

@@ -34,10 +34,11 @@ class Statistic(abc.ABC):
 
     @abc.abstractmethod
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
-        """Find the limits for one halo.
+        """Find the limits on the expected number of signal events, for one halo model.
 
         Args:
-            analysis: the data, the background and the signals of the masses that can be seen.
+            analysis: the data, the background, the confidence level, and the signal of each WIMP
+                mass that some detector can see.
 
         Returns:
             The limits in signal events: one for each of the analysis's masses, or one for all.

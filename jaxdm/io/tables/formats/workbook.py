@@ -40,7 +40,11 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(source: Source, file: IO[bytes], table: TableChoice) -> Sheet:
-    """Read the chosen sheet of the open `file`, without its empty columns."""
+    """Convert one sheet of the open `file` to CSV text, without its empty columns.
+
+    `table` is the sheet's title, or its number from 1 among those that are not empty. It may be
+    None if there is only one such sheet. `source` names the file in messages.
+    """
     openpyxl = optional_library("openpyxl", source)
     workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
     for sheet in workbook.worksheets:
@@ -71,7 +75,7 @@ def _has_values(sheet: _Worksheet) -> bool:
 
 
 def _as_csv(rows: list[list[str]], columns: list[int]) -> str:
-    """Write these columns with semicolons between them. An empty row becomes a blank line."""
+    """Give the columns at these indices as text with semicolons. An empty row is a blank line."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter=";", lineterminator="\n")
     for row in rows:
@@ -86,7 +90,8 @@ def _rows_and_units(
     """Give the text of every cell, and the unit of each column whose formats show one.
 
     `formulas` is the same sheet with formulas in place of their values. It tells an empty cell
-    from a formula whose value was never stored, which is refused.
+    from a formula whose value was never stored, which is refused. So are a column with two units
+    and a sheet that is too large. `source` is the file's name, for those errors.
     """
     rows: list[list[str]] = []
     units: dict[int, str] = {}
