@@ -33,20 +33,25 @@ def map_in_batches(
     if row_count <= batch:
         return run_batch(rows)
 
-    # A slice that would pass the end starts earlier, so the last batch needs no code of its own.
     def batch_from(start: int | Array) -> PyTree:
+        """Return the `batch` rows that begin at the row `start`.
+
+        A slice that would pass the end starts earlier, so the last batch needs no code of its own.
+        """
         return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, batch), rows)
 
     def fill_in_batch(index: Array, results: PyTree) -> PyTree:
-        """Compute the batch with this index, and write it into the `results` of all the rows."""
+        """Return the `results` of all the rows, with those of the batch `index` filled in."""
         start = index * batch
 
         def write(whole: Array, part: Array) -> Array:
+            """Return `whole` with one batch's results, `part`, in the rows they were made from."""
             return jax.lax.dynamic_update_slice_in_dim(whole, part, start, axis=0)
 
         return jax.tree.map(write, results, run_batch(batch_from(start)))
 
     def zeros_for_all_rows(of_batch: jax.ShapeDtypeStruct) -> Array:
+        """Return zeros like one array of a batch's results, but with room for all the rows."""
         return jnp.zeros((row_count, *of_batch.shape[1:]), of_batch.dtype)
 
     no_results = jax.tree.map(zeros_for_all_rows, jax.eval_shape(run_batch, batch_from(0)))

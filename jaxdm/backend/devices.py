@@ -7,6 +7,9 @@ is vectorized at a time. A `Layout` holds these sizes.
 A first guess at the layout is compiled, and shrunk if the compiler's own plan of its memory is over
 the budget. If memory runs out all the same, the layout is halved and the work goes on. `mapped`
 does all this for one function. Work of several functions chains `Stage`s, and calls `in_chunks`.
+
+A `Program` is a function that is traced for fixed shapes, and compiled when it is first needed. An
+`Outline` is a pytree with its arrays taken out, which `filled` puts back.
 """
 
 import contextlib
@@ -112,6 +115,7 @@ def _chunk_function(function: Callable, shared_outline: Outline, layout: Layout)
     """
 
     def on_device(shared_arrays: list[ArrayLeaf], rows: PyTree, count: jax.Array | None) -> PyTree:
+        """Return the stacked results of one device's `rows`. Those past `count` may be zeros."""
         of_one_row = functools.partial(function, shared_outline.filled(shared_arrays))
         return map_in_batches(of_one_row, rows, layout.batch, count)
 
@@ -279,12 +283,14 @@ def _results_on_host(work: Work, starts: range) -> Generator[PyTree, None, None]
     """Run the work from each of the `starts`, several at once, and yield the results in order."""
 
     def run_and_fetch(start: int) -> PyTree:
+        """Return the results of the call that begins at the row `start`, as NumPy arrays."""
         return jax.device_get(work.chunk(start))
 
     yield from in_order(run_and_fetch, starts, threads=min(in_flight(), len(starts)))
 
 
 def _first_rows(tree: PyTree, count: int) -> PyTree:
+    """Keep the first `count` rows of each array, which drops the results of the padding."""
     return jax.tree.map(lambda leaf: leaf[:count], tree)
 
 

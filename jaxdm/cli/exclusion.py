@@ -73,7 +73,12 @@ def set_limit(
     interaction_flags: InteractionFlags,
     limit_flags: LimitFlags,
 ) -> None:
-    """Compute the limit from the data in `file` or --count, or without data the sensitivity."""
+    """Compute the upper limit, and store it in `report`, which gathers the command's output.
+
+    The data come from `file`, which is a TOML analysis or a file of measured data, or from --count.
+    Without data the result is the detector's expected sensitivity. The published limits that
+    --curve names are added to the result.
+    """
     section = data_section(detector_flags, file_flags)
     if limit_flags.count is not None:
         section["count"] = limit_flags.count
@@ -181,7 +186,10 @@ def _data_sets(data: _LimitData) -> list[DataSet]:
 
 
 def _names_of_backgrounds(data: _LimitData) -> list[str]:
-    """List the parameters that stand for the backgrounds of all the detectors."""
+    """List the names under which the detectors' backgrounds take priors.
+
+    Each background has one parameter, with a name such as "background" or "background_radon_2".
+    """
     if isinstance(data, Detector):
         detectors = [data]
     else:
@@ -192,7 +200,11 @@ def _names_of_backgrounds(data: _LimitData) -> list[str]:
 def _takes_uncertainties(
     statistic: str | Statistic | type[Statistic] | None, data: _LimitData, has_background: bool
 ) -> bool:
-    """Say whether the statistic, or else the default one for these data, fits a likelihood."""
+    """Say whether the statistic fits a likelihood, and so accepts priors that are ranges.
+
+    That holds for profile and cls. None stands for the default statistic, which depends on the data
+    and on whether any detector has a background.
+    """
     observations = [data_set.events for data_set in _data_sets(data)]
     chosen = statistic or usual_statistic(observations, has_background)
     return as_statistic(chosen, {})._fits_likelihood
@@ -221,7 +233,10 @@ def _fixed_at_centres(priors: Priors, backgrounds: Sequence[str]) -> dict[str, A
 def _set_aside_likelihood_options(
     options: dict[str, Any], limit_flags: LimitFlags, settings: Settings
 ) -> dict[str, Any]:
-    """Drop the file's options for a likelihood, if it is --statistic that made them useless."""
+    """Return `options` without the `_LIKELIHOOD_OPTIONS` that only the TOML file sets, and warn.
+
+    This is for a statistic that fits no likelihood. Nothing is dropped unless --statistic chose it.
+    """
     only_in_file = [
         name
         for name in _LIKELIHOOD_OPTIONS

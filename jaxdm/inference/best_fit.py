@@ -3,6 +3,9 @@
 A search works in a unit cube, where each free parameter runs from 0 to 1 across the range of its
 prior. A `BestFit` keeps the peak in those coordinates, and converts it to the user's units only
 when it is asked. That matters for the cross section, which in cm^2 is too small for float32.
+
+A parameter may be an array. The "free numbers" are the entries of all free parameters in one flat
+vector, and the cube has an axis for each.
 """
 
 from collections.abc import Iterator, Mapping
@@ -96,7 +99,7 @@ class BestFit(Traceable):
         return self._space.slopes(self._optimum.u, scaled) * variances**0.5
 
     def _by_parameter(self, numbers: Float[AnyArray, "*batch numbers"]) -> Mapping[str, AnyArray]:
-        """Split the free numbers among their parameters.
+        """Turn the flat vector of free `numbers` into a mapping from parameter name to value.
 
         In a float32 trace the cross section has underflowed, so reading it then raises an error.
         """
@@ -129,8 +132,10 @@ class _WithoutCrossSection(Mapping[str, AnyArray]):
         return len(self._values)
 
     def tree_flatten(self) -> NoReturn:
+        """Raise when JAX takes the mapping apart, which would hand on a cross section of zero."""
         raise lost_in_float32()
 
     @classmethod
     def tree_unflatten(cls, _structure: object, _leaves: object) -> NoReturn:
+        """Raise likewise. JAX needs this method in order to register the class as a pytree."""
         raise lost_in_float32()

@@ -3,7 +3,8 @@
 A fit searches in a coordinate u that runs from 0 to 1 across each prior's range. An `Axis` holds
 the map from u to the parameter's value, and the prior's density in u. Its values are in traced
 units, which are the user's own, except that the cross section is in zeptobarn (1e-45 cm^2) so
-that float32 can hold it.
+that float32 can hold it. A parameter's "numbers" are its entries: one for a scalar, and several
+for an array.
 """
 
 import functools
@@ -81,7 +82,7 @@ class Axis(NamedTuple):
 
 
 def unit_size(name: str) -> float:
-    """Give the size of a parameter's traced unit in the user's unit."""
+    """Give the factor from traced units to the user's: 1e-45 for the cross section, else 1."""
     return ZEPTOBARN if name == CROSS_SECTION.name else 1.0
 
 
@@ -154,7 +155,10 @@ def central_value(parameter: Parameter, given: PriorOrValue) -> Floats:
 
 
 def axes_of(parameter: Parameter, prior: Prior) -> Float[np.ndarray, "numbers fields"]:
-    """Give a row for each of the parameter's numbers, whose columns are the fields of `Axis`."""
+    """Turn a prior into the constants of its map from u and of its density, as `Axis` has them.
+
+    The result has a row for each of the parameter's numbers, and a column for each field of `Axis`.
+    """
     low, high = _traced_bounds(parameter, prior)
     zero = np.zeros_like(low)
     axes = Axis(start=low, span=high - low, is_log=zero, mean=zero, precision=zero, log_norm=zero)
@@ -188,7 +192,10 @@ def _with_gaussian(axes: Axis, parameter: Parameter, prior: Gaussian) -> Axis:
 
 
 def _log_density(function: Callable[[Array], Array], /, value: Array) -> Array:
-    """Call a user's log density, under an argument name that does not depend on the user."""
+    """Give a user's log density `function` at `value`, as an array of floats.
+
+    It lets a caller pass `value` by that keyword, whatever the user named the argument.
+    """
     return jnp.asarray(function(value), float)
 
 

@@ -38,7 +38,13 @@ _TRIAL_FRACTIONS = (np.arange(8192) + 0.5) / 8192  # of the highest speed, where
 
 
 def check_shape(halo: "Halo") -> None:
-    """Refuse a halo whose formula is no density, and warn of slips in declaring its fields."""
+    """Refuse a halo whose formula is no density, or that has an array in a field for one number.
+
+    A density is finite, not negative, and not zero everywhere. The halo's own `_check_values` tests
+    that, usually with `check_formula`. Two slips in a user's dataclass give warnings: a new default
+    without a type, which is ignored, and a setting such as `cells` with a type, which becomes a
+    positional argument ahead of the user's own.
+    """
     name = type(halo).__name__
     warn_of_untyped_defaults(halo)
     report_displaced_fields(halo)
@@ -90,9 +96,13 @@ class _Trial(NamedTuple):
 
 @compiled
 def _try_formula(halo: "Halo", method: str, end: str) -> _Trial:
-    """Evaluate the `method` up to the attribute `end`, and compare eta with a finer one.
+    """Sample a user's formula, and measure the error of the halo's integrals, for `check_formula`.
 
-    For "v_max", which may be infinite, the speeds end at the reach. Eta peaks at the lowest speed.
+    The halo's method with the name `method` is evaluated at evenly spaced speeds, from 0 to the
+    attribute with the name `end`. For "v_max", which may be infinite, they end at the reach.
+    The error is that of the mean inverse speed eta, which peaks at the lowest speed:
+
+        roughness = max |eta - eta with finer integrals| / (peak of the finer eta)
     """
     highest = halo._effective_v_max if end == "v_max" else getattr(halo, end)
     speeds = highest * jnp.asarray(_TRIAL_FRACTIONS)

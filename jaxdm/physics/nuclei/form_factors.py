@@ -96,7 +96,10 @@ def mean_form_factor(kind: str, energy: Array, target: Target) -> Array:
 
 
 def first_zero(kind: str, target: Target) -> float:
-    """The lowest energy in keV at which the form factor of one of the target's nuclei vanishes."""
+    """The lowest energy in keV at which the form factor of one of the target's nuclei vanishes.
+
+    That is where q R = 4.493, the first zero of j1, for the nucleus that reaches it first.
+    """
     mass_numbers, masses, _ = isotopes(target)
     qr2_per_kev, _ = _arguments_per_kev(kind, mass_numbers, masses)
     return float(_FIRST_ZERO_OF_J1**2 / max(np.max(qr2_per_kev), 1e-30))

@@ -128,7 +128,11 @@ def _name_of(material: Material) -> str:
 
 
 def _atoms_in(material: object) -> dict[Nucleus, float]:
-    """The number of atoms with each nucleus, in one unit of a user's material."""
+    """The number of atoms with each nucleus, in one formula unit of a user's material.
+
+    For "Li[6]F" that is one Li6 and one F19. The parts of a mapping are multiplied by their shares,
+    which need not add up to 1. Anything that is no `Material` is refused.
+    """
     if isinstance(material, Nucleus):
         positive((material.mass_number, material.mass), "a nucleus's mass number and mass")
         return {material: 1.0}

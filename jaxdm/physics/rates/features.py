@@ -1,4 +1,7 @@
-"""Finding a spectrum's lines, steps and kinks, so that an integral can put its nodes on them."""
+"""Finding a spectrum's lines, steps and kinks, so that an integral can put its nodes on them.
+
+A cell is one interval of the grid of energies on which a spectrum is integrated.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +46,11 @@ def at_features(
 def with_background_lines(
     edges: Float[Array, "edges"], detector: Detector, count: int
 ) -> Float[Array, "more_edges"]:
-    """Return the `edges` of cells in measured keV, with `count` more on the backgrounds' features.
+    """Refine a grid of measured energies in keV, so that it resolves the detector's backgrounds.
 
-    The result is sorted. No edge is added unless a background in measured energy is given as a
-    function or a table, since only those may hold lines.
+    The result is the `edges` and `count` more, sorted. The new ones are crowded at the backgrounds'
+    lines, steps and kinks between `q_min` and `q_max`. No edge is added unless a background in
+    measured energy is given as a function or a table, since only those may hold lines.
     """
     backgrounds = [
         background

@@ -34,15 +34,33 @@ class Method(abc.ABC):
         return
 
     def _check_detectors(self, detectors: Sequence[Detector]) -> None:
-        """Refuse detectors that this method cannot analyse. Detector functions are called first."""
+        """Refuse detectors that this method cannot analyse. By default all are accepted.
+
+        There is one for each data set. Where the user gave a function that makes a detector, it is
+        that function's result for its default arguments.
+        """
         return
 
     @abc.abstractmethod
     def _plan(self, study: "Study", world: World) -> Plan:
-        """Make the plan for analysing the world's experiments."""
+        """Make the `Plan` that fits the experiments drawn from `world` by this method.
+
+        `world` holds the true halo, WIMP and interaction, and each detector's expected events.
+        """
 
     def _run(
         self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
     ) -> Result:
-        """Do the work of `Study.run`, which by default is to fit the study's model."""
+        """Simulate and analyse the experiments, and give the result that `Study.run` returns.
+
+        By default the study's halo model is fitted to each experiment, and the result is a
+        `StudyResult`, which summarizes those fits.
+
+        Args:
+            study: what to simulate and to fit.
+            experiments: how many experiments to simulate.
+            seed: the seed of their random numbers.
+            chunk: how many experiments one device takes per call, or None for the default.
+            job: what shows the progress and keeps the checkpoint.
+        """
         return study._fit_model(experiments, seed, chunk, job)

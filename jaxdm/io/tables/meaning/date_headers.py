@@ -144,7 +144,10 @@ def _zone_words() -> frozenset[str]:
 
 
 def refuse_zone_in_notes(notes: Iterable[str]) -> None:
-    """Refuse a title or a comment that may give the times another zone than UTC."""
+    """Refuse a table if one of its `notes`, a title or a comment, suggests a zone that is not UTC.
+
+    A zone in a note is not applied, so the times could be misread.
+    """
     for note in notes:
         if _suggests_other_zone(note):
             raise InputError(
@@ -170,7 +173,8 @@ def _suggests_other_zone(note: str) -> bool:
 def stated_time_scale(name: str, date_format: str | None) -> TimeScale | None:
     """Tell what a column's numbers count, from its name and the user's format "unix" or "mjd".
 
-    The result is None if neither says, and an error if they disagree.
+    The result is None if neither says, and an error if they disagree. A name may also give its own
+    origin, as in "seconds since 2024-01-01". Another clock, such as GPS time, is refused.
 
     >>> scale = stated_time_scale("unix time [ms]", date_format=None)
     >>> scale.origin.year, scale.step_seconds

@@ -87,8 +87,11 @@ def recoil_slope(
 ) -> Float[np.ndarray, "energies"]:
     """Give dE_R / dE_ee, the recoil keV per measured keV, at each of the `measured` energies.
 
+    A rate per keVee is divided by it to give the rate per keV of recoil.
+
     For a function it is a finite difference inside the range of the energies, since the function
-    need not be defined beyond the table. Around a single energy it is a central one.
+    need not be defined beyond the table. Around a single energy it is a central one. A function
+    that does not rise is refused.
     """
     if not callable(quenching):
         return recoil_energy(np.ones_like(measured), quenching)
