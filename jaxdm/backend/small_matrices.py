@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxdm.backend.numerics import TINY
 from jaxdm.backend.types import AnyArray
 
-_SHORT_VECTOR = 4  # up to this many entries, `matvec` and `derivatives` take their unrolled ways
+_SHORT_VECTOR = 4  # up to this length, `matvec` is unrolled and `derivatives` is forward-mode
 
 
 @jax.jit
@@ -101,7 +101,7 @@ def _derivatives_of_gradient(function: Callable[[Array], Array], x: Array) -> De
     """Find the Hessian in the usual way, as the forward derivative of the reverse-mode gradient."""
 
     def gradient_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Return the gradient for `jacfwd` to differentiate, and a pair that it passes through."""
+        """Return the gradient to differentiate, and (value, gradient) as auxiliary output."""
         value, gradient = jax.value_and_grad(function)(point)
         return gradient, (value, gradient)
 

@@ -122,6 +122,7 @@ class Events(Observation):
 
     @property
     def _list_length(self) -> int:
+        """The number of entries, padding included."""
         return self.energy.shape[-1]
 
     def _padded(self) -> Self:
@@ -149,7 +150,11 @@ class Events(Observation):
         return unchecked_copy(self, fields)
 
     def _checked(self, detector: Detector) -> Self:
-        """Warn of events outside the range, and refuse dates that no live period holds."""
+        """Give the list back unchanged, after checking that it suits the detector.
+
+        This warns of events outside the range. It refuses a detector that measures no energies, a
+        batch, a list that overflowed, and dates that lie in no live period.
+        """
         detector._require_energies("a list of events")
         report_outside(as_events(self), detector.q_min, detector.q_max)
         if self._is_dated and detector.live is None:
@@ -159,10 +164,12 @@ class Events(Observation):
         return self
 
     def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """The rows and the term of ln L.
+        """Say where a fit must predict the rate, and how ln L follows from those predictions.
 
-        They are bins if the `grouping` asks for bins. Otherwise they are groups for a list with no
-        dates that is longer than its `most_rows`, and single events for any other.
+        The result has the energies or bins as `places`, and the function of their rates as `term`.
+        If `grouping.bins` is set, that is a Poisson likelihood in so many bins. Otherwise it is the
+        extended likelihood of single events, or of groups for a list that has no dates and is
+        longer than `grouping.most_rows`.
         """
         if grouping.bins is not None:
             if self._is_dated:
@@ -181,10 +188,11 @@ class Events(Observation):
         return self._observed_at(detector, energy, is_used.astype(float), dates)
 
     def _coarse_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """Count the events in a few groups with no dates, for the cheap start of a maximization.
+        """Give a cheap approximation to `_likelihood_rows`, on which a maximization starts.
 
-        The rows of the full likelihood are kept if groups could lead the search to where an event
-        is impossible, which takes a detector with no background, or to a lower peak.
+        It counts the events in `grouping.coarse_groups` groups and drops their dates. The full
+        likelihood is given instead where that could lead the search to a lower peak or, in a
+        detector with no background, to parameters at which some event is impossible.
         """
         has_no_background = not detector._backgrounds
         if grouping.is_inelastic:
@@ -202,9 +210,14 @@ class Events(Observation):
         counts: Float[Array, "rows"],
         dates: Float[Array, "rows"] | None = None,
     ) -> LikelihoodRows:
-        """The extended likelihood for rows that have so many `counts` at each `energy`.
+        """Make the extended likelihood of so many `counts` at each `energy` in keV, and any dates.
 
-        A long list divides each rate by a rough estimate of it, so that float32 resolves ln L.
+        With R the predicted rate at each energy, and N the events expected in the whole range:
+
+            ln L = sum of counts * ln(R) - N
+
+        For a long list each R is divided by a rough estimate from the events themselves. That
+        shifts ln L by a constant, so that float32 resolves it.
         """
         is_long = self._list_length > LONG_LIST
         reference = rough_rate(self, detector, energy) if is_long else None
@@ -234,18 +247,28 @@ class Events(Observation):
         return pearson_residuals(seen, total / bins), spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
-        """The mean number of events."""
+        """Give the list's entry in `Likelihood.expected_counts`, which is just `total`.
+
+        That is the predicted number of events in the range. Only binned data need the `rates`.
+        """
         return total
 
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
     ) -> Observation:
-        """Simulate another list by `draw_events(key)`. It has dates only if this one has."""
+        """Simulate another list by `draw_events(key)`. It has dates only if this one has.
+
+        Only binned data need `expected`, the means around which they are drawn.
+        """
         events = draw_events(key)
         return events if self._is_dated else unchecked_copy(events, {"date": None})
 
     def _counted(self, detector: Detector, method: str) -> UndatedEvents:
-        """The used energies in rising order, for a `method` that takes no dates."""
+        """Give the used energies in keV, in rising order, to an analysis that takes no dates.
+
+        They are the result's `values`, and its `edges` are None because there are no bins. If the
+        events have dates, a warning names the analysis as `method`.
+        """
         if self._is_dated:
             warn(f"{method} uses no dates: it takes the mean over the live time")
         low, high = float(detector.q_min), float(detector.q_max)
@@ -253,7 +276,11 @@ class Events(Observation):
         return UndatedEvents(edges=None, values=energies)
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
-        """Make a histogram with these `edges` in keV and these `counts`."""
+        """Make a `Histogram` of `counts` in bins with these `edges` in keV, to replace the list.
+
+        The caller has counted the events. The halo-independent method uses this to test halo
+        models in the same bins as its own fit.
+        """
         return Histogram(edges, counts)
 
     def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:

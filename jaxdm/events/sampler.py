@@ -84,7 +84,11 @@ class Sampler(eqx.Module):
 
     @jax.jit
     def experiment(self, key_words: Array, index: Array) -> Events:
-        """Draw experiment number `index` of the series that two `key_words` of 32 bits define."""
+        """Draw experiment number `index` of the series that two `key_words` of 32 bits define.
+
+        The list has `capacity` entries, and its mask marks those that are events. If the Poisson
+        count is greater, the other events are lost and `overflow` is set.
+        """
         # Counter 0 gives the count, and each of the others gives one energy.
         counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
         is_upper_half, uniform = uniform_numbers(key_words, index, counters)
@@ -126,12 +130,14 @@ class BinSampler(eqx.Module):
 
     @property
     def rows(self) -> int:
+        """The number of bins, by which a study sizes its batches."""
         return len(self.means)
 
     def draw(self, key: Array) -> Counts:
         return Counts(poisson_counts(key, self.means), self.names)
 
     def experiment(self, key_words: Array, index: Array) -> Counts:
+        """Draw experiment number `index` of the series that two `key_words` of 32 bits define."""
         key = jax.random.wrap_key_data(key_words, impl="threefry2x32")
         return self.draw(jax.random.fold_in(key, index))
 
@@ -162,7 +168,10 @@ def uniform_numbers(key_words: Array, index: Array, counters: Array) -> RandomNu
 def fine_histogram(
     detector: Detector, signal: Signal
 ) -> tuple[Float[Array, "edges"], Float[Array, "edges-1"]]:
-    """Fine edges in keV, and the events of signal and background that are expected between them."""
+    """Fine edges in keV, and the events of signal and background that are expected between them.
+
+    This is the spectrum from which a `Sampler` is made.
+    """
     edges = energy_grid(detector, signal, _CELLS)
     of_signal, of_backgrounds = rates(detector, (edges[1:] + edges[:-1]) / 2, signal)
     return edges, jnp.diff(edges) * (of_signal + of_backgrounds.sum(axis=0))

@@ -78,10 +78,13 @@ def trial_shifts(space: ParameterSpace) -> Float[AnyArray, "shifts nuisances"]:
 
 
 def spanning_points(space: ParameterSpace) -> Float[AnyArray, "points nuisances"]:
-    """Give points of the cube whose recoil energies together span all that the priors allow.
+    """Give typical and extreme values of the nuisance parameters, as points of the cube.
 
-    The first is the `prior_centres`. Then come the `trial_shifts` from there, and the cube's
-    corners along the shapes.
+    A limit tabulates each detector over the recoil energies that the signal reaches at any of them,
+    so that its tables stay valid as a fit moves the escape speed, for example.
+
+    The first point is the `prior_centres`. Then come the `trial_shifts` from there. If there are
+    shapes, the cube's centre and its corners along them follow. Many corners are only sampled.
     """
     xp = jnp if is_traced(space.axes) else np
     near_centre = xp.clip(prior_centres(space)[None] + trial_shifts(space), 0, 1)

@@ -4,7 +4,8 @@ A fit finds the best eta~, the halo's mean inverse speed times rho sigma c^2 / m
 At one WIMP mass that is a concave problem, which the `StepFitter` solves for many experiments at
 once. A "fall" is how far 2 ln L lies below its peak when a quantity is held at some value. An
 interval holds the truth if the fall at the truth is below a "level", which is calibrated on "toys":
-further experiments that are simulated from the fits.
+further experiments that are simulated from the fits. A fit's "weights" are the events that it gives
+to each step and each free background.
 
 The job keeps each pass's arrays in its checkpoint, and shares the experiments among its processes.
 """
@@ -35,7 +36,7 @@ class Outcomes(NamedTuple):
         eta: the best eta~ at the study's speeds, in 1/day.
         status: a `Status` value.
         eta_falls: the fall at the true eta~, for each speed.
-        mass_fall: the fall at the true mass, which is zero if that is known.
+        mass_fall: the fall at the true mass. It is zero if the mass is known and not fitted.
         parameters: the best value of a measured mass, in GeV, and of each free background's events.
     """
 
@@ -160,9 +161,11 @@ class StudyFits:
         return find_peaks(self._fitter, self._samples(rows), self._thorough)
 
     def _in_blocks(self, name: str, total: int, compute: Callable[[slice], Arrays]) -> Arrays:
-        """Run the pass of this `name` on the first `total` experiments, and add to the tally.
+        """Call `compute` on slices of the first `total` experiments, and join the arrays it gives.
 
-        A job keeps only rows, so each row of a block carries an equal share of that block's tally.
+        The job keeps them in its checkpoint under this `name`, and `self.tally` grows by the
+        problems solved and failed. A job keeps only arrays with a row for each experiment, so each
+        row carries an equal share of its slice's tally.
         """
 
         def with_tally(rows: slice) -> Arrays:

@@ -26,7 +26,8 @@ MASS_CUTS = "paper"  # how the two targets that measure the WIMP mass get their 
 
 OPTIONS: dict[str, Any] = {"normalization": "none", "mass_error": "diagonal"}
 """The keyword arguments of `Posterior` or `Study` that compare the points of the speed
-distribution f1 with a model as the paper does."""
+distribution f1 with a model as the paper does. The model is not renormalized to the speeds that the
+events cover, and the error of the WIMP mass widens each point's error separately."""
 
 EVENTS = 500.0
 """The mean number of events in each data set."""

@@ -124,10 +124,11 @@ def make_fitter(
     masses: Float[np.ndarray, "masses"],
     extra_masses: Sequence[float] = (),
 ) -> StepFitter:
-    """Make a fitter with so many `steps`, which are placed where the events lie.
+    """Make the object that fits eta, as a sum of so many `steps`, to counts in these bins.
 
-    `bins` holds each data set's pairs of edges, and `counts` the events in all the bins. The fitter
-    searches the `masses`, and can also fit at the `extra_masses`, all in GeV.
+    `bins` holds each data set's pairs of edges. `counts` has the events in all the bins, and serves
+    only to put the steps at the speeds where the events lie. The fitter searches the `masses`, and
+    can also fit at the `extra_masses`, such as a study's true one. All are in GeV.
     """
     columns = make_columns(fit_setup, bins, counts, np.append(masses, extra_masses), steps)
     return StepFitter(columns, fit_setup, mass_count=len(masses))
@@ -197,7 +198,7 @@ def narrow_edges(
     The bins widen geometrically. If the events crowd into a few, most bins move there.
 
     Args:
-        cells: the number of cells of true energy in the detector's table of rates.
+        cells: the number of intervals of true energy in which the detector's rate is tabulated.
         bins: the number of bins, or None for three quarters of the `cells`.
         count: gives the events in each bin, for any edges.
     """

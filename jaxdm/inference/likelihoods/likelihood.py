@@ -194,7 +194,12 @@ class Likelihood(eqx.Module):
         interaction: Interaction | None,
         values: Mapping[str, Numbers],
     ) -> Call:
-        """Check a method's arguments, with the likelihood's own interaction if they name none."""
+        """Check a public method's arguments, and pack them for the compiled functions below.
+
+        The `Call` has the halo, the WIMP and the interaction as its `signal`, and the parameters of
+        the backgrounds and detectors as its `values`. With no `interaction`, the likelihood's own
+        is used.
+        """
         if interaction is None:
             interaction = self.interaction
         return self._tables.checked_call(
@@ -204,7 +209,10 @@ class Likelihood(eqx.Module):
 
 @compiled
 def _log_likelihood(tables: LikelihoodTables, call: Call) -> Float[Array, ""]:
-    """Give ln L with the backgrounds' constraints. A value out of range or lost events give NaN."""
+    """Give ln L, with the Gaussian constraints on the uncertain backgrounds.
+
+    It is NaN if a parameter is outside its range, or if a simulated list overflowed.
+    """
     joint, expected = tables.expected(call)
     log_likelihood = joint.log(expected) + tables.log_constraints(call)
     return log_likelihood * tables.validity(call)
@@ -212,7 +220,10 @@ def _log_likelihood(tables: LikelihoodTables, call: Call) -> Float[Array, ""]:
 
 @compiled
 def _expected_counts(tables: LikelihoodTables, call: Call) -> list[Array]:
-    """Give each data set's mean data, or NaN for a value out of range or lost events."""
+    """Compute `Likelihood.expected_counts` for checked arguments.
+
+    They are NaN if a parameter is outside its range, or if a simulated list overflowed.
+    """
     joint, expected = tables.expected(call)
     data_sets = zip(tables.observations, tables.detectors, joint.by_data_set(expected), strict=True)
     validity = tables.validity(call)

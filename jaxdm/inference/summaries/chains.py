@@ -6,7 +6,8 @@ NUTS needs unbounded coordinates, and does best where the posterior is round, so
     u = sigmoid(z),    z = centre + root y
 
 The centre is the mean of z, and the root is the Cholesky factor of its covariance. Both come from
-the weighted draws with which importance sampling found the `Evidence` of the chain's first peak.
+the importance-sampling draws around the posterior peak at which the chain starts. That peak's
+`Evidence` holds these draws, their weights and its ln Z.
 """
 
 import importlib
@@ -56,7 +57,10 @@ class ChainStart(NamedTuple, Generic[ArrayT]):
 
 
 def chain_starts(by_peak: Sequence[Evidence], chains: int) -> ChainStart[np.ndarray]:
-    """Share the chains among the peaks, given each one's evidence, and say how each starts."""
+    """Share the chains among the peaks by their evidence, and give each chain's start.
+
+    Each array of the result has a first axis of the length `chains`.
+    """
     chains_by_peak = np.bincount(_peak_of_each_chain(shares_of(by_peak), chains))
     starts = [
         _starts_at_peak(by_peak[index], count)

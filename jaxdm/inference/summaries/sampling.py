@@ -61,9 +61,9 @@ class Samples(Result):
         r_hat, ess: each one's split R-hat, which is near 1 if the chains agree, and its effective
             sample size.
         diverging: which draws ended a divergent trajectory, in the shape (chains, draws).
-        band: the credible band of f1(v).
-        other_peaks, other_peak_depths: the values at each rival peak, and how far its log
-            posterior lies below the highest.
+        band: the credible band of the speed distribution f1(v).
+        other_peaks, other_peak_depths: the values at each lower peak within 5 sigma of the
+            highest, and how far its log posterior lies below that one's.
         units: the unit of each free number.
     """
 
@@ -121,7 +121,7 @@ class Samples(Result):
         """Make the tables for CSV: the intervals with their diagnostics, `band` and `draws`."""
 
         def diagnostics(name: str, _interval: object) -> Row:
-            """Give the further cells of one number's row."""
+            """Give one number's R-hat and effective sample size, as further CSV columns."""
             return {"r_hat": self.r_hat[name], "ess": self.ess[name]}
 
         chain, draw = np.indices(self.diverging.shape)
@@ -258,7 +258,7 @@ def _check_shares(
 ) -> None:
     """Warn unless the draws are divided among the peaks as the posterior's `shares` are.
 
-    A draw belongs to the peak that is nearest to it in sigma.
+    A draw belongs to the nearest peak, with each distance in that peak's standard deviations.
     """
     nearest_peak = np.argmin([squared_distance(peak, u) for peak in peaks], axis=0)
     drawn_shares = np.bincount(nearest_peak.ravel(), minlength=len(peaks)) / nearest_peak.size

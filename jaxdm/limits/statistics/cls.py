@@ -42,12 +42,14 @@ class CLs(LikelihoodRatio):
     ) -> Float[np.ndarray, "*tests"]:
         """Give CLs by the asymptotic formulas.
 
-        For data that lie d sigma below the tested signal, with the normal distribution Phi:
+        With r = max(root, 0), and Phi the standard normal distribution function:
 
             CLs = Phi(-d) / Phi(reach - d)
+            d   = r if r <= reach, and else (r^2 + reach^2) / (2 reach)
 
         Args:
-            roots: the roots of the two-sided q, positive if the tested signal is above the best.
+            roots: the signed square roots of -2 ln [L(mu) / L(best mu)], positive if the tested
+                signal mu is above the best.
             reach: each tested signal's root for data that equal the expected background.
 
         Returns:
@@ -65,8 +67,8 @@ class CLs(LikelihoodRatio):
         """Give CLs from toys. It is 1 if no toy of background alone is as low as the data.
 
         Args:
-            roots: some roots of the two-sided q for one tested signal, positive if it is above the
-                best one.
+            roots: some signed square roots of -2 ln [L(mu) / L(best mu)] for one tested signal mu,
+                positive if it is above the best.
             with_signal: the roots of toys that were drawn with that signal.
             without: the roots of toys of background alone, tested against the same signal.
 

@@ -158,9 +158,10 @@ def _daily_rates(
 def _peak_day(
     cosine: Float[Array, "energies"], sine: Float[Array, "energies"], mean: Float[Array, "energies"]
 ) -> Float[Array, "energies"]:
-    """Return the day of the year on which C cos(w t) + S sin(w t) peaks.
+    """Return the day of the year on which `cosine` cos(w t) + `sine` sin(w t) peaks.
 
-    It is 0 where that harmonic is no more than the rounding error of the `mean`.
+    Day 1 is the start of 1 January. The result is 0 where that harmonic is no more than the
+    rounding error of the `mean`.
     """
     magnitude = jax.lax.stop_gradient(jnp.hypot(cosine, sine))
     is_modulated = magnitude > 10 * jnp.finfo(magnitude.dtype).eps * mean

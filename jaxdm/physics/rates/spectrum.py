@@ -221,7 +221,8 @@ def _recoil_rate(
     signal = _with_fine_halo(signal)
 
     def total_rate(true: Array) -> Array:
-        """Return dR/dQ at a flat array of true energies, with all the elements in one channel."""
+        """Return dR/dQ, summed over the nuclei, at a flat array of true energies in keV."""
+        # A channel is a part of the target with its own energies, and None is the whole target.
         recoils = Recoils(detector.target, detector.form_factor, channels=[None], energy=true[None])
         (by_nucleus,) = nuclear_rates([recoils], signal)
         return by_nucleus.sum(axis=0)
@@ -312,7 +313,11 @@ def _with_fine_halo(signal: Signal) -> Signal:
 
 
 def _signal_in(table: RateTable, readings: Readings, signal: Signal) -> Float[Array, "rows"]:
-    """Return the signal alone at each of the energies, or in each of the bins, of `readings`."""
+    """Return the detected signal, with no backgrounds, at the energies or bins of `readings`.
+
+    Those come from `table.at(energies)`, which gives events per keV, or from `table.between(bins)`
+    or `table.total()`, which give events.
+    """
     ((in_rows,),) = read_out([(table, [readings])], signal)
     return in_rows
 
@@ -325,6 +330,7 @@ def signal_reach(detector: Detector, signal: Signal) -> Float[Array, ""]:
     fastest = highest_speed(detector, signal)
 
     def reach_of(element: str) -> Array:
+        """Return the highest measured energy in keV from one element, before the clipping."""
         _, masses, _ = isotopes(detector.target, element)
         endpoint = jnp.max(kinematics.endpoint(fastest, signal.mass, masses, signal.splitting))
         mean = readout.mean_measured(endpoint, detector, element)
@@ -347,6 +353,7 @@ def energy_grid(detector: Detector, signal: Signal, cells: int) -> Float[Array, 
     reach = signal_reach(detector, signal)
     cells_above = cells // 4
     t = np.linspace(0, 1, cells - cells_above, endpoint=False)
+    # `stretch(low, high, x)` is low + (high - low) x^2.
     below_reach = stretch(detector.q_min, reach, t * np.sqrt(2 - t**2))
     above_reach = stretch(reach, detector.q_max, np.linspace(0, 1, cells_above + 1))
     return with_background_lines(jnp.append(below_reach, above_reach), detector, cells // 2)

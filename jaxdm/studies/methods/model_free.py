@@ -39,18 +39,23 @@ class HaloIndependentMethod(Method):
     _fits_models: ClassVar[bool] = False
 
     def _plan(self, study: "Study", world: World) -> EventPlan:
-        """Borrow the event-level method's plan, for its detectors, default priors and true values.
+        """Give the object from which the fits take their detectors, priors and true values.
 
-        The `world` has the true signal, and draws the events. The plan's own fits are never run.
+        It is the plan with which the event-level method would fit a halo model to the experiments
+        of this `world`, which has the true signal and draws the events. Those fits are never run.
         """
         return EventMethod(bins=self.bins, cells=self.cells)._plan(study, world)
 
     def _run(
         self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
     ) -> HaloIndependentStudy:
-        """Do the work of `Study.run`, with fits of eta~ in place of a model's."""
+        """Simulate so many `experiments`, fit eta~ to each, and compare the fits with the truth.
+
+        `Study.run` returns the result. `chunk` is how many experiments are simulated at once, or
+        None to have that chosen. The `job` shares out the work and keeps the checkpoint.
+        """
         plan = self._plan(study, study._world_with_events(seed))
         fit_setup = halo_free_setup(plan, study.priors, study._fitted_interaction)
-        study._identify(job, plan, fit_setup, experiments, seed)  # opens the job's checkpoint
+        study._identify(job, plan, fit_setup, experiments, seed)  # ties the checkpoint to this run
         about = study._provenance_fields(seed)
         return run_study(plan, fit_setup, self.speeds, experiments, chunk, job, **about)
