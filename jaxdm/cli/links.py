@@ -135,7 +135,10 @@ class LinkedTeam(Team):
                 self._wait_for(link, _Kind.FINISHED)
 
     def _wait_for(self, link: Link, expected: _Kind) -> bytes:
-        """Give the content of the link's next frame, which must be of the `expected` kind."""
+        """Wait for the link's next frame, which must be of the `expected` kind; give its content.
+
+        A frame that reports a failure raises `OtherProcessFailed`.
+        """
         frame = link.inbox.get()
         if frame.kind is _Kind.FAILURE:
             raise OtherProcessFailed(frame.content.decode())
@@ -144,7 +147,11 @@ class LinkedTeam(Team):
         return frame.content
 
     def _listen(self, link: Link) -> None:
-        """Put a link's frames into its inbox until the last one, and act on a failure at once."""
+        """Put a link's frames into its inbox, up to and including a FAILURE or FINISHED frame.
+
+        Unless this process is already ending, a failure is at once sent on all its links and given
+        to `on_failure`.
+        """
         while True:
             frame = link.receive()
             if frame.kind is _Kind.FAILURE and not self._is_ending.is_set():

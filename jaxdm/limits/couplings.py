@@ -40,7 +40,12 @@ class Coupling(NamedTuple):
         reference_events: Float[np.ndarray, "masses"],
         is_visible: Bool[np.ndarray, "masses"],
     ) -> "Coupling":
-        """Give the interaction's strength if it has one, and else the cross section."""
+        """Make the `Coupling` for an interaction, from its signal events at the reference value.
+
+        If the interaction has a strength, the limit is set on that: the rate grows as its square,
+        and the reference is its absolute value. Otherwise the limit is set on the cross section, to
+        which the rate is proportional, and the reference is one zeptobarn.
+        """
         if interaction_model.has_strength:
             parameter, power = "strength", 2
             reference = abs(float(interaction_model.strength))
@@ -74,7 +79,18 @@ class Coupling(NamedTuple):
 
 
 class CouplingLimits(NamedTuple):
-    """The numbers of a `Limit` at all the masses, under the names of its fields."""
+    """The numbers of a `Limit` at all the masses. Those that a statistic does not give are None.
+
+    All but `upper_events` and `p_value` are in the coupling's unit.
+
+    Attributes:
+        upper, upper_events: the upper limit, on the coupling and in signal events.
+        expected: the quantiles of the limits from background alone, by name. It may be empty.
+        lower: the lower end of a two-sided interval.
+        unconstrained: the upper limit before a power constraint raised it.
+        p_value: the chance of so strong a signal from background alone.
+        error: the Monte Carlo error of `unconstrained`, or of `upper` if that is None.
+    """
 
     upper: Float[np.ndarray, "masses"]
     upper_events: Float[np.ndarray, "masses"]

@@ -30,12 +30,14 @@ _ROUNDING = 1e-6  # the relative error with which a truth on a prior's bound is 
 def true_values(study: "Study", plan: Plan, space: ParameterSpace) -> dict[str, float]:
     """Give every true value that is known, in the user's units. The study's `truth` prevails.
 
-    The `plan` knows those of the detectors' parameters, and `space` has the parameters of the fits.
+    The `plan` is the study's method of fitting. It knows the true values of the parameters that it
+    adds, such as a background's mean number of events. `space` has the parameters of the fits.
     """
     truth = plan.true_values() | _of_halo(study.halo)
     truth["mass"] = study.wimp_mass
     truth |= _of_interaction(study)
-    # A background with a stated uncertainty is simulated with its nominal events.
+    # A background with a stated uncertainty is simulated with its nominal events: those that it
+    # has when all the detector's parameters are at their defaults.
     for name in space.shapes:
         if nominal_key(name) in space.fixed:
             truth[name] = float(space.fixed[nominal_key(name)])
@@ -44,7 +46,11 @@ def true_values(study: "Study", plan: Plan, space: ParameterSpace) -> dict[str, 
 
 
 def _of_halo(halo: Halo) -> dict[str, float]:
-    """Give a halo's numbers, and dv = ve - v0 for the model that is written in that difference."""
+    """Give the floats in the simulated halo's fields by name, as its parameters' true values.
+
+    If it has the speeds v0 and ve, their difference dv = ve - v0 is added, which is a parameter of
+    the model `shifted_dv`.
+    """
     truth = _floats_in(
         {field.name: getattr(halo, field.name) for field in dataclasses.fields(halo)}
     )

@@ -65,7 +65,8 @@ class Check:
         events: what each data set recorded.
         peaks: those that the search found, with the highest first.
         start: the best point of the coarse likelihood, from which the search climbed.
-        ridge: points of the profile likelihood far from the peak, as `far_ridge` gives them.
+        ridge: points of the profile that are in the 95% region, but farther from the peak than a
+            Gaussian posterior would allow. `far_ridge` gives them.
 
     Attributes:
         points, heights: where the tables are compared, and the log posterior there. The highest
@@ -137,7 +138,10 @@ class Check:
 
     @property
     def region(self) -> Float[np.ndarray, "points axes"]:
-        """The `points`, with any that lies outside the 95% region replaced by the peak."""
+        """The `points`, with any that lies outside the 95% region replaced by the peak.
+
+        A finer table crowds its cells at the recoil energies that the signal has at these points.
+        """
         is_within = self.heights[0] - self.heights <= region_level(len(self.space.names))
         return np.where(is_within[:, None], self.points, self.points[0])
 
@@ -159,9 +163,11 @@ def _heights(
 def _heights_stage(
     fit_setup: FitSetup, space: ParameterSpace, observations: Sequence[Observation]
 ) -> Stage:
-    """Wrap `_heights` so that it can be compiled before its points are known.
+    """Give a callable that computes the log posterior with the tables of `fit_setup`.
 
-    It then takes a batch of one set of points, and runs on one device.
+    It takes points of the shape (1, points, axes), and gives both results of `_heights`, each with
+    a first axis of length 1. It runs on one device, and can be compiled before the points are
+    known.
     """
     layout = Layout(chunk=1, batch=1, devices=local_devices()[:1])
     return Stage(_heights, (fit_setup, space, tuple(observations)), layout)

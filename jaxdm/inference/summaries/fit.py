@@ -327,6 +327,9 @@ def _bounds_and_surface(
 def _in_user_units(
     space: ParameterSpace, peak: Optimum, bounds: Float[np.ndarray, "4 parameters"]
 ) -> dict[str, Interval]:
-    """Turn the peak and the ends that `_bounds_and_surface` gave into each number's interval."""
+    """Give each free number's best value and its 1- and 2-sigma intervals, in its own unit.
+
+    `bounds` holds the ends lo1, hi1, lo2 and hi2 in the unit cube, from `_bounds_and_surface`.
+    """
     best_and_ends = space.unmixed.physical(np.vstack([unmixed_peak(space, peak).u, bounds]))
     return {name: Interval(*values.tolist()) for name, values in best_and_ends.items()}

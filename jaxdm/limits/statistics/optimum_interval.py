@@ -99,9 +99,9 @@ def optimum_interval(places: Float[np.ndarray, "events"], cl: float) -> float:
 
 
 def _limit_in_table(places: Float[np.ndarray, "events"], level: int) -> float | None:
-    """Find the least signal at which an interval exceeds its critical width, if the table has one.
+    """Find the least signal, in events, at which an interval exceeds its critical width.
 
-    The `level` is an index into the `CONFIDENCES`.
+    It is None if no tabulated signal is excluded. The `level` is an index into the `CONFIDENCES`.
     """
     table = critical_values()
     widths = widest_intervals(places, np.arange(TABLE_END))

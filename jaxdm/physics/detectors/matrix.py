@@ -5,7 +5,8 @@ probability that the recoil is counted in the bin. Such a detector measures no e
 measured axis counts its bins instead, so that bin i lies between i and i + 1.
 
 Cells are the intervals of true energy in which recoil spectra are computed, and each is cut into
-fine cells for the integral. A row is one count to predict, and `Rows` maps the spectra to some.
+fine cells for the integral. A row is one count to predict. `Rows` holds the linear map from the
+spectra to such counts, and the backgrounds in them.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,10 @@ class MatrixResponse(Response):
         raise InputError("a BinnedDetector has counts in its bins, and no rate at an energy")
 
     def between(self, bins: Float[AnyArray, "rows 2"]) -> Rows:
-        """Make one row for each pair of edges: the events in all the detector's bins between."""
+        """Make the map from recoil spectra to the events between each pair of edges in `bins`.
+
+        The edges count the detector's own bins, so the pair (2, 5) sums its bins 2, 3 and 4.
+        """
         detector, matrix = self.detector, self.detector.response
         centres = jnp.arange(matrix.bins) + 0.5
         # Whether each row (first axis) holds each of the detector's bins (second axis).
@@ -42,12 +46,15 @@ class MatrixResponse(Response):
         probabilities_by_row = dot(holds_bin, matrix.probabilities.T)
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:
-            """Return the function that gives K for one `element`, or for all if that is None."""
+            """Return a function from one row's probabilities to their mean in each `fine` cell.
+
+            That mean is K for recoils of the `element`, or of the whole target if that is None.
+            """
             # A fit's `energy_scale` is held as a quenching, which multiplies the true energies.
             cell_edges = readout.mean_measured(fine.edges, detector, element)
 
             def mean_in_cells(probabilities: Array) -> Array:
-                """Average one row's table of probabilities over each fine cell."""
+                """Average a row's probabilities, given at `matrix.energies`, in each fine cell."""
                 return _means_of_table(jnp.asarray(matrix.energies), probabilities, cell_edges)
 
             return mean_in_cells

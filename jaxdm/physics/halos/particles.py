@@ -75,7 +75,10 @@ class ParticleHalo(TabulatedHalo):
 
     @property
     def _harmonics(self) -> int:  # type: ignore[override]
-        """How many harmonics of the year describe how its rate changes."""
+        """The number of Fourier harmonics of the year that describe the annual modulation.
+
+        It sets on how many days of the year the rates are computed.
+        """
         return self.harmonics
 
     def _on_day(self, day: Array) -> Halo:
@@ -89,7 +92,7 @@ class ParticleHalo(TabulatedHalo):
 def _checked_particles(
     velocities: Numbers, weights: Numbers | None
 ) -> tuple[Float[AnyArray, "particles 3"], Float[AnyArray, "particles"]]:
-    """A user's velocities and weights as arrays of floats."""
+    """Check a user's velocities and weights, and give them as floats. Missing weights are 1."""
     rows = finite(velocities, "a particle's velocity")
     if np.ndim(rows) != 2 or rows.shape[1] != 3 or not len(rows):
         raise InputError(f"velocities need the shape (N, 3), not {np.shape(rows)}")
@@ -104,7 +107,11 @@ def _weights_of_bound_particles(
     weights: Float[AnyArray, "particles"],
     v_esc: Scalar | None,
 ) -> Float[AnyArray, "particles"]:
-    """Zero the weights beyond `v_esc`. Unless traced, scale the largest to 1 and check the unit."""
+    """Give new weights, which are zero for the particles whose Galactic speed reaches `v_esc`.
+
+    Unless JAX is tracing the arrays, the weights are also divided by the largest, and velocities
+    that are too high to be in km/s are refused.
+    """
     if v_esc is not None:
         is_bound = (velocities**2).sum(axis=1) < positive(v_esc, "v_esc") ** 2
         weights = weights * is_bound

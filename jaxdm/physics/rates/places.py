@@ -5,7 +5,8 @@ A rate table turns any halo and WIMP into what the detector should record. Readi
 
 Each kind of data says where it needs predictions by giving `Places`. A likelihood can then read a
 table there, without knowing the kind, and read it again if a fit changes the detector. A row is one
-such prediction: the events per keV at one energy, or the events in one bin.
+such prediction: the events per keV at one energy, or the events in one bin. The measured axis is in
+keV or, for a `BinnedDetector`, counts the detector's own bins.
 """
 
 import abc
@@ -50,9 +51,11 @@ class AtEnergies(Places):
 
     @property
     def positions(self) -> Float[AnyArray, "*data_sets events"]:
+        """The measured energies in keV."""
         return self.energy
 
     def read(self, table: RateTable) -> Readings:
+        """Prepare the table to predict the events per keV at each energy, on its date if given."""
         return table.at(self.energy, self.dates)
 
 
@@ -63,17 +66,20 @@ class InBins(Places):
 
     @property
     def positions(self) -> Float[AnyArray, "*data_sets bins"]:
+        """Each bin's centre, halfway between its edges."""
         return self.edges.mean(axis=-1)
 
     def read(self, table: RateTable) -> Readings:
+        """Prepare the table to predict the number of events in each bin."""
         return table.between(self.edges)
 
 
 class InSeasons(InBins):
     """The events in the same bins, season after season.
 
-    The table computes the signal on a few sample days of the year. A season's signal is the sum
-    over those days with its row of `season_weights`, which `SampleDays.season_weights` gives.
+    A season is a part of the year, pooled over all years. The table computes the signal on a few
+    sample days of the year, and a season's signal is a weighted sum over those days. The weights
+    are `season_weights[season]`, which `SampleDays.season_weights` gives.
     """
 
     season_weights: Float[Array, "*data_sets seasons days"]
@@ -84,4 +90,5 @@ class InSeasons(InBins):
         return super().size * self.season_weights.shape[-2]
 
     def read(self, table: RateTable) -> Readings:
+        """Prepare the table to predict the events in every bin, for one season after another."""
         return table.in_seasons(self.edges, self.season_weights)

@@ -77,7 +77,9 @@ def _likely_encoding(head: bytes) -> str:
 def blocks(source: Source, encoding: str, *, is_table: bool = True) -> Iterator[Block]:
     """Yield the source's text, one block at a time.
 
-    If the text `is_table`, a row with line breaks in a quoted field is put on its first line.
+    If the text `is_table`, a row with line breaks in a quoted field is joined into one line. Blank
+    lines follow it, so that later rows keep their line numbers. Bytes that cannot be decoded become
+    the replacement character U+FFFD.
     """
     first_line = 1
     with io.TextIOWrapper(source.open(), encoding=encoding, errors="replace") as file:

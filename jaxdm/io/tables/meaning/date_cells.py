@@ -175,8 +175,9 @@ def _with_times_of_day(
 def _default_zone(table: Table, columns: list[int]) -> datetime.tzinfo:
     """Give the zone for the times in these columns that state none: the header's, or else UTC.
 
-    UTC is not assumed if a column of zones, a title or a comment may say otherwise. Before UTC
-    comes the zone in the name of any column for the start or the end of a period.
+    If their headers state no zone, the table is refused when a column of zones, a title or a
+    comment may name another than UTC. Failing that, the zone is the one in the header of any column
+    for the start or the end of a period, and UTC comes last.
     """
     stated = [stated_zone(table.names[index]) for index in columns]
     zones = [zone for zone in stated if zone]

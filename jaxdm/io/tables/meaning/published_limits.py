@@ -5,7 +5,8 @@ state their units only in a comment. Most of this file picks the observed limit 
 
 `heading(name)` parses a column's name into its `label`, which is the words in lower case, and its
 `units`. Its method `says` looks for whole words, and `factor_to` gives the factor to a unit, or
-None if the name has no unit of that kind. A table's notes are its titles and comments.
+None if the name has no unit of that kind. Its `linear` undoes any logarithm that the name states,
+whose base is `log_base`. A table's notes are its titles and comments.
 """
 
 import re
@@ -238,7 +239,8 @@ def _name_with_unit(
     """Give a column's name with its unit: the user's, its own, or the only one in the notes.
 
     If the unit comes from a note, the note's phrase is returned in place of the name. With no unit
-    anywhere, the name comes back without one.
+    anywhere, the name comes back without one. Notes that disagree, or whose unit may be that of
+    something else, are refused.
 
     Args:
         table, column: the table, and the column's index.
