@@ -91,6 +91,7 @@ def compilation_cache(
 
 
 def _own_folder() -> Path:
+    """Give jaxdm's default folder for compiled code, such as ~/.cache/jaxdm/compiled on Linux."""
     return platformdirs.user_cache_path("jaxdm", appauthor=False) / "compiled"
 
 
@@ -141,7 +142,11 @@ def _is_sound(entry: Path) -> bool:
 def _tidy_own_folder(
     folder: Path, bound: int | None, caught: Sequence[warnings.WarningMessage]
 ) -> None:
-    """Trim jaxdm's own folder. After another library's warning, have every entry checked again."""
+    """Trim jaxdm's own folder to `bound` bytes, or to `DEFAULT_BOUND` if that is None.
+
+    If any `caught` warning is not jaxdm's own, the record of the last check is deleted, so that the
+    next command checks every entry for damage.
+    """
     trim(list(folder.rglob("*")), DEFAULT_BOUND if bound is None else bound)
     if any(warning.category is not JaxdmWarning for warning in caught):
         (folder / _STAMP).unlink()  # the warning may have been JAX's, about a damaged entry

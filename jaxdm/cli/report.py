@@ -108,7 +108,9 @@ class Report:
     def set_result(self, result: "Result", *notes: str, **json_fields: object) -> None:
         """Take the command's result, with further lines for its table and keys for its JSON.
 
-        The result is told of the command line and of the files that it came from.
+        The report keeps a copy of the result that also records the command line, the input files
+        and the versions of the libraries that read them. Any earlier `notes` and `json_fields` of
+        the report are replaced.
         """
         provenance = dict(result.provenance)
         if command_line := _command_line.get():
@@ -162,7 +164,12 @@ class Report:
             _print_escaped("\n".join([self.text or str(self._result), *self.notes]))
 
     def write(self) -> None:
-        """Write `files` and the result's own files into the output folder, if there is one."""
+        """Write `files` and the result's own files into the output folder, if there is one.
+
+        The result's files are added to `files`, and all the paths go into `json_fields["files"]`.
+        A rerun removes the stale files of the earlier result. If writing fails, it tries to save
+        the result in a temporary folder, and raises an `InputError` that says what is kept.
+        """
         if self.folder is None:
             return
         if self._result is not None:

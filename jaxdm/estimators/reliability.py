@@ -162,8 +162,10 @@ def _correlated_points(points: "Points") -> str | None:
 def _uneven_weights(spectrum: EnergySample, detector: Detector) -> str | None:
     """Report a normalization that rests on a few events with large weights 1 / efficiency.
 
-    Its error is then large, and the points' errors leave it out. The test is whether the mean
-    weight more than doubles if each event counts by what it adds to the normalization.
+    Its error is then large, and the points' errors leave it out. If an event of weight w adds w t
+    to the normalization, the test is whether, over the events of the `spectrum`:
+
+        sum(w^2 t) / sum(w t) > 2 mean(w)
     """
     if weights.is_unweighted(detector) or not len(spectrum.energy):
         return None
@@ -184,5 +186,10 @@ def _uneven_weights(spectrum: EnergySample, detector: Detector) -> str | None:
 def _weights_and_norm_terms(
     energy: Float[Array, "energies"], detector: Detector
 ) -> tuple[Float[Array, "energies"], Float[Array, "energies"]]:
-    """An event's weight at each energy, and what one of unit weight adds to the normalization."""
+    """Give two arrays: an event's weight 1 / efficiency at each energy Q in keV, and its term.
+
+    The sum that normalizes f1 runs over weight times term. With the nuclear form factor F:
+
+        term = 1 / (sqrt(Q) F^2(Q))
+    """
     return weights.event_weights(energy, energy > 0, detector), norm_term(energy, detector)

@@ -146,7 +146,11 @@ def _halos_by_name(
 
 
 def _standard_halo(priors: Priors | None) -> Model:
-    """Give the class `StandardHalo` if the priors name any of its parameters, else an instance."""
+    """Give the default halo, for a user who named none.
+
+    If the priors name any parameter of `StandardHalo`, this is the class, so that they can set or
+    vary that parameter. Otherwise it is the fixed halo with the default values.
+    """
     if isinstance(priors, Mapping) and set(priors) & set(model_parameters(StandardHalo)):
         return StandardHalo
     return StandardHalo()
@@ -163,7 +167,11 @@ def _as_experiments(data: object) -> Experiments:
 def _chosen_statistic(
     given: str | Statistic | None, options: Mapping[str, object], setup: LimitSetup, has_data: bool
 ) -> Statistic:
-    """Give the user's statistic or the usual one, with the `options`, if it suits the set-up."""
+    """Give the user's statistic, or else the default one for the data and background in `setup`.
+
+    The `options` that are not None replace the statistic's own. It is an error to ask for a power
+    constraint without data, or to give bins or uncertain parameters that it would ignore.
+    """
     observations = setup.observations if has_data else ()
     statistic = as_statistic(given or usual_statistic(observations, setup.has_background), options)
     if options["power_constraint"] is not None and not has_data:
@@ -195,7 +203,10 @@ def _refuse_what_needs_a_likelihood(statistic: Statistic, fit_setup: FitSetup) -
 def _limits_by_halo(
     request: LimitRequest, statistic: Statistic, setups: Mapping[str, LimitSetup]
 ) -> dict[str, Limit]:
-    """Find each halo's limit as part of the request's job, and warn of what they lack."""
+    """Find each halo's limit, by name, within the job that shows progress and keeps checkpoints.
+
+    It warns if the statistic ignores a given background, and of masses that have no finite limit.
+    """
     with request.job:
         if _toys_of(statistic):  # only toys are kept in a checkpoint, or shared among processes
             _identify_job(request, statistic, setups)

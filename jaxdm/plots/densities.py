@@ -1,6 +1,7 @@
 """A posterior in one or two parameters on a fine grid, ready to be drawn.
 
-It comes from a `Surface`, whose coarse grid is interpolated, or from draws, which are smoothed.
+It comes from a `Surface`, the log posterior on a coarse grid, which is interpolated, or from random
+draws of the posterior, which are smoothed.
 """
 
 from collections.abc import Sequence
@@ -52,11 +53,14 @@ def density_of(result: Fit | Samples | Surface, names: Sequence[str]) -> Density
 
 
 def _of_surface(surface: Surface, names: Sequence[str]) -> Density:
-    """Interpolate the surface in its depth, which is the distance from the peak in sigma:
+    """Give the posterior of `names` on a fine grid, with the levels of its two regions.
+
+    The surface is interpolated in its depth, which is the distance from the peak in sigma:
 
         depth = sqrt(-2 ln(height))
 
-    That is close to linear between the points of a coarse grid, as the height is not.
+    That is close to linear between the points of a coarse grid, as the height is not. The levels
+    are those of the highest-density regions or, for a profile, those of Wilks's theorem.
     """
     coarse_height = _without_other_parameters(surface, names)
     depth = np.sqrt(-2 * np.log(np.maximum(coarse_height / coarse_height.max(), _FAINTEST)))

@@ -71,10 +71,9 @@ class Footprint(NamedTuple):
     def speeds(self, wimp_mass: float, shift: float = 0.0) -> Float[np.ndarray, "isotopes cells"]:
         """v_min in km/s at the cells' centres, or at `shift` cell widths from them.
 
-        At the recoil energy Q, with alpha from the masses of the WIMP and the nucleus, and an
-        offset that is proportional to the splitting:
+        At the recoil energy Q, for a nucleus of mass M whose reduced mass with the WIMP is mu:
 
-            v_min = |alpha sqrt(Q) + offset / sqrt(Q)|
+            v_min / c = |M Q / mu + splitting| / sqrt(2 M Q)
         """
         root_energy = np.sqrt(self.energy * np.exp(shift * self.log_width))
         alpha = np.asarray(kinematics.alpha(wimp_mass, self.isotope_masses))
@@ -204,9 +203,12 @@ def _smoothed_shares(
 ) -> Float[np.ndarray, "cells"]:
     """Each cell's share of the events, blurred so that the knots do not follow single events.
 
-    The blur is a Gaussian. For N `recorded` events, its width in cells is the sum of two terms. One
-    goes as the events' spread times (N + 1)^(-1/5), as in a kernel density estimate. The other is a
-    quarter of all cells over N + 1, so that with no events the shares are nearly even.
+    The blur is a Gaussian. For N `recorded` events, whose standard deviation is `spread` cells,
+    its width in cells is:
+
+        0.4 spread (N + 1)^(-1/5) + (number of cells) / (4 (N + 1))
+
+    The first term is that of a kernel density estimate. The second widens the blur for few events.
     """
     cells = np.arange(len(events))
     events = events + 0.01 / len(events)  # so that the averages exist even with no events

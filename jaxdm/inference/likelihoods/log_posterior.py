@@ -1,8 +1,9 @@
 """What a search needs of any likelihood, and a likelihood joined to its priors.
 
 Searches, intervals, the evidence and sampling see only these two classes, so they serve events and
-points of f1 alike. They work in the unit cube, in which each free parameter runs from 0 to 1 across
-the range of its prior. A point of that cube is called `u`.
+reconstructed points of the speed distribution f1 alike. They work in the unit cube, in which each
+free parameter runs from 0 to 1 across the range of its prior. A point of that cube is called `u`,
+and a `ParameterSpace` maps it to the parameters' values and to a halo.
 """
 
 import abc
@@ -34,9 +35,11 @@ class LogLikelihood(eqx.Module):
 
     @abc.abstractmethod
     def status(self, free: int) -> Int[Array, ""]:
-        """Give the `Status` that the data alone imply, before a search has begun.
+        """Give the `Status` code of any fault in the data, or `CONVERGED` if they can be fitted.
 
-        `free` counts the halo's free numbers. `CONVERGED` means that nothing stands in the way.
+        A search starts with this code, and reports it unless its own outcome is worse. `free` is
+        the number of the halo's scalar parameters that are fitted. Too few points of f1 for them
+        give `TOO_FEW_EVENTS`, for example.
         """
 
     def log_at(self, space: ParameterSpace, u: Float[AnyArray, "axes"]) -> Float[Array, ""]:
@@ -66,7 +69,7 @@ class LogLikelihood(eqx.Module):
         return 2 ** min(batch_bits, _MOST_BATCH_BITS)
 
     def coarse_likelihood(self) -> CoarseLikelihood | None:
-        """Give a cheaper likelihood with nearly the same peak, or None if there is none."""
+        """Give a cheaper likelihood with nearly the same peak, to start a search from, or None."""
         return None
 
 

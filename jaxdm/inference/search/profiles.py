@@ -46,7 +46,11 @@ _SHORTEST_STEP = 1e-4  # as a fraction of the first step
 def _plans(
     starts: Float[np.ndarray, "climbs parameters"], pinned: Bool[np.ndarray, "climbs parameters"]
 ) -> ClimbPlan:
-    """Make the plans for a batch of climbs, each from one start and with its `pinned` axes."""
+    """Make the optimizer's instructions for a batch of climbs, one from each row of `starts`.
+
+    The axes that are `pinned` keep their starting values. Each climb has the loose tolerance, and
+    begins with the status `CONVERGED`, for no fault so far.
+    """
     count = len(starts)
     return ClimbPlan(
         starts=starts[:, None],  # each climb gets a list of just one start
@@ -159,7 +163,8 @@ class _Walk:
     def arrive(self, u: Float[np.ndarray, "parameters"], height: float) -> None:
         """Take the result of the climb from `next_start`, and choose the next step's length.
 
-        A step that went a whole sigma deeper is dropped and tried again shorter, if it can be.
+        The climb ended at the point `u` with the log posterior `height`, and the walk moves there.
+        But a step that went a whole sigma deeper is dropped and tried again shorter, if it can be.
         """
         depth = self._depth(height)
         deeper_by = depth - self._depths[-1]
@@ -178,7 +183,7 @@ class _Walk:
 
     @property
     def bounds(self) -> Float[np.ndarray, "2"]:
-        """Where the profile last passed 1 and 2 sigma, or else where the walk ended."""
+        """The pinned coordinates where the depth last passed 1 and 2 sigma, or the walk's end."""
         # A profile may rise again. The least depth from each point onwards never falls, as `interp`
         # needs.
         least_depth_beyond = np.minimum.accumulate(self._depths[::-1])[::-1]
@@ -189,6 +194,8 @@ def walked_bounds(
     climber: Climber, peaks: Sequence[Optimum], axes: Sequence[int], top: float | None = None
 ) -> Float[np.ndarray, "4 peaks axes"]:
     """Give the ends lo1, hi1, lo2, hi2 of the profile intervals around each peak, on each axis.
+
+    They are the lower and upper ends at 1 and at 2 sigma, as coordinates of the unit cube.
 
     All walks keep in step, so that one call of the `climber` serves them all. If the peaks are all
     of one posterior, `top` is the height of its highest. Without `top`, each peak's depths count
@@ -228,7 +235,11 @@ def profile_bounds(
     def climb_and_note(
         in_frame: LogPosterior, _peak_indices: np.ndarray, plans: ClimbPlan
     ) -> Optimum:
-        """Do a batch of climbs, and add the status of each that matters to `statuses`."""
+        """Do a batch of climbs on `in_frame`, the posterior in the coordinates of the `plans`.
+
+        It gives their optima. The status of each that ends less than 4 below the top log posterior
+        is appended to `statuses`, for the warning about climbs that did not converge.
+        """
         optima = climb_each(in_frame, search, plans)
         statuses.extend(optima.status[optima.log_posterior > top - _BEYOND_INTERVALS])
         return optima

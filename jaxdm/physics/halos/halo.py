@@ -2,7 +2,9 @@
 
 The numerical integrals are inherited from `integrals.py`. The private methods here give the rest
 of jaxdm other versions of a halo: on another date, with finer integrals, or as a "stand-in", the
-copy of a user's subclass that compiled programs take (see `stand_ins.py`).
+copy of a user's subclass that compiled programs take, in which the user's methods are replaced by
+the operations that JAX recorded when it traced them. A halo's "cells" are the intervals of speed
+over which its integrals are Gauss-Legendre sums.
 """
 
 import abc
@@ -182,10 +184,11 @@ class Halo(HaloIntegrals):
         return self._with(date=day)
 
     def _as_formulas(self, _nuclei: object) -> "Halo":
-        """The stand-in for a user's subclass, which `as_formulas` asks for.
+        """The stand-in for a user's subclass: a copy with its methods traced, ready to be compiled.
 
-        Only the stand-in knows which closed forms of the base class still hold. The nuclei are
-        passed for the sake of interactions, and a halo does not use them.
+        The copy keeps only those closed forms of the built-in base class that still hold with the
+        user's methods. `as_formulas` calls this on all user code, and passes the target nuclei,
+        which only interactions need.
         """
         return halo_stand_in(self)
 
@@ -212,10 +215,11 @@ class Halo(HaloIntegrals):
         return self._refined(self._unchecked_detail)
 
     def _interpolating(self, parts: int) -> "Halo":
-        """The halo with its shape evaluated once, at fixed nodes, unless it has its own `_tails`.
+        """A copy that tabulates its shape once, and reads eta at any number of speeds from that.
 
-        Its cells, or 128 if it has fewer, are each cut into so many `parts`. Two parts resolve a
-        stream 1.5 km/s wide.
+        The table has `parts` times as many cells as the halo, or `parts` times 128 if that is more.
+        With `parts=2` it resolves a stream 1.5 km/s wide. A halo that computes eta in its own way,
+        by overriding `_tails`, gets no table.
         """
         halo = as_formulas(self)
         has_own_integrals = type(halo)._tails is not Halo._tails
@@ -242,7 +246,7 @@ class _Interpolated(Halo):
     only to within a cell.
 
     Attributes:
-        halo: the original, whose cells, cut and highest speed the copy keeps.
+        halo: the original, whose cells and highest speed the copy keeps.
         normalization: one over the integral of its shape.
         weight_table, eta_table: the integrals of f1(u) and of f1(u) / u above any speed.
     """
@@ -265,21 +269,27 @@ class _Interpolated(Halo):
 
     @property
     def _is_cut(self) -> bool:  # type: ignore[override]
+        """Whether f1 may drop to zero in a step at `v_max`, which leaves a corner in eta."""
         return self.halo._is_cut
 
     def _find_effective_v_max(self) -> Scalar:
+        """The original's finite speed in km/s above which WIMPs are negligible and tables end."""
         return self.halo._effective_v_max
 
     def _panels(self) -> Panels:
+        """The original's intervals of speed in which eta is taken as a polynomial, to compute h."""
         return self.halo._panels()
 
     def _on_day(self, day: Array) -> Halo:
-        return self.halo._on_day(day)._interpolating(parts=1)  # its cells are cut already
+        """The original halo on one `day`, counted from J2000.0, with new tables for that day."""
+        return self.halo._on_day(day)._interpolating(parts=1)  # it has the finer cells already
 
     def shape(self, v: Array) -> Array:
+        """The normalized f1 in s/km at one speed, from the original's formula and not a table."""
         return self.normalization * self.halo.shape(v)
 
     def _total(self) -> Array:
+        """The integral of `shape` over all speeds, which is 1 since `shape` is normalized."""
         return jnp.ones(())
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
@@ -325,7 +335,9 @@ def normalized_h(halo: Halo, v: Float[Array, "*speeds"]) -> Float[Array, "*speed
 def eta_in_cells(halo: Halo, v: Float[Array, "*speeds"], width: Array) -> Array:
     """Eta in s/km, smoothed so that a sum over a detector's fixed cells of energy is right.
 
-    `v` is v_min at the cells' centres and `width` is their width in v_min, both in km/s.
+    The smoothing rounds off features that are narrower than a cell, such as the corner of eta at a
+    sharp `v_max`. These cells are the detector's intervals of recoil energy, not the halo's own.
+    `v` is v_min at their centres and `width` is their width in v_min, both in km/s.
     """
     return _divided_by_total(halo, halo._eta_in_cells(v, width))
 
@@ -333,7 +345,8 @@ def eta_in_cells(halo: Halo, v: Float[Array, "*speeds"], width: Array) -> Array:
 def range_weight(halo: Halo, speeds: Float[AnyArray, "2"]) -> Float[Array, ""]:
     """Z, the integral of eta between two `speeds` in km/s. Over all speeds it is 1.
 
-    By parts, with W(v) for the fraction of WIMPs above v:
+    Points of f1 that are normalized within that range of speeds estimate f1 / Z. By parts, with
+    W(v) for the fraction of WIMPs above v:
 
         integral of eta(u) du over u > v = W(v) - v eta(v)
     """

@@ -100,7 +100,10 @@ def _amplitude_columns(table: Table) -> list[int]:
 
 
 def _label_has(name: str, words: str) -> bool:
-    """Tell whether the name, outside its unit and brackets, has one of these whole words."""
+    """Tell whether a column's name, outside its unit and brackets, has one of these whole words.
+
+    `words` is a regular expression of alternatives, such as "lo|low|min".
+    """
     return re.search(rf"\b({words})\b", heading(name).label.replace("_", " ")) is not None
 
 
