@@ -39,7 +39,10 @@ def version() -> str:
 
 @functools.cache
 def source_checksum() -> str:
-    """Give a checksum of all the package's files. It stays the same when only the docs change."""
+    """Give a checksum of the names and bytes of the package's files, such as "h3fa85c10".
+
+    Files outside the package's folder, such as those under docs/, do not count.
+    """
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*")):
         if path.is_file() and "__pycache__" not in path.parts:

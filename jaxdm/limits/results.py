@@ -80,7 +80,7 @@ class Limit(Result):
 
     @property
     def _method(self) -> str:
-        """The statistic's title. Older files do not hold it, so it is then looked up."""
+        """What titles call the statistic: `statistic_title`, or else the built-in one's title."""
         return self.statistic_title or STATISTICS[self.statistic].title
 
     @property

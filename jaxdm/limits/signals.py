@@ -78,7 +78,10 @@ class SignalGroup(eqx.Module):
 
     @property
     def narrow_edges(self) -> Float[np.ndarray, "edges"]:
-        """The edges of the narrow bins in keV, if the only data set is a list of events."""
+        """The edges in keV of the rows of `signal`, which give its cumulative distribution.
+
+        The only data set must be a list of events, whose energy range these narrow bins divide.
+        """
         bins = self.binned.joint.blocks[0].rate_model.places
         assert isinstance(bins, InBins)
         return np.append(bins.edges[0, 0], bins.edges[:, 1])
@@ -92,15 +95,17 @@ class MassSignal(NamedTuple):
 
     @property
     def events_in_rows(self) -> Float[np.ndarray, "rows"]:
+        """The expected signal events in each bin, at the reference coupling and nominal point."""
         return np.asarray(self.group.signal[self.position])
 
     @property
     def total_events(self) -> float:
+        """The sum of the absolute `events_in_rows`, or 0 unless the mass `is_possible`."""
         return float(self.group.total_events[self.position])
 
     @property
     def shares_in_rows(self) -> Float[np.ndarray, "rows"]:
-        """The spectrum of a signal of one event."""
+        """Each bin's share of the signal, which is the spectrum of a signal of one event."""
         return self.events_in_rows / self.total_events
 
     @property
@@ -196,7 +201,12 @@ def make_signal_group(
 def rate_components(
     joint: JointLikelihood, space: ParameterSpace, values: Values
 ) -> list[RateComponents]:
-    """Predict the signal and each background, with halo integrals so fine as to need no check."""
+    """Predict the signal and each background in every row, at the parameters' `values`.
+
+    The list has an entry for each block of the likelihood, which is one data set or several like
+    ones. The amplitudes, such as the cross section, do not multiply these rates yet. The halo's
+    integrals are made so fine that their accuracy needs no check.
+    """
     halo = space.halo(values)._for_unchecked_use()
     return joint.predict(joint.interaction_model.signal(halo, values), values)
 
@@ -258,7 +268,10 @@ def _kinematics_of_masses(
 def _kinematics(
     rate_model: RateModel, space: ParameterSpace, u: Float[Array, "nuisances"]
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """Say if one detector can see the space's mass, and give the share of cells that it spans.
+    """Say if one detector can see a WIMP's recoils, and give the share of cells that they span.
+
+    The WIMP's mass is the one fixed in `space`. A small share means that the grid of true energies
+    is too coarse for its spectrum.
 
     A detector has a grid of cells for each channel, which is one element, or all of them if they
     are measured alike. The share is the least among the channels that get recoils.

@@ -65,12 +65,15 @@ class Crossing:
         self._p_values: dict[float, float] = {}  # by the tested signal
 
     def _signal_at_distance(self, distance: float) -> float:
+        """Give the signal that lies `distance` events from the origin, on the searched side."""
         return self._origin + distance
 
     def _position(self, signal: float) -> float:
+        """Give the coordinate in which the search steps. It grows away from the origin."""
         return math.log(signal - self._origin)
 
     def _signal_at_position(self, position: float) -> float:
+        """Invert `_position`."""
         return self._origin + math.exp(position)
 
     def _is_on_this_side(self, signal: float) -> bool:
@@ -111,12 +114,16 @@ class Crossing:
         return float(np.interp(_sigmas(level), sigmas, [accepted, rejected]))
 
     def error(self, level: float, noise: float) -> float:
-        """Give the mean shift of a finite crossing, if the p-value is off by `noise` either way."""
+        """Give a finite crossing's error in events, if its p-value has the error `noise`.
+
+        It is the mean of the finite shifts of `at`, when the `level` moves by `noise` either way.
+        """
         crossing = self.at(level)
         shifts = [abs(self.at(level + sign * noise) - crossing) for sign in (-1, 1)]
         return float(np.mean([shift for shift in shifts if math.isfinite(shift)]))
 
     def _bracket(self, level: float) -> _Bracket:
+        """Find the two tested signals between which the p-value last falls through the `level`."""
         accepted = rejected = None
         for signal in sorted(self._p_values, key=self._position):
             if self._p_values[signal] > level:
@@ -162,6 +169,7 @@ class LowerCrossing(Crossing):
     _END_IF_NONE_REJECTED = 0.0
 
     def _signal_at_distance(self, distance: float) -> float:
+        """Give the first signal to test: `distance` below the origin, but kept above zero."""
         return max(self._origin - distance, self._origin / _LEAST_LOWER_GUESS)
 
     def _position(self, signal: float) -> float:

@@ -1,8 +1,9 @@
 """The limits of the profile likelihood ratio by the asymptotic formulas.
 
 The scan tests signals of mu events until it has found where each p-value is 1 - cl: for the ends of
-the observed interval, and for the band of expected limits. A `Crossing` is the search for one of
-these, and the `Profiles` make the fits.
+the observed interval, and for the five expected limits of the `BAND`, which are the median and
+those at 1 and 2 sigma on either side. A `Crossing` is the search for one of these, and the
+`Profiles` make the fits. Masses are given by their indices.
 
 A test needs two signed roots, sign(mu - best mu) sqrt(-2 ln ratio). One is that of the data. The
 other is the signal's reach: its root for the Asimov data, which equal the expected background.
@@ -25,13 +26,19 @@ from jaxdm.limits.profile.profiles import TYPICAL_SIGMAS, Profiles
 if TYPE_CHECKING:
     from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
+# A search's first step is 0.38 in ln(mu - its origin), and it ends with a bracket at most 0.1 wide.
 _EFFORT = Effort(widest=WIDEST_SEARCH, stride=0.38, width=0.1)
 _FIRST_SIGNALS = np.exp(_EFFORT.stride * np.arange(-2, 4))  # factors on a rough median limit
 _MOST_SCANS = 3
 
 
 def asymptotic_limits(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
-    """Find the limits in events, and again if some fit turns out to have missed a higher peak."""
+    """Find each mass's observed and expected limits, in signal events.
+
+    If a fit turns out to have missed a higher maximum of the likelihood, the `profiles` are
+    improved in place and the scan is repeated. The last of `_MOST_SCANS` scans that all needed
+    this is returned with a warning.
+    """
     for _ in range(_MOST_SCANS):
         limits = _scan(profiles, statistic)
         if not _find_higher_peaks(profiles, limits):
@@ -43,7 +50,15 @@ def asymptotic_limits(profiles: Profiles, statistic: "LikelihoodRatio") -> Event
 
 
 def _find_higher_peaks(profiles: Profiles, limits: EventLimits) -> bool:
-    """Seek higher peaks at these limits, and improve the best fits. Say if anything changed."""
+    """Check for missed maxima of the likelihood, and say whether the scan must be repeated.
+
+    This changes the `profiles` in two ways:
+
+    - With mu held at each limit, the nuisance parameters are fitted from several starting points.
+      If that finds a higher maximum, `widen_if_needed` makes all of that profile's later fits at a
+      fixed mu start from several points too.
+    - If a fit at a fixed mu has beaten the data's best fit, the best fit is made again from there.
+    """
     changes = [profiles.asimov.widen_if_needed(limits.expected["median"])]
     if profiles.analysis.has_data:
         for end in (limits.upper, limits.lower):
@@ -54,13 +69,14 @@ def _find_higher_peaks(profiles: Profiles, limits: EventLimits) -> bool:
 
 
 def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
-    """Find the observed interval and the expected band of every mass, once."""
+    """Find every mass's observed interval, expected limits and p-value of no signal, once."""
     level = 1 - profiles.analysis.cl
     # With no signal, half of all experiments have a root of zero and the rest a normal one.
     p_of_no_signal = special.ndtr(-profiles.observed.significance)
 
     crossings_by_mass: list[Crossings] = []
     for mass, rough_limit in enumerate(profiles.rough_limits):
+        # Each expected limit is sought upwards from mu = 0, with the rough limit as a first guess.
         crossings = {name: Crossing(0.0, rough_limit, _EFFORT) for name in BAND}
         if profiles.analysis.has_data:
             has_lower = statistic.is_two_sided and p_of_no_signal[mass] < level
@@ -68,7 +84,11 @@ def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
         crossings_by_mass.append(crossings)
 
     def test(masses: np.ndarray, mu: np.ndarray, _needs_band: np.ndarray) -> np.ndarray:
-        """Give all the p-values, since those of the band need no further fit."""
+        """Give `_p_values` of the pairs of a mass and a signal that `invert` asks for.
+
+        `_needs_band` marks the pairs that an expected limit needs. It is ignored, since the band's
+        p-values cost no further fit.
+        """
         return _p_values(profiles, statistic, masses, mu)
 
     # A first grid of signals around each rough limit brackets most of the crossings at once.
@@ -81,10 +101,16 @@ def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
 
 
 def _observed_crossings(profiles: Profiles, mass: int, has_lower: bool) -> Crossings:
-    """Start the searches for the ends of one mass's observed interval, around its best signal."""
+    """Start the searches for the ends of one mass's observed interval, around its best signal.
+
+    Each end is first guessed at this distance from the best mu, where n is the number of signal
+    events in the best fit, and 1.6 is `TYPICAL_SIGMAS`, about the sigmas of a 90% interval:
+
+        distance^2 = (rough median limit)^2 + (1.6 best mu)^2 / (n + 1)
+    """
     best = profiles.observed.best
     best_mu, events = best.signal[mass], best.events[mass]
-    # The noise of the signal's own events adds to that of the background.
+    # The signal's own Poisson noise adds to the background's. The 1 keeps it finite at n = 0.
     from_signal = TYPICAL_SIGMAS * best_mu / np.sqrt(events + 1)
     distance = np.hypot(profiles.rough_limits[mass], from_signal)
     crossings = {UPPER: Crossing(float(best_mu), distance, _EFFORT)}
@@ -99,17 +125,23 @@ def _p_values(
     masses: Int[np.ndarray, "tests"],
     mu: Float[np.ndarray, "tests"],
 ) -> Float[np.ndarray, "tests columns"]:
-    """Test pairs of a mass's index and a signal. Give the data's p-value, and then the band's."""
+    """Give the p-values of the signals `mu` at the `masses`, with a row for each such pair.
+
+    Column 0 is for the observed data or, if there are none, for the Asimov data. The others follow
+    `BAND`: they are for background alone that fluctuates by 0, -1, +1, -2 and +2 sigma.
+    """
     has_data = profiles.analysis.has_data
     reach = profiles.asimov.at(masses, mu).root
     observed = profiles.observed.at(masses, mu).root if has_data else reach
-    # Each row is one test. Its columns are the data, and then the outcomes that define the band.
+    # A negative root means that the data exceed the tested signal. The band holds upper limits, so
+    # such a root is raised to zero, and does not reject the signal for being too small.
     roots = np.column_stack([observed, np.maximum(expected_roots(reach), 0)])
     reaches = np.tile(reach[:, None], roots.shape[1])
     if statistic.is_two_sided and has_data:
-        # Data with a signal show by themselves how far the tested one is from none. The Asimov
-        # data can understate that, if the fit with no signal, from which they are made, bent the
-        # spectra to explain the excess.
+        # The reach is the distance in sigmas from no signal to mu. The Asimov data come from the
+        # fit with no signal, whose nuisance parameters may absorb an excess and so understate it.
+        # Data with an excess give a second estimate: the sigmas from 0 to the best signal, plus
+        # those from there to mu. The larger of the two is used.
         significance = profiles.observed.significance[masses]
         reach_in_data = significance + observed
         reaches[:, 0] = np.where(significance > 0, np.maximum(reach, reach_in_data), reach)

@@ -10,6 +10,9 @@ base class divides it by `_total`. It does the same with these integrals over u 
 
     _tails:  the weight, of f1(u), and eta, of f1(u) / u
     _h:      h, of f1(u) (u^2 - v^2) / u
+
+The weight is the fraction of WIMPs that are faster than v. Eta is the halo's factor in a recoil
+rate, and h takes its place in the terms that grow with the WIMP's speed.
 """
 
 import abc
@@ -70,9 +73,9 @@ class IsotropicHalo(Halo):
     ve: Scalar | None = eqx.field(default=None, kw_only=True)
     date: Dates | None = eqx.field(default=None, kw_only=True, converter=as_days_or_none)
     cells: ClassVar[int] = 64
-    _harmonics: ClassVar[int] = 2  # of the year, which describe how its rate changes
+    _harmonics: ClassVar[int] = 2  # how many Fourier harmonics describe its yearly cycle
     _is_cut: ClassVar[bool] = False  # f1 falls to zero at `v_max` without a step
-    _is_quick_to_date: ClassVar[bool] = True  # another date only changes ve
+    _is_quick_to_date: ClassVar[bool] = True  # a date only sets ve, so each event can have its own
     _unchecked_detail: ClassVar[int] = 1  # a prediction needs no finer integrals than a fit
 
     def __check_init__(self) -> None:
@@ -104,7 +107,7 @@ class IsotropicHalo(Halo):
 
     @property
     def _circular_speed(self) -> Scalar:
-        """The speed of the Galaxy's disc at the Sun."""
+        """The speed of the Galaxy's disc at the Sun, from which `earth_speed` computes ve."""
         return CIRCULAR_SPEED
 
     @property
@@ -116,18 +119,32 @@ class IsotropicHalo(Halo):
         return speed + 1e-6
 
     def _on_day(self, day: Array) -> Halo:
-        """The halo on a `day` since J2000.0. It must have no `ve` or `date` of its own."""
+        """A copy with the Earth's speed of one `day` since J2000.0, for rates that follow the year.
+
+        It is an error if the halo has a `ve` or a `date` of its own.
+        """
         return self._with_date(day, motion_field="ve")
 
     def _check_values(self) -> None:
-        """Refuse a user's formula that is no density. Their `shape`, if any, is the one tried."""
+        """Try a user's formula at many speeds, and raise an `InputError` if it is no density.
+
+        It must be finite, not negative and not zero everywhere. A feature too narrow for the
+        `cells` gives a warning. The formula is their `shape` if they wrote one, and else their
+        `galactic_shape`. A built-in halo is not tried.
+        """
         if overrides(self, "galactic_shape") and not overrides(self, "shape"):
             check_formula(self, method="galactic_shape", end="v_esc")
         else:
             super()._check_values()
 
     def _without_closed_forms(self) -> ClassAttributes:
-        """The methods that a user's subclass needs if it has its own density, shape or `v_max`."""
+        """The numerical methods and their flags, by name, that replace inherited closed forms.
+
+        Closed forms such as those of `StandardHalo` are wrong for a user's subclass that has its
+        own `galactic_shape`, `shape` or `v_max`, so `halo_stand_in` sets these on a copy of it.
+        With its own `shape` or `v_max`, it gets the integrals of `Halo`, over speeds in the
+        Earth's frame. Otherwise it gets those of this class, over Galactic speeds.
+        """
         if overrides(self, "shape"):
             return super()._without_closed_forms()
         # Integrals over Galactic shells know no cut in the Earth's frame.
@@ -135,7 +152,12 @@ class IsotropicHalo(Halo):
         return integrals | {"shape": IsotropicHalo.shape}
 
     def _panels(self) -> Panels:
-        """The intervals of speed for the numerical h of the base class, split at v_esc - ve."""
+        """The intervals of speed in the Earth's frame over which `Halo._h` integrates eta.
+
+        That method serves where `_h` below does not hold, as for a user's own `shape`. If it can,
+        `speed_panels` puts an edge at the kink of f1, v_esc - ve. Only the length of `v_lab`
+        matters, and the default `Support` leaves the range to the escape speed.
+        """
         v_lab = jnp.array([0.0, self._earth_speed, 0.0])
         return speed_panels(v_lab, self.v_esc, Support(), nodes=72)
 
@@ -175,7 +197,7 @@ class IsotropicHalo(Halo):
         return v * jnp.maximum(self._integral_across(integrand, integral_above), 0.0)
 
     def _total(self) -> Array:
-        """The integral of the shape, which is twice that of u^2 g(u)."""
+        """The integral of the shape, which normalizes f1. It is twice that of u^2 g(u)."""
         return 2 * self._shells.whole_moment(1)
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
@@ -236,7 +258,7 @@ class MaoHalo(IsotropicHalo):
 
     v0: Scalar
     p: Scalar
-    _is_broad: ClassVar[bool] = True
+    _is_broad: ClassVar[bool] = True  # f1 is one wide hump
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")
@@ -267,8 +289,8 @@ class StandardHalo(IsotropicHalo):
 
     v0: Scalar = CIRCULAR_SPEED
     cells: ClassVar[int] = 32
-    _is_closed: ClassVar[bool] = True
-    _is_broad: ClassVar[bool] = True
+    _is_closed: ClassVar[bool] = True  # eta has a closed form
+    _is_broad: ClassVar[bool] = True  # f1 is one wide hump
 
     def __check_init__(self) -> None:
         positive(self.v0, "v0")

@@ -65,7 +65,7 @@ def reading(source: Source, kind: str) -> Iterator[IO[bytes]]:
 
 
 def is_workbook(source: Source) -> bool:
-    """Tell whether a zip archive is an .xlsx file. Any that unpacks to too much is refused."""
+    """Tell whether a zip archive is an .xlsx file. Refuse any archive of over 1 GiB unpacked."""
     with reading(source, "a spreadsheet or .npz archive") as file, zipfile.ZipFile(file) as archive:
         check_size(source.name, sum(member.file_size for member in archive.infolist()))
         return "xl/workbook.xml" in archive.namelist()
@@ -76,8 +76,9 @@ def table_of_arrays(
 ) -> ColumnTable:
     """Group a file's arrays into tables, and give the chosen one.
 
-    The one-dimensional arrays of a group are the columns of one table, and any other array is a
-    table of its own. A single column can be chosen as a table too.
+    The one-dimensional arrays in one folder of the file, such as "run1/energy" and "run1/time", are
+    the columns of a table named after it. Those at the top level make the table "columns". Any
+    other array is a table of its own, and a single column can be chosen as a table too.
 
     Args:
         source: the file.

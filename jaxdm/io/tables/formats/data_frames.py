@@ -27,7 +27,8 @@ def frame_table(data: PandasObject, *, needs_two_columns: bool) -> ColumnTable:
 
     An axis is what the other columns are given against, such as an energy. If the caller
     `needs_two_columns` and the data have one, the index is more readily taken for the axis. Dates
-    in the index are added only if no column has dates.
+    in the index are added only if no column has dates. An index of objects, such as text, gives
+    the rows' labels. An Index given by itself becomes the only column.
     """
     source = f"the {type(data).__name__}"
     if not hasattr(data, "index"):  # It is an Index itself.
