@@ -17,8 +17,8 @@ def priors_note(
 ) -> str:
     """Give the `priors_line` of each of the halo `models`, one below another.
 
-    `defaults` are as in `priors_line`. A model that names no interaction of its own takes this
-    `interaction`.
+    `models` maps each name to (model, priors) or (model, priors, interaction). An entry of the
+    first form takes this `interaction`. `defaults` are as in `priors_line`.
     """
     lines = []
     for name, entry in models.items():
@@ -39,8 +39,9 @@ def priors_line(
     Args:
         name: what to call the model.
         priors: the model's priors and fixed values.
-        defaults: the priors that the likelihood adds for the WIMP. They are empty if the fit is
-            blind to the rate's normalization, and the interaction then adds none either.
+        defaults: the priors of the WIMP's parameters, which hold where `priors` has none. An empty
+            mapping also turns off the interaction's default priors. That is for a fit with no such
+            parameters, like one to reconstructed points of the speed distribution.
         interaction: the one that is fitted, or None for the spin-independent one.
     """
     interaction_model = make_interaction_model(interaction, priors)
@@ -53,7 +54,11 @@ def priors_line(
 
 
 def _prior_text(prior: Any) -> str:
-    """Spell a prior or a fixed value as it is typed. One for an array is only described."""
+    """Spell a prior or a fixed value as --prior takes it. One for an array is only described.
+
+    The forms are "220" (fixed), "100..400" (flat), "log:3..3000" (flat in the logarithm), "220+-20"
+    (Gaussian), "220+-20,100..400" (truncated Gaussian) and "<fixed, 8 numbers>" (an array).
+    """
     if shape := shape_of(prior):
         kind = type(prior).__name__ if isinstance(prior, Prior) else "fixed"
         return f"<{kind}, {math.prod(shape)} numbers>"

@@ -80,7 +80,10 @@ class MassEstimate(Traceable, Storable):
         return f"the interval is open: the data give the mass no {' or '.join(open_sides)} bound"
 
     def _speed_error(self, nucleus_mass: float) -> Array:
-        """The relative error that this mass gives to speeds from a nucleus of so many GeV.
+        """Give the relative error that the mass's uncertainty adds to reconstructed WIMP speeds.
+
+        All points of the speed distribution share this error, if they come from this mass and from
+        recoils of a nucleus of `nucleus_mass` GeV.
 
         A recoil of the energy Q stands for the speed alpha sqrt(Q), and alpha falls as the WIMP
         mass rises. The error is half the spread of alpha over the interval, over the best alpha. An
@@ -213,8 +216,8 @@ def estimate_mass(
 
     Each sequence has an entry for each of the two targets, which may come in either order. `widths`
     are those of the first bins in keV, in which the spectrum at the lower cut is measured.
-    `backgrounds` are the expected ones to subtract, if any. Trouble shows only in the result's
-    `status`.
+    `backgrounds` are the expected ones to subtract, if any. This neither raises nor warns of too
+    few events or a mass on a bound: those show only in the result's `status`.
     """
     targets = map(TargetData, events, detectors, widths, backgrounds)
     light, heavy = sorted(targets, key=lambda target: target.nucleus_mass)

@@ -111,9 +111,14 @@ def _estimate_moments(
     first_bin: Scalar,
     background: ExpectedBackground | None,
 ) -> Moments:
-    """Compute what `moments` gives, from arguments that are checked already."""
+    """Compute what `moments` gives, from arguments that are checked already.
+
+    `background` is the expected one to subtract, or None. Too few events raise no error here, and
+    show only in the result's `status`.
+    """
     sums_up_to = sums_up_to_cut(orders, events, detector, background)
     first_bin_sums = sums_up_to(detector.q_min + first_bin)
+    # The boundary term is the first one of M_n, which holds the spectrum r at the threshold.
     boundary = boundary_term(first_bin_sums, detector, detector.q_min, first_bin)
     sums = sums_up_to(detector.q_max)
     # The relative moments are M_n / M_0 for each order, and last 1 / M_0, which is not needed here.

@@ -79,7 +79,8 @@ class Checkpoint:
     def open(self, kind: str, setup: bytes) -> None:
         """Find what earlier runs of this `kind` of job kept for the digest `setup`.
 
-        It warns if the folder has files of this kind for another set-up.
+        It names this run's file and sets `has_work`, so it must come before `kept` and `keep`. It
+        warns if the folder has files of this kind for another set-up.
         """
         self._stem = f"{kind}-{setup.hex()[:16]}"
         own_files = self._files()
@@ -118,7 +119,10 @@ class Checkpoint:
             self._writing = self._writer.submit(self._write, step, start, arrays)
 
     def wait(self) -> None:
-        """Wait until the last record is written. If the disk fails, the job does without it."""
+        """Wait until the last record is written.
+
+        If that write failed, this warns and sets `is_complete` to False, so no more is kept.
+        """
         writing, self._writing = self._writing, None
         try:
             if writing is not None:
@@ -150,7 +154,11 @@ class Checkpoint:
                 self._absolute_folder.rmdir()
 
     def keep_until_saved(self, result: object) -> None:
-        """Let `remove_checkpoint_of` find this checkpoint, for as long as the `result` lives."""
+        """Arrange that saving the job's `result` deletes this checkpoint's files.
+
+        This notes the pair in `_unsaved_results`, where `remove_checkpoint_of` looks after a save.
+        If the result is never saved, the files stay on the disk.
+        """
         _unsaved_results[result] = self
 
     def _files(self) -> list[pathlib.Path]:
@@ -160,7 +168,7 @@ class Checkpoint:
         return sorted(self._absolute_folder.glob(f"{self._stem}-*{_SUFFIX}"))
 
     def _find_records(self, path: pathlib.Path) -> None:
-        """Note where a file's records are, from their headers.
+        """Add the places of a file's records to `_records_by_step`, from their headers.
 
         The reading stops at a record that is cut short. Checksums are tested later, by `kept`.
         """

@@ -41,7 +41,10 @@ class Population(eqx.Module):
         return [sampler.experiment(key, index) for key, sampler in pairs]
 
     def part(self, data_sets: slice) -> "Population":
-        """Keep only some of the data sets, which still draw the same events."""
+        """Give a population of only these data sets, for a stage that needs no others.
+
+        Each data set keeps its key, so it draws the same events as in the whole population.
+        """
         return Population(self.keys[data_sets], self.detectors[data_sets], self.samplers[data_sets])
 
 

@@ -1,9 +1,14 @@
 """Many halo-independent fits at once: over experiments, WIMP masses and values that are held.
 
-Each fit finds the weights x, which are the events from each step of the halo's mean inverse speed
-eta, and from each free background. A `StepFitter` sets up the concave likelihood of these weights
-at every mass, and sends batches of such problems to the solver in `concave.py`. What goes in and
-comes out is NumPy.
+The halo's mean inverse speed eta(v) is written as a sum of steps, each of which falls to zero
+between two neighbouring speeds. Each fit finds the weights x, which are the events from each step
+and from each free background. It maximizes:
+
+    expected = matrix x + rest
+    ln L     = sum of ln Poisson(counts | expected) - sum of precision (x - centre)^2 / 2
+
+A `StepFitter` sets up this concave likelihood at every mass, and sends batches of such problems to
+the solver in `concave.py`. What goes in and comes out is NumPy.
 """
 
 from collections.abc import Mapping
@@ -92,7 +97,7 @@ class StepFitter:
 
     Attributes:
         columns, fit_setup: the spectra of the steps, and the detectors and priors behind them.
-        mass_count: how many of the columns' masses a fit chooses from. Any others come last.
+        mass_count: how many of `columns.masses` a fit chooses from. Any others come last.
         step_events: for each mass, the events of each step at a height of 1 s/km and 1e-45 cm^2.
         names: the names of the free backgrounds.
         centres: the centres of the weights' Gaussian constraints, as the priors give them.
@@ -224,18 +229,24 @@ class StepFitter:
     ) -> Maxima:
         """Maximize ln L in an array of fits, whose shape is that of the broadcast arguments.
 
+        This also adds to the counters `solved` and `failed`.
+
         Args:
             samples: the experiments.
             owners: for each fit, the index of its experiment among the `samples`.
             index: for each fit, the index of its mass.
-            line, target: each fit's constraint line . x = target; by default none. `line` has a
-                further last axis, over the weights.
+            line, target: each fit's linear constraint, sum of line_i x_i = target; by default none.
+                A profile likelihood uses it to hold a quantity, such as eta at one speed, at a
+                trial value. `line` has a further last axis, over the weights.
+
+        Returns:
+            Each fit's best weights, its ln L, and a bound on how much higher that could be.
         """
         owners, index, target = np.broadcast_arrays(owners, index, target)
         shape, weights = owners.shape, len(self.centres)
         experiments, mass_indices = owners.ravel(), index.ravel()
         lines = np.broadcast_to(line, (*shape, weights)).reshape(-1, weights)
-        # A line in units of eta~ is far too small for float32, so its largest entry is made 1.
+        # A line's entries can be far too small for float32, so the largest is scaled to 1.
         scale = np.maximum(np.abs(lines).max(axis=1), 1e-300)
         lines, targets = lines / scale[:, None], target.ravel() / scale
 
@@ -275,7 +286,7 @@ class _Batch(NamedTuple):
 
 
 def _solve_one(shared: tuple[Array, ...], inputs: tuple[Array, ...]) -> Candidate:
-    """Put one problem together on the device, and solve it.
+    """Maximize ln L for one fit. Give its best weights, ln L, and the most that ln L could rise.
 
     `shared` holds the fields of `SharedTerms`, and `inputs` one fit's entries of a `_Batch`.
     """

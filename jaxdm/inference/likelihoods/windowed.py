@@ -57,9 +57,11 @@ class WindowOptions(eqx.Module):
     def space(
         self, model: Model, priors: Priors, has_mass_error: bool, need_free: bool
     ) -> ParameterSpace:
-        """Make the space of the model's parameters, with the pull if a mass error is fitted.
+        """Give the parameters that a fit varies, with their priors, and those that it holds fixed.
 
-        The pull's default prior is a standard normal. Unless `need_free`, all may be fixed.
+        They are the halo `model`'s arguments. If the WIMP mass was reconstructed (`has_mass_error`)
+        and `mass_error` is "fitted", the pull joins them, by default with a standard normal prior.
+        With `need_free`, this raises if the `priors` fix every parameter.
         """
         if not (has_mass_error and self.mass_error == "fitted"):
             return make_space(model, priors, others=[], defaults={}, need_free=need_free)
@@ -121,13 +123,16 @@ class WindowLikelihood(LogLikelihood):
             self.log_norm += jnp.log(jnp.abs(pivots)).sum() / 2
 
     def speed_factor(self, values: Values) -> Scalar:
-        """Give the factor exp(-pull speed_error) on all speeds, which is 1 without a pull."""
+        """Give the factor by which an error of the WIMP mass rescales the speeds of all points.
+
+        It is exp(-pull speed_error), with the pull from the parameters' `values`, or 1 without one.
+        """
         if PULL not in values or self.points.speed_error is None:
             return 1.0
         return jnp.exp(-values[PULL] * self.points.speed_error)
 
     def range_weight(self, halo: Halo, values: Values) -> Scalar:
-        """Give Z, the integral of the halo's eta over the speeds that the events cover.
+        """Give Z, the integral of the mean inverse speed eta over the speeds that the events cover.
 
         The points estimate f1 / Z. Z would be 1 if the events covered all speeds, and it is taken
         as 1 if the normalization is "none".

@@ -1,4 +1,8 @@
-"""The two-sided profile likelihood ratio, after Baxter et al. (arXiv:2105.00599)."""
+"""The two-sided profile likelihood ratio, after Baxter et al. (arXiv:2105.00599).
+
+The methods give p-values of the test statistic q. They take its signed root, which is sqrt(q) if
+the tested signal is above the best-fitting one, and -sqrt(q) if it is below.
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -42,10 +46,12 @@ class ProfileLikelihood(LikelihoodRatio):
     def asymptotic_p_values(
         self, roots: Float[np.ndarray, "*tests"], reach: Float[np.ndarray, "*tests"]
     ) -> Float[np.ndarray, "*tests"]:
-        """Give the chance of a larger ratio on either side, by the asymptotic formulas.
+        """Give each tested signal's p-value, P(q >= observed q), by the asymptotic formulas.
+
+        An excess of events and a deficit both count against the signal.
 
         Args:
-            roots: the roots of q, which are positive if the tested signal is above the best one.
+            roots: the signed root of the observed q, for each tested signal.
             reach: each tested signal's root for data that equal the expected background.
 
         Returns:
@@ -59,10 +65,12 @@ class ProfileLikelihood(LikelihoodRatio):
         with_signal: Float[np.ndarray, "toys"],
         without: Float[np.ndarray, "background_toys"],
     ) -> tuple[Float[np.ndarray, "roots"], Real[np.ndarray, "roots"]]:
-        """Give the share of the signal's toys whose ratio is at least as large, on either side.
+        """Give p-values for one tested signal from toys, which are simulated experiments.
+
+        The p-value of a root r is the fraction of the toys with that signal whose q is >= r^2.
 
         Args:
-            roots: some roots of q for one tested signal, positive if it is above the best one.
+            roots: the signed roots of q whose p-values are wanted, such as that of the data.
             with_signal: the roots of toys that were drawn with that signal.
             without: the roots of toys of background alone, which this statistic does not use.
 

@@ -220,7 +220,7 @@ def is_per_element(curve: AnyCurve) -> bool:
 
 
 def pieces(curve: AnyCurve, elements: tuple[str, ...], name: str) -> list[AnyCurve]:
-    """List all the numbers, tables and functions in a curve.
+    """List all the numbers, tables and functions in a curve, so that each can be checked.
 
     This also refuses a mapping that names anything but the `elements`, or any mapping at all if
     there are none. `name` is what the message calls the curve.

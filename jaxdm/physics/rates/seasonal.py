@@ -2,7 +2,9 @@
 
 A rate table turns recoil spectra, computed in cells of true energy, into what a detector records.
 `Readings` are some rows of it that have been prepared, and a `Recoils` is the target at the true
-energies where spectra are needed: the table's cells, or a reading's `own_recoils`.
+energies where spectra are needed: the table's cells, or a reading's `own_recoils`. A cell is a
+narrow bin of true energy. A channel is a part of the target that is measured in one way: all of it,
+or one element.
 
 The Earth's orbit changes the halo that a detector sees. The recoil spectra are therefore computed
 on a few sample days d, and whatever is wanted of them is a weighted sum:
@@ -43,7 +45,11 @@ _FLOOR = 1e-3
 
 
 def days_at_once(halo: Halo) -> int:
-    """Return how many days to compute at a time: fewer if the halo integrates over directions."""
+    """Return how many sample days to compute in one batch, so that the memory stays bounded.
+
+    A halo with `_has_boost` integrates over the directions of the WIMPs' velocities. It holds
+    `_boost_size` velocities for each day, and so may get fewer days than other halos.
+    """
     if not halo._has_boost:
         return _DAYS_AT_ONCE
     days_that_fit = max(_VELOCITIES_AT_ONCE // halo._boost_size, 1)
@@ -53,7 +59,11 @@ def days_at_once(halo: Halo) -> int:
 def read_table(
     table: "RateTable", all_readings: Sequence["Readings"], signal: Signal, merge_isotopes: bool
 ) -> list[Float[Array, "_rows"]]:
-    """Compute the signal in each of the readings of a table that has sample days."""
+    """Predict the WIMP signal that a detector records, where the date affects the rate.
+
+    The result has an array for each of `all_readings`. Its entries, the rows, are the events per
+    keV at some measured energies, or the events in some bins. The `table` must have sample days.
+    """
 
     def can_use_own_dates(readings: "Readings") -> bool:
         """Tell whether each row can be computed on its very date, without interpolation.
