@@ -85,6 +85,7 @@ def pearson_residuals(seen: np.ndarray, expected: Floats) -> np.ndarray:
 def merged_residuals(seen: np.ndarray, expected: AnyArray) -> np.ndarray:
     """Pearson's residuals, after neighbouring bins are joined until each expects five events.
 
+    A joined bin expects at least five, so that the sum of the squares follows a chi^2 distribution.
     A remainder that expects fewer goes into the last joined bin.
     """
     starts = [0]

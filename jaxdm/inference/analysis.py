@@ -162,7 +162,11 @@ class Analysis:
         return next(iter(self.models.values()))
 
     def _data_and_mass(self) -> tuple[Data, float | MassEstimate | None]:
-        """Give what the likelihood sees and, for points, the mass at which they were made."""
+        """Give the data to fit, and the WIMP mass that was used to prepare them.
+
+        The event-level method gives the data sets and None. The windowed method gives the points of
+        f1 from its one data set, and the known or measured mass.
+        """
         if self._chain is None:
             return self.data, None
         (data_set,) = self.data
@@ -170,7 +174,7 @@ class Analysis:
         return self._chain.points(data_set, mass), mass
 
     def _with_provenance(self, result: _AnyResult) -> _AnyResult:
-        """Record in a result the files that were read, and how any points were made."""
+        """Give a copy of a result that records the files read, and how any points were made."""
         setup: dict[str, object] = {}
         if self._chain is not None:
             setup = {
@@ -182,7 +186,7 @@ class Analysis:
 
 
 def _with_measured_mass(result: _FitOrSamples, mass: float | MassEstimate | None) -> _FitOrSamples:
-    """Add the WIMP mass to a result's parameters, if it was measured from two targets."""
+    """Copy a result, and add any mass measured from two targets, with its 1-sigma interval."""
     parameters = dict(result.parameters)
     if isinstance(mass, MassEstimate):
         parameters["mass"] = Interval(float(mass.best), float(mass.lo1), float(mass.hi1))

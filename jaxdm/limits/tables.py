@@ -55,6 +55,9 @@ def zoomed_likelihoods(
 ) -> tuple[JointLikelihood, JointLikelihood | None]:
     """Make the likelihoods, on tables that span the recoils of the `masses` at all the `points`.
 
+    `fit_setup` has the detectors, the parameters and the numerical settings. `observations` has
+    what each detector recorded, and the WIMP `masses` are in GeV.
+
     Returns:
         The likelihood with empty narrow bins in the place of each list of events, and the one of
         the lists themselves. The second is None unless `with_lists` is set and there is a list.
@@ -115,9 +118,12 @@ def _zoomed_rate_model(
 
 
 def _grouping(fit_setup: FitSetup, accuracy: Accuracy, observation: Observation) -> Grouping:
-    """Say how a list's events may be merged into fewer rows of the unbinned likelihood.
+    """Give the settings by which a list's events may be merged, to make its likelihood cheaper.
 
-    The rules are a fit's, except that a long undated list is binned even if no bins were asked for.
+    They are the number of bins in which to count the events, if any; the length beyond which an
+    undated list is counted in that many groups of events; and what decides the same for the coarse
+    likelihood on which a search starts. They are those of an ordinary fit, except that an undated
+    list of more than `LONG_LIST` events gets 2048 bins if no bins were asked for.
     """
     is_long = observation._list_length > LONG_LIST and not observation._is_dated
     default_bins = _BINS_OF_LONG_LIST if is_long else None
@@ -135,8 +141,9 @@ def _empty_narrow_bins(
 ) -> LikelihoodRows:
     """Make empty bins over a detector's whole range, in each season if the events have dates.
 
-    There is one for each of the table's cells. An uncertain response gets half as many, since it
-    is made anew in each evaluation.
+    The result has the bins and their Poisson term of ln L, with counts of zero. There is one bin
+    for each of the table's cells. A detector whose response depends on nuisance parameters gets
+    half as many, since that response is made anew in each evaluation.
     """
     table = rate_model.table
     half_count = table.cells // (4 if has_uncertain_response else 2)

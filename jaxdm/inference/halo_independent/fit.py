@@ -6,7 +6,8 @@ folder, and it chooses the speeds at which results are given.
 
 The fit writes eta as a sum of steps, and its weights x are the events from each step and each free
 background. The arrays of a `peak`, which is the best fit over a grid of WIMP masses, have a first
-axis over experiments; `[0]` takes the only one.
+axis over experiments; `[0]` takes the only one. The `fitter` maximizes ln L over the weights at
+each mass of that grid, and a `sample` holds the counts and the centres of any Gaussian constraints.
 """
 
 from collections.abc import Sequence
@@ -204,6 +205,7 @@ def _best_fit(
     """Fit all data sets together. Raise if nothing explains some event, or if the fit fails.
 
     `binned` has each data set's bins and counts. `steps` and `cells` are as in `halo_independent`.
+    The result is the `fitter` with its final grids, the data as a `sample`, and their `peak`.
     """
     edges = [data_set.edges for data_set in binned]
     counts = np.concatenate([data_set.counts for data_set in binned]).astype(float)
@@ -279,10 +281,10 @@ def chosen_speeds(
 def _informative_speeds(fitter: StepFitter, peaks: Peaks) -> tuple[float, float]:
     """Two speeds in km/s: a little above the threshold, and a little beyond the fastest events.
 
-    The threshold is the lowest speed that the detectors see, and no speed passes the highest that
-    they see. With under 20 events of signal, which do not show where they end, the upper speed is
-    otherwise at least twice the threshold. If `peaks` holds many experiments, their median mass and
-    their mean events count.
+    The default speeds of the results lie between them. The threshold is the lowest speed that the
+    detectors see. Fewer than 20 events of signal do not show where the spectrum ends, so the upper
+    speed is then at least twice the threshold. In any case it is capped at the highest speed that
+    the detectors see. If `peaks` holds many experiments, their median mass and mean events count.
     """
     mass_index = int(np.median(peaks.best))
     slowest, fastest = fitter.columns.reach[mass_index]

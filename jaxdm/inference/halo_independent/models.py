@@ -141,8 +141,11 @@ def _compare_model(
 def _eta_unit_of_model(values: Values, free_priors: Priors) -> float:
     """The factor from a model's eta in s/km to eta~ in 1/day, at its parameters' `values`.
 
-    If couplings set the signal's size, the fit with no model, whose priors are `free_priors`,
-    counts its own fixed `strength` as 1e-45 cm^2. The rate goes as the square of the strength.
+    It is rho sigma c^2 / m. If couplings set the signal's size, the fit with no model counts the
+    fixed `strength` in its priors, `free_priors`, as a sigma of 1e-45 cm^2. The model's eta~ is put
+    on that scale by a further factor:
+
+        (the model's strength / that fixed strength)^2
     """
     cross_section = ZEPTOBARN * float(values["cross_section"])
     unit = float(eta_unit(float(values["mass"]), cross_section, float(values["density"])))

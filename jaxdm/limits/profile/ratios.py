@@ -88,7 +88,10 @@ class Profile:
         return sorted(self._rivals)
 
     def find_best(self, events: Float[np.ndarray, "masses"]) -> None:
-        """Fit each mass with a free signal, starting from so many `events` at several shapes."""
+        """Fit each mass with a free signal, and keep the result in `best` and `visited`.
+
+        The searches start from so many `events`, at several values of the shapes.
+        """
         starts_by_mass = []
         for mass, unbent in enumerate(self._unbent):
             starts = self._starts_around(unbent)
@@ -99,7 +102,10 @@ class Profile:
         self._remember(self._all_masses, self.best)
 
     def improve_best(self) -> bool:
-        """Fit again from any held signal that proved better than the best. Say if one did."""
+        """Fit `best` again from any held signal that proved better than it. Say if one did.
+
+        This empties `beaten`. Ratios from earlier calls of `at` refer to the former best fit.
+        """
         if not self._rivals:
             return False
         events, u = np.array(self.best.events), np.array(self.best.u)
@@ -110,9 +116,10 @@ class Profile:
         return True
 
     def at(self, masses: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]) -> Ratios:
-        """Give the ratio for pairs of a mass and a signal.
+        """Give the signed root r for pairs of a mass and a signal, by fits with that signal held.
 
-        A held fit that beats the best fit is noted, for `improve_best` to start from.
+        The fits are added to `visited`. One that beats the best fit gives r = 0 and puts its mass
+        in `beaten`, for `improve_best` to start from.
         """
         fits = self._fit_held(masses, mu, widely=self._searches_widely)
         self._remember(masses, fits)
@@ -165,7 +172,11 @@ class Profile:
     def _starts_around(
         self, u: Float[AnyArray, "nuisances"]
     ) -> Float[np.ndarray, "starts nuisances"]:
-        """Give `u` itself, and then other shapes around it."""
+        """Give the points from which to search for several peaks, clipped to the range 0 to 1.
+
+        The first is `u` itself. Each of the others shifts one shape parameter, with four shifts for
+        each that is not part of an array.
+        """
         return np.clip(u + trial_shifts(self._space), 0, 1)
 
     def _remember(self, masses: Int[np.ndarray, "tests"], fits: Fits) -> None:

@@ -1,10 +1,12 @@
 """Checking the toys' templates against the likelihood that they stand in for.
 
-A few toys, which are simulated experiments, are drawn at each mass's anchor, which is its
-asymptotic limit with the best nuisance parameters u there. They are drawn in the likelihood's own
-rows: its narrow bins and modulation amplitudes. Each is fitted twice: with the exact rates, and in
-merged bins with the interpolated templates. For the anchor's signal mu, the two should give the
-same signed root of the likelihood ratio:
+Toys are simulated experiments. They are too many to be fitted with exact rates, so they use
+templates: rates in a few merged bins, which are interpolated in the nuisance parameters u.
+
+Here a few toys are drawn at each mass's anchor, which is its asymptotic limit with the best u
+there. They are drawn in the likelihood's own rows: its narrow bins and modulation amplitudes. Each
+is fitted twice: with the exact rates, and with the templates. For the anchor's signal mu, the two
+should give the same signed root of the likelihood ratio:
 
     r = sign(mu - best mu) sqrt(-2 ln [L(mu) / L(best mu)])
 """
@@ -34,7 +36,10 @@ class _NarrowToys(NamedTuple):
 
 
 def check_templates(model: ToyModel, seed: int) -> None:
-    """Warn of the masses whose toys have other ratios on the templates than on the likelihood."""
+    """Warn of the masses at which the `model`'s templates approximate the likelihood poorly.
+
+    At those, the two values of r differ by more than 0.15 in the median of five toys.
+    """
     random = np.random.default_rng(seed)
     toys_by_mass = [_draw(model, index, random) for index in range(len(model.anchors))]
     exact = _exact_roots(model, toys_by_mass)
@@ -48,7 +53,11 @@ def check_templates(model: ToyModel, seed: int) -> None:
 
 
 def _draw(model: ToyModel, index: int, random: np.random.Generator) -> _NarrowToys:
-    """Draw toys at the anchor with this `index`: counts, or else Gaussian modulation amplitudes."""
+    """Draw toys at the anchor with this `index`.
+
+    Bins get Poisson counts, and modulation amplitudes get Gaussian values. The centre of each
+    Gaussian constraint is drawn around the anchor's u, as another calibration would measure it.
+    """
     expectation, u = model.expectations[index], model.anchors[index].u
     mean = np.tile(expectation.signal + expectation.background, (_CHECKED_TOYS, 1))
     counts = random.poisson(np.maximum(mean, 0))
@@ -64,7 +73,7 @@ def _draw(model: ToyModel, index: int, random: np.random.Generator) -> _NarrowTo
 def _exact_roots(
     model: ToyModel, toys_by_mass: list[_NarrowToys]
 ) -> Float[np.ndarray, "masses toys"]:
-    """Test each toy against its anchor's signal, with the likelihood's own rates."""
+    """Give each toy's r at its anchor's signal, from fits with the exact rates."""
     anchor_of_toy = [anchor for anchor in model.anchors for _ in range(_CHECKED_TOYS)]
     data = RequestedData(
         recorded=np.vstack([toys.recorded for toys in toys_by_mass]),
@@ -83,13 +92,14 @@ def _exact_roots(
 def _roots_on_templates(
     model: ToyModel, toys_by_mass: list[_NarrowToys]
 ) -> Float[np.ndarray, "masses toys"]:
-    """Test each toy against its anchor's signal, in the toys' bins and with their templates."""
+    """Give each toy's r at its anchor's signal, from fits with the templates in merged bins."""
     indices = np.arange(len(model.anchors))
     mu = np.array([anchor.signal for anchor in model.anchors])
     u = np.array([anchor.u for anchor in model.anchors])
     cases = Cases.at(indices, model.points(indices, mu, u))
 
-    # The templates take the toys along the last axis, and combinations of u in the place of u.
+    # The templates take the toys along the last axis. Their parameters are linear combinations of
+    # the u, so the constraints' centres are converted to those.
     recorded, centres = [], []
     for index, toys in enumerate(toys_by_mass):
         in_bins = merged(toys.recorded, model.binning.labels[index], model.binning.total_bins)

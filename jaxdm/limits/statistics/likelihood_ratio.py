@@ -80,7 +80,8 @@ class LikelihoodRatio(Statistic):
     ) -> tuple[Float[np.ndarray, "roots"], Real[np.ndarray, "roots"]]:
         """Give the p-values of signed `roots`, from those of toys with and `without` a signal.
 
-        With each comes the effective number of toys behind it, which sets its Monte Carlo error.
+        `with_signal` and `without` are the toys' roots r at the same tested signal. The second
+        result is the effective number of toys behind each p-value, for its Monte Carlo error.
         """
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:

@@ -53,11 +53,17 @@ class _Group(NamedTuple):
 
 
 def _group_of(contribution: Contribution) -> _Group:
+    """The powers of w and x in a contribution, by which it is summed with others like it."""
     return _Group(contribution.term.has_w, contribution.term.x_power)
 
 
 def _response_of(contribution: Contribution, nucleus: Nucleus) -> Float[np.ndarray, "powers"]:
-    """The coefficients of the nuclear response that a contribution multiplies."""
+    """The coefficients of the nuclear response that a contribution multiplies.
+
+    They are those of the polynomial in 4 pi W / (2 J + 1) = exp(-2 y) x polynomial(y), where
+    y = (q b / 2)^2 for the oscillator length b, and J is the nuclear spin. One last entry
+    multiplies the spin-independent F^2, which stands in for a response that is not tabulated.
+    """
     term, first_nucleon, second_nucleon = contribution
     return structure.response_coefficients(nucleus, term.response)[first_nucleon, second_nucleon]
 
@@ -118,9 +124,10 @@ class OperatorSum(BuiltIn):
 
     @abc.abstractmethod
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
-        """The couplings for a strength of 1.
+        """The couplings in GeV^-2 for a strength of 1, as {operator's number: {nucleon: value}}.
 
-        Those of the operators in `_poles` carry a further factor 1 / x, which is left out here.
+        The class attribute `_poles` lists the operators whose couplings carry a further factor
+        1 / x, as from a photon's propagator. That factor is left out here.
         """
 
     def _weights(
@@ -190,7 +197,10 @@ class OperatorSum(BuiltIn):
         return any(_response_of(part, nucleus).any() for part in contributions)
 
     def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
-        """Warn of nuclei that can scatter, but whose responses are not tabulated."""
+        """Warn of nuclei that can scatter, but whose responses are not tabulated.
+
+        The `highest` recoil energy in keV plays no part here.
+        """
         responses = {part.term.response for part in self._active_contributions()}
         # Of the responses, only M and Phi'' exist in a nucleus with no spin.
         needs_no_nuclear_spin = "M" in responses or "PhiPP" in responses
@@ -258,6 +268,10 @@ class Operators(OperatorSum):
         finite(self.strength, "the strength")
 
     def _couplings(self, wimp_mass: Scalar) -> Couplings:
+        """Rearrange `proton` and `neutron` as {operator's number: {nucleon: value in GeV^-2}}.
+
+        Couplings that were not given are left out. None depends on the WIMP's mass.
+        """
         couplings: dict[int, dict[int, Scalar]] = {number: {} for number in NUMBERS}
         for number in NUMBERS:
             if number in self.proton:
@@ -267,7 +281,11 @@ class Operators(OperatorSum):
         return couplings
 
     def _parameters(self) -> dict[str, Scalar | None]:
-        """The fields that a prior can free, and every coupling as `cp1`, `cn1` and so on."""
+        """The values that a fit may vary, by name.
+
+        They are fields such as `strength`, and every coupling as `cp1`, `cn1` and so on. A coupling
+        that was not given is None.
+        """
         parameters = super()._parameters()
         for number in NUMBERS:
             parameters[f"cp{number}"] = self.proton.get(number)
@@ -275,7 +293,10 @@ class Operators(OperatorSum):
         return parameters
 
     def _with(self, values: Mapping[str, object]) -> Self:
-        """A copy with other `_parameters`. Couplings go into `proton` and `neutron`."""
+        """A copy in which the parameters named in `values` are replaced, without being checked.
+
+        For example, {"cp4": 1e-3} sets `proton[4]` and keeps all other couplings.
+        """
         fields = {name: value for name, value in values.items() if not is_coupling(name)}
         for nucleon, prefix in (("proton", "cp"), ("neutron", "cn")):
             changed = {

@@ -36,7 +36,15 @@ def histogram_in(
 ) -> tuple[Float[np.ndarray, "bins 2"], Float[np.ndarray, "bins"]]:
     """Read each bin's two edges in recoil keV, and its count, in order of rising energy.
 
-    The arguments after `table` are those of `jaxdm.read_histogram`.
+    A last bin with no upper edge is dropped, with a warning.
+
+    Args:
+        table: the table as it was read from a file, with its header.
+        column: the energy column's name or its number from 1, or None to find it from the header.
+        value_column: likewise the column of counts.
+        unit: the unit of energy where the header gives none, or None for keV.
+        quenching: for electron-equivalent energies, a constant in keVee per keV, or a function
+            from keVee to recoil keV.
     """
     source = table.source
     count_column, bin_columns = histogram_columns(table, column, value_column)
@@ -155,7 +163,9 @@ def _without_rounding(
 ) -> Float[np.ndarray, "bins 2"]:
     """Start a bin where the one below it ends, or at 0, if they differ only by rounding.
 
-    Bins that are empty, negative or overlapping beyond that are refused, with their line in `rows`.
+    An overlap of up to 2% of the bin's width is removed, but a gap only if it is negligible. A bin
+    is refused, with its line in `rows`, if it overlaps or starts below 0 by more than that, or if
+    its width is not positive and finite.
     """
     low, high = edges.T
     rows.refuse(~(high > low) | np.isinf(high), low, "the bin from {} keV has no finite width")
