@@ -30,6 +30,10 @@ def running(
     Warnings are collected meanwhile, and printed with the result. If several processes share the
     work, only process 0 prints and writes.
 
+    Before the block, this turns on the cache of compiled programs, joins any other processes, and
+    makes the output folder. Within it, standard output goes to standard error, and the checksums of
+    the files that are read go into `report.inputs`. If all ends well, any checkpoint is deleted.
+
     Args:
         command: the command's name.
         output: the flags --json, --out and --precision.
@@ -38,7 +42,8 @@ def running(
     """
     if output.precision not in (None, *_PRECISIONS):
         raise unknown("precision", output.precision, _PRECISIONS)
-    cache_bound = size_bound()  # before JAX's import, which fails on a bad value
+    # The user's limit on the cache's bytes is checked first, as JAX's import fails on a bad one.
+    cache_bound = size_bound()
     report = Report(command, output)
 
     with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as until_written:
@@ -50,11 +55,13 @@ def running(
 
             with compilation_cache(cache_bound, caught), _explaining_interruption(report):
                 on_failure = functools.partial(_exit_at_once, report)
+                # The team is the processes that share the work, or this one alone. They stay
+                # connected until process 0 has written the result.
                 team = until_written.enter_context(cluster(batch, on_failure))
                 report.try_folder()
                 with recording() as report.inputs:
                     yield report
-        team.work_is_done()
+        team.work_is_done()  # from here on, no other process's failure stops process 0
         if team.index == 0:
             with _explaining_interruption(report):
                 report.publish(caught)
@@ -63,13 +70,15 @@ def running(
 
 
 def _set_up_jax(chosen_precision: str | None, default_precision: str) -> None:
-    """Set the precision: that of --precision, or else of JAX_ENABLE_X64, or else the default."""
+    """Set the precision: that of --precision, or else of JAX_ENABLE_X64, or else the default.
+
+    This also leaves Python's tracebacks out of compiled programs, which are then prepared faster.
+    """
     import jax
 
     if chosen_precision or "JAX_ENABLE_X64" not in os.environ:
         precision = chosen_precision or default_precision
         jax.config.update("jax_enable_x64", precision == "float64")
-    # Programs are prepared for the compiler faster if they carry no Python tracebacks.
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
 

@@ -3,6 +3,11 @@
 The search for the WIMP mass moves both cuts with every trial mass. So the events are added up once,
 in narrow cells of recoil energy Q, and the sums between two cuts are then differences of running
 totals.
+
+The sums give the moments <v^n> of the WIMPs' speed distribution, and their covariance. With
+w = 1 / efficiency and the squared form factor F^2 at each event's Q, each has the form:
+
+    sum over events of w^a sqrt(Q)^c / (F^2)^b
 """
 
 from collections.abc import Sequence
@@ -50,7 +55,8 @@ class RunningSums(eqx.Module):
         def sum_in_cells(energy: Array, used: Array) -> Array:
             """Add up the terms of the `used` events of one block, by the cell of their `energy`.
 
-            Row i + 1 holds the sums in cell i. Row 0 stays empty, to start the totals at 0.
+            A block is a slice of the list of events. Row i + 1 of the result holds the sums in
+            cell i. Row 0 stays empty, to start the totals at 0.
             """
             cell = jnp.minimum(self.cells.position(energy).astype(jnp.int32), CELLS - 1)
             event_terms = self.terms(energy, used).T
@@ -63,7 +69,7 @@ class RunningSums(eqx.Module):
         self.below_edge = jnp.cumsum(in_cells, axis=0)
 
     def between(self, low: Float[Array, ""], high: Float[Array, ""]) -> Sums:
-        """The sums over the events from `low` to `high` keV, each under the key that names it."""
+        """The sums over the events from `low` to `high` keV, keyed by their powers (a, b, c)."""
         below_low = interpolate_rows(self.below_edge, self.cells.position(low))
         below_high = interpolate_rows(self.below_edge, self.cells.position(high))
         return self.terms.by_key(below_high - below_low)

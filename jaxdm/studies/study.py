@@ -266,11 +266,17 @@ class Study:
         return world
 
     def _plan(self, seed: int) -> Plan:
-        """Make the method's plan for the experiments of this seed."""
+        """Make the `Plan` by which the method analyses the simulated experiments of this seed.
+
+        Its `task` prepares the fits of one model, and `run_plan` draws and fits the experiments.
+        """
         return self._method._plan(self, self._world_with_events(seed))
 
     def _fit_model(self, experiments: int, seed: int, chunk: int | None, job: Job) -> StudyResult:
-        """Do the work of `run` for a method that fits the study's model."""
+        """Simulate the experiments, fit the study's model to each, and compare with the truth.
+
+        This is the work of `run`, for a method that fits a model.
+        """
         if self.model is None:
             raise InputError("this study has no model to fit")
         plan = self._plan(seed)

@@ -1,8 +1,9 @@
 """A cheap approximation of the event-level likelihood, which finds where a search should start.
 
-It counts each data set's events in a few groups, so that a scan can afford many points. That scan
-covers only the parameters that change the spectrum's shape. At each of its points, `guess` solves
-for the amplitudes: the cross section and the backgrounds' numbers of events.
+It counts each data set's events in a few groups of nearby energies, and evaluates the rate only at
+each group's mean energy. So a scan can afford many points. That scan covers only the parameters
+that change the spectrum's shape. At each of its points, `guess` solves for the amplitudes: the
+cross section and the backgrounds' numbers of events.
 
 Some interactions have no cross section. Their `sizes` take its place: a strength or some couplings,
 whose square normalizes the rate. The parameter "cross_section" is then a plain factor on the rate.
@@ -36,7 +37,7 @@ class CoarseLikelihood(eqx.Module):
 
     @property
     def events(self) -> Float[Array, ""]:
-        """The number of events in all data sets."""
+        """The number of events in all data sets. A search may loosen its tolerance with it."""
         return self.groups.counts.sum()
 
     def derivatives(self, space: ParameterSpace, u: Float[Array, "axes"]) -> Derivatives:
@@ -66,7 +67,10 @@ class CoarseLikelihood(eqx.Module):
         predictions = self.groups.predictions(space, values, merge_isotopes=self.merges_isotopes)
 
         def expected_at(amplitudes: Values) -> list[ExpectedRates]:
-            """Scale the `predictions` by these amplitudes. The others keep their `values`."""
+            """Give each data set's expected rates, with the `predictions` scaled by `amplitudes`.
+
+            An amplitude that is not given keeps its entry in `values`.
+            """
             return self.groups.expected(predictions, values | amplitudes)
 
         best = guess_amplitudes(self.groups, space, names, expected_at) if names else {}

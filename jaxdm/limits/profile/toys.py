@@ -6,8 +6,9 @@ tested mu, and with the signal free. That gives the signed root of its ratio:
 
     r = sign(mu - best mu) sqrt(2 (ln L with the signal free - ln L with it held))
 
-Signals are in events. A case is one set of toys, with a true and a tested signal. Toys are drawn
-and fitted in blocks, along the last axis of every array.
+The signal mu is in events, at the nominal values of the nuisances. A case is one set of toys, with
+a true and a tested signal. Toys are drawn and fitted in blocks of 72, along the last axis of every
+array.
 """
 
 import math
@@ -110,7 +111,10 @@ def toy_roots(
 def roots_of_drawn_toys(
     templates: Templates, cases: Cases, data: FitData
 ) -> Float[np.ndarray, "cases toys"]:
-    """Test a few toys that are drawn already. The `data` have a first axis for the cases.
+    """Give the signed roots r of a few toys that are drawn already, with a row for each case.
+
+    They serve to check the `templates` against exact fits of the same toys. The `data` have a first
+    axis for the cases, and at most one block of toys along the last.
 
     Each case's toys are repeated to fill one block, so that the program of `toy_roots` serves.
     """
@@ -134,7 +138,10 @@ def roots_of_drawn_toys(
 
 
 def _layout(templates: Templates) -> Layout:
-    """Choose how many blocks a device takes at once, from the number of values in a block."""
+    """Choose the devices, and how many blocks of toys each one takes per call.
+
+    On an accelerator that number falls with a block's size, which is its bins times its toys.
+    """
     bins = templates.signal.values.shape[1]
     return toy_layout(bins * _BLOCK)
 
@@ -149,7 +156,7 @@ class _Run(NamedTuple):
 
     @staticmethod
     def of(templates: Templates, cases: Cases, seed: int, blocks_per_case: int) -> "_Run":
-        """Pad the cases to one length, so that nothing compiles again."""
+        """Make a run. Its last case is repeated up to `MOST_CASES`, so nothing compiles again."""
         padded = jax.tree.map(
             lambda field: field.take(range(MOST_CASES), axis=0, mode="clip"), cases
         )
@@ -250,11 +257,17 @@ def _test(templates: Templates, case: Cases, data: FitData) -> ToyRoots:
     def fit(start: Array, is_free: Array) -> tuple[Array, _Fit]:
         """Fit all toys from the `start`. Give the start for a free fit after it, and the result.
 
-        That next start has a few more events, since a search that starts from none is slow.
+        A point is the signal's size followed by the nuisances. The size is mu in a held fit, and
+        the signal's events at those nuisances if it `is_free`. The next start is this fit's peak
+        with `HEAD_START` more events, since a search that starts from none is slow.
         """
 
         def expand(point: Array) -> Expansion:
-            """Give ln L to second order, with just the signal's events for mu = 1 as details."""
+            """Give each toy's ln L, gradient and information at its `point`, for Newton's method.
+
+            The `details`, which `maximize` hands back at the peak, are the signal's events for
+            mu = 1 at the point's nuisances. They convert between mu and a number of events.
+            """
             expansion = likelihood.expand(data, point, is_free)
             events_per_mu = likelihood.total_events(expansion.details.rates.signal)
             return expansion._replace(
@@ -262,7 +275,6 @@ def _test(templates: Templates, case: Cases, data: FitData) -> ToyRoots:
             )
 
         peak = maximize(expand, start, likelihood.bounds(start[0], is_free), _TOLERANCE)
-        # The size is mu for a held signal, and the number of events for a free one.
         size, events_per_mu = peak.point[0], peak.expansion.details
         next_start = peak.point.at[0].set(size * events_per_mu + HEAD_START)
         return next_start, _Fit(peak.height, safe_ratio(size, events_per_mu), peak.converged)

@@ -153,11 +153,14 @@ class Detector(eqx.Module):
 
     @property
     def _own_bins(self) -> np.ndarray | None:
-        """A pair of edges for each bin of a `BinnedDetector`. It is None for any other."""
+        """A pair of edges for each bin, if the detector only counts events in fixed bins.
+
+        The subclass `BinnedDetector` does so. None means that each event's energy is measured.
+        """
         return None
 
     def _place_name(self, position: Scalar) -> str:
-        """Return what a message calls a `position` on the measured axis."""
+        """Write a `position` within the `_measured_range` for a message, as in "12.5 keV"."""
         return f"{position:.4g} keV"
 
     def _require_energies(self, subject: str) -> None:

@@ -197,11 +197,19 @@ class Interaction(eqx.Module):
         return stand_in([self], calls, class_attributes, parameters)
 
     def _scatters_on(self, nucleus: Nucleus) -> bool:
-        """Whether the nucleus has the structure, such as a spin, that the interaction needs."""
+        """Whether the nucleus has the structure, such as a spin, that the interaction needs.
+
+        If not, the nucleus has no rate, and a target with only such nuclei gives a warning or an
+        error. By default, every nucleus scatters.
+        """
         return True
 
     def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
-        """Warn of what is approximated in this target, up to the `highest` recoil energy in keV."""
+        """Warn of what is approximated in this target, up to the `highest` recoil energy in keV.
+
+        `check_interaction` calls this for each detector, with None if that energy is not known. It
+        does nothing unless a subclass overrides it.
+        """
 
 
 def _is_one_number(value: object) -> bool:
@@ -219,6 +227,10 @@ class BuiltIn(Interaction):
     def weight(
         self, nucleus: Nucleus, energy: Array, form_factor: Array, wimp_mass: Scalar
     ) -> Scalar | tuple[Scalar, Scalar]:
+        """The weight w0, or the pair (w0, w1), for one nucleus and one recoil energy in keV.
+
+        These are the weights in the rate of `Interaction`, without the mediator's factor.
+        """
         energy, form_factor = jnp.reshape(energy, (1, 1)), jnp.reshape(form_factor, (1, 1))
         as_table = self._weights([nucleus], energy, form_factor, wimp_mass)
         weights = jax.tree.map(jnp.squeeze, as_table)

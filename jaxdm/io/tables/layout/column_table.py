@@ -46,7 +46,10 @@ class ColumnTable:
     numeric_columns: Collection[int] = ()
 
     def read(self, columns: list[int]) -> Rows:
-        """Read the columns with these indices as numbers. Rows with a masked value are left out."""
+        """Read the columns with these indices as numbers. Rows with a masked value are left out.
+
+        The result has the `values`, with the shape (rows, columns), and each row's number.
+        """
         arrays = [self._array(column) for column in columns]
         if len({len(array) for array in arrays}) > 1:
             lengths = ", ".join(
@@ -77,8 +80,8 @@ class ColumnTable:
     def first_cell(self, column: int) -> str:
         """Give the column's text in the first row, or "" if there is none or it cannot be loaded.
 
-        Every column may be asked for this, so one that is known to hold numbers is not loaded, and
-        gives "" too.
+        Callers try this on every column, to find those that hold dates or times of day. So a column
+        that is known to hold numbers is not loaded, and gives "" too.
         """
         if column in self.numeric_columns:
             return ""
@@ -89,7 +92,7 @@ class ColumnTable:
         return _cell_text(first_row[0]) if len(first_row) else ""
 
     def without_rows(self, is_left_out: Sequence[bool]) -> "ColumnTable":
-        """Give a copy without the rows that are marked True."""
+        """Give a copy without the rows marked True. There is a mark for each row that remains."""
         rows = np.arange(len(is_left_out)) if self.kept_rows is None else self.kept_rows
         return replace(self, kept_rows=rows[~np.array(is_left_out)])
 
@@ -125,7 +128,10 @@ class ColumnTable:
         return Rows(np.column_stack(columns), row_numbers, place)
 
     def _refuse_summary_rows(self, place: str) -> None:
-        """Refuse a row called "Total" or the like, by its label or in a loaded column of text."""
+        """Refuse a row called "Total" or the like, by its label or in a loaded column of text.
+
+        Such a row sums up the others, and is not data. The error starts with `place`.
+        """
         text_columns = [
             array
             for array in self.arrays
