@@ -39,7 +39,11 @@ _OBJECTS_BETWEEN_COLLECTIONS = 5_000_000
 
 
 def _command(function: Callable[..., None]) -> None:
-    """Make a function into the command of the same name."""
+    """Register a function with `app` as the command of the same name.
+
+    An argument that is a dataclass becomes one flag for each field. This decorator returns None, so
+    the function cannot be called by its name afterwards.
+    """
     app.command()(flattened(function))
 
 
@@ -218,7 +222,10 @@ def simulate(
 
 
 def _names_an_event_file(out: pathlib.Path) -> bool:
-    """Say whether the --out of `simulate` names one text file, and not a folder."""
+    """Say whether the --out of `simulate` names one text file, and not a folder.
+
+    A file name that ends in .npy, .npz, .json or .toml raises an `InputError`.
+    """
     if os.path.isdir(out):
         return False
     suffix = out.suffix.lower()

@@ -21,6 +21,8 @@ def with_guarded_streams(work: Callable[[], int]) -> int:
     """Run `work` with both streams guarded, and give the exit status of the process.
 
     That is the status that `work` returns, unless it succeeded and its output could not be written.
+    Then it is 141 (`BROKEN_PIPE`) if the other end of the pipe has closed, and otherwise 2
+    (`FAILED`) with a message. `sys.stdout` and `sys.stderr` are replaced and never restored.
     """
     output = _GuardedStream(sys.stdout, descriptor=1)
     errors = _GuardedStream(sys.stderr, descriptor=2)
@@ -37,11 +39,11 @@ def with_guarded_streams(work: Callable[[], int]) -> int:
 
 
 class _GuardedStream(io.RawIOBase):
-    """A stream of bytes that never raises. It keeps its first `error`, and drops what follows.
+    """A stream of bytes that keeps its first `OSError` as `error`, and drops all later output.
 
     Args:
         stream: the stream to write to. Python makes that None if it was closed from the start.
-        descriptor: the stream's file descriptor.
+        descriptor: the stream's file descriptor. If it is closed, the null device is opened on it.
     """
 
     def __init__(self, stream: TextIO | None, descriptor: int):
@@ -65,7 +67,10 @@ class _GuardedStream(io.RawIOBase):
         )
 
     def write(self, data: "ReadableBuffer") -> int | None:
-        """Write the bytes. From the first error on, only claim to have written them."""
+        """Write the bytes, and give how many were written, or None if the stream would block.
+
+        From the first error on, it writes nothing and claims to have written them all.
+        """
         if self.error is None:
             try:
                 if self._unbuffered is None:

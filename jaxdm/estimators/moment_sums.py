@@ -110,9 +110,10 @@ class EventTerms(eqx.Module):
         return jnp.concatenate([row[None] for row in rows])  # vmap would transpose a stack
 
     def of_background(self) -> Float[Array, "sums cells"]:
-        """What to subtract from each distinct sum for one event in each of the background's cells.
+        """What one background event in each cell of energy adds to each distinct sum.
 
-        It is 0 for the sums that keep the background: the count, and those with w^2.
+        This matrix times the cells' expected events is the background to subtract from the sums.
+        Its rows are 0 for the sums that keep the background: the count, and those with w^2.
         """
         assert self.background is not None
         energy = self.background.energy

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 Arrays = list[np.ndarray]
-"""What a step of a job computes."""
+"""The results of one step of a long computation, which are saved or sent together."""
 
 Pieces = list[bytes | memoryview]
 """Runs of bytes that belong one after another."""

@@ -133,7 +133,7 @@ class JaxTeam(Team):
 
 
 def _unchanged(rows: jax.Array) -> jax.Array:
-    """Do nothing. Compiled with another sharding for its result, this moves the rows."""
+    """Give the `rows` back. Compiled with a replicated result, it sends them to all processes."""
     return rows
 
 

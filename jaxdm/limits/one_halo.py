@@ -52,10 +52,15 @@ class LimitRequest(NamedTuple):
 
     @property
     def has_data(self) -> bool:
+        """Whether this is an observed limit, and not the sensitivity of detectors alone."""
         return isinstance(self.experiments[0], DataSet)
 
     def set_up(self, hypothesis: Hypothesis) -> LimitSetup:
-        """Set the experiments up under one hypothesis, in the current precision."""
+        """Give the detectors' models, the nuisance parameters and the observations for a limit.
+
+        The `hypothesis` is the assumed halo, density, interaction and priors. The set-up is made in
+        the current precision and at the lightest mass, which each signal replaces by its own.
+        """
         lightest = self.masses.min()
         return limit_setup(self.experiments, hypothesis, lightest, self.cells, self.likelihood_bins)
 
@@ -95,7 +100,11 @@ def limit_for_halo(request: LimitRequest, statistic: Statistic, setup: LimitSetu
 
 
 def _prepare(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> PreparedData:
-    """Put the data into the form that the statistic reads, and compute each mass's signal."""
+    """Put the data into the form that the statistic reads, and compute each mass's signal.
+
+    A statistic that fits the likelihood gets the observations whole, since it needs the rate at
+    each event. Any other gets the energies or counts as `counted`, beside emptied lists of events.
+    """
     observations: Sequence[Observation] = setup.observations
     counted: list[UndatedEvents] = []
     if request.has_data and not statistic._fits_likelihood:
@@ -110,7 +119,10 @@ def _prepare(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> 
 
 
 def _counted_events(setup: LimitSetup, method: str) -> list[UndatedEvents]:
-    """Give each data set's events in its detector's range. Messages name the `method`."""
+    """Give each data set's sorted energies in its detector's range, or its counts in bins.
+
+    Any dates are dropped. `method` is the statistic's title, for warnings and errors.
+    """
     pairs = zip(setup.observations, setup.detectors, strict=True)
     return [observation._counted(detector, method) for observation, detector in pairs]
 

@@ -38,11 +38,15 @@ def summarize(
     job: Job,
     **about: Any,
 ) -> StudyResult:
-    """Sum up the run of a single task.
+    """Give the result of a study that fitted one model to many simulated experiments.
+
+    The spreads and the band use only the fits that succeeded. Their `rank` runs from 0, for the
+    most typical, towards 1. A failed fit has the rank 1.
 
     Args:
-        plan, task, harvest: the method with its simulated truth, the model that was fitted, and
-            every experiment's results.
+        plan: the method of analysis, with the simulated truth.
+        task: the model that was fitted, with its priors.
+        harvest: every experiment's fit and, if the method measures it first, its WIMP mass.
         truth: the true value of each parameter that has one.
         intervals: the kind of each experiment's intervals, whose coverage is measured.
         job: keeps those intervals in its checkpoint, and shares the work among its processes.
@@ -86,7 +90,10 @@ def summarize(
 
 
 def compile_summary(plan: Plan, task: FitTask) -> None:
-    """Compile what `summarize` needs, by calling it on made-up values of the right shapes."""
+    """Compile the curves of f1 and the ranking ahead of time, so that `summarize` need not wait.
+
+    They are run on made-up values of the right shapes, and the results are dropped.
+    """
     curves(task.space, np.full((1, len(task.space.names)), 0.5, precision()))
     plan.world.signal.halo.f1(SPEEDS)
     compile_ranking(plan, task.space)
@@ -97,10 +104,11 @@ def spread(
     truth: float | None = None,
     bounds: Sequence[AnyArray] = (),
 ) -> Spread:
-    """Describe one quantity's values over the experiments. The first counts as the best.
+    """Give the median and the central 68.27% and 95.45% ranges of a quantity's fitted `values`.
 
-    For the coverage, `bounds` has the arrays lo1 and hi1, and if known lo2 and hi2, with the ends
-    of each experiment's intervals.
+    The first value, that of the most typical fit, is reported as the best. The coverage is the
+    fraction of the experiments whose own interval holds the `truth`. For it, `bounds` has the
+    arrays of those intervals' lower and upper ends at 1 sigma, and then at 2 sigma if known.
     """
     quantiles = np.quantile(values.astype(float), [0.5, *BOUND_QUANTILES])
     median, lo1, hi1, lo2, hi2 = quantiles.tolist()
@@ -161,7 +169,7 @@ class _Envelope:
         self._highs: list[np.ndarray] = []
 
     def add(self, f1: Float[np.ndarray, "curves speeds"]) -> None:
-        """Take the next curves, as far as any are still missing."""
+        """Widen the envelope to enclose these curves. Any beyond the first `count` are ignored."""
         counted = f1[: self._missing]
         if len(counted):
             self._missing -= len(counted)
@@ -170,7 +178,7 @@ class _Envelope:
 
     @property
     def edges(self) -> tuple[Float[np.ndarray, "speeds"], Float[np.ndarray, "speeds"]]:
-        """The lower and the upper edge."""
+        """The lowest and the highest f1 at each speed, which are the edges of a band."""
         return np.min(self._lows, axis=0), np.max(self._highs, axis=0)
 
 

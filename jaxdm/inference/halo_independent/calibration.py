@@ -1,9 +1,10 @@
 """The falls of 2 ln L that make 68% and 95% intervals in the halo-independent fit.
 
-These levels are usually 1 and 4. Here the steps of eta cannot be negative, which makes those too
-wide. So the levels are measured on toys, which are simulated experiments: a 68% level is the fall
-at the true value that 68% of the toys stay below. The best fit is a staircase, on which profiles
-behave otherwise than on any real halo, so the toys are drawn from a smoothed copy of it.
+These levels are usually 1 and 4. Here the steps of eta cannot be negative, so those levels give
+intervals that are too wide. The levels are therefore measured on toys, which are simulated
+experiments: a 68% level is the fall at the true value that 68% of the toys stay below. The best fit
+is a staircase, on which profiles behave otherwise than on any real halo, so the toys are drawn from
+a smoothed copy of it.
 
 A fall is how far 2 ln L lies below its peak. The intervals are those of the WIMP mass and of the
 quantities: eta~, which is the halo's mean inverse speed eta times the other factors of the rate, at
@@ -56,7 +57,7 @@ class Levels(NamedTuple):
 def smoothed(
     fitter: StepFitter, index: int, x: Float[np.ndarray, "weights"]
 ) -> Float[np.ndarray, "weights"]:
-    """Spread the events of each step in the weights `x` over its neighbours.
+    """Give the weights of a smooth eta, by spreading each step's events in `x` over its neighbours.
 
     `index` picks the mass, and the backgrounds' weights stay as they are. The kernel is a Gaussian
     in ln v. For N signal events, but at least 20, whose ln v has the standard deviation `spread`,

@@ -4,10 +4,12 @@ There are three grids: the cells of true recoil energy in each detector's table 
 masses that are tried, and the steps of eta. Each is checked at the answer, and made finer until it
 passes. A warning names any that cannot be made fine enough.
 
-eta is the halo's mean inverse speed, which the fit writes as a sum of steps. A fit's weights x are
-the events from each step, and then from each free background. A fall is how far 2 ln L lies below
-its peak. The arrays of a `sample` and a `peak` have a first axis over experiments, whose only entry
-here is taken with `[0]`.
+eta is the halo's mean inverse speed, which the fit writes as a sum of steps in v_min. Messages name
+eta~, which is eta times the other factors of the rate. A cell's width "in steps" is the range of
+v_min that it spans, divided by the width of the step there. A fit's weights x are the events from
+each step, and then from each free background. A fall is how far 2 ln L lies below its peak. The
+arrays of a `sample` and a `peak` have a first axis over experiments, whose only entry here is taken
+with `[0]`.
 """
 
 from collections.abc import Sequence
@@ -58,7 +60,7 @@ def refined_fit(
     Args:
         fit_setup: the detectors and the priors.
         bins, counts: each data set's pairs of edges, and the events in all the bins.
-        steps: the least number of steps of eta.
+        steps: the number of steps of eta to start with. It is doubled as needed, to at most 192.
         cells: the user's number of cells, which `fit_setup` has already. If it is None, the tables
             start with twice the usual number, since a step of eta is sharper than a halo.
         extra_masses: masses in GeV at which the fitter can fit too, but which are not searched.
@@ -141,7 +143,7 @@ def _has_enough_steps(fit: RefinedFit, bins: Sequence[np.ndarray]) -> bool:
         index = np.array([allowed[0], peak.best[0], allowed[-1]])
     masses = coarse.columns.masses[index]
     fine = setup.make_fitter(coarse.fit_setup, bins, sample.counts[0], 2 * coarse.steps, masses)
-    # One fit at each of those masses, all to experiment 0.
+    # One fit at each of those masses. `owners` gives each fit's experiment, here the only one.
     fine_fits = fine.solve(fine.measured(sample.counts), owners=0, index=np.arange(len(masses)))
     is_sharp = _shows_sharp_feature(fine_fits, peak, index)
     is_biased = _shows_bias(fine_fits, fine, coarse, index)
@@ -170,9 +172,12 @@ def _shows_bias(
 ) -> Bool[np.ndarray, "masses"]:
     """Whether the `coarse` steps fit badly to the counts that the smoothed `fine_fits` expect.
 
-    Those counts have no noise, so this finds a bias that the noise of a large sample would hide.
-    `index` picks the coarse fitter's masses that are those of the fine one.
+    Smoothing spreads each step's events over its neighbours with a Gaussian in ln v. The expected
+    counts have no noise, so this finds a bias that the noise of a large sample would hide. A fit is
+    bad if its 2 ln L is more than 2 below that of a perfect fit. `index` picks the coarse fitter's
+    masses that are those of the fine one.
     """
+    # Row i is the fine fitter's mass i, and also the noiseless experiment that is made at it.
     rows = np.arange(len(index))
     smooth_x = np.array([smoothed(fine, row, x) for row, x in enumerate(fine_fits.weights)])
     # Any Gaussian constraint on a background is centred on its smoothed fit; the steps have none.
@@ -180,12 +185,16 @@ def _shows_bias(
     noiseless = BinnedExperiments(fine.expected(rows, smooth_x), centres)
     misfit = (
         -2 * coarse.solve(noiseless, rows, index).log_likelihood
-    )  # `log` is 0 for a perfect fit
+    )  # `log_likelihood` is 0 for a perfect fit
     return misfit > _MOST_MISFIT
 
 
 def _warn_if_coarse(fit: RefinedFit, has_enough_steps: bool) -> None:
-    """Warn of each grid that is still too coarse."""
+    """Warn of each grid that is still too coarse.
+
+    Cells count as too coarse only if they are wider than a whole step. The 0.6 that is aimed for
+    leaves a margin for the check with halved steps.
+    """
     fitter = fit.fitter
     cell_widths = fitter.columns.cell_widths
     if cell_widths.max() > 1:

@@ -82,14 +82,19 @@ def make_tables(
 def shared_tables(fit_setup: FitSetup, index: int) -> Tables:
     """Make the tables of the data set with this `index`, for many experiments to share.
 
-    Like detectors use the same compiled program.
+    A suffix such as "_2" is dropped from its parameters' names, unless such a parameter changes the
+    table. Like detectors then use the same compiled program.
     """
     detector_model = fit_setup.detector_models[index].without_idle_suffix(fit_setup.space)
     return make_tables(detector_model, fit_setup.space, fit_setup.accuracies[index], sampled=True)
 
 
 def reading_of(rate_model: RateModel, observed: LikelihoodRows) -> Reading:
-    """Read a table at an observation's rows, and pair it with the observation's term of ln L."""
+    """Give one data set's part of a likelihood, from its table and its observation.
+
+    The new rate model predicts the rates at `observed.places`, the energies or bins of the rows.
+    `observed.term` turns those rates into the data set's ln L.
+    """
     return Reading(rate_model.reading(observed.places), observed.term)
 
 
@@ -139,7 +144,7 @@ def _make_joints(
         observation: Observation,
         detector_tables: Tables | None,
     ) -> list[Reading]:
-        """Read one data set's tables at its rows, and then at its coarse rows if asked."""
+        """Read one data set's tables for the likelihood and, if `with_coarse`, the coarse one."""
         if detector_tables is None:
             # Events with dates cannot be grouped, so a long list of them has very many rows.
             has_many_rows = observation._is_dated and observation._list_length > LONG_LIST
@@ -174,10 +179,12 @@ def observe(
 ) -> EventLikelihood:
     """Make the likelihood of one experiment, with the coarse one that a search needs.
 
-    Many experiments can share their `tables`. Without those, they are made here.
+    Many experiments can share their `tables`. Without those, they are made here. The result also
+    records whether any simulated observation drew more events than its arrays could hold.
     """
     joint, grouped = _make_joints(fit_setup, observations, tables, with_coarse=True)
     has_overflowed = jnp.stack([observation._has_overflowed for observation in observations]).any()
+    # To merge isotopes is to save time by giving all those of an element the same v_min.
     is_elastic = not joint.interaction_model.is_inelastic
     coarse = CoarseLikelihood(grouped, merges_isotopes=fit_setup.merges_isotopes and is_elastic)
     return EventLikelihood(joint, coarse, has_overflowed, fit_setup.merges_isotopes)

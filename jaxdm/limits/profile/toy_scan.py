@@ -103,9 +103,11 @@ class ToyScan:
             self._model = ToyModel(profiles, anchors, statistic.bins)
 
     def _anchors(self, mu: Float[np.ndarray, "masses"]) -> list[Anchor]:
-        """Fit the data at one signal `mu` for each mass, to say where its toys must be accurate.
+        """Give each mass's anchor: the region of parameters where its toys' rates must be accurate.
 
-        Toys are fitted with templates, which are rates that are interpolated around that fit.
+        Toys are fitted with templates, which are rates that are interpolated around the anchor. It
+        holds the mass's signal `mu` in events, the nuisances that fit the data best at that signal,
+        and the best nuisances at every signal that was tested so far.
         """
         profile = self._profiles.observed
         best_u = profile.at(self._masses, mu).u
@@ -118,7 +120,9 @@ class ToyScan:
     def limits(self) -> EventLimits:
         """Find the limits in events at all the analysis's masses.
 
-        A limit that the asymptotic formulas do not find is not sought with toys either.
+        A limit that the asymptotic formulas do not find is not sought with toys either. The result
+        also has the p-value of no signal, and each limit's Monte Carlo error. Inaccurate templates
+        and fits that do not converge are checked for at the end.
         """
         crossings_by_mass: list[Crossings] = [{} for _ in self._analysis.masses]
         p_of_no_signal = np.array(self._asymptotic.p_value)
@@ -154,10 +158,11 @@ class ToyScan:
         return (shares * self._toys + 1) / (self._toys + 1)
 
     def _invert(self, crossings_by_index: list[Crossings]) -> None:
-        """Run each mass's searches to their end, in place.
+        """Test signals until each mass's searches have found where their p-value equals alpha.
 
-        Most run together. An observed limit that needs more toys than were asked for runs
-        afterwards by itself.
+        Each `Crossing` is changed in place: it stores the tested signals and their p-values, from
+        which `limits_of` reads the limit. Most searches run together. An observed limit that needs
+        more toys than were asked for runs afterwards by itself.
         """
         toys_needed = [
             self._toys_needed(index, crossings)
@@ -184,7 +189,7 @@ class ToyScan:
         CLs rests on the toys of background alone that are as low as the data, which after a deficit
         are few. The toys are therefore multiplied until enough are that low, up to a cap. Too few
         at the cap give a warning or an `InputError`. Other statistics need just the toys that were
-        asked for.
+        asked for. The trials overwrite the mass's entry in `_effective_toys`.
         """
         toys = self._toys
         if not self._statistic.uses_toys_without_signal or UPPER not in crossings:
@@ -297,12 +302,17 @@ class ToyScan:
             yield from np.nan_to_num(roots)
 
     def _error(self, crossings: Crossings, effective_toys: float) -> float:
-        """Give the Monte Carlo error of the observed limit or, with no data, of the median one."""
+        """Give the Monte Carlo error in signal events of one mass's limit, or 0 if it has none.
+
+        That is the observed limit or, with no data, the median expected one. `crossings` are the
+        mass's finished searches, and `effective_toys` is the fewest toys behind their p-values.
+        """
         if self._analysis.has_data:
             return observed_limit_error(crossings, self._alpha, effective_toys)
         return median_limit_error(crossings, self._alpha, effective_toys, self._toys)
 
     def _warn_of_failed_fits(self) -> None:
+        """Warn if the fits of more than 0.1% of all the toys so far did not converge."""
         if self._failed_toys > _MOST_FAILED * self._drawn_toys:
             warn(
                 f"the fits of {self._failed_toys} of {self._drawn_toys} toys did not converge: "
@@ -333,7 +343,10 @@ class ToyScan:
     def _test_without_uncertainties(
         self, indices: Int[np.ndarray, "tests"], mu: Float[np.ndarray, "tests"]
     ) -> _PValues:
-        """Test signals with each nuisance fixed: at its constraint's centre, or else as fitted."""
+        """Give the p-values of the signals `mu`, with the nuisances fixed in the data and the toys.
+
+        Each is fixed at its constraint's centre or, if it has none, at its fit with no signal.
+        """
         masses, profile = self._masses[indices], self._profiles.observed
         data = take(profile.data, masses)
         is_constrained = self._model.nuisances.precision > 0
@@ -347,4 +360,5 @@ class ToyScan:
         return self._p_values(cases, without_signal, observed_roots, needs_band, self._toys)
 
     def _listed_masses(self, indices: Int[np.ndarray, "masses"]) -> str:
+        """Write the WIMP masses at these `indices` as text for a warning or an error."""
         return listed_masses(self._analysis.masses[self._masses[indices]])
