@@ -130,15 +130,15 @@ def safe_sqrt(x: Floats) -> Array:
 
 
 def safe_log(x: Array) -> Array:
-    """Return the logarithm, which levels off below `TINY` instead of diverging."""
+    """Return ln(max(x, TINY)), which stays finite at and below zero."""
     return jnp.log(jnp.maximum(x, TINY))
 
 
 def log_rates(rate: Array, counts: Array) -> Array:
     """Return ln(rate) for the term `counts` ln(rate) of a Poisson likelihood.
 
-    It is -inf where events were counted but the rate is zero, since that is impossible. Everywhere
-    else it is finite, so that no count of zero meets an infinity.
+    It is -inf where events were counted but the rate is at most `TINY`, since that is impossible.
+    Everywhere else it is finite, so that no count of zero meets an infinity.
     """
     return safe_log(rate) + jnp.where((counts > 0) & (rate <= TINY), -jnp.inf, 0.0)
 
@@ -202,6 +202,7 @@ def elementwise(function: Callable[[Array], Numbers], x: Array) -> Array:
     """Apply a function of one number to every entry of `x`, and return floats of that shape."""
 
     def as_float(entry: Array) -> Array:
+        """Return `function(entry)` as a float array, even if it is an integer or a boolean."""
         return jnp.asarray(function(entry), float)
 
     return jax.vmap(as_float)(x.ravel()).reshape(x.shape)

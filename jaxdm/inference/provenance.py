@@ -40,8 +40,9 @@ def recorded(setup: Mapping[str, object], *further: Inputs) -> dict[str, Any]:
     """Give the fields `setup`, `provenance` and `versions` of a result that was made from `setup`.
 
     The provenance has the checksums of the input "files", including any `further` ones. By their
-    paths in the set-up, it also has "tables" of the user's functions, and the "origins" of objects
-    that remember what they were made from.
+    paths in the set-up, it also has "tables" of the user's functions, and "origins": the arguments
+    from which an object such as a mass estimate was computed. A function that fails when it is
+    tabulated gets its error message in place of a table. Empty sections are left out.
     """
     inputs, tables, origins = Inputs(), {}, {}
     for further_inputs in further:
@@ -95,10 +96,14 @@ class _Part(NamedTuple):
 
 
 def _walk(part: _Part) -> Iterator[_Part]:
-    """Yield a part, and then all the parts inside it.
+    """Yield a part, and then, depth first, all the parts inside it.
 
-    A user's function that gives a halo or a detector is called at nominal values, and its result
-    is walked under the same path. A function inside a detector is a curve of energy, and is not.
+    Those are the entries of a mapping, list or tuple, the public fields of a dataclass, and any
+    arguments from which the object was computed. Each inherits the priors and the detector.
+
+    A user's function is called at the centres of its priors. If it gives a halo or a detector, that
+    is walked under the same path. A function inside a detector is a curve of energy, and is not
+    called here.
     """
     yield part
     value = part.value
@@ -168,7 +173,7 @@ def _tabulated(part: _Part) -> dict[str, object] | None:
 def _energies_for(path: str, detector: Detector) -> Float[np.ndarray, "energies"]:
     """Choose the energies in keV at which to tabulate the detector's curve at this `path`.
 
-    They are even in their square root. They span the measured range or, for a curve of the true
+    Their square roots are evenly spaced. They span the measured range or, for a curve of the true
     energy, from zero to a generous bound on the true energies that reach that range.
     """
     low, high = float(detector.q_min), float(detector.q_max)

@@ -4,7 +4,8 @@ These rules serve both the readers of tables and a pandas column that is passed 
 keep a raw signal such as S1, or another quantity such as a time, from being read as keV.
 
 `parsed` is a column's name as a `Heading`, whose method `says` looks for whole words. Its `label`
-is the name in lower case without its unit.
+is the name in lower case without its unit, and its `text` is the same with the unit. Its `units`
+are the possible readings of that unit, and are empty if the name states none.
 """
 
 import re
@@ -44,8 +45,9 @@ def factor_to_kev(
 ) -> float | None:
     """Give the factor from an energy column's unit to keV, or None if its name states no unit.
 
-    A column with another kind of unit is refused. So is one that seems to hold another quantity,
-    unless the user has vouched for it by giving its unit as an argument.
+    A column with another kind of unit is refused. So is one that seems to hold another quantity, a
+    raw signal or a ratio such as "v/v0", unless the user has vouched for it by giving its unit as
+    an argument. If the name has a unit of energy, only a mass is doubted in this way.
 
     Args:
         source: what messages call the table.

@@ -1,7 +1,8 @@
 """Reduce the many spellings of a column's name to one sequence of words, numbers and brackets.
 
 This is the first step in reading a name, and decides nothing about its meaning: `headings.py` does
-that. The words "ee" and "nr" come to stand for electron-equivalent and nuclear recoil.
+that. The words "ee" and "nr" come to stand for electron-equivalent and nuclear recoil. An `Item`
+is a word, a number or a sign, or else a `Group`, which holds the items inside a pair of brackets.
 
 >>> without_brackets(items_of(plain_spelling("Rate (events per kg-day keVee)")))
 ['Rate', 'events', '/', 'kg', 'day', 'keV', 'ee']
@@ -147,5 +148,8 @@ def without_brackets(items: Sequence[Item]) -> list[str]:
 
 
 def without_recoil_tags(items: Sequence[Item]) -> list[Item]:
-    """Drop the words "ee" and "nr", which say what kind of keV is meant but not its size."""
+    """Drop the words "ee" and "nr", which say what kind of keV is meant but not its size.
+
+    Those inside a `Group` stay.
+    """
     return [item for item in items if item not in ("ee", "nr")]

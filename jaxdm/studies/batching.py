@@ -5,6 +5,8 @@ the experiments that each local device takes in one call of a stage, and a batch
 those that it vectorizes; a `Layout` holds both sizes. They do not depend on the number of
 experiments, and experiment i takes its random key from i alone. So neither the sizes nor that
 number changes any result.
+
+A row is one experiment's entry along the first axis of every array in a pytree.
 """
 
 import contextlib
@@ -61,9 +63,11 @@ def plan_layout(values: int, chunk: int | None = None) -> Layout:
 
 
 def toy_layout(values: int) -> Layout:
-    """Guess the layout for a limit's simulated experiments, or toys.
+    """Guess the chunk and batch sizes for toys, the simulated experiments that calibrate a limit.
 
-    Each row is then a block of toys, which holds so many `values` and is vectorized already.
+    Each row is then a block of many toys, and `values` is the number of bins times the toys in a
+    block. A block is vectorized already, so a CPU takes one at a time. An accelerator takes as many
+    as keep it busy.
     """
     if platform() != "cpu":
         size = power_of_two(_ACCELERATOR_VALUES / values)
@@ -122,11 +126,17 @@ def _by_chunk(
     """Give a step's results for these experiments on the host, one chunk after another."""
 
     def prepare(layout: Layout) -> Work:
-        """Compile the stages for a layout. `in_chunks` calls this again if that has to shrink."""
+        """Give the step's compiled programs for a layout, and the function that runs one chunk.
+
+        `in_chunks` checks the programs' memory, and calls this again if the layout has to shrink.
+        """
         step = make_step(layout)
 
         def rows_needed(start: int) -> np.int32:
-            """Give the most rows that a device must compute. It skips the batches after them."""
+            """Count the experiments from position `start` on, but no more than one chunk.
+
+            The last call is padded to full size. A device skips the batches beyond this count.
+            """
             return np.int32(min(layout.chunk, len(experiments) - start))
 
         def run_chunk(start: int) -> Any:
@@ -176,7 +186,7 @@ def _compile_stages(
 
 
 def _indices(first: int, layout: Layout) -> UInt32[Array, "experiments"]:
-    """Number the experiments of one call from `first` on, and share them out among the devices."""
+    """Give the indices `first`, `first + 1`, ... for one call, with a chunk on each device."""
     indices = np.arange(first, first + layout.rows, dtype=np.uint32)
     return jax.device_put(indices, layout.sharding(shared_out=True))
 

@@ -67,12 +67,15 @@ def experiment_bounds(
         return from_curvature
 
     def profile_block(block: slice) -> Arrays:
-        """Give the bounds of one block of the `indices`, as (experiments, 4, parameters).
+        """Give the ends of the profile intervals for the experiments `indices[block]`.
+
+        The result is a list of one array, of the shape (experiments, 4, parameters). Parameters
+        that are not among the `axes` keep the curvature's intervals.
 
         A profile holds one axis fixed while it maximizes over the others. So each correlated
-        parameter needs a `Frame` of its own: the cube, reflected so that this parameter lies along
-        its axis, which is then its unmixed coordinate. All uncorrelated ones share a frame with no
-        reflection.
+        parameter needs its own system of coordinates, a `Frame`: the cube, reflected so that this
+        parameter lies along its axis, which is then its unmixed coordinate. All uncorrelated ones
+        share a frame with no reflection.
         """
         bounds = from_curvature[:, block].copy()
         for frame in frames_for(settings.space, axes):
@@ -90,7 +93,7 @@ def experiment_bounds(
 
 
 def _take(peaks: Optimum, rows: int | slice | np.ndarray) -> Optimum:
-    """Index each field of a batch of peaks."""
+    """Select the peaks at these positions in a batch, or a single peak for an integer."""
     return jax.tree.map(lambda field: field[rows], peaks)
 
 

@@ -68,19 +68,20 @@ class Ramp(Halo):
         return Tails(*ramp_tails(jnp, v, self.low, self.high))
 
     def _panels(self) -> Panels:
-        """The intervals on which quadrature rules integrate over the speed.
+        """The two halves of the range from `low` to `high`, as intervals for quadrature.
 
-        f1 is linear from `low` to `high`, so one interval on each side of the middle is enough.
+        `Halo` integrates f1 times a function of the speed numerically on these. f1 is linear over
+        the range and zero outside it, so it needs no finer division.
         """
         low, high = jnp.asarray(self.low), jnp.asarray(self.high)
         return Panels(low, (low + high) / 2, high, 1, 1)
 
     def _on_day(self, day: Array) -> Halo:
-        """The step is the same on every day, since the fit's eta is the mean over the live time."""
+        """Give this same halo for any day, since the fit's eta is the mean over the live time."""
         return self
 
     def _total(self) -> Array:
-        """Give 1 for the integral of `shape`, so that the step is not normalized."""
+        """Give 1 as the number by which `Halo` divides `shape`, so that f1 is not normalized."""
         return jnp.ones(())
 
 
@@ -118,11 +119,13 @@ class Columns(NamedTuple):
         knots: the speeds in km/s between which the steps fall; one more than there are steps.
         reach: the lowest and the highest speed in km/s that the detectors see.
         signal: the events from a step of 1 s/km, at 1e-45 cm^2 and the usual local density.
-        backgrounds: the events of each background, in the order of `background_names`.
-        background_totals: each background's parameter, a number of events, at that same rate.
+        backgrounds: the events of each background at the rate that its detector states, in the
+            order of `background_names`.
+        background_totals: the value that each background's parameter, its number of events, has at
+            that rate. For a value N, its spectrum is `N * backgrounds / background_totals`.
         data_set_of_bin: the index of the data set to which each bin belongs.
-        cell_widths: how many steps wide the cells of true energy are in each data set's table of
-            rates, at the mass where that is worst.
+        cell_widths: the spacing of each data set's grid of true energies, in widths of a step, at
+            the mass where that is greatest. Near 1 or above, the grid does not resolve the steps.
     """
 
     masses: Float[np.ndarray, "masses"]
@@ -208,11 +211,11 @@ def _background_spectra(
 def _background_totals(
     fit_setup: FitSetup, rate_models: Sequence[RateModel]
 ) -> Float[np.ndarray, "backgrounds"]:
-    """The events that each background's parameter counts when the background has its given rate.
+    """Each background's expected events in its detector's whole range, at its stated rate.
 
-    These are the events in the detector's whole range. For an uncertain background, the fit may
-    hold under `nominal_key` the events with all detector parameters at their central values, and
-    those then take precedence.
+    The fit divides a background's spectrum by this number, so that its parameter counts events.
+    For a background with a stated uncertainty, the number is instead that of the detector with its
+    parameters at their defaults, if the fit's fixed values hold it under `nominal_key`.
     """
     by_data_set = []
     for rate_model in rate_models:

@@ -81,7 +81,7 @@ def make_detector(section: TomlTable, folder: pathlib.Path, as_paper: bool) -> D
         )
 
     def in_measured_energy(given: object, kind: CurveKind) -> Any:
-        """Make a curve against the measured energy, which is in keVee if `is_quenched`."""
+        """Turn a key's value into a curve of the measured energy, in keVee if `is_quenched`."""
         return make_curve(given, kind, folder, in_kevee=is_quenched)
 
     efficiency = in_measured_energy(section.get("efficiency"), "efficiency")
@@ -111,7 +111,12 @@ def make_detector(section: TomlTable, folder: pathlib.Path, as_paper: bool) -> D
 def _arguments_of_any_detector(
     section: TomlTable, folder: pathlib.Path, as_paper: bool
 ) -> dict[str, Any]:
-    """Give the keyword arguments that a `Detector` and a `BinnedDetector` share."""
+    """Give the keyword arguments `target`, `live`, `form_factor` and, if stated, `exposure`.
+
+    A detector takes these whether it has curves of energy or a response matrix. If `live` is a
+    path, the live periods are read from that file. A section is refused if it has no target, or has
+    both `background` and `backgrounds`.
+    """
     if "target" not in section:
         raise InputError("the target is missing: name it, such as Ge76 or Xe")
     if "background" in section and "backgrounds" in section:
@@ -161,7 +166,7 @@ def make_data_set(section: TomlTable, folder: pathlib.Path, as_paper: bool) -> D
 
 
 def _bare_count(section: TomlTable) -> Counts:
-    """Give the one number of events that is all of a section's data."""
+    """Give the section's `count`, its total number of events, and refuse other data beside it."""
     keys_of_other_data = {"events", "kind", *_DATE_KEYS, *FILE_KEYS, *_BIN_KEYS}
     for key in section:
         if key in keys_of_other_data:

@@ -11,8 +11,8 @@ That gives the kernel K of `response.py`, which is what one recoil adds to a rat
 
 Each such rate or count is a row, and `Rows` is the linear map from recoil spectra to some of them.
 A channel is a part of the target that is measured in one way: one `element`, or all for None. Its
-spectrum is computed in the cells of a `Grid` of true energy, and integrals over Q are sums over the
-fine cells into which those are cut. Energies are in keV.
+spectrum is computed at the centres of a `Grid`'s cells, which are intervals of Q. Integrals over Q
+are sums over the fine cells into which those are cut. Energies are in keV.
 """
 
 import dataclasses
@@ -63,7 +63,7 @@ class _Smearing(NamedTuple):
 
     @property
     def reach(self) -> tuple[Array, Array]:
-        """The lowest and the highest energy at which any of these recoils is measured."""
+        """The range of measured energy that holds each mean +- `readout.SIGMAS` widths w."""
         mean, distance = jax.lax.stop_gradient((self.mean, readout.SIGMAS / self.inverse_width))
         return jnp.min(mean - distance), jnp.max(mean + distance)
 
@@ -84,11 +84,17 @@ class _Smearing(NamedTuple):
 
 
 def _standard_normal(z: Array) -> Array:
+    """Return phi(z), the density of a normal distribution with mean 0 and variance 1."""
     return jnp.exp(-(z**2) / 2) / math.sqrt(math.tau)
 
 
 def _smearing_of(detector: Detector, element: str | None, fine: Grid) -> _Smearing:
-    """Find where the detector measures the recoils in each fine cell of one channel."""
+    """Return the distribution of the measured energy for each `fine` cell of one channel.
+
+    For a cell with the centre Q and the width dQ, it has this mean and this width:
+
+        mean = quenching(Q) Q,   w = max(sigma(mean), 0.9 quenching(Q) dQ)
+    """
     mean = readout.mean_measured(fine.centres, detector, element)
     least_true_width = _NARROWEST_SIGMA * fine.widths
     least_width = least_true_width * jnp.maximum(mean / fine.centres, _LEAST_QUENCHING)
@@ -175,7 +181,10 @@ class GaussianResponse(Response):
     def _recoil_backgrounds_at(
         self, true: Float[Array, "energies"], element: str | None
     ) -> Float[Array, "backgrounds energies"]:
-        """Return each background's recoils in one channel, in events / (kg day keV)."""
+        """Return each background's recoil spectrum in one channel, at the `true` energies.
+
+        It is in events / (kg day keV), before any efficiency.
+        """
         target = self.detector.target
         return self._stack_backgrounds(
             lambda background: background_rates.recoil_rate(background, target, element, true),
@@ -185,10 +194,15 @@ class GaussianResponse(Response):
     def _integrate_density(
         self, energy: Float[Array, "energies"]
     ) -> Float[Array, "channels cells_and_backgrounds energies"]:
-        """Integrate the kernel G over Q, without the efficiency, for these measured energies.
+        """Return the matrix from recoil spectra to the rates at these measured energies E.
 
-        The second axis has the weight of each cell's spectrum. If any background is of nuclear
-        recoils, it goes on with the integral of each background.
+        The exposure and efficiency(E) are left out. Each entry is:
+
+            integral of G(E, Q) true_efficiency(Q) f(Q) dQ
+
+        The second axis has first an entry for each cell, whose f interpolates a spectrum that is 1
+        at that cell's centre and 0 at the other centres. If any background is of nuclear recoils,
+        an entry follows for each background, whose f is its recoil spectrum.
         """
 
         def kernel(element: str | None, fine: Grid) -> Callable[[Array], Array]:

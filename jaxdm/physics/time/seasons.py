@@ -55,7 +55,8 @@ class SampleDays(eqx.Module):
         """
         starts = live[:, 0] % YEAR
         lengths = live[:, 1] - live[:, 0]
-        # From each period's start, how far one must go round the year to pass the end of them all.
+        # Entry [i, j] is the time from the start of period i, forwards round the year, to the end
+        # of period j. So `spans[i]` holds all periods if the sample days begin at the start of i.
         spans = jnp.max((starts[None] - starts[:, None]) % YEAR + lengths[None], axis=1)
         step = jnp.minimum(jnp.maximum(spans.min(), _SHORTEST_SPAN) / (count - 1), YEAR / count)
         return SampleDays(first=starts[spans.argmin()], step=step, count=count)
@@ -75,10 +76,12 @@ class SampleDays(eqx.Module):
         """
         middle = (self.count - 1) / 2
         either_side = FEWEST_DAYS // 2
-        # Each date is moved by whole years to within half a year of the middle sample day.
+        # The days from the middle sample day to each date, less whole years: from -YEAR / 2 to
+        # YEAR / 2.
         from_middle = (dates % YEAR - self.first - middle * self.step + YEAR / 2) % YEAR - YEAR / 2
         position = middle + from_middle / self.step  # in steps from the first day
         # Days that cover the whole year wrap round. Otherwise all five must lie between the ends.
+        # The 0.01 allows for rounding, where step * count should be exactly one year.
         covers_year = self.step * (self.count + 0.01) > YEAR
         nearest = jnp.round(position)
         away_from_ends = jnp.clip(nearest, either_side, self.count - 1 - either_side)
@@ -113,8 +116,13 @@ class SampleDays(eqx.Module):
     ) -> Float[Array, "seasons sample_days"]:
         """Split the weights of the mean over the `live` periods among so many `seasons`.
 
-        A season is a part of the year, and all have equal shares of the live time. The rows add up
-        to the weights of the whole mean. The number of `seasons` must divide 4096.
+        The live time of all years is pooled, ordered by the time of year from the day `first` on,
+        and cut into equal shares, which are the seasons. For a rate R and the sample days t_k:
+
+            sum over k of weight[s, k] R(t_k) = (mean of R in season s) / seasons
+
+        So the rows add up to the weights of the whole mean. The number of `seasons` must divide
+        4096, the number of dates in `evenly_live_days`.
         """
         dates = evenly_live_days(live)
         through_year = dates[jnp.argsort((dates - self.first) % YEAR)]
@@ -175,7 +183,11 @@ def as_periods(live: object) -> Float[AnyArray, "periods 2"] | None:
 
 
 def check_live(days: Float[np.ndarray, "events"], live: Float[np.ndarray, "periods 2"]) -> None:
-    """Refuse events that came on `days` when the detector was off."""
+    """Refuse events that came on `days` when the detector was off.
+
+    The `live` periods must be in rising order and not overlap, as `as_periods` gives them. An event
+    within about three minutes of a period is accepted, since float32 rounds a date by that much.
+    """
     period = np.searchsorted(live[:, 0], days + _DATE_ROUNDING, side="right") - 1
     is_outside = (period < 0) | (days - _DATE_ROUNDING > live[period, 1])
     if is_outside.any():

@@ -2,7 +2,7 @@
 
 A date may have its time of day in a second column, which is called a clock column here. Once the
 columns are found, `date_cells.py` converts them to days since J2000.0, which is noon on 1 January
-2000.
+2000. Lists of columns, such as `clocks`, hold indices from 0, and a cell is one entry of a column.
 """
 
 import re
@@ -29,6 +29,8 @@ def event_dates(
     table: Table, dates: str | int | bool, date_format: str | None, *, required: bool
 ) -> Float[np.ndarray, "events"] | None:
     """Read each event's date in days since J2000.0.
+
+    If all dates fall at midnight, this warns of any unused column that may hold the times of day.
 
     Args:
         table: the list of events.
@@ -152,8 +154,8 @@ def _boundary_clocks(
 ) -> list[int]:
     """List the clock columns for the start, or the end, of periods.
 
-    Those are named with one of the `words`. Failing that, one counts that follows the dates and is
-    named for neither boundary.
+    Those are the `clocks` that have one of the `words` in their name. Failing that, it is the clock
+    column right after `date_column`, if its name says neither start nor end. There may be none.
     """
     named = [index for index in clocks if has_word(names[index], words)]
     if named:
