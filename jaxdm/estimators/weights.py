@@ -111,7 +111,10 @@ def form_factor(energy: Float[AnyArray, "*events"], detector: Detector) -> Float
 
 
 def _interaction_factor(energy: Floats, detector: Detector) -> Array:
-    """The interaction's factor on eta in the spectrum, scaled to be F^2 for the default one."""
+    """Give what takes the place of F^2 in the spectrum, for the detector's stored interaction.
+
+    The energies are in keV. The result is the mean F^2 for the default, spin-independent one.
+    """
     assert detector._interaction is not None
     # These replace A^2 F^2 in the rate, so the target's mean A^2, its coherence, is divided out.
     factors = sampled_weights(detector._interaction, detector, jnp.asarray(energy), _REFERENCE_MASS)

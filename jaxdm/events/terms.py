@@ -2,8 +2,8 @@
 
 A row is an event, a group of events that are counted at one energy, or a bin. A term takes the
 `rates` in its rows, which are events for a bin, and otherwise events per keV. It also takes the
-`total` of events expected in the detector's whole range. The terms of like data sets may be stacked
-along a first axis, and then give their sum.
+`total` of events expected in the detector's whole range. Terms of the same class and shape may be
+stacked along a first axis, and then give their sum.
 """
 
 import abc
@@ -43,16 +43,19 @@ class Term(eqx.Module):
 
     @property
     def recorded(self) -> Array:
-        """What was measured in each row."""
+        """The data in each row: its count of events, or its `measured` value if it has no count."""
         return self.counts
 
     def recording(self, values: Array) -> Self:
-        """The same term for another experiment, which `recorded` these `values` in its rows."""
+        """Give a copy with `values` in place of the `recorded` data, to fit other data with it."""
         return dataclasses.replace(self, counts=values)
 
     @property
     def inverse_errors(self) -> Array:
-        """One over each row's Gaussian error, or zero if it has none."""
+        """One over each row's Gaussian error, or zero for a row that counts events.
+
+        A limit takes from it the variance of the rows, and the noise in its simulated data.
+        """
         return 0 * self.counts
 
     @abc.abstractmethod
@@ -65,7 +68,10 @@ class Term(eqx.Module):
 
     @abc.abstractmethod
     def expected_events(self, rates: Array, total: Array) -> Float[Array, ""]:
-        """How many events the prediction expects in all the rows together."""
+        """Give the predicted number of events, which is to be compared with the sum of `counts`.
+
+        It is the `total` for a list, the sum of the `rates` for bins, and zero for Gaussian rows.
+        """
 
     @property
     def offset(self) -> Scalar:
@@ -74,9 +80,10 @@ class Term(eqx.Module):
 
     @property
     def long_list_events(self) -> Scalar:
-        """The number of events in a long list, one with a `reference`, and otherwise zero.
+        """The number of events if this is an `EventList` with a `reference`, and otherwise zero.
 
-        A long list's expected `total` is rounded as a whole, so this sets the rounding of ln L.
+        Such a list's ln L holds the predicted `total`, which is near this number and has a rounding
+        error in proportion to it. A fit uses this to estimate the rounding error of ln L.
         """
         return 0.0
 
@@ -93,8 +100,9 @@ class EventList(Term):
 
         ln L = sum over rows of n ln(rate) - total
 
-    For a long list those terms would cancel beyond what float32 resolves. It therefore has a
-    `reference` rate in each row, and with N for its number of events:
+    For a list of more than `LONG_LIST` (4096) entries, that sum is too large for float32 to resolve
+    its changes. Such a list has a `reference` in each row: a fixed, rough estimate of the rate from
+    the events themselves. With N for the number of events, ln L is then the sum of two parts:
 
         log    = sum of n ln(rate / reference) - (total - N)
         offset = sum of n ln(reference) - N
@@ -107,6 +115,7 @@ class EventList(Term):
         if self.reference is not None:
             rates = rates / self.reference
             total = total - self.counts.sum(axis=-1)
+        # `log_rates` gives -inf for a zero rate only in a row that has events.
         return dot(log_rates(rates, self.counts).ravel(), self.counts.ravel()) - total.sum()
 
     def slopes(self, rates: Float[Array, "*data_sets rows"]) -> Slopes:
@@ -146,7 +155,8 @@ class PoissonBins(Term):
         is_near = excess > -0.5
         log_if_near = jnp.log1p(jnp.where(is_near, excess, 0.0))
         log_ratio = jnp.where(is_near, log_if_near, safe_log(rates / at_least_one))
-        # Both terms come from one `excess`, so that its rounding cancels between them.
+        # With m = max(n, 1), -(mu - n) is written as -m excess + (n - m). It then shares `excess`
+        # with the logarithm, so that the rounding of `excess` cancels between them.
         of_bins = self.counts * log_ratio - at_least_one * excess + (self.counts - at_least_one)
         return dot(jnp.ones(of_bins.size), of_bins.ravel())
 
@@ -165,7 +175,9 @@ class PoissonBins(Term):
 class GaussianRows(Term):
     """The likelihood of `measured` values with Gaussian errors. It counts no events.
 
-    A row whose `inverse_error` is zero is left out:
+    A row is a bin of energy with an amplitude of the yearly modulation. Amplitudes and errors are
+    in events: the rate times the exposure and the bin's width. A row whose `inverse_error` is zero
+    is left out:
 
         ln L = -1/2 sum over rows of ((rate - measured) / error)^2
     """

@@ -155,8 +155,12 @@ def make_interaction_model(
 def _call_at_centre(
     function: Callable[..., Interaction], priors: Priors
 ) -> tuple[Interaction, tuple[Parameter, ...]]:
-    """Give what a class or a function makes in the middle of the priors, and its parameters."""
-    # A built-in class with a strength has a usual size for it, so it needs no value.
+    """Give the interaction that a class or a function makes in the middle of the priors.
+
+    The second result has a `Parameter` for each of its named arguments. This raises if an argument
+    has no default, value or prior, or if the function has `default_priors`, as only a halo may.
+    """
+    # A built-in class with a strength has a usual size for it, `_scale`, so it needs no value.
     usual_values = {"strength": function._scale} if hasattr(function, "_scale") else {}
     refuse_default_priors(function, "interaction")
     require_values(function, {**usual_values, **priors}, "interaction")
@@ -205,7 +209,11 @@ def _model_from_fields(
         raise InputError(f"{arrays[0]} is a single number, not an array: use jax.vmap")
 
     def checked_copy(**values: Floats) -> Interaction:
-        """Copy `central` with these values, or raise. This reveals which may be negative."""
+        """Copy `central` with these values, and raise if its own checks refuse them.
+
+        `declare_parameters` calls this with trial values, to learn which parameters may be zero or
+        negative, and so where a Gaussian prior must be cut off.
+        """
         return checked_interaction(central._with(values))
 
     fields = declare_parameters(names, priors, checked_copy)

@@ -153,9 +153,10 @@ class LikelihoodTables(eqx.Module):
         )
 
     def validity(self, call: Call) -> Float[Array, ""]:
-        """Give 1, or NaN if a value is outside its range or a simulated list lost events.
+        """Give 1, or NaN if a value is outside its range or a simulated list overflowed.
 
-        Results are multiplied by this, so that their gradients are spoiled too.
+        A list overflows if more events were drawn than its array holds. Traced values cannot raise
+        an error, so results are multiplied by this, which makes their gradients NaN too.
         """
         values = call.values | {"wimp_mass": call.signal.mass}
         checks = [
@@ -168,7 +169,12 @@ class LikelihoodTables(eqx.Module):
         return jnp.where(jnp.stack(checks).all(), 1.0, jnp.nan)
 
     def all_values(self, call: Call) -> Values:
-        """Give the call's values as a fit would name them, with nominal ones for what it omits."""
+        """Give the values from which this call's rates are computed, by parameter name.
+
+        They are the call's `values`, the WIMP's "mass", "cross_section" and "density", and the
+        `defaults` of what the call omits. Each uncertain background adds its mean number of events
+        under its `nominal_key`. Its parameter divided by that mean is the factor on its rate.
+        """
         wimp = {
             "mass": call.signal.mass,
             "cross_section": call.signal.cross_section,
@@ -181,7 +187,11 @@ class LikelihoodTables(eqx.Module):
         return cast(Values, values)  # they are all arrays inside a compiled program
 
     def expected(self, call: Call) -> tuple[JointLikelihood, list[ExpectedRates]]:
-        """Give the likelihood with this call's detectors, and the rates that it expects."""
+        """Give the likelihood with this call's detectors, and the prediction to evaluate it at.
+
+        The prediction is of signal plus background: the rate at each event or in each bin, and the
+        total number of events. The tables are made again if the call changes a detector.
+        """
         joint, values = self.nominal, self.all_values(call)
         changes_a_detector = any(name in self.ranges for name in call.values)
         if changes_a_detector:  # the cells then need to serve only the ranges of the given values
@@ -297,10 +307,14 @@ def make_likelihood_tables(
 def _nominal_setup(
     data: Sequence[DataSet], priors: Priors, bins: int | None, cells: int | None
 ) -> tuple[FitSetup, tuple[Observation, ...]]:
-    """Set up the nominal detectors, more finely than a fit would, since nothing checks them."""
+    """Give the set-up from which the nominal tables are made, and what each data set recorded.
+
+    The set-up holds the detectors and says how fine their tables are. They are finer than a fit's,
+    since a fit checks the accuracy of its tables and a `Likelihood` does not.
+    """
     setup, observations = fit_setup_for(data, StandardHalo(), priors, bins=bins, cells=cells)
-    # Eta is interpolated between twice as many speeds as in a fit. A gradient needs them if the
-    # halo's shape has kinks.
+    # The halo's mean inverse speed eta is interpolated between twice as many speeds as in a fit. A
+    # gradient needs them if the halo's shape has kinks.
     setup = setup.for_unchecked_use().interpolating(parts=4)
     if cells is None:  # as many cells as a fit would give the narrowest of jaxdm's own halos
         setup = setup.with_cells([2 * usual for usual in setup.cells])
@@ -310,7 +324,12 @@ def _nominal_setup(
 def _varying_setup(
     data: Sequence[DataSet], priors: Priors, nominal_setup: FitSetup, cells: int | None
 ) -> FitSetup:
-    """Set up the detectors for the calls that change them, at the nominal set-up's accuracy."""
+    """Give the set-up from which tables are made again when a call changes a detector.
+
+    Its free parameters are those with a range in `priors`. From `nominal_setup` it copies the
+    nominal detectors, whether their data measure the yearly modulation, and how fine the tables
+    are. Users' functions are traced here, and so keep computing what they compute now.
+    """
     detectors = [data_set.detector for data_set in data]
     setup = make_fit_setup(detectors, StandardHalo(), priors, bins=nominal_setup.bins, cells=cells)
     models = tuple(

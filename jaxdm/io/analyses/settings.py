@@ -80,7 +80,11 @@ class Settings:
 
     @property
     def of_method(self) -> MethodSettings:
-        """These settings, as the chosen method reads them."""
+        """An object that interprets these settings for the chosen `method`.
+
+        It knows which settings that method takes and whether it needs a halo model, and it makes
+        the `Analysis`. An unknown method is refused.
+        """
         method = one_of(self.method, METHOD_SETTINGS, "method")
         return METHOD_SETTINGS[method](self)
 

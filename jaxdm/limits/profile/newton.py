@@ -124,6 +124,7 @@ def maximize(
     )
 
     def goes_on(search: _Search) -> Array:
+        """Say whether some fit has not converged yet, and trials are left."""
         return (search.trials < _MOST_STEPS) & ~search.is_done.all()
 
     def advance(search: _Search) -> _Search:
@@ -234,6 +235,7 @@ def column_sums(values: Float[AnyArray, "*batch terms fits"]) -> Float[Array, "*
 def _matrix_times(
     matrix: Float[Array, "parameters parameters fits"], vector: Float[Array, "parameters fits"]
 ) -> Float[Array, "parameters fits"]:
+    """Multiply each fit's matrix by its vector."""
     return column_sums(matrix * vector[None])
 
 

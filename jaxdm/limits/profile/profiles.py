@@ -61,9 +61,11 @@ class Profiles:
             self.observed = self.asimov
 
     def _observed_data(self) -> RequestedData:
-        """Give the observed data, repeated for each mass.
+        """Give the observed data as the fits take them, repeated for each mass.
 
-        If there are lists of events, `recorded` is None, which tells the fits to use them unbinned.
+        They are what each bin `recorded`, and the measured `centres` of the constraints on the
+        nuisances. If there are lists of events, `recorded` is None, which tells the fits to use
+        them unbinned.
         """
         signals = self.prepared.signals
         centres = np.tile(self.prepared.space.centres, (len(signals), 1))
@@ -87,7 +89,8 @@ class Profiles:
 
             limit = 1.6 / sqrt(sum over rows of f^2 / variance)
 
-        Here f is a row's share of the signal.
+        Here f is a row's share of the signal. The variance is background + 2 f for a count, and the
+        squared error for a modulation amplitude.
         """
         shares = signal.shares_in_rows
         variance = self.rows.variance(background + 2 * shares)
@@ -112,7 +115,11 @@ class Profiles:
             )
 
     def _warn_of_best_fits(self) -> None:
-        """Warn where the best fit lost to one with a held signal, or leaves events unexplained."""
+        """Warn at the masses where the best fit to the observed data cannot be trusted.
+
+        Either a fit with mu held fixed found a higher ln L, or some events fit neither the signal
+        nor the background.
+        """
         masses = self.analysis.masses
         if beaten := self.observed.beaten:
             warn(
@@ -149,8 +156,12 @@ class Profiles:
         return unresolved
 
     def _recounted_share(self, signal: MassSignal, u: Float[np.ndarray, "nuisances"]) -> float:
-        """Give a signal's events at `u` over its nominal ones, from a table made for that `u`."""
-        group, position = signal
+        """Give a signal's expected events at `u`, divided by those at the nominal nuisances.
+
+        The first number comes from a new table of the detectors' response, which spans only the
+        recoil energies that this mass reaches at `u`. It therefore checks the usual, wider table.
+        """
+        group, position = signal  # the masses that share a table, and this one's index among them
         fit_setup, observations = self.prepared.fit_setup, self.prepared.observations
         # The mass and the point are repeated to their usual shapes, so that nothing is compiled.
         masses = np.full(len(group.masses), float(group.masses[position]))

@@ -76,12 +76,15 @@ def check_curves(detector: "Detector") -> None:
 def _check_curve(
     curve: AnyCurve, name: str, check: ValueCheck, elements: tuple[str, ...], ends: Range | None
 ) -> None:
-    """Check the tables and the functions in one curve.
+    """Warn of a curve's tables that stop short, and raise if its functions give invalid values.
+
+    A curve may be a sum, a product or a mapping by element. `pieces` lists the numbers, tables and
+    functions in it, and refuses a mapping that names anything but the `elements`.
 
     Args:
         curve: the curve, whose numbers were checked when it was made.
         name: what messages call it.
-        check: what the values of its functions must pass.
+        check: a function of values and their name, which raises if they are invalid.
         elements: the elements that it may name.
         ends: the range in which it is used, or None if that is not known.
     """
@@ -99,7 +102,11 @@ def _check_curve(
 def _trial_values(
     curve: AnyCurve, name: str, energy: Float[AnyArray, "energies"], element: str | None = None
 ) -> Float[Array, "energies"]:
-    """Evaluate a curve, with an error that names it if JAX cannot trace a function in it."""
+    """Give a curve's values at energies in keV, for one `element` if it differs between them.
+
+    A table keeps its end values beyond its ends (`hold`). If JAX cannot trace a function in the
+    curve, the error calls the curve by its `name`.
+    """
     with written_in_jax(name):
         return _compiled_evaluate(curve, energy, element, hold=True)
 
@@ -120,7 +127,10 @@ def _warn_of_short_table(table: Curve, name: str, low: Scalar, high: Scalar) -> 
 
 @compiled
 def _usual_and_finer_count(background: Background, one_bin: Float[Array, "1 2"]) -> list[Array]:
-    """Integrate a recorded background over one bin, with the usual nodes and with many more."""
+    """Give a background's events per kg day in one bin, by a usual and by a finer quadrature.
+
+    `one_bin` holds the two edges in keV. Only the terms given in measured energy are counted.
+    """
     return [
         background_rates.recorded_counts(background, one_bin, detail)[0]
         for detail in (_USUAL_DETAIL, _FINER_DETAIL)

@@ -78,7 +78,8 @@ class Host(NamedTuple):
 def host_material(text: str) -> Host | None:
     """The material behind a doped crystal, a prefixed element or an acronym, or else None.
 
-    A name that has its dopant first is refused.
+    For example, NaI(Tl) gives NaI, LXe136 gives Xe136, and BGO gives Bi4Ge3O12. A name that has its
+    dopant first, such as Tl:NaI, is refused.
     """
     if doped := _DOPED.fullmatch(text):
         written = re.findall(_DOPANT, doped["in_brackets"] or doped["after_colon"])
@@ -111,7 +112,11 @@ def refuse_trade_name(text: str) -> None:
 
 
 def refuse_lookalike(text: str) -> None:
-    """Refuse a text that parses as a formula, but is unlikely to be meant as one."""
+    """Refuse a text that parses as a formula, but is unlikely to be meant as one.
+
+    That is one with a stray dopant (CaF2Eu), with a noble gas beside other atoms (HeCF4, but not
+    XeF2), or with the look of an acronym or a model number (PICO60).
+    """
     if "//" in text:  # periodictable's mixtures by weight or volume
         return
     bare = _ANNOTATIONS.sub("", text)

@@ -44,13 +44,17 @@ class WindowedMethod(Method):
     mass_error: str = "fitted"
 
     name: ClassVar[str] = "windows"
-    _fits_backgrounds: ClassVar[bool] = False
+    _fits_backgrounds: ClassVar[bool] = False  # no background is a free parameter
 
     def __post_init__(self) -> None:
         one_of(self.mass_cuts, CUTS, "mass cuts")
 
     def _check_study(self, study: "Study") -> None:
-        """Refuse several detectors for f1, and any detector that is a function."""
+        """Refuse a study that this method cannot analyse, as soon as that study is made.
+
+        Only one detector may measure f1, though two more may measure the mass. None of them may be
+        given as a function that makes a detector from parameters.
+        """
         if len(as_detectors(study.detector, functions=True)) > 1:
             raise InputError('the windowed method takes one detector: use method="events"')
         if any(callable(detector) for detector in study._detectors):
@@ -80,9 +84,10 @@ class WindowedMethod(Method):
         )
 
     def _subtracts(self, study: "Study", world: World) -> bool:
-        """Say whether backgrounds are subtracted, and warn of one that is ignored unasked.
+        """Say whether backgrounds are subtracted, which needs `subtract_background=True`.
 
-        With a `background_fraction` there is no warning, since the bias is what the study measures.
+        True raises if a detector has no background. None warns if one has, unless the study has a
+        `background_fraction`, since the bias is then what it measures.
         """
         choice = self.subtract_background
         if choice is None and study.background_fraction is not None:
