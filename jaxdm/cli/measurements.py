@@ -78,7 +78,10 @@ def fit(
 
 
 def compare(report: Report, measurement: MeasurementFlags) -> None:
-    """Rank models by their evidence. If nothing says what to compare, take the paper's halos."""
+    """Rank models by their evidence. If nothing says what to compare, take Shan's halos.
+
+    In that case, their names are written into `measurement.fitting.model`.
+    """
     interactions = values.interaction_settings(measurement.interaction)["interaction"] or ()
     if not (measurement.fitting.model or _is_toml(measurement) or len(interactions) > 1):
         measurement.fitting.model = list(paper.MODELS)
@@ -91,6 +94,7 @@ def compare(report: Report, measurement: MeasurementFlags) -> None:
 
 
 def _is_toml(measurement: MeasurementFlags) -> bool:
+    """Tell by its suffix whether the command's file is an analysis file rather than a data file."""
     return measurement.file.lower().endswith(".toml")
 
 
@@ -134,7 +138,11 @@ def _warn_about_exposure(settings: Settings, data_set: DataSet, has_exposure: bo
 
 
 def _priors_in_force(analysis: Analysis) -> str:
-    """List the priors of each model. Only the event-level likelihood has any for the WIMP."""
+    """Give the lines below the printed table that state each model's priors, defaults included.
+
+    A line reads like "priors of shm: mass=log:3..3000 v0=100..400". The WIMP's default priors are
+    left out for the windowed method, which fits only the halo.
+    """
     is_windowed = analysis._chain is not None  # the steps from events to points of f1
     defaults = {} if is_windowed else WIMP_PRIORS
     return priors_note(analysis.models, defaults, analysis._options.get("interaction"))

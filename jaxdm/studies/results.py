@@ -61,7 +61,10 @@ class Spread(Storable):
         return (self.median - self.truth) / self.sigma
 
     def _json_fields(self, _parameter: str) -> dict[str, Any]:
-        """Give the fields for a result's JSON form, which are the same for any parameter."""
+        """Give the attributes and the `distance` by name, as one parameter's entry in the JSON.
+
+        `Result._parameter_json` passes the parameter's name, which only a fit's `Interval` needs.
+        """
         return vars(self) | {"distance": self.distance}
 
 
@@ -214,8 +217,9 @@ class ModelWins(Result):
 def experiments_table(
     status: Int[np.ndarray, "experiments"], *groups: Mapping[str, np.ndarray]
 ) -> Table:
-    """Make a table for CSV with a row for each experiment, from `groups` of named columns.
+    """Make a table for CSV with a row for each experiment, to save the single fits.
 
+    Each of the `groups` maps the names of columns to arrays with one value for each experiment.
     A failed experiment has its number and its status, and its other cells are empty.
     """
     labels = {

@@ -51,7 +51,8 @@ def parameters_of(kind: InteractionKind, priors: Priors) -> set[str]:
 
     That one is its `strength` if it has one, and otherwise the `cross_section`. The `priors` are
     needed because a class or a function must be called, at their central values, to see which
-    interaction it makes.
+    interaction it makes. When several interactions are compared, these names keep the priors of one
+    from being passed to another.
     """
     # An interaction with a strength would refuse a prior for the cross section.
     other_priors = {name: prior for name, prior in priors.items() if name != "cross_section"}

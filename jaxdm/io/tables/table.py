@@ -85,7 +85,10 @@ class TextTable:
         return list(self._cells_by_line(column).values())
 
     def first_cell(self, column: int) -> str:
-        """Give the column's text in the first row, or "" if there is none."""
+        """Give the column's text in the first row, or "" if there is none.
+
+        Callers use it to find the columns of dates or times of day without reading the whole file.
+        """
         return parse_first_cell(self._blocks(), self.layout, column)
 
     def without_rows(self, is_left_out: Sequence[bool]) -> "TextTable":
@@ -101,7 +104,10 @@ class TextTable:
         return parse_cells(self.source, self._blocks(), self.layout, column)
 
     def _blocks(self) -> Iterator[text.Block]:
-        """Yield the text in runs of whole lines, with the left-out ones blank to keep the count."""
+        """Yield the file's text in blocks of whole lines, from its start.
+
+        Rows dropped by `without_rows` become blank lines, so the others keep their line numbers.
+        """
         for block in text.blocks(self._file, self._encoding):
             if self._left_out_lines:
                 numbered = enumerate(block.text.split("\n"), block.first_line)

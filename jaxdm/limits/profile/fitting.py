@@ -8,7 +8,8 @@ the range from 0 to 1. With mu signal events at the nominal u:
 
 A fit's point is the signal's size, followed by u. With the signal held, its size is mu. With the
 signal free, its size is the events that it does give at u, since the data fix those whatever u is.
-Arrays have the fits along their last axis.
+Many independent fits, such as those of simulated experiments, run at once along the last axis of
+each array.
 """
 
 from collections.abc import Callable
@@ -116,7 +117,11 @@ class ConstrainedLikelihood(NamedTuple):
     def expand(
         self, data: FitData, point: Float[Array, "parameters fits"], is_free: Flag
     ) -> Expansion:
-        """Give ln L to second order around each `point`, with the `LinearizedRates` as details.
+        """Give ln L, its gradient and its information matrix at each `point`, for a Newton step.
+
+        The information approximates minus the Hessian. `is_free` says whether the signal's size is
+        fitted or held. The result's `details` are the `LinearizedRates` at the point, from which
+        the caller can convert between mu and the signal's events.
 
         With J the derivatives of the rows' means by the parameters, the rows contribute:
 
@@ -151,7 +156,10 @@ class ConstrainedLikelihood(NamedTuple):
         return self._with_constraints(of_data, offsets=u - data.centres)
 
     def _log_slopes_of_total(self, linearized: LinearizedRates) -> Float[Array, "nuisances fits"]:
-        """Give d ln N / du, where N is the signal's `total_events`."""
+        """Give d ln N / du, where N is the signal's `total_events`.
+
+        `expand` needs this to normalize a free signal at every u, and for a held one's curvature.
+        """
         signal = linearized.rates.signal
         signs = self.rows.weights_in_total[:, None] * jnp.sign(signal)
         return safe_ratio(column_sums(signs * linearized.slopes.signal), self.total_events(signal))
@@ -174,7 +182,11 @@ class ConstrainedLikelihood(NamedTuple):
         )
 
     def bounds(self, size: Float[Array, "fits"], is_free: Flag) -> Bounds:
-        """Give the bounds of a fit, which hold the signal at this `size` unless it is free."""
+        """Give each parameter's range in a fit, and the longest step that it may take.
+
+        The signal is held at this `size`, or may have any size from 0 up if it `is_free`. Only the
+        nuisances with `is_shape` have a limit on their step.
+        """
         by_fit = jax.tree.map(lambda field: field[:, None] + jnp.zeros_like(size), self.nuisances)
         low = jnp.where(is_free, by_fit.low_if_free, by_fit.low)
         longest_step = jnp.where(by_fit.is_shape > 0, _LONGEST_STEP * by_fit.steps, jnp.inf)

@@ -26,8 +26,12 @@ class MaxGap(Statistic):
     title = "the maximum gap"
 
     def limits(self, analysis: LimitAnalysis) -> EventLimits:
-        """Give each mass's limit in signal events, from the events' places in its spectrum."""
-        places_by_mass = analysis.places(self.title)
+        """Give the upper limit on the expected signal events, for each WIMP mass of the analysis.
+
+        Each mass has its own spectrum, and so its own places of the events and its own largest gap.
+        The analysis must have exactly one list of events.
+        """
+        places_by_mass = analysis.places(self.title)  # the title is only for an error message
         return EventLimits(np.array([max_gap(places, analysis.cl) for places in places_by_mass]))
 
 
@@ -36,7 +40,8 @@ def max_gap(places: Float[np.ndarray, "events"], cl: float) -> float:
 
         C0(w mu, mu) = cl
 
-    Here w is the width of the largest gap, and C0 is `chance_of_smaller_gaps`.
+    Here w is the width of the largest gap, counting those that end at the places 0 and 1. C0 is
+    `chance_of_smaller_gaps`, and `cl` is the confidence level, such as 0.9.
     """
     (width,) = widest_intervals(places, counts=np.array([0]))
 

@@ -257,7 +257,12 @@ def _inelastic_speeds(alpha: Array, offset: Array, energy: Array, spread: Array 
 
     Exothermic scattering has a negative offset. v_min then falls to zero at one energy, around
     which the spectrum is a line. If v_min changes there by more than `_WIDEST_STEP` from cell to
-    cell, it is divided by a factor that makes the line wide enough for the cells.
+    cell, it is divided by a factor that makes the line wide enough for the cells:
+
+        widening = max(1, 2 sqrt(-alpha offset) spread / _WIDEST_STEP)
+
+    `alpha` and `offset` are as in `Recoils.speeds`. `spread` is dQ / (2 Q) for cells of the width
+    dQ, or None at single points, where nothing is widened.
     """
     root_energy = jnp.sqrt(energy + _LEAST_ENERGY)
     elastic_term = alpha * root_energy
@@ -352,7 +357,7 @@ def _split_like(joined: Array, arrays: Sequence[Array]) -> list[Array]:
 def _sum_by_label(
     values: Float[Array, "nuclei energies"], labels: Int[np.ndarray, "nuclei"]
 ) -> Float[Array, "groups energies"]:
-    """Add up each run of neighbouring nuclei that have the same label.
+    """Add up each run of neighbouring nuclei that have the same label, which is their channel.
 
     They are added one by one, since a CPU vectorizes that, but not a `sum` over so short an axis.
     """

@@ -3,7 +3,8 @@
 The text comes in blocks of whole lines, so that a large file is never in memory as text. NumPy
 parses a block if it can. Otherwise its lines are parsed one by one, which is slower but copes with
 uneven rows and can say what is wrong with a bad one. In all functions, `source` is what messages
-call the file, and columns are indices from 0.
+call the file, and columns are indices from 0. A cell, or field, is the text of one column in one
+row. The `Layout` gives the separator, the decimal mark, the columns' names and the first data line.
 """
 
 from collections.abc import Iterable
@@ -27,7 +28,12 @@ from jaxdm.io.tables.layout.rows import SUMMARY_LABEL, Rows, mentions_summary, r
 
 
 def parse_body(source: str, blocks: Iterable[Block], layout: Layout, columns: list[int]) -> Rows:
-    """Parse these columns of every data line as numbers. A row such as "Total,30" is refused."""
+    """Parse these columns of every data line, and give the numbers with each row's line number.
+
+    A row such as "Total,30" is refused, since it would pass for data. Such a label is allowed if it
+    is the table's only row, or if it is a category: more than one row and more than a third of all
+    rows have it.
+    """
     values_by_block = [np.empty((0, len(columns)))]
     line_numbers_by_block = [np.empty(0, np.int32)]
     summary_labels: NumberedLines = {}
@@ -35,6 +41,7 @@ def parse_body(source: str, blocks: Iterable[Block], layout: Layout, columns: li
         line_numbers, lines = _data_lines(block, layout)
         if not lines:
             continue
+        # A table with only one row of data is always parsed field by field.
         values = None if layout.single_row else _parse_with_numpy(lines, layout, columns)
         if values is None:
             numbered = zip(line_numbers, lines, strict=True)
@@ -52,7 +59,7 @@ def parse_body(source: str, blocks: Iterable[Block], layout: Layout, columns: li
 
 
 def parse_cells(source: str, blocks: Iterable[Block], layout: Layout, column: int) -> NumberedLines:
-    """Give one column's text by line number.
+    """Give one column's text by line number. `parse_cell` can then turn a cell into a number.
 
     Where white space separates the fields, only the last row may lack some, as it does in a
     histogram with one more edge than counts.
@@ -69,7 +76,10 @@ def parse_cells(source: str, blocks: Iterable[Block], layout: Layout, column: in
 
 
 def parse_first_cell(blocks: Iterable[Block], layout: Layout, column: int) -> str:
-    """Give one column's text in the first row, or "" if there is none."""
+    """Give one column's text in the first row, or "" if there is none.
+
+    This stops at the first block with a row, so it is a quick way to see what a column holds.
+    """
     for block in blocks:
         _, lines = _data_lines(block, layout)
         if lines:
@@ -79,8 +89,12 @@ def parse_first_cell(blocks: Iterable[Block], layout: Layout, column: int) -> st
 
 
 def parse_cell(source: str, line_number: int, cell: str, column: int, layout: Layout) -> float:
-    """Give the number in one cell, or raise an error that says why it is none."""
-    # Python alone would read 1_000 as a number.
+    """Give the number in one cell, or raise an error that says why it is none.
+
+    `source`, `line_number` and `column` serve only to word that error.
+    """
+    # Respelling turns a form such as 1,5D-3 into 1.5e-3. An underscore is made invalid, since
+    # Python would read 1_000 as a number.
     spelled = respell_numbers(cell, decimal_comma=layout.decimal_comma).replace("_", "?")
     try:
         return float(spelled)
@@ -102,18 +116,22 @@ def _data_lines(block: Block, layout: Layout) -> tuple[Int[np.ndarray, "rows"], 
 
 
 def _needs_no_cleaning(text: str, lines: list[str]) -> bool:
-    """Make sure quickly that the `lines` of this text have no comment and that none is blank."""
+    """Tell quickly whether the `lines` of this text are sure to have no comment and no blank line.
+
+    A line of separators only counts as blank. False means only that each line must be checked.
+    """
     if any(mark in text for mark in COMMENT_MARKS):
         return False
-    # A blank line, or one of commas only, sorts before any that starts with a digit. One of
-    # semicolons does not.
+    # The empty string, white space and "," all sort before the digits. So if the least line starts
+    # with a digit, no line is empty or starts with one of those. ";" sorts after the digits, and
+    # needs its own test.
     return min(lines)[:1].isdigit() and "\n;" not in f"\n{text}"
 
 
 def _parse_with_numpy(
     lines: list[str], layout: Layout, columns: list[int]
 ) -> Float[np.ndarray, "rows columns"] | None:
-    """Parse all the lines at once, or give None if they need to be looked at one by one."""
+    """Parse these columns of all lines at once, or give None if they must be parsed one by one."""
     width = len(split_fields(lines[0], layout.separator))
     if width < len(layout.names) or (layout.decimal_comma and layout.separator == ","):
         return None
@@ -147,7 +165,8 @@ def _row_fields(
     """Split a data line into a field for each column. Those missing at its end come out empty.
 
     A row with too many fields is refused. So is a short one whose fields are separated by white
-    space, unless it `may_be_short`.
+    space, unless it `may_be_short`. In a tab-separated table, a line with no tab is split at white
+    space instead.
     """
     width = len(layout.names)
     separator = layout.separator
@@ -164,7 +183,7 @@ def _row_fields(
 
 
 def _summary_labels(line_numbers: list[int], lines: list[str], layout: Layout) -> NumberedLines:
-    """Give the fields such as "Total" in these lines, by line number."""
+    """Find labels such as "Total" or "Mean", by line number. Their rows may not be data."""
     return {
         number: field
         for number, line in zip(line_numbers, lines, strict=True)
