@@ -101,6 +101,7 @@ def _parts_in_first_name(parts: list[str]) -> int:
 
 
 def _names_a_file(text: str) -> bool:
+    """Tell whether the text is an existing path, as it is or without its ":Name" or "?options"."""
     bare_path = _AFTER_FILE_NAME.sub("", text)
     return any(os.path.exists(os.path.expanduser(path)) for path in (text, bare_path))
 
@@ -137,7 +138,8 @@ def one_interaction(
 ) -> Interaction | None:
     """Make the interaction of a command that takes only one. None is the spin-independent one.
 
-    `needs_size` says that the rate's normalization matters, and not only the spectrum's shape.
+    `needs_size` says that the rate's normalization matters, and not only the spectrum's shape. A
+    built-in electromagnetic interaction is then refused unless it is given a `strength`.
     """
     parameters = assignments(interaction_flags.interaction_parameter, "--interaction-parameter")
     names = all_names(interaction_flags.interaction) or ["si"]

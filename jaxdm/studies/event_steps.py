@@ -1,4 +1,7 @@
-"""One experiment of the event-level method, from its index to its fit, in pure JAX.
+"""Simulate and fit one experiment of a study with the likelihood of its events, in pure JAX.
+
+A study repeats a simulated experiment many times. An experiment's index fixes its random numbers,
+so it can be drawn again and need not be stored.
 
 There are three stages: `draw_events`, `scan_events` and `fit_events`. Each takes what all
 experiments share, and then what belongs to this one. `event_plan.py` chains them.
@@ -71,7 +74,7 @@ class EventRecipe(NamedTuple):
 
 
 def draw_events(setup: DrawSetup, index: UInt32[Array, ""]) -> Drawn:
-    """Draw the experiment with this index."""
+    """Draw the events of the experiment with this index, and any pulls that move its priors."""
     population = setup.population
     if not setup.pulls:
         return Drawn(population.draw(index), pulls=None)
@@ -90,7 +93,11 @@ def scan_events(fit: EventFit, drawn: Drawn) -> ClimbPlan:
 
 
 def fit_events(fit: EventFit, scanned: tuple[Drawn, ClimbPlan]) -> Outcome[Array]:
-    """Maximize one experiment's posterior, from the starting points that `scan_events` gave."""
+    """Maximize one experiment's posterior, from the starting points that `scan_events` gave.
+
+    `scanned` pairs the results of `draw_events` and `scan_events`. The outcome holds the best fit,
+    and the Bayesian evidence if the settings ask for it.
+    """
     drawn, starts = scanned
     return finish_fit(_posterior(fit, drawn), fit.settings, starts)
 
@@ -105,7 +112,10 @@ def _posterior(fit: EventFit, drawn: Drawn) -> LogPosterior:
 
 
 def event_posterior(recipe: EventRecipe, index: UInt32[Array, ""]) -> LogPosterior:
-    """Draw the experiment with this index, and make its posterior."""
+    """Draw the experiment with this index, and give its log posterior without maximizing it.
+
+    It is the one that `fit_events` maximizes, so a study can rebuild it from the index alone.
+    """
     return _posterior(recipe.fit, draw_events(recipe.draw, index))
 
 

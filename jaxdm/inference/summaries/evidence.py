@@ -140,7 +140,10 @@ def _refitted(
 ) -> _Student[ArrayT]:
     """Move a Student t towards the mean and the covariance of weighted draws.
 
-    It goes only as far as their effective number, 1 / (sum of the squared weights), warrants.
+    With few effective draws, its mean and its scale go only part of the way. For n parameters:
+
+        N_eff = 1 / (sum of the squared weights)
+        new   = old + (that of the draws - old) N_eff / (N_eff + 4 n)
     """
     trust = 1 / (1 + _DRAWS_TO_TRUST * len(student.mean) * xp.sum(weights**2))
     mean = _product(xp, weights, points)
@@ -178,9 +181,10 @@ def draws_by_peak(
 ) -> list[Evidence[np.ndarray]]:
     """Give the evidence of the highest peak and of each of its rivals, on the host.
 
-    The highest of the `peaks` comes first, and its rivals are those less than 5 sigma lower. Each
-    counts the part of the cube that is nearest to it, measured in each peak's own sigmas. `rounds`
-    has the number of draws in each round, of which the last gives the result.
+    The highest of the `peaks` comes first, and its rivals are those whose log posterior is lower
+    by less than 5^2 / 2, or 5 sigma. Each evidence is the integral over the part of the cube that
+    is nearest to its peak, measured in each peak's own sigmas. `rounds` has the number of draws in
+    each round, of which the last gives the result.
     """
     # The offset is a constant of ln L that the log posterior leaves out, to suit float32.
     offset, top = float(posterior.likelihood.offset()), float(peaks[0].log_posterior)
@@ -211,7 +215,7 @@ def draws_by_peak(
 
 
 def shares_of(parts: Sequence[Evidence]) -> Float[np.ndarray, "peaks"]:
-    """Give each peak's share of the posterior, from its evidence."""
+    """Give each peak's share of the posterior, Z_i / sum of Z, from `draws_by_peak`'s result."""
     logs = np.array([part.log for part in parts])
     return np.exp(logs - np.logaddexp.reduce(logs))
 

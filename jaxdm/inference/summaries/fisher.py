@@ -75,7 +75,7 @@ class Forecast(Traceable, Storable):
         return unflattened(variances**0.5, shapes_of(self.names))
 
     def _has_table(self) -> bool:
-        """Say whether it prints as a table, which a batch from `vmap` does not."""
+        """Say whether it prints as `table`. A traced one or a batch from `vmap` uses `repr`."""
         return super()._has_table() and self.covariance.ndim == 2
 
     def table(self) -> Table:

@@ -69,7 +69,11 @@ class ToyModel:
     """
 
     def __init__(self, profiles: Profiles, anchors: Sequence[Anchor], bins_per_list: int | None):
-        """With no `bins_per_list`, each list of events gets as few as keep its information."""
+        """Choose the toys' bins and parameters, and compute the templates at the `anchors`.
+
+        `profiles` supplies the data's likelihood. `bins_per_list` is the number of bins for each
+        undated list of events. If it is None, they get as few as keep their information.
+        """
         self.prepared, self.rows, self.anchors = profiles.prepared, profiles.rows, anchors
         self._masses = profiles.analysis.masses[[anchor.mass for anchor in anchors]]
         self.nuisances = Nuisances.of(self.prepared.space)
@@ -95,9 +99,10 @@ class ToyModel:
         mu: Float[np.ndarray, "points"],
         u: Float[AnyArray, "points nuisances"],
     ) -> Float[np.ndarray, "points parameters"]:
-        """Give points as toys have them: the signal, then the combinations of `u` that they fit.
+        """Convert signals `mu` and nuisances `u` to the parameters that toys fit, point by point.
 
-        The `indices` say which anchor each point belongs to.
+        Each result is (mu, z), where z are the combinations of that point's `u`. They differ from
+        mass to mass, so the `indices` say which anchor each point belongs to.
         """
         pairs = zip(indices, np.asarray(u), strict=True)
         fitted = [self.combinations[index].of(point) for index, point in pairs]
@@ -110,7 +115,11 @@ class ToyModel:
     def _exact_rates(
         self, anchor: Anchor, u: Float[np.ndarray, "points nuisances"]
     ) -> LinearizedRates:
-        """Give the exact rates of an anchor's mass, with a first axis for the points."""
+        """Give the signal and the background in each row, and their derivatives by `u`.
+
+        They are exact, for the anchor's mass, and have a first axis for the points. The signal is
+        still to be multiplied by its number of events.
+        """
         masses = np.full(len(u), anchor.mass)
         return rates_in_bins(self.prepared.signals, self.prepared.space, masses, u)
 
@@ -134,6 +143,7 @@ class ToyModel:
         )
 
     def _warn_of_lost_information(self) -> None:
+        """Warn of the masses where merging rows raises the signal's error by over `MOST_LOSS`."""
         bins, losses = self.binning.bins_per_list, self.binning.losses
         if losses.max() > MOST_LOSS:
             warn(
@@ -159,6 +169,11 @@ class ToyModel:
         self, members: Int[np.ndarray, "members"], paths: Sequence[ProfilePath]
     ) -> list[Rotation]:
         """Find each mass's strongest combinations of the nuisances whose indices are `members`.
+
+        These are principal components. With S_ib the standard deviations by which one step of
+        nuisance i moves bin b, they are the eigenvectors of S S^T with the largest eigenvalues,
+        except that the direction of the mass's path comes first. The toys fit them in place of
+        the `members`.
 
         Every mass keeps as many as the one that needs the most, so that their arrays can be
         stacked.
@@ -218,7 +233,10 @@ class ToyModel:
 
 
 def _has_shaped_background(templates: Templates) -> bool:
-    """Say whether a nuisance that changes shapes also changes the background."""
+    """Say whether the background depends on any shape nuisance.
+
+    If not, it is linear in the nuisances, and its value and slopes at one node describe it exactly.
+    """
     return bool(templates.background.slopes[templates.nuisances.is_shape > 0].any())
 
 

@@ -3,8 +3,9 @@
 They are given in Galactic velocities (U, V, W), which point to the Galactic centre, along the
 rotation and to the north pole. Their speeds in the laboratory therefore change through the year.
 
-Three class attributes set a halo's accuracy: `cells` counts the speeds at which f1 is computed,
-`angles` the polar and the azimuthal directions at each, and `harmonics` those of the year.
+The speed distribution f1(v) in the laboratory is an integral of the density over directions. Three
+class attributes set its accuracy: `cells` counts the speeds at which f1 is computed, `angles` the
+polar and the azimuthal quadrature nodes at each, and `harmonics` the harmonics of the year.
 """
 
 import math
@@ -62,6 +63,7 @@ class TriaxialHalo(VelocityHalo):
             finite(getattr(self, f"mean_{axis}"), f"mean_{axis}")
 
     def galactic_density(self, u: Array) -> Array:
+        """The unnormalized density g at one velocity `u` = (U, V, W) in km/s, below `v_esc`."""
         means = self.mean_u, self.mean_v, self.mean_w
         sigmas = self.sigma_u, self.sigma_v, self.sigma_w
         exponent = sum((u[i] - means[i]) ** 2 * (-0.5 / sigmas[i] ** 2) for i in range(3))
@@ -69,7 +71,11 @@ class TriaxialHalo(VelocityHalo):
 
     @property
     def _support(self) -> Support:
-        """The ball around the mean on which the integrals gather their nodes."""
+        """The ball of velocities outside which the density is negligible.
+
+        It reaches six of the largest dispersions from the mean. The integrals over velocity put
+        their quadrature nodes on it, so that they resolve even a narrow stream.
+        """
         widest = jnp.max(jnp.array([self.sigma_u, self.sigma_v, self.sigma_w]))
         return Support([self.mean_u, self.mean_v, self.mean_w], radius=_SUPPORT_SIGMAS * widest)
 
@@ -99,6 +105,7 @@ class S1Stream(TriaxialHalo):
 
     @property
     def _default_circular_speed(self) -> Scalar:
+        """The circular speed in km/s that sets the laboratory's motion, if none is given."""
         return _SHMPP_V0
 
 
@@ -129,12 +136,18 @@ class GalacticStream(DirectionalHalo, ColdGaussian):
 
     @property
     def v_max(self) -> Scalar:
-        """The speed in km/s at which the stream is taken to end, ten dispersions above its own."""
+        """The speed in km/s at which the stream is taken to end, ten dispersions above s."""
         _, speed = self._v0_and_ve()
         return speed + 10 * self.dispersion
 
     def _v0_and_ve(self) -> tuple[Scalar, Scalar]:
-        """The width and the speed of the shifted Maxwellian that the laboratory sees."""
+        """The two speeds in km/s from which the base class computes the stream in closed form.
+
+        They are the parameters of the shifted Maxwellian that the laboratory sees:
+
+            v0 = sqrt(2) dispersion
+            ve = |mean velocity - the laboratory's velocity|
+        """
         mean = jnp.array([self.mean_u, self.mean_v, self.mean_w])
         return math.sqrt(2) * self.dispersion, length(mean - self._lab_velocity)
 
@@ -148,6 +161,7 @@ class _Sausage(VelocityHalo):
     angles: ClassVar[tuple[int, int]] = (8, 16)
 
     def galactic_density(self, u: Array) -> Array:
+        """The unnormalized Gaussian density at one velocity `u` = (U, V, W) in km/s."""
         radial = (3 - 2 * self.beta) / (3 * self.v0**2)  # 1 / (2 sigma_U^2)
         return jnp.exp(-radial * u[0] ** 2 - radial / (1 - self.beta) * (u[1] ** 2 + u[2] ** 2))
 
@@ -203,6 +217,7 @@ class SHMPlusPlus(DirectionalHalo, WeightedSum):
 
     @property
     def _default_circular_speed(self) -> Scalar:
+        """The circular speed in km/s that sets the laboratory's motion, if none is given."""
         return self.v0
 
     @property

@@ -82,7 +82,12 @@ class SpinIndependent(BuiltIn):
         form_factor: Float[Array, "nuclei energies"],
         wimp_mass: Scalar,
     ) -> Weights:
-        """w0, the weight of eta, from each nucleus's row of `form_factor`, which is F^2."""
+        """The factor w0 that multiplies eta in the rate, for each nucleus and recoil energy:
+
+            w0 = (Z + (A - Z) neutron_ratio)^2 F^2
+
+        `form_factor` is F^2 at those energies already, so `energy` and `wimp_mass` are not used.
+        """
         counts = np.array([(nucleus.charge, nucleus.mass_number) for nucleus in nuclei])
         protons, nucleons = counts.T[..., None]  # each is a column
         amplitude = protons + (nucleons - protons) * self.neutron_ratio

@@ -67,7 +67,7 @@ def is_yaml(start: str) -> bool:
 
 
 def csv_table_text(source: str, text: str, table: TableChoice) -> Source:
-    """Cut the chosen table out of a CSV file's text.
+    """Cut the chosen table out of a CSV file's text, and give it as a file in memory.
 
     Blank lines stand for the tables above it, so that its lines keep their numbers.
     """
@@ -302,7 +302,11 @@ def _bin_edges(entry: _Yaml) -> tuple[str, str] | None:
 
 
 def _has_usable_centres(bins: list[_Yaml], last_edge: str) -> bool:
-    """Tell whether every bin has a value beside its edges, and the last bin is not open."""
+    """Tell whether a binned variable gets a column of values, as well as those of its edges.
+
+    It does if every bin has a value and a low edge, and `last_edge`, the last bin's high edge, is
+    not infinite.
+    """
     is_open = last_edge.lstrip("+.").lower() in ("inf", "infinity")
     return not is_open and all("value" in entry and "low" in entry for entry in bins)
 

@@ -45,6 +45,9 @@ def is_rule(line: str) -> bool:
 def is_unit_row(fields: list[str]) -> bool:
     """Tell whether the fields are units, as in a row below the names. A dash means no unit.
 
+    No field may be a number. One field that is in brackets or is a common unit, such as keV, is
+    then enough. Otherwise every field must be a unit or a dash.
+
     >>> is_unit_row(["keV", "-"]), is_unit_row(["-"]), is_unit_row(["keV", "3"])
     (True, False, False)
     """
@@ -164,6 +167,9 @@ def _candidate_headers(
 
 def _split_names(line: str, separator: str | None, least: int, most: int) -> list[str] | None:
     """Split a line into names, or give None unless it names from `least` to `most` columns.
+
+    The rows' `separator` is tried first. If that fails and `least` is 1, the whole line is the
+    name. Any other way to split it must give exactly `least` names.
 
     >>> _split_names("E [keV] efficiency", ",", least=2, most=2)
     ['E [keV]', 'efficiency']

@@ -73,6 +73,9 @@ def read_energy_curve(
 
     An efficiency or a quenching factor is a fraction, a background is in events / (kg day keV) and
     a resolution is in keV. The arguments are those of `jaxdm.read_curve`.
+
+    A table of bins gives two points for each bin, one at its start and one at or just short of its
+    end, so that linear interpolation draws steps.
     """
     if kind not in _CURVE_KINDS:
         raise unknown("kind of curve", kind, _CURVE_KINDS)
