@@ -229,8 +229,9 @@ def stretch_slopes(
 ) -> list[Float[Array, ""]]:
     """d ln(value) / d ln(t) for each value of `relative_moments`, if both cuts are scaled by t.
 
-    This is the smooth trend, without the noise of single events that cross the cuts `low` and
-    `high`. With e(Q) = spectrum / F^2:
+    The estimator of the WIMP mass needs this, since its cuts move with the trial mass. It is the
+    smooth trend, without the noise of single events that cross the cuts `low` and `high`. With
+    e(Q) = spectrum / F^2:
 
         dM_n / d ln t = 2 Q_low^((n+3)/2) de/dQ(Q_low) + (n + 1) Q_high^((n+1)/2) e(Q_high)
 

@@ -68,20 +68,28 @@ class Histogram(Observation):
         return self.counts.sum(axis=-1)
 
     def _checked(self, detector: Detector) -> Self:
-        """Refuse a detector that measures no energies, and warn of unused bins."""
+        """Refuse a detector that measures no energies, warn of unused bins, and give `self`."""
         detector._require_energies("a histogram in keV")
         bins.report_bins(self.edges, self.counts, detector)
         return self
 
     def _likelihood_rows(self, detector: Detector, grouping: Grouping) -> LikelihoodRows:
-        """The bins and their Poisson term in ln L. An unused bin has no events and no width."""
+        """Give a fit the bins in which to predict counts, and the Poisson term of ln L for them.
+
+        An unused bin stays in the list, with no events and no width, so it adds nothing to ln L.
+        """
         counts = jnp.where(bins.bins_within(self.edges, detector), self.counts, 0.0)
         return LikelihoodRows(InBins(bins.usable_edges(self.edges, detector)), PoissonBins(counts))
 
     def _residuals(
         self, detector: Detector, prediction: FitPrediction
     ) -> tuple[np.ndarray, Spectrum]:
-        """Pearson's residuals of a fit, and its spectrum beside the used bins."""
+        """Compare the used bins with a best fit's `prediction`, for its chi^2 and its figure.
+
+        The first result has Pearson's residuals, (observed - expected) / sqrt(expected), after
+        neighbouring bins are joined until each expects five events. The second is the predicted
+        spectrum, with the used bins and their counts attached.
+        """
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         edges = np.asarray(self.edges, float)[is_used]
         counts = np.asarray(self.counts, float)[is_used]
@@ -89,24 +97,36 @@ class Histogram(Observation):
         return bins.merged_residuals(counts, prediction.rows[is_used]), spectrum
 
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
-        """The mean counts, which are just the prediction in each bin."""
+        """Give the mean counts around which `_drawn` simulates a histogram.
+
+        These are the `rates` themselves, which for a histogram are the predicted events per bin.
+        """
         return rates
 
     def _drawn(
         self, key: Array, expected: Array, draw_events: Callable[[Array], Observation]
     ) -> Self:
-        """Draw Poisson counts with the `expected` means."""
+        """Simulate a histogram with the same bins, whose counts have the `expected` means.
+
+        Each count is an independent Poisson number.
+        """
         return unchecked_copy(self, {"counts": bins.poisson_counts(key, expected)})
 
     def _counted(self, detector: Detector, method: str) -> UndatedEvents:
-        """The used bins and their counts on the host, for a `method` that only counts events."""
+        """Give the used bins and their counts in NumPy, for an analysis that only counts events.
+
+        `method` is that analysis's name for messages, of which a histogram gives none here.
+        """
         is_used = np.asarray(bins.bins_within(self.edges, detector))
         low, high = float(detector.q_min), float(detector.q_max)
         edges = np.clip(np.asarray(self.edges)[is_used], low, high)
         return UndatedEvents(edges, values=np.asarray(self.counts)[is_used])
 
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> Observation:
-        """Make a histogram with other `edges` in keV and other `counts`."""
+        """Make a new histogram from `edges` in keV and `counts`. Nothing of this one is kept.
+
+        A halo-independent fit calls this, to test halo models on the bins that it used itself.
+        """
         return Histogram(edges, counts)
 
     def _events_read_and_used(self, detector: Detector) -> tuple[int, int]:

@@ -188,9 +188,11 @@ def draw_experiment(
 def _checked_capacity(
     calibrated: CalibratedDetector, signal: Signal, expected: Scalar | None
 ) -> int:
-    """The capacity that the detector needs, after checking that it gives the events asked for.
+    """Give a list length that the Poisson count of events exceeds with a probability below 2e-9.
 
-    Under a trace its own mean is unknown, so `expected` must then be a plain number.
+    The count's mean is `expected` or, if that is None, the detector's own. Under a trace the latter
+    is unknown, so `expected` must then be a plain number. This refuses a background that could not
+    be scaled, a detector with no events to scale to `expected`, and a mean above `MOST_EVENTS`.
     """
     if not is_traced(calibrated):
         mean = float(jax.device_get(calibrated).events)

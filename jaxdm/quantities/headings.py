@@ -5,7 +5,9 @@ brackets that could change the meaning of the numbers is recorded, so that a rea
 either convert the column or refuse it.
 
 A name is first split into items: words, numbers, signs, and a `Group` for each pair of brackets. A
-figure is a value that the name only quotes, such as the 5 keV in "events above 5 keV".
+figure is a value that the name only quotes, such as the 5 keV in "events above 5 keV". A
+unit's factors are the units that it is a product of, and its signs are the "/" and the powers that
+say which of them divide. Any other factor is a number that multiplies the column's values.
 
 >>> parsed = heading("log10(Recoil energy [eV])")
 >>> parsed.label, parsed.factor_to(unit_grammar.KEV), parsed.log_base
@@ -60,7 +62,8 @@ class Heading:
     """What a column's name says.
 
     Attributes:
-        label: the name's words in lower case, without its unit and brackets.
+        label: the name's words in lower case, without its unit and brackets. A figure's unit
+            is replaced by the word "unit": "events above 5 keV" gives "events above 5 unit".
         units: the possible readings of its one unit, or nothing if it states none. A unit after a
             "/" has two readings, since "E/keV" is in keV while "rate/keV" is per keV.
         unsigned_factors: the unit's factors if no sign says which divide, as in "rate_kg_day_keV".
@@ -98,7 +101,11 @@ class Heading:
 
     @property
     def scale(self) -> float | None:
-        """1 if the name has no unit, the number if that is all it has ("[1e-3]"), or else None."""
+        """The number that multiplies the values of a column whose name states no real unit.
+
+        It is 1 for "E" and 0.001 for "E [1e-3]", and the caller supplies the default unit. It is
+        None if the name does state a unit. "[%]" and "[events]" count as units here.
+        """
         if not self.units:
             return 1.0
         if self.units[0].mentions_events:
@@ -107,7 +114,10 @@ class Heading:
 
     @property
     def is_ratio(self) -> bool:
-        """Whether it is divided by something other than a unit, as in "v/v0" but not "E/event"."""
+        """Whether the name is a ratio of quantities, such as "v/v0", and so not in a default unit.
+
+        That is a name with no unit and a "/" in its label. "E/event" and "E/recoil" do not count.
+        """
         return not self.units and re.search(r"/ (?!event|recoil)", self.label) is not None
 
     def says(self, words: str) -> bool:
@@ -118,7 +128,10 @@ class Heading:
         return re.search(rf"(?<!\w)(?:{words})(?!\w)", self.text) is not None
 
     def linear(self, values: np.ndarray) -> np.ndarray:
-        """Undo the logarithm of the column's values, if the name says that they are logarithms."""
+        """Undo the logarithm of the column's values, if the name says that they are logarithms.
+
+        A bare "log" has a base of NaN and so gives NaNs. `checked_heading` refuses such a name.
+        """
         return values if self.log_base is None else self.log_base**values
 
 
@@ -235,7 +248,7 @@ def _leading_unit(items: list[Item], label_words: list[str]) -> list[Item]:
     first = items[0]
     if first in ("*", "ee", "nr"):  # "ee" and "nr" are the tags of keVee and keVnr
         return []
-    # A number starts a unit only as a power of ten, and not after "*": "f 1e-3 s/km".
+    # A number starts a unit only if it is written with an "e" and follows no "*": "f 1e-3 s/km".
     if is_number(first) and ("e" not in str(first) or label_words[-1:] == ["*"]):
         return []
     for stop in range(_reach_of_unit(items), 0, -1):
@@ -262,9 +275,15 @@ def _reach_of_unit(items: list[Item]) -> int:
 def _is_meant_as_unit(items: list[Item], label_words: list[str]) -> bool:
     """Tell whether items outside brackets, which do spell a unit, are meant as one.
 
-    Many symbols are plain words too, such as "c", "t" and "day". They count after "in" or "time",
-    the last of the `label_words` before them; if all are unmistakable, like keV; with a "/" or a
-    power; as a speed; or in a run of three or more that does not start with a single letter.
+    Many symbols are plain words too, such as "c", "t" and "day". The items need a symbol other than
+    a word for events, and must not end in a number. The first of these rules that applies decides:
+
+    - They are a unit if the `label_words` before them end in "in" or "time": "exposure in days".
+    - They are one if all their symbols are unmistakable: "E_keV".
+    - With a "/" or a power they are one, unless they start with a possible word that has no such
+      sign right after it: "m/s", but not "c m/s".
+    - They are one if they spell a speed or its inverse: "v_m_s".
+    - They are one if they have three or more symbols, and the first is not a single letter.
     """
     words = without_brackets(items)
     symbols = [
@@ -303,9 +322,14 @@ def _split_at_commas(group: Group) -> list[list[Item]]:
 def _classify_bracketed_phrase(phrase: list[Item], opening: str, parts: _Parts) -> None:
     """Record a phrase from brackets in `parts`: as a unit, a figure, an unknown unit or a remark.
 
-    Examples are "(true keV)", "(10-50 keV)", "[furlongs]" and "(preliminary)", in that order.
-    `opening` is the bracket, "(" or "[". Square ones are expected to hold a unit unless they hold
-    prose. A phrase of only harmless words, such as "(measured)", records nothing.
+    `opening` is the bracket, "(" or "[". Harmless words are dropped first, so "(measured)" records
+    nothing. What is left changes one field of `parts`:
+
+    - A unit is appended to `spelled_units`: "(true keV)".
+    - A range, or a number in round brackets with no "/", sets `figure_unit`: "(10-50 keV)".
+    - Square brackets that hold no prose set `unknown_unit`: "[furlongs]". So do any brackets with
+      an unmistakable symbol among words that do not parse: "(keV foo)".
+    - Anything else sets `remark`: "(preliminary)".
     """
     all_words = without_brackets(phrase)
     if _HARMLESS_PHRASE.fullmatch(" ".join(all_words)):

@@ -1,4 +1,4 @@
-"""One experiment of the windowed method, from its index to its fit, in pure JAX.
+"""One simulated experiment of the windowed method, from its index in a study to its fit, in JAX.
 
 The first detector's events give a point of the speed distribution f1 for each window of energy,
 which is a run of neighbouring bins. The WIMP mass, which is known or is measured with two more
@@ -108,7 +108,8 @@ def padded(points: Points, xp: ModuleType = jnp) -> Points:
 def fit_points(shared: tuple[FitSettings, WindowOptions], points: Points) -> Outcome[Array]:
     """Fit a model to one experiment's points: scan for starting points, and maximize from there.
 
-    A `thrifty` scan keeps fewer candidate peaks than that of a single fit.
+    The result has the best fit and, if the settings ask for it, the evidence. A `thrifty` scan
+    saves time in a study by keeping half as many candidate peaks as that of a single fit.
     """
     settings, options = shared
     posterior = LogPosterior(WindowLikelihood(points, options), settings.space)

@@ -110,6 +110,7 @@ class Recipe:
 
 
 def _step_names(jaxpr: Jaxpr) -> list[str]:
+    """List the names of the outermost steps in order, such as ["mul", "exp"], for a pickle."""
     return [step.primitive.name for step in jaxpr.eqns]
 
 
@@ -131,6 +132,10 @@ class Formula(eqx.Module):
     constants: list[AnyArray]
 
     def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        """Give the function's result for these arguments, by running its recorded steps.
+
+        Only their arrays and floats are read. Their other leaves were fixed by the tracing.
+        """
         _, arrays = _outline_and_arrays((args, kwargs))
         results = self.recipe.run(*self.constants, *arrays)
         return self.recipe.result.filled(results)
@@ -166,6 +171,10 @@ def _jaxpr_of(
 
     # JAX has never seen this function, so it cannot answer from its cache of traces.
     def flat_function(*arrays: jax.Array) -> list[ArrayLeaf]:
+        """Call `function` with these arrays in its arguments, and give its result's arrays.
+
+        The result's static part cannot pass through JAX, so it is appended to `result_outlines`.
+        """
         traced_args, traced_kwargs = argument_outline.filled(arrays)
         result_outline, results = _outline_and_arrays(function(*traced_args, **traced_kwargs))
         result_outlines.append(result_outline)
@@ -220,6 +229,10 @@ class UserFunction:
         return trace(functools.partial(self._result_with_formulas, nuclei), **examples)
 
     def _result_with_formulas(self, nuclei: Collection[Hashable], /, **values: PyTree) -> PyTree:
+        """Call the function at `values`, and trace any users' code in the object that it returns.
+
+        An example is a detector with a lambda as its efficiency, which becomes a `Formula`.
+        """
         return as_formulas(self.function(**values), nuclei)
 
 
@@ -264,6 +277,7 @@ def as_formulas(tree: T, nuclei: Collection[Hashable] | None = None) -> T:
         nuclei = _nuclei_of_detectors(tree)
 
     def traced(node: PyTree) -> PyTree:
+        """Give the traced form of a node that is a user's code, and any other node unchanged."""
         if not is_user_code(node):
             return node
         if hasattr(node, "_as_formulas"):

@@ -52,7 +52,11 @@ def check_detector_models(detector_models: Sequence[DetectorModel], space: Param
 
 
 def _check_detector_at(model: DetectorModel, values: Mapping[str, Floats]) -> None:
-    """Refuse `values` at which a detector's function fails, or changes what must stay fixed."""
+    """Build the detector from the user's function at the parameters' `values`, to check it.
+
+    This raises if the detector refuses them, or if its `_fixed_features` differ from those of
+    `model.detector`.
+    """
     assert model.function is not None
     name = model_name(model.function.function)
     try:

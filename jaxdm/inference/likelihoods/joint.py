@@ -1,9 +1,10 @@
 """The log likelihood of several data sets together, and its derivatives.
 
-Each data set has rows, which are its events, groups of events or bins. Its `RateModel` predicts the
-rates in those rows, and its `Term` turns them into its part of ln L. An evaluation has three steps:
-`predict` does the costly physics, `expected` multiplies that by the amplitudes (the cross section,
-the efficiencies and the backgrounds' sizes), and `log` compares the result with the data.
+Each data set has rows. A row is an event, a bin, or a group of events so close in energy that they
+are counted at their mean. The data set's `RateModel` predicts the rates in those rows, and its
+`Term` turns them into its part of ln L. An evaluation has three steps: `predict` does the costly
+physics, `expected` multiplies that by the amplitudes (the cross section, the efficiencies and the
+backgrounds' sizes), and `log` compares the result with the data.
 
 Derivatives are taken at a point `u` of the unit cube, in which each free number runs from 0 to 1
 across the range of its prior. The `ParameterSpace` turns `u` into named values and a halo.
@@ -81,7 +82,8 @@ class Score(NamedTuple):
         value, gradient: ln L and its gradient.
         information: the observed Fisher information in the Gauss-Newton approximation. That is the
             part of minus the Hessian that needs no second derivatives of the rates.
-        residuals: for each block, the derivatives of ln L by each of its expected numbers.
+        residuals: for each block, the derivatives of ln L by each of its expected numbers. The
+            rest of the Hessian is the sum of these times those numbers' second derivatives.
     """
 
     value: Float[Array, ""]
@@ -128,7 +130,10 @@ class JointLikelihood(eqx.Module):
     def predictions(
         self, space: ParameterSpace, values: Values, merge_isotopes: bool
     ) -> list[RateComponents]:
-        """Call `predict` for the halo and the WIMP that a fit has at these values."""
+        """Give each block's signal and backgrounds, before the amplitudes, at a fit's `values`.
+
+        This builds the halo and the WIMP from those named parameters, and passes them to `predict`.
+        """
         signal = self.interaction_model.signal(space.halo(values), values)
         return self.predict(signal, values, merge_isotopes)
 
@@ -156,7 +161,11 @@ class JointLikelihood(eqx.Module):
 
     @property
     def long_list_events(self) -> Scalar:
-        """The number of events in the lists that have an `offset`. It sets ln L's rounding."""
+        """The number of events in the lists that are long enough to have an `offset`.
+
+        Their ln L holds a predicted count near this number, with a rounding error in proportion
+        to it. A fit uses this number to estimate the rounding error of ln L.
+        """
         return _sum([block.term.long_list_events for block in self.blocks])
 
     @property

@@ -57,6 +57,7 @@ class Comparison(Result):
     units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        """Let each best fit give an array parameter whole, as "heights" for "heights[0]", ..."""
         object.__setattr__(self, "best", {name: ByLabel(best) for name, best in self.best.items()})
 
     @property
@@ -112,7 +113,10 @@ class Comparison(Result):
         }
 
     def _by_model(self, *names: str) -> list[Row]:
-        """Make a row for each model, with its entries in the fields of these names."""
+        """Give a dictionary for each model, highest evidence first, for CSV and JSON.
+
+        For the one name "error", each is like {"model": "shifted", "error": 0.02}.
+        """
         columns = self._fields(*names)
         return [
             {"model": model} | {name: values.get(model) for name, values in columns.items()}

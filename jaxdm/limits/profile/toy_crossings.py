@@ -30,6 +30,9 @@ def start_crossings(
     """Start the searches for one mass's limits, each at its `asymptotic` value if that is finite.
 
     The `mass` is an index, and `has_lower` says whether the test has excluded a signal of zero.
+    The result has a search for each edge of the band and its median, under their names. With data
+    it also has `UPPER` and, if `has_lower` and the best signal is positive, `LOWER`. Those two
+    search outwards from the best signal, and the others from zero.
     """
     has_steps = profiles.rough_limits[mass] < _STEPS_BELOW
     crossings = {}

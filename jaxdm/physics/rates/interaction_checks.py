@@ -108,7 +108,8 @@ def sampled_weights(
     """Return the interaction's weights for the whole target, at true energies in keV.
 
     They are what takes the place of A^2 F^2 in the rate, added up over the nuclei with their mass
-    fractions, in the shape of `energy`. `wimp_mass` is in GeV.
+    fractions, in the shape of `energy`. The field `eta` multiplies the halo's mean inverse speed,
+    and `h`, unless it is None, the halo integral of a term in v^2. `wimp_mass` is in GeV.
     """
     recoils = Recoils(
         detector.target, detector.form_factor, channels=[None], energy=energy.reshape(1, -1)
