@@ -35,7 +35,7 @@ class _Swap(NamedTuple):
 
 
 def prepare_folder(path: str | os.PathLike[str]) -> Path:
-    """Create a folder with its parents, and prove that a file can be written in it."""
+    """Create a folder with its parents, prove that a file can be written in it, and return it."""
     folder = Path(path)
     with explaining_os_errors("write to the folder", folder):
         for part in (folder, *folder.parents):
@@ -49,7 +49,10 @@ def prepare_folder(path: str | os.PathLike[str]) -> Path:
 
 
 def try_paths(paths: Iterable[Path]) -> None:
-    """Refuse now any path that `write_files` would refuse later, such as that of a folder."""
+    """Refuse early any path that is neither an ordinary file nor a new name in an existing folder.
+
+    `write_files` makes the same check. Nothing is written here, so write permission is not tested.
+    """
     for path in paths:
         _plan_swap(path)
 
@@ -129,7 +132,10 @@ def _rename_all(swaps: list[_Swap]) -> None:
 
 
 def _keep_old(swap: _Swap) -> None:
-    """Keep any earlier file under the name `old`: by a hard link, so that it also stays put."""
+    """Keep any file that is at `swap.target` under the name `swap.old`, so that `_undo` has it.
+
+    A hard link gives it both names, so the target is never missing. If that fails, it is renamed.
+    """
     if swap.target.exists():
         try:
             os.link(swap.target, swap.old)

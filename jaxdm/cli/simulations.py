@@ -222,7 +222,10 @@ def simulate(
 
 
 def _report_events_inline(report: Report, drawn: Sequence[_DrawnEvents]) -> list[dict[str, object]]:
-    """Have the events printed, and give each data set's JSON entry with its events in it."""
+    """Give each data set's JSON entry, with its events' energies and any dates in it.
+
+    Unless JSON is to be printed, this also sets `report.text` to the first data set's CSV text.
+    """
     if not report.as_json:
         report.text = drawn[0].csv().decode().rstrip()
     entries = []
@@ -237,7 +240,11 @@ def _report_events_inline(report: Report, drawn: Sequence[_DrawnEvents]) -> list
 def _report_event_files(
     report: Report, drawn: Sequence[_DrawnEvents], names: Sequence[str]
 ) -> list[dict[str, object]]:
-    """Have the events written to files of these `names`, and give each data set's JSON entry."""
+    """Give each data set's JSON entry, with the name of its event file from `names`.
+
+    This also adds the files' contents to `report.files`, to be written later, and sets
+    `report.text` to one line of summary for each file.
+    """
     entries, lines = [], []
     for events, name in zip(drawn, names, strict=True):
         report.files[name] = events.csv()

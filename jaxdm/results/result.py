@@ -213,7 +213,11 @@ class Interval(Storable):
     hi2: float | None = None
 
     def _json_fields(self, parameter: str) -> dict[str, Any]:
-        """Give the fields as JSON. A mass also lists the sides on which it has no 68% bound."""
+        """Give the best value and the intervals' ends by name, for JSON.
+
+        For the `parameter` "mass", the key "open" lists the sides on which the 68% interval has no
+        bound: "below" if it reaches 0, and "above" if it reaches infinity. With neither it is None.
+        """
         fields = dict(vars(self))
         if parameter == "mass":
             sides = {"below": self.lo1 == 0, "above": self.hi1 == np.inf}
@@ -225,7 +229,11 @@ class Traceable(Printable, eqx.Module):
     """A base class for results that a function under `jit` or `vmap` can return."""
 
     def _has_table(self) -> bool:
-        """Only the concrete result of a single experiment prints as a table."""
+        """Say whether this result prints as a table. If not, it is shown by its `repr`.
+
+        It has no table while JAX traces it, or if it holds a batch of experiments from `vmap`. A
+        batch shows in the subclass's `status` code, which is then an array.
+        """
         if is_traced(self):
             return False
         return np.ndim(getattr(self, "status", 0)) == 0

@@ -42,7 +42,10 @@ class _BasePrior:
             raise InputError(f"a prior's arrays differ in shape: {listed}") from None
 
     def _for_shape(self, shape: tuple[int, ...]) -> Self:
-        """Repeat this prior of a single number for each number of an array of this `shape`."""
+        """Give a copy of this scalar prior that applies to each element of an array of `shape`.
+
+        A user can thus give one `Flat(0, 1)` for a parameter that is an array.
+        """
         first_field = self._ARRAY_FIELDS[0]  # the others broadcast against it
         repeated = np.full(shape, getattr(self, first_field), float)
         return unchecked_copy(self, {first_field: repeated})
@@ -50,7 +53,8 @@ class _BasePrior:
     def _check_field(self, name: str, check: Callable[..., Floats], description: str) -> None:
         """Run `check` on one field, which messages call by the `description`.
 
-        An array or a list is then replaced by a NumPy copy. A single number stays as it was given.
+        A field that holds an array or a list is then overwritten with a NumPy copy, although the
+        prior is frozen. A single number stays as it was given. Traced or empty arrays are refused.
         """
         given = getattr(self, name)
         if is_traced(given):

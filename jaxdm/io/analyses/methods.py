@@ -78,8 +78,9 @@ class MethodSettings(abc.ABC):
         return self._fixed_interaction()
 
     def wimp_priors(self, is_mass_measured: bool) -> Priors:
-        """Give the default priors that a study by this method adds for the WIMP, for its report.
+        """Give the default priors of the WIMP's mass and cross section, if this method uses any.
 
+        They serve only the note on priors that `jaxdm study` prints, and by default there are none.
         `is_mass_measured` says that the WIMP mass is found from the data, and is not given.
         """
         return {}
@@ -93,7 +94,11 @@ class MethodSettings(abc.ABC):
         """Make the analysis of measured data. The WIMP `mass` is in GeV, or None if unknown."""
 
     def _fixed_interaction(self) -> Interaction | None:
-        """Make the one interaction that the settings name, with fixed values."""
+        """Make the interaction that the settings name, with its parameters fixed at their values.
+
+        The result is None for spin-independent scattering with no parameters given, which is the
+        default. Several names, or a prior in place of a value, raise an error.
+        """
         settings = self.settings
         name, *others = settings.interaction or ["si"]
         if others:
@@ -220,7 +225,7 @@ class EventSettings(_LikelihoodSettings):
         return _with_each_interaction(halo_models, kinds, priors)
 
     def interaction(self) -> InteractionKind | None:
-        """Give the kind of interaction, whose values are among the priors.
+        """Give the interaction with its parameters left open, for the priors to fix or free.
 
         It is None for the spin-independent one. It is None too if several are named, since `models`
         then gives each model its own.

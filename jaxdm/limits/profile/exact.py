@@ -73,12 +73,19 @@ class ExactRates(eqx.Module):
 
     @staticmethod
     def of(group: SignalGroup, space: ParameterSpace, of_lists: bool) -> "ExactRates":
-        """Give the rates in bins or, if `of_lists` and there are any, at the listed events."""
+        """Make the `ExactRates` for the masses of a `group`, with the nuisances of the `space`.
+
+        With `of_lists`, data sets that are lists of events keep their unbinned likelihood, if the
+        group holds one. Otherwise narrow bins take the place of each list.
+        """
         likelihood = group.listed if of_lists and group.listed is not None else group.binned
         return ExactRates(likelihood, space, group.masses, group.total_events)
 
     def at(self, position: Int[AnyArray, ""], u: Float[Array, "nuisances"]) -> LinearizedRates:
-        """Give the rates and their slopes at `u`, for the mass at this `position` in the group."""
+        """Give the signal for mu = 1 and the background in each row, and their derivatives by `u`.
+
+        They are for the WIMP mass `masses[position]`.
+        """
         joint = self.likelihood.joint
         space = at_mass(self.space, jnp.asarray(self.masses)[position])
         one_event = {"cross_section": 1 / jnp.asarray(self.reference_events)[position]}
@@ -97,7 +104,10 @@ class ExactRates(eqx.Module):
         return LinearizedRates(rates, slopes)
 
     def likelihood_of(self, position: Int[AnyArray, ""]) -> ConstrainedLikelihood:
-        """Give the likelihood of the mass at this `position`, whose axis of fits has length one."""
+        """Give the likelihood that a single fit maximizes, for the WIMP mass `masses[position]`.
+
+        It includes the nuisances' Gaussian constraints, and calls `at` for the rates at each u.
+        """
 
         def rates_at(u: Array) -> LinearizedRates:
             """Give the rates for a single column of u, with a last axis of length one."""
@@ -124,7 +134,8 @@ def exact_peak(
 ) -> Peak:
     """Maximize the `likelihood` of the `data` from a `start`, with the signal free or held there.
 
-    The peak's `expansion.details` are the `LinearizedRates` at it.
+    The result has the best `point`, ln L there as its `height`, and whether the search `converged`.
+    Its `expansion.details` are the rates in the rows at that point, with their derivatives by u.
 
     A large signal that is held drives the fit to where the rate all but vanishes. Rounding and the
     finite grid of recoil energies make ln L uneven there, so that a search can stall. Such a
@@ -137,6 +148,7 @@ def exact_peak(
 
     @jax.jit
     def maximize_from(point: Array) -> Peak:
+        """Climb from `point` to a peak of ln L within the bounds."""
         return maximize(lambda trial: likelihood.expand(data, trial, is_free), point, bounds)
 
     def needs_search(attempts: _Attempts) -> Array:

@@ -38,7 +38,10 @@ def recoil_terms(background: Background) -> list[AnyCurve]:
 
 
 def may_hold_lines(background: Background) -> bool:
-    """Tell whether a recorded term holds a function or a table, either of which may have lines."""
+    """Tell whether the background may have narrow peaks, which need a finer grid of energies.
+
+    That is assumed if a recorded term holds a table, or a function other than an `Exponential`.
+    """
     for term in recorded_terms(background):
         for piece in pieces(term, elements=(), name="the background"):
             if callable(piece) and not isinstance(piece, Exponential):
@@ -75,7 +78,7 @@ def recorded_counts(
 def recoil_rate(
     background: Background, target: Target, element: str | None, true_energy: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """Add up the recoil terms at true energies in keV, for one element or for None for all.
+    """Add up the recoil terms at true energies in keV, on one `element`, or on all if it is None.
 
     The result is in events / (kg day keV) of the whole target.
     """
@@ -102,7 +105,10 @@ def _rate_on_element(rate: AnyCurve, target: Target, element: str, true_energy: 
 
 
 def events_in_bins(background: Background, bins: int) -> Float[Array, "bins"]:
-    """Return the events that are given for so many `bins`, or zeros for any other background."""
+    """Return the expected events in each bin, if the whole background is an `EventsInBins`.
+
+    Any other background gives zeros, and `bins` is their number.
+    """
     if isinstance(background, EventsInBins):
         return jnp.asarray(background.events)
     return jnp.zeros(bins)

@@ -68,7 +68,7 @@ def _shifted_fraction_above(v: Array, v0: Scalar, ve: Scalar) -> Array:
 
 
 def shifted_tails(v: Array, v0: Scalar, ve: Scalar) -> Tails:
-    """The fraction above `v` and eta, for the shifted Maxwellian with no cut.
+    """The fraction of WIMPs faster than `v`, and eta(v), for the shifted Maxwellian with no cut.
 
     They use erfc, since differences of erf cancel at high speeds:
 
@@ -103,14 +103,18 @@ class MovingGaussian(Halo):
         return jnp.minimum(self.v_max, jax.lax.stop_gradient(ve + REACH_IN_V0 * v0))
 
     def shape(self, v: Array) -> Array:
+        """The uncut f1 in s/km. The base class cuts it at `v_max` and normalizes it again."""
         return shifted_f1(v, *self._v0_and_ve())
 
     def _total(self) -> Array:
-        """The share of the uncut distribution that lies below the cut."""
+        """The integral of `shape` up to the cut, by which f1 and eta are divided to normalize."""
         return 1 - _shifted_fraction_above(self._find_effective_v_max(), *self._v0_and_ve())
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
-        """The fraction above `v` and eta of the uncut distribution, less what is beyond the cut."""
+        """The integrals of shape(u) and of shape(u) / u from `v` to the cut.
+
+        Divided by `_total`, they are the fraction of WIMPs faster than `v`, and eta(v).
+        """
         uncut = shifted_tails(v, *self._v0_and_ve())
         beyond_cut = shifted_tails(self._find_effective_v_max(), *self._v0_and_ve())
         return Tails(uncut.weight - beyond_cut.weight, uncut.eta - beyond_cut.eta)
@@ -118,7 +122,8 @@ class MovingGaussian(Halo):
     def _panels(self) -> Panels:
         """The intervals of speed in which the base class integrates u eta(u) numerically.
 
-        They start at ve - 5 v0, up to which eta is flat.
+        There are 8 in the lower half of the range and 12 in the upper. The range ends with the
+        halo. It starts at ve - 5 v0, up to which eta is flat, kept between 0 and 90% of that end.
         """
         v0, ve = self._v0_and_ve()
         reach = self._find_effective_v_max()
@@ -126,7 +131,11 @@ class MovingGaussian(Halo):
         return Panels(low, (low + reach) / 2, reach, count_below=8, count_above=12)
 
     def _check_values(self) -> None:
-        """Check a user's formula, and warn if a cut leaves so few WIMPs that rounding matters."""
+        """Refuse a user's `shape` that is no density, and warn of a `v_max` that is too low.
+
+        The closed forms subtract the part beyond the cut. If that is nearly all of the WIMPs,
+        rounding spoils the difference.
+        """
         super()._check_values()
         has_cut = self._is_cut or overrides(self, "v_max")
         if not has_cut or not self._is_closed or overrides(self, "shape"):
@@ -175,7 +184,11 @@ class ColdGaussian(MovingGaussian):
         return jnp.maximum(ColdGaussian._eta_in_cells(self, v, width) - beyond_cut, 0.0)
 
     def _without_closed_forms(self) -> ClassAttributes:
-        """The methods that must be replaced if a user's subclass has its own shape or `v_max`."""
+        """Give replacements, by name, for the methods and flags that a user's subclass invalidates.
+
+        Compiled programs run on a copy of the halo that has these. If the user wrote a `shape`,
+        they integrate it numerically. If only `v_max` is new, they add the cut to `_eta_in_cells`.
+        """
         if overrides(self, "shape"):
             return super()._without_closed_forms()
         # All the other closed forms follow any `v_max`.

@@ -24,7 +24,8 @@ def tabulate(
         detector: the experiment.
         signal: the WIMPs.
         energy: measured energies in keV, or a number of intervals over the detector's range, at
-            whose edges the rates are then given. A background that may hold lines adds more.
+            whose edges the rates are then given. More edges are added for a background that may
+            hold narrow peaks. The rates are zero at energies outside the detector's range.
         fields: further fields of the spectrum. A `unit` among them only changes the label.
     """
     columns = _columns(detector, signal, energy)
@@ -44,7 +45,10 @@ def tabulate(
 
 
 def with_modulation(spectrum: Spectrum, detector: Detector, signal: Signal) -> Spectrum:
-    """Return the spectrum with the yearly mean as its signal, an amplitude and a peak day.
+    """Return a copy of the spectrum that describes the signal's annual modulation.
+
+    At each energy, `signal` becomes the mean rate over the year, `amplitude` is that of the
+    modulation, and `peak_day` is the day of the year on which its first harmonic peaks.
 
     These rates are per kg day, so the `spectrum` must be that of an exposure of 1 kg day.
     """

@@ -82,7 +82,7 @@ def background_response(detector: Detector) -> Response:
 
 
 def with_own_cells(detector: Detector) -> Detector:
-    """Return the same detector with a channel, and so with cells, for each element.
+    """Return an equivalent detector whose tables have a separate energy grid for each element.
 
     Inelastic scattering needs that, since the elements' recoils can then lie far apart.
     """
@@ -175,7 +175,12 @@ def zoomed_response(
 
 
 def _zoomed_grid(span: Span, window: Window, cells: int) -> Grid:
-    """Lay cells over a window. They crowd at its low end if one of its signals ends early."""
+    """Cut the window's true energies into so many `cells`, which widen geometrically.
+
+    The grid has a margin of about `_SPARE_CELLS` at each end, where the span has room for it. An
+    empty window gets the whole span. If the window holds several signals and one ends before the
+    others, at `first_end`, the cells at the low end are made fine enough for that one too.
+    """
     filled = narrowed(span, window)
     # The cells widen geometrically, so a few spare ones are a factor on each end. A low end of zero
     # counts as four decades below the high one.

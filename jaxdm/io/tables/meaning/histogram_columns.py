@@ -47,8 +47,8 @@ _ADJOINING_TOLERANCE = 1e-3  # relative, within which a bin starts where the las
 def is_count(name: str) -> bool:
     """Tell whether a column holds numbers of events, as "N", "observed" and "yield [events]" do."""
     parsed = heading(name)
-    # A unit with a power of "signal" has a raw output of the detector in it, such as
-    # photoelectrons.
+    # "signal" is the dimension of a detector's raw output, such as photoelectrons. A unit such as
+    # "events / PE" has a power of it, and so is no plain number of events.
     if any(unit.mentions_events and not unit.power("signal") for unit in parsed.units):
         # "ADC counts" are a signal's size, and not events.
         return not (is_uncertainty(name) or parsed.says("adc|s[12]") or holds(name, "energy"))
