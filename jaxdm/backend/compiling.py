@@ -69,6 +69,7 @@ def _accepted_cpu_options() -> CompilerOptions:
     """Return those of the `_CPU_OPTIONS` that the installed version of XLA accepts."""
 
     def accepts(options: CompilerOptions) -> bool:
+        """Tell whether XLA compiles a trivial program with these options."""
         try:
             _trivial_program.lower().compile(options)
         except jax.errors.JaxRuntimeError:
@@ -116,7 +117,8 @@ def _flattened(function: Callable, outline: Outline) -> _FlatFunction:
 def _nested(function: Callable, outline: Outline) -> _FlatFunction:
     """Jit `function` for a call from inside a trace, where JAX allows no compiler options.
 
-    `outline` is that of its (args, kwargs).
+    `outline` is that of its (args, kwargs). The result takes their arrays, and gives the outline
+    and the arrays of the function's result. It is cached, so that JAX can reuse its traces.
     """
     return jax.jit(_flattened(function, outline))
 
@@ -149,10 +151,10 @@ class _Outermost:
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _outermost(function: Callable, outline: Outline, *_rest_of_key: Hashable) -> _Outermost:
-    """Look up a program or make it.
+    """Give the cached program for a call of `function` from outside any trace, or make it.
 
-    The further arguments, the platform and each array's shape and dtype, only tell programs apart
-    in the cache.
+    `outline` is that of its (args, kwargs). The further arguments, the platform and each array's
+    shape and dtype, only tell programs apart in the cache.
     """
     return _Outermost(function, outline)
 

@@ -130,7 +130,7 @@ class Observation(eqx.Module):
 
     @abc.abstractmethod
     def _expected(self, detector: Detector, rates: Float[Array, "rows"], total: Array) -> Array:
-        """The mean of what such an observation holds, such as its counts.
+        """The expectation value of the data, such as the counts in each bin.
 
         `rates` is the prediction in its rows, and `total` the events in the detector's range.
         """
@@ -151,14 +151,22 @@ class Observation(eqx.Module):
 
     @abc.abstractmethod
     def _in_bins(self, edges: np.ndarray, counts: np.ndarray) -> "Observation":
-        """Make an observation with these counts, in bins on the same measured axis as this one."""
+        """Make binned data with these `counts`, to stand for this observation in a fit.
+
+        The halo-independent method uses it to test halo models in the same bins as its own fit.
+        Events and histograms give a `Histogram` with these `edges` in keV. `Counts` keep their own
+        bins, and modulation amplitudes raise an error.
+        """
 
     @abc.abstractmethod
     def _events_read_and_used(self, detector: Detector) -> tuple[int, int] | None:
         """How many events it has, and how many of them are used. None if it counts no events."""
 
     def _padded(self) -> Self:
-        """Pad the data to one of a few lengths, so that data sets share compiled programs."""
+        """Give the data with any list of events padded to one of a few standard lengths.
+
+        Data sets of one length share compiled programs. Other kinds of data come back unchanged.
+        """
         return self
 
     @property
@@ -173,7 +181,10 @@ class Observation(eqx.Module):
 
     @property
     def _list_length(self) -> int:
-        """How many single events it has room for, padding included."""
+        """The length of its list of events, padding included, or 0 if the data are not a list.
+
+        It is known inside a trace, so it stands for the number of events where a size is needed.
+        """
         return 0
 
 

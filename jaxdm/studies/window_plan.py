@@ -73,7 +73,11 @@ class WindowPlan(Plan):
     interaction: Interaction | None = None
 
     def __post_init__(self) -> None:
-        """Check the detectors, and make what each stage shares among the experiments."""
+        """Check the detectors, and make the inputs that are the same for all experiments.
+
+        Those are `points_setup`, `mass_setup` and `speeds_setup`, one for each stage before the
+        fit. `world` is replaced by a copy whose detectors carry the assumed interaction.
+        """
         # The estimators take the assumed interaction as part of each detector's form factor.
         detectors = tuple(
             with_interaction(detector, self.interaction)
@@ -108,7 +112,10 @@ class WindowPlan(Plan):
     def prepare(
         self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
     ) -> tuple[ParameterSpace, None]:
-        """Make the parameters of one model's fits, which must assume the plan's own interaction.
+        """Give one model's free and fixed parameters with their priors, for its `FitTask`.
+
+        `mass_measured` is false if the fits take the true WIMP mass. It is an error if
+        `interaction` is not the plan's own.
 
         The None stands for the detectors' tables, which only the event-level method has.
         """
@@ -126,7 +133,12 @@ class WindowPlan(Plan):
         return plan_layout(longest, chunk)
 
     def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
-        """Chain the stages: the mass and the points, then their speeds, then each task's fit."""
+        """Give the function that simulates and fits a chunk of experiments, given their indices.
+
+        It measures the WIMP mass if asked, estimates the points of f1, converts their energies to
+        speeds, and fits each task's model. Its `Harvest` has the fits, the masses and the points.
+        `layout` says how many experiments a device takes per call, and vectorizes at a time.
+        """
         points_stage = Stage(observe_points, self.points_setup, layout)
         mass_stage = Stage(observe_mass, self.mass_setup, layout)
         wide = layout._replace(batch=max(layout.batch, _POINTS_BATCH))
@@ -152,13 +164,19 @@ class WindowPlan(Plan):
         return step
 
     def posteriors(self, task: FitTask) -> Posteriors:
-        """Give what makes one experiment's posterior, for its profile or marginal intervals."""
+        """Give a function and its inputs, which rebuild any experiment's posterior from its index.
+
+        That is the posterior of this task's model, for its profile or marginal intervals.
+        """
         mass_setup = self.mass_setup if task.mass_measured else None
         recipe = WindowRecipe(self.points_setup, mass_setup, self.speeds_setup, task.space)
         return Posteriors(window_posterior, recipe)
 
     def searched_ranges(self) -> dict[str, tuple[float, float]]:
-        """Give the range in GeV in which a measured mass is looked for."""
+        """Give the range in GeV in which the WIMP mass is looked for, or {} if it is not measured.
+
+        The study warns if the true mass lies outside that range.
+        """
         return {"mass": MASS_RANGE} if self.mass_measured else {}
 
     def check_intervals(self, layout: Layout) -> None:

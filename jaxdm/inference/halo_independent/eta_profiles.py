@@ -5,6 +5,7 @@ Or it is a share: the number of WIMPs in one range of speeds, over that in all t
 Both follow from the fit's weights x, which are the events from each step of eta and each free
 background. To profile a quantity is to hold it at a value, and to fit all else, the WIMP mass
 included. The fall is how far 2 ln L then lies below its peak, and its square root counts sigmas.
+Eta is a sum of steps, each of which drops linearly to zero between two neighbouring speeds.
 
 The mass is searched on a grid. A thorough search fits every mass, and a quick one only closes in on
 the best. An `index` picks masses of that grid, and `logs` are values of ln L on it.
@@ -76,6 +77,7 @@ class Quantities(NamedTuple):
         """A scale for each quantity near zero, at the masses at `index`.
 
         For eta~ it is the least value that one event from any step gives. For a share it is 0.1.
+        It sets how near zero a quantity may be held, and the least first guess of its error.
         """
         per_event = np.min(self.numerator, axis=-1, where=self.numerator > 0, initial=1.0)
         return np.where(self.is_eta, per_event[index], _SMALL_SHARE)
@@ -90,10 +92,11 @@ def make_quantities(fitter: StepFitter, speeds: np.ndarray, edges: np.ndarray) -
     columns = fitter.columns
 
     def of_seen_steps(values: np.ndarray) -> np.ndarray:
-        """Give each step that no detector sees the value of the fastest step, as the fitter does.
+        """Copy `values`, with the fastest step's entry in place of each step that gives no events.
 
-        `values` has the axes masses and steps. The result has a new axis between them, for the
-        quantities.
+        The fitter gives such a step the spectrum of the fastest, so its weight must count as that
+        step's here too. `values` has the axes masses and steps. The result has a new axis between
+        them, for the quantities.
         """
         return np.where(fitter.step_events > 0, values, values[:, -1:])[:, None]
 
@@ -160,7 +163,7 @@ def likelihood_falls(
     held_values = np.clip(values, margin, np.where(quantities.is_eta, np.inf, 1 - margin))
 
     def fit_where(is_wanted: np.ndarray) -> None:
-        """Fit with the value held, for the entries of `logs` that are wanted and still unknown."""
+        """Fill the wanted NaN entries of `logs` in place, by fits with the quantity held."""
         experiment, trial, quantity, mass = np.nonzero(is_wanted & np.isnan(logs))
         if not len(experiment):
             return

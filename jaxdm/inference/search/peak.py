@@ -88,7 +88,7 @@ class Search(eqx.Module):
         there are none it is 1, whatever the user asked for.
         """
         scanned = int(posterior.space.scanned.sum())
-        if not scanned:  # amplitudes are solved for, and scales start in the middle
+        if not scanned:  # the rest only multiply or adjust the rate, and need no scan
             return 1
         if self.starts is not None:
             return self.starts
@@ -206,7 +206,7 @@ def climb_each(posterior: LogPosterior, search: Search, plans: ClimbPlan) -> Opt
 
 
 def _plan_for_single_fit(posterior: LogPosterior, search: Search) -> ClimbPlan:
-    """Call `find_starts` as a single fit does, so that the two share one compiled program."""
+    """Give the plan of `find_starts` without `thrifty`, from one program for all callers."""
     thrifty = False  # as a keyword it would compile again
     return find_starts(posterior, search, thrifty)
 

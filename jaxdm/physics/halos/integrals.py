@@ -10,6 +10,7 @@ all speeds in km/s, they are:
 
 Nothing here is normalized: the functions in `halo.py` divide by the total. The first three are
 Gauss-Legendre sums over the halo's "cells", which are intervals of speed. h is found from eta.
+The "reach" is `_effective_v_max`, the finite speed at which the integrals end.
 """
 
 import abc
@@ -41,8 +42,9 @@ class Tails(NamedTuple):
 class HaloIntegrals(eqx.Module):
     """The part of `Halo` that integrates its shape.
 
-    A halo with a closed form, or a quicker way, overrides these methods. A new one must also be
-    listed in `stand_ins.integrals_of`, or it would outlive a user's change of the shape.
+    A halo with a closed form, or a quicker way, overrides these methods. A new method must also be
+    listed in `stand_ins.integrals_of`. Otherwise a user's subclass with another shape would inherit
+    a closed form that is wrong for it.
     """
 
     cells: ClassVar[int] = 128
@@ -71,7 +73,10 @@ class HaloIntegrals(eqx.Module):
     def _below_effective_v_max(
         self, v: Float[Array, "*speeds"]
     ) -> tuple[Bool[Array, "*speeds"], Float[Array, "*speeds"]]:
-        """Which speeds are below the reach, and `v` with a harmless speed in place of the rest."""
+        """Which speeds are below the reach, and `v` with half the reach in place of the rest.
+
+        The integrals can be evaluated at all of the new speeds, and then masked by the first array.
+        """
         reach = jax.lax.stop_gradient(self._effective_v_max)
         return v < reach, jnp.where(v < reach, v, 0.5 * reach)
 

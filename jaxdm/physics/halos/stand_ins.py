@@ -39,7 +39,12 @@ _FEWEST_CELLS = 64  # for a user's shape, where the built-in one may have needed
 
 
 def halo_stand_in(halo: "Halo") -> "Halo":
-    """Make the stand-in for a user's subclass, with only those shortcuts of its base that hold."""
+    """Make the halo that compiled programs use in place of an instance of a user's subclass.
+
+    It has the user's methods as formulas, and the user's `_SETTINGS` once they are checked. If the
+    user wrote `shape`, `galactic_shape` or `v_max`, numerical integrals replace the closed forms
+    that no longer hold, with at least 64 intervals of speed unless the user set `cells`.
+    """
     # The formulas are traced for the halo as it is, and with a date, which jaxdm may fill in later.
     variants = [halo]
     if halo._harmonics:  # it changes through the year
@@ -68,7 +73,7 @@ def _checked_setting(halo: "Halo", name: str) -> int | tuple[int, ...]:
 
 
 def _as_count(value: object, label: str) -> int:
-    """Check a number of nodes. A float such as 512.0 will do."""
+    """Give a setting as an int, or raise an error that names its `label`. 512.0 counts as 512."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return whole_number(value, label)
@@ -91,9 +96,10 @@ def report_displaced_fields(halo: "Halo") -> None:
 
 
 def integrals_of(halo_class: type) -> ClassAttributes:
-    """All the attributes by which a class integrates its shape, or takes a shortcut.
+    """The methods and flags, by name, with which `halo_class` integrates a speed distribution.
 
-    Set on a subclass, they undo whatever the classes in between have overridden.
+    Set on a subclass, they undo whatever the classes in between have overridden. For example,
+    `integrals_of(Halo)` replaces a built-in halo's closed forms by numerical integrals.
     """
     integrals = ("_tails", "_total", "_h", "_eta_in_cells", "_boosted")
     nodes = ("_find_effective_v_max", "_cell_edges", "_cell_index", "_panels")

@@ -57,7 +57,7 @@ class DirectionalHalo(Halo):
     date: Dates | None = eqx.field(default=None, kw_only=True, converter=as_days_or_none)
     v_lab: Numbers | None = eqx.field(default=None, kw_only=True, converter=_checked_v_lab)
     circular_speed: Scalar | None = eqx.field(default=None, kw_only=True)
-    harmonics: ClassVar[int] = 5  # of the year, that describe how its rate changes
+    harmonics: ClassVar[int] = 5  # the Fourier harmonics in its rate's yearly cycle
     _is_cut: ClassVar[bool] = False  # f1 falls to zero at `v_max` without a step
     _unchecked_detail: ClassVar[int] = 1  # a prediction needs no finer integrals than a fit
 
@@ -71,10 +71,12 @@ class DirectionalHalo(Halo):
 
     @property
     def _harmonics(self) -> int:  # type: ignore[override]
+        """The Fourier harmonics in its yearly cycle, which set on how many days a fit samples."""
         return self.harmonics
 
     @property
     def _default_circular_speed(self) -> Scalar:
+        """The speed of the Galaxy's disc at the Sun in km/s, if `circular_speed` is left out."""
         return CIRCULAR_SPEED
 
     @property
@@ -108,12 +110,15 @@ class _Boosted(Halo):
 
     @property
     def v_max(self) -> Scalar:
+        """The highest speed in km/s, where the last panel ends."""
         return self._panels().high
 
     def _panels(self) -> Panels:
+        """The intervals of speed at whose nodes `f1_over_v` is given."""
         return Panels(*self.panel_speeds, *self.panel_counts)
 
     def shape(self, v: Array) -> Array:
+        """The unnormalized f1 at the speed `v`, interpolated in its panel and never negative."""
         return v * jnp.maximum(self._panels().interpolate(self.f1_over_v, v), 0.0)
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
@@ -199,6 +204,10 @@ class VelocityHalo(DirectionalHalo):
         return self._panels().high
 
     def _panels(self) -> Panels:
+        """The intervals of laboratory speed that hold the WIMPs, with about `cells` nodes in all.
+
+        f1 is computed at those nodes, and interpolated between them.
+        """
         return speed_panels(self._lab_velocity, self.v_esc, self._support, nodes=self.cells)
 
     def _panels_below_cut(self) -> Panels:
@@ -210,7 +219,12 @@ class VelocityHalo(DirectionalHalo):
         return uncut._replace(low=low, kink=kink, high=high)
 
     def _without_closed_forms(self) -> ClassAttributes:
-        """The methods that must be replaced if a user's subclass has its own shape or `v_max`."""
+        """The methods and flags, by name, for a user's subclass with its own `shape` or `v_max`.
+
+        `halo_stand_in` sets them on the copy that compiled programs use. With its own `shape`, the
+        halo gets the integrals of `Halo`, which use that shape and not `galactic_density`.
+        Otherwise its panels are only made to end at `v_max`.
+        """
         if overrides(self, "shape"):
             return super()._without_closed_forms()
         return {"_panels": VelocityHalo._panels_below_cut}
@@ -292,7 +306,7 @@ class _Trial(NamedTuple):
 
 @compiled
 def _try_density(halo: VelocityHalo) -> _Trial:
-    """Evaluate the density at random velocities, and compare eta with a finer one."""
+    """Measure what `_check_values` judges: the density's sign, and the accuracy of eta."""
     usual, finer = halo._boosted(), halo._refined(detail=2)._boosted()
     speeds = finer._panels().nodes.ravel()
     finer_eta = finer._tails(speeds).eta

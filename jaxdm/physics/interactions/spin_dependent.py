@@ -1,7 +1,8 @@
 """Spin-dependent scattering on protons or on neutrons.
 
 The nuclear physics is in `nuclei/structure.py`, which gives each nucleus a `SpinFit`: its structure
-function as a polynomial in u times exp(-u), where u is proportional to the recoil energy.
+function as a polynomial in u times exp(-u). Here u = (q b)^2 / 2, for the momentum transfer q and
+the nucleus's oscillator length b, so u is proportional to the recoil energy.
 """
 
 from collections.abc import Sequence
@@ -25,12 +26,17 @@ class SpinDependent(BuiltIn):
     """Scattering on the spin of the protons, or of the neutrons, in a nucleus.
 
     The cross section in cm^2 is that on one such nucleon N. For a nucleus of spin J, and with the
-    structure functions of Klos et al. (arXiv:1304.7684), this replaces A^2 F^2 in the rate:
+    structure functions of Klos et al. (arXiv:1304.7684), w0 replaces the factor A^2 F^2 of the
+    spin-independent rate, which multiplies the halo's mean inverse speed eta:
 
         w0 = 4 pi S_N(q) / (3 (2 J + 1)),    S_p = S00 + S11 + S01,    S_n = S00 + S11 - S01
 
-    A nucleus that is not in their tables takes the spin responses of `Operators` or, with a
-    warning, its value at zero energy times the spin-independent form factor.
+    S00 is the isoscalar structure function, S11 the isovector one, and S01 their interference.
+
+    A nucleus that is not in their tables takes the spin responses of `Operators`, which have only
+    one-body currents. If it has none of those either, its w0 at zero energy is found from the mean
+    spins of its nucleons and multiplied by the spin-independent F^2, with a warning. If those spins
+    are unknown too, w0 is zero, with a warning if it has an odd number of protons or neutrons.
 
     Attributes:
         nucleon: "proton" or "neutron".
@@ -53,8 +59,9 @@ class SpinDependent(BuiltIn):
         form_factor: Float[Array, "nuclei energies"],
         wimp_mass: Scalar,
     ) -> Weights:
-        """w0 at each nucleus's row of recoil energies in keV.
+        """The nuclear factor w0 of the class's docstring, for each nucleus at energies in keV.
 
+        It is returned as `Weights.eta`, since it multiplies the halo's eta in the rate.
         `form_factor` is the spin-independent F^2 there, for nuclei with no structure function.
         """
         fits = [self._spin_fit(nucleus) for nucleus in nuclei]
@@ -66,11 +73,17 @@ class SpinDependent(BuiltIn):
         return structure.spin_fit(nucleus, nucleon, is_one_body=self.currents == "one-body")
 
     def _scatters_on(self, nucleus: Nucleus) -> bool:
-        """Whether the nucleus is known to have any spin in this kind of nucleon."""
+        """Whether the nucleus contributes to the rate, which it does unless its w0 is always zero.
+
+        Other nuclei are left out when the range of a signal's recoil energies is found.
+        """
         return bool(self._spin_fit(nucleus).coefficients.any())
 
     def _warn_of_approximations(self, target: Target, highest: float | None) -> None:
-        """Warn of structure functions that are approximate, unknown, or end below `highest` keV."""
+        """Warn of structure functions that are approximate, unknown, or end below `highest` keV.
+
+        `highest` is the top of the detector's range of true recoil energy, or None if not known.
+        """
         with_spin = [nucleus for nucleus in target.nuclei if structure.has_spin(nucleus)]
         fits = {nucleus: self._spin_fit(nucleus) for nucleus in with_spin}
         approximated = [nucleus for nucleus, fit in fits.items() if fit.uses_form_factor]
@@ -79,6 +92,7 @@ class SpinDependent(BuiltIn):
                 f"there is no spin structure function for {describe_share(target, approximated)}: "
                 "the value at zero energy times the spin-independent form factor stands in"
             )
+        # These are in neither the table of the nucleons' mean spins nor that of the responses.
         unknown = [
             nucleus
             for nucleus in fits

@@ -67,7 +67,7 @@ def find_layout(source: str, text: str, *, needs_two_columns: bool) -> Layout:
     plain list of events, in one column or one row, or even a header with no events below it.
     """
     lines, comments = _sample(text)
-    preamble = leading_pairs(lines)
+    preamble = leading_pairs(lines)  # opening lines such as "year: 2017"
     lines = {number: line for number, line in lines.items() if number not in preamble}
     if needs_two_columns:
         layout = _layout_with(source, lines, comments, find_separator(list(lines.values())))
@@ -224,7 +224,11 @@ def _typical_row(source: str, fields: dict[int, list[str]]) -> tuple[tuple[bool,
 
 
 def _warn_of_pandas_header(source: str, lines: NumberedLines, layout: Layout) -> None:
-    """Warn of a first row 0, 1, ... above decimal numbers, which is pandas's default header."""
+    """Warn of a first row 0, 1, ... above decimal numbers, which is pandas's default header.
+
+    The row is still read as data. There is no warning if the columns have names, or if there are
+    several with only white space between them.
+    """
     has_spaced_columns = layout.separator is None and len(layout.names) > 1
     if any(layout.names) or has_spaced_columns:
         return

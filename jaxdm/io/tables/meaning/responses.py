@@ -7,6 +7,8 @@ detector's bins. The bins may be regions of any kind, so they have names and no 
     3,0,0                        low,3,1.5
     10,0.7,0.1                   high,0,0.4
     30,0.2,0.6
+
+A path may carry a reader's keyword arguments as options, as in "counts.csv?column=background".
 """
 
 import numpy as np
@@ -48,7 +50,9 @@ def read_response(
     """Read a response matrix: the probability that a recoil is counted in each of several bins.
 
     The table has one column of true recoil energies, and a column of probabilities for each bin.
-    The header names the bins, and a name that ends in `[%]` gives percentages.
+    The header names the bins, and a name that ends in `[%]` gives percentages. If any bin's name
+    is blank, none of the names is kept. If the header says that the energies are logarithms, they
+    are converted back.
 
     Args:
         path: a file, a pandas object or an array, as in `read_events`.
@@ -67,6 +71,7 @@ def read_response(
         raise InputError(f"{source} has one column; it needs the energy, and one for each bin")
     energy_column = _energy_column(opened, options["column"])
     energy_name = names[energy_column]
+    # The notes are the file's titles and comments, which may cast doubt on the default of keV.
     energy_unit = stated_energy_unit(source, energy_name, opened.notes, options["unit"])
     if energy_unit.recoil == "ee":
         raise InputError(f"{source}: a response is against true recoil energy, not keVee")
@@ -96,7 +101,8 @@ def _energy_column(table: Table, column: ColumnChoice) -> int:
     """Give the index of a response's true energies: the user's `column`, or else by name.
 
     Bins too may be named for their energies, so the first column wins if it is named as an energy.
-    It is also taken if there is no header.
+    It is also taken if there is no header. Otherwise exactly one column must be named as an energy,
+    or an error asks for the argument "column".
     """
     if column is not None:
         return chosen_column(table.source, table.names, column, "column")
@@ -112,7 +118,8 @@ def read_counts(
 ) -> Counts:
     """Read the number of events in each bin of a response matrix, from a table with a row for each.
 
-    A column called "bin" or "name" names the bins.
+    A column called "bin", "bins", "name", "bin name" or "label" names the bins, if there is just
+    one such column.
 
     Args:
         path: a file, a pandas object or an array, as in `read_events`.
@@ -147,7 +154,11 @@ def read_counts(
 
 
 def _is_plain_count(name: str) -> bool:
-    """Tell whether a column is no rate, ratio or logarithm, and is in events or events per bin."""
+    """Tell whether a column's name allows its values to be numbers of events.
+
+    It must not name a ratio or a logarithm, or have the word "rate", "dru" or "per". Any unit must
+    be events, or events/bin.
+    """
     parsed = heading(name)
     if parsed.is_ratio or parsed.log_base or parsed.says("rate|dru|per"):
         return False
