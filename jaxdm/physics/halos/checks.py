@@ -40,10 +40,10 @@ _TRIAL_FRACTIONS = (np.arange(8192) + 0.5) / 8192  # of the highest speed, where
 def check_shape(halo: "Halo") -> None:
     """Refuse a halo whose formula is no density, or that has an array in a field for one number.
 
-    A density is finite, not negative, and not zero everywhere. The halo's own `_check_values` tests
-    that, usually with `check_formula`. Two slips in a user's dataclass give warnings: a new default
-    without a type, which is ignored, and a setting such as `cells` with a type, which becomes a
-    positional argument ahead of the user's own.
+    A density is finite, not negative, and not zero everywhere. The halo's own `_check_halo_fields`
+    tests that, usually with `check_formula`. Two slips in a user's dataclass give warnings: a new
+    default without a type, which is ignored, and a setting such as `cells` with a type, which
+    becomes a positional argument ahead of the user's own.
     """
     name = type(halo).__name__
     warn_of_untyped_defaults(halo)
@@ -52,12 +52,12 @@ def check_shape(halo: "Halo") -> None:
         if field.type == Scalar and np.ndim(getattr(halo, field.name)):
             raise InputError(f"{field.name} of {name} is a single number: use jax.vmap")
     if not is_traced(halo):
-        halo._check_values()
+        halo._check_halo_fields()
     elif not is_ours(type(halo)) and not is_tracing():
         # Under `grad` alone the values are known, and `stop_gradient` uncovers them.
         uncovered = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, halo)
         if not is_traced(uncovered):
-            uncovered._check_values()
+            uncovered._check_halo_fields()
 
 
 def check_for_rates(halo: "Halo") -> None:

@@ -125,7 +125,7 @@ class IsotropicHalo(Halo):
         """
         return self._with_date(day, motion_field="ve")
 
-    def _check_values(self) -> None:
+    def _check_halo_fields(self) -> None:
         """Try a user's formula at many speeds, and raise an `InputError` if it is no density.
 
         It must be finite, not negative and not zero everywhere. A feature too narrow for the
@@ -135,7 +135,7 @@ class IsotropicHalo(Halo):
         if overrides(self, "galactic_shape") and not overrides(self, "shape"):
             check_formula(self, method="galactic_shape", end="v_esc")
         else:
-            super()._check_values()
+            super()._check_halo_fields()
 
     def _without_closed_forms(self) -> ClassAttributes:
         """The numerical methods and their flags, by name, that replace inherited closed forms.

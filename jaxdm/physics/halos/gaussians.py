@@ -130,13 +130,13 @@ class MovingGaussian(Halo):
         low = jnp.clip(jax.lax.stop_gradient(ve - 5 * v0), 0.0, 0.9 * reach)
         return Panels(low, (low + reach) / 2, reach, count_below=8, count_above=12)
 
-    def _check_values(self) -> None:
+    def _check_halo_fields(self) -> None:
         """Refuse a user's `shape` that is no density, and warn of a `v_max` that is too low.
 
         The closed forms subtract the part beyond the cut. If that is nearly all of the WIMPs,
         rounding spoils the difference.
         """
-        super()._check_values()
+        super()._check_halo_fields()
         has_cut = self._is_cut or overrides(self, "v_max")
         if not has_cut or not self._is_closed or overrides(self, "shape"):
             return

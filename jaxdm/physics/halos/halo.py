@@ -105,7 +105,7 @@ class Halo(HaloIntegrals):
         Returns:
             f1 in s/km, with the shape of `v`.
         """
-        return normalized_f1(self, self._checked_speeds(v))
+        return normalized_f1(self, self._speeds_of_checked_halo(v))
 
     def eta(self, v: Numbers) -> Array:
         """The halo's factor in the rate of recoils that need at least the speed `v`.
@@ -120,7 +120,7 @@ class Halo(HaloIntegrals):
         Returns:
             Eta in s/km, with the shape of `v`.
         """
-        return normalized_tails(self, self._checked_speeds(v)).eta
+        return normalized_tails(self, self._speeds_of_checked_halo(v)).eta
 
     def fraction_above(self, v: Numbers) -> Array:
         """The fraction of WIMPs that are faster than `v`.
@@ -131,7 +131,7 @@ class Halo(HaloIntegrals):
         Returns:
             Numbers between 0 and 1, with the shape of `v`.
         """
-        return normalized_tails(self, self._checked_speeds(v)).weight
+        return normalized_tails(self, self._speeds_of_checked_halo(v)).weight
 
     def h_integral(self, v: Numbers) -> Array:
         """The halo's factor in those terms of a rate that grow with the WIMP's speed.
@@ -146,14 +146,14 @@ class Halo(HaloIntegrals):
         Returns:
             h in km/s, with the shape of `v`.
         """
-        return normalized_h(self, self._checked_speeds(v))
+        return normalized_h(self, self._speeds_of_checked_halo(v))
 
-    def _checked_speeds(self, v: Numbers) -> Floats:
+    def _speeds_of_checked_halo(self, v: Numbers) -> Floats:
         """Check the halo and a user's speeds, and give the speeds as floats."""
         check_shape(self)
         return non_negative(v, "a speed")
 
-    def _check_values(self) -> None:
+    def _check_halo_fields(self) -> None:
         """Refuse a user's formula that is no density. Only called on a halo that is not traced."""
         if not is_ours(type(self)):
             check_formula(self, method="shape", end="v_max")

@@ -257,10 +257,10 @@ class VelocityHalo(DirectionalHalo):
     def _total(self) -> Array:
         return self._boosted()._total()
 
-    def _check_values(self) -> None:
+    def _check_halo_fields(self) -> None:
         """Refuse a `galactic_density` that is no density, and warn if the nodes miss its detail."""
         if overrides(self, "shape"):
-            super()._check_values()
+            super()._check_halo_fields()
             return
         name = type(self).__name__
         try:
@@ -306,7 +306,7 @@ class _Trial(NamedTuple):
 
 @compiled
 def _try_density(halo: VelocityHalo) -> _Trial:
-    """Measure what `_check_values` judges: the density's sign, and the accuracy of eta."""
+    """Measure what `_check_halo_fields` judges: the density's sign, and the accuracy of eta."""
     usual, finer = halo._boosted(), halo._refined(detail=2)._boosted()
     speeds = finer._panels().nodes.ravel()
     finer_eta = finer._tails(speeds).eta
