@@ -1,8 +1,9 @@
 """One experiment's fit, finished into plain data.
 
 `fit` finds the posterior's peaks, and then collects what the other files of this folder say about
-it: the intervals, the goodness of fit, the evidence and the band of f1. Until the very end, all
-points are in the unit cube, where each free number's prior range is mapped onto [0, 1].
+it: the intervals, the goodness of fit, the evidence and the band of the speed distribution f1.
+Until the very end, all points are in the unit cube, where each free number's prior range is mapped
+onto [0, 1].
 """
 
 import dataclasses

@@ -8,10 +8,10 @@ or a quenching factor. It may be written as:
     {file = "cuts.csv", column = 2}     the same, with options for reading it
     "file.py:name"                      a user's function
     {energies = [...], values = [...]}  a table that is listed in place
-    [CURVE, CURVE]                      several, which the detector combines
+    [CURVE, CURVE]                      efficiencies to multiply, or backgrounds to add
     {Na = CURVE, I = CURVE}             one for each element of the target
     {variance = [c0, c1, ...]}          a resolution whose square is a polynomial
-    {rate = 0.1, scale = 5}             a background that falls exponentially
+    {rate = 0.1, scale = 5}             the background rate exp(-E / scale), with E in keV
     {recoil = CURVE}                    a background of recoils, in their true energy
 """
 

@@ -6,10 +6,10 @@ A density g(u) of the Galactic speed u, cut at v_esc, gives at the Earth's speed
 
 `IsotropicHalo` integrates that numerically for any g, with the help of `shells.py`.
 `StandardHalo` has closed forms. Speeds are in km/s. `shape` is f1 before it is normalized, and the
-base class divides it by `_total`. It does the same with these integrals over u > v:
+base class divides it by `_total`. It does the same with these integrals over speeds w > v:
 
-    _tails:  the weight, of f1(u), and eta, of f1(u) / u
-    _h:      h, of f1(u) (u^2 - v^2) / u
+    _tails:  the weight, of f1(w), and eta, of f1(w) / w
+    _h:      h, of f1(w) (w^2 - v^2) / w
 
 The weight is the fraction of WIMPs that are faster than v. Eta is the halo's factor in a recoil
 rate, and h takes its place in the terms that grow with the WIMP's speed.
@@ -40,7 +40,7 @@ from jaxdm.physics.halos.stand_ins import ClassAttributes, integrals_of
 from jaxdm.physics.time.dates import Dates, as_days_or_none
 from jaxdm.quantities.checks import non_negative, positive
 
-_SERIES_END = 0.25  # the largest gap x z at which the series in `_h_near_end` is right to 1e-4
+_SERIES_END = 0.25  # the largest gap * z at which the series in `_h_near_end` is right to 1e-4
 _SHELLS_PER_CELL = 2  # so that the widest shell is narrower than v_esc / cells
 
 

@@ -30,7 +30,10 @@ _EXAMPLE = datetime.datetime(2031, 11, 23, 14, 35, 56, tzinfo=datetime.UTC)
 
 
 def parse_moment(text: str) -> datetime.datetime:
-    """Read a date and any time of day. The result has a time zone only if the text gives one."""
+    """Read a date, such as "2024-06-02 14:30" or "2 Jun 2024", and refuse an ambiguous one.
+
+    Without a time of day it is midnight. The result has a time zone only if the text gives one.
+    """
     text = text.strip().replace("\N{MINUS SIGN}", "-")
     if _TIME_WITH_POINT.search(text):
         raise InputError(f"{text[:40]!r} needs colons in its time, as in 14:30:00")

@@ -157,7 +157,10 @@ def refuse_zone_in_notes(notes: Iterable[str]) -> None:
 
 
 def _suggests_other_zone(note: str) -> bool:
-    """Tell whether a note mentions a zone other than UTC, as "all times CET" or "Rome time" do."""
+    """Tell whether a note mentions a zone other than UTC, as "all times CET" or "Rome time" do.
+
+    A note that also says plain "UTC" is taken to mean UTC.
+    """
     note = _TIME_STAMP.sub(" ", note)  # The time at which a file was made says nothing of its rows.
     if _says_plain_utc(note):
         return False
