@@ -28,7 +28,7 @@ def entry(name: str) -> str:
     # What a private base gives is listed here. A public base has an entry of its own.
     options.append(f":inherited-members: {', '.join([FOREIGN_BASES, *names_of(public_bases)])}")
     if public_bases:
-        options += ["", f"It has all that a `~jaxdm.{public_bases[0].__name__}` has."]
+        options += ["", f"It inherits from `~jaxdm.{public_bases[0].__name__}`."]
     return "\n   ".join([f".. autoclass:: jaxdm.{name}", *options]) + "\n"
 
 
@@ -48,7 +48,10 @@ def write_pages(app: Sphinx) -> None:
     for number, (heading, text) in enumerate(sections, start=1):
         names = [name for name in re.findall(r"`([\w.]+)`", text) if name in PUBLIC]
         documented += names
-        parts = [f"{heading}\n{'=' * len(heading)}\n", *map(entry, names)]
+        parts = [f"{heading}\n{'=' * len(heading)}\n"]
+        if names[0].startswith("plots."):
+            parts.append(".. automodule:: jaxdm.plots\n")
+        parts += map(entry, names)
         stem = re.sub(r"\W+", "-", heading.lower())
         (folder / f"{number:02}-{stem}.rst").write_text("\n".join(parts))
     if wrong := sorted(name for name in PUBLIC if documented.count(name) != 1):
@@ -89,10 +92,22 @@ def mark_formulas(
             lines[index] += ":"
 
 
+def guard_colons(
+    app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
+) -> None:
+    """Keep napoleon from taking the words before a colon for a property's or a result's type."""
+    if kind == "property" and lines:
+        lines[0] = lines[0].replace(": ", " -- ")
+    for index in range(1, len(lines)):
+        if lines[index - 1] == "Returns:" and ":" in lines[index]:
+            lines[index] = f"    : {lines[index].strip()}"
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.setup_extension("sphinx.ext.autodoc")
     app.connect("builder-inited", write_pages)
     app.connect("source-read", list_pages)
     app.connect("doctree-read", link_public_names)
     app.connect("autodoc-process-docstring", mark_formulas, priority=400)  # before napoleon
+    app.connect("autodoc-process-docstring", guard_colons, priority=410)
     return {"parallel_read_safe": True}

@@ -32,7 +32,10 @@ default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say more: each argument's meaning and unit
 autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+# Arguments and attributes are plain lists, in which several names may share one entry.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -79,6 +79,7 @@ def scatter(
     """Draw two parameters as each of a study's experiments fitted them, coloured by its `rank`.
 
     The rank runs from 0 for the most typical fit to 1. Failed experiments are left out.
+
     Args:
         result: what `Study.run` gave.
         x, y: the names of the parameters, which are drawn in their units.
