@@ -60,9 +60,18 @@ def arguments(thing):
     return [name for name in names if name != "self" and not name.startswith("_")]
 
 
-def faults(thing):
-    """What the docstring of a function, a class or a property leaves unsaid."""
-    docstring = inspect.getdoc(thing)
+def overridden(name):
+    """The methods of public base classes that one such as "Stream.shape" replaces."""
+    owner, _, method = name.rpartition(".")
+    if owner in ("", "plots"):
+        return []
+    bases = [base for base in getattr(jaxdm, owner).__mro__[1:] if base.__name__ in jaxdm.__all__]
+    return [getattr(base, method) for base in bases if hasattr(base, method)]
+
+
+def faults(thing, inherited=()):
+    """What a docstring leaves unsaid, if the `inherited` ones do not say it either."""
+    docstring = "\n\n".join(inspect.getdoc(source) or "" for source in (*inherited, thing)).strip()
     if not docstring:
         return ["there is no docstring"]
     described = entries(docstring)
@@ -87,7 +96,7 @@ THINGS = dict(public_things())
 
 @pytest.mark.parametrize("name", THINGS)
 def test_a_public_name_is_described(name):
-    assert faults(THINGS[name]) == []
+    assert faults(THINGS[name], overridden(name)) == []
 
 
 def test_a_unit_counts_only_beside_its_own_argument():
