@@ -1,7 +1,7 @@
 """The corner plot: a posterior in each of several parameters, and in each pair of them.
 
 Its panels are those of `contours`, so they use a fit's grid where it has one, and smoothing widens
-no region. Libraries for corner plots take only draws, which they count in histograms.
+no region. The library corner.py takes only draws, which it counts in histograms.
 """
 
 from collections.abc import Mapping, Sequence
