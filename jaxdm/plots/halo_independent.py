@@ -23,6 +23,7 @@ from jaxdm.inference.halo_independent.results import EtaBand, HaloIndependentFit
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.plots import frame, style, text
+from jaxdm.plots.bands import fill_bands
 from jaxdm.quantities.checks import positive
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 
@@ -96,7 +97,7 @@ def eta(
     speed_range = (max(band.v[0] - margin, 0), band.v[-1] + margin)
     bottom, top = _eta_range(band, is_log)
     with frame.showing(ax, speed_range, (bottom, top)):
-        _draw_bands(ax, band, look, ceiling=1e3 * top)
+        fill_bands(ax, band, look, ceiling=1e3 * top)
         if isinstance(result, HaloIndependentFit):
             best_entry = text.label_or(label, "best")
             ax.plot(result.knots, result.curve, color=look.line_color, label=best_entry)
@@ -155,15 +156,6 @@ def _eta_range(band: EtaBand, is_log: bool) -> frame.Range:
     if is_log:
         return max(values.min() / 3, _LOG_DEPTH * top), top
     return 0.0, top
-
-
-def _draw_bands(ax: Axes, band: EtaBand, look: style.BandLook, ceiling: float) -> None:
-    """Draw both bands. One with no upper end stops at the `ceiling`, far above the frame."""
-    inner_entry = text.once(ax, f"{style.INNER_LEVEL} band")
-    outer_entry = text.once(ax, f"{style.OUTER_LEVEL} band")
-    inner_top, outer_top = np.minimum([band.hi1, band.hi2], ceiling)
-    ax.fill_between(band.v, band.lo1, inner_top, label=inner_entry, **look.inner)
-    ax.fill_between(band.v, band.lo2, outer_top, label=outer_entry, **look.outer)
 
 
 def _draw_models(ax: Axes, curves: Mapping[str, _Curve], color: ColorType | None) -> None:

@@ -22,6 +22,7 @@ from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.halos.checks import check_shape
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.plots import frame, style, text
+from jaxdm.plots.bands import fill_bands
 from jaxdm.quantities.checks import positive
 from jaxdm.results.status import Status
 from jaxdm.studies.results import StudyResult
@@ -97,7 +98,7 @@ def fit(
     fastest = [_draw_bands(ax, band, look)]
     if true_f1 is not None:
         fastest.append(_draw_truth(ax, band.v, true_f1, color))
-    usual_label = "assumed" if np.array_equal(band.lo2, band.hi2) else "best"
+    usual_label = "assumed" if _is_halo_fixed(band) else "best"
     ax.plot(band.v, band.best, label=text.label_or(label, usual_label), **look.best)
     trouble = ""
     if isinstance(result, Fit):
@@ -220,14 +221,16 @@ def _draw_truth(
     return _fastest_visible(v, f1)
 
 
+def _is_halo_fixed(band: Band) -> bool:
+    """Whether the halo was assumed and not fitted, so that its band has no width."""
+    return np.array_equal(band.lo2, band.hi2)
+
+
 def _draw_bands(ax: Axes, band: Band, look: style.BandLook) -> float:
     """Draw both bands, and give the highest speed that they need shown."""
-    if np.array_equal(band.lo2, band.hi2):  # the halo was not fitted
+    if _is_halo_fixed(band):
         return _fastest_visible(band.v, band.best)
-    inner_entry = text.once(ax, f"{style.INNER_LEVEL} band")
-    outer_entry = text.once(ax, f"{style.OUTER_LEVEL} band")
-    ax.fill_between(band.v, band.lo1, band.hi1, label=inner_entry, **look.inner)
-    ax.fill_between(band.v, band.lo2, band.hi2, label=outer_entry, **look.outer)
+    fill_bands(ax, band, look)
     return _fastest_visible(band.v, band.hi2)
 
 

@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 from jaxdm.errors import InputError, warn
 from jaxdm.results.result import Result
-from jaxdm.results.status import Status
+from jaxdm.studies.results import count_failed
 
 _SYMBOLS = {
     "mass": r"$m_\chi$",
@@ -90,7 +90,7 @@ def _is_overlaid_on_another(words: Text, usual: str) -> bool:
 
 def experiments_shown(status: Int[np.ndarray, "experiments"]) -> str:
     """A title that counts a study's experiments, and any that failed."""
-    failed = np.count_nonzero(status >= Status.NOT_CONVERGED)
+    failed = count_failed(status)
     if failed:
         return f"{len(status):,} experiments, {failed:,} failed and left out"
     return f"{len(status):,} experiments"
