@@ -72,11 +72,9 @@ from .physics.halos.anisotropic import GalacticStream as GalacticStream
 from .physics.halos.anisotropic import S1Stream as S1Stream
 from .physics.halos.anisotropic import SHMPlusPlus as SHMPlusPlus
 from .physics.halos.anisotropic import TriaxialHalo as TriaxialHalo
+from .physics.halos.chebyshev import ChebyshevHalo as ChebyshevHalo
 from .physics.halos.earth import earth_speed as earth_speed
 from .physics.halos.earth import lab_velocity as lab_velocity
-from .physics.halos.flexible import ChebyshevHalo as ChebyshevHalo
-from .physics.halos.flexible import Mixture as Mixture
-from .physics.halos.flexible import TabulatedHalo as TabulatedHalo
 from .physics.halos.galactic import IsotropicHalo as IsotropicHalo
 from .physics.halos.galactic import MaoHalo as MaoHalo
 from .physics.halos.galactic import StandardHalo as StandardHalo
@@ -87,7 +85,9 @@ from .physics.halos.maxwellians import SimpleMaxwellian as SimpleMaxwellian
 from .physics.halos.maxwellians import Stream as Stream
 from .physics.halos.maxwellians import shifted_dv as shifted_dv
 from .physics.halos.maxwellians import shifted_v0 as shifted_v0
+from .physics.halos.mixture import Mixture as Mixture
 from .physics.halos.particles import ParticleHalo as ParticleHalo
+from .physics.halos.tabulated import TabulatedHalo as TabulatedHalo
 from .physics.halos.velocities import VelocityHalo as VelocityHalo
 from .physics.interactions.interaction import Interaction as Interaction
 from .physics.interactions.operators import Operators as Operators

@@ -19,7 +19,7 @@ from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.tables.formats.path_options import relative_to_folder
 from jaxdm.io.tables.readers import read_halo, read_particles
 from jaxdm.physics.halos.anisotropic import GalacticStream, S1Stream, SHMPlusPlus, TriaxialHalo
-from jaxdm.physics.halos.flexible import ChebyshevHalo
+from jaxdm.physics.halos.chebyshev import ChebyshevHalo
 from jaxdm.physics.halos.galactic import MaoHalo, StandardHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.maxwellians import Stream

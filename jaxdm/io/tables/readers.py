@@ -23,9 +23,9 @@ from jaxdm.io.tables.meaning.particles import read_velocities
 from jaxdm.io.tables.meaning.quenching import Quenching
 from jaxdm.io.tables.table import Readable
 from jaxdm.physics.detectors.curves import Curve
-from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.particles import ParticleHalo
+from jaxdm.physics.halos.tabulated import TabulatedHalo
 from jaxdm.results.inputs import records_input_files
 
 _NORMALIZATION_TOLERANCE = 0.02  # a halo's table whose integral is further from 1 gives a warning

@@ -19,9 +19,9 @@ from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.physics.halos.boost import Support, length
-from jaxdm.physics.halos.flexible import Component, WeightedSum
 from jaxdm.physics.halos.galactic import StandardHalo
 from jaxdm.physics.halos.gaussians import ColdGaussian
+from jaxdm.physics.halos.mixture import Component, WeightedSum
 from jaxdm.physics.halos.stand_ins import with_class_attributes
 from jaxdm.physics.halos.velocities import DirectionalHalo, VelocityHalo
 from jaxdm.quantities.checks import finite, fraction, positive

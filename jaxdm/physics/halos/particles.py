@@ -15,8 +15,8 @@ from jaxdm.backend.types import AnyArray, Numbers, Scalar
 from jaxdm.errors import InputError
 from jaxdm.physics.halos.boost import length
 from jaxdm.physics.halos.earth import CIRCULAR_SPEED, lab_velocity
-from jaxdm.physics.halos.flexible import TabulatedHalo
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.halos.tabulated import TabulatedHalo
 from jaxdm.physics.time.dates import YEAR, Dates
 from jaxdm.quantities.checks import finite, non_negative, positive
 
