@@ -1,4 +1,7 @@
 from . import plots as plots
+from .ensembles.ensemble import HaloEnsemble as HaloEnsemble
+from .ensembles.model import EnsembleModel as EnsembleModel
+from .ensembles.tng50 import tng50 as tng50
 from .errors import InputError as InputError
 from .errors import JaxdmWarning as JaxdmWarning
 from .estimators.binning import Binning as Binning
@@ -43,15 +46,16 @@ from .io.analyses.analysis_file import read_analysis as read_analysis
 from .io.results.export import export as export
 from .io.results.storage import load as load
 from .io.results.storage import save as save
+from .io.tables.halo_readers import read_ensemble as read_ensemble
+from .io.tables.halo_readers import read_halo as read_halo
+from .io.tables.halo_readers import read_particles as read_particles
 from .io.tables.meaning.responses import read_counts as read_counts
 from .io.tables.meaning.responses import read_response as read_response
 from .io.tables.readers import example_path as example_path
 from .io.tables.readers import read_amplitudes as read_amplitudes
 from .io.tables.readers import read_curve as read_curve
 from .io.tables.readers import read_events as read_events
-from .io.tables.readers import read_halo as read_halo
 from .io.tables.readers import read_histogram as read_histogram
-from .io.tables.readers import read_particles as read_particles
 from .limits.analysis import EventLimits as EventLimits
 from .limits.analysis import LimitAnalysis as LimitAnalysis
 from .limits.limit import limit as limit

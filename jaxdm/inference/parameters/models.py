@@ -47,6 +47,8 @@ def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
     """Give the named arguments of a halo model. A fixed halo has none."""
     if isinstance(model, Halo):
         return {}
+    if hasattr(model, "model") and not callable(model):
+        raise InputError("an ensemble is no model: fit ensemble.model(), or one of its members")
     if not callable(model):
         raise InputError(f"a model is a halo class, a function giving a halo, or a halo: {model!r}")
     return named_arguments(model)
@@ -57,6 +59,14 @@ def named_arguments(function: Callable) -> dict[str, inspect.Parameter]:
     unnamed = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
     arguments = inspect.signature(function).parameters
     return {name: argument for name, argument in arguments.items() if argument.kind not in unnamed}
+
+
+def shares_density(model: Model) -> bool:
+    """Tell whether the model has an argument "density" that is the local density of the rate.
+
+    Only a model that is learned from an ensemble may. For any other, that name is reserved.
+    """
+    return getattr(model, "_shares_density", False) and "density" in model_parameters(model)
 
 
 def default_priors(model: Model) -> dict[str, PriorOrValue]:

@@ -7,7 +7,7 @@ fraction of their ranges.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -30,6 +30,7 @@ from jaxdm.inference.parameters.models import (
     model_parameters,
     refuse_unknown,
     require_values,
+    shares_density,
     with_default_priors,
 )
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors, shape_of
@@ -37,7 +38,7 @@ from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.halos.checks import check_for_rates
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.quantities.labels import parameter_of_label
-from jaxdm.quantities.parameter import Parameter
+from jaxdm.quantities.parameter import Parameter, Role
 
 _TRIAL_HALOS = 7  # along the cube's diagonal, to see whether the halo changes steadily
 
@@ -61,13 +62,15 @@ def make_space(
     """
     halo_arguments = model_parameters(model)
     priors = with_default_priors(model, priors)
+    if shares_density(model):  # it then declares that parameter itself
+        others = [parameter for parameter in others if parameter.name != "density"]
     _check_names(model, priors, [parameter.name for parameter in others])
     halo_priors = {name: priors[name] for name in halo_arguments if name in priors}
     priors = {**defaults, **priors}
 
     parameters: list[Parameter] = []
     if not isinstance(model, Halo):
-        parameters += declare_parameters(halo_priors, priors, model)
+        parameters += _halo_parameters(model, halo_priors)
     parameters += [parameter for parameter in others if parameter.name in priors]
     free, fixed = _free_and_fixed(parameters, priors)
     if need_free and not free:
@@ -98,6 +101,20 @@ def make_space(
     )
     _check_halo_in_ranges(space, model_name(model))
     return dataclasses.replace(space, has_one_peak=_gives_one_peak(space))
+
+
+def _halo_parameters(model: Callable[..., Halo], halo_priors: Priors) -> list[Parameter]:
+    """Declare those of the model's arguments that have a prior or a value.
+
+    If the model says that its rates are nearly linear in them, a search need not scan the ones with
+    a Gaussian prior. Newton steps from the prior's centre find their peak.
+    """
+    parameters = list(declare_parameters(halo_priors, halo_priors, model))
+    if getattr(model, "_is_nearly_linear", False):
+        for index, parameter in enumerate(parameters):
+            if isinstance(halo_priors[parameter.name], Gaussian):
+                parameters[index] = dataclasses.replace(parameter, role=Role.ADJUSTMENT)
+    return parameters
 
 
 def _check_names(model: Model, priors: Priors, other_names: list[str]) -> None:

@@ -128,7 +128,8 @@ def find_starts(posterior: LogPosterior, search: Search, thrifty: bool) -> Climb
     space = posterior.space
     coarse_likelihood = posterior.likelihood.coarse_likelihood()
     tolerance = jnp.asarray(TOLERANCE)
-    free_halo_numbers = int(space.axes_of(space.halo_names).sum())
+    # A halo's numbers that are not scanned have priors that hold them, and need no data.
+    free_halo_numbers = int(np.sum(space.axes_of(space.halo_names) & space.scanned))
     status = posterior.likelihood.status(free_halo_numbers)
 
     start_count = search._starts(posterior)

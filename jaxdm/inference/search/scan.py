@@ -63,7 +63,7 @@ def scan(
     grid[:, is_scanned] = on_scanned_axes
     # Values that do not come from the grid let `vmap` compute what follows from them just once.
     centre = space.values(jnp.full(len(is_scanned), 0.5))
-    held = {name: centre[name] for name in itertools.compress(space.names, ~is_scanned)}
+    held = {name: centre[name] for name in space.shapes if not is_scanned[space.axes_of([name])][0]}
 
     def evaluate(u: Array) -> tuple[Array, Array]:
         """Give the log posterior with the best amplitudes, and `u` with those put into it."""

@@ -17,7 +17,7 @@ from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.tables.formats.path_options import relative_to_folder
-from jaxdm.io.tables.readers import read_halo, read_particles
+from jaxdm.io.tables.halo_readers import read_halo, read_particles
 from jaxdm.physics.halos.anisotropic import GalacticStream, S1Stream, SHMPlusPlus, TriaxialHalo
 from jaxdm.physics.halos.chebyshev import ChebyshevHalo
 from jaxdm.physics.halos.galactic import MaoHalo, StandardHalo

@@ -1,34 +1,26 @@
-"""The public functions that read a table into one of jaxdm's objects, such as `Events` or a `Halo`.
+"""The public functions that read a table into data or a curve, such as `Events`.
 
 Each is a thin layer over a module of `meaning/`, which finds the columns and converts their units.
-`@records_input_files` keeps the checksums of an object's files, for results to cite.
+`@records_input_files` keeps the checksums of an object's files, for results to cite. The readers of
+halos are in `halo_readers.py`.
 """
 
-import os
 import pathlib
-from typing import Any, cast
-
-import numpy as np
+from typing import cast
 
 from jaxdm.backend.shipped import DATA, example_names
-from jaxdm.errors import unknown, warn
+from jaxdm.errors import unknown
 from jaxdm.events.amplitudes import Amplitudes
 from jaxdm.events.events import Events
 from jaxdm.events.histogram import Histogram
 from jaxdm.io.tables.formats.path_options import TableChoice
 from jaxdm.io.tables.meaning.column_names import ColumnChoice
-from jaxdm.io.tables.meaning.curves import CurveKind, SpeedKind, read_energy_curve, read_speed_table
+from jaxdm.io.tables.meaning.curves import CurveKind, read_energy_curve
 from jaxdm.io.tables.meaning.measured import read_measured
-from jaxdm.io.tables.meaning.particles import read_velocities
 from jaxdm.io.tables.meaning.quenching import Quenching
 from jaxdm.io.tables.table import Readable
 from jaxdm.physics.detectors.curves import Curve
-from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.halos.particles import ParticleHalo
-from jaxdm.physics.halos.tabulated import TabulatedHalo
 from jaxdm.results.inputs import records_input_files
-
-_NORMALIZATION_TOLERANCE = 0.02  # a halo's table whose integral is further from 1 gives a warning
 
 
 @records_input_files
@@ -145,26 +137,6 @@ def read_amplitudes(
 
 
 @records_input_files
-def read_particles(path: Readable, *, table: TableChoice = None, **options: Any) -> ParticleHalo:
-    """Read a halo from the Galactic velocities of a simulation's particles.
-
-    The columns are named U, V, W; vx, vy, vz; or v_r, v_phi, v_z; and may include weight or mass.
-    Without a header they are U, V, W and any weight. Velocities are in km/s unless their names give
-    another unit.
-
-    Args:
-        path: a file, a pandas object or an array, as in `read_events`.
-        table: the table's name or its number from 1, if the file has several.
-        **options: further arguments of `ParticleHalo`, such as `v_esc` in km/s.
-
-    Returns:
-        The `ParticleHalo` of these particles.
-    """
-    velocities, weights = read_velocities(path, table)
-    return ParticleHalo(velocities, weights, **options)
-
-
-@records_input_files
 def read_curve(
     path: Readable,
     kind: CurveKind = "efficiency",
@@ -204,50 +176,6 @@ def read_curve(
         quenching=quenching,
     )
     return Curve(energies, values)
-
-
-@records_input_files
-def read_halo(
-    path: Readable,
-    kind: SpeedKind | None = None,
-    *,
-    table: TableChoice = None,
-    column: ColumnChoice = None,
-    value_column: ColumnChoice = None,
-    unit: str | None = None,
-) -> Halo:
-    """Read a halo from a table of its speed distribution f1, or of its mean inverse speed eta.
-
-    Both are in s/km against a speed in km/s, unless the header gives other units.
-
-    Args:
-        path: a file, a pandas object or an array, as in `read_events`.
-        kind: "f1" or "eta". By default the header decides. If it does not say, the values are f1,
-            but are refused if they only fall, as those of eta do.
-        table: the table's name or its number from 1, if the file has several.
-        column: the speed column's name, or its number from 1; by default found from the header.
-        value_column: likewise the column of f1 or eta.
-        unit: that of the speeds, such as "m/s", where the header gives none; by default km/s.
-
-    Returns:
-        The `Halo`, normalized to 1. A table that is more than 2% from that gives a warning.
-    """
-    speeds, values, kind = read_speed_table(
-        path, kind=kind, table=table, column=column, value_column=value_column, unit=unit
-    )
-    # Over all speeds, f1 and eta both integrate to 1.
-    integral = np.trapezoid(values, speeds)
-    halo: Halo
-    if kind == "f1":
-        # mypy goes by the fields of the class, and misses that its constructor takes NumPy arrays.
-        halo = TabulatedHalo(speeds, values)  # type: ignore[arg-type, unused-ignore]
-    else:
-        halo = TabulatedHalo.from_eta(speeds, values)
-        integral += speeds[0] * values[0]  # eta is constant below the first speed
-    if abs(integral - 1) > _NORMALIZATION_TOLERANCE:
-        name = os.fspath(path) if isinstance(path, str | os.PathLike) else "the table"
-        warn(f"{name}: its {kind} integrates to {integral:.3g} and is normalized to 1")
-    return halo
 
 
 def example_path(name: str) -> pathlib.Path:

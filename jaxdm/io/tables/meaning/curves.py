@@ -207,7 +207,22 @@ def _recoil_per_kev(
     return 1.0 if recoil == "nr" else recoil_slope(measured, quenching)
 
 
-@_without_numpy_warnings
+class SpeedCurve(NamedTuple):
+    """A halo's table: strictly increasing `speeds` in km/s, and `values` of f1 or eta there."""
+
+    speeds: Float[np.ndarray, "points"]
+    values: Float[np.ndarray, "points"]
+    kind: SpeedKind
+
+    @property
+    def integral(self) -> float:
+        """The integral over all speeds, which is 1 for a normalized f1 or eta in s/km."""
+        in_table = np.trapezoid(self.values, self.speeds)
+        if self.kind == "eta":  # which is constant below the first speed
+            return float(in_table + self.speeds[0] * self.values[0])
+        return float(in_table)
+
+
 def read_speed_table(
     path: Readable,
     *,
@@ -216,17 +231,16 @@ def read_speed_table(
     column: ColumnChoice = None,
     value_column: ColumnChoice = None,
     unit: str | None = None,
-) -> tuple[Float[np.ndarray, "points"], Float[np.ndarray, "points"], SpeedKind]:
-    """Read strictly increasing speeds in km/s, values in s/km, and whether those are f1 or eta.
+) -> SpeedCurve:
+    """Read a halo's table, with values in s/km that are not normalized yet.
 
-    The values are not normalized here. The arguments are those of `jaxdm.read_halo`.
+    The arguments are those of `jaxdm.read_halo`.
     """
     path, options = merge_path_options(
         path, table=table, column=column, value_column=value_column, unit=unit, kind=kind
     )
     kind = options["kind"]
-    if kind is not None and kind not in _SPEED_KINDS:
-        raise unknown("kind of halo table", kind, _SPEED_KINDS)
+    check_speed_kind(kind)
     opened = open_table(path, needs_two_columns=True, table=options["table"])
     source, names = opened.source, opened.names
     kinds: list[str] = [kind] if kind else list(_SPEED_KINDS)
@@ -235,12 +249,35 @@ def read_speed_table(
     )
     speed_name, value_name = names[speed_index], names[value_index]
     name_with_unit = speed_name if options["unit"] is None else f"{speed_name} [{options['unit']}]"
-    speed_factor, value_factor = curve_units.halo_factors(
-        source, name_with_unit, value_name, opened.notes
-    )
-    kind = _stated_speed_kind(opened, speed_name, value_name, kind)
-
+    factors = curve_units.halo_factors(source, name_with_unit, value_name, opened.notes)
+    kind = stated_speed_kind(opened, speed_name, value_name, kind)
     rows = without_gaps(opened, value_index).read([speed_index, value_index])
+    return speed_curve(source, rows, (speed_name, value_name), factors, kind)
+
+
+def check_speed_kind(kind: object) -> None:
+    """Refuse a user's `kind` of halo table, unless it is "f1", "eta" or None."""
+    if kind is not None and kind not in _SPEED_KINDS:
+        raise unknown("kind of halo table", kind, _SPEED_KINDS)
+
+
+@_without_numpy_warnings
+def speed_curve(
+    source: str,
+    rows: Rows,
+    names: tuple[str, str],
+    factors: tuple[float, float],
+    kind: SpeedKind | None,
+) -> SpeedCurve:
+    """Convert and mend two columns: a halo's speeds, and its values.
+
+    Args:
+        source: what messages call the table.
+        rows: the two columns as they are written.
+        names, factors: their names, and what converts them to km/s and to s/km.
+        kind: what the values are. None takes them as f1, unless they look like eta.
+    """
+    (speed_name, value_name), (speed_factor, value_factor) = names, factors
     speeds = _axis_values(source, speed_name, rows, "speed") * speed_factor
     values = heading(value_name).linear(rows.values[:, 1]) * value_factor
     if kind is None:
@@ -252,11 +289,10 @@ def read_speed_table(
                 "them; give kind, as in FILE?kind=eta or FILE?kind=f1"
             )
         kind = "f1"
-    speeds, values = mend(source, rows, speeds, values, "speed", kind)
-    return speeds, values, kind
+    return SpeedCurve(*mend(source, rows, speeds, values, "speed", kind), kind)
 
 
-def _stated_speed_kind(
+def stated_speed_kind(
     table: Table, speed_name: str, value_name: str, given: SpeedKind | None
 ) -> SpeedKind | None:
     """Tell whether the header or the user says f1 or eta, or give None if neither says.
