@@ -113,12 +113,14 @@ from .results.display import Table as Table
 from .results.result import Interval as Interval
 from .results.result import Result as Result
 from .results.status import Status as Status
+from .studies.calibration import RankTest as RankTest
 from .studies.halo_independent import HaloIndependentStudy as HaloIndependentStudy
 from .studies.methods.event_level import EventMethod as EventMethod
 from .studies.methods.model_free import HaloIndependentMethod as HaloIndependentMethod
 from .studies.methods.windowed import WindowedMethod as WindowedMethod
 from .studies.reproduction import Reproduction as Reproduction
 from .studies.reproduction import reproduce as reproduce
+from .studies.results import F1Errors as F1Errors
 from .studies.results import ModelWins as ModelWins
 from .studies.results import Spread as Spread
 from .studies.results import StudyResult as StudyResult

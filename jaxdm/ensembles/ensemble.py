@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import vectorized
@@ -123,7 +123,7 @@ class HaloEnsemble(Printable, eqx.Module):
         if isinstance(index, str):
             index = self.names.index(one_of(index, self.names, "member"))
         if is_traced(index):
-            return picked(self.halos, index)  # type: ignore[arg-type]
+            return self._member(jnp.asarray(index))
         indices = np.arange(len(self))[index]
         if np.ndim(indices) == 0:
             return picked(self.halos, int(indices))
@@ -137,6 +137,14 @@ class HaloEnsemble(Printable, eqx.Module):
             "names": tuple(self.names[member] for member in indices),
         }
         return with_inputs_of(self, unchecked_copy(part, vars(self) | fields))
+
+    def _member(self, index: Int[Array, ""]) -> Halo:
+        """Give the member with this index, which may be traced."""
+        return picked(self.halos, index)
+
+    def _without_densities(self) -> "HaloEnsemble":
+        """Give a copy for a caller that has a density of its own."""
+        return unchecked_copy(self, {"densities": None})
 
     def f1(self, v: Numbers) -> Array:
         """Give every member's speed distribution. This can be traced.

@@ -17,6 +17,7 @@ from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import energy_grid, fine_table_and_signal
 from jaxdm.physics.rates.table import on_sample_days
 from jaxdm.physics.time import seasons
+from jaxdm.physics.time.seasons import SampleDays
 
 _CELLS = 1024
 
@@ -35,19 +36,17 @@ class Calendar(eqx.Module):
     edges: Array
     cumulative: Array
 
-    def __init__(self, detector: Detector, signal: Signal):
-        """Tabulate the dates for a `detector` with live periods, and the WIMPs of a `signal`."""
-        self.live = detector.live
-        self.edges = energy_grid(detector, signal, _CELLS)
-        # The table is the detector's response on a grid of true energies. The readings give that
-        # response, and the backgrounds' rates, at the measured energies of the cells' centres.
-        table, signal = fine_table_and_signal(detector, signal)
-        assert table.sample_days is not None
-        readings = table.at((self.edges[1:] + self.edges[:-1]) / 2)
-        # The rate is computed on a few sample days, with a row for each day and a column for each
-        # cell. `to_parts` interpolates from those days to each part of the live time.
-        daily = on_sample_days(table, readings, signal) + readings.rows.backgrounds.sum(axis=0)
-        to_parts = table.sample_days.weights(seasons.evenly_live_days(self.live))
+    def __init__(
+        self,
+        live: Float[Array, "periods 2"],
+        edges: Float[Array, "edges"],
+        sample_days: SampleDays,
+        daily: Float[Array, "days edges-1"],
+    ):
+        """Tabulate the dates, from the rate in each cell on a few `sample_days` of the year."""
+        self.live, self.edges = live, edges
+        # `to_parts` interpolates from the sample days to each part of the live time.
+        to_parts = sample_days.weights(seasons.evenly_live_days(live))
         relative = safe_ratio(daily, daily.max(axis=0))  # to each cell's highest rate
         rates = jnp.maximum(dot(relative.T, to_parts), 0.0)  # by cell, and then by part
         # A cell with no rate at its centre may still get events, if the spectrum ends inside it.
@@ -84,3 +83,15 @@ class Calendar(eqx.Module):
             uniform - share_before(part), share_before(part + 1) - share_before(part)
         )
         return seasons.day_at_live_share(self.live, (part + jnp.clip(within_part, 0, 1)) / parts)
+
+
+def calendar_of(detector: Detector, signal: Signal) -> Calendar:
+    """Tabulate the dates for a `detector` with live periods, and the WIMPs of a `signal`."""
+    edges = energy_grid(detector, signal, _CELLS)
+    # The table is the detector's response on a grid of true energies. The readings give that
+    # response, and the backgrounds' rates, at the measured energies of the cells' centres.
+    table, signal = fine_table_and_signal(detector, signal)
+    assert table.sample_days is not None
+    readings = table.at((edges[1:] + edges[:-1]) / 2)
+    daily = on_sample_days(table, readings, signal) + readings.rows.backgrounds.sum(axis=0)
+    return Calendar(detector.live, edges, table.sample_days, daily)

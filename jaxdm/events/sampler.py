@@ -69,9 +69,20 @@ class Sampler(eqx.Module):
     ):
         """Tabulate a spectrum that expects `events` between `edges` in keV, and `mean` in all."""
         self.calendar = calendar
-        self.quantiles = _quantiles(edges, events)
+        self.quantiles = self._tabulated(edges, events)
         self.lowest_count, self.count_cdf = _poisson_table(mean, capacity)
         self.capacity = capacity
+
+    @staticmethod
+    def _tabulated(edges: Float[Array, "edges"], events: Float[Array, "edges-1"]) -> Array:
+        """Make the table in which `_energies` looks."""
+        return _quantiles(edges, events)
+
+    def _energies(self, random: "RandomNumbers") -> Float[Array, "events"]:
+        """Turn random numbers into energies in keV. The bit picks the half of the distribution."""
+        # The tail probability is uniform / 2, so the table's t is the fourth root of `uniform`.
+        position = jnp.sqrt(jnp.sqrt(random.uniform)) * _QUANTILES
+        return interpolate_rows(self.quantiles, position, random.bit * (_QUANTILES + 1))
 
     @property
     def rows(self) -> int:
@@ -93,10 +104,7 @@ class Sampler(eqx.Module):
         counters = jnp.arange(self.capacity + 1, dtype=jnp.uint32)
         is_upper_half, uniform = uniform_numbers(key_words, index, counters)
         count = self.lowest_count + jnp.sum(self.count_cdf < uniform[0], dtype=jnp.int32)
-        # The tail probability is uniform / 2, so the table's t is the fourth root of `uniform`.
-        position = jnp.sqrt(jnp.sqrt(uniform[1:])) * _QUANTILES
-        start_of_half = is_upper_half[1:] * (_QUANTILES + 1)
-        energy = interpolate_rows(self.quantiles, position, start_of_half)
+        energy = self._energies(RandomNumbers(is_upper_half[1:], uniform[1:]))
         date = None
         if self.calendar is not None:
             # With their bits inverted, the counters are ones that no energy has used.
@@ -112,6 +120,28 @@ class Sampler(eqx.Module):
         is_used = within(events.energy, events.mask, edges[0], edges[-1])
         index = jnp.searchsorted(edges[1:-1], events.energy, side="right", method="scan_unrolled")
         return jnp.zeros(len(edges) - 1, jnp.int32).at[index].add(is_used.astype(jnp.int32))
+
+
+class OneUseSampler(Sampler):
+    """A `Sampler` for a spectrum that serves only one experiment.
+
+    A table of the inverse would cost more than that experiment's events. So its `quantiles` are two
+    rows, the spectrum's edges in keV and the events below each, and every event searches in those.
+    """
+
+    @staticmethod
+    def _tabulated(edges: Float[Array, "edges"], events: Float[Array, "edges-1"]) -> Array:
+        """Give the edges, above the expected events below each."""
+        return jnp.stack([edges, jnp.append(0.0, jnp.cumsum(events))])
+
+    def _energies(self, random: "RandomNumbers") -> Float[Array, "events"]:
+        """Give the energies in keV below which the `uniform` shares of the events lie."""
+        edges, cumulative = self.quantiles
+        below = random.uniform * cumulative[-1]
+        cell = jnp.searchsorted(cumulative[1:-1], below, method="scan_unrolled")
+        within_cell = safe_ratio(below - cumulative[cell], jnp.diff(cumulative)[cell])
+        energy = interpolate_rows(edges, jnp.clip(within_cell, 0, 1), cell)
+        return jnp.clip(energy, edges[0], edges[-1])
 
 
 class BinSampler(eqx.Module):

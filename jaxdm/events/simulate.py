@@ -25,7 +25,7 @@ from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Scalar
 from jaxdm.errors import InputError
 from jaxdm.events.counts import Counts
-from jaxdm.events.dating import Calendar
+from jaxdm.events.dating import calendar_of
 from jaxdm.events.events import Events
 from jaxdm.events.lists import LONG_LIST, padded_length
 from jaxdm.events.observation import refuse_overflow
@@ -126,10 +126,25 @@ def calibrate(
 
     A detector that is given a `share` but has no background gets that of Shan (arXiv:1403.5610).
     """
-    if share is not None and detector.background is None:
-        detector._require_energies("background_fraction with no background")
-        detector = detector._replaced(background=paper_background(detector.target))
-    signal_events, background_events = counts(detector, signal)
+    if share is not None:
+        detector = with_background_to_scale(detector)
+    return rescaled(CalibratedDetector(detector, *counts(detector, signal)), expected, share)
+
+
+def with_background_to_scale(detector: Detector) -> Detector:
+    """Give a detector that has no background that of Shan (arXiv:1403.5610)."""
+    if detector.background is not None:
+        return detector
+    detector._require_energies("background_fraction with no background")
+    return detector._replaced(background=paper_background(detector.target))
+
+
+def rescaled(
+    source: CalibratedDetector, expected: Scalar | None, share: Scalar | None
+) -> CalibratedDetector:
+    """Do the scaling of `calibrate`, for a detector whose mean events are known."""
+    detector = source.detector
+    signal_events, background_events = source.signal_events, source.background_events
     if share is not None:
         wanted_background = signal_events * share / (1 - share)
         factor = wanted_background / jnp.where(wanted_background > 0, background_events.sum(), 1.0)
@@ -243,7 +258,7 @@ def _calibrated_bins(
 
 
 _compiled_sampler = compiled(Sampler)
-_compiled_calendar = compiled(Calendar)
+_compiled_calendar = compiled(calendar_of)
 
 
 def _list_sampler(

@@ -31,7 +31,7 @@ from jaxdm.inference.likelihoods.event_level import evaluation_size
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import shared_tables
-from jaxdm.inference.parameters.models import Model, named_arguments
+from jaxdm.inference.parameters.models import Model, named_arguments, with_default_priors
 from jaxdm.inference.parameters.priors import Flat, Priors
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.summaries.options import InteractionChoice
@@ -53,7 +53,8 @@ from jaxdm.studies.event_steps import (
 from jaxdm.studies.plans import FitTask, Harvest, Plan, Posteriors
 from jaxdm.studies.steps import Outcome
 
-_CHECKED = 2  # experiments at whose best fits the tables are checked
+# The experiments at whose best fits the tables are checked: if all have one truth, and if not.
+_CHECKED, _CHECKED_IF_VARYING = 2, 12
 _MOST_LOST = 0.02  # the share of searches that may fail before a study drops their shortcuts
 # The experiments of a batch share work in the scan for starting points, which gains more than
 # staying within a core's cache would. So a batch is this many times as large as the cache suggests.
@@ -126,28 +127,40 @@ class EventPlan(Plan):
         self, model: Model, priors: Priors, mass_measured: bool, interaction: InteractionChoice
     ) -> tuple[ParameterSpace, SharedTables]:
         """Make the parameters of one model's fits, and the tables that those fits share."""
+        defaults = self.default_priors(mass_measured)
         fit_setup = make_fit_setup(
             self.detectors,
             model,
             priors,
-            self.default_priors(mass_measured),
+            defaults,
             bins=self.bins,
             cells=self.cells,
             need_free=False,
             interaction=interaction,
         )
         fit_setup = as_formulas(fit_setup)
-        return fit_setup.space, self._make_tables(fit_setup)
+        # What the defaults fix at the truth must follow that truth, if it varies.
+        by_default = (defaults.keys() - with_default_priors(model, priors)) & set(self._varying)
+        known = tuple(sorted(by_default & fit_setup.space.fixed.keys()))
+        return fit_setup.space, self._make_tables(fit_setup, known)
 
-    def _make_tables(self, fit_setup: FitSetup) -> SharedTables:
-        """Make each detector's tables on other threads, and run `_trace_check` meanwhile."""
+    @property
+    def _varying(self) -> tuple[str, ...]:
+        """The names of the parameters whose truth differs among the experiments."""
+        return () if self.world.truths is None else self.world.truths.varying
+
+    def _make_tables(self, fit_setup: FitSetup, known: tuple[str, ...]) -> SharedTables:
+        """Make each detector's tables on other threads, and run `_trace_check` meanwhile.
+
+        `known` names the fixed parameters that take each experiment's own true value.
+        """
         with workers(cores()) as submit:
             pending = [
                 submit(shared_tables, fit_setup, index)
                 for index in range(len(fit_setup.detector_models))
             ]
             self._trace_check(fit_setup)
-            return SharedTables(fit_setup, [tables.result() for tables in pending])
+            return SharedTables(fit_setup, [tables.result() for tables in pending], known)
 
     def layout(self, tasks: Sequence[FitTask], chunk: int | None) -> Layout:
         """Guess how many experiments a device takes at once, for the task with the largest arrays.
@@ -230,7 +243,8 @@ class EventPlan(Plan):
             posterior, events = self._experiment(task, index)
             return Check(posterior, events, [peak], outcome.start[index])
 
-        indices = np.flatnonzero(status < Status.NOT_CONVERGED)[:_CHECKED]
+        checked = _CHECKED if self.world.truths is None else _CHECKED_IF_VARYING
+        indices = np.flatnonzero(status < Status.NOT_CONVERGED)[:checked]
         checks = list(in_order(check_at, indices, cores()))
         finer = next_fit_setup(fit_setup, checks) if checks else None
         return None if finer is None else self._with_fit_setup(task, finer)
@@ -238,7 +252,8 @@ class EventPlan(Plan):
     def _with_fit_setup(self, task: FitTask, fit_setup: FitSetup) -> FitTask:
         """Copy a task for another set-up of its likelihood, with new tables."""
         settings = dataclasses.replace(task.settings, space=fit_setup.space)
-        return dataclasses.replace(task, settings=settings, tables=self._make_tables(fit_setup))
+        tables = self._make_tables(fit_setup, _tables_of(task).known)
+        return dataclasses.replace(task, settings=settings, tables=tables)
 
     def _trace_check(self, fit_setup: FitSetup) -> Program:
         """Trace, but do not compile, the log posterior with tables finer than the `fit_setup`'s.

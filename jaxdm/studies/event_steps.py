@@ -7,6 +7,7 @@ There are three stages: `draw_events`, `scan_events` and `fit_events`. Each take
 experiments share, and then what belongs to this one. `event_plan.py` chains them.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.observing import Tables, observe
+from jaxdm.inference.parameters.space import Values
 from jaxdm.inference.search.peak import ClimbPlan, find_starts
 from jaxdm.studies.steps import FitSettings, Outcome, finish_fit
 from jaxdm.studies.world import Population
@@ -41,10 +43,12 @@ class Drawn(NamedTuple):
         events: what each data set recorded.
         pulls: if the priors are redrawn, a standard normal number for each free number of the fit.
             The mean of a Gaussian prior moves by so many of its sigmas.
+        truth: those of its true values that differ among the experiments.
     """
 
     events: list[Observation]
     pulls: Array | None
+    truth: Values
 
 
 class SharedTables(NamedTuple):
@@ -53,10 +57,12 @@ class SharedTables(NamedTuple):
     Attributes:
         fit_setup: the detectors, the parameters and the numerical accuracy.
         by_detector: each detector's response, tabulated on a grid of true energies.
+        known: the fixed parameters, such as the density, that take each experiment's own truth.
     """
 
     fit_setup: FitSetup
     by_detector: list[Tables]
+    known: tuple[str, ...] = ()
 
 
 class EventFit(NamedTuple):
@@ -76,12 +82,12 @@ class EventRecipe(NamedTuple):
 def draw_events(setup: DrawSetup, index: UInt32[Array, ""]) -> Drawn:
     """Draw the events of the experiment with this index, and any pulls that move its priors."""
     population = setup.population
+    events, truth = population.draw(index), population.own_values(index)
     if not setup.pulls:
-        return Drawn(population.draw(index), pulls=None)
+        return Drawn(events, pulls=None, truth=truth)
     # Flipping every bit of a data set's key gives the pulls a key of their own.
     key = jax.random.wrap_key_data(~population.keys[0], impl="threefry2x32")
-    events = population.draw(index)
-    return Drawn(events, jax.random.normal(jax.random.fold_in(key, index), (setup.pulls,)))
+    return Drawn(events, jax.random.normal(jax.random.fold_in(key, index), (setup.pulls,)), truth)
 
 
 def scan_events(fit: EventFit, drawn: Drawn) -> ClimbPlan:
@@ -105,6 +111,9 @@ def fit_events(fit: EventFit, scanned: tuple[Drawn, ClimbPlan]) -> Outcome[Array
 def _posterior(fit: EventFit, drawn: Drawn) -> LogPosterior:
     """Make one experiment's posterior from the shared tables, with priors moved by any pulls."""
     space = fit.settings.space
+    if fit.tables.known:
+        known = {name: drawn.truth[name] for name in fit.tables.known}
+        space = dataclasses.replace(space, fixed=space.fixed | known)
     if drawn.pulls is not None:
         space = space.centred(space.centres + space.widths * drawn.pulls[: len(space.names)])
     likelihood = observe(fit.tables.fit_setup, drawn.events, fit.tables.by_detector)

@@ -24,14 +24,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import Layout, Stage
-from jaxdm.backend.numerics import vectorized
-from jaxdm.backend.small_matrices import dot
 from jaxdm.inference.halo_independent import eta_profiles, setup
 from jaxdm.inference.halo_independent.best_mass import find_peaks
 from jaxdm.inference.halo_independent.calibration import Levels
-from jaxdm.inference.halo_independent.columns import eta_unit
 from jaxdm.inference.halo_independent.fit import TOYS, chosen_speeds, report_failures
 from jaxdm.inference.halo_independent.fitter import BinnedExperiments, StepFitter
 from jaxdm.inference.halo_independent.refinement import refined_fit
@@ -41,10 +37,6 @@ from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.bands import BOUND_QUANTILES
 from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.jobs.job import Job
-from jaxdm.physics.constants import ZEPTOBARN
-from jaxdm.physics.halos.halo import Halo
-from jaxdm.physics.rates.accuracy import MANY_DAYS
-from jaxdm.physics.time.seasons import SampleDays
 from jaxdm.quantities.checks import whole_number
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result
@@ -55,7 +47,9 @@ from jaxdm.studies.model_free_fits import Outcomes, StudyFits
 from jaxdm.studies.ranking import succeeded
 from jaxdm.studies.results import Spread, count_failed, experiments_table, status_counts
 from jaxdm.studies.summary import spread
-from jaxdm.studies.world import Population, World
+from jaxdm.studies.truths.eta import true_eta
+from jaxdm.studies.truths.values import true_constants
+from jaxdm.studies.world import Population
 
 _USUAL_SPEEDS = 5  # at most, if the user gives none
 _TOYS_PER_EXPERIMENT = 4
@@ -72,6 +66,7 @@ class HaloIndependentStudy(Result):
             `median`, `lo1`, `hi1`, `lo2` and `hi2`. `coverage1` and `coverage2` are the shares of
             experiments whose band holds the truth. The bands are calibrated by simulation, for all
             the experiments together. With live periods, the truth is the mean over the live time.
+            If it varies, `truth` is its median, and each band is held against its own.
         parameters: a `Spread` for a measured `mass`, in GeV, and for each free background, in
             events. Its `best` is that of the first experiment that gave a fit.
         status: each experiment's `Status` value.
@@ -172,9 +167,9 @@ def run_study(
     speeds, _ = chosen_speeds(fitter, pilot_peaks, given_speeds, ranges=None, count=_USUAL_SPEEDS)
     # What gets intervals: eta~ at those speeds, and no fractions of WIMPs between `edges` of speed.
     quantities = eta_profiles.make_quantities(fitter, speeds, edges=np.empty(0))
-    true_eta = _true_eta(plan.world, speeds)
+    all_truths = true_eta(plan.world, speeds, max(experiments, eta_profiles.PROBES))
+    truths, pilot_truths = all_truths[:experiments], all_truths[: eta_profiles.PROBES]
     # Every fit tries all WIMP masses if, in the pilot, a quick search misses what that finds.
-    pilot_truths = np.tile(true_eta, (eta_profiles.PROBES, 1))
     thorough = eta_profiles.needs_all_masses(fitter, pilot.samples, quantities, pilot_truths)
 
     counts, has_overflowed = simulated_counts(population, pilot.edges, experiments, chunk, job)
@@ -186,7 +181,7 @@ def run_study(
     most_toys = _MOST_TOYS_FOR_MASS if fitter.mass_count > 1 else _MOST_TOYS
     toys = min(most_toys, max(_TOYS_PER_EXPERIMENT * experiments, TOYS))
     levels = fits.levels(first_peaks, toys, about["seed"])
-    outcomes = fits.outcomes(first_peaks, true_eta)
+    outcomes = fits.outcomes(first_peaks, truths)
     solved, failed = np.round(fits.tally).astype(int)
     report_failures(solved, failed)
 
@@ -194,7 +189,7 @@ def run_study(
     good = succeeded(status)
     good_outcomes = jax.tree.map(lambda values: values[good], outcomes)
     return HaloIndependentStudy(
-        eta=_eta_summary(good_outcomes, levels, speeds, true_eta),
+        eta=_eta_summary(good_outcomes, levels, speeds, truths[good]),
         parameters=_parameter_summary(good_outcomes, levels, plan),
         status=status,
         fits={**outcomes.parameters, "eta": outcomes.eta},
@@ -290,48 +285,19 @@ def _binned(
     return jnp.concatenate(counts), has_overflowed
 
 
-def _true_eta(world: World, speeds: Float[np.ndarray, "speeds"]) -> Float[np.ndarray, "speeds"]:
-    """Give the true eta~ in 1/day at these speeds in km/s, as the detectors saw it.
-
-    Each detector sees the mean over its live time. Those means are averaged with the detectors'
-    expected events as weights.
-    """
-    if not len(speeds):
-        return np.empty(0)
-    signal, etas = world.signal, []
-    for detector in world.population.detectors:
-        if detector.live is None:
-            etas.append(signal.halo.eta(speeds))
-        else:
-            etas.append(_eta_while_live(signal.halo, detector.live, speeds))
-    events = [float(source.events) for source in world.sources]
-    unit = eta_unit(signal.mass, ZEPTOBARN * signal.cross_section, signal.density)
-    return unit * np.average(np.array(etas, float), axis=0, weights=events)
-
-
-@compiled
-def _eta_while_live(
-    halo: Halo, live: Array, speeds: Float[Array, "speeds"]
-) -> Float[Array, "speeds"]:
-    """Give the halo's eta in s/km, averaged over a detector's `live` periods."""
-    # eta is computed on a few days of the year, whose weights give the mean over the periods.
-    days = SampleDays.over(live, MANY_DAYS)
-    daily = vectorized(lambda day: halo._on_day(day).eta(speeds), days.days, most=64)
-    return dot(days.mean_weights(live), daily)
-
-
 def _eta_summary(
     outcomes: Outcomes,
     levels: Levels,
     speeds: Float[np.ndarray, "speeds"],
-    true_eta: Float[np.ndarray, "speeds"],
+    truths: Float[np.ndarray, "experiments speeds"],
 ) -> dict[str, np.ndarray]:
     """Give the spread of the best eta~ at each speed, and how often each band holds the truth.
 
-    The result is `HaloIndependentStudy.eta`. The `outcomes` are those of the successful fits.
+    The result is `HaloIndependentStudy.eta`. The `outcomes` and the true eta~ are those of the
+    successful fits.
     """
     quantiles = np.quantile(outcomes.eta, [0.5, *BOUND_QUANTILES], axis=0)
-    summary = {"v": speeds, "truth": true_eta}
+    summary = {"v": speeds, "truth": np.median(truths, axis=0)}
     summary |= zip(("median", "lo1", "hi1", "lo2", "hi2"), quantiles, strict=True)
 
     def coverage(lower_level: np.ndarray, upper_level: np.ndarray) -> np.ndarray:
@@ -340,7 +306,7 @@ def _eta_summary(
         Each side of a band has its own level, and that of the side on which the truth lies counts.
         `eta_falls` is the fall of 2 ln L when eta~ is held at the truth.
         """
-        level = np.where(true_eta > outcomes.eta, upper_level, lower_level)
+        level = np.where(truths > outcomes.eta, upper_level, lower_level)
         return np.mean(outcomes.eta_falls <= level, axis=0)
 
     lo1, hi1, lo2, hi2 = levels.quantities
@@ -350,7 +316,9 @@ def _eta_summary(
 def _parameter_summary(outcomes: Outcomes, levels: Levels, plan: EventPlan) -> dict[str, Spread]:
     """Give the spread of each parameter, and how often the mass's intervals hold the truth."""
     truth = plan.true_values() | {"mass": float(plan.world.signal.mass)}
-    spreads = {name: spread(best, truth[name]) for name, best in outcomes.parameters.items()}
+    if (truths := plan.world.truths) is not None:
+        truth = true_constants(truths, truth)
+    spreads = {name: spread(best, truth.get(name)) for name, best in outcomes.parameters.items()}
     if "mass" in spreads:
         one, two = (float(np.mean(outcomes.mass_fall <= level)) for level in levels.mass)
         spreads["mass"] = dataclasses.replace(spreads["mass"], coverage1=one, coverage2=two)

@@ -102,8 +102,10 @@ class StudyFits:
         self.tally += tally
         return Levels(*levels)
 
-    def outcomes(self, first_peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]) -> Outcomes:
-        """Fit the experiments that `first_peaks` lacks, and compare all fits with the truth."""
+    def outcomes(
+        self, first_peaks: Peaks, true_eta: Float[np.ndarray, "experiments speeds"]
+    ) -> Outcomes:
+        """Fit the experiments that `first_peaks` lacks, and compare each fit with its truth."""
 
         def block_as_arrays(rows: slice) -> Arrays:
             """Give one block's `Outcomes` as a flat list, with an array for each parameter."""
@@ -111,7 +113,8 @@ class StudyFits:
                 peaks = Peaks(*(field[rows] for field in first_peaks))
             else:
                 peaks = self._peaks(rows)
-            *fields, parameters = self._compare_with_truth(self._samples(rows), peaks, true_eta)
+            samples = self._samples(rows)
+            *fields, parameters = self._compare_with_truth(samples, peaks, true_eta[rows])
             return [*fields, *parameters.values()]
 
         arrays = self._in_blocks("outcomes", len(self._counts), block_as_arrays)
@@ -123,7 +126,10 @@ class StudyFits:
         return Outcomes(eta, status, eta_falls, mass_fall, parameters)
 
     def _compare_with_truth(
-        self, samples: BinnedExperiments, peaks: Peaks, true_eta: Float[np.ndarray, "speeds"]
+        self,
+        samples: BinnedExperiments,
+        peaks: Peaks,
+        true_eta: Float[np.ndarray, "experiments speeds"],
     ) -> Outcomes:
         """Read off some experiments' best values, and find their falls at the truth.
 
@@ -141,7 +147,7 @@ class StudyFits:
         # As a number, this is Status.ON_BOUND if true and Status.CONVERGED if false.
         is_on_bound = self._measures_mass & np.isin(peaks.best, [0, masses - 1])
         # The axes are (experiments, trial values, speeds). The one trial is picked by [:, 0] below.
-        held_values = np.tile(true_eta, (experiments, 1, 1))
+        held_values = np.array(true_eta[:, None])
         return Outcomes(
             eta=quantities.values(peaks.best, peaks.best_weights),
             status=np.where(peaks.failed, Status.NOT_CONVERGED, is_on_bound),

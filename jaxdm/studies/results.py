@@ -15,10 +15,13 @@ from jaxtyping import Int
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
+from jaxdm.quantities.labels import parameter_of_label
 from jaxdm.results.csv_tables import Row, table_of_columns, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result, Storable
 from jaxdm.results.status import Status
+
+_NOTED_SPEEDS = (200.0, 350.0, 500.0)  # km/s, at which a table gives the coverage of f1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Spread(Storable):
     Attributes:
         best: its value in the most typical experiment, the first by `StudyResult.rank`.
         median, lo1, hi1, lo2, hi2: the median and the central 68.27% and 95.45% ranges.
-        truth: the value it is held against, or None.
+        truth: the value it is held against. It is None if there is none, or if that varies.
         coverage1, coverage2: the share of experiments whose own 1- or 2-sigma interval holds the
             truth, or None where there is no truth or no such interval.
     """
@@ -68,6 +71,33 @@ class Spread(Storable):
         return vars(self) | {"distance": self.distance}
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class F1Errors(Storable):
+    """How each experiment's fitted f1 compares with its own truth, in a study where that varies.
+
+    All arrays run over the speeds `errors.v`, in km/s. At most 20,000 experiments are compared.
+
+    Attributes:
+        errors: the quantiles of the fitted less the true f1, in s/km.
+        truths: the quantiles of the true f1, in s/km. In both, `best` is the most typical fit's.
+        coverage1, coverage2: the share of experiments whose own 1- or 2-sigma band, from the
+            curvature at the best fit, holds the true f1.
+    """
+
+    errors: Band
+    truths: Band
+    coverage1: np.ndarray
+    coverage2: np.ndarray
+
+    def _csv_table(self) -> Table:
+        """Make a table for a CSV file, with a row for each speed."""
+        columns = {"v [km/s]": self.errors.v}
+        for prefix, band in (("error", self.errors), ("truth", self.truths)):
+            for name in ("median", "lo1", "hi1", "lo2", "hi2"):
+                columns[f"{prefix}_{name} [s/km]"] = getattr(band, name)
+        return table_of_columns(columns, {"coverage1": self.coverage1, "coverage2": self.coverage2})
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class StudyResult(Result):
     """The summary of a study and each experiment's fit, as `Study.run` gives them.
@@ -85,12 +115,16 @@ class StudyResult(Result):
             windowed method ranks by p_median, the posterior of the median `points`, and the
             event-level method by the distance from the median fit.
         band: the envelopes of the curves of f1 with the best 68.27% and 95.45% of the ranks.
-        true_f1: the simulated halo at the band's speeds, in s/km.
+        true_f1: the simulated halo at the band's speeds in s/km, or the median of those that vary.
         points, range_weight: for the windowed method, each window's medians over the experiments,
             and the factor Z that puts them on the scale of f1. They estimate f1 / Z, since the
             events cover only some of the speeds.
         intervals: the kind of each experiment's own intervals, whose coverage is given.
         units: the unit of each parameter.
+        truths: each experiment's true value of the parameters whose truth varies.
+        errors: for those that are fitted, the `Spread` of the fitted less the true value.
+        members: each experiment's index in the ensemble, if the truth is one.
+        f1_errors: if the truth varies, how each experiment's f1 compares with its own true one.
     """
 
     model: str
@@ -105,14 +139,26 @@ class StudyResult(Result):
     range_weight: float
     intervals: str = "curvature"
     units: dict[str, str] = dataclasses.field(default_factory=dict)
+    truths: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    errors: dict[str, Spread] = dataclasses.field(default_factory=dict)
+    members: np.ndarray | None = None
+    f1_errors: F1Errors | None = None
 
     # In these fields, an array's own name gives the entries of all its numbers, such as heights[0].
-    _BY_LABEL = ("parameters", "fits")
+    _BY_LABEL = ("parameters", "fits", "truths", "errors")
 
     @property
     def _spreads(self) -> list[tuple[str, Spread, str]]:
-        """The name, the `Spread` and the unit of each parameter, and last those of the peak."""
-        rows = [(name, spread, self.unit_of(name)) for name, spread in self.parameters.items()]
+        """The name, the `Spread` and the unit of each parameter, and last those of the peak.
+
+        A parameter whose truth varies has the spread of its error.
+        """
+        rows = []
+        for name, spread in self.parameters.items():
+            if name in self.errors:
+                rows.append((f"{name} - truth", self.errors[name], self.unit_of(name)))
+            else:
+                rows.append((name, spread, self.unit_of(name)))
         return [*rows, ("peak", self.peak, "km/s")]
 
     @property
@@ -147,7 +193,24 @@ class StudyResult(Result):
             status_counts(self.status),
             f"coverage of intervals from {INTERVALS[self.intervals]}",
         ]
-        return Table(title, ("parameter", *field_of_column, "unit"), rows, notes)
+        return Table(title, ("parameter", *field_of_column, "unit"), rows, notes + self._on_truth())
+
+    def _on_truth(self) -> list[str]:
+        """Write the lines under the printed table that only a truth which varies has."""
+        if self.f1_errors is None:
+            return []
+        varying = dict.fromkeys(map(parameter_of_label, self.truths))
+        if self.members is not None:
+            varying = {f"member of {self.setup['halo']['name']}": None} | varying
+        notes = [f"each experiment has its own true {', '.join(varying)}"] if varying else []
+        if self.members is not None and self.setup["halo"]["note"]:
+            notes.append(self.setup["halo"]["note"])
+        if np.any(self.band.lo2 < self.band.hi2):  # the fitted halo is free
+            shares = np.interp(_NOTED_SPEEDS, self.f1_errors.errors.v, self.f1_errors.coverage1)
+            pairs = zip(shares, _NOTED_SPEEDS, strict=True)
+            listed = ", ".join(f"{share:.0%} at {speed:g}" for share, speed in pairs)
+            notes.append(f"the 68% band of f1 covers {listed} km/s")
+        return notes
 
     def csv_tables(self) -> dict[str, Table]:
         """Make the tables for CSV: the spreads under "", `band`, any `points` and `experiments`."""
@@ -163,16 +226,27 @@ class StudyResult(Result):
         }
         if self.points is not None:
             tables["points"] = table_of_rows(self.points._csv_rows(range_weight=self.range_weight))
+        if self.errors:
+            tables["errors"] = self._parameter_table(self.errors.items(), distance_cell)
+        if self.f1_errors is not None:
+            tables["coverage"] = self.f1_errors._csv_table()
         fits = self._with_units(self.fits)
-        tables["experiments"] = experiments_table(self.status, {"rank": self.rank}, fits)
+        truths = {f"true {name}": values for name, values in self._with_units(self.truths).items()}
+        if self.members is not None:
+            truths["member"] = self.members
+        tables["experiments"] = experiments_table(self.status, {"rank": self.rank}, fits, truths)
         return tables
 
     def json_fields(self) -> dict[str, Any]:
         """Give the JSON form, which has the spreads but not the single experiments."""
-        return self._fields("model", "experiments", "failed", "seed", "intervals") | {
+        fields = self._fields("model", "experiments", "failed", "seed", "intervals") | {
             "parameters": self._parameter_json(self.parameters),
             "peak": self._parameter_json({"peak": self.peak})["peak"] | {"unit": "km/s"},
         }
+        if (f1 := self.f1_errors) is not None:
+            fields["errors"] = self._parameter_json(self.errors)
+            fields["f1"] = {"v": f1.errors.v, "coverage1": f1.coverage1, "coverage2": f1.coverage2}
+        return fields
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -25,6 +25,13 @@ from jaxdm.studies.batching import run_chunks
 from jaxdm.studies.plans import FitTask, Harvest, Plan
 
 
+def checked_experiments(experiments: int) -> int:
+    """Give a user's number of experiments as an int, if it is from 1 to 10^9."""
+    if whole_number(experiments, "the number of experiments") > 10**9:
+        raise InputError("a study can have at most 10^9 experiments")
+    return int(experiments)
+
+
 def run_plan(
     plan: Plan,
     tasks: Sequence[FitTask],
@@ -51,8 +58,7 @@ def run_plan(
     Returns:
         The tasks as they were run last, which may be finer than those given, and their fits.
     """
-    if whole_number(experiments, "the number of experiments") > 10**9:
-        raise InputError("a study can have at most 10^9 experiments")
+    experiments = checked_experiments(experiments)
     if chunk is not None:
         chunk = whole_number(chunk, "chunk")
     tasks = list(tasks)

@@ -13,11 +13,13 @@ import numpy as np
 
 from jaxdm.backend.precision import precision
 from jaxdm.backend.types import Numbers
+from jaxdm.ensembles.ensemble import HaloEnsemble
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
+from jaxdm.events.observation import refuse_overflow
 from jaxdm.inference.likelihoods.detector_checks import refuse_rescaling
-from jaxdm.inference.parameters.models import Model, model_name, named_arguments
-from jaxdm.inference.parameters.priors import Priors
+from jaxdm.inference.parameters.models import Model, default_priors, model_name, named_arguments
+from jaxdm.inference.parameters.priors import Prior, Priors, check_mapping
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import (
@@ -27,7 +29,6 @@ from jaxdm.inference.summaries.comparison import (
     report_joint_priors,
 )
 from jaxdm.inference.summaries.fit import INTERVALS
-from jaxdm.inference.summaries.marginals import check_grid
 from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
@@ -37,15 +38,18 @@ from jaxdm.physics.interactions.interaction import Interaction
 from jaxdm.physics.rates.spectrum import make_signal
 from jaxdm.quantities.checks import checked_seed, instance_of, one_of, whole_number
 from jaxdm.results.inputs import parts_of
+from jaxdm.studies.calibration import RankTest
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.methods.model_free import HaloIndependentMethod
 from jaxdm.studies.methods.windowed import WindowedMethod
+from jaxdm.studies.model_fits import Run, rank_truths
 from jaxdm.studies.plans import Plan
-from jaxdm.studies.results import ModelWins, StudyResult
+from jaxdm.studies.results import ModelWins
 from jaxdm.studies.running import run_plan
-from jaxdm.studies.summary import compile_summary, count_wins, summarize
-from jaxdm.studies.truth import check_truth, true_values
+from jaxdm.studies.summary import count_wins
+from jaxdm.studies.truths.pilot import make_varying_world
+from jaxdm.studies.truths.varying import brings_density
 from jaxdm.studies.world import World, draw, make_world
 
 _METHODS: tuple[type[Method], ...] = (WindowedMethod, EventMethod, HaloIndependentMethod)
@@ -62,12 +66,16 @@ class Study:
     Args:
         detector: where the speed distribution f1 is measured. The event-level method also takes a
             list, and functions that give a detector, whose default arguments are the truth.
-        halo: the true halo.
-        wimp_mass: the true mass, in GeV.
+        halo: the true halo. With a `HaloEnsemble`, each experiment draws a member as its own truth.
+            With a model, it draws the parameters from `true_priors` and the model's own priors.
+        wimp_mass: the true mass in GeV, or a prior from which each experiment draws its own.
         model, priors: what is fitted, as in `Posterior`.
-        cross_section: the true cross section per nucleon, in cm^2.
-        density: the true local density, in GeV/cm^3.
-        expected: mean events in each data set. It replaces the detectors' exposures.
+        cross_section: the true cross section per nucleon in cm^2, or a prior likewise.
+        density: the true local density in GeV/cm^3, or a prior likewise. It is 0.3, unless the
+            `halo` brings its own. A fit is told its experiment's density, unless it has a prior.
+        true_priors: a prior or a value for other true parameters, named as in a fit: those of a
+            `halo` that is a model, of the backgrounds, the detectors or the interaction.
+        expected: mean events in each data set, over all truths. It replaces the exposures.
         background_fraction: the fraction of the events that are background, as in `simulate`. The
             event-level method fits each background.
         mass_detectors: two more detectors. The mass is then measured instead of known: from these
@@ -95,13 +103,13 @@ class Study:
     """
 
     detector: Detector | Sequence[Detector]
-    halo: Halo
-    wimp_mass: float
+    halo: Halo | HaloEnsemble | Model
+    wimp_mass: float | Prior
     model: Model | None = None
     priors: Priors | None = None
     _: dataclasses.KW_ONLY
-    cross_section: float = ZEPTOBARN
-    density: float = LOCAL_DENSITY
+    cross_section: float | Prior = ZEPTOBARN
+    density: float | Prior | None = None
     expected: float | None = None
     background_fraction: float | None = None
     mass_detectors: Sequence[Detector] | None = None
@@ -121,11 +129,43 @@ class Study:
     subtract_background: bool | None = None
     interaction: Interaction | None = None
     fit_interaction: InteractionChoice = None
+    true_priors: Priors | None = None
 
     def __post_init__(self) -> None:
         one_of(self.intervals, INTERVALS, "intervals")
         self._method._check_study(self)
         refuse_rescaling(self._detectors, self.expected, self.background_fraction)
+        if isinstance(self.wimp_mass, Prior) and not self._method._takes_varying_mass:
+            raise InputError('a true mass that varies needs method="events"')
+        if self.density is None and not brings_density(self.halo):
+            object.__setattr__(self, "density", LOCAL_DENSITY)
+
+    @classmethod
+    def from_priors(
+        cls, detector: Detector | Sequence[Detector], model: Model, priors: Priors, **options: Any
+    ) -> "Study":
+        """Make an event-level study whose truths are drawn from the very priors of its fits.
+
+        That is the study for which `rank_test` must pass.
+
+        Args:
+            detector: one detector or several.
+            model, priors: what is simulated and fitted. The priors must include `mass`, in GeV.
+            **options: further keyword arguments of `Study`.
+
+        Returns:
+            The `Study`.
+        """
+        check_mapping(priors)
+        if "mass" not in priors:
+            raise InputError("the priors need a prior or a value for the mass, which is drawn too")
+        others: dict[str, Any] = dict(priors)
+        wimp_mass = others.pop("mass")
+        truth = {name: others.pop(name) for name in ("cross_section", "density") if name in priors}
+        options = {"method": "events", **options}
+        return cls(
+            detector, model, wimp_mass, model, priors, true_priors=others, **truth, **options
+        )
 
     def run(
         self,
@@ -151,7 +191,7 @@ class Study:
             A `StudyResult` or, for the halo-independent method, a `HaloIndependentStudy`.
         """
         with Job("study", checkpoint, progress) as job:
-            return job.finished(self._method._run(self, experiments, seed, chunk, job))
+            return job.finished(self._method._run(self, Run(experiments, seed, chunk, job)))
 
     def compare(
         self,
@@ -196,6 +236,37 @@ class Study:
         outcomes = dict(zip(models, harvest.outcomes, strict=True))
         return job.finished(count_wins(outcomes, **self._provenance_fields(seed, models=models)))
 
+    def rank_test(
+        self,
+        experiments: int = 300,
+        seed: int = 0,
+        *,
+        speeds: Numbers | None = None,
+        draws: int = 1024,
+        chunk: int | None = None,
+        progress: bool = True,
+        checkpoint: CheckpointFolder = None,
+    ) -> RankTest:
+        """Test the fits' whole posteriors, by the rank of each experiment's truth in its own.
+
+        The ranks are uniform if the truths are drawn from the fits' priors, as with `from_priors`,
+        and the posteriors are right (Talts et al., arXiv:1804.06788). Each posterior is sampled
+        around its highest peak, so one with several peaks can fail the test.
+
+        Args:
+            experiments: how many to simulate; at least 50.
+            speeds: those in km/s at which f1 is ranked too. By default they are 200, 350 and 500,
+                if the fitted halo has a free parameter.
+            draws: the weighted draws from each posterior.
+            seed, chunk, progress, checkpoint: as in `run`.
+
+        Returns:
+            A `RankTest`.
+        """
+        with Job("study", checkpoint, progress) as job:
+            run = Run(experiments, seed, chunk, job)
+            return job.finished(rank_truths(self, run, speeds, draws))
+
     def events(self, index: int = 0, seed: int = 0) -> list[Any]:
         """Draw the data of one of the study's experiments, just as `run` does.
 
@@ -208,7 +279,8 @@ class Study:
             then the mass detectors'.
         """
         population = self._world(seed).population
-        return draw(population, np.uint32(whole_number(index, "index", least=0)))
+        drawn = draw(population, np.uint32(whole_number(index, "index", least=0)))
+        return [refuse_overflow(observation) for observation in drawn]
 
     @property
     def _method(self) -> Method:
@@ -244,14 +316,24 @@ class Study:
         """The `_detectors`, with each function replaced by what it gives for its defaults."""
         return [_true_detector(detector) for detector in self._detectors]
 
+    @property
+    def _truth_varies(self) -> bool:
+        """Whether each experiment has a truth of its own, or `true_priors` change the truth."""
+        numbers = self.wimp_mass, self.cross_section, self.density
+        has_prior = any(isinstance(number, Prior) for number in numbers)
+        has_model_priors = callable(self.halo) and bool(default_priors(self.halo))
+        is_ensemble = isinstance(self.halo, HaloEnsemble)
+        return is_ensemble or has_prior or has_model_priors or bool(self.true_priors)
+
     def _world(self, seed: int) -> World:
         """Make the true signal, and what draws the experiments from it."""
         detectors = self._true_detectors
         self._method._check_detectors(detectors)
         seed = checked_seed(seed)
-        signal = make_signal(
-            self.halo, self.wimp_mass, self.cross_section, self.density, self.interaction, detectors
-        )
+        if self._truth_varies:
+            return make_varying_world(self, seed)
+        truth: tuple[Any, ...] = self.halo, self.wimp_mass, self.cross_section, self.density
+        signal = make_signal(*truth, self.interaction, detectors)
         fits_backgrounds = self._method._fits_backgrounds
         return make_world(
             detectors, signal, self.expected, self.background_fraction, seed, fits_backgrounds
@@ -272,37 +354,13 @@ class Study:
         """
         return self._method._plan(self, self._world_with_events(seed))
 
-    def _fit_model(self, experiments: int, seed: int, chunk: int | None, job: Job) -> StudyResult:
-        """Simulate the experiments, fit the study's model to each, and compare with the truth.
-
-        This is the work of `run`, for a method that fits a model.
-        """
-        if self.model is None:
-            raise InputError("this study has no model to fit")
-        plan = self._plan(seed)
-        task = plan.task(
-            self.model, self.priors or {}, self.search, interaction=self._fitted_interaction
-        )
-        if not task.space.names:
-            raise InputError("every parameter is fixed: give at least one a prior with a range")
-        if self.intervals == "marginal":
-            check_grid(len(task.space.names))
-        check_truth(self, plan, task.space)
-        self._identify(job, plan, [task], experiments, seed)
-        (final_task,), harvest = run_plan(
-            plan, [task], experiments, chunk, job, meanwhile=lambda: compile_summary(plan, task)
-        )
-        truth = true_values(self, plan, final_task.space)
-        about = {"model": model_name(self.model), **self._provenance_fields(seed)}
-        return summarize(plan, final_task, harvest, truth, self.intervals, job, **about)
-
     def _identify(self, job: Job, plan: Plan, fitted: object, *arguments: object) -> None:
         """Tell the `job` what it computes, so that it takes no other study's checkpoint.
 
         `fitted` is a pytree with the fits' functions and priors, such as their tasks. `arguments`
         are those of the run, such as the number of experiments and the seed.
         """
-        programs = plan.world.signal, plan.world.population.detectors, fitted
+        programs = plan.world.signal, plan.world.truths, plan.world.population.detectors, fitted
         job.identify((self, self._true_detectors, arguments), programs)
 
     def _provenance_fields(self, seed: int, **more: object) -> dict[str, Any]:

@@ -6,6 +6,7 @@ enclose. A fit is a point u of the unit cube, where each free number's prior ran
 [0, 1]. `space.physical` converts such points to the parameters' own units.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +26,8 @@ from jaxdm.studies.plans import FitTask, Harvest, Plan
 from jaxdm.studies.ranking import compile_ranking, rank_fits, succeeded
 from jaxdm.studies.results import ModelWins, Spread, StudyResult
 from jaxdm.studies.steps import Outcome
+from jaxdm.studies.truths.bands import compile_f1_errors, f1_errors
+from jaxdm.studies.truths.values import TrueValue, true_members
 
 _CURVES_AT_ONCE = 25_600  # of f1, which are in memory together
 
@@ -33,7 +36,7 @@ def summarize(
     plan: Plan,
     task: FitTask,
     harvest: Harvest,
-    truth: Mapping[str, float],
+    truth: Mapping[str, TrueValue],
     intervals: str,
     job: Job,
     **about: Any,
@@ -47,7 +50,7 @@ def summarize(
         plan: the method of analysis, with the simulated truth.
         task: the model that was fitted, with its priors.
         harvest: every experiment's fit and, if the method measures it first, its WIMP mass.
-        truth: the true value of each parameter that has one.
+        truth: the true value of each parameter that has one, for all experiments or for each.
         intervals: the kind of each experiment's intervals, whose coverage is measured.
         job: keeps those intervals in its checkpoint, and shares the work among its processes.
         **about: the result's fields that say how it was made, such as `model` and `setup`.
@@ -61,7 +64,9 @@ def summarize(
     bounds = experiment_bounds(
         intervals, plan.posteriors(task), task.settings, outcome.peak, order, axes_with_truth, job
     )
-    parameters = parameter_spreads(space, ranked_fits, truth, bounds)
+    varying = {name: value for name, value in truth.items() if isinstance(value, np.ndarray)}
+    ranked_truth = {**truth, **{name: values[order] for name, values in varying.items()}}
+    parameters = parameter_spreads(space, ranked_fits, ranked_truth, bounds)
     fits = {name: values for name, values in space.physical(outcome.peak.u).items() if name != PULL}
     if (mass := harvest.mass) is not None:  # the windowed method measures it before the fit
         fits["mass"] = np.asarray(mass.best, float)
@@ -69,13 +74,25 @@ def summarize(
         parameters["mass"] = spread(fits["mass"][order], truth["mass"], mass_bounds)
 
     band, fitted_peaks = _band_and_peaks(space, ranked_fits)
-    true_f1 = np.asarray(plan.world.signal.halo.f1(SPEEDS))
-    (true_peak,) = _peak_speeds(true_f1[None])
+    members, own_f1 = None, None
+    if (truths := plan.world.truths) is None:
+        true_f1 = np.asarray(plan.world.signal.halo.f1(SPEEDS))
+    else:
+        members = true_members(truths, len(outcome.peak.status))
+        own_f1 = f1_errors(truths, space, outcome.peak, order)
+        true_f1 = own_f1.truths.median
+    has_one_halo = own_f1 is None or np.array_equal(own_f1.truths.lo2, own_f1.truths.hi2)
+    true_peak = float(_peak_speeds(true_f1[None])[0]) if has_one_halo else None
+    errors = {
+        name: _error_spread(fits[name][order] - varying[name][order], of_values)
+        for name, of_values in parameters.items()
+        if name in varying
+    }
     rank = np.ones(len(outcome.peak.status))
     rank[order] = np.arange(len(order)) / len(order)
     return StudyResult(
         parameters=parameters,
-        peak=spread(fitted_peaks, float(true_peak)),
+        peak=spread(fitted_peaks, true_peak),
         status=outcome.peak.status,
         fits=fits,
         rank=rank,
@@ -85,6 +102,10 @@ def summarize(
         range_weight=ranking.range_weight,
         intervals=intervals,
         units=space.units,
+        truths=varying,
+        errors=errors,
+        members=members,
+        f1_errors=own_f1,
         **about,
     )
 
@@ -95,20 +116,24 @@ def compile_summary(plan: Plan, task: FitTask) -> None:
     They are run on made-up values of the right shapes, and the results are dropped.
     """
     curves(task.space, np.full((1, len(task.space.names)), 0.5, precision()))
-    plan.world.signal.halo.f1(SPEEDS)
+    if plan.world.truths is None:
+        plan.world.signal.halo.f1(SPEEDS)
+    else:
+        compile_f1_errors(plan.world.truths, task.space)
     compile_ranking(plan, task.space)
 
 
 def spread(
     values: Float[np.ndarray, "experiments"],
-    truth: float | None = None,
+    truth: TrueValue | None = None,
     bounds: Sequence[AnyArray] = (),
 ) -> Spread:
     """Give the median and the central 68.27% and 95.45% ranges of a quantity's fitted `values`.
 
     The first value, that of the most typical fit, is reported as the best. The coverage is the
-    fraction of the experiments whose own interval holds the `truth`. For it, `bounds` has the
-    arrays of those intervals' lower and upper ends at 1 sigma, and then at 2 sigma if known.
+    fraction of the experiments whose own interval holds the `truth`, which may differ among them.
+    For it, `bounds` has the arrays of those intervals' lower and upper ends at 1 sigma, and then at
+    2 sigma if known.
     """
     quantiles = np.quantile(values.astype(float), [0.5, *BOUND_QUANTILES])
     median, lo1, hi1, lo2, hi2 = quantiles.tolist()
@@ -121,13 +146,21 @@ def spread(
         return float(np.mean((low <= truth) & (truth <= high)))
 
     coverage1, coverage2 = coverage(bounds[:2]), coverage(bounds[2:])
-    return Spread(float(values[0]), median, lo1, hi1, lo2, hi2, truth, coverage1, coverage2)
+    one_truth = None if isinstance(truth, np.ndarray) else truth
+    return Spread(float(values[0]), median, lo1, hi1, lo2, hi2, one_truth, coverage1, coverage2)
+
+
+def _error_spread(errors: Float[np.ndarray, "experiments"], of_values: Spread) -> Spread:
+    """Give the spread of fitted less true values, with the coverage that the values have."""
+    return dataclasses.replace(
+        spread(errors, truth=0.0), coverage1=of_values.coverage1, coverage2=of_values.coverage2
+    )
 
 
 def parameter_spreads(
     space: ParameterSpace,
     ranked_fits: Float[np.ndarray, "experiments parameters"],
-    truth: Mapping[str, float],
+    truth: Mapping[str, TrueValue],
     bounds: Float[np.ndarray, "4 experiments parameters"] | None = None,
 ) -> dict[str, Spread]:
     """Give each free number's spread in the user's unit. The most typical fit comes first.

@@ -90,7 +90,7 @@ class WindowPlan(Plan):
         signal = self.world.signal
         binning = with_default_bins(self.binning, float(self.world.sources[0].events))
         # The bins end at q_max, or at the true kinematic endpoint if that is lower.
-        top = top_energy(f1_detector, signal.mass, signal.halo.v_max)
+        top = top_energy(f1_detector, signal.mass, self.world.highest_speed)
         check_setup(f1_detector, binning, top)
         if self.mass_measured:
             check_pair(mass_detectors, self.cuts)

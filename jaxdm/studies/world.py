@@ -1,11 +1,12 @@
 """The truth of a study: its signal, and the detectors that draw each experiment's events from it.
 
 An experiment has one data set for each detector. Its events depend only on the study's seed, the
-detector's place in the list and the experiment's index.
+detector's place in the list and the experiment's index. Here all experiments have the same truth;
+`truths/pilot.py` makes the world in which each has its own.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +16,18 @@ from jaxtyping import UInt32
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.threads import cores, in_order
+from jaxdm.backend.types import Scalar
 from jaxdm.events.sampler import BinSampler, Sampler
 from jaxdm.events.simulate import CalibratedDetector, check_rescaling, make_sampler
 from jaxdm.events.threefry import threefry
+from jaxdm.inference.parameters.space import Values
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.recoils import Signal
+
+if TYPE_CHECKING:
+    from jaxdm.studies.truths.varying import VaryingTruth
+
+_TRUTH_STREAM = 2**32 - 1  # takes the place of a data set's index, in the key of the truths
 
 
 class Population(eqx.Module):
@@ -40,6 +48,10 @@ class Population(eqx.Module):
         pairs = zip(self.keys, self.samplers, strict=True)
         return [sampler.experiment(key, index) for key, sampler in pairs]
 
+    def own_values(self, index: UInt32[Array, ""]) -> Values:
+        """Give the true values that differ among the experiments, for the one with this index."""
+        return {}
+
     def part(self, data_sets: slice) -> "Population":
         """Give a population of only these data sets, for a stage that needs no others.
 
@@ -48,22 +60,33 @@ class Population(eqx.Module):
         return Population(self.keys[data_sets], self.detectors[data_sets], self.samplers[data_sets])
 
 
-draw = compiled(Population.draw)
-"""`Population.draw` as a program of its own, for a single experiment."""
+@compiled
+def draw(population: Population, index: UInt32[Array, ""]) -> list[Any]:
+    """Draw a single experiment, with a program of its own."""
+    return population.draw(index)
 
 
 class World(NamedTuple):
     """What a study simulates.
 
     Attributes:
-        signal: the true halo, WIMP and interaction.
+        signal: the true halo, WIMP and interaction or, if those vary, a central one.
         sources: for each data set, its detector with the mean events of signal and background.
         population: what draws the experiments.
+        truths: what draws each experiment's truth, if that varies.
     """
 
     signal: Signal
     sources: tuple[CalibratedDetector, ...]
     population: Population
+    truths: "VaryingTruth | None" = None
+
+    @property
+    def highest_speed(self) -> Scalar:
+        """The speed in km/s at which the true halo ends, or the fastest member of an ensemble."""
+        if self.truths is not None and self.truths.ensemble is not None:
+            return self.truths.ensemble._highest_speed
+        return self.signal.halo.v_max
 
 
 def make_world(
@@ -98,11 +121,17 @@ def make_world(
 
     sources, samplers = zip(*in_order(prepare, detectors, cores()), strict=True)
     scaled_detectors = tuple(source.detector for source in sources)
-    keys = tuple(_data_set_keys(seed, len(detectors)))
+    keys = tuple(random_keys(seed, len(detectors)))
     return World(signal, sources, Population(keys, scaled_detectors, samplers))
 
 
-def _data_set_keys(seed: int, data_sets: int) -> UInt32[np.ndarray, "data_sets 2"]:
-    """Derive each data set's two words, by hashing its index with the two halves of the seed."""
+def random_keys(
+    seed: int, data_sets: int, with_truth: bool = False
+) -> UInt32[np.ndarray, "keys 2"]:
+    """Derive each data set's two words, by hashing its index with the two halves of the seed.
+
+    `with_truth` adds a last key, with which the experiments' truths are drawn.
+    """
+    streams = [*range(data_sets), _TRUTH_STREAM] if with_truth else range(data_sets)
     seed_words = np.array(divmod(seed, 2**32), np.uint32)[:, None]
-    return np.transpose(threefry(seed_words, np.uint32(0), np.arange(data_sets, dtype=np.uint32)))
+    return np.transpose(threefry(seed_words, np.uint32(0), np.array(streams, np.uint32)))

@@ -244,20 +244,29 @@ def log_evidence(posterior: LogPosterior, peak: Optimum[Array]) -> Float[Array, 
     """
     if not len(peak.u):
         return peak.log_posterior
+    return peak.log_posterior + traced_draws(posterior, peak, 2, _DRAWS_IN_A_STUDY).log
+
+
+def traced_draws(
+    posterior: LogPosterior, peak: Optimum[Array], rounds: int, draws: int
+) -> Evidence[Array]:
+    """Give the last of so many `rounds` of `draws` around one `peak`, inside a trace.
+
+    The result's `log` is ln Z less the log posterior at that peak.
+    """
 
     def heights_from_peak(points: Array, _is_inside: Array) -> Array:
         """Give the log posterior at all the points, less that at the peak."""
         at_point = functools.partial(log_posterior_at, posterior)
         return vectorized(at_point, points, posterior.likelihood.batch_size()) - peak.log_posterior
 
-    def one_round(student: _Student[Array], _: None) -> tuple[_Student[Array], Array]:
-        """Give the refitted Student t, and this round's ln Z less the peak's log posterior."""
-        student, evidence = _round(jnp, heights_from_peak, student, _DRAWS_IN_A_STUDY)
-        return student, jnp.asarray(evidence.log)
+    def one_round(student: _Student[Array], _: None) -> tuple[_Student[Array], Evidence[Array]]:
+        """Give the refitted Student t, and this round's draws."""
+        return _round(jnp, heights_from_peak, student, draws)
 
     first = _first_student(jnp, peak.u, peak.covariance, peak.pressure)
-    _, by_round = jax.lax.scan(one_round, first, length=2)
-    return peak.log_posterior + by_round[-1]
+    _, by_round = jax.lax.scan(one_round, first, length=rounds)
+    return jax.tree.map(lambda field: field[-1], by_round)
 
 
 def resampled(evidence: Evidence, count: int) -> Float[np.ndarray, "count parameters"]:

@@ -28,6 +28,7 @@ class EventMethod(Method):
     redraw_priors: bool = False
 
     name: ClassVar[str] = "events"
+    _takes_varying_mass: ClassVar[bool] = True
 
     def _plan(self, study: "Study", world: World) -> EventPlan:
         """Make the object that fits every experiment when the study is run.

@@ -10,9 +10,9 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
-from jaxdm.jobs.job import Job
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.results.result import Result
+from jaxdm.studies.model_fits import Run, fit_model
 from jaxdm.studies.plans import Plan
 from jaxdm.studies.world import World
 
@@ -28,6 +28,7 @@ class Method(abc.ABC):
     _refuses: ClassVar[tuple[str, ...]] = ()  # the study's other arguments that do not apply
     _fits_backgrounds: ClassVar[bool] = True  # whether each background is a free parameter
     _fits_models: ClassVar[bool] = True  # whether it fits halo models, and so can compare them
+    _takes_varying_mass: ClassVar[bool] = False  # and does not lay out its bins for the true one
 
     def _check_study(self, study: "Study") -> None:
         """Refuse a study that this method cannot analyse, as soon as that study is made."""
@@ -48,19 +49,10 @@ class Method(abc.ABC):
         `world` holds the true halo, WIMP and interaction, and each detector's expected events.
         """
 
-    def _run(
-        self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
-    ) -> Result:
+    def _run(self, study: "Study", run: Run) -> Result:
         """Simulate and analyse the experiments, and give the result that `Study.run` returns.
 
         By default the study's halo model is fitted to each experiment, and the result is a
         `StudyResult`, which summarizes those fits.
-
-        Args:
-            study: what to simulate and to fit.
-            experiments: how many experiments to simulate.
-            seed: the seed of their random numbers.
-            chunk: how many experiments one device takes per call, or None for the default.
-            job: what shows the progress and keeps the checkpoint.
         """
-        return study._fit_model(experiments, seed, chunk, job)
+        return fit_model(study, run)

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
-from jaxdm.jobs.job import Job
 from jaxdm.studies.event_plan import EventPlan
 from jaxdm.studies.halo_independent import HaloIndependentStudy, halo_free_setup, run_study
 from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
+from jaxdm.studies.model_fits import Run
 from jaxdm.studies.world import World
 
 if TYPE_CHECKING:
@@ -46,14 +46,12 @@ class HaloIndependentMethod(Method):
         """
         return EventMethod(bins=self.bins, cells=self.cells)._plan(study, world)
 
-    def _run(
-        self, study: "Study", experiments: int, seed: int, chunk: int | None, job: Job
-    ) -> HaloIndependentStudy:
-        """Simulate so many `experiments`, fit eta~ to each, and compare the fits with the truth.
+    def _run(self, study: "Study", run: Run) -> HaloIndependentStudy:
+        """Simulate the experiments, fit eta~ to each, and compare the fits with the truth.
 
-        `Study.run` returns the result. `chunk` is how many experiments are simulated at once, or
-        None to have that chosen. The `job` shares out the work and keeps the checkpoint.
+        `Study.run` returns the result.
         """
+        experiments, seed, chunk, job = run
         plan = self._plan(study, study._world_with_events(seed))
         fit_setup = halo_free_setup(plan, study.priors, study._fitted_interaction)
         study._identify(job, plan, fit_setup, experiments, seed)  # ties the checkpoint to this run

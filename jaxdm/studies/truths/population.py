@@ -1,0 +1,138 @@
+"""Drawing the events of experiments that each have their own truth, in one compiled program.
+
+Each detector has one table for all truths: its response, integrated over cells of true recoil
+energy, and read in narrow bins of measured energy. An experiment draws its truth, multiplies that
+truth's recoil spectrum by the table, and draws its events from the resulting histogram.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, UInt32
+
+from jaxdm.backend.numerics import stretch
+from jaxdm.events.dating import Calendar
+from jaxdm.events.sampler import BinSampler, OneUseSampler, Sampler
+from jaxdm.inference.likelihoods.detector_model import DetectorModel
+from jaxdm.inference.likelihoods.rate_model import RateModel, make_rate_model, predict
+from jaxdm.inference.parameters.space import ParameterSpace, Values
+from jaxdm.physics.rates.accuracy import Accuracy
+from jaxdm.physics.rates.features import with_background_lines
+from jaxdm.physics.rates.places import InBins
+from jaxdm.physics.rates.recoils import Signal
+from jaxdm.physics.rates.spectrum import BySource
+from jaxdm.physics.rates.table import on_sample_days
+from jaxdm.studies.truths.varying import Truth, VaryingTruth
+from jaxdm.studies.world import Population
+
+_BINS_PER_CELL = 2
+_CALENDAR_CELLS = 128  # runs of narrow bins, each of which has its own distribution of dates
+
+
+class VaryingPopulation(Population):
+    """All the experiments of a study whose truth varies.
+
+    The inherited `samplers` are those of the mean spectrum over the truths. They only lend each
+    experiment their capacity, which is the length of its list of events.
+
+    Attributes:
+        truths: what draws each experiment's truth.
+        rate_models: for each data set, what predicts the events in its narrow bins.
+    """
+
+    truths: VaryingTruth
+    rate_models: tuple[RateModel, ...]
+
+    def draw(self, index: UInt32[Array, ""]) -> list[Any]:
+        """Draw the experiment with this index: each data set's `Events`, or its `Counts`."""
+        truth = self.truths.of_experiment(index)
+        histograms = expected_in_bins(self.rate_models, truth)
+        data_sets = zip(self.keys, self.samplers, self.rate_models, histograms, strict=True)
+        return [
+            _sampler_for(truth, rate_model, histogram, like=sampler).experiment(key, index)
+            for key, sampler, rate_model, histogram in data_sets
+        ]
+
+    def own_values(self, index: UInt32[Array, ""]) -> Values:
+        """Give the true values that vary, for the experiment with this index."""
+        values = self.truths.of_experiment(index).values
+        return {name: values[name] for name in self.truths.varying}
+
+    def part(self, data_sets: slice) -> "VaryingPopulation":
+        """Give a population of only these data sets, with the same truths and events."""
+        fields = ("keys", "detectors", "samplers", "rate_models")
+        return dataclasses.replace(
+            self, **{name: getattr(self, name)[data_sets] for name in fields}
+        )
+
+
+def binned_rate_model(
+    detector_model: DetectorModel, space: ParameterSpace, accuracy: Accuracy
+) -> RateModel:
+    """Tabulate a detector for all truths in the `space`, in its own bins or else in narrow ones.
+
+    Narrow bins crowd at the threshold, and at any lines of a background.
+    """
+    rate_model = make_rate_model(detector_model, space, accuracy)
+    # The table would keep the space's halo, in whose place an ensemble puts its members.
+    table = dataclasses.replace(rate_model.table, kept_halo=None)
+    detector = detector_model.detector
+    bins = detector._own_bins
+    if bins is None:
+        steps = np.linspace(0, 1, _BINS_PER_CELL * accuracy.cells + 1)
+        edges = stretch(detector.q_min, detector.q_max, steps)
+        edges = with_background_lines(edges, detector, accuracy.cells)
+        bins = jnp.stack([edges[:-1], edges[1:]], axis=1)
+    return dataclasses.replace(rate_model, table=table).reading(InBins(bins))
+
+
+def edges_of(rate_model: RateModel) -> Float[Array, "edges"]:
+    """Give the edges in keV of the narrow bins that `binned_rate_model` made."""
+    assert isinstance(rate_model.places, InBins)
+    bins = rate_model.places.edges
+    return jnp.append(bins[:, 0], bins[-1, 1])
+
+
+def expected_in_bins(rate_models: Sequence[RateModel], truth: Truth) -> list[BySource]:
+    """Give each data set's expected events in its bins, with all its backgrounds as one."""
+    predictions = predict(rate_models, _signal_of(rate_models[0], truth), truth.values)
+    histograms = []
+    for rate_model, components in zip(rate_models, predictions, strict=True):
+        signal, background = components.scaled([rate_model.detector_model.scaling], truth.values)
+        # The last entry is the total. Rounding can leave a bin just below zero.
+        histograms.append(BySource(jnp.maximum(signal[:-1], 0.0), background[None, :-1]))
+    return histograms
+
+
+def _signal_of(rate_model: RateModel, truth: Truth) -> Signal:
+    """Give a truth's WIMPs at one zeptobarn, with integrals so fine that they need no check."""
+    halo = truth.halo._for_unchecked_use()
+    return rate_model.detector_model.interaction_model.signal(halo, truth.values)
+
+
+def _sampler_for(
+    truth: Truth, rate_model: RateModel, histogram: BySource, like: Sampler | BinSampler
+) -> Sampler | BinSampler:
+    """Make what draws one data set from its `histogram`, of the kind and capacity of `like`."""
+    events = histogram.signal + histogram.backgrounds[0]
+    if isinstance(like, BinSampler):
+        return dataclasses.replace(like, means=events)
+    calendar = None
+    if rate_model.detector_model.detector.live is not None:
+        calendar = _calendar(truth, rate_model, histogram.backgrounds[0])
+    return OneUseSampler(edges_of(rate_model), events, events.sum(), like.capacity, calendar)
+
+
+def _calendar(truth: Truth, rate_model: RateModel, background: Float[Array, "bins"]) -> Calendar:
+    """Tabulate the dates of a truth's events, beside a steady `background` in each narrow bin."""
+    held = rate_model.held_at(truth.values)
+    assert held.rows is not None and held.table.sample_days is not None
+    size = truth.values["cross_section"] * held.detector_model.scaling.efficiency(truth.values)
+    daily = size * on_sample_days(held.table, held.rows, _signal_of(held, truth)) + background[None]
+    in_cells = daily.reshape(len(daily), _CALENDAR_CELLS, -1).sum(axis=2)
+    edges = edges_of(held)[:: len(background) // _CALENDAR_CELLS]
+    return Calendar(held.table.detector.live, edges, held.table.sample_days, in_cells)
