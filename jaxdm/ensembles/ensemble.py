@@ -23,6 +23,7 @@ from jaxdm.ensembles.members import picked, stacked
 from jaxdm.ensembles.model import EnsembleModel, make_model
 from jaxdm.ensembles.quantiles import central_ranges
 from jaxdm.errors import InputError, warn
+from jaxdm.inference.parameters.models import shares_density
 from jaxdm.inference.summaries.bands import SPEEDS, Band
 from jaxdm.physics.halos.checks import MOST_ROUGHNESS, check_for_rates
 from jaxdm.physics.halos.halo import Halo, normalized_f1, normalized_tails
@@ -266,6 +267,13 @@ class HaloEnsemble(Printable, eqx.Module):
             )
         densities = None if members.densities is None else np.asarray(members.densities, float)
         return learn_components(v_max, f1, np.asarray(members.weights, float), densities)
+
+
+def brings_density(halo: object) -> bool:
+    """Tell whether a user's `halo` is an ensemble with densities, or a model that has one."""
+    if isinstance(halo, HaloEnsemble):
+        return halo.densities is not None
+    return callable(halo) and shares_density(halo)
 
 
 def _by_name(halos: Iterable[Halo] | Mapping[str, Halo]) -> dict[str, Halo]:

@@ -36,6 +36,8 @@ class PreparedData(NamedTuple):
             detectors' response, such as the background. Its "rows" are the bins of all data sets.
         job: what keeps finished toys, which are simulated experiments, shares them among processes
             and shows their progress.
+        is_of_members: whether the signals are those of many members of an ensemble, so that each
+            mass occurs many times.
     """
 
     fit_setup: FitSetup
@@ -43,6 +45,7 @@ class PreparedData(NamedTuple):
     counted: Sequence[UndatedEvents]
     signals: Sequence[MassSignal]
     job: Job
+    is_of_members: bool = False
 
     @property
     def space(self) -> ParameterSpace:
@@ -125,6 +128,11 @@ class LimitAnalysis:
             shares = below_edges / below_edges[-1]
             places.append(np.interp(energies, signal.group.narrow_edges, shares))
         return np.array(places)
+
+    def _at_masses(self, is_kept: Bool[np.ndarray, "masses"]) -> "LimitAnalysis":
+        """Keep only some of the masses, with their signals."""
+        prepared = self._prepared.at_masses(is_kept)
+        return dataclasses.replace(self, masses=self.masses[is_kept], _prepared=prepared)
 
     def _counted(self) -> Sequence[UndatedEvents]:
         """Give each data set's energies or counts. Raise if the statistic fits the likelihood."""

@@ -42,10 +42,15 @@ def warn_of_narrow_signals(
     There is one of the `observations` for each data set, and one of the `signals` for each of the
     `masses`, in GeV.
     """
+    if not len(signals):
+        return
+    # The bins of all data sets form one vector, and a data set's "rows" are its indices in that.
+    pairs = zip(observations, rows_by_data_set(signals[0].group.binned.joint), strict=True)
+    rows_of_lists = [rows for observation, rows in pairs if observation._can_be_binned]
     too_narrow = [
         mass
         for mass, signal in zip(masses, signals, strict=True)
-        if signal.total_events > 0 and _is_too_narrow(signal, observations)
+        if signal.total_events > 0 and _is_too_narrow(signal, rows_of_lists)
     ]
     if too_narrow:
         warn(
@@ -54,19 +59,15 @@ def warn_of_narrow_signals(
         )
 
 
-def _is_too_narrow(signal: MassSignal, observations: Sequence[Observation]) -> bool:
+def _is_too_narrow(signal: MassSignal, rows_of_lists: Sequence[np.ndarray]) -> bool:
     """Say whether merging the narrow bins in pairs would weaken the limit much.
 
     If so, the narrow bins themselves lose something too. A limit goes as 1 / sqrt(information), and
     "much" is by more than the fraction `_MOST_LOSS`. Only data sets that are lists of events count,
-    and each background is taken as large as its prior allows.
+    whose bins are the `rows_of_lists`. Each background is taken as large as its prior allows.
     """
-    # The bins of all data sets form one vector, and a data set's "rows" are its indices in that.
-    rows_of_data_sets = rows_by_data_set(signal.group.binned.joint)
     information, information_in_pairs = 0.0, 0.0
-    for observation, rows in zip(observations, rows_of_data_sets, strict=True):
-        if not observation._can_be_binned:  # it is no list of events
-            continue
+    for rows in rows_of_lists:
         shares = np.asarray(signal.shares_in_rows[rows], float)
         background = np.asarray(signal.group.largest_background[rows], float)
         information += _information(shares, background)

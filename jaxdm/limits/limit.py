@@ -1,7 +1,7 @@
 """The public function `limit`, from data and masses to a `Limit`.
 
 This file checks the arguments, chooses the statistic, and records how the result was made. The
-computation itself is `limit_for_halo`, which runs once for each halo.
+computation itself is `limit_for_halo`, which runs once for each halo, or `limit_over_ensemble`.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Numbers
+from jaxdm.ensembles.ensemble import HaloEnsemble, brings_density
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
@@ -21,6 +22,7 @@ from jaxdm.inference.provenance import recorded
 from jaxdm.jobs.job import CheckpointFolder, Job
 from jaxdm.limits.diagnostics import listed_masses
 from jaxdm.limits.hypothesis import Experiments, Hypothesis, InteractionChoice, LimitSetup
+from jaxdm.limits.members.ensemble import limit_over_ensemble, member_densities
 from jaxdm.limits.one_halo import LimitRequest, limit_for_halo
 from jaxdm.limits.results import Limit
 from jaxdm.limits.sensitivity import checked_confidence
@@ -38,11 +40,11 @@ def limit(
     data: DataSet | Detector | Likelihood | Sequence[DataSet] | Sequence[Detector],
     masses: Numbers,
     *,
-    halo: Model | Mapping[str, Model] | None = None,
+    halo: Model | HaloEnsemble | Mapping[str, Model] | None = None,
     statistic: str | Statistic | None = None,
     cl: float = 0.9,
     priors: Priors | None = None,
-    density: float | Mapping[str, float] = LOCAL_DENSITY,
+    density: float | Mapping[str, float] | None = None,
     interaction: InteractionChoice = None,
     toys: int | None = None,
     seed: int = 0,
@@ -59,7 +61,8 @@ def limit(
             detectors alone, for their sensitivity.
         masses: the WIMP masses in GeV.
         halo: a halo, or a model whose parameters the `priors` give; by default the standard one. A
-            mapping from names to halos gives a limit for each.
+            mapping from names to halos gives a limit for each, and a `HaloEnsemble` gives the
+            median and the `quantiles` of its members' limits.
         statistic: "poisson", "feldman-cousins", "max-gap", "optimum-interval", "profile", "cls",
             or a `Statistic`. The default is "profile" for a background, modulation amplitudes or
             no data. Otherwise it is "optimum-interval" for one list of events, and else "poisson".
@@ -67,7 +70,8 @@ def limit(
         priors: values or priors by the parameters' names, as in `Posterior`. "profile" and "cls"
             take a `Flat` or a `Gaussian` one for each uncertain parameter of a background, a
             detector, the halo or the interaction.
-        density: the local density of WIMPs in GeV/cm^3, or a mapping with the keys of `halo`.
+        density: the local density of WIMPs in GeV/cm^3, or a mapping with the keys of `halo`. By
+            default it is 0.3, or each member's own if an ensemble has densities.
         interaction: how the WIMP scatters; by default spin-independently. If the interaction has
             a `strength`, the limit is on that.
         toys, bins, power_constraint: options of "profile" and "cls", which `ProfileLikelihood`
@@ -88,12 +92,11 @@ def limit(
     7
     """
     wimp_masses = np.atleast_1d(positive(masses, "a WIMP mass"))
-    halos = _halos_by_name(halo, priors)
-    densities = density if isinstance(density, Mapping) else dict.fromkeys(halos, density)
+    if is_traced((data, halo, wimp_masses)):
+        raise InputError("a limit is plain data: under jit, vmap or grad use expected_limit")
+    halos, densities = _halos_and_densities(halo, density, priors)
     if wimp_masses.ndim != 1 or not len(wimp_masses) or not halos or set(densities) != set(halos):
         raise InputError("give a list of masses, at least one halo, and a density for each halo")
-    if is_traced((data, halos, wimp_masses)):
-        raise InputError("a limit is plain data: under jit, vmap or grad use expected_limit")
 
     likelihood_bins = None
     if isinstance(data, Likelihood):
@@ -118,8 +121,19 @@ def limit(
     }
     options = {"toys": toys, "bins": bins or None, "power_constraint": power_constraint}
     chosen = _chosen_statistic(statistic, options, next(iter(setups.values())), request.has_data)
-    by_halo = _limits_by_halo(request, chosen, setups)
+    with job:
+        if _toys_of(chosen):  # only toys are kept in a checkpoint, or shared among processes
+            _identify_job(request, chosen, setups, (halo, density))
+        if isinstance(halo, HaloEnsemble):
+            of_members = member_densities(halo, density)
+            result = limit_over_ensemble(request, chosen, setups[_UNNAMED], halo, of_members)
+        else:
+            result = _limit_of_each_halo(request, chosen, setups)
+    if next(iter(setups.values())).has_background and not chosen.uses_background:
+        warn(f"{chosen.title} uses no background: any event may be signal")
 
+    if density is None and not brings_density(halo):
+        density = LOCAL_DENSITY
     arguments: dict[str, object] = {
         "data": data,
         "halo": halo or halos[_UNNAMED],
@@ -133,16 +147,29 @@ def limit(
         arguments["statistic"] = chosen
     if likelihood_bins is not None:
         arguments["likelihood_bins"] = likelihood_bins
-    return job.finished(_as_one_result(by_halo, chosen, seed, arguments))
+    return job.finished(_with_record(result, chosen, seed, arguments))
 
 
-def _halos_by_name(
-    halo: Model | Mapping[str, Model] | None, priors: Priors | None
-) -> dict[str, Model]:
-    """Give the user's halos by name. A lone or a default halo gets the key `_UNNAMED`."""
-    if isinstance(halo, Mapping):
-        return dict(halo)
-    return {_UNNAMED: halo or _standard_halo(priors)}
+def _halos_and_densities(
+    halo: Model | HaloEnsemble | Mapping[str, Model] | None,
+    density: float | Mapping[str, float] | None,
+    priors: Priors | None,
+) -> tuple[dict[str, Model], Mapping[str, float]]:
+    """Give the user's halos by name, and their densities in GeV/cm^3.
+
+    A lone or a default halo gets the key `_UNNAMED`. So does an ensemble's first member, with which
+    the arguments are checked.
+    """
+    if isinstance(halo, HaloEnsemble):
+        return {_UNNAMED: halo[0]}, {_UNNAMED: float(member_densities(halo, density)[0])}
+    halos = dict(halo) if isinstance(halo, Mapping) else {_UNNAMED: halo or _standard_halo(priors)}
+    if any(isinstance(model, HaloEnsemble) for model in halos.values()):
+        raise InputError("an ensemble takes a limit of its own: give it as the only halo")
+    if isinstance(density, Mapping):
+        return halos, density
+    if density is not None and any(map(brings_density, halos.values())):
+        raise InputError("this model brings a prior for the density: give another among the priors")
+    return halos, dict.fromkeys(halos, LOCAL_DENSITY if density is None else density)
 
 
 def _standard_halo(priors: Priors | None) -> Model:
@@ -200,24 +227,18 @@ def _refuse_what_needs_a_likelihood(statistic: Statistic, fit_setup: FitSetup) -
         raise InputError(f"{statistic.title} takes no uncertain {name}: fix it, or use profile")
 
 
-def _limits_by_halo(
+def _limit_of_each_halo(
     request: LimitRequest, statistic: Statistic, setups: Mapping[str, LimitSetup]
-) -> dict[str, Limit]:
-    """Find each halo's limit, by name, within the job that shows progress and keeps checkpoints.
+) -> Limit:
+    """Give the first halo's result, with the limits of all that have names as its `halos`.
 
-    It warns if the statistic ignores a given background, and of masses that have no finite limit.
+    It warns of masses that have no finite limit.
     """
-    with request.job:
-        if _toys_of(statistic):  # only toys are kept in a checkpoint, or shared among processes
-            _identify_job(request, statistic, setups)
-        by_halo = {
-            name: limit_for_halo(request, statistic, setup) for name, setup in setups.items()
-        }
-    if next(iter(setups.values())).has_background and not statistic.uses_background:
-        warn(f"{statistic.title} uses no background: any event may be signal")
+    by_halo = {name: limit_for_halo(request, statistic, setup) for name, setup in setups.items()}
     for name, result in by_halo.items():
         _warn_of_missing_limits(result, name)
-    return by_halo
+    halos = {name: result.upper for name, result in by_halo.items() if name}
+    return dataclasses.replace(next(iter(by_halo.values())), halos=halos)
 
 
 def _toys_of(statistic: Statistic) -> int:
@@ -226,9 +247,12 @@ def _toys_of(statistic: Statistic) -> int:
 
 
 def _identify_job(
-    request: LimitRequest, statistic: Statistic, setups: Mapping[str, LimitSetup]
+    request: LimitRequest, statistic: Statistic, setups: Mapping[str, LimitSetup], given: object
 ) -> None:
-    """Tell the job all that its toys depend on, so that no other limit takes its checkpoint."""
+    """Tell the job all that its toys depend on, so that no other limit takes its checkpoint.
+
+    `given` has the user's halo and density, since the `setups` hold only one of an ensemble's.
+    """
     hypotheses = {name: setup.hypothesis for name, setup in setups.items()}
     arguments = (
         request.experiments,
@@ -239,6 +263,7 @@ def _identify_job(
         request.seed,
         hypotheses,
         statistic,
+        given,
     )
     request.job.identify(arguments, [setup.fit_setup for setup in setups.values()])
 
@@ -261,18 +286,16 @@ def _warn_of_missing_limits(result: Limit, halo_name: str) -> None:
         )
 
 
-def _as_one_result(
-    by_halo: Mapping[str, Limit], statistic: Statistic, seed: int, arguments: dict[str, object]
+def _with_record(
+    result: Limit, statistic: Statistic, seed: int, arguments: dict[str, object]
 ) -> Limit:
-    """Complete the first halo's result with all the halos' limits and a record of the arguments."""
-    first = next(iter(by_halo.values()))
+    """Complete a result with the statistic's options, and a record of the arguments."""
     toys = _toys_of(statistic)
     power_constraint = getattr(statistic, "power_constraint", None)
     return dataclasses.replace(
-        first,
+        result,
         toys=toys,
-        power_constraint=None if first.is_sensitivity else power_constraint,
-        halos={name: result.upper for name, result in by_halo.items() if name},
+        power_constraint=None if result.is_sensitivity else power_constraint,
         seed=seed if toys else None,
-        **recorded(arguments | first.setup),
+        **recorded(arguments | result.setup),
     )

@@ -19,6 +19,7 @@ from jaxdm.limits.analysis import EventLimits, LimitAnalysis, PreparedData
 from jaxdm.limits.couplings import Coupling, limits_on_coupling
 from jaxdm.limits.diagnostics import warn_of_deficit
 from jaxdm.limits.hypothesis import Experiments, Hypothesis, LimitSetup, limit_setup, no_events
+from jaxdm.limits.members.signals import Members, signals_of_members
 from jaxdm.limits.results import Limit
 from jaxdm.limits.signals import MassSignal, signals_of_masses
 from jaxdm.limits.statistics.statistic import Statistic
@@ -40,6 +41,8 @@ class LimitRequest(NamedTuple):
         cl: the confidence level.
         seed: the seed of any toys, which are simulated experiments.
         job: what keeps finished toys, shares them among processes and shows their progress.
+        members: for many members of an ensemble at once, the one that goes with each mass. They
+            take the place of the set-up's halo.
     """
 
     experiments: Experiments
@@ -49,6 +52,7 @@ class LimitRequest(NamedTuple):
     cl: float
     seed: int
     job: Job
+    members: Members | None = None
 
     @property
     def has_data(self) -> bool:
@@ -114,8 +118,13 @@ def _prepare(request: LimitRequest, statistic: Statistic, setup: LimitSetup) -> 
     observations = [observation._padded() for observation in observations]
 
     with_lists = request.has_data and statistic._fits_likelihood
-    signals = signals_of_masses(setup.fit_setup, observations, request.masses, with_lists)
-    return PreparedData(setup.fit_setup, observations, counted, signals, request.job)
+    arguments = setup.fit_setup, observations, request.masses, with_lists
+    if request.members is None:
+        signals = signals_of_masses(*arguments)
+    else:
+        signals = signals_of_members(*arguments, request.members)
+    is_of_members = request.members is not None
+    return PreparedData(setup.fit_setup, observations, counted, signals, request.job, is_of_members)
 
 
 def _counted_events(setup: LimitSetup, method: str) -> list[UndatedEvents]:

@@ -40,11 +40,14 @@ class Limit(Result):
         toys: the number of simulated experiments at each tested signal, or 0 if there were none.
         error: the Monte Carlo error of `unconstrained`, or of a sensitivity.
         is_sensitivity: whether there were only detectors, and no data.
-        halos: the upper limit for each of several halos. The other fields are the first one's.
+        halos: the upper limit for each of several halos. The other fields are the first one's,
+            or for an ensemble the weighted medians over its members.
         curves: other limits to draw with it, each as a row of masses and a row of limits.
         power_constraint: the expected limit to which a stronger one was raised: "1sigma", "median"
             or "none".
         statistic_title: what titles call the statistic.
+        quantiles: for an ensemble, its members' upper limits: their weighted `median`, their 68%
+            range from `lo1` to `hi1`, and their 95% range from `lo2` to `hi2`.
     """
 
     statistic: str
@@ -65,6 +68,7 @@ class Limit(Result):
     curves: dict[str, Float[np.ndarray, "2 _points"]] = dataclasses.field(default_factory=dict)
     power_constraint: str | None = None
     statistic_title: str | None = None
+    quantiles: dict[str, Float[np.ndarray, "masses"]] = dataclasses.field(default_factory=dict)
 
     @property
     def envelope(self) -> Float[np.ndarray, "2 masses"]:
@@ -98,6 +102,8 @@ class Limit(Result):
 
     def table(self) -> Table:
         """Give the table that is printed, with a row for each mass."""
+        if self.quantiles:
+            return self._table_of(self._ensemble_columns, {})
         has_lower = self.lower is not None and self.lower.any()
         columns = _without_none(
             {
@@ -114,6 +120,30 @@ class Limit(Result):
             }
         )
         halos = self._envelope_columns if len(self.halos) > MOST_HALOS_SHOWN else self.halos
+        return self._table_of(columns, halos)
+
+    @property
+    def _ensemble_columns(self) -> dict[str, Float[np.ndarray, "masses"]]:
+        """The printed columns for an ensemble: its members' quantiles, and some of their medians."""
+        names = {
+            "median": "median",
+            "lo1": "68% from",
+            "hi1": "68% to",
+            "lo2": "95% from",
+            "hi2": "95% to",
+        }
+        quantiles = {title: self.quantiles[name] for name, title in names.items()}
+        medians = {
+            "in events": self.upper_events,
+            "p of no signal": self.p_value,
+            "expected": None if self.is_sensitivity else self.expected.get("median"),
+        }
+        return {"mass [GeV]": self.mass, **quantiles, **_without_none(medians)}
+
+    def _table_of(
+        self, columns: Mapping[str, np.ndarray], halos: Mapping[str, np.ndarray]
+    ) -> Table:
+        """Make the printed table from its own columns, and from those that have halos' names."""
         rows = np.stack([*columns.values(), *halos.values()], axis=1).tolist()
 
         quantity = self.parameter.replace("_", " ")
@@ -136,7 +166,9 @@ class Limit(Result):
         if raised := self._raised_count:
             floor = "median" if self.power_constraint == "median" else "lower edge"
             notes.append(f"raised to the expected band's {floor} at {raised} of the masses")
-        if len(self.halos) > MOST_HALOS_SHOWN:
+        if self.quantiles:
+            notes += self._notes_on_ensemble()
+        elif len(self.halos) > MOST_HALOS_SHOWN:
             notes.append(
                 f"the strongest and the weakest are among {len(self.halos)} halos, and the other "
                 f"columns are for {next(iter(self.halos))}"
@@ -145,11 +177,31 @@ class Limit(Result):
             notes.append(f"interaction: {self.interaction}")
         return notes
 
+    def _notes_on_ensemble(self) -> list[str]:
+        """Give the lines that say what the ensemble is, and which of its members have no limit."""
+        ensemble, density = self.setup["halo"], self.setup["density"]
+        if "density" in (self.setup["priors"] or {}):
+            at_density = "with the density of the priors"
+        elif density is None or isinstance(density, dict):
+            at_density = "each at its own density"
+        else:
+            at_density = f"all at {density:g} GeV/cm^3"
+        notes = [
+            f"the ranges are those of the {len(self.halos)} halos of {ensemble['name']}, "
+            f"{at_density}; the other columns are their medians"
+        ]
+        if ensemble["note"]:
+            notes.append(ensemble["note"])
+        if blind := int(np.isinf(list(self.halos.values())).sum(axis=0).max()):
+            notes.append(f"up to {blind} of the halos have no limit at a mass")
+        return notes
+
     def csv_tables(self) -> dict[str, Table]:
         """Give the one table that `export` writes, under the key "", with a row for each mass."""
         unit = f" [{self.unit}]" if self.unit else ""
         couplings = self._fields("upper", "lower", "unconstrained", "error")
         couplings |= {f"expected_{name}": values for name, values in self.expected.items()}
+        couplings |= {f"halos_{name}": values for name, values in self.quantiles.items()}
         if self.halos:
             couplings |= self._envelope_columns
         columns = {
@@ -172,6 +224,8 @@ class Limit(Result):
             fields |= self._fields("expected", "toys")
         if self.halos:
             fields |= {"halos": self.halos, "envelope": self._envelope_columns}
+        if self.quantiles:
+            fields |= self._fields("quantiles")
         return fields
 
 

@@ -10,7 +10,8 @@ u holds the nuisance parameters, each mapped onto the range from 0 to 1. At the 
 are at their priors' centres, but a background with a flat prior is as its detector has it.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,10 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.numerics import vectorized
+from jaxdm.backend.threads import cores, in_order
 from jaxdm.backend.types import AnyArray
 from jaxdm.events.observation import Observation
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
@@ -122,31 +124,50 @@ def signals_of_masses(
 ) -> list[MassSignal]:
     """Compute each mass's signal, on tables that resolve it.
 
-    All masses start in one group. Those whose recoils span too few of its cells form a new group,
-    whose tables zoom in on them. A group that resolves none of its masses is cut in two.
-
     With `with_lists`, each group also gets the unbinned likelihood of any lists of events.
     """
     points = spanning_points(fit_setup.space)
-    signals: dict[int, MassSignal] = {}
-    waiting = [np.arange(len(masses))]  # groups of indices into the masses
-    while waiting:
-        members = waiting.pop()
-        if not len(members):
-            continue
-        # Every group is padded to the same length, so that nothing is compiled again.
-        padded = np.resize(masses[members], len(masses))
-        group = make_signal_group(fit_setup, observations, padded, points, with_lists)
-        group = jax.device_get(group)
-        for position, index in enumerate(members.tolist()):
-            signals[index] = MassSignal(group, position)
 
-        unresolved = members[group.cell_shares[: len(members)] < _LEAST_CELL_SHARE]
-        if len(unresolved) < len(members):
-            waiting.append(unresolved)
-        elif len(members) > 1:
-            lightest_first = members[np.argsort(masses[members])]
-            waiting += np.array_split(lightest_first, 2)
+    def group_of(indices: Int[np.ndarray, "group"]) -> SignalGroup:
+        """Compute the signals of the masses with these indices."""
+        return make_signal_group(fit_setup, observations, masses[indices], points, with_lists)
+
+    return resolved_signals(group_of, masses, most_in_group=len(masses))
+
+
+def resolved_signals(
+    group_of: Callable[[np.ndarray], SignalGroup],
+    masses: Float[np.ndarray, "masses"],
+    most_in_group: int,
+) -> list[MassSignal]:
+    """Sort the masses into groups whose tables resolve them. `group_of` takes their indices.
+
+    The first groups are as large as they may be. Masses whose recoils span too few of their group's
+    cells form a new group, whose tables zoom in on them. A group that resolves none of its masses
+    is cut in two.
+    """
+    signals: dict[int, MassSignal] = {}
+    lightest_first = np.argsort(masses, kind="stable")
+    waiting = np.array_split(lightest_first, math.ceil(len(masses) / most_in_group))
+    size = min(len(masses), most_in_group)
+
+    def computed(indices: np.ndarray) -> SignalGroup:
+        """Give one group on the host. All are padded to one size, and so share their program."""
+        return jax.device_get(group_of(np.resize(indices, size)))
+
+    while waiting:
+        # The first call compiles, and the others then share the cores.
+        count = len(waiting) if signals else 1
+        current, waiting = waiting[:count], waiting[count:]
+        groups = in_order(computed, current, min(count, cores()))
+        for indices, group in zip(current, groups, strict=True):
+            for position, index in enumerate(indices.tolist()):
+                signals[index] = MassSignal(group, position)
+            unresolved = indices[group.cell_shares[: len(indices)] < _LEAST_CELL_SHARE]
+            if 0 < len(unresolved) < len(indices):
+                waiting.append(unresolved)
+            elif len(unresolved) > 1:
+                waiting += np.array_split(unresolved, 2)
     return [signals[index] for index in range(len(masses))]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdm.backend.precision import precision
 from jaxdm.backend.types import Numbers
-from jaxdm.ensembles.ensemble import HaloEnsemble
+from jaxdm.ensembles.ensemble import HaloEnsemble, brings_density
 from jaxdm.errors import InputError
 from jaxdm.estimators.binning import Binning
 from jaxdm.events.observation import refuse_overflow
@@ -49,7 +49,6 @@ from jaxdm.studies.results import ModelWins
 from jaxdm.studies.running import run_plan
 from jaxdm.studies.summary import count_wins
 from jaxdm.studies.truths.pilot import make_varying_world
-from jaxdm.studies.truths.varying import brings_density
 from jaxdm.studies.world import World, draw, make_world
 
 _METHODS: tuple[type[Method], ...] = (WindowedMethod, EventMethod, HaloIndependentMethod)

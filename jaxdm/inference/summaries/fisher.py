@@ -8,6 +8,7 @@ By the Cramer-Rao bound, no unbiased fit has a smaller covariance than the inver
 """
 
 import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
 
 import equinox as eqx
@@ -26,9 +27,15 @@ from jaxdm.errors import InputError
 from jaxdm.events.simulate import check_rescaling
 from jaxdm.inference.likelihoods.detector_checks import refuse_rescaling
 from jaxdm.inference.likelihoods.detector_model import DetectorModel, make_detector_models
-from jaxdm.inference.parameters.models import Model, default_priors, model_parameters
+from jaxdm.inference.parameters.models import (
+    Model,
+    default_priors,
+    model_parameters,
+    shares_density,
+)
 from jaxdm.inference.parameters.priors import Gaussian, check_mapping
 from jaxdm.inference.parameters.space import ParameterSpace
+from jaxdm.inference.summaries.bands import SPEEDS, Band, curve_and_sigma
 from jaxdm.inference.summaries.forecast_setup import (
     PriorKnowledge,
     calibrated,
@@ -41,6 +48,7 @@ from jaxdm.inference.summaries.information import information
 from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.physics.constants import LOCAL_DENSITY, ZEPTOBARN
 from jaxdm.physics.detectors.detector import Detector, as_detectors
+from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.rates.spectrum import make_signal
 from jaxdm.quantities.labels import labelled, shapes_of, unflattened
 from jaxdm.quantities.parameter import Parameter, usual_unit
@@ -61,12 +69,27 @@ class Forecast(Traceable, Storable):
             the covariance.
         covariance: its inverse, the Cramer-Rao bound, with each number in its own unit.
         units: the unit of each of the `names`.
+        f1, f1_sigma: the true speed distribution at the speeds of `band`, and its error, in s/km.
+        information: what the detectors teach about the halo, in nats, whatever the other
+            parameters are. It is ln of the factor by which they shrink the volume of its
+            parameters' prior, and None unless all of those have a Gaussian one.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     fisher: Array
     covariance: Array
     units: tuple[str, ...] = eqx.field(static=True, default=())
+    f1: Array | None = None
+    f1_sigma: Array | None = None
+    information: Array | None = None
+
+    @property
+    def band(self) -> Band:
+        """The true f1 in s/km with its 1- and 2-sigma bands, which are cut at zero."""
+        if self.f1 is None or self.f1_sigma is None:
+            raise InputError("this forecast was saved without f1: make it again")
+        edges = (jnp.maximum(self.f1 + sigmas * self.f1_sigma, 0.0) for sigmas in (-1, 1, -2, 2))
+        return Band(SPEEDS, self.f1, self.f1, *edges)  # type: ignore[arg-type]
 
     @property
     def sigma(self) -> dict[str, Array]:
@@ -82,7 +105,10 @@ class Forecast(Traceable, Storable):
         """Make the printed table, with each number's standard error."""
         units = self.units or [usual_unit(name) for name in self.names]
         rows = list(zip(self.names, labelled(self.sigma).values(), units, strict=True))
-        return Table("Fisher forecast", ("parameter", "sigma", "unit"), rows)
+        notes = []
+        if self.information is not None:
+            notes.append(f"information gained about the halo: {float(self.information):.3g} nats")
+        return Table("Fisher forecast", ("parameter", "sigma", "unit"), rows, notes)
 
 
 def forecast(
@@ -95,7 +121,7 @@ def forecast(
     fixed: Collection[str] = (),
     expected: Scalar | None = None,
     background_fraction: Scalar | None = None,
-    density: Scalar = LOCAL_DENSITY,
+    density: Scalar | None = None,
     priors: Mapping[str, Gaussian] | None = None,
     interaction: InteractionChoice = None,
 ) -> Forecast:
@@ -103,8 +129,8 @@ def forecast(
 
     The `parameters`, `mass`, `log_cross_section` and each background are free, unless named in
     `fixed`. An interaction's `strength` takes the cross section's place, unless a coupling is free.
-    The result is differentiable in the true values, in `expected` and `background_fraction`, and in
-    a detector's threshold and exposure.
+    The result, with its `band` of f1 and its `information`, is differentiable in the true values, in
+    `expected` and `background_fraction`, and in a detector's threshold and exposure.
 
     Args:
         detectors: one detector or several, or functions that give one. A detector with live
@@ -118,7 +144,7 @@ def forecast(
         expected: the mean number of events in each detector, background included. It replaces the
             exposures.
         background_fraction: the background's share of the events, as in `simulate`.
-        density: the local density of WIMPs, in GeV/cm^3.
+        density: the local density of WIMPs in GeV/cm^3; by default 0.3, or a model's own mean.
         priors: a `Gaussian` for each parameter of which something is known beforehand. One for a
             detector's scale, such as `efficiency_scale`, frees that around its mean, and one for
             `density` frees that. The Gaussians in the model's `default_priors` count too, and their
@@ -141,6 +167,12 @@ def forecast(
         name: prior for name, prior in default_priors(model).items() if isinstance(prior, Gaussian)
     }
     means = {name: np.full(prior.shape, prior.mean, float) for name, prior in model_priors.items()}
+    if density is not None and shares_density(model):
+        if "density" in parameters:
+            raise InputError(
+                "the true density is given twice: among the parameters, and beside them"
+            )
+        means["density"] = density
     parameters = {**means, **parameters}
     all_detectors = as_detectors(detectors, functions=True)
     refuse_rescaling(all_detectors, expected, background_fraction)
@@ -154,7 +186,7 @@ def forecast(
         space.halo(space.fixed),
         space.fixed["mass"],
         cross_section,
-        density,
+        space.fixed.get("density", LOCAL_DENSITY if density is None else density),
         detector_models[0].interaction_model.at(space.fixed),
         [detector_model.detector for detector_model in detector_models],
     )
@@ -163,9 +195,12 @@ def forecast(
     )
     free = free_parameters(detector_models, space, parameters, backgrounds, priors, fixed)
     space = with_amplitudes(space, signal, detector_models, backgrounds, free)
-    known = prior_knowledge(free, model_priors | priors, detector_models, backgrounds)
+    all_priors = model_priors | priors
+    known = prior_knowledge(free, all_priors, detector_models, backgrounds)
+    of_halo = [parameter.name for parameter in free if parameter.name in space.halo_names]
+    has_halo_prior = bool(of_halo) and all(name in all_priors for name in of_halo)
 
-    result, independence = _forecast(detector_models, space, free, known)
+    result, independence = _forecast(detector_models, space, free, known, has_halo_prior)
     if not is_traced(result):
         _check_measurable(result.names, np.asarray(independence))
     return result
@@ -196,12 +231,14 @@ def _forecast(
     space: ParameterSpace,
     free: tuple[Parameter, ...],
     known: list[PriorKnowledge],
+    has_halo_prior: bool,
 ) -> tuple[Forecast, Float[Array, "numbers"]]:
     """Give the forecast, and each number's "independence" of the numbers before it.
 
     That is the fraction of its Fisher information that is left once those are free too: 1 if it is
     uncorrelated with them, and 0 if it is degenerate. `space` holds the true values, and `known`
-    the prior of each of the `free` parameters.
+    the prior of each of the `free` parameters. `has_halo_prior` says that the halo has some of those,
+    and that each has a prior.
 
     A prior may correlate its numbers. The matrix is inverted for combinations of them that are
     independent under the priors, where it is well conditioned. With F the data's Fisher matrix, R
@@ -219,8 +256,46 @@ def _forecast(
     # With ones on the matrix's diagonal, the pivots of its inversion are the independences.
     scale = safe_ratio(1.0, jnp.sqrt(jnp.diagonal(of_combinations)))
     inverse, pivots = invert(of_combinations * jnp.outer(scale, scale))
-    covariance = dot(root, dot(inverse * jnp.outer(scale, scale), root.T))
+    inverse *= jnp.outer(scale, scale)
+    covariance = dot(root, dot(inverse, root.T))
     fisher = from_data + block_diag(*(prior.information for prior in known))
     names = tuple(label for parameter in free for label in parameter.labels)
     units = tuple(parameter.unit for parameter in free for _ in parameter.labels)
-    return Forecast(names, fisher, covariance, units), pivots
+
+    halo_shapes = {name: shape for name, shape in shapes.items() if name in space.halo_names}
+    of_halo = slice(sum(map(math.prod, halo_shapes.values())))  # its numbers come first
+    f1, f1_sigma = _f1_and_sigma(space, halo_shapes, covariance[of_halo, of_halo])
+    gain = None
+    if has_halo_prior:
+        gain = _information_gain(inverse[of_halo, of_halo], jnp.diagonal(from_priors)[of_halo])
+    return Forecast(names, fisher, covariance, units, f1, f1_sigma, gain), pivots
+
+
+def _f1_and_sigma(
+    space: ParameterSpace,
+    shapes: Mapping[str, tuple[int, ...]],
+    covariance: Float[Array, "numbers numbers"],
+) -> tuple[Float[Array, "speeds"], Float[Array, "speeds"]]:
+    """Give the true f1 and its error, from the `covariance` of the halo's free parameters."""
+
+    def halo_at(offsets: Array) -> Halo:
+        """Give the halo with each free number moved from its truth by its offset."""
+        moves = unflattened(offsets, shapes)
+        return space.halo(space.fixed | {name: space.fixed[name] + moves[name] for name in shapes})
+
+    return curve_and_sigma(halo_at, jnp.zeros(len(covariance)), covariance)
+
+
+def _information_gain(
+    covariance: Float[Array, "numbers numbers"], precisions: Float[Array, "numbers"]
+) -> Float[Array, ""]:
+    """Give the information in nats, from the posterior's `covariance` and the priors' `precisions`.
+
+    Both are for numbers that are independent under the priors. This is the mean Kullback-Leibler
+    divergence of a Gaussian posterior from its prior:
+
+        information = ln(det prior covariance / det posterior covariance) / 2
+    """
+    in_prior_sigmas = covariance * jnp.sqrt(jnp.outer(precisions, precisions))
+    _, pivots = invert(in_prior_sigmas)  # whose product is the determinant
+    return -jnp.log(pivots).sum() / 2

@@ -131,7 +131,7 @@ def free_parameters(
     names += backgrounds
     dealt_with = (*space.halo_names, "mass")
     names += [name for name in by_name if name in space.fixed and name not in dealt_with]
-    if "density" in priors:
+    if "density" in priors and "density" not in names:
         names.append("density")
 
     fixed_names = [fixed] if isinstance(fixed, str) else fixed

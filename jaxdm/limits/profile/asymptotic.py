@@ -6,14 +6,20 @@ best one. A signal's `reach` is its root on the Asimov data, which equal the exp
 the sigmas by which that signal stands out. Phi is the normal distribution function.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from jaxtyping import Float
 from scipy import special
+
+if TYPE_CHECKING:
+    from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
 BAND = {"median": 0, "lo1": -1, "hi1": 1, "lo2": -2, "hi2": 2}
 """The expected limits, each with the sigmas by which its data lie above the expected background."""
 
 _LEAST_REACH = 1e-9  # keeps a signal that does not stand out from dividing by zero
+_LEAST_P_VALUE = 1e-300  # keeps the sigmas of a p-value of zero finite
 
 
 def deficit_in_sigmas(
@@ -55,6 +61,39 @@ def two_sided_p_value(
     Here d is `deficit_in_sigmas`.
     """
     return special.ndtr(-np.abs(root)) + special.ndtr(-deficit_in_sigmas(np.abs(root), reach))
+
+
+def band_p_values(
+    statistic: "LikelihoodRatio", reach: Float[np.ndarray, "signals"]
+) -> Float[np.ndarray, "signals band"]:
+    """Give the p-values that background alone would give, with a column for each entry of `BAND`."""
+    # A negative root means that the data exceed the tested signal. The band holds upper limits, so
+    # such a root is raised to zero, and does not reject the signal for being too small.
+    roots = np.maximum(expected_roots(reach), 0)
+    return statistic.asymptotic_p_values(roots, np.tile(reach[:, None], len(BAND)))
+
+
+def observed_p_values(
+    statistic: "LikelihoodRatio",
+    roots: Float[np.ndarray, "tests"],
+    reach: Float[np.ndarray, "tests"],
+    significance: Float[np.ndarray, "tests"],
+) -> Float[np.ndarray, "tests"]:
+    """Give the p-values of the data's `roots`, whose best signal has this `significance` in sigmas.
+
+    The reach is the distance in sigmas from no signal to the tested one. The Asimov data come from
+    the fit with no signal, whose nuisance parameters may absorb an excess and so understate it. Data
+    with an excess give a second estimate: the sigmas from 0 to the best signal, plus those from
+    there to the tested one. A two-sided test uses the larger of the two.
+    """
+    if statistic.is_two_sided:
+        reach = np.where(significance > 0, np.maximum(reach, significance + roots), reach)
+    return statistic.asymptotic_p_values(roots, reach)
+
+
+def sigmas_of(p_value: float | Float[np.ndarray, "*tests"]) -> Float[np.ndarray, "*tests"] | float:
+    """Turn a two-sided p-value into Gaussian sigmas, which are close to linear in the signal."""
+    return -special.ndtri(np.clip(p_value, _LEAST_P_VALUE, 1.0) / 2)
 
 
 def median_reach(cl: float) -> float:

@@ -11,7 +11,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+
+from jaxdm.limits.profile.asymptotic import sigmas_of
 
 WIDEST_SEARCH = 1e12
 """The factor on its first guess up to which a limit is sought."""
@@ -20,7 +21,6 @@ _NEAREST_SEARCH = 1e-4  # the factor on the first guess down to which a crossing
 _LONGEST_STRIDE = 3.0  # in the logarithm of the distance
 _MOST_PIECES = 4  # into which one round cuts a bracket
 _LEAST_LOWER_GUESS = 20  # a lower end is first sought no lower than the origin over this
-_LEAST_P_VALUE = 1e-300  # keeps the sigmas of a p-value of zero finite
 
 
 class Effort(NamedTuple):
@@ -109,9 +109,9 @@ class Crossing:
         if accepted is None:
             accepted, accepted_sigmas = self._origin, 0.0
         else:
-            accepted_sigmas = _sigmas(self._p_values[accepted])
-        sigmas = [accepted_sigmas, _sigmas(self._p_values[rejected])]
-        return float(np.interp(_sigmas(level), sigmas, [accepted, rejected]))
+            accepted_sigmas = sigmas_of(self._p_values[accepted])
+        sigmas = [accepted_sigmas, sigmas_of(self._p_values[rejected])]
+        return float(np.interp(sigmas_of(level), sigmas, [accepted, rejected]))
 
     def error(self, level: float, noise: float) -> float:
         """Give a finite crossing's error in events, if its p-value has the error `noise`.
@@ -152,7 +152,7 @@ class Crossing:
         width = outer - inner
         pieces = width / effort.width
         if effort.smooth_width:
-            sigmas = _sigmas(self._p_values[rejected]) - _sigmas(self._p_values[accepted])
+            sigmas = sigmas_of(self._p_values[rejected]) - sigmas_of(self._p_values[accepted])
             pieces_if_smooth = max(width / effort.smooth_width, sigmas / effort.smooth_sigmas)
             pieces = min(pieces, pieces_if_smooth)
         cuts = np.linspace(inner, outer, min(math.ceil(pieces), _MOST_PIECES) + 1)[1:-1]
@@ -180,8 +180,3 @@ class LowerCrossing(Crossing):
 
     def _is_on_this_side(self, signal: float) -> bool:
         return 0 < signal < self._origin
-
-
-def _sigmas(p_value: float) -> float:
-    """Turn a two-sided p-value into Gaussian sigmas, which are close to linear in the signal."""
-    return float(-special.ndtri(np.clip(p_value, _LEAST_P_VALUE, 1.0) / 2))

@@ -2,7 +2,7 @@
 
 The observed data and the Asimov data, which equal the expected background, are fitted this way.
 Toys, the simulated experiments, use interpolated rates instead. `fit_all` is called on the host,
-and runs `_fit_one` for each of its requests.
+and runs `fit_one` for each of its requests.
 
 A signal mu is in events at the nominal values of the nuisance parameters u, each of which is mapped
 onto the range from 0 to 1. A fit's point is the signal's size followed by u. The size of a held
@@ -266,14 +266,14 @@ def fit_all(signals: Sequence[MassSignal], space: ParameterSpace, requests: FitR
         rates = ExactRates.of(signal_of_request[indices[0]].group, space, of_lists)
         positions = np.array([signal_of_request[index].position for index in indices], np.int32)
         of_group = take(requests, indices)._replace(mass=positions)
-        fits_by_group.append(mapped(_fit_one, rates, of_group, cpu_batch=1, block=block))
+        fits_by_group.append(mapped(fit_one, rates, of_group, cpu_batch=1, block=block))
 
     fits = jax.tree.map(lambda *fields: np.concatenate(fields), *fits_by_group)
     computed_order = np.concatenate(list(indices_by_group.values()))
     return take(fits, np.argsort(computed_order))
 
 
-def _fit_one(rates: ExactRates, request: FitRequests) -> Fits:
+def fit_one(rates: ExactRates, request: FitRequests) -> Fits:
     """Make a single fit, whose mass is a position among those of the `rates`."""
     likelihood = rates.likelihood_of(request.mass)
     nuisances = likelihood.nuisances.pinned(request.is_certain, request.start[1:])

@@ -6,13 +6,16 @@ given by their indices, signals mu in events, and u stands for the nuisance para
 holds the fits of one set of data, and a row is one of its bins or modulation amplitudes.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdm.backend.types import Floats
 from jaxdm.errors import warn
 from jaxdm.limits.analysis import LimitAnalysis, PreparedData
 from jaxdm.limits.diagnostics import listed_masses, warn_of_deficit, warn_of_narrow_signals
-from jaxdm.limits.nuisances import spanning_points
+from jaxdm.limits.nuisances import shape_axes, spanning_points
 from jaxdm.limits.profile.exact import RequestedData, rates_in_bins
 from jaxdm.limits.profile.ratios import Profile
 from jaxdm.limits.rows import HostRows
@@ -50,11 +53,10 @@ class Profiles:
         rates = rates_in_bins(signals, space, np.arange(len(signals)), u).rates
         backgrounds = np.asarray(rates.background)
         if analysis.has_data:
-            warn_of_deficit(self._used_events(), backgrounds.sum(axis=1).min())
+            warn_of_deficit(used_events(prepared), backgrounds.sum(axis=1).min())
         self.asimov = Profile(signals, space, RequestedData(backgrounds, centres=u), start=u)
 
-        pairs = zip(signals, backgrounds, strict=True)
-        self.rough_limits = np.array([self._rough_limit(*pair) for pair in pairs])
+        self.rough_limits = rough_limits(self.rows, signals, backgrounds)
         if analysis.has_data:
             self.observed.find_best(self.rough_limits / 2)
         else:
@@ -73,29 +75,6 @@ class Profiles:
         if has_lists:
             return RequestedData(recorded=None, centres=centres)
         return RequestedData(np.tile(self.rows.recorded, (len(signals), 1)), centres)
-
-    def _used_events(self) -> int:
-        """Count the observed events that the likelihood uses."""
-        total = 0
-        detector_models = self.prepared.fit_setup.detector_models
-        for observation, model in zip(self.prepared.observations, detector_models, strict=True):
-            if tally := observation._events_read_and_used(model.detector):
-                _, used = tally
-                total += used
-        return total
-
-    def _rough_limit(self, signal: MassSignal, background: Float[np.ndarray, "rows"]) -> float:
-        """Estimate the median limit in events, from the Fisher information at two signal events:
-
-            limit = 1.6 / sqrt(sum over rows of f^2 / variance)
-
-        Here f is a row's share of the signal. The variance is background + 2 f for a count, and the
-        squared error for a modulation amplitude.
-        """
-        shares = signal.shares_in_rows
-        variance = self.rows.variance(background + 2 * shares)
-        information = shares**2 / (variance + _LEAST_VARIANCE)
-        return TYPICAL_SIGMAS / np.sqrt(information.sum())
 
     def warn_of_doubts(self, upper: Float[np.ndarray, "masses"]) -> None:
         """Warn of whatever casts doubt on the fits, or on these `upper` limits in events."""
@@ -143,7 +122,7 @@ class Profiles:
         the far end of a spectrum, which spans few points of it. Each such faint signal is counted
         again on a table that is made for it alone, and its mass is listed if the two counts differ.
         """
-        if not len(masses) or not self.prepared.space.size:
+        if not len(masses) or not shape_axes(self.prepared.space).any():
             return []
         fits = self.observed.at(masses, mu)
         unresolved = []
@@ -168,3 +147,42 @@ class Profiles:
         points = np.tile(u, (len(spanning_points(fit_setup.space)), 1)).astype(float)
         finer = make_signal_group(fit_setup, observations, masses, points, self.analysis.has_data)
         return np.asarray(finer.total_events)[0] / group.total_events[position]
+
+
+def used_events(prepared: PreparedData) -> int:
+    """Count the observed events that the likelihood uses."""
+    total = 0
+    detector_models = prepared.fit_setup.detector_models
+    for observation, model in zip(prepared.observations, detector_models, strict=True):
+        if tally := observation._events_read_and_used(model.detector):
+            _, used = tally
+            total += used
+    return total
+
+
+def rough_limits(
+    rows: HostRows, signals: Sequence[MassSignal], backgrounds: Float[np.ndarray, "masses rows"]
+) -> Float[np.ndarray, "masses"]:
+    """Estimate each median limit in events, from the Fisher information at two signal events:
+
+        limit = 1.6 / sqrt(sum over rows of f^2 / variance)
+
+    Here f is a row's share of the signal. The variance is background + 2 f for a count, and the
+    squared error for a modulation amplitude.
+    """
+    shares = np.array([signal.shares_in_rows for signal in signals])
+    variances = np.array([rows.variance(mean) for mean in backgrounds + 2 * shares])
+    information = shares**2 / (variances + _LEAST_VARIANCE)
+    return TYPICAL_SIGMAS / np.sqrt(information.sum(axis=1))
+
+
+def distance_to_end(median_limit: Floats, best_mu: Floats, events: Floats) -> np.ndarray:
+    """Guess how far from the best signal an observed interval ends, in events.
+
+    With n for the signal `events` in the best fit, and 1.6 for `TYPICAL_SIGMAS`:
+
+        distance^2 = median limit^2 + (1.6 best mu)^2 / (n + 1)
+
+    The second term is the signal's own Poisson noise, and its 1 keeps it finite at n = 0.
+    """
+    return np.hypot(median_limit, TYPICAL_SIGMAS * best_mu / np.sqrt(events + 1))

@@ -74,6 +74,10 @@ class Profile:
         # With no signal to explain an excess, the fit may bend the shapes far from where they were.
         # This is that fit with the shapes put back to their start.
         self._unbent = np.where(shape_axes(space), start, self.no_signal.u)
+        # Whether that fit moved a shape too far to serve as the only start.
+        bending = np.abs(self.no_signal.u - self._unbent)
+        self._is_bent = np.any(bending > _BENT * typical_steps(space), axis=1)
+        self._trial_shifts = trial_shifts(space)
         self._rivals: dict[int, _Rival] = {}
         self._searches_widely = False
 
@@ -95,7 +99,7 @@ class Profile:
         starts_by_mass = []
         for mass, unbent in enumerate(self._unbent):
             starts = self._starts_around(unbent)
-            if self._is_bent(mass):
+            if self._is_bent[mass]:
                 starts = np.vstack([starts, self.no_signal.u[mass]])
             starts_by_mass.append(starts)
         self.best = self._fit(self._all_masses, events, starts_by_mass, is_free=True)
@@ -158,16 +162,11 @@ class Profile:
             visited = self.visited[mass]
             nearest_u = visited[max(tested for tested in visited if tested <= signal)]
             starts = self._starts_around(nearest_u) if widely else nearest_u[None]
-            if self._is_bent(mass):
+            if self._is_bent[mass]:
                 other_u = self.best.u[mass] if self.best.signal[mass] > 0 else self._unbent[mass]
                 starts = np.vstack([starts, other_u])
             starts_by_test.append(starts)
         return self._fit(masses, mu, starts_by_test)
-
-    def _is_bent(self, mass: int) -> bool:
-        """Say whether the fit with no signal moved a shape too far to serve as the only start."""
-        bending = np.abs(self.no_signal.u[mass] - self._unbent[mass])
-        return bool(np.any(bending > _BENT * typical_steps(self._space)))
 
     def _starts_around(
         self, u: Float[AnyArray, "nuisances"]
@@ -177,7 +176,7 @@ class Profile:
         The first is `u` itself. Each of the others shifts one shape parameter, with four shifts for
         each that is not part of an array.
         """
-        return np.clip(u + trial_shifts(self._space), 0, 1)
+        return np.clip(u + self._trial_shifts, 0, 1)
 
     def _remember(self, masses: Int[np.ndarray, "tests"], fits: Fits) -> None:
         """Keep the fitted u of each of these fits in `visited`, under its signal."""

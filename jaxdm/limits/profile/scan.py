@@ -18,10 +18,10 @@ from scipy import special
 
 from jaxdm.errors import warn
 from jaxdm.limits.analysis import EventLimits
-from jaxdm.limits.profile.asymptotic import BAND, expected_roots
+from jaxdm.limits.profile.asymptotic import BAND, band_p_values, observed_p_values
 from jaxdm.limits.profile.crossing import WIDEST_SEARCH, Crossing, Effort, LowerCrossing
 from jaxdm.limits.profile.inversion import LOWER, UPPER, Crossings, invert, limits_of, record_tests
-from jaxdm.limits.profile.profiles import TYPICAL_SIGMAS, Profiles
+from jaxdm.limits.profile.profiles import Profiles, distance_to_end
 
 if TYPE_CHECKING:
     from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
@@ -101,18 +101,10 @@ def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
 
 
 def _observed_crossings(profiles: Profiles, mass: int, has_lower: bool) -> Crossings:
-    """Start the searches for the ends of one mass's observed interval, around its best signal.
-
-    Each end is first guessed at this distance from the best mu, where n is the number of signal
-    events in the best fit, and 1.6 is `TYPICAL_SIGMAS`, about the sigmas of a 90% interval:
-
-        distance^2 = (rough median limit)^2 + (1.6 best mu)^2 / (n + 1)
-    """
+    """Start the searches for the ends of one mass's observed interval, around its best signal."""
     best = profiles.observed.best
-    best_mu, events = best.signal[mass], best.events[mass]
-    # The signal's own Poisson noise adds to the background's. The 1 keeps it finite at n = 0.
-    from_signal = TYPICAL_SIGMAS * best_mu / np.sqrt(events + 1)
-    distance = np.hypot(profiles.rough_limits[mass], from_signal)
+    best_mu = best.signal[mass]
+    distance = float(distance_to_end(profiles.rough_limits[mass], best_mu, best.events[mass]))
     crossings = {UPPER: Crossing(float(best_mu), distance, _EFFORT)}
     if has_lower:
         crossings[LOWER] = LowerCrossing(float(best_mu), distance, _EFFORT)
@@ -130,19 +122,7 @@ def _p_values(
     Column 0 is for the observed data or, if there are none, for the Asimov data. The others follow
     `BAND`: they are for background alone that fluctuates by 0, -1, +1, -2 and +2 sigma.
     """
-    has_data = profiles.analysis.has_data
     reach = profiles.asimov.at(masses, mu).root
-    observed = profiles.observed.at(masses, mu).root if has_data else reach
-    # A negative root means that the data exceed the tested signal. The band holds upper limits, so
-    # such a root is raised to zero, and does not reject the signal for being too small.
-    roots = np.column_stack([observed, np.maximum(expected_roots(reach), 0)])
-    reaches = np.tile(reach[:, None], roots.shape[1])
-    if statistic.is_two_sided and has_data:
-        # The reach is the distance in sigmas from no signal to mu. The Asimov data come from the
-        # fit with no signal, whose nuisance parameters may absorb an excess and so understate it.
-        # Data with an excess give a second estimate: the sigmas from 0 to the best signal, plus
-        # those from there to mu. The larger of the two is used.
-        significance = profiles.observed.significance[masses]
-        reach_in_data = significance + observed
-        reaches[:, 0] = np.where(significance > 0, np.maximum(reach, reach_in_data), reach)
-    return statistic.asymptotic_p_values(roots, reaches)
+    roots = profiles.observed.at(masses, mu).root if profiles.analysis.has_data else reach
+    observed = observed_p_values(statistic, roots, reach, profiles.observed.significance[masses])
+    return np.column_stack([observed, band_p_values(statistic, reach)])

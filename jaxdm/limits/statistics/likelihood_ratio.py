@@ -19,10 +19,12 @@ from jaxtyping import Float, Real
 
 from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits, LimitAnalysis
-from jaxdm.limits.diagnostics import listed_masses
+from jaxdm.limits.diagnostics import listed_masses, warn_of_narrow_signals
+from jaxdm.limits.members.scan import limits_of_many
 from jaxdm.limits.profile.profiles import Profiles
 from jaxdm.limits.profile.scan import asymptotic_limits
 from jaxdm.limits.profile.toy_scan import ToyScan
+from jaxdm.limits.rows import HostRows
 from jaxdm.limits.statistics.statistic import Statistic
 from jaxdm.quantities.checks import one_of, whole_number
 
@@ -94,14 +96,40 @@ class LikelihoodRatio(Statistic):
             The limits in signal events at each of the analysis's masses, with the expected ones.
         """
         self._check_toys(analysis.cl)
+        if analysis._prepared.is_of_members:
+            limits = self._as_reported(self._limits_of_members(analysis), analysis.has_data)
+            self._warn_without_toys(analysis, limits)
+            return limits
         profiles = Profiles(analysis, analysis._prepared)
         asymptotic = asymptotic_limits(profiles, self)
         if self.toys:
             limits = self._limits_from_toys(profiles, asymptotic)
         else:
             limits = self._as_reported(asymptotic, analysis.has_data)
-            self._warn_without_toys(profiles, limits)
+            self._warn_without_toys(analysis, limits)
         profiles.warn_of_doubts(np.asarray(limits.upper))
+        return limits
+
+    def _limits_of_members(self, analysis: LimitAnalysis) -> EventLimits:
+        """Find the asymptotic limits of an ensemble's many signals, all at once where that works.
+
+        The others take the careful scan that a single halo does, which also warns of them.
+        """
+        limits, is_doubtful = limits_of_many(analysis, self)
+        sure = analysis._at_masses(~is_doubtful)
+        warn_of_narrow_signals(sure._prepared.observations, sure._prepared.signals, sure.masses)
+        if not is_doubtful.any():
+            return limits
+        doubtful = analysis._at_masses(is_doubtful)
+        profiles = Profiles(doubtful, doubtful._prepared)
+        careful = asymptotic_limits(profiles, self)
+        profiles.warn_of_doubts(np.asarray(self._as_reported(careful, analysis.has_data).upper))
+        for name, values in limits.expected.items():
+            values[is_doubtful] = careful.expected[name]
+        if analysis.has_data:
+            for name in ("upper", "lower", "unconstrained", "p_value"):
+                if (values := getattr(limits, name)) is not None:
+                    values[is_doubtful] = getattr(careful, name)
         return limits
 
     def _check_toys(self, cl: float) -> None:
@@ -132,7 +160,7 @@ class LikelihoodRatio(Statistic):
             return limits
         return dataclasses.replace(limits, upper=np.maximum(limits.upper, limits.expected[floor]))
 
-    def _warn_without_toys(self, profiles: Profiles, limits: EventLimits) -> None:
+    def _warn_without_toys(self, analysis: LimitAnalysis, limits: EventLimits) -> None:
         """Warn of `bins` that have no effect, and of too few events for the asymptotic formulas."""
         if self.bins is not None:
             warn(
@@ -140,8 +168,9 @@ class LikelihoodRatio(Statistic):
                 "count the events in bins with Likelihood(data, bins=...)"
             )
         has_few_events = limits.expected["median"] < _FEWEST_ASYMPTOTIC_EVENTS
-        if profiles.rows.has_counts.any() and has_few_events.any():
-            masses = listed_masses(profiles.analysis.masses[has_few_events])
+        has_counts = HostRows.of(analysis._prepared.binned_likelihood).has_counts.any()
+        if has_counts and has_few_events.any():
+            masses = listed_masses(analysis.masses[has_few_events])
             warn(
                 f"there is too little background at {masses} for the asymptotic formulas, whose "
                 "limits can be tens of percent too strong: use toys"

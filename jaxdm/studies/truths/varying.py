@@ -25,7 +25,7 @@ from jaxdm.errors import InputError
 from jaxdm.events.sampler import uniform_numbers
 from jaxdm.inference.likelihoods.detector_model import DetectorLike
 from jaxdm.inference.likelihoods.fit_setup import FitSetup, make_fit_setup
-from jaxdm.inference.parameters.models import Model, shares_density, with_default_priors
+from jaxdm.inference.parameters.models import Model, with_default_priors
 from jaxdm.inference.parameters.priors import (
     CustomPrior,
     Prior,
@@ -114,13 +114,6 @@ class VaryingTruth(eqx.Module):
         gaussian = jnp.clip(mean + sigma * ndtri(jnp.minimum(below, _BELOW_ONE)), 0, 1)
         drawn = jnp.where(is_gaussian, gaussian, quantiles)
         return jnp.where(self.space.axes_of(self.drawn), drawn, mean)
-
-
-def brings_density(halo: object) -> bool:
-    """Tell whether a study's `halo` is an ensemble with densities, or a model that has one."""
-    if isinstance(halo, HaloEnsemble):
-        return halo.densities is not None
-    return callable(halo) and shares_density(halo)
 
 
 def make_truth(
