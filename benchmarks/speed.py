@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import flexible
 import interactions
 import jax
+import learned
 import limits
 import long_jobs
 import no_model
@@ -181,9 +182,9 @@ if __name__ == "__main__":
     whole = [real_detector.first_runs, real_detector.many_events, processes, memory]
     whole += [seasons.velocity_first_runs, interactions.interaction_first_runs]
     whole += [limits.limit_first_runs, limits.many_backgrounds]
-    whole += [flexible.flexible_first_runs, release.against_release]
+    whole += [flexible.flexible_first_runs, learned.ensemble_first_runs, release.against_release]
     compiled = [notebook.new_lambdas, real_detector.programs, real_detector.xenon, stages]
     compiled += [windows, optimizers, events, spectra, no_model.mass_speed, seasons.velocity_halos]
     compiled += [interactions.operator_spectra, interactions.interaction_fits, limits.toy_speed]
-    compiled += [flexible.knots_speed, long_jobs.checkpoint_cost]
+    compiled += [flexible.knots_speed, learned.varying_truths, long_jobs.checkpoint_cost]
     sys.exit(report([*whole, *compiled, scale]))

@@ -1,4 +1,4 @@
-"""Compute the components behind `jaxdm.tng50`: `python scripts/tng50_components.py TABLE DENSITIES`.
+"""Compute the file behind `jaxdm.tng50`: `python scripts/tng50_components.py TABLE DENSITIES`.
 
 TABLE has the speeds, and a column of f1 for each of the 98 galaxies of Folsom et al. DENSITIES has
 a row for each, with its name and its local density. docs/how-to/ensembles.md says where they are.
@@ -15,8 +15,8 @@ import jaxdm
 from jaxdm.ensembles.tng50 import COMPONENTS_FILE
 
 COMPONENTS = 24  # with which no galaxy's eta is off by more than a few percent at 650 km/s
-# The galaxies' quantiles are kept along the directions in which eta changes at these speeds in km/s,
-# and at these sigmas of a normal distribution.
+# The galaxies' quantiles are kept along the directions in which eta changes at these speeds in
+# km/s, and at these sigmas of a normal distribution.
 MATCHED_SPEEDS = np.arange(100.0, 800.0, 100.0)
 NORMAL_SCORES = np.linspace(-2, 2, 9)
 CREDIT = (

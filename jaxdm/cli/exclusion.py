@@ -8,7 +8,7 @@ which is the uncertainty of a background, of the detector or of the halo.
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +19,7 @@ from jaxdm.cli.flags import DetectorFlags, FileFlags, InteractionFlags, LimitFla
 from jaxdm.cli.priors_note import priors_line
 from jaxdm.cli.report import Report
 from jaxdm.cli.values import WORKING_FOLDER
+from jaxdm.ensembles.ensemble import HaloEnsemble
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import background_names
@@ -28,6 +29,7 @@ from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents
 from jaxdm.io.analyses.data_sections import make_data_set, make_detector
+from jaxdm.io.analyses.ensembles import names_an_ensemble
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.analyses.python_files import is_reference, load_reference
@@ -106,7 +108,7 @@ def set_limit(
     result = limit(
         data,
         _masses(options.pop("masses")),
-        halo=halos if len(halos) > 1 else next(iter(halos.values())),
+        halo=cast(Mapping[str, Model], halos) if len(halos) > 1 else next(iter(halos.values())),
         priors=priors,
         interaction=interaction,
         checkpoint=report.start_checkpoint(),
@@ -253,7 +255,7 @@ def _set_aside_likelihood_options(
 
 def _halos_and_priors(
     limit_flags: LimitFlags, settings: Settings
-) -> tuple[Mapping[str, Model], Priors]:
+) -> tuple[Mapping[str, Model | HaloEnsemble], Priors]:
     """Make the halos, by their names, and give the priors that are left for the likelihood.
 
     --halo replaces the file's halos, and --halo-parameter replaces a prior of the same name. If a
@@ -263,7 +265,13 @@ def _halos_and_priors(
     flag_names = values.all_names(limit_flags.halo)
     names = flag_names or settings.model or [_DEFAULT_HALO]
     folder = WORKING_FOLDER if flag_names else settings.folder
-    models = {name: catalog.find_model(name, folder) for name in names}
+    halo_values = values.assignments(limit_flags.halo_parameter, "--halo-parameter")
+    if len(names) > 1 and any(map(names_an_ensemble, names)):
+        raise InputError("an ensemble takes a limit of its own: give it as the only halo")
+    # An ensemble stays whole, and has no parameters to give values to.
+    models = {
+        name: catalog.find_model(name, folder) for name in names if not names_an_ensemble(name)
+    }
     halo_parameters = {key for model in models.values() for key in model_parameters(model)}
 
     priors = _without(settings.priors, _SCANNED)
@@ -271,7 +279,8 @@ def _halos_and_priors(
         for name in settings.model or ():
             model_in_file = catalog.find_model(name, settings.folder)
             priors = _without(priors, set(model_parameters(model_in_file)) - halo_parameters)
-    halo_values = values.assignments(limit_flags.halo_parameter, "--halo-parameter")
+    if not models:
+        return {names[0]: catalog.find_halo_or_ensemble(names[0], halo_values, folder)}, priors
     priors = _without(priors, set(halo_values))
 
     if any(isinstance(priors.get(name), Prior) for name in halo_parameters):

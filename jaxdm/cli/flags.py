@@ -60,7 +60,8 @@ HaloName = Annotated[
     str,
     simulation_flag(
         "simple, shifted, modified, shm, mao, stream, shm++, s1, triaxial, galactic_stream, "
-        "particles:FILE, a table's path or file.py:Name."
+        "particles:FILE, a table's path or file.py:Name. With tng50 or ensemble:PATH, each "
+        "experiment has a member as its truth."
     ),
 ]
 HaloValues = Annotated[
@@ -71,7 +72,10 @@ HaloValues = Annotated[
 ]
 TrueMass = Annotated[float, simulation_flag("The WIMP mass in GeV.")]
 CrossSection = Annotated[float, simulation_flag("The cross section per nucleon in cm^2.")]
-Density = Annotated[float, simulation_flag("The local density in GeV/cm^3.")]
+Density = Annotated[
+    float | None,
+    simulation_flag("The local density in GeV/cm^3; by default 0.3, or an ensemble's own."),
+]
 PaperFormFactor = Annotated[bool, detector_flag("The paper's Woods-Saxon form factor.", "--paper")]
 
 
@@ -213,8 +217,8 @@ class FitFlags:
         list[str] | None,
         analysis_flag(
             "simple, shifted_v0 (the default), shifted, shifted_dv, modified, shm, mao, stream, "
-            "shm++, s1, triaxial, galactic_stream, chebyshevN, particles:FILE, a table's path or "
-            "file.py:Name. Repeat it to compare models."
+            "shm++, s1, triaxial, galactic_stream, chebyshevN, tng50, ensemble:PATH, "
+            "particles:FILE, a table's path or file.py:Name. Repeat it to compare models."
         ),
     ] = None
     prior: Annotated[
@@ -294,7 +298,7 @@ class TruthFlags:
     halo_parameter: HaloValues = None
     mass: TrueMass = 100.0
     cross_section: CrossSection = 1e-45
-    density: Density = 0.3
+    density: Density = None
     events: Annotated[
         float | None,
         simulation_flag(
@@ -360,11 +364,15 @@ class LimitFlags:
     ] = None
     halo: Annotated[
         list[str] | None,
-        limit_flag("The halo, as for spectrum; by default shm. Repeat it to compare several."),
+        limit_flag(
+            "The halo, as for spectrum; by default shm. Repeat it to compare several. tng50 or "
+            "ensemble:PATH gives the quantiles of an ensemble's limits."
+        ),
     ] = None
     halo_parameter: HaloValues = None
     density: Annotated[
-        float | None, limit_flag("The local density in GeV/cm^3; by default 0.3.")
+        float | None,
+        limit_flag("The local density in GeV/cm^3; by default 0.3, or an ensemble's own."),
     ] = None
     curve: Annotated[
         list[str] | None, limit_flag("A table of another limit, for the figure. Repeats.")

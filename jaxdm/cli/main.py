@@ -258,7 +258,7 @@ def spectrum(
     halo_parameter: flags.HaloValues = None,
     mass: flags.TrueMass = 100.0,
     cross_section: flags.CrossSection = 1e-45,
-    density: flags.Density = 0.3,
+    density: flags.Density = None,
     energies: Annotated[
         str | None, general_flag("In keV, such as 1,5,10; by default a grid over the range.")
     ] = None,

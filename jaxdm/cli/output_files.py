@@ -21,8 +21,13 @@ if TYPE_CHECKING:
     from jaxdm.results.result import Result
 
 # The names of all further tables and figures. A user's own file, such as fit_notes.csv, is not one.
-_TABLES = r"band|draws|experiments|parameters|points|profile|quality|tests|weights|spectrum_\d+"
-_FIGURES = "comparison|contours|eta|f1|histograms|mass|modulation|posterior|scatter|spectra"
+_TABLES = (
+    "band|coverage|draws|errors|experiments|parameters|points|profile|quality|tests|weights"
+    r"|spectrum_\d+"
+)
+_FIGURES = (
+    "comparison|contours|coverage|eta|f1|histograms|mass|modulation|posterior|scatter|spectra"
+)
 _FURTHER_EVENT_FILES = r"events_mass_[12]\.csv"
 _FIGURE_FORMATS = ("png", "pdf", "svg")
 

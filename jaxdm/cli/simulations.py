@@ -26,6 +26,7 @@ from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.data_sections import make_detector
 from jaxdm.io.analyses.settings import Settings, with_overrides
 from jaxdm.io.results.export import events_file
+from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.physics.rates.modulation import RATE_UNIT
@@ -131,7 +132,7 @@ def _study_without_fit(
         halo_values = {"v_max": settings.v_max} | halo_values
     return Study(
         _detector(section, settings.paper),
-        catalog.find_halo(truth.halo, halo_values, WORKING_FOLDER),
+        catalog.find_halo_or_ensemble(truth.halo, halo_values, WORKING_FOLDER),
         truth.mass,
         cross_section=truth.cross_section,
         density=truth.density,
@@ -215,7 +216,11 @@ def simulate(
         provenance = base_study._provenance_fields(seed, index=index)
         main_detector = world.sources[0].detector
         true_spectrum = tabulate(
-            main_detector, world.signal, _CELLS_OF_TRUE_SPECTRUM, events=main_energies, **provenance
+            main_detector,
+            world.signal_of(index),
+            _CELLS_OF_TRUE_SPECTRUM,
+            events=main_energies,
+            **provenance,
         )
         report.set_result(true_spectrum)
     report.json_fields = {"seed": seed, "events": len(main_energies), "data_sets": data_sets}
@@ -282,8 +287,9 @@ def spectrum(
     interaction = values.one_interaction(truth.interaction)
     # The interaction is checked only over the energies that were asked for.
     checked_detector = detector if energy is None else narrowed_for_checks(detector, energy)
+    density = LOCAL_DENSITY if truth.density is None else truth.density
     signal = make_signal(
-        halo, truth.mass, truth.cross_section, truth.density, interaction, [checked_detector]
+        halo, truth.mass, truth.cross_section, density, interaction, [checked_detector]
     )
     setup = {
         "detector": detector,
@@ -291,7 +297,7 @@ def spectrum(
         "wimp_mass": truth.mass,
         "cross_section": truth.cross_section,
         "interaction": interaction,
-        "density": truth.density,
+        "density": density,
         "precision": precision(),
     }
     if energy is None:

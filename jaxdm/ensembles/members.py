@@ -4,7 +4,7 @@ Halos of one kind differ only in their numbers, and are stacked as they are. Hal
 kinds have nothing in common but their speed distribution f1, so each is replaced by a table of it.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -43,11 +43,11 @@ def stacked(halos: Sequence[Halo], names: Sequence[str]) -> Halo:
     halos = [as_formulas(halo) for halo in halos]  # which fixes what users' methods compute
     if len({_kind_of(halo) for halo in halos}) > 1:
         halos = [_as_table(halo, name) for halo, name in zip(halos, names, strict=True)]
-    stack = jnp.stack if is_traced(halos) else np.stack
+    stack: Callable[..., AnyArray] = jnp.stack if is_traced(halos) else np.stack
 
     def stack_numbers(*leaves: object) -> object:
         """Stack one field of all the halos, or keep the one value that they share."""
-        return stack(leaves) if _is_numeric(leaves[0]) else leaves[0]  # type: ignore[operator]
+        return stack(leaves) if _is_numeric(leaves[0]) else leaves[0]
 
     return jax.tree.map(stack_numbers, *halos)
 

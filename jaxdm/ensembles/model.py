@@ -22,7 +22,7 @@ from jaxdm.quantities.checks import finite, instance_of, positive, whole_number
 from jaxdm.results.display import Printable, Table
 
 # By default a model has the fewest components in this range that miss at most this share.
-_USUAL_COMPONENTS = range(8, 33)
+_FEWEST_COMPONENTS, _MOST_COMPONENTS = 8, 32
 _USUAL_MISS = 0.02
 # The members' variance of sqrt(f1), up to which rates are so nearly linear in the coefficients that
 # a posterior has one peak. Simulated Milky Ways have 0.01.
@@ -176,7 +176,7 @@ def make_model(
     available = len(learned.curves)
     if components is None:
         needed = 1 + np.count_nonzero(learned.missed > _USUAL_MISS)
-        components = min(np.clip(needed, _USUAL_COMPONENTS[0], _USUAL_COMPONENTS[-1]), available)
+        components = min(max(int(needed), _FEWEST_COMPONENTS), _MOST_COMPONENTS, available)
     if whole_number(components, "components") > available:
         raise InputError(f"{name} has at most {available} components, not {components}")
     if with_density and learned.density is None:

@@ -70,7 +70,8 @@ def tng50(members: int = 128, seed: int = 0) -> HaloEnsemble:
         f"the members of {NAME} are random draws (seed {seed}) that resemble {learned.members} "
         "simulated galaxies, and are rough above 650 km/s"
     )
-    return unchecked_copy(Tng50Draws(tables, densities=densities, name=NAME), {"note": note})
+    ensemble = HaloEnsemble(tables, densities=densities, name=NAME)
+    return unchecked_copy(object.__new__(Tng50Draws), vars(ensemble) | {"note": note})
 
 
 def _like_galaxies(

@@ -138,7 +138,7 @@ class OneUseSampler(Sampler):
         """Give the energies in keV below which the `uniform` shares of the events lie."""
         edges, cumulative = self.quantiles
         below = random.uniform * cumulative[-1]
-        cell = jnp.searchsorted(cumulative[1:-1], below, method="scan_unrolled")
+        cell = jnp.searchsorted(cumulative[1:-1], below)
         within_cell = safe_ratio(below - cumulative[cell], jnp.diff(cumulative)[cell])
         energy = interpolate_rows(edges, jnp.clip(within_cell, 0, 1), cell)
         return jnp.clip(energy, edges[0], edges[-1])

@@ -124,7 +124,7 @@ class Limit(Result):
 
     @property
     def _ensemble_columns(self) -> dict[str, Float[np.ndarray, "masses"]]:
-        """The printed columns for an ensemble: its members' quantiles, and some of their medians."""
+        """The printed columns for an ensemble: the members' quantiles, and some medians."""
         names = {
             "median": "median",
             "lo1": "68% from",

@@ -49,6 +49,8 @@ def limit(
 ) -> Axes:
     """Draw a limit against the WIMP mass in GeV, with its expected bands and its other halos.
 
+    For an ensemble, the curve is the members' median and the bands are their central ranges.
+
     Args:
         result: what `jaxdm.limit` gave.
         curves: other limits to draw, by their labels. Each is a `Limit`, a pair of masses in GeV
@@ -64,7 +66,7 @@ def limit(
         The axes.
     """
     frame.expect(result, Limit)
-    look = style.band_look(color, _USUAL_LOOK)
+    look = style.band_look(color) if result.quantiles else style.band_look(color, _USUAL_LOOK)
     given_curves = {**result.curves, **(curves or {})}
     others = {name: _other_curve(given, result.unit) for name, given in given_curves.items()}
     if truth is not None and np.shape(positive(truth, "the true mass or coupling")) != (2,):
@@ -81,9 +83,9 @@ def limit(
     for given in given_curves.values():
         if isinstance(given, Limit):
             text.name_axis(ax.yaxis, given, given.parameter, given.unit)
-    text.set_title(ax, title, f"{result._title} from {result._method}")
+    text.set_title(ax, title, f"{result._title} from {result._method}", _ensemble_shown(result))
     # Row 0 of the envelope is the strongest limit over the halos, which is inf where there is none.
-    if np.isfinite(result.envelope[0]).any():
+    if np.isfinite(result.quantiles.get("lo2", result.envelope[0])).any():
         _shade_and_finish(ax, result.mass, _shadings(result, look))
     elif np.isfinite(ax.dataLim.y1):  # only other curves are there
         frame.finish(ax)
@@ -92,6 +94,14 @@ def limit(
         ax.set(xlim=(result.mass.min() / 2, result.mass.max() * 2), ylim=(0.1, 10), yticks=[])
         _say_no_limit(ax)
     return ax
+
+
+def _ensemble_shown(result: Limit) -> str:
+    """The title's second line, which names the ensemble if the limit is over one."""
+    if not result.quantiles:
+        return ""
+    described = result.setup["halo"]
+    return text.ensemble_shown(len(result.halos), described["name"], described["note"])
 
 
 def _other_curve(given: OtherLimit, unit: str) -> tuple[Numbers, Numbers]:
@@ -121,14 +131,16 @@ def _draw_main_curves(ax: Axes, result: Limit, label: str | None, color: ColorTy
     """Draw the median expected limit, the limit itself, and the lower end of its interval.
 
     A sensitivity, which has no data, gets no separate median. With several halos, these curves are
-    those of the first, whose name is then the default label.
+    those of the first, whose name is then the default label, or an ensemble's medians.
     """
     has_few_masses = np.count_nonzero(np.isfinite(result.upper)) < _FEW_MASSES
     thin: style.Look = {"color": color, "marker": "_" if has_few_masses else ""}
     if "median" in result.expected and not result.is_sensitivity:
         median = _by_mass(result.mass, result.expected["median"])
         ax.plot(*median, ls="--", lw=1, label=text.once(ax, "median expected"), **thin)
-    if result.halos:
+    if result.quantiles:
+        usual_label = "median halo"
+    elif result.halos:
         usual_label = next(iter(result.halos))
     else:
         kind = "sensitivity" if result.is_sensitivity else "limit"
@@ -146,9 +158,11 @@ def _draw_other_curves(
 ) -> None:
     """Draw the limits for all halos but the first, and then the `others`.
 
-    If there are many halos, their curves are faint and have no entries in the legend.
+    If there are many halos, their curves are faint and have no entries in the legend. An ensemble
+    has bands in their place.
     """
-    of_halos = [(name, _by_mass(result.mass, upper)) for name, upper in result.halos.items()][1:]
+    halos = {} if result.quantiles else result.halos
+    of_halos = [(name, _by_mass(result.mass, upper)) for name, upper in halos.items()][1:]
     labelled = list(others.items())
     if len(result.halos) > MOST_HALOS_SHOWN:
         for _, curve in of_halos:
@@ -165,8 +179,14 @@ def _shadings(result: Limit, look: style.BandLook) -> list[_Shading]:
     """The expected bands that the limit has, and the envelope of its halos if it has several.
 
     "lo1" and "hi1" are the ends of the 1-sigma band, and "lo2" and "hi2" those of the 2-sigma band.
-    The envelope runs from the strongest to the weakest limit among the halos at each mass.
+    The envelope runs from the strongest to the weakest limit among the halos at each mass. An
+    ensemble has only the ranges of its members' limits.
     """
+    if ranges := result.quantiles:
+        return [
+            _Shading(ranges["lo1"], ranges["hi1"], f"{style.INNER_LEVEL} of halos", look.inner),
+            _Shading(ranges["lo2"], ranges["hi2"], f"{style.OUTER_LEVEL} of halos", look.outer),
+        ]
     shadings, expected = [], result.expected
     if {"lo1", "hi1"} <= expected.keys():
         label = f"{style.INNER_LEVEL} expected"

@@ -96,6 +96,13 @@ def showing(ax: Axes, x_range: Range, y_range: Range) -> Iterator[None]:
     ax.set_xlim(ax.get_xlim())  # so that what a user draws next does not move the view
 
 
+def show_speeds(ax: Axes, fastest: float) -> None:
+    """Show the speeds up to `fastest`, in km/s. The range only grows, so figures can overlap."""
+    if not ax.get_autoscalex_on():
+        fastest = max(fastest, ax.get_xlim()[1])
+    ax.set_xlim(0, fastest)
+
+
 class FullNumbers(ScalarFormatter):
     """Tick labels that each carry their own power of ten.
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, singledispatch
 from typing import TypeAlias
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -25,16 +26,18 @@ from jaxdm.inference.summaries.surfaces import Surface
 from jaxdm.limits.results import Limit
 from jaxdm.physics.rates.spectrum_result import Spectrum
 from jaxdm.plots import rankings, speeds, style
-from jaxdm.plots.ensembles import histogram, scatter
+from jaxdm.plots.calibration import coverage, ranks
 from jaxdm.plots.exclusion import limit
 from jaxdm.plots.halo_independent import eta, mass_profile
 from jaxdm.plots.paper import reproduction
 from jaxdm.plots.posteriors import PosteriorResult, contours
 from jaxdm.plots.spectra import spectrum
+from jaxdm.plots.study_values import histogram, scatter
 from jaxdm.plots.two_targets import mass_figure
 from jaxdm.plots.yearly import modulation
 from jaxdm.quantities.labels import parameter_of_label
 from jaxdm.results.result import Result
+from jaxdm.studies.calibration import RankTest
 from jaxdm.studies.halo_independent import HaloIndependentStudy
 from jaxdm.studies.reproduction import Reproduction
 from jaxdm.studies.results import ModelWins, StudyResult
@@ -99,9 +102,17 @@ def _of_study(result: StudyResult) -> Figures:
     """The band of f1, and histograms and scatter plots of the simulated experiments' fits."""
     names = list(result.fits)
     pages = _page("f1", [partial(speeds.study, result)])
+    if result.f1_errors is not None and np.any(result.band.lo2 < result.band.hi2):
+        pages |= _page("coverage", [partial(coverage, result)])  # of a halo that is fitted
     pages |= _page("histograms", [partial(histogram, result, name) for name in names])
     pages |= _page("scatter", [partial(scatter, result, x, y) for x, y in _pairs(names)])
     return pages
+
+
+@figures.register
+def _of_rank_test(result: RankTest) -> Figures:
+    """The histogram of each quantity's ranks."""
+    return _page("ranks", [partial(ranks, result, name) for name in result.ranks])
 
 
 @figures.register

@@ -17,6 +17,7 @@ from jaxdm.errors import InputError
 from jaxdm.estimators.points import Points, rescaled
 from jaxdm.inference.likelihoods.windowed import PULL
 from jaxdm.inference.summaries.bands import Band
+from jaxdm.inference.summaries.fisher import Forecast
 from jaxdm.inference.summaries.fit import Fit
 from jaxdm.inference.summaries.sampling import Samples
 from jaxdm.physics.halos.checks import check_shape
@@ -25,7 +26,7 @@ from jaxdm.plots import frame, style, text
 from jaxdm.plots.bands import fill_bands
 from jaxdm.quantities.checks import positive
 from jaxdm.results.status import Status
-from jaxdm.studies.results import StudyResult
+from jaxdm.studies.results import F1Errors, StudyResult
 
 _COLORS = (style.BLACK, style.RED, style.BLUE, style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
 _DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
@@ -67,7 +68,7 @@ def points(
 
 
 def fit(
-    result: Fit | Samples,
+    result: Fit | Samples | Forecast,
     *,
     label: str | None = None,
     color: ColorType | None = None,
@@ -80,7 +81,7 @@ def fit(
     A fit by the windowed method also shows its points.
 
     Args:
-        result: a fit, or samples of a posterior.
+        result: a fit, samples of a posterior, or a forecast, whose bands lie around its truth.
         label: the best curve's entry in the legend.
         color: a Matplotlib colour for the curve, the bands and the points.
         truth: a halo to draw for comparison.
@@ -90,7 +91,9 @@ def fit(
     Returns:
         The axes.
     """
-    frame.expect(result, Fit, Samples)
+    frame.expect(result, Fit, Samples, Forecast)
+    if isinstance(result, Forecast) and not result._has_table():
+        raise InputError("this forecast is traced, or holds several: draw one at a time")
     band, look = result.band, style.band_look(color)
     true_f1 = None if truth is None else _f1_of(truth, band.v)
 
@@ -98,7 +101,7 @@ def fit(
     fastest = [_draw_bands(ax, band, look)]
     if true_f1 is not None:
         fastest.append(_draw_truth(ax, band.v, true_f1, color))
-    usual_label = "assumed" if _is_halo_fixed(band) else "best"
+    usual_label = "assumed" if _is_halo_fixed(band) or isinstance(result, Forecast) else "best"
     ax.plot(band.v, band.best, label=text.label_or(label, usual_label), **look.best)
     trouble = ""
     if isinstance(result, Fit):
@@ -108,7 +111,8 @@ def fit(
             fitted = _at_fitted_mass(result.points, result)
             entry = text.once(ax, "points")
             fastest.append(_draw_points(ax, fitted, result.range_weight, entry, color))
-    text.set_title(ax, title, f"Fit of {result.model}", trouble)
+    usual_title = "Forecast" if isinstance(result, Forecast) else f"Fit of {result.model}"
+    text.set_title(ax, title, usual_title, trouble)
     return _finish(ax, max(fastest))
 
 
@@ -127,6 +131,9 @@ def study(
     their `rank`, in which the most typical fit is the best. A study of the windowed method also
     shows its median points.
 
+    If the truth varies, the curves are each fit less its own true f1, and the bands are their
+    quantiles. Dotted lines then show how far the truths themselves scatter.
+
     Args:
         result: what `Study.run` gave.
         label: the best curve's entry in the legend.
@@ -140,6 +147,13 @@ def study(
     """
     frame.expect(result, StudyResult)
     band, look = result.band, style.band_look(color)
+    usual_title = f"Fits of {result.model}", text.experiments_shown(result.status)
+    if result.f1_errors is not None:
+        if not isinstance(truth, bool | None):
+            raise InputError("each of these fits is drawn against its own truth, and no other")
+        ax = frame.axes(ax)
+        text.set_title(ax, title, *usual_title)
+        return _draw_errors(ax, result.f1_errors, label, color, with_truths=bool(truth))
     true_f1 = result.true_f1 if isinstance(truth, bool | None) else _f1_of(truth, band.v)
 
     ax = frame.axes(ax)
@@ -151,8 +165,25 @@ def study(
     if result.points is not None:
         entry = text.once(ax, "median points")
         fastest.append(_draw_points(ax, result.points, result.range_weight, entry, color))
-    text.set_title(ax, title, f"Fits of {result.model}", text.experiments_shown(result.status))
+    text.set_title(ax, title, *usual_title)
     return _finish(ax, max(fastest))
+
+
+def _draw_errors(
+    ax: Axes, f1: F1Errors, label: str | None, color: ColorType | None, with_truths: bool
+) -> Axes:
+    """Draw the quantiles of the fitted less the true f1, and how far the truths scatter."""
+    errors, truths = f1.errors, f1.truths
+    fill_bands(ax, errors, style.band_look(color))
+    ax.axhline(0, color="0.4", linewidth=0.6)
+    median_entry = text.label_or(label, "median")
+    ax.plot(errors.v, errors.median, label=median_entry, **style.median_look(color))
+    if with_truths and not _is_halo_fixed(truths):
+        dotted: style.Look = style.truth_look(color) | {"linestyle": ":"}
+        entry = text.once(ax, f"{style.INNER_LEVEL} of the truths")
+        ax.plot(truths.v, truths.median - truths.lo1, label=entry, **dotted)
+        ax.plot(truths.v, truths.median - truths.hi1, **dotted)
+    return _finish(ax, _fastest_visible(truths.v, truths.hi2), "fitted less true $f_1(v)$ [s/km]")
 
 
 def halos(halos: Mapping[str, Halo] | Halo, *, ax: Axes | None = None) -> Axes:
@@ -262,14 +293,10 @@ def _draw_points(
     return 1.05 * v_high.max(initial=1.0)
 
 
-def _finish(ax: Axes, fastest: float) -> Axes:
-    """Label the axes, add the legend, and show the speeds up to `fastest`, in km/s.
-
-    The range of speeds only grows, so that figures can be overlaid.
-    """
-    if not ax.get_autoscalex_on():
-        fastest = max(fastest, ax.get_xlim()[1])
-    ax.set(xlim=(0, fastest), xlabel="$v$ [km/s]", ylabel="$f_1(v)$ [s/km]")
+def _finish(ax: Axes, fastest: float, y_label: str = "$f_1(v)$ [s/km]") -> Axes:
+    """Label the axes, add the legend, and show the speeds up to `fastest`, in km/s."""
+    frame.show_speeds(ax, fastest)
+    ax.set(xlabel="$v$ [km/s]", ylabel=y_label)
     starts_at_zero = ax.get_yscale() == "linear" and ax.dataLim.y0 >= 0
     frame.finish(ax, bottom=0 if starts_at_zero else None)
     return ax

@@ -18,6 +18,7 @@ DARK_TINT, LIGHT_TINT = "#9AD2F2", "#DDF0FB"
 TRUTH: Look = {"color": RED, "linestyle": "-"}
 MEDIAN: Look = {"color": BLACK, "linestyle": "--"}
 BEST: Look = {"color": BLUE, "linestyle": "-."}
+MEMBERS: Look = {"linewidths": 0.3, "alpha": 0.25, "zorder": 1}  # of an ensemble
 BEST_POINT: Look = {"marker": "*", "ms": 12, "mfc": "white", "mec": BLACK, "ls": ""}
 TRUE_POINT: Look = {"marker": "P", "ms": 11, "mfc": BLACK, "mec": "white", "ls": ""}
 DATA_POINTS: Look = {"fmt": "o", "color": BLACK, "markersize": 3, "elinewidth": 0.8}

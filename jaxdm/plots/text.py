@@ -96,6 +96,11 @@ def experiments_shown(status: Int[np.ndarray, "experiments"]) -> str:
     return f"{len(status):,} experiments"
 
 
+def ensemble_shown(members: int, name: str, note: str) -> str:
+    """Words that count an ensemble's members. Only one that is drawn at random has a `note`."""
+    return f"{members:,} {'draws from' if note else 'halos of'} {name}"
+
+
 def axis_label(result: Result, name: str, unit: str | None = None, short: bool = False) -> str:
     """The label of a parameter's axis, with its unit. A `short` one suits a small panel."""
     if name == "cross_section":

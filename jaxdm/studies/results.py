@@ -201,8 +201,8 @@ class StudyResult(Result):
             return []
         varying = dict.fromkeys(map(parameter_of_label, self.truths))
         if self.members is not None:
-            varying = {f"member of {self.setup['halo']['name']}": None} | varying
-        notes = [f"each experiment has its own true {', '.join(varying)}"] if varying else []
+            varying = {f"a member of {self.setup['halo']['name']}": None} | varying
+        notes = [f"drawn for each experiment: {', '.join(varying)}"] if varying else []
         if self.members is not None and self.setup["halo"]["note"]:
             notes.append(self.setup["halo"]["note"])
         if np.any(self.band.lo2 < self.band.hi2):  # the fitted halo is free

@@ -7,7 +7,7 @@ its progress, keeps its checkpoint, and shares it among processes.
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -331,8 +331,12 @@ class Study:
         seed = checked_seed(seed)
         if self._truth_varies:
             return make_varying_world(self, seed)
-        truth: tuple[Any, ...] = self.halo, self.wimp_mass, self.cross_section, self.density
-        signal = make_signal(*truth, self.interaction, detectors)
+        # None of these is a prior or an ensemble now, and `make_signal` refuses anything else.
+        halo, mass, cross_section, density = cast(
+            tuple[Halo, float, float, float],
+            (self.halo, self.wimp_mass, self.cross_section, self.density),
+        )
+        signal = make_signal(halo, mass, cross_section, density, self.interaction, detectors)
         fits_backgrounds = self._method._fits_backgrounds
         return make_world(
             detectors, signal, self.expected, self.background_fraction, seed, fits_backgrounds

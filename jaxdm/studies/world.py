@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import UInt32
@@ -80,6 +81,14 @@ class World(NamedTuple):
     sources: tuple[CalibratedDetector, ...]
     population: Population
     truths: "VaryingTruth | None" = None
+
+    def signal_of(self, index: int) -> Signal:
+        """Give one experiment's true halo and WIMP, with the central `signal`'s interaction."""
+        if self.truths is None:
+            return self.signal
+        values, halo, _ = self.truths.of_experiment(jnp.uint32(index))
+        mass, cross_section, density = values["mass"], values["cross_section"], values["density"]
+        return Signal(halo, mass, cross_section, density, self.signal.interaction)
 
     @property
     def highest_speed(self) -> Scalar:

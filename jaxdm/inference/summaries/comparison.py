@@ -202,7 +202,7 @@ def compare(
         posterior, peaks = solve(prepared, search)
         peak = peaks[0]
         evidences[name] = weighted_draws(posterior, peaks)
-        qualities[name] = quality_at(posterior, peak.u, observations_of(prepared))
+        qualities[name] = quality_at(posterior, peak, observations_of(prepared))
         best[name] = values_at(posterior.space, peak.u)
         units |= posterior.space.units
         report_joint_priors(posterior.space, name)

@@ -88,8 +88,10 @@ class Forecast(Traceable, Storable):
         """The true f1 in s/km with its 1- and 2-sigma bands, which are cut at zero."""
         if self.f1 is None or self.f1_sigma is None:
             raise InputError("this forecast was saved without f1: make it again")
-        edges = (jnp.maximum(self.f1 + sigmas * self.f1_sigma, 0.0) for sigmas in (-1, 1, -2, 2))
-        return Band(SPEEDS, self.f1, self.f1, *edges)  # type: ignore[arg-type]
+        xp = jnp if is_traced(self) else np
+        f1, sigma = xp.asarray(self.f1), xp.asarray(self.f1_sigma)
+        edges = (xp.maximum(f1 + sigmas * sigma, 0.0) for sigmas in (-1, 1, -2, 2))
+        return Band(SPEEDS, f1, f1, *edges)
 
     @property
     def sigma(self) -> dict[str, Array]:
@@ -129,8 +131,8 @@ def forecast(
 
     The `parameters`, `mass`, `log_cross_section` and each background are free, unless named in
     `fixed`. An interaction's `strength` takes the cross section's place, unless a coupling is free.
-    The result, with its `band` of f1 and its `information`, is differentiable in the true values, in
-    `expected` and `background_fraction`, and in a detector's threshold and exposure.
+    The result, with its `band` of f1 and its `information`, is differentiable in the true values,
+    in `expected` and `background_fraction`, and in a detector's threshold and exposure.
 
     Args:
         detectors: one detector or several, or functions that give one. A detector with live
@@ -172,7 +174,7 @@ def forecast(
             raise InputError(
                 "the true density is given twice: among the parameters, and beside them"
             )
-        means["density"] = density
+        parameters = {**parameters, "density": density}
     parameters = {**means, **parameters}
     all_detectors = as_detectors(detectors, functions=True)
     refuse_rescaling(all_detectors, expected, background_fraction)
@@ -237,8 +239,8 @@ def _forecast(
 
     That is the fraction of its Fisher information that is left once those are free too: 1 if it is
     uncorrelated with them, and 0 if it is degenerate. `space` holds the true values, and `known`
-    the prior of each of the `free` parameters. `has_halo_prior` says that the halo has some of those,
-    and that each has a prior.
+    the prior of each of the `free` parameters. `has_halo_prior` says that the halo has some of
+    those, and that each has a prior.
 
     A prior may correlate its numbers. The matrix is inverted for combinations of them that are
     independent under the priors, where it is well conditioned. With F the data's Fisher matrix, R

@@ -231,7 +231,7 @@ def fit(
     posterior, peaks = solve(prepared, search)
     observations = observations_of(prepared)
     space, peak = posterior.space, peaks[0]
-    quality = quality_at(posterior, peak.u, observations)
+    quality = quality_at(posterior, peak, observations)
 
     contenders = [peak, *rivals_among(peaks, sigmas=3)]
     if intervals is None and len(contenders) > 1:  # no grid resolves several peaks with ease
@@ -265,9 +265,7 @@ def fit(
         range_weight=quality.range_weight,
         spectra=quality.spectra,
         other_peaks=[
-            ByLabel(
-                values_at(space, other.u), chi2=quality_at(posterior, other.u, observations).chi2
-            )
+            ByLabel(values_at(space, other.u), chi2=quality_at(posterior, other, observations).chi2)
             for other in others
         ],
         other_peak_depths=[float(peak.log_posterior - other.log_posterior) for other in others],

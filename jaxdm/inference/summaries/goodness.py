@@ -33,7 +33,7 @@ from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.rate_model import RateModel
 from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.likelihoods.windowed import PULL, WindowLikelihood
-from jaxdm.inference.parameters.space import Values
+from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.rates.places import AtEnergies, InBins, Places
@@ -70,13 +70,11 @@ class Quality:
 
 
 def quality_at(
-    posterior: LogPosterior, u: Float[np.ndarray, "parameters"], observations: Sequence[Observation]
+    posterior: LogPosterior, peak: Optimum, observations: Sequence[Observation]
 ) -> Quality:
-    """Judge how well the model at `u` describes the data. A fit of points has no `observations`."""
-    # PULL, the nuisance parameter for the error of a reconstructed mass, costs no degree of
-    # freedom, since its prior is a measurement.
-    fitted_numbers = len(set(posterior.space.names) - {PULL})
-    likelihood = posterior.likelihood
+    """Judge how well the model at a `peak` describes the data. Points have no `observations`."""
+    likelihood, u = posterior.likelihood, peak.u
+    fitted_numbers = _fitted_numbers(posterior.space, peak)
     if isinstance(likelihood, WindowLikelihood):
         chi2, range_weight = _chi2_and_range_weight(posterior, u)
         valid_points = int(np.sum(likelihood.points.valid))
@@ -96,6 +94,23 @@ def quality_at(
     return Quality(
         float(residuals @ residuals), dof=max(len(residuals) - fitted_numbers, 0), spectra=spectra
     )
+
+
+def _fitted_numbers(space: ParameterSpace, peak: Optimum) -> int:
+    """Count the degrees of freedom that a fit takes from the data: one for each free number.
+
+    PULL, the nuisance parameter for the error of a reconstructed mass, costs none, since its prior
+    is a measurement. A halo with arrays may have many numbers that the data hardly move from their
+    Gaussian priors. Each of those costs only:
+
+        1 - posterior variance / prior variance
+    """
+    costs = np.array([name != PULL for name in space.names], float)
+    if space.halo_arrays:
+        is_held = space.axes_of(space.halo_names) & (space.precisions > 0)
+        narrowing = np.diagonal(peak.covariance) * space.precisions
+        costs[is_held] = np.clip(1 - narrowing[is_held], 0, 1)
+    return round(costs.sum())
 
 
 def chi2_tail(chi2: float, dof: int) -> float:

@@ -1,9 +1,9 @@
 """Halos and halo models by the names that flags and analysis files have for them.
 
 A model is a class or a function that gives a halo for the values of its parameters, or a finished
-halo, which has none. Its name is a built-in one, "chebyshevN", "particles:FILE", "file.py:Name" or
-the path of a table. Throughout, `folder` is where relative paths start, and "the paper" is Shan
-(arXiv:1403.5610).
+halo, which has none. Its name is a built-in one, "chebyshevN", "particles:FILE", "file.py:Name",
+the path of a table, or that of an ensemble, for which see `ensembles.py`. Throughout, `folder` is
+where relative paths start, and "the paper" is Shan (arXiv:1403.5610).
 """
 
 import pathlib
@@ -11,10 +11,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxdm.ensembles.ensemble import HaloEnsemble
 from jaxdm.errors import InputError, unknown
 from jaxdm.inference.parameters.models import Model, model_parameters
 from jaxdm.inference.parameters.priors import Flat, Gaussian, Priors
 from jaxdm.inference.summaries.comparison import Models
+from jaxdm.io.analyses.ensembles import find_ensemble, names_an_ensemble
 from jaxdm.io.analyses.python_files import is_reference, load_reference
 from jaxdm.io.tables.formats.path_options import relative_to_folder
 from jaxdm.io.tables.halo_readers import read_halo, read_particles
@@ -75,6 +77,8 @@ def find_halo(name: str, values: Mapping[str, Any], folder: pathlib.Path) -> Hal
 
     For "particles:FILE", the `values` are options of `read_particles`.
     """
+    if names_an_ensemble(name):
+        raise InputError(f"{name} is an ensemble, and this needs one halo")
     if name.startswith(_PARTICLES):
         for option in values:
             one_of(option, _PARTICLE_OPTIONS, "parameter of particles:")
@@ -93,6 +97,17 @@ def find_halo(name: str, values: Mapping[str, Any], folder: pathlib.Path) -> Hal
         if parameter.default is parameter.empty and key not in values:
             raise InputError(f"the halo {name} needs a value: add --halo-parameter {key}=...")
     return model(**values)
+
+
+def find_halo_or_ensemble(
+    name: str, values: Mapping[str, Any], folder: pathlib.Path
+) -> Model | HaloEnsemble:
+    """Do as `find_halo` does, but also take an ensemble's name, for its members or its model."""
+    if not names_an_ensemble(name):
+        return find_halo(name, values, folder)
+    if values:
+        raise InputError(f"{name} is an ensemble, whose halos take no {next(iter(values))}")
+    return find_ensemble(name, folder).as_halo()
 
 
 def find_models(
@@ -153,6 +168,8 @@ def _look_up(name: str, folder: pathlib.Path, what: str) -> _Entry:
     """Find or read a model. If there is none of this name, the error calls it an unknown `what`."""
     if name in _BUILT_IN:
         return _BUILT_IN[name]
+    if names_an_ensemble(name):
+        return _Entry(find_ensemble(name, folder).model(), {})
     if match := re.fullmatch(r"chebyshev(\d{1,9})", name):
         terms = int(match[1])
         if terms > _MOST_CHEBYSHEV_TERMS:
@@ -165,4 +182,4 @@ def _look_up(name: str, folder: pathlib.Path, what: str) -> _Entry:
         return _Entry(load_reference(name, folder), {})
     if _LOOKS_LIKE_PATH.search(name) or (name and (folder / name).is_file()):
         return _Entry(read_halo(relative_to_folder(name, folder)), {})
-    raise unknown(what, name, [*_BUILT_IN, "chebyshev5", "table.csv", "file.py:Name"])
+    raise unknown(what, name, [*_BUILT_IN, "tng50", "chebyshev5", "table.csv", "file.py:Name"])

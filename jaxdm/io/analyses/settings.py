@@ -14,9 +14,11 @@ from jaxdm.errors import InputError, warn
 from jaxdm.estimators.binning import Binning
 from jaxdm.inference.analysis import Analysis
 from jaxdm.inference.likelihoods.data_sets import DataSet
+from jaxdm.inference.parameters.models import model_parameters
 from jaxdm.inference.parameters.priors import Priors
 from jaxdm.inference.summaries.comparison import Models
 from jaxdm.io.analyses import catalog
+from jaxdm.io.analyses.ensembles import names_an_ensemble
 from jaxdm.io.analyses.methods import METHOD_SETTINGS, MethodSettings, Uses, priors_apart_from_halo
 from jaxdm.quantities.checks import one_of, positive
 from jaxdm.studies import paper as paper_conventions
@@ -156,7 +158,7 @@ def with_overrides(settings: Settings, overrides: Mapping[str, Any]) -> Settings
 
     Priors and the interaction's values are replaced one by one. What an override makes obsolete is
     dropped: a prior for the mass by a known mass, an interaction's values by another interaction,
-    and a halo model with its priors by a method that needs none.
+    and a halo model with its priors by an ensemble, or by a method that needs none.
     """
     changes = {name: value for name, value in overrides.items() if value is not None}
 
@@ -169,8 +171,26 @@ def with_overrides(settings: Settings, overrides: Mapping[str, Any]) -> Settings
         warn(f"the file's model is set aside; --model {settings.model[0]} would test it")
         kept_priors = priors_apart_from_halo(kept_priors)
         changes["model"] = None
+    if settings.model and "model" in changes and _are_ensembles(changes["model"]):
+        kept_priors = _without_priors_of_models(kept_priors, settings)
     changes["priors"] = {**kept_priors, **changes.get("priors", {})}
 
     kept_values = {} if "interaction" in changes else settings.interaction_parameters
     changes["interaction_parameters"] = {**kept_values, **changes.get("interaction_parameters", {})}
     return dataclasses.replace(settings, **changes)
+
+
+def _are_ensembles(names: Sequence[str] | None) -> bool:
+    """Tell whether there are models of these names, and all are learned from ensembles."""
+    return bool(names) and all(map(names_an_ensemble, names or ()))
+
+
+def _without_priors_of_models(priors: Priors, settings: Settings) -> Priors:
+    """Drop, with a warning, the priors of the formulas that the `settings` name as their models."""
+    formulas = [name for name in settings.model or () if not names_an_ensemble(name)]
+    models = [catalog.find_model(name, settings.folder) for name in formulas]
+    theirs = {parameter for model in models for parameter in model_parameters(model)}
+    dropped = [name for name in priors if name.rpartition(".")[2] in theirs]
+    if dropped:
+        warn(f"the file's model is set aside, with its {', '.join(dropped)}")
+    return {name: prior for name, prior in priors.items() if name not in dropped}

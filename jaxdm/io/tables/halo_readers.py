@@ -7,7 +7,7 @@ Each is a thin layer over a module of `meaning/`, which finds the columns and co
 import os
 import pathlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from jaxdm.backend.types import Numbers
 from jaxdm.ensembles.ensemble import HaloEnsemble
@@ -112,7 +112,7 @@ def read_ensemble(
 
     files = member_files(path)
     if files is None:
-        curves = read_wide_table(path, *(options[name] for name in given))  # type: ignore[arg-type]
+        curves = read_wide_table(cast(Readable, path), *(options[name] for name in given))
         halos = {member: _halo_of(curve) for member, curve in curves.items()}
     else:
         halos, warnings_by_file = {}, []

@@ -7,6 +7,7 @@ takes one member after another, with the same compiled programs.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -147,7 +148,7 @@ def _summary(
         ]
         return np.concatenate(filled).reshape(len(ensemble), len(masses))
 
-    medians = {}
+    medians: dict[str, Any] = {}  # by the names of a limit's fields
     for name, if_unseen in _IF_UNSEEN.items():
         arrays = [getattr(part, name) for part in parts]
         if any(array is not None for array in arrays):

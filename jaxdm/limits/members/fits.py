@@ -140,7 +140,7 @@ def _fit(shared: tuple[ExactRates, bool], request: _Request) -> Fits:
     """Make a single fit, to the Asimov data if `shared` says so and else to the observed ones."""
     rates, is_asimov = shared
     if is_asimov:
-        background = rates.at(request.signal, request.no_signal_u).rates.background
+        background = rates.at(request.signal, jnp.asarray(request.no_signal_u)).rates.background
         data = RequestedData(recorded=background, centres=request.no_signal_u)
     else:
         data = RequestedData(recorded=None, centres=rates.space.centres)

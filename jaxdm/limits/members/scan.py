@@ -42,7 +42,7 @@ _TRIAL_REACHES = np.geomspace(1e-3, 20, 4000)  # among which those of the expect
 def limits_of_many(
     analysis: LimitAnalysis, statistic: "LikelihoodRatio"
 ) -> tuple[EventLimits, Bool[np.ndarray, "signals"]]:
-    """Give each signal's limits in events, and mark the signals for which they cannot be trusted."""
+    """Give each signal's limits in events, and mark those that cannot be trusted."""
     prepared, level = analysis._prepared, 1 - analysis.cl
     rows = HostRows.of(prepared.binned_likelihood)
     nominal_backgrounds = np.array([signal.group.background for signal in prepared.signals])
@@ -73,7 +73,7 @@ def _expected_limits(
 ) -> dict[str, Float[np.ndarray, "signals"]]:
     """Find the five expected limits of the `BAND`. Each is the signal that has a certain reach."""
     sigmas = sigmas_of(band_p_values(statistic, _TRIAL_REACHES))
-    reaches = [np.interp(sigmas_of(level), column, _TRIAL_REACHES) for column in sigmas.T]
+    reaches = [float(np.interp(sigmas_of(level), column, _TRIAL_REACHES)) for column in sigmas.T]
 
     def signals_with(reach: float, starts: np.ndarray) -> np.ndarray:
         """Give each signal's mu that has this `reach`, searching from the mu in `starts`."""

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -77,12 +78,12 @@ def _group_of_pairs(
     Under `vmap` the tables span the recoils of all the pairs, and are made once.
     """
 
-    def of_pair(mass: Array, index: Array, density: Array) -> SignalGroup:
+    def of_pair(mass: Array, index: AnyArray, density: AnyArray) -> SignalGroup:
         """Make the group of a single mass, with its member in the place of the set-up's halo."""
         space = dataclasses.replace(
             fit_setup.space,
             fixed_halo=picked(members.halos, index),
-            fixed=fit_setup.space.fixed | {"density": density},
+            fixed=fit_setup.space.fixed | {"density": jnp.asarray(density)},
         )
         own_setup = dataclasses.replace(fit_setup, space=space)
         return make_signal_group(own_setup, observations, mass[None], points, with_lists)
@@ -95,7 +96,7 @@ def _group_of_pairs(
         return jax.tree.map(lambda rates: rates[:, 0], likelihoods.components)
 
     listed = None
-    if first.listed is not None:
+    if first.listed is not None and groups.listed is not None:
         listed = LikelihoodAtMasses(first.listed.joint, joined(groups.listed))
     by_pair = ("masses", "signal", "total_events", "is_possible", "cell_shares")
     return dataclasses.replace(

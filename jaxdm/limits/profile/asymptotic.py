@@ -66,7 +66,7 @@ def two_sided_p_value(
 def band_p_values(
     statistic: "LikelihoodRatio", reach: Float[np.ndarray, "signals"]
 ) -> Float[np.ndarray, "signals band"]:
-    """Give the p-values that background alone would give, with a column for each entry of `BAND`."""
+    """Give the p-values from background alone, with a column for each entry of `BAND`."""
     # A negative root means that the data exceed the tested signal. The band holds upper limits, so
     # such a root is raised to zero, and does not reject the signal for being too small.
     roots = np.maximum(expected_roots(reach), 0)
@@ -82,18 +82,18 @@ def observed_p_values(
     """Give the p-values of the data's `roots`, whose best signal has this `significance` in sigmas.
 
     The reach is the distance in sigmas from no signal to the tested one. The Asimov data come from
-    the fit with no signal, whose nuisance parameters may absorb an excess and so understate it. Data
-    with an excess give a second estimate: the sigmas from 0 to the best signal, plus those from
-    there to the tested one. A two-sided test uses the larger of the two.
+    the fit with no signal, whose nuisance parameters may absorb an excess and so understate it.
+    Data with an excess give a second estimate: the sigmas from 0 to the best signal, plus those
+    from there to the tested one. A two-sided test uses the larger of the two.
     """
     if statistic.is_two_sided:
         reach = np.where(significance > 0, np.maximum(reach, significance + roots), reach)
     return statistic.asymptotic_p_values(roots, reach)
 
 
-def sigmas_of(p_value: float | Float[np.ndarray, "*tests"]) -> Float[np.ndarray, "*tests"] | float:
+def sigmas_of(p_value: float | Float[np.ndarray, "*tests"]) -> Float[np.ndarray, "*tests"]:
     """Turn a two-sided p-value into Gaussian sigmas, which are close to linear in the signal."""
-    return -special.ndtri(np.clip(p_value, _LEAST_P_VALUE, 1.0) / 2)
+    return np.asarray(-special.ndtri(np.clip(p_value, _LEAST_P_VALUE, 1.0) / 2))
 
 
 def median_reach(cl: float) -> float:

@@ -109,9 +109,9 @@ class Crossing:
         if accepted is None:
             accepted, accepted_sigmas = self._origin, 0.0
         else:
-            accepted_sigmas = sigmas_of(self._p_values[accepted])
-        sigmas = [accepted_sigmas, sigmas_of(self._p_values[rejected])]
-        return float(np.interp(sigmas_of(level), sigmas, [accepted, rejected]))
+            accepted_sigmas = _sigmas(self._p_values[accepted])
+        sigmas = [accepted_sigmas, _sigmas(self._p_values[rejected])]
+        return float(np.interp(_sigmas(level), sigmas, [accepted, rejected]))
 
     def error(self, level: float, noise: float) -> float:
         """Give a finite crossing's error in events, if its p-value has the error `noise`.
@@ -152,7 +152,7 @@ class Crossing:
         width = outer - inner
         pieces = width / effort.width
         if effort.smooth_width:
-            sigmas = sigmas_of(self._p_values[rejected]) - sigmas_of(self._p_values[accepted])
+            sigmas = _sigmas(self._p_values[rejected]) - _sigmas(self._p_values[accepted])
             pieces_if_smooth = max(width / effort.smooth_width, sigmas / effort.smooth_sigmas)
             pieces = min(pieces, pieces_if_smooth)
         cuts = np.linspace(inner, outer, min(math.ceil(pieces), _MOST_PIECES) + 1)[1:-1]
@@ -180,3 +180,8 @@ class LowerCrossing(Crossing):
 
     def _is_on_this_side(self, signal: float) -> bool:
         return 0 < signal < self._origin
+
+
+def _sigmas(p_value: float) -> float:
+    """Turn one two-sided p-value into Gaussian sigmas."""
+    return float(sigmas_of(p_value))

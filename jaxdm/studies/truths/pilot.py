@@ -24,7 +24,7 @@ from jaxtyping import Float, Int
 from jaxdm.backend.compiling import compiled
 from jaxdm.backend.devices import mapped
 from jaxdm.backend.threads import cores, in_order
-from jaxdm.backend.types import AnyArray
+from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.errors import InputError, warn
 from jaxdm.events.sampler import BinSampler, Sampler, capacity_for
 from jaxdm.events.simulate import (
@@ -38,6 +38,7 @@ from jaxdm.inference.likelihoods.detector_model import DetectorLike, DetectorMod
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.rate_model import RateModel
 from jaxdm.inference.parameters.space import ParameterSpace
+from jaxdm.physics.detectors.binned import BinnedDetector
 from jaxdm.physics.rates.accuracy import Accuracy
 from jaxdm.physics.rates.recoils import Signal
 from jaxdm.physics.rates.spectrum import background_counts
@@ -144,7 +145,7 @@ def make_varying_world(study: "Study", seed: int) -> World:
 
 
 def _rescaled_detectors(
-    study: "Study", key: np.ndarray, expected: float | None, share: float | None
+    study: "Study", key: np.ndarray, expected: Scalar | None, share: Scalar | None
 ) -> Sequence[DetectorLike]:
     """Scale each detector to the `expected` events and the background's `share`, on average."""
     if any(name.startswith("background") for name in study.true_priors or ()):
@@ -240,7 +241,7 @@ def _mean_sampler(pilot: _Pilot, data_set: int) -> Sampler | BinSampler:
         )
     mean, capacity = pilot.trials.weights @ events, capacity_for(most_events)
     detector = rate_model.detector_model.detector
-    if detector._own_bins is not None:
+    if isinstance(detector, BinnedDetector):
         return BinSampler(jnp.asarray(mean, float), detector.response.names, capacity)
     return _compiled_sampler(edges_of(rate_model), mean, float(mean.sum()), capacity)
 
@@ -250,5 +251,7 @@ def _central_signal(pilot: _Pilot) -> Signal:
     space = pilot.truths.space
     values = space.on_diagonal(0.5)
     interaction = pilot.rate_models[0].detector_model.interaction_model.central
-    mass, cross_section, density = (values[name] for name in ("mass", "cross_section", "density"))
+    mass, cross_section, density = (
+        float(values[name]) for name in ("mass", "cross_section", "density")
+    )
     return Signal(space.central_halo(), mass, cross_section, density, interaction)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from jaxdm.backend.numerics import stretch
+from jaxdm.backend.types import AnyArray
 from jaxdm.events.dating import Calendar
 from jaxdm.events.sampler import BinSampler, OneUseSampler, Sampler
 from jaxdm.inference.likelihoods.detector_model import DetectorModel
@@ -81,8 +82,10 @@ def binned_rate_model(
     # The table would keep the space's halo, in whose place an ensemble puts its members.
     table = dataclasses.replace(rate_model.table, kept_halo=None)
     detector = detector_model.detector
-    bins = detector._own_bins
-    if bins is None:
+    bins: AnyArray
+    if detector._own_bins is not None:
+        bins = detector._own_bins
+    else:
         steps = np.linspace(0, 1, _BINS_PER_CELL * accuracy.cells + 1)
         edges = stretch(detector.q_min, detector.q_max, steps)
         edges = with_background_lines(edges, detector, accuracy.cells)

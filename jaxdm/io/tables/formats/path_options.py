@@ -38,6 +38,16 @@ def split_path_options(path: str) -> tuple[str, str]:
     return path, ""
 
 
+def listed_options(suffix: str) -> list[tuple[str, str]]:
+    """Split the options after a path into pairs of a name and a value.
+
+    >>> listed_options("table=2&column=E")
+    [('table', '2'), ('column', 'E')]
+    """
+    options = _BETWEEN_OPTIONS.split(suffix) if suffix else []
+    return [(key, text) for key, _, text in (option.partition("=") for option in options)]
+
+
 def relative_to_folder(path: str, folder: pathlib.Path) -> str:
     """Take a relative path to start in `folder`, and keep its options. "-" is in no folder."""
     file, mark, options = path.partition("?")
@@ -56,10 +66,7 @@ def merge_path_options(path: T, **arguments: object) -> tuple[T | str, Options]:
     if not isinstance(path, str | os.PathLike):
         return path, arguments
     file, suffix = split_path_options(os.fsdecode(path))
-    if not suffix:
-        return file, arguments
-    for option in _BETWEEN_OPTIONS.split(suffix):
-        key, _, text = option.partition("=")
+    for key, text in listed_options(suffix):
         if key not in arguments:
             raise unknown(f"option after {file}:", key, arguments)
         value = _quenching_factor(text) if key == "quenching" else text
