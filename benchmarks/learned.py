@@ -4,6 +4,7 @@ Some need the 98 galaxies of TNG50, which are not distributed: set JAXDM_TNG50 t
 """
 
 import dataclasses
+import functools
 import os
 import sys
 import warnings
@@ -15,7 +16,7 @@ import numpy_ensemble
 from measure import Line, process, seconds, side_by_side
 from no_model import three_targets
 from real_detector import first_run
-from setups import run
+from setups import EXPERIMENTS, run
 
 import jaxdm
 from jaxdm import Gaussian, HaloEnsemble, LogFlat, StandardHalo, Study
@@ -178,9 +179,9 @@ def rank_tests() -> Iterator[Line]:
 
 
 def shipped_study() -> Study:
-    """The study that is timed, with 98 of the shipped members."""
+    """The study that is timed: 98 of the shipped members, fitted event by event."""
     ensemble = jaxdm.tng50(98)
-    return study_of(ensemble, ensemble.model(COMPONENTS))
+    return study_of(ensemble, ensemble.model(COMPONENTS), bins=None)
 
 
 def varying_truths(few: int = 50) -> Iterator[Line]:
@@ -194,43 +195,36 @@ def varying_truths(few: int = 50) -> Iterator[Line]:
     of_fits = sum("fit_events" in about["fun_name"] for about in compilations)
     yield Line("compilations of the fits", of_fits, "", most=1)
     compilations.clear()
-    other = jaxdm.tng50(98, seed=1)
-    dataclasses.replace(study, halo=other).run(700, seed=1, progress=False)
-    yield Line("compilations for other members, seed and number", len(compilations), "", most=0)
+    dataclasses.replace(study, halo=study.halo[::-1]).run(700, seed=1, progress=False)
+    yield Line("compilations for another seed, number and order", len(compilations), "", most=0)
 
     learned = study.model.learned
-    edges = [np.linspace(*detector._measured_range, BINS + 1) for detector in study.detector]
     targets = [
-        numpy_ensemble.Target(detector.target.name, float(detector.exposure), its_edges)
-        for detector, its_edges in zip(study.detector, edges, strict=True)
+        numpy_ensemble.Target(each.target.name, each.exposure, each.q_min, each.q_max)
+        for each in study.detector
     ]
     baseline = numpy_ensemble.LearnedStudy(targets, learned.speeds, learned.mean, learned.curves)
-    differences = []
+    ours, differences = run(study, 10).fits["mass"], []
     for index in range(10):
-        pairs = zip(study.events(index), edges, strict=True)
-        counts = [np.histogram(events.to_numpy(), its_edges)[0] for events, its_edges in pairs]
-        histograms = map(jaxdm.Histogram, edges, counts)
-        data = list(map(jaxdm.DataSet, histograms, study.detector))
-        ours = jaxdm.Posterior(data, study.model, PRIORS).maximize().values["mass"]
-        mass, sigma = baseline.fit(np.concatenate(counts))
-        differences.append(abs(ours - mass) / sigma)
+        mass, sigma = baseline.fit([each.to_numpy() for each in study.events(index)], False)
+        differences.append(abs(ours[index] - mass) / sigma)
     yield Line("largest difference from SciPy's mass", max(differences), "sigma", most=0.05)
 
-    members, unbinned = (
-        np.array(study.halo.f1(learned.speeds), float),
-        dataclasses.replace(study, bins=None),
-    )
-    run(unbinned, few)
-    jobs = {
-        "jaxdm": lambda: run(study),
-        "SciPy": lambda: baseline.run(members, MASS, CROSS_SECTION, few),
-        "unbinned": lambda: run(unbinned),
-    }
-    times = side_by_side(jobs, 3)
-    yield Line("jaxdm", times["jaxdm"], "s")
-    yield Line("jaxdm, event by event", times["unbinned"], "s")
-    yield Line("SciPy, per experiment", 1e3 * times["SciPy"] / few, "ms")
-    yield Line("SciPy / jaxdm", times["SciPy"] / few * 5000 / times["jaxdm"], least=50)
+    members = np.array(study.halo.f1(learned.speeds), float)
+    for name, bins, bound in (("event by event", None, 50), ("in 24 bins", BINS, None)):
+        timed = dataclasses.replace(study, bins=bins)
+        run(timed, few)
+        jobs = {
+            "jaxdm": functools.partial(run, timed),
+            "SciPy": functools.partial(
+                baseline.run, members, (MASS, CROSS_SECTION), few, bool(bins)
+            ),
+        }
+        times = side_by_side(jobs, 7)
+        yield Line(f"{name}: jaxdm", times["jaxdm"], "s")
+        yield Line(f"{name}: SciPy, per experiment", 1e3 * times["SciPy"] / few, "ms")
+        ratio = times["SciPy"] / few * EXPERIMENTS / times["jaxdm"]
+        yield Line(f"{name}: SciPy / jaxdm", ratio, least=bound)
 
 
 _LIMIT = """

@@ -13,23 +13,25 @@ import jaxdm
 
 PUBLIC = """
 Amplitudes Analysis Anapole Band BestFit BinnedDetector Binning CLs ChebyshevHalo Comparison Counts
-Curve CustomPrior DataSet Detector ElectricDipole EtaBand EventLimits EventMethod Events Exponential
-Fit Flat Forecast GalacticStream Gaussian Halo HaloIndependentFit HaloIndependentMethod
-HaloIndependentStudy HaloTest Histogram InputError Interaction Interval IsotropicHalo JaxdmWarning
-Likelihood Limit LimitAnalysis LogFlat MagneticDipole MaoHalo MassEstimate MassResult Millicharge
-Mixture ModelWins ModifiedMaxwellian Modulation Moments Nucleus Operators ParticleHalo Points
-Posterior ProfileLikelihood RecoilSpectrum Reproduction ResponseMatrix Result S1Stream SHMPlusPlus
-Samples Search ShiftedMaxwellian SimpleMaxwellian Spectrum SpinDependent SpinIndependent Spread
-StandardHalo Statistic Status Stream Study StudyResult Surface Table TabulatedHalo Target
-TriaxialHalo UncertainBackground VelocityHalo WindowedMethod Zeptobarn compare earth_speed
-example_path expected_events expected_limit expected_spectrum export f1_from_spectrum fit forecast
+Curve CustomPrior DataSet Detector ElectricDipole EnsembleModel EtaBand EventLimits EventMethod
+Events Exponential F1Errors Fit Flat Forecast GalacticStream Gaussian Halo HaloEnsemble
+HaloIndependentFit HaloIndependentMethod HaloIndependentStudy HaloTest Histogram InputError
+Interaction Interval IsotropicHalo JaxdmWarning Likelihood Limit LimitAnalysis LogFlat
+MagneticDipole MaoHalo MassEstimate MassResult Millicharge Mixture ModelWins ModifiedMaxwellian
+Modulation Moments Nucleus Operators ParticleHalo Points Posterior ProfileLikelihood RankTest
+RecoilSpectrum Reproduction ResponseMatrix Result S1Stream SHMPlusPlus Samples Search
+ShiftedMaxwellian SimpleMaxwellian Spectrum SpinDependent SpinIndependent Spread StandardHalo
+Statistic Status Stream Study StudyResult Surface Table TabulatedHalo Target TriaxialHalo
+UncertainBackground VelocityHalo WindowedMethod Zeptobarn compare earth_speed example_path
+expected_events expected_limit expected_spectrum export f1_from_spectrum fit forecast
 halo_independent lab_velocity limit load modulation moments plots read_amplitudes read_analysis
-read_counts read_curve read_events read_halo read_histogram read_particles read_response recoil_rate
-reconstruct reconstruct_mass reproduce sample save shifted_dv shifted_v0 simulate
+read_counts read_curve read_ensemble read_events read_halo read_histogram read_particles
+read_response recoil_rate reconstruct reconstruct_mass reproduce sample save shifted_dv shifted_v0
+simulate tng50
 """
 PLOTS = """
-comparison contours corner eta figures fit halos histogram limit mass_profile modulation points
-reproduction scatter spectrum study
+comparison contours corner coverage ensemble eta figures fit halos histogram limit mass_profile
+modulation points ranks reproduction scatter spectrum study
 """
 LAYERS = [
     "backend",
@@ -39,6 +41,7 @@ LAYERS = [
     "events",
     "estimators",
     "inference",
+    "ensembles",
     "jobs",
     "studies",
     "limits",

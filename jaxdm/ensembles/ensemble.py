@@ -38,7 +38,8 @@ _PRINTED_SPEEDS = np.arange(100.0, 900.0, 100.0)
 # A model's curves end where no member has more than this share of its WIMPs left, and have the
 # first of these numbers of intervals that resolves every member.
 _NEGLIGIBLE_TAIL = 1e-9
-_INTERVALS = (256, 512, 1024, 2048)
+_TRIAL_INTERVALS = 256  # among which that end is found
+_INTERVALS = (128, 256, 512, 1024, 2048)
 
 
 class HaloEnsemble(Printable, eqx.Module):
@@ -143,9 +144,11 @@ class HaloEnsemble(Printable, eqx.Module):
         """Give the member with this index, which may be traced."""
         return picked(self.halos, index)
 
-    def _without_densities(self) -> "HaloEnsemble":
-        """Give a copy for a caller that has a density of its own."""
-        return unchecked_copy(self, {"densities": None})
+    def _for_programs(self, with_densities: bool) -> "HaloEnsemble":
+        """Give a copy without any names, since each new name would compile a program again."""
+        fields = {"names": ("",) * len(self), "name": "", "note": ""}
+        fields_of_copy = vars(self) | fields | ({} if with_densities else {"densities": None})
+        return unchecked_copy(object.__new__(HaloEnsemble), fields_of_copy)
 
     def f1(self, v: Numbers) -> Array:
         """Give every member's speed distribution. This can be traced.
@@ -249,7 +252,7 @@ class HaloEnsemble(Printable, eqx.Module):
     def _components(self) -> Components:
         """Tabulate the members that have a weight, and find their principal components."""
         members = self[np.asarray(self.weights) > 0]
-        trial_speeds = np.linspace(0, members._highest_speed, 1 + _INTERVALS[0])
+        trial_speeds = np.linspace(0, members._highest_speed, 1 + _TRIAL_INTERVALS)
         tails = np.asarray(members._of_members(_fraction_above, trial_speeds)).max(axis=0)
         # One step beyond the last speed that has WIMPs, every f1 is as good as zero.
         v_max = float(trial_speeds[tails > _NEGLIGIBLE_TAIL][-1] + trial_speeds[1])

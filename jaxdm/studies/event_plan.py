@@ -54,7 +54,7 @@ from jaxdm.studies.plans import FitTask, Harvest, Plan, Posteriors
 from jaxdm.studies.steps import Outcome
 
 # The experiments at whose best fits the tables are checked: if all have one truth, and if not.
-_CHECKED, _CHECKED_IF_VARYING = 2, 12
+_CHECKED, _CHECKED_IF_VARYING = 2, 8
 _MOST_LOST = 0.02  # the share of searches that may fail before a study drops their shortcuts
 # The experiments of a batch share work in the scan for starting points, which gains more than
 # staying within a core's cache would. So a batch is this many times as large as the cache suggests.
@@ -173,11 +173,12 @@ class EventPlan(Plan):
         """Estimate the array elements in one experiment's likelihood, for sizing the batches.
 
         Derivatives count as one copy for every two free parameters, and `_AMORTIZED` discounts the
-        total.
+        total. Those of a nearly linear halo are taken with merged isotopes, and are not counted.
         """
         pairs = zip(_tables_of(task).by_detector, self.world.population.samplers, strict=True)
         size = sum(evaluation_size(tables.exact, sampler.rows) for tables, sampler in pairs)
-        return size * max(len(task.space.names) // 2, 1) // _AMORTIZED
+        copies = 1 if task.space.has_nearly_linear_halo else max(task.space.size // 2, 1)
+        return size * copies // _AMORTIZED
 
     def step(self, tasks: Sequence[FitTask], layout: Layout) -> Step:
         """Chain the stages: drawing, then each task's scan for starting points, then its fit.

@@ -79,7 +79,13 @@ class EventLikelihood(LogLikelihood):
         average to zero near the best fit, so approximate second derivatives of the r_i serve. The
         two parts are computed separately where that saves time: if isotopes can be merged, or if a
         free parameter of the halo is an array. Otherwise `log` is simply differentiated twice.
+
+        A nearly linear halo, as one learned from similar galaxies is, keeps only the information.
+        That may merge isotopes too, while ln L and its gradient stay exact.
         """
+        if space.has_nearly_linear_halo:
+            value, gradient = jax.value_and_grad(lambda point: self.log_at(space, point))(u)
+            return value, gradient, -self.joint.score(space, u, self.merges_isotopes).information
         if not (self.merges_isotopes or space.halo_arrays):
             return super().derivatives(space, u)
         score = self.joint.score(space, u, merge_isotopes=False)

@@ -62,20 +62,26 @@ def make_tables(
 
     If `sampled`, the response is computed at fixed measured energies and interpolated from there,
     which suits very many events or experiments. That is not done if free parameters change the
-    detector. Nor is it if the coarse table has fewer cells, as it does for a detector with no
-    resolution or bins of its own, when the posterior should have a single peak.
+    detector, nor for one with no resolution, whose rates need no integral.
     """
-    exact = make_rate_model(detector_model, space, accuracy)
     detector = detector_model.detector
     is_unsmeared = detector.resolution is None and detector._own_bins is None
+
+    def with_cells(cells: int) -> RateModel:
+        """Make the table with so many cells."""
+        model = make_rate_model(detector_model, space, dataclasses.replace(accuracy, cells=cells))
+        if not sampled or model.detector_varies:
+            return model
+        response = model.table.response.sampled(_SAMPLES_PER_CELL * cells)
+        return dataclasses.replace(model, table=model.table.with_response(response))
+
+    exact = with_cells(accuracy.cells)
     if is_unsmeared and space.has_one_peak:
         # Events are read at their own energies. The cells give only the total, so few will do.
-        cells = max(accuracy.cells // _COARSENING, _LEAST_COARSE_CELLS)
-        coarse = make_rate_model(detector_model, space, dataclasses.replace(accuracy, cells=cells))
-        return Tables(exact, coarse)
-    if sampled and not exact.detector_varies:
-        response = exact.table.response.sampled(_SAMPLES_PER_CELL * accuracy.cells)
-        exact = dataclasses.replace(exact, table=exact.table.with_response(response))
+        return Tables(exact, with_cells(max(accuracy.cells // _COARSENING, _LEAST_COARSE_CELLS)))
+    if sampled and space.has_nearly_linear_halo and space.has_one_peak:
+        # Most of such a study's time goes to the coarse likelihood's many derivatives.
+        return Tables(exact, with_cells(max(accuracy.cells // 2, _LEAST_COARSE_CELLS)))
     return Tables(exact, coarse=exact)
 
 

@@ -192,6 +192,11 @@ class ParameterSpace(eqx.Module):
         return any(name in self.shapes for name in self.halo_names)
 
     @property
+    def has_nearly_linear_halo(self) -> bool:
+        """Whether rates are so linear in the halo's free parameters that none is scanned."""
+        return self.has_free_halo and not np.any(self.axes_of(self.halo_names) & self.scanned)
+
+    @property
     def halo_arrays(self) -> list[str]:
         """The names of the halo's free parameters that are arrays."""
         return [name for name in self.halo_names if self.shapes.get(name)]

@@ -103,6 +103,14 @@ class _Pilot(NamedTuple):
         return float(self.trials.weights @ (errors > _MOST_ERROR))
 
     @property
+    def of_members(self) -> tuple[Float[np.ndarray, "members _bins"], ...] | None:
+        """Each data set's events in its bins for every member, if no experiment needs more."""
+        has_days = any(model.table.sample_days is not None for model in self.rate_models)
+        if self.truths.drawn or has_days:
+            return None
+        return tuple(np.asarray(spectrum.events) for spectrum in self.spectra)
+
+    @property
     def sources(self) -> tuple[CalibratedDetector, ...]:
         """Each detector, with its mean signal events over the truths and its backgrounds."""
         sources = []
@@ -140,6 +148,7 @@ def make_varying_world(study: "Study", seed: int) -> World:
         samplers=tuple(_mean_sampler(pilot, index) for index in range(len(sources))),
         truths=pilot.truths,
         rate_models=pilot.rate_models,
+        of_members=pilot.of_members,
     )
     return World(_central_signal(pilot), sources, population, pilot.truths)
 
@@ -173,7 +182,7 @@ def _trials_of(truths: VaryingTruth) -> _Trials:
     """Choose the pilot's truths: each member once or, if priors are drawn too, equally often."""
     weights = np.ones(1) if truths.ensemble is None else np.asarray(truths.ensemble.weights, float)
     repeats = math.ceil(_TRIAL_DRAWS / len(weights)) if truths.drawn else 1
-    members = np.tile(np.flatnonzero(weights), repeats).astype(np.int32)
+    members = np.tile(np.arange(len(weights)), repeats).astype(np.int32)
     # A Latin hypercube: along each axis, the trials are even steps in a random order.
     steps = np.tile((np.arange(len(members)) + 0.5) / len(members), (truths.space.size, 1))
     quantiles = np.random.default_rng(0).permuted(steps, axis=1).T
@@ -215,7 +224,7 @@ def _trial_spectra(
     """Give each data set's `_Spectrum` for one `trial`, which is a member and the quantiles."""
     truths, fine_models, coarse_models = shared
     histograms = expected_in_bins([*fine_models, *coarse_models], truths.at(*trial))
-    events = [histogram.signal + histogram.backgrounds[0] for histogram in histograms]
+    events = [histogram.events for histogram in histograms]
     spectra = []
     for index, (fine, coarse) in enumerate(zip(fine_models, coarse_models, strict=True)):
         below = jnp.cumsum(events[index])
@@ -231,7 +240,7 @@ def _trial_spectra(
 def _mean_sampler(pilot: _Pilot, data_set: int) -> Sampler | BinSampler:
     """Make the sampler of one data set's mean spectrum, with a capacity for any of the truths."""
     rate_model, events = pilot.rate_models[data_set], pilot.spectra[data_set].events
-    most_events = float(events.sum(axis=1).max())
+    most_events = float(events[pilot.trials.weights > 0].sum(axis=1).max())
     if pilot.truths.drawn:
         most_events *= _MARGIN_FOR_DRAWS
     if most_events > MOST_EVENTS:

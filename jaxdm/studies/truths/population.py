@@ -7,7 +7,7 @@ truth's recoil spectrum by the table, and draws its events from the resulting hi
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,13 +25,24 @@ from jaxdm.physics.rates.accuracy import Accuracy
 from jaxdm.physics.rates.features import with_background_lines
 from jaxdm.physics.rates.places import InBins
 from jaxdm.physics.rates.recoils import Signal
-from jaxdm.physics.rates.spectrum import BySource
 from jaxdm.physics.rates.table import on_sample_days
 from jaxdm.studies.truths.varying import Truth, VaryingTruth
 from jaxdm.studies.world import Population
 
 _BINS_PER_CELL = 2
 _CALENDAR_CELLS = 128  # runs of narrow bins, each of which has its own distribution of dates
+
+
+class ExpectedInBins(NamedTuple):
+    """What one data set expects in each of its bins, from the signal and from all backgrounds."""
+
+    signal: Float[Array, "bins"]
+    background: Float[Array, "bins"]
+
+    @property
+    def events(self) -> Float[Array, "bins"]:
+        """Their sum."""
+        return self.signal + self.background
 
 
 class VaryingPopulation(Population):
@@ -43,20 +54,29 @@ class VaryingPopulation(Population):
     Attributes:
         truths: what draws each experiment's truth.
         rate_models: for each data set, what predicts the events in its narrow bins.
+        of_members: if only the member varies and there are no dates, each data set's events in
+            those bins for every member, which an experiment then only looks up.
     """
 
     truths: VaryingTruth
     rate_models: tuple[RateModel, ...]
+    of_members: tuple[Float[AnyArray, "members _bins"], ...] | None
 
     def draw(self, index: UInt32[Array, ""]) -> list[Any]:
         """Draw the experiment with this index: each data set's `Events`, or its `Counts`."""
         truth = self.truths.of_experiment(index)
-        histograms = expected_in_bins(self.rate_models, truth)
-        data_sets = zip(self.keys, self.samplers, self.rate_models, histograms, strict=True)
-        return [
-            _sampler_for(truth, rate_model, histogram, like=sampler).experiment(key, index)
-            for key, sampler, rate_model, histogram in data_sets
-        ]
+        calendars: list[Calendar | None] = [None] * len(self.rate_models)
+        if self.of_members is not None:
+            events = [jnp.asarray(of_all)[truth.member] for of_all in self.of_members]
+        else:
+            histograms = expected_in_bins(self.rate_models, truth)
+            events = [histogram.events for histogram in histograms]
+            pairs = zip(self.rate_models, histograms, strict=True)
+            calendars = [_calendar(truth, model, bins.background) for model, bins in pairs]
+        data_sets = zip(self.samplers, self.rate_models, events, calendars, strict=True)
+        samplers = [_sampler_like(*data_set) for data_set in data_sets]
+        keyed = zip(self.keys, samplers, strict=True)
+        return [sampler.experiment(key, index) for key, sampler in keyed]
 
     def own_values(self, index: UInt32[Array, ""]) -> Values:
         """Give the true values that vary, for the experiment with this index."""
@@ -65,10 +85,10 @@ class VaryingPopulation(Population):
 
     def part(self, data_sets: slice) -> "VaryingPopulation":
         """Give a population of only these data sets, with the same truths and events."""
-        fields = ("keys", "detectors", "samplers", "rate_models")
-        return dataclasses.replace(
-            self, **{name: getattr(self, name)[data_sets] for name in fields}
-        )
+        fields = ("keys", "detectors", "samplers", "rate_models", "of_members")
+        given = {name: getattr(self, name) for name in fields}
+        parts = {name: value[data_sets] for name, value in given.items() if value is not None}
+        return dataclasses.replace(self, **parts)
 
 
 def binned_rate_model(
@@ -100,14 +120,14 @@ def edges_of(rate_model: RateModel) -> Float[Array, "edges"]:
     return jnp.append(bins[:, 0], bins[-1, 1])
 
 
-def expected_in_bins(rate_models: Sequence[RateModel], truth: Truth) -> list[BySource]:
-    """Give each data set's expected events in its bins, with all its backgrounds as one."""
+def expected_in_bins(rate_models: Sequence[RateModel], truth: Truth) -> list[ExpectedInBins]:
+    """Give each data set's expected events in its bins, for one truth."""
     predictions = predict(rate_models, _signal_of(rate_models[0], truth), truth.values)
     histograms = []
     for rate_model, components in zip(rate_models, predictions, strict=True):
         signal, background = components.scaled([rate_model.detector_model.scaling], truth.values)
         # The last entry is the total. Rounding can leave a bin just below zero.
-        histograms.append(BySource(jnp.maximum(signal[:-1], 0.0), background[None, :-1]))
+        histograms.append(ExpectedInBins(jnp.maximum(signal[:-1], 0.0), background[:-1]))
     return histograms
 
 
@@ -117,21 +137,29 @@ def _signal_of(rate_model: RateModel, truth: Truth) -> Signal:
     return rate_model.detector_model.interaction_model.signal(halo, truth.values)
 
 
-def _sampler_for(
-    truth: Truth, rate_model: RateModel, histogram: BySource, like: Sampler | BinSampler
+def _sampler_like(
+    mean_sampler: Sampler | BinSampler,
+    rate_model: RateModel,
+    events: Float[Array, "bins"],
+    calendar: Calendar | None,
 ) -> Sampler | BinSampler:
-    """Make what draws one data set from its `histogram`, of the kind and capacity of `like`."""
-    events = histogram.signal + histogram.backgrounds[0]
-    if isinstance(like, BinSampler):
-        return dataclasses.replace(like, means=events)
-    calendar = None
-    if rate_model.detector_model.detector.live is not None:
-        calendar = _calendar(truth, rate_model, histogram.backgrounds[0])
-    return OneUseSampler(edges_of(rate_model), events, events.sum(), like.capacity, calendar)
+    """Make a sampler of this kind and capacity, for the expected `events` in the model's bins."""
+    if isinstance(mean_sampler, BinSampler):
+        return dataclasses.replace(mean_sampler, means=events)
+    edges = edges_of(rate_model)
+    return OneUseSampler(edges, events, events.sum(), mean_sampler.capacity, calendar)
 
 
-def _calendar(truth: Truth, rate_model: RateModel, background: Float[Array, "bins"]) -> Calendar:
-    """Tabulate the dates of a truth's events, beside a steady `background` in each narrow bin."""
+def _calendar(
+    truth: Truth, rate_model: RateModel, background: Float[Array, "bins"]
+) -> Calendar | None:
+    """Tabulate the dates of a truth's events, or give None for a detector that records none.
+
+    The `background` in each narrow bin is steady through the year.
+    """
+    detector = rate_model.detector_model.detector
+    if detector.live is None or detector._own_bins is not None:
+        return None
     held = rate_model.held_at(truth.values)
     assert held.rows is not None and held.table.sample_days is not None
     size = truth.values["cross_section"] * held.detector_model.scaling.efficiency(truth.values)

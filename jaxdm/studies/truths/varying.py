@@ -124,15 +124,14 @@ def make_truth(
     The second result describes the `detectors` as functions of the true parameters, as that of a
     fit would, for tables with so many `cells` of true energy.
     """
-    ensemble = study.halo if isinstance(study.halo, HaloEnsemble) else None
-    # An ensemble's first member only lends its kind to the checks.
-    model: Model = study.halo[0] if isinstance(study.halo, HaloEnsemble) else study.halo
+    if isinstance(study.halo, HaloEnsemble):
+        ensemble = study.halo._for_programs(with_densities=study.density is None)
+        model: Model = ensemble[0]  # which only lends its kind to the checks
+    else:
+        ensemble, model = None, study.halo
     priors = with_default_priors(model, _true_priors(study))
     if ensemble is not None and ensemble.densities is not None:
-        if study.density is None:
-            priors["density"] = float(ensemble.weights @ ensemble.densities)
-        else:
-            ensemble = ensemble._without_densities()
+        priors["density"] = float(ensemble.weights @ ensemble.densities)
     for name, prior in priors.items():
         if isinstance(prior, CustomPrior):
             raise InputError(f"a true {name} is drawn only from a Flat, LogFlat or Gaussian prior")
