@@ -53,16 +53,12 @@ class EnsembleModel(Printable):
     # A fit lets only such a model have an argument "density", which it shares with the rate.
     _shares_density: ClassVar[bool] = True
 
-    @property
-    def __name__(self) -> str:
-        """The name, where a function would have it."""
-        return self.name
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        """The model's parameters, where a fit looks for those of a function."""
+    def __post_init__(self) -> None:
+        """Put the model's name and parameters where a fit looks for those of a function."""
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        return inspect.Signature([inspect.Parameter(name, kind) for name in self.default_priors])
+        parameters = [inspect.Parameter(name, kind) for name in self.default_priors]
+        object.__setattr__(self, "__signature__", inspect.Signature(parameters))
+        object.__setattr__(self, "__name__", self.name)
 
     @property
     def components(self) -> int:

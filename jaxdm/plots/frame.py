@@ -33,7 +33,8 @@ _MARGIN = 0.04  # of the data's height
 def expect(value: object, *kinds: type) -> None:
     """Raise unless `value` is of one of the `kinds` that a figure shows."""
     if not isinstance(value, kinds):
-        wanted = " or ".join(f"jaxdm.{kind.__name__}" for kind in kinds)
+        *others, last = (f"jaxdm.{kind.__name__}" for kind in kinds)
+        wanted = f"{', '.join(others)} or {last}" if others else last
         raise InputError(f"this figure needs a {wanted}, not {type(value).__name__}")
 
 

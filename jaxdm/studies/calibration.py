@@ -240,7 +240,9 @@ def _ranks(
     space, true_halo, speeds = posterior.space, setup.true_halo, jnp.asarray(setup.speeds)
     if isinstance(true_halo, VaryingTruth):
         true_halo = true_halo.of_experiment(index).halo
-    sampled = traced_draws(posterior, peak, _ROUNDS, setup.draws)
+    # Shared random numbers would give all ranks the same sampling error, which the test would see.
+    key = jax.random.fold_in(jax.random.key(0), index)
+    sampled = traced_draws(posterior, peak, _ROUNDS, setup.draws, key)
     is_below = space.numbers(sampled.u, scaled=True) < true_numbers[None]
     if len(speeds):
 

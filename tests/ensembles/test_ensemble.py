@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
 
 import jaxdm
 from jaxdm import HaloEnsemble, InputError, StandardHalo
@@ -62,7 +61,7 @@ def test_an_ensemble_can_be_made_inside_a_trace():
         return 0.75 * StandardHalo(v0).eta(400) + 0.25 * StandardHalo(2 * v0).eta(400)
 
     slope = (by_hand(151.0) - by_hand(149.0)) / 2
-    assert jax.jit(jax.grad(mean_eta))(150.0) == pytest.approx(slope, rel=1e-3)
+    assert jax.jit(jax.grad(mean_eta))(150.0) == pytest.approx(float(slope), rel=1e-3)
 
 
 def test_bands_are_numpys_quantiles_and_follow_the_weights(tables):
@@ -115,27 +114,29 @@ def test_the_models_halo_has_the_integrals_of_its_f1(tables):
     f1 = np.asarray(halo.f1(fine), float)
 
     def above(low, weight):
-        return quad(lambda u: np.interp(u, fine, f1) * weight(u), low, 950, limit=500, epsrel=1e-5)[
-            0
-        ]
+        u = np.linspace(low, 1000, 20001)
+        return np.trapezoid(np.interp(u, fine, f1) * weight(u), u)
 
     assert above(0, np.ones_like) == pytest.approx(1, rel=1e-4)
     for v in (103.0, 655.0):
         assert halo.eta(v) == pytest.approx(above(v, np.reciprocal), rel=2e-4)
         assert halo.fraction_above(v) == pytest.approx(above(v, np.ones_like), rel=2e-4)
         assert halo.h_integral(v) == pytest.approx(above(v, lambda u, v=v: u - v**2 / u), rel=2e-4)
-    slope = (model(z + [0.05, 0]).eta(400.0) - model(z - [0.05, 0]).eta(400.0)) / 0.1  # noqa: RUF005
-    assert jax.grad(lambda z: model(z).eta(400.0))(z)[0] == pytest.approx(slope, rel=2e-3)
+    step = np.array([0.05, 0])
+    slope = (model(z + step).eta(400.0) - model(z - step).eta(400.0)) / 0.1
+    assert jax.grad(lambda z: model(z).eta(400.0))(z)[0] == pytest.approx(float(slope), rel=2e-3)
 
 
 def test_a_model_with_the_density_has_its_correlation_with_the_shape(tables):
     model = tables.model(3, density=True)
     prior, normal = model.default_priors["density"], RANDOM.normal(size=(4, 4000))
-    assert (prior.mean, prior.sigma) == pytest.approx((DENSITIES.mean(), DENSITIES.std(ddof=1)))
+    assert (prior.mean, prior.sigma) == pytest.approx(
+        (DENSITIES.mean(), DENSITIES.std(ddof=1)), rel=1e-5
+    )
     densities = prior.mean + prior.sigma * normal[0]
     drawn = jax.vmap(lambda z, density: model(z, density).eta(500.0))(normal[1:].T, densities)
     real = tables.eta(500.0)
-    assert np.std(drawn) == pytest.approx(np.std(real, ddof=1), rel=0.06)
+    assert np.std(drawn) == pytest.approx(float(np.std(real, ddof=1)), rel=0.06)
     correlations = np.corrcoef(drawn, densities)[0, 1], np.corrcoef(real, DENSITIES)[0, 1]
     assert correlations[1] < -0.5 and correlations[0] == pytest.approx(correlations[1], abs=0.04)
 

@@ -11,7 +11,7 @@ import jaxdm
 from jaxdm import DataSet, Detector, Flat, LogFlat
 
 Z = np.array([1.0, -1.0, 0.5])
-XENON = Detector("Xe131", 3, 60, exposure=3e6)
+XENON = Detector("Xe131", 3, 55, exposure=3e6)
 PRIORS = {"mass": LogFlat(10, 300)}
 
 

@@ -70,10 +70,12 @@ def test_limits_that_do_not_exist_take_the_careful_scan():
 def test_toys_take_one_member_after_another_and_keep_them_apart_in_a_checkpoint(tmp_path):
     options = {"toys": 200, "progress": False}
     each = [jaxdm.limit(DETECTOR, [50], halo=halo, **options).upper for halo in HALOS]
-    for order in (slice(None), [0, 2, 1]):
-        ensemble = HaloEnsemble(HALOS)[order]
-        result = jaxdm.limit(DETECTOR, [50], halo=ensemble, checkpoint=tmp_path, **options)
-        assert_allclose(list(result.halos.values()), np.array(each)[order], rtol=1e-5)
+    ensemble, order = HaloEnsemble(HALOS), [0, 2, 1]
+    result = jaxdm.limit(DETECTOR, [50], halo=ensemble, checkpoint=tmp_path, **options)
+    assert_allclose(list(result.halos.values()), each, rtol=1e-5)
+    with pytest.warns(JaxdmWarning, match="another set-up"):
+        result = jaxdm.limit(DETECTOR, [50], halo=ensemble[order], checkpoint=tmp_path, **options)
+    assert_allclose(list(result.halos.values()), np.array(each)[order], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

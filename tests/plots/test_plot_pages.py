@@ -75,7 +75,7 @@ def test_text_stays_text(where, ax, monkeypatch, points, fit, surface, spectrum,
 def test_mistakes_are_named(ax, points, study, fit, surface):
     single = replace(surface, axes={"v0": surface.axes["v0"][:1]}, log_posterior=points.v[:1])
     mistakes = {
-        "needs a jaxdm.Fit or jaxdm.Samples, not StudyResult": lambda: plots.fit(study),
+        "jaxdm.Fit, jaxdm.Samples or jaxdm.Forecast, not StudyResult": lambda: plots.fit(study),
         "needs a jaxdm.Halo, not int": lambda: plots.halos({"a": 1}),
         "no halos": lambda: plots.halos({}),
         "did you mean 'v0'": lambda: plots.histogram(study, "v"),

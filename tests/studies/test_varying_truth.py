@@ -124,6 +124,8 @@ def test_the_rank_test_passes_a_right_posterior_and_fails_a_narrow_prior():
     right = study.rank_test(300, draws=512, progress=False)
     assert right.passed and not right.not_drawn
     assert {"z[2]", "density", "mass", "cross_section", "f1(350 km/s)"} <= set(right.ranks)
+    # Far more experiments than draws would show any sampling error that the posteriors share.
+    assert study.rank_test(3000, seed=1, draws=512, progress=False).passed
     narrow = dataclasses.replace(study, priors=priors | {"z": Gaussian(0, 0.5)})
     wrong = narrow.rank_test(300, draws=512, progress=False)
     assert not wrong.passed and wrong.p_values["z[2]"] < 1e-6

@@ -8,7 +8,7 @@ prior range is mapped onto [0, 1]. With N points u that are drawn from a proposa
 
 The proposal improves over a few rounds. A round draws from a Student t, which is then refitted, and
 from the whole cube, which catches a second mode or a long ridge. The random numbers are the same in
-every call, so the result is a function of the data alone.
+every call that gives no key, so the result is a function of the data alone.
 
 A single fit runs its rounds on the host, and a study of many simulated experiments runs them inside
 a trace. So they are written for NumPy and `jax.numpy` alike, and take either module as `xp`.
@@ -27,7 +27,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdm.backend.numerics import vectorized
-from jaxdm.backend.types import Scalar
+from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.search.optimize import ArrayT, Optimum
 from jaxdm.inference.search.rivals import squared_distance
@@ -73,18 +73,35 @@ def _product(xp: ModuleType, left: ArrayT | np.ndarray, right: ArrayT) -> ArrayT
     return xp.matmul(left, right, precision="highest")
 
 
+class _RandomNumbers(NamedTuple):
+    """A round's random numbers: from a standard Student t, and uniform in the cube."""
+
+    student: Float[AnyArray, "peaked parameters"]
+    uniform: Float[AnyArray, "uniform parameters"]
+
+
 @functools.cache
-def _standard_draws(
-    draws: int, parameters: int
-) -> tuple[Float[np.ndarray, "peaked parameters"], Float[np.ndarray, "uniform parameters"]]:
-    """Give a round's fixed random numbers: from a standard Student t, and uniform in the cube."""
+def _fixed_numbers(draws: int, parameters: int) -> _RandomNumbers:
+    """Give random numbers for a round of so many `draws`, which are the same in every call."""
     random, uniform_draws = np.random.default_rng(0), int(draws * _UNIFORM_SHARE)
     normal = random.standard_normal((draws - uniform_draws, parameters))
     student = normal / np.sqrt(random.chisquare(_FREEDOM, (len(normal), 1)) / _FREEDOM)
-    return student, random.random((uniform_draws, parameters))
+    return _RandomNumbers(student, random.random((uniform_draws, parameters)))
 
 
-def _propose(xp: ModuleType, student: _Student[ArrayT], draws: int) -> tuple[ArrayT, ArrayT]:
+def _keyed_numbers(key: Array, draws: int, parameters: int) -> _RandomNumbers:
+    """Give random numbers like `_fixed_numbers`, but other ones for each `key`."""
+    normal_key, uniform_key = jax.random.split(key)
+    uniform_draws = int(draws * _UNIFORM_SHARE)
+    normal = jax.random.normal(normal_key, (draws - uniform_draws, parameters + _FREEDOM))
+    chi2 = jnp.sum(normal[:, parameters:] ** 2, axis=1, keepdims=True)
+    student = normal[:, :parameters] / jnp.sqrt(chi2 / _FREEDOM)
+    return _RandomNumbers(student, jax.random.uniform(uniform_key, (uniform_draws, parameters)))
+
+
+def _propose(
+    xp: ModuleType, student: _Student[ArrayT], random: _RandomNumbers
+) -> tuple[ArrayT, ArrayT]:
     """Draw points from the proposal, and give them with ln q, its log density, at each.
 
     With n parameters, f degrees of freedom, the uniform share s, and d the distance of a point
@@ -98,7 +115,7 @@ def _propose(xp: ModuleType, student: _Student[ArrayT], draws: int) -> tuple[Arr
     """
     mean, n = student.mean, len(student.mean)
     root = xp.linalg.cholesky(student.scale)
-    standard, uniform = _standard_draws(draws, n)
+    standard, uniform = random
     points = xp.concatenate([mean[None] + _product(xp, standard, root.T), uniform])
     standardized_uniform = _product(xp, uniform - mean[None], xp.linalg.inv(root).T)
     squared_distances = xp.sum(xp.concatenate([standard, standardized_uniform]) ** 2, axis=1)
@@ -114,7 +131,7 @@ def _round(
     xp: ModuleType,
     heights: Callable[[ArrayT, ArrayT], ArrayT],
     student: _Student[ArrayT],
-    draws: int,
+    random: _RandomNumbers,
 ) -> tuple[_Student[ArrayT], Evidence[ArrayT]]:
     """Draw and weigh one round's points, and give the refitted Student t and the evidence.
 
@@ -123,7 +140,7 @@ def _round(
 
         error = sqrt(sum of w^2 - 1 / N)
     """
-    points, log_proposal = _propose(xp, student, draws)
+    points, log_proposal = _propose(xp, student, random)
     is_inside = xp.all((points >= 0) & (points <= 1), axis=1)
     points = xp.clip(points, 0, 1)
     log_posterior = xp.where(is_inside, heights(points, is_inside), -xp.inf)
@@ -131,7 +148,7 @@ def _round(
     weights = xp.exp(log_weights - log_weights.max())
     log_z = log_weights.max() + xp.log(weights.mean())
     weights = weights / weights.sum()
-    error = xp.sqrt(xp.maximum(xp.sum(weights**2) - 1 / draws, 0.0))
+    error = xp.sqrt(xp.maximum(xp.sum(weights**2) - 1 / len(weights), 0.0))
     return _refitted(xp, student, points, weights), Evidence(log_z, error, points, weights)
 
 
@@ -209,7 +226,8 @@ def draws_by_peak(
         )
         student = _first_student(np, *in_float64)
         for draws in rounds:
-            student, evidence = _round(np, functools.partial(heights_near, index), student, draws)
+            random = _fixed_numbers(draws, len(peak.u))
+            student, evidence = _round(np, functools.partial(heights_near, index), student, random)
         parts.append(evidence)
     return parts
 
@@ -248,11 +266,12 @@ def log_evidence(posterior: LogPosterior, peak: Optimum[Array]) -> Float[Array, 
 
 
 def traced_draws(
-    posterior: LogPosterior, peak: Optimum[Array], rounds: int, draws: int
+    posterior: LogPosterior, peak: Optimum[Array], rounds: int, draws: int, key: Array | None = None
 ) -> Evidence[Array]:
     """Give the last of so many `rounds` of `draws` around one `peak`, inside a trace.
 
-    The result's `log` is ln Z less the log posterior at that peak.
+    The result's `log` is ln Z less the log posterior at that peak. With a `key`, each round has
+    its own random numbers. Without one, all rounds and all calls share theirs.
     """
 
     def heights_from_peak(points: Array, _is_inside: Array) -> Array:
@@ -260,12 +279,18 @@ def traced_draws(
         at_point = functools.partial(log_posterior_at, posterior)
         return vectorized(at_point, points, posterior.likelihood.batch_size()) - peak.log_posterior
 
-    def one_round(student: _Student[Array], _: None) -> tuple[_Student[Array], Evidence[Array]]:
+    def one_round(
+        student: _Student[Array], number: Array
+    ) -> tuple[_Student[Array], Evidence[Array]]:
         """Give the refitted Student t, and this round's draws."""
-        return _round(jnp, heights_from_peak, student, draws)
+        if key is None:
+            random = _fixed_numbers(draws, len(peak.u))
+        else:
+            random = _keyed_numbers(jax.random.fold_in(key, number), draws, len(peak.u))
+        return _round(jnp, heights_from_peak, student, random)
 
     first = _first_student(jnp, peak.u, peak.covariance, peak.pressure)
-    _, by_round = jax.lax.scan(one_round, first, length=rounds)
+    _, by_round = jax.lax.scan(one_round, first, jnp.arange(rounds))
     return jax.tree.map(lambda field: field[-1], by_round)
 
 

@@ -85,6 +85,18 @@ VALUES = {
         lambda r: [r.upper[1], r.expected["lo1"][0], r.halos["b"][0], r.curves["c"][0, 1]],
         [1.04211e-44, 4.67693e-44, 3.21154e-43, 50],
     ),
+    "limit_ensemble": ("Limit", lambda r: [r.quantiles["lo1"][1]], [5.05331e-48]),
+    "forecast_ensemble": (
+        "Forecast",
+        lambda r: [r.information, r.f1_sigma[40]],
+        [0.755429, 2.0438e-4],
+    ),
+    "study_varying": (
+        "StudyResult",
+        lambda r: [r.truths["v0"][0], r.errors["v0"].coverage1, r.f1_errors.coverage1[30]],
+        [250, 0.75, 0.7],
+    ),
+    "rank_test": ("RankTest", lambda r: [r.ranks["mass"][0], r.passed], [0.644248, True]),
     "limit_cls": (
         "Limit",
         lambda r: [r.upper_events[0], r.power_constraint == "median", r.statistic_title == "CLs"],
