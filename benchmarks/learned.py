@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import numpy_ensemble
 from measure import Line, process, seconds, side_by_side
-from no_model import three_targets
+from no_model import data_sets, three_targets
 from real_detector import first_run
 from setups import EXPERIMENTS, run
 
@@ -127,15 +127,12 @@ def cold_stream(tested: int = 100) -> Iterator[Line]:
         shares = [0.8, 0.2] if speed else [1, 0]
         halos = [jaxdm.Mixture([halo, jaxdm.Stream(speed or 400, 20)], shares) for halo in ensemble]
         for exposure in EXPOSURES:
-            name, study = (
-                f"stream {speed}, x{exposure}",
-                study_of(HaloEnsemble(halos), model, exposure),
-            )
+            name = f"stream {speed}, x{exposure}"
+            study = study_of(HaloEnsemble(halos), model, exposure)
             yield from mass_lines(name, [run(study, 1000)])
-            population, p_values = study._world(0).population, []
-            draw = jax.jit(population.draw)
+            p_values = []
             for index in range(tested):
-                data = list(map(jaxdm.DataSet, draw(np.uint32(index)), population.detectors))
+                data = data_sets(study, index)
                 with warnings.catch_warnings(action="ignore"):
                     fit = jaxdm.halo_independent(data, priors=PRIORS, seed=index, **options)
                 # A model that cannot be fitted at all is reported too, and so counts as noticed.

@@ -24,7 +24,7 @@ KEYS = {
     "limit": [],
     "limit_ensemble": [],
     "rank_test": ["experiments"],
-    "study_varying": ["band", "experiments", "errors", "coverage"],
+    "study_varying": ["band", "errors", "coverage", "experiments"],
     "mass_result": ["points"],
     "model_wins": ["experiments"],
     "reproduction": [],
