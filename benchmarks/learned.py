@@ -114,31 +114,39 @@ def other_ensembles() -> Iterator[Line]:
             yield from band_lines(f"{kind}, x{exposure}", results, is_bounded=False)
 
 
-def cold_stream(tested: int = 100) -> Iterator[Line]:
-    """A fifth of each galaxy is a cold stream, of which the learned prior knows nothing.
-
-    The model-free test has 39 toys and a free mass, and notices if its p-value is at most 5%.
-    """
-    if (ensemble := galaxies()) is None:
-        return
+def stream_studies(ensemble: HaloEnsemble) -> Iterator[tuple[str, Study]]:
+    """The galaxies as they are, and with a fifth of each in a cold stream that the prior lacks."""
     model = ensemble.model(COMPONENTS)
-    options = {"speeds": [], "ranges": [], "toys": 39, "models": {"learned": (model, {})}}
     for speed in (None, 300, 400, 500):
         shares = [0.8, 0.2] if speed else [1, 0]
         halos = [jaxdm.Mixture([halo, jaxdm.Stream(speed or 400, 20)], shares) for halo in ensemble]
         for exposure in EXPOSURES:
-            name = f"stream {speed}, x{exposure}"
-            study = study_of(HaloEnsemble(halos), model, exposure)
-            yield from mass_lines(name, [run(study, 1000)])
-            p_values = []
-            for index in range(tested):
-                data = data_sets(study, index)
-                with warnings.catch_warnings(action="ignore"):
-                    fit = jaxdm.halo_independent(data, priors=PRIORS, seed=index, **options)
-                # A model that cannot be fitted at all is reported too, and so counts as noticed.
-                p_values.append(fit.tests["learned"].p_value if fit.tests else 0.0)
-            yield Line(f"{name}: noticed", 100 * np.mean(np.array(p_values) <= 0.05), "%")
-            yield Line(f"{name}: not fitted", p_values.count(0.0), "")
+            yield f"stream {speed}, x{exposure}", study_of(HaloEnsemble(halos), model, exposure)
+
+
+def cold_stream() -> Iterator[Line]:
+    """How far a cold stream moves the mass that is fitted with the learned prior."""
+    if (ensemble := galaxies()) is None:
+        return
+    for name, study in stream_studies(ensemble):
+        yield from mass_lines(name, [run(study, 1000)])
+
+
+def stream_noticed(tested: int = 100) -> Iterator[Line]:
+    """How often the model-free test, with 39 toys and a free mass, then has p of at most 5%."""
+    if (ensemble := galaxies()) is None:
+        return
+    for name, study in stream_studies(ensemble):
+        options = {"speeds": [], "ranges": [], "toys": 39, "models": {"learned": (study.model, {})}}
+        p_values = []
+        for index in range(tested):
+            data = data_sets(study, index)
+            with warnings.catch_warnings(action="ignore"):
+                fit = jaxdm.halo_independent(data, priors=PRIORS, seed=index, **options)
+            # A model that cannot be fitted at all is reported too, and so counts as noticed.
+            p_values.append(fit.tests["learned"].p_value if fit.tests else 0.0)
+        yield Line(f"{name}: noticed", 100 * np.mean(np.array(p_values) <= 0.05), "%")
+        yield Line(f"{name}: not fitted", p_values.count(0.0), "")
 
 
 def shipped_draws() -> Iterator[Line]:

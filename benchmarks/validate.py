@@ -197,7 +197,8 @@ if __name__ == "__main__":
     parts += [limits.simple_coverage, limits.profile_coverage, limits.threshold_coverage]
     parts += [limits.toy_bands, limits.against_pyhf, precision]
     parts += [flexible.knots, peaks.searches, sweep, short_sweep, limit_sweep]
-    parts += [learned.learned_prior, learned.other_ensembles, learned.cold_stream]
+    parts += [learned.learned_prior, learned.other_ensembles]
+    parts += [learned.cold_stream, learned.stream_noticed]
     parts += [learned.shipped_draws, learned.rank_tests]
     parts += [long_jobs.restarts, long_jobs.two_processes]
     sys.exit(report(parts))

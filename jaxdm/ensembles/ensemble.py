@@ -54,7 +54,8 @@ class HaloEnsemble(Printable, eqx.Module):
     cannot follow the date.
 
     Args:
-        halos: the members, or a mapping from their names to them.
+        halos: the members, or a mapping from their names to them. Another ensemble keeps its
+            weights and its densities, unless you give new ones.
         weights: each member's probability, up to a common factor. By default they are equal.
         densities: each member's local density in GeV/cm^3. Studies and limits then use these,
             unless they are given a `density`.
@@ -94,7 +95,11 @@ class HaloEnsemble(Printable, eqx.Module):
         for halo in by_name.values():
             check_for_rates(instance_of(halo, Halo, "each member of an ensemble"))
         self.names, self.name = tuple(by_name), str(name)
-        self.note = halos.note if isinstance(halos, HaloEnsemble) else ""
+        self.note = ""
+        if isinstance(halos, HaloEnsemble):
+            self.note = halos.note
+            weights = halos.weights if weights is None else weights
+            densities = halos.densities if densities is None else densities
         weights = np.ones(len(by_name)) if weights is None else weights
         self.weights = _normalized(self._one_each(non_negative(weights, "a weight"), "weights"))
         self.densities = None

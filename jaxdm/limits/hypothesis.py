@@ -142,7 +142,10 @@ def _priors_with_fixed_wimp(hypothesis: Hypothesis, mass: Scalar) -> Priors:
     _check_priors(priors)
     density = hypothesis.density
     if "density" in priors and not is_traced(density) and density != LOCAL_DENSITY:
-        warn("the density among the priors takes the place of the one that is given beside them")
+        warn(
+            "the density among the priors takes the place of the one that is given beside them, "
+            "or that an ensemble's member has"
+        )
 
     interaction_model = make_interaction_model(hypothesis.interaction, priors)
     fixed = {"mass": mass, "density": density}

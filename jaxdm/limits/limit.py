@@ -165,10 +165,10 @@ def _halos_and_densities(
     halos = dict(halo) if isinstance(halo, Mapping) else {_UNNAMED: halo or _standard_halo(priors)}
     if any(isinstance(model, HaloEnsemble) for model in halos.values()):
         raise InputError("an ensemble takes a limit of its own: give it as the only halo")
-    if isinstance(density, Mapping):
-        return halos, density
     if density is not None and any(map(brings_density, halos.values())):
         raise InputError("this model brings a prior for the density: give another among the priors")
+    if isinstance(density, Mapping):
+        return halos, density
     return halos, dict.fromkeys(halos, LOCAL_DENSITY if density is None else density)
 
 

@@ -165,7 +165,8 @@ def run_rank_test(
     task: FitTask,
     peaks: Optimum,
     truth: Mapping[str, TrueValue],
-    options: tuple[Float[np.ndarray, "speeds"], int],
+    speeds: Float[np.ndarray, "speeds"],
+    draws: int,
     job: Job,
     **about: Any,
 ) -> RankTest:
@@ -175,11 +176,12 @@ def run_rank_test(
         plan, task: the method of analysis with the simulated world, and the model that was fitted.
         peaks: every experiment's best fit.
         truth: the true value of each parameter that has one.
-        options: the speeds in km/s at which f1 is ranked, and the draws in a round of sampling.
+        speeds: those in km/s at which f1 is ranked.
+        draws: how many each round of importance sampling takes.
         job: keeps the ranks in its checkpoint, and shares the work among its processes.
         **about: the result's fields that say how it was made.
     """
-    space, (speeds, draws) = task.space, options
+    space = task.space
     true_halo = plan.world.truths or plan.world.signal.halo
     setup = _RankSetup(plan.posteriors(task), true_halo, speeds, draws)
     true_numbers = _true_numbers(space, truth, len(peaks.status))

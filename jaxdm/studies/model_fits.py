@@ -83,7 +83,8 @@ def rank_truths(study: "Study", run: Run, speeds: Numbers | None, draws: int) ->
         task,
         harvest.outcomes[0].peak,
         prepared.truth,
-        (f1_speeds, draws),
+        f1_speeds,
+        draws,
         run.job,
         **_about(study, run, draws=draws),
     )

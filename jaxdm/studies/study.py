@@ -58,6 +58,10 @@ _METHOD_OPTIONS = [field.name for method in _METHODS for field in dataclasses.fi
 _FEWEST_EVENTS = 0.01  # that an experiment must expect in all
 
 
+class _UsualDensity(float):
+    """A density that the user did not give, so that a copy with another halo can set it aside."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """Many simulated experiments, each fitted like a real one.
@@ -136,8 +140,14 @@ class Study:
         refuse_rescaling(self._detectors, self.expected, self.background_fraction)
         if isinstance(self.wimp_mass, Prior) and not self._method._takes_varying_mass:
             raise InputError('a true mass that varies needs method="events"')
-        if self.density is None and not brings_density(self.halo):
-            object.__setattr__(self, "density", LOCAL_DENSITY)
+        if self.density is None or isinstance(self.density, _UsualDensity):
+            density = None if brings_density(self.halo) else _UsualDensity(LOCAL_DENSITY)
+            object.__setattr__(self, "density", density)
+
+    @property
+    def _density(self) -> float | Prior | None:
+        """The true density, with a plain float for the usual one. None means the halo's own."""
+        return LOCAL_DENSITY if isinstance(self.density, _UsualDensity) else self.density
 
     @classmethod
     def from_priors(
@@ -145,7 +155,8 @@ class Study:
     ) -> "Study":
         """Make an event-level study whose truths are drawn from the very priors of its fits.
 
-        That is the study for which `rank_test` must pass.
+        Only the `priors` given here and the model's own are drawn from. If they cover every free
+        parameter, the cross section and any backgrounds included, `rank_test` must pass.
 
         Args:
             detector: one detector or several.
@@ -318,7 +329,7 @@ class Study:
     @property
     def _truth_varies(self) -> bool:
         """Whether each experiment has a truth of its own, or `true_priors` change the truth."""
-        numbers = self.wimp_mass, self.cross_section, self.density
+        numbers = self.wimp_mass, self.cross_section, self._density
         has_prior = any(isinstance(number, Prior) for number in numbers)
         has_model_priors = callable(self.halo) and bool(default_priors(self.halo))
         is_ensemble = isinstance(self.halo, HaloEnsemble)
@@ -334,7 +345,7 @@ class Study:
         # None of these is a prior or an ensemble now, and `make_signal` refuses anything else.
         halo, mass, cross_section, density = cast(
             tuple[Halo, float, float, float],
-            (self.halo, self.wimp_mass, self.cross_section, self.density),
+            (self.halo, self.wimp_mass, self.cross_section, self._density),
         )
         signal = make_signal(halo, mass, cross_section, density, self.interaction, detectors)
         fits_backgrounds = self._method._fits_backgrounds

@@ -75,7 +75,8 @@ def test_bands_are_numpys_quantiles_and_follow_the_weights(tables):
     repeated = np.quantile(values.repeat(weights), 0.84)
     assert quantile(values, weights.astype(float), 0.84) == pytest.approx(repeated, abs=0.005)
     with_infinite = np.array([[1.0], [2.0], [np.inf]])
-    assert [quantile(with_infinite, np.ones(3), level)[0] for level in (0.5, 0.6)] == [2, np.inf]
+    assert [quantile(with_infinite, np.ones(3), level)[0] for level in (0.6, 0.7)] == [2, np.inf]
+    assert quantile(with_infinite, np.array([0.3, 0.3, 0.4]), 0.5) == 2
 
 
 def test_a_part_keeps_its_names_weights_and_densities():
@@ -88,6 +89,8 @@ def test_a_part_keeps_its_names_weights_and_densities():
         [220, 240],
     )
     assert_allclose([part.weights, part.densities], [[0.25, 0.75], [0.4, 0.5]])
+    assert_allclose(HaloEnsemble(part, weights=[1, 1]).densities, [0.4, 0.5])
+    assert_allclose(HaloEnsemble(part, densities=[1, 1]).weights, [0.25, 0.75])
 
 
 def test_the_model_has_the_members_scatter(tables):
@@ -153,7 +156,7 @@ def test_a_model_with_the_density_has_its_correlation_with_the_shape(tables):
         (lambda tables: tables[[0, 0]], "each only once"),
         (lambda tables: tables.model(40), "at most"),
         (lambda tables: tables.model(density=0.4), "True or False"),
-        (lambda tables: HaloEnsemble(tables).model(density=True), "no densities"),
+        (lambda tables: HaloEnsemble(list(tables)).model(density=True), "no densities"),
         (lambda tables: HaloEnsemble(tables, np.eye(40)[0]).model(), "at least two members"),
         (lambda tables: HaloEnsemble([tables[0]] * 2).model(), "same f1"),
         (lambda tables: tables.model(2)(np.zeros(3)), "has 2 numbers"),

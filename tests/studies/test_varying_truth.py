@@ -155,3 +155,12 @@ def test_truths_that_cannot_be_drawn_are_refused(options, words):
     arguments = {"detector": GERMANIUM, "halo": ENSEMBLE, "wimp_mass": 50, "method": "events"}
     with pytest.raises(jaxdm.InputError, match=words):
         Study(**arguments | options).events()
+
+
+def test_a_copy_with_another_halo_takes_its_densities_unless_one_was_given():
+    plain = Study(GERMANIUM, HALOS[0], 50)
+    copy = dataclasses.replace(plain, halo=ENSEMBLE)
+    assert (plain.density, copy.density) == (0.3, None)
+    assert dataclasses.replace(copy, halo=HALOS[0]).density == 0.3
+    given = dataclasses.replace(plain, density=0.3)
+    assert dataclasses.replace(given, halo=ENSEMBLE).density == 0.3

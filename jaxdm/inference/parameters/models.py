@@ -47,7 +47,7 @@ def model_parameters(model: Model) -> dict[str, inspect.Parameter]:
     """Give the named arguments of a halo model. A fixed halo has none."""
     if isinstance(model, Halo):
         return {}
-    if hasattr(model, "model") and not callable(model):
+    if callable(getattr(model, "model", None)) and hasattr(model, "halos"):  # a `HaloEnsemble`
         raise InputError("an ensemble is no model: fit ensemble.model(), or one of its members")
     if not callable(model):
         raise InputError(f"a model is a halo class, a function giving a halo, or a halo: {model!r}")

@@ -109,7 +109,8 @@ def _fitted_numbers(space: ParameterSpace, peak: Optimum) -> int:
     if space.halo_arrays:
         is_held = space.axes_of(space.halo_names) & (space.precisions > 0)
         narrowing = np.diagonal(peak.covariance) * space.precisions
-        costs[is_held] = np.clip(1 - narrowing[is_held], 0, 1)
+        # A variance that a failed fit left undefined costs a whole degree.
+        costs[is_held] = np.clip(1 - np.nan_to_num(narrowing[is_held]), 0, 1)
     return round(costs.sum())
 
 

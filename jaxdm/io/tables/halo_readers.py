@@ -96,8 +96,8 @@ def read_ensemble(
             also be a list of files, a folder, or a pattern such as "halos/*.csv", each file of
             which `read_halo` reads. Options may follow, as in "halos.csv?densities=rho.csv".
         kind: "f1" or "eta", as in `read_halo`.
-        weights, densities: a number for each member, or a table with a row for each. The table's
-            first column may hold the members' names. Densities are in GeV/cm^3.
+        weights, densities: a number for each member, or a table with a row for each. Another
+            of its columns may hold the members' names. Densities are in GeV/cm^3.
         table: the table's name or its number from 1, if a file has several.
         column: the speed column's name, or its number from 1; by default found from the header.
         unit: that of the speeds, such as "m/s", where the header gives none; by default km/s.

@@ -59,7 +59,7 @@ def limits_of_many(
             lower, with_lower = np.zeros(len(guesses)), np.flatnonzero(p_value < level)
             lower[with_lower] = observed(with_lower, is_upper=False)
     limits = EventLimits(
-        upper, lower=lower, unconstrained=upper, expected=expected, p_value=p_value
+        upper, lower=lower, unconstrained=upper.copy(), expected=expected, p_value=p_value
     )
     ends = [upper, *expected.values(), *([] if lower is None else [lower])]
     return limits, profiles.is_doubtful | np.isnan(ends).any(axis=0)

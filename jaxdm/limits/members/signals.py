@@ -58,8 +58,8 @@ def signals_of_members(
 
     def group_of(pairs: Int[np.ndarray, "group"]) -> SignalGroup:
         """Compute the signals of the pairs with these indices."""
-        own = Members(members.halos, members.indices[pairs], members.densities[pairs])
-        return _group_of_pairs(fit_setup, observations, masses[pairs], points, with_lists, own)
+        chosen = Members(members.halos, members.indices[pairs], members.densities[pairs])
+        return _group_of_pairs(fit_setup, observations, masses[pairs], points, with_lists, chosen)
 
     return resolved_signals(group_of, masses, _PAIRS_IN_GROUP)
 

@@ -101,7 +101,7 @@ def _of_wimp(study: "Study") -> dict[str, float]:
     cross_section: object = study.cross_section
     if isinstance(cross_section, Zeptobarn):
         cross_section = ZEPTOBARN * float(cross_section.value)
-    given = {"mass": study.wimp_mass, "cross_section": cross_section, "density": study.density}
+    given = {"mass": study.wimp_mass, "cross_section": cross_section, "density": study._density}
     truth: dict[str, Any] = {
         name: value for name, value in given.items() if not isinstance(value, Prior | None)
     }

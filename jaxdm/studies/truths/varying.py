@@ -161,8 +161,8 @@ def _true_priors(study: "Study") -> dict[str, PriorOrValue]:
         if name in _ARGUMENT_OF:
             raise InputError(f"give the true {name} or its prior as {_ARGUMENT_OF[name]}")
     priors = {**given, "mass": study.wimp_mass}
-    if study.density is not None:
-        priors["density"] = study.density
+    if study._density is not None:
+        priors["density"] = study._density
     # The default is left out, since an interaction with a strength takes no cross section.
     is_default = isinstance(study.cross_section, float) and study.cross_section == ZEPTOBARN
     if not is_default:

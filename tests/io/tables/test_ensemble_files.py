@@ -104,3 +104,14 @@ def test_warnings_come_once_and_say_what_is_lost(file):
     assert len(caught) == 1
     with pytest.warns(JaxdmWarning, match="'c' integrates to 3 times"):
         read_ensemble(file("v,a,b,c\n0,0,0,0\n200,1,1,3\n400,0,0,0\n"))
+
+
+def test_names_may_follow_the_densities(file):
+    densities = file("density,name\n0.6,fast\n0.3,slow\n", "rho.csv")
+    assert_allclose(read_ensemble(file(WIDE), densities=densities).densities, [0.3, 0.6])
+
+
+def test_numbered_files_are_read_in_the_order_of_their_numbers(file, tmp_path):
+    for number in (10, 2, 1):
+        file("v,f1\n0,0\n200,0.005\n400,0\n", f"halo{number}.csv")
+    assert read_ensemble(tmp_path).names == ("halo1", "halo2", "halo10")

@@ -64,10 +64,16 @@ def member_files(given: object) -> list[Readable] | None:
         pattern = path
     else:
         return None
-    files: list[Readable] = [file for file in sorted(glob.glob(pattern)) if os.path.isfile(file)]
+    matches = sorted(glob.glob(pattern), key=_counting_order)
+    files: list[Readable] = [file for file in matches if os.path.isfile(file)]
     if not files:
         raise InputError(f"{path} has no files to read as halos")
     return files
+
+
+def _counting_order(path: str) -> tuple[str, str]:
+    """Give a key that sorts numbers by their values, so that halo2 comes before halo10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(30), path), path
 
 
 def names_of_files(files: Sequence[Readable]) -> list[str]:
@@ -180,8 +186,8 @@ def read_member_values(
 ) -> Float[np.ndarray, "members"]:
     """Read each member's "density" in GeV/cm^3, or its "weight", from a table with a row for each.
 
-    If the table has more columns than the values, its first holds the members' names, and it may
-    list others too. Otherwise its rows are in the order of the `members`.
+    If another column holds names, the rows are found by those, and the table may list other halos
+    too. Otherwise its rows are in the order of the `members`.
     """
     path, options = merge_path_options(path, table=None, column=None)
     opened = open_table(path, needs_two_columns=False, table=options["table"])
@@ -196,17 +202,29 @@ def read_member_values(
         rows.refuse(is_odd, values, "{} GeV/cm^3 is no local density: check the header's unit")
     rows.refuse(values < 0, values, "the weight {} is negative")
 
-    has_names = index > 0 and not _quantity_named(opened.names[0])
-    if not has_names:
+    listed = _listed_names(opened, index, members)
+    if listed is None:
         if len(values) != len(members):
             raise InputError(f"{source} has {len(values)} rows, for {len(members)} members")
         return values
-    listed = opened.cells(0)
     for member in members:
         if listed.count(member) != 1:
             problem = "several rows" if member in listed else "no row"
             raise InputError(f"{source} has {problem} for the member {member[:60]!r}")
     return values[[listed.index(member) for member in members]]
+
+
+def _listed_names(table: Table, value_column: int, members: Sequence[str]) -> list[str] | None:
+    """Give the halos' names in a table of densities or weights, or None if it has only those.
+
+    Of the other columns, they are the one that names the most `members`, or else the first.
+    """
+    others = [
+        list(table.cells(index))
+        for index, name in enumerate(table.names)
+        if index != value_column and not (_quantity_named(name) or is_uncertainty(name))
+    ]
+    return max(others, key=lambda cells: len(set(cells) & set(members)), default=None)
 
 
 def _density_factor(source: str, name: str) -> float:
