@@ -93,7 +93,7 @@ def read_ensemble(
 
     Args:
         path: a table with the speeds and a column for each member, as in `read_events`. It may
-            also be a list of files, a folder, or a pattern such as "halos/*.csv", each file of
+            also be a list of files, a folder, or a pattern such as `halos/*.csv`, each file of
             which `read_halo` reads. Options may follow, as in "halos.csv?densities=rho.csv".
         kind: "f1" or "eta", as in `read_halo`.
         weights, densities: a number for each member, or a table with a row for each. Another
