@@ -24,7 +24,7 @@ from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.detector_model import background_names
 from jaxdm.inference.parameters.axes import central_value
-from jaxdm.inference.parameters.models import Model, model_parameters
+from jaxdm.inference.parameters.models import Model, model_parameters, with_default_priors
 from jaxdm.inference.parameters.priors import Gaussian, Prior, Priors
 from jaxdm.io.analyses import catalog
 from jaxdm.io.analyses.analysis_file import file_contents
@@ -103,7 +103,7 @@ def set_limit(
         settings = dataclasses.replace(settings, priors=fixed_priors | flag_priors)
         options = _set_aside_likelihood_options(options, limit_flags, settings)
 
-    halos, priors = _halos_and_priors(limit_flags, settings)
+    halos, priors = _halos_and_priors(limit_flags, settings, flag_priors)
     curves = {path: read_limit_curve(values.path_of(path)) for path in limit_flags.curve or ()}
     result = limit(
         data,
@@ -254,7 +254,7 @@ def _set_aside_likelihood_options(
 
 
 def _halos_and_priors(
-    limit_flags: LimitFlags, settings: Settings
+    limit_flags: LimitFlags, settings: Settings, flag_priors: Priors
 ) -> tuple[Mapping[str, Model | HaloEnsemble], Priors]:
     """Make the halos, by their names, and give the priors that are left for the likelihood.
 
@@ -280,7 +280,12 @@ def _halos_and_priors(
             model_in_file = catalog.find_model(name, settings.folder)
             priors = _without(priors, set(model_parameters(model_in_file)) - halo_parameters)
     if not models:
-        return {names[0]: catalog.find_halo_or_ensemble(names[0], halo_values, folder)}, priors
+        ensemble = catalog.find_halo_or_ensemble(names[0], halo_values, folder)
+        # A typed prior stays, so that `limit` refuses one for a parameter that is not there.
+        priors |= _without(flag_priors, _SCANNED)
+        if not isinstance(ensemble, HaloEnsemble):
+            priors = with_default_priors(ensemble, priors)
+        return {names[0]: ensemble}, priors
     priors = _without(priors, set(halo_values))
 
     if any(isinstance(priors.get(name), Prior) for name in halo_parameters):

@@ -50,6 +50,7 @@ def test_a_study_draws_members_and_fits_the_learned_model(command, here):
         (f"{LIMIT} --halo tng50?members=many", "whole number"),
         (f"{LIMIT} --halo tng50?colour=red", "option of tng50"),
         (f"{LIMIT} --halo ensemble:", "needs a path"),
+        ("limit example:cdms_si.toml --masses 10 --halo tng50 --prior v0=250", "v0"),
         ("spectrum --halo tng50", "ensemble"),
     ],
 )
