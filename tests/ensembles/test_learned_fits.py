@@ -87,7 +87,8 @@ def test_the_shortcuts_of_a_fit_find_the_peak_and_errors_of_a_full_search(model,
 def test_the_windowed_method_and_a_comparison_take_the_model(model, data):
     points = jaxdm.reconstruct(data[0].events, XENON, 50)
     models = {"learned": (model, {}), "slow": (jaxdm.shifted_v0, {"v0": Flat(140, 170)})}
-    assert jaxdm.compare(points, models).best == "learned"
+    evidence = jaxdm.compare(points, models).log_evidence
+    assert evidence["learned"] > evidence["slow"] + 5
     samples = jaxdm.sample(jax.random.key(0), points, model, draws=200, warmup=200, chains=2)
     assert np.all((samples.parameters["z"].lo2 < Z) & (samples.parameters["z"].hi2 > Z))
 
