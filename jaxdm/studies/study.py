@@ -380,7 +380,8 @@ class Study:
     def _provenance_fields(self, seed: int, **more: object) -> dict[str, Any]:
         """Give the fields of a `Result` that say how it was made, with `more` in its `setup`."""
         of_method = {"method": self._method.name, **vars(self._method)}
-        setup = {"type": type(self).__name__, **parts_of(self), **of_method, **more}
+        arguments = {**parts_of(self), "density": self._density}
+        setup = {"type": type(self).__name__, **arguments, **of_method, **more}
         return {"seed": seed, **recorded(setup | {"precision": precision()})}
 
 

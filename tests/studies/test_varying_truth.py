@@ -161,6 +161,7 @@ def test_a_copy_with_another_halo_takes_its_densities_unless_one_was_given():
     plain = Study(GERMANIUM, HALOS[0], 50)
     copy = dataclasses.replace(plain, halo=ENSEMBLE)
     assert (plain.density, copy.density) == (0.3, None)
+    assert type(plain._provenance_fields(0)["setup"]["density"]) is float
     assert dataclasses.replace(copy, halo=HALOS[0]).density == 0.3
     given = dataclasses.replace(plain, density=0.3)
     assert dataclasses.replace(given, halo=ENSEMBLE).density == 0.3

@@ -125,7 +125,7 @@ def make_truth(
     fit would, for tables with so many `cells` of true energy.
     """
     if isinstance(study.halo, HaloEnsemble):
-        ensemble = study.halo._for_programs(with_densities=study.density is None)
+        ensemble = study.halo._for_programs(with_densities=study._density is None)
         model: Model = ensemble[0]  # which only lends its kind to the checks
     else:
         ensemble, model = None, study.halo
