@@ -15,6 +15,7 @@ from jaxdm.backend.numerics import TINY
 from jaxdm.backend.types import AnyArray
 
 _SHORT_VECTOR = 4  # up to this length, `matvec` is unrolled and `derivatives` is forward-mode
+_SHORT_SUM = 8  # the most terms that are summed without a matrix product
 
 
 @jax.jit
@@ -145,3 +146,11 @@ def _derivatives_along_directions(
         (curvatures[index_of] - diagonal[:, None] - diagonal[None]) / 2,
     )
     return value, slopes[single_inputs] / steps, hessian_in_steps / jnp.outer(steps, steps)
+
+
+def column_sums(values: Float[AnyArray, "*batch terms fits"]) -> Float[Array, "*batch fits"]:
+    """Sum over the last axis but one. A CPU vectorizes a long sum only as a matrix product."""
+    if values.shape[-2] <= _SHORT_SUM:
+        return jnp.sum(values, axis=-2)
+    ones = jnp.ones((*values.shape[:-2], 1, values.shape[-2]))
+    return jnp.matmul(ones, values, precision="highest")[..., 0, :]

@@ -278,11 +278,11 @@ def _halos_and_priors(
     if flag_names:  # the file's halos are set aside, with the priors that only they would take
         for name in settings.model or ():
             model_in_file = catalog.find_model(name, settings.folder)
-            priors = _without(priors, set(model_parameters(model_in_file)) - halo_parameters)
+            only_in_file = set(model_parameters(model_in_file)) - halo_parameters
+            # A typed prior stays, so that `limit` refuses one for a parameter that is not there.
+            priors = _without(priors, only_in_file - set(flag_priors))
     if not models:
         ensemble = catalog.find_halo_or_ensemble(names[0], halo_values, folder)
-        # A typed prior stays, so that `limit` refuses one for a parameter that is not there.
-        priors |= _without(flag_priors, _SCANNED)
         if not isinstance(ensemble, HaloEnsemble):
             priors = with_default_priors(ensemble, priors)
         return {names[0]: ensemble}, priors

@@ -51,6 +51,7 @@ class Components:
         missed_if_left_out: for the first 1, 2, ... components, the share of the variance that they
             miss in members from which they were not learned.
         density: the members' densities, if they have any.
+        note: what a reader should know of the halos that these curves give.
     """
 
     members: int
@@ -60,6 +61,7 @@ class Components:
     variance: float
     missed_if_left_out: Float[np.ndarray, "components"]
     density: DensityPrior | None
+    note: str = ""
 
     @property
     def speeds(self) -> Float[np.ndarray, "nodes"]:

@@ -29,7 +29,7 @@ from jaxdm.physics.halos.checks import MOST_ROUGHNESS, check_for_rates
 from jaxdm.physics.halos.halo import Halo, normalized_f1, normalized_tails
 from jaxdm.physics.halos.learned import LearnedHalo
 from jaxdm.quantities.checks import instance_of, non_negative, one_of, positive
-from jaxdm.results.display import Printable, Table
+from jaxdm.results.display import Printable, Table, counted
 from jaxdm.results.inputs import with_inputs_of
 
 _MEMBERS_AT_ONCE = 64  # that are vectorized, unless each needs an integral over directions
@@ -110,7 +110,8 @@ class HaloEnsemble(Printable, eqx.Module):
     def _one_each(self, values: AnyArray, what: str) -> Float[AnyArray, "members"]:
         """Give the values back if there is one for each member. `what` names them in the error."""
         if np.shape(values) != (len(self),):
-            raise InputError(f"an ensemble of {len(self)} halos needs a list of as many {what}")
+            members = counted(len(self), "halo")
+            raise InputError(f"an ensemble of {members} needs a list of as many {what}")
         return values
 
     def __len__(self) -> int:
@@ -231,7 +232,8 @@ class HaloEnsemble(Printable, eqx.Module):
             ranges = central_ranges(np.asarray(self.densities)[:, None], np.asarray(self.weights))
             (median,), (low,), (high,) = ranges["median"], ranges["lo1"], ranges["hi1"]
             notes.append(f"density: {median:.3g} GeV/cm^3 (68%: {low:.3g} to {high:.3g})")
-        return Table(f"Eta in s/km of the {len(self)} halos of {self.name}", header, rows, notes)
+        title = f"Eta in s/km of the {counted(len(self), 'halo')} of {self.name}"
+        return Table(title, header, rows, notes)
 
     def _require_values(self, wanted: str) -> None:
         """Refuse to give plain data, which the error calls `wanted`, while JAX traces this."""

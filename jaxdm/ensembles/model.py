@@ -146,6 +146,8 @@ class EnsembleModel(Printable):
         notes = ["shares of the variance of sqrt(f1); a new halo is one left out of the learning"]
         if (density := learned.density) is not None:
             notes.append(f"density: {density.mean:.3g} +- {density.sigma:.2g} GeV/cm^3")
+        if learned.note:
+            notes.append(learned.note)
         title = f"The model {self.name}, learned from {learned.members} halos"
         return Table(title, header, list(zip(itertools.count(1), *columns)), notes)
 

@@ -29,6 +29,7 @@ from jaxdm.quantities.checks import checked_seed, whole_number
 
 NAME = "tng50"
 COMPONENTS_FILE = pathlib.Path(__file__).with_name("tng50.json")
+_TRUSTED_SPEED = 650  # km/s, up to which the draws were checked against the galaxies
 _ROUNDS = 5  # of moving the draws along all the directions
 _FARTHEST = 4.0  # sigmas, at which a draw is cut so that its density stays positive
 
@@ -68,7 +69,7 @@ def tng50(members: int = 128, seed: int = 0) -> HaloEnsemble:
     tables = {f"draw {row + 1}": TabulatedHalo(learned.speeds, f1[row]) for row in range(count)}
     note = (
         f"the members of {NAME} are random draws (seed {seed}) that resemble {learned.members} "
-        "simulated galaxies, and are rough above 650 km/s"
+        f"simulated galaxies, and are rough above {_TRUSTED_SPEED} km/s"
     )
     ensemble = HaloEnsemble(tables, densities=densities, name=NAME)
     return unchecked_copy(object.__new__(Tng50Draws), vars(ensemble) | {"note": note})
@@ -129,4 +130,5 @@ def _shipped_components() -> Components:
         variance=stored["variance"],
         missed_if_left_out=np.array(stored["missed_if_left_out"]),
         density=DensityPrior(density["mean"], density["sigma"], np.array(density["correlations"])),
+        note=f"the model {NAME} is rough above {_TRUSTED_SPEED} km/s",
     )

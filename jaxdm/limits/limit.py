@@ -12,6 +12,7 @@ import numpy as np
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import Numbers
 from jaxdm.ensembles.ensemble import HaloEnsemble, brings_density
+from jaxdm.ensembles.model import EnsembleModel
 from jaxdm.errors import InputError, warn
 from jaxdm.inference.likelihoods.data_sets import DataSet
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
@@ -204,6 +205,11 @@ def _chosen_statistic(
     if options["power_constraint"] is not None and not has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
     if not statistic._fits_likelihood:
+        if isinstance(setup.hypothesis.halo, EnsembleModel) and setup.fit_setup.space.has_free_halo:
+            raise InputError(
+                f"{statistic.name} cannot profile a learned model: give the ensemble itself for "
+                "its members' limits, or use the statistic profile or cls"
+            )
         _refuse_what_needs_a_likelihood(statistic, setup.fit_setup)
     return statistic
 

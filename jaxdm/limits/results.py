@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdm.backend.types import T
+from jaxdm.ensembles.model import EnsembleModel
 from jaxdm.limits.statistics.named import STATISTICS
 from jaxdm.results.csv_tables import table_of_columns
-from jaxdm.results.display import Table
+from jaxdm.results.display import Table, counted
 from jaxdm.results.result import Result
 
 MOST_HALOS_SHOWN = 5
@@ -173,6 +174,7 @@ class Limit(Result):
                 f"the strongest and the weakest are among {len(self.halos)} halos, and the other "
                 f"columns are for {next(iter(self.halos))}"
             )
+        notes += self._notes_on_learned_models()
         if self.setup.get("interaction"):
             notes.append(f"interaction: {self.interaction}")
         return notes
@@ -180,14 +182,15 @@ class Limit(Result):
     def _notes_on_ensemble(self) -> list[str]:
         """Give the lines that say what the ensemble is, and which of its members have no limit."""
         ensemble, density = self.setup["halo"], self.setup["density"]
-        if "density" in (self.setup["priors"] or {}):
+        if self._has_prior_for_density:
             at_density = "with the density of the priors"
         elif density is None or isinstance(density, dict):
             at_density = "each at its own density"
         else:
             at_density = f"all at {density:g} GeV/cm^3"
         notes = [
-            f"the ranges are those of the {len(self.halos)} halos of {ensemble['name']}, "
+            f"the ranges are those of the {counted(len(self.halos), 'halo')} of "
+            f"{ensemble['name']}, "
             f"{at_density}; the other columns are their medians"
         ]
         if ensemble["note"]:
@@ -195,6 +198,27 @@ class Limit(Result):
         if blind := int(np.isinf(list(self.halos.values())).sum(axis=0).max()):
             notes.append(f"up to {blind} of the halos have no limit at a mass")
         return notes
+
+    def _notes_on_learned_models(self) -> list[str]:
+        """Give the density at which each model of an ensemble was taken, and the model's note."""
+        halo, density = self.setup.get("halo"), self.setup.get("density")
+        if self.quantiles or not isinstance(halo, dict):
+            return []
+        notes = []
+        for key, described in (halo if self.halos else {"": halo}).items():
+            if not isinstance(described, dict) or described.get("type") != EnsembleModel.__name__:
+                continue
+            if described["learned"]["density"] is None and not self._has_prior_for_density:
+                given = density[key] if isinstance(density, dict) else density
+                notes.append(f"the model {described['name']} is taken at {given:g} GeV/cm^3")
+            if note := described["learned"].get("note"):
+                notes.append(note)
+        return notes
+
+    @property
+    def _has_prior_for_density(self) -> bool:
+        """Whether the priors had a density, which takes the place of any other."""
+        return "density" in (self.setup["priors"] or {})
 
     def csv_tables(self) -> dict[str, Table]:
         """Give the one table that `export` writes, under the key "", with a row for each mass."""

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from jaxdm.errors import InputError
 from jaxdm.plots import frame, style, text
 from jaxdm.quantities.checks import finite, one_of
-from jaxdm.results.status import Status
+from jaxdm.results.status import has_failed
 from jaxdm.studies.results import Spread, StudyResult
 
 _MOST_VECTOR_DOTS = 5000  # more are drawn as pixels, which keeps a PDF small
@@ -125,7 +125,7 @@ def scatter(
 
 def _succeeded(result: StudyResult) -> Bool[np.ndarray, "experiments"]:
     """Which experiments did not fail. A fit that ended on a prior's bound counts as a success."""
-    return result.status < Status.NOT_CONVERGED
+    return np.logical_not(has_failed(result.status))
 
 
 def _fitted(result: StudyResult, name: str) -> Float[np.ndarray, "succeeded"]:

@@ -80,6 +80,7 @@ class Parameter:
 
 MASS = Parameter("mass", "GeV", Domain.POSITIVE)
 CROSS_SECTION = Parameter("cross_section", "cm^2", Domain.NOT_NEGATIVE, Role.AMPLITUDE)
+# The density is in GeV/cm^3. Stating that would rename its column in the CSV files of users.
 DENSITY = Parameter("density", domain=Domain.POSITIVE)
 
 # The parameters in km/s whose sign is not checked here.

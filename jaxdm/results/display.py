@@ -108,3 +108,8 @@ class Printable:
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """Write the text to IPython's `printer`."""
         printer.text(str(self))
+
+
+def counted(count: int, noun: str) -> str:
+    """Give a count with its noun, as in "1 point" or "3 points"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -6,6 +6,10 @@ in the result, and one bad experiment does not spoil a batch.
 
 import enum
 
+from jaxtyping import Bool, Int
+
+from jaxdm.backend.types import AnyArray
+
 
 class Status(enum.IntEnum):
     """How a fit or an estimate ended. From `NOT_CONVERGED` on, it counts as failed.
@@ -42,3 +46,8 @@ _TEXTS = {
     Status.OVERFLOW: "padding overflow",
     Status.TOO_COARSE: "tables too coarse: raise cells",
 }
+
+
+def has_failed(status: Int[AnyArray, "*fits"]) -> Bool[AnyArray, "*fits"]:
+    """Mark the fits that gave no result. One that ended on a prior's bound has not failed."""
+    return status >= Status.NOT_CONVERGED

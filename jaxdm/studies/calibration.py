@@ -33,7 +33,7 @@ from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.halos.halo import Halo, normalized_f1
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result
-from jaxdm.results.status import Status
+from jaxdm.results.status import has_failed
 from jaxdm.studies.plans import FitTask, Plan, Posteriors
 from jaxdm.studies.ranking import succeeded
 from jaxdm.studies.results import count_failed, experiments_table, status_counts
@@ -103,7 +103,7 @@ class RankTest(Result):
 
     def _of_good(self, name: str) -> Float[np.ndarray, "good"]:
         """Give one quantity's ranks, without those of the experiments that failed."""
-        return self.ranks[name][self.status < Status.NOT_CONVERGED]
+        return self.ranks[name][~has_failed(self.status)]
 
     def _counts(self, name: str) -> Int[np.ndarray, "bins"]:
         """Count one quantity's ranks in `RANK_BINS` equal bins."""

@@ -37,7 +37,7 @@ from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.quantities.labels import labelled
-from jaxdm.results.status import Status
+from jaxdm.results.status import Status, has_failed
 from jaxdm.studies.batching import Apply, Step, plan_layout
 from jaxdm.studies.event_steps import (
     DrawSetup,
@@ -245,7 +245,7 @@ class EventPlan(Plan):
             return Check(posterior, events, [peak], outcome.start[index])
 
         checked = _CHECKED if self.world.truths is None else _CHECKED_IF_VARYING
-        indices = np.flatnonzero(status < Status.NOT_CONVERGED)[:checked]
+        indices = np.flatnonzero(~has_failed(status))[:checked]
         checks = list(in_order(check_at, indices, cores()))
         finer = next_fit_setup(fit_setup, checks) if checks else None
         return None if finer is None else self._with_fit_setup(task, finer)

@@ -1,7 +1,7 @@
-"""Fitting a study's model to all its experiments, for a summary of the fits or for a rank test.
+"""Fitting models to all of a study's experiments: for a summary, a comparison or a rank test.
 
-These are the work of `Study.run` and `Study.rank_test`. A `Plan` says how the study's method
-analyses the experiments, and its task is the model with its priors.
+These are the work of `Study.run`, `Study.compare` and `Study.rank_test`. A `Plan` says how the
+study's method analyses the experiments, and each of its tasks is a model with its priors.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,20 @@ import numpy as np
 from jaxdm.backend.types import Numbers
 from jaxdm.errors import InputError
 from jaxdm.inference.parameters.models import model_name
+from jaxdm.inference.summaries.comparison import (
+    Models,
+    check_models,
+    complete_entry,
+    report_joint_priors,
+)
 from jaxdm.inference.summaries.marginals import check_grid
 from jaxdm.jobs.job import Job
 from jaxdm.quantities.checks import non_negative, whole_number
 from jaxdm.studies.calibration import FEWEST_EXPERIMENTS, RANK_SPEEDS, RankTest, run_rank_test
 from jaxdm.studies.plans import FitTask, Harvest, Plan
-from jaxdm.studies.results import StudyResult
+from jaxdm.studies.results import ModelWins, StudyResult
 from jaxdm.studies.running import checked_experiments, run_plan
-from jaxdm.studies.summary import compile_summary, summarize
+from jaxdm.studies.summary import compile_summary, count_wins, summarize
 from jaxdm.studies.truths.values import TrueValue, check_truth, true_values
 
 if TYPE_CHECKING:
@@ -54,6 +60,28 @@ def fit_model(study: "Study", run: Run) -> StudyResult:
     task, harvest = _fit_all(study, run, prepared, lambda: compile_summary(plan, prepared.task))
     about = _about(study, run)
     return summarize(plan, task, harvest, prepared.truth, study.intervals, run.job, **about)
+
+
+def compare_models(study: "Study", run: Run, models: Models) -> ModelWins:
+    """Simulate the experiments, fit all the `models` to each, and count whose evidence wins."""
+    if not study._method._fits_models:
+        raise InputError(f"the {study._method.name} method has no models to compare")
+    if study.intervals != "curvature":
+        raise InputError("intervals do not apply to a comparison of models")
+    plan = study._plan(run.seed)
+    tasks = []
+    for entry in check_models(models).values():
+        model, model_priors, interaction = complete_entry(entry, study._fitted_interaction)
+        priors = {**(study.priors or {}), **model_priors}
+        tasks.append(
+            plan.task(model, priors, study.search, with_evidence=True, interaction=interaction)
+        )
+    for name, task in zip(models, tasks, strict=True):
+        report_joint_priors(task.space, name)
+    study._identify(run.job, plan, tasks, run.experiments, run.seed, models)
+    _, harvest = run_plan(plan, tasks, run.experiments, run.chunk, run.job)
+    outcomes = dict(zip(models, harvest.outcomes, strict=True))
+    return count_wins(outcomes, **study._provenance_fields(run.seed, models=models))
 
 
 def rank_truths(study: "Study", run: Run, speeds: Numbers | None, draws: int) -> RankTest:

@@ -27,7 +27,7 @@ from jaxdm.estimators.points import Points
 from jaxdm.inference.likelihoods.log_posterior import LogPosterior
 from jaxdm.inference.likelihoods.windowed import WindowLikelihood, WindowOptions
 from jaxdm.inference.parameters.space import ParameterSpace
-from jaxdm.results.status import Status
+from jaxdm.results.status import Status, has_failed
 from jaxdm.studies.plans import FitTask, Harvest, Plan
 from jaxdm.studies.results import status_counts
 from jaxdm.studies.steps import Outcome
@@ -40,7 +40,7 @@ _FITS_PER_CALL = 2560
 
 def succeeded(status: Int[np.ndarray, "experiments"]) -> Int[np.ndarray, "good"]:
     """Give the indices of the experiments with a fit. Warn if many failed, and raise if all did."""
-    good = np.flatnonzero(status < Status.NOT_CONVERGED)
+    good = np.flatnonzero(~has_failed(status))
     if not len(good):
         raise InputError(f"no experiment gave a fit: {status_counts(status)}")
     if len(good) < _LEAST_SUCCESS * len(status):

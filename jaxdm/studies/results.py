@@ -19,7 +19,7 @@ from jaxdm.quantities.labels import parameter_of_label
 from jaxdm.results.csv_tables import Row, table_of_columns, table_of_rows
 from jaxdm.results.display import Table
 from jaxdm.results.result import Result, Storable
-from jaxdm.results.status import Status
+from jaxdm.results.status import Status, has_failed
 
 _NOTED_SPEEDS = (200.0, 350.0, 500.0)  # km/s, at which a table gives the coverage of f1
 
@@ -266,7 +266,7 @@ class ModelWins(Result):
 
     def table(self) -> Table:
         """Make the printed table, with the model that wins most often first."""
-        is_good = self.status < Status.NOT_CONVERGED
+        is_good = ~has_failed(self.status)
         highest = np.max(list(self.log_evidence.values()), axis=0)
         rows = []
         for name in sorted(self.wins, key=lambda name: -self.wins[name]):
@@ -300,7 +300,7 @@ def experiments_table(
         "experiment": np.arange(len(status)),
         "status": [Status(value).text for value in status],
     }
-    is_good = status < Status.NOT_CONVERGED
+    is_good = ~has_failed(status)
     blanked = [
         {name: np.where(is_good, column, np.nan) for name, column in group.items()}
         for group in groups
@@ -310,7 +310,7 @@ def experiments_table(
 
 def count_failed(status: Int[np.ndarray, "experiments"]) -> int:
     """Count the experiments that gave no fit."""
-    return int(np.sum(status >= Status.NOT_CONVERGED))
+    return int(np.sum(has_failed(status)))
 
 
 def status_counts(status: Int[np.ndarray, "experiments"]) -> str:

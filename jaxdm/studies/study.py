@@ -24,9 +24,6 @@ from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
 from jaxdm.inference.summaries.comparison import (
     Models,
-    check_models,
-    complete_entry,
-    report_joint_priors,
 )
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.options import InteractionChoice
@@ -43,11 +40,9 @@ from jaxdm.studies.methods.event_level import EventMethod
 from jaxdm.studies.methods.method import Method
 from jaxdm.studies.methods.model_free import HaloIndependentMethod
 from jaxdm.studies.methods.windowed import WindowedMethod
-from jaxdm.studies.model_fits import Run, rank_truths
+from jaxdm.studies.model_fits import Run, compare_models, rank_truths
 from jaxdm.studies.plans import Plan
 from jaxdm.studies.results import ModelWins
-from jaxdm.studies.running import run_plan
-from jaxdm.studies.summary import count_wins
 from jaxdm.studies.truths.pilot import make_varying_world
 from jaxdm.studies.world import World, draw, make_world
 
@@ -226,25 +221,8 @@ class Study:
         Returns:
             A `ModelWins`, with each model's share of the wins.
         """
-        if not self._method._fits_models:
-            raise InputError(f"the {self._method.name} method has no models to compare")
-        if self.intervals != "curvature":
-            raise InputError("intervals do not apply to a comparison of models")
-        plan = self._plan(seed)
-        tasks = []
-        for entry in check_models(models).values():
-            model, model_priors, interaction = complete_entry(entry, self._fitted_interaction)
-            priors = {**(self.priors or {}), **model_priors}
-            tasks.append(
-                plan.task(model, priors, self.search, with_evidence=True, interaction=interaction)
-            )
-        for name, task in zip(models, tasks, strict=True):
-            report_joint_priors(task.space, name)
         with Job("study", checkpoint, progress) as job:
-            self._identify(job, plan, tasks, experiments, seed, models)
-            _, harvest = run_plan(plan, tasks, experiments, chunk, job)
-        outcomes = dict(zip(models, harvest.outcomes, strict=True))
-        return job.finished(count_wins(outcomes, **self._provenance_fields(seed, models=models)))
+            return job.finished(compare_models(self, Run(experiments, seed, chunk, job), models))
 
     def rank_test(
         self,

@@ -51,6 +51,8 @@ def test_a_study_draws_members_and_fits_the_learned_model(command, here):
         (f"{LIMIT} --halo tng50?colour=red", "option of tng50"),
         (f"{LIMIT} --halo ensemble:", "needs a path"),
         ("limit example:cdms_si.toml --masses 10 --halo tng50 --prior v0=250", "v0"),
+        ("limit example:cdms_si.toml --masses 10 --halo shifted --prior v_esc=500", "v_esc"),
+        (f"{LIMIT} --halo tng50?density=true&seed=3", "seed applies to the draws"),
         ("spectrum --halo tng50", "ensemble"),
     ],
 )

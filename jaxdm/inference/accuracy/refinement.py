@@ -37,7 +37,7 @@ from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.inference.search.optimize import Optimum
 from jaxdm.inference.summaries.surfaces import log_posterior_at, log_posteriors_at
 from jaxdm.physics.detectors.detector import Detector
-from jaxdm.results.status import Status
+from jaxdm.results.status import has_failed
 
 TOLERANCE = 0.04
 """The most that finer tables may change a difference of ln L within the 95% region."""
@@ -114,7 +114,7 @@ class Check:
         highest = max([self.heights.max(), *(float(crest.log_posterior) for crest in ridge)])
         is_surpassed = highest - peak_height > _OTHER_PEAK_EXCESS + 4 * self.rounding
         # A search that did not converge says so itself.
-        self.missed_a_peak = is_surpassed and bool(best.status < Status.NOT_CONVERGED)
+        self.missed_a_peak = is_surpassed and not has_failed(best.status)
 
     def error(self, finer: FitSetup) -> float:
         """Give the most that `finer` tables change how far ln L falls from the peak.

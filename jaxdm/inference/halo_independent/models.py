@@ -42,7 +42,7 @@ from jaxdm.inference.summaries.bands import SPEEDS
 from jaxdm.inference.summaries.comparison import Models, check_models
 from jaxdm.inference.summaries.other_peaks import values_at
 from jaxdm.physics.constants import ZEPTOBARN
-from jaxdm.results.status import Status
+from jaxdm.results.status import has_failed
 
 
 class ModelFreeFit(NamedTuple):
@@ -184,7 +184,7 @@ def _fit_both_ways(
     return _Comparisons(
         statistic=2 * (peaks.best_log_likelihood - model_logs),
         best_u=best_u,
-        failed=peaks.failed | (status >= Status.NOT_CONVERGED),
+        failed=peaks.failed | has_failed(status),
     )
 
 

@@ -35,7 +35,7 @@ from jaxdm.inference.search.scan import (
     scan,
     with_best_amplitudes,
 )
-from jaxdm.results.status import Status
+from jaxdm.results.status import has_failed
 
 _ROUNDS = 2  # of climbing: from the scan's points, and then from the lines'
 _STEPS = 8  # per parameter, in each climb
@@ -256,7 +256,7 @@ def separate_peaks(peaks: Optimum) -> list[Optimum]:
     ]
     separate = ordered[:1]
     for peak in ordered[1:]:
-        is_sound = peak.status < Status.NOT_CONVERGED and np.isfinite(peak.log_posterior)
+        is_sound = not has_failed(peak.status) and np.isfinite(peak.log_posterior)
         if is_sound and all(squared_distance(higher, peak.u) > _SAME_PEAK for higher in separate):
             separate.append(peak)
     return separate

@@ -265,7 +265,7 @@ def _forecast(
     units = tuple(parameter.unit for parameter in free for _ in parameter.labels)
 
     halo_shapes = {name: shape for name, shape in shapes.items() if name in space.halo_names}
-    of_halo = slice(sum(map(math.prod, halo_shapes.values())))  # its numbers come first
+    of_halo = slice(sum(map(math.prod, halo_shapes.values())))  # `free_parameters` puts it first
     f1, f1_sigma = _f1_and_sigma(space, halo_shapes, covariance[of_halo, of_halo])
     gain = None
     if has_halo_prior:

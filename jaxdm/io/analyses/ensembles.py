@@ -27,13 +27,19 @@ _MODEL_OPTIONS, _DRAW_OPTIONS = ("components", "density"), ("members", "seed")
 
 
 class NamedEnsemble(NamedTuple):
-    """An ensemble, and the options of its model as they were typed."""
+    """An ensemble, the options of its model as they were typed, and those of any draws."""
 
     ensemble: HaloEnsemble
     model_options: dict[str, str]
+    draw_options: tuple[str, ...] = ()
 
     def model(self) -> EnsembleModel:
         """Learn the model with these options."""
+        if self.draw_options:
+            raise InputError(
+                f"{self.draw_options[0]} applies to the draws of {NAME}, and its model does not "
+                "depend on them: leave that out"
+            )
         options = self.model_options
         components = _integer(options, "components") if "components" in options else None
         density = one_of(options.get("density", "false").lower(), ("true", "false"), "density:")
@@ -59,9 +65,8 @@ def find_ensemble(name: str, folder: pathlib.Path) -> NamedEnsemble:
             raise InputError(f"write an option of {NAME} with its value, as in {NAME}?members=50")
         for key in options:
             one_of(key, (*_MODEL_OPTIONS, *_DRAW_OPTIONS), f"option of {NAME}:")
-        return NamedEnsemble(
-            tng50(**{key: _integer(options, key) for key in options}), model_options
-        )
+        draws = tng50(**{key: _integer(options, key) for key in options})
+        return NamedEnsemble(draws, model_options, draw_options=tuple(options))
     if not source:
         raise InputError(f"{_PREFIX} needs a path, as in {_PREFIX}halos.csv")
     path = relative_to_folder(source, folder)

@@ -129,7 +129,9 @@ def _joined_rates(
     group_size = len(rates[0].masses)
     first_rows = {key: index * group_size for index, key in enumerate(of_groups)}
     rows = np.array([first_rows[id(group)] + position for group, position in signals])
-    by_group = [(each.likelihood.components, each.masses, each.reference_events) for each in rates]
+    by_group = [
+        (group.likelihood.components, group.masses, group.reference_events) for group in rates
+    ]
     components, masses, events = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *by_group)
     likelihood = LikelihoodAtMasses(rates[0].likelihood.joint, components)
     # On the device, they need not be sent with every call.

@@ -12,15 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.limits.profile.asymptotic import sigmas_of
 
-WIDEST_SEARCH = 1e12
-"""The factor on its first guess up to which a limit is sought."""
-
+_WIDEST_SEARCH, _WIDEST_WITH_ARRAYS = 1e12, 3e4  # see `widest_search`
 _NEAREST_SEARCH = 1e-4  # the factor on the first guess down to which a crossing is sought
 _LONGEST_STRIDE = 3.0  # in the logarithm of the distance
 _MOST_PIECES = 4  # into which one round cuts a bracket
 _LEAST_LOWER_GUESS = 20  # a lower end is first sought no lower than the origin over this
+
+
+def widest_search(space: ParameterSpace) -> float:
+    """Give the factor on its first guess up to which a limit is sought, with these nuisances.
+
+    Far out, a fit must remove nearly all of the signal. A halo's array does that by cancelling its
+    numbers in the tail, in a valley that grows too narrow for float32. A fit that stalled there
+    would exclude a signal that is allowed.
+    """
+    return _WIDEST_WITH_ARRAYS if space.halo_arrays else _WIDEST_SEARCH
 
 
 class Effort(NamedTuple):
@@ -135,14 +144,15 @@ class Crossing:
     def _strides(self, signal: float, direction: int, farthest: float) -> list[float]:
         """Give two signals beyond this one, away from the origin (direction 1) or towards it (-1).
 
-        Strides grow as the search leaves its first signal, and there are none once its position has
-        moved by `farthest`.
+        Strides grow as the search leaves its first signal, and end where its position has moved by
+        `farthest`.
         """
         position = self._position(signal)
         gone = direction * (position - self._position(self.first_signal))
-        if gone >= farthest:
+        left = farthest - gone
+        if left < self._effort.width:
             return []
-        stride = direction * min(max(gone / 2, self._effort.stride), _LONGEST_STRIDE)
+        stride = direction * min(max(gone / 2, self._effort.stride), _LONGEST_STRIDE, left / 2)
         return [self._signal_at_position(position + count * stride) for count in (1, 2)]
 
     def _signals_between(self, accepted: float, rejected: float) -> list[float]:

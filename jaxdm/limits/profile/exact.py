@@ -14,6 +14,7 @@ detectors' responses were tabulated together. The optimizer wants a last axis fo
 has length one here: hence the `[:, None]` on its inputs and the `[0]` on its results.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ from jaxdm.inference.likelihoods.joint import with_first_derivatives
 from jaxdm.inference.likelihoods.scaling import RateComponents
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.limits.nuisances import at_mass, prior_centres, shape_axes
+from jaxdm.limits.profile.curvature import Curvature, SecantCurvature, Stiffness
 from jaxdm.limits.profile.fitting import (
     ConstrainedLikelihood,
     FitData,
@@ -80,6 +82,11 @@ class ExactRates(eqx.Module):
         """
         likelihood = group.listed if of_lists and group.listed is not None else group.binned
         return ExactRates(likelihood, space, group.masses, group.total_events)
+
+    @property
+    def curvature(self) -> type[Curvature]:
+        """The way in which a search with these nuisances mends its curvature."""
+        return SecantCurvature if self.space.halo_arrays else Stiffness
 
     def at(self, position: Int[AnyArray, ""], u: Float[Array, "nuisances"]) -> LinearizedRates:
         """Give the signal for mu = 1 and the background in each row, and their derivatives by `u`.
@@ -131,6 +138,7 @@ def exact_peak(
     start: Float[Array, "parameters 1"],
     is_free: Flag,
     nominal: Float[AnyArray, "nuisances"],
+    curvature: type[Curvature],
 ) -> Peak:
     """Maximize the `likelihood` of the `data` from a `start`, with the signal free or held there.
 
@@ -149,7 +157,8 @@ def exact_peak(
     @jax.jit
     def maximize_from(point: Array) -> Peak:
         """Climb from `point` to a peak of ln L within the bounds."""
-        return maximize(lambda trial: likelihood.expand(data, trial, is_free), point, bounds)
+        expand = functools.partial(likelihood.expand, data, is_free=is_free)
+        return maximize(expand, point, bounds, curvature=curvature)
 
     def needs_search(attempts: _Attempts) -> Array:
         """Ask for the first search, and for a second if the first may have stalled or failed."""
@@ -283,7 +292,8 @@ def fit_one(rates: ExactRates, request: FitRequests) -> Fits:
     data = FitData(recorded[:, None], request.data.centres[:, None])
 
     start = jnp.asarray(request.start[:, None])
-    peak = exact_peak(likelihood, data, start, request.is_free, prior_centres(rates.space))
+    nominal = prior_centres(rates.space)
+    peak = exact_peak(likelihood, data, start, request.is_free, nominal, rates.curvature)
     events_per_mu = likelihood.total_events(peak.expansion.details.rates.signal)[0]
     peak = jax.tree.map(lambda values: values[..., 0], peak)  # without the axis of fits
     linearized: LinearizedRates = peak.expansion.details

@@ -22,10 +22,11 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxdm.backend.numerics import safe_ratio
+from jaxdm.backend.small_matrices import column_sums
 from jaxdm.backend.types import AnyArray
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.limits.nuisances import efficiency_axes, shape_axes, typical_steps
-from jaxdm.limits.profile.newton import Bounds, Expansion, column_sums
+from jaxdm.limits.profile.newton import Bounds, Expansion
 from jaxdm.limits.rows import FlatRows, Rates
 
 Flag: TypeAlias = bool | Bool[AnyArray, ""]

@@ -2,12 +2,11 @@
 
 Each step maximizes a quadratic model of ln L around the best point so far:
 
-    step = (information + diag(stiffness))^-1 gradient
+    step = curvature^-1 gradient
 
-The information is a curvature from first derivatives alone. Where a step shows that it is too
-small, as at the bottom of a valley in the rate, the missing part is added as stiffness. The
-promised gain of a step is the rise of ln L that the model predicts. A step that gains much less
-also shortens the next one.
+The curvature is the information, which comes from first derivatives alone, and what
+`curvature.py` adds where that proves too small. The promised gain of a step is the rise of ln L
+that the model predicts. A step that gains much less shortens the next one.
 
 The fits lie along the last axis of every array, which a CPU vectorizes far better than the few
 parameters.
@@ -22,21 +21,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.numerics import TINY
-from jaxdm.backend.types import AnyArray, T
+from jaxdm.backend.small_matrices import column_sums
+from jaxdm.backend.types import T
+from jaxdm.limits.profile.curvature import POOR, Curvature, Stiffness, Trial
 
 _MOST_STEPS = 100
 _TOLERANCE = 1e-4  # the promised gain in ln L below which a search usually stops
 
-# A step's gain over the promised one says how good the quadratic model is.
-_POOR = 0.25  # below this, the step was too long
-_TIMID = 1.3  # above this, there is too much stiffness
 _SHARE_FACTOR = 3.0  # by which a poor step shortens the next, and a good one lengthens it
-_SOFTENING = 4  # by which a timid step divides the stiffness
-_MOST_STIFFENING = 8.0  # by which one step's failure may shorten the next through the stiffness
-
 _WHOLE_STEP = 0.9  # a share of Newton's step above which it counts as whole
 _PAST_BOUND = 1.001  # aiming just past a bound lets the clipping land on it
-_SHORT_SUM = 8  # the most terms that are summed without a matrix product
 _MOST_UNROLLED = 3  # parameters, for the elimination to be compiled without a loop
 
 
@@ -79,7 +73,7 @@ class _Search(NamedTuple):
         point, expansion: the best point so far, and ln L around it.
         step: the step to try from there.
         promised_gain: the rise of ln L that the quadratic model gives for that step.
-        stiffness: what is added to each parameter's curvature.
+        curvature: what the steps so far have shown of the curvature.
         step_share: the share of Newton's step that is trusted.
         is_done: whether a search has converged.
         trials: the number of points that were tried.
@@ -89,7 +83,7 @@ class _Search(NamedTuple):
     expansion: Expansion
     step: Float[Array, "parameters fits"]
     promised_gain: Float[Array, "fits"]
-    stiffness: Float[Array, "parameters fits"]
+    curvature: Curvature
     step_share: Float[Array, "fits"]
     is_done: Bool[Array, "fits"]
     trials: Int[Array, ""]
@@ -100,12 +94,13 @@ def maximize(
     start: Float[Array, "parameters fits"],
     bounds: Bounds,
     tolerance: float = _TOLERANCE,
+    curvature: type[Curvature] = Stiffness,
 ) -> Peak:
     """Maximize ln L within the `bounds`, from each column of `start`.
 
     `expand` gives ln L to second order at a column of parameters for each fit. A search has
     converged once a step promises less than `tolerance` in ln L, if ln L is finite. All stop after
-    `_MOST_STEPS` trials.
+    `_MOST_STEPS` trials. `curvature` is the way in which the information is mended.
     """
     expand = jax.jit(expand)  # so that it is traced only once
     start = jnp.clip(start, bounds.low, bounds.high)
@@ -117,7 +112,7 @@ def maximize(
         expansion=no_expansion,
         step=jnp.zeros_like(start),
         promised_gain=jnp.zeros(fits),
-        stiffness=jnp.zeros_like(start),
+        curvature=curvature.at_start(start),
         step_share=jnp.ones(fits),
         is_done=jnp.zeros(fits, bool),
         trials=jnp.zeros((), int),
@@ -149,37 +144,37 @@ def zeros_like_result(function: Callable[[Array], T], argument: Array) -> T:
 def _after_trial(
     search: _Search, trial: Float[Array, "parameters fits"], at_trial: Expansion, bounds: Bounds
 ) -> _Search:
-    """Move to the `trial` point if it is no worse, and adjust the stiffness and the step share.
+    """Move to the `trial` point if it is no worse, and adjust the curvature and the step share.
 
     `at_trial` is ln L around that point. Both adjustments go by the gain over the promised one.
     """
-    before, step, promised = search.expansion, search.step, search.promised_gain
+    before, promised = search.expansion, search.promised_gain
     is_first = search.trials == 0
     gained = at_trial.value - before.value
     rounding = 4 * jnp.finfo(trial.dtype).eps * jnp.abs(before.value)
     is_kept = is_first | ((gained >= -rounding) & ~search.is_done)
     # The negation makes a gain that is NaN a poor one too.
-    is_poor = ~is_first & ~search.is_done & ~(gained >= _POOR * promised - rounding)
-
-    # A nonlinear parameter whose gradient fell by more than its curvature foresaw is stiffened.
-    foreseen_fall = _matrix_times(before.information, step) + search.stiffness * step
-    unforeseen_loss = step * (before.gradient - at_trial.gradient - foreseen_fall)
-    is_blamed = is_poor & jnp.isfinite(bounds.longest_step) & (unforeseen_loss > _POOR * promised)
-    # The extra fall of the gradient over the step is the curvature that was missing, up to a cap.
-    missing_curvature = jnp.minimum(unforeseen_loss, _MOST_STIFFENING * promised) / (step**2 + TINY)
-    is_timid = is_kept & (gained > _TIMID * promised)
-    stiffness = jnp.where(is_timid, search.stiffness / _SOFTENING, search.stiffness)
+    is_poor = ~is_first & ~search.is_done & ~(gained >= POOR * promised - rounding)
+    outcome = Trial(
+        step=trial - search.point,
+        curvature=search.curvature.matrix(before.information),
+        gradient_fall=before.gradient - at_trial.gradient,
+        promised=promised,
+        gained=gained,
+        is_kept=is_kept,
+        is_poor=is_poor,
+        is_nonlinear=jnp.isfinite(bounds.longest_step),
+    )
 
     point, expansion = jax.tree.map(
         lambda new, old: jnp.where(is_kept, new, old), (trial, at_trial), (search.point, before)
     )
-    stiffness += jnp.where(is_blamed, missing_curvature, 0.0)
     factor_unless_poor = jnp.where(is_kept, _SHARE_FACTOR, 1.0)
     share_factor = jnp.where(is_poor, 1 / _SHARE_FACTOR, factor_unless_poor)
     return search._replace(
         point=point,
         expansion=expansion,
-        stiffness=stiffness,
+        curvature=search.curvature.after(outcome),
         step_share=jnp.minimum(search.step_share * share_factor, 1.0),
         trials=search.trials + 1,
     )
@@ -195,8 +190,7 @@ def _with_next_step(search: _Search, bounds: Bounds, tolerance: float) -> _Searc
     It also marks as done the fits that have too little left to gain.
     """
     point, gradient = search.point, search.expansion.gradient
-    identity = jnp.eye(len(point))[..., None]
-    curvature = search.expansion.information + identity * search.stiffness[None]
+    curvature = search.curvature.matrix(search.expansion.information)
 
     def leaves_bounds(direction: Array) -> Array:
         """Mark the parameters that are on a bound, and that this `direction` would take past it."""
@@ -217,26 +211,15 @@ def _with_next_step(search: _Search, bounds: Bounds, tolerance: float) -> _Searc
     # A share that shrinks to nothing means a peak at a kink, as where a signal vanishes. That ends
     # the search too, but by the default tolerance and not the caller's.
     least_gain = jnp.where(search.step_share > _WHOLE_STEP, tolerance, _TOLERANCE)
+    # A negative gain comes from a matrix that rounding has spoilt, and ends nothing.
+    is_at_peak = (squared_sigmas_to_peak >= 0) & (
+        search.step_share * squared_sigmas_to_peak < 2 * least_gain
+    )
     return search._replace(
         step=share * step,
         promised_gain=column_sums(step * gradient) * share * (1 - share / 2),
-        is_done=search.is_done | (search.step_share * squared_sigmas_to_peak < 2 * least_gain),
+        is_done=search.is_done | is_at_peak,
     )
-
-
-def column_sums(values: Float[AnyArray, "*batch terms fits"]) -> Float[Array, "*batch fits"]:
-    """Sum over the last axis but one. A CPU vectorizes a long sum only as a matrix product."""
-    if values.shape[-2] <= _SHORT_SUM:
-        return jnp.sum(values, axis=-2)
-    ones = jnp.ones((*values.shape[:-2], 1, values.shape[-2]))
-    return jnp.matmul(ones, values, precision="highest")[..., 0, :]
-
-
-def _matrix_times(
-    matrix: Float[Array, "parameters parameters fits"], vector: Float[Array, "parameters fits"]
-) -> Float[Array, "parameters fits"]:
-    """Multiply each fit's matrix by its vector."""
-    return column_sums(matrix * vector[None])
 
 
 def _solve(

@@ -80,7 +80,10 @@ class Profiles:
         """Warn of whatever casts doubt on the fits, or on these `upper` limits in events."""
         masses = self.analysis.masses
         if failed := sorted(self.observed.failed | self.asimov.failed):
-            warn(f"a fit at {listed_masses(masses[failed])} did not converge: narrow the priors")
+            warn(
+                f"a fit at {listed_masses(masses[failed])} did not converge, so the limits there "
+                "may be too strong: use float64, or fewer uncertain parameters"
+            )
         if self.analysis.has_data:
             self._warn_of_best_fits()
 

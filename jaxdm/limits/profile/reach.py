@@ -20,7 +20,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdm.backend.types import AnyArray
-from jaxdm.limits.profile.crossing import WIDEST_SEARCH
+from jaxdm.limits.profile.crossing import widest_search
 from jaxdm.limits.profile.exact import ExactRates, exact_peak
 from jaxdm.limits.profile.fitting import FLOOR, FitData
 from jaxdm.limits.rows import FlatRows
@@ -100,7 +100,7 @@ def _search(
 
     Returns:
         The last mu followed by its best u, and whether the limit is within range. It is not if a
-        signal of `WIDEST_SEARCH` times the first guess is still allowed.
+        signal beyond the `widest_search` is still allowed.
     """
     # `shares` is the signal in each bin for mu = 1.
     shares, background = rates.at(position, nominal).rates
@@ -110,7 +110,7 @@ def _search(
     # The first guess is reach / sqrt(Fisher information), with that taken at two signal events.
     information = jnp.sum(shares**2 / (background + 2 * shares + FLOOR))
     first_log_mu = jnp.log(reach) - jnp.log(information + FLOOR**2) / 2
-    farthest = first_log_mu + math.log(WIDEST_SEARCH)
+    farthest = first_log_mu + math.log(widest_search(rates.space))
 
     def goes_on(search: _Search) -> Array:
         """Go on while mu still moves, the signal can be seen, and range and rounds are left."""
@@ -122,7 +122,9 @@ def _search(
         """Fit u at the next mu, narrow the bracket, and choose the mu after that."""
         log_mu = search.next_log_mu
         start = search.point.at[0].set(jnp.exp(log_mu))
-        peak = exact_peak(likelihood, asimov, start, is_free=False, nominal=nominal)
+        peak = exact_peak(
+            likelihood, asimov, start, is_free=False, nominal=nominal, curvature=rates.curvature
+        )
         q = jnp.maximum(2 * (highest - peak.expansion.value[0]), FLOOR)
         is_excluded = q > reach**2
         low = jnp.where(is_excluded, search.low, log_mu)
@@ -131,7 +133,7 @@ def _search(
         dq_dlog_mu = -2 * peak.point[0, 0] * peak.expansion.gradient[0, 0]
         log_slope = jnp.maximum(dq_dlog_mu, FLOOR**2) / q
         stride = jnp.clip(jnp.log(reach**2 / q) / log_slope, -_LONGEST_STRIDE, _LONGEST_STRIDE)
-        by_newton = log_mu + stride
+        by_newton = jnp.minimum(log_mu + stride, farthest)
         is_inside = (low <= by_newton) & (by_newton <= high)
         next_log_mu = jnp.where(is_inside, by_newton, (low + high) / 2)
         return _Search(peak.point, next_log_mu, low, high, search.rounds + 1)
@@ -145,4 +147,4 @@ def _search(
         rounds=jnp.zeros((), int),
     )
     last = jax.lax.while_loop(goes_on, advance, first)
-    return last.point, last.low < farthest
+    return last.point, last.low < farthest - _TOLERANCE

@@ -19,16 +19,15 @@ from scipy import special
 from jaxdm.errors import warn
 from jaxdm.limits.analysis import EventLimits
 from jaxdm.limits.profile.asymptotic import BAND, band_p_values, observed_p_values
-from jaxdm.limits.profile.crossing import WIDEST_SEARCH, Crossing, Effort, LowerCrossing
+from jaxdm.limits.profile.crossing import Crossing, Effort, LowerCrossing, widest_search
 from jaxdm.limits.profile.inversion import LOWER, UPPER, Crossings, invert, limits_of, record_tests
 from jaxdm.limits.profile.profiles import Profiles, distance_to_end
 
 if TYPE_CHECKING:
     from jaxdm.limits.statistics.likelihood_ratio import LikelihoodRatio
 
-# A search's first step is 0.38 in ln(mu - its origin), and it ends with a bracket at most 0.1 wide.
-_EFFORT = Effort(widest=WIDEST_SEARCH, stride=0.38, width=0.1)
-_FIRST_SIGNALS = np.exp(_EFFORT.stride * np.arange(-2, 4))  # factors on a rough median limit
+_STRIDE, _WIDTH = 0.38, 0.1  # of a search's first step and last bracket, in ln(mu - its origin)
+_FIRST_SIGNALS = np.exp(_STRIDE * np.arange(-2, 4))  # factors on a rough median limit
 _MOST_SCANS = 3
 
 
@@ -74,13 +73,14 @@ def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
     # With no signal, half of all experiments have a root of zero and the rest a normal one.
     p_of_no_signal = special.ndtr(-profiles.observed.significance)
 
+    effort = Effort(widest_search(profiles.prepared.space), _STRIDE, _WIDTH)
     crossings_by_mass: list[Crossings] = []
     for mass, rough_limit in enumerate(profiles.rough_limits):
         # Each expected limit is sought upwards from mu = 0, with the rough limit as a first guess.
-        crossings = {name: Crossing(0.0, rough_limit, _EFFORT) for name in BAND}
+        crossings = {name: Crossing(0.0, rough_limit, effort) for name in BAND}
         if profiles.analysis.has_data:
             has_lower = statistic.is_two_sided and p_of_no_signal[mass] < level
-            crossings |= _observed_crossings(profiles, mass, has_lower)
+            crossings |= _observed_crossings(profiles, mass, has_lower, effort)
         crossings_by_mass.append(crossings)
 
     def test(masses: np.ndarray, mu: np.ndarray, _needs_band: np.ndarray) -> np.ndarray:
@@ -100,14 +100,16 @@ def _scan(profiles: Profiles, statistic: "LikelihoodRatio") -> EventLimits:
     return dataclasses.replace(limits, p_value=p_of_no_signal)
 
 
-def _observed_crossings(profiles: Profiles, mass: int, has_lower: bool) -> Crossings:
+def _observed_crossings(
+    profiles: Profiles, mass: int, has_lower: bool, effort: Effort
+) -> Crossings:
     """Start the searches for the ends of one mass's observed interval, around its best signal."""
     best = profiles.observed.best
     best_mu = best.signal[mass]
     distance = float(distance_to_end(profiles.rough_limits[mass], best_mu, best.events[mass]))
-    crossings = {UPPER: Crossing(float(best_mu), distance, _EFFORT)}
+    crossings = {UPPER: Crossing(float(best_mu), distance, effort)}
     if has_lower:
-        crossings[LOWER] = LowerCrossing(float(best_mu), distance, _EFFORT)
+        crossings[LOWER] = LowerCrossing(float(best_mu), distance, effort)
     return crossings
 
 

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxdm.backend.small_matrices import column_sums
 from jaxdm.backend.types import AnyArray
 from jaxdm.limits.profile.fitting import ConstrainedLikelihood, LinearizedRates, Nuisances
-from jaxdm.limits.profile.newton import column_sums
 from jaxdm.limits.rows import FlatRows, Rates
 
 

@@ -77,7 +77,7 @@ class ToyModel:
         self.prepared, self.rows, self.anchors = profiles.prepared, profiles.rows, anchors
         self._masses = profiles.analysis.masses[[anchor.mass for anchor in anchors]]
         self.nuisances = Nuisances.of(self.prepared.space)
-        self.expectations = [self._expectation(anchor) for anchor in anchors]
+        self.expectations = [self.expectation_at(anchor) for anchor in anchors]
         self.binning = choose_bins(self.prepared, self.expectations, bins_per_list)
         self._warn_of_lost_information()
 
@@ -123,7 +123,7 @@ class ToyModel:
         masses = np.full(len(u), anchor.mass)
         return rates_in_bins(self.prepared.signals, self.prepared.space, masses, u)
 
-    def _expectation(self, anchor: Anchor) -> Expectation:
+    def expectation_at(self, anchor: Anchor) -> Expectation:
         """Give the rows' events at an anchor, and how one step of each nuisance changes them."""
         rates, slopes = take(self._exact_rates(anchor, anchor.u[None]), 0)
         # A fit would undo a change of the signal's total, so only that of its shape is kept.

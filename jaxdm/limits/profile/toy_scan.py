@@ -24,6 +24,7 @@ from scipy import special
 from jaxdm.errors import InputError, warn
 from jaxdm.limits.analysis import EventLimits
 from jaxdm.limits.diagnostics import listed_masses
+from jaxdm.limits.nuisances import shape_axes
 from jaxdm.limits.profile.asymptotic import BAND
 from jaxdm.limits.profile.exact import FitRequests, take
 from jaxdm.limits.profile.inversion import COLUMNS, UPPER, Crossings, invert, limits_of
@@ -117,6 +118,14 @@ class ToyScan:
             anchors.append(Anchor(int(mass), signal, u.astype(float), visited))
         return anchors
 
+    def _band_edges(self) -> list[Anchor] | None:
+        """Give an anchor at each mass's weakest finite limit, or None if no shape is uncertain."""
+        if not shape_axes(self._prepared.space).any():
+            return None
+        limits = np.array([self._asymptotic.upper, *self._asymptotic.expected.values()])
+        weakest = np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
+        return self._anchors(weakest[self._masses])
+
     def limits(self) -> EventLimits:
         """Find the limits in events at all the analysis's masses.
 
@@ -138,7 +147,7 @@ class ToyScan:
             self._invert([crossings_by_mass[mass] for mass in self._masses])
             for index, mass in enumerate(self._masses.tolist()):
                 errors[mass] = self._error(crossings_by_mass[mass], self._effective_toys[index])
-            check_templates(self._model, self._analysis.seed)
+            check_templates(self._model, self._band_edges(), self._analysis.seed)
             self._warn_of_failed_fits()
         limits = limits_of(crossings_by_mass, self._alpha, self._statistic.is_two_sided)
         return dataclasses.replace(limits, p_value=p_of_no_signal, error=errors)

@@ -213,7 +213,8 @@ def _both_tables(
 ) -> tuple[RateModel, RateModel]:
     """Tabulate a detector with the cells of the `accuracy`, and with half as many."""
     halved = dataclasses.replace(accuracy, cells=accuracy.cells // 2)
-    fine, coarse = (binned_rate_model(detector_model, space, each) for each in (accuracy, halved))
+    fine = binned_rate_model(detector_model, space, accuracy)
+    coarse = binned_rate_model(detector_model, space, halved)
     return fine, coarse
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxdm.errors import warn
 from jaxdm.io.tables.layout.rows import Rows
+from jaxdm.results.display import counted
 
 TOLERANCE = 0.02
 """How far a point may stray and still be mended, as a fraction of the curve's full scale."""
@@ -55,16 +56,16 @@ def mend(
     if (np.diff(x) < 0).any():
         repairs.append(f"sorted the rows by {axis}")
     if negative_points:
-        points = _counted(negative_points, "point")
+        points = counted(negative_points, "point")
         repairs.append(f"moved {points} from a slightly negative {axis} to 0")
     if rising := (rise > 0).sum():
-        repairs.append(f"lowered {_counted(rising, 'value')} where eta rises slightly")
+        repairs.append(f"lowered {counted(rising, 'value')} where eta rises slightly")
     if negative := (y < 0).sum():
-        repairs.append(f"set {_counted(negative, 'slightly negative value')} to 0")
+        repairs.append(f"set {counted(negative, 'slightly negative value')} to 0")
     if too_large := (y > ceiling).sum():
-        repairs.append(f"set {_counted(too_large, 'value')} slightly over 1 to 1")
+        repairs.append(f"set {counted(too_large, 'value')} slightly over 1 to 1")
     if repeated := len(x) - len(np.unique(x)):
-        repairs.append(f"resolved {_counted(repeated, 'row')} with a repeated {axis}")
+        repairs.append(f"resolved {counted(repeated, 'row')} with a repeated {axis}")
     if repairs:
         warn(f"{source}: {'; '.join(repairs)}")
 
@@ -107,11 +108,6 @@ def only_falls(x: Float[np.ndarray, "rows"], y: Float[np.ndarray, "rows"]) -> bo
     """
     slack = TOLERANCE * y.max()
     return bool(np.ptp(y) > slack and _rise(x, y).max() <= slack)
-
-
-def _counted(count: int, noun: str) -> str:
-    """Give a count with its noun, as in "1 point" or "3 points"."""
-    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _rise(x: Float[np.ndarray, "rows"], y: Float[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
