@@ -125,7 +125,7 @@ def scatter(
 
 def _succeeded(result: StudyResult) -> Bool[np.ndarray, "experiments"]:
     """Which experiments did not fail. A fit that ended on a prior's bound counts as a success."""
-    return np.logical_not(has_failed(result.status))
+    return ~has_failed(result.status)
 
 
 def _fitted(result: StudyResult, name: str) -> Float[np.ndarray, "succeeded"]:

@@ -6,7 +6,7 @@ in the result, and one bad experiment does not spoil a batch.
 
 import enum
 
-from jaxtyping import Bool, Int
+import numpy as np
 
 from jaxdm.backend.types import AnyArray
 
@@ -48,6 +48,6 @@ _TEXTS = {
 }
 
 
-def has_failed(status: Int[AnyArray, "*fits"]) -> Bool[AnyArray, "*fits"]:
-    """Mark the fits that gave no result. One that ended on a prior's bound has not failed."""
-    return status >= Status.NOT_CONVERGED
+def has_failed(status: AnyArray | np.integer) -> np.ndarray:
+    """Mark the fits that gave no result, on the host. One on a prior's bound has not failed."""
+    return np.asarray(np.asarray(status) >= Status.NOT_CONVERGED)

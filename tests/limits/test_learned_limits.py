@@ -71,5 +71,6 @@ def test_the_traced_limit_follows_it_too():
 
 def test_toys_say_where_their_band_leaves_the_likelihood():
     data = DataSet([7.5, 21, 40], Detector("Xe", 5, 60, exposure=1e6, background=5e-8))
-    with pytest.warns(JaxdmWarning, match="weak side of the expected band at 8 GeV cannot"):
+    with pytest.warns(JaxdmWarning) as said:
         jaxdm.limit(data, [8.0, 50.0], halo=jaxdm.tng50(4).model(), toys=200, progress=False)
+    assert any("expected band at 8 GeV cannot" in str(warning.message) for warning in said)

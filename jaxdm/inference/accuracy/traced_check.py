@@ -20,7 +20,7 @@ from jaxdm.inference.accuracy.region import region_level
 from jaxdm.inference.likelihoods.fit_setup import FitSetup
 from jaxdm.inference.likelihoods.observing import event_likelihood
 from jaxdm.inference.search.optimize import Optimum
-from jaxdm.results.status import Status, has_failed
+from jaxdm.results.status import Status
 
 _TOLERANCE = 0.1  # the most that finer tables may change a difference of ln L
 _SIGMAS = np.array([-2.0, -1.0, 1.0, 2.0])  # from the peak, where the tables are compared
@@ -54,7 +54,7 @@ def with_checked_status(
     rounding = 4 * list_length * jnp.finfo(change.dtype).eps
     # The peak's fall from itself is zero, unless the log posterior there is not finite.
     has_changed = (change > _TOLERANCE + rounding) | ~jnp.isfinite(finer_falls[0])
-    is_too_coarse = has_changed & ~has_failed(peak.status)
+    is_too_coarse = has_changed & (peak.status < Status.NOT_CONVERGED)
     return peak._replace(status=jnp.where(is_too_coarse, Status.TOO_COARSE.value, peak.status))
 
 

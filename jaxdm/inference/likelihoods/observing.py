@@ -56,13 +56,18 @@ class Reading(NamedTuple):
 
 @compiled
 def make_tables(
-    detector_model: DetectorModel, space: ParameterSpace, accuracy: Accuracy, sampled: bool
+    detector_model: DetectorModel,
+    space: ParameterSpace,
+    accuracy: Accuracy,
+    sampled: bool,
+    for_bins: bool = False,
 ) -> Tables:
     """Make one detector's tables, which serve any events.
 
     If `sampled`, the response is computed at fixed measured energies and interpolated from there,
     which suits very many events or experiments. That is not done if free parameters change the
-    detector, nor for one with no resolution, whose rates need no integral.
+    detector, nor for one with no resolution, whose rates need no integral. `for_bins` samples the
+    counts in bins too.
     """
     detector = detector_model.detector
     is_unsmeared = detector.resolution is None and detector._own_bins is None
@@ -73,6 +78,8 @@ def make_tables(
         if not sampled or model.detector_varies:
             return model
         response = model.table.response.sampled(_SAMPLES_PER_CELL * cells)
+        if for_bins:
+            response = response.sampled_in_bins(_SAMPLES_PER_CELL * cells)
         return dataclasses.replace(model, table=model.table.with_response(response))
 
     exact = with_cells(accuracy.cells)
@@ -92,7 +99,8 @@ def shared_tables(fit_setup: FitSetup, index: int) -> Tables:
     table. Like detectors then use the same compiled program.
     """
     detector_model = fit_setup.detector_models[index].without_idle_suffix(fit_setup.space)
-    return make_tables(detector_model, fit_setup.space, fit_setup.accuracies[index], sampled=True)
+    accuracy, for_bins = fit_setup.accuracies[index], fit_setup.bins is not None
+    return make_tables(detector_model, fit_setup.space, accuracy, sampled=True, for_bins=for_bins)
 
 
 def reading_of(rate_model: RateModel, observed: LikelihoodRows) -> Reading:

@@ -34,6 +34,7 @@ from jaxdm.physics.detectors.curves import evaluate, is_constant
 from jaxdm.physics.detectors.detector import Detector
 from jaxdm.physics.detectors.grid import Grid
 from jaxdm.physics.detectors.response import AT_ONCE, Response, Rows, channels, means_in_cells
+from jaxdm.physics.detectors.running_counts import RunningCounts
 
 _NARROWEST_SIGMA = 0.9  # that a sum over fine cells resolves, in units of their width
 _LEAST_QUENCHING = 1e-3  # a floor on the factor that takes a fine cell's width to measured energy
@@ -118,9 +119,12 @@ class GaussianResponse(Response):
     Attributes:
         samples: None, or the result of `_integrate_density` on a grid of measured energies over the
             range, which `sampled` stores. The rates at other energies are then interpolated.
+        running_counts: None, or the counts in narrow bins over the range, which `sampled_in_bins`
+            stores. The counts in other bins are then interpolated.
     """
 
     samples: Array | None = None
+    running_counts: RunningCounts | None = None
 
     def sampled(self, count: int) -> Response:
         """Return a response that interpolates its rates between `count` measured energies."""
@@ -128,6 +132,14 @@ class GaussianResponse(Response):
             return self
         energy = self._sample_grid(count).edges
         return dataclasses.replace(self, samples=self._integrate_density(energy))
+
+    def sampled_in_bins(self, count: int) -> Response:
+        """Return a response that interpolates its counts between `count` edges of narrow bins."""
+        if self.detector.resolution is None:  # a spectrum's sharp end could lie inside such a bin
+            return self
+        edges = self._sample_grid(count).edges
+        in_narrow_bins = self._integrate_bins(jnp.column_stack([edges[:-1], edges[1:]]))
+        return dataclasses.replace(self, running_counts=RunningCounts.of(in_narrow_bins))
 
     def at(self, energy: Float[Array, "energies"]) -> Rows:
         """Make the rows for the events per keV at measured energies inside the range."""
@@ -213,6 +225,23 @@ class GaussianResponse(Response):
 
     def between(self, bins: Float[AnyArray, "bins 2"]) -> Rows:
         """Make the rows for the events between pairs of measured energies inside the range."""
+        if self.running_counts is None:
+            integrals = self._integrate_bins(bins)
+        else:
+            narrow_bins = self._sample_grid(len(self.running_counts.below))
+            integrals = self.running_counts.between(narrow_bins.position(jnp.asarray(bins)))
+        # More cells also give the backgrounds more nodes, so one test of convergence covers both.
+        detail = max(self.grids[0].cells // _USUAL_CELLS, 1)
+        recorded = self._stack_backgrounds(
+            lambda background: background_rates.recorded_counts(background, bins, detail), len(bins)
+        )
+        no_further_factor = jnp.ones((len(self.grids), 1))  # the efficiency is in the kernel
+        return self._make_rows(integrals, no_further_factor, recorded)
+
+    def _integrate_bins(
+        self, bins: Float[AnyArray, "bins 2"]
+    ) -> Float[Array, "channels cells_and_backgrounds bins"]:
+        """Return the matrix from recoil spectra to the counts in bins, without the exposure."""
         detector, cells = self.detector, self.grids[0].cells
         parts = 1 if is_constant(detector.efficiency) else _parts_per_bin(len(bins), cells)
 
@@ -221,14 +250,7 @@ class GaussianResponse(Response):
             smearing = _smearing_of(detector, element, fine)
             return functools.partial(self._probability_in_bin, element, smearing, parts)
 
-        # More cells also give the backgrounds more nodes, so one test of convergence covers both.
-        detail = max(cells // _USUAL_CELLS, 1)
-        recorded = self._stack_backgrounds(
-            lambda background: background_rates.recorded_counts(background, bins, detail), len(bins)
-        )
-        no_further_factor = jnp.ones((len(self.grids), 1))  # the efficiency is in the kernel
-        integrals = self._integrate_kernel(kernel, bins, cost=parts + 1)
-        return self._make_rows(integrals, no_further_factor, recorded)
+        return self._integrate_kernel(kernel, bins, cost=parts + 1)
 
     def _probability_in_bin(
         self, element: str | None, smearing: _Smearing, parts: int, bin_edges: Float[Array, "2"]

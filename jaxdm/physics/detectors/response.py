@@ -195,6 +195,13 @@ class Response(eqx.Module):
         """
         return self
 
+    def sampled_in_bins(self, count: int) -> "Response":
+        """Return a response that interpolates its counts between `count` edges, if that helps.
+
+        It is then quicker for many experiments whose bins differ. By default nothing changes.
+        """
+        return self
+
     def _integrate_kernel(
         self, kernel: Kernel, rows: Float[AnyArray, "rows ..."], cost: int
     ) -> Float[Array, "channels cells_and_backgrounds rows"]:
