@@ -33,7 +33,7 @@ from jaxdm.jobs.packing import Arrays
 from jaxdm.physics.halos.halo import Halo, normalized_f1
 from jaxdm.results.display import Table
 from jaxdm.results.result import ONE_SIGMA, TWO_SIGMA, Result
-from jaxdm.results.status import has_failed
+from jaxdm.results.status import Status, has_failed
 from jaxdm.studies.plans import FitTask, Plan, Posteriors
 from jaxdm.studies.ranking import succeeded
 from jaxdm.studies.results import count_failed, experiments_table, status_counts
@@ -185,32 +185,48 @@ def run_rank_test(
     true_halo = plan.world.truths or plan.world.signal.halo
     setup = _RankSetup(plan.posteriors(task), true_halo, speeds, draws)
     true_numbers = _true_numbers(space, truth, len(peaks.status))
-    good = succeeded(peaks.status)
-    if len(good) < FEWEST_EXPERIMENTS:
-        raise InputError(f"only {len(good)} experiments gave a fit: a rank test needs more")
+    fitted = np.flatnonzero(~has_failed(peaks.status))
+    _check_enough(peaks.status)
 
     def rank_block(block: slice) -> Arrays:
-        """Give the ranks and the effective draws of the experiments `good[block]`."""
-        indices = good[block]
+        """Give the ranks and the effective draws of the experiments `fitted[block]`."""
+        indices = fitted[block]
         of_block = jax.tree.map(lambda field: field[indices], (peaks, true_numbers))
         rows = indices.astype(np.uint32), *of_block
         return list(mapped(_ranks, setup, rows, cpu_batch=1, block=4))
 
-    of_good, effective_of_good = job.blocks(("ranks", good), len(good), _BLOCK, rank_block)
-    ranks = np.full((len(peaks.status), of_good.shape[1]), np.nan)
-    effective_draws = np.zeros(len(peaks.status))
-    ranks[good], effective_draws[good] = np.clip(of_good, 0, 1), effective_of_good
-    _warn_of_thin_draws(effective_of_good < _FEWEST_DRAWS)
+    of_fitted, effective_of_fitted = job.blocks(("ranks", fitted), len(fitted), _BLOCK, rank_block)
+    # A posterior that could not be sampled has no ranks, and counts as a failed fit.
+    is_sampled = np.isfinite(of_fitted).all(axis=1)
+    status = np.array(peaks.status)
+    status[fitted[~is_sampled]] = Status.NOT_CONVERGED
+    _check_enough(status)
+    good = succeeded(status)
+
+    ranks = np.full((len(status), of_fitted.shape[1]), np.nan)
+    ranks[good] = np.clip(of_fitted[is_sampled], 0, 1)
+    effective_draws = np.zeros(len(status))
+    effective_draws[good] = effective_of_fitted[is_sampled]
+    _warn_of_thin_draws(effective_draws[good] < _FEWEST_DRAWS)
 
     names = [*space.names, *(f"f1({speed:g} km/s)" for speed in speeds)]
     has_truth = [name in truth for name in space.names] + [True] * len(speeds)
     return RankTest(
         ranks={name: ranks[:, axis] for axis, name in enumerate(names) if has_truth[axis]},
-        status=peaks.status,
+        status=status,
         effective_draws=effective_draws,
         not_drawn=[name for name in space.names if name in truth and np.ndim(truth[name]) == 0],
         **about,
     )
+
+
+def _check_enough(status: Int[np.ndarray, "experiments"]) -> None:
+    """Refuse to test the ranks of too few experiments."""
+    if (good := len(status) - count_failed(status)) < FEWEST_EXPERIMENTS:
+        raise InputError(
+            f"only {good} experiments gave a fit, and a rank test needs {FEWEST_EXPERIMENTS}: "
+            f"{status_counts(status)}"
+        )
 
 
 def _true_numbers(
@@ -245,7 +261,7 @@ def _ranks(
     # Shared random numbers would give all ranks the same sampling error, which the test would see.
     key = jax.random.fold_in(jax.random.key(0), index)
     sampled = traced_draws(posterior, peak, _ROUNDS, setup.draws, key)
-    is_below = space.numbers(sampled.u, scaled=True) < true_numbers[None]
+    drawn, true = space.numbers(sampled.u, scaled=True), true_numbers
     if len(speeds):
 
         def f1_at(u: Array) -> Array:
@@ -253,5 +269,8 @@ def _ranks(
             return normalized_f1(space.halo(space.values(u)), speeds)
 
         f1 = vectorized(f1_at, sampled.u, posterior.likelihood.batch_size())
-        is_below = jnp.hstack([is_below, f1 < normalized_f1(true_halo, speeds)[None]])
-    return dot(sampled.weights, is_below), 1 / jnp.sum(sampled.weights**2)
+        drawn, true = jnp.hstack([drawn, f1]), jnp.append(true, normalized_f1(true_halo, speeds))
+    # Draws equal the truth where f1 is zero. A random share of those counts as below it.
+    share_of_ties = jax.random.uniform(jax.random.fold_in(jax.random.key(1), index), true.shape)
+    below = jnp.where(drawn == true[None], share_of_ties[None], drawn < true[None])
+    return dot(sampled.weights, below), 1 / jnp.sum(sampled.weights**2)

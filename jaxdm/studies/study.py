@@ -22,9 +22,7 @@ from jaxdm.inference.parameters.models import Model, default_priors, model_name,
 from jaxdm.inference.parameters.priors import Prior, Priors, check_mapping
 from jaxdm.inference.provenance import recorded
 from jaxdm.inference.search.peak import Search
-from jaxdm.inference.summaries.comparison import (
-    Models,
-)
+from jaxdm.inference.summaries.comparison import Models
 from jaxdm.inference.summaries.fit import INTERVALS
 from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.jobs.job import CheckpointFolder, Job

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxdm
 from jaxdm import Detector, Flat, Gaussian, HaloEnsemble, LogFlat, StandardHalo, Study
+from jaxdm.studies import calibration
 
 GERMANIUM = Detector("Ge76", 2, 100, exposure=1e6)
 HALOS = [StandardHalo(v0) for v0 in (170, 220, 290)]
@@ -129,6 +130,45 @@ def test_the_rank_test_passes_a_right_posterior_and_fails_a_narrow_prior():
     narrow = dataclasses.replace(study, priors=priors | {"z": Gaussian(0, 0.5)})
     wrong = narrow.rank_test(300, draws=512, progress=False)
     assert not wrong.passed and wrong.p_values["z[2]"] < 1e-6
+
+
+@pytest.mark.slow
+def test_a_speed_that_no_wimp_reaches_has_uniform_ranks():
+    priors = {"v0": Flat(180, 280), "mass": 50.0, "cross_section": LogFlat(1e-45, 3e-45)}
+    study = Study.from_priors(GERMANIUM, StandardHalo, priors)
+    test = study.rank_test(100, speeds=[0, 800], draws=256, progress=False)
+    assert test.passed and np.ptp(test.ranks["f1(0 km/s)"]) > 0.9
+
+
+@pytest.mark.slow
+def test_a_posterior_that_cannot_be_sampled_counts_as_failed(monkeypatch):
+    real_ranks = calibration._ranks
+
+    def spoilt_ranks(setup, experiment):
+        ranks, effective_draws = real_ranks(setup, experiment)
+        return jax.numpy.where(experiment[0] < 3, np.nan, ranks), effective_draws
+
+    monkeypatch.setattr(calibration, "_ranks", spoilt_ranks)
+    priors = {"mass": LogFlat(40, 80), "cross_section": LogFlat(1e-45, 3e-45)}
+    study = Study.from_priors(GERMANIUM, StandardHalo(), priors)
+    test = study.rank_test(100, draws=256, progress=False)
+    assert np.flatnonzero(test.status == jaxdm.Status.NOT_CONVERGED).tolist() == [0, 1, 2]
+    with pytest.raises(jaxdm.InputError, match="only 47 experiments"):
+        study.rank_test(50, draws=256, progress=False)
+
+
+@pytest.mark.slow
+def test_coefficients_have_a_truth_only_in_the_components_that_they_were_drawn_for():
+    shipped = jaxdm.tng50(4)
+    fitted = shipped.model(2)
+
+    def coverage(truth):
+        study = Study(GERMANIUM, truth, 50, fitted, {"mass": 50.0}, expected=300, method="events")
+        return study.run(200, progress=False).parameters["z[0]"].coverage1
+
+    own = HaloEnsemble([StandardHalo(v0) for v0 in range(200, 260, 10)]).model(2)
+    assert 0.55 < coverage(shipped.model(3)) < 0.8
+    assert coverage(own) is None and coverage(own(np.ones(2))) is None
 
 
 def test_a_rank_tests_p_values_are_scipys_and_leave_out_failures():

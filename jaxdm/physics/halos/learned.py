@@ -23,6 +23,8 @@ from jaxdm.backend.types import AnyArray, Scalar
 from jaxdm.physics.halos.halo import Halo
 from jaxdm.physics.halos.integrals import Tails
 
+_ROUNDING = 1e-5  # the relative difference up to which two models' curves are the same
+
 
 class _Segment(NamedTuple):
     """The stretch from a speed up to the next node, on which g = s(u) / u is a straight line.
@@ -115,6 +117,14 @@ class LearnedHalo(Halo):
     def _total(self) -> Array:
         """The integral of `shape` over all speeds."""
         return self._between_nodes().weight.sum()
+
+    def _shares_components(self, other: "LearnedHalo") -> bool:
+        """Tell whether two halos, which are not traced, have the same leading components."""
+        count = min(len(self.components), len(other.components))
+        ours, theirs = np.asarray(self.components)[:count], np.asarray(other.components)[:count]
+        if ours.shape != theirs.shape or not np.isclose(self.v_max, other.v_max):
+            return False
+        return bool(np.abs(ours - theirs).max() <= _ROUNDING * np.abs(ours).max())
 
     def _tails(self, v: Float[Array, "*speeds"]) -> Tails:
         """The exact tails: from v to the next node, plus all the stretches above that."""

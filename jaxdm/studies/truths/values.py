@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,9 +23,10 @@ from jaxdm.inference.parameters.priors import Prior
 from jaxdm.inference.parameters.space import ParameterSpace
 from jaxdm.physics.constants import ZEPTOBARN, Zeptobarn
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.halos.learned import LearnedHalo
 from jaxdm.physics.interactions.spin_independent import SpinIndependent
 from jaxdm.quantities.checks import one_of
-from jaxdm.quantities.labels import labelled, labels_of
+from jaxdm.quantities.labels import labelled, labels_of, parameter_of_label
 from jaxdm.studies.plans import Plan
 from jaxdm.studies.truths.varying import VaryingTruth
 
@@ -58,6 +60,8 @@ def true_values(
     if (truths := plan.world.truths) is not None:
         names = {*space.shapes, *truths.varying} - _without_truth(study)
         truth |= _of_each_experiment(truths, tuple(sorted(names)), experiments)
+    if "z" in space.shapes and not _shares_components(plan.world.signal.halo, space):
+        truth = {label: truth[label] for label in truth if parameter_of_label(label) != "z"}
     return truth | labelled(study.truth or {})
 
 
@@ -116,6 +120,24 @@ def _without_truth(study: "Study") -> set[str]:
     if type(true) in (assumed, type(assumed)):
         return set()
     return {"cross_section", *vars(true), *true._parameters()}
+
+
+def _shares_components(true_halo: Halo, space: ParameterSpace) -> bool:
+    """Tell whether the coefficients z mean the same in the true halo as in the fitted one.
+
+    Each learned model has its own components, so they do only if the leading ones are the same.
+    """
+    fitted_halo = space.halo(space.values(jnp.full(space.size, 0.5)))
+    true_parts, fitted_parts = _learned_parts(true_halo), _learned_parts(fitted_halo)
+    if len(true_parts) != len(fitted_parts):
+        return False
+    return all(map(LearnedHalo._shares_components, true_parts, fitted_parts))
+
+
+def _learned_parts(halo: Halo) -> list[LearnedHalo]:
+    """List the learned halos within a halo: itself, or the parts of a mixture."""
+    parts = jax.tree.leaves(halo, is_leaf=lambda part: isinstance(part, LearnedHalo))
+    return [part for part in parts if isinstance(part, LearnedHalo)]
 
 
 def _floats_in(fields: Mapping[str, Any]) -> dict[str, Any]:
