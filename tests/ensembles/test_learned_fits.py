@@ -63,6 +63,8 @@ def test_a_forecast_takes_the_density_of_a_model_that_has_it():
     )
     denser = jaxdm.forecast(XENON, model, {}, 50, density=0.7)
     assert_allclose(denser.f1, model(np.zeros(3), 0.7).f1(denser.band.v), rtol=1e-4, atol=1e-9)
+    by_prior = jaxdm.forecast(XENON, model, {}, 50, priors={"density": jaxdm.Gaussian(0.7, 0.01)})
+    assert_allclose(by_prior.f1, denser.f1, rtol=1e-4, atol=1e-9)
     assert (
         jaxdm.forecast(XENON, jaxdm.shifted_v0, {"v0": 220}, 50, fixed="mass").information is None
     )

@@ -149,8 +149,8 @@ def forecast(
         density: the local density of WIMPs in GeV/cm^3; by default 0.3, or a model's own mean.
         priors: a `Gaussian` for each parameter of which something is known beforehand. One for a
             detector's scale, such as `efficiency_scale`, frees that around its mean, and one for
-            `density` frees that. The Gaussians in the model's `default_priors` count too, and their
-            means are the truth unless `parameters` has another.
+            `density` frees that. The Gaussians in the model's `default_priors` count too, unless
+            they are replaced here. Their means are the truth, unless `parameters` has another.
         interaction: an `Interaction`, or a class or function that gives one; by default the
             spin-independent one.
 
@@ -168,7 +168,11 @@ def forecast(
     model_priors = {
         name: prior for name, prior in default_priors(model).items() if isinstance(prior, Gaussian)
     }
-    means = {name: np.full(prior.shape, prior.mean, float) for name, prior in model_priors.items()}
+    all_priors = model_priors | priors
+    means = {
+        name: np.full(prior.shape, all_priors[name].mean, float)
+        for name, prior in model_priors.items()
+    }
     if density is not None and shares_density(model):
         if "density" in parameters:
             raise InputError(
@@ -197,7 +201,6 @@ def forecast(
     )
     free = free_parameters(detector_models, space, parameters, backgrounds, priors, fixed)
     space = with_amplitudes(space, signal, detector_models, backgrounds, free)
-    all_priors = model_priors | priors
     known = prior_knowledge(free, all_priors, detector_models, backgrounds)
     of_halo = [parameter.name for parameter in free if parameter.name in space.halo_names]
     has_halo_prior = bool(of_halo) and all(name in all_priors for name in of_halo)
