@@ -253,6 +253,17 @@ def _set_aside_likelihood_options(
     return _without(options, set(only_in_file))
 
 
+def _parameters_of_models(settings: Settings) -> set[str]:
+    """Name the parameters of the file's halo models. No ensemble is read or learned for that."""
+    parameters: set[str] = set()
+    for name in settings.model or ():
+        if names_an_ensemble(name):
+            parameters.add("z")
+        else:
+            parameters |= set(model_parameters(catalog.find_model(name, settings.folder)))
+    return parameters
+
+
 def _halos_and_priors(
     limit_flags: LimitFlags, settings: Settings, flag_priors: Priors
 ) -> tuple[Mapping[str, Model | HaloEnsemble], Priors]:
@@ -276,11 +287,13 @@ def _halos_and_priors(
 
     priors = _without(settings.priors, _SCANNED)
     if flag_names:  # the file's halos are set aside, with the priors that only they would take
-        for name in settings.model or ():
-            model_in_file = catalog.find_model(name, settings.folder)
-            only_in_file = set(model_parameters(model_in_file)) - halo_parameters
-            # A typed prior stays, so that `limit` refuses one for a parameter that is not there.
-            priors = _without(priors, only_in_file - set(flag_priors))
+        only_in_file = _parameters_of_models(settings) - halo_parameters
+        typed = only_in_file & set(flag_priors)
+        if not models:  # those stay, for a learned model to take or for `limit` to refuse
+            only_in_file -= typed
+        elif typed:
+            warn(f"--prior {', '.join(sorted(typed))} is set aside: no halo of --halo takes it")
+        priors = _without(priors, only_in_file)
     if not models:
         ensemble = catalog.find_halo_or_ensemble(names[0], halo_values, folder)
         if not isinstance(ensemble, HaloEnsemble):

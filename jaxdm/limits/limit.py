@@ -25,6 +25,7 @@ from jaxdm.limits.diagnostics import listed_masses
 from jaxdm.limits.hypothesis import Experiments, Hypothesis, InteractionChoice, LimitSetup
 from jaxdm.limits.members.ensemble import limit_over_ensemble, member_densities
 from jaxdm.limits.one_halo import LimitRequest, limit_for_halo
+from jaxdm.limits.profile.crossing import widest_search
 from jaxdm.limits.results import Limit
 from jaxdm.limits.sensitivity import checked_confidence
 from jaxdm.limits.statistics.named import as_statistic, needs_likelihood_error, usual_statistic
@@ -121,7 +122,11 @@ def limit(
         for name, model in halos.items()
     }
     options = {"toys": toys, "bins": bins or None, "power_constraint": power_constraint}
-    chosen = _chosen_statistic(statistic, options, next(iter(setups.values())), request.has_data)
+    first_setup = next(iter(setups.values()))
+    chosen = _chosen_statistic(statistic, options, first_setup, request.has_data)
+    if not chosen._fits_likelihood:
+        for setup in setups.values():
+            _refuse_what_needs_a_likelihood(chosen, setup)
     with job:
         if _toys_of(chosen):  # only toys are kept in a checkpoint, or shared among processes
             _identify_job(request, chosen, setups, (halo, density))
@@ -130,7 +135,7 @@ def limit(
             result = limit_over_ensemble(request, chosen, setups[_UNNAMED], halo, of_members)
         else:
             result = _limit_of_each_halo(request, chosen, setups)
-    if next(iter(setups.values())).has_background and not chosen.uses_background:
+    if first_setup.has_background and not chosen.uses_background:
         warn(f"{chosen.title} uses no background: any event may be signal")
 
     if density is None and not brings_density(halo):
@@ -198,27 +203,26 @@ def _chosen_statistic(
     """Give the user's statistic, or else the default one for the data and background in `setup`.
 
     The `options` that are not None replace the statistic's own. It is an error to ask for a power
-    constraint without data, or to give bins or uncertain parameters that it would ignore.
+    constraint without data.
     """
     observations = setup.observations if has_data else ()
     statistic = as_statistic(given or usual_statistic(observations, setup.has_background), options)
     if options["power_constraint"] is not None and not has_data:
         raise InputError("power_constraint applies to an observed limit, not to a sensitivity")
-    if not statistic._fits_likelihood:
-        if isinstance(setup.hypothesis.halo, EnsembleModel) and setup.fit_setup.space.has_free_halo:
-            raise InputError(
-                f"{statistic.name} cannot profile a learned model: give the ensemble itself for "
-                "its members' limits, or use the statistic profile or cls"
-            )
-        _refuse_what_needs_a_likelihood(statistic, setup.fit_setup)
     return statistic
 
 
-def _refuse_what_needs_a_likelihood(statistic: Statistic, fit_setup: FitSetup) -> None:
+def _refuse_what_needs_a_likelihood(statistic: Statistic, setup: LimitSetup) -> None:
     """Refuse bins or uncertain parameters, which a statistic that fits nothing would ignore.
 
     A background that states its own uncertainty passes if the statistic uses no background.
     """
+    fit_setup = setup.fit_setup
+    if isinstance(setup.hypothesis.halo, EnsembleModel) and fit_setup.space.has_free_halo:
+        raise InputError(
+            f"{statistic.name} cannot profile a learned model: give the ensemble itself for "
+            "its members' limits, or use the statistic profile or cls"
+        )
     if fit_setup.bins is not None:
         raise needs_likelihood_error("a likelihood with bins", statistic)
     uncertain_parameters = list(fit_setup.space.shapes)
@@ -242,7 +246,7 @@ def _limit_of_each_halo(
     """
     by_halo = {name: limit_for_halo(request, statistic, setup) for name, setup in setups.items()}
     for name, result in by_halo.items():
-        _warn_of_missing_limits(result, name)
+        _warn_of_missing_limits(result, name, setups[name].fit_setup)
     halos = {name: result.upper for name, result in by_halo.items() if name}
     return dataclasses.replace(next(iter(by_halo.values())), halos=halos)
 
@@ -274,15 +278,21 @@ def _identify_job(
     request.job.identify(arguments, [setup.fit_setup for setup in setups.values()])
 
 
-def _warn_of_missing_limits(result: Limit, halo_name: str) -> None:
+def _warn_of_missing_limits(result: Limit, halo_name: str, fit_setup: FitSetup) -> None:
     """Warn of the masses at which the limit is infinite, and say why it is."""
     for_halo = f" for {halo_name}" if halo_name else ""
     unconstrained = result.upper if result.unconstrained is None else result.unconstrained
     has_no_limit = np.isinf(unconstrained)
     if has_no_limit.any():
+        by_priors = "the priors let its signal vanish"
+        if fit_setup.space.halo_arrays:
+            by_priors = (
+                f"the halo's priors weaken the limit over {widest_search(fit_setup.space):,.0f} "
+                "times, where the search ends"
+            )
         warn(
             f"there is no limit at {listed_masses(result.mass[has_no_limit])}{for_halo}: the "
-            "detector sees no such WIMP, or the priors let its signal vanish"
+            f"detector sees no such WIMP, or {by_priors}"
         )
     is_raised_away = np.isinf(result.upper) & ~has_no_limit
     if is_raised_away.any():

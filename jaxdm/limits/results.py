@@ -204,8 +204,9 @@ class Limit(Result):
         halo, density = self.setup.get("halo"), self.setup.get("density")
         if self.quantiles or not isinstance(halo, dict):
             return []
+        described_by_name = halo if self.halos else {"": halo}  # a lone halo has no name
         notes = []
-        for key, described in (halo if self.halos else {"": halo}).items():
+        for key, described in described_by_name.items():
             if not isinstance(described, dict) or described.get("type") != EnsembleModel.__name__:
                 continue
             if described["learned"]["density"] is None and not self._has_prior_for_density:

@@ -51,10 +51,27 @@ def test_a_study_draws_members_and_fits_the_learned_model(command, here):
         (f"{LIMIT} --halo tng50?colour=red", "option of tng50"),
         (f"{LIMIT} --halo ensemble:", "needs a path"),
         ("limit example:cdms_si.toml --masses 10 --halo tng50 --prior v0=250", "v0"),
-        ("limit example:cdms_si.toml --masses 10 --halo shifted --prior v_esc=500", "v_esc"),
         (f"{LIMIT} --halo tng50?density=true&seed=3", "seed applies to the draws"),
         ("spectrum --halo tng50", "ensemble"),
     ],
 )
 def test_mistakes_are_refused_by_name(command, files, line, words):
     assert words in command(line).cause
+
+
+def test_halo_sets_aside_the_files_model_with_its_priors(command, here):
+    line = "--masses 10 --statistic poisson --json --halo shifted"
+    plain = command(f"limit example:cdms_si.toml {line}")
+    with_prior = command(f"limit example:cdms_si.toml {line} --prior v_esc=500")
+    assert with_prior.json["upper"] == plain.json["upper"]
+    assert "--prior v_esc is set aside" in with_prior.err
+
+
+def test_halo_replaces_a_files_ensemble_without_reading_it(command, here):
+    example = jaxdm.example_path("cdms_si.toml")
+    analysis = example.read_text().replace('"shm"', '"ensemble:missing.csv"')
+    assert "missing.csv" in analysis
+    (here / "analysis.toml").write_text(analysis)
+    line = "--masses 10 --statistic poisson --json --halo shm"
+    replaced = command(f"limit analysis.toml {line}").json
+    assert replaced["upper"] == command(f"limit example:cdms_si.toml {line}").json["upper"]

@@ -85,6 +85,7 @@ def test_toys_take_one_member_after_another_and_keep_them_apart_in_a_checkpoint(
         ({"halo": ENSEMBLE, "density": {"halo 1": 0.3}}, "one for each member"),
         ({"halo": ENSEMBLE, "priors": {"v0": Flat(200, 260)}}, "v0"),
         ({"halo": ENSEMBLE.model(), "statistic": "poisson"}, "cannot profile a learned model"),
+        ({"halo": {"a": HALOS[0], "b": ENSEMBLE.model()}, "statistic": "poisson"}, "a learned"),
     ],
 )
 def test_what_does_not_suit_an_ensemble_is_refused(options, words):

@@ -46,7 +46,7 @@ def ratio_by_scipy(model):
 @pytest.mark.parametrize("components", [8, 24])
 def test_the_profile_follows_the_valley_in_which_the_tail_cancels(components):
     model, masses = jaxdm.tng50(4).model(components), [6.0, 6.9, 7.2, 8.0]
-    with pytest.warns(JaxdmWarning, match="no limit at 6 GeV"):
+    with pytest.warns(JaxdmWarning, match="no limit at 6 GeV.* over 30,000 times"):
         found = jaxdm.limit(DATA, masses, halo=model, toys=0).upper
     with warnings.catch_warnings(action="ignore"):
         of_mean_halo = jaxdm.limit(DATA, masses, halo=model(np.zeros(components)), toys=0).upper

@@ -26,8 +26,9 @@ def widest_search(space: ParameterSpace) -> float:
     """Give the factor on its first guess up to which a limit is sought, with these nuisances.
 
     Far out, a fit must remove nearly all of the signal. A halo's array does that by cancelling its
-    numbers in the tail, in a valley that grows too narrow for float32. A fit that stalled there
-    would exclude a signal that is allowed.
+    numbers in the tail, in a valley that grows ever narrower. A fit that stalled there would
+    exclude a signal that is allowed. Float32 stalls first, and both precisions stop where it is
+    still safe, so that they give the same answer.
     """
     return _WIDEST_WITH_ARRAYS if space.halo_arrays else _WIDEST_SEARCH
 

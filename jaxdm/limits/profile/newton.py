@@ -148,7 +148,8 @@ def _after_trial(
 
     `at_trial` is ln L around that point. Both adjustments go by the gain over the promised one.
     """
-    before, promised = search.expansion, search.promised_gain
+    # A spoilt matrix can promise a loss, which must not excuse a step that loses.
+    before, promised = search.expansion, jnp.maximum(search.promised_gain, 0.0)
     is_first = search.trials == 0
     gained = at_trial.value - before.value
     rounding = 4 * jnp.finfo(trial.dtype).eps * jnp.abs(before.value)
@@ -211,7 +212,7 @@ def _with_next_step(search: _Search, bounds: Bounds, tolerance: float) -> _Searc
     # A share that shrinks to nothing means a peak at a kink, as where a signal vanishes. That ends
     # the search too, but by the default tolerance and not the caller's.
     least_gain = jnp.where(search.step_share > _WHOLE_STEP, tolerance, _TOLERANCE)
-    # A negative gain comes from a matrix that rounding has spoilt, and ends nothing.
+    # A negative gain comes from a matrix that rounding has spoilt, so it shows no peak.
     is_at_peak = (squared_sigmas_to_peak >= 0) & (
         search.step_share * squared_sigmas_to_peak < 2 * least_gain
     )

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdm.backend.precision import precision
 from jaxdm.backend.types import Floats
 from jaxdm.errors import warn
 from jaxdm.limits.analysis import LimitAnalysis, PreparedData
@@ -80,9 +81,12 @@ class Profiles:
         """Warn of whatever casts doubt on the fits, or on these `upper` limits in events."""
         masses = self.analysis.masses
         if failed := sorted(self.observed.failed | self.asimov.failed):
+            advice = "narrow the priors, or fix some uncertain parameters"
+            if precision() == "float32":
+                advice = f"use float64, {advice}"
             warn(
                 f"a fit at {listed_masses(masses[failed])} did not converge, so the limits there "
-                "may be too strong: use float64, or fewer uncertain parameters"
+                f"may be too strong: {advice}"
             )
         if self.analysis.has_data:
             self._warn_of_best_fits()
