@@ -17,6 +17,8 @@ from jaxdm.results.result import Result
 MOST_HALOS_SHOWN = 5
 """Beyond so many halos, tables and figures give only their envelope."""
 
+_FEW_MEMBERS = 20  # of fewer, each is more than the 5% that a 95% range leaves out
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Limit(Result):
@@ -101,17 +103,21 @@ class Limit(Result):
             return 0
         return int(np.sum(self.upper > self.unconstrained))
 
+    @property
+    def _lower_if_any(self) -> Float[np.ndarray, "masses"] | None:
+        """The intervals' lower ends, or None if none is above zero."""
+        return self.lower if self.lower is not None and self.lower.any() else None
+
     def table(self) -> Table:
         """Give the table that is printed, with a row for each mass."""
         if self.quantiles:
             return self._table_of(self._ensemble_columns, {})
-        has_lower = self.lower is not None and self.lower.any()
         columns = _without_none(
             {
                 "mass [GeV]": self.mass,
                 "upper": self.upper,
                 "in events": self.upper_events,
-                "lower": self.lower if has_lower else None,
+                "lower": self._lower_if_any,
                 "unconstrained": self.unconstrained if self._raised_count else None,
                 "Monte Carlo error": self.error,
                 "p of no signal": self.p_value,
@@ -136,6 +142,7 @@ class Limit(Result):
         quantiles = {title: self.quantiles[name] for name, title in names.items()}
         medians = {
             "in events": self.upper_events,
+            "lower": self._lower_if_any,
             "p of no signal": self.p_value,
             "expected": None if self.is_sensitivity else self.expected.get("median"),
         }
@@ -195,6 +202,11 @@ class Limit(Result):
         ]
         if ensemble["note"]:
             notes.append(ensemble["note"])
+        if 1 < len(self.halos) < _FEW_MEMBERS:
+            notes.append(
+                "with so few halos the ranges are interpolated between them, and can end far "
+                "inside the outermost: see each one's limit in halos, or in the CSV file"
+            )
         if blind := int(np.isinf(list(self.halos.values())).sum(axis=0).max()):
             notes.append(f"up to {blind} of the halos have no limit at a mass")
         return notes
