@@ -107,7 +107,8 @@ def eta(
         else:
             if truth is True:
                 true_look = style.truth_look(color)
-                ax.plot(band.v, result.eta["truth"], "o", label=text.once(ax, "truth"), **true_look)
+                name = "median truth" if result._truth_varies else "truth"
+                ax.plot(band.v, result.eta["truth"], "o", label=text.once(ax, name), **true_look)
             median_entry = text.label_or(label, "median")
             ax.plot(band.v, band.best, label=median_entry, **style.median_look(color))
             shown = text.experiments_shown(result.status)

@@ -53,7 +53,7 @@ LEVEL = 0.01
 """The p-value below which a test fails."""
 
 _ROUNDS = 3  # of importance sampling, of which the last gives the draws
-_BLOCK = 32  # experiments that are sampled between two records of a checkpoint
+_BLOCK = 8  # experiments that are sampled between two steps of the progress bar
 _FEWEST_DRAWS, _MOST_THIN_SHARE = 20, 0.05  # effective ones, and the experiments that may lack them
 
 

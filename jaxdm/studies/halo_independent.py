@@ -39,7 +39,6 @@ from jaxdm.inference.summaries.options import InteractionChoice
 from jaxdm.jobs.job import Job
 from jaxdm.quantities.checks import whole_number
 from jaxdm.results.display import Table
-from jaxdm.results.result import Result
 from jaxdm.results.status import Status
 from jaxdm.studies.batching import Step, plan_layout, run_chunks
 from jaxdm.studies.event_plan import EventPlan
@@ -48,7 +47,8 @@ from jaxdm.studies.ranking import succeeded
 from jaxdm.studies.results import Spread, count_failed, experiments_table, status_counts
 from jaxdm.studies.summary import spread
 from jaxdm.studies.truths.eta import true_eta
-from jaxdm.studies.truths.values import true_constants
+from jaxdm.studies.truths.record import ResultWithTruths
+from jaxdm.studies.truths.values import drawn_truths, true_constants
 from jaxdm.studies.world import Population
 
 _USUAL_SPEEDS = 5  # at most, if the user gives none
@@ -58,7 +58,7 @@ _MOST_TOYS_FOR_MASS = 600  # since it takes many fits to find each one's mass
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class HaloIndependentStudy(Result):
+class HaloIndependentStudy(ResultWithTruths):
     """How well experiments measure eta~ and the WIMP mass with no halo model, from `Study.run`.
 
     Attributes:
@@ -71,6 +71,7 @@ class HaloIndependentStudy(Result):
             events. Its `best` is that of the first experiment that gave a fit.
         status: each experiment's `Status` value.
         fits: each experiment's best value of each parameter, and its best `eta` at each speed.
+        truths, members: what was drawn for each experiment, as in a `StudyResult`.
     """
 
     eta: dict[str, np.ndarray]
@@ -101,14 +102,21 @@ class HaloIndependentStudy(Result):
             for index, speed in enumerate(self.eta["v"])
         ]
         title = f"Study of {self.experiments} experiments, fitted with no halo model"
-        return Table(title, ("quantity", *titles, "unit"), rows, [status_counts(self.status)])
+        notes = [status_counts(self.status), *self._notes_on_draws()]
+        if self._truth_varies:
+            notes.append(
+                "the truth of eta~ is the median of the experiments' own, whose spread is part of "
+                "the ranges; each coverage refers to the experiment's own"
+            )
+        return Table(title, ("quantity", *titles, "unit"), rows, notes)
 
     def csv_tables(self) -> dict[str, Table]:
         """Make the tables for CSV: eta~ over the speeds, `experiments`, and any `parameters`."""
         fits = self._with_units({name: x for name, x in self.fits.items() if name != "eta"})
         by_speed = zip(self.eta["v"], self.fits["eta"].T, strict=True)
         eta = {f"eta~({speed:g} km/s) [1/day]": values for speed, values in by_speed}
-        tables = {"": eta_table(self.eta), "experiments": experiments_table(self.status, fits, eta)}
+        experiments = experiments_table(self.status, fits, eta, truths=self._truth_columns())
+        tables = {"": eta_table(self.eta), "experiments": experiments}
         if self.parameters:
             tables["parameters"] = self._parameter_table(self.parameters.items())
         return tables
@@ -193,6 +201,7 @@ def run_study(
         parameters=_parameter_summary(good_outcomes, levels, plan),
         status=status,
         fits={**outcomes.parameters, "eta": outcomes.eta},
+        **drawn_truths(plan.world.truths, experiments),
         **about,
     )
 

@@ -26,7 +26,7 @@ from jaxdm.studies.plans import FitTask, Harvest, Plan
 from jaxdm.studies.results import ModelWins, StudyResult
 from jaxdm.studies.running import checked_experiments, run_plan
 from jaxdm.studies.summary import compile_summary, count_wins, summarize
-from jaxdm.studies.truths.values import TrueValue, check_truth, true_values
+from jaxdm.studies.truths.values import TrueValue, check_truth, drawn_truths, true_values
 
 if TYPE_CHECKING:
     from jaxdm.studies.study import Study
@@ -81,7 +81,8 @@ def compare_models(study: "Study", run: Run, models: Models) -> ModelWins:
     study._identify(run.job, plan, tasks, run.experiments, run.seed, models)
     _, harvest = run_plan(plan, tasks, run.experiments, run.chunk, run.job)
     outcomes = dict(zip(models, harvest.outcomes, strict=True))
-    return count_wins(outcomes, **study._provenance_fields(run.seed, models=models))
+    drawn = drawn_truths(plan.world.truths, checked_experiments(run.experiments))
+    return count_wins(outcomes, **drawn, **study._provenance_fields(run.seed, models=models))
 
 
 def rank_truths(study: "Study", run: Run, speeds: Numbers | None, draws: int) -> RankTest:

@@ -15,11 +15,11 @@ from jaxtyping import Int
 from jaxdm.estimators.points import Points
 from jaxdm.inference.summaries.bands import Band
 from jaxdm.inference.summaries.fit import INTERVALS
-from jaxdm.quantities.labels import parameter_of_label
 from jaxdm.results.csv_tables import Row, table_of_columns, table_of_rows
 from jaxdm.results.display import Table
-from jaxdm.results.result import Result, Storable
+from jaxdm.results.result import Storable
 from jaxdm.results.status import Status, has_failed
+from jaxdm.studies.truths.record import ResultWithTruths
 
 _NOTED_SPEEDS = (200.0, 350.0, 500.0)  # km/s, at which a table gives the coverage of f1
 
@@ -99,7 +99,7 @@ class F1Errors(Storable):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class StudyResult(Result):
+class StudyResult(ResultWithTruths):
     """The summary of a study and each experiment's fit, as `Study.run` gives them.
 
     Values are in each parameter's unit: speeds in km/s and masses in GeV.
@@ -139,9 +139,7 @@ class StudyResult(Result):
     range_weight: float
     intervals: str = "curvature"
     units: dict[str, str] = dataclasses.field(default_factory=dict)
-    truths: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     errors: dict[str, Spread] = dataclasses.field(default_factory=dict)
-    members: np.ndarray | None = None
     f1_errors: F1Errors | None = None
 
     # In these fields, an array's own name gives the entries of all its numbers, such as heights[0].
@@ -199,12 +197,7 @@ class StudyResult(Result):
         """Write the lines under the printed table that only a truth which varies has."""
         if self.f1_errors is None:
             return []
-        varying = dict.fromkeys(map(parameter_of_label, self.truths))
-        if self.members is not None:
-            varying = {f"a member of {self.setup['halo']['name']}": None} | varying
-        notes = [f"drawn for each experiment: {', '.join(varying)}"] if varying else []
-        if self.members is not None and self.setup["halo"]["note"]:
-            notes.append(self.setup["halo"]["note"])
+        notes = self._notes_on_draws()
         if np.any(self.band.lo2 < self.band.hi2):  # the fitted halo is free
             shares = np.interp(_NOTED_SPEEDS, self.f1_errors.errors.v, self.f1_errors.coverage1)
             pairs = zip(shares, _NOTED_SPEEDS, strict=True)
@@ -230,11 +223,12 @@ class StudyResult(Result):
             tables["errors"] = self._parameter_table(self.errors.items(), distance_cell)
         if self.f1_errors is not None:
             tables["coverage"] = self.f1_errors._csv_table()
-        fits = self._with_units(self.fits)
-        truths = {f"true {name}": values for name, values in self._with_units(self.truths).items()}
-        if self.members is not None:
-            truths["member"] = self.members
-        tables["experiments"] = experiments_table(self.status, {"rank": self.rank}, fits, truths)
+        tables["experiments"] = experiments_table(
+            self.status,
+            {"rank": self.rank},
+            self._with_units(self.fits),
+            truths=self._truth_columns(),
+        )
         return tables
 
     def json_fields(self) -> dict[str, Any]:
@@ -250,7 +244,7 @@ class StudyResult(Result):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ModelWins(Result):
+class ModelWins(ResultWithTruths):
     """How often each model has the highest evidence, as `Study.compare` gives it.
 
     Attributes:
@@ -258,6 +252,7 @@ class ModelWins(Result):
             experiments are not counted.
         log_evidence: for each model, ln of its evidence in each experiment.
         status: each experiment's worst `Status` value over the models.
+        truths, members: what was drawn for each experiment, as in a `StudyResult`.
     """
 
     wins: dict[str, float]
@@ -274,13 +269,14 @@ class ModelWins(Result):
             rows.append((name, self.wins[name], float(np.median(behind_winner))))
         header = ("model", "share of wins", "median ln(Z / highest Z)")
         title = f"Highest evidence in {len(self.status)} experiments"
-        return Table(title, header, rows, [status_counts(self.status)])
+        return Table(title, header, rows, [status_counts(self.status), *self._notes_on_draws()])
 
     def csv_tables(self) -> dict[str, Table]:
         """Make the tables for CSV: the shares, and the evidences in all `experiments`."""
         logs = {f"log_evidence_{name}": values for name, values in self.log_evidence.items()}
         wins = Table("", ("model", "share_of_wins"), list(self.wins.items()))
-        return {"": wins, "experiments": experiments_table(self.status, logs)}
+        experiments = experiments_table(self.status, logs, truths=self._truth_columns())
+        return {"": wins, "experiments": experiments}
 
     def json_fields(self) -> dict[str, Any]:
         """Give the JSON form, which has the shares but not the single experiments."""
@@ -289,12 +285,14 @@ class ModelWins(Result):
 
 
 def experiments_table(
-    status: Int[np.ndarray, "experiments"], *groups: Mapping[str, np.ndarray]
+    status: Int[np.ndarray, "experiments"],
+    *groups: Mapping[str, np.ndarray],
+    truths: Mapping[str, np.ndarray] | None = None,
 ) -> Table:
     """Make a table for CSV with a row for each experiment, to save the single fits.
 
     Each of the `groups` maps the names of columns to arrays with one value for each experiment.
-    A failed experiment has its number and its status, and its other cells are empty.
+    A failed experiment has its number, its status and any `truths`, and its other cells are empty.
     """
     labels = {
         "experiment": np.arange(len(status)),
@@ -305,7 +303,7 @@ def experiments_table(
         {name: np.where(is_good, column, np.nan) for name, column in group.items()}
         for group in groups
     ]
-    return table_of_columns(labels, *blanked)
+    return table_of_columns(labels, *blanked, truths or {})
 
 
 def count_failed(status: Int[np.ndarray, "experiments"]) -> int:

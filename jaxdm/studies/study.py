@@ -166,6 +166,8 @@ class Study:
         wimp_mass = others.pop("mass")
         truth = {name: others.pop(name) for name in ("cross_section", "density") if name in priors}
         options = {"method": "events", **options}
+        if not _as_method(options["method"])._takes_varying_mass:
+            raise InputError('from_priors needs method="events": for another, give true_priors')
         return cls(
             detector, model, wimp_mass, model, priors, true_priors=others, **truth, **options
         )

@@ -115,6 +115,8 @@ def test_the_model_free_bands_cover_their_own_truths():
     result = study.run(300, progress=False)
     assert result.eta["hi2"][0] > 2 * result.eta["lo2"][0]  # the truths differ widely
     assert 0.58 < result.eta["coverage1"][0] < 0.78
+    assert_allclose(result.truths["density"], ENSEMBLE.densities[result.members], rtol=1e-6)
+    assert "the median of the experiments' own" in str(result)
 
 
 @pytest.mark.slow
@@ -162,13 +164,31 @@ def test_coefficients_have_a_truth_only_in_the_components_that_they_were_drawn_f
     shipped = jaxdm.tng50(4)
     fitted = shipped.model(2)
 
-    def coverage(truth):
+    def result_for(truth):
         study = Study(GERMANIUM, truth, 50, fitted, {"mass": 50.0}, expected=300, method="events")
-        return study.run(200, progress=False).parameters["z[0]"].coverage1
+        return study.run(200, progress=False)
 
     own = HaloEnsemble([StandardHalo(v0) for v0 in range(200, 260, 10)]).model(2)
-    assert 0.55 < coverage(shipped.model(3)) < 0.8
-    assert coverage(own) is None and coverage(own(np.ones(2))) is None
+    assert 0.55 < result_for(shipped.model(3)).parameters["z[0]"].coverage1 < 0.8
+    of_another = result_for(own)
+    assert of_another.parameters["z[0]"].coverage1 is None and not of_another.errors
+    assert "drawn for each experiment: halo_z" in str(of_another)
+    assert result_for(own(np.ones(2))).parameters["z[0]"].truth is None
+
+
+@pytest.mark.slow
+def test_a_comparison_says_which_member_each_model_won_for():
+    study = Study(GERMANIUM, ENSEMBLE, 50, priors={"mass": 50.0}, expected=1000, method="events")
+    result = study.compare({"slow": (HALOS[0], {}), "fast": (HALOS[2], {})}, 60, progress=False)
+    slow_wins = result.log_evidence["slow"] > result.log_evidence["fast"]
+    assert np.array_equal(slow_wins, result.members == 0) and "a member of" in str(result)
+    table = result.csv_tables()["experiments"]
+    assert table.header[-1] == "member" and {str(row[-1]) for row in table.rows} == {"0", "2"}
+
+
+def test_from_priors_refuses_another_method():
+    with pytest.raises(jaxdm.InputError, match="give true_priors"):
+        Study.from_priors(GERMANIUM, StandardHalo, {"mass": 50.0}, method="windows")
 
 
 def test_a_rank_tests_p_values_are_scipys_and_leave_out_failures():
@@ -189,6 +209,7 @@ def test_a_rank_tests_p_values_are_scipys_and_leave_out_failures():
         ({"true_priors": {"v0": Flat(200, 240)}}, "unknown parameter"),
         ({"wimp_mass": jaxdm.CustomPrior(lambda mass: -mass, 40, 60)}, "Flat, LogFlat or Gaussian"),
         ({"true_priors": {"background": 5.0}, "expected": 100}, "set the exposure"),
+        ({"interaction": jaxdm.Millicharge}, "not the class"),
     ],
 )
 def test_truths_that_cannot_be_drawn_are_refused(options, words):

@@ -6,6 +6,7 @@
     pilot.py         the trial truths that settle its tables and its exposures
     eta.py           the true mean inverse speed, for fits with no halo model
     bands.py         each fit's speed distribution against its own true one
+    record.py        what a result keeps and says of the drawn truths
 
 The rank test of a posterior, which needs such truths, is in `studies/calibration.py`.
 """

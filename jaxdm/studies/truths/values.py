@@ -61,7 +61,8 @@ def true_values(
         names = {*space.shapes, *truths.varying} - _without_truth(study)
         truth |= _of_each_experiment(truths, tuple(sorted(names)), experiments)
     if "z" in space.shapes and not _shares_components(plan.world.signal.halo, space):
-        truth = {label: truth[label] for label in truth if parameter_of_label(label) != "z"}
+        for label in [label for label in truth if parameter_of_label(label) == "z"]:
+            truth[f"halo_{label}"] = truth.pop(label)  # which no fitted parameter matches
     return truth | labelled(study.truth or {})
 
 
@@ -71,6 +72,16 @@ def true_constants(truths: VaryingTruth, nominal: Mapping[str, float]) -> dict[s
         name: float(truths.space.fixed.get(name, value))
         for name, value in nominal.items()
         if name not in truths.varying
+    }
+
+
+def drawn_truths(truths: VaryingTruth | None, experiments: int) -> dict[str, Any]:
+    """Give the fields of a `ResultWithTruths`, for a result that holds no fit against them."""
+    if truths is None:
+        return {}
+    return {
+        "truths": _of_each_experiment(truths, truths.varying, experiments),
+        "members": true_members(truths, experiments),
     }
 
 

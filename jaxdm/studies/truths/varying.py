@@ -35,6 +35,8 @@ from jaxdm.inference.parameters.priors import (
 from jaxdm.inference.parameters.space import ParameterSpace, Values
 from jaxdm.physics.constants import ZEPTOBARN
 from jaxdm.physics.halos.halo import Halo
+from jaxdm.physics.interactions.interaction import Interaction
+from jaxdm.quantities.checks import instance_of
 
 if TYPE_CHECKING:
     from jaxdm.studies.study import Study
@@ -124,6 +126,8 @@ def make_truth(
     The second result describes the `detectors` as functions of the true parameters, as that of a
     fit would, for tables with so many `cells` of true energy.
     """
+    if study.interaction is not None:  # its numbers are the truth, wherever no prior replaces them
+        instance_of(study.interaction, Interaction, "the interaction")
     if isinstance(study.halo, HaloEnsemble):
         ensemble = study.halo._for_programs(with_densities=study._density is None)
         model: Model = ensemble[0]  # which only lends its kind to the checks

@@ -27,6 +27,8 @@ KEYS = {
     "study_varying": ["band", "errors", "coverage", "experiments"],
     "mass_result": ["points"],
     "model_wins": ["experiments"],
+    "model_wins_varying": ["experiments"],
+    "halo_independent_varying": ["experiments"],
     "reproduction": [],
     "samples": ["band", "draws"],
     "spectrum": ["events"],

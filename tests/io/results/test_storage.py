@@ -16,6 +16,7 @@ from jaxdm import InputError, Status, load, save
 from jaxdm.io.results.storage import to_bytes
 from jaxdm.results.display import Printable
 from jaxdm.results.result import STORABLE, Result
+from jaxdm.studies.truths.record import ResultWithTruths
 
 # These files stand for those that users hold: add to them, but never write one again.
 STORED = pathlib.Path(__file__).parent / "stored"
@@ -95,6 +96,12 @@ VALUES = {
         "StudyResult",
         lambda r: [r.truths["v0"][0], r.errors["v0"].coverage1, r.f1_errors.coverage1[30]],
         [250, 0.75, 0.7],
+    ),
+    "model_wins_varying": ("ModelWins", lambda r: [r.members[0], r.wins["a"]], [2, 19 / 60]),
+    "halo_independent_varying": (
+        "HaloIndependentStudy",
+        lambda r: [r.members[0], r.truths["density"][1]],
+        [2, 0.4],
     ),
     "rank_test": ("RankTest", lambda r: [r.ranks["mass"][0], r.passed], [0.644248, True]),
     "limit_cls": (
@@ -209,7 +216,8 @@ def test_every_result_class_has_a_stored_file():
         return {cls}.union(*map(family, cls.__subclasses__()))
 
     public = [getattr(jaxdm, name) for name in jaxdm.__all__ if name[0].isupper()]
-    results = {cls for cls in family(Result) - {Result} if cls.__module__.startswith("jaxdm.")}
+    bases = {Result, ResultWithTruths}
+    results = {cls for cls in family(Result) - bases if cls.__module__.startswith("jaxdm.")}
     assert results <= set(public)
     savable = {cls for cls in own_classes().values() if issubclass(cls, Printable)}
     assert {type(load(file)) for file in FILES} == savable >= results
