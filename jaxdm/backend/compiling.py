@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jaxdm.backend import lapack
 from jaxdm.backend.outlines import ArrayLeaf, Outline, kind_of, outline_of
+from jaxdm.backend.program_caches import cached_program
 from jaxdm.backend.tracing import is_traced
 from jaxdm.backend.types import T
 from jaxdm.backend.user_code.formulas import as_formulas, is_user_code
@@ -30,9 +31,6 @@ _FlatFunction: TypeAlias = Callable[[list[ArrayLeaf]], tuple[Outline, list[Array
 
 An `Outline` is a pytree without its arrays: the structure and the static leaves.
 """
-
-MOST_PROGRAMS = 192
-"""How many programs each cache keeps, here and in `devices.py`. The least recently used goes."""
 
 _CPU_OPTIONS: CompilerOptions = {
     # These halve the time to compile.
@@ -113,7 +111,7 @@ def _flattened(function: Callable, outline: Outline) -> _FlatFunction:
     return flat_function
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
+@cached_program
 def _nested(function: Callable, outline: Outline) -> _FlatFunction:
     """Jit `function` for a call from inside a trace, where JAX allows no compiler options.
 
@@ -149,7 +147,7 @@ class _Outermost:
         return self._jitted(arrays)
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
+@cached_program
 def _outermost(function: Callable, outline: Outline, *_rest_of_key: Hashable) -> _Outermost:
     """Give the cached program for a call of `function` from outside any trace, or make it.
 

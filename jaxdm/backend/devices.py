@@ -25,8 +25,9 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxdm.backend.batches import map_in_batches
-from jaxdm.backend.compiling import MOST_PROGRAMS, Program, platform, split
+from jaxdm.backend.compiling import Program, platform, split
 from jaxdm.backend.outlines import ArrayKind, ArrayLeaf, Outline, kind_of
+from jaxdm.backend.program_caches import cached_program
 from jaxdm.backend.threads import cores, in_order
 from jaxdm.backend.tracing import is_traced
 
@@ -145,7 +146,7 @@ class _ArgumentKinds(NamedTuple):
     float_dtype: np.dtype
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
+@cached_program
 def _chunk_program(
     function: Callable, shared_outline: Outline, layout: Layout, kinds: _ArgumentKinds
 ) -> Program:

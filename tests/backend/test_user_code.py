@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxdm
 from jaxdm import DataSet, Detector, Flat, Posterior, StandardHalo
-from jaxdm.backend import compiling
+from jaxdm.backend import compiling, program_caches
 from jaxdm.backend.user_code.formulas import trace
 from jaxdm.inference.likelihoods.fit_setup import make_fit_setup
 
@@ -439,7 +439,7 @@ def test_a_program_that_has_not_been_used_for_long_is_freed():
 
     first = weakref.ref(compiling._outermost(nothing, compiling.split(((0.0, 0), {}))[0]).function)
     assert first() is not None
-    for number in range(1, compiling.MOST_PROGRAMS + 1):
+    for number in range(1, program_caches.MOST_PROGRAMS + 1):
         compiling._outermost(nothing, compiling.split(((0.0, number), {}))[0])
     gc.collect()
     assert first() is None
