@@ -33,7 +33,7 @@ from jaxdm.io.analyses.ensembles import names_an_ensemble
 from jaxdm.io.analyses.interactions import find_interaction
 from jaxdm.io.analyses.prior_text import parse_priors
 from jaxdm.io.analyses.python_files import is_reference, load_reference
-from jaxdm.io.analyses.settings import Settings, with_overrides
+from jaxdm.io.analyses.settings import Settings, formula_parameters, with_overrides
 from jaxdm.io.tables.meaning.published_limits import read_limit_curve
 from jaxdm.limits.limit import limit
 from jaxdm.limits.statistics.named import as_statistic, usual_statistic
@@ -255,12 +255,9 @@ def _set_aside_likelihood_options(
 
 def _parameters_of_models(settings: Settings) -> set[str]:
     """Name the parameters of the file's halo models. No ensemble is read or learned for that."""
-    parameters: set[str] = set()
-    for name in settings.model or ():
-        if names_an_ensemble(name):
-            parameters.add("z")
-        else:
-            parameters |= set(model_parameters(catalog.find_model(name, settings.folder)))
+    parameters = formula_parameters(settings)
+    if any(map(names_an_ensemble, settings.model or ())):
+        parameters.add("z")
     return parameters
 
 

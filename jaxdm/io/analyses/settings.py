@@ -185,11 +185,16 @@ def _are_ensembles(names: Sequence[str] | None) -> bool:
     return bool(names) and all(map(names_an_ensemble, names or ()))
 
 
-def _without_priors_of_models(priors: Priors, settings: Settings) -> Priors:
-    """Drop, with a warning, the priors of the formulas that the `settings` name as their models."""
+def formula_parameters(settings: Settings) -> set[str]:
+    """Name the parameters of the `settings`' models, apart from any that are learned."""
     formulas = [name for name in settings.model or () if not names_an_ensemble(name)]
     models = [catalog.find_model(name, settings.folder) for name in formulas]
-    theirs = {parameter for model in models for parameter in model_parameters(model)}
+    return {parameter for model in models for parameter in model_parameters(model)}
+
+
+def _without_priors_of_models(priors: Priors, settings: Settings) -> Priors:
+    """Drop, with a warning, the priors of the formulas that the `settings` name as their models."""
+    theirs = formula_parameters(settings)
     dropped = [name for name in priors if name.rpartition(".")[2] in theirs]
     if dropped:
         warn(f"the file's model is set aside, with its {', '.join(dropped)}")
