@@ -103,3 +103,8 @@ def test_the_model_free_test_notices_a_stream_that_the_prior_lacks(model, data):
     fits = (jaxdm.halo_independent(each, 50, **options) for each in (data[0], with_stream))
     smooth, lumpy = (fit.tests["learned"].p_value for fit in fits)
     assert smooth > 0.05 and lumpy == 1 / 40
+
+
+def test_a_forecast_refuses_a_prior_with_another_number_of_coefficients(model):
+    with pytest.raises(jaxdm.InputError, match=r"z has the shape \(3,\), but its prior has \(2,\)"):
+        jaxdm.forecast(XENON, model, {}, 50, priors={"z": jaxdm.Gaussian(np.zeros(2), 1.0)})

@@ -41,6 +41,7 @@ from jaxdm.inference.summaries.forecast_setup import (
     calibrated,
     free_parameters,
     prior_knowledge,
+    prior_mean,
     true_space,
     with_amplitudes,
 )
@@ -170,7 +171,7 @@ def forecast(
     }
     all_priors = model_priors | priors
     means = {
-        name: np.full(prior.shape, all_priors[name].mean, float)
+        name: prior_mean(all_priors[name], name, prior.shape)
         for name, prior in model_priors.items()
     }
     if density is not None and shares_density(model):

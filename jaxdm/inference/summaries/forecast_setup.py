@@ -212,14 +212,24 @@ def prior_knowledge(
     return [known_of(parameter) for parameter in free]
 
 
+def prior_mean(prior: Gaussian, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Give a prior's mean for each number of the parameter with this name and shape."""
+    _check_shape(prior, name, shape)
+    return np.full(shape, prior.mean, float)
+
+
+def _check_shape(prior: Gaussian, name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a prior that is not a scalar one and lacks its parameter's shape."""
+    if prior.shape not in ((), shape):
+        raise InputError(f"{name} has the shape {shape}, but its prior has {prior.shape}")
+
+
 def _from_gaussian(parameter: Parameter, prior: Gaussian) -> PriorKnowledge:
     """Convert a Gaussian prior, which must be a scalar one or have the parameter's shape.
 
     If it has a covariance, that is root root^T, and each combination has a variance of 1.
     """
-    if prior.shape not in ((), parameter.shape):
-        shapes = f"{parameter.shape}, but its prior has {prior.shape}"
-        raise InputError(f"{parameter.name} has the shape {shapes}")
+    _check_shape(prior, parameter.name, parameter.shape)
     sigma = np.full(parameter.shape, prior.sigma, float).ravel()
     if prior.covariance is None:
         return _uncorrelated(sigma**-2)
